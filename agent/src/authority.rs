@@ -1,0 +1,148 @@
+//! The authority's directory, and all that its key signs. Nothing here touches the network.
+
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use rota_core::document::Document;
+use rota_core::files::{CertificateFile, ClusterFile, GenesisFile, ProfileFile, RequestFile};
+use rota_core::{
+    Admission, Decree, Digest, Epoch, Genesis, Grant, PublicKey, Role, SecretKey, Setting,
+    Settings, Verified,
+};
+use rota_net::OsEntropy;
+use serde::{Deserialize, Serialize};
+
+use crate::failure::{Failure, Result};
+use crate::files::{self, Access, KeyFile};
+
+const KEY: &str = "authority.key";
+const SERIAL: &str = "serial.toml";
+
+/// More than a day at one epoch a second, and nearly two years at the default.
+pub const DEFAULT_VALID_EPOCHS: u64 = 100_000;
+const MAX_NAME_BYTES: usize = 128;
+
+/// Of the last settings certificate signed here.
+#[derive(Serialize, Deserialize)]
+struct Serial {
+    serial: u64,
+}
+
+impl Document for Serial {
+    const KIND: &'static str = "serial";
+}
+
+/// The epochs in which a certificate holds.
+#[derive(Clone, Copy)]
+pub struct Validity {
+    pub first: Epoch,
+    pub epochs: Option<u64>,
+}
+
+impl Validity {
+    pub const FOR_EVER: Self = Self { first: Epoch::GENESIS, epochs: None };
+}
+
+pub struct Authority {
+    dir: PathBuf,
+    key: SecretKey,
+}
+
+impl Authority {
+    pub fn exists(dir: &Path) -> bool {
+        dir.join(KEY).exists()
+    }
+
+    pub fn init(dir: &Path) -> Result<Self> {
+        if Self::exists(dir) {
+            let dir = dir.display();
+            return Err(Failure::bad_input(format!(
+                "{dir} already holds an authority; choose another --dir"
+            )));
+        }
+        files::create_dir(dir)?;
+        let file = KeyFile::generate();
+        files::write(&dir.join(KEY), &file, Access::Secret)?;
+        Ok(Self { dir: dir.into(), key: file.secret_key })
+    }
+
+    pub fn open(dir: &Path) -> Result<Self> {
+        if !Self::exists(dir) {
+            let dir = dir.display();
+            return Err(Failure::bad_input(format!(
+                "{dir} holds no authority; make one with `rota authority init`"
+            )));
+        }
+        Ok(Self { dir: dir.into(), key: files::read::<KeyFile>(&dir.join(KEY))?.secret_key })
+    }
+
+    pub fn public_key(&self) -> PublicKey {
+        self.key.public()
+    }
+
+    pub fn genesis(&self, settings: Settings, requests: Vec<RequestFile>) -> Result<GenesisFile> {
+        let genesis = Genesis {
+            authority: self.public_key(),
+            randomness: Digest(OsEntropy::array()),
+            settings,
+            founders: requests.into_iter().map(|request| request.node).collect(),
+        };
+        genesis.check().map_err(Failure::bad_input)?;
+        Ok(GenesisFile::new(&self.key, genesis))
+    }
+
+    /// Reads a cluster file, which must be of a cluster that obeys this authority.
+    pub fn cluster(&self, path: &Path) -> Result<ClusterFile> {
+        let cluster: ClusterFile = files::read(path)?;
+        if cluster.authority != self.public_key() {
+            return Err(Failure::Refused(format!(
+                "{} is a cluster of another authority than the one in {}; give the --dir that founded it",
+                path.display(),
+                self.dir.display()
+            )));
+        }
+        Ok(cluster)
+    }
+
+    pub fn client(
+        &self,
+        cluster: ClusterFile,
+        name: &str,
+        role: Role,
+        validity: Validity,
+    ) -> Result<ProfileFile> {
+        let name = name.trim();
+        if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
+            return Err(Failure::bad_input(format!(
+                "a client's name must have from 1 to {MAX_NAME_BYTES} bytes, and no control characters"
+            )));
+        }
+        let secret_key = KeyFile::generate().secret_key;
+        let grant = Grant::Client { key: secret_key.public(), name: name.into(), role };
+        let credential = self.sign(&cluster, validity, grant).certificate;
+        Ok(ProfileFile { secret_key, cluster, credential })
+    }
+
+    pub fn admission(request: RequestFile, eligible: bool) -> Grant {
+        let (key, address) = (request.node.key, request.node.address);
+        Grant::Admit(Admission { key, address, randomness: Digest(OsEntropy::array()), eligible })
+    }
+
+    /// The serial is the time, so that copies of the authority agree on which certificate is
+    /// newer, and it is remembered, so that a clock set back does no harm.
+    pub fn settings(&self, settings: Vec<Setting>) -> Result<Grant> {
+        let path = self.dir.join(SERIAL);
+        let last = if path.exists() { files::read::<Serial>(&path)?.serial } else { 0 };
+        let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        let serial = now_ms.max(last + 1);
+        files::write(&path, &Serial { serial }, Access::Public)?;
+        Ok(Grant::Set { serial, settings })
+    }
+
+    pub fn sign(&self, cluster: &ClusterFile, validity: Validity, grant: Grant) -> CertificateFile {
+        let last_epoch = validity.epochs.map(|epochs| Epoch(validity.first.0 + epochs));
+        let decree = Decree { first_epoch: validity.first, last_epoch, grant };
+        let certificate = Verified::sign(&self.key, cluster.id, decree).into_signed();
+        CertificateFile { cluster: cluster.id, certificate }
+    }
+}

@@ -1,0 +1,78 @@
+//! `rota blob`.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use rota_client::{BlobId, Client, Error};
+use serde_json::json;
+use tokio::io::AsyncRead;
+
+use crate::cli::BlobCommand;
+use crate::failure::{Failure, Result};
+use crate::files::{self, Access, Replacement};
+
+pub async fn run(command: BlobCommand) -> Result {
+    match command {
+        BlobCommand::Put { file, connection } => {
+            let id = connection.with_client(async |client| put(client, &file).await).await?;
+            connection.print(id, json!({ "id": id.to_string() }))
+        }
+        BlobCommand::Get { id, out, connection } => match out
+            .filter(|out| !files::is_standard_stream(out))
+        {
+            Some(out) => {
+                let mut file = Replacement::begin(&out, Access::Public)?;
+                let bytes =
+                    connection.with_client(async |client| get(client, id, &mut file).await).await?;
+                file.finish()?;
+                connection.print("", json!({ "id": id.to_string(), "bytes": bytes }))
+            }
+            None => connection
+                .with_client(async |client| get(client, id, &mut io::stdout()).await)
+                .await
+                .map(drop),
+        },
+    }
+}
+
+async fn put(client: &Client, path: &Path) -> Result<BlobId> {
+    let cannot_read = Failure::cannot("read", path);
+    let (source, size): (Box<dyn AsyncRead + Unpin>, _) = if files::is_standard_stream(path) {
+        (Box::new(tokio::io::stdin()), None)
+    } else {
+        let file = tokio::fs::File::open(path).await.map_err(&cannot_read)?;
+        let metadata = file.metadata().await.map_err(&cannot_read)?;
+        (Box::new(file), metadata.is_file().then_some(metadata.len()))
+    };
+    client.put_blob(progress(size).wrap_async_read(source)).await.map_err(|error| match error {
+        Error::Io(error) => cannot_read(error),
+        other => other.into(),
+    })
+}
+
+async fn get(client: &Client, id: BlobId, sink: &mut impl Write) -> Result<u64> {
+    let missing = || Failure::NotFound(format!("there is no blob with the id {id}"));
+    let mut blob = client.get_blob(id).await?.ok_or_else(missing)?;
+    let progress = progress(Some(blob.size()));
+    while let Some(piece) = blob.next().await? {
+        sink.write_all(&piece).map_err(Failure::writing_output)?;
+        progress.inc(piece.len() as u64);
+    }
+    sink.flush().map_err(Failure::writing_output)?;
+    Ok(blob.size())
+}
+
+/// Shown only on a terminal, and not for what is over in one chunk.
+fn progress(size: Option<u64>) -> ProgressBar {
+    let (bar, template) = match size {
+        Some(size) if size <= rota_client::MAX_OBJECT_BYTES as u64 => return ProgressBar::hidden(),
+        Some(size) => (
+            ProgressBar::new(size),
+            "{wide_bar} {bytes}/{total_bytes}  {bytes_per_sec}  {eta} left",
+        ),
+        None => (ProgressBar::no_length(), "{spinner} {bytes}  {bytes_per_sec}"),
+    };
+    let style = ProgressStyle::with_template(template).expect("the templates are well-formed");
+    bar.with_style(style).with_finish(ProgressFinish::AndClear)
+}

@@ -1,0 +1,59 @@
+//! `rota cluster`.
+
+use std::time::Duration;
+
+use rota_client::{Client, Error};
+use rota_core::document;
+use rota_core::files::{CertificateFile, GenesisFile};
+use serde_json::json;
+use tokio::time::{sleep, timeout};
+
+use crate::cli::ClusterCommand;
+use crate::failure::Result;
+use crate::files::{self, Access};
+use crate::stranger;
+
+const POLL: Duration = Duration::from_millis(100);
+
+pub async fn run(command: ClusterCommand) -> Result {
+    match command {
+        ClusterCommand::Pin { genesis, out, timeout, seeds } => {
+            let genesis = files::read::<GenesisFile>(&genesis)?.genesis;
+            let cluster = stranger::pin(&genesis, &seeds.addresses, timeout).await?;
+            files::write(&out, &cluster, Access::Public)
+        }
+        ClusterCommand::Submit { certificate: path, connection } => {
+            let certificate = files::read_bytes(&path)?;
+            document::parse::<CertificateFile>(&certificate).map_err(files::invalid(&path))?;
+            let submit = async |client: &Client| {
+                client.submit(&certificate).await?;
+                // The change is safe by now, so the command has succeeded whatever follows.
+                Ok(timeout(connection.timeout, waiting_changes(client))
+                    .await
+                    .ok()
+                    .and_then(|w| w.ok()))
+            };
+            let waiting = connection.with_client(submit).await?;
+            let text = match waiting.as_deref() {
+                None => "accepted; it takes effect with the next epoch".into(),
+                Some([]) => "accepted, and in force".into(),
+                Some(waiting) => format!(
+                    "accepted; waiting for a handover or more members: {}",
+                    waiting.join(", ")
+                ),
+            };
+            connection.print(text, json!({ "accepted": true, "waiting": waiting }))
+        }
+    }
+}
+
+/// Waits for a Config that shows what has been accepted, and returns what still waits in it.
+async fn waiting_changes(client: &Client) -> std::result::Result<Vec<String>, Error> {
+    let mut status = client.status().await?;
+    let accepted_by = status.epoch;
+    while !status.settled && status.epoch == accepted_by {
+        sleep(POLL).await;
+        status = client.status().await?;
+    }
+    Ok(status.waiting)
+}

@@ -1,0 +1,97 @@
+//! `rota dev`: a cluster of real node processes on loopback, founded by the ordinary steps.
+//!
+//! `layout` makes its files, `nodes` runs its processes, and `watch` reports what happens.
+
+mod layout;
+mod nodes;
+mod watch;
+
+use std::time::Duration;
+
+use rota_client::{Client, Profile};
+use rota_core::files::GenesisFile;
+use rota_core::{Epoch, Role, Setting, document};
+
+use self::layout::Layout;
+use self::nodes::Nodes;
+use super::{note, print_line, stop_signal};
+use crate::authority::{Authority, DEFAULT_VALID_EPOCHS, Validity};
+use crate::cli::Dev;
+use crate::failure::Result;
+use crate::files::{self, Access};
+use crate::stranger;
+
+const PATIENCE: Duration = Duration::from_secs(120);
+
+pub async fn run(args: Dev) -> Result {
+    let stop = stop_signal()?;
+    let layout = Layout::open(&args)?;
+    let mut nodes = Nodes::start(&layout)?;
+    let result = tokio::select! {
+        () = stop => Ok(()),
+        result = serve(&args, &layout, &mut nodes) => result,
+    };
+    nodes.stop().await;
+    result
+}
+
+async fn serve(args: &Dev, layout: &Layout, nodes: &mut Nodes) -> Result {
+    note(format!("starting {} nodes in {}", layout.founders(), args.dir.display()));
+    let changes = if layout.is_resumed { &args.settings[..] } else { &[] };
+    let client = tokio::select! {
+        client = connect(layout, changes) => client?,
+        failure = nodes.first_failure() => return Err(failure),
+    };
+    announce(args, layout)?;
+    tokio::select! {
+        result = watch::epochs(&client) => result,
+        result = watch::exits(nodes) => result,
+    }
+}
+
+async fn connect(layout: &Layout, changes: &[Setting]) -> Result<Client> {
+    let authority = Authority::open(&layout.authority())?;
+    if !layout.cluster().exists() {
+        let genesis = files::read::<GenesisFile>(&layout.genesis())?.genesis;
+        files::write(
+            &layout.cluster(),
+            &stranger::pin(&genesis, &[], PATIENCE).await?,
+            Access::Public,
+        )?;
+    }
+    let cluster = authority.cluster(&layout.cluster())?;
+    if !layout.profile().exists() {
+        let profile = authority.client(cluster.clone(), "dev", Role::Admin, Validity::FOR_EVER)?;
+        files::write(&layout.profile(), &profile, Access::Secret)?;
+    }
+    let client = Client::new(Profile::load(layout.profile())?)?;
+    let patient = client.with_timeout(PATIENCE);
+    let first = Epoch(patient.status().await?.epoch);
+    if !changes.is_empty() {
+        let validity = Validity { first, epochs: Some(DEFAULT_VALID_EPOCHS) };
+        let certificate = authority.sign(&cluster, validity, authority.settings(changes.to_vec())?);
+        patient.submit(document::render(&certificate).as_bytes()).await?;
+    }
+    Ok(client)
+}
+
+fn announce(args: &Dev, layout: &Layout) -> Result {
+    let rota = quoted(&std::env::args().next().unwrap_or_else(|| "rota".into()));
+    let profile = layout.profile().display().to_string();
+    print_line(format!(
+        "ready: {} nodes, and an admin's profile in {profile}. In another terminal, try",
+        layout.founders()
+    ))?;
+    if args.dir != std::path::Path::new(".rota") {
+        print_line(format!("  export ROTA_PROFILE={}", quoted(&profile)))?;
+    }
+    print_line(format!(
+        "  {rota} status\n  echo hello | {rota} object put greeting -\n  {rota} object get greeting\n  {rota} blob put FILE"
+    ))
+}
+
+/// As one word of a shell command.
+fn quoted(word: &str) -> String {
+    let is_plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
+    if is_plain { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+}

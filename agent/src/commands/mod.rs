@@ -1,0 +1,121 @@
+//! One file for each command. Results go to standard output, all else to standard error.
+
+mod authority;
+mod blob;
+mod cluster;
+mod dev;
+mod node;
+mod object;
+mod status;
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use rota_client::{Client, Profile};
+use serde_json::{Value, json};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::cli::{Command, Connection, LocateCommand, NodeCommand};
+use crate::failure::{Failure, Result};
+use crate::files;
+
+pub fn run(command: Command) -> Result {
+    let mut builder = match command {
+        // A node's protocols take this thread, and its network the others.
+        Command::Node(NodeCommand::Run(_)) | Command::Blob(_) => {
+            tokio::runtime::Builder::new_multi_thread()
+        }
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
+    let runtime = builder.enable_all().build().map_err(cannot_start)?;
+    let result = runtime.block_on(async {
+        match command {
+            Command::Dev(dev) => dev::run(dev).await,
+            Command::Status(connection) => status::run(&connection).await,
+            Command::Blob(command) => blob::run(command).await,
+            Command::Object(command) => object::run(command).await,
+            Command::Locate(command) => locate(command).await,
+            Command::Node(command) => node::run(command).await,
+            Command::Authority(command) => authority::run(command).await,
+            Command::Cluster(command) => cluster::run(command).await,
+        }
+    });
+    // A read of standard input or a name lookup may still be blocked.
+    runtime.shutdown_background();
+    result
+}
+
+fn cannot_start(error: io::Error) -> Failure {
+    Failure::Unavailable(format!("the system refused a resource: {error}"))
+}
+
+async fn locate(command: LocateCommand) -> Result {
+    let (addresses, connection) = match &command {
+        LocateCommand::Blob { id, connection } => (
+            connection.with_client(async |client| Ok(client.locate_blob(*id).await?)).await?,
+            connection,
+        ),
+        LocateCommand::Object(name) => {
+            let locate =
+                async |client: &Client| Ok(client.locate_object(&name.resolve(client)?).await?);
+            (name.connection.with_client(locate).await?, &name.connection)
+        }
+    };
+    connection.print(addresses.join("\n"), json!({ "replicas": addresses }))
+}
+
+impl Connection {
+    async fn with_client<T>(&self, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
+        let mut profile = self.profile()?;
+        for seed in &self.seeds.addresses {
+            profile = profile.with_seed(seed.as_str())?;
+        }
+        let client = Client::new(profile)?.with_timeout(self.timeout);
+        let result = work(&client).await;
+        client.close().await;
+        result
+    }
+
+    fn profile(&self) -> Result<Profile> {
+        if files::is_standard_stream(&self.profile) {
+            return Ok(Profile::parse(&files::read_bytes(&self.profile)?)?);
+        }
+        if !self.profile.exists() {
+            return Err(Failure::bad_input(format!(
+                "there is no profile at {}; give one with --profile or ROTA_PROFILE, or start a cluster with `rota dev`",
+                self.profile.display()
+            )));
+        }
+        Ok(Profile::load(&self.profile)?)
+    }
+
+    /// Empty `text` prints nothing.
+    fn print(&self, text: impl Display, json: Value) -> Result {
+        match text.to_string() {
+            _ if self.json => print_line(json),
+            text if text.is_empty() => Ok(()),
+            text => print_line(text),
+        }
+    }
+}
+
+fn print_line(line: impl Display) -> Result {
+    writeln!(io::stdout(), "{line}").map_err(Failure::writing_output)
+}
+
+fn note(line: impl Display) {
+    // A note that nobody can read is no reason to fail.
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
+/// Catches SIGINT and SIGTERM from now on. The future ends at the first.
+fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let mut interrupt = signal(SignalKind::interrupt()).map_err(cannot_start)?;
+    let mut terminate = signal(SignalKind::terminate()).map_err(cannot_start)?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}

@@ -1,0 +1,79 @@
+//! Why a command failed, and the exit code that says so.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use rota_client::Error;
+use rota_core::StoreError;
+
+pub type Result<T = ()> = std::result::Result<T, Failure>;
+
+/// Each message is a sentence that names the cause and the remedy.
+#[derive(Debug)]
+pub enum Failure {
+    NotFound(String),
+    BadInput(String),
+    Unavailable(String),
+    Refused(String),
+    /// Whoever was reading our output has had enough.
+    PipeClosed,
+}
+
+impl Failure {
+    pub fn bad_input(message: impl Display) -> Self {
+        Self::BadInput(message.to_string())
+    }
+
+    /// For `map_err`: "cannot ACTION PATH: CAUSE".
+    pub fn cannot(action: &str, path: &Path) -> impl Fn(io::Error) -> Self + use<> {
+        let what = format!("cannot {action} {}", path.display());
+        move |error| Self::BadInput(format!("{what}: {error}"))
+    }
+
+    pub fn writing_output(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::BrokenPipe => Self::PipeClosed,
+            _ => Self::BadInput(format!("cannot write the output: {error}")),
+        }
+    }
+
+    pub fn report(self) -> ExitCode {
+        let (code, message) = match self {
+            Self::PipeClosed => return ExitCode::SUCCESS,
+            Self::NotFound(message) => (1, message),
+            Self::BadInput(message) => (2, message),
+            Self::Unavailable(message) => (3, message),
+            Self::Refused(message) => (4, message),
+        };
+        let _ = writeln!(io::stderr(), "error: {message}");
+        code.into()
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::InvalidInput(_) | Error::Io(_) => Self::bad_input(error),
+            Error::Refused(message) => Self::Refused(message),
+            Error::Unavailable { reached_cluster: false, .. } => Self::Unavailable(format!(
+                "{error}. Check that the nodes are running, or give a live one's address with --seed"
+            )),
+            _ => Self::Unavailable(format!("{error}. See `rota status`, or raise --timeout")),
+        }
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        Self::Unavailable(match error {
+            StoreError::Io(_) => {
+                format!("{error}; mend the disk or free some space, and start the node again")
+            }
+            StoreError::Damaged(_) => format!(
+                "{error}; move the node's data directory away and start it again, and it will refill from its peers"
+            ),
+        })
+    }
+}

@@ -1,0 +1,166 @@
+//! Reads and writes the files that people handle.
+
+use std::fs::{self, File, Permissions, TryLockError};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use rota_core::document::{self, Document, DocumentError, MAX_DOCUMENT_BYTES};
+use tempfile::NamedTempFile;
+
+use crate::failure::{Failure, Result};
+
+#[derive(Clone, Copy)]
+pub enum Access {
+    Public = 0o666,
+    Secret = 0o600,
+}
+
+pub fn is_standard_stream(path: &Path) -> bool {
+    path == Path::new("-")
+}
+
+/// Reads one byte past `limit` at most, which is enough to tell that the file is too large.
+pub fn read_up_to(path: &Path, limit: usize) -> Result<Vec<u8>> {
+    let cannot_read = Failure::cannot("read", path);
+    let source: Box<dyn Read> = if is_standard_stream(path) {
+        Box::new(io::stdin())
+    } else {
+        Box::new(File::open(path).map_err(&cannot_read)?)
+    };
+    let mut bytes = Vec::new();
+    source.take(limit as u64 + 1).read_to_end(&mut bytes).map_err(cannot_read)?;
+    Ok(bytes)
+}
+
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+    read_up_to(path, MAX_DOCUMENT_BYTES)
+}
+
+pub fn read<T: Document>(path: &Path) -> Result<T> {
+    document::parse(&read_bytes(path)?).map_err(invalid(path))
+}
+
+pub fn invalid(path: &Path) -> impl FnOnce(DocumentError) -> Failure {
+    move |error| Failure::bad_input(format!("{} {error}", path.display()))
+}
+
+/// Replaces only an empty file or, if it holds no secret, an older document of the same kind.
+pub fn write<T: Document>(path: &Path, document: &T, access: Access) -> Result {
+    let text = document::render(document);
+    if is_standard_stream(path) {
+        return io::stdout().write_all(text.as_bytes()).map_err(Failure::writing_output);
+    }
+    let is_replaceable = || matches!(access, Access::Public) && read::<T>(path).is_ok();
+    if fs::metadata(path).is_ok_and(|file| file.len() > 0) && !is_replaceable() {
+        let path = path.display();
+        return Err(Failure::bad_input(format!(
+            "{path} already exists; remove it or choose another name"
+        )));
+    }
+    let mut file = Replacement::begin(path, access)?;
+    file.write_all(text.as_bytes()).map_err(Failure::cannot("write", path))?;
+    file.finish()
+}
+
+/// A file that appears under its name whole or not at all.
+pub struct Replacement<'a> {
+    path: &'a Path,
+    file: Target,
+}
+
+enum Target {
+    Temporary(NamedTempFile),
+    /// A device, a pipe or a link, which is written through and not replaced.
+    Direct(File),
+}
+
+impl<'a> Replacement<'a> {
+    pub fn begin(path: &'a Path, access: Access) -> Result<Self> {
+        let file = match fs::symlink_metadata(path) {
+            Ok(existing) if !existing.is_file() => File::create(path).map(Target::Direct),
+            existing => {
+                let kept = existing.ok().filter(|_| matches!(access, Access::Public));
+                let mode =
+                    kept.map_or(Permissions::from_mode(access as u32), |file| file.permissions());
+                let temporary =
+                    tempfile::Builder::new().permissions(mode).tempfile_in(parent(path));
+                // The temporary file's name would only confuse the message.
+                temporary.map(Target::Temporary).map_err(|error| error.kind().into())
+            }
+        };
+        Ok(Self { path, file: file.map_err(Failure::cannot("write", path))? })
+    }
+
+    pub fn finish(self) -> Result {
+        let Target::Temporary(file) = self.file else { return Ok(()) };
+        let persist = || {
+            file.as_file().sync_all()?;
+            file.persist(self.path)?;
+            File::open(parent(self.path))?.sync_all()
+        };
+        persist().map_err(Failure::cannot("write", self.path))
+    }
+
+    fn file(&mut self) -> &mut File {
+        match &mut self.file {
+            Target::Temporary(file) => file.as_file_mut(),
+            Target::Direct(file) => file,
+        }
+    }
+}
+
+impl Write for Replacement<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file().flush()
+    }
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+pub fn create_dir(path: &Path) -> Result {
+    fs::create_dir_all(path).map_err(Failure::cannot("create the directory", path))
+}
+
+/// Holds `dir` for this process until the result is dropped. It creates nothing.
+pub fn lock(dir: &Path) -> Result<File> {
+    let file = File::open(dir).map_err(Failure::cannot("open", dir))?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(Failure::bad_input(format!(
+            "the directory {} is in use by another rota process; stop that one or choose another --dir",
+            dir.display()
+        ))),
+        Err(TryLockError::Error(error)) => Err(Failure::cannot("lock", dir)(error)),
+    }
+}
+
+/// A private key, in the directory of the node or the authority that owns it.
+#[derive(serde::Serialize, serde::Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct KeyFile {
+    public_key: rota_core::PublicKey,
+    pub secret_key: rota_core::SecretKey,
+}
+
+impl KeyFile {
+    pub fn generate() -> Self {
+        let secret_key = rota_core::SecretKey::from_seed(rota_net::OsEntropy::array());
+        Self { public_key: secret_key.public(), secret_key }
+    }
+}
+
+impl Document for KeyFile {
+    const KIND: &'static str = "key";
+
+    fn check(&self) -> std::result::Result<(), String> {
+        let is_pair = self.secret_key.public() == self.public_key;
+        is_pair.then_some(()).ok_or_else(|| "its two keys do not belong together".into())
+    }
+}

@@ -1,0 +1,161 @@
+//! A node's directory.
+//!
+//! ```text
+//! node.key       its private key
+//! node.toml      its address and storage engine
+//! request.toml   what the authority needs to admit it; public
+//! secrets/       threshold shares, and the points that they come from
+//! data/          all that it stores, and the name of the cluster that this belongs to
+//! ```
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rota_core::document::Document;
+use rota_core::files::RequestFile;
+use rota_core::{Address, ClusterId, Founder, Incarnation, SecretKey, Store};
+use rota_net::OsEntropy;
+use rota_store::{DiskStore, Engine};
+use serde::{Deserialize, Serialize};
+
+use crate::failure::{Failure, Result};
+use crate::files::{self, Access, KeyFile};
+
+const KEY: &str = "node.key";
+const SETUP: &str = "node.toml";
+const REQUEST: &str = "request.toml";
+const OWNER: &str = "data/owner.toml";
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Setup {
+    address: Address,
+    engine: String,
+}
+
+impl Document for Setup {
+    const KIND: &'static str = "node";
+}
+
+/// Whose the data is. It can be checked without opening the store, which would write to it.
+#[derive(PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Owner {
+    cluster: ClusterId,
+    node: rota_core::PublicKey,
+}
+
+impl Document for Owner {
+    const KIND: &'static str = "owner";
+}
+
+/// Locked for as long as it lives.
+pub struct NodeDir {
+    path: PathBuf,
+    pub key: SecretKey,
+    pub address: Address,
+    engine: Engine,
+    _lock: File,
+}
+
+impl NodeDir {
+    pub fn exists(path: &Path) -> bool {
+        path.join(KEY).exists()
+    }
+
+    pub fn request_path(path: &Path) -> PathBuf {
+        path.join(REQUEST)
+    }
+
+    pub fn init(path: &Path, address: Address, engine: Engine) -> Result<RequestFile> {
+        if Self::exists(path) || path.join(OWNER).exists() {
+            let path = path.display();
+            return Err(Failure::bad_input(format!(
+                "{path} already holds a node; choose another --dir"
+            )));
+        }
+        files::create_dir(path)?;
+        let key = KeyFile::generate();
+        let dir = Self {
+            path: path.into(),
+            key: key.secret_key.clone(),
+            address,
+            engine,
+            _lock: files::lock(path)?,
+        };
+        let (_, incarnation) = dir.open_store()?;
+        let node = Founder { key: dir.key.public(), incarnation, address: dir.address.clone() };
+        let request = RequestFile::new(&dir.key, node);
+        let setup = Setup { address: dir.address.clone(), engine: engine.name().into() };
+        files::write(&path.join(SETUP), &setup, Access::Public)?;
+        files::write(&Self::request_path(path), &request, Access::Public)?;
+        // The key comes last, so an interrupted `init` can be run again.
+        files::write(&path.join(KEY), &key, Access::Secret)?;
+        Ok(request)
+    }
+
+    pub fn open(path: &Path) -> Result<Self> {
+        if !Self::exists(path) {
+            let path = path.display();
+            return Err(Failure::bad_input(format!(
+                "{path} holds no node; make one with `rota node init`"
+            )));
+        }
+        let _lock = files::lock(path)?;
+        let Setup { address, engine } = files::read(&path.join(SETUP))?;
+        let unknown = |hint| Failure::bad_input(format!("{}: {hint}", path.join(SETUP).display()));
+        let engine = engine.parse().map_err(unknown)?;
+        let key = files::read::<KeyFile>(&path.join(KEY))?.secret_key;
+        Ok(Self { path: path.into(), key, address, engine, _lock })
+    }
+
+    /// Changes nothing.
+    pub fn check_data(&self, cluster: ClusterId) -> Result {
+        let (path, data) = (self.path.join(OWNER), self.path.join("data"));
+        let is_other =
+            |engine: &Engine| *engine != self.engine && data.join(engine.name()).exists();
+        if let Some(other) = Engine::ALL.iter().find(|engine| is_other(engine)) {
+            let (data, other) = (data.display(), other.name());
+            return Err(Failure::bad_input(format!(
+                "{data} was written by the {other} engine; name that one in {SETUP}, or move the data away"
+            )));
+        }
+        if path.exists() && files::read::<Owner>(&path)? != self.owner(cluster) {
+            return Err(Failure::bad_input(format!(
+                "{} belongs to another cluster or node; give the --cluster file that it ran with before",
+                data.display()
+            )));
+        }
+        Ok(())
+    }
+
+    fn owner(&self, cluster: ClusterId) -> Owner {
+        Owner { cluster, node: self.key.public() }
+    }
+
+    pub fn claim_for(&self, cluster: ClusterId) -> Result {
+        let path = self.path.join(OWNER);
+        if path.exists() {
+            Ok(())
+        } else {
+            files::write(&path, &self.owner(cluster), Access::Public)
+        }
+    }
+
+    /// A store that is missing is made anew, under a new incarnation.
+    pub fn open_store(&self) -> Result<(Arc<dyn Store>, Incarnation)> {
+        let store =
+            DiskStore::open(self.engine, &self.path.join("data"), &self.path.join("secrets"))?;
+        let store: Arc<dyn Store> = Arc::new(store);
+        let incarnation = match rota_node::stored_incarnation(store.clone())? {
+            Some(incarnation) => incarnation,
+            None => {
+                let incarnation = Incarnation(OsEntropy::array());
+                rota_node::create_incarnation(&*store, incarnation)?;
+                incarnation
+            }
+        };
+        Ok((store, incarnation))
+    }
+}

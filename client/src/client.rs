@@ -1,0 +1,97 @@
+//! The handle that applications hold.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rota_core::{ClusterId, Hello};
+use rota_net::Network;
+use rota_node::{Answer, Call};
+use tokio::sync::{Semaphore, mpsc, oneshot};
+
+use crate::driver::{self, Command};
+use crate::{Error, Profile, PublicKey};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// Calls past this wait their turn. Each counts for what it carries, and for no less than
+/// `MIN_CALL_BYTES`.
+const MAX_BYTES_IN_FLIGHT: usize = 16 << 20;
+const MIN_CALL_BYTES: usize = 4 << 10;
+
+/// A connection to a cluster. Clones share it, and any number of calls may run at once.
+///
+/// A call retries until its timeout. Dropping its future does not withdraw it.
+#[derive(Clone, Debug)]
+pub struct Client {
+    commands: mpsc::UnboundedSender<Command>,
+    room: Arc<Semaphore>,
+    timeout: Duration,
+    key: PublicKey,
+    pub(crate) cluster: ClusterId,
+}
+
+impl Client {
+    /// Starts looking for the cluster in the background; the first call waits for that.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime.
+    pub fn new(profile: Profile) -> Result<Self, Error> {
+        let (key, Profile(profile)) = (profile.public_key(), profile);
+        let cluster = profile.cluster.id;
+        let hello = Hello { cluster, certificate: Some(profile.credential.clone()) };
+        let (network, inbox) = Network::outbound(&profile.secret_key, &hello)?;
+        let (commands, received) = mpsc::unbounded_channel();
+        tokio::spawn(driver::run(profile, network, inbox, received));
+        let room = Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT));
+        Ok(Self { commands, room, timeout: DEFAULT_TIMEOUT, key, cluster })
+    }
+
+    /// A clone whose calls give up after `timeout`, in place of 15 seconds. A blob gets that long
+    /// for each of its chunks.
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { timeout, ..self.clone() }
+    }
+
+    /// The key that signs this client's objects.
+    pub fn public_key(&self) -> PublicKey {
+        self.key
+    }
+
+    /// Ends this client and its clones, after a moment for the slowest replicas to get their
+    /// copies. Nothing that was acknowledged depends on it, but it spares them a repair.
+    pub async fn close(self) {
+        let (done, closed) = oneshot::channel();
+        // Either fails only if the client is closed already.
+        let _ = self.commands.send(Command::Close(done));
+        let _ = closed.await;
+    }
+
+    pub(crate) async fn call(&self, call: Call, bytes: usize) -> Result<Answer, Error> {
+        let deadline = rota_net::now() + self.timeout;
+        let room = self.room.clone().acquire_many_owned(bytes.max(MIN_CALL_BYTES) as u32);
+        let room = match tokio::time::timeout(self.timeout, room).await {
+            Ok(room) => room.map_err(|_| Error::Closed)?,
+            Err(_) => {
+                return Err(Error::Unavailable { may_have_happened: false, reached_cluster: true });
+            }
+        };
+        let (reply, result) = oneshot::channel();
+        self.commands
+            .send(Command::Call { call, deadline, reply, room })
+            .map_err(|_| Error::Closed)?;
+        result.await.map_err(|_| Error::Closed)?.map_err(Error::from_failure)
+    }
+
+    pub(crate) async fn storage(
+        &self,
+        call: rota_dbqs::Call,
+        bytes: usize,
+    ) -> Result<Option<Bytes>, Error> {
+        match self.call(Call::Dbqs(call), bytes).await? {
+            Answer::Value(value) => Ok(value),
+            Answer::Status { .. } => unreachable!("only a status call has a status"),
+        }
+    }
+}

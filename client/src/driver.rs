@@ -1,0 +1,71 @@
+//! The task that runs the client's state machine against the network and the clock.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use rota_core::Time;
+use rota_core::files::ProfileFile;
+use rota_net::{Inbox, Network, OsEntropy, now};
+use rota_node::{Answer, Call, Failure};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
+use tokio::task::JoinSet;
+
+const CLOSE_GRACE: Duration = Duration::from_millis(250);
+/// How many waiting inputs of one kind are taken before the state machine advances.
+const MAX_RUN: usize = 256;
+
+type Reply = oneshot::Sender<Result<Answer, Failure>>;
+
+pub(crate) enum Command {
+    Call { call: Call, deadline: Time, reply: Reply, room: OwnedSemaphorePermit },
+    Close(oneshot::Sender<()>),
+}
+
+pub(crate) async fn run(
+    profile: ProfileFile,
+    network: Network,
+    mut inbox: Inbox,
+    mut received: mpsc::UnboundedReceiver<Command>,
+) {
+    let mut client = rota_node::Client::new(profile, Box::new(OsEntropy), now());
+    let mut callers: HashMap<u64, (Reply, OwnedSemaphorePermit)> = HashMap::new();
+    let mut jobs = JoinSet::new();
+    let (mut commands, mut urgent, mut bulk) = (Vec::new(), Vec::new(), Vec::new());
+    let closer = 'run: loop {
+        let wake = client.advance(now());
+        while let Some(transmit) = client.poll_transmit() {
+            network.send(&transmit.to, transmit.is_urgent, &transmit.frame);
+        }
+        while let Some(job) = client.poll_job() {
+            jobs.spawn_blocking(|| job.run());
+        }
+        while let Some((id, result)) = client.poll_result() {
+            if let Some((reply, _room)) = callers.remove(&id) {
+                // The caller may have stopped waiting.
+                let _ = reply.send(result);
+            }
+        }
+
+        tokio::select! {
+            count = received.recv_many(&mut commands, MAX_RUN) => if count == 0 { break None },
+            _ = inbox.urgent.recv_many(&mut urgent, MAX_RUN) => {}
+            _ = inbox.bulk.recv_many(&mut bulk, MAX_RUN) => {}
+            Some(Ok(done)) = jobs.join_next() => client.handle_done(done),
+            () = rota_net::sleep_until(wake) => {}
+        }
+        for frame in urgent.drain(..).chain(bulk.drain(..)) {
+            client.handle_frame(&frame.peer, &frame.bytes, now());
+        }
+        for command in commands.drain(..) {
+            match command {
+                Command::Call { call, deadline, reply, room } => {
+                    callers.insert(client.start(call, deadline), (reply, room));
+                }
+                Command::Close(closer) => break 'run Some(closer),
+            }
+        }
+    };
+    drop((callers, inbox));
+    network.close(CLOSE_GRACE).await;
+    drop(closer);
+}

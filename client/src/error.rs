@@ -1,0 +1,70 @@
+//! What can go wrong.
+
+use rota_node::Failure;
+
+/// Why a call failed. Something that does not exist is `None`, not an error.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The input is malformed or past a limit. Nothing was changed.
+    #[error("{0}")]
+    InvalidInput(String),
+
+    /// The cluster does not accept a credential or a certificate: it is unknown, expired or
+    /// revoked, or lacks the role.
+    #[error("{0}")]
+    Refused(String),
+
+    /// Too few nodes answered in time.
+    #[error("{}", unavailable(*may_have_happened, *reached_cluster))]
+    #[non_exhaustive]
+    Unavailable {
+        /// Whether a write was sent. If so it may take effect, now or later.
+        may_have_happened: bool,
+        /// Whether the client held a lease, which shows that the committee was answering.
+        reached_cluster: bool,
+    },
+
+    /// The caller's own reader, or a local socket, failed.
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+
+    /// [`Client::close`](crate::Client::close) has been called, or the runtime has shut down.
+    #[error("the client has been closed")]
+    Closed,
+}
+
+fn unavailable(may_have_happened: bool, reached_cluster: bool) -> String {
+    let cause = if reached_cluster {
+        "timed out waiting for a quorum of replicas"
+    } else {
+        "timed out without a lease from the cluster: too few of its nodes are up, or none is at a \
+         known address"
+    };
+    let outcome =
+        if may_have_happened { "the write may have happened" } else { "nothing was changed" };
+    format!("{cause}; {outcome}")
+}
+
+impl Error {
+    pub(crate) fn invalid(cause: impl ToString) -> Self {
+        Self::InvalidInput(cause.to_string())
+    }
+
+    pub(crate) fn from_failure(failure: Failure) -> Self {
+        match failure {
+            Failure::TimedOut { may_have_happened, had_lease } => {
+                Self::Unavailable { may_have_happened, reached_cluster: had_lease }
+            }
+            Failure::Refused(reason) => Self::Refused(format!(
+                "the cluster refused this profile: {reason}; ask its authority for another"
+            )),
+            Failure::Rejected(reason) => Self::Refused(format!(
+                "the cluster refused the certificate: {reason}; ask its authority for another"
+            )),
+            Failure::CounterExhausted => {
+                Self::Refused("one of the object's writers has used up its versions".into())
+            }
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! A client's key, its credential and its cluster.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use rota_core::document::{self, MAX_DOCUMENT_BYTES};
+use rota_core::files::ProfileFile;
+
+use crate::{Error, PublicKey};
+
+/// The contents of a file made by `rota authority client`. It holds a secret key, which `Debug`
+/// leaves out.
+#[derive(Clone, Debug)]
+pub struct Profile(pub(crate) ProfileFile);
+
+impl Profile {
+    /// Reads and checks a profile.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let (path, mut bytes) = (path.as_ref(), Vec::new());
+        File::open(path)
+            .and_then(|file| file.take(MAX_DOCUMENT_BYTES as u64 + 1).read_to_end(&mut bytes))
+            .map_err(|error| {
+                Error::invalid(format!("cannot read the profile {}: {error}", path.display()))
+            })?;
+        Self::named(&bytes, path.display())
+    }
+
+    /// Checks a profile that is already in memory.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
+        Self::named(bytes, "the profile")
+    }
+
+    fn named(bytes: &[u8], name: impl std::fmt::Display) -> Result<Self, Error> {
+        document::parse(bytes).map(Self).map_err(|error| Error::invalid(format!("{name} {error}")))
+    }
+
+    /// Adds a `host:port` to try before those in the profile. One live address is enough to find
+    /// the cluster, however much it has changed.
+    pub fn with_seed(mut self, address: &str) -> Result<Self, Error> {
+        self.0.cluster.seeds.insert(0, address.parse().map_err(Error::invalid)?);
+        Ok(self)
+    }
+
+    /// The key that signs this client's objects.
+    pub fn public_key(&self) -> PublicKey {
+        PublicKey(self.0.secret_key.public())
+    }
+}

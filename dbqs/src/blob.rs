@@ -1,0 +1,104 @@
+//! A blob is a tree of chunks, and its id is the key of the root.
+//!
+//! Leaves hold [`LEAF_BYTES`] of data each, but for the last. An index lists up to [`FANOUT`]
+//! children with their sizes. The shape follows from the length alone, so equal bytes have one id.
+
+use bytes::Bytes;
+use rota_core::{Digest, codec};
+use serde::{Deserialize, Serialize};
+
+use crate::{MAX_VALUE_BYTES, chunk_key};
+
+pub const LEAF_BYTES: usize = MAX_VALUE_BYTES;
+pub const FANOUT: usize = 4096;
+/// Levels of indexes, enough for any length that fits in 64 bits.
+pub const MAX_DEPTH: usize = 4;
+
+/// A leaf's first byte. An index starts with the encoding's format, which is never zero.
+const LEAF: u8 = 0;
+
+/// A subtree, and how many bytes of the blob it holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Child {
+    pub key: Digest,
+    pub bytes: u64,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Node {
+    Leaf(Bytes),
+    Index(Vec<Child>),
+}
+
+impl Node {
+    pub fn parse(chunk: &Bytes) -> Option<Self> {
+        if *chunk.first()? == LEAF {
+            return Some(Self::Leaf(chunk.slice(1..)));
+        }
+        let children: Vec<Child> = codec::unpack(chunk).ok()?;
+        // An empty child would let a small tree cost any amount of work.
+        let is_sound =
+            (1..=FANOUT).contains(&children.len()) && children.iter().all(|c| c.bytes > 0);
+        is_sound.then_some(Self::Index(children))
+    }
+
+    /// `None` if the sizes overflow.
+    pub fn bytes(&self) -> Option<u64> {
+        match self {
+            Self::Leaf(data) => Some(data.len() as u64),
+            Self::Index(children) => {
+                children.iter().try_fold(0u64, |sum, c| sum.checked_add(c.bytes))
+            }
+        }
+    }
+}
+
+/// A buffer to read up to [`LEAF_BYTES`] of data onto the end of.
+pub fn empty_leaf() -> Vec<u8> {
+    vec![LEAF]
+}
+
+/// Builds the tree as the leaves go by, holding one unfinished index for each level.
+#[derive(Default)]
+pub struct Builder {
+    levels: Vec<Vec<Child>>,
+}
+
+impl Builder {
+    /// Returns the chunks to store: the leaf, and any index that it completes.
+    pub fn push(&mut self, leaf: Vec<u8>) -> Vec<Bytes> {
+        let bytes = leaf.len().saturating_sub(1) as u64;
+        let mut chunks = Vec::new();
+        self.add(0, leaf.into(), bytes, &mut chunks);
+        chunks
+    }
+
+    /// Returns the last chunks to store, and the blob's id.
+    pub fn finish(mut self) -> (Vec<Bytes>, Digest) {
+        let mut chunks = if self.levels.is_empty() { self.push(empty_leaf()) } else { Vec::new() };
+        let mut level = 0;
+        loop {
+            match self.levels[level][..] {
+                [root] if level + 1 == self.levels.len() => return (chunks, root.key),
+                [] => {}
+                _ => self.close(level, &mut chunks),
+            }
+            level += 1;
+        }
+    }
+
+    fn add(&mut self, level: usize, chunk: Bytes, bytes: u64, chunks: &mut Vec<Bytes>) {
+        self.levels.resize_with(self.levels.len().max(level + 1), Vec::new);
+        self.levels[level].push(Child { key: chunk_key(&chunk), bytes });
+        chunks.push(chunk);
+        if self.levels[level].len() == FANOUT {
+            self.close(level, chunks);
+        }
+    }
+
+    fn close(&mut self, level: usize, chunks: &mut Vec<Bytes>) {
+        let children = std::mem::take(&mut self.levels[level]);
+        let bytes = children.iter().map(|child| child.bytes).sum();
+        self.add(level + 1, codec::pack(&children), bytes, chunks);
+    }
+}

@@ -1,0 +1,245 @@
+//! The client's side: sends each phase of each call to its group until a quorum has answered.
+//!
+//! `phase` holds the protocol itself. Whoever drives this calls it only while holding a lease.
+
+mod phase;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bytes::Bytes;
+use rota_core::{Config, Digest, Epoch, Group, PublicKey, Refusal, Time};
+
+use self::phase::{Phase, Step};
+use crate::item::Checker;
+use crate::message::{Message, Reply, Request};
+use crate::{Io, ObjectName, Writer};
+
+const MIN_HEDGE: Duration = Duration::from_millis(50);
+const MIN_RESEND: Duration = Duration::from_millis(400);
+const MAX_RESEND: Duration = Duration::from_secs(10);
+const MAX_SUSPECTS: usize = 1024;
+
+#[derive(Clone, Debug)]
+pub enum Call {
+    PutChunk(Bytes),
+    GetChunk(Digest),
+    /// `None` deletes.
+    PutObject(ObjectName, Option<Bytes>),
+    GetObject(Digest),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    Refused(Refusal),
+    /// A writer has signed the highest counter that there is.
+    CounterExhausted,
+}
+
+/// What a read found. A write finds nothing.
+type Outcome = Result<Option<Bytes>, Failure>;
+
+/// \[S17\] One try at one phase, within one group. Replies to another try carry another id.
+struct Round {
+    id: u64,
+    group: Group,
+    /// Those not asked yet, the next one last.
+    reserve: Vec<PublicKey>,
+    answered: BTreeSet<PublicKey>,
+    refusals: usize,
+    started: Time,
+    resends: u32,
+    next_send: Time,
+}
+
+struct Operation {
+    key: Digest,
+    phase: Phase,
+    round: Option<Round>,
+    has_written: bool,
+}
+
+pub struct Client {
+    writer: Writer,
+    checker: Checker,
+    operations: BTreeMap<u64, Operation>,
+    /// From a round's id to its call's.
+    rounds: BTreeMap<u64, u64>,
+    next_round: u64,
+    /// Calls whose phase has no round yet.
+    unstarted: Vec<u64>,
+    /// No round is due before this time, or under this epoch.
+    quiet: Option<(Time, Epoch)>,
+    /// Rises quickly and falls slowly.
+    latency: Duration,
+    /// Members that left a chunk's read unanswered. They are asked last until they answer again.
+    suspects: BTreeSet<PublicKey>,
+}
+
+impl Client {
+    pub fn new(writer: Writer) -> Self {
+        Self {
+            writer,
+            checker: Checker::default(),
+            operations: BTreeMap::new(),
+            rounds: BTreeMap::new(),
+            next_round: 0,
+            unstarted: Vec::new(),
+            quiet: None,
+            latency: MIN_HEDGE,
+            suspects: BTreeSet::new(),
+        }
+    }
+
+    pub fn start(&mut self, id: u64, call: Call) {
+        let (key, phase) = Phase::first(call);
+        self.operations.insert(id, Operation { key, phase, round: None, has_written: false });
+        self.unstarted.push(id);
+    }
+
+    /// Whether the call may have changed something.
+    pub fn cancel(&mut self, id: u64) -> bool {
+        self.end_round(id);
+        self.operations.remove(&id).is_some_and(|operation| operation.has_written)
+    }
+
+    fn end_round(&mut self, id: u64) -> Option<Round> {
+        let round = self.operations.get_mut(&id)?.round.take()?;
+        self.rounds.remove(&round.id);
+        Some(round)
+    }
+
+    pub fn advance(&mut self, config: &Config, io: &mut Io) {
+        let mut calls = std::mem::take(&mut self.unstarted);
+        let mut quiet =
+            self.quiet.filter(|&(until, epoch)| io.now < until && epoch == config.epoch());
+        if quiet.is_none() {
+            calls = self.operations.keys().copied().collect();
+        }
+        for id in calls {
+            if let Some(next) = self.advance_call(id, config, io) {
+                quiet = Some((quiet.map_or(next, |(until, _)| until.min(next)), config.epoch()));
+            }
+        }
+        self.quiet = quiet;
+        if let Some((until, _)) = quiet {
+            io.wake_at(until);
+        }
+    }
+
+    /// Returns when the call next needs attention.
+    fn advance_call(&mut self, id: u64, config: &Config, io: &mut Io) -> Option<Time> {
+        let operation = self.operations.get(&id)?;
+        let group = config.group_for(operation.key)?;
+        if operation.round.as_ref().is_none_or(|round| round.group.id != group.id) {
+            self.start_round(id, group, io.now);
+        }
+        let operation = self.operations.get_mut(&id)?;
+        let round = operation.round.as_mut()?;
+        if io.now < round.next_send {
+            return Some(round.next_send);
+        }
+        let mut to: Vec<_> =
+            round.group.keys().filter(|key| !round.answered.contains(key)).collect();
+        if let Some(next) = round.reserve.pop() {
+            to.retain(|key| *key != next && !round.reserve.contains(key));
+            if self.suspects.len() < MAX_SUSPECTS {
+                self.suspects.extend(to);
+            }
+            to = vec![next];
+        }
+        let wait = if round.reserve.is_empty() {
+            round.resends += 1;
+            MIN_RESEND.max(4 * self.latency).saturating_mul(round.resends)
+        } else {
+            MIN_HEDGE.max(3 * self.latency)
+        };
+        round.next_send = io.now + wait.min(MAX_RESEND);
+        operation.has_written |= operation.phase.changes_something();
+        let action = operation.phase.action(operation.key);
+        io.broadcast(to, Message::Request(Request { id: round.id, group: round.group.id, action }));
+        Some(round.next_send)
+    }
+
+    fn start_round(&mut self, id: u64, group: Group, now: Time) {
+        self.end_round(id);
+        let Some(operation) = self.operations.get_mut(&id) else { return };
+        operation.phase.restart();
+        let mut reserve = Vec::new();
+        if operation.phase.needs_one_reply() {
+            reserve.extend(group.keys());
+            reserve.rotate_left(usize::from(operation.key.0[31]) % group.members.len());
+            reserve.sort_by_key(|key| !self.suspects.contains(key));
+        }
+        self.next_round += 1;
+        self.rounds.insert(self.next_round, id);
+        operation.round = Some(Round {
+            id: self.next_round,
+            group,
+            reserve,
+            answered: BTreeSet::new(),
+            refusals: 0,
+            started: now,
+            resends: 0,
+            next_send: Time::ZERO,
+        });
+    }
+
+    /// Returns the call that `message` completes, if any.
+    pub fn handle(
+        &mut self,
+        config: &Config,
+        from: PublicKey,
+        message: Message,
+        now: Time,
+    ) -> Option<(u64, Outcome)> {
+        let Message::Reply { id: round, reply } = message else { return None };
+        self.suspects.remove(&from);
+        let id = *self.rounds.get(&round)?;
+        let operation = self.operations.get_mut(&id)?;
+        let round = operation.round.as_mut()?;
+        // [S16] The lease may be newer than the round, and vouches for no group that has ended.
+        let is_live = config.group(round.group.id).is_some();
+        // [S2] A quorum counts distinct members.
+        if !is_live || !round.group.has_key(from) || !round.answered.insert(from) {
+            return None;
+        }
+        let quorums = round.group.quorums();
+        let step = if let Reply::Refused(reason) = reply {
+            round.refusals += 1;
+            let is_believed = round.refusals >= quorums.witnesses();
+            if is_believed { Step::Done(Err(Failure::Refused(reason))) } else { Step::Wait }
+        } else {
+            let (key, header) = (operation.key, config.header());
+            operation.phase.take(key, reply, quorums, &self.writer, &mut self.checker, header)
+        };
+        match step {
+            // The member that was asked does not have the chunk, so the rest are asked at once.
+            Step::Wait if !round.reserve.is_empty() => {
+                (round.reserve, round.next_send) = (Vec::new(), Time::ZERO);
+                self.unstarted.push(id);
+            }
+            Step::Wait => {}
+            Step::Next(phase) => {
+                operation.phase = phase;
+                self.finish_round(id, now);
+                self.unstarted.push(id);
+            }
+            Step::Done(outcome) => {
+                self.finish_round(id, now);
+                self.operations.remove(&id);
+                return Some((id, outcome));
+            }
+        }
+        None
+    }
+
+    fn finish_round(&mut self, id: u64, now: Time) {
+        let Some(round) = self.end_round(id) else { return };
+        // A round that was repeated may have waited for a repair, which says little about the
+        // network, so it can only double the estimate.
+        let took = (now - round.started).min(2 * self.latency + MIN_HEDGE);
+        let weight = if took > self.latency { 2 } else { 16 };
+        self.latency = (self.latency * (weight - 1) + took) / weight;
+    }
+}

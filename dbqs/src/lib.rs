@@ -1,0 +1,29 @@
+//! Quorum storage that follows the membership.
+//!
+//! A *chunk* is named by its hash. An *object* is named by its writers and its name, is signed by
+//! one of them, and is linearizable. Both prove themselves, so one honest reply is enough to believe
+//! a value, and a quorum is needed only to know that there is none newer.
+//!
+//! In reading order:
+//!
+//! - `item`: chunks and objects, and how they are checked.
+//! - [`blob`]: files of any size as trees of chunks.
+//! - `client`: reads and writes.
+//! - `replica`: one node's side: serving, handover, anti-entropy and deletion.
+//! - `message`: what passes between them.
+
+pub mod blob;
+mod client;
+mod item;
+mod message;
+mod replica;
+
+pub use client::{Call, Client, Failure};
+pub use item::{
+    Head, InvalidName, Item, MAX_NAME_BYTES, MAX_VALUE_BYTES, MAX_WRITERS, ObjectName, Version,
+    Writer, chunk_key,
+};
+pub use message::{Action, Message, Reply, Request};
+pub use replica::Replica;
+
+type Io<'a> = rota_core::Io<'a, Message>;

@@ -1,0 +1,87 @@
+//! What quorum storage sends.
+//!
+//! There is no redirect: a replica whose Config has ended the group says nothing, and the epoch on
+//! the hint that its node sends makes the client fetch the Config.
+
+use rota_core::{Digest, GroupId, Refusal, Span};
+use serde::{Deserialize, Serialize};
+
+use crate::{Head, Item, Version};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    Request(Request),
+    Reply {
+        id: u64,
+        reply: Reply,
+    },
+    /// A member of `group` asks a member of `source`, which is a predecessor or `group` itself.
+    Pull {
+        id: u64,
+        group: GroupId,
+        source: GroupId,
+        want: Want,
+    },
+    Pulled {
+        id: u64,
+        group: GroupId,
+        source: GroupId,
+        part: Part,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    pub id: u64,
+    pub group: GroupId,
+    pub action: Action,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Action {
+    Read(Digest),
+    ReadHead(Digest),
+    Write(Item),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    Item(Item),
+    Head(Box<Head>),
+    Absent,
+    Stored,
+    Refused(Refusal),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Want {
+    Survey(Span),
+    Item(Digest),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Part {
+    /// All that a span holds, if that is little.
+    Listings(Vec<Listing>),
+    /// Otherwise the digests of its parts. `None` is one that was too much work for now.
+    Digests(Vec<Option<Digest>>),
+    Item(Option<Item>),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Listing {
+    pub key: Digest,
+    /// `None` for a chunk.
+    pub version: Option<Version>,
+    pub bytes: u32,
+}
+
+impl Message {
+    /// The group that the receiver must know of to make sense of it.
+    pub fn group(&self) -> Option<GroupId> {
+        match self {
+            Self::Request(Request { group, .. }) | Self::Pull { group, .. } => Some(*group),
+            Self::Reply { .. } | Self::Pulled { .. } => None,
+        }
+    }
+}

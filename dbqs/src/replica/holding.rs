@@ -1,0 +1,151 @@
+//! This node's place in one live group: when it may answer, and what it still has to reconcile.
+
+use std::time::Duration;
+
+use rota_core::{Config, Digest, Group, GroupId, Handover, LinkId, MemberId, Recipient, Time};
+
+use super::pass::Pass;
+use super::shelf;
+use crate::Io;
+use crate::message::{Message, Reply};
+
+const MAX_WAITING_READS: usize = 4096;
+/// Anti-entropy runs once an epoch, within these bounds.
+const MIN_REST: Duration = Duration::from_secs(2);
+const MAX_REST: Duration = Duration::from_mins(5);
+
+enum Phase {
+    /// One pass for each predecessor.
+    Handover(Vec<Pass>),
+    /// The group has settled, and this is anti-entropy against it.
+    Repairing(Box<Pass>),
+    Resting {
+        until: Time,
+    },
+}
+
+struct Read {
+    link: LinkId,
+    id: u64,
+    key: Digest,
+    wants_value: bool,
+}
+
+pub(super) struct Holding {
+    me: MemberId,
+    group: Group,
+    phase: Phase,
+    is_complete: bool,
+    /// For keys that have yet to be reconciled.
+    waiting: Vec<Read>,
+}
+
+impl Holding {
+    pub fn new(me: MemberId, group: Group, handover: Option<&Handover>) -> Self {
+        let pass = |source: &Group| Pass::new(me, &group, source.clone());
+        let phase = match handover {
+            Some(handover) => Phase::Handover(handover.predecessors.iter().map(pass).collect()),
+            None => Phase::Resting { until: Time::ZERO },
+        };
+        Self { me, group, phase, is_complete: false, waiting: Vec::new() }
+    }
+
+    pub fn group(&self) -> &Group {
+        &self.group
+    }
+
+    /// If the group settled without this node, the group itself now fills it.
+    pub fn settle(&mut self) {
+        if !self.is_settled() {
+            self.phase = Phase::Resting { until: Time::ZERO };
+        }
+    }
+
+    pub fn is_settled(&self) -> bool {
+        !matches!(self.phase, Phase::Handover(_))
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.is_complete
+    }
+
+    /// \[S19\] Members that stay reconcile too: one may be the replica that missed a write.
+    pub fn is_reportable(&self) -> bool {
+        self.is_complete && !self.is_settled()
+    }
+
+    pub fn pass_from(&mut self, source: GroupId) -> Option<&mut Pass> {
+        self.passes().iter_mut().find(|pass| pass.source().id == source)
+    }
+
+    fn passes(&mut self) -> &mut [Pass] {
+        match &mut self.phase {
+            Phase::Handover(passes) => passes,
+            Phase::Repairing(pass) => std::slice::from_mut(pass),
+            Phase::Resting { .. } => &mut [],
+        }
+    }
+
+    /// \[S18\] A newcomer answers for a key only after reconciling it with a quorum of its
+    /// predecessor, or once its group has settled. A member that stays keeps answering, except when
+    /// f falls: then more of those that stay may lack a write than the new quorum allows for.
+    fn pass_that_blocks(&mut self, key: Digest) -> Option<&mut Pass> {
+        let Phase::Handover(passes) = &mut self.phase else { return None };
+        let pass = passes.iter_mut().find(|pass| pass.source().arc.contains(key))?;
+        let source = pass.source();
+        let stays = source.members.contains(&self.me) && self.group.quorums() >= source.quorums();
+        (!stays && !pass.has_reconciled(key)).then_some(pass)
+    }
+
+    pub fn read(&mut self, link: LinkId, id: u64, key: Digest, wants_value: bool, io: &mut Io) {
+        if self.group.arc.contains(key) {
+            self.answer_or_wait(Read { link, id, key, wants_value }, io);
+        }
+    }
+
+    fn answer_or_wait(&mut self, read: Read, io: &mut Io) {
+        let Read { link, id, key, wants_value } = read;
+        // A chunk has only one version, so whoever has it may hand it out.
+        if let Some(pass) = self.pass_that_blocks(key).filter(|_| !shelf::has_chunk(key, &io.disk))
+        {
+            pass.hurry(key);
+            if self.waiting.len() < MAX_WAITING_READS {
+                self.waiting.push(read);
+            }
+            return;
+        }
+        let found = if wants_value {
+            shelf::item(key, &io.disk).map(Reply::Item)
+        } else {
+            shelf::head(key, &io.disk).map(Reply::Head)
+        };
+        io.send(
+            Recipient::Link(link),
+            Message::Reply { id, reply: found.unwrap_or(Reply::Absent) },
+        );
+    }
+
+    pub fn advance(&mut self, config: &Config, io: &mut Io) {
+        if let Phase::Resting { until } = self.phase
+            && io.is_due(until)
+        {
+            self.phase =
+                Phase::Repairing(Box::new(Pass::new(self.me, &self.group, self.group.clone())));
+        }
+        for read in std::mem::take(&mut self.waiting) {
+            self.answer_or_wait(read, io);
+        }
+        for pass in self.passes() {
+            pass.advance(io);
+        }
+        let is_resting = matches!(self.phase, Phase::Resting { .. });
+        if !is_resting && self.passes().iter().all(Pass::is_done) {
+            self.is_complete = true;
+            if self.is_settled() {
+                let until = io.now + config.settings().epoch.clamp(MIN_REST, MAX_REST);
+                io.wake_at(until);
+                self.phase = Phase::Resting { until };
+            }
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! Walks one peer's digest tree where it differs from ours, and fetches what is newer there.
+//!
+//! A liar can keep its own session going for ever, but no other, and in bounded memory.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use rota_core::{Digest, Disk, Env, Span, Time};
+
+use super::digests::{self, MAX_LISTINGS};
+use super::shelf::{self, Shelf};
+use crate::message::{Listing, Part, Want};
+
+/// These two pace a handover: a question leaves only once earlier answers are on disk.
+const WINDOW_BYTES: usize = 2 << 20;
+const WINDOW_QUESTIONS: usize = 64;
+const MAX_SURVEYS: usize = 4;
+const MAX_WANTED: usize = 4 * MAX_LISTINGS;
+
+const MIN_PATIENCE: Duration = Duration::from_secs(1);
+const MAX_PATIENCE: Duration = Duration::from_secs(16);
+/// How long an item is left to the session that asked for it first.
+const HEAD_START: Duration = Duration::from_secs(2);
+
+/// When each item was last asked for, in any session of a pass.
+pub(super) type Fetching = BTreeMap<Digest, Time>;
+
+struct Question {
+    want: Want,
+    bytes: usize,
+    ask_again: Time,
+}
+
+pub(super) struct Session {
+    /// A stack, so the walk is depth first.
+    unsurveyed: Vec<Span>,
+    wanted: VecDeque<Listing>,
+    questions: BTreeMap<u64, Question>,
+    patience: Duration,
+}
+
+impl Session {
+    pub fn new(spans: Vec<Span>) -> Self {
+        let (wanted, questions) = Default::default();
+        Self { unsurveyed: spans, wanted, questions, patience: MIN_PATIENCE }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.unsurveyed.is_empty() && self.wanted.is_empty() && self.questions.is_empty()
+    }
+
+    /// Returns the questions to send.
+    pub fn advance(&mut self, fetching: &mut Fetching, env: &mut Env) -> Vec<(u64, Want)> {
+        self.ask_for_items(fetching, env);
+        let surveys = self.questions.values().filter(|q| matches!(q.want, Want::Survey(_))).count();
+        for _ in surveys..MAX_SURVEYS {
+            if self.wanted.len() < MAX_WANTED
+                && let Some(span) = self.unsurveyed.pop()
+            {
+                self.ask(Want::Survey(span), 0, env);
+            }
+        }
+        let is_overdue = |q: &Question| q.ask_again != Time::ZERO && env.now >= q.ask_again;
+        if self.questions.values().any(is_overdue) {
+            self.patience = MAX_PATIENCE.min(2 * self.patience);
+        }
+        let due = self.questions.iter_mut().filter_map(|(&id, question)| {
+            env.every(self.patience, &mut question.ask_again).then_some((id, question.want))
+        });
+        due.collect()
+    }
+
+    fn ask_for_items(&mut self, fetching: &mut Fetching, env: &mut Env) {
+        let mut in_flight: usize = self.questions.values().map(|question| question.bytes).sum();
+        for _ in 0..self.wanted.len() {
+            if in_flight >= WINDOW_BYTES || self.questions.len() >= WINDOW_QUESTIONS {
+                return;
+            }
+            let Some(listing) = self.wanted.pop_front() else { return };
+            if fetching.get(&listing.key).is_some_and(|&asked| !env.is_due(asked + HEAD_START)) {
+                self.wanted.push_back(listing);
+            } else if shelf::lacks(&listing, &env.disk) {
+                fetching.insert(listing.key, env.now);
+                in_flight += listing.bytes as usize;
+                self.ask(Want::Item(listing.key), listing.bytes as usize, env);
+            }
+        }
+    }
+
+    fn ask(&mut self, want: Want, bytes: usize, env: &mut Env) {
+        let id = u64::from_le_bytes(env.entropy.array());
+        self.questions.insert(id, Question { want, bytes, ask_again: Time::ZERO });
+    }
+
+    /// What the question with this id was, if it is still open.
+    pub fn take_question(&mut self, id: u64) -> Option<Want> {
+        let question = self.questions.remove(&id)?;
+        self.patience = MIN_PATIENCE.max(self.patience * 7 / 8);
+        Some(question.want)
+    }
+
+    pub fn compare(&mut self, span: Span, theirs: Part, shelf: &mut Shelf, disk: &Disk) {
+        match theirs {
+            Part::Listings(listings) => {
+                let within =
+                    listings.into_iter().filter(|listing| span.covers(Span::at(listing.key)));
+                self.wanted.extend(within.take(MAX_LISTINGS).filter(|l| shelf::lacks(l, disk)));
+            }
+            Part::Digests(theirs) => {
+                let ours = shelf.digests(span, disk);
+                for ((part, ours), theirs) in digests::split(span).zip(ours).zip(theirs) {
+                    if theirs.is_none_or(|theirs| {
+                        Some(theirs) != ours && theirs != digests::of_leaf(&[])
+                    }) {
+                        self.unsurveyed.push(part);
+                    }
+                }
+            }
+            Part::Item(_) => {}
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! What the authority signs once a cluster exists.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Address, Digest, Epoch, PublicKey, Refusal, Setting, Signed, Statement};
+
+pub type Certificate = Signed<Decree>;
+
+/// A grant, and the epochs in which it holds.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Decree {
+    pub first_epoch: Epoch,
+    /// `None` holds for ever.
+    pub last_epoch: Option<Epoch>,
+    pub grant: Grant,
+}
+
+impl Statement for Decree {
+    const PURPOSE: &'static str = "rota certificate";
+}
+
+impl Decree {
+    pub fn check_epoch(&self, epoch: Epoch) -> Result<(), Refusal> {
+        if epoch < self.first_epoch {
+            return Err(Refusal::NotYetValid);
+        }
+        if self.last_epoch.is_some_and(|last| epoch > last) {
+            return Err(Refusal::Expired);
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub enum Grant {
+    Admit(Admission),
+    Client {
+        key: PublicKey,
+        name: String,
+        role: Role,
+    },
+    /// Of a node or a client, for good.
+    Revoke {
+        key: PublicKey,
+    },
+    /// Applies only if `serial` is higher than that of the last one applied.
+    Set {
+        serial: u64,
+        settings: Vec<Setting>,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Admission {
+    pub key: PublicKey,
+    pub address: Address,
+    /// Decides the node's place on the ring, which the node therefore cannot choose.
+    pub randomness: Digest,
+    /// Whether the coin may draw the node into a committee.
+    pub eligible: bool,
+}
+
+/// Each role may do all that those before it may.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub enum Role {
+    Reader,
+    Writer,
+    Admin,
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Reader => "reader",
+            Self::Writer => "writer",
+            Self::Admin => "admin",
+        })
+    }
+}
+
+impl FromStr for Role {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        [Self::Reader, Self::Writer, Self::Admin]
+            .into_iter()
+            .find(|role| role.to_string().eq_ignore_ascii_case(text.trim()))
+            .ok_or("a role is reader, writer or admin")
+    }
+}
+
+impl TryFrom<String> for Role {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+impl From<Role> for String {
+    fn from(role: Role) -> Self {
+        role.to_string()
+    }
+}

@@ -1,0 +1,56 @@
+//! The one binary encoding, and the only module that names bincode.
+//!
+//! bincode accepts non-minimal integers, so two encodings can hold one value. Hashes and signatures
+//! are therefore always taken over our own [`encode`] of a decoded value, never over received bytes.
+
+use bincode::config;
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// The first byte of every frame and every stored record.
+pub const FORMAT: u8 = 1;
+
+/// The largest frame that is sent or received.
+pub const MAX_FRAME_BYTES: usize = 8 << 20;
+
+/// Counts decoded sizes, in which a one-byte integer weighs eight.
+const MAX_DECODED_BYTES: usize = 4 * MAX_FRAME_BYTES;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DecodeError {
+    #[error("format {0} is unknown to this version of Rota")]
+    UnknownFormat(u8),
+    #[error("the bytes are malformed")]
+    Malformed,
+}
+
+/// The bare encoding, for hashing and signing.
+pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
+    append(Vec::with_capacity(128), value)
+}
+
+/// The encoding behind its format version, for the wire and the disk.
+pub fn pack<T: Serialize + ?Sized>(value: &T) -> Bytes {
+    let mut bytes = Vec::with_capacity(128);
+    bytes.push(FORMAT);
+    append(bytes, value).into()
+}
+
+pub fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+    let (&format, body) = bytes.split_first().ok_or(DecodeError::Malformed)?;
+    if format != FORMAT {
+        return Err(DecodeError::UnknownFormat(format));
+    }
+    let limited = config::standard().with_limit::<MAX_DECODED_BYTES>();
+    match bincode::serde::borrow_decode_from_slice(body, limited) {
+        Ok((value, used)) if used == body.len() => Ok(value),
+        _ => Err(DecodeError::Malformed),
+    }
+}
+
+fn append<T: Serialize + ?Sized>(mut bytes: Vec<u8>, value: &T) -> Vec<u8> {
+    bincode::serde::encode_into_std_write(value, &mut bytes, config::standard())
+        .expect("our types have known lengths, and a Vec takes every write");
+    bytes
+}

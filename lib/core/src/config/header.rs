@@ -1,0 +1,102 @@
+//! The signed part of a Config. Curve points stay bytes here; `rota-threshold` reads them.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroize;
+
+use crate::hex_array::hex_array;
+use crate::{ClusterId, Contact, Digest, Epoch, PublicKey, Quorums, Seat, Settings, Statement};
+
+hex_array!(
+    /// A compressed point of BLS12-381's G2.
+    ServiceKey,
+    96
+);
+
+hex_array!(
+    /// A compressed point of BLS12-381's G1: a signature by the service key or by a share of it.
+    ServiceSignature,
+    48
+);
+
+/// A Feldman commitment: the public halves of a polynomial's coefficients, lowest first.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Commitment(pub Vec<ServiceKey>);
+
+/// A big-endian scalar: a share, or a value of a dealer's polynomial. Secret unless revealed.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Point(#[serde(with = "crate::hex_array")] pub [u8; 32]);
+
+impl fmt::Debug for Point {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("Point(..)")
+    }
+}
+
+impl Drop for Point {
+    fn drop(&mut self) {
+        self.0.zeroize();
+    }
+}
+
+/// All that a committee member needs, besides the points it was dealt, to derive its share.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sharing {
+    pub attempt: u8,
+    pub public: Commitment,
+    pub dealers: Vec<ChosenDealer>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChosenDealer {
+    /// In the previous committee.
+    pub seat: Seat,
+    /// The points of the members that did not acknowledge theirs.
+    pub reveals: BTreeMap<Seat, Point>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Header {
+    pub cluster: ClusterId,
+    pub epoch: Epoch,
+    pub authority: PublicKey,
+    pub settings: Settings,
+    pub committee: Vec<Contact>,
+    pub sharing: Sharing,
+    /// What drew this committee. The genesis names the first one.
+    pub coin: Option<ServiceSignature>,
+    /// The Merkle root of the sorted keys of all members and leavers.
+    pub roster: Digest,
+    pub body: Digest,
+}
+
+impl Statement for Header {
+    const PURPOSE: &'static str = "rota header";
+}
+
+impl Header {
+    /// `None` in epoch 0.
+    pub fn service_key(&self) -> Option<ServiceKey> {
+        self.sharing.public.0.first().copied()
+    }
+
+    pub fn quorums(&self) -> Quorums {
+        Quorums::among(self.committee.len())
+    }
+
+    pub fn committee_keys(&self) -> impl Iterator<Item = PublicKey> + '_ {
+        self.committee.iter().map(|member| member.id.key)
+    }
+
+    pub fn seat(&self, key: PublicKey) -> Option<Seat> {
+        self.committee_keys().position(|member| member == key).map(|seat| seat as Seat)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SignedHeader {
+    pub header: Header,
+    pub signature: ServiceSignature,
+}

@@ -1,0 +1,98 @@
+//! TOML files that say what they are, read as people save them.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use toml::{Table, Value};
+
+const FORMAT: i64 = 1;
+
+/// Room for a genesis with the most founders and the longest addresses.
+pub const MAX_DOCUMENT_BYTES: usize = 8 << 20;
+
+pub trait Document: Serialize + DeserializeOwned {
+    /// The value of the file's `kind`.
+    const KIND: &'static str;
+
+    /// Finds damage that leaves the file well-formed.
+    fn check(&self) -> Result<(), String> {
+        Ok(())
+    }
+}
+
+/// Completes the sentence "FILE …". It never quotes a line, which may hold a secret.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DocumentError {
+    #[error("is larger than the limit of {} MiB", MAX_DOCUMENT_BYTES >> 20)]
+    TooLarge,
+    #[error("is not UTF-8 or UTF-16 text; save it as UTF-8")]
+    NotText,
+    #[error("is not valid TOML at line {line} ({cause}); copy it again")]
+    NotToml { line: usize, cause: String },
+    #[error("is not a {expected} file: it has no `kind` line")]
+    NoKind { expected: &'static str },
+    #[error("is a {found:?} file, where a {expected:?} file is needed")]
+    WrongKind { found: String, expected: &'static str },
+    #[error("is not in format {FORMAT}, the one that this version of Rota reads")]
+    UnknownFormat,
+    #[error("is damaged: {0}; copy it again")]
+    Damaged(String),
+}
+
+pub fn render<T: Document>(document: &T) -> String {
+    let body = toml::to_string(document).expect("documents hold only what TOML can");
+    format!("kind = \"{}\"\nformat = {FORMAT}\n{body}", T::KIND)
+}
+
+pub fn parse<T: Document>(bytes: &[u8]) -> Result<T, DocumentError> {
+    let mut table = table(bytes)?;
+    let found = match table.remove("kind") {
+        Some(Value::String(kind)) => kind.trim().to_ascii_lowercase(),
+        _ => return Err(DocumentError::NoKind { expected: T::KIND }),
+    };
+    if found != T::KIND {
+        return Err(DocumentError::WrongKind { found, expected: T::KIND });
+    }
+    if table.remove("format") != Some(Value::Integer(FORMAT)) {
+        return Err(DocumentError::UnknownFormat);
+    }
+    let one_line = |error: toml::de::Error| error.to_string().trim().replace('\n', " ");
+    let document: T = table.try_into().map_err(one_line).map_err(DocumentError::Damaged)?;
+    document.check().map_err(DocumentError::Damaged)?;
+    Ok(document)
+}
+
+fn table(bytes: &[u8]) -> Result<Table, DocumentError> {
+    if bytes.len() > MAX_DOCUMENT_BYTES {
+        return Err(DocumentError::TooLarge);
+    }
+    let text = text(bytes).ok_or(DocumentError::NotText)?;
+    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    let table = text.parse::<Table>().map_err(|error| {
+        let before = text.bytes().take(error.span().map_or(0, |span| span.start));
+        let line = 1 + before.filter(|&byte| byte == b'\n').count();
+        DocumentError::NotToml { line, cause: error.message().replace('\n', " ") }
+    })?;
+    Ok(lower_case_keys(table))
+}
+
+fn text(bytes: &[u8]) -> Option<String> {
+    let unit = match bytes {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => u16::from_be_bytes,
+        _ => return String::from_utf8(bytes.to_vec()).ok(),
+    };
+    let (pairs, []) = bytes.as_chunks::<2>() else { return None };
+    let text = String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).ok()?;
+    (!text.contains('\0')).then_some(text)
+}
+
+fn lower_case_keys(table: Table) -> Table {
+    fn within(value: Value) -> Value {
+        match value {
+            Value::Table(table) => Value::Table(lower_case_keys(table)),
+            Value::Array(values) => Value::Array(values.into_iter().map(within).collect()),
+            other => other,
+        }
+    }
+    table.into_iter().map(|(key, value)| (key.to_ascii_lowercase(), within(value))).collect()
+}

@@ -1,0 +1,137 @@
+//! The files that pass between a node's operator, the authority and clients.
+
+use serde::{Deserialize, Serialize};
+
+use crate::document::Document;
+use crate::{
+    Address, Certificate, ClusterId, Digest, Founder, Genesis, Grant, PublicKey, SecretKey,
+    ServiceKey, Signature, Statement,
+};
+
+const BAD_SIGNATURE: &str = "its signature does not match its contents";
+
+fn ensure(holds: bool, otherwise: &str) -> Result<(), String> {
+    holds.then_some(()).ok_or_else(|| otherwise.into())
+}
+
+/// A node's wish to found or join a cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RequestFile {
+    signature: Signature,
+    pub node: Founder,
+}
+
+impl Statement for Founder {
+    const PURPOSE: &'static str = "rota request";
+}
+
+impl RequestFile {
+    /// A request is older than any cluster that it may join.
+    const NO_CLUSTER: ClusterId = ClusterId([0; 32]);
+
+    pub fn new(key: &SecretKey, node: Founder) -> Self {
+        Self { signature: key.sign(Self::NO_CLUSTER, &node), node }
+    }
+}
+
+impl Document for RequestFile {
+    const KIND: &'static str = "request";
+
+    fn check(&self) -> Result<(), String> {
+        ensure(self.node.key.signed(Self::NO_CLUSTER, &self.node, &self.signature), BAD_SIGNATURE)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct GenesisFile {
+    signature: Signature,
+    pub genesis: Genesis,
+}
+
+impl GenesisFile {
+    pub fn new(authority: &SecretKey, genesis: Genesis) -> Self {
+        Self { signature: authority.sign(genesis.cluster(), &genesis), genesis }
+    }
+}
+
+impl Document for GenesisFile {
+    const KIND: &'static str = "genesis";
+
+    fn check(&self) -> Result<(), String> {
+        let Self { signature, genesis } = self;
+        ensure(genesis.authority.signed(genesis.cluster(), genesis, signature), BAD_SIGNATURE)?;
+        genesis.check().map_err(|error| error.to_string())
+    }
+}
+
+/// A running cluster's identity, and where it was last seen.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ClusterFile {
+    pub id: ClusterId,
+    pub authority: PublicKey,
+    pub service_key: ServiceKey,
+    /// Of the three fields above. The seeds may be edited.
+    checksum: Digest,
+    pub seeds: Vec<Address>,
+}
+
+impl ClusterFile {
+    pub fn new(
+        id: ClusterId,
+        authority: PublicKey,
+        service_key: ServiceKey,
+        seeds: Vec<Address>,
+    ) -> Self {
+        let checksum = Digest::of("rota cluster file", &(id, authority, service_key));
+        Self { id, authority, service_key, checksum, seeds }
+    }
+}
+
+impl Document for ClusterFile {
+    const KIND: &'static str = "cluster";
+
+    fn check(&self) -> Result<(), String> {
+        let expected = Self::new(self.id, self.authority, self.service_key, Vec::new()).checksum;
+        ensure(self.checksum == expected, "the cluster's id and keys do not match their checksum")
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CertificateFile {
+    pub cluster: ClusterId,
+    pub certificate: Certificate,
+}
+
+impl Document for CertificateFile {
+    const KIND: &'static str = "certificate";
+
+    fn check(&self) -> Result<(), String> {
+        ensure(self.certificate.is_genuine(self.cluster), BAD_SIGNATURE)
+    }
+}
+
+/// All that a client needs.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ProfileFile {
+    pub secret_key: SecretKey,
+    pub cluster: ClusterFile,
+    pub credential: Certificate,
+}
+
+impl Document for ProfileFile {
+    const KIND: &'static str = "profile";
+
+    fn check(&self) -> Result<(), String> {
+        self.cluster.check()?;
+        let credential = &self.credential;
+        ensure(credential.is_genuine(self.cluster.id), BAD_SIGNATURE)?;
+        let ours = self.secret_key.public();
+        let is_ours = matches!(credential.body.grant, Grant::Client { key, .. } if key == ours);
+        ensure(is_ours, "its secret key does not match its credential")
+    }
+}

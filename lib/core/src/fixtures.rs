@@ -1,0 +1,73 @@
+//! A cluster on paper, with keys that anyone can derive. Never use one outside a test.
+
+use std::sync::Arc;
+
+use crate::{
+    Address, Admission, Decree, Digest, Entropy, Env, Epoch, Founder, Genesis, Grant, Incarnation,
+    MemberId, MemoryStore, Role, SecretKey, Settings, Time, Verified,
+};
+
+pub struct SeededEntropy(blake3::OutputReader);
+
+impl SeededEntropy {
+    pub fn boxed(seed: u64) -> Box<dyn Entropy> {
+        Box::new(Self(blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof()))
+    }
+}
+
+impl Entropy for SeededEntropy {
+    fn fill(&mut self, bytes: &mut [u8]) {
+        self.0.fill(bytes);
+    }
+}
+
+/// An empty disk at time zero.
+pub fn env(seed: u64) -> Env {
+    Env::new(Arc::new(MemoryStore::default()), SeededEntropy::boxed(seed), Time::ZERO)
+}
+
+/// The key of node or client `n`.
+pub fn key(n: usize) -> SecretKey {
+    SecretKey::from_seed(Digest::of("rota fixture key", &n).0)
+}
+
+pub fn authority() -> SecretKey {
+    key(usize::MAX)
+}
+
+pub fn member(n: usize) -> MemberId {
+    MemberId { key: key(n).public(), incarnation: Incarnation([0; 16]) }
+}
+
+pub fn address(n: usize) -> Address {
+    format!("node{n}.invalid:7000").parse().expect("the address is well-formed")
+}
+
+/// Founded by the nodes `0..founders`.
+pub fn genesis(founders: usize, settings: Settings, seed: u64) -> Genesis {
+    let founder = |n| {
+        let MemberId { key, incarnation } = member(n);
+        Founder { key, incarnation, address: address(n) }
+    };
+    Genesis {
+        authority: authority().public(),
+        randomness: Digest::of("rota fixture genesis", &seed),
+        settings,
+        founders: (0..founders).map(founder).collect(),
+    }
+}
+
+/// Holds from the genesis to epoch 10,000.
+pub fn certificate(genesis: &Genesis, grant: Grant) -> Verified<Decree> {
+    let decree = Decree { first_epoch: Epoch::GENESIS, last_epoch: Some(Epoch(10_000)), grant };
+    Verified::sign(&authority(), genesis.cluster(), decree)
+}
+
+pub fn admission(genesis: &Genesis, n: usize) -> Admission {
+    let randomness = Digest::of("rota fixture admission", &(genesis.randomness, n));
+    Admission { key: key(n).public(), address: address(n), randomness, eligible: true }
+}
+
+pub fn credential(genesis: &Genesis, n: usize, role: Role) -> Verified<Decree> {
+    certificate(genesis, Grant::Client { key: key(n).public(), name: format!("client{n}"), role })
+}

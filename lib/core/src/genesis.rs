@@ -1,0 +1,152 @@
+//! How a cluster begins, and how its service key comes to be believed.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Address, Admission, Backlog, Body, ClusterId, Config, Digest, Epoch, Header, Incarnation,
+    InvalidSetting, MAX_MEMBERS, Member, PublicKey, Ring, ServiceKey, Settings, Sharing, Signed,
+    SignedHeader, Statement,
+};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Founder {
+    pub key: PublicKey,
+    pub incarnation: Incarnation,
+    pub address: Address,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Genesis {
+    pub authority: PublicKey,
+    /// Makes the cluster id unique, and places the founders on the ring.
+    pub randomness: Digest,
+    pub settings: Settings,
+    /// The first 3·f_ms+1 are the genesis committee.
+    pub founders: Vec<Founder>,
+}
+
+impl Statement for Genesis {
+    const PURPOSE: &'static str = "rota genesis";
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum InvalidGenesis {
+    #[error(transparent)]
+    Setting(#[from] InvalidSetting),
+    #[error(
+        "too few founders: these settings need {needed} (three times the larger of f and f_ms, \
+         plus one), and there are {given}"
+    )]
+    TooFewFounders { given: usize, needed: usize },
+    #[error("too many founders: a cluster has at most {MAX_MEMBERS} members")]
+    TooManyFounders,
+    #[error("the founder with key {0} is listed twice; give each node's request once")]
+    SameKey(PublicKey),
+    #[error("two founders have the same address, {0}; give each node its own")]
+    SameAddress(Address),
+}
+
+impl Genesis {
+    pub fn cluster(&self) -> ClusterId {
+        ClusterId(Digest::of("rota cluster", self).0)
+    }
+
+    pub fn check(&self) -> Result<(), InvalidGenesis> {
+        Self::check_size(&self.settings, self.founders.len())?;
+        let (mut keys, mut addresses) = (BTreeSet::new(), BTreeSet::new());
+        for founder in &self.founders {
+            if !keys.insert(founder.key) {
+                return Err(InvalidGenesis::SameKey(founder.key));
+            }
+            if !addresses.insert(&founder.address) {
+                return Err(InvalidGenesis::SameAddress(founder.address.clone()));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn check_size(settings: &Settings, founders: usize) -> Result<(), InvalidGenesis> {
+        settings.check()?;
+        let needed = settings.members_needed();
+        if founders < needed {
+            return Err(InvalidGenesis::TooFewFounders { given: founders, needed });
+        }
+        if founders > MAX_MEMBERS {
+            return Err(InvalidGenesis::TooManyFounders);
+        }
+        Ok(())
+    }
+
+    fn committee(&self) -> impl Iterator<Item = &Founder> {
+        self.founders.iter().take(self.settings.committee().size())
+    }
+
+    /// The Config of epoch 0. It has no service key yet, and its groups are settled and empty.
+    pub fn config(&self) -> Config {
+        let mut ring = Ring::default();
+        let mut committee = Vec::new();
+        for founder in &self.founders {
+            let admission = Admission {
+                key: founder.key,
+                address: founder.address.clone(),
+                randomness: Digest::of("rota founder", &(self.randomness, founder.key)),
+                eligible: true,
+            };
+            let member: &Member = ring.admit(&admission, founder.incarnation, Epoch::GENESIS);
+            committee.push(member.contact.clone());
+        }
+        committee.truncate(self.settings.committee().size());
+        let backlog = Backlog { settings: self.settings, ..Backlog::default() };
+        let body = Body { ring, backlog, ..Body::default() };
+        let header = Header {
+            cluster: self.cluster(),
+            epoch: Epoch::GENESIS,
+            authority: self.authority,
+            settings: self.settings,
+            committee,
+            sharing: Sharing::default(),
+            coin: None,
+            roster: body.roster_root(),
+            body: body.digest(),
+        };
+        Config::from_parts(header, body)
+    }
+}
+
+/// A genesis committee member's word that this is the digest of the first header.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Endorsement(pub Digest);
+
+impl Statement for Endorsement {
+    const PURPOSE: &'static str = "rota endorsement";
+}
+
+/// Proves the service key to anyone who knows the cluster id.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Origin {
+    pub genesis: Genesis,
+    pub first: SignedHeader,
+    pub endorsements: Vec<Signed<Endorsement>>,
+}
+
+impl Origin {
+    /// \[S3\] The first header is believed only with endorsements from a quorum of the genesis
+    /// committee.
+    pub fn service_key(&self, cluster: ClusterId) -> Option<ServiceKey> {
+        let first = &self.first.header;
+        if self.genesis.cluster() != cluster || first.epoch != Epoch::FIRST {
+            return None;
+        }
+        let digest = first.digest(cluster);
+        let has_endorsed = |founder: &&Founder| {
+            let endorsement = self.endorsements.iter().find(|e| e.signer == founder.key);
+            endorsement.is_some_and(|e| e.body.0 == digest && e.is_genuine(cluster))
+        };
+        let endorsers = self.genesis.committee().filter(has_endorsed).count();
+        first.service_key().filter(|_| endorsers >= self.genesis.settings.committee().quorum())
+    }
+}

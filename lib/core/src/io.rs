@@ -1,0 +1,156 @@
+//! All that a protocol knows of the world.
+//!
+//! A protocol has `handle_*` methods, which take one input, and an `advance` method, which does
+//! whatever its state and the time now call for. Its driver calls `advance` after every run of
+//! inputs, and again by the time that `advance` asked for through [`Env::is_due`].
+//!
+//! \[S1\] The driver holds each message back until every write made before it is durable. Protocols
+//! therefore write, then send, and never wait for the disk themselves.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::{Address, Contact, Disk, LinkId, Peer, PublicKey, Store, Time};
+
+/// Unpredictable bytes; in the simulator, seeded ones.
+pub trait Entropy: Send {
+    fn fill(&mut self, bytes: &mut [u8]);
+}
+
+impl dyn Entropy + '_ {
+    pub fn array<const N: usize>(&mut self) -> [u8; N] {
+        let mut bytes = [0; N];
+        self.fill(&mut bytes);
+        bytes
+    }
+
+    pub fn pick<'a, T>(&mut self, choices: &'a [T]) -> Option<&'a T> {
+        let index = u64::from_le_bytes(self.array()).checked_rem(choices.len() as u64)?;
+        choices.get(index as usize)
+    }
+}
+
+pub struct Env {
+    pub now: Time,
+    pub disk: Disk,
+    pub entropy: Box<dyn Entropy>,
+    wake: Option<Time>,
+}
+
+impl Env {
+    pub fn new(store: Arc<dyn Store>, entropy: Box<dyn Entropy>, now: Time) -> Self {
+        Self { now, disk: Disk::new(store), entropy, wake: None }
+    }
+
+    /// Whether `deadline` has come. If not, `advance` runs again when it does.
+    pub fn is_due(&mut self, deadline: Time) -> bool {
+        if self.now < deadline {
+            self.wake_at(deadline);
+        }
+        self.now >= deadline
+    }
+
+    /// Whether `timer` has run out, in which case it starts again.
+    pub fn every(&mut self, period: Duration, timer: &mut Time) -> bool {
+        let is_due = self.now >= *timer;
+        if is_due {
+            *timer = self.now + period;
+        }
+        self.wake_at(*timer);
+        is_due
+    }
+
+    pub fn wake_at(&mut self, time: Time) {
+        self.wake = Some(self.wake.map_or(time, |wake| wake.min(time)));
+    }
+
+    /// The earliest time asked for since the last call.
+    pub fn take_wake(&mut self) -> Option<Time> {
+        self.wake.take()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Recipient {
+    /// At the address in the current Config.
+    Member(PublicKey),
+    Node(PublicKey, Address),
+    /// Whoever answers at this address.
+    Seed(Address),
+    Link(LinkId),
+}
+
+impl From<PublicKey> for Recipient {
+    fn from(key: PublicKey) -> Self {
+        Self::Member(key)
+    }
+}
+
+impl From<&Contact> for Recipient {
+    fn from(contact: &Contact) -> Self {
+        Self::Node(contact.id.key, contact.address.clone())
+    }
+}
+
+impl From<&Peer> for Recipient {
+    fn from(peer: &Peer) -> Self {
+        Self::Link(peer.link)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Outgoing<M> {
+    pub to: Vec<Recipient>,
+    pub message: M,
+}
+
+/// An [`Env`], and the messages sent during one call. Any of them may be lost.
+pub struct Io<'a, M> {
+    env: &'a mut Env,
+    outbox: Vec<Outgoing<M>>,
+}
+
+impl<'a, M> Io<'a, M> {
+    pub fn new(env: &'a mut Env) -> Self {
+        Self { env, outbox: Vec::new() }
+    }
+
+    pub fn send(&mut self, to: impl Into<Recipient>, message: M) {
+        self.broadcast([to], message);
+    }
+
+    pub fn broadcast(&mut self, to: impl IntoIterator<Item: Into<Recipient>>, message: M) {
+        let to: Vec<_> = to.into_iter().map(Into::into).collect();
+        if !to.is_empty() {
+            self.outbox.push(Outgoing { to, message });
+        }
+    }
+
+    /// Runs an inner protocol, whose messages `wrap` turns into ours.
+    pub fn nest<N, T>(&mut self, wrap: impl Fn(N) -> M, run: impl FnOnce(&mut Io<N>) -> T) -> T {
+        let mut inner = Io::new(self.env);
+        let result = run(&mut inner);
+        let wrapped = |Outgoing { to, message }| Outgoing { to, message: wrap(message) };
+        self.outbox.extend(inner.outbox.into_iter().map(wrapped));
+        result
+    }
+
+    pub fn into_outbox(self) -> Vec<Outgoing<M>> {
+        self.outbox
+    }
+}
+
+impl<M> Deref for Io<'_, M> {
+    type Target = Env;
+
+    fn deref(&self) -> &Env {
+        self.env
+    }
+}
+
+impl<M> DerefMut for Io<'_, M> {
+    fn deref_mut(&mut self) -> &mut Env {
+        self.env
+    }
+}

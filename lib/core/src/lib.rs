@@ -1,0 +1,51 @@
+//! The words that every other Rota crate speaks. Nothing here does I/O.
+//!
+//! In reading order:
+//!
+//! - `ids`, [`codec`], `keys`, [`merkle`], `time`: names, bytes and signatures.
+//! - `ring`, `group`: where a key lives, and who holds it.
+//! - `settings`, `certificate`, `genesis`: what the authority signs.
+//! - `config`: an epoch's membership, as the committee signs it.
+//! - `peer`: what a Config allows the other end of a connection to do.
+//! - `store`, `io`: how a protocol reaches the disk, the network and the clock.
+//! - [`document`], [`files`]: the files that people copy between machines.
+//! - [`fixtures`]: a seeded cluster on paper, for tests and the simulator.
+
+mod address;
+mod certificate;
+pub mod codec;
+mod config;
+pub mod document;
+pub mod files;
+pub mod fixtures;
+mod genesis;
+mod group;
+mod hex_array;
+mod ids;
+mod io;
+mod keys;
+pub mod merkle;
+mod peer;
+mod ring;
+mod settings;
+mod store;
+mod time;
+
+pub use address::{Address, InvalidAddress};
+pub use certificate::{Admission, Certificate, Decree, Grant, Role};
+pub use config::{
+    Absence, Backlog, Body, Change, ChosenDealer, Commitment, Config, Delta, Handover, Header,
+    MAX_MEMBERS, MAX_REVOKED, Member, Point, Removal, Ring, ServiceKey, ServiceSignature, Sharing,
+    SignedHeader,
+};
+pub use genesis::{Endorsement, Founder, Genesis, InvalidGenesis, Origin};
+pub use group::{Contact, Group, GroupId, MemberId, Quorums, Seat};
+pub use hex_array::InvalidHex;
+pub use ids::{ClusterId, Digest, Epoch, Incarnation};
+pub use io::{Entropy, Env, Io, Outgoing, Recipient};
+pub use keys::{PublicKey, SecretKey, Signature, Signed, Statement, Verified};
+pub use peer::{Hello, LinkId, Peer, Refusal, Standing};
+pub use ring::{RingArc, RingId, Span};
+pub use settings::{InvalidSetting, MAX_FAULTS, Setting, Settings, parse_duration};
+pub use store::{Batch, Disk, Entry, MemoryStore, Store, StoreError, Table};
+pub use time::Time;

@@ -1,0 +1,126 @@
+//! The other end of a connection, and what a Config allows it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Certificate, ClusterId, Config, Decree, Grant, PublicKey, Role, Verified};
+
+/// One connection. Replies go to a link and not to a key, because processes may share a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId(pub u64);
+
+/// The first frame that each end of a connection sends.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Hello {
+    pub cluster: ClusterId,
+    /// A client's credential or a joiner's admission. Members need none.
+    pub certificate: Option<Certificate>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Peer {
+    pub link: LinkId,
+    pub key: PublicKey,
+    /// Whether it greeted us as part of another cluster.
+    pub foreign: bool,
+    certificate: Option<Verified<Decree>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// A member, or a node that is leaving.
+    Listed,
+    /// Holds an admission that it can still use.
+    Joiner,
+    Client(Role),
+    Stranger(Refusal),
+}
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, thiserror::Error,
+)]
+pub enum Refusal {
+    #[error("it belongs to another cluster")]
+    Foreign,
+    #[error("it is unknown to this cluster's authority")]
+    Unknown,
+    #[error("it is not valid before a later epoch")]
+    NotYetValid,
+    #[error("it has expired")]
+    Expired,
+    #[error("its key has been revoked")]
+    Revoked,
+    #[error("the node was removed after this admission was signed")]
+    Spent,
+    #[error("it lacks the role {0}")]
+    LacksRole(Role),
+    #[error("a newer settings certificate has been accepted")]
+    Superseded,
+    #[error("it would take the cluster past one of its limits")]
+    PastLimit,
+}
+
+impl Peer {
+    /// `key` is the one that the connection authenticated.
+    pub fn new(link: LinkId, key: PublicKey, hello: Hello, cluster: ClusterId) -> Self {
+        let certificate = hello.certificate.and_then(|certificate| certificate.verify(cluster));
+        Self { link, key, foreign: hello.cluster != cluster, certificate }
+    }
+
+    pub fn standing(&self, config: &Config) -> Standing {
+        match &self.certificate {
+            _ if self.foreign => Standing::Stranger(Refusal::Foreign),
+            _ if config.lists(self.key) => Standing::Listed,
+            _ if config.body().revoked.contains(&self.key) => Standing::Stranger(Refusal::Revoked),
+            Some(certificate) => {
+                config.standing_of(self.key, certificate).unwrap_or_else(Standing::Stranger)
+            }
+            None => Standing::Stranger(Refusal::Unknown),
+        }
+    }
+}
+
+impl Standing {
+    pub fn require(self, needed: Role) -> Result<(), Refusal> {
+        match self {
+            Self::Client(role) if role >= needed => Ok(()),
+            Self::Stranger(refusal) => Err(refusal),
+            _ => Err(Refusal::LacksRole(needed)),
+        }
+    }
+}
+
+impl Config {
+    /// Whether the authority signed `certificate`, and for this epoch.
+    pub fn honours(&self, certificate: &Verified<Decree>) -> Result<(), Refusal> {
+        if certificate.signer != self.header().authority {
+            return Err(Refusal::Unknown);
+        }
+        certificate.body.check_epoch(self.epoch())
+    }
+
+    /// What `certificate` makes of the holder of `key`.
+    pub fn standing_of(
+        &self,
+        key: PublicKey,
+        certificate: &Verified<Decree>,
+    ) -> Result<Standing, Refusal> {
+        if self.body().revoked.contains(&key) {
+            return Err(Refusal::Revoked);
+        }
+        self.honours(certificate)?;
+        let decree = &certificate.body;
+        match &decree.grant {
+            Grant::Client { key: holder, role, .. } if *holder == key => {
+                Ok(Standing::Client(*role))
+            }
+            Grant::Admit(admission) if admission.key == key => {
+                match self.body().removed.get(&key) {
+                    // [S4] An admission cannot bring back the node that it once brought in.
+                    Some(removal) if decree.first_epoch < removal.epoch => Err(Refusal::Spent),
+                    _ => Ok(Standing::Joiner),
+                }
+            }
+            _ => Err(Refusal::Unknown),
+        }
+    }
+}

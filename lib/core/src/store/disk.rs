@@ -1,0 +1,133 @@
+//! A store together with the writes that it has not made durable yet.
+
+use std::cell::OnceCell;
+use std::collections::BTreeMap;
+use std::ops::Bound::Included;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{Batch, Entry, Store, StoreError, Table};
+use crate::codec;
+
+/// Reads see every earlier write. Writes gather in one batch while the batch before it syncs.
+///
+/// A read that fails finds nothing and sets [`Disk::failure`] for good. Whoever drives a protocol
+/// checks that before letting any message or write out, so protocols need no error paths for it.
+pub struct Disk {
+    store: Arc<dyn Store>,
+    syncing: Option<Arc<Batch>>,
+    open: Batch,
+    failure: OnceCell<StoreError>,
+}
+
+impl Disk {
+    pub fn new(store: Arc<dyn Store>) -> Self {
+        Self { store, syncing: None, open: Batch::default(), failure: OnceCell::new() }
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Option<T> {
+        let written = self.unsynced(table).rev().find_map(|writes| writes.get(key)).cloned();
+        let bytes = written.unwrap_or_else(|| self.checked(self.store.get(table, key)))?;
+        self.decode(table, &bytes)
+    }
+
+    /// The first `limit` records within `keys`, in order.
+    pub fn scan<T: DeserializeOwned>(
+        &self,
+        table: Table,
+        keys: RangeInclusive<&[u8]>,
+        limit: usize,
+    ) -> Vec<(Vec<u8>, T)> {
+        let entries = self.scan_bytes(table, keys, limit).into_iter();
+        entries.filter_map(|(key, bytes)| Some((key, self.decode(table, &bytes)?))).collect()
+    }
+
+    /// Every key that starts with `prefix` and is at most 64 bytes longer.
+    pub fn keys(&self, table: Table, prefix: &[u8]) -> Vec<Vec<u8>> {
+        let last = [prefix, &[u8::MAX; 64]].concat();
+        self.scan_bytes(table, prefix..=&last, usize::MAX).into_iter().map(|(key, _)| key).collect()
+    }
+
+    fn scan_bytes(&self, table: Table, keys: RangeInclusive<&[u8]>, limit: usize) -> Vec<Entry> {
+        let (mut first, last) = (keys.start().to_vec(), *keys.end());
+        let mut found = Vec::new();
+        while found.len() < limit && first.as_slice() <= last {
+            let page = self.checked(self.store.scan(table, &first[..]..=last, limit));
+            let page_end = page.get(limit - 1).map_or(last, |(key, _)| key).to_vec();
+            let mut merged: BTreeMap<_, _> = page.into_iter().map(|(k, v)| (k, Some(v))).collect();
+            for writes in self.unsynced(table) {
+                let within =
+                    writes.range::<[u8], _>((Included(&first[..]), Included(&page_end[..])));
+                merged.extend(within.map(|(key, value)| (key.clone(), value.clone())));
+            }
+            found.extend(merged.into_iter().filter_map(|(key, value)| Some((key, value?))));
+            first = [&page_end[..], &[0]].concat();
+        }
+        found.truncate(limit);
+        found
+    }
+
+    pub fn put<T: Serialize>(&mut self, table: Table, key: &[u8], value: &T) {
+        self.open.write(table, key, Some(codec::pack(value)));
+    }
+
+    pub fn delete(&mut self, table: Table, key: &[u8]) {
+        self.open.write(table, key, None);
+    }
+
+    /// Records that what was read cannot be what was written.
+    pub fn report_damage(&self, what: String) {
+        self.failure.get_or_init(|| StoreError::Damaged(what));
+    }
+
+    pub fn failure(&self) -> Option<&StoreError> {
+        self.failure.get()
+    }
+
+    /// The next batch to commit, unless one is still syncing.
+    pub fn start_sync(&mut self) -> Option<Arc<Batch>> {
+        if self.syncing.is_some() || self.open.is_empty() || self.failure().is_some() {
+            return None;
+        }
+        self.syncing = Some(Arc::new(std::mem::take(&mut self.open)));
+        self.syncing.clone()
+    }
+
+    pub fn finish_sync(&mut self) {
+        self.syncing = None;
+    }
+
+    /// How many more syncs make every write so far durable.
+    pub fn syncs_owed(&self) -> u64 {
+        u64::from(self.syncing.is_some()) + u64::from(!self.open.is_empty())
+    }
+
+    pub fn unsynced_bytes(&self) -> usize {
+        self.open.bytes + self.syncing.as_ref().map_or(0, |batch| batch.bytes)
+    }
+
+    /// Older first.
+    fn unsynced(
+        &self,
+        table: Table,
+    ) -> impl DoubleEndedIterator<Item = &BTreeMap<Vec<u8>, Option<Bytes>>> {
+        let batches = self.syncing.as_deref().into_iter().chain([&self.open]);
+        batches.filter_map(move |batch| batch.tables.get(&table))
+    }
+
+    fn checked<T: Default>(&self, read: Result<T, StoreError>) -> T {
+        read.unwrap_or_else(|error| {
+            self.failure.get_or_init(|| error);
+            T::default()
+        })
+    }
+
+    fn decode<T: DeserializeOwned>(&self, table: Table, bytes: &[u8]) -> Option<T> {
+        let report = |error| self.report_damage(format!("a record of {table:?}: {error}"));
+        codec::unpack(bytes).map_err(report).ok()
+    }
+}

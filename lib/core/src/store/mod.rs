@@ -1,0 +1,85 @@
+//! The disk as protocols see it.
+
+mod disk;
+mod memory;
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use bytes::Bytes;
+pub use disk::Disk;
+pub use memory::MemoryStore;
+
+/// An ordered map of its own. The numbers are stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(u8)]
+pub enum Table {
+    /// The node's incarnation, the first header and the current Config.
+    Meta = 1,
+    /// Consensus blocks and votes.
+    Log = 2,
+    /// One small entry for each chunk and object.
+    Index = 3,
+    /// The chunks and objects. A store keeps the large ones out of its tree.
+    Values = 4,
+    /// Threshold secrets under file names. A store keeps each in a file of its own, because a
+    /// database's old pages linger.
+    Secrets = 5,
+}
+
+pub type Entry = (Vec<u8>, Bytes);
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum StoreError {
+    #[error("the disk failed: {0}")]
+    Io(String),
+    #[error("the store is damaged: {0}")]
+    Damaged(String),
+}
+
+impl From<std::io::Error> for StoreError {
+    fn from(error: std::io::Error) -> Self {
+        Self::Io(error.to_string())
+    }
+}
+
+/// Reads may run during a commit; commits run one at a time.
+pub trait Store: Send + Sync {
+    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
+
+    /// The first `limit` entries within `keys`, in order.
+    fn scan(
+        &self,
+        table: Table,
+        keys: RangeInclusive<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Entry>, StoreError>;
+
+    /// Returns once `batch` is durable. New secrets become durable first, then all other tables at
+    /// once, and secrets are erased last.
+    fn commit(&self, batch: &Batch) -> Result<(), StoreError>;
+}
+
+/// Writes that become durable together. `None` deletes.
+#[derive(Clone, Debug, Default)]
+pub struct Batch {
+    tables: BTreeMap<Table, BTreeMap<Vec<u8>, Option<Bytes>>>,
+    bytes: usize,
+}
+
+impl Batch {
+    pub fn write(&mut self, table: Table, key: &[u8], value: Option<Bytes>) {
+        self.bytes += key.len() + value.as_ref().map_or(0, Bytes::len);
+        self.tables.entry(table).or_default().insert(key.to_vec(), value);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.tables.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Table, &[u8], Option<&Bytes>)> {
+        self.tables.iter().flat_map(|(&table, writes)| {
+            writes.iter().map(move |(key, value)| (table, key.as_slice(), value.as_ref()))
+        })
+    }
+}

@@ -1,0 +1,182 @@
+//! What replicas say to each other, and how its signatures are checked.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use rota_core::{ClusterId, Digest, PublicKey, Quorums, Seat, Signature, Statement};
+use serde::{Deserialize, Serialize};
+
+pub const MAX_PAYLOAD_BYTES: usize = 2 << 20;
+
+/// One run of consensus.
+#[derive(Clone, Debug)]
+pub struct Instance {
+    pub cluster: ClusterId,
+    /// Unique to the epoch or group. Every signature covers it, and it prefixes every stored key.
+    pub id: Digest,
+    /// They lead in this order.
+    pub members: Vec<PublicKey>,
+}
+
+impl Instance {
+    pub(crate) fn quorums(&self) -> Quorums {
+        Quorums::among(self.members.len())
+    }
+
+    pub(crate) fn seat(&self, key: PublicKey) -> Option<Seat> {
+        self.members.iter().position(|&member| member == key).map(|seat| seat as Seat)
+    }
+
+    pub(crate) fn leader(&self, view: View) -> PublicKey {
+        self.members[(view.0.saturating_sub(1) % self.members.len() as u64) as usize]
+    }
+
+    pub(crate) fn signed(&self, seat: Seat, claim: Claim, signature: &Signature) -> bool {
+        let member = self.members.get(usize::from(seat));
+        member.is_some_and(|key| key.signed(self.cluster, &Said(self.id, claim), signature))
+    }
+}
+
+#[derive(Serialize)]
+pub(crate) enum Claim {
+    Vote { position: Position, block: Digest },
+    Timeout { view: View, high: Position },
+}
+
+/// A claim within one instance.
+#[derive(Serialize)]
+pub(crate) struct Said(pub Digest, pub Claim);
+
+impl Statement for Said {
+    const PURPOSE: &'static str = "rota consensus";
+}
+
+/// One leader's reign. View 0 holds only the root, the block that every instance starts from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct View(pub u64);
+
+impl View {
+    pub const FIRST: Self = Self(1);
+
+    pub(crate) fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}
+
+/// A block's distance from the root.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Height(pub u64);
+
+impl Height {
+    pub(crate) fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}
+
+/// The `n`th block of a view.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Position {
+    pub view: View,
+    pub n: u64,
+}
+
+impl Position {
+    pub(crate) fn next(self) -> Self {
+        Self { view: self.view, n: self.n.saturating_add(1) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Block {
+    pub position: Position,
+    pub height: Height,
+    /// Certifies the parent.
+    pub justify: Qc,
+    /// On block 0 of a view: why the view before it ended.
+    pub entry: Option<Tc>,
+    pub payload: Bytes,
+}
+
+impl Block {
+    pub(crate) fn hash(&self) -> Digest {
+        let payload = Digest::of_bytes("rota payload", &self.payload);
+        Digest::of("rota block", &(self.position, self.height, &self.justify, &self.entry, payload))
+    }
+}
+
+/// A quorum's votes for one block.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Qc {
+    pub position: Position,
+    pub block: Digest,
+    pub votes: BTreeMap<Seat, Signature>,
+}
+
+impl Qc {
+    pub(crate) fn root(instance: &Instance) -> Self {
+        Self { position: Position::default(), block: instance.id, votes: BTreeMap::new() }
+    }
+
+    pub(crate) fn is_valid(&self, instance: &Instance) -> bool {
+        let vote = || Claim::Vote { position: self.position, block: self.block };
+        *self == Self::root(instance)
+            || self.votes.len() >= instance.quorums().quorum()
+                && self.votes.iter().all(|(&seat, sig)| instance.signed(seat, vote(), sig))
+    }
+}
+
+/// A quorum's timeouts of one view, each with the position of its signer's highest QC.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tc {
+    pub view: View,
+    pub reports: BTreeMap<Seat, (Position, Signature)>,
+}
+
+impl Tc {
+    pub(crate) fn highest_report(&self) -> Position {
+        self.reports.values().map(|&(position, _)| position).max().unwrap_or_default()
+    }
+
+    pub(crate) fn is_valid(&self, instance: &Instance) -> bool {
+        self.reports.len() >= instance.quorums().quorum()
+            && self.reports.iter().all(|(&seat, &(high, signature))| {
+                instance.signed(seat, Claim::Timeout { view: self.view, high }, &signature)
+            })
+    }
+}
+
+/// How far the sender has come.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Progress {
+    pub view: View,
+    pub high: Qc,
+    /// It has the chain up to here.
+    pub height: Height,
+}
+
+/// The answer to a replica that is behind.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CatchUp {
+    /// Parents first, each with its own certificate.
+    pub blocks: Vec<(Block, Qc)>,
+    pub has_more: bool,
+    pub high: Qc,
+    pub entry: Option<Tc>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    Proposal(Block),
+    Vote {
+        position: Position,
+        signature: Signature,
+    },
+    /// The leader's last certificate, when it has nothing more to propose.
+    Certified(Qc),
+    Timeout {
+        progress: Progress,
+        signature: Signature,
+    },
+    Behind(Progress),
+    CatchUp(CatchUp),
+}

@@ -1,0 +1,19 @@
+//! Frames between keys, over QUIC.
+//!
+//! Both ends prove an Ed25519 key, and then say in a [`rota_core::Hello`] which cluster they belong
+//! to and what certificate they hold. What that allows them is for the protocols to decide. Sending
+//! never waits: a frame that cannot be delivered or queued is lost, and protocols repeat themselves.
+//!
+//! - `network`: the endpoint, and which connection leads where.
+//! - `link`: one connection, with its two lanes.
+//! - `tls`: authentication by raw public keys.
+//! - `host`: the clock and the randomness that drivers give to protocols.
+
+mod host;
+mod link;
+mod network;
+mod tls;
+
+pub use host::{OsEntropy, now, sleep_until};
+pub use link::Frame;
+pub use network::{Inbox, Network};

@@ -1,0 +1,300 @@
+//! The endpoint: accepts and dials connections, and finds the one that leads to a recipient.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use aws_lc_rs::hmac;
+use bytes::Bytes;
+use quinn::{Connection, Endpoint, EndpointConfig, TransportConfig};
+use quinn_proto::HashedConnectionIdGenerator;
+use rota_core::{
+    Address, ClusterId, Digest, Hello, LinkId, PublicKey, Recipient, SecretKey, codec,
+};
+use socket2::{Domain, SockRef, Socket, Type};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use crate::link::{self, Frame, Lanes, Link, Queues, Sender};
+use crate::tls;
+
+const MAX_CONNECTIONS: usize = 16_384;
+const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+const REDIAL_PAUSE: Duration = Duration::from_millis(250);
+const KEEP_ALIVE: Duration = Duration::from_secs(4);
+const IDLE_TIMEOUT_MS: u32 = 10_000;
+const INITIAL_RTT: Duration = Duration::from_millis(50);
+const WINDOW_BYTES: u32 = 4 << 20;
+/// The system may grant less.
+const SOCKET_BUFFER_BYTES: usize = 4 << 20;
+
+/// Frames in the order of their arrival. Each connection can have only so much waiting here, and
+/// is slowed down past that.
+pub struct Inbox {
+    pub urgent: mpsc::UnboundedReceiver<Frame>,
+    pub bulk: mpsc::UnboundedReceiver<Frame>,
+}
+
+/// Needs a tokio runtime. Dropping it closes every connection.
+pub struct Network(Arc<Shared>);
+
+struct Shared {
+    endpoint: Endpoint,
+    cluster: ClusterId,
+    hello: Bytes,
+    inbox: Lanes<mpsc::UnboundedSender<Frame>>,
+    routes: Mutex<Routes>,
+}
+
+#[derive(Default)]
+struct Routes {
+    next_link: u64,
+    links: HashMap<LinkId, Route>,
+    /// The newest link, since a peer that connects again has usually restarted.
+    by_key: HashMap<PublicKey, LinkId>,
+    by_seed: HashMap<Address, LinkId>,
+}
+
+struct Route {
+    sender: Sender,
+    /// `None` while a seed is being dialled.
+    key: Option<PublicKey>,
+    seed: Option<Address>,
+}
+
+impl Network {
+    /// Accepts connections on `socket`, and dials from it.
+    pub fn listen(socket: UdpSocket, key: &SecretKey, hello: &Hello) -> io::Result<(Self, Inbox)> {
+        let (network, inbox) = Self::new(socket, key, hello, true)?;
+        tokio::spawn(network.0.clone().accept());
+        Ok((network, inbox))
+    }
+
+    /// Only dials.
+    pub fn outbound(key: &SecretKey, hello: &Hello) -> io::Result<(Self, Inbox)> {
+        Self::new(Self::bind_any(0)?, key, hello, false)
+    }
+
+    /// Binds a port on every interface, for IPv4 and, where there is any, IPv6.
+    pub fn bind_any(port: u16) -> io::Result<UdpSocket> {
+        let both = || {
+            let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
+            socket.set_only_v6(false)?;
+            socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, port)).into())?;
+            io::Result::Ok(socket.into())
+        };
+        match both() {
+            Err(error) if error.kind() != io::ErrorKind::AddrInUse => {
+                UdpSocket::bind((Ipv4Addr::UNSPECIFIED, port))
+            }
+            bound => bound,
+        }
+    }
+
+    fn new(
+        socket: UdpSocket,
+        key: &SecretKey,
+        hello: &Hello,
+        listens: bool,
+    ) -> io::Result<(Self, Inbox)> {
+        let _ = SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER_BYTES);
+        let _ = SockRef::from(&socket).set_send_buffer_size(SOCKET_BUFFER_BYTES);
+        let (server, client) = tls::configs(key).map_err(io::Error::other)?;
+        let mut server = quinn::ServerConfig::with_crypto(Arc::new(server));
+        let mut client = quinn::ClientConfig::new(Arc::new(client));
+        server.transport_config(transport(None));
+        client.transport_config(transport(Some(KEEP_ALIVE)));
+        let runtime = Arc::new(quinn::TokioRuntime);
+        let mut endpoint =
+            Endpoint::new(endpoint_config(key), listens.then_some(server), socket, runtime)?;
+        endpoint.set_default_client_config(client);
+
+        let ((urgent, urgent_frames), (bulk, bulk_frames)) =
+            (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        let shared = Shared {
+            endpoint,
+            cluster: hello.cluster,
+            hello: codec::pack(hello),
+            inbox: Lanes { urgent, bulk },
+            routes: Mutex::default(),
+        };
+        Ok((Self(Arc::new(shared)), Inbox { urgent: urgent_frames, bulk: bulk_frames }))
+    }
+
+    pub fn send(&self, recipients: &[Recipient], is_urgent: bool, frame: &Bytes) {
+        let mut routes = self.0.routes();
+        for recipient in recipients {
+            let link = match recipient {
+                Recipient::Link(link) => Some(*link),
+                Recipient::Member(key) => routes.by_key.get(key).copied(),
+                Recipient::Node(key, address) => (routes.by_key.get(key).copied())
+                    .or_else(|| self.dial(&mut routes, Some(*key), address)),
+                Recipient::Seed(address) => (routes.by_seed.get(address).copied())
+                    .or_else(|| self.dial(&mut routes, None, address)),
+            };
+            if let Some(route) = link.and_then(|link| routes.links.get(&link)) {
+                route.sender.send(is_urgent, frame.clone());
+            }
+        }
+    }
+
+    /// Frames queue on the link while it connects.
+    fn dial(
+        &self,
+        routes: &mut Routes,
+        key: Option<PublicKey>,
+        address: &Address,
+    ) -> Option<LinkId> {
+        let (link, queues) = routes.add(key, key.is_none().then(|| address.clone()))?;
+        let (shared, address) = (self.0.clone(), address.clone());
+        tokio::spawn(async move {
+            match timeout(DIAL_TIMEOUT, shared.connect(key, &address)).await {
+                Ok(Ok((connection, key))) => shared.serve(link, connection, key, queues).await,
+                failed => {
+                    let cause = failed.unwrap_or_else(|elapsed| Err(elapsed.into())).err();
+                    tracing::debug!(%address, ?cause, "could not connect");
+                    drop(queues);
+                    sleep(REDIAL_PAUSE).await;
+                    shared.routes().remove(link);
+                }
+            }
+        });
+        Some(link)
+    }
+
+    /// Gives queued frames `grace` to arrive, and tells the peers that we are gone.
+    pub async fn close(self, grace: Duration) {
+        self.0.routes().links.clear();
+        // Each connected link holds a sender to the inbox until it has ended.
+        let drained = async {
+            while self.0.inbox.bulk.strong_count() > 1 {
+                sleep(Duration::from_millis(1)).await;
+            }
+        };
+        let _ = timeout(grace, drained).await;
+        self.0.endpoint.close(0u32.into(), b"");
+        // The endpoint's task sends the goodbyes.
+        tokio::task::yield_now().await;
+    }
+}
+
+impl Drop for Network {
+    fn drop(&mut self) {
+        self.0.endpoint.close(0u32.into(), b"");
+    }
+}
+
+impl Shared {
+    fn routes(&self) -> MutexGuard<'_, Routes> {
+        self.routes.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    async fn accept(self: Arc<Self>) {
+        while let Some(incoming) = self.endpoint.accept().await {
+            if self.endpoint.open_connections() >= MAX_CONNECTIONS {
+                incoming.refuse();
+                continue;
+            }
+            let shared = self.clone();
+            tokio::spawn(async move {
+                let connection = incoming.await.ok()?;
+                let key = tls::peer_key(&connection)?;
+                let (link, queues) = shared.routes().add(Some(key), None)?;
+                shared.serve(link, connection, key, queues).await;
+                Some(())
+            });
+        }
+    }
+
+    /// Resolves the name afresh, tries all of its addresses at once, and takes the first that
+    /// proves the `expected` key.
+    async fn connect(
+        &self,
+        expected: Option<PublicKey>,
+        address: &Address,
+    ) -> io::Result<(Connection, PublicKey)> {
+        let mut attempts = JoinSet::new();
+        for socket in tokio::net::lookup_host(address.as_str()).await? {
+            if let Ok(connecting) = self.endpoint.connect(socket, "rota") {
+                attempts.spawn(connecting);
+            }
+        }
+        let mut failure = io::Error::other("the name has no address that this socket can reach");
+        while let Some(attempt) = attempts.join_next().await {
+            match attempt?.map(|connection| (tls::peer_key(&connection), connection)) {
+                Ok((Some(key), connection)) if expected.is_none_or(|expected| expected == key) => {
+                    return Ok((connection, key));
+                }
+                Ok(_) => failure = io::Error::other("another key answers at this address"),
+                Err(error) => failure = error.into(),
+            }
+        }
+        Err(failure)
+    }
+
+    async fn serve(&self, id: LinkId, connection: Connection, key: PublicKey, queues: Queues) {
+        self.routes().connected(id, key);
+        let (cluster, hello, inbox) = (self.cluster, self.hello.clone(), self.inbox.clone());
+        Link { id, connection, key, cluster, hello, inbox }.run(queues).await;
+        self.routes().remove(id);
+    }
+}
+
+impl Routes {
+    fn add(&mut self, key: Option<PublicKey>, seed: Option<Address>) -> Option<(LinkId, Queues)> {
+        if self.links.len() >= MAX_CONNECTIONS {
+            return None;
+        }
+        self.next_link += 1;
+        let (link, (sender, queues)) = (LinkId(self.next_link), link::queues());
+        self.by_key.extend(key.map(|key| (key, link)));
+        self.by_seed.extend(seed.clone().map(|seed| (seed, link)));
+        self.links.insert(link, Route { sender, key, seed });
+        Some((link, queues))
+    }
+
+    fn connected(&mut self, link: LinkId, key: PublicKey) {
+        if let Some(route) = self.links.get_mut(&link) {
+            route.key = Some(key);
+            self.by_key.insert(key, link);
+        }
+    }
+
+    fn remove(&mut self, link: LinkId) {
+        let Some(route) = self.links.remove(&link) else { return };
+        if let Some(key) = route.key.filter(|key| self.by_key.get(key) == Some(&link)) {
+            self.by_key.remove(&key);
+        }
+        if let Some(seed) = route.seed {
+            self.by_seed.remove(&seed);
+        }
+    }
+}
+
+fn transport(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
+    let mut transport = TransportConfig::default();
+    transport
+        .max_concurrent_uni_streams(2u32.into())
+        .max_concurrent_bidi_streams(0u32.into())
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window(WINDOW_BYTES.into())
+        // Larger than one stream's window, so that a stalled bulk lane leaves room for the other.
+        .send_window(2 * u64::from(WINDOW_BYTES))
+        .initial_rtt(INITIAL_RTT)
+        .keep_alive_interval(keep_alive)
+        .max_idle_timeout(Some(quinn::VarInt::from_u32(IDLE_TIMEOUT_MS).into()));
+    Arc::new(transport)
+}
+
+/// Derives QUIC's reset and connection-id keys from the node's own, so that after a restart it can
+/// tell its peers at once that their old connections are dead.
+fn endpoint_config(key: &SecretKey) -> EndpointConfig {
+    let reset = Digest::of_bytes("rota quic reset", key.seed());
+    let ids = Digest::of_bytes("rota quic ids", key.seed()).prefix();
+    let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &reset.0)));
+    config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(ids)));
+    config
+}

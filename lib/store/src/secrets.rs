@@ -1,0 +1,86 @@
+//! \[S14\] Each secret is a file that only its owner can read, and is overwritten when it is erased.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Read};
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+
+use bytes::Bytes;
+use rota_core::{Entry, StoreError};
+
+use crate::files::{self, if_found};
+
+/// Where a secret is written before it gets its name.
+const UNFINISHED: &str = ".unfinished";
+
+pub struct Secrets(PathBuf);
+
+impl Secrets {
+    pub fn open(dir: PathBuf) -> Result<Self, StoreError> {
+        files::create_private_dir(&dir)?;
+        let secrets = Self(dir);
+        secrets.shred(UNFINISHED)?;
+        Ok(secrets)
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        Ok(if_found(fs::read(self.0.join(name(key)?)))?.map(Bytes::from))
+    }
+
+    pub fn scan(
+        &self,
+        keys: RangeInclusive<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Entry>, StoreError> {
+        let mut found = Vec::new();
+        for entry in fs::read_dir(&self.0)? {
+            let key = entry?.file_name().into_encoded_bytes();
+            if name(&key).is_ok() && keys.contains(&key.as_slice()) {
+                found.extend(self.get(&key)?.map(|secret| (key, secret)));
+            }
+        }
+        found.sort();
+        found.truncate(limit);
+        Ok(found)
+    }
+
+    pub fn keep(&self, secrets: &[(&[u8], &Bytes)]) -> Result<(), StoreError> {
+        let unfinished = self.0.join(UNFINISHED);
+        for (key, secret) in secrets {
+            files::write_private(&unfinished, secret)?.sync_data()?;
+            fs::rename(&unfinished, self.0.join(name(key)?))?;
+        }
+        self.sync_if(!secrets.is_empty())
+    }
+
+    pub fn erase(&self, keys: &[&[u8]]) -> Result<(), StoreError> {
+        for key in keys {
+            self.shred(name(key)?)?;
+        }
+        self.sync_if(!keys.is_empty())
+    }
+
+    fn shred(&self, name: &str) -> io::Result<()> {
+        let path = self.0.join(name);
+        let Some(mut file) = if_found(OpenOptions::new().write(true).open(&path))? else {
+            return Ok(());
+        };
+        io::copy(&mut io::repeat(0).take(file.metadata()?.len()), &mut file)?;
+        file.sync_data()?;
+        fs::remove_file(path)
+    }
+
+    fn sync_if(&self, has_changed: bool) -> Result<(), StoreError> {
+        if has_changed {
+            files::sync_dir(&self.0)?;
+        }
+        Ok(())
+    }
+}
+
+fn name(key: &[u8]) -> Result<&str, StoreError> {
+    let is_plain = key.first().is_some_and(u8::is_ascii_alphanumeric)
+        && key.iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'.');
+    let name = str::from_utf8(key).ok().filter(|_| is_plain);
+    name.ok_or_else(|| StoreError::Io("a secret's key is not a file name".into()))
+}

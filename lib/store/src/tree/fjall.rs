@@ -1,0 +1,65 @@
+//! The default engine.
+
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+use bytes::Bytes;
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
+use rota_core::{Entry, StoreError};
+
+use super::{CACHE_BYTES, Tree, Write};
+
+const MEMTABLE_BYTES: u64 = 16 << 20;
+/// The least that fjall allows. A restart replays the journal into memory.
+const JOURNAL_BYTES: u64 = 64 << 20;
+
+pub struct Fjall {
+    database: Database,
+    keyspace: Keyspace,
+}
+
+impl Fjall {
+    pub fn open(path: &Path) -> Result<Self, StoreError> {
+        let builder =
+            Database::builder(path).cache_size(CACHE_BYTES).max_journaling_size(JOURNAL_BYTES);
+        let database = builder.open().map_err(failure)?;
+        let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
+        Ok(Self { keyspace: database.keyspace("rota", options).map_err(failure)?, database })
+    }
+}
+
+// Reads go through snapshots, since a plain read can see half a batch.
+impl Tree for Fjall {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        let value = self.database.snapshot().get(&self.keyspace, key).map_err(failure)?;
+        Ok(value.map(Bytes::from_owner))
+    }
+
+    fn scan(&self, keys: RangeInclusive<Vec<u8>>, limit: usize) -> Result<Vec<Entry>, StoreError> {
+        let entries = self.database.snapshot().range(&self.keyspace, keys).take(limit);
+        let entries = entries.map(|entry| entry.into_inner().map_err(failure));
+        entries
+            .map(|entry| entry.map(|(key, value)| (key.to_vec(), Bytes::from_owner(value))))
+            .collect()
+    }
+
+    fn commit(&self, writes: Vec<Write>) -> Result<(), StoreError> {
+        // fjall's default does not sync.
+        let mut batch = self.database.batch().durability(Some(PersistMode::SyncData));
+        for (key, value) in writes {
+            match value {
+                Some(value) => batch.insert(&self.keyspace, key, &value[..]),
+                None => batch.remove(&self.keyspace, key),
+            }
+        }
+        batch.commit().map_err(failure)
+    }
+}
+
+fn failure(error: fjall::Error) -> StoreError {
+    match error {
+        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error.into(),
+        fjall::Error::Poisoned | fjall::Error::Locked => StoreError::Io(error.to_string()),
+        other => StoreError::Damaged(other.to_string()),
+    }
+}

@@ -1,0 +1,46 @@
+//! What a node asks of the committee on its own behalf, again and again until a Config shows it.
+
+use rota_core::{Config, Epoch, GroupId, Time, Verified};
+
+use crate::ledger::{Operation, Request};
+use crate::membership::Identity;
+use crate::message::{EpochMessage, Message};
+use crate::{Io, RESEND};
+
+#[derive(Default)]
+pub(crate) struct Applicant {
+    last: Option<(Epoch, Operation)>,
+    next_send: Time,
+}
+
+impl Applicant {
+    /// `held` are the unsettled groups whose arcs this node holds in full.
+    pub fn advance(&mut self, me: &Identity, config: &Config, held: &[GroupId], io: &mut Io) {
+        let wish = wish(me, config, held).map(|operation| (config.epoch(), operation));
+        if wish != self.last {
+            (self.last, self.next_send) = (wish, Time::ZERO);
+        }
+        if let Some((epoch, operation)) = &self.last
+            && io.every(RESEND, &mut self.next_send)
+        {
+            let request = Request { epoch: *epoch, operation: operation.clone() };
+            let request = Verified::sign(&me.key, config.cluster(), request).into_signed();
+            let message = Message::InEpoch(*epoch, EpochMessage::Submit(Box::new(request)));
+            io.broadcast(config.header().committee_keys(), message);
+        }
+    }
+}
+
+fn wish(me: &Identity, config: &Config, held: &[GroupId]) -> Option<Operation> {
+    let incarnation = me.incarnation;
+    match config.member(me.key.public()).map(|member| member.contact.id.incarnation) {
+        Some(old) if old != incarnation => Some(Operation::Replace { old, new: incarnation }),
+        Some(_) if held.is_empty() => None,
+        Some(_) => Some(Operation::Holds { incarnation, groups: held.to_vec() }),
+        None => {
+            let admission = me.admission.as_ref()?;
+            config.standing_of(me.key.public(), admission).ok()?;
+            Some(Operation::Join { admission: (**admission).clone(), incarnation })
+        }
+    }
+}

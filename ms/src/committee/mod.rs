@@ -1,0 +1,282 @@
+//! One seat on one epoch's committee.
+//!
+//! The ledger says which stage the epoch is in, and the seat does what that stage calls for. So a
+//! restart needs no plan of its own: it replays the log and carries on.
+
+mod callers;
+mod conclusion;
+mod dealer;
+mod lease_signer;
+mod machine;
+mod probes;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rota_core::{
+    Config, Digest, Env, Epoch, Incarnation, Peer, Point, PublicKey, Seat, SecretKey,
+    ServiceSignature, Standing, Time, Verified,
+};
+use rota_hotstuff::{Instance, Replica};
+
+use self::callers::Callers;
+use self::conclusion::Conclusion;
+pub(crate) use self::conclusion::Successor;
+use self::dealer::Dealer;
+use self::lease_signer::LeaseSigner;
+use self::machine::Machine;
+use self::probes::Probes;
+use crate::RESEND;
+use crate::job::{Job, Subject};
+use crate::ledger::{Claim, LAST_ATTEMPT, Operation, Request, Stage, Step, Toss};
+use crate::message::{EpochMessage, Message};
+use crate::partials::Partials;
+
+type Io<'a> = rota_core::Io<'a, EpochMessage>;
+
+/// For each seat of the drawn committee, how long its first attempt gets. Each redraw doubles it.
+const PATIENCE_PER_SEAT: Duration = Duration::from_millis(500);
+
+/// What all of a seat's duties know.
+struct Office {
+    config: Arc<Config>,
+    key: SecretKey,
+    seat: Seat,
+    /// `None` at the genesis, or if the secrets have been lost.
+    share: Option<Point>,
+}
+
+impl Office {
+    fn tell_all(&self, message: EpochMessage, io: &mut Io) {
+        io.broadcast(self.config.header().committee_keys(), message);
+    }
+}
+
+pub(crate) struct Committee {
+    office: Office,
+    replica: Replica,
+    machine: Machine,
+    probes: Probes,
+    callers: Callers,
+    lease_signer: LeaseSigner,
+    coins: BTreeMap<u8, Partials>,
+    dealer: Option<Dealer>,
+    conclusion: Conclusion,
+    /// The ledger's stage, and when this seat saw it begin.
+    stage: (Stage, Time),
+    next_coin_share: Time,
+}
+
+pub(crate) fn instance_id(config: &Config) -> Digest {
+    Digest::of("rota committee", &(config.cluster(), config.epoch()))
+}
+
+impl Committee {
+    pub fn open(
+        config: Arc<Config>,
+        key: SecretKey,
+        share: Option<Point>,
+        env: &mut Env,
+    ) -> Option<Self> {
+        let members = config.header().committee_keys().collect();
+        let instance = Instance { cluster: config.cluster(), id: instance_id(&config), members };
+        let replica = Replica::open(instance, key.clone(), env)?;
+        let mut machine = Machine::new(config.clone());
+        replica.replay(&mut machine, env);
+        Some(Self {
+            stage: (machine.ledger().stage(), env.now),
+            probes: Probes::new(&config),
+            office: Office { seat: config.header().seat(key.public())?, config, key, share },
+            replica,
+            machine,
+            callers: Callers::default(),
+            lease_signer: LeaseSigner::default(),
+            coins: BTreeMap::new(),
+            dealer: None,
+            conclusion: Conclusion::default(),
+            next_coin_share: Time::ZERO,
+        })
+    }
+
+    pub fn lacks_share(&self) -> bool {
+        self.office.share.is_none()
+    }
+
+    pub fn handle_alive(&mut self, key: PublicKey, incarnation: Incarnation) {
+        self.probes.handle_alive(&self.office.config, key, incarnation);
+    }
+
+    pub fn handle(&mut self, peer: &Peer, standing: Standing, message: EpochMessage, io: &mut Io) {
+        let is_node = matches!(standing, Standing::Listed | Standing::Joiner);
+        match (message, self.office.config.header().seat(peer.key)) {
+            (EpochMessage::Ask { id, question }, _) => {
+                self.callers.handle_ask(peer, standing, id, question, &mut self.machine, io);
+            }
+            (EpochMessage::Submit(request), _) if is_node => self.machine.offer(*request, io.now),
+            (EpochMessage::SignLease { root }, _) if standing == Standing::Listed => {
+                self.lease_signer.handle_root(peer, root);
+            }
+            (EpochMessage::Dealt { attempt, receiver, signature }, _) if is_node => {
+                if let (Some(dealer), Some(dealing)) =
+                    (&mut self.dealer, self.machine.ledger().dealing())
+                {
+                    dealer.handle_acknowledgement(&dealing.resharing, attempt, receiver, signature);
+                }
+            }
+            (message, Some(seat)) => self.handle_colleague(peer, seat, message, io),
+            (_, None) => {}
+        }
+    }
+
+    fn handle_colleague(&mut self, peer: &Peer, seat: Seat, message: EpochMessage, io: &mut Io) {
+        match message {
+            EpochMessage::Consensus(message) => io.nest(consensus, |io| {
+                self.replica.handle(peer.key, *message, &mut self.machine, io);
+            }),
+            EpochMessage::CoinShare { attempt, partial } if attempt <= LAST_ATTEMPT => {
+                self.coins.entry(attempt).or_default().add(seat, partial);
+            }
+            EpochMessage::Concluded(concluded) => self.conclusion.handle(seat, *concluded),
+            // [S15] Only a member that has not executed the last log says so.
+            EpochMessage::IsOpen { round } if self.machine.ledger().stage() < Stage::Concluded => {
+                io.send(peer, EpochMessage::Open { round });
+            }
+            EpochMessage::Open { round } => {
+                self.lease_signer.handle_open(&self.office, seat, round, io);
+            }
+            _ => {}
+        }
+    }
+
+    pub fn advance(&mut self, io: &mut crate::Io) {
+        let epoch = self.office.config.epoch();
+        let stage = self.machine.ledger().stage();
+        if stage != self.stage.0 {
+            tracing::debug!(%epoch, ?stage, "the epoch moves on");
+            (self.stage, self.dealer) = ((stage, io.now), None);
+            self.next_coin_share = Time::ZERO;
+        }
+        if stage == Stage::Open {
+            self.probes.advance(&self.office.config, io);
+        }
+        io.nest(
+            |message| Message::InEpoch(epoch, message),
+            |io| {
+                for operation in self.duties(io) {
+                    self.submit(operation, io);
+                }
+                self.callers.advance(&self.machine, io);
+                self.lease_signer.advance(&self.office, io);
+                self.machine.resend(&self.office, self.replica.leader(), io);
+                io.nest(consensus, |io| self.replica.advance(&mut self.machine, io));
+            },
+        );
+    }
+
+    /// Does what the stage calls for, and returns what this seat has to say to the ledger.
+    fn duties(&mut self, io: &mut Io) -> Vec<Operation> {
+        let (stage, since) = self.stage;
+        match stage {
+            Stage::Open => {
+                let stop = self.is_time_to_stop(since, io).then_some(Claim::Stop);
+                let claims = self.probes.claims().chain(stop);
+                self.callers.decrees().chain(claims.map(Operation::Witness)).collect()
+            }
+            Stage::Surveying => {
+                self.release_coin_share(0, io);
+                vec![Operation::Silence(self.probes.database(&self.office.config, io.now))]
+            }
+            Stage::Attempt(attempt, Step::Tossing) => {
+                self.release_coin_share(attempt, io);
+                let coin = self.coins.get(&attempt).and_then(Partials::signature);
+                coin.map(|coin| Operation::Witness(Claim::Coin { attempt, coin }))
+                    .into_iter()
+                    .collect()
+            }
+            Stage::Attempt(attempt, Step::Dealing) => self.deal(attempt, since, io),
+            Stage::Concluded => {
+                if let Some(next) = self.machine.ledger().next_config() {
+                    self.conclusion.advance(&self.office, next, io);
+                }
+                Vec::new()
+            }
+        }
+    }
+
+    /// An epoch stops when its time is up, or sooner when the next Config has something to show.
+    fn is_time_to_stop(&mut self, since: Time, io: &mut Io) -> bool {
+        let settings = self.office.config.settings();
+        io.is_due(since + settings.epoch)
+            || self.machine.has_changes() && io.is_due(since + settings.min_epoch)
+    }
+
+    /// \[S10\] Called only once STOP, or the attempt's opening, has committed.
+    fn release_coin_share(&mut self, attempt: u8, io: &mut Io) {
+        let Office { config, share: Some(share), .. } = &self.office else { return };
+        if io.every(RESEND, &mut self.next_coin_share) {
+            let toss = Toss::message(config.cluster(), config.epoch(), attempt);
+            let partial = rota_threshold::sign(share, toss);
+            self.office.tell_all(EpochMessage::CoinShare { attempt, partial }, io);
+        }
+    }
+
+    fn deal(&mut self, attempt: u8, since: Time, io: &mut Io) -> Vec<Operation> {
+        let Some(dealing) = self.machine.ledger().dealing() else { return Vec::new() };
+        if self.dealer.is_none() {
+            self.dealer = Dealer::open(&self.office, &dealing.resharing, io);
+        }
+        let log = self.dealer.as_mut().and_then(|dealer| dealer.advance(dealing, io));
+        let patience = PATIENCE_PER_SEAT * ((dealing.resharing.receivers.len() as u32) << attempt);
+        let redraw = io.is_due(since + patience).then_some(Claim::Redraw { attempt });
+        let log = log.map(|log| Operation::Log { attempt, log });
+        log.into_iter().chain(redraw.map(Operation::Witness)).collect()
+    }
+
+    fn submit(&mut self, operation: Operation, io: &mut Io) {
+        let Office { config, key, .. } = &self.office;
+        if self.machine.wants(key.public(), &operation) {
+            let request = Request { epoch: config.epoch(), operation };
+            let request = Verified::sign(key, config.cluster(), request);
+            self.office.tell_all(EpochMessage::Submit(Box::new((*request).clone())), io);
+            self.machine.insert(request, io.now);
+        }
+    }
+
+    pub fn poll_job(&mut self) -> Option<Job> {
+        let config = &self.office.config;
+        let (cluster, epoch) = (config.cluster(), config.epoch());
+        if let Some(next) = self.machine.ledger().next_config() {
+            return self.conclusion.poll_job(config, next);
+        }
+        self.coins.iter_mut().find_map(|(&attempt, partials)| {
+            let toss = || Toss::message(cluster, epoch, attempt);
+            partials.poll_job(epoch, Subject::Coin { attempt }, config.header(), toss)
+        })
+    }
+
+    pub fn handle_combined(
+        &mut self,
+        epoch: Epoch,
+        subject: Subject,
+        result: Result<ServiceSignature, Vec<Seat>>,
+    ) {
+        match subject {
+            _ if epoch != self.office.config.epoch() => {}
+            Subject::Coin { attempt } => {
+                self.coins.entry(attempt).or_default().handle_combined(result)
+            }
+            Subject::NextConfig => self.conclusion.handle_combined(result),
+            Subject::Lease { .. } => {}
+        }
+    }
+
+    /// The next Config, once it is signed.
+    pub fn successor(&self) -> Option<Successor> {
+        self.conclusion.successor(self.machine.ledger().next_config()?)
+    }
+}
+
+fn consensus(message: rota_hotstuff::Message) -> EpochMessage {
+    EpochMessage::Consensus(Box::new(message))
+}

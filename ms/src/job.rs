@@ -1,0 +1,51 @@
+//! \[S1\] Pairings take a millisecond each, so the driver runs them away from other traffic.
+
+use rota_core::{Config, Digest, Epoch, LinkId, Seat, ServiceSignature, SignedHeader};
+
+use crate::lease::Lease;
+
+/// A pure computation. Its result goes back to whoever handed it out.
+pub struct Job(Box<dyn FnOnce() -> Outcome + Send>);
+
+impl Job {
+    pub(crate) fn new(work: impl FnOnce() -> Outcome + Send + 'static) -> Self {
+        Self(Box::new(work))
+    }
+
+    pub fn run(self) -> Done {
+        Done((self.0)())
+    }
+}
+
+pub struct Done(pub(crate) Outcome);
+
+pub(crate) enum Outcome {
+    /// What a peer offered, if the service key did sign it.
+    Offer {
+        link: LinkId,
+        news: Option<Box<News>>,
+    },
+    Lease {
+        link: LinkId,
+        lease: Option<Lease>,
+    },
+    Combined {
+        epoch: Epoch,
+        subject: Subject,
+        result: Result<ServiceSignature, Vec<Seat>>,
+    },
+}
+
+pub(crate) enum News {
+    Config(Config, ServiceSignature),
+    /// This header's Config does not list us.
+    Absent(SignedHeader),
+}
+
+/// What a service signature is being made for.
+#[derive(Clone, Copy)]
+pub(crate) enum Subject {
+    Coin { attempt: u8 },
+    NextConfig,
+    Lease { root: Digest },
+}

@@ -1,0 +1,115 @@
+//! Turns many nonces into one signature.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rota_core::{Config, Digest, Epoch, LinkId, Recipient, Seat, ServiceSignature, Time, merkle};
+
+use super::{Grant, MAX_ROOTS_PER_NODE, Nonce, Terms};
+use crate::job::{Job, Subject};
+use crate::message::{EpochMessage, Message};
+use crate::partials::Partials;
+use crate::{Io, RESEND};
+
+const GATHER: Duration = Duration::from_millis(2);
+const GIVE_UP: Duration = Duration::from_secs(5);
+const MAX_GATHERED: usize = 8192;
+
+struct Batch {
+    links: Vec<LinkId>,
+    tree: merkle::Tree,
+    expires: Time,
+    /// Whose committee is being asked.
+    epoch: Option<Epoch>,
+    partials: Partials,
+    next_send: Time,
+}
+
+#[derive(Default)]
+pub(crate) struct Aggregator {
+    /// A link waits for one lease at a time, so it can crowd out no other.
+    gathered: BTreeMap<LinkId, Nonce>,
+    flush_at: Time,
+    batches: BTreeMap<Digest, Batch>,
+}
+
+impl Aggregator {
+    pub fn handle_nonce(&mut self, link: LinkId, nonce: Nonce, now: Time) {
+        if self.gathered.is_empty() {
+            self.flush_at = now + GATHER;
+        }
+        if self.gathered.len() < MAX_GATHERED {
+            self.gathered.insert(link, nonce);
+        }
+    }
+
+    pub fn advance(&mut self, config: &Config, io: &mut Io) {
+        self.batches.retain(|_, batch| io.now < batch.expires);
+        let has_room = self.batches.len() < MAX_ROOTS_PER_NODE;
+        if !self.gathered.is_empty() && has_room && io.is_due(self.flush_at) {
+            let (links, nonces): (_, Vec<_>) =
+                std::mem::take(&mut self.gathered).into_iter().unzip();
+            let (tree, partials) = (merkle::Tree::new(&nonces), Partials::default());
+            let (expires, next_send) = (io.now + GIVE_UP, Time::ZERO);
+            let batch = Batch { links, tree, expires, epoch: None, partials, next_send };
+            self.batches.insert(batch.tree.root(), batch);
+        }
+        for (&root, batch) in &mut self.batches {
+            if batch.epoch.replace(config.epoch()) != Some(config.epoch()) {
+                (batch.partials, batch.next_send) = (Partials::default(), Time::ZERO);
+            }
+            if io.every(RESEND, &mut batch.next_send) {
+                let message = Message::InEpoch(config.epoch(), EpochMessage::SignLease { root });
+                io.broadcast(config.header().committee_keys(), message);
+            }
+        }
+    }
+
+    fn batch(&mut self, epoch: Epoch, root: Digest) -> Option<&mut Batch> {
+        self.batches.get_mut(&root).filter(|batch| batch.epoch == Some(epoch))
+    }
+
+    pub fn handle_share(
+        &mut self,
+        epoch: Epoch,
+        root: Digest,
+        seat: Seat,
+        partial: ServiceSignature,
+    ) {
+        if let Some(batch) = self.batch(epoch, root) {
+            batch.partials.add(seat, partial);
+        }
+    }
+
+    pub fn poll_job(&mut self, config: &Config) -> Option<Job> {
+        let mut current = self.batches.iter_mut().filter(|(_, b)| b.epoch == Some(config.epoch()));
+        current.find_map(|(&root, batch)| {
+            let message = || Terms::message(config, root);
+            batch.partials.poll_job(
+                config.epoch(),
+                Subject::Lease { root },
+                config.header(),
+                message,
+            )
+        })
+    }
+
+    /// `config` is the one that the signature is for.
+    pub fn handle_combined(
+        &mut self,
+        config: &Config,
+        root: Digest,
+        result: Result<ServiceSignature, Vec<Seat>>,
+        io: &mut Io,
+    ) {
+        let Some(batch) = self.batch(config.epoch(), root) else { return };
+        batch.partials.handle_combined(result);
+        let Some(signature) = batch.partials.signature() else { return };
+        for (index, &link) in batch.links.iter().enumerate() {
+            let proof = batch.tree.prove(index);
+            let grant = Grant { epoch: config.epoch(), config: config.digest(), proof, signature };
+            io.send(Recipient::Link(link), Message::Lease(Box::new(grant)));
+        }
+        self.batches.remove(&root);
+    }
+}

@@ -1,0 +1,112 @@
+//! \[S16\] Holds a lease, timed from when its nonce was first sent, and renews it early.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use rota_core::{ClusterId, Config, Epoch, LinkId, Recipient, ServiceKey, Statement, Time};
+
+use super::{Grant, Nonce, Terms};
+use crate::Io;
+use crate::job::{Job, Outcome};
+use crate::message::Message;
+
+/// How long one node gets before the nonce goes to another as well.
+const HEDGE: Duration = Duration::from_millis(300);
+const MAX_VERIFYING: usize = 8;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Lease {
+    epoch: Epoch,
+    asked: Time,
+}
+
+struct Request {
+    nonce: Nonce,
+    asked: Time,
+    next_send: Time,
+}
+
+#[derive(Default)]
+pub(crate) struct Holder {
+    held: Option<Lease>,
+    /// Granted, for a Config that may have yet to arrive.
+    granted: Option<Lease>,
+    request: Option<Request>,
+    /// Who to ask first.
+    source: Option<Recipient>,
+    verifying: BTreeSet<LinkId>,
+    jobs: Vec<Job>,
+}
+
+impl Holder {
+    pub fn is_valid(&self, config: &Config, now: Time) -> bool {
+        self.held.is_some_and(|lease| now < lease.asked + config.settings().lease)
+    }
+
+    pub fn prefer(&mut self, source: Recipient) {
+        self.source = Some(source);
+    }
+
+    pub fn advance(&mut self, config: &Config, io: &mut Io) {
+        // No Config older than the lease's is ever used under it.
+        if let Some(lease) = self.granted.take_if(|lease| lease.epoch <= config.epoch()) {
+            self.held = Some(lease);
+        }
+        let half = config.settings().lease / 2;
+        if self.held.is_some_and(|lease| !io.is_due(lease.asked + half)) {
+            self.request = None;
+            return;
+        }
+        self.request.take_if(|request| io.now >= request.asked + half);
+        let request = self.request.get_or_insert_with(|| Request {
+            nonce: Nonce(io.entropy.array()),
+            asked: io.now,
+            next_send: Time::ZERO,
+        });
+        if io.every(HEDGE, &mut request.next_send) {
+            let anyone = || {
+                let active: Vec<_> = config.members().iter().filter(|m| m.active).collect();
+                io.entropy.pick(&active).map(|member| member.key().into())
+            };
+            let source = self.source.take().or_else(anyone);
+            io.broadcast(source, Message::AskLease(request.nonce));
+        }
+    }
+
+    pub fn handle_grant(
+        &mut self,
+        link: LinkId,
+        grant: Grant,
+        cluster: ClusterId,
+        key: ServiceKey,
+    ) {
+        let Some(Request { nonce, asked, .. }) = self.request else { return };
+        if self.verifying.len() < MAX_VERIFYING && self.verifying.insert(link) {
+            self.jobs.push(Job::new(move || {
+                let Grant { epoch, config, proof, signature } = grant;
+                let terms = proof.root(&nonce).map(|root| Terms { epoch, config, root });
+                let is_signed =
+                    |terms: &Terms| rota_threshold::verify(&key, terms.digest(cluster), &signature);
+                Outcome::Lease {
+                    link,
+                    lease: terms.filter(is_signed).map(|_| Lease { epoch, asked }),
+                }
+            }));
+        }
+    }
+
+    pub fn poll_job(&mut self) -> Option<Job> {
+        self.jobs.pop()
+    }
+
+    /// Whether the grant was genuine.
+    pub fn handle_verified(&mut self, link: LinkId, lease: Option<Lease>) -> bool {
+        self.verifying.remove(&link);
+        let Some(lease) = lease else { return false };
+        if self.held.is_none_or(|held| held.asked < lease.asked) {
+            self.granted = Some(lease);
+            self.prefer(Recipient::Link(link));
+        }
+        true
+    }
+}

@@ -1,0 +1,195 @@
+//! What the committee takes in while its epoch is open.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use rota_core::{
+    Backlog, Certificate, Change, Config, Grant, Group, GroupId, Incarnation, MAX_MEMBERS,
+    MAX_REVOKED, MemberId, PublicKey, Refusal, Standing,
+};
+
+use super::Operation;
+
+pub struct Accepted {
+    config: Arc<Config>,
+    pub(super) backlog: Backlog,
+    /// In this epoch.
+    pub(super) revoked: BTreeSet<PublicKey>,
+    /// The groups that have not settled, and the members of each that hold its arc.
+    unsettled: BTreeMap<GroupId, (Group, BTreeSet<PublicKey>)>,
+    /// A node changes state at most once an epoch, so an old claim cannot undo a newer one.
+    turned: BTreeSet<PublicKey>,
+}
+
+impl Accepted {
+    pub(super) fn new(config: Arc<Config>) -> Self {
+        let groups = config.body().handovers.iter().filter_map(|h| config.group(h.group));
+        Self {
+            backlog: config.body().backlog.clone(),
+            revoked: BTreeSet::new(),
+            unsettled: groups.map(|group| (group.id, (group, BTreeSet::new()))).collect(),
+            turned: BTreeSet::new(),
+            config,
+        }
+    }
+
+    pub(super) fn unsettled(&self) -> impl Iterator<Item = &Group> {
+        self.unsettled.values().map(|(group, _)| group)
+    }
+
+    pub(super) fn is_news(&self, signer: PublicKey, operation: &Operation) -> bool {
+        match operation {
+            Operation::Join { admission, incarnation } => {
+                self.addition(signer, admission, *incarnation).is_some()
+            }
+            Operation::Decree(certificate) => self.verdict(certificate).is_none(),
+            // [S8] It applies only while the Config holds the old value.
+            Operation::Replace { old, new } => {
+                old != new
+                    && self.config.has_member(MemberId { key: signer, incarnation: *old })
+                    && !self.waiting(signer).any(|change| matches!(change, Change::Replace { .. }))
+            }
+            Operation::Holds { incarnation, groups } => {
+                let member = MemberId { key: signer, incarnation: *incarnation };
+                groups.iter().any(|&group| self.awaits_report(group, member))
+            }
+            Operation::Witness(_) | Operation::Silence(_) | Operation::Log { .. } => false,
+        }
+    }
+
+    /// `operation` is news.
+    pub(super) fn execute(&mut self, signer: PublicKey, operation: Operation) {
+        match operation {
+            Operation::Join { admission, incarnation } => {
+                let addition = self.addition(signer, &admission, incarnation);
+                self.backlog.changes.extend(addition.map(|change| (signer, change)));
+            }
+            Operation::Decree(certificate) => self.obey(certificate.body.grant),
+            Operation::Replace { old, new } => {
+                self.backlog.changes.push((signer, Change::Replace { old, new }));
+            }
+            Operation::Holds { incarnation, groups } => {
+                for group in groups {
+                    self.report(group, MemberId { key: signer, incarnation });
+                }
+            }
+            Operation::Witness(_) | Operation::Silence(_) | Operation::Log { .. } => {}
+        }
+    }
+
+    fn addition(
+        &self,
+        joiner: PublicKey,
+        certificate: &Certificate,
+        incarnation: Incarnation,
+    ) -> Option<Change> {
+        let is_wanted = !self.config.lists(joiner)
+            && !self.revoked.contains(&joiner)
+            && self.waiting(joiner).next().is_none()
+            && self.config.members().len() + self.backlog.changes.len() < MAX_MEMBERS;
+        let certificate =
+            is_wanted.then(|| certificate.clone().verify(self.config.cluster()))??;
+        match (self.config.standing_of(joiner, &certificate), &certificate.body.grant) {
+            (Ok(Standing::Joiner), Grant::Admit(admission)) => {
+                let until = certificate.body.last_epoch?;
+                Some(Change::Add { admission: admission.clone(), incarnation, until })
+            }
+            _ => None,
+        }
+    }
+
+    /// What has become of a revocation or a settings certificate; `None` if it has yet to be
+    /// executed. One that is already in force counts as accepted, so that a retry succeeds.
+    pub fn verdict(&self, certificate: &Certificate) -> Option<Result<(), Refusal>> {
+        let verified = certificate.clone().verify(self.config.cluster());
+        let honoured = verified.map_or(Err(Refusal::Unknown), |c| self.config.honours(&c));
+        let revoked = &self.config.body().revoked;
+        let refusal = match (&certificate.body.grant, honoured) {
+            (_, Err(Refusal::Unknown)) | (Grant::Admit(_) | Grant::Client { .. }, _) => {
+                Refusal::Unknown
+            }
+            (Grant::Revoke { key }, _) if revoked.contains(key) || self.revoked.contains(key) => {
+                return Some(Ok(()));
+            }
+            (Grant::Set { serial, .. }, _) if *serial == self.backlog.settings_serial => {
+                return Some(Ok(()));
+            }
+            (_, Err(refusal)) => refusal,
+            (Grant::Revoke { .. }, _) if revoked.len() + self.revoked.len() >= MAX_REVOKED => {
+                Refusal::PastLimit
+            }
+            // [S4] A settings certificate applies only if it is newer than the last.
+            (Grant::Set { serial, .. }, _) if *serial < self.backlog.settings_serial => {
+                Refusal::Superseded
+            }
+            (Grant::Set { settings, .. }, _)
+                if self.backlog.settings.with(settings).check().is_err() =>
+            {
+                Refusal::PastLimit
+            }
+            _ => return None,
+        };
+        Some(Err(refusal))
+    }
+
+    fn obey(&mut self, grant: Grant) {
+        match grant {
+            Grant::Revoke { key } => {
+                self.revoked.insert(key);
+                if self.config.member(key).is_some() {
+                    self.backlog.changes.push((key, Change::Revoke));
+                } else {
+                    self.backlog.changes.retain(|&(joiner, _)| joiner != key);
+                }
+            }
+            Grant::Set { serial, settings } => {
+                self.backlog.settings = self.backlog.settings.with(&settings);
+                self.backlog.settings_serial = serial;
+            }
+            Grant::Admit(_) | Grant::Client { .. } => {}
+        }
+    }
+
+    fn awaits_report(&self, group: GroupId, member: MemberId) -> bool {
+        self.unsettled.get(&group).is_some_and(|(group, holders)| {
+            group.members.contains(&member) && !holders.contains(&member.key)
+        })
+    }
+
+    /// A group is settled once a quorum of its members hold all of its arc.
+    fn report(&mut self, id: GroupId, member: MemberId) {
+        if self.awaits_report(id, member)
+            && let Some((group, holders)) = self.unsettled.get_mut(&id)
+        {
+            holders.insert(member.key);
+            if holders.len() >= group.quorums().quorum() {
+                self.unsettled.remove(&id);
+            }
+        }
+    }
+
+    /// Whether the member is, or waits to become, the opposite of `active`, and may still change.
+    pub(super) fn may_turn(&self, key: PublicKey, active: bool) -> bool {
+        let is_turning = self.waiting(key).any(is_turn);
+        let will_be_active = self.config.member(key).map(|member| member.active != is_turning);
+        will_be_active == Some(!active) && !self.turned.contains(&key)
+    }
+
+    /// A change of state that was still waiting is cancelled by its opposite.
+    pub(super) fn turn(&mut self, key: PublicKey, active: bool) {
+        self.turned.insert(key);
+        self.backlog.changes.retain(|(node, change)| *node != key || !is_turn(change));
+        if self.config.member(key).is_some_and(|member| member.active != active) {
+            let change = if active { Change::Reconnect } else { Change::Inactive };
+            self.backlog.changes.push((key, change));
+        }
+    }
+
+    pub(super) fn waiting(&self, key: PublicKey) -> impl Iterator<Item = &Change> {
+        self.backlog.changes.iter().filter(move |(node, _)| *node == key).map(|(_, change)| change)
+    }
+}
+
+fn is_turn(change: &Change) -> bool {
+    matches!(change, Change::Inactive | Change::Reconnect)
+}

@@ -1,0 +1,183 @@
+//! Turns accepted changes into the next membership. What cannot be done yet stays in the backlog.
+
+use rota_core::{
+    Body, Change, Config, Contact, Epoch, Group, Handover, Member, PublicKey, Quorums, Removal,
+    Ring, RingId, Settings,
+};
+
+use super::Accepted;
+
+/// The next Config, but for its committee and those who are leaving.
+pub struct Plan {
+    pub settings: Settings,
+    pub body: Body,
+    epoch: Epoch,
+    unsettled: Vec<Group>,
+}
+
+impl Plan {
+    /// If the committee is to reshare to itself, `f_ms` cannot change.
+    pub(super) fn new(config: &Config, accepted: &Accepted, keeps_committee: bool) -> Self {
+        let (old, wanted) = (config.settings(), accepted.backlog.settings);
+        let mut plan = Self {
+            settings: Settings { f: old.f, f_ms: old.f_ms, ..wanted },
+            body: Body { backlog: accepted.backlog.clone(), ..config.body().clone() },
+            epoch: config.epoch().next(),
+            unsettled: accepted.unsettled().cloned().collect(),
+        };
+        plan.body.revoked.extend(&accepted.revoked);
+        plan.body.removed.retain(|_, removal| removal.remember_until >= plan.epoch);
+
+        let mut waiting = std::mem::take(&mut plan.body.backlog.changes);
+        waiting.extend(plan.overdue(accepted).map(|key| (key, Change::Evict)));
+        let f_ms = if keeps_committee { old.f_ms } else { wanted.f_ms };
+        // One change can make room for another, as a joiner does for a leaver.
+        loop {
+            let before = (waiting.len(), plan.settings);
+            plan.try_faults(wanted.f, f_ms);
+            waiting.retain(|(key, change)| !plan.try_change(*key, change));
+            if before == (waiting.len(), plan.settings) {
+                break;
+            }
+        }
+        // An eviction is decided afresh in each epoch, so a reconnection cancels one that waits.
+        waiting.retain(|(_, change)| *change != Change::Evict);
+        plan.body.backlog.changes = waiting;
+        plan.start_handovers(config);
+        plan
+    }
+
+    pub(super) fn differs_from(&self, config: &Config) -> bool {
+        let (new, old) = (&self.body, config.body());
+        self.settings != *config.settings()
+            || new.ring != old.ring
+            || new.handovers != old.handovers
+            || new.revoked.len() != old.revoked.len()
+    }
+
+    /// The members that have been inactive for `remove_after`.
+    fn overdue(&self, accepted: &Accepted) -> impl Iterator<Item = PublicKey> {
+        let limit = self.settings.silence_until_inactive() + self.settings.remove_after;
+        let inactive = self.body.ring.members().iter().filter(|member| !member.active);
+        inactive.map(Member::key).filter(move |&key| {
+            accepted.backlog.silence.get(&key).is_some_and(|&silence| silence >= limit)
+                && !accepted.waiting(key).any(|change| *change == Change::Reconnect)
+        })
+    }
+
+    fn try_faults(&mut self, f: u8, f_ms: u8) {
+        let ring = &self.body.ring;
+        let can_staff = |f| {
+            let quorums = Quorums::tolerating(f);
+            ring.members().len() >= quorums.size() && ring.active() >= quorums.quorum()
+        };
+        // A change of f ends every group.
+        if can_staff(f) && self.unsettled.is_empty() {
+            self.settings.f = f;
+        }
+        if can_staff(f_ms) {
+            self.settings.f_ms = f_ms;
+        }
+    }
+
+    /// Whether the change is done with, by taking effect or by no longer applying.
+    fn try_change(&mut self, key: PublicKey, change: &Change) -> bool {
+        let mut ring = self.body.ring.clone();
+        let mut removed = None;
+        match (change, ring.get_mut(key)) {
+            (Change::Add { admission, incarnation, until }, None) => {
+                ring.admit(admission, *incarnation, *until);
+            }
+            (Change::Revoke | Change::Evict, Some(member)) => {
+                let Member { position, admitted_until, .. } = *member;
+                removed = Some(admitted_until);
+                ring.remove(position);
+            }
+            (Change::Replace { old, new }, Some(member))
+                if member.contact.id.incarnation == *old =>
+            {
+                member.contact.id.incarnation = *new;
+            }
+            (Change::Inactive, Some(member)) => member.active = false,
+            (Change::Reconnect, Some(member)) => member.active = true,
+            _ => return true,
+        }
+        if !self.is_staffed(&ring) || !self.spares_unsettled_groups(&ring) {
+            return false;
+        }
+        self.body.ring = ring;
+        if let Some(admitted_until) = removed {
+            self.remember_removal(key, admitted_until);
+        }
+        true
+    }
+
+    /// Group size and f never shrink by themselves.
+    fn is_staffed(&self, ring: &Ring) -> bool {
+        ring.members().len() >= self.settings.members_needed() && ring.active() > 0
+    }
+
+    /// \[S5\] A Config ends only settled groups.
+    fn spares_unsettled_groups(&self, ring: &Ring) -> bool {
+        self.unsettled.iter().all(|group| {
+            let successor = ring.group_for(group.arc.end, self.settings.group());
+            successor.is_some_and(|successor| successor.has_shape_of(group))
+        })
+    }
+
+    /// \[S4\] A removed key is remembered until its admissions have run out.
+    fn remember_removal(&mut self, key: PublicKey, admitted_until: Epoch) {
+        self.body.backlog.silence.remove(&key);
+        let earlier = self.body.removed.get(&key).map(|removal| removal.remember_until);
+        let remember_until = admitted_until.max(earlier.unwrap_or_default());
+        if remember_until >= self.epoch && !self.body.revoked.contains(&key) {
+            self.body.removed.insert(key, Removal { epoch: self.epoch, remember_until });
+        }
+    }
+
+    /// Records the birth of each group whose arc or members are new, and where its data is.
+    fn start_handovers(&mut self, old: &Config) {
+        self.body.handovers.retain(|h| self.unsettled.iter().any(|group| group.id == h.group));
+        let is_newborn = |group: &Group| {
+            !old.group_for(group.arc.end).is_some_and(|earlier| earlier.has_shape_of(group))
+        };
+        let newborn: Vec<_> =
+            self.body.ring.groups(self.settings.group()).filter(is_newborn).collect();
+        for mut group in newborn {
+            group.id.birth = self.epoch;
+            if let Some(leader) = self.body.ring.get_mut(group.id.leader) {
+                leader.group_birth = self.epoch;
+            }
+            let predecessors = predecessors(old, &group);
+            self.body.handovers.push(Handover { group: group.id, predecessors });
+        }
+    }
+
+    /// \[S6\] A former member is leaving while a handover or the committee names it.
+    pub(super) fn body_with_leavers(&self, old: &Config, committee: &[Contact]) -> Body {
+        let members = self.body.ring.members();
+        let is_leaving = |contact: &&Contact| {
+            let mut predecessors = self.body.handovers.iter().flat_map(|h| &h.predecessors);
+            let is_named = committee.contains(contact)
+                || predecessors.any(|group| group.members.contains(&contact.id));
+            is_named && !members.iter().any(|member| member.contact.id == contact.id)
+        };
+        let known = old.members().iter().map(|member| &member.contact).chain(&old.body().leaving);
+        Body { leaving: known.filter(is_leaving).cloned().collect(), ..self.body.clone() }
+    }
+}
+
+/// The groups of `old` that hold parts of the newborn's arc, in ring order.
+fn predecessors(old: &Config, newborn: &Group) -> Vec<Group> {
+    let mut found: Vec<Group> = Vec::new();
+    let mut position = newborn.arc.first();
+    while let Some(group) = old.group_for(position) {
+        let is_round = found.first().is_some_and(|first| first.id == group.id);
+        if is_round || group.arc.overlap(&newborn.arc).is_empty() {
+            break;
+        }
+        position = RingId(group.arc.end.0.wrapping_add(1));
+        found.push(group);
+    }
+    found
+}

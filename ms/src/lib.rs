@@ -1,0 +1,41 @@
+//! The membership service: a committee that signs each epoch's Config, then draws its successor
+//! and hands it the service key.
+//!
+//! In reading order:
+//!
+//! - `ledger`: the state machine that the committee replicates. It decides the next Config.
+//! - `committee`: one member's duties around it: probing, the coin, dealing and signing.
+//! - `vault`: the threshold secrets on disk.
+//! - `follower`, `multicast`: how a Config reaches everyone.
+//! - `lease`: how anyone knows that its Config is recent.
+//! - `subscriber`: a follower with a lease, which is all that a client is to the service.
+//! - `membership`: all of that on one node. `applicant` is what the node asks of the committee.
+//! - `questions`: what a client asks of the committee.
+//! - `message`, `job`: what goes to peers, and the pairings that go to another thread.
+
+mod applicant;
+mod committee;
+mod follower;
+mod job;
+mod lease;
+mod ledger;
+mod membership;
+mod message;
+mod multicast;
+mod partials;
+mod questions;
+mod subscriber;
+mod vault;
+
+use std::time::Duration;
+
+pub use job::{Done, Job};
+pub use membership::{Identity, Membership};
+pub use message::{Answer, ConfigMessage, Message, Question};
+pub use questions::Questions;
+pub use subscriber::Subscriber;
+
+type Io<'a> = rota_core::Io<'a, Message>;
+
+/// How long the service waits for an answer before it says something again.
+const RESEND: Duration = Duration::from_millis(400);

@@ -1,0 +1,306 @@
+//! The membership service on one node.
+
+use std::sync::Arc;
+
+use rota_core::{
+    Address, Body, ClusterId, Config, Decree, Env, Epoch, Genesis, GroupId, Incarnation, MemberId,
+    Origin, Peer, Refusal, SecretKey, SignedHeader, Standing, Table, Time, Verified,
+};
+use rota_hotstuff::Replica;
+use serde::{Deserialize, Serialize};
+
+use crate::applicant::Applicant;
+use crate::committee::{self, Committee};
+use crate::job::{Done, Job, Outcome, Subject};
+use crate::lease::Aggregator;
+use crate::message::{EpochMessage, Message};
+use crate::multicast::{self, Multicast};
+use crate::{Io, Subscriber, vault};
+
+const ORIGIN: &[u8] = b"origin";
+const CURRENT: &[u8] = b"current";
+const HAS_BEEN_LISTED: &[u8] = b"listed";
+
+#[derive(Serialize, Deserialize)]
+enum Current {
+    Config(Box<SignedHeader>, Box<Body>),
+    /// All that is known of this epoch is that its Config does not list the node.
+    Absent(Epoch),
+}
+
+/// Who a node is, and how it finds its cluster.
+#[derive(Clone)]
+pub struct Identity {
+    pub cluster: ClusterId,
+    pub key: SecretKey,
+    pub incarnation: Incarnation,
+    /// A founder needs it until the cluster has its first Config.
+    pub genesis: Option<Genesis>,
+    /// A joiner needs it until it is a member.
+    pub admission: Option<Verified<Decree>>,
+    pub seeds: Vec<Address>,
+}
+
+impl Identity {
+    pub fn member(&self) -> MemberId {
+        MemberId { key: self.key.public(), incarnation: self.incarnation }
+    }
+}
+
+pub struct Membership {
+    me: Identity,
+    subscriber: Subscriber,
+    /// The Config that this node has written to disk and acts on.
+    applied: Option<Arc<Config>>,
+    applied_epoch: Epoch,
+    has_stored_origin: bool,
+    has_been_listed: bool,
+    committee: Option<Committee>,
+    aggregator: Aggregator,
+    multicast: Multicast,
+    applicant: Applicant,
+}
+
+impl Membership {
+    pub fn open(me: Identity, env: &mut Env) -> Self {
+        let mut subscriber = Subscriber::new(me.cluster, me.key.public(), None, me.seeds.clone());
+        let follower = &mut subscriber.follower;
+        let origin = env.disk.get(Table::Meta, ORIGIN);
+        let has_stored_origin = origin.is_some_and(|origin| follower.believe(origin));
+        match (env.disk.get(Table::Meta, CURRENT), &me.genesis) {
+            (Some(Current::Config(signed, body)), _) => match Config::new(signed.header, *body) {
+                Some(config) => _ = follower.adopt(Arc::new(config), Some(signed.signature)),
+                None => env.disk.report_damage("the Config does not match its header".into()),
+            },
+            (Some(Current::Absent(epoch)), _) => follower.depart(epoch),
+            (None, Some(genesis)) => _ = follower.adopt(Arc::new(genesis.config()), None),
+            (None, None) => {}
+        }
+        let mut membership = Self {
+            applied: follower.config().cloned(),
+            applied_epoch: follower.epoch(),
+            has_stored_origin,
+            has_been_listed: env.disk.get::<()>(Table::Meta, HAS_BEEN_LISTED).is_some(),
+            me,
+            subscriber,
+            committee: None,
+            aggregator: Aggregator::default(),
+            multicast: Multicast::default(),
+            applicant: Applicant::default(),
+        };
+        membership.take_office(env);
+        membership
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.applied_epoch
+    }
+
+    pub fn config(&self) -> Option<&Arc<Config>> {
+        self.applied.as_ref()
+    }
+
+    pub fn is_leased(&self, now: Time) -> bool {
+        self.subscriber.leased(now).is_some()
+    }
+
+    pub fn lacks_share(&self) -> bool {
+        self.committee.as_ref().is_some_and(Committee::lacks_share)
+    }
+
+    /// Whether this node was part of the cluster, and nothing names it any more.
+    pub fn has_left(&self) -> bool {
+        self.has_been_listed && !self.config().is_some_and(|c| c.lists(self.me.key.public()))
+    }
+
+    /// Why a node that has never been listed is not going to be.
+    pub fn refusal(&self, now: Time) -> Option<Refusal> {
+        let reason = match (self.config(), &self.me.admission) {
+            _ if self.has_been_listed => None,
+            (Some(config), Some(admission)) => {
+                config.standing_of(self.me.key.public(), admission).err()
+            }
+            _ => self.subscriber.refusal(now),
+        };
+        reason.filter(|&reason| reason != Refusal::NotYetValid)
+    }
+
+    /// A frame from `peer` bore `epoch`.
+    pub fn notice(&mut self, peer: &Peer, epoch: Epoch, may_hint: bool, io: &mut Io) {
+        self.subscriber.notice(peer, epoch, may_hint, io);
+    }
+
+    /// Tells a stranger where it stands.
+    pub fn refuse(&self, peer: &Peer, reason: Refusal, io: &mut Io) {
+        self.subscriber.follower.refuse(peer, reason, io);
+    }
+
+    /// Takes a message about Configs, which anyone may send.
+    pub fn handle_open(&mut self, peer: &Peer, message: Message, io: &mut Io) {
+        if let Message::Announce { tree, update } = message {
+            self.multicast.handle_announce(update.signed.header.epoch, tree, self.epoch());
+            self.subscriber.follower.handle_update(peer.link, *update);
+        } else {
+            self.subscriber.handle(peer, message, io);
+        }
+        self.apply(io);
+    }
+
+    /// Takes any other message, from a peer that is no stranger.
+    pub fn handle(&mut self, peer: &Peer, standing: Standing, message: Message, io: &mut Io) {
+        match message {
+            Message::Probe => io.send(peer, Message::Alive(self.me.incarnation)),
+            Message::Alive(incarnation) => {
+                if let Some(committee) = &mut self.committee {
+                    committee.handle_alive(peer.key, incarnation);
+                }
+            }
+            Message::AskLease(nonce) => self.aggregator.handle_nonce(peer.link, nonce, io.now),
+            Message::InEpoch(epoch, message) if epoch == self.epoch() => io.nest(
+                |message| Message::InEpoch(epoch, message),
+                |io| self.handle_in_epoch(peer, standing, message, io),
+            ),
+            other => self.subscriber.handle(peer, other, io),
+        }
+    }
+
+    fn handle_in_epoch(
+        &mut self,
+        peer: &Peer,
+        standing: Standing,
+        message: EpochMessage,
+        io: &mut rota_core::Io<EpochMessage>,
+    ) {
+        let Some(config) = &self.applied else { return };
+        match (message, config.header().seat(peer.key), &mut self.committee) {
+            (EpochMessage::Deal(deal), Some(dealer), _) => {
+                let Identity { key, incarnation, .. } = &self.me;
+                let (attempt, receiver) = (deal.attempt, deal.receiver);
+                let receipt =
+                    vault::receive(config, dealer, &deal, key, *incarnation, &mut io.disk);
+                if let Some(signature) = receipt {
+                    io.send(peer, EpochMessage::Dealt { attempt, receiver, signature });
+                }
+            }
+            (EpochMessage::LeaseShare { root, partial }, Some(seat), _) => {
+                self.aggregator.handle_share(config.epoch(), root, seat, partial);
+            }
+            (message, _, Some(committee)) => committee.handle(peer, standing, message, io),
+            (_, _, None) => {}
+        }
+    }
+
+    /// `held` are the unsettled groups whose arcs this node holds in full.
+    pub fn advance(&mut self, held: &[GroupId], io: &mut Io) {
+        self.adopt_successor(io);
+        let may_return = self.me.admission.as_ref().is_some_and(|admission| {
+            let key = self.me.key.public();
+            self.config().is_none_or(|config| config.standing_of(key, admission).is_ok())
+        });
+        if !self.has_left() || may_return {
+            self.subscriber.advance(io);
+        }
+        self.multicast.advance(self.me.key.public(), &self.subscriber.follower, io);
+        if let Some(committee) = &mut self.committee {
+            committee.advance(io);
+        }
+        if let Some(config) = self.applied.as_ref().filter(|c| c.epoch() > Epoch::GENESIS) {
+            self.aggregator.advance(config, io);
+            self.applicant.advance(&self.me, config, held, io);
+        }
+    }
+
+    pub fn poll_job(&mut self) -> Option<Job> {
+        (self.subscriber.poll_job())
+            .or_else(|| self.committee.as_mut()?.poll_job())
+            .or_else(|| self.aggregator.poll_job(self.applied.as_ref()?))
+    }
+
+    pub fn handle_done(&mut self, done: Done, io: &mut Io) {
+        match done {
+            Done(Outcome::Combined { epoch, subject: Subject::Lease { root }, result }) => {
+                if let Some(config) = self.applied.as_ref().filter(|c| c.epoch() == epoch) {
+                    self.aggregator.handle_combined(config, root, result, io);
+                }
+            }
+            Done(Outcome::Combined { epoch, subject, result }) => {
+                if let Some(committee) = &mut self.committee {
+                    committee.handle_combined(epoch, subject, result);
+                }
+            }
+            other => self.subscriber.handle_done(other),
+        }
+        self.apply(io);
+    }
+
+    /// Takes the Config that this node's own committee has signed.
+    fn adopt_successor(&mut self, io: &mut Io) {
+        let Some(next) = self.committee.as_ref().and_then(Committee::successor) else { return };
+        let follower = &mut self.subscriber.follower;
+        if let Some(genesis) = self.me.genesis.as_ref().filter(|_| follower.origin().is_none()) {
+            let first =
+                SignedHeader { header: next.config.header().clone(), signature: next.signature };
+            follower.believe(Origin {
+                genesis: genesis.clone(),
+                first,
+                endorsements: next.endorsements,
+            });
+        }
+        if follower.origin().is_some() {
+            follower.adopt(next.config, Some(next.signature));
+            self.apply(io);
+        }
+    }
+
+    /// \[S7\] Writes down whatever the follower has learned, before anything acts on it.
+    fn apply(&mut self, io: &mut Io) {
+        let follower = &self.subscriber.follower;
+        // [S3] The follower takes no Config before it has the origin.
+        if let Some(origin) = follower.origin().filter(|_| !self.has_stored_origin) {
+            io.disk.put(Table::Meta, ORIGIN, origin);
+            self.has_stored_origin = true;
+        }
+        let config = follower.config().cloned();
+        if (follower.epoch(), config.is_some()) == (self.applied_epoch, self.applied.is_some()) {
+            return;
+        }
+        let current = match follower.signed_header().zip(config.as_ref()) {
+            Some((signed, config)) => {
+                Current::Config(Box::new(signed), Box::new(config.body().clone()))
+            }
+            None => Current::Absent(follower.epoch()),
+        };
+        io.disk.put(Table::Meta, CURRENT, &current);
+        self.applied_epoch = follower.epoch();
+        if let Some(old) = std::mem::replace(&mut self.applied, config)
+            && let Some(seat) = old.header().seat(self.me.key.public())
+        {
+            Replica::erase(committee::instance_id(&old), &mut io.disk);
+            if follower.epoch() == old.epoch().next() {
+                multicast::originate(seat, &old, follower, io);
+            }
+        }
+        self.take_office(io);
+    }
+
+    /// Takes up the seat, if any, that the applied Config gives this node, and leaves any other.
+    fn take_office(&mut self, env: &mut Env) {
+        self.committee = None;
+        let Some(config) = &self.applied else {
+            return vault::erase_before(self.applied_epoch, &mut env.disk);
+        };
+        let me = self.me.member();
+        if !self.has_been_listed && config.lists(me.key) {
+            env.disk.put(Table::Meta, HAS_BEEN_LISTED, &());
+            self.has_been_listed = true;
+        }
+        let share = vault::rotate(config, me, &mut env.disk);
+        // [S8] A seat belongs to the incarnation that the Config names.
+        let is_seated = config.header().committee.iter().any(|member| member.id == me);
+        if is_seated {
+            self.committee = Committee::open(config.clone(), self.me.key.clone(), share, env);
+        }
+        let (members, handovers) = (config.members().len(), config.body().handovers.len());
+        tracing::info!(members, handovers, committee = is_seated, "epoch {}", config.epoch());
+    }
+}

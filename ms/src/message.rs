@@ -1,0 +1,143 @@
+//! What the membership service sends.
+
+use rota_core::{
+    Absence, Certificate, Commitment, Delta, Digest, Endorsement, Epoch, Incarnation, Origin,
+    Point, Refusal, Seat, ServiceSignature, Signature, Signed, SignedHeader,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::lease::{Grant, Nonce};
+use crate::ledger::Request;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    Config(ConfigMessage),
+    /// A new Config on its way down the multicast tree of one seat.
+    Announce {
+        tree: Seat,
+        update: Box<Update>,
+    },
+    Probe,
+    Alive(Incarnation),
+    AskLease(Nonce),
+    Lease(Box<Grant>),
+    /// Means something only to a peer whose Config is of this epoch.
+    InEpoch(Epoch, EpochMessage),
+}
+
+/// All that a stranger may send or be sent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ConfigMessage {
+    /// Says nothing but the sender's epoch, which every frame carries.
+    Hint,
+    FetchOrigin,
+    Origin(Box<Origin>),
+    Fetch {
+        have: Option<Epoch>,
+    },
+    Update(Box<Update>),
+    Refused {
+        reason: Refusal,
+        absence: Option<Box<(SignedHeader, Absence)>>,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Update {
+    pub signed: SignedHeader,
+    /// The epoch whose body `deltas` start from; `None` is the empty body.
+    pub base: Option<Epoch>,
+    pub deltas: Vec<Delta>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum EpochMessage {
+    Consensus(Box<rota_hotstuff::Message>),
+    Submit(Box<Signed<Request>>),
+    Ask {
+        id: u64,
+        question: Question,
+    },
+    Tell {
+        id: u64,
+        answer: Answer,
+    },
+    CoinShare {
+        attempt: u8,
+        partial: ServiceSignature,
+    },
+    Deal(Deal),
+    Dealt {
+        attempt: u8,
+        receiver: Seat,
+        signature: Signature,
+    },
+    Concluded(Box<Concluded>),
+    SignLease {
+        root: Digest,
+    },
+    LeaseShare {
+        root: Digest,
+        partial: ServiceSignature,
+    },
+    /// Has the epoch's last log been executed? Only those who can say no answer, with `Open`.
+    IsOpen {
+        round: Nonce,
+    },
+    Open {
+        round: Nonce,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Deal {
+    pub attempt: u8,
+    pub receiver: Seat,
+    pub commitment: Commitment,
+    pub point: Point,
+}
+
+/// The sender has executed the epoch's last log.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Concluded {
+    /// On the next Config, once a quorum has said the same.
+    pub partial: Option<ServiceSignature>,
+    /// At the genesis.
+    pub endorsement: Option<Signed<Endorsement>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Question {
+    /// A revocation or a settings certificate.
+    Submit(Box<Certificate>),
+    HasChanges,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Answer {
+    Accepted,
+    Refused(Refusal),
+    /// Whether the committee has accepted something that the next Config will show.
+    HasChanges(bool),
+}
+
+impl Message {
+    /// The epoch that the receiver must have reached to make sense of it.
+    pub fn epoch(&self) -> Option<Epoch> {
+        match self {
+            Self::InEpoch(epoch, _) => Some(*epoch),
+            _ => None,
+        }
+    }
+
+    /// Whether it brings its receiver up to date, whoever sends it.
+    pub fn is_about_configs(&self) -> bool {
+        matches!(self, Self::Config(_) | Self::Announce { .. })
+    }
+}
+
+impl From<ConfigMessage> for Message {
+    fn from(message: ConfigMessage) -> Self {
+        Self::Config(message)
+    }
+}

@@ -1,0 +1,174 @@
+//! A follower with a lease. When the lease cannot be renewed, it goes looking for the cluster.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rota_core::{
+    Address, ClusterId, Config, Epoch, Peer, PublicKey, Quorums, Recipient, Refusal, ServiceKey,
+    Time,
+};
+
+use crate::Io;
+use crate::follower::Follower;
+use crate::job::{Done, Job, News, Outcome};
+use crate::lease::Holder;
+use crate::message::{ConfigMessage, Message};
+
+const SEARCH: Duration = Duration::from_millis(500);
+/// How many seeds, and how many members, one round of searching asks.
+const SEARCH_WIDTH: usize = 8;
+/// How long a refusal that too few share must go uncontradicted.
+const REFUSAL_GRACE: Duration = Duration::from_secs(2);
+const MAX_REFUSALS: usize = 64;
+
+pub struct Subscriber {
+    pub(crate) follower: Follower,
+    holder: Holder,
+    seeds: Vec<Address>,
+    next_seed: usize,
+    next_search: Time,
+    /// Those heard since the last sign of welcome, with the time of each node's first.
+    refusals: BTreeMap<PublicKey, (Refusal, Time)>,
+}
+
+impl Subscriber {
+    /// Without a `service_key` it first fetches the proof of one.
+    pub fn new(
+        cluster: ClusterId,
+        me: PublicKey,
+        service_key: Option<ServiceKey>,
+        seeds: Vec<Address>,
+    ) -> Self {
+        Self {
+            follower: Follower::new(cluster, me, service_key),
+            holder: Holder::default(),
+            seeds,
+            next_seed: 0,
+            next_search: Time::ZERO,
+            refusals: BTreeMap::new(),
+        }
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.follower.epoch()
+    }
+
+    pub fn config(&self) -> Option<&Arc<Config>> {
+        self.follower.config()
+    }
+
+    /// The Config, while a lease says that it is recent enough to act on.
+    pub fn leased(&self, now: Time) -> Option<&Arc<Config>> {
+        self.config().filter(|config| self.holder.is_valid(config, now))
+    }
+
+    /// Why the cluster will have nothing to do with us. One node's word is taken only if no other
+    /// has welcomed us for a while.
+    pub fn refusal(&self, now: Time) -> Option<Refusal> {
+        let &(reason, since) = self.refusals.values().min_by_key(|(_, since)| since)?;
+        let quorums = self.config().map_or(Quorums::tolerating(1), |c| c.settings().group());
+        let agreeing = self.refusals.values().filter(|(other, _)| *other == reason).count();
+        // A stale address may lead to another cluster, however many of its nodes answer.
+        let is_shared = agreeing >= quorums.witnesses() && reason != Refusal::Foreign;
+        let is_believed = is_shared || now >= since + REFUSAL_GRACE;
+        (is_believed && self.leased(now).is_none()).then_some(reason)
+    }
+
+    /// A frame from `peer` bore `epoch`. A peer that is fetching needs no hint.
+    pub fn notice(&mut self, peer: &Peer, epoch: Epoch, may_hint: bool, io: &mut Io) {
+        self.follower.notice(peer, epoch, may_hint, io);
+    }
+
+    /// Takes Configs and leases, and ignores all else.
+    pub fn handle(&mut self, peer: &Peer, message: Message, io: &mut Io) {
+        match message {
+            Message::Config(message) => self.handle_config(peer, message, io),
+            Message::Lease(grant) => {
+                if let Some(key) = self.follower.service_key() {
+                    self.holder.handle_grant(peer.link, *grant, self.follower.cluster(), key);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn handle_config(&mut self, peer: &Peer, message: ConfigMessage, io: &mut Io) {
+        match message {
+            ConfigMessage::Refused { reason, absence } => {
+                if self.refusals.len() < MAX_REFUSALS {
+                    self.refusals.entry(peer.key).or_insert((reason, io.now));
+                }
+                if let Some(absence) = absence.filter(|_| self.follower.origin().is_some()) {
+                    self.follower.handle_absence(peer.link, absence.0, &absence.1);
+                }
+            }
+            _ if peer.foreign => self.follower.refuse(peer, Refusal::Foreign, io),
+            ConfigMessage::Hint => {}
+            ConfigMessage::FetchOrigin => {
+                if let Some(origin) = self.follower.origin() {
+                    io.send(peer, ConfigMessage::Origin(Box::new(origin.clone())).into());
+                }
+            }
+            ConfigMessage::Origin(origin) => {
+                if self.follower.believe(*origin) {
+                    io.send(peer, self.follower.question().into());
+                }
+            }
+            ConfigMessage::Fetch { have } => self.follower.handle_fetch(peer, have, io),
+            ConfigMessage::Update(update) => self.follower.handle_update(peer.link, *update),
+        }
+    }
+
+    pub fn advance(&mut self, io: &mut Io) {
+        if let Some(config) = self.follower.config().filter(|c| c.epoch() > Epoch::GENESIS) {
+            self.holder.advance(config, io);
+        }
+        if self.leased(io.now).is_some() {
+            self.next_search = io.now + SEARCH;
+        } else if io.every(SEARCH, &mut self.next_search) {
+            self.search(io);
+        }
+    }
+
+    fn search(&mut self, io: &mut Io) {
+        let seeds = self.seeds.iter().cycle().skip(self.next_seed);
+        let seeds = seeds.take(SEARCH_WIDTH.min(self.seeds.len())).cloned();
+        let mut recipients: Vec<_> = seeds.map(Recipient::Seed).collect();
+        self.next_seed = (self.next_seed + SEARCH_WIDTH) % self.seeds.len().max(1);
+        let members = self.config().map_or(&[][..], |config| config.members());
+        for _ in 0..SEARCH_WIDTH.min(members.len()) {
+            let member = io.entropy.pick(members).map(|member| member.key().into());
+            recipients.extend(member.filter(|member| !recipients.contains(member)));
+        }
+        io.broadcast(recipients, self.follower.question().into());
+    }
+
+    pub fn poll_job(&mut self) -> Option<Job> {
+        self.follower.poll_job().or_else(|| self.holder.poll_job())
+    }
+
+    pub fn handle_done(&mut self, Done(outcome): Done) {
+        match outcome {
+            Outcome::Offer { link, news } => {
+                self.follower.finish_verifying(link);
+                match news.map(|news| *news) {
+                    Some(News::Config(config, signature)) => {
+                        if self.follower.adopt(Arc::new(config), Some(signature)) {
+                            self.refusals.clear();
+                            self.holder.prefer(Recipient::Link(link));
+                        }
+                    }
+                    Some(News::Absent(signed)) => self.follower.depart(signed.header.epoch),
+                    None => {}
+                }
+            }
+            Outcome::Lease { link, lease } => {
+                if self.holder.handle_verified(link, lease) {
+                    self.refusals.clear();
+                }
+            }
+            Outcome::Combined { .. } => {}
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! The threshold secrets on disk: which there are, how a point is received, and when they go.
+
+use rota_core::{
+    Commitment, Config, Disk, Epoch, Incarnation, MAX_FAULTS, MemberId, Point, Quorums, Seat,
+    SecretKey, Signature, Table,
+};
+use rota_threshold::{Acknowledgement, PublicPolynomial, derive_share};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::ledger::LAST_ATTEMPT;
+use crate::message::Deal;
+
+/// `epoch` is that of the committee that holds the share, or that deals.
+#[derive(Clone, Copy)]
+pub(crate) enum Secret {
+    Share { epoch: Epoch },
+    Polynomial { epoch: Epoch, attempt: u8 },
+    Log { epoch: Epoch, attempt: u8 },
+    Point { epoch: Epoch, attempt: u8, dealer: Seat },
+}
+
+impl Secret {
+    fn file_name(self) -> String {
+        match self {
+            Self::Share { epoch } => format!("{epoch}.share"),
+            Self::Polynomial { epoch, attempt } => format!("{epoch}.{attempt}.polynomial"),
+            Self::Log { epoch, attempt } => format!("{epoch}.{attempt}.log"),
+            Self::Point { epoch, attempt, dealer } => format!("{epoch}.{attempt}.{dealer}.point"),
+        }
+    }
+
+    pub fn read<T: DeserializeOwned>(self, disk: &Disk) -> Option<T> {
+        disk.get(Table::Secrets, self.file_name().as_bytes())
+    }
+
+    pub fn write<T: Serialize>(self, disk: &mut Disk, value: &T) {
+        disk.put(Table::Secrets, self.file_name().as_bytes(), value);
+    }
+}
+
+/// \[S12\] Checks a point, keeps it, and acknowledges it: at most one commitment for each dealer
+/// and attempt, and a point once kept is never overwritten.
+pub(crate) fn receive(
+    config: &Config,
+    dealer: Seat,
+    deal: &Deal,
+    key: &SecretKey,
+    incarnation: Incarnation,
+    disk: &mut Disk,
+) -> Option<Signature> {
+    let &Deal { attempt, receiver, ref commitment, ref point } = deal;
+    let epoch = config.epoch();
+    let secret = Secret::Point { epoch, attempt, dealer };
+    let offered = (commitment.clone(), receiver, point.clone());
+    match secret.read::<(Commitment, Seat, Point)>(disk) {
+        Some(kept) if kept == offered => {}
+        None if is_well_dealt(deal) => secret.write(disk, &offered),
+        _ => return None,
+    }
+    let receipt = Acknowledgement { epoch, attempt, dealer, commitment, receiver, incarnation };
+    Some(key.sign(config.cluster(), &receipt))
+}
+
+fn is_well_dealt(deal: &Deal) -> bool {
+    deal.attempt <= LAST_ATTEMPT
+        && deal.commitment.0.len() <= Quorums::tolerating(MAX_FAULTS).quorum()
+        && PublicPolynomial::parse(&deal.commitment)
+            .is_some_and(|public| public.opens_to(deal.receiver, &deal.point))
+}
+
+/// The share of `seat` in `config`'s committee, from what the committee before it dealt.
+pub(crate) fn derive(config: &Config, seat: Seat, disk: &Disk) -> Option<Point> {
+    let sharing = &config.header().sharing;
+    let (epoch, attempt) = (Epoch(config.epoch().0.checked_sub(1)?), sharing.attempt);
+    derive_share(sharing, seat, |dealer| {
+        let kept = Secret::Point { epoch, attempt, dealer }.read::<(Commitment, Seat, Point)>(disk);
+        kept.map(|(_, _, point)| point)
+    })
+}
+
+/// \[S14\] Keeps this node's share of `config`, if it has one, and erases all that is older. What
+/// was dealt for later committees stays. Runs for each new Config, and at start-up.
+pub(crate) fn rotate(config: &Config, me: MemberId, disk: &mut Disk) -> Option<Point> {
+    let secret = Secret::Share { epoch: config.epoch() };
+    let seat = config.header().committee.iter().position(|member| member.id == me);
+    let share = seat.and_then(|seat| {
+        secret.read(disk).or_else(|| {
+            derive(config, seat as Seat, disk).inspect(|share| secret.write(disk, share))
+        })
+    });
+    erase_before(config.epoch(), disk);
+    share
+}
+
+pub(crate) fn erase_before(epoch: Epoch, disk: &mut Disk) {
+    for name in disk.keys(Table::Secrets, b"") {
+        let made_in =
+            str::from_utf8(&name).ok().and_then(|name| name.split('.').next()?.parse().ok());
+        if made_in.is_some_and(|made_in| Epoch(made_in) < epoch) {
+            disk.delete(Table::Secrets, &name);
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! One client: a subscriber to the membership service, and the calls that it has under way.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rota_core::files::ProfileFile;
+use rota_core::{
+    Certificate, Config, Entropy, Env, Io, MemoryStore, Outgoing, Peer, Refusal, Time,
+};
+use rota_dbqs::Writer;
+use rota_ms::{Done, Job, Question, Questions, Subscriber};
+
+use crate::{Envelope, Message, Transmit};
+
+#[derive(Clone, Debug)]
+pub enum Call {
+    Dbqs(rota_dbqs::Call),
+    /// A revocation or a settings certificate.
+    Submit(Box<Certificate>),
+    Status,
+}
+
+#[derive(Clone, Debug)]
+pub enum Answer {
+    /// What a read found. A write finds nothing.
+    Value(Option<Bytes>),
+    /// A Config that was the latest during the call, and whether its successor will differ.
+    Status { config: Arc<Config>, has_changes: bool },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// `had_lease` tells a cluster that could not be reached from a group that did not answer.
+    TimedOut {
+        may_have_happened: bool,
+        had_lease: bool,
+    },
+    /// The client's own credential.
+    Refused(Refusal),
+    /// The certificate that it submitted.
+    Rejected(Refusal),
+    CounterExhausted,
+}
+
+pub struct Client {
+    env: Env,
+    subscriber: Subscriber,
+    questions: Questions,
+    dbqs: rota_dbqs::Client,
+    next_call: u64,
+    calls: BTreeMap<u64, Time>,
+    deadlines: BTreeSet<(Time, u64)>,
+    transmits: VecDeque<Transmit>,
+    results: VecDeque<(u64, Result<Answer, Failure>)>,
+}
+
+impl Client {
+    pub fn new(profile: ProfileFile, entropy: Box<dyn Entropy>, now: Time) -> Self {
+        let ProfileFile { secret_key: key, cluster, credential } = profile;
+        Self {
+            // A client stores nothing.
+            env: Env::new(Arc::new(MemoryStore::default()), entropy, now),
+            subscriber: Subscriber::new(
+                cluster.id,
+                key.public(),
+                Some(cluster.service_key),
+                cluster.seeds,
+            ),
+            questions: Questions::default(),
+            dbqs: rota_dbqs::Client::new(Writer { cluster: cluster.id, key, credential }),
+            next_call: 0,
+            calls: BTreeMap::new(),
+            deadlines: BTreeSet::new(),
+            transmits: VecDeque::new(),
+            results: VecDeque::new(),
+        }
+    }
+
+    /// Returns the id under which [`Client::poll_result`] gives the result.
+    pub fn start(&mut self, call: Call, deadline: Time) -> u64 {
+        self.next_call += 1;
+        let id = self.next_call;
+        match call {
+            Call::Dbqs(call) => self.dbqs.start(id, call),
+            Call::Submit(certificate) => self.questions.ask(id, Question::Submit(certificate)),
+            Call::Status => self.questions.ask(id, Question::HasChanges),
+        }
+        self.calls.insert(id, deadline);
+        self.deadlines.insert((deadline, id));
+        id
+    }
+
+    pub fn handle_frame(&mut self, peer: &Peer, frame: &[u8], now: Time) {
+        self.env.now = now;
+        let Ok(Envelope { epoch, message }) = Envelope::decode(frame) else { return };
+        // [S16] A reply counts only if it is taken under a lease.
+        let leased = self.subscriber.leased(now).cloned();
+        match (message, leased) {
+            (Message::Ms(message), leased) => {
+                if let Some(config) = leased {
+                    self.take_answer(config, peer, &message);
+                }
+                self.run_ms(|subscriber, _, io| subscriber.handle(peer, message, io));
+            }
+            (Message::Dbqs(message), Some(config)) => {
+                if let Some((id, outcome)) = self.dbqs.handle(&config, peer.key, message, now) {
+                    self.finish(id, outcome.map(Answer::Value).map_err(Failure::from));
+                }
+            }
+            (Message::Dbqs(_), None) => {}
+        }
+        self.run_ms(|subscriber, _, io| subscriber.notice(peer, epoch, false, io));
+    }
+
+    fn take_answer(&mut self, config: Arc<Config>, peer: &Peer, message: &rota_ms::Message) {
+        let Some((id, answer)) = self.questions.handle(&config, peer.key, message) else { return };
+        let result = match answer {
+            rota_ms::Answer::Accepted => Ok(Answer::Value(None)),
+            rota_ms::Answer::HasChanges(has_changes) => Ok(Answer::Status { config, has_changes }),
+            rota_ms::Answer::Refused(reason @ Refusal::LacksRole(_)) => {
+                Err(Failure::Refused(reason))
+            }
+            rota_ms::Answer::Refused(reason) => Err(Failure::Rejected(reason)),
+        };
+        self.finish(id, result);
+    }
+
+    pub fn handle_done(&mut self, done: Done) {
+        self.subscriber.handle_done(done);
+    }
+
+    /// Returns when to call it next, unless an input comes first.
+    pub fn advance(&mut self, now: Time) -> Option<Time> {
+        self.env.now = now;
+        self.run_ms(|subscriber, _, io| subscriber.advance(io));
+        let leased = self.subscriber.leased(now).cloned();
+        if let Some(config) = &leased {
+            self.run_ms(|_, questions, io| questions.advance(config, io));
+            let mut io = Io::new(&mut self.env);
+            self.dbqs.advance(config, &mut io);
+            let sent = io.into_outbox();
+            self.transmit(sent, Message::Dbqs);
+        }
+        let refusal = self.subscriber.refusal(now);
+        while let Some(&(deadline, id)) = self.deadlines.first()
+            && (refusal.is_some() || self.env.is_due(deadline))
+        {
+            let may_have_happened = self.dbqs.cancel(id) | self.questions.cancel(id);
+            let timed_out = Failure::TimedOut { may_have_happened, had_lease: leased.is_some() };
+            let refused = refusal.filter(|_| !may_have_happened).map(Failure::Refused);
+            self.finish(id, Err(refused.unwrap_or(timed_out)));
+        }
+        self.env.take_wake()
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.transmits.pop_front()
+    }
+
+    pub fn poll_job(&mut self) -> Option<Job> {
+        self.subscriber.poll_job()
+    }
+
+    pub fn poll_result(&mut self) -> Option<(u64, Result<Answer, Failure>)> {
+        self.results.pop_front()
+    }
+
+    fn finish(&mut self, id: u64, result: Result<Answer, Failure>) {
+        if let Some(deadline) = self.calls.remove(&id) {
+            self.deadlines.remove(&(deadline, id));
+            self.results.push_back((id, result));
+        }
+    }
+
+    fn run_ms(
+        &mut self,
+        step: impl FnOnce(&mut Subscriber, &mut Questions, &mut Io<rota_ms::Message>),
+    ) {
+        let mut io = Io::new(&mut self.env);
+        step(&mut self.subscriber, &mut self.questions, &mut io);
+        let sent = io.into_outbox();
+        self.transmit(sent, Message::Ms);
+    }
+
+    fn transmit<M>(&mut self, sent: Vec<Outgoing<M>>, wrap: fn(M) -> Message) {
+        let config = self.subscriber.config().map(Arc::as_ref);
+        for Outgoing { to, message } in sent {
+            let envelope = Envelope { epoch: self.subscriber.epoch(), message: wrap(message) };
+            self.transmits.push_back(Transmit::new(to, &envelope, config));
+        }
+    }
+}
+
+impl From<rota_dbqs::Failure> for Failure {
+    fn from(failure: rota_dbqs::Failure) -> Self {
+        match failure {
+            rota_dbqs::Failure::Refused(reason) => Self::Refused(reason),
+            rota_dbqs::Failure::CounterExhausted => Self::CounterExhausted,
+        }
+    }
+}

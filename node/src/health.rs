@@ -1,0 +1,44 @@
+//! Where a node stands.
+
+use std::fmt;
+
+use rota_core::Refusal;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Health {
+    /// Its leased Config names its incarnation, its groups have settled, and it holds its arcs and
+    /// any share.
+    Ready,
+    Founding,
+    Searching,
+    Joining,
+    Refused(Refusal),
+    Replacing,
+    Unleased,
+    LacksShare,
+    Settling,
+    CatchingUp,
+    Leaving,
+    Left,
+}
+
+impl fmt::Display for Health {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Ready => "ready",
+            Self::Founding => "waiting for the other founders to make the service key",
+            Self::Searching => "looking for the cluster",
+            Self::Joining => "waiting to be admitted",
+            Self::Refused(reason) => return write!(f, "the cluster refuses this node: {reason}"),
+            Self::Replacing => "its data directory is new; waiting to rejoin as a new incarnation",
+            Self::Unleased => "waiting for a lease from the committee",
+            Self::LacksShare => "on the committee without its share, until the next epoch",
+            Self::Settling => "waiting for its groups to settle",
+            Self::CatchingUp => "reconciling its arcs with their groups",
+            Self::Leaving => "leaving: keep it running until its data has been handed over",
+            Self::Left => {
+                "this node has left the cluster and holds no data; it can be switched off"
+            }
+        })
+    }
+}

@@ -1,0 +1,25 @@
+//! The protocols wired into one [`Node`] and one [`Client`], still without I/O. The `rota` binary
+//! and the simulator drive the same two types.
+//!
+//! A driver passes in frames, finished jobs and finished syncs, each with the time. After a run of
+//! those it calls `advance`, and then polls for what came out: [`Transmit`]s, [`Job`]s, and a node's
+//! write batch or a client's results. It calls `advance` again by the time that `advance` returned.
+//!
+//! - `wire`: the frame that every message travels in.
+//! - `node`, `outbox`, `early`: a node, what it holds until the disk has synced, and what it holds
+//!   until a Config has arrived.
+//! - `health`: what a node says about itself.
+//! - `client`: a client.
+
+mod client;
+mod early;
+mod health;
+mod node;
+mod outbox;
+mod wire;
+
+pub use client::{Answer, Call, Client, Failure};
+pub use health::Health;
+pub use node::{Node, create_incarnation, stored_incarnation};
+pub use rota_ms::{Done, Identity, Job};
+pub use wire::{Envelope, Message, Transmit};

@@ -1,0 +1,263 @@
+//! One node: the membership service and quorum storage, which meet only in the Config.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use rota_core::{
+    Batch, Config, Disk, Entropy, Env, Epoch, Hello, Incarnation, Io, LinkId, MemberId, Outgoing,
+    Peer, Recipient, Standing, Store, StoreError, Table, Time, codec,
+};
+use rota_ms::{Done, Identity, Job, Membership};
+
+use crate::early::Early;
+use crate::outbox::Outbox;
+use crate::{Envelope, Health, Message, Transmit};
+
+const INCARNATION: &[u8] = b"incarnation";
+
+/// Past this, the driver should stop passing in frames that are not urgent.
+const MAX_UNSYNCED_BYTES: usize = 16 << 20;
+
+/// The link over which a node talks to itself.
+const LOOPBACK: LinkId = LinkId(u64::MAX);
+
+/// `None` if the store is new.
+pub fn stored_incarnation(store: Arc<dyn Store>) -> Result<Option<Incarnation>, StoreError> {
+    let disk = Disk::new(store);
+    let incarnation = disk.get(Table::Meta, INCARNATION);
+    disk.failure().cloned().map_or(Ok(incarnation), Err)
+}
+
+/// \[S8\] Marks a new store. The incarnation lives and dies with the data that it vouches for.
+pub fn create_incarnation(store: &dyn Store, incarnation: Incarnation) -> Result<(), StoreError> {
+    let mut batch = Batch::default();
+    batch.write(Table::Meta, INCARNATION, Some(codec::pack(&incarnation)));
+    store.commit(&batch)
+}
+
+pub struct Node {
+    me: MemberId,
+    myself: Peer,
+    env: Env,
+    ms: Membership,
+    dbqs: rota_dbqs::Replica,
+    /// The epoch that storage has been told of, and whether that came with a Config.
+    followed: (Epoch, bool),
+    early: Early,
+    outbox: Outbox<Outgoing<Envelope>>,
+    transmits: VecDeque<Transmit>,
+}
+
+impl Node {
+    pub fn open(
+        identity: Identity,
+        store: Arc<dyn Store>,
+        entropy: Box<dyn Entropy>,
+        now: Time,
+    ) -> Self {
+        let (me, cluster) = (identity.member(), identity.cluster);
+        let hello = Hello { cluster, certificate: None };
+        let mut env = Env::new(store, entropy, now);
+        let mut node = Self {
+            me,
+            myself: Peer::new(LOOPBACK, me.key, hello, cluster),
+            ms: Membership::open(identity, &mut env),
+            env,
+            dbqs: rota_dbqs::Replica::new(me),
+            followed: (Epoch::GENESIS, false),
+            early: Early::default(),
+            outbox: Outbox::new(),
+            transmits: VecDeque::new(),
+        };
+        node.follow_config();
+        node
+    }
+
+    pub fn config(&self) -> Option<&Arc<Config>> {
+        self.ms.config()
+    }
+
+    pub fn handle_frame(&mut self, peer: &Peer, frame: &[u8], now: Time) {
+        self.env.now = now;
+        match Envelope::decode(frame) {
+            Ok(envelope) => self.receive(peer, envelope, frame.len()),
+            Err(error) => tracing::debug!(peer = ?peer.key, "dropping a frame: {error}"),
+        }
+    }
+
+    fn receive(&mut self, peer: &Peer, envelope: Envelope, bytes: usize) {
+        let epoch = envelope.epoch;
+        let mut may_hint = true;
+        match envelope.message {
+            Message::Ms(message) if message.is_about_configs() => {
+                may_hint = false;
+                self.run_ms(|ms, io| ms.handle_open(peer, message, io));
+            }
+            _ if self.is_early(peer, &envelope) => self.early.push(peer.clone(), envelope, bytes),
+            message => self.dispatch(peer, message),
+        }
+        self.run_ms(|ms, io| ms.notice(peer, epoch, may_hint, io));
+    }
+
+    /// Whether the sender's later Config may be what gives the message its meaning.
+    fn is_early(&self, peer: &Peer, envelope: &Envelope) -> bool {
+        if envelope.epoch <= self.ms.epoch() || peer.foreign {
+            return false;
+        }
+        let Some(config) = self.ms.config() else { return true };
+        matches!(peer.standing(config), Standing::Stranger(_))
+            || match &envelope.message {
+                Message::Ms(message) => message.epoch().is_some_and(|epoch| epoch > config.epoch()),
+                Message::Dbqs(message) => {
+                    message.group().is_some_and(|id| id.birth > config.epoch())
+                }
+            }
+    }
+
+    fn dispatch(&mut self, peer: &Peer, message: Message) {
+        let Some(config) = self.ms.config() else { return };
+        match (peer.standing(config), message) {
+            (Standing::Stranger(_), _) if peer.link == LOOPBACK => {}
+            (Standing::Stranger(reason), _) => self.run_ms(|ms, io| ms.refuse(peer, reason, io)),
+            (standing, Message::Ms(message)) => {
+                self.run_ms(|ms, io| ms.handle(peer, standing, message, io));
+            }
+            (standing, Message::Dbqs(message)) => {
+                let is_leased = self.ms.is_leased(self.env.now);
+                self.run_dbqs(|dbqs, io| dbqs.handle(peer, standing, message, is_leased, io));
+            }
+        }
+    }
+
+    pub fn handle_done(&mut self, done: Done, now: Time) {
+        self.env.now = now;
+        self.run_ms(|ms, io| ms.handle_done(done, io));
+    }
+
+    /// The batch from [`Node::poll_batch`] is durable.
+    pub fn handle_synced(&mut self) {
+        self.env.disk.finish_sync();
+        self.outbox.finish_sync();
+    }
+
+    /// Returns when to call it next, unless an input comes first.
+    pub fn advance(&mut self, now: Time) -> Option<Time> {
+        self.env.now = now;
+        while self.failure().is_none() {
+            self.release();
+            let followed = self.followed;
+            let is_leased = self.ms.is_leased(now);
+            self.run_dbqs(|dbqs, io| dbqs.advance(is_leased, io));
+            let held: Vec<_> = self.dbqs.held().collect();
+            self.run_ms(|ms, io| ms.advance(&held, io));
+            let is_unchanged = followed == self.followed && is_leased == self.ms.is_leased(now);
+            if is_unchanged && !self.outbox.has_released() {
+                break;
+            }
+        }
+        self.env.take_wake()
+    }
+
+    /// Sends on what the disk no longer holds back. A node's messages to itself take the same path.
+    fn release(&mut self) {
+        while self.failure().is_none()
+            && let Some(Outgoing { mut to, message }) = self.outbox.release()
+        {
+            let everyone = to.len();
+            to.retain(|recipient| match recipient {
+                Recipient::Member(key) | Recipient::Node(key, _) => *key != self.me.key,
+                Recipient::Link(link) => *link != LOOPBACK,
+                Recipient::Seed(_) => true,
+            });
+            let is_for_me = to.len() < everyone;
+            if !to.is_empty() {
+                let config = self.ms.config().map(Arc::as_ref);
+                self.transmits.push_back(Transmit::new(to, &message, config));
+            }
+            if is_for_me {
+                self.receive(&self.myself.clone(), message, 0);
+            }
+        }
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.transmits.pop_front()
+    }
+
+    pub fn poll_job(&mut self) -> Option<Job> {
+        self.ms.poll_job()
+    }
+
+    /// All writes since the last batch. There is no next until [`Node::handle_synced`].
+    pub fn poll_batch(&mut self) -> Option<Arc<Batch>> {
+        self.env.disk.start_sync()
+    }
+
+    pub fn is_congested(&self) -> bool {
+        self.env.disk.unsynced_bytes() > MAX_UNSYNCED_BYTES
+    }
+
+    /// Once a read has failed, the node sends and writes nothing more.
+    pub fn failure(&self) -> Option<&StoreError> {
+        self.env.disk.failure()
+    }
+
+    pub fn health(&self) -> Health {
+        let now = self.env.now;
+        if let Some(reason) = self.ms.refusal(now) {
+            return Health::Refused(reason);
+        }
+        if self.ms.has_left() {
+            let is_empty = self.dbqs.is_swept() && self.env.disk.syncs_owed() == 0;
+            return if is_empty { Health::Left } else { Health::Leaving };
+        }
+        let Some(config) = self.ms.config() else { return Health::Searching };
+        match config.member(self.me.key) {
+            _ if config.epoch() == Epoch::GENESIS => Health::Founding,
+            None if config.lists(self.me.key) => Health::Leaving,
+            None => Health::Joining,
+            Some(member) if member.contact.id != self.me => Health::Replacing,
+            _ if !self.ms.is_leased(now) => Health::Unleased,
+            _ if self.ms.lacks_share() => Health::LacksShare,
+            _ if !self.dbqs.has_settled() => Health::Settling,
+            _ if !self.dbqs.holds_its_arcs() => Health::CatchingUp,
+            _ => Health::Ready,
+        }
+    }
+
+    fn run_ms(&mut self, step: impl FnOnce(&mut Membership, &mut Io<rota_ms::Message>)) {
+        let mut io = Io::new(&mut self.env);
+        step(&mut self.ms, &mut io);
+        let sent = io.into_outbox();
+        self.hold(sent, Message::Ms);
+        self.follow_config();
+    }
+
+    fn run_dbqs(
+        &mut self,
+        step: impl FnOnce(&mut rota_dbqs::Replica, &mut Io<rota_dbqs::Message>),
+    ) {
+        let mut io = Io::new(&mut self.env);
+        step(&mut self.dbqs, &mut io);
+        let sent = io.into_outbox();
+        self.hold(sent, Message::Dbqs);
+    }
+
+    fn hold<M>(&mut self, sent: Vec<Outgoing<M>>, wrap: fn(M) -> Message) {
+        for Outgoing { to, message } in sent {
+            let message = Envelope { epoch: self.ms.epoch(), message: wrap(message) };
+            self.outbox.hold(Outgoing { to, message }, self.env.disk.syncs_owed());
+        }
+    }
+
+    /// Hands a new Config to storage, and replays the messages that came before it.
+    fn follow_config(&mut self) {
+        let current = (self.ms.epoch(), self.ms.config().is_some());
+        if std::mem::replace(&mut self.followed, current) != current {
+            self.dbqs.apply(self.ms.config().cloned());
+            for (peer, envelope, bytes) in self.early.take() {
+                self.receive(&peer, envelope, bytes);
+            }
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! What must hold of the nodes, judged from outside them.
+
+use std::time::Duration;
+
+use rota_core::{Config, Digest, Disk, Epoch, Table};
+use rota_node::Health;
+
+use crate::{Host, Verdict, World};
+
+fn ensure(holds: bool, otherwise: impl FnOnce() -> String) -> Verdict {
+    if holds { Ok(()) } else { Err(otherwise()) }
+}
+
+/// Checked for every Config, as the first node takes it.
+pub fn succession(old: &Config, new: &Config) -> Verdict {
+    let epoch = new.epoch();
+    let (before, after) = (old.header(), new.header());
+    ensure(epoch == old.epoch().next(), || format!("epoch {epoch} follows {}", old.epoch()))?;
+    ensure(old.epoch() == Epoch::GENESIS || before.service_key() == after.service_key(), || {
+        format!("the service key changes in epoch {epoch}")
+    })?;
+    ensure(before.sharing.public != after.sharing.public, || {
+        format!("epoch {epoch} keeps its shares")
+    })?;
+    ensure(new.groups().all(|group| group.members.len() == new.settings().group().size()), || {
+        format!("a group of epoch {epoch} is short of members")
+    })?;
+    let predecessors = new.body().handovers.iter().flat_map(|handover| &handover.predecessors);
+    let mut named = predecessors.flat_map(|group| group.keys()).chain(after.committee_keys());
+    ensure(named.all(|key| new.lists(key)), || {
+        format!("epoch {epoch} names a node that it does not list")
+    })
+}
+
+/// Whether every node is running and has nothing left to do.
+pub fn has_converged(world: &World) -> bool {
+    let Some(config) = world.latest() else { return false };
+    let is_done = |host: Host| match (world.health(host), config.member(world.member(host).key)) {
+        (Some(Health::Ready), Some(member)) => member.active,
+        (Some(Health::Left | Health::Refused(_)), None) => true,
+        _ => false,
+    };
+    config.body().handovers.is_empty()
+        && config.body().leaving.is_empty()
+        && world.nodes().all(is_done)
+}
+
+/// Waits for convergence, and then inspects every disk.
+pub fn calm_cluster(world: &mut World) -> Verdict {
+    world.run_until("the cluster to converge", has_converged)?;
+    // A disk is a sync behind its node, and a change of epoch may be under way. So what counts is
+    // that each disk comes clean, and not that all are clean at one instant.
+    for host in world.nodes().collect::<Vec<_>>() {
+        let mut verdict = Ok(());
+        for _ in 0..100 {
+            verdict = clean_disk(world, host);
+            if verdict.is_ok() {
+                break;
+            }
+            world.run_for(Duration::from_millis(20))?;
+        }
+        verdict?;
+    }
+    Ok(())
+}
+
+/// No item outside the node's arcs, and no secret or consensus block of an earlier epoch.
+fn clean_disk(world: &World, host: Host) -> Verdict {
+    let config = world.latest().ok_or("there is no Config")?;
+    let (disk, me) = (Disk::new(world.store(host)), world.member(host));
+    let is_seated = config.header().committee.iter().any(|member| member.id == me);
+    for key in [Table::Index, Table::Values].into_iter().flat_map(|table| disk.keys(table, b"")) {
+        let key = Digest(key.try_into().map_err(|_| "an item's key is not a digest")?);
+        let is_replica = config.group_for(key).is_some_and(|group| group.members.contains(&me));
+        ensure(is_replica, || format!("node {host} keeps {key:?}, which is outside its arcs"))?;
+    }
+    let secrets = secrets(world, host);
+    let current = format!("{}.", config.epoch());
+    ensure(secrets.iter().all(|name| name.starts_with(&current)), || {
+        format!("node {host} keeps {secrets:?} in epoch {}", config.epoch())
+    })?;
+    ensure(secrets.contains(&format!("{current}share")) == is_seated, || {
+        format!("node {host} has {secrets:?}, and is_seated is {is_seated}")
+    })?;
+    let mut instances: Vec<_> =
+        disk.keys(Table::Log, b"").into_iter().map(|key| key[..32].to_vec()).collect();
+    instances.dedup();
+    ensure(instances.len() <= usize::from(is_seated), || {
+        format!("node {host} keeps an old consensus log")
+    })
+}
+
+/// The names of the secrets on a node's disk.
+pub fn secrets(world: &World, host: Host) -> Vec<String> {
+    let names = Disk::new(world.store(host)).keys(Table::Secrets, b"");
+    names.iter().map(|name| String::from_utf8_lossy(name).into()).collect()
+}

@@ -1,0 +1,103 @@
+//! A client is cut off while every founder is replaced. The founders are then taken over, and they
+//! are all that the client can reach.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use rota_core::{Grant, Role, Settings, fixtures};
+use rota_dbqs::{Call as Storage, ObjectName, Writer};
+use rota_node::{Answer, Call, Failure, Message};
+
+use super::Report;
+use crate::adversary::FormerMember;
+use crate::workload::bytes;
+use crate::{Host, Verdict, World, checks};
+
+const FOUNDERS: [Host; 4] = [0, 1, 2, 3];
+const LEASE: Duration = Duration::from_secs(60);
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub fn run(seed: u64) -> Verdict<Report> {
+    let settings =
+        Settings { lease: LEASE, min_epoch: Duration::from_millis(300), ..Settings::brisk() };
+    let mut world = World::new(seed, FOUNDERS.len(), settings);
+    let overheard = Rc::new(RefCell::new(None));
+    let (admin, sleeper) = (world.add_client(Role::Admin)?, world.add_client(Role::Reader)?);
+    world.filter({
+        let overheard = overheard.clone();
+        move |_, to, envelope| {
+            if let (true, Message::Ms(lease @ rota_ms::Message::Lease(_))) =
+                (to == sleeper, &envelope.message)
+            {
+                overheard.replace(Some(lease.clone()));
+            }
+            true
+        }
+    });
+    let name = ObjectName::new("secret".into(), [world.member(admin).key].into())
+        .map_err(|e| e.to_string())?;
+    let put = |value| Call::Dbqs(Storage::PutObject(name.clone(), Some(bytes(value))));
+    let get = || Call::Dbqs(Storage::GetObject(name.key()));
+    expect(world.call(admin, put(1), PATIENCE)?, None, "the first write")?;
+    expect(world.call(sleeper, get(), PATIENCE)?, Some(1), "the first read")?;
+    let (epoch, leased_by) = (world.latest().ok_or("there is no Config")?.epoch(), world.now());
+
+    world.partition(&[sleeper]);
+    replace_founders(&mut world, admin)?;
+    expect(world.call(admin, put(2), PATIENCE)?, None, "the second write")?;
+
+    let credential = fixtures::credential(&world.genesis, admin, Role::Admin).into_signed();
+    let writer = Writer { cluster: world.genesis.cluster(), key: fixtures::key(admin), credential };
+    let old_lease = overheard.take().ok_or("no lease was overheard")?;
+    for founder in FOUNDERS {
+        let (stale, old_lease) = (writer.sign(name.clone(), 1, Some(bytes(1))), old_lease.clone());
+        world.corrupt(founder, Box::new(FormerMember { epoch, stale, old_lease }));
+    }
+    world.partition(&[&FOUNDERS[..], &[sleeper]].concat());
+
+    // This is outside the failure model, which wants a group honest until its leases have run out.
+    // It shows that the lie is good enough, and so that the lease is what stops it below.
+    expect(world.call(sleeper, get(), PATIENCE)?, Some(1), "a read under the old lease")?;
+
+    // A reply that was asked for under the lease, and arrives after it, counts for nothing either.
+    world.run_for(leased_by + LEASE - world.now() - Duration::from_secs(2))?;
+    world.filter(move |_, to, _| to != sleeper);
+    let straddling = world.begin(sleeper, get(), PATIENCE);
+    world.run_for(Duration::from_secs(2))?;
+    world.filter(|_, _, _| true);
+    let later = world.call(sleeper, get(), PATIENCE)?;
+    for result in [world.take_result(sleeper, straddling), Some(later)] {
+        if !matches!(result, Some(Err(Failure::TimedOut { had_lease: false, .. }))) {
+            return Err(format!("a client without a lease got {result:?} from a former group"));
+        }
+    }
+    Ok(Report::new(&world, 6))
+}
+
+fn replace_founders(world: &mut World, admin: Host) -> Verdict {
+    for founder in FOUNDERS {
+        world.admit();
+        let revocation =
+            fixtures::certificate(&world.genesis, Grant::Revoke { key: world.member(founder).key });
+        expect(
+            world.call(admin, Call::Submit(Box::new(revocation.into_signed())), PATIENCE)?,
+            None,
+            "a revocation",
+        )?;
+    }
+    let is_gone = |world: &World, founder| {
+        world.latest().is_some_and(|c| !c.lists(world.member(founder).key))
+    };
+    world.run_until("the founders to leave", |world| {
+        FOUNDERS.iter().all(|&founder| is_gone(world, founder))
+    })?;
+    checks::calm_cluster(world)
+}
+
+fn expect(result: Result<Answer, Failure>, value: Option<u64>, what: &str) -> Verdict {
+    match result {
+        Ok(Answer::Value(found)) if found == value.map(bytes) => Ok(()),
+        other => Err(format!("{what} ended with {other:?}")),
+    }
+}

@@ -1,0 +1,94 @@
+//! The stories that the simulator tells. A seed decides everything in them.
+
+mod churn;
+mod former_group;
+
+use crate::{Verdict, World};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Scenario {
+    /// Joins, revocations, crashes, partitions, a lost disk and changes of f, under load
+    Churn,
+    /// A whole former group lies to a client that has been away
+    FormerGroup,
+}
+
+/// What happened in a run that held.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Report {
+    pub trace: blake3::Hash,
+    /// How often each kind of thing happened.
+    pub counts: Vec<(&'static str, usize)>,
+}
+
+impl Scenario {
+    pub fn run(self, seed: u64) -> Verdict<Report> {
+        match self {
+            Self::Churn => churn::run(seed),
+            Self::FormerGroup => former_group::run(seed),
+        }
+    }
+
+    /// Runs the seeds on every core, and returns each one's verdict in order.
+    pub fn run_all(self, seeds: std::ops::Range<u64>) -> Vec<(u64, Verdict<Report>)> {
+        let seeds = std::sync::Mutex::new(seeds);
+        let next = || seeds.lock().ok()?.next();
+        let run = |seed| {
+            let verdict = std::panic::catch_unwind(|| self.run(seed));
+            (seed, verdict.unwrap_or_else(|_| Err("it panicked".into())))
+        };
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let mut verdicts: Vec<_> = std::thread::scope(|scope| {
+            let work = || std::iter::from_fn(next).map(run).collect::<Vec<_>>();
+            let workers: Vec<_> = (0..cores).map(|_| scope.spawn(work)).collect();
+            workers
+                .into_iter()
+                .flat_map(|worker| worker.join().expect("panics are caught"))
+                .collect()
+        });
+        verdicts.sort_by_key(|(seed, _)| *seed);
+        verdicts
+    }
+}
+
+impl Report {
+    fn new(world: &World, calls: usize) -> Self {
+        let configs: Vec<_> = world.configs().collect();
+        let count = |holds: &dyn Fn(&rota_core::Config, &rota_core::Config) -> bool| {
+            configs.windows(2).filter(|pair| holds(pair[0], pair[1])).count()
+        };
+        let has_new = |old: &rota_core::Config, new: &rota_core::Config| {
+            new.members().iter().any(|member| old.member(member.key()).is_none())
+        };
+        let counts = vec![
+            ("calls", calls),
+            ("epochs", configs.len() - 1),
+            ("joins", count(&has_new)),
+            ("removals", count(&|old, new| has_new(new, old))),
+            (
+                "inactive",
+                count(&|old, new| {
+                    new.members()
+                        .iter()
+                        .any(|m| !m.active && old.member(m.key()).is_some_and(|m| m.active))
+                }),
+            ),
+            (
+                "new incarnations",
+                count(&|old, new| {
+                    new.members()
+                        .iter()
+                        .any(|m| old.member(m.key()).is_some() && !old.has_member(m.contact.id))
+                }),
+            ),
+            ("changes of f", count(&|old, new| old.settings().f != new.settings().f)),
+            ("changes of f_ms", count(&|old, new| old.settings().f_ms != new.settings().f_ms)),
+            ("redraws", count(&|_, new| new.header().sharing.attempt > 0)),
+            (
+                "reveals",
+                count(&|_, new| new.header().sharing.dealers.iter().any(|d| !d.reveals.is_empty())),
+            ),
+        ];
+        Self { trace: world.trace(), counts }
+    }
+}

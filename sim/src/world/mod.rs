@@ -1,0 +1,296 @@
+//! The scheduler. Everything that happens is an event in one queue, ordered by virtual time.
+
+mod machine;
+mod network;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use rota_core::files::{ClusterFile, ProfileFile};
+use rota_core::fixtures::{self, SeededEntropy};
+use rota_core::{
+    Batch, Config, Epoch, Genesis, Grant, Incarnation, MemberId, Role, Settings, Store, Time,
+};
+use rota_node::{Answer, Call, Client, Envelope, Failure, Health, Identity, Job, Node};
+
+use self::machine::{Machine, Process};
+use self::network::Network;
+pub use self::network::Weather;
+use crate::Verdict;
+use crate::adversary::Adversary;
+
+/// A node or a client. Host `n` has the key and the address of `rota_core::fixtures`' number `n`.
+pub type Host = usize;
+
+enum Event {
+    Frame { from: Host, frame: Bytes },
+    Synced(Arc<Batch>),
+    Worked(Job),
+    Wake,
+}
+
+/// An event, for one run of one host's process.
+struct Scheduled {
+    host: Host,
+    boot: u32,
+    event: Event,
+}
+
+pub struct World {
+    pub rng: ChaCha8Rng,
+    pub genesis: Genesis,
+    now: Time,
+    queue: BTreeMap<(Time, u64), Scheduled>,
+    scheduled: u64,
+    machines: Vec<Machine>,
+    network: Network,
+    /// Every Config that a node has held.
+    configs: BTreeMap<Epoch, Arc<Config>>,
+    results: BTreeMap<(Host, u64), Result<Answer, Failure>>,
+    violation: Option<String>,
+    trace: blake3::Hasher,
+}
+
+impl World {
+    /// Starts the founders, which are the hosts `0..founders`.
+    pub fn new(seed: u64, founders: usize, settings: Settings) -> Self {
+        let mut world = Self {
+            rng: ChaCha8Rng::seed_from_u64(seed),
+            genesis: fixtures::genesis(founders, settings, seed),
+            now: Time::ZERO,
+            queue: BTreeMap::new(),
+            scheduled: 0,
+            machines: Vec::new(),
+            network: Network::default(),
+            configs: BTreeMap::new(),
+            results: BTreeMap::new(),
+            violation: None,
+            trace: blake3::Hasher::new(),
+        };
+        for _ in 0..founders {
+            world.add_machine(None);
+        }
+        for founder in 0..founders {
+            world.start(founder);
+        }
+        world
+    }
+
+    fn add_machine(&mut self, grant: Option<Grant>) -> Host {
+        let host = self.machines.len();
+        let certificate = grant.map(|grant| fixtures::certificate(&self.genesis, grant));
+        self.machines.push(Machine::new(host, self.genesis.cluster(), certificate));
+        self.network.register(host);
+        host
+    }
+
+    /// Starts a new node that holds an admission.
+    pub fn admit(&mut self) -> Host {
+        let admission = fixtures::admission(&self.genesis, self.machines.len());
+        let host = self.add_machine(Some(Grant::Admit(admission)));
+        self.start(host);
+        host
+    }
+
+    /// Waits for the first epoch if need be. The client's seeds are the nodes so far.
+    pub fn add_client(&mut self, role: Role) -> Verdict<Host> {
+        let service_key = |world: &Self| world.latest()?.header().service_key();
+        self.run_until("the first epoch", |world| service_key(world).is_some())?;
+        let service_key = service_key(self).ok_or("there is no service key")?;
+        let seeds = self.nodes().map(fixtures::address).collect();
+        let cluster =
+            ClusterFile::new(self.genesis.cluster(), self.genesis.authority, service_key, seeds);
+        let credential =
+            fixtures::credential(&self.genesis, self.machines.len(), role).into_signed();
+        let host = self.add_machine(Some(credential.body.grant.clone()));
+        let profile = ProfileFile { secret_key: fixtures::key(host), cluster, credential };
+        let client = Client::new(profile, SeededEntropy::boxed(self.rng.random()), self.now);
+        self.boot(host, Process::Client(Box::new(client)));
+        Ok(host)
+    }
+
+    /// Starts a node from its disk, unless it is running.
+    pub fn start(&mut self, host: Host) {
+        let machine = &self.machines[host];
+        if machine.process.is_some() {
+            return;
+        }
+        let identity = Identity {
+            cluster: self.genesis.cluster(),
+            key: fixtures::key(host),
+            incarnation: machine.incarnation,
+            genesis: machine.certificate.is_none().then(|| self.genesis.clone()),
+            admission: machine.certificate.clone(),
+            seeds: self.nodes().filter(|&other| other != host).map(fixtures::address).collect(),
+        };
+        let store = machine.store.clone();
+        let node = Node::open(identity, store, SeededEntropy::boxed(self.rng.random()), self.now);
+        self.boot(host, Process::Node(Box::new(node)));
+    }
+
+    /// Hands a host, with its key, to an adversary.
+    pub fn corrupt(&mut self, host: Host, adversary: Box<dyn Adversary>) {
+        self.crash(host);
+        self.boot(host, Process::Adversary(adversary));
+    }
+
+    fn boot(&mut self, host: Host, process: Process) {
+        self.machines[host].process = Some(process);
+        self.schedule(host, Duration::ZERO, Event::Wake);
+    }
+
+    /// Cuts the power: what has not been synced is lost, and a sync under way may have come any way.
+    pub fn crash(&mut self, host: Host) {
+        let steps = self.rng.random_range(0..=3);
+        self.machines[host].crash(steps);
+    }
+
+    /// Crashes a node and gives it an empty disk.
+    pub fn wipe(&mut self, host: Host) {
+        self.crash(host);
+        self.machines[host].store = Arc::default();
+        self.machines[host].incarnation = Incarnation(self.rng.random());
+    }
+
+    pub fn weather(&mut self) -> &mut Weather {
+        &mut self.network.weather
+    }
+
+    /// Cuts `side` off from all other hosts, until [`World::heal`].
+    pub fn partition(&mut self, side: &[Host]) {
+        self.network.side = side.iter().copied().collect();
+    }
+
+    /// Shows every message to `filter`, with its sender and receiver, and loses it on `false`.
+    pub fn filter(&mut self, filter: impl FnMut(Host, Host, &Envelope) -> bool + 'static) {
+        self.network.filter = Some(Box::new(filter));
+    }
+
+    /// Ends any partition and filter.
+    pub fn heal(&mut self) {
+        self.network.side.clear();
+        self.network.filter = None;
+    }
+
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// All hosts that are not clients, running or not.
+    pub fn nodes(&self) -> impl Iterator<Item = Host> + '_ {
+        (0..self.machines.len()).filter(|&host| !self.machines[host].is_client())
+    }
+
+    pub fn node(&self, host: Host) -> Option<&Node> {
+        match &self.machines[host].process {
+            Some(Process::Node(node)) => Some(node),
+            _ => None,
+        }
+    }
+
+    pub fn health(&self, host: Host) -> Option<Health> {
+        self.node(host).map(Node::health)
+    }
+
+    pub fn member(&self, host: Host) -> MemberId {
+        MemberId { key: self.machines[host].peer.key, incarnation: self.machines[host].incarnation }
+    }
+
+    pub fn host_of(&self, key: rota_core::PublicKey) -> Option<Host> {
+        self.network.host_of(key)
+    }
+
+    /// What is durable on a host.
+    pub fn store(&self, host: Host) -> Arc<dyn Store> {
+        self.machines[host].store.clone()
+    }
+
+    pub fn configs(&self) -> impl Iterator<Item = &Arc<Config>> {
+        self.configs.values()
+    }
+
+    pub fn latest(&self) -> Option<&Arc<Config>> {
+        self.configs.values().next_back()
+    }
+
+    /// A hash of every frame so far, with its time, sender and receiver.
+    pub fn trace(&self) -> blake3::Hash {
+        self.trace.finalize()
+    }
+
+    /// Starts a call, and returns the id under which [`World::take_result`] finds its result.
+    pub fn begin(&mut self, client: Host, call: Call, timeout: Duration) -> u64 {
+        let Some(Process::Client(process)) = &mut self.machines[client].process else {
+            panic!("host {client} is not a running client");
+        };
+        let id = process.start(call, self.now + timeout);
+        self.schedule(client, Duration::ZERO, Event::Wake);
+        id
+    }
+
+    pub fn take_result(&mut self, client: Host, id: u64) -> Option<Result<Answer, Failure>> {
+        self.results.remove(&(client, id))
+    }
+
+    /// Runs until the call has ended.
+    pub fn call(
+        &mut self,
+        client: Host,
+        call: Call,
+        timeout: Duration,
+    ) -> Verdict<Result<Answer, Failure>> {
+        let id = self.begin(client, call, timeout);
+        self.run_until("a call to end", |world| world.results.contains_key(&(client, id)))?;
+        self.take_result(client, id).ok_or_else(|| "a result has vanished".into())
+    }
+
+    pub fn run_for(&mut self, duration: Duration) -> Verdict {
+        let end = self.now + duration;
+        while self.step(end)? {}
+        Ok(())
+    }
+
+    /// Fails if that takes more than two virtual minutes.
+    pub fn run_until(&mut self, what: &str, mut holds: impl FnMut(&Self) -> bool) -> Verdict {
+        let end = self.now + Duration::from_mins(2);
+        while !holds(self) {
+            if !self.step(end)? {
+                return Err(format!("gave up waiting for {what}: {}", self.describe()));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn describe(&self) -> String {
+        let state = |host| {
+            let epoch = self.node(host).and_then(Node::config).map(|config| config.epoch().0);
+            format!("{host}: {:?} in {epoch:?}", self.health(host))
+        };
+        format!("at {:?}, {}", self.now.0, self.nodes().map(state).collect::<Vec<_>>().join("; "))
+    }
+
+    /// Runs one event. If there is none before `end`, moves the clock there and returns `false`.
+    pub fn step(&mut self, end: Time) -> Verdict<bool> {
+        let Some(next) = self.queue.first_entry().filter(|next| next.key().0 <= end) else {
+            self.now = self.now.max(end);
+            return Ok(false);
+        };
+        let ((time, _), Scheduled { host, boot, event }) = next.remove_entry();
+        self.now = time;
+        if self.machines[host].boot == boot {
+            let _span = tracing::error_span!("sim", at = ?time.0, host).entered();
+            self.deliver(host, event);
+        }
+        self.violation.take().map_or(Ok(true), Err)
+    }
+
+    fn schedule(&mut self, host: Host, delay: Duration, event: Event) {
+        self.scheduled += 1;
+        let scheduled = Scheduled { host, boot: self.machines[host].boot, event };
+        self.queue.insert((self.now + delay, self.scheduled), scheduled);
+    }
+}
