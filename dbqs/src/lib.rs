@@ -23,7 +23,7 @@ pub use item::{
     Head, InvalidName, Item, MAX_NAME_BYTES, MAX_VALUE_BYTES, MAX_WRITERS, ObjectName, Version,
     Writer, chunk_key,
 };
-pub use message::{Action, Message, Reply, Request};
+pub use message::{Action, Message, Reply, Request, Want};
 pub use replica::Replica;
 
 type Io<'a> = rota_core::Io<'a, Message>;

@@ -91,9 +91,9 @@ impl Follower {
     }
 
     /// Takes a Config that is known to be genuine, unless that would be going back.
-    pub fn adopt(&mut self, config: Arc<Config>, signature: Option<ServiceSignature>) -> bool {
+    pub fn adopt(&mut self, config: Arc<Config>, signature: Option<ServiceSignature>) {
         if !self.would_adopt(config.epoch()) {
-            return false;
+            return;
         }
         if let Some(old) = self.config.as_ref().filter(|_| self.signature.is_some()) {
             self.deltas.push_back((old.epoch(), Delta::between(old.body(), config.body())));
@@ -101,7 +101,6 @@ impl Follower {
         }
         (self.epoch, self.config, self.signature) = (config.epoch(), Some(config), signature);
         self.nudged.clear();
-        true
     }
 
     fn would_adopt(&self, epoch: Epoch) -> bool {
@@ -186,14 +185,14 @@ impl Follower {
             for delta in deltas {
                 delta.apply(&mut body);
             }
-            Some(News::Config(Config::new(header, body)?, signature))
+            Some(News::Config(Arc::new(Config::new(header, body)?), signature))
         });
     }
 
     pub fn handle_absence(&mut self, link: LinkId, signed: SignedHeader, absence: &Absence) {
         if signed.header.epoch > self.epoch && absence.holds(&signed.header, self.me) {
             let id = Digest::of("rota offer", &signed);
-            self.verify(link, id, signed, |signed| Some(News::Absent(signed)));
+            self.verify(link, id, signed, |signed| Some(News::Absent(signed.header.epoch)));
         }
     }
 
@@ -216,10 +215,7 @@ impl Follower {
             self.jobs.push(Job::new(move || {
                 let digest = signed.header.digest(cluster);
                 let is_signed = rota_threshold::verify(&key, digest, &signed.signature);
-                Outcome::Offer {
-                    link,
-                    news: is_signed.then(|| rest(signed)).flatten().map(Box::new),
-                }
+                Outcome::Offer { link, news: is_signed.then(|| rest(signed)).flatten() }
             }));
         }
     }

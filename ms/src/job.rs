@@ -1,6 +1,8 @@
 //! \[S1\] Pairings take a millisecond each, so the driver runs them away from other traffic.
 
-use rota_core::{Config, Digest, Epoch, LinkId, Seat, ServiceSignature, SignedHeader};
+use std::sync::Arc;
+
+use rota_core::{Config, Digest, Epoch, LinkId, Seat, ServiceSignature};
 
 use crate::lease::Lease;
 
@@ -23,7 +25,7 @@ pub(crate) enum Outcome {
     /// What a peer offered, if the service key did sign it.
     Offer {
         link: LinkId,
-        news: Option<Box<News>>,
+        news: Option<News>,
     },
     Lease {
         link: LinkId,
@@ -37,9 +39,9 @@ pub(crate) enum Outcome {
 }
 
 pub(crate) enum News {
-    Config(Config, ServiceSignature),
-    /// This header's Config does not list us.
-    Absent(SignedHeader),
+    Config(Arc<Config>, ServiceSignature),
+    /// This epoch's Config does not list us.
+    Absent(Epoch),
 }
 
 /// What a service signature is being made for.

@@ -31,7 +31,7 @@ use std::time::Duration;
 
 pub use job::{Done, Job};
 pub use membership::{Identity, Membership};
-pub use message::{Answer, ConfigMessage, Message, Question};
+pub use message::{Answer, ConfigMessage, EpochMessage, Message, Question};
 pub use questions::Questions;
 pub use subscriber::Subscriber;
 

@@ -69,11 +69,11 @@ impl Membership {
         let has_stored_origin = origin.is_some_and(|origin| follower.believe(origin));
         match (env.disk.get(Table::Meta, CURRENT), &me.genesis) {
             (Some(Current::Config(signed, body)), _) => match Config::new(signed.header, *body) {
-                Some(config) => _ = follower.adopt(Arc::new(config), Some(signed.signature)),
+                Some(config) => follower.adopt(Arc::new(config), Some(signed.signature)),
                 None => env.disk.report_damage("the Config does not match its header".into()),
             },
             (Some(Current::Absent(epoch)), _) => follower.depart(epoch),
-            (None, Some(genesis)) => _ = follower.adopt(Arc::new(genesis.config()), None),
+            (None, Some(genesis)) => follower.adopt(Arc::new(genesis.config()), None),
             (None, None) => {}
         }
         let mut membership = Self {

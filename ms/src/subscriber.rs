@@ -152,14 +152,13 @@ impl Subscriber {
         match outcome {
             Outcome::Offer { link, news } => {
                 self.follower.finish_verifying(link);
-                match news.map(|news| *news) {
+                match news {
                     Some(News::Config(config, signature)) => {
-                        if self.follower.adopt(Arc::new(config), Some(signature)) {
-                            self.refusals.clear();
-                            self.holder.prefer(Recipient::Link(link));
-                        }
+                        self.follower.adopt(config, Some(signature));
+                        self.refusals.clear();
+                        self.holder.prefer(Recipient::Link(link));
                     }
-                    Some(News::Absent(signed)) => self.follower.depart(signed.header.epoch),
+                    Some(News::Absent(epoch)) => self.follower.depart(epoch),
                     None => {}
                 }
             }

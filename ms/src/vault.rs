@@ -102,3 +102,41 @@ pub(crate) fn erase_before(epoch: Epoch, disk: &mut Disk) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rota_core::{Settings, fixtures};
+    use rota_threshold::Polynomial;
+
+    use super::*;
+
+    #[test]
+    fn a_receiver_acknowledges_one_checked_commitment_for_each_dealer_and_attempt() {
+        let (config, mut env) =
+            (fixtures::genesis(4, Settings::default(), 0).config(), fixtures::env(0));
+        let mut deal = |attempt| {
+            let polynomial = Polynomial::random(None, Quorums::tolerating(1), &mut *env.entropy);
+            Deal {
+                attempt,
+                receiver: 2,
+                commitment: polynomial.commit(),
+                point: polynomial.point(2),
+            }
+        };
+        let (first, second, redrawn, endless) = (deal(0), deal(0), deal(1), deal(LAST_ATTEMPT + 1));
+        let wrong = Deal { point: second.point.clone(), ..first.clone() };
+        for (dealer, deal, is_acknowledged) in [
+            (0, &wrong, false),
+            (0, &first, true),
+            (0, &second, false),
+            (0, &first, true),
+            (1, &second, true),
+            (0, &redrawn, true),
+            (0, &endless, false),
+        ] {
+            let (key, incarnation) = (fixtures::key(2), Incarnation([0; 16]));
+            let receipt = receive(&config, dealer, deal, &key, incarnation, &mut env.disk);
+            assert_eq!(receipt.is_some(), is_acknowledged);
+        }
+    }
+}

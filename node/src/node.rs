@@ -46,6 +46,9 @@ pub struct Node {
     early: Early,
     outbox: Outbox<Outgoing<Envelope>>,
     transmits: VecDeque<Transmit>,
+    health: Health,
+    /// Where it stands in memory, and the count of syncs after which its disk does too.
+    assessed: (Health, u64),
 }
 
 impl Node {
@@ -68,6 +71,8 @@ impl Node {
             early: Early::default(),
             outbox: Outbox::new(),
             transmits: VecDeque::new(),
+            health: Health::Searching,
+            assessed: (Health::Searching, 0),
         };
         node.follow_config();
         node
@@ -155,6 +160,7 @@ impl Node {
                 break;
             }
         }
+        self.update_health();
         self.env.take_wake()
     }
 
@@ -202,14 +208,30 @@ impl Node {
         self.env.disk.failure()
     }
 
+    /// As of the last call to [`Node::advance`].
     pub fn health(&self) -> Health {
+        self.health
+    }
+
+    /// \[S1\] An operator acts on "ready" and "left", so those wait for the disk as messages do.
+    fn update_health(&mut self) {
+        let health = self.assess();
+        if health != self.assessed.0 {
+            self.assessed = (health, self.outbox.synced() + self.env.disk.syncs_owed());
+        }
+        let vouches = matches!(health, Health::Ready | Health::Left);
+        if !vouches || self.outbox.synced() >= self.assessed.1 {
+            self.health = health;
+        }
+    }
+
+    fn assess(&self) -> Health {
         let now = self.env.now;
         if let Some(reason) = self.ms.refusal(now) {
             return Health::Refused(reason);
         }
         if self.ms.has_left() {
-            let is_empty = self.dbqs.is_swept() && self.env.disk.syncs_owed() == 0;
-            return if is_empty { Health::Left } else { Health::Leaving };
+            return if self.dbqs.is_swept() { Health::Left } else { Health::Leaving };
         }
         let Some(config) = self.ms.config() else { return Health::Searching };
         match config.member(self.me.key) {

@@ -14,6 +14,10 @@ impl<T> Outbox<T> {
         Self { synced: 0, held: VecDeque::new() }
     }
 
+    pub fn synced(&self) -> u64 {
+        self.synced
+    }
+
     pub fn hold(&mut self, message: T, syncs_owed: u64) {
         self.held.push_back((self.synced + syncs_owed, message));
     }

@@ -170,6 +170,12 @@ impl World {
         self.network.filter = Some(Box::new(filter));
     }
 
+    /// Delivers a message that `from` did not send, or did long ago.
+    pub fn inject(&mut self, from: Host, to: Host, message: rota_node::Message) {
+        let frame = Envelope { epoch: Epoch::GENESIS, message }.encode();
+        self.schedule(to, Duration::ZERO, Event::Frame { from, frame });
+    }
+
     /// Ends any partition and filter.
     pub fn heal(&mut self) {
         self.network.side.clear();

@@ -129,9 +129,12 @@ impl Replica {
             let parent = child.justify.clone();
             let committed = self.tree.commit(&parent, &mut io.disk);
             if !committed.is_empty() {
-                self.pacemaker.note_commit(self.waiting_since(app), io.now);
+                let oldest = self.waiting_since(app);
                 self.stalled_since = None;
                 execute(committed.into_iter(), app, io);
+                // Work that was passed over must not teach the pacemaker to wait longer for it.
+                let served = oldest.filter(|_| self.waiting_since(app) != oldest);
+                self.pacemaker.note_commit(served, io.now);
             }
         }
     }

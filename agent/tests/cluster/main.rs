@@ -1,0 +1,14 @@
+//! Rota as its operators and users meet it: real processes, real sockets and real disks.
+
+#![allow(clippy::unwrap_used)]
+
+mod bad_input;
+mod crashes;
+mod dev;
+#[path = "../harness/mod.rs"]
+mod harness;
+mod load;
+mod membership;
+mod refusals;
+mod rotation;
+mod storage;

@@ -1,0 +1,96 @@
+//! Runs `rota`.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Output, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::wait_for;
+
+/// `rota` in one working directory. Command lines are split at spaces.
+#[derive(Clone)]
+pub struct Rota {
+    program: PathBuf,
+    pub dir: PathBuf,
+    profile: Option<String>,
+}
+
+impl Rota {
+    pub fn at(dir: &Path) -> Self {
+        Self { program: env!("CARGO_BIN_EXE_rota").into(), dir: dir.into(), profile: None }
+    }
+
+    pub fn with_profile(&self, profile: &str) -> Self {
+        Self { profile: Some(profile.into()), ..self.clone() }
+    }
+
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(&self.program);
+        command.args(line.split_whitespace()).current_dir(&self.dir).stdin(Stdio::null());
+        command
+            .env_remove("ROTA_PROFILE")
+            .envs(self.profile.iter().map(|profile| ("ROTA_PROFILE", profile)));
+        command
+    }
+
+    pub fn run(&self, line: &str) -> Output {
+        self.command(line).output().unwrap()
+    }
+
+    /// The output of a command that must succeed.
+    #[track_caller]
+    pub fn bytes(&self, line: &str) -> Vec<u8> {
+        let output = self.run(line);
+        assert!(
+            output.status.success(),
+            "rota {line}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        output.stdout
+    }
+
+    #[track_caller]
+    pub fn ok(&self, line: &str) -> String {
+        String::from_utf8(self.bytes(line)).unwrap().trim().into()
+    }
+
+    #[track_caller]
+    pub fn fails(&self, line: &str, code: i32, cause: &str) {
+        let output = self.run(line);
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(code), "rota {line}: {message}");
+        assert!(message.contains(cause), "rota {line} does not mention {cause:?}: {message}");
+        assert!(output.stdout.is_empty(), "rota {line} printed a result");
+    }
+
+    /// Both of its outputs go to the end of `log`.
+    pub fn spawn(&self, line: &str, log: &str) -> Process {
+        let log = File::options().append(true).create(true).open(self.dir.join(log)).unwrap();
+        Process(self.command(line).stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap())
+    }
+}
+
+/// Dropping it is `kill -9`.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+
+    pub fn has_exited(&mut self) -> bool {
+        self.0.try_wait().unwrap().is_some()
+    }
+
+    pub fn exit_code(mut self) -> Option<i32> {
+        wait_for("a process to exit", || self.0.try_wait().unwrap()).code()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

@@ -1,0 +1,116 @@
+//! One node process.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use rota_core::{Disk, Table};
+use rota_store::DiskStore;
+use rustix::process::Signal;
+
+use super::{Process, Rota, wait_until};
+
+/// Below the ports of `rota dev` and of outgoing sockets, so it stays free while its node is down.
+pub fn free_port() -> u16 {
+    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    let candidates = std::iter::repeat_with(|| {
+        10_000
+            + ((std::process::id() % 20 * 500 + TAKEN.fetch_add(1, Ordering::Relaxed)) % 10_000)
+                as u16
+    });
+    let is_free = |&port: &u16| {
+        UdpSocket::bind(("127.0.0.1", port)).is_ok()
+            && TcpListener::bind(("127.0.0.1", port)).is_ok()
+    };
+    candidates.take(10_000).find(is_free).unwrap()
+}
+
+pub struct Node {
+    pub name: String,
+    pub key: String,
+    /// Of both its UDP socket and its HTTP server.
+    pub address: String,
+    pub run_line: String,
+    pub process: Option<Process>,
+    engine: String,
+    rota: Rota,
+}
+
+impl Node {
+    pub fn init(rota: &Rota, index: usize, engine: &str, flags: &str) -> Self {
+        let (name, address) = (format!("n{index}"), format!("127.0.0.1:{}", free_port()));
+        let key = rota.ok(&format!("node init --dir {name} --address {address} --engine {engine}"));
+        let run_line = format!("node run --dir {name} --http {address} {flags}");
+        Self {
+            name,
+            key,
+            address,
+            run_line,
+            process: None,
+            engine: engine.into(),
+            rota: rota.clone(),
+        }
+    }
+
+    pub fn start(&mut self) {
+        self.process = Some(self.rota.spawn(&self.run_line, &format!("{}.log", self.name)));
+    }
+
+    pub fn kill(&mut self) {
+        self.process = None;
+    }
+
+    pub fn stop(&mut self) {
+        let process = self.process.take().unwrap();
+        process.signal(Signal::TERM);
+        assert_eq!(process.exit_code(), Some(0), "{}", self.log());
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.process.is_some()
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.rota.dir.join(&self.name).join(name)
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.rota.dir.join(format!("{}.log", self.name))).unwrap_or_default()
+    }
+
+    /// The status code and the body; `None` if nothing answers.
+    pub fn get(&self, path: &str) -> Option<(u16, String)> {
+        let (mut stream, mut response) = (TcpStream::connect(&self.address).ok()?, String::new());
+        write!(stream, "GET {path} HTTP/1.0\r\n\r\n").ok()?;
+        stream.read_to_string(&mut response).ok()?;
+        Some((response.split(' ').nth(1)?.parse().ok()?, response.split_once("\r\n\r\n")?.1.into()))
+    }
+
+    #[track_caller]
+    pub fn wait_until_ready(&self) {
+        wait_until(&format!("{} to be ready", self.name), || {
+            self.get("/readyz").is_some_and(|(code, _)| code == 200)
+        });
+    }
+
+    #[track_caller]
+    pub fn wait_until_it_says(&self, words: &str) {
+        let says = || self.get("/readyz").is_some_and(|(_, body)| body.contains(words));
+        wait_until(&format!("{} to say {words:?}", self.name), says);
+    }
+
+    /// The keys in one table of a node that is not running.
+    pub fn stored(&self, table: Table) -> BTreeSet<Vec<u8>> {
+        assert!(!self.is_running());
+        let store = DiskStore::open(
+            self.engine.parse().unwrap(),
+            &self.path("data"),
+            &self.path("secrets"),
+        );
+        Disk::new(Arc::new(store.unwrap())).keys(table, b"").into_iter().collect()
+    }
+}

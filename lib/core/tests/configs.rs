@@ -1,0 +1,124 @@
+//! The ring, its groups, and the proofs that come with a Config.
+
+#![allow(clippy::unwrap_used)]
+
+use rota_core::merkle::Tree;
+use rota_core::{
+    Absence, Body, ClusterId, Commitment, Config, Delta, Digest, Endorsement, Epoch, Origin,
+    Quorums, Removal, RingArc, RingId, ServiceKey, ServiceSignature, Settings, SignedHeader, Span,
+    Statement, Verified, codec, fixtures,
+};
+
+fn config(members: usize) -> Config {
+    fixtures::genesis(members, Settings::default(), 0).config()
+}
+
+#[test]
+fn every_position_has_one_group_of_distinct_members() {
+    let config = config(9);
+    let groups: Vec<_> = config.groups().collect();
+    assert_eq!(Span::gaps(groups.iter().flat_map(|group| group.arc.spans()).collect()), []);
+    let ends = groups.iter().flat_map(|group| [group.arc.end, group.arc.first()]);
+    for position in ends.chain([RingId(0), RingId(u64::MAX)]) {
+        let holders: Vec<_> = groups.iter().filter(|group| group.arc.contains(position)).collect();
+        assert_eq!(holders, [&config.group_for(position).unwrap()]);
+        assert_eq!(holders[0].keys().collect::<std::collections::BTreeSet<_>>().len(), 4);
+    }
+}
+
+#[test]
+fn inactive_members_fill_only_the_places_that_active_ones_leave() {
+    let mut ring = config(5).body().ring.clone();
+    let keys: Vec<_> = ring.members().iter().map(|member| member.key()).collect();
+    for (inactive, fillers) in [(1, 0), (2, 1)] {
+        ring.get_mut(keys[inactive - 1]).unwrap().active = false;
+        assert_eq!(ring.groups(Quorums::tolerating(1)).count(), 5 - inactive);
+        for group in ring.groups(Quorums::tolerating(1)) {
+            assert_eq!(group.members.len(), 4);
+            assert_eq!(group.keys().filter(|key| keys[..inactive].contains(key)).count(), fillers);
+        }
+    }
+}
+
+#[test]
+fn salted_positions_even_out_the_ring() {
+    let length = |arc: RingArc| arc.end.0.wrapping_sub(arc.after.0);
+    let lengths: Vec<_> = config(200).groups().map(|group| length(group.arc)).collect();
+    // At random, the longest of 200 arcs is about six times the mean.
+    assert!(*lengths.iter().max().unwrap() < 3 * (u64::MAX / 200));
+}
+
+#[test]
+fn a_delta_rebuilds_the_body_and_carries_only_what_changed() {
+    let old = config(100).body().clone();
+    let mut new = old.clone();
+    new.ring.remove(old.ring.members()[3].position);
+    new.ring.get_mut(fixtures::member(50).key).unwrap().active = false;
+    new.revoked.insert(fixtures::member(3).key);
+    new.removed
+        .insert(fixtures::member(4).key, Removal { epoch: Epoch(2), remember_until: Epoch(9) });
+    let forgetful = Body { removed: Default::default(), ..new.clone() };
+    for (from, to) in [(&old, &new), (&new, &forgetful), (&Body::default(), &new)] {
+        let mut body = from.clone();
+        Delta::between(from, to).apply(&mut body);
+        assert_eq!(&body, to);
+    }
+    assert!(codec::encode(&Delta::between(&old, &new)).len() * 20 < codec::encode(&new).len());
+    assert_eq!(Config::new(config(100).header().clone(), new), None);
+}
+
+#[test]
+fn absence_can_be_proved_of_strangers_only() {
+    let config = config(5);
+    for stranger in (5..60).map(|n| fixtures::member(n).key) {
+        let proof = Absence::prove(&config, stranger).unwrap();
+        assert!(proof.holds(config.header(), stranger));
+        assert!(!proof.holds(self::config(6).header(), stranger));
+        assert!(config.members().iter().all(|member| !proof.holds(config.header(), member.key())));
+    }
+    assert_eq!(Absence::prove(&config, fixtures::member(0).key), None);
+}
+
+#[test]
+fn a_merkle_proof_holds_for_its_own_leaf_and_place_only() {
+    for size in 1..20u32 {
+        let tree = Tree::new(&(0..size).collect::<Vec<_>>());
+        for leaf in 0..size {
+            let mut proof = tree.prove(leaf as usize);
+            assert_eq!(proof.root(&leaf), Some(tree.root()));
+            assert_ne!(proof.root(&(leaf + 1)), Some(tree.root()));
+            proof.index += 1;
+            assert_ne!(proof.root(&leaf), Some(tree.root()));
+        }
+    }
+}
+
+#[test]
+fn a_signature_holds_in_one_cluster_only() {
+    let signed =
+        Verified::sign(&fixtures::key(0), ClusterId([1; 32]), Endorsement(Digest([0; 32])));
+    assert!(signed.is_genuine(ClusterId([1; 32])));
+    assert!(!signed.is_genuine(ClusterId([2; 32])));
+}
+
+#[test]
+fn the_first_header_needs_endorsements_from_a_quorum_of_the_genesis_committee() {
+    let genesis = fixtures::genesis(5, Settings::default(), 0);
+    let (cluster, key) = (genesis.cluster(), ServiceKey([7; 96]));
+    let mut header = genesis.config().header().clone();
+    (header.epoch, header.sharing.public) = (Epoch::FIRST, Commitment(vec![key]));
+    let believed = |endorsers: &[usize], digest, cluster| {
+        let endorse =
+            |&n| Verified::sign(&fixtures::key(n), cluster, Endorsement(digest)).into_signed();
+        let first = SignedHeader { header: header.clone(), signature: ServiceSignature([0; 48]) };
+        let endorsements = endorsers.iter().map(endorse).collect();
+        Origin { genesis: genesis.clone(), first, endorsements }.service_key(cluster)
+    };
+    let (digest, other) = (header.digest(cluster), ClusterId([1; 32]));
+    assert_eq!(believed(&[0, 1, 3], digest, cluster), Some(key));
+    assert_eq!(believed(&[0, 1], digest, cluster), None);
+    assert_eq!(believed(&[0, 1, 1], digest, cluster), None);
+    assert_eq!(believed(&[0, 1, 4], digest, cluster), None, "the fifth founder has no seat");
+    assert_eq!(believed(&[0, 1, 3], Digest([0; 32]), cluster), None);
+    assert_eq!(believed(&[0, 1, 3], header.digest(other), other), None);
+}

@@ -1,0 +1,65 @@
+//! Encoding, and reads over unsynced writes.
+
+#![allow(clippy::unwrap_used)]
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rota_core::codec::{self, DecodeError};
+use rota_core::fixtures::SeededEntropy;
+use rota_core::{Batch, Disk, MemoryStore, Store, StoreError, Table};
+
+#[test]
+fn decoding_refuses_other_formats_trailing_bytes_and_huge_lengths() {
+    assert_eq!(codec::unpack::<u8>(&[1, 7]), Ok(7));
+    assert_eq!(codec::unpack::<u8>(&[2, 7]), Err(DecodeError::UnknownFormat(2)));
+    assert_eq!(codec::unpack::<u8>(&[1, 7, 0]), Err(DecodeError::Malformed));
+    assert_eq!(codec::unpack::<u8>(&[]), Err(DecodeError::Malformed));
+    let exabytes = [1, 253, 0, 0, 0, 0, 0, 0, 0, 0x7f];
+    assert_eq!(codec::unpack::<Bytes>(&exabytes), Err(DecodeError::Malformed));
+    assert_eq!(codec::unpack::<Vec<String>>(&exabytes), Err(DecodeError::Malformed));
+}
+
+#[test]
+fn reads_see_every_write_whatever_stage_its_sync_is_in() {
+    let store = Arc::new(MemoryStore::default());
+    let (mut disk, mut model, mut syncing) = (Disk::new(store.clone()), BTreeMap::new(), None);
+    let mut entropy = SeededEntropy::boxed(0);
+    for step in 0..5000u32 {
+        let [action, key, last, limit] = entropy.array().map(|byte| byte % 32);
+        match action {
+            0 => syncing = syncing.or_else(|| disk.start_sync()),
+            1 => syncing.iter().for_each(|batch| store.commit(batch).unwrap()),
+            2 if syncing.is_some() => {
+                store.commit(&syncing.take().unwrap()).unwrap();
+                disk.finish_sync();
+            }
+            3..18 => {
+                disk.put(Table::Index, &[key], &step);
+                model.insert(vec![key], step);
+            }
+            _ => {
+                disk.delete(Table::Index, &[key]);
+                model.remove(&vec![key]);
+            }
+        }
+        assert_eq!(disk.get(Table::Index, &[last]), model.get(&vec![last]).copied());
+        let expected = model.clone().into_iter().filter(|(k, _)| (key..=last).contains(&k[0]));
+        let found =
+            disk.scan::<u32>(Table::Index, &[key][..]..=&[last][..], usize::from(limit % 6));
+        assert_eq!(found, expected.take(usize::from(limit % 6)).collect::<Vec<_>>());
+    }
+}
+
+#[test]
+fn nothing_is_written_after_a_bad_read() {
+    let (store, mut batch) = (Arc::new(MemoryStore::default()), Batch::default());
+    batch.write(Table::Meta, b"key", Some(Bytes::from_static(b"\xffgarbage")));
+    store.commit(&batch).unwrap();
+    let mut disk = Disk::new(store);
+    assert_eq!(disk.get::<u32>(Table::Meta, b"key"), None);
+    assert!(matches!(disk.failure(), Some(StoreError::Damaged(_))));
+    disk.put(Table::Meta, b"key", &0u32);
+    assert!(disk.start_sync().is_none());
+}

@@ -1,0 +1,125 @@
+//! One suite for both engines.
+
+#![allow(clippy::unwrap_used)]
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use rota_core::fixtures::SeededEntropy;
+use rota_core::{Batch, MemoryStore, Store, StoreError, Table};
+use rota_store::{DiskStore, Engine};
+
+const TABLES: [Table; 5] = [Table::Meta, Table::Log, Table::Index, Table::Values, Table::Secrets];
+const LARGE: usize = 100_000;
+
+fn each_engine(test: impl Fn(&dyn Fn() -> DiskStore, &Path)) {
+    for engine in Engine::ALL {
+        let dir = tempfile::tempdir().unwrap();
+        // sled's threads let go of its lock a moment after it is dropped.
+        let open = || {
+            let attempts = std::iter::repeat_with(|| {
+                DiskStore::open(engine, &dir.path().join("data"), &dir.path().join("secrets"))
+            });
+            attempts.take(10_000).find_map(Result::ok).unwrap()
+        };
+        test(&open, dir.path());
+    }
+}
+
+fn write(store: &dyn Store, table: Table, key: &[u8], value: Option<Vec<u8>>) {
+    let mut batch = Batch::default();
+    batch.write(table, key, value.map(Bytes::from));
+    store.commit(&batch).unwrap();
+}
+
+fn value_files(dir: &Path) -> Vec<PathBuf> {
+    fs::read_dir(dir.join("data/values/0")).unwrap().map(|entry| entry.unwrap().path()).collect()
+}
+
+#[test]
+fn a_store_behaves_as_a_map_across_reopening() {
+    each_engine(|open, _| {
+        let (model, mut entropy) = (MemoryStore::default(), SeededEntropy::boxed(0));
+        for _ in 0..4 {
+            let store = open();
+            for _ in 0..10 {
+                let mut batch = Batch::default();
+                for _ in 0..12 {
+                    let [table, key, size, fill] = entropy.array::<4>();
+                    let size = [None, Some(0), Some(100), Some(LARGE)][usize::from(size % 4)];
+                    let value = size.map(|size| vec![fill; size].into());
+                    batch.write(TABLES[usize::from(table % 5)], &[b'a' + key % 8], value);
+                }
+                for table in TABLES {
+                    for (keys, limit) in
+                        [(&b""[..]..=&b"z"[..], usize::MAX), (&b"b"[..]..=&b"f"[..], 3)]
+                    {
+                        assert_eq!(
+                            store.scan(table, keys.clone(), limit),
+                            model.scan(table, keys, limit)
+                        );
+                    }
+                    assert_eq!(store.get(table, b"c"), model.get(table, b"c"));
+                }
+                store.commit(&batch).unwrap();
+                model.commit(&batch).unwrap();
+            }
+        }
+    });
+}
+
+#[test]
+fn a_large_value_gives_its_space_back() {
+    each_engine(|open, dir| {
+        let store = open();
+        for (value, files) in
+            [(Some(LARGE), 1), (Some(LARGE), 1), (Some(1), 0), (Some(LARGE), 1), (None, 0)]
+        {
+            write(&store, Table::Values, b"key", value.map(|size| vec![1; size]));
+            assert_eq!(value_files(dir).len(), files);
+        }
+    });
+}
+
+#[test]
+fn opening_removes_the_files_that_a_crash_left_over() {
+    each_engine(|open, dir| {
+        let store = open();
+        write(&store, Table::Values, b"key", Some(vec![1; LARGE]));
+        write(&store, Table::Values, b"key", Some(vec![2; LARGE]));
+        drop(store);
+        // One that was let go but not yet removed, and one whose commit never came.
+        for leftover in ["data/values/0/0", "data/values/0/2", "secrets/.unfinished"] {
+            fs::write(dir.join(leftover), "leftover").unwrap();
+        }
+        assert_eq!(open().get(Table::Values, b"key"), Ok(Some(vec![2; LARGE].into())));
+        assert_eq!(value_files(dir), [dir.join("data/values/0/1")]);
+        assert!(!dir.join("secrets/.unfinished").exists());
+    });
+}
+
+#[test]
+fn a_missing_file_is_damage_and_not_absence() {
+    each_engine(|open, dir| {
+        let store = open();
+        write(&store, Table::Values, b"key", Some(vec![1; LARGE]));
+        fs::remove_file(&value_files(dir)[0]).unwrap();
+        assert!(matches!(store.get(Table::Values, b"key"), Err(StoreError::Damaged(_))));
+    });
+}
+
+#[test]
+fn a_secret_is_a_private_file_that_is_overwritten_when_erased() {
+    each_engine(|open, dir| {
+        let (store, path) = (open(), dir.join("secrets/7.share"));
+        write(&store, Table::Secrets, b"7.share", Some(b"secret".into()));
+        assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
+        fs::hard_link(&path, dir.join("same blocks")).unwrap();
+        write(&store, Table::Secrets, b"7.share", None);
+        assert!(!path.exists());
+        assert_eq!(fs::read(dir.join("same blocks")).unwrap(), [0; 6]);
+        assert!(store.get(Table::Secrets, b"../data").is_err());
+    });
+}

@@ -1,0 +1,8 @@
+//! One story for each safety rule that takes a whole cluster to show. Most hold back the one message
+//! that the rule waits for, and see that nothing goes ahead without it.
+
+#![allow(clippy::unwrap_used)]
+
+mod handover;
+mod membership;
+mod stage;

@@ -1,0 +1,130 @@
+//! A cluster with an admin, and a tap on its network.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rota_core::{Config, Digest, Disk, Grant, Role, Settings, Table, fixtures};
+use rota_dbqs::{Call as Storage, ObjectName};
+use rota_node::{Answer, Call, Failure, Message};
+use rota_sim::workload::bytes;
+use rota_sim::{Host, World, checks};
+
+pub const A_WHILE: Duration = Duration::from_secs(8);
+
+/// Every message sent while the tap was on, with its sender and receiver.
+#[derive(Clone, Default)]
+pub struct Tap(Rc<RefCell<Vec<(Host, Host, Message)>>>);
+
+impl Tap {
+    pub fn collect<T>(&self, pick: impl Fn(Host, Host, &Message) -> Option<T>) -> Vec<T> {
+        self.0.borrow().iter().filter_map(|(from, to, message)| pick(*from, *to, message)).collect()
+    }
+
+    pub fn count(&self, is_wanted: impl Fn(Host, Host, &Message) -> bool) -> usize {
+        self.collect(|from, to, message| is_wanted(from, to, message).then_some(())).len()
+    }
+}
+
+pub struct Stage {
+    pub world: World,
+    pub admin: Host,
+}
+
+impl Stage {
+    pub fn new(founders: usize) -> Self {
+        Self::with(founders, Settings { epoch: Duration::from_secs(3), ..Settings::brisk() })
+    }
+
+    pub fn with(founders: usize, settings: Settings) -> Self {
+        let mut world = World::new(0, founders, settings);
+        let admin = world.add_client(Role::Admin).unwrap();
+        let mut stage = Self { world, admin };
+        stage.call(Call::Status).unwrap();
+        stage.calm_down();
+        stage
+    }
+
+    /// Loses the messages for which `is_lost` holds, and records all.
+    pub fn lose(&mut self, is_lost: impl Fn(Host, Host, &Message) -> bool + 'static) -> Tap {
+        let tap = Tap::default();
+        let log = tap.0.clone();
+        self.world.filter(move |from, to, envelope| {
+            log.borrow_mut().push((from, to, envelope.message.clone()));
+            !is_lost(from, to, &envelope.message)
+        });
+        tap
+    }
+
+    pub fn wait(&mut self) {
+        self.world.run_for(A_WHILE).unwrap();
+    }
+
+    #[track_caller]
+    pub fn until(&mut self, holds: impl FnMut(&World) -> bool) {
+        self.world.run_until("the next step of the story", holds).unwrap();
+    }
+
+    #[track_caller]
+    pub fn calm_down(&mut self) {
+        self.world.heal();
+        checks::calm_cluster(&mut self.world).unwrap();
+    }
+
+    pub fn config(&self) -> std::sync::Arc<Config> {
+        self.world.latest().unwrap().clone()
+    }
+
+    pub fn committee(&self) -> Vec<Host> {
+        self.config()
+            .header()
+            .committee_keys()
+            .map(|key| self.world.host_of(key).unwrap())
+            .collect()
+    }
+
+    pub fn call(&mut self, call: Call) -> Result<Answer, Failure> {
+        self.world.call(self.admin, call, A_WHILE).unwrap()
+    }
+
+    #[track_caller]
+    pub fn submit(&mut self, grant: Grant) {
+        let certificate = fixtures::certificate(&self.world.genesis, grant).into_signed();
+        self.call(Call::Submit(Box::new(certificate))).unwrap();
+    }
+
+    /// Returns once a Config has the new node as a member.
+    pub fn join(&mut self) -> Host {
+        let joiner = self.world.admit();
+        self.until(|world| world.latest().unwrap().has_member(world.member(joiner)));
+        joiner
+    }
+
+    pub fn object(&self) -> ObjectName {
+        ObjectName::new("object".into(), [self.world.member(self.admin).key].into()).unwrap()
+    }
+
+    pub fn put(&mut self, value: u64) -> Result<(), Failure> {
+        self.call(Call::Dbqs(Storage::PutObject(self.object(), Some(bytes(value))))).map(drop)
+    }
+
+    pub fn get(&mut self) -> Result<Option<Bytes>, Failure> {
+        self.call(Call::Dbqs(Storage::GetObject(self.object().key()))).map(|answer| match answer {
+            Answer::Value(value) => value,
+            other => panic!("{other:?}"),
+        })
+    }
+
+    pub fn put_chunks(&mut self, values: std::ops::Range<u64>) {
+        for value in values {
+            self.call(Call::Dbqs(Storage::PutChunk(bytes(value)))).unwrap();
+        }
+    }
+
+    /// The keys of the items that are durable on a node.
+    pub fn items(&self, host: Host) -> Vec<Digest> {
+        let keys = Disk::new(self.world.store(host)).keys(Table::Index, b"");
+        keys.into_iter().map(|key| Digest(key.try_into().unwrap())).collect()
+    }
+}
