@@ -59,7 +59,7 @@ pub(crate) async fn run(
         for command in commands.drain(..) {
             match command {
                 Command::Call { call, deadline, reply, room } => {
-                    callers.insert(client.start(call, deadline), (reply, room));
+                    callers.insert(client.start(call, deadline, now()), (reply, room));
                 }
                 Command::Close(closer) => break 'run Some(closer),
             }

@@ -19,6 +19,8 @@ use crate::message::{ConfigMessage, Update};
 /// A peer that is further behind gets the whole Config.
 const CACHED_DELTAS: usize = 16;
 const MAX_VERIFYING: usize = 16;
+/// Strangers get a turn only while most are free.
+const MAX_VERIFYING_FOR_STRANGERS: usize = 4;
 /// The least time between two fetches or hints on one link, within one epoch.
 const NUDGE: Duration = Duration::from_millis(250);
 
@@ -115,6 +117,11 @@ impl Follower {
         }
     }
 
+    /// Whether `peer` is a node of our Config or one that we called, and not just anyone.
+    pub fn knows(&self, peer: &Peer) -> bool {
+        peer.dialled || self.config().is_some_and(|config| config.lists(peer.key))
+    }
+
     /// What to ask a peer that may know more.
     pub fn question(&self) -> ConfigMessage {
         match self.service_key {
@@ -172,7 +179,7 @@ impl Follower {
         })
     }
 
-    pub fn handle_update(&mut self, link: LinkId, update: Update) {
+    pub fn handle_update(&mut self, peer: &Peer, update: Update) {
         let base = self.config.clone().filter(|config| Some(config.epoch()) == update.base);
         if !self.would_adopt(update.signed.header.epoch) || update.base.is_some() != base.is_some()
         {
@@ -180,7 +187,7 @@ impl Follower {
         }
         let id = Digest::of("rota offer", &update);
         let Update { signed, deltas, .. } = update;
-        self.verify(link, id, signed, move |SignedHeader { header, signature }| {
+        self.verify(peer, id, signed, move |SignedHeader { header, signature }| {
             let mut body = base.map(|base| base.body().clone()).unwrap_or_default();
             for delta in deltas {
                 delta.apply(&mut body);
@@ -189,10 +196,10 @@ impl Follower {
         });
     }
 
-    pub fn handle_absence(&mut self, link: LinkId, signed: SignedHeader, absence: &Absence) {
+    pub fn handle_absence(&mut self, peer: &Peer, signed: SignedHeader, absence: &Absence) {
         if signed.header.epoch > self.epoch && absence.holds(&signed.header, self.me) {
             let id = Digest::of("rota offer", &signed);
-            self.verify(link, id, signed, |signed| Some(News::Absent(signed.header.epoch)));
+            self.verify(peer, id, signed, |signed| Some(News::Absent(signed.header.epoch)));
         }
     }
 
@@ -200,13 +207,15 @@ impl Follower {
     /// many peers make it, and a link has one turn at a time.
     fn verify(
         &mut self,
-        link: LinkId,
+        peer: &Peer,
         id: Digest,
         signed: SignedHeader,
         rest: impl FnOnce(SignedHeader) -> Option<News> + Send + 'static,
     ) {
         let (cluster, Some(key)) = (self.cluster, self.service_key) else { return };
-        if self.verifying.len() >= MAX_VERIFYING || self.verifying.contains_key(&link) {
+        let (link, turns) =
+            (peer.link, if self.knows(peer) { MAX_VERIFYING } else { MAX_VERIFYING_FOR_STRANGERS });
+        if self.verifying.len() >= turns || self.verifying.contains_key(&link) {
             return;
         }
         let is_underway = self.verifying.values().any(|&other| other == id);

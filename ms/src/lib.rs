@@ -24,6 +24,7 @@ mod message;
 mod multicast;
 mod partials;
 mod questions;
+mod refusals;
 mod subscriber;
 mod vault;
 

@@ -139,7 +139,7 @@ impl Membership {
     pub fn handle_open(&mut self, peer: &Peer, message: Message, io: &mut Io) {
         if let Message::Announce { tree, update } = message {
             self.multicast.handle_announce(update.signed.header.epoch, tree, self.epoch());
-            self.subscriber.follower.handle_update(peer.link, *update);
+            self.subscriber.follower.handle_update(peer, *update);
         } else {
             self.subscriber.handle(peer, message, io);
         }

@@ -1,12 +1,10 @@
 //! A follower with a lease. When the lease cannot be renewed, it goes looking for the cluster.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{
-    Address, ClusterId, Config, Epoch, Peer, PublicKey, Quorums, Recipient, Refusal, ServiceKey,
-    Time,
+    Address, ClusterId, Config, Epoch, Peer, PublicKey, Recipient, Refusal, ServiceKey, Time,
 };
 
 use crate::Io;
@@ -14,13 +12,11 @@ use crate::follower::Follower;
 use crate::job::{Done, Job, News, Outcome};
 use crate::lease::Holder;
 use crate::message::{ConfigMessage, Message};
+use crate::refusals::Refusals;
 
 const SEARCH: Duration = Duration::from_millis(500);
 /// How many seeds, and how many members, one round of searching asks.
 const SEARCH_WIDTH: usize = 8;
-/// How long a refusal that too few share must go uncontradicted.
-const REFUSAL_GRACE: Duration = Duration::from_secs(2);
-const MAX_REFUSALS: usize = 64;
 
 pub struct Subscriber {
     pub(crate) follower: Follower,
@@ -28,8 +24,7 @@ pub struct Subscriber {
     seeds: Vec<Address>,
     next_seed: usize,
     next_search: Time,
-    /// Those heard since the last sign of welcome, with the time of each node's first.
-    refusals: BTreeMap<PublicKey, (Refusal, Time)>,
+    refusals: Refusals,
 }
 
 impl Subscriber {
@@ -46,7 +41,7 @@ impl Subscriber {
             seeds,
             next_seed: 0,
             next_search: Time::ZERO,
-            refusals: BTreeMap::new(),
+            refusals: Refusals::default(),
         }
     }
 
@@ -63,16 +58,9 @@ impl Subscriber {
         self.config().filter(|config| self.holder.is_valid(config, now))
     }
 
-    /// Why the cluster will have nothing to do with us. One node's word is taken only if no other
-    /// has welcomed us for a while.
+    /// Why the cluster will have nothing to do with us.
     pub fn refusal(&self, now: Time) -> Option<Refusal> {
-        let &(reason, since) = self.refusals.values().min_by_key(|(_, since)| since)?;
-        let quorums = self.config().map_or(Quorums::tolerating(1), |c| c.settings().group());
-        let agreeing = self.refusals.values().filter(|(other, _)| *other == reason).count();
-        // A stale address may lead to another cluster, however many of its nodes answer.
-        let is_shared = agreeing >= quorums.witnesses() && reason != Refusal::Foreign;
-        let is_believed = is_shared || now >= since + REFUSAL_GRACE;
-        (is_believed && self.leased(now).is_none()).then_some(reason)
+        self.refusals.verdict(self.config().map(Arc::as_ref), now)
     }
 
     /// A frame from `peer` bore `epoch`. A peer that is fetching needs no hint.
@@ -96,11 +84,11 @@ impl Subscriber {
     fn handle_config(&mut self, peer: &Peer, message: ConfigMessage, io: &mut Io) {
         match message {
             ConfigMessage::Refused { reason, absence } => {
-                if self.refusals.len() < MAX_REFUSALS {
-                    self.refusals.entry(peer.key).or_insert((reason, io.now));
+                if self.follower.knows(peer) {
+                    self.refusals.hear(peer.key, reason, self.leased(io.now).is_some(), io.now);
                 }
                 if let Some(absence) = absence.filter(|_| self.follower.origin().is_some()) {
-                    self.follower.handle_absence(peer.link, absence.0, &absence.1);
+                    self.follower.handle_absence(peer, absence.0, &absence.1);
                 }
             }
             _ if peer.foreign => self.follower.refuse(peer, Refusal::Foreign, io),
@@ -116,7 +104,7 @@ impl Subscriber {
                 }
             }
             ConfigMessage::Fetch { have } => self.follower.handle_fetch(peer, have, io),
-            ConfigMessage::Update(update) => self.follower.handle_update(peer.link, *update),
+            ConfigMessage::Update(update) => self.follower.handle_update(peer, *update),
         }
     }
 
@@ -131,7 +119,8 @@ impl Subscriber {
         }
     }
 
-    fn search(&mut self, io: &mut Io) {
+    /// Asks seeds and members for a later Config. A group that has been switched off sends no hint.
+    pub fn search(&mut self, io: &mut Io) {
         let seeds = self.seeds.iter().cycle().skip(self.next_seed);
         let seeds = seeds.take(SEARCH_WIDTH.min(self.seeds.len())).cloned();
         let mut recipients: Vec<_> = seeds.map(Recipient::Seed).collect();
@@ -155,7 +144,7 @@ impl Subscriber {
                 match news {
                     Some(News::Config(config, signature)) => {
                         self.follower.adopt(config, Some(signature));
-                        self.refusals.clear();
+                        self.refusals = Refusals::default();
                         self.holder.prefer(Recipient::Link(link));
                     }
                     Some(News::Absent(epoch)) => self.follower.depart(epoch),
@@ -164,7 +153,7 @@ impl Subscriber {
             }
             Outcome::Lease { link, lease } => {
                 if self.holder.handle_verified(link, lease) {
-                    self.refusals.clear();
+                    self.refusals = Refusals::default();
                 }
             }
             Outcome::Combined { .. } => {}

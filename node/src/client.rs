@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::files::ProfileFile;
@@ -12,6 +13,9 @@ use rota_dbqs::Writer;
 use rota_ms::{Done, Job, Question, Questions, Subscriber};
 
 use crate::{Envelope, Message, Transmit};
+
+/// A call that takes longer may be waiting for a group that no longer exists.
+const STALLED: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub enum Call {
@@ -49,7 +53,9 @@ pub struct Client {
     questions: Questions,
     dbqs: rota_dbqs::Client,
     next_call: u64,
-    calls: BTreeMap<u64, Time>,
+    /// When each began, and its deadline.
+    calls: BTreeMap<u64, (Time, Time)>,
+    next_search: Time,
     deadlines: BTreeSet<(Time, u64)>,
     transmits: VecDeque<Transmit>,
     results: VecDeque<(u64, Result<Answer, Failure>)>,
@@ -71,6 +77,7 @@ impl Client {
             dbqs: rota_dbqs::Client::new(Writer { cluster: cluster.id, key, credential }),
             next_call: 0,
             calls: BTreeMap::new(),
+            next_search: Time::ZERO,
             deadlines: BTreeSet::new(),
             transmits: VecDeque::new(),
             results: VecDeque::new(),
@@ -78,7 +85,7 @@ impl Client {
     }
 
     /// Returns the id under which [`Client::poll_result`] gives the result.
-    pub fn start(&mut self, call: Call, deadline: Time) -> u64 {
+    pub fn start(&mut self, call: Call, deadline: Time, now: Time) -> u64 {
         self.next_call += 1;
         let id = self.next_call;
         match call {
@@ -86,7 +93,7 @@ impl Client {
             Call::Submit(certificate) => self.questions.ask(id, Question::Submit(certificate)),
             Call::Status => self.questions.ask(id, Question::HasChanges),
         }
-        self.calls.insert(id, deadline);
+        self.calls.insert(id, (now, deadline));
         self.deadlines.insert((deadline, id));
         id
     }
@@ -142,6 +149,12 @@ impl Client {
             let sent = io.into_outbox();
             self.transmit(sent, Message::Dbqs);
         }
+        if let Some(&(began, _)) = self.calls.values().next()
+            && self.env.is_due(began + STALLED)
+            && self.env.every(3 * STALLED, &mut self.next_search)
+        {
+            self.run_ms(|subscriber, _, io| subscriber.search(io));
+        }
         let refusal = self.subscriber.refusal(now);
         while let Some(&(deadline, id)) = self.deadlines.first()
             && (refusal.is_some() || self.env.is_due(deadline))
@@ -167,7 +180,7 @@ impl Client {
     }
 
     fn finish(&mut self, id: u64, result: Result<Answer, Failure>) {
-        if let Some(deadline) = self.calls.remove(&id) {
+        if let Some((_, deadline)) = self.calls.remove(&id) {
             self.deadlines.remove(&(deadline, id));
             self.results.push_back((id, result));
         }

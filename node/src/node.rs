@@ -15,8 +15,8 @@ use crate::{Envelope, Health, Message, Transmit};
 
 const INCARNATION: &[u8] = b"incarnation";
 
-/// Past this, the driver should stop passing in frames that are not urgent.
-const MAX_UNSYNCED_BYTES: usize = 16 << 20;
+/// Of unsynced writes and unsent frames. Past it, the driver passes in only urgent frames.
+const MAX_BACKLOG_BYTES: usize = 16 << 20;
 
 /// The link over which a node talks to itself.
 const LOOPBACK: LinkId = LinkId(u64::MAX);
@@ -35,6 +35,11 @@ pub fn create_incarnation(store: &dyn Store, incarnation: Incarnation) -> Result
     store.commit(&batch)
 }
 
+enum Parcel {
+    ForPeers(Transmit),
+    ForMe(Envelope),
+}
+
 pub struct Node {
     me: MemberId,
     myself: Peer,
@@ -44,7 +49,8 @@ pub struct Node {
     /// The epoch that storage has been told of, and whether that came with a Config.
     followed: (Epoch, bool),
     early: Early,
-    outbox: Outbox<Outgoing<Envelope>>,
+    outbox: Outbox<Parcel>,
+    unsent_bytes: usize,
     transmits: VecDeque<Transmit>,
     health: Health,
     /// Where it stands in memory, and the count of syncs after which its disk does too.
@@ -70,6 +76,7 @@ impl Node {
             followed: (Epoch::GENESIS, false),
             early: Early::default(),
             outbox: Outbox::new(),
+            unsent_bytes: 0,
             transmits: VecDeque::new(),
             health: Health::Searching,
             assessed: (Health::Searching, 0),
@@ -99,7 +106,7 @@ impl Node {
                 self.run_ms(|ms, io| ms.handle_open(peer, message, io));
             }
             _ if self.is_early(peer, &envelope) => self.early.push(peer.clone(), envelope, bytes),
-            message => self.dispatch(peer, message),
+            message => self.dispatch(peer, epoch, message),
         }
         self.run_ms(|ms, io| ms.notice(peer, epoch, may_hint, io));
     }
@@ -109,9 +116,9 @@ impl Node {
         if envelope.epoch <= self.ms.epoch() || peer.foreign {
             return false;
         }
-        let Some(config) = self.ms.config() else { return true };
-        matches!(peer.standing(config), Standing::Stranger(_))
-            || match &envelope.message {
+        let Some(config) = self.ms.config() else { return false };
+        !matches!(peer.standing(config), Standing::Stranger(_))
+            && match &envelope.message {
                 Message::Ms(message) => message.epoch().is_some_and(|epoch| epoch > config.epoch()),
                 Message::Dbqs(message) => {
                     message.group().is_some_and(|id| id.birth > config.epoch())
@@ -119,10 +126,11 @@ impl Node {
             }
     }
 
-    fn dispatch(&mut self, peer: &Peer, message: Message) {
+    fn dispatch(&mut self, peer: &Peer, epoch: Epoch, message: Message) {
         let Some(config) = self.ms.config() else { return };
         match (peer.standing(config), message) {
-            (Standing::Stranger(_), _) if peer.link == LOOPBACK => {}
+            // A later Config may list it.
+            (Standing::Stranger(_), _) if peer.link == LOOPBACK || epoch > config.epoch() => {}
             (Standing::Stranger(reason), _) => self.run_ms(|ms, io| ms.refuse(peer, reason, io)),
             (standing, Message::Ms(message)) => {
                 self.run_ms(|ms, io| ms.handle(peer, standing, message, io));
@@ -167,27 +175,17 @@ impl Node {
     /// Sends on what the disk no longer holds back. A node's messages to itself take the same path.
     fn release(&mut self) {
         while self.failure().is_none()
-            && let Some(Outgoing { mut to, message }) = self.outbox.release()
+            && let Some(parcel) = self.outbox.release()
         {
-            let everyone = to.len();
-            to.retain(|recipient| match recipient {
-                Recipient::Member(key) | Recipient::Node(key, _) => *key != self.me.key,
-                Recipient::Link(link) => *link != LOOPBACK,
-                Recipient::Seed(_) => true,
-            });
-            let is_for_me = to.len() < everyone;
-            if !to.is_empty() {
-                let config = self.ms.config().map(Arc::as_ref);
-                self.transmits.push_back(Transmit::new(to, &message, config));
-            }
-            if is_for_me {
-                self.receive(&self.myself.clone(), message, 0);
+            match parcel {
+                Parcel::ForPeers(transmit) => self.transmits.push_back(transmit),
+                Parcel::ForMe(envelope) => self.receive(&self.myself.clone(), envelope, 0),
             }
         }
     }
 
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
-        self.transmits.pop_front()
+        self.transmits.pop_front().inspect(|transmit| self.unsent_bytes -= transmit.frame.len())
     }
 
     pub fn poll_job(&mut self) -> Option<Job> {
@@ -200,7 +198,7 @@ impl Node {
     }
 
     pub fn is_congested(&self) -> bool {
-        self.env.disk.unsynced_bytes() > MAX_UNSYNCED_BYTES
+        self.env.disk.unsynced_bytes() + self.unsent_bytes > MAX_BACKLOG_BYTES
     }
 
     /// Once a read has failed, the node sends and writes nothing more.
@@ -266,9 +264,24 @@ impl Node {
     }
 
     fn hold<M>(&mut self, sent: Vec<Outgoing<M>>, wrap: fn(M) -> Message) {
-        for Outgoing { to, message } in sent {
-            let message = Envelope { epoch: self.ms.epoch(), message: wrap(message) };
-            self.outbox.hold(Outgoing { to, message }, self.env.disk.syncs_owed());
+        let syncs_owed = self.env.disk.syncs_owed();
+        for Outgoing { mut to, message } in sent {
+            let envelope = Envelope { epoch: self.ms.epoch(), message: wrap(message) };
+            let everyone = to.len();
+            to.retain(|recipient| match recipient {
+                Recipient::Member(key) | Recipient::Node(key, _) => *key != self.me.key,
+                Recipient::Link(link) => *link != LOOPBACK,
+                Recipient::Seed(_) => true,
+            });
+            let is_for_me = to.len() < everyone;
+            if !to.is_empty() {
+                let transmit = Transmit::new(to, &envelope, self.ms.config().map(Arc::as_ref));
+                self.unsent_bytes += transmit.frame.len();
+                self.outbox.hold(Parcel::ForPeers(transmit), syncs_owed);
+            }
+            if is_for_me {
+                self.outbox.hold(Parcel::ForMe(envelope), syncs_owed);
+            }
         }
     }
 

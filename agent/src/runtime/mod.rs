@@ -41,7 +41,7 @@ pub async fn run(
     }
 
     let (mut jobs, mut syncs) = (JoinSet::new(), JoinSet::new());
-    let (mut urgent, mut bulk) = (Vec::new(), Vec::new());
+    let mut frames = Vec::new();
     let (mut claim, mut stop) = (Some(claim), std::pin::pin!(stop));
     loop {
         let wake = node.advance(now());
@@ -68,11 +68,17 @@ pub async fn run(
                 node.handle_synced();
             }
             Some(done) = jobs.join_next() => node.handle_done(joined(done), now()),
-            _ = inbox.urgent.recv_many(&mut urgent, MAX_RUN) => {}
-            _ = inbox.bulk.recv_many(&mut bulk, MAX_RUN), if !node.is_congested() => {}
+            _ = inbox.urgent.recv_many(&mut frames, MAX_RUN) => {}
+            Some(frame) = inbox.bulk.recv(), if !node.is_congested() => frames.push(frame),
             () = rota_net::sleep_until(wake) => {}
         }
-        for frame in urgent.drain(..).chain(bulk.drain(..)) {
+        for frame in frames.drain(..) {
+            node.handle_frame(&frame.peer, &frame.bytes, now());
+        }
+        // One at a time, since a small request can have a large reply.
+        for _ in 0..MAX_RUN {
+            let next = (!node.is_congested()).then(|| inbox.bulk.try_recv().ok());
+            let Some(frame) = next.flatten() else { break };
             node.handle_frame(&frame.peer, &frame.bytes, now());
         }
     }

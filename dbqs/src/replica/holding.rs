@@ -1,5 +1,6 @@
 //! This node's place in one live group: when it may answer, and what it still has to reconcile.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rota_core::{Config, Digest, Group, GroupId, Handover, LinkId, MemberId, Recipient, Time};
@@ -10,6 +11,8 @@ use crate::Io;
 use crate::message::{Message, Reply};
 
 const MAX_WAITING_READS: usize = 4096;
+/// Replies may be large, so those that have waited are let out a few at a time.
+const RELEASED_AT_ONCE: usize = 16;
 /// Anti-entropy runs once an epoch, within these bounds.
 const MIN_REST: Duration = Duration::from_secs(2);
 const MAX_REST: Duration = Duration::from_mins(5);
@@ -24,6 +27,7 @@ enum Phase {
     },
 }
 
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Read {
     link: LinkId,
     id: u64,
@@ -37,7 +41,7 @@ pub(super) struct Holding {
     phase: Phase,
     is_complete: bool,
     /// For keys that have yet to be reconciled.
-    waiting: Vec<Read>,
+    waiting: BTreeSet<Read>,
 }
 
 impl Holding {
@@ -47,7 +51,7 @@ impl Holding {
             Some(handover) => Phase::Handover(handover.predecessors.iter().map(pass).collect()),
             None => Phase::Resting { until: Time::ZERO },
         };
-        Self { me, group, phase, is_complete: false, waiting: Vec::new() }
+        Self { me, group, phase, is_complete: false, waiting: BTreeSet::new() }
     }
 
     pub fn group(&self) -> &Group {
@@ -110,7 +114,7 @@ impl Holding {
         {
             pass.hurry(key);
             if self.waiting.len() < MAX_WAITING_READS {
-                self.waiting.push(read);
+                self.waiting.insert(read);
             }
             return;
         }
@@ -125,6 +129,23 @@ impl Holding {
         );
     }
 
+    fn release_reads(&mut self, io: &mut Io) {
+        let mut reads = std::mem::take(&mut self.waiting).into_iter();
+        let mut answered = 0;
+        while answered < RELEASED_AT_ONCE
+            && let Some(read) = reads.next()
+        {
+            let before = self.waiting.len();
+            self.answer_or_wait(read, io);
+            answered += usize::from(self.waiting.len() == before);
+        }
+        if reads.len() > 0 {
+            self.waiting.extend(reads);
+            let soon = io.now + Duration::from_millis(1);
+            io.wake_at(soon);
+        }
+    }
+
     pub fn advance(&mut self, config: &Config, io: &mut Io) {
         if let Phase::Resting { until } = self.phase
             && io.is_due(until)
@@ -132,9 +153,7 @@ impl Holding {
             self.phase =
                 Phase::Repairing(Box::new(Pass::new(self.me, &self.group, self.group.clone())));
         }
-        for read in std::mem::take(&mut self.waiting) {
-            self.answer_or_wait(read, io);
-        }
+        self.release_reads(io);
         for pass in self.passes() {
             pass.advance(io);
         }

@@ -109,10 +109,7 @@ impl Pass {
                 }
                 key
             }
-            (None, Some(Want::Item(key))) => {
-                self.fetching.remove(&key);
-                key
-            }
+            (None, Some(Want::Item(key))) => key,
             (None, Some(Want::Survey(span))) => {
                 return session.compare(span, part, shelf, &io.disk);
             }
@@ -123,6 +120,9 @@ impl Pass {
             && let Some(item) = shelf.check(item, header).filter(|item| item.key() == key)
         {
             shelf.keep(item, &mut io.disk);
+            self.fetching.remove(&key);
+        } else if self.fetching.len() > MAX_REMEMBERED {
+            self.fetching.clear();
         }
     }
 

@@ -22,7 +22,7 @@ const MAX_PATIENCE: Duration = Duration::from_secs(16);
 /// How long an item is left to the session that asked for it first.
 const HEAD_START: Duration = Duration::from_secs(2);
 
-/// When each item was last asked for, in any session of a pass.
+/// When each item was first asked for, in any session of a pass.
 pub(super) type Fetching = BTreeMap<Digest, Time>;
 
 struct Question {
@@ -80,7 +80,7 @@ impl Session {
             if fetching.get(&listing.key).is_some_and(|&asked| !env.is_due(asked + HEAD_START)) {
                 self.wanted.push_back(listing);
             } else if shelf::lacks(&listing, &env.disk) {
-                fetching.insert(listing.key, env.now);
+                fetching.entry(listing.key).or_insert(env.now);
                 in_flight += listing.bytes as usize;
                 self.ask(Want::Item(listing.key), listing.bytes as usize, env);
             }

@@ -1,6 +1,5 @@
 //! The items on this node's disk: a small entry in the index for each, and its bytes apart.
 
-use bytes::Bytes;
 use rota_core::{Digest, Disk, Header, Span, Table};
 use serde::{Deserialize, Serialize};
 
@@ -36,7 +35,7 @@ pub(super) fn has_chunk(key: Digest, disk: &Disk) -> bool {
 
 pub(super) fn item(key: Digest, disk: &Disk) -> Option<Item> {
     let head = entry(key, disk)?.head;
-    let bytes = disk.get::<Bytes>(Table::Values, &key.0).unwrap_or_default();
+    let bytes = disk.require(Table::Values, &key.0)?;
     let item = match head {
         Some(head) => Item::Object(head, bytes),
         None => Item::Chunk(bytes),

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Digest;
 
+#[derive(Debug)]
 pub struct Tree {
     /// The leaves first; the last level holds at most one node.
     levels: Vec<Vec<Digest>>,

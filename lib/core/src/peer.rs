@@ -22,6 +22,8 @@ pub struct Peer {
     pub key: PublicKey,
     /// Whether it greeted us as part of another cluster.
     pub foreign: bool,
+    /// Whether we called it, and not it us.
+    pub dialled: bool,
     certificate: Option<Verified<Decree>>,
 }
 
@@ -63,7 +65,7 @@ impl Peer {
     /// `key` is the one that the connection authenticated.
     pub fn new(link: LinkId, key: PublicKey, hello: Hello, cluster: ClusterId) -> Self {
         let certificate = hello.certificate.and_then(|certificate| certificate.verify(cluster));
-        Self { link, key, foreign: hello.cluster != cluster, certificate }
+        Self { link, key, foreign: hello.cluster != cluster, dialled: false, certificate }
     }
 
     pub fn standing(&self, config: &Config) -> Standing {

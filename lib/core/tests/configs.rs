@@ -64,7 +64,7 @@ fn a_delta_rebuilds_the_body_and_carries_only_what_changed() {
         assert_eq!(&body, to);
     }
     assert!(codec::encode(&Delta::between(&old, &new)).len() * 20 < codec::encode(&new).len());
-    assert_eq!(Config::new(config(100).header().clone(), new), None);
+    assert!(Config::new(config(100).header().clone(), new).is_none());
 }
 
 #[test]

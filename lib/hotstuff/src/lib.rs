@@ -20,7 +20,7 @@ mod types;
 use bytes::Bytes;
 pub use replica::Replica;
 use rota_core::{Env, Time};
-pub use types::{Instance, MAX_PAYLOAD_BYTES, Message, View};
+pub use types::{Height, Instance, MAX_PAYLOAD_BYTES, Message, View};
 
 /// The state machine that an instance orders payloads for. It never sees an empty payload.
 pub trait App {

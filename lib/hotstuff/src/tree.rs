@@ -12,9 +12,13 @@ use crate::types::{Block, Height, Qc};
 #[derive(Clone, Copy)]
 pub(crate) enum Record {
     Promises = 0,
-    Tip = 1,
-    Branch = 2,
-    Committed = 3,
+    Chain = 1,
+    /// By hash. A block is written once, whatever becomes of it.
+    Block = 2,
+    /// By hash: an uncommitted block's certificate, if it has one.
+    Branch = 3,
+    /// By height: a committed block's certificate.
+    Committed = 4,
 }
 
 impl Record {
@@ -23,7 +27,14 @@ impl Record {
     }
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+/// The committed blocks that are kept are those above `floor`, up to `height`.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Chain {
+    floor: Height,
+    height: Height,
+    tip: Digest,
+}
+
 struct Branch {
     block: Block,
     certificate: Option<Qc>,
@@ -31,25 +42,43 @@ struct Branch {
 
 pub(crate) struct Tree {
     instance: Digest,
-    /// The last committed block.
-    tip: (Height, Digest),
+    chain: Chain,
     branches: BTreeMap<Digest, Branch>,
 }
 
 impl Tree {
     pub fn open(instance: Digest, disk: &Disk) -> Self {
-        let tip = disk.get(Table::Log, &Record::Tip.key(instance, &[]));
-        let stored = disk.keys(Table::Log, &Record::Branch.key(instance, &[]));
-        let branches = stored.iter().filter_map(|key| disk.get::<Branch>(Table::Log, key));
-        Self {
-            instance,
-            tip: tip.unwrap_or((Height::default(), instance)),
-            branches: branches.map(|branch| (branch.block.hash(), branch)).collect(),
-        }
+        let root = Chain { floor: Height::default(), height: Height::default(), tip: instance };
+        let chain = disk.get(Table::Log, &Record::Chain.key(instance, &[])).unwrap_or(root);
+        let mut tree = Self { instance, chain, branches: BTreeMap::new() };
+        let prefix = Record::Branch.key(instance, &[]);
+        let branch = |key: Vec<u8>| {
+            let hash = Digest(key[prefix.len()..].try_into().ok()?);
+            let certificate = disk.get(Table::Log, &key)?;
+            Some((hash, Branch { block: tree.read(hash, disk)?, certificate }))
+        };
+        tree.branches = disk.keys(Table::Log, &prefix).into_iter().filter_map(branch).collect();
+        tree
+    }
+
+    fn key(&self, record: Record, hash: Digest) -> Vec<u8> {
+        record.key(self.instance, &hash.0)
+    }
+
+    fn committed_key(&self, height: Height) -> Vec<u8> {
+        Record::Committed.key(self.instance, &height.0.to_be_bytes())
+    }
+
+    fn read(&self, hash: Digest, disk: &Disk) -> Option<Block> {
+        disk.require(Table::Log, &self.key(Record::Block, hash))
     }
 
     pub fn committed_height(&self) -> Height {
-        self.tip.0
+        self.chain.height
+    }
+
+    pub fn floor(&self) -> Height {
+        self.chain.floor
     }
 
     /// An uncommitted block.
@@ -59,7 +88,7 @@ impl Tree {
 
     /// Of a block that can still be extended.
     pub fn height_of(&self, hash: Digest) -> Option<Height> {
-        let (height, tip) = self.tip;
+        let Chain { height, tip, .. } = self.chain;
         if hash == tip { Some(height) } else { self.get(hash).map(|block| block.height) }
     }
 
@@ -70,17 +99,18 @@ impl Tree {
 
     pub fn insert(&mut self, hash: Digest, block: Block, disk: &mut Disk) {
         if !self.branches.contains_key(&hash) {
-            let branch = Branch { block, certificate: None };
-            disk.put(Table::Log, &Record::Branch.key(self.instance, &hash.0), &branch);
-            self.branches.insert(hash, branch);
+            disk.put(Table::Log, &self.key(Record::Block, hash), &block);
+            disk.put(Table::Log, &self.key(Record::Branch, hash), &None::<Qc>);
+            self.branches.insert(hash, Branch { block, certificate: None });
         }
     }
 
     /// Returns the block if it is here and had no certificate before.
     pub fn certify(&mut self, qc: &Qc, disk: &mut Disk) -> Option<&Block> {
+        let key = self.key(Record::Branch, qc.block);
         let branch = self.branches.get_mut(&qc.block).filter(|b| b.certificate.is_none())?;
         branch.certificate = Some(qc.clone());
-        disk.put(Table::Log, &Record::Branch.key(self.instance, &qc.block.0), branch);
+        disk.put(Table::Log, &key, &branch.certificate);
         Some(&branch.block)
     }
 
@@ -97,58 +127,72 @@ impl Tree {
 
     /// Commits the block that `qc` certifies and its ancestors, and returns them, parents first.
     pub fn commit(&mut self, qc: &Qc, disk: &mut Disk) -> Vec<Block> {
-        let mut chain: Vec<(Block, Qc)> = Vec::new();
-        for block in self.ancestry(qc.block) {
-            let certificate = chain.last().map_or(qc, |(child, _)| &child.justify).clone();
-            chain.push((block.clone(), certificate));
-        }
-        let (Some((top, _)), Some((bottom, _))) = (chain.first(), chain.last()) else {
-            return Vec::new();
-        };
-        if bottom.justify.block != self.tip.1 {
+        let Some(bottom) = self.ancestry(qc.block).last() else { return Vec::new() };
+        if bottom.justify.block != self.chain.tip {
             tracing::error!("a certified chain forks below a commit: more than f members lie");
             return Vec::new();
         }
-        self.tip = (top.height, qc.block);
-        disk.put(Table::Log, &Record::Tip.key(self.instance, &[]), &self.tip);
-        for entry in &chain {
-            disk.put(Table::Log, &self.committed_key(entry.0.height), entry);
+        let (mut blocks, mut certificate) = (Vec::new(), qc.clone());
+        while let Some(Branch { block, .. }) = self.branches.remove(&certificate.block) {
+            disk.delete(Table::Log, &self.key(Record::Branch, certificate.block));
+            disk.put(Table::Log, &self.committed_key(block.height), &certificate);
+            certificate = block.justify.clone();
+            blocks.push(block);
         }
-        let height = self.tip.0;
-        for (hash, _) in self.branches.extract_if(.., |_, branch| branch.block.height <= height) {
+        self.set_chain(Chain { height: blocks[0].height, tip: qc.block, ..self.chain }, disk);
+        blocks.reverse();
+        blocks
+    }
+
+    /// Also drops the branches that can no longer commit.
+    fn set_chain(&mut self, chain: Chain, disk: &mut Disk) {
+        self.chain = chain;
+        disk.put(Table::Log, &Record::Chain.key(self.instance, &[]), &chain);
+        for (hash, _) in
+            self.branches.extract_if(.., |_, branch| branch.block.height <= chain.height)
+        {
             disk.delete(Table::Log, &Record::Branch.key(self.instance, &hash.0));
+            disk.delete(Table::Log, &Record::Block.key(self.instance, &hash.0));
         }
-        chain.into_iter().rev().map(|(block, _)| block).collect()
     }
 
-    pub fn committed_after(
-        &self,
-        height: Height,
-        disk: &Disk,
-    ) -> impl Iterator<Item = (Block, Qc)> {
-        (height.next().0..=self.tip.0.0).map_while(|height| {
-            let entry = disk.get(Table::Log, &self.committed_key(Height(height)));
-            if entry.is_none() {
-                disk.report_damage(format!("committed block {height} is missing"));
+    pub fn truncate(&mut self, floor: Height, disk: &mut Disk) {
+        let floor = floor.clamp(self.chain.floor, self.chain.height);
+        for height in self.chain.floor.next().0..=floor.0 {
+            let key = self.committed_key(Height(height));
+            if let Some(qc) = disk.require::<Qc>(Table::Log, &key) {
+                disk.delete(Table::Log, &self.key(Record::Block, qc.block));
             }
-            entry
-        })
+            disk.delete(Table::Log, &key);
+        }
+        self.set_chain(Chain { floor, ..self.chain }, disk);
     }
 
-    /// The certified blocks above `height`, parents first.
+    pub fn skip_to(&mut self, height: Height, tip: Digest, disk: &mut Disk) {
+        if height > self.chain.height {
+            self.truncate(self.chain.height, disk);
+            self.set_chain(Chain { floor: height, height, tip }, disk);
+        }
+    }
+
+    pub fn committed(&self, height: Height, disk: &Disk) -> Option<(Block, Qc)> {
+        let is_kept = self.chain.floor < height && height <= self.chain.height;
+        let qc: Qc = is_kept.then(|| disk.require(Table::Log, &self.committed_key(height)))??;
+        Some((self.read(qc.block, disk)?, qc))
+    }
+
+    /// The certified blocks above `height`, parents first; none if the first of them is gone.
     pub fn certified_after(
         &self,
         height: Height,
         disk: &Disk,
     ) -> impl Iterator<Item = (Block, Qc)> {
-        let above = self.branches.values().filter(|branch| branch.block.height > height);
+        let is_wanted = |block: &Block| block.height > height && height >= self.chain.floor;
+        let above = self.branches.values().filter(|branch| is_wanted(&branch.block));
         let mut branches: Vec<_> =
             above.filter_map(|b| Some((b.block.clone(), b.certificate.clone()?))).collect();
         branches.sort_by_key(|(block, _)| block.height);
-        self.committed_after(height, disk).chain(branches)
-    }
-
-    fn committed_key(&self, height: Height) -> Vec<u8> {
-        Record::Committed.key(self.instance, &height.0.to_be_bytes())
+        let heights = height.next().0..=self.chain.height.0;
+        heights.map_while(|height| self.committed(Height(height), disk)).chain(branches)
     }
 }

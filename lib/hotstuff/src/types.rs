@@ -68,7 +68,7 @@ impl View {
 pub struct Height(pub u64);
 
 impl Height {
-    pub(crate) fn next(self) -> Self {
+    pub fn next(self) -> Self {
         Self(self.0.saturating_add(1))
     }
 }

@@ -123,7 +123,9 @@ impl Link {
             io::Result::Ok((urgent, codec::unpack(&hello).map_err(io::Error::other)?))
         };
         let (urgent, hello) = tokio::time::timeout(HELLO_TIMEOUT, greeting).await??;
-        let peer = Arc::new(Peer::new(self.id, self.key, hello, self.cluster));
+        let mut peer = Peer::new(self.id, self.key, hello, self.cluster);
+        peer.dialled = self.connection.side().is_client();
+        let peer = Arc::new(peer);
         let bulk = async {
             let bulk = BufReader::new(self.connection.accept_uni().await?);
             read_lane(bulk, &peer, &self.inbox.bulk, is_used).await

@@ -35,6 +35,11 @@ impl Conclusion {
         }
     }
 
+    /// Whether any seat says that it has concluded.
+    pub fn has_begun(&self) -> bool {
+        !self.concluded.is_empty()
+    }
+
     pub fn advance(&mut self, office: &Office, next: &Config, io: &mut Io) {
         let is_genesis = office.config.epoch() == Epoch::GENESIS;
         // [S15] Once a quorum has concluded, no quorum is left that could vouch for a lease.

@@ -79,11 +79,13 @@ impl Machine {
             Some(_) => MAX_WAITING_BYTES_PER_SEAT,
             None => MAX_WAITING_BYTES_PER_NODE,
         };
-        if bytes <= MAX_REQUEST_BYTES
-            && bytes + signers.map(|(_, w)| w.bytes).sum::<usize>() <= allowed
+        let since =
+            (self.ledger.use_of(signer, &request.body.operation) == Use::Now).then_some(now);
+        // Requests for later stages have few slots. If they counted here, a liar could fill the
+        // leader's quota with them and then have it blamed for what it had to drop.
+        let due = signers.filter(|(_, waiting)| waiting.since.is_some());
+        if bytes <= MAX_REQUEST_BYTES && bytes + due.map(|(_, w)| w.bytes).sum::<usize>() <= allowed
         {
-            let since =
-                (self.ledger.use_of(signer, &request.body.operation) == Use::Now).then_some(now);
             self.pool.insert(slot(&request), Waiting { request, bytes, since });
         }
     }

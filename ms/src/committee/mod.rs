@@ -169,9 +169,24 @@ impl Committee {
                 self.callers.advance(&self.machine, io);
                 self.lease_signer.advance(&self.office, io);
                 self.machine.resend(&self.office, self.replica.leader(), io);
-                io.nest(consensus, |io| self.replica.advance(&mut self.machine, io));
+                let may_lag = self.may_lag(io);
+                io.nest(consensus, |io| {
+                    self.replica.advance(&mut self.machine, io);
+                    if may_lag {
+                        self.replica.ask_around(io);
+                    }
+                });
             },
         );
+    }
+
+    /// A seat with nothing of its own to order would not notice that the others have gone on.
+    fn may_lag(&self, io: &mut Io) -> bool {
+        match self.stage {
+            (Stage::Open, _) => self.conclusion.has_begun(),
+            (Stage::Concluded, _) => false,
+            (_, since) => io.is_due(since + RESEND),
+        }
     }
 
     /// Does what the stage calls for, and returns what this seat has to say to the ledger.

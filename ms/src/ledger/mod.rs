@@ -26,6 +26,7 @@ use rota_threshold::{DealerLog, PublicPolynomial, Resharing, ValidLog};
 /// In this attempt the committee reshares to itself, which bounds the redraws that an adversary can
 /// force.
 pub const LAST_ATTEMPT: u8 = 3;
+const LAST_STEP: Stage = Stage::Attempt(LAST_ATTEMPT, Step::Dealing);
 
 type ProbeDatabase = BTreeMap<PublicKey, Duration>;
 
@@ -112,7 +113,9 @@ impl Ledger {
     pub fn use_of(&self, signer: PublicKey, operation: &Operation) -> Use {
         let seat = self.config.header().seat(signer);
         match operation.stage().cmp(&self.stage()) {
-            std::cmp::Ordering::Greater if seat.is_some() => Use::Later,
+            std::cmp::Ordering::Greater if seat.is_some() && operation.stage() <= LAST_STEP => {
+                Use::Later
+            }
             std::cmp::Ordering::Equal if self.is_news(signer, seat, operation) => Use::Now,
             _ => Use::Never,
         }

@@ -99,6 +99,7 @@ impl Operation {
         match self {
             Self::Silence(_) => Digest::of("rota slot: silence", &()),
             Self::Log { attempt, .. } => Digest::of("rota slot: log", attempt),
+            Self::Witness(Claim::Coin { attempt, .. }) => Digest::of("rota slot: coin", attempt),
             other => Digest::of("rota slot", other),
         }
     }

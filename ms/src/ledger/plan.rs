@@ -102,7 +102,8 @@ impl Plan {
             (Change::Reconnect, Some(member)) => member.active = true,
             _ => return true,
         }
-        if !self.is_staffed(&ring) || !self.spares_unsettled_groups(&ring) {
+        let is_staffed = self.is_staffed(&ring, removed.is_some());
+        if !is_staffed || !self.spares_unsettled_groups(&ring) {
             return false;
         }
         self.body.ring = ring;
@@ -112,9 +113,12 @@ impl Plan {
         true
     }
 
-    /// Group size and f never shrink by themselves.
-    fn is_staffed(&self, ring: &Ring) -> bool {
-        ring.members().len() >= self.settings.members_needed() && ring.active() > 0
+    /// Group size and f never shrink by themselves. Nor may a removal leave groups that cannot
+    /// settle for want of active members, since those would block every later change.
+    fn is_staffed(&self, ring: &Ring, is_removal: bool) -> bool {
+        let largest = self.settings.group().max(self.settings.committee());
+        let active_needed = if is_removal { largest.quorum() } else { 1 };
+        ring.members().len() >= largest.size() && ring.active() >= active_needed
     }
 
     /// \[S5\] A Config ends only settled groups.

@@ -286,3 +286,15 @@ fn a_redraw_voids_earlier_logs_and_the_last_attempt_keeps_the_committee() {
     story.witness(Claim::Redraw { attempt: LAST_ATTEMPT });
     assert_eq!(story.ledger.stage(), Stage::Attempt(LAST_ATTEMPT, Step::Dealing));
 }
+
+#[test]
+fn a_removal_waits_while_it_would_leave_less_than_a_quorum_active() {
+    let mut story = Story::new(6);
+    (4..6).for_each(|n| story.witness(Claim::Inactive(key(n))));
+    story.next_epoch(&[]);
+    (2..4).for_each(|n| _ = story.decree(Grant::Revoke { key: key(n) }));
+    assert_eq!(story.settle(&[]).body().ring.active(), 3);
+    story.join(6);
+    let config = story.settle(&[]);
+    assert_eq!((config.body().ring.active(), config.member(key(3))), (3, None));
+}

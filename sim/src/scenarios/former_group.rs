@@ -62,10 +62,20 @@ pub fn run(seed: u64) -> Verdict<Report> {
 
     // A reply that was asked for under the lease, and arrives after it, counts for nothing either.
     world.run_for(leased_by + LEASE - world.now() - Duration::from_secs(2))?;
-    world.filter(move |_, to, _| to != sleeper);
+    let delayed = Rc::new(RefCell::new(Vec::new()));
+    world.filter({
+        let delayed = delayed.clone();
+        move |from, to, envelope| {
+            delayed.borrow_mut().extend((to == sleeper).then(|| (from, envelope.message.clone())));
+            to != sleeper
+        }
+    });
     let straddling = world.begin(sleeper, get(), PATIENCE);
     world.run_for(Duration::from_secs(2))?;
     world.filter(|_, _, _| true);
+    for (from, reply) in delayed.take() {
+        world.inject(from, sleeper, reply);
+    }
     let later = world.call(sleeper, get(), PATIENCE)?;
     for result in [world.take_result(sleeper, straddling), Some(later)] {
         if !matches!(result, Some(Err(Failure::TimedOut { had_lease: false, .. }))) {

@@ -86,7 +86,8 @@ impl World {
         match (event, &mut process) {
             (Event::Frame { from, frame }, process) => {
                 self.trace.update(&rota_core::codec::encode(&(now.0, from, host))).update(&frame);
-                let peer = self.machines[from].peer.clone();
+                let mut peer = self.machines[from].peer.clone();
+                peer.dialled = true;
                 match process {
                     Process::Node(node) => node.handle_frame(&peer, &frame, now),
                     Process::Client(client) => client.handle_frame(&peer, &frame, now),

@@ -233,7 +233,7 @@ impl World {
         let Some(Process::Client(process)) = &mut self.machines[client].process else {
             panic!("host {client} is not a running client");
         };
-        let id = process.start(call, self.now + timeout);
+        let id = process.start(call, self.now + timeout, self.now);
         self.schedule(client, Duration::ZERO, Event::Wake);
         id
     }

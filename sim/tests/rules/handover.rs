@@ -205,3 +205,21 @@ fn anti_entropy_costs_what_differs_and_not_what_is_stored() {
     // Listing every key once would take 200 KB.
     assert!(sizes.iter().sum::<usize>() < 60_000, "{}", sizes.iter().sum::<usize>());
 }
+
+#[test]
+fn a_leased_client_finds_the_successor_of_a_group_that_has_been_switched_off() {
+    let mut stage =
+        Stage::with(4, Settings { lease: Duration::from_hours(1), ..Settings::brisk() });
+    let joiners: Vec<_> = (0..4).map(|_| stage.world.admit()).collect();
+    stage.world.partition(&joiners);
+    let sleeper = stage.world.add_client(rota_core::Role::Reader).unwrap();
+    let get = rota_node::Call::Dbqs(rota_dbqs::Call::GetObject(stage.object().key()));
+    stage.put(1).unwrap();
+    assert!(stage.world.call(sleeper, get.clone(), crate::stage::A_WHILE).unwrap().is_ok());
+    stage.world.partition(&[sleeper]);
+    (0..4).for_each(|founder| stage.submit(Grant::Revoke { key: stage.world.member(founder).key }));
+    stage.until(|world| (0..4).all(|founder| world.health(founder) == Some(Health::Left)));
+    (0..4).for_each(|founder| stage.world.crash(founder));
+    stage.world.heal();
+    assert!(stage.world.call(sleeper, get, crate::stage::A_WHILE).unwrap().is_ok());
+}

@@ -223,3 +223,23 @@ fn a_replayed_config_never_takes_a_node_back() {
     stage.world.run_for(Duration::from_millis(100)).unwrap();
     assert!(epoch > Some(1) && epoch_of(&stage.world, 0) >= epoch);
 }
+
+#[test]
+fn a_seat_that_missed_the_end_of_the_log_catches_up_when_it_is_needed() {
+    let mut stage = Stage::new(4);
+    let epoch = stage.config().epoch();
+    let tap = stage.lose(|from, to, message| {
+        from == 3 || to == 3 || matches!(in_epoch(message), Some(EpochMessage::Concluded(_)))
+    });
+    stage.until(|_| tap.count(is!(EpochMessage::Concluded(_))) > 40);
+    stage.world.crash(2);
+    stage.world.crash(3);
+    stage.world.heal();
+    stage.world.start(3);
+    let restarted = stage.world.now();
+    stage.until(|world| world.latest().unwrap().epoch() > epoch);
+    assert!(
+        stage.world.now() - restarted < stage.config().settings().epoch,
+        "it waited for its own timer"
+    );
+}

@@ -15,9 +15,12 @@ pub struct Absence {
 impl Absence {
     /// `None` if `config` lists `key`.
     pub fn prove(config: &Config, key: PublicKey) -> Option<Self> {
-        let roster = config.body().roster();
+        let (roster, tree) = config.roster.get_or_init(|| {
+            let roster = config.body().roster();
+            let tree = Tree::new(&roster);
+            (roster, tree)
+        });
         let index = roster.binary_search(&key).err()?;
-        let tree = Tree::new(&roster);
         let leaf = |index: usize| Some((*roster.get(index)?, tree.prove(index)));
         Some(Self { below: index.checked_sub(1).and_then(leaf), above: leaf(index) })
     }

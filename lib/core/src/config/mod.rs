@@ -7,6 +7,7 @@ mod header;
 mod members;
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 
 pub use absence::Absence;
 pub use body::{Backlog, Body, Change, Handover, MAX_REVOKED, Removal};
@@ -18,16 +19,18 @@ pub use members::{MAX_MEMBERS, Member, Ring};
 
 use crate::{
     Address, ClusterId, Contact, Digest, Epoch, Group, GroupId, MemberId, PublicKey, RingId,
-    Settings, Statement,
+    Settings, Statement, merkle,
 };
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub struct Config {
     header: Header,
     body: Body,
     digest: Digest,
     /// Each member's index in the ring.
     by_key: BTreeMap<PublicKey, usize>,
+    /// Built when a stranger first asks.
+    roster: OnceLock<(Vec<PublicKey>, merkle::Tree)>,
 }
 
 impl Config {
@@ -44,7 +47,13 @@ impl Config {
     pub(crate) fn from_parts(header: Header, body: Body) -> Self {
         let members = body.ring.members().iter().enumerate();
         let by_key = members.map(|(index, member)| (member.key(), index)).collect();
-        Self { digest: header.digest(header.cluster), header, body, by_key }
+        Self {
+            digest: header.digest(header.cluster),
+            header,
+            body,
+            by_key,
+            roster: OnceLock::new(),
+        }
     }
 
     pub fn header(&self) -> &Header {

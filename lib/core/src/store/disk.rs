@@ -35,6 +35,14 @@ impl Disk {
         self.decode(table, &bytes)
     }
 
+    /// A record whose absence would be damage.
+    pub fn require<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Option<T> {
+        self.get(table, key).or_else(|| {
+            self.report_damage(format!("a record of {table:?} is missing"));
+            None
+        })
+    }
+
     /// The first `limit` records within `keys`, in order.
     pub fn scan<T: DeserializeOwned>(
         &self,

@@ -21,11 +21,25 @@ impl Replica {
         let pause = self.pacemaker.patience() / 2;
         let lacks_block = self.tree.height_of(self.promises.high().block).is_none();
         let since = self.waiting_since(app).map(|since| self.pacemaker.counted_from(since));
-        if (lacks_block || since.is_some_and(|since| io.is_due(since + pause)))
-            && io.every(pause, &mut self.next_question)
-        {
+        if lacks_block || since.is_some_and(|since| io.is_due(since + pause)) {
+            self.ask_around(io);
+        }
+    }
+
+    /// Asks the others what they have committed, and again after a pause for as long as it is
+    /// called. It is for an app that has its own reason to think that it is behind.
+    pub fn ask_around(&mut self, io: &mut Io) {
+        if io.every(self.pacemaker.patience() / 2, &mut self.next_question) {
             io.broadcast(self.others(), Message::Behind(self.progress()));
         }
+    }
+
+    /// Whether the sender of `message` lacks blocks that have been truncated here.
+    pub fn cannot_help(&self, message: &Message) -> bool {
+        let (Message::Behind(theirs) | Message::Timeout { progress: theirs, .. }) = message else {
+            return false;
+        };
+        theirs.height < self.floor()
     }
 
     pub(super) fn handle_behind(

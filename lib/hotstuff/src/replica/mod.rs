@@ -7,6 +7,7 @@ mod lead;
 mod time_out;
 mod vote;
 
+use bytes::Bytes;
 use rota_core::{Digest, Disk, Env, PublicKey, Seat, SecretKey, Signature, Table, Time};
 
 use self::lead::Ballot;
@@ -66,12 +67,46 @@ impl Replica {
 
     /// Executes the committed payloads again, for an app that keeps its state only in memory.
     pub fn replay(&self, app: &mut dyn App, env: &mut Env) {
-        let blocks: Vec<_> = self.tree.committed_after(Height::default(), &env.disk).collect();
-        execute(blocks.into_iter().map(|(block, _)| block), app, env);
+        let mut height = Height::default();
+        while let Some((_, payload)) = self.committed(height.next(), &env.disk) {
+            if !payload.is_empty() {
+                app.execute(&payload, env);
+            }
+            height = height.next();
+        }
+    }
+
+    /// The hash and the payload of a committed block that is still kept.
+    pub fn committed(&self, height: Height, disk: &Disk) -> Option<(Digest, Bytes)> {
+        self.tree.committed(height, disk).map(|(block, qc)| (qc.block, block.payload))
+    }
+
+    pub fn committed_height(&self) -> Height {
+        self.tree.committed_height()
+    }
+
+    /// The blocks up to here are no longer kept.
+    pub fn floor(&self) -> Height {
+        self.tree.floor()
+    }
+
+    /// Drops the committed blocks up to `height`. The app must be able to help those who lack them.
+    pub fn truncate(&mut self, height: Height, disk: &mut Disk) {
+        self.tree.truncate(height, disk);
+    }
+
+    /// Goes on from a block that the app knows to be committed, without those before it.
+    pub fn skip_to(&mut self, height: Height, block: Digest, disk: &mut Disk) {
+        self.tree.skip_to(height, block, disk);
+        // What it now lacks is worth asking for at once.
+        self.next_question = Time::ZERO;
     }
 
     /// Deletes all that the instance with this id has stored.
     pub fn erase(instance: Digest, disk: &mut Disk) {
+        let mut tree = Tree::open(instance, disk);
+        // A long log goes by its heights, which reads no block.
+        tree.truncate(tree.committed_height(), disk);
         for key in disk.keys(Table::Log, &instance.0) {
             disk.delete(Table::Log, &key);
         }
@@ -131,7 +166,9 @@ impl Replica {
             if !committed.is_empty() {
                 let oldest = self.waiting_since(app);
                 self.stalled_since = None;
-                execute(committed.into_iter(), app, io);
+                for block in committed.iter().filter(|block| !block.payload.is_empty()) {
+                    app.execute(&block.payload, io);
+                }
                 // Work that was passed over must not teach the pacemaker to wait longer for it.
                 let served = oldest.filter(|_| self.waiting_since(app) != oldest);
                 self.pacemaker.note_commit(served, io.now);
@@ -139,9 +176,11 @@ impl Replica {
         }
     }
 
-    /// Takes in a TC from a peer, and says whether it was valid.
+    /// Takes in a TC from a peer, and says whether it was valid. The QCs that it reports must have
+    /// been shown, or a liar's boast would leave the next leader with nothing high enough to extend.
     fn accept_tc(&mut self, tc: &Tc, io: &mut Io) -> bool {
-        let is_valid = Some(tc) == self.pacemaker.entry() || tc.is_valid(&self.instance);
+        let is_valid = tc.highest_report() <= self.promises.high().position
+            && (Some(tc) == self.pacemaker.entry() || tc.is_valid(&self.instance));
         if is_valid && self.pacemaker.enter_after(tc, io.now) {
             self.persist(io);
         }
@@ -167,8 +206,5 @@ impl Replica {
     }
 }
 
-fn execute(blocks: impl Iterator<Item = Block>, app: &mut dyn App, env: &mut Env) {
-    for block in blocks.filter(|block| !block.payload.is_empty()) {
-        app.execute(&block.payload, env);
-    }
-}
+#[cfg(test)]
+mod tests;
