@@ -1,9 +1,11 @@
 //! The command line. Scripts are written against it: add to it, and rename nothing.
 
+use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, value_parser};
 use rota_client::BlobId;
 use rota_core::{Address, PublicKey, Role, Setting, parse_duration};
@@ -13,6 +15,8 @@ use crate::authority::DEFAULT_VALID_EPOCHS;
 
 /// Epochs in files must fit TOML's integers, also when added up.
 const MAX_EPOCH: u64 = 1 << 60;
+
+pub const DEV_PROFILE: &str = ".rota/client.toml";
 
 const EXIT_CODES: &str =
     "Exit codes: 0 done, 1 not found, 2 bad usage or input, 3 unavailable or timed out, 4 refused.";
@@ -25,6 +29,9 @@ pub enum Command {
     Dev(Dev),
     /// Show the epoch and the members
     Status(Connection),
+    /// Read and write keys, with transactions and history
+    #[command(subcommand)]
+    Kv(KvCommand),
     /// Store and fetch files of any size, named by their content
     #[command(subcommand)]
     Blob(BlobCommand),
@@ -68,7 +75,8 @@ pub struct Seeds {
 #[derive(Args)]
 pub struct Connection {
     /// The file made by `rota authority client` or `rota dev`
-    #[arg(long, value_name = "FILE", env = "ROTA_PROFILE", default_value = ".rota/client.toml")]
+    #[arg(long, value_name = "FILE", env = "ROTA_PROFILE", default_value = DEV_PROFILE)]
+    #[arg(value_parser = OsStringValueParser::new().map(profile_path))]
     pub profile: PathBuf,
     /// How long to keep trying; for a blob, for each chunk
     #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = parse_duration)]
@@ -78,6 +86,80 @@ pub struct Connection {
     pub json: bool,
     #[command(flatten)]
     pub seeds: Seeds,
+}
+
+#[derive(Args)]
+pub struct KeyspaceArgs {
+    /// Keyspaces are independent of each other, and spread over the cluster
+    #[arg(long, value_name = "NAME", default_value = "default")]
+    pub keyspace: String,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(Args)]
+pub struct Key {
+    /// Of up to 4 KiB
+    pub key: OsString,
+    #[command(flatten)]
+    pub at: KeyspaceArgs,
+}
+
+#[derive(Subcommand)]
+pub enum KvCommand {
+    /// Set a key
+    Put {
+        #[command(flatten)]
+        key: Key,
+        /// The value, or - for standard input
+        #[arg(allow_negative_numbers = true)]
+        value: OsString,
+        /// Delete the key after this long
+        #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+        ttl: Option<Duration>,
+    },
+    /// Print a key's value
+    Get {
+        #[command(flatten)]
+        key: Key,
+        /// As it was at this revision
+        #[arg(long, value_name = "N")]
+        revision: Option<u64>,
+    },
+    /// Delete a key, if there is one
+    Delete(Key),
+    /// Set a key if it has the expected value; otherwise exit with 1
+    Cas {
+        #[command(flatten)]
+        key: Key,
+        /// The expected value
+        #[arg(allow_negative_numbers = true)]
+        old: OsString,
+        /// The new value, or - for standard input
+        #[arg(allow_negative_numbers = true)]
+        new: OsString,
+    },
+    /// Add one to a number, which starts at 0, and print the result
+    Incr(Key),
+    /// Print the keys, one a line
+    List {
+        /// Only those that start with this
+        #[arg(long, value_name = "P", default_value = "", hide_default_value = true)]
+        prefix: OsString,
+        #[command(flatten)]
+        at: KeyspaceArgs,
+    },
+    /// Print each change as it happens, until stopped
+    Watch {
+        /// Only of keys that start with this
+        #[arg(long, value_name = "P", default_value = "", hide_default_value = true)]
+        prefix: OsString,
+        /// Start with the changes of this revision
+        #[arg(long, value_name = "N")]
+        revision: Option<u64>,
+        #[command(flatten)]
+        at: KeyspaceArgs,
+    },
 }
 
 #[derive(Subcommand)]
@@ -93,7 +175,7 @@ pub enum BlobCommand {
     Get {
         /// What `rota blob put` printed
         id: BlobId,
-        /// Where to write it [default: standard output]
+        /// Where to write it [default: standard output, also with --json]
         #[arg(long, value_name = "FILE")]
         out: Option<PathBuf>,
         #[command(flatten)]
@@ -123,7 +205,7 @@ pub enum ObjectCommand {
     },
     /// Print an object's value
     Get(ObjectName),
-    /// Delete an object
+    /// Delete an object, if there is one
     Delete(ObjectName),
 }
 
@@ -133,6 +215,13 @@ pub enum LocateCommand {
     Blob {
         /// What `rota blob put` printed
         id: BlobId,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// The replicas of a keyspace, its leading member first
+    Kv {
+        /// The keyspace's name
+        keyspace: String,
         #[command(flatten)]
         connection: Connection,
     },
@@ -233,7 +322,7 @@ pub enum AuthorityCommand {
     Revoke {
         #[command(flatten)]
         certificate: CertificateArgs,
-        /// As `rota status` shows it
+        /// A node's, as `rota status` shows it, or a client's, as `rota authority client` printed it
         #[arg(long, value_name = "PUBLIC_KEY")]
         key: PublicKey,
     },
@@ -310,4 +399,9 @@ fn parse_socket(text: &str) -> Result<SocketAddr, String> {
     let sockets = std::net::ToSocketAddrs::to_socket_addrs(&full);
     let first = sockets.ok().and_then(|sockets| sockets.min_by_key(SocketAddr::is_ipv6));
     first.ok_or_else(|| "write it as IP:PORT, such as 127.0.0.1:8080 or 0.0.0.0:7001".into())
+}
+
+/// An empty `ROTA_PROFILE` counts as unset.
+fn profile_path(path: OsString) -> PathBuf {
+    if path.is_empty() { DEV_PROFILE.into() } else { path.into() }
 }

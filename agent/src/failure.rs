@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-use rota_client::Error;
+use rota_client::{Error, kv};
 use rota_core::StoreError;
 
 pub type Result<T = ()> = std::result::Result<T, Failure>;
@@ -55,7 +55,10 @@ impl Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         match error {
-            Error::InvalidInput(_) | Error::Io(_) => Self::bad_input(error),
+            Error::Kv(kv::Error::NoLease) => Self::NotFound(error.to_string()),
+            Error::InvalidInput(_) | Error::Rejected(_) | Error::Kv(_) | Error::Io(_) => {
+                Self::bad_input(error)
+            }
             Error::Refused(message) => Self::Refused(message),
             Error::Unavailable { reached_cluster: false, .. } => Self::Unavailable(format!(
                 "{error}. Check that the nodes are running, or give a live one's address with --seed"

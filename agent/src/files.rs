@@ -12,8 +12,11 @@ use crate::failure::{Failure, Result};
 
 #[derive(Clone, Copy)]
 pub enum Access {
-    Public = 0o666,
-    Secret = 0o600,
+    /// It replaces an older document of its kind.
+    Public,
+    /// Public, but nothing could make it again, so it replaces nothing.
+    Unique,
+    Secret,
 }
 
 pub fn is_standard_stream(path: &Path) -> bool {
@@ -45,7 +48,7 @@ pub fn invalid(path: &Path) -> impl FnOnce(DocumentError) -> Failure {
     move |error| Failure::bad_input(format!("{} {error}", path.display()))
 }
 
-/// Replaces only an empty file or, if it holds no secret, an older document of the same kind.
+/// An empty file is always replaced.
 pub fn write<T: Document>(path: &Path, document: &T, access: Access) -> Result {
     let text = document::render(document);
     if is_standard_stream(path) {
@@ -55,7 +58,7 @@ pub fn write<T: Document>(path: &Path, document: &T, access: Access) -> Result {
     if fs::metadata(path).is_ok_and(|file| file.len() > 0) && !is_replaceable() {
         let path = path.display();
         return Err(Failure::bad_input(format!(
-            "{path} already exists; remove it or choose another name"
+            "{path} already exists, and may be irreplaceable; choose another name"
         )));
     }
     let mut file = Replacement::begin(path, access)?;
@@ -81,12 +84,21 @@ impl<'a> Replacement<'a> {
             Ok(existing) if !existing.is_file() => File::create(path).map(Target::Direct),
             existing => {
                 let kept = existing.ok().filter(|_| matches!(access, Access::Public));
-                let mode =
-                    kept.map_or(Permissions::from_mode(access as u32), |file| file.permissions());
+                let mode = kept.map_or(
+                    Permissions::from_mode(if matches!(access, Access::Secret) {
+                        0o600
+                    } else {
+                        0o666
+                    }),
+                    |file| file.permissions(),
+                );
                 let temporary =
                     tempfile::Builder::new().permissions(mode).tempfile_in(parent(path));
                 // The temporary file's name would only confuse the message.
-                temporary.map(Target::Temporary).map_err(|error| error.kind().into())
+                temporary.map(Target::Temporary).map_err(|error| match error.kind() {
+                    io::ErrorKind::NotFound => io::Error::other("its directory does not exist"),
+                    kind => kind.into(),
+                })
             }
         };
         Ok(Self { path, file: file.map_err(Failure::cannot("write", path))? })

@@ -1,4 +1,4 @@
-//! The `rota` command, as a library.
+//! The `rota` command as a library, to build a node that runs your own [`Service`]s.
 //!
 //! In reading order:
 //!
@@ -22,11 +22,35 @@ mod stranger;
 use std::process::ExitCode;
 
 use clap::Parser;
+use rota_dbft::Services;
+pub use rota_dbft::{Item, Rejection, Service};
 
-/// Builds a program that has all of the `rota` command.
+/// Builds a program that has all of the `rota` command, and whose nodes run your services too.
+///
+/// ```no_run
+/// use rota_agent::{Builder, Item, Rejection, Service};
+///
+/// struct Note;
+///
+/// impl Service for Note {
+///     fn execute(&self, item: &mut Item, text: &[u8]) -> Result<Vec<u8>, Rejection> {
+///         item.put("text", text.to_vec())?;
+///         Ok(Vec::new())
+///     }
+///
+///     fn query(&self, item: &Item, _: &[u8]) -> Result<Vec<u8>, Rejection> {
+///         Ok(item.get("text").unwrap_or_default().into())
+///     }
+/// }
+///
+/// fn main() -> std::process::ExitCode {
+///     Builder::new().service("note", Note).main()
+/// }
+/// ```
 #[derive(Debug, Default)]
-#[non_exhaustive]
-pub struct Builder {}
+pub struct Builder {
+    services: Services,
+}
 
 impl Builder {
     /// Rota as it ships.
@@ -34,9 +58,25 @@ impl Builder {
         Self::default()
     }
 
+    /// Adds a service under the name that clients call it by. Every node of a cluster must have the
+    /// same services.
+    ///
+    /// # Panics
+    ///
+    /// If the name is taken, as `kv` is, or does not have from 1 to 256 bytes.
+    #[must_use]
+    pub fn service(mut self, name: &str, service: impl Service) -> Self {
+        assert!(
+            (1..=rota_dbft::MAX_NAME_BYTES).contains(&name.len()),
+            "a service's name is empty or too long"
+        );
+        assert!(self.services.add(name, service), "there is a service named {name:?} already");
+        self
+    }
+
     /// Runs the command that the process's arguments name, and returns its exit code.
     pub fn main(self) -> ExitCode {
-        match commands::run(cli::Command::parse()) {
+        match commands::run(cli::Command::parse(), self.services) {
             Ok(()) => ExitCode::SUCCESS,
             Err(failure) => failure.report(),
         }

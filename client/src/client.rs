@@ -69,8 +69,13 @@ impl Client {
     }
 
     pub(crate) async fn call(&self, call: Call, bytes: usize) -> Result<Answer, Error> {
+        self.call_weighing(call, bytes.max(MIN_CALL_BYTES)).await
+    }
+
+    /// A call that mostly waits weighs next to nothing, so that it keeps no other out.
+    pub(crate) async fn call_weighing(&self, call: Call, bytes: usize) -> Result<Answer, Error> {
         let deadline = rota_net::now() + self.timeout;
-        let room = self.room.clone().acquire_many_owned(bytes.max(MIN_CALL_BYTES) as u32);
+        let room = self.room.clone().acquire_many_owned(bytes as u32);
         let room = match tokio::time::timeout(self.timeout, room).await {
             Ok(room) => room.map_err(|_| Error::Closed)?,
             Err(_) => {
@@ -91,7 +96,7 @@ impl Client {
     ) -> Result<Option<Bytes>, Error> {
         match self.call(Call::Dbqs(call), bytes).await? {
             Answer::Value(value) => Ok(value),
-            Answer::Status { .. } => unreachable!("only a status call has a status"),
+            _ => unreachable!("a storage call has a value"),
         }
     }
 }

@@ -78,7 +78,7 @@ impl Client {
         self.locate(object.0.key()).await
     }
 
-    async fn locate(&self, key: Digest) -> Result<Vec<String>, Error> {
+    pub(crate) async fn locate(&self, key: Digest) -> Result<Vec<String>, Error> {
         let (config, _) = self.latest().await?;
         let members = config.group_for(key).map(|group| group.members).unwrap_or_default();
         Ok(members.iter().filter_map(|m| config.address(m.key)).map(ToString::to_string).collect())
@@ -87,7 +87,7 @@ impl Client {
     async fn latest(&self) -> Result<(Arc<Config>, bool), Error> {
         match self.call(Call::Status, 0).await? {
             Answer::Status { config, has_changes } => Ok((config, has_changes)),
-            Answer::Value(_) => unreachable!("a status call has a status"),
+            _ => unreachable!("a status call has a status"),
         }
     }
 
@@ -98,7 +98,7 @@ impl Client {
         let CertificateFile { cluster, certificate } = document::parse(certificate)
             .map_err(|error| Error::invalid(format!("the certificate {error}")))?;
         if cluster != self.cluster {
-            return Err(Error::from_failure(Failure::Rejected(Refusal::Foreign)));
+            return Err(Error::from_failure(Failure::BadCertificate(Refusal::Foreign)));
         }
         if !matches!(certificate.body.grant, Grant::Revoke { .. } | Grant::Set { .. }) {
             return Err(Error::invalid(

@@ -15,11 +15,20 @@ pub enum Error {
     #[error("{0}")]
     Refused(String),
 
+    /// A service would not run the call, and changed nothing.
+    #[error("{0}")]
+    Rejected(String),
+
+    /// The key-value service would not run the call, and changed nothing.
+    #[error(transparent)]
+    Kv(#[from] crate::kv::Error),
+
     /// Too few nodes answered in time.
     #[error("{}", unavailable(*may_have_happened, *reached_cluster))]
     #[non_exhaustive]
     Unavailable {
-        /// Whether a write was sent. If so it may take effect, now or later.
+        /// Whether a write was sent. If so its outcome is unknown: it may take effect, now or later,
+        /// but only once.
         may_have_happened: bool,
         /// Whether the client held a lease, which shows that the committee was answering.
         reached_cluster: bool,
@@ -41,8 +50,11 @@ fn unavailable(may_have_happened: bool, reached_cluster: bool) -> String {
         "timed out without a lease from the cluster: too few of its nodes are up, or none is at a \
          known address"
     };
-    let outcome =
-        if may_have_happened { "the write may have happened" } else { "nothing was changed" };
+    let outcome = if may_have_happened {
+        "outcome unknown: the write may have happened"
+    } else {
+        "nothing was changed"
+    };
     format!("{cause}; {outcome}")
 }
 
@@ -59,9 +71,13 @@ impl Error {
             Failure::Refused(reason) => Self::Refused(format!(
                 "the cluster refused this profile: {reason}; ask its authority for another"
             )),
-            Failure::Rejected(reason) => Self::Refused(format!(
+            Failure::BadCertificate(reason) => Self::Refused(format!(
                 "the cluster refused the certificate: {reason}; ask its authority for another"
             )),
+            Failure::Rejected(message) => Self::Rejected(message),
+            Failure::OutcomeUnknown => {
+                Self::Unavailable { may_have_happened: true, reached_cluster: true }
+            }
             Failure::CounterExhausted => {
                 Self::Refused("one of the object's writers has used up its versions".into())
             }

@@ -9,6 +9,10 @@
 //!
 //! let client = Client::new(Profile::load(".rota/client.toml")?)?;
 //!
+//! let keyspace = client.keyspace("default");
+//! keyspace.put("colour", "blue").await?;
+//! assert_eq!(keyspace.get("colour").await?.unwrap().value, "blue");
+//!
 //! let settings = client.object("settings")?;
 //! client.put_object(&settings, "colour = blue").await?;
 //! assert_eq!(client.get_object(&settings).await?.unwrap(), "colour = blue");
@@ -23,7 +27,7 @@
 //! ```
 //!
 //! In reading order: `profile`, `client` (with the `driver` behind it), `object`, `blob`,
-//! `cluster`, `error`.
+//! `service`, [`kv`], `cluster`, `error`.
 
 #![warn(missing_docs)]
 
@@ -33,8 +37,10 @@ mod cluster;
 mod driver;
 mod error;
 mod ids;
+pub mod kv;
 mod object;
 mod profile;
+mod service;
 
 pub use blob::Blob;
 pub use bytes::Bytes;
@@ -44,3 +50,4 @@ pub use error::Error;
 pub use ids::{BlobId, PublicKey};
 pub use object::{MAX_OBJECT_BYTES, Object};
 pub use profile::Profile;
+pub use service::Item;

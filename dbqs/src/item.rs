@@ -1,10 +1,11 @@
 //! What is stored, and what makes it believable.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use rota_core::{
-    Certificate, ClusterId, Digest, Grant, Header, PublicKey, Role, SecretKey, Signature, Statement,
+    Author, Certificate, CertificateCache, Digest, Grant, Header, PublicKey, Role, Signature,
+    Statement,
 };
 use serde::{Deserialize, Serialize};
 
@@ -13,7 +14,6 @@ pub const MAX_NAME_BYTES: usize = 1024;
 pub const MAX_WRITERS: usize = 64;
 /// A chunk of a blob starts with a byte that says what it holds.
 const MAX_CHUNK_BYTES: usize = MAX_VALUE_BYTES + 1;
-const MAX_CACHED_CREDENTIALS: usize = 4096;
 
 pub fn chunk_key(chunk: &[u8]) -> Digest {
     Digest::of_bytes("rota chunk", chunk)
@@ -97,6 +97,15 @@ pub enum Item {
 }
 
 impl Item {
+    /// `None` makes a tombstone.
+    pub fn object(author: &Author, name: ObjectName, counter: u64, value: Option<Bytes>) -> Self {
+        let digest = value.as_deref().map(value_digest);
+        let version = Version { counter, writer: author.key.public(), value: digest };
+        let signature = author.key.sign(author.cluster, &Write { key: name.key(), version });
+        let head = Head { name, version, signature, credential: author.credential.clone() };
+        Self::Object(Box::new(head), value.unwrap_or_default())
+    }
+
     pub fn key(&self) -> Digest {
         match self {
             Self::Chunk(chunk) => chunk_key(chunk),
@@ -125,25 +134,6 @@ impl Item {
     }
 }
 
-/// A client as the author of objects.
-#[derive(Clone)]
-pub struct Writer {
-    pub cluster: ClusterId,
-    pub key: SecretKey,
-    pub credential: Certificate,
-}
-
-impl Writer {
-    /// `None` deletes.
-    pub fn sign(&self, name: ObjectName, counter: u64, value: Option<Bytes>) -> Item {
-        let digest = value.as_deref().map(value_digest);
-        let version = Version { counter, writer: self.key.public(), value: digest };
-        let signature = self.key.sign(self.cluster, &Write { key: name.key(), version });
-        let head = Head { name, version, signature, credential: self.credential.clone() };
-        Item::Object(Box::new(head), value.unwrap_or_default())
-    }
-}
-
 /// An item that has proved itself.
 pub(crate) struct Checked {
     key: Digest,
@@ -163,7 +153,7 @@ impl Checked {
 /// Checks items, and remembers the credentials that it has seen.
 #[derive(Default)]
 pub(crate) struct Checker {
-    credentials: BTreeMap<PublicKey, Certificate>,
+    credentials: CertificateCache,
 }
 
 impl Checker {
@@ -194,20 +184,8 @@ impl Checker {
 
     /// Revocation and expiry do not count: what a writer wrote must outlive its credential.
     fn was_writer(&mut self, writer: PublicKey, credential: &Certificate, header: &Header) -> bool {
-        if self.credentials.get(&writer) == Some(credential) {
-            return true;
-        }
-        let Grant::Client { key, role, .. } = credential.body.grant else { return false };
-        let is_writer = key == writer
-            && role >= Role::Writer
+        matches!(credential.body.grant, Grant::Client { key, role, .. } if key == writer && role >= Role::Writer)
             && credential.signer == header.authority
-            && credential.is_genuine(header.cluster);
-        if is_writer {
-            if self.credentials.len() >= MAX_CACHED_CREDENTIALS {
-                self.credentials.pop_first();
-            }
-            self.credentials.insert(writer, credential.clone());
-        }
-        is_writer
+            && self.credentials.verify(credential, header.cluster).is_some()
     }
 }

@@ -21,7 +21,7 @@ mod replica;
 pub use client::{Call, Client, Failure};
 pub use item::{
     Head, InvalidName, Item, MAX_NAME_BYTES, MAX_VALUE_BYTES, MAX_WRITERS, ObjectName, Version,
-    Writer, chunk_key,
+    chunk_key,
 };
 pub use message::{Action, Message, Reply, Request, Want};
 pub use replica::Replica;

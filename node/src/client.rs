@@ -7,9 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use rota_core::files::ProfileFile;
 use rota_core::{
-    Certificate, Config, Entropy, Env, Io, MemoryStore, Outgoing, Peer, Refusal, Time,
+    Author, Certificate, Config, Entropy, Env, Io, MemoryStore, Outgoing, Peer, Refusal, Time,
 };
-use rota_dbqs::Writer;
 use rota_ms::{Done, Job, Question, Questions, Subscriber};
 
 use crate::{Envelope, Message, Transmit};
@@ -20,6 +19,7 @@ const STALLED: Duration = Duration::from_secs(1);
 #[derive(Clone, Debug)]
 pub enum Call {
     Dbqs(rota_dbqs::Call),
+    Dbft(rota_dbft::Call),
     /// A revocation or a settings certificate.
     Submit(Box<Certificate>),
     Status,
@@ -29,11 +29,15 @@ pub enum Call {
 pub enum Answer {
     /// What a read found. A write finds nothing.
     Value(Option<Bytes>),
+    Response(rota_dbft::Response),
     /// A Config that was the latest during the call, and whether its successor will differ.
-    Status { config: Arc<Config>, has_changes: bool },
+    Status {
+        config: Arc<Config>,
+        has_changes: bool,
+    },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Failure {
     /// `had_lease` tells a cluster that could not be reached from a group that did not answer.
     TimedOut {
@@ -43,8 +47,12 @@ pub enum Failure {
     /// The client's own credential.
     Refused(Refusal),
     /// The certificate that it submitted.
-    Rejected(Refusal),
+    BadCertificate(Refusal),
     CounterExhausted,
+    /// By a service, which changed nothing.
+    Rejected(String),
+    /// The operation may have run, but its item no longer remembers.
+    OutcomeUnknown,
 }
 
 pub struct Client {
@@ -52,6 +60,7 @@ pub struct Client {
     subscriber: Subscriber,
     questions: Questions,
     dbqs: rota_dbqs::Client,
+    dbft: rota_dbft::Client,
     next_call: u64,
     /// When each began, and its deadline.
     calls: BTreeMap<u64, (Time, Time)>,
@@ -62,19 +71,16 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(profile: ProfileFile, entropy: Box<dyn Entropy>, now: Time) -> Self {
+    pub fn new(profile: ProfileFile, mut entropy: Box<dyn Entropy>, now: Time) -> Self {
         let ProfileFile { secret_key: key, cluster, credential } = profile;
+        let (me, author) = (key.public(), Author { cluster: cluster.id, key, credential });
         Self {
+            dbft: rota_dbft::Client::new(author.clone(), &mut *entropy),
             // A client stores nothing.
             env: Env::new(Arc::new(MemoryStore::default()), entropy, now),
-            subscriber: Subscriber::new(
-                cluster.id,
-                key.public(),
-                Some(cluster.service_key),
-                cluster.seeds,
-            ),
+            subscriber: Subscriber::new(cluster.id, me, Some(cluster.service_key), cluster.seeds),
             questions: Questions::default(),
-            dbqs: rota_dbqs::Client::new(Writer { cluster: cluster.id, key, credential }),
+            dbqs: rota_dbqs::Client::new(author),
             next_call: 0,
             calls: BTreeMap::new(),
             next_search: Time::ZERO,
@@ -90,6 +96,7 @@ impl Client {
         let id = self.next_call;
         match call {
             Call::Dbqs(call) => self.dbqs.start(id, call),
+            Call::Dbft(call) => self.dbft.start(id, call, now),
             Call::Submit(certificate) => self.questions.ask(id, Question::Submit(certificate)),
             Call::Status => self.questions.ask(id, Question::HasChanges),
         }
@@ -115,7 +122,12 @@ impl Client {
                     self.finish(id, outcome.map(Answer::Value).map_err(Failure::from));
                 }
             }
-            (Message::Dbqs(_), None) => {}
+            (Message::Dbft(message), Some(config)) => {
+                for (id, outcome) in self.dbft.handle(&config, peer.key, message, now) {
+                    self.finish(id, outcome.map(Answer::Response).map_err(Failure::from));
+                }
+            }
+            (Message::Dbqs(_) | Message::Dbft(_), None) => {}
         }
         self.run_ms(|subscriber, _, io| subscriber.notice(peer, epoch, false, io));
     }
@@ -128,7 +140,7 @@ impl Client {
             rota_ms::Answer::Refused(reason @ Refusal::LacksRole(_)) => {
                 Err(Failure::Refused(reason))
             }
-            rota_ms::Answer::Refused(reason) => Err(Failure::Rejected(reason)),
+            rota_ms::Answer::Refused(reason) => Err(Failure::BadCertificate(reason)),
         };
         self.finish(id, result);
     }
@@ -145,9 +157,10 @@ impl Client {
         if let Some(config) = &leased {
             self.run_ms(|_, questions, io| questions.advance(config, io));
             let mut io = Io::new(&mut self.env);
-            self.dbqs.advance(config, &mut io);
+            io.nest(Message::Dbqs, |io| self.dbqs.advance(config, io));
+            io.nest(Message::Dbft, |io| self.dbft.advance(config, io));
             let sent = io.into_outbox();
-            self.transmit(sent, Message::Dbqs);
+            self.transmit(sent, |message| message);
         }
         if let Some(&(began, _)) = self.calls.values().next()
             && self.env.is_due(began + STALLED)
@@ -159,7 +172,8 @@ impl Client {
         while let Some(&(deadline, id)) = self.deadlines.first()
             && (refusal.is_some() || self.env.is_due(deadline))
         {
-            let may_have_happened = self.dbqs.cancel(id) | self.questions.cancel(id);
+            let may_have_happened =
+                self.dbqs.cancel(id) | self.dbft.cancel(id) | self.questions.cancel(id);
             let timed_out = Failure::TimedOut { may_have_happened, had_lease: leased.is_some() };
             let refused = refusal.filter(|_| !may_have_happened).map(Failure::Refused);
             self.finish(id, Err(refused.unwrap_or(timed_out)));
@@ -210,6 +224,16 @@ impl From<rota_dbqs::Failure> for Failure {
         match failure {
             rota_dbqs::Failure::Refused(reason) => Self::Refused(reason),
             rota_dbqs::Failure::CounterExhausted => Self::CounterExhausted,
+        }
+    }
+}
+
+impl From<rota_dbft::Failure> for Failure {
+    fn from(failure: rota_dbft::Failure) -> Self {
+        match failure {
+            rota_dbft::Failure::Refused(reason) => Self::Refused(reason),
+            rota_dbft::Failure::Rejected(message) => Self::Rejected(message),
+            rota_dbft::Failure::OutcomeUnknown => Self::OutcomeUnknown,
         }
     }
 }

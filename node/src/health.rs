@@ -37,7 +37,8 @@ impl fmt::Display for Health {
             Self::CatchingUp => "reconciling its arcs with their groups",
             Self::Leaving => "leaving: keep it running until its data has been handed over",
             Self::Left => {
-                "this node has left the cluster and holds no data; it can be switched off"
+                "this node has left the cluster and holds no data; it can be switched off. To return it \
+ needs a new admission and, if it was revoked, a new key"
             }
         })
     }

@@ -1,12 +1,14 @@
-//! One node: the membership service and quorum storage, which meet only in the Config.
+//! One node: the membership service, quorum storage and state machines, which meet only in the
+//! Config.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use rota_core::{
-    Batch, Config, Disk, Entropy, Env, Epoch, Hello, Incarnation, Io, LinkId, MemberId, Outgoing,
-    Peer, Recipient, Standing, Store, StoreError, Table, Time, codec,
+    Alarm, Batch, Config, Disk, Entropy, Env, Epoch, GroupId, Hello, Incarnation, Io, LinkId,
+    MemberId, Outgoing, Peer, Recipient, Standing, Store, StoreError, Table, Time, codec,
 };
+use rota_dbft::{Geometry, Services};
 use rota_ms::{Done, Identity, Job, Membership};
 
 use crate::early::Early;
@@ -35,6 +37,12 @@ pub fn create_incarnation(store: &dyn Store, incarnation: Incarnation) -> Result
     store.commit(&batch)
 }
 
+struct Protocols<'a> {
+    ms: &'a mut Membership,
+    dbqs: &'a mut rota_dbqs::Replica,
+    dbft: &'a mut rota_dbft::Replica,
+}
+
 enum Parcel {
     ForPeers(Transmit),
     ForMe(Envelope),
@@ -46,8 +54,13 @@ pub struct Node {
     env: Env,
     ms: Membership,
     dbqs: rota_dbqs::Replica,
+    dbft: rota_dbft::Replica,
     /// The epoch that storage has been told of, and whether that came with a Config.
     followed: (Epoch, bool),
+    /// What the membership service and storage were last advanced with.
+    advanced: (bool, Vec<GroupId>),
+    ms_alarm: Alarm,
+    dbqs_alarm: Alarm,
     early: Early,
     outbox: Outbox<Parcel>,
     unsent_bytes: usize,
@@ -60,6 +73,8 @@ pub struct Node {
 impl Node {
     pub fn open(
         identity: Identity,
+        services: Services,
+        geometry: Geometry,
         store: Arc<dyn Store>,
         entropy: Box<dyn Entropy>,
         now: Time,
@@ -70,10 +85,14 @@ impl Node {
         let mut node = Self {
             me,
             myself: Peer::new(LOOPBACK, me.key, hello, cluster),
+            dbft: rota_dbft::Replica::open(me, identity.key.clone(), services, geometry, &env.disk),
             ms: Membership::open(identity, &mut env),
             env,
             dbqs: rota_dbqs::Replica::new(me),
             followed: (Epoch::GENESIS, false),
+            advanced: (false, Vec::new()),
+            ms_alarm: Alarm::default(),
+            dbqs_alarm: Alarm::default(),
             early: Early::default(),
             outbox: Outbox::new(),
             unsent_bytes: 0,
@@ -108,7 +127,9 @@ impl Node {
             _ if self.is_early(peer, &envelope) => self.early.push(peer.clone(), envelope, bytes),
             message => self.dispatch(peer, epoch, message),
         }
-        self.run_ms(|ms, io| ms.notice(peer, epoch, may_hint, io));
+        if epoch != self.ms.epoch() {
+            self.run_ms(|ms, io| ms.notice(peer, epoch, may_hint, io));
+        }
     }
 
     /// Whether the sender's later Config may be what gives the message its meaning.
@@ -123,6 +144,10 @@ impl Node {
                 Message::Dbqs(message) => {
                     message.group().is_some_and(|id| id.birth > config.epoch())
                 }
+                Message::Dbft(message) => {
+                    message.group.birth > config.epoch()
+                        || message.follows_the_end() && config.group(message.group).is_some()
+                }
             }
     }
 
@@ -136,8 +161,17 @@ impl Node {
                 self.run_ms(|ms, io| ms.handle(peer, standing, message, io));
             }
             (standing, Message::Dbqs(message)) => {
+                self.dbqs_alarm.ring();
                 let is_leased = self.ms.is_leased(self.env.now);
-                self.run_dbqs(|dbqs, io| dbqs.handle(peer, standing, message, is_leased, io));
+                self.run(Message::Dbqs, |node, io| {
+                    node.dbqs.handle(peer, standing, message, is_leased, io)
+                });
+            }
+            (standing, Message::Dbft(message)) => {
+                let is_leased = self.ms.is_leased(self.env.now);
+                self.run(Message::Dbft, |node, io| {
+                    node.dbft.handle(peer, standing, message, is_leased, io)
+                });
             }
         }
     }
@@ -160,9 +194,7 @@ impl Node {
             self.release();
             let followed = self.followed;
             let is_leased = self.ms.is_leased(now);
-            self.run_dbqs(|dbqs, io| dbqs.advance(is_leased, io));
-            let held: Vec<_> = self.dbqs.held().collect();
-            self.run_ms(|ms, io| ms.advance(&held, io));
+            self.advance_protocols(is_leased);
             let is_unchanged = followed == self.followed && is_leased == self.ms.is_leased(now);
             if is_unchanged && !self.outbox.has_released() {
                 break;
@@ -170,6 +202,27 @@ impl Node {
         }
         self.update_health();
         self.env.take_wake()
+    }
+
+    fn advance_protocols(&mut self, is_leased: bool) {
+        let (was_leased, reported) = &mut self.advanced;
+        if std::mem::replace(was_leased, is_leased) != is_leased || !self.dbqs.is_swept() {
+            self.dbqs_alarm.ring();
+        }
+        let mut io = Io::new(&mut self.env);
+        io.nest(Message::Dbqs, |io| {
+            self.dbqs_alarm.advance(io, |io| self.dbqs.advance(is_leased, io))
+        });
+        io.nest(Message::Dbft, |io| self.dbft.advance(is_leased, io));
+        // A member holds an arc only if it does for both.
+        let held: Vec<_> = self.dbqs.held().filter(|&group| self.dbft.holds(group)).collect();
+        if held != std::mem::replace(reported, held.clone()) {
+            self.ms_alarm.ring();
+        }
+        io.nest(Message::Ms, |io| self.ms_alarm.advance(io, |io| self.ms.advance(&held, io)));
+        let sent = io.into_outbox();
+        self.hold(sent, |message| message);
+        self.follow_config();
     }
 
     /// Sends on what the disk no longer holds back. A node's messages to itself take the same path.
@@ -229,7 +282,11 @@ impl Node {
             return Health::Refused(reason);
         }
         if self.ms.has_left() {
-            return if self.dbqs.is_swept() { Health::Left } else { Health::Leaving };
+            return if self.dbqs.is_swept() && self.dbft.is_swept() {
+                Health::Left
+            } else {
+                Health::Leaving
+            };
         }
         let Some(config) = self.ms.config() else { return Health::Searching };
         match config.member(self.me.key) {
@@ -240,27 +297,23 @@ impl Node {
             _ if !self.ms.is_leased(now) => Health::Unleased,
             _ if self.ms.lacks_share() => Health::LacksShare,
             _ if !self.dbqs.has_settled() => Health::Settling,
-            _ if !self.dbqs.holds_its_arcs() => Health::CatchingUp,
+            _ if !self.dbqs.holds_its_arcs() || !self.dbft.has_caught_up() => Health::CatchingUp,
             _ => Health::Ready,
         }
     }
 
     fn run_ms(&mut self, step: impl FnOnce(&mut Membership, &mut Io<rota_ms::Message>)) {
-        let mut io = Io::new(&mut self.env);
-        step(&mut self.ms, &mut io);
-        let sent = io.into_outbox();
-        self.hold(sent, Message::Ms);
+        self.ms_alarm.ring();
+        self.run(Message::Ms, |node, io| step(node.ms, io));
         self.follow_config();
     }
 
-    fn run_dbqs(
-        &mut self,
-        step: impl FnOnce(&mut rota_dbqs::Replica, &mut Io<rota_dbqs::Message>),
-    ) {
+    /// Runs one step of one protocol.
+    fn run<M>(&mut self, wrap: fn(M) -> Message, step: impl FnOnce(Protocols, &mut Io<M>)) {
         let mut io = Io::new(&mut self.env);
-        step(&mut self.dbqs, &mut io);
+        step(Protocols { ms: &mut self.ms, dbqs: &mut self.dbqs, dbft: &mut self.dbft }, &mut io);
         let sent = io.into_outbox();
-        self.hold(sent, Message::Dbqs);
+        self.hold(sent, wrap);
     }
 
     fn hold<M>(&mut self, sent: Vec<Outgoing<M>>, wrap: fn(M) -> Message) {
@@ -290,6 +343,8 @@ impl Node {
         let current = (self.ms.epoch(), self.ms.config().is_some());
         if std::mem::replace(&mut self.followed, current) != current {
             self.dbqs.apply(self.ms.config().cloned());
+            self.dbqs_alarm.ring();
+            self.dbft.apply(self.ms.config().cloned(), &mut self.env);
             for (peer, envelope, bytes) in self.early.take() {
                 self.receive(&peer, envelope, bytes);
             }

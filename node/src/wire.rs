@@ -16,6 +16,7 @@ pub struct Envelope {
 pub enum Message {
     Ms(rota_ms::Message),
     Dbqs(rota_dbqs::Message),
+    Dbft(rota_dbft::Message),
 }
 
 impl Envelope {

@@ -25,8 +25,7 @@ pub fn succession(old: &Config, new: &Config) -> Verdict {
     ensure(new.groups().all(|group| group.members.len() == new.settings().group().size()), || {
         format!("a group of epoch {epoch} is short of members")
     })?;
-    let predecessors = new.body().handovers.iter().flat_map(|handover| &handover.predecessors);
-    let mut named = predecessors.flat_map(|group| group.keys()).chain(after.committee_keys());
+    let mut named = new.ended_groups().flat_map(|group| group.keys()).chain(after.committee_keys());
     ensure(named.all(|key| new.lists(key)), || {
         format!("epoch {epoch} names a node that it does not list")
     })
@@ -85,8 +84,12 @@ fn clean_disk(world: &World, host: Host) -> Verdict {
     let mut instances: Vec<_> =
         disk.keys(Table::Log, b"").into_iter().map(|key| key[..32].to_vec()).collect();
     instances.dedup();
-    ensure(instances.len() <= usize::from(is_seated), || {
+    let groups = config.groups().filter(|group| group.members.contains(&me)).count();
+    ensure(instances.len() <= usize::from(is_seated) + groups, || {
         format!("node {host} keeps an old consensus log")
+    })?;
+    ensure(groups > 0 || disk.keys(Table::Nodes, b"").is_empty(), || {
+        format!("node {host} keeps a state without a group")
     })
 }
 

@@ -2,14 +2,13 @@
 //! machines that the `rota` binary drives; the network, the disks and the clock come from a seed.
 //!
 //! - `world`: the scheduler, the hosts and the network between them.
-//! - `workload`, `history`: what clients do, and whether what they saw is linearizable.
+//! - `workload`: what clients do, and whether what they saw is linearizable.
 //! - `checks`: what must hold of the nodes, always and once they have calmed down.
 //! - `adversary`: hosts that lie.
 //! - `scenarios`: the stories that are run.
 
 pub mod adversary;
 pub mod checks;
-mod history;
 mod scenarios;
 pub mod workload;
 mod world;

@@ -17,8 +17,8 @@ fn totals(scenario: Scenario, seeds: std::ops::Range<u64>) -> BTreeMap<&'static 
 }
 
 #[test]
-fn two_hundred_seeds_of_churn_and_crashes_are_linearizable() {
-    for (what, count) in totals(Scenario::Churn, 0..200) {
+fn five_hundred_seeds_of_churn_and_crashes_are_linearizable() {
+    for (what, count) in totals(Scenario::Churn, 0..500) {
         assert!(count > 0, "no seed had any {what}");
     }
 }

@@ -17,7 +17,11 @@ pub async fn run(command: AuthorityCommand) -> Result {
             let requests = requests.iter().map(|path| files::read(path)).collect::<Result<_>>()?;
             let genesis =
                 Authority::open(&dir)?.genesis(Settings::default().with(&settings), requests)?;
-            files::write(&out, &genesis, Access::Public)
+            files::write(&out, &genesis, Access::Unique)?;
+            note(
+                "signed; give it to each founder's `rota node run --cluster`, and then to `rota cluster pin`",
+            );
+            Ok(())
         }
         AuthorityCommand::Client { signing, name, role, valid_epochs } => {
             let (authority, cluster) = signing.open()?;
@@ -32,7 +36,9 @@ pub async fn run(command: AuthorityCommand) -> Result {
         }
         AuthorityCommand::Admit { certificate, no_committee, request } => {
             let request = files::read(&request)?;
-            certificate.issue(|_| Ok(Authority::admission(request, !no_committee))).await
+            certificate.issue(|_| Ok(Authority::admission(request, !no_committee))).await?;
+            note("signed; give it to the node's `rota node run --cert`");
+            Ok(())
         }
         AuthorityCommand::Revoke { certificate, key } => {
             certificate.issue(|authority| revocation(authority, key)).await?;

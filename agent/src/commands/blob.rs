@@ -18,21 +18,25 @@ pub async fn run(command: BlobCommand) -> Result {
             let id = connection.with_client(async |client| put(client, &file).await).await?;
             connection.print(id, json!({ "id": id.to_string() }))
         }
-        BlobCommand::Get { id, out, connection } => match out
-            .filter(|out| !files::is_standard_stream(out))
-        {
-            Some(out) => {
-                let mut file = Replacement::begin(&out, Access::Public)?;
-                let bytes =
-                    connection.with_client(async |client| get(client, id, &mut file).await).await?;
-                file.finish()?;
-                connection.print("", json!({ "id": id.to_string(), "bytes": bytes }))
+        BlobCommand::Get { id, out, connection } => {
+            match out.filter(|out| !files::is_standard_stream(out)) {
+                Some(out) => {
+                    let mut file = Replacement::begin(&out, Access::Public)?;
+                    let stop = super::stop_signal()?;
+                    let bytes = tokio::select! {
+                    bytes = connection.with_client(async |client| get(client, id, &mut file).await) => bytes?,
+                    // Returning drops the unfinished file.
+                    () = stop => return Err(Failure::Unavailable("interrupted; nothing was written".into())),
+                    };
+                    file.finish()?;
+                    connection.print("", json!({ "id": id.to_string(), "bytes": bytes }))
+                }
+                None => connection
+                    .with_client(async |client| get(client, id, &mut io::stdout()).await)
+                    .await
+                    .map(drop),
             }
-            None => connection
-                .with_client(async |client| get(client, id, &mut io::stdout()).await)
-                .await
-                .map(drop),
-        },
+        }
     }
 }
 

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use rota_client::{Client, Error};
-use rota_core::document;
+use rota_client::{Client, Error, Status};
 use rota_core::files::{CertificateFile, GenesisFile};
+use rota_core::{Grant, document};
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 
@@ -24,8 +24,12 @@ pub async fn run(command: ClusterCommand) -> Result {
         }
         ClusterCommand::Submit { certificate: path, connection } => {
             let certificate = files::read_bytes(&path)?;
-            document::parse::<CertificateFile>(&certificate).map_err(files::invalid(&path))?;
+            let file: CertificateFile =
+                document::parse(&certificate).map_err(files::invalid(&path))?;
             let submit = async |client: &Client| {
+                if let Grant::Revoke { key } = file.certificate.body.grant {
+                    describe_revocation(&client.status().await?, key.to_string());
+                }
                 client.submit(&certificate).await?;
                 // The change is safe by now, so the command has succeeded whatever follows.
                 Ok(timeout(connection.timeout, waiting_changes(client))
@@ -56,4 +60,14 @@ async fn waiting_changes(client: &Client) -> std::result::Result<Vec<String>, Er
         status = client.status().await?;
     }
     Ok(status.waiting)
+}
+
+/// The cluster keeps no list of clients, so it cannot tell a client's key from a mistyped one.
+fn describe_revocation(status: &Status, key: String) {
+    match status.members.iter().find(|member| member.key.to_string() == key) {
+        Some(member) => super::note(format!("revoking the node at {}", member.address)),
+        None => super::note(format!(
+            "revoking {key}, which is no member's key; if it is meant to be a client's, check it"
+        )),
+    }
 }

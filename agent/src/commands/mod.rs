@@ -4,6 +4,7 @@ mod authority;
 mod blob;
 mod cluster;
 mod dev;
+mod kv;
 mod node;
 mod object;
 mod status;
@@ -12,14 +13,15 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use rota_client::{Client, Profile};
+use rota_dbft::Services;
 use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::cli::{Command, Connection, LocateCommand, NodeCommand};
+use crate::cli::{Command, Connection, DEV_PROFILE, LocateCommand, NodeCommand};
 use crate::failure::{Failure, Result};
 use crate::files;
 
-pub fn run(command: Command) -> Result {
+pub fn run(command: Command, services: Services) -> Result {
     let mut builder = match command {
         // A node's protocols take this thread, and its network the others.
         Command::Node(NodeCommand::Run(_)) | Command::Blob(_) => {
@@ -34,8 +36,9 @@ pub fn run(command: Command) -> Result {
             Command::Status(connection) => status::run(&connection).await,
             Command::Blob(command) => blob::run(command).await,
             Command::Object(command) => object::run(command).await,
+            Command::Kv(command) => kv::run(command).await,
             Command::Locate(command) => locate(command).await,
-            Command::Node(command) => node::run(command).await,
+            Command::Node(command) => node::run(command, services).await,
             Command::Authority(command) => authority::run(command).await,
             Command::Cluster(command) => cluster::run(command).await,
         }
@@ -55,6 +58,10 @@ async fn locate(command: LocateCommand) -> Result {
             connection.with_client(async |client| Ok(client.locate_blob(*id).await?)).await?,
             connection,
         ),
+        LocateCommand::Kv { keyspace, connection } => {
+            let locate = async |client: &Client| Ok(client.keyspace(keyspace).locate().await?);
+            (connection.with_client(locate).await?, connection)
+        }
         LocateCommand::Object(name) => {
             let locate =
                 async |client: &Client| Ok(client.locate_object(&name.resolve(client)?).await?);
@@ -73,7 +80,12 @@ impl Connection {
         let client = Client::new(profile)?.with_timeout(self.timeout);
         let result = work(&client).await;
         client.close().await;
-        result
+        match result {
+            Err(Failure::Unavailable(message)) if self.profile.as_os_str() == DEV_PROFILE => {
+                Err(Failure::Unavailable(format!("{message}. Is `rota dev` running?")))
+            }
+            other => other,
+        }
     }
 
     fn profile(&self) -> Result<Profile> {
@@ -101,6 +113,14 @@ impl Connection {
 
 fn print_line(line: impl Display) -> Result {
     writeln!(io::stdout(), "{line}").map_err(Failure::writing_output)
+}
+
+/// Byte for byte, with nothing added.
+fn print_bytes(bytes: &[u8]) -> Result {
+    io::stdout()
+        .write_all(bytes)
+        .and_then(|()| io::stdout().flush())
+        .map_err(Failure::writing_output)
 }
 
 fn note(line: impl Display) {

@@ -7,6 +7,7 @@ use std::path::Path;
 use rota_core::document::{self, DocumentError};
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile};
 use rota_core::{Address, ClusterId, Decree, Genesis, Grant, PublicKey, Verified};
+use rota_dbft::Services;
 use rota_net::Network;
 use rota_node::Identity;
 use tracing::level_filters::LevelFilter;
@@ -17,12 +18,12 @@ use crate::failure::{Failure, Result};
 use crate::node_dir::NodeDir;
 use crate::{files, runtime};
 
-pub async fn run(command: NodeCommand) -> Result {
+pub async fn run(command: NodeCommand, services: Services) -> Result {
     match command {
         NodeCommand::Init { dir, address, engine } => {
             print_line(NodeDir::init(&dir, address, engine)?.node.key)
         }
-        NodeCommand::Run(args) => run_node(args).await,
+        NodeCommand::Run(args) => run_node(args, services).await,
     }
 }
 
@@ -34,7 +35,7 @@ struct Cluster {
     seeds: Vec<Address>,
 }
 
-async fn run_node(args: NodeRun) -> Result {
+async fn run_node(args: NodeRun, services: Services) -> Result {
     // All that can be wrong with the input is found before the store is opened.
     let dir = NodeDir::open(&args.dir)?;
     let cluster = read_cluster(&args.cluster)?;
@@ -71,7 +72,7 @@ async fn run_node(args: NodeRun) -> Result {
         admission,
         seeds,
     };
-    runtime::run(identity, store, socket, http, || dir.claim_for(cluster.id), stop).await
+    runtime::run(identity, services, store, socket, http, || dir.claim_for(cluster.id), stop).await
 }
 
 fn read_cluster(path: &Path) -> Result<Cluster> {
@@ -128,7 +129,7 @@ fn bind(listen: Option<SocketAddr>, address: &Address) -> Result<UdpSocket> {
         }
         own => own.unwrap_or_else(|| Network::bind_any(port)),
     };
-    bound.map_err(cannot_listen(address, "--listen"))
+    bound.map_err(cannot_listen(address, "`rota node init --address`"))
 }
 
 fn cannot_listen(address: impl std::fmt::Display, flag: &str) -> impl FnOnce(io::Error) -> Failure {

@@ -1,7 +1,5 @@
 //! `rota object`.
 
-use std::io::{self, Write};
-
 use rota_client::{Client, MAX_OBJECT_BYTES, Object};
 use serde_json::json;
 
@@ -31,10 +29,7 @@ pub async fn run(command: ObjectCommand) -> Result {
                     json!({ "name": object.name, "value": text, "value_hex": hex }),
                 );
             }
-            io::stdout()
-                .write_all(&value)
-                .and_then(|()| io::stdout().flush())
-                .map_err(Failure::writing_output)
+            super::print_bytes(&value)
         }
         ObjectCommand::Delete(object) => {
             let delete =

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{Hello, Store};
+use rota_dbft::{Geometry, Services};
 use rota_net::{Network, OsEntropy, now};
 use rota_node::{Health, Identity, Node};
 use tokio::sync::watch;
@@ -24,6 +25,7 @@ const CLOSE_GRACE: Duration = Duration::from_millis(100);
 /// `claim` is called before the node first writes to its store.
 pub async fn run(
     identity: Identity,
+    services: Services,
     store: Arc<dyn Store>,
     socket: UdpSocket,
     http: Option<TcpListener>,
@@ -34,7 +36,14 @@ pub async fn run(
     let hello =
         Hello { cluster: identity.cluster, certificate: identity.admission.as_deref().cloned() };
     let (network, mut inbox) = Network::listen(socket, &identity.key, &hello).map_err(unusable)?;
-    let mut node = Node::open(identity, store.clone(), Box::new(OsEntropy), now());
+    let mut node = Node::open(
+        identity,
+        services,
+        Geometry::STANDARD,
+        store.clone(),
+        Box::new(OsEntropy),
+        now(),
+    );
     let (health, watched) = watch::channel(node.health());
     if let Some(listener) = http {
         http::serve(listener, watched).map_err(unusable)?;

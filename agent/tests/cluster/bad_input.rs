@@ -100,6 +100,11 @@ fn bad_input_is_named_and_changes_nothing() {
             2,
             "already exists",
         ),
+        (
+            &format!("authority genesis --dir auth --out genesis.toml {requests} n3/request.toml"),
+            2,
+            "already exists",
+        ),
         ("authority init --dir auth", 2, "already holds an authority"),
         ("node init --dir n4 --address 127.0.0.1:7001", 2, "already holds a node"),
         ("node init --dir new --address 0.0.0.0:7001", 2, "wildcard"),

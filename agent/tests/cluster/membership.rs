@@ -73,6 +73,8 @@ fn a_revocation_waits_for_a_replacement_without_unsettling_the_cluster() {
         (Some(true), Some(true))
     );
     assert!(cluster.rota.ok("status").contains("for more members"));
+    cluster.sign("set", "--out set.cert f=2");
+    assert!(cluster.rota.ok("cluster submit set.cert --timeout 60s").contains("setting f=2"));
 
     cluster.admit();
     cluster.wait_for_member(0, None);

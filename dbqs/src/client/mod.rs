@@ -5,19 +5,15 @@
 mod phase;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Config, Digest, Epoch, Group, PublicKey, Refusal, Time};
+use rota_core::{Author, Config, Digest, Epoch, Group, Latency, PublicKey, Refusal, Time};
 
 use self::phase::{Phase, Step};
 use crate::item::Checker;
 use crate::message::{Message, Reply, Request};
-use crate::{Io, ObjectName, Writer};
+use crate::{Io, ObjectName};
 
-const MIN_HEDGE: Duration = Duration::from_millis(50);
-const MIN_RESEND: Duration = Duration::from_millis(400);
-const MAX_RESEND: Duration = Duration::from_secs(10);
 const MAX_SUSPECTS: usize = 1024;
 
 #[derive(Clone, Debug)]
@@ -60,7 +56,7 @@ struct Operation {
 }
 
 pub struct Client {
-    writer: Writer,
+    author: Author,
     checker: Checker,
     operations: BTreeMap<u64, Operation>,
     /// From a round's id to its call's.
@@ -70,23 +66,22 @@ pub struct Client {
     unstarted: Vec<u64>,
     /// No round is due before this time, or under this epoch.
     quiet: Option<(Time, Epoch)>,
-    /// Rises quickly and falls slowly.
-    latency: Duration,
+    latency: Latency,
     /// Members that left a chunk's read unanswered. They are asked last until they answer again.
     suspects: BTreeSet<PublicKey>,
 }
 
 impl Client {
-    pub fn new(writer: Writer) -> Self {
+    pub fn new(author: Author) -> Self {
         Self {
-            writer,
+            author,
             checker: Checker::default(),
             operations: BTreeMap::new(),
             rounds: BTreeMap::new(),
             next_round: 0,
             unstarted: Vec::new(),
             quiet: None,
-            latency: MIN_HEDGE,
+            latency: Latency::default(),
             suspects: BTreeSet::new(),
         }
     }
@@ -150,11 +145,11 @@ impl Client {
         }
         let wait = if round.reserve.is_empty() {
             round.resends += 1;
-            MIN_RESEND.max(4 * self.latency).saturating_mul(round.resends)
+            self.latency.resend(round.resends)
         } else {
-            MIN_HEDGE.max(3 * self.latency)
+            self.latency.hedge()
         };
-        round.next_send = io.now + wait.min(MAX_RESEND);
+        round.next_send = io.now + wait;
         operation.has_written |= operation.phase.changes_something();
         let action = operation.phase.action(operation.key);
         io.broadcast(to, Message::Request(Request { id: round.id, group: round.group.id, action }));
@@ -211,7 +206,7 @@ impl Client {
             if is_believed { Step::Done(Err(Failure::Refused(reason))) } else { Step::Wait }
         } else {
             let (key, header) = (operation.key, config.header());
-            operation.phase.take(key, reply, quorums, &self.writer, &mut self.checker, header)
+            operation.phase.take(key, reply, quorums, &self.author, &mut self.checker, header)
         };
         match step {
             // The member that was asked does not have the chunk, so the rest are asked at once.
@@ -235,11 +230,8 @@ impl Client {
     }
 
     fn finish_round(&mut self, id: u64, now: Time) {
-        let Some(round) = self.end_round(id) else { return };
-        // A round that was repeated may have waited for a repair, which says little about the
-        // network, so it can only double the estimate.
-        let took = (now - round.started).min(2 * self.latency + MIN_HEDGE);
-        let weight = if took > self.latency { 2 } else { 16 };
-        self.latency = (self.latency * (weight - 1) + took) / weight;
+        if let Some(round) = self.end_round(id) {
+            self.latency.observe(now - round.started);
+        }
     }
 }

@@ -8,12 +8,12 @@
 //! | get an object | read a quorum's highest version | write it back, unless the quorum agreed |
 
 use bytes::Bytes;
-use rota_core::{Digest, Header, Quorums};
+use rota_core::{Author, Digest, Header, Quorums};
 
 use super::{Call, Failure, Outcome};
 use crate::item::Checker;
 use crate::message::{Action, Reply};
-use crate::{Item, ObjectName, Version, Writer, chunk_key};
+use crate::{Item, ObjectName, Version, chunk_key};
 
 pub(super) enum Phase {
     FindingChunk {
@@ -92,7 +92,7 @@ impl Phase {
         key: Digest,
         reply: Reply,
         quorums: Quorums,
-        writer: &Writer,
+        author: &Author,
         checker: &mut Checker,
         header: &Header,
     ) -> Step {
@@ -133,7 +133,7 @@ impl Phase {
             (Self::Writing { stored, .. }, Reply::Stored) => *stored += 1,
             _ => {}
         }
-        if self.replies() < quorums.quorum() { Step::Wait } else { self.conclude(writer) }
+        if self.replies() < quorums.quorum() { Step::Wait } else { self.conclude(author) }
     }
 
     fn replies(&self) -> usize {
@@ -145,7 +145,7 @@ impl Phase {
         }
     }
 
-    fn conclude(&self, writer: &Writer) -> Step {
+    fn conclude(&self, author: &Author) -> Step {
         match self {
             Self::FindingChunk { .. }
             | Self::ReadingObject { highest: None, .. }
@@ -162,7 +162,7 @@ impl Phase {
                 let highest = versions.iter().flatten().map(|version| version.counter).max();
                 match highest.unwrap_or(0).checked_add(1) {
                     Some(counter) => Step::Next(Self::writing(
-                        writer.sign(name.clone(), counter, value.clone()),
+                        Item::object(author, name.clone(), counter, value.clone()),
                         false,
                     )),
                     None => Step::Done(Err(Failure::CounterExhausted)),

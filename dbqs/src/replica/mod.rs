@@ -53,8 +53,7 @@ impl Replica {
                 }
                 self.holdings.insert(holding.group().id, holding);
             }
-            let ended = config.body().handovers.iter().flat_map(|handover| &handover.predecessors);
-            let ours = ended.filter(|group| group.members.contains(&self.me));
+            let ours = config.ended_groups().filter(|group| group.members.contains(&self.me));
             covered.extend(ours.flat_map(|group| group.arc.spans()));
         }
         self.sweep.restrict_to(Span::gaps(covered));
@@ -164,7 +163,7 @@ impl Replica {
         let Some(group) = config.group(group).filter(|group| group.has_key(asker)) else {
             return false;
         };
-        let predecessors = config.handover(group.id).map_or(&[][..], |h| &h.predecessors);
+        let predecessors = config.predecessors(group.id);
         let serves = |source: &Group| {
             source.members.contains(&self.me)
                 && source.arc.overlap(&group.arc).iter().any(|common| common.covers(span))

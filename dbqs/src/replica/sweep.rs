@@ -29,7 +29,7 @@ impl Sweep {
 
     /// The sync of one batch brings on the next.
     pub fn advance(&mut self, shelf: &mut Shelf, env: &mut Env) {
-        while env.disk.syncs_owed() < 2
+        while env.disk.may_do_chores()
             && let Some(span) = self.remaining.pop()
         {
             let batch = shelf::listings(span, BATCH, &env.disk);

@@ -1,11 +1,15 @@
 //! What the authority signs once a cluster exists.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Address, Digest, Epoch, PublicKey, Refusal, Setting, Signed, Statement};
+use crate::{
+    Address, ClusterId, Digest, Epoch, PublicKey, Refusal, SecretKey, Setting, Signature, Signed,
+    Statement, Verified,
+};
 
 pub type Certificate = Signed<Decree>;
 
@@ -64,6 +68,38 @@ pub struct Admission {
     pub randomness: Digest,
     /// Whether the coin may draw the node into a committee.
     pub eligible: bool,
+}
+
+/// A client as the signer of writes, which carry its credential to those who check them.
+#[derive(Clone)]
+pub struct Author {
+    pub cluster: ClusterId,
+    pub key: SecretKey,
+    pub credential: Certificate,
+}
+
+/// Spares checking the same credential's signature with every write.
+#[derive(Default)]
+pub struct CertificateCache(BTreeMap<Signature, Verified<Decree>>);
+
+impl CertificateCache {
+    const CAPACITY: usize = 4096;
+
+    /// `cluster` is the same in every call.
+    pub fn verify(
+        &mut self,
+        certificate: &Certificate,
+        cluster: ClusterId,
+    ) -> Option<&Verified<Decree>> {
+        if self.0.get(&certificate.signature).is_none_or(|known| **known != *certificate) {
+            let verified = certificate.clone().verify(cluster)?;
+            if self.0.len() >= Self::CAPACITY {
+                self.0.pop_first();
+            }
+            self.0.insert(certificate.signature, verified);
+        }
+        self.0.get(&certificate.signature)
+    }
 }
 
 /// Each role may do all that those before it may.

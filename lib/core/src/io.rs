@@ -71,6 +71,31 @@ impl Env {
     }
 }
 
+/// Spares a part that has had no input its `advance`, until the time that it last asked for.
+pub struct Alarm(Option<Time>);
+
+impl Default for Alarm {
+    fn default() -> Self {
+        Self(Some(Time::ZERO))
+    }
+}
+
+impl Alarm {
+    /// The part has had an input.
+    pub fn ring(&mut self) {
+        *self = Self::default();
+    }
+
+    pub fn advance<M>(&mut self, io: &mut Io<M>, advance: impl FnOnce(&mut Io<M>)) {
+        if self.0.is_some_and(|time| io.is_due(time)) {
+            let others = io.wake.take();
+            advance(io);
+            self.0 = io.wake;
+            others.inspect(|&time| io.wake_at(time));
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Recipient {
     /// At the address in the current Config.

@@ -8,7 +8,9 @@ use ed25519_zebra::{SigningKey, VerificationKey};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::hex_array::{self, hex_array};
-use crate::{ClusterId, Digest};
+use crate::{ClusterId, Digest, memo};
+
+const VERIFY: &str = "ed25519 verify";
 
 /// Something that can be signed.
 ///
@@ -37,10 +39,13 @@ impl PublicKey {
         statement: &impl Statement,
         signature: &Signature,
     ) -> bool {
-        let signature = ed25519_zebra::Signature::from_bytes(&signature.0);
-        VerificationKey::try_from(self.0)
-            .and_then(|key| key.verify(&signature, &statement.digest(cluster).0))
-            .is_ok()
+        let digest = statement.digest(cluster);
+        memo::pure(VERIFY, &(self, digest, signature), || {
+            let signature = ed25519_zebra::Signature::from_bytes(&signature.0);
+            VerificationKey::try_from(self.0)
+                .and_then(|key| key.verify(&signature, &digest.0))
+                .is_ok()
+        })
     }
 }
 
@@ -61,7 +66,10 @@ impl SecretKey {
     }
 
     pub fn sign(&self, cluster: ClusterId, statement: &impl Statement) -> Signature {
-        Signature(self.0.sign(&statement.digest(cluster).0).to_bytes())
+        let digest = statement.digest(cluster);
+        let signature = Signature(self.0.sign(&digest.0).to_bytes());
+        memo::pure(VERIFY, &(self.public(), digest, signature), || true);
+        signature
     }
 }
 

@@ -7,9 +7,10 @@
 //! - `settings`, `certificate`, `genesis`: what the authority signs.
 //! - `config`: an epoch's membership, as the committee signs it.
 //! - `peer`: what a Config allows the other end of a connection to do.
-//! - `store`, `io`: how a protocol reaches the disk, the network and the clock.
+//! - `store`, `io`: how a protocol reaches the disk, the network and the clock. `latency` is how
+//!   long a client waits.
 //! - [`document`], [`files`]: the files that people copy between machines.
-//! - [`fixtures`]: a seeded cluster on paper, for tests and the simulator.
+//! - [`fixtures`], [`memo`]: for tests and the simulator.
 
 mod address;
 mod certificate;
@@ -24,6 +25,8 @@ mod hex_array;
 mod ids;
 mod io;
 mod keys;
+mod latency;
+pub mod memo;
 pub mod merkle;
 mod peer;
 mod ring;
@@ -32,7 +35,7 @@ mod store;
 mod time;
 
 pub use address::{Address, InvalidAddress};
-pub use certificate::{Admission, Certificate, Decree, Grant, Role};
+pub use certificate::{Admission, Author, Certificate, CertificateCache, Decree, Grant, Role};
 pub use config::{
     Absence, Backlog, Body, Change, ChosenDealer, Commitment, Config, Delta, Handover, Header,
     MAX_MEMBERS, MAX_REVOKED, Member, Point, Removal, Ring, ServiceKey, ServiceSignature, Sharing,
@@ -42,8 +45,9 @@ pub use genesis::{Endorsement, Founder, Genesis, InvalidGenesis, Origin};
 pub use group::{Contact, Group, GroupId, MemberId, Quorums, Seat};
 pub use hex_array::InvalidHex;
 pub use ids::{ClusterId, Digest, Epoch, Incarnation};
-pub use io::{Entropy, Env, Io, Outgoing, Recipient};
+pub use io::{Alarm, Entropy, Env, Io, Outgoing, Recipient};
 pub use keys::{PublicKey, SecretKey, Signature, Signed, Statement, Verified};
+pub use latency::Latency;
 pub use peer::{Hello, LinkId, Peer, Refusal, Standing};
 pub use ring::{RingArc, RingId, Span};
 pub use settings::{InvalidSetting, MAX_FAULTS, Setting, Settings, parse_duration};

@@ -45,7 +45,7 @@ pub enum Refusal {
     Foreign,
     #[error("it is unknown to this cluster's authority")]
     Unknown,
-    #[error("it is not valid before a later epoch")]
+    #[error("it was signed for an epoch that has not come yet (see `rota status` and --epoch)")]
     NotYetValid,
     #[error("it has expired")]
     Expired,

@@ -124,7 +124,11 @@ impl Settings {
 }
 
 fn text(duration: &Duration) -> String {
-    humantime::format_duration(*duration).to_string()
+    humantime::format_duration(*duration)
+        .to_string()
+        .replace("days", "d")
+        .replace("day", "d")
+        .replace(' ', "")
 }
 
 fn within<T: PartialOrd>(

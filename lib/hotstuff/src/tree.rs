@@ -169,10 +169,8 @@ impl Tree {
     }
 
     pub fn skip_to(&mut self, height: Height, tip: Digest, disk: &mut Disk) {
-        if height > self.chain.height {
-            self.truncate(self.chain.height, disk);
-            self.set_chain(Chain { floor: height, height, tip }, disk);
-        }
+        self.truncate(self.chain.height, disk);
+        self.set_chain(Chain { floor: height, height, tip }, disk);
     }
 
     pub fn committed(&self, height: Height, disk: &Disk) -> Option<(Block, Qc)> {

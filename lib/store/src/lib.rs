@@ -42,7 +42,7 @@ impl Store for DiskStore {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
         match table {
             Table::Secrets => self.secrets.get(key),
-            Table::Values => self.large.get(&tree_key(table, key), &*self.tree),
+            Table::Values | Table::Nodes => self.large.get(&tree_key(table, key), &*self.tree),
             _ => self.tree.get(&tree_key(table, key)),
         }
     }
@@ -60,7 +60,7 @@ impl Store for DiskStore {
         let mut entries = Vec::new();
         for (key, value) in self.tree.scan(first..=last, limit)? {
             let value = match table {
-                Table::Values => self.large.resolve(&key, value, &*self.tree)?,
+                Table::Values | Table::Nodes => self.large.resolve(&key, value, &*self.tree)?,
                 _ => Some(value),
             };
             entries.extend(value.map(|value| (key[1..].to_vec(), value)));
@@ -75,7 +75,7 @@ impl Store for DiskStore {
             match (table, value) {
                 (Table::Secrets, Some(secret)) => kept.push((key, secret)),
                 (Table::Secrets, None) => erased.push(key),
-                (Table::Values, _) => {
+                (Table::Values | Table::Nodes, _) => {
                     writes.push(spill.write(tree_key(table, key), value, &*self.tree)?)
                 }
                 _ => writes.push((tree_key(table, key), value.cloned())),

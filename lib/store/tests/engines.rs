@@ -11,7 +11,7 @@ use rota_core::fixtures::SeededEntropy;
 use rota_core::{Batch, MemoryStore, Store, StoreError, Table};
 use rota_store::{DiskStore, Engine};
 
-const TABLES: [Table; 5] = [Table::Meta, Table::Log, Table::Index, Table::Values, Table::Secrets];
+const TABLES: [Table; 5] = [Table::Meta, Table::Nodes, Table::Index, Table::Values, Table::Secrets];
 const LARGE: usize = 100_000;
 
 fn each_engine(test: impl Fn(&dyn Fn() -> DiskStore, &Path)) {

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 
 use rota_core::{
     ChosenDealer, ClusterId, Commitment, Contact, Epoch, Incarnation, Point, Quorums, Seat,
-    Sharing, Signature, Statement,
+    Sharing, Signature, Statement, memo,
 };
 use serde::{Deserialize, Serialize};
 
@@ -56,6 +56,7 @@ pub enum InvalidLog {
 
 #[derive(Clone, Debug)]
 pub struct ValidLog {
+    commitment: Commitment,
     public: PublicPolynomial,
     dealer: ChosenDealer,
 }
@@ -103,7 +104,11 @@ impl Resharing {
         let public = self.check_commitment(dealer, &log.commitment)?;
         self.check_reveals(log, &public)?;
         self.check_acknowledgements(dealer, log)?;
-        Ok(ValidLog { public, dealer: ChosenDealer { seat: dealer, reveals: log.reveals.clone() } })
+        Ok(ValidLog {
+            commitment: log.commitment.clone(),
+            public,
+            dealer: ChosenDealer { seat: dealer, reveals: log.reveals.clone() },
+        })
     }
 
     /// Another degree would change who can sign, and another secret would change the key.
@@ -149,9 +154,12 @@ impl Resharing {
     /// The new sharing. `logs` come from a quorum of the old committee, one from each.
     pub fn conclude(&self, logs: &[ValidLog]) -> Sharing {
         let dealt: Vec<_> = logs.iter().map(|log| (log.dealer.seat, &log.public)).collect();
+        let inputs: Vec<_> = logs.iter().map(|log| (log.dealer.seat, &log.commitment)).collect();
         Sharing {
             attempt: self.attempt,
-            public: PublicPolynomial::interpolate(&dealt).to_commitment(),
+            public: memo::pure("bls reshare", &inputs, || {
+                PublicPolynomial::interpolate(&dealt).to_commitment()
+            }),
             dealers: logs.iter().map(|log| log.dealer.clone()).collect(),
         }
     }

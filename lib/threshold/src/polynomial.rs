@@ -3,7 +3,7 @@
 use blstrs::{G2Affine, G2Projective, Scalar};
 use ff::Field;
 use group::Group;
-use rota_core::{Commitment, Entropy, Point, Quorums, Seat, ServiceKey};
+use rota_core::{Commitment, Entropy, Point, Quorums, Seat, ServiceKey, memo};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
@@ -40,7 +40,9 @@ impl PublicPolynomial {
         let coefficient = |key: &ServiceKey| {
             Option::<G2Affine>::from(G2Affine::from_compressed(&key.0)).map(G2Projective::from)
         };
-        commitment.0.iter().map(coefficient).collect::<Option<_>>().map(Self)
+        memo::pure("bls parse", commitment, || {
+            commitment.0.iter().map(coefficient).collect::<Option<_>>().map(Self)
+        })
     }
 
     pub fn to_commitment(&self) -> Commitment {

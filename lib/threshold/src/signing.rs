@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use blst::{BLST_ERROR, min_sig};
 use blstrs::{G1Affine, G1Projective};
-use rota_core::{Commitment, Digest, Point, Seat, ServiceKey, ServiceSignature};
+use rota_core::{Commitment, Digest, Point, Seat, ServiceKey, ServiceSignature, memo};
 
 use crate::PublicPolynomial;
 use crate::polynomial::{compress, lagrange_weights, scalar};
@@ -14,16 +14,20 @@ use crate::polynomial::{compress, lagrange_weights, scalar};
 const CIPHERSUITE: &[u8] = b"BLS_SIG_BLS12381G1_XMD:SHA-256_SSWU_RO_NUL_";
 
 pub fn sign(share: &Point, message: Digest) -> ServiceSignature {
-    let hashed = G1Projective::hash_to_curve(&message.0, CIPHERSUITE, &[]);
+    let hashed = memo::pure("bls hash", &message, || {
+        G1Projective::hash_to_curve(&message.0, CIPHERSUITE, &[])
+    });
     ServiceSignature((hashed * scalar(share)).to_compressed())
 }
 
 /// Costs a pairing.
 pub fn verify(key: &ServiceKey, message: Digest, signature: &ServiceSignature) -> bool {
-    let key = min_sig::PublicKey::uncompress(&key.0);
-    let signature = min_sig::Signature::uncompress(&signature.0);
-    let (Ok(key), Ok(signature)) = (key, signature) else { return false };
-    signature.verify(true, &message.0, CIPHERSUITE, &[], &key, true) == BLST_ERROR::BLST_SUCCESS
+    memo::pure("bls verify", &(key, message, signature), || {
+        let key = min_sig::PublicKey::uncompress(&key.0);
+        let signature = min_sig::Signature::uncompress(&signature.0);
+        let (Ok(key), Ok(signature)) = (key, signature) else { return false };
+        signature.verify(true, &message.0, CIPHERSUITE, &[], &key, true) == BLST_ERROR::BLST_SUCCESS
+    })
 }
 
 /// The service signature, or else the seats whose partial signatures are wrong.
@@ -35,14 +39,16 @@ pub fn combine(
     partials: &BTreeMap<Seat, ServiceSignature>,
 ) -> Result<ServiceSignature, Vec<Seat>> {
     let is_right = |whole: &_| public.0.first().is_some_and(|key| verify(key, message, whole));
-    interpolate(partials).filter(is_right).ok_or_else(|| {
-        let public = PublicPolynomial::parse(public);
-        let is_wrong = |seat: &Seat| {
-            let key = public.as_ref().map(|public| compress(public.public_share(*seat)));
-            !key.is_some_and(|key| verify(&key, message, &partials[seat]))
-        };
-        partials.keys().copied().filter(is_wrong).collect()
-    })
+    memo::pure("bls combine", partials, || interpolate(partials)).filter(is_right).ok_or_else(
+        || {
+            let public = PublicPolynomial::parse(public);
+            let is_wrong = |seat: &Seat| {
+                let key = public.as_ref().map(|public| compress(public.public_share(*seat)));
+                !key.is_some_and(|key| verify(&key, message, &partials[seat]))
+            };
+            partials.keys().copied().filter(is_wrong).collect()
+        },
+    )
 }
 
 fn interpolate(partials: &BTreeMap<Seat, ServiceSignature>) -> Option<ServiceSignature> {

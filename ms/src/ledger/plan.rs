@@ -53,6 +53,7 @@ impl Plan {
             || new.ring != old.ring
             || new.handovers != old.handovers
             || new.revoked.len() != old.revoked.len()
+            || new.backlog.settings_serial != old.backlog.settings_serial
     }
 
     /// The members that have been inactive for `remove_after`.

@@ -56,9 +56,8 @@ pub fn run(seed: u64) -> Verdict<Report> {
     workload.run_for(&mut world, ms(1000))?;
     workload.drain(&mut world)?;
     checks::calm_cluster(&mut world)?;
-    let calls = workload.completed;
     workload.verify(&mut world)?;
-    Ok(Report::new(&world, calls))
+    Ok(Report::new(&world, workload.counts()))
 }
 
 struct Storm {
@@ -87,7 +86,7 @@ impl Storm {
             }
             14..16 => {
                 let size = rng.random_range(1..=3);
-                world.partition(&(0..=self.admin + 3).chain(nodes).sample(rng, size));
+                world.partition(&(0..=self.admin + 2).chain(nodes).sample(rng, size));
             }
             16 if !self.has_wiped => {
                 self.has_wiped = true;

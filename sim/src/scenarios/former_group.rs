@@ -5,8 +5,8 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use rota_core::{Grant, Role, Settings, fixtures};
-use rota_dbqs::{Call as Storage, ObjectName, Writer};
+use rota_core::{Author, Grant, Role, Settings, fixtures};
+use rota_dbqs::{Call as Storage, Item, ObjectName};
 use rota_node::{Answer, Call, Failure, Message};
 
 use super::Report;
@@ -48,10 +48,11 @@ pub fn run(seed: u64) -> Verdict<Report> {
     expect(world.call(admin, put(2), PATIENCE)?, None, "the second write")?;
 
     let credential = fixtures::credential(&world.genesis, admin, Role::Admin).into_signed();
-    let writer = Writer { cluster: world.genesis.cluster(), key: fixtures::key(admin), credential };
+    let writer = Author { cluster: world.genesis.cluster(), key: fixtures::key(admin), credential };
     let old_lease = overheard.take().ok_or("no lease was overheard")?;
     for founder in FOUNDERS {
-        let (stale, old_lease) = (writer.sign(name.clone(), 1, Some(bytes(1))), old_lease.clone());
+        let (stale, old_lease) =
+            (Item::object(&writer, name.clone(), 1, Some(bytes(1))), old_lease.clone());
         world.corrupt(founder, Box::new(FormerMember { epoch, stale, old_lease }));
     }
     world.partition(&[&FOUNDERS[..], &[sleeper]].concat());
@@ -82,7 +83,7 @@ pub fn run(seed: u64) -> Verdict<Report> {
             return Err(format!("a client without a lease got {result:?} from a former group"));
         }
     }
-    Ok(Report::new(&world, 6))
+    Ok(Report::new(&world, Vec::new()))
 }
 
 fn replace_founders(world: &mut World, admin: Host) -> Verdict {

@@ -23,10 +23,10 @@ pub struct Report {
 
 impl Scenario {
     pub fn run(self, seed: u64) -> Verdict<Report> {
-        match self {
+        rota_core::memo::scope(|| match self {
             Self::Churn => churn::run(seed),
             Self::FormerGroup => former_group::run(seed),
-        }
+        })
     }
 
     /// Runs the seeds on every core, and returns each one's verdict in order.
@@ -52,7 +52,7 @@ impl Scenario {
 }
 
 impl Report {
-    fn new(world: &World, calls: usize) -> Self {
+    fn new(world: &World, calls: Vec<(&'static str, usize)>) -> Self {
         let configs: Vec<_> = world.configs().collect();
         let count = |holds: &dyn Fn(&rota_core::Config, &rota_core::Config) -> bool| {
             configs.windows(2).filter(|pair| holds(pair[0], pair[1])).count()
@@ -61,7 +61,11 @@ impl Report {
             new.members().iter().any(|member| old.member(member.key()).is_none())
         };
         let counts = vec![
-            ("calls", calls),
+            ("splits", count(&|old, new| new.groups().count() > old.groups().count())),
+            (
+                "merges",
+                count(&|_, new| new.body().handovers.iter().any(|h| h.predecessors.len() > 1)),
+            ),
             ("epochs", configs.len() - 1),
             ("joins", count(&has_new)),
             ("removals", count(&|old, new| has_new(new, old))),
@@ -89,6 +93,6 @@ impl Report {
                 count(&|_, new| new.header().sharing.dealers.iter().any(|d| !d.reveals.is_empty())),
             ),
         ];
-        Self { trace: world.trace(), counts }
+        Self { trace: world.trace(), counts: [calls, counts].concat() }
     }
 }

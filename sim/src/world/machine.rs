@@ -8,6 +8,7 @@ use rota_core::{
     Batch, ClusterId, Config, Decree, Grant, Hello, Incarnation, LinkId, MemoryStore, Peer, Store,
     Table, Time, Verified, fixtures,
 };
+use rota_dbft::Services;
 use rota_node::{Client, Node};
 
 use super::{Event, Host, World};
@@ -26,6 +27,7 @@ pub(super) struct Machine {
     pub certificate: Option<Verified<Decree>>,
     pub incarnation: Incarnation,
     pub store: Arc<MemoryStore>,
+    pub services: Services,
     pub process: Option<Process>,
     /// Counts crashes, so that events for an earlier process are dropped.
     pub boot: u32,
@@ -44,6 +46,7 @@ impl Machine {
             certificate,
             incarnation: member.incarnation,
             store: Arc::default(),
+            services: Services::default(),
             process: None,
             boot: 0,
             syncing: None,
@@ -86,6 +89,11 @@ impl World {
         match (event, &mut process) {
             (Event::Frame { from, frame }, process) => {
                 self.trace.update(&rota_core::codec::encode(&(now.0, from, host))).update(&frame);
+                tracing::trace!(
+                    from,
+                    "{:.300}",
+                    format!("{:?}", rota_node::Envelope::decode(&frame))
+                );
                 let mut peer = self.machines[from].peer.clone();
                 peer.dialled = true;
                 match process {

@@ -15,6 +15,7 @@ use rota_core::fixtures::{self, SeededEntropy};
 use rota_core::{
     Batch, Config, Epoch, Genesis, Grant, Incarnation, MemberId, Role, Settings, Store, Time,
 };
+use rota_dbft::{Geometry, Services};
 use rota_node::{Answer, Call, Client, Envelope, Failure, Health, Identity, Job, Node};
 
 use self::machine::{Machine, Process};
@@ -25,6 +26,14 @@ use crate::adversary::Adversary;
 
 /// A node or a client. Host `n` has the key and the address of `rota_core::fixtures`' number `n`.
 pub type Host = usize;
+
+/// So small that a few dozen writes make deep trees, checkpoints and forgotten calls.
+const GEOMETRY: Geometry = Geometry {
+    node_bytes: 400,
+    checkpoint_blocks: 6,
+    checkpoint_bytes: 1 << 20,
+    remembered_calls: 24,
+};
 
 enum Event {
     Frame { from: Host, frame: Bytes },
@@ -128,8 +137,22 @@ impl World {
             seeds: self.nodes().filter(|&other| other != host).map(fixtures::address).collect(),
         };
         let store = machine.store.clone();
-        let node = Node::open(identity, store, SeededEntropy::boxed(self.rng.random()), self.now);
+        let node = Node::open(
+            identity,
+            machine.services.clone(),
+            GEOMETRY,
+            store,
+            SeededEntropy::boxed(self.rng.random()),
+            self.now,
+        );
         self.boot(host, Process::Node(Box::new(node)));
+    }
+
+    /// Restarts a node with other services.
+    pub fn install(&mut self, host: Host, services: Services) {
+        self.machines[host].services = services;
+        self.crash(host);
+        self.start(host);
     }
 
     /// Hands a host, with its key, to an adversary.

@@ -32,11 +32,14 @@ pub async fn run(args: Dev) -> Result {
         result = serve(&args, &layout, &mut nodes) => result,
     };
     nodes.stop().await;
+    note("stopped; the same command resumes the cluster");
     result
 }
 
 async fn serve(args: &Dev, layout: &Layout, nodes: &mut Nodes) -> Result {
-    note(format!("starting {} nodes in {}", layout.founders(), args.dir.display()));
+    let verb = if layout.is_resumed { "resuming" } else { "founding" };
+    note(format!("{verb} a cluster in {}", args.dir.display()));
+    nodes.descriptions().for_each(note);
     let changes = if layout.is_resumed { &args.settings[..] } else { &[] };
     let client = tokio::select! {
         client = connect(layout, changes) => client?,
@@ -86,7 +89,7 @@ fn announce(args: &Dev, layout: &Layout) -> Result {
         print_line(format!("  export ROTA_PROFILE={}", quoted(&profile)))?;
     }
     print_line(format!(
-        "  {rota} status\n  echo hello | {rota} object put greeting -\n  {rota} object get greeting\n  {rota} blob put FILE"
+        "  {rota} status\n  {rota} kv put greeting hello\n  {rota} kv get greeting\n  {rota} blob put FILE"
     ))
 }
 

@@ -5,11 +5,14 @@ use std::path::PathBuf;
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
+use rota_core::files::RequestFile;
 use tokio::process::{ChildStdin, Command};
 use tokio::task::JoinSet;
 
 use super::layout::Layout;
 use crate::failure::{Failure, Result};
+use crate::files;
+use crate::node_dir::NodeDir;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -22,12 +25,14 @@ pub struct Nodes {
     /// A node stops when its standard input ends, so none outlives this process.
     leashes: Vec<ChildStdin>,
     exits: JoinSet<Exit>,
+    descriptions: Vec<String>,
 }
 
 impl Nodes {
     pub fn start(layout: &Layout) -> Result<Self> {
         let program = std::env::current_exe().map_err(crate::commands::cannot_start)?;
-        let mut nodes = Self { leashes: Vec::new(), exits: JoinSet::new() };
+        let mut nodes =
+            Self { leashes: Vec::new(), exits: JoinSet::new(), descriptions: Vec::new() };
         for dir in layout.nodes() {
             let log = dir.join("node.log");
             let file = File::options().append(true).create(true).open(&log);
@@ -44,10 +49,20 @@ impl Nodes {
                 .kill_on_drop(true)
                 .spawn()
                 .map_err(Failure::cannot("run", &program))?;
+            let address = files::read::<RequestFile>(&NodeDir::request_path(&dir))?.node.address;
+            nodes.descriptions.push(format!(
+                "  {address}  pid {}  {}",
+                child.id().unwrap_or_default(),
+                log.display()
+            ));
             nodes.leashes.extend(child.stdin.take());
             nodes.exits.spawn(async move { Exit { status: child.wait().await.ok(), log } });
         }
         Ok(nodes)
+    }
+
+    pub fn descriptions(&self) -> impl Iterator<Item = &String> {
+        self.descriptions.iter()
     }
 
     /// `None` once all have exited.

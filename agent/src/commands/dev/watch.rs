@@ -73,7 +73,10 @@ fn changes(old: &Status, new: &Status) -> Vec<String> {
 pub async fn exits(nodes: &mut Nodes) -> Result {
     while let Some(exit) = nodes.next_exit().await {
         let status = exit.status.map_or("unknown status".into(), |status| status.to_string());
-        report(format!("a node has exited ({status}); its log is {}", exit.log.display()));
+        report(format!(
+            "a node has exited ({status}), and returns when `rota dev` next starts; see {}",
+            exit.log.display()
+        ));
     }
     Err(Failure::Unavailable("every node has exited; run `rota dev` again to resume".into()))
 }

@@ -119,6 +119,16 @@ impl Config {
         self.body.ring.groups(self.settings().group())
     }
 
+    /// The ended groups that are still listed. One that has several successors comes up for each.
+    pub fn ended_groups(&self) -> impl Iterator<Item = &Group> {
+        self.body.handovers.iter().flat_map(|handover| &handover.predecessors)
+    }
+
+    /// None once the group has settled.
+    pub fn predecessors(&self, group: GroupId) -> &[Group] {
+        self.handover(group).map_or(&[], |handover| &handover.predecessors)
+    }
+
     /// `None` once the group has settled.
     pub fn handover(&self, group: GroupId) -> Option<&Handover> {
         self.body.handovers.iter().find(|handover| handover.group == group)

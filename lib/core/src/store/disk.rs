@@ -13,6 +13,8 @@ use serde::de::DeserializeOwned;
 use super::{Batch, Entry, Store, StoreError, Table};
 use crate::codec;
 
+const MAX_UNSYNCED_BYTES: usize = 32 << 20;
+
 /// Reads see every earlier write. Writes gather in one batch while the batch before it syncs.
 ///
 /// A read that fails finds nothing and sets [`Disk::failure`] for good. Whoever drives a protocol
@@ -112,6 +114,17 @@ impl Disk {
     /// How many more syncs make every write so far durable.
     pub fn syncs_owed(&self) -> u64 {
         u64::from(self.syncing.is_some()) + u64::from(!self.open.is_empty())
+    }
+
+    /// Background work adds a batch only when this holds, so it goes at the disk's pace, and the
+    /// end of each sync gives it another turn.
+    pub fn may_do_chores(&self) -> bool {
+        self.syncs_owed() < 2
+    }
+
+    /// Whether work that can wait should, to bound memory.
+    pub fn is_backed_up(&self) -> bool {
+        self.unsynced_bytes() > MAX_UNSYNCED_BYTES
     }
 
     pub fn unsynced_bytes(&self) -> usize {

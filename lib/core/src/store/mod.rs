@@ -25,6 +25,10 @@ pub enum Table {
     /// Threshold secrets under file names. A store keeps each in a file of its own, because a
     /// database's old pages linger.
     Secrets = 5,
+    /// State machines' checkpoints, and the bookkeeping of their trees.
+    Groups = 6,
+    /// The nodes of those trees. A store keeps the large ones out of its own.
+    Nodes = 7,
 }
 
 pub type Entry = (Vec<u8>, Bytes);

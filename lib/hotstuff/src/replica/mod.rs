@@ -97,9 +97,11 @@ impl Replica {
 
     /// Goes on from a block that the app knows to be committed, without those before it.
     pub fn skip_to(&mut self, height: Height, block: Digest, disk: &mut Disk) {
-        self.tree.skip_to(height, block, disk);
-        // What it now lacks is worth asking for at once.
-        self.next_question = Time::ZERO;
+        if height > self.committed_height() {
+            self.tree.skip_to(height, block, disk);
+            // What it now lacks is worth asking for at once.
+            self.next_question = Time::ZERO;
+        }
     }
 
     /// Deletes all that the instance with this id has stored.

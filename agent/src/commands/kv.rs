@@ -1,0 +1,174 @@
+//! `rota kv`.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::Duration;
+
+use rota_client::kv::{
+    Compare, Event, KeyValue, Keys, Keyspace, MAX_REQUEST_BYTES, Put, Range, Relation, Txn,
+};
+use serde_json::{Value, json};
+
+use super::{print_bytes, print_line};
+use crate::cli::{Key, KeyspaceArgs, KvCommand};
+use crate::failure::{Failure, Result};
+use crate::files;
+
+pub async fn run(command: KvCommand) -> Result {
+    match command {
+        KvCommand::Put { key, value, ttl } => put(&key, read_value(&value)?, ttl).await,
+        KvCommand::Get { key, revision } => get(&key, revision).await,
+        KvCommand::Delete(key) => {
+            let deleted =
+                key.at.with(async |keyspace| Ok(keyspace.delete(key.alone()?).await?)).await?;
+            key.at.connection.print("", json!({ "deleted": deleted }))
+        }
+        KvCommand::Cas { key, old, new } => swap(&key, &old, read_value(&new)?).await,
+        KvCommand::Incr(key) => {
+            let sum =
+                key.at.with(async |keyspace| Ok(keyspace.increment(key.bytes(), 1).await?)).await?;
+            key.at.connection.print(sum, json!({ "value": sum }))
+        }
+        KvCommand::List { prefix, at } => list(&at, &prefix).await,
+        KvCommand::Watch { prefix, revision, at } => watch(&at, &prefix, revision).await,
+    }
+}
+
+impl KeyspaceArgs {
+    async fn with<T>(&self, work: impl AsyncFnOnce(Keyspace) -> Result<T>) -> Result<T> {
+        self.connection
+            .with_client(async |client| work(client.keyspace(&self.keyspace)).await)
+            .await
+    }
+}
+
+impl Key {
+    fn bytes(&self) -> &[u8] {
+        self.key.as_bytes()
+    }
+
+    /// As a range, whose bounds the service would allow to be empty.
+    fn alone(&self) -> Result<Keys> {
+        if self.key.is_empty() {
+            return Err(Failure::bad_input(rota_client::kv::Error::KeyLength));
+        }
+        Ok(Keys::one(self.bytes()))
+    }
+
+    fn describe(&self) -> String {
+        format!("{:?} in the keyspace {:?}", self.key, self.at.keyspace)
+    }
+}
+
+fn read_value(argument: &OsStr) -> Result<Vec<u8>> {
+    match Path::new(argument) {
+        path if files::is_standard_stream(path) => files::read_up_to(path, MAX_REQUEST_BYTES),
+        _ => Ok(argument.as_bytes().into()),
+    }
+}
+
+async fn put(key: &Key, value: Vec<u8>, ttl: Option<Duration>) -> Result {
+    let put = async |keyspace: Keyspace| {
+        let mut put = Put::new(key.bytes(), value);
+        if let Some(ttl) = ttl {
+            put = put.lease(keyspace.grant(ttl).await?.id);
+        }
+        Ok(keyspace.txn(Txn::new().then(put)).await?.revision)
+    };
+    key.at.connection.print("", json!({ "revision": key.at.with(put).await? }))
+}
+
+async fn get(key: &Key, revision: Option<u64>) -> Result {
+    let get = async |keyspace: Keyspace| match revision {
+        Some(revision) => {
+            Ok(keyspace.range(Range::new(key.alone()?).at(revision)).await?.entries.pop())
+        }
+        None => Ok(keyspace.get(key.bytes()).await?),
+    };
+    let missing = || Failure::NotFound(format!("there is no key {}", key.describe()));
+    let entry = key.at.with(get).await?.ok_or_else(missing)?;
+    if key.at.connection.json { print_line(entry_json(&entry)) } else { print_bytes(&entry.value) }
+}
+
+async fn swap(key: &Key, old: &OsStr, new: Vec<u8>) -> Result {
+    let is_expected = Compare::value(key.alone()?, Relation::Equal, old.as_bytes().to_vec());
+    let txn = Txn::new().when(is_expected).then(Put::new(key.bytes(), new));
+    let result = key.at.with(async |keyspace| Ok(keyspace.txn(txn).await?)).await?;
+    if !result.succeeded {
+        return Err(Failure::NotFound(format!(
+            "the key {} does not have the expected value; nothing was changed",
+            key.describe()
+        )));
+    }
+    key.at.connection.print("", json!({ "revision": result.revision }))
+}
+
+/// Prints the whole list as of one revision, or nothing.
+async fn list(at: &KeyspaceArgs, prefix: &OsStr) -> Result {
+    let list = async |keyspace: Keyspace| {
+        let (mut keys, mut next) =
+            (Vec::new(), Some(Range::new(Keys::prefix(prefix.as_bytes())).keys_only()));
+        while let Some(range) = next {
+            let page = keyspace.range(range.clone()).await?;
+            next = range.after(&page);
+            keys.extend(page.entries.into_iter().map(|entry| entry.key));
+        }
+        Ok(keys)
+    };
+    let keys = at.with(list).await?;
+    let lines: Vec<_> = keys.iter().map(|key| one_line(key)).collect();
+    at.connection.print(
+        lines.join("\n"),
+        json!({ "keys": keys.iter().map(|key| String::from_utf8_lossy(key)).collect::<Vec<_>>() }),
+    )
+}
+
+async fn watch(at: &KeyspaceArgs, prefix: &OsStr, revision: Option<u64>) -> Result {
+    let watch = async |keyspace: Keyspace| {
+        // It also shows at once whether the cluster can be reached.
+        let next = keyspace.revision().await? + 1;
+        let mut changes =
+            keyspace.watch_from(Keys::prefix(prefix.as_bytes()), revision.unwrap_or(next));
+        loop {
+            let Event { revision, key, current, .. } = changes.next().await?;
+            let text = match &current {
+                Some(entry) => {
+                    format!("{revision} put {} {}", one_line(&key), one_line(&entry.value))
+                }
+                None => format!("{revision} delete {}", one_line(&key)),
+            };
+            let json = json!({ "revision": revision, "key": String::from_utf8_lossy(&key), "current": current.as_ref().map(entry_json) });
+            at.connection.print(text, json)?;
+        }
+    };
+    at.with(watch).await
+}
+
+fn entry_json(entry: &KeyValue) -> Value {
+    json!({
+        "key": String::from_utf8_lossy(&entry.key),
+        "value": str::from_utf8(&entry.value).ok(),
+        "value_hex": hex::encode(&entry.value),
+        "create_revision": entry.create_revision,
+        "mod_revision": entry.mod_revision,
+        "version": entry.version,
+        "lease": entry.lease.map(|lease| format!("{:x}", lease.0)),
+    })
+}
+
+/// Escapes what would break a line or steer a terminal, and bytes that are not text.
+fn one_line(bytes: &[u8]) -> String {
+    let mut line = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            if character.is_control() {
+                line.extend(character.escape_default())
+            } else {
+                line.push(character)
+            }
+        }
+        line.extend(chunk.invalid().escape_ascii().map(char::from));
+    }
+    line
+}

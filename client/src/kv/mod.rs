@@ -1,0 +1,183 @@
+//! The key-value service. Its model is etcd's.
+//!
+//! A [`Keyspace`] has a *revision*, which starts at 1 and rises with each change. Past revisions can
+//! be read and watched until they are compacted. Keyspaces are independent of each other, and
+//! spread over the cluster.
+//!
+//! ```no_run
+//! # async fn example(client: rota_client::Client) -> Result<(), rota_client::Error> {
+//! use std::time::Duration;
+//! use rota_client::kv::{Compare, Keys, Put, Relation, Txn};
+//!
+//! // Take a lock that frees itself if its holder dies.
+//! let locks = client.keyspace("locks");
+//! let lease = locks.grant(Duration::from_secs(10)).await?;
+//! let is_free = Compare::version(Keys::one("deploy"), Relation::Equal, 0);
+//! let taken = locks.txn(Txn::new().when(is_free).then(Put::new("deploy", "me").lease(lease.id))).await?;
+//!
+//! if !taken.succeeded {
+//!     let mut changes = locks.watch_from(Keys::one("deploy"), taken.revision + 1);
+//!     while changes.next().await?.current.is_some() {}
+//! }
+//! # Ok(())
+//! # }
+//! ```
+
+mod watch;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use rota_core::codec;
+pub use rota_dbft::kv::{
+    Compare, Delete, Error, Event, KeyValue, Keys, Lease, LeaseId, MAX_KEY_BYTES, MAX_TXN_OPS, Op,
+    OpResult, Page, Put, Range, Relation, Retention, Txn, TxnResult,
+};
+use rota_dbft::kv::{Operation, Query, Reply, SERVICE};
+
+pub use self::watch::Watch;
+use crate::{Client, Item};
+
+type Result<T> = std::result::Result<T, crate::Error>;
+
+/// The size of the largest request, keys and values together: 1.5 MiB.
+pub const MAX_REQUEST_BYTES: usize = rota_dbft::MAX_OPERATION_BYTES;
+
+/// An ordered map of keys to values. Every call is linearizable, and every write runs at most once.
+#[derive(Clone, Debug)]
+pub struct Keyspace(Item);
+
+impl Client {
+    /// A name has from 1 to 256 bytes. A keyspace that has never been written is empty.
+    pub fn keyspace(&self, name: &str) -> Keyspace {
+        Keyspace(self.item(SERVICE, name))
+    }
+}
+
+/// Unpacks the reply, which has to match `$pattern`.
+macro_rules! expect_reply {
+    ($reply:expr, $pattern:pat => $value:expr) => {
+        match decode(&$reply)? {
+            $pattern => Ok($value),
+            _ => Err(unexpected()),
+        }
+    };
+}
+
+fn decode(reply: &[u8]) -> Result<Reply> {
+    Ok(codec::unpack::<std::result::Result<Reply, Error>>(reply).map_err(|_| unexpected())??)
+}
+
+fn unexpected() -> crate::Error {
+    crate::Error::Rejected(
+        "the key-value service gave a reply that this client does not know".into(),
+    )
+}
+
+fn bytes(key: impl AsRef<[u8]>) -> Bytes {
+    Bytes::copy_from_slice(key.as_ref())
+}
+
+impl Keyspace {
+    async fn execute(&self, operation: Operation) -> Result<Bytes> {
+        self.0.execute(codec::pack(&operation)).await
+    }
+
+    async fn query(&self, query: Query) -> Result<Bytes> {
+        self.0.query(codec::pack(&query)).await
+    }
+
+    /// `None` if there is no such key.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<KeyValue>> {
+        expect_reply!(self.query(Query::Get(bytes(key))).await?, Reply::Value(value) => value)
+    }
+
+    /// One page. [`Range::after`] gives the read for the next.
+    pub async fn range(&self, range: Range) -> Result<Page> {
+        expect_reply!(self.query(Query::Range(range)).await?, Reply::Page(page) => page)
+    }
+
+    /// The current revision.
+    pub async fn revision(&self) -> Result<u64> {
+        expect_reply!(self.query(Query::Revision).await?, Reply::Number(revision) => revision as u64)
+    }
+
+    /// Returns the new revision.
+    pub async fn put(&self, key: impl AsRef<[u8]>, value: impl Into<Bytes>) -> Result<u64> {
+        Ok(self.txn(Txn::new().then(Put::new(key, value))).await?.revision)
+    }
+
+    /// Returns how many keys there were.
+    pub async fn delete(&self, keys: Keys) -> Result<u64> {
+        match self.txn(Txn::new().then(Delete::new(keys))).await?.results[..] {
+            [OpResult::Delete(deleted, _)] => Ok(deleted),
+            _ => Err(unexpected()),
+        }
+    }
+
+    /// Adds to a value that is a decimal number, or to 0 if there is none, and returns the sum.
+    pub async fn increment(&self, key: impl AsRef<[u8]>, by: i64) -> Result<i64> {
+        expect_reply!(self.execute(Operation::Increment { key: bytes(key), by }).await?, Reply::Number(sum) => sum)
+    }
+
+    /// Needs the writer role, whichever branch runs.
+    pub async fn txn(&self, txn: Txn) -> Result<TxnResult> {
+        expect_reply!(self.execute(Operation::Txn(txn)).await?, Reply::Txn(result) => result)
+    }
+
+    /// Gives up the revisions before this one.
+    pub async fn compact(&self, revision: u64) -> Result<()> {
+        expect_reply!(self.execute(Operation::Compact { revision }).await?, Reply::Done => ())
+    }
+
+    /// Sets how much history is kept before it is compacted automatically.
+    pub async fn retain(&self, retention: Retention) -> Result<()> {
+        expect_reply!(self.execute(Operation::Retain(retention)).await?, Reply::Done => ())
+    }
+
+    /// Starts a lease of at least a second. It never ends early, and time in which the keyspace is
+    /// unavailable does not count against it.
+    pub async fn grant(&self, ttl: Duration) -> Result<Lease> {
+        expect_reply!(self.execute(Operation::Grant { id: None, ttl }).await?, Reply::Lease(lease) => lease)
+    }
+
+    /// As [`Keyspace::grant`], with an id of your choice.
+    pub async fn grant_as(&self, id: LeaseId, ttl: Duration) -> Result<Lease> {
+        expect_reply!(self.execute(Operation::Grant { id: Some(id), ttl }).await?, Reply::Lease(lease) => lease)
+    }
+
+    /// Starts the lease's time to live again.
+    pub async fn renew(&self, id: LeaseId) -> Result<Lease> {
+        expect_reply!(self.execute(Operation::Renew(id)).await?, Reply::Lease(lease) => lease)
+    }
+
+    /// Ends the lease now, and deletes its keys.
+    pub async fn revoke(&self, id: LeaseId) -> Result<()> {
+        expect_reply!(self.execute(Operation::Revoke(id)).await?, Reply::Done => ())
+    }
+
+    /// A lease and its keys.
+    pub async fn lease(&self, id: LeaseId) -> Result<(Lease, Vec<Bytes>)> {
+        expect_reply!(self.query(Query::Lease(id)).await?, Reply::LeaseKeys(lease, keys) => (lease, keys))
+    }
+
+    /// The leases that have not ended.
+    pub async fn leases(&self) -> Result<Vec<LeaseId>> {
+        expect_reply!(self.query(Query::Leases).await?, Reply::Leases(ids) => ids)
+    }
+
+    /// The changes to `keys` from now on.
+    pub async fn watch(&self, keys: Keys) -> Result<Watch> {
+        Ok(self.watch_from(keys, self.revision().await? + 1))
+    }
+
+    /// The changes to `keys`, starting with those of `revision`.
+    pub fn watch_from(&self, keys: Keys, revision: u64) -> Watch {
+        Watch::new(self.0.clone(), keys, revision)
+    }
+
+    /// The addresses of the keyspace's replicas. The first leads them, unless it has been replaced.
+    pub async fn locate(&self) -> Result<Vec<String>> {
+        self.0.locate().await
+    }
+}

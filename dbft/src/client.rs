@@ -1,0 +1,329 @@
+//! The client's side. Whoever drives this calls it only while holding a lease.
+//!
+//! \[S21\] Every result rests on a quorum of matching replies, a write's too: with fewer, a read that
+//! is not ordered could miss it. A query is first tried in one round, and ordered if the replies
+//! differ. What starts together for one group travels together, under one signature.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rota_core::{
+    Author, Config, Digest, Entropy, Epoch, Group, GroupId, Latency, PublicKey, Quorums, Refusal,
+    Time, Verified, codec,
+};
+
+use crate::Io;
+use crate::message::{GroupMessage, Message};
+use crate::request::{
+    self, Action, Bundle, Command, InvalidCall, Outcome, Reply, Request, RequestId, in_batches,
+    item_key,
+};
+
+const BUNDLE_BYTES: usize = 256 << 10;
+/// An operation needs a recent sequence number of its item. One older than this is asked for anew.
+const SEQUENCE_LIFE: Duration = Duration::from_millis(500);
+const MAX_SEQUENCES: usize = 4096;
+/// A replica keeps a waiting query for longer than this.
+const MAX_RESEND: Duration = Duration::from_secs(4);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Execute,
+    Query,
+}
+
+#[derive(Clone, Debug)]
+pub struct Call {
+    service: String,
+    item: String,
+    kind: Kind,
+    body: Bytes,
+}
+
+impl Call {
+    pub fn new(service: &str, item: &str, kind: Kind, body: Bytes) -> Result<Self, InvalidCall> {
+        request::check(service, item, &body).map(|()| Self {
+            service: service.into(),
+            item: item.into(),
+            kind,
+            body,
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Response {
+    pub reply: Bytes,
+    /// One that the item has reached.
+    pub sequence: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Failure {
+    Refused(Refusal),
+    /// By the service, which changed nothing.
+    Rejected(String),
+    OutcomeUnknown,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Step {
+    AskingSequence,
+    Reading,
+    OrderingRead,
+    /// `seen` never changes, or a repeat could run again.
+    Executing {
+        seen: u64,
+    },
+}
+
+struct Operation {
+    call: Call,
+    key: Digest,
+    step: Step,
+    /// Replies count within one group.
+    group: Option<Group>,
+    replies: BTreeMap<PublicKey, Reply>,
+    sent: Time,
+    sends: u32,
+    next_send: Time,
+    has_written: bool,
+}
+
+pub struct Client {
+    author: Author,
+    session: [u8; 12],
+    bundles: u64,
+    operations: BTreeMap<u64, Operation>,
+    /// Calls that are to be sent at once.
+    urgent: Vec<u64>,
+    /// No other call is due before this time, or under this epoch.
+    quiet: Option<(Time, Epoch)>,
+    sequences: BTreeMap<Digest, (u64, Time)>,
+    latency: Latency,
+}
+
+impl Client {
+    pub fn new(author: Author, entropy: &mut dyn Entropy) -> Self {
+        let (operations, urgent, sequences, latency) = Default::default();
+        Self {
+            author,
+            session: entropy.array(),
+            bundles: 0,
+            operations,
+            urgent,
+            quiet: None,
+            sequences,
+            latency,
+        }
+    }
+
+    pub fn start(&mut self, id: u64, call: Call, now: Time) {
+        let key = item_key(&call.service, &call.item);
+        let step = match (call.kind, self.sequences.get(&key)) {
+            (Kind::Query, _) => Step::Reading,
+            (Kind::Execute, Some(&(seen, heard))) if now < heard + SEQUENCE_LIFE => {
+                Step::Executing { seen }
+            }
+            (Kind::Execute, _) => Step::AskingSequence,
+        };
+        let (replies, next_send) = (BTreeMap::new(), Time::ZERO);
+        let operation = Operation {
+            call,
+            key,
+            step,
+            group: None,
+            replies,
+            sent: now,
+            sends: 0,
+            next_send,
+            has_written: false,
+        };
+        self.operations.insert(id, operation);
+        self.urgent.push(id);
+    }
+
+    /// Whether the call may have changed something.
+    pub fn cancel(&mut self, id: u64) -> bool {
+        self.operations.remove(&id).is_some_and(|operation| operation.has_written)
+    }
+
+    pub fn advance(&mut self, config: &Config, io: &mut Io) {
+        let mut calls = std::mem::take(&mut self.urgent);
+        let mut quiet = self
+            .quiet
+            .filter(|&(until, epoch)| io.now < until && epoch == config.epoch())
+            .map(|(until, _)| until);
+        if quiet.is_none() {
+            calls = self.operations.keys().copied().collect();
+        }
+        let mut due: BTreeMap<(GroupId, bool), Vec<Request>> = BTreeMap::new();
+        for id in calls {
+            let Some(operation) = self.operations.get_mut(&id) else { continue };
+            if let Some(group) = operation.take_turn(config, &self.latency, io.now) {
+                let is_ordered =
+                    matches!(operation.step, Step::OrderingRead | Step::Executing { .. });
+                due.entry((group, is_ordered))
+                    .or_default()
+                    .push(operation.request(self.session, id));
+            }
+            quiet = Some(quiet.map_or(operation.next_send, |until| until.min(operation.next_send)));
+        }
+        self.quiet = quiet.inspect(|&until| io.wake_at(until)).map(|until| (until, config.epoch()));
+        for ((group, is_ordered), requests) in due {
+            for requests in in_batches(requests, BUNDLE_BYTES, Request::bytes) {
+                let body = if is_ordered {
+                    self.bundle(group, requests)
+                } else {
+                    GroupMessage::Read(requests)
+                };
+                io.broadcast(
+                    config.group(group).iter().flat_map(Group::keys),
+                    Message { group, body },
+                );
+            }
+        }
+    }
+
+    fn bundle(&mut self, group: GroupId, requests: Vec<Request>) -> GroupMessage {
+        self.bundles += 1;
+        let Author { cluster, key, credential } = &self.author;
+        let bundle =
+            Bundle { group, credential: credential.clone(), serial: self.bundles, requests };
+        GroupMessage::Order(codec::pack(&Command::Bundle(Box::new(
+            Verified::sign(key, *cluster, bundle).into_signed(),
+        ))))
+    }
+
+    /// Returns the calls that `message` completes.
+    pub fn handle(
+        &mut self,
+        config: &Config,
+        from: PublicKey,
+        message: Message,
+        now: Time,
+    ) -> Vec<(u64, Result<Response, Failure>)> {
+        // [S16] The lease vouches for no group that its Config has ended.
+        let (GroupMessage::Replies(replies), Some(group)) =
+            (message.body, config.group(message.group))
+        else {
+            return Vec::new();
+        };
+        let replies = replies.into_iter().filter(|_| group.has_key(from));
+        replies.filter_map(|reply| self.take(&group, from, reply, now)).collect()
+    }
+
+    fn take(
+        &mut self,
+        group: &Group,
+        from: PublicKey,
+        reply: Reply,
+        now: Time,
+    ) -> Option<(u64, Result<Response, Failure>)> {
+        let id = reply.id.number / 2;
+        let operation = self.operations.get_mut(&id)?;
+        if reply.id != operation.request_id(self.session, id)
+            || operation.group.as_ref()?.id != group.id
+        {
+            return None;
+        }
+        let outcome = reply.outcome.clone();
+        operation.replies.insert(from, reply);
+        let Some(sequence) = operation.agreed(&outcome, group.quorums()) else {
+            if operation.step == Step::Reading {
+                operation.hurry_ordering(group.quorums(), &self.latency, now);
+                self.urgent.push(id);
+            }
+            return None;
+        };
+        if operation.step != Step::Reading {
+            self.latency.observe(now - operation.sent);
+        }
+        if self.sequences.len() >= MAX_SEQUENCES {
+            self.sequences.pop_first();
+        }
+        self.sequences.insert(operation.key, (sequence, now));
+        let next = match (outcome, operation.step) {
+            (Outcome::Done(_), Step::AskingSequence) => Ok(Step::Executing { seen: sequence }),
+            (Outcome::NotYet, Step::Reading | Step::OrderingRead) => Ok(Step::Reading),
+            (Outcome::Done(reply), _) => Err(Ok(Response { reply, sequence })),
+            (Outcome::Rejected(message), _) => Err(Err(Failure::Rejected(message))),
+            (Outcome::Refused(reason), _) => Err(Err(Failure::Refused(reason))),
+            (Outcome::Unknown | Outcome::NotYet, _) => Err(Err(Failure::OutcomeUnknown)),
+        };
+        match next {
+            Ok(step) => {
+                (operation.step, operation.group) = (step, None);
+                self.urgent.push(id);
+                None
+            }
+            Err(result) => self.operations.remove(&id).map(|_| (id, result)),
+        }
+    }
+}
+
+impl Operation {
+    /// The question for the sequence number has an id of its own, so its replies count for no other.
+    fn request_id(&self, session: [u8; 12], call: u64) -> RequestId {
+        RequestId { session, number: 2 * call + u64::from(self.step == Step::AskingSequence) }
+    }
+
+    fn request(&self, session: [u8; 12], call: u64) -> Request {
+        let Call { service, item, body, .. } = self.call.clone();
+        let action = match self.step {
+            Step::AskingSequence => Action::Sequence,
+            Step::Reading | Step::OrderingRead => Action::Query(body),
+            Step::Executing { seen } => Action::Execute { seen, operation: body },
+        };
+        Request { id: self.request_id(session, call), service, item, action }
+    }
+
+    /// Returns the group to send to, if it is time.
+    fn take_turn(&mut self, config: &Config, latency: &Latency, now: Time) -> Option<GroupId> {
+        let group = config.group_for(self.key)?;
+        if self.group.as_ref().is_none_or(|asked| asked.id != group.id) {
+            (self.replies, self.sent, self.sends) = (BTreeMap::new(), now, 0);
+        } else if now < self.next_send {
+            return None;
+        } else if self.step == Step::Reading && !self.replies.is_empty() {
+            (self.step, self.sent, self.sends) = (Step::OrderingRead, now, 0);
+        }
+        self.sends += 1;
+        self.next_send = now + latency.resend(self.sends).min(MAX_RESEND);
+        self.has_written |= matches!(self.step, Step::Executing { .. });
+        Some(self.group.insert(group).id)
+    }
+
+    /// Some replicas have answered a read. The rest get a moment, or none if they cannot help.
+    fn hurry_ordering(&mut self, quorums: Quorums, latency: &Latency, now: Time) {
+        let most = self
+            .replies
+            .values()
+            .map(|reply| self.matching(&reply.outcome).count())
+            .max()
+            .unwrap_or(0);
+        let deadline = match self.replies.len() {
+            replies if most + (quorums.size() - replies) < quorums.quorum() => now,
+            replies if replies >= quorums.quorum() => now + latency.typical(),
+            _ => now + latency.resend(1),
+        };
+        self.next_send = self.next_send.min(deadline);
+    }
+
+    fn matching<'a>(&'a self, outcome: &'a Outcome) -> impl Iterator<Item = &'a Reply> {
+        self.replies.values().filter(move |reply| reply.outcome == *outcome)
+    }
+
+    /// If enough replies have this outcome: a sequence number that lies between two honest ones.
+    fn agreed(&self, outcome: &Outcome, quorums: Quorums) -> Option<u64> {
+        let needed = if matches!(outcome, Outcome::Refused(_)) {
+            quorums.witnesses()
+        } else {
+            quorums.quorum()
+        };
+        let mut sequences: Vec<_> = self.matching(outcome).map(|reply| reply.sequence).collect();
+        sequences.sort_unstable();
+        (sequences.len() >= needed).then(|| sequences[sequences.len() - quorums.witnesses()])
+    }
+}

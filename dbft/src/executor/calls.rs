@@ -1,0 +1,114 @@
+//! \[S22\] A request runs at most once.
+//!
+//! An item remembers its latest calls with their replies. A request says which sequence number the
+//! item had when the request was made, and calls are forgotten in the order of that. So a request
+//! that is not remembered is either newer than all that was forgotten, and has not run, or gets
+//! "outcome unknown". There is no counter for each caller that one of them could run up, and a
+//! number that the item has not reached is not believed.
+
+use rota_core::{Digest, PublicKey, codec};
+use serde::{Deserialize, Serialize};
+
+use super::Workshop;
+use super::layout::{self, Meta, Part};
+use crate::request::{Outcome, RequestId};
+use crate::state::{State, View};
+
+/// Longer replies are forgotten on a budget of their own, so that they push out no call.
+const MAX_SHORT_REPLY_BYTES: usize = 192;
+const MAX_LONG_REPLIES_BYTES: u64 = 16 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct CallId {
+    seen: u64,
+    /// Covers the caller's key, so nobody can take another's place.
+    hash: [u8; 16],
+}
+
+impl CallId {
+    pub fn new(seen: u64, caller: PublicKey, id: RequestId) -> Self {
+        let digest = Digest::of("rota call", &(caller, id));
+        Self { seen, hash: std::array::from_fn(|byte| digest.0[byte]) }
+    }
+
+    fn key(self, item: Digest) -> Vec<u8> {
+        layout::key(item, Part::Calls, &[&self.seen.to_be_bytes()[..], &self.hash].concat())
+    }
+
+    fn from_key(key: &[u8]) -> Option<Self> {
+        let (rest, &hash) = key.split_last_chunk()?;
+        Some(Self { seen: u64::from_be_bytes(*rest.last_chunk()?), hash })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+enum Remembered {
+    Short(Outcome),
+    /// Under the sequence number that it ran at.
+    Long(u64),
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Memory {
+    calls: u64,
+    last_forgotten: Option<CallId>,
+    long_bytes: u64,
+    /// No long reply has a lower sequence number.
+    oldest_long: u64,
+}
+
+fn reply_key(item: Digest, sequence: u64) -> Vec<u8> {
+    layout::key(item, Part::Replies, &sequence.to_be_bytes())
+}
+
+/// What to answer in place of running the call; `None` if it is to run.
+pub(super) fn recall(item: Digest, call: CallId, meta: &Meta, view: View) -> Option<Outcome> {
+    let may_be_forgotten = meta.memory.last_forgotten.is_some_and(|last| call.seen <= last.seen);
+    match layout::read(&call.key(item), view) {
+        Some(Remembered::Short(outcome)) => Some(outcome),
+        Some(Remembered::Long(at)) => {
+            Some(layout::read(&reply_key(item, at), view).unwrap_or(Outcome::Unknown))
+        }
+        None => (may_be_forgotten || call.seen > meta.sequence).then_some(Outcome::Unknown),
+    }
+}
+
+pub(super) fn remember(
+    item: Digest,
+    call: CallId,
+    outcome: &Outcome,
+    meta: &mut Meta,
+    state: &mut State,
+    shop: Workshop,
+) {
+    let memory = &mut meta.memory;
+    let remembered = if outcome.bytes() <= MAX_SHORT_REPLY_BYTES {
+        Remembered::Short(outcome.clone())
+    } else {
+        let reply = codec::pack(outcome);
+        memory.long_bytes += reply.len() as u64;
+        state.write(reply_key(item, meta.sequence), Some(reply));
+        Remembered::Long(meta.sequence)
+    };
+    state.write(call.key(item), Some(codec::pack(&remembered)));
+    memory.calls += 1;
+
+    // Each search starts where the last ended, and so does not wade through what that deleted.
+    let first = |state: &State, from, before: Part| {
+        state.view(shop.forest, shop.disk).range(from, Some(layout::key(item, before, &[]))).next()
+    };
+    let from = memory.last_forgotten.unwrap_or(CallId { seen: 0, hash: [0; 16] }).key(item);
+    if memory.calls > shop.geometry.remembered_calls
+        && let Some((key, _)) = first(state, from, Part::Replies)
+    {
+        (memory.calls, memory.last_forgotten) = (memory.calls - 1, CallId::from_key(&key));
+        state.write(key, None);
+    }
+    while memory.long_bytes > MAX_LONG_REPLIES_BYTES
+        && let Some((key, reply)) = first(state, reply_key(item, memory.oldest_long), Part::Data)
+    {
+        memory.long_bytes -= reply.len() as u64;
+        memory.oldest_long = key.last_chunk().copied().map_or(0, u64::from_be_bytes);
+        state.write(key, None);
+    }
+}

@@ -1,0 +1,71 @@
+//! An item's clock. It steps when enough replicas to include an honest one have each waited a tick
+//! since its last step. So it never runs fast, does not leap after a stall, and carries on through
+//! restarts and handovers from where it was.
+
+use std::time::Duration;
+
+use rota_core::{Digest, PublicKey, Span, codec};
+
+use super::layout::{self, CLOCKS, Meta};
+use super::{Effects, Executor, Workshop};
+use crate::Item;
+
+fn clock_key(item: Digest) -> Vec<u8> {
+    [&[CLOCKS], &item.0[..]].concat()
+}
+
+impl Executor {
+    /// Every clock that runs, and the time that it shows.
+    pub fn clocks(&self, shop: Workshop) -> Vec<(Digest, Duration)> {
+        let (start, end) = layout::range(CLOCKS, Span::RING);
+        let clocks = self.view(shop).range(start, Some(end));
+        clocks
+            .filter_map(|(key, time)| {
+                Some((Digest(*key.last_chunk()?), codec::unpack(&time).ok()?))
+            })
+            .collect()
+    }
+
+    pub fn is_ticking(&self, item: Digest, time: Duration, shop: Workshop) -> bool {
+        layout::read(&clock_key(item), self.view(shop)) == Some(time)
+    }
+
+    /// Begins a step, or stops the clock. A clock that stops skips a nanosecond, so that what was
+    /// witnessed before cannot count once it runs again.
+    pub(super) fn restart_clock(&mut self, item: Digest, meta: &mut Meta, effects: &mut Effects) {
+        meta.witnesses = None;
+        self.state.write(clock_key(item), meta.wake.map(|_| codec::pack(&meta.now)));
+        match meta.wake {
+            Some(_) => effects.ticking.push((item, meta.now)),
+            None => meta.now += Duration::from_nanos(1),
+        }
+    }
+
+    pub(super) fn witness_tick(
+        &mut self,
+        witness: PublicKey,
+        item: Digest,
+        time: Duration,
+        shop: Workshop,
+        effects: &mut Effects,
+    ) {
+        if !self.is_ticking(item, time, shop) {
+            return;
+        }
+        let mut meta = Meta::read(item, self.view(shop));
+        meta.witnesses.take_if(|(group, _)| *group != self.group.id);
+        let (_, witnesses) =
+            meta.witnesses.get_or_insert_with(|| (self.group.id, Default::default()));
+        witnesses.insert(witness);
+        if witnesses.len() >= self.group.quorums().witnesses() {
+            meta.now += Item::TICK;
+            self.restart_clock(item, &mut meta, effects);
+            if meta.wake.is_some_and(|wake| wake <= meta.now) {
+                self.change(item, &mut meta, None, shop, effects, |service, item| {
+                    service.wake(item).map(|()| Vec::new())
+                });
+            }
+        }
+        meta.write(item, &mut self.state);
+    }
+}

@@ -1,0 +1,77 @@
+//! The keys of a group's tree. Each section is sorted by item, so an arc is one range of each.
+//!
+//! ```text
+//! 0 | item                  the time on an item's clock, while that runs
+//! 1 | item | 0              its Meta
+//! 1 | item | 1 | call       the calls that it remembers
+//! 1 | item | 2 | sequence   their replies, where those are long
+//! 1 | item | 3 | key        the service's data
+//! ```
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use rota_core::{Digest, GroupId, PublicKey, Span, codec};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::calls::Memory;
+use crate::item::Context;
+use crate::state::{State, View, after_prefix};
+
+pub(super) const CLOCKS: u8 = 0;
+const ITEMS: u8 = 1;
+pub(crate) const SECTIONS: [u8; 2] = [CLOCKS, ITEMS];
+
+#[derive(Clone, Copy)]
+pub(super) enum Part {
+    Meta = 0,
+    Calls = 1,
+    Replies = 2,
+    Data = 3,
+}
+
+pub(super) fn key(item: Digest, part: Part, rest: &[u8]) -> Vec<u8> {
+    [&[ITEMS], &item.0[..], &[part as u8], rest].concat()
+}
+
+pub(super) fn data_prefix(item: Digest) -> Vec<u8> {
+    key(item, Part::Data, &[])
+}
+
+/// The keys of one section for the items in `span`: the first, and the one after the last.
+pub(crate) fn range(section: u8, span: Span) -> (Vec<u8>, Vec<u8>) {
+    let at = |position: u64| [&[section], &position.to_be_bytes()[..]].concat();
+    (at(span.first), after_prefix(&at(span.last)).unwrap_or_default())
+}
+
+/// What the framework wrote itself under a verified hash, so it does decode.
+pub(super) fn read<T: DeserializeOwned>(key: &[u8], view: View) -> Option<T> {
+    codec::unpack(&view.get(key)?).ok()
+}
+
+/// What the framework keeps about an item. It moves with the item.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Meta {
+    pub service: String,
+    pub sequence: u64,
+    pub memory: Memory,
+    pub now: Duration,
+    pub wake: Option<Duration>,
+    /// Who has said that the current step is over. Only one group's members add up.
+    pub witnesses: Option<(GroupId, BTreeSet<PublicKey>)>,
+}
+
+impl Meta {
+    pub fn read(item: Digest, view: View) -> Self {
+        read(&key(item, Part::Meta, &[]), view).unwrap_or_default()
+    }
+
+    pub fn context(&self, caller: Option<PublicKey>) -> Context {
+        Context { caller, sequence: self.sequence, now: self.now, wake: self.wake }
+    }
+
+    pub fn write(&self, item: Digest, state: &mut State) {
+        state.write(key(item, Part::Meta, &[]), Some(codec::pack(self)));
+    }
+}

@@ -1,0 +1,225 @@
+//! Runs a group's committed blocks against its state.
+//!
+//! \[S20\] All that it reads is the block and the state: never the Config, and never a clock. What a
+//! request is allowed was checked by those who voted for it.
+//!
+//! - `layout`: where an item's things are in the tree, and its `Meta`.
+//! - `calls`: at most once.
+//! - `clock`: items' witnessed time.
+
+mod calls;
+mod clock;
+pub(crate) mod layout;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use rota_core::{Digest, Disk, Group, PublicKey, codec};
+use rota_hotstuff::Height;
+
+use self::calls::CallId;
+use self::layout::Meta;
+use crate::checkpoint::Checkpoint;
+use crate::item::Context;
+use crate::request::{Action, Command, MAX_REPLY_BYTES, Outcome, Reply, Request};
+use crate::state::{Forest, State, View};
+use crate::{Geometry, Item, Rejection, Service, Services};
+
+/// What execution needs besides its own state.
+#[derive(Clone, Copy)]
+pub(crate) struct Workshop<'a> {
+    pub services: &'a Services,
+    pub geometry: Geometry,
+    pub forest: &'a Forest,
+    pub disk: &'a Disk,
+}
+
+/// What a block leaves for the replica to do.
+#[derive(Default)]
+pub(crate) struct Effects {
+    /// By the id of the command that held the requests.
+    pub replies: Vec<(Digest, Vec<Reply>)>,
+    pub changed: Vec<Digest>,
+    /// The items whose clocks have started a step, with the time that they show.
+    pub ticking: Vec<(Digest, Duration)>,
+}
+
+pub(crate) struct Executor {
+    group: Group,
+    state: State,
+    height: Height,
+    block: Digest,
+    is_sealed: bool,
+    /// Since the last checkpoint.
+    blocks: usize,
+    bytes: usize,
+}
+
+impl Executor {
+    pub fn at(checkpoint: Checkpoint, group: Group) -> Self {
+        let Checkpoint { height, block, root, is_sealed, .. } = checkpoint;
+        Self { group, state: State::at(root), height, block, is_sealed, blocks: 0, bytes: 0 }
+    }
+
+    pub fn height(&self) -> Height {
+        self.height
+    }
+
+    /// \[S23\] From then on it executes and reads nothing.
+    pub fn is_sealed(&self) -> bool {
+        self.is_sealed
+    }
+
+    fn view<'a>(&'a self, shop: Workshop<'a>) -> View<'a> {
+        self.state.view(shop.forest, shop.disk)
+    }
+
+    /// Runs the block after the last.
+    pub fn execute(&mut self, block: Digest, payload: &[u8], shop: Workshop) -> Effects {
+        let mut effects = Effects::default();
+        (self.height, self.block) = (self.height.next(), block);
+        self.blocks += usize::from(!payload.is_empty());
+        self.bytes += payload.len();
+        for encoded in Command::list(payload).unwrap_or_default() {
+            match codec::unpack(&encoded) {
+                _ if self.is_sealed => break,
+                Ok(Command::Bundle(bundle)) => {
+                    let requests = bundle.body.requests.iter();
+                    let replies = requests
+                        .map(|request| self.run(bundle.signer, request, shop, &mut effects));
+                    let replies = replies.collect();
+                    effects.replies.push((Command::id(&encoded), replies));
+                }
+                Ok(Command::Ticks(ticks)) => {
+                    for (item, time) in ticks.body.items {
+                        self.witness_tick(ticks.signer, item, time, shop, &mut effects);
+                    }
+                }
+                Ok(Command::Seal) => self.is_sealed = true,
+                Err(_) => {}
+            }
+        }
+        effects
+    }
+
+    /// Every replica takes its checkpoints after the same blocks.
+    pub fn checkpoint_if_due(
+        &mut self,
+        geometry: Geometry,
+        forest: &mut Forest,
+        disk: &mut Disk,
+    ) -> Option<Checkpoint> {
+        let is_due = self.is_sealed
+            || self.blocks >= geometry.checkpoint_blocks
+            || self.bytes.max(self.state.changed_bytes()) >= geometry.checkpoint_bytes;
+        is_due.then(|| {
+            (self.blocks, self.bytes) = (0, 0);
+            let (group, root) =
+                (self.group.id, self.state.flush(geometry.node_bytes, forest, disk));
+            Checkpoint {
+                group,
+                height: self.height,
+                block: self.block,
+                root,
+                is_sealed: self.is_sealed,
+            }
+        })
+    }
+
+    /// Answers without changing anything. An operation is not a read.
+    pub fn read(&self, caller: PublicKey, request: &Request, shop: Workshop) -> Reply {
+        let key = request.key();
+        let meta = Meta::read(key, self.view(shop));
+        let outcome = guarded(&request.service, shop, |service| match &request.action {
+            Action::Query(query) => {
+                service.query(&self.item(key, meta.context(Some(caller)), shop), query)
+            }
+            Action::Sequence => Ok(Vec::new()),
+            Action::Execute { .. } => Err(Rejection::new("an operation has to be ordered")),
+        });
+        Reply { id: request.id, sequence: meta.sequence, outcome }
+    }
+
+    fn run(
+        &mut self,
+        caller: PublicKey,
+        request: &Request,
+        shop: Workshop,
+        effects: &mut Effects,
+    ) -> Reply {
+        let Action::Execute { seen, operation } = &request.action else {
+            return self.read(caller, request, shop);
+        };
+        let (key, call) = (request.key(), CallId::new(*seen, caller, request.id));
+        let mut meta = Meta::read(key, self.view(shop));
+        let outcome = calls::recall(key, call, &meta, self.view(shop)).unwrap_or_else(|| {
+            meta.service.clone_from(&request.service);
+            let execute = |service: &dyn Service, item: &mut Item| service.execute(item, operation);
+            let outcome = match self.change(key, &mut meta, Some(caller), shop, effects, execute) {
+                Outcome::NotYet => Outcome::Rejected("the service cannot do that yet".into()),
+                outcome => outcome,
+            };
+            calls::remember(key, call, &outcome, &mut meta, &mut self.state, shop);
+            meta.write(key, &mut self.state);
+            outcome
+        });
+        Reply { id: request.id, sequence: meta.sequence, outcome }
+    }
+
+    /// Keeps what `call` did only if it succeeds.
+    fn change(
+        &mut self,
+        key: Digest,
+        meta: &mut Meta,
+        caller: Option<PublicKey>,
+        shop: Workshop,
+        effects: &mut Effects,
+        call: impl FnOnce(&dyn Service, &mut Item) -> Result<Vec<u8>, Rejection>,
+    ) -> Outcome {
+        meta.sequence += 1;
+        effects.changed.push(key);
+        let was_ticking = meta.wake.is_some();
+        // A wake is used up by being called, unless it fails.
+        let context = Context { wake: caller.and(meta.wake), ..meta.context(caller) };
+        let mut item = self.item(key, context, shop);
+        let outcome = guarded(&meta.service, shop, |service| call(service, &mut item));
+        if let Outcome::Done(_) = outcome {
+            let writes;
+            (writes, meta.wake) = item.into_effects();
+            writes.into_iter().for_each(|(key, value)| self.state.write(key, value));
+        }
+        if meta.wake.is_some() != was_ticking {
+            self.restart_clock(key, meta, effects);
+        }
+        outcome
+    }
+
+    fn item<'a>(&'a self, key: Digest, context: Context, shop: Workshop<'a>) -> Item<'a> {
+        Item::new(self.view(shop), layout::data_prefix(key), context)
+    }
+}
+
+/// A service that fails takes no node down. It fails alike on all of them.
+fn guarded(
+    service: &str,
+    shop: Workshop,
+    call: impl FnOnce(&dyn Service) -> Result<Vec<u8>, Rejection>,
+) -> Outcome {
+    let result = shop.services.get(service).and_then(|found| {
+        catch_unwind(AssertUnwindSafe(|| call(found))).unwrap_or_else(|_| {
+            tracing::error!(
+                service,
+                "a service panicked; the call is rejected and changes nothing"
+            );
+            Err(Rejection::new("the service failed on this call, which changed nothing"))
+        })
+    });
+    match result {
+        Ok(reply) if reply.len() > MAX_REPLY_BYTES => Outcome::Rejected(
+            "the reply would be larger than the limit of 6 MiB; ask for less".into(),
+        ),
+        Ok(reply) => Outcome::Done(reply.into()),
+        Err(Rejection(Some(message))) => Outcome::Rejected(message),
+        Err(Rejection(None)) => Outcome::NotYet,
+    }
+}

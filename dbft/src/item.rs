@@ -1,0 +1,139 @@
+//! One item, as a service sees it during one call.
+
+use std::fmt;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rota_core::PublicKey;
+
+use crate::Rejection;
+use crate::state::{Changes, View, after_prefix, overlay};
+
+const MAX_KEY_BYTES: usize = 8 << 10;
+const MAX_VALUE_BYTES: usize = 4 << 20;
+const MAX_WRITTEN_BYTES: usize = 64 << 20;
+/// What a write costs in memory besides its bytes.
+const WRITE_OVERHEAD_BYTES: usize = 64;
+
+/// An ordered key-value space. Its writes take effect together when the call succeeds.
+///
+/// A key has up to 8 KiB and a value up to 4 MiB, and one call writes up to 64 MiB.
+pub struct Item<'a> {
+    view: View<'a>,
+    /// Of this item's keys in its group's tree.
+    prefix: Vec<u8>,
+    context: Context,
+    writes: Changes,
+    written_bytes: usize,
+    wake: Option<Duration>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Context {
+    pub caller: Option<PublicKey>,
+    pub sequence: u64,
+    pub now: Duration,
+    pub wake: Option<Duration>,
+}
+
+impl<'a> Item<'a> {
+    pub(crate) fn new(view: View<'a>, prefix: Vec<u8>, context: Context) -> Self {
+        Self { view, prefix, context, writes: Changes::new(), written_bytes: 0, wake: context.wake }
+    }
+
+    /// What the call wrote, and when it wants to be woken.
+    pub(crate) fn into_effects(self) -> (Changes, Option<Duration>) {
+        (self.writes, self.wake)
+    }
+
+    fn full(&self, key: &[u8]) -> Vec<u8> {
+        [&self.prefix, key].concat()
+    }
+
+    /// The value of `key`.
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Option<Bytes> {
+        let key = self.full(key.as_ref());
+        self.writes.get(&key[..]).cloned().unwrap_or_else(|| self.view.get(&key))
+    }
+
+    /// The entries from `start` up to, and without, `end`, in order. `None` is no end.
+    pub fn range(
+        &self,
+        start: &[u8],
+        end: Option<&[u8]>,
+    ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'_, 'a> {
+        let start = self.full(start);
+        let end = end.map_or_else(|| after_prefix(&self.prefix), |end| Some(self.full(end)));
+        let stored = self.view.range(start.clone(), end.clone());
+        overlay(stored, &self.writes, &start, end)
+            .map(|(key, value)| (key.slice(self.prefix.len()..), value))
+    }
+
+    /// The entries whose keys start with `prefix`, in order.
+    pub fn prefix(&self, prefix: &[u8]) -> impl Iterator<Item = (Bytes, Bytes)> + use<'_, 'a> {
+        self.range(prefix, after_prefix(prefix).as_deref())
+    }
+
+    /// Fails only past a limit.
+    pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl Into<Bytes>) -> Result<(), Rejection> {
+        self.write(key.as_ref(), Some(value.into()))
+    }
+
+    /// Fails only past a limit.
+    pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<(), Rejection> {
+        self.write(key.as_ref(), None)
+    }
+
+    fn write(&mut self, key: &[u8], value: Option<Bytes>) -> Result<(), Rejection> {
+        let value_bytes = value.as_ref().map_or(0, Bytes::len);
+        self.written_bytes += key.len() + value_bytes + WRITE_OVERHEAD_BYTES;
+        if key.len() > MAX_KEY_BYTES || value_bytes > MAX_VALUE_BYTES {
+            return Err(Rejection::new(
+                "an item's key has at most 8 KiB, and its value at most 4 MiB",
+            ));
+        }
+        if self.written_bytes > MAX_WRITTEN_BYTES {
+            return Err(Rejection::new("one operation writes at most 64 MiB; do it in parts"));
+        }
+        self.writes.insert(self.full(key).into(), value);
+        Ok(())
+    }
+
+    /// Takes back all that this call has done so far.
+    pub fn undo(&mut self) {
+        (self.writes, self.written_bytes, self.wake) = (Changes::new(), 0, self.context.wake);
+    }
+
+    /// The Ed25519 key of the client that asked; `None` in [`Service::wake`](crate::Service::wake).
+    pub fn caller(&self) -> Option<[u8; 32]> {
+        self.context.caller.map(|key| key.0)
+    }
+
+    /// How many operations and wakes have run on this item, any current one included.
+    pub fn sequence(&self) -> u64 {
+        self.context.sequence
+    }
+
+    /// The item's own clock, on which all replicas agree.
+    ///
+    /// It runs only while a wake is pending and the group is working, in steps of [`Item::TICK`]. It
+    /// never runs fast, but a step may be nearly over when it is read: add one to be sure of a wait.
+    pub fn now(&self) -> Duration {
+        self.context.now
+    }
+
+    /// The step of [`Item::now`].
+    pub const TICK: Duration = Duration::from_millis(500);
+
+    /// Has [`Service::wake`](crate::Service::wake) called once [`Item::now`] reaches `time`, in place
+    /// of any earlier wish.
+    pub fn wake_at(&mut self, time: Option<Duration>) {
+        self.wake = time;
+    }
+}
+
+impl fmt::Debug for Item<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Item").field("sequence", &self.sequence()).finish_non_exhaustive()
+    }
+}

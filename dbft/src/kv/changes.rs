@@ -1,0 +1,39 @@
+//! What a watch asks for, again and again.
+//!
+//! A quorum has to give the same answer though its replicas have come differently far. So the answer
+//! ends at a point that the query and the history fix, and a replica that has not reached that point
+//! waits: after the first matching operation that is at or past `through`, or when enough has been
+//! read. The second keeps a watch on a quiet key ahead of compaction.
+
+use super::store::Reader;
+use super::txn::check_keys;
+use super::{Changes, Cursor, Fault, Reply};
+use crate::Rejection;
+
+const MAX_READ_EVENTS: usize = 256;
+const MAX_READ_BYTES: usize = 1 << 20;
+
+pub(super) fn after(store: &Reader, query: &Changes) -> Result<Reply, Fault> {
+    check_keys(&query.keys)?;
+    store.check_kept(query.from, query.is_resumed)?;
+    let (mut events, mut next, mut through) = (Vec::new(), query.from, query.through);
+    let (mut read, mut bytes) = (0, 0);
+    for (change, size) in store.history(query.from) {
+        if !events.is_empty() && change.sequence > through {
+            return Ok(Reply::Changes { events, next });
+        }
+        next = Cursor { index: change.cursor().index + 1, ..change.cursor() };
+        if query.keys.contains(&change.key) {
+            through = through.max(change.sequence);
+            events.push(change.into_event());
+        }
+        (read, bytes) = (read + 1, bytes + size);
+        if read >= MAX_READ_EVENTS || bytes >= MAX_READ_BYTES {
+            return Ok(Reply::Changes { events, next });
+        }
+    }
+    if events.is_empty() || store.item.sequence() < through {
+        return Err(Rejection::not_yet().into());
+    }
+    Ok(Reply::Changes { events, next })
+}

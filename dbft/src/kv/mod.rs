@@ -1,0 +1,96 @@
+//! The bundled key-value service. A keyspace is one item, and its model is etcd's: a revision that
+//! rises with each change, three counters on each key, transactions, history, and key leases.
+//!
+//! - `types`: what programs build and get back.
+//! - `protocol`: what travels.
+//! - `store`: keys and their history in the item.
+//! - `txn`, `leases`, `changes`: the operations.
+
+mod changes;
+mod leases;
+mod protocol;
+mod store;
+mod txn;
+mod types;
+
+pub use protocol::{Changes, Cursor, Operation, Query, Reply};
+use rota_core::codec;
+pub use types::{
+    Compare, Delete, Error, Event, KeyValue, Keys, Lease, LeaseId, MAX_KEY_BYTES, MAX_TXN_OPS, Op,
+    OpResult, Page, Put, Range, Relation, Retention, Txn, TxnResult,
+};
+
+use self::store::Store;
+use crate::{Item, Rejection, Service};
+
+pub const SERVICE: &str = "kv";
+
+pub(crate) struct KeyValueService;
+
+/// An [`Error`] is a reply like any other; a [`Rejection`] is a limit of the framework.
+enum Fault {
+    Reply(Error),
+    Rejection(Rejection),
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        Self::Reply(error)
+    }
+}
+
+impl From<Rejection> for Fault {
+    fn from(rejection: Rejection) -> Self {
+        Self::Rejection(rejection)
+    }
+}
+
+fn encode(result: Result<Reply, Fault>) -> Result<Vec<u8>, Rejection> {
+    let result = match result {
+        Ok(reply) => Ok(reply),
+        Err(Fault::Reply(error)) => Err(error),
+        Err(Fault::Rejection(rejection)) => return Err(rejection),
+    };
+    Ok(codec::pack(&result).into())
+}
+
+impl Service for KeyValueService {
+    fn execute(&self, item: &mut Item, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
+        let operation = codec::unpack(operation)?;
+        let result = Store::change(item, |store| match operation {
+            Operation::Txn(txn) => txn::run(store, &txn).map(Reply::Txn),
+            Operation::Increment { key, by } => txn::increment(store, key, by).map(Reply::Number),
+            Operation::Compact { revision } => store.compact(revision).map(|()| Reply::Done),
+            Operation::Retain(retention) => {
+                store.retain(retention);
+                Ok(Reply::Done)
+            }
+            Operation::Grant { id, ttl } => leases::grant(store, id, ttl).map(Reply::Lease),
+            Operation::Renew(id) => leases::renew(store, id).map(Reply::Lease),
+            Operation::Revoke(id) => leases::revoke(store, id).map(|()| Reply::Done),
+        });
+        encode(result)
+    }
+
+    fn query(&self, item: &Item, query: &[u8]) -> Result<Vec<u8>, Rejection> {
+        let store = Store::open(item);
+        encode(match codec::unpack(query)? {
+            Query::Get(key) => txn::get(&store, &key).map(Reply::Value),
+            Query::Range(range) => txn::range(&store, &range).map(Reply::Page),
+            Query::Revision => Ok(Reply::Number(store.revision() as i64)),
+            Query::Changes(query) => changes::after(&store, &query),
+            Query::Lease(id) => {
+                leases::describe(&store, id).map(|(lease, keys)| Reply::LeaseKeys(lease, keys))
+            }
+            Query::Leases => Ok(Reply::Leases(leases::list(&store))),
+        })
+    }
+
+    fn wake(&self, item: &mut Item) -> Result<(), Rejection> {
+        match Store::change(item, leases::expire) {
+            Ok(()) => Ok(()),
+            Err(Fault::Reply(error)) => Err(error.into()),
+            Err(Fault::Rejection(rejection)) => Err(rejection),
+        }
+    }
+}

@@ -1,0 +1,281 @@
+//! A keyspace within its item.
+//!
+//! ```text
+//! m                      the revision, and the state of compaction
+//! k | key                the key's Slot: what it is now, and the event that made it so
+//! h | revision | index   a Change: what a key became, and the Slot that it had before
+//! ```
+//!
+//! So the past of a key is a chain from its slot back through the history, a watch reads the history
+//! in order, and compaction drops its oldest end. A deleted key keeps its slot until then.
+
+use std::ops::Deref;
+
+use bytes::Bytes;
+use rota_core::codec;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{Cursor, Error, Event, Fault, KeyValue, Keys, LeaseId, Retention, leases};
+use crate::Item;
+
+const META: &[u8] = b"m";
+
+/// So much stays behind a compaction that was asked for, for the watches that are reading it.
+const TAIL_EVENTS: u64 = 1024;
+const TAIL_BYTES: u64 = 8 << 20;
+/// Each operation drops this many old events at most, and twice as many as it adds on top.
+const TRIMMED_AT_ONCE: u32 = 64;
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Record {
+    value: Bytes,
+    create_revision: u64,
+    version: u64,
+    lease: Option<LeaseId>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Slot {
+    event: Cursor,
+    record: Option<Record>,
+}
+
+impl Slot {
+    fn key_value(self, key: &Bytes) -> Option<KeyValue> {
+        let Record { value, create_revision, version, lease } = self.record?;
+        Some(KeyValue {
+            key: key.clone(),
+            value,
+            create_revision,
+            mod_revision: self.event.revision,
+            version,
+            lease,
+        })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Change {
+    pub key: Bytes,
+    /// The item's, when it was made.
+    pub sequence: u64,
+    after: Slot,
+    before: Option<Slot>,
+}
+
+impl Change {
+    pub fn cursor(&self) -> Cursor {
+        self.after.event
+    }
+
+    pub fn into_event(self) -> Event {
+        let previous = self.before.and_then(|slot| slot.key_value(&self.key));
+        Event {
+            revision: self.after.event.revision,
+            current: self.after.key_value(&self.key),
+            previous,
+            key: self.key,
+        }
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Meta {
+    /// One less than the revision, which starts at 1.
+    changes: u64,
+    /// The oldest revision that may be asked for.
+    compacted: u64,
+    /// No event before this one is left.
+    oldest: Cursor,
+    events: u64,
+    bytes: u64,
+    retention: Retention,
+}
+
+pub(super) struct Store<I> {
+    pub item: I,
+    meta: Meta,
+    /// How many events the revision under way has.
+    added: u32,
+}
+
+pub(super) type Reader<'a, 'b> = Store<&'a Item<'b>>;
+pub(super) type Writer<'a, 'b> = Store<&'a mut Item<'b>>;
+
+fn slot_key(key: &[u8]) -> Vec<u8> {
+    [b"k", key].concat()
+}
+
+fn history_key(cursor: Cursor) -> Vec<u8> {
+    [&b"h"[..], &cursor.revision.to_be_bytes(), &cursor.index.to_be_bytes()].concat()
+}
+
+/// The service reads only what it wrote, under verified hashes, so this does decode.
+pub(super) fn decode<T: DeserializeOwned>(bytes: Bytes) -> Option<T> {
+    codec::unpack(&bytes).ok()
+}
+
+impl<'b, I: Deref<Target = Item<'b>>> Store<I> {
+    pub fn open(item: I) -> Self {
+        Self { meta: item.get(META).and_then(decode).unwrap_or_default(), item, added: 0 }
+    }
+
+    /// With the changes made so far.
+    pub fn revision(&self) -> u64 {
+        self.meta.changes + 1 + u64::from(self.added > 0)
+    }
+
+    pub fn check_revision(&self, revision: u64) -> Result<(), Error> {
+        if revision > self.revision() {
+            return Err(Error::FutureRevision(self.revision()));
+        }
+        self.check_kept(Cursor { revision, index: 0 }, false)
+    }
+
+    pub fn check_kept(&self, from: Cursor, may_use_tail: bool) -> Result<(), Error> {
+        let is_kept =
+            from.revision >= self.meta.compacted || may_use_tail && from >= self.meta.oldest;
+        is_kept.then_some(()).ok_or(Error::Compacted(self.meta.compacted))
+    }
+
+    fn slot(&self, key: &[u8]) -> Option<Slot> {
+        self.item.get(slot_key(key)).and_then(decode)
+    }
+
+    pub fn get(&self, key: &Bytes) -> Option<KeyValue> {
+        self.slot(key)?.key_value(key)
+    }
+
+    /// As they were at `revision`, which has been checked.
+    pub fn range<'s>(
+        &'s self,
+        keys: &Keys,
+        revision: u64,
+    ) -> impl Iterator<Item = KeyValue> + use<'s, 'b, I>
+    where
+        'b: 's,
+    {
+        let end = keys.end.as_deref().map_or(b"l".to_vec(), slot_key);
+        self.item.range(&slot_key(&keys.start), Some(&end)).filter_map(move |(key, slot)| {
+            let mut slot: Slot = decode(slot)?;
+            while slot.event.revision > revision {
+                slot = decode::<Change>(self.item.get(history_key(slot.event))?)?.before?;
+            }
+            slot.key_value(&key.slice(1..))
+        })
+    }
+
+    /// Each change from `from` on, with its size.
+    pub fn history<'s>(
+        &'s self,
+        from: Cursor,
+    ) -> impl Iterator<Item = (Change, usize)> + use<'s, 'b, I>
+    where
+        'b: 's,
+    {
+        let changes = self.item.range(&history_key(from), Some(b"i"));
+        changes.filter_map(|(_, change)| Some((decode(change.clone())?, change.len())))
+    }
+}
+
+impl<'a, 'b> Writer<'a, 'b> {
+    /// Runs one operation, whose changes are all kept or all undone.
+    pub fn change<T>(
+        item: &'a mut Item<'b>,
+        operation: impl FnOnce(&mut Self) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let mut store = Self::open(item);
+        let result = operation(&mut store).and_then(|result| {
+            let added = store.added;
+            store.end_revision();
+            store.trim(TRIMMED_AT_ONCE + 2 * added)?;
+            store.item.put(META, codec::pack(&store.meta))?;
+            Ok(result)
+        });
+        result.inspect_err(|_| store.item.undo())
+    }
+
+    pub fn end_revision(&mut self) {
+        self.meta.changes += u64::from(std::mem::take(&mut self.added) > 0);
+    }
+
+    /// `None` deletes. Returns what was there.
+    pub fn write(
+        &mut self,
+        key: &Bytes,
+        new: Option<(Bytes, Option<LeaseId>)>,
+    ) -> Result<Option<KeyValue>, Fault> {
+        let before = self.slot(key);
+        let previous = before.clone().and_then(|slot| slot.key_value(key));
+        let event = Cursor { revision: self.meta.changes + 2, index: self.added };
+        let record = new.map(|(value, lease)| {
+            let (create_revision, version) = previous
+                .as_ref()
+                .map_or((event.revision, 0), |old| (old.create_revision, old.version));
+            Record { value, create_revision, version: version + 1, lease }
+        });
+        let lease = record.as_ref().and_then(|record| record.lease);
+        leases::reattach(self.item, key, previous.as_ref().and_then(|old| old.lease), lease)?;
+        let after = Slot { event, record };
+        self.item.put(slot_key(key), codec::pack(&after))?;
+        let change = codec::pack(&Change {
+            key: key.clone(),
+            sequence: self.item.sequence(),
+            after,
+            before,
+        });
+        (self.meta.events, self.meta.bytes) =
+            (self.meta.events + 1, self.meta.bytes + change.len() as u64);
+        self.item.put(history_key(event), change)?;
+        self.added += 1;
+        Ok(previous)
+    }
+
+    pub fn compact(&mut self, revision: u64) -> Result<(), Fault> {
+        self.check_revision(revision)?;
+        if revision <= self.meta.compacted {
+            return Err(Error::Compacted(self.meta.compacted).into());
+        }
+        self.meta.compacted = revision;
+        self.trim(64 * TRIMMED_AT_ONCE)
+    }
+
+    pub fn retain(&mut self, retention: Retention) {
+        self.meta.retention = retention;
+    }
+
+    /// Drops the oldest events that are compacted, or that retention does not cover.
+    fn trim(&mut self, most: u32) -> Result<(), Fault> {
+        for _ in 0..most {
+            let (Meta { compacted, oldest, events, bytes, retention, .. }, current) =
+                (&self.meta, self.revision());
+            let is_unwanted = |revision: u64| {
+                let is_past_retention =
+                    *bytes > retention.bytes || current - revision > retention.revisions;
+                let is_past_tail = *events > TAIL_EVENTS || *bytes > TAIL_BYTES;
+                revision < current && (is_past_retention || revision < *compacted && is_past_tail)
+            };
+            // The first test spares most operations the read.
+            let first =
+                is_unwanted(oldest.revision).then(|| self.history(*oldest).next()).flatten();
+            let Some((change, size)) =
+                first.filter(|(change, _)| is_unwanted(change.cursor().revision))
+            else {
+                break;
+            };
+            let event = change.cursor();
+            self.item.delete(history_key(event))?;
+            if change.after.record.is_none()
+                && self.slot(&change.key).is_some_and(|slot| slot.event == event)
+            {
+                self.item.delete(slot_key(&change.key))?;
+            }
+            self.meta.compacted = self.meta.compacted.max(event.revision + 1);
+            self.meta.oldest = Cursor { index: event.index + 1, ..event };
+            (self.meta.events, self.meta.bytes) =
+                (self.meta.events - 1, self.meta.bytes - size as u64);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,182 @@
+//! Reads, writes and transactions.
+
+use std::cmp::Ordering;
+use std::ops::Deref;
+
+use bytes::Bytes;
+use rota_core::codec;
+
+use super::store::{Reader, Store, Writer};
+use super::types::{Step, Target};
+use super::{
+    Compare, Delete, Error, Fault, KeyValue, Keys, MAX_KEY_BYTES, MAX_TXN_OPS, Op, OpResult, Page,
+    Put, Range, Relation, Txn, TxnResult, leases,
+};
+use crate::{Item, Rejection};
+
+const PAGE_BYTES: usize = 2 << 20;
+const ENTRY_OVERHEAD_BYTES: usize = 48;
+/// An operation whose results hold more is refused before it has gathered them all.
+const MAX_GATHERED_BYTES: usize = 64 << 20;
+
+fn check_key(key: &[u8]) -> Result<(), Error> {
+    (1..=MAX_KEY_BYTES).contains(&key.len()).then_some(()).ok_or(Error::KeyLength)
+}
+
+/// A bound may be one byte longer than a key: the one just after the longest.
+pub(super) fn check_keys(keys: &Keys) -> Result<(), Error> {
+    let fits = keys.end.iter().chain([&keys.start]).all(|bound| bound.len() <= MAX_KEY_BYTES + 1);
+    fits.then_some(()).ok_or(Error::KeyLength)
+}
+
+fn size(entry: &KeyValue) -> usize {
+    entry.key.len() + entry.value.len() + ENTRY_OVERHEAD_BYTES
+}
+
+pub(super) fn get(store: &Reader, key: &Bytes) -> Result<Option<KeyValue>, Fault> {
+    check_key(key)?;
+    Ok(store.get(key))
+}
+
+pub(super) fn range<'b>(
+    store: &Store<impl Deref<Target = Item<'b>>>,
+    range: &Range,
+) -> Result<Page, Fault> {
+    check_keys(&range.keys)?;
+    let revision = range.revision.unwrap_or(store.revision());
+    store.check_revision(revision)?;
+    let mut found = store.range(&range.keys, revision).peekable();
+    let (mut entries, mut bytes) = (Vec::new(), 0);
+    while bytes < PAGE_BYTES
+        && range.limit.is_none_or(|limit| (entries.len() as u64) < limit)
+        && let Some(mut entry) = found.next()
+    {
+        if range.keys_only {
+            entry.value = Bytes::new();
+        }
+        bytes += size(&entry);
+        entries.push(entry);
+    }
+    let more = found.peek().is_some();
+    let count = range.count.then(|| (entries.len() + found.count()) as u64);
+    Ok(Page { revision: store.revision(), entries, more, count })
+}
+
+pub(super) fn increment(store: &mut Writer, key: Bytes, by: i64) -> Result<i64, Fault> {
+    check_key(&key)?;
+    let old = store.get(&key);
+    let number = old
+        .as_ref()
+        .map_or(Some(0), |old| str::from_utf8(&old.value).ok()?.trim().parse::<i64>().ok());
+    let number = number.and_then(|number| number.checked_add(by)).ok_or(Error::NotANumber)?;
+    store.write(&key, Some((number.to_string().into(), old.and_then(|old| old.lease))))?;
+    Ok(number)
+}
+
+/// A transaction whose comparisons have all been made.
+struct Path {
+    succeeded: bool,
+    steps: Vec<Chosen>,
+}
+
+enum Chosen {
+    Range(Range),
+    Put(Put),
+    Delete(Delete),
+    Txn(Path),
+}
+
+/// What is left of the limits, which nested transactions share.
+#[derive(Clone, Copy)]
+struct Room {
+    conditions: usize,
+    ops: usize,
+}
+
+pub(super) fn run(store: &mut Writer, txn: &Txn) -> Result<TxnResult, Fault> {
+    let path = choose(store, txn, &mut Room { conditions: MAX_TXN_OPS, ops: MAX_TXN_OPS })?;
+    let mut result = follow(store, path, &mut 0)?;
+    result.revision = store.revision();
+    Ok(result)
+}
+
+fn choose(store: &Writer, txn: &Txn, room: &mut Room) -> Result<Path, Fault> {
+    room.conditions = room.conditions.checked_sub(txn.conditions.len()).ok_or(Error::TooManyOps)?;
+    if txn.then.len().max(txn.otherwise.len()) > room.ops {
+        return Err(Error::TooManyOps.into());
+    }
+    txn.conditions.iter().try_for_each(|condition| check_keys(&condition.keys))?;
+    let succeeded = txn.conditions.iter().all(|condition| holds(store, condition));
+    let branch = if succeeded { &txn.then } else { &txn.otherwise };
+    room.ops -= branch.len();
+    let chosen = branch.iter().cloned().map(|Op(step)| {
+        Ok(match step {
+            Step::Range(range) => Chosen::Range(range),
+            Step::Put(put) => Chosen::Put(put),
+            Step::Delete(delete) => Chosen::Delete(delete),
+            Step::Txn(nested) => {
+                Chosen::Txn(choose(store, &codec::unpack(&nested).map_err(Rejection::new)?, room)?)
+            }
+        })
+    });
+    Ok(Path { succeeded, steps: chosen.collect::<Result<_, Fault>>()? })
+}
+
+fn holds(store: &Writer, Compare { keys, relation, target }: &Compare) -> bool {
+    let holds_for = |entry: Option<KeyValue>| {
+        let number = |field: fn(&KeyValue) -> u64| entry.as_ref().map_or(0, field);
+        let ordering = match target {
+            Target::Value(value) => entry.as_ref().map(|entry| entry.value.cmp(value)),
+            Target::Version(version) => Some(number(|entry| entry.version).cmp(version)),
+            Target::CreateRevision(revision) => {
+                Some(number(|entry| entry.create_revision).cmp(revision))
+            }
+            Target::ModRevision(revision) => Some(number(|entry| entry.mod_revision).cmp(revision)),
+            Target::Lease(lease) => Some(entry.as_ref().and_then(|entry| entry.lease).cmp(lease)),
+        };
+        ordering.is_some_and(|ordering| match relation {
+            Relation::Equal => ordering == Ordering::Equal,
+            Relation::NotEqual => ordering != Ordering::Equal,
+            Relation::Less => ordering == Ordering::Less,
+            Relation::Greater => ordering == Ordering::Greater,
+        })
+    };
+    let mut entries = store.range(keys, store.revision());
+    holds_for(entries.next()) && entries.all(|entry| holds_for(Some(entry)))
+}
+
+fn follow(store: &mut Writer, path: Path, gathered: &mut usize) -> Result<TxnResult, Fault> {
+    let mut results = Vec::new();
+    for step in path.steps {
+        results.push(match step {
+            Chosen::Range(read) => {
+                let page = range(store, &read)?;
+                page.entries.iter().try_for_each(|entry| gather(entry, gathered))?;
+                OpResult::Range(page)
+            }
+            Chosen::Put(Put { key, value, lease, previous }) => {
+                check_key(&key)?;
+                lease.map(|lease| leases::live(store.item, lease)).transpose()?;
+                OpResult::Put(store.write(&key, Some((value, lease)))?.filter(|_| previous))
+            }
+            Chosen::Delete(Delete { keys, previous }) => {
+                check_keys(&keys)?;
+                let doomed = store
+                    .range(&keys, store.revision())
+                    .map(|entry| gather(&entry, gathered).map(|()| entry));
+                let doomed: Vec<_> = doomed.collect::<Result<_, _>>()?;
+                doomed.iter().try_for_each(|entry| store.write(&entry.key, None).map(drop))?;
+                OpResult::Delete(doomed.len() as u64, if previous { doomed } else { Vec::new() })
+            }
+            Chosen::Txn(nested) => OpResult::Txn(follow(store, nested, gathered)?),
+        });
+    }
+    Ok(TxnResult { revision: store.revision(), succeeded: path.succeeded, results })
+}
+
+fn gather(entry: &KeyValue, gathered: &mut usize) -> Result<(), Rejection> {
+    *gathered += size(entry);
+    let too_much =
+        || Rejection::new("one transaction reads or deletes at most 64 MiB; do it in parts");
+    (*gathered <= MAX_GATHERED_BYTES).then_some(()).ok_or_else(too_much)
+}

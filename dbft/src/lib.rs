@@ -1,0 +1,62 @@
+//! Replicated state machines that move with the membership.
+//!
+//! Each group orders operations with its own instance of consensus, and runs them against *items*:
+//! ordered key-value spaces that this crate stores, hashes, moves and deletes. A [`Service`] says
+//! what an operation does to an item, and knows nothing of epochs.
+//!
+//! In reading order:
+//!
+//! - `service`, `item`: what a service's author sees.
+//! - `request`, `message`: what is ordered, and what is sent.
+//! - `state`: all of a group's items as one copy-on-write Merkle tree.
+//! - `executor`: runs committed blocks, each request at most once.
+//! - `checkpoint`: signed digests of that tree.
+//! - `replica`: one node's groups, from their birth to their deletion.
+//! - `client`: calls.
+//! - [`kv`]: the bundled key-value service.
+
+mod checkpoint;
+mod client;
+mod executor;
+mod item;
+pub mod kv;
+mod message;
+mod replica;
+mod request;
+mod service;
+mod state;
+
+use std::time::Duration;
+
+pub use client::{Call, Client, Failure, Kind, Response};
+pub use item::Item;
+pub use message::{GroupMessage, Message};
+pub use replica::Replica;
+pub use request::{InvalidCall, MAX_NAME_BYTES, MAX_OPERATION_BYTES, item_key};
+pub use service::{Rejection, Service, Services};
+
+type Io<'a> = rota_core::Io<'a, Message>;
+
+/// How long a replica waits for an answer before it says something again.
+const RESEND: Duration = Duration::from_millis(400);
+
+/// Sizes that decide what a checkpoint's digest is, so all nodes must agree on them. The simulator
+/// shrinks them, to reach with little data what takes much.
+#[derive(Clone, Copy, Debug)]
+pub struct Geometry {
+    pub node_bytes: usize,
+    /// A checkpoint follows so many blocks, or so many bytes of them or of their writes.
+    pub checkpoint_blocks: usize,
+    pub checkpoint_bytes: usize,
+    /// For each item.
+    pub remembered_calls: u64,
+}
+
+impl Geometry {
+    pub const STANDARD: Self = Self {
+        node_bytes: 4096,
+        checkpoint_blocks: 128,
+        checkpoint_bytes: 8 << 20,
+        remembered_calls: 1 << 16,
+    };
+}

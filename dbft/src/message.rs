@@ -1,0 +1,59 @@
+//! What state machines send.
+
+use bytes::Bytes;
+use rota_core::{Digest, GroupId};
+use rota_hotstuff::Height;
+use serde::{Deserialize, Serialize};
+
+use crate::checkpoint::Attestation;
+use crate::request::{Reply, Request};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Message {
+    pub group: GroupId,
+    pub body: GroupMessage,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum GroupMessage {
+    /// A client's bundle, or a member's command, to be ordered.
+    Order(Bytes),
+    /// To be answered at once, from the state as it is.
+    Read(Vec<Request>),
+    Replies(Vec<Reply>),
+    /// `has_ended` is the sender's view of the group.
+    Consensus {
+        has_ended: bool,
+        message: Box<rota_hotstuff::Message>,
+    },
+    /// The sender's checkpoints, and how far its log has come. If it `asks`, the receiver answers
+    /// with its own.
+    Attest {
+        attestations: Vec<Attestation>,
+        height: Height,
+        asks: bool,
+    },
+    /// Also asks the source to keep the tree at `root` for a while.
+    Fetch {
+        id: u64,
+        root: Option<Digest>,
+        nodes: Vec<Digest>,
+    },
+    Nodes {
+        id: u64,
+        nodes: Vec<Bytes>,
+    },
+}
+
+impl Message {
+    /// Whether it rests on a Config that has ended the group.
+    pub fn follows_the_end(&self) -> bool {
+        match &self.body {
+            GroupMessage::Consensus { has_ended, .. } => *has_ended,
+            GroupMessage::Attest { attestations, .. } => {
+                attestations.iter().any(|a| a.checkpoint.is_sealed)
+            }
+            _ => false,
+        }
+    }
+}

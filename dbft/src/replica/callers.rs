@@ -1,0 +1,164 @@
+//! Who waits for which reply. All of this may be forgotten: a client that hears nothing asks again.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use rota_core::{Digest, Group, LinkId, Peer, PublicKey, Recipient, Time};
+
+use super::GroupIo;
+use crate::message::GroupMessage;
+use crate::request::{MAX_REQUESTS, Outcome, Reply, Request, RequestId};
+
+const MAX_COMMITTED: usize = 1024;
+const MAX_KEPT_REPLY_BYTES: usize = 16 << 10;
+/// For the reads that wait for the replica, and again for those that wait for their item.
+const MAX_READS_BYTES: usize = 8 << 20;
+/// A query that waits for its item is dropped unless its client repeats it within this time.
+const LONGEST_WAIT: Duration = Duration::from_secs(15);
+/// Replies are let out this much at a time, and put into messages of this size.
+const REPLY_BYTES: usize = 1 << 20;
+
+/// Of a command that has committed.
+enum Fate {
+    Awaited(LinkId),
+    /// The leader's copy has overtaken the client's.
+    Unclaimed,
+    Answered(Vec<Reply>),
+}
+
+struct Read {
+    link: LinkId,
+    caller: PublicKey,
+    request: Request,
+    expires: Time,
+}
+
+#[derive(Default)]
+pub(super) struct Callers {
+    committed: BTreeMap<Digest, Fate>,
+    order: VecDeque<Digest>,
+    reads: VecDeque<Read>,
+    reads_bytes: usize,
+    /// The queries that answered "not yet", by item.
+    sleeping: BTreeMap<Digest, BTreeMap<(LinkId, RequestId), Read>>,
+    sleeping_bytes: usize,
+    next_expiry: Time,
+}
+
+impl Callers {
+    pub fn committed(&mut self, command: Digest, link: Option<LinkId>) {
+        // A command may commit twice. Its caller still waits for the first time's replies.
+        let fate = self.committed.entry(command).or_insert_with(|| {
+            self.order.push_back(command);
+            Fate::Unclaimed
+        });
+        if let Some(link) = link {
+            *fate = Fate::Awaited(link);
+        }
+        if self.order.len() > MAX_COMMITTED {
+            self.order.pop_front().and_then(|oldest| self.committed.remove(&oldest));
+        }
+    }
+
+    /// Whether a client's command has committed already. If so, the client gets its replies.
+    pub fn has_overtaken(&mut self, command: Digest, link: LinkId, io: &mut GroupIo) -> bool {
+        match self.committed.get_mut(&command) {
+            Some(Fate::Answered(replies)) => send(link, replies.clone(), io),
+            Some(fate) => *fate = Fate::Awaited(link),
+            None => return false,
+        }
+        true
+    }
+
+    pub fn answer(&mut self, command: Digest, replies: Vec<Reply>, io: &mut GroupIo) {
+        let is_short = replies.iter().map(|reply| reply.outcome.bytes()).sum::<usize>()
+            <= MAX_KEPT_REPLY_BYTES;
+        match self.committed.remove(&command) {
+            Some(Fate::Awaited(link)) => send(link, replies, io),
+            Some(_) if is_short => drop(self.committed.insert(command, Fate::Answered(replies))),
+            _ => {}
+        }
+    }
+
+    pub fn handle_reads(&mut self, peer: &Peer, requests: Vec<Request>, group: &Group, now: Time) {
+        let is_ours =
+            |request: &Request| request.is_within_limits() && group.arc.contains(request.key());
+        for request in requests.into_iter().take(MAX_REQUESTS).filter(is_ours) {
+            self.enqueue(Read {
+                link: peer.link,
+                caller: peer.key,
+                request,
+                expires: now + LONGEST_WAIT,
+            });
+        }
+    }
+
+    /// The oldest make room.
+    fn enqueue(&mut self, read: Read) {
+        self.reads_bytes += read.request.bytes();
+        self.reads.push_back(read);
+        while self.reads_bytes > MAX_READS_BYTES && self.dequeue().is_some() {}
+    }
+
+    fn dequeue(&mut self) -> Option<Read> {
+        self.reads.pop_front().inspect(|read| self.reads_bytes -= read.request.bytes())
+    }
+
+    /// Has the queries that wait for these items asked again.
+    pub fn stir(&mut self, items: BTreeSet<Digest>, now: Time) {
+        let stirred: Vec<_> = items.iter().filter_map(|item| self.sleeping.remove(item)).collect();
+        for read in stirred.into_iter().flat_map(BTreeMap::into_values) {
+            self.sleeping_bytes -= read.request.bytes();
+            if now < read.expires {
+                self.enqueue(read);
+            }
+        }
+    }
+
+    pub fn serve(
+        &mut self,
+        answer: impl Fn(PublicKey, &Request, &GroupIo) -> Reply,
+        io: &mut GroupIo,
+    ) {
+        if !self.sleeping.is_empty() && io.every(LONGEST_WAIT, &mut self.next_expiry) {
+            let is_stale =
+                |reads: &BTreeMap<_, Read>| reads.values().any(|read| io.now >= read.expires);
+            let stale =
+                self.sleeping.iter().filter(|(_, reads)| is_stale(reads)).map(|(&item, _)| item);
+            self.stir(stale.collect(), io.now);
+        }
+        let (mut replies, mut bytes) = (BTreeMap::<LinkId, Vec<Reply>>::new(), 0);
+        while bytes < REPLY_BYTES
+            && let Some(read) = self.dequeue()
+        {
+            let reply = answer(read.caller, &read.request, io);
+            bytes += reply.outcome.bytes();
+            if reply.outcome == Outcome::NotYet {
+                self.put_to_sleep(read);
+            } else {
+                replies.entry(read.link).or_default().push(reply);
+            }
+        }
+        replies.into_iter().for_each(|(link, replies)| send(link, replies, io));
+        if !self.reads.is_empty() {
+            let soon = io.now + Duration::from_millis(1);
+            io.wake_at(soon);
+        }
+    }
+
+    fn put_to_sleep(&mut self, read: Read) {
+        if self.sleeping_bytes + read.request.bytes() <= MAX_READS_BYTES {
+            self.sleeping_bytes += read.request.bytes();
+            let reads = self.sleeping.entry(read.request.key()).or_default();
+            if let Some(repeated) = reads.insert((read.link, read.request.id), read) {
+                self.sleeping_bytes -= repeated.request.bytes();
+            }
+        }
+    }
+}
+
+fn send(link: LinkId, replies: Vec<Reply>, io: &mut GroupIo) {
+    for replies in crate::request::in_batches(replies, REPLY_BYTES, |reply| reply.outcome.bytes()) {
+        io.send(Recipient::Link(link), GroupMessage::Replies(replies));
+    }
+}

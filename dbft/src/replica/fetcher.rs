@@ -1,0 +1,117 @@
+//! Asks peers for nodes by digest, spreading the work and shunning those who do not deliver.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bytes::Bytes;
+use rota_core::{Digest, PublicKey, Time};
+
+use super::{GroupIo, MAX_FETCHED_NODES, PIN};
+use crate::message::GroupMessage;
+use crate::state::Node;
+
+/// It paces a download: a question leaves only once earlier answers are on disk.
+const QUESTIONS_PER_SOURCE: usize = 2;
+const PATIENCE: Duration = Duration::from_secs(1);
+const MIN_REST: Duration = Duration::from_millis(50);
+const MAX_DOUBLINGS: u32 = 6;
+
+#[derive(Default)]
+struct Source {
+    /// What it has been asked for, and by when it should answer.
+    questions: BTreeMap<u64, (Vec<Digest>, Time)>,
+    /// In a row. Each lengthens both its rest and its time to answer, in case it is merely slow.
+    failures: u32,
+    rests_until: Time,
+}
+
+impl Source {
+    fn fail(&mut self, now: Time) {
+        self.failures = MAX_DOUBLINGS.min(self.failures + 1);
+        self.rests_until = now + MIN_REST * (1 << self.failures);
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Fetcher {
+    /// A stack of the nodes that nobody has been asked for.
+    pub wanted: Vec<Digest>,
+    sources: BTreeMap<PublicKey, Source>,
+    next_pin: Time,
+}
+
+impl Fetcher {
+    pub fn is_idle(&self) -> bool {
+        self.wanted.is_empty() && self.sources.values().all(|source| source.questions.is_empty())
+    }
+
+    /// `root` is the tree that the sources should keep meanwhile.
+    pub fn advance(
+        &mut self,
+        sources: &BTreeSet<PublicKey>,
+        root: Option<Digest>,
+        io: &mut GroupIo,
+    ) {
+        if root.is_some() && io.every(PIN / 4, &mut self.next_pin) {
+            io.broadcast(
+                sources.iter().copied(),
+                GroupMessage::Fetch { id: 0, root, nodes: Vec::new() },
+            );
+        }
+        for source in self.sources.values_mut() {
+            let late: Vec<_> =
+                source.questions.extract_if(.., |_, (_, deadline)| io.is_due(*deadline)).collect();
+            for (_, (nodes, _)) in late {
+                self.wanted.extend(nodes);
+                source.fail(io.now);
+            }
+        }
+        let mut sources: Vec<_> = sources.iter().copied().collect();
+        sources.sort_by_key(|key| self.sources.get(key).map_or(0, |source| source.failures));
+        for key in sources.repeat(QUESTIONS_PER_SOURCE) {
+            let source = self.sources.entry(key).or_default();
+            let has_room = source.questions.len()
+                < if source.failures == 0 { QUESTIONS_PER_SOURCE } else { 1 };
+            if !self.wanted.is_empty() && has_room && io.is_due(source.rests_until) {
+                let mut nodes =
+                    self.wanted.split_off(self.wanted.len().saturating_sub(MAX_FETCHED_NODES));
+                nodes.reverse();
+                let (id, deadline) = (
+                    u64::from_le_bytes(io.entropy.array()),
+                    io.now + PATIENCE * (1 + source.failures),
+                );
+                source.questions.insert(id, (nodes.clone(), deadline));
+                io.wake_at(deadline);
+                io.send(key, GroupMessage::Fetch { id, root, nodes });
+            }
+        }
+    }
+
+    /// \[S24\] Returns only the nodes that hash to what was asked for.
+    pub fn receive(
+        &mut self,
+        from: PublicKey,
+        id: u64,
+        nodes: Vec<Bytes>,
+        now: Time,
+    ) -> Vec<(Digest, Node)> {
+        let Some(source) = self.sources.get_mut(&from) else { return Vec::new() };
+        let Some((mut asked, _)) = source.questions.remove(&id) else { return Vec::new() };
+        let mut received = Vec::new();
+        for bytes in nodes.into_iter().take(MAX_FETCHED_NODES) {
+            let digest = Node::digest_of(&bytes);
+            if let Some(place) = asked.iter().position(|&wanted| wanted == digest)
+                && let Some(node) = Node::parse(bytes)
+            {
+                received.push((asked.remove(place), node));
+            }
+        }
+        self.wanted.extend(asked.into_iter().rev());
+        if received.is_empty() {
+            source.fail(now);
+        } else {
+            source.failures = 0;
+        }
+        received
+    }
+}

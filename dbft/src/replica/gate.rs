@@ -1,0 +1,72 @@
+//! \[S20\] Which commands a replica will vote for.
+
+use rota_core::{CertificateCache, Config, Group, Refusal, Role, Signed, codec};
+use rota_hotstuff::MAX_PAYLOAD_BYTES;
+
+use crate::request::{Action, Bundle, Command, MAX_REQUESTS, Outcome, Reply, Request};
+
+/// Leaves room for the list around it.
+pub(super) const MAX_COMMAND_BYTES: usize = MAX_PAYLOAD_BYTES - 64;
+
+pub(super) struct Gate<'a> {
+    pub group: &'a Group,
+    pub has_ended: bool,
+    pub config: &'a Config,
+    pub credentials: &'a mut CertificateCache,
+}
+
+impl Gate<'_> {
+    /// The error holds what there is to tell the command's author.
+    pub fn check(&mut self, encoded: &[u8]) -> Result<(), Vec<Reply>> {
+        let (group, cluster) = (self.group, self.config.cluster());
+        let is_allowed = match codec::unpack(encoded) {
+            _ if encoded.len() > MAX_COMMAND_BYTES => false,
+            Ok(Command::Bundle(bundle)) if self.is_well_formed(&bundle) => {
+                return self.check_rights(&bundle).map_err(|reason| {
+                    let refuse = |request: &Request| Reply {
+                        id: request.id,
+                        sequence: 0,
+                        outcome: Outcome::Refused(reason),
+                    };
+                    bundle.body.requests.iter().map(refuse).collect()
+                });
+            }
+            Ok(Command::Ticks(ticks)) => {
+                ticks.body.group == group.id
+                    && group.has_key(ticks.signer)
+                    && ticks.is_genuine(cluster)
+            }
+            // [S23] A leader cannot stop a group that is meant to live.
+            Ok(Command::Seal) => self.has_ended,
+            Ok(Command::Bundle(_)) | Err(_) => false,
+        };
+        is_allowed.then_some(()).ok_or_else(Vec::new)
+    }
+
+    fn is_well_formed(&self, bundle: &Signed<Bundle>) -> bool {
+        let Bundle { group, requests, .. } = &bundle.body;
+        *group == self.group.id
+            && requests.len() <= MAX_REQUESTS
+            && requests
+                .iter()
+                .all(|request| request.is_within_limits() && self.group.arc.contains(request.key()))
+            && bundle.is_genuine(self.config.cluster())
+    }
+
+    fn check_rights(&mut self, bundle: &Signed<Bundle>) -> Result<(), Refusal> {
+        let writes = bundle
+            .body
+            .requests
+            .iter()
+            .any(|request| matches!(request.action, Action::Execute { .. }));
+        let credential = self
+            .credentials
+            .verify(&bundle.body.credential, self.config.cluster())
+            .ok_or(Refusal::Unknown)?;
+        self.config.standing_of(bundle.signer, credential)?.require(if writes {
+            Role::Writer
+        } else {
+            Role::Reader
+        })
+    }
+}

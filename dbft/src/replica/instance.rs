@@ -1,0 +1,370 @@
+//! This node's replica of one group.
+//!
+//! Ordering and execution are apart. A member votes, and even leads, from the group's birth, and
+//! keeps the blocks; it executes them once it has a state to start from. So the members that stay
+//! serve as soon as the predecessor is sealed, and a newcomer's download has a fixed target.
+
+use bytes::Bytes;
+use rota_core::{Config, Digest, Disk, Env, Group, GroupId, Peer, Role, Standing, Time};
+use rota_hotstuff::{App, Height};
+
+use super::callers::Callers;
+use super::checkpoints::{Checkpoints, Verdict};
+use super::gate::Gate;
+use super::pool::Pool;
+use super::recovery::Recovery;
+use super::running::Running;
+use super::{GroupIo, Shared};
+use crate::checkpoint::{Attestation, Checkpoint};
+use crate::message::GroupMessage;
+use crate::request::Command;
+
+enum Phase {
+    Recovering(Box<Recovery>),
+    Running(Box<Running>),
+}
+
+pub(super) struct Instance {
+    group: Group,
+    id: Digest,
+    /// By this node's own Config.
+    has_ended: bool,
+    consensus: rota_hotstuff::Replica,
+    pool: Pool,
+    callers: Callers,
+    checkpoints: Checkpoints,
+    phase: Phase,
+}
+
+impl Instance {
+    pub fn open(group: Group, config: &Config, shared: &mut Shared, env: &mut Env) -> Option<Self> {
+        let (cluster, members) = (config.cluster(), group.keys().collect());
+        let id = Digest::of("rota group", &(cluster, group.id));
+        let consensus = rota_hotstuff::Replica::open(
+            rota_hotstuff::Instance { cluster, id, members },
+            shared.key.clone(),
+            env,
+        )?;
+        let checkpoints =
+            Checkpoints::open(id, group.clone(), cluster, shared.key.clone(), &env.disk);
+        let phase = match checkpoints.latest().filter(|latest| latest.height >= consensus.floor()) {
+            Some(latest) => {
+                Phase::Running(Box::new(Running::at(latest, group.clone(), shared, env)))
+            }
+            None => Phase::Recovering(Box::new(Recovery::new(env.now))),
+        };
+        Some(Self {
+            group,
+            id,
+            has_ended: false,
+            consensus,
+            pool: Pool::default(),
+            callers: Callers::default(),
+            checkpoints,
+            phase,
+        })
+    }
+
+    pub fn erase(id: Digest, disk: &mut Disk) {
+        rota_hotstuff::Replica::erase(id, disk);
+        Checkpoints::erase(id, disk);
+    }
+
+    pub fn id(&self) -> Digest {
+        self.id
+    }
+
+    pub fn group(&self) -> &Group {
+        &self.group
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.has_ended
+    }
+
+    fn running(&self) -> Option<&Running> {
+        match &self.phase {
+            Phase::Running(running) => Some(running),
+            Phase::Recovering(_) => None,
+        }
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.running().is_some()
+    }
+
+    fn is_sealed(&self) -> bool {
+        self.checkpoints.latest().is_some_and(|latest| latest.is_sealed)
+    }
+
+    pub fn has_caught_up(&self) -> bool {
+        self.running()
+            .zip(self.checkpoints.goal())
+            .is_some_and(|(running, goal)| running.height() >= goal)
+    }
+
+    pub fn roots(&self) -> impl Iterator<Item = Digest> + '_ {
+        self.checkpoints.own().filter_map(|checkpoint| checkpoint.root)
+    }
+
+    pub fn spares_garbage_until(&self) -> Option<Time> {
+        match &self.phase {
+            Phase::Recovering(recovery) => Some(recovery.spares_garbage_until()),
+            Phase::Running(_) => None,
+        }
+    }
+
+    /// Takes in a new Config, which may end the group or take rights away.
+    pub fn follow(&mut self, config: &Config, shared: &mut Shared, now: Time) {
+        let was_live = !self.has_ended;
+        self.has_ended = config.group(self.group.id).is_none();
+        if was_live && self.has_ended {
+            // Its clients turn to the successors. [S23] From now on a SEAL is pending.
+            self.pool = Pool::default();
+            self.pool.insert_own(rota_core::codec::pack(&Command::Seal), shared.key.public(), now);
+        }
+        let mut gate = Gate {
+            group: &self.group,
+            has_ended: self.has_ended,
+            config,
+            credentials: &mut shared.credentials,
+        };
+        self.pool.retain(|command| gate.check(command).is_ok());
+    }
+
+    pub fn hear_of_predecessor(
+        &mut self,
+        predecessor: GroupId,
+        attestations: &[Attestation],
+        config: &Config,
+    ) {
+        if let Phase::Recovering(recovery) = &mut self.phase {
+            recovery.hear(self.group.id, predecessor, attestations, config);
+        }
+    }
+
+    pub fn unsealed_predecessors<'a>(
+        &mut self,
+        config: &'a Config,
+        env: &mut Env,
+    ) -> Vec<&'a Group> {
+        match &mut self.phase {
+            Phase::Recovering(recovery) => recovery.unsealed(self.group.id, config, env),
+            Phase::Running(_) => Vec::new(),
+        }
+    }
+
+    pub fn handle(
+        &mut self,
+        peer: &Peer,
+        standing: Standing,
+        message: GroupMessage,
+        config: &Config,
+        shared: &mut Shared,
+        io: &mut GroupIo,
+    ) {
+        let is_member = self.group.has_key(peer.key);
+        match message {
+            GroupMessage::Order(command) if is_member || !self.has_ended => {
+                self.handle_order(peer, is_member, command, config, shared, io);
+            }
+            GroupMessage::Read(requests)
+                if !self.has_ended && standing.require(Role::Reader).is_ok() =>
+            {
+                self.callers.handle_reads(peer, requests, &self.group, io.now);
+            }
+            GroupMessage::Consensus { message, .. } if is_member => {
+                if self.consensus.cannot_help(&message) {
+                    io.send(
+                        peer,
+                        self.checkpoints.message(self.consensus.committed_height(), false),
+                    );
+                }
+                self.order(config, shared, io, |consensus, app, io| {
+                    consensus.handle(peer.key, *message, app, io)
+                });
+            }
+            GroupMessage::Attest { attestations, height, asks } if standing == Standing::Listed => {
+                self.checkpoints.hear(peer.key, &attestations, height);
+                if asks {
+                    io.send(
+                        peer,
+                        self.checkpoints.message(self.consensus.committed_height(), false),
+                    );
+                }
+            }
+            GroupMessage::Nodes { id, nodes } => {
+                if let Phase::Recovering(recovery) = &mut self.phase {
+                    recovery.handle_nodes(peer.key, id, nodes, shared, io);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn handle_order(
+        &mut self,
+        peer: &Peer,
+        is_member: bool,
+        command: Bytes,
+        config: &Config,
+        shared: &mut Shared,
+        io: &mut GroupIo,
+    ) {
+        let (id, link) = (Command::id(&command), (!is_member).then_some(peer.link));
+        if link.is_some_and(|link| self.callers.has_overtaken(id, link, io))
+            || self.pool.attach(id, link)
+        {
+            return;
+        }
+        let mut gate = Gate {
+            group: &self.group,
+            has_ended: self.has_ended,
+            config,
+            credentials: &mut shared.credentials,
+        };
+        match gate.check(&command) {
+            Ok(()) => self.pool.insert(command, peer.key, link, io.now),
+            Err(refusals) if !refusals.is_empty() && !is_member => {
+                io.send(peer, GroupMessage::Replies(refusals))
+            }
+            Err(_) => {}
+        }
+    }
+
+    /// Runs one step of consensus.
+    fn order(
+        &mut self,
+        config: &Config,
+        shared: &mut Shared,
+        io: &mut GroupIo,
+        step: impl FnOnce(
+            &mut rota_hotstuff::Replica,
+            &mut dyn App,
+            &mut rota_core::Io<rota_hotstuff::Message>,
+        ),
+    ) {
+        let has_ended = self.has_ended;
+        let gate =
+            Gate { group: &self.group, has_ended, config, credentials: &mut shared.credentials };
+        let mut app = Ordering { pool: &mut self.pool, callers: &mut self.callers, gate };
+        let wrap = |message| GroupMessage::Consensus { has_ended, message: Box::new(message) };
+        io.nest(wrap, |io| step(&mut self.consensus, &mut app, io));
+    }
+
+    pub fn advance(
+        &mut self,
+        config: &Config,
+        is_leased: bool,
+        shared: &mut Shared,
+        io: &mut GroupIo,
+    ) {
+        self.check_standing(io);
+        if is_leased {
+            self.recover(config, shared, io);
+        }
+        if let Phase::Running(running) = &mut self.phase {
+            running.execute(&self.consensus, &mut self.checkpoints, &mut self.callers, shared, io);
+            if !self.has_ended {
+                running.serve(&self.consensus, &mut self.callers, shared, io);
+                for ticks in running.witness_ticks(&self.group, config, shared, io) {
+                    io.broadcast(
+                        self.group.keys().filter(|&key| key != shared.key.public()),
+                        GroupMessage::Order(ticks.clone()),
+                    );
+                    self.pool.insert_own(ticks, shared.key.public(), io.now);
+                }
+            }
+        }
+        if self.is_sealed() && self.consensus.leader() != shared.key.public() {
+            self.pool = Pool::default();
+        }
+        let height = self.consensus.committed_height();
+        if is_leased {
+            self.checkpoints.advance(config, height, io);
+        }
+        self.pool.forward(self.consensus.leader(), shared.key.public(), io);
+        let is_behind =
+            !self.is_sealed() && self.checkpoints.goal().is_some_and(|goal| height < goal);
+        self.order(config, shared, io, |consensus, app, io| {
+            consensus.advance(app, io);
+            if is_behind {
+                consensus.ask_around(io);
+            }
+        });
+    }
+
+    /// Holds this replica's state against what its group has signed.
+    fn check_standing(&mut self, io: &mut GroupIo) {
+        let executed = self.running().map(Running::height);
+        match self.checkpoints.judge(executed, self.consensus.committed_height(), io) {
+            Verdict::Sound => return,
+            Verdict::Stable { truncate } => return self.consensus.truncate(truncate, &mut io.disk),
+            Verdict::Behind(Checkpoint { height, block, .. }) => {
+                tracing::info!(group = ?self.group.id, "too far behind for the log; fetching the state");
+                self.consensus.skip_to(height, block, &mut io.disk);
+            }
+            Verdict::Departed => tracing::error!(
+                group = ?self.group.id,
+                "this replica's state departs from its group's certified digest, so a service is not \
+                 deterministic or this machine is faulty; repairing it from its peers"
+            ),
+        }
+        self.phase = Phase::Recovering(Box::new(Recovery::new(io.now)));
+    }
+
+    fn recover(&mut self, config: &Config, shared: &mut Shared, io: &mut GroupIo) {
+        let Phase::Recovering(recovery) = &mut self.phase else { return };
+        let start = Checkpoint {
+            group: self.group.id,
+            height: Height::default(),
+            block: self.id,
+            root: None,
+            is_sealed: false,
+        };
+        let start = (self.consensus.floor() == start.height).then_some(start);
+        let certified =
+            self.checkpoints.certified().filter(|c| c.checkpoint.height >= self.consensus.floor());
+        let recovered = recovery.advance(&self.group, start, certified, config, shared, io);
+        if let Some(Checkpoint { height, block, .. }) = recovery.target() {
+            self.consensus.skip_to(height, block, &mut io.disk);
+        }
+        if let Some(attestation) = recovered {
+            let running = Running::at(attestation.checkpoint, self.group.clone(), shared, io);
+            self.checkpoints.adopt(attestation, &mut io.disk);
+            self.phase = Phase::Running(Box::new(running));
+        }
+    }
+}
+
+/// The instance as consensus sees it. Committing only notes who waits; `Running` executes.
+struct Ordering<'a> {
+    pool: &'a mut Pool,
+    callers: &'a mut Callers,
+    gate: Gate<'a>,
+}
+
+impl App for Ordering<'_> {
+    fn propose(&mut self, in_flight: &[Bytes]) -> Option<Bytes> {
+        self.pool.propose(in_flight)
+    }
+
+    fn validate(&mut self, payload: &[u8]) -> bool {
+        let is_allowed = |command: &Bytes| {
+            self.pool.contains(Command::id(command)) || self.gate.check(command).is_ok()
+        };
+        Command::list(payload).is_some_and(|commands| commands.iter().all(is_allowed))
+    }
+
+    fn execute(&mut self, payload: &[u8], _: &mut Env) {
+        for id in
+            Command::list(payload).unwrap_or_default().iter().map(|command| Command::id(command))
+        {
+            self.callers.committed(id, self.pool.remove(id));
+        }
+    }
+
+    fn waiting_since(&self) -> Option<Time> {
+        self.pool.waiting_since()
+    }
+}

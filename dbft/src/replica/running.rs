@@ -1,0 +1,126 @@
+//! A replica that has a state: it executes what commits, answers reads and watches items' clocks.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use bytes::Bytes;
+use rota_core::{Config, Digest, Env, Group, Time, Verified, codec};
+use rota_hotstuff::Height;
+
+use super::callers::Callers;
+use super::checkpoints::Checkpoints;
+use super::{GroupIo, Shared};
+use crate::Item;
+use crate::checkpoint::Checkpoint;
+use crate::executor::Executor;
+use crate::request::{Command, Ticks, in_batches};
+
+/// A long log is replayed in turns, and only as fast as the disk follows.
+const BYTES_PER_TURN: usize = 1 << 20;
+const BLOCK_OVERHEAD_BYTES: usize = 4 << 10;
+/// Clocks whose steps end this close together are witnessed together, at the last one's time.
+const TICK_SLACK: Duration = Duration::from_millis(10);
+
+pub(super) struct Running {
+    executor: Executor,
+    /// When each running clock's step is over by this node's clock, and the time that it showed.
+    steps: VecDeque<(Time, Digest, Duration)>,
+}
+
+impl Running {
+    pub fn at(checkpoint: Checkpoint, group: Group, shared: &Shared, env: &Env) -> Self {
+        let mut running =
+            Self { executor: Executor::at(checkpoint, group), steps: VecDeque::new() };
+        running.start_steps(running.executor.clocks(shared.workshop(&env.disk)), env.now);
+        running
+    }
+
+    pub fn height(&self) -> Height {
+        self.executor.height()
+    }
+
+    fn start_steps(&mut self, clocks: Vec<(Digest, Duration)>, now: Time) {
+        self.steps.extend(clocks.into_iter().map(|(item, time)| (now + Item::TICK, item, time)));
+    }
+
+    pub fn execute(
+        &mut self,
+        consensus: &rota_hotstuff::Replica,
+        checkpoints: &mut Checkpoints,
+        callers: &mut Callers,
+        shared: &mut Shared,
+        io: &mut GroupIo,
+    ) {
+        let (mut bytes, mut changed) = (0, BTreeSet::new());
+        while !self.executor.is_sealed() && self.height() < consensus.committed_height() {
+            if bytes >= BYTES_PER_TURN || io.disk.is_backed_up() {
+                let soon = io.now + Duration::from_millis(1);
+                io.wake_at(soon);
+                break;
+            }
+            let Some((block, payload)) = consensus.committed(self.height().next(), &io.disk) else {
+                break;
+            };
+            bytes += payload.len() + BLOCK_OVERHEAD_BYTES;
+            let effects = self.executor.execute(block, &payload, shared.workshop(&io.disk));
+            effects
+                .replies
+                .into_iter()
+                .for_each(|(command, replies)| callers.answer(command, replies, io));
+            changed.extend(effects.changed);
+            self.start_steps(effects.ticking, io.now);
+            if let Some(checkpoint) =
+                self.executor.checkpoint_if_due(shared.geometry, &mut shared.forest, &mut io.disk)
+            {
+                checkpoints.take(checkpoint, &mut io.disk);
+            }
+        }
+        callers.stir(changed, io.now);
+    }
+
+    /// \[S21\] A read must see every write that this replica has ever acknowledged, so after a
+    /// restart none is answered until the log has been replayed.
+    pub fn serve(
+        &self,
+        consensus: &rota_hotstuff::Replica,
+        callers: &mut Callers,
+        shared: &Shared,
+        io: &mut GroupIo,
+    ) {
+        if !self.executor.is_sealed() && self.height() == consensus.committed_height() {
+            callers.serve(
+                |caller, request, io| {
+                    self.executor.read(caller, request, shared.workshop(&io.disk))
+                },
+                io,
+            );
+        }
+    }
+
+    /// The commands that say which steps are over.
+    pub fn witness_ticks(
+        &mut self,
+        group: &Group,
+        config: &Config,
+        shared: &Shared,
+        env: &mut Env,
+    ) -> Vec<Bytes> {
+        let mut over = Vec::new();
+        if self.steps.front().is_some_and(|&(end, ..)| env.is_due(end + TICK_SLACK)) {
+            while let Some((_, item, time)) = self.steps.pop_front_if(|(end, ..)| *end <= env.now) {
+                over.extend(
+                    self.executor
+                        .is_ticking(item, time, shared.workshop(&env.disk))
+                        .then_some((item, time)),
+                );
+            }
+            self.steps.front().inspect(|(end, ..)| env.wake_at(*end + TICK_SLACK));
+        }
+        let sign = |items| {
+            let ticks =
+                Verified::sign(&shared.key, config.cluster(), Ticks { group: group.id, items });
+            codec::pack(&Command::Ticks(ticks.into_signed()))
+        };
+        in_batches(over, usize::MAX, |_| 0).into_iter().map(sign).collect()
+    }
+}

@@ -1,0 +1,178 @@
+//! What clients ask, and what a group orders.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use rota_core::{Certificate, Digest, GroupId, Refusal, Signed, Statement, codec};
+use serde::{Deserialize, Serialize};
+
+pub const MAX_OPERATION_BYTES: usize = 3 << 19;
+/// Of a service or an item.
+pub const MAX_NAME_BYTES: usize = 256;
+pub(crate) const MAX_REPLY_BYTES: usize = 6 << 20;
+/// In one bundle or one message of reads.
+pub(crate) const MAX_REQUESTS: usize = 1024;
+
+/// Decides where on the ring the item lives.
+pub fn item_key(service: &str, item: &str) -> Digest {
+    Digest::of("rota item", &(service, item))
+}
+
+/// Chosen by the client. It is random, so processes that share a credential need not coordinate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct RequestId {
+    pub session: [u8; 12],
+    pub number: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    pub id: RequestId,
+    pub service: String,
+    pub item: String,
+    pub action: Action,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Action {
+    /// Asks only for what every reply carries: the item's sequence number.
+    Sequence,
+    Query(Bytes),
+    /// `seen` is a sequence number that the item had before the request was made.
+    Execute {
+        seen: u64,
+        operation: Bytes,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum InvalidCall {
+    #[error(
+        "the name of a service, an item or a keyspace must have from 1 to {MAX_NAME_BYTES} bytes"
+    )]
+    Name,
+    #[error("the request is too large: the limit is 1.5 MiB ({MAX_OPERATION_BYTES} bytes)")]
+    TooLarge,
+}
+
+pub(crate) fn check(service: &str, item: &str, body: &[u8]) -> Result<(), InvalidCall> {
+    if ![service, item].iter().all(|name| (1..=MAX_NAME_BYTES).contains(&name.len())) {
+        return Err(InvalidCall::Name);
+    }
+    (body.len() <= MAX_OPERATION_BYTES).then_some(()).ok_or(InvalidCall::TooLarge)
+}
+
+impl Request {
+    pub fn key(&self) -> Digest {
+        item_key(&self.service, &self.item)
+    }
+
+    fn body(&self) -> &[u8] {
+        match &self.action {
+            Action::Sequence => &[],
+            Action::Query(body) | Action::Execute { operation: body, .. } => body,
+        }
+    }
+
+    pub fn is_within_limits(&self) -> bool {
+        check(&self.service, &self.item, self.body()).is_ok()
+    }
+
+    /// No less than its encoded size.
+    pub fn bytes(&self) -> usize {
+        self.service.len() + self.item.len() + self.body().len() + 64
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reply {
+    pub id: RequestId,
+    pub sequence: u64,
+    pub outcome: Outcome,
+}
+
+/// What replicas must agree on.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Outcome {
+    Done(Bytes),
+    Rejected(String),
+    NotYet,
+    /// The request is older than the item's memory of calls. It may have run, and never will again.
+    Unknown,
+    Refused(Refusal),
+}
+
+impl Outcome {
+    /// No less than its encoded size, with the rest of a reply.
+    pub fn bytes(&self) -> usize {
+        64 + match self {
+            Self::Done(reply) => reply.len(),
+            Self::Rejected(message) => message.len(),
+            _ => 0,
+        }
+    }
+}
+
+/// One client's requests to one group, under one signature.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Bundle {
+    pub group: GroupId,
+    pub credential: Certificate,
+    /// Makes a repeat differ, so that it is ordered and answered afresh.
+    pub serial: u64,
+    pub requests: Vec<Request>,
+}
+
+impl Statement for Bundle {
+    const PURPOSE: &'static str = "rota bundle";
+}
+
+/// A replica's word that a tick has passed on its own clock since each item's showed this time.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ticks {
+    pub group: GroupId,
+    pub items: Vec<(Digest, Duration)>,
+}
+
+impl Statement for Ticks {
+    const PURPOSE: &'static str = "rota ticks";
+}
+
+/// A block's payload is a list of these, each encoded apart so that its bytes name it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Command {
+    Bundle(Box<Signed<Bundle>>),
+    Ticks(Signed<Ticks>),
+    /// The group has ended.
+    Seal,
+}
+
+impl Command {
+    pub fn id(encoded: &[u8]) -> Digest {
+        Digest::of_bytes("rota command", encoded)
+    }
+
+    pub fn list(payload: &[u8]) -> Option<Vec<Bytes>> {
+        codec::unpack(payload).ok()
+    }
+}
+
+/// Splits `things` into runs of at most `limit` bytes, or of one thing, and of at most `MAX_REQUESTS`.
+pub(crate) fn in_batches<T>(
+    things: Vec<T>,
+    limit: usize,
+    size: impl Fn(&T) -> usize,
+) -> Vec<Vec<T>> {
+    let (mut batches, mut bytes) = (Vec::<Vec<T>>::new(), 0);
+    for thing in things {
+        bytes += size(&thing);
+        match batches.last_mut().filter(|batch| bytes <= limit && batch.len() < MAX_REQUESTS) {
+            Some(batch) => batch.push(thing),
+            None => {
+                bytes = size(&thing);
+                batches.push(vec![thing]);
+            }
+        }
+    }
+    batches
+}

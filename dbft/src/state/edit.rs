@@ -1,0 +1,185 @@
+//! Makes new trees from old ones, touching only the nodes that differ. The result depends on nothing
+//! but the inputs, so replicas that do the same get the same digest.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rota_core::{Digest, Disk};
+
+use super::{Entry, Forest, Node, is_before, merge};
+
+/// So that each level is narrower than the one below, however long the keys.
+const MIN_CHILDREN: usize = 4;
+
+/// Nodes that are only in memory.
+pub(crate) type Fresh = BTreeMap<Digest, Arc<Node>>;
+
+/// A node that is needed and is not here.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Missing(pub Digest);
+
+impl Missing {
+    /// For a tree that should be whole.
+    pub fn report(self, disk: &Disk) {
+        disk.report_damage(format!("state node {} is missing", self.0));
+    }
+}
+
+/// The entries of one level that have yet to be put into nodes.
+struct Level {
+    level: u8,
+    entries: Vec<Entry>,
+}
+
+pub(crate) struct Editor<'a> {
+    node_bytes: usize,
+    forest: &'a Forest,
+    disk: &'a Disk,
+    fresh: &'a mut Fresh,
+}
+
+fn size((key, value): &Entry) -> usize {
+    key.len() + value.len() + 8
+}
+
+impl<'a> Editor<'a> {
+    /// It reads from `fresh` as well as from the disk, and puts what it makes there.
+    pub fn new(
+        node_bytes: usize,
+        forest: &'a Forest,
+        disk: &'a Disk,
+        fresh: &'a mut Fresh,
+    ) -> Self {
+        Self { node_bytes, forest, disk, fresh }
+    }
+
+    fn load(&self, digest: Digest) -> Result<Arc<Node>, Missing> {
+        self.fresh.get(&digest).cloned().map_or_else(|| self.forest.load(digest, self.disk), Ok)
+    }
+
+    /// `changes` are sorted.
+    pub fn apply(
+        &mut self,
+        root: Option<Digest>,
+        changes: &[(Bytes, Option<Bytes>)],
+    ) -> Result<Option<Digest>, Missing> {
+        let root = root.map_or_else(|| Ok(Arc::new(Node::new(0, &[]))), |root| self.load(root))?;
+        let entries = self.rewrite(&root, changes)?;
+        self.finish(Level { level: root.level(), entries })
+    }
+
+    fn rewrite(
+        &mut self,
+        node: &Node,
+        mut changes: &[(Bytes, Option<Bytes>)],
+    ) -> Result<Vec<Entry>, Missing> {
+        if node.level() == 0 {
+            return Ok(
+                merge(node.entries(), changes.iter().map(|(key, value)| (key, value))).collect()
+            );
+        }
+        let (mut entries, mut orphans) = (Vec::new(), Vec::new());
+        for index in 0..node.len() {
+            let next = (index + 1 < node.len()).then(|| node.key(index + 1));
+            let own;
+            (own, changes) =
+                changes.split_at(changes.partition_point(|(key, _)| is_before(key, next)));
+            if own.is_empty() && orphans.is_empty() {
+                entries.push(node.entry(index));
+                continue;
+            }
+            // What is left of a child that has shrunk too far joins the next.
+            orphans.extend(self.rewrite(&*self.load(node.child(index))?, own)?);
+            if next.is_none() || orphans.iter().map(size).sum::<usize>() >= self.node_bytes / 4 {
+                entries.extend(self.build(node.level() - 1, &std::mem::take(&mut orphans)));
+            }
+        }
+        Ok(entries)
+    }
+
+    /// One tree of the given parts of others: for each, a root and the keys from a start up to, and
+    /// without, an end. The parts are in order and do not overlap.
+    pub fn join(
+        &mut self,
+        parts: &[(Digest, Vec<u8>, Vec<u8>)],
+    ) -> Result<Option<Digest>, Missing> {
+        let mut pieces = Vec::new();
+        for (root, start, end) in parts {
+            let root = self.load(*root)?;
+            pieces
+                .push(Level { level: root.level(), entries: self.clip(&root, start, Some(end))? });
+        }
+        let level = pieces.iter().map(|piece| piece.level).max().unwrap_or(0);
+        let raise = |piece: Level| {
+            (piece.level..level).fold(piece.entries, |entries, at| self.build(at, &entries))
+        };
+        let entries = pieces.into_iter().flat_map(raise).collect();
+        self.finish(Level { level, entries })
+    }
+
+    /// Loads only the nodes that an edge passes through.
+    fn clip(
+        &mut self,
+        node: &Node,
+        start: &[u8],
+        end: Option<&[u8]>,
+    ) -> Result<Vec<Entry>, Missing> {
+        let mut entries = Vec::new();
+        for index in (0..node.len()).take_while(|&index| is_before(node.key(index), end)) {
+            let next = (index + 1 < node.len()).then(|| node.key(index + 1));
+            let end = end.filter(|&end| next.is_none_or(|next| next > end));
+            if node.key(index) >= start && (end.is_none() || node.level() == 0) {
+                entries.push(node.entry(index));
+            } else if node.level() > 0 && is_before(start, next) {
+                let clipped = self.clip(&*self.load(node.child(index))?, start, end)?;
+                entries.extend(self.build(node.level() - 1, &clipped));
+            }
+        }
+        Ok(entries)
+    }
+
+    fn finish(
+        &mut self,
+        Level { mut level, mut entries }: Level,
+    ) -> Result<Option<Digest>, Missing> {
+        while entries.len() > 1 || level == 0 && !entries.is_empty() {
+            (entries, level) = (self.build(level, &entries), level + 1);
+        }
+        let Some(top) = entries.pop() else { return Ok(None) };
+        let mut root = Node::new(level, &[top]).child(0);
+        // A root with one child gives way to it.
+        loop {
+            let node = self.load(root)?;
+            if node.level() == 0 || node.len() > 1 {
+                return Ok(Some(root));
+            }
+            root = node.child(0);
+        }
+    }
+
+    /// Puts `entries` into nodes of about equal size, and returns the entries for those.
+    fn build(&mut self, level: u8, mut entries: &[Entry]) -> Vec<Entry> {
+        let total: usize = entries.iter().map(size).sum();
+        let share = total.div_ceil(total.div_ceil(self.node_bytes).max(1));
+        let least = if level == 0 { 1 } else { MIN_CHILDREN };
+        let mut parents = Vec::new();
+        while !entries.is_empty() {
+            let mut bytes = 0;
+            // A large value gets a leaf of its own, so that its neighbours' writes do not copy it.
+            let fits = |(taken, entry): &(usize, &Entry)| {
+                let fits = *taken < least || bytes < share && size(entry) <= self.node_bytes;
+                bytes += size(entry);
+                fits
+            };
+            let taken;
+            (taken, entries) =
+                entries.split_at(entries.iter().enumerate().take_while(fits).count());
+            let node = Node::new(level, taken);
+            let digest = Node::digest_of(node.bytes());
+            parents.push((Bytes::copy_from_slice(node.key(0)), Bytes::copy_from_slice(&digest.0)));
+            self.fresh.insert(digest, Arc::new(node));
+        }
+        parents
+    }
+}

@@ -1,0 +1,118 @@
+//! One node of the tree, read in place from its bytes:
+//!
+//! ```text
+//! level: u8 | entries: u32 | where each key and each value ends: 2·entries × u32 | keys and values
+//! ```
+//!
+//! Level 0 holds the data. Above it, an entry is a child's first key and its digest.
+
+use bytes::{BufMut, Bytes};
+use rota_core::Digest;
+
+use super::Entry;
+
+const HEADER_BYTES: usize = 5;
+/// Far more than a tree that fills a disk needs.
+pub(super) const MAX_LEVEL: u8 = 32;
+
+#[derive(Debug)]
+pub(crate) struct Node {
+    bytes: Bytes,
+    len: usize,
+}
+
+impl Node {
+    pub(super) fn new(level: u8, entries: &[Entry]) -> Self {
+        let parts = || entries.iter().flat_map(|(key, value)| [key, value]);
+        let mut end = HEADER_BYTES + 8 * entries.len();
+        let mut bytes = Vec::with_capacity(end + parts().map(Bytes::len).sum::<usize>());
+        bytes.put_u8(level);
+        bytes.put_u32_le(entries.len() as u32);
+        for part in parts() {
+            end += part.len();
+            bytes.put_u32_le(end as u32);
+        }
+        parts().for_each(|part| bytes.put_slice(part));
+        Self { bytes: bytes.into(), len: entries.len() }
+    }
+
+    /// Checks all that the other methods rely on.
+    pub fn parse(bytes: Bytes) -> Option<Self> {
+        let len = u32::from_le_bytes(bytes.get(1..HEADER_BYTES)?.try_into().ok()?) as usize;
+        let has_room = len > 0 && len <= (bytes.len() - HEADER_BYTES) / 8;
+        let node = has_room.then_some(Self { bytes, len })?;
+        let is_sound = node.level() <= MAX_LEVEL
+            && (0..=2 * len).map(|part| node.start(part)).is_sorted()
+            && node.start(2 * len) == node.bytes.len()
+            && (node.level() == 0 || (0..len).all(|index| node.part(2 * index + 1).len() == 32));
+        is_sound.then_some(node)
+    }
+
+    pub fn digest_of(bytes: &[u8]) -> Digest {
+        Digest::of_bytes("rota state node", bytes)
+    }
+
+    pub fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    pub(super) fn level(&self) -> u8 {
+        self.bytes[0]
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    fn start(&self, part: usize) -> usize {
+        let Some(previous) = part.checked_sub(1) else { return HEADER_BYTES + 8 * self.len };
+        u32::from_le_bytes(std::array::from_fn(|byte| {
+            self.bytes[HEADER_BYTES + 4 * previous + byte]
+        })) as usize
+    }
+
+    fn part(&self, part: usize) -> &[u8] {
+        &self.bytes[self.start(part)..self.start(part + 1)]
+    }
+
+    pub(super) fn key(&self, index: usize) -> &[u8] {
+        self.part(2 * index)
+    }
+
+    pub(super) fn entry(&self, index: usize) -> Entry {
+        let [key, value, end] = [0, 1, 2].map(|part| self.start(2 * index + part));
+        (self.bytes.slice(key..value), self.bytes.slice(value..end))
+    }
+
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> + '_ {
+        (0..self.len).map(|index| self.entry(index))
+    }
+
+    pub(super) fn child(&self, index: usize) -> Digest {
+        Digest(std::array::from_fn(|byte| self.part(2 * index + 1)[byte]))
+    }
+
+    /// None for a leaf.
+    pub(super) fn children(&self) -> impl DoubleEndedIterator<Item = Digest> + '_ {
+        (0..if self.level() > 0 { self.len } else { 0 }).map(|index| self.child(index))
+    }
+
+    /// As a slice's `binary_search`.
+    pub(super) fn search(&self, key: &[u8]) -> Result<usize, usize> {
+        let (mut low, mut high) = (0, self.len);
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.key(middle).cmp(key) {
+                std::cmp::Ordering::Less => low = middle + 1,
+                std::cmp::Ordering::Equal => return Ok(middle),
+                std::cmp::Ordering::Greater => high = middle,
+            }
+        }
+        Err(low)
+    }
+
+    /// The index of the child under which `key` belongs.
+    pub(super) fn child_for(&self, key: &[u8]) -> usize {
+        self.search(key).unwrap_or_else(|index| index.saturating_sub(1))
+    }
+}

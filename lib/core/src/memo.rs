@@ -1,0 +1,41 @@
+//! Lets a simulation, whose nodes share a thread, do each piece of public arithmetic once and not
+//! once for each node. Outside [`scope`] it does nothing, and nothing but the simulator calls that.
+
+use std::any::Any;
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use crate::Digest;
+
+thread_local! {
+    static RESULTS: RefCell<Option<BTreeMap<Digest, Box<dyn Any>>>> = const { RefCell::new(None) };
+}
+
+pub fn scope<T>(run: impl FnOnce() -> T) -> T {
+    RESULTS.set(Some(BTreeMap::new()));
+    let result = run();
+    RESULTS.set(None);
+    result
+}
+
+/// What `compute` returns, which must follow from `function` and `inputs` alone.
+pub fn pure<T: Clone + 'static>(
+    function: &str,
+    inputs: &impl Serialize,
+    compute: impl FnOnce() -> T,
+) -> T {
+    if RESULTS.with_borrow(Option::is_none) {
+        return compute();
+    }
+    let key = Digest::of(function, inputs);
+    RESULTS
+        .with_borrow(|results| results.as_ref()?.get(&key)?.downcast_ref().cloned())
+        .unwrap_or_else(|| {
+            let result = compute();
+            RESULTS
+                .with_borrow_mut(|results| results.as_mut()?.insert(key, Box::new(result.clone())));
+            result
+        })
+}
