@@ -25,6 +25,8 @@ mod replica;
 mod request;
 mod service;
 mod state;
+#[cfg(test)]
+mod workbench;
 
 use std::time::Duration;
 

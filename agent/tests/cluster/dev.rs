@@ -9,7 +9,7 @@ use rustix::process::Signal;
 
 use crate::harness::{Process, Rota, wait_until};
 
-fn start(rota: &Rota, flags: &str, log: &str) -> Process {
+pub fn start(rota: &Rota, flags: &str, log: &str) -> Process {
     let mut dev = rota.spawn(&format!("dev {flags}"), log);
     wait_until("ready", || {
         let output = fs::read_to_string(rota.dir.join(log)).unwrap();

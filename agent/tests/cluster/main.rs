@@ -7,6 +7,7 @@ mod crashes;
 mod dev;
 #[path = "../harness/mod.rs"]
 mod harness;
+mod kv;
 mod load;
 mod membership;
 mod refusals;

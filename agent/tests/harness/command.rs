@@ -11,7 +11,7 @@ use super::wait_for;
 /// `rota` in one working directory. Command lines are split at spaces.
 #[derive(Clone)]
 pub struct Rota {
-    program: PathBuf,
+    pub program: PathBuf,
     pub dir: PathBuf,
     profile: Option<String>,
 }

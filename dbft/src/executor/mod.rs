@@ -70,7 +70,7 @@ impl Executor {
         self.is_sealed
     }
 
-    fn view<'a>(&'a self, shop: Workshop<'a>) -> View<'a> {
+    pub fn view<'a>(&'a self, shop: Workshop<'a>) -> View<'a> {
         self.state.view(shop.forest, shop.disk)
     }
 
@@ -223,3 +223,6 @@ fn guarded(
         Err(Rejection(None)) => Outcome::NotYet,
     }
 }
+
+#[cfg(test)]
+mod tests;

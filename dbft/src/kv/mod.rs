@@ -94,3 +94,6 @@ impl Service for KeyValueService {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

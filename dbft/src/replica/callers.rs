@@ -46,6 +46,16 @@ pub(super) struct Callers {
 }
 
 impl Callers {
+    /// Of all who wait.
+    pub fn links(&self) -> impl Iterator<Item = LinkId> + '_ {
+        let ordered = self
+            .committed
+            .values()
+            .filter_map(|fate| if let Fate::Awaited(link) = fate { Some(*link) } else { None });
+        let reads = self.reads.iter().chain(self.sleeping.values().flat_map(BTreeMap::values));
+        ordered.chain(reads.map(|read| read.link))
+    }
+
     pub fn committed(&mut self, command: Digest, link: Option<LinkId>) {
         // A command may commit twice. Its caller still waits for the first time's replies.
         let fate = self.committed.entry(command).or_insert_with(|| {

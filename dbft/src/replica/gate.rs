@@ -70,3 +70,50 @@ impl Gate<'_> {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rota_core::{Body, Verified, fixtures};
+
+    use super::*;
+    use crate::Services;
+    use crate::request::Ticks;
+    use crate::workbench::Workbench;
+
+    #[test]
+    fn a_replica_votes_only_for_what_has_a_rightful_origin() {
+        let mut bench = Workbench::new("kv", Services::default());
+        let (write, read) = (bench.operation("x"), bench.request(Action::Sequence));
+        let config = bench.genesis.config();
+        let body = Body { revoked: [fixtures::member(7).key].into(), ..config.body().clone() };
+        let config = Config::seal(config.header().clone(), body);
+        let elsewhere = (0..).map(|n| Request { item: format!("{n}"), ..write.clone() });
+        let elsewhere =
+            elsewhere.into_iter().find(|request| !bench.group.arc.contains(request.key())).unwrap();
+        let mut altered = bench.bundle(9, 9, Role::Writer, &write);
+        if let Command::Bundle(bundle) = &mut altered {
+            bundle.body.serial += 1;
+        }
+        let ticks = |n| {
+            let ticks = Ticks { group: bench.group.id, items: Vec::new() };
+            Command::Ticks(Verified::sign(&fixtures::key(n), config.cluster(), ticks).into_signed())
+        };
+        for (what, command, has_ended, is_allowed) in [
+            ("a writer's write", bench.bundle(9, 9, Role::Writer, &write), false, true),
+            ("a reader's read", bench.bundle(9, 9, Role::Reader, &read), false, true),
+            ("a reader's write", bench.bundle(9, 9, Role::Reader, &write), false, false),
+            ("another's credential", bench.bundle(8, 9, Role::Writer, &write), false, false),
+            ("a revoked writer", bench.bundle(7, 7, Role::Writer, &write), false, false),
+            ("another group's item", bench.bundle(9, 9, Role::Writer, &elsewhere), false, false),
+            ("an altered bundle", altered, false, false),
+            ("a member's ticks", ticks(0), false, true),
+            ("a client's ticks", ticks(9), false, false),
+            ("a seal of a live group", Command::Seal, false, false),
+            ("a seal of an ended group", Command::Seal, true, true),
+        ] {
+            let credentials = &mut CertificateCache::default();
+            let mut gate = Gate { group: &bench.group, has_ended, config: &config, credentials };
+            assert_eq!(gate.check(&codec::pack(&command)).is_ok(), is_allowed, "{what}");
+        }
+    }
+}

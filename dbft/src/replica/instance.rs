@@ -4,8 +4,12 @@
 //! keeps the blocks; it executes them once it has a state to start from. So the members that stay
 //! serve as soon as the predecessor is sealed, and a newcomer's download has a fixed target.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
-use rota_core::{Config, Digest, Disk, Env, Group, GroupId, Peer, Role, Standing, Time};
+use rota_core::{
+    Config, Digest, Disk, Env, Group, GroupId, LinkId, Peer, Recipient, Role, Standing, Time,
+};
 use rota_hotstuff::{App, Height};
 
 use super::callers::Callers;
@@ -32,6 +36,8 @@ pub(super) struct Instance {
     consensus: rota_hotstuff::Replica,
     pool: Pool,
     callers: Callers,
+    /// The clients that were waiting when the group ended.
+    to_redirect: BTreeSet<LinkId>,
     checkpoints: Checkpoints,
     phase: Phase,
 }
@@ -60,6 +66,7 @@ impl Instance {
             consensus,
             pool: Pool::default(),
             callers: Callers::default(),
+            to_redirect: BTreeSet::new(),
             checkpoints,
             phase,
         })
@@ -120,6 +127,7 @@ impl Instance {
         self.has_ended = config.group(self.group.id).is_none();
         if was_live && self.has_ended {
             // Its clients turn to the successors. [S23] From now on a SEAL is pending.
+            self.to_redirect = self.pool.links().chain(self.callers.links()).collect();
             self.pool = Pool::default();
             self.pool.insert_own(rota_core::codec::pack(&Command::Seal), shared.key.public(), now);
         }
@@ -259,6 +267,11 @@ impl Instance {
         shared: &mut Shared,
         io: &mut GroupIo,
     ) {
+        // The epoch on any message is enough.
+        io.broadcast(
+            std::mem::take(&mut self.to_redirect).into_iter().map(Recipient::Link),
+            GroupMessage::Replies(Vec::new()),
+        );
         self.check_standing(io);
         if is_leased {
             self.recover(config, shared, io);

@@ -49,6 +49,9 @@ struct Shared {
     geometry: Geometry,
     forest: Forest,
     credentials: CertificateCache,
+    /// When the steps that a sealed group's clocks were in end, so that its successor need not begin
+    /// them again. Otherwise a quick succession of groups would stop time.
+    unfinished_steps: BTreeMap<(Digest, Duration), Time>,
 }
 
 impl Shared {
@@ -83,6 +86,7 @@ impl Replica {
             geometry,
             forest: Forest::open(disk),
             credentials: CertificateCache::default(),
+            unfinished_steps: BTreeMap::new(),
         };
         Self { me, shared, config: None, instances: None, was_leased: false, pins: BTreeMap::new() }
     }

@@ -82,6 +82,10 @@ impl Pool {
         }
     }
 
+    pub fn links(&self) -> impl Iterator<Item = LinkId> + '_ {
+        self.queue.values().filter_map(|waiting| waiting.link)
+    }
+
     pub fn waiting_since(&self) -> Option<Time> {
         self.queue.values().next().map(|waiting| waiting.since)
     }

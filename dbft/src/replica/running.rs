@@ -28,19 +28,27 @@ pub(super) struct Running {
 }
 
 impl Running {
-    pub fn at(checkpoint: Checkpoint, group: Group, shared: &Shared, env: &Env) -> Self {
-        let mut running =
-            Self { executor: Executor::at(checkpoint, group), steps: VecDeque::new() };
-        running.start_steps(running.executor.clocks(shared.workshop(&env.disk)), env.now);
-        running
+    pub fn at(checkpoint: Checkpoint, group: Group, shared: &mut Shared, env: &Env) -> Self {
+        let executor = Executor::at(checkpoint, group);
+        let clocks = if executor.is_sealed() {
+            Vec::new()
+        } else {
+            executor.clocks(shared.workshop(&env.disk))
+        };
+        let step = |(item, time)| {
+            (
+                shared.unfinished_steps.remove(&(item, time)).unwrap_or(env.now + Item::TICK),
+                item,
+                time,
+            )
+        };
+        let mut steps: Vec<_> = clocks.into_iter().map(step).collect();
+        steps.sort();
+        Self { executor, steps: steps.into() }
     }
 
     pub fn height(&self) -> Height {
         self.executor.height()
-    }
-
-    fn start_steps(&mut self, clocks: Vec<(Digest, Duration)>, now: Time) {
-        self.steps.extend(clocks.into_iter().map(|(item, time)| (now + Item::TICK, item, time)));
     }
 
     pub fn execute(
@@ -68,7 +76,9 @@ impl Running {
                 .into_iter()
                 .for_each(|(command, replies)| callers.answer(command, replies, io));
             changed.extend(effects.changed);
-            self.start_steps(effects.ticking, io.now);
+            self.steps.extend(
+                effects.ticking.into_iter().map(|(item, time)| (io.now + Item::TICK, item, time)),
+            );
             if let Some(checkpoint) =
                 self.executor.checkpoint_if_due(shared.geometry, &mut shared.forest, &mut io.disk)
             {
@@ -76,6 +86,13 @@ impl Running {
             }
         }
         callers.stir(changed, io.now);
+        if self.executor.is_sealed() && !self.steps.is_empty() {
+            // What no successor on this node has taken up by now belongs to items that have left it.
+            shared.unfinished_steps.retain(|_, end| io.now < *end + 20 * Item::TICK);
+            shared
+                .unfinished_steps
+                .extend(self.steps.drain(..).map(|(end, item, time)| ((item, time), end)));
+        }
     }
 
     /// \[S21\] A read must see every write that this replica has ever acknowledged, so after a

@@ -161,7 +161,8 @@ impl<'a> Editor<'a> {
     /// Puts `entries` into nodes of about equal size, and returns the entries for those.
     fn build(&mut self, level: u8, mut entries: &[Entry]) -> Vec<Entry> {
         let total: usize = entries.iter().map(size).sum();
-        let share = total.div_ceil(total.div_ceil(self.node_bytes).max(1));
+        // Rounding to the nearest count keeps a node that has grown a little from splitting.
+        let share = total.div_ceil(((total + self.node_bytes / 2) / self.node_bytes).max(1));
         let least = if level == 0 { 1 } else { MIN_CHILDREN };
         let mut parents = Vec::new();
         while !entries.is_empty() {

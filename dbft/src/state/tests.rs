@@ -1,1 +1,204 @@
+use rota_core::{Entropy, Env, Table, fixtures};
 
+use super::*;
+
+const NODE_BYTES: usize = 256;
+
+type Model = BTreeMap<Bytes, Bytes>;
+
+struct Grove {
+    env: Env,
+    forest: Forest,
+}
+
+fn key(number: u16) -> Bytes {
+    number.to_be_bytes().to_vec().into()
+}
+
+fn number(entropy: &mut dyn Entropy, below: u16) -> u16 {
+    u16::from_le_bytes(entropy.array()) % below
+}
+
+impl Grove {
+    fn new() -> Self {
+        let env = fixtures::env(0);
+        Self { forest: Forest::open(&env.disk), env }
+    }
+
+    fn flush(&mut self, state: &mut State) -> Option<Digest> {
+        state.flush(NODE_BYTES, &mut self.forest, &mut self.env.disk)
+    }
+
+    fn grow(&mut self, root: Option<Digest>, keys: std::ops::Range<u16>, value: u8) -> Digest {
+        let mut state = State::at(root);
+        keys.for_each(|n| state.write(key(n), Some(vec![value; 8].into())));
+        self.flush(&mut state).unwrap()
+    }
+
+    fn contents(&self, root: Option<Digest>) -> Model {
+        let contents =
+            State::at(root).view(&self.forest, &self.env.disk).range(Vec::new(), None).collect();
+        assert_eq!(self.env.disk.failure(), None);
+        contents
+    }
+
+    fn keep_only(&mut self, roots: &[Digest]) {
+        self.forest.retain(roots, &mut self.env.disk);
+        while self.forest.has_garbage() {
+            self.forest.collect(&mut self.env.disk);
+        }
+    }
+
+    fn stored(&self) -> usize {
+        self.env.disk.keys(Table::Nodes, b"").len()
+    }
+
+    fn reachable(&self, root: Digest) -> Vec<Digest> {
+        let node = Forest::read(root, &self.env.disk).unwrap();
+        node.children().flat_map(|child| self.reachable(child)).chain([root]).collect()
+    }
+
+    fn join(&mut self, parts: &[(Digest, u16, u16)]) -> Option<Digest> {
+        let parts: Vec<_> = parts
+            .iter()
+            .map(|&(root, start, end)| (root, key(start).into(), key(end).into()))
+            .collect();
+        let mut fresh = Fresh::new();
+        let root =
+            Editor::new(NODE_BYTES, &self.forest, &self.env.disk, &mut fresh).join(&parts).unwrap();
+        root.inspect(|&root| self.forest.plant(root, &fresh, &mut self.env.disk))
+    }
+
+    /// Fetches at most `most` nodes, and returns how many it did.
+    fn download(&mut self, root: Digest, source: &Self, most: usize) -> usize {
+        let (mut wanted, mut fetched) = (Vec::new(), 0);
+        let mut download =
+            Download::start(root, &Fresh::new(), &mut wanted, &mut self.forest, &mut self.env.disk);
+        while let Some(digest) = wanted.pop().filter(|_| fetched < most) {
+            let node = Arc::new(Forest::read(digest, &source.env.disk).unwrap());
+            download.take(digest, node, &mut wanted, &mut self.forest, &mut self.env.disk);
+            fetched += 1;
+        }
+        assert_eq!(download.is_done(), fetched < most);
+        fetched
+    }
+}
+
+#[test]
+fn a_state_behaves_as_a_map_while_old_roots_stay_whole_and_garbage_goes() {
+    let (mut grove, mut state, mut model) = (Grove::new(), State::at(None), Model::new());
+    let mut snapshots = Vec::new();
+    for round in 0..120 {
+        let entropy = &mut *grove.env.entropy;
+        let (first, count) = (number(entropy, 2000), number(entropy, 400));
+        for n in first..first + count {
+            let n = if round % 2 == 0 { n } else { number(entropy, 2400) };
+            let size = [None, Some(3), Some(20), Some(600)]
+                [usize::from(number(entropy, 4)) * usize::from(round % 3 != 0)];
+            let value = size.map(|size| Bytes::from(vec![round; size]));
+            state.write(key(n), value.clone());
+            match value {
+                Some(value) => model.insert(key(n), value),
+                None => model.remove(&key(n)),
+            };
+        }
+        let (start, end) = (key(first / 2), key(first + 50));
+        let view = state.view(&grove.forest, &grove.env.disk);
+        let expected: Vec<_> =
+            model.range(start.clone()..end.clone()).map(|(k, v)| (k.clone(), v.clone())).collect();
+        assert_eq!(view.range(start.to_vec(), Some(end.to_vec())).collect::<Vec<_>>(), expected);
+        assert_eq!(view.get(&start), model.get(&start).cloned());
+
+        snapshots.push((grove.flush(&mut state), model.clone()));
+        snapshots.drain(..snapshots.len().saturating_sub(3));
+        let roots: Vec<_> = snapshots.iter().filter_map(|(root, _)| *root).collect();
+        grove.keep_only(&roots);
+        snapshots.iter().for_each(|(root, model)| assert_eq!(&grove.contents(*root), model));
+        let reachable: std::collections::BTreeSet<_> =
+            roots.iter().flat_map(|&root| grove.reachable(root)).collect();
+        assert_eq!(grove.stored(), reachable.len());
+    }
+    grove.keep_only(&[]);
+    assert_eq!(grove.stored(), 0);
+}
+
+#[test]
+fn a_flush_and_a_cut_cost_what_changed_and_not_the_size_of_the_state() {
+    let mut grove = Grove::new();
+    let large = grove.grow(None, 0..30_000, 0);
+    let before = grove.stored();
+    let changed = grove.grow(Some(large), 777..778, 1);
+    let half = grove.join(&[(changed, 12_345, 23_456)]);
+    assert!(
+        before > 2000 && grove.stored() < before + 30,
+        "{before} nodes became {}",
+        grove.stored()
+    );
+    assert_eq!(grove.contents(half).len(), 23_456 - 12_345);
+}
+
+#[test]
+fn parts_of_trees_of_any_height_join_into_one() {
+    let mut grove = Grove::new();
+    let (tall, short) = (grove.grow(None, 0..3000, 0), grove.grow(None, 2990..3010, 1));
+    for _ in 0..100 {
+        let mut cuts: [u16; 4] =
+            std::array::from_fn(|_| 2900 + number(&mut *grove.env.entropy, 130));
+        cuts[0] = number(&mut *grove.env.entropy, 3000);
+        cuts.sort_unstable();
+        let parts = [(tall, cuts[0], cuts[1]), (short, cuts[1], cuts[2]), (tall, cuts[2], cuts[3])];
+        let cut = |&(root, start, end)| {
+            grove
+                .contents(Some(root))
+                .into_iter()
+                .filter(move |(k, _)| (key(start)..key(end)).contains(k))
+        };
+        let mut expected: Model = parts.iter().flat_map(cut).collect();
+        let joined = grove.join(&parts);
+        assert_eq!(grove.contents(joined), expected, "{cuts:?}");
+
+        let written = grove.grow(joined, 2995..2996, 2);
+        expected.insert(key(2995), vec![2; 8].into());
+        assert_eq!(grove.contents(Some(written)), expected);
+    }
+}
+
+#[test]
+fn a_download_resumes_and_fetches_only_what_differs() {
+    let (mut source, mut copy) = (Grove::new(), Grove::new());
+    let first = source.grow(None, 0..5000, 0);
+    let nodes = source.stored();
+    copy.download(first, &source, nodes / 2);
+    assert!(copy.download(first, &source, usize::MAX) < nodes / 2 + 10);
+    let second = source.grow(Some(first), 100..101, 1);
+    assert!(copy.download(second, &source, usize::MAX) < 8);
+    copy.keep_only(&[second]);
+    assert_eq!(copy.contents(Some(second)), source.contents(Some(second)));
+    assert_eq!(copy.stored(), source.reachable(second).len());
+}
+
+#[test]
+fn an_abandoned_download_is_collected() {
+    let (mut source, mut copy) = (Grove::new(), Grove::new());
+    let root = source.grow(None, 0..5000, 0);
+    copy.download(root, &source, 200);
+    assert!(copy.stored() > 100);
+    copy.keep_only(&[]);
+    assert_eq!(copy.stored(), 0);
+}
+
+#[test]
+fn a_damaged_node_is_refused_and_never_panics() {
+    let entries = [(key(1), Bytes::from(vec![7; 32])), (key(2), Bytes::from(vec![8; 32]))];
+    let good = Node::new(1, &entries).bytes().clone();
+    assert!(Node::parse(good.clone()).is_some());
+    assert!((0..good.len()).all(|length| Node::parse(good.slice(..length)).is_none()));
+    for (at, flip) in (0..good.len()).flat_map(|at| [(at, 1), (at, 0x80)]) {
+        let mut bytes = good.to_vec();
+        bytes[at] ^= flip;
+        if let Some(node) = Node::parse(bytes.into()) {
+            assert_eq!(node.entries().count(), node.len());
+            assert!(node.children().count() <= node.len());
+        }
+    }
+}

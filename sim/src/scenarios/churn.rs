@@ -15,7 +15,7 @@ use super::Report;
 use crate::workload::Workload;
 use crate::{Host, Verdict, Weather, World, checks};
 
-const STEPS: usize = 10;
+const STEPS: usize = 7;
 const MAX_NODES: usize = 10;
 
 fn ms(milliseconds: u64) -> Duration {

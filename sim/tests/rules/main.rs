@@ -4,5 +4,6 @@
 #![allow(clippy::unwrap_used)]
 
 mod handover;
+mod machines;
 mod membership;
 mod stage;

@@ -4,7 +4,10 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 
 use bytes::Bytes;
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
+use fjall::{
+    CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode,
+    Readable,
+};
 use rota_core::{Entry, StoreError};
 
 use super::{CACHE_BYTES, Tree, Write};
@@ -20,12 +23,30 @@ pub struct Fjall {
 
 impl Fjall {
     pub fn open(path: &Path) -> Result<Self, StoreError> {
-        let builder =
-            Database::builder(path).cache_size(CACHE_BYTES).max_journaling_size(JOURNAL_BYTES);
+        let builder = Database::builder(path)
+            .cache_size(CACHE_BYTES)
+            .max_journaling_size(JOURNAL_BYTES)
+            .journal_compression(CompressionType::None)
+            // With more, the first spins for as long as another compacts.
+            .worker_threads(1);
         let database = builder.open().map_err(failure)?;
-        let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
+        let options = || {
+            KeyspaceCreateOptions::default()
+                .max_memtable_size(MEMTABLE_BYTES)
+                .with_kv_separation(Some(separation()))
+        };
         Ok(Self { keyspace: database.keyspace("rota", options).map_err(failure)?, database })
     }
+}
+
+/// Most keys are hashes, so every compaction would rewrite every value. Those of 1 KiB or more go
+/// to files beside the tree, which are rewritten only once they are half garbage.
+fn separation() -> KvSeparationOptions {
+    KvSeparationOptions::default()
+        .separation_threshold(1 << 10)
+        .file_target_size(MEMTABLE_BYTES)
+        .staleness_threshold(0.5)
+        .age_cutoff(1.0)
 }
 
 // Reads go through snapshots, since a plain read can see half a batch.

@@ -1,0 +1,98 @@
+use rota_core::Role;
+
+use super::*;
+use crate::workbench::Workbench;
+
+/// Counts its operations, and then does what the operation says.
+struct Counter;
+
+impl Service for Counter {
+    fn execute(&self, item: &mut Item, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
+        let count = self.query(item, b"")?[0] + 1;
+        item.put("count", vec![count])?;
+        match operation {
+            b"reject" => Err(Rejection::new("no")),
+            b"panic" => panic!("a bug"),
+            b"long" => Ok(vec![count; 5 << 20]),
+            b"too long" => Ok(vec![count; 7 << 20]),
+            b"too much" => (0..=64u8)
+                .try_for_each(|key| item.put([key], vec![0; 1 << 20]))
+                .map(|()| Vec::new()),
+            _ => Ok(vec![count]),
+        }
+    }
+
+    fn query(&self, item: &Item, _: &[u8]) -> Result<Vec<u8>, Rejection> {
+        Ok(item.get("count").map_or(vec![0], Vec::from))
+    }
+}
+
+fn bench() -> Workbench {
+    let mut services = Services::default();
+    services.add("counter", Counter);
+    Workbench::new("counter", services)
+}
+
+fn count(count: u8) -> Outcome {
+    Outcome::Done(vec![count].into())
+}
+
+#[test]
+fn a_repeated_request_gets_its_first_reply_until_it_is_too_old_and_never_runs_again() {
+    let mut bench = bench();
+    let request = bench.operation("");
+    assert_eq!(bench.order(9, &request), count(1));
+    for others in 1..40 {
+        bench.execute("");
+        assert_eq!(bench.order(9, &request), if others < 16 { count(1) } else { Outcome::Unknown });
+    }
+    assert_eq!(bench.query(""), count(40));
+    assert_eq!(bench.entries(), 16 + 2, "the table of calls is bounded");
+}
+
+#[test]
+fn one_caller_cannot_spoil_anothers_requests() {
+    let mut bench = bench();
+    let victims = bench.operation("");
+    let boast = bench.request(Action::Execute { seen: u64::MAX, operation: Default::default() });
+    assert_eq!(bench.order(8, &boast), Outcome::Unknown);
+    assert_eq!(bench.order(8, &victims), count(1));
+    (0..8).for_each(|_| drop(bench.execute("long")));
+    assert_eq!(bench.order(9, &victims), count(10));
+}
+
+#[test]
+fn a_long_reply_is_forgotten_before_its_call_is() {
+    let mut bench = bench();
+    let request = bench.operation("long");
+    let reply = bench.order(9, &request);
+    assert!(bench.order(9, &request) == reply);
+    (0..4).for_each(|_| drop(bench.execute("long")));
+    assert_eq!(bench.order(9, &request), Outcome::Unknown);
+    assert_eq!(bench.query(""), count(5));
+}
+
+#[test]
+fn an_operation_that_fails_changes_nothing() {
+    let mut bench = bench();
+    for (operation, cause) in
+        [("reject", "no"), ("panic", "failed"), ("too long", "6 MiB"), ("too much", "64 MiB")]
+    {
+        assert!(
+            matches!(bench.execute(operation), Outcome::Rejected(message) if message.contains(cause))
+        );
+        assert_eq!(bench.query(""), count(0));
+    }
+    assert_eq!(bench.execute(""), count(1));
+}
+
+#[test]
+fn nothing_runs_after_a_seal() {
+    let mut bench = bench();
+    let [before, after] = [(); 2].map(|()| {
+        let request = bench.operation("");
+        bench.bundle(9, 9, Role::Writer, &request)
+    });
+    assert_eq!(bench.block(&[before, Command::Seal, after.clone()]).replies.len(), 1);
+    assert!(bench.block(&[after]).replies.is_empty());
+}

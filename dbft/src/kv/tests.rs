@@ -1,0 +1,247 @@
+use std::time::Duration;
+
+use super::*;
+use crate::Services;
+use crate::request::Outcome;
+use crate::workbench::Workbench;
+
+struct Kv(Workbench);
+
+fn decode(outcome: Outcome) -> Result<Reply, Error> {
+    let Outcome::Done(reply) = outcome else { panic!("{outcome:?}") };
+    codec::unpack(&reply).unwrap()
+}
+
+fn all() -> Range {
+    Range::new(Keys::prefix(""))
+}
+
+/// `key=value create/mod/version`
+fn show(entry: &KeyValue) -> String {
+    let KeyValue { key, value, create_revision, mod_revision, version, .. } = entry;
+    format!(
+        "{}={} {create_revision}/{mod_revision}/{version}",
+        key.escape_ascii(),
+        value.escape_ascii()
+    )
+}
+
+impl Kv {
+    fn new() -> Self {
+        Self(Workbench::new(SERVICE, Services::default()))
+    }
+
+    fn execute(&mut self, operation: Operation) -> Result<Reply, Error> {
+        decode(self.0.execute(codec::pack(&operation)))
+    }
+
+    fn txn(&mut self, txn: Txn) -> Result<TxnResult, Error> {
+        let Reply::Txn(result) = self.execute(Operation::Txn(txn))? else { panic!() };
+        Ok(result)
+    }
+
+    fn run(&mut self, op: impl Into<Op>) -> u64 {
+        self.txn(Txn::new().then(op)).unwrap().revision
+    }
+
+    fn page(&mut self, range: Range) -> Result<Page, Error> {
+        let Reply::Page(page) = decode(self.0.query(codec::pack(&Query::Range(range))))? else {
+            panic!()
+        };
+        Ok(page)
+    }
+
+    fn list(&mut self, range: Range) -> Vec<String> {
+        self.page(range).unwrap().entries.iter().map(show).collect()
+    }
+
+    fn changes(&mut self, keys: Keys, revision: u64, through: u64, is_resumed: bool) -> Outcome {
+        let changes = Changes { keys, from: Cursor { revision, index: 0 }, through, is_resumed };
+        self.0.query(codec::pack(&Query::Changes(changes)))
+    }
+
+    fn grant(&mut self, seconds: u64) -> LeaseId {
+        let Ok(Reply::Lease(lease)) =
+            self.execute(Operation::Grant { id: None, ttl: Duration::from_secs(seconds) })
+        else {
+            panic!()
+        };
+        lease.id
+    }
+}
+
+#[test]
+fn revisions_and_versions_count_as_etcds_do_and_the_past_can_be_read() {
+    let mut kv = Kv::new();
+    assert_eq!(kv.page(all()).unwrap().revision, 1);
+    let steps: [(Op, u64, &[&str]); 6] = [
+        (Put::new("a", "1").into(), 2, &["a=1 2/2/1"]),
+        (Put::new("a", "2").into(), 3, &["a=2 2/3/2"]),
+        (
+            Txn::new().then(Put::new("b", "3")).then(Put::new("c", "4")).into(),
+            4,
+            &["a=2 2/3/2", "b=3 4/4/1", "c=4 4/4/1"],
+        ),
+        (Delete::new(Keys::one("z")).into(), 4, &["a=2 2/3/2", "b=3 4/4/1", "c=4 4/4/1"]),
+        (Delete::new(Keys::between("a", "c")).into(), 5, &["c=4 4/4/1"]),
+        (Put::new("a", "5").into(), 6, &["a=5 6/6/1", "c=4 4/4/1"]),
+    ];
+    for (op, revision, contents) in steps.clone() {
+        assert_eq!(kv.run(op), revision);
+        assert_eq!(kv.list(all()), contents);
+    }
+    steps
+        .iter()
+        .for_each(|(_, revision, contents)| assert_eq!(kv.list(all().at(*revision)), *contents));
+    assert_eq!(kv.page(all().at(7)), Err(Error::FutureRevision(6)));
+
+    assert_eq!(kv.execute(Operation::Compact { revision: 4 }), Ok(Reply::Done));
+    assert_eq!(kv.execute(Operation::Compact { revision: 4 }), Err(Error::Compacted(4)));
+    assert_eq!(kv.page(all().at(3)), Err(Error::Compacted(4)));
+    assert_eq!(kv.list(all().at(4)), steps[2].2);
+}
+
+#[test]
+fn pages_follow_each_other_at_one_revision() {
+    let mut kv = Kv::new();
+    ["a", "b1", "b2", "b3", "c"].iter().for_each(|key| _ = kv.run(Put::new(key, "x")));
+    let range = Range::new(Keys::prefix("b")).limit(2).keys_only().count();
+    let first = kv.page(range.clone()).unwrap();
+    assert_eq!((first.entries.len(), first.more, first.count), (2, true, Some(3)));
+    kv.run(Put::new("b4", "late"));
+    let second = range.after(&first).unwrap();
+    assert_eq!(kv.list(second.clone()), ["b3= 5/5/1"]);
+    assert_eq!(second.after(&kv.page(second.clone()).unwrap()), None);
+}
+
+#[test]
+fn comparisons_choose_the_branch() {
+    let mut kv = Kv::new();
+    kv.run(Put::new("a", "5"));
+    kv.run(Put::new("b", "7"));
+    for (condition, holds) in [
+        (Compare::value(Keys::one("a"), Relation::Equal, "5"), true),
+        (Compare::value(Keys::one("z"), Relation::NotEqual, "5"), false),
+        (Compare::value(Keys::prefix(""), Relation::Less, "7"), false),
+        (Compare::version(Keys::one("z"), Relation::Equal, 0), true),
+        (Compare::create_revision(Keys::prefix(""), Relation::Greater, 1), true),
+        (Compare::mod_revision(Keys::one("b"), Relation::Less, 3), false),
+        (Compare::lease(Keys::one("a"), Relation::Equal, None), true),
+    ] {
+        let result = kv.txn(Txn::new().when(condition.clone()).otherwise(all())).unwrap();
+        assert_eq!(
+            (result.succeeded, result.results.len()),
+            (holds, usize::from(!holds)),
+            "{condition:?}"
+        );
+    }
+    // A nested comparison sees the state from before, and a read the writes before it.
+    let nested = Txn::new()
+        .when(Compare::value(Keys::one("a"), Relation::Equal, "5"))
+        .then(Range::new(Keys::one("a")));
+    let result = kv.txn(Txn::new().then(Put::new("a", "6").with_previous()).then(nested)).unwrap();
+    let [OpResult::Put(Some(old)), OpResult::Txn(TxnResult { results, .. })] = &result.results[..]
+    else {
+        panic!()
+    };
+    let [OpResult::Range(page)] = &results[..] else { panic!() };
+    assert_eq!([show(old), show(&page.entries[0])], ["a=5 2/2/1", "a=6 2/4/2"]);
+}
+
+#[test]
+fn past_a_limit_nothing_is_applied() {
+    let mut kv = Kv::new();
+    let puts =
+        |count: usize| (0..count).fold(Txn::new(), |txn, n| txn.then(Put::new(n.to_string(), "")));
+    let deep = (0..2000).fold(Txn::new(), |inner, _| Txn::new().then(inner));
+    for (txn, error) in [
+        (puts(1).then(Put::new([0; MAX_KEY_BYTES + 1], "")), Error::KeyLength),
+        (puts(1).then(Put::new("", "")), Error::KeyLength),
+        (puts(MAX_TXN_OPS + 1), Error::TooManyOps),
+        (puts(64).then(puts(64)), Error::TooManyOps),
+        (deep, Error::TooManyOps),
+        (puts(1).then(Put::new("a", "").lease(LeaseId(7))), Error::NoLease),
+        (puts(1).then(all().at(9)), Error::FutureRevision(2)),
+    ] {
+        assert_eq!(kv.txn(txn), Err(error));
+        assert_eq!(kv.page(all()).map(|page| (page.revision, page.entries.len())), Ok((1, 0)));
+    }
+    assert!(kv.txn(puts(MAX_TXN_OPS - 1).then(Put::new([0; MAX_KEY_BYTES], ""))).is_ok());
+    for value in ["words", "9223372036854775807"] {
+        kv.run(Put::new("n", value));
+        assert_eq!(
+            kv.execute(Operation::Increment { key: "n".into(), by: 1 }),
+            Err(Error::NotANumber)
+        );
+    }
+}
+
+#[test]
+fn history_and_deleted_keys_are_compacted_without_being_asked() {
+    let mut kv = Kv::new();
+    kv.execute(Operation::Retain(Retention::new(20, u64::MAX))).unwrap();
+    let sizes = [0..100, 100..300].map(|keys| {
+        for key in keys.map(|n: u32| n.to_be_bytes()) {
+            kv.run(Put::new(key, "x"));
+            kv.run(Delete::new(Keys::one(key)));
+        }
+        kv.0.entries()
+    });
+    assert_eq!(sizes[0], sizes[1]);
+    assert_eq!(kv.page(all().at(580)), Err(Error::Compacted(581)));
+    assert_eq!(kv.list(all().at(582)).len(), 1);
+}
+
+#[test]
+fn replicas_at_different_points_give_a_watch_the_same_answer() {
+    let mut kv = Kv::new();
+    let mut answers = [Vec::new(), Vec::new()];
+    for key in ["other", "w1", "other", "w2", "w3", "other"] {
+        kv.run(Put::new(key, "x"));
+        for (through, answers) in [0, 4].into_iter().zip(&mut answers) {
+            answers.push(kv.changes(Keys::prefix("w"), 1, through, false));
+        }
+    }
+    for (answers, waits, keys) in [(&answers[0], 1, &["w1"][..]), (&answers[1], 3, &["w1", "w2"])] {
+        assert!(answers[..waits].iter().all(|answer| *answer == Outcome::NotYet));
+        assert!(answers[waits..].iter().all(|answer| *answer == answers[waits]));
+        let Ok(Reply::Changes { events, .. }) = decode(answers[waits].clone()) else { panic!() };
+        assert_eq!(events.iter().map(|event| &event.key).collect::<Vec<_>>(), keys);
+    }
+}
+
+#[test]
+fn a_compaction_stops_a_new_watch_but_not_one_that_is_just_behind() {
+    let mut kv = Kv::new();
+    (0..5).for_each(|_| _ = kv.run(Put::new("a", "x")));
+    kv.execute(Operation::Compact { revision: 6 }).unwrap();
+    assert_eq!(decode(kv.changes(Keys::one("a"), 3, 0, false)), Err(Error::Compacted(6)));
+    assert!(decode(kv.changes(Keys::one("a"), 3, 0, true)).is_ok());
+}
+
+#[test]
+fn a_lease_ends_on_the_word_of_enough_witnesses_unless_it_is_renewed() {
+    let mut kv = Kv::new();
+    let (brief, long) = (kv.grant(1), kv.grant(100));
+    kv.txn(Txn::new().then(Put::new("a", "").lease(brief)).then(Put::new("b", "").lease(brief)))
+        .unwrap();
+    kv.run(Put::new("moved", "").lease(brief));
+    kv.run(Put::new("moved", "").lease(long));
+    (0..10).for_each(|_| _ = kv.0.tick(&[0, 0]));
+    for _ in 0..5 {
+        (0..2).for_each(|_| _ = kv.0.tick(&[0, 1, 2, 3]));
+        kv.execute(Operation::Renew(brief)).unwrap();
+    }
+    (0..2).for_each(|_| _ = kv.0.tick(&[0, 1]));
+    assert_eq!(kv.list(all()).len(), 3);
+    kv.0.tick(&[2, 3]);
+    assert_eq!(
+        (kv.list(all()), kv.page(all()).unwrap().revision),
+        (vec!["moved= 3/4/2".into()], 5)
+    );
+    assert_eq!(kv.execute(Operation::Renew(brief)), Err(Error::NoLease));
+
+    kv.execute(Operation::Revoke(long)).unwrap();
+    assert!(kv.list(all()).is_empty());
+    assert!(!kv.0.tick(&[0, 1]), "the clock runs on without a lease");
+}

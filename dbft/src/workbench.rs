@@ -1,0 +1,123 @@
+//! One executor without a cluster, for tests.
+
+use bytes::Bytes;
+use rota_core::{Digest, Env, Genesis, Group, Role, Settings, Verified, codec, fixtures};
+
+use crate::checkpoint::Checkpoint;
+use crate::executor::{Effects, Executor, Workshop};
+use crate::request::{Action, Bundle, Command, Outcome, Request, RequestId, Ticks};
+use crate::state::Forest;
+use crate::{Geometry, Services};
+
+const GEOMETRY: Geometry =
+    Geometry { node_bytes: 512, checkpoint_blocks: 5, remembered_calls: 16, ..Geometry::STANDARD };
+
+pub struct Workbench {
+    pub genesis: Genesis,
+    pub group: Group,
+    /// As of the last reply.
+    pub sequence: u64,
+    service: &'static str,
+    services: Services,
+    env: Env,
+    forest: Forest,
+    executor: Executor,
+    requests: u64,
+}
+
+impl Workbench {
+    pub fn new(service: &'static str, services: Services) -> Self {
+        let (genesis, env) = (fixtures::genesis(4, Settings::default(), 0), fixtures::env(0));
+        let group = genesis.config().group_for(crate::item_key(service, "item")).unwrap();
+        let start = Checkpoint {
+            group: group.id,
+            height: Default::default(),
+            block: Digest([0; 32]),
+            root: None,
+            is_sealed: false,
+        };
+        let (forest, executor) = (Forest::open(&env.disk), Executor::at(start, group.clone()));
+        Self { genesis, group, sequence: 0, service, services, env, forest, executor, requests: 0 }
+    }
+
+    pub fn request(&mut self, action: Action) -> Request {
+        self.requests += 1;
+        let id = RequestId { session: [0; 12], number: self.requests };
+        Request { id, service: self.service.into(), item: "item".into(), action }
+    }
+
+    pub fn operation(&mut self, operation: impl Into<Bytes>) -> Request {
+        self.request(Action::Execute { seen: self.sequence, operation: operation.into() })
+    }
+
+    /// Signed by `client`, with the credential of `holder`.
+    pub fn bundle(&self, client: usize, holder: usize, role: Role, request: &Request) -> Command {
+        let credential = fixtures::credential(&self.genesis, holder, role).into_signed();
+        let bundle =
+            Bundle { group: self.group.id, credential, serial: 0, requests: vec![request.clone()] };
+        Command::Bundle(Box::new(
+            Verified::sign(&fixtures::key(client), self.genesis.cluster(), bundle).into_signed(),
+        ))
+    }
+
+    pub fn block(&mut self, commands: &[Command]) -> Effects {
+        let payload = codec::pack(&commands.iter().map(codec::pack).collect::<Vec<_>>());
+        let shop = Workshop {
+            services: &self.services,
+            geometry: GEOMETRY,
+            forest: &self.forest,
+            disk: &self.env.disk,
+        };
+        let effects = self.executor.execute(Digest([0; 32]), &payload, shop);
+        self.executor.checkpoint_if_due(GEOMETRY, &mut self.forest, &mut self.env.disk);
+        effects
+    }
+
+    pub fn order(&mut self, client: usize, request: &Request) -> Outcome {
+        let reply = self
+            .block(&[self.bundle(client, client, Role::Writer, request)])
+            .replies
+            .remove(0)
+            .1
+            .remove(0);
+        self.sequence = reply.sequence;
+        reply.outcome
+    }
+
+    pub fn execute(&mut self, operation: impl Into<Bytes>) -> Outcome {
+        let request = self.operation(operation);
+        self.order(9, &request)
+    }
+
+    fn shop(&self) -> Workshop<'_> {
+        Workshop {
+            services: &self.services,
+            geometry: GEOMETRY,
+            forest: &self.forest,
+            disk: &self.env.disk,
+        }
+    }
+
+    pub fn query(&mut self, query: impl Into<Bytes>) -> Outcome {
+        let request = self.request(Action::Query(query.into()));
+        self.executor.read(fixtures::member(9).key, &request, self.shop()).outcome
+    }
+
+    /// Each of `witnesses` says that the current step is over. Returns whether a clock was running.
+    pub fn tick(&mut self, witnesses: &[usize]) -> bool {
+        let items = self.executor.clocks(self.shop());
+        let witness = |&n| {
+            let ticks = Ticks { group: self.group.id, items: items.clone() };
+            Command::Ticks(
+                Verified::sign(&fixtures::key(n), self.genesis.cluster(), ticks).into_signed(),
+            )
+        };
+        self.block(&witnesses.iter().map(witness).collect::<Vec<_>>());
+        !items.is_empty()
+    }
+
+    /// How many entries the whole tree has.
+    pub fn entries(&self) -> usize {
+        self.executor.view(self.shop()).range(Vec::new(), None).count()
+    }
+}
