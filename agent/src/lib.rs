@@ -27,26 +27,7 @@ pub use rota_dbft::{Item, Rejection, Service};
 
 /// Builds a program that has all of the `rota` command, and whose nodes run your services too.
 ///
-/// ```no_run
-/// use rota_agent::{Builder, Item, Rejection, Service};
-///
-/// struct Note;
-///
-/// impl Service for Note {
-///     fn execute(&self, item: &mut Item, text: &[u8]) -> Result<Vec<u8>, Rejection> {
-///         item.put("text", text.to_vec())?;
-///         Ok(Vec::new())
-///     }
-///
-///     fn query(&self, item: &Item, _: &[u8]) -> Result<Vec<u8>, Rejection> {
-///         Ok(item.get("text").unwrap_or_default().into())
-///     }
-/// }
-///
-/// fn main() -> std::process::ExitCode {
-///     Builder::new().service("note", Note).main()
-/// }
-/// ```
+/// `examples/ledger.rs` is a whole program.
 #[derive(Debug, Default)]
 pub struct Builder {
     services: Services,
@@ -82,3 +63,8 @@ impl Builder {
         }
     }
 }
+
+/// Compiles the code in the guide to services.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/services.md")]
+struct Guide;

@@ -35,44 +35,95 @@ pub struct Attestation {
 }
 
 /// The latest checkpoints that each member of one group has signed.
-#[derive(Default)]
-pub(crate) struct Tally(BTreeMap<PublicKey, BTreeMap<Checkpoint, Signature>>);
+pub(crate) struct Tally {
+    needed: usize,
+    by_signer: BTreeMap<PublicKey, BTreeMap<Checkpoint, Signature>>,
+    /// The latest with enough signers. It is kept whole, so that a liar cannot take its signature
+    /// back by signing more.
+    certified: Option<Attestation>,
+}
 
 impl Tally {
+    pub fn needing(signers: usize) -> Self {
+        Self { needed: signers, by_signer: BTreeMap::new(), certified: None }
+    }
+
     /// Takes the signatures that are genuine and of `group`'s members.
     pub fn add(&mut self, attestation: &Attestation, group: &Group, cluster: ClusterId) {
         let checkpoint = attestation.checkpoint;
+        let mut known = self.attestation(checkpoint);
         for signer in group.keys().filter(|_| checkpoint.group == group.id) {
             if let Some(&signature) = attestation.signatures.get(&signer)
-                && !self.0.get(&signer).is_some_and(|signed| signed.contains_key(&checkpoint))
+                && !known.signatures.contains_key(&signer)
                 && signer.signed(cluster, &checkpoint, &signature)
             {
-                self.insert(signer, checkpoint, signature);
+                known.signatures.insert(signer, signature);
+                let signed = self.by_signer.entry(signer).or_default();
+                signed.insert(checkpoint, signature);
+                if signed.len() > MAX_CHECKPOINTS_PER_MEMBER {
+                    signed.pop_first();
+                }
             }
         }
-    }
-
-    pub fn insert(&mut self, signer: PublicKey, checkpoint: Checkpoint, signature: Signature) {
-        let signed = self.0.entry(signer).or_default();
-        signed.insert(checkpoint, signature);
-        if signed.len() > MAX_CHECKPOINTS_PER_MEMBER {
-            signed.pop_first();
+        if known.signatures.len() >= self.needed && self.certified() <= Some(checkpoint) {
+            self.certified = Some(known);
         }
     }
 
-    pub fn signers(&self, checkpoint: &Checkpoint) -> usize {
-        self.0.values().filter(|signed| signed.contains_key(checkpoint)).count()
-    }
-
+    /// With all the signatures that are known for it.
     pub fn attestation(&self, checkpoint: Checkpoint) -> Attestation {
-        let signatures =
-            self.0.iter().filter_map(|(&signer, signed)| Some((signer, *signed.get(&checkpoint)?)));
-        Attestation { checkpoint, signatures: signatures.collect() }
+        let certified =
+            self.certified.iter().filter(|certified| certified.checkpoint == checkpoint);
+        let recent = self
+            .by_signer
+            .iter()
+            .filter_map(|(&signer, signed)| Some((signer, *signed.get(&checkpoint)?)));
+        Attestation {
+            checkpoint,
+            signatures: certified.flat_map(|c| c.signatures.clone()).chain(recent).collect(),
+        }
     }
 
-    /// The latest checkpoint with at least so many `signers`.
-    pub fn latest(&self, signers: usize) -> Option<Checkpoint> {
-        let all = self.0.values().flat_map(BTreeMap::keys);
-        all.filter(|checkpoint| self.signers(checkpoint) >= signers).max().copied()
+    pub fn has_enough(&self, checkpoint: Checkpoint) -> bool {
+        self.attestation(checkpoint).signatures.len() >= self.needed
+    }
+
+    /// It only rises.
+    pub fn certified(&self) -> Option<Checkpoint> {
+        self.certified.as_ref().map(|certified| certified.checkpoint)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rota_core::{Settings, fixtures};
+
+    use super::*;
+
+    #[test]
+    fn a_certificate_needs_distinct_members_and_none_can_take_its_signature_back() {
+        let config = fixtures::genesis(4, Settings::default(), 0).config();
+        let (group, mut tally) = (config.groups().next().unwrap(), Tally::needing(2));
+        let mut add = |height, signers: &[usize]| {
+            let checkpoint = Checkpoint {
+                group: group.id,
+                height: Height(height),
+                block: Digest([0; 32]),
+                root: None,
+                is_sealed: false,
+            };
+            let sign = |&n| {
+                (fixtures::member(n).key, fixtures::key(n).sign(config.cluster(), &checkpoint))
+            };
+            tally.add(
+                &Attestation { checkpoint, signatures: signers.iter().map(sign).collect() },
+                &group,
+                config.cluster(),
+            );
+            tally.certified().map(|certified| certified.height.0)
+        };
+        assert_eq!([add(1, &[0, 9]), add(1, &[0]), add(1, &[3])], [None, None, Some(1)]);
+        (100..120).for_each(|boast| assert_eq!(add(boast, &[3]), Some(1)));
+        assert_eq!([add(2, &[0, 3]), add(1, &[1, 2])], [Some(2), Some(2)]);
     }
 }

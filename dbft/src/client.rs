@@ -27,7 +27,7 @@ const MAX_SEQUENCES: usize = 4096;
 /// A replica keeps a waiting query for longer than this.
 const MAX_RESEND: Duration = Duration::from_secs(4);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
     Execute,
     Query,
@@ -88,7 +88,8 @@ struct Operation {
     sent: Time,
     sends: u32,
     next_send: Time,
-    has_written: bool,
+    /// How often it has been sent to be executed.
+    writes: u32,
 }
 
 pub struct Client {
@@ -138,7 +139,7 @@ impl Client {
             sent: now,
             sends: 0,
             next_send,
-            has_written: false,
+            writes: 0,
         };
         self.operations.insert(id, operation);
         self.urgent.push(id);
@@ -146,7 +147,7 @@ impl Client {
 
     /// Whether the call may have changed something.
     pub fn cancel(&mut self, id: u64) -> bool {
-        self.operations.remove(&id).is_some_and(|operation| operation.has_written)
+        self.operations.remove(&id).is_some_and(|operation| operation.writes > 0)
     }
 
     pub fn advance(&mut self, config: &Config, io: &mut Io) {
@@ -158,20 +159,21 @@ impl Client {
         if quiet.is_none() {
             calls = self.operations.keys().copied().collect();
         }
-        let mut due: BTreeMap<(GroupId, bool), Vec<Request>> = BTreeMap::new();
+        let mut due: BTreeMap<(GroupId, bool, Kind), Vec<Request>> = BTreeMap::new();
         for id in calls {
             let Some(operation) = self.operations.get_mut(&id) else { continue };
             if let Some(group) = operation.take_turn(config, &self.latency, io.now) {
                 let is_ordered =
                     matches!(operation.step, Step::OrderingRead | Step::Executing { .. });
-                due.entry((group, is_ordered))
+                // Reads and writes go apart, since a bundle is refused as a whole.
+                due.entry((group, is_ordered, operation.call.kind))
                     .or_default()
                     .push(operation.request(self.session, id));
             }
             quiet = Some(quiet.map_or(operation.next_send, |until| until.min(operation.next_send)));
         }
         self.quiet = quiet.inspect(|&until| io.wake_at(until)).map(|until| (until, config.epoch()));
-        for ((group, is_ordered), requests) in due {
+        for ((group, is_ordered, _), requests) in due {
             for requests in in_batches(requests, BUNDLE_BYTES, Request::bytes) {
                 let body = if is_ordered {
                     self.bundle(group, requests)
@@ -228,9 +230,8 @@ impl Client {
         {
             return None;
         }
-        let outcome = reply.outcome.clone();
-        operation.replies.insert(from, reply);
-        let Some(sequence) = operation.agreed(&outcome, group.quorums()) else {
+        operation.replies.insert(from, reply.clone());
+        let Some(sequence) = operation.agreed(&reply, group.quorums()) else {
             if operation.step == Step::Reading {
                 operation.hurry_ordering(group.quorums(), &self.latency, now);
                 self.urgent.push(id);
@@ -240,17 +241,25 @@ impl Client {
         if operation.step != Step::Reading {
             self.latency.observe(now - operation.sent);
         }
-        if self.sequences.len() >= MAX_SEQUENCES {
-            self.sequences.pop_first();
+        if matches!(reply.outcome, Outcome::Done(_)) {
+            if self.sequences.len() >= MAX_SEQUENCES {
+                self.sequences.pop_first();
+            }
+            self.sequences.insert(operation.key, (sequence, now));
         }
-        self.sequences.insert(operation.key, (sequence, now));
-        let next = match (outcome, operation.step) {
+        let next = match (reply.outcome, operation.step) {
             (Outcome::Done(_), Step::AskingSequence) => Ok(Step::Executing { seen: sequence }),
-            (Outcome::NotYet, Step::Reading | Step::OrderingRead) => Ok(Step::Reading),
+            (Outcome::NotYet, Step::OrderingRead) => Ok(Step::Reading),
+            (Outcome::NotYet, step) => Ok(step),
             (Outcome::Done(reply), _) => Err(Ok(Response { reply, sequence })),
             (Outcome::Rejected(message), _) => Err(Err(Failure::Rejected(message))),
-            (Outcome::Refused(reason), _) => Err(Err(Failure::Refused(reason))),
-            (Outcome::Unknown | Outcome::NotYet, _) => Err(Err(Failure::OutcomeUnknown)),
+            // A copy that was sent earlier may have run before the credential lapsed.
+            (Outcome::Refused(reason), _)
+                if operation.writes <= 1 || matches!(reason, Refusal::LacksRole(_)) =>
+            {
+                Err(Err(Failure::Refused(reason)))
+            }
+            (Outcome::Refused(_) | Outcome::Unknown, _) => Err(Err(Failure::OutcomeUnknown)),
         };
         match next {
             Ok(step) => {
@@ -291,18 +300,14 @@ impl Operation {
         }
         self.sends += 1;
         self.next_send = now + latency.resend(self.sends).min(MAX_RESEND);
-        self.has_written |= matches!(self.step, Step::Executing { .. });
+        self.writes += u32::from(matches!(self.step, Step::Executing { .. }));
         Some(self.group.insert(group).id)
     }
 
     /// Some replicas have answered a read. The rest get a moment, or none if they cannot help.
     fn hurry_ordering(&mut self, quorums: Quorums, latency: &Latency, now: Time) {
-        let most = self
-            .replies
-            .values()
-            .map(|reply| self.matching(&reply.outcome).count())
-            .max()
-            .unwrap_or(0);
+        let most =
+            self.replies.values().map(|reply| self.matching(reply).count()).max().unwrap_or(0);
         let deadline = match self.replies.len() {
             replies if most + (quorums.size() - replies) < quorums.quorum() => now,
             replies if replies >= quorums.quorum() => now + latency.typical(),
@@ -311,18 +316,20 @@ impl Operation {
         self.next_send = self.next_send.min(deadline);
     }
 
-    fn matching<'a>(&'a self, outcome: &'a Outcome) -> impl Iterator<Item = &'a Reply> {
-        self.replies.values().filter(move |reply| reply.outcome == *outcome)
+    fn matching<'a>(&'a self, to: &'a Reply) -> impl Iterator<Item = &'a Reply> {
+        self.replies
+            .values()
+            .filter(move |reply| reply.stamp == to.stamp && reply.outcome == to.outcome)
     }
 
-    /// If enough replies have this outcome: a sequence number that lies between two honest ones.
-    fn agreed(&self, outcome: &Outcome, quorums: Quorums) -> Option<u64> {
-        let needed = if matches!(outcome, Outcome::Refused(_)) {
+    /// If enough replies match this one: a sequence number that lies between two honest ones.
+    fn agreed(&self, reply: &Reply, quorums: Quorums) -> Option<u64> {
+        let needed = if matches!(reply.outcome, Outcome::Refused(_)) {
             quorums.witnesses()
         } else {
             quorums.quorum()
         };
-        let mut sequences: Vec<_> = self.matching(outcome).map(|reply| reply.sequence).collect();
+        let mut sequences: Vec<_> = self.matching(reply).map(|reply| reply.sequence).collect();
         sequences.sort_unstable();
         (sequences.len() >= needed).then(|| sequences[sequences.len() - quorums.witnesses()])
     }

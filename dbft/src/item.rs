@@ -1,5 +1,6 @@
 //! One item, as a service sees it during one call.
 
+use std::cell::Cell;
 use std::fmt;
 use std::time::Duration;
 
@@ -26,6 +27,7 @@ pub struct Item<'a> {
     writes: Changes,
     written_bytes: usize,
     wake: Option<Duration>,
+    stamp: Cell<u64>,
 }
 
 #[derive(Clone, Copy)]
@@ -38,7 +40,15 @@ pub(crate) struct Context {
 
 impl<'a> Item<'a> {
     pub(crate) fn new(view: View<'a>, prefix: Vec<u8>, context: Context) -> Self {
-        Self { view, prefix, context, writes: Changes::new(), written_bytes: 0, wake: context.wake }
+        Self {
+            view,
+            prefix,
+            context,
+            writes: Changes::new(),
+            written_bytes: 0,
+            wake: context.wake,
+            stamp: Cell::new(context.sequence),
+        }
     }
 
     /// What the call wrote, and when it wants to be woken.
@@ -112,6 +122,19 @@ impl<'a> Item<'a> {
     /// How many operations and wakes have run on this item, any current one included.
     pub fn sequence(&self) -> u64 {
         self.context.sequence
+    }
+
+    /// Speeds up a query on an item that is busy with other things.
+    ///
+    /// Replicas' answers match only if their stamps do, and the stamp is [`Item::sequence`] unless a
+    /// query gives its own, such as the version of what it has read. An answer that has changed must
+    /// never come back with the same stamp.
+    pub fn stamp(&self, stamp: u64) {
+        self.stamp.set(stamp);
+    }
+
+    pub(crate) fn stamped(&self) -> u64 {
+        self.stamp.get()
     }
 
     /// The item's own clock, on which all replicas agree.

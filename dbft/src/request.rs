@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Certificate, Digest, GroupId, Refusal, Signed, Statement, codec};
+use rota_core::{Certificate, Digest, GroupId, PublicKey, Refusal, Signed, Statement, codec};
 use serde::{Deserialize, Serialize};
 
 pub const MAX_OPERATION_BYTES: usize = 3 << 19;
@@ -88,6 +88,9 @@ impl Request {
 pub struct Reply {
     pub id: RequestId,
     pub sequence: u64,
+    /// Must match too. Otherwise replicas from before a value and from after it could agree that it
+    /// is absent, and a later read still find it.
+    pub stamp: u64,
     pub outcome: Outcome,
 }
 
@@ -96,6 +99,7 @@ pub struct Reply {
 pub enum Outcome {
     Done(Bytes),
     Rejected(String),
+    /// A query waits for its item, or an ordered request found its block's replies too large.
     NotYet,
     /// The request is older than the item's memory of calls. It may have run, and never will again.
     Unknown,
@@ -150,6 +154,13 @@ pub enum Command {
 impl Command {
     pub fn id(encoded: &[u8]) -> Digest {
         Digest::of_bytes("rota command", encoded)
+    }
+
+    pub fn author(encoded: &[u8]) -> Option<PublicKey> {
+        match codec::unpack(encoded) {
+            Ok(Self::Bundle(bundle)) => Some(bundle.signer),
+            _ => None,
+        }
     }
 
     pub fn list(payload: &[u8]) -> Option<Vec<Bytes>> {

@@ -14,16 +14,19 @@ pub(crate) mod layout;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use rota_core::{Digest, Disk, Group, PublicKey, codec};
+use rota_core::{Digest, Disk, Group, PublicKey, Signed, codec};
 use rota_hotstuff::Height;
 
 use self::calls::CallId;
 use self::layout::Meta;
 use crate::checkpoint::Checkpoint;
 use crate::item::Context;
-use crate::request::{Action, Command, MAX_REPLY_BYTES, Outcome, Reply, Request};
+use crate::request::{Action, Bundle, Command, MAX_REPLY_BYTES, Outcome, Reply, Request};
 use crate::state::{Forest, State, View};
 use crate::{Geometry, Item, Rejection, Service, Services};
+
+const MAX_BUNDLE_REPLY_BYTES: usize = 4 << 20;
+const MAX_BLOCK_REPLY_BYTES: usize = 16 << 20;
 
 /// What execution needs besides its own state.
 #[derive(Clone, Copy)]
@@ -39,6 +42,7 @@ pub(crate) struct Workshop<'a> {
 pub(crate) struct Effects {
     /// By the id of the command that held the requests.
     pub replies: Vec<(Digest, Vec<Reply>)>,
+    reply_bytes: usize,
     pub changed: Vec<Digest>,
     /// The items whose clocks have started a step, with the time that they show.
     pub ticking: Vec<(Digest, Duration)>,
@@ -78,16 +82,13 @@ impl Executor {
     pub fn execute(&mut self, block: Digest, payload: &[u8], shop: Workshop) -> Effects {
         let mut effects = Effects::default();
         (self.height, self.block) = (self.height.next(), block);
-        self.blocks += usize::from(!payload.is_empty());
+        self.blocks += 1;
         self.bytes += payload.len();
         for encoded in Command::list(payload).unwrap_or_default() {
             match codec::unpack(&encoded) {
                 _ if self.is_sealed => break,
                 Ok(Command::Bundle(bundle)) => {
-                    let requests = bundle.body.requests.iter();
-                    let replies = requests
-                        .map(|request| self.run(bundle.signer, request, shop, &mut effects));
-                    let replies = replies.collect();
+                    let replies = self.run_bundle(&bundle, shop, &mut effects);
                     effects.replies.push((Command::id(&encoded), replies));
                 }
                 Ok(Command::Ticks(ticks)) => {
@@ -130,14 +131,32 @@ impl Executor {
     pub fn read(&self, caller: PublicKey, request: &Request, shop: Workshop) -> Reply {
         let key = request.key();
         let meta = Meta::read(key, self.view(shop));
+        let item = self.item(key, meta.context(Some(caller)), shop);
         let outcome = guarded(&request.service, shop, |service| match &request.action {
-            Action::Query(query) => {
-                service.query(&self.item(key, meta.context(Some(caller)), shop), query)
-            }
-            Action::Sequence => Ok(Vec::new()),
+            Action::Query(query) => service.query(&item, query),
+            Action::Sequence => Ok(Vec::new()).inspect(|_| item.stamp(0)),
             Action::Execute { .. } => Err(Rejection::new("an operation has to be ordered")),
         });
-        Reply { id: request.id, sequence: meta.sequence, outcome }
+        Reply { id: request.id, sequence: meta.sequence, stamp: item.stamped(), outcome }
+    }
+
+    /// Past a budget for replies, a request does not run and its client sends it again.
+    fn run_bundle(
+        &mut self,
+        bundle: &Signed<Bundle>,
+        shop: Workshop,
+        effects: &mut Effects,
+    ) -> Vec<Reply> {
+        let budget = MAX_BLOCK_REPLY_BYTES.min(effects.reply_bytes + MAX_BUNDLE_REPLY_BYTES);
+        let run = |request: &Request| {
+            if effects.reply_bytes >= budget {
+                return Reply { id: request.id, sequence: 0, stamp: 0, outcome: Outcome::NotYet };
+            }
+            let reply = self.run(bundle.signer, request, shop, effects);
+            effects.reply_bytes += reply.outcome.bytes();
+            reply
+        };
+        bundle.body.requests.iter().map(run).collect()
     }
 
     fn run(
@@ -147,7 +166,8 @@ impl Executor {
         shop: Workshop,
         effects: &mut Effects,
     ) -> Reply {
-        let Action::Execute { seen, operation } = &request.action else {
+        let is_known = shop.services.get(&request.service).is_ok();
+        let (Action::Execute { seen, operation }, true) = (&request.action, is_known) else {
             return self.read(caller, request, shop);
         };
         let (key, call) = (request.key(), CallId::new(*seen, caller, request.id));
@@ -163,7 +183,7 @@ impl Executor {
             meta.write(key, &mut self.state);
             outcome
         });
-        Reply { id: request.id, sequence: meta.sequence, outcome }
+        Reply { id: request.id, sequence: meta.sequence, stamp: 0, outcome }
     }
 
     /// Keeps what `call` did only if it succeeds.

@@ -96,3 +96,15 @@ fn nothing_runs_after_a_seal() {
     assert_eq!(bench.block(&[before, Command::Seal, after.clone()]).replies.len(), 1);
     assert!(bench.block(&[after]).replies.is_empty());
 }
+
+#[test]
+fn requests_past_a_blocks_budget_for_replies_do_not_run() {
+    let mut bench = bench();
+    let bundles = [(); 8].map(|()| {
+        let request = bench.operation("long");
+        bench.bundle(9, 9, Role::Writer, &request)
+    });
+    let replies = bench.block(&bundles).replies.into_iter().flat_map(|(_, replies)| replies);
+    assert_eq!(replies.filter(|reply| reply.outcome == Outcome::NotYet).count(), 4);
+    assert_eq!(bench.query(""), count(4));
+}

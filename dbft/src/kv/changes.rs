@@ -15,7 +15,12 @@ const MAX_READ_BYTES: usize = 1 << 20;
 
 pub(super) fn after(store: &Reader, query: &Changes) -> Result<Reply, Fault> {
     check_keys(&query.keys)?;
+    // Its answer only ever changes into the error that says that it has been compacted.
+    store.item.stamp(0);
     store.check_kept(query.from, query.is_resumed)?;
+    if !query.is_resumed {
+        return Ok(Reply::Changes { events: Vec::new(), next: query.from });
+    }
     let (mut events, mut next, mut through) = (Vec::new(), query.from, query.through);
     let (mut read, mut bytes) = (0, 0);
     for (change, size) in store.history(query.from) {

@@ -43,7 +43,8 @@ pub struct Changes {
     pub from: Cursor,
     /// A sequence number that the item is known to have reached. The answer goes that far.
     pub through: u64,
-    /// A watch that is under way may read a little behind a compaction.
+    /// A watch's first query only checks that its revision is kept. Later ones may read a little
+    /// behind a compaction.
     pub is_resumed: bool,
 }
 

@@ -21,7 +21,7 @@ use crate::Item;
 
 const META: &[u8] = b"m";
 
-/// So much stays behind a compaction that was asked for, for the watches that are reading it.
+/// So much stays behind any compaction, for the watches that are reading it.
 const TAIL_EVENTS: u64 = 1024;
 const TAIL_BYTES: u64 = 8 << 20;
 /// Each operation drops this many old events at most, and twice as many as it adds on top.
@@ -147,6 +147,11 @@ impl<'b, I: Deref<Target = Item<'b>>> Store<I> {
         self.slot(key)?.key_value(key)
     }
 
+    /// Differs after any change to `key`, also once its deletion has been compacted.
+    pub fn last_change(&self, key: &[u8]) -> u64 {
+        self.slot(key).map_or(self.meta.oldest, |slot| slot.event).revision
+    }
+
     /// As they were at `revision`, which has been checked.
     pub fn range<'s>(
         &'s self,
@@ -247,14 +252,16 @@ impl<'a, 'b> Writer<'a, 'b> {
 
     /// Drops the oldest events that are compacted, or that retention does not cover.
     fn trim(&mut self, most: u32) -> Result<(), Fault> {
+        let current = self.revision();
+        self.meta.compacted =
+            self.meta.compacted.max(current.saturating_sub(self.meta.retention.revisions));
         for _ in 0..most {
-            let (Meta { compacted, oldest, events, bytes, retention, .. }, current) =
-                (&self.meta, self.revision());
-            let is_unwanted = |revision: u64| {
-                let is_past_retention =
-                    *bytes > retention.bytes || current - revision > retention.revisions;
-                let is_past_tail = *events > TAIL_EVENTS || *bytes > TAIL_BYTES;
-                revision < current && (is_past_retention || revision < *compacted && is_past_tail)
+            let Meta { compacted, oldest, events, bytes, retention, .. } = &self.meta;
+            let is_past_tail = *events > TAIL_EVENTS || *bytes > TAIL_BYTES;
+            let is_unwanted = |revision| {
+                is_past_tail
+                    && revision < current
+                    && (revision < *compacted || *bytes > retention.bytes)
             };
             // The first test spares most operations the read.
             let first =

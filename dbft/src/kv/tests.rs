@@ -180,7 +180,7 @@ fn past_a_limit_nothing_is_applied() {
 fn history_and_deleted_keys_are_compacted_without_being_asked() {
     let mut kv = Kv::new();
     kv.execute(Operation::Retain(Retention::new(20, u64::MAX))).unwrap();
-    let sizes = [0..100, 100..300].map(|keys| {
+    let sizes = [0..600, 600..900].map(|keys| {
         for key in keys.map(|n: u32| n.to_be_bytes()) {
             kv.run(Put::new(key, "x"));
             kv.run(Delete::new(Keys::one(key)));
@@ -188,8 +188,8 @@ fn history_and_deleted_keys_are_compacted_without_being_asked() {
         kv.0.entries()
     });
     assert_eq!(sizes[0], sizes[1]);
-    assert_eq!(kv.page(all().at(580)), Err(Error::Compacted(581)));
-    assert_eq!(kv.list(all().at(582)).len(), 1);
+    assert_eq!(kv.page(all().at(1780)), Err(Error::Compacted(1781)));
+    assert_eq!(kv.list(all().at(1782)).len(), 1);
 }
 
 #[test]
@@ -199,7 +199,7 @@ fn replicas_at_different_points_give_a_watch_the_same_answer() {
     for key in ["other", "w1", "other", "w2", "w3", "other"] {
         kv.run(Put::new(key, "x"));
         for (through, answers) in [0, 4].into_iter().zip(&mut answers) {
-            answers.push(kv.changes(Keys::prefix("w"), 1, through, false));
+            answers.push(kv.changes(Keys::prefix("w"), 1, through, true));
         }
     }
     for (answers, waits, keys) in [(&answers[0], 1, &["w1"][..]), (&answers[1], 3, &["w1", "w2"])] {

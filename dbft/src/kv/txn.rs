@@ -35,6 +35,7 @@ fn size(entry: &KeyValue) -> usize {
 
 pub(super) fn get(store: &Reader, key: &Bytes) -> Result<Option<KeyValue>, Fault> {
     check_key(key)?;
+    store.item.stamp(store.last_change(key));
     Ok(store.get(key))
 }
 

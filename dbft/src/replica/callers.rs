@@ -9,7 +9,9 @@ use super::GroupIo;
 use crate::message::GroupMessage;
 use crate::request::{MAX_REQUESTS, Outcome, Reply, Request, RequestId};
 
-const MAX_COMMITTED: usize = 1024;
+/// More than fit in the blocks of one turn of execution.
+const MAX_AWAITED: usize = 1 << 16;
+const MAX_UNCLAIMED: usize = 1024;
 const MAX_KEPT_REPLY_BYTES: usize = 16 << 10;
 /// For the reads that wait for the replica, and again for those that wait for their item.
 const MAX_READS_BYTES: usize = 8 << 20;
@@ -17,14 +19,6 @@ const MAX_READS_BYTES: usize = 8 << 20;
 const LONGEST_WAIT: Duration = Duration::from_secs(15);
 /// Replies are let out this much at a time, and put into messages of this size.
 const REPLY_BYTES: usize = 1 << 20;
-
-/// Of a command that has committed.
-enum Fate {
-    Awaited(LinkId),
-    /// The leader's copy has overtaken the client's.
-    Unclaimed,
-    Answered(Vec<Reply>),
-}
 
 struct Read {
     link: LinkId,
@@ -35,7 +29,10 @@ struct Read {
 
 #[derive(Default)]
 pub(super) struct Callers {
-    committed: BTreeMap<Digest, Fate>,
+    /// The commands that have committed and whose clients wait for them to be executed.
+    awaited: BTreeMap<Digest, LinkId>,
+    /// The latest that the leader's copy brought before the client's, with their replies if any.
+    unclaimed: BTreeMap<Digest, Option<Vec<Reply>>>,
     order: VecDeque<Digest>,
     reads: VecDeque<Read>,
     reads_bytes: usize,
@@ -48,34 +45,37 @@ pub(super) struct Callers {
 impl Callers {
     /// Of all who wait.
     pub fn links(&self) -> impl Iterator<Item = LinkId> + '_ {
-        let ordered = self
-            .committed
-            .values()
-            .filter_map(|fate| if let Fate::Awaited(link) = fate { Some(*link) } else { None });
         let reads = self.reads.iter().chain(self.sleeping.values().flat_map(BTreeMap::values));
-        ordered.chain(reads.map(|read| read.link))
+        self.awaited.values().copied().chain(reads.map(|read| read.link))
     }
 
     pub fn committed(&mut self, command: Digest, link: Option<LinkId>) {
-        // A command may commit twice. Its caller still waits for the first time's replies.
-        let fate = self.committed.entry(command).or_insert_with(|| {
-            self.order.push_back(command);
-            Fate::Unclaimed
-        });
         if let Some(link) = link {
-            *fate = Fate::Awaited(link);
+            return self.wait(command, link);
         }
-        if self.order.len() > MAX_COMMITTED {
-            self.order.pop_front().and_then(|oldest| self.committed.remove(&oldest));
+        self.unclaimed.entry(command).or_insert_with(|| {
+            self.order.push_back(command);
+            None
+        });
+        if self.order.len() > MAX_UNCLAIMED {
+            self.order.pop_front().and_then(|oldest| self.unclaimed.remove(&oldest));
         }
+    }
+
+    fn wait(&mut self, command: Digest, link: LinkId) {
+        if self.awaited.len() >= MAX_AWAITED {
+            // Only a replica without a state gets here, and the others have answered long ago.
+            self.awaited.clear();
+        }
+        self.awaited.insert(command, link);
     }
 
     /// Whether a client's command has committed already. If so, the client gets its replies.
     pub fn has_overtaken(&mut self, command: Digest, link: LinkId, io: &mut GroupIo) -> bool {
-        match self.committed.get_mut(&command) {
-            Some(Fate::Answered(replies)) => send(link, replies.clone(), io),
-            Some(fate) => *fate = Fate::Awaited(link),
-            None => return false,
+        match self.unclaimed.get(&command) {
+            Some(Some(replies)) => send(link, replies.clone(), io),
+            Some(None) => self.wait(command, link),
+            None => return self.awaited.contains_key(&command),
         }
         true
     }
@@ -83,10 +83,13 @@ impl Callers {
     pub fn answer(&mut self, command: Digest, replies: Vec<Reply>, io: &mut GroupIo) {
         let is_short = replies.iter().map(|reply| reply.outcome.bytes()).sum::<usize>()
             <= MAX_KEPT_REPLY_BYTES;
-        match self.committed.remove(&command) {
-            Some(Fate::Awaited(link)) => send(link, replies, io),
-            Some(_) if is_short => drop(self.committed.insert(command, Fate::Answered(replies))),
-            _ => {}
+        let was_unclaimed = self.unclaimed.remove(&command).is_some();
+        match self.awaited.remove(&command) {
+            Some(link) => send(link, replies, io),
+            None if was_unclaimed && is_short => {
+                drop(self.unclaimed.insert(command, Some(replies)))
+            }
+            None => {}
         }
     }
 

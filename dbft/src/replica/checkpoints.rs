@@ -43,8 +43,6 @@ pub(super) struct Checkpoints {
     key: SecretKey,
     own: Option<Own>,
     tally: Tally,
-    /// The latest checkpoint with an honest signer.
-    certified: Option<Checkpoint>,
     /// Whether there is a signature that `judge` has not looked at, or that the group has not had.
     is_unjudged: bool,
     is_unsent: bool,
@@ -64,12 +62,11 @@ impl Checkpoints {
     ) -> Self {
         let mut checkpoints = Self {
             instance,
+            tally: Tally::needing(group.quorums().witnesses()),
             group,
             cluster,
             key,
             own: disk.get(Table::Groups, &instance.0),
-            tally: Tally::default(),
-            certified: None,
             is_unjudged: true,
             is_unsent: true,
             behind: None,
@@ -99,7 +96,7 @@ impl Checkpoints {
     }
 
     pub fn certified(&self) -> Option<Attestation> {
-        self.certified.map(|checkpoint| self.tally.attestation(checkpoint))
+        self.tally.certified().map(|checkpoint| self.tally.attestation(checkpoint))
     }
 
     /// A height that an honest member had reached when this replica started, once enough have told.
@@ -114,7 +111,8 @@ impl Checkpoints {
     }
 
     fn sign(&mut self, checkpoint: Checkpoint) {
-        self.tally.insert(self.key.public(), checkpoint, self.key.sign(self.cluster, &checkpoint));
+        let signatures = [(self.key.public(), self.key.sign(self.cluster, &checkpoint))].into();
+        self.tally.add(&Attestation { checkpoint, signatures }, &self.group, self.cluster);
         (self.is_unjudged, self.is_unsent) = (true, true);
     }
 
@@ -155,10 +153,7 @@ impl Checkpoints {
     /// `executed` is `None` while the replica has no state to judge.
     pub fn judge(&mut self, executed: Option<Height>, committed: Height, env: &mut Env) -> Verdict {
         let is_news = std::mem::take(&mut self.is_unjudged);
-        if is_news {
-            self.certified = self.tally.latest(self.group.quorums().witnesses());
-        }
-        let Some(certified) = self.certified else { return Verdict::Sound };
+        let Some(certified) = self.tally.certified() else { return Verdict::Sound };
         self.behind.take_if(|(height, _)| *height <= committed);
         if certified.height > committed {
             let &mut (_, since) = self.behind.get_or_insert((certified.height, env.now));
@@ -181,18 +176,15 @@ impl Checkpoints {
         let Some(Own { stable, pending }) = &self.own else { return false };
         let may_have_dropped_it =
             pending.len() == MAX_PENDING && certified.height < pending[0].height;
-        let is_backed = |own: Checkpoint| {
-            own.height == certified.height
-                && self.tally.signers(&own) >= self.group.quorums().witnesses()
-        };
+        let is_backed =
+            |own: Checkpoint| own.height == certified.height && self.tally.has_enough(own);
         (stable.checkpoint.height..=executed).contains(&certified.height)
             && !may_have_dropped_it
             && !self.own().any(|own| own == certified || is_backed(own))
     }
 
     fn stabilise(&mut self, disk: &mut Disk) -> Verdict {
-        let is_certified =
-            |own: &Checkpoint| self.tally.signers(own) >= self.group.quorums().witnesses();
+        let is_certified = |own: &Checkpoint| self.tally.has_enough(*own);
         let Some(newest) = self.own().rfind(is_certified).map(|own| self.tally.attestation(own))
         else {
             return Verdict::Sound;
@@ -236,7 +228,7 @@ impl Checkpoints {
                 };
                 pending.is_empty()
                     && stable.signatures.len() >= needed
-                    && self.certified <= Some(stable.checkpoint)
+                    && self.tally.certified() <= Some(stable.checkpoint)
             });
         if std::mem::take(&mut self.is_unsent) {
             let mut to: std::collections::BTreeSet<_> = others.collect();

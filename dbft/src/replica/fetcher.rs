@@ -37,12 +37,18 @@ pub(super) struct Fetcher {
     /// A stack of the nodes that nobody has been asked for.
     pub wanted: Vec<Digest>,
     sources: BTreeMap<PublicKey, Source>,
+    deliverers: BTreeSet<PublicKey>,
     next_pin: Time,
 }
 
 impl Fetcher {
     pub fn is_idle(&self) -> bool {
         self.wanted.is_empty() && self.sources.values().all(|source| source.questions.is_empty())
+    }
+
+    /// How many sources have delivered something since the last call.
+    pub fn take_deliverers(&mut self) -> usize {
+        std::mem::take(&mut self.deliverers).len()
     }
 
     /// `root` is the tree that the sources should keep meanwhile.
@@ -111,6 +117,7 @@ impl Fetcher {
             source.fail(now);
         } else {
             source.failures = 0;
+            self.deliverers.insert(from);
         }
         received
     }

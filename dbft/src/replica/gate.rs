@@ -26,6 +26,7 @@ impl Gate<'_> {
                     let refuse = |request: &Request| Reply {
                         id: request.id,
                         sequence: 0,
+                        stamp: 0,
                         outcome: Outcome::Refused(reason),
                     };
                     bundle.body.requests.iter().map(refuse).collect()

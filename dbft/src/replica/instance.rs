@@ -111,7 +111,11 @@ impl Instance {
     }
 
     pub fn roots(&self) -> impl Iterator<Item = Digest> + '_ {
-        self.checkpoints.own().filter_map(|checkpoint| checkpoint.root)
+        let target = match &self.phase {
+            Phase::Recovering(recovery) => recovery.target(),
+            Phase::Running(_) => None,
+        };
+        self.checkpoints.own().chain(target).filter_map(|checkpoint| checkpoint.root)
     }
 
     pub fn spares_garbage_until(&self) -> Option<Time> {
@@ -220,6 +224,10 @@ impl Instance {
         io: &mut GroupIo,
     ) {
         let (id, link) = (Command::id(&command), (!is_member).then_some(peer.link));
+        // Only its author may claim a bundle's replies.
+        if !is_member && Command::author(&command) != Some(peer.key) {
+            return;
+        }
         if link.is_some_and(|link| self.callers.has_overtaken(id, link, io))
             || self.pool.attach(id, link)
         {
@@ -369,11 +377,11 @@ impl App for Ordering<'_> {
         Command::list(payload).is_some_and(|commands| commands.iter().all(is_allowed))
     }
 
-    fn execute(&mut self, payload: &[u8], _: &mut Env) {
+    fn execute(&mut self, payload: &[u8], env: &mut Env) {
         for id in
             Command::list(payload).unwrap_or_default().iter().map(|command| Command::id(command))
         {
-            self.callers.committed(id, self.pool.remove(id));
+            self.callers.committed(id, self.pool.committed(id, env.now));
         }
     }
 

@@ -34,6 +34,10 @@ pub(super) struct Pool {
     arrivals: u64,
     bytes: usize,
     bytes_by_sender: BTreeMap<PublicKey, usize>,
+    /// What the leader was last sent and has yet to commit.
+    forwarded: BTreeSet<Digest>,
+    /// When it last committed all of that. It cannot be blamed for what it had not been sent before.
+    excused: Time,
     next_forward: Time,
 }
 
@@ -67,7 +71,14 @@ impl Pool {
     }
 
     /// Returns the link of the client that waits for it.
-    pub fn remove(&mut self, id: Digest) -> Option<LinkId> {
+    pub fn committed(&mut self, id: Digest, now: Time) -> Option<LinkId> {
+        if self.forwarded.remove(&id) && self.forwarded.is_empty() {
+            self.excused = now;
+        }
+        self.remove(id)
+    }
+
+    fn remove(&mut self, id: Digest) -> Option<LinkId> {
         let Waiting { command, sender, link, .. } = self.queue.remove(&self.places.remove(&id)?)?;
         self.bytes -= command.len();
         let left = self.bytes_by_sender.remove(&sender).unwrap_or(0) - command.len();
@@ -87,7 +98,7 @@ impl Pool {
     }
 
     pub fn waiting_since(&self) -> Option<Time> {
-        self.queue.values().next().map(|waiting| waiting.since)
+        self.queue.values().next().map(|waiting| waiting.since.max(self.excused))
     }
 
     pub fn propose(&self, in_flight: &[Bytes]) -> Option<Bytes> {
@@ -100,11 +111,16 @@ impl Pool {
     }
 
     pub fn forward(&mut self, leader: PublicKey, me: PublicKey, io: &mut GroupIo) {
-        let Some(oldest) = self.waiting_since().filter(|_| leader != me) else { return };
+        let Some(oldest) = self.waiting_since() else { return };
         if io.is_due(oldest + FORWARD) && io.every(FORWARD, &mut self.next_forward) {
-            let overdue =
-                self.queue.values().take_while(|waiting| io.now >= waiting.since + FORWARD);
-            for command in one_block(overdue) {
+            let overdue = one_block(
+                self.queue.values().take_while(|waiting| io.now >= waiting.since + FORWARD),
+            );
+            self.forwarded.retain(|id| self.places.contains_key(id));
+            if self.forwarded.is_empty() {
+                self.forwarded = overdue.iter().map(|command| Command::id(command)).collect();
+            }
+            for command in overdue.into_iter().filter(|_| leader != me) {
                 io.send(leader, GroupMessage::Order(command));
             }
         }

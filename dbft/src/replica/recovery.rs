@@ -14,7 +14,8 @@ use crate::checkpoint::{Attestation, Checkpoint, MAX_CHECKPOINTS_PER_MEMBER, Tal
 use crate::executor::layout;
 use crate::state::{Download, Editor, Fresh, Missing};
 
-/// A download that has had nothing for this long turns to a newer checkpoint, if there is one.
+/// A download turns to a newer checkpoint if, for this long, it has had nothing from a source that
+/// must be honest. Each such turn doubles the time, in case the sources are merely slow.
 const STALL: Duration = Duration::from_secs(2);
 /// One that has had nothing for this long no longer holds up the deletion of garbage.
 const SPARE_GARBAGE: Duration = Duration::from_secs(30);
@@ -32,6 +33,8 @@ pub(super) struct Recovery {
     target: Option<Target>,
     fetcher: Fetcher,
     last_progress: Time,
+    patience: Duration,
+    next_review: Time,
     next_question: Time,
 }
 
@@ -44,6 +47,8 @@ impl Recovery {
             target: None,
             fetcher,
             last_progress: now,
+            patience: STALL,
+            next_review: now,
             next_question: now + crate::RESEND / 4,
         }
     }
@@ -70,7 +75,10 @@ impl Recovery {
         for sealed in
             attestations.iter().take(MAX_CHECKPOINTS_PER_MEMBER).filter(|a| a.checkpoint.is_sealed)
         {
-            self.seals.entry(from).or_default().add(sealed, predecessor, config.cluster());
+            self.seals
+                .entry(from)
+                .or_insert_with(|| Tally::needing(predecessor.quorums().quorum()))
+                .add(sealed, predecessor, config.cluster());
         }
     }
 
@@ -91,7 +99,7 @@ impl Recovery {
 
     /// \[S23\] Only a quorum that has executed the SEAL counts, so no read quorum is left behind.
     fn seal(&self, predecessor: &Group) -> Option<Checkpoint> {
-        self.seals.get(&predecessor.id)?.latest(predecessor.quorums().quorum())
+        self.seals.get(&predecessor.id)?.certified()
     }
 
     /// `start` is the group's first checkpoint but for its root, if the log still begins there.
@@ -105,12 +113,9 @@ impl Recovery {
         shared: &mut Shared,
         io: &mut GroupIo,
     ) -> Option<Attestation> {
-        let is_better = |certified: &Attestation| {
-            self.target().is_none_or(|target| {
-                certified.checkpoint > target && io.is_due(self.last_progress + STALL)
-            })
-        };
-        if let Some(certified) = certified.into_iter().find(is_better) {
+        if let Some(certified) =
+            certified.filter(|certified| self.should_turn_to(certified.checkpoint, group, io))
+        {
             self.aim_at(certified, shared, io);
         } else if let Some(start) =
             start.filter(|_| self.target.is_none() && self.fetcher.is_idle())
@@ -137,6 +142,17 @@ impl Recovery {
         let sources: BTreeSet<_> = peers.filter(|&key| key != shared.key.public()).collect();
         self.fetcher.advance(&sources, self.target().and_then(|target| target.root), io);
         None
+    }
+
+    fn should_turn_to(&mut self, certified: Checkpoint, group: &Group, io: &mut GroupIo) -> bool {
+        let Some(target) = self.target() else { return true };
+        let is_stalled = certified > target
+            && io.every(self.patience, &mut self.next_review)
+            && self.fetcher.take_deliverers() < group.quorums().witnesses();
+        if is_stalled {
+            self.patience = SPARE_GARBAGE.min(2 * self.patience);
+        }
+        is_stalled
     }
 
     /// Cuts the arc out of the sealed trees. `None` until all are sealed.
@@ -167,6 +183,7 @@ impl Recovery {
 
     fn aim_at(&mut self, attestation: Attestation, shared: &mut Shared, io: &mut GroupIo) {
         (self.fetcher, self.last_progress) = (Fetcher::default(), io.now);
+        self.next_review = io.now + self.patience;
         let start = |root| {
             Download::start(
                 root,

@@ -30,7 +30,7 @@ pub type Host = usize;
 /// So small that a few dozen writes make deep trees, checkpoints and forgotten calls.
 const GEOMETRY: Geometry = Geometry {
     node_bytes: 400,
-    checkpoint_blocks: 6,
+    checkpoint_blocks: 12,
     checkpoint_bytes: 1 << 20,
     remembered_calls: 24,
 };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rota_core::{Disk, Grant, Group, Settings, Table};
-use rota_dbft::kv::{Keys, LeaseId, Operation, Put, Query, Range, Reply, Txn};
+use rota_dbft::kv::{Delete, Keys, LeaseId, Op, Operation, Put, Query, Range, Reply, Txn};
 use rota_dbft::{GroupMessage, Item, Kind, Rejection, Service, Services, item_key};
 use rota_node::{Answer, Call, Failure, Health, Message};
 use rota_sim::Host;
@@ -338,14 +338,15 @@ fn a_key_lease_expires_though_its_group_keeps_changing() {
         replaced += 1;
         assert!(stage.world.now() - granted < Duration::from_secs(20), "the lease never expires");
     }
+    assert_eq!(stage.count_keys(), Ok(0));
     assert!(replaced > 4 && stage.world.now() - granted >= Duration::from_secs(5));
 }
 
 #[test]
 fn no_call_waits_for_a_timer_while_a_member_is_replaced() {
     let mut stage = Stage::with(4, steady());
-    for founder in 0..4 {
-        stage.submit(Grant::Revoke { key: stage.world.member(founder).key });
+    for _ in 0..30 {
+        stage.submit(Grant::Revoke { key: stage.config().members()[1].key() });
         let newcomer = stage.world.admit();
         while stage.world.health(newcomer) != Some(Health::Ready) {
             let began = stage.world.now();
@@ -357,4 +358,35 @@ fn no_call_waits_for_a_timer_while_a_member_is_replaced() {
             );
         }
     }
+}
+
+#[test]
+fn equal_answers_from_before_a_value_and_from_after_it_do_not_add_up() {
+    let mut stage = Stage::with(4, steady());
+    let [.., absent, laggard] = stage.replicas()[..] else { panic!() };
+    stage.lose(move |_, to, message| to == laggard && body(message).is_some());
+    for op in [Put::new("key", "value").into(), Op::from(Delete::new(Keys::one("key")))] {
+        stage.kv(keys::execute(0, &Operation::Txn(Txn::new().then(op)))).unwrap();
+    }
+    let tap = stage.lose(move |from, _, _| from == absent);
+    assert_eq!(stage.kv(keys::query(0, &Query::Get("key".into()))), Ok(Reply::Value(None)));
+    assert!(tap.count(|_, _, message| matches!(body(message), Some(GroupMessage::Order(_)))) > 0);
+}
+
+#[test]
+fn requests_that_the_leader_was_never_sent_do_not_depose_it() {
+    let mut stage = Stage::with(4, steady());
+    let (admin, leader) = (stage.admin, stage.replicas()[0]);
+    stage.increment().unwrap();
+    let tap = stage
+        .lose(move |from, to, message| (from, to) == (admin, leader) && body(message).is_some());
+    let put = |key| {
+        keys::execute(0, &Operation::Txn(Txn::new().then(Put::new([key], vec![key; 1_200_000]))))
+    };
+    let calls: Vec<_> =
+        (0..4).map(|key| stage.world.begin(admin, put(key), Duration::from_mins(1))).collect();
+    stage.wait();
+    assert!(calls.into_iter().all(|id| stage.world.take_result(admin, id).unwrap().is_ok()));
+    let is_timeout = |message: &Message| matches!(body(message), Some(GroupMessage::Consensus { message, .. }) if matches!(**message, rota_hotstuff::Message::Timeout { .. }));
+    assert_eq!(tap.count(|_, _, message| is_timeout(message)), 0);
 }
