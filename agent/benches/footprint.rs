@@ -11,19 +11,12 @@ use std::fs;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use support::{Cluster, Process, hash_of, judge, largest, peak_mib, write_noise};
+use support::{Cluster, cpu_seconds, hash_of, judge, largest, peak_mib, write_noise};
 
 const BLOB_MIB: u64 = 1024;
 const IDLE: Duration = Duration::from_secs(60);
 const MAX_MEMORY_MIB: f64 = 256.0;
 const MAX_IDLE_PERCENT: f64 = 1.0;
-
-/// User and system time, of all threads. Linux reports it in hundredths of a second.
-fn cpu_seconds(process: &Process) -> f64 {
-    let stat = fs::read_to_string(format!("/proc/{}/stat", process.0.id())).unwrap();
-    let fields = stat.rsplit_once(')').unwrap().1.split_whitespace();
-    fields.skip(11).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / 100.0
-}
 
 /// Returns the command's peak memory.
 fn run(cluster: &Cluster, line: &str, log: &str) -> f64 {

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use rota_client::kv::{Keyspace, Put, Txn};
-use support::{BRISK, Cluster, judge, largest, peak_mib};
+use support::{BRISK, Cluster, cpu_seconds, judge, largest, peak_mib, wait_until};
 use tokio::runtime::Runtime;
 
 const VALUE_BYTES: usize = 1024;
@@ -52,6 +52,16 @@ async fn write(keyspace: &Keyspace, keys: u64, stop: &AtomicBool) -> Vec<Range<I
     writes
 }
 
+/// So that what is measured is the replacement, and not the tidying after what came before it.
+fn wait_until_quiet(cluster: &Cluster) {
+    let busy = || cluster.nodes.iter().flat_map(|node| &node.process).map(cpu_seconds).sum::<f64>();
+    wait_until("the nodes to be idle", || {
+        let before = busy();
+        std::thread::sleep(Duration::from_secs(1));
+        busy() - before < 0.1
+    });
+}
+
 fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
@@ -77,6 +87,7 @@ fn measure(mib: u64) -> Figures {
 
     let (mut pauses, mut longest, mut memory) = (Vec::new(), Vec::new(), Vec::new());
     for founder in 0..REPLACEMENTS {
+        wait_until_quiet(&cluster);
         // The revocation waits for the joiner, so one Config swaps the two.
         cluster.submit("revoke", &format!("--key {}", cluster.nodes[founder].key));
         let (newcomer, stop) = (cluster.prepare_joiner(), AtomicBool::new(false));

@@ -57,7 +57,7 @@ pub struct Geometry {
 impl Geometry {
     pub const STANDARD: Self = Self {
         node_bytes: 4096,
-        checkpoint_blocks: 256,
+        checkpoint_blocks: 128,
         checkpoint_bytes: 8 << 20,
         remembered_calls: 1 << 16,
     };

@@ -34,3 +34,10 @@ pub fn judge(figures: &[(&str, f64, f64)]) -> ExitCode {
         ExitCode::FAILURE
     }
 }
+
+/// User and system time, of all threads. Linux reports it in hundredths of a second.
+pub fn cpu_seconds(process: &Process) -> f64 {
+    let stat = fs::read_to_string(format!("/proc/{}/stat", process.0.id())).unwrap();
+    let fields = stat.rsplit_once(')').unwrap().1.split_whitespace();
+    fields.skip(11).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / 100.0
+}

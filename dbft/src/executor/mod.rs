@@ -110,9 +110,12 @@ impl Executor {
         forest: &mut Forest,
         disk: &mut Disk,
     ) -> Option<Checkpoint> {
+        // The product writes a burst out soon after it has ended, so that a seal finds little to do.
+        let bytes = self.bytes.max(self.state.changed_bytes());
         let is_due = self.is_sealed
             || self.blocks >= geometry.checkpoint_blocks
-            || self.bytes.max(self.state.changed_bytes()) >= geometry.checkpoint_bytes;
+            || bytes >= geometry.checkpoint_bytes
+            || bytes * self.blocks >= 4 * geometry.checkpoint_bytes;
         is_due.then(|| {
             (self.blocks, self.bytes) = (0, 0);
             let (group, root) =

@@ -10,16 +10,20 @@ use super::{GroupIo, MAX_FETCHED_NODES, PIN};
 use crate::message::GroupMessage;
 use crate::state::Node;
 
-/// It paces a download: a question leaves only once earlier answers are on disk.
-const QUESTIONS_PER_SOURCE: usize = 2;
 const PATIENCE: Duration = Duration::from_secs(1);
 const MIN_REST: Duration = Duration::from_millis(50);
 const MAX_DOUBLINGS: u32 = 6;
 
+struct Question {
+    id: u64,
+    nodes: Vec<Digest>,
+    deadline: Time,
+}
+
 #[derive(Default)]
 struct Source {
-    /// What it has been asked for, and by when it should answer.
-    questions: BTreeMap<u64, (Vec<Digest>, Time)>,
+    /// One at a time paces a download, since the next leaves only once the answer is on disk.
+    question: Option<Question>,
     /// In a row. Each lengthens both its rest and its time to answer, in case it is merely slow.
     failures: u32,
     rests_until: Time,
@@ -43,7 +47,7 @@ pub(super) struct Fetcher {
 
 impl Fetcher {
     pub fn is_idle(&self) -> bool {
-        self.wanted.is_empty() && self.sources.values().all(|source| source.questions.is_empty())
+        self.wanted.is_empty() && self.sources.values().all(|source| source.question.is_none())
     }
 
     /// How many sources have delivered something since the last call.
@@ -65,20 +69,17 @@ impl Fetcher {
             );
         }
         for source in self.sources.values_mut() {
-            let late: Vec<_> =
-                source.questions.extract_if(.., |_, (_, deadline)| io.is_due(*deadline)).collect();
-            for (_, (nodes, _)) in late {
-                self.wanted.extend(nodes);
+            if let Some(late) = source.question.take_if(|question| io.is_due(question.deadline)) {
+                self.wanted.extend(late.nodes);
                 source.fail(io.now);
             }
         }
         let mut sources: Vec<_> = sources.iter().copied().collect();
         sources.sort_by_key(|key| self.sources.get(key).map_or(0, |source| source.failures));
-        for key in sources.repeat(QUESTIONS_PER_SOURCE) {
+        for key in sources {
             let source = self.sources.entry(key).or_default();
-            let has_room = source.questions.len()
-                < if source.failures == 0 { QUESTIONS_PER_SOURCE } else { 1 };
-            if !self.wanted.is_empty() && has_room && io.is_due(source.rests_until) {
+            if !self.wanted.is_empty() && source.question.is_none() && io.is_due(source.rests_until)
+            {
                 let mut nodes =
                     self.wanted.split_off(self.wanted.len().saturating_sub(MAX_FETCHED_NODES));
                 nodes.reverse();
@@ -86,7 +87,7 @@ impl Fetcher {
                     u64::from_le_bytes(io.entropy.array()),
                     io.now + PATIENCE * (1 + source.failures),
                 );
-                source.questions.insert(id, (nodes.clone(), deadline));
+                source.question = Some(Question { id, nodes: nodes.clone(), deadline });
                 io.wake_at(deadline);
                 io.send(key, GroupMessage::Fetch { id, root, nodes });
             }
@@ -102,7 +103,11 @@ impl Fetcher {
         now: Time,
     ) -> Vec<(Digest, Node)> {
         let Some(source) = self.sources.get_mut(&from) else { return Vec::new() };
-        let Some((mut asked, _)) = source.questions.remove(&id) else { return Vec::new() };
+        let Some(Question { nodes: mut asked, .. }) =
+            source.question.take_if(|question| question.id == id)
+        else {
+            return Vec::new();
+        };
         let mut received = Vec::new();
         for bytes in nodes.into_iter().take(MAX_FETCHED_NODES) {
             let digest = Node::digest_of(&bytes);

@@ -130,6 +130,7 @@ impl Instance {
         let was_live = !self.has_ended;
         self.has_ended = config.group(self.group.id).is_none();
         if was_live && self.has_ended {
+            tracing::debug!(group = ?self.group.id, "a group has ended");
             // Its clients turn to the successors. [S23] From now on a SEAL is pending.
             self.to_redirect = self.pool.links().chain(self.callers.links()).collect();
             self.pool = Pool::default();
@@ -351,6 +352,7 @@ impl Instance {
             self.consensus.skip_to(height, block, &mut io.disk);
         }
         if let Some(attestation) = recovered {
+            tracing::debug!(group = ?self.group.id, height = attestation.checkpoint.height.0, "a group has its state");
             let running = Running::at(attestation.checkpoint, self.group.clone(), shared, io);
             self.checkpoints.adopt(attestation, &mut io.disk);
             self.phase = Phase::Running(Box::new(running));

@@ -32,6 +32,7 @@ pub(super) struct Recovery {
     edges: Fresh,
     target: Option<Target>,
     fetcher: Fetcher,
+    began: Time,
     last_progress: Time,
     patience: Duration,
     next_review: Time,
@@ -46,6 +47,7 @@ impl Recovery {
             edges,
             target: None,
             fetcher,
+            began: now,
             last_progress: now,
             patience: STALL,
             next_review: now,
@@ -117,9 +119,11 @@ impl Recovery {
             certified.filter(|certified| self.should_turn_to(certified.checkpoint, group, io))
         {
             self.aim_at(certified, shared, io);
-        } else if let Some(start) =
-            start.filter(|_| self.target.is_none() && self.fetcher.is_idle())
-        {
+        } else if let Some(start) = start.filter(|_| {
+            self.target.is_none()
+                && self.fetcher.is_idle()
+                && !self.awaits_own_seal(group, config, shared, io)
+        }) {
             match self.starting_root(group, config, shared, &io.disk) {
                 Some(Ok(root)) => {
                     let checkpoint = Checkpoint { root, ..start };
@@ -142,6 +146,21 @@ impl Recovery {
         let sources: BTreeSet<_> = peers.filter(|&key| key != shared.key.public()).collect();
         self.fetcher.advance(&sources, self.target().and_then(|target| target.root), io);
         None
+    }
+
+    /// The others may seal first. A member that stays then does better to wait for its own seal
+    /// than to fetch what it is about to compute.
+    fn awaits_own_seal(
+        &self,
+        group: &Group,
+        config: &Config,
+        shared: &Shared,
+        io: &mut GroupIo,
+    ) -> bool {
+        let ours =
+            config.predecessors(group.id).iter().filter(|ended| ended.has_key(shared.key.public()));
+        let mut roots = ours.filter_map(|ended| self.seal(ended)?.root);
+        roots.any(|root| !shared.forest.holds(root)) && !io.is_due(self.began + STALL / 2)
     }
 
     fn should_turn_to(&mut self, certified: Checkpoint, group: &Group, io: &mut GroupIo) -> bool {

@@ -82,6 +82,7 @@ impl Running {
             if let Some(checkpoint) =
                 self.executor.checkpoint_if_due(shared.geometry, &mut shared.forest, &mut io.disk)
             {
+                tracing::debug!(group = ?checkpoint.group, checkpoint.is_sealed, "took a checkpoint");
                 checkpoints.take(checkpoint, &mut io.disk);
             }
         }

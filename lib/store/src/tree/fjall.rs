@@ -12,7 +12,8 @@ use rota_core::{Entry, StoreError};
 
 use super::{CACHE_BYTES, Tree, Write};
 
-const MEMTABLE_BYTES: u64 = 16 << 20;
+/// Syncs wait behind the flush of a memtable, so it is small.
+const MEMTABLE_BYTES: u64 = 8 << 20;
 /// The least that fjall allows. A restart replays the journal into memory.
 const JOURNAL_BYTES: u64 = 64 << 20;
 
