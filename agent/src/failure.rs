@@ -17,6 +17,8 @@ pub enum Failure {
     BadInput(String),
     Unavailable(String),
     Refused(String),
+    /// A node's store, which the node can replace.
+    Damaged(String),
     /// Whoever was reading our output has had enough.
     PipeClosed,
 }
@@ -44,7 +46,7 @@ impl Failure {
             Self::PipeClosed => return ExitCode::SUCCESS,
             Self::NotFound(message) => (1, message),
             Self::BadInput(message) => (2, message),
-            Self::Unavailable(message) => (3, message),
+            Self::Unavailable(message) | Self::Damaged(message) => (3, message),
             Self::Refused(message) => (4, message),
         };
         let _ = writeln!(io::stderr(), "error: {message}");
@@ -70,13 +72,14 @@ impl From<Error> for Failure {
 
 impl From<StoreError> for Failure {
     fn from(error: StoreError) -> Self {
-        Self::Unavailable(match error {
-            StoreError::Io(_) => {
-                format!("{error}; mend the disk or free some space, and start the node again")
+        match error {
+            StoreError::Io(_) => Self::Unavailable(format!(
+                "{error}; mend the disk or free some space, and start the node again"
+            )),
+            StoreError::UnknownFormat(_) => {
+                Self::BadInput(format!("{error}; run the version that wrote it"))
             }
-            StoreError::Damaged(_) => format!(
-                "{error}; move the node's data directory away and start it again, and it will refill from its peers"
-            ),
-        })
+            StoreError::Damaged(_) => Self::Damaged(error.to_string()),
+        }
     }
 }

@@ -6,6 +6,7 @@
 //! request.toml   what the authority needs to admit it; public
 //! secrets/       threshold shares, and the points that they come from
 //! data/          all that it stores, and the name of the cluster that this belongs to
+//! data.damaged/  a store that it has given up
 //! ```
 
 use std::fs::File;
@@ -141,6 +142,19 @@ impl NodeDir {
         } else {
             files::write(&path, &self.owner(cluster), Access::Public)
         }
+    }
+
+    /// Only once, until somebody has looked: a disk that keeps failing is not to be papered over.
+    pub fn set_data_aside(&self, damage: &str) -> Result<PathBuf> {
+        let (data, aside) = (self.path.join("data"), self.path.join("data.damaged"));
+        if aside.exists() {
+            return Err(Failure::Damaged(format!(
+                "{damage}, and {} shows that it is not the first time; check the disk, remove that directory, and start the node again",
+                aside.display()
+            )));
+        }
+        std::fs::rename(&data, &aside).map_err(Failure::cannot("move", &data))?;
+        Ok(aside)
     }
 
     /// A store that is missing is made anew, under a new incarnation.

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 
 use rota_core::document::{self, DocumentError};
@@ -23,7 +24,13 @@ pub async fn run(command: NodeCommand, services: Services) -> Result {
         NodeCommand::Init { dir, address, engine } => {
             print_line(NodeDir::init(&dir, address, engine)?.node.key)
         }
-        NodeCommand::Run(args) => run_node(args, services).await,
+        NodeCommand::Run(args) => {
+            let dir = NodeDir::open(&args.dir)?;
+            match run_node(&dir, args, services).await {
+                Err(Failure::Damaged(damage)) => start_afresh(&dir, &damage),
+                other => other,
+            }
+        }
     }
 }
 
@@ -35,9 +42,8 @@ struct Cluster {
     seeds: Vec<Address>,
 }
 
-async fn run_node(args: NodeRun, services: Services) -> Result {
+async fn run_node(dir: &NodeDir, args: NodeRun, services: Services) -> Result {
     // All that can be wrong with the input is found before the store is opened.
-    let dir = NodeDir::open(&args.dir)?;
     let cluster = read_cluster(&args.cluster)?;
     let me = dir.key.public();
     let admission =
@@ -73,6 +79,20 @@ async fn run_node(args: NodeRun, services: Services) -> Result {
         seeds,
     };
     runtime::run(identity, services, store, socket, http, || dir.claim_for(cluster.id), stop).await
+}
+
+/// \[S8\] A damaged store takes the path of a lost one. Running the same command line again in this
+/// very process is the surest way to leave nothing of the old incarnation behind.
+fn start_afresh(dir: &NodeDir, damage: &str) -> Result {
+    let kept = dir.set_data_aside(damage)?;
+    tracing::error!(
+        "{damage}; it is now in {}, and the node will refill from its peers",
+        kept.display()
+    );
+    let program = std::env::current_exe().map_err(super::cannot_start)?;
+    Err(super::cannot_start(
+        std::process::Command::new(program).args(std::env::args_os().skip(1)).exec(),
+    ))
 }
 
 fn read_cluster(path: &Path) -> Result<Cluster> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rota_core::Table;
 use rustix::process::Signal;
 
-use crate::harness::{BRISK, Cluster, Node, wait_until};
+use crate::harness::{BRISK, Cluster, Node, files_under, wait_until, write_noise};
 use crate::load::Load;
 
 /// How many of the running nodes hold each item. It restarts them to look.
@@ -114,4 +114,31 @@ fn liveness_needs_no_peers_and_readiness_does() {
     assert_eq!(cluster.nodes[0].get("/healthz").unwrap().0, 200);
     fs::write(cluster.path("value"), "lost").unwrap();
     cluster.rota.fails("object put name value --timeout 1s", 3, "nothing was changed");
+}
+
+#[test]
+fn a_node_whose_store_is_damaged_sets_it_aside_and_refills() {
+    let mut cluster = Cluster::found(4, BRISK);
+    write_noise(&cluster.path("value"), 100_000);
+    cluster.rota.ok("object put name value");
+    let values = cluster.nodes[0].path("data/values");
+    for is_first_time in [true, false] {
+        wait_until("the node to hold the value", || !files_under(&values).is_empty());
+        cluster.nodes[0].wait_until_ready();
+        let file = &files_under(&values)[0];
+        let mut bytes = fs::read(file).unwrap();
+        bytes[50_000] ^= 1;
+        fs::write(file, bytes).unwrap();
+        wait_until("the node to notice", || {
+            assert!(
+                cluster.rota.bytes("object get name") == fs::read(cluster.path("value")).unwrap()
+            );
+            cluster.nodes[0].log().contains(if is_first_time {
+                "refill"
+            } else {
+                "not the first time"
+            })
+        });
+    }
+    assert_eq!(cluster.nodes[0].process.take().unwrap().exit_code(), Some(3));
 }

@@ -55,7 +55,7 @@ fn reads_see_every_write_whatever_stage_its_sync_is_in() {
 #[test]
 fn nothing_is_written_after_a_bad_read() {
     let (store, mut batch) = (Arc::new(MemoryStore::default()), Batch::default());
-    batch.write(Table::Meta, b"key", Some(Bytes::from_static(b"\xffgarbage")));
+    batch.write(Table::Meta, b"key", Some(Bytes::from_static(b"\x01garbage")));
     store.commit(&batch).unwrap();
     let mut disk = Disk::new(store);
     assert_eq!(disk.get::<u32>(Table::Meta, b"key"), None);

@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Batch, Entry, Store, StoreError, Table};
-use crate::codec;
+use crate::codec::{self, DecodeError};
 
 const MAX_UNSYNCED_BYTES: usize = 32 << 20;
 
@@ -148,7 +148,11 @@ impl Disk {
     }
 
     fn decode<T: DeserializeOwned>(&self, table: Table, bytes: &[u8]) -> Option<T> {
-        let report = |error| self.report_damage(format!("a record of {table:?}: {error}"));
-        codec::unpack(bytes).map_err(report).ok()
+        self.checked(codec::unpack(bytes).map(Some).map_err(|error| match error {
+            DecodeError::UnknownFormat(format) => StoreError::UnknownFormat(format),
+            DecodeError::Malformed => {
+                StoreError::Damaged(format!("a record of {table:?} is malformed"))
+            }
+        }))
     }
 }

@@ -39,6 +39,8 @@ pub enum StoreError {
     Io(String),
     #[error("the store is damaged: {0}")]
     Damaged(String),
+    #[error("the store has a record in format {0}, which this version of Rota does not know")]
+    UnknownFormat(u8),
 }
 
 impl From<std::io::Error> for StoreError {
