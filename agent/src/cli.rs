@@ -29,7 +29,7 @@ pub enum Command {
     Dev(Dev),
     /// Show the epoch and the members
     Status(Connection),
-    /// Read and write keys, with transactions and history
+    /// Read, write and watch keys
     #[command(subcommand)]
     Kv(KvCommand),
     /// Store and fetch files of any size, named by their content
@@ -117,13 +117,16 @@ pub enum KvCommand {
         /// Delete the key after this long
         #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
         ttl: Option<Duration>,
+        /// Only if the key does not exist; otherwise exit with 1
+        #[arg(long)]
+        if_absent: bool,
     },
     /// Print a key's value
     Get {
         #[command(flatten)]
         key: Key,
         /// As it was at this revision
-        #[arg(long, value_name = "N")]
+        #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
         revision: Option<u64>,
     },
     /// Delete a key, if there is one
@@ -144,7 +147,13 @@ pub enum KvCommand {
     /// Print the keys, one a line
     List {
         /// Only those that start with this
-        #[arg(long, value_name = "P", default_value = "", hide_default_value = true)]
+        #[arg(
+            long,
+            value_name = "P",
+            default_value = "",
+            hide_default_value = true,
+            allow_hyphen_values = true
+        )]
         prefix: OsString,
         #[command(flatten)]
         at: KeyspaceArgs,
@@ -152,7 +161,13 @@ pub enum KvCommand {
     /// Print each change as it happens, until stopped
     Watch {
         /// Only of keys that start with this
-        #[arg(long, value_name = "P", default_value = "", hide_default_value = true)]
+        #[arg(
+            long,
+            value_name = "P",
+            default_value = "",
+            hide_default_value = true,
+            allow_hyphen_values = true
+        )]
         prefix: OsString,
         /// Start with the changes of this revision
         #[arg(long, value_name = "N")]

@@ -51,7 +51,9 @@ pub enum InvalidCall {
         "the name of a service, an item or a keyspace must have from 1 to {MAX_NAME_BYTES} bytes"
     )]
     Name,
-    #[error("the request is too large: the limit is 1.5 MiB ({MAX_OPERATION_BYTES} bytes)")]
+    #[error(
+        "the request is too large: the limit is 1.5 MiB ({MAX_OPERATION_BYTES} bytes) for its keys, its values and a few bytes of framing"
+    )]
     TooLarge,
 }
 

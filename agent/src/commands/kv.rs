@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use rota_client::kv::{
     Compare, Event, KeyValue, Keys, Keyspace, MAX_REQUEST_BYTES, Put, Range, Relation, Txn,
+    TxnResult,
 };
 use serde_json::{Value, json};
 
@@ -17,7 +18,9 @@ use crate::files;
 
 pub async fn run(command: KvCommand) -> Result {
     match command {
-        KvCommand::Put { key, value, ttl } => put(&key, read_value(&value)?, ttl).await,
+        KvCommand::Put { key, value, ttl, if_absent } => {
+            put(&key, read_value(&value)?, ttl, if_absent).await
+        }
         KvCommand::Get { key, revision } => get(&key, revision).await,
         KvCommand::Delete(key) => {
             let deleted =
@@ -56,6 +59,17 @@ impl Key {
         Ok(Keys::one(self.bytes()))
     }
 
+    /// `otherwise` says what it means that the transaction's condition did not hold.
+    fn report(&self, result: TxnResult, otherwise: &str) -> Result {
+        if !result.succeeded {
+            return Err(Failure::NotFound(format!(
+                "the key {} {otherwise}; nothing was changed",
+                self.describe()
+            )));
+        }
+        self.at.connection.print("", json!({ "revision": result.revision }))
+    }
+
     fn describe(&self) -> String {
         format!("{:?} in the keyspace {:?}", self.key, self.at.keyspace)
     }
@@ -68,15 +82,19 @@ fn read_value(argument: &OsStr) -> Result<Vec<u8>> {
     }
 }
 
-async fn put(key: &Key, value: Vec<u8>, ttl: Option<Duration>) -> Result {
+async fn put(key: &Key, value: Vec<u8>, ttl: Option<Duration>, if_absent: bool) -> Result {
     let put = async |keyspace: Keyspace| {
         let mut put = Put::new(key.bytes(), value);
         if let Some(ttl) = ttl {
             put = put.lease(keyspace.grant(ttl).await?.id);
         }
-        Ok(keyspace.txn(Txn::new().then(put)).await?.revision)
+        let mut txn = Txn::new().then(put);
+        if if_absent {
+            txn = txn.when(Compare::version(key.alone()?, Relation::Equal, 0));
+        }
+        Ok(keyspace.txn(txn).await?)
     };
-    key.at.connection.print("", json!({ "revision": key.at.with(put).await? }))
+    key.report(key.at.with(put).await?, "exists already")
 }
 
 async fn get(key: &Key, revision: Option<u64>) -> Result {
@@ -93,15 +111,9 @@ async fn get(key: &Key, revision: Option<u64>) -> Result {
 
 async fn swap(key: &Key, old: &OsStr, new: Vec<u8>) -> Result {
     let is_expected = Compare::value(key.alone()?, Relation::Equal, old.as_bytes().to_vec());
-    let txn = Txn::new().when(is_expected).then(Put::new(key.bytes(), new));
+    let txn = Txn::new().when(is_expected).then(Put::new(key.bytes(), new).keep_lease());
     let result = key.at.with(async |keyspace| Ok(keyspace.txn(txn).await?)).await?;
-    if !result.succeeded {
-        return Err(Failure::NotFound(format!(
-            "the key {} does not have the expected value; nothing was changed",
-            key.describe()
-        )));
-    }
-    key.at.connection.print("", json!({ "revision": result.revision }))
+    key.report(result, "is missing or does not have the expected value")
 }
 
 /// Prints the whole list as of one revision, or nothing.
@@ -118,10 +130,9 @@ async fn list(at: &KeyspaceArgs, prefix: &OsStr) -> Result {
     };
     let keys = at.with(list).await?;
     let lines: Vec<_> = keys.iter().map(|key| one_line(key)).collect();
-    at.connection.print(
-        lines.join("\n"),
-        json!({ "keys": keys.iter().map(|key| String::from_utf8_lossy(key)).collect::<Vec<_>>() }),
-    )
+    let texts: Vec<_> = keys.iter().map(|key| str::from_utf8(key).ok()).collect();
+    let hex: Vec<_> = keys.iter().map(hex::encode).collect();
+    at.connection.print(lines.join("\n"), json!({ "keys": texts, "keys_hex": hex }))
 }
 
 async fn watch(at: &KeyspaceArgs, prefix: &OsStr, revision: Option<u64>) -> Result {
@@ -134,11 +145,11 @@ async fn watch(at: &KeyspaceArgs, prefix: &OsStr, revision: Option<u64>) -> Resu
             let Event { revision, key, current, .. } = changes.next().await?;
             let text = match &current {
                 Some(entry) => {
-                    format!("{revision} put {} {}", one_line(&key), one_line(&entry.value))
+                    format!("{revision}\tput\t{}\t{}", one_line(&key), one_line(&entry.value))
                 }
-                None => format!("{revision} delete {}", one_line(&key)),
+                None => format!("{revision}\tdelete\t{}", one_line(&key)),
             };
-            let json = json!({ "revision": revision, "key": String::from_utf8_lossy(&key), "current": current.as_ref().map(entry_json) });
+            let json = json!({ "revision": revision, "key": str::from_utf8(&key).ok(), "key_hex": hex::encode(&key), "current": current.as_ref().map(entry_json) });
             at.connection.print(text, json)?;
         }
     };
@@ -147,7 +158,8 @@ async fn watch(at: &KeyspaceArgs, prefix: &OsStr, revision: Option<u64>) -> Resu
 
 fn entry_json(entry: &KeyValue) -> Value {
     json!({
-        "key": String::from_utf8_lossy(&entry.key),
+        "key": str::from_utf8(&entry.key).ok(),
+        "key_hex": hex::encode(&entry.key),
         "value": str::from_utf8(&entry.value).ok(),
         "value_hex": hex::encode(&entry.value),
         "create_revision": entry.create_revision,
@@ -157,18 +169,31 @@ fn entry_json(entry: &KeyValue) -> Value {
     })
 }
 
-/// Escapes what would break a line or steer a terminal, and bytes that are not text.
+/// Escapes backslashes, what would break a line or steer a terminal, and bytes that are not text.
 fn one_line(bytes: &[u8]) -> String {
     let mut line = String::new();
     for chunk in bytes.utf8_chunks() {
         for character in chunk.valid().chars() {
-            if character.is_control() {
-                line.extend(character.escape_default())
+            if character.is_control() || character == '\\' {
+                line.extend(character.to_string().as_bytes().escape_ascii().map(char::from));
             } else {
-                line.push(character)
+                line.push(character);
             }
         }
         line.extend(chunk.invalid().escape_ascii().map(char::from));
     }
     line
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn different_keys_never_print_alike_and_never_break_the_line() {
+        let keys: [&[u8]; 5] =
+            [b"a\nb", br"a\nb", b"\xff\x1b[2J", br"\xff", "größe \u{85}".as_bytes()];
+        assert_eq!(
+            keys.map(super::one_line),
+            [r"a\nb", r"a\\nb", r"\xff\x1b[2J", r"\\xff", r"größe \xc2\x85"]
+        );
+    }
 }

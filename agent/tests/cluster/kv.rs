@@ -142,9 +142,14 @@ fn the_commands_keep_their_contract() {
         assert_eq!(String::from_utf8(rota.bytes(line)).unwrap(), output, "rota {line}");
     }
     assert_eq!(rota.ok("locate kv default").lines().count(), 4);
-    let events = "2 put app/a one\n4 put app/a two\n6 delete app/a\n";
+    let events = "2\tput\tapp/a\tone\n4\tput\tapp/a\ttwo\n6\tdelete\tapp/a\n";
     wait_until("the watch", || fs::read_to_string(cluster.path("watch.log")).unwrap() == events);
 
+    rota.ok("kv put lock mine --ttl 1h --if-absent");
+    rota.fails("kv put lock theirs --if-absent", 1, "exists already");
+    rota.ok("kv cas lock mine yours");
+    let lock: serde_json::Value = serde_json::from_str(&rota.ok("kv get lock --json")).unwrap();
+    assert!(lock["value"] == "yours" && lock["lease"].is_string(), "{lock}");
     rota.ok("kv put brief value --ttl 1s");
     wait_until("the key to expire", || rota.run("kv get brief").status.code() == Some(1));
 
@@ -214,10 +219,12 @@ fn the_ledger_example_runs_as_a_cluster_and_moves_money() {
         let client =
             Client::new(rota_client::Profile::load(dir.path().join(".rota/client.toml")).unwrap())
                 .unwrap();
-        let result = client.item("bank", "books").execute("").await;
-        assert!(
-            matches!(&result, Err(Error::Rejected(message)) if message.contains("no service")),
-            "{result:?}"
-        );
+        let bank = client.item("bank", "books");
+        for result in [bank.execute("").await, bank.query("").await] {
+            assert!(
+                matches!(&result, Err(Error::Rejected(message)) if message.contains("no service")),
+                "{result:?}"
+            );
+        }
     });
 }

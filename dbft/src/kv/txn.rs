@@ -155,9 +155,11 @@ fn follow(store: &mut Writer, path: Path, gathered: &mut usize) -> Result<TxnRes
                 page.entries.iter().try_for_each(|entry| gather(entry, gathered))?;
                 OpResult::Range(page)
             }
-            Chosen::Put(Put { key, value, lease, previous }) => {
+            Chosen::Put(Put { key, value, lease, keeps_lease, previous }) => {
                 check_key(&key)?;
                 lease.map(|lease| leases::live(store.item, lease)).transpose()?;
+                let lease =
+                    if keeps_lease { store.get(&key).and_then(|old| old.lease) } else { lease };
                 OpResult::Put(store.write(&key, Some((value, lease)))?.filter(|_| previous))
             }
             Chosen::Delete(Delete { keys, previous }) => {

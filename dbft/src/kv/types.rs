@@ -195,18 +195,30 @@ pub struct Put {
     pub(super) key: Bytes,
     pub(super) value: Bytes,
     pub(super) lease: Option<LeaseId>,
+    pub(super) keeps_lease: bool,
     pub(super) previous: bool,
 }
 
 impl Put {
-    /// Without a lease.
+    /// It takes the key off any lease.
     pub fn new(key: impl AsRef<[u8]>, value: impl Into<Bytes>) -> Self {
-        Self { key: bytes(key), value: value.into(), lease: None, previous: false }
+        Self {
+            key: bytes(key),
+            value: value.into(),
+            lease: None,
+            keeps_lease: false,
+            previous: false,
+        }
     }
 
     /// The key is deleted when the lease ends.
     pub fn lease(self, lease: LeaseId) -> Self {
-        Self { lease: Some(lease), ..self }
+        Self { lease: Some(lease), keeps_lease: false, ..self }
+    }
+
+    /// The key stays with whatever lease it has.
+    pub fn keep_lease(self) -> Self {
+        Self { lease: None, keeps_lease: true, ..self }
     }
 
     /// Returns what it replaces.

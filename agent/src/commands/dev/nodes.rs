@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
+use rota_core::Address;
 use rota_core::files::RequestFile;
 use tokio::process::{ChildStdin, Command};
 use tokio::task::JoinSet;
@@ -17,6 +18,7 @@ use crate::node_dir::NodeDir;
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Exit {
+    pub address: Address,
     pub log: PathBuf,
     pub status: Option<ExitStatus>,
 }
@@ -56,7 +58,9 @@ impl Nodes {
                 log.display()
             ));
             nodes.leashes.extend(child.stdin.take());
-            nodes.exits.spawn(async move { Exit { status: child.wait().await.ok(), log } });
+            nodes
+                .exits
+                .spawn(async move { Exit { status: child.wait().await.ok(), address, log } });
         }
         Ok(nodes)
     }

@@ -74,7 +74,8 @@ pub async fn exits(nodes: &mut Nodes) -> Result {
     while let Some(exit) = nodes.next_exit().await {
         let status = exit.status.map_or("unknown status".into(), |status| status.to_string());
         report(format!(
-            "a node has exited ({status}), and returns when `rota dev` next starts; see {}",
+            "{} has exited ({status}), and returns when `rota dev` next starts; see {}",
+            exit.address,
             exit.log.display()
         ));
     }
