@@ -1,5 +1,5 @@
 //! What nodes and clients cost at default settings: CPU when idle, and memory while a 1 GiB blob is
-//! stored and read. It needs 6 GiB of temporary disk space.
+//! stored, read and scrubbed. It needs 6 GiB of temporary disk space.
 //!
 //! `cargo bench --bench footprint`
 
@@ -41,6 +41,8 @@ fn main() -> ExitCode {
     let id = fs::read_to_string(cluster.path("put")).unwrap();
     let get = run(&cluster, &format!("blob get {id} --out copy"), "get");
     assert_eq!(hash_of(&cluster.path("copy")), hash_of(&cluster.path("blob")));
+    // The first pass begins a minute after the start, and reads all that is there by then.
+    cluster.nodes.iter().for_each(|node| node.wait_until_it_logs("the scrub found no damage"));
     let node = largest(nodes.iter().map(|node| peak_mib(node).unwrap()));
 
     let before: Vec<_> = nodes.iter().map(|node| cpu_seconds(node)).collect();

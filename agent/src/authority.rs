@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use rota_core::document::Document;
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile, ProfileFile, RequestFile};
 use rota_core::{
-    Admission, Decree, Digest, Epoch, Genesis, Grant, PublicKey, Role, SecretKey, Setting,
+    Admission, Decree, Digest, Epoch, Genesis, Grant, Limits, PublicKey, Role, SecretKey, Setting,
     Settings, Verified,
 };
 use rota_net::OsEntropy;
@@ -109,6 +109,7 @@ impl Authority {
         cluster: ClusterFile,
         name: &str,
         role: Role,
+        limits: Limits,
         validity: Validity,
     ) -> Result<ProfileFile> {
         let name = name.trim();
@@ -118,7 +119,7 @@ impl Authority {
             )));
         }
         let secret_key = KeyFile::generate().secret_key;
-        let grant = Grant::Client { key: secret_key.public(), name: name.into(), role };
+        let grant = Grant::Client { key: secret_key.public(), name: name.into(), role, limits };
         let credential = self.sign(&cluster, validity, grant).certificate;
         Ok(ProfileFile { secret_key, cluster, credential })
     }

@@ -105,6 +105,16 @@ pub struct Key {
     pub at: KeyspaceArgs,
 }
 
+#[derive(Args)]
+pub struct Prefix {
+    /// Only keys that start with this
+    #[arg(long, value_name = "P", default_value = "")]
+    #[arg(hide_default_value = true, allow_hyphen_values = true)]
+    pub prefix: OsString,
+    #[command(flatten)]
+    pub at: KeyspaceArgs,
+}
+
 #[derive(Subcommand)]
 pub enum KvCommand {
     /// Set a key
@@ -146,31 +156,21 @@ pub enum KvCommand {
     Incr(Key),
     /// Print the keys, one a line
     List {
-        /// Only those that start with this
-        #[arg(
-            long,
-            value_name = "P",
-            default_value = "",
-            hide_default_value = true,
-            allow_hyphen_values = true
-        )]
-        prefix: OsString,
         #[command(flatten)]
-        at: KeyspaceArgs,
+        under: Prefix,
     },
     /// Print each change as it happens, until stopped
     Watch {
-        /// Only of keys that start with this
-        #[arg(
-            long,
-            value_name = "P",
-            default_value = "",
-            hide_default_value = true,
-            allow_hyphen_values = true
-        )]
-        prefix: OsString,
+        #[command(flatten)]
+        under: Prefix,
         /// Start with the changes of this revision
         #[arg(long, value_name = "N")]
+        revision: Option<u64>,
+    },
+    /// Drop the history, which gives the room of deleted and overwritten values back
+    Compact {
+        /// The oldest revision to keep [default: the current one]
+        #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
         revision: Option<u64>,
         #[command(flatten)]
         at: KeyspaceArgs,
@@ -281,6 +281,9 @@ pub struct NodeRun {
     pub http: Option<SocketAddr>,
     #[command(flatten)]
     pub seeds: Seeds,
+    /// Read the whole store back this often, to find silent damage
+    #[arg(long, value_name = "DURATION", default_value = "1d", value_parser = parse_duration)]
+    pub scrub_every: Duration,
     /// Stop when standard input ends, as it does when `rota dev` dies
     #[arg(long, hide = true)]
     pub supervised: bool,
@@ -319,6 +322,12 @@ pub enum AuthorityCommand {
         /// reader, writer or admin
         #[arg(long)]
         role: Role,
+        /// What it may store on each node, such as 10GiB [default: no limit]
+        #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+        quota: Option<u64>,
+        /// What it may send to and get from each node in a second, such as 5MiB [default: no limit]
+        #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+        rate: Option<u64>,
         /// Make it expire after this many epochs [default: never]
         #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(..MAX_EPOCH))]
         valid_epochs: Option<u64>,
@@ -419,4 +428,13 @@ fn parse_socket(text: &str) -> Result<SocketAddr, String> {
 /// An empty `ROTA_PROFILE` counts as unset.
 fn profile_path(path: OsString) -> PathBuf {
     if path.is_empty() { DEV_PROFILE.into() } else { path.into() }
+}
+
+/// A bare number is refused, since `--rate 500` would more likely mean requests than bytes.
+fn parse_size(text: &str) -> Result<u64, &'static str> {
+    let size = text.trim().trim_end_matches("/s");
+    let has_unit = size.ends_with(|last: char| last.is_ascii_alphabetic());
+    let bytes = size.parse::<bytesize::ByteSize>().ok().filter(|_| has_unit).map(|size| size.0);
+    let bytes = bytes.ok_or("write a size with a unit, such as 512KiB, 100MB or 10GiB")?;
+    (1 << 10..=1 << 60).contains(&bytes).then_some(bytes).ok_or("a size is from 1KiB to 1EiB")
 }

@@ -62,6 +62,8 @@ impl From<Error> for Failure {
                 Self::bad_input(error)
             }
             Error::Refused(message) => Self::Refused(message),
+            Error::OverQuota => Self::Refused(error.to_string()),
+            Error::Frozen(_) => Self::Unavailable(error.to_string()),
             Error::Unavailable { reached_cluster: false, .. } => Self::Unavailable(format!(
                 "{error}. Check that the nodes are running, or give a live one's address with --seed"
             )),

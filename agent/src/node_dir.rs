@@ -162,14 +162,7 @@ impl NodeDir {
         let store =
             DiskStore::open(self.engine, &self.path.join("data"), &self.path.join("secrets"))?;
         let store: Arc<dyn Store> = Arc::new(store);
-        let incarnation = match rota_node::stored_incarnation(store.clone())? {
-            Some(incarnation) => incarnation,
-            None => {
-                let incarnation = Incarnation(OsEntropy::array());
-                rota_node::create_incarnation(&*store, incarnation)?;
-                incarnation
-            }
-        };
+        let incarnation = rota_node::incarnate(&store, Incarnation(OsEntropy::array()))?;
         Ok((store, incarnation))
     }
 }

@@ -47,7 +47,7 @@ impl Stranger {
         loop {
             tokio::select! {
                 _ = self.ticks.tick() => self.network.send(&self.seeds, true, &question),
-                Some(frame) = self.inbox.urgent.recv() => {
+                frame = self.inbox.urgent.recv() => {
                     if let Ok(Envelope { message: Message::Ms(rota_ms::Message::Config(answer)), .. }) =
                         Envelope::decode(&frame.bytes)
                         && let Some(accepted) = accept(answer)

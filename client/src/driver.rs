@@ -24,13 +24,13 @@ pub(crate) enum Command {
 pub(crate) async fn run(
     profile: ProfileFile,
     network: Network,
-    mut inbox: Inbox,
+    inbox: Inbox,
     mut received: mpsc::UnboundedReceiver<Command>,
 ) {
     let mut client = rota_node::Client::new(profile, Box::new(OsEntropy), now());
     let mut callers: HashMap<u64, (Reply, OwnedSemaphorePermit)> = HashMap::new();
     let mut jobs = JoinSet::new();
-    let (mut commands, mut urgent, mut bulk) = (Vec::new(), Vec::new(), Vec::new());
+    let mut commands = Vec::new();
     let closer = 'run: loop {
         let wake = client.advance(now());
         while let Some(transmit) = client.poll_transmit() {
@@ -48,13 +48,15 @@ pub(crate) async fn run(
 
         tokio::select! {
             count = received.recv_many(&mut commands, MAX_RUN) => if count == 0 { break None },
-            _ = inbox.urgent.recv_many(&mut urgent, MAX_RUN) => {}
-            _ = inbox.bulk.recv_many(&mut bulk, MAX_RUN) => {}
+            () = inbox.urgent.ready() => {}
+            () = inbox.bulk.ready() => {}
             Some(Ok(done)) = jobs.join_next() => client.handle_done(done),
             () = rota_net::sleep_until(wake) => {}
         }
-        for frame in urgent.drain(..).chain(bulk.drain(..)) {
-            client.handle_frame(&frame.peer, &frame.bytes, now());
+        for lane in [&inbox.urgent, &inbox.bulk] {
+            for frame in std::iter::from_fn(|| lane.try_recv()).take(MAX_RUN) {
+                client.handle_frame(&frame.peer, &frame.bytes, now());
+            }
         }
         for command in commands.drain(..) {
             match command {

@@ -1,5 +1,6 @@
 //! What can go wrong.
 
+use rota_core::Refusal;
 use rota_node::Failure;
 
 /// Why a call failed. Something that does not exist is `None`, not an error.
@@ -15,6 +16,20 @@ pub enum Error {
     #[error("{0}")]
     Refused(String),
 
+    /// The profile has used up its storage quota. Replicas count alone, so a write that ends with
+    /// this may still take effect, as one that timed out may.
+    #[error(
+        "this profile has used up its storage quota, and the write was not acknowledged; delete \
+         something, or ask the authority for a profile with a larger --quota"
+    )]
+    OverQuota,
+    /// Another of the object's writers has signed the highest version that this epoch allows, which
+    /// only a faulty one does. Nothing was changed.
+    #[error(
+        "the writer {0} has locked the object until the next epoch, and nothing was changed; try \
+         again then, and have the authority revoke that key if it goes on"
+    )]
+    Frozen(crate::PublicKey),
     /// A service would not run the call, and changed nothing.
     #[error("{0}")]
     Rejected(String),
@@ -68,6 +83,7 @@ impl Error {
             Failure::TimedOut { may_have_happened, had_lease } => {
                 Self::Unavailable { may_have_happened, reached_cluster: had_lease }
             }
+            Failure::Refused(Refusal::OverQuota) => Self::OverQuota,
             Failure::Refused(reason) => Self::Refused(format!(
                 "the cluster refused this profile: {reason}; ask its authority for another"
             )),
@@ -78,9 +94,7 @@ impl Error {
             Failure::OutcomeUnknown => {
                 Self::Unavailable { may_have_happened: true, reached_cluster: true }
             }
-            Failure::CounterExhausted => {
-                Self::Refused("one of the object's writers has used up its versions".into())
-            }
+            Failure::Frozen(writer) => Self::Frozen(crate::PublicKey(writer)),
         }
     }
 }

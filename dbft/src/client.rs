@@ -255,7 +255,8 @@ impl Client {
             (Outcome::Rejected(message), _) => Err(Err(Failure::Rejected(message))),
             // A copy that was sent earlier may have run before the credential lapsed.
             (Outcome::Refused(reason), _)
-                if operation.writes <= 1 || matches!(reason, Refusal::LacksRole(_)) =>
+                if operation.writes <= 1
+                    || matches!(reason, Refusal::LacksRole(_) | Refusal::OverQuota) =>
             {
                 Err(Err(Failure::Refused(reason)))
             }

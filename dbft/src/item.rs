@@ -27,6 +27,7 @@ pub struct Item<'a> {
     writes: Changes,
     written_bytes: usize,
     wake: Option<Duration>,
+    makes_room: bool,
     stamp: Cell<u64>,
 }
 
@@ -47,13 +48,19 @@ impl<'a> Item<'a> {
             writes: Changes::new(),
             written_bytes: 0,
             wake: context.wake,
+            makes_room: false,
             stamp: Cell::new(context.sequence),
         }
     }
 
-    /// What the call wrote, and when it wants to be woken.
-    pub(crate) fn into_effects(self) -> (Changes, Option<Duration>) {
-        (self.writes, self.wake)
+    /// What the call wrote, when it wants to be woken, and whether it makes room.
+    pub(crate) fn into_effects(self) -> (Changes, Option<Duration>, bool) {
+        (self.writes, self.wake, self.makes_room)
+    }
+
+    /// Lets the call pass a quota: it deletes, though the record of that takes room for now.
+    pub(crate) fn declare_room_made(&mut self) {
+        self.makes_room = true;
     }
 
     fn full(&self, key: &[u8]) -> Vec<u8> {

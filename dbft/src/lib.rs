@@ -25,16 +25,20 @@ mod replica;
 mod request;
 mod service;
 mod state;
-#[cfg(test)]
-mod workbench;
+#[cfg(any(test, feature = "workbench"))]
+pub mod workbench;
 
 use std::time::Duration;
 
+pub use checkpoint::{Attestation, Checkpoint};
 pub use client::{Call, Client, Failure, Kind, Response};
 pub use item::Item;
 pub use message::{GroupMessage, Message};
-pub use replica::Replica;
-pub use request::{InvalidCall, MAX_NAME_BYTES, MAX_OPERATION_BYTES, item_key};
+pub use replica::{Replica, instance_id};
+pub use request::{
+    Action, Bundle, Command, InvalidCall, MAX_NAME_BYTES, MAX_OPERATION_BYTES, Outcome, Reply,
+    Request, RequestId, Ticks, item_key,
+};
 pub use service::{Rejection, Service, Services};
 
 type Io<'a> = rota_core::Io<'a, Message>;

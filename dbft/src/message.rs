@@ -1,12 +1,15 @@
 //! What state machines send.
 
 use bytes::Bytes;
+use rota_core::codec::at_most;
 use rota_core::{Digest, GroupId};
 use rota_hotstuff::Height;
 use serde::{Deserialize, Serialize};
 
 use crate::checkpoint::Attestation;
-use crate::request::{Reply, Request};
+use crate::request::{MAX_REQUESTS, Reply, Request};
+
+pub(crate) const MAX_FETCHED_NODES: usize = 128;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Message {
@@ -19,8 +22,8 @@ pub enum GroupMessage {
     /// A client's bundle, or a member's command, to be ordered.
     Order(Bytes),
     /// To be answered at once, from the state as it is.
-    Read(Vec<Request>),
-    Replies(Vec<Reply>),
+    Read(#[serde(deserialize_with = "at_most::<MAX_REQUESTS, _, _>")] Vec<Request>),
+    Replies(#[serde(deserialize_with = "at_most::<MAX_REQUESTS, _, _>")] Vec<Reply>),
     /// `has_ended` is the sender's view of the group.
     Consensus {
         has_ended: bool,
@@ -41,6 +44,7 @@ pub enum GroupMessage {
     },
     Nodes {
         id: u64,
+        #[serde(deserialize_with = "at_most::<MAX_FETCHED_NODES, _, _>")]
         nodes: Vec<Bytes>,
     },
 }

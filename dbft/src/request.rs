@@ -126,6 +126,7 @@ pub struct Bundle {
     pub credential: Certificate,
     /// Makes a repeat differ, so that it is ordered and answered afresh.
     pub serial: u64,
+    #[serde(deserialize_with = "codec::at_most::<MAX_REQUESTS, _, _>")]
     pub requests: Vec<Request>,
 }
 
@@ -137,6 +138,7 @@ impl Statement for Bundle {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Ticks {
     pub group: GroupId,
+    #[serde(deserialize_with = "codec::at_most::<MAX_REQUESTS, _, _>")]
     pub items: Vec<(Digest, Duration)>,
 }
 
@@ -158,15 +160,29 @@ impl Command {
         Digest::of_bytes("rota command", encoded)
     }
 
-    pub fn author(encoded: &[u8]) -> Option<PublicKey> {
-        match codec::unpack(encoded) {
-            Ok(Self::Bundle(bundle)) => Some(bundle.signer),
+    /// Of a bundle.
+    pub fn author(&self) -> Option<PublicKey> {
+        match self {
+            Self::Bundle(bundle) => Some(bundle.signer),
             _ => None,
         }
     }
 
+    /// About how much work it is to execute, in requests.
+    pub(crate) fn weight(&self) -> usize {
+        match self {
+            Self::Bundle(bundle) => bundle.body.requests.len().max(1),
+            Self::Ticks(ticks) => ticks.body.items.len().max(1),
+            Self::Seal => 1,
+        }
+    }
+
     pub fn list(payload: &[u8]) -> Option<Vec<Bytes>> {
-        codec::unpack(payload).ok()
+        /// More signed commands than fit in a block.
+        #[derive(Deserialize)]
+        struct List(#[serde(deserialize_with = "codec::at_most::<32768, _, _>")] Vec<Bytes>);
+
+        codec::unpack(payload).ok().map(|List(commands)| commands)
     }
 }
 

@@ -1,12 +1,12 @@
-//! One executor without a cluster, for tests.
+//! One executor without a cluster, for tests and the fuzzer.
 
 use bytes::Bytes;
-use rota_core::{Digest, Env, Genesis, Group, Role, Settings, Verified, codec, fixtures};
+use rota_core::{Digest, Env, Genesis, Group, Limits, Role, Settings, Verified, codec, fixtures};
 
 use crate::checkpoint::Checkpoint;
 use crate::executor::{Effects, Executor, Workshop};
 use crate::request::{Action, Bundle, Command, Outcome, Request, RequestId, Ticks};
-use crate::state::Forest;
+use crate::state::{Forest, Node};
 use crate::{Geometry, Services};
 
 const GEOMETRY: Geometry =
@@ -17,6 +17,8 @@ pub struct Workbench {
     pub group: Group,
     /// As of the last reply.
     pub sequence: u64,
+    /// Of every credential from now on.
+    pub limits: Limits,
     service: &'static str,
     services: Services,
     env: Env,
@@ -28,7 +30,8 @@ pub struct Workbench {
 impl Workbench {
     pub fn new(service: &'static str, services: Services) -> Self {
         let (genesis, env) = (fixtures::genesis(4, Settings::default(), 0), fixtures::env(0));
-        let group = genesis.config().group_for(crate::item_key(service, "item")).unwrap();
+        let group = genesis.config().group_for(crate::item_key(service, "item"));
+        let group = group.expect("every position has a group");
         let start = Checkpoint {
             group: group.id,
             height: Default::default(),
@@ -37,7 +40,18 @@ impl Workbench {
             is_sealed: false,
         };
         let (forest, executor) = (Forest::open(&env.disk), Executor::at(start, group.clone()));
-        Self { genesis, group, sequence: 0, service, services, env, forest, executor, requests: 0 }
+        Self {
+            genesis,
+            group,
+            sequence: 0,
+            limits: Limits::default(),
+            service,
+            services,
+            env,
+            forest,
+            executor,
+            requests: 0,
+        }
     }
 
     pub fn request(&mut self, action: Action) -> Request {
@@ -52,7 +66,9 @@ impl Workbench {
 
     /// Signed by `client`, with the credential of `holder`.
     pub fn bundle(&self, client: usize, holder: usize, role: Role, request: &Request) -> Command {
-        let credential = fixtures::credential(&self.genesis, holder, role).into_signed();
+        let credential =
+            fixtures::certificate(&self.genesis, fixtures::client(holder, role, self.limits))
+                .into_signed();
         let bundle =
             Bundle { group: self.group.id, credential, serial: 0, requests: vec![request.clone()] };
         Command::Bundle(Box::new(
@@ -60,7 +76,7 @@ impl Workbench {
         ))
     }
 
-    pub fn block(&mut self, commands: &[Command]) -> Effects {
+    pub(crate) fn block(&mut self, commands: &[Command]) -> Effects {
         let payload = codec::pack(&commands.iter().map(codec::pack).collect::<Vec<_>>());
         let shop = Workshop {
             services: &self.services,
@@ -120,4 +136,19 @@ impl Workbench {
     pub fn entries(&self) -> usize {
         self.executor.view(self.shop()).range(Vec::new(), None).count()
     }
+}
+
+/// Reads a state node in every way that a replica does. `None` if it is malformed.
+pub fn reread_state_node(bytes: Bytes) -> Option<Bytes> {
+    let node = Node::parse(bytes)?;
+    let entries: Vec<_> = node.entries().collect();
+    assert!(entries.iter().all(|(key, _)| node.child_for(key) < entries.len()));
+    assert!(node.children().count() <= entries.len());
+    Some(Node::new(node.level(), &entries).bytes().clone())
+}
+
+/// A state node with these keys, whose values would do for digests.
+pub fn state_node(level: u8, keys: &[&'static str]) -> Bytes {
+    let entries: Vec<_> = keys.iter().map(|&key| (key.into(), vec![7; 32].into())).collect();
+    Node::new(level, &entries).bytes().clone()
 }

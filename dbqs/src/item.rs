@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use rota_core::{
-    Author, Certificate, CertificateCache, Digest, Grant, Header, PublicKey, Role, Signature,
-    Statement,
+    Author, Certificate, CertificateCache, Config, Digest, Epoch, Grant, PublicKey, Role,
+    Signature, Statement,
 };
 use serde::{Deserialize, Serialize};
 
@@ -59,13 +59,37 @@ impl ObjectName {
     }
 }
 
-/// Ordered by its fields, so a writer that signs two values under one counter splits nothing.
+/// How far an object has been written. No epoch counts before it has come, so a writer that runs the
+/// counter up holds the others off only until the next, and for the last time when it is revoked.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Count {
+    pub epoch: Epoch,
+    pub counter: u64,
+}
+
+impl Count {
+    /// It keeps to the old epoch while it can, which every replica has reached.
+    pub(crate) fn next(self, now: Epoch) -> Option<Self> {
+        let fresh = (self.epoch < now).then_some(Self { epoch: now, counter: 0 });
+        self.counter.checked_add(1).map(|counter| Self { counter, ..self }).or(fresh)
+    }
+}
+
+/// Ordered by its fields, so a writer that signs two values under one count splits nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Version {
-    pub counter: u64,
+    pub count: Count,
     pub writer: PublicKey,
     /// `None` is a tombstone.
     pub value: Option<Digest>,
+}
+
+impl Version {
+    /// Whether only a later Config can tell if it is genuine. Whatever brings it is ignored, as if
+    /// it had been lost; the epoch on its frame makes the receiver fetch that Config.
+    pub(crate) fn is_ahead_of(self, config: &Config) -> bool {
+        self.count.epoch > config.epoch()
+    }
 }
 
 #[derive(Serialize)]
@@ -89,18 +113,60 @@ pub struct Head {
     credential: Certificate,
 }
 
+#[derive(Serialize)]
+struct Deposited(Digest);
+
+impl Statement for Deposited {
+    const PURPOSE: &'static str = "rota chunk deposit";
+}
+
+/// Shows that a writer stored a chunk. Without it, a lying member could fill its peers' disks.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Deposit {
+    writer: PublicKey,
+    signature: Signature,
+    credential: Certificate,
+}
+
+/// Who answers for an item's bytes.
+#[derive(Clone, Copy)]
+pub(crate) struct Payer {
+    pub key: PublicKey,
+    pub quota_bytes: Option<u64>,
+}
+
+impl Deposit {
+    pub(crate) fn payer(&self) -> Payer {
+        Payer { key: self.writer, quota_bytes: self.credential.body.limits().quota_bytes }
+    }
+}
+
+impl Head {
+    pub(crate) fn payer(&self) -> Payer {
+        Payer { key: self.version.writer, quota_bytes: self.credential.body.limits().quota_bytes }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Item {
-    Chunk(Bytes),
+    Chunk(Box<Deposit>, Bytes),
     /// A tombstone's value is empty.
     Object(Box<Head>, Bytes),
 }
 
 impl Item {
+    /// With its key.
+    pub fn chunk(author: &Author, chunk: Bytes) -> (Digest, Self) {
+        let (key, credential) = (chunk_key(&chunk), author.credential.clone());
+        let signature = author.key.sign(author.cluster, &Deposited(key));
+        let deposit = Deposit { writer: author.key.public(), signature, credential };
+        (key, Self::Chunk(Box::new(deposit), chunk))
+    }
+
     /// `None` makes a tombstone.
-    pub fn object(author: &Author, name: ObjectName, counter: u64, value: Option<Bytes>) -> Self {
+    pub fn object(author: &Author, name: ObjectName, count: Count, value: Option<Bytes>) -> Self {
         let digest = value.as_deref().map(value_digest);
-        let version = Version { counter, writer: author.key.public(), value: digest };
+        let version = Version { count, writer: author.key.public(), value: digest };
         let signature = author.key.sign(author.cluster, &Write { key: name.key(), version });
         let head = Head { name, version, signature, credential: author.credential.clone() };
         Self::Object(Box::new(head), value.unwrap_or_default())
@@ -108,13 +174,32 @@ impl Item {
 
     pub fn key(&self) -> Digest {
         match self {
-            Self::Chunk(chunk) => chunk_key(chunk),
+            Self::Chunk(_, chunk) => chunk_key(chunk),
             Self::Object(head, _) => head.name.key(),
         }
     }
 
+    /// `None` for a chunk.
+    pub fn version(&self) -> Option<Version> {
+        match self {
+            Self::Chunk(..) => None,
+            Self::Object(head, _) => Some(head.version),
+        }
+    }
+
+    pub(crate) fn is_ahead_of(&self, config: &Config) -> bool {
+        self.version().is_some_and(|version| version.is_ahead_of(config))
+    }
+
+    pub(crate) fn payer(&self) -> Payer {
+        match self {
+            Self::Chunk(deposit, _) => deposit.payer(),
+            Self::Object(head, _) => head.payer(),
+        }
+    }
+
     pub(crate) fn bytes(&self) -> &Bytes {
-        let (Self::Chunk(bytes) | Self::Object(_, bytes)) = self;
+        let (Self::Chunk(_, bytes) | Self::Object(_, bytes)) = self;
         bytes
     }
 
@@ -125,7 +210,7 @@ impl Item {
 
     fn matches_head(&self) -> bool {
         match self {
-            Self::Chunk(chunk) => chunk.len() <= MAX_CHUNK_BYTES,
+            Self::Chunk(_, chunk) => chunk.len() <= MAX_CHUNK_BYTES,
             Self::Object(head, value) => match head.version.value {
                 Some(digest) => value.len() <= MAX_VALUE_BYTES && value_digest(value) == digest,
                 None => value.is_empty(),
@@ -145,6 +230,10 @@ impl Checked {
         self.key
     }
 
+    pub fn item(&self) -> &Item {
+        &self.item
+    }
+
     pub fn into_item(self) -> Item {
         self.item
     }
@@ -157,35 +246,43 @@ pub(crate) struct Checker {
 }
 
 impl Checker {
-    pub fn check(&mut self, item: Item, header: &Header) -> Option<Checked> {
+    pub fn check(&mut self, item: Item, config: &Config) -> Option<Checked> {
+        let key = item.key();
         let is_genuine = item.matches_head()
             && match &item {
-                Item::Chunk(_) => true,
-                Item::Object(head, _) => self.is_signed(head, header),
+                Item::Chunk(deposit, _) => self.is_deposit_of(key, deposit, config),
+                Item::Object(head, _) => self.is_head_of(key, head, config),
             };
-        is_genuine.then(|| Checked { key: item.key(), item })
+        is_genuine.then_some(Checked { key, item })
     }
 
-    pub fn is_head_of(&mut self, key: Digest, head: &Head, header: &Header) -> bool {
-        head.name.key() == key && self.is_signed(head, header)
+    fn is_deposit_of(&mut self, key: Digest, deposit: &Deposit, config: &Config) -> bool {
+        self.was_writer(deposit.writer, &deposit.credential, config)
+            && deposit.writer.signed(config.cluster(), &Deposited(key), &deposit.signature)
     }
 
-    fn is_signed(&mut self, head: &Head, header: &Header) -> bool {
+    pub fn is_head_of(&mut self, key: Digest, head: &Head, config: &Config) -> bool {
         let (version, writer) = (head.version, head.version.writer);
-        head.name.check().is_ok()
+        head.name.key() == key
+            && head.name.check().is_ok()
             && head.name.has_writer(writer)
-            && self.was_writer(writer, &head.credential, header)
-            && writer.signed(
-                header.cluster,
-                &Write { key: head.name.key(), version },
-                &head.signature,
-            )
+            && is_within_its_time(head, config)
+            && self.was_writer(writer, &head.credential, config)
+            && writer.signed(config.cluster(), &Write { key, version }, &head.signature)
     }
 
     /// Revocation and expiry do not count: what a writer wrote must outlive its credential.
-    fn was_writer(&mut self, writer: PublicKey, credential: &Certificate, header: &Header) -> bool {
+    fn was_writer(&mut self, writer: PublicKey, credential: &Certificate, config: &Config) -> bool {
         matches!(credential.body.grant, Grant::Client { key, role, .. } if key == writer && role >= Role::Writer)
-            && credential.signer == header.authority
-            && self.credentials.verify(credential, header.cluster).is_some()
+            && credential.signer == config.header().authority
+            && self.credentials.verify(credential, config.cluster()).is_some()
     }
+}
+
+/// Once this holds it does under every later Config, so no handover loses what a replica has taken.
+fn is_within_its_time(head: &Head, config: &Config) -> bool {
+    let epoch = head.version.count.epoch;
+    !head.version.is_ahead_of(config)
+        && head.credential.body.last_epoch.is_none_or(|last| epoch <= last)
+        && config.body().revoked.get(&head.version.writer).is_none_or(|&revoked| epoch < revoked)
 }

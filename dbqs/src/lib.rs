@@ -20,10 +20,10 @@ mod replica;
 
 pub use client::{Call, Client, Failure};
 pub use item::{
-    Head, InvalidName, Item, MAX_NAME_BYTES, MAX_VALUE_BYTES, MAX_WRITERS, ObjectName, Version,
-    chunk_key,
+    Count, Head, InvalidName, Item, MAX_NAME_BYTES, MAX_VALUE_BYTES, MAX_WRITERS, ObjectName,
+    Version, chunk_key,
 };
-pub use message::{Action, Message, Reply, Request, Want};
+pub use message::{Action, Listing, Message, Part, Reply, Request, Want};
 pub use replica::Replica;
 
 type Io<'a> = rota_core::Io<'a, Message>;

@@ -3,7 +3,7 @@
 //! There is no redirect: a replica whose Config has ended the group says nothing, and the epoch on
 //! the hint that its node sends makes the client fetch the Config.
 
-use rota_core::{Digest, GroupId, Refusal, Span};
+use rota_core::{Digest, GroupId, Refusal, Span, codec};
 use serde::{Deserialize, Serialize};
 
 use crate::{Head, Item, Version};
@@ -64,7 +64,7 @@ pub enum Part {
     /// All that a span holds, if that is little.
     Listings(Vec<Listing>),
     /// Otherwise the digests of its parts. `None` is one that was too much work for now.
-    Digests(Vec<Option<Digest>>),
+    Digests(#[serde(deserialize_with = "codec::at_most::<16, _, _>")] Vec<Option<Digest>>),
     Item(Option<Item>),
 }
 
@@ -74,6 +74,16 @@ pub struct Listing {
     /// `None` for a chunk.
     pub version: Option<Version>,
     pub bytes: u32,
+}
+
+impl Reply {
+    pub(crate) fn version(&self) -> Option<Version> {
+        match self {
+            Self::Item(item) => item.version(),
+            Self::Head(head) => Some(head.version),
+            _ => None,
+        }
+    }
 }
 
 impl Message {

@@ -17,7 +17,7 @@ use crate::job::{Job, News, Outcome};
 use crate::message::{ConfigMessage, Update};
 
 /// A peer that is further behind gets the whole Config.
-const CACHED_DELTAS: usize = 16;
+pub(crate) const CACHED_DELTAS: usize = 16;
 const MAX_VERIFYING: usize = 16;
 /// Strangers get a turn only while most are free.
 const MAX_VERIFYING_FOR_STRANGERS: usize = 4;

@@ -30,9 +30,14 @@ mod vault;
 
 use std::time::Duration;
 
+pub use committee::instance_id;
 pub use job::{Done, Job};
+pub use lease::Nonce;
+pub use ledger::{Claim, Operation, Request};
 pub use membership::{Identity, Membership};
-pub use message::{Answer, ConfigMessage, EpochMessage, Message, Question};
+pub use message::{
+    Answer, Concluded, ConfigMessage, Deal, EpochMessage, Message, Question, Update,
+};
 pub use questions::Questions;
 pub use subscriber::Subscriber;
 

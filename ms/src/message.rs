@@ -6,6 +6,7 @@ use rota_core::{
 };
 use serde::{Deserialize, Serialize};
 
+use crate::follower::CACHED_DELTAS;
 use crate::lease::{Grant, Nonce};
 use crate::ledger::Request;
 
@@ -47,6 +48,7 @@ pub struct Update {
     pub signed: SignedHeader,
     /// The epoch whose body `deltas` start from; `None` is the empty body.
     pub base: Option<Epoch>,
+    #[serde(deserialize_with = "rota_core::codec::at_most::<CACHED_DELTAS, _, _>")]
     pub deltas: Vec<Delta>,
 }
 
@@ -128,6 +130,12 @@ impl Message {
             Self::InEpoch(epoch, _) => Some(*epoch),
             _ => None,
         }
+    }
+
+    /// Whether it is a seat's promise, which only its disk keeps it to.
+    pub fn is_promise(&self) -> bool {
+        use EpochMessage::{Concluded, Consensus, Deal, Open};
+        matches!(self, Self::InEpoch(_, Consensus(_) | Deal(_) | Open { .. } | Concluded(_)))
     }
 
     /// Whether it brings its receiver up to date, whoever sends it.

@@ -7,7 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use rota_core::files::ProfileFile;
 use rota_core::{
-    Author, Certificate, Config, Entropy, Env, Io, MemoryStore, Outgoing, Peer, Refusal, Time,
+    Author, Certificate, Config, Entropy, Env, Io, MemoryStore, Outgoing, Peer, PublicKey, Refusal,
+    Time,
 };
 use rota_ms::{Done, Job, Question, Questions, Subscriber};
 
@@ -40,15 +41,13 @@ pub enum Answer {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Failure {
     /// `had_lease` tells a cluster that could not be reached from a group that did not answer.
-    TimedOut {
-        may_have_happened: bool,
-        had_lease: bool,
-    },
+    TimedOut { may_have_happened: bool, had_lease: bool },
     /// The client's own credential.
     Refused(Refusal),
     /// The certificate that it submitted.
     BadCertificate(Refusal),
-    CounterExhausted,
+    /// This writer of the object has signed the highest version that the epoch allows.
+    Frozen(PublicKey),
     /// By a service, which changed nothing.
     Rejected(String),
     /// The operation may have run, but its item no longer remembers.
@@ -127,7 +126,7 @@ impl Client {
                     self.finish(id, outcome.map(Answer::Response).map_err(Failure::from));
                 }
             }
-            (Message::Dbqs(_) | Message::Dbft(_), None) => {}
+            (Message::Dbqs(_) | Message::Dbft(_), None) | (Message::Mark(_), _) => {}
         }
         self.run_ms(|subscriber, _, io| subscriber.notice(peer, epoch, false, io));
     }
@@ -223,7 +222,7 @@ impl From<rota_dbqs::Failure> for Failure {
     fn from(failure: rota_dbqs::Failure) -> Self {
         match failure {
             rota_dbqs::Failure::Refused(reason) => Self::Refused(reason),
-            rota_dbqs::Failure::CounterExhausted => Self::CounterExhausted,
+            rota_dbqs::Failure::Frozen(writer) => Self::Frozen(writer),
         }
     }
 }

@@ -1,34 +1,28 @@
 //! Messages from peers that have a later Config. Keeping them for the moment that it takes to fetch
 //! it saves their senders a retry at every change of epoch.
 
-use std::collections::VecDeque;
-
-use rota_core::Peer;
+use rota_core::{Peer, PublicKey, Shares};
 
 use crate::Envelope;
 
-const MAX_MESSAGES: usize = 4096;
-const MAX_BYTES: usize = 16 << 20;
+const MAX_BYTES: usize = 32 << 20;
+/// What a message counts for at least.
+const MIN_MESSAGE_BYTES: usize = 4 << 10;
 
 #[derive(Default)]
 pub(crate) struct Early {
-    messages: VecDeque<(Peer, Envelope, usize)>,
-    bytes: usize,
+    messages: Vec<(Peer, Envelope, usize)>,
+    room: Shares<PublicKey, MAX_BYTES>,
 }
 
 impl Early {
-    /// The oldest make room.
     pub fn push(&mut self, peer: Peer, envelope: Envelope, bytes: usize) {
-        self.messages.push_back((peer, envelope, bytes));
-        self.bytes += bytes;
-        while (self.messages.len() > MAX_MESSAGES || self.bytes > MAX_BYTES)
-            && let Some((_, _, bytes)) = self.messages.pop_front()
-        {
-            self.bytes -= bytes;
+        if self.room.take(peer.key, bytes.max(MIN_MESSAGE_BYTES)) {
+            self.messages.push((peer, envelope, bytes));
         }
     }
 
-    pub fn take(&mut self) -> VecDeque<(Peer, Envelope, usize)> {
+    pub fn take(&mut self) -> Vec<(Peer, Envelope, usize)> {
         std::mem::take(self).messages
     }
 }

@@ -8,18 +8,23 @@
 //! - `wire`: the frame that every message travels in.
 //! - `node`, `outbox`, `early`: a node, what it holds until the disk has synced, and what it holds
 //!   until a Config has arrived.
+//! - `incarnation`, `marks`: how it knows that its disk is new, or has gone back in time.
 //! - `health`: what a node says about itself.
 //! - `client`: a client.
 
 mod client;
 mod early;
 mod health;
+mod incarnation;
+mod marks;
 mod node;
 mod outbox;
 mod wire;
 
 pub use client::{Answer, Call, Client, Failure};
 pub use health::Health;
-pub use node::{Node, create_incarnation, stored_incarnation};
+pub use incarnation::incarnate;
+pub use marks::{Mark, MarkMessage};
+pub use node::Node;
 pub use rota_ms::{Done, Identity, Job};
 pub use wire::{Envelope, Message, Transmit};

@@ -1,51 +1,32 @@
 //! One node: the membership service, quorum storage and state machines, which meet only in the
 //! Config.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use rota_core::{
-    Alarm, Batch, Config, Disk, Entropy, Env, Epoch, GroupId, Hello, Incarnation, Io, LinkId,
-    MemberId, Outgoing, Peer, Recipient, Standing, Store, StoreError, Table, Time, codec,
+    Alarm, Batch, Config, Entropy, Env, Epoch, GroupId, Hello, Io, LinkId, MemberId, Outgoing,
+    Peer, Recipient, Standing, Store, StoreError, Time,
 };
 use rota_dbft::{Geometry, Services};
 use rota_ms::{Done, Identity, Job, Membership};
 
 use crate::early::Early;
+use crate::marks::Marks;
 use crate::outbox::Outbox;
 use crate::{Envelope, Health, Message, Transmit};
 
-const INCARNATION: &[u8] = b"incarnation";
-
-/// Of unsynced writes and unsent frames. Past it, the driver passes in only urgent frames.
+/// Of unsynced writes and unsent frames. Past the first the driver passes in only urgent frames, and
+/// past the second none.
 const MAX_BACKLOG_BYTES: usize = 16 << 20;
-
+const MAX_URGENT_BACKLOG_BYTES: usize = 96 << 20;
 /// The link over which a node talks to itself.
 const LOOPBACK: LinkId = LinkId(u64::MAX);
-
-/// `None` if the store is new.
-pub fn stored_incarnation(store: Arc<dyn Store>) -> Result<Option<Incarnation>, StoreError> {
-    let disk = Disk::new(store);
-    let incarnation = disk.get(Table::Meta, INCARNATION);
-    disk.failure().cloned().map_or(Ok(incarnation), Err)
-}
-
-/// \[S8\] Marks a new store. The incarnation lives and dies with the data that it vouches for.
-pub fn create_incarnation(store: &dyn Store, incarnation: Incarnation) -> Result<(), StoreError> {
-    let mut batch = Batch::default();
-    batch.write(Table::Meta, INCARNATION, Some(codec::pack(&incarnation)));
-    store.commit(&batch)
-}
 
 struct Protocols<'a> {
     ms: &'a mut Membership,
     dbqs: &'a mut rota_dbqs::Replica,
     dbft: &'a mut rota_dbft::Replica,
-}
-
-enum Parcel {
-    ForPeers(Transmit),
-    ForMe(Envelope),
+    marks: &'a mut Marks,
 }
 
 pub struct Node {
@@ -55,6 +36,7 @@ pub struct Node {
     ms: Membership,
     dbqs: rota_dbqs::Replica,
     dbft: rota_dbft::Replica,
+    marks: Marks,
     /// The epoch that storage has been told of, and whether that came with a Config.
     followed: (Epoch, bool),
     /// What the membership service and storage were last advanced with.
@@ -62,9 +44,7 @@ pub struct Node {
     ms_alarm: Alarm,
     dbqs_alarm: Alarm,
     early: Early,
-    outbox: Outbox<Parcel>,
-    unsent_bytes: usize,
-    transmits: VecDeque<Transmit>,
+    outbox: Outbox,
     health: Health,
     /// Where it stands in memory, and the count of syncs after which its disk does too.
     assessed: (Health, u64),
@@ -86,6 +66,7 @@ impl Node {
             me,
             myself: Peer::new(LOOPBACK, me.key, hello, cluster),
             dbft: rota_dbft::Replica::open(me, identity.key.clone(), services, geometry, &env.disk),
+            marks: Marks::open(me, identity.key.clone(), &mut env),
             ms: Membership::open(identity, &mut env),
             env,
             dbqs: rota_dbqs::Replica::new(me),
@@ -94,9 +75,7 @@ impl Node {
             ms_alarm: Alarm::default(),
             dbqs_alarm: Alarm::default(),
             early: Early::default(),
-            outbox: Outbox::new(),
-            unsent_bytes: 0,
-            transmits: VecDeque::new(),
+            outbox: Outbox::default(),
             health: Health::Searching,
             assessed: (Health::Searching, 0),
         };
@@ -108,9 +87,12 @@ impl Node {
         self.ms.config()
     }
 
-    pub fn handle_frame(&mut self, peer: &Peer, frame: &[u8], now: Time) {
+    /// `is_urgent` is the lane that it came by.
+    pub fn handle_frame(&mut self, peer: &Peer, frame: &[u8], is_urgent: bool, now: Time) {
         self.env.now = now;
         match Envelope::decode(frame) {
+            // It would pass the limits on data traffic.
+            Ok(envelope) if is_urgent && !envelope.message.is_urgent() => {}
             Ok(envelope) => self.receive(peer, envelope, frame.len()),
             Err(error) => tracing::debug!(peer = ?peer.key, "dropping a frame: {error}"),
         }
@@ -148,6 +130,7 @@ impl Node {
                     message.group.birth > config.epoch()
                         || message.follows_the_end() && config.group(message.group).is_some()
                 }
+                Message::Mark(_) => false,
             }
     }
 
@@ -160,6 +143,10 @@ impl Node {
             (standing, Message::Ms(message)) => {
                 self.run_ms(|ms, io| ms.handle(peer, standing, message, io));
             }
+            (Standing::Listed, Message::Mark(message)) => {
+                self.run(Message::Mark, |node, io| node.marks.handle(peer, message, io));
+            }
+            (_, Message::Mark(_)) => {}
             (standing, Message::Dbqs(message)) => {
                 self.dbqs_alarm.ring();
                 let is_leased = self.ms.is_leased(self.env.now);
@@ -220,6 +207,7 @@ impl Node {
             self.ms_alarm.ring();
         }
         io.nest(Message::Ms, |io| self.ms_alarm.advance(io, |io| self.ms.advance(&held, io)));
+        io.nest(Message::Mark, |io| self.marks.advance(io));
         let sent = io.into_outbox();
         self.hold(sent, |message| message);
         self.follow_config();
@@ -227,18 +215,18 @@ impl Node {
 
     /// Sends on what the disk no longer holds back. A node's messages to itself take the same path.
     fn release(&mut self) {
+        if self.marks.is_cleared() {
+            self.outbox.trust(self.env.disk.syncs_owed());
+        }
         while self.failure().is_none()
-            && let Some(parcel) = self.outbox.release()
+            && let Some(envelope) = self.outbox.release()
         {
-            match parcel {
-                Parcel::ForPeers(transmit) => self.transmits.push_back(transmit),
-                Parcel::ForMe(envelope) => self.receive(&self.myself.clone(), envelope, 0),
-            }
+            self.receive(&self.myself.clone(), envelope, 0);
         }
     }
 
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
-        self.transmits.pop_front().inspect(|transmit| self.unsent_bytes -= transmit.frame.len())
+        self.outbox.poll_transmit().filter(|_| self.failure().is_none())
     }
 
     pub fn poll_job(&mut self) -> Option<Job> {
@@ -250,8 +238,10 @@ impl Node {
         self.env.disk.start_sync()
     }
 
-    pub fn is_congested(&self) -> bool {
-        self.env.disk.unsynced_bytes() + self.unsent_bytes > MAX_BACKLOG_BYTES
+    /// Whether the driver should pass in a frame of this lane, or leave it waiting.
+    pub fn has_room(&self, is_urgent: bool) -> bool {
+        let limit = if is_urgent { MAX_URGENT_BACKLOG_BYTES } else { MAX_BACKLOG_BYTES };
+        self.env.disk.unsynced_bytes() + self.outbox.bytes() <= limit
     }
 
     /// Once a read has failed, the node sends and writes nothing more.
@@ -311,7 +301,8 @@ impl Node {
     /// Runs one step of one protocol.
     fn run<M>(&mut self, wrap: fn(M) -> Message, step: impl FnOnce(Protocols, &mut Io<M>)) {
         let mut io = Io::new(&mut self.env);
-        step(Protocols { ms: &mut self.ms, dbqs: &mut self.dbqs, dbft: &mut self.dbft }, &mut io);
+        let Self { ms, dbqs, dbft, marks, .. } = self;
+        step(Protocols { ms, dbqs, dbft, marks }, &mut io);
         let sent = io.into_outbox();
         self.hold(sent, wrap);
     }
@@ -329,11 +320,14 @@ impl Node {
             let is_for_me = to.len() < everyone;
             if !to.is_empty() {
                 let transmit = Transmit::new(to, &envelope, self.ms.config().map(Arc::as_ref));
-                self.unsent_bytes += transmit.frame.len();
-                self.outbox.hold(Parcel::ForPeers(transmit), syncs_owed);
+                if envelope.message.rests_on_the_disk() && !self.marks.is_cleared() {
+                    self.outbox.doubt(transmit);
+                } else {
+                    self.outbox.hold(transmit, syncs_owed);
+                }
             }
             if is_for_me {
-                self.outbox.hold(Parcel::ForMe(envelope), syncs_owed);
+                self.outbox.hold_for_me(envelope, syncs_owed);
             }
         }
     }
@@ -342,6 +336,7 @@ impl Node {
     fn follow_config(&mut self) {
         let current = (self.ms.epoch(), self.ms.config().is_some());
         if std::mem::replace(&mut self.followed, current) != current {
+            self.marks.apply(self.ms.config().map(Arc::as_ref));
             self.dbqs.apply(self.ms.config().cloned());
             self.dbqs_alarm.ring();
             self.dbft.apply(self.ms.config().cloned(), &mut self.env);

@@ -5,6 +5,8 @@ use rota_core::codec::{self, DecodeError};
 use rota_core::{Config, Epoch, Recipient};
 use serde::{Deserialize, Serialize};
 
+use crate::MarkMessage;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Envelope {
     /// Of the sender's Config; 0 if it has none.
@@ -17,6 +19,23 @@ pub enum Message {
     Ms(rota_ms::Message),
     Dbqs(rota_dbqs::Message),
     Dbft(rota_dbft::Message),
+    Mark(MarkMessage),
+}
+
+impl Message {
+    /// Whether it must not wait behind stored data.
+    pub fn is_urgent(&self) -> bool {
+        matches!(self, Self::Ms(_) | Self::Mark(_))
+    }
+
+    /// Whether it is true only if its sender's disk has lost nothing.
+    pub(crate) fn rests_on_the_disk(&self) -> bool {
+        match self {
+            Self::Ms(message) => message.is_promise(),
+            Self::Dbqs(_) | Self::Dbft(_) => true,
+            Self::Mark(_) => false,
+        }
+    }
 }
 
 impl Envelope {
@@ -40,7 +59,7 @@ pub struct Transmit {
 }
 
 impl Transmit {
-    pub(crate) fn new(to: Vec<Recipient>, envelope: &Envelope, config: Option<&Config>) -> Self {
+    pub fn new(to: Vec<Recipient>, envelope: &Envelope, config: Option<&Config>) -> Self {
         let addressed = |recipient| match recipient {
             Recipient::Member(key) => match config.and_then(|config| config.address(key)) {
                 Some(address) => Recipient::Node(key, address.clone()),
@@ -50,7 +69,7 @@ impl Transmit {
         };
         Self {
             to: to.into_iter().map(addressed).collect(),
-            is_urgent: matches!(envelope.message, Message::Ms(_)),
+            is_urgent: envelope.message.is_urgent(),
             frame: envelope.encode(),
         }
     }

@@ -7,7 +7,7 @@ use rota_node::Health;
 
 use crate::{Host, Verdict, World};
 
-fn ensure(holds: bool, otherwise: impl FnOnce() -> String) -> Verdict {
+pub(crate) fn ensure(holds: bool, otherwise: impl FnOnce() -> String) -> Verdict {
     if holds { Ok(()) } else { Err(otherwise()) }
 }
 
@@ -25,13 +25,17 @@ pub fn succession(old: &Config, new: &Config) -> Verdict {
     ensure(new.groups().all(|group| group.members.len() == new.settings().group().size()), || {
         format!("a group of epoch {epoch} is short of members")
     })?;
+    let (was, is) = (old.body(), new.body());
+    let is_replayed = is.backlog.settings_serial < was.backlog.settings_serial
+        || was.revoked.keys().any(|&key| new.lists(key) && !old.lists(key));
+    ensure(!is_replayed, || format!("epoch {epoch} obeys a certificate that was spent"))?;
     let mut named = new.ended_groups().flat_map(|group| group.keys()).chain(after.committee_keys());
     ensure(named.all(|key| new.lists(key)), || {
         format!("epoch {epoch} names a node that it does not list")
     })
 }
 
-/// Whether every node is running and has nothing left to do.
+/// Whether every handover has settled, and every honest node is running with nothing left to do.
 pub fn has_converged(world: &World) -> bool {
     let Some(config) = world.latest() else { return false };
     let is_done = |host: Host| match (world.health(host), config.member(world.member(host).key)) {
@@ -41,7 +45,19 @@ pub fn has_converged(world: &World) -> bool {
     };
     config.body().handovers.is_empty()
         && config.body().leaving.is_empty()
-        && world.nodes().all(is_done)
+        && honest(world).all(is_done)
+}
+
+fn honest(world: &World) -> impl Iterator<Item = Host> {
+    world.nodes().filter(|&host| !world.is_liar(host))
+}
+
+/// Checked as soon as a node has made a Config durable.
+pub(crate) fn no_secret_before(epoch: Epoch, world: &World, host: Host) -> Verdict {
+    let is_old =
+        |name: &String| name.split('.').next().and_then(|n| n.parse().ok()) < Some(epoch.0);
+    let old = secrets(world, host).into_iter().find(is_old);
+    old.map_or(Ok(()), |name| Err(format!("node {host} keeps {name} in epoch {epoch}")))
 }
 
 /// Waits for convergence, and then inspects every disk.
@@ -49,7 +65,7 @@ pub fn calm_cluster(world: &mut World) -> Verdict {
     world.run_until("the cluster to converge", has_converged)?;
     // A disk is a sync behind its node, and a change of epoch may be under way. So what counts is
     // that each disk comes clean, and not that all are clean at one instant.
-    for host in world.nodes().collect::<Vec<_>>() {
+    for host in honest(world).collect::<Vec<_>>() {
         let mut verdict = Ok(());
         for _ in 0..100 {
             verdict = clean_disk(world, host);

@@ -3,18 +3,19 @@
 //!
 //! - `world`: the scheduler, the hosts and the network between them.
 //! - `workload`: what clients do, and whether what they saw is linearizable.
-//! - `checks`: what must hold of the nodes, always and once they have calmed down.
+//! - `auditor`, `checks`: what must hold of the nodes, always and once they have calmed down.
 //! - `adversary`: hosts that lie.
 //! - `scenarios`: the stories that are run.
 
 pub mod adversary;
+mod auditor;
 pub mod checks;
 mod scenarios;
 pub mod workload;
 mod world;
 
 pub use scenarios::{Report, Scenario};
-pub use world::{Host, Weather, World};
+pub use world::{Host, Snapshot, Weather, World};
 
 /// Why a run failed.
 pub type Verdict<T = ()> = Result<T, String>;

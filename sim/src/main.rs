@@ -8,6 +8,10 @@ use clap::{Parser, ValueEnum};
 use rota_sim::Scenario;
 use tracing::level_filters::LevelFilter;
 
+/// A run spends a quarter of its time in the system's allocator.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Runs whole Rota clusters from seeds, and checks what their clients saw
 #[derive(Parser)]
 struct Args {
@@ -64,7 +68,9 @@ fn run(scenario: Scenario, seeds: Range<u64>) -> usize {
             }
         }
     }
-    let totals: Vec<_> = totals.iter().map(|(what, count)| format!("{what} {count}")).collect();
-    println!("{name}: {held} seeds held, {failed} did not ({})", totals.join(", "));
+    println!("{name}: {held} seeds held, {failed} did not");
+    for (what, count) in totals {
+        println!("{count:>12} {what}");
+    }
     failed
 }

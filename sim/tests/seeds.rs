@@ -4,6 +4,9 @@ use std::collections::BTreeMap;
 
 use rota_sim::Scenario;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn totals(scenario: Scenario, seeds: std::ops::Range<u64>) -> BTreeMap<&'static str, usize> {
     let mut totals = BTreeMap::new();
     for (seed, verdict) in scenario.run_all(seeds) {
@@ -17,8 +20,8 @@ fn totals(scenario: Scenario, seeds: std::ops::Range<u64>) -> BTreeMap<&'static 
 }
 
 #[test]
-fn five_hundred_seeds_of_churn_and_crashes_are_linearizable() {
-    for (what, count) in totals(Scenario::Churn, 0..500) {
+fn three_hundred_storms_hold_and_take_every_rare_path() {
+    for (what, count) in totals(Scenario::Storm, 0..300) {
         assert!(count > 0, "no seed had any {what}");
     }
 }
@@ -30,7 +33,7 @@ fn a_client_whose_lease_has_run_out_accepts_nothing_from_a_former_group() {
 
 #[test]
 fn a_seed_run_twice_gives_the_same_trace() {
-    let trace = |seed| Scenario::Churn.run(seed).map(|report| report.trace);
+    let trace = |seed| Scenario::Storm.run(seed).map(|report| report.trace);
     assert!(trace(1).is_ok());
     assert_eq!(trace(1), trace(1));
     assert_ne!(trace(1), trace(2));

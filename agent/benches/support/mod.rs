@@ -4,7 +4,7 @@
 
 #[allow(unused_imports)]
 #[path = "../../tests/harness/mod.rs"]
-mod harness;
+pub mod harness;
 
 use std::fs;
 use std::process::ExitCode;
@@ -13,9 +13,17 @@ pub use harness::*;
 
 /// The most that the process has had resident; `None` once it has exited.
 pub fn peak_mib(process: &Process) -> Option<f64> {
+    memory_mib(process, "VmHWM:")
+}
+
+pub fn resident_mib(process: &Process) -> Option<f64> {
+    memory_mib(process, "VmRSS:")
+}
+
+fn memory_mib(process: &Process, field: &str) -> Option<f64> {
     let status = fs::read_to_string(format!("/proc/{}/status", process.0.id())).ok()?;
     let kib =
-        status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.split_whitespace().next()?;
+        status.lines().find_map(|line| line.strip_prefix(field))?.split_whitespace().next()?;
     Some(kib.parse::<f64>().ok()? / 1024.0)
 }
 

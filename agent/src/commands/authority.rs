@@ -1,7 +1,7 @@
 //! `rota authority`.
 
 use rota_core::files::ClusterFile;
-use rota_core::{Epoch, Grant, Settings};
+use rota_core::{Epoch, Grant, Limits, Settings};
 
 use super::{note, print_line};
 use crate::authority::{Authority, Validity};
@@ -23,13 +23,14 @@ pub async fn run(command: AuthorityCommand) -> Result {
             );
             Ok(())
         }
-        AuthorityCommand::Client { signing, name, role, valid_epochs } => {
+        AuthorityCommand::Client { signing, name, role, quota, rate, valid_epochs } => {
             let (authority, cluster) = signing.open()?;
             let validity = match valid_epochs {
                 Some(epochs) => signing.validity(&cluster, epochs).await?,
                 None => Validity::FOR_EVER,
             };
-            let profile = authority.client(cluster, &name, role, validity)?;
+            let limits = Limits { quota_bytes: quota, bytes_per_second: rate };
+            let profile = authority.client(cluster, &name, role, limits, validity)?;
             files::write(&signing.out, &profile, Access::Secret)?;
             let key = profile.secret_key.public();
             if files::is_standard_stream(&signing.out) { Ok(()) } else { print_line(key) }

@@ -5,14 +5,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 
+use rota_client::Error;
 use rota_client::kv::{
-    Compare, Event, KeyValue, Keys, Keyspace, MAX_REQUEST_BYTES, Put, Range, Relation, Txn,
+    self, Compare, Event, KeyValue, Keys, Keyspace, MAX_REQUEST_BYTES, Put, Range, Relation, Txn,
     TxnResult,
 };
 use serde_json::{Value, json};
 
 use super::{print_bytes, print_line};
-use crate::cli::{Key, KeyspaceArgs, KvCommand};
+use crate::cli::{Key, KeyspaceArgs, KvCommand, Prefix};
 use crate::failure::{Failure, Result};
 use crate::files;
 
@@ -33,8 +34,11 @@ pub async fn run(command: KvCommand) -> Result {
                 key.at.with(async |keyspace| Ok(keyspace.increment(key.bytes(), 1).await?)).await?;
             key.at.connection.print(sum, json!({ "value": sum }))
         }
-        KvCommand::List { prefix, at } => list(&at, &prefix).await,
-        KvCommand::Watch { prefix, revision, at } => watch(&at, &prefix, revision).await,
+        KvCommand::List { under: Prefix { prefix, at } } => list(&at, &prefix).await,
+        KvCommand::Watch { under: Prefix { prefix, at }, revision } => {
+            watch(&at, &prefix, revision).await
+        }
+        KvCommand::Compact { revision, at } => compact(&at, revision).await,
     }
 }
 
@@ -54,7 +58,7 @@ impl Key {
     /// As a range, whose bounds the service would allow to be empty.
     fn alone(&self) -> Result<Keys> {
         if self.key.is_empty() {
-            return Err(Failure::bad_input(rota_client::kv::Error::KeyLength));
+            return Err(Failure::bad_input(kv::Error::KeyLength));
         }
         Ok(Keys::one(self.bytes()))
     }
@@ -95,6 +99,20 @@ async fn put(key: &Key, value: Vec<u8>, ttl: Option<Duration>, if_absent: bool) 
         Ok(keyspace.txn(txn).await?)
     };
     key.report(key.at.with(put).await?, "exists already")
+}
+
+async fn compact(at: &KeyspaceArgs, revision: Option<u64>) -> Result {
+    let compact = async |keyspace: Keyspace| {
+        let revision = match revision {
+            Some(revision) => revision,
+            None => keyspace.revision().await?,
+        };
+        match keyspace.compact(revision).await {
+            Ok(()) | Err(Error::Kv(kv::Error::Compacted(_))) => Ok(revision),
+            Err(error) => Err(error.into()),
+        }
+    };
+    at.connection.print("", json!({ "revision": at.with(compact).await? }))
 }
 
 async fn get(key: &Key, revision: Option<u64>) -> Result {

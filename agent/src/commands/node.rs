@@ -78,7 +78,8 @@ async fn run_node(dir: &NodeDir, args: NodeRun, services: Services) -> Result {
         admission,
         seeds,
     };
-    runtime::run(identity, services, store, socket, http, || dir.claim_for(cluster.id), stop).await
+    let host = runtime::Host { store, scrub_every: args.scrub_every, socket, http };
+    runtime::run(identity, services, host, || dir.claim_for(cluster.id), stop).await
 }
 
 /// \[S8\] A damaged store takes the path of a lost one. Running the same command line again in this

@@ -4,6 +4,7 @@
 //! threads, and whatever is written during one sync goes into the next.
 
 mod http;
+mod scrub;
 
 use std::net::{TcpListener, UdpSocket};
 use std::sync::Arc;
@@ -11,31 +12,38 @@ use std::time::Duration;
 
 use rota_core::{Hello, Store};
 use rota_dbft::{Geometry, Services};
-use rota_net::{Network, OsEntropy, now};
+use rota_net::{Network, OsEntropy, Receiver, now};
 use rota_node::{Health, Identity, Node};
 use tokio::sync::watch;
 use tokio::task::{JoinError, JoinSet};
 
 use crate::failure::{Failure, Result};
 
-/// How many waiting frames of one lane are taken before the node advances.
+/// How many waiting frames of one lane are taken before the node advances, and for how long.
 const MAX_RUN: usize = 256;
+const LONGEST_RUN: Duration = Duration::from_millis(10);
 const CLOSE_GRACE: Duration = Duration::from_millis(100);
+
+/// What a node has of its machine.
+pub struct Host {
+    pub store: Arc<dyn Store>,
+    pub scrub_every: Duration,
+    pub socket: UdpSocket,
+    pub http: Option<TcpListener>,
+}
 
 /// `claim` is called before the node first writes to its store.
 pub async fn run(
     identity: Identity,
     services: Services,
-    store: Arc<dyn Store>,
-    socket: UdpSocket,
-    http: Option<TcpListener>,
+    Host { store, scrub_every, socket, http }: Host,
     claim: impl FnOnce() -> Result,
     stop: impl Future<Output = ()>,
 ) -> Result {
     let unusable = |error| Failure::Unavailable(format!("cannot use the socket: {error}"));
     let hello =
         Hello { cluster: identity.cluster, certificate: identity.admission.as_deref().cloned() };
-    let (network, mut inbox) = Network::listen(socket, &identity.key, &hello).map_err(unusable)?;
+    let (network, inbox) = Network::listen(socket, &identity.key, &hello).map_err(unusable)?;
     let mut node = Node::open(
         identity,
         services,
@@ -50,7 +58,7 @@ pub async fn run(
     }
 
     let (mut jobs, mut syncs) = (JoinSet::new(), JoinSet::new());
-    let mut frames = Vec::new();
+    let mut scrub = std::pin::pin!(scrub::run(store.clone(), scrub_every));
     let (mut claim, mut stop) = (Some(claim), std::pin::pin!(stop));
     loop {
         let wake = node.advance(now());
@@ -58,6 +66,7 @@ pub async fn run(
             return Err(failure.clone().into());
         }
         publish(node.health(), &health)?;
+        network.follow(node.config());
         while let Some(transmit) = node.poll_transmit() {
             network.send(&transmit.to, transmit.is_urgent, &transmit.frame);
         }
@@ -77,24 +86,29 @@ pub async fn run(
                 node.handle_synced();
             }
             Some(done) = jobs.join_next() => node.handle_done(joined(done), now()),
-            _ = inbox.urgent.recv_many(&mut frames, MAX_RUN) => {}
-            Some(frame) = inbox.bulk.recv(), if !node.is_congested() => frames.push(frame),
+            damage = &mut scrub => return Err(damage.into()),
+            () = inbox.urgent.ready(), if node.has_room(true) => {}
+            () = inbox.bulk.ready(), if node.has_room(false) => {}
             () = rota_net::sleep_until(wake) => {}
         }
-        for frame in frames.drain(..) {
-            node.handle_frame(&frame.peer, &frame.bytes, now());
-        }
-        // One at a time, since a small request can have a large reply.
-        for _ in 0..MAX_RUN {
-            let next = (!node.is_congested()).then(|| inbox.bulk.try_recv().ok());
-            let Some(frame) = next.flatten() else { break };
-            node.handle_frame(&frame.peer, &frame.bytes, now());
-        }
+        take_frames(&mut node, &inbox.urgent, true);
+        take_frames(&mut node, &inbox.bulk, false);
     }
     tracing::info!("stopping");
     drop(inbox);
     network.close(CLOSE_GRACE).await;
     Ok(syncs.join_next().await.map_or(Ok(()), joined)?)
+}
+
+/// One at a time, since a small request can have a large reply.
+fn take_frames(node: &mut Node, lane: &Receiver, is_urgent: bool) {
+    let (mut time, end) = (now(), now() + LONGEST_RUN);
+    for _ in 0..MAX_RUN {
+        let may_go_on = time < end && node.has_room(is_urgent);
+        let Some(frame) = may_go_on.then(|| lane.try_recv()).flatten() else { return };
+        time = now();
+        node.handle_frame(&frame.peer, &frame.bytes, is_urgent, time);
+    }
 }
 
 fn joined<T>(result: std::result::Result<T, JoinError>) -> T {

@@ -1,4 +1,4 @@
-//! `kill -9`, and lost disks.
+//! `kill -9`.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use rota_core::Table;
 use rustix::process::Signal;
 
-use crate::harness::{BRISK, Cluster, Node, files_under, wait_until, write_noise};
+use crate::harness::{BRISK, Cluster, Node, wait_until};
 use crate::load::Load;
 
 /// How many of the running nodes hold each item. It restarts them to look.
@@ -74,34 +74,13 @@ fn all_nodes_die_during_writes_and_nothing_acknowledged_is_lost() {
     for _ in 0..3 {
         load.wait_for_progress();
         let epoch = cluster.status()["epoch"].as_u64().unwrap();
-        cluster
-            .nodes
-            .iter()
-            .flat_map(|node| &node.process)
-            .for_each(|process| process.signal(Signal::KILL));
+        cluster.nodes.iter().for_each(|node| node.signal(Signal::KILL));
         cluster.nodes.iter_mut().for_each(Node::kill);
         cluster.nodes.iter_mut().for_each(Node::start);
         wait_until("epochs to go on", || cluster.status()["epoch"].as_u64().unwrap() > epoch + 1);
     }
     load.wait_for_progress();
     load.verify(&cluster);
-}
-
-#[test]
-fn a_node_that_loses_its_disk_refills_without_a_new_certificate() {
-    let mut cluster = Cluster::found(4, BRISK);
-    let load = Load::start(&cluster, Duration::from_secs(60));
-    load.wait_for_progress();
-    cluster.nodes[1].kill();
-    fs::remove_dir_all(cluster.nodes[1].path("data")).unwrap();
-    cluster.nodes[1].start();
-    cluster.nodes[1].wait_until_ready();
-    assert!(cluster.nodes[1].log().contains("new incarnation"));
-
-    // From here on every quorum needs it.
-    cluster.nodes[2].kill();
-    load.wait_for_progress();
-    assert_eq!(load.verify(&cluster), 0, "calls timed out");
 }
 
 #[test]
@@ -114,31 +93,4 @@ fn liveness_needs_no_peers_and_readiness_does() {
     assert_eq!(cluster.nodes[0].get("/healthz").unwrap().0, 200);
     fs::write(cluster.path("value"), "lost").unwrap();
     cluster.rota.fails("object put name value --timeout 1s", 3, "nothing was changed");
-}
-
-#[test]
-fn a_node_whose_store_is_damaged_sets_it_aside_and_refills() {
-    let mut cluster = Cluster::found(4, BRISK);
-    write_noise(&cluster.path("value"), 100_000);
-    cluster.rota.ok("object put name value");
-    let values = cluster.nodes[0].path("data/values");
-    for is_first_time in [true, false] {
-        wait_until("the node to hold the value", || !files_under(&values).is_empty());
-        cluster.nodes[0].wait_until_ready();
-        let file = &files_under(&values)[0];
-        let mut bytes = fs::read(file).unwrap();
-        bytes[50_000] ^= 1;
-        fs::write(file, bytes).unwrap();
-        wait_until("the node to notice", || {
-            assert!(
-                cluster.rota.bytes("object get name") == fs::read(cluster.path("value")).unwrap()
-            );
-            cluster.nodes[0].log().contains(if is_first_time {
-                "refill"
-            } else {
-                "not the first time"
-            })
-        });
-    }
-    assert_eq!(cluster.nodes[0].process.take().unwrap().exit_code(), Some(3));
 }

@@ -5,11 +5,13 @@
 mod bad_input;
 mod crashes;
 mod dev;
+mod disks;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod kv;
 mod load;
 mod membership;
+mod overload;
 mod refusals;
 mod rotation;
 mod storage;

@@ -13,12 +13,19 @@ use super::wait_for;
 pub struct Rota {
     pub program: PathBuf,
     pub dir: PathBuf,
+    /// A command that runs the program, such as `ip netns exec NAME`.
+    pub wrapper: String,
     profile: Option<String>,
 }
 
 impl Rota {
     pub fn at(dir: &Path) -> Self {
-        Self { program: env!("CARGO_BIN_EXE_rota").into(), dir: dir.into(), profile: None }
+        Self {
+            program: env!("CARGO_BIN_EXE_rota").into(),
+            dir: dir.into(),
+            wrapper: String::new(),
+            profile: None,
+        }
     }
 
     pub fn with_profile(&self, profile: &str) -> Self {
@@ -26,8 +33,14 @@ impl Rota {
     }
 
     pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(&self.program);
-        command.args(line.split_whitespace()).current_dir(&self.dir).stdin(Stdio::null());
+        let wrapper = self.wrapper.split_whitespace().map(Path::new);
+        let mut words = wrapper.chain([self.program.as_path()]);
+        let mut command = Command::new(words.next().unwrap());
+        command
+            .args(words)
+            .args(line.split_whitespace())
+            .current_dir(&self.dir)
+            .stdin(Stdio::null());
         command
             .env_remove("ROTA_PROFILE")
             .envs(self.profile.iter().map(|profile| ("ROTA_PROFILE", profile)));

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod command;
+pub mod flood;
 mod node;
 
 use std::fs;
@@ -73,13 +74,22 @@ impl Cluster {
 
     /// One founder for each of `engines`.
     pub fn found_on(engines: &[&str], settings: &str) -> Self {
+        Self::found_by(engines.len(), settings, |rota, index, flags| {
+            Node::init(rota, index, engines[index], flags)
+        })
+    }
+
+    /// `init` makes each founder, from its index and its flags.
+    pub fn found_by(
+        founders: usize,
+        settings: &str,
+        init: impl Fn(&Rota, usize, &str) -> Node,
+    ) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let rota = Rota::at(dir.path()).with_profile("admin.toml");
         rota.ok("authority init --dir auth");
-        let init = |(index, engine): (usize, &&str)| {
-            Node::init(&rota, index, engine, "--cluster genesis.toml")
-        };
-        let mut nodes: Vec<_> = engines.iter().enumerate().map(init).collect();
+        let mut nodes: Vec<_> =
+            (0..founders).map(|index| init(&rota, index, "--cluster genesis.toml")).collect();
         let sets: String =
             settings.split_whitespace().map(|setting| format!(" --set {setting}")).collect();
         let requests: String =
@@ -96,7 +106,7 @@ impl Cluster {
         self.dir.path().join(name)
     }
 
-    /// Writes `NAME.toml`, and returns the client's key.
+    /// Writes `NAME.toml`, and returns the client's key. Flags may follow the role.
     pub fn add_client(&self, name: &str, role: &str) -> String {
         self.rota.ok(&format!(
             "authority client --dir auth --cluster cluster.toml --name {name} --role {role} --out {name}.toml"
@@ -123,9 +133,13 @@ impl Cluster {
 
     /// Makes a node and its admission, and returns its index.
     pub fn prepare_joiner(&mut self) -> usize {
+        self.prepare_joiner_by(|rota, index, flags| Node::init(rota, index, "fjall", flags))
+    }
+
+    pub fn prepare_joiner_by(&mut self, init: impl Fn(&Rota, usize, &str) -> Node) -> usize {
         let index = self.nodes.len();
         let flags = format!("--cluster cluster.toml --cert n{index}.cert --seed {}", self.seed());
-        let node = Node::init(&self.rota, index, "fjall", &flags);
+        let node = init(&self.rota, index, &flags);
         self.sign("admit", &format!("--out n{index}.cert n{index}/request.toml"));
         self.nodes.push(node);
         index
@@ -167,9 +181,12 @@ impl Cluster {
 
     /// An admin. It needs a tokio runtime.
     pub fn client(&self) -> Client {
-        let profile =
-            Profile::load(self.path("admin.toml")).unwrap().with_seed(self.seed()).unwrap();
-        Client::new(profile).unwrap()
+        self.client_as("admin")
+    }
+
+    pub fn client_as(&self, name: &str) -> Client {
+        let profile = Profile::load(self.path(&format!("{name}.toml"))).unwrap();
+        Client::new(profile.with_seed(self.seed()).unwrap()).unwrap()
     }
 }
 

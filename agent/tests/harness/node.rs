@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::net::{TcpListener, TcpStream, ToSocketAddrs, UdpSocket};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
 
 use rota_core::{Disk, Table};
 use rota_store::DiskStore;
@@ -37,14 +38,19 @@ pub struct Node {
     pub run_line: String,
     pub process: Option<Process>,
     engine: String,
-    rota: Rota,
+    pub rota: Rota,
 }
 
 impl Node {
     pub fn init(rota: &Rota, index: usize, engine: &str, flags: &str) -> Self {
-        let (name, address) = (format!("n{index}"), format!("127.0.0.1:{}", free_port()));
+        let address = format!("127.0.0.1:{}", free_port());
+        Self::init_at(rota, index, address.clone(), engine, &format!("--http {address} {flags}"))
+    }
+
+    pub fn init_at(rota: &Rota, index: usize, address: String, engine: &str, flags: &str) -> Self {
+        let name = format!("n{index}");
         let key = rota.ok(&format!("node init --dir {name} --address {address} --engine {engine}"));
-        let run_line = format!("node run --dir {name} --http {address} {flags}");
+        let run_line = format!("node run --dir {name} {flags}");
         Self {
             name,
             key,
@@ -62,6 +68,17 @@ impl Node {
 
     pub fn kill(&mut self) {
         self.process = None;
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        self.process.as_ref().unwrap().signal(signal);
+    }
+
+    /// Kills it, and starts it without its data.
+    pub fn wipe(&mut self) {
+        self.kill();
+        fs::remove_dir_all(self.path("data")).unwrap();
+        self.start();
     }
 
     pub fn stop(&mut self) {
@@ -84,7 +101,11 @@ impl Node {
 
     /// The status code and the body; `None` if nothing answers.
     pub fn get(&self, path: &str) -> Option<(u16, String)> {
-        let (mut stream, mut response) = (TcpStream::connect(&self.address).ok()?, String::new());
+        let patience = Duration::from_secs(2);
+        let address = self.address.to_socket_addrs().ok()?.next()?;
+        let (mut stream, mut response) =
+            (TcpStream::connect_timeout(&address, patience).ok()?, String::new());
+        stream.set_read_timeout(Some(5 * patience)).ok()?;
         write!(stream, "GET {path} HTTP/1.0\r\n\r\n").ok()?;
         stream.read_to_string(&mut response).ok()?;
         Some((response.split(' ').nth(1)?.parse().ok()?, response.split_once("\r\n\r\n")?.1.into()))
@@ -101,6 +122,11 @@ impl Node {
     pub fn wait_until_it_says(&self, words: &str) {
         let says = || self.get("/readyz").is_some_and(|(_, body)| body.contains(words));
         wait_until(&format!("{} to say {words:?}", self.name), says);
+    }
+
+    #[track_caller]
+    pub fn wait_until_it_logs(&self, words: &str) {
+        wait_until(&format!("{} to log {words:?}", self.name), || self.log().contains(words));
     }
 
     /// The keys in one table of a node that is not running.

@@ -6,6 +6,7 @@
 //! 1 | item | 1 | call       the calls that it remembers
 //! 1 | item | 2 | sequence   their replies, where those are long
 //! 1 | item | 3 | key        the service's data
+//! 2 | item                  what each client with a quota has added to it
 //! ```
 
 use std::collections::BTreeSet;
@@ -21,7 +22,8 @@ use crate::state::{State, View, after_prefix};
 
 pub(super) const CLOCKS: u8 = 0;
 const ITEMS: u8 = 1;
-pub(crate) const SECTIONS: [u8; 2] = [CLOCKS, ITEMS];
+pub(super) const BILLS: u8 = 2;
+pub(crate) const SECTIONS: [u8; 3] = [CLOCKS, ITEMS, BILLS];
 
 #[derive(Clone, Copy)]
 pub(super) enum Part {
@@ -56,6 +58,7 @@ pub(super) struct Meta {
     pub service: String,
     pub sequence: u64,
     pub memory: Memory,
+    pub is_billed: bool,
     pub now: Duration,
     pub wake: Option<Duration>,
     /// Who has said that the current step is over. Only one group's members add up.

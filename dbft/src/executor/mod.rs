@@ -5,18 +5,22 @@
 //!
 //! - `layout`: where an item's things are in the tree, and its `Meta`.
 //! - `calls`: at most once.
+//! - `bills`: quotas.
 //! - `clock`: items' witnessed time.
 
+mod bills;
 mod calls;
 mod clock;
 pub(crate) mod layout;
 
+use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use rota_core::{Digest, Disk, Group, PublicKey, Signed, codec};
+use rota_core::{Digest, Disk, Group, PublicKey, Refusal, Signed, codec};
 use rota_hotstuff::Height;
 
+use self::bills::{Bills, Caller, OverQuota};
 use self::calls::CallId;
 use self::layout::Meta;
 use crate::checkpoint::Checkpoint;
@@ -25,7 +29,9 @@ use crate::request::{Action, Bundle, Command, MAX_REPLY_BYTES, Outcome, Reply, R
 use crate::state::{Forest, State, View};
 use crate::{Geometry, Item, Rejection, Service, Services};
 
-const MAX_BUNDLE_REPLY_BYTES: usize = 4 << 20;
+/// Of one block's replies to one client. It gets the lesser once all together have had the last.
+const MAX_CLIENT_REPLY_BYTES: usize = 4 << 20;
+const MIN_CLIENT_REPLY_BYTES: usize = 64 << 10;
 const MAX_BLOCK_REPLY_BYTES: usize = 16 << 20;
 
 /// What execution needs besides its own state.
@@ -43,6 +49,7 @@ pub(crate) struct Effects {
     /// By the id of the command that held the requests.
     pub replies: Vec<(Digest, Vec<Reply>)>,
     reply_bytes: usize,
+    reply_bytes_by_client: BTreeMap<PublicKey, usize>,
     pub changed: Vec<Digest>,
     /// The items whose clocks have started a step, with the time that they show.
     pub ticking: Vec<(Digest, Duration)>,
@@ -54,6 +61,7 @@ pub(crate) struct Executor {
     height: Height,
     block: Digest,
     is_sealed: bool,
+    totals: Option<Bills>,
     /// Since the last checkpoint.
     blocks: usize,
     bytes: usize,
@@ -62,7 +70,16 @@ pub(crate) struct Executor {
 impl Executor {
     pub fn at(checkpoint: Checkpoint, group: Group) -> Self {
         let Checkpoint { height, block, root, is_sealed, .. } = checkpoint;
-        Self { group, state: State::at(root), height, block, is_sealed, blocks: 0, bytes: 0 }
+        Self {
+            group,
+            state: State::at(root),
+            height,
+            block,
+            is_sealed,
+            totals: None,
+            blocks: 0,
+            bytes: 0,
+        }
     }
 
     pub fn height(&self) -> Height {
@@ -150,35 +167,44 @@ impl Executor {
         shop: Workshop,
         effects: &mut Effects,
     ) -> Vec<Reply> {
-        let budget = MAX_BLOCK_REPLY_BYTES.min(effects.reply_bytes + MAX_BUNDLE_REPLY_BYTES);
+        let quota_bytes = bundle.body.credential.body.limits().quota_bytes;
+        let caller = Caller { key: bundle.signer, quota_bytes };
+        let is_crowded = effects.reply_bytes >= MAX_BLOCK_REPLY_BYTES;
+        let budget = if is_crowded { MIN_CLIENT_REPLY_BYTES } else { MAX_CLIENT_REPLY_BYTES };
+        let mut spent = effects.reply_bytes_by_client.remove(&caller.key).unwrap_or(0);
         let run = |request: &Request| {
-            if effects.reply_bytes >= budget {
+            if spent >= budget {
                 return Reply { id: request.id, sequence: 0, stamp: 0, outcome: Outcome::NotYet };
             }
-            let reply = self.run(bundle.signer, request, shop, effects);
+            let reply = self.run(caller, request, shop, effects);
+            spent += reply.outcome.bytes();
             effects.reply_bytes += reply.outcome.bytes();
             reply
         };
-        bundle.body.requests.iter().map(run).collect()
+        let replies = bundle.body.requests.iter().map(run).collect();
+        effects.reply_bytes_by_client.insert(caller.key, spent);
+        replies
     }
 
     fn run(
         &mut self,
-        caller: PublicKey,
+        caller: Caller,
         request: &Request,
         shop: Workshop,
         effects: &mut Effects,
     ) -> Reply {
         let is_known = shop.services.get(&request.service).is_ok();
         let (Action::Execute { seen, operation }, true) = (&request.action, is_known) else {
-            return self.read(caller, request, shop);
+            return self.read(caller.key, request, shop);
         };
-        let (key, call) = (request.key(), CallId::new(*seen, caller, request.id));
+        let (key, call) = (request.key(), CallId::new(*seen, caller.key, request.id));
         let mut meta = Meta::read(key, self.view(shop));
         let outcome = calls::recall(key, call, &meta, self.view(shop)).unwrap_or_else(|| {
             meta.service.clone_from(&request.service);
             let execute = |service: &dyn Service, item: &mut Item| service.execute(item, operation);
             let outcome = match self.change(key, &mut meta, Some(caller), shop, effects, execute) {
+                // It leaves no trace, or refused calls could take room without end.
+                refused @ Outcome::Refused(_) => return refused,
                 Outcome::NotYet => Outcome::Rejected("the service cannot do that yet".into()),
                 outcome => outcome,
             };
@@ -194,22 +220,30 @@ impl Executor {
         &mut self,
         key: Digest,
         meta: &mut Meta,
-        caller: Option<PublicKey>,
+        caller: Option<Caller>,
         shop: Workshop,
         effects: &mut Effects,
         call: impl FnOnce(&dyn Service, &mut Item) -> Result<Vec<u8>, Rejection>,
     ) -> Outcome {
         meta.sequence += 1;
-        effects.changed.push(key);
-        let was_ticking = meta.wake.is_some();
+        let (was_ticking, caller_key) = (meta.wake.is_some(), caller.map(|caller| caller.key));
         // A wake is used up by being called, unless it fails.
-        let context = Context { wake: caller.and(meta.wake), ..meta.context(caller) };
+        let context = Context { wake: caller.and(meta.wake), ..meta.context(caller_key) };
         let mut item = self.item(key, context, shop);
         let outcome = guarded(&meta.service, shop, |service| call(service, &mut item));
-        if let Outcome::Done(_) = outcome {
-            let writes;
-            (writes, meta.wake) = item.into_effects();
-            writes.into_iter().for_each(|(key, value)| self.state.write(key, value));
+        let is_done = matches!(outcome, Outcome::Done(_));
+        if !is_done {
+            item.undo();
+        }
+        let (writes, wake, makes_room) = item.into_effects();
+        if let Err(OverQuota) = self.bill(key, meta, caller, (&writes, makes_room), shop) {
+            meta.sequence -= 1;
+            return Outcome::Refused(Refusal::OverQuota);
+        }
+        effects.changed.push(key);
+        writes.into_iter().for_each(|(key, value)| self.state.write(key, value));
+        if is_done {
+            meta.wake = wake;
         }
         if meta.wake.is_some() != was_ticking {
             self.restart_clock(key, meta, effects);

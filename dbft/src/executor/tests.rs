@@ -98,13 +98,17 @@ fn nothing_runs_after_a_seal() {
 }
 
 #[test]
-fn requests_past_a_blocks_budget_for_replies_do_not_run() {
+fn requests_past_a_budget_for_replies_do_not_run_and_hold_up_no_other_client() {
     let mut bench = bench();
-    let bundles = [(); 8].map(|()| {
-        let request = bench.operation("long");
-        bench.bundle(9, 9, Role::Writer, &request)
-    });
+    let calls = [1, 1, 2, 2, 3, 4, 5].map(|flooder| (flooder, "long"));
+    let calls = [&calls[..], &[(9, ""), (9, "long"), (9, "")]].concat();
+    let bundle = |(client, operation)| {
+        let request = bench.operation(operation);
+        bench.bundle(client, client, Role::Writer, &request)
+    };
+    let bundles: Vec<_> = calls.into_iter().map(bundle).collect();
     let replies = bench.block(&bundles).replies.into_iter().flat_map(|(_, replies)| replies);
-    assert_eq!(replies.filter(|reply| reply.outcome == Outcome::NotYet).count(), 4);
-    assert_eq!(bench.query(""), count(4));
+    let ran: Vec<_> = replies.map(|reply| u8::from(reply.outcome != Outcome::NotYet)).collect();
+    assert_eq!(ran, [1, 0, 1, 0, 1, 1, 1, 1, 1, 0]);
+    assert_eq!(bench.query(""), count(7));
 }

@@ -104,6 +104,7 @@ pub(super) fn grant(
     id: Option<LeaseId>,
     ttl: Duration,
 ) -> Result<Lease, Fault> {
+    store.has_grown = true;
     if !(MIN_TTL..=MAX_TTL).contains(&ttl) {
         return Err(Error::LeaseLength.into());
     }

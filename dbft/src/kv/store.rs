@@ -98,6 +98,8 @@ pub(super) struct Store<I> {
     meta: Meta,
     /// How many events the revision under way has.
     added: u32,
+    /// Whether the operation has put a key or granted a lease.
+    pub has_grown: bool,
 }
 
 pub(super) type Reader<'a, 'b> = Store<&'a Item<'b>>;
@@ -118,7 +120,12 @@ pub(super) fn decode<T: DeserializeOwned>(bytes: Bytes) -> Option<T> {
 
 impl<'b, I: Deref<Target = Item<'b>>> Store<I> {
     pub fn open(item: I) -> Self {
-        Self { meta: item.get(META).and_then(decode).unwrap_or_default(), item, added: 0 }
+        Self {
+            meta: item.get(META).and_then(decode).unwrap_or_default(),
+            item,
+            added: 0,
+            has_grown: false,
+        }
     }
 
     /// With the changes made so far.
@@ -193,6 +200,9 @@ impl<'a, 'b> Writer<'a, 'b> {
         let mut store = Self::open(item);
         let result = operation(&mut store).and_then(|result| {
             let added = store.added;
+            if !store.has_grown {
+                store.item.declare_room_made();
+            }
             store.end_revision();
             store.trim(TRIMMED_AT_ONCE + 2 * added)?;
             store.item.put(META, codec::pack(&store.meta))?;
@@ -211,6 +221,7 @@ impl<'a, 'b> Writer<'a, 'b> {
         key: &Bytes,
         new: Option<(Bytes, Option<LeaseId>)>,
     ) -> Result<Option<KeyValue>, Fault> {
+        self.has_grown |= new.is_some();
         let before = self.slot(key);
         let previous = before.clone().and_then(|slot| slot.key_value(key));
         let event = Cursor { revision: self.meta.changes + 2, index: self.added };

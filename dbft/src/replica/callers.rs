@@ -3,18 +3,20 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use rota_core::{Digest, Group, LinkId, Peer, PublicKey, Recipient, Time};
+use rota_core::{Digest, FairQueue, Group, LinkId, Peer, PublicKey, Recipient, Shares, Time};
 
 use super::GroupIo;
 use crate::message::GroupMessage;
-use crate::request::{MAX_REQUESTS, Outcome, Reply, Request, RequestId};
+use crate::request::{Outcome, Reply, Request, RequestId};
 
 /// More than fit in the blocks of one turn of execution.
 const MAX_AWAITED: usize = 1 << 16;
 const MAX_UNCLAIMED: usize = 1024;
 const MAX_KEPT_REPLY_BYTES: usize = 16 << 10;
 /// For the reads that wait for the replica, and again for those that wait for their item.
-const MAX_READS_BYTES: usize = 8 << 20;
+const MAX_READS_BYTES: usize = 16 << 20;
+/// Of one turn of reading, after which other work gets a turn.
+const READS_AT_ONCE: usize = 1024;
 /// A query that waits for its item is dropped unless its client repeats it within this time.
 const LONGEST_WAIT: Duration = Duration::from_secs(15);
 /// Replies are let out this much at a time, and put into messages of this size.
@@ -34,11 +36,11 @@ pub(super) struct Callers {
     /// The latest that the leader's copy brought before the client's, with their replies if any.
     unclaimed: BTreeMap<Digest, Option<Vec<Reply>>>,
     order: VecDeque<Digest>,
-    reads: VecDeque<Read>,
-    reads_bytes: usize,
+    reads: FairQueue<PublicKey, Read>,
+    reads_room: Shares<PublicKey, MAX_READS_BYTES>,
     /// The queries that answered "not yet", by item.
     sleeping: BTreeMap<Digest, BTreeMap<(LinkId, RequestId), Read>>,
-    sleeping_bytes: usize,
+    sleeping_room: Shares<PublicKey, MAX_READS_BYTES>,
     next_expiry: Time,
 }
 
@@ -96,7 +98,7 @@ impl Callers {
     pub fn handle_reads(&mut self, peer: &Peer, requests: Vec<Request>, group: &Group, now: Time) {
         let is_ours =
             |request: &Request| request.is_within_limits() && group.arc.contains(request.key());
-        for request in requests.into_iter().take(MAX_REQUESTS).filter(is_ours) {
+        for request in requests.into_iter().filter(is_ours) {
             self.enqueue(Read {
                 link: peer.link,
                 caller: peer.key,
@@ -106,22 +108,23 @@ impl Callers {
         }
     }
 
-    /// The oldest make room.
     fn enqueue(&mut self, read: Read) {
-        self.reads_bytes += read.request.bytes();
-        self.reads.push_back(read);
-        while self.reads_bytes > MAX_READS_BYTES && self.dequeue().is_some() {}
+        if self.reads_room.take(read.caller, read.request.bytes()) {
+            self.reads.push(read.caller, read.request.bytes(), read);
+        }
     }
 
     fn dequeue(&mut self) -> Option<Read> {
-        self.reads.pop_front().inspect(|read| self.reads_bytes -= read.request.bytes())
+        self.reads
+            .pop()
+            .inspect(|read| self.reads_room.give_back(read.caller, read.request.bytes()))
     }
 
     /// Has the queries that wait for these items asked again.
     pub fn stir(&mut self, items: BTreeSet<Digest>, now: Time) {
         let stirred: Vec<_> = items.iter().filter_map(|item| self.sleeping.remove(item)).collect();
         for read in stirred.into_iter().flat_map(BTreeMap::into_values) {
-            self.sleeping_bytes -= read.request.bytes();
+            self.sleeping_room.give_back(read.caller, read.request.bytes());
             if now < read.expires {
                 self.enqueue(read);
             }
@@ -141,11 +144,11 @@ impl Callers {
             self.stir(stale.collect(), io.now);
         }
         let (mut replies, mut bytes) = (BTreeMap::<LinkId, Vec<Reply>>::new(), 0);
-        while bytes < REPLY_BYTES
-            && let Some(read) = self.dequeue()
-        {
+        for _ in 0..READS_AT_ONCE {
+            let Some(read) = (bytes < REPLY_BYTES).then(|| self.dequeue()).flatten() else { break };
             let reply = answer(read.caller, &read.request, io);
             bytes += reply.outcome.bytes();
+            self.reads.charge(read.caller, reply.outcome.bytes());
             if reply.outcome == Outcome::NotYet {
                 self.put_to_sleep(read);
             } else {
@@ -160,11 +163,10 @@ impl Callers {
     }
 
     fn put_to_sleep(&mut self, read: Read) {
-        if self.sleeping_bytes + read.request.bytes() <= MAX_READS_BYTES {
-            self.sleeping_bytes += read.request.bytes();
+        if self.sleeping_room.take(read.caller, read.request.bytes()) {
             let reads = self.sleeping.entry(read.request.key()).or_default();
             if let Some(repeated) = reads.insert((read.link, read.request.id), read) {
-                self.sleeping_bytes -= repeated.request.bytes();
+                self.sleeping_room.give_back(repeated.caller, repeated.request.bytes());
             }
         }
     }

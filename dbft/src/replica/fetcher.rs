@@ -6,8 +6,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use rota_core::{Digest, PublicKey, Time};
 
-use super::{GroupIo, MAX_FETCHED_NODES, PIN};
-use crate::message::GroupMessage;
+use super::{GroupIo, PIN};
+use crate::message::{GroupMessage, MAX_FETCHED_NODES};
 use crate::state::Node;
 
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -109,7 +109,7 @@ impl Fetcher {
             return Vec::new();
         };
         let mut received = Vec::new();
-        for bytes in nodes.into_iter().take(MAX_FETCHED_NODES) {
+        for bytes in nodes {
             let digest = Node::digest_of(&bytes);
             if let Some(place) = asked.iter().position(|&wanted| wanted == digest)
                 && let Some(node) = Node::parse(bytes)

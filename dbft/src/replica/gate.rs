@@ -3,7 +3,7 @@
 use rota_core::{CertificateCache, Config, Group, Refusal, Role, Signed, codec};
 use rota_hotstuff::MAX_PAYLOAD_BYTES;
 
-use crate::request::{Action, Bundle, Command, MAX_REQUESTS, Outcome, Reply, Request};
+use crate::request::{Action, Bundle, Command, Outcome, Reply, Request};
 
 /// Leaves room for the list around it.
 pub(super) const MAX_COMMAND_BYTES: usize = MAX_PAYLOAD_BYTES - 64;
@@ -16,13 +16,20 @@ pub(super) struct Gate<'a> {
 }
 
 impl Gate<'_> {
+    pub fn allows(&mut self, encoded: &[u8]) -> bool {
+        Self::decode(encoded).is_some_and(|command| self.check(&command).is_ok())
+    }
+
+    pub fn decode(encoded: &[u8]) -> Option<Command> {
+        (encoded.len() <= MAX_COMMAND_BYTES).then(|| codec::unpack(encoded).ok())?
+    }
+
     /// The error holds what there is to tell the command's author.
-    pub fn check(&mut self, encoded: &[u8]) -> Result<(), Vec<Reply>> {
+    pub fn check(&mut self, command: &Command) -> Result<(), Vec<Reply>> {
         let (group, cluster) = (self.group, self.config.cluster());
-        let is_allowed = match codec::unpack(encoded) {
-            _ if encoded.len() > MAX_COMMAND_BYTES => false,
-            Ok(Command::Bundle(bundle)) if self.is_well_formed(&bundle) => {
-                return self.check_rights(&bundle).map_err(|reason| {
+        let is_allowed = match command {
+            Command::Bundle(bundle) if self.is_well_formed(bundle) => {
+                return self.check_rights(bundle).map_err(|reason| {
                     let refuse = |request: &Request| Reply {
                         id: request.id,
                         sequence: 0,
@@ -32,14 +39,14 @@ impl Gate<'_> {
                     bundle.body.requests.iter().map(refuse).collect()
                 });
             }
-            Ok(Command::Ticks(ticks)) => {
+            Command::Ticks(ticks) => {
                 ticks.body.group == group.id
                     && group.has_key(ticks.signer)
                     && ticks.is_genuine(cluster)
             }
             // [S23] A leader cannot stop a group that is meant to live.
-            Ok(Command::Seal) => self.has_ended,
-            Ok(Command::Bundle(_)) | Err(_) => false,
+            Command::Seal => self.has_ended,
+            Command::Bundle(_) => false,
         };
         is_allowed.then_some(()).ok_or_else(Vec::new)
     }
@@ -47,7 +54,6 @@ impl Gate<'_> {
     fn is_well_formed(&self, bundle: &Signed<Bundle>) -> bool {
         let Bundle { group, requests, .. } = &bundle.body;
         *group == self.group.id
-            && requests.len() <= MAX_REQUESTS
             && requests
                 .iter()
                 .all(|request| request.is_within_limits() && self.group.arc.contains(request.key()))
@@ -86,7 +92,10 @@ mod tests {
         let mut bench = Workbench::new("kv", Services::default());
         let (write, read) = (bench.operation("x"), bench.request(Action::Sequence));
         let config = bench.genesis.config();
-        let body = Body { revoked: [fixtures::member(7).key].into(), ..config.body().clone() };
+        let body = Body {
+            revoked: [(fixtures::member(7).key, config.epoch())].into(),
+            ..config.body().clone()
+        };
         let config = Config::seal(config.header().clone(), body);
         let elsewhere = (0..).map(|n| Request { item: format!("{n}"), ..write.clone() });
         let elsewhere =
@@ -114,7 +123,7 @@ mod tests {
         ] {
             let credentials = &mut CertificateCache::default();
             let mut gate = Gate { group: &bench.group, has_ended, config: &config, credentials };
-            assert_eq!(gate.check(&codec::pack(&command)).is_ok(), is_allowed, "{what}");
+            assert_eq!(gate.allows(&codec::pack(&command)), is_allowed, "{what}");
         }
     }
 }

@@ -8,20 +8,26 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use rota_core::{
-    Config, Digest, Disk, Env, Group, GroupId, LinkId, Peer, Recipient, Role, Standing, Time,
+    ClusterId, Config, Digest, Disk, Env, Group, GroupId, LinkId, Peer, Recipient, Role, Standing,
+    Time,
 };
 use rota_hotstuff::{App, Height};
 
 use super::callers::Callers;
 use super::checkpoints::{Checkpoints, Verdict};
 use super::gate::Gate;
-use super::pool::Pool;
+use super::pool::{Arrival, Pool};
 use super::recovery::Recovery;
 use super::running::Running;
 use super::{GroupIo, Shared};
 use crate::checkpoint::{Attestation, Checkpoint};
 use crate::message::GroupMessage;
 use crate::request::Command;
+
+/// Of a group's consensus instance.
+pub fn instance_id(cluster: ClusterId, group: GroupId) -> Digest {
+    Digest::of("rota group", &(cluster, group))
+}
 
 enum Phase {
     Recovering(Box<Recovery>),
@@ -45,7 +51,7 @@ pub(super) struct Instance {
 impl Instance {
     pub fn open(group: Group, config: &Config, shared: &mut Shared, env: &mut Env) -> Option<Self> {
         let (cluster, members) = (config.cluster(), group.keys().collect());
-        let id = Digest::of("rota group", &(cluster, group.id));
+        let id = instance_id(cluster, group.id);
         let consensus = rota_hotstuff::Replica::open(
             rota_hotstuff::Instance { cluster, id, members },
             shared.key.clone(),
@@ -134,7 +140,7 @@ impl Instance {
             // Its clients turn to the successors. [S23] From now on a SEAL is pending.
             self.to_redirect = self.pool.links().chain(self.callers.links()).collect();
             self.pool = Pool::default();
-            self.pool.insert_own(rota_core::codec::pack(&Command::Seal), shared.key.public(), now);
+            self.pool.insert(Arrival::own(&Command::Seal, shared.key.public(), now));
         }
         let mut gate = Gate {
             group: &self.group,
@@ -142,7 +148,7 @@ impl Instance {
             config,
             credentials: &mut shared.credentials,
         };
-        self.pool.retain(|command| gate.check(command).is_ok());
+        self.pool.retain(|command| gate.allows(command));
     }
 
     pub fn hear_of_predecessor(
@@ -225,12 +231,13 @@ impl Instance {
         io: &mut GroupIo,
     ) {
         let (id, link) = (Command::id(&command), (!is_member).then_some(peer.link));
+        let Some(decoded) = Gate::decode(&command) else { return };
         // Only its author may claim a bundle's replies.
-        if !is_member && Command::author(&command) != Some(peer.key) {
+        if !is_member && decoded.author() != Some(peer.key) {
             return;
         }
         if link.is_some_and(|link| self.callers.has_overtaken(id, link, io))
-            || self.pool.attach(id, link)
+            || self.pool.repeat(id, peer.key, link)
         {
             return;
         }
@@ -240,8 +247,9 @@ impl Instance {
             config,
             credentials: &mut shared.credentials,
         };
-        match gate.check(&command) {
-            Ok(()) => self.pool.insert(command, peer.key, link, io.now),
+        let (weight, sender, since) = (decoded.weight(), peer.key, io.now);
+        match gate.check(&decoded) {
+            Ok(()) => self.pool.insert(Arrival { id, command, weight, sender, link, since }),
             Err(refusals) if !refusals.is_empty() && !is_member => {
                 io.send(peer, GroupMessage::Replies(refusals))
             }
@@ -261,10 +269,11 @@ impl Instance {
             &mut rota_core::Io<rota_hotstuff::Message>,
         ),
     ) {
-        let has_ended = self.has_ended;
+        let (has_ended, is_sealed) = (self.has_ended, self.is_sealed());
         let gate =
             Gate { group: &self.group, has_ended, config, credentials: &mut shared.credentials };
-        let mut app = Ordering { pool: &mut self.pool, callers: &mut self.callers, gate };
+        let mut app =
+            Ordering { pool: &mut self.pool, callers: &mut self.callers, gate, is_sealed };
         let wrap = |message| GroupMessage::Consensus { has_ended, message: Box::new(message) };
         io.nest(wrap, |io| step(&mut self.consensus, &mut app, io));
     }
@@ -290,11 +299,12 @@ impl Instance {
             if !self.has_ended {
                 running.serve(&self.consensus, &mut self.callers, shared, io);
                 for ticks in running.witness_ticks(&self.group, config, shared, io) {
+                    let ticks = Arrival::own(&ticks, shared.key.public(), io.now);
                     io.broadcast(
                         self.group.keys().filter(|&key| key != shared.key.public()),
-                        GroupMessage::Order(ticks.clone()),
+                        GroupMessage::Order(ticks.command.clone()),
                     );
-                    self.pool.insert_own(ticks, shared.key.public(), io.now);
+                    self.pool.insert(ticks);
                 }
             }
         }
@@ -365,6 +375,7 @@ struct Ordering<'a> {
     pool: &'a mut Pool,
     callers: &'a mut Callers,
     gate: Gate<'a>,
+    is_sealed: bool,
 }
 
 impl App for Ordering<'_> {
@@ -373,10 +384,11 @@ impl App for Ordering<'_> {
     }
 
     fn validate(&mut self, payload: &[u8]) -> bool {
-        let is_allowed = |command: &Bytes| {
-            self.pool.contains(Command::id(command)) || self.gate.check(command).is_ok()
-        };
-        Command::list(payload).is_some_and(|commands| commands.iter().all(is_allowed))
+        let is_allowed =
+            |command: &Bytes| self.pool.contains(Command::id(command)) || self.gate.allows(command);
+        // No checkpoint follows the seal, so nothing would ever truncate what came after it.
+        let commands = Command::list(payload).filter(|_| !self.is_sealed);
+        commands.is_some_and(|commands| !commands.is_empty() && commands.iter().all(is_allowed))
     }
 
     fn execute(&mut self, payload: &[u8], env: &mut Env) {

@@ -28,14 +28,14 @@ use rota_core::{
 };
 
 use self::instance::Instance;
+pub use self::instance::instance_id;
 use crate::executor::Workshop;
-use crate::message::{GroupMessage, Message};
+use crate::message::{GroupMessage, MAX_FETCHED_NODES, Message};
 use crate::state::Forest;
 use crate::{Geometry, Io, Services};
 
 const INSTANCES: &[u8] = b"instances";
 
-const MAX_FETCHED_NODES: usize = 128;
 const MAX_FETCHED_BYTES: usize = 1 << 20;
 /// How long a tree is kept for a peer that has stopped fetching it.
 const PIN: Duration = Duration::from_secs(10);

@@ -1,4 +1,8 @@
-//! The commands that have passed the gate and wait to be ordered, oldest first.
+//! The commands that have passed the gate and wait to be ordered.
+//!
+//! Each sender has a line of its own, and a block takes a share from each line in turn, so a flooder
+//! delays only itself. A follower sends what has waited to the leader, which moves it to that
+//! follower's line, and blames the leader only for not committing that.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -11,29 +15,50 @@ use super::gate::MAX_COMMAND_BYTES;
 use crate::message::GroupMessage;
 use crate::request::Command;
 
-/// Past these a command is dropped, and its author sends it again. A member's have room of their
-/// own, so clients cannot make the leader drop what its followers hold it to.
-const MAX_BYTES_FROM_CLIENTS: usize = 32 << 20;
-const MAX_BYTES_PER_SENDER: usize = 16 << 20;
+/// Past these a command is dropped, and its author sends it again. A client gets no more than it
+/// leaves free, and always one command. A member has room of its own, so clients cannot make the
+/// leader drop what its followers hold it to.
+const MAX_BYTES: usize = 32 << 20;
+const MAX_BYTES_PER_MEMBER: usize = 16 << 20;
+/// A line's share of a block ends with the command that brings it to so many requests.
+const SHARE: usize = 512;
 /// How long a command waits before the leader is sent it, in case that never had it.
 const FORWARD: Duration = Duration::from_millis(200);
 
-struct Waiting {
-    id: Digest,
-    command: Bytes,
-    sender: PublicKey,
-    /// Of the client that waits for the replies.
-    link: Option<LinkId>,
-    since: Time,
+pub(super) struct Arrival {
+    pub id: Digest,
+    pub command: Bytes,
+    pub weight: usize,
+    pub sender: PublicKey,
+    /// Of the client that waits for the replies. A member waits for none.
+    pub link: Option<LinkId>,
+    pub since: Time,
+}
+
+impl Arrival {
+    pub fn own(command: &Command, me: PublicKey, now: Time) -> Self {
+        let (weight, command) = (command.weight(), codec::pack(command));
+        Self { id: Command::id(&command), command, weight, sender: me, link: None, since: now }
+    }
+}
+
+struct Line {
+    is_a_members: bool,
+    /// When it was begun or last served. The lowest goes first.
+    turn: u64,
+    bytes: usize,
+    places: BTreeSet<u64>,
 }
 
 #[derive(Default)]
 pub(super) struct Pool {
-    queue: BTreeMap<u64, Waiting>,
+    /// Oldest first.
+    queue: BTreeMap<u64, Arrival>,
     places: BTreeMap<Digest, u64>,
-    arrivals: u64,
+    lines: BTreeMap<PublicKey, Line>,
+    /// Numbers places and turns.
+    events: u64,
     bytes: usize,
-    bytes_by_sender: BTreeMap<PublicKey, usize>,
     /// What the leader was last sent and has yet to commit.
     forwarded: BTreeSet<Digest>,
     /// When it last committed all of that. It cannot be blamed for what it had not been sent before.
@@ -46,28 +71,71 @@ impl Pool {
         self.places.contains_key(&id)
     }
 
-    /// Whether the command is here already. If so, it learns of any client that waits for it.
-    pub fn attach(&mut self, id: Digest, link: Option<LinkId>) -> bool {
-        let waiting = self.places.get(&id).and_then(|place| self.queue.get_mut(place));
-        waiting.map(|waiting| waiting.link = link.or(waiting.link)).is_some()
+    /// Whether the command is here already. If so it learns of a client that waits for it, or moves
+    /// to the line of a member that does.
+    pub fn repeat(&mut self, id: Digest, sender: PublicKey, link: Option<LinkId>) -> bool {
+        let Some(&place) = self.places.get(&id) else { return false };
+        let Some(waiting) = self.queue.get_mut(&place) else { return false };
+        waiting.link = link.or(waiting.link);
+        let (first_sender, bytes) = (waiting.sender, waiting.command.len());
+        // A member's line is left only for a shorter one, or a liar could bury it in its own.
+        let is_better = self
+            .lines
+            .get(&first_sender)
+            .is_some_and(|line| !line.is_a_members || self.bytes_of(sender) + bytes < line.bytes);
+        if link.is_none()
+            && is_better
+            && self.has_room(sender, true, bytes)
+            && let Some(waiting) = self.remove(id)
+        {
+            self.file(place, Arrival { sender, ..waiting }, true);
+        }
+        true
     }
 
-    pub fn insert(&mut self, command: Bytes, sender: PublicKey, link: Option<LinkId>, now: Time) {
-        let from_sender = self.bytes_by_sender.get(&sender).copied().unwrap_or(0);
-        let has_room = from_sender + command.len() <= MAX_BYTES_PER_SENDER
-            && (link.is_none() || self.bytes + command.len() <= MAX_BYTES_FROM_CLIENTS);
-        let id = Command::id(&command);
-        if has_room && !self.contains(id) {
-            self.arrivals += 1;
-            self.bytes += command.len();
-            self.bytes_by_sender.insert(sender, from_sender + command.len());
-            self.places.insert(id, self.arrivals);
-            self.queue.insert(self.arrivals, Waiting { id, command, sender, link, since: now });
+    pub fn insert(&mut self, arrival: Arrival) {
+        let is_member = arrival.link.is_none();
+        if !self.contains(arrival.id)
+            && self.has_room(arrival.sender, is_member, arrival.command.len())
+        {
+            self.events += 1;
+            self.file(self.events, arrival, is_member);
         }
     }
 
-    pub fn insert_own(&mut self, command: Bytes, me: PublicKey, now: Time) {
-        self.insert(command, me, None, now);
+    fn bytes_of(&self, sender: PublicKey) -> usize {
+        self.lines.get(&sender).map_or(0, |line| line.bytes)
+    }
+
+    fn has_room(&self, sender: PublicKey, is_member: bool, bytes: usize) -> bool {
+        match self.bytes_of(sender) {
+            0 => true,
+            own if is_member => own + bytes <= MAX_BYTES_PER_MEMBER,
+            own => own + bytes + self.bytes <= MAX_BYTES,
+        }
+    }
+
+    fn file(&mut self, place: u64, arrival: Arrival, is_a_members: bool) {
+        let new = || Line { is_a_members, turn: self.events, bytes: 0, places: BTreeSet::new() };
+        let line = self.lines.entry(arrival.sender).or_insert_with(new);
+        line.bytes += arrival.command.len();
+        line.places.insert(place);
+        self.bytes += arrival.command.len();
+        self.places.insert(arrival.id, place);
+        self.queue.insert(place, arrival);
+    }
+
+    fn remove(&mut self, id: Digest) -> Option<Arrival> {
+        let place = self.places.remove(&id)?;
+        let arrival = self.queue.remove(&place)?;
+        let line = self.lines.get_mut(&arrival.sender)?;
+        line.bytes -= arrival.command.len();
+        line.places.remove(&place);
+        if line.places.is_empty() {
+            self.lines.remove(&arrival.sender);
+        }
+        self.bytes -= arrival.command.len();
+        Some(arrival)
     }
 
     /// Returns the link of the client that waits for it.
@@ -75,14 +143,11 @@ impl Pool {
         if self.forwarded.remove(&id) && self.forwarded.is_empty() {
             self.excused = now;
         }
-        self.remove(id)
-    }
-
-    fn remove(&mut self, id: Digest) -> Option<LinkId> {
-        let Waiting { command, sender, link, .. } = self.queue.remove(&self.places.remove(&id)?)?;
-        self.bytes -= command.len();
-        let left = self.bytes_by_sender.remove(&sender).unwrap_or(0) - command.len();
-        self.bytes_by_sender.extend((left > 0).then_some((sender, left)));
+        let Arrival { sender, link, .. } = self.remove(id)?;
+        if let Some(line) = self.lines.get_mut(&sender) {
+            self.events += 1;
+            line.turn = self.events;
+        }
         link
     }
 
@@ -105,34 +170,102 @@ impl Pool {
         self.waiting_since()?;
         let proposed = in_flight.iter().filter_map(|payload| Command::list(payload)).flatten();
         let proposed: BTreeSet<_> = proposed.map(|command| Command::id(&command)).collect();
-        let batch =
-            one_block(self.queue.values().filter(|waiting| !proposed.contains(&waiting.id)));
-        (!batch.is_empty()).then(|| codec::pack(&batch))
+        let batch = self.one_block(|waiting| !proposed.contains(&waiting.id));
+        let commands: Vec<_> = batch.map(|waiting| &waiting.command).collect();
+        (!commands.is_empty()).then(|| codec::pack(&commands))
     }
 
     pub fn forward(&mut self, leader: PublicKey, me: PublicKey, io: &mut GroupIo) {
         let Some(oldest) = self.waiting_since() else { return };
-        if io.is_due(oldest + FORWARD) && io.every(FORWARD, &mut self.next_forward) {
-            let overdue = one_block(
-                self.queue.values().take_while(|waiting| io.now >= waiting.since + FORWARD),
-            );
-            self.forwarded.retain(|id| self.places.contains_key(id));
-            if self.forwarded.is_empty() {
-                self.forwarded = overdue.iter().map(|command| Command::id(command)).collect();
-            }
-            for command in overdue.into_iter().filter(|_| leader != me) {
-                io.send(leader, GroupMessage::Order(command));
-            }
+        if !io.is_due(oldest + FORWARD) || !io.every(FORWARD, &mut self.next_forward) {
+            return;
         }
+        self.forwarded.retain(|id| self.places.contains_key(id));
+        if self.forwarded.is_empty() {
+            let overdue = self.one_block(|waiting| io.now >= waiting.since + FORWARD);
+            self.forwarded = one_share(overdue).map(|waiting| waiting.id).collect();
+        }
+        let places = self.forwarded.iter().filter_map(|id| self.places.get(id));
+        for waiting in places.filter_map(|place| self.queue.get(place)).filter(|_| leader != me) {
+            io.send(leader, GroupMessage::Order(waiting.command.clone()));
+        }
+    }
+
+    /// A share of each line in turn, as far as they fit in a block with the length before each.
+    fn one_block(&self, is_wanted: impl Fn(&Arrival) -> bool) -> impl Iterator<Item = &Arrival> {
+        let mut lines: Vec<_> = self.lines.values().collect();
+        lines.sort_by_key(|line| line.turn);
+        let (mut block, mut room) = (Vec::new(), MAX_COMMAND_BYTES + 8);
+        for line in lines {
+            let waiting = line.places.iter().filter_map(|place| self.queue.get(place));
+            block.extend(one_share(waiting.filter(|waiting| is_wanted(waiting))).map_while(
+                |waiting| {
+                    room = room.checked_sub(waiting.command.len() + 8)?;
+                    Some(waiting)
+                },
+            ));
+        }
+        block.into_iter()
     }
 }
 
-/// As many as fit in a block, with the length before each.
-fn one_block<'a>(commands: impl Iterator<Item = &'a Waiting>) -> Vec<Bytes> {
-    let mut room = MAX_COMMAND_BYTES + 8;
-    let fitting = commands.map_while(|waiting| {
-        room = room.checked_sub(waiting.command.len() + 8)?;
-        Some(waiting.command.clone())
-    });
-    fitting.collect()
+fn one_share<'a>(commands: impl Iterator<Item = &'a Arrival>) -> impl Iterator<Item = &'a Arrival> {
+    commands.scan(0, |weight, waiting| {
+        (std::mem::replace(weight, *weight + waiting.weight) < SHARE).then_some(waiting)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MEMBER: PublicKey = PublicKey([9; 32]);
+
+    fn send(pool: &mut Pool, client: u8, number: u16, bytes: usize) -> Digest {
+        let command = [&[client][..], &number.to_be_bytes(), &vec![0; bytes]].concat();
+        let (id, sender, link) = (Command::id(&command), PublicKey([client; 32]), Some(LinkId(0)));
+        pool.insert(Arrival {
+            id,
+            command: command.into(),
+            weight: 1,
+            sender,
+            link,
+            since: Time::ZERO,
+        });
+        id
+    }
+
+    /// How many blocks it takes until the command has committed.
+    fn blocks_until(pool: &mut Pool, wanted: Digest) -> usize {
+        assert!(pool.contains(wanted), "it found no room");
+        (1..)
+            .find(|_| {
+                for command in Command::list(&pool.propose(&[]).unwrap()).unwrap() {
+                    pool.committed(Command::id(&command), Time::ZERO);
+                }
+                !pool.contains(wanted)
+            })
+            .unwrap()
+    }
+
+    #[test]
+    fn behind_flooders_a_command_waits_one_turn_of_each_at_most() {
+        for (commands, bytes, blocks) in [(20_000, 100, 1), (50, 1_500_000, 4)] {
+            let mut pool = Pool::default();
+            for flooder in 0..3 {
+                (0..commands).for_each(|number| _ = send(&mut pool, flooder, number, bytes));
+            }
+            assert!(pool.bytes <= MAX_BYTES);
+            let wanted = send(&mut pool, 7, 0, 1_500_000);
+            assert_eq!(blocks_until(&mut pool, wanted), blocks);
+        }
+    }
+
+    #[test]
+    fn what_a_follower_waits_for_passes_its_authors_own_flood() {
+        let mut pool = Pool::default();
+        let last = (0..20_000).map(|number| send(&mut pool, 0, number, 100)).last().unwrap();
+        assert!(pool.repeat(last, MEMBER, None));
+        assert_eq!(blocks_until(&mut pool, last), 1);
+    }
 }

@@ -3,8 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use bytes::Bytes;
-use rota_core::{Config, Digest, Env, Group, Time, Verified, codec};
+use rota_core::{Config, Digest, Env, Group, Time, Verified};
 use rota_hotstuff::Height;
 
 use super::callers::Callers;
@@ -122,7 +121,7 @@ impl Running {
         config: &Config,
         shared: &Shared,
         env: &mut Env,
-    ) -> Vec<Bytes> {
+    ) -> Vec<Command> {
         let mut over = Vec::new();
         if self.steps.front().is_some_and(|&(end, ..)| env.is_due(end + TICK_SLACK)) {
             while let Some((_, item, time)) = self.steps.pop_front_if(|(end, ..)| *end <= env.now) {
@@ -137,7 +136,7 @@ impl Running {
         let sign = |items| {
             let ticks =
                 Verified::sign(&shared.key, config.cluster(), Ticks { group: group.id, items });
-            codec::pack(&Command::Ticks(ticks.into_signed()))
+            Command::Ticks(ticks.into_signed())
         };
         in_batches(over, usize::MAX, |_| 0).into_iter().map(sign).collect()
     }

@@ -22,7 +22,7 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    pub(super) fn new(level: u8, entries: &[Entry]) -> Self {
+    pub(crate) fn new(level: u8, entries: &[Entry]) -> Self {
         let parts = || entries.iter().flat_map(|(key, value)| [key, value]);
         let mut end = HEADER_BYTES + 8 * entries.len();
         let mut bytes = Vec::with_capacity(end + parts().map(Bytes::len).sum::<usize>());
@@ -56,7 +56,7 @@ impl Node {
         &self.bytes
     }
 
-    pub(super) fn level(&self) -> u8 {
+    pub(crate) fn level(&self) -> u8 {
         self.bytes[0]
     }
 
@@ -84,7 +84,7 @@ impl Node {
         (self.bytes.slice(key..value), self.bytes.slice(value..end))
     }
 
-    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> + '_ {
+    pub(crate) fn entries(&self) -> impl Iterator<Item = Entry> + '_ {
         (0..self.len).map(|index| self.entry(index))
     }
 
@@ -93,7 +93,7 @@ impl Node {
     }
 
     /// None for a leaf.
-    pub(super) fn children(&self) -> impl DoubleEndedIterator<Item = Digest> + '_ {
+    pub(crate) fn children(&self) -> impl DoubleEndedIterator<Item = Digest> + '_ {
         (0..if self.level() > 0 { self.len } else { 0 }).map(|index| self.child(index))
     }
 
@@ -112,7 +112,7 @@ impl Node {
     }
 
     /// The index of the child under which `key` belongs.
-    pub(super) fn child_for(&self, key: &[u8]) -> usize {
+    pub(crate) fn child_for(&self, key: &[u8]) -> usize {
         self.search(key).unwrap_or_else(|index| index.saturating_sub(1))
     }
 }

@@ -28,8 +28,8 @@ pub enum Call {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
     Refused(Refusal),
-    /// A writer has signed the highest counter that there is.
-    CounterExhausted,
+    /// This writer has signed the highest version that the epoch allows.
+    Frozen(PublicKey),
 }
 
 /// What a read found. A write finds nothing.
@@ -87,7 +87,7 @@ impl Client {
     }
 
     pub fn start(&mut self, id: u64, call: Call) {
-        let (key, phase) = Phase::first(call);
+        let (key, phase) = Phase::first(call, &self.author);
         self.operations.insert(id, Operation { key, phase, round: None, has_written: false });
         self.unstarted.push(id);
     }
@@ -195,8 +195,12 @@ impl Client {
         let round = operation.round.as_mut()?;
         // [S16] The lease may be newer than the round, and vouches for no group that has ended.
         let is_live = config.group(round.group.id).is_some();
+        // The writer's quota is not held against a read: anti-entropy will do its write-back.
+        let is_premature = reply.version().is_some_and(|version| version.is_ahead_of(config))
+            || matches!(reply, Reply::Refused(Refusal::OverQuota))
+                && !operation.phase.changes_something();
         // [S2] A quorum counts distinct members.
-        if !is_live || !round.group.has_key(from) || !round.answered.insert(from) {
+        if !is_live || is_premature || !round.group.has_key(from) || !round.answered.insert(from) {
             return None;
         }
         let quorums = round.group.quorums();
@@ -205,8 +209,8 @@ impl Client {
             let is_believed = round.refusals >= quorums.witnesses();
             if is_believed { Step::Done(Err(Failure::Refused(reason))) } else { Step::Wait }
         } else {
-            let (key, header) = (operation.key, config.header());
-            operation.phase.take(key, reply, quorums, &self.author, &mut self.checker, header)
+            let key = operation.key;
+            operation.phase.take(key, reply, quorums, &self.author, &mut self.checker, config)
         };
         match step {
             // The member that was asked does not have the chunk, so the rest are asked at once.

@@ -8,7 +8,7 @@
 //! | get an object | read a quorum's highest version | write it back, unless the quorum agreed |
 
 use bytes::Bytes;
-use rota_core::{Author, Digest, Header, Quorums};
+use rota_core::{Author, Config, Digest, Quorums};
 
 use super::{Call, Failure, Outcome};
 use crate::item::Checker;
@@ -43,10 +43,13 @@ pub(super) enum Step {
 }
 
 impl Phase {
-    pub fn first(call: Call) -> (Digest, Self) {
+    pub fn first(call: Call, author: &Author) -> (Digest, Self) {
         let versions = Vec::new();
         match call {
-            Call::PutChunk(chunk) => (chunk_key(&chunk), Self::writing(Item::Chunk(chunk), false)),
+            Call::PutChunk(chunk) => {
+                let (key, item) = Item::chunk(author, chunk);
+                (key, Self::writing(item, false))
+            }
             Call::GetChunk(key) => (key, Self::FindingChunk { absent: 0 }),
             Call::PutObject(name, value) => {
                 (name.key(), Self::ReadingVersion { name, value, versions })
@@ -94,10 +97,10 @@ impl Phase {
         quorums: Quorums,
         author: &Author,
         checker: &mut Checker,
-        header: &Header,
+        config: &Config,
     ) -> Step {
         match (&mut *self, reply) {
-            (Self::FindingChunk { .. }, Reply::Item(Item::Chunk(chunk)))
+            (Self::FindingChunk { .. }, Reply::Item(Item::Chunk(_, chunk)))
                 if chunk_key(&chunk) == key =>
             {
                 return Step::Done(Ok(Some(chunk)));
@@ -115,8 +118,8 @@ impl Phase {
             (Self::ReadingObject { versions, highest }, Reply::Item(Item::Object(head, value))) => {
                 let version = Some(head.version);
                 // A claim to hold no more than has been proved needs no proof of its own.
-                if version > highest.as_ref().and_then(version_of) {
-                    let item = checker.check(Item::Object(head, value), header);
+                if version > highest.as_ref().and_then(Item::version) {
+                    let item = checker.check(Item::Object(head, value), config);
                     let Some(item) = item.filter(|item| item.key() == key) else {
                         return Step::Wait;
                     };
@@ -126,14 +129,14 @@ impl Phase {
             }
             (Self::ReadingVersion { versions, .. }, Reply::Head(head)) => {
                 let is_covered = versions.iter().any(|&proved| proved >= Some(head.version));
-                if is_covered || checker.is_head_of(key, &head, header) {
+                if is_covered || checker.is_head_of(key, &head, config) {
                     versions.push(Some(head.version));
                 }
             }
             (Self::Writing { stored, .. }, Reply::Stored) => *stored += 1,
             _ => {}
         }
-        if self.replies() < quorums.quorum() { Step::Wait } else { self.conclude(author) }
+        if self.replies() < quorums.quorum() { Step::Wait } else { self.conclude(author, config) }
     }
 
     fn replies(&self) -> usize {
@@ -145,41 +148,36 @@ impl Phase {
         }
     }
 
-    fn conclude(&self, author: &Author) -> Step {
+    fn conclude(&self, author: &Author, config: &Config) -> Step {
         match self {
             Self::FindingChunk { .. }
             | Self::ReadingObject { highest: None, .. }
             | Self::Writing { is_write_back: false, .. } => Step::Done(Ok(None)),
             Self::Writing { item, .. } => Step::Done(Ok(value_of(item))),
             Self::ReadingObject { versions, highest: Some(item) } => {
-                if versions.iter().all(|&version| version == version_of(item)) {
+                if versions.iter().all(|&version| version == item.version()) {
                     Step::Done(Ok(value_of(item)))
                 } else {
                     Step::Next(Self::writing(item.clone(), true))
                 }
             }
             Self::ReadingVersion { name, value, versions } => {
-                let highest = versions.iter().flatten().map(|version| version.counter).max();
-                match highest.unwrap_or(0).checked_add(1) {
-                    Some(counter) => Step::Next(Self::writing(
-                        Item::object(author, name.clone(), counter, value.clone()),
-                        false,
-                    )),
-                    None => Step::Done(Err(Failure::CounterExhausted)),
+                let highest = versions.iter().flatten().max();
+                let count = highest.map(|version| version.count).unwrap_or_default();
+                match (count.next(config.epoch()), highest) {
+                    (None, Some(version)) => Step::Done(Err(Failure::Frozen(version.writer))),
+                    (next, _) => {
+                        let count = next.unwrap_or_default();
+                        let item = Item::object(author, name.clone(), count, value.clone());
+                        Step::Next(Self::writing(item, false))
+                    }
                 }
             }
         }
     }
 }
 
-fn version_of(item: &Item) -> Option<Version> {
-    match item {
-        Item::Chunk(_) => None,
-        Item::Object(head, _) => Some(head.version),
-    }
-}
-
 /// `None` for a tombstone.
 fn value_of(item: &Item) -> Option<Bytes> {
-    version_of(item)?.value.map(|_| item.bytes().clone())
+    item.version()?.value.map(|_| item.bytes().clone())
 }

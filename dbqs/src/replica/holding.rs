@@ -3,14 +3,17 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use rota_core::{Config, Digest, Group, GroupId, Handover, LinkId, MemberId, Recipient, Time};
+use rota_core::{
+    Config, Digest, Group, GroupId, Handover, LinkId, MemberId, Peer, PublicKey, Recipient, Shares,
+    Time,
+};
 
 use super::pass::Pass;
 use super::shelf;
 use crate::Io;
 use crate::message::{Message, Reply};
 
-const MAX_WAITING_READS: usize = 4096;
+const MAX_WAITING_READS: usize = 8192;
 /// Replies may be large, so those that have waited are let out a few at a time.
 const RELEASED_AT_ONCE: usize = 16;
 /// Anti-entropy runs once an epoch, within these bounds.
@@ -29,6 +32,7 @@ enum Phase {
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Read {
+    caller: PublicKey,
     link: LinkId,
     id: u64,
     key: Digest,
@@ -42,6 +46,7 @@ pub(super) struct Holding {
     is_complete: bool,
     /// For keys that have yet to be reconciled.
     waiting: BTreeSet<Read>,
+    room: Shares<PublicKey, MAX_WAITING_READS>,
 }
 
 impl Holding {
@@ -51,7 +56,14 @@ impl Holding {
             Some(handover) => Phase::Handover(handover.predecessors.iter().map(pass).collect()),
             None => Phase::Resting { until: Time::ZERO },
         };
-        Self { me, group, phase, is_complete: false, waiting: BTreeSet::new() }
+        Self {
+            me,
+            group,
+            phase,
+            is_complete: false,
+            waiting: BTreeSet::new(),
+            room: Shares::default(),
+        }
     }
 
     pub fn group(&self) -> &Group {
@@ -101,19 +113,22 @@ impl Holding {
         (!stays && !pass.has_reconciled(key)).then_some(pass)
     }
 
-    pub fn read(&mut self, link: LinkId, id: u64, key: Digest, wants_value: bool, io: &mut Io) {
+    pub fn read(&mut self, peer: &Peer, id: u64, key: Digest, wants_value: bool, io: &mut Io) {
         if self.group.arc.contains(key) {
-            self.answer_or_wait(Read { link, id, key, wants_value }, io);
+            self.answer_or_wait(
+                Read { caller: peer.key, link: peer.link, id, key, wants_value },
+                io,
+            );
         }
     }
 
     fn answer_or_wait(&mut self, read: Read, io: &mut Io) {
-        let Read { link, id, key, wants_value } = read;
+        let Read { caller, link, id, key, wants_value } = read;
         // A chunk has only one version, so whoever has it may hand it out.
         if let Some(pass) = self.pass_that_blocks(key).filter(|_| !shelf::has_chunk(key, &io.disk))
         {
             pass.hurry(key);
-            if self.waiting.len() < MAX_WAITING_READS {
+            if !self.waiting.contains(&read) && self.room.take(caller, 1) {
                 self.waiting.insert(read);
             }
             return;
@@ -136,6 +151,7 @@ impl Holding {
             && let Some(read) = reads.next()
         {
             let before = self.waiting.len();
+            self.room.give_back(read.caller, 1);
             self.answer_or_wait(read, io);
             answered += usize::from(self.waiting.len() == before);
         }

@@ -2,11 +2,13 @@
 //!
 //! Handover keeps one invariant: *of the honest replicas that answer for a key, at most f lack its
 //! last completed write.* `holding` says when this replica may answer, `pass` and `session` fetch
-//! what it lacks, `shelf` and `digests` are its disk, and `sweep` deletes what it no longer holds.
+//! what it lacks, `shelf` and `digests` are its disk, `quota` says whose bytes those are, and
+//! `sweep` deletes what it no longer holds.
 
 mod digests;
 mod holding;
 mod pass;
+mod quota;
 mod session;
 mod shelf;
 mod sweep;
@@ -100,11 +102,12 @@ impl Replica {
                     io.send(peer, Message::Pulled { id, group, source, part });
                 }
             }
+            Message::Pulled { part: Part::Item(Some(item)), .. } if item.is_ahead_of(&config) => {}
             // [S16] Without a lease, the source may be a group that has long since been taken over.
             Message::Pulled { id, group, source, part } if is_leased => {
                 if let Some(pass) = self.holdings.get_mut(&group).and_then(|h| h.pass_from(source))
                 {
-                    pass.handle(peer.key, id, part, &mut self.shelf, config.header(), io);
+                    pass.handle(peer.key, id, part, &mut self.shelf, &config, io);
                 }
             }
             Message::Pulled { .. } | Message::Reply { .. } => {}
@@ -124,20 +127,24 @@ impl Replica {
         let Some(holding) = self.holdings.get_mut(&group) else { return };
         // An object brings its writer's credential along, so a reader may write one back.
         let needed = match action {
-            Action::Write(crate::Item::Chunk(_)) => Role::Writer,
+            Action::Write(crate::Item::Chunk(..)) => Role::Writer,
             _ => Role::Reader,
         };
         let reply = match (standing.require(needed), action) {
             (Err(refusal), _) => Reply::Refused(refusal),
-            (Ok(()), Action::Read(key)) => return holding.read(peer.link, id, key, true, io),
-            (Ok(()), Action::ReadHead(key)) => return holding.read(peer.link, id, key, false, io),
+            (Ok(()), Action::Read(key)) => return holding.read(peer, id, key, true, io),
+            (Ok(()), Action::ReadHead(key)) => return holding.read(peer, id, key, false, io),
+            (Ok(()), Action::Write(item)) if item.is_ahead_of(config) => return,
             // Keeping the higher of two versions is right whatever else has yet to arrive.
-            (Ok(()), Action::Write(item)) => match self.shelf.check(item, config.header()) {
-                Some(item) if holding.group().arc.contains(item.key()) => {
+            (Ok(()), Action::Write(item)) => match self.shelf.check(item, config) {
+                Some(item) if !holding.group().arc.contains(item.key()) => return,
+                Some(item) if !shelf::has_room(&item, peer.key, &io.disk) => {
+                    Reply::Refused(Refusal::OverQuota)
+                }
+                Some(item) => {
                     self.shelf.keep(item, &mut io.disk);
                     Reply::Stored
                 }
-                Some(_) => return,
                 None => {
                     Reply::Refused(standing.require(Role::Writer).err().unwrap_or(Refusal::Unknown))
                 }

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use rota_core::{Digest, Group, GroupId, Header, MemberId, PublicKey, Time};
+use rota_core::{Config, Digest, Group, GroupId, MemberId, PublicKey, Time};
 
 use super::session::{Fetching, Session};
 use super::shelf::Shelf;
@@ -96,7 +96,7 @@ impl Pass {
         id: u64,
         part: Part,
         shelf: &mut Shelf,
-        header: &Header,
+        config: &Config,
         io: &mut Io,
     ) {
         let Some(session) = self.sessions.get_mut(&from) else { return };
@@ -117,7 +117,7 @@ impl Pass {
         };
         // A wrong answer counts as an answer. Only a liar gives one, and it could have said "none".
         if let Part::Item(Some(item)) = part
-            && let Some(item) = shelf.check(item, header).filter(|item| item.key() == key)
+            && let Some(item) = shelf.check(item, config).filter(|item| item.key() == key)
         {
             shelf.keep(item, &mut io.disk);
             self.fetching.remove(&key);

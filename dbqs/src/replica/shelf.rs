@@ -1,23 +1,41 @@
 //! The items on this node's disk: a small entry in the index for each, and its bytes apart.
 
-use rota_core::{Digest, Disk, Header, Span, Table};
+use rota_core::{Config, Digest, Disk, PublicKey, Span, Table};
 use serde::{Deserialize, Serialize};
 
 use super::digests::{Digests, MAX_LISTINGS};
-use crate::item::{Checked, Checker};
+use super::quota::Charge;
+use crate::item::{Checked, Checker, Deposit};
 use crate::message::{Listing, Part};
 use crate::{Head, Item};
 
 #[derive(Serialize, Deserialize)]
+enum Label {
+    Chunk(Box<Deposit>),
+    Object(Box<Head>),
+}
+
+#[derive(Serialize, Deserialize)]
 struct Entry {
-    /// `None` for a chunk.
-    head: Option<Box<Head>>,
+    label: Label,
     bytes: u32,
 }
 
 impl Entry {
     fn listing(&self, key: Digest) -> Listing {
-        Listing { key, version: self.head.as_ref().map(|head| head.version), bytes: self.bytes }
+        let version = match &self.label {
+            Label::Chunk(_) => None,
+            Label::Object(head) => Some(head.version),
+        };
+        Listing { key, version, bytes: self.bytes }
+    }
+
+    fn charge(&self) -> Option<Charge> {
+        let payer = match &self.label {
+            Label::Chunk(deposit) => deposit.payer(),
+            Label::Object(head) => head.payer(),
+        };
+        Charge::new(payer, self.bytes as usize)
     }
 }
 
@@ -26,24 +44,36 @@ fn entry(key: Digest, disk: &Disk) -> Option<Entry> {
 }
 
 pub(super) fn head(key: Digest, disk: &Disk) -> Option<Box<Head>> {
-    entry(key, disk)?.head
+    match entry(key, disk)?.label {
+        Label::Chunk(_) => None,
+        Label::Object(head) => Some(head),
+    }
 }
 
 pub(super) fn has_chunk(key: Digest, disk: &Disk) -> bool {
-    entry(key, disk).is_some_and(|entry| entry.head.is_none())
+    entry(key, disk).is_some_and(|entry| matches!(entry.label, Label::Chunk(_)))
 }
 
 pub(super) fn item(key: Digest, disk: &Disk) -> Option<Item> {
-    let head = entry(key, disk)?.head;
+    let label = entry(key, disk)?.label;
     let bytes = disk.require(Table::Values, &key.0)?;
-    let item = match head {
-        Some(head) => Item::Object(head, bytes),
-        None => Item::Chunk(bytes),
+    let item = match label {
+        Label::Chunk(deposit) => Item::Chunk(deposit, bytes),
+        Label::Object(head) => Item::Object(head, bytes),
     };
     if !item.is_intact(key) {
         disk.report_damage(format!("item {key} does not match its hash"));
     }
     Some(item)
+}
+
+/// Whether its writer's quota lets `sender` store it.
+pub(super) fn has_room(checked: &Checked, sender: PublicKey, disk: &Disk) -> bool {
+    let (key, item) = (checked.key(), checked.item());
+    Charge::new(item.payer(), item.bytes().len()).is_none_or(|charge| match entry(key, disk) {
+        Some(old) if old.listing(key).version >= item.version() => true,
+        old => charge.fits(old.and_then(|old| old.charge()), sender, disk),
+    })
 }
 
 /// Whether `listing` stands for something newer than what is here.
@@ -67,26 +97,30 @@ pub(super) struct Shelf {
 }
 
 impl Shelf {
-    pub fn check(&mut self, item: Item, header: &Header) -> Option<Checked> {
-        self.checker.check(item, header)
+    pub fn check(&mut self, item: Item, config: &Config) -> Option<Checked> {
+        self.checker.check(item, config)
     }
 
     /// Stores `item` unless the same or a newer version is here.
     pub fn keep(&mut self, item: Checked, disk: &mut Disk) {
-        let key = item.key();
-        let (head, bytes) = match item.into_item() {
-            Item::Chunk(bytes) => (None, bytes),
-            Item::Object(head, bytes) => (Some(head), bytes),
-        };
-        let entry = Entry { head, bytes: bytes.len() as u32 };
-        if lacks(&entry.listing(key), disk) {
-            disk.put(Table::Index, &key.0, &entry);
-            disk.put(Table::Values, &key.0, &bytes);
-            self.digests.invalidate(key);
+        let (key, old) = (item.key(), entry(item.key(), disk));
+        if old.as_ref().is_some_and(|old| old.listing(key).version >= item.item().version()) {
+            return;
         }
+        let (label, bytes) = match item.into_item() {
+            Item::Chunk(deposit, bytes) => (Label::Chunk(deposit), bytes),
+            Item::Object(head, bytes) => (Label::Object(head), bytes),
+        };
+        let entry = Entry { label, bytes: bytes.len() as u32 };
+        old.and_then(|old| old.charge()).inspect(|charge| charge.refund(disk));
+        entry.charge().inspect(|charge| charge.book(disk));
+        disk.put(Table::Index, &key.0, &entry);
+        disk.put(Table::Values, &key.0, &bytes);
+        self.digests.invalidate(key);
     }
 
     pub fn discard(&mut self, key: Digest, disk: &mut Disk) {
+        entry(key, disk).and_then(|old| old.charge()).inspect(|charge| charge.refund(disk));
         disk.delete(Table::Index, &key.0);
         disk.delete(Table::Values, &key.0);
         self.digests.invalidate(key);

@@ -28,6 +28,14 @@ impl Statement for Decree {
 }
 
 impl Decree {
+    /// Those of a client's credential. Any other certificate has none.
+    pub fn limits(&self) -> Limits {
+        match self.grant {
+            Grant::Client { limits, .. } => limits,
+            _ => Limits::default(),
+        }
+    }
+
     pub fn check_epoch(&self, epoch: Epoch) -> Result<(), Refusal> {
         if epoch < self.first_epoch {
             return Err(Refusal::NotYetValid);
@@ -47,6 +55,7 @@ pub enum Grant {
         key: PublicKey,
         name: String,
         role: Role,
+        limits: Limits,
     },
     /// Of a node or a client, for good.
     Revoke {
@@ -55,6 +64,7 @@ pub enum Grant {
     /// Applies only if `serial` is higher than that of the last one applied.
     Set {
         serial: u64,
+        #[serde(deserialize_with = "crate::codec::at_most::<256, _, _>")]
         settings: Vec<Setting>,
     },
 }
@@ -68,6 +78,16 @@ pub struct Admission {
     pub randomness: Digest,
     /// Whether the coin may draw the node into a committee.
     pub eligible: bool,
+}
+
+/// How much of the cluster one client may use. `None` is no limit but its fair share.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Limits {
+    /// Of its blobs and objects on each node, and of its additions to the items of each group.
+    pub quota_bytes: Option<u64>,
+    /// Of its data traffic with each node, in both directions together.
+    pub bytes_per_second: Option<u64>,
 }
 
 /// A client as the signer of writes, which carry its credential to those who check them.

@@ -3,10 +3,12 @@
 //! bincode accepts non-minimal integers, so two encodings can hold one value. Hashes and signatures
 //! are therefore always taken over our own [`encode`] of a decoded value, never over received bytes.
 
+use std::marker::PhantomData;
+
 use bincode::config;
 use bytes::Bytes;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::{self, DeserializeOwned};
+use serde::{Deserialize, Deserializer, Serialize};
 
 /// The first byte of every frame and every stored record.
 pub const FORMAT: u8 = 1;
@@ -32,9 +34,16 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
 
 /// The encoding behind its format version, for the wire and the disk.
 pub fn pack<T: Serialize + ?Sized>(value: &T) -> Bytes {
+    pack_with_room(value, 0).into()
+}
+
+/// Leaves room for so many more bytes, so that adding them does not double a large buffer.
+pub(crate) fn pack_with_room<T: Serialize + ?Sized>(value: &T, room: usize) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(128);
     bytes.push(FORMAT);
-    append(bytes, value).into()
+    bytes = append(bytes, value);
+    bytes.reserve_exact(room);
+    bytes
 }
 
 pub fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
@@ -47,6 +56,34 @@ pub fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
         Ok((value, used)) if used == body.len() => Ok(value),
         _ => Err(DecodeError::Malformed),
     }
+}
+
+/// For `deserialize_with`, on a list whose elements take far more room in memory than on the wire.
+pub fn at_most<'de, const LIMIT: usize, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Vec<T>, D::Error> {
+    struct List<const LIMIT: usize, T>(PhantomData<T>);
+
+    impl<'de, const LIMIT: usize, T: Deserialize<'de>> de::Visitor<'de> for List<LIMIT, T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+            write!(f, "a list of at most {LIMIT}")
+        }
+
+        fn visit_seq<A: de::SeqAccess<'de>>(self, mut elements: A) -> Result<Vec<T>, A::Error> {
+            let mut list = Vec::with_capacity(elements.size_hint().unwrap_or(0).min(LIMIT));
+            while let Some(element) = elements.next_element()? {
+                if list.len() == LIMIT {
+                    return Err(de::Error::invalid_length(LIMIT + 1, &self));
+                }
+                list.push(element);
+            }
+            Ok(list)
+        }
+    }
+
+    deserializer.deserialize_seq(List::<LIMIT, T>(PhantomData))
 }
 
 fn append<T: Serialize + ?Sized>(mut bytes: Vec<u8>, value: &T) -> Vec<u8> {

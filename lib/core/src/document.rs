@@ -9,6 +9,10 @@ const FORMAT: i64 = 1;
 /// Room for a genesis with the most founders and the longest addresses.
 pub const MAX_DOCUMENT_BYTES: usize = 8 << 20;
 
+/// Of the characters that can begin a line, a value or a table, each of which may take a kilobyte to parse.
+/// A founder has about twenty.
+const MAX_PARTS: usize = 250_000;
+
 pub trait Document: Serialize + DeserializeOwned {
     /// The value of the file's `kind`.
     const KIND: &'static str;
@@ -24,6 +28,8 @@ pub trait Document: Serialize + DeserializeOwned {
 pub enum DocumentError {
     #[error("is larger than the limit of {} MiB", MAX_DOCUMENT_BYTES >> 20)]
     TooLarge,
+    #[error("has more than {MAX_PARTS} lines, values and tables, which no file of Rota's has")]
+    TooManyParts,
     #[error("is not UTF-8 or UTF-16 text; save it as UTF-8")]
     NotText,
     #[error("is not valid TOML at line {line} ({cause}); copy it again")]
@@ -67,6 +73,9 @@ fn table(bytes: &[u8]) -> Result<Table, DocumentError> {
     }
     let text = text(bytes).ok_or(DocumentError::NotText)?;
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    if text.matches(['=', ',', '[', '{', '.', '\n']).count() > MAX_PARTS {
+        return Err(DocumentError::TooManyParts);
+    }
     let table = text.parse::<Table>().map_err(|error| {
         let before = text.bytes().take(error.span().map_or(0, |span| span.start));
         let line = 1 + before.filter(|&byte| byte == b'\n').count();

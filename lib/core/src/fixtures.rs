@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::{
-    Address, Admission, Decree, Digest, Entropy, Env, Epoch, Founder, Genesis, Grant, Incarnation,
-    MemberId, MemoryStore, Role, SecretKey, Settings, Time, Verified,
+    Address, Admission, Author, Decree, Digest, Entropy, Env, Epoch, Founder, Genesis, Grant,
+    Incarnation, Limits, MemberId, MemoryStore, Role, SecretKey, Settings, Time, Verified,
 };
 
 pub struct SeededEntropy(blake3::OutputReader);
@@ -69,5 +69,14 @@ pub fn admission(genesis: &Genesis, n: usize) -> Admission {
 }
 
 pub fn credential(genesis: &Genesis, n: usize, role: Role) -> Verified<Decree> {
-    certificate(genesis, Grant::Client { key: key(n).public(), name: format!("client{n}"), role })
+    certificate(genesis, client(n, role, Limits::default()))
+}
+
+pub fn client(n: usize, role: Role, limits: Limits) -> Grant {
+    Grant::Client { key: key(n).public(), name: format!("client{n}"), role, limits }
+}
+
+pub fn author(genesis: &Genesis, n: usize, role: Role) -> Author {
+    let credential = credential(genesis, n, role).into_signed();
+    Author { cluster: genesis.cluster(), key: key(n), credential }
 }

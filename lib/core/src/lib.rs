@@ -8,7 +8,7 @@
 //! - `config`: an epoch's membership, as the committee signs it.
 //! - `peer`: what a Config allows the other end of a connection to do.
 //! - `store`, `io`: how a protocol reaches the disk, the network and the clock. `latency` is how
-//!   long a client waits.
+//!   long a client waits, and `fairness` how a queue is shared.
 //! - [`document`], [`files`]: the files that people copy between machines.
 //! - [`fixtures`], [`memo`]: for tests and the simulator.
 
@@ -17,6 +17,7 @@ mod certificate;
 pub mod codec;
 mod config;
 pub mod document;
+mod fairness;
 pub mod files;
 pub mod fixtures;
 mod genesis;
@@ -35,12 +36,15 @@ mod store;
 mod time;
 
 pub use address::{Address, InvalidAddress};
-pub use certificate::{Admission, Author, Certificate, CertificateCache, Decree, Grant, Role};
+pub use certificate::{
+    Admission, Author, Certificate, CertificateCache, Decree, Grant, Limits, Role,
+};
 pub use config::{
     Absence, Backlog, Body, Change, ChosenDealer, Commitment, Config, Delta, Handover, Header,
     MAX_MEMBERS, MAX_REVOKED, Member, Point, Removal, Ring, ServiceKey, ServiceSignature, Sharing,
     SignedHeader,
 };
+pub use fairness::{FairQueue, Shares};
 pub use genesis::{Endorsement, Founder, Genesis, InvalidGenesis, Origin};
 pub use group::{Contact, Group, GroupId, MemberId, Quorums, Seat};
 pub use hex_array::InvalidHex;
@@ -51,5 +55,5 @@ pub use latency::Latency;
 pub use peer::{Hello, LinkId, Peer, Refusal, Standing};
 pub use ring::{RingArc, RingId, Span};
 pub use settings::{InvalidSetting, MAX_FAULTS, Setting, Settings, parse_duration};
-pub use store::{Batch, Disk, Entry, MemoryStore, Store, StoreError, Table};
+pub use store::{Batch, Disk, Entry, MemoryStore, Scrub, Store, StoreError, Table};
 pub use time::Time;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Certificate, ClusterId, Config, Decree, Grant, PublicKey, Role, Verified};
+use crate::{Certificate, ClusterId, Config, Decree, Grant, Limits, PublicKey, Role, Verified};
 
 /// One connection. Replies go to a link and not to a key, because processes may share a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -59,6 +59,8 @@ pub enum Refusal {
     Superseded,
     #[error("it would take the cluster past one of its limits")]
     PastLimit,
+    #[error("it has used up its storage quota")]
+    OverQuota,
 }
 
 impl Peer {
@@ -68,11 +70,18 @@ impl Peer {
         Self { link, key, foreign: hello.cluster != cluster, dialled: false, certificate }
     }
 
+    /// What its certificate says, whoever signed that.
+    pub fn limits(&self) -> Limits {
+        self.certificate.as_ref().map(|certificate| certificate.body.limits()).unwrap_or_default()
+    }
+
     pub fn standing(&self, config: &Config) -> Standing {
         match &self.certificate {
             _ if self.foreign => Standing::Stranger(Refusal::Foreign),
             _ if config.lists(self.key) => Standing::Listed,
-            _ if config.body().revoked.contains(&self.key) => Standing::Stranger(Refusal::Revoked),
+            _ if config.body().revoked.contains_key(&self.key) => {
+                Standing::Stranger(Refusal::Revoked)
+            }
             Some(certificate) => {
                 config.standing_of(self.key, certificate).unwrap_or_else(Standing::Stranger)
             }
@@ -106,7 +115,7 @@ impl Config {
         key: PublicKey,
         certificate: &Verified<Decree>,
     ) -> Result<Standing, Refusal> {
-        if self.body().revoked.contains(&key) {
+        if self.body().revoked.contains_key(&key) {
             return Err(Refusal::Revoked);
         }
         self.honours(certificate)?;

@@ -54,7 +54,7 @@ fn a_delta_rebuilds_the_body_and_carries_only_what_changed() {
     let mut new = old.clone();
     new.ring.remove(old.ring.members()[3].position);
     new.ring.get_mut(fixtures::member(50).key).unwrap().active = false;
-    new.revoked.insert(fixtures::member(3).key);
+    new.revoked.insert(fixtures::member(3).key, rota_core::Epoch(2));
     new.removed
         .insert(fixtures::member(4).key, Removal { epoch: Epoch(2), remember_until: Epoch(9) });
     let forgetful = Body { removed: Default::default(), ..new.clone() };
@@ -121,4 +121,18 @@ fn the_first_header_needs_endorsements_from_a_quorum_of_the_genesis_committee() 
     assert_eq!(believed(&[0, 1, 4], digest, cluster), None, "the fifth founder has no seat");
     assert_eq!(believed(&[0, 1, 3], Digest([0; 32]), cluster), None);
     assert_eq!(believed(&[0, 1, 3], header.digest(other), other), None);
+}
+
+#[test]
+fn a_signature_holds_for_one_purpose_only() {
+    #[derive(serde::Serialize)]
+    struct Other(rota_core::Digest);
+    impl rota_core::Statement for Other {
+        const PURPOSE: &'static str = "another purpose";
+    }
+    let (key, cluster, digest) =
+        (fixtures::key(0), rota_core::ClusterId([0; 32]), rota_core::Digest([1; 32]));
+    let signature = key.sign(cluster, &Other(digest));
+    assert!(key.public().signed(cluster, &Other(digest), &signature));
+    assert!(!key.public().signed(cluster, &rota_core::Endorsement(digest), &signature));
 }

@@ -63,3 +63,28 @@ fn nothing_is_written_after_a_bad_read() {
     disk.put(Table::Meta, b"key", &0u32);
     assert!(disk.start_sync().is_none());
 }
+
+#[test]
+fn any_flipped_bit_and_any_misplaced_record_is_damage_to_a_read_and_to_a_scrub() {
+    let mut disk = Disk::new(Arc::new(MemoryStore::default()));
+    (0..=u8::MAX).for_each(|key| disk.put(Table::Index, &[key, 0], &u32::from(key)));
+    let written = disk.start_sync().unwrap();
+    let record = |key| written.iter().nth(key).unwrap().2.unwrap().to_vec();
+    let flipped = (0..8 * record(0).len()).map(|bit| {
+        let mut record = record(bit);
+        record[bit / 8] ^= 1 << (bit % 8);
+        (bit as u8, Some(record))
+    });
+    for (key, replacement) in flipped.chain([(255, Some(record(254))), (0, None)]) {
+        let (store, mut batch) = (Arc::new(MemoryStore::default()), (*written).clone());
+        let is_damaged = replacement.is_some();
+        replacement.into_iter().for_each(|r| batch.write(Table::Index, &[key, 0], Some(r.into())));
+        store.commit(&batch).unwrap();
+        let disk = Disk::new(store.clone());
+        assert_eq!(disk.get::<u32>(Table::Index, &[key, 0]).is_none(), is_damaged);
+        assert_eq!(matches!(disk.failure(), Some(StoreError::Damaged(_))), is_damaged);
+        let mut scrub = rota_core::Scrub::starting_at(key.wrapping_mul(7));
+        let mut steps = std::iter::from_fn(|| (!scrub.is_done()).then(|| scrub.step(&*store)));
+        assert_eq!(steps.any(|step| step.is_err()), is_damaged);
+    }
+}

@@ -20,7 +20,10 @@ mod types;
 use bytes::Bytes;
 pub use replica::Replica;
 use rota_core::{Env, Time};
-pub use types::{Height, Instance, MAX_PAYLOAD_BYTES, Message, View};
+pub use tree::committed_by;
+pub use types::{
+    Block, Claim, Height, Instance, MAX_PAYLOAD_BYTES, Message, Position, Qc, Said, View,
+};
 
 /// The state machine that an instance orders payloads for. It never sees an empty payload.
 pub trait App {

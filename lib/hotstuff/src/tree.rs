@@ -27,6 +27,13 @@ impl Record {
     }
 }
 
+/// The instance and the height whose commit a record of the log is, if any. It holds a [`Qc`].
+pub fn committed_by(key: &[u8]) -> Option<(Digest, Height)> {
+    let (&instance, rest) = key.split_first_chunk()?;
+    let height = rest.strip_prefix(&[Record::Committed as u8])?.try_into().ok()?;
+    Some((Digest(instance), Height(u64::from_be_bytes(height))))
+}
+
 /// The committed blocks that are kept are those above `floor`, up to `height`.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Chain {

@@ -38,14 +38,14 @@ impl Instance {
 }
 
 #[derive(Serialize)]
-pub(crate) enum Claim {
+pub enum Claim {
     Vote { position: Position, block: Digest },
     Timeout { view: View, high: Position },
 }
 
 /// A claim within one instance.
 #[derive(Serialize)]
-pub(crate) struct Said(pub Digest, pub Claim);
+pub struct Said(pub Digest, pub Claim);
 
 impl Statement for Said {
     const PURPOSE: &'static str = "rota consensus";
@@ -98,7 +98,7 @@ pub struct Block {
 }
 
 impl Block {
-    pub(crate) fn hash(&self) -> Digest {
+    pub fn hash(&self) -> Digest {
         let payload = Digest::of_bytes("rota payload", &self.payload);
         Digest::of("rota block", &(self.position, self.height, &self.justify, &self.entry, payload))
     }

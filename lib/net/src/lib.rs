@@ -6,14 +6,24 @@
 //!
 //! - `network`: the endpoint, and which connection leads where.
 //! - `link`: one connection, with its two lanes.
+//! - `accounts`, `allowance`: how much memory each peer, and each connection, may take.
+//! - `inbox`: whose frame is handled next.
 //! - `tls`: authentication by raw public keys.
 //! - `host`: the clock and the randomness that drivers give to protocols.
 
+mod accounts;
+mod allowance;
 mod host;
+mod inbox;
 mod link;
 mod network;
 mod tls;
 
 pub use host::{OsEntropy, now, sleep_until};
-pub use link::Frame;
-pub use network::{Inbox, Network};
+pub use inbox::{Frame, Inbox, Receiver};
+pub use network::Network;
+
+/// No critical section here leaves its data half changed.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

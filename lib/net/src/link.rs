@@ -1,9 +1,10 @@
 //! One connection. Each direction has two long-lived streams, or lanes, so that the membership
 //! service never waits behind stored data. A frame is a 32-bit length and that many bytes.
 
+use std::collections::VecDeque;
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes, BytesMut};
@@ -11,13 +12,12 @@ use quinn::{Connection, RecvStream, SendStream};
 use rota_core::codec::{self, MAX_FRAME_BYTES};
 use rota_core::{ClusterId, LinkId, Peer, PublicKey};
 use tokio::io::{AsyncReadExt, BufReader};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
-/// For each lane: what may wait to be sent, and what may have been received and not yet handled.
-const SEND_QUEUE_BYTES: usize = 32 << 20;
-const RECEIVE_QUEUE_BYTES: usize = MAX_FRAME_BYTES + FRAME_OVERHEAD_BYTES;
-/// What a frame costs besides its bytes, so that empty ones cannot pile up.
-const FRAME_OVERHEAD_BYTES: usize = 256;
+use crate::allowance::Allowance;
+use crate::inbox::{Frame, Lanes, Queue};
+use crate::lock;
+
 const MAX_HELLO_BYTES: usize = 4096;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 /// Smaller frames are copied together and written at once.
@@ -25,48 +25,48 @@ const COALESCE_BYTES: usize = 32 << 10;
 /// A connection that carries no frame for this long is closed.
 const UNUSED_TIMEOUT: Duration = Duration::from_mins(5);
 
-pub struct Frame {
-    pub peer: Arc<Peer>,
-    pub bytes: Vec<u8>,
-    /// The peer can send more once the frame is dropped.
-    _room: OwnedSemaphorePermit,
-}
-
 type Queued = (Bytes, OwnedSemaphorePermit);
-
-/// A pair of things, one for each lane.
-#[derive(Clone)]
-pub(crate) struct Lanes<T> {
-    pub urgent: T,
-    pub bulk: T,
-}
+/// The large frames that wait in one lane. On a slow link their senders repeat them, and the repeats
+/// would only make it slower.
+type Backlog = Arc<Mutex<VecDeque<Bytes>>>;
 
 /// The sending side of a link. Dropping it closes the link once what is queued has arrived.
-pub(crate) struct Sender(Lanes<(mpsc::UnboundedSender<Queued>, Arc<Semaphore>)>);
-
-pub(crate) type Queues = Lanes<mpsc::UnboundedReceiver<Queued>>;
-
-pub(crate) fn queues() -> (Sender, Queues) {
-    let lane = || {
-        let (sender, receiver) = mpsc::unbounded_channel();
-        ((sender, Arc::new(Semaphore::new(SEND_QUEUE_BYTES))), receiver)
-    };
-    let ((urgent, urgent_queue), (bulk, bulk_queue)) = (lane(), lane());
-    (Sender(Lanes { urgent, bulk }), Lanes { urgent: urgent_queue, bulk: bulk_queue })
+pub(crate) struct Sender {
+    lanes: Lanes<(mpsc::UnboundedSender<Queued>, Backlog)>,
+    pub allowance: Arc<Allowance>,
 }
 
-fn cost(frame_bytes: usize) -> u32 {
-    (frame_bytes + FRAME_OVERHEAD_BYTES) as u32
+pub(crate) struct Queues {
+    lanes: Lanes<(mpsc::UnboundedReceiver<Queued>, Backlog)>,
+    allowance: Arc<Allowance>,
+}
+
+pub(crate) fn queues(allowance: Arc<Allowance>) -> (Sender, Queues) {
+    let lane = || {
+        let ((sender, receiver), backlog) = (mpsc::unbounded_channel(), Backlog::default());
+        ((sender, backlog.clone()), (receiver, backlog))
+    };
+    let (urgent, bulk) = (lane(), lane());
+    (
+        Sender { lanes: Lanes { urgent: urgent.0, bulk: bulk.0 }, allowance: allowance.clone() },
+        Queues { lanes: Lanes { urgent: urgent.1, bulk: bulk.1 }, allowance },
+    )
 }
 
 impl Sender {
-    pub fn send(&self, is_urgent: bool, frame: Bytes) {
-        let (queue, room) = if is_urgent { &self.0.urgent } else { &self.0.bulk };
+    pub fn send(&self, is_urgent: bool, frame: &Bytes) {
+        let ((queue, backlog), is_large) =
+            (self.lanes.get(is_urgent), frame.len() >= COALESCE_BYTES);
         if frame.len() > MAX_FRAME_BYTES {
             tracing::error!(bytes = frame.len(), "a message is too large to send");
-        } else if let Ok(room) = room.clone().try_acquire_many_owned(cost(frame.len())) {
+        } else if !(is_large && lock(backlog).contains(frame))
+            && let Some(room) = self.allowance.room_to_send(is_urgent, frame.len())
+        {
+            if is_large {
+                lock(backlog).push_back(frame.clone());
+            }
             // It fails only if the link has just ended.
-            let _ = queue.send((frame, room));
+            let _ = queue.send((frame.clone(), room));
         }
     }
 }
@@ -77,13 +77,13 @@ pub(crate) struct Link {
     pub key: PublicKey,
     pub cluster: ClusterId,
     pub hello: Bytes,
-    pub inbox: Lanes<mpsc::UnboundedSender<Frame>>,
+    pub inbox: Arc<Lanes<Arc<Queue>>>,
 }
 
 impl Link {
     /// Runs until the connection fails or is no longer wanted.
     pub async fn run(self, queues: Queues) {
-        let is_used = AtomicBool::new(false);
+        let (is_used, allowance) = (AtomicBool::new(false), queues.allowance.clone());
         let unused = async {
             loop {
                 tokio::time::sleep(UNUSED_TIMEOUT).await;
@@ -94,8 +94,9 @@ impl Link {
         };
         let ended = tokio::select! {
             ended = self.send(queues) => ended,
-            ended = self.receive(&is_used) => ended,
+            ended = self.receive(&allowance, &is_used) => ended,
             ended = unused => ended,
+            () = allowance.evicted() => Err(io::Error::other("there are too many strangers")),
         };
         if let Err(error) = ended {
             tracing::debug!(peer = ?self.key, "a connection ended: {error}");
@@ -103,18 +104,21 @@ impl Link {
         self.connection.close(0u32.into(), b"");
     }
 
-    async fn send(&self, queues: Queues) -> io::Result<()> {
+    async fn send(&self, Queues { lanes, allowance }: Queues) -> io::Result<()> {
         let mut urgent = self.connection.open_uni().await?;
         let bulk = self.connection.open_uni().await?;
         urgent.set_priority(1)?;
         urgent
             .write_all(&[&(self.hello.len() as u32).to_be_bytes(), &self.hello[..]].concat())
             .await?;
-        tokio::try_join!(write_lane(urgent, queues.urgent), write_lane(bulk, queues.bulk))?;
+        tokio::try_join!(
+            write_lane(urgent, lanes.urgent, None),
+            write_lane(bulk, lanes.bulk, Some(&allowance))
+        )?;
         Ok(())
     }
 
-    async fn receive(&self, is_used: &AtomicBool) -> io::Result<()> {
+    async fn receive(&self, allowance: &Allowance, is_used: &AtomicBool) -> io::Result<()> {
         let greeting = async {
             let mut urgent = BufReader::new(self.connection.accept_uni().await?);
             let length = read_length(&mut urgent, MAX_HELLO_BYTES).await?;
@@ -126,24 +130,58 @@ impl Link {
         let mut peer = Peer::new(self.id, self.key, hello, self.cluster);
         peer.dialled = self.connection.side().is_client();
         let peer = Arc::new(peer);
+        allowance.review(&peer, &self.connection)?;
         let bulk = async {
             let bulk = BufReader::new(self.connection.accept_uni().await?);
-            read_lane(bulk, &peer, &self.inbox.bulk, is_used).await
+            self.read_lane(bulk, false, &peer, allowance, is_used).await
         };
-        tokio::try_join!(read_lane(urgent, &peer, &self.inbox.urgent, is_used), bulk)?;
+        tokio::try_join!(self.read_lane(urgent, true, &peer, allowance, is_used), bulk)?;
+        Ok(())
+    }
+
+    async fn read_lane(
+        &self,
+        mut stream: BufReader<RecvStream>,
+        is_urgent: bool,
+        peer: &Arc<Peer>,
+        allowance: &Allowance,
+        is_used: &AtomicBool,
+    ) -> io::Result<()> {
+        while let Some(length) = read_length(&mut stream, MAX_FRAME_BYTES).await? {
+            allowance.review(peer, &self.connection)?;
+            let account = allowance.account();
+            if !is_urgent {
+                account.pace(length).await;
+            }
+            if let Some(_room) = allowance.room_to_receive(is_urgent, length).await {
+                let bytes = read_bytes(&mut stream, length).await?;
+                let frame = Frame { peer: peer.clone(), bytes, _room };
+                self.inbox.get(is_urgent).push(account.party, frame);
+            } else {
+                let mut unwanted = (&mut stream).take(length as u64);
+                tokio::io::copy_buf(&mut unwanted, &mut tokio::io::sink()).await?;
+            }
+            is_used.store(true, Ordering::Relaxed);
+        }
         Ok(())
     }
 }
 
+/// Only a lane that is `paced` keeps to the peer's rate.
 async fn write_lane(
     mut stream: SendStream,
-    mut queue: mpsc::UnboundedReceiver<Queued>,
+    (mut queue, backlog): (mpsc::UnboundedReceiver<Queued>, Backlog),
+    paced: Option<&Allowance>,
 ) -> io::Result<()> {
     let mut small = BytesMut::new();
     while let Some((frame, _room)) = queue.recv().await {
+        if let Some(allowance) = paced {
+            allowance.account().pace(frame.len()).await;
+        }
         small.put_u32(frame.len() as u32);
         if frame.len() >= COALESCE_BYTES {
             stream.write_all_chunks(&mut [small.split().freeze(), frame]).await?;
+            lock(&backlog).pop_front();
             continue;
         }
         small.put_slice(&frame);
@@ -153,24 +191,6 @@ async fn write_lane(
     }
     stream.finish()?;
     stream.stopped().await?;
-    Ok(())
-}
-
-async fn read_lane(
-    mut stream: BufReader<RecvStream>,
-    peer: &Arc<Peer>,
-    inbox: &mpsc::UnboundedSender<Frame>,
-    is_used: &AtomicBool,
-) -> io::Result<()> {
-    let room = Arc::new(Semaphore::new(RECEIVE_QUEUE_BYTES));
-    while let Some(length) = read_length(&mut stream, MAX_FRAME_BYTES).await? {
-        let _room =
-            room.clone().acquire_many_owned(cost(length)).await.map_err(io::Error::other)?;
-        let bytes = read_bytes(&mut stream, length).await?;
-        is_used.store(true, Ordering::Relaxed);
-        // With nobody listening, the frame is lost like any other.
-        let _ = inbox.send(Frame { peer: peer.clone(), bytes, _room });
-    }
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use aws_lc_rs::hmac;
@@ -11,15 +11,18 @@ use bytes::Bytes;
 use quinn::{Connection, Endpoint, EndpointConfig, TransportConfig};
 use quinn_proto::HashedConnectionIdGenerator;
 use rota_core::{
-    Address, ClusterId, Digest, Hello, LinkId, PublicKey, Recipient, SecretKey, codec,
+    Address, ClusterId, Config, Digest, Hello, LinkId, PublicKey, Recipient, SecretKey, codec,
 };
 use socket2::{Domain, SockRef, Socket, Type};
-use tokio::sync::mpsc;
+
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use crate::link::{self, Frame, Lanes, Link, Queues, Sender};
-use crate::tls;
+use crate::accounts::Accounts;
+use crate::allowance::{Allowance, NARROW_WINDOW_BYTES, WIDE_WINDOW_BYTES};
+use crate::inbox::{Inbox, Lanes, Queue, Receiver};
+use crate::link::{self, Link, Queues, Sender};
+use crate::{lock, tls};
 
 const MAX_CONNECTIONS: usize = 16_384;
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
@@ -27,16 +30,11 @@ const REDIAL_PAUSE: Duration = Duration::from_millis(250);
 const KEEP_ALIVE: Duration = Duration::from_secs(4);
 const IDLE_TIMEOUT_MS: u32 = 10_000;
 const INITIAL_RTT: Duration = Duration::from_millis(50);
-const WINDOW_BYTES: u32 = 4 << 20;
+/// Of the first packets of connections that have yet to be accepted.
+const MAX_INCOMING: usize = 1024;
+const MAX_INCOMING_BYTES: u64 = 4 << 20;
 /// The system may grant less.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
-
-/// Frames in the order of their arrival. Each connection can have only so much waiting here, and
-/// is slowed down past that.
-pub struct Inbox {
-    pub urgent: mpsc::UnboundedReceiver<Frame>,
-    pub bulk: mpsc::UnboundedReceiver<Frame>,
-}
 
 /// Needs a tokio runtime. Dropping it closes every connection.
 pub struct Network(Arc<Shared>);
@@ -45,7 +43,8 @@ struct Shared {
     endpoint: Endpoint,
     cluster: ClusterId,
     hello: Bytes,
-    inbox: Lanes<mpsc::UnboundedSender<Frame>>,
+    inbox: Arc<Lanes<Arc<Queue>>>,
+    accounts: Arc<Mutex<Accounts>>,
     routes: Mutex<Routes>,
 }
 
@@ -105,23 +104,34 @@ impl Network {
         let (server, client) = tls::configs(key).map_err(io::Error::other)?;
         let mut server = quinn::ServerConfig::with_crypto(Arc::new(server));
         let mut client = quinn::ClientConfig::new(Arc::new(client));
-        server.transport_config(transport(None));
-        client.transport_config(transport(Some(KEEP_ALIVE)));
+        server.max_incoming(MAX_INCOMING).incoming_buffer_size_total(MAX_INCOMING_BYTES);
+        server.transport_config(transport(NARROW_WINDOW_BYTES, None));
+        client.transport_config(transport(2 * WIDE_WINDOW_BYTES, Some(KEEP_ALIVE)));
         let runtime = Arc::new(quinn::TokioRuntime);
         let mut endpoint =
             Endpoint::new(endpoint_config(key), listens.then_some(server), socket, runtime)?;
         endpoint.set_default_client_config(client);
 
-        let ((urgent, urgent_frames), (bulk, bulk_frames)) =
-            (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        let queues = Lanes::each(Queue::new);
+        let inbox =
+            Inbox { urgent: Receiver(queues.urgent.clone()), bulk: Receiver(queues.bulk.clone()) };
         let shared = Shared {
             endpoint,
             cluster: hello.cluster,
             hello: codec::pack(hello),
-            inbox: Lanes { urgent, bulk },
+            inbox: Arc::new(queues),
+            accounts: Arc::new(Mutex::new(Accounts::new())),
             routes: Mutex::default(),
         };
-        Ok((Self(Arc::new(shared)), Inbox { urgent: urgent_frames, bulk: bulk_frames }))
+        Ok((Self(Arc::new(shared)), inbox))
+    }
+
+    /// Whoever calls and is not known to this Config is a stranger, and gets next to no memory.
+    pub fn follow(&self, config: Option<&Arc<Config>>) {
+        let mut accounts = lock(&self.0.accounts);
+        if accounts.epoch() != config.map(|config| config.epoch()) {
+            accounts.follow(config.cloned());
+        }
     }
 
     pub fn send(&self, recipients: &[Recipient], is_urgent: bool, frame: &Bytes) {
@@ -136,7 +146,11 @@ impl Network {
                     .or_else(|| self.dial(&mut routes, None, address)),
             };
             if let Some(route) = link.and_then(|link| routes.links.get(&link)) {
-                route.sender.send(is_urgent, frame.clone());
+                route.sender.send(is_urgent, frame);
+                if let Recipient::Link(_) = recipient {
+                    let party = route.sender.allowance.account().party;
+                    self.0.inbox.get(is_urgent).charge(party, frame.len());
+                }
             }
         }
     }
@@ -148,7 +162,8 @@ impl Network {
         key: Option<PublicKey>,
         address: &Address,
     ) -> Option<LinkId> {
-        let (link, queues) = routes.add(key, key.is_none().then(|| address.clone()))?;
+        let (link, queues) =
+            routes.add(key, key.is_none().then(|| address.clone()), Allowance::dialled(key))?;
         let (shared, address) = (self.0.clone(), address.clone());
         tokio::spawn(async move {
             match timeout(DIAL_TIMEOUT, shared.connect(key, &address)).await {
@@ -168,9 +183,9 @@ impl Network {
     /// Gives queued frames `grace` to arrive, and tells the peers that we are gone.
     pub async fn close(self, grace: Duration) {
         self.0.routes().links.clear();
-        // Each connected link holds a sender to the inbox until it has ended.
+        // Each connected link holds the inbox until it has ended.
         let drained = async {
-            while self.0.inbox.bulk.strong_count() > 1 {
+            while Arc::strong_count(&self.0.inbox) > 1 {
                 sleep(Duration::from_millis(1)).await;
             }
         };
@@ -189,7 +204,7 @@ impl Drop for Network {
 
 impl Shared {
     fn routes(&self) -> MutexGuard<'_, Routes> {
-        self.routes.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.routes)
     }
 
     async fn accept(self: Arc<Self>) {
@@ -198,11 +213,19 @@ impl Shared {
                 incoming.refuse();
                 continue;
             }
-            let shared = self.clone();
+            // Packets from forged addresses must not push real callers out of the lobby.
+            if lock(&self.accounts).is_lobby_crowded() && incoming.may_retry() {
+                let _ = incoming.retry();
+                continue;
+            }
+            let (shared, allowance) = (self.clone(), Allowance::accepted(&self.accounts));
             tokio::spawn(async move {
-                let connection = incoming.await.ok()?;
+                let connection = tokio::select! {
+                    connection = incoming.into_future() => connection.ok()?,
+                    () = allowance.evicted() => return None,
+                };
                 let key = tls::peer_key(&connection)?;
-                let (link, queues) = shared.routes().add(Some(key), None)?;
+                let (link, queues) = shared.routes().add(Some(key), None, allowance)?;
                 shared.serve(link, connection, key, queues).await;
                 Some(())
             });
@@ -244,12 +267,17 @@ impl Shared {
 }
 
 impl Routes {
-    fn add(&mut self, key: Option<PublicKey>, seed: Option<Address>) -> Option<(LinkId, Queues)> {
+    fn add(
+        &mut self,
+        key: Option<PublicKey>,
+        seed: Option<Address>,
+        allowance: Arc<Allowance>,
+    ) -> Option<(LinkId, Queues)> {
         if self.links.len() >= MAX_CONNECTIONS {
             return None;
         }
         self.next_link += 1;
-        let (link, (sender, queues)) = (LinkId(self.next_link), link::queues());
+        let (link, (sender, queues)) = (LinkId(self.next_link), link::queues(allowance));
         self.by_key.extend(key.map(|key| (key, link)));
         self.by_seed.extend(seed.clone().map(|seed| (seed, link)));
         self.links.insert(link, Route { sender, key, seed });
@@ -274,15 +302,15 @@ impl Routes {
     }
 }
 
-fn transport(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
+fn transport(window_bytes: u32, keep_alive: Option<Duration>) -> Arc<TransportConfig> {
     let mut transport = TransportConfig::default();
     transport
         .max_concurrent_uni_streams(2u32.into())
         .max_concurrent_bidi_streams(0u32.into())
         .datagram_receive_buffer_size(None)
-        .stream_receive_window(WINDOW_BYTES.into())
-        // Larger than one stream's window, so that a stalled bulk lane leaves room for the other.
-        .send_window(2 * u64::from(WINDOW_BYTES))
+        .stream_receive_window(WIDE_WINDOW_BYTES.into())
+        .receive_window(window_bytes.into())
+        .send_window(window_bytes.into())
         .initial_rtt(INITIAL_RTT)
         .keep_alive_interval(keep_alive)
         .max_idle_timeout(Some(quinn::VarInt::from_u32(IDLE_TIMEOUT_MS).into()));

@@ -3,13 +3,13 @@
 #![allow(clippy::unwrap_used)]
 
 use std::net::UdpSocket;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::codec::MAX_FRAME_BYTES;
-use rota_core::{Address, ClusterId, Hello, Recipient, fixtures};
-use rota_net::{Frame, Inbox, Network};
-use tokio::sync::mpsc::UnboundedReceiver;
+use rota_core::{Address, ClusterId, Hello, Recipient, Settings, fixtures};
+use rota_net::{Frame, Inbox, Network, Receiver};
 
 fn hello(cluster: u8) -> Hello {
     Hello { cluster: ClusterId([cluster; 32]), certificate: None }
@@ -19,70 +19,71 @@ fn server(n: usize) -> (Network, Inbox, Address) {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     let address = format!("localhost:{}", socket.local_addr().unwrap().port()).parse().unwrap();
     let (network, inbox) = Network::listen(socket, &fixtures::key(n), &hello(0)).unwrap();
+    network.follow(Some(&Arc::new(fixtures::genesis(4, Settings::default(), 0).config())));
     (network, inbox, address)
 }
 
-async fn next(lane: &mut UnboundedReceiver<Frame>) -> Frame {
-    tokio::time::timeout(Duration::from_secs(60), lane.recv()).await.unwrap().unwrap()
+async fn next(lane: &Receiver) -> Frame {
+    tokio::time::timeout(Duration::from_secs(60), lane.recv()).await.unwrap()
 }
 
 #[tokio::test]
 async fn both_ends_learn_each_others_key_and_cluster() {
-    let (server, mut served, address) = server(0);
+    let (server, served, address) = server(0);
     for cluster in [0, 1] {
-        let (client, mut answered) = Network::outbound(&fixtures::key(1), &hello(cluster)).unwrap();
+        let (client, answered) = Network::outbound(&fixtures::key(1), &hello(cluster)).unwrap();
         client.send(&[Recipient::Seed(address.clone())], true, &Bytes::from("question"));
-        let question = next(&mut served.urgent).await;
+        let question = next(&served.urgent).await;
         assert_eq!(
             (question.peer.key, question.peer.foreign),
             (fixtures::member(1).key, cluster != 0)
         );
         server.send(&[Recipient::Link(question.peer.link)], false, &Bytes::from("answer"));
-        let answer = next(&mut answered.bulk).await;
+        let answer = next(&answered.bulk).await;
         assert_eq!((answer.peer.key, &answer.bytes[..]), (fixtures::member(0).key, &b"answer"[..]));
     }
 }
 
 #[tokio::test]
 async fn a_frame_for_one_key_never_reaches_another_at_its_address() {
-    let (_server, mut served, address) = server(0);
+    let (_server, served, address) = server(0);
     let (client, _) = Network::outbound(&fixtures::key(1), &hello(0)).unwrap();
     let to = |n| [Recipient::Node(fixtures::member(n).key, address.clone())];
     for _ in 0..20 {
         client.send(&to(2), true, &Bytes::from("for another"));
         client.send(&to(0), true, &Bytes::from("for the server"));
-        assert_eq!(next(&mut served.urgent).await.bytes, b"for the server");
+        assert_eq!(next(&served.urgent).await.bytes, b"for the server");
     }
 }
 
 #[tokio::test]
 async fn urgent_frames_pass_a_bulk_lane_that_nobody_reads() {
-    let (_server, mut served, address) = server(0);
+    let (_server, served, address) = server(0);
     let (client, _) = Network::outbound(&fixtures::key(1), &hello(0)).unwrap();
     let to = [Recipient::Seed(address)];
     for fill in 0..3 {
         client.send(&to, false, &vec![fill; MAX_FRAME_BYTES].into());
     }
-    let unhandled = next(&mut served.bulk).await;
+    let unhandled = next(&served.bulk).await;
     for _ in 0..50 {
         client.send(&to, true, &Bytes::from("urgent"));
-        assert_eq!(next(&mut served.urgent).await.bytes, b"urgent");
+        assert_eq!(next(&served.urgent).await.bytes, b"urgent");
     }
     assert!(served.bulk.is_empty(), "a peer got past its share of memory");
     drop(unhandled);
     for fill in 1..3 {
-        assert!(next(&mut served.bulk).await.bytes == vec![fill; MAX_FRAME_BYTES]);
+        assert!(next(&served.bulk).await.bytes == vec![fill; MAX_FRAME_BYTES]);
     }
 }
 
 #[tokio::test]
 async fn closing_delivers_what_was_queued() {
-    let (_server, mut served, address) = server(0);
+    let (_server, served, address) = server(0);
     let (client, _) = Network::outbound(&fixtures::key(1), &hello(0)).unwrap();
     let to = [Recipient::Seed(address)];
     client.send(&to, true, &Bytes::new());
-    next(&mut served.urgent).await;
+    next(&served.urgent).await;
     client.send(&to, false, &vec![7; 1 << 20].into());
     client.close(Duration::from_secs(60)).await;
-    assert_eq!(next(&mut served.bulk).await.bytes.len(), 1 << 20);
+    assert_eq!(next(&served.bulk).await.bytes.len(), 1 << 20);
 }

@@ -1,6 +1,7 @@
 //! A node's disk: an ordered `tree` (fjall or sled) for small records, with `large` values and
-//! `secrets` in files of their own.
+//! `secrets` in files of their own. `commits` notices when the tree has lost its latest writes.
 
+mod commits;
 mod files;
 mod large;
 mod secrets;
@@ -12,6 +13,7 @@ use std::path::Path;
 use bytes::Bytes;
 use rota_core::{Batch, Entry, Store, StoreError, Table};
 
+use self::commits::Commits;
 use self::large::LargeValues;
 use self::secrets::Secrets;
 pub use self::tree::Engine;
@@ -19,6 +21,7 @@ use self::tree::Tree;
 
 pub struct DiskStore {
     tree: Box<dyn Tree>,
+    commits: Commits,
     large: LargeValues,
     secrets: Secrets,
 }
@@ -28,8 +31,10 @@ impl DiskStore {
     pub fn open(engine: Engine, data: &Path, secrets: &Path) -> Result<Self, StoreError> {
         files::create_private_dir(data)?;
         let tree = engine.open(&data.join(engine.name()))?;
+        // Before the files that a lost commit wrote are taken for leftovers.
+        let commits = Commits::open(&data.join("commits"), &*tree)?;
         let large = LargeValues::open(data.join("values"), &*tree)?;
-        Ok(Self { tree, large, secrets: Secrets::open(secrets.into())? })
+        Ok(Self { tree, commits, large, secrets: Secrets::open(secrets.into())? })
     }
 }
 
@@ -84,7 +89,7 @@ impl Store for DiskStore {
         self.secrets.keep(&kept)?;
         writes.extend(spill.sync()?);
         if !writes.is_empty() {
-            self.tree.commit(writes)?;
+            self.commits.commit(writes, &*self.tree)?;
         }
         spill.finish()?;
         self.secrets.erase(&erased)

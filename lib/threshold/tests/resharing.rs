@@ -175,3 +175,26 @@ fn every_kind_of_bad_log_is_refused() {
         assert_eq!(resharing.check(1, &log).unwrap_err(), fault);
     }
 }
+
+#[test]
+fn a_quorums_signature_is_byte_for_byte_that_of_plain_blst_with_the_whole_key() {
+    const SUITE: &[u8] = b"BLS_SIG_BLS12381G1_XMD:SHA-256_SSWU_RO_NUL_";
+    for seed in 0..4 {
+        let whole = blst::min_sig::SecretKey::key_gen(&[seed; 32], &[]).unwrap();
+        let (secret, mut entropy) = (Point(whole.to_bytes()), SeededEntropy::boxed(seed.into()));
+        let polynomial =
+            Polynomial::random(Some(&secret), rota_core::Quorums::tolerating(1), &mut *entropy);
+        let first = Committee {
+            sharing: Sharing { public: polynomial.commit(), ..Sharing::default() },
+            shares: (0..4).map(|seat| polynomial.point(seat)).collect(),
+        };
+        let next = hand_over(Some(&first), &[0, 2, 3], 7);
+        assert_eq!(next.sharing.public.0[0].0, whole.sk_to_pk().compress());
+        for ours in [first.sign(&[3, 1, 0]).unwrap(), next.sign(&[0, 2, 3, 5, 6]).unwrap()] {
+            assert_eq!(ours.0, whole.sign(&MESSAGE.0, SUITE, &[]).compress());
+            let plain = blst::min_sig::Signature::uncompress(&ours.0).unwrap();
+            let verdict = plain.verify(true, &MESSAGE.0, SUITE, &[], &whole.sk_to_pk(), true);
+            assert_eq!(verdict, blst::BLST_ERROR::BLST_SUCCESS);
+        }
+    }
+}

@@ -18,6 +18,10 @@ const MAX_REQUEST_BYTES: usize = 512 << 10;
 const MAX_WAITING_BYTES_PER_SEAT: usize = 4 << 20;
 const MAX_WAITING_BYTES_PER_NODE: usize = 16 << 10;
 
+/// Of ordered requests that changed nothing. An honest leader orders a few, which others had made
+/// needless while they were in flight. Past this a leader can no longer pad the log with them.
+const MAX_WASTED_BYTES: usize = 1 << 20;
+
 type Slot = (PublicKey, Digest);
 
 struct Waiting {
@@ -31,6 +35,7 @@ pub(super) struct Machine {
     ledger: Ledger,
     pool: BTreeMap<Slot, Waiting>,
     has_changes: Option<bool>,
+    wasted_bytes: usize,
     next_resend: Time,
 }
 
@@ -45,7 +50,13 @@ fn requests(payload: &[u8]) -> Option<Vec<Signed<Request>>> {
 impl Machine {
     pub fn new(config: Arc<Config>) -> Self {
         let ledger = Ledger::new(config);
-        Self { ledger, pool: BTreeMap::new(), has_changes: None, next_resend: Time::ZERO }
+        Self {
+            ledger,
+            pool: BTreeMap::new(),
+            has_changes: None,
+            wasted_bytes: 0,
+            next_resend: Time::ZERO,
+        }
     }
 
     pub fn ledger(&self) -> &Ledger {
@@ -132,12 +143,21 @@ impl App for Machine {
             let is_known = self.pool.get(&slot(request)).is_some_and(|w| *w.request == *request);
             is_known || request.body.epoch == config.epoch() && request.is_genuine(config.cluster())
         };
-        requests(payload).is_some_and(|requests| requests.iter().all(is_genuine))
+        let is_wanted = |request: &Signed<Request>| {
+            self.wasted_bytes < MAX_WASTED_BYTES
+                || self.ledger.use_of(request.signer, &request.body.operation) == Use::Now
+        };
+        requests(payload).is_some_and(|requests| {
+            !requests.is_empty() && requests.iter().all(|r| is_wanted(r) && is_genuine(r))
+        })
     }
 
     fn execute(&mut self, payload: &[u8], env: &mut Env) {
         for request in requests(payload).unwrap_or_default() {
-            self.ledger.execute(request.signer, request.body.operation);
+            let bytes = codec::encode(&request).len();
+            if !self.ledger.execute(request.signer, request.body.operation) {
+                self.wasted_bytes += bytes;
+            }
         }
         self.has_changes = None;
         self.pool.retain(|&(signer, _), waiting| {
@@ -151,5 +171,30 @@ impl App for Machine {
 
     fn waiting_since(&self) -> Option<Time> {
         self.pool.values().filter_map(|waiting| waiting.since).min()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rota_core::{Epoch, Header, Settings, fixtures};
+
+    use super::*;
+    use crate::ledger::Claim;
+
+    #[test]
+    fn a_leader_cannot_pad_the_log_without_end() {
+        let genesis = fixtures::genesis(4, Settings::default(), 0).config();
+        let header = Header { epoch: Epoch::FIRST, ..genesis.header().clone() };
+        let mut machine = Machine::new(Arc::new(Config::seal(header, genesis.body().clone())));
+        let stop = |seat, times| {
+            let request =
+                Request { epoch: Epoch::FIRST, operation: Operation::Witness(Claim::Stop) };
+            let request = Verified::sign(&fixtures::key(seat), genesis.cluster(), request);
+            codec::pack(&vec![request.into_signed(); times])
+        };
+        machine.execute(&stop(0, 100), &mut fixtures::env(0));
+        assert!(machine.validate(&stop(0, 1)) && !machine.validate(&stop(0, 0)));
+        machine.execute(&stop(0, 15_000), &mut fixtures::env(0));
+        assert!(!machine.validate(&stop(0, 1)) && machine.validate(&stop(1, 1)));
     }
 }

@@ -68,7 +68,8 @@ pub(crate) struct Committee {
     next_coin_share: Time,
 }
 
-pub(crate) fn instance_id(config: &Config) -> Digest {
+/// Of the consensus instance that `config`'s committee runs.
+pub fn instance_id(config: &Config) -> Digest {
     Digest::of("rota committee", &(config.cluster(), config.epoch()))
 }
 

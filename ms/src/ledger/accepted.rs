@@ -108,7 +108,9 @@ impl Accepted {
             (_, Err(Refusal::Unknown)) | (Grant::Admit(_) | Grant::Client { .. }, _) => {
                 Refusal::Unknown
             }
-            (Grant::Revoke { key }, _) if revoked.contains(key) || self.revoked.contains(key) => {
+            (Grant::Revoke { key }, _)
+                if revoked.contains_key(key) || self.revoked.contains(key) =>
+            {
                 return Some(Ok(()));
             }
             (Grant::Set { serial, .. }, _) if *serial == self.backlog.settings_serial => {

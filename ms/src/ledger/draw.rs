@@ -18,7 +18,7 @@ enum Rank {
 pub(super) fn committee(old: &Config, plan: &Plan, coin: ServiceSignature) -> Vec<Contact> {
     let rank = |member: &Member| match old.member(member.key()) {
         _ if !member.active => Rank::Inactive,
-        _ if plan.body.revoked.contains(&member.key()) => Rank::Revoked,
+        _ if plan.body.revoked.contains_key(&member.key()) => Rank::Revoked,
         _ if !member.eligible => Rank::Ineligible,
         Some(was) if was.active && was.contact == member.contact => Rank::Established,
         _ => Rank::Newcomer,

@@ -148,9 +148,10 @@ impl Ledger {
         }
     }
 
-    pub fn execute(&mut self, signer: PublicKey, operation: Operation) {
+    /// Whether it changed anything.
+    pub fn execute(&mut self, signer: PublicKey, operation: Operation) -> bool {
         if self.use_of(signer, &operation) != Use::Now {
-            return;
+            return false;
         }
         match (operation, self.config.header().seat(signer)) {
             (Operation::Witness(claim), Some(seat)) => self.witness(seat, claim),
@@ -158,6 +159,7 @@ impl Ledger {
             (Operation::Log { log, .. }, Some(seat)) => self.take_log(seat, &log),
             (operation, _) => self.accepted.execute(signer, operation),
         }
+        true
     }
 
     fn witness(&mut self, seat: Seat, claim: Claim) {

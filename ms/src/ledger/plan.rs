@@ -25,7 +25,7 @@ impl Plan {
             epoch: config.epoch().next(),
             unsettled: accepted.unsettled().cloned().collect(),
         };
-        plan.body.revoked.extend(&accepted.revoked);
+        plan.body.revoked.extend(accepted.revoked.iter().map(|&key| (key, plan.epoch)));
         plan.body.removed.retain(|_, removal| removal.remember_until >= plan.epoch);
 
         let mut waiting = std::mem::take(&mut plan.body.backlog.changes);
@@ -135,7 +135,7 @@ impl Plan {
         self.body.backlog.silence.remove(&key);
         let earlier = self.body.removed.get(&key).map(|removal| removal.remember_until);
         let remember_until = admitted_until.max(earlier.unwrap_or_default());
-        if remember_until >= self.epoch && !self.body.revoked.contains(&key) {
+        if remember_until >= self.epoch && !self.body.revoked.contains_key(&key) {
             self.body.removed.insert(key, Removal { epoch: self.epoch, remember_until });
         }
     }

@@ -31,7 +31,7 @@ impl Story {
     }
 
     fn witness(&mut self, claim: Claim) {
-        (0..2).for_each(|n| self.ledger.execute(key(n), Operation::Witness(claim)));
+        (0..2).for_each(|n| _ = self.ledger.execute(key(n), Operation::Witness(claim)));
     }
 
     fn certificate(&self, grant: Grant) -> Certificate {
@@ -69,7 +69,7 @@ impl Story {
     fn stop(&mut self, silent: &[usize]) {
         self.witness(Claim::Stop);
         let database: ProbeDatabase = silent.iter().map(|&n| (key(n), 2 * HOUR)).collect();
-        (0..3).for_each(|n| self.ledger.execute(key(n), Operation::Silence(database.clone())));
+        (0..3).for_each(|n| _ = self.ledger.execute(key(n), Operation::Silence(database.clone())));
     }
 
     fn toss(&mut self, attempt: u8) -> &Dealing {

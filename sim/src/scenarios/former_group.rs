@@ -1,17 +1,19 @@
 //! A client is cut off while every founder is replaced. The founders are then taken over, and they
-//! are all that the client can reach.
+//! are all that the client can reach. They run on as its groups and its committee from their old
+//! disks, and lack only the secrets that they erased.
 
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use rota_core::{Author, Grant, Role, Settings, fixtures};
-use rota_dbqs::{Call as Storage, Item, ObjectName};
+use rota_core::{Grant, Role, Settings, fixtures};
+use rota_dbft::kv::Query;
+use rota_dbqs::{Call as Storage, Count, Item, ObjectName};
 use rota_node::{Answer, Call, Failure, Message};
 
 use super::Report;
 use crate::adversary::FormerMember;
-use crate::workload::bytes;
+use crate::workload::{bytes, keys};
 use crate::{Host, Verdict, World, checks};
 
 const FOUNDERS: [Host; 4] = [0, 1, 2, 3];
@@ -43,23 +45,30 @@ pub fn run(seed: u64) -> Verdict<Report> {
     expect(world.call(sleeper, get(), PATIENCE)?, Some(1), "the first read")?;
     let (epoch, leased_by) = (world.latest().ok_or("there is no Config")?.epoch(), world.now());
 
+    let disks = FOUNDERS.map(|founder| world.snapshot(founder).without_secrets());
     world.partition(&[sleeper]);
     replace_founders(&mut world, admin)?;
     expect(world.call(admin, put(2), PATIENCE)?, None, "the second write")?;
 
-    let credential = fixtures::credential(&world.genesis, admin, Role::Admin).into_signed();
-    let writer = Author { cluster: world.genesis.cluster(), key: fixtures::key(admin), credential };
+    let writer = fixtures::author(&world.genesis, admin, Role::Admin);
     let old_lease = overheard.take().ok_or("no lease was overheard")?;
-    for founder in FOUNDERS {
-        let (stale, old_lease) =
-            (Item::object(&writer, name.clone(), 1, Some(bytes(1))), old_lease.clone());
-        world.corrupt(founder, Box::new(FormerMember { epoch, stale, old_lease }));
+    for (founder, disk) in FOUNDERS.into_iter().zip(disks) {
+        let stale = Item::object(&writer, name.clone(), Count::default(), Some(bytes(1)));
+        let member = FormerMember { epoch, stale, old_lease: old_lease.clone() };
+        world.restore(founder, disk);
+        world.corrupt(founder, "lies of a former group", Box::new(member));
+        world.start(founder);
     }
     world.partition(&[&FOUNDERS[..], &[sleeper]].concat());
 
     // This is outside the failure model, which wants a group honest until its leases have run out.
     // It shows that the lie is good enough, and so that the lease is what stops it below.
     expect(world.call(sleeper, get(), PATIENCE)?, Some(1), "a read under the old lease")?;
+
+    let revision = || keys::query(0, &Query::Revision);
+    world
+        .call(sleeper, revision(), PATIENCE)?
+        .map_err(|_| "the former group runs no state machine")?;
 
     // A reply that was asked for under the lease, and arrives after it, counts for nothing either.
     world.run_for(leased_by + LEASE - world.now() - Duration::from_secs(2))?;
@@ -78,7 +87,8 @@ pub fn run(seed: u64) -> Verdict<Report> {
         world.inject(from, sleeper, reply);
     }
     let later = world.call(sleeper, get(), PATIENCE)?;
-    for result in [world.take_result(sleeper, straddling), Some(later)] {
+    let query = world.call(sleeper, revision(), PATIENCE)?;
+    for result in [world.take_result(sleeper, straddling), Some(later), Some(query)] {
         if !matches!(result, Some(Err(Failure::TimedOut { had_lease: false, .. }))) {
             return Err(format!("a client without a lease got {result:?} from a former group"));
         }

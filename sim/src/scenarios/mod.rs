@@ -1,22 +1,22 @@
 //! The stories that the simulator tells. A seed decides everything in them.
 
-mod churn;
 mod former_group;
+mod storm;
 
 use crate::{Verdict, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Scenario {
-    /// Joins, revocations, crashes, partitions, a lost disk and changes of f, under load
-    Churn,
-    /// A whole former group lies to a client that has been away
+    /// Liars, bad disks, crashes, partitions and changes of membership, under load
+    Storm,
+    /// A whole former group and committee lie to a client that has been away
     FormerGroup,
 }
 
 /// What happened in a run that held.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {
-    pub trace: blake3::Hash,
+    pub trace: u128,
     /// How often each kind of thing happened.
     pub counts: Vec<(&'static str, usize)>,
 }
@@ -24,7 +24,7 @@ pub struct Report {
 impl Scenario {
     pub fn run(self, seed: u64) -> Verdict<Report> {
         rota_core::memo::scope(|| match self {
-            Self::Churn => churn::run(seed),
+            Self::Storm => storm::run(seed),
             Self::FormerGroup => former_group::run(seed),
         })
     }
@@ -93,6 +93,9 @@ impl Report {
                 count(&|_, new| new.header().sharing.dealers.iter().any(|d| !d.reveals.is_empty())),
             ),
         ];
-        Self { trace: world.trace(), counts: [calls, counts].concat() }
+        Self {
+            trace: world.trace(),
+            counts: [calls, counts, world.auditor().counts().into()].concat(),
+        }
     }
 }

@@ -6,7 +6,7 @@ use porcupine_rs::{Model, Operation};
 
 use crate::Verdict;
 
-pub(super) struct History<M: Model>(BTreeMap<usize, Vec<Operation<M>>>);
+pub struct History<M: Model>(BTreeMap<usize, Vec<Operation<M>>>);
 
 impl<M: Model> Default for History<M> {
     fn default() -> Self {

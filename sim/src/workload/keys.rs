@@ -21,10 +21,14 @@ use crate::Verdict;
 const KEYSPACES: usize = 8;
 const KEYS: u8 = 4;
 
-pub(super) type Contents = BTreeMap<u8, i64>;
+pub type Contents = BTreeMap<u8, i64>;
+
+pub fn name(keyspace: usize) -> String {
+    format!("keyspace {keyspace}")
+}
 
 fn call(keyspace: usize, kind: Kind, body: Bytes) -> Call {
-    let call = rota_dbft::Call::new(kv::SERVICE, &format!("keyspace {keyspace}"), kind, body);
+    let call = rota_dbft::Call::new(kv::SERVICE, &name(keyspace), kind, body);
     Call::Dbft(call.expect("the call is within the limits"))
 }
 
@@ -50,7 +54,7 @@ pub(super) fn number(entry: &KeyValue) -> Verdict<i64> {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Intent {
+pub enum Intent {
     Put(u8, i64),
     Delete(u8),
     Increment(u8),
@@ -60,8 +64,23 @@ pub(super) enum Intent {
     List,
 }
 
+impl Intent {
+    /// A write would have this value.
+    pub fn choose(value: i64, rng: &mut ChaCha8Rng) -> Self {
+        let key = rng.random_range(0..KEYS);
+        match rng.random_range(0..12) {
+            0..2 => Self::Put(key, value),
+            2 => Self::Delete(key),
+            3..6 => Self::Increment(key),
+            6 => Self::Create(key, value),
+            7..10 => Self::Get(key),
+            _ => Self::List,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Seen {
+pub enum Seen {
     Txn { succeeded: bool, revision: u64 },
     Number(i64),
     Value(Option<i64>),
@@ -70,13 +89,13 @@ pub(super) enum Seen {
 
 /// `seen` is `None` if the outcome is unknown.
 #[derive(Clone, Debug)]
-pub(super) struct Access {
+pub struct Access {
     pub intent: Intent,
     pub seen: Option<Seen>,
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Keyspace;
+pub struct Keyspace;
 
 impl Model for Keyspace {
     type State = (u64, Contents);
@@ -132,15 +151,7 @@ impl Traffic for KeyValues {
 
     fn choose(&mut self, rng: &mut ChaCha8Rng) -> Self::Intent {
         self.next_value += 1000;
-        let key = rng.random_range(0..KEYS);
-        let intent = match rng.random_range(0..12) {
-            0..2 => Intent::Put(key, self.next_value),
-            2 => Intent::Delete(key),
-            3..6 => Intent::Increment(key),
-            6 => Intent::Create(key, self.next_value),
-            7..10 => Intent::Get(key),
-            _ => Intent::List,
-        };
+        let intent = Intent::choose(self.next_value, rng);
         // The first is the busiest, so that calls on it overlap.
         (if rng.random_bool(0.3) { 0 } else { rng.random_range(0..KEYSPACES) }, intent)
     }
@@ -199,7 +210,8 @@ impl Traffic for KeyValues {
 
 impl Audited for KeyValues {
     fn audit(&self) -> Vec<Self::Intent> {
-        (0..KEYSPACES).map(|keyspace| (keyspace, Intent::List)).collect()
+        let each = |keyspace| [(keyspace, Intent::Increment(0)), (keyspace, Intent::List)];
+        (0..KEYSPACES).flat_map(each).collect()
     }
 
     fn check(&self) -> Verdict {

@@ -1,11 +1,12 @@
 //! Clients that keep calling, and a record of what they saw.
 //!
 //! `objects`, `keys` and `watcher` each choose calls and judge the results. `history` asks whether
-//! one order of events explains them.
+//! one order of events explains them. `vandal` is a faulty client.
 
-mod history;
+pub mod history;
 pub mod keys;
-mod objects;
+pub mod objects;
+mod vandal;
 mod watcher;
 
 use std::time::Duration;
@@ -18,6 +19,7 @@ use rota_node::{Answer, Call, Failure};
 
 use self::keys::KeyValues;
 use self::objects::Objects;
+use self::vandal::Vandal;
 use self::watcher::Watcher;
 use crate::{Host, Verdict, World};
 
@@ -41,7 +43,7 @@ trait Traffic {
 
 /// Traffic that writes.
 trait Audited: Traffic {
-    /// The reads that show all that has been written.
+    /// Reads that show all that has been written, and then writes that show that nothing is stuck.
     fn audit(&self) -> Vec<Self::Intent>;
 
     fn check(&self) -> Verdict;
@@ -113,18 +115,24 @@ impl<T: Traffic> Crowd<T> {
         T: Audited,
     {
         for intent in self.traffic.audit() {
-            let outcome = world.call(
-                self.callers[0].0,
-                self.traffic.call(&intent),
-                Duration::from_mins(1),
-            )?;
+            let (call, began) = (self.traffic.call(&intent), self.tick());
+            let mut outcome =
+                world.call(self.callers[0].0, call.clone(), Duration::from_mins(1))?;
+            // For an epoch, and for one more if a write from the next was lying in wait.
+            for _ in 0..40 {
+                if let Err(Failure::Frozen(_)) = outcome {
+                    world.run_for(Duration::from_millis(500))?;
+                    outcome =
+                        world.call(self.callers[0].0, call.clone(), Duration::from_mins(1))?;
+                }
+            }
             if let Err(failure) = outcome {
                 return Err(format!(
                     "{intent:?} ended with {failure:?} in a calm cluster: {}",
                     world.describe()
                 ));
             }
-            let span = (self.tick(), self.tick());
+            let span = (began, self.tick());
             self.traffic.record(intent, span, outcome)?;
         }
         self.traffic.check()
@@ -135,6 +143,7 @@ pub struct Workload {
     objects: Crowd<Objects>,
     keys: Crowd<KeyValues>,
     watcher: Crowd<Watcher>,
+    vandal: Option<Vandal>,
 }
 
 pub fn bytes(value: u64) -> Bytes {
@@ -142,14 +151,17 @@ pub fn bytes(value: u64) -> Bytes {
 }
 
 impl Workload {
-    pub fn new(world: &mut World) -> Verdict<Self> {
+    pub fn new(world: &mut World, has_vandal: bool) -> Verdict<Self> {
+        let vandal = has_vandal.then(|| Vandal::new(world)).transpose()?;
         let clients: Vec<_> =
             (0..CLIENTS).map(|_| world.add_client(Role::Writer)).collect::<Verdict<_>>()?;
-        let writers = clients.iter().map(|&client| world.member(client).key).collect();
+        let writers = clients.iter().chain(vandal.as_ref().map(|vandal| &vandal.host));
+        let writers = writers.map(|&client| world.member(client).key).collect();
         Ok(Self {
             objects: Crowd::new(Objects::new(&writers)?, &clients.repeat(2)),
             keys: Crowd::new(KeyValues::default(), &clients.repeat(2)),
             watcher: Crowd::new(Watcher::default(), &clients[..1]),
+            vandal,
         })
     }
 
@@ -158,6 +170,8 @@ impl Workload {
             ("object calls", self.objects.completed),
             ("key-value calls", self.keys.completed),
             ("watched events", self.watcher.traffic.events()),
+            ("faulty clients' tricks", self.vandal.as_ref().map_or(0, |vandal| vandal.tricks)),
+            ("writes held off by a co-writer", self.objects.traffic.frozen),
         ]
     }
 
@@ -170,7 +184,11 @@ impl Workload {
         let end = world.now() + duration;
         while world.now() < end {
             self.collect(world)?;
+            if let Some(vandal) = &mut self.vandal {
+                vandal.act(&mut self.objects.traffic, self.objects.ticks, world);
+            }
             let pauses = [
+                self.vandal.as_ref().map(|vandal| vandal.next_trick),
                 self.objects.start_calls(world),
                 self.keys.start_calls(world),
                 self.watcher.start_calls(world),

@@ -1,6 +1,6 @@
 //! Writers that fight over a few objects, and store chunks.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use porcupine_rs::Model;
 use rand::RngExt;
@@ -18,13 +18,13 @@ const OBJECTS: usize = 4;
 
 /// Every write has a value of its own. `None` is a deleted or missing object.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Access {
+pub enum Access {
     Write(Option<u64>),
     Read(Option<u64>),
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Register;
+pub struct Register;
 
 impl Model for Register {
     type State = Option<u64>;
@@ -62,6 +62,10 @@ pub(super) struct Objects {
     chunks: Vec<u64>,
     next_value: u64,
     history: History<Register>,
+    /// The faulty client's values, each with its object and when it was sent. One enters the history
+    /// when it is first read: the rest explain nothing, and would only slow the search.
+    lurking: BTreeMap<u64, (usize, i64)>,
+    pub frozen: usize,
 }
 
 impl Objects {
@@ -69,7 +73,25 @@ impl Objects {
         let name =
             |n| ObjectName::new(format!("object {n}"), writers.clone()).map_err(|e| e.to_string());
         let names = (0..OBJECTS).map(name).collect::<Verdict<_>>()?;
-        Ok(Self { names, chunks: Vec::new(), next_value: 0, history: History::default() })
+        Ok(Self {
+            names,
+            chunks: Vec::new(),
+            next_value: 0,
+            history: History::default(),
+            lurking: BTreeMap::new(),
+            frozen: 0,
+        })
+    }
+
+    pub fn len(&self) -> usize {
+        self.names.len()
+    }
+
+    /// A value that may be written to the object at any time from now on.
+    pub fn lurk(&mut self, object: usize, tick: i64) -> (ObjectName, u64) {
+        self.next_value += 1;
+        self.lurking.insert(self.next_value, (object, tick));
+        (self.names[object].clone(), self.next_value)
     }
 }
 
@@ -109,6 +131,9 @@ impl Traffic for Objects {
                     found.map(|bytes| bytes[..].try_into().map(u64::from_be_bytes)).transpose();
                 let value =
                     value.map_err(|_| format!("object {object} has a value that nobody wrote"))?;
+                if let Some((written, sent)) = value.and_then(|value| self.lurking.remove(&value)) {
+                    self.history.abandoned(written, sent, Access::Write(value));
+                }
                 self.history.completed(object, span, Access::Read(value));
             }
             (Ok(Answer::Value(_)), Intent::PutChunk(value)) => self.chunks.push(value),
@@ -119,6 +144,7 @@ impl Traffic for Objects {
             ) => {
                 self.history.abandoned(object, span.0, Access::Write(value));
             }
+            (Err(Failure::Frozen(_)), Intent::Write { .. }) => self.frozen += 1,
             (Err(Failure::TimedOut { .. }), _) => {}
             (other, _) => return Err(format!("{intent:?} ended with {other:?}")),
         }
@@ -129,7 +155,9 @@ impl Traffic for Objects {
 impl Audited for Objects {
     fn audit(&self) -> Vec<Intent> {
         let reads = (0..OBJECTS).map(|object| Intent::Read { object });
-        reads.chain(self.chunks.iter().copied().map(Intent::GetChunk)).collect()
+        let chunks = self.chunks.iter().copied().map(Intent::GetChunk);
+        let writes = (0..OBJECTS).map(|object| Intent::Write { object, value: Some(u64::MAX) });
+        reads.clone().chain(chunks).chain(writes).chain(reads).collect()
     }
 
     fn check(&self) -> Verdict {

@@ -1,55 +1,87 @@
 //! One host: its disk, and the driver around its process.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use rand::RngExt;
 use rota_core::{
-    Batch, ClusterId, Config, Decree, Grant, Hello, Incarnation, LinkId, MemoryStore, Peer, Store,
-    Table, Time, Verified, fixtures,
+    Batch, ClusterId, Decree, Epoch, Grant, Hello, Incarnation, LinkId, MemoryStore, Peer,
+    SecretKey, Table, Time, Verified, fixtures,
 };
 use rota_dbft::Services;
-use rota_node::{Client, Node};
+use rota_node::{Client, Envelope, Node};
 
-use super::{Event, Host, World};
+use super::{Event, Host, World, disks};
 use crate::adversary::Adversary;
-use crate::checks;
 
 pub(super) enum Process {
     Node(Box<Node>),
     Client(Box<Client>),
-    Adversary(Box<dyn Adversary>),
 }
 
 pub(super) struct Machine {
+    /// The host that the others take it for, which is itself unless it is a copy.
+    pub name: Host,
+    pub copy: Option<Host>,
     /// How the others see it.
     pub peer: Peer,
+    pub key: OnceCell<SecretKey>,
     pub certificate: Option<Verified<Decree>>,
     pub incarnation: Incarnation,
     pub store: Arc<MemoryStore>,
     pub services: Services,
     pub process: Option<Process>,
+    /// With what its lies are counted as.
+    pub liar: Option<(&'static str, Box<dyn Adversary>)>,
+    pub is_faulty: bool,
+    pub failing_syncs: usize,
     /// Counts crashes, so that events for an earlier process are dropped.
     pub boot: u32,
     syncing: Option<Arc<Batch>>,
+    /// Of the last Config that this process has made durable.
+    synced_epoch: Option<Epoch>,
     wake: Option<Time>,
 }
 
 impl Machine {
-    pub fn new(host: Host, cluster: ClusterId, certificate: Option<Verified<Decree>>) -> Self {
-        let (member, hello) = (
-            fixtures::member(host),
-            Hello { cluster, certificate: certificate.as_deref().cloned() },
-        );
+    pub fn new(name: Host, cluster: ClusterId, certificate: Option<Verified<Decree>>) -> Self {
+        let hello = Hello { cluster, certificate: certificate.as_deref().cloned() };
+        let member = fixtures::member(name);
+        let mut peer = Peer::new(LinkId(name as u64), member.key, hello, cluster);
+        peer.dialled = true;
+        Self::of(name, peer, certificate, member.incarnation, MemoryStore::default())
+    }
+
+    pub fn duplicate(&self) -> Self {
+        let (peer, certificate) = (self.peer.clone(), self.certificate.clone());
+        Self::of(self.name, peer, certificate, self.incarnation, (*self.store).clone())
+    }
+
+    fn of(
+        name: Host,
+        peer: Peer,
+        certificate: Option<Verified<Decree>>,
+        incarnation: Incarnation,
+        store: MemoryStore,
+    ) -> Self {
         Self {
-            peer: Peer::new(LinkId(host as u64), member.key, hello, cluster),
+            name,
+            copy: None,
+            peer,
+            key: OnceCell::new(),
             certificate,
-            incarnation: member.incarnation,
-            store: Arc::default(),
+            incarnation,
+            store: Arc::new(store),
             services: Services::default(),
             process: None,
+            liar: None,
+            is_faulty: false,
+            failing_syncs: 0,
             boot: 0,
             syncing: None,
+            synced_epoch: None,
             wake: None,
         }
     }
@@ -58,7 +90,8 @@ impl Machine {
         self.certificate.as_ref().is_some_and(|c| matches!(c.body.grant, Grant::Client { .. }))
     }
 
-    /// Of the three steps of [`Store::commit`], a sync under way has taken the first `steps`.
+    /// Of the three steps of [`rota_core::Store::commit`], a sync under way has taken the first
+    /// `steps`.
     pub fn crash(&mut self, steps: u8) {
         let mut done = Batch::default();
         for (table, key, value) in self.syncing.take().iter().flat_map(|batch| batch.iter()) {
@@ -71,44 +104,26 @@ impl Machine {
                 done.write(table, key, value.cloned());
             }
         }
-        self.commit(&done);
-        (self.process, self.wake) = (None, None);
+        disks::write(&self.store, &done);
+        (self.process, self.wake, self.synced_epoch) = (None, None, None);
         self.boot += 1;
-    }
-
-    fn commit(&self, batch: &Batch) {
-        self.store.commit(batch).expect("memory does not fail");
     }
 }
 
 impl World {
     pub(super) fn deliver(&mut self, host: Host, event: Event) {
         let now = self.now;
+        if matches!(event, Event::Synced(_)) && self.machines[host].failing_syncs > 0 {
+            self.machines[host].failing_syncs -= 1;
+            self.count("failed syncs", 1);
+            return self.crash(host);
+        }
         let Some(mut process) = self.machines[host].process.take() else { return };
         self.machines[host].wake.take_if(|wake| *wake <= now);
         match (event, &mut process) {
-            (Event::Frame { from, frame }, process) => {
-                self.trace.update(&rota_core::codec::encode(&(now.0, from, host))).update(&frame);
-                tracing::trace!(
-                    from,
-                    "{:.300}",
-                    format!("{:?}", rota_node::Envelope::decode(&frame))
-                );
-                let mut peer = self.machines[from].peer.clone();
-                peer.dialled = true;
-                match process {
-                    Process::Node(node) => node.handle_frame(&peer, &frame, now),
-                    Process::Client(client) => client.handle_frame(&peer, &frame, now),
-                    Process::Adversary(adversary) => {
-                        for transmit in adversary.handle_frame(&peer, &frame) {
-                            self.transmit(host, transmit);
-                        }
-                    }
-                }
-            }
-            (Event::Synced(batch), Process::Node(node)) => {
-                self.machines[host].syncing = None;
-                self.machines[host].commit(&batch);
+            (Event::Frame { from, frame }, process) => self.hand_over(from, host, frame, process),
+            (Event::Synced(epoch), Process::Node(node)) => {
+                self.finish_sync(host, epoch);
                 node.handle_synced();
             }
             (Event::Worked(job), Process::Node(node)) => node.handle_done(job.run(), now),
@@ -116,9 +131,14 @@ impl World {
             _ => {}
         }
         let wake = match &mut process {
-            Process::Node(node) => self.drive_node(host, node),
+            Process::Node(node) => {
+                let wake = self.drive_node(host, node);
+                if let Some(failure) = node.failure() {
+                    return self.give_up_store(host, failure);
+                }
+                wake
+            }
             Process::Client(client) => self.drive_client(host, client),
-            Process::Adversary(_) => None,
         };
         self.machines[host].process = Some(process);
         if let Some(wake) =
@@ -129,24 +149,62 @@ impl World {
         }
     }
 
+    fn hand_over(&mut self, from: Host, host: Host, mut frame: Bytes, process: &mut Process) {
+        let stamp = [self.now.0.as_nanos() as u64, from as u64, host as u64].map(u64::to_le_bytes);
+        self.trace.update(stamp.as_flattened());
+        self.trace.update(&frame);
+        tracing::trace!(from, "{:.300}", format!("{:?}", Envelope::decode(&frame)));
+        match process {
+            Process::Node(node) => {
+                if self.is_liar(host) {
+                    let envelope =
+                        Envelope::decode(&frame).expect("all frames here are well-formed");
+                    let seen =
+                        self.tamper(host, node.config(), envelope, |adversary, message, act| {
+                            adversary.receive(from, message, act)
+                        });
+                    let Some(seen) = seen else { return };
+                    frame = seen.encode();
+                }
+                node.handle_frame(&self.machines[from].peer, &frame, false, self.now);
+            }
+            Process::Client(client) => {
+                client.handle_frame(&self.machines[from].peer, &frame, self.now)
+            }
+        }
+    }
+
+    /// `epoch` is that of the node's Config when the sync began.
+    fn finish_sync(&mut self, host: Host, epoch: Option<Epoch>) {
+        let machine = &mut self.machines[host];
+        let Some(batch) = machine.syncing.take() else { return };
+        disks::write(&machine.store, &batch);
+        let is_new_epoch = std::mem::replace(&mut machine.synced_epoch, epoch) != epoch;
+        if !machine.is_faulty {
+            let verdict = self.auditor.check_writes(&batch, machine.store.clone());
+            self.violate(verdict);
+            if let Some(epoch) = epoch.filter(|_| is_new_epoch) {
+                self.violate(crate::checks::no_secret_before(epoch, self, host));
+            }
+        }
+    }
+
     fn drive_node(&mut self, host: Host, node: &mut Node) -> Option<Time> {
         let wake = node.advance(self.now);
-        if let Some(failure) = node.failure() {
-            self.violation = Some(format!("node {host} stopped: {failure}"));
-        }
         if let Some(config) = node.config() {
-            self.record(config);
+            let verdict = self.auditor.check_config(config);
+            self.violate(verdict);
         }
         while let Some(transmit) = node.poll_transmit() {
-            self.transmit(host, transmit);
+            self.transmit(host, node.config(), transmit);
         }
         while let Some(job) = node.poll_job() {
             self.work(host, job);
         }
         if let Some(batch) = node.poll_batch() {
-            self.machines[host].syncing = Some(batch.clone());
+            self.machines[host].syncing = Some(batch);
             let delay = self.rng.random_range(Duration::ZERO..=self.network.weather.sync);
-            self.schedule(host, delay, Event::Synced(batch));
+            self.schedule(host, delay, Event::Synced(node.config().map(|config| config.epoch())));
         }
         wake
     }
@@ -154,7 +212,7 @@ impl World {
     fn drive_client(&mut self, host: Host, client: &mut Client) -> Option<Time> {
         let wake = client.advance(self.now);
         while let Some(transmit) = client.poll_transmit() {
-            self.transmit(host, transmit);
+            self.transmit(host, None, transmit);
         }
         while let Some(job) = client.poll_job() {
             self.work(host, job);
@@ -168,15 +226,5 @@ impl World {
     fn work(&mut self, host: Host, job: rota_node::Job) {
         let delay = Duration::from_micros(self.rng.random_range(500..4000));
         self.schedule(host, delay, Event::Worked(job));
-    }
-
-    fn record(&mut self, config: &Arc<Config>) {
-        let verdict = match self.configs.get(&config.epoch()) {
-            Some(known) if known.digest() == config.digest() => return,
-            Some(_) => Err(format!("epoch {} has two Configs", config.epoch())),
-            None => self.latest().map_or(Ok(()), |previous| checks::succession(previous, config)),
-        };
-        self.violation = self.violation.take().or(verdict.err());
-        self.configs.insert(config.epoch(), config.clone());
     }
 }

@@ -1,5 +1,9 @@
 //! The scheduler. Everything that happens is an event in one queue, ordered by virtual time.
+//!
+//! `machine` drives one host. `network`, `disks` and `liars` are what can go wrong around it.
 
+mod disks;
+mod liars;
 mod machine;
 mod network;
 
@@ -12,17 +16,17 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rota_core::files::{ClusterFile, ProfileFile};
 use rota_core::fixtures::{self, SeededEntropy};
-use rota_core::{
-    Batch, Config, Epoch, Genesis, Grant, Incarnation, MemberId, Role, Settings, Store, Time,
-};
+use rota_core::{Config, Epoch, Genesis, Grant, Limits, MemberId, Role, Settings, Store, Time};
 use rota_dbft::{Geometry, Services};
-use rota_node::{Answer, Call, Client, Envelope, Failure, Health, Identity, Job, Node};
+use rota_node::{Answer, Call, Client, Failure, Health, Identity, Job, Node};
+use xxhash_rust::xxh3::Xxh3Default;
 
+pub use self::disks::Snapshot;
 use self::machine::{Machine, Process};
 use self::network::Network;
 pub use self::network::Weather;
 use crate::Verdict;
-use crate::adversary::Adversary;
+use crate::auditor::Auditor;
 
 /// A node or a client. Host `n` has the key and the address of `rota_core::fixtures`' number `n`.
 pub type Host = usize;
@@ -36,8 +40,12 @@ const GEOMETRY: Geometry = Geometry {
 };
 
 enum Event {
-    Frame { from: Host, frame: Bytes },
-    Synced(Arc<Batch>),
+    Frame {
+        from: Host,
+        frame: Bytes,
+    },
+    /// With the epoch of the node's Config when the sync began.
+    Synced(Option<Epoch>),
     Worked(Job),
     Wake,
 }
@@ -52,16 +60,20 @@ struct Scheduled {
 pub struct World {
     pub rng: ChaCha8Rng,
     pub genesis: Genesis,
+    /// For nodes that start from now on.
+    pub geometry: Geometry,
     now: Time,
     queue: BTreeMap<(Time, u64), Scheduled>,
     scheduled: u64,
     machines: Vec<Machine>,
     network: Network,
-    /// Every Config that a node has held.
-    configs: BTreeMap<Epoch, Arc<Config>>,
+    /// Until when.
+    paused: BTreeMap<Host, Time>,
+    auditor: Auditor,
+    counts: BTreeMap<&'static str, usize>,
     results: BTreeMap<(Host, u64), Result<Answer, Failure>>,
     violation: Option<String>,
-    trace: blake3::Hasher,
+    trace: Xxh3Default,
 }
 
 impl World {
@@ -70,15 +82,18 @@ impl World {
         let mut world = Self {
             rng: ChaCha8Rng::seed_from_u64(seed),
             genesis: fixtures::genesis(founders, settings, seed),
+            geometry: GEOMETRY,
             now: Time::ZERO,
             queue: BTreeMap::new(),
             scheduled: 0,
             machines: Vec::new(),
             network: Network::default(),
-            configs: BTreeMap::new(),
+            paused: BTreeMap::new(),
+            auditor: Auditor::default(),
+            counts: BTreeMap::new(),
             results: BTreeMap::new(),
             violation: None,
-            trace: blake3::Hasher::new(),
+            trace: Xxh3Default::new(),
         };
         for _ in 0..founders {
             world.add_machine(None);
@@ -107,15 +122,19 @@ impl World {
 
     /// Waits for the first epoch if need be. The client's seeds are the nodes so far.
     pub fn add_client(&mut self, role: Role) -> Verdict<Host> {
+        self.add_limited_client(role, Limits::default())
+    }
+
+    pub fn add_limited_client(&mut self, role: Role, limits: Limits) -> Verdict<Host> {
         let service_key = |world: &Self| world.latest()?.header().service_key();
         self.run_until("the first epoch", |world| service_key(world).is_some())?;
         let service_key = service_key(self).ok_or("there is no service key")?;
         let seeds = self.nodes().map(fixtures::address).collect();
         let cluster =
             ClusterFile::new(self.genesis.cluster(), self.genesis.authority, service_key, seeds);
-        let credential =
-            fixtures::credential(&self.genesis, self.machines.len(), role).into_signed();
-        let host = self.add_machine(Some(credential.body.grant.clone()));
+        let grant = fixtures::client(self.machines.len(), role, limits);
+        let credential = fixtures::certificate(&self.genesis, grant.clone()).into_signed();
+        let host = self.add_machine(Some(grant));
         let profile = ProfileFile { secret_key: fixtures::key(host), cluster, credential };
         let client = Client::new(profile, SeededEntropy::boxed(self.rng.random()), self.now);
         self.boot(host, Process::Client(Box::new(client)));
@@ -130,17 +149,21 @@ impl World {
         }
         let identity = Identity {
             cluster: self.genesis.cluster(),
-            key: fixtures::key(host),
+            key: fixtures::key(machine.name),
             incarnation: machine.incarnation,
             genesis: machine.certificate.is_none().then(|| self.genesis.clone()),
             admission: machine.certificate.clone(),
-            seeds: self.nodes().filter(|&other| other != host).map(fixtures::address).collect(),
+            seeds: self
+                .nodes()
+                .filter(|&other| other != machine.name)
+                .map(fixtures::address)
+                .collect(),
         };
         let store = machine.store.clone();
         let node = Node::open(
             identity,
             machine.services.clone(),
-            GEOMETRY,
+            self.geometry,
             store,
             SeededEntropy::boxed(self.rng.random()),
             self.now,
@@ -148,17 +171,11 @@ impl World {
         self.boot(host, Process::Node(Box::new(node)));
     }
 
-    /// Restarts a node with other services.
+    /// Restarts a node with other services, which need not agree with its peers'.
     pub fn install(&mut self, host: Host, services: Services) {
-        self.machines[host].services = services;
+        (self.machines[host].services, self.machines[host].is_faulty) = (services, true);
         self.crash(host);
         self.start(host);
-    }
-
-    /// Hands a host, with its key, to an adversary.
-    pub fn corrupt(&mut self, host: Host, adversary: Box<dyn Adversary>) {
-        self.crash(host);
-        self.boot(host, Process::Adversary(adversary));
     }
 
     fn boot(&mut self, host: Host, process: Process) {
@@ -172,46 +189,40 @@ impl World {
         self.machines[host].crash(steps);
     }
 
-    /// Crashes a node and gives it an empty disk.
-    pub fn wipe(&mut self, host: Host) {
-        self.crash(host);
-        self.machines[host].store = Arc::default();
-        self.machines[host].incarnation = Incarnation(self.rng.random());
+    /// Stops a node's process for so long. Whatever happens to it meanwhile waits.
+    pub fn pause(&mut self, host: Host, duration: Duration) {
+        self.paused.insert(host, self.now + duration);
     }
 
-    pub fn weather(&mut self) -> &mut Weather {
-        &mut self.network.weather
+    pub fn count(&mut self, what: &'static str, times: usize) {
+        if times > 0 {
+            *self.counts.entry(what).or_default() += times;
+        }
     }
 
-    /// Cuts `side` off from all other hosts, until [`World::heal`].
-    pub fn partition(&mut self, side: &[Host]) {
-        self.network.side = side.iter().copied().collect();
+    /// How often something has happened.
+    pub fn counted(&self, what: &str) -> usize {
+        self.counts.get(what).copied().unwrap_or(0)
     }
 
-    /// Shows every message to `filter`, with its sender and receiver, and loses it on `false`.
-    pub fn filter(&mut self, filter: impl FnMut(Host, Host, &Envelope) -> bool + 'static) {
-        self.network.filter = Some(Box::new(filter));
+    pub(crate) fn auditor(&self) -> &Auditor {
+        &self.auditor
     }
 
-    /// Delivers a message that `from` did not send, or did long ago.
-    pub fn inject(&mut self, from: Host, to: Host, message: rota_node::Message) {
-        let frame = Envelope { epoch: Epoch::GENESIS, message }.encode();
-        self.schedule(to, Duration::ZERO, Event::Frame { from, frame });
-    }
-
-    /// Ends any partition and filter.
-    pub fn heal(&mut self) {
-        self.network.side.clear();
-        self.network.filter = None;
+    /// Makes the current step fail, unless `verdict` is good.
+    fn violate(&mut self, verdict: Verdict) {
+        self.violation = self.violation.take().or(verdict.err());
     }
 
     pub fn now(&self) -> Time {
         self.now
     }
 
-    /// All hosts that are not clients, running or not.
+    /// All hosts that are not clients or copies, running or not.
     pub fn nodes(&self) -> impl Iterator<Item = Host> + '_ {
-        (0..self.machines.len()).filter(|&host| !self.machines[host].is_client())
+        let is_node =
+            |&host: &Host| self.machines[host].name == host && !self.machines[host].is_client();
+        (0..self.machines.len()).filter(is_node)
     }
 
     pub fn node(&self, host: Host) -> Option<&Node> {
@@ -238,17 +249,17 @@ impl World {
         self.machines[host].store.clone()
     }
 
-    pub fn configs(&self) -> impl Iterator<Item = &Arc<Config>> {
-        self.configs.values()
+    pub fn configs(&self) -> impl DoubleEndedIterator<Item = &Arc<Config>> {
+        self.auditor.configs()
     }
 
     pub fn latest(&self) -> Option<&Arc<Config>> {
-        self.configs.values().next_back()
+        self.configs().next_back()
     }
 
     /// A hash of every frame so far, with its time, sender and receiver.
-    pub fn trace(&self) -> blake3::Hash {
-        self.trace.finalize()
+    pub fn trace(&self) -> u128 {
+        self.trace.digest128()
     }
 
     /// Starts a call, and returns the id under which [`World::take_result`] finds its result.
@@ -297,7 +308,11 @@ impl World {
     pub fn describe(&self) -> String {
         let state = |host| {
             let epoch = self.node(host).and_then(Node::config).map(|config| config.epoch().0);
-            format!("{host}: {:?} in {epoch:?}", self.health(host))
+            let liar = self.machines[host]
+                .liar
+                .as_ref()
+                .map_or(String::new(), |(deeds, _)| format!(" ({deeds})"));
+            format!("{host}{liar}: {:?} in {epoch:?}", self.health(host))
         };
         format!("at {:?}, {}", self.now.0, self.nodes().map(state).collect::<Vec<_>>().join("; "))
     }
@@ -310,7 +325,12 @@ impl World {
         };
         let ((time, _), Scheduled { host, boot, event }) = next.remove_entry();
         self.now = time;
-        if self.machines[host].boot == boot {
+        if self.machines[host].boot != boot {
+            return Ok(true);
+        }
+        if let Some(&until) = self.paused.get(&host).filter(|&&until| time < until) {
+            self.schedule(host, until - time, event);
+        } else {
             let _span = tracing::error_span!("sim", at = ?time.0, host).entered();
             self.deliver(host, event);
         }

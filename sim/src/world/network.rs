@@ -1,11 +1,13 @@
 //! What happens to a frame between two hosts. Frames overtake each other freely.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use rand::RngExt;
 use rota_core::codec::MAX_FRAME_BYTES;
-use rota_core::{Address, PublicKey, Recipient, fixtures};
+use rota_core::{Address, Config, Epoch, PublicKey, Recipient, fixtures};
 use rota_node::{Envelope, Transmit};
 
 use super::{Event, Host, World};
@@ -37,6 +39,7 @@ pub(super) struct Network {
     /// One side of a partition.
     pub side: BTreeSet<Host>,
     pub filter: Option<Filter>,
+    detours: BTreeMap<(Host, Host), Duration>,
     by_key: BTreeMap<PublicKey, Host>,
     by_address: BTreeMap<Address, Host>,
 }
@@ -71,22 +74,78 @@ impl Network {
 }
 
 impl World {
-    pub(super) fn transmit(&mut self, from: Host, Transmit { to, frame, .. }: Transmit) {
+    /// `config` is the sender's.
+    pub(super) fn transmit(
+        &mut self,
+        from: Host,
+        config: Option<&Arc<Config>>,
+        transmit: Transmit,
+    ) {
+        let Transmit { to, frame, .. } = transmit;
         if frame.len() > MAX_FRAME_BYTES {
-            self.violation = Some(format!("host {from} sent a frame of {} bytes", frame.len()));
+            self.violate(Err(format!("host {from} sent a frame of {} bytes", frame.len())));
         }
-        let weather = self.network.weather;
+        let envelope = self.is_liar(from).then(|| Envelope::decode(&frame).ok()).flatten();
         for recipient in &to {
             let Some(to) = self.network.resolve(recipient) else { continue };
-            if !self.network.passes(from, to, &frame) || self.rng.random_bool(weather.loss) {
+            let Some(envelope) = envelope.clone() else {
+                self.carry(from, to, &frame, Duration::ZERO);
                 continue;
-            }
-            for _ in 0..=u8::from(self.rng.random_bool(weather.duplicates)) {
-                let longest =
-                    weather.delay * if self.rng.random_bool(weather.stragglers) { 100 } else { 1 };
-                let delay = self.rng.random_range(longest / 10..=longest);
+            };
+            let said = self.tamper(from, config, envelope, |adversary, message, act| {
+                adversary.send(to, message, act)
+            });
+            said.inspect(|said| self.carry(from, to, &said.encode(), Duration::ZERO));
+        }
+    }
+
+    /// The frame sets out after `wait`.
+    pub(super) fn carry(&mut self, from: Host, to: Host, frame: &Bytes, wait: Duration) {
+        let (from, weather) = (self.machines[from].name, self.network.weather);
+        if !self.network.passes(from, to, frame) || self.rng.random_bool(weather.loss) {
+            return;
+        }
+        let wait = wait + self.network.detours.get(&(from, to)).copied().unwrap_or_default();
+        for _ in 0..=u8::from(self.rng.random_bool(weather.duplicates)) {
+            let longest =
+                weather.delay * if self.rng.random_bool(weather.stragglers) { 100 } else { 1 };
+            let delay = wait + self.rng.random_range(longest / 10..=longest);
+            for to in [to].into_iter().chain(self.machines[to].copy) {
                 self.schedule(to, delay, Event::Frame { from, frame: frame.clone() });
             }
         }
+    }
+
+    pub fn weather(&mut self) -> &mut Weather {
+        &mut self.network.weather
+    }
+
+    /// Cuts `side` off from all other hosts, until [`World::heal`].
+    pub fn partition(&mut self, side: &[Host]) {
+        self.network.side = side.iter().copied().collect();
+    }
+
+    /// Makes one direction of one link so much slower, until [`World::heal`].
+    pub fn delay(&mut self, from: Host, to: Host, detour: Duration) {
+        self.network.detours.insert((from, to), detour);
+    }
+
+    /// Shows every message to `filter`, with its sender and receiver, and loses it on `false`.
+    pub fn filter(&mut self, filter: impl FnMut(Host, Host, &Envelope) -> bool + 'static) {
+        self.network.filter = Some(Box::new(filter));
+    }
+
+    /// Delivers at once, past any partition and filter, a message that `from` did not send, or did
+    /// long ago.
+    pub fn inject(&mut self, from: Host, to: Host, message: rota_node::Message) {
+        let frame = Envelope { epoch: Epoch::GENESIS, message }.encode();
+        self.schedule(to, Duration::ZERO, Event::Frame { from, frame });
+    }
+
+    /// Ends any partition, delay and filter.
+    pub fn heal(&mut self) {
+        self.network.side.clear();
+        self.network.detours.clear();
+        self.network.filter = None;
     }
 }

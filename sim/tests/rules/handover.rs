@@ -223,3 +223,27 @@ fn a_leased_client_finds_the_successor_of_a_group_that_has_been_switched_off() {
     stage.world.heal();
     assert!(stage.world.call(sleeper, get, crate::stage::A_WHILE).unwrap().is_ok());
 }
+
+#[test]
+fn acknowledgements_from_a_group_and_from_its_successor_do_not_add_up() {
+    let mut stage = Stage::new(4);
+    let put = rota_node::Call::Dbqs(rota_dbqs::Call::PutChunk(bytes(1)));
+    stage.lose(|from, _, message| is_reply(message) && from != 1 && from != 2);
+    let id = stage.world.begin(stage.admin, put, Duration::from_secs(20));
+    replace_one(&mut stage);
+    stage.world.run_for(Duration::from_secs(20)).unwrap();
+    assert!(stage.world.take_result(stage.admin, id).unwrap().is_err());
+}
+
+#[test]
+fn a_delete_that_a_replica_missed_stays_a_delete_however_long_that_was_away() {
+    let mut stage = Stage::with(4, Settings { inactive_after: 100_000, ..Settings::brisk() });
+    stage.put(1).unwrap();
+    stage.wait();
+    stage.world.crash(3);
+    stage.call(rota_node::Call::Dbqs(rota_dbqs::Call::PutObject(stage.object(), None))).unwrap();
+    stage.world.run_for(Duration::from_mins(2)).unwrap();
+    stage.world.start(3);
+    stage.world.crash(0);
+    assert_eq!(stage.get(), Ok(None));
+}

@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use rota_core::{Disk, Grant, Group, Settings, Table};
-use rota_dbft::kv::{Delete, Keys, LeaseId, Op, Operation, Put, Query, Range, Reply, Txn};
-use rota_dbft::{GroupMessage, Item, Kind, Rejection, Service, Services, item_key};
+use rota_core::{Disk, Grant, Settings, Table};
+use rota_dbft::kv::{Delete, Keys, LeaseId, Op, Operation, Put, Query, Reply, Txn};
+use rota_dbft::{Geometry, GroupMessage, Item, Kind, Rejection, Service, Services};
 use rota_node::{Answer, Call, Failure, Health, Message};
-use rota_sim::Host;
 use rota_sim::workload::keys;
 
-use crate::stage::Stage;
+use crate::stage::{Stage, steady};
 
 fn body(message: &Message) -> Option<&GroupMessage> {
     match message {
@@ -26,55 +25,7 @@ fn is_fetch(message: &Message) -> bool {
     matches!(body(message), Some(GroupMessage::Fetch { .. }))
 }
 
-/// Nobody turns inactive, and epochs end only for changes.
-fn steady() -> Settings {
-    Settings {
-        inactive_after: 100_000,
-        epoch: Duration::from_hours(1),
-        min_epoch: Duration::from_millis(100),
-        ..Settings::brisk()
-    }
-}
-
 impl Stage {
-    fn kv(&mut self, call: Call) -> Result<Reply, Failure> {
-        self.call(call).map(|answer| keys::reply(answer).unwrap().0.unwrap())
-    }
-
-    fn increment(&mut self) -> Result<Reply, Failure> {
-        self.kv(keys::execute(0, &Operation::Increment { key: "n".into(), by: 1 }))
-    }
-
-    fn fill(&mut self, keys: std::ops::Range<u32>) {
-        for key in keys {
-            self.kv(keys::execute(
-                0,
-                &Operation::Txn(Txn::new().then(Put::new(key.to_be_bytes(), "value"))),
-            ))
-            .unwrap();
-        }
-    }
-
-    fn count_keys(&mut self) -> Result<usize, Failure> {
-        match self.kv(keys::query(0, &Query::Range(Range::new(Keys::prefix("")))))? {
-            Reply::Page(page) => Ok(page.entries.len()),
-            other => panic!("{other:?}"),
-        }
-    }
-
-    fn group(&self) -> Group {
-        self.config().group_for(item_key("kv", "keyspace 0")).unwrap()
-    }
-
-    fn replicas(&self) -> Vec<Host> {
-        self.group().keys().map(|key| self.world.host_of(key).unwrap()).collect()
-    }
-
-    fn replace(&mut self, node: Host) -> Host {
-        self.submit(Grant::Revoke { key: self.world.member(node).key });
-        self.join()
-    }
-
     fn leased_key(&mut self, seconds: u64) -> LeaseId {
         let id = LeaseId(1);
         self.kv(keys::execute(
@@ -389,4 +340,92 @@ fn requests_that_the_leader_was_never_sent_do_not_depose_it() {
     assert!(calls.into_iter().all(|id| stage.world.take_result(admin, id).unwrap().is_ok()));
     let is_timeout = |message: &Message| matches!(body(message), Some(GroupMessage::Consensus { message, .. }) if matches!(**message, rota_hotstuff::Message::Timeout { .. }));
     assert_eq!(tap.count(|_, _, message| is_timeout(message)), 0);
+}
+
+#[test]
+fn a_restarted_replica_answers_no_read_until_it_has_replayed_its_log() {
+    let mut stage = Stage::with(4, steady());
+    stage.world.geometry = Geometry::STANDARD;
+    stage.restart(0..4);
+    for key in 0..3 {
+        let put = Put::new([key], vec![key; 700_000]);
+        stage.kv(keys::execute(0, &Operation::Txn(Txn::new().then(put)))).unwrap();
+    }
+    stage.increment().unwrap();
+    stage.wait();
+    let tap = stage.lose(|_, _, _| false);
+    stage.kv(keys::query(0, &Query::Revision)).unwrap();
+    let reads = tap.collect(|_, to, message| {
+        (to == 0 && matches!(body(message), Some(GroupMessage::Read(_)))).then(|| message.clone())
+    });
+    stage.wait();
+
+    let tap = stage.lose(|_, _, _| false);
+    stage.restart([0]);
+    stage.world.inject(stage.admin, 0, reads[0].clone());
+    stage.wait();
+    let sequences = tap.collect(|_, _, message| match body(message)? {
+        GroupMessage::Replies(replies) => Some(replies[0].sequence),
+        _ => None,
+    });
+    assert_eq!(sequences, [4]);
+}
+
+#[test]
+fn a_listing_is_whole_throughout_a_handover() {
+    let mut stage = Stage::with(4, steady());
+    stage.fill(0..150);
+    for founder in 0..4 {
+        stage.submit(Grant::Revoke { key: stage.world.member(founder).key });
+        stage.world.admit();
+        while stage.world.health(founder) != Some(Health::Left) {
+            assert_eq!(stage.count_keys(), Ok(150));
+        }
+    }
+}
+
+#[test]
+fn a_follower_keeps_up_when_only_its_link_from_the_leader_is_slow() {
+    let mut stage = Stage::with(4, steady());
+    let [leader, dead, _, follower] = stage.replicas()[..] else { panic!() };
+    stage.world.delay(leader, follower, Duration::from_mins(10));
+    stage.fill(0..30);
+    stage.wait();
+    // From here on no answer counts without the follower's.
+    stage.lose(move |from, _, message| from == dead && is_replies(message));
+    stage.fill(30..40);
+    assert_eq!(stage.count_keys(), Ok(40));
+}
+
+#[test]
+fn the_others_keep_committing_while_a_replica_catches_up_from_far_behind() {
+    let mut stage = Stage::with(4, steady());
+    let laggard = stage.replicas()[3];
+    stage.world.crash(laggard);
+    stage.fill(0..400);
+    stage.world.start(laggard);
+    while stage.world.health(laggard) != Some(Health::Ready) {
+        let began = stage.world.now();
+        stage.increment().unwrap();
+        assert!(stage.world.now() - began < Duration::from_millis(40));
+    }
+}
+
+#[test]
+fn one_members_signature_makes_no_checkpoint() {
+    let mut stage = Stage::with(4, steady());
+    stage.fill(0..3);
+    let (group, [.., liar]) = (stage.group().id, <[_; 4]>::try_from(stage.replicas()).unwrap());
+    let (height, block) = (rota_hotstuff::Height(1000), rota_core::Digest([0; 32]));
+    let checkpoint = rota_dbft::Checkpoint { group, height, block, root: None, is_sealed: false };
+    let key = rota_core::fixtures::key(liar);
+    let signatures = [(key.public(), key.sign(stage.config().cluster(), &checkpoint))].into();
+    let attestations = vec![rota_dbft::Attestation { checkpoint, signatures }];
+    let body = GroupMessage::Attest { attestations, height, asks: false };
+    for replica in stage.replicas() {
+        let message = rota_dbft::Message { group, body: body.clone() };
+        stage.world.inject(liar, replica, Message::Dbft(message));
+    }
+    stage.wait();
+    assert_eq!(stage.count_keys(), Ok(3));
 }

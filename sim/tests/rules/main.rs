@@ -3,7 +3,10 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod disks;
 mod handover;
+mod liars;
+mod limits;
 mod machines;
 mod membership;
 mod stage;

@@ -243,3 +243,63 @@ fn a_seat_that_missed_the_end_of_the_log_catches_up_when_it_is_needed() {
         "it waited for its own timer"
     );
 }
+
+#[test]
+fn a_seat_that_was_paused_past_its_epoch_erases_its_share_and_signs_nothing_more() {
+    let mut stage = Stage::new(7);
+    let (epoch, sleeper) = (stage.config().epoch(), stage.committee()[1]);
+    stage.world.pause(sleeper, 2 * A_WHILE);
+    stage.world.run_for(2 * A_WHILE - Duration::from_millis(1)).unwrap();
+    assert!(checks::secrets(&stage.world, sleeper).contains(&format!("{epoch}.share")));
+    let tap = stage.lose(|_, _, _| false);
+    stage.wait();
+    assert!(!checks::secrets(&stage.world, sleeper).contains(&format!("{epoch}.share")));
+    let signs = |from, _, message: &Message| {
+        let is_share = matches!(
+            in_epoch(message),
+            Some(
+                EpochMessage::LeaseShare { .. }
+                    | EpochMessage::CoinShare { .. }
+                    | EpochMessage::Concluded(_)
+            )
+        );
+        from == sleeper && is_share && matches!(message, Message::Ms(m) if m.epoch() == Some(epoch))
+    };
+    assert_eq!(tap.count(signs), 0);
+}
+
+#[test]
+fn a_lease_of_a_later_epoch_does_not_vouch_for_an_older_config() {
+    let mut stage = Stage::new(4);
+    let admin = stage.admin;
+    stage.put(1).unwrap();
+    let tap = stage.lose(move |_, to, message| {
+        to == admin && matches!(message, Message::Ms(message) if message.is_about_configs())
+    });
+    stage.world.run_for(2 * stage.config().settings().lease).unwrap();
+    assert!(
+        tap.count(|_, to, m| to == admin && matches!(m, Message::Ms(rota_ms::Message::Lease(_))))
+            > 1
+    );
+    assert!(stage.get().is_err());
+}
+
+#[test]
+fn a_lease_is_timed_from_its_nonce_and_not_from_its_arrival() {
+    let mut stage =
+        Stage::with(4, Settings { epoch: Duration::from_hours(1), ..Settings::brisk() });
+    let (admin, lease) = (stage.admin, stage.config().settings().lease);
+    let is_grant = move |to, message: &Message| {
+        to == admin && matches!(message, Message::Ms(rota_ms::Message::Lease(_)))
+    };
+    let tap = stage.lose(move |_, to, message| is_grant(to, message));
+    let grants = || tap.collect(|from, to, m| is_grant(to, m).then(|| (from, m.clone())));
+    stage.until(|_| !grants().is_empty());
+    stage.world.run_for(lease * 2 / 5).unwrap();
+    let (from, grant) = grants().remove(0);
+    stage.world.inject(from, admin, grant);
+    stage.world.run_for(lease * 2 / 5).unwrap();
+    stage.put(1).unwrap();
+    stage.world.run_for(lease * 3 / 10).unwrap();
+    assert!(stage.put(2).is_err());
+}

@@ -5,10 +5,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Config, Digest, Disk, Grant, Role, Settings, Table, fixtures};
+use rota_core::{Config, Digest, Disk, Grant, Group, Role, Settings, Table, fixtures};
+use rota_dbft::item_key;
+use rota_dbft::kv::{Keys, Operation, Put, Query, Range, Reply, Txn};
 use rota_dbqs::{Call as Storage, ObjectName};
 use rota_node::{Answer, Call, Failure, Message};
-use rota_sim::workload::bytes;
+use rota_sim::workload::{bytes, keys};
 use rota_sim::{Host, World, checks};
 
 pub const A_WHILE: Duration = Duration::from_secs(8);
@@ -126,5 +128,62 @@ impl Stage {
     pub fn items(&self, host: Host) -> Vec<Digest> {
         let keys = Disk::new(self.world.store(host)).keys(Table::Index, b"");
         keys.into_iter().map(|key| Digest(key.try_into().unwrap())).collect()
+    }
+}
+
+/// Nobody turns inactive, and epochs end only for changes.
+pub fn steady() -> Settings {
+    Settings {
+        inactive_after: 100_000,
+        epoch: Duration::from_hours(1),
+        min_epoch: Duration::from_millis(100),
+        ..Settings::brisk()
+    }
+}
+
+/// One keyspace.
+impl Stage {
+    pub fn kv(&mut self, call: Call) -> Result<Reply, Failure> {
+        self.call(call).map(|answer| keys::reply(answer).unwrap().0.unwrap())
+    }
+
+    pub fn increment(&mut self) -> Result<Reply, Failure> {
+        self.kv(keys::execute(0, &Operation::Increment { key: "n".into(), by: 1 }))
+    }
+
+    pub fn fill(&mut self, keys: std::ops::Range<u32>) {
+        for key in keys {
+            self.kv(keys::execute(
+                0,
+                &Operation::Txn(Txn::new().then(Put::new(key.to_be_bytes(), "value"))),
+            ))
+            .unwrap();
+        }
+    }
+
+    pub fn count_keys(&mut self) -> Result<usize, Failure> {
+        match self.kv(keys::query(0, &Query::Range(Range::new(Keys::prefix("")))))? {
+            Reply::Page(page) => Ok(page.entries.len()),
+            other => panic!("{other:?}"),
+        }
+    }
+
+    pub fn group(&self) -> Group {
+        self.config().group_for(item_key("kv", "keyspace 0")).unwrap()
+    }
+
+    pub fn replicas(&self) -> Vec<Host> {
+        self.group().keys().map(|key| self.world.host_of(key).unwrap()).collect()
+    }
+
+    pub fn replace(&mut self, node: Host) -> Host {
+        self.submit(Grant::Revoke { key: self.world.member(node).key });
+        self.join()
+    }
+
+    /// Crashes them all at once, and starts them again.
+    pub fn restart(&mut self, nodes: impl IntoIterator<Item = Host> + Clone) {
+        nodes.clone().into_iter().for_each(|node| self.world.crash(node));
+        nodes.into_iter().for_each(|node| self.world.start(node));
     }
 }

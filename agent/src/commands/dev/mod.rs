@@ -64,7 +64,13 @@ async fn connect(layout: &Layout, changes: &[Setting]) -> Result<Client> {
     }
     let cluster = authority.cluster(&layout.cluster())?;
     if !layout.profile().exists() {
-        let profile = authority.client(cluster.clone(), "dev", Role::Admin, Validity::FOR_EVER)?;
+        let profile = authority.client(
+            cluster.clone(),
+            "dev",
+            Role::Admin,
+            Default::default(),
+            Validity::FOR_EVER,
+        )?;
         files::write(&layout.profile(), &profile, Access::Secret)?;
     }
     let client = Client::new(Profile::load(layout.profile())?)?;

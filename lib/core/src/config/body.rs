@@ -17,8 +17,9 @@ pub struct Body {
     pub ring: Ring,
     /// \[S6\] Former members that a handover or the committee still names.
     pub leaving: Vec<Contact>,
-    /// Keys of nodes and clients. They stay for good, because a credential need not expire.
-    pub revoked: BTreeSet<PublicKey>,
+    /// Keys of nodes and clients, each with the first epoch that revoked it. They stay for good,
+    /// because a credential need not expire.
+    pub revoked: BTreeMap<PublicKey, Epoch>,
     /// \[S4\] Keys that were removed while their admission still holds.
     pub removed: BTreeMap<PublicKey, Removal>,
     pub handovers: Vec<Handover>,

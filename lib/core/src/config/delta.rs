@@ -2,14 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Backlog, Body, Contact, Handover, Member, PublicKey, Removal, RingId};
+use crate::{Backlog, Body, Contact, Epoch, Handover, Member, PublicKey, Removal, RingId};
 
 /// Needs no signature of its own: the header's covers the result.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Delta {
     dropped: Vec<RingId>,
     members: Vec<Member>,
-    revoked: Vec<PublicKey>,
+    revoked: Vec<(PublicKey, Epoch)>,
     forgotten: Vec<PublicKey>,
     removed: Vec<(PublicKey, Removal)>,
     leaving: Vec<Contact>,
@@ -21,11 +21,12 @@ impl Delta {
     pub fn between(old: &Body, new: &Body) -> Self {
         let positions = old.ring.members().iter().map(|member| member.position);
         let members = new.ring.members().iter();
+        let revoked = new.revoked.iter().map(|(&key, &epoch)| (key, epoch));
         let removed = new.removed.iter().map(|(&key, &removal)| (key, removal));
         Self {
             dropped: positions.filter(|&position| new.ring.at(position).is_none()).collect(),
             members: members.filter(|&m| old.ring.at(m.position) != Some(m)).cloned().collect(),
-            revoked: new.revoked.difference(&old.revoked).copied().collect(),
+            revoked: revoked.filter(|(key, _)| !old.revoked.contains_key(key)).collect(),
             forgotten: old
                 .removed
                 .keys()

@@ -10,8 +10,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Batch, Entry, Store, StoreError, Table};
-use crate::codec::{self, DecodeError};
+use super::{Batch, Entry, Store, StoreError, Table, record};
 
 const MAX_UNSYNCED_BYTES: usize = 32 << 20;
 
@@ -23,18 +22,19 @@ pub struct Disk {
     store: Arc<dyn Store>,
     syncing: Option<Arc<Batch>>,
     open: Batch,
+    writes: u64,
     failure: OnceCell<StoreError>,
 }
 
 impl Disk {
     pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, syncing: None, open: Batch::default(), failure: OnceCell::new() }
+        Self { store, syncing: None, open: Batch::default(), writes: 0, failure: OnceCell::new() }
     }
 
     pub fn get<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Option<T> {
         let written = self.unsynced(table).rev().find_map(|writes| writes.get(key)).cloned();
         let bytes = written.unwrap_or_else(|| self.checked(self.store.get(table, key)))?;
-        self.decode(table, &bytes)
+        self.decode(table, key, &bytes)
     }
 
     /// A record whose absence would be damage.
@@ -53,7 +53,9 @@ impl Disk {
         limit: usize,
     ) -> Vec<(Vec<u8>, T)> {
         let entries = self.scan_bytes(table, keys, limit).into_iter();
-        entries.filter_map(|(key, bytes)| Some((key, self.decode(table, &bytes)?))).collect()
+        entries
+            .filter_map(|(key, bytes)| self.decode(table, &key, &bytes).map(|v| (key, v)))
+            .collect()
     }
 
     /// Every key that starts with `prefix` and is at most 64 bytes longer.
@@ -82,11 +84,27 @@ impl Disk {
     }
 
     pub fn put<T: Serialize>(&mut self, table: Table, key: &[u8], value: &T) {
-        self.open.write(table, key, Some(codec::pack(value)));
+        self.writes += 1;
+        self.open.write(table, key, Some(record::seal(table, key, value)));
     }
 
     pub fn delete(&mut self, table: Table, key: &[u8]) {
+        self.writes += 1;
         self.open.write(table, key, None);
+    }
+
+    /// How many there have been since it was opened.
+    pub fn writes(&self) -> u64 {
+        self.writes
+    }
+
+    /// Deletes the records of `table` that fail their checksums.
+    pub fn drop_damaged(&mut self, table: Table) {
+        for (key, bytes) in self.scan_bytes(table, &[][..]..=&[u8::MAX; 64], usize::MAX) {
+            if record::check(table, &key, &bytes).is_err() {
+                self.delete(table, &key);
+            }
+        }
     }
 
     /// Records that what was read cannot be what was written.
@@ -147,12 +165,7 @@ impl Disk {
         })
     }
 
-    fn decode<T: DeserializeOwned>(&self, table: Table, bytes: &[u8]) -> Option<T> {
-        self.checked(codec::unpack(bytes).map(Some).map_err(|error| match error {
-            DecodeError::UnknownFormat(format) => StoreError::UnknownFormat(format),
-            DecodeError::Malformed => {
-                StoreError::Damaged(format!("a record of {table:?} is malformed"))
-            }
-        }))
+    fn decode<T: DeserializeOwned>(&self, table: Table, key: &[u8], bytes: &[u8]) -> Option<T> {
+        self.checked(record::open(table, key, bytes).map(Some))
     }
 }

@@ -1,6 +1,7 @@
 //! A store that lives as long as its process.
 
 use std::collections::BTreeMap;
+use std::ops::Bound::Included;
 use std::ops::RangeInclusive;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -8,7 +9,7 @@ use bytes::Bytes;
 
 use super::{Batch, Entry, Store, StoreError, Table};
 
-type Entries = BTreeMap<(Table, Vec<u8>), Bytes>;
+type Entries = BTreeMap<Table, BTreeMap<Vec<u8>, Bytes>>;
 
 #[derive(Default)]
 pub struct MemoryStore(Mutex<Entries>);
@@ -19,9 +20,15 @@ impl MemoryStore {
     }
 }
 
+impl Clone for MemoryStore {
+    fn clone(&self) -> Self {
+        Self(Mutex::new(self.entries().clone()))
+    }
+}
+
 impl Store for MemoryStore {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        Ok(self.entries().get(&(table, key.to_vec())).cloned())
+        Ok(self.entries().get(&table).and_then(|entries| entries.get(key)).cloned())
     }
 
     fn scan(
@@ -30,17 +37,18 @@ impl Store for MemoryStore {
         keys: RangeInclusive<&[u8]>,
         limit: usize,
     ) -> Result<Vec<Entry>, StoreError> {
-        let entries = self.entries();
-        let within = entries.range((table, keys.start().to_vec())..=(table, keys.end().to_vec()));
-        Ok(within.take(limit).map(|((_, key), value)| (key.clone(), value.clone())).collect())
+        let (entries, bounds) = (self.entries(), (Included(*keys.start()), Included(*keys.end())));
+        let within = entries.get(&table).into_iter().flat_map(|all| all.range::<[u8], _>(bounds));
+        Ok(within.take(limit).map(|(key, value)| (key.clone(), value.clone())).collect())
     }
 
     fn commit(&self, batch: &Batch) -> Result<(), StoreError> {
         let mut entries = self.entries();
         for (table, key, value) in batch.iter() {
+            let entries = entries.entry(table).or_default();
             match value {
-                Some(value) => entries.insert((table, key.to_vec()), value.clone()),
-                None => entries.remove(&(table, key.to_vec())),
+                Some(value) => entries.insert(key.to_vec(), value.clone()),
+                None => entries.remove(key),
             };
         }
         Ok(())

@@ -2,6 +2,8 @@
 
 mod disk;
 mod memory;
+mod record;
+mod scrub;
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -9,6 +11,7 @@ use std::ops::RangeInclusive;
 use bytes::Bytes;
 pub use disk::Disk;
 pub use memory::MemoryStore;
+pub use scrub::Scrub;
 
 /// An ordered map of its own. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

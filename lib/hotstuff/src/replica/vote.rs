@@ -24,6 +24,12 @@ impl Replica {
         }
     }
 
+    /// An empty block serves only to commit work, so a leader cannot fill the disks with them. Early
+    /// in a view the leader may not know that the work has committed.
+    fn is_needed_filler(&self, block: &Block) -> bool {
+        block.position.n <= 1 || !self.tree.work_up_to(block.justify.block).is_empty()
+    }
+
     /// A replica that has timed out of the view still takes the block, to learn what commits.
     pub(super) fn consider(&mut self, block: Block, app: &mut dyn App, io: &mut Io) {
         let (position, hash) = (block.position, block.hash());
@@ -32,7 +38,12 @@ impl Replica {
                 self.orphan = Some(block);
                 return;
             }
-            if !block.payload.is_empty() && !app.validate(&block.payload) {
+            let is_wanted = if block.payload.is_empty() {
+                self.is_needed_filler(&block)
+            } else {
+                app.validate(&block.payload)
+            };
+            if !is_wanted {
                 return;
             }
             self.latest_proposal = position;

@@ -1,0 +1,138 @@
+//! Real nodes on hosts of their own: network namespaces on a bridge, inside a namespace that reaches
+//! nothing else. They need Linux, user namespaces, iproute2, nftables and ethtool, so they run only
+//! on request: `cargo test --workspace --test hosts -- --ignored`.
+
+#![allow(clippy::unwrap_used)]
+
+mod chaos;
+#[allow(dead_code, unused_imports, reason = "the cluster tests use the rest")]
+#[path = "../harness/mod.rs"]
+mod harness;
+mod history;
+mod lab;
+
+use std::fs;
+use std::time::Duration;
+
+use harness::{BRISK, hash_of, wait_until, write_noise};
+use lab::{Lab, shell};
+
+fn in_a_lab(test: impl FnOnce()) {
+    let name = std::thread::current().name().unwrap().to_owned();
+    lab::isolated(&["--ignored", "--exact", &name, "--nocapture"], test);
+}
+
+#[test]
+#[ignore = "needs namespaces"]
+fn a_short_run_of_chaos_is_linearizable() {
+    in_a_lab(|| chaos::run(0, Duration::ZERO, |_| {}));
+}
+
+#[test]
+#[ignore = "needs namespaces"]
+fn the_cluster_returns_on_new_addresses_behind_the_same_names() {
+    in_a_lab(|| {
+        let mut lab = Lab::found(4, BRISK);
+        lab.cluster.rota.ok("kv put key value --timeout 60s");
+        for moved in [0..1, 0..4] {
+            moved.clone().for_each(|host| lab.cluster.nodes[host].kill());
+            moved.clone().for_each(|host| lab.renumber(host));
+            moved.for_each(|host| lab.cluster.nodes[host].start());
+            lab.cluster.wait_until_ready();
+            assert_eq!(lab.cluster.rota.ok("kv get key --timeout 60s"), "value");
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs namespaces"]
+fn large_values_arrive_with_a_small_mtu_and_no_offloads() {
+    in_a_lab(|| {
+        let lab = Lab::found(4, BRISK);
+        lab.cluster.wait_until_ready();
+        let shrink = |link| {
+            format!(
+                "ip link set {link} mtu 1280; ethtool -K {link} tx off gso off gro off tx-udp-segmentation off"
+            )
+        };
+        for host in 0..4 {
+            lab.on(host, &shrink("eth0".to_owned()));
+            shell(&shrink(format!("port{host}")));
+        }
+        shell(&shrink("bridge0".to_owned()));
+        let cluster = &lab.cluster;
+        write_noise(&cluster.path("blob"), 8 << 20);
+        let id = cluster.rota.ok("blob put blob --timeout 60s");
+        cluster.rota.ok(&format!("blob get {id} --out copy --timeout 60s"));
+        assert_eq!(hash_of(&cluster.path("copy")), hash_of(&cluster.path("blob")));
+        // The nodes' own connections began before the change, and carry this.
+        let value = "x".repeat(100_000);
+        cluster.rota.ok(&format!("kv put key {value} --timeout 60s"));
+        assert!(cluster.rota.ok("kv get key --timeout 60s") == value);
+    });
+}
+
+#[test]
+#[ignore = "needs namespaces"]
+fn leases_and_calls_hold_while_a_node_is_filled_over_slow_links() {
+    in_a_lab(|| {
+        let mut lab = Lab::found(4, "epoch=3s min_epoch=1s lease=5s");
+        write_noise(&lab.cluster.path("blob"), 16 << 20);
+        lab.cluster.rota.ok("blob put blob --timeout 60s");
+        lab.cluster.wait_until_ready();
+        let (logs, joiner) = (
+            lab.cluster.nodes.iter().map(|node| node.log().len()).collect::<Vec<_>>(),
+            lab.add_host(),
+        );
+        (0..=joiner).for_each(|host| lab.throttle(host, 2000));
+        lab.cluster.nodes[joiner].start();
+        let mut count = 0;
+        wait_until("the joiner to be ready", || {
+            count += 1;
+            assert_eq!(lab.cluster.rota.ok("kv incr n"), count.to_string());
+            lab.cluster.nodes[joiner].get("/readyz").is_some_and(|(code, _)| code == 200)
+        });
+        for (node, before) in lab.cluster.nodes.iter().zip(logs) {
+            assert!(!node.log()[before..].contains("waiting for a lease"), "{}", node.log());
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs namespaces"]
+fn a_node_whose_disk_is_full_says_so_and_resumes_once_there_is_room() {
+    in_a_lab(|| {
+        let mut lab = Lab::found(4, BRISK);
+        let (cluster, mount) = (&mut lab.cluster, "mount -t tmpfs -o size=6m tmpfs");
+        cluster.nodes[0].wait_until_ready();
+        cluster.nodes[0].stop();
+        let dir = cluster.path("n0").display().to_string();
+        shell(&format!(
+            "mv {dir} {dir}.old; mkdir {dir}; {mount} {dir}; cp -a --sparse=always {dir}.old/. {dir}"
+        ));
+        cluster.nodes[0].start();
+        cluster.nodes[0].wait_until_ready();
+        write_noise(&cluster.path("blob"), 10 << 20);
+        let id = cluster.rota.ok("blob put blob --timeout 60s");
+        for _ in 0..2 {
+            assert_eq!(cluster.nodes[0].process.take().unwrap().exit_code(), Some(3));
+            let log = cluster.nodes[0].log();
+            assert!(log.lines().last().unwrap().contains("No space left"), "{log}");
+            cluster.nodes[0].start();
+        }
+        cluster.nodes[0].kill();
+
+        shell(&format!("mount -o remount,size=200m {dir}"));
+        cluster.nodes[0].start();
+        cluster.nodes[0].wait_until_ready();
+        assert!(!cluster.nodes[0].log().contains("incarnation"));
+        cluster.nodes[1].kill();
+        assert!(
+            cluster.rota.bytes(&format!("blob get {id} --timeout 60s"))
+                == fs::read(cluster.path("blob")).unwrap()
+        );
+        cluster.rota.ok("kv put key value --timeout 60s");
+        cluster.nodes[0].kill();
+        shell(&format!("umount {dir}"));
+    });
+}

@@ -1,0 +1,54 @@
+//! How many bytes this node stores for each writer that has a quota.
+//!
+//! Replicas count alone, so near the limit some may take a write that others refuse. A handover takes
+//! whatever it is given, since that may have been acknowledged.
+
+use rota_core::{Disk, PublicKey, Table};
+
+use crate::item::Payer;
+
+/// What an item costs besides its value, so that empty ones are not free.
+const OVERHEAD_BYTES: u64 = 1024;
+
+/// One item on one writer's account.
+#[derive(Clone, Copy)]
+pub(super) struct Charge {
+    payer: PublicKey,
+    quota_bytes: u64,
+    bytes: u64,
+}
+
+impl Charge {
+    /// `None` if the writer has no quota.
+    pub fn new(payer: Payer, value_bytes: usize) -> Option<Self> {
+        let bytes = value_bytes as u64 + OVERHEAD_BYTES;
+        Some(Self { payer: payer.key, quota_bytes: payer.quota_bytes?, bytes })
+    }
+
+    fn key(self) -> Vec<u8> {
+        [b"usage", &self.payer.0[..]].concat()
+    }
+
+    fn used(self, disk: &Disk) -> u64 {
+        disk.get(Table::Meta, &self.key()).unwrap_or(0)
+    }
+
+    /// Another's write-back gets twice the room: enough for what slipped past some replicas, and
+    /// no way round the quota.
+    pub fn fits(self, replaced: Option<Self>, sender: PublicKey, disk: &Disk) -> bool {
+        let freed = replaced.filter(|old| old.payer == self.payer).map_or(0, |old| old.bytes);
+        let room = self.quota_bytes.saturating_mul(if sender == self.payer { 1 } else { 2 });
+        self.bytes <= freed || self.used(disk) + self.bytes - freed <= room
+    }
+
+    pub fn book(self, disk: &mut Disk) {
+        disk.put(Table::Meta, &self.key(), &(self.used(disk) + self.bytes));
+    }
+
+    pub fn refund(self, disk: &mut Disk) {
+        match self.used(disk).saturating_sub(self.bytes) {
+            0 => disk.delete(Table::Meta, &self.key()),
+            left => disk.put(Table::Meta, &self.key(), &left),
+        }
+    }
+}

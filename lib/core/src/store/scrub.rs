@@ -1,0 +1,41 @@
+//! Reads a whole store back, a little at a time, to find damage before the data is needed.
+
+use super::{Store, StoreError, Table, record};
+
+/// Secrets are left out: they last one epoch, and may be read while they are being overwritten.
+const TABLES: [Table; 6] =
+    [Table::Meta, Table::Log, Table::Index, Table::Values, Table::Groups, Table::Nodes];
+/// A record may have megabytes.
+const PAGE: usize = 8;
+/// After every key that is stored.
+const LAST_KEY: [u8; 128] = [u8::MAX; 128];
+
+/// One pass over a store, which may be written to meanwhile.
+pub struct Scrub {
+    /// The stretches of keys that are left, the next one last.
+    remaining: Vec<(Table, Vec<u8>, Vec<u8>)>,
+}
+
+impl Scrub {
+    /// It begins at the keys that begin with `first`. If that is random, a node that never runs
+    /// for a whole pass still comes to check everything.
+    pub fn starting_at(first: u8) -> Self {
+        let before = TABLES.map(|table| (table, Vec::new(), vec![first]));
+        let after = TABLES.map(|table| (table, vec![first], LAST_KEY.to_vec()));
+        Self { remaining: [before, after].concat() }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.remaining.is_empty()
+    }
+
+    /// Checks the next few records, and returns how many bytes they had.
+    pub fn step(&mut self, store: &dyn Store) -> Result<usize, StoreError> {
+        let Some((table, first, last)) = self.remaining.pop() else { return Ok(0) };
+        let page = store.scan(table, &first[..]..=&last[..], PAGE)?;
+        if let Some((key, _)) = page.get(PAGE - 1).filter(|(key, _)| *key < last) {
+            self.remaining.push((table, [key, &[0][..]].concat(), last));
+        }
+        page.iter().map(|(key, bytes)| record::check(table, key, bytes).map(<[u8]>::len)).sum()
+    }
+}

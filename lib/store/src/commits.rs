@@ -1,0 +1,50 @@
+//! Counts commits twice: in the tree, and in a file beside it.
+//!
+//! An engine takes damage in its journal for the torn end that a power cut leaves, and silently
+//! drops all that follows. The file shows that. It is written after each commit and never synced,
+//! so it may be behind the tree, and is never ahead of an intact one.
+
+use std::fs::{File, OpenOptions};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use rota_core::{StoreError, codec};
+
+use crate::tree::{Tree, Write};
+
+/// No table has the number 0.
+const COUNT: &[u8] = &[0, 1];
+
+pub struct Commits {
+    file: File,
+    count: AtomicU64,
+}
+
+/// With its complement, so that damage to the file is not taken for damage to the tree.
+fn line(count: u64) -> u128 {
+    u128::from(count) << 64 | u128::from(!count)
+}
+
+impl Commits {
+    pub fn open(path: &Path, tree: &dyn Tree) -> Result<Self, StoreError> {
+        let count = tree.get(COUNT)?.map_or(Ok(0), |bytes| codec::unpack(&bytes));
+        let count = count.map_err(|error| StoreError::Damaged(error.to_string()))?;
+        let file =
+            OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)?;
+        let written = std::fs::read(path)?.try_into().map_or(0, u128::from_be_bytes);
+        let noted = (written >> 64) as u64;
+        if written == line(noted) && noted > count {
+            let lost = noted - count;
+            return Err(StoreError::Damaged(format!("its last {lost} commits are missing")));
+        }
+        Ok(Self { file, count: count.into() })
+    }
+
+    pub fn commit(&self, mut writes: Vec<Write>, tree: &dyn Tree) -> Result<(), StoreError> {
+        let count = self.count.fetch_add(1, Ordering::Relaxed) + 1;
+        writes.push((COUNT.to_vec(), Some(codec::pack(&count))));
+        tree.commit(writes)?;
+        Ok(self.file.write_all_at(&line(count).to_be_bytes(), 0)?)
+    }
+}

@@ -1,0 +1,186 @@
+//! Nodes that have been taken over.
+//!
+//! An adversary stands between a node's own code and the network, with the node's key and disk. It
+//! can hide, change, delay and invent messages in both directions, and otherwise lets the node go on
+//! as a member in good standing.
+//!
+//! - `silence`: mute, slow, censor, withholder and twins, which say nothing false.
+//! - `equivocator`, with `venue`: two blocks for one position, in any consensus instance.
+//! - `replies`: stale and forged answers.
+//! - `claims`: the false evictor and the false reporter.
+//! - `dealer`: bad dealings.
+//! - `source`: poisoned handovers.
+//! - `echo`: the replayer and the garbler.
+//! - `former`: a member whose time is long past.
+
+mod claims;
+mod dealer;
+mod echo;
+mod equivocator;
+mod former;
+mod replies;
+mod silence;
+mod source;
+mod venue;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rand::RngExt;
+use rand_chacha::ChaCha8Rng;
+use rota_core::{Config, Epoch, MemberId, PublicKey, SecretKey, Store, Time, Verified};
+use rota_ms::{EpochMessage, Operation, Request};
+use rota_node::Message;
+
+pub use self::former::FormerMember;
+pub use self::silence::Twin;
+use crate::{Host, World};
+
+pub trait Adversary {
+    /// Returns what the node's own code gets to see.
+    fn receive(&mut self, _from: Host, message: Message, _: &mut Act) -> Option<Message> {
+        Some(message)
+    }
+
+    /// The node's own code wants to send this. Returns what is sent at once in its place.
+    fn send(&mut self, _to: Host, message: Message, _: &mut Act) -> Option<Message> {
+        Some(message)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Liar {
+    Mute,
+    Slow,
+    Equivocator,
+    Twins,
+    Censor,
+    Stale,
+    Forger,
+    FalseEvictor,
+    FalseReporter,
+    BadDealer,
+    Withholder,
+    PoisonedSource,
+    Replayer,
+    Garbler,
+}
+
+impl Liar {
+    /// What its lies are counted as.
+    pub fn deeds(self) -> &'static str {
+        match self {
+            Self::Mute => "messages muted",
+            Self::Slow => "messages delayed",
+            Self::Equivocator => "equivocations",
+            Self::Twins => "messages of one twin",
+            Self::Censor => "requests censored",
+            Self::Stale => "stale replies",
+            Self::Forger => "forged replies",
+            Self::FalseEvictor => "false evictions",
+            Self::FalseReporter => "false reports",
+            Self::BadDealer => "bad dealings",
+            Self::Withholder => "shares withheld",
+            Self::PoisonedSource => "poisoned handovers",
+            Self::Replayer => "replays",
+            Self::Garbler => "garbled messages",
+        }
+    }
+
+    pub fn take_over(self, host: Host, world: &mut World) {
+        let salt: u64 = world.rng.random();
+        let adversary: Box<dyn Adversary> = match self {
+            Self::Mute => Box::new(silence::Mute { salt }),
+            Self::Slow => Box::new(silence::Slow),
+            Self::Equivocator => Box::<equivocator::Equivocator>::default(),
+            Self::Twins => {
+                let sides = move |host, now: Time| {
+                    let period = now.0.as_millis() as u64 / (300 + salt % 3000);
+                    rota_core::Digest::of("twins", &(salt, host, period)).0[0] < 128
+                };
+                return Twin::take_over(host, sides, world);
+            }
+            Self::Censor => Box::new(silence::Censor { salt }),
+            Self::Stale => Box::<replies::Stale>::default(),
+            Self::Forger => Box::new(replies::Forger),
+            Self::FalseEvictor => Box::<claims::FalseEvictor>::default(),
+            Self::FalseReporter => Box::<claims::FalseReporter>::default(),
+            Self::BadDealer => Box::<dealer::BadDealer>::default(),
+            Self::Withholder => Box::new(silence::Withholder),
+            Self::PoisonedSource => Box::new(source::PoisonedSource),
+            Self::Replayer => Box::<echo::Replayer>::default(),
+            Self::Garbler => Box::new(echo::Garbler),
+        };
+        world.corrupt(host, self.deeds(), adversary);
+    }
+}
+
+/// What an adversary has to hand for one message, and what it does besides passing that on.
+pub struct Act<'a> {
+    pub rng: &'a mut ChaCha8Rng,
+    pub now: Time,
+    pub me: MemberId,
+    pub key: SecretKey,
+    pub disk: Arc<dyn Store>,
+    /// The node's own. Nothing is tampered with until it has one.
+    pub config: Arc<Config>,
+    /// That its frames bear.
+    pub epoch: Epoch,
+    pub(crate) host_of: &'a dyn Fn(PublicKey) -> Option<Host>,
+    pub(crate) sent: Vec<(Host, Duration, Message)>,
+    pub(crate) lies: usize,
+}
+
+impl Act<'_> {
+    /// Counts a lie, and returns `result`.
+    fn lie<T>(&mut self, result: T) -> T {
+        self.lies += 1;
+        result
+    }
+
+    fn send(&mut self, to: Host, message: Message) {
+        self.send_after(Duration::ZERO, to, message);
+    }
+
+    fn send_after(&mut self, delay: Duration, to: Host, message: Message) {
+        self.sent.push((to, delay, message));
+    }
+
+    fn broadcast(&mut self, to: impl IntoIterator<Item = PublicKey>, message: &Message) {
+        for host in to.into_iter().filter_map(self.host_of) {
+            self.send(host, message.clone());
+        }
+    }
+
+    /// Signs a request, and sends it to the committee.
+    fn submit(&mut self, operation: Operation) {
+        let (config, epoch) = (self.config.clone(), self.config.epoch());
+        let request = Verified::sign(&self.key, config.cluster(), Request { epoch, operation });
+        let message = EpochMessage::Submit(Box::new(request.into_signed()));
+        let message = Message::Ms(rota_ms::Message::InEpoch(epoch, message));
+        self.broadcast(config.header().committee_keys(), &message);
+    }
+
+    /// Changes one bit, or adds a byte to nothing.
+    fn spoil(&mut self, bytes: &mut Bytes) {
+        let mut spoilt = if bytes.is_empty() { vec![0] } else { bytes.to_vec() };
+        let at = self.rng.random_range(0..spoilt.len());
+        spoilt[at] ^= 1 << self.rng.random_range(0..8);
+        *bytes = spoilt.into();
+    }
+}
+
+fn in_epoch(message: &mut Message) -> Option<&mut EpochMessage> {
+    match message {
+        Message::Ms(rota_ms::Message::InEpoch(_, message)) => Some(message),
+        _ => None,
+    }
+}
+
+fn in_group(message: &mut Message) -> Option<&mut rota_dbft::GroupMessage> {
+    match message {
+        Message::Dbft(message) => Some(&mut message.body),
+        _ => None,
+    }
+}

@@ -1,0 +1,115 @@
+//! Lies to clients.
+
+use std::collections::BTreeMap;
+
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+use rota_core::{Digest, Refusal};
+use rota_dbft::{GroupMessage, Outcome, RequestId};
+use rota_dbqs::{Action, Item, Message as Dbqs, Reply};
+use rota_ms::{Answer, ConfigMessage, EpochMessage};
+use rota_node::{Mark, MarkMessage, Message};
+
+use super::{Act, Adversary, in_epoch, in_group};
+use crate::Host;
+
+/// Acknowledges writes that it drops, and answers each query as it did the first time.
+#[derive(Default)]
+pub struct Stale {
+    queries: BTreeMap<RequestId, Digest>,
+    first_answers: BTreeMap<Digest, rota_dbft::Reply>,
+}
+
+impl Adversary for Stale {
+    fn receive(&mut self, from: Host, mut message: Message, act: &mut Act) -> Option<Message> {
+        if let Some(GroupMessage::Read(requests)) = in_group(&mut message) {
+            let question =
+                |r: &rota_dbft::Request| (r.id, Digest::of("query", &(&r.item, &r.action)));
+            self.queries.extend(requests.iter().map(question));
+        }
+        match message {
+            Message::Dbqs(Dbqs::Request(rota_dbqs::Request {
+                id,
+                action: Action::Write(_),
+                ..
+            })) => {
+                act.send(from, Message::Dbqs(Dbqs::Reply { id, reply: Reply::Stored }));
+                act.lie(None)
+            }
+            Message::Dbqs(Dbqs::Pulled { part: rota_dbqs::Part::Item(_), .. }) => None,
+            _ => Some(message),
+        }
+    }
+
+    fn send(&mut self, _: Host, mut message: Message, act: &mut Act) -> Option<Message> {
+        if let Some(GroupMessage::Replies(replies)) = in_group(&mut message) {
+            for reply in replies {
+                if let Some(&query) = self.queries.get(&reply.id) {
+                    let first = self.first_answers.entry(query).or_insert_with(|| reply.clone());
+                    *reply = act.lie(rota_dbft::Reply { id: reply.id, ..first.clone() });
+                }
+            }
+        }
+        Some(message)
+    }
+}
+
+/// Makes up values, versions, sequence numbers, refusals, Configs and marks.
+pub struct Forger;
+
+fn forge_item(reply: &mut Reply, act: &mut Act) {
+    match (act.rng.random_range(0..4), &mut *reply) {
+        (0, _) => *reply = Reply::Absent,
+        (1, _) => *reply = Reply::Refused(Refusal::Revoked),
+        (2, Reply::Item(Item::Object(head, _)) | Reply::Head(head)) => {
+            head.version.count.counter = u64::MAX;
+        }
+        (_, Reply::Item(Item::Object(head, value))) => {
+            head.version.count.counter = head.version.count.counter.saturating_add(1);
+            act.spoil(value);
+        }
+        (_, Reply::Item(Item::Chunk(_, chunk))) => act.spoil(chunk),
+        _ => *reply = Reply::Stored,
+    }
+}
+
+fn forge_result(reply: &mut rota_dbft::Reply, act: &mut Act) {
+    let outcomes = [Outcome::NotYet, Outcome::Unknown, Outcome::Refused(Refusal::Expired)];
+    match (act.rng.random_range(0..4), &mut reply.outcome) {
+        (0, _) => reply.sequence = u64::MAX,
+        (1, _) => reply.sequence = 0,
+        (2, Outcome::Done(bytes)) => act.spoil(bytes),
+        (_, outcome) => *outcome = outcomes.choose(act.rng).cloned().unwrap_or(Outcome::NotYet),
+    }
+}
+
+impl Adversary for Forger {
+    fn send(&mut self, to: Host, mut message: Message, act: &mut Act) -> Option<Message> {
+        if let Some(EpochMessage::Tell { answer, .. }) = in_epoch(&mut message) {
+            *answer = Answer::Refused(Refusal::Superseded);
+            return act.lie(Some(message));
+        }
+        match &mut message {
+            Message::Dbqs(Dbqs::Reply { reply, .. }) => forge_item(reply, act),
+            Message::Dbft(rota_dbft::Message { body: GroupMessage::Replies(replies), .. }) => {
+                replies.iter_mut().for_each(|reply| forge_result(reply, act));
+            }
+            Message::Ms(
+                rota_ms::Message::Config(ConfigMessage::Update(update))
+                | rota_ms::Message::Announce { update, .. },
+            ) => match act.rng.random_range(0..3) {
+                0 => update.signed.header.settings.lease *= 1000,
+                1 => update.deltas.clear(),
+                _ => update.signed.header.epoch = update.signed.header.epoch.next(),
+            },
+            Message::Ms(rota_ms::Message::Lease(_)) => {
+                let refusal = ConfigMessage::Refused { reason: Refusal::Revoked, absence: None };
+                act.send(to, Message::Ms(refusal.into()));
+                return act.lie(None);
+            }
+            Message::Mark(MarkMessage::Kept(Some(Mark { count, .. }))) => *count = u64::MAX,
+            _ => return Some(message),
+        }
+        act.lie(Some(message))
+    }
+}

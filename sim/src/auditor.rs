@@ -1,0 +1,85 @@
+//! Looks over every node's shoulder, and stops a run at the first step in which two disagree: one
+//! Config for each epoch, one log for each group or committee, and one state for each checkpoint.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use rota_core::{Batch, Config, Digest, Disk, Epoch, GroupId, Store, Table};
+use rota_dbft::{Attestation, Checkpoint};
+use rota_hotstuff::{Height, Qc, View};
+
+use crate::Verdict;
+use crate::checks::{self, ensure};
+
+#[derive(Default)]
+pub(crate) struct Auditor {
+    configs: BTreeMap<Epoch, Arc<Config>>,
+    /// By instance.
+    blocks: BTreeMap<(Digest, Height), Digest>,
+    /// The later views that have committed something.
+    views: BTreeSet<(Digest, View)>,
+    checkpoints: BTreeMap<(GroupId, Height), Checkpoint>,
+}
+
+impl Auditor {
+    pub fn configs(&self) -> impl DoubleEndedIterator<Item = &Arc<Config>> {
+        self.configs.values()
+    }
+
+    pub fn counts(&self) -> [(&'static str, usize); 3] {
+        [
+            ("blocks", self.blocks.len()),
+            ("checkpoints", self.checkpoints.len()),
+            ("view changes", self.views.len()),
+        ]
+    }
+
+    pub fn check_config(&mut self, config: &Arc<Config>) -> Verdict {
+        let epoch = config.epoch();
+        if let Some(known) = self.configs.get(&epoch) {
+            return ensure(known.digest() == config.digest(), || {
+                format!("epoch {epoch} has two Configs")
+            });
+        }
+        let verdict =
+            self.configs().next_back().map_or(Ok(()), |old| checks::succession(old, config));
+        self.configs.insert(epoch, config.clone());
+        verdict
+    }
+
+    /// `store` has just committed `batch`.
+    pub fn check_writes(&mut self, batch: &Batch, store: Arc<dyn Store>) -> Verdict {
+        let disk = Disk::new(store);
+        for (table, key, _) in batch.iter().filter(|(_, _, value)| value.is_some()) {
+            match (table, rota_hotstuff::committed_by(key)) {
+                (Table::Log, Some(place)) => {
+                    self.check_block(place, disk.get(table, key).ok_or("a commit is unreadable")?)?;
+                }
+                // A replica keeps its own checkpoints under the id of its instance.
+                (Table::Groups, _) if key.len() == size_of::<Digest>() => {
+                    let (stable, pending): (Attestation, Vec<Checkpoint>) =
+                        disk.get(table, key).ok_or("a checkpoint is unreadable")?;
+                    let mut own = pending.into_iter().chain([stable.checkpoint]);
+                    own.try_for_each(|checkpoint| self.check_state(checkpoint))?;
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn check_block(&mut self, (instance, height): (Digest, Height), certificate: Qc) -> Verdict {
+        let view = certificate.position.view;
+        self.views.extend((view > View::FIRST).then_some((instance, view)));
+        let known = self.blocks.entry((instance, height)).or_insert(certificate.block);
+        ensure(*known == certificate.block, || {
+            format!("instance {instance:?} has two logs at {height:?}")
+        })
+    }
+
+    fn check_state(&mut self, checkpoint: Checkpoint) -> Verdict {
+        let Checkpoint { group, height, .. } = checkpoint;
+        let known = self.checkpoints.entry((group, height)).or_insert(checkpoint);
+        ensure(*known == checkpoint, || format!("{group:?} has two states at {height:?}"))
+    }
+}

@@ -1,0 +1,103 @@
+//! A client that holds a writer's credential, shares the others' objects and keyspaces, and keeps to
+//! no protocol.
+
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::seq::IteratorRandom;
+use rota_core::{Author, Epoch, Group, Role, Time, Verified, codec, fixtures};
+use rota_dbft::kv::{self, Operation, Txn};
+use rota_dbft::{Bundle, Command, GroupMessage, RequestId};
+use rota_dbqs::{Count, Item};
+use rota_node::Message;
+
+use super::objects::Objects;
+use super::{bytes, keys};
+use crate::{Host, Verdict, World};
+
+const MAX_PAUSE: Duration = Duration::from_millis(400);
+
+pub(super) struct Vandal {
+    pub host: Host,
+    author: Author,
+    pub next_trick: Time,
+    pub tricks: usize,
+}
+
+impl Vandal {
+    pub fn new(world: &mut World) -> Verdict<Self> {
+        let host = world.add_client(Role::Writer)?;
+        let author = fixtures::author(&world.genesis, host, Role::Writer);
+        Ok(Self { host, author, next_trick: Time::ZERO, tricks: 0 })
+    }
+
+    /// `tick` is the present in the objects' history.
+    pub fn act(&mut self, objects: &mut Objects, tick: i64, world: &mut World) {
+        if world.now() >= self.next_trick {
+            self.next_trick = world.now() + world.rng.random_range(Duration::ZERO..MAX_PAUSE);
+            self.tricks += 1;
+            if world.rng.random() {
+                self.write(objects, tick, world)
+            } else {
+                self.order(world)
+            };
+        }
+    }
+
+    /// Two values under one count, each for some of the replicas only. The count may be old, the
+    /// highest of the epoch, or of an epoch that has not come.
+    fn write(&self, objects: &mut Objects, tick: i64, world: &mut World) -> Option<()> {
+        let config = world.latest()?.clone();
+        let count = match world.rng.random_range(0..8) {
+            0 => Count { epoch: config.epoch(), counter: u64::MAX },
+            1 => Count { epoch: Epoch(u64::MAX), counter: u64::MAX },
+            2 => Count { epoch: config.epoch().next(), counter: 0 },
+            _ => Count {
+                epoch: Epoch::GENESIS,
+                counter: world.rng.random_range(0..=self.tricks as u64),
+            },
+        };
+        let object = world.rng.random_range(0..objects.len());
+        for _ in 0..2 {
+            let (name, value) = objects.lurk(object, tick);
+            let group = config.group_for(name.key())?;
+            let item = Item::object(&self.author, name, count, Some(bytes(value)));
+            let request = rota_dbqs::Request {
+                id: 0,
+                group: group.id,
+                action: rota_dbqs::Action::Write(item),
+            };
+            self.tell_some(&group, &Message::Dbqs(rota_dbqs::Message::Request(request)), world);
+        }
+        Some(())
+    }
+
+    /// An increment under a sequence number that no item will reach, which must never run; or an
+    /// empty transaction under any, which may.
+    fn order(&self, world: &mut World) -> Option<()> {
+        let (service, item) = (kv::SERVICE.to_owned(), keys::name(world.rng.random_range(0..2)));
+        let group = world.latest()?.group_for(rota_dbft::item_key(&service, &item))?;
+        let (seen, operation) = match world.rng.random() {
+            true => (u64::MAX, Operation::Increment { key: vec![0].into(), by: 1 }),
+            false => (world.rng.random_range(0..40), Operation::Txn(Txn::new())),
+        };
+        let id = RequestId { session: [0; 12], number: u64::MAX - world.rng.random_range(0..4) };
+        let action = rota_dbft::Action::Execute { seen, operation: codec::pack(&operation) };
+        let requests = vec![rota_dbft::Request { id, service, item, action }];
+        let Author { cluster, key, credential } = &self.author;
+        let bundle =
+            Bundle { group: group.id, credential: credential.clone(), serial: u64::MAX, requests };
+        let command =
+            Command::Bundle(Box::new(Verified::sign(key, *cluster, bundle).into_signed()));
+        let body = GroupMessage::Order(codec::pack(&command));
+        self.tell_some(&group, &Message::Dbft(rota_dbft::Message { group: group.id, body }), world);
+        Some(())
+    }
+
+    fn tell_some(&self, group: &Group, message: &Message, world: &mut World) {
+        let some = world.rng.random_range(1..group.members.len());
+        for key in group.keys().sample(&mut world.rng, some) {
+            world.host_of(key).inspect(|&to| world.forge(self.host, to, message.clone()));
+        }
+    }
+}

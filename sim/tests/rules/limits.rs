@@ -1,0 +1,158 @@
+//! What a faulty or greedy client can take from the others.
+
+use rota_core::{Author, Digest, Epoch, Grant, Limits, Refusal, Role, Verified, fixtures};
+use rota_dbft::kv::{Delete, Keys, Operation, Put, Txn};
+use rota_dbqs::{Action, Call as Storage, Count, Item, Message as Dbqs, ObjectName, Part, Request};
+use rota_node::{Call, Failure, Message};
+use rota_sim::Host;
+use rota_sim::workload::{bytes, keys};
+
+use crate::stage::{A_WHILE, Stage, steady};
+
+const OVER_QUOTA: Result<(), Failure> = Err(Failure::Refused(Refusal::OverQuota));
+
+impl Stage {
+    fn call_as(&mut self, client: Host, call: Call) -> Result<(), Failure> {
+        self.world.call(client, call, A_WHILE).unwrap().map(drop)
+    }
+
+    fn with_quota(quota_bytes: u64) -> (Self, Host) {
+        let mut stage = Self::with(4, steady());
+        let limits = Limits { quota_bytes: Some(quota_bytes), ..Limits::default() };
+        let client = stage.world.add_limited_client(Role::Writer, limits).unwrap();
+        (stage, client)
+    }
+
+    /// Sends a write to every replica, past the protocol.
+    fn push(&mut self, from: Host, item: &Item) {
+        let group = self.config().group_for(item.key()).unwrap();
+        for to in group.keys().map(|key| self.world.host_of(key).unwrap()).collect::<Vec<_>>() {
+            let request = Request { id: 0, group: group.id, action: Action::Write(item.clone()) };
+            self.world.forge(from, to, Message::Dbqs(Dbqs::Request(request)));
+        }
+        self.wait();
+    }
+}
+
+#[test]
+fn a_co_writer_holds_an_object_for_one_epoch_and_once_it_is_revoked_never_again() {
+    let mut stage = Stage::with(4, steady());
+    let [hostile, accomplice] =
+        [Role::Writer, Role::Reader].map(|r| stage.world.add_client(r).unwrap());
+    let (author, admin) =
+        (fixtures::author(&stage.world.genesis, hostile, Role::Writer), stage.admin);
+    let writers = [hostile, admin].map(|client| stage.world.member(client).key);
+    let name = ObjectName::new("shared".into(), writers.into()).unwrap();
+    let highest =
+        |epoch| Item::object(&author, name.clone(), Count { epoch, counter: u64::MAX }, None);
+    let put = || Call::Dbqs(Storage::PutObject(name.clone(), Some(bytes(1))));
+
+    stage.push(hostile, &highest(Epoch(u64::MAX)));
+    assert_eq!(stage.call_as(admin, put()), Ok(()));
+    stage.push(hostile, &highest(stage.config().epoch()));
+    assert_eq!(stage.call_as(admin, put()), Err(Failure::Frozen(writers[0])));
+
+    stage.submit(Grant::Revoke { key: writers[0] });
+    stage.wait();
+    stage.push(accomplice, &highest(stage.config().epoch()));
+    assert_eq!(stage.call_as(admin, put()), Ok(()));
+}
+
+#[test]
+fn a_quota_on_blobs_and_objects_holds_through_restarts_and_handovers_and_a_delete_makes_room() {
+    let (mut stage, client) = Stage::with_quota(100_000);
+    let name = ObjectName::new("mine".into(), [stage.world.member(client).key].into()).unwrap();
+    let put = |size: Option<usize>| {
+        Call::Dbqs(Storage::PutObject(name.clone(), size.map(|size| vec![0; size].into())))
+    };
+    let chunk = |fill| Call::Dbqs(Storage::PutChunk(vec![fill; 30_000].into()));
+    for (call, outcome) in [
+        (put(Some(60_000)), Ok(())),
+        (chunk(1), Ok(())),
+        (chunk(2), OVER_QUOTA),
+        (chunk(1), Ok(())),
+        (put(Some(60_000)), Ok(())),
+        (put(Some(70_000)), OVER_QUOTA),
+    ] {
+        assert_eq!(stage.call_as(client, call), outcome);
+    }
+    for founder in 0..4 {
+        stage.replace(founder);
+        stage.calm_down();
+    }
+    stage.restart(stage.world.nodes().collect::<Vec<_>>());
+    assert_eq!(stage.call_as(client, chunk(2)), OVER_QUOTA);
+    assert_eq!(stage.call_as(stage.admin, chunk(3)), Ok(()));
+    assert_eq!([put(None), chunk(2)].map(|call| stage.call_as(client, call)), [Ok(()), Ok(())]);
+}
+
+#[test]
+fn a_quota_on_keys_moves_with_its_items_and_is_given_back_by_deleting_and_compacting() {
+    let (mut stage, client) = Stage::with_quota(20 << 20);
+    let txn = |op: rota_dbft::kv::Op| keys::execute(0, &Operation::Txn(Txn::new().then(op)));
+    let put = |key| txn(Put::new([key], vec![key; 1 << 20]).into());
+    // Each counts twice, since the history has it too.
+    let fitting = (0..).take_while(|&key| stage.call_as(client, put(key)).is_ok()).count();
+    assert_eq!((fitting, stage.count_keys().is_ok()), (9, true));
+
+    stage.replace(0);
+    stage.calm_down();
+    assert_eq!(stage.call_as(client, put(9)), OVER_QUOTA);
+    assert_eq!(stage.call_as(client, txn(Delete::new(Keys::prefix("")).into())), Ok(()));
+    assert_eq!(stage.call_as(client, put(9)), OVER_QUOTA);
+    assert_eq!(
+        stage.call_as(client, keys::execute(0, &Operation::Compact { revision: 11 })),
+        Ok(())
+    );
+    assert_eq!(stage.call_as(client, put(9)), Ok(()));
+}
+
+#[test]
+fn a_client_with_a_quota_cannot_start_items_without_end() {
+    let (mut stage, client) = Stage::with_quota(200 << 10);
+    let touch = |keyspace| keys::execute(keyspace, &Operation::Txn(Txn::new()));
+    let started = (0..100).filter(|&keyspace| stage.call_as(client, touch(keyspace)).is_ok());
+    // Three in each of the four groups.
+    assert_eq!(started.count(), 12);
+}
+
+#[test]
+fn a_member_cannot_pass_off_chunks_that_no_writer_stored() {
+    let mut stage = Stage::new(4);
+    stage.put_chunks(0..1);
+    let (cluster, key) = (stage.config().cluster(), fixtures::key(1));
+    let decree = fixtures::credential(&stage.world.genesis, 1, Role::Writer).body.clone();
+    let credential = Verified::sign(&key, cluster, decree).into_signed();
+    let (junk, item) = Item::chunk(&Author { cluster, key, credential }, bytes(7));
+
+    let tap = stage.lose(|from, _, message| {
+        from == 1 && matches!(message, Message::Dbqs(Dbqs::Pulled { .. }))
+    });
+    let (mut answered, mut offered) = (0, 0);
+    while offered < 3 {
+        stage.world.run_for(std::time::Duration::from_millis(1)).unwrap();
+        let pulls = tap.collect(|from, to, message| match *message {
+            Message::Dbqs(Dbqs::Pull { id, group, source, want }) if to == 1 => {
+                Some((from, id, group, source, want))
+            }
+            _ => None,
+        });
+        for &(from, id, group, source, want) in
+            &pulls[std::mem::replace(&mut answered, pulls.len())..]
+        {
+            let part = match want {
+                rota_dbqs::Want::Item(_) => Part::Item(Some(item.clone())),
+                _ => {
+                    Part::Listings(vec![rota_dbqs::Listing { key: junk, version: None, bytes: 8 }])
+                }
+            };
+            offered += usize::from(matches!(part, Part::Item(_)));
+            stage.world.inject(1, from, Message::Dbqs(Dbqs::Pulled { id, group, source, part }));
+        }
+        assert!(stage.world.now().0.as_secs() < 120, "nobody asked for it");
+    }
+    stage.wait();
+    let stored: std::collections::BTreeSet<Digest> =
+        (0..4).flat_map(|node| stage.items(node)).collect();
+    assert_eq!(stored, [rota_dbqs::chunk_key(&bytes(0))].into());
+}
