@@ -16,9 +16,15 @@ const MAX_WRITTEN_BYTES: usize = 64 << 20;
 /// What a write costs in memory besides its bytes.
 const WRITE_OVERHEAD_BYTES: usize = 64;
 
+/// Of what one call reads, in which each entry counts for `READ_OVERHEAD_BYTES` more. That keeps a
+/// call to about a second.
+const MAX_READ_BYTES: usize = 512 << 20;
+const READ_OVERHEAD_BYTES: usize = 256;
+
 /// An ordered key-value space. Its writes take effect together when the call succeeds.
 ///
-/// A key has up to 8 KiB and a value up to 4 MiB, and one call writes up to 64 MiB.
+/// A key has up to 8 KiB and a value up to 4 MiB, and one call writes up to 64 MiB. A call that
+/// reads more than 512 MiB, or two million entries, is rejected.
 pub struct Item<'a> {
     view: View<'a>,
     /// Of this item's keys in its group's tree.
@@ -26,6 +32,7 @@ pub struct Item<'a> {
     context: Context,
     writes: Changes,
     written_bytes: usize,
+    read_bytes: Cell<usize>,
     wake: Option<Duration>,
     makes_room: bool,
     stamp: Cell<u64>,
@@ -47,6 +54,7 @@ impl<'a> Item<'a> {
             context,
             writes: Changes::new(),
             written_bytes: 0,
+            read_bytes: Cell::new(0),
             wake: context.wake,
             makes_room: false,
             stamp: Cell::new(context.sequence),
@@ -70,7 +78,24 @@ impl<'a> Item<'a> {
     /// The value of `key`.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Option<Bytes> {
         let key = self.full(key.as_ref());
-        self.writes.get(&key[..]).cloned().unwrap_or_else(|| self.view.get(&key))
+        let value = self.writes.get(&key[..]).cloned().unwrap_or_else(|| self.view.get(&key));
+        self.may_read(key.len() + value.as_ref().map_or(0, Bytes::len));
+        value
+    }
+
+    fn may_read(&self, bytes: usize) -> bool {
+        self.read_bytes.update(|read| read + bytes + READ_OVERHEAD_BYTES);
+        !self.has_read_too_much()
+    }
+
+    /// If so its ranges have ended early, and its result is worthless.
+    pub(crate) fn has_read_too_much(&self) -> bool {
+        self.read_bytes.get() > MAX_READ_BYTES
+    }
+
+    /// What the call has cost, as so many bytes of reply would. It is the same on every replica.
+    pub(crate) fn cost(&self) -> usize {
+        (self.read_bytes.get() + self.written_bytes) / 16
     }
 
     /// The entries from `start` up to, and without, `end`, in order. `None` is no end.
@@ -83,6 +108,7 @@ impl<'a> Item<'a> {
         let end = end.map_or_else(|| after_prefix(&self.prefix), |end| Some(self.full(end)));
         let stored = self.view.range(start.clone(), end.clone());
         overlay(stored, &self.writes, &start, end)
+            .take_while(|(key, value)| self.may_read(key.len() + value.len()))
             .map(|(key, value)| (key.slice(self.prefix.len()..), value))
     }
 

@@ -116,7 +116,7 @@ impl Workbench {
 
     pub fn query(&mut self, query: impl Into<Bytes>) -> Outcome {
         let request = self.request(Action::Query(query.into()));
-        self.executor.read(fixtures::member(9).key, &request, self.shop()).outcome
+        self.executor.read(fixtures::member(9).key, &request, self.shop()).0.outcome
     }
 
     /// Each of `witnesses` says that the current step is over. Returns whether a clock was running.

@@ -68,10 +68,12 @@ pub struct Count {
 }
 
 impl Count {
-    /// It keeps to the old epoch while it can, which every replica has reached.
-    pub(crate) fn next(self, now: Epoch) -> Option<Self> {
+    /// A shared object moves to the current epoch, where no former writer can follow. Any other keeps
+    /// to the old one while it can, which spares its readers the wait for a Config.
+    pub(crate) fn next(self, name: &ObjectName, now: Epoch) -> Option<Self> {
         let fresh = (self.epoch < now).then_some(Self { epoch: now, counter: 0 });
-        self.counter.checked_add(1).map(|counter| Self { counter, ..self }).or(fresh)
+        let counted = self.counter.checked_add(1).map(|counter| Self { counter, ..self });
+        if name.writers.len() > 1 { fresh.or(counted) } else { counted.or(fresh) }
     }
 }
 

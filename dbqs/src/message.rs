@@ -3,7 +3,7 @@
 //! There is no redirect: a replica whose Config has ended the group says nothing, and the epoch on
 //! the hint that its node sends makes the client fetch the Config.
 
-use rota_core::{Digest, GroupId, Refusal, Span, codec};
+use rota_core::{Digest, Epoch, GroupId, Refusal, Span, codec};
 use serde::{Deserialize, Serialize};
 
 use crate::{Head, Item, Version};
@@ -87,11 +87,17 @@ impl Reply {
 }
 
 impl Message {
-    /// The group that the receiver must know of to make sense of it.
-    pub fn group(&self) -> Option<GroupId> {
+    /// The epoch that the receiver must have reached to make sense of it.
+    pub fn epoch(&self) -> Epoch {
+        let of =
+            |item: &Item| item.version().map(|version| version.count.epoch).unwrap_or_default();
         match self {
-            Self::Request(Request { group, .. }) | Self::Pull { group, .. } => Some(*group),
-            Self::Reply { .. } | Self::Pulled { .. } => None,
+            Self::Request(Request { group, action: Action::Write(item), .. }) => {
+                group.birth.max(of(item))
+            }
+            Self::Request(Request { group, .. }) | Self::Pull { group, .. } => group.birth,
+            Self::Pulled { part: Part::Item(Some(item)), .. } => of(item),
+            Self::Reply { .. } | Self::Pulled { .. } => Epoch::GENESIS,
         }
     }
 }

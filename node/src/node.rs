@@ -15,9 +15,10 @@ use crate::marks::Marks;
 use crate::outbox::Outbox;
 use crate::{Envelope, Health, Message, Transmit};
 
-/// Of unsynced writes and unsent frames. Past the first the driver passes in only urgent frames, and
-/// past the second none.
+/// Of unsynced writes and unsent frames. Past the first the driver passes in only urgent frames, past
+/// the second no queued read is answered, and past the third no frame is passed in.
 const MAX_BACKLOG_BYTES: usize = 16 << 20;
+const MAX_READ_BACKLOG_BYTES: usize = 48 << 20;
 const MAX_URGENT_BACKLOG_BYTES: usize = 96 << 20;
 /// The link over which a node talks to itself.
 const LOOPBACK: LinkId = LinkId(u64::MAX);
@@ -123,9 +124,7 @@ impl Node {
         !matches!(peer.standing(config), Standing::Stranger(_))
             && match &envelope.message {
                 Message::Ms(message) => message.epoch().is_some_and(|epoch| epoch > config.epoch()),
-                Message::Dbqs(message) => {
-                    message.group().is_some_and(|id| id.birth > config.epoch())
-                }
+                Message::Dbqs(message) => message.epoch() > config.epoch(),
                 Message::Dbft(message) => {
                     message.group.birth > config.epoch()
                         || message.follows_the_end() && config.group(message.group).is_some()
@@ -179,6 +178,7 @@ impl Node {
         self.env.now = now;
         while self.failure().is_none() {
             self.release();
+            self.env.is_congested = self.backlog_bytes() > MAX_READ_BACKLOG_BYTES;
             let followed = self.followed;
             let is_leased = self.ms.is_leased(now);
             self.advance_protocols(is_leased);
@@ -241,7 +241,11 @@ impl Node {
     /// Whether the driver should pass in a frame of this lane, or leave it waiting.
     pub fn has_room(&self, is_urgent: bool) -> bool {
         let limit = if is_urgent { MAX_URGENT_BACKLOG_BYTES } else { MAX_BACKLOG_BYTES };
-        self.env.disk.unsynced_bytes() + self.outbox.bytes() <= limit
+        self.backlog_bytes() <= limit
+    }
+
+    fn backlog_bytes(&self) -> usize {
+        self.env.disk.unsynced_bytes() + self.outbox.bytes()
     }
 
     /// Once a read has failed, the node sends and writes nothing more.

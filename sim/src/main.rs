@@ -12,6 +12,9 @@ use tracing::level_filters::LevelFilter;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+/// Failures are shown after each so many seeds.
+const BATCH: u64 = 200;
+
 /// Runs whole Rota clusters from seeds, and checks what their clients saw
 #[derive(Parser)]
 struct Args {
@@ -51,7 +54,11 @@ fn run(scenario: Scenario, seeds: Range<u64>) -> usize {
     let name =
         scenario.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default();
     let (mut held, mut failed, mut totals) = (0, 0, BTreeMap::new());
-    for (seed, verdict) in scenario.run_all(seeds) {
+    let end = seeds.end;
+    let batches =
+        seeds.step_by(BATCH as usize).map(|first| first..end.min(first.saturating_add(BATCH)));
+    let progress = |batch: &Range<u64>| eprintln!("{name}: running {batch:?}");
+    for (seed, verdict) in batches.inspect(progress).flat_map(|batch| scenario.run_all(batch)) {
         match verdict {
             Ok(report) => {
                 held += 1;

@@ -106,8 +106,10 @@ fn take_frames(node: &mut Node, lane: &Receiver, is_urgent: bool) {
     for _ in 0..MAX_RUN {
         let may_go_on = time < end && node.has_room(is_urgent);
         let Some(frame) = may_go_on.then(|| lane.try_recv()).flatten() else { return };
+        let began = now();
+        node.handle_frame(&frame.peer, &frame.bytes, is_urgent, began);
         time = now();
-        node.handle_frame(&frame.peer, &frame.bytes, is_urgent, time);
+        lane.charge(&frame, time - began);
     }
 }
 

@@ -10,7 +10,7 @@ use rota_client::kv::{Keys, MAX_REQUEST_BYTES, Range};
 use rota_client::{Client, Error};
 use tokio::runtime::Runtime;
 
-use crate::harness::{BRISK, Cluster, Rota, wait_until, write_noise};
+use crate::harness::{BRISK, Cluster, Rota, wait_until, whole_machine, write_noise};
 
 const CALLERS: usize = 8;
 const KEYSPACES: usize = 20;
@@ -43,6 +43,7 @@ async fn count(
 
 #[test]
 fn counters_count_once_while_leaders_are_killed_and_every_founder_is_replaced() {
+    let _turn = whole_machine();
     let (mut cluster, runtime) = (Cluster::found(4, BRISK), Runtime::new().unwrap());
     let _context = runtime.enter();
     let (done, stop) = (Arc::new(AtomicUsize::new(0)), Arc::new(AtomicBool::new(false)));
@@ -181,6 +182,7 @@ fn the_commands_keep_their_contract() {
 
 #[test]
 fn many_requests_of_exactly_the_limit_commit_and_one_byte_more_is_refused() {
+    let _turn = whole_machine();
     let (cluster, runtime) = (Cluster::found(4, BRISK), Runtime::new().unwrap());
     runtime.block_on(async {
         let keyspace = cluster.client().with_timeout(Duration::from_secs(120)).keyspace("large");

@@ -6,13 +6,16 @@ use std::time::Duration;
 
 use rota_core::Table;
 
-use crate::harness::{BRISK, Cluster, files_under, hash_of, wait_until, write_noise};
+use crate::harness::{
+    BRISK, Cluster, files_under, hash_of, wait_until, whole_machine, write_noise,
+};
 use crate::load::Load;
 
 const NO_TIMEOUTS: Duration = Duration::from_secs(60);
 
 #[test]
 fn every_founder_is_replaced_under_load_and_every_byte_reads_back() {
+    let _turn = whole_machine();
     let mut cluster = Cluster::found(4, BRISK);
     let service_key = cluster.status()["service_key"].clone();
     let workspace = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();

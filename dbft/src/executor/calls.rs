@@ -42,7 +42,7 @@ impl CallId {
 }
 
 #[derive(Serialize, Deserialize)]
-enum Remembered {
+pub(super) enum Remembered {
     Short(Outcome),
     /// Under the sequence number that it ran at.
     Long(u64),
@@ -62,14 +62,19 @@ fn reply_key(item: Digest, sequence: u64) -> Vec<u8> {
 }
 
 /// What to answer in place of running the call; `None` if it is to run.
-pub(super) fn recall(item: Digest, call: CallId, meta: &Meta, view: View) -> Option<Outcome> {
+pub(super) fn recall(item: Digest, call: CallId, meta: &Meta, view: View) -> Option<Remembered> {
     let may_be_forgotten = meta.memory.last_forgotten.is_some_and(|last| call.seen <= last.seen);
-    match layout::read(&call.key(item), view) {
-        Some(Remembered::Short(outcome)) => Some(outcome),
-        Some(Remembered::Long(at)) => {
-            Some(layout::read(&reply_key(item, at), view).unwrap_or(Outcome::Unknown))
+    let is_unknown = may_be_forgotten || call.seen > meta.sequence;
+    layout::read(&call.key(item), view)
+        .or(is_unknown.then_some(Remembered::Short(Outcome::Unknown)))
+}
+
+impl Remembered {
+    pub fn outcome(self, item: Digest, view: View) -> Outcome {
+        match self {
+            Self::Short(outcome) => outcome,
+            Self::Long(at) => layout::read(&reply_key(item, at), view).unwrap_or(Outcome::Unknown),
         }
-        None => (may_be_forgotten || call.seen > meta.sequence).then_some(Outcome::Unknown),
     }
 }
 

@@ -5,15 +5,15 @@
 //!
 //! - `layout`: where an item's things are in the tree, and its `Meta`.
 //! - `calls`: at most once.
-//! - `bills`: quotas.
+//! - `bills`, `budget`: how much a client may store, and how much of a block it gets.
 //! - `clock`: items' witnessed time.
 
 mod bills;
+mod budget;
 mod calls;
 mod clock;
 pub(crate) mod layout;
 
-use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
@@ -21,6 +21,7 @@ use rota_core::{Digest, Disk, Group, PublicKey, Refusal, Signed, codec};
 use rota_hotstuff::Height;
 
 use self::bills::{Bills, Caller, OverQuota};
+use self::budget::{Budget, Purse};
 use self::calls::CallId;
 use self::layout::Meta;
 use crate::checkpoint::Checkpoint;
@@ -28,11 +29,6 @@ use crate::item::Context;
 use crate::request::{Action, Bundle, Command, MAX_REPLY_BYTES, Outcome, Reply, Request};
 use crate::state::{Forest, State, View};
 use crate::{Geometry, Item, Rejection, Service, Services};
-
-/// Of one block's replies to one client. It gets the lesser once all together have had the last.
-const MAX_CLIENT_REPLY_BYTES: usize = 4 << 20;
-const MIN_CLIENT_REPLY_BYTES: usize = 64 << 10;
-const MAX_BLOCK_REPLY_BYTES: usize = 16 << 20;
 
 /// What execution needs besides its own state.
 #[derive(Clone, Copy)]
@@ -48,8 +44,7 @@ pub(crate) struct Workshop<'a> {
 pub(crate) struct Effects {
     /// By the id of the command that held the requests.
     pub replies: Vec<(Digest, Vec<Reply>)>,
-    reply_bytes: usize,
-    reply_bytes_by_client: BTreeMap<PublicKey, usize>,
+    pub budget: Budget,
     pub changed: Vec<Digest>,
     /// The items whose clocks have started a step, with the time that they show.
     pub ticking: Vec<(Digest, Duration)>,
@@ -147,20 +142,21 @@ impl Executor {
         })
     }
 
-    /// Answers without changing anything. An operation is not a read.
-    pub fn read(&self, caller: PublicKey, request: &Request, shop: Workshop) -> Reply {
+    /// Answers without changing anything, and says what that cost. An operation is not a read.
+    pub fn read(&self, caller: PublicKey, request: &Request, shop: Workshop) -> (Reply, usize) {
         let key = request.key();
         let meta = Meta::read(key, self.view(shop));
-        let item = self.item(key, meta.context(Some(caller)), shop);
-        let outcome = guarded(&request.service, shop, |service| match &request.action {
-            Action::Query(query) => service.query(&item, query),
-            Action::Sequence => Ok(Vec::new()).inspect(|_| item.stamp(0)),
-            Action::Execute { .. } => Err(Rejection::new("an operation has to be ordered")),
-        });
-        Reply { id: request.id, sequence: meta.sequence, stamp: item.stamped(), outcome }
+        let mut item = self.item(key, meta.context(Some(caller)), shop);
+        let outcome =
+            guarded(&request.service, &mut item, shop, |service, item| match &request.action {
+                Action::Query(query) => service.query(item, query),
+                Action::Sequence => Ok(Vec::new()).inspect(|_| item.stamp(0)),
+                Action::Execute { .. } => Err(Rejection::new("an operation has to be ordered")),
+            });
+        let cost = item.cost() + outcome.bytes();
+        (Reply { id: request.id, sequence: meta.sequence, stamp: item.stamped(), outcome }, cost)
     }
 
-    /// Past a budget for replies, a request does not run and its client sends it again.
     fn run_bundle(
         &mut self,
         bundle: &Signed<Bundle>,
@@ -169,50 +165,56 @@ impl Executor {
     ) -> Vec<Reply> {
         let quota_bytes = bundle.body.credential.body.limits().quota_bytes;
         let caller = Caller { key: bundle.signer, quota_bytes };
-        let is_crowded = effects.reply_bytes >= MAX_BLOCK_REPLY_BYTES;
-        let budget = if is_crowded { MIN_CLIENT_REPLY_BYTES } else { MAX_CLIENT_REPLY_BYTES };
-        let mut spent = effects.reply_bytes_by_client.remove(&caller.key).unwrap_or(0);
         let run = |request: &Request| {
-            if spent >= budget {
-                return Reply { id: request.id, sequence: 0, stamp: 0, outcome: Outcome::NotYet };
-            }
-            let reply = self.run(caller, request, shop, effects);
-            spent += reply.outcome.bytes();
-            effects.reply_bytes += reply.outcome.bytes();
-            reply
+            let later = Reply { id: request.id, sequence: 0, stamp: 0, outcome: Outcome::NotYet };
+            self.run(caller, request, shop, effects).unwrap_or(later)
         };
-        let replies = bundle.body.requests.iter().map(run).collect();
-        effects.reply_bytes_by_client.insert(caller.key, spent);
-        replies
+        bundle.body.requests.iter().map(run).collect()
     }
 
+    /// `None` if the caller's budget is spent.
     fn run(
         &mut self,
         caller: Caller,
         request: &Request,
         shop: Workshop,
         effects: &mut Effects,
-    ) -> Reply {
+    ) -> Option<Reply> {
+        let may_repeat = effects.budget.has_left(caller.key, Purse::ReadsAndRepeats);
         let is_known = shop.services.get(&request.service).is_ok();
         let (Action::Execute { seen, operation }, true) = (&request.action, is_known) else {
-            return self.read(caller.key, request, shop);
+            let (reply, cost) = may_repeat.then(|| self.read(caller.key, request, shop))?;
+            effects.budget.spend(caller.key, Purse::ReadsAndRepeats, cost);
+            return Some(reply);
         };
         let (key, call) = (request.key(), CallId::new(*seen, caller.key, request.id));
         let mut meta = Meta::read(key, self.view(shop));
-        let outcome = calls::recall(key, call, &meta, self.view(shop)).unwrap_or_else(|| {
-            meta.service.clone_from(&request.service);
-            let execute = |service: &dyn Service, item: &mut Item| service.execute(item, operation);
-            let outcome = match self.change(key, &mut meta, Some(caller), shop, effects, execute) {
-                // It leaves no trace, or refused calls could take room without end.
-                refused @ Outcome::Refused(_) => return refused,
-                Outcome::NotYet => Outcome::Rejected("the service cannot do that yet".into()),
-                outcome => outcome,
-            };
-            calls::remember(key, call, &outcome, &mut meta, &mut self.state, shop);
-            meta.write(key, &mut self.state);
-            outcome
-        });
-        Reply { id: request.id, sequence: meta.sequence, stamp: 0, outcome }
+        let (outcome, purse) = match calls::recall(key, call, &meta, self.view(shop)) {
+            Some(past) => {
+                (may_repeat.then(|| past.outcome(key, self.view(shop)))?, Purse::ReadsAndRepeats)
+            }
+            None if !effects.budget.has_left(caller.key, Purse::NewOperations) => return None,
+            None => {
+                meta.service.clone_from(&request.service);
+                let execute =
+                    |service: &dyn Service, item: &mut Item| service.execute(item, operation);
+                let outcome =
+                    match self.change(key, &mut meta, Some(caller), shop, effects, execute) {
+                        Outcome::NotYet => {
+                            Outcome::Rejected("the service cannot do that yet".into())
+                        }
+                        outcome => outcome,
+                    };
+                // A refusal starts no item, or refused calls could take room without end.
+                if meta.sequence > 1 || !matches!(outcome, Outcome::Refused(_)) {
+                    calls::remember(key, call, &outcome, &mut meta, &mut self.state, shop);
+                    meta.write(key, &mut self.state);
+                }
+                (outcome, Purse::NewOperations)
+            }
+        };
+        effects.budget.spend(caller.key, purse, outcome.bytes());
+        Some(Reply { id: request.id, sequence: meta.sequence, stamp: 0, outcome })
     }
 
     /// Keeps what `call` did only if it succeeds.
@@ -226,21 +228,24 @@ impl Executor {
         call: impl FnOnce(&dyn Service, &mut Item) -> Result<Vec<u8>, Rejection>,
     ) -> Outcome {
         meta.sequence += 1;
+        effects.changed.push(key);
         let (was_ticking, caller_key) = (meta.wake.is_some(), caller.map(|caller| caller.key));
         // A wake is used up by being called, unless it fails.
         let context = Context { wake: caller.and(meta.wake), ..meta.context(caller_key) };
         let mut item = self.item(key, context, shop);
-        let outcome = guarded(&meta.service, shop, |service| call(service, &mut item));
+        let outcome = guarded(&meta.service, &mut item, shop, call);
+        if let Some(caller) = caller_key {
+            effects.budget.spend(caller, Purse::NewOperations, item.cost());
+        }
         let is_done = matches!(outcome, Outcome::Done(_));
         if !is_done {
             item.undo();
         }
         let (writes, wake, makes_room) = item.into_effects();
         if let Err(OverQuota) = self.bill(key, meta, caller, (&writes, makes_room), shop) {
-            meta.sequence -= 1;
             return Outcome::Refused(Refusal::OverQuota);
         }
-        effects.changed.push(key);
+
         writes.into_iter().for_each(|(key, value)| self.state.write(key, value));
         if is_done {
             meta.wake = wake;
@@ -259,11 +264,12 @@ impl Executor {
 /// A service that fails takes no node down. It fails alike on all of them.
 fn guarded(
     service: &str,
+    item: &mut Item,
     shop: Workshop,
-    call: impl FnOnce(&dyn Service) -> Result<Vec<u8>, Rejection>,
+    call: impl FnOnce(&dyn Service, &mut Item) -> Result<Vec<u8>, Rejection>,
 ) -> Outcome {
     let result = shop.services.get(service).and_then(|found| {
-        catch_unwind(AssertUnwindSafe(|| call(found))).unwrap_or_else(|_| {
+        catch_unwind(AssertUnwindSafe(|| call(found, item))).unwrap_or_else(|_| {
             tracing::error!(
                 service,
                 "a service panicked; the call is rejected and changes nothing"
@@ -272,6 +278,9 @@ fn guarded(
         })
     });
     match result {
+        _ if item.has_read_too_much() => Outcome::Rejected(
+            "one call reads at most 512 MiB, or two million entries; do it in parts".into(),
+        ),
         Ok(reply) if reply.len() > MAX_REPLY_BYTES => Outcome::Rejected(
             "the reply would be larger than the limit of 6 MiB; ask for less".into(),
         ),

@@ -112,3 +112,28 @@ fn requests_past_a_budget_for_replies_do_not_run_and_hold_up_no_other_client() {
     assert_eq!(ran, [1, 0, 1, 0, 1, 1, 1, 1, 1, 0]);
     assert_eq!(bench.query(""), count(7));
 }
+
+#[test]
+fn a_leader_that_replays_a_clients_old_bundle_does_not_stop_its_new_one() {
+    let mut bench = bench();
+    let [old, new] = ["long", ""].map(|operation| {
+        let request = bench.operation(operation);
+        bench.bundle(9, 9, Role::Writer, &request)
+    });
+    bench.block(std::slice::from_ref(&old));
+    let replies = bench.block(&[old.clone(), old.clone(), old, new]).replies;
+    let outcomes: Vec<_> =
+        replies.into_iter().map(|(_, replies)| replies[0].outcome.clone()).collect();
+    assert_eq!(outcomes[2..], [Outcome::NotYet, count(2)]);
+}
+
+#[test]
+fn a_call_that_was_over_its_quota_never_runs_when_it_is_replayed() {
+    let mut bench = bench();
+    bench.execute("reject");
+    bench.limits.quota_bytes = Some(1);
+    let (request, refused) = (bench.operation(""), Outcome::Refused(rota_core::Refusal::OverQuota));
+    assert_eq!(bench.order(9, &request), refused);
+    bench.limits.quota_bytes = None;
+    assert_eq!((bench.order(9, &request), bench.execute("")), (refused, count(1)));
+}

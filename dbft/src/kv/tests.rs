@@ -245,3 +245,16 @@ fn a_lease_ends_on_the_word_of_enough_witnesses_unless_it_is_renewed() {
     assert!(kv.list(all()).is_empty());
     assert!(!kv.0.tick(&[0, 1]), "the clock runs on without a lease");
 }
+
+#[test]
+fn a_transaction_that_scans_without_end_is_rejected() {
+    let mut bench = Workbench::new(SERVICE, crate::Services::default());
+    let mut run = |txn| bench.execute(codec::pack(&Operation::Txn(txn)));
+    (0..5).for_each(|key| _ = run(Txn::new().then(Put::new([key], vec![0; 1 << 20]))));
+    let scans = |count| {
+        let scan = Compare::version(Keys::prefix(""), Relation::Equal, 1);
+        (0..count).fold(Txn::new(), |txn, _| txn.when(scan.clone()))
+    };
+    assert!(matches!(run(scans(90)), Outcome::Done(_)));
+    assert!(matches!(run(scans(120)), Outcome::Rejected(cause) if cause.contains("reads at most")));
+}

@@ -15,6 +15,9 @@ const MAX_UNCLAIMED: usize = 1024;
 const MAX_KEPT_REPLY_BYTES: usize = 16 << 10;
 /// For the reads that wait for the replica, and again for those that wait for their item.
 const MAX_READS_BYTES: usize = 16 << 20;
+/// A caller whose read cost more than a turn rests for about twice as long as that took, and its reads
+/// are dropped meanwhile. So no caller can have most of a node's time.
+const REST_PER_BYTE: Duration = Duration::from_nanos(60);
 /// Of one turn of reading, after which other work gets a turn.
 const READS_AT_ONCE: usize = 1024;
 /// A query that waits for its item is dropped unless its client repeats it within this time.
@@ -42,6 +45,8 @@ pub(super) struct Callers {
     sleeping: BTreeMap<Digest, BTreeMap<(LinkId, RequestId), Read>>,
     sleeping_room: Shares<PublicKey, MAX_READS_BYTES>,
     next_expiry: Time,
+    /// Until when.
+    resting: BTreeMap<PublicKey, Time>,
 }
 
 impl Callers {
@@ -133,7 +138,7 @@ impl Callers {
 
     pub fn serve(
         &mut self,
-        answer: impl Fn(PublicKey, &Request, &GroupIo) -> Reply,
+        answer: impl Fn(PublicKey, &Request, &GroupIo) -> (Reply, usize),
         io: &mut GroupIo,
     ) {
         if !self.sleeping.is_empty() && io.every(LONGEST_WAIT, &mut self.next_expiry) {
@@ -144,11 +149,18 @@ impl Callers {
             self.stir(stale.collect(), io.now);
         }
         let (mut replies, mut bytes) = (BTreeMap::<LinkId, Vec<Reply>>::new(), 0);
-        for _ in 0..READS_AT_ONCE {
+        self.resting.retain(|_, until| io.now < *until);
+        for _ in 0..if io.is_congested { 0 } else { READS_AT_ONCE } {
             let Some(read) = (bytes < REPLY_BYTES).then(|| self.dequeue()).flatten() else { break };
-            let reply = answer(read.caller, &read.request, io);
-            bytes += reply.outcome.bytes();
-            self.reads.charge(read.caller, reply.outcome.bytes());
+            if self.resting.contains_key(&read.caller) {
+                continue;
+            }
+            let (reply, cost) = answer(read.caller, &read.request, io);
+            bytes += cost;
+            self.reads.charge(read.caller, cost);
+            if let work @ REPLY_BYTES.. = cost - reply.outcome.bytes() {
+                self.resting.insert(read.caller, io.now + REST_PER_BYTE * work as u32);
+            }
             if reply.outcome == Outcome::NotYet {
                 self.put_to_sleep(read);
             } else {

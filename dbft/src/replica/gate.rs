@@ -20,6 +20,14 @@ impl Gate<'_> {
         Self::decode(encoded).is_some_and(|command| self.check(&command).is_ok())
     }
 
+    /// Whether a command that has passed would pass under this Config too. It checks no signature.
+    pub fn still_allows(&mut self, encoded: &[u8]) -> bool {
+        match Self::decode(encoded) {
+            Some(Command::Bundle(bundle)) => self.check_rights(&bundle).is_ok(),
+            _ => true,
+        }
+    }
+
     pub fn decode(encoded: &[u8]) -> Option<Command> {
         (encoded.len() <= MAX_COMMAND_BYTES).then(|| codec::unpack(encoded).ok())?
     }

@@ -148,7 +148,7 @@ impl Instance {
             config,
             credentials: &mut shared.credentials,
         };
-        self.pool.retain(|command| gate.allows(command));
+        self.pool.retain(|command| gate.still_allows(command));
     }
 
     pub fn hear_of_predecessor(

@@ -1,8 +1,8 @@
 //! The commands that have passed the gate and wait to be ordered.
 //!
 //! Each sender has a line of its own, and a block takes a share from each line in turn, so a flooder
-//! delays only itself. A follower sends what has waited to the leader, which moves it to that
-//! follower's line, and blames the leader only for not committing that.
+//! delays only itself. A command stands in the line of everyone who sent it. A follower sends what
+//! has waited to the leader, and blames the leader only for not committing that.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -43,7 +43,6 @@ impl Arrival {
 }
 
 struct Line {
-    is_a_members: bool,
     /// When it was begun or last served. The lowest goes first.
     turn: u64,
     bytes: usize,
@@ -54,6 +53,8 @@ struct Line {
 pub(super) struct Pool {
     /// Oldest first.
     queue: BTreeMap<u64, Arrival>,
+    /// The other lines that a command stands in.
+    seconders: BTreeMap<u64, Vec<PublicKey>>,
     places: BTreeMap<Digest, u64>,
     lines: BTreeMap<PublicKey, Line>,
     /// Numbers places and turns.
@@ -71,35 +72,28 @@ impl Pool {
         self.places.contains_key(&id)
     }
 
-    /// Whether the command is here already. If so it learns of a client that waits for it, or moves
-    /// to the line of a member that does.
+    /// Whether the command is here already. If so it joins `sender`'s line too, and learns of any
+    /// client that waits for it.
     pub fn repeat(&mut self, id: Digest, sender: PublicKey, link: Option<LinkId>) -> bool {
         let Some(&place) = self.places.get(&id) else { return false };
         let Some(waiting) = self.queue.get_mut(&place) else { return false };
         waiting.link = link.or(waiting.link);
-        let (first_sender, bytes) = (waiting.sender, waiting.command.len());
-        // A member's line is left only for a shorter one, or a liar could bury it in its own.
-        let is_better = self
-            .lines
-            .get(&first_sender)
-            .is_some_and(|line| !line.is_a_members || self.bytes_of(sender) + bytes < line.bytes);
-        if link.is_none()
-            && is_better
-            && self.has_room(sender, true, bytes)
-            && let Some(waiting) = self.remove(id)
-        {
-            self.file(place, Arrival { sender, ..waiting }, true);
+        let bytes = waiting.command.len();
+        let is_in_line = self.lines.get(&sender).is_some_and(|line| line.places.contains(&place));
+        if !is_in_line && self.has_room(sender, link.is_none(), bytes) {
+            self.seconders.entry(place).or_default().push(sender);
+            self.line_up(sender, place, bytes);
         }
         true
     }
 
     pub fn insert(&mut self, arrival: Arrival) {
-        let is_member = arrival.link.is_none();
-        if !self.contains(arrival.id)
-            && self.has_room(arrival.sender, is_member, arrival.command.len())
-        {
+        let Arrival { id, sender, link, .. } = arrival;
+        if !self.contains(id) && self.has_room(sender, link.is_none(), arrival.command.len()) {
             self.events += 1;
-            self.file(self.events, arrival, is_member);
+            self.line_up(sender, self.events, arrival.command.len());
+            self.places.insert(id, self.events);
+            self.queue.insert(self.events, arrival);
         }
     }
 
@@ -115,26 +109,31 @@ impl Pool {
         }
     }
 
-    fn file(&mut self, place: u64, arrival: Arrival, is_a_members: bool) {
-        let new = || Line { is_a_members, turn: self.events, bytes: 0, places: BTreeSet::new() };
-        let line = self.lines.entry(arrival.sender).or_insert_with(new);
-        line.bytes += arrival.command.len();
+    fn line_up(&mut self, sender: PublicKey, place: u64, bytes: usize) {
+        let new = || Line { turn: self.events, bytes: 0, places: BTreeSet::new() };
+        let line = self.lines.entry(sender).or_insert_with(new);
+        line.bytes += bytes;
         line.places.insert(place);
-        self.bytes += arrival.command.len();
-        self.places.insert(arrival.id, place);
-        self.queue.insert(place, arrival);
+        self.bytes += bytes;
     }
 
+    /// Each line that it was at the front of has had its turn.
     fn remove(&mut self, id: Digest) -> Option<Arrival> {
         let place = self.places.remove(&id)?;
         let arrival = self.queue.remove(&place)?;
-        let line = self.lines.get_mut(&arrival.sender)?;
-        line.bytes -= arrival.command.len();
-        line.places.remove(&place);
-        if line.places.is_empty() {
-            self.lines.remove(&arrival.sender);
+        self.events += 1;
+        for sender in self.seconders.remove(&place).into_iter().flatten().chain([arrival.sender]) {
+            let Some(line) = self.lines.get_mut(&sender) else { continue };
+            if line.places.first() == Some(&place) {
+                line.turn = self.events;
+            }
+            line.places.remove(&place);
+            line.bytes -= arrival.command.len();
+            self.bytes -= arrival.command.len();
+            if line.places.is_empty() {
+                self.lines.remove(&sender);
+            }
         }
-        self.bytes -= arrival.command.len();
         Some(arrival)
     }
 
@@ -143,12 +142,7 @@ impl Pool {
         if self.forwarded.remove(&id) && self.forwarded.is_empty() {
             self.excused = now;
         }
-        let Arrival { sender, link, .. } = self.remove(id)?;
-        if let Some(line) = self.lines.get_mut(&sender) {
-            self.events += 1;
-            line.turn = self.events;
-        }
-        link
+        self.remove(id)?.link
     }
 
     pub fn retain(&mut self, mut is_allowed: impl FnMut(&[u8]) -> bool) {
@@ -195,15 +189,17 @@ impl Pool {
     fn one_block(&self, is_wanted: impl Fn(&Arrival) -> bool) -> impl Iterator<Item = &Arrival> {
         let mut lines: Vec<_> = self.lines.values().collect();
         lines.sort_by_key(|line| line.turn);
-        let (mut block, mut room) = (Vec::new(), MAX_COMMAND_BYTES + 8);
+        let (mut block, mut taken, mut room) = (Vec::new(), BTreeSet::new(), MAX_COMMAND_BYTES + 8);
         for line in lines {
             let waiting = line.places.iter().filter_map(|place| self.queue.get(place));
-            block.extend(one_share(waiting.filter(|waiting| is_wanted(waiting))).map_while(
-                |waiting| {
-                    room = room.checked_sub(waiting.command.len() + 8)?;
-                    Some(waiting)
-                },
-            ));
+            let share: Vec<_> =
+                one_share(waiting.filter(|w| is_wanted(w) && !taken.contains(&w.id))).collect();
+            for waiting in share {
+                let Some(left) = room.checked_sub(waiting.command.len() + 8) else { break };
+                room = left;
+                taken.insert(waiting.id);
+                block.push(waiting);
+            }
         }
         block.into_iter()
     }
@@ -258,6 +254,19 @@ mod tests {
             assert!(pool.bytes <= MAX_BYTES);
             let wanted = send(&mut pool, 7, 0, 1_500_000);
             assert_eq!(blocks_until(&mut pool, wanted), blocks);
+        }
+    }
+
+    #[test]
+    fn a_member_cannot_bury_a_command_in_its_own_line() {
+        for is_echoed_first in [false, true] {
+            let (mut pool, (client, link)) =
+                (Pool::default(), (PublicKey([7; 32]), Some(LinkId(0))));
+            (0..20_000).for_each(|number| _ = send(&mut pool, MEMBER.0[0], number, 100));
+            let wanted =
+                send(&mut pool, if is_echoed_first { MEMBER.0[0] } else { 7 }, u16::MAX, 100);
+            assert!(pool.repeat(wanted, MEMBER, None) && pool.repeat(wanted, client, link));
+            assert_eq!(blocks_until(&mut pool, wanted), 1);
         }
     }
 

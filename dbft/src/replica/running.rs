@@ -70,6 +70,7 @@ impl Running {
             };
             bytes += payload.len() + BLOCK_OVERHEAD_BYTES;
             let effects = self.executor.execute(block, &payload, shared.workshop(&io.disk));
+            bytes += effects.budget.total();
             effects
                 .replies
                 .into_iter()

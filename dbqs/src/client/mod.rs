@@ -42,10 +42,19 @@ struct Round {
     /// Those not asked yet, the next one last.
     reserve: Vec<PublicKey>,
     answered: BTreeSet<PublicKey>,
-    refusals: usize,
+    refusals: Vec<Refusal>,
     started: Time,
     resends: u32,
     next_send: Time,
+}
+
+impl Round {
+    /// Counts a refusal, and says whether an honest member has given that very reason.
+    fn believes(&mut self, reason: Refusal) -> bool {
+        self.refusals.push(reason);
+        let agreeing = self.refusals.iter().filter(|&&other| other == reason).count();
+        agreeing >= self.group.quorums().witnesses()
+    }
 }
 
 struct Operation {
@@ -53,6 +62,11 @@ struct Operation {
     phase: Phase,
     round: Option<Round>,
     has_written: bool,
+    /// Of the highest version that a read has found.
+    supplier: Option<PublicKey>,
+    /// Those whose versions could not be written back, since their writer is over its quota. A liar
+    /// may be alone in holding such a version, so the read is tried without them for a while.
+    shunned: Vec<PublicKey>,
 }
 
 pub struct Client {
@@ -88,7 +102,9 @@ impl Client {
 
     pub fn start(&mut self, id: u64, call: Call) {
         let (key, phase) = Phase::first(call, &self.author);
-        self.operations.insert(id, Operation { key, phase, round: None, has_written: false });
+        let (round, supplier, shunned) = (None, None, Vec::new());
+        self.operations
+            .insert(id, Operation { key, phase, round, has_written: false, supplier, shunned });
         self.unstarted.push(id);
     }
 
@@ -173,7 +189,7 @@ impl Client {
             group,
             reserve,
             answered: BTreeSet::new(),
-            refusals: 0,
+            refusals: Vec::new(),
             started: now,
             resends: 0,
             next_send: Time::ZERO,
@@ -195,23 +211,33 @@ impl Client {
         let round = operation.round.as_mut()?;
         // [S16] The lease may be newer than the round, and vouches for no group that has ended.
         let is_live = config.group(round.group.id).is_some();
-        // The writer's quota is not held against a read: anti-entropy will do its write-back.
-        let is_premature = reply.version().is_some_and(|version| version.is_ahead_of(config))
-            || matches!(reply, Reply::Refused(Refusal::OverQuota))
-                && !operation.phase.changes_something();
-        // [S2] A quorum counts distinct members.
-        if !is_live || is_premature || !round.group.has_key(from) || !round.answered.insert(from) {
+        if reply.version().is_some_and(|version| version.is_ahead_of(config)) {
+            // By then the Config will have come.
+            round.next_send = round.next_send.min(now + self.latency.hedge());
+            self.unstarted.push(id);
             return None;
         }
-        let quorums = round.group.quorums();
-        let step = if let Reply::Refused(reason) = reply {
-            round.refusals += 1;
-            let is_believed = round.refusals >= quorums.witnesses();
-            if is_believed { Step::Done(Err(Failure::Refused(reason))) } else { Step::Wait }
-        } else {
-            let key = operation.key;
-            operation.phase.take(key, reply, quorums, &self.author, &mut self.checker, config)
+        let is_shunned = round.resends <= 1 && operation.shunned.contains(&from);
+        // [S2] A quorum counts distinct members.
+        if !is_live || is_shunned || !round.group.has_key(from) || !round.answered.insert(from) {
+            return None;
+        }
+        let (key, quorums, highest) =
+            (operation.key, round.group.quorums(), operation.phase.highest());
+
+        let step = match reply {
+            Reply::Refused(reason) if !round.believes(reason) => Step::Wait,
+            Reply::Refused(Refusal::OverQuota) if operation.phase.is_write_back() => {
+                operation.shunned.extend(operation.supplier);
+                operation.shunned.drain(..operation.shunned.len().saturating_sub(quorums.faults()));
+                Step::Next(Phase::first(Call::GetObject(key), &self.author).1)
+            }
+            Reply::Refused(reason) => Step::Done(Err(Failure::Refused(reason))),
+            _ => operation.phase.take(key, reply, quorums, &self.author, &mut self.checker, config),
         };
+        if operation.phase.highest() > highest {
+            operation.supplier = Some(from);
+        }
         match step {
             // The member that was asked does not have the chunk, so the rest are asked at once.
             Step::Wait if !round.reserve.is_empty() => {

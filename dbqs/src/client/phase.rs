@@ -81,8 +81,20 @@ impl Phase {
         }
     }
 
+    /// The highest version that a read has seen proved.
+    pub fn highest(&self) -> Option<Version> {
+        match self {
+            Self::ReadingObject { highest, .. } => highest.as_ref()?.version(),
+            _ => None,
+        }
+    }
+
     pub fn needs_one_reply(&self) -> bool {
         matches!(self, Self::FindingChunk { .. })
+    }
+
+    pub fn is_write_back(&self) -> bool {
+        matches!(self, Self::Writing { is_write_back: true, .. })
     }
 
     pub fn changes_something(&self) -> bool {
@@ -164,7 +176,7 @@ impl Phase {
             Self::ReadingVersion { name, value, versions } => {
                 let highest = versions.iter().flatten().max();
                 let count = highest.map(|version| version.count).unwrap_or_default();
-                match (count.next(config.epoch()), highest) {
+                match (count.next(name, config.epoch()), highest) {
                     (None, Some(version)) => Step::Done(Err(Failure::Frozen(version.writer))),
                     (next, _) => {
                         let count = next.unwrap_or_default();

@@ -148,6 +148,7 @@ impl Holding {
         let mut reads = std::mem::take(&mut self.waiting).into_iter();
         let mut answered = 0;
         while answered < RELEASED_AT_ONCE
+            && !io.is_congested
             && let Some(read) = reads.next()
         {
             let before = self.waiting.len();

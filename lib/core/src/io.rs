@@ -35,12 +35,14 @@ pub struct Env {
     pub now: Time,
     pub disk: Disk,
     pub entropy: Box<dyn Entropy>,
+    /// Whether so much waits to be sent that queued reads should wait too.
+    pub is_congested: bool,
     wake: Option<Time>,
 }
 
 impl Env {
     pub fn new(store: Arc<dyn Store>, entropy: Box<dyn Entropy>, now: Time) -> Self {
-        Self { now, disk: Disk::new(store), entropy, wake: None }
+        Self { now, disk: Disk::new(store), entropy, is_congested: false, wake: None }
     }
 
     /// Whether `deadline` has come. If not, `advance` runs again when it does.

@@ -2,6 +2,7 @@
 //! eight parts, however much another has sent.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use rota_core::{FairQueue, Peer};
 use tokio::sync::{Notify, OwnedSemaphorePermit};
@@ -9,9 +10,13 @@ use tokio::sync::{Notify, OwnedSemaphorePermit};
 use crate::accounts::Party;
 use crate::lock;
 
+const NOTABLE_TIME: Duration = Duration::from_micros(20);
+const BYTES_PER_MICROSECOND: usize = 100;
+
 pub struct Frame {
     pub peer: Arc<Peer>,
     pub bytes: Vec<u8>,
+    pub(crate) party: Party,
     /// The peer can send more once the frame is dropped.
     pub(crate) _room: OwnedSemaphorePermit,
 }
@@ -45,9 +50,9 @@ impl Queue {
         Arc::new(Self { frames: Mutex::new(Some(FairQueue::default())), has_frames: Notify::new() })
     }
 
-    pub fn push(&self, party: Party, frame: Frame) {
+    pub fn push(&self, frame: Frame) {
         if let Some(frames) = &mut *lock(&self.frames) {
-            frames.push(party, party.cost(frame.bytes.len()), frame);
+            frames.push(frame.party, frame.party.cost(frame.bytes.len()), frame);
             self.has_frames.notify_one();
         }
     }
@@ -65,6 +70,13 @@ pub struct Receiver(pub(crate) Arc<Queue>);
 impl Receiver {
     pub fn try_recv(&self) -> Option<Frame> {
         lock(&self.0.frames).as_mut()?.pop()
+    }
+
+    /// A frame that took long to handle counts against its sender.
+    pub fn charge(&self, frame: &Frame, took: Duration) {
+        if took >= NOTABLE_TIME {
+            self.0.charge(frame.party, took.as_micros() as usize * BYTES_PER_MICROSECOND);
+        }
     }
 
     pub fn is_empty(&self) -> bool {

@@ -155,8 +155,8 @@ impl Link {
             }
             if let Some(_room) = allowance.room_to_receive(is_urgent, length).await {
                 let bytes = read_bytes(&mut stream, length).await?;
-                let frame = Frame { peer: peer.clone(), bytes, _room };
-                self.inbox.get(is_urgent).push(account.party, frame);
+                let frame = Frame { peer: peer.clone(), bytes, party: account.party, _room };
+                self.inbox.get(is_urgent).push(frame);
             } else {
                 let mut unwanted = (&mut stream).take(length as u64);
                 tokio::io::copy_buf(&mut unwanted, &mut tokio::io::sink()).await?;

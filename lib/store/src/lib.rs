@@ -68,7 +68,9 @@ impl Store for DiskStore {
                 Table::Values | Table::Nodes => self.large.resolve(&key, value, &*self.tree)?,
                 _ => Some(value),
             };
-            entries.extend(value.map(|value| (key[1..].to_vec(), value)));
+            // A commit has just deleted it, and a short page would be taken for the last.
+            let Some(value) = value else { return self.scan(table, keys, limit) };
+            entries.push((key[1..].to_vec(), value));
         }
         Ok(entries)
     }

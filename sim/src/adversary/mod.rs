@@ -97,7 +97,8 @@ impl Liar {
             Self::Twins => {
                 let sides = move |host, now: Time| {
                     let period = now.0.as_millis() as u64 / (300 + salt % 3000);
-                    rota_core::Digest::of("twins", &(salt, host, period)).0[0] < 128
+                    [Some(false), Some(true), None]
+                        [rota_core::Digest::of("twins", &(salt, host, period)).0[0] as usize / 110]
                 };
                 return Twin::take_over(host, sides, world);
             }

@@ -85,13 +85,14 @@ impl Adversary for Withholder {
 /// they vote twice, deal twice and forget what they have acknowledged.
 pub struct Twin {
     side: bool,
-    side_of: Rc<dyn Fn(Host, Time) -> bool>,
+    /// `None` for a host that both talk to.
+    side_of: Rc<dyn Fn(Host, Time) -> Option<bool>>,
 }
 
 impl Twin {
     pub fn take_over(
         host: Host,
-        side_of: impl Fn(Host, Time) -> bool + 'static,
+        side_of: impl Fn(Host, Time) -> Option<bool> + 'static,
         world: &mut World,
     ) {
         let (side_of, copy) = (Rc::new(side_of), world.duplicate(host));
@@ -107,11 +108,11 @@ impl Adversary for Twin {
         match message {
             // Each would take the other's marks for proof that its own disk is an old copy.
             Message::Mark(MarkMessage::Kept(_)) => Some(Message::Mark(MarkMessage::Kept(None))),
-            _ => ((self.side_of)(from, act.now) == self.side).then_some(message),
+            _ => ((self.side_of)(from, act.now) != Some(!self.side)).then_some(message),
         }
     }
 
     fn send(&mut self, to: Host, message: Message, act: &mut Act) -> Option<Message> {
-        if (self.side_of)(to, act.now) == self.side { Some(message) } else { act.lie(None) }
+        if (self.side_of)(to, act.now) != Some(!self.side) { Some(message) } else { act.lie(None) }
     }
 }

@@ -3,6 +3,8 @@
 mod former_group;
 mod storm;
 
+use std::ops::Range;
+
 use crate::{Verdict, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -30,7 +32,7 @@ impl Scenario {
     }
 
     /// Runs the seeds on every core, and returns each one's verdict in order.
-    pub fn run_all(self, seeds: std::ops::Range<u64>) -> Vec<(u64, Verdict<Report>)> {
+    pub fn run_all(self, seeds: Range<u64>) -> Vec<(u64, Verdict<Report>)> {
         let seeds = std::sync::Mutex::new(seeds);
         let next = || seeds.lock().ok()?.next();
         let run = |seed| {

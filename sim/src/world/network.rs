@@ -101,6 +101,12 @@ impl World {
 
     /// The frame sets out after `wait`.
     pub(super) fn carry(&mut self, from: Host, to: Host, frame: &Bytes, wait: Duration) {
+        // Twins collude: the originals with each other, and the copies with each other.
+        let receivers = match (&self.machines[from], self.machines[to].copy) {
+            (sender, Some(copy)) if sender.name != from => [Some(copy), None],
+            (sender, _) if sender.copy.is_some() => [Some(to), None],
+            (_, copy) => [Some(to), copy],
+        };
         let (from, weather) = (self.machines[from].name, self.network.weather);
         if !self.network.passes(from, to, frame) || self.rng.random_bool(weather.loss) {
             return;
@@ -110,7 +116,7 @@ impl World {
             let longest =
                 weather.delay * if self.rng.random_bool(weather.stragglers) { 100 } else { 1 };
             let delay = wait + self.rng.random_range(longest / 10..=longest);
-            for to in [to].into_iter().chain(self.machines[to].copy) {
+            for to in receivers.into_iter().flatten() {
                 self.schedule(to, delay, Event::Frame { from, frame: frame.clone() });
             }
         }

@@ -46,7 +46,10 @@ fn split_brain(settings: Settings) -> (Stage, [usize; 2]) {
     let other = stage.world.add_client(rota_core::Role::Admin).unwrap();
     let [first, second, left, right] = stage.replicas()[..] else { panic!() };
     for host in [first, second] {
-        Twin::take_over(host, move |host, _| host == right || host == other, &mut stage.world);
+        let side_of = move |host, _| {
+            (host != first && host != second).then_some(host == right || host == other)
+        };
+        Twin::take_over(host, side_of, &mut stage.world);
     }
     let clients = [stage.admin, other];
     stage.lose(move |from, to, _| {

@@ -5,6 +5,7 @@ use rota_dbft::kv::{Delete, Keys, Operation, Put, Txn};
 use rota_dbqs::{Action, Call as Storage, Count, Item, Message as Dbqs, ObjectName, Part, Request};
 use rota_node::{Call, Failure, Message};
 use rota_sim::Host;
+use rota_sim::adversary::{Act, Adversary};
 use rota_sim::workload::{bytes, keys};
 
 use crate::stage::{A_WHILE, Stage, steady};
@@ -56,6 +57,9 @@ fn a_co_writer_holds_an_object_for_one_epoch_and_once_it_is_revoked_never_again(
     stage.wait();
     stage.push(accomplice, &highest(stage.config().epoch()));
     assert_eq!(stage.call_as(admin, put()), Ok(()));
+    stage.push(accomplice, &highest(Epoch(stage.config().epoch().0 - 1)));
+    let found = stage.call(Call::Dbqs(Storage::GetObject(name.key())));
+    assert!(matches!(found, Ok(rota_node::Answer::Value(Some(_)))), "{found:?}");
 }
 
 #[test]
@@ -155,4 +159,33 @@ fn a_member_cannot_pass_off_chunks_that_no_writer_stored() {
     let stored: std::collections::BTreeSet<Digest> =
         (0..4).flat_map(|node| stage.items(node)).collect();
     assert_eq!(stored, [rota_dbqs::chunk_key(&bytes(0))].into());
+}
+
+#[test]
+fn a_liar_that_alone_holds_a_version_past_its_writers_quota_stops_no_read() {
+    let (mut stage, client) = Stage::with_quota(10_000);
+    let limits = Limits { quota_bytes: Some(10_000), ..Limits::default() };
+    let credential =
+        fixtures::certificate(&stage.world.genesis, fixtures::client(client, Role::Writer, limits));
+    let author = Author {
+        credential: credential.into_signed(),
+        ..fixtures::author(&stage.world.genesis, client, Role::Writer)
+    };
+    let name = ObjectName::new("mine".into(), [author.key.public()].into()).unwrap();
+    let item = Item::object(&author, name.clone(), Count::default(), Some(vec![0; 100_000].into()));
+
+    struct Hoarder(Item);
+    impl Adversary for Hoarder {
+        fn send(&mut self, _: Host, mut message: Message, _: &mut Act) -> Option<Message> {
+            if let Message::Dbqs(Dbqs::Reply { reply, .. }) = &mut message {
+                *reply = rota_dbqs::Reply::Item(self.0.clone());
+            }
+            Some(message)
+        }
+    }
+    stage.world.corrupt(0, "hoarding", Box::new(Hoarder(item)));
+    // Its reply is always among the first three.
+    stage.world.delay(3, stage.admin, std::time::Duration::from_millis(30));
+    let found = stage.call(Call::Dbqs(Storage::GetObject(name.key())));
+    assert!(matches!(found, Ok(rota_node::Answer::Value(None))), "{found:?}");
 }

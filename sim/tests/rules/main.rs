@@ -10,3 +10,6 @@ mod limits;
 mod machines;
 mod membership;
 mod stage;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -251,9 +251,10 @@ fn a_seat_that_was_paused_past_its_epoch_erases_its_share_and_signs_nothing_more
     stage.world.pause(sleeper, 2 * A_WHILE);
     stage.world.run_for(2 * A_WHILE - Duration::from_millis(1)).unwrap();
     assert!(checks::secrets(&stage.world, sleeper).contains(&format!("{epoch}.share")));
+    stage.world.run_for(Duration::from_millis(300)).unwrap();
+    assert!(!checks::secrets(&stage.world, sleeper).contains(&format!("{epoch}.share")));
     let tap = stage.lose(|_, _, _| false);
     stage.wait();
-    assert!(!checks::secrets(&stage.world, sleeper).contains(&format!("{epoch}.share")));
     let signs = |from, _, message: &Message| {
         let is_share = matches!(
             in_epoch(message),

@@ -80,7 +80,9 @@ impl Tree for Fjall {
 
 fn failure(error: fjall::Error) -> StoreError {
     match error {
-        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error.into(),
+        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => {
+            super::io_failure(error)
+        }
         fjall::Error::Poisoned | fjall::Error::Locked => StoreError::Io(error.to_string()),
         other => StoreError::Damaged(other.to_string()),
     }

@@ -3,6 +3,7 @@
 mod fjall;
 mod sled;
 
+use std::io;
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::str::FromStr;
@@ -20,6 +21,15 @@ pub trait Tree: Send + Sync {
 
     /// All or none, and on the device when it returns.
     fn commit(&self, writes: Vec<Write>) -> Result<(), StoreError>;
+}
+
+/// An engine that misses a file of its own, or the end of one, has been misled by damage.
+fn io_failure(error: io::Error) -> StoreError {
+    use io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
+    match error.kind() {
+        NotFound | InvalidData | UnexpectedEof => StoreError::Damaged(error.to_string()),
+        _ => error.into(),
+    }
 }
 
 const CACHE_BYTES: u64 = 32 << 20;
@@ -43,10 +53,15 @@ impl Engine {
 
     pub(crate) fn open(self, path: &Path) -> Result<Box<dyn Tree>, StoreError> {
         crate::files::create_private_dir(path)?;
-        Ok(match self {
-            Self::Fjall => Box::new(fjall::Fjall::open(path)?),
-            Self::Sled => Box::new(sled::Sled::open(path)?),
-        })
+        let open = || -> Result<Box<dyn Tree>, StoreError> {
+            Ok(match self {
+                Self::Fjall => Box::new(fjall::Fjall::open(path)?),
+                Self::Sled => Box::new(sled::Sled::open(path)?),
+            })
+        };
+        // Both engines assert on what they recover.
+        let panicked = |_| Err(StoreError::Damaged("its engine cannot make sense of it".into()));
+        std::panic::catch_unwind(open).unwrap_or_else(panicked)
     }
 }
 

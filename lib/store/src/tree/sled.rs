@@ -61,7 +61,7 @@ impl Tree for Sled {
 
 fn failure(error: sled::Error) -> StoreError {
     match error {
-        sled::Error::Io(error) => error.into(),
+        sled::Error::Io(error) => super::io_failure(error),
         other => StoreError::Damaged(other.to_string()),
     }
 }
