@@ -87,3 +87,51 @@ async fn closing_delivers_what_was_queued() {
     client.close(Duration::from_secs(60)).await;
     assert_eq!(next(&served.bulk).await.bytes.len(), 1 << 20);
 }
+
+/// Returns once the server has queued all of them.
+async fn deliver(client: &Network, served: &Inbox, to: &[Recipient], frames: &[Bytes]) {
+    frames.iter().for_each(|frame| client.send(to, false, frame));
+    client.send(to, true, &Bytes::new());
+    next(&served.urgent).await;
+}
+
+#[tokio::test]
+async fn a_frame_passes_the_backlog_of_another_key() {
+    let (_server, served, address) = server(0);
+    let to = [Recipient::Seed(address)];
+    let [flooder, modest] =
+        [1, 2].map(|n| Network::outbound(&fixtures::key(n), &hello(0)).unwrap().0);
+    for (client, frames) in
+        [(flooder, vec![Bytes::from("flood"); 5000]), (modest, vec!["modest".into()])]
+    {
+        deliver(&client, &served, &to, &frames).await;
+        client.close(Duration::from_secs(60)).await;
+    }
+    let order: Vec<_> =
+        std::iter::from_fn(|| served.bulk.try_recv()).map(|frame| frame.bytes).collect();
+    assert!(order.len() > 1000 && order[..3].contains(&b"modest".to_vec()));
+}
+
+#[tokio::test]
+async fn strangers_share_one_room_for_large_frames_and_cannot_keep_small_ones_out() {
+    let (_server, served, address) = server(0);
+    let to = [Recipient::Seed(address)];
+    let [first, second] =
+        [10, 11].map(|n| Network::outbound(&fixtures::key(n), &hello(0)).unwrap().0);
+    first.send(&to, true, &vec![1; MAX_FRAME_BYTES].into());
+    let _unhandled = next(&served.urgent).await;
+    second.send(&to, true, &vec![2; 100_000].into());
+    second.send(&to, true, &Bytes::from("small"));
+    assert_eq!(next(&served.urgent).await.bytes, b"small");
+}
+
+#[tokio::test]
+async fn a_large_frame_that_is_repeated_while_it_waits_is_sent_once() {
+    let (_server, served, address) = server(0);
+    let (client, _) = Network::outbound(&fixtures::key(1), &hello(0)).unwrap();
+    let frames = [1, 2, 1, 1, 2, 3].map(|fill| Bytes::from(vec![fill; 100_000]));
+    deliver(&client, &served, &[Recipient::Seed(address)], &frames).await;
+    for fill in 1..=3 {
+        assert_eq!(next(&served.bulk).await.bytes[0], fill);
+    }
+}
