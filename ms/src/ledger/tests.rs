@@ -277,6 +277,10 @@ fn a_redraw_voids_earlier_logs_and_the_last_attempt_keeps_the_committee() {
         let late = Operation::Log { attempt, log: log.clone() };
         assert_eq!(story.toss(attempt).resharing.receivers.len(), 7);
         assert_eq!(story.ledger.use_of(key(0), &late), Use::Now);
+        for earlier in 0..attempt {
+            let void = Operation::Log { attempt: earlier, log: log.clone() };
+            assert_eq!(story.ledger.use_of(key(0), &void), Use::Never);
+        }
         story.witness(Claim::Redraw { attempt });
         assert_eq!(story.ledger.use_of(key(0), &late), Use::Never);
     }

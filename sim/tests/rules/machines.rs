@@ -345,9 +345,9 @@ fn requests_that_the_leader_was_never_sent_do_not_depose_it() {
 #[test]
 fn a_restarted_replica_answers_no_read_until_it_has_replayed_its_log() {
     let mut stage = Stage::with(4, steady());
-    stage.world.geometry = Geometry::STANDARD;
+    stage.world.geometry = Geometry { checkpoint_bytes: 1 << 30, ..Geometry::STANDARD };
     stage.restart(0..4);
-    for key in 0..3 {
+    for key in 0..8 {
         let put = Put::new([key], vec![key; 700_000]);
         stage.kv(keys::execute(0, &Operation::Txn(Txn::new().then(put)))).unwrap();
     }
@@ -368,7 +368,7 @@ fn a_restarted_replica_answers_no_read_until_it_has_replayed_its_log() {
         GroupMessage::Replies(replies) => Some(replies[0].sequence),
         _ => None,
     });
-    assert_eq!(sequences, [4]);
+    assert_eq!(sequences, [9]);
 }
 
 #[test]
