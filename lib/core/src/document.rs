@@ -76,12 +76,19 @@ fn table(bytes: &[u8]) -> Result<Table, DocumentError> {
     if text.matches(['=', ',', '[', '{', '.', '\n']).count() > MAX_PARTS {
         return Err(DocumentError::TooManyParts);
     }
-    let table = text.parse::<Table>().map_err(|error| {
+    let table = text.parse::<Table>().or_else(|error| unpasted(&text).parse().map_err(|_| error));
+    let table = table.map_err(|error| {
         let before = text.bytes().take(error.span().map_or(0, |span| span.start));
         let line = 1 + before.filter(|&byte| byte == b'\n').count();
         DocumentError::NotToml { line, cause: error.message().replace('\n', " ") }
     })?;
     Ok(lower_case_keys(table))
+}
+
+/// Without the code fences and no-break spaces that come with a copy from a chat or a web page.
+fn unpasted(text: &str) -> String {
+    let lines = text.lines().filter(|line| !line.trim_start().starts_with("```"));
+    lines.collect::<Vec<_>>().join("\n").replace('\u{a0}', " ")
 }
 
 fn text(bytes: &[u8]) -> Option<String> {

@@ -39,6 +39,7 @@ fn a_profile_reads_the_same_however_it_was_saved() {
             text.replace('\n', "  \n\t").replace("key = \"", "key=\" ").into_bytes(),
         ),
         ("in capitals", shouted.into_bytes()),
+        ("from a chat", format!("```toml\n{}```", text.replace(' ', "\u{a0}")).into_bytes()),
     ] {
         let read: ProfileFile =
             document::parse(&bytes).unwrap_or_else(|error| panic!("{how}: {error}"));
