@@ -26,6 +26,8 @@ pub(crate) const OWN_BYTES: usize = 8 << 10;
 const MAX_LINKS_PER_KEY: usize = 1024;
 const MAX_WIDE_LINKS_PER_KEY: usize = 16;
 const MAX_IN_LOBBY: usize = 512;
+/// The urgent lane keeps to a client's rate by itself, but is never held to less than this.
+const MIN_URGENT_BYTES_PER_SECOND: u64 = 256 << 10;
 /// How much of its rate a client that has been quiet may use at once.
 const BURST: Duration = Duration::from_secs(1);
 
@@ -69,7 +71,7 @@ pub(crate) struct Account {
     pub wide_links: Arc<Semaphore>,
     bytes_per_second: Option<u64>,
     /// When its traffic so far would have ended, had it gone at exactly that rate.
-    paid_at: Mutex<Time>,
+    paid_at: Lanes<Mutex<Time>>,
 }
 
 impl Account {
@@ -84,16 +86,17 @@ impl Account {
             links: Arc::new(Semaphore::new(links)),
             wide_links: Arc::new(Semaphore::new(wide_links)),
             bytes_per_second,
-            paid_at: Mutex::new(Time::ZERO),
+            paid_at: Lanes::each(|| Mutex::new(Time::ZERO)),
         })
     }
 
-    /// Waits until the rate allows another frame of data.
-    pub async fn pace(&self, frame_bytes: usize) {
+    /// Waits until the rate allows another frame.
+    pub async fn pace(&self, is_urgent: bool, frame_bytes: usize) {
         let Some(rate) = self.bytes_per_second else { return };
-        let takes = (frame_bytes + FRAME_WORK_BYTES) as f64 / rate.max(1) as f64;
+        let rate = rate.max(if is_urgent { MIN_URGENT_BYTES_PER_SECOND } else { 1 });
+        let takes = (frame_bytes + FRAME_WORK_BYTES) as f64 / rate as f64;
         let turn = {
-            let mut paid_at = lock(&self.paid_at);
+            let mut paid_at = lock(self.paid_at.get(is_urgent));
             let turn = (*paid_at).max(Time(now().0.saturating_sub(BURST)));
             *paid_at = turn + Duration::from_secs_f64(takes);
             turn
@@ -124,8 +127,9 @@ impl Accounts {
     /// An account outlives its links until its traffic is paid for, so reconnecting gains nothing.
     pub fn follow(&mut self, config: Option<Arc<Config>>) {
         self.config = config;
-        self.by_party
-            .retain(|_, account| Arc::strong_count(account) > 1 || *lock(&account.paid_at) > now());
+        self.by_party.retain(|_, account| {
+            Arc::strong_count(account) > 1 || *lock(&account.paid_at.bulk) > now()
+        });
     }
 
     pub fn strangers(&mut self) -> Arc<Account> {

@@ -112,8 +112,8 @@ impl Link {
             .write_all(&[&(self.hello.len() as u32).to_be_bytes(), &self.hello[..]].concat())
             .await?;
         tokio::try_join!(
-            write_lane(urgent, lanes.urgent, None),
-            write_lane(bulk, lanes.bulk, Some(&allowance))
+            write_lane(urgent, true, lanes.urgent, &allowance),
+            write_lane(bulk, false, lanes.bulk, &allowance)
         )?;
         Ok(())
     }
@@ -150,9 +150,7 @@ impl Link {
         while let Some(length) = read_length(&mut stream, MAX_FRAME_BYTES).await? {
             allowance.review(peer, &self.connection)?;
             let account = allowance.account();
-            if !is_urgent {
-                account.pace(length).await;
-            }
+            account.pace(is_urgent, length).await;
             if let Some(_room) = allowance.room_to_receive(is_urgent, length).await {
                 let bytes = read_bytes(&mut stream, length).await?;
                 let frame = Frame { peer: peer.clone(), bytes, party: account.party, _room };
@@ -167,17 +165,15 @@ impl Link {
     }
 }
 
-/// Only a lane that is `paced` keeps to the peer's rate.
 async fn write_lane(
     mut stream: SendStream,
+    is_urgent: bool,
     (mut queue, backlog): (mpsc::UnboundedReceiver<Queued>, Backlog),
-    paced: Option<&Allowance>,
+    allowance: &Allowance,
 ) -> io::Result<()> {
     let mut small = BytesMut::new();
     while let Some((frame, _room)) = queue.recv().await {
-        if let Some(allowance) = paced {
-            allowance.account().pace(frame.len()).await;
-        }
+        allowance.account().pace(is_urgent, frame.len()).await;
         small.put_u32(frame.len() as u32);
         if frame.len() >= COALESCE_BYTES {
             stream.write_all_chunks(&mut [small.split().freeze(), frame]).await?;
