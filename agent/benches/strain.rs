@@ -51,7 +51,7 @@ async fn flooded(cluster: &Cluster) -> Figures {
     let modest = || cluster.client().with_timeout(PATIENCE);
     println!("alone: key put and object put take {:.1?} ms", measure(modest()).await);
     let mut medians = Vec::new();
-    for (name, role) in [("limited", "writer --rate 64KiB"), ("unlimited", "writer")] {
+    for (name, role) in [("limited", "writer --rate 128KiB"), ("unlimited", "writer")] {
         cluster.add_client(name, role);
         let flood = Flood::start(cluster, name, 4);
         medians.push(measure(modest()).await);

@@ -167,7 +167,7 @@ pub enum KvCommand {
         #[arg(long, value_name = "N")]
         revision: Option<u64>,
     },
-    /// Drop the history, which gives the room of deleted and overwritten values back
+    /// Drop the history; all but its last 1,024 changes, up to 8 MiB, give their room back
     Compact {
         /// The oldest revision to keep [default: the current one]
         #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
@@ -282,7 +282,7 @@ pub struct NodeRun {
     #[command(flatten)]
     pub seeds: Seeds,
     /// Read the whole store back this often, to find silent damage
-    #[arg(long, value_name = "DURATION", default_value = "1d", value_parser = parse_duration)]
+    #[arg(long, value_name = "DURATION", default_value = "1d", value_parser = parse_scrub_interval)]
     pub scrub_every: Duration,
     /// Stop when standard input ends, as it does when `rota dev` dies
     #[arg(long, hide = true)]
@@ -326,7 +326,7 @@ pub enum AuthorityCommand {
         #[arg(long, value_name = "SIZE", value_parser = parse_size)]
         quota: Option<u64>,
         /// What it may send to and get from each node in a second, such as 5MiB [default: no limit]
-        #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+        #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
         rate: Option<u64>,
         /// Make it expire after this many epochs [default: never]
         #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(..MAX_EPOCH))]
@@ -432,9 +432,21 @@ fn profile_path(path: OsString) -> PathBuf {
 
 /// A bare number is refused, since `--rate 500` would more likely mean requests than bytes.
 fn parse_size(text: &str) -> Result<u64, &'static str> {
-    let size = text.trim().trim_end_matches("/s");
+    let size = text.trim();
     let has_unit = size.ends_with(|last: char| last.is_ascii_alphabetic());
     let bytes = size.parse::<bytesize::ByteSize>().ok().filter(|_| has_unit).map(|size| size.0);
     let bytes = bytes.ok_or("write a size with a unit, such as 512KiB, 100MB or 10GiB")?;
     (1 << 10..=1 << 60).contains(&bytes).then_some(bytes).ok_or("a size is from 1KiB to 1EiB")
+}
+
+/// At the least, a blob's chunk takes half of the default timeout.
+fn parse_rate(text: &str) -> Result<u64, &'static str> {
+    let rate = parse_size(text.trim().trim_end_matches("/s"))?;
+    (rate >= 128 << 10).then_some(rate).ok_or("a rate is at least 128KiB")
+}
+
+fn parse_scrub_interval(text: &str) -> Result<Duration, String> {
+    let interval = parse_duration(text).map_err(|error| error.to_string())?;
+    let too_short = || "the least is 100ms; the scrub cannot be turned off".into();
+    (interval >= Duration::from_millis(100)).then_some(interval).ok_or_else(too_short)
 }

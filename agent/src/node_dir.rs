@@ -27,6 +27,8 @@ const KEY: &str = "node.key";
 const SETUP: &str = "node.toml";
 const REQUEST: &str = "request.toml";
 const OWNER: &str = "data/owner.toml";
+/// Marks a store that is known to be damaged and could not be set aside.
+const CONDEMNED: &str = "data/condemned";
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -124,7 +126,7 @@ impl NodeDir {
         }
         if path.exists() && files::read::<Owner>(&path)? != self.owner(cluster) {
             return Err(Failure::bad_input(format!(
-                "{} belongs to another cluster or node; give the --cluster file that it ran with before",
+                "{} belongs to another cluster or node; give the --cluster file that it ran with before, or, if its owner.toml is damaged, remove that file",
                 data.display()
             )));
         }
@@ -148,6 +150,8 @@ impl NodeDir {
     pub fn set_data_aside(&self, damage: &str) -> Result<PathBuf> {
         let (data, aside) = (self.path.join("data"), self.path.join("data.damaged"));
         if aside.exists() {
+            // The error is worth more than the mark, which a failing disk may not take.
+            let _ = std::fs::write(self.path.join(CONDEMNED), damage);
             return Err(Failure::Damaged(format!(
                 "{damage}, and {} shows that it is not the first time; check the disk, remove that directory, and start the node again",
                 aside.display()
@@ -159,6 +163,9 @@ impl NodeDir {
 
     /// A store that is missing is made anew, under a new incarnation.
     pub fn open_store(&self) -> Result<(Arc<dyn Store>, Incarnation)> {
+        if let Ok(damage) = std::fs::read_to_string(self.path.join(CONDEMNED)) {
+            return Err(Failure::Damaged(damage));
+        }
         let store =
             DiskStore::open(self.engine, &self.path.join("data"), &self.path.join("secrets"))?;
         let store: Arc<dyn Store> = Arc::new(store);

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::fmt;
 
 use bytes::Bytes;
+use rota_core::Limits;
 use rota_dbqs::Call;
 use rota_dbqs::blob::{self, Builder, Child, LEAF_BYTES, MAX_DEPTH, Node};
 use tokio::io::{AsyncRead, AsyncReadExt};
@@ -13,6 +14,12 @@ use crate::{BlobId, Client, Error};
 
 /// How many chunks of one blob are on their way at once, which bounds its memory.
 const WINDOW: usize = 8;
+
+/// A profile with a rate has fewer, so that none waits for more than a few seconds.
+pub(crate) fn window(limits: Limits) -> usize {
+    let chunks = |rate: u64| (rate / (LEAF_BYTES as u64 / 2)).clamp(1, WINDOW as u64) as usize;
+    limits.bytes_per_second.map_or(WINDOW, chunks)
+}
 
 impl Client {
     /// Stores all that `source` yields. Storing the same bytes again is harmless, so a put that
@@ -58,7 +65,7 @@ struct Upload<'a> {
 impl Upload<'_> {
     async fn put(&mut self, chunks: Vec<Bytes>) -> Result<(), Error> {
         for chunk in chunks {
-            self.wait_until_fewer_than(WINDOW).await?;
+            self.wait_until_fewer_than(self.client.blob_window).await?;
             let (client, bytes) = (self.client.clone(), chunk.len());
             self.puts.spawn(async move { client.storage(Call::PutChunk(chunk), bytes).await });
         }
@@ -100,7 +107,9 @@ impl Level {
 
     /// Nothing is consumed unless it succeeds.
     async fn next(&mut self, client: &Client) -> Result<Option<Node>, Error> {
-        for &Child { key, .. } in self.unread.iter().take(WINDOW).skip(self.fetches.len()) {
+        for &Child { key, .. } in
+            self.unread.iter().take(client.blob_window).skip(self.fetches.len())
+        {
             let client = client.clone();
             let fetch = async move { client.storage(Call::GetChunk(key), LEAF_BYTES).await };
             self.fetches.push_back(tokio::spawn(fetch));

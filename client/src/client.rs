@@ -29,6 +29,7 @@ pub struct Client {
     timeout: Duration,
     key: PublicKey,
     pub(crate) cluster: ClusterId,
+    pub(crate) blob_window: usize,
 }
 
 impl Client {
@@ -40,12 +41,13 @@ impl Client {
     pub fn new(profile: Profile) -> Result<Self, Error> {
         let (key, Profile(profile)) = (profile.public_key(), profile);
         let cluster = profile.cluster.id;
+        let blob_window = crate::blob::window(profile.credential.body.limits());
         let hello = Hello { cluster, certificate: Some(profile.credential.clone()) };
         let (network, inbox) = Network::outbound(&profile.secret_key, &hello)?;
         let (commands, received) = mpsc::unbounded_channel();
         tokio::spawn(driver::run(profile, network, inbox, received));
         let room = Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT));
-        Ok(Self { commands, room, timeout: DEFAULT_TIMEOUT, key, cluster })
+        Ok(Self { commands, room, timeout: DEFAULT_TIMEOUT, key, cluster, blob_window })
     }
 
     /// A clone whose calls give up after `timeout`, in place of 15 seconds. A blob gets that long

@@ -19,8 +19,8 @@ pub enum Error {
     /// The profile has used up its storage quota. Replicas count alone, so a write that ends with
     /// this may still take effect, as one that timed out may.
     #[error(
-        "this profile has used up its storage quota, and the write was not acknowledged; delete \
-         something, or ask the authority for a profile with a larger --quota"
+        "the write would take this profile past its storage quota, and was not acknowledged; delete \
+         objects, or delete keys and compact their keyspace, or ask the authority for a larger --quota"
     )]
     OverQuota,
     /// Another of the object's writers has signed the highest version that this epoch allows, which

@@ -26,7 +26,7 @@ impl fmt::Display for Health {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(match self {
             Self::Ready => "ready",
-            Self::Founding => "waiting for the other founders to make the service key",
+            Self::Founding => "looking for the cluster, or founding it with the other founders",
             Self::Searching => "looking for the cluster",
             Self::Joining => "waiting to be admitted",
             Self::Refused(reason) => return write!(f, "the cluster refuses this node: {reason}"),

@@ -87,7 +87,7 @@ async fn run_node(dir: &NodeDir, args: NodeRun, services: Services) -> Result {
 fn start_afresh(dir: &NodeDir, damage: &str) -> Result {
     let kept = dir.set_data_aside(damage)?;
     tracing::error!(
-        "{damage}; it is now in {}, and the node will refill from its peers",
+        "{damage}; it is now in {}, and the node will refill from its peers. Check the disk, and then remove that directory",
         kept.display()
     );
     let program = std::env::current_exe().map_err(super::cannot_start)?;

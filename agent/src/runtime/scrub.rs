@@ -15,7 +15,6 @@ const STINT: Duration = Duration::from_millis(10);
 
 /// Returns only when it has found something wrong.
 pub async fn run(store: Arc<dyn Store>, every: Duration) -> StoreError {
-    let every = every.max(MIN_PAUSE);
     sleep(every.min(FIRST_PAUSE)).await;
     loop {
         let began = Instant::now();

@@ -62,7 +62,14 @@ fn a_node_whose_store_is_damaged_sets_it_aside_and_refills() {
             })
         });
     }
-    assert_eq!(cluster.nodes[0].process.take().unwrap().exit_code(), Some(3));
+    for _ in 0..2 {
+        assert_eq!(cluster.nodes[0].process.take().unwrap().exit_code(), Some(3));
+        cluster.nodes[0].start();
+    }
+    cluster.nodes[0].kill();
+    fs::remove_dir_all(cluster.nodes[0].path("data.damaged")).unwrap();
+    cluster.nodes[0].start();
+    cluster.nodes[0].wait_until_ready();
 }
 
 #[test]

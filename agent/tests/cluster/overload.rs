@@ -153,9 +153,23 @@ fn the_authority_sets_a_clients_quota_and_rate() {
     small.ok("kv put key value");
     small.ok("kv compact");
 
+    // Several chunks, each of which waits for longer than it takes to be sent again.
+    cluster.add_client("slow", "writer --rate 1MiB");
+    write_noise(&cluster.path("long"), 4 << 20);
+    let slow = cluster.rota.with_profile("slow.toml");
+    let id = slow.ok("blob put long");
+    assert!(slow.bytes(&format!("blob get {id}")) == fs::read(cluster.path("long")).unwrap());
+
     let issue =
         "authority client --dir auth --cluster cluster.toml --name a --role writer --out a.toml";
-    for flag in ["--quota 500", "--rate fast", "--quota 1B", "--quota 99999EiB"] {
+    for flag in [
+        "--quota 500",
+        "--rate fast",
+        "--rate 1KiB",
+        "--quota 5MiB/s",
+        "--quota 1B",
+        "--quota 99999EiB",
+    ] {
         cluster.rota.fails(&format!("{issue} {flag}"), 2, "KiB");
     }
 }

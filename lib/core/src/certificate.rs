@@ -86,7 +86,7 @@ pub struct Admission {
 pub struct Limits {
     /// Of its blobs and objects on each node, and of its additions to the items of each group.
     pub quota_bytes: Option<u64>,
-    /// Of its data traffic with each node, in both directions together.
+    /// Of its data traffic with each node, in each direction.
     pub bytes_per_second: Option<u64>,
 }
 

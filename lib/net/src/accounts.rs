@@ -4,20 +4,19 @@
 //! one key share. Keys cost nothing, so all that the Config does not know share one.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::sync::Arc;
 
 use rota_core::codec::MAX_FRAME_BYTES;
-use rota_core::{Config, Epoch, Peer, PublicKey, Standing, Time};
+use rota_core::{Config, Epoch, Peer, PublicKey, Standing};
 use tokio::sync::{Notify, Semaphore};
 
 use crate::inbox::Lanes;
-use crate::{lock, now, sleep_until};
+use crate::pace::Pace;
 
 /// What a frame costs besides its bytes, so that empty ones are not free.
 const FRAME_OVERHEAD_BYTES: usize = 256;
 /// The same, for a turn in the inbox and against a rate.
-const FRAME_WORK_BYTES: usize = 1024;
+pub(crate) const FRAME_WORK_BYTES: usize = 1024;
 const MEMBER_PARTS: usize = 8;
 /// For each lane: what may wait to be sent, and what may have been received and not yet handled.
 const SEND_BYTES: usize = 32 << 20;
@@ -28,8 +27,6 @@ const MAX_WIDE_LINKS_PER_KEY: usize = 16;
 const MAX_IN_LOBBY: usize = 512;
 /// The urgent lane keeps to a client's rate by itself, but is never held to less than this.
 const MIN_URGENT_BYTES_PER_SECOND: u64 = 256 << 10;
-/// How much of its rate a client that has been quiet may use at once.
-const BURST: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Party {
@@ -69,9 +66,8 @@ pub(crate) struct Account {
     pub links: Arc<Semaphore>,
     /// Those whose QUIC windows are wide enough for bulk.
     pub wide_links: Arc<Semaphore>,
-    bytes_per_second: Option<u64>,
-    /// When its traffic so far would have ended, had it gone at exactly that rate.
-    paid_at: Lanes<Mutex<Time>>,
+    pub sending: Lanes<Pace>,
+    pub receiving: Lanes<Pace>,
 }
 
 impl Account {
@@ -80,30 +76,22 @@ impl Account {
             Party::Strangers => (Semaphore::MAX_PERMITS, 0),
             _ => (MAX_LINKS_PER_KEY, MAX_WIDE_LINKS_PER_KEY),
         };
+        let paces = || Lanes {
+            urgent: Pace::new(bytes_per_second.map(|rate| rate.max(MIN_URGENT_BYTES_PER_SECOND))),
+            bulk: Pace::new(bytes_per_second),
+        };
         Arc::new(Self {
             party,
             room: Room::new(SEND_BYTES, RECEIVE_BYTES),
             links: Arc::new(Semaphore::new(links)),
             wide_links: Arc::new(Semaphore::new(wide_links)),
-            bytes_per_second,
-            paid_at: Lanes::each(|| Mutex::new(Time::ZERO)),
+            sending: paces(),
+            receiving: paces(),
         })
     }
 
-    /// Waits until the rate allows another frame.
-    pub async fn pace(&self, is_urgent: bool, frame_bytes: usize) {
-        let Some(rate) = self.bytes_per_second else { return };
-        let rate = rate.max(if is_urgent { MIN_URGENT_BYTES_PER_SECOND } else { 1 });
-        let takes = (frame_bytes + FRAME_WORK_BYTES) as f64 / rate as f64;
-        let turn = {
-            let mut paid_at = lock(self.paid_at.get(is_urgent));
-            let turn = (*paid_at).max(Time(now().0.saturating_sub(BURST)));
-            *paid_at = turn + Duration::from_secs_f64(takes);
-            turn
-        };
-        if turn > now() {
-            sleep_until(Some(turn)).await;
-        }
+    fn is_in_debt(&self) -> bool {
+        self.sending.bulk.is_in_debt() || self.receiving.bulk.is_in_debt()
     }
 }
 
@@ -127,9 +115,7 @@ impl Accounts {
     /// An account outlives its links until its traffic is paid for, so reconnecting gains nothing.
     pub fn follow(&mut self, config: Option<Arc<Config>>) {
         self.config = config;
-        self.by_party.retain(|_, account| {
-            Arc::strong_count(account) > 1 || *lock(&account.paid_at.bulk) > now()
-        });
+        self.by_party.retain(|_, account| Arc::strong_count(account) > 1 || account.is_in_debt());
     }
 
     pub fn strangers(&mut self) -> Arc<Account> {

@@ -87,7 +87,13 @@ impl Allowance {
             terms.wide = terms.account.wide_links.clone().try_acquire_owned().ok();
         }
         if terms.wide.is_some() != was_wide {
-            let window = if was_wide { NARROW_WINDOW_BYTES } else { 2 * WIDE_WINDOW_BYTES };
+            // A client repeats what has waited, unless that is still in its own queue. So the window
+            // holds only a moment of its rate.
+            let moment =
+                terms.account.receiving.bulk.bytes_per_second().map_or(u64::MAX, |rate| rate / 8);
+            let wide =
+                moment.clamp(NARROW_WINDOW_BYTES.into(), (2 * WIDE_WINDOW_BYTES).into()) as u32;
+            let window = if was_wide { NARROW_WINDOW_BYTES } else { wide };
             connection.set_receive_window(window.into());
             connection.set_send_window(window.into());
         }

@@ -7,7 +7,7 @@
 //! - `network`: the endpoint, and which connection leads where.
 //! - `link`: one connection, with its two lanes.
 //! - `accounts`, `allowance`: how much memory each peer, and each connection, may take.
-//! - `inbox`: whose frame is handled next.
+//! - `inbox`, `pace`: whose frame is handled next, and how soon.
 //! - `tls`: authentication by raw public keys.
 //! - `host`: the clock and the randomness that drivers give to protocols.
 
@@ -17,6 +17,7 @@ mod host;
 mod inbox;
 mod link;
 mod network;
+mod pace;
 mod tls;
 
 pub use host::{OsEntropy, now, sleep_until};

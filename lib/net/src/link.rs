@@ -14,6 +14,7 @@ use rota_core::{ClusterId, LinkId, Peer, PublicKey};
 use tokio::io::{AsyncReadExt, BufReader};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
+use crate::accounts::FRAME_WORK_BYTES;
 use crate::allowance::Allowance;
 use crate::inbox::{Frame, Lanes, Queue};
 use crate::lock;
@@ -22,6 +23,8 @@ const MAX_HELLO_BYTES: usize = 4096;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 /// Smaller frames are copied together and written at once.
 const COALESCE_BYTES: usize = 32 << 10;
+/// What is read at a time from a client that has a rate.
+const PACED_BYTES: usize = 16 << 10;
 /// A connection that carries no frame for this long is closed.
 const UNUSED_TIMEOUT: Duration = Duration::from_mins(5);
 
@@ -122,8 +125,8 @@ impl Link {
         let greeting = async {
             let mut urgent = BufReader::new(self.connection.accept_uni().await?);
             let length = read_length(&mut urgent, MAX_HELLO_BYTES).await?;
-            let hello =
-                read_bytes(&mut urgent, length.ok_or(io::ErrorKind::UnexpectedEof)?).await?;
+            let mut hello = vec![0; length.ok_or(io::ErrorKind::UnexpectedEof)?];
+            urgent.read_exact(&mut hello).await?;
             io::Result::Ok((urgent, codec::unpack(&hello).map_err(io::Error::other)?))
         };
         let (urgent, hello) = tokio::time::timeout(HELLO_TIMEOUT, greeting).await??;
@@ -150,9 +153,17 @@ impl Link {
         while let Some(length) = read_length(&mut stream, MAX_FRAME_BYTES).await? {
             allowance.review(peer, &self.connection)?;
             let account = allowance.account();
-            account.pace(is_urgent, length).await;
+            let pace = account.receiving.get(is_urgent);
+            pace.take(FRAME_WORK_BYTES).await;
             if let Some(_room) = allowance.room_to_receive(is_urgent, length).await {
-                let bytes = read_bytes(&mut stream, length).await?;
+                let mut bytes = vec![0; length];
+                // A steady trickle leaves the other lane a part of a narrow window.
+                for slice in
+                    bytes.chunks_mut(pace.bytes_per_second().map_or(usize::MAX, |_| PACED_BYTES))
+                {
+                    pace.take(slice.len()).await;
+                    stream.read_exact(slice).await?;
+                }
                 let frame = Frame { peer: peer.clone(), bytes, party: account.party, _room };
                 self.inbox.get(is_urgent).push(frame);
             } else {
@@ -173,7 +184,7 @@ async fn write_lane(
 ) -> io::Result<()> {
     let mut small = BytesMut::new();
     while let Some((frame, _room)) = queue.recv().await {
-        allowance.account().pace(is_urgent, frame.len()).await;
+        allowance.account().sending.get(is_urgent).take(FRAME_WORK_BYTES + frame.len()).await;
         small.put_u32(frame.len() as u32);
         if frame.len() >= COALESCE_BYTES {
             stream.write_all_chunks(&mut [small.split().freeze(), frame]).await?;
@@ -201,10 +212,4 @@ async fn read_length(
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
         Err(error) => Err(error),
     }
-}
-
-async fn read_bytes(stream: &mut BufReader<RecvStream>, length: usize) -> io::Result<Vec<u8>> {
-    let mut bytes = vec![0; length];
-    stream.read_exact(&mut bytes).await?;
-    Ok(bytes)
 }

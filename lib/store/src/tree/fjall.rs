@@ -84,6 +84,6 @@ fn failure(error: fjall::Error) -> StoreError {
             super::io_failure(error)
         }
         fjall::Error::Poisoned | fjall::Error::Locked => StoreError::Io(error.to_string()),
-        other => StoreError::Damaged(other.to_string()),
+        other => StoreError::Damaged(format!("its engine's own checks fail ({other})")),
     }
 }
