@@ -1,3 +1,5 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = rota_fuzz::frame::feed(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    rota_fuzz::frame::feed(bytes);
+});

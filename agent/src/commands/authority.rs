@@ -33,9 +33,8 @@ pub async fn run(command: AuthorityCommand) -> Result {
             let profile = authority.client(cluster, &name, role, limits, validity)?;
             files::write(&signing.out, &profile, Access::Secret)?;
             for (what, bytes) in [("quota", quota), ("rate for each second", rate)] {
-                bytes.inspect(|&bytes| {
-                    note(format!("its {what} is {}", bytesize::ByteSize(bytes)))
-                });
+                bytes
+                    .inspect(|&bytes| note(format!("its {what} is {}", bytesize::ByteSize(bytes))));
             }
             let key = profile.secret_key.public();
             if files::is_standard_stream(&signing.out) { Ok(()) } else { print_line(key) }

@@ -12,7 +12,7 @@ use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
 use crate::harness::flood::{self, Caller, Flood};
-use crate::harness::{BRISK, Cluster, Node, whole_machine, write_noise};
+use crate::harness::{BRISK, Cluster, Node, write_noise};
 
 /// A process that asks for more heap than this is aborted.
 const UNDER_A_CAP: &str = "prlimit --data=400000000";
@@ -28,8 +28,8 @@ fn capped_cluster() -> Cluster {
 }
 
 #[test]
+#[ignore = "keeps two cores busy for a minute; .ci/run runs it"]
 fn beside_a_flooder_calls_succeed_and_epochs_and_leases_go_on() {
-    let _turn = whole_machine();
     let (cluster, runtime) = (capped_cluster(), Runtime::new().unwrap());
     cluster.add_client("flooder", "writer");
     cluster.wait_until_ready();
