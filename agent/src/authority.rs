@@ -15,14 +15,14 @@ use serde::{Deserialize, Serialize};
 use crate::failure::{Failure, Result};
 use crate::files::{self, Access, KeyFile};
 
-const KEY: &str = "authority.key";
+pub const KEY: &str = "authority.key";
 const SERIAL: &str = "serial.toml";
 
 /// More than a day at one epoch a second, and nearly two years at the default.
 pub const DEFAULT_VALID_EPOCHS: u64 = 100_000;
 const MAX_NAME_BYTES: usize = 128;
 
-/// Of the last settings certificate signed here.
+/// Of the last settings or move certificate signed here.
 #[derive(Serialize, Deserialize)]
 struct Serial {
     serial: u64,
@@ -41,10 +41,15 @@ pub struct Validity {
 
 impl Validity {
     pub const FOR_EVER: Self = Self { first: Epoch::GENESIS, epochs: None };
+
+    pub fn from_epoch(first: u64) -> Self {
+        Self { first: Epoch(first), epochs: Some(DEFAULT_VALID_EPOCHS) }
+    }
 }
 
 pub struct Authority {
-    dir: PathBuf,
+    /// Where it remembers its last serial, if it does.
+    dir: Option<PathBuf>,
     key: SecretKey,
 }
 
@@ -63,7 +68,7 @@ impl Authority {
         files::create_dir(dir)?;
         let file = KeyFile::generate();
         files::write(&dir.join(KEY), &file, Access::Secret)?;
-        Ok(Self { dir: dir.into(), key: file.secret_key })
+        Ok(Self { dir: Some(dir.into()), key: file.secret_key })
     }
 
     pub fn open(dir: &Path) -> Result<Self> {
@@ -73,7 +78,11 @@ impl Authority {
                 "{dir} holds no authority; make one with `rota authority init`"
             )));
         }
-        Ok(Self { dir: dir.into(), key: files::read::<KeyFile>(&dir.join(KEY))?.secret_key })
+        Ok(Self { dir: Some(dir.into()), key: files::read::<KeyFile>(&dir.join(KEY))?.secret_key })
+    }
+
+    pub fn online(key: SecretKey) -> Self {
+        Self { dir: None, key }
     }
 
     pub fn public_key(&self) -> PublicKey {
@@ -96,32 +105,29 @@ impl Authority {
         let cluster: ClusterFile = files::read(path)?;
         if cluster.authority != self.public_key() {
             return Err(Failure::Refused(format!(
-                "{} is a cluster of another authority than the one in {}; give the --dir that founded it",
-                path.display(),
-                self.dir.display()
+                "{} names another authority than this one; give the --dir that founded the cluster or, after `rota authority rotate`, write the file anew with `rota cluster pin`",
+                path.display()
             )));
         }
         Ok(cluster)
     }
 
-    pub fn client(
-        &self,
-        cluster: ClusterFile,
-        name: &str,
-        role: Role,
-        limits: Limits,
-        validity: Validity,
-    ) -> Result<ProfileFile> {
+    pub fn credential(key: PublicKey, name: &str, role: Role, limits: Limits) -> Result<Grant> {
         let name = name.trim();
         if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
             return Err(Failure::bad_input(format!(
                 "a client's name must have from 1 to {MAX_NAME_BYTES} bytes, and no control characters"
             )));
         }
+        Ok(Grant::Client { key, name: name.into(), role, limits })
+    }
+
+    /// With a new key, and no limits.
+    pub fn admin(&self, cluster: &ClusterFile, name: &str) -> Result<ProfileFile> {
         let secret_key = KeyFile::generate().secret_key;
-        let grant = Grant::Client { key: secret_key.public(), name: name.into(), role, limits };
-        let credential = self.sign(&cluster, validity, grant).certificate;
-        Ok(ProfileFile { secret_key, cluster, credential })
+        let grant = Self::credential(secret_key.public(), name, Role::Admin, Limits::default())?;
+        let credential = self.sign(cluster, Validity::FOR_EVER, grant).certificate;
+        Ok(ProfileFile { secret_key, cluster: cluster.clone(), credential })
     }
 
     pub fn admission(request: RequestFile, eligible: bool) -> Grant {
@@ -131,13 +137,17 @@ impl Authority {
 
     /// The serial is the time, so that copies of the authority agree on which certificate is
     /// newer, and it is remembered, so that a clock set back does no harm.
-    pub fn settings(&self, settings: Vec<Setting>) -> Result<Grant> {
-        let path = self.dir.join(SERIAL);
-        let last = if path.exists() { files::read::<Serial>(&path)?.serial } else { 0 };
+    pub fn next_serial(&self) -> Result<u64> {
         let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        let Some(path) = self.dir.as_ref().map(|dir| dir.join(SERIAL)) else { return Ok(now_ms) };
+        let last = if path.exists() { files::read::<Serial>(&path)?.serial } else { 0 };
         let serial = now_ms.max(last + 1);
         files::write(&path, &Serial { serial }, Access::Public)?;
-        Ok(Grant::Set { serial, settings })
+        Ok(serial)
+    }
+
+    pub fn settings(&self, settings: Vec<Setting>) -> Result<Grant> {
+        Ok(Grant::Set { serial: self.next_serial()?, settings })
     }
 
     pub fn sign(&self, cluster: &ClusterFile, validity: Validity, grant: Grant) -> CertificateFile {

@@ -42,15 +42,32 @@ impl Failure {
     }
 
     pub fn report(self) -> ExitCode {
-        let (code, message) = match self {
+        let code = match self {
             Self::PipeClosed => return ExitCode::SUCCESS,
-            Self::NotFound(message) => (1, message),
-            Self::BadInput(message) => (2, message),
-            Self::Unavailable(message) | Self::Damaged(message) => (3, message),
-            Self::Refused(message) => (4, message),
+            Self::NotFound(_) => 1,
+            Self::BadInput(_) => 2,
+            Self::Unavailable(_) | Self::Damaged(_) => 3,
+            Self::Refused(_) => 4,
         };
-        let _ = writeln!(io::stderr(), "error: {message}");
+        if crate::logging::is_json() {
+            tracing::error!("{self}");
+        } else {
+            let _ = writeln!(io::stderr(), "error: {self}");
+        }
         code.into()
+    }
+}
+
+impl Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::NotFound(message)
+            | Self::BadInput(message)
+            | Self::Unavailable(message)
+            | Self::Refused(message)
+            | Self::Damaged(message) => f.write_str(message),
+            Self::PipeClosed => f.write_str("the output has been closed"),
+        }
     }
 }
 
@@ -63,7 +80,7 @@ impl From<Error> for Failure {
             }
             Error::Refused(message) => Self::Refused(message),
             Error::OverQuota => Self::Refused(error.to_string()),
-            Error::Frozen(_) => Self::Unavailable(error.to_string()),
+            Error::Frozen(_) | Error::Restoring => Self::Unavailable(error.to_string()),
             Error::Unavailable { reached_cluster: false, .. } => Self::Unavailable(format!(
                 "{error}. Check that the nodes are running, or give a live one's address with --seed"
             )),

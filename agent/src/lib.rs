@@ -4,7 +4,8 @@
 //!
 //! - `cli`: the commands and their flags. `commands` has a file for each.
 //! - `runtime`: runs a node against the network, the disk and the clock.
-//! - `authority`, `node_dir`: the two directories that hold keys.
+//! - `monitor`, `logging`: what it shows of itself.
+//! - `authority`, `node_dir`: the two directories that hold keys. `place` is where a steward keeps its files.
 //! - `stranger`: asks a cluster what anyone may ask.
 //! - `files`, `failure`: reading and writing people's files, and saying what went wrong.
 
@@ -15,13 +16,15 @@ mod cli;
 mod commands;
 mod failure;
 mod files;
+mod logging;
+mod monitor;
 mod node_dir;
+mod place;
 mod runtime;
 mod stranger;
 
 use std::process::ExitCode;
 
-use clap::Parser;
 use rota_dbft::Services;
 pub use rota_dbft::{Item, Rejection, Service};
 
@@ -57,7 +60,7 @@ impl Builder {
 
     /// Runs the command that the process's arguments name, and returns its exit code.
     pub fn main(self) -> ExitCode {
-        match commands::run(cli::Command::parse(), self.services) {
+        match commands::run(cli::environment::parse(), self.services) {
             Ok(()) => ExitCode::SUCCESS,
             Err(failure) => failure.report(),
         }

@@ -27,6 +27,9 @@ const KEY: &str = "node.key";
 const SETUP: &str = "node.toml";
 const REQUEST: &str = "request.toml";
 const OWNER: &str = "data/owner.toml";
+const DAMAGED: &str = "data.damaged";
+/// The empty store of a key that has left the cluster, until it has been removed.
+const RETIRED: &str = "data.retired";
 /// Marks a store that is known to be damaged and could not be set aside.
 const CONDEMNED: &str = "data/condemned";
 
@@ -88,14 +91,57 @@ impl NodeDir {
             _lock: files::lock(path)?,
         };
         let (_, incarnation) = dir.open_store()?;
-        let node = Founder { key: dir.key.public(), incarnation, address: dir.address.clone() };
-        let request = RequestFile::new(&dir.key, node);
-        let setup = Setup { address: dir.address.clone(), engine: engine.name().into() };
-        files::write(&path.join(SETUP), &setup, Access::Public)?;
-        files::write(&Self::request_path(path), &request, Access::Public)?;
+        let request = dir.write_address(incarnation)?;
         // The key comes last, so an interrupted `init` can be run again.
         files::write(&path.join(KEY), &key, Access::Secret)?;
         Ok(request)
+    }
+
+    fn write_address(&self, incarnation: Incarnation) -> Result<RequestFile> {
+        let node = Founder { key: self.key.public(), incarnation, address: self.address.clone() };
+        let request = RequestFile::new(&self.key, node);
+        let setup = Setup { address: self.address.clone(), engine: self.engine.name().into() };
+        files::write(&self.path.join(SETUP), &setup, Access::Public)?;
+        files::write(&Self::request_path(&self.path), &request, Access::Public)?;
+        Ok(request)
+    }
+
+    pub fn move_to(&mut self, address: Address) -> Result {
+        self.address = address;
+        self.write_address(self.open_store()?.1).map(drop)
+    }
+
+    /// Gives up the key of a node that has left its cluster and holds nothing. Its store is still
+    /// open, so that goes with the next [`NodeDir::remove_retired`].
+    pub fn retire(&self) -> Result {
+        let retire = || {
+            std::fs::remove_file(self.path.join(OWNER))?;
+            std::fs::remove_file(self.path.join(KEY))?;
+            std::fs::rename(self.path.join("data"), self.path.join(RETIRED))
+        };
+        retire().map_err(Failure::cannot("clear", &self.path))
+    }
+
+    pub fn remove_retired(&self) -> Result {
+        let path = self.path.join(RETIRED);
+        path.exists()
+            .then(|| std::fs::remove_dir_all(&path))
+            .transpose()
+            .map(drop)
+            .map_err(Failure::cannot("remove", &path))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn damaged_path(&self) -> PathBuf {
+        self.path.join(DAMAGED)
+    }
+
+    /// Whether it has ever run as part of a cluster with the data that it has now.
+    pub fn is_claimed(&self) -> bool {
+        self.path.join(OWNER).exists()
     }
 
     pub fn open(path: &Path) -> Result<Self> {
@@ -148,7 +194,7 @@ impl NodeDir {
 
     /// Only once, until somebody has looked: a disk that keeps failing is not to be papered over.
     pub fn set_data_aside(&self, damage: &str) -> Result<PathBuf> {
-        let (data, aside) = (self.path.join("data"), self.path.join("data.damaged"));
+        let (data, aside) = (self.path.join("data"), self.damaged_path());
         if aside.exists() {
             // The error is worth more than the mark, which a failing disk may not take.
             let _ = std::fs::write(self.path.join(CONDEMNED), damage);

@@ -97,9 +97,10 @@ pub async fn pin(
             _ => None,
         };
         let service_key = stranger.ask(ConfigMessage::FetchOrigin, proved).await;
-        let mut cluster = ClusterFile::new(id, genesis.authority, service_key, Vec::new());
-        let committee =
-            stranger.header(&cluster).await.committee.into_iter().map(|member| member.address);
+        let first = ClusterFile::new(id, genesis.authority, service_key, Vec::new());
+        let header = stranger.header(&first).await;
+        let mut cluster = ClusterFile::new(id, header.authority, service_key, Vec::new());
+        let committee = header.committee.into_iter().map(|member| member.address);
         let mut seen = BTreeSet::new();
         cluster.seeds = committee
             .chain(seeds)

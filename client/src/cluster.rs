@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rota_core::files::CertificateFile;
-use rota_core::{Change, Config, Digest, Grant, Refusal, document};
+use rota_core::{Config, Digest, Grant, Refusal, document};
 use rota_node::{Answer, Call, Failure};
 
 use crate::{BlobId, Client, Error, Object, PublicKey};
@@ -16,6 +16,10 @@ pub struct Status {
     pub epoch: u64,
     /// In hexadecimal. It never changes.
     pub service_key: String,
+    /// The key whose certificates the cluster obeys.
+    pub authority: PublicKey,
+    /// Earlier ones that have not been revoked, and whose credentials therefore still hold.
+    pub former_authorities: Vec<PublicKey>,
     /// No handover and no accepted change is outstanding, apart from those that wait for more
     /// members.
     pub settled: bool,
@@ -45,26 +49,48 @@ pub struct Member {
     pub committee: bool,
 }
 
+/// What one client can see of the cluster's health.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct CheckUp {
+    /// The committee did sign it, but may have signed a later one since. It is never `settled`.
+    pub last_known: Status,
+    /// The nodes that did not answer, of up to 512 that were asked.
+    pub silent: Vec<PublicKey>,
+    /// The worst first.
+    pub concerns: Vec<Concern>,
+}
+
+/// Something that is wrong or is being waited for, in words that may change between releases.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Concern {
+    /// What it is.
+    pub what: String,
+    /// What to do about it.
+    pub remedy: String,
+}
+
 impl Client {
     /// Asks the committee.
     pub async fn status(&self) -> Result<Status, Error> {
         let (config, has_changes) = self.latest().await?;
-        let (header, body) = (config.header(), config.body());
-        let describe = |contact: &rota_core::Contact, active| Member {
-            key: PublicKey(contact.id.key),
-            address: contact.address.to_string(),
-            active,
-            committee: header.committee.contains(contact),
+        Ok(Status::of(&config, has_changes))
+    }
+
+    /// Finds out which nodes answer this client, giving them a second. It takes only one live node,
+    /// so it works when other calls do not.
+    pub async fn check_up(&self) -> Result<CheckUp, Error> {
+        let Answer::RollCall { config, silent } = self.call(Call::RollCall, 0).await? else {
+            unreachable!("a roll call has its result")
         };
-        Ok(Status {
-            epoch: header.epoch.0,
-            service_key: header.service_key().map(|key| key.to_string()).unwrap_or_default(),
-            settled: !has_changes && body.handovers.is_empty(),
-            handovers: body.handovers.len(),
-            members: config.members().iter().map(|m| describe(&m.contact, m.active)).collect(),
-            leaving: body.leaving.iter().map(|contact| describe(contact, false)).collect(),
-            waiting: waiting(&config),
-            settings: header.settings.pairs().map(|(name, value)| (name.into(), value)).into(),
+        let concerns = rota_node::concerns(&config, &silent).into_iter();
+        Ok(CheckUp {
+            last_known: Status::of(&config, true),
+            concerns: concerns
+                .map(|rota_node::Concern { what, remedy, .. }| Concern { what, remedy })
+                .collect(),
+            silent: silent.into_iter().map(PublicKey).collect(),
         })
     }
 
@@ -84,14 +110,14 @@ impl Client {
         Ok(members.iter().filter_map(|m| config.address(m.key)).map(ToString::to_string).collect())
     }
 
-    async fn latest(&self) -> Result<(Arc<Config>, bool), Error> {
+    pub(crate) async fn latest(&self) -> Result<(Arc<Config>, bool), Error> {
         match self.call(Call::Status, 0).await? {
             Answer::Status { config, has_changes } => Ok((config, has_changes)),
             _ => unreachable!("a status call has a status"),
         }
     }
 
-    /// Submits the contents of a file made by `rota authority revoke` or `rota authority set`, which
+    /// Submits the contents of a file made by `rota authority revoke`, `set`, `move` or `rotate`, which
     /// takes the admin role. It returns once the committee has accepted the change for good; the
     /// next epoch shows it. Submitting one that is in force already succeeds and changes nothing.
     pub async fn submit(&self, certificate: &[u8]) -> Result<(), Error> {
@@ -100,25 +126,46 @@ impl Client {
         if cluster != self.cluster {
             return Err(Error::from_failure(Failure::BadCertificate(Refusal::Foreign)));
         }
-        if !matches!(certificate.body.grant, Grant::Revoke { .. } | Grant::Set { .. }) {
-            return Err(Error::invalid(
-                "only revocations and settings are submitted; an admission goes to `rota node run --cert`",
-            ));
+        let place = match certificate.body.grant {
+            Grant::Admit(_) => Some("an admission goes to `rota node run --cert`"),
+            Grant::Client { .. } => Some("a credential goes to `rota client profile --cert`"),
+            Grant::Fence {} => Some("a recovery certificate goes to `rota node salvage --cert`"),
+            _ => None,
+        };
+        if let Some(place) = place {
+            return Err(Error::invalid(format!("that certificate is not one to submit; {place}")));
         }
         self.call(Call::Submit(Box::new(certificate)), 0).await.map(drop)
     }
 }
 
-fn waiting(config: &Config) -> Vec<String> {
-    let backlog = &config.body().backlog;
-    let changes = backlog.changes.iter().map(|(key, change)| match change {
-        Change::Add { admission, .. } => format!("admitting {}", admission.address),
-        Change::Revoke | Change::Evict => format!("removing {key}"),
-        Change::Replace { .. } => format!("refilling {key}"),
-        Change::Inactive => format!("marking {key} inactive"),
-        Change::Reconnect => format!("marking {key} active"),
-    });
-    let settings = backlog.settings.pairs().into_iter().zip(config.settings().pairs());
-    let unmet = settings.filter(|(wanted, in_force)| wanted != in_force);
-    changes.chain(unmet.map(|((name, value), _)| format!("setting {name}={value}"))).collect()
+impl Status {
+    fn of(config: &Config, has_changes: bool) -> Self {
+        let (header, body) = (config.header(), config.body());
+        let describe = |contact: &rota_core::Contact, active| Member {
+            key: PublicKey(contact.id.key),
+            address: contact.address.to_string(),
+            active,
+            committee: header.committee.contains(contact),
+        };
+        let is_at_rest = body.handovers.is_empty() && rota_node::held_back(config).next().is_none();
+        Self {
+            epoch: header.epoch.0,
+            service_key: header.service_key().map(|key| key.to_string()).unwrap_or_default(),
+            authority: PublicKey(header.authority),
+            former_authorities: header
+                .former_authorities
+                .iter()
+                .filter(|key| !body.revoked.contains_key(key))
+                .copied()
+                .map(PublicKey)
+                .collect(),
+            settled: !has_changes && is_at_rest,
+            handovers: body.handovers.len(),
+            members: config.members().iter().map(|m| describe(&m.contact, m.active)).collect(),
+            leaving: body.leaving.iter().map(|contact| describe(contact, false)).collect(),
+            waiting: rota_node::waiting(config),
+            settings: header.settings.pairs().map(|(name, value)| (name.into(), value)).into(),
+        }
+    }
 }

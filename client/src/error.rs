@@ -38,6 +38,11 @@ pub enum Error {
     #[error(transparent)]
     Kv(#[from] crate::kv::Error),
 
+    /// The keyspace or item is being restored from a backup. Nothing was changed.
+    #[error(
+        "the keyspace or item is being restored from a backup, and nothing was changed; if that `rota restore` was interrupted, run it again"
+    )]
+    Restoring,
     /// Too few nodes answered in time.
     #[error("{}", unavailable(*may_have_happened, *reached_cluster))]
     #[non_exhaustive]
@@ -84,6 +89,9 @@ impl Error {
                 Self::Unavailable { may_have_happened, reached_cluster: had_lease }
             }
             Failure::Refused(Refusal::OverQuota) => Self::OverQuota,
+            Failure::Refused(reason @ Refusal::Fenced) => {
+                Self::Refused(format!("{reason}; ask it for a profile of the new one"))
+            }
             Failure::Refused(reason) => Self::Refused(format!(
                 "the cluster refused this profile: {reason}; ask its authority for another"
             )),
@@ -91,6 +99,7 @@ impl Error {
                 "the cluster refused the certificate: {reason}; ask its authority for another"
             )),
             Failure::Rejected(message) => Self::Rejected(message),
+            Failure::Restoring => Self::Restoring,
             Failure::OutcomeUnknown => {
                 Self::Unavailable { may_have_happened: true, reached_cluster: true }
             }

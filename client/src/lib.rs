@@ -27,10 +27,11 @@
 //! ```
 //!
 //! In reading order: `profile`, `client` (with the `driver` behind it), `object`, `blob`,
-//! `service`, [`kv`], `cluster`, `error`.
+//! `service`, [`kv`], `cluster`, `backup`, `error`.
 
 #![warn(missing_docs)]
 
+mod backup;
 mod blob;
 mod client;
 mod cluster;
@@ -42,10 +43,11 @@ mod object;
 mod profile;
 mod service;
 
+pub use backup::{Backup, Contents, Losses};
 pub use blob::Blob;
 pub use bytes::Bytes;
 pub use client::Client;
-pub use cluster::{Member, Status};
+pub use cluster::{CheckUp, Concern, Member, Status};
 pub use error::Error;
 pub use ids::{BlobId, PublicKey};
 pub use object::{MAX_OBJECT_BYTES, Object};

@@ -57,7 +57,7 @@ impl Item {
     }
 }
 
-fn response(answer: Answer) -> Response {
+pub(crate) fn response(answer: Answer) -> Response {
     match answer {
         Answer::Response(response) => response,
         _ => unreachable!("a call to a service has a response"),

@@ -31,6 +31,8 @@ const MAX_RESEND: Duration = Duration::from_secs(4);
 pub enum Kind {
     Execute,
     Query,
+    /// Its reply is a [`Snapshot`](crate::backup::Snapshot) of the item's whole group.
+    Snapshot,
 }
 
 #[derive(Clone, Debug)]
@@ -42,6 +44,15 @@ pub struct Call {
 }
 
 impl Call {
+    /// An admin's call on whatever item has this key.
+    pub fn by_key(key: Digest, kind: Kind, body: Bytes) -> Self {
+        Self { service: request::ADMINISTRATION.into(), item: key.to_string(), kind, body }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.body.len()
+    }
+
     pub fn new(service: &str, item: &str, kind: Kind, body: Bytes) -> Result<Self, InvalidCall> {
         request::check(service, item, &body).map(|()| Self {
             service: service.into(),
@@ -65,6 +76,8 @@ pub enum Failure {
     /// By the service, which changed nothing.
     Rejected(String),
     OutcomeUnknown,
+    /// The item is half restored, and nothing was changed.
+    Restoring,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -72,6 +85,7 @@ enum Step {
     AskingSequence,
     Reading,
     OrderingRead,
+    Snapshotting,
     /// `seen` never changes, or a repeat could run again.
     Executing {
         seen: u64,
@@ -124,6 +138,7 @@ impl Client {
         let key = item_key(&call.service, &call.item);
         let step = match (call.kind, self.sequences.get(&key)) {
             (Kind::Query, _) => Step::Reading,
+            (Kind::Snapshot, _) => Step::Snapshotting,
             (Kind::Execute, Some(&(seen, heard))) if now < heard + SEQUENCE_LIFE => {
                 Step::Executing { seen }
             }
@@ -163,8 +178,7 @@ impl Client {
         for id in calls {
             let Some(operation) = self.operations.get_mut(&id) else { continue };
             if let Some(group) = operation.take_turn(config, &self.latency, io.now) {
-                let is_ordered =
-                    matches!(operation.step, Step::OrderingRead | Step::Executing { .. });
+                let is_ordered = !matches!(operation.step, Step::AskingSequence | Step::Reading);
                 // Reads and writes go apart, since a bundle is refused as a whole.
                 due.entry((group, is_ordered, operation.call.kind))
                     .or_default()
@@ -241,7 +255,10 @@ impl Client {
         if operation.step != Step::Reading {
             self.latency.observe(now - operation.sent);
         }
-        if matches!(reply.outcome, Outcome::Done(_)) {
+        // A snapshot is of a whole group, and bears no item's number.
+        if matches!(reply.outcome, Outcome::Done(_) | Outcome::Restoring)
+            && operation.step != Step::Snapshotting
+        {
             if self.sequences.len() >= MAX_SEQUENCES {
                 self.sequences.pop_first();
             }
@@ -252,6 +269,7 @@ impl Client {
             (Outcome::NotYet, Step::OrderingRead) => Ok(Step::Reading),
             (Outcome::NotYet, step) => Ok(step),
             (Outcome::Done(reply), _) => Err(Ok(Response { reply, sequence })),
+            (Outcome::Restoring, _) => Err(Err(Failure::Restoring)),
             (Outcome::Rejected(message), _) => Err(Err(Failure::Rejected(message))),
             // A copy that was sent earlier may have run before the credential lapsed.
             (Outcome::Refused(reason), _)
@@ -283,6 +301,7 @@ impl Operation {
         let Call { service, item, body, .. } = self.call.clone();
         let action = match self.step {
             Step::AskingSequence => Action::Sequence,
+            Step::Snapshotting => Action::Snapshot,
             Step::Reading | Step::OrderingRead => Action::Query(body),
             Step::Executing { seen } => Action::Execute { seen, operation: body },
         };

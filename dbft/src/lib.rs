@@ -14,7 +14,9 @@
 //! - `replica`: one node's groups, from their birth to their deletion.
 //! - `client`: calls.
 //! - [`kv`]: the bundled key-value service.
+//! - [`backup`]: reading items out, and putting them back.
 
+pub mod backup;
 mod checkpoint;
 mod client;
 mod executor;

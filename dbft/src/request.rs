@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Certificate, Digest, GroupId, PublicKey, Refusal, Signed, Statement, codec};
+use rota_core::{Certificate, Digest, GroupId, PublicKey, Refusal, Role, Signed, Statement, codec};
 use serde::{Deserialize, Serialize};
 
 pub const MAX_OPERATION_BYTES: usize = 3 << 19;
@@ -13,9 +13,14 @@ pub(crate) const MAX_REPLY_BYTES: usize = 6 << 20;
 /// In one bundle or one message of reads.
 pub(crate) const MAX_REQUESTS: usize = 1024;
 
+/// The service that backs items up and restores them. No group knows its items' names, so this one
+/// calls any item by its key, in hexadecimal.
+pub(crate) const ADMINISTRATION: &str = "rota.admin";
+
 /// Decides where on the ring the item lives.
 pub fn item_key(service: &str, item: &str) -> Digest {
-    Digest::of("rota item", &(service, item))
+    let named = (service == ADMINISTRATION).then(|| item.parse().ok()).flatten();
+    named.unwrap_or_else(|| Digest::of("rota item", &(service, item)))
 }
 
 /// Chosen by the client. It is random, so processes that share a credential need not coordinate.
@@ -43,6 +48,8 @@ pub enum Action {
         seen: u64,
         operation: Bytes,
     },
+    /// Has the whole group take a checkpoint after this block, and keep it for a backup.
+    Snapshot,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -71,8 +78,18 @@ impl Request {
 
     fn body(&self) -> &[u8] {
         match &self.action {
-            Action::Sequence => &[],
+            Action::Sequence | Action::Snapshot => &[],
             Action::Query(body) | Action::Execute { operation: body, .. } => body,
+        }
+    }
+
+    /// What it takes to have it ordered.
+    pub(crate) fn role(&self) -> Role {
+        match self.action {
+            Action::Snapshot => Role::Admin,
+            _ if self.service == ADMINISTRATION => Role::Admin,
+            Action::Execute { .. } => Role::Writer,
+            Action::Sequence | Action::Query(_) => Role::Reader,
         }
     }
 
@@ -106,6 +123,8 @@ pub enum Outcome {
     /// The request is older than the item's memory of calls. It may have run, and never will again.
     Unknown,
     Refused(Refusal),
+    /// The item is half restored, and nothing was changed.
+    Restoring,
 }
 
 impl Outcome {
@@ -192,10 +211,19 @@ pub(crate) fn in_batches<T>(
     limit: usize,
     size: impl Fn(&T) -> usize,
 ) -> Vec<Vec<T>> {
+    in_runs(things, MAX_REQUESTS, limit, size)
+}
+
+pub(crate) fn in_runs<T>(
+    things: impl IntoIterator<Item = T>,
+    most: usize,
+    limit: usize,
+    size: impl Fn(&T) -> usize,
+) -> Vec<Vec<T>> {
     let (mut batches, mut bytes) = (Vec::<Vec<T>>::new(), 0);
     for thing in things {
         bytes += size(&thing);
-        match batches.last_mut().filter(|batch| bytes <= limit && batch.len() < MAX_REQUESTS) {
+        match batches.last_mut().filter(|batch| bytes <= limit && batch.len() < most) {
             Some(batch) => batch.push(thing),
             None => {
                 bytes = size(&thing);

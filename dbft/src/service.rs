@@ -5,7 +5,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::Item;
+use crate::executor::Administration;
 use crate::kv::{self, KeyValueService};
+use crate::request::ADMINISTRATION;
 
 /// A deterministic state machine over one [`Item`].
 ///
@@ -60,7 +62,10 @@ pub struct Services(BTreeMap<String, Arc<dyn Service>>);
 impl Default for Services {
     /// The bundled ones.
     fn default() -> Self {
-        Self([(kv::SERVICE.into(), Arc::new(KeyValueService) as _)].into())
+        let mut services = Self(BTreeMap::new());
+        services.add(kv::SERVICE, KeyValueService);
+        services.add(ADMINISTRATION, Administration);
+        services
     }
 }
 
@@ -72,6 +77,10 @@ impl Services {
         is_free
     }
 
+    pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().map(String::as_str)
+    }
+
     pub(crate) fn get(&self, name: &str) -> Result<&dyn Service, Rejection> {
         let unknown = || Rejection::new(format!("the cluster runs no service named {name:?}"));
         self.0.get(name).map(Arc::as_ref).ok_or_else(unknown)
@@ -80,6 +89,6 @@ impl Services {
 
 impl fmt::Debug for Services {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_set().entries(self.0.keys()).finish()
+        f.debug_set().entries(self.names()).finish()
     }
 }

@@ -18,12 +18,12 @@ mod item;
 mod message;
 mod replica;
 
-pub use client::{Call, Client, Failure};
+pub use client::{Call, Client, Failure, Found};
 pub use item::{
     Count, Head, InvalidName, Item, MAX_NAME_BYTES, MAX_VALUE_BYTES, MAX_WRITERS, ObjectName,
     Version, chunk_key,
 };
-pub use message::{Action, Listing, Message, Part, Reply, Request, Want};
-pub use replica::Replica;
+pub use message::{Action, Keys, Listing, Message, Part, Reply, Request, Want};
+pub use replica::{Replica, stored_items};
 
 type Io<'a> = rota_core::Io<'a, Message>;

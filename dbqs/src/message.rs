@@ -3,7 +3,7 @@
 //! There is no redirect: a replica whose Config has ended the group says nothing, and the epoch on
 //! the hint that its node sends makes the client fetch the Config.
 
-use rota_core::{Digest, Epoch, GroupId, Refusal, Span, codec};
+use rota_core::{Config, Digest, Epoch, GroupId, Refusal, Span, codec};
 use serde::{Deserialize, Serialize};
 
 use crate::{Head, Item, Version};
@@ -42,6 +42,8 @@ pub enum Action {
     Read(Digest),
     ReadHead(Digest),
     Write(Item),
+    /// An admin asks for the keys in as much of the span as the group has.
+    List(Span),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -51,6 +53,18 @@ pub enum Reply {
     Absent,
     Stored,
     Refused(Refusal),
+    /// `None` if there are more than `MAX_LISTED_KEYS`.
+    Keys(Option<Keys>),
+}
+
+pub(crate) const MAX_LISTED_KEYS: usize = 2048;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Keys {
+    #[serde(deserialize_with = "codec::at_most::<MAX_LISTED_KEYS, _, _>")]
+    pub objects: Vec<Digest>,
+    #[serde(deserialize_with = "codec::at_most::<MAX_LISTED_KEYS, _, _>")]
+    pub chunks: Vec<Digest>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -77,12 +91,8 @@ pub struct Listing {
 }
 
 impl Reply {
-    pub(crate) fn version(&self) -> Option<Version> {
-        match self {
-            Self::Item(item) => item.version(),
-            Self::Head(head) => Some(head.version),
-            _ => None,
-        }
+    pub(crate) fn is_ahead_of(&self, config: &Config) -> bool {
+        matches!(self, Self::Item(Item::Object(head, _)) | Self::Head(head) if head.is_ahead_of(config))
     }
 }
 

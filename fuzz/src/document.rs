@@ -66,6 +66,12 @@ pub fn samples() -> Vec<Vec<u8>> {
             credential,
         }),
         document::render(&GenesisFile::new(&fixtures::authority(), genesis.clone())),
+        certificate(Grant::Move {
+            serial: 2,
+            key: fixtures::member(0).key,
+            address: fixtures::address(7),
+        }),
+        certificate(Grant::Fence {}),
         genesis.authority.to_string(),
     ];
     let utf16 = files[3].encode_utf16().flat_map(u16::to_le_bytes).collect();

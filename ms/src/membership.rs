@@ -1,10 +1,13 @@
 //! The membership service on one node.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rota_core::{
     Address, Body, ClusterId, Config, Decree, Env, Epoch, Genesis, GroupId, Incarnation, MemberId,
-    Origin, Peer, Refusal, SecretKey, SignedHeader, Standing, Table, Time, Verified,
+    Misbehaviour, Observation, Origin, Peer, PublicKey, Refusal, Seat, SecretKey, SignedHeader,
+    Standing, Table, Time, Verified,
 };
 use rota_hotstuff::Replica;
 use serde::{Deserialize, Serialize};
@@ -15,7 +18,7 @@ use crate::job::{Done, Job, Outcome, Subject};
 use crate::lease::Aggregator;
 use crate::message::{EpochMessage, Message};
 use crate::multicast::{self, Multicast};
-use crate::{Io, Subscriber, vault};
+use crate::{Io, Stage, Subscriber, vault};
 
 const ORIGIN: &[u8] = b"origin";
 const CURRENT: &[u8] = b"current";
@@ -106,6 +109,17 @@ impl Membership {
 
     pub fn lacks_share(&self) -> bool {
         self.committee.as_ref().is_some_and(Committee::lacks_share)
+    }
+
+    /// `None` unless it sits on the committee.
+    pub fn stage(&self) -> Option<Stage> {
+        self.committee.as_ref().map(Committee::stage)
+    }
+
+    /// How long each silent member has been so: by its own probes, or else as the epoch began.
+    pub fn silence(&self) -> Option<&BTreeMap<PublicKey, Duration>> {
+        let own = self.committee.as_ref().map(Committee::silence);
+        own.or_else(|| Some(&self.config()?.body().backlog.silence))
     }
 
     /// Whether this node was part of the cluster, and nothing names it any more.
@@ -217,6 +231,14 @@ impl Membership {
     }
 
     pub fn handle_done(&mut self, done: Done, io: &mut Io) {
+        if let Done(Outcome::Combined { epoch, result: Err(liars), .. }) = &done
+            && let Some(config) = self.applied.as_ref().filter(|c| c.epoch() == *epoch)
+        {
+            let key_of = |&seat: &Seat| config.header().committee_keys().nth(seat.into());
+            for liar in liars.iter().filter_map(key_of) {
+                io.observe(Observation::Misbehaviour(Misbehaviour::WrongSignatureShare, liar));
+            }
+        }
         match done {
             Done(Outcome::Combined { epoch, subject: Subject::Lease { root }, result }) => {
                 if let Some(config) = self.applied.as_ref().filter(|c| c.epoch() == epoch) {

@@ -110,7 +110,7 @@ pub struct Concluded {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Question {
-    /// A revocation or a settings certificate.
+    /// A revocation, or a change of settings, of an address or of the authority.
     Submit(Box<Certificate>),
     HasChanges,
 }

@@ -60,7 +60,6 @@ impl Partials {
         match result {
             Ok(signature) => self.state = State::Signed(signature),
             Err(liars) => {
-                tracing::warn!(seats = ?liars, "committee members sent wrong signature shares");
                 self.unchecked.retain(|seat, _| !liars.contains(seat));
                 self.liars.extend(liars);
                 self.state = State::Gathering;

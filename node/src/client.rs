@@ -7,11 +7,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use rota_core::files::ProfileFile;
 use rota_core::{
-    Author, Certificate, Config, Entropy, Env, Io, MemoryStore, Outgoing, Peer, PublicKey, Refusal,
-    Time,
+    Author, Certificate, Config, Digest, Entropy, Env, Io, MemberId, MemoryStore, Outgoing, Peer,
+    PublicKey, Refusal, Time,
 };
+use rota_dbft::GroupMessage;
+use rota_dbft::backup::{Downloads, Snapshot};
 use rota_ms::{Done, Job, Question, Questions, Subscriber};
 
+use crate::roll_call::RollCall;
 use crate::{Envelope, Message, Transmit};
 
 /// A call that takes longer may be waiting for a group that no longer exists.
@@ -21,16 +24,26 @@ const STALLED: Duration = Duration::from_secs(1);
 pub enum Call {
     Dbqs(rota_dbqs::Call),
     Dbft(rota_dbft::Call),
-    /// A revocation or a settings certificate.
     Submit(Box<Certificate>),
     Status,
+    RollCall,
+    /// Some of a snapshot's nodes, for a [`Walk`](rota_dbft::backup::Walk).
+    Download(Snapshot, Vec<Digest>),
 }
 
 #[derive(Clone, Debug)]
 pub enum Answer {
     /// What a read found. A write finds nothing.
     Value(Option<Bytes>),
+    /// What only a backup or a restore finds.
+    Found(rota_dbqs::Found),
     Response(rota_dbft::Response),
+    Nodes(Vec<Bytes>),
+    /// The latest Config that anyone showed, which no lease need vouch for.
+    RollCall {
+        config: Arc<Config>,
+        silent: BTreeSet<PublicKey>,
+    },
     /// A Config that was the latest during the call, and whether its successor will differ.
     Status {
         config: Arc<Config>,
@@ -52,6 +65,8 @@ pub enum Failure {
     Rejected(String),
     /// The operation may have run, but its item no longer remembers.
     OutcomeUnknown,
+    /// The item is half restored, and nothing was changed.
+    Restoring,
 }
 
 pub struct Client {
@@ -60,6 +75,8 @@ pub struct Client {
     questions: Questions,
     dbqs: rota_dbqs::Client,
     dbft: rota_dbft::Client,
+    downloads: Downloads,
+    roll_calls: BTreeMap<u64, RollCall>,
     next_call: u64,
     /// When each began, and its deadline.
     calls: BTreeMap<u64, (Time, Time)>,
@@ -80,6 +97,8 @@ impl Client {
             subscriber: Subscriber::new(cluster.id, me, Some(cluster.service_key), cluster.seeds),
             questions: Questions::default(),
             dbqs: rota_dbqs::Client::new(author),
+            downloads: Downloads::default(),
+            roll_calls: BTreeMap::new(),
             next_call: 0,
             calls: BTreeMap::new(),
             next_search: Time::ZERO,
@@ -98,6 +117,8 @@ impl Client {
             Call::Dbft(call) => self.dbft.start(id, call, now),
             Call::Submit(certificate) => self.questions.ask(id, Question::Submit(certificate)),
             Call::Status => self.questions.ask(id, Question::HasChanges),
+            Call::RollCall => drop(self.roll_calls.insert(id, RollCall::default())),
+            Call::Download(snapshot, nodes) => self.downloads.start(id, snapshot, nodes),
         }
         self.calls.insert(id, (now, deadline));
         self.deadlines.insert((deadline, id));
@@ -110,6 +131,20 @@ impl Client {
         // [S16] A reply counts only if it is taken under a lease.
         let leased = self.subscriber.leased(now).cloned();
         match (message, leased) {
+            (Message::Ms(rota_ms::Message::Alive(incarnation)), _) => self
+                .roll_calls
+                .values_mut()
+                .for_each(|call| call.hear(MemberId { key: peer.key, incarnation })),
+            (
+                Message::Dbft(rota_dbft::Message {
+                    body: GroupMessage::Nodes { id, nodes }, ..
+                }),
+                _,
+            ) => {
+                if let Some(nodes) = self.downloads.handle(peer.key, id, nodes, now) {
+                    self.finish(id, Ok(Answer::Nodes(nodes)));
+                }
+            }
             (Message::Ms(message), leased) => {
                 if let Some(config) = leased {
                     self.take_answer(config, peer, &message);
@@ -118,7 +153,7 @@ impl Client {
             }
             (Message::Dbqs(message), Some(config)) => {
                 if let Some((id, outcome)) = self.dbqs.handle(&config, peer.key, message, now) {
-                    self.finish(id, outcome.map(Answer::Value).map_err(Failure::from));
+                    self.finish(id, outcome.map(Answer::from).map_err(Failure::from));
                 }
             }
             (Message::Dbft(message), Some(config)) => {
@@ -126,7 +161,8 @@ impl Client {
                     self.finish(id, outcome.map(Answer::Response).map_err(Failure::from));
                 }
             }
-            (Message::Dbqs(_) | Message::Dbft(_), None) | (Message::Mark(_), _) => {}
+            (Message::Dbqs(_) | Message::Dbft(_), None)
+            | (Message::Mark(_) | Message::Fence(_), _) => {}
         }
         self.run_ms(|subscriber, _, io| subscriber.notice(peer, epoch, false, io));
     }
@@ -158,9 +194,11 @@ impl Client {
             let mut io = Io::new(&mut self.env);
             io.nest(Message::Dbqs, |io| self.dbqs.advance(config, io));
             io.nest(Message::Dbft, |io| self.dbft.advance(config, io));
+            io.nest(Message::Dbft, |io| self.downloads.advance(io));
             let sent = io.into_outbox();
             self.transmit(sent, |message| message);
         }
+        self.advance_roll_calls();
         if let Some(&(began, _)) = self.calls.values().next()
             && self.env.is_due(began + STALLED)
             && self.env.every(3 * STALLED, &mut self.next_search)
@@ -180,6 +218,19 @@ impl Client {
         self.env.take_wake()
     }
 
+    fn advance_roll_calls(&mut self) {
+        let Some(config) = self.subscriber.config().cloned() else { return };
+        let mut io = Io::new(&mut self.env);
+        let advance =
+            |(&id, call): (&u64, &mut RollCall)| Some((id, call.advance(&config, &mut io)?));
+        let over: Vec<_> = self.roll_calls.iter_mut().filter_map(advance).collect();
+        let sent = io.into_outbox();
+        self.transmit(sent, Message::Ms);
+        for (id, silent) in over {
+            self.finish(id, Ok(Answer::RollCall { config: config.clone(), silent }));
+        }
+    }
+
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
         self.transmits.pop_front()
     }
@@ -193,6 +244,8 @@ impl Client {
     }
 
     fn finish(&mut self, id: u64, result: Result<Answer, Failure>) {
+        self.downloads.cancel(id);
+        self.roll_calls.remove(&id);
         if let Some((_, deadline)) = self.calls.remove(&id) {
             self.deadlines.remove(&(deadline, id));
             self.results.push_back((id, result));
@@ -218,6 +271,15 @@ impl Client {
     }
 }
 
+impl From<rota_dbqs::Found> for Answer {
+    fn from(found: rota_dbqs::Found) -> Self {
+        match found {
+            rota_dbqs::Found::Value(value) => Self::Value(value),
+            found => Self::Found(found),
+        }
+    }
+}
+
 impl From<rota_dbqs::Failure> for Failure {
     fn from(failure: rota_dbqs::Failure) -> Self {
         match failure {
@@ -233,6 +295,7 @@ impl From<rota_dbft::Failure> for Failure {
             rota_dbft::Failure::Refused(reason) => Self::Refused(reason),
             rota_dbft::Failure::Rejected(message) => Self::Rejected(message),
             rota_dbft::Failure::OutcomeUnknown => Self::OutcomeUnknown,
+            rota_dbft::Failure::Restoring => Self::Restoring,
         }
     }
 }

@@ -20,6 +20,44 @@ pub enum Health {
     CatchingUp,
     Leaving,
     Left,
+    Fenced,
+}
+
+impl Health {
+    /// All that [`Health::name`] returns.
+    pub const NAMES: [&str; 13] = [
+        "ready",
+        "founding",
+        "searching",
+        "joining",
+        "refused",
+        "replacing",
+        "unleased",
+        "lacks_share",
+        "settling",
+        "catching_up",
+        "leaving",
+        "left",
+        "fenced",
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ready => "ready",
+            Self::Founding => "founding",
+            Self::Searching => "searching",
+            Self::Joining => "joining",
+            Self::Refused(_) => "refused",
+            Self::Replacing => "replacing",
+            Self::Unleased => "unleased",
+            Self::LacksShare => "lacks_share",
+            Self::Settling => "settling",
+            Self::CatchingUp => "catching_up",
+            Self::Leaving => "leaving",
+            Self::Left => "left",
+            Self::Fenced => "fenced",
+        }
+    }
 }
 
 impl fmt::Display for Health {
@@ -36,7 +74,8 @@ impl fmt::Display for Health {
             Self::Settling => "waiting for its groups to settle",
             Self::CatchingUp => "reconciling its arcs with their groups",
             Self::Leaving => "leaving: keep it running until its data has been handed over",
-            Self::Left => {
+            Self::Fenced => "fenced off: the authority has ended this cluster, and this node keeps its data for `rota node salvage`",
+Self::Left => {
                 "this node has left the cluster and holds no data; it can be switched off. To return it \
  needs a new admission and, if it was revoked, a new key"
             }

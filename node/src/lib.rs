@@ -9,22 +9,29 @@
 //! - `node`, `outbox`, `early`: a node, what it holds until the disk has synced, and what it holds
 //!   until a Config has arrived.
 //! - `incarnation`, `marks`: how it knows that its disk is new, or has gone back in time.
-//! - `health`: what a node says about itself.
-//! - `client`: a client.
+//! - `health`, `concerns`: what a node says about itself, and about the cluster.
+//! - [`backup`], `fence`: what is left when a cluster has lost too much.
+//! - `client`, `roll_call`: a client.
 
+pub mod backup;
 mod client;
+mod concerns;
 mod early;
+mod fence;
 mod health;
 mod incarnation;
 mod marks;
 mod node;
 mod outbox;
+mod roll_call;
 mod wire;
 
 pub use client::{Answer, Call, Client, Failure};
+pub use concerns::{Concern, concerns, held_back, waiting};
+pub use fence::FenceMessage;
 pub use health::Health;
 pub use incarnation::incarnate;
 pub use marks::{Mark, MarkMessage};
 pub use node::Node;
-pub use rota_ms::{Done, Identity, Job};
+pub use rota_ms::{Done, Identity, Job, Stage, Step};
 pub use wire::{Envelope, Message, Transmit};

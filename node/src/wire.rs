@@ -5,7 +5,7 @@ use rota_core::codec::{self, DecodeError};
 use rota_core::{Config, Epoch, Recipient};
 use serde::{Deserialize, Serialize};
 
-use crate::MarkMessage;
+use crate::{FenceMessage, MarkMessage};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Envelope {
@@ -20,12 +20,13 @@ pub enum Message {
     Dbqs(rota_dbqs::Message),
     Dbft(rota_dbft::Message),
     Mark(MarkMessage),
+    Fence(FenceMessage),
 }
 
 impl Message {
     /// Whether it must not wait behind stored data.
     pub fn is_urgent(&self) -> bool {
-        matches!(self, Self::Ms(_) | Self::Mark(_))
+        matches!(self, Self::Ms(_) | Self::Mark(_) | Self::Fence(_))
     }
 
     /// Whether it is true only if its sender's disk has lost nothing.
@@ -33,7 +34,7 @@ impl Message {
         match self {
             Self::Ms(message) => message.is_promise(),
             Self::Dbqs(_) | Self::Dbft(_) => true,
-            Self::Mark(_) => false,
+            Self::Mark(_) | Self::Fence(_) => false,
         }
     }
 }

@@ -26,7 +26,7 @@ pub fn succession(old: &Config, new: &Config) -> Verdict {
         format!("a group of epoch {epoch} is short of members")
     })?;
     let (was, is) = (old.body(), new.body());
-    let is_replayed = is.backlog.settings_serial < was.backlog.settings_serial
+    let is_replayed = is.backlog.serial < was.backlog.serial && before.authority == after.authority
         || was.revoked.keys().any(|&key| new.lists(key) && !old.lists(key));
     ensure(!is_replayed, || format!("epoch {epoch} obeys a certificate that was spent"))?;
     let mut named = new.ended_groups().flat_map(|group| group.keys()).chain(after.committee_keys());
@@ -45,7 +45,7 @@ pub fn has_converged(world: &World) -> bool {
     };
     config.body().handovers.is_empty()
         && config.body().leaving.is_empty()
-        && honest(world).all(is_done)
+        && honest(world).all(|host| is_done(host) && !world.is_paused(host))
 }
 
 fn honest(world: &World) -> impl Iterator<Item = Host> {
@@ -62,12 +62,12 @@ pub(crate) fn no_secret_before(epoch: Epoch, world: &World, host: Host) -> Verdi
 
 /// Waits for convergence, and then inspects every disk.
 pub fn calm_cluster(world: &mut World) -> Verdict {
-    world.run_until("the cluster to converge", has_converged)?;
-    // A disk is a sync behind its node, and a change of epoch may be under way. So what counts is
+    // A disk is a sync behind its node, and the next change may be under way. So what counts is
     // that each disk comes clean, and not that all are clean at one instant.
     for host in honest(world).collect::<Vec<_>>() {
         let mut verdict = Ok(());
         for _ in 0..100 {
+            world.run_until("the cluster to converge", has_converged)?;
             verdict = clean_disk(world, host);
             if verdict.is_ok() {
                 break;

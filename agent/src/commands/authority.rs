@@ -1,13 +1,13 @@
 //! `rota authority`.
 
-use rota_core::files::ClusterFile;
-use rota_core::{Epoch, Grant, Limits, Settings};
+use rota_core::files::{ClusterFile, ProfileFile, RequestFile};
+use rota_core::{Epoch, Founder, Grant, Limits, Settings};
 
 use super::{note, print_line};
 use crate::authority::{Authority, Validity};
-use crate::cli::{AuthorityCommand, CertificateArgs, Signing};
+use crate::cli::{AuthorityCommand, CertificateArgs, NewClient, Signing};
 use crate::failure::{Failure, Result};
-use crate::files::{self, Access};
+use crate::files::{self, Access, KeyFile};
 use crate::stranger;
 
 pub async fn run(command: AuthorityCommand) -> Result {
@@ -23,22 +23,7 @@ pub async fn run(command: AuthorityCommand) -> Result {
             );
             Ok(())
         }
-        AuthorityCommand::Client { signing, name, role, quota, rate, valid_epochs } => {
-            let (authority, cluster) = signing.open()?;
-            let validity = match valid_epochs {
-                Some(epochs) => signing.validity(&cluster, epochs).await?,
-                None => Validity::FOR_EVER,
-            };
-            let limits = Limits { quota_bytes: quota, bytes_per_second: rate };
-            let profile = authority.client(cluster, &name, role, limits, validity)?;
-            files::write(&signing.out, &profile, Access::Secret)?;
-            for (what, bytes) in [("quota", quota), ("rate for each second", rate)] {
-                bytes
-                    .inspect(|&bytes| note(format!("its {what} is {}", bytesize::ByteSize(bytes))));
-            }
-            let key = profile.secret_key.public();
-            if files::is_standard_stream(&signing.out) { Ok(()) } else { print_line(key) }
-        }
+        AuthorityCommand::Client(client) => new_client(client).await,
         AuthorityCommand::Admit { certificate, no_committee, request } => {
             let request = files::read(&request)?;
             certificate.issue(|_| Ok(Authority::admission(request, !no_committee))).await?;
@@ -46,16 +31,74 @@ pub async fn run(command: AuthorityCommand) -> Result {
             Ok(())
         }
         AuthorityCommand::Revoke { certificate, key } => {
-            certificate.issue(|authority| revocation(authority, key)).await?;
-            note("signed; it takes effect once an admin runs `rota cluster submit` on it");
-            Ok(())
+            certificate.issue_change(|authority| revocation(authority, key)).await
         }
         AuthorityCommand::Set { certificate, settings } => {
-            certificate.issue(|authority| authority.settings(settings)).await?;
-            note("signed; it takes effect once an admin runs `rota cluster submit` on it");
+            certificate.issue_change(|authority| authority.settings(settings)).await
+        }
+        AuthorityCommand::Move { certificate, request } => {
+            let Founder { key, address, .. } = files::read::<RequestFile>(&request)?.node;
+            certificate
+                .issue_change(|authority| {
+                    Ok(Grant::Move { serial: authority.next_serial()?, key, address })
+                })
+                .await
+        }
+        AuthorityCommand::Rotate { certificate, to } => {
+            // Opening it shows that someone has the key, which a mistyped public key would not.
+            let key = Authority::open(&to)?.public_key();
+            certificate.issue_change(|authority| rotation(authority, key)).await?;
+            note(
+                "then run `rota cluster pin` again, give the clients credentials from the new authority, and have that revoke the old key",
+            );
+            Ok(())
+        }
+        AuthorityCommand::Recover { dir, cluster, out } => {
+            let authority = Authority::open(&dir)?;
+            let fence =
+                authority.sign(&authority.cluster(&cluster)?, Validity::FOR_EVER, Grant::Fence {});
+            files::write(&out, &fence, Access::Secret)?;
+            note(
+                "signed; give it to each surviving node's `rota node salvage --cert`, and to nobody else: it ends the cluster for good",
+            );
             Ok(())
         }
     }
+}
+
+async fn new_client(
+    NewClient { signing, key, name, role, quota, rate, valid_epochs }: NewClient,
+) -> Result {
+    let (authority, cluster) = signing.open()?;
+    let validity = match valid_epochs {
+        Some(epochs) => signing.validity(&cluster, epochs).await?,
+        None => Validity::FOR_EVER,
+    };
+    let (secret_key, limits) =
+        (KeyFile::generate().secret_key, Limits { quota_bytes: quota, bytes_per_second: rate });
+    let holder = key.unwrap_or(secret_key.public());
+    let credential =
+        authority.sign(&cluster, validity, Authority::credential(holder, &name, role, limits)?);
+    if key.is_some() {
+        files::write(&signing.out, &credential, Access::Public)?;
+        note("signed; give it, with the cluster file, to the client's `rota client profile`");
+    } else {
+        let profile = ProfileFile { secret_key, cluster, credential: credential.certificate };
+        files::write(&signing.out, &profile, Access::Secret)?;
+    }
+    for (what, bytes) in [("quota", quota), ("rate for each second", rate)] {
+        bytes.inspect(|&bytes| note(format!("its {what} is {}", bytesize::ByteSize(bytes))));
+    }
+    if files::is_standard_stream(&signing.out) { Ok(()) } else { print_line(holder) }
+}
+
+fn rotation(authority: &Authority, key: rota_core::PublicKey) -> Result<Grant> {
+    if key == authority.public_key() {
+        return Err(Failure::bad_input(
+            "--to holds the same key; make a new one with `rota authority init`",
+        ));
+    }
+    Ok(Grant::Authority { key })
 }
 
 fn revocation(authority: &Authority, key: rota_core::PublicKey) -> Result<Grant> {
@@ -84,6 +127,12 @@ impl Signing {
 }
 
 impl CertificateArgs {
+    async fn issue_change(&self, grant: impl FnOnce(&Authority) -> Result<Grant>) -> Result {
+        self.issue(grant).await?;
+        note("signed; it takes effect once an admin runs `rota cluster submit` on it");
+        Ok(())
+    }
+
     async fn issue(&self, grant: impl FnOnce(&Authority) -> Result<Grant>) -> Result {
         let (authority, cluster) = self.signing.open()?;
         let validity = self.signing.validity(&cluster, self.valid_epochs).await?;

@@ -68,7 +68,7 @@ async fn get(client: &Client, id: BlobId, sink: &mut impl Write) -> Result<u64> 
 }
 
 /// Shown only on a terminal, and not for what is over in one chunk.
-fn progress(size: Option<u64>) -> ProgressBar {
+pub(super) fn progress(size: Option<u64>) -> ProgressBar {
     let (bar, template) = match size {
         Some(size) if size <= rota_client::MAX_OBJECT_BYTES as u64 => return ProgressBar::hidden(),
         Some(size) => (

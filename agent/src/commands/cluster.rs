@@ -66,6 +66,9 @@ async fn waiting_changes(client: &Client) -> std::result::Result<Vec<String>, Er
 fn describe_revocation(status: &Status, key: String) {
     match status.members.iter().find(|member| member.key.to_string() == key) {
         Some(member) => super::note(format!("revoking the node at {}", member.address)),
+        None if status.former_authorities.iter().any(|former| former.to_string() == key) => {
+            super::note("revoking a former authority, and with it every credential that it signed");
+        }
         None => super::note(format!(
             "revoking {key}, which is no member's key; if it is meant to be a client's, check it"
         )),

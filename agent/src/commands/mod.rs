@@ -1,17 +1,21 @@
 //! One file for each command. Results go to standard output, all else to standard error.
 
 mod authority;
+mod backup;
 mod blob;
+mod client;
 mod cluster;
 mod dev;
 mod kv;
 mod node;
 mod object;
 mod status;
+mod steward;
 
 use std::fmt::Display;
 use std::io::{self, Write};
 
+use clap::CommandFactory;
 use rota_client::{Client, Profile};
 use rota_dbft::Services;
 use serde_json::{Value, json};
@@ -23,10 +27,12 @@ use crate::files;
 
 pub fn run(command: Command, services: Services) -> Result {
     let mut builder = match command {
-        // A node's protocols take this thread, and its network the others.
-        Command::Node(NodeCommand::Run(_)) | Command::Blob(_) => {
-            tokio::runtime::Builder::new_multi_thread()
-        }
+        // These keep this thread busy or blocked, and their network takes the others.
+        Command::Node(NodeCommand::Run(_) | NodeCommand::Start(_))
+        | Command::Blob(_)
+        | Command::Backup { .. }
+        | Command::Restore(_)
+        | Command::Steward(_) => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),
     };
     let runtime = builder.enable_all().build().map_err(cannot_start)?;
@@ -41,6 +47,15 @@ pub fn run(command: Command, services: Services) -> Result {
             Command::Node(command) => node::run(command, services).await,
             Command::Authority(command) => authority::run(command).await,
             Command::Cluster(command) => cluster::run(command).await,
+            Command::Client(command) => client::run(command),
+            Command::Backup { file, connection } => backup::back_up(&file, &connection).await,
+            Command::Restore(restore) => backup::restore(&restore).await,
+            Command::Steward(args) => steward::run(args).await,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Command::command(), "rota", &mut script);
+                print_bytes(&script)
+            }
         }
     });
     // A read of standard input or a name lookup may still be blocked.

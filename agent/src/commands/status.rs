@@ -1,38 +1,69 @@
 //! `rota status`.
 
-use rota_client::{Member, PublicKey, Status};
+use rota_client::{CheckUp, Client, Concern, Error, Member, PublicKey, Status};
 use serde_json::{Map, Value, json};
 
 use crate::cli::Connection;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 
 pub async fn run(connection: &Connection) -> Result {
-    let ask =
-        async |client: &rota_client::Client| Ok((client.status().await?, client.public_key()));
-    let (status, client_key) = connection.with_client(ask).await?;
-    connection.print(text(&status, client_key), json(&status, client_key))
+    let ask = async |client: &Client| match tokio::join!(client.status(), client.check_up()) {
+        (Ok(status), check_up) => Ok((status, check_up.ok(), client.public_key())),
+        (Err(Error::Unavailable { .. }), Ok(check_up)) if !check_up.concerns.is_empty() => {
+            Err(stuck(&check_up))
+        }
+        (Err(error), _) => Err(error.into()),
+    };
+    let (status, check_up, client_key) = connection.with_client(ask).await?;
+    let (silent, concerns) = check_up.map(|c| (c.silent, c.concerns)).unwrap_or_default();
+    let text = [summary(&status, client_key), table(&status, &silent)]
+        .into_iter()
+        .chain(concerns.iter().map(advice));
+    connection
+        .print(text.collect::<Vec<_>>().join("\n\n"), json(&status, &silent, &concerns, client_key))
 }
 
-fn json(status: &Status, client_key: PublicKey) -> Value {
+fn stuck(CheckUp { last_known, silent, concerns, .. }: &CheckUp) -> Failure {
+    let start = format!(
+        "the committee does not answer. The last epoch that a node knows of is {}:",
+        last_known.epoch
+    );
+    let parts = [start, table(last_known, silent)].into_iter().chain(concerns.iter().map(advice));
+    Failure::Unavailable(parts.collect::<Vec<_>>().join("\n\n"))
+}
+
+fn advice(Concern { what, remedy, .. }: &Concern) -> String {
+    format!("note   {what}\nto do  {remedy}")
+}
+
+fn json(
+    status: &Status,
+    silent: &[PublicKey],
+    concerns: &[Concern],
+    client_key: PublicKey,
+) -> Value {
     let member = |member: &Member| {
         let Member { key, address, active, committee, .. } = member;
-        json!({ "key": key.to_string(), "address": address, "active": active, "committee": committee })
+        json!({ "key": key.to_string(), "address": address, "active": active, "committee": committee, "silent": silent.contains(key) })
     };
     let settings = status.settings.iter().map(|(name, value)| (name.clone(), json!(value)));
     json!({
         "epoch": status.epoch,
         "service_key": status.service_key,
         "client_key": client_key.to_string(),
+        "authority": status.authority.to_string(),
+        "former_authorities": status.former_authorities.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "settled": status.settled,
         "handovers": status.handovers,
         "members": status.members.iter().map(member).collect::<Vec<_>>(),
         "leaving": status.leaving.iter().map(member).collect::<Vec<_>>(),
         "waiting": status.waiting,
+        "concerns": concerns.iter().map(|c| json!({ "what": c.what, "remedy": c.remedy })).collect::<Vec<_>>(),
         "settings": settings.collect::<Map<_, _>>(),
     })
 }
 
-fn text(status: &Status, client_key: PublicKey) -> String {
+fn summary(status: &Status, client_key: PublicKey) -> String {
     let state = match (status.settled, status.handovers) {
         (true, _) => "settled".into(),
         (false, 0) => "about to change".into(),
@@ -43,21 +74,29 @@ fn text(status: &Status, client_key: PublicKey) -> String {
     let mut lines = vec![
         format!("epoch        {} ({state})", status.epoch),
         format!("service key  {:.32}…", status.service_key),
+        format!("authority    {}", status.authority),
         format!("client key   {client_key}"),
         format!("settings     {}", settings.join(" ")),
     ];
-    let awaited = if status.settled { "more members" } else { "a handover or more members" };
+    let former = status.former_authorities.iter();
     lines.extend(
-        status.waiting.iter().map(|change| format!("waiting      {change}, for {awaited}")),
+        former.map(|key| format!("former       {key}, whose credentials hold until it is revoked")),
     );
+    lines.extend(status.waiting.iter().map(|change| format!("waiting      {change}")));
+    lines.join("\n")
+}
 
+fn table(status: &Status, silent: &[PublicKey]) -> String {
     let members = status.members.iter().map(|m| (m, if m.active { "active" } else { "inactive" }));
     let mut rows: Vec<_> = members.chain(status.leaving.iter().map(|m| (m, "leaving"))).collect();
     rows.sort_by_key(|(member, _)| &member.address);
     let width = rows.iter().map(|(member, _)| member.address.len()).max().unwrap_or(0);
-    lines.push(format!("\n{:width$}  {:8}  {:9}  KEY", "ADDRESS", "STATE", "COMMITTEE"));
-    lines.extend(rows.into_iter().map(|(Member { key, address, committee, .. }, state)| {
-        format!("{address:width$}  {state:8}  {:9}  {key}", if *committee { "yes" } else { "" })
-    }));
-    lines.join("\n")
+    let heading =
+        format!("{:width$}  {:8}  {:6}  {:9}  KEY", "ADDRESS", "STATE", "SILENT", "COMMITTEE");
+    let rows = rows.into_iter().map(|(Member { key, address, committee, .. }, state)| {
+        let [silent, committee] =
+            [silent.contains(key), *committee].map(|is| if is { "yes" } else { "" });
+        format!("{address:width$}  {state:8}  {silent:6}  {committee:9}  {key}")
+    });
+    [heading].into_iter().chain(rows).collect::<Vec<_>>().join("\n")
 }

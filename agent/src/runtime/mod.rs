@@ -3,10 +3,9 @@
 //! The protocols have the calling thread to themselves. \[S1\] Syncs and pairings run on blocking
 //! threads, and whatever is written during one sync goes into the next.
 
-mod http;
 mod scrub;
 
-use std::net::{TcpListener, UdpSocket};
+use std::net::UdpSocket;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,10 +13,11 @@ use rota_core::{Hello, Store};
 use rota_dbft::{Geometry, Services};
 use rota_net::{Network, OsEntropy, Receiver, now};
 use rota_node::{Health, Identity, Node};
-use tokio::sync::watch;
+
 use tokio::task::{JoinError, JoinSet};
 
 use crate::failure::{Failure, Result};
+use crate::monitor::Monitor;
 
 /// How many waiting frames of one lane are taken before the node advances, and for how long.
 const MAX_RUN: usize = 256;
@@ -29,14 +29,14 @@ pub struct Host {
     pub store: Arc<dyn Store>,
     pub scrub_every: Duration,
     pub socket: UdpSocket,
-    pub http: Option<TcpListener>,
+    pub monitor: Monitor,
 }
 
 /// `claim` is called before the node first writes to its store.
 pub async fn run(
     identity: Identity,
     services: Services,
-    Host { store, scrub_every, socket, http }: Host,
+    Host { store, scrub_every, socket, monitor }: Host,
     claim: impl FnOnce() -> Result,
     stop: impl Future<Output = ()>,
 ) -> Result {
@@ -52,20 +52,21 @@ pub async fn run(
         Box::new(OsEntropy),
         now(),
     );
-    let (health, watched) = watch::channel(node.health());
-    if let Some(listener) = http {
-        http::serve(listener, watched).map_err(unusable)?;
-    }
-
     let (mut jobs, mut syncs) = (JoinSet::new(), JoinSet::new());
-    let mut scrub = std::pin::pin!(scrub::run(store.clone(), scrub_every));
+    let mut scrub = std::pin::pin!(scrub::run(store.clone(), scrub_every, &monitor));
     let (mut claim, mut stop) = (Some(claim), std::pin::pin!(stop));
     loop {
         let wake = node.advance(now());
         if let Some(failure) = node.failure() {
             return Err(failure.clone().into());
         }
-        publish(node.health(), &health)?;
+        if let Health::Refused(reason) = node.health() {
+            return Err(Failure::Refused(format!(
+                "the cluster refused this node: {reason}; have `rota authority admit` sign its request, and give the \
+                 result as --cert"
+            )));
+        }
+        monitor.follow(&mut node);
         network.follow(node.config());
         while let Some(transmit) = node.poll_transmit() {
             network.send(&transmit.to, transmit.is_urgent, &transmit.frame);
@@ -75,8 +76,8 @@ pub async fn run(
         }
         if let Some(batch) = node.poll_batch() {
             claim.take().map_or(Ok(()), |claim| claim())?;
-            let store = store.clone();
-            syncs.spawn_blocking(move || store.commit(&batch));
+            let (store, monitor) = (store.clone(), monitor.clone());
+            syncs.spawn_blocking(move || monitor.time_sync(batch.bytes(), || store.commit(&batch)));
         }
 
         tokio::select! {
@@ -115,17 +116,4 @@ fn take_frames(node: &mut Node, lane: &Receiver, is_urgent: bool) {
 
 fn joined<T>(result: std::result::Result<T, JoinError>) -> T {
     result.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
-}
-
-fn publish(current: Health, health: &watch::Sender<Health>) -> Result {
-    if let Health::Refused(reason) = current {
-        return Err(Failure::Refused(format!(
-            "the cluster refused this node: {reason}; have `rota authority admit` sign its request, and give the \
-             result as --cert"
-        )));
-    }
-    if health.send_if_modified(|last| std::mem::replace(last, current) != current) {
-        tracing::info!("{current}");
-    }
-    Ok(())
 }

@@ -7,6 +7,8 @@ use rota_core::{Scrub, Store, StoreError};
 use rota_net::OsEntropy;
 use tokio::time::{Instant, sleep, sleep_until};
 
+use crate::monitor::Monitor;
+
 /// So that a node that has just started catches up first.
 const FIRST_PAUSE: Duration = Duration::from_mins(1);
 const MIN_PAUSE: Duration = Duration::from_millis(100);
@@ -14,12 +16,15 @@ const MIN_PAUSE: Duration = Duration::from_millis(100);
 const STINT: Duration = Duration::from_millis(10);
 
 /// Returns only when it has found something wrong.
-pub async fn run(store: Arc<dyn Store>, every: Duration) -> StoreError {
+pub async fn run(store: Arc<dyn Store>, every: Duration, monitor: &Monitor) -> StoreError {
     sleep(every.min(FIRST_PAUSE)).await;
     loop {
         let began = Instant::now();
         match pass(&store).await {
-            Ok(bytes) => tracing::info!(bytes, "the scrub found no damage"),
+            Ok(bytes) => {
+                tracing::info!(bytes, "the scrub found no damage");
+                monitor.note_scrub();
+            }
             Err(error) => return error,
         }
         sleep(every.saturating_sub(began.elapsed()).max(MIN_PAUSE)).await;

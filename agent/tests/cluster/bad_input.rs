@@ -116,6 +116,21 @@ fn bad_input_is_named_and_changes_nothing() {
         (&format!("node run --dir n{joiner} --cluster cluster.toml --cert bad.cert"), 2, "damaged"),
         (&taken.run_line, 2, "already in use"),
         ("dev --dir new --nodes 3", 2, "too few founders"),
+        ("node salvage --dir n4 --cert n5.cert --out new.rota", 2, "no recovery certificate"),
+        ("node init --dir new --address <b>x</b>:7001", 2, "neither an IP address nor a DNS name"),
+        (&format!("authority rotate {signing} --to auth"), 2, "the same key"),
+        ("restore noise --check", 2, "not a backup"),
+        ("steward --node a:1 --authority new --enrolment new --admin new", 2, "too few founders"),
+        (
+            "steward --node a:1,b:1,c:1,d:1 --authority configmap:a --enrolment new --admin new",
+            2,
+            "secret keys",
+        ),
+        (
+            "steward --node a:1 --authority secret:../a --enrolment new --admin new",
+            2,
+            "Kubernetes name",
+        ),
         ("dev --dir new --set colour=blue", 2, "unknown setting"),
     ] {
         cluster.rota.fails(line, code, cause);

@@ -93,4 +93,5 @@ fn liveness_needs_no_peers_and_readiness_does() {
     assert_eq!(cluster.nodes[0].get("/healthz").unwrap().0, 200);
     fs::write(cluster.path("value"), "lost").unwrap();
     cluster.rota.fails("object put name value --timeout 1s", 3, "nothing was changed");
+    cluster.rota.fails("status --timeout 3s", 3, "they need 3 of the committee's 4");
 }

@@ -66,6 +66,10 @@ fn dev_stops_its_nodes_and_resumes_its_cluster() {
     let dev = start(&rota, "--set epoch=1s", "first.log");
     let nodes = addresses(&rota);
     assert_eq!(nodes.len(), 5);
+    wait_until("the status page's address", || {
+        let log = fs::read_to_string(dir.path().join("first.log")).unwrap();
+        nodes.iter().any(|address| log.contains(&format!("http://{address}/")))
+    });
     fs::write(dir.path().join("value"), "still here").unwrap();
     rota.ok("object put name value");
     wait_until("a report", || {

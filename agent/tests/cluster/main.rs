@@ -2,7 +2,9 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod backups;
 mod bad_input;
+mod certificates;
 mod crashes;
 mod dev;
 mod disks;
@@ -15,3 +17,4 @@ mod overload;
 mod refusals;
 mod rotation;
 mod storage;
+mod usage;

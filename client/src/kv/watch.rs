@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, Stream};
@@ -14,10 +15,12 @@ use rota_dbft::kv::{Changes, Cursor, Query, Reply};
 use super::{Event, Keys, Result, decode, unexpected};
 use crate::{Error, Item};
 
+const RESTORE_PAUSE: Duration = Duration::from_millis(250);
+
 /// A stream of changes, in order, with none missed or repeated. Each rests on a quorum.
 ///
-/// It waits out any outage. It fails if it falls behind compaction or the client is refused; it
-/// never ends, and after an error it tries the same events again.
+/// It waits out any outage. It fails if it falls behind compaction, as all do at a restore, or if the
+/// client is refused; it never ends, and after an error it tries the same events again.
 pub struct Watch {
     item: Item,
     query: Changes,
@@ -45,13 +48,20 @@ impl Watch {
             let call = self.call.get_or_insert_with(|| {
                 let (item, query) =
                     (self.item.clone(), codec::pack(&Query::Changes(self.query.clone())));
-                async move { item.poll(query).await }.boxed()
+                async move {
+                    let response = item.poll(query).await;
+                    if let Err(Error::Restoring) = response {
+                        tokio::time::sleep(RESTORE_PAUSE).await;
+                    }
+                    response
+                }
+                .boxed()
             });
             let result = ready!(call.poll_unpin(context));
             self.call = None;
             match result {
                 Ok(response) => self.take(&response)?,
-                Err(Error::Unavailable { .. }) => {}
+                Err(Error::Unavailable { .. } | Error::Restoring) => {}
                 Err(error) => return Poll::Ready(Err(error)),
             }
         }

@@ -17,16 +17,17 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::calls::Memory;
+use super::restore::Restoring;
 use crate::item::Context;
 use crate::state::{State, View, after_prefix};
 
 pub(super) const CLOCKS: u8 = 0;
-const ITEMS: u8 = 1;
+pub(crate) const ITEMS: u8 = 1;
 pub(super) const BILLS: u8 = 2;
 pub(crate) const SECTIONS: [u8; 3] = [CLOCKS, ITEMS, BILLS];
 
 #[derive(Clone, Copy)]
-pub(super) enum Part {
+pub(crate) enum Part {
     Meta = 0,
     Calls = 1,
     Replies = 2,
@@ -35,6 +36,13 @@ pub(super) enum Part {
 
 pub(super) fn key(item: Digest, part: Part, rest: &[u8]) -> Vec<u8> {
     [&[ITEMS], &item.0[..], &[part as u8], rest].concat()
+}
+
+/// The item, the part and the rest of a key of the items' section.
+pub(crate) fn split(key: &[u8]) -> Option<(Digest, u8, &[u8])> {
+    let (item, rest) = key.strip_prefix(&[ITEMS])?.split_first_chunk()?;
+    let (&part, rest) = rest.split_first()?;
+    Some((Digest(*item), part, rest))
 }
 
 pub(super) fn data_prefix(item: Digest) -> Vec<u8> {
@@ -54,20 +62,27 @@ pub(super) fn read<T: DeserializeOwned>(key: &[u8], view: View) -> Option<T> {
 
 /// What the framework keeps about an item. It moves with the item.
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Meta {
+pub(crate) struct Meta {
     pub service: String,
     pub sequence: u64,
-    pub memory: Memory,
+    pub(super) memory: Memory,
     pub is_billed: bool,
     pub now: Duration,
     pub wake: Option<Duration>,
     /// Who has said that the current step is over. Only one group's members add up.
     pub witnesses: Option<(GroupId, BTreeSet<PublicKey>)>,
+    pub(super) restoring: Option<Restoring>,
+    /// How many restores have been completed.
+    pub restores: u16,
 }
 
 impl Meta {
     pub fn read(item: Digest, view: View) -> Self {
         read(&key(item, Part::Meta, &[]), view).unwrap_or_default()
+    }
+
+    pub fn is_half_restored(&self) -> bool {
+        self.restoring.is_some()
     }
 
     pub fn context(&self, caller: Option<PublicKey>) -> Context {

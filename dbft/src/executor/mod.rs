@@ -7,12 +7,14 @@
 //! - `calls`: at most once.
 //! - `bills`, `budget`: how much a client may store, and how much of a block it gets.
 //! - `clock`: items' witnessed time.
+//! - `restore`: putting an item back from a backup.
 
 mod bills;
 mod budget;
 mod calls;
 mod clock;
 pub(crate) mod layout;
+mod restore;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
@@ -24,9 +26,13 @@ use self::bills::{Bills, Caller, OverQuota};
 use self::budget::{Budget, Purse};
 use self::calls::CallId;
 use self::layout::Meta;
+pub(crate) use self::restore::{Administration, RestoreStep};
+use crate::backup::Snapshot;
 use crate::checkpoint::Checkpoint;
 use crate::item::Context;
-use crate::request::{Action, Bundle, Command, MAX_REPLY_BYTES, Outcome, Reply, Request};
+use crate::request::{
+    ADMINISTRATION, Action, Bundle, Command, MAX_REPLY_BYTES, Outcome, Reply, Request, RequestId,
+};
 use crate::state::{Forest, State, View};
 use crate::{Geometry, Item, Rejection, Service, Services};
 
@@ -48,6 +54,20 @@ pub(crate) struct Effects {
     pub changed: Vec<Digest>,
     /// The items whose clocks have started a step, with the time that they show.
     pub ticking: Vec<(Digest, Duration)>,
+    /// The requests that wait for the block's checkpoint, each with its place in `replies`.
+    snapshots: Vec<(usize, RequestId)>,
+}
+
+impl Effects {
+    /// Whether anyone had asked for it.
+    pub fn answer_with(&mut self, snapshot: impl Fn() -> Snapshot) -> bool {
+        for &(command, id) in &self.snapshots {
+            for reply in self.replies[command].1.iter_mut().filter(|reply| reply.id == id) {
+                reply.outcome = Outcome::Done(codec::pack(&snapshot()));
+            }
+        }
+        !self.snapshots.is_empty()
+    }
 }
 
 pub(crate) struct Executor {
@@ -57,6 +77,7 @@ pub(crate) struct Executor {
     block: Digest,
     is_sealed: bool,
     totals: Option<Bills>,
+    owes_checkpoint: bool,
     /// Since the last checkpoint.
     blocks: usize,
     bytes: usize,
@@ -72,9 +93,14 @@ impl Executor {
             block,
             is_sealed,
             totals: None,
+            owes_checkpoint: false,
             blocks: 0,
             bytes: 0,
         }
+    }
+
+    pub fn group(&self) -> &Group {
+        &self.group
     }
 
     pub fn height(&self) -> Height {
@@ -124,7 +150,8 @@ impl Executor {
     ) -> Option<Checkpoint> {
         // The product writes a burst out soon after it has ended, so that a seal finds little to do.
         let bytes = self.bytes.max(self.state.changed_bytes());
-        let is_due = self.is_sealed
+        let is_due = std::mem::take(&mut self.owes_checkpoint)
+            || self.is_sealed
             || self.blocks >= geometry.checkpoint_blocks
             || bytes >= geometry.checkpoint_bytes
             || bytes * self.blocks >= 4 * geometry.checkpoint_bytes;
@@ -147,14 +174,21 @@ impl Executor {
         let key = request.key();
         let meta = Meta::read(key, self.view(shop));
         let mut item = self.item(key, meta.context(Some(caller)), shop);
-        let outcome =
-            guarded(&request.service, &mut item, shop, |service, item| match &request.action {
-                Action::Query(query) => service.query(item, query),
-                Action::Sequence => Ok(Vec::new()).inspect(|_| item.stamp(0)),
-                Action::Execute { .. } => Err(Rejection::new("an operation has to be ordered")),
-            });
+        let answer = |service: &dyn Service, item: &mut Item| match &request.action {
+            Action::Query(query) => service.query(item, query),
+            Action::Sequence => Ok(Vec::new()).inspect(|_| item.stamp(0)),
+            Action::Execute { .. } | Action::Snapshot => {
+                Err(Rejection::new("an operation has to be ordered"))
+            }
+        };
+        let outcome = match request.action {
+            Action::Query(_) if meta.is_half_restored() => Outcome::Restoring,
+            _ => guarded(&request.service, &mut item, shop, answer),
+        };
         let cost = item.cost() + outcome.bytes();
-        (Reply { id: request.id, sequence: meta.sequence, stamp: item.stamped(), outcome }, cost)
+        // A restore brings old answers back, which must not have their old stamps.
+        let stamp = item.stamped() ^ u64::from(meta.restores) << 48;
+        (Reply { id: request.id, sequence: meta.sequence, stamp, outcome }, cost)
     }
 
     fn run_bundle(
@@ -172,7 +206,7 @@ impl Executor {
         bundle.body.requests.iter().map(run).collect()
     }
 
-    /// `None` if the caller's budget is spent.
+    /// `None` if the caller's budget is spent, or the reply has to wait for the block's end.
     fn run(
         &mut self,
         caller: Caller,
@@ -181,6 +215,11 @@ impl Executor {
         effects: &mut Effects,
     ) -> Option<Reply> {
         let may_repeat = effects.budget.has_left(caller.key, Purse::ReadsAndRepeats);
+        if matches!(request.action, Action::Snapshot) {
+            self.owes_checkpoint = true;
+            effects.snapshots.push((effects.replies.len(), request.id));
+            return None;
+        }
         let is_known = shop.services.get(&request.service).is_ok();
         let (Action::Execute { seen, operation }, true) = (&request.action, is_known) else {
             let (reply, cost) = may_repeat.then(|| self.read(caller.key, request, shop))?;
@@ -195,18 +234,26 @@ impl Executor {
             }
             None if !effects.budget.has_left(caller.key, Purse::NewOperations) => return None,
             None => {
-                meta.service.clone_from(&request.service);
-                let execute =
-                    |service: &dyn Service, item: &mut Item| service.execute(item, operation);
-                let outcome =
+                let before = meta.sequence;
+                let outcome = if request.service == ADMINISTRATION {
+                    self.restore(key, &mut meta, caller, operation, shop, effects)
+                } else if meta.is_half_restored() {
+                    Outcome::Restoring
+                } else {
+                    meta.service.clone_from(&request.service);
+                    let execute =
+                        |service: &dyn Service, item: &mut Item| service.execute(item, operation);
                     match self.change(key, &mut meta, Some(caller), shop, effects, execute) {
                         Outcome::NotYet => {
                             Outcome::Rejected("the service cannot do that yet".into())
                         }
                         outcome => outcome,
-                    };
+                    }
+                };
                 // A refusal starts no item, or refused calls could take room without end.
-                if meta.sequence > 1 || !matches!(outcome, Outcome::Refused(_)) {
+                if before > 0 || meta.sequence > 0 && !matches!(outcome, Outcome::Refused(_)) {
+                    // Calls are forgotten by their numbers, so each that is remembered takes one.
+                    meta.sequence = meta.sequence.max(before + 1);
                     calls::remember(key, call, &outcome, &mut meta, &mut self.state, shop);
                     meta.write(key, &mut self.state);
                 }

@@ -21,6 +21,7 @@ pub use types::{
 };
 
 use self::store::Store;
+pub(crate) use self::store::{begin_history_after, belongs_in_backup, revision};
 use crate::{Item, Rejection, Service};
 
 pub const SERVICE: &str = "kv";

@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{Cursor, Error, Event, Fault, KeyValue, Keys, LeaseId, Retention, leases};
-use crate::Item;
+use crate::{Item, Rejection};
 
 const META: &[u8] = b"m";
 
@@ -26,6 +26,9 @@ const TAIL_EVENTS: u64 = 1024;
 const TAIL_BYTES: u64 = 8 << 20;
 /// Each operation drops this many old events at most, and twice as many as it adds on top.
 const TRIMMED_AT_ONCE: u32 = 64;
+/// A restore skips so many revisions, since the keyspace may have gone on after the backup. It is
+/// eleven days' worth at 10,000 a second.
+const SKIPPED_REVISIONS: u64 = 10_000_000_000;
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Record {
@@ -296,4 +299,33 @@ impl<'a, 'b> Writer<'a, 'b> {
         }
         Ok(())
     }
+}
+
+/// A backup holds no history, and so no deleted keys.
+pub(crate) fn belongs_in_backup(key: &[u8], value: &Bytes) -> bool {
+    match key.first() {
+        Some(b'h') => false,
+        Some(b'k') => decode::<Slot>(value.clone()).is_some_and(|slot| slot.record.is_some()),
+        _ => true,
+    }
+}
+
+pub(crate) fn revision(item: &Item) -> u64 {
+    Store::open(item).revision()
+}
+
+/// Ends a restore. No revision is used twice, and every watch finds its place compacted.
+pub(crate) fn begin_history_after(item: &mut Item, replaced: u64) -> Result<(), Rejection> {
+    let restored = Store::open(&*item);
+    let revision = restored.revision().max(replaced) + SKIPPED_REVISIONS;
+    let oldest = Cursor { revision, index: 0 };
+    let meta = Meta {
+        changes: revision - 1,
+        compacted: revision,
+        oldest,
+        events: 0,
+        bytes: 0,
+        ..restored.meta
+    };
+    item.put(META, codec::pack(&meta))
 }

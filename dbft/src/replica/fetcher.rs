@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Digest, PublicKey, Time};
+use rota_core::{Digest, Env, Layer, Misbehaviour, Observation, PublicKey, Time};
 
 use super::{GroupIo, PIN};
 use crate::message::{GroupMessage, MAX_FETCHED_NODES};
@@ -100,7 +100,7 @@ impl Fetcher {
         from: PublicKey,
         id: u64,
         nodes: Vec<Bytes>,
-        now: Time,
+        env: &mut Env,
     ) -> Vec<(Digest, Node)> {
         let Some(source) = self.sources.get_mut(&from) else { return Vec::new() };
         let Some(Question { nodes: mut asked, .. }) =
@@ -110,16 +110,19 @@ impl Fetcher {
         };
         let mut received = Vec::new();
         for bytes in nodes {
+            env.observe(Observation::Fetched(Layer::Dbft, bytes.len()));
             let digest = Node::digest_of(&bytes);
             if let Some(place) = asked.iter().position(|&wanted| wanted == digest)
                 && let Some(node) = Node::parse(bytes)
             {
                 received.push((asked.remove(place), node));
+            } else {
+                env.observe(Observation::Misbehaviour(Misbehaviour::ForgedState, from));
             }
         }
         self.wanted.extend(asked.into_iter().rev());
         if received.is_empty() {
-            source.fail(now);
+            source.fail(env.now);
         } else {
             source.failures = 0;
             self.deliverers.insert(from);

@@ -3,7 +3,7 @@
 use rota_core::{CertificateCache, Config, Group, Refusal, Role, Signed, codec};
 use rota_hotstuff::MAX_PAYLOAD_BYTES;
 
-use crate::request::{Action, Bundle, Command, Outcome, Reply, Request};
+use crate::request::{Bundle, Command, Outcome, Reply, Request};
 
 /// Leaves room for the list around it.
 pub(super) const MAX_COMMAND_BYTES: usize = MAX_PAYLOAD_BYTES - 64;
@@ -69,20 +69,12 @@ impl Gate<'_> {
     }
 
     fn check_rights(&mut self, bundle: &Signed<Bundle>) -> Result<(), Refusal> {
-        let writes = bundle
-            .body
-            .requests
-            .iter()
-            .any(|request| matches!(request.action, Action::Execute { .. }));
+        let needed = bundle.body.requests.iter().map(Request::role).max().unwrap_or(Role::Reader);
         let credential = self
             .credentials
             .verify(&bundle.body.credential, self.config.cluster())
             .ok_or(Refusal::Unknown)?;
-        self.config.standing_of(bundle.signer, credential)?.require(if writes {
-            Role::Writer
-        } else {
-            Role::Reader
-        })
+        self.config.standing_of(bundle.signer, credential)?.require(needed)
     }
 }
 
@@ -92,7 +84,7 @@ mod tests {
 
     use super::*;
     use crate::Services;
-    use crate::request::Ticks;
+    use crate::request::{ADMINISTRATION, Action, Ticks};
     use crate::workbench::Workbench;
 
     #[test]
@@ -108,6 +100,12 @@ mod tests {
         let elsewhere = (0..).map(|n| Request { item: format!("{n}"), ..write.clone() });
         let elsewhere =
             elsewhere.into_iter().find(|request| !bench.group.arc.contains(request.key())).unwrap();
+        let snapshot = Request { action: Action::Snapshot, ..write.clone() };
+        let restore = Request {
+            service: ADMINISTRATION.into(),
+            item: write.key().to_string(),
+            ..write.clone()
+        };
         let mut altered = bench.bundle(9, 9, Role::Writer, &write);
         if let Command::Bundle(bundle) = &mut altered {
             bundle.body.serial += 1;
@@ -120,6 +118,9 @@ mod tests {
             ("a writer's write", bench.bundle(9, 9, Role::Writer, &write), false, true),
             ("a reader's read", bench.bundle(9, 9, Role::Reader, &read), false, true),
             ("a reader's write", bench.bundle(9, 9, Role::Reader, &write), false, false),
+            ("a writer's snapshot", bench.bundle(9, 9, Role::Writer, &snapshot), false, false),
+            ("a writer's restore", bench.bundle(9, 9, Role::Writer, &restore), false, false),
+            ("an admin's restore", bench.bundle(9, 9, Role::Admin, &restore), false, true),
             ("another's credential", bench.bundle(8, 9, Role::Writer, &write), false, false),
             ("a revoked writer", bench.bundle(7, 7, Role::Writer, &write), false, false),
             ("another group's item", bench.bundle(9, 9, Role::Writer, &elsewhere), false, false),

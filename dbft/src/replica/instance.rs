@@ -8,19 +8,21 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use rota_core::{
-    ClusterId, Config, Digest, Disk, Env, Group, GroupId, LinkId, Peer, Recipient, Role, Standing,
-    Time,
+    ClusterId, Config, Digest, Disk, Env, Group, GroupId, Layer, LinkId, Misbehaviour, Observation,
+    Peer, PublicKey, Recipient, Role, Standing, Time,
 };
 use rota_hotstuff::{App, Height};
 
 use super::callers::Callers;
 use super::checkpoints::{Checkpoints, Verdict};
 use super::gate::Gate;
+use super::ordering::Ordering;
 use super::pool::{Arrival, Pool};
 use super::recovery::Recovery;
 use super::running::Running;
 use super::{GroupIo, Shared};
 use crate::checkpoint::{Attestation, Checkpoint};
+use crate::executor::{Executor, Workshop};
 use crate::message::GroupMessage;
 use crate::request::Command;
 
@@ -131,6 +133,18 @@ impl Instance {
         }
     }
 
+    /// Its state after all that has committed, apart from the one that it runs.
+    pub fn replay(&self, shop: Workshop) -> Option<Executor> {
+        let latest = self.running().and(self.checkpoints.latest())?;
+        let mut executor = Executor::at(latest, self.group.clone());
+        while let Some((block, payload)) =
+            self.consensus.committed(executor.height().next(), shop.disk)
+        {
+            executor.execute(block, &payload, shop);
+        }
+        Some(executor)
+    }
+
     /// Takes in a new Config, which may end the group or take rights away.
     pub fn follow(&mut self, config: &Config, shared: &mut Shared, now: Time) {
         let was_live = !self.has_ended;
@@ -190,6 +204,7 @@ impl Instance {
             GroupMessage::Read(requests)
                 if !self.has_ended && standing.require(Role::Reader).is_ok() =>
             {
+                io.observe(Observation::Requests(Layer::Dbft, requests.len()));
                 self.callers.handle_reads(peer, requests, &self.group, io.now);
             }
             GroupMessage::Consensus { message, .. } if is_member => {
@@ -248,6 +263,9 @@ impl Instance {
             credentials: &mut shared.credentials,
         };
         let (weight, sender, since) = (decoded.weight(), peer.key, io.now);
+        if !is_member {
+            io.observe(Observation::Requests(Layer::Dbft, weight));
+        }
         match gate.check(&decoded) {
             Ok(()) => self.pool.insert(Arrival { id, command, weight, sender, link, since }),
             Err(refusals) if !refusals.is_empty() && !is_member => {
@@ -275,7 +293,11 @@ impl Instance {
         let mut app =
             Ordering { pool: &mut self.pool, callers: &mut self.callers, gate, is_sealed };
         let wrap = |message| GroupMessage::Consensus { has_ended, message: Box::new(message) };
+        let view = self.consensus.view();
         io.nest(wrap, |io| step(&mut self.consensus, &mut app, io));
+        if self.consensus.view() > view {
+            io.observe(Observation::ViewChange(Layer::Dbft));
+        }
     }
 
     pub fn advance(
@@ -290,7 +312,7 @@ impl Instance {
             std::mem::take(&mut self.to_redirect).into_iter().map(Recipient::Link),
             GroupMessage::Replies(Vec::new()),
         );
-        self.check_standing(io);
+        self.check_standing(shared.key.public(), io);
         if is_leased {
             self.recover(config, shared, io);
         }
@@ -327,7 +349,7 @@ impl Instance {
     }
 
     /// Holds this replica's state against what its group has signed.
-    fn check_standing(&mut self, io: &mut GroupIo) {
+    fn check_standing(&mut self, me: PublicKey, io: &mut GroupIo) {
         let executed = self.running().map(Running::height);
         match self.checkpoints.judge(executed, self.consensus.committed_height(), io) {
             Verdict::Sound => return,
@@ -336,11 +358,14 @@ impl Instance {
                 tracing::info!(group = ?self.group.id, "too far behind for the log; fetching the state");
                 self.consensus.skip_to(height, block, &mut io.disk);
             }
-            Verdict::Departed => tracing::error!(
+            Verdict::Departed => {
+                io.observe(Observation::Misbehaviour(Misbehaviour::DepartedState, me));
+                tracing::error!(
                 group = ?self.group.id,
                 "this replica's state departs from its group's certified digest, so a service is not \
                  deterministic or this machine is faulty; repairing it from its peers"
-            ),
+                );
+            }
         }
         self.phase = Phase::Recovering(Box::new(Recovery::new(io.now)));
     }
@@ -367,39 +392,5 @@ impl Instance {
             self.checkpoints.adopt(attestation, &mut io.disk);
             self.phase = Phase::Running(Box::new(running));
         }
-    }
-}
-
-/// The instance as consensus sees it. Committing only notes who waits; `Running` executes.
-struct Ordering<'a> {
-    pool: &'a mut Pool,
-    callers: &'a mut Callers,
-    gate: Gate<'a>,
-    is_sealed: bool,
-}
-
-impl App for Ordering<'_> {
-    fn propose(&mut self, in_flight: &[Bytes]) -> Option<Bytes> {
-        self.pool.propose(in_flight)
-    }
-
-    fn validate(&mut self, payload: &[u8]) -> bool {
-        let is_allowed =
-            |command: &Bytes| self.pool.contains(Command::id(command)) || self.gate.allows(command);
-        // No checkpoint follows the seal, so nothing would ever truncate what came after it.
-        let commands = Command::list(payload).filter(|_| !self.is_sealed);
-        commands.is_some_and(|commands| !commands.is_empty() && commands.iter().all(is_allowed))
-    }
-
-    fn execute(&mut self, payload: &[u8], env: &mut Env) {
-        for id in
-            Command::list(payload).unwrap_or_default().iter().map(|command| Command::id(command))
-        {
-            self.callers.committed(id, self.pool.committed(id, env.now));
-        }
-    }
-
-    fn waiting_since(&self) -> Option<Time> {
-        self.pool.waiting_since()
     }
 }

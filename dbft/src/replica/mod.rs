@@ -7,16 +7,21 @@
 //! - `callers`: who waits for which reply.
 //! - `checkpoints`: what this replica has signed, and what the others have.
 //! - `recovery`, `fetcher`: getting a state, at the group's birth or after falling behind.
-//! - `running`: executing, once there is one.
+//! - `ordering`, `running`: the two halves of its work, consensus and execution.
+//!
+//! `snapshots` and `salvage` serve backups and recoveries.
 
 mod callers;
 mod checkpoints;
 mod fetcher;
 mod gate;
 mod instance;
+mod ordering;
 mod pool;
 mod recovery;
 mod running;
+mod salvage;
+mod snapshots;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -24,11 +29,12 @@ use std::time::Duration;
 
 use rota_core::{
     Alarm, CertificateCache, Config, Digest, Disk, Env, Group, GroupId, MemberId, Peer, PublicKey,
-    SecretKey, Standing, Table, Time,
+    Role, SecretKey, Standing, Table, Time,
 };
 
 use self::instance::Instance;
 pub use self::instance::instance_id;
+use self::snapshots::Snapshots;
 use crate::executor::Workshop;
 use crate::message::{GroupMessage, MAX_FETCHED_NODES, Message};
 use crate::state::Forest;
@@ -49,6 +55,7 @@ struct Shared {
     geometry: Geometry,
     forest: Forest,
     credentials: CertificateCache,
+    snapshots: Snapshots,
     /// When the steps that a sealed group's clocks were in end, so that its successor need not begin
     /// them again. Otherwise a quick succession of groups would stop time.
     unfinished_steps: BTreeMap<(Digest, Duration), Time>,
@@ -86,6 +93,7 @@ impl Replica {
             geometry,
             forest: Forest::open(disk),
             credentials: CertificateCache::default(),
+            snapshots: Snapshots::default(),
             unfinished_steps: BTreeMap::new(),
         };
         Self { me, shared, config: None, instances: None, was_leased: false, pins: BTreeMap::new() }
@@ -117,6 +125,9 @@ impl Replica {
         if stored != listed {
             stored.difference(&listed).for_each(|&id| Instance::erase(id, &mut env.disk));
             env.disk.put(Table::Groups, INSTANCES, &listed);
+        }
+        if config.is_some() {
+            self.note_services(&mut env.disk);
         }
         (self.config, self.instances) = (config, Some(instances));
     }
@@ -153,6 +164,10 @@ impl Replica {
         let Message { group, body } = message;
         let shared = &mut self.shared;
         match body {
+            GroupMessage::Fetch { id, root, nodes } if standing.require(Role::Admin).is_ok() => {
+                root.inspect(|&root| shared.snapshots.renew(root, io.now));
+                return send_nodes(peer, group, id, &nodes, io);
+            }
             GroupMessage::Fetch { id, root, nodes } => {
                 return self.serve_nodes(peer, group, id, root, &nodes, io);
             }
@@ -198,19 +213,7 @@ impl Replica {
         if let Some(root) = root.filter(|&root| self.shared.forest.holds(root)) {
             self.pins.insert((peer.key, group), (root, io.now + PIN));
         }
-        let mut bytes = 0;
-        let found = wanted
-            .iter()
-            .take(MAX_FETCHED_NODES)
-            .filter_map(|&digest| Forest::read(digest, &io.disk));
-        let fitting = found.map(|node| node.bytes().clone()).take_while(|node| {
-            bytes += node.len();
-            bytes == node.len() || bytes <= MAX_FETCHED_BYTES
-        });
-        let nodes = fitting.collect();
-        if !wanted.is_empty() {
-            io.send(peer, Message { group, body: GroupMessage::Nodes { id, nodes } });
-        }
+        send_nodes(peer, group, id, wanted, io);
     }
 
     pub fn advance(&mut self, is_leased: bool, io: &mut Io) {
@@ -242,7 +245,8 @@ impl Replica {
     fn tend_forest(&mut self, env: &mut Env) {
         let is_listed = self.instances().next().is_some();
         self.pins.retain(|_, (_, until)| is_listed && !env.is_due(*until));
-        let pinned = self.pins.values().map(|&(root, _)| root);
+        self.shared.snapshots.expire(is_listed, env);
+        let pinned = self.pins.values().map(|&(root, _)| root).chain(self.shared.snapshots.roots());
         let roots: Vec<_> = self.instances().flat_map(Instance::roots).chain(pinned).collect();
         // What a recovery has fetched, or could reuse, looks like garbage until it is done.
         let is_spared = self
@@ -254,5 +258,19 @@ impl Replica {
         if !is_spared && forest.has_garbage() && env.disk.may_do_chores() {
             forest.collect(&mut env.disk);
         }
+    }
+}
+
+fn send_nodes(peer: &Peer, group: GroupId, id: u64, wanted: &[Digest], io: &mut Io) {
+    let mut bytes = 0;
+    let found =
+        wanted.iter().take(MAX_FETCHED_NODES).filter_map(|&digest| Forest::read(digest, &io.disk));
+    let fitting = found.map(|node| node.bytes().clone()).take_while(|node| {
+        bytes += node.len();
+        bytes == node.len() || bytes <= MAX_FETCHED_BYTES
+    });
+    let nodes = fitting.collect();
+    if !wanted.is_empty() {
+        io.send(peer, Message { group, body: GroupMessage::Nodes { id, nodes } });
     }
 }

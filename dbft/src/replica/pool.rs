@@ -137,12 +137,12 @@ impl Pool {
         Some(arrival)
     }
 
-    /// Returns the link of the client that waits for it.
-    pub fn committed(&mut self, id: Digest, now: Time) -> Option<LinkId> {
+    /// Returns the link of the client that waits for it, and since when it has.
+    pub fn committed(&mut self, id: Digest, now: Time) -> Option<(LinkId, Time)> {
         if self.forwarded.remove(&id) && self.forwarded.is_empty() {
             self.excused = now;
         }
-        self.remove(id)?.link
+        self.remove(id).and_then(|arrival| Some((arrival.link?, arrival.since)))
     }
 
     pub fn retain(&mut self, mut is_allowed: impl FnMut(&[u8]) -> bool) {

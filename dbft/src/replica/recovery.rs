@@ -224,7 +224,7 @@ impl Recovery {
         shared: &mut Shared,
         io: &mut GroupIo,
     ) {
-        for (digest, node) in self.fetcher.receive(from, id, nodes, io.now) {
+        for (digest, node) in self.fetcher.receive(from, id, nodes, io) {
             self.last_progress = io.now;
             match self.target.as_mut().and_then(|target| target.download.as_mut()) {
                 Some(download) => download.take(

@@ -10,6 +10,7 @@ use super::callers::Callers;
 use super::checkpoints::Checkpoints;
 use super::{GroupIo, Shared};
 use crate::Item;
+use crate::backup::Snapshot;
 use crate::checkpoint::Checkpoint;
 use crate::executor::Executor;
 use crate::request::{Command, Ticks, in_batches};
@@ -69,8 +70,18 @@ impl Running {
                 break;
             };
             bytes += payload.len() + BLOCK_OVERHEAD_BYTES;
-            let effects = self.executor.execute(block, &payload, shared.workshop(&io.disk));
+            let mut effects = self.executor.execute(block, &payload, shared.workshop(&io.disk));
             bytes += effects.budget.total();
+            if let Some(checkpoint) =
+                self.executor.checkpoint_if_due(shared.geometry, &mut shared.forest, &mut io.disk)
+            {
+                tracing::debug!(group = ?checkpoint.group, checkpoint.is_sealed, "took a checkpoint");
+                checkpoints.take(checkpoint, &mut io.disk);
+                let (group, root) = (self.executor.group(), checkpoint.root);
+                if effects.answer_with(|| Snapshot { group: group.clone(), root }) {
+                    root.inspect(|&root| shared.snapshots.keep(root, io.now));
+                }
+            }
             effects
                 .replies
                 .into_iter()
@@ -79,12 +90,6 @@ impl Running {
             self.steps.extend(
                 effects.ticking.into_iter().map(|(item, time)| (io.now + Item::TICK, item, time)),
             );
-            if let Some(checkpoint) =
-                self.executor.checkpoint_if_due(shared.geometry, &mut shared.forest, &mut io.disk)
-            {
-                tracing::debug!(group = ?checkpoint.group, checkpoint.is_sealed, "took a checkpoint");
-                checkpoints.take(checkpoint, &mut io.disk);
-            }
         }
         callers.stir(changed, io.now);
         if self.executor.is_sealed() && !self.steps.is_empty() {

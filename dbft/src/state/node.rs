@@ -60,7 +60,7 @@ impl Node {
         self.bytes[0]
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.len
     }
 
@@ -75,7 +75,7 @@ impl Node {
         &self.bytes[self.start(part)..self.start(part + 1)]
     }
 
-    pub(super) fn key(&self, index: usize) -> &[u8] {
+    pub(crate) fn key(&self, index: usize) -> &[u8] {
         self.part(2 * index)
     }
 
@@ -88,7 +88,7 @@ impl Node {
         (0..self.len).map(|index| self.entry(index))
     }
 
-    pub(super) fn child(&self, index: usize) -> Digest {
+    pub(crate) fn child(&self, index: usize) -> Digest {
         Digest(std::array::from_fn(|byte| self.part(2 * index + 1)[byte]))
     }
 

@@ -2,17 +2,20 @@
 //!
 //! `phase` holds the protocol itself. Whoever drives this calls it only while holding a lease.
 
+mod census;
 mod phase;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use rota_core::{Author, Config, Digest, Epoch, Group, Latency, PublicKey, Refusal, Time};
+use rota_core::{
+    Author, ClusterId, Config, Digest, Epoch, Group, Latency, PublicKey, Refusal, Span, Time,
+};
 
 use self::phase::{Phase, Step};
 use crate::item::Checker;
 use crate::message::{Message, Reply, Request};
-use crate::{Io, ObjectName};
+use crate::{Head, Io, Item, Keys, ObjectName};
 
 const MAX_SUSPECTS: usize = 1024;
 
@@ -23,6 +26,23 @@ pub enum Call {
     /// `None` deletes.
     PutObject(ObjectName, Option<Bytes>),
     GetObject(Digest),
+    /// As `GetObject`, with its signatures.
+    CopyObject(Digest),
+    /// An object from a backup of that cluster.
+    RestoreObject(ClusterId, Box<Head>, Bytes),
+    List(Span),
+}
+
+#[derive(Clone, Debug)]
+pub enum Found {
+    /// A write finds nothing.
+    Value(Option<Bytes>),
+    Object(Item),
+    /// Every key with a completed write in the span, which starts where the call's did, and perhaps
+    /// others. `None` if there are too many.
+    Keys(Span, Option<Keys>),
+    /// A restore has left the object alone, since its writers have given it another value.
+    Kept,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,8 +52,7 @@ pub enum Failure {
     Frozen(PublicKey),
 }
 
-/// What a read found. A write finds nothing.
-type Outcome = Result<Option<Bytes>, Failure>;
+type Outcome = Result<Found, Failure>;
 
 /// \[S17\] One try at one phase, within one group. Replies to another try carry another id.
 struct Round {
@@ -62,6 +81,7 @@ struct Operation {
     phase: Phase,
     round: Option<Round>,
     has_written: bool,
+    wants_signatures: bool,
     /// Of the highest version that a read has found.
     supplier: Option<PublicKey>,
     /// Those whose versions could not be written back, since their writer is over its quota. A liar
@@ -101,10 +121,21 @@ impl Client {
     }
 
     pub fn start(&mut self, id: u64, call: Call) {
+        let wants_signatures = matches!(call, Call::CopyObject(_));
         let (key, phase) = Phase::first(call, &self.author);
         let (round, supplier, shunned) = (None, None, Vec::new());
-        self.operations
-            .insert(id, Operation { key, phase, round, has_written: false, supplier, shunned });
+        self.operations.insert(
+            id,
+            Operation {
+                key,
+                phase,
+                round,
+                has_written: false,
+                wants_signatures,
+                supplier,
+                shunned,
+            },
+        );
         self.unstarted.push(id);
     }
 
@@ -211,7 +242,7 @@ impl Client {
         let round = operation.round.as_mut()?;
         // [S16] The lease may be newer than the round, and vouches for no group that has ended.
         let is_live = config.group(round.group.id).is_some();
-        if reply.version().is_some_and(|version| version.is_ahead_of(config)) {
+        if reply.is_ahead_of(config) {
             // By then the Config will have come.
             round.next_send = round.next_send.min(now + self.latency.hedge());
             self.unstarted.push(id);
@@ -233,7 +264,14 @@ impl Client {
                 Step::Next(Phase::first(Call::GetObject(key), &self.author).1)
             }
             Reply::Refused(reason) => Step::Done(Err(Failure::Refused(reason))),
-            _ => operation.phase.take(key, reply, quorums, &self.author, &mut self.checker, config),
+            _ => operation.phase.take(
+                key,
+                reply,
+                &round.group,
+                &self.author,
+                &mut self.checker,
+                config,
+            ),
         };
         if operation.phase.highest() > highest {
             operation.supplier = Some(from);
@@ -251,6 +289,12 @@ impl Client {
                 self.unstarted.push(id);
             }
             Step::Done(outcome) => {
+                let outcome = outcome.map(|found| match found {
+                    Found::Object(item) if !operation.wants_signatures => {
+                        Found::Value(item.value())
+                    }
+                    found => found,
+                });
                 self.finish_round(id, now);
                 self.operations.remove(&id);
                 return Some((id, outcome));

@@ -6,14 +6,19 @@
 //! | get a chunk | find one copy, or a quorum without | |
 //! | put an object | read a quorum's highest version | write the next version to a quorum |
 //! | get an object | read a quorum's highest version | write it back, unless the quorum agreed |
+//! | restore an object | read a quorum's highest version | write the next, unless its writers have written it here |
+//! | list a span | unite a quorum's lists | |
 
 use bytes::Bytes;
-use rota_core::{Author, Config, Digest, Quorums};
+use rota_core::{Author, Config, Digest, Group, RingId};
 
-use super::{Call, Failure, Outcome};
-use crate::item::Checker;
+use super::census::Census;
+use super::{Call, Failure, Found, Outcome};
+use crate::item::{Checker, Provenance};
 use crate::message::{Action, Reply};
-use crate::{Item, ObjectName, Version, chunk_key};
+use crate::{Count, Item, ObjectName, Version, chunk_key};
+
+const NOTHING: Step = Step::Done(Ok(Found::Value(None)));
 
 pub(super) enum Phase {
     FindingChunk {
@@ -26,8 +31,11 @@ pub(super) enum Phase {
     ReadingVersion {
         name: ObjectName,
         value: Option<Bytes>,
+        /// Of a value from a backup.
+        provenance: Option<Box<Provenance>>,
         versions: Vec<Option<Version>>,
     },
+    Listing(Census),
     /// \[S17\] The item is signed once, so a write that is redirected keeps its version.
     Writing {
         item: Item,
@@ -52,9 +60,17 @@ impl Phase {
             }
             Call::GetChunk(key) => (key, Self::FindingChunk { absent: 0 }),
             Call::PutObject(name, value) => {
-                (name.key(), Self::ReadingVersion { name, value, versions })
+                (name.key(), Self::ReadingVersion { name, value, provenance: None, versions })
             }
-            Call::GetObject(key) => (key, Self::ReadingObject { versions, highest: None }),
+            Call::GetObject(key) | Call::CopyObject(key) => {
+                (key, Self::ReadingObject { versions, highest: None })
+            }
+            Call::RestoreObject(cluster, head, value) => {
+                let (name, provenance) = (head.name().clone(), Some(head.provenance(cluster)));
+                let value = Item::Object(head, value).value();
+                (name.key(), Self::ReadingVersion { name, value, provenance, versions })
+            }
+            Call::List(span) => (RingId(span.first).first_key(), Self::Listing(Census::of(span))),
         }
     }
 
@@ -70,6 +86,7 @@ impl Phase {
             }
             Self::ReadingObject { versions, highest } => (*versions, *highest) = (Vec::new(), None),
             Self::ReadingVersion { versions, .. } => versions.clear(),
+            Self::Listing(census) => *census = Census::of(census.span),
         }
     }
 
@@ -78,6 +95,7 @@ impl Phase {
             Self::FindingChunk { .. } | Self::ReadingObject { .. } => Action::Read(key),
             Self::ReadingVersion { .. } => Action::ReadHead(key),
             Self::Writing { item, .. } => Action::Write(item.clone()),
+            Self::Listing(census) => Action::List(census.span),
         }
     }
 
@@ -106,7 +124,7 @@ impl Phase {
         &mut self,
         key: Digest,
         reply: Reply,
-        quorums: Quorums,
+        group: &Group,
         author: &Author,
         checker: &mut Checker,
         config: &Config,
@@ -115,7 +133,7 @@ impl Phase {
             (Self::FindingChunk { .. }, Reply::Item(Item::Chunk(_, chunk)))
                 if chunk_key(&chunk) == key =>
             {
-                return Step::Done(Ok(Some(chunk)));
+                return Step::Done(Ok(Found::Value(Some(chunk))));
             }
             // The key may be an object's, which is no chunk either.
             (Self::FindingChunk { absent }, Reply::Absent | Reply::Item(Item::Object(..))) => {
@@ -123,7 +141,7 @@ impl Phase {
             }
             (
                 Self::ReadingObject { versions, .. } | Self::ReadingVersion { versions, .. },
-                Reply::Absent,
+                Reply::Absent | Reply::Item(Item::Chunk(..)),
             ) => {
                 versions.push(None);
             }
@@ -146,9 +164,16 @@ impl Phase {
                 }
             }
             (Self::Writing { stored, .. }, Reply::Stored) => *stored += 1,
+            (Self::Listing(census), Reply::Keys(list)) => {
+                return census.take(list, group).map_or(Step::Wait, |found| Step::Done(Ok(found)));
+            }
             _ => {}
         }
-        if self.replies() < quorums.quorum() { Step::Wait } else { self.conclude(author, config) }
+        if self.replies() < group.quorums().quorum() {
+            Step::Wait
+        } else {
+            self.conclude(author, config)
+        }
     }
 
     fn replies(&self) -> usize {
@@ -157,6 +182,7 @@ impl Phase {
             Self::ReadingObject { versions, .. } | Self::ReadingVersion { versions, .. } => {
                 versions.len()
             }
+            Self::Listing(_) => 0,
         }
     }
 
@@ -164,32 +190,72 @@ impl Phase {
         match self {
             Self::FindingChunk { .. }
             | Self::ReadingObject { highest: None, .. }
-            | Self::Writing { is_write_back: false, .. } => Step::Done(Ok(None)),
-            Self::Writing { item, .. } => Step::Done(Ok(value_of(item))),
+            | Self::Writing { is_write_back: false, .. }
+            | Self::Listing(_) => NOTHING,
+            Self::Writing { item, .. } => Step::Done(Ok(Found::Object(item.clone()))),
             Self::ReadingObject { versions, highest: Some(item) } => {
                 if versions.iter().all(|&version| version == item.version()) {
-                    Step::Done(Ok(value_of(item)))
+                    Step::Done(Ok(Found::Object(item.clone())))
                 } else {
                     Step::Next(Self::writing(item.clone(), true))
                 }
             }
-            Self::ReadingVersion { name, value, versions } => {
-                let highest = versions.iter().flatten().max();
-                let count = highest.map(|version| version.count).unwrap_or_default();
-                match (count.next(name, config.epoch()), highest) {
-                    (None, Some(version)) => Step::Done(Err(Failure::Frozen(version.writer))),
-                    (next, _) => {
-                        let count = next.unwrap_or_default();
-                        let item = Item::object(author, name.clone(), count, value.clone());
-                        Step::Next(Self::writing(item, false))
-                    }
-                }
+            Self::ReadingVersion { name, value, provenance: Some(provenance), versions } => {
+                Self::restore(name, value, provenance, versions, author, config)
+            }
+            Self::ReadingVersion { name, value, provenance: None, versions } => {
+                Self::write(name, value, versions.iter().flatten().max(), author, config)
             }
         }
     }
-}
 
-/// `None` for a tombstone.
-fn value_of(item: &Item) -> Option<Bytes> {
-    item.version()?.value.map(|_| item.bytes().clone())
+    fn write(
+        name: &ObjectName,
+        value: &Option<Bytes>,
+        highest: Option<&Version>,
+        author: &Author,
+        config: &Config,
+    ) -> Step {
+        let count = highest.map(|version| version.count).unwrap_or_default();
+        match (count.next(name, config.epoch()), highest) {
+            (None, Some(version)) => Step::Done(Err(Failure::Frozen(version.writer))),
+            (next, _) => {
+                let item =
+                    Item::object(author, name.clone(), next.unwrap_or_default(), value.clone());
+                Step::Next(Self::writing(item, false))
+            }
+        }
+    }
+
+    /// Once its writers have written an object in this cluster, they alone can change it.
+    fn restore(
+        name: &ObjectName,
+        value: &Option<Bytes>,
+        provenance: &Provenance,
+        versions: &[Option<Version>],
+        author: &Author,
+        config: &Config,
+    ) -> Step {
+        let highest = versions.iter().flatten().max();
+        let is_same = highest.is_some_and(|highest| highest.value == provenance.value());
+        if is_same && versions.iter().all(|version| version.as_ref() == highest) {
+            return NOTHING;
+        }
+        let count = highest.map(|version| version.count).unwrap_or_default();
+        match count.counter.checked_add(1).filter(|_| count.is_restored()) {
+            Some(counter) => {
+                let item =
+                    Item::object(author, name.clone(), Count { counter, ..count }, value.clone());
+                Step::Next(Self::writing(item.restored(Box::new(provenance.clone())), false))
+            }
+            None if name.has_writer(author.key.public()) => {
+                Self::write(name, value, highest, author, config)
+            }
+            // A read writes it back to those that lack it.
+            None if is_same => {
+                Step::Next(Self::ReadingObject { versions: Vec::new(), highest: None })
+            }
+            None => Step::Done(Ok(Found::Kept)),
+        }
+    }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rota_core::{
     Config, Digest, Group, GroupId, Handover, LinkId, MemberId, Peer, PublicKey, Recipient, Shares,
-    Time,
+    Span, Time,
 };
 
 use super::pass::Pass;
@@ -108,9 +108,15 @@ impl Holding {
     fn pass_that_blocks(&mut self, key: Digest) -> Option<&mut Pass> {
         let Phase::Handover(passes) = &mut self.phase else { return None };
         let pass = passes.iter_mut().find(|pass| pass.source().arc.contains(key))?;
-        let source = pass.source();
-        let stays = source.members.contains(&self.me) && self.group.quorums() >= source.quorums();
-        (!stays && !pass.has_reconciled(key)).then_some(pass)
+        (!stays(self.me, &self.group, pass.source()) && !pass.has_reconciled(key)).then_some(pass)
+    }
+
+    /// \[S18\] The start of `span` that lies in the arc, if it may answer for every key there is.
+    pub fn listable(&self, span: Span) -> Option<Span> {
+        let is_open = |pass: &Pass| stays(self.me, &self.group, pass.source()) || pass.is_done();
+        let is_blocked =
+            matches!(&self.phase, Phase::Handover(passes) if !passes.iter().all(is_open));
+        self.group.arc.clip(span).filter(|_| !is_blocked)
     }
 
     pub fn read(&mut self, peer: &Peer, id: u64, key: Digest, wants_value: bool, io: &mut Io) {
@@ -184,4 +190,8 @@ impl Holding {
             }
         }
     }
+}
+
+fn stays(me: MemberId, group: &Group, predecessor: &Group) -> bool {
+    predecessor.members.contains(&me) && group.quorums() >= predecessor.quorums()
 }

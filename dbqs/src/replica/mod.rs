@@ -16,10 +16,14 @@ mod sweep;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use rota_core::{Config, Group, GroupId, MemberId, Peer, PublicKey, Refusal, Role, Span, Standing};
+use rota_core::{
+    Config, Group, GroupId, Layer, MemberId, Observation, Peer, PublicKey, Refusal, Role, Span,
+    Standing,
+};
 
 use self::holding::Holding;
 use self::shelf::Shelf;
+pub use self::shelf::stored_items;
 use self::sweep::Sweep;
 use crate::Io;
 use crate::message::{Action, Message, Part, Reply, Request, Want};
@@ -128,12 +132,18 @@ impl Replica {
         // An object brings its writer's credential along, so a reader may write one back.
         let needed = match action {
             Action::Write(crate::Item::Chunk(..)) => Role::Writer,
+            Action::List(_) => Role::Admin,
             _ => Role::Reader,
         };
+        io.observe(Observation::Requests(Layer::Dbqs, 1));
         let reply = match (standing.require(needed), action) {
             (Err(refusal), _) => Reply::Refused(refusal),
             (Ok(()), Action::Read(key)) => return holding.read(peer, id, key, true, io),
             (Ok(()), Action::ReadHead(key)) => return holding.read(peer, id, key, false, io),
+            (Ok(()), Action::List(span)) => match holding.listable(span) {
+                Some(span) => Reply::Keys(shelf::keys(span, &io.disk)),
+                None => return,
+            },
             (Ok(()), Action::Write(item)) if item.is_ahead_of(config) => return,
             // Keeping the higher of two versions is right whatever else has yet to arrive.
             (Ok(()), Action::Write(item)) => match self.shelf.check(item, config) {

@@ -4,7 +4,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use rota_core::{Config, Digest, Group, GroupId, MemberId, PublicKey, Time};
+use rota_core::{
+    Config, Digest, Group, GroupId, Layer, MemberId, Misbehaviour, Observation, PublicKey, Time,
+};
 
 use super::session::{Fetching, Session};
 use super::shelf::Shelf;
@@ -116,12 +118,16 @@ impl Pass {
             (None, None) => return,
         };
         // A wrong answer counts as an answer. Only a liar gives one, and it could have said "none".
-        if let Part::Item(Some(item)) = part
-            && let Some(item) = shelf.check(item, config).filter(|item| item.key() == key)
-        {
-            shelf.keep(item, &mut io.disk);
-            self.fetching.remove(&key);
-        } else if self.fetching.len() > MAX_REMEMBERED {
+        if let Part::Item(Some(item)) = part {
+            io.observe(Observation::Fetched(Layer::Dbqs, item.bytes().len()));
+            if let Some(item) = shelf.check(item, config).filter(|item| item.key() == key) {
+                shelf.keep(item, &mut io.disk);
+                self.fetching.remove(&key);
+                return;
+            }
+            io.observe(Observation::Misbehaviour(Misbehaviour::ForgedItem, from));
+        }
+        if self.fetching.len() > MAX_REMEMBERED {
             self.fetching.clear();
         }
     }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::digests::{Digests, MAX_LISTINGS};
 use super::quota::Charge;
 use crate::item::{Checked, Checker, Deposit};
-use crate::message::{Listing, Part};
+use crate::message::{Keys, Listing, MAX_LISTED_KEYS, Part};
 use crate::{Head, Item};
 
 #[derive(Serialize, Deserialize)]
@@ -87,6 +87,30 @@ pub(super) fn listings(span: Span, limit: usize, disk: &Disk) -> Vec<Listing> {
     let (first, last) = (bound(span.first, 0), bound(span.last, u8::MAX));
     let entries = disk.scan::<Entry>(Table::Index, &first[..]..=&last[..], limit).into_iter();
     entries.filter_map(|(key, entry)| Some(entry.listing(Digest(key.try_into().ok()?)))).collect()
+}
+
+/// `None` if there are too many.
+pub(super) fn keys(span: Span, disk: &Disk) -> Option<Keys> {
+    let (listings, mut keys) = (listings(span, MAX_LISTED_KEYS + 1, disk), Keys::default());
+    for Listing { key, version, .. } in &listings {
+        if version.is_some() { &mut keys.objects } else { &mut keys.chunks }.push(*key);
+    }
+    (listings.len() <= MAX_LISTED_KEYS).then_some(keys)
+}
+
+/// All objects on a disk in the order of their keys, and then all chunks.
+pub fn stored_items(disk: &Disk) -> impl Iterator<Item = Item> + '_ {
+    let all = move || {
+        let page = move |first: &[u8]| {
+            disk.scan::<Entry>(Table::Index, first..=&[u8::MAX; 32], MAX_LISTINGS)
+        };
+        let next =
+            move |last: &Vec<(Vec<u8>, Entry)>| Some(page(&[&last.last()?.0[..], &[0]].concat()));
+        std::iter::successors(Some(page(&[])), next).flatten()
+    };
+    let is_object = |(_, entry): &(_, Entry)| matches!(entry.label, Label::Object(_));
+    let entries = all().filter(is_object).chain(all().filter(move |entry| !is_object(entry)));
+    entries.filter_map(|(key, _)| item(Digest(key.try_into().ok()?), disk))
 }
 
 /// All writes go through here, which keeps the digests true.

@@ -67,6 +67,18 @@ pub enum Grant {
         #[serde(deserialize_with = "crate::codec::at_most::<256, _, _>")]
         settings: Vec<Setting>,
     },
+    /// Gives a member another address. It shares its serials with `Set`.
+    Move {
+        serial: u64,
+        key: PublicKey,
+        address: Address,
+    },
+    /// Hands the authority to another key.
+    Authority {
+        key: PublicKey,
+    },
+    /// Ends the cluster for good, so that one made from its disks can take its place.
+    Fence {},
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -106,6 +106,7 @@ impl Genesis {
             cluster: self.cluster(),
             epoch: Epoch::GENESIS,
             authority: self.authority,
+            former_authorities: Vec::new(),
             settings: self.settings,
             committee,
             sharing: Sharing::default(),

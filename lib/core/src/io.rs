@@ -11,7 +11,10 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Address, Contact, Disk, LinkId, Peer, PublicKey, Store, Time};
+use crate::{Address, Contact, Disk, LinkId, Observation, Peer, PublicKey, Store, Time};
+
+/// Of those that the driver has yet to take.
+const MAX_OBSERVATIONS: usize = 1 << 16;
 
 /// Unpredictable bytes; in the simulator, seeded ones.
 pub trait Entropy: Send {
@@ -38,11 +41,23 @@ pub struct Env {
     /// Whether so much waits to be sent that queued reads should wait too.
     pub is_congested: bool,
     wake: Option<Time>,
+    observations: Vec<Observation>,
 }
 
 impl Env {
     pub fn new(store: Arc<dyn Store>, entropy: Box<dyn Entropy>, now: Time) -> Self {
-        Self { now, disk: Disk::new(store), entropy, is_congested: false, wake: None }
+        let (disk, observations) = (Disk::new(store), Vec::new());
+        Self { now, disk, entropy, is_congested: false, wake: None, observations }
+    }
+
+    pub fn observe(&mut self, observation: Observation) {
+        if self.observations.len() < MAX_OBSERVATIONS {
+            self.observations.push(observation);
+        }
+    }
+
+    pub fn take_observations(&mut self) -> impl Iterator<Item = Observation> + '_ {
+        self.observations.drain(..)
     }
 
     /// Whether `deadline` has come. If not, `advance` runs again when it does.

@@ -8,7 +8,7 @@
 //! - `config`: an epoch's membership, as the committee signs it.
 //! - `peer`: what a Config allows the other end of a connection to do.
 //! - `store`, `io`: how a protocol reaches the disk, the network and the clock. `latency` is how
-//!   long a client waits, and `fairness` how a queue is shared.
+//!   long a client waits, `fairness` how a queue is shared, and `observation` what is worth counting.
 //! - [`document`], [`files`]: the files that people copy between machines.
 //! - [`fixtures`], [`memo`]: for tests and the simulator.
 
@@ -29,6 +29,7 @@ mod keys;
 mod latency;
 pub mod memo;
 pub mod merkle;
+mod observation;
 mod peer;
 mod ring;
 mod settings;
@@ -41,8 +42,8 @@ pub use certificate::{
 };
 pub use config::{
     Absence, Backlog, Body, Change, ChosenDealer, Commitment, Config, Delta, Handover, Header,
-    MAX_MEMBERS, MAX_REVOKED, Member, Point, Removal, Ring, ServiceKey, ServiceSignature, Sharing,
-    SignedHeader,
+    MAX_FORMER_AUTHORITIES, MAX_MEMBERS, MAX_REVOKED, Member, Point, Removal, Ring, ServiceKey,
+    ServiceSignature, Sharing, SignedHeader,
 };
 pub use fairness::{FairQueue, Shares};
 pub use genesis::{Endorsement, Founder, Genesis, InvalidGenesis, Origin};
@@ -52,6 +53,7 @@ pub use ids::{ClusterId, Digest, Epoch, Incarnation};
 pub use io::{Alarm, Entropy, Env, Io, Outgoing, Recipient};
 pub use keys::{PublicKey, SecretKey, Signature, Signed, Statement, Verified};
 pub use latency::Latency;
+pub use observation::{Layer, Misbehaviour, Observation};
 pub use peer::{Hello, LinkId, Peer, Refusal, Standing};
 pub use ring::{RingArc, RingId, Span};
 pub use settings::{InvalidSetting, MAX_FAULTS, Setting, Settings, parse_duration};

@@ -1,5 +1,5 @@
 //! Lets a simulation, whose nodes share a thread, do each piece of public arithmetic once and not
-//! once for each node. Outside [`scope`] it does nothing, and nothing but the simulator calls that.
+//! once for each node. It does nothing until [`begin`], and nothing but the simulator calls that.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -13,8 +13,13 @@ thread_local! {
     static RESULTS: RefCell<Option<BTreeMap<Digest, Box<dyn Any>>>> = const { RefCell::new(None) };
 }
 
-pub fn scope<T>(run: impl FnOnce() -> T) -> T {
+/// Until the thread ends, or a [`scope`] does.
+pub fn begin() {
     RESULTS.set(Some(BTreeMap::new()));
+}
+
+pub fn scope<T>(run: impl FnOnce() -> T) -> T {
+    begin();
     let result = run();
     RESULTS.set(None);
     result

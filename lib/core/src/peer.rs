@@ -55,12 +55,18 @@ pub enum Refusal {
     Spent,
     #[error("it lacks the role {0}")]
     LacksRole(Role),
-    #[error("a newer settings certificate has been accepted")]
+    #[error("a newer settings, move or authority certificate has been accepted")]
     Superseded,
     #[error("it would take the cluster past one of its limits")]
     PastLimit,
     #[error("it has used up its storage quota")]
     OverQuota,
+    #[error("it was signed by a former authority")]
+    FormerAuthority,
+    #[error("it names no member")]
+    NoMember,
+    #[error("the authority has ended this cluster, to recover its data in a new one")]
+    Fenced,
 }
 
 impl Peer {
@@ -103,8 +109,15 @@ impl Standing {
 impl Config {
     /// Whether the authority signed `certificate`, and for this epoch.
     pub fn honours(&self, certificate: &Verified<Decree>) -> Result<(), Refusal> {
-        if certificate.signer != self.header().authority {
+        let (header, signer) = (self.header(), certificate.signer);
+        if !header.is_or_was_authority(signer) {
             return Err(Refusal::Unknown);
+        }
+        // Clients need time to get new credentials. Revoking the former key ends that time.
+        let is_credential = matches!(certificate.body.grant, Grant::Client { .. });
+        let lives_on = is_credential && !self.body().revoked.contains_key(&signer);
+        if signer != header.authority && !lives_on {
+            return Err(Refusal::FormerAuthority);
         }
         certificate.body.check_epoch(self.epoch())
     }

@@ -13,6 +13,15 @@ impl From<Digest> for RingId {
     }
 }
 
+impl RingId {
+    /// The lowest key at this position.
+    pub fn first_key(self) -> Digest {
+        let mut key = [0; 32];
+        key[..8].copy_from_slice(&self.0.to_be_bytes());
+        Digest(key)
+    }
+}
+
 /// The positions after `after`, clockwise, up to and with `end`. Equal ends make the whole ring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RingArc {
@@ -38,6 +47,17 @@ impl RingArc {
         } else {
             vec![Span { first: 0, last }, Span { first, last: u64::MAX }]
         }
+    }
+
+    /// As much of `span` as lies in the arc, from its first position on without a break.
+    pub fn clip(&self, span: Span) -> Option<Span> {
+        let mut common = self.spans().into_iter().filter_map(|ours| ours.overlap(span));
+        common.find(|common| common.first == span.first)
+    }
+
+    /// Of the ring, from 0 to 1.
+    pub fn share(&self) -> f64 {
+        (self.end.0.wrapping_sub(self.first().0) as f64 + 1.0) / 2f64.powi(64)
     }
 
     /// What this arc and `other` have in common.

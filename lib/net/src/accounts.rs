@@ -97,7 +97,8 @@ impl Account {
 
 pub(crate) struct Accounts {
     config: Option<Arc<Config>>,
-    by_party: HashMap<Party, Arc<Account>>,
+    /// And by rate, since a key may have been given a new credential.
+    by_party: HashMap<(Party, Option<u64>), Arc<Account>>,
     /// The connections that are shaking hands or are strangers', oldest first, and how to end each.
     lobby: BTreeMap<u64, Arc<Notify>>,
     arrivals: u64,
@@ -133,7 +134,7 @@ impl Accounts {
     }
 
     fn open(&mut self, party: Party, rate: Option<u64>) -> Arc<Account> {
-        self.by_party.entry(party).or_insert_with(|| Account::new(party, rate)).clone()
+        self.by_party.entry((party, rate)).or_insert_with(|| Account::new(party, rate)).clone()
     }
 
     /// The oldest makes room, so a crowd of strangers keeps nobody out. Returns the ticket.

@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rota_core::{Config, Digest, Env, PublicKey, Signed, Time, Verified, codec};
+use rota_core::{
+    Config, Digest, Env, Misbehaviour, Observation, PublicKey, Signed, Time, Verified, codec,
+};
 use rota_hotstuff::{App, MAX_PAYLOAD_BYTES};
 
 use super::{Io, Office};
@@ -158,6 +160,9 @@ impl App for Machine {
             if !self.ledger.execute(request.signer, request.body.operation) {
                 self.wasted_bytes += bytes;
             }
+        }
+        for dealer in self.ledger.bad_dealers.drain(..) {
+            env.observe(Observation::Misbehaviour(Misbehaviour::InvalidDealing, dealer));
         }
         self.has_changes = None;
         self.pool.retain(|&(signer, _), waiting| {

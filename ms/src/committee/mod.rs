@@ -15,10 +15,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{
-    Config, Digest, Env, Epoch, Incarnation, Peer, Point, PublicKey, Seat, SecretKey,
-    ServiceSignature, Standing, Time, Verified,
+    Config, Digest, Env, Epoch, Incarnation, Layer, Observation, Peer, Point, PublicKey, Seat,
+    SecretKey, ServiceSignature, Standing, Time, Verified,
 };
-use rota_hotstuff::{Instance, Replica};
+use rota_hotstuff::{Instance, Replica, View};
 
 use self::callers::Callers;
 use self::conclusion::Conclusion;
@@ -66,6 +66,8 @@ pub(crate) struct Committee {
     /// The ledger's stage, and when this seat saw it begin.
     stage: (Stage, Time),
     next_coin_share: Time,
+    /// As last observed.
+    view: View,
 }
 
 /// Of the consensus instance that `config`'s committee runs.
@@ -88,6 +90,7 @@ impl Committee {
         Some(Self {
             stage: (machine.ledger().stage(), env.now),
             probes: Probes::new(&config),
+            view: replica.view(),
             office: Office { seat: config.header().seat(key.public())?, config, key, share },
             replica,
             machine,
@@ -102,6 +105,14 @@ impl Committee {
 
     pub fn lacks_share(&self) -> bool {
         self.office.share.is_none()
+    }
+
+    pub fn stage(&self) -> Stage {
+        self.stage.0
+    }
+
+    pub fn silence(&self) -> &BTreeMap<PublicKey, Duration> {
+        self.probes.silence()
     }
 
     pub fn handle_alive(&mut self, key: PublicKey, incarnation: Incarnation) {
@@ -157,6 +168,9 @@ impl Committee {
             tracing::debug!(%epoch, ?stage, "the epoch moves on");
             (self.stage, self.dealer) = ((stage, io.now), None);
             self.next_coin_share = Time::ZERO;
+        }
+        if std::mem::replace(&mut self.view, self.replica.view()) < self.view {
+            io.observe(Observation::ViewChange(Layer::Ms));
         }
         if stage == Stage::Open {
             self.probes.advance(&self.office.config, io);

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use rota_core::{Config, Incarnation, Member, MemberId, PublicKey, Time};
+use rota_core::{Config, Incarnation, Member, MemberId, Observation, PublicKey, Time};
 
 use crate::Io;
 use crate::ledger::Claim;
@@ -46,6 +46,10 @@ impl Probes {
         if !io.every(spacing(config), &mut self.next_round) {
             return;
         }
+        if self.last_round != Time::ZERO {
+            let missed = self.awaited.len();
+            io.observe(Observation::Probes { answered: config.members().len() - missed, missed });
+        }
         let waited = self.waited(config, io.now);
         for &key in &self.awaited {
             let silence = self.silence.entry(key).or_default();
@@ -58,6 +62,10 @@ impl Probes {
         self.awaited = config.members().iter().map(Member::key).collect();
         self.last_round = io.now;
         io.broadcast(self.awaited.iter().copied(), Message::Probe);
+    }
+
+    pub fn silence(&self) -> &BTreeMap<PublicKey, Duration> {
+        &self.silence
     }
 
     /// Time during which this seat was itself paused is held against nobody.

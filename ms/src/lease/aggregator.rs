@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use rota_core::{Config, Digest, Epoch, LinkId, Recipient, Seat, ServiceSignature, Time, merkle};
+use rota_core::{
+    Config, Digest, Epoch, LinkId, Observation, Recipient, Seat, ServiceSignature, Time, merkle,
+};
 
 use super::{Grant, MAX_ROOTS_PER_NODE, Nonce, Terms};
 use crate::job::{Job, Subject};
@@ -110,6 +112,8 @@ impl Aggregator {
             let grant = Grant { epoch: config.epoch(), config: config.digest(), proof, signature };
             io.send(Recipient::Link(link), Message::Lease(Box::new(grant)));
         }
+        let granted = batch.links.len();
+        io.observe(Observation::LeasesGranted(granted));
         self.batches.remove(&root);
     }
 }

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rota_core::{
-    Backlog, Certificate, Change, Config, Grant, Group, GroupId, Incarnation, MAX_MEMBERS,
-    MAX_REVOKED, MemberId, PublicKey, Refusal, Standing,
+    Backlog, Certificate, Change, Config, Grant, Group, GroupId, Incarnation,
+    MAX_FORMER_AUTHORITIES, MAX_MEMBERS, MAX_REVOKED, MemberId, PublicKey, Refusal, Standing,
 };
 
 use super::Operation;
@@ -15,6 +15,8 @@ pub struct Accepted {
     pub(super) backlog: Backlog,
     /// In this epoch.
     pub(super) revoked: BTreeSet<PublicKey>,
+    /// Of the next Config.
+    pub(super) authority: PublicKey,
     /// The groups that have not settled, and the members of each that hold its arc.
     unsettled: BTreeMap<GroupId, (Group, BTreeSet<PublicKey>)>,
     /// A node changes state at most once an epoch, so an old claim cannot undo a newer one.
@@ -27,6 +29,7 @@ impl Accepted {
         Self {
             backlog: config.body().backlog.clone(),
             revoked: BTreeSet::new(),
+            authority: config.header().authority,
             unsettled: groups.map(|group| (group.id, (group, BTreeSet::new()))).collect(),
             turned: BTreeSet::new(),
             config,
@@ -98,40 +101,68 @@ impl Accepted {
         }
     }
 
-    /// What has become of a revocation or a settings certificate; `None` if it has yet to be
+    /// What has become of a certificate that an admin has submitted; `None` if it has yet to be
     /// executed. One that is already in force counts as accepted, so that a retry succeeds.
     pub fn verdict(&self, certificate: &Certificate) -> Option<Result<(), Refusal>> {
         let verified = certificate.clone().verify(self.config.cluster());
         let honoured = verified.map_or(Err(Refusal::Unknown), |c| self.config.honours(&c));
-        let revoked = &self.config.body().revoked;
-        let refusal = match (&certificate.body.grant, honoured) {
-            (_, Err(Refusal::Unknown)) | (Grant::Admit(_) | Grant::Client { .. }, _) => {
+        let grant = &certificate.body.grant;
+        if honoured != Err(Refusal::Unknown) && self.is_in_force(grant) {
+            return Some(Ok(()));
+        }
+        honoured.err().or_else(|| self.objection(grant)).map(Err)
+    }
+
+    fn is_in_force(&self, grant: &Grant) -> bool {
+        match grant {
+            Grant::Revoke { key } => self.is_revoked(*key),
+            Grant::Set { serial, .. } | Grant::Move { serial, .. } => {
+                *serial == self.backlog.serial
+            }
+            Grant::Authority { key } => *key == self.authority,
+            Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} => false,
+        }
+    }
+
+    fn objection(&self, grant: &Grant) -> Option<Refusal> {
+        let header = self.config.header();
+        let revoked = self.config.body().revoked.len() + self.revoked.len();
+        Some(match grant {
+            Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} => Refusal::Unknown,
+            Grant::Revoke { key } if [header.authority, self.authority].contains(key) => {
                 Refusal::Unknown
             }
-            (Grant::Revoke { key }, _)
-                if revoked.contains_key(key) || self.revoked.contains(key) =>
+            Grant::Revoke { .. } if revoked >= MAX_REVOKED => Refusal::PastLimit,
+            // [S4] Settings and moves apply only if they are newer than the last.
+            Grant::Set { serial, .. } | Grant::Move { serial, .. }
+                if *serial < self.backlog.serial =>
             {
-                return Some(Ok(()));
-            }
-            (Grant::Set { serial, .. }, _) if *serial == self.backlog.settings_serial => {
-                return Some(Ok(()));
-            }
-            (_, Err(refusal)) => refusal,
-            (Grant::Revoke { .. }, _) if revoked.len() + self.revoked.len() >= MAX_REVOKED => {
-                Refusal::PastLimit
-            }
-            // [S4] A settings certificate applies only if it is newer than the last.
-            (Grant::Set { serial, .. }, _) if *serial < self.backlog.settings_serial => {
                 Refusal::Superseded
             }
-            (Grant::Set { settings, .. }, _)
+            Grant::Set { settings, .. }
                 if self.backlog.settings.with(settings).check().is_err() =>
             {
                 Refusal::PastLimit
             }
+            Grant::Move { key, .. } if self.config.member(*key).is_none() => Refusal::NoMember,
+            Grant::Authority { key } if self.is_revoked(*key) => Refusal::Revoked,
+            // [S4] A key that came back would bring its certificates back with it.
+            Grant::Authority { key }
+                if header.is_or_was_authority(*key) || self.authority != header.authority =>
+            {
+                Refusal::Superseded
+            }
+            Grant::Authority { .. }
+                if header.former_authorities.len() >= MAX_FORMER_AUTHORITIES =>
+            {
+                Refusal::PastLimit
+            }
             _ => return None,
-        };
-        Some(Err(refusal))
+        })
+    }
+
+    fn is_revoked(&self, key: PublicKey) -> bool {
+        self.config.body().revoked.contains_key(&key) || self.revoked.contains(&key)
     }
 
     fn obey(&mut self, grant: Grant) {
@@ -146,9 +177,14 @@ impl Accepted {
             }
             Grant::Set { serial, settings } => {
                 self.backlog.settings = self.backlog.settings.with(&settings);
-                self.backlog.settings_serial = serial;
+                self.backlog.serial = serial;
             }
-            Grant::Admit(_) | Grant::Client { .. } => {}
+            Grant::Move { serial, key, address } => {
+                self.backlog.changes.push((key, Change::Move(address)));
+                self.backlog.serial = serial;
+            }
+            Grant::Authority { key } => self.authority = key,
+            Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} => {}
         }
     }
 

@@ -61,12 +61,15 @@ pub struct Ledger {
     accepted: Accepted,
     witnesses: BTreeMap<Claim, BTreeSet<Seat>>,
     phase: Phase,
+    /// Whose logs were invalid, until someone takes note.
+    pub bad_dealers: Vec<PublicKey>,
 }
 
 impl Ledger {
     pub fn new(config: Arc<Config>) -> Self {
         let accepted = Accepted::new(config.clone());
-        let mut ledger = Self { config, accepted, witnesses: BTreeMap::new(), phase: Phase::Open };
+        let (witnesses, bad_dealers) = Default::default();
+        let mut ledger = Self { config, accepted, witnesses, phase: Phase::Open, bad_dealers };
         if ledger.config.epoch() == Epoch::GENESIS {
             ledger.start_dealing(0, None);
         }
@@ -195,7 +198,7 @@ impl Ledger {
         let plan = Plan::new(&self.config, &self.accepted, drawing.is_none());
         let receivers = match drawing {
             Some(coin) => draw::committee(&self.config, &plan, coin),
-            None => header.committee.clone(),
+            None => header.committee.iter().map(|seat| plan.contact_of(seat)).collect(),
         };
         let resharing = Resharing {
             cluster: header.cluster,
@@ -214,17 +217,18 @@ impl Ledger {
         dealing.dealers.insert(dealer);
         match dealing.resharing.check(dealer, log) {
             Ok(log) => dealing.logs.push(log),
-            Err(fault) => tracing::warn!(dealer, "ignoring a dealer's log: {fault}"),
+            Err(fault) => {
+                tracing::warn!(dealer, "ignoring a dealer's log: {fault}");
+                self.bad_dealers.extend(self.config.header().committee_keys().nth(dealer.into()));
+            }
         }
         if dealing.logs.len() >= self.config.header().quorums().quorum() {
             let Dealing { resharing, plan, coin, logs, .. } = &**dealing;
             let header = Header {
-                epoch: self.config.epoch().next(),
-                settings: plan.settings,
                 committee: resharing.receivers.clone(),
                 sharing: resharing.conclude(logs),
                 coin: *coin,
-                ..self.config.header().clone()
+                ..plan.header(self.config.header())
             };
             let body = plan.body_with_leavers(&self.config, &header.committee);
             self.phase = Phase::Concluded(Arc::new(Config::seal(header, body)));

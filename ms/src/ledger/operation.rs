@@ -27,7 +27,7 @@ pub enum Operation {
         admission: Certificate,
         incarnation: Incarnation,
     },
-    /// A revocation or a settings certificate.
+    /// A certificate that an admin has submitted.
     Decree(Certificate),
     /// It has lost its disk.
     Replace {

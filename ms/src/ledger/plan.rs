@@ -1,8 +1,8 @@
 //! Turns accepted changes into the next membership. What cannot be done yet stays in the backlog.
 
 use rota_core::{
-    Body, Change, Config, Contact, Epoch, Group, Handover, Member, PublicKey, Quorums, Removal,
-    Ring, RingId, Settings,
+    Body, Change, Config, Contact, Epoch, Group, Handover, Header, Member, PublicKey, Quorums,
+    Removal, Ring, RingId, Settings,
 };
 
 use super::Accepted;
@@ -11,6 +11,7 @@ use super::Accepted;
 pub struct Plan {
     pub settings: Settings,
     pub body: Body,
+    authority: PublicKey,
     epoch: Epoch,
     unsettled: Vec<Group>,
 }
@@ -22,9 +23,14 @@ impl Plan {
         let mut plan = Self {
             settings: Settings { f: old.f, f_ms: old.f_ms, ..wanted },
             body: Body { backlog: accepted.backlog.clone(), ..config.body().clone() },
+            authority: accepted.authority,
             epoch: config.epoch().next(),
             unsettled: accepted.unsettled().cloned().collect(),
         };
+        if plan.authority != config.header().authority {
+            // A thief of the former key may have run the serial up.
+            plan.body.backlog.serial = 0;
+        }
         plan.body.revoked.extend(accepted.revoked.iter().map(|&key| (key, plan.epoch)));
         plan.body.removed.retain(|_, removal| removal.remember_until >= plan.epoch);
 
@@ -50,10 +56,11 @@ impl Plan {
     pub(super) fn differs_from(&self, config: &Config) -> bool {
         let (new, old) = (&self.body, config.body());
         self.settings != *config.settings()
+            || self.authority != config.header().authority
             || new.ring != old.ring
             || new.handovers != old.handovers
             || new.revoked.len() != old.revoked.len()
-            || new.backlog.settings_serial != old.backlog.settings_serial
+            || new.backlog.serial != old.backlog.serial
     }
 
     /// The members that have been inactive for `remove_after`.
@@ -62,7 +69,7 @@ impl Plan {
         let inactive = self.body.ring.members().iter().filter(|member| !member.active);
         inactive.map(Member::key).filter(move |&key| {
             accepted.backlog.silence.get(&key).is_some_and(|&silence| silence >= limit)
-                && !accepted.waiting(key).any(|change| *change == Change::Reconnect)
+                && !accepted.waiting(key).any(Change::is_return)
         })
     }
 
@@ -94,13 +101,22 @@ impl Plan {
                 removed = Some(admitted_until);
                 ring.remove(position);
             }
+            (_, Some(member)) if change.is_return() && self.epoch < member.next_return() => {
+                return false;
+            }
             (Change::Replace { old, new }, Some(member))
                 if member.contact.id.incarnation == *old =>
             {
-                member.contact.id.incarnation = *new;
+                // While it waited, its answers to probes did not count.
+                (member.contact.id.incarnation, member.active) = (*new, true);
+                member.count_return(self.epoch);
             }
             (Change::Inactive, Some(member)) => member.active = false,
-            (Change::Reconnect, Some(member)) => member.active = true,
+            (Change::Reconnect, Some(member)) => {
+                member.active = true;
+                member.count_return(self.epoch);
+            }
+            (Change::Move(address), Some(member)) => member.contact.address = address.clone(),
             _ => return true,
         }
         let is_staffed = self.is_staffed(&ring, removed.is_some());
@@ -156,6 +172,20 @@ impl Plan {
             let predecessors = predecessors(old, &group);
             self.body.handovers.push(Handover { group: group.id, predecessors });
         }
+    }
+
+    /// The next header, with the old one's committee and roots.
+    pub(super) fn header(&self, old: &Header) -> Header {
+        let (epoch, settings, authority) = (self.epoch, self.settings, self.authority);
+        let mut header = Header { epoch, settings, authority, ..old.clone() };
+        header.former_authorities.extend((authority != old.authority).then_some(old.authority));
+        header
+    }
+
+    /// Where a seat of the sitting committee will be found.
+    pub(super) fn contact_of(&self, seat: &Contact) -> Contact {
+        let mut contacts = self.body.ring.members().iter().map(|member| &member.contact);
+        contacts.find(|contact| contact.id == seat.id).unwrap_or(seat).clone()
     }
 
     /// \[S6\] A former member is leaving while a handover or the committee names it.

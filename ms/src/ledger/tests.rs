@@ -12,6 +12,7 @@ const COIN: ServiceSignature = ServiceSignature([7; 48]);
 struct Story {
     genesis: Genesis,
     ledger: Ledger,
+    authority: rota_core::SecretKey,
 }
 
 fn key(n: usize) -> PublicKey {
@@ -23,7 +24,8 @@ impl Story {
         let genesis = fixtures::genesis(founders, Settings::brisk(), 0);
         let config = genesis.config();
         let header = Header { epoch: Epoch::FIRST, ..config.header().clone() };
-        Self { ledger: Ledger::new(Arc::new(Config::seal(header, config.body().clone()))), genesis }
+        let ledger = Ledger::new(Arc::new(Config::seal(header, config.body().clone())));
+        Self { ledger, genesis, authority: fixtures::authority() }
     }
 
     fn config(&self) -> Arc<Config> {
@@ -35,7 +37,8 @@ impl Story {
     }
 
     fn certificate(&self, grant: Grant) -> Certificate {
-        fixtures::certificate(&self.genesis, grant).into_signed()
+        let decree = fixtures::certificate(&self.genesis, grant).into_signed().body;
+        Verified::sign(&self.authority, self.genesis.cluster(), decree).into_signed()
     }
 
     fn decree(&mut self, grant: Grant) -> Option<Result<(), Refusal>> {
@@ -81,8 +84,7 @@ impl Story {
         let old = self.config();
         self.stop(silent);
         let plan = &self.toss(0).plan;
-        let header =
-            Header { epoch: old.epoch().next(), settings: plan.settings, ..old.header().clone() };
+        let header = plan.header(old.header());
         let body: Body = plan.body_with_leavers(&old, &[]);
         self.ledger = Ledger::new(Arc::new(Config::seal(header, body)));
         self.config()
@@ -301,4 +303,89 @@ fn a_removal_waits_while_it_would_leave_less_than_a_quorum_active() {
     story.join(6);
     let config = story.settle(&[]);
     assert_eq!((config.body().ring.active(), config.member(key(3))), (3, None));
+}
+
+#[test]
+fn a_member_that_keeps_coming_back_leaves_its_groups_at_rest_most_of_the_time() {
+    let new_disk: fn(&mut Story, u8) = |story, epoch| {
+        let old = story.config().member(key(4)).unwrap().contact.id.incarnation;
+        story.ledger.execute(key(4), Operation::Replace { old, new: Incarnation([epoch; 16]) });
+    };
+    let flap: fn(&mut Story, u8) = |story, _| {
+        let is_active = story.config().member(key(4)).unwrap().active;
+        story.witness(if is_active { Claim::Inactive(key(4)) } else { Claim::Reconnect(key(4)) });
+    };
+    for (trick, handovers_per_return) in [(new_disk, 1), (flap, 2)] {
+        let mut story = Story::new(5);
+        let mut is_unsettled = |epoch| {
+            trick(&mut story, epoch);
+            !story.settle(&[]).body().handovers.is_empty()
+        };
+        assert!((1..=8).all(&mut is_unsettled), "the first few do not wait");
+        (9..=32).for_each(|epoch| _ = is_unsettled(epoch));
+        assert_eq!(
+            (33..=96).filter(|&epoch| is_unsettled(epoch)).count(),
+            4 * handovers_per_return
+        );
+    }
+}
+
+#[test]
+fn a_member_whose_return_is_held_back_is_not_evicted_and_waits_only_once() {
+    let mut story = Story::new(6);
+    for old in 0..12 {
+        let (old, new) = (Incarnation([old; 16]), Incarnation([old + 1; 16]));
+        story.ledger.execute(key(4), Operation::Replace { old, new });
+        while story.settle(&[4]).member(key(4)).unwrap().contact.id.incarnation != new {
+            story.witness(Claim::Inactive(key(4)));
+        }
+    }
+    assert!(story.config().epoch() > Epoch(48) && story.config().member(key(4)).unwrap().active);
+}
+
+#[test]
+fn a_move_ends_no_group_and_cannot_be_replayed() {
+    let mut story = Story::new(5);
+    let to =
+        |serial, n, host| Grant::Move { serial, key: key(n), address: fixtures::address(host) };
+    assert_eq!(story.decree(to(1, 0, 70)), Some(Ok(())));
+    assert_eq!(story.decree(to(2, 0, 71)), Some(Ok(())));
+    assert_eq!(story.decree(to(1, 0, 70)), Some(Err(Refusal::Superseded)));
+    assert_eq!(story.decree(to(3, 9, 72)), Some(Err(Refusal::NoMember)));
+
+    story.stop(&[]);
+    for attempt in 0..LAST_ATTEMPT {
+        story.toss(attempt);
+        story.witness(Claim::Redraw { attempt });
+    }
+    let Dealing { resharing, plan, .. } = story.toss(LAST_ATTEMPT);
+    assert_eq!(resharing.receivers[0].address, fixtures::address(71));
+    assert_eq!(plan.body.handovers, []);
+}
+
+#[test]
+fn a_former_authority_is_obeyed_in_nothing_and_its_credentials_last_until_it_is_revoked() {
+    let mut story = Story::new(4);
+    let (old, new) = (fixtures::authority().public(), fixtures::key(50));
+    let set = |serial| Grant::Set { serial, settings: vec![Setting::Lease(HOUR)] };
+    assert_eq!(story.decree(set(u64::MAX)), Some(Ok(())));
+    assert_eq!(story.decree(Grant::Authority { key: new.public() }), Some(Ok(())));
+    assert_eq!(story.decree(Grant::Authority { key: key(51) }), Some(Err(Refusal::Superseded)));
+    assert_eq!(story.decree(Grant::Revoke { key: new.public() }), Some(Err(Refusal::Unknown)));
+    assert_eq!(story.next_epoch(&[]).header().authority, new.public());
+
+    assert_eq!(story.decree(Grant::Authority { key: new.public() }), Some(Ok(())));
+    for grant in [set(7), Grant::Revoke { key: key(0) }, Grant::Authority { key: key(51) }] {
+        assert_eq!(story.decree(grant), Some(Err(Refusal::FormerAuthority)));
+    }
+    story.join(4);
+    assert!(!story.ledger.has_changes());
+    let credential = fixtures::credential(&story.genesis, 9, rota_core::Role::Writer);
+    assert_eq!(story.config().honours(&credential), Ok(()));
+
+    story.authority = new;
+    assert_eq!(story.decree(set(1)), Some(Ok(())));
+    assert_eq!(story.decree(Grant::Authority { key: old }), Some(Err(Refusal::Superseded)));
+    assert_eq!(story.decree(Grant::Revoke { key: old }), Some(Ok(())));
+    assert_eq!(story.next_epoch(&[]).honours(&credential), Err(Refusal::FormerAuthority));
 }

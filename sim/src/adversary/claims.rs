@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use rota_core::{Digest, Epoch, Member, ServiceSignature};
+use rand::RngExt;
+use rota_core::{Digest, Epoch, Incarnation, Member, ServiceSignature};
 use rota_dbft::{Attestation, Checkpoint, GroupMessage};
 use rota_hotstuff::Height;
 use rota_ms::{Claim, Operation};
@@ -66,5 +67,22 @@ impl Adversary for FalseReporter {
         }
         let is_data = matches!(message, Message::Dbqs(rota_dbqs::Message::Pulled { .. }));
         (!is_data).then_some(message)
+    }
+}
+
+/// Claims to have lost its disk, again and again. Its own code then asks for the true one back.
+#[derive(Default)]
+pub struct Restless(Option<Epoch>);
+
+impl Adversary for Restless {
+    fn receive(&mut self, _: Host, message: Message, act: &mut Act) -> Option<Message> {
+        if self.0.replace(act.config.epoch()) != Some(act.config.epoch())
+            && act.config.has_member(act.me)
+        {
+            let new = Incarnation(act.rng.random());
+            act.submit(Operation::Replace { old: act.me.incarnation, new });
+            act.lie(());
+        }
+        Some(message)
     }
 }

@@ -7,7 +7,7 @@
 //! - `silence`: mute, slow, censor, withholder and twins, which say nothing false.
 //! - `equivocator`, with `venue`: two blocks for one position, in any consensus instance.
 //! - `replies`: stale and forged answers.
-//! - `claims`: the false evictor and the false reporter.
+//! - `claims`: the false evictor, the false reporter and the restless member.
 //! - `dealer`: bad dealings.
 //! - `source`: poisoned handovers.
 //! - `echo`: the replayer and the garbler.
@@ -65,6 +65,7 @@ pub enum Liar {
     PoisonedSource,
     Replayer,
     Garbler,
+    Restless,
 }
 
 impl Liar {
@@ -85,6 +86,7 @@ impl Liar {
             Self::PoisonedSource => "poisoned handovers",
             Self::Replayer => "replays",
             Self::Garbler => "garbled messages",
+            Self::Restless => "false losses of a disk",
         }
     }
 
@@ -112,6 +114,7 @@ impl Liar {
             Self::PoisonedSource => Box::new(source::PoisonedSource),
             Self::Replayer => Box::<echo::Replayer>::default(),
             Self::Garbler => Box::new(echo::Garbler),
+            Self::Restless => Box::<claims::Restless>::default(),
         };
         world.corrupt(host, self.deeds(), adversary);
     }

@@ -89,6 +89,7 @@ impl Report {
             ),
             ("changes of f", count(&|old, new| old.settings().f != new.settings().f)),
             ("changes of f_ms", count(&|old, new| old.settings().f_ms != new.settings().f_ms)),
+            ("returns held back", count(&|_, new| rota_node::held_back(new).next().is_some())),
             ("redraws", count(&|_, new| new.header().sharing.attempt > 0)),
             (
                 "reveals",

@@ -61,7 +61,7 @@ pub fn run(seed: u64) -> Verdict<Report> {
     world.nodes().collect::<Vec<_>>().into_iter().for_each(|node| world.scrub(node));
     checks::calm_cluster(&mut world)?;
     workload.verify(&mut world)?;
-    let events = liars.iter().map(|liar| liar.deeds()).chain(DISK_EVENTS);
+    let events = liars.iter().map(|liar| liar.deeds()).chain(DISK_EVENTS).chain(["lies observed"]);
     let events = events.map(|what| (what, world.counted(what)));
     Ok(Report::new(&world, events.chain(workload.counts()).collect()))
 }

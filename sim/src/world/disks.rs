@@ -8,16 +8,6 @@ use rota_core::{Batch, Incarnation, MemoryStore, Scrub, Store, StoreError, Table
 
 use super::{Host, World};
 
-const TABLES: [Table; 7] = [
-    Table::Meta,
-    Table::Log,
-    Table::Index,
-    Table::Values,
-    Table::Secrets,
-    Table::Groups,
-    Table::Nodes,
-];
-
 /// All that was durable on a node at one time.
 #[derive(Clone)]
 pub struct Snapshot {
@@ -63,7 +53,7 @@ impl World {
 
     /// Flips one bit of one record, beneath the node if that is running.
     pub fn flip_bit(&mut self, host: Host) {
-        let tables = TABLES.map(|table| (table, records(&self.machines[host].store, table)));
+        let tables = Table::ALL.map(|table| (table, records(&self.machines[host].store, table)));
         let used: Vec<_> = tables.iter().filter(|(_, records)| !records.is_empty()).collect();
         if let Some((table, records)) = used.choose(&mut self.rng)
             && let Some((key, _)) = records.choose(&mut self.rng)

@@ -16,6 +16,11 @@ impl World {
         self.machines[host].is_faulty = true;
     }
 
+    /// For a node in whose name a test is going to lie.
+    pub fn impersonate(&mut self, host: Host) {
+        self.machines[host].is_faulty = true;
+    }
+
     /// Whether the node is a liar, or has a disk that lies.
     pub fn is_faulty(&self, host: Host) -> bool {
         self.machines[host].is_faulty

@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 use rota_core::{
-    Batch, ClusterId, Decree, Epoch, Grant, Hello, Incarnation, LinkId, MemoryStore, Peer,
-    SecretKey, Table, Time, Verified, fixtures,
+    Batch, ClusterId, Decree, Epoch, Grant, Hello, Incarnation, LinkId, MemoryStore, Observation,
+    Peer, SecretKey, Table, Time, Verified, fixtures,
 };
 use rota_dbft::Services;
 use rota_node::{Client, Envelope, Node};
@@ -194,6 +194,14 @@ impl World {
         if let Some(config) = node.config() {
             let verdict = self.auditor.check_config(config);
             self.violate(verdict);
+        }
+        for observation in node.take_observations() {
+            if let Observation::Misbehaviour(what, key) = observation {
+                self.count("lies observed", 1);
+                if !self.host_of(key).is_some_and(|accused| self.is_faulty(accused)) {
+                    self.violate(Err(format!("node {host} accuses an honest node of {what:?}")));
+                }
+            }
         }
         while let Some(transmit) = node.poll_transmit() {
             self.transmit(host, node.config(), transmit);

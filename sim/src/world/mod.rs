@@ -194,6 +194,11 @@ impl World {
         self.paused.insert(host, self.now + duration);
     }
 
+    /// What such a node says about itself is out of date.
+    pub fn is_paused(&self, host: Host) -> bool {
+        self.paused.get(&host).is_some_and(|&until| self.now <= until)
+    }
+
     pub fn count(&mut self, what: &'static str, times: usize) {
         if times > 0 {
             *self.counts.entry(what).or_default() += times;

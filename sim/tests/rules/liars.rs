@@ -37,7 +37,7 @@ fn work_beside(liar: Liar) {
 
 #[test]
 fn no_liar_stops_a_call_or_a_handover_or_has_an_honest_node_replaced() {
-    Liar::value_variants().iter().for_each(|&liar| rota_core::memo::scope(|| work_beside(liar)));
+    Liar::value_variants().iter().for_each(|&liar| work_beside(liar));
 }
 
 /// Two of four are twins, so each honest node has a quorum without the other.
@@ -93,6 +93,7 @@ fn with_too_many_twins_an_epoch_is_seen_to_have_two_configs() {
 #[test]
 fn with_too_many_stale_replicas_a_history_is_seen_not_to_be_linearizable() {
     let run = |liars| {
+        rota_core::memo::begin();
         let mut world = World::new(0, 4, steady());
         world.weather().loss = 0.1;
         let mut workload = Workload::new(&mut world, false)?;

@@ -209,6 +209,7 @@ fn a_node_that_a_source_has_tampered_with_is_not_taken() {
                 ..
             }) = &mut message
             {
+                stage.world.impersonate(from);
                 for node in nodes {
                     *node = [&node[..node.len() - 1], &[!node[node.len() - 1]]].concat().into();
                     tampered += 1;

@@ -40,6 +40,7 @@ impl Stage {
     }
 
     pub fn with(founders: usize, settings: Settings) -> Self {
+        rota_core::memo::begin();
         let mut world = World::new(0, founders, settings);
         let admin = world.add_client(Role::Admin).unwrap();
         let mut stage = Self { world, admin };

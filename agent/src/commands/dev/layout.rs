@@ -1,7 +1,7 @@
 //! The directory of a development cluster.
 
 use std::fs::File;
-use std::net::{Ipv4Addr, UdpSocket};
+use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::path::PathBuf;
 
 use rota_core::files::{GenesisFile, RequestFile};
@@ -102,6 +102,9 @@ impl Layout {
 fn free_addresses() -> impl Iterator<Item = Address> {
     let start = PORTS.start + u16::from_le_bytes(OsEntropy::array()) % PORTS.len() as u16;
     let ports = (start..PORTS.end).chain(PORTS.start..start);
-    let free = ports.filter(|&port| UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).is_ok());
+    let free = ports.filter(|&port| {
+        UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).is_ok()
+            && TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok()
+    });
     free.filter_map(|port| format!("127.0.0.1:{port}").parse().ok())
 }

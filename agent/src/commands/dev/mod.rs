@@ -10,12 +10,12 @@ use std::time::Duration;
 
 use rota_client::{Client, Profile};
 use rota_core::files::GenesisFile;
-use rota_core::{Epoch, Role, Setting, document};
+use rota_core::{Setting, document};
 
 use self::layout::Layout;
 use self::nodes::Nodes;
 use super::{note, print_line, stop_signal};
-use crate::authority::{Authority, DEFAULT_VALID_EPOCHS, Validity};
+use crate::authority::{Authority, Validity};
 use crate::cli::Dev;
 use crate::failure::Result;
 use crate::files::{self, Access};
@@ -46,6 +46,11 @@ async fn serve(args: &Dev, layout: &Layout, nodes: &mut Nodes) -> Result {
         failure = nodes.first_failure() => return Err(failure),
     };
     announce(args, layout)?;
+    if let Some(address) = &nodes.first_address {
+        print_line(format!(
+            "and watch the cluster at http://{address}/, or at any other node's address"
+        ))?;
+    }
     tokio::select! {
         result = watch::epochs(&client) => result,
         result = watch::exits(nodes) => result,
@@ -64,20 +69,13 @@ async fn connect(layout: &Layout, changes: &[Setting]) -> Result<Client> {
     }
     let cluster = authority.cluster(&layout.cluster())?;
     if !layout.profile().exists() {
-        let profile = authority.client(
-            cluster.clone(),
-            "dev",
-            Role::Admin,
-            Default::default(),
-            Validity::FOR_EVER,
-        )?;
+        let profile = authority.admin(&cluster, "dev")?;
         files::write(&layout.profile(), &profile, Access::Secret)?;
     }
     let client = Client::new(Profile::load(layout.profile())?)?;
     let patient = client.with_timeout(PATIENCE);
-    let first = Epoch(patient.status().await?.epoch);
+    let validity = Validity::from_epoch(patient.status().await?.epoch);
     if !changes.is_empty() {
-        let validity = Validity { first, epochs: Some(DEFAULT_VALID_EPOCHS) };
         let certificate = authority.sign(&cluster, validity, authority.settings(changes.to_vec())?);
         patient.submit(document::render(&certificate).as_bytes()).await?;
     }

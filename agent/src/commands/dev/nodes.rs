@@ -11,6 +11,7 @@ use tokio::process::{ChildStdin, Command};
 use tokio::task::JoinSet;
 
 use super::layout::Layout;
+use crate::cli::environment;
 use crate::failure::{Failure, Result};
 use crate::files;
 use crate::node_dir::NodeDir;
@@ -28,18 +29,32 @@ pub struct Nodes {
     leashes: Vec<ChildStdin>,
     exits: JoinSet<Exit>,
     descriptions: Vec<String>,
+    /// Each node serves its status page on the TCP port of the same number.
+    pub first_address: Option<Address>,
 }
 
 impl Nodes {
     pub fn start(layout: &Layout) -> Result<Self> {
         let program = std::env::current_exe().map_err(crate::commands::cannot_start)?;
-        let mut nodes =
-            Self { leashes: Vec::new(), exits: JoinSet::new(), descriptions: Vec::new() };
+        let mut nodes = Self {
+            leashes: Vec::new(),
+            exits: JoinSet::new(),
+            descriptions: Vec::new(),
+            first_address: None,
+        };
         for dir in layout.nodes() {
             let log = dir.join("node.log");
             let file = File::options().append(true).create(true).open(&log);
-            let mut child = Command::new(&program)
-                .args(["node", "run", "--supervised", "--dir"])
+            let address = files::read::<RequestFile>(&NodeDir::request_path(&dir))?.node.address;
+            let mut command = Command::new(&program);
+            // A variable that was meant for this command would give every node the same flag.
+            for name in environment::variables()
+                .filter(|name| !name.as_encoded_bytes().starts_with(b"ROTA_LOG"))
+            {
+                command.env_remove(name);
+            }
+            let mut child = command
+                .args(["node", "run", "--supervised", "--http", address.as_str(), "--dir"])
                 .arg(&dir)
                 .arg("--cluster")
                 .arg(layout.genesis())
@@ -51,7 +66,7 @@ impl Nodes {
                 .kill_on_drop(true)
                 .spawn()
                 .map_err(Failure::cannot("run", &program))?;
-            let address = files::read::<RequestFile>(&NodeDir::request_path(&dir))?.node.address;
+            nodes.first_address.get_or_insert(address.clone());
             nodes.descriptions.push(format!(
                 "  {address}  pid {}  {}",
                 child.id().unwrap_or_default(),

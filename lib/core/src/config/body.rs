@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Admission, Contact, Digest, Epoch, Group, GroupId, Incarnation, PublicKey, Ring, Settings,
-    merkle,
+    Address, Admission, Contact, Digest, Epoch, Group, GroupId, Incarnation, PublicKey, Ring,
+    Settings, merkle,
 };
 
 pub const MAX_REVOKED: usize = 100_000;
@@ -64,8 +64,8 @@ pub struct Backlog {
     pub changes: Vec<(PublicKey, Change)>,
     /// What the authority has asked for. `f` and `f_ms` may not be in force yet.
     pub settings: Settings,
-    /// Of the last settings certificate accepted.
-    pub settings_serial: u64,
+    /// Of the last settings or move certificate accepted from the current authority.
+    pub serial: u64,
     /// The medians of the probe databases: how long each silent member has been so.
     pub silence: BTreeMap<PublicKey, Duration>,
 }
@@ -87,4 +87,12 @@ pub enum Change {
     Reconnect,
     /// It has been inactive for `remove_after`.
     Evict,
+    Move(Address),
+}
+
+impl Change {
+    /// Whether it is one of those that a member can bring about again and again.
+    pub fn is_return(&self) -> bool {
+        matches!(self, Self::Replace { .. } | Self::Reconnect)
+    }
 }

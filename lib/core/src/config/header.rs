@@ -9,6 +9,8 @@ use zeroize::Zeroize;
 use crate::hex_array::hex_array;
 use crate::{ClusterId, Contact, Digest, Epoch, PublicKey, Quorums, Seat, Settings, Statement};
 
+pub const MAX_FORMER_AUTHORITIES: usize = 256;
+
 hex_array!(
     /// A compressed point of BLS12-381's G2.
     ServiceKey,
@@ -62,6 +64,8 @@ pub struct Header {
     pub cluster: ClusterId,
     pub epoch: Epoch,
     pub authority: PublicKey,
+    /// Oldest first. Their credentials hold until their keys are revoked, and nothing else of theirs does.
+    pub former_authorities: Vec<PublicKey>,
     pub settings: Settings,
     pub committee: Vec<Contact>,
     pub sharing: Sharing,
@@ -80,6 +84,10 @@ impl Header {
     /// `None` in epoch 0.
     pub fn service_key(&self) -> Option<ServiceKey> {
         self.sharing.public.0.first().copied()
+    }
+
+    pub fn is_or_was_authority(&self, key: PublicKey) -> bool {
+        key == self.authority || self.former_authorities.contains(&key)
     }
 
     pub fn quorums(&self) -> Quorums {

@@ -11,6 +11,10 @@ pub const MAX_MEMBERS: usize = 10_000;
 
 /// How many salted positions a joiner's place is chosen from.
 const CANDIDATES: u32 = 16;
+/// A member may come back, as a new incarnation or from being inactive, once in so many epochs, and
+/// so many times in a row. Each return ends its groups, which would otherwise never come to rest.
+const EPOCHS_PER_RETURN: u64 = 16;
+const RETURNS_IN_A_ROW: u64 = 8;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
@@ -22,11 +26,22 @@ pub struct Member {
     pub group_birth: Epoch,
     /// The last epoch in which its admission holds.
     pub admitted_until: Epoch,
+    /// When its returns so far would have ended, had they come at the steady rate.
+    returns_paid: Epoch,
 }
 
 impl Member {
     pub fn key(&self) -> PublicKey {
         self.contact.id.key
+    }
+
+    /// The first epoch in which it may come back.
+    pub fn next_return(&self) -> Epoch {
+        Epoch(self.returns_paid.0.saturating_sub(EPOCHS_PER_RETURN * (RETURNS_IN_A_ROW - 1)))
+    }
+
+    pub fn count_return(&mut self, epoch: Epoch) {
+        self.returns_paid = Epoch(self.returns_paid.max(epoch).0 + EPOCHS_PER_RETURN);
     }
 }
 
@@ -88,6 +103,7 @@ impl Ring {
             eligible: admission.eligible,
             group_birth: Epoch::GENESIS,
             admitted_until: until,
+            returns_paid: Epoch::GENESIS,
         })
     }
 

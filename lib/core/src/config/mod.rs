@@ -13,7 +13,8 @@ pub use absence::Absence;
 pub use body::{Backlog, Body, Change, Handover, MAX_REVOKED, Removal};
 pub use delta::Delta;
 pub use header::{
-    ChosenDealer, Commitment, Header, Point, ServiceKey, ServiceSignature, Sharing, SignedHeader,
+    ChosenDealer, Commitment, Header, MAX_FORMER_AUTHORITIES, Point, ServiceKey, ServiceSignature,
+    Sharing, SignedHeader,
 };
 pub use members::{MAX_MEMBERS, Member, Ring};
 

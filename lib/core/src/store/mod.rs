@@ -34,6 +34,18 @@ pub enum Table {
     Nodes = 7,
 }
 
+impl Table {
+    pub const ALL: [Self; 7] = [
+        Self::Meta,
+        Self::Log,
+        Self::Index,
+        Self::Values,
+        Self::Secrets,
+        Self::Groups,
+        Self::Nodes,
+    ];
+}
+
 pub type Entry = (Vec<u8>, Bytes);
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -80,6 +92,10 @@ impl Batch {
     pub fn write(&mut self, table: Table, key: &[u8], value: Option<Bytes>) {
         self.bytes += key.len() + value.as_ref().map_or(0, Bytes::len);
         self.tables.entry(table).or_default().insert(key.to_vec(), value);
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     pub fn is_empty(&self) -> bool {

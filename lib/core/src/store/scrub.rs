@@ -2,9 +2,6 @@
 
 use super::{Store, StoreError, Table, record};
 
-/// Secrets are left out: they last one epoch, and may be read while they are being overwritten.
-const TABLES: [Table; 6] =
-    [Table::Meta, Table::Log, Table::Index, Table::Values, Table::Groups, Table::Nodes];
 /// A record may have megabytes.
 const PAGE: usize = 8;
 /// After every key that is stored.
@@ -20,9 +17,11 @@ impl Scrub {
     /// It begins at the keys that begin with `first`. If that is random, a node that never runs
     /// for a whole pass still comes to check everything.
     pub fn starting_at(first: u8) -> Self {
-        let before = TABLES.map(|table| (table, Vec::new(), vec![first]));
-        let after = TABLES.map(|table| (table, vec![first], LAST_KEY.to_vec()));
-        Self { remaining: [before, after].concat() }
+        // Secrets last one epoch, and may be read while they are being overwritten.
+        let tables = || Table::ALL.into_iter().filter(|&table| table != Table::Secrets);
+        let before = tables().map(|table| (table, Vec::new(), vec![first]));
+        let after = tables().map(|table| (table, vec![first], LAST_KEY.to_vec()));
+        Self { remaining: before.chain(after).collect() }
     }
 
     pub fn is_done(&self) -> bool {

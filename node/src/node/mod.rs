@@ -1,16 +1,20 @@
 //! One node: the membership service, quorum storage and state machines, which meet only in the
 //! Config.
 
+mod salvage;
+mod standing;
+
 use std::sync::Arc;
 
 use rota_core::{
-    Alarm, Batch, Config, Entropy, Env, Epoch, GroupId, Hello, Io, LinkId, MemberId, Outgoing,
-    Peer, Recipient, Standing, Store, StoreError, Time,
+    Alarm, Batch, Config, Entropy, Env, Epoch, GroupId, Hello, Io, LinkId, MemberId, Misbehaviour,
+    Observation, Outgoing, Peer, Recipient, Refusal, Standing, Store, StoreError, Time,
 };
 use rota_dbft::{Geometry, Services};
-use rota_ms::{Done, Identity, Job, Membership};
+use rota_ms::{ConfigMessage, Done, Identity, Job, Membership};
 
 use crate::early::Early;
+use crate::fence::Fence;
 use crate::marks::Marks;
 use crate::outbox::Outbox;
 use crate::{Envelope, Health, Message, Transmit};
@@ -28,6 +32,7 @@ struct Protocols<'a> {
     dbqs: &'a mut rota_dbqs::Replica,
     dbft: &'a mut rota_dbft::Replica,
     marks: &'a mut Marks,
+    fence: &'a mut Fence,
 }
 
 pub struct Node {
@@ -38,6 +43,7 @@ pub struct Node {
     dbqs: rota_dbqs::Replica,
     dbft: rota_dbft::Replica,
     marks: Marks,
+    fence: Fence,
     /// The epoch that storage has been told of, and whether that came with a Config.
     followed: (Epoch, bool),
     /// What the membership service and storage were last advanced with.
@@ -68,6 +74,7 @@ impl Node {
             myself: Peer::new(LOOPBACK, me.key, hello, cluster),
             dbft: rota_dbft::Replica::open(me, identity.key.clone(), services, geometry, &env.disk),
             marks: Marks::open(me, identity.key.clone(), &mut env),
+            fence: Fence::open(me.key, &env.disk),
             ms: Membership::open(identity, &mut env),
             env,
             dbqs: rota_dbqs::Replica::new(me),
@@ -95,11 +102,20 @@ impl Node {
             // It would pass the limits on data traffic.
             Ok(envelope) if is_urgent && !envelope.message.is_urgent() => {}
             Ok(envelope) => self.receive(peer, envelope, frame.len()),
-            Err(error) => tracing::debug!(peer = ?peer.key, "dropping a frame: {error}"),
+            Err(error) => {
+                tracing::debug!(peer = ?peer.key, "dropping a frame: {error}");
+                if self.config().is_some_and(|config| peer.standing(config) == Standing::Listed) {
+                    self.env
+                        .observe(Observation::Misbehaviour(Misbehaviour::MalformedFrame, peer.key));
+                }
+            }
         }
     }
 
     fn receive(&mut self, peer: &Peer, envelope: Envelope, bytes: usize) {
+        if self.fence.is_raised() || matches!(envelope.message, Message::Fence(_)) {
+            return self.receive_at_the_fence(peer, envelope.message);
+        }
         let epoch = envelope.epoch;
         let mut may_hint = true;
         match envelope.message {
@@ -112,6 +128,27 @@ impl Node {
         }
         if epoch != self.ms.epoch() {
             self.run_ms(|ms, io| ms.notice(peer, epoch, may_hint, io));
+        }
+    }
+
+    fn receive_at_the_fence(&mut self, peer: &Peer, message: Message) {
+        let Some(config) = self.ms.config().cloned().filter(|_| peer.link != LOOPBACK) else {
+            return;
+        };
+        match (message, peer.standing(&config)) {
+            (Message::Fence(message), Standing::Listed) => {
+                self.run(Message::Fence, |node, io| node.fence.handle(peer, message, &config, io))
+            }
+            (Message::Fence(_), _) => {}
+            // Two nodes would refuse each other's refusals for ever.
+            (Message::Ms(rota_ms::Message::Config(ConfigMessage::Refused { .. })), _) => {}
+            (_, Standing::Listed) => {
+                self.run(Message::Fence, |node, io| node.fence.remind(peer, io))
+            }
+            _ => {
+                let reason = if peer.foreign { Refusal::Foreign } else { Refusal::Fenced };
+                self.run(Message::Ms, |node, io| node.ms.refuse(peer, reason, io));
+            }
         }
     }
 
@@ -129,7 +166,7 @@ impl Node {
                     message.group.birth > config.epoch()
                         || message.follows_the_end() && config.group(message.group).is_some()
                 }
-                Message::Mark(_) => false,
+                Message::Mark(_) | Message::Fence(_) => false,
             }
     }
 
@@ -145,7 +182,7 @@ impl Node {
             (Standing::Listed, Message::Mark(message)) => {
                 self.run(Message::Mark, |node, io| node.marks.handle(peer, message, io));
             }
-            (_, Message::Mark(_)) => {}
+            (_, Message::Mark(_) | Message::Fence(_)) => {}
             (standing, Message::Dbqs(message)) => {
                 self.dbqs_alarm.ring();
                 let is_leased = self.ms.is_leased(self.env.now);
@@ -164,7 +201,9 @@ impl Node {
 
     pub fn handle_done(&mut self, done: Done, now: Time) {
         self.env.now = now;
-        self.run_ms(|ms, io| ms.handle_done(done, io));
+        if !self.fence.is_raised() {
+            self.run_ms(|ms, io| ms.handle_done(done, io));
+        }
     }
 
     /// The batch from [`Node::poll_batch`] is durable.
@@ -181,7 +220,12 @@ impl Node {
             self.env.is_congested = self.backlog_bytes() > MAX_READ_BACKLOG_BYTES;
             let followed = self.followed;
             let is_leased = self.ms.is_leased(now);
-            self.advance_protocols(is_leased);
+            match self.ms.config().filter(|_| self.fence.is_raised()).cloned() {
+                Some(config) => {
+                    self.run(Message::Fence, |node, io| node.fence.advance(&config, io))
+                }
+                None => self.advance_protocols(is_leased),
+            }
             let is_unchanged = followed == self.followed && is_leased == self.ms.is_leased(now);
             if is_unchanged && !self.outbox.has_released() {
                 break;
@@ -253,49 +297,6 @@ impl Node {
         self.env.disk.failure()
     }
 
-    /// As of the last call to [`Node::advance`].
-    pub fn health(&self) -> Health {
-        self.health
-    }
-
-    /// \[S1\] An operator acts on "ready" and "left", so those wait for the disk as messages do.
-    fn update_health(&mut self) {
-        let health = self.assess();
-        if health != self.assessed.0 {
-            self.assessed = (health, self.outbox.synced() + self.env.disk.syncs_owed());
-        }
-        let vouches = matches!(health, Health::Ready | Health::Left);
-        if !vouches || self.outbox.synced() >= self.assessed.1 {
-            self.health = health;
-        }
-    }
-
-    fn assess(&self) -> Health {
-        let now = self.env.now;
-        if let Some(reason) = self.ms.refusal(now) {
-            return Health::Refused(reason);
-        }
-        if self.ms.has_left() {
-            return if self.dbqs.is_swept() && self.dbft.is_swept() {
-                Health::Left
-            } else {
-                Health::Leaving
-            };
-        }
-        let Some(config) = self.ms.config() else { return Health::Searching };
-        match config.member(self.me.key) {
-            _ if config.epoch() == Epoch::GENESIS => Health::Founding,
-            None if config.lists(self.me.key) => Health::Leaving,
-            None => Health::Joining,
-            Some(member) if member.contact.id != self.me => Health::Replacing,
-            _ if !self.ms.is_leased(now) => Health::Unleased,
-            _ if self.ms.lacks_share() => Health::LacksShare,
-            _ if !self.dbqs.has_settled() => Health::Settling,
-            _ if !self.dbqs.holds_its_arcs() || !self.dbft.has_caught_up() => Health::CatchingUp,
-            _ => Health::Ready,
-        }
-    }
-
     fn run_ms(&mut self, step: impl FnOnce(&mut Membership, &mut Io<rota_ms::Message>)) {
         self.ms_alarm.ring();
         self.run(Message::Ms, |node, io| step(node.ms, io));
@@ -305,8 +306,8 @@ impl Node {
     /// Runs one step of one protocol.
     fn run<M>(&mut self, wrap: fn(M) -> Message, step: impl FnOnce(Protocols, &mut Io<M>)) {
         let mut io = Io::new(&mut self.env);
-        let Self { ms, dbqs, dbft, marks, .. } = self;
-        step(Protocols { ms, dbqs, dbft, marks }, &mut io);
+        let Self { ms, dbqs, dbft, marks, fence, .. } = self;
+        step(Protocols { ms, dbqs, dbft, marks, fence }, &mut io);
         let sent = io.into_outbox();
         self.hold(sent, wrap);
     }

@@ -1,13 +1,16 @@
 //! What is stored, and what makes it believable.
 
+mod checker;
+
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use rota_core::{
-    Author, Certificate, CertificateCache, Config, Digest, Epoch, Grant, PublicKey, Role,
-    Signature, Statement,
+    Author, Certificate, ClusterId, Config, Digest, Epoch, PublicKey, Signature, Statement,
 };
 use serde::{Deserialize, Serialize};
+
+pub(crate) use self::checker::{Checked, Checker};
 
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
 pub const MAX_NAME_BYTES: usize = 1024;
@@ -54,6 +57,10 @@ impl ObjectName {
         Digest::of("rota object", self)
     }
 
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     pub fn has_writer(&self, key: PublicKey) -> bool {
         self.writers.contains(&key)
     }
@@ -68,9 +75,17 @@ pub struct Count {
 }
 
 impl Count {
+    /// Epoch 0 is kept for what comes from a backup, which therefore yields to every write.
+    pub(crate) fn is_restored(self) -> bool {
+        self.epoch == Epoch::GENESIS
+    }
+
     /// A shared object moves to the current epoch, where no former writer can follow. Any other keeps
     /// to the old one while it can, which spares its readers the wait for a Config.
     pub(crate) fn next(self, name: &ObjectName, now: Epoch) -> Option<Self> {
+        if self.is_restored() && name.writers.len() == 1 {
+            return Some(Self { epoch: Epoch::FIRST, counter: 0 });
+        }
         let fresh = (self.epoch < now).then_some(Self { epoch: now, counter: 0 });
         let counted = self.counter.checked_add(1).map(|counter| Self { counter, ..self });
         if name.writers.len() > 1 { fresh.or(counted) } else { counted.or(fresh) }
@@ -84,14 +99,6 @@ pub struct Version {
     pub writer: PublicKey,
     /// `None` is a tombstone.
     pub value: Option<Digest>,
-}
-
-impl Version {
-    /// Whether only a later Config can tell if it is genuine. Whatever brings it is ignored, as if
-    /// it had been lost; the epoch on its frame makes the receiver fetch that Config.
-    pub(crate) fn is_ahead_of(self, config: &Config) -> bool {
-        self.count.epoch > config.epoch()
-    }
 }
 
 #[derive(Serialize)]
@@ -113,6 +120,22 @@ pub struct Head {
     /// Shows that the signer was allowed to write. Readers may write back what they have read, and
     /// without this a reader could write back its own inventions.
     credential: Certificate,
+    /// If an admin has restored it, and not one of its writers written it.
+    provenance: Option<Box<Provenance>>,
+}
+
+/// A writer's signature on a value, made for the cluster that it was first written in.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Provenance {
+    cluster: ClusterId,
+    version: Version,
+    signature: Signature,
+}
+
+impl Provenance {
+    pub(crate) fn value(&self) -> Option<Digest> {
+        self.version.value
+    }
 }
 
 #[derive(Serialize)]
@@ -144,6 +167,41 @@ impl Deposit {
 }
 
 impl Head {
+    pub fn name(&self) -> &ObjectName {
+        &self.name
+    }
+
+    /// `cluster` is the one that this head is from.
+    pub(crate) fn provenance(&self, cluster: ClusterId) -> Box<Provenance> {
+        let own =
+            || Box::new(Provenance { cluster, version: self.version, signature: self.signature });
+        self.provenance.clone().unwrap_or_else(own)
+    }
+
+    /// Whether the version is signed, and its value by one of the object's writers.
+    fn is_signed(&self, key: Digest, cluster: ClusterId) -> bool {
+        let is_genuine = |cluster, version: Version, signature| {
+            version.writer.signed(cluster, &Write { key, version }, signature)
+        };
+        let is_by_a_writer = match self.provenance.as_deref() {
+            None => self.name.has_writer(self.version.writer),
+            Some(Provenance { cluster, version, signature }) => {
+                self.version.count.is_restored()
+                    && version.value == self.version.value
+                    && self.name.has_writer(version.writer)
+                    && is_genuine(*cluster, *version, signature)
+            }
+        };
+        is_by_a_writer && is_genuine(cluster, self.version, &self.signature)
+    }
+
+    /// Whether only a later Config can tell if it is genuine. Whatever brings it is ignored, as if
+    /// it had been lost; the epoch on its frame makes the receiver fetch that Config.
+    pub(crate) fn is_ahead_of(&self, config: &Config) -> bool {
+        self.version.count.epoch > config.epoch()
+            || !config.header().is_or_was_authority(self.credential.signer)
+    }
+
     pub(crate) fn payer(&self) -> Payer {
         Payer { key: self.version.writer, quota_bytes: self.credential.body.limits().quota_bytes }
     }
@@ -170,8 +228,32 @@ impl Item {
         let digest = value.as_deref().map(value_digest);
         let version = Version { count, writer: author.key.public(), value: digest };
         let signature = author.key.sign(author.cluster, &Write { key: name.key(), version });
-        let head = Head { name, version, signature, credential: author.credential.clone() };
+        let head = Head {
+            name,
+            version,
+            signature,
+            credential: author.credential.clone(),
+            provenance: None,
+        };
         Self::Object(Box::new(head), value.unwrap_or_default())
+    }
+
+    /// An object that an admin has signed, with its writer's signature beside that.
+    pub(crate) fn restored(mut self, provenance: Box<Provenance>) -> Self {
+        if let Self::Object(head, _) = &mut self {
+            head.provenance = Some(provenance);
+        }
+        self
+    }
+
+    /// Whether it is an object with a value that one of its writers has signed. That takes no Config.
+    pub fn is_signed_object(&self, cluster: ClusterId) -> bool {
+        matches!(self, Self::Object(head, _) if self.matches_head() && head.is_signed(self.key(), cluster))
+    }
+
+    /// `None` for a tombstone.
+    pub fn value(&self) -> Option<Bytes> {
+        self.version().is_none_or(|version| version.value.is_some()).then(|| self.bytes().clone())
     }
 
     pub fn key(&self) -> Digest {
@@ -190,7 +272,12 @@ impl Item {
     }
 
     pub(crate) fn is_ahead_of(&self, config: &Config) -> bool {
-        self.version().is_some_and(|version| version.is_ahead_of(config))
+        match self {
+            Self::Chunk(deposit, _) => {
+                !config.header().is_or_was_authority(deposit.credential.signer)
+            }
+            Self::Object(head, _) => head.is_ahead_of(config),
+        }
     }
 
     pub(crate) fn payer(&self) -> Payer {
@@ -219,72 +306,4 @@ impl Item {
             },
         }
     }
-}
-
-/// An item that has proved itself.
-pub(crate) struct Checked {
-    key: Digest,
-    item: Item,
-}
-
-impl Checked {
-    pub fn key(&self) -> Digest {
-        self.key
-    }
-
-    pub fn item(&self) -> &Item {
-        &self.item
-    }
-
-    pub fn into_item(self) -> Item {
-        self.item
-    }
-}
-
-/// Checks items, and remembers the credentials that it has seen.
-#[derive(Default)]
-pub(crate) struct Checker {
-    credentials: CertificateCache,
-}
-
-impl Checker {
-    pub fn check(&mut self, item: Item, config: &Config) -> Option<Checked> {
-        let key = item.key();
-        let is_genuine = item.matches_head()
-            && match &item {
-                Item::Chunk(deposit, _) => self.is_deposit_of(key, deposit, config),
-                Item::Object(head, _) => self.is_head_of(key, head, config),
-            };
-        is_genuine.then_some(Checked { key, item })
-    }
-
-    fn is_deposit_of(&mut self, key: Digest, deposit: &Deposit, config: &Config) -> bool {
-        self.was_writer(deposit.writer, &deposit.credential, config)
-            && deposit.writer.signed(config.cluster(), &Deposited(key), &deposit.signature)
-    }
-
-    pub fn is_head_of(&mut self, key: Digest, head: &Head, config: &Config) -> bool {
-        let (version, writer) = (head.version, head.version.writer);
-        head.name.key() == key
-            && head.name.check().is_ok()
-            && head.name.has_writer(writer)
-            && is_within_its_time(head, config)
-            && self.was_writer(writer, &head.credential, config)
-            && writer.signed(config.cluster(), &Write { key, version }, &head.signature)
-    }
-
-    /// Revocation and expiry do not count: what a writer wrote must outlive its credential.
-    fn was_writer(&mut self, writer: PublicKey, credential: &Certificate, config: &Config) -> bool {
-        matches!(credential.body.grant, Grant::Client { key, role, .. } if key == writer && role >= Role::Writer)
-            && credential.signer == config.header().authority
-            && self.credentials.verify(credential, config.cluster()).is_some()
-    }
-}
-
-/// Once this holds it does under every later Config, so no handover loses what a replica has taken.
-fn is_within_its_time(head: &Head, config: &Config) -> bool {
-    let epoch = head.version.count.epoch;
-    !head.version.is_ahead_of(config)
-        && head.credential.body.last_epoch.is_none_or(|last| epoch <= last)
-        && config.body().revoked.get(&head.version.writer).is_none_or(|&revoked| epoch < revoked)
 }

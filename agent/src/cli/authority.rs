@@ -1,0 +1,212 @@
+//! The commands that sign, submit and collect certificates.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Subcommand, value_parser};
+use rota_core::{PublicKey, Role, Setting, parse_duration};
+
+use super::values::{parse_rate, parse_size};
+use super::{Connection, Seeds};
+use crate::authority::DEFAULT_VALID_EPOCHS;
+
+/// Epochs in files must fit TOML's integers, also when added up.
+const MAX_EPOCH: u64 = 1 << 60;
+
+const RECOVERY: &str = "\
+For a cluster that has lost more nodes than it tolerates, for good:
+
+  1. rota authority recover --dir AUTH --cluster cluster.toml --out recovery.cert
+  2. On each node that is left, once it is stopped:
+     rota node salvage --dir N1 --cert recovery.cert --out n1.salvage
+  3. rota restore --check *.salvage      says what may have been lost
+  4. Found a new cluster, and with its admin's profile: rota restore *.salvage
+
+Step 2 cannot be undone. A salvaged node never serves again, and whenever it runs it stops every
+other node of the old cluster that it can reach.";
+
+#[derive(Subcommand)]
+pub enum AuthorityCommand {
+    /// Make the authority's key; keep its directory offline
+    Init {
+        /// The authority's directory
+        #[arg(long)]
+        dir: PathBuf,
+    },
+    /// Sign the founding of a cluster
+    Genesis {
+        /// The authority's directory
+        #[arg(long)]
+        dir: PathBuf,
+        /// Change a setting
+        #[arg(long = "set", value_name = "KEY=VALUE")]
+        settings: Vec<Setting>,
+        /// Where to write the genesis
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+        /// Each founder's request.toml
+        #[arg(value_name = "REQUEST", required = true)]
+        requests: Vec<PathBuf>,
+    },
+    /// Make a client's profile, and print its public key
+    Client(NewClient),
+    /// Sign a node's admission
+    Admit {
+        #[command(flatten)]
+        certificate: CertificateArgs,
+        /// Seat it on a committee only when too few others can be
+        #[arg(long)]
+        no_committee: bool,
+        /// The node's request.toml
+        request: PathBuf,
+    },
+    /// Sign the revocation of a node, a client or a former authority
+    Revoke {
+        #[command(flatten)]
+        certificate: CertificateArgs,
+        /// A node's or a former authority's, as `rota status` shows it, or a client's
+        #[arg(long, value_name = "PUBLIC_KEY")]
+        key: PublicKey,
+    },
+    /// Sign a change of settings
+    Set {
+        #[command(flatten)]
+        certificate: CertificateArgs,
+        /// f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after or remove_after
+        #[arg(value_name = "KEY=VALUE", required = true)]
+        settings: Vec<Setting>,
+    },
+    /// Sign a member's change of address
+    Move {
+        #[command(flatten)]
+        certificate: CertificateArgs,
+        /// The request.toml that `rota node move` wrote
+        request: PathBuf,
+    },
+    /// Sign the handing over of the authority to another key
+    Rotate {
+        #[command(flatten)]
+        certificate: CertificateArgs,
+        /// The new authority's directory, made by `rota authority init`
+        #[arg(long, value_name = "DIR")]
+        to: PathBuf,
+    },
+    /// Sign the end of a cluster, so that its data can be recovered from the disks that are left
+    #[command(after_help = RECOVERY)]
+    Recover {
+        /// The authority's directory
+        #[arg(long)]
+        dir: PathBuf,
+        /// The file made by `rota cluster pin`
+        #[arg(long, value_name = "FILE")]
+        cluster: PathBuf,
+        /// Where to write the certificate
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
+}
+
+#[derive(Args)]
+pub struct NewClient {
+    #[command(flatten)]
+    pub signing: Signing,
+    /// Write only a credential for this key, which `rota client init` printed, and no profile
+    #[arg(long, value_name = "PUBLIC_KEY")]
+    pub key: Option<PublicKey>,
+    /// Says whose the profile is
+    #[arg(long)]
+    pub name: String,
+    /// reader, writer or admin
+    #[arg(long)]
+    pub role: Role,
+    /// What it may store on each node, such as 10GiB [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub quota: Option<u64>,
+    /// What it may send to and get from each node in a second, such as 5MiB [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
+    pub rate: Option<u64>,
+    /// Make it expire after this many epochs [default: never]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(..MAX_EPOCH))]
+    pub valid_epochs: Option<u64>,
+}
+
+#[derive(Args)]
+pub struct Signing {
+    /// The authority's directory
+    #[arg(long)]
+    pub dir: PathBuf,
+    /// The file made by `rota cluster pin`
+    #[arg(long, value_name = "FILE")]
+    pub cluster: PathBuf,
+    /// Where to write the result
+    #[arg(long, value_name = "FILE")]
+    pub out: PathBuf,
+    /// The cluster's current epoch, to work offline [default: ask the cluster]
+    #[arg(long, value_name = "E", value_parser = value_parser!(u64).range(..MAX_EPOCH))]
+    pub epoch: Option<u64>,
+    /// How long to keep asking for the epoch
+    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = parse_duration)]
+    pub timeout: Duration,
+    #[command(flatten)]
+    pub seeds: Seeds,
+}
+
+#[derive(Args)]
+pub struct CertificateArgs {
+    #[command(flatten)]
+    pub signing: Signing,
+    /// For how many epochs the certificate can be used
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_VALID_EPOCHS)]
+    #[arg(value_parser = value_parser!(u64).range(..MAX_EPOCH))]
+    pub valid_epochs: u64,
+}
+
+#[derive(Subcommand)]
+pub enum ClusterCommand {
+    /// Wait for the first epoch, and record the service key and the current authority in a cluster file
+    Pin {
+        /// The file made by `rota authority genesis`
+        #[arg(long, value_name = "FILE")]
+        genesis: PathBuf,
+        /// Where to write the cluster file
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+        /// How long to wait
+        #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = parse_duration)]
+        timeout: Duration,
+        #[command(flatten)]
+        seeds: Seeds,
+    },
+    /// Submit a revocation, or a change of settings, address or authority; needs an admin's profile
+    Submit {
+        /// The file made by `rota authority revoke`, `set`, `move` or `rotate`
+        certificate: PathBuf,
+        #[command(flatten)]
+        connection: Connection,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum ClientCommand {
+    /// Make a client's key, and print its public half for `rota authority client --key`
+    Init {
+        /// Where to write the key
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
+    /// Put a key and its credential together into a profile
+    Profile {
+        /// The file made by `rota client init`, or an earlier profile
+        #[arg(long, value_name = "FILE")]
+        key_file: PathBuf,
+        /// The file made by `rota cluster pin`
+        #[arg(long, value_name = "FILE")]
+        cluster: PathBuf,
+        /// The file made by `rota authority client --key`
+        #[arg(long, value_name = "FILE")]
+        cert: PathBuf,
+        /// Where to write the profile
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
+}

@@ -1,0 +1,115 @@
+//! The command line. Scripts are written against it: add to it, and rename nothing.
+
+mod authority;
+mod data;
+pub mod environment;
+mod node;
+mod values;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, value_parser};
+use rota_core::{Address, Setting, parse_duration};
+
+pub use self::authority::{
+    AuthorityCommand, CertificateArgs, ClientCommand, ClusterCommand, NewClient, Signing,
+};
+pub use self::data::{
+    BlobCommand, Key, KeyspaceArgs, KvCommand, LocateCommand, ObjectCommand, ObjectName, Prefix,
+    Restore,
+};
+pub use self::node::{
+    LogFormat, Logging, NodeCommand, NodeInit, NodeRun, NodeStart, Running, Salvage, Steward,
+};
+
+pub const DEV_PROFILE: &str = ".rota/client.toml";
+
+const EXIT_CODES: &str = "A flag can be given as a variable: --scrub-every as ROTA_SCRUB_EVERY.\n\
+Exit codes: 0 done, 1 not found, 2 bad usage or input, 3 unavailable or timed out, 4 refused.";
+
+/// A store that stays correct when some of its machines crash or lie, and replaces them by itself
+#[derive(Parser)]
+#[command(name = "rota", version, after_help = EXIT_CODES)]
+pub enum Command {
+    /// Run a cluster of node processes on this machine
+    Dev(Dev),
+    /// Show the epoch and the members, and what the cluster is waiting for
+    Status(Connection),
+    /// Read, write and watch keys
+    #[command(subcommand)]
+    Kv(KvCommand),
+    /// Store and fetch files of any size, named by their content
+    #[command(subcommand)]
+    Blob(BlobCommand),
+    /// Store and fetch signed, mutable values of up to 1 MiB
+    #[command(subcommand)]
+    Object(ObjectCommand),
+    /// Print the addresses of the replicas that hold something
+    #[command(subcommand)]
+    Locate(LocateCommand),
+    /// Write all that the cluster holds to a file, while it serves; needs an admin's profile
+    Backup {
+        /// The file, or - for standard output
+        file: PathBuf,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Check a backup, or salvaged disks, and write it into a cluster; needs an admin's profile
+    Restore(Restore),
+    /// Set up and run one node
+    #[command(subcommand)]
+    Node(NodeCommand),
+    /// Sign what only the authority may decide
+    #[command(subcommand)]
+    Authority(AuthorityCommand),
+    /// Record a cluster's identity, or submit a certificate to it
+    #[command(subcommand)]
+    Cluster(ClusterCommand),
+    /// Make a profile whose key never leaves this machine
+    #[command(subcommand)]
+    Client(ClientCommand),
+    /// Hold the authority online: found a cluster of the given nodes, and keep it to them
+    Steward(Steward),
+    /// Print a script that completes these commands in a shell
+    Completions {
+        /// The shell
+        #[arg(ignore_case = true)]
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(Args)]
+pub struct Dev {
+    /// How many nodes to found the cluster with [default: 5]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(..=256))]
+    pub nodes: Option<u16>,
+    /// Where the cluster lives; one that is there already is resumed
+    #[arg(long, default_value = ".rota")]
+    pub dir: PathBuf,
+    /// Change a setting
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    pub settings: Vec<Setting>,
+}
+
+#[derive(Args)]
+pub struct Seeds {
+    /// A live node to try, besides those in the files
+    #[arg(long = "seed", value_name = "ADDR")]
+    pub addresses: Vec<Address>,
+}
+
+#[derive(Args)]
+pub struct Connection {
+    /// The file made by `rota authority client` or `rota dev`
+    #[arg(long, value_name = "FILE", default_value = DEV_PROFILE)]
+    pub profile: PathBuf,
+    /// How long to keep trying; for a blob, for each chunk
+    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = parse_duration)]
+    pub timeout: Duration,
+    /// Print the result as JSON
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub seeds: Seeds,
+}

@@ -1,0 +1,150 @@
+//! The commands that run on a node's machine, and the steward.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Subcommand, ValueEnum};
+use rota_core::{Address, Setting};
+use rota_store::Engine;
+use tracing::level_filters::LevelFilter;
+
+use super::Seeds;
+use super::values::{parse_level, parse_scrub_interval, parse_socket};
+use crate::place::Place;
+
+#[derive(Subcommand)]
+pub enum NodeCommand {
+    /// Make a node's key and its public DIR/request.toml
+    Init(NodeInit),
+    /// Run a node; the same line restarts it
+    Run(NodeRun),
+    /// Make a node if there is none, wait for its genesis or admission, and run it; for containers
+    Start(NodeStart),
+    /// Give a stopped node another address, and write a new request for `rota authority move`
+    Move {
+        /// The node's directory
+        #[arg(long)]
+        dir: PathBuf,
+        /// Where the others will reach it from now on
+        #[arg(long, value_name = "HOST:PORT")]
+        address: Address,
+    },
+    /// Fence a stopped node off for good, and write all that it holds to a file for `rota restore`
+    Salvage(Salvage),
+}
+
+#[derive(Args)]
+pub struct NodeInit {
+    /// The node's directory
+    #[arg(long)]
+    pub dir: PathBuf,
+    /// Where the others will reach it, over UDP
+    #[arg(long, value_name = "HOST:PORT")]
+    pub address: Address,
+    /// The storage engine: fjall or sled
+    #[arg(long, default_value = "fjall")]
+    pub engine: Engine,
+}
+
+#[derive(Args)]
+pub struct NodeRun {
+    /// The directory made by `rota node init`
+    #[arg(long)]
+    pub dir: PathBuf,
+    /// The genesis for a founder; the cluster file for a node that joins
+    #[arg(long, value_name = "FILE")]
+    pub cluster: PathBuf,
+    /// The admission of a node that joins
+    #[arg(long, value_name = "FILE")]
+    pub cert: Option<PathBuf>,
+    #[command(flatten)]
+    pub running: Running,
+}
+
+#[derive(Args)]
+pub struct NodeStart {
+    #[command(flatten)]
+    pub node: NodeInit,
+    /// Where genesis.toml, and any admissions as NAME.cert, are or will appear
+    #[arg(long, value_name = "DIR")]
+    pub enrolment: PathBuf,
+    #[command(flatten)]
+    pub running: Running,
+}
+
+#[derive(Args)]
+pub struct Running {
+    /// The UDP socket to bind [default: from the node's address]
+    #[arg(long, value_name = "ADDR", value_parser = parse_socket)]
+    pub listen: Option<SocketAddr>,
+    /// Serve the status page, /metrics, /healthz and /readyz here, to anyone
+    #[arg(long, value_name = "ADDR", value_parser = parse_socket)]
+    pub http: Option<SocketAddr>,
+    #[command(flatten)]
+    pub seeds: Seeds,
+    /// Read the whole store back this often, to find silent damage
+    #[arg(long, value_name = "DURATION", default_value = "1d", value_parser = parse_scrub_interval)]
+    pub scrub_every: Duration,
+    #[command(flatten)]
+    pub logging: Logging,
+    /// Stop when standard input ends, as it does when `rota dev` dies
+    #[arg(long, hide = true)]
+    pub supervised: bool,
+}
+
+#[derive(Args)]
+pub struct Logging {
+    /// off, error, warn, info, debug or trace
+    #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = parse_level)]
+    pub log: LevelFilter,
+    /// How to write each line of the log
+    #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
+    pub log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Args)]
+pub struct Salvage {
+    /// The node's directory
+    #[arg(long)]
+    pub dir: PathBuf,
+    /// The file made by `rota authority recover`
+    #[arg(long, value_name = "FILE")]
+    pub cert: PathBuf,
+    /// Where to write the data, or - for standard output
+    #[arg(long, value_name = "FILE")]
+    pub out: PathBuf,
+}
+
+#[derive(Args)]
+#[command(
+    after_help = "A PLACE is a directory or, in a Kubernetes pod, secret:NAME or configmap:NAME."
+)]
+pub struct Steward {
+    /// The address of a `rota node start`. Whoever answers there is admitted, and members elsewhere are revoked
+    #[arg(long = "node", value_name = "HOST:PORT", required = true)]
+    pub nodes: Vec<Address>,
+    /// The port of the nodes' --http [default: that of each address]
+    #[arg(long, value_name = "PORT")]
+    pub http_port: Option<u16>,
+    /// Where to keep the authority's key
+    #[arg(long, value_name = "PLACE")]
+    pub authority: Place,
+    /// Where to put the genesis, the cluster file and admissions, for the nodes' --enrolment
+    #[arg(long, value_name = "PLACE")]
+    pub enrolment: Place,
+    /// Where to leave an admin's profile, as client.toml
+    #[arg(long, value_name = "PLACE")]
+    pub admin: Place,
+    /// Change a setting, at the founding or later
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    pub settings: Vec<Setting>,
+    #[command(flatten)]
+    pub logging: Logging,
+}

@@ -1,0 +1,41 @@
+//! Values as people type them.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use rota_core::parse_duration;
+use tracing::level_filters::LevelFilter;
+
+/// `IP:PORT`, `NAME:PORT`, or `:PORT` for every IPv4 interface.
+pub fn parse_socket(text: &str) -> Result<SocketAddr, String> {
+    let text = text.trim();
+    let full = if text.starts_with(':') { format!("0.0.0.0{text}") } else { text.into() };
+    let sockets = std::net::ToSocketAddrs::to_socket_addrs(&full);
+    let first = sockets.ok().and_then(|sockets| sockets.min_by_key(SocketAddr::is_ipv6));
+    first.ok_or_else(|| "write it as IP:PORT, such as 127.0.0.1:8080 or 0.0.0.0:7001".into())
+}
+
+/// A bare number is refused, since `--rate 500` would more likely mean requests than bytes.
+pub fn parse_size(text: &str) -> Result<u64, &'static str> {
+    let size = text.trim();
+    let has_unit = size.ends_with(|last: char| last.is_ascii_alphabetic());
+    let bytes = size.parse::<bytesize::ByteSize>().ok().filter(|_| has_unit).map(|size| size.0);
+    let bytes = bytes.ok_or("write a size with a unit, such as 512KiB, 100MB or 10GiB")?;
+    (1 << 10..=1 << 60).contains(&bytes).then_some(bytes).ok_or("a size is from 1KiB to 1EiB")
+}
+
+/// At the least, a blob's chunk takes half of the default timeout.
+pub fn parse_rate(text: &str) -> Result<u64, &'static str> {
+    let rate = parse_size(text.trim().trim_end_matches("/s"))?;
+    (rate >= 128 << 10).then_some(rate).ok_or("a rate is at least 128KiB")
+}
+
+pub fn parse_scrub_interval(text: &str) -> Result<Duration, String> {
+    let interval = parse_duration(text).map_err(|error| error.to_string())?;
+    let too_short = || "the least is 100ms; the scrub cannot be turned off".into();
+    (interval >= Duration::from_millis(100)).then_some(interval).ok_or_else(too_short)
+}
+
+pub fn parse_level(text: &str) -> Result<LevelFilter, &'static str> {
+    text.trim().parse().map_err(|_| "a level is off, error, warn, info, debug or trace")
+}

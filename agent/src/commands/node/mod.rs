@@ -1,0 +1,111 @@
+//! `rota node`. `start` wraps a run for containers, and `salvage` reads a node that will not run again.
+
+mod papers;
+mod salvage;
+mod sockets;
+mod start;
+
+use std::net::UdpSocket;
+use std::os::unix::process::CommandExt;
+
+use rota_dbft::Services;
+use rota_node::Identity;
+
+use self::papers::Papers;
+use super::{cannot_start, note, print_line, stop_signal};
+use crate::cli::{NodeCommand, NodeInit, NodeRun, Running};
+use crate::failure::{Failure, Result};
+use crate::monitor::Monitor;
+use crate::node_dir::NodeDir;
+use crate::{logging, runtime};
+
+pub async fn run(command: NodeCommand, services: Services) -> Result {
+    match command {
+        NodeCommand::Init(NodeInit { dir, address, engine }) => {
+            print_line(NodeDir::init(&dir, address, engine)?.node.key)
+        }
+        NodeCommand::Run(args) => run_node(args, services).await,
+        NodeCommand::Start(args) => start::run(args, services).await,
+        NodeCommand::Salvage(args) => salvage::run(&args, services),
+        NodeCommand::Move { dir, address } => {
+            NodeDir::open(&dir)?.move_to(address)?;
+            let request = NodeDir::request_path(&dir);
+            note(format!(
+                "start the node again, and give {} to `rota authority move`",
+                request.display()
+            ));
+            Ok(())
+        }
+    }
+}
+
+async fn run_node(NodeRun { dir, cluster, cert, running }: NodeRun, services: Services) -> Result {
+    logging::start(&running.logging);
+    // All that can be wrong with the input is found before the store is opened.
+    let dir = NodeDir::open(&dir)?;
+    let mut papers = Papers::read(&cluster, dir.key.public())?;
+    papers.admission =
+        cert.map(|path| papers.read_admission(&path, dir.key.public())).transpose()?;
+    dir.check_data(papers.cluster)?;
+    let (socket, monitor) = listen(&dir, &running)?;
+    serve(&dir, papers, &running, services, (socket, monitor), stopped(&running)?).await
+}
+
+fn listen(dir: &NodeDir, running: &Running) -> Result<(UdpSocket, Monitor)> {
+    let (socket, monitor) = (sockets::bind(running.listen, &dir.address)?, Monitor::new(dir));
+    if let Some(at) = running.http {
+        monitor.serve(sockets::bind_http(at)?).map_err(cannot_start)?;
+    }
+    Ok((socket, monitor))
+}
+
+fn stopped(running: &Running) -> Result<impl Future<Output = ()> + use<>> {
+    let (signalled, is_supervised) = (stop_signal()?, running.supervised);
+    Ok(async move {
+        let (mut stdin, mut sink) = (tokio::io::stdin(), tokio::io::sink());
+        tokio::select! {
+            () = signalled => {}
+            _ = tokio::io::copy(&mut stdin, &mut sink), if is_supervised => {}
+        }
+    })
+}
+
+async fn serve(
+    dir: &NodeDir,
+    papers: Papers,
+    running: &Running,
+    services: Services,
+    (socket, monitor): (UdpSocket, Monitor),
+    stop: impl Future<Output = ()>,
+) -> Result {
+    let Papers { cluster, genesis, admission, seeds } = papers;
+    let mut seeds = [&running.seeds.addresses[..], &seeds].concat();
+    seeds.retain(|seed| *seed != dir.address);
+    let run = async {
+        let (store, incarnation) = dir.open_store()?;
+        tracing::info!(key = %dir.key.public(), address = %dir.address, "starting");
+        let identity =
+            Identity { cluster, key: dir.key.clone(), incarnation, genesis, admission, seeds };
+        let host = runtime::Host { store, scrub_every: running.scrub_every, socket, monitor };
+        runtime::run(identity, services, host, || dir.claim_for(cluster), stop).await
+    };
+    match run.await {
+        // [S8] A damaged store takes the path of a lost one.
+        Err(Failure::Damaged(damage)) => {
+            let kept = dir.set_data_aside(&damage)?;
+            tracing::error!(
+                "{damage}; it is now in {}, and the node will refill from its peers. Check the disk, and then remove that directory",
+                kept.display()
+            );
+            start_afresh()
+        }
+        other => other,
+    }
+}
+
+/// Running the same command line again in this very process is the surest way to leave nothing of
+/// the old incarnation behind.
+fn start_afresh() -> Result {
+    let program = std::env::current_exe().map_err(cannot_start)?;
+    Err(cannot_start(std::process::Command::new(program).args(std::env::args_os().skip(1)).exec()))
+}

@@ -1,0 +1,79 @@
+//! `rota node salvage`.
+
+use std::time::SystemTime;
+
+use rota_core::files::CertificateFile;
+use rota_core::{Grant, Refusal};
+use rota_dbft::{Geometry, Services};
+use rota_net::{OsEntropy, now};
+use rota_node::backup::{Chain, MAGIC, Record};
+use rota_node::{Identity, Node};
+
+use crate::cli::Salvage;
+use crate::commands::backup::{Destination, cannot_write};
+use crate::commands::note;
+use crate::failure::{Failure, Result};
+use crate::files;
+use crate::node_dir::NodeDir;
+
+pub fn run(Salvage { dir: path, cert, out }: &Salvage, services: Services) -> Result {
+    let CertificateFile { cluster, certificate } = files::read(cert)?;
+    let (dir, cert, path) = (NodeDir::open(path)?, cert.display(), path.display());
+    if certificate.body.grant != (Grant::Fence {}) {
+        return Err(Failure::bad_input(format!(
+            "{cert} is no recovery certificate; have `rota authority recover` sign one"
+        )));
+    }
+    let nothing =
+        || Failure::bad_input(format!("{path} holds no data of a cluster; salvage another node"));
+    if !dir.is_claimed() {
+        return Err(nothing());
+    }
+    dir.check_data(cluster)?;
+    let mut destination = Destination::open(out)?;
+
+    let (store, incarnation) = dir.open_store()?;
+    let identity = Identity {
+        cluster,
+        key: dir.key.clone(),
+        incarnation,
+        genesis: None,
+        admission: None,
+        seeds: Vec::new(),
+    };
+    let mut node = Node::open(
+        identity,
+        services,
+        Geometry::STANDARD,
+        store.clone(),
+        Box::new(OsEntropy),
+        now(),
+    );
+    let intact = |node: &Node| node.failure().cloned().map_or(Ok(()), Err);
+    intact(&node)?;
+    if let Some(service) = node.missing_service() {
+        return Err(Failure::bad_input(format!(
+            "{path} has run the service {service:?}; salvage it with a program that has that service"
+        )));
+    }
+    node.raise_fence(certificate).map_err(|refusal| match refusal {
+        Refusal::NoMember => nothing(),
+        _ => Failure::Refused(format!(
+            "this node refuses {cert}: {refusal}; have the last authority that it knew sign one"
+        )),
+    })?;
+    node.poll_batch().map_or(Ok(()), |batch| store.commit(&batch))?;
+
+    let (mut chain, writer) = (Chain::default(), destination.writer());
+    writer.write_all(MAGIC).map_err(cannot_write)?;
+    let mut write = |record| writer.write_all(&chain.seal(&record)).map_err(cannot_write);
+    node.salvage(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(), &mut write)?;
+    intact(&node)?;
+    write(Record::End)?;
+    destination.finish()?;
+    note(format!(
+        "salvaged, with the digest {}. The node is fenced off, and whenever it runs it stops the rest of its cluster. Give all salvages together to `rota restore`",
+        chain.digest()
+    ));
+    Ok(())
+}

@@ -1,0 +1,120 @@
+//! `rota node start`: one command line for the whole life of a node whose directory may begin empty.
+
+use std::path::Path;
+use std::pin::pin;
+use std::time::Duration;
+
+use rota_dbft::Services;
+use rota_node::Health;
+
+use super::papers::Papers;
+use crate::cli::{NodeInit, NodeStart};
+use crate::failure::{Failure, Result};
+use crate::logging;
+use crate::monitor::{Monitor, State};
+use crate::node_dir::NodeDir;
+
+const POLL: Duration = Duration::from_millis(500);
+const MAX_FILES: usize = 20_000;
+
+pub async fn run(NodeStart { node, enrolment, running }: NodeStart, services: Services) -> Result {
+    logging::start(&running.logging);
+    let mut stop = pin!(super::stopped(&running)?);
+    let dir = open(node)?;
+    let (socket, monitor) = super::listen(&dir, &running)?;
+    let papers = tokio::select! {
+        papers = wait_for_papers(&enrolment, &dir, &monitor) => papers,
+        () = &mut stop => return Ok(()),
+    };
+    dir.check_data(papers.cluster)?;
+
+    let mut has_left = false;
+    let stop = async {
+        tokio::select! {
+            () = stop => {}
+            () = wait_until_it_has_left(&monitor) => has_left = true,
+        }
+    };
+    super::serve(&dir, papers, &running, services, (socket, monitor.clone()), stop).await?;
+    if !has_left {
+        return Ok(());
+    }
+    // Its key may have been revoked, and is of no more use than a new one if not.
+    tracing::info!("starting again with a new key");
+    dir.retire()?;
+    super::start_afresh()
+}
+
+fn open(NodeInit { dir: path, address, engine }: NodeInit) -> Result<NodeDir> {
+    if !NodeDir::exists(&path) {
+        NodeDir::init(&path, address.clone(), engine)?;
+    }
+    let dir = NodeDir::open(&path)?;
+    dir.remove_retired()?;
+    if dir.address != address {
+        let (path, own) = (path.display(), &dir.address);
+        return Err(Failure::bad_input(format!(
+            "{path} holds the node at {own}, and not {address}; give that --address, or change it with `rota node move`"
+        )));
+    }
+    Ok(dir)
+}
+
+async fn wait_for_papers(enrolment: &Path, dir: &NodeDir, monitor: &Monitor) -> Papers {
+    let mut last = String::new();
+    loop {
+        match find_papers(enrolment, dir) {
+            Ok(papers) => {
+                monitor.set_state(State::Opening);
+                return papers;
+            }
+            Err(lack) => {
+                monitor.set_state(State::Enrolling);
+                if std::mem::replace(&mut last, lack.to_string()) != last {
+                    tracing::info!(key = %dir.key.public(), "waiting to be enrolled: {last}");
+                }
+            }
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}
+
+/// A key that the genesis does not name founds nothing, so a node that has lost its volume waits.
+fn find_papers(enrolment: &Path, dir: &NodeDir) -> Result<Papers> {
+    let me = dir.key.public();
+    let mut papers = Papers::read(&enrolment.join("genesis.toml"), me)?;
+    let entries = enrolment.read_dir().map_err(Failure::cannot("read", enrolment))?;
+    let paths = entries.flatten().take(MAX_FILES).map(|entry| entry.path());
+    let certificates =
+        paths.filter(|path| path.extension().is_some_and(|end| end.eq_ignore_ascii_case("cert")));
+
+    let (mut admissions, mut unreadable) = (Vec::new(), None);
+    for path in certificates {
+        match papers.read_admission(&path, me) {
+            Ok(admission) => admissions.push(admission),
+            Err(Failure::Refused(_)) => {}
+            Err(failure) => unreadable = Some(format!(" ({failure})")),
+        }
+    }
+    papers.admission = admissions.into_iter().max_by_key(|admission| admission.body.first_epoch);
+    if papers.genesis.is_none() && papers.admission.is_none() && !dir.is_claimed() {
+        let (request, enrolment) = (NodeDir::request_path(dir.path()), enrolment.display());
+        return Err(Failure::NotFound(format!(
+            "no NAME.cert in {enrolment} admits this key{}; have `rota authority admit` sign {}",
+            unreadable.unwrap_or_default(),
+            request.display()
+        )));
+    }
+    // The founders may all be gone.
+    let cluster = Papers::read(&enrolment.join("cluster.toml"), me)
+        .ok()
+        .filter(|file| file.cluster == papers.cluster);
+    papers.seeds.extend(cluster.into_iter().flat_map(|file| file.seeds));
+    Ok(papers)
+}
+
+async fn wait_until_it_has_left(monitor: &Monitor) {
+    while monitor.state() != State::Running(Health::Left) {
+        tokio::time::sleep(POLL).await;
+    }
+}

@@ -1,0 +1,104 @@
+//! The read-only HTTP server. It asks nobody who they are.
+
+use std::collections::VecDeque;
+use std::io;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use axum::routing::get;
+use hyper::server::conn::http1;
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
+use tokio::net::TcpListener;
+use tokio::task::AbortHandle;
+
+use super::Monitor;
+use crate::node_dir::NodeDir;
+
+/// Past this the oldest is closed, so that a crowd can neither fail a liveness probe nor take the
+/// store's file descriptors.
+const MAX_CONNECTIONS: usize = 128;
+const MAX_REQUEST_BYTES: usize = 32 << 10;
+const POLICY: &str = "default-src 'self'; img-src data:; frame-ancestors 'none'";
+
+impl Monitor {
+    pub fn serve(&self, listener: std::net::TcpListener) -> io::Result<()> {
+        listener.set_nonblocking(true)?;
+        let routes = Router::new()
+            .route(
+                "/",
+                get(async || reply("text/html; charset=utf-8", include_str!("assets/status.html"))),
+            )
+            .route(
+                "/status.css",
+                get(async || reply("text/css", include_str!("assets/status.css"))),
+            )
+            .route(
+                "/status.js",
+                get(async || reply("text/javascript", include_str!("assets/status.js"))),
+            )
+            .route(
+                "/status.json",
+                get(async |State(monitor): State<Self>| {
+                    reply("application/json", monitor.page().to_string())
+                }),
+            )
+            .route(
+                "/metrics",
+                get(async |State(monitor): State<Self>| {
+                    reply(prometheus::TEXT_FORMAT, monitor.metrics())
+                }),
+            )
+            .route("/request.toml", get(request))
+            // Liveness never depends on peers. A node whose disk has failed exits.
+            .route("/healthz", get(async || "ok\n"))
+            .route("/readyz", get(ready));
+        tokio::spawn(accept(TcpListener::from_std(listener)?, routes.with_state(self.clone())));
+        Ok(())
+    }
+}
+
+fn reply(kind: &'static str, body: impl IntoResponse) -> impl IntoResponse {
+    let headers = [
+        (header::CONTENT_TYPE, kind),
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-store"),
+    ];
+    (headers, body)
+}
+
+async fn ready(State(monitor): State<Monitor>) -> (StatusCode, String) {
+    let state = monitor.state();
+    let status = if state.is_ready() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+    (status, format!("{state}\n"))
+}
+
+async fn request(State(monitor): State<Monitor>) -> Result<String, StatusCode> {
+    tokio::fs::read_to_string(NodeDir::request_path(&monitor.0.dir))
+        .await
+        .map_err(|_| StatusCode::NOT_FOUND)
+}
+
+async fn accept(listener: TcpListener, routes: Router) {
+    let mut connections = VecDeque::<AbortHandle>::new();
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            // The process has run out of something for now.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        connections.retain(|connection| !connection.is_finished());
+        if connections.len() >= MAX_CONNECTIONS {
+            connections.pop_front().inspect(AbortHandle::abort);
+        }
+        let service = TowerToHyperService::new(routes.clone());
+        let connection = http1::Builder::new()
+            .max_buf_size(MAX_REQUEST_BYTES)
+            .serve_connection(TokioIo::new(stream), service);
+        connections.push_back(tokio::spawn(connection).abort_handle());
+    }
+}

@@ -1,0 +1,261 @@
+//! Prometheus metrics. Every label's values are a fixed few, and each series is there from the start.
+
+use prometheus::core::Collector;
+use prometheus::{
+    Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts,
+    Registry, TextEncoder, exponential_buckets,
+};
+use rota_core::{Config, Layer, Misbehaviour, Observation};
+
+use super::{Monitor, PHASES, State, phase};
+
+const WELL_FORMED: &str = "the names and buckets here are well-formed";
+
+/// What adds up over time. What holds at one moment is read when it is asked for.
+pub(super) struct Metrics {
+    registry: Registry,
+    pub redraws: IntCounter,
+    pub reconfiguration_duration: Histogram,
+    pub phase_duration: HistogramVec,
+    pub sync_duration: Histogram,
+    pub written_bytes: IntCounter,
+    pub last_scrub: Gauge,
+    probes: IntCounterVec,
+    leases: IntCounter,
+    view_changes: IntCounterVec,
+    requests: IntCounterVec,
+    order_duration: Histogram,
+    fetched_bytes: IntCounterVec,
+    misbehaviour: IntCounterVec,
+}
+
+struct Maker(Registry);
+
+impl Maker {
+    fn new() -> Self {
+        Self(Registry::new_custom(Some("rota".into()), None).expect(WELL_FORMED))
+    }
+
+    fn register<M: Collector + Clone + 'static>(&self, metric: prometheus::Result<M>) -> M {
+        metric
+            .and_then(|metric| self.0.register(Box::new(metric.clone())).map(|()| metric))
+            .expect(WELL_FORMED)
+    }
+
+    fn counter(&self, name: &str, help: &str) -> IntCounter {
+        self.register(IntCounter::new(name, help))
+    }
+
+    fn counters(&self, name: &str, help: &str, label: &str, values: &[&str]) -> IntCounterVec {
+        let counters = self.register(IntCounterVec::new(Opts::new(name, help), &[label]));
+        values.iter().for_each(|value| drop(counters.with_label_values(&[value])));
+        counters
+    }
+
+    fn histogram(&self, name: &str, help: &str) -> Histogram {
+        self.register(Histogram::with_opts(durations(name, help)))
+    }
+
+    fn gauge(&self, name: &str, help: &str, value: f64) -> Gauge {
+        let gauge = self.register(Gauge::new(name, help));
+        gauge.set(value);
+        gauge
+    }
+
+    fn gauges<'a>(
+        &self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: impl IntoIterator<Item = (&'a str, f64)>,
+    ) {
+        let gauges = self.register(GaugeVec::new(Opts::new(name, help), &[label]));
+        values.into_iter().for_each(|(name, value)| gauges.with_label_values(&[name]).set(value));
+    }
+}
+
+/// From a quarter of a millisecond to a minute.
+fn durations(name: &str, help: &str) -> HistogramOpts {
+    HistogramOpts::new(name, help)
+        .buckets(exponential_buckets(0.00025, 2.0, 19).expect(WELL_FORMED))
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let make = Maker::new();
+        let (consensus, storage) = (
+            [Layer::Ms, Layer::Dbft].map(Layer::name),
+            [Layer::Dbqs, Layer::Dbft].map(Layer::name),
+        );
+        let phases = durations(
+            "reconfiguration_phase_duration_seconds",
+            "Time in each phase of a change of epoch, on its committee.",
+        );
+        let phase_duration = make.register(HistogramVec::new(phases, &["phase"]));
+        PHASES[1..].iter().for_each(|phase| drop(phase_duration.with_label_values(&[phase])));
+        Self {
+            redraws: make
+                .counter("redraws_total", "Committees that were drawn and did not answer."),
+            reconfiguration_duration: make.histogram(
+                "reconfiguration_duration_seconds",
+                "Time from an epoch's stop to the next Config, on its committee.",
+            ),
+            phase_duration,
+            sync_duration: make.histogram(
+                "disk_sync_duration_seconds",
+                "Time to make one batch of writes durable.",
+            ),
+            written_bytes: make
+                .counter("disk_written_bytes_total", "Keys and values written to the store."),
+            last_scrub: make.gauge(
+                "scrub_last_success_timestamp_seconds",
+                "When a scrub last found no damage; 0 before the first.",
+                0.0,
+            ),
+            probes: make.counters(
+                "probes_total",
+                "Probes sent from a seat on the committee.",
+                "outcome",
+                &["answered", "missed"],
+            ),
+            leases: make.counter("leases_granted_total", "Leases obtained for clients and nodes."),
+            view_changes: make.counters(
+                "view_changes_total",
+                "Changes of leader in the committee (ms) or a group (dbft).",
+                "layer",
+                &consensus,
+            ),
+            requests: make.counters(
+                "requests_total",
+                "Clients' requests for blobs and objects (dbqs), or keyspaces and items (dbft).",
+                "layer",
+                &storage,
+            ),
+            order_duration: make.histogram(
+                "order_duration_seconds",
+                "Time from the arrival of a client's operations to their commit.",
+            ),
+            fetched_bytes: make.counters(
+                "handover_received_bytes_total",
+                "Stored data fetched from peers, in handovers and repairs.",
+                "layer",
+                &storage,
+            ),
+            misbehaviour: make.counters(
+                "misbehaviour_total",
+                "Acts that no honest node commits; the log names the node.",
+                "kind",
+                &Misbehaviour::ALL.map(Misbehaviour::name),
+            ),
+            registry: make.0,
+        }
+    }
+
+    pub fn count(&self, observation: Observation) {
+        let add = |counters: &IntCounterVec, label, count: usize| {
+            counters.with_label_values(&[label]).inc_by(count as u64)
+        };
+        match observation {
+            Observation::Probes { answered, missed } => {
+                add(&self.probes, "answered", answered);
+                add(&self.probes, "missed", missed);
+            }
+            Observation::LeasesGranted(count) => self.leases.inc_by(count as u64),
+            Observation::ViewChange(layer) => add(&self.view_changes, layer.name(), 1),
+            Observation::Requests(layer, count) => add(&self.requests, layer.name(), count),
+            Observation::Ordered(took) => self.order_duration.observe(took.as_secs_f64()),
+            Observation::Fetched(layer, bytes) => add(&self.fetched_bytes, layer.name(), bytes),
+            Observation::Misbehaviour(what, _) => add(&self.misbehaviour, what.name(), 1),
+        }
+    }
+}
+
+impl Monitor {
+    pub(super) fn metrics(&self) -> String {
+        let (make, sight) = (Maker::new(), self.sight().clone());
+        let (state, current) = (sight.state.name(), sight.stage.map(|(stage, _)| phase(stage)));
+        make.gauges(
+            "build_info",
+            "The version that is running.",
+            "version",
+            [(env!("CARGO_PKG_VERSION"), 1.0)],
+        );
+        make.gauge("ready", "Whether /readyz succeeds.", sight.state.is_ready().into());
+        make.gauges(
+            "node_state",
+            "What the node is doing or waiting for.",
+            "state",
+            State::names().map(|name| (name, (name == state).into())),
+        );
+        make.gauge("lease_held", "Whether the node holds a lease.", sight.is_leased.into());
+        make.gauge(
+            "committee_seat",
+            "Whether the node sits on this epoch's committee.",
+            current.is_some().into(),
+        );
+        make.gauges(
+            "epoch_phase",
+            "The phase that the epoch is in, on its committee.",
+            "phase",
+            PHASES.map(|name| (name, (Some(name) == current).into())),
+        );
+        make.gauge(
+            "silent_members",
+            "Members that have left two probes or more unanswered.",
+            sight.silent(self.0.key).len() as f64,
+        );
+        make.gauge(
+            "damaged_store",
+            "Whether a damaged store has been set aside and is still there.",
+            self.0.damaged.exists().into(),
+        );
+        if let Ok(disk) = rustix::fs::statvfs(&self.0.dir) {
+            make.gauge(
+                "disk_size_bytes",
+                "Size of the node's file system.",
+                disk.f_blocks as f64 * disk.f_frsize as f64,
+            );
+            make.gauge(
+                "disk_available_bytes",
+                "Room left on the node's file system.",
+                disk.f_bavail as f64 * disk.f_frsize as f64,
+            );
+        }
+        if let Some((config, began)) = sight.config.as_ref().zip(sight.timeline.began()) {
+            describe(config, began, &make);
+        }
+        let families = [make.0.gather(), self.0.metrics.registry.gather()].concat();
+        TextEncoder::new().encode_to_string(&families).expect(WELL_FORMED)
+    }
+}
+
+fn describe(config: &Config, began: f64, make: &Maker) {
+    let (body, settings) = (config.body(), config.settings());
+    let (all, active) = (config.members().len(), body.ring.active());
+    let members = [("active", active), ("inactive", all - active), ("leaving", body.leaving.len())];
+    make.gauge("epoch", "The epoch of the node's Config.", config.epoch().0 as f64);
+    make.gauge(
+        "epoch_start_timestamp_seconds",
+        "When the node learned of this epoch, or started.",
+        began,
+    );
+    make.gauge("epoch_limit_seconds", "The setting `epoch`.", settings.epoch.as_secs_f64());
+    make.gauges(
+        "tolerated_faults",
+        "The settings `f` and `f_ms`.",
+        "scope",
+        [("group", settings.f.into()), ("committee", settings.f_ms.into())],
+    );
+    make.gauges(
+        "members",
+        "Nodes in the Config.",
+        "state",
+        members.map(|(state, count)| (state, count as f64)),
+    );
+    make.gauge("handovers", "Groups that have yet to settle.", body.handovers.len() as f64);
+    make.gauge(
+        "waiting_changes",
+        "Accepted changes that have yet to take effect.",
+        rota_node::waiting(config).len() as f64,
+    );
+}

@@ -1,0 +1,80 @@
+//! What the status page draws. Its shape is the page's own affair, and may change.
+
+use std::collections::BTreeSet;
+
+use rota_core::{Config, Contact, Group, Member, PublicKey, RingId};
+use serde_json::{Value, json};
+
+use super::{Monitor, Sight, phase, unix_seconds};
+
+/// Of the members, and of the handovers.
+const MAX_SHOWN: usize = 512;
+
+/// From 0 to 1.
+fn turn(position: RingId) -> f64 {
+    position.0 as f64 / 2f64.powi(64)
+}
+
+impl Monitor {
+    pub(super) fn page(&self) -> Value {
+        let (sight, me) = (self.sight().clone(), self.0.key);
+        json!({
+            "now": unix_seconds(),
+            "address": self.0.address,
+            "version": env!("CARGO_PKG_VERSION"),
+            "ready": sight.state.is_ready(),
+            "state": sight.state.to_string(),
+            "phase": sight.stage.map(|(stage, _)| phase(stage)),
+            "timeline": sight.timeline.entries(),
+            "cluster": sight.config.as_ref().map(|config| cluster(config, &sight, &sight.silent(me))),
+        })
+    }
+}
+
+fn cluster(config: &Config, sight: &Sight, silent: &BTreeSet<PublicKey>) -> Value {
+    let body = config.body();
+    let node = |contact: &Contact, state: &str, member: Option<&Member>| {
+        let key = contact.id.key;
+        let led = member
+            .filter(|member| member.active)
+            .and_then(|member| config.group_for(member.position));
+        json!({
+            "key": key,
+            "address": contact.address,
+            "state": state,
+            "committee": config.header().committee.contains(contact),
+            "silent_for": sight.silence.get(&key).filter(|_| silent.contains(&key)).map(|silence| silence.as_secs()),
+            "position": member.map(|member| turn(member.position)),
+            "share": led.as_ref().map(|group| group.arc.share()),
+            "settling": led.is_some_and(|group| config.handover(group.id).is_some()),
+        })
+    };
+    let members = config
+        .members()
+        .iter()
+        .map(|m| node(&m.contact, if m.active { "active" } else { "inactive" }, Some(m)));
+    let leavers = body.leaving.iter().map(|contact| node(contact, "leaving", None));
+
+    let handover = |group: Group| {
+        let predecessors = config.predecessors(group.id);
+        let newcomers = group
+            .members
+            .iter()
+            .filter(|id| !predecessors.iter().all(|old| old.members.contains(id)));
+        let newcomers: Vec<_> = newcomers.filter_map(|id| config.address(id.key)).collect();
+        json!({ "leader": config.address(group.id.leader), "since": group.id.birth, "share": group.arc.share(), "newcomers": newcomers })
+    };
+    let handovers =
+        body.handovers.iter().filter_map(|handover| config.group(handover.group)).map(handover);
+    let concerns = rota_node::concerns(config, silent).into_iter();
+    json!({
+        "id": config.cluster(),
+        "epoch": config.epoch(),
+        "members": config.members().len(),
+        "active": body.ring.active(),
+        "settings": config.settings().pairs(),
+        "nodes": leavers.chain(members).take(MAX_SHOWN).collect::<Vec<_>>(),
+        "handovers": handovers.take(MAX_SHOWN).collect::<Vec<_>>(),
+        "concerns": concerns.map(|c| json!({ "outage": c.is_outage, "what": c.what, "remedy": c.remedy })).collect::<Vec<_>>(),
+    })
+}

@@ -1,0 +1,98 @@
+//! The epochs that this process has seen, and what each changed.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use rota_core::{Config, Member};
+use serde::Serialize;
+
+/// Of all epochs, and again of those before them that changed something.
+const KEPT: usize = 48;
+const MAX_EVENTS: usize = 12;
+
+#[derive(Serialize)]
+pub(super) struct Entry {
+    epoch: u64,
+    /// In seconds since 1970.
+    began: f64,
+    handovers: usize,
+    events: Vec<String>,
+}
+
+/// Oldest first.
+#[derive(Clone, Default)]
+pub(super) struct Timeline(VecDeque<Arc<Entry>>);
+
+impl Timeline {
+    pub fn push(&mut self, old: Option<&Config>, new: &Config) {
+        let mut events = old.map(|old| events(old, new)).unwrap_or_default();
+        if events.len() > MAX_EVENTS {
+            let more = events.drain(MAX_EVENTS..).count();
+            events.push(format!("and {more} more changes"));
+        }
+        let handovers = new.body().handovers.len();
+        self.0.push_back(Arc::new(Entry {
+            epoch: new.epoch().0,
+            began: super::unix_seconds(),
+            handovers,
+            events,
+        }));
+        if let Some(aged) =
+            self.0.len().checked_sub(KEPT + 1).filter(|&aged| self.0[aged].events.is_empty())
+        {
+            self.0.remove(aged);
+        }
+        self.0.drain(..self.0.len().saturating_sub(2 * KEPT));
+    }
+
+    pub fn began(&self) -> Option<f64> {
+        self.0.back().map(|entry| entry.began)
+    }
+
+    pub fn entries(&self) -> Vec<&Entry> {
+        self.0.iter().map(Arc::as_ref).collect()
+    }
+}
+
+fn events(old: &Config, new: &Config) -> Vec<String> {
+    let event = |member: &Member| {
+        let event = match (old.member(member.key()), new.member(member.key())) {
+            (None, _) => "joined",
+            (_, None) => "was removed",
+            (Some(was), Some(is)) if was.contact.id != is.contact.id => {
+                "came back with an empty disk"
+            }
+            (Some(was), Some(is)) if was.active && !is.active => "became inactive",
+            (Some(was), Some(is)) if !was.active && is.active => "reconnected",
+            (Some(was), Some(is)) if was.contact.address != is.contact.address => {
+                "moved to this address"
+            }
+            _ => return None,
+        };
+        Some(format!("{} {event}", member.contact.address))
+    };
+    let removed = old.members().iter().filter(|member| new.member(member.key()).is_none());
+    let mut events: Vec<_> = new.members().iter().chain(removed).filter_map(event).collect();
+
+    let settings = new.settings().pairs().into_iter().zip(old.settings().pairs());
+    events.extend(
+        settings
+            .filter(|(is, was)| is != was)
+            .map(|((name, value), _)| format!("{name} became {value}")),
+    );
+    let settled = old
+        .body()
+        .handovers
+        .iter()
+        .filter(|handover| new.handover(handover.group).is_none())
+        .count();
+    let others = [
+        (settled > 0, format!("handovers settled: {settled}")),
+        (old.header().authority != new.header().authority, "the authority changed".into()),
+        (new.header().sharing.attempt > 0, "the committee was drawn again".into()),
+    ];
+    events.extend(
+        others.into_iter().filter_map(|(has_happened, event)| has_happened.then_some(event)),
+    );
+    events
+}

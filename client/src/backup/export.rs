@@ -1,0 +1,146 @@
+//! Reads all that a cluster holds. Items come first and chunks last, so a blob that was stored before
+//! a key or an object named it is in the backup if that name is.
+
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use rota_core::{Digest, RingId, Span, codec};
+use rota_dbft::Kind;
+use rota_dbft::backup::{Piece, Snapshot, Walk};
+use rota_dbqs::{Call as Storage, Found, Item, Keys};
+use rota_node::backup::{Chain, Heading, MAGIC, Record};
+use rota_node::{Answer, Call};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+
+use super::{Contents, WINDOW};
+use crate::{Client, Error};
+
+/// After a list that is shorter than this, the next span is twice as wide.
+const FEW_KEYS: usize = 256;
+
+#[derive(Clone, Copy)]
+enum Pass {
+    Objects,
+    Chunks,
+}
+
+impl Client {
+    /// Streams a backup of the whole cluster, which goes on serving. It takes the admin role.
+    ///
+    /// Each keyspace or item is as it was at one moment during the call, and so is each object. Every
+    /// write that was acknowledged before the call is in it. No node is trusted.
+    pub async fn back_up(&self, mut sink: impl AsyncWrite + Unpin) -> Result<Contents, Error> {
+        let (config, _) = self.latest().await?;
+        let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let heading =
+            Heading { cluster: self.cluster, epoch: config.epoch(), unix_seconds, survivor: None };
+
+        sink.write_all(MAGIC).await?;
+        let mut export =
+            Export { client: self, sink, chain: Chain::default(), contents: Contents::default() };
+        export.write(Record::Heading(Box::new(heading))).await?;
+        export.items().await?;
+        export.storage(Pass::Objects).await?;
+        export.storage(Pass::Chunks).await?;
+        export.write(Record::End).await?;
+        export.sink.flush().await?;
+        Ok(Contents { digests: vec![export.chain.digest().to_string()], ..export.contents })
+    }
+
+    /// `None` for a key that a lying member has made up.
+    async fn copy(&self, pass: Pass, key: Digest) -> Result<Option<Record>, Error> {
+        let call = match pass {
+            Pass::Objects => Storage::CopyObject(key),
+            Pass::Chunks => Storage::GetChunk(key),
+        };
+        Ok(match self.call(Call::Dbqs(call), 0).await? {
+            Answer::Found(Found::Object(Item::Object(head, value))) => {
+                Some(Record::Object(head, value))
+            }
+            Answer::Value(chunk) => chunk.map(Record::Chunk),
+            _ => unreachable!("a read finds an object or a value"),
+        })
+    }
+}
+
+struct Export<'a, W> {
+    client: &'a Client,
+    sink: W,
+    chain: Chain,
+    contents: Contents,
+}
+
+impl<W: AsyncWrite + Unpin> Export<'_, W> {
+    async fn write(&mut self, record: Record) -> Result<(), Error> {
+        self.contents.count(&record);
+        Ok(self.sink.write_all(&self.chain.seal(&record)).await?)
+    }
+
+    /// One group after another, round the ring.
+    async fn items(&mut self) -> Result<(), Error> {
+        let mut next = Some(0);
+        while let Some(first) = next {
+            let call =
+                rota_dbft::Call::by_key(RingId(first).first_key(), Kind::Snapshot, Bytes::new());
+            let snapshot: Snapshot =
+                codec::unpack(&self.client.order(call).await?).map_err(Error::invalid)?;
+            let span = snapshot.group.arc.clip(Span { first, last: u64::MAX });
+            let span =
+                span.ok_or_else(|| Error::invalid("a group has answered for another's arc"))?;
+            self.snapshot(&snapshot, span).await?;
+            next = span.last.checked_add(1);
+        }
+        Ok(())
+    }
+
+    async fn snapshot(&mut self, snapshot: &Snapshot, span: Span) -> Result<(), Error> {
+        let mut walk = Walk::new(snapshot, span);
+        while let Some(wanted) = walk.wanted() {
+            let Answer::Nodes(nodes) =
+                self.client.call(Call::Download(snapshot.clone(), wanted), 0).await?
+            else {
+                unreachable!("a download has nodes")
+            };
+            for piece in walk.take(nodes) {
+                match piece {
+                    Piece::Item(head) => self.write(Record::Item(head)).await?,
+                    Piece::Entries(entries) => self.write(Record::Entries(entries)).await?,
+                    Piece::HalfRestored => return Err(Error::Restoring),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn storage(&mut self, pass: Pass) -> Result<(), Error> {
+        let (mut next, mut width) = (Some(0u64), u64::MAX);
+        while let Some(first) = next {
+            let list = Storage::List(Span { first, last: first.saturating_add(width) });
+            let Answer::Found(Found::Keys(span, keys)) =
+                self.client.call(Call::Dbqs(list), 0).await?
+            else {
+                unreachable!("a list has keys")
+            };
+            let Some(Keys { objects, chunks }) = keys else {
+                width = (span.last - span.first) / 4;
+                continue;
+            };
+            // A liar can pad the lists, so the span grows a little whatever they say.
+            let growth = if objects.len() + chunks.len() < FEW_KEYS { width } else { width / 16 };
+            width = width.saturating_add(growth.max(1));
+
+            let (client, keys) =
+                (self.client, if let Pass::Objects = pass { objects } else { chunks });
+            let window = if let Pass::Objects = pass { WINDOW } else { client.blob_window };
+            let mut records = stream::iter(keys).map(|key| client.copy(pass, key)).buffered(window);
+            while let Some(record) = records.next().await {
+                if let Some(record) = record? {
+                    self.write(record).await?;
+                }
+            }
+            next = span.last.checked_add(1);
+        }
+        Ok(())
+    }
+}

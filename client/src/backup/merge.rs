@@ -1,0 +1,208 @@
+//! Reads backups of one cluster side by side, and takes the latest copy of each thing.
+
+use std::cmp::Reverse;
+use std::fmt;
+use std::io::ErrorKind;
+use std::time::{Duration, SystemTime};
+
+use rota_core::{ClusterId, Digest};
+use rota_dbqs::{Item, Version, chunk_key};
+use rota_node::backup::{Chain, Damage, Heading, MAGIC, Record};
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+use super::{Contents, Losses};
+use crate::Error;
+
+const MAX_SOURCES: usize = 1000;
+
+/// A backup that is being read: one made by [`Client::back_up`](crate::Client::back_up), or several
+/// salvaged from the disks of one cluster, or both.
+pub struct Backup<R> {
+    sources: Vec<Source<R>>,
+    /// The source whose item is being read.
+    current: Option<usize>,
+    contents: Contents,
+}
+
+struct Source<R> {
+    file: File<R>,
+    heading: Box<Heading>,
+    next: Record,
+    /// Of `next`, unless that is entries or the end.
+    place: Option<Place>,
+}
+
+/// The least comes first, and of its copies the least is the latest.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Place {
+    thing: (u8, Digest),
+    age: Reverse<(u64, Option<Version>)>,
+}
+
+struct File<R> {
+    name: String,
+    reader: R,
+    chain: Chain,
+}
+
+impl<R: AsyncRead + Unpin> Backup<R> {
+    /// Takes up to 1,000 readers, each with a name for error messages, and reads their headings.
+    pub async fn open(readers: impl IntoIterator<Item = (String, R)>) -> Result<Self, Error> {
+        let mut sources: Vec<Source<R>> = Vec::new();
+        for (name, reader) in readers {
+            let source = Source::open(File { name, reader, chain: Chain::default() }).await?;
+            if let Some(other) =
+                sources.first().filter(|other| other.heading.cluster != source.heading.cluster)
+            {
+                let (first, second) = (&other.file.name, &source.file.name);
+                return Err(Error::invalid(format!(
+                    "{first} and {second} are of different clusters; restore them one after the other"
+                )));
+            }
+            sources.push(source);
+        }
+        if !(1..=MAX_SOURCES).contains(&sources.len()) {
+            return Err(Error::invalid(format!("a restore takes from 1 to {MAX_SOURCES} files")));
+        }
+        Ok(Self { sources, current: None, contents: Contents::default() })
+    }
+
+    /// The epoch and the time at which the latest of them was begun.
+    pub fn taken(&self) -> (u64, SystemTime) {
+        let times =
+            self.sources.iter().map(|source| (source.heading.epoch.0, source.heading.unix_seconds));
+        let (epoch, seconds) = times.max().unwrap_or_default();
+        (epoch, SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(u32::MAX.into())))
+    }
+
+    /// `None` unless some of it was salvaged from disks.
+    pub fn losses(&self) -> Option<Losses> {
+        let survivors: Vec<_> =
+            self.sources.iter().flat_map(|source| &source.heading.survivor).collect();
+        let rota_node::backup::Losses { doubtful, gone, half_restored } =
+            rota_node::backup::Losses::of(&survivors)?;
+        Some(Losses { doubtful, gone, half_restored })
+    }
+
+    /// Reads all of it, and fails if any is damaged or missing.
+    pub async fn verify(mut self) -> Result<Contents, Error> {
+        while self.next().await?.is_some() {}
+        Ok(self.contents())
+    }
+
+    pub(super) fn cluster(&self) -> ClusterId {
+        self.sources[0].heading.cluster
+    }
+
+    pub(super) fn contents(self) -> Contents {
+        let digests = self.sources.iter().map(|source| source.file.chain.digest().to_string());
+        Contents { digests: digests.collect(), ..self.contents }
+    }
+
+    pub(super) async fn next(&mut self) -> Result<Option<Record>, Error> {
+        let has_entries = |&index: &usize| matches!(self.sources[index].next, Record::Entries(_));
+        let chosen = match self.current.filter(has_entries) {
+            Some(index) => Some(index),
+            None => self.choose().await?,
+        };
+        self.current = chosen;
+        let Some(index) = chosen else { return Ok(None) };
+        let record = self.sources[index].take().await?;
+        self.contents.count(&record);
+        Ok(Some(record))
+    }
+
+    /// Finds the source with the next thing, and skips the others' copies of that.
+    async fn choose(&mut self) -> Result<Option<usize>, Error> {
+        let places = self
+            .sources
+            .iter()
+            .enumerate()
+            .filter_map(|(index, source)| Some((source.place?, index)));
+        let Some((place, chosen)) = places.min() else {
+            let unfinished = self.sources.iter().find(|source| !matches!(source.next, Record::End));
+            return unfinished.map_or(Ok(None), |source| Err(source.file.damaged(Damage::Altered)));
+        };
+        for (_, source) in self.sources.iter_mut().enumerate().filter(|&(index, _)| index != chosen)
+        {
+            if source.place.is_some_and(|other| other.thing == place.thing) {
+                source.take().await?;
+                while let Record::Entries(_) = source.next {
+                    source.take().await?;
+                }
+            }
+        }
+        Ok(Some(chosen))
+    }
+}
+
+impl<R: AsyncRead + Unpin> Source<R> {
+    async fn open(mut file: File<R>) -> Result<Self, Error> {
+        if file.bytes(MAGIC.len(), Damage::NoBackup).await? != MAGIC {
+            return Err(file.damaged(Damage::NoBackup));
+        }
+        let Record::Heading(heading) = file.record().await? else {
+            return Err(file.damaged(Damage::Altered));
+        };
+        let mut source = Self { file, heading, next: Record::End, place: None };
+        source.take().await?;
+        Ok(source)
+    }
+
+    async fn take(&mut self) -> Result<Record, Error> {
+        let next = self.file.record().await?;
+        let place = |section, key, sequence, version| {
+            Some(Place { thing: (section, key), age: Reverse((sequence, version)) })
+        };
+        self.place = match &next {
+            Record::Item(head) => place(0, head.key, head.sequence, None),
+            Record::Object(head, value) => {
+                let item = Item::Object(head.clone(), value.clone());
+                if !item.is_signed_object(self.heading.cluster) {
+                    let name = &self.file.name;
+                    return Err(Error::invalid(format!(
+                        "{name} holds an object that its writers did not sign; do not trust it"
+                    )));
+                }
+                place(1, item.key(), 0, item.version())
+            }
+            Record::Chunk(chunk) => place(2, chunk_key(chunk), 0, None),
+            Record::Heading(_) | Record::Entries(_) | Record::End => None,
+        };
+        Ok(std::mem::replace(&mut self.next, next))
+    }
+}
+
+impl<R: AsyncRead + Unpin> File<R> {
+    fn damaged(&self, damage: Damage) -> Error {
+        Error::invalid(format!("{} {damage}", self.name))
+    }
+
+    async fn bytes(&mut self, length: usize, if_short: Damage) -> Result<Vec<u8>, Error> {
+        let mut bytes = vec![0; length];
+        match self.reader.read_exact(&mut bytes).await {
+            Ok(_) => Ok(bytes),
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => Err(self.damaged(if_short)),
+            Err(error) => Err(Error::invalid(format!("cannot read {}: {error}", self.name))),
+        }
+    }
+
+    async fn record(&mut self) -> Result<Record, Error> {
+        let length = self.bytes(4, Damage::CutShort).await?;
+        let length = u32::from_be_bytes(std::array::from_fn(|at| length[at]));
+        let length = Chain::bytes_after(length).map_err(|damage| self.damaged(damage))?;
+        let bytes = self.bytes(length, Damage::CutShort).await?;
+        let record = self.chain.open(&bytes).map_err(|damage| self.damaged(damage))?;
+        // Two backups in one file would pass for the first.
+        if matches!(record, Record::End) && self.reader.read(&mut [0]).await? > 0 {
+            return Err(self.damaged(Damage::Altered));
+        }
+        Ok(record)
+    }
+}
+
+impl<R> fmt::Debug for Backup<R> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_list().entries(self.sources.iter().map(|source| &source.file.name)).finish()
+    }
+}

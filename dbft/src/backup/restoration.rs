@@ -1,0 +1,48 @@
+//! The calls that restore one item. Each is to be made only after the one before it has succeeded.
+
+use rota_core::codec;
+
+use super::{Entries, ItemHead, MAX_ENTRIES};
+use crate::executor::RestoreStep;
+use crate::request::in_runs;
+use crate::{Call, Kind};
+
+/// With its key, a part fits in an operation, and so does a run of them.
+const PART_BYTES: usize = 1 << 20;
+const RUN_BYTES: usize = 5 << 18;
+
+pub struct Restoration {
+    head: ItemHead,
+    run: u64,
+}
+
+impl Restoration {
+    /// `run` is random.
+    pub fn new(head: ItemHead, run: u64) -> Self {
+        Self { head, run }
+    }
+
+    fn call(&self, step: RestoreStep) -> Call {
+        Call::by_key(self.head.key, Kind::Execute, codec::pack(&(self.run, step)))
+    }
+
+    /// To be repeated until its reply is empty.
+    pub fn clear(&self) -> Call {
+        self.call(RestoreStep::Clear { service: self.head.service.clone() })
+    }
+
+    pub fn append(&self, Entries(entries): Entries) -> impl Iterator<Item = Call> + '_ {
+        let parts = entries.into_iter().flat_map(|(key, value)| {
+            let starts = (0..value.len().max(1)).step_by(PART_BYTES);
+            starts.map(move |at| (key.clone(), value.slice(at..value.len().min(at + PART_BYTES))))
+        });
+        let runs =
+            in_runs(parts, MAX_ENTRIES, RUN_BYTES, |(key, part)| key.len() + part.len() + 16);
+        runs.into_iter().map(|run| self.call(RestoreStep::Append(run)))
+    }
+
+    pub fn finish(&self) -> Call {
+        let ItemHead { sequence, now, wake, .. } = self.head;
+        self.call(RestoreStep::Finish { sequence, now, wake })
+    }
+}

@@ -1,0 +1,52 @@
+//! Reads the items of one span from a snapshot, in order, holding one path of its tree.
+
+use bytes::Bytes;
+use rota_core::{Digest, Span};
+
+use super::{Piece, Snapshot, Sorter};
+use crate::executor::layout::{self, ITEMS};
+use crate::message::MAX_FETCHED_NODES;
+use crate::state::Node;
+
+pub struct Walk {
+    start: Vec<u8>,
+    end: Vec<u8>,
+    /// A stack of the nodes to come, and whether each is known to be a leaf.
+    unread: Vec<(Digest, bool)>,
+    sorter: Sorter,
+}
+
+impl Walk {
+    pub fn new(snapshot: &Snapshot, span: Span) -> Self {
+        let (start, end) = layout::range(ITEMS, span);
+        let unread = snapshot.root.map(|root| (root, false)).into_iter().collect();
+        Self { start, end, unread, sorter: Sorter::default() }
+    }
+
+    /// The next leaves, or the one node above them. `None` at the end.
+    pub fn wanted(&self) -> Option<Vec<Digest>> {
+        let leaves = self.unread.iter().rev().take_while(|(_, is_leaf)| *is_leaf).count();
+        let wanted = self.unread.iter().rev().take(leaves.clamp(1, MAX_FETCHED_NODES));
+        self.unread.last().map(|_| wanted.map(|&(digest, _)| digest).collect())
+    }
+
+    /// `nodes` are the first so many of those that were wanted.
+    pub fn take(&mut self, nodes: Vec<Bytes>) -> Vec<Piece> {
+        for node in nodes {
+            self.unread.pop();
+            // A quorum has vouched for it, so it does parse.
+            Node::parse(node).inspect(|node| self.read(node));
+        }
+        if self.unread.is_empty() { self.sorter.take_all() } else { self.sorter.take_full() }
+    }
+
+    fn read(&mut self, node: &Node) {
+        let (start, end) = (&self.start[..], &self.end[..]);
+        if node.level() == 0 {
+            let within = node.entries().filter(|(key, _)| (start..end).contains(&&key[..]));
+            return within.for_each(|entry| self.sorter.push(entry));
+        }
+        let children = (node.child_for(start)..node.len()).rev().filter(|&at| node.key(at) < end);
+        self.unread.extend(children.map(|at| (node.child(at), node.level() == 1)));
+    }
+}

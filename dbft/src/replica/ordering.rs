@@ -1,0 +1,47 @@
+//! An instance as consensus sees it. Committing only notes who waits; `Running` executes.
+
+use bytes::Bytes;
+use rota_core::{Env, Observation, Time};
+use rota_hotstuff::App;
+
+use super::callers::Callers;
+use super::gate::Gate;
+use super::pool::Pool;
+use crate::request::Command;
+
+pub(super) struct Ordering<'a> {
+    pub pool: &'a mut Pool,
+    pub callers: &'a mut Callers,
+    pub gate: Gate<'a>,
+    pub is_sealed: bool,
+}
+
+impl App for Ordering<'_> {
+    fn propose(&mut self, in_flight: &[Bytes]) -> Option<Bytes> {
+        self.pool.propose(in_flight)
+    }
+
+    fn validate(&mut self, payload: &[u8]) -> bool {
+        let is_allowed =
+            |command: &Bytes| self.pool.contains(Command::id(command)) || self.gate.allows(command);
+        // No checkpoint follows the seal, so nothing would ever truncate what came after it.
+        let commands = Command::list(payload).filter(|_| !self.is_sealed);
+        commands.is_some_and(|commands| !commands.is_empty() && commands.iter().all(is_allowed))
+    }
+
+    fn execute(&mut self, payload: &[u8], env: &mut Env) {
+        for id in
+            Command::list(payload).unwrap_or_default().iter().map(|command| Command::id(command))
+        {
+            let waiting = self.pool.committed(id, env.now);
+            if let Some((_, since)) = waiting {
+                env.observe(Observation::Ordered(env.now - since));
+            }
+            self.callers.committed(id, waiting.map(|(link, _)| link));
+        }
+    }
+
+    fn waiting_since(&self) -> Option<Time> {
+        self.pool.waiting_since()
+    }
+}

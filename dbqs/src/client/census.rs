@@ -1,0 +1,76 @@
+//! Lists a span. Any quorum includes an honest member that has each completed write, so the union of
+//! its lists misses none. A liar can add keys, which read as absent, and can neither hide one nor
+//! have the span cut smaller and smaller.
+
+use rota_core::{Digest, Group, Span};
+
+use super::Found;
+use crate::Keys;
+use crate::message::MAX_LISTED_KEYS;
+
+pub(super) struct Census {
+    pub span: Span,
+    lists: usize,
+    /// Lists that are too long count here, and so do those that are half as long. So honest
+    /// members that differ a little about the limit come to one result or the other.
+    crowded: usize,
+    keys: Keys,
+}
+
+impl Census {
+    pub fn of(span: Span) -> Self {
+        Self { span, lists: 0, crowded: 0, keys: Keys::default() }
+    }
+
+    pub fn take(&mut self, list: Option<Keys>, group: &Group) -> Option<Found> {
+        let span = group.arc.clip(self.span)?;
+        let is_long = |list: &Keys| list.objects.len() + list.chunks.len() > MAX_LISTED_KEYS / 2;
+        self.crowded += usize::from(list.as_ref().is_none_or(is_long));
+        if let Some(Keys { objects, chunks }) = list {
+            self.lists += 1;
+            unite(&mut self.keys.objects, objects, span);
+            unite(&mut self.keys.chunks, chunks, span);
+        }
+        if self.lists >= group.quorums().quorum() {
+            return Some(Found::Keys(span, Some(std::mem::take(&mut self.keys))));
+        }
+        (self.crowded >= group.quorums().witnesses()).then_some(Found::Keys(span, None))
+    }
+}
+
+fn unite(known: &mut Vec<Digest>, listed: Vec<Digest>, span: Span) {
+    known.extend(listed.into_iter().filter(|&key| span.covers(Span::at(key))));
+    known.sort();
+    known.dedup();
+}
+
+#[cfg(test)]
+mod tests {
+    use rota_core::{RingId, Settings, fixtures};
+
+    use super::*;
+
+    #[test]
+    fn one_member_can_neither_hide_a_key_nor_force_a_split() {
+        let group =
+            fixtures::genesis(4, Settings::default(), 0).config().group_for(RingId(0)).unwrap();
+        let list = |positions: std::ops::Range<u64>| {
+            Some(Keys {
+                objects: positions.map(|at| RingId(at).first_key()).collect(),
+                chunks: Vec::new(),
+            })
+        };
+        let outcome = |lists: Vec<Option<Keys>>| {
+            let mut census = Census::of(Span { first: 0, last: 9999 });
+            lists.into_iter().find_map(|list| match census.take(list, &group)? {
+                Found::Keys(_, keys) => Some(keys.map(|keys| keys.objects.len())),
+                other => panic!("{other:?}"),
+            })
+        };
+        assert_eq!(outcome(vec![list(0..0), list(0..2)]), None);
+        assert_eq!(outcome(vec![list(0..0), list(0..2), list(1..3)]), Some(Some(3)));
+        assert_eq!(outcome(vec![None, list(0..2), list(0..2), list(0..2)]), Some(Some(2)));
+        assert_eq!(outcome(vec![list(10_000..10_005), list(0..2), list(0..2)]), Some(Some(2)));
+        assert_eq!(outcome(vec![None, list(0..2047)]), Some(None));
+    }
+}

@@ -1,0 +1,74 @@
+//! What protocols notice on their way, for metrics and logs. No protocol acts on any of it.
+
+use std::time::Duration;
+
+use crate::PublicKey;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Observation {
+    /// One round, as it ends.
+    Probes {
+        answered: usize,
+        missed: usize,
+    },
+    LeasesGranted(usize),
+    ViewChange(Layer),
+    /// A client's requests have arrived.
+    Requests(Layer, usize),
+    /// A client's command has committed, so long after it arrived.
+    Ordered(Duration),
+    /// So many bytes of stored data have come from a peer.
+    Fetched(Layer, usize),
+    /// No honest node of this version gives cause for it.
+    Misbehaviour(Misbehaviour, PublicKey),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layer {
+    Ms,
+    Dbqs,
+    Dbft,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Misbehaviour {
+    MalformedFrame,
+    WrongSignatureShare,
+    InvalidDealing,
+    ForgedItem,
+    ForgedState,
+    /// The observer's own state is not the one that its group has signed.
+    DepartedState,
+}
+
+impl Layer {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ms => "ms",
+            Self::Dbqs => "dbqs",
+            Self::Dbft => "dbft",
+        }
+    }
+}
+
+impl Misbehaviour {
+    pub const ALL: [Self; 6] = [
+        Self::MalformedFrame,
+        Self::WrongSignatureShare,
+        Self::InvalidDealing,
+        Self::ForgedItem,
+        Self::ForgedState,
+        Self::DepartedState,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::MalformedFrame => "malformed_frame",
+            Self::WrongSignatureShare => "wrong_signature_share",
+            Self::InvalidDealing => "invalid_dealing",
+            Self::ForgedItem => "forged_item",
+            Self::ForgedState => "forged_state",
+            Self::DepartedState => "departed_state",
+        }
+    }
+}

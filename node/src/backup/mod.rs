@@ -1,0 +1,113 @@
+//! The format of a backup, whether a client made it or it was salvaged from a node's disk.
+//!
+//! ```text
+//! "rota backup\n"
+//! length: u32 | record | hash of the record and of the hash before it      again and again
+//! ```
+//!
+//! The records are a heading; the items, each followed by its entries; the objects; the chunks; and
+//! an end. Each kind is in the order of its keys, so several backups can be merged as they stream.
+//! `losses` says what salvaged ones may lack.
+
+mod losses;
+
+use bytes::Bytes;
+pub use losses::Losses;
+use rota_core::codec::{self, DecodeError};
+use rota_core::{Body, ClusterId, Digest, Epoch, GroupId, Header, MemberId};
+use rota_dbft::backup::{Entries, ItemHead};
+use rota_dbqs::Head;
+use serde::{Deserialize, Serialize};
+
+pub const MAGIC: &[u8; 12] = b"rota backup\n";
+const MAX_RECORD_BYTES: usize = 16 << 20;
+const HASH_BYTES: usize = size_of::<Digest>();
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Record {
+    Heading(Box<Heading>),
+    Item(ItemHead),
+    Entries(Entries),
+    Object(Box<Head>, Bytes),
+    Chunk(Bytes),
+    End,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Heading {
+    pub cluster: ClusterId,
+    /// When it was begun.
+    pub epoch: Epoch,
+    pub unix_seconds: u64,
+    pub survivor: Option<Survivor>,
+}
+
+/// The node that a salvage is of, and the last Config that it knew.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Survivor {
+    pub member: MemberId,
+    /// Those whose state it had.
+    pub groups: Vec<GroupId>,
+    /// How many items are left out, since their restore had not been finished.
+    pub half_restored: u64,
+    pub header: Header,
+    pub body: Body,
+}
+
+/// Completes the sentence "FILE …".
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Damage {
+    #[error("is not a backup; if it has been compressed or encrypted, undo that first")]
+    NoBackup,
+    #[error("is cut short; copy it again, or use another")]
+    CutShort,
+    #[error("is damaged; copy it again, or use another")]
+    Altered,
+    #[error("is in format {0}, which this version of Rota does not know")]
+    UnknownFormat(u8),
+}
+
+/// Follows one backup's records, as they are written or read.
+pub struct Chain(Digest);
+
+impl Default for Chain {
+    fn default() -> Self {
+        Self(Digest([0; 32]))
+    }
+}
+
+impl Chain {
+    /// Stands for all the records so far.
+    pub fn digest(&self) -> Digest {
+        self.0
+    }
+
+    fn link(&mut self, record: &[u8]) -> Digest {
+        self.0 =
+            Digest::of("rota backup", &(self.0, Digest::of_bytes("rota backup record", record)));
+        self.0
+    }
+
+    pub fn seal(&mut self, record: &Record) -> Vec<u8> {
+        let record = codec::pack(record);
+        [&(record.len() as u32).to_be_bytes(), &record[..], &self.link(&record).0].concat()
+    }
+
+    /// How many bytes to read for [`Chain::open`].
+    pub fn bytes_after(length: u32) -> Result<usize, Damage> {
+        (length as usize <= MAX_RECORD_BYTES)
+            .then_some(length as usize + HASH_BYTES)
+            .ok_or(Damage::Altered)
+    }
+
+    pub fn open(&mut self, bytes: &[u8]) -> Result<Record, Damage> {
+        let (record, hash) = bytes.split_last_chunk().ok_or(Damage::CutShort)?;
+        if self.link(record).0 != *hash {
+            return Err(Damage::Altered);
+        }
+        codec::unpack(record).map_err(|error| match error {
+            DecodeError::UnknownFormat(format) => Damage::UnknownFormat(format),
+            DecodeError::Malformed => Damage::Altered,
+        })
+    }
+}

@@ -1,0 +1,149 @@
+//! What a cluster is waiting for, and what its operator can do about it, in words. `rota status` and
+//! the status page both say this.
+
+use std::collections::BTreeSet;
+
+use rota_core::{Change, Config, Group, Member, PublicKey};
+
+const NAMED_AT_ONCE: usize = 5;
+const RESTART_OR_RECOVER: &str = "Start them again. If they or their disks are gone for good, recover the cluster from the other nodes' disks: see `rota authority recover --help`";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Concern {
+    /// Whether calls fail because of it.
+    pub is_outage: bool,
+    pub what: String,
+    pub remedy: String,
+}
+
+fn concern(what: String, remedy: &str) -> Concern {
+    Concern { is_outage: false, what, remedy: remedy.into() }
+}
+
+fn outage(what: String) -> Concern {
+    Concern { is_outage: true, ..concern(what, RESTART_OR_RECOVER) }
+}
+
+fn name(config: &Config, key: PublicKey) -> String {
+    config.address(key).map_or_else(|| key.to_string(), ToString::to_string)
+}
+
+fn names(config: &Config, keys: impl IntoIterator<Item = PublicKey>) -> Option<String> {
+    let all: BTreeSet<_> = keys.into_iter().map(|key| name(config, key)).collect();
+    let some = all.iter().take(NAMED_AT_ONCE).cloned().collect::<Vec<_>>().join(", ");
+    match all.len() {
+        0 => None,
+        1..=NAMED_AT_ONCE => Some(some),
+        count => Some(format!("{some} and {} more", count - NAMED_AT_ONCE)),
+    }
+}
+
+/// The accepted changes that have not taken effect.
+pub fn waiting(config: &Config) -> Vec<String> {
+    let backlog = &config.body().backlog;
+    let changes = backlog.changes.iter().map(|(key, change)| match (change, name(config, *key)) {
+        (Change::Add { admission, .. }, _) => format!("admitting {}", admission.address),
+        (Change::Revoke | Change::Evict, node) => format!("removing {node}"),
+        (Change::Replace { .. }, node) => format!("refilling {node}"),
+        (Change::Inactive, node) => format!("marking {node} inactive"),
+        (Change::Reconnect, node) => format!("marking {node} active"),
+        (Change::Move(address), node) => format!("moving {node} to {address}"),
+    });
+    let settings = backlog.settings.pairs().into_iter().zip(config.settings().pairs());
+    let unmet = settings.filter(|(wanted, in_force)| wanted != in_force);
+    changes.chain(unmet.map(|((name, value), _)| format!("setting {name}={value}"))).collect()
+}
+
+/// The members that wait to come back, because they have done so too often.
+pub fn held_back(config: &Config) -> impl Iterator<Item = &Member> {
+    let changes = config.body().backlog.changes.iter();
+    let returning = changes.filter(|(_, change)| change.is_return());
+    returning
+        .filter_map(|&(key, _)| config.member(key))
+        .filter(|member| config.epoch() < member.next_return())
+}
+
+/// The worst first. `silent` are the nodes that do not answer.
+pub fn concerns(config: &Config, silent: &BTreeSet<PublicKey>) -> Vec<Concern> {
+    let mut concerns: Vec<_> = outages(config, silent).collect();
+    let is_down = !concerns.is_empty();
+
+    let members = config.members().iter();
+    let absent = members.filter(|member| !member.active || silent.contains(&member.key()));
+    concerns.extend(names(config, absent.map(Member::key)).filter(|_| !is_down).map(|nodes| {
+        concern(
+            format!("no answer from {nodes}; the others carry on"),
+            "Start what is down. To replace a node, admit another and revoke it",
+        )
+    }));
+    concerns.extend(short_of_members(config));
+    if let count @ 1.. = config.body().handovers.len() {
+        let leavers = config.body().leaving.iter().map(|leaver| leaver.id.key);
+        let remedy = match names(config, leavers.filter(|&key| config.member(key).is_none())) {
+            Some(leavers) => {
+                format!("Keep {leavers} running until `rota status` no longer lists it as leaving")
+            }
+            None => "Wait, and stop no node meanwhile".into(),
+        };
+        let what = format!(
+            "handovers under way: {count}; each ends when a quorum of its group has copied its arc"
+        );
+        concerns.push(concern(what, &remedy));
+    }
+    concerns.extend(held_back(config).take(NAMED_AT_ONCE).map(|member| {
+        let (node, epoch) = (&member.contact.address, member.next_return());
+        concern(
+            format!("{node} has come back too often, and waits until epoch {epoch}"),
+            "Check its disk and its network, or replace it",
+        )
+    }));
+    concerns
+}
+
+fn outages(config: &Config, silent: &BTreeSet<PublicKey>) -> impl Iterator<Item = Concern> {
+    let header = config.header();
+    let seats: Vec<_> = header.committee_keys().filter(|key| silent.contains(key)).collect();
+    let committee =
+        (seats.len() > header.quorums().faults()).then(|| names(config, seats)).flatten();
+    let committee = committee.map(|nodes| {
+        let (quorum, size) = (header.quorums().quorum(), header.committee.len());
+        outage(format!("epochs and leases have stopped: they need {quorum} of the committee's {size}, and there is no answer from {nodes}"))
+    });
+
+    let missing =
+        |group: &Group| group.keys().filter(|key| silent.contains(key)).collect::<Vec<_>>();
+    let is_stuck = |group: &&Group| missing(group).len() > group.quorums().faults();
+    let (mut share, mut awaited) = (0.0, Vec::new());
+    for group in config.groups().filter(|_| committee.is_none()) {
+        let stuck: Vec<_> =
+            config.predecessors(group.id).iter().chain([&group]).filter(is_stuck).collect();
+        share += if stuck.is_empty() { 0.0 } else { group.arc.share() };
+        awaited.extend(stuck.into_iter().flat_map(missing));
+    }
+    let groups = names(config, awaited).map(|nodes| {
+        outage(format!(
+            "{:.0}% of the ring has no quorum to serve it or to hand it over, for want of {nodes}",
+            (100.0 * share).max(1.0)
+        ))
+    });
+    committee.into_iter().chain(groups)
+}
+
+fn short_of_members(config: &Config) -> Option<Concern> {
+    let body = config.body();
+    let is_revoked = |member: &&Member| body.revoked.contains_key(&member.key());
+    let staying = || config.members().iter().filter(|member| !is_revoked(member));
+    let (wanted, quorums) =
+        (body.backlog.settings, config.settings().group().max(config.settings().committee()));
+    let needed = wanted.members_needed().saturating_sub(staying().count());
+    let needed =
+        needed.max(quorums.quorum().saturating_sub(staying().filter(|m| m.active).count()));
+    let waiting = waiting(config);
+    (needed > 0 && !waiting.is_empty()).then(|| {
+        let what = format!(
+            "waiting for more members: {}",
+            waiting[..waiting.len().min(NAMED_AT_ONCE)].join(", ")
+        );
+        concern(what, &format!("Admit {needed} more with `rota authority admit`"))
+    })
+}

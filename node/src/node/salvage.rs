@@ -1,0 +1,52 @@
+//! Reads all that a node holds, for a recovery. The node is opened and never run.
+
+use rota_core::{Certificate, Refusal};
+use rota_dbft::backup::Piece;
+use rota_dbqs::Item;
+
+use super::Node;
+use crate::backup::{Heading, Record, Survivor};
+
+impl Node {
+    /// Its driver makes the next batch durable before it goes on, so that the node acknowledges
+    /// nothing that the salvage lacks.
+    pub fn raise_fence(&mut self, certificate: Certificate) -> Result<(), Refusal> {
+        let config = self.ms.config().ok_or(Refusal::NoMember)?;
+        self.fence.raise(certificate, config, &mut self.env.disk)
+    }
+
+    /// A service that this node has run and this program lacks, without which no salvage is whole.
+    pub fn missing_service(&self) -> Option<String> {
+        self.dbft.missing_service(&self.env.disk)
+    }
+
+    /// Gives `take` the records of a backup but for its end. They are worthless if
+    /// [`Node::failure`] shows a failed read afterwards.
+    pub fn salvage<E>(
+        &self,
+        unix_seconds: u64,
+        mut take: impl FnMut(Record) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let Some(config) = self.ms.config() else { return Ok(()) };
+        let (disk, cluster, epoch) = (&self.env.disk, config.cluster(), config.epoch());
+        let items = self.dbft.salvage(disk);
+        let survivor = Some(Survivor {
+            member: self.me,
+            groups: items.groups().collect(),
+            half_restored: items.half_restored(),
+            header: config.header().clone(),
+            body: config.body().clone(),
+        });
+        take(Record::Heading(Box::new(Heading { cluster, epoch, unix_seconds, survivor })))?;
+
+        items.try_for_each(|piece| match piece {
+            Piece::Item(head) => take(Record::Item(head)),
+            Piece::Entries(entries) => take(Record::Entries(entries)),
+            Piece::HalfRestored => Ok(()),
+        })?;
+        rota_dbqs::stored_items(disk).try_for_each(|item| match item {
+            Item::Chunk(_, chunk) => take(Record::Chunk(chunk)),
+            Item::Object(head, value) => take(Record::Object(head, value)),
+        })
+    }
+}

@@ -1,0 +1,77 @@
+//! What a node says about itself.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rota_core::{Epoch, Observation, PublicKey};
+use rota_ms::Stage;
+
+use super::Node;
+use crate::Health;
+
+impl Node {
+    /// All since the last call.
+    pub fn take_observations(&mut self) -> impl Iterator<Item = Observation> + '_ {
+        self.env.take_observations()
+    }
+
+    pub fn is_leased(&self) -> bool {
+        self.ms.is_leased(self.env.now)
+    }
+
+    /// How far the epoch has come; `None` unless this node sits on its committee.
+    pub fn stage(&self) -> Option<Stage> {
+        self.ms.stage().filter(|_| !self.fence.is_raised())
+    }
+
+    /// How long each silent member has been so, as far as this node knows.
+    pub fn silence(&self) -> Option<&BTreeMap<PublicKey, Duration>> {
+        self.ms.silence()
+    }
+
+    /// As of the last call to [`Node::advance`].
+    pub fn health(&self) -> Health {
+        self.health
+    }
+
+    /// \[S1\] An operator acts on "ready" and "left", so those wait for the disk as messages do.
+    pub(super) fn update_health(&mut self) {
+        let health = self.assess();
+        if health != self.assessed.0 {
+            self.assessed = (health, self.outbox.synced() + self.env.disk.syncs_owed());
+        }
+        let vouches = matches!(health, Health::Ready | Health::Left);
+        if !vouches || self.outbox.synced() >= self.assessed.1 {
+            self.health = health;
+        }
+    }
+
+    fn assess(&self) -> Health {
+        let now = self.env.now;
+        if self.fence.is_raised() {
+            return Health::Fenced;
+        }
+        if let Some(reason) = self.ms.refusal(now) {
+            return Health::Refused(reason);
+        }
+        if self.ms.has_left() {
+            return if self.dbqs.is_swept() && self.dbft.is_swept() {
+                Health::Left
+            } else {
+                Health::Leaving
+            };
+        }
+        let Some(config) = self.ms.config() else { return Health::Searching };
+        match config.member(self.me.key) {
+            _ if config.epoch() == Epoch::GENESIS => Health::Founding,
+            None if config.lists(self.me.key) => Health::Leaving,
+            None => Health::Joining,
+            Some(member) if member.contact.id != self.me => Health::Replacing,
+            _ if !self.ms.is_leased(now) => Health::Unleased,
+            _ if self.ms.lacks_share() => Health::LacksShare,
+            _ if !self.dbqs.has_settled() => Health::Settling,
+            _ if !self.dbqs.holds_its_arcs() || !self.dbft.has_caught_up() => Health::CatchingUp,
+            _ => Health::Ready,
+        }
+    }
+}
