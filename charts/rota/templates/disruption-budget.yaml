@@ -1,0 +1,10 @@
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  {{- include "rota.metadata" (list . "node" "") | nindent 2 }}
+spec:
+  # Any two pods may share a group, and a larger f is better kept for real faults.
+  maxUnavailable: 1
+  selector:
+    matchLabels:
+      {{- include "rota.selector" (list . "node") | nindent 6 }}

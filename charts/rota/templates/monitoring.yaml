@@ -1,0 +1,40 @@
+{{- define "rota.monitoring" -}}
+{{ include "rota.metadata" (list (first .) "monitoring" (last .)) }}
+{{- with (first .).Values.monitoring.labels }}
+  {{- toYaml . | nindent 2 }}
+{{- end }}
+{{- end }}
+{{- if .Values.monitoring.serviceMonitor }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: ServiceMonitor
+metadata:
+  {{- include "rota.monitoring" (list . "") | nindent 2 }}
+spec:
+  selector:
+    matchLabels:
+      {{- include "rota.selector" (list . "node") | nindent 6 }}
+  endpoints:
+    - port: http
+      interval: {{ .Values.monitoring.interval }}
+{{- end }}
+{{- if .Values.monitoring.alerts }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  {{- include "rota.monitoring" (list . "") | nindent 2 }}
+spec:
+  {{- $ours := printf "job=%q, namespace=%q" (include "rota.name" .) .Release.Namespace }}
+  {{- .Files.Get "files/alerts.yaml" | replace "job=\"rota\"" $ours | trim | nindent 2 }}
+{{- end }}
+{{- if .Values.monitoring.dashboard }}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "rota.monitoring" (list . "-dashboard") | nindent 2 }}
+    grafana_dashboard: "1"
+data:
+  rota.json: {{ .Files.Get "files/dashboard.json" | quote }}
+{{- end }}

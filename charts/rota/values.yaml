@@ -1,0 +1,74 @@
+# online:  a steward in the cluster keeps the authority's key in a Secret, founds the cluster,
+#          admits and revokes pods, and leaves an admin's profile in the Secret NAME-admin.
+# offline: the key never enters Kubernetes. You sign the pods' requests, and put the genesis and
+#          the admissions into the ConfigMap NAME-enrolment.
+authority: online
+
+# At least 3f+1. A fifth gives a dead node's data somewhere to go.
+replicas: 5
+# With an online authority, how many of the last pods to revoke while they still run. Set it, wait
+# until `rota status` no longer lists them, and only then lower `replicas` and set this back to 0.
+retiring: 0
+
+# Rota's settings, such as f, f_ms, epoch and inactive_after. With an offline authority, sign them
+# yourself; the chart then reads only f and f_ms here.
+settings: {}
+
+image:
+  # Build it from the Dockerfile, and push it to a registry of your own.
+  repository: rota
+  # The default is the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+# It is part of every node's address, and so cannot change once the cluster is founded.
+clusterDomain: cluster.local
+
+log:
+  level: info
+  format: json
+
+storage:
+  size: 10Gi
+  # Empty is the cluster's default.
+  className: ""
+
+resources:
+  requests: { cpu: 250m, memory: 512Mi }
+  limits: { memory: 1Gi }
+
+steward:
+  resources:
+    requests: { cpu: 10m, memory: 32Mi }
+    limits: { memory: 256Mi }
+
+spread:
+  topologyKeys: [kubernetes.io/hostname, topology.kubernetes.io/zone]
+  # With DoNotSchedule, a pod waits if it would make the spread uneven.
+  whenUnsatisfiable: ScheduleAnyway
+
+networkPolicy:
+  enabled: true
+  # Who may be a client, over UDP, as a NetworkPolicy's peers. The default is the whole namespace.
+  clients:
+    - podSelector: {}
+  # Who may read the status page and the metrics. Add your Prometheus's namespace.
+  observers:
+    - podSelector: {}
+
+# The first two need the Prometheus Operator.
+monitoring:
+  serviceMonitor: false
+  alerts: false
+  # A ConfigMap with the label that Grafana's sidecar looks for.
+  dashboard: false
+  # For all three, to match your Prometheus's selectors.
+  labels: {}
+  interval: 15s
+
+podAnnotations: {}
+nodeSelector: {}
+tolerations: []
+affinity: {}
+priorityClassName: ""

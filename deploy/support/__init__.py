@@ -1,0 +1,5 @@
+"""What the deployment tests stand on.
+
+`shell` runs programs, and `loopback` a cluster of them. `helm` renders the chart, `kubelet` runs its pods in
+Docker, and `api_server` answers them. `browser` drives Chromium.
+"""

@@ -1,0 +1,115 @@
+"""The chart as Helm and the API's schemas see it."""
+
+import json
+
+import pytest
+import yaml
+
+from support.helm import helm, render
+from support.shell import CHART, ROOT, Failed, run
+
+EVERYTHING = {
+    "authority": "online",
+    "replicas": 8,
+    "retiring": 1,
+    "settings": {"f": 2, "inactive_after": 1000000, "epoch": "1h30m"},
+    "image": {"tag": "1", "pullSecrets": [{"name": "pull"}]},
+    "log": {"level": "off"},
+    "storage": {"className": "fast"},
+    "monitoring": {"serviceMonitor": True, "alerts": True, "dashboard": True, "labels": {"release": "true"}},
+    "podAnnotations": {"note": 'a: "b"\n{{ c }}'},
+    "nodeSelector": {"disk": "ssd"},
+    "tolerations": [{"operator": "Exists"}],
+    "affinity": {"podAntiAffinity": {}},
+    "priorityClassName": "high",
+}
+CASES = [{}, {"authority": "offline", "networkPolicy": {"clients": [], "observers": []}}, EVERYTHING]
+
+
+def one(manifests, kind):
+    [manifest] = [manifest for manifest in manifests if manifest["kind"] == kind]
+    return manifest
+
+
+@pytest.mark.parametrize("values", CASES)
+def test_both_helms_lint_it_and_render_the_same_valid_manifests_every_time(values, tmp_path):
+    for version in [3, 4]:
+        assert helm(version, "lint", "--strict", CHART, values=values).count("0 chart(s) failed") == 1
+    manifests = render(values, 3)
+    assert manifests == render(values, 4) == render(values, 4)
+
+    # The validator only warns of a kind that it does not know.
+    built_in = [manifest for manifest in manifests if "coreos" not in manifest["apiVersion"]]
+    (tmp_path / "all.yaml").write_text(yaml.safe_dump_all(built_in))
+    assert run("kubernetes-validate", "--strict", tmp_path / "all.yaml").count("passed for") == len(built_in)
+
+
+def test_every_selector_matches_its_pods_and_no_others():
+    manifests = render(EVERYTHING)
+    nodes, steward = (one(manifests, kind)["spec"] for kind in ["StatefulSet", "Deployment"])
+    of_nodes = [
+        nodes["selector"]["matchLabels"],
+        one(manifests, "Service")["spec"]["selector"],
+        one(manifests, "PodDisruptionBudget")["spec"]["selector"]["matchLabels"],
+        one(manifests, "NetworkPolicy")["spec"]["podSelector"]["matchLabels"],
+        *(
+            spread["labelSelector"]["matchLabels"]
+            for spread in nodes["template"]["spec"]["topologySpreadConstraints"]
+        ),
+    ]
+    of_steward = steward["selector"]["matchLabels"]
+    for selector in [*of_nodes, of_steward]:
+        matched = [
+            selector.items() <= spec["template"]["metadata"]["labels"].items() for spec in [nodes, steward]
+        ]
+        assert matched == [selector is not of_steward, selector is of_steward]
+    peers = one(manifests, "NetworkPolicy")["spec"]["ingress"][0]["from"]
+    assert [peer["podSelector"]["matchLabels"] for peer in peers] == [of_nodes[0], of_steward]
+    scraped = one(manifests, "ServiceMonitor")["spec"]["selector"]["matchLabels"]
+    assert scraped.items() <= one(manifests, "Service")["metadata"]["labels"].items()
+
+
+def test_values_arrive_as_they_were_given(tmp_path):
+    manifests = render(EVERYTHING)
+    arguments = one(manifests, "Deployment")["spec"]["template"]["spec"]["containers"][0]["args"]
+    assert arguments[-3:] == ["--set=epoch=1h30m", "--set=f=2", "--set=inactive_after=1000000"]
+    assert arguments[-4] == "--node=rota-6.rota.store.svc.cluster.local:7001"
+    assert (
+        one(manifests, "StatefulSet")["spec"]["template"]["metadata"]["annotations"]
+        == EVERYTHING["podAnnotations"]
+    )
+
+    [dashboard] = [manifest for manifest in manifests if manifest["metadata"]["name"] == "rota-dashboard"]
+    assert dashboard["metadata"]["labels"].items() >= {"grafana_dashboard": "1", "release": "true"}.items()
+    assert json.loads(dashboard["data"]["rota.json"])["uid"] == "rota"
+    rules = one(manifests, "PrometheusRule")["spec"]
+    assert all('namespace="store"' in rule["expr"] for rule in rules["groups"][0]["rules"])
+    (tmp_path / "rules.yaml").write_text(yaml.safe_dump(rules))
+    run("promtool", "check", "rules", tmp_path / "rules.yaml")
+
+
+def test_an_offline_authority_leaves_nothing_in_kubernetes_that_could_sign():
+    kinds = {manifest["kind"] for manifest in render({"authority": "offline"})}
+    assert kinds == {"StatefulSet", "Service", "PodDisruptionBudget", "NetworkPolicy"}
+
+
+def test_the_chart_is_of_this_version():
+    version = yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"]
+    assert f'\nversion = "{version}"' in (ROOT / "Cargo.toml").read_text()
+
+
+@pytest.mark.parametrize(
+    ("values", "cause"),
+    [
+        ({"replicas": 3}, "need 4 nodes"),
+        ({"retiring": 2}, "need 4 nodes"),
+        ({"settings": {"f_ms": 2}}, "need 7 nodes"),
+        ({"settings": {"epoch": "soon"}}, "epoch"),
+        ({"authority": "none"}, "authority"),
+        ({"replica": 7}, "replica"),
+    ],
+)
+def test_bad_values_are_refused_by_name(values, cause):
+    for version in [3, 4]:
+        with pytest.raises(Failed, match=cause):
+            render(values, version)
