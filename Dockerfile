@@ -15,7 +15,7 @@ CMD ["--help"]
 # docker build --target prebuilt --file Dockerfile --tag rota DIRECTORY_THAT_HOLDS_IT
 FROM base AS prebuilt
 # The licence is there for builders that run unused stages too, and need one file to match.
-COPY LICENSE-MIT* rota* /usr/local/bin/
+COPY LICENSE-MIT* rot[a] /usr/local/bin/
 
 FROM ${BUILD_IMAGE} AS build
 ARG PROFILE=release

@@ -3,7 +3,7 @@
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rota_core::document::{self, Document, DocumentError, MAX_DOCUMENT_BYTES};
 use tempfile::NamedTempFile;
@@ -67,19 +67,21 @@ pub fn write<T: Document>(path: &Path, document: &T, access: Access) -> Result {
 }
 
 /// A file that appears under its name whole or not at all.
-pub struct Replacement<'a> {
-    path: &'a Path,
+pub struct Replacement {
+    /// With any link followed.
+    path: PathBuf,
     file: Target,
 }
 
 enum Target {
     Temporary(NamedTempFile),
-    /// A device, a pipe or a link, which is written through and not replaced.
+    /// A device or a pipe, which is written through and not replaced.
     Direct(File),
 }
 
-impl<'a> Replacement<'a> {
-    pub fn begin(path: &'a Path, access: Access) -> Result<Self> {
+impl Replacement {
+    pub fn begin(path: &Path, access: Access) -> Result<Self> {
+        let path = &follow_links(path);
         let file = match fs::symlink_metadata(path) {
             Ok(existing) if !existing.is_file() => File::create(path).map(Target::Direct),
             existing => {
@@ -101,17 +103,17 @@ impl<'a> Replacement<'a> {
                 })
             }
         };
-        Ok(Self { path, file: file.map_err(Failure::cannot("write", path))? })
+        Ok(Self { path: path.clone(), file: file.map_err(Failure::cannot("write", path))? })
     }
 
     pub fn finish(self) -> Result {
         let Target::Temporary(file) = self.file else { return Ok(()) };
         let persist = || {
             file.as_file().sync_all()?;
-            file.persist(self.path)?;
-            File::open(parent(self.path))?.sync_all()
+            file.persist(&self.path)?;
+            File::open(parent(&self.path))?.sync_all()
         };
-        persist().map_err(Failure::cannot("write", self.path))
+        persist().map_err(Failure::cannot("write", &self.path))
     }
 
     fn file(&mut self) -> &mut File {
@@ -122,7 +124,7 @@ impl<'a> Replacement<'a> {
     }
 }
 
-impl Write for Replacement<'_> {
+impl Write for Replacement {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.file().write(bytes)
     }
@@ -130,6 +132,16 @@ impl Write for Replacement<'_> {
     fn flush(&mut self) -> io::Result<()> {
         self.file().flush()
     }
+}
+
+/// Also one that leads nowhere yet, but not the system's links to open files.
+fn follow_links(path: &Path) -> PathBuf {
+    const MAX_LINKS: usize = 40;
+    let follow = |path: &PathBuf| {
+        let is_special = path.starts_with("/dev/fd") || path.starts_with("/proc");
+        Some(parent(path).join(fs::read_link(path).ok().filter(|_| !is_special)?))
+    };
+    std::iter::successors(Some(path.into()), follow).take(MAX_LINKS).last().unwrap_or_default()
 }
 
 fn parent(path: &Path) -> &Path {

@@ -140,8 +140,13 @@ impl NodeDir {
     }
 
     /// Whether it has ever run as part of a cluster with the data that it has now.
-    pub fn is_claimed(&self) -> bool {
-        self.path.join(OWNER).exists()
+    pub fn is_claimed(path: &Path) -> bool {
+        path.join(OWNER).exists()
+    }
+
+    /// Of a directory that is claimed.
+    pub fn cluster(&self) -> Result<ClusterId> {
+        Ok(files::read::<Owner>(&self.path.join(OWNER))?.cluster)
     }
 
     pub fn open(path: &Path) -> Result<Self> {

@@ -29,6 +29,7 @@ log:
   level: info
   format: json
 
+# Kubernetes lets neither change. To grow the disks, patch the claims.
 storage:
   size: 10Gi
   # Empty is the cluster's default.
@@ -42,6 +43,15 @@ steward:
   resources:
     requests: { cpu: 10m, memory: 32Mi }
     limits: { memory: 256Mi }
+
+# A pod that is no member, to run `rota` in. An offline authority always has one.
+toolbox:
+  enabled: false
+  # For a recovery: the claims of stopped nodes, which appear under /claims.
+  claims: []
+  resources:
+    requests: { cpu: 10m, memory: 32Mi }
+    limits: { memory: 1Gi }
 
 spread:
   topologyKeys: [kubernetes.io/hostname, topology.kubernetes.io/zone]

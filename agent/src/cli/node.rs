@@ -127,9 +127,12 @@ pub struct Salvage {
     after_help = "A PLACE is a directory or, in a Kubernetes pod, secret:NAME or configmap:NAME."
 )]
 pub struct Steward {
-    /// The address of a `rota node start`. Whoever answers there is admitted, and members elsewhere are revoked
+    /// The address of a `rota node start`. Whichever key answers there is admitted, in place of the last
     #[arg(long = "node", value_name = "HOST:PORT", required = true)]
     pub nodes: Vec<Address>,
+    /// An address whose member is to be revoked
+    #[arg(long = "retire", value_name = "HOST:PORT")]
+    pub retiring: Vec<Address>,
     /// The port of the nodes' --http [default: that of each address]
     #[arg(long, value_name = "PORT")]
     pub http_port: Option<u16>,

@@ -20,13 +20,13 @@ use crate::files::{self, Access, Replacement};
 const BUFFER_BYTES: usize = 256 << 10;
 
 /// Where a backup is written. A file appears whole or not at all, and replaces only another backup.
-pub enum Destination<'a> {
-    File(BufWriter<Replacement<'a>>),
+pub enum Destination {
+    File(BufWriter<Replacement>),
     Output(BufWriter<io::Stdout>),
 }
 
-impl<'a> Destination<'a> {
-    pub fn open(path: &'a Path) -> Result<Self> {
+impl Destination {
+    pub fn open(path: &Path) -> Result<Self> {
         if files::is_standard_stream(path) {
             return Ok(Self::Output(BufWriter::with_capacity(BUFFER_BYTES, io::stdout())));
         }
@@ -65,7 +65,7 @@ pub fn cannot_write(error: io::Error) -> Failure {
 }
 
 /// It blocks, on a thread that has nothing else to do.
-impl AsyncWrite for Destination<'_> {
+impl AsyncWrite for Destination {
     fn poll_write(self: Pin<&mut Self>, _: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
         Poll::Ready(self.get_mut().writer().write(bytes))
     }

@@ -22,6 +22,8 @@ use crate::node_dir::NodeDir;
 /// store's file descriptors.
 const MAX_CONNECTIONS: usize = 128;
 const MAX_REQUEST_BYTES: usize = 32 << 10;
+/// A header of the request, which keeps a steward from founding a cluster over another.
+pub const HAS_DATA: &str = "rota-has-data";
 const POLICY: &str = "default-src 'self'; img-src data:; frame-ancestors 'none'";
 
 impl Monitor {
@@ -77,10 +79,10 @@ async fn ready(State(monitor): State<Monitor>) -> (StatusCode, String) {
     (status, format!("{state}\n"))
 }
 
-async fn request(State(monitor): State<Monitor>) -> Result<String, StatusCode> {
-    tokio::fs::read_to_string(NodeDir::request_path(&monitor.0.dir))
-        .await
-        .map_err(|_| StatusCode::NOT_FOUND)
+async fn request(State(monitor): State<Monitor>) -> Result<impl IntoResponse, StatusCode> {
+    let request = tokio::fs::read_to_string(NodeDir::request_path(&monitor.0.dir)).await;
+    let has_data = NodeDir::is_claimed(&monitor.0.dir).to_string();
+    Ok(([(HAS_DATA, has_data)], request.map_err(|_| StatusCode::NOT_FOUND)?))
 }
 
 async fn accept(listener: TcpListener, routes: Router) {

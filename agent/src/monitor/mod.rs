@@ -14,6 +14,7 @@ use std::time::{Duration, Instant, SystemTime};
 use rota_core::{Address, Config, Misbehaviour, Observation, PublicKey};
 use rota_node::{Health, Node, Stage, Step};
 
+pub use self::http::HAS_DATA;
 use self::metrics::Metrics;
 use self::timeline::Timeline;
 use crate::node_dir::NodeDir;

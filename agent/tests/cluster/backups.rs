@@ -148,6 +148,8 @@ fn a_restore_beneath_a_live_watcher_makes_it_resync_and_leaves_others_objects_al
     rota.ok("backup b.rota");
     write("new");
     rota.ok("kv put later x");
+    std::os::unix::fs::symlink("b.rota", cluster.path("latest.rota")).unwrap();
+    rota.fails("backup latest.rota --profile writer.toml", 4, "lacks the role");
 
     let mut watch = runtime.block_on(async {
         patient(&cluster).keyspace("default").watch(Keys::prefix("")).await.unwrap()

@@ -84,7 +84,7 @@ async fn write(client: Client, n: usize, shared: Arc<Shared>) -> Ledger {
             Err(Error::Unavailable { .. }) => ledger.timeouts += 1,
             Err(error) => panic!("{error}"),
         }
-        tokio::time::sleep(Duration::from_millis(25)).await;
+        tokio::time::sleep(Duration::from_millis(60)).await;
     }
     ledger
 }

@@ -25,13 +25,16 @@ const PATIENCE: Duration = Duration::from_secs(120);
 
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let began = Instant::now();
     loop {
         if let Some(found) = check() {
             return found;
         }
-        assert!(Instant::now() < deadline, "gave up waiting for {what}");
-        std::thread::sleep(Duration::from_millis(50));
+        assert!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
+        // A check may start a process, whose time the nodes need.
+        std::thread::sleep(
+            Duration::from_millis(50) + began.elapsed().min(Duration::from_secs(3)) / 20,
+        );
     }
 }
 

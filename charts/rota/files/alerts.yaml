@@ -2,6 +2,13 @@
 groups:
   - name: rota
     rules:
+      - alert: RotaClusterDown
+        expr: absent(up{job="rota"} == 1)
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "No node answers its scrapes."
+          runbook: docs/runbook.md#rotaclusterdown
       - alert: RotaNodeDown
         expr: up{job="rota"} == 0
         for: 5m
@@ -20,7 +27,8 @@ groups:
           runbook: docs/runbook.md#rotanodenotready
       - alert: RotaEpochsStopped
         expr: >-
-          time() - max by (namespace, job) (rota_epoch_start_timestamp_seconds{job="rota"})
+          time() - min by (namespace, job) (rota_epoch_start_timestamp_seconds{job="rota"}
+          and rota_epoch{job="rota"} == on (namespace, job) group_left max by (namespace, job) (rota_epoch{job="rota"} > 0))
           > max by (namespace, job) (rota_epoch_limit_seconds{job="rota"}) + 120
         for: 1m
         labels: { severity: critical }
@@ -28,7 +36,9 @@ groups:
           summary: "The epoch is overdue: the committee has no quorum."
           runbook: docs/runbook.md#rotaepochsstopped
       - alert: RotaLeasesLost
-        expr: sum by (namespace, job) (rota_lease_held{job="rota"}) == 0
+        expr: >-
+          sum by (namespace, job) (rota_lease_held{job="rota"}) == 0
+          and max by (namespace, job) (rota_epoch{job="rota"}) > 0
         for: 1m
         labels: { severity: critical }
         annotations:
@@ -43,7 +53,8 @@ groups:
           runbook: docs/runbook.md#rotamemberssilent
       - alert: RotaToleranceExceeded
         expr: >-
-          max by (namespace, job) (rota_silent_members{job="rota"} - ignoring (state) rota_members{job="rota", state="inactive"})
+          min by (namespace, job) (rota_silent_members{job="rota"} - ignoring (state) rota_members{job="rota", state="inactive"}
+          and rota_committee_seat{job="rota"} == 1)
           > min by (namespace, job) (rota_tolerated_faults{job="rota"})
         for: 1m
         labels: { severity: critical }

@@ -17,6 +17,9 @@ spec:
   endpoints:
     - port: http
       interval: {{ .Values.monitoring.interval }}
+      # A pod keeps its name, and not its IP address.
+      relabelings:
+        - { action: replace, sourceLabels: [__meta_kubernetes_pod_name], targetLabel: instance }
 {{- end }}
 {{- if .Values.monitoring.alerts }}
 ---

@@ -10,7 +10,7 @@ spec:
   policyTypes: [Ingress]
   ingress:
     - from:
-        {{- range list "node" "steward" }}
+        {{- range list "node" "steward" "toolbox" }}
         - podSelector:
             matchLabels:
               {{- include "rota.selector" (list $ .) | nindent 14 }}

@@ -28,8 +28,8 @@ spec:
             - --enrolment=configmap:{{ $name }}-enrolment
             - --admin=secret:{{ $name }}-admin
             - --http-port=8080
-            {{- range until (int (sub .Values.replicas .Values.retiring)) }}
-            - --node={{ $name }}-{{ . }}.{{ include "rota.domain" $ }}:7001
+            {{- range until (int .Values.replicas) }}
+            - --{{ lt . (sub $.Values.replicas $.Values.retiring) | ternary "node" "retire" }}={{ $name }}-{{ . }}.{{ include "rota.domain" $ }}:7001
             {{- end }}
             {{- range $setting, $value := .Values.settings }}
             - --set={{ $setting }}={{ kindIs "string" $value | ternary $value (int $value) }}

@@ -26,7 +26,7 @@ pub fn run(Salvage { dir: path, cert, out }: &Salvage, services: Services) -> Re
     }
     let nothing =
         || Failure::bad_input(format!("{path} holds no data of a cluster; salvage another node"));
-    if !dir.is_claimed() {
+    if !NodeDir::is_claimed(dir.path()) {
         return Err(nothing());
     }
     dir.check_data(cluster)?;

@@ -82,7 +82,22 @@ async fn wait_for_papers(enrolment: &Path, dir: &NodeDir, monitor: &Monitor) -> 
 /// A key that the genesis does not name founds nothing, so a node that has lost its volume waits.
 fn find_papers(enrolment: &Path, dir: &NodeDir) -> Result<Papers> {
     let me = dir.key.public();
-    let mut papers = Papers::read(&enrolment.join("genesis.toml"), me)?;
+    let (genesis, is_claimed) =
+        (Papers::read(&enrolment.join("genesis.toml"), me), NodeDir::is_claimed(dir.path()));
+    // A member has all that it needs on its own disk.
+    if is_claimed && !genesis.as_ref().is_ok_and(|papers| dir.check_data(papers.cluster).is_ok()) {
+        tracing::warn!(
+            "{} has no genesis of this node's cluster; running without",
+            enrolment.display()
+        );
+        return Ok(Papers {
+            cluster: dir.cluster()?,
+            genesis: None,
+            admission: None,
+            seeds: Vec::new(),
+        });
+    }
+    let mut papers = genesis?;
     let entries = enrolment.read_dir().map_err(Failure::cannot("read", enrolment))?;
     let paths = entries.flatten().take(MAX_FILES).map(|entry| entry.path());
     let certificates =
@@ -97,7 +112,7 @@ fn find_papers(enrolment: &Path, dir: &NodeDir) -> Result<Papers> {
         }
     }
     papers.admission = admissions.into_iter().max_by_key(|admission| admission.body.first_epoch);
-    if papers.genesis.is_none() && papers.admission.is_none() && !dir.is_claimed() {
+    if papers.genesis.is_none() && papers.admission.is_none() && !is_claimed {
         let (request, enrolment) = (NodeDir::request_path(dir.path()), enrolment.display());
         return Err(Failure::NotFound(format!(
             "no NAME.cert in {enrolment} admits this key{}; have `rota authority admit` sign {}",

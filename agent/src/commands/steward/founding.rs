@@ -18,7 +18,10 @@ const PROFILE: &str = "client.toml";
 /// Kubernetes may take a minute or two to show a changed ConfigMap to its pods.
 const PATIENCE: Duration = Duration::from_mins(3);
 
-pub async fn complete(args: &Steward, survey: &Survey) -> Result<(Authority, ClusterFile)> {
+pub async fn complete(
+    args: &Steward,
+    survey: &Survey,
+) -> Result<(Authority, GenesisFile, ClusterFile)> {
     let Steward { authority: vault, enrolment, admin, .. } = args;
     // The copy beside the key is the one that counts, so that losing the other founds nothing new.
     let genesis = vault.read::<GenesisFile>(GENESIS)?.or(enrolment.read(GENESIS)?);
@@ -31,6 +34,7 @@ pub async fn complete(args: &Steward, survey: &Survey) -> Result<(Authority, Clu
             )));
         }
         None => {
+            survey.founders()?;
             let file = KeyFile::generate();
             vault.write(authority::KEY, &file, Access::Secret)?;
             Authority::online(file.secret_key)
@@ -39,18 +43,21 @@ pub async fn complete(args: &Steward, survey: &Survey) -> Result<(Authority, Clu
     let genesis = match genesis {
         Some(genesis) => genesis,
         None => {
-            let genesis = authority
-                .genesis(Settings::default().with(&args.settings), survey.all_requests()?)?;
+            let genesis =
+                authority.genesis(Settings::default().with(&args.settings), survey.founders()?)?;
             vault.write(GENESIS, &genesis, Access::Unique)?;
             tracing::info!(founders = genesis.genesis.founders.len(), "signed the genesis");
             genesis
         }
     };
-    if enrolment.read::<GenesisFile>(GENESIS)?.is_none() {
-        enrolment.write(GENESIS, &genesis, Access::Unique)?;
-    }
+    publish(&genesis, args)?;
 
-    let cluster = stranger::pin(&genesis.genesis, &args.nodes, PATIENCE).await?;
+    let silence = |_| {
+        Failure::Unavailable(format!(
+            "the cluster of the genesis in {vault} does not answer. If its nodes' data is gone for good, empty {vault}, {enrolment} and {admin} to found another"
+        ))
+    };
+    let cluster = stranger::pin(&genesis.genesis, &args.nodes, PATIENCE).await.map_err(silence)?;
     if cluster.authority != authority.public_key() {
         return Err(Failure::Refused(format!(
             "the cluster obeys another authority than the one in {vault}; put its key there"
@@ -62,5 +69,12 @@ pub async fn complete(args: &Steward, survey: &Survey) -> Result<(Authority, Clu
         admin.write(PROFILE, &profile, Access::Secret)?;
         tracing::info!(key = %profile.secret_key.public(), "left an admin's profile in {admin}");
     }
-    Ok((authority, cluster))
+    Ok((authority, genesis, cluster))
+}
+
+pub fn publish(genesis: &GenesisFile, Steward { enrolment, .. }: &Steward) -> Result {
+    if enrolment.read::<GenesisFile>(GENESIS)?.is_none() {
+        enrolment.write(GENESIS, genesis, Access::Unique)?;
+    }
+    Ok(())
 }

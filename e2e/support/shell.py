@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 ROOT = Path(__file__).resolve().parents[2]
 TARGET = ROOT / os.environ.get("CARGO_TARGET_DIR", "target")
-TOOLS = TARGET / "deploy"
+TOOLS = TARGET / "e2e"
 ROTA = TARGET / "debug" / "rota"
 CHART = ROOT / "charts" / "rota"
 

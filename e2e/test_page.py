@@ -1,4 +1,4 @@
-"""The status page in Chromium. It leaves a screenshot in target/deploy."""
+"""The status page in Chromium. It leaves a screenshot in target/e2e."""
 
 import contextlib
 import json

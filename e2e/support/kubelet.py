@@ -28,25 +28,18 @@ class Kubelet:
         self.service: Manifest = {}
         self.starts = 0
 
-        # Docker lets a container choose its address only in a subnet that has been named.
-        run("docker", "network", "create", "--internal", self.network)
-        subnet = json.loads(run("docker", "network", "inspect", self.network))[0]["IPAM"]["Config"][0][
-            "Subnet"
-        ]
-        run("docker", "network", "rm", self.network)
-        self.subnet = ipaddress.ip_network(subnet)
-        run(
-            "docker",
-            "network",
-            "create",
-            "--internal",
-            "--subnet",
-            subnet,
-            "--gateway",
-            str(self.subnet[1]),
-            self.network,
-        )
+        self.subnet = wait_for("a free subnet", self.create_network)
         self.api = ApiServer(str(self.subnet[1]), folder)
+
+    def create_network(self) -> ipaddress.IPv4Network:
+        """A container chooses its address only in a named subnet, which another test may take first."""
+        create = ["docker", "network", "create", "--internal"]
+        run(*create, self.network)
+        [network] = json.loads(run("docker", "network", "inspect", self.network))
+        run("docker", "network", "rm", self.network)
+        subnet = ipaddress.IPv4Network(network["IPAM"]["Config"][0]["Subnet"])
+        run(*create, "--subnet", str(subnet), "--gateway", str(subnet[1]), self.network)
+        return subnet
 
     def close(self) -> None:
         for pod in self.pods:
@@ -102,7 +95,7 @@ class Kubelet:
 
     def lose_volume(self, pod: str) -> None:
         self.kill(pod)
-        shutil.rmtree(self.folder / "claims" / pod)
+        shutil.rmtree(self.folder / "claims" / f"data-{pod}")
         self.start(pod)
 
     def start(self, pod: str) -> None:
@@ -123,7 +116,10 @@ class Kubelet:
         flags += self.dns_name(pod) + confinement(spec, container)
         flags += [f"--env={name}={value}" for name, value in self.environment(pod, container).items()]
         flags += [f"--volume={mount}" for mount in self.mounts(pod, spec, container)]
-        run("docker", "run", "--detach", *flags, container["image"], *container["args"])
+        flags += [f"--workdir={container['workingDir']}"] if "workingDir" in container else []
+        command = container.get("command", [])
+        flags += [f"--entrypoint={program}" for program in command[:1]]
+        run("docker", "run", "--detach", *flags, container["image"], *command[1:], *container.get("args", []))
 
     def dns_name(self, pod: str) -> list[str]:
         template, service = self.pods[pod], self.service["spec"]
@@ -155,22 +151,26 @@ class Kubelet:
                 ]
         return known
 
+    def writable(self, folder: Path, spec: Manifest) -> Path:
+        folder.mkdir(parents=True, exist_ok=True)
+        os.chown(folder, 0, spec["securityContext"]["fsGroup"])
+        folder.chmod(0o2775)
+        return folder
+
+    def source(self, volume: Manifest, spec: Manifest) -> Path:
+        if "emptyDir" in volume:
+            return self.writable(self.folder / f"empty{self.starts}", spec)
+        if "persistentVolumeClaim" in volume:
+            return self.writable(self.folder / "claims" / volume["persistentVolumeClaim"]["claimName"], spec)
+        source = volume.get("configMap") or volume["secret"]
+        key = ("configmaps", source["name"]) if "configMap" in volume else ("secrets", source["secretName"])
+        assert source.get("optional") or key in self.api.objects, f"the pod would wait for {key}"
+        return self.api.project(*key)
+
     def mounts(self, pod: str, spec: Manifest, container: Manifest) -> list[str]:
-        sources = {}
-        for claim in self.pods[pod].get("claims", []):
-            folder = sources[claim["metadata"]["name"]] = (
-                self.folder / "claims" / pod / claim["metadata"]["name"]
-            )
-            folder.mkdir(parents=True, exist_ok=True)
-            os.chown(folder, 0, spec["securityContext"]["fsGroup"])
-            folder.chmod(0o2775)
-        for volume in spec["volumes"]:
-            source = volume.get("configMap") or volume["secret"]
-            key = (
-                ("configmaps", source["name"]) if "configMap" in volume else ("secrets", source["secretName"])
-            )
-            assert source.get("optional") or key in self.api.objects, f"{pod} would wait for {key}"
-            sources[volume["name"]] = self.api.project(*key)
+        claims = [claim["metadata"]["name"] for claim in self.pods[pod].get("claims", [])]
+        volumes = [{"name": name, "persistentVolumeClaim": {"claimName": f"{name}-{pod}"}} for name in claims]
+        sources = {volume["name"]: self.source(volume, spec) for volume in volumes + spec["volumes"]}
         mounts = [
             f"{sources[m['name']]}:{m['mountPath']}:{'ro' if m.get('readOnly') else 'rw'}"
             for m in container["volumeMounts"]

@@ -10,6 +10,7 @@ from support.shell import ROOT, ROTA, free_port, get, run, wait_for
 
 SETTINGS = {"epoch": "10s", "min_epoch": "500ms", "lease": "5s", "probe_interval": "1s"}
 STEWARD = "rota-steward"
+TOOLBOX = "rota-toolbox"
 
 
 @pytest.fixture
@@ -39,6 +40,10 @@ def wait_for_members(kubelet, rota, count):
     return status
 
 
+def wait_until_it_says(kubelet, pod, words):
+    wait_for(words, lambda: words in get(f"http://{kubelet.addresses[pod]}:8080/readyz")[1])
+
+
 def store(rota):
     rota("kv put key value --timeout 60s")
     rota("object put name /etc/debian_version")
@@ -57,8 +62,8 @@ def restart_all_on_new_addresses(kubelet):
     for pod in pods:
         kubelet.kill(pod)
     kubelet.start("rota-0")
-    wait_for("a lone pod to be alive", lambda: kubelet.probe("rota-0", "livenessProbe"))
-    assert not kubelet.probe("rota-0", "readinessProbe")
+    wait_until_it_says(kubelet, "rota-0", "waiting for a lease")
+    assert kubelet.probe("rota-0", "livenessProbe") and not kubelet.probe("rota-0", "readinessProbe")
     for pod in set(pods) - {"rota-0"}:
         kubelet.start(pod)
     assert before.isdisjoint(kubelet.addresses[pod] for pod in pods)
@@ -109,19 +114,25 @@ def test_with_an_offline_authority_pods_join_only_by_certificate(kubelet, tmp_pa
     def publish(file):
         kubelet.api.patch("configmaps", "rota-enrolment", {file: (desk / file).read_text()})
 
+    def hand_over(file):
+        kubelet.exec(TOOLBOX, f"tee {file}", stdin=(desk / file).read_text())
+
     def rota(line):
-        return kubelet.exec("rota-1", f"rota {line} --profile -", stdin=(desk / "ops.toml").read_text())
+        return kubelet.exec(TOOLBOX, f"rota {line}")
 
     def sign(command, file, rest):
         epoch = json.loads(rota("status --json"))["epoch"]
         authority(f"{command} --cluster cluster.toml --epoch {epoch} --out {file} {rest}")
-        publish(file)
+
+    def admit(pod):
+        sign("admit", f"{pod}.cert", collect(pod))
+        publish(f"{pod}.cert")
 
     def revoke(pod):
         members = json.loads(rota("status --json"))["members"]
         [key] = [member["key"] for member in members if member["address"].startswith(f"{pod}.")]
-        sign("revoke", f"revoke-{pod}", f"--key {key}")
-        rota(f"cluster submit /etc/rota/revoke-{pod}")
+        sign("revoke", "revoke.cert", f"--key {key}")
+        kubelet.exec(TOOLBOX, "rota cluster submit -", stdin=(desk / "revoke.cert").read_text())
 
     values = {"authority": "offline", "replicas": 4}
     kubelet.upgrade(values)
@@ -129,29 +140,39 @@ def test_with_an_offline_authority_pods_join_only_by_certificate(kubelet, tmp_pa
     settings = ",".join(f"{name}={value}" for name, value in SETTINGS.items())
     authority(f"genesis --set {settings} --out genesis.toml {' '.join(map(collect, nodes(4)))}")
     publish("genesis.toml")
-    (desk / "cluster.toml").write_text(
-        kubelet.exec("rota-0", "rota cluster pin --genesis /etc/rota/genesis.toml --out -")
-    )
+    hand_over("genesis.toml")
+    (desk / "cluster.toml").write_text(rota("cluster pin --genesis genesis.toml --out -"))
     authority("client --cluster cluster.toml --name ops --role admin --out ops.toml")
+    hand_over("ops.toml")
     blob = store(rota)
 
     kubelet.upgrade(values | {"replicas": 5})
-    sign("admit", "rota-4.cert", collect("rota-4"))
+    admit("rota-4")
     wait_for_members(kubelet, rota, 5)
 
     kubelet.lose_volume("rota-0")
-    wait_for(
-        "the pod to wait", lambda: "admission" in get(f"http://{kubelet.addresses['rota-0']}:8080/readyz")[1]
-    )
+    wait_until_it_says(kubelet, "rota-0", "admission")
     revoke("rota-0")
-    sign("admit", "rota-0.cert", collect("rota-0"))
+    admit("rota-0")
     wait_for_members(kubelet, rota, 5)
 
     revoke("rota-4")
     wait_for_members(kubelet, rota, 4)
     kubelet.upgrade(values | {"podAnnotations": {"upgraded": "yes"}})
+    # Members need nothing but their volumes.
+    for file in kubelet.api.project("configmaps", "rota-enrolment").iterdir():
+        file.unlink()
+    kubelet.api.objects.clear()
     restart_all_on_new_addresses(kubelet)
+    hand_over("ops.toml")
     assert_intact(kubelet, rota, blob)
+
+    kubelet.upgrade(values | {"replicas": 0, "toolbox": {"claims": ["data-rota-0", "data-rota-3"]}})
+    authority("recover --cluster cluster.toml --out recovery.cert")
+    hand_over("recovery.cert")
+    for n in [0, 3]:
+        rota(f"node salvage --dir /claims/data-rota-{n}/node --cert recovery.cert --out {n}.salvage")
+    assert "no acknowledged write is missing" in rota("restore --check 0.salvage 3.salvage")
 
 
 def test_the_compose_file_founds_a_cluster(image):

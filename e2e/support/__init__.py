@@ -1,4 +1,4 @@
-"""What the deployment tests stand on.
+"""What the end-to-end tests stand on.
 
 `shell` runs programs, and `loopback` a cluster of them. `helm` renders the chart, `kubelet` runs its pods in
 Docker, and `api_server` answers them. `browser` drives Chromium.

@@ -22,12 +22,13 @@ EVERYTHING = {
     "tolerations": [{"operator": "Exists"}],
     "affinity": {"podAntiAffinity": {}},
     "priorityClassName": "high",
+    "toolbox": {"claims": ["data-rota-0"]},
 }
 CASES = [{}, {"authority": "offline", "networkPolicy": {"clients": [], "observers": []}}, EVERYTHING]
 
 
 def one(manifests, kind):
-    [manifest] = [manifest for manifest in manifests if manifest["kind"] == kind]
+    [manifest] = [m for m in manifests if m["kind"] == kind and m["metadata"]["name"] != "rota-toolbox"]
     return manifest
 
 
@@ -64,7 +65,7 @@ def test_every_selector_matches_its_pods_and_no_others():
         ]
         assert matched == [selector is not of_steward, selector is of_steward]
     peers = one(manifests, "NetworkPolicy")["spec"]["ingress"][0]["from"]
-    assert [peer["podSelector"]["matchLabels"] for peer in peers] == [of_nodes[0], of_steward]
+    assert [peer["podSelector"]["matchLabels"] for peer in peers[:2]] == [of_nodes[0], of_steward]
     scraped = one(manifests, "ServiceMonitor")["spec"]["selector"]["matchLabels"]
     assert scraped.items() <= one(manifests, "Service")["metadata"]["labels"].items()
 
@@ -73,7 +74,8 @@ def test_values_arrive_as_they_were_given(tmp_path):
     manifests = render(EVERYTHING)
     arguments = one(manifests, "Deployment")["spec"]["template"]["spec"]["containers"][0]["args"]
     assert arguments[-3:] == ["--set=epoch=1h30m", "--set=f=2", "--set=inactive_after=1000000"]
-    assert arguments[-4] == "--node=rota-6.rota.store.svc.cluster.local:7001"
+    domain = "rota.store.svc.cluster.local:7001"
+    assert arguments[-5:-3] == [f"--node=rota-6.{domain}", f"--retire=rota-7.{domain}"]
     assert (
         one(manifests, "StatefulSet")["spec"]["template"]["metadata"]["annotations"]
         == EVERYTHING["podAnnotations"]
@@ -89,8 +91,9 @@ def test_values_arrive_as_they_were_given(tmp_path):
 
 
 def test_an_offline_authority_leaves_nothing_in_kubernetes_that_could_sign():
-    kinds = {manifest["kind"] for manifest in render({"authority": "offline"})}
-    assert kinds == {"StatefulSet", "Service", "PodDisruptionBudget", "NetworkPolicy"}
+    manifests = render({"authority": "offline"})
+    assert {manifest["kind"] for manifest in manifests}.isdisjoint({"Secret", "Role", "ServiceAccount"})
+    assert "steward" not in json.dumps([m for m in manifests if m["kind"] != "NetworkPolicy"])
 
 
 def test_the_chart_is_of_this_version():

@@ -3,6 +3,19 @@ rule_files: [../charts/rota/files/alerts.yaml]
 tests:
   - interval: 1m
     input_series:
+      - { series: 'up{job="rota", instance="a"}', values: '1x5 stale' }
+    alert_rule_test:
+      - { eval_time: 5m, alertname: RotaClusterDown }
+      - eval_time: 10m
+        alertname: RotaClusterDown
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: "No node answers its scrapes."
+              runbook: docs/runbook.md#rotaclusterdown
+
+  - interval: 1m
+    input_series:
       - { series: 'up{job="rota", instance="a"}', values: '1 0 0 0 1 0x10' }
     alert_rule_test:
       - { eval_time: 3m, alertname: RotaNodeDown }
@@ -33,6 +46,10 @@ tests:
     input_series:
       - { series: 'rota_epoch_start_timestamp_seconds{job="rota", instance="a"}', values: '0x9 600x30' }
       - { series: 'rota_epoch_start_timestamp_seconds{job="rota", instance="b"}', values: '0x40' }
+      - { series: 'rota_epoch_start_timestamp_seconds{job="rota", instance="restarting"}', values: '0+60x40' }
+      - { series: 'rota_epoch{job="rota", instance="a"}', values: '1x9 2x30' }
+      - { series: 'rota_epoch{job="rota", instance="b"}', values: '1x40' }
+      - { series: 'rota_epoch{job="rota", instance="restarting"}', values: '1x9 2x30' }
       - { series: 'rota_epoch_limit_seconds{job="rota", instance="a"}', values: '600x40' }
     alert_rule_test:
       - { eval_time: 21m, alertname: RotaEpochsStopped }
@@ -46,10 +63,11 @@ tests:
 
   - interval: 1m
     input_series:
-      - { series: 'rota_lease_held{job="rota", instance="a"}', values: '1x5 0x5' }
+      - { series: 'rota_lease_held{job="rota", instance="a"}', values: '0x3 1 1 0x5' }
+      - { series: 'rota_epoch{job="rota", instance="a"}', values: '0x3 1x7' }
       - { series: 'rota_lease_held{job="rota", instance="b"}', values: '0x11' }
     alert_rule_test:
-      - { eval_time: 5m, alertname: RotaLeasesLost }
+      - { eval_time: 3m, alertname: RotaLeasesLost }
       - eval_time: 9m
         alertname: RotaLeasesLost
         exp_alerts:
@@ -76,6 +94,10 @@ tests:
       - { series: 'rota_silent_members{job="rota", instance="a"}', values: '2x5 3x5' }
       - { series: 'rota_members{job="rota", instance="a", state="inactive"}', values: '1x11' }
       - { series: 'rota_tolerated_faults{job="rota", instance="a", scope="group"}', values: '1x11' }
+      - { series: 'rota_committee_seat{job="rota", instance="a"}', values: '1x11' }
+      - { series: 'rota_committee_seat{job="rota", instance="cut off"}', values: '1x11' }
+      - { series: 'rota_silent_members{job="rota", instance="cut off"}', values: '4x11' }
+      - { series: 'rota_members{job="rota", instance="cut off", state="inactive"}', values: '1x11' }
     alert_rule_test:
       - { eval_time: 5m, alertname: RotaToleranceExceeded }
       - eval_time: 9m

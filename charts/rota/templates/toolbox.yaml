@@ -1,0 +1,40 @@
+{{- if or .Values.toolbox.enabled .Values.toolbox.claims (eq .Values.authority "offline") }}
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "rota.metadata" (list . "toolbox" "-toolbox") | nindent 2 }}
+spec:
+  replicas: 1
+  strategy:
+    type: Recreate
+  selector:
+    matchLabels:
+      {{- include "rota.selector" (list . "toolbox") | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "rota.labels" (list . "toolbox") | nindent 8 }}
+    spec:
+      {{- include "rota.pod" . | nindent 6 }}
+      automountServiceAccountToken: false
+      containers:
+        - name: toolbox
+          {{- include "rota.container" . | nindent 10 }}
+          command: [sh, -c, 'trap "exit 0" TERM; sleep infinity & wait']
+          workingDir: /var/lib/rota
+          env:
+            - name: ROTA_PROFILE
+              value: /var/lib/rota/ops.toml
+          resources: {{ toJson .Values.toolbox.resources }}
+          volumeMounts:
+            - { name: files, mountPath: /var/lib/rota }
+            {{- range $index, $claim := .Values.toolbox.claims }}
+            - { name: claim-{{ $index }}, mountPath: /claims/{{ $claim }} }
+            {{- end }}
+      volumes:
+        # It will hold an admin's key.
+        - { name: files, emptyDir: { medium: Memory, sizeLimit: 16Mi } }
+        {{- range $index, $claim := .Values.toolbox.claims }}
+        - { name: claim-{{ $index }}, persistentVolumeClaim: { claimName: {{ quote $claim }} } }
+        {{- end }}
+{{- end }}
