@@ -105,7 +105,7 @@ impl Authority {
         let cluster: ClusterFile = files::read(path)?;
         if cluster.authority != self.public_key() {
             return Err(Failure::Refused(format!(
-                "{} names another authority than this one; give the --dir that founded the cluster or, after `rota authority rotate`, write the file anew with `rota cluster pin`",
+                "{} names another authority than this one; give the --dir of the current one. After `rota authority rotate` that is the new one, and `rota cluster pin` writes the file anew",
                 path.display()
             )));
         }

@@ -158,7 +158,7 @@ pub fn lock(dir: &Path) -> Result<File> {
     match file.try_lock() {
         Ok(()) => Ok(file),
         Err(TryLockError::WouldBlock) => Err(Failure::bad_input(format!(
-            "the directory {} is in use by another rota process; stop that one or choose another --dir",
+            "the directory {} is in use by another rota process; stop that one first",
             dir.display()
         ))),
         Err(TryLockError::Error(error)) => Err(Failure::cannot("lock", dir)(error)),

@@ -61,6 +61,11 @@ impl Client {
         self.key
     }
 
+    /// The hash of the cluster's genesis.
+    pub fn cluster_id(&self) -> [u8; 32] {
+        self.cluster.0
+    }
+
     /// Ends this client and its clones, after a moment for the slowest replicas to get their
     /// copies. Nothing that was acknowledged depends on it, but it spares them a repair.
     pub async fn close(self) {

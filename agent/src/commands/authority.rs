@@ -38,6 +38,7 @@ pub async fn run(command: AuthorityCommand) -> Result {
         }
         AuthorityCommand::Move { certificate, request } => {
             let Founder { key, address, .. } = files::read::<RequestFile>(&request)?.node;
+            note(format!("moving the node {key} to {address}"));
             certificate
                 .issue_change(|authority| {
                     Ok(Grant::Move { serial: authority.next_serial()?, key, address })

@@ -1,100 +1,37 @@
 //! `rota backup` and `rota restore`.
 
-use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
-use std::pin::Pin;
-use std::task::{Context, Poll};
 
 use bytesize::ByteSize;
 use rota_client::{Backup, Client, Contents, Error, Losses};
-use rota_node::backup::MAGIC;
 use serde_json::{Value, json};
-use tokio::io::{AsyncRead, AsyncWrite, BufReader};
+use tokio::io::{AsyncRead, BufReader};
 
 use super::blob::progress;
+use super::destination::{BUFFER_BYTES, Destination, cannot_write};
 use super::{note, stop_signal};
 use crate::cli::{Connection, Restore};
 use crate::failure::{Failure, Result};
-use crate::files::{self, Access, Replacement};
-
-const BUFFER_BYTES: usize = 256 << 10;
-
-/// Where a backup is written. A file appears whole or not at all, and replaces only another backup.
-pub enum Destination {
-    File(BufWriter<Replacement>),
-    Output(BufWriter<io::Stdout>),
-}
-
-impl Destination {
-    pub fn open(path: &Path) -> Result<Self> {
-        if files::is_standard_stream(path) {
-            return Ok(Self::Output(BufWriter::with_capacity(BUFFER_BYTES, io::stdout())));
-        }
-        let start = if path.is_file() { files::read_up_to(path, MAGIC.len())? } else { Vec::new() };
-        if !start.is_empty() && !start.starts_with(MAGIC) {
-            let path = path.display();
-            return Err(Failure::bad_input(format!(
-                "{path} already exists, and is no backup; choose another name"
-            )));
-        }
-        Ok(Self::File(BufWriter::with_capacity(
-            BUFFER_BYTES,
-            Replacement::begin(path, Access::Secret)?,
-        )))
-    }
-
-    pub fn writer(&mut self) -> &mut dyn Write {
-        match self {
-            Self::File(file) => file,
-            Self::Output(output) => output,
-        }
-    }
-
-    pub fn finish(mut self) -> Result {
-        self.writer().flush().map_err(cannot_write)?;
-        match self {
-            Self::File(file) => file.into_parts().0.finish(),
-            Self::Output(_) => Ok(()),
-        }
-    }
-}
-
-/// Half a backup is no success, so a closed pipe is none either.
-pub fn cannot_write(error: io::Error) -> Failure {
-    Failure::bad_input(format!("cannot write the backup: {error}"))
-}
-
-/// It blocks, on a thread that has nothing else to do.
-impl AsyncWrite for Destination {
-    fn poll_write(self: Pin<&mut Self>, _: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Poll::Ready(self.get_mut().writer().write(bytes))
-    }
-
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
-        Poll::Ready(self.get_mut().writer().flush())
-    }
-
-    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        self.poll_flush(context)
-    }
-}
+use crate::files;
 
 pub async fn back_up(path: &Path, connection: &Connection) -> Result {
-    let (mut destination, stop) = (Destination::open(path)?, stop_signal()?);
-    let back_up = async |client: &Client| match client
-        .back_up(progress(None).wrap_async_write(&mut destination))
-        .await
-    {
-        Err(Error::Io(error)) => Err(cannot_write(error)),
-        other => Ok(other?),
+    let stop = stop_signal()?;
+    let back_up = async |client: &Client| {
+        let mut destination = Destination::open(path, |old| {
+            old.survivor.is_none() && old.cluster.0 == client.cluster_id()
+        })?;
+        match client.back_up(progress(None).wrap_async_write(&mut destination)).await {
+            Ok(contents) => destination.finish().map(|()| contents),
+            Err(Error::Io(error)) => Err(cannot_write(error)),
+            Err(error) => Err(error.into()),
+        }
     };
     let contents = tokio::select! {
         contents = connection.with_client(back_up) => contents?,
         // Returning drops the unfinished file.
         () = stop => return Err(Failure::Unavailable("interrupted; there is no backup".into())),
     };
-    destination.finish()?;
-    let text = format!("backed up {}", describe(&contents));
+    let text = format!("backed up {}", describe(&contents, &[path]));
     if files::is_standard_stream(path) {
         note(text);
         return Ok(());
@@ -122,16 +59,19 @@ pub async fn restore(Restore { files: paths, check, accept_loss, connection }: &
     let ((epoch, time), losses) = (backup.taken(), backup.losses());
     note(format!("taken at {}, in epoch {epoch}", humantime::format_rfc3339_seconds(time)));
     let verdict = losses.map(describe_losses);
+    let is_refused = losses.is_some_and(|losses| losses != Losses::default()) && !accept_loss;
+    let refusal = Failure::bad_input(
+        "acknowledged writes may be missing, and nothing was changed; add more nodes' salvages, or go on with --accept-loss",
+    );
     if *check {
         let contents = backup.verify().await?;
-        let lines = [format!("intact: {}", describe(&contents))].into_iter().chain(verdict);
-        return connection.print(lines.collect::<Vec<_>>().join("\n"), json(&contents, losses));
+        let lines = [format!("intact: {}", describe(&contents, paths))].into_iter().chain(verdict);
+        connection.print(lines.collect::<Vec<_>>().join("\n"), json(&contents, losses))?;
+        return if is_refused { Err(refusal) } else { Ok(()) };
     }
     verdict.inspect(|verdict| note(verdict));
-    if losses.is_some_and(|losses| losses != Losses::default()) && !accept_loss {
-        return Err(Failure::bad_input(
-            "acknowledged writes may be missing, and nothing was changed; add more nodes' salvages, or go on with --accept-loss",
-        ));
+    if is_refused {
+        return Err(refusal);
     }
 
     // What can be read twice is checked in full before the cluster is touched.
@@ -141,8 +81,13 @@ pub async fn restore(Restore { files: paths, check, accept_loss, connection }: &
     }
     let restore = async |client: &Client| {
         client.status().await?;
-        client.restore(backup).await.map_err(Failure::from).inspect_err(|_| {
-            note("the restore is not complete, and a keyspace that it had begun serves nobody until one is; it is safe to run again");
+        let stop = stop_signal()?;
+        let result = tokio::select! {
+            contents = client.restore(backup) => contents.map_err(Failure::from),
+            () = stop => Err(Failure::Unavailable("interrupted".into())),
+        };
+        result.inspect_err(|_| {
+            note("the restore is not complete. If it had begun a keyspace, that serves nobody until one is; it is safe to run again");
         })
     };
     let contents = connection.with_client(restore).await?;
@@ -152,7 +97,7 @@ pub async fn restore(Restore { files: paths, check, accept_loss, connection }: &
             contents.kept_objects, contents.kept_names
         ));
     }
-    connection.print(format!("restored {}", describe(&contents)), json(&contents, losses))
+    connection.print(format!("restored {}", describe(&contents, paths)), json(&contents, losses))
 }
 
 fn describe_losses(Losses { doubtful, gone, half_restored, .. }: Losses) -> String {
@@ -187,12 +132,19 @@ fn describe_losses(Losses { doubtful, gone, half_restored, .. }: Losses) -> Stri
     lines.join("\n")
 }
 
-fn describe(Contents { items, objects, chunks, bytes, digests, .. }: &Contents) -> String {
-    format!(
-        "{} (keyspaces and items: {items}, objects: {objects}, chunks of blobs: {chunks})\ndigest {}",
-        ByteSize(*bytes),
-        digests.join("\ndigest ")
-    )
+fn describe(
+    Contents { items, objects, chunks, bytes, digests, .. }: &Contents,
+    paths: &[impl AsRef<Path>],
+) -> String {
+    let size = format!(
+        "{} (keyspaces and items: {items}, objects: {objects}, chunks of blobs: {chunks})",
+        ByteSize(*bytes)
+    );
+    let digests = digests
+        .iter()
+        .zip(paths)
+        .map(|(digest, path)| format!("digest {digest}  {}", path.as_ref().display()));
+    [size].into_iter().chain(digests).collect::<Vec<_>>().join("\n")
 }
 
 fn json(contents: &Contents, losses: Option<Losses>) -> Value {

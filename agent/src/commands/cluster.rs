@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use rota_client::{Client, Error, Status};
-use rota_core::files::{CertificateFile, GenesisFile};
+use rota_core::files::{CertificateFile, ClusterFile, GenesisFile};
 use rota_core::{Grant, document};
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 
 use crate::cli::ClusterCommand;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::files::{self, Access};
 use crate::stranger;
 
@@ -19,6 +19,15 @@ pub async fn run(command: ClusterCommand) -> Result {
     match command {
         ClusterCommand::Pin { genesis, out, timeout, seeds } => {
             let genesis = files::read::<GenesisFile>(&genesis)?.genesis;
+            // Once a cluster is down, nothing can write its file again.
+            if out.is_file()
+                && files::read::<ClusterFile>(&out).is_ok_and(|old| old.id != genesis.cluster())
+            {
+                return Err(Failure::bad_input(format!(
+                    "{} already exists, and is of another cluster; choose another name",
+                    out.display()
+                )));
+            }
             let cluster = stranger::pin(&genesis, &seeds.addresses, timeout).await?;
             files::write(&out, &cluster, Access::Public)
         }
@@ -67,7 +76,9 @@ fn describe_revocation(status: &Status, key: String) {
     match status.members.iter().find(|member| member.key.to_string() == key) {
         Some(member) => super::note(format!("revoking the node at {}", member.address)),
         None if status.former_authorities.iter().any(|former| former.to_string() == key) => {
-            super::note("revoking a former authority, and with it every credential that it signed");
+            super::note(
+                "revoking a former authority, and with it every credential that it signed: this profile's too, unless it is from the new one",
+            );
         }
         None => super::note(format!(
             "revoking {key}, which is no member's key; if it is meant to be a client's, check it"

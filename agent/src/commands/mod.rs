@@ -5,6 +5,7 @@ mod backup;
 mod blob;
 mod client;
 mod cluster;
+mod destination;
 mod dev;
 mod kv;
 mod node;

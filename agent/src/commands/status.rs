@@ -3,6 +3,7 @@
 use rota_client::{CheckUp, Client, Concern, Error, Member, PublicKey, Status};
 use serde_json::{Map, Value, json};
 
+use super::print_line;
 use crate::cli::Connection;
 use crate::failure::{Failure, Result};
 
@@ -10,6 +11,10 @@ pub async fn run(connection: &Connection) -> Result {
     let ask = async |client: &Client| match tokio::join!(client.status(), client.check_up()) {
         (Ok(status), check_up) => Ok((status, check_up.ok(), client.public_key())),
         (Err(Error::Unavailable { .. }), Ok(check_up)) if !check_up.concerns.is_empty() => {
+            if connection.json {
+                let CheckUp { last_known, silent, concerns, .. } = &check_up;
+                print_line(json(last_known, silent, concerns, client.public_key()))?;
+            }
             Err(stuck(&check_up))
         }
         (Err(error), _) => Err(error.into()),

@@ -103,9 +103,12 @@ fn a_backup_of_a_cluster_that_is_then_destroyed_restores_into_a_new_one() {
     old.rota.fails("backup admin.toml", 2, "is no backup");
     old.rota.fails("backup denied.rota --profile writer.toml", 4, "lacks the role admin");
     assert!(!old.path("denied.rota").exists());
+    let old_cluster = fs::read(old.path("cluster.toml")).unwrap();
     drop(old);
 
     let new = Cluster::found(4, BRISK);
+    fs::write(new.path("old.toml"), old_cluster).unwrap();
+    new.rota.fails("cluster pin --genesis genesis.toml --out old.toml", 2, "of another cluster");
     let mut flipped = backup.clone();
     flipped[backup.len() - 100] ^= 1;
     for (bytes, cause) in [
@@ -120,6 +123,7 @@ fn a_backup_of_a_cluster_that_is_then_destroyed_restores_into_a_new_one() {
     assert_eq!(json(&new, "backup empty.rota")["bytes"], 0, "a bad file has changed the cluster");
 
     fs::write(new.path("good.rota"), backup).unwrap();
+    new.rota.fails("backup good.rota", 2, "of the same cluster");
     assert_eq!(json(&new, "restore good.rota --check")["items"], KEYSPACES + 1);
     let piped = new
         .rota
@@ -144,6 +148,7 @@ fn a_restore_beneath_a_live_watcher_makes_it_resync_and_leaves_others_objects_al
             rota.ok(line);
         }
     };
+    rota.ok("backup b.rota");
     write("old");
     rota.ok("backup b.rota");
     write("new");
@@ -179,6 +184,9 @@ fn two_of_four_nodes_are_lost_for_good_and_the_other_two_have_every_acknowledged
     old.nodes[2..].iter_mut().for_each(Node::kill);
     fs::remove_dir_all(old.path("n2")).unwrap();
     old.rota.fails("status --timeout 3s", 3, "rota authority recover");
+    let stuck = old.rota.run("status --timeout 3s --json");
+    let report: Value = serde_json::from_slice(&stuck.stdout).unwrap();
+    assert!(stuck.status.code() == Some(3) && report["concerns"][0]["remedy"].is_string());
     old.nodes[0].kill();
 
     old.rota.ok("authority recover --dir auth --cluster cluster.toml --out recovery.cert");
@@ -187,7 +195,15 @@ fn two_of_four_nodes_are_lost_for_good_and_the_other_two_have_every_acknowledged
     for (n, salvage) in salvages.iter().enumerate() {
         old.rota.ok(&format!("node salvage --dir n{n} --cert recovery.cert --out {salvage}"));
     }
-    assert!(new.rota.ok("restore n1.salvage --check").contains("100% of the data may lack"));
+    let over_another = format!("node salvage --dir n1 --cert recovery.cert --out {}", salvages[0]);
+    old.rota.fails(&over_another, 2, "is a salvage");
+    old.rota.fails(&format!("backup {}", salvages[0]), 2, "is a salvage");
+    new.rota.fails("restore n1.salvage --check", 2, "--accept-loss");
+    assert!(
+        new.rota
+            .ok("restore n1.salvage --check --accept-loss")
+            .contains("100% of the data may lack")
+    );
     new.rota.fails("restore n1.salvage", 2, "--accept-loss");
     assert!(
         new.rota

@@ -10,7 +10,7 @@ use rota_node::backup::{Chain, MAGIC, Record};
 use rota_node::{Identity, Node};
 
 use crate::cli::Salvage;
-use crate::commands::backup::{Destination, cannot_write};
+use crate::commands::destination::{Destination, cannot_write};
 use crate::commands::note;
 use crate::failure::{Failure, Result};
 use crate::files;
@@ -30,7 +30,7 @@ pub fn run(Salvage { dir: path, cert, out }: &Salvage, services: Services) -> Re
         return Err(nothing());
     }
     dir.check_data(cluster)?;
-    let mut destination = Destination::open(out)?;
+    let mut destination = Destination::open(out, |_| false)?;
 
     let (store, incarnation) = dir.open_store()?;
     let identity = Identity {
@@ -66,11 +66,18 @@ pub fn run(Salvage { dir: path, cert, out }: &Salvage, services: Services) -> Re
 
     let (mut chain, writer) = (Chain::default(), destination.writer());
     writer.write_all(MAGIC).map_err(cannot_write)?;
-    let mut write = |record| writer.write_all(&chain.seal(&record)).map_err(cannot_write);
+    let mut is_empty = true;
+    let mut write = |record| {
+        is_empty &= matches!(record, Record::Heading(_) | Record::End);
+        writer.write_all(&chain.seal(&record)).map_err(cannot_write)
+    };
     node.salvage(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(), &mut write)?;
     intact(&node)?;
     write(Record::End)?;
     destination.finish()?;
+    if is_empty {
+        note(format!("{path} held no keyspace, object or blob"));
+    }
     note(format!(
         "salvaged, with the digest {}. The node is fenced off, and whenever it runs it stops the rest of its cluster. Give all salvages together to `rota restore`",
         chain.digest()

@@ -39,6 +39,7 @@ pub async fn run(args: Steward) -> Result {
             "{address} is given to both --node and --retire; choose one"
         )));
     }
+    tracing::info!(nodes = args.nodes.len(), retiring = args.retiring.len(), "starting");
     tokio::select! {
         () = stop_signal()? => Ok(()),
         () = serve(&args) => Ok(()),

@@ -72,7 +72,11 @@ fn ask(address: &Address, port: u16) -> std::result::Result<Answer, String> {
         ureq::Agent::config_builder().timeout_global(Some(TIMEOUT)).proxy(None).max_redirects(0);
     let response =
         ureq::Agent::from(config.build()).get(format!("http://{host}:{port}/request.toml")).call();
-    let mut response = response.map_err(|error| error.to_string())?;
+    let mut response = response.map_err(|error| {
+        format!(
+            "{error}, on the HTTP port {port}; see the node's --http and the steward's --http-port"
+        )
+    })?;
     let has_data = response.headers().get(HAS_DATA).is_some_and(|value| value == "true");
     let bytes = response.body_mut().with_config().limit(MAX_REQUEST_BYTES).read_to_vec();
     let request: RequestFile = document::parse(&bytes.map_err(|error| error.to_string())?)
