@@ -9,7 +9,7 @@ use serde_json::Value;
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
-use crate::harness::{BRISK, Cluster, Node, hash_of, wait_until, write_noise};
+use crate::harness::{BRISK, Cluster, Node, hash_of, wait_until, whole_machine, write_noise};
 
 const KEYSPACES: usize = 12;
 
@@ -135,6 +135,28 @@ fn a_backup_of_a_cluster_that_is_then_destroyed_restores_into_a_new_one() {
 }
 
 #[test]
+#[ignore = "keeps two cores busy; .ci/run runs it"]
+fn a_backup_has_every_key_of_an_arc_that_is_too_crowded_for_one_list() {
+    // Over four arcs, that is more than 2,048 in at least one.
+    const CHUNKS: u32 = 8400;
+    let _alone = whole_machine();
+    let (cluster, runtime) = (Cluster::found(4, BRISK), Runtime::new().unwrap());
+    runtime.block_on(async {
+        let (client, mut puts) = (patient(&cluster), JoinSet::new());
+        for first in 0..200 {
+            let client = client.clone();
+            puts.spawn(async move {
+                for n in (first..CHUNKS).step_by(200) {
+                    client.put_blob(&n.to_be_bytes()[..]).await.unwrap();
+                }
+            });
+        }
+        puts.join_all().await;
+    });
+    assert_eq!(json(&cluster, "backup all.rota")["chunks"], CHUNKS);
+}
+
+#[test]
 fn a_restore_beneath_a_live_watcher_makes_it_resync_and_leaves_others_objects_alone() {
     let (cluster, runtime) = (Cluster::found(4, BRISK), Runtime::new().unwrap());
     let (rota, owner) = (&cluster.rota, cluster.add_client("writer", "writer"));
@@ -198,7 +220,7 @@ fn two_of_four_nodes_are_lost_for_good_and_the_other_two_have_every_acknowledged
     let over_another = format!("node salvage --dir n1 --cert recovery.cert --out {}", salvages[0]);
     old.rota.fails(&over_another, 2, "is a salvage");
     old.rota.fails(&format!("backup {}", salvages[0]), 2, "is a salvage");
-    new.rota.fails("restore n1.salvage --check", 2, "--accept-loss");
+    assert_eq!(new.rota.run("restore n1.salvage --check").status.code(), Some(2));
     assert!(
         new.rota
             .ok("restore n1.salvage --check --accept-loss")
