@@ -13,7 +13,6 @@ use rota_core::{Hello, Store};
 use rota_dbft::{Geometry, Services};
 use rota_net::{Network, OsEntropy, Receiver, now};
 use rota_node::{Health, Identity, Node};
-
 use tokio::task::{JoinError, JoinSet};
 
 use crate::failure::{Failure, Result};
@@ -32,6 +31,10 @@ pub struct Host {
     pub monitor: Monitor,
 }
 
+pub fn open_node(identity: Identity, services: Services, store: Arc<dyn Store>) -> Node {
+    Node::open(identity, services, Geometry::STANDARD, store, Box::new(OsEntropy), now())
+}
+
 /// `claim` is called before the node first writes to its store.
 pub async fn run(
     identity: Identity,
@@ -44,14 +47,7 @@ pub async fn run(
     let hello =
         Hello { cluster: identity.cluster, certificate: identity.admission.as_deref().cloned() };
     let (network, inbox) = Network::listen(socket, &identity.key, &hello).map_err(unusable)?;
-    let mut node = Node::open(
-        identity,
-        services,
-        Geometry::STANDARD,
-        store.clone(),
-        Box::new(OsEntropy),
-        now(),
-    );
+    let mut node = open_node(identity, services, store.clone());
     let (mut jobs, mut syncs) = (JoinSet::new(), JoinSet::new());
     let mut scrub = std::pin::pin!(scrub::run(store.clone(), scrub_every, &monitor));
     let (mut claim, mut stop) = (Some(claim), std::pin::pin!(stop));

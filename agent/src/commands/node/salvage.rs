@@ -4,8 +4,7 @@ use std::time::SystemTime;
 
 use rota_core::files::CertificateFile;
 use rota_core::{Grant, Refusal};
-use rota_dbft::{Geometry, Services};
-use rota_net::{OsEntropy, now};
+use rota_dbft::Services;
 use rota_node::backup::{Chain, MAGIC, Record};
 use rota_node::{Identity, Node};
 
@@ -15,6 +14,7 @@ use crate::commands::note;
 use crate::failure::{Failure, Result};
 use crate::files;
 use crate::node_dir::NodeDir;
+use crate::runtime::open_node;
 
 pub fn run(Salvage { dir: path, cert, out }: &Salvage, services: Services) -> Result {
     let CertificateFile { cluster, certificate } = files::read(cert)?;
@@ -41,14 +41,7 @@ pub fn run(Salvage { dir: path, cert, out }: &Salvage, services: Services) -> Re
         admission: None,
         seeds: Vec::new(),
     };
-    let mut node = Node::open(
-        identity,
-        services,
-        Geometry::STANDARD,
-        store.clone(),
-        Box::new(OsEntropy),
-        now(),
-    );
+    let mut node = open_node(identity, services, store.clone());
     let intact = |node: &Node| node.failure().cloned().map_or(Ok(()), Err);
     intact(&node)?;
     if let Some(service) = node.missing_service() {
