@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::ops::Range;
 
 use bytes::Bytes;
 use rota_core::Limits;
@@ -53,7 +54,8 @@ impl Client {
             Node::Leaf(data) => (Some(data), Vec::new()),
             Node::Index(children) => (None, children),
         };
-        Ok(Some(Blob { client: self.clone(), size, first, levels: vec![Level::new(children)] }))
+        let levels = vec![Level::new(children)];
+        Ok(Some(Blob { client: self.clone(), size, wanted: 0..size, first, levels }))
     }
 }
 
@@ -86,6 +88,8 @@ impl Upload<'_> {
 pub struct Blob {
     client: Client,
     size: u64,
+    /// Counted from the start of the first chunk that is unread.
+    wanted: Range<u64>,
     /// The data of a blob that is one chunk.
     first: Option<Bytes>,
     /// The indexes from the root down to the one being read.
@@ -105,11 +109,23 @@ impl Level {
         Self { unread: children.into(), fetches: VecDeque::new() }
     }
 
-    /// Nothing is consumed unless it succeeds.
-    async fn next(&mut self, client: &Client) -> Result<Option<Node>, Error> {
-        for &Child { key, .. } in
-            self.unread.iter().take(client.blob_window).skip(self.fetches.len())
-        {
+    /// Passes over the children that end before `wanted`, and moves that along.
+    fn skip_to(&mut self, wanted: &mut Range<u64>) {
+        while let Some(child) = self.unread.pop_front_if(|child| child.bytes <= wanted.start) {
+            self.fetches.pop_front();
+            *wanted = wanted.start - child.bytes..wanted.end - child.bytes;
+        }
+    }
+
+    /// It fetches nothing that begins past `end`. Nothing is consumed unless it succeeds.
+    async fn next(&mut self, client: &Client, end: u64) -> Result<Option<Node>, Error> {
+        let mut start = 0;
+        let is_wanted = |child: &&Child| {
+            start += child.bytes;
+            start - child.bytes < end
+        };
+        let window = self.unread.iter().take(client.blob_window).take_while(is_wanted);
+        for &Child { key, .. } in window.skip(self.fetches.len()) {
             let client = client.clone();
             let fetch = async move { client.storage(Call::GetChunk(key), LEAF_BYTES).await };
             self.fetches.push_back(tokio::spawn(fetch));
@@ -137,21 +153,39 @@ impl Blob {
         self.size
     }
 
+    /// Leaves only this part of what is unread, and fetches no chunk outside it.
+    pub fn narrow(&mut self, part: Range<u64>) {
+        let Range { start, end } = self.wanted;
+        let end = end.min(start.saturating_add(part.end));
+        self.wanted = end.min(start.saturating_add(part.start))..end;
+    }
+
     /// The next piece, of up to 1 MiB; `None` at the end. After an error, or if its future is
     /// dropped, the next call takes up the same piece.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
-        if let Some(data) = self.first.take().filter(|data| !data.is_empty()) {
-            return Ok(Some(data));
+        if self.wanted.is_empty() {
+            return Ok(None);
+        }
+        if let Some(data) = self.first.take() {
+            return Ok(Some(self.cut(data)));
         }
         while self.levels.len() <= MAX_DEPTH {
-            let Some(level) = self.levels.last_mut() else { return Ok(None) };
-            match level.next(&self.client).await? {
-                Some(Node::Leaf(data)) => return Ok(Some(data)),
+            let Some(level) = self.levels.last_mut() else { break };
+            level.skip_to(&mut self.wanted);
+            match level.next(&self.client, self.wanted.end).await? {
+                Some(Node::Leaf(data)) => return Ok(Some(self.cut(data))),
                 Some(Node::Index(children)) => self.levels.push(Level::new(children)),
                 None => drop(self.levels.pop()),
             }
         }
         Err(malformed())
+    }
+
+    /// The wanted part of the leaf in which that begins.
+    fn cut(&mut self, leaf: Bytes) -> Bytes {
+        let (start, end) = (self.wanted.start, self.wanted.end.min(leaf.len() as u64));
+        self.wanted = 0..self.wanted.end - end;
+        leaf.slice(start as usize..end as usize)
     }
 }
 

@@ -43,6 +43,10 @@ impl Rejection {
         Self(Some(message))
     }
 
+    pub(crate) fn reply_too_large() -> Self {
+        Self::new("the reply would be larger than the limit of 6 MiB; ask for less")
+    }
+
     /// Makes a query wait: it is asked again whenever the item has changed.
     pub fn not_yet() -> Self {
         Self(None)

@@ -47,7 +47,8 @@ pub fn samples() -> Vec<Vec<u8>> {
     let operations = [
         Operation::Grant { id: Some(lease), ttl: Duration::from_secs(1) },
         Operation::Txn(Txn::new().then(Put::new("a", "1").lease(lease))),
-        Operation::Txn(Txn::new().then(inner)),
+        Operation::Txn(Txn::new().then(inner.clone())),
+        Operation::Txn(Txn::new().then(Put::new("a", "").keep_value().keep_lease())),
         Operation::Increment { key: "a".into(), by: -3 },
         Operation::Renew(lease),
         Operation::Retain(Retention::new(2, 100)),
@@ -61,6 +62,7 @@ pub fn samples() -> Vec<Vec<u8>> {
         Query::Changes(changes),
         Query::Lease(lease),
         Query::Leases,
+        Query::Txn(inner),
     ];
     let requests = operations.iter().map(codec::pack).chain(queries.iter().map(codec::pack));
     let requests: Vec<_> = requests.map(|request| tagged(request.len() as u8, &request)).collect();

@@ -35,7 +35,7 @@ pub use rota_dbft::kv::{
 };
 use rota_dbft::kv::{Operation, Query, Reply, SERVICE};
 
-pub use self::watch::Watch;
+pub use self::watch::{Batch, Watch};
 use crate::{Client, Item};
 
 type Result<T> = std::result::Result<T, crate::Error>;
@@ -123,6 +123,11 @@ impl Keyspace {
     /// Needs the writer role, whichever branch runs.
     pub async fn txn(&self, txn: Txn) -> Result<TxnResult> {
         expect_reply!(self.execute(Operation::Txn(txn)).await?, Reply::Txn(result) => result)
+    }
+
+    /// Runs a transaction whose branch only reads, as any role and usually in one round trip.
+    pub async fn read(&self, txn: Txn) -> Result<TxnResult> {
+        expect_reply!(self.query(Query::Txn(txn)).await?, Reply::Txn(result) => result)
     }
 
     /// Gives up the revisions before this one.

@@ -25,14 +25,32 @@ pub struct Watch {
     item: Item,
     query: Changes,
     events: VecDeque<Event>,
+    /// The revision that the last batch went through.
+    batched: u64,
     call: Option<BoxFuture<'static, Result<Response>>>,
+}
+
+/// What a [`Watch`] has found in some revisions.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Batch {
+    /// In order. There may be none.
+    pub events: Vec<Event>,
+    /// No change up to and including this revision is still to come.
+    pub revision: u64,
 }
 
 impl Watch {
     pub(super) fn new(item: Item, keys: Keys, revision: u64) -> Self {
         let query =
             Changes { keys, from: Cursor { revision, index: 0 }, through: 0, is_resumed: false };
-        Self { item, query, events: VecDeque::new(), call: None }
+        Self {
+            item,
+            query,
+            events: VecDeque::new(),
+            batched: revision.saturating_sub(1),
+            call: None,
+        }
     }
 
     /// The next change. Dropping the future loses nothing.
@@ -40,38 +58,52 @@ impl Watch {
         std::future::poll_fn(|context| self.poll_event(context)).await
     }
 
+    /// The changes of the next revisions, none of which is split. Dropping the future loses nothing.
+    pub async fn next_batch(&mut self) -> Result<Batch> {
+        while self.query.from.revision.saturating_sub(1) <= self.batched {
+            std::future::poll_fn(|context| self.poll_query(context)).await?;
+        }
+        self.batched = self.query.from.revision - 1;
+        let whole = self.events.partition_point(|event| event.revision <= self.batched);
+        Ok(Batch { events: self.events.drain(..whole).collect(), revision: self.batched })
+    }
+
     fn poll_event(&mut self, context: &mut Context) -> Poll<Result<Event>> {
         loop {
             if let Some(event) = self.events.pop_front() {
                 return Poll::Ready(Ok(event));
             }
-            let call = self.call.get_or_insert_with(|| {
-                let (item, query) =
-                    (self.item.clone(), codec::pack(&Query::Changes(self.query.clone())));
-                async move {
-                    let response = item.poll(query).await;
-                    if let Err(Error::Restoring) = response {
-                        tokio::time::sleep(RESTORE_PAUSE).await;
-                    }
-                    response
-                }
-                .boxed()
-            });
-            let result = ready!(call.poll_unpin(context));
-            self.call = None;
-            match result {
-                Ok(response) => self.take(&response)?,
-                Err(Error::Unavailable { .. } | Error::Restoring) => {}
-                Err(error) => return Poll::Ready(Err(error)),
-            }
+            ready!(self.poll_query(context))?;
         }
+    }
+
+    fn poll_query(&mut self, context: &mut Context) -> Poll<Result<()>> {
+        let call = self.call.get_or_insert_with(|| {
+            let (item, query) =
+                (self.item.clone(), codec::pack(&Query::Changes(self.query.clone())));
+            async move {
+                let response = item.poll(query).await;
+                if let Err(Error::Restoring) = response {
+                    tokio::time::sleep(RESTORE_PAUSE).await;
+                }
+                response
+            }
+            .boxed()
+        });
+        let result = ready!(call.poll_unpin(context));
+        self.call = None;
+        Poll::Ready(match result {
+            Ok(response) => self.take(&response),
+            Err(Error::Unavailable { .. } | Error::Restoring) => Ok(()),
+            Err(error) => Err(error),
+        })
     }
 
     fn take(&mut self, response: &Response) -> Result<()> {
         let Reply::Changes { events, next } = decode(&response.reply)? else {
             return Err(unexpected());
         };
-        self.events = events.into();
+        self.events.extend(events);
         (self.query.from, self.query.through, self.query.is_resumed) =
             (next, response.sequence, true);
         Ok(())

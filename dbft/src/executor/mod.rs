@@ -324,12 +324,12 @@ fn guarded(
             Err(Rejection::new("the service failed on this call, which changed nothing"))
         })
     });
-    match result {
+    let fitting = |reply: Vec<u8>| {
+        (reply.len() <= MAX_REPLY_BYTES).then_some(reply).ok_or_else(Rejection::reply_too_large)
+    };
+    match result.and_then(fitting) {
         _ if item.has_read_too_much() => Outcome::Rejected(
             "one call reads at most 512 MiB, or two million entries; do it in parts".into(),
-        ),
-        Ok(reply) if reply.len() > MAX_REPLY_BYTES => Outcome::Rejected(
-            "the reply would be larger than the limit of 6 MiB; ask for less".into(),
         ),
         Ok(reply) => Outcome::Done(reply.into()),
         Err(Rejection(Some(message))) => Outcome::Rejected(message),

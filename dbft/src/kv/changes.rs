@@ -18,16 +18,21 @@ pub(super) fn after(store: &Reader, query: &Changes) -> Result<Reply, Fault> {
     // Its answer only ever changes into the error that says that it has been compacted.
     store.item.stamp(0);
     store.check_kept(query.from, query.is_resumed)?;
+    let mut history = store.history(query.from).peekable();
     if !query.is_resumed {
-        return Ok(Reply::Changes { events: Vec::new(), next: query.from });
+        // The first revision, and the one that a restore begins with, have no event.
+        let first = history.peek().map_or(start_of(store.revision() + 1), |(c, _)| c.cursor());
+        return Ok(Reply::Changes { events: Vec::new(), next: query.from.max(first) });
     }
     let (mut events, mut next, mut through) = (Vec::new(), query.from, query.through);
     let (mut read, mut bytes) = (0, 0);
-    for (change, size) in store.history(query.from) {
+    while let Some((change, size)) = history.next() {
         if !events.is_empty() && change.sequence > through {
             return Ok(Reply::Changes { events, next });
         }
-        next = Cursor { index: change.cursor().index + 1, ..change.cursor() };
+        // An index of 0 tells the reader that the revisions before are whole.
+        let following = history.peek().map(|(following, _)| following.cursor());
+        next = following.unwrap_or(start_of(change.cursor().revision + 1));
         if query.keys.contains(&change.key) {
             through = through.max(change.sequence);
             events.push(change.into_event());
@@ -41,4 +46,8 @@ pub(super) fn after(store: &Reader, query: &Changes) -> Result<Reply, Fault> {
         return Err(Rejection::not_yet().into());
     }
     Ok(Reply::Changes { events, next })
+}
+
+fn start_of(revision: u64) -> Cursor {
+    Cursor { revision, index: 0 }
 }

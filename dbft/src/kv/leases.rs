@@ -17,7 +17,8 @@ use super::{Error, Fault, Lease, LeaseId};
 use crate::{Item, Rejection};
 
 const MIN_TTL: Duration = Duration::from_secs(1);
-const MAX_TTL: Duration = Duration::from_hours(10 * 365 * 24);
+/// As etcd's.
+const MAX_TTL: Duration = Duration::from_secs(9_000_000_000);
 /// One operation deletes so much for leases that have ended, and the next tick goes on.
 const DELETED_AT_ONCE_BYTES: usize = 16 << 20;
 const DELETE_OVERHEAD_BYTES: usize = 256;

@@ -75,7 +75,12 @@ impl Service for KeyValueService {
 
     fn query(&self, item: &Item, query: &[u8]) -> Result<Vec<u8>, Rejection> {
         let store = Store::open(item);
-        encode(match codec::unpack(query)? {
+        let query = codec::unpack(query)?;
+        if matches!(query, Query::Range(_) | Query::Revision) {
+            // So replicas agree though leases are being renewed. A compaction is not undone either.
+            item.stamp(store.revision());
+        }
+        encode(match query {
             Query::Get(key) => txn::get(&store, &key).map(Reply::Value),
             Query::Range(range) => txn::range(&store, &range).map(Reply::Page),
             Query::Revision => Ok(Reply::Number(store.revision() as i64)),
@@ -84,6 +89,7 @@ impl Service for KeyValueService {
                 leases::describe(&store, id).map(|(lease, keys)| Reply::LeaseKeys(lease, keys))
             }
             Query::Leases => Ok(Reply::Leases(leases::list(&store))),
+            Query::Txn(txn) => txn::read(&store, &txn).map(Reply::Txn),
         })
     }
 

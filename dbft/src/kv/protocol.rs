@@ -27,6 +27,7 @@ pub enum Query {
     Changes(Changes),
     Lease(LeaseId),
     Leases,
+    Txn(Txn),
 }
 
 /// An event's place in the history.

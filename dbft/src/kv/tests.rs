@@ -161,7 +161,9 @@ fn past_a_limit_nothing_is_applied() {
         (puts(64).then(puts(64)), Error::TooManyOps),
         (deep, Error::TooManyOps),
         (puts(1).then(Put::new("a", "").lease(LeaseId(7))), Error::NoLease),
-        (puts(1).then(all().at(9)), Error::FutureRevision(2)),
+        (puts(1).then(all().at(2)), Error::FutureRevision(1)),
+        (puts(1).then(Put::new("0", "").keep_value()), Error::NoKey),
+        (Txn::new().then(all().at(9)).then(Put::new("a", "").keep_lease()), Error::NoKey),
     ] {
         assert_eq!(kv.txn(txn), Err(error));
         assert_eq!(kv.page(all()).map(|page| (page.revision, page.entries.len())), Ok((1, 0)));
@@ -257,4 +259,54 @@ fn a_transaction_that_scans_without_end_is_rejected() {
     };
     assert!(matches!(run(scans(90)), Outcome::Done(_)));
     assert!(matches!(run(scans(120)), Outcome::Rejected(cause) if cause.contains("reads at most")));
+}
+
+#[test]
+fn a_query_runs_a_transaction_only_if_its_branch_reads() {
+    let mut kv = Kv::new();
+    kv.run(Put::new("a", "1"));
+    let mut ask = |value| {
+        let txn = Txn::new().when(Compare::value(Keys::one("a"), Relation::Equal, value));
+        let txn = txn.then(Txn::new().then(all())).otherwise(Put::new("a", "2"));
+        kv.0.query(codec::pack(&Query::Txn(txn)))
+    };
+    let Ok(Reply::Txn(TxnResult { revision: 2, succeeded: true, .. })) = decode(ask("1")) else {
+        panic!()
+    };
+    assert!(matches!(ask("0"), Outcome::Rejected(cause) if cause.contains("cannot put")));
+}
+
+#[test]
+fn a_whole_range_passes_the_size_of_a_page_or_undoes_its_transaction() {
+    let mut kv = Kv::new();
+    (1..=70).for_each(|key| _ = kv.run(Put::new([key], vec![0; 1 << 20])));
+    let mut length = |range| kv.page(range).unwrap().entries.len();
+    assert_eq!([length(all()), length(all().limit(5).whole())], [2, 5]);
+    assert_eq!([length(all().keys_only()), length(all().keys_only().whole())], [64, 70]);
+
+    let txn = Txn::new().then(Put::new("new", "")).then(all().whole());
+    let outcome = kv.0.execute(codec::pack(&Operation::Txn(txn)));
+    assert!(matches!(outcome, Outcome::Rejected(cause) if cause.contains("6 MiB")));
+    assert_eq!(kv.page(all().limit(0)).unwrap().revision, 71);
+}
+
+#[test]
+fn a_watch_learns_which_revisions_it_has_whole() {
+    let mut kv = Kv::new();
+    let next = |kv: &mut Kv, revision, through, is_resumed| match decode(kv.changes(
+        Keys::prefix(""),
+        revision,
+        through,
+        is_resumed,
+    )) {
+        Ok(Reply::Changes { next, .. }) => (next.revision, next.index),
+        other => panic!("{other:?}"),
+    };
+    assert_eq!([next(&mut kv, 1, 0, false), next(&mut kv, 9, 0, false)], [(2, 0), (9, 0)]);
+    for half in 0..3 {
+        kv.run((0..100).fold(Txn::new(), |txn, n| txn.then(Put::new([half, n], ""))));
+    }
+    assert_eq!(next(&mut kv, 1, 0, false), (2, 0));
+    assert_eq!([next(&mut kv, 2, 0, true), next(&mut kv, 4, 0, true)], [(3, 0), (5, 0)]);
+    assert_eq!(next(&mut kv, 2, 3, true), (4, 56));
 }

@@ -9,12 +9,14 @@ use rota_core::codec;
 use super::store::{Reader, Store, Writer};
 use super::types::{Step, Target};
 use super::{
-    Compare, Delete, Error, Fault, KeyValue, Keys, MAX_KEY_BYTES, MAX_TXN_OPS, Op, OpResult, Page,
-    Put, Range, Relation, Txn, TxnResult, leases,
+    Compare, Delete, Error, Fault, KeyValue, Keys, LeaseId, MAX_KEY_BYTES, MAX_TXN_OPS, Op,
+    OpResult, Page, Put, Range, Relation, Txn, TxnResult, leases,
 };
+use crate::request::MAX_REPLY_BYTES;
 use crate::{Item, Rejection};
 
 const PAGE_BYTES: usize = 2 << 20;
+const PAGE_SCAN_BYTES: usize = 64 << 20;
 const ENTRY_OVERHEAD_BYTES: usize = 48;
 /// An operation whose results hold more is refused before it has gathered them all.
 const MAX_GATHERED_BYTES: usize = 64 << 20;
@@ -47,15 +49,19 @@ pub(super) fn range<'b>(
     let revision = range.revision.unwrap_or(store.revision());
     store.check_revision(revision)?;
     let mut found = store.range(&range.keys, revision).peekable();
-    let (mut entries, mut bytes) = (Vec::new(), 0);
-    while bytes < PAGE_BYTES
+    let (mut entries, mut bytes, mut scanned) = (Vec::new(), 0, 0);
+    while (range.is_whole || bytes < PAGE_BYTES && scanned < PAGE_SCAN_BYTES)
         && range.limit.is_none_or(|limit| (entries.len() as u64) < limit)
         && let Some(mut entry) = found.next()
     {
+        scanned += size(&entry);
         if range.keys_only {
             entry.value = Bytes::new();
         }
         bytes += size(&entry);
+        if bytes > MAX_REPLY_BYTES {
+            return Err(Rejection::reply_too_large().into());
+        }
         entries.push(entry);
     }
     let more = found.peek().is_some();
@@ -95,13 +101,59 @@ struct Room {
 }
 
 pub(super) fn run(store: &mut Writer, txn: &Txn) -> Result<TxnResult, Fault> {
-    let path = choose(store, txn, &mut Room { conditions: MAX_TXN_OPS, ops: MAX_TXN_OPS })?;
-    let mut result = follow(store, path, &mut 0)?;
-    result.revision = store.revision();
-    Ok(result)
+    let path = prepare(store, txn)?;
+    follow(store, path, &mut 0)
 }
 
-fn choose(store: &Writer, txn: &Txn, room: &mut Room) -> Result<Path, Fault> {
+pub(super) fn read(store: &Reader, txn: &Txn) -> Result<TxnResult, Fault> {
+    follow_reads(store, prepare(store, txn)?, &mut 0)
+}
+
+/// Every step is judged by the state from before. The puts come first, as in etcd, whose clients
+/// tell one error from another.
+fn prepare<'b>(store: &Store<impl Deref<Target = Item<'b>>>, txn: &Txn) -> Result<Path, Fault> {
+    let path = choose(store, txn, &mut Room { conditions: MAX_TXN_OPS, ops: MAX_TXN_OPS })?;
+    path.check(&|step| match step {
+        Chosen::Put(put) => check_put(store, put),
+        _ => Ok(()),
+    })?;
+    path.check(&|step| match step {
+        Chosen::Range(Range { revision: Some(revision), .. }) => store.check_revision(*revision),
+        _ => Ok(()),
+    })?;
+    Ok(path)
+}
+
+impl Path {
+    fn check(&self, rule: &impl Fn(&Chosen) -> Result<(), Error>) -> Result<(), Error> {
+        self.steps.iter().try_for_each(|step| match step {
+            Chosen::Txn(nested) => nested.check(rule),
+            step => rule(step),
+        })
+    }
+}
+
+fn check_put<'b>(store: &Store<impl Deref<Target = Item<'b>>>, put: &Put) -> Result<(), Error> {
+    check_key(&put.key)?;
+    kept(store, put)?;
+    put.lease.map_or(Ok(()), |lease| leases::live(&store.item, lease).map(drop))
+}
+
+/// The value and the lease that the key is to have.
+fn kept<'b>(
+    store: &Store<impl Deref<Target = Item<'b>>>,
+    put: &Put,
+) -> Result<(Bytes, Option<LeaseId>), Error> {
+    let old = || store.get(&put.key).ok_or(Error::NoKey);
+    let value = put.value.clone().map_or_else(|| old().map(|old| old.value), Ok)?;
+    Ok((value, if put.keeps_lease { old()?.lease } else { put.lease }))
+}
+
+fn choose<'b>(
+    store: &Store<impl Deref<Target = Item<'b>>>,
+    txn: &Txn,
+    room: &mut Room,
+) -> Result<Path, Fault> {
     room.conditions = room.conditions.checked_sub(txn.conditions.len()).ok_or(Error::TooManyOps)?;
     if txn.then.len().max(txn.otherwise.len()) > room.ops {
         return Err(Error::TooManyOps.into());
@@ -123,7 +175,10 @@ fn choose(store: &Writer, txn: &Txn, room: &mut Room) -> Result<Path, Fault> {
     Ok(Path { succeeded, steps: chosen.collect::<Result<_, Fault>>()? })
 }
 
-fn holds(store: &Writer, Compare { keys, relation, target }: &Compare) -> bool {
+fn holds<'b>(
+    store: &Store<impl Deref<Target = Item<'b>>>,
+    Compare { keys, relation, target }: &Compare,
+) -> bool {
     let holds_for = |entry: Option<KeyValue>| {
         let number = |field: fn(&KeyValue) -> u64| entry.as_ref().map_or(0, field);
         let ordering = match target {
@@ -150,17 +205,10 @@ fn follow(store: &mut Writer, path: Path, gathered: &mut usize) -> Result<TxnRes
     let mut results = Vec::new();
     for step in path.steps {
         results.push(match step {
-            Chosen::Range(read) => {
-                let page = range(store, &read)?;
-                page.entries.iter().try_for_each(|entry| gather(entry, gathered))?;
-                OpResult::Range(page)
-            }
-            Chosen::Put(Put { key, value, lease, keeps_lease, previous }) => {
-                check_key(&key)?;
-                lease.map(|lease| leases::live(store.item, lease)).transpose()?;
-                let lease =
-                    if keeps_lease { store.get(&key).and_then(|old| old.lease) } else { lease };
-                OpResult::Put(store.write(&key, Some((value, lease)))?.filter(|_| previous))
+            Chosen::Range(read) => gather_page(range(store, &read)?, gathered)?,
+            Chosen::Put(put) => {
+                let replaced = store.write(&put.key, Some(kept(store, &put)?))?;
+                OpResult::Put(replaced.filter(|_| put.previous))
             }
             Chosen::Delete(Delete { keys, previous }) => {
                 check_keys(&keys)?;
@@ -175,6 +223,23 @@ fn follow(store: &mut Writer, path: Path, gathered: &mut usize) -> Result<TxnRes
         });
     }
     Ok(TxnResult { revision: store.revision(), succeeded: path.succeeded, results })
+}
+
+fn follow_reads(store: &Reader, path: Path, gathered: &mut usize) -> Result<TxnResult, Fault> {
+    let results = path.steps.into_iter().map(|step| match step {
+        Chosen::Range(read) => Ok(gather_page(range(store, &read)?, gathered)?),
+        Chosen::Txn(nested) => follow_reads(store, nested, gathered).map(OpResult::Txn),
+        Chosen::Put(_) | Chosen::Delete(_) => {
+            Err(Rejection::new("a transaction that is only read cannot put or delete").into())
+        }
+    });
+    let results = results.collect::<Result<_, Fault>>()?;
+    Ok(TxnResult { revision: store.revision(), succeeded: path.succeeded, results })
+}
+
+fn gather_page(page: Page, gathered: &mut usize) -> Result<OpResult, Rejection> {
+    page.entries.iter().try_for_each(|entry| gather(entry, gathered))?;
+    Ok(OpResult::Range(page))
 }
 
 fn gather(entry: &KeyValue, gathered: &mut usize) -> Result<(), Rejection> {

@@ -38,11 +38,14 @@ pub enum Error {
     #[error("a lease with that id exists already")]
     LeaseExists,
     /// The time to live is out of range.
-    #[error("a lease must last from 1 second to 10 years")]
+    #[error("a lease must last from 1 second to 285 years")]
     LeaseLength,
     /// An increment met something other than a decimal 64-bit number, or would overflow.
     #[error("the value is not a whole number, or the result would not fit in 64 bits")]
     NotANumber,
+    /// A put was to keep the value or the lease of a key that does not exist.
+    #[error("there is no such key, and so no value or lease to keep")]
+    NoKey,
 }
 
 /// Names a lease within its keyspace.
@@ -138,12 +141,13 @@ pub struct Range {
     pub(super) revision: Option<u64>,
     pub(super) keys_only: bool,
     pub(super) count: bool,
+    pub(super) is_whole: bool,
 }
 
 impl Range {
     /// As many as fit in a page, as they are now.
     pub fn new(keys: Keys) -> Self {
-        Self { keys, limit: None, revision: None, keys_only: false, count: false }
+        Self { keys, limit: None, revision: None, keys_only: false, count: false, is_whole: false }
     }
 
     /// At most so many.
@@ -166,6 +170,11 @@ impl Range {
         Self { count: true, ..self }
     }
 
+    /// In one page, or the call is rejected, as it is once its reply passes 6 MiB.
+    pub fn whole(self) -> Self {
+        Self { is_whole: true, ..self }
+    }
+
     /// The read for the page after `page`, at the same revision; `None` if that was the last.
     pub fn after(&self, page: &Page) -> Option<Self> {
         let last = page.entries.last().filter(|_| page.more)?;
@@ -175,7 +184,7 @@ impl Range {
     }
 }
 
-/// The result of a [`Range`]. It ends once it holds 2 MiB.
+/// The result of a [`Range`]. It ends once it holds 2 MiB, or has left out 64 MiB of values.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Page {
@@ -193,7 +202,8 @@ pub struct Page {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Put {
     pub(super) key: Bytes,
-    pub(super) value: Bytes,
+    /// `None` keeps it.
+    pub(super) value: Option<Bytes>,
     pub(super) lease: Option<LeaseId>,
     pub(super) keeps_lease: bool,
     pub(super) previous: bool,
@@ -204,7 +214,7 @@ impl Put {
     pub fn new(key: impl AsRef<[u8]>, value: impl Into<Bytes>) -> Self {
         Self {
             key: bytes(key),
-            value: value.into(),
+            value: Some(value.into()),
             lease: None,
             keeps_lease: false,
             previous: false,
@@ -216,7 +226,12 @@ impl Put {
         Self { lease: Some(lease), keeps_lease: false, ..self }
     }
 
-    /// The key stays with whatever lease it has.
+    /// The key, which must exist, keeps the value that it has.
+    pub fn keep_value(self) -> Self {
+        Self { value: None, ..self }
+    }
+
+    /// The key, which must exist, stays with whatever lease it has.
     pub fn keep_lease(self) -> Self {
         Self { lease: None, keeps_lease: true, ..self }
     }

@@ -68,11 +68,7 @@ pub fn parse<T: Document>(bytes: &[u8]) -> Result<T, DocumentError> {
 }
 
 fn table(bytes: &[u8]) -> Result<Table, DocumentError> {
-    if bytes.len() > MAX_DOCUMENT_BYTES {
-        return Err(DocumentError::TooLarge);
-    }
-    let text = text(bytes).ok_or(DocumentError::NotText)?;
-    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    let text = text(bytes)?;
     if text.matches(['=', ',', '[', '{', '.', '\n']).count() > MAX_PARTS {
         return Err(DocumentError::TooManyParts);
     }
@@ -91,7 +87,16 @@ fn unpasted(text: &str) -> String {
     lines.collect::<Vec<_>>().join("\n").replace('\u{a0}', " ")
 }
 
-fn text(bytes: &[u8]) -> Option<String> {
+/// Any small text file, without its byte order mark and with plain line endings.
+pub fn text(bytes: &[u8]) -> Result<String, DocumentError> {
+    if bytes.len() > MAX_DOCUMENT_BYTES {
+        return Err(DocumentError::TooLarge);
+    }
+    let text = decode(bytes).ok_or(DocumentError::NotText)?;
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn decode(bytes: &[u8]) -> Option<String> {
     let unit = match bytes {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => u16::from_le_bytes,
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => u16::from_be_bytes,
