@@ -1,9 +1,14 @@
+import contextlib
 import secrets
 import shutil
+import subprocess
+import threading
 
 import pytest
 
-from support.shell import ROOT, ROTA, run
+from support.gateway import Etcd, Gateway
+from support.loopback import Cluster
+from support.shell import PATIENCE_SECONDS, ROOT, ROTA, run
 
 
 @pytest.fixture(scope="session")
@@ -22,3 +27,54 @@ def image(tmp_path_factory):
     run("docker", "build", *flags, "--file", ROOT / "Dockerfile", context)
     yield tag
     run("docker", "image", "rm", tag)
+
+
+def running(cluster):
+    with contextlib.closing(cluster):
+        cluster.found()
+        yield cluster
+
+
+@pytest.fixture(scope="session")
+def calm_cluster(tmp_path_factory):
+    """For the tests that do it no harm."""
+    yield from running(Cluster(tmp_path_factory.mktemp("calm"), 4, "epoch=1m"))
+
+
+@pytest.fixture
+def own_cluster(tmp_path):
+    yield from running(Cluster(tmp_path, 4))
+
+
+@pytest.fixture
+def closing():
+    with contextlib.ExitStack() as stack:
+        yield lambda thing: stack.enter_context(contextlib.closing(thing))
+
+
+@pytest.fixture
+def gateway(calm_cluster, closing):
+    """Of an empty keyspace."""
+    return closing(Gateway(calm_cluster.folder, f"--keyspace {secrets.token_hex(8)} --progress-every 1s"))
+
+
+@pytest.fixture
+def etcd(tmp_path, closing):
+    return closing(Etcd(tmp_path))
+
+
+@pytest.fixture
+def background():
+    """Starts a program, and gives its lines as they come."""
+    with contextlib.ExitStack() as stack:
+
+        def start(*words):
+            process = subprocess.Popen(words, stdout=subprocess.PIPE, text=True)
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+            watchdog = threading.Timer(PATIENCE_SECONDS, process.kill)
+            stack.callback(watchdog.cancel)
+            watchdog.start()
+            return process, (line.rstrip("\n") for line in process.stdout)
+
+        yield start

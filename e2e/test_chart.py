@@ -23,12 +23,19 @@ EVERYTHING = {
     "affinity": {"podAntiAffinity": {}},
     "priorityClassName": "high",
     "toolbox": {"claims": ["data-rota-0"]},
+    "gateway": {
+        "enabled": True,
+        "tlsSecret": "tls",
+        "clientCertificates": True,
+        "tokenSecret": "123",
+        "keyspace": "a: $(B)",
+    },
 }
 CASES = [{}, {"authority": "offline", "networkPolicy": {"clients": [], "observers": []}}, EVERYTHING]
 
 
-def one(manifests, kind):
-    [manifest] = [m for m in manifests if m["kind"] == kind and m["metadata"]["name"] != "rota-toolbox"]
+def one(manifests, kind, names=("rota", "rota-steward")):
+    [manifest] = [m for m in manifests if m["kind"] == kind and m["metadata"]["name"] in names]
     return manifest
 
 
@@ -68,6 +75,26 @@ def test_every_selector_matches_its_pods_and_no_others():
     assert [peer["podSelector"]["matchLabels"] for peer in peers[:2]] == [of_nodes[0], of_steward]
     scraped = one(manifests, "ServiceMonitor")["spec"]["selector"]["matchLabels"]
     assert scraped.items() <= one(manifests, "Service")["metadata"]["labels"].items()
+
+
+def test_the_gateways_objects_select_it_and_mount_what_its_flags_name():
+    manifests = render(EVERYTHING)
+    pod, service, policy = (
+        one(manifests, kind, ["rota-gateway"])["spec"] for kind in ["Deployment", "Service", "NetworkPolicy"]
+    )
+    ours, nodes = pod["selector"]["matchLabels"], one(manifests, "NetworkPolicy")["spec"]
+    assert (
+        ours
+        == service["selector"]
+        == policy["podSelector"]["matchLabels"]
+        != nodes["podSelector"]["matchLabels"]
+    )
+    assert {"podSelector": {"matchLabels": ours}} in nodes["ingress"][0]["from"]
+    [container], volumes = pod["template"]["spec"]["containers"], pod["template"]["spec"]["volumes"]
+    folders = {flag.partition("=")[2].rpartition("/")[0] for flag in container["args"]} - {""}
+    assert folders == {mount["mountPath"] for mount in container["volumeMounts"]}
+    assert [volume["secret"]["secretName"] for volume in volumes] == ["rota-admin", "tls", "123"]
+    assert "--keyspace=a: $$(B)" in container["args"] and "--insecure" not in container["args"]
 
 
 def test_values_arrive_as_they_were_given(tmp_path):
@@ -110,6 +137,8 @@ def test_the_chart_is_of_this_version():
         ({"settings": {"epoch": "soon"}}, "epoch"),
         ({"authority": "none"}, "authority"),
         ({"replica": 7}, "replica"),
+        ({"gateway": {"enabled": True, "tokenSecret": "token"}}, "gateway.insecure"),
+        ({"gateway": {"enabled": True, "insecure": True}, "authority": "offline"}, "profileSecret"),
     ],
 )
 def test_bad_values_are_refused_by_name(values, cause):

@@ -11,6 +11,7 @@ from support.shell import ROOT, ROTA, free_port, get, run, wait_for
 SETTINGS = {"epoch": "10s", "min_epoch": "500ms", "lease": "5s", "probe_interval": "1s"}
 STEWARD = "rota-steward"
 TOOLBOX = "rota-toolbox"
+GATEWAY = {"enabled": True, "insecure": True}
 
 
 @pytest.fixture
@@ -98,6 +99,15 @@ def test_with_an_online_authority_one_install_founds_a_cluster_that_then_looks_a
     assert wait_for_members(kubelet, rota, 5)["service_key"] == service_key
     assert_intact(kubelet, rota, blob)
     assert kubelet.api.refusals == []
+
+    kubelet.upgrade(values | {"replicas": 5, "podAnnotations": {"upgraded": "yes"}, "gateway": GATEWAY})
+    kubelet.wait_until_ready(["rota-gateway"])
+    address = kubelet.addresses["rota-gateway"]
+    assert (
+        run("etcdctl", f"--endpoints={address}:2379", "--command-timeout=60s", "get", "key") == "key\nvalue\n"
+    )
+    curl = ["curl", "-sf", "--noproxy", "*", "-H", "Host: rota-gateway.store:8379"]
+    assert run(*curl, f"http://{address}:8379/v1/objects/name") == rota("object get name")
 
 
 def test_with_an_offline_authority_pods_join_only_by_certificate(kubelet, tmp_path_factory):

@@ -34,6 +34,18 @@ impl Failure {
         move |error| Self::BadInput(format!("{what}: {error}"))
     }
 
+    /// For `map_err`. `flag` is what chooses the address.
+    pub fn cannot_listen(address: impl Display, flag: &str) -> impl FnOnce(io::Error) -> Self {
+        move |error| match error.kind() {
+            io::ErrorKind::AddrInUse => Self::BadInput(format!(
+                "the port of {address} is already in use; stop what is using it, or choose another with {flag}"
+            )),
+            _ => Self::BadInput(format!(
+                "cannot listen on {address}: {error}; choose another with {flag}"
+            )),
+        }
+    }
+
     pub fn writing_output(error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::BrokenPipe => Self::PipeClosed,

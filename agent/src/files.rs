@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use rota_core::document::{self, Document, DocumentError, MAX_DOCUMENT_BYTES};
+use rota_core::document::{self, Document, MAX_DOCUMENT_BYTES};
 use tempfile::NamedTempFile;
 
 use crate::failure::{Failure, Result};
@@ -44,7 +44,12 @@ pub fn read<T: Document>(path: &Path) -> Result<T> {
     document::parse(&read_bytes(path)?).map_err(invalid(path))
 }
 
-pub fn invalid(path: &Path) -> impl FnOnce(DocumentError) -> Failure {
+pub fn read_text(path: &Path) -> Result<String> {
+    document::text(&read_bytes(path)?).map_err(invalid(path))
+}
+
+/// For `map_err`, where the error completes the sentence "FILE …".
+pub fn invalid<E: std::error::Error>(path: &Path) -> impl FnOnce(E) -> Failure {
     move |error| Failure::bad_input(format!("{} {error}", path.display()))
 }
 

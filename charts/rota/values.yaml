@@ -53,6 +53,26 @@ toolbox:
     requests: { cpu: 10m, memory: 32Mi }
     limits: { memory: 1Gi }
 
+# etcd's protocol on port 2379 and HTTP on port 8379 of the Service NAME-gateway. Its callers get
+# the rights of its profile, and have to trust it: a sidecar of your own is the safer way.
+gateway:
+  enabled: false
+  replicas: 2
+  keyspace: default
+  # A Secret with a client.toml. With an online authority, the default is the admin's.
+  profileSecret: ""
+  # A Secret with tls.crt and tls.key. It takes one of the next two as well.
+  tlsSecret: ""
+  # Callers need a certificate from that Secret's ca.crt.
+  clientCertificates: false
+  # A Secret with a token, which callers need.
+  tokenSecret: ""
+  # Do without those, and rely on the network policy.
+  insecure: false
+  resources:
+    requests: { cpu: 100m, memory: 64Mi }
+    limits: { memory: 2Gi }
+
 spread:
   topologyKeys: [kubernetes.io/hostname, topology.kubernetes.io/zone]
   # With DoNotSchedule, a pod waits if it would make the spread uneven.
@@ -60,7 +80,8 @@ spread:
 
 networkPolicy:
   enabled: true
-  # Who may be a client, over UDP, as a NetworkPolicy's peers. The default is the whole namespace.
+  # Who may be a client, over UDP or through the gateway, as a NetworkPolicy's peers. The default is
+  # the whole namespace.
   clients:
     - podSelector: {}
   # Who may read the status page and the metrics. Add your Prometheus's namespace.

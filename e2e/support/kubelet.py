@@ -10,6 +10,7 @@ import os
 import re
 import secrets
 import shutil
+import socket
 import subprocess
 from pathlib import Path
 
@@ -60,7 +61,7 @@ class Kubelet:
         repository, tag = self.image.split(":")
         manifests = render(values | {"image": {"repository": repository, "tag": tag}})
         self.api.apply(manifests)
-        self.service = next(manifest for manifest in manifests if manifest["kind"] == "Service")
+        [self.service] = [m for m in manifests if m["kind"] == "Service" and "clusterIP" in m["spec"]]
         wanted: dict[str, Manifest] = {}
         for manifest in manifests:
             name, spec = manifest["metadata"]["name"], manifest.get("spec", {})
@@ -183,8 +184,11 @@ class Kubelet:
         [container] = self.pods[pod]["spec"]["containers"]
         if kind not in container:
             return True
-        request = container[kind]["httpGet"]
+        request = container[kind].get("httpGet") or container[kind]["tcpSocket"]
         port = next(port["containerPort"] for port in container["ports"] if port["name"] == request["port"])
+        if "path" not in request:
+            socket.create_connection((self.addresses[pod], port), 10).close()
+            return True
         return get(f"http://{self.addresses[pod]}:{port}{request['path']}")[0] == 200
 
     def wait_until_ready(self, pods: list[str]) -> None:

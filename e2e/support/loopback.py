@@ -1,5 +1,6 @@
 """A cluster of `rota` processes on this machine."""
 
+import json
 import subprocess
 from pathlib import Path
 
@@ -13,6 +14,7 @@ class Cluster:
         self.folder = folder
         self.addresses: list[str] = []
         self.processes: list[subprocess.Popen[bytes]] = []
+        self.running: dict[int, subprocess.Popen[bytes]] = {}
         self.rota("authority init --dir auth")
         requests = " ".join(self.init() for _ in range(founders))
         self.rota(
@@ -46,12 +48,28 @@ class Cluster:
     def start(self, node: int, flags: str) -> None:
         line = f"node run --dir n{node} --http {self.addresses[node]} {flags}"
         with (self.folder / f"n{node}.log").open("ab") as log:
-            self.processes.append(subprocess.Popen([ROTA, *line.split()], cwd=self.folder, stderr=log))
+            self.running[node] = subprocess.Popen([ROTA, *line.split()], cwd=self.folder, stderr=log)
+        self.processes.append(self.running[node])
 
     def admit(self, request: str) -> None:
         """The node that was made last."""
         self.rota(f"authority admit --dir auth --cluster cluster.toml --out n.cert {request}")
         self.start(len(self.addresses) - 1, "--cluster cluster.toml --cert n.cert")
+
+    def replace(self, node: int) -> None:
+        """Admits another node, revokes this one, and stops it once it has handed over."""
+        members = json.loads(self.rota("status --json"))["members"]
+        [key] = [member["key"] for member in members if member["address"] == self.addresses[node]]
+        self.admit(self.init())
+        self.rota(f"authority revoke --dir auth --cluster cluster.toml --key {key} --out x.cert")
+        self.rota("cluster submit x.cert")
+        wait_for("a handover", lambda: "switched off" in get(f"http://{self.addresses[node]}/readyz")[1])
+        self.running[node].kill()
+        self.wait_until_ready(len(self.addresses) - 1)
+
+    def leader(self, keyspace: str) -> int:
+        """Until it is first replaced."""
+        return self.addresses.index(self.rota(f"locate kv {keyspace}").split()[0])
 
     def wait_until_ready(self, node: int) -> None:
         wait_for(f"n{node} to be ready", lambda: get(f"http://{self.addresses[node]}/readyz")[0] == 200)

@@ -3,6 +3,7 @@
 mod authority;
 mod data;
 pub mod environment;
+mod gateway;
 mod node;
 mod values;
 
@@ -19,6 +20,7 @@ pub use self::data::{
     BlobCommand, Key, KeyspaceArgs, KvCommand, LocateCommand, ObjectCommand, ObjectName, Prefix,
     Restore,
 };
+pub use self::gateway::{Gateway, Guard};
 pub use self::node::{
     LogFormat, Logging, NodeCommand, NodeInit, NodeRun, NodeStart, Running, Salvage, Steward,
 };
@@ -48,6 +50,8 @@ pub enum Command {
     /// Print the addresses of the replicas that hold something
     #[command(subcommand)]
     Locate(LocateCommand),
+    /// Serve etcd's protocol and HTTP to programs beside it, with a profile's rights
+    Gateway(Gateway),
     /// Write all that the cluster holds to a file, while it serves; needs an admin's profile
     Backup {
         /// The file, or - for standard output

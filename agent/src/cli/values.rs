@@ -39,3 +39,16 @@ pub fn parse_scrub_interval(text: &str) -> Result<Duration, String> {
 pub fn parse_level(text: &str) -> Result<LevelFilter, &'static str> {
     text.trim().parse().map_err(|_| "a level is off, error, warn, info, debug or trace")
 }
+
+pub fn parse_progress_interval(text: &str) -> Result<Duration, String> {
+    let interval = parse_duration(text).map_err(|error| error.to_string())?;
+    let is_allowed = (Duration::from_millis(100)..=Duration::from_hours(24)).contains(&interval);
+    is_allowed.then_some(interval).ok_or_else(|| "it is from 100ms to a day".into())
+}
+
+pub fn parse_host(text: &str) -> Result<String, &'static str> {
+    let name = text.trim();
+    let is_name = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
+    let is_bare = !name.is_empty() && name.chars().all(is_name);
+    is_bare.then(|| name.into()).ok_or("write a host name, with no scheme and no port")
+}

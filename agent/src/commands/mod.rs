@@ -7,6 +7,7 @@ mod client;
 mod cluster;
 mod destination;
 mod dev;
+mod gateway;
 mod kv;
 mod node;
 mod object;
@@ -31,6 +32,8 @@ pub fn run(command: Command, services: Services) -> Result {
         // These keep this thread busy or blocked, and their network takes the others.
         Command::Node(NodeCommand::Run(_) | NodeCommand::Start(_))
         | Command::Blob(_)
+        | Command::Dev(_)
+        | Command::Gateway(_)
         | Command::Backup { .. }
         | Command::Restore(_)
         | Command::Steward(_) => tokio::runtime::Builder::new_multi_thread(),
@@ -45,6 +48,7 @@ pub fn run(command: Command, services: Services) -> Result {
             Command::Object(command) => object::run(command).await,
             Command::Kv(command) => kv::run(command).await,
             Command::Locate(command) => locate(command).await,
+            Command::Gateway(args) => gateway::run(args).await,
             Command::Node(command) => node::run(command, services).await,
             Command::Authority(command) => authority::run(command).await,
             Command::Cluster(command) => cluster::run(command).await,
@@ -88,12 +92,16 @@ async fn locate(command: LocateCommand) -> Result {
 }
 
 impl Connection {
-    async fn with_client<T>(&self, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
-        let mut profile = self.profile()?;
+    fn client(&self, profile: &Profile) -> Result<Client> {
+        let mut profile = profile.clone();
         for seed in &self.seeds.addresses {
             profile = profile.with_seed(seed.as_str())?;
         }
-        let client = Client::new(profile)?.with_timeout(self.timeout);
+        Ok(Client::new(profile)?.with_timeout(self.timeout))
+    }
+
+    async fn with_client<T>(&self, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
+        let client = self.client(&self.profile()?)?;
         let result = work(&client).await;
         client.close().await;
         match result {

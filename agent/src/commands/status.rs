@@ -1,7 +1,7 @@
 //! `rota status`.
 
 use rota_client::{CheckUp, Client, Concern, Error, Member, PublicKey, Status};
-use serde_json::{Map, Value, json};
+use rota_gateway::status_json;
 
 use super::print_line;
 use crate::cli::Connection;
@@ -13,7 +13,7 @@ pub async fn run(connection: &Connection) -> Result {
         (Err(Error::Unavailable { .. }), Ok(check_up)) if !check_up.concerns.is_empty() => {
             if connection.json {
                 let CheckUp { last_known, silent, concerns, .. } = &check_up;
-                print_line(json(last_known, silent, concerns, client.public_key()))?;
+                print_line(status_json(last_known, silent, concerns, client.public_key()))?;
             }
             Err(stuck(&check_up))
         }
@@ -24,8 +24,10 @@ pub async fn run(connection: &Connection) -> Result {
     let text = [summary(&status, client_key), table(&status, &silent)]
         .into_iter()
         .chain(concerns.iter().map(advice));
-    connection
-        .print(text.collect::<Vec<_>>().join("\n\n"), json(&status, &silent, &concerns, client_key))
+    connection.print(
+        text.collect::<Vec<_>>().join("\n\n"),
+        status_json(&status, &silent, &concerns, client_key),
+    )
 }
 
 fn stuck(CheckUp { last_known, silent, concerns, .. }: &CheckUp) -> Failure {
@@ -39,33 +41,6 @@ fn stuck(CheckUp { last_known, silent, concerns, .. }: &CheckUp) -> Failure {
 
 fn advice(Concern { what, remedy, .. }: &Concern) -> String {
     format!("note   {what}\nto do  {remedy}")
-}
-
-fn json(
-    status: &Status,
-    silent: &[PublicKey],
-    concerns: &[Concern],
-    client_key: PublicKey,
-) -> Value {
-    let member = |member: &Member| {
-        let Member { key, address, active, committee, .. } = member;
-        json!({ "key": key.to_string(), "address": address, "active": active, "committee": committee, "silent": silent.contains(key) })
-    };
-    let settings = status.settings.iter().map(|(name, value)| (name.clone(), json!(value)));
-    json!({
-        "epoch": status.epoch,
-        "service_key": status.service_key,
-        "client_key": client_key.to_string(),
-        "authority": status.authority.to_string(),
-        "former_authorities": status.former_authorities.iter().map(ToString::to_string).collect::<Vec<_>>(),
-        "settled": status.settled,
-        "handovers": status.handovers,
-        "members": status.members.iter().map(member).collect::<Vec<_>>(),
-        "leaving": status.leaving.iter().map(member).collect::<Vec<_>>(),
-        "waiting": status.waiting,
-        "concerns": concerns.iter().map(|c| json!({ "what": c.what, "remedy": c.remedy })).collect::<Vec<_>>(),
-        "settings": settings.collect::<Map<_, _>>(),
-    })
 }
 
 fn summary(status: &Status, client_key: PublicKey) -> String {

@@ -1,7 +1,7 @@
 //! `rota dev`, and the README's first lines.
 
 use std::fs;
-use std::net::UdpSocket;
+use std::net::{TcpStream, UdpSocket};
 use std::path::Path;
 use std::process::Command;
 
@@ -70,6 +70,9 @@ fn dev_stops_its_nodes_and_resumes_its_cluster() {
         let log = fs::read_to_string(dir.path().join("first.log")).unwrap();
         nodes.iter().any(|address| log.contains(&format!("http://{address}/")))
     });
+    let log = fs::read_to_string(dir.path().join("first.log")).unwrap();
+    let endpoint = log.split_once("etcdctl --endpoints ").unwrap().1.split(' ').next().unwrap();
+    assert!(TcpStream::connect(endpoint).is_ok());
     fs::write(dir.path().join("value"), "still here").unwrap();
     rota.ok("object put name value");
     wait_until("a report", || {

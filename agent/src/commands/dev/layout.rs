@@ -16,8 +16,8 @@ use crate::files::{self, Access};
 use crate::node_dir::NodeDir;
 
 const DEFAULT_NODES: usize = 5;
-/// Below the ports that systems hand to outgoing sockets, so a stopped node's stays free.
-const PORTS: std::ops::Range<u16> = 20_000..30_000;
+/// Above the gateway's, and below the ports that systems hand to outgoing sockets, so a stopped node's stays free.
+const PORTS: std::ops::Range<u16> = 24_000..32_000;
 
 pub struct Layout {
     dir: PathBuf,

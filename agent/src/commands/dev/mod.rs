@@ -1,7 +1,9 @@
 //! `rota dev`: a cluster of real node processes on loopback, founded by the ordinary steps.
 //!
-//! `layout` makes its files, `nodes` runs its processes, and `watch` reports what happens.
+//! `layout` makes its files, `nodes` runs its processes, `gateway` serves other programs, and
+//! `watch` reports what happens.
 
+mod gateway;
 mod layout;
 mod nodes;
 mod watch;
@@ -45,7 +47,8 @@ async fn serve(args: &Dev, layout: &Layout, nodes: &mut Nodes) -> Result {
         client = connect(layout, changes) => client?,
         failure = nodes.first_failure() => return Err(failure),
     };
-    announce(args, layout)?;
+    let (_gateway, examples) = gateway::start(&Profile::load(layout.profile())?).await?;
+    announce(args, layout, &examples)?;
     if let Some(address) = &nodes.first_address {
         print_line(format!(
             "and watch the cluster at http://{address}/, or at any other node's address"
@@ -82,7 +85,7 @@ async fn connect(layout: &Layout, changes: &[Setting]) -> Result<Client> {
     Ok(client)
 }
 
-fn announce(args: &Dev, layout: &Layout) -> Result {
+fn announce(args: &Dev, layout: &Layout, examples: &str) -> Result {
     let rota = quoted(&std::env::args().next().unwrap_or_else(|| "rota".into()));
     let profile = layout.profile().display().to_string();
     print_line(format!(
@@ -93,7 +96,7 @@ fn announce(args: &Dev, layout: &Layout) -> Result {
         print_line(format!("  export ROTA_PROFILE={}", quoted(&profile)))?;
     }
     print_line(format!(
-        "  {rota} status\n  {rota} kv put greeting hello\n  {rota} kv get greeting\n  {rota} blob put FILE"
+        "  {rota} status\n  {rota} kv put greeting hello\n  {rota} kv get greeting\n  {rota} blob put FILE\n{examples}"
     ))
 }
 

@@ -9,13 +9,13 @@ use rota_net::Network;
 use crate::failure::{Failure, Result};
 
 pub fn bind_http(at: SocketAddr) -> Result<TcpListener> {
-    TcpListener::bind(at).map_err(cannot_listen(at, "--http"))
+    TcpListener::bind(at).map_err(Failure::cannot_listen(at, "--http"))
 }
 
 /// An address that is not this machine's own, such as a name or a NAT's, binds every interface.
 pub fn bind(listen: Option<SocketAddr>, address: &Address) -> Result<UdpSocket> {
     if let Some(listen) = listen {
-        return UdpSocket::bind(listen).map_err(cannot_listen(listen, "--listen"));
+        return UdpSocket::bind(listen).map_err(Failure::cannot_listen(listen, "--listen"));
     }
     let port = address.port();
     let local =
@@ -26,16 +26,5 @@ pub fn bind(listen: Option<SocketAddr>, address: &Address) -> Result<UdpSocket> 
         }
         own => own.unwrap_or_else(|| Network::bind_any(port)),
     };
-    bound.map_err(cannot_listen(address, "`rota node init --address`"))
-}
-
-fn cannot_listen(address: impl std::fmt::Display, flag: &str) -> impl FnOnce(io::Error) -> Failure {
-    move |error| match error.kind() {
-        io::ErrorKind::AddrInUse => Failure::bad_input(format!(
-            "the port of {address} is already in use; stop what is using it, or choose another with {flag}"
-        )),
-        _ => Failure::bad_input(format!(
-            "cannot listen on {address}: {error}; choose another with {flag}"
-        )),
-    }
+    bound.map_err(Failure::cannot_listen(address, "`rota node init --address`"))
 }

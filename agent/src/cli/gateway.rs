@@ -1,0 +1,55 @@
+//! The flags of `rota gateway`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+
+use super::values::{parse_host, parse_progress_interval, parse_socket};
+use super::{Connection, Logging};
+
+#[derive(Args)]
+pub struct Gateway {
+    /// Serve etcd's v3 protocol here [default, without --http: 127.0.0.1:2379]
+    #[arg(long, value_name = "ADDR", value_parser = parse_socket)]
+    pub etcd: Option<SocketAddr>,
+    /// Serve blobs, objects and the status here [default, without --etcd: 127.0.0.1:8379]
+    #[arg(long, value_name = "ADDR", value_parser = parse_socket)]
+    pub http: Option<SocketAddr>,
+    /// The keyspace that etcd's clients see
+    #[arg(long, value_name = "NAME", default_value = "default")]
+    pub keyspace: String,
+    /// How often a quiet watch that asks for it is told the revision
+    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = parse_progress_interval)]
+    pub progress_every: Duration,
+    #[command(flatten)]
+    pub connection: Connection,
+    #[command(flatten)]
+    pub logging: Logging,
+    #[command(flatten)]
+    pub guard: Guard,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Who may use it")]
+pub struct Guard {
+    /// Serve TLS with this certificate chain, in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+    /// The certificate's private key, in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+    /// Let in only callers with a certificate from this authority, in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub client_ca: Option<PathBuf>,
+    /// Let in only callers with this token: a bearer token for HTTP, any user's password for etcd
+    #[arg(long, value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+    /// Listen beyond loopback without TLS, or without checking callers
+    #[arg(long)]
+    pub insecure: bool,
+    /// Without TLS or a token, answer HTTP for this name too, besides localhost and IP addresses
+    #[arg(long = "host", value_name = "NAME", value_parser = parse_host)]
+    pub hosts: Vec<String>,
+}

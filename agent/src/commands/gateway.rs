@@ -1,0 +1,114 @@
+//! `rota gateway`.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::time::Duration;
+
+use rota_client::kv::Keyspace;
+use rota_client::{Client, Error};
+use rota_gateway::{Access, BadTls, Gateway, Tls, Token};
+use serde_json::json;
+use tokio::net::TcpListener;
+
+use super::{cannot_start, stop_signal};
+use crate::cli::{self, Guard};
+use crate::failure::{Failure, Result};
+use crate::{files, logging};
+
+const DEFAULT_PORTS: [u16; 2] = [2379, 8379];
+
+pub async fn run(args: cli::Gateway) -> Result {
+    logging::start(&args.logging);
+    let (stop, access, profile) =
+        (stop_signal()?, access(&args.guard)?, args.connection.profile()?);
+    let [etcd, http] = match [args.etcd, args.http] {
+        [None, None] => DEFAULT_PORTS.map(|port| Some((Ipv4Addr::LOCALHOST, port).into())),
+        given => given,
+    };
+    let may_be_reached = access.is_guarded() || args.guard.insecure;
+    let scheme = access.scheme();
+    let url = |listener: &TcpListener| {
+        listener.local_addr().map(|at| format!("{scheme}://{at}")).map_err(cannot_start)
+    };
+    let (mut gateway, client) = (Gateway::new(access), args.connection.client(&profile)?);
+    let (mut etcd_url, mut http_url) = (None, None);
+    if let Some(at) = etcd {
+        let listener = listen(at, "--etcd", may_be_reached).await?;
+        etcd_url = Some(url(&listener)?);
+        gateway.serve_etcd(listener, &client, &args.keyspace, args.progress_every);
+    }
+    if let Some(at) = http {
+        let listener = listen(at, "--http", may_be_reached).await?;
+        http_url = Some(url(&listener)?);
+        // A client of its own, so that no renewal of a lease waits behind a blob.
+        gateway.serve_http(listener, args.connection.client(&profile)?);
+    }
+
+    let announce = async {
+        reach(client.keyspace(&args.keyspace)).await?;
+        let fronts = [
+            etcd_url
+                .as_ref()
+                .map(|url| format!("etcd at {url} for the keyspace {:?}", args.keyspace)),
+            http_url.as_ref().map(|url| format!("HTTP at {url}")),
+        ];
+        let fronts: Vec<_> = fronts.into_iter().flatten().collect();
+        let json = json!({ "etcd": etcd_url, "http": http_url });
+        // Nobody need be reading.
+        let _ = args.connection.print(format!("ready: {}", fronts.join(", and ")), json);
+        std::future::pending().await
+    };
+    let result = tokio::select! {
+        () = stop => Ok(()),
+        result = announce => result,
+    };
+    gateway.stop().await;
+    Client::close(client).await;
+    result
+}
+
+/// A cluster that is down may come up, but a profile that it refuses stays refused.
+async fn reach(keyspace: Keyspace) -> Result {
+    loop {
+        match keyspace.revision().await {
+            Err(error @ (Error::Unavailable { .. } | Error::Restoring)) => {
+                tracing::warn!("still waiting for the cluster: {error}");
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+            revision => return Ok(revision.map(drop)?),
+        }
+    }
+}
+
+async fn listen(at: SocketAddr, flag: &str, may_be_reached: bool) -> Result<TcpListener> {
+    if !may_be_reached && !at.ip().to_canonical().is_loopback() {
+        return Err(Failure::bad_input(format!(
+            "whoever reaches {at} would have this profile's rights; give {flag} a loopback address, or add \
+             --tls-cert and --tls-key with --client-ca or --token-file, or else --insecure"
+        )));
+    }
+    TcpListener::bind(at).await.map_err(Failure::cannot_listen(at, flag))
+}
+
+fn access(guard: &Guard) -> Result<Access> {
+    let token = |path: &Path| Token::parse(&files::read_text(path)?).map_err(files::invalid(path));
+    let tls = |(cert, key): (&Path, &Path)| {
+        let client_ca = guard.client_ca.as_deref();
+        let authorities = client_ca.map(files::read_text).transpose()?;
+        let tls =
+            Tls::new(&files::read_text(cert)?, &files::read_text(key)?, authorities.as_deref());
+        tls.map_err(|error| {
+            let path = match error {
+                BadTls::Chain => cert,
+                BadTls::Key | BadTls::OtherKey => key,
+                BadTls::ClientCa => client_ca.unwrap_or(cert),
+            };
+            files::invalid(path)(error)
+        })
+    };
+    Ok(Access {
+        tls: guard.tls_cert.as_deref().zip(guard.tls_key.as_deref()).map(tls).transpose()?,
+        token: guard.token_file.as_deref().map(token).transpose()?,
+        hosts: guard.hosts.clone(),
+    })
+}

@@ -1,0 +1,110 @@
+{{- with .Values.gateway }}
+{{- if .enabled }}
+{{- $name := printf "%s-gateway" (include "rota.name" $) }}
+{{- if not (or .insecure (and .tlsSecret (or .clientCertificates .tokenSecret))) }}
+{{- fail "whoever reaches the gateway has its profile's rights: set gateway.tlsSecret with gateway.clientCertificates or gateway.tokenSecret, or else gateway.insecure" }}
+{{- end }}
+{{- if and .clientCertificates (not .tlsSecret) }}
+{{- fail "gateway.clientCertificates needs gateway.tlsSecret" }}
+{{- end }}
+{{- if and (eq $.Values.authority "offline") (not .profileSecret) }}
+{{- fail "with an offline authority, gateway.profileSecret must name a Secret that has a client.toml" }}
+{{- end }}
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "rota.metadata" (list $ "gateway" "-gateway") | nindent 2 }}
+spec:
+  replicas: {{ .replicas }}
+  selector:
+    matchLabels:
+      {{- include "rota.selector" (list $ "gateway") | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "rota.labels" (list $ "gateway") | nindent 8 }}
+    spec:
+      {{- include "rota.pod" $ | nindent 6 }}
+      automountServiceAccountToken: false
+      containers:
+        - name: gateway
+          {{- include "rota.container" $ | nindent 10 }}
+          args:
+            - gateway
+            - --etcd=:2379
+            - --http=:8379
+            - --profile=/etc/rota/profile/client.toml
+            # Kubernetes would expand $(NAME).
+            - {{ printf "--keyspace=%s" .keyspace | replace "$" "$$" | quote }}
+            {{- if .tlsSecret }}
+            - --tls-cert=/etc/rota/tls/tls.crt
+            - --tls-key=/etc/rota/tls/tls.key
+            {{- end }}
+            {{- if .clientCertificates }}
+            - --client-ca=/etc/rota/tls/ca.crt
+            {{- end }}
+            {{- if .tokenSecret }}
+            - --token-file=/etc/rota/token/token
+            {{- end }}
+            {{- if .insecure }}
+            - --insecure
+            {{- $host := printf "%s.%s" $name $.Release.Namespace }}
+            - --host={{ $name }},{{ $host }},{{ $host }}.svc,{{ $host }}.svc.{{ $.Values.clusterDomain }}
+            {{- end }}
+          env:
+            {{- include "rota.logging" $ | nindent 12 }}
+          ports:
+            - { name: etcd, containerPort: 2379 }
+            - { name: http, containerPort: 8379 }
+          # No gateway is better off than another when the cluster is down.
+          readinessProbe:
+            tcpSocket: { port: etcd }
+          resources: {{ toJson .resources }}
+          {{- $secrets := dict "profile" (.profileSecret | default (printf "%s-admin" (include "rota.name" $))) "tls" .tlsSecret "token" .tokenSecret }}
+          volumeMounts:
+            {{- range $volume, $secret := $secrets }}
+            {{- if $secret }}
+            - { name: {{ $volume }}, mountPath: /etc/rota/{{ $volume }}, readOnly: true }
+            {{- end }}
+            {{- end }}
+      volumes:
+        {{- range $volume, $secret := $secrets }}
+        {{- if $secret }}
+        - name: {{ $volume }}
+          secret:
+            secretName: {{ quote $secret }}
+            {{- if eq $volume "profile" }}
+            # The pod waits until the steward has written it.
+            items: [{ key: client.toml, path: client.toml }]
+            {{- end }}
+        {{- end }}
+        {{- end }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "rota.metadata" (list $ "gateway" "-gateway") | nindent 2 }}
+spec:
+  selector:
+    {{- include "rota.selector" (list $ "gateway") | nindent 4 }}
+  ports:
+    - { name: etcd, port: 2379, targetPort: etcd }
+    - { name: http, port: 8379, targetPort: http }
+{{- if $.Values.networkPolicy.enabled }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  {{- include "rota.metadata" (list $ "gateway" "-gateway") | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels:
+      {{- include "rota.selector" (list $ "gateway") | nindent 6 }}
+  policyTypes: [Ingress]
+  {{- with $.Values.networkPolicy.clients }}
+  ingress:
+    - from: {{ toJson . }}
+  {{- end }}
+{{- end }}
+{{- end }}
+{{- end }}

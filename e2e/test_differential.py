@@ -1,0 +1,159 @@
+"""The same requests to a real etcd and to the gateway. `SEEDS=0..100` runs more than CI does."""
+
+import collections
+import os
+import time
+
+import pytest
+
+from support.requests import KEYS, Requests
+
+FIRST_SEED, END_SEED = map(int, os.environ.get("SEEDS", "0..3").split(".."))
+REQUESTS = 800
+
+
+def comparable(message):
+    """Without ids of clusters and members, terms, and the order of what etcd keeps in hash maps."""
+    if isinstance(message, list):
+        return [comparable(item) for item in message]
+    if not isinstance(message, dict):
+        return message
+    message = {name: comparable(value) for name, value in message.items()}
+    if "header" in message:
+        message["header"] = message["header"].get("revision", 0)
+    for name, order in [("keys", bytes), ("leases", str)]:
+        message.get(name, []).sort(key=order)
+    # The two were asked at different times.
+    if "grantedTTL" in message:
+        message["TTL"] = 0 < message["grantedTTL"] - message["TTL"] < 600
+    return message
+
+
+class Watching:
+    """One stream. Events may be grouped into responses in any way, so they are gathered by watcher."""
+
+    def __init__(self, server):
+        self.stream, self.open, self.seen = server.stream("Watch"), set(), collections.defaultdict(list)
+
+    def take(self):
+        response = comparable(self.stream.next())
+        watcher = response.get("watch_id", 0)
+        if response.get("canceled") and "compact_revision" not in response:
+            self.open.discard(watcher)
+        elif response.get("created"):
+            self.open.add(watcher)
+        if "events" not in response and "compact_revision" not in response:
+            return response
+        self.seen[watcher] += response.get("events", [response])
+        return None
+
+    def ask(self, **fields):
+        self.stream.send(**fields)
+        while not (response := self.take()):
+            pass
+        return response
+
+
+class Pair:
+    def __init__(self, etcd, gateway):
+        self.servers = [etcd, gateway]
+        self.watches = [Watching(server) for server in self.servers]
+        self.renewals = [server.stream("LeaseKeepAlive") for server in self.servers]
+
+    def ask(self, name, /, **fields):
+        if name == "Watch":
+            answers = [watch.ask(**fields) for watch in self.watches]
+        elif name == "LeaseKeepAlive":
+            answers = [comparable(stream.ask(**fields)) for stream in self.renewals]
+        else:
+            answers = [comparable(server.call(name, **fields)) for server in self.servers]
+        assert answers[1] == answers[0], f"{name} {fields}"
+        return answers[0]
+
+    def level_watches(self):
+        """Debian's etcd reports progress that it has not made, so the gateway says how far to wait."""
+        for _ in range(2):
+            self.ask("Put", key=KEYS[0], value=b"past every start revision")
+        theirs, ours = self.watches
+        ours.ask(progress_request={})
+        while any(len(theirs.seen[watcher]) < len(seen) for watcher, seen in ours.seen.items()):
+            assert not theirs.take()
+        # It serves watchers that are behind ten times a second.
+        time.sleep(0.25)
+        theirs.ask(progress_request={})
+        assert ours.seen == {watcher: seen for watcher, seen in theirs.seen.items() if seen}
+
+
+@pytest.mark.parametrize("seed", range(FIRST_SEED, END_SEED))
+def test_random_requests_get_the_same_answers(seed, etcd, gateway):
+    pair, requests, outcomes = Pair(etcd, gateway), Requests(seed), collections.Counter()
+    for _ in range(REQUESTS):
+        name, fields = requests.next()
+        # What a watcher has seen by then would be a matter of timing.
+        if name == "Compact" or "cancel_request" in fields:
+            pair.level_watches()
+        if "cancel_request" in fields:
+            if not pair.watches[0].open:
+                continue
+            fields["cancel_request"]["watch_id"] = requests.random.choice(sorted(pair.watches[0].open))
+        answer = pair.ask(name, **fields)
+        requests.revision = max(requests.revision, answer.get("header", 0))
+        if name == "Compact" and "error" not in answer:
+            requests.compacted = fields["revision"]
+        outcomes[answer.get("error", name)] += 1
+    pair.level_watches()
+    print(outcomes, sum(map(len, pair.watches[0].seen.values())), "events")
+    assert len(outcomes) >= 20 and min(outcomes[name] for name in ["Range", "Put", "Txn"]) > 50
+    assert sum(map(len, pair.watches[0].seen.values())) > 100
+
+
+def test_the_edges_are_the_same(etcd, gateway):
+    pair = Pair(etcd, gateway)
+    for ttl in [-1, 0, 1, 9_000_000_000]:
+        assert pair.ask("LeaseGrant", ID=abs(ttl) + 10 + (ttl < 0) * 5, TTL=ttl)["TTL"] == max(2, ttl)
+    assert "too large" in pair.ask("Put", key=b"k", value=bytes(1_600_000))["error"]
+    codes = [server.call("Put", key=b"k", value=bytes(3 << 20))["code"] for server in pair.servers]
+    assert codes == ["RESOURCE_EXHAUSTED"] * 2
+    assert "not enabled" in pair.ask("Authenticate", name="root", password="any")["error"]
+    assert [server.call("Alarm").keys() - {"header"} for server in pair.servers] == [set(), set()]
+
+    puts = [{"request_put": {"key": b"%d" % n}} for n in range(129)]
+    assert "error" not in pair.ask("Txn", success=puts[:128])
+    assert "too many" in pair.ask("Txn", success=puts)["error"]
+    assert (
+        "too many" in pair.ask("Txn", success=[*puts[:64], {"request_txn": {"failure": puts[64:]}}])["error"]
+    )
+    assert pair.ask("Range", key=b"0", range_end=b"\0", revision=-3, limit=5)["count"] == 128
+
+
+def test_ranges_and_revisions_of_many_pages_are_the_same(etcd, gateway):
+    pair, everything = Pair(etcd, gateway), {"key": b"\0", "range_end": b"\0"}
+    for n in [5, 2, 9, 0, 7, 3, 8, 1, 6, 4]:
+        pair.ask("Put", key=b"%d" % n, value=bytes([n * 7 % 10]) * 500_000)
+    for options in [
+        {},
+        {"limit": 7},
+        {"limit": 6, "min_mod_revision": 4},
+        {"limit": 2, "sort_order": 2},
+        {"limit": 3, "sort_order": 1, "sort_target": 4, "keys_only": True},
+        {"revision": 9, "sort_order": 2, "sort_target": 3},
+    ]:
+        answer = pair.ask("Range", **everything, **options)
+        steps = [
+            {"request_range": everything | options},
+            {"request_put": {"key": b"9", "ignore_value": True}},
+        ]
+        assert answer["kvs"] and "responses" in pair.ask("Txn", success=steps)
+
+    for part in range(5):
+        pair.ask("Txn", success=[{"request_put": {"key": b"k%d/%d" % (part, n)}} for n in range(128)])
+    streams = [server.stream("Watch") for server in pair.servers]
+    for stream in streams:
+        stream.ask(create_request=everything | {"prev_kv": True, "fragment": True})
+    assert pair.ask("DeleteRange", **everything)["deleted"] == 650
+    fragments = [[stream.next()] for stream in streams]
+    for stream, parts in zip(streams, fragments, strict=True):
+        while parts[-1].get("fragment"):
+            parts.append(stream.next())
+    theirs, ours = ([event for part in parts for event in part["events"]] for parts in fragments)
+    assert len(fragments[1]) > 2 and len(ours) == 650 and ours == theirs

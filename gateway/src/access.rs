@@ -1,0 +1,141 @@
+//! Who may use the gateway, and with it the rights of its profile.
+
+use std::net::IpAddr;
+
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, header};
+use rota_core::Digest;
+
+use crate::Tls;
+
+const TOKEN_BYTES: std::ops::RangeInclusive<usize> = 16..=1024;
+
+#[derive(Default)]
+pub struct Access {
+    pub tls: Option<Tls>,
+    pub token: Option<Token>,
+    /// The names that it answers to when it has neither, besides `localhost` and IP addresses.
+    pub hosts: Vec<String>,
+}
+
+/// Only its hash is kept, so a comparison's time tells nothing.
+#[derive(PartialEq)]
+pub struct Token(Digest);
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "does not hold a token: that is one word of 16 to 1,024 ASCII characters, such as `openssl rand -hex 32` prints"
+)]
+pub struct BadToken;
+
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error("the gateway does not serve web pages")]
+    WebPage,
+    #[error(
+        "the gateway does not answer to that host name; use its IP address, or start it with --host NAME"
+    )]
+    UnknownHost,
+    #[error("the gateway needs its token, as `Authorization: Bearer TOKEN`")]
+    NoToken,
+    #[error("that is not the gateway's token")]
+    WrongToken,
+}
+
+impl Token {
+    pub fn parse(text: &str) -> Result<Self, BadToken> {
+        let word = text.trim();
+        let is_token =
+            TOKEN_BYTES.contains(&word.len()) && word.bytes().all(|byte| byte.is_ascii_graphic());
+        is_token.then(|| Self::of(word.as_bytes())).ok_or(BadToken)
+    }
+
+    pub(crate) fn of(word: &[u8]) -> Self {
+        Self(Digest::of_bytes("rota gateway token", word))
+    }
+}
+
+impl Access {
+    /// Whether it is fit for a network that others share.
+    pub fn is_guarded(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.checks_clients() || self.token.is_some())
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        if self.tls.is_some() { "https" } else { "http" }
+    }
+
+    /// A browser says so whenever a page is behind a write, or behind a read that it could see.
+    pub(crate) fn check_origin(headers: &HeaderMap) -> Result<(), Refusal> {
+        let is_from_page = headers.contains_key(header::ORIGIN)
+            || headers.get("sec-fetch-site").is_some_and(|site| site != "none");
+        if is_from_page { Err(Refusal::WebPage) } else { Ok(()) }
+    }
+
+    /// A page can point its own name at this address, and then reads as the same origin. It has no
+    /// token, and TLS does not vouch for its name.
+    pub(crate) fn check_host(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+        let Some(host) = headers.get(header::HOST) else { return Ok(()) };
+        let is_ours = |host: Authority| {
+            let name = host.host().trim_end_matches('.');
+            let mut names = self.hosts.iter().map(|ours| ours.trim_end_matches('.'));
+            name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+                || name.eq_ignore_ascii_case("localhost")
+                || names.any(|ours| ours.eq_ignore_ascii_case(name))
+        };
+        let is_safe = self.tls.is_some()
+            || self.token.is_some()
+            || Authority::try_from(host.as_bytes()).is_ok_and(is_ours);
+        is_safe.then_some(()).ok_or(Refusal::UnknownHost)
+    }
+
+    /// etcd's clients send it bare, under either name.
+    pub(crate) fn check_token(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+        let Some(token) = &self.token else { return Ok(()) };
+        let given = headers.get("token").or(headers.get(header::AUTHORIZATION));
+        let given = given.ok_or(Refusal::NoToken)?.as_bytes();
+        let word = match given.split_at_checked("Bearer ".len()) {
+            Some((scheme, word)) if scheme.eq_ignore_ascii_case(b"Bearer ") => word,
+            _ => given,
+        };
+        (Token::of(word.trim_ascii()) == *token).then_some(()).ok_or(Refusal::WrongToken)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn headers(name: &'static str, value: &'static str) -> HeaderMap {
+        HeaderMap::from_iter([(name.parse().unwrap(), value.parse().unwrap())])
+    }
+
+    #[test]
+    fn only_names_that_no_page_can_have_are_answered() {
+        let access = Access { hosts: vec!["rota-gateway".into()], ..Access::default() };
+        let is_answered = |host| access.check_host(&headers("host", host)).is_ok();
+        let ours = ["127.0.0.1:80", "[::1]:80", "LOCALHOST", "localhost.:1", "Rota-Gateway:8379"];
+        let others = ["page.example", "127.0.0.1.example:80", "localhost.example", "a b", ""];
+        assert_eq!((ours.map(is_answered), others.map(is_answered)), ([true; 5], [false; 5]));
+    }
+
+    #[test]
+    fn a_token_is_one_long_word_and_has_to_match_whole() {
+        assert!(
+            ["short", "two words that are long enough", ""]
+                .iter()
+                .all(|text| Token::parse(text).is_err())
+        );
+        let access =
+            Access { token: Token::parse(" 0123456789abcdef\n").ok(), ..Access::default() };
+        for (name, value, verdict) in [
+            ("authorization", "bearer  0123456789abcdef", Ok(())),
+            ("token", "0123456789abcdef", Ok(())),
+            ("authorization", "Bearer 0123456789abcde", Err(Refusal::WrongToken)),
+            ("token", "0123456789ABCDEF", Err(Refusal::WrongToken)),
+            ("cookie", "0123456789abcdef", Err(Refusal::NoToken)),
+        ] {
+            assert_eq!(access.check_token(&headers(name, value)), verdict, "{name}: {value}");
+        }
+    }
+}

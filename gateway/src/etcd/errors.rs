@@ -1,0 +1,106 @@
+//! etcd's status codes and messages, to the letter, since its clients match on them.
+
+use std::sync::Once;
+
+use rota_client::{Error, kv};
+use tonic::{Code, Status};
+
+#[derive(Debug)]
+pub enum Fault {
+    EmptyKey,
+    ValueProvided,
+    LeaseProvided,
+    TooManyOps,
+    DuplicateKey,
+    InvalidSort,
+    InvalidCompare,
+    TooManyRequests,
+    RangeTooLarge,
+    NoUser,
+    WrongToken,
+    WrongPassword,
+    NoAuthentication,
+    Client(Error),
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        Self::Client(error)
+    }
+}
+
+impl From<kv::Error> for Fault {
+    fn from(error: kv::Error) -> Self {
+        Self::Client(error.into())
+    }
+}
+
+fn etcd(code: Code, message: &str) -> Status {
+    Status::new(code, format!("etcdserver: {message}"))
+}
+
+fn invalid(message: &str) -> Status {
+    etcd(Code::InvalidArgument, message)
+}
+
+impl From<Fault> for Status {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::EmptyKey => invalid("key is not provided"),
+            Fault::ValueProvided => invalid("value is provided"),
+            Fault::LeaseProvided => invalid("lease is provided"),
+            Fault::TooManyOps => invalid("too many operations in txn request"),
+            Fault::DuplicateKey => invalid("duplicate key given in txn request"),
+            Fault::InvalidSort => invalid("invalid sort option"),
+            Fault::InvalidCompare => Self::invalid_argument("a comparison is of an unknown kind"),
+            Fault::TooManyRequests => etcd(Code::ResourceExhausted, "too many requests"),
+            Fault::RangeTooLarge => Self::resource_exhausted(
+                "the range does not fit in the gateway's memory for calls; read it in parts, with a limit",
+            ),
+            Fault::NoUser => invalid("user name is empty"),
+            Fault::WrongToken => etcd(Code::Unauthenticated, "invalid auth token"),
+            Fault::WrongPassword => invalid("authentication failed, invalid user ID or password"),
+            Fault::NoAuthentication => {
+                etcd(Code::FailedPrecondition, "authentication is not enabled")
+            }
+            Fault::Client(Error::Kv(error)) => of_service(&error),
+            Fault::Client(error) => of_client(&error),
+        }
+    }
+}
+
+fn of_service(error: &kv::Error) -> Status {
+    match error {
+        kv::Error::TooManyOps => Fault::TooManyOps.into(),
+        kv::Error::Compacted(_) => {
+            etcd(Code::OutOfRange, "mvcc: required revision has been compacted")
+        }
+        kv::Error::FutureRevision(_) => {
+            etcd(Code::OutOfRange, "mvcc: required revision is a future revision")
+        }
+        kv::Error::NoLease => etcd(Code::NotFound, "requested lease not found"),
+        kv::Error::LeaseExists => etcd(Code::FailedPrecondition, "lease already exists"),
+        kv::Error::LeaseLength => etcd(Code::OutOfRange, "too large lease TTL"),
+        kv::Error::NoKey => invalid("key not found"),
+        _ => Status::invalid_argument(error.to_string()),
+    }
+}
+
+fn of_client(error: &Error) -> Status {
+    static REFUSED: Once = Once::new();
+    match error {
+        // The keyspace's name was checked at the start.
+        Error::InvalidInput(_) => invalid("request is too large"),
+        Error::Refused(cause) => {
+            REFUSED.call_once(|| tracing::warn!("callers get \"permission denied\": {cause}"));
+            etcd(Code::PermissionDenied, "permission denied")
+        }
+        Error::OverQuota => etcd(Code::ResourceExhausted, "mvcc: database space exceeded"),
+        Error::Rejected(cause) => Status::resource_exhausted(cause),
+        Error::Unavailable { may_have_happened: false, reached_cluster: false, .. } => {
+            etcd(Code::Unavailable, "no leader")
+        }
+        Error::Unavailable { .. } => etcd(Code::Unavailable, "request timed out"),
+        _ => Status::unavailable(error.to_string()),
+    }
+}

@@ -1,0 +1,105 @@
+//! The KV service. A put or a deletion is a transaction of one step.
+
+use rota_client::{Error, kv};
+use tonic::{Request, Response, Status};
+
+use super::errors::Fault;
+use super::range::Selection;
+use super::wire::pb::{step, step_result};
+use super::wire::{pb, positive};
+use super::{Etcd, Reply, check, txn};
+
+#[tonic::async_trait]
+impl pb::kv_server::Kv for Etcd {
+    async fn range(&self, request: Request<pb::RangeRequest>) -> Reply<pb::RangeResponse> {
+        Ok(Response::new(self.read(request.get_ref()).await?))
+    }
+
+    async fn put(&self, request: Request<pb::PutRequest>) -> Reply<pb::PutResponse> {
+        let put = request.into_inner();
+        let lease = kv::LeaseId(put.lease as u64);
+        match self.run_alone(step::Request::Put(put)).await {
+            Ok((header, Some(step_result::Response::Put(put)))) => {
+                Ok(Response::new(pb::PutResponse { header, ..put }))
+            }
+            // Outside a transaction, etcd misses the lease before it misses the key.
+            Err(fault @ Fault::Client(Error::Kv(kv::Error::NoKey))) if lease.0 != 0 => {
+                Err(self.keyspace.lease(lease).await.map_or_else(Fault::from, |_| fault).into())
+            }
+            other => Err(failure(other)),
+        }
+    }
+
+    async fn delete_range(&self, request: Request<pb::DeleteRequest>) -> Reply<pb::DeleteResponse> {
+        match self.run_alone(step::Request::Delete(request.into_inner())).await {
+            Ok((header, Some(step_result::Response::Delete(delete)))) => {
+                Ok(Response::new(pb::DeleteResponse { header, ..delete }))
+            }
+            other => Err(failure(other)),
+        }
+    }
+
+    async fn txn(&self, request: Request<pb::TxnRequest>) -> Reply<pb::TxnResponse> {
+        Ok(Response::new(self.run(request.get_ref()).await?))
+    }
+
+    async fn compact(&self, request: Request<pb::CompactRequest>) -> Reply<pb::Done> {
+        let _room = self.take_room(request.get_ref())?;
+        let revision = positive(request.get_ref().revision).unwrap_or(0);
+        self.keyspace.compact(revision).await.map_err(Fault::from)?;
+        Ok(Response::new(pb::Done { header: self.current_header().await }))
+    }
+}
+
+fn failure<T>(outcome: Result<T, Fault>) -> Status {
+    outcome.map_or_else(Status::from, |_| Status::internal("the result is not of its request"))
+}
+
+impl Etcd {
+    async fn run(&self, request: &pb::TxnRequest) -> Result<pb::TxnResponse, Fault> {
+        let _room = self.take_room(request)?;
+        check::txn(request)?;
+        let txn = txn::translate(request)?;
+        let result = if check::only_reads(request) {
+            self.keyspace.read(txn).await?
+        } else {
+            self.keyspace.txn(txn).await?
+        };
+        let header = self.header(result.revision);
+        Ok(pb::TxnResponse { header, ..txn::respond(request, result) })
+    }
+
+    async fn run_alone(
+        &self,
+        request: step::Request,
+    ) -> Result<(Option<pb::Header>, Option<step_result::Response>), Fault> {
+        let then = vec![pb::Step { request: Some(request) }];
+        let mut response = self.run(&pb::TxnRequest { then, ..Default::default() }).await?;
+        Ok((response.header, response.results.pop().and_then(|result| result.response)))
+    }
+
+    /// All pages are of one revision.
+    async fn read(&self, request: &pb::RangeRequest) -> Result<pb::RangeResponse, Fault> {
+        let mut room = self.take_room(request)?;
+        check::range(request)?;
+        let mut selection = Selection::new(request);
+        let mut page = match self.keyspace.range(selection.first()).await {
+            // There is too much to count in one call.
+            Err(Error::Rejected(_)) => self.keyspace.range(selection.all()).await?,
+            page => page?,
+        };
+        let (header, revision) =
+            (self.header(page.revision), positive(request.revision).unwrap_or(page.revision));
+        while let Some(rest) = selection.all().at(revision).after(&page) {
+            selection.take(page);
+            if selection.is_complete() {
+                return Ok(selection.finish(header));
+            }
+            let growth = selection.bytes().saturating_sub(room.num_permits()) as u32;
+            room.merge(self.room.try_acquire_many(growth).map_err(|_| Fault::RangeTooLarge)?);
+            page = self.keyspace.range(rest).await?;
+        }
+        selection.take(page);
+        Ok(selection.finish(header))
+    }
+}

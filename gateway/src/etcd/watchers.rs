@@ -1,0 +1,227 @@
+//! The watchers of one stream, and what each is to be told. Nothing here waits.
+//!
+//! Each knows the next revision that it needs, and takes only a stretch that holds it. So it can be
+//! offered any stretch, in any order, and still misses, repeats and reorders nothing.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use prost::Message;
+use rota_client::Bytes;
+use rota_client::kv::{Event, MAX_KEY_BYTES, MAX_REQUEST_BYTES};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::feed::Stretch;
+use super::wire::pb::{EventKind, WatchResponse};
+use super::wire::{Identity, Span, pb, positive};
+
+/// Of a response that is for no watcher, or for all.
+const NO_ID: i64 = -1;
+const MAX_ENDED: usize = 1024;
+
+struct Watcher {
+    request: pb::WatchCreate,
+    next: u64,
+    is_quiet: bool,
+    _room: OwnedSemaphorePermit,
+}
+
+pub struct Watchers {
+    identity: Identity,
+    room: Arc<Semaphore>,
+    by_id: BTreeMap<i64, Watcher>,
+    /// A compaction has ended them. As in etcd, their ids are taken until they are cancelled.
+    ended: BTreeSet<i64>,
+    next_id: i64,
+    /// The first revision that the feed has yet to bring. No watcher has been told of it.
+    pub live: u64,
+    /// The revision that was current when the client asked for progress.
+    progress_asked_at: Option<u64>,
+}
+
+fn response(identity: Identity, watch_id: i64, revision: u64) -> WatchResponse {
+    WatchResponse { header: identity.header(revision), watch_id, ..WatchResponse::default() }
+}
+
+impl Watchers {
+    pub fn new(identity: Identity, room: Arc<Semaphore>) -> Self {
+        Self {
+            identity,
+            room,
+            by_id: BTreeMap::new(),
+            ended: BTreeSet::new(),
+            next_id: 0,
+            live: 0,
+            progress_asked_at: None,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.by_id.is_empty()
+    }
+
+    /// `current` was the keyspace's revision after the request had come.
+    pub fn handle(&mut self, request: pb::WatchRequest, current: u64) -> Option<WatchResponse> {
+        match request.request? {
+            pb::watch_request::Request::Create(request) => {
+                let outcome = self.create(request, current);
+                Some(WatchResponse {
+                    created: true,
+                    canceled: outcome.is_err(),
+                    cancel_reason: outcome.err().unwrap_or_default().into(),
+                    ..response(self.identity, outcome.unwrap_or(NO_ID), current)
+                })
+            }
+            pb::watch_request::Request::Cancel(pb::WatchCancel { watch_id }) => {
+                let was_taken =
+                    self.by_id.remove(&watch_id).is_some() || self.ended.remove(&watch_id);
+                was_taken.then(|| WatchResponse {
+                    canceled: true,
+                    ..response(self.identity, watch_id, current)
+                })
+            }
+            pb::watch_request::Request::Progress(_) => {
+                self.progress_asked_at = Some(current);
+                None
+            }
+        }
+    }
+
+    fn create(&mut self, mut request: pb::WatchCreate, current: u64) -> Result<i64, &'static str> {
+        if request.key.len().max(request.range_end.len()) > MAX_KEY_BYTES + 1 {
+            return Err("a key has at most 4096 bytes");
+        }
+        // They would keep the connection's whole buffer alive.
+        request.key =
+            Bytes::copy_from_slice(if request.key.is_empty() { &[0] } else { &request.key });
+        request.range_end = Bytes::copy_from_slice(&request.range_end);
+        request.left_out = [EventKind::Put, EventKind::Delete]
+            .map(i32::from)
+            .into_iter()
+            .filter(|kind| request.left_out.contains(kind))
+            .collect();
+        if !Span(&request.key, &request.range_end).contains(&request.key) {
+            return Err("mvcc: watcher range is empty");
+        }
+        if request.start_revision < 0 {
+            return Err("etcdserver: mvcc: required revision has been compacted");
+        }
+        if request.watch_id != 0 && self.is_taken(request.watch_id) {
+            return Err("mvcc: duplicate watch ID provided on the WatchStream");
+        }
+        let room = self.room.clone().try_acquire_owned();
+        let room = room.map_err(|_| "the gateway has its limit of 100,000 watchers")?;
+        let id = if request.watch_id == 0 { self.unused_id() } else { request.watch_id };
+        let next = positive(request.start_revision).unwrap_or(current + 1);
+        self.by_id.insert(id, Watcher { request, next, is_quiet: true, _room: room });
+        Ok(id)
+    }
+
+    fn is_taken(&self, id: i64) -> bool {
+        self.by_id.contains_key(&id) || self.ended.contains(&id)
+    }
+
+    fn unused_id(&mut self) -> i64 {
+        while self.is_taken(self.next_id) {
+            self.next_id += 1;
+        }
+        self.next_id += 1;
+        self.next_id - 1
+    }
+
+    /// The oldest revision that one of them needs and that the feed has passed.
+    pub fn behind(&self) -> Option<u64> {
+        self.by_id.values().map(|watcher| watcher.next).min().filter(|&next| next < self.live)
+    }
+
+    /// Has to be run to its end.
+    pub fn deliver<'a>(
+        &'a mut self,
+        stretch: &'a Stretch,
+    ) -> impl Iterator<Item = WatchResponse> + Send {
+        let (identity, to) = (self.identity, stretch.to.min(self.live));
+        self.by_id.iter_mut().flat_map(move |(&id, watcher)| {
+            let parts = watcher.take(stretch, to);
+            let last = parts.len().saturating_sub(1);
+            parts.into_iter().enumerate().map(move |(index, events)| WatchResponse {
+                events,
+                is_continued: index < last,
+                ..response(identity, id, to - 1)
+            })
+        })
+    }
+
+    /// Ends those that need a revision before `oldest`.
+    pub fn compacted(&mut self, oldest: u64) -> Vec<WatchResponse> {
+        let ended = self.by_id.extract_if(.., |_, watcher| watcher.next < oldest);
+        let notice = |(id, _)| {
+            if self.ended.len() >= MAX_ENDED {
+                self.ended.pop_first();
+            }
+            self.ended.insert(id);
+            let compact_revision = oldest as i64;
+            WatchResponse { canceled: true, compact_revision, ..response(self.identity, id, 0) }
+        };
+        ended.map(notice).collect()
+    }
+
+    /// The client resumes every watcher from this response, so it waits until all are level.
+    pub fn asked_progress(&mut self) -> Option<WatchResponse> {
+        let asked_at = self.progress_asked_at?;
+        let is_level = self.by_id.values().all(|watcher| watcher.next == self.live);
+        (self.is_empty() || is_level && self.live > asked_at).then(|| {
+            self.progress_asked_at = None;
+            response(self.identity, NO_ID, asked_at.max(self.live.saturating_sub(1)))
+        })
+    }
+
+    /// For those that want it, and have had no event since the last time.
+    pub fn periodic_progress(&mut self) -> Vec<WatchResponse> {
+        let due = self.by_id.iter_mut().filter_map(|(&id, watcher)| {
+            let was_quiet = std::mem::replace(&mut watcher.is_quiet, true);
+            (was_quiet && watcher.request.with_progress && watcher.next == self.live)
+                .then(|| response(self.identity, id, self.live - 1))
+        });
+        due.collect()
+    }
+}
+
+impl Watcher {
+    /// Its events before the revision `to`, for one response or for each of its fragments.
+    fn take(&mut self, stretch: &Stretch, to: u64) -> Vec<Vec<pb::Event>> {
+        if !(stretch.from..to).contains(&self.next) {
+            return Vec::new();
+        }
+        let (request, wanted) = (&self.request, std::mem::replace(&mut self.next, to)..to);
+        let events = stretch.within(Span(&request.key, &request.range_end));
+        let events = events.filter(|event| wanted.contains(&event.revision));
+        let events = events.map(|event| translate(event, request.with_previous));
+        let (mut parts, mut bytes) = (Vec::<Vec<_>>::new(), 0);
+        for event in events.filter(|event| !request.left_out.contains(&event.kind)) {
+            bytes += event.encoded_len();
+            match parts.last_mut() {
+                Some(part) if !request.takes_fragments || bytes <= MAX_REQUEST_BYTES => {
+                    part.push(event)
+                }
+                _ => {
+                    bytes = event.encoded_len();
+                    parts.push(vec![event]);
+                }
+            }
+        }
+        self.is_quiet &= parts.is_empty();
+        parts
+    }
+}
+
+fn translate(event: &Event, with_previous: bool) -> pb::Event {
+    let (kind, entry) = match event.current.clone() {
+        Some(current) => (EventKind::Put, current.into()),
+        None => {
+            let (key, mod_revision) = (event.key.clone(), event.revision as i64);
+            (EventKind::Delete, pb::Entry { key, mod_revision, ..pb::Entry::default() })
+        }
+    };
+    let previous = event.previous.as_ref().filter(|_| with_previous).cloned().map(Into::into);
+    pb::Event { kind: kind.into(), entry: Some(entry), previous }
+}

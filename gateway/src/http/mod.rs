@@ -1,0 +1,141 @@
+//! Blobs, objects and the cluster's status over plain HTTP. `openapi.json` describes it.
+
+mod blobs;
+mod objects;
+mod problem;
+mod status;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use axum::http::{HeaderMap, HeaderValue, Request, StatusCode, header};
+use axum::middleware::map_response;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, put};
+use futures_util::{StreamExt, stream};
+use headers::{ETag, HeaderMapExt, IfMatch, IfNoneMatch};
+use hyper::body::Incoming;
+use rota_client::Client;
+use tokio::io::AsyncRead;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::timeout;
+use tokio_util::io::StreamReader;
+
+use self::problem::Problem;
+pub use self::status::status_json;
+use crate::Access;
+use crate::access::Refusal;
+use crate::server::Front;
+
+/// Of the transfers under way. Each counts for its size, within `TRANSFER_BYTES`.
+const MAX_BYTES_IN_FLIGHT: usize = 512 << 20;
+/// At most a blob's window of chunks, and the two on either side of it.
+const TRANSFER_BYTES: (u64, u64) = (64 << 10, 10 << 20);
+const ROOM_PATIENCE: Duration = Duration::from_secs(15);
+const BODY_PATIENCE: Duration = Duration::from_mins(5);
+const JSON: [(header::HeaderName, &str); 1] = [(header::CONTENT_TYPE, "application/json")];
+const OCTETS: [(header::HeaderName, &str); 1] =
+    [(header::CONTENT_TYPE, "application/octet-stream")];
+
+#[derive(Clone)]
+pub(crate) struct Http {
+    client: Client,
+    room: Arc<Semaphore>,
+}
+
+type Reply = Result<Response, Problem>;
+
+impl Http {
+    pub fn new(client: Client) -> Self {
+        Self { client, room: Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT)) }
+    }
+
+    async fn take_room(&self, bytes: u64) -> Result<OwnedSemaphorePermit, Problem> {
+        let bytes = bytes.clamp(TRANSFER_BYTES.0, TRANSFER_BYTES.1) as u32;
+        let room = timeout(ROOM_PATIENCE, self.room.clone().acquire_many_owned(bytes)).await;
+        let busy = "the gateway has too many transfers under way; try again later";
+        room.ok()
+            .and_then(Result::ok)
+            .ok_or_else(|| Problem::new(StatusCode::SERVICE_UNAVAILABLE, busy))
+    }
+}
+
+impl Front for Http {
+    const PROTOCOLS: &[&str] = &["http/1.1"];
+
+    fn routes(&self) -> Router {
+        let unknown = |status| Problem::new(status, "no such call; /v1/openapi.json lists them");
+        Router::new()
+            .route("/v1/blobs", put(blobs::put).post(blobs::put))
+            .route("/v1/blobs/{id}", get(blobs::get))
+            .route(
+                "/v1/objects/{*name}",
+                get(objects::get).put(objects::put).delete(objects::delete),
+            )
+            .route("/v1/status", get(status::get))
+            .route("/v1/openapi.json", get(async || (JSON, include_str!("openapi.json"))))
+            .method_not_allowed_fallback(async move || unknown(StatusCode::METHOD_NOT_ALLOWED))
+            .fallback(async move || unknown(StatusCode::NOT_FOUND))
+            .layer(map_response(async |response| defuse(response)))
+            .with_state(self.clone())
+    }
+
+    fn admit(access: &Access, request: &Request<Incoming>) -> Result<bool, Refusal> {
+        access.check_host(request.headers())?;
+        access.check_token(request.headers()).map(|()| true)
+    }
+
+    fn refuse(refusal: Refusal) -> Response {
+        defuse(match refusal {
+            Refusal::NoToken | Refusal::WrongToken => {
+                let challenge = [(header::WWW_AUTHENTICATE, "Bearer")];
+                (challenge, Problem::new(StatusCode::UNAUTHORIZED, refusal)).into_response()
+            }
+            _ => Problem::new(StatusCode::FORBIDDEN, refusal).into_response(),
+        })
+    }
+}
+
+/// What is stored is anybody's bytes. No page may embed them, and no browser run them.
+fn defuse(mut response: Response) -> Response {
+    for (name, value) in [
+        ("x-content-type-options", "nosniff"),
+        ("cross-origin-resource-policy", "same-origin"),
+        ("content-security-policy", "sandbox; default-src 'none'; frame-ancestors 'none'"),
+    ] {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+/// It fails if the body is cut short or stalls.
+fn upload(headers: &HeaderMap, body: Body) -> Result<impl AsyncRead + Unpin + use<>, Problem> {
+    if headers.contains_key(header::CONTENT_RANGE) {
+        return Err(Problem::bad_request("an upload cannot be resumed; send all of it"));
+    }
+    let pieces = stream::unfold(body.into_data_stream(), |mut body| async {
+        let piece = match timeout(BODY_PATIENCE, body.next()).await {
+            Ok(piece) => piece?.map_err(io::Error::other),
+            Err(elapsed) => Err(elapsed.into()),
+        };
+        Some((piece, body))
+    });
+    Ok(StreamReader::new(pieces.boxed()))
+}
+
+fn etag(hex: impl std::fmt::Display) -> ETag {
+    format!("\"{hex}\"").parse().expect("hexadecimal digits make a tag")
+}
+
+/// The answer to a read whose conditions spare it the body.
+fn unless_wanted(request: &HeaderMap, etag: &ETag) -> Option<StatusCode> {
+    if request.typed_get().is_some_and(|tags: IfMatch| !tags.precondition_passes(etag)) {
+        return Some(StatusCode::PRECONDITION_FAILED);
+    }
+    let is_known =
+        request.typed_get().is_some_and(|tags: IfNoneMatch| !tags.precondition_passes(etag));
+    is_known.then_some(StatusCode::NOT_MODIFIED)
+}

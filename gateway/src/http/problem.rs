@@ -1,0 +1,59 @@
+//! An error, as JSON.
+
+use axum::extract::rejection::{PathRejection, QueryRejection};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use rota_client::Error;
+use serde_json::json;
+
+pub struct Problem {
+    status: StatusCode,
+    message: String,
+    may_have_happened: bool,
+}
+
+impl Problem {
+    pub fn new(status: StatusCode, message: impl ToString) -> Self {
+        Self { status, message: message.to_string(), may_have_happened: false }
+    }
+
+    pub fn bad_request(message: impl ToString) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, message)
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let body = json!({ "error": self.message, "may_have_happened": self.may_have_happened });
+        (self.status, super::JSON, format!("{body}\n")).into_response()
+    }
+}
+
+impl From<Error> for Problem {
+    fn from(error: Error) -> Self {
+        let status = match error {
+            Error::Io(error) => {
+                return Self::bad_request(format!("the body did not arrive whole: {error}"));
+            }
+            Error::InvalidInput(_) => StatusCode::BAD_REQUEST,
+            Error::Refused(_) => StatusCode::FORBIDDEN,
+            Error::OverQuota => StatusCode::INSUFFICIENT_STORAGE,
+            _ => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        let may_have_happened =
+            matches!(error, Error::OverQuota | Error::Unavailable { may_have_happened: true, .. });
+        Self { may_have_happened, ..Self::new(status, error) }
+    }
+}
+
+impl From<PathRejection> for Problem {
+    fn from(rejection: PathRejection) -> Self {
+        Self::bad_request(rejection.body_text())
+    }
+}
+
+impl From<QueryRejection> for Problem {
+    fn from(rejection: QueryRejection) -> Self {
+        Self::bad_request(rejection.body_text())
+    }
+}

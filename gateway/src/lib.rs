@@ -1,0 +1,63 @@
+//! Fronts over [`rota_client`], for programs that speak etcd's protocol or HTTP.
+//!
+//! A gateway keeps no state but its open watches, so any number may serve one keyspace.
+//!
+//! - `access`, `tls`: who may use it.
+//! - `server`: connections.
+//! - `etcd`, `http`: the two fronts.
+
+mod access;
+mod etcd;
+mod http;
+mod server;
+mod tls;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use access::{Access, BadToken, Token};
+pub use http::status_json;
+use rota_client::Client;
+pub use tls::{BadTls, Tls};
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+/// The listeners of one process. Dropping it closes every connection.
+pub struct Gateway {
+    access: Arc<Access>,
+    listeners: JoinSet<()>,
+    stop: CancellationToken,
+}
+
+impl Gateway {
+    pub fn new(access: Access) -> Self {
+        Self { access: Arc::new(access), listeners: JoinSet::new(), stop: CancellationToken::new() }
+    }
+
+    /// A watch that asks for it hears every `progress_every` that nothing has happened.
+    pub fn serve_etcd(
+        &mut self,
+        listener: TcpListener,
+        client: &Client,
+        keyspace: &str,
+        progress_every: Duration,
+    ) {
+        let front = etcd::Etcd::new(client, keyspace, progress_every, self.access.clone());
+        self.serve(listener, front);
+    }
+
+    pub fn serve_http(&mut self, listener: TcpListener, client: Client) {
+        self.serve(listener, http::Http::new(client));
+    }
+
+    fn serve(&mut self, listener: TcpListener, front: impl server::Front) {
+        self.listeners.spawn(server::run(listener, front, self.access.clone(), self.stop.clone()));
+    }
+
+    /// Takes no more requests, and gives those under way a moment to finish.
+    pub async fn stop(self) {
+        self.stop.cancel();
+        self.listeners.join_all().await;
+    }
+}

@@ -1,0 +1,166 @@
+//! Accepts connections, and lets through the requests that [`Access`] allows.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use axum::Router;
+use axum::http::Request;
+use axum::response::Response;
+use hyper::body::Incoming;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto::Builder;
+use hyper_util::server::graceful::{GracefulShutdown, Watcher};
+use hyper_util::service::TowerToHyperService;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::Access;
+use crate::access::Refusal;
+
+/// Past this the oldest that has shown no right to be here is closed, or else the newest.
+const MAX_CONNECTIONS: usize = 4096;
+/// Of one connection. etcd's clients put all their calls on one.
+const MAX_STREAMS: u32 = 16_384;
+const MAX_HEAD_BYTES: usize = 64 << 10;
+/// For a handshake, and for the next request's head.
+const PATIENCE: Duration = Duration::from_secs(60);
+/// A peer that takes nothing for this long has gone, or holds memory for no reason.
+const STALLED: Duration = Duration::from_mins(5);
+const STOP_GRACE: Duration = Duration::from_secs(3);
+
+pub(crate) trait Front: Send + Sync + 'static {
+    /// As TLS names them, the best first.
+    const PROTOCOLS: &[&str];
+
+    fn routes(&self) -> Router;
+
+    /// Whether the request has shown its caller's right. One that asks for it need not.
+    fn admit(access: &Access, request: &Request<Incoming>) -> Result<bool, Refusal>;
+
+    fn refuse(refusal: Refusal) -> Response;
+}
+
+#[derive(Clone)]
+struct Door {
+    access: Arc<Access>,
+    tls: Option<TlsAcceptor>,
+    routes: TowerToHyperService<Router>,
+    builder: Builder<TokioExecutor>,
+}
+
+struct Connection {
+    task: AbortOnDropHandle<()>,
+    is_admitted: Arc<AtomicBool>,
+}
+
+pub(crate) async fn run<F: Front>(
+    listener: TcpListener,
+    front: F,
+    access: Arc<Access>,
+    stop: CancellationToken,
+) {
+    let door = Door {
+        tls: access.tls.as_ref().map(|tls| tls.acceptor(F::PROTOCOLS)),
+        access,
+        routes: TowerToHyperService::new(front.routes()),
+        builder: builder(F::PROTOCOLS),
+    };
+    let (mut connections, farewell) = (VecDeque::new(), GracefulShutdown::new());
+    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+        let Ok((stream, _)) =
+            accepted.inspect_err(|error| tracing::warn!("cannot accept: {error}"))
+        else {
+            make_room(&mut connections, 0);
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        if make_room(&mut connections, MAX_CONNECTIONS) {
+            let is_admitted = Arc::<AtomicBool>::default();
+            let serve = door.clone().open::<F>(stream, is_admitted.clone(), farewell.watcher());
+            let task = AbortOnDropHandle::new(tokio::spawn(serve));
+            connections.push_back(Connection { task, is_admitted });
+        }
+    }
+    drop(listener);
+    // A watch never finishes.
+    let _ = timeout(STOP_GRACE, farewell.shutdown()).await;
+}
+
+fn make_room(connections: &mut VecDeque<Connection>, most: usize) -> bool {
+    connections.retain(|connection| !connection.task.is_finished());
+    let is_stranger = |connection: &Connection| !connection.is_admitted.load(Ordering::Relaxed);
+    connections.len() < most
+        || connections.iter().position(is_stranger).and_then(|at| connections.remove(at)).is_some()
+}
+
+fn builder(protocols: &[&str]) -> Builder<TokioExecutor> {
+    let mut builder = Builder::new(TokioExecutor::new());
+    builder
+        .http1()
+        .timer(TokioTimer::new())
+        .header_read_timeout(PATIENCE)
+        .max_buf_size(MAX_HEAD_BYTES);
+    builder
+        .http2()
+        .max_concurrent_streams(MAX_STREAMS)
+        // A client that gives up on all its calls at once is no attacker.
+        .max_pending_accept_reset_streams(MAX_STREAMS as usize)
+        .initial_connection_window_size(8 << 20);
+    if protocols.contains(&"h2") { builder } else { builder.http1_only() }
+}
+
+impl Door {
+    async fn open<F: Front>(self, stream: TcpStream, is_admitted: Arc<AtomicBool>, stop: Watcher) {
+        if let Err(error) = tune(&stream) {
+            return tracing::debug!("a connection failed: {error}");
+        }
+        let Some(tls) = &self.tls else { return self.serve::<F>(stream, is_admitted, stop).await };
+        match timeout(PATIENCE, tls.accept(stream)).await {
+            Ok(Ok(stream)) => self.serve::<F>(stream, is_admitted, stop).await,
+            Ok(Err(error)) => tracing::debug!("a TLS handshake failed: {error}"),
+            Err(_) => {}
+        }
+    }
+
+    async fn serve<F: Front>(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        is_admitted: Arc<AtomicBool>,
+        stop: Watcher,
+    ) {
+        let (access, routes) = (self.access.clone(), self.routes.clone());
+        let service = service_fn(move |request: Request<Incoming>| {
+            let verdict =
+                Access::check_origin(request.headers()).and_then(|()| F::admit(&access, &request));
+            is_admitted.fetch_or(verdict == Ok(true), Ordering::Relaxed);
+            let response = verdict.map(|_| routes.call(request));
+            async move {
+                match response {
+                    Ok(response) => response.await,
+                    Err(refusal) => Ok::<_, Infallible>(F::refuse(refusal)),
+                }
+            }
+        });
+        let connection = self.builder.serve_connection(TokioIo::new(stream), service);
+        if let Err(error) = stop.watch(connection).await {
+            tracing::debug!("a connection failed: {error}");
+        }
+    }
+}
+
+fn tune(stream: &TcpStream) -> std::io::Result<()> {
+    let socket = SockRef::from(stream);
+    #[cfg(target_os = "linux")]
+    socket.set_tcp_user_timeout(Some(STALLED))?;
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(STALLED / 2))?;
+    stream.set_nodelay(true)
+}

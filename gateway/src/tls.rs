@@ -1,0 +1,81 @@
+//! TLS with ordinary certificates, which is what the gateway's callers have.
+
+use std::sync::Arc;
+
+use rustls::crypto::aws_lc_rs;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{RootCertStore, ServerConfig};
+use tokio_rustls::TlsAcceptor;
+
+pub struct Tls {
+    config: ServerConfig,
+    checks_clients: bool,
+}
+
+/// Completes the sentence "FILE …". It quotes nothing from the file.
+#[derive(Debug, thiserror::Error)]
+pub enum BadTls {
+    #[error("does not hold a certificate in PEM, which begins with -----BEGIN CERTIFICATE-----")]
+    Chain,
+    #[error("does not hold an unencrypted RSA, ECDSA or Ed25519 private key in PEM")]
+    Key,
+    #[error("is not the key of the certificate")]
+    OtherKey,
+    #[error("does not hold an authority's certificate in PEM")]
+    ClientCa,
+}
+
+impl Tls {
+    /// With `client_ca`, a caller needs a certificate that one of those in it has signed.
+    pub fn new(chain: &str, key: &str, client_ca: Option<&str>) -> Result<Self, BadTls> {
+        let provider = Arc::new(aws_lc_rs::default_provider());
+        let verifier = match client_ca {
+            Some(pem) => {
+                let roots = roots(pem).ok_or(BadTls::ClientCa)?;
+                let builder = WebPkiClientVerifier::builder_with_provider(roots, provider.clone());
+                builder.build().map_err(|_| BadTls::ClientCa)?
+            }
+            None => WebPkiClientVerifier::no_client_auth(),
+        };
+        let chain = certificates(chain).ok_or(BadTls::Chain)?;
+        let key = PrivateKeyDer::from_pem_slice(&unindented(key)).map_err(|_| BadTls::Key)?;
+        let config = ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| {
+                builder.with_client_cert_verifier(verifier).with_single_cert(chain, key)
+            });
+        let config = config.map_err(|error| match error {
+            rustls::Error::InconsistentKeys(_) => BadTls::OtherKey,
+            rustls::Error::InvalidCertificate(_) => BadTls::Chain,
+            _ => BadTls::Key,
+        })?;
+        Ok(Self { config, checks_clients: client_ca.is_some() })
+    }
+
+    pub(crate) fn checks_clients(&self) -> bool {
+        self.checks_clients
+    }
+
+    pub(crate) fn acceptor(&self, protocols: &[&str]) -> TlsAcceptor {
+        let mut config = self.config.clone();
+        config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().into()).collect();
+        Arc::new(config).into()
+    }
+}
+
+fn unindented(pem: &str) -> Vec<u8> {
+    pem.lines().flat_map(|line| line.trim().bytes().chain(*b"\n")).collect()
+}
+
+fn certificates(pem: &str) -> Option<Vec<CertificateDer<'static>>> {
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&unindented(pem)).collect();
+    found.ok().filter(|found| !found.is_empty())
+}
+
+fn roots(pem: &str) -> Option<Arc<RootCertStore>> {
+    let mut roots = RootCertStore::empty();
+    certificates(pem)?.into_iter().try_for_each(|certificate| roots.add(certificate)).ok()?;
+    Some(Arc::new(roots))
+}
