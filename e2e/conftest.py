@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from support.gateway import Etcd, Gateway
+from support.gateway import Gateway, start_etcd
 from support.loopback import Cluster
 from support.shell import PATIENCE_SECONDS, ROOT, ROTA, run
 
@@ -60,7 +60,7 @@ def gateway(calm_cluster, closing):
 
 @pytest.fixture
 def etcd(tmp_path, closing):
-    return closing(Etcd(tmp_path))
+    return closing(start_etcd(tmp_path, 1)[0])
 
 
 @pytest.fixture

@@ -3,5 +3,5 @@
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto/etcd.proto");
     let description = protox::compile(["etcd.proto"], ["proto"])?;
-    Ok(tonic_prost_build::configure().bytes(".").build_client(false).compile_fds(description)?)
+    Ok(tonic_prost_build::configure().bytes(".").compile_fds(description)?)
 }

@@ -120,10 +120,19 @@ class Gateway(Server):
 
 
 class Etcd(Server):
-    def __init__(self, folder: Path) -> None:
-        address, peer = f"127.0.0.1:{free_port()}", f"http://127.0.0.1:{free_port()}"
-        line = f"""etcd --data-dir etcd --initial-cluster default={peer}
+    """`peers` are those of all members."""
+
+    def __init__(self, folder: Path, name: str, peers: dict[str, str], program: str) -> None:
+        address, members = f"127.0.0.1:{free_port()}", ",".join(map("=".join, peers.items()))
+        line = f"""--name {name} --initial-cluster {members}
             --listen-client-urls http://{address} --advertise-client-urls http://{address}
-            --listen-peer-urls {peer} --initial-advertise-peer-urls {peer}"""
-        super().__init__(subprocess.Popen(line.split(), cwd=folder, stderr=subprocess.DEVNULL), address)
-        wait_for("etcd", lambda: get(f"http://{address}/health")[0] == 200)
+            --listen-peer-urls {peers[name]} --initial-advertise-peer-urls {peers[name]}"""
+        process = subprocess.Popen([program, *line.split()], cwd=folder, stderr=subprocess.DEVNULL)
+        super().__init__(process, address)
+
+
+def start_etcd(folder: Path, size: int, program: str = "etcd") -> list[Etcd]:
+    peers = {f"member{n}": f"http://127.0.0.1:{free_port()}" for n in range(size)}
+    members = [Etcd(folder, name, peers, program) for name in peers]
+    wait_for("etcd", lambda: all(get(f"http://{member.address}/health")[0] == 200 for member in members))
+    return members

@@ -17,9 +17,8 @@ class Cluster:
         self.running: dict[int, subprocess.Popen[bytes]] = {}
         self.rota("authority init --dir auth")
         requests = " ".join(self.init() for _ in range(founders))
-        self.rota(
-            f"authority genesis --dir auth --out genesis.toml --set {','.join(settings.split())} {requests}"
-        )
+        changes = " ".join(f"--set {setting}" for setting in settings.split())
+        self.rota(f"authority genesis --dir auth --out genesis.toml {changes} {requests}")
 
     def found(self) -> None:
         for node in range(len(self.addresses)):

@@ -16,7 +16,7 @@ T = TypeVar("T")
 ROOT = Path(__file__).resolve().parents[2]
 TARGET = ROOT / os.environ.get("CARGO_TARGET_DIR", "target")
 TOOLS = TARGET / "e2e"
-ROTA = TARGET / "debug" / "rota"
+ROTA = TARGET / os.environ.get("CARGO_PROFILE", "debug") / "rota"
 CHART = ROOT / "charts" / "rota"
 
 WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::values::{parse_host, parse_progress_interval, parse_socket};
+use super::values::{parse_host, parse_period, parse_socket};
 use super::{Connection, Logging};
 
 #[derive(Args)]
@@ -21,7 +21,7 @@ pub struct Gateway {
     #[arg(long, value_name = "NAME", default_value = "default")]
     pub keyspace: String,
     /// How often a quiet watch that asks for it is told the revision
-    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = parse_progress_interval)]
+    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = parse_period)]
     pub progress_every: Duration,
     #[command(flatten)]
     pub connection: Connection,

@@ -1,6 +1,7 @@
 //! The command line. Scripts are written against it: add to it, and rename nothing.
 
 mod authority;
+mod bench;
 mod data;
 pub mod environment;
 mod gateway;
@@ -16,6 +17,7 @@ use rota_core::{Address, Setting, parse_duration};
 pub use self::authority::{
     AuthorityCommand, CertificateArgs, ClientCommand, ClusterCommand, NewClient, Signing,
 };
+pub use self::bench::{Bench, Workload};
 pub use self::data::{
     BlobCommand, Key, KeyspaceArgs, KvCommand, LocateCommand, ObjectCommand, ObjectName, Prefix,
     Restore,
@@ -75,6 +77,8 @@ pub enum Command {
     Client(ClientCommand),
     /// Hold the authority online: found a cluster of the given nodes, and keep it to them
     Steward(Steward),
+    /// Measure throughput and latency, of Rota or of an etcd
+    Bench(Bench),
     /// Print a script that completes these commands in a shell
     Completions {
         /// The shell

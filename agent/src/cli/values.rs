@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use rota_core::parse_duration;
+use rota_core::{Address, parse_duration};
 use tracing::level_filters::LevelFilter;
 
 /// `IP:PORT`, `NAME:PORT`, or `:PORT` for every IPv4 interface.
@@ -40,7 +40,7 @@ pub fn parse_level(text: &str) -> Result<LevelFilter, &'static str> {
     text.trim().parse().map_err(|_| "a level is off, error, warn, info, debug or trace")
 }
 
-pub fn parse_progress_interval(text: &str) -> Result<Duration, String> {
+pub fn parse_period(text: &str) -> Result<Duration, String> {
     let interval = parse_duration(text).map_err(|error| error.to_string())?;
     let is_allowed = (Duration::from_millis(100)..=Duration::from_hours(24)).contains(&interval);
     is_allowed.then_some(interval).ok_or_else(|| "it is from 100ms to a day".into())
@@ -51,4 +51,18 @@ pub fn parse_host(text: &str) -> Result<String, &'static str> {
     let is_name = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
     let is_bare = !name.is_empty() && name.chars().all(is_name);
     is_bare.then(|| name.into()).ok_or("write a host name, with no scheme and no port")
+}
+
+pub fn parse_value_size(text: &str) -> Result<usize, &'static str> {
+    let size = text.trim().parse::<bytesize::ByteSize>().ok().filter(|size| size.0 <= 1 << 40);
+    size.map(|size| size.0 as usize).ok_or("write bytes, or a size such as 64MiB, up to 1TiB")
+}
+
+/// Also as etcd's tools take it.
+pub fn parse_endpoint(text: &str) -> Result<Address, String> {
+    let text = text.trim().trim_end_matches('/');
+    if text.starts_with("https://") {
+        return Err("the benchmark does not speak TLS".into());
+    }
+    text.trim_start_matches("http://").parse::<Address>().map_err(|error| error.to_string())
 }

@@ -2,6 +2,7 @@
 
 mod authority;
 mod backup;
+mod bench;
 mod blob;
 mod client;
 mod cluster;
@@ -21,6 +22,7 @@ use clap::CommandFactory;
 use rota_client::{Client, Profile};
 use rota_dbft::Services;
 use serde_json::{Value, json};
+use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::cli::{Command, Connection, DEV_PROFILE, LocateCommand, NodeCommand};
@@ -28,16 +30,22 @@ use crate::failure::{Failure, Result};
 use crate::files;
 
 pub fn run(command: Command, services: Services) -> Result {
-    let mut builder = match command {
-        // These keep this thread busy or blocked, and their network takes the others.
-        Command::Node(NodeCommand::Run(_) | NodeCommand::Start(_))
-        | Command::Blob(_)
-        | Command::Dev(_)
-        | Command::Gateway(_)
-        | Command::Backup { .. }
-        | Command::Restore(_)
-        | Command::Steward(_) => tokio::runtime::Builder::new_multi_thread(),
-        _ => tokio::runtime::Builder::new_current_thread(),
+    let mut builder = match (&command, std::thread::available_parallelism().map_or(1, usize::from))
+    {
+        // These block this thread, and their network takes the others.
+        (
+            Command::Blob(_) | Command::Backup { .. } | Command::Restore(_) | Command::Steward(_),
+            _,
+        ) => Builder::new_multi_thread(),
+        // With few cores, waking another thread costs more than it gains.
+        (
+            Command::Node(NodeCommand::Run(_) | NodeCommand::Start(_))
+            | Command::Bench(_)
+            | Command::Dev(_)
+            | Command::Gateway(_),
+            3..,
+        ) => Builder::new_multi_thread(),
+        _ => Builder::new_current_thread(),
     };
     let runtime = builder.enable_all().build().map_err(cannot_start)?;
     let result = runtime.block_on(async {
@@ -56,6 +64,7 @@ pub fn run(command: Command, services: Services) -> Result {
             Command::Backup { file, connection } => backup::back_up(&file, &connection).await,
             Command::Restore(restore) => backup::restore(&restore).await,
             Command::Steward(args) => steward::run(args).await,
+            Command::Bench(args) => bench::run(args).await,
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Command::command(), "rota", &mut script);

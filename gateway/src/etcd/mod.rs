@@ -4,6 +4,7 @@
 //! - `kv`: calls on keys. `check` refuses what etcd would, and `txn` and `range` translate.
 //! - `watch`: a stream of `watchers`, fed by the `feed`.
 //! - `lease`, `admin`: the rest.
+//! - `remote`: the other end, for benchmarks.
 
 mod admin;
 mod check;
@@ -12,6 +13,7 @@ mod feed;
 mod kv;
 mod lease;
 mod range;
+mod remote;
 mod txn;
 mod watch;
 mod watchers;
@@ -35,6 +37,7 @@ use tonic::{Code, Status};
 
 use self::errors::Fault;
 use self::feed::Feed;
+pub use self::remote::Remote;
 use self::wire::{Identity, pb};
 use crate::Access;
 use crate::access::Refusal;

@@ -1,0 +1,194 @@
+//! What is measured. A read that does not find what was loaded is an error.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::{Arc, PoisonError, RwLock};
+
+use rand::rngs::SmallRng;
+use rota_client::kv::{self, Keys, Keyspace, MAX_TXN_OPS, Put, Txn};
+use rota_client::{BlobId, Bytes, Client, MAX_OBJECT_BYTES};
+use rota_gateway::Remote;
+
+use super::mix::Request;
+use super::noise;
+use crate::cli::{Bench, Workload};
+use crate::failure::{Failure, Result};
+
+const MARK: &str = "rota-bench/loaded";
+const LOADED_AT_ONCE_BYTES: usize = 256 << 10;
+
+#[derive(Clone)]
+enum Store {
+    Keys(Keyspace),
+    /// Each caller keeps to one endpoint.
+    Etcd(Arc<[Remote]>),
+    Objects(Client),
+    Blobs(Client, Arc<RwLock<BTreeMap<u64, BlobId>>>),
+}
+
+#[derive(Clone)]
+pub struct Target {
+    store: Store,
+    value_size: usize,
+}
+
+fn name(key: u64) -> String {
+    format!("rota-bench/{key:010}")
+}
+
+fn of_etcd(cause: String) -> Failure {
+    Failure::Unavailable(format!("an etcd endpoint failed: {cause}"))
+}
+
+impl Target {
+    pub fn open(args: &Bench) -> Result<Self> {
+        use Workload::*;
+        let client = || args.connection.client(&args.connection.profile()?);
+        let remote = |address: &rota_core::Address| {
+            Remote::new(address.as_str(), args.connection.timeout).map_err(Failure::BadInput)
+        };
+        let store = match (args.workload, args.etcd.is_empty()) {
+            (ObjectPut | ObjectGet | BlobPut | BlobGet, false) => {
+                return Err(Failure::bad_input(
+                    "etcd has no objects or blobs; choose a kv or ycsb workload",
+                ));
+            }
+            (BlobPut | BlobGet, true) => Store::Blobs(client()?, Arc::default()),
+            _ if args.value_size > MAX_OBJECT_BYTES => {
+                return Err(Failure::bad_input("only a blob's --value-size can be more than 1MiB"));
+            }
+            (ObjectPut | ObjectGet, true) => Store::Objects(client()?),
+            (_, true) => Store::Keys(client()?.keyspace(&args.keyspace)),
+            (_, false) => Store::Etcd(args.etcd.iter().map(remote).collect::<Result<_>>()?),
+        };
+        Ok(Self { store, value_size: args.value_size })
+    }
+
+    pub async fn send(&self, caller: u32, request: Request, random: &mut SmallRng) -> Result {
+        match request {
+            Request::Read(key) => self.read(caller, key..key + 1).await,
+            Request::Scan(first, end) => self.read(caller, first..end).await,
+            Request::Update(key) | Request::Insert(key) => {
+                self.write(caller, key, random).await.map(drop)
+            }
+            Request::ReadModifyWrite(key) => {
+                self.read(caller, key..key + 1).await?;
+                self.write(caller, key, random).await.map(drop)
+            }
+        }
+    }
+
+    async fn read(&self, caller: u32, keys: Range<u64>) -> Result {
+        let (count, first) = ((keys.end - keys.start) as usize, name(keys.start));
+        let sizes: Vec<_> = match &self.store {
+            Store::Blobs(client, ids) => {
+                let id = ids.read().unwrap_or_else(PoisonError::into_inner)[&keys.start];
+                let (mut blob, mut size) = (client.get_blob(id).await?, 0);
+                while let Some(blob) = &mut blob
+                    && let Some(piece) = blob.next().await?
+                {
+                    size += piece.len();
+                }
+                blob.map(|_| size).into_iter().collect()
+            }
+            Store::Keys(keyspace) if count > 1 => {
+                let mut next = Some(kv::Range::new(Keys::between(&first, name(keys.end))));
+                let mut sizes = Vec::new();
+                while let Some(range) = next {
+                    let page = keyspace.range(range.clone()).await?;
+                    sizes.extend(page.entries.iter().map(|entry| entry.value.len()));
+                    next = range.after(&page);
+                }
+                sizes
+            }
+            Store::Etcd(remotes) if count > 1 => {
+                let values = pick(remotes, caller).read(first.into(), name(keys.end).into()).await;
+                values.map_err(of_etcd)?.iter().map(Bytes::len).collect()
+            }
+            _ => self.get(caller, first).await?.iter().map(Bytes::len).collect(),
+        };
+        let is_whole = sizes.len() == count && sizes.iter().all(|&size| size == self.value_size);
+        is_whole.then_some(()).ok_or_else(|| {
+            Failure::NotFound(format!(
+                "{} is not as it was loaded; is another benchmark running?",
+                name(keys.start)
+            ))
+        })
+    }
+
+    async fn write(&self, caller: u32, key: u64, random: &mut SmallRng) -> Result<Option<BlobId>> {
+        if let Store::Blobs(client, _) = &self.store {
+            return Ok(Some(client.put_blob(noise::Stream::new(self.value_size, random)).await?));
+        }
+        self.put(caller, name(key), noise::value(self.value_size, random)).await.map(|()| None)
+    }
+
+    /// Blobs have no names.
+    async fn get(&self, caller: u32, name: String) -> Result<Option<Bytes>> {
+        Ok(match &self.store {
+            Store::Keys(keyspace) => keyspace.get(name).await?.map(|entry| entry.value),
+            Store::Etcd(remotes) => {
+                pick(remotes, caller).read(name.into(), Bytes::new()).await.map_err(of_etcd)?.pop()
+            }
+            Store::Objects(client) => client.get_object(&client.object(&name)?).await?,
+            Store::Blobs(..) => None,
+        })
+    }
+
+    async fn put(&self, caller: u32, name: String, value: Bytes) -> Result {
+        match &self.store {
+            Store::Keys(keyspace) => Ok(keyspace.put(name, value).await.map(drop)?),
+            Store::Etcd(remotes) => {
+                pick(remotes, caller).put(name.into(), value).await.map_err(of_etcd)
+            }
+            Store::Objects(client) => Ok(client.put_object(&client.object(&name)?, value).await?),
+            Store::Blobs(..) => Ok(()),
+        }
+    }
+
+    /// What the last run has loaded.
+    pub async fn mark(&self) -> Result<Option<Bytes>> {
+        self.get(0, MARK.into()).await
+    }
+
+    pub async fn set_mark(&self, mark: String) -> Result {
+        self.put(0, MARK.into(), mark.into()).await
+    }
+
+    pub fn loaded_at_once(&self) -> u64 {
+        match self.store {
+            Store::Keys(_) | Store::Etcd(_) => {
+                (LOADED_AT_ONCE_BYTES / self.value_size.max(1)).clamp(1, MAX_TXN_OPS) as u64
+            }
+            Store::Objects(_) | Store::Blobs(..) => 1,
+        }
+    }
+
+    /// As many as keep about 2 MiB under way.
+    pub fn loaders(&self) -> usize {
+        ((2 << 20) / (self.loaded_at_once() as usize * (self.value_size + 4096))).max(2)
+    }
+
+    pub async fn load(&self, keys: Range<u64>, random: &mut SmallRng) -> Result {
+        let mut pair = |key| (Bytes::from(name(key)), noise::value(self.value_size, random));
+        match &self.store {
+            Store::Keys(keyspace) => {
+                let puts = keys.map(&mut pair).map(|(key, value)| Put::new(key, value));
+                keyspace.txn(puts.fold(Txn::new(), Txn::then)).await?;
+            }
+            Store::Etcd(remotes) => {
+                remotes[0].put_all(keys.map(&mut pair).collect()).await.map_err(of_etcd)?
+            }
+            Store::Objects(_) => drop(self.write(0, keys.start, random).await?),
+            Store::Blobs(_, ids) => {
+                let id = self.write(0, keys.start, random).await?.map(|id| (keys.start, id));
+                ids.write().unwrap_or_else(PoisonError::into_inner).extend(id);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn pick(remotes: &[Remote], caller: u32) -> &Remote {
+    &remotes[caller as usize % remotes.len()]
+}

@@ -1,0 +1,1 @@
+"""Rota against etcd. `cases` says what is compared, `systems` runs it, and `report` writes it up."""

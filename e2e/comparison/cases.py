@@ -1,0 +1,31 @@
+"""What is compared, and what Rota is to reach."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Case:
+    title: str
+    workload: str
+    concurrency: int = 512
+    # Of etcd's throughput at least. For a lone caller, of etcd's median latency at most.
+    target: float | None = None
+    is_through_gateway: bool = False
+
+    @property
+    def baseline(self) -> "Case":
+        """etcd has nothing but keys."""
+        return Case("", self.workload.replace("object", "kv"), self.concurrency)
+
+
+CORE = [
+    Case("key gets", "kv-get", target=3),
+    Case("key gets through the gateway", "kv-get", target=0.8, is_through_gateway=True),
+    Case("one caller's key gets", "kv-get", 1, target=1),
+    Case("one caller's key puts", "kv-put", 1, target=3),
+    Case("key puts", "kv-put", target=1.5),
+    Case("key puts through the gateway", "kv-put", target=0.8, is_through_gateway=True),
+    Case("object gets", "object-get", target=3),
+    Case("object puts", "object-put", target=1),
+]
+YCSB = [Case(f"YCSB-style {mix.upper()}", f"ycsb-{mix}") for mix in "abcdef"]

@@ -1,0 +1,41 @@
+"""That `rota bench` runs and reports. It judges no speed."""
+
+import json
+
+import pytest
+
+from support.shell import Failed
+
+SMALL = "bench --json --keys 200 --concurrency 4 --duration 2s"
+
+
+def check(cluster, flags):
+    figures = json.loads(cluster.rota(f"{SMALL} {flags}"))
+    assert figures["errors"] == 0 and 0 < figures["p50_ms"] <= figures["p99_ms"] <= figures["max_ms"]
+    assert figures["ops_per_second"] * 2 == figures["operations"]
+    return figures
+
+
+def test_every_kind_of_request_reaches_rota(calm_cluster):
+    for workload in ["ycsb-d", "ycsb-e", "YCSB-F", "object-put", "object-get", "blob-put", "blob-get"]:
+        check(calm_cluster, f"--workload {workload}")
+    assert len(calm_cluster.rota("kv list --keyspace rota-bench").split()) > 200
+
+
+def test_what_it_counts_has_reached_etcd_and_a_missing_key_is_an_error(calm_cluster, etcd):
+    flags = f"--etcd http://{etcd.address} --workload"
+    check(calm_cluster, f"{flags} ycsb-e")
+    before = etcd.call("Status")["header"]["revision"]
+    assert (
+        check(calm_cluster, f"{flags} kv-put")["operations"]
+        <= etcd.call("Status")["header"]["revision"] - before
+    )
+
+    etcd.etcdctl("del --prefix rota-bench/0")
+    for line, code, cause in [
+        (f"{flags} kv-get", 1, "not as it was loaded"),
+        (f"{flags} blob-put", 2, "no objects or blobs"),
+        ("--workload kv-put --value-size 2MiB", 2, "1MiB"),
+    ]:
+        with pytest.raises(Failed, match=f"ended with {code}: .*{cause}"):
+            calm_cluster.rota(f"{SMALL} {line}")
