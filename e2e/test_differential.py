@@ -157,3 +157,27 @@ def test_ranges_and_revisions_of_many_pages_are_the_same(etcd, gateway):
             parts.append(stream.next())
     theirs, ours = ([event for part in parts for event in part["events"]] for parts in fragments)
     assert len(fragments[1]) > 2 and len(ours) == 650 and ours == theirs
+
+
+def test_a_large_read_outlasts_compactions_and_a_large_revocation_is_over_when_it_returns(etcd, gateway):
+    everything = {"key": b"\0", "range_end": b"\0"}
+    for server in [etcd, gateway]:
+        server.call("LeaseGrant", ID=1, TTL=3600)
+        for n in range(20):
+            server.call("Put", key=b"%d" % n, value=bytes(1_000_000), lease=1)
+        read = server.method("Range").future(everything)
+        for _ in range(1000):
+            server.call("Compact", revision=server.call("Put", key=b"0", lease=1)["header"]["revision"])
+            if read.done():
+                break
+        assert len(read.result().kvs) == 20
+        server.call("LeaseRevoke", ID=1)
+        assert "count" not in server.call("Range", **everything, count_only=True)
+
+
+def test_each_request_for_progress_is_answered(etcd, gateway):
+    for watch in Pair(etcd, gateway).watches:
+        watch.ask(create_request={"key": b"key"})
+        for _ in range(5):
+            watch.stream.send(progress_request={})
+        assert [watch.take() for _ in range(5)] == [{"header": 1, "watch_id": -1}] * 5

@@ -21,6 +21,9 @@ def files(tmp_path_factory):
     leaf = "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE -CA ca.crt -CAkey ca.key"
     for name, flags in [("ca", ""), ("server", leaf), ("client", leaf), ("stranger", "")]:
         run(*f"{request} -subj /CN={name} -keyout {name}.key -out {name}.crt {flags}".split(), cwd=folder)
+    run(*"openssl req -new -subj /CN=old -key client.key -out old.csr".split(), cwd=folder)
+    run(*"openssl x509 -req -in old.csr -CA ca.crt -CAkey ca.key -out old.crt".split(), cwd=folder)
+    run(*"openssl x509 -in server.crt -outform DER -out server.der".split(), cwd=folder)
     (folder / "token").write_text(f"{TOKEN}\n")
     return folder
 
@@ -36,8 +39,10 @@ def test_it_refuses_to_start_unguarded_beyond_loopback_or_with_bad_files(calm_cl
     for flags, cause in [
         ("--etcd :0", "--insecure"),
         ("--etcd 127.0.0.1:0 --http [::]:0", "--insecure"),
-        (f"--http :0 {tls}", "--insecure"),
-        (f"--http :0 --token-file {files}/token", "--insecure"),
+        (f"--http :0 {tls}", "add --client-ca or --token-file, or"),
+        (f"--http :0 --token-file {files}/token", "add --tls-cert and --tls-key, or"),
+        (f"--cert-file {files}/old.crt --key-file {files}/client.key", "not X.509 version 3"),
+        (f"--tls-cert {files}/server.der --tls-key {files}/server.key", "convert DER"),
         (f"--http {calm_cluster.addresses[0]}", "already in use"),
         (f"--tls-cert {files}/server.crt", "--tls-key"),
         (
@@ -83,7 +88,14 @@ def test_every_call_of_the_etcd_front_needs_the_token(calm_cluster, files, closi
     assert (wrong.code().name, wrong.details()) == ("UNAUTHENTICATED", "etcdserver: invalid auth token")
 
 
-def test_with_a_client_ca_only_its_certificates_get_in(calm_cluster, files, closing):
+def test_a_login_that_never_arrives_is_ended(gateway):
+    never = threading.Event()
+    login = gateway.channel.stream_unary("/etcdserverpb.Auth/Authenticate").future(iter(never.wait, True))
+    assert "did not arrive" in login.exception().details()
+    never.set()
+
+
+def test_with_a_client_ca_only_its_certificates_get_in(calm_cluster, files, closing, capfd):
     flags = f"--tls-cert {files}/server.crt --tls-key {files}/server.key --client-ca {files}/ca.crt"
     gateway, trust = closing(Gateway(calm_cluster.folder, flags)), f"--cacert {files}/ca.crt"
     client, stranger = (
@@ -96,6 +108,7 @@ def test_with_a_client_ca_only_its_certificates_get_in(calm_cluster, files, clos
             status_of(f"{gateway.url}/v1/status", others)
         with pytest.raises(Failed):
             gateway.etcdctl(f"{others} member list --command-timeout 2s")
+    assert "it has shown no certificate" in capfd.readouterr().err
 
 
 def test_only_its_own_host_names_are_answered(calm_cluster, closing):

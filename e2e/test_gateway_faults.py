@@ -21,6 +21,7 @@ def test_a_watch_and_a_lock_outlast_the_leader_and_then_the_whole_group(own_clus
     watch.ask(create_request={"key": b"\0", "range_end": b"\0"})
     lease = gateways[0].call("LeaseGrant", TTL=8)["ID"]
     gateways[0].call("Put", key=b"not renewed", lease=lease)
+    lasting, remaining = gateways[0].call("LeaseGrant", TTL=3600)["ID"], []
     (holders := tmp_path / "holders").touch()
 
     def until_stopped(act):
@@ -38,6 +39,7 @@ def test_a_watch_and_a_lock_outlast_the_leader_and_then_the_whole_group(own_clus
         return lambda _: subprocess.run(words, cwd=tmp_path, check=True, timeout=PATIENCE_SECONDS)
 
     def make_progress():
+        remaining.append(gateways[1].call("LeaseTimeToLive", ID=lasting)["TTL"])
         goals = len(written) + 5, holders.read_text().count("once") + 2
         wait_for(
             "progress", lambda: len(written) >= goals[0] and holders.read_text().count("once") >= goals[1]
@@ -60,6 +62,7 @@ def test_a_watch_and_a_lock_outlast_the_leader_and_then_the_whole_group(own_clus
         for caller in callers:
             caller.result()
     assert "twice" not in holders.read_text()
+    assert remaining == sorted(remaining, reverse=True) and remaining[0] > remaining[-1]
     assert gateways[1].call("LeaseTimeToLive", ID=lease)["TTL"] == -1
 
     last = gateways[1].call("Put", key=b"last")["header"]["revision"]

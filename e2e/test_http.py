@@ -63,7 +63,7 @@ def test_a_blob_comes_back_whole_and_in_ranges(size, curl, calm_cluster, tmp_pat
             part.body == wanted or not wanted
         )
     assert curl(path, "-r", "-2").body == data[-2:]
-    for header in ["Range: bytes=0-1,3-4", "Range: bytes=3-1", "Range: lines=1-2", "Range: bytes=-99999999"]:
+    for header in ["Range: bytes=0-1,-99999999", "Range: bytes=3-1", "Range: lines=1-2", "Range: bytes=-99999999"]:
         assert curl(path, "-H", header).body == data
     assert curl(path, "-r", "1-", "-H", 'If-Range: "other"').body == data
     conditions = [f'If-None-Match: "other", W/"{blob}"', 'If-None-Match: "other"', 'If-Match: "other"']
@@ -102,6 +102,7 @@ def test_bad_requests_are_told_why_and_change_nothing(curl, gateway):
         (413, "1 MiB", curl("/v1/objects/kept", body=bytes(MIB + 1))),
         (413, "1 MiB", curl("/v1/objects/kept", "-X", "PUT", "-H", f"Content-Length: {1 << 40}")),
         (501, "condition", curl("/v1/objects/kept", "-H", 'If-Match: "x"', body=b"x")),
+        (415, "curl -T", curl("/v1/objects/kept", "-X", "PUT", "-F", "field=value")),
         (400, "resumed", curl("/v1/objects/kept", "-H", "Content-Range: bytes 1-1/2", body=b"x")),
     ]:
         assert (response.status, cause in json.loads(response.body)["error"]) == (status, True), response.body

@@ -1,4 +1,4 @@
-"""Measures 3 etcd members and 4 Rota nodes in turn, with one driver. It exits with 1 if a target is missed."""
+"""Measures 3 etcd members and 4 Rota nodes in turn, with one driver. A missed target is exit code 1."""
 
 import argparse
 import os

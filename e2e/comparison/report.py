@@ -58,7 +58,8 @@ class Row:
         case = self.case
         of, bound = ("latency", "at most") if case.concurrency == 1 else ("throughput", "at least")
         target = f"{bound} {case.target}: {'met' if self.holds() else 'missed'}" if case.target else ""
-        return f"| {case.title} | {self.rota} | {self.etcd.name} | {self.etcd} | {self.ratio():.2f}× {of} | {target} |"
+        cells = [case.title, self.rota, self.etcd.name, self.etcd, f"{self.ratio():.2f}× {of}", target]
+        return f"| {' | '.join(map(str, cells))} |"
 
 
 def rows(cases: list[Case], rota: list[Run], etcds: dict[str, list[Run]]) -> list[Row]:

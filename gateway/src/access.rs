@@ -38,7 +38,7 @@ pub(crate) enum Refusal {
     UnknownHost,
     #[error("the gateway needs its token, as `Authorization: Bearer TOKEN`")]
     NoToken,
-    #[error("that is not the gateway's token")]
+    #[error("that is not the gateway's token; send it as `Authorization: Bearer TOKEN`")]
     WrongToken,
 }
 
@@ -56,9 +56,16 @@ impl Token {
 }
 
 impl Access {
-    /// Whether it is fit for a network that others share.
-    pub fn is_guarded(&self) -> bool {
-        self.tls.as_ref().is_some_and(|tls| tls.checks_clients() || self.token.is_some())
+    /// The flags that would make it fit for a network that others share.
+    pub fn lacks(&self) -> Option<&'static str> {
+        let checks_callers =
+            self.token.is_some() || self.tls.as_ref().is_some_and(Tls::checks_clients);
+        match (self.tls.is_some(), checks_callers) {
+            (true, true) => None,
+            (true, false) => Some("--client-ca or --token-file"),
+            (false, true) => Some("--tls-cert and --tls-key"),
+            (false, false) => Some("--tls-cert and --tls-key with --client-ca or --token-file"),
+        }
     }
 
     pub fn scheme(&self) -> &'static str {

@@ -3,7 +3,7 @@
 //! A gateway keeps no state but its open watches, so any number may serve one keyspace.
 //!
 //! - `access`, `tls`: who may use it.
-//! - `server`: connections.
+//! - `server`: connections. `warning`: what they make it log.
 //! - `etcd`, `http`: the two fronts.
 
 mod access;
@@ -11,6 +11,7 @@ mod etcd;
 mod http;
 mod server;
 mod tls;
+mod warning;
 
 use std::sync::Arc;
 use std::time::Duration;

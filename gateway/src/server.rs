@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -23,8 +24,9 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::Access;
 use crate::access::Refusal;
+use crate::warning::Warning;
+use crate::{Access, tls};
 
 /// Past this the oldest that has shown no right to be here is closed, or else the newest.
 const MAX_CONNECTIONS: usize = 4096;
@@ -36,6 +38,10 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// A peer that takes nothing for this long has gone, or holds memory for no reason.
 const STALLED: Duration = Duration::from_mins(5);
 const STOP_GRACE: Duration = Duration::from_secs(3);
+
+static CANNOT_ACCEPT: Warning = Warning::new();
+static NO_HANDSHAKE: Warning = Warning::new();
+static REFUSED: Warning = Warning::new();
 
 pub(crate) trait Front: Send + Sync + 'static {
     /// As TLS names them, the best first.
@@ -59,7 +65,12 @@ struct Door {
 
 struct Connection {
     task: AbortOnDropHandle<()>,
-    is_admitted: Arc<AtomicBool>,
+    caller: Arc<Caller>,
+}
+
+struct Caller {
+    peer: SocketAddr,
+    is_admitted: AtomicBool,
 }
 
 pub(crate) async fn run<F: Front>(
@@ -76,18 +87,17 @@ pub(crate) async fn run<F: Front>(
     };
     let (mut connections, farewell) = (VecDeque::new(), GracefulShutdown::new());
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
-        let Ok((stream, _)) =
-            accepted.inspect_err(|error| tracing::warn!("cannot accept: {error}"))
-        else {
+        let warn = |error: &_| CANNOT_ACCEPT.give(format_args!("cannot accept a caller: {error}"));
+        let Ok((stream, peer)) = accepted.inspect_err(warn) else {
             make_room(&mut connections, 0);
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
         if make_room(&mut connections, MAX_CONNECTIONS) {
-            let is_admitted = Arc::<AtomicBool>::default();
-            let serve = door.clone().open::<F>(stream, is_admitted.clone(), farewell.watcher());
+            let caller = Arc::new(Caller { peer, is_admitted: AtomicBool::new(false) });
+            let serve = door.clone().open::<F>(stream, caller.clone(), farewell.watcher());
             let task = AbortOnDropHandle::new(tokio::spawn(serve));
-            connections.push_back(Connection { task, is_admitted });
+            connections.push_back(Connection { task, caller });
         }
     }
     drop(listener);
@@ -97,7 +107,8 @@ pub(crate) async fn run<F: Front>(
 
 fn make_room(connections: &mut VecDeque<Connection>, most: usize) -> bool {
     connections.retain(|connection| !connection.task.is_finished());
-    let is_stranger = |connection: &Connection| !connection.is_admitted.load(Ordering::Relaxed);
+    let is_stranger =
+        |connection: &Connection| !connection.caller.is_admitted.load(Ordering::Relaxed);
     connections.len() < most
         || connections.iter().position(is_stranger).and_then(|at| connections.remove(at)).is_some()
 }
@@ -119,14 +130,18 @@ fn builder(protocols: &[&str]) -> Builder<TokioExecutor> {
 }
 
 impl Door {
-    async fn open<F: Front>(self, stream: TcpStream, is_admitted: Arc<AtomicBool>, stop: Watcher) {
+    async fn open<F: Front>(self, stream: TcpStream, caller: Arc<Caller>, stop: Watcher) {
         if let Err(error) = tune(&stream) {
             return tracing::debug!("a connection failed: {error}");
         }
-        let Some(tls) = &self.tls else { return self.serve::<F>(stream, is_admitted, stop).await };
-        match timeout(PATIENCE, tls.accept(stream)).await {
-            Ok(Ok(stream)) => self.serve::<F>(stream, is_admitted, stop).await,
-            Ok(Err(error)) => tracing::debug!("a TLS handshake failed: {error}"),
+        let Some(acceptor) = &self.tls else { return self.serve::<F>(stream, caller, stop).await };
+        match timeout(PATIENCE, acceptor.accept(stream)).await {
+            Ok(Ok(stream)) => self.serve::<F>(stream, caller, stop).await,
+            Ok(Err(error)) => {
+                if let Some(cause) = tls::explain(&error) {
+                    NO_HANDSHAKE.give(format_args!("no TLS with {}: {cause}", caller.peer));
+                }
+            }
             Err(_) => {}
         }
     }
@@ -134,14 +149,17 @@ impl Door {
     async fn serve<F: Front>(
         &self,
         stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-        is_admitted: Arc<AtomicBool>,
+        caller: Arc<Caller>,
         stop: Watcher,
     ) {
         let (access, routes) = (self.access.clone(), self.routes.clone());
         let service = service_fn(move |request: Request<Incoming>| {
             let verdict =
                 Access::check_origin(request.headers()).and_then(|()| F::admit(&access, &request));
-            is_admitted.fetch_or(verdict == Ok(true), Ordering::Relaxed);
+            caller.is_admitted.fetch_or(verdict == Ok(true), Ordering::Relaxed);
+            if let Err(refusal) = verdict {
+                REFUSED.give(format_args!("refused a request from {}: {refusal}", caller.peer));
+            }
             let response = verdict.map(|_| routes.call(request));
             async move {
                 match response {

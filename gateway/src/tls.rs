@@ -9,6 +9,9 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
+const NOT_V3: &str =
+    "is malformed or not X.509 version 3; issue it again with an extension, such as subjectAltName";
+
 pub struct Tls {
     config: ServerConfig,
     checks_clients: bool,
@@ -19,6 +22,8 @@ pub struct Tls {
 pub enum BadTls {
     #[error("does not hold a certificate in PEM, which begins with -----BEGIN CERTIFICATE-----")]
     Chain,
+    #[error("holds a certificate that {NOT_V3}")]
+    Unusable,
     #[error("does not hold an unencrypted RSA, ECDSA or Ed25519 private key in PEM")]
     Key,
     #[error("is not the key of the certificate")]
@@ -48,7 +53,7 @@ impl Tls {
             });
         let config = config.map_err(|error| match error {
             rustls::Error::InconsistentKeys(_) => BadTls::OtherKey,
-            rustls::Error::InvalidCertificate(_) => BadTls::Chain,
+            rustls::Error::InvalidCertificate(_) => BadTls::Unusable,
             _ => BadTls::Key,
         })?;
         Ok(Self { config, checks_clients: client_ca.is_some() })
@@ -63,6 +68,24 @@ impl Tls {
         config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().into()).collect();
         Arc::new(config).into()
     }
+}
+
+/// Why a handshake failed; `None` if the caller just left, as a probe does.
+pub(crate) fn explain(error: &std::io::Error) -> Option<String> {
+    use rustls::CertificateError::{BadSignature, Other, UnknownIssuer};
+    use rustls::Error::*;
+    Some(match error.get_ref()?.downcast_ref()? {
+        InvalidMessage(_) => "it does not speak TLS; give it an https:// address".into(),
+        NoCertificatesPresented => "it has shown no certificate".into(),
+        InvalidCertificate(UnknownIssuer | BadSignature) => {
+            "its certificate is not from the --client-ca".into()
+        }
+        InvalidCertificate(Other(_)) => {
+            format!("its certificate is an authority's own, or {NOT_V3}")
+        }
+        AlertReceived(alert) => format!("it does not accept the gateway's certificate ({alert:?})"),
+        other => other.to_string(),
+    })
 }
 
 fn unindented(pem: &str) -> Vec<u8> {

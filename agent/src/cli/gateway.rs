@@ -10,6 +10,7 @@ use super::values::{parse_host, parse_period, parse_socket};
 use super::{Connection, Logging};
 
 #[derive(Args)]
+#[command(mut_arg("json", |flag| flag.help("Print the line that says it is ready as JSON")))]
 pub struct Gateway {
     /// Serve etcd's v3 protocol here [default, without --http: 127.0.0.1:2379]
     #[arg(long, value_name = "ADDR", value_parser = parse_socket)]
@@ -35,13 +36,13 @@ pub struct Gateway {
 #[command(next_help_heading = "Who may use it")]
 pub struct Guard {
     /// Serve TLS with this certificate chain, in PEM
-    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    #[arg(long, value_name = "FILE", alias = "cert-file", requires = "tls_key")]
     pub tls_cert: Option<PathBuf>,
     /// The certificate's private key, in PEM
-    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    #[arg(long, value_name = "FILE", alias = "key-file", requires = "tls_cert")]
     pub tls_key: Option<PathBuf>,
     /// Let in only callers with a certificate from this authority, in PEM
-    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    #[arg(long, value_name = "FILE", alias = "trusted-ca-file", requires = "tls_cert")]
     pub client_ca: Option<PathBuf>,
     /// Let in only callers with this token: a bearer token for HTTP, any user's password for etcd
     #[arg(long, value_name = "FILE")]

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use rota_client::kv::Keyspace;
 use rota_client::{Client, Error};
+use rota_core::document;
 use rota_gateway::{Access, BadTls, Gateway, Tls, Token};
 use serde_json::json;
 use tokio::net::TcpListener;
@@ -25,7 +26,7 @@ pub async fn run(args: cli::Gateway) -> Result {
         [None, None] => DEFAULT_PORTS.map(|port| Some((Ipv4Addr::LOCALHOST, port).into())),
         given => given,
     };
-    let may_be_reached = access.is_guarded() || args.guard.insecure;
+    let lacks = access.lacks().filter(|_| !args.guard.insecure);
     let scheme = access.scheme();
     let url = |listener: &TcpListener| {
         listener.local_addr().map(|at| format!("{scheme}://{at}")).map_err(cannot_start)
@@ -33,12 +34,12 @@ pub async fn run(args: cli::Gateway) -> Result {
     let (mut gateway, client) = (Gateway::new(access), args.connection.client(&profile)?);
     let (mut etcd_url, mut http_url) = (None, None);
     if let Some(at) = etcd {
-        let listener = listen(at, "--etcd", may_be_reached).await?;
+        let listener = listen(at, "--etcd", lacks).await?;
         etcd_url = Some(url(&listener)?);
         gateway.serve_etcd(listener, &client, &args.keyspace, args.progress_every);
     }
     if let Some(at) = http {
-        let listener = listen(at, "--http", may_be_reached).await?;
+        let listener = listen(at, "--http", lacks).await?;
         http_url = Some(url(&listener)?);
         // A client of its own, so that no renewal of a lease waits behind a blob.
         gateway.serve_http(listener, args.connection.client(&profile)?);
@@ -69,6 +70,7 @@ pub async fn run(args: cli::Gateway) -> Result {
 
 /// A cluster that is down may come up, but a profile that it refuses stays refused.
 async fn reach(keyspace: Keyspace) -> Result {
+    tracing::info!("listening, and looking for the cluster");
     loop {
         match keyspace.revision().await {
             Err(error @ (Error::Unavailable { .. } | Error::Restoring)) => {
@@ -80,26 +82,34 @@ async fn reach(keyspace: Keyspace) -> Result {
     }
 }
 
-async fn listen(at: SocketAddr, flag: &str, may_be_reached: bool) -> Result<TcpListener> {
-    if !may_be_reached && !at.ip().to_canonical().is_loopback() {
+async fn listen(at: SocketAddr, flag: &str, lacks: Option<&str>) -> Result<TcpListener> {
+    if let Some(flags) = lacks.filter(|_| !at.ip().to_canonical().is_loopback()) {
         return Err(Failure::bad_input(format!(
-            "whoever reaches {at} would have this profile's rights; give {flag} a loopback address, or add \
-             --tls-cert and --tls-key with --client-ca or --token-file, or else --insecure"
+            "whoever reaches {at} could get this profile's rights; give {flag} a loopback address, or add \
+             {flags}, or else --insecure"
         )));
     }
     TcpListener::bind(at).await.map_err(Failure::cannot_listen(at, flag))
+}
+
+fn read_pem(path: &Path) -> Result<String> {
+    document::text(&files::read_bytes(path)?).map_err(|_| {
+        let path = path.display();
+        Failure::bad_input(format!(
+            "{path} is not PEM; convert DER with `openssl x509` or `openssl pkey`"
+        ))
+    })
 }
 
 fn access(guard: &Guard) -> Result<Access> {
     let token = |path: &Path| Token::parse(&files::read_text(path)?).map_err(files::invalid(path));
     let tls = |(cert, key): (&Path, &Path)| {
         let client_ca = guard.client_ca.as_deref();
-        let authorities = client_ca.map(files::read_text).transpose()?;
-        let tls =
-            Tls::new(&files::read_text(cert)?, &files::read_text(key)?, authorities.as_deref());
+        let authorities = client_ca.map(read_pem).transpose()?;
+        let tls = Tls::new(&read_pem(cert)?, &read_pem(key)?, authorities.as_deref());
         tls.map_err(|error| {
             let path = match error {
-                BadTls::Chain => cert,
+                BadTls::Chain | BadTls::Unusable => cert,
                 BadTls::Key | BadTls::OtherKey => key,
                 BadTls::ClientCa => client_ca.unwrap_or(cert),
             };

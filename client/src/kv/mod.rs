@@ -156,9 +156,17 @@ impl Keyspace {
         expect_reply!(self.execute(Operation::Renew(id)).await?, Reply::Lease(lease) => lease)
     }
 
-    /// Ends the lease now, and deletes its keys.
+    /// Ends the lease now, and returns when its keys are gone.
     pub async fn revoke(&self, id: LeaseId) -> Result<()> {
-        expect_reply!(self.execute(Operation::Revoke(id)).await?, Reply::Done => ())
+        if decode(&self.execute(Operation::Revoke(id)).await?)? == Reply::Done {
+            return Ok(());
+        }
+        match self.query(Query::Cleared(id)).await {
+            Err(crate::Error::Unavailable { reached_cluster, .. }) => {
+                Err(crate::Error::Unavailable { may_have_happened: true, reached_cluster })
+            }
+            reply => expect_reply!(reply?, Reply::Done => ()),
+        }
     }
 
     /// A lease and its keys.

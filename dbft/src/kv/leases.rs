@@ -62,6 +62,10 @@ pub(super) fn live(item: &Item, id: LeaseId) -> Result<Lease, Error> {
     Ok(Lease { id, ttl, remaining: ttl.min(deadline - item.now()) })
 }
 
+pub(super) fn is_clearing(item: &Item, id: LeaseId) -> bool {
+    term(item, id).is_some_and(|term| term.deadline <= item.now())
+}
+
 pub(super) fn reattach(
     item: &mut Item,
     key: &[u8],

@@ -68,7 +68,9 @@ impl Service for KeyValueService {
             }
             Operation::Grant { id, ttl } => leases::grant(store, id, ttl).map(Reply::Lease),
             Operation::Renew(id) => leases::renew(store, id).map(Reply::Lease),
-            Operation::Revoke(id) => leases::revoke(store, id).map(|()| Reply::Done),
+            Operation::Revoke(id) => leases::revoke(store, id).map(|()| {
+                if leases::is_clearing(store.item, id) { Reply::Clearing } else { Reply::Done }
+            }),
         });
         encode(result)
     }
@@ -89,6 +91,8 @@ impl Service for KeyValueService {
                 leases::describe(&store, id).map(|(lease, keys)| Reply::LeaseKeys(lease, keys))
             }
             Query::Leases => Ok(Reply::Leases(leases::list(&store))),
+            Query::Cleared(id) if leases::is_clearing(item, id) => Err(Rejection::not_yet().into()),
+            Query::Cleared(_) => Ok(Reply::Done),
             Query::Txn(txn) => txn::read(&store, &txn).map(Reply::Txn),
         })
     }

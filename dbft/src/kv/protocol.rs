@@ -28,6 +28,8 @@ pub enum Query {
     Lease(LeaseId),
     Leases,
     Txn(Txn),
+    /// Waits until the keys of a lease that has ended are gone.
+    Cleared(LeaseId),
 }
 
 /// An event's place in the history.
@@ -56,8 +58,13 @@ pub enum Reply {
     Value(Option<KeyValue>),
     Page(Page),
     Txn(TxnResult),
-    Changes { events: Vec<Event>, next: Cursor },
+    Changes {
+        events: Vec<Event>,
+        next: Cursor,
+    },
     Lease(Lease),
     LeaseKeys(Lease, Vec<Bytes>),
     Leases(Vec<LeaseId>),
+    /// The lease has ended, and some of its keys are left.
+    Clearing,
 }

@@ -21,7 +21,7 @@ use crate::{Item, Rejection};
 
 const META: &[u8] = b"m";
 
-/// So much stays behind any compaction, for the watches that are reading it.
+/// So much stays behind any compaction, for the watches and the paged reads that are under way.
 const TAIL_EVENTS: u64 = 1024;
 const TAIL_BYTES: u64 = 8 << 20;
 /// Each operation drops this many old events at most, and twice as many as it adds on top.
@@ -136,11 +136,11 @@ impl<'b, I: Deref<Target = Item<'b>>> Store<I> {
         self.meta.changes + 1 + u64::from(self.added > 0)
     }
 
-    pub fn check_revision(&self, revision: u64) -> Result<(), Error> {
+    pub fn check_revision(&self, revision: u64, may_use_tail: bool) -> Result<(), Error> {
         if revision > self.revision() {
             return Err(Error::FutureRevision(self.revision()));
         }
-        self.check_kept(Cursor { revision, index: 0 }, false)
+        self.check_kept(Cursor { revision, index: 0 }, may_use_tail)
     }
 
     pub fn check_kept(&self, from: Cursor, may_use_tail: bool) -> Result<(), Error> {
@@ -252,7 +252,7 @@ impl<'a, 'b> Writer<'a, 'b> {
     }
 
     pub fn compact(&mut self, revision: u64) -> Result<(), Fault> {
-        self.check_revision(revision)?;
+        self.check_revision(revision, false)?;
         if revision <= self.meta.compacted {
             return Err(Error::Compacted(self.meta.compacted).into());
         }

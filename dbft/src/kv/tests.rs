@@ -109,6 +109,9 @@ fn pages_follow_each_other_at_one_revision() {
     let first = kv.page(range.clone()).unwrap();
     assert_eq!((first.entries.len(), first.more, first.count), (2, true, Some(3)));
     kv.run(Put::new("b4", "late"));
+    let revision = kv.run(Delete::new(Keys::one("b3")));
+    kv.execute(Operation::Compact { revision }).unwrap();
+    assert_eq!(kv.page(all().at(first.revision)), Err(Error::Compacted(revision)));
     let second = range.after(&first).unwrap();
     assert_eq!(kv.list(second.clone()), ["b3= 5/5/1"]);
     assert_eq!(second.after(&kv.page(second.clone()).unwrap()), None);

@@ -47,7 +47,7 @@ pub(super) fn range<'b>(
 ) -> Result<Page, Fault> {
     check_keys(&range.keys)?;
     let revision = range.revision.unwrap_or(store.revision());
-    store.check_revision(revision)?;
+    store.check_revision(revision, range.is_resumed)?;
     let mut found = store.range(&range.keys, revision).peekable();
     let (mut entries, mut bytes, mut scanned) = (Vec::new(), 0, 0);
     while (range.is_whole || bytes < PAGE_BYTES && scanned < PAGE_SCAN_BYTES)
@@ -118,7 +118,9 @@ fn prepare<'b>(store: &Store<impl Deref<Target = Item<'b>>>, txn: &Txn) -> Resul
         _ => Ok(()),
     })?;
     path.check(&|step| match step {
-        Chosen::Range(Range { revision: Some(revision), .. }) => store.check_revision(*revision),
+        Chosen::Range(Range { revision: Some(revision), is_resumed, .. }) => {
+            store.check_revision(*revision, *is_resumed)
+        }
         _ => Ok(()),
     })?;
     Ok(path)

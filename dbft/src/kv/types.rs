@@ -142,12 +142,22 @@ pub struct Range {
     pub(super) keys_only: bool,
     pub(super) count: bool,
     pub(super) is_whole: bool,
+    /// A later page may be read a little behind a compaction.
+    pub(super) is_resumed: bool,
 }
 
 impl Range {
     /// As many as fit in a page, as they are now.
     pub fn new(keys: Keys) -> Self {
-        Self { keys, limit: None, revision: None, keys_only: false, count: false, is_whole: false }
+        Self {
+            keys,
+            limit: None,
+            revision: None,
+            keys_only: false,
+            count: false,
+            is_whole: false,
+            is_resumed: false,
+        }
     }
 
     /// At most so many.
@@ -180,7 +190,8 @@ impl Range {
         let last = page.entries.last().filter(|_| page.more)?;
         let keys =
             Keys { start: [&last.key[..], &[0]].concat().into(), end: self.keys.end.clone() };
-        Some(Self { keys, revision: self.revision.or(Some(page.revision)), ..self.clone() })
+        let revision = self.revision.or(Some(page.revision));
+        Some(Self { keys, revision, is_resumed: true, ..self.clone() })
     }
 }
 

@@ -14,7 +14,6 @@ const VERSION: &str = "3.5.13";
 impl Etcd {
     /// It takes a quorum, so a gateway that answers is healthy.
     async fn revision(&self) -> Result<u64, Fault> {
-        let _room = self.take_room(&())?;
         Ok(self.keyspace.revision().await?)
     }
 }

@@ -1,9 +1,9 @@
 //! etcd's status codes and messages, to the letter, since its clients match on them.
 
-use std::sync::Once;
-
 use rota_client::{Error, kv};
 use tonic::{Code, Status};
+
+use crate::warning::Warning;
 
 #[derive(Debug)]
 pub enum Fault {
@@ -16,6 +16,7 @@ pub enum Fault {
     InvalidCompare,
     TooManyRequests,
     RangeTooLarge,
+    RangeOvertaken,
     NoUser,
     WrongToken,
     WrongPassword,
@@ -57,6 +58,9 @@ impl From<Fault> for Status {
             Fault::RangeTooLarge => Self::resource_exhausted(
                 "the range does not fit in the gateway's memory for calls; read it in parts, with a limit",
             ),
+            Fault::RangeOvertaken => Self::unavailable(
+                "compactions keep overtaking the read of this range; read it in parts, with a limit",
+            ),
             Fault::NoUser => invalid("user name is empty"),
             Fault::WrongToken => etcd(Code::Unauthenticated, "invalid auth token"),
             Fault::WrongPassword => invalid("authentication failed, invalid user ID or password"),
@@ -87,14 +91,15 @@ fn of_service(error: &kv::Error) -> Status {
 }
 
 fn of_client(error: &Error) -> Status {
-    static REFUSED: Once = Once::new();
+    // etcd's words for these hide the cause and the remedy.
+    static REFUSED: Warning = Warning::new();
+    if matches!(error, Error::Refused(_) | Error::OverQuota) {
+        REFUSED.give(format_args!("a call has failed: {error}"));
+    }
     match error {
         // The keyspace's name was checked at the start.
         Error::InvalidInput(_) => invalid("request is too large"),
-        Error::Refused(cause) => {
-            REFUSED.call_once(|| tracing::warn!("callers get \"permission denied\": {cause}"));
-            etcd(Code::PermissionDenied, "permission denied")
-        }
+        Error::Refused(_) => etcd(Code::PermissionDenied, "permission denied"),
         Error::OverQuota => etcd(Code::ResourceExhausted, "mvcc: database space exceeded"),
         Error::Rejected(cause) => Status::resource_exhausted(cause),
         Error::Unavailable { may_have_happened: false, reached_cluster: false, .. } => {

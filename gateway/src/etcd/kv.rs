@@ -9,6 +9,9 @@ use super::wire::pb::{step, step_result};
 use super::wire::{pb, positive};
 use super::{Etcd, Reply, check, txn};
 
+/// A compaction can overtake a read of many pages.
+const READ_ATTEMPTS: usize = 3;
+
 #[tonic::async_trait]
 impl pb::kv_server::Kv for Etcd {
     async fn range(&self, request: Request<pb::RangeRequest>) -> Reply<pb::RangeResponse> {
@@ -44,7 +47,6 @@ impl pb::kv_server::Kv for Etcd {
     }
 
     async fn compact(&self, request: Request<pb::CompactRequest>) -> Reply<pb::Done> {
-        let _room = self.take_room(request.get_ref())?;
         let revision = positive(request.get_ref().revision).unwrap_or(0);
         self.keyspace.compact(revision).await.map_err(Fault::from)?;
         Ok(Response::new(pb::Done { header: self.current_header().await }))
@@ -57,7 +59,6 @@ fn failure<T>(outcome: Result<T, Fault>) -> Status {
 
 impl Etcd {
     async fn run(&self, request: &pb::TxnRequest) -> Result<pb::TxnResponse, Fault> {
-        let _room = self.take_room(request)?;
         check::txn(request)?;
         let txn = txn::translate(request)?;
         let result = if check::only_reads(request) {
@@ -78,10 +79,21 @@ impl Etcd {
         Ok((response.header, response.results.pop().and_then(|result| result.response)))
     }
 
-    /// All pages are of one revision.
     async fn read(&self, request: &pb::RangeRequest) -> Result<pb::RangeResponse, Fault> {
-        let mut room = self.take_room(request)?;
         check::range(request)?;
+        for _ in 0..READ_ATTEMPTS {
+            match self.read_pages(request).await {
+                Err(Fault::Client(Error::Kv(kv::Error::Compacted(_)))) if request.revision <= 0 => {
+                }
+                result => return result,
+            }
+        }
+        Err(Fault::RangeOvertaken)
+    }
+
+    /// All pages are of one revision.
+    async fn read_pages(&self, request: &pb::RangeRequest) -> Result<pb::RangeResponse, Fault> {
+        let (mut claim, mut claimed) = (None, 0);
         let mut selection = Selection::new(request);
         let mut page = match self.keyspace.range(selection.first()).await {
             // There is too much to count in one call.
@@ -95,8 +107,10 @@ impl Etcd {
             if selection.is_complete() {
                 return Ok(selection.finish(header));
             }
-            let growth = selection.bytes().saturating_sub(room.num_permits()) as u32;
-            room.merge(self.room.try_acquire_many(growth).map_err(|_| Fault::RangeTooLarge)?);
+            let growth = selection.bytes().saturating_sub(claimed);
+            claimed += growth;
+            claim = claim.or_else(|| self.room.enter()).filter(|claim| claim.grow(growth));
+            claim.as_ref().ok_or(Fault::RangeTooLarge)?;
             page = self.keyspace.range(rest).await?;
         }
         selection.take(page);

@@ -30,7 +30,6 @@ impl pb::lease_server::Lease for Etcd {
     type LeaseKeepAliveStream = BoxStream<'static, Result<pb::Term, Status>>;
 
     async fn lease_grant(&self, request: Request<pb::GrantRequest>) -> Reply<pb::Term> {
-        let _room = self.take_room(request.get_ref())?;
         let pb::GrantRequest { ttl_seconds, id } = request.into_inner();
         let ttl_seconds = ttl_seconds.max(MIN_TTL_SECONDS);
         let ttl = Duration::from_secs(ttl_seconds as u64);
@@ -46,12 +45,10 @@ impl pb::lease_server::Lease for Etcd {
     }
 
     async fn lease_revoke(&self, request: Request<pb::LeaseName>) -> Reply<pb::Done> {
-        let _room = self.take_room(request.get_ref())?;
         self.keyspace.revoke(LeaseId(request.get_ref().id as u64)).await.map_err(Fault::from)?;
         Ok(Response::new(pb::Done { header: self.current_header().await }))
     }
 
-    /// Renewals take no room, so that a crowd of other calls cannot end a lease.
     async fn lease_keep_alive(
         &self,
         request: Request<Streaming<pb::LeaseName>>,
@@ -65,7 +62,6 @@ impl pb::lease_server::Lease for Etcd {
         &self,
         request: Request<pb::TimeToLiveRequest>,
     ) -> Reply<pb::TimeToLiveResponse> {
-        let _room = self.take_room(request.get_ref())?;
         let pb::TimeToLiveRequest { id, with_keys } = request.into_inner();
         let (found, header) =
             tokio::join!(self.keyspace.lease(LeaseId(id as u64)), self.current_header());
@@ -81,8 +77,7 @@ impl pb::lease_server::Lease for Etcd {
         Ok(Response::new(response))
     }
 
-    async fn lease_leases(&self, request: Request<pb::Empty>) -> Reply<pb::LeasesResponse> {
-        let _room = self.take_room(request.get_ref())?;
+    async fn lease_leases(&self, _: Request<pb::Empty>) -> Reply<pb::LeasesResponse> {
         let (ids, header) = tokio::join!(self.keyspace.leases(), self.current_header());
         let leases =
             ids.map_err(Fault::from)?.into_iter().map(|id| pb::LeaseName { id: id.0 as i64 });

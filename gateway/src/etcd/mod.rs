@@ -1,6 +1,6 @@
 //! etcd's v3 protocol, over one keyspace. Where etcd has a quirk that a client can see, so has this.
 //!
-//! - `wire`, `errors`: the messages, and etcd's words for what goes wrong.
+//! - `wire`, `errors`: the messages, and etcd's words for what goes wrong. `room` bounds memory.
 //! - `kv`: calls on keys. `check` refuses what etcd would, and `txn` and `range` translate.
 //! - `watch`: a stream of `watchers`, fed by the `feed`.
 //! - `lease`, `admin`: the rest.
@@ -14,6 +14,7 @@ mod kv;
 mod lease;
 mod range;
 mod remote;
+mod room;
 mod txn;
 mod watch;
 mod watchers;
@@ -24,20 +25,22 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use axum::Router;
-use axum::extract::Request;
+use axum::extract::{Request, State};
 use axum::http::{self, StatusCode, Version};
-use axum::middleware::{Next, from_fn};
+use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
 use rota_client::Client;
 use rota_client::kv::Keyspace;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
 use tonic::service::Routes;
 use tonic::{Code, Status};
 
 use self::errors::Fault;
 use self::feed::Feed;
 pub use self::remote::Remote;
+use self::room::Room;
 use self::wire::{Identity, pb};
 use crate::Access;
 use crate::access::Refusal;
@@ -45,11 +48,14 @@ use crate::server::Front;
 
 /// As etcd's: the largest request, and room for what gRPC adds.
 const MAX_MESSAGE_BYTES: usize = 2 << 20;
-/// Of the calls under way, and of what they have read. Each counts for `MIN_CALL_BYTES` at least.
 const MAX_BYTES_IN_FLIGHT: usize = 512 << 20;
-const MIN_CALL_BYTES: usize = 16 << 10;
 const MAX_WATCHERS: usize = 100_000;
+/// Anyone may try it, so it has little room of its own, and little time.
 const LOGIN_PATH: &str = "/etcdserverpb.Auth/Authenticate";
+const MAX_LOGIN_BYTES: usize = 64 << 20;
+const LOGIN_PATIENCE: Duration = Duration::from_secs(5);
+/// They take no room, so that a crowd of other calls cannot end a lease.
+const STREAM_PATHS: [&str; 2] = ["/etcdserverpb.Watch/Watch", "/etcdserverpb.Lease/LeaseKeepAlive"];
 
 #[derive(Clone)]
 pub(crate) struct Etcd {
@@ -60,7 +66,7 @@ pub(crate) struct Etcd {
     progress_every: Duration,
     /// The highest revision that a response has had.
     latest: Arc<AtomicU64>,
-    room: Arc<Semaphore>,
+    room: Arc<Room>,
     watcher_room: Arc<Semaphore>,
 }
 
@@ -75,7 +81,7 @@ impl Etcd {
             feed: Arc::new(Feed::new(client.keyspace(name))),
             progress_every,
             latest: Arc::default(),
-            room: Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT)),
+            room: Room::new(MAX_BYTES_IN_FLIGHT),
             watcher_room: Arc::new(Semaphore::new(MAX_WATCHERS)),
         }
     }
@@ -89,11 +95,6 @@ impl Etcd {
     async fn current_header(&self) -> Option<pb::Header> {
         let revision = self.keyspace.revision().await;
         self.header(revision.unwrap_or_else(|_| self.latest.load(Ordering::Relaxed)))
-    }
-
-    fn take_room(&self, request: &impl prost::Message) -> Result<SemaphorePermit<'_>, Fault> {
-        let bytes = request.encoded_len().max(MIN_CALL_BYTES);
-        self.room.try_acquire_many(bytes as u32).map_err(|_| Fault::TooManyRequests)
     }
 }
 
@@ -109,7 +110,8 @@ impl Front for Etcd {
             .add_service(pb::maintenance_server::MaintenanceServer::new(self.clone()))
             .add_service(pb::cluster_server::ClusterServer::new(self.clone()))
             .add_service(login.max_decoding_message_size(4 << 10));
-        routes.into_axum_router().layer(from_fn(explain)).with_state(())
+        let rooms = [self.room.clone(), Room::new(MAX_LOGIN_BYTES)];
+        routes.into_axum_router().layer(from_fn_with_state(rooms, serve)).with_state(())
     }
 
     fn admit(access: &Access, request: &http::Request<Incoming>) -> Result<bool, Refusal> {
@@ -128,19 +130,41 @@ impl Front for Etcd {
     }
 }
 
-/// Puts words to what tonic refuses by itself, and tells the calls where they were sent to.
-async fn explain(mut request: Request, next: Next) -> Response {
+async fn serve(
+    State([calls, logins]): State<[Arc<Room>; 2]>,
+    mut request: Request,
+    next: Next,
+) -> Response {
     if request.version() != Version::HTTP_2 || request.method() != http::Method::POST {
         let hint = "this port speaks only etcd's gRPC protocol; blobs and objects are at --http\n";
         return (StatusCode::NOT_FOUND, hint).into_response();
     }
+    // MemberList answers with it.
     let uri = request.uri().clone();
     request.extensions_mut().insert(uri.clone());
-    let response = next.run(request).await;
+    let path = uri.path();
+    if STREAM_PATHS.contains(&path) {
+        return next.run(request).await;
+    }
+    let Some(claim) = if path == LOGIN_PATH { logins } else { calls }.enter() else {
+        return Status::from(Fault::TooManyRequests).into_http();
+    };
+    let response = next.run(request.map(|body| claim.clone().meter(body)));
+    let response = match path {
+        LOGIN_PATH => timeout(LOGIN_PATIENCE, response).await.unwrap_or_else(|_| {
+            Status::deadline_exceeded("the login did not arrive in time").into_http()
+        }),
+        _ => response.await,
+    };
+    explain(response, path).map(|body| claim.meter(body))
+}
+
+/// Puts words to what tonic refuses by itself.
+fn explain(response: Response, path: &str) -> Response {
     match Status::from_header_map(response.headers()) {
         Some(status) if status.code() == Code::Unimplemented && status.message().is_empty() => {
-            Status::unimplemented(format!("Rota's gateway does not serve {}", uri.path()))
-                .into_http()
+            let hint = if path.ends_with("/Snapshot") { "; use `rota backup`" } else { "" };
+            Status::unimplemented(format!("Rota's gateway does not serve {path}{hint}")).into_http()
         }
         Some(status) if status.message().contains("message length too large") => {
             Status::resource_exhausted("grpc: received message larger than max").into_http()

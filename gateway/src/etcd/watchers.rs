@@ -35,8 +35,9 @@ pub struct Watchers {
     next_id: i64,
     /// The first revision that the feed has yet to bring. No watcher has been told of it.
     pub live: u64,
-    /// The revision that was current when the client asked for progress.
-    progress_asked_at: Option<u64>,
+    /// How many requests for progress wait, and the revision that was current at the last.
+    progress_owed: usize,
+    progress_asked_at: u64,
 }
 
 fn response(identity: Identity, watch_id: i64, revision: u64) -> WatchResponse {
@@ -52,7 +53,8 @@ impl Watchers {
             ended: BTreeSet::new(),
             next_id: 0,
             live: 0,
-            progress_asked_at: None,
+            progress_owed: 0,
+            progress_asked_at: 0,
         }
     }
 
@@ -81,7 +83,7 @@ impl Watchers {
                 })
             }
             pb::watch_request::Request::Progress(_) => {
-                self.progress_asked_at = Some(current);
+                (self.progress_owed, self.progress_asked_at) = (self.progress_owed + 1, current);
                 None
             }
         }
@@ -166,13 +168,13 @@ impl Watchers {
     }
 
     /// The client resumes every watcher from this response, so it waits until all are level.
-    pub fn asked_progress(&mut self) -> Option<WatchResponse> {
-        let asked_at = self.progress_asked_at?;
-        let is_level = self.by_id.values().all(|watcher| watcher.next == self.live);
-        (self.is_empty() || is_level && self.live > asked_at).then(|| {
-            self.progress_asked_at = None;
-            response(self.identity, NO_ID, asked_at.max(self.live.saturating_sub(1)))
-        })
+    pub fn asked_progress(&mut self) -> impl Iterator<Item = WatchResponse> + use<> {
+        let is_level = || self.by_id.values().all(|watcher| watcher.next == self.live);
+        let is_due = self.progress_owed > 0
+            && (self.is_empty() || self.live > self.progress_asked_at && is_level());
+        let revision = self.progress_asked_at.max(self.live.saturating_sub(1));
+        let count = if is_due { std::mem::take(&mut self.progress_owed) } else { 0 };
+        std::iter::repeat_n(response(self.identity, NO_ID, revision), count)
     }
 
     /// For those that want it, and have had no event since the last time.

@@ -77,11 +77,10 @@ fn asked_part(request: &HeaderMap, etag: &ETag, size: u64) -> Option<Range<u64>>
     if request.typed_get().is_some_and(|known: IfRange| known.is_modified(Some(etag), None)) {
         return None;
     }
-    let ranges: headers::Range = request.typed_get()?;
-    let ranges: Vec<_> = ranges.satisfiable_ranges(size).take(2).collect();
-    match ranges[..] {
-        [(Bound::Included(start), Bound::Unbounded)] => Some(start..size),
-        [(Bound::Included(start), Bound::Included(last))] if start <= last => {
+    request.get(header::RANGE).filter(|ranges| !ranges.as_bytes().contains(&b','))?;
+    match request.typed_get::<headers::Range>()?.satisfiable_ranges(size).next()? {
+        (Bound::Included(start), Bound::Unbounded) => Some(start..size),
+        (Bound::Included(start), Bound::Included(last)) if start <= last => {
             Some(start..size.min(last.saturating_add(1)))
         }
         _ => None,

@@ -67,7 +67,10 @@ impl Front for Http {
     const PROTOCOLS: &[&str] = &["http/1.1"];
 
     fn routes(&self) -> Router {
-        let unknown = |status| Problem::new(status, "no such call; /v1/openapi.json lists them");
+        let unknown =
+            "no such call; /v1/openapi.json lists them, and keys are served only by --etcd";
+        let wrong_method = "that path does not take that method; see the Allow header, or /v1/openapi.json. \
+            A new blob goes to /v1/blobs, with no slash after it";
         Router::new()
             .route("/v1/blobs", put(blobs::put).post(blobs::put))
             .route("/v1/blobs/{id}", get(blobs::get))
@@ -77,8 +80,10 @@ impl Front for Http {
             )
             .route("/v1/status", get(status::get))
             .route("/v1/openapi.json", get(async || (JSON, include_str!("openapi.json"))))
-            .method_not_allowed_fallback(async move || unknown(StatusCode::METHOD_NOT_ALLOWED))
-            .fallback(async move || unknown(StatusCode::NOT_FOUND))
+            .method_not_allowed_fallback(async move || {
+                Problem::new(StatusCode::METHOD_NOT_ALLOWED, wrong_method)
+            })
+            .fallback(async move || Problem::new(StatusCode::NOT_FOUND, unknown))
             .layer(map_response(async |response| defuse(response)))
             .with_state(self.clone())
     }
@@ -115,6 +120,12 @@ fn defuse(mut response: Response) -> Response {
 fn upload(headers: &HeaderMap, body: Body) -> Result<impl AsyncRead + Unpin + use<>, Problem> {
     if headers.contains_key(header::CONTENT_RANGE) {
         return Err(Problem::bad_request("an upload cannot be resumed; send all of it"));
+    }
+    let kind = headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
+    if kind.is_some_and(|kind| kind.to_ascii_lowercase().starts_with("multipart/form-data")) {
+        let cause =
+            "a form would be stored with its wrapping; send the bytes alone, as `curl -T` does";
+        return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, cause));
     }
     let pieces = stream::unfold(body.into_data_stream(), |mut body| async {
         let piece = match timeout(BODY_PATIENCE, body.next()).await {

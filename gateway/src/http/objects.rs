@@ -6,9 +6,10 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
 use headers::{ETag, HeaderMapExt};
-use rota_client::{Error, MAX_OBJECT_BYTES, Object};
+use rota_client::{Bytes, Error, MAX_OBJECT_BYTES, Object};
 use rota_core::Digest;
 use tokio::io::AsyncReadExt;
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::{Http, OCTETS, Problem, Reply, etag, unless_wanted, upload};
 
@@ -32,6 +33,18 @@ impl FromRequestParts<Http> for Named {
     }
 }
 
+/// It keeps its room until the last byte has been sent.
+struct Unsent {
+    value: Bytes,
+    _room: OwnedSemaphorePermit,
+}
+
+impl AsRef<[u8]> for Unsent {
+    fn as_ref(&self) -> &[u8] {
+        &self.value
+    }
+}
+
 fn tagged(value: &[u8]) -> (HeaderMap, ETag) {
     let (mut headers, etag) = (HeaderMap::new(), etag(Digest::of_bytes("rota etag", value)));
     headers.typed_insert(etag.clone());
@@ -49,14 +62,17 @@ fn check_unconditional(request: &HeaderMap) -> Result<(), Problem> {
 }
 
 pub async fn get(State(http): State<Http>, Named(object): Named, request: HeaderMap) -> Reply {
-    let _room = http.take_room(MAX_OBJECT_BYTES as u64).await?;
+    let room = http.take_room(MAX_OBJECT_BYTES as u64).await?;
     let missing = "there is no such object; for another writer's, add ?owner=KEY";
     let value = http.client.get_object(&object).await?;
     let value = value.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, missing))?;
     let (headers, etag) = tagged(&value);
     Ok(match unless_wanted(&request, &etag) {
         Some(status) => (status, headers).into_response(),
-        None => (headers, OCTETS, [(header::CACHE_CONTROL, "no-cache")], value).into_response(),
+        None => {
+            let body = Bytes::from_owner(Unsent { value, _room: room });
+            (headers, OCTETS, [(header::CACHE_CONTROL, "no-cache")], body).into_response()
+        }
     })
 }
 

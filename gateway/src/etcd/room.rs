@@ -1,0 +1,72 @@
+//! The memory of the calls under way, from a request's first byte to its response's last.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use axum::body::Body;
+use http_body_util::BodyExt;
+
+/// What a call costs besides its messages.
+const CALL_BYTES: usize = 16 << 10;
+
+pub struct Room {
+    limit: usize,
+    taken: AtomicUsize,
+}
+
+pub struct Claim {
+    room: Arc<Room>,
+    bytes: AtomicUsize,
+}
+
+impl Room {
+    pub fn new(limit: usize) -> Arc<Self> {
+        Arc::new(Self { limit, taken: AtomicUsize::new(0) })
+    }
+
+    /// `None` if the room is full.
+    pub fn enter(self: &Arc<Self>) -> Option<Arc<Claim>> {
+        let claim = Claim { room: self.clone(), bytes: AtomicUsize::new(0) };
+        claim.grow(CALL_BYTES).then(|| Arc::new(claim))
+    }
+}
+
+impl Claim {
+    /// It is counted even if it does not fit, since a write that has happened has to be answered.
+    pub fn grow(&self, bytes: usize) -> bool {
+        self.bytes.fetch_add(bytes, Ordering::Relaxed);
+        self.room.taken.fetch_add(bytes, Ordering::Relaxed) + bytes <= self.room.limit
+    }
+
+    /// Counts what passes, and lasts as long as the body does.
+    pub fn meter(self: Arc<Self>, body: Body) -> Body {
+        Body::new(body.map_frame(move |frame| {
+            self.grow(frame.data_ref().map_or(0, |data| data.len()));
+            frame
+        }))
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.room.taken.fetch_sub(*self.bytes.get_mut(), Ordering::Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_response_that_is_not_taken_keeps_new_calls_out() {
+        let room = Room::new(4 * CALL_BYTES);
+        let mut response = room.enter().unwrap().meter(vec![0; 3 * CALL_BYTES].into());
+        assert!(room.enter().is_some());
+        response.frame().now_or_never().unwrap();
+        assert!(room.enter().is_none());
+        drop(response);
+        assert_eq!(std::iter::from_fn(|| room.enter()).take(9).collect::<Vec<_>>().len(), 4);
+    }
+}
