@@ -63,7 +63,12 @@ def test_a_blob_comes_back_whole_and_in_ranges(size, curl, calm_cluster, tmp_pat
             part.body == wanted or not wanted
         )
     assert curl(path, "-r", "-2").body == data[-2:]
-    for header in ["Range: bytes=0-1,-99999999", "Range: bytes=3-1", "Range: lines=1-2", "Range: bytes=-99999999"]:
+    for header in [
+        "Range: bytes=0-1,-99999999",
+        "Range: bytes=3-1",
+        "Range: lines=1-2",
+        "Range: bytes=-99999999",
+    ]:
         assert curl(path, "-H", header).body == data
     assert curl(path, "-r", "1-", "-H", 'If-Range: "other"').body == data
     conditions = [f'If-None-Match: "other", W/"{blob}"', 'If-None-Match: "other"', 'If-Match: "other"']

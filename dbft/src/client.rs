@@ -23,6 +23,10 @@ use crate::request::{
 const BUNDLE_BYTES: usize = 256 << 10;
 /// An operation needs a recent sequence number of its item. One older than this is asked for anew.
 const SEQUENCE_LIFE: Duration = Duration::from_millis(500);
+/// A bundle costs every replica a signature's check. So until something is answered, the next waits
+/// for this part of a round, and takes all that has started meanwhile.
+const GATHER_PART: u32 = 8;
+const MAX_GATHER: Duration = Duration::from_millis(10);
 const MAX_SEQUENCES: usize = 4096;
 /// A replica keeps a waiting query for longer than this.
 const MAX_RESEND: Duration = Duration::from_secs(4);
@@ -110,6 +114,7 @@ pub struct Client {
     author: Author,
     session: [u8; 12],
     bundles: u64,
+    next_bundle: Time,
     operations: BTreeMap<u64, Operation>,
     /// Calls that are to be sent at once.
     urgent: Vec<u64>,
@@ -126,6 +131,7 @@ impl Client {
             author,
             session: entropy.array(),
             bundles: 0,
+            next_bundle: Time::ZERO,
             operations,
             urgent,
             quiet: None,
@@ -177,10 +183,13 @@ impl Client {
         let mut due: BTreeMap<(GroupId, bool, Kind), Vec<Request>> = BTreeMap::new();
         for id in calls {
             let Some(operation) = self.operations.get_mut(&id) else { continue };
+            if operation.is_ordered() && operation.group.is_none() && !io.is_due(self.next_bundle) {
+                self.urgent.push(id);
+                continue;
+            }
             if let Some(group) = operation.take_turn(config, &self.latency, io.now) {
-                let is_ordered = !matches!(operation.step, Step::AskingSequence | Step::Reading);
                 // Reads and writes go apart, since a bundle is refused as a whole.
-                due.entry((group, is_ordered, operation.call.kind))
+                due.entry((group, operation.is_ordered(), operation.call.kind))
                     .or_default()
                     .push(operation.request(self.session, id));
             }
@@ -190,6 +199,8 @@ impl Client {
         for ((group, is_ordered, _), requests) in due {
             for requests in in_batches(requests, BUNDLE_BYTES, Request::bytes) {
                 let body = if is_ordered {
+                    self.next_bundle =
+                        io.now + MAX_GATHER.min(self.latency.typical() / GATHER_PART);
                     self.bundle(group, requests)
                 } else {
                     GroupMessage::Read(requests)
@@ -254,6 +265,7 @@ impl Client {
         };
         if operation.step != Step::Reading {
             self.latency.observe(now - operation.sent);
+            self.next_bundle = Time::ZERO;
         }
         // A snapshot is of a whole group, and bears no item's number.
         if matches!(reply.outcome, Outcome::Done(_) | Outcome::Restoring)
@@ -292,6 +304,10 @@ impl Client {
 }
 
 impl Operation {
+    fn is_ordered(&self) -> bool {
+        !matches!(self.step, Step::AskingSequence | Step::Reading)
+    }
+
     /// The question for the sequence number has an id of its own, so its replies count for no other.
     fn request_id(&self, session: [u8; 12], call: u64) -> RequestId {
         RequestId { session, number: 2 * call + u64::from(self.step == Step::AskingSequence) }

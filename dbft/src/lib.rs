@@ -56,6 +56,8 @@ pub struct Geometry {
     /// A checkpoint follows so many blocks, or so many bytes of them or of their writes.
     pub checkpoint_blocks: usize,
     pub checkpoint_bytes: usize,
+    /// A checkpoint is written so many keys at a time, between other work.
+    pub slice_keys: usize,
     /// For each item.
     pub remembered_calls: u64,
 }
@@ -64,7 +66,8 @@ impl Geometry {
     pub const STANDARD: Self = Self {
         node_bytes: 4096,
         checkpoint_blocks: 128,
-        checkpoint_bytes: 8 << 20,
+        checkpoint_bytes: 16 << 20,
+        slice_keys: 256,
         remembered_calls: 1 << 16,
     };
 }

@@ -9,8 +9,13 @@ use crate::request::{Action, Bundle, Command, Outcome, Request, RequestId, Ticks
 use crate::state::{Forest, Node};
 use crate::{Geometry, Services};
 
-const GEOMETRY: Geometry =
-    Geometry { node_bytes: 512, checkpoint_blocks: 5, remembered_calls: 16, ..Geometry::STANDARD };
+const GEOMETRY: Geometry = Geometry {
+    node_bytes: 512,
+    checkpoint_blocks: 5,
+    slice_keys: 8,
+    remembered_calls: 16,
+    ..Geometry::STANDARD
+};
 
 pub struct Workbench {
     pub genesis: Genesis,
@@ -85,7 +90,7 @@ impl Workbench {
             disk: &self.env.disk,
         };
         let effects = self.executor.execute(Digest([0; 32]), &payload, shop);
-        self.executor.checkpoint_if_due(GEOMETRY, &mut self.forest, &mut self.env.disk);
+        self.executor.tend_checkpoints(GEOMETRY, &mut self.forest, &mut self.env.disk);
         effects
     }
 

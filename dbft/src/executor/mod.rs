@@ -7,6 +7,7 @@
 //! - `calls`: at most once.
 //! - `bills`, `budget`: how much a client may store, and how much of a block it gets.
 //! - `clock`: items' witnessed time.
+//! - `schedule`: when checkpoints are taken, and how they are written.
 //! - `restore`: putting an item back from a backup.
 
 mod bills;
@@ -15,6 +16,7 @@ mod calls;
 mod clock;
 pub(crate) mod layout;
 mod restore;
+mod schedule;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
@@ -27,6 +29,7 @@ use self::budget::{Budget, Purse};
 use self::calls::CallId;
 use self::layout::Meta;
 pub(crate) use self::restore::{Administration, RestoreStep};
+use self::schedule::Schedule;
 use crate::backup::Snapshot;
 use crate::checkpoint::Checkpoint;
 use crate::item::Context;
@@ -77,10 +80,7 @@ pub(crate) struct Executor {
     block: Digest,
     is_sealed: bool,
     totals: Option<Bills>,
-    owes_checkpoint: bool,
-    /// Since the last checkpoint.
-    blocks: usize,
-    bytes: usize,
+    schedule: Schedule,
 }
 
 impl Executor {
@@ -93,9 +93,7 @@ impl Executor {
             block,
             is_sealed,
             totals: None,
-            owes_checkpoint: false,
-            blocks: 0,
-            bytes: 0,
+            schedule: Schedule::default(),
         }
     }
 
@@ -120,8 +118,7 @@ impl Executor {
     pub fn execute(&mut self, block: Digest, payload: &[u8], shop: Workshop) -> Effects {
         let mut effects = Effects::default();
         (self.height, self.block) = (self.height.next(), block);
-        self.blocks += 1;
-        self.bytes += payload.len();
+        self.schedule.payload_bytes += payload.len();
         for encoded in Command::list(payload).unwrap_or_default() {
             match codec::unpack(&encoded) {
                 _ if self.is_sealed => break,
@@ -139,34 +136,6 @@ impl Executor {
             }
         }
         effects
-    }
-
-    /// Every replica takes its checkpoints after the same blocks.
-    pub fn checkpoint_if_due(
-        &mut self,
-        geometry: Geometry,
-        forest: &mut Forest,
-        disk: &mut Disk,
-    ) -> Option<Checkpoint> {
-        // The product writes a burst out soon after it has ended, so that a seal finds little to do.
-        let bytes = self.bytes.max(self.state.changed_bytes());
-        let is_due = std::mem::take(&mut self.owes_checkpoint)
-            || self.is_sealed
-            || self.blocks >= geometry.checkpoint_blocks
-            || bytes >= geometry.checkpoint_bytes
-            || bytes * self.blocks >= 4 * geometry.checkpoint_bytes;
-        is_due.then(|| {
-            (self.blocks, self.bytes) = (0, 0);
-            let (group, root) =
-                (self.group.id, self.state.flush(geometry.node_bytes, forest, disk));
-            Checkpoint {
-                group,
-                height: self.height,
-                block: self.block,
-                root,
-                is_sealed: self.is_sealed,
-            }
-        })
     }
 
     /// Answers without changing anything, and says what that cost. An operation is not a read.
@@ -216,7 +185,7 @@ impl Executor {
     ) -> Option<Reply> {
         let may_repeat = effects.budget.has_left(caller.key, Purse::ReadsAndRepeats);
         if matches!(request.action, Action::Snapshot) {
-            self.owes_checkpoint = true;
+            self.schedule.is_asked_for = true;
             effects.snapshots.push((effects.replies.len(), request.id));
             return None;
         }

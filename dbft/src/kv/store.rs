@@ -157,9 +157,11 @@ impl<'b, I: Deref<Target = Item<'b>>> Store<I> {
         self.slot(key)?.key_value(key)
     }
 
-    /// Differs after any change to `key`, also once its deletion has been compacted.
-    pub fn last_change(&self, key: &[u8]) -> u64 {
-        self.slot(key).map_or(self.meta.oldest, |slot| slot.event).revision
+    /// The number differs after any change to `key`, also once its deletion has been compacted.
+    pub fn get_stamped(&self, key: &Bytes) -> (Option<KeyValue>, u64) {
+        let slot = self.slot(key);
+        let stamp = slot.as_ref().map_or(self.meta.oldest, |slot| slot.event).revision;
+        (slot.and_then(|slot| slot.key_value(key)), stamp)
     }
 
     /// As they were at `revision`, which has been checked.

@@ -37,8 +37,9 @@ fn size(entry: &KeyValue) -> usize {
 
 pub(super) fn get(store: &Reader, key: &Bytes) -> Result<Option<KeyValue>, Fault> {
     check_key(key)?;
-    store.item.stamp(store.last_change(key));
-    Ok(store.get(key))
+    let (entry, stamp) = store.get_stamped(key);
+    store.item.stamp(stamp);
+    Ok(entry)
 }
 
 pub(super) fn range<'b>(

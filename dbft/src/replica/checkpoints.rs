@@ -125,6 +125,7 @@ impl Checkpoints {
 
     /// Execution has reached a checkpoint.
     pub fn take(&mut self, checkpoint: Checkpoint, disk: &mut Disk) {
+        tracing::debug!(group = ?checkpoint.group, checkpoint.is_sealed, "took a checkpoint");
         let Some(own) = &mut self.own else { return };
         own.pending.push(checkpoint);
         own.pending.drain(..own.pending.len().saturating_sub(MAX_PENDING));

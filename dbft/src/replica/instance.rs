@@ -119,11 +119,11 @@ impl Instance {
     }
 
     pub fn roots(&self) -> impl Iterator<Item = Digest> + '_ {
-        let target = match &self.phase {
-            Phase::Recovering(recovery) => recovery.target(),
-            Phase::Running(_) => None,
+        let current = match &self.phase {
+            Phase::Recovering(recovery) => recovery.target().and_then(|target| target.root),
+            Phase::Running(running) => running.root(),
         };
-        self.checkpoints.own().chain(target).filter_map(|checkpoint| checkpoint.root)
+        self.checkpoints.own().filter_map(|checkpoint| checkpoint.root).chain(current)
     }
 
     pub fn spares_garbage_until(&self) -> Option<Time> {
@@ -350,7 +350,7 @@ impl Instance {
 
     /// Holds this replica's state against what its group has signed.
     fn check_standing(&mut self, me: PublicKey, io: &mut GroupIo) {
-        let executed = self.running().map(Running::height);
+        let executed = self.running().map(Running::checkpointed_height);
         match self.checkpoints.judge(executed, self.consensus.committed_height(), io) {
             Verdict::Sound => return,
             Verdict::Stable { truncate } => return self.consensus.truncate(truncate, &mut io.disk),

@@ -21,8 +21,12 @@ const BLOCK_OVERHEAD_BYTES: usize = 4 << 10;
 /// Clocks whose steps end this close together are witnessed together, at the last one's time.
 const TICK_SLACK: Duration = Duration::from_millis(10);
 
+/// Without a block for this long, there may be no next.
+const IDLE: Duration = Duration::from_secs(1);
+
 pub(super) struct Running {
     executor: Executor,
+    idle_at: Time,
     /// When each running clock's step is over by this node's clock, and the time that it showed.
     steps: VecDeque<(Time, Digest, Duration)>,
 }
@@ -44,11 +48,20 @@ impl Running {
         };
         let mut steps: Vec<_> = clocks.into_iter().map(step).collect();
         steps.sort();
-        Self { executor, steps: steps.into() }
+        Self { executor, idle_at: Time::ZERO, steps: steps.into() }
     }
 
     pub fn height(&self) -> Height {
         self.executor.height()
+    }
+
+    /// Up to here it has completed every checkpoint.
+    pub fn checkpointed_height(&self) -> Height {
+        self.executor.unwritten_height().map_or(self.height(), |height| Height(height.0 - 1))
+    }
+
+    pub fn root(&self) -> Option<Digest> {
+        self.executor.root()
     }
 
     pub fn execute(
@@ -72,15 +85,13 @@ impl Running {
             bytes += payload.len() + BLOCK_OVERHEAD_BYTES;
             let mut effects = self.executor.execute(block, &payload, shared.workshop(&io.disk));
             bytes += effects.budget.total();
-            if let Some(checkpoint) =
-                self.executor.checkpoint_if_due(shared.geometry, &mut shared.forest, &mut io.disk)
+            let complete =
+                self.executor.tend_checkpoints(shared.geometry, &mut shared.forest, &mut io.disk);
+            complete.iter().for_each(|&checkpoint| checkpoints.take(checkpoint, &mut io.disk));
+            if let Some(&Checkpoint { root, .. }) = complete.last()
+                && effects.answer_with(|| Snapshot { group: self.executor.group().clone(), root })
             {
-                tracing::debug!(group = ?checkpoint.group, checkpoint.is_sealed, "took a checkpoint");
-                checkpoints.take(checkpoint, &mut io.disk);
-                let (group, root) = (self.executor.group(), checkpoint.root);
-                if effects.answer_with(|| Snapshot { group: group.clone(), root }) {
-                    root.inspect(|&root| shared.snapshots.keep(root, io.now));
-                }
+                root.inspect(|&root| shared.snapshots.keep(root, io.now));
             }
             effects
                 .replies
@@ -92,6 +103,7 @@ impl Running {
             );
         }
         callers.stir(changed, io.now);
+        self.write_when_idle(bytes > 0, checkpoints, shared, io);
         if self.executor.is_sealed() && !self.steps.is_empty() {
             // What no successor on this node has taken up by now belongs to items that have left it.
             shared.unfinished_steps.retain(|_, end| io.now < *end + 20 * Item::TICK);
@@ -99,6 +111,34 @@ impl Running {
                 .unfinished_steps
                 .extend(self.steps.drain(..).map(|(end, item, time)| ((item, time), end)));
         }
+    }
+
+    /// Blocks bring a checkpoint along. Without them, it goes on at the disk's pace.
+    fn write_when_idle(
+        &mut self,
+        is_busy: bool,
+        checkpoints: &mut Checkpoints,
+        shared: &mut Shared,
+        env: &mut Env,
+    ) {
+        if self.executor.unwritten_height().is_none() {
+            return;
+        }
+        if is_busy {
+            self.idle_at = env.now + IDLE;
+        }
+        if env.now >= self.idle_at
+            && env.disk.may_do_chores()
+            && let Some(checkpoint) = self.executor.write_checkpoint(
+                1,
+                shared.geometry,
+                &mut shared.forest,
+                &mut env.disk,
+            )
+        {
+            return checkpoints.take(checkpoint, &mut env.disk);
+        }
+        env.wake_at(self.idle_at.max(env.now + Duration::from_millis(1)));
     }
 
     /// \[S21\] A read must see every write that this replica has ever acknowledged, so after a

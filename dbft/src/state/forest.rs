@@ -3,25 +3,39 @@
 //! One invariant: *a node is on disk only if all below it are.*
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use rota_core::{Digest, Disk, Table};
 
+use super::cache::Cache;
 use super::garbage::{Garbage, Suspect};
-use super::{Fresh, Missing, Node};
+use super::{Fresh, Missing, Node, is_before};
 
 const ROOTS: &[u8] = b"roots";
-const CACHE_BYTES: usize = 32 << 20;
+
 /// How many nodes one turn of collecting looks at.
-const COLLECTED_AT_ONCE: usize = 512;
+const COLLECTED_AT_ONCE: usize = 1024;
 
 pub(crate) struct Forest {
     /// What is under these is kept, and all else is on its way out.
     roots: BTreeSet<Digest>,
     garbage: Garbage,
     cache: RefCell<Cache>,
+}
+
+/// A node, and the first key of the one after it on its level.
+#[derive(Clone)]
+pub(super) struct Place {
+    pub node: Arc<Node>,
+    pub following: Option<Bytes>,
+}
+
+impl Place {
+    pub fn covers(&self, key: &[u8]) -> bool {
+        key >= self.node.key(0) && is_before(key, self.following.as_deref())
+    }
 }
 
 impl Forest {
@@ -31,12 +45,33 @@ impl Forest {
     }
 
     pub fn load(&self, digest: Digest, disk: &Disk) -> Result<Arc<Node>, Missing> {
-        if let Some(node) = self.cache.borrow_mut().get(digest) {
+        if let Some(node) = self.cache.borrow().get(digest) {
             return Ok(node);
         }
         let node = Arc::new(Self::read(digest, disk).ok_or(Missing(digest))?);
         self.cache.borrow_mut().insert(digest, node.clone());
         Ok(node)
+    }
+
+    /// Where `key` belongs on `level`, or the root if that is lower. `None` has been reported as damage.
+    pub(super) fn descend(
+        &self,
+        root: Digest,
+        key: &[u8],
+        level: u8,
+        disk: &Disk,
+    ) -> Option<Place> {
+        let load = |digest| self.load(digest, disk).map_err(|missing| missing.report(disk)).ok();
+        let (mut node, mut next) = (load(root)?, None);
+        while node.level() > level {
+            let index = node.child_for(key);
+            let child = load(node.child(index))?;
+            let parent = std::mem::replace(&mut node, child);
+            if index + 1 < parent.len() {
+                next = Some((parent, index + 1));
+            }
+        }
+        Some(Place { node, following: next.map(|(parent, index)| parent.entry(index).0) })
     }
 
     /// Leaves the cache alone.
@@ -71,7 +106,7 @@ impl Forest {
     /// Stores a node whose children are on disk. It stays only if a root comes to hold it.
     pub fn graft(&mut self, digest: Digest, node: &Node, disk: &mut Disk) {
         disk.put(Table::Nodes, &digest.0, node.bytes());
-        self.garbage.push(Suspect::of(digest, node), disk);
+        self.garbage.push(vec![Suspect::of(digest, node)], disk);
     }
 
     /// Lets go of every root but these.
@@ -79,7 +114,7 @@ impl Forest {
         let dropped: Vec<_> = self.roots.extract_if(.., |root| !wanted.contains(root)).collect();
         for &root in &dropped {
             if let Ok(node) = self.load(root, disk) {
-                self.garbage.push(Suspect::of(root, &node), disk);
+                self.garbage.push(vec![Suspect::of(root, &node)], disk);
             }
         }
         if !dropped.is_empty() {
@@ -93,74 +128,39 @@ impl Forest {
 
     /// Deletes some of what no root holds. It takes higher levels first, which keeps the invariant.
     pub fn collect(&mut self, disk: &mut Disk) {
-        let mut roots: Vec<_> = self.roots.iter().copied().collect();
-        for _ in 0..COLLECTED_AT_ONCE {
-            let Some(suspect) = self.garbage.pop(disk) else { return };
-            if self.is_held(&suspect, &mut roots, disk) {
-                continue;
-            }
-            if let Some(Ok(node)) = (suspect.level > 0).then(|| self.load(suspect.digest, disk)) {
-                for child in (0..node.len()).map(|index| Suspect::child_of(&node, index)) {
-                    if !self.is_held(&child, &mut roots, disk) {
-                        self.garbage.push(child, disk);
-                    }
+        let mut seen = 0;
+        while seen < COLLECTED_AT_ONCE
+            && let Some(suspects) = self.garbage.pop(disk)
+        {
+            seen += suspects.len();
+            for suspect in self.unheld(suspects, disk) {
+                if let Some(Ok(node)) = (suspect.level > 0).then(|| self.load(suspect.digest, disk))
+                {
+                    seen += node.len();
+                    let children = (0..node.len()).map(|index| Suspect::child_of(&node, index));
+                    self.garbage.push(self.unheld(children.collect(), disk), disk);
                 }
+                disk.delete(Table::Nodes, &suspect.digest.0);
+                self.cache.get_mut().remove(suspect.digest);
             }
-            disk.delete(Table::Nodes, &suspect.digest.0);
-            self.cache.get_mut().remove(suspect.digest);
         }
     }
 
     /// A node can stand in only one place of a tree, the one that its level and first key lead to.
-    /// So nothing has to count references. The root that holds it is tried first the next time.
-    fn is_held(&self, suspect: &Suspect, roots: &mut [Digest], disk: &Disk) -> bool {
-        let holds = |&root: &Digest| {
-            let mut digest = root;
-            while digest != suspect.digest {
-                let Ok(node) = self.load(digest, disk).map_err(|missing| missing.report(disk))
-                else {
-                    return true;
-                };
-                if node.level() <= suspect.level {
-                    return false;
-                }
-                digest = node.child(node.child_for(&suspect.first_key));
-                if node.level() == suspect.level + 1 {
-                    break;
-                }
-            }
-            digest == suspect.digest
-        };
-        roots.iter().position(holds).inspect(|&holder| roots.swap(0, holder)).is_some()
-    }
-}
-
-/// Two generations: what has not been used since the last change of generation goes at the next.
-#[derive(Default)]
-struct Cache {
-    young: BTreeMap<Digest, Arc<Node>>,
-    young_bytes: usize,
-    old: BTreeMap<Digest, Arc<Node>>,
-}
-
-impl Cache {
-    fn get(&mut self, digest: Digest) -> Option<Arc<Node>> {
-        let young = self.young.get(&digest).cloned();
-        young.or_else(|| self.old.remove(&digest).inspect(|node| self.insert(digest, node.clone())))
-    }
-
-    fn insert(&mut self, digest: Digest, node: Arc<Node>) {
-        if self.young_bytes > CACHE_BYTES / 2 {
-            (self.old, self.young_bytes) = (std::mem::take(&mut self.young), 0);
+    /// So nothing has to count references. Siblings mostly share the way there.
+    fn unheld(&self, mut suspects: Vec<Suspect>, disk: &Disk) -> Vec<Suspect> {
+        for &root in &self.roots {
+            let mut parent: Option<Place> = None;
+            suspects.retain(|Suspect { digest, level, first_key }| {
+                let known = parent.take().filter(|parent| parent.covers(first_key));
+                parent = known.or_else(|| self.descend(root, first_key, level + 1, disk));
+                parent.as_ref().is_some_and(|Place { node, .. }| {
+                    let holds =
+                        node.level() > *level && node.child(node.child_for(first_key)) == *digest;
+                    !holds && root != *digest
+                })
+            });
         }
-        self.young_bytes += node.bytes().len();
-        self.young.insert(digest, node);
-    }
-
-    fn remove(&mut self, digest: Digest) {
-        self.old.remove(&digest);
-        if let Some(node) = self.young.remove(&digest) {
-            self.young_bytes -= node.bytes().len();
-        }
+        suspects
     }
 }

@@ -1,4 +1,5 @@
-//! The nodes that may no longer be held: a queue on disk for each level. Every node that no root
+//! The nodes that may no longer be held: a queue on disk for each level, of lists of siblings.
+//! Every node that no root
 //! holds is in a queue, or below one that is.
 
 use std::collections::BTreeMap;
@@ -49,23 +50,24 @@ impl Garbage {
         self.0.is_empty()
     }
 
-    pub fn push(&mut self, suspect: Suspect, disk: &mut Disk) {
-        let queue = self.0.entry(suspect.level).or_default();
-        disk.put(Table::Groups, &key(suspect.level, queue.end), &suspect);
+    pub fn push(&mut self, siblings: Vec<Suspect>, disk: &mut Disk) {
+        let Some(&Suspect { level, .. }) = siblings.first() else { return };
+        let queue = self.0.entry(level).or_default();
+        disk.put(Table::Groups, &key(level, queue.end), &siblings);
         queue.end += 1;
         disk.put(Table::Groups, QUEUES, &self.0);
     }
 
     /// From the highest level.
-    pub fn pop(&mut self, disk: &mut Disk) -> Option<Suspect> {
+    pub fn pop(&mut self, disk: &mut Disk) -> Option<Vec<Suspect>> {
         let mut queue = self.0.last_entry()?;
         let key = key(*queue.key(), queue.get_mut().next()?);
         if queue.get().is_empty() {
             queue.remove();
         }
-        let suspect = disk.require(Table::Groups, &key);
+        let siblings = disk.require(Table::Groups, &key);
         disk.delete(Table::Groups, &key);
         disk.put(Table::Groups, QUEUES, &self.0);
-        suspect
+        siblings
     }
 }

@@ -7,41 +7,59 @@
 //! by node as it arrives, skipping every subtree that is here already.
 //!
 //! - `node`: the format.
-//! - `forest`: the nodes on disk, shared by all of a node's groups; `garbage` deletes them.
+//! - `forest`: the nodes on disk, shared by all of a node's groups; `cache` keeps some in memory,
+//!   and `garbage` deletes them.
 //! - `edit`: writing, cutting and joining trees.
 //! - `download`: completing a tree from peers.
 
+mod cache;
 mod download;
 mod edit;
 mod forest;
 mod garbage;
 mod node;
 
-use std::collections::BTreeMap;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound;
-use std::sync::Arc;
 
 use bytes::Bytes;
 pub(crate) use download::Download;
 pub(crate) use edit::{Editor, Fresh, Missing};
 pub(crate) use forest::Forest;
+use forest::Place;
 pub(crate) use node::Node;
 use rota_core::{Digest, Disk};
+
+use crate::Geometry;
 
 /// `None` deletes.
 pub(crate) type Changes = BTreeMap<Bytes, Option<Bytes>>;
 pub(crate) type Entry = (Bytes, Bytes);
 
+/// A call goes to a few leaves several times, and the next call to most of the same.
+const RECENT_LEAVES: usize = 8;
+const SLICE_BYTES: usize = 1 << 20;
+
 /// The writes live only in memory. After a restart they come back by executing the log again.
 pub(crate) struct State {
     root: Option<Digest>,
+    /// Older writes, which are on their way into the tree.
+    frozen: Changes,
     changes: Changes,
     changed_bytes: usize,
+    /// Of `root`, the latest first.
+    recent: RefCell<VecDeque<Place>>,
 }
 
 impl State {
     pub fn at(root: Option<Digest>) -> Self {
-        Self { root, changes: Changes::new(), changed_bytes: 0 }
+        let (frozen, changes, recent) = Default::default();
+        Self { root, frozen, changes, changed_bytes: 0, recent }
+    }
+
+    pub fn root(&self) -> Option<Digest> {
+        self.root
     }
 
     pub fn view<'a>(&'a self, forest: &'a Forest, disk: &'a Disk) -> View<'a> {
@@ -58,24 +76,49 @@ impl State {
         self.changed_bytes
     }
 
-    /// Writes the changes into a new tree, and returns its root.
+    pub fn changed_keys(&self) -> usize {
+        self.changes.len()
+    }
+
+    /// Sets the writes so far apart for [`State::flush`], and says how many slices they make at most.
+    pub fn freeze(&mut self, geometry: Geometry) -> usize {
+        self.frozen.append(&mut self.changes);
+        self.frozen.len().div_ceil(geometry.slice_keys)
+            + std::mem::take(&mut self.changed_bytes) / SLICE_BYTES
+    }
+
+    /// Writes so many slices of the frozen writes into the tree, and says whether that was all. The
+    /// slices follow from those writes alone, so the last root does too.
     pub fn flush(
         &mut self,
-        node_bytes: usize,
+        slices: usize,
+        geometry: Geometry,
         forest: &mut Forest,
         disk: &mut Disk,
-    ) -> Option<Digest> {
-        let changes: Vec<_> = std::mem::take(&mut self.changes).into_iter().collect();
-        let (mut fresh, mut root) = (Fresh::new(), self.root);
-        match Editor::new(node_bytes, forest, disk, &mut fresh).apply(self.root, &changes) {
-            Ok(edited) => root = edited,
-            Err(missing) => missing.report(disk),
+    ) -> bool {
+        for _ in 0..slices {
+            let (mut slice, mut bytes) = (Vec::new(), 0);
+            while slice.len() < geometry.slice_keys
+                && bytes < SLICE_BYTES
+                && let Some(change) = self.frozen.pop_first()
+            {
+                bytes += change.1.as_ref().map_or(0, Bytes::len);
+                slice.push(change);
+            }
+            if slice.is_empty() {
+                break;
+            }
+            let mut fresh = Fresh::new();
+            match Editor::new(geometry.node_bytes, forest, disk, &mut fresh)
+                .apply(self.root, &slice)
+            {
+                Ok(edited) => self.root = edited,
+                Err(missing) => missing.report(disk),
+            }
+            self.root.inspect(|&root| forest.plant(root, &fresh, disk));
+            self.recent.get_mut().clear();
         }
-        if let Some(root) = root {
-            forest.plant(root, &fresh, disk);
-        }
-        *self = Self::at(root);
-        root
+        self.frozen.is_empty()
     }
 }
 
@@ -88,8 +131,9 @@ pub(crate) struct View<'a> {
 
 impl<'a> View<'a> {
     pub fn get(self, key: &[u8]) -> Option<Bytes> {
-        self.state.changes.get(key).cloned().unwrap_or_else(|| {
-            let (leaf, _) = self.leaf_for(key)?;
+        let written = self.state.changes.get(key).or_else(|| self.state.frozen.get(key));
+        written.cloned().unwrap_or_else(|| {
+            let leaf = self.leaf_for(key)?.node;
             leaf.search(key).ok().map(|index| leaf.entry(index).1)
         })
     }
@@ -99,30 +143,25 @@ impl<'a> View<'a> {
         let mut next = Some(Bytes::from(start.clone()));
         let leaves = std::iter::from_fn(move || {
             let from = next.take()?;
-            let (leaf, following) = self.leaf_for(&from)?;
+            let Place { node: leaf, following } = self.leaf_for(&from)?;
             next = following;
             let first = leaf.search(&from).unwrap_or_else(|index| index);
             Some((first..leaf.len()).map(move |index| leaf.entry(index)))
         });
         let limit = end.clone();
         let stored = leaves.flatten().take_while(move |(key, _)| is_before(key, limit.as_deref()));
+        let stored = overlay(stored, &self.state.frozen, &start, end.clone());
         overlay(stored, &self.state.changes, &start, end)
     }
 
-    /// The leaf where `key` belongs, and the first key of the one after it.
-    fn leaf_for(self, key: &[u8]) -> Option<(Arc<Node>, Option<Bytes>)> {
-        let load = |digest| {
-            self.forest.load(digest, self.disk).map_err(|missing| missing.report(self.disk)).ok()
-        };
-        let (mut node, mut following) = (load(self.state.root?)?, None);
-        while node.level() > 0 {
-            let index = node.child_for(key);
-            if index + 1 < node.len() {
-                following = Some(node.entry(index + 1).0);
-            }
-            node = load(node.child(index))?;
-        }
-        Some((node, following))
+    fn leaf_for(self, key: &[u8]) -> Option<Place> {
+        let mut recent = self.state.recent.borrow_mut();
+        let known =
+            recent.iter().position(|leaf| leaf.covers(key)).and_then(|at| recent.remove(at));
+        let leaf = known.or_else(|| self.forest.descend(self.state.root?, key, 0, self.disk))?;
+        recent.truncate(RECENT_LEAVES - 1);
+        recent.push_front(leaf.clone());
+        Some(leaf)
     }
 }
 

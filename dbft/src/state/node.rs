@@ -66,9 +66,8 @@ impl Node {
 
     fn start(&self, part: usize) -> usize {
         let Some(previous) = part.checked_sub(1) else { return HEADER_BYTES + 8 * self.len };
-        u32::from_le_bytes(std::array::from_fn(|byte| {
-            self.bytes[HEADER_BYTES + 4 * previous + byte]
-        })) as usize
+        let (ends, _) = self.bytes[HEADER_BYTES..].as_chunks();
+        u32::from_le_bytes(ends[previous]) as usize
     }
 
     fn part(&self, part: usize) -> &[u8] {
@@ -89,7 +88,7 @@ impl Node {
     }
 
     pub(crate) fn child(&self, index: usize) -> Digest {
-        Digest(std::array::from_fn(|byte| self.part(2 * index + 1)[byte]))
+        Digest(self.part(2 * index + 1).as_chunks().0[0])
     }
 
     /// None for a leaf.

@@ -1,8 +1,12 @@
+use std::sync::Arc;
+
 use rota_core::{Entropy, Env, Table, fixtures};
 
 use super::*;
 
 const NODE_BYTES: usize = 256;
+const GEOMETRY: Geometry =
+    Geometry { node_bytes: NODE_BYTES, slice_keys: 100, ..Geometry::STANDARD };
 
 type Model = BTreeMap<Bytes, Bytes>;
 
@@ -26,7 +30,9 @@ impl Grove {
     }
 
     fn flush(&mut self, state: &mut State) -> Option<Digest> {
-        state.flush(NODE_BYTES, &mut self.forest, &mut self.env.disk)
+        state.freeze(GEOMETRY);
+        assert!(state.flush(usize::MAX, GEOMETRY, &mut self.forest, &mut self.env.disk));
+        state.root()
     }
 
     fn grow(&mut self, root: Option<Digest>, keys: std::ops::Range<u16>, value: u8) -> Digest {
@@ -201,4 +207,35 @@ fn a_damaged_node_is_refused_and_never_panics() {
             assert!(node.children().count() <= node.len());
         }
     }
+}
+
+#[test]
+fn a_flush_in_slices_hides_no_write_and_ends_at_the_same_root_whatever_comes_between() {
+    let roots = [false, true].map(|is_interrupted| {
+        let mut grove = Grove::new();
+        let base = grove.grow(None, 0..1000, 1);
+        let (mut state, mut model) = (State::at(Some(base)), grove.contents(Some(base)));
+        let mut write = |state: &mut State, number: u16, value: Option<&'static str>| {
+            state.write(key(number), value.map(Bytes::from));
+            model.remove(&key(number));
+            model.extend(value.map(|value| (key(number), Bytes::from(value))));
+            model.clone()
+        };
+        (0..450).for_each(|n| _ = write(&mut state, 3 * n, (n % 2 == 0).then_some("frozen")));
+        state.freeze(GEOMETRY);
+        let mut turns = 0;
+        while is_interrupted && !state.flush(1, GEOMETRY, &mut grove.forest, &mut grove.env.disk) {
+            turns += 1;
+            write(&mut state, 6 * turns, None);
+            let expected = write(&mut state, 1347 - 6 * turns, Some("later"));
+            grove.keep_only(&[state.root().unwrap()]);
+            let view = state.view(&grove.forest, &grove.env.disk);
+            assert_eq!(view.range(Vec::new(), None).collect::<Model>(), expected);
+            assert!((0..1400).all(|n| view.get(&key(n)) == expected.get(&key(n)).cloned()));
+        }
+        assert_eq!(turns, if is_interrupted { 4 } else { 0 });
+        state.flush(usize::MAX, GEOMETRY, &mut grove.forest, &mut grove.env.disk);
+        state.root()
+    });
+    assert_eq!(roots[0], roots[1]);
 }

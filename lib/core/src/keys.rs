@@ -4,7 +4,9 @@ use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use ed25519_zebra::{SigningKey, VerificationKey};
+use ed25519_zebra::{SigningKey, VerificationKey, batch};
+use rand_chacha::ChaCha20Rng;
+use rand_chacha::rand_core::SeedableRng;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::hex_array::{self, hex_array};
@@ -47,6 +49,29 @@ impl PublicKey {
                 .is_ok()
         })
     }
+}
+
+/// Whether each has signed the statement. It agrees with [`PublicKey::signed`], and costs less.
+pub fn all_signed(
+    cluster: ClusterId,
+    statement: &impl Statement,
+    signatures: &[(PublicKey, Signature)],
+) -> bool {
+    if memo::is_on() {
+        return signatures.iter().all(|(key, signature)| key.signed(cluster, statement, signature));
+    }
+    let digest = statement.digest(cluster);
+    // The weights follow from all that is checked, so no signer can choose a signature to suit them.
+    let seed = Digest::of("rota batch weights", &(digest, signatures));
+    let mut verifier = batch::Verifier::new();
+    for (key, signature) in signatures {
+        verifier.queue((
+            key.0.into(),
+            ed25519_zebra::Signature::from_bytes(&signature.0),
+            &digest.0,
+        ));
+    }
+    verifier.verify(ChaCha20Rng::from_seed(seed.0)).is_ok()
 }
 
 #[derive(Clone)]
@@ -129,5 +154,33 @@ impl<T> Deref for Verified<T> {
 
     fn deref(&self) -> &Signed<T> {
         &self.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Serialize)]
+    struct Word(u8);
+
+    impl Statement for Word {
+        const PURPOSE: &'static str = "test";
+    }
+
+    #[test]
+    fn a_batch_passes_only_if_every_signature_does() {
+        let (cluster, keys) =
+            (ClusterId([1; 32]), [1, 2, 3].map(|n| SecretKey::from_seed([n; 32])));
+        let good = keys.each_ref().map(|key| (key.public(), key.sign(cluster, &Word(1))));
+        assert!(all_signed(cluster, &Word(1), &good) && !all_signed(cluster, &Word(2), &good));
+        for (at, key) in keys.iter().enumerate() {
+            for wrong in [key.sign(cluster, &Word(2)), good[(at + 1) % 3].1, Signature([0xff; 64])]
+            {
+                let mut signatures = good;
+                signatures[at].1 = wrong;
+                assert!(!all_signed(cluster, &Word(1), &signatures));
+            }
+        }
     }
 }

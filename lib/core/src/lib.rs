@@ -51,7 +51,7 @@ pub use group::{Contact, Group, GroupId, MemberId, Quorums, Seat};
 pub use hex_array::InvalidHex;
 pub use ids::{ClusterId, Digest, Epoch, Incarnation};
 pub use io::{Alarm, Entropy, Env, Io, Outgoing, Recipient};
-pub use keys::{PublicKey, SecretKey, Signature, Signed, Statement, Verified};
+pub use keys::{PublicKey, SecretKey, Signature, Signed, Statement, Verified, all_signed};
 pub use latency::Latency;
 pub use observation::{Layer, Misbehaviour, Observation};
 pub use peer::{Hello, LinkId, Peer, Refusal, Standing};

@@ -25,13 +25,17 @@ pub fn scope<T>(run: impl FnOnce() -> T) -> T {
     result
 }
 
+pub(crate) fn is_on() -> bool {
+    RESULTS.with_borrow(Option::is_some)
+}
+
 /// What `compute` returns, which must follow from `function` and `inputs` alone.
 pub fn pure<T: Clone + 'static>(
     function: &str,
     inputs: &impl Serialize,
     compute: impl FnOnce() -> T,
 ) -> T {
-    if RESULTS.with_borrow(Option::is_none) {
+    if !is_on() {
         return compute();
     }
     let key = Digest::of(function, inputs);

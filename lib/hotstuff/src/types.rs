@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use rota_core::{ClusterId, Digest, PublicKey, Quorums, Seat, Signature, Statement};
+use rota_core::{ClusterId, Digest, PublicKey, Quorums, Seat, Signature, Statement, all_signed};
 use serde::{Deserialize, Serialize};
 
 pub const MAX_PAYLOAD_BYTES: usize = 2 << 20;
@@ -117,11 +117,19 @@ impl Qc {
         Self { position: Position::default(), block: instance.id, votes: BTreeMap::new() }
     }
 
-    pub(crate) fn is_valid(&self, instance: &Instance) -> bool {
-        let vote = || Claim::Vote { position: self.position, block: self.block };
+    /// A vote that is also in `known`, which the caller has signed itself, needs no check.
+    pub(crate) fn is_valid(&self, instance: &Instance, known: Option<&Qc>) -> bool {
+        let known =
+            known.filter(|known| (known.position, known.block) == (self.position, self.block));
+        let is_new =
+            |(seat, vote): &(_, _)| known.and_then(|known| known.votes.get(*seat)) != Some(*vote);
+        let with_key =
+            |(&seat, &vote): (&Seat, _)| Some((*instance.members.get(usize::from(seat))?, vote));
+        let votes: Option<Vec<_>> = self.votes.iter().filter(is_new).map(with_key).collect();
+        let said = Said(instance.id, Claim::Vote { position: self.position, block: self.block });
         *self == Self::root(instance)
             || self.votes.len() >= instance.quorums().quorum()
-                && self.votes.iter().all(|(&seat, sig)| instance.signed(seat, vote(), sig))
+                && votes.is_some_and(|votes| all_signed(instance.cluster, &said, &votes))
     }
 }
 

@@ -22,6 +22,7 @@ const FILES_PER_DIR: u64 = 4096;
 /// The first byte of a value in the tree.
 const INLINE: u8 = 0;
 const IN_FILE: u8 = 1;
+const POINTER_BYTES: usize = 1 + size_of::<u64>();
 
 /// No table has the number 0.
 const BOOKS: &[u8] = &[0];
@@ -121,7 +122,9 @@ impl Spill<'_> {
         value: Option<&Bytes>,
         tree: &dyn Tree,
     ) -> Result<Write, StoreError> {
-        self.garbage.extend(tree.get(&key)?.and_then(|stored| file_number(&stored)));
+        if tree.size(&key)? == Some(POINTER_BYTES) {
+            self.garbage.extend(tree.get(&key)?.and_then(|stored| file_number(&stored)));
+        }
         let stored = match value {
             None => None,
             Some(value) if value.len() <= MAX_INLINE_BYTES => {

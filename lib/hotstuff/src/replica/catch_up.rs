@@ -92,7 +92,7 @@ impl Replica {
                 continue;
             }
             // A certificate shows that honest members checked all else about the block.
-            if block.hash() != qc.block || !qc.is_valid(&self.instance) {
+            if block.hash() != qc.block || !qc.is_valid(&self.instance, None) {
                 return;
             }
             reached = Some(block.height);

@@ -28,6 +28,8 @@ pub struct Replica {
     pacemaker: Pacemaker,
     /// As leader: the block that is gathering votes.
     ballot: Option<Ballot>,
+    /// As follower: its last vote, alone.
+    own_vote: Option<Qc>,
     /// As leader: the last QC that the others were sent.
     announced: Position,
     /// The latest proposal taken into the tree, so that a leader gets one block per position.
@@ -53,6 +55,7 @@ impl Replica {
             tree: Tree::open(instance.id, &env.disk),
             pacemaker: Pacemaker::new(view, entry, env.now),
             ballot: None,
+            own_vote: None,
             announced: Position::default(),
             latest_proposal: Position::default(),
             orphan: None,
@@ -149,7 +152,8 @@ impl Replica {
 
     /// Takes in a QC from a peer, and says whether it was valid.
     fn accept_qc(&mut self, qc: &Qc, app: &mut dyn App, io: &mut Io) -> bool {
-        let is_valid = qc == self.promises.high() || qc.is_valid(&self.instance);
+        let is_valid =
+            qc == self.promises.high() || qc.is_valid(&self.instance, self.own_vote.as_ref());
         if is_valid {
             self.observe_qc(qc, app, io);
         }

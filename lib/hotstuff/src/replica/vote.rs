@@ -3,7 +3,7 @@
 use rota_core::PublicKey;
 
 use super::{Io, Replica};
-use crate::types::{Block, Claim, MAX_PAYLOAD_BYTES, Message};
+use crate::types::{Block, Claim, MAX_PAYLOAD_BYTES, Message, Qc};
 use crate::{App, safety};
 
 impl Replica {
@@ -58,6 +58,8 @@ impl Replica {
         // Also when the leader repeats itself, since the first vote may have been lost.
         if self.promises.last_vote() == Some((position, hash)) {
             let signature = self.sign(Claim::Vote { position, block: hash });
+            self.own_vote =
+                Some(Qc { position, block: hash, votes: [(self.seat, signature)].into() });
             io.send(self.instance.leader(position.view), Message::Vote { position, signature });
         }
     }
