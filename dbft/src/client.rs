@@ -199,8 +199,11 @@ impl Client {
         for ((group, is_ordered, _), requests) in due {
             for requests in in_batches(requests, BUNDLE_BYTES, Request::bytes) {
                 let body = if is_ordered {
-                    self.next_bundle =
-                        io.now + MAX_GATHER.min(self.latency.typical() / GATHER_PART);
+                    // A resend does not put off the calls that are gathering.
+                    if io.now >= self.next_bundle {
+                        self.next_bundle =
+                            io.now + MAX_GATHER.min(self.latency.typical() / GATHER_PART);
+                    }
                     self.bundle(group, requests)
                 } else {
                     GroupMessage::Read(requests)

@@ -24,6 +24,8 @@ pub struct Workbench {
     pub sequence: u64,
     /// Of every credential from now on.
     pub limits: Limits,
+    /// Those that are complete.
+    pub checkpoints: Vec<Checkpoint>,
     service: &'static str,
     services: Services,
     env: Env,
@@ -50,6 +52,7 @@ impl Workbench {
             group,
             sequence: 0,
             limits: Limits::default(),
+            checkpoints: Vec::new(),
             service,
             services,
             env,
@@ -90,7 +93,9 @@ impl Workbench {
             disk: &self.env.disk,
         };
         let effects = self.executor.execute(Digest([0; 32]), &payload, shop);
-        self.executor.tend_checkpoints(GEOMETRY, &mut self.forest, &mut self.env.disk);
+        let complete =
+            self.executor.tend_checkpoints(GEOMETRY, &mut self.forest, &mut self.env.disk);
+        self.checkpoints.extend(complete);
         effects
     }
 

@@ -46,8 +46,9 @@ class Row:
 
     def holds(self) -> bool:
         case = self.case
-        if case.target is None or self.rota.errors:
-            return not self.rota.errors
+        has_errors = self.rota.errors or self.etcd.errors
+        if case.target is None or has_errors:
+            return not has_errors
         if case.concurrency == 1:
             return self.ratio() <= case.target
         return self.ratio() >= case.target and (
@@ -65,6 +66,8 @@ class Row:
 def rows(cases: list[Case], rota: list[Run], etcds: dict[str, list[Run]]) -> list[Row]:
     def fastest(case: Case) -> Result:
         results = (Result.of(name, runs, case.baseline) for name, runs in etcds.items())
+        if case.concurrency == 1:
+            return min(results, key=lambda result: result.p50_ms)
         return max(results, key=lambda result: median(result.rates))
 
     return [Row(case, Result.of("Rota", rota, case), fastest(case)) for case in cases]

@@ -9,9 +9,9 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from support.gateway import Gateway, start_etcd
+from support.gateway import Etcd, Gateway, start_etcd
 from support.loopback import Cluster
-from support.shell import ROTA, run
+from support.shell import ROTA, get, run
 
 from .cases import Case
 
@@ -37,9 +37,15 @@ def peak_mib(processes: Iterable[subprocess.Popen[bytes]]) -> float:
     return max(map(int, re.findall(r"VmHWM:\s*(\d+)", statuses))) / 1024
 
 
+def is_leader(member: Etcd) -> bool:
+    return "\netcd_server_is_leader 1" in get(f"http://{member.address}/metrics")[1]
+
+
 def of_etcd(program: str, folder: Path, cases: list[Case], flags: str) -> Run:
     with ExitStack() as stack:
         members = [stack.enter_context(closing(member)) for member in start_etcd(folder, 3, program)]
+        # A lone caller takes the first, and the leader answers soonest.
+        members.sort(key=is_leader, reverse=True)
         flags += " --etcd " + ",".join(member.address for member in members)
         baselines = dict.fromkeys(case.baseline for case in cases)
         figures = {case: bench(folder, case, flags) for case in baselines}

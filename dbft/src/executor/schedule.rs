@@ -9,7 +9,7 @@ use rota_hotstuff::Height;
 use super::Executor;
 use crate::Geometry;
 use crate::checkpoint::Checkpoint;
-use crate::state::Forest;
+use crate::state::{Forest, SLICE_BYTES};
 
 /// A block that writes less than this part of a checkpoint's bytes is quiet.
 const QUIET_PART: usize = 1024;
@@ -25,8 +25,8 @@ pub(super) struct Schedule {
     keys: usize,
     /// In a row.
     quiet_blocks: usize,
-    /// How many more slices the blocks take to write the last checkpoint, at most. Unlike `unwritten`,
-    /// it is the same on every replica.
+    /// Of the last checkpoint, at most. A replica that started from it has none, so this and
+    /// `unwritten` set the pace of writing, and never when a checkpoint is due.
     slices: usize,
     /// It has no root yet.
     unwritten: Option<Checkpoint>,
@@ -44,8 +44,9 @@ impl Executor {
         let (schedule, most) = (&mut self.schedule, geometry.checkpoint_bytes);
         let (bytes, keys) =
             (schedule.payload_bytes.max(self.state.changed_bytes()), self.state.changed_keys());
-        let is_quiet = bytes - std::mem::replace(&mut schedule.bytes, bytes) < most / QUIET_PART;
+        let new_bytes = bytes - std::mem::replace(&mut schedule.bytes, bytes);
         let new_keys = keys - std::mem::replace(&mut schedule.keys, keys);
+        let is_quiet = new_bytes < most / QUIET_PART;
         schedule.quiet_blocks = if is_quiet { schedule.quiet_blocks + 1 } else { 0 };
         schedule.blocks += 1;
 
@@ -53,9 +54,8 @@ impl Executor {
         // The product writes a burst out soon after it has ended, so that a seal finds little to do.
         let is_old = schedule.blocks >= geometry.checkpoint_blocks
             || bytes * schedule.quiet_blocks >= 2 * most;
-        let is_due = bytes >= most || is_old && schedule.slices == 0;
         let mut complete = Vec::new();
-        if is_urgent || is_due {
+        if is_urgent || is_old || bytes >= most {
             complete.extend(self.write_checkpoint(usize::MAX, geometry, forest, disk));
             let slices = self.state.freeze(geometry);
             let Self { height, block, is_sealed, .. } = *self;
@@ -63,8 +63,11 @@ impl Executor {
                 Some(Checkpoint { group: self.group.id, height, block, root: None, is_sealed });
             self.schedule = Schedule { slices, unwritten, ..Schedule::default() };
         }
-        // It is written faster than the next one grows.
-        let slices = if is_urgent { usize::MAX } else { 1 + new_keys / geometry.slice_keys };
+        // It is written faster than the next one grows or ages.
+        let growth = new_keys / geometry.slice_keys + new_bytes / SLICE_BYTES;
+        let blocks_left = geometry.checkpoint_blocks.saturating_sub(self.schedule.blocks).max(1);
+        let slices =
+            if is_urgent { usize::MAX } else { 1 + growth + self.schedule.slices / blocks_left };
         self.schedule.slices = self.schedule.slices.saturating_sub(slices);
         complete.extend(self.write_checkpoint(slices, geometry, forest, disk));
         complete

@@ -18,6 +18,7 @@ impl Service for Counter {
             b"too much" => (0..=64u8)
                 .try_for_each(|key| item.put([key], vec![0; 1 << 20]))
                 .map(|()| Vec::new()),
+            b"many" => (0..=u8::MAX).try_for_each(|key| item.put([key], "")).map(|()| Vec::new()),
             _ => Ok(vec![count]),
         }
     }
@@ -136,4 +137,16 @@ fn a_call_that_was_over_its_quota_never_runs_when_it_is_replayed() {
     assert_eq!(bench.order(9, &request), refused);
     bench.limits.quota_bytes = None;
     assert_eq!((bench.order(9, &request), bench.execute("")), (refused, count(1)));
+}
+
+/// A replica that starts from a checkpoint does not know how long the others take to write it.
+#[test]
+fn a_checkpoint_is_due_however_long_the_last_one_takes_to_write() {
+    let heights = |first| {
+        let mut bench = bench();
+        bench.execute(first);
+        (0..23).for_each(|_| drop(bench.execute("")));
+        bench.checkpoints.iter().map(|checkpoint| checkpoint.height.0).collect::<Vec<_>>()
+    };
+    assert_eq!([heights(""), heights("many")], [[5, 10, 15, 20]; 2]);
 }

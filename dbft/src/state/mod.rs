@@ -39,7 +39,7 @@ pub(crate) type Entry = (Bytes, Bytes);
 
 /// A call goes to a few leaves several times, and the next call to most of the same.
 const RECENT_LEAVES: usize = 8;
-const SLICE_BYTES: usize = 1 << 20;
+pub(crate) const SLICE_BYTES: usize = 1 << 20;
 
 /// The writes live only in memory. After a restart they come back by executing the log again.
 pub(crate) struct State {

@@ -39,6 +39,12 @@ impl Remote {
         self.0.clone().put(put((key, value))).await.map(drop).map_err(cause)
     }
 
+    /// From `key` up to `end`.
+    pub async fn delete(&self, key: Bytes, end: Bytes) -> Result<(), String> {
+        let request = pb::DeleteRequest { key, range_end: end, ..Default::default() };
+        self.0.clone().delete_range(request).await.map(drop).map_err(cause)
+    }
+
     pub async fn put_all(&self, pairs: Vec<(Bytes, Bytes)>) -> Result<(), String> {
         let step = |pair| pb::Step { request: Some(step::Request::Put(put(pair))) };
         let request =

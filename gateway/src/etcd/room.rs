@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use axum::body::Body;
+use axum::body::{Body, Bytes};
 use http_body_util::BodyExt;
 
 /// What a call costs besides its messages.
@@ -38,12 +38,26 @@ impl Claim {
         self.room.taken.fetch_add(bytes, Ordering::Relaxed) + bytes <= self.room.limit
     }
 
-    /// Counts what passes, and lasts as long as the body does.
+    /// Counts what passes. It lasts as long as the body or any of its bytes, which the server goes
+    /// on holding for a peer that does not read.
     pub fn meter(self: Arc<Self>, body: Body) -> Body {
         Body::new(body.map_frame(move |frame| {
-            self.grow(frame.data_ref().map_or(0, |data| data.len()));
-            frame
+            frame.map_data(|data| {
+                self.grow(data.len());
+                Bytes::from_owner(Claimed { data, _claim: self.clone() })
+            })
         }))
+    }
+}
+
+struct Claimed {
+    data: Bytes,
+    _claim: Arc<Claim>,
+}
+
+impl AsRef<[u8]> for Claimed {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
     }
 }
 
@@ -64,9 +78,10 @@ mod tests {
         let room = Room::new(4 * CALL_BYTES);
         let mut response = room.enter().unwrap().meter(vec![0; 3 * CALL_BYTES].into());
         assert!(room.enter().is_some());
-        response.frame().now_or_never().unwrap();
-        assert!(room.enter().is_none());
+        let frame = response.frame().now_or_never().unwrap();
         drop(response);
+        assert!(room.enter().is_none());
+        drop(frame);
         assert_eq!(std::iter::from_fn(|| room.enter()).take(9).collect::<Vec<_>>().len(), 4);
     }
 }

@@ -95,13 +95,17 @@ fn with_too_many_stale_replicas_a_history_is_seen_not_to_be_linearizable() {
     let run = |liars| {
         rota_core::memo::begin();
         let mut world = World::new(0, 4, steady());
-        world.weather().loss = 0.1;
         let mut workload = Workload::new(&mut world, false)?;
         world.run_until("the start", |world| {
             world.nodes().all(|n| world.health(n) == Some(Health::Ready))
         })?;
         (0..liars).for_each(|host| Liar::Stale.take_over(host, &mut world));
-        workload.run_for(&mut world, Duration::from_secs(15))?;
+        // The last two take turns at hearing nothing, so each misses writes that the other has.
+        for deaf in [2, 3].repeat(8) {
+            world.filter(move |_, to, envelope| to != deaf || envelope.message.is_urgent());
+            workload.run_for(&mut world, Duration::from_secs(1))?;
+        }
+        world.heal();
         workload.verify(&mut world)
     };
     assert_eq!(run(1), Ok(()));

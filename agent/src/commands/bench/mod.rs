@@ -30,12 +30,14 @@ const ERROR_PAUSE: Duration = Duration::from_millis(10);
 struct Run {
     target: Target,
     mix: Mix,
-    /// What ends between these two is counted.
+    /// What ends between these two makes the rate. What ends later, as a stalled request does, still
+    /// counts for the latencies.
     start: Instant,
     end: Instant,
 }
 
 struct Tally {
+    operations: u64,
     microseconds: Histogram<u32>,
     errors: u64,
     failure: Option<Failure>,
@@ -51,6 +53,9 @@ pub async fn run(args: Bench) -> Result {
     let target = Target::open(&args)?;
     if args.workload != Workload::BlobPut {
         load(&target, keys, args.value_size).await?;
+    }
+    if matches!(args.workload, Workload::YcsbD | Workload::YcsbE) {
+        target.delete_from(keys).await?;
     }
     let start = Instant::now() + args.duration / 10;
     let run = Arc::new(Run {
@@ -103,7 +108,8 @@ async fn call(run: Arc<Run>, caller: u32) -> Tally {
         }
         let ended = Instant::now();
         match result {
-            Ok(()) if (run.start..run.end).contains(&ended) => {
+            Ok(()) if ended >= run.start => {
+                tally.operations += u64::from(ended < run.end);
                 tally.microseconds.saturating_record((ended - began).as_micros() as u64);
             }
             Ok(()) => {}
@@ -121,17 +127,18 @@ impl Tally {
     fn new() -> Self {
         let microseconds =
             Histogram::new_with_max(u32::MAX.into(), 2).expect("the bounds are sound");
-        Self { microseconds, errors: 0, failure: None }
+        Self { operations: 0, microseconds, errors: 0, failure: None }
     }
 
     fn add(mut self, other: Self) -> Self {
         self.microseconds += other.microseconds;
+        self.operations += other.operations;
         Self { errors: self.errors + other.errors, failure: self.failure.or(other.failure), ..self }
     }
 }
 
-fn report(args: &Bench, keys: u64, Tally { microseconds, errors, failure }: Tally) -> Result {
-    let operations = microseconds.len();
+fn report(args: &Bench, keys: u64, tally: Tally) -> Result {
+    let Tally { operations, microseconds, errors, failure } = tally;
     match failure {
         Some(failure) if operations == 0 => return Err(failure),
         Some(failure) => note(format!("one of the errors: {failure}")),

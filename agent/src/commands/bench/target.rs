@@ -146,6 +146,20 @@ impl Target {
         }
     }
 
+    /// So that a run's inserts do not overwrite an earlier run's.
+    pub async fn delete_from(&self, first: u64) -> Result {
+        let (start, end) = (name(first), "rota-bench/:");
+        match &self.store {
+            Store::Keys(keyspace) => {
+                Ok(keyspace.delete(Keys::between(start, end)).await.map(drop)?)
+            }
+            Store::Etcd(remotes) => {
+                remotes[0].delete(start.into(), end.into()).await.map_err(of_etcd)
+            }
+            Store::Objects(_) | Store::Blobs(..) => Ok(()),
+        }
+    }
+
     /// What the last run has loaded.
     pub async fn mark(&self) -> Result<Option<Bytes>> {
         self.get(0, MARK.into()).await
