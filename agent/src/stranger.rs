@@ -67,7 +67,7 @@ impl Stranger {
             rota_threshold::verify(&cluster.service_key, header.digest(cluster.id), &signature)
                 .then_some(header)
         };
-        let fetch = || ConfigMessage::Fetch { have: None };
+        let fetch = || ConfigMessage::Fetch { have: None, is_partial: false };
         self.ticks.reset_immediately();
         let mut latest = self.ask(fetch(), signed).await;
         let (others, until) = (self.seeds.len() - 1, time::Instant::now() + SECOND_OPINIONS);

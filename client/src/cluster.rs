@@ -162,7 +162,7 @@ impl Status {
                 .collect(),
             settled: !has_changes && is_at_rest,
             handovers: body.handovers.len(),
-            members: config.members().iter().map(|m| describe(&m.contact, m.active)).collect(),
+            members: config.members().map(|m| describe(&m.contact, m.active)).collect(),
             leaving: body.leaving.iter().map(|contact| describe(contact, false)).collect(),
             waiting: rota_node::waiting(config),
             settings: header.settings.pairs().map(|(name, value)| (name.into(), value)).into(),

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
+use rota_core::trie::Gap;
 use rota_core::{
     Author, Config, Digest, Entropy, Epoch, Group, GroupId, Latency, PublicKey, Quorums, Refusal,
     Time, Verified, codec,
@@ -171,7 +172,9 @@ impl Client {
         self.operations.remove(&id).is_some_and(|operation| operation.writes > 0)
     }
 
-    pub fn advance(&mut self, config: &Config, io: &mut Io) {
+    /// Returns a part of the Config that a call waits for.
+    pub fn advance(&mut self, config: &Config, io: &mut Io) -> Option<Gap> {
+        let mut gap = None;
         let mut calls = std::mem::take(&mut self.urgent);
         let mut quiet = self
             .quiet
@@ -183,7 +186,13 @@ impl Client {
         let mut due: BTreeMap<(GroupId, bool, Kind), Vec<Request>> = BTreeMap::new();
         for id in calls {
             let Some(operation) = self.operations.get_mut(&id) else { continue };
-            if operation.is_ordered() && operation.group.is_none() && !io.is_due(self.next_bundle) {
+            let missing = config.gap_at(operation.key);
+            if missing.is_some()
+                || operation.is_ordered()
+                    && operation.group.is_none()
+                    && !io.is_due(self.next_bundle)
+            {
+                gap = gap.or(missing);
                 self.urgent.push(id);
                 continue;
             }
@@ -214,6 +223,7 @@ impl Client {
                 );
             }
         }
+        gap
     }
 
     fn bundle(&mut self, group: GroupId, requests: Vec<Request>) -> GroupMessage {

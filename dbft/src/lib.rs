@@ -65,8 +65,8 @@ pub struct Geometry {
 impl Geometry {
     pub const STANDARD: Self = Self {
         node_bytes: 4096,
-        checkpoint_blocks: 128,
-        checkpoint_bytes: 16 << 20,
+        checkpoint_blocks: 256,
+        checkpoint_bytes: 32 << 20,
         slice_keys: 256,
         remembered_calls: 1 << 16,
     };

@@ -3,6 +3,7 @@
 //! There is no redirect: a replica whose Config has ended the group says nothing, and the epoch on
 //! the hint that its node sends makes the client fetch the Config.
 
+use rota_core::trie::Gap;
 use rota_core::{Config, Digest, Epoch, GroupId, Refusal, Span, codec};
 use serde::{Deserialize, Serialize};
 
@@ -91,6 +92,12 @@ pub struct Listing {
 }
 
 impl Reply {
+    /// What is missing of the revocations to judge it.
+    pub(crate) fn gap_in(&self, config: &Config) -> Option<Gap> {
+        let (Self::Item(Item::Object(head, _)) | Self::Head(head)) = self else { return None };
+        head.signers().iter().find_map(|key| config.body().revoked.search(key).err())
+    }
+
     pub(crate) fn is_ahead_of(&self, config: &Config) -> bool {
         matches!(self, Self::Item(Item::Object(head, _)) | Self::Head(head) if head.is_ahead_of(config))
     }

@@ -2,22 +2,29 @@
 //!
 //! Every frame carries its sender's epoch. Whoever sees a later one asks that peer for the Config;
 //! whoever sees an earlier one sends a hint, so that the peer asks.
+//!
+//! A node acts only on a whole Config. A client makes do with the parts that its calls need, anew in
+//! each epoch, until it needs so many that deltas to a whole one are cheaper.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use rota_core::trie::{Gap, Key};
 use rota_core::{
-    Absence, Body, ClusterId, Config, Delta, Digest, Epoch, LinkId, Origin, Peer, PublicKey,
-    Refusal, ServiceKey, ServiceSignature, SignedHeader, Standing, Statement, Time,
+    Absence, ClusterId, Config, Delta, Digest, Epoch, Focus, LinkId, Origin, Peer, PublicKey,
+    Refusal, ServiceKey, ServiceSignature, SignedHeader, Standing, Statement, Time, Width,
 };
 
 use crate::Io;
+use crate::draft::Draft;
 use crate::job::{Job, News, Outcome};
-use crate::message::{ConfigMessage, Update};
+use crate::message::{ConfigMessage, Content, Update};
 
-/// A peer that is further behind gets the whole Config.
-pub(crate) const CACHED_DELTAS: usize = 16;
+/// They share most of their memory. A peer that is further behind gets no delta.
+const KEPT_CONFIGS: usize = 16;
+/// A client that has needed so many parts of one Config wants it all from then on.
+const MAX_PARTS: usize = 16;
 const MAX_VERIFYING: usize = 16;
 /// Strangers get a turn only while most are free.
 const MAX_VERIFYING_FOR_STRANGERS: usize = 4;
@@ -26,7 +33,7 @@ const NUDGE: Duration = Duration::from_millis(250);
 
 pub(crate) struct Follower {
     cluster: ClusterId,
-    me: PublicKey,
+    pub me: PublicKey,
     service_key: Option<ServiceKey>,
     origin: Option<Origin>,
     config: Option<Arc<Config>>,
@@ -34,8 +41,11 @@ pub(crate) struct Follower {
     signature: Option<ServiceSignature>,
     /// \[S7\] It never goes back. It is ahead of `config` only if that is `None`.
     epoch: Epoch,
-    /// Each leads from the epoch beside it to the next in the queue, or to the current one.
-    deltas: VecDeque<(Epoch, Delta)>,
+    /// Whole ones, oldest first.
+    earlier: VecDeque<(Arc<Config>, ServiceSignature)>,
+    /// Of `epoch` or a later one.
+    draft: Option<Draft>,
+    pub wants_all: bool,
     nudged: BTreeMap<LinkId, Time>,
     verifying: BTreeMap<LinkId, Digest>,
     jobs: Vec<Job>,
@@ -51,7 +61,9 @@ impl Follower {
             config: None,
             signature: None,
             epoch: Epoch::GENESIS,
-            deltas: VecDeque::new(),
+            earlier: VecDeque::new(),
+            draft: None,
+            wants_all: false,
             nudged: BTreeMap::new(),
             verifying: BTreeMap::new(),
             jobs: Vec::new(),
@@ -97,12 +109,49 @@ impl Follower {
         if !self.would_adopt(config.epoch()) {
             return;
         }
-        if let Some(old) = self.config.as_ref().filter(|_| self.signature.is_some()) {
-            self.deltas.push_back((old.epoch(), Delta::between(old.body(), config.body())));
-            self.deltas.drain(..self.deltas.len().saturating_sub(CACHED_DELTAS));
-        }
+        self.earlier.extend(self.config.take().filter(|old| old.is_whole()).zip(self.signature));
+        self.earlier.drain(..self.earlier.len().saturating_sub(KEPT_CONFIGS));
+        self.draft.take_if(|draft| config.is_whole() && draft.config.epoch() <= config.epoch());
         (self.epoch, self.config, self.signature) = (config.epoch(), Some(config), signature);
         self.nudged.clear();
+    }
+
+    /// Takes a genuine Config, or a part of one, that came over `link`.
+    pub fn take(&mut self, config: Arc<Config>, signature: ServiceSignature, link: LinkId) {
+        let may_draft = self.may_draft(config.epoch());
+        match &mut self.draft {
+            Some(draft) if draft.config.epoch() == config.epoch() => draft.add(&config, link),
+            _ if config.is_whole() => return self.adopt(config, Some(signature)),
+            draft if may_draft => *draft = Some(Draft::new(config, signature, link)),
+            _ => return,
+        }
+        let Some(draft) = &self.draft else { return };
+        let (config, signature) = (draft.config.clone(), draft.signature);
+        self.wants_all |= draft.parts >= MAX_PARTS;
+        self.draft.take_if(|_| config.is_whole());
+        if self.config().is_some_and(|held| held.epoch() == config.epoch()) {
+            self.config = Some(config);
+        } else if config.is_whole() || !self.wants_all {
+            self.adopt(config, Some(signature));
+        }
+    }
+
+    /// A download that goes on is finished first, or short epochs would let none end. But one of a
+    /// Config that honest nodes no longer keep can be kept going only by a liar.
+    fn may_draft(&self, epoch: Epoch) -> bool {
+        let gives_way = |draft: &Draft| {
+            let is_going_on = self.wants_all && !draft.is_stalled();
+            epoch.0 > draft.config.epoch().0 + if is_going_on { KEPT_CONFIGS as u64 } else { 0 }
+        };
+        self.would_adopt(epoch) && self.draft.as_ref().is_none_or(gives_way)
+    }
+
+    /// Fetches the part that `gap` is in, or else what is missing of a Config that is wanted whole.
+    pub fn advance(&mut self, gap: Option<Gap>, io: &mut Io) {
+        if let Some(draft) = &mut self.draft {
+            gap.filter(|_| draft.config.epoch() == self.epoch).inspect(|&gap| draft.want(gap));
+            draft.advance(self.wants_all, io);
+        }
     }
 
     fn would_adopt(&self, epoch: Epoch) -> bool {
@@ -113,7 +162,8 @@ impl Follower {
     pub fn depart(&mut self, epoch: Epoch) {
         if epoch > self.epoch {
             (self.epoch, self.config, self.signature) = (epoch, None, None);
-            self.deltas.clear();
+            self.earlier.clear();
+            self.draft.take_if(|draft| draft.config.epoch() < epoch);
         }
     }
 
@@ -124,8 +174,11 @@ impl Follower {
 
     /// What to ask a peer that may know more.
     pub fn question(&self) -> ConfigMessage {
+        let is_partial = self.config().is_some_and(|config| !config.is_whole());
         match self.service_key {
-            Some(_) => ConfigMessage::Fetch { have: self.signature.map(|_| self.epoch) },
+            Some(_) => {
+                ConfigMessage::Fetch { have: self.signature.map(|_| self.epoch), is_partial }
+            }
             None => ConfigMessage::FetchOrigin,
         }
     }
@@ -134,6 +187,7 @@ impl Follower {
     pub fn notice(&mut self, peer: &Peer, epoch: Epoch, may_hint: bool, io: &mut Io) {
         let message = match epoch.cmp(&self.epoch) {
             _ if peer.foreign => return,
+
             std::cmp::Ordering::Greater if !self.verifying.contains_key(&peer.link) => {
                 self.question()
             }
@@ -147,18 +201,26 @@ impl Follower {
         }
     }
 
-    pub fn handle_fetch(&self, peer: &Peer, have: Option<Epoch>, io: &mut Io) {
-        let Some(config) = &self.config else { return };
-        if let Standing::Stranger(reason) = peer.standing(config) {
-            // A stranger that knows a later Config may be listed in it.
-            if have.is_none_or(|have| have <= self.epoch) {
-                self.refuse(peer, reason, io);
-            }
-        } else if have.is_none_or(|have| have < self.epoch)
-            && let Some(update) = self.update_since(have)
-        {
-            io.send(peer, ConfigMessage::Update(Box::new(update)).into());
+    pub fn handle_fetch(&self, peer: &Peer, have: Option<Epoch>, is_partial: bool, io: &mut Io) {
+        if self.may_serve(peer, have, io) && have.is_none_or(|have| have < self.epoch) {
+            answer(peer, self.update_since(have.filter(|_| !is_partial), peer.key), io);
         }
+    }
+
+    pub fn handle_fetch_part(&self, peer: &Peer, epoch: Epoch, focus: Focus, io: &mut Io) {
+        if self.may_serve(peer, Some(epoch), io) && epoch <= self.epoch {
+            answer(peer, self.excerpt(epoch, focus), io);
+        }
+    }
+
+    fn may_serve(&self, peer: &Peer, have: Option<Epoch>, io: &mut Io) -> bool {
+        let Some(config) = self.config().filter(|config| config.is_whole()) else { return false };
+        let Standing::Stranger(reason) = peer.standing(config) else { return true };
+        // A stranger that knows a later Config may be listed in it.
+        if have.is_none_or(|have| have <= self.epoch) {
+            self.refuse(peer, reason, io);
+        }
+        false
     }
 
     pub fn refuse(&self, peer: &Peer, reason: Refusal, io: &mut Io) {
@@ -167,31 +229,50 @@ impl Follower {
         io.send(peer, ConfigMessage::Refused { reason, absence: absence.map(Box::new) }.into());
     }
 
-    pub fn update_since(&self, have: Option<Epoch>) -> Option<Update> {
-        let signed = self.signed_header()?;
-        let cached = self.deltas.iter().skip_while(|(base, _)| Some(*base) != have);
-        let deltas: Vec<_> = cached.map(|(_, delta)| delta.clone()).collect();
-        Some(if deltas.is_empty() {
-            let whole = Delta::between(&Body::default(), self.config()?.body());
-            Update { signed, base: None, deltas: vec![whole] }
-        } else {
-            Update { signed, base: have, deltas }
-        })
+    fn kept(&self, epoch: Epoch) -> Option<(&Arc<Config>, ServiceSignature)> {
+        let mut earlier = self.earlier.iter().map(|(config, signature)| (config, *signature));
+        earlier.find(|(config, _)| config.epoch() == epoch)
+    }
+
+    /// Of the latest Config, unless that of `epoch` is kept.
+    fn excerpt(&self, epoch: Epoch, focus: Focus) -> Option<Update> {
+        let (config, signature) = self.kept(epoch).or(self.config().zip(self.signature))?;
+        let signed = SignedHeader { header: config.header().clone(), signature };
+        Some(Update { signed, content: Content::Excerpt(config.body().excerpt(focus)) })
+    }
+
+    /// A delta from the whole Config of `have`, or else a glimpse of the ring near `key`.
+    pub fn update_since(&self, have: Option<Epoch>, key: PublicKey) -> Option<Update> {
+        let delta = || {
+            let delta = Delta::between(self.kept(have?)?.0.body(), self.config()?.body())?;
+            Some(Update { signed: self.signed_header()?, content: Content::Delta(have?, delta) })
+        };
+        delta().or_else(|| self.excerpt(self.epoch, Focus::new(key.path(), Width::Glimpse)))
     }
 
     pub fn handle_update(&mut self, peer: &Peer, update: Update) {
-        let base = self.config.clone().filter(|config| Some(config.epoch()) == update.base);
-        if !self.would_adopt(update.signed.header.epoch) || update.base.is_some() != base.is_some()
-        {
+        let (epoch, base) = (update.signed.header.epoch, self.config.clone());
+        let is_wanted = match &update.content {
+            Content::Delta(from, _) => {
+                self.would_adopt(epoch) && base.as_ref().is_some_and(|base| base.epoch() == *from)
+            }
+            Content::Excerpt(_) => {
+                self.draft.as_ref().is_some_and(|draft| draft.config.epoch() == epoch)
+                    || self.would_adopt(epoch)
+            }
+        };
+        if !is_wanted {
             return;
         }
         let id = Digest::of("rota offer", &update);
-        let Update { signed, deltas, .. } = update;
+        let Update { signed, content } = update;
         self.verify(peer, id, signed, move |SignedHeader { header, signature }| {
-            let mut body = base.map(|base| base.body().clone()).unwrap_or_default();
-            for delta in deltas {
-                delta.apply(&mut body);
-            }
+            let body = match content {
+                Content::Delta(_, delta) => {
+                    delta.apply(base.filter(|base| base.is_whole())?.body())
+                }
+                Content::Excerpt(excerpt) => excerpt.into(),
+            };
             Some(News::Config(Arc::new(Config::new(header, body)?), signature))
         });
     }
@@ -236,5 +317,11 @@ impl Follower {
     pub fn finish_verifying(&mut self, link: LinkId) {
         let id = self.verifying.remove(&link);
         self.verifying.retain(|_, other| Some(*other) != id);
+    }
+}
+
+fn answer(peer: &Peer, update: Option<Update>, io: &mut Io) {
+    if let Some(update) = update {
+        io.send(peer, ConfigMessage::Update(Box::new(update)).into());
     }
 }

@@ -4,9 +4,11 @@
 //! In reading order:
 //!
 //! - `ledger`: the state machine that the committee replicates. It decides the next Config.
-//! - `committee`: one member's duties around it: probing, the coin, dealing and signing.
+//! - `committee`: one member's duties around it: the coin, dealing and signing.
+//! - `probes`: how the committee and its helpers find out who is silent.
 //! - `vault`: the threshold secrets on disk.
-//! - `follower`, `multicast`: how a Config reaches everyone.
+//! - `follower`, `multicast`: how a Config reaches everyone. `draft` puts a large one together from
+//!   parts, and `archive` keeps it on disk.
 //! - `lease`: how anyone knows that its Config is recent.
 //! - `subscriber`: a follower with a lease, which is all that a client is to the service.
 //! - `membership`: all of that on one node. `applicant` is what the node asks of the committee.
@@ -14,7 +16,9 @@
 //! - `message`, `job`: what goes to peers, and the pairings that go to another thread.
 
 mod applicant;
+mod archive;
 mod committee;
+mod draft;
 mod follower;
 mod job;
 mod lease;
@@ -23,6 +27,7 @@ mod membership;
 mod message;
 mod multicast;
 mod partials;
+mod probes;
 mod questions;
 mod refusals;
 mod subscriber;
@@ -36,8 +41,9 @@ pub use lease::Nonce;
 pub use ledger::{Claim, Operation, Request, Stage, Step};
 pub use membership::{Identity, Membership};
 pub use message::{
-    Answer, Concluded, ConfigMessage, Deal, EpochMessage, Message, Question, Update,
+    Answer, Concluded, ConfigMessage, Content, Deal, EpochMessage, Message, Question, Update,
 };
+pub use probes::Prober;
 pub use questions::Questions;
 pub use subscriber::Subscriber;
 

@@ -5,31 +5,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{
-    Address, Body, ClusterId, Config, Decree, Env, Epoch, Genesis, GroupId, Incarnation, MemberId,
+    Address, ClusterId, Config, Decree, Env, Epoch, Genesis, GroupId, Incarnation, MemberId,
     Misbehaviour, Observation, Origin, Peer, PublicKey, Refusal, Seat, SecretKey, SignedHeader,
-    Standing, Table, Time, Verified,
+    Standing, Table, Time, Token, Verified,
 };
 use rota_hotstuff::Replica;
-use serde::{Deserialize, Serialize};
 
 use crate::applicant::Applicant;
+use crate::archive::{self, Known};
 use crate::committee::{self, Committee};
 use crate::job::{Done, Job, Outcome, Subject};
 use crate::lease::Aggregator;
 use crate::message::{EpochMessage, Message};
 use crate::multicast::{self, Multicast};
+use crate::probes::Helper;
 use crate::{Io, Stage, Subscriber, vault};
 
 const ORIGIN: &[u8] = b"origin";
-const CURRENT: &[u8] = b"current";
 const HAS_BEEN_LISTED: &[u8] = b"listed";
-
-#[derive(Serialize, Deserialize)]
-enum Current {
-    Config(Box<SignedHeader>, Box<Body>),
-    /// All that is known of this epoch is that its Config does not list the node.
-    Absent(Epoch),
-}
 
 /// Who a node is, and how it finds its cluster.
 #[derive(Clone)]
@@ -59,6 +52,7 @@ pub struct Membership {
     has_stored_origin: bool,
     has_been_listed: bool,
     committee: Option<Committee>,
+    helper: Option<Helper>,
     aggregator: Aggregator,
     multicast: Multicast,
     applicant: Applicant,
@@ -67,15 +61,15 @@ pub struct Membership {
 impl Membership {
     pub fn open(me: Identity, env: &mut Env) -> Self {
         let mut subscriber = Subscriber::new(me.cluster, me.key.public(), None, me.seeds.clone());
+        subscriber.want_all();
         let follower = &mut subscriber.follower;
         let origin = env.disk.get(Table::Meta, ORIGIN);
         let has_stored_origin = origin.is_some_and(|origin| follower.believe(origin));
-        match (env.disk.get(Table::Meta, CURRENT), &me.genesis) {
-            (Some(Current::Config(signed, body)), _) => match Config::new(signed.header, *body) {
-                Some(config) => follower.adopt(Arc::new(config), Some(signed.signature)),
-                None => env.disk.report_damage("the Config does not match its header".into()),
-            },
-            (Some(Current::Absent(epoch)), _) => follower.depart(epoch),
+        match (archive::load(&env.disk), &me.genesis) {
+            (Some(Known::Config(config, signature)), _) => {
+                follower.adopt(config.into(), Some(signature))
+            }
+            (Some(Known::Absent(epoch)), _) => follower.depart(epoch),
             (None, Some(genesis)) => follower.adopt(Arc::new(genesis.config()), None),
             (None, None) => {}
         }
@@ -87,6 +81,7 @@ impl Membership {
             me,
             subscriber,
             committee: None,
+            helper: None,
             aggregator: Aggregator::default(),
             multicast: Multicast::default(),
             applicant: Applicant::default(),
@@ -165,8 +160,11 @@ impl Membership {
         match message {
             Message::Probe => io.send(peer, Message::Alive(self.me.incarnation)),
             Message::Alive(incarnation) => {
-                if let Some(committee) = &mut self.committee {
-                    committee.handle_alive(peer.key, incarnation);
+                let member = MemberId { key: peer.key, incarnation };
+                if let Some(config) = &self.applied {
+                    let own = self.committee.iter_mut().map(Committee::prober);
+                    let probers = own.chain(self.helper.iter_mut().map(Helper::prober));
+                    probers.for_each(|prober| prober.handle_alive(config, member));
                 }
             }
             Message::AskLease(nonce) => self.aggregator.handle_nonce(peer.link, nonce, io.now),
@@ -176,6 +174,12 @@ impl Membership {
             ),
             other => self.subscriber.handle(peer, other, io),
         }
+    }
+
+    pub fn handle_echo(&mut self, token: Token) {
+        let own = self.committee.iter_mut().map(Committee::prober);
+        own.chain(self.helper.iter_mut().map(Helper::prober))
+            .for_each(|prober| prober.handle_echo(token));
     }
 
     fn handle_in_epoch(
@@ -214,12 +218,13 @@ impl Membership {
         if !self.has_left() || may_return {
             self.subscriber.advance(io);
         }
-        self.multicast.advance(self.me.key.public(), &self.subscriber.follower, io);
+        self.multicast.advance(&self.subscriber.follower, io);
         if let Some(committee) = &mut self.committee {
             committee.advance(io);
         }
         if let Some(config) = self.applied.as_ref().filter(|c| c.epoch() > Epoch::GENESIS) {
             self.aggregator.advance(config, io);
+            self.helper.iter_mut().for_each(|helper| helper.advance(config, io));
             self.applicant.advance(&self.me, config, held, io);
         }
     }
@@ -286,13 +291,10 @@ impl Membership {
         if (follower.epoch(), config.is_some()) == (self.applied_epoch, self.applied.is_some()) {
             return;
         }
-        let current = match follower.signed_header().zip(config.as_ref()) {
-            Some((signed, config)) => {
-                Current::Config(Box::new(signed), Box::new(config.body().clone()))
-            }
-            None => Current::Absent(follower.epoch()),
-        };
-        io.disk.put(Table::Meta, CURRENT, &current);
+        // The genesis is not stored.
+        let old = self.applied.as_ref().filter(|old| old.epoch() > Epoch::GENESIS);
+        let new = follower.signed_header().zip(config.as_ref().map(|config| config.body()));
+        archive::store(old.map(|old| old.body()), follower.epoch(), new, &mut io.disk);
         self.applied_epoch = follower.epoch();
         if let Some(old) = std::mem::replace(&mut self.applied, config)
             && let Some(seat) = old.header().seat(self.me.key.public())
@@ -307,7 +309,7 @@ impl Membership {
 
     /// Takes up the seat, if any, that the applied Config gives this node, and leaves any other.
     fn take_office(&mut self, env: &mut Env) {
-        self.committee = None;
+        (self.committee, self.helper) = (None, None);
         let Some(config) = &self.applied else {
             return vault::erase_before(self.applied_epoch, &mut env.disk);
         };
@@ -322,7 +324,8 @@ impl Membership {
         if is_seated {
             self.committee = Committee::open(config.clone(), self.me.key.clone(), share, env);
         }
-        let (members, handovers) = (config.members().len(), config.body().handovers.len());
+        self.helper = Helper::new(config, me);
+        let (members, handovers) = (config.size(), config.body().handovers.len());
         tracing::info!(members, handovers, committee = is_seated, "epoch {}", config.epoch());
     }
 }

@@ -1,12 +1,12 @@
 //! What the membership service sends.
 
 use rota_core::{
-    Absence, Certificate, Commitment, Delta, Digest, Endorsement, Epoch, Incarnation, Origin,
-    Point, Refusal, Seat, ServiceSignature, Signature, Signed, SignedHeader,
+    Absence, Certificate, Commitment, Delta, Digest, Endorsement, Epoch, Excerpt, Focus,
+    Incarnation, Origin, Point, Refusal, RingId, Seat, ServiceSignature, Signature, Signed,
+    SignedHeader,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::follower::CACHED_DELTAS;
 use crate::lease::{Grant, Nonce};
 use crate::ledger::Request;
 
@@ -35,6 +35,13 @@ pub enum ConfigMessage {
     Origin(Box<Origin>),
     Fetch {
         have: Option<Epoch>,
+        /// Whether the asker holds only a part of that Config, and so can use no delta.
+        is_partial: bool,
+    },
+    /// A peer that no longer has this epoch's Config answers from its latest.
+    FetchPart {
+        epoch: Epoch,
+        focus: Focus,
     },
     Update(Box<Update>),
     Refused {
@@ -46,10 +53,14 @@ pub enum ConfigMessage {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Update {
     pub signed: SignedHeader,
-    /// The epoch whose body `deltas` start from; `None` is the empty body.
-    pub base: Option<Epoch>,
-    #[serde(deserialize_with = "rota_core::codec::at_most::<CACHED_DELTAS, _, _>")]
-    pub deltas: Vec<Delta>,
+    pub content: Content,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Content {
+    /// From the body of this epoch.
+    Delta(Epoch, Delta),
+    Excerpt(Excerpt),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -88,6 +99,11 @@ pub enum EpochMessage {
     },
     Open {
         round: Nonce,
+    },
+    /// From a helper: the members of its share that the committee should probe itself.
+    Suspects {
+        share: u32,
+        members: Vec<RingId>,
     },
 }
 

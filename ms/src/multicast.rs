@@ -29,14 +29,14 @@ impl Multicast {
     }
 
     /// Passes the current Config on, once in each tree that has brought it.
-    pub fn advance(&mut self, me: PublicKey, follower: &Follower, io: &mut Io) {
+    pub fn advance(&mut self, follower: &Follower, io: &mut Io) {
         let Some(config) = follower.config() else { return };
         let current = config.epoch();
         self.heard.retain(|&(epoch, _)| epoch >= current);
         self.served.retain(|&(epoch, _)| epoch >= current);
         for (epoch, tree) in self.heard.extract_if(.., |&(epoch, _)| epoch == current) {
             if self.served.insert((epoch, tree))
-                && let Some(place) = order(config, tree).position(|key| key == me)
+                && let Some(place) = order(config, tree).position(|key| key == follower.me)
             {
                 let children = order(config, tree).skip(FANOUT * (place + 1)).take(FANOUT);
                 announce(tree, children.map(Into::into).collect(), follower, io);
@@ -48,23 +48,25 @@ impl Multicast {
 /// Starts the tree of `seat`. Nodes that are no members of the new Config are told directly.
 pub(crate) fn originate(seat: Seat, old: &Config, follower: &Follower, io: &mut Io) {
     let Some(new) = follower.config() else { return };
-    let known = old.members().iter().map(|member| &member.contact).chain(&old.body().leaving);
+    let changed = new.body().ring.changed_since(&old.body().ring).into_iter();
+    let changed = changed.filter_map(|position| old.body().ring.at(position));
+    let known = changed.map(|member| &member.contact).chain(&old.body().leaving);
     let outside = known.filter(|contact| new.member(contact.id.key).is_none());
     let top = order(new, seat).take(FANOUT).map(Recipient::from);
     announce(seat, top.chain(outside.map(Recipient::from)).collect(), follower, io);
 }
 
 fn order(config: &Config, tree: Seat) -> impl Iterator<Item = PublicKey> + '_ {
-    let members = config.members();
     let start = Digest::of("rota tree", &(config.digest(), tree)).prefix();
-    let (before, after) = members.split_at((start % members.len().max(1) as u64) as usize);
-    after.iter().chain(before).filter(|member| member.active).map(|member| member.key())
+    let start = (start % config.size().max(1) as u64) as usize;
+    let members = config.members().skip(start).chain(config.members().take(start));
+    members.filter(|member| member.active).map(|member| member.key())
 }
 
 fn announce(tree: Seat, to: Vec<Recipient>, follower: &Follower, io: &mut Io) {
     let previous = follower.epoch().0.checked_sub(1).map(Epoch);
     if !to.is_empty()
-        && let Some(update) = follower.update_since(previous)
+        && let Some(update) = follower.update_since(previous, follower.me)
     {
         io.broadcast(to, Message::Announce { tree, update: Box::new(update) });
     }

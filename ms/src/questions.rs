@@ -34,6 +34,10 @@ impl Questions {
 
     pub fn advance(&mut self, config: &Config, io: &mut Io) {
         for (&id, open) in &mut self.0 {
+            // Its answer comes with the Config.
+            if matches!(open.question, Question::HasChanges) && !config.is_whole() {
+                continue;
+            }
             if open.epoch.replace(config.epoch()) != Some(config.epoch()) {
                 (open.answers, open.next_send) = (BTreeMap::new(), Time::ZERO);
             }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use rota_core::trie::Gap;
 use rota_core::{
     Address, ClusterId, Config, Epoch, Peer, PublicKey, Recipient, Refusal, ServiceKey, Time,
 };
@@ -58,6 +59,16 @@ impl Subscriber {
         self.config().filter(|config| self.holder.is_valid(config, now))
     }
 
+    /// From now on it takes only whole Configs, and completes the one that it has.
+    pub fn want_all(&mut self) {
+        self.follower.wants_all = true;
+    }
+
+    /// Fetches a part of the Config that a call needs. It is asked for again until it is there.
+    pub fn want(&mut self, gap: Gap, io: &mut Io) {
+        self.follower.advance(Some(gap), io);
+    }
+
     /// Why the cluster will have nothing to do with us.
     pub fn refusal(&self, now: Time) -> Option<Refusal> {
         self.refusals.verdict(self.config().map(Arc::as_ref), now)
@@ -103,12 +114,18 @@ impl Subscriber {
                     io.send(peer, self.follower.question().into());
                 }
             }
-            ConfigMessage::Fetch { have } => self.follower.handle_fetch(peer, have, io),
+            ConfigMessage::Fetch { have, is_partial } => {
+                self.follower.handle_fetch(peer, have, is_partial, io)
+            }
+            ConfigMessage::FetchPart { epoch, focus } => {
+                self.follower.handle_fetch_part(peer, epoch, focus, io)
+            }
             ConfigMessage::Update(update) => self.follower.handle_update(peer, *update),
         }
     }
 
     pub fn advance(&mut self, io: &mut Io) {
+        self.follower.advance(None, io);
         if let Some(config) = self.follower.config().filter(|c| c.epoch() > Epoch::GENESIS) {
             self.holder.advance(config, io);
         }
@@ -125,9 +142,9 @@ impl Subscriber {
         let seeds = seeds.take(SEARCH_WIDTH.min(self.seeds.len())).cloned();
         let mut recipients: Vec<_> = seeds.map(Recipient::Seed).collect();
         self.next_seed = (self.next_seed + SEARCH_WIDTH) % self.seeds.len().max(1);
-        let members = self.config().map_or(&[][..], |config| config.members());
-        for _ in 0..SEARCH_WIDTH.min(members.len()) {
-            let member = io.entropy.pick(members).map(|member| member.key().into());
+        for _ in 0..SEARCH_WIDTH.min(self.config().map_or(0, |config| config.size())) {
+            let member = self.config().and_then(|config| config.any_member(&mut *io.entropy));
+            let member = member.map(|member| member.key().into());
             recipients.extend(member.filter(|member| !recipients.contains(member)));
         }
         io.broadcast(recipients, self.follower.question().into());
@@ -143,7 +160,7 @@ impl Subscriber {
                 self.follower.finish_verifying(link);
                 match news {
                     Some(News::Config(config, signature)) => {
-                        self.follower.adopt(config, Some(signature));
+                        self.follower.take(config, signature, link);
                         self.refusals = Refusals::default();
                         self.holder.prefer(Recipient::Link(link));
                     }

@@ -112,6 +112,9 @@ impl Client {
     pub fn start(&mut self, call: Call, deadline: Time, now: Time) -> u64 {
         self.next_call += 1;
         let id = self.next_call;
+        if matches!(call, Call::Status | Call::RollCall) {
+            self.subscriber.want_all();
+        }
         match call {
             Call::Dbqs(call) => self.dbqs.start(id, call),
             Call::Dbft(call) => self.dbft.start(id, call, now),
@@ -192,11 +195,16 @@ impl Client {
         if let Some(config) = &leased {
             self.run_ms(|_, questions, io| questions.advance(config, io));
             let mut io = Io::new(&mut self.env);
-            io.nest(Message::Dbqs, |io| self.dbqs.advance(config, io));
-            io.nest(Message::Dbft, |io| self.dbft.advance(config, io));
+            let gaps = [
+                io.nest(Message::Dbqs, |io| self.dbqs.advance(config, io)),
+                io.nest(Message::Dbft, |io| self.dbft.advance(config, io)),
+            ];
             io.nest(Message::Dbft, |io| self.downloads.advance(io));
             let sent = io.into_outbox();
             self.transmit(sent, |message| message);
+            if let Some(gap) = gaps.into_iter().flatten().next() {
+                self.run_ms(|subscriber, _, io| subscriber.want(gap, io));
+            }
         }
         self.advance_roll_calls();
         if let Some(&(began, _)) = self.calls.values().next()
@@ -219,7 +227,9 @@ impl Client {
     }
 
     fn advance_roll_calls(&mut self) {
-        let Some(config) = self.subscriber.config().cloned() else { return };
+        let Some(config) = self.subscriber.config().filter(|c| c.is_whole()).cloned() else {
+            return;
+        };
         let mut io = Io::new(&mut self.env);
         let advance =
             |(&id, call): (&u64, &mut RollCall)| Some((id, call.advance(&config, &mut io)?));

@@ -68,7 +68,7 @@ pub fn concerns(config: &Config, silent: &BTreeSet<PublicKey>) -> Vec<Concern> {
     let mut concerns: Vec<_> = outages(config, silent).collect();
     let is_down = !concerns.is_empty();
 
-    let members = config.members().iter();
+    let members = config.members();
     let absent = members.filter(|member| !member.active || silent.contains(&member.key()));
     concerns.extend(names(config, absent.map(Member::key)).filter(|_| !is_down).map(|nodes| {
         concern(
@@ -132,7 +132,7 @@ fn outages(config: &Config, silent: &BTreeSet<PublicKey>) -> impl Iterator<Item 
 fn short_of_members(config: &Config) -> Option<Concern> {
     let body = config.body();
     let is_revoked = |member: &&Member| body.revoked.contains_key(&member.key());
-    let staying = || config.members().iter().filter(|member| !is_revoked(member));
+    let staying = || config.members().filter(|member| !is_revoked(member));
     let (wanted, quorums) =
         (body.backlog.settings, config.settings().group().max(config.settings().committee()));
     let needed = wanted.members_needed().saturating_sub(staying().count());

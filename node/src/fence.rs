@@ -83,7 +83,7 @@ impl Fence {
     pub fn advance(&mut self, config: &Config, io: &mut Io) {
         let Some(certificate) = &self.certificate else { return };
         if io.every(PERIOD, &mut self.next_round) {
-            let mut untold = config.body().roster();
+            let mut untold: Vec<_> = config.body().contacts().map(|node| node.id.key).collect();
             untold.retain(|key| !self.told.contains(key));
             let first = io.entropy.pick(&untold).copied();
             let round = untold.iter().cycle().skip_while(|&&key| Some(key) != first);

@@ -93,7 +93,7 @@ impl Marks {
     pub fn apply(&mut self, config: Option<&Config>) {
         self.circles.clear();
         if let Some(config) = config {
-            let groups = config.groups().chain(config.ended_groups().cloned());
+            let groups = config.groups_of(self.me).chain(config.ended_groups().cloned());
             let committee = config.header().committee.iter().map(|member| member.id).collect();
             let circles = groups.map(|group| group.members).chain([committee]);
             let ours = circles.filter(|members| members.contains(&self.me));

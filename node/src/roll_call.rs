@@ -33,8 +33,7 @@ impl RollCall {
             .committee_keys()
             .chain(leavers)
             .chain(body.backlog.silence.keys().copied());
-        let called =
-            first.chain(config.members().iter().map(|member| member.key())).take(MAX_CALLED);
+        let called = first.chain(config.members().map(|member| member.key())).take(MAX_CALLED);
         // [S8] A member that has lost its disk is not there, whatever answers with its key.
         let is_there = |key: &PublicKey| {
             let expected = config.member(*key).map(|member| member.contact.id.incarnation);

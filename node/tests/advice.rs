@@ -15,7 +15,8 @@ fn silence_is_an_outage_only_past_what_the_committee_or_a_group_tolerates() {
     };
     let seats = [0, 1].map(|n| fixtures::member(n).key);
     let is_unseated = |member: &Member| config.header().seat(member.key()).is_none();
-    let neighbours = config.members().windows(2).find(|pair| pair.iter().all(is_unseated)).unwrap();
+    let members: Vec<_> = config.members().cloned().collect();
+    let neighbours = members.windows(2).find(|pair| pair.iter().all(is_unseated)).unwrap();
 
     assert_eq!(said(&[]), []);
     assert_eq!(
@@ -34,7 +35,7 @@ fn silence_is_an_outage_only_past_what_the_committee_or_a_group_tolerates() {
 fn losses(members: usize, places: &[usize]) -> Losses {
     let config = fixtures::genesis(members, Settings::default(), 0).config();
     let survivor = |&place: &usize| {
-        let member = config.members()[place].contact.id;
+        let member = config.members().nth(place).unwrap().contact.id;
         let groups = config.groups().filter(|group| group.members.contains(&member));
         let (header, body) = (config.header().clone(), config.body().clone());
         Survivor {

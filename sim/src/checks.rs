@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rota_core::{Config, Digest, Disk, Epoch, Table};
+use rota_core::{Config, Digest, Disk, Epoch, Group, Table};
 use rota_node::Health;
 
 use crate::{Host, Verdict, World};
@@ -25,9 +25,16 @@ pub fn succession(old: &Config, new: &Config) -> Verdict {
     ensure(new.groups().all(|group| group.members.len() == new.settings().group().size()), || {
         format!("a group of epoch {epoch} is short of members")
     })?;
+    let is_newborn = |group: &Group| {
+        !old.group_for(group.arc.end).is_some_and(|earlier| earlier.has_shape_of(group))
+    };
+    let is_listed_so = |group: &Group| group.id.birth == epoch && new.handover(group.id).is_some();
+    ensure(new.groups().all(|group| is_newborn(&group) == is_listed_so(&group)), || {
+        format!("epoch {epoch} changes a group without a handover, or the other way round")
+    })?;
     let (was, is) = (old.body(), new.body());
     let is_replayed = is.backlog.serial < was.backlog.serial && before.authority == after.authority
-        || was.revoked.keys().any(|&key| new.lists(key) && !old.lists(key));
+        || was.revoked.iter().any(|&(key, _)| new.lists(key) && !old.lists(key));
     ensure(!is_replayed, || format!("epoch {epoch} obeys a certificate that was spent"))?;
     let mut named = new.ended_groups().flat_map(|group| group.keys()).chain(after.committee_keys());
     ensure(named.all(|key| new.lists(key)), || {

@@ -72,7 +72,7 @@ pub enum AuthorityCommand {
     Set {
         #[command(flatten)]
         certificate: CertificateArgs,
-        /// f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after or remove_after
+        /// f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after, remove_after or probe_share
         #[arg(value_name = "KEY=VALUE", required = true)]
         settings: Vec<Setting>,
     },

@@ -231,7 +231,7 @@ impl Monitor {
 
 fn describe(config: &Config, began: f64, make: &Maker) {
     let (body, settings) = (config.body(), config.settings());
-    let (all, active) = (config.members().len(), body.ring.active());
+    let (all, active) = (config.size(), body.ring.active());
     let members = [("active", active), ("inactive", all - active), ("leaving", body.leaving.len())];
     make.gauge("epoch", "The epoch of the node's Config.", config.epoch().0 as f64);
     make.gauge(

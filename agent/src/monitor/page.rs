@@ -51,7 +51,6 @@ fn cluster(config: &Config, sight: &Sight, silent: &BTreeSet<PublicKey>) -> Valu
     };
     let members = config
         .members()
-        .iter()
         .map(|m| node(&m.contact, if m.active { "active" } else { "inactive" }, Some(m)));
     let leavers = body.leaving.iter().map(|contact| node(contact, "leaving", None));
 
@@ -70,7 +69,7 @@ fn cluster(config: &Config, sight: &Sight, silent: &BTreeSet<PublicKey>) -> Valu
     json!({
         "id": config.cluster(),
         "epoch": config.epoch(),
-        "members": config.members().len(),
+        "members": config.size(),
         "active": body.ring.active(),
         "settings": config.settings().pairs(),
         "nodes": leavers.chain(members).take(MAX_SHOWN).collect::<Vec<_>>(),

@@ -1,6 +1,6 @@
 //! The epochs that this process has seen, and what each changed.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use rota_core::{Config, Member};
@@ -55,8 +55,9 @@ impl Timeline {
 }
 
 fn events(old: &Config, new: &Config) -> Vec<String> {
-    let event = |member: &Member| {
-        let event = match (old.member(member.key()), new.member(member.key())) {
+    let event = |key| {
+        let (was, is) = (old.member(key), new.member(key));
+        let event = match (was, is) {
             (None, _) => "joined",
             (_, None) => "was removed",
             (Some(was), Some(is)) if was.contact.id != is.contact.id => {
@@ -69,10 +70,13 @@ fn events(old: &Config, new: &Config) -> Vec<String> {
             }
             _ => return None,
         };
-        Some(format!("{} {event}", member.contact.address))
+        Some(format!("{} {event}", is.or(was)?.contact.address))
     };
-    let removed = old.members().iter().filter(|member| new.member(member.key()).is_none());
-    let mut events: Vec<_> = new.members().iter().chain(removed).filter_map(event).collect();
+    let rings = [&old.body().ring, &new.body().ring];
+    let changed = rings[1].changed_since(rings[0]).into_iter();
+    let members = changed.flat_map(|position| rings.map(|ring| ring.at(position))).flatten();
+    let keys: BTreeSet<_> = members.map(Member::key).collect();
+    let mut events: Vec<_> = keys.into_iter().filter_map(event).collect();
 
     let settings = new.settings().pairs().into_iter().zip(old.settings().pairs());
     events.extend(

@@ -67,6 +67,9 @@ pub async fn run(
         while let Some(transmit) = node.poll_transmit() {
             network.send(&transmit.to, transmit.is_urgent, &transmit.frame);
         }
+        while let Some(ping) = node.poll_ping() {
+            network.ping(&ping);
+        }
         while let Some(job) = node.poll_job() {
             jobs.spawn_blocking(|| job.run());
         }
@@ -85,6 +88,7 @@ pub async fn run(
                 node.handle_synced();
             }
             Some(done) = jobs.join_next() => node.handle_done(joined(done), now()),
+            tokens = network.echoes() => tokens.into_iter().for_each(|token| node.handle_echo(token)),
             damage = &mut scrub => return Err(damage.into()),
             () = inbox.urgent.ready(), if node.has_room(true) => {}
             () = inbox.bulk.ready(), if node.has_room(false) => {}

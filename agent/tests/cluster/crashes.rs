@@ -16,7 +16,7 @@ fn copies(cluster: &mut Cluster) -> Vec<usize> {
     let mut running: Vec<_> = cluster.nodes.iter_mut().filter(|node| node.is_running()).collect();
     running.iter_mut().for_each(|node| node.stop());
     let mut copies = BTreeMap::new();
-    for key in running.iter().flat_map(|node| node.stored(Table::Values)) {
+    for key in running.iter().flat_map(|node| node.stored(Table::Index)) {
         *copies.entry(key).or_insert(0) += 1;
     }
     running.iter_mut().for_each(|node| node.start());

@@ -136,7 +136,12 @@ fn requests(author: &Author, config: &Config, session: u8, round: u64) -> Vec<Me
     let mut messages = vec![storage(key, rota_dbqs::Action::Read(key)); 10];
     messages.push(storage(key, rota_dbqs::Action::Write(chunk)));
     messages.extend([order, read].map(|body| Message::Dbft(rota_dbft::Message { group, body })));
-    messages.extend(vec![Message::Ms(rota_ms::ConfigMessage::Fetch { have: None }.into()); 10]);
+    messages.extend(vec![
+        Message::Ms(
+            rota_ms::ConfigMessage::Fetch { have: None, is_partial: false }.into()
+        );
+        10
+    ]);
     messages.push(Message::Ms(rota_ms::Message::AskLease(rota_ms::Nonce([round as u8; 16]))));
     messages
 }

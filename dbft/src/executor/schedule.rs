@@ -12,7 +12,7 @@ use crate::checkpoint::Checkpoint;
 use crate::state::{Forest, SLICE_BYTES};
 
 /// A block that writes less than this part of a checkpoint's bytes is quiet.
-const QUIET_PART: usize = 1024;
+const QUIET_PART: usize = 2048;
 
 #[derive(Default)]
 pub(super) struct Schedule {
@@ -44,7 +44,7 @@ impl Executor {
         let (schedule, most) = (&mut self.schedule, geometry.checkpoint_bytes);
         let (bytes, keys) =
             (schedule.payload_bytes.max(self.state.changed_bytes()), self.state.changed_keys());
-        let new_bytes = bytes - std::mem::replace(&mut schedule.bytes, bytes);
+        let new_bytes = bytes.saturating_sub(std::mem::replace(&mut schedule.bytes, bytes));
         let new_keys = keys - std::mem::replace(&mut schedule.keys, keys);
         let is_quiet = new_bytes < most / QUIET_PART;
         schedule.quiet_blocks = if is_quiet { schedule.quiet_blocks + 1 } else { 0 };

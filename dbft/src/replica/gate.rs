@@ -93,7 +93,7 @@ mod tests {
         let (write, read) = (bench.operation("x"), bench.request(Action::Sequence));
         let config = bench.genesis.config();
         let body = Body {
-            revoked: [(fixtures::member(7).key, config.epoch())].into(),
+            revoked: [(fixtures::member(7).key, config.epoch())].into_iter().collect(),
             ..config.body().clone()
         };
         let config = Config::seal(config.header().clone(), body);

@@ -104,10 +104,8 @@ impl Replica {
         let mut old = self.instances.take().unwrap_or_default();
         let mut instances = BTreeMap::new();
         for config in config.iter() {
-            let ended = config.ended_groups().cloned();
-            for group in
-                config.groups().chain(ended).filter(|group| group.members.contains(&self.me))
-            {
+            let ended = config.ended_groups().filter(|group| group.members.contains(&self.me));
+            for group in config.groups_of(self.me).chain(ended.cloned()) {
                 let id = group.id;
                 let known =
                     old.remove(&id).or_else(|| instances.remove(&id)).map(|(instance, _)| instance);

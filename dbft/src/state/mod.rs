@@ -68,8 +68,11 @@ impl State {
 
     pub fn write(&mut self, key: impl Into<Bytes>, value: Option<Bytes>) {
         let key = key.into();
-        self.changed_bytes += key.len() + value.as_ref().map_or(0, Bytes::len);
-        self.changes.insert(key, value);
+        let (key_bytes, size) =
+            (key.len(), |value: &Option<Bytes>| value.as_ref().map_or(0, Bytes::len));
+        self.changed_bytes += key_bytes + size(&value);
+        self.changed_bytes -=
+            self.changes.insert(key, value).map_or(0, |old| key_bytes + size(&old));
     }
 
     pub fn changed_bytes(&self) -> usize {

@@ -8,12 +8,13 @@ mod phase;
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
+use rota_core::trie::Gap;
 use rota_core::{
     Author, ClusterId, Config, Digest, Epoch, Group, Latency, PublicKey, Refusal, Span, Time,
 };
 
 use self::phase::{Phase, Step};
-use crate::item::Checker;
+use crate::item::{Checker, MAX_SEALED, Unsigned};
 use crate::message::{Message, Reply, Request};
 use crate::{Head, Io, Item, Keys, ObjectName};
 
@@ -98,9 +99,13 @@ pub struct Client {
     next_round: u64,
     /// Calls whose phase has no round yet.
     unstarted: Vec<u64>,
+    /// Calls whose next phase waits for a signature.
+    unsigned: BTreeMap<u64, Unsigned>,
     /// No round is due before this time, or under this epoch.
     quiet: Option<(Time, Epoch)>,
     latency: Latency,
+    /// A part of the Config that a call has needed.
+    gap: Option<Gap>,
     /// Members that left a chunk's read unanswered. They are asked last until they answer again.
     suspects: BTreeSet<PublicKey>,
 }
@@ -114,8 +119,10 @@ impl Client {
             rounds: BTreeMap::new(),
             next_round: 0,
             unstarted: Vec::new(),
+            unsigned: BTreeMap::new(),
             quiet: None,
             latency: Latency::default(),
+            gap: None,
             suspects: BTreeSet::new(),
         }
     }
@@ -141,6 +148,7 @@ impl Client {
 
     /// Whether the call may have changed something.
     pub fn cancel(&mut self, id: u64) -> bool {
+        self.unsigned.remove(&id);
         self.end_round(id);
         self.operations.remove(&id).is_some_and(|operation| operation.has_written)
     }
@@ -151,7 +159,9 @@ impl Client {
         Some(round)
     }
 
-    pub fn advance(&mut self, config: &Config, io: &mut Io) {
+    /// Returns a part of the Config that a call waits for.
+    pub fn advance(&mut self, config: &Config, io: &mut Io) -> Option<Gap> {
+        self.sign();
         let mut calls = std::mem::take(&mut self.unstarted);
         let mut quiet =
             self.quiet.filter(|&(until, epoch)| io.now < until && epoch == config.epoch());
@@ -167,11 +177,31 @@ impl Client {
         if let Some((until, _)) = quiet {
             io.wake_at(until);
         }
+        self.gap.take()
+    }
+
+    fn sign(&mut self) {
+        while !self.unsigned.is_empty() {
+            let batch = std::iter::from_fn(|| self.unsigned.pop_first()).take(MAX_SEALED);
+            let (ids, writes): (Vec<_>, _) = batch.unzip();
+            let items = Item::objects(&self.author, writes, &mut self.checker.seals);
+            for (id, item) in ids.into_iter().zip(items) {
+                if let Some(operation) = self.operations.get_mut(&id) {
+                    operation.phase = Phase::writing(item, false);
+                    self.unstarted.push(id);
+                }
+            }
+        }
     }
 
     /// Returns when the call next needs attention.
     fn advance_call(&mut self, id: u64, config: &Config, io: &mut Io) -> Option<Time> {
         let operation = self.operations.get(&id)?;
+        if let Some(gap) = config.gap_at(operation.key) {
+            self.gap = Some(gap);
+            self.unstarted.push(id);
+            return None;
+        }
         let group = config.group_for(operation.key)?;
         if operation.round.as_ref().is_none_or(|round| round.group.id != group.id) {
             self.start_round(id, group, io.now);
@@ -242,7 +272,9 @@ impl Client {
         let round = operation.round.as_mut()?;
         // [S16] The lease may be newer than the round, and vouches for no group that has ended.
         let is_live = config.group(round.group.id).is_some();
-        if reply.is_ahead_of(config) {
+        let gap = reply.gap_in(config);
+        if reply.is_ahead_of(config) || gap.is_some() {
+            self.gap = self.gap.or(gap);
             // By then the Config will have come.
             round.next_send = round.next_send.min(now + self.latency.hedge());
             self.unstarted.push(id);
@@ -287,6 +319,10 @@ impl Client {
                 operation.phase = phase;
                 self.finish_round(id, now);
                 self.unstarted.push(id);
+            }
+            Step::Sign(write) => {
+                self.finish_round(id, now);
+                self.unsigned.insert(id, write);
             }
             Step::Done(outcome) => {
                 let outcome = outcome.map(|found| match found {

@@ -14,7 +14,7 @@ use rota_core::{Author, Config, Digest, Group, RingId};
 
 use super::census::Census;
 use super::{Call, Failure, Found, Outcome};
-use crate::item::{Checker, Provenance};
+use crate::item::{Checker, Provenance, Unsigned};
 use crate::message::{Action, Reply};
 use crate::{Count, Item, ObjectName, Version, chunk_key};
 
@@ -47,6 +47,8 @@ pub(super) enum Phase {
 pub(super) enum Step {
     Wait,
     Next(Phase),
+    /// Together with others, and then write it.
+    Sign(Unsigned),
     Done(Outcome),
 }
 
@@ -74,7 +76,7 @@ impl Phase {
         }
     }
 
-    fn writing(item: Item, is_write_back: bool) -> Self {
+    pub fn writing(item: Item, is_write_back: bool) -> Self {
         Self::Writing { item, stored: 0, is_write_back }
     }
 
@@ -204,7 +206,7 @@ impl Phase {
                 Self::restore(name, value, provenance, versions, author, config)
             }
             Self::ReadingVersion { name, value, provenance: None, versions } => {
-                Self::write(name, value, versions.iter().flatten().max(), author, config)
+                Self::write(name, value, versions.iter().flatten().max(), config)
             }
         }
     }
@@ -213,17 +215,17 @@ impl Phase {
         name: &ObjectName,
         value: &Option<Bytes>,
         highest: Option<&Version>,
-        author: &Author,
         config: &Config,
     ) -> Step {
         let count = highest.map(|version| version.count).unwrap_or_default();
         match (count.next(name, config.epoch()), highest) {
             (None, Some(version)) => Step::Done(Err(Failure::Frozen(version.writer))),
-            (next, _) => {
-                let item =
-                    Item::object(author, name.clone(), next.unwrap_or_default(), value.clone());
-                Step::Next(Self::writing(item, false))
-            }
+            (next, _) => Step::Sign(Unsigned {
+                name: name.clone(),
+                count: next.unwrap_or_default(),
+                value: value.clone(),
+                provenance: None,
+            }),
         }
     }
 
@@ -243,13 +245,14 @@ impl Phase {
         }
         let count = highest.map(|version| version.count).unwrap_or_default();
         match count.counter.checked_add(1).filter(|_| count.is_restored()) {
-            Some(counter) => {
-                let item =
-                    Item::object(author, name.clone(), Count { counter, ..count }, value.clone());
-                Step::Next(Self::writing(item.restored(Box::new(provenance.clone())), false))
-            }
+            Some(counter) => Step::Sign(Unsigned {
+                name: name.clone(),
+                count: Count { counter, ..count },
+                value: value.clone(),
+                provenance: Some(Box::new(provenance.clone())),
+            }),
             None if name.has_writer(author.key.public()) => {
-                Self::write(name, value, highest, author, config)
+                Self::write(name, value, highest, config)
             }
             // A read writes it back to those that lack it.
             None if is_same => {

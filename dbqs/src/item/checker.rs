@@ -2,7 +2,7 @@
 
 use rota_core::{Certificate, CertificateCache, Config, Digest, Grant, PublicKey, Role};
 
-use super::{Deposit, Deposited, Head, Item};
+use super::{Deposit, Deposited, Head, Item, Seals};
 
 /// An item that has proved itself.
 pub(crate) struct Checked {
@@ -24,10 +24,11 @@ impl Checked {
     }
 }
 
-/// Checks items, and remembers the credentials that it has seen.
+/// Checks items, and remembers the credentials and signatures that it has seen.
 #[derive(Default)]
 pub(crate) struct Checker {
     credentials: CertificateCache,
+    pub seals: Seals,
 }
 
 impl Checker {
@@ -52,7 +53,7 @@ impl Checker {
             && head.name.check().is_ok()
             && is_within_its_time(head, config)
             && self.had_role(head.version.writer, role, &head.credential, config)
-            && head.is_signed(key, config.cluster())
+            && head.is_signed(key, config.cluster(), &mut self.seals)
     }
 
     /// Revocation and expiry do not count: what a writer wrote must outlive its credential.
@@ -72,9 +73,11 @@ impl Checker {
 /// Once this holds it does under every later Config, so no handover loses what a replica has taken.
 fn is_within_its_time(head: &Head, config: &Config) -> bool {
     let epoch = head.version.count.epoch;
-    let was_unrevoked = |key| config.body().revoked.get(key).is_none_or(|&revoked| epoch < revoked);
+    let was_unrevoked = |key| {
+        let found = config.body().revoked.search(key);
+        found.is_ok_and(|(_, revoked)| revoked.is_none_or(|&revoked| epoch < revoked))
+    };
     !head.is_ahead_of(config)
         && head.credential.body.last_epoch.is_none_or(|last| epoch <= last)
-        && was_unrevoked(&head.version.writer)
-        && was_unrevoked(&head.credential.signer)
+        && head.signers().iter().all(was_unrevoked)
 }

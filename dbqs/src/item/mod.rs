@@ -1,6 +1,7 @@
 //! What is stored, and what makes it believable.
 
 mod checker;
+mod seal;
 
 use std::collections::BTreeSet;
 
@@ -11,6 +12,8 @@ use rota_core::{
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::checker::{Checked, Checker};
+use self::seal::Seal;
+pub(crate) use self::seal::{MAX_SEALED, Seals};
 
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
 pub const MAX_NAME_BYTES: usize = 1024;
@@ -101,14 +104,15 @@ pub struct Version {
     pub value: Option<Digest>,
 }
 
-#[derive(Serialize)]
-struct Write {
-    key: Digest,
-    version: Version,
-}
-
-impl Statement for Write {
-    const PURPOSE: &'static str = "rota object write";
+/// An object's next version, which has yet to be signed.
+#[derive(Clone)]
+pub(crate) struct Unsigned {
+    pub name: ObjectName,
+    pub count: Count,
+    /// `None` makes a tombstone.
+    pub value: Option<Bytes>,
+    /// If an admin restores it.
+    pub provenance: Option<Box<Provenance>>,
 }
 
 /// All of an object but its value.
@@ -116,7 +120,7 @@ impl Statement for Write {
 pub struct Head {
     name: ObjectName,
     pub version: Version,
-    signature: Signature,
+    seal: Seal,
     /// Shows that the signer was allowed to write. Readers may write back what they have read, and
     /// without this a reader could write back its own inventions.
     credential: Certificate,
@@ -129,7 +133,7 @@ pub struct Head {
 pub(crate) struct Provenance {
     cluster: ClusterId,
     version: Version,
-    signature: Signature,
+    seal: Seal,
 }
 
 impl Provenance {
@@ -174,25 +178,28 @@ impl Head {
     /// `cluster` is the one that this head is from.
     pub(crate) fn provenance(&self, cluster: ClusterId) -> Box<Provenance> {
         let own =
-            || Box::new(Provenance { cluster, version: self.version, signature: self.signature });
+            || Box::new(Provenance { cluster, version: self.version, seal: self.seal.clone() });
         self.provenance.clone().unwrap_or_else(own)
     }
 
     /// Whether the version is signed, and its value by one of the object's writers.
-    fn is_signed(&self, key: Digest, cluster: ClusterId) -> bool {
-        let is_genuine = |cluster, version: Version, signature| {
-            version.writer.signed(cluster, &Write { key, version }, signature)
-        };
+    fn is_signed(&self, key: Digest, cluster: ClusterId, seals: &mut Seals) -> bool {
+        let mut is_genuine = |cluster, version, seal| seals.holds(seal, cluster, key, version);
         let is_by_a_writer = match self.provenance.as_deref() {
             None => self.name.has_writer(self.version.writer),
-            Some(Provenance { cluster, version, signature }) => {
+            Some(Provenance { cluster, version, seal }) => {
                 self.version.count.is_restored()
                     && version.value == self.version.value
                     && self.name.has_writer(version.writer)
-                    && is_genuine(*cluster, *version, signature)
+                    && is_genuine(*cluster, *version, seal)
             }
         };
-        is_by_a_writer && is_genuine(cluster, self.version, &self.signature)
+        is_by_a_writer && is_genuine(cluster, self.version, &self.seal)
+    }
+
+    /// Its writer, and the authority that gave it its role.
+    pub(crate) fn signers(&self) -> [PublicKey; 2] {
+        [self.version.writer, self.credential.signer]
     }
 
     /// Whether only a later Config can tell if it is genuine. Whatever brings it is ignored, as if
@@ -225,30 +232,33 @@ impl Item {
 
     /// `None` makes a tombstone.
     pub fn object(author: &Author, name: ObjectName, count: Count, value: Option<Bytes>) -> Self {
-        let digest = value.as_deref().map(value_digest);
-        let version = Version { count, writer: author.key.public(), value: digest };
-        let signature = author.key.sign(author.cluster, &Write { key: name.key(), version });
-        let head = Head {
-            name,
-            version,
-            signature,
-            credential: author.credential.clone(),
-            provenance: None,
-        };
-        Self::Object(Box::new(head), value.unwrap_or_default())
+        let write = Unsigned { name, count, value, provenance: None };
+        Self::objects(author, vec![write], &mut Seals::default()).remove(0)
     }
 
-    /// An object that an admin has signed, with its writer's signature beside that.
-    pub(crate) fn restored(mut self, provenance: Box<Provenance>) -> Self {
-        if let Self::Object(head, _) = &mut self {
-            head.provenance = Some(provenance);
-        }
-        self
+    /// Up to [`MAX_SEALED`], under one signature.
+    pub(crate) fn objects(author: &Author, writes: Vec<Unsigned>, seals: &mut Seals) -> Vec<Self> {
+        let writer = author.key.public();
+        let version = |Unsigned { name, count, value, .. }: &Unsigned| {
+            (
+                name.key(),
+                Version { count: *count, writer, value: value.as_deref().map(value_digest) },
+            )
+        };
+        let versions: Vec<_> = writes.iter().map(version).collect();
+        let sealed = seals.make(author, &versions).into_iter().zip(versions).zip(writes);
+        let object = |((seal, (_, version)), Unsigned { name, value, provenance, .. })| {
+            let credential = author.credential.clone();
+            let head = Head { name, version, seal, credential, provenance };
+            Self::Object(Box::new(head), value.unwrap_or_default())
+        };
+        sealed.map(object).collect()
     }
 
     /// Whether it is an object with a value that one of its writers has signed. That takes no Config.
     pub fn is_signed_object(&self, cluster: ClusterId) -> bool {
-        matches!(self, Self::Object(head, _) if self.matches_head() && head.is_signed(self.key(), cluster))
+        let Self::Object(head, _) = self else { return false };
+        self.matches_head() && head.is_signed(self.key(), cluster, &mut Seals::default())
     }
 
     /// `None` for a tombstone.

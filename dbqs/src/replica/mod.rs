@@ -49,7 +49,7 @@ impl Replica {
         let mut old = std::mem::take(&mut self.holdings);
         let mut covered = Vec::new();
         if let Some(config) = &config {
-            for group in config.groups().filter(|group| group.members.contains(&self.me)) {
+            for group in config.groups_of(self.me) {
                 covered.extend(group.arc.spans());
                 let handover = config.handover(group.id);
                 let mut holding =

@@ -1,5 +1,6 @@
-//! The items on this node's disk: a small entry in the index for each, and its bytes apart.
+//! The items on this node's disk: an entry in the index for each, and its bytes apart unless they are few.
 
+use bytes::Bytes;
 use rota_core::{Config, Digest, Disk, PublicKey, Span, Table};
 use serde::{Deserialize, Serialize};
 
@@ -8,6 +9,9 @@ use super::quota::Charge;
 use crate::item::{Checked, Checker, Deposit};
 use crate::message::{Keys, Listing, MAX_LISTED_KEYS, Part};
 use crate::{Head, Item};
+
+/// Of an object whose entry holds its value, which spares a read and a write.
+const MAX_INLINE_BYTES: usize = 320;
 
 #[derive(Serialize, Deserialize)]
 enum Label {
@@ -19,6 +23,7 @@ enum Label {
 struct Entry {
     label: Label,
     bytes: u32,
+    inline: Option<Bytes>,
 }
 
 impl Entry {
@@ -55,8 +60,8 @@ pub(super) fn has_chunk(key: Digest, disk: &Disk) -> bool {
 }
 
 pub(super) fn item(key: Digest, disk: &Disk) -> Option<Item> {
-    let label = entry(key, disk)?.label;
-    let bytes = disk.require(Table::Values, &key.0)?;
+    let Entry { label, inline, .. } = entry(key, disk)?;
+    let bytes = inline.or_else(|| disk.require(Table::Values, &key.0))?;
     let item = match label {
         Label::Chunk(deposit) => Item::Chunk(deposit, bytes),
         Label::Object(head) => Item::Object(head, bytes),
@@ -135,11 +140,16 @@ impl Shelf {
             Item::Chunk(deposit, bytes) => (Label::Chunk(deposit), bytes),
             Item::Object(head, bytes) => (Label::Object(head), bytes),
         };
-        let entry = Entry { label, bytes: bytes.len() as u32 };
+        let is_inline = matches!(label, Label::Object(_)) && bytes.len() <= MAX_INLINE_BYTES;
+        if !is_inline {
+            disk.put(Table::Values, &key.0, &bytes);
+        } else if old.as_ref().is_some_and(|old| old.inline.is_none()) {
+            disk.delete(Table::Values, &key.0);
+        }
+        let entry = Entry { label, bytes: bytes.len() as u32, inline: is_inline.then_some(bytes) };
         old.and_then(|old| old.charge()).inspect(|charge| charge.refund(disk));
         entry.charge().inspect(|charge| charge.book(disk));
         disk.put(Table::Index, &key.0, &entry);
-        disk.put(Table::Values, &key.0, &bytes);
         self.digests.invalidate(key);
     }
 

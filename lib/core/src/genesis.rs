@@ -6,9 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Address, Admission, Backlog, Body, ClusterId, Config, Digest, Epoch, Header, Incarnation,
-    InvalidSetting, MAX_MEMBERS, Member, PublicKey, Ring, ServiceKey, Settings, Sharing, Signed,
-    SignedHeader, Statement,
+    InvalidSetting, PublicKey, Ring, ServiceKey, Settings, Sharing, Signed, SignedHeader,
+    Statement,
 };
+
+/// A genesis travels in one frame.
+const MAX_FOUNDERS: usize = 10_000;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -42,7 +45,7 @@ pub enum InvalidGenesis {
          plus one), and there are {given}"
     )]
     TooFewFounders { given: usize, needed: usize },
-    #[error("too many founders: a cluster has at most {MAX_MEMBERS} members")]
+    #[error("too many founders: a genesis has at most {MAX_FOUNDERS}; admit the rest later")]
     TooManyFounders,
     #[error("the founder with key {0} is listed twice; give each node's request once")]
     SameKey(PublicKey),
@@ -75,7 +78,7 @@ impl Genesis {
         if founders < needed {
             return Err(InvalidGenesis::TooFewFounders { given: founders, needed });
         }
-        if founders > MAX_MEMBERS {
+        if founders > MAX_FOUNDERS {
             return Err(InvalidGenesis::TooManyFounders);
         }
         Ok(())
@@ -96,8 +99,7 @@ impl Genesis {
                 randomness: Digest::of("rota founder", &(self.randomness, founder.key)),
                 eligible: true,
             };
-            let member: &Member = ring.admit(&admission, founder.incarnation, Epoch::GENESIS);
-            committee.push(member.contact.clone());
+            committee.push(ring.admit(&admission, founder.incarnation, Epoch::GENESIS).contact);
         }
         committee.truncate(self.settings.committee().size());
         let backlog = Backlog { settings: self.settings, ..Backlog::default() };
@@ -111,10 +113,10 @@ impl Genesis {
             committee,
             sharing: Sharing::default(),
             coin: None,
-            roster: body.roster_root(),
-            body: body.digest(),
+            roster: Digest([0; 32]),
+            body: Digest([0; 32]),
         };
-        Config::from_parts(header, body)
+        Config::seal(header, body)
     }
 }
 

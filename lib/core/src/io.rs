@@ -29,9 +29,24 @@ impl dyn Entropy + '_ {
     }
 
     pub fn pick<'a, T>(&mut self, choices: &'a [T]) -> Option<&'a T> {
-        let index = u64::from_le_bytes(self.array()).checked_rem(choices.len() as u64)?;
-        choices.get(index as usize)
+        choices.get(self.below(choices.len())?)
     }
+
+    pub fn below(&mut self, end: usize) -> Option<usize> {
+        u64::from_le_bytes(self.array()).checked_rem(end as u64).map(|number| number as usize)
+    }
+}
+
+/// What a ping carries, and its echo brings back.
+pub type Token = [u8; 16];
+
+/// One datagram, outside any connection. Whatever listens at the address sends the token back, so
+/// an echo says nothing of who is there.
+#[derive(Clone, Debug)]
+pub struct Ping {
+    pub key: PublicKey,
+    pub address: Address,
+    pub token: Token,
 }
 
 pub struct Env {
@@ -40,14 +55,16 @@ pub struct Env {
     pub entropy: Box<dyn Entropy>,
     /// Whether so much waits to be sent that queued reads should wait too.
     pub is_congested: bool,
+    /// For the driver to take. They vouch for nothing, and wait for no sync.
+    pub pings: Vec<Ping>,
     wake: Option<Time>,
     observations: Vec<Observation>,
 }
 
 impl Env {
     pub fn new(store: Arc<dyn Store>, entropy: Box<dyn Entropy>, now: Time) -> Self {
-        let (disk, observations) = (Disk::new(store), Vec::new());
-        Self { now, disk, entropy, is_congested: false, wake: None, observations }
+        let (disk, pings, observations) = (Disk::new(store), Vec::new(), Vec::new());
+        Self { now, disk, entropy, is_congested: false, pings, wake: None, observations }
     }
 
     pub fn observe(&mut self, observation: Observation) {

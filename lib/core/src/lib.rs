@@ -2,7 +2,7 @@
 //!
 //! In reading order:
 //!
-//! - `ids`, [`codec`], `keys`, [`merkle`], `time`: names, bytes and signatures.
+//! - `ids`, [`codec`], `keys`, [`merkle`], [`trie`], `time`: names, bytes and signatures.
 //! - `ring`, `group`: where a key lives, and who holds it.
 //! - `settings`, `certificate`, `genesis`: what the authority signs.
 //! - `config`: an epoch's membership, as the committee signs it.
@@ -35,22 +35,23 @@ mod ring;
 mod settings;
 mod store;
 mod time;
+pub mod trie;
 
 pub use address::{Address, InvalidAddress};
 pub use certificate::{
     Admission, Author, Certificate, CertificateCache, Decree, Grant, Limits, Role,
 };
 pub use config::{
-    Absence, Backlog, Body, Change, ChosenDealer, Commitment, Config, Delta, Handover, Header,
-    MAX_FORMER_AUTHORITIES, MAX_MEMBERS, MAX_REVOKED, Member, Point, Removal, Ring, ServiceKey,
-    ServiceSignature, Sharing, SignedHeader,
+    Absence, Affairs, Backlog, Body, Change, ChosenDealer, Commitment, Config, Delta, Excerpt,
+    Focus, Handover, Header, MAX_FORMER_AUTHORITIES, MAX_MEMBERS, MAX_REVOKED, Member, Point,
+    Removal, Ring, ServiceKey, ServiceSignature, Sharing, SignedHeader, Width,
 };
 pub use fairness::{FairQueue, Shares};
 pub use genesis::{Endorsement, Founder, Genesis, InvalidGenesis, Origin};
 pub use group::{Contact, Group, GroupId, MemberId, Quorums, Seat};
 pub use hex_array::InvalidHex;
 pub use ids::{ClusterId, Digest, Epoch, Incarnation};
-pub use io::{Alarm, Entropy, Env, Io, Outgoing, Recipient};
+pub use io::{Alarm, Entropy, Env, Io, Outgoing, Ping, Recipient, Token};
 pub use keys::{PublicKey, SecretKey, Signature, Signed, Statement, Verified, all_signed};
 pub use latency::Latency;
 pub use observation::{Layer, Misbehaviour, Observation};

@@ -13,7 +13,7 @@ pub const MAX_FAULTS: u8 = 16;
 
 const YEAR: Duration = Duration::from_hours(365 * 24 + 6);
 const NAMES: &str =
-    "f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after, remove_after";
+    "f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after, remove_after, probe_share";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -31,6 +31,8 @@ pub struct Settings {
     pub inactive_after: u32,
     #[serde(with = "duration")]
     pub remove_after: Duration,
+    /// How many members one committee probes. A larger cluster draws helpers.
+    pub probe_share: u32,
 }
 
 /// For production: a reboot moves no data, and a weekend's outage evicts nobody.
@@ -45,6 +47,7 @@ impl Default for Settings {
             probe_interval: Duration::from_secs(10),
             inactive_after: 90,
             remove_after: Duration::from_hours(7 * 24),
+            probe_share: 1024,
         }
     }
 }
@@ -91,13 +94,14 @@ impl Settings {
                 Setting::ProbeInterval(value) => self.probe_interval = value,
                 Setting::InactiveAfter(value) => self.inactive_after = value,
                 Setting::RemoveAfter(value) => self.remove_after = value,
+                Setting::ProbeShare(value) => self.probe_share = value,
             }
         }
         self
     }
 
     /// Each setting's name and value, as they are typed.
-    pub fn pairs(&self) -> [(&'static str, String); 8] {
+    pub fn pairs(&self) -> [(&'static str, String); 9] {
         [
             ("f", self.f.to_string()),
             ("f_ms", self.f_ms.to_string()),
@@ -107,6 +111,7 @@ impl Settings {
             ("probe_interval", text(&self.probe_interval)),
             ("inactive_after", self.inactive_after.to_string()),
             ("remove_after", text(&self.remove_after)),
+            ("probe_share", self.probe_share.to_string()),
         ]
     }
 
@@ -119,7 +124,8 @@ impl Settings {
         within("lease", self.lease, at_least_ms(500), text)?;
         within("probe_interval", self.probe_interval, at_least_ms(10), text)?;
         within("inactive_after", self.inactive_after, 1..=1_000_000, u32::to_string)?;
-        within("remove_after", self.remove_after, at_least_ms(100), text)
+        within("remove_after", self.remove_after, at_least_ms(100), text)?;
+        within("probe_share", self.probe_share, 4..=10_000, u32::to_string)
     }
 }
 
@@ -155,6 +161,7 @@ pub enum Setting {
     ProbeInterval(#[serde(with = "duration")] Duration),
     InactiveAfter(u32),
     RemoveAfter(#[serde(with = "duration")] Duration),
+    ProbeShare(u32),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -187,6 +194,7 @@ impl FromStr for Setting {
             "probe_interval" => Self::ProbeInterval(parse_duration(value)?),
             "inactive_after" => Self::InactiveAfter(number()?),
             "remove_after" => Self::RemoveAfter(parse_duration(value)?),
+            "probe_share" => Self::ProbeShare(number()?),
             _ => return Err(InvalidSetting::Unknown(name.trim().into())),
         };
         Settings::default().with(&[setting]).check()?;

@@ -4,13 +4,19 @@
 
 use rota_core::merkle::Tree;
 use rota_core::{
-    Absence, Body, ClusterId, Commitment, Config, Delta, Digest, Endorsement, Epoch, Origin,
-    Quorums, Removal, RingArc, RingId, ServiceKey, ServiceSignature, Settings, SignedHeader, Span,
-    Statement, Verified, codec, fixtures,
+    Absence, Body, ClusterId, Commitment, Config, Delta, Digest, Endorsement, Epoch, Focus, Origin,
+    PublicKey, Quorums, Removal, Ring, RingArc, RingId, ServiceKey, ServiceSignature, Settings,
+    SignedHeader, Span, Statement, Verified, Width, codec, fixtures,
 };
 
 fn config(members: usize) -> Config {
     fixtures::genesis(members, Settings::default(), 0).config()
+}
+
+fn deactivate(ring: &mut Ring, key: PublicKey) {
+    let mut member = ring.member(key).unwrap().clone();
+    member.active = false;
+    ring.put(member);
 }
 
 #[test]
@@ -29,9 +35,9 @@ fn every_position_has_one_group_of_distinct_members() {
 #[test]
 fn inactive_members_fill_only_the_places_that_active_ones_leave() {
     let mut ring = config(5).body().ring.clone();
-    let keys: Vec<_> = ring.members().iter().map(|member| member.key()).collect();
+    let keys: Vec<_> = ring.members().map(|member| member.key()).collect();
     for (inactive, fillers) in [(1, 0), (2, 1)] {
-        ring.get_mut(keys[inactive - 1]).unwrap().active = false;
+        deactivate(&mut ring, keys[inactive - 1]);
         assert_eq!(ring.groups(Quorums::tolerating(1)).count(), 5 - inactive);
         for group in ring.groups(Quorums::tolerating(1)) {
             assert_eq!(group.members.len(), 4);
@@ -52,29 +58,74 @@ fn salted_positions_even_out_the_ring() {
 fn a_delta_rebuilds_the_body_and_carries_only_what_changed() {
     let old = config(100).body().clone();
     let mut new = old.clone();
-    new.ring.remove(old.ring.members()[3].position);
-    new.ring.get_mut(fixtures::member(50).key).unwrap().active = false;
-    new.revoked.insert(fixtures::member(3).key, rota_core::Epoch(2));
-    new.removed
-        .insert(fixtures::member(4).key, Removal { epoch: Epoch(2), remember_until: Epoch(9) });
+    new.ring.edit([(old.ring.members().nth(3).unwrap().position, None)]);
+    deactivate(&mut new.ring, fixtures::member(50).key);
+    new.revoked.edit([(fixtures::member(3).key, Some(Epoch(2)))]);
+    let removal = Removal { epoch: Epoch(2), remember_until: Epoch(9) };
+    new.removed.edit([(fixtures::member(4).key, Some(removal))]);
     let forgetful = Body { removed: Default::default(), ..new.clone() };
     for (from, to) in [(&old, &new), (&new, &forgetful), (&Body::default(), &new)] {
-        let mut body = from.clone();
-        Delta::between(from, to).apply(&mut body);
-        assert_eq!(&body, to);
+        assert_eq!(&Delta::between(from, to).unwrap().apply(from), to);
     }
     assert!(codec::encode(&Delta::between(&old, &new)).len() * 20 < codec::encode(&new).len());
     assert!(Config::new(config(100).header().clone(), new).is_none());
 }
 
 #[test]
+fn edits_that_end_in_the_right_members_leave_the_right_index() {
+    let right = config(5).body().ring.clone();
+    let (mut ring, member) = (right.clone(), right.members().next().cloned());
+    ring.edit([(RingId(7), member), (RingId(7), None)]);
+    assert_eq!(ring, right);
+}
+
+#[test]
+fn the_groups_near_a_member_are_all_that_it_is_in_or_that_its_going_changes() {
+    let quorums = Quorums::tolerating(1);
+    let mut ring = config(12).body().ring.clone();
+    for inactive in 0..11 {
+        for member in ring.members() {
+            let mut without = ring.clone();
+            without.edit([(member.position, None)]);
+            for (ring, other) in [(&ring, &without), (&without, &ring)] {
+                let near = ring.groups_near(member.position, quorums);
+                let mut changed =
+                    ring.groups(quorums).filter(|group| other.groups(quorums).all(|g| g != *group));
+                assert!(changed.all(|group| near.contains(&group)));
+            }
+        }
+        deactivate(&mut ring, fixtures::member(inactive).key);
+    }
+}
+
+#[test]
+fn an_excerpt_gives_the_right_group_or_says_what_it_lacks() {
+    let mut body = config(300).body().clone();
+    (0..200).for_each(|n| deactivate(&mut body.ring, fixtures::member(n).key));
+    let whole = Config::seal(config(4).header().clone(), body);
+    let excerpt = |path| {
+        let excerpt = whole.body().excerpt(Focus::new(path, Width::Glimpse));
+        Config::new(whole.header().clone(), excerpt.into()).unwrap()
+    };
+    for position in whole.groups().flat_map(|group| [group.arc.first(), group.arc.end]) {
+        let mut part = excerpt(!position.0);
+        for _ in 0..8 {
+            let Some(gap) = part.gap_at(position) else { break };
+            assert_eq!(part.group_for(position), None);
+            part = part.with(&excerpt(gap.0)).unwrap();
+        }
+        assert!(!part.is_whole() && part.group_for(position) == whole.group_for(position));
+    }
+}
+
+#[test]
 fn absence_can_be_proved_of_strangers_only() {
-    let config = config(5);
-    for stranger in (5..60).map(|n| fixtures::member(n).key) {
+    let (config, other) = (config(40), config(41));
+    for stranger in (41..90).map(|n| fixtures::member(n).key) {
         let proof = Absence::prove(&config, stranger).unwrap();
         assert!(proof.holds(config.header(), stranger));
-        assert!(!proof.holds(self::config(6).header(), stranger));
-        assert!(config.members().iter().all(|member| !proof.holds(config.header(), member.key())));
+        assert!(!proof.holds(other.header(), stranger));
+        assert!(config.members().all(|member| !proof.holds(config.header(), member.key())));
     }
     assert_eq!(Absence::prove(&config, fixtures::member(0).key), None);
 }

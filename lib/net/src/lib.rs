@@ -8,6 +8,7 @@
 //! - `link`: one connection, with its two lanes.
 //! - `accounts`, `allowance`: how much memory each peer, and each connection, may take.
 //! - `inbox`, `pace`: whose frame is handled next, and how soon.
+//! - `pings`: bare datagrams beside the connections.
 //! - `tls`: authentication by raw public keys.
 //! - `host`: the clock and the randomness that drivers give to protocols.
 
@@ -18,6 +19,7 @@ mod inbox;
 mod link;
 mod network;
 mod pace;
+mod pings;
 mod tls;
 
 pub use host::{OsEntropy, now, sleep_until};

@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use aws_lc_rs::hmac;
 use bytes::Bytes;
-use quinn::{Connection, Endpoint, EndpointConfig, TransportConfig};
+use quinn::{Connection, Endpoint, EndpointConfig, Runtime, TransportConfig};
 use quinn_proto::HashedConnectionIdGenerator;
 use rota_core::{
-    Address, ClusterId, Config, Digest, Hello, LinkId, PublicKey, Recipient, SecretKey, codec,
+    Address, ClusterId, Config, Digest, Hello, LinkId, Ping, PublicKey, Recipient, SecretKey,
+    Token, codec,
 };
 use socket2::{Domain, SockRef, Socket, Type};
 
@@ -22,7 +23,7 @@ use crate::accounts::Accounts;
 use crate::allowance::{Allowance, NARROW_WINDOW_BYTES, WIDE_WINDOW_BYTES};
 use crate::inbox::{Inbox, Lanes, Queue, Receiver};
 use crate::link::{self, Link, Queues, Sender};
-use crate::{lock, tls};
+use crate::{lock, pings, tls};
 
 const MAX_CONNECTIONS: usize = 16_384;
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
@@ -41,6 +42,7 @@ pub struct Network(Arc<Shared>);
 
 struct Shared {
     endpoint: Endpoint,
+    socket: Arc<pings::Socket>,
     cluster: ClusterId,
     hello: Bytes,
     inbox: Arc<Lanes<Arc<Queue>>>,
@@ -62,6 +64,8 @@ struct Route {
     /// `None` while a seed is being dialled.
     key: Option<PublicKey>,
     seed: Option<Address>,
+    /// Where the peer was when it connected.
+    remote: Option<SocketAddr>,
 }
 
 impl Network {
@@ -108,8 +112,10 @@ impl Network {
         server.transport_config(transport(NARROW_WINDOW_BYTES, None));
         client.transport_config(transport(2 * WIDE_WINDOW_BYTES, Some(KEEP_ALIVE)));
         let runtime = Arc::new(quinn::TokioRuntime);
+        let socket = pings::Socket::new(runtime.wrap_udp_socket(socket)?, listens)?;
+        let (config, server) = (endpoint_config(key), listens.then_some(server));
         let mut endpoint =
-            Endpoint::new(endpoint_config(key), listens.then_some(server), socket, runtime)?;
+            Endpoint::new_with_abstract_socket(config, server, socket.clone(), runtime)?;
         endpoint.set_default_client_config(client);
 
         let queues = Lanes::each(Queue::new);
@@ -117,6 +123,7 @@ impl Network {
             Inbox { urgent: Receiver(queues.urgent.clone()), bulk: Receiver(queues.bulk.clone()) };
         let shared = Shared {
             endpoint,
+            socket,
             cluster: hello.cluster,
             hello: codec::pack(hello),
             inbox: Arc::new(queues),
@@ -153,6 +160,22 @@ impl Network {
                 }
             }
         }
+    }
+
+    /// A name is not resolved for it: the ping goes where a connection to the key leads, or is lost.
+    pub fn ping(&self, Ping { key, address, token }: &Ping) {
+        let connected = || {
+            let routes = self.0.routes();
+            routes.links.get(routes.by_key.get(key)?)?.remote
+        };
+        if let Some(to) = address.as_str().parse().ok().or_else(connected) {
+            self.0.socket.ping(to, token);
+        }
+    }
+
+    /// Waits until there are any.
+    pub async fn echoes(&self) -> Vec<Token> {
+        self.0.socket.echoes().await
     }
 
     /// Frames queue on the link while it connects.
@@ -259,7 +282,7 @@ impl Shared {
     }
 
     async fn serve(&self, id: LinkId, connection: Connection, key: PublicKey, queues: Queues) {
-        self.routes().connected(id, key);
+        self.routes().connected(id, key, connection.remote_address());
         let (cluster, hello, inbox) = (self.cluster, self.hello.clone(), self.inbox.clone());
         Link { id, connection, key, cluster, hello, inbox }.run(queues).await;
         self.routes().remove(id);
@@ -280,13 +303,13 @@ impl Routes {
         let (link, (sender, queues)) = (LinkId(self.next_link), link::queues(allowance));
         self.by_key.extend(key.map(|key| (key, link)));
         self.by_seed.extend(seed.clone().map(|seed| (seed, link)));
-        self.links.insert(link, Route { sender, key, seed });
+        self.links.insert(link, Route { sender, key, seed, remote: None });
         Some((link, queues))
     }
 
-    fn connected(&mut self, link: LinkId, key: PublicKey) {
+    fn connected(&mut self, link: LinkId, key: PublicKey, remote: SocketAddr) {
         if let Some(route) = self.links.get_mut(&link) {
-            route.key = Some(key);
+            (route.key, route.remote) = (Some(key), Some(remote));
             self.by_key.insert(key, link);
         }
     }
@@ -323,6 +346,8 @@ fn endpoint_config(key: &SecretKey) -> EndpointConfig {
     let reset = Digest::of_bytes("rota quic reset", key.seed());
     let ids = Digest::of_bytes("rota quic ids", key.seed()).prefix();
     let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &reset.0)));
+    // Its peers then keep the bit that tells their packets from pings.
+    config.grease_quic_bit(false);
     config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(ids)));
     config
 }

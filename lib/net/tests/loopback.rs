@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::codec::MAX_FRAME_BYTES;
-use rota_core::{Address, ClusterId, Hello, Recipient, Settings, fixtures};
+use rota_core::{Address, ClusterId, Hello, Ping, Recipient, Settings, fixtures};
 use rota_net::{Frame, Inbox, Network, Receiver};
 
 fn hello(cluster: u8) -> Hello {
@@ -134,4 +134,23 @@ async fn a_large_frame_that_is_repeated_while_it_waits_is_sent_once() {
     for fill in 1..=3 {
         assert_eq!(next(&served.bulk).await.bytes[0], fill);
     }
+}
+
+#[tokio::test]
+async fn a_ping_is_echoed_beside_a_connection_and_a_name_needs_one() {
+    let ((server, served, name), (prober, _, _)) = (server(0), server(1));
+    let key = fixtures::member(0).key;
+    let ping =
+        |address: &Address, token| Ping { key, address: address.clone(), token: [token; 16] };
+    let echoes =
+        async || tokio::time::timeout(Duration::from_secs(60), prober.echoes()).await.unwrap();
+    let literal = format!("127.0.0.1:{}", name.port()).parse().unwrap();
+    prober.ping(&ping(&name, 1));
+    prober.send(&[Recipient::Node(key, name.clone())], true, &Bytes::from("question"));
+    assert_eq!(next(&served.urgent).await.bytes, b"question");
+    for (address, token) in [(&name, 2), (&literal, 3)] {
+        prober.ping(&ping(address, token));
+        assert_eq!(echoes().await, [[token; 16]]);
+    }
+    assert!(tokio::time::timeout(Duration::ZERO, server.echoes()).await.is_err());
 }

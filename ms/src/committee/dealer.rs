@@ -105,9 +105,10 @@ impl Dealer {
             return false;
         }
         let since = *self.quorum_since.get_or_insert(io.now);
-        let members = dealing.plan.body.ring.members();
-        let is_inactive =
-            |contact: &Contact| members.iter().any(|m| !m.active && m.contact == *contact);
+        let is_inactive = |contact: &Contact| {
+            let member = dealing.plan.body.ring.member(contact.id.key);
+            member.is_some_and(|member| !member.active && member.contact == *contact)
+        };
         silent.iter().all(|&(_, contact)| is_inactive(contact)) || io.is_due(since + GRACE)
     }
 }

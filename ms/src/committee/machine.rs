@@ -14,7 +14,7 @@ use crate::RESEND;
 use crate::ledger::{Ledger, Operation, Request, Use};
 use crate::message::EpochMessage;
 
-/// Room for the probe database of the largest cluster.
+/// Room for the largest probe database.
 const MAX_REQUEST_BYTES: usize = 512 << 10;
 /// For each signer: a committee member may have to claim that many members fell silent.
 const MAX_WAITING_BYTES_PER_SEAT: usize = 4 << 20;

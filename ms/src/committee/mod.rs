@@ -8,15 +8,14 @@ mod conclusion;
 mod dealer;
 mod lease_signer;
 mod machine;
-mod probes;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{
-    Config, Digest, Env, Epoch, Incarnation, Layer, Observation, Peer, Point, PublicKey, Seat,
-    SecretKey, ServiceSignature, Standing, Time, Verified,
+    Config, Digest, Env, Epoch, Layer, Observation, Peer, Point, PublicKey, Seat, SecretKey,
+    ServiceSignature, Standing, Time, Verified,
 };
 use rota_hotstuff::{Instance, Replica, View};
 
@@ -26,12 +25,12 @@ pub(crate) use self::conclusion::Successor;
 use self::dealer::Dealer;
 use self::lease_signer::LeaseSigner;
 use self::machine::Machine;
-use self::probes::Probes;
 use crate::RESEND;
 use crate::job::{Job, Subject};
 use crate::ledger::{Claim, LAST_ATTEMPT, Operation, Request, Stage, Step, Toss};
 use crate::message::{EpochMessage, Message};
 use crate::partials::Partials;
+use crate::probes::{Prober, Watch};
 
 type Io<'a> = rota_core::Io<'a, EpochMessage>;
 
@@ -57,7 +56,7 @@ pub(crate) struct Committee {
     office: Office,
     replica: Replica,
     machine: Machine,
-    probes: Probes,
+    watch: Watch,
     callers: Callers,
     lease_signer: LeaseSigner,
     coins: BTreeMap<u8, Partials>,
@@ -89,7 +88,7 @@ impl Committee {
         replica.replay(&mut machine, env);
         Some(Self {
             stage: (machine.ledger().stage(), env.now),
-            probes: Probes::new(&config),
+            watch: Watch::new(&config),
             view: replica.view(),
             office: Office { seat: config.header().seat(key.public())?, config, key, share },
             replica,
@@ -112,11 +111,11 @@ impl Committee {
     }
 
     pub fn silence(&self) -> &BTreeMap<PublicKey, Duration> {
-        self.probes.silence()
+        self.watch.silence()
     }
 
-    pub fn handle_alive(&mut self, key: PublicKey, incarnation: Incarnation) {
-        self.probes.handle_alive(&self.office.config, key, incarnation);
+    pub fn prober(&mut self) -> &mut Prober {
+        &mut self.watch.prober
     }
 
     pub fn handle(&mut self, peer: &Peer, standing: Standing, message: EpochMessage, io: &mut Io) {
@@ -135,6 +134,9 @@ impl Committee {
                 {
                     dealer.handle_acknowledgement(&dealing.resharing, attempt, receiver, signature);
                 }
+            }
+            (EpochMessage::Suspects { share, members }, _) => {
+                self.watch.handle_suspects(&self.office.config, peer.key, share, members);
             }
             (message, Some(seat)) => self.handle_colleague(peer, seat, message, io),
             (_, None) => {}
@@ -173,7 +175,7 @@ impl Committee {
             io.observe(Observation::ViewChange(Layer::Ms));
         }
         if stage == Stage::Open {
-            self.probes.advance(&self.office.config, io);
+            self.watch.advance(&self.office.config, io);
         }
         io.nest(
             |message| Message::InEpoch(epoch, message),
@@ -210,12 +212,12 @@ impl Committee {
         match stage {
             Stage::Open => {
                 let stop = self.is_time_to_stop(since, io).then_some(Claim::Stop);
-                let claims = self.probes.claims().chain(stop);
+                let claims = self.watch.claims().chain(stop);
                 self.callers.decrees().chain(claims.map(Operation::Witness)).collect()
             }
             Stage::Surveying => {
                 self.release_coin_share(0, io);
-                vec![Operation::Silence(self.probes.database(&self.office.config, io.now))]
+                vec![Operation::Silence(self.watch.database(&self.office.config, io.now))]
             }
             Stage::Attempt(attempt, Step::Tossing) => {
                 self.release_coin_share(attempt, io);

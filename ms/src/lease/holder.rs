@@ -65,8 +65,10 @@ impl Holder {
         });
         if io.every(HEDGE, &mut request.next_send) {
             let anyone = || {
-                let active: Vec<_> = config.members().iter().filter(|m| m.active).collect();
-                io.entropy.pick(&active).map(|member| member.key().into())
+                let member =
+                    config.any_active_member(&mut *io.entropy).map(|member| &member.contact);
+                let contact = member.or_else(|| io.entropy.pick(&config.header().committee));
+                contact.map(|contact| contact.id.key.into())
             };
             let source = self.source.take().or_else(anyone);
             io.broadcast(source, Message::AskLease(request.nonce));

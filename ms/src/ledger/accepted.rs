@@ -5,10 +5,15 @@ use std::sync::Arc;
 
 use rota_core::{
     Backlog, Certificate, Change, Config, Grant, Group, GroupId, Incarnation,
-    MAX_FORMER_AUTHORITIES, MAX_MEMBERS, MAX_REVOKED, MemberId, PublicKey, Refusal, Standing,
+    MAX_FORMER_AUTHORITIES, MAX_MEMBERS, MAX_REVOKED, MemberId, PublicKey, Refusal, Settings,
+    Standing,
 };
 
 use super::Operation;
+use super::plan::may_end_all_groups;
+
+/// With so many changes waiting, nodes have to ask again later. The authority has as many more.
+const MAX_WAITING: usize = 4096;
 
 pub struct Accepted {
     config: Arc<Config>,
@@ -49,6 +54,7 @@ impl Accepted {
             // [S8] It applies only while the Config holds the old value.
             Operation::Replace { old, new } => {
                 old != new
+                    && self.has_room()
                     && self.config.has_member(MemberId { key: signer, incarnation: *old })
                     && !self.waiting(signer).any(|change| matches!(change, Change::Replace { .. }))
             }
@@ -89,7 +95,8 @@ impl Accepted {
         let is_wanted = !self.config.lists(joiner)
             && !self.revoked.contains(&joiner)
             && self.waiting(joiner).next().is_none()
-            && self.config.members().len() + self.backlog.changes.len() < MAX_MEMBERS;
+            && self.has_room()
+            && self.config.size() + self.backlog.changes.len() < MAX_MEMBERS;
         let certificate =
             is_wanted.then(|| certificate.clone().verify(self.config.cluster()))??;
         match (self.config.standing_of(joiner, &certificate), &certificate.body.grant) {
@@ -133,15 +140,18 @@ impl Accepted {
                 Refusal::Unknown
             }
             Grant::Revoke { .. } if revoked >= MAX_REVOKED => Refusal::PastLimit,
+            Grant::Revoke { key } | Grant::Move { key, .. }
+                if self.backlog.changes.len() >= 2 * MAX_WAITING && self.config.lists(*key) =>
+            {
+                Refusal::PastLimit
+            }
             // [S4] Settings and moves apply only if they are newer than the last.
             Grant::Set { serial, .. } | Grant::Move { serial, .. }
                 if *serial < self.backlog.serial =>
             {
                 Refusal::Superseded
             }
-            Grant::Set { settings, .. }
-                if self.backlog.settings.with(settings).check().is_err() =>
-            {
+            Grant::Set { settings, .. } if !self.allows(self.backlog.settings.with(settings)) => {
                 Refusal::PastLimit
             }
             Grant::Move { key, .. } if self.config.member(*key).is_none() => Refusal::NoMember,
@@ -159,6 +169,15 @@ impl Accepted {
             }
             _ => return None,
         })
+    }
+
+    fn allows(&self, wanted: Settings) -> bool {
+        let keeps_groups = [self.config.settings().f, self.backlog.settings.f].contains(&wanted.f);
+        wanted.check().is_ok() && (keeps_groups || may_end_all_groups(&self.config))
+    }
+
+    fn has_room(&self) -> bool {
+        self.backlog.changes.len() < MAX_WAITING
     }
 
     fn is_revoked(&self, key: PublicKey) -> bool {
@@ -210,7 +229,9 @@ impl Accepted {
     pub(super) fn may_turn(&self, key: PublicKey, active: bool) -> bool {
         let is_turning = self.waiting(key).any(is_turn);
         let will_be_active = self.config.member(key).map(|member| member.active != is_turning);
-        will_be_active == Some(!active) && !self.turned.contains(&key)
+        will_be_active == Some(!active)
+            && !self.turned.contains(&key)
+            && (is_turning || self.has_room())
     }
 
     /// A change of state that was still waiting is cancelled by its opposite.

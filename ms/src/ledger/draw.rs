@@ -23,7 +23,7 @@ pub(super) fn committee(old: &Config, plan: &Plan, coin: ServiceSignature) -> Ve
         Some(was) if was.active && was.contact == member.contact => Rank::Established,
         _ => Rank::Newcomer,
     };
-    let mut members: Vec<_> = plan.body.ring.members().iter().collect();
+    let mut members: Vec<_> = plan.body.ring.members().collect();
     members.sort_by_cached_key(|&m| (rank(m), Digest::of("rota draw", &(coin, m.key()))));
 
     // In a small cluster the coin often draws the sitting committee. It moves whenever it can.

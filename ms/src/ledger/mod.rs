@@ -244,7 +244,8 @@ fn medians(config: &Config, databases: &BTreeMap<Seat, ProbeDatabase>) -> ProbeD
         values.sort();
         (key, values[values.len() / 2])
     };
-    let members = config.members().iter().map(|member| median(member.key()));
+    let named: BTreeSet<_> = databases.values().flat_map(BTreeMap::keys).copied().collect();
+    let members = named.into_iter().filter(|&key| config.member(key).is_some()).map(median);
     members.filter(|(_, silence)| !silence.is_zero()).collect()
 }
 

@@ -1,11 +1,29 @@
 //! Turns accepted changes into the next membership. What cannot be done yet stays in the backlog.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use rota_core::{
-    Body, Change, Config, Contact, Epoch, Group, Handover, Header, Member, PublicKey, Quorums,
-    Removal, Ring, RingId, Settings,
+    Body, Change, Config, Contact, Epoch, Group, GroupId, Handover, Header, Member, PublicKey,
+    Quorums, Removal, Ring, RingId, Settings,
 };
 
 use super::Accepted;
+
+/// The members of all the predecessors that a Config lists, which have to fit a frame.
+const MAX_HANDED_OVER: usize = 1 << 16;
+
+/// As a change of `f` does.
+pub(super) fn may_end_all_groups(config: &Config) -> bool {
+    config.size() * config.settings().group().size() <= MAX_HANDED_OVER
+}
+
+/// How many changes there is room for. Each starts a few more groups than one has members.
+fn room_for_changes(config: &Config, unsettled: &BTreeMap<GroupId, Group>) -> usize {
+    let size = config.settings().group().size();
+    let staying = config.body().handovers.iter().filter(|h| unsettled.contains_key(&h.group));
+    let listed: usize = staying.flat_map(|h| &h.predecessors).map(|g| g.members.len()).sum();
+    MAX_HANDED_OVER.saturating_sub(listed) / (2 * size * (size + 1))
+}
 
 /// The next Config, but for its committee and those who are leaving.
 pub struct Plan {
@@ -13,34 +31,40 @@ pub struct Plan {
     pub body: Body,
     authority: PublicKey,
     epoch: Epoch,
-    unsettled: Vec<Group>,
+    unsettled: BTreeMap<GroupId, Group>,
+    room: usize,
 }
 
 impl Plan {
     /// If the committee is to reshare to itself, `f_ms` cannot change.
     pub(super) fn new(config: &Config, accepted: &Accepted, keeps_committee: bool) -> Self {
         let (old, wanted) = (config.settings(), accepted.backlog.settings);
+        let unsettled = accepted.unsettled().map(|group| (group.id, group.clone())).collect();
         let mut plan = Self {
             settings: Settings { f: old.f, f_ms: old.f_ms, ..wanted },
             body: Body { backlog: accepted.backlog.clone(), ..config.body().clone() },
             authority: accepted.authority,
             epoch: config.epoch().next(),
-            unsettled: accepted.unsettled().cloned().collect(),
+            room: room_for_changes(config, &unsettled),
+            unsettled,
         };
         if plan.authority != config.header().authority {
             // A thief of the former key may have run the serial up.
             plan.body.backlog.serial = 0;
         }
-        plan.body.revoked.extend(accepted.revoked.iter().map(|&key| (key, plan.epoch)));
-        plan.body.removed.retain(|_, removal| removal.remember_until >= plan.epoch);
+        plan.body.revoked.edit(accepted.revoked.iter().map(|&key| (key, Some(plan.epoch))));
+        let spent =
+            config.body().removed.iter().filter(|(_, removal)| removal.remember_until < plan.epoch);
+        plan.body.removed.edit(spent.map(|&(key, _)| (key, None)));
 
         let mut waiting = std::mem::take(&mut plan.body.backlog.changes);
         waiting.extend(plan.overdue(accepted).map(|key| (key, Change::Evict)));
         let f_ms = if keeps_committee { old.f_ms } else { wanted.f_ms };
+        let f = if may_end_all_groups(config) { wanted.f } else { old.f };
         // One change can make room for another, as a joiner does for a leaver.
         loop {
             let before = (waiting.len(), plan.settings);
-            plan.try_faults(wanted.f, f_ms);
+            plan.try_faults(f, f_ms);
             waiting.retain(|(key, change)| !plan.try_change(*key, change));
             if before == (waiting.len(), plan.settings) {
                 break;
@@ -66,9 +90,9 @@ impl Plan {
     /// The members that have been inactive for `remove_after`.
     fn overdue(&self, accepted: &Accepted) -> impl Iterator<Item = PublicKey> {
         let limit = self.settings.silence_until_inactive() + self.settings.remove_after;
-        let inactive = self.body.ring.members().iter().filter(|member| !member.active);
-        inactive.map(Member::key).filter(move |&key| {
-            accepted.backlog.silence.get(&key).is_some_and(|&silence| silence >= limit)
+        let silent = accepted.backlog.silence.iter().filter(move |&(_, &silence)| silence >= limit);
+        silent.map(|(&key, _)| key).filter(|&key| {
+            self.body.ring.member(key).is_some_and(|member| !member.active)
                 && !accepted.waiting(key).any(Change::is_return)
         })
     }
@@ -77,7 +101,7 @@ impl Plan {
         let ring = &self.body.ring;
         let can_staff = |f| {
             let quorums = Quorums::tolerating(f);
-            ring.members().len() >= quorums.size() && ring.active() >= quorums.quorum()
+            ring.size() >= quorums.size() && ring.active() >= quorums.quorum()
         };
         // A change of f ends every group.
         if can_staff(f) && self.unsettled.is_empty() {
@@ -92,42 +116,53 @@ impl Plan {
     fn try_change(&mut self, key: PublicKey, change: &Change) -> bool {
         let mut ring = self.body.ring.clone();
         let mut removed = None;
-        match (change, ring.get_mut(key)) {
+        let position = match (change, ring.member(key).cloned()) {
             (Change::Add { admission, incarnation, until }, None) => {
-                ring.admit(admission, *incarnation, *until);
+                ring.admit(admission, *incarnation, *until).position
             }
-            (Change::Revoke | Change::Evict, Some(member)) => {
-                let Member { position, admitted_until, .. } = *member;
+            (Change::Revoke | Change::Evict, Some(Member { position, admitted_until, .. })) => {
                 removed = Some(admitted_until);
-                ring.remove(position);
+                ring.edit([(position, None)]);
+                position
             }
             (_, Some(member)) if change.is_return() && self.epoch < member.next_return() => {
                 return false;
             }
-            (Change::Replace { old, new }, Some(member))
-                if member.contact.id.incarnation == *old =>
-            {
-                // While it waited, its answers to probes did not count.
-                (member.contact.id.incarnation, member.active) = (*new, true);
-                member.count_return(self.epoch);
+            (_, Some(member)) => {
+                let position = member.position;
+                let Some(member) = self.changed(member, change) else { return true };
+                ring.put(member);
+                position
             }
-            (Change::Inactive, Some(member)) => member.active = false,
-            (Change::Reconnect, Some(member)) => {
-                member.active = true;
-                member.count_return(self.epoch);
-            }
-            (Change::Move(address), Some(member)) => member.contact.address = address.clone(),
-            _ => return true,
-        }
+            (_, None) => return true,
+        };
         let is_staffed = self.is_staffed(&ring, removed.is_some());
-        if !is_staffed || !self.spares_unsettled_groups(&ring) {
+        if self.room == 0 || !is_staffed || !self.spares_unsettled_groups(&ring, position) {
             return false;
         }
-        self.body.ring = ring;
+        (self.body.ring, self.room) = (ring, self.room - 1);
         if let Some(admitted_until) = removed {
             self.remember_removal(key, admitted_until);
         }
         true
+    }
+
+    /// `None` if the change no longer applies.
+    fn changed(&self, mut member: Member, change: &Change) -> Option<Member> {
+        match change {
+            Change::Replace { old, new } if member.contact.id.incarnation == *old => {
+                // While it waited, its answers to probes did not count.
+                (member.contact.id.incarnation, member.active) = (*new, true);
+            }
+            Change::Inactive => member.active = false,
+            Change::Reconnect => member.active = true,
+            Change::Move(address) => member.contact.address = address.clone(),
+            _ => return None,
+        }
+        if change.is_return() {
+            member.count_return(self.epoch);
+        }
+        Some(member)
     }
 
     /// Group size and f never shrink by themselves. Nor may a removal leave groups that cannot
@@ -135,12 +170,13 @@ impl Plan {
     fn is_staffed(&self, ring: &Ring, is_removal: bool) -> bool {
         let largest = self.settings.group().max(self.settings.committee());
         let active_needed = if is_removal { largest.quorum() } else { 1 };
-        ring.members().len() >= largest.size() && ring.active() >= active_needed
+        ring.size() >= largest.size() && ring.active() >= active_needed
     }
 
     /// \[S5\] A Config ends only settled groups.
-    fn spares_unsettled_groups(&self, ring: &Ring) -> bool {
-        self.unsettled.iter().all(|group| {
+    fn spares_unsettled_groups(&self, ring: &Ring, changed: RingId) -> bool {
+        let near = self.body.ring.groups_near(changed, self.settings.group());
+        near.iter().filter_map(|group| self.unsettled.get(&group.id)).all(|group| {
             let successor = ring.group_for(group.arc.end, self.settings.group());
             successor.is_some_and(|successor| successor.has_shape_of(group))
         })
@@ -152,26 +188,39 @@ impl Plan {
         let earlier = self.body.removed.get(&key).map(|removal| removal.remember_until);
         let remember_until = admitted_until.max(earlier.unwrap_or_default());
         if remember_until >= self.epoch && !self.body.revoked.contains_key(&key) {
-            self.body.removed.insert(key, Removal { epoch: self.epoch, remember_until });
+            self.body.removed.edit([(key, Some(Removal { epoch: self.epoch, remember_until }))]);
         }
     }
 
     /// Records the birth of each group whose arc or members are new, and where its data is.
     fn start_handovers(&mut self, old: &Config) {
-        self.body.handovers.retain(|h| self.unsettled.iter().any(|group| group.id == h.group));
+        self.body.handovers.retain(|h| self.unsettled.contains_key(&h.group));
         let is_newborn = |group: &Group| {
             !old.group_for(group.arc.end).is_some_and(|earlier| earlier.has_shape_of(group))
         };
-        let newborn: Vec<_> =
-            self.body.ring.groups(self.settings.group()).filter(is_newborn).collect();
-        for mut group in newborn {
+        let newborn: BTreeMap<_, _> = (self.touched(old).into_iter().filter(is_newborn))
+            .map(|group| (group.arc.end, group))
+            .collect();
+        for (position, mut group) in newborn {
             group.id.birth = self.epoch;
-            if let Some(leader) = self.body.ring.get_mut(group.id.leader) {
+            if let Some(mut leader) = self.body.ring.at(position).cloned() {
                 leader.group_birth = self.epoch;
+                self.body.ring.put(leader);
             }
             let predecessors = predecessors(old, &group);
             self.body.handovers.push(Handover { group: group.id, predecessors });
         }
+    }
+
+    /// The groups that may differ from `old`'s.
+    fn touched(&self, old: &Config) -> Vec<Group> {
+        let (ring, quorums) = (&self.body.ring, self.settings.group());
+        // An inactive member that fills a place does so in every group.
+        if quorums != old.settings().group() || old.body().ring.active() < quorums.size() {
+            return ring.groups(quorums).collect();
+        }
+        let changed = ring.changed_since(&old.body().ring).into_iter();
+        changed.flat_map(|position| ring.groups_near(position, quorums)).collect()
     }
 
     /// The next header, with the old one's committee and roots.
@@ -184,20 +233,21 @@ impl Plan {
 
     /// Where a seat of the sitting committee will be found.
     pub(super) fn contact_of(&self, seat: &Contact) -> Contact {
-        let mut contacts = self.body.ring.members().iter().map(|member| &member.contact);
-        contacts.find(|contact| contact.id == seat.id).unwrap_or(seat).clone()
+        let contact = self.body.ring.member(seat.id.key).map(|member| &member.contact);
+        contact.filter(|contact| contact.id == seat.id).unwrap_or(seat).clone()
     }
 
     /// \[S6\] A former member is leaving while a handover or the committee names it.
     pub(super) fn body_with_leavers(&self, old: &Config, committee: &[Contact]) -> Body {
-        let members = self.body.ring.members();
+        let (ring, was) = (&self.body.ring, &old.body().ring);
+        let predecessors = self.body.handovers.iter().flat_map(|h| &h.predecessors);
+        let handing_over: BTreeSet<_> = predecessors.flat_map(|group| &group.members).collect();
         let is_leaving = |contact: &&Contact| {
-            let mut predecessors = self.body.handovers.iter().flat_map(|h| &h.predecessors);
-            let is_named = committee.contains(contact)
-                || predecessors.any(|group| group.members.contains(&contact.id));
-            is_named && !members.iter().any(|member| member.contact.id == contact.id)
+            let is_named = committee.contains(contact) || handing_over.contains(&contact.id);
+            is_named && ring.member(contact.id.key).is_none_or(|m| m.contact.id != contact.id)
         };
-        let known = old.members().iter().map(|member| &member.contact).chain(&old.body().leaving);
+        let changed = ring.changed_since(was).into_iter().filter_map(|position| was.at(position));
+        let known = changed.map(|member| &member.contact).chain(&old.body().leaving);
         Body { leaving: known.filter(is_leaving).cloned().collect(), ..self.body.clone() }
     }
 }

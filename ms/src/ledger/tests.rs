@@ -120,7 +120,7 @@ fn a_change_that_would_end_an_unsettled_group_waits_while_others_go_ahead() {
     let unsettled: Vec<_> =
         config.body().handovers.iter().map(|h| config.group(h.group).unwrap()).collect();
     let near = unsettled[0].members[1].key;
-    let ring = config.members();
+    let ring: Vec<_> = config.members().collect();
     let far = ring
         [(ring.iter().position(|member| member.key() == near).unwrap() + 15) % ring.len()]
     .key();
@@ -155,16 +155,13 @@ fn a_change_that_needs_more_members_waits_without_shortening_epochs() {
     story.decree(Grant::Revoke { key: key(3) });
     story.decree(Grant::Set { serial: 1, settings: vec![Setting::F(2), Setting::Lease(HOUR)] });
     let config = story.next_epoch(&[]);
-    assert_eq!(
-        (config.members().len(), config.settings().f, config.settings().lease),
-        (4, 1, HOUR)
-    );
+    assert_eq!((config.size(), config.settings().f, config.settings().lease), (4, 1, HOUR));
     assert!(!story.ledger.has_changes());
 
     (4..8).for_each(|n| story.join(n));
     assert!(story.ledger.has_changes());
     let config = story.next_epoch(&[]);
-    assert_eq!((config.members().len(), config.settings().f, config.member(key(3))), (7, 2, None));
+    assert_eq!((config.size(), config.settings().f, config.member(key(3))), (7, 2, None));
 }
 
 #[test]

@@ -24,7 +24,9 @@ impl Losses {
         let latest = survivors.iter().max_by_key(|survivor| survivor.header.epoch)?;
         let half_restored = survivors.iter().map(|survivor| survivor.half_restored).max()?;
         let mut losses = Self { half_restored, ..Self::default() };
-        let Some(config) = Config::new(latest.header.clone(), latest.body.clone()) else {
+        let Some(config) =
+            Config::new(latest.header.clone(), latest.body.clone()).filter(Config::is_whole)
+        else {
             return Some(Self { doubtful: 1.0, ..losses });
         };
         let disks = |group: &Group| {

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use rota_core::{
     Alarm, Batch, Config, Entropy, Env, Epoch, GroupId, Hello, Io, LinkId, MemberId, Misbehaviour,
-    Observation, Outgoing, Peer, Recipient, Refusal, Standing, Store, StoreError, Time,
+    Observation, Outgoing, Peer, Ping, Recipient, Refusal, Standing, Store, StoreError, Time,
+    Token,
 };
 use rota_dbft::{Geometry, Services};
 use rota_ms::{ConfigMessage, Done, Identity, Job, Membership};
@@ -199,6 +200,11 @@ impl Node {
         }
     }
 
+    pub fn handle_echo(&mut self, token: Token) {
+        self.ms_alarm.ring();
+        self.ms.handle_echo(token);
+    }
+
     pub fn handle_done(&mut self, done: Done, now: Time) {
         self.env.now = now;
         if !self.fence.is_raised() {
@@ -271,6 +277,10 @@ impl Node {
 
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
         self.outbox.poll_transmit().filter(|_| self.failure().is_none())
+    }
+
+    pub fn poll_ping(&mut self) -> Option<Ping> {
+        self.env.pings.pop()
     }
 
     pub fn poll_job(&mut self) -> Option<Job> {

@@ -21,7 +21,7 @@ impl Adversary for FalseEvictor {
     fn receive(&mut self, _: Host, message: Message, act: &mut Act) -> Option<Message> {
         let (config, me) = (act.config.clone(), act.me.key);
         if self.0.replace(config.epoch()) != Some(config.epoch()) {
-            let others = config.members().iter().map(Member::key).filter(|&key| key != me);
+            let others = config.members().map(Member::key).filter(|&key| key != me);
             let coin = Claim::Coin { attempt: 0, coin: ServiceSignature([7; 48]) };
             let wishes = [Claim::Stop, Claim::Redraw { attempt: 0 }, coin];
             for claim in others.clone().map(Claim::Inactive).chain(wishes) {
@@ -60,7 +60,7 @@ impl Adversary for FalseReporter {
                 let body =
                     GroupMessage::Attest { attestations, height: Height(u64::MAX), asks: false };
                 let message = Message::Dbft(rota_dbft::Message { group, body });
-                act.broadcast(config.members().iter().map(Member::key), &message);
+                act.broadcast(config.members().map(Member::key), &message);
             }
             act.submit(Operation::Holds { incarnation: act.me.incarnation, groups });
             act.lie(());

@@ -42,7 +42,7 @@ impl Replayer {
 
     fn replay(&self, act: &mut Act) -> Option<()> {
         let (mut message, config) = (self.heard.choose(act.rng)?.clone(), act.config.clone());
-        let member = config.members().choose(act.rng)?;
+        let member = config.members().nth(act.rng.random_range(0..config.size()))?;
         match &mut message {
             _ if act.rng.random() => {}
             Message::Ms(rota_ms::Message::InEpoch(epoch, _)) => *epoch = config.epoch(),

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
-use rota_core::{Digest, Refusal};
+use rota_core::{Body, Digest, Refusal};
 use rota_dbft::{GroupMessage, Outcome, RequestId};
 use rota_dbqs::{Action, Item, Message as Dbqs, Reply};
-use rota_ms::{Answer, ConfigMessage, EpochMessage};
+use rota_ms::{Answer, ConfigMessage, Content, EpochMessage};
 use rota_node::{Mark, MarkMessage, Message};
 
 use super::{Act, Adversary, in_epoch, in_group};
@@ -99,7 +99,7 @@ impl Adversary for Forger {
                 | rota_ms::Message::Announce { update, .. },
             ) => match act.rng.random_range(0..3) {
                 0 => update.signed.header.settings.lease *= 1000,
-                1 => update.deltas.clear(),
+                1 => update.content = Content::Excerpt(Body::default().into()),
                 _ => update.signed.header.epoch = update.signed.header.epoch.next(),
             },
             Message::Ms(rota_ms::Message::Lease(_)) => {

@@ -1,5 +1,6 @@
 //! The stories that the simulator tells. A seed decides everything in them.
 
+mod crowd;
 mod former_group;
 mod storm;
 
@@ -13,6 +14,8 @@ pub enum Scenario {
     Storm,
     /// A whole former group and committee lie to a client that has been away
     FormerGroup,
+    /// 2,000 nodes with churn; a seed takes minutes and gigabytes
+    Crowd,
 }
 
 /// What happened in a run that held.
@@ -28,6 +31,7 @@ impl Scenario {
         rota_core::memo::scope(|| match self {
             Self::Storm => storm::run(seed),
             Self::FormerGroup => former_group::run(seed),
+            Self::Crowd => crowd::run(seed),
         })
     }
 
@@ -60,7 +64,7 @@ impl Report {
             configs.windows(2).filter(|pair| holds(pair[0], pair[1])).count()
         };
         let has_new = |old: &rota_core::Config, new: &rota_core::Config| {
-            new.members().iter().any(|member| old.member(member.key()).is_none())
+            new.members().any(|member| old.member(member.key()).is_none())
         };
         let counts = vec![
             ("splits", count(&|old, new| new.groups().count() > old.groups().count())),
@@ -75,7 +79,6 @@ impl Report {
                 "inactive",
                 count(&|old, new| {
                     new.members()
-                        .iter()
                         .any(|m| !m.active && old.member(m.key()).is_some_and(|m| m.active))
                 }),
             ),
@@ -83,7 +86,6 @@ impl Report {
                 "new incarnations",
                 count(&|old, new| {
                     new.members()
-                        .iter()
                         .any(|m| old.member(m.key()).is_some() && !old.has_member(m.contact.id))
                 }),
             ),

@@ -76,6 +76,7 @@ fn settings(founders: usize, tolerance: u8, rng: &mut ChaCha8Rng) -> Settings {
         probe_interval: ms(rng.random_range(200..400)),
         inactive_after: rng.random_range(2..=4),
         remove_after: ms(if rng.random_bool(0.3) { 1000 } else { 3_600_000 }),
+        probe_share: if rng.random_bool(0.25) { 4 } else { 1024 },
     }
 }
 
@@ -84,6 +85,7 @@ fn weather(rng: &mut ChaCha8Rng) -> Weather {
         delay: ms(rng.random_range(1..=12)),
         stragglers: rng.random_range(0.0..0.01),
         loss: if rng.random_bool(0.5) { rng.random_range(0.0..0.04) } else { 0.0 },
+        ping_loss: 0.0,
         duplicates: rng.random_range(0.0..0.02),
         sync: ms(rng.random_range(1..=20)),
     }

@@ -126,6 +126,7 @@ impl World {
                 self.finish_sync(host, epoch);
                 node.handle_synced();
             }
+            (Event::Echo(token), Process::Node(node)) => node.handle_echo(token),
             (Event::Worked(job), Process::Node(node)) => node.handle_done(job.run(), now),
             (Event::Worked(job), Process::Client(client)) => client.handle_done(job.run()),
             _ => {}
@@ -205,6 +206,9 @@ impl World {
         }
         while let Some(transmit) = node.poll_transmit() {
             self.transmit(host, node.config(), transmit);
+        }
+        while let Some(ping) = node.poll_ping() {
+            self.ping(host, ping);
         }
         while let Some(job) = node.poll_job() {
             self.work(host, job);

@@ -40,6 +40,8 @@ const GEOMETRY: Geometry = Geometry {
     remembered_calls: 24,
 };
 
+const MAX_SEEDS: usize = 32;
+
 enum Event {
     Frame {
         from: Host,
@@ -48,6 +50,7 @@ enum Event {
     /// With the epoch of the node's Config when the sync began.
     Synced(Option<Epoch>),
     Worked(Job),
+    Echo(rota_core::Token),
     Wake,
 }
 
@@ -121,7 +124,7 @@ impl World {
         host
     }
 
-    /// Waits for the first epoch if need be. The client's seeds are the nodes so far.
+    /// Waits for the first epoch if need be. The client's seeds are the first nodes.
     pub fn add_client(&mut self, role: Role) -> Verdict<Host> {
         self.add_limited_client(role, Limits::default())
     }
@@ -130,7 +133,7 @@ impl World {
         let service_key = |world: &Self| world.latest()?.header().service_key();
         self.run_until("the first epoch", |world| service_key(world).is_some())?;
         let service_key = service_key(self).ok_or("there is no service key")?;
-        let seeds = self.nodes().map(fixtures::address).collect();
+        let seeds = self.nodes().take(MAX_SEEDS).map(fixtures::address).collect();
         let cluster =
             ClusterFile::new(self.genesis.cluster(), self.genesis.authority, service_key, seeds);
         let grant = fixtures::client(self.machines.len(), role, limits);
@@ -157,6 +160,7 @@ impl World {
             seeds: self
                 .nodes()
                 .filter(|&other| other != machine.name)
+                .take(MAX_SEEDS)
                 .map(fixtures::address)
                 .collect(),
         };

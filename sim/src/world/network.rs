@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 use rota_core::codec::MAX_FRAME_BYTES;
-use rota_core::{Address, Config, Epoch, PublicKey, Recipient, fixtures};
+use rota_core::{Address, Config, Epoch, Ping, PublicKey, Recipient, fixtures};
 use rota_node::{Envelope, Transmit};
 
 use super::{Event, Host, World};
@@ -20,6 +20,8 @@ pub struct Weather {
     pub stragglers: f64,
     pub loss: f64,
     pub duplicates: f64,
+    /// Of pings, besides.
+    pub ping_loss: f64,
     /// A sync takes up to this long.
     pub sync: Duration,
 }
@@ -27,7 +29,7 @@ pub struct Weather {
 impl Default for Weather {
     fn default() -> Self {
         let delay = Duration::from_millis(2);
-        Self { delay, stragglers: 0.0, loss: 0.0, duplicates: 0.0, sync: delay }
+        Self { delay, stragglers: 0.0, loss: 0.0, duplicates: 0.0, ping_loss: 0.0, sync: delay }
     }
 }
 
@@ -119,6 +121,20 @@ impl World {
             for to in receivers.into_iter().flatten() {
                 self.schedule(to, delay, Event::Frame { from, frame: frame.clone() });
             }
+        }
+    }
+
+    /// Any process that runs at the address answers, whatever it does with frames.
+    pub(super) fn ping(&mut self, from: Host, Ping { address, token, .. }: Ping) {
+        let (network, weather) = (&self.network, self.network.weather);
+        let is_reached = network.by_address.get(&address).is_some_and(|&to| {
+            let is_awake = self.machines[to].process.is_some() && !self.is_paused(to);
+            is_awake && network.side.contains(&from) == network.side.contains(&to)
+        });
+        if is_reached && self.rng.random_bool((1.0 - weather.loss) * (1.0 - weather.ping_loss)) {
+            self.count("echoes", 1);
+            let delay = self.rng.random_range(weather.delay / 5..=2 * weather.delay);
+            self.schedule(from, delay, Event::Echo(token));
         }
     }
 

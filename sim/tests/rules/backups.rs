@@ -132,7 +132,9 @@ fn a_list_misses_nothing_beside_a_stale_member_and_waits_for_newcomers() {
     }
     let joiners = [stage.world.admit(), stage.world.admit()];
     stage.until(|world| {
-        joiners.iter().all(|&n| world.latest().unwrap().has_member(world.member(n)))
+        // Until they know, the old group may still answer.
+        let mut configs = (0..4).filter_map(|founder| world.node(founder)?.config());
+        configs.all(|config| joiners.iter().all(|&n| config.has_member(world.member(n))))
     });
     let span = Span::at(RingId(0));
     assert!(matches!(stage.call(Call::Dbqs(Storage::List(span))), Err(Failure::TimedOut { .. })));

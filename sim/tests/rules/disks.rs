@@ -66,7 +66,7 @@ fn a_scrub_finds_a_flipped_bit_in_any_table_and_the_node_refills() {
 #[test]
 fn a_damaged_value_is_never_served() {
     let mut stage = filled(4);
-    stage.world.flip_bit_of(0, Table::Values, &stage.object().key().0);
+    stage.world.flip_bit_of(0, Table::Index, &stage.object().key().0);
     let tap = stage.lose(|_, _, _| false);
     assert_eq!(stage.get(), Ok(Some(bytes(1))));
     stage.wait();
@@ -138,5 +138,19 @@ fn what_was_acknowledged_survives_the_loss_of_every_unsynced_write_on_all_nodes_
             (stage.get(), stage.count_keys()),
             (Ok(Some(bytes(round))), Ok(round as usize + 1))
         );
+    }
+}
+
+#[test]
+fn an_object_keeps_its_value_apart_only_while_that_is_large() {
+    let mut stage = Stage::new(4);
+    for (size, apart) in [(320, 0), (321, 1), (8, 0)] {
+        let value = Some(bytes::Bytes::from(vec![7; size]));
+        stage
+            .call(rota_node::Call::Dbqs(rota_dbqs::Call::PutObject(stage.object(), value.clone())))
+            .unwrap();
+        stage.wait();
+        assert_eq!(stage.get(), Ok(value));
+        assert_eq!(Disk::new(stage.world.store(0)).keys(Table::Values, b"").len(), apart);
     }
 }

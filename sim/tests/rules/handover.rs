@@ -48,7 +48,7 @@ fn a_write_is_acknowledged_only_once_it_is_durable() {
         ((0..4).map(|node| stage.world.store(node)).collect(), stage.object().key());
     stage.lose(move |from, _, message| {
         if matches!(message, Message::Dbqs(Dbqs::Reply { reply: Reply::Stored, .. })) {
-            assert!(stores[from].get(Table::Values, &key.0).unwrap().is_some());
+            assert!(stores[from].get(Table::Index, &key.0).unwrap().is_some());
         }
         false
     });

@@ -5,7 +5,8 @@ use std::time::Duration;
 use clap::ValueEnum;
 use rota_core::{Grant, Settings, fixtures};
 use rota_dbft::kv::{Operation, Reply};
-use rota_node::{Call, Health};
+use rota_dbqs::{Action, Item};
+use rota_node::{Call, Health, Message};
 use rota_sim::adversary::{Liar, Twin};
 use rota_sim::workload::{Workload, bytes, keys};
 use rota_sim::{Verdict, World};
@@ -90,6 +91,11 @@ fn with_too_many_twins_an_epoch_is_seen_to_have_two_configs() {
     );
 }
 
+fn writes_an_object(message: &Message) -> bool {
+    let Message::Dbqs(rota_dbqs::Message::Request(request)) = message else { return false };
+    matches!(request.action, Action::Write(Item::Object(..)))
+}
+
 #[test]
 fn with_too_many_stale_replicas_a_history_is_seen_not_to_be_linearizable() {
     let run = |liars| {
@@ -100,9 +106,9 @@ fn with_too_many_stale_replicas_a_history_is_seen_not_to_be_linearizable() {
             world.nodes().all(|n| world.health(n) == Some(Health::Ready))
         })?;
         (0..liars).for_each(|host| Liar::Stale.take_over(host, &mut world));
-        // The last two take turns at hearing nothing, so each misses writes that the other has.
+        // The last two take turns at missing writes.
         for deaf in [2, 3].repeat(8) {
-            world.filter(move |_, to, envelope| to != deaf || envelope.message.is_urgent());
+            world.filter(move |_, to, envelope| to != deaf || !writes_an_object(&envelope.message));
             workload.run_for(&mut world, Duration::from_secs(1))?;
         }
         world.heal();

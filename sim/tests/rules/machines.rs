@@ -59,12 +59,8 @@ fn an_epoch_that_leaves_a_group_untouched_causes_it_no_consensus_work_and_no_pau
     stage.increment().unwrap();
     stage.wait();
     let (group, config) = (stage.group(), stage.config());
-    let mut afar = config
-        .members()
-        .iter()
-        .cycle()
-        .skip_while(|member| member.key() != group.id.leader)
-        .skip(7);
+    let mut afar =
+        config.members().cycle().skip_while(|member| member.key() != group.id.leader).skip(7);
     let [first, second] = [(); 2].map(|()| afar.next().unwrap().key());
 
     let tap = stage.lose(|_, _, _| false);
@@ -298,7 +294,7 @@ fn a_key_lease_expires_though_its_group_keeps_changing() {
 fn no_call_waits_for_a_timer_while_a_member_is_replaced() {
     let mut stage = Stage::with(4, steady());
     for _ in 0..30 {
-        stage.submit(Grant::Revoke { key: stage.config().members()[1].key() });
+        stage.submit(Grant::Revoke { key: stage.config().members().nth(1).unwrap().key() });
         let newcomer = stage.world.admit();
         while stage.world.health(newcomer) != Some(Health::Ready) {
             let began = stage.world.now();

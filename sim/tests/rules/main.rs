@@ -10,6 +10,7 @@ mod liars;
 mod limits;
 mod machines;
 mod membership;
+mod scale;
 mod stage;
 
 #[global_allocator]

@@ -2,41 +2,50 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::merkle::{Proof, Tree};
-use crate::{Config, Header, PublicKey};
+use crate::trie::{Key, Trie};
+use crate::{Body, Config, Digest, Header, PublicKey, RingId};
 
-/// The two keys of the roster between which the absent one would stand.
+/// The keys of all members and leavers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Absence {
-    below: Option<(PublicKey, Proof)>,
-    above: Option<(PublicKey, Proof)>,
+pub(super) struct Roster {
+    members: Trie<PublicKey, RingId>,
+    leavers: Trie<PublicKey, ()>,
 }
 
+impl Roster {
+    pub fn of(body: &Body) -> Self {
+        let leavers = body.leaving.iter().map(|leaver| (leaver.id.key, ()));
+        Self { members: body.ring.positions().clone(), leavers: leavers.collect() }
+    }
+
+    pub fn digest(&self) -> Digest {
+        Digest::of("rota roster", &(self.members.summary(), self.leavers.summary()))
+    }
+
+    fn lacks(&self, key: PublicKey) -> bool {
+        matches!(
+            (self.members.search(&key), self.leavers.search(&key)),
+            (Ok((_, None)), Ok((_, None)))
+        )
+    }
+}
+
+/// The leaves of the roster in which the absent key would stand.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Absence(Roster);
+
 impl Absence {
-    /// `None` if `config` lists `key`.
+    /// `None` if `config` lists `key`, or is not whole.
     pub fn prove(config: &Config, key: PublicKey) -> Option<Self> {
-        let (roster, tree) = config.roster.get_or_init(|| {
-            let roster = config.body().roster();
-            let tree = Tree::new(&roster);
-            (roster, tree)
-        });
-        let index = roster.binary_search(&key).err()?;
-        let leaf = |index: usize| Some((*roster.get(index)?, tree.prove(index)));
-        Some(Self { below: index.checked_sub(1).and_then(leaf), above: leaf(index) })
+        let roster = config.roster.get_or_init(|| Roster::of(config.body()));
+        (config.is_whole() && roster.lacks(key)).then(|| {
+            let (members, leavers) =
+                (roster.members.around(key.path(), 0), roster.leavers.around(key.path(), 0));
+            Self(Roster { members, leavers })
+        })
     }
 
     pub fn holds(&self, header: &Header, key: PublicKey) -> bool {
-        let mut neighbours = self.below.iter().chain(&self.above);
-        if !neighbours.all(|(key, proof)| proof.root(key) == Some(header.roster)) {
-            return false;
-        }
-        match (&self.below, &self.above) {
-            (Some((low, left)), Some((high, right))) => {
-                *low < key && key < *high && left.index + 1 == right.index
-            }
-            (Some((low, left)), None) => *low < key && left.index + 1 == left.leaves,
-            (None, Some((high, right))) => key < *high && right.index == 0,
-            (None, None) => false,
-        }
+        self.0.digest() == header.roster && self.0.lacks(key)
     }
 }

@@ -1,45 +1,63 @@
 //! The part of a Config that grows with the cluster.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::Excerpt;
+use crate::trie::Trie;
 use crate::{
     Address, Admission, Contact, Digest, Epoch, Group, GroupId, Incarnation, PublicKey, Ring,
-    Settings, merkle,
+    Settings,
 };
 
 pub const MAX_REVOKED: usize = 100_000;
 
+/// A node's is always whole. A client may hold only [excerpts](Excerpt).
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "Excerpt", into = "Excerpt")]
 pub struct Body {
     pub ring: Ring,
-    /// \[S6\] Former members that a handover or the committee still names.
-    pub leaving: Vec<Contact>,
     /// Keys of nodes and clients, each with the first epoch that revoked it. They stay for good,
     /// because a credential need not expire.
-    pub revoked: BTreeMap<PublicKey, Epoch>,
+    pub revoked: Trie<PublicKey, Epoch>,
     /// \[S4\] Keys that were removed while their admission still holds.
-    pub removed: BTreeMap<PublicKey, Removal>,
+    pub removed: Trie<PublicKey, Removal>,
+    /// \[S6\] Former members that a handover or the committee still names.
+    pub leaving: Vec<Contact>,
     pub handovers: Vec<Handover>,
     pub backlog: Backlog,
+    /// The digest of the [`Affairs`], if they are left out and so look empty.
+    pub omitted: Option<Digest>,
 }
+
+/// What is under way: the part of a body that travels in one piece. The ledger keeps it to a frame.
+pub type Affairs = (Vec<Contact>, Vec<Handover>, Backlog);
 
 impl Body {
     pub fn digest(&self) -> Digest {
-        Digest::of("rota body", self)
+        let tries =
+            [self.ring.by_position().summary(), self.revoked.summary(), self.removed.summary()];
+        Digest::of("rota body", &(tries, self.affairs_digest()))
     }
 
-    /// The keys of all members and leavers, sorted.
-    pub fn roster(&self) -> Vec<PublicKey> {
-        let members = self.ring.members().iter().map(|member| &member.contact);
-        let keys = members.chain(&self.leaving).map(|contact| contact.id.key);
-        keys.collect::<BTreeSet<_>>().into_iter().collect()
+    pub(super) fn affairs_digest(&self) -> Digest {
+        let affairs = (&self.leaving, &self.handovers, &self.backlog);
+        self.omitted.unwrap_or_else(|| Digest::of("rota affairs", &affairs))
     }
 
-    pub(crate) fn roster_root(&self) -> Digest {
-        merkle::Tree::new(&self.roster()).root()
+    pub fn affairs(&self) -> Affairs {
+        (self.leaving.clone(), self.handovers.clone(), self.backlog.clone())
+    }
+
+    pub fn with_affairs(self, (leaving, handovers, backlog): Affairs) -> Self {
+        Self { leaving, handovers, backlog, omitted: None, ..self }
+    }
+
+    /// The members in ring order, and then the leavers.
+    pub fn contacts(&self) -> impl Iterator<Item = &Contact> {
+        self.ring.members().map(|member| &member.contact).chain(&self.leaving)
     }
 }
 

@@ -1,61 +1,41 @@
-//! The difference between two bodies. A whole body is its difference from the empty one.
+//! The difference between two whole bodies.
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Backlog, Body, Contact, Epoch, Handover, Member, PublicKey, Removal, RingId};
+use crate::trie::Edit;
+use crate::{Affairs, Body, Epoch, Member, PublicKey, Removal, RingId, codec};
+
+/// Of each trie. That leaves room in a frame for the affairs.
+const MAX_EDITS: usize = 8192;
 
 /// Needs no signature of its own: the header's covers the result.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Delta {
-    dropped: Vec<RingId>,
-    members: Vec<Member>,
-    revoked: Vec<(PublicKey, Epoch)>,
-    forgotten: Vec<PublicKey>,
-    removed: Vec<(PublicKey, Removal)>,
-    leaving: Vec<Contact>,
-    handovers: Vec<Handover>,
-    backlog: Backlog,
+    #[serde(deserialize_with = "codec::at_most::<MAX_EDITS, _, _>")]
+    ring: Vec<Edit<RingId, Member>>,
+    #[serde(deserialize_with = "codec::at_most::<MAX_EDITS, _, _>")]
+    revoked: Vec<Edit<PublicKey, Epoch>>,
+    #[serde(deserialize_with = "codec::at_most::<MAX_EDITS, _, _>")]
+    removed: Vec<Edit<PublicKey, Removal>>,
+    affairs: Affairs,
 }
 
 impl Delta {
-    pub fn between(old: &Body, new: &Body) -> Self {
-        let positions = old.ring.members().iter().map(|member| member.position);
-        let members = new.ring.members().iter();
-        let revoked = new.revoked.iter().map(|(&key, &epoch)| (key, epoch));
-        let removed = new.removed.iter().map(|(&key, &removal)| (key, removal));
-        Self {
-            dropped: positions.filter(|&position| new.ring.at(position).is_none()).collect(),
-            members: members.filter(|&m| old.ring.at(m.position) != Some(m)).cloned().collect(),
-            revoked: revoked.filter(|(key, _)| !old.revoked.contains_key(key)).collect(),
-            forgotten: old
-                .removed
-                .keys()
-                .filter(|k| !new.removed.contains_key(k))
-                .copied()
-                .collect(),
-            removed: removed
-                .filter(|(key, removal)| old.removed.get(key) != Some(removal))
-                .collect(),
-            leaving: new.leaving.clone(),
-            handovers: new.handovers.clone(),
-            backlog: new.backlog.clone(),
-        }
+    /// `None` if they differ too much.
+    pub fn between(old: &Body, new: &Body) -> Option<Self> {
+        let ring = new.ring.by_position().edits_since(old.ring.by_position());
+        let (revoked, removed) =
+            (new.revoked.edits_since(&old.revoked), new.removed.edits_since(&old.removed));
+        let fits = ring.len().max(revoked.len()).max(removed.len()) <= MAX_EDITS;
+        fits.then(|| Self { ring, revoked, removed, affairs: new.affairs() })
     }
 
-    pub fn apply(self, body: &mut Body) {
-        for position in self.dropped {
-            body.ring.remove(position);
-        }
-        for member in self.members {
-            body.ring.put(member);
-        }
-        body.revoked.extend(self.revoked);
-        for key in &self.forgotten {
-            body.removed.remove(key);
-        }
-        body.removed.extend(self.removed);
-        body.leaving = self.leaving;
-        body.handovers = self.handovers;
-        body.backlog = self.backlog;
+    pub fn apply(self, old: &Body) -> Body {
+        let (mut ring, mut revoked, mut removed) =
+            (old.ring.clone(), old.revoked.clone(), old.removed.clone());
+        ring.edit(self.ring);
+        revoked.edit(self.revoked);
+        removed.edit(self.removed);
+        Body { ring, revoked, removed, ..Body::default() }.with_affairs(self.affairs)
     }
 }

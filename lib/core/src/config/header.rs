@@ -71,7 +71,7 @@ pub struct Header {
     pub sharing: Sharing,
     /// What drew this committee. The genesis names the first one.
     pub coin: Option<ServiceSignature>,
-    /// The Merkle root of the sorted keys of all members and leavers.
+    /// The digest of the keys of all members and leavers.
     pub roster: Digest,
     pub body: Digest,
 }

@@ -1,13 +1,16 @@
 //! The members in ring order, and the groups that follow from them.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
+use crate::trie::{Edit, Gap, Trie};
 use crate::{
     Admission, Contact, Digest, Epoch, Group, GroupId, Incarnation, MemberId, PublicKey, Quorums,
     RingArc, RingId,
 };
 
-pub const MAX_MEMBERS: usize = 10_000;
+pub const MAX_MEMBERS: usize = 120_000;
 
 /// How many salted positions a joiner's place is chosen from.
 const CANDIDATES: u32 = 16;
@@ -46,40 +49,87 @@ impl Member {
 }
 
 /// Members sorted by position, no two on the same one.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ring(Vec<Member>);
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Ring {
+    members: Trie<RingId, Member>,
+    /// These two are of the members that are held.
+    positions: Trie<PublicKey, RingId>,
+    active: usize,
+}
+
+impl From<Trie<RingId, Member>> for Ring {
+    fn from(members: Trie<RingId, Member>) -> Self {
+        let positions =
+            members.iter().map(|(position, member)| (member.key(), *position)).collect();
+        let active = members.iter().filter(|(_, member)| member.active).count();
+        Self { members, positions, active }
+    }
+}
 
 impl Ring {
-    pub fn members(&self) -> &[Member] {
-        &self.0
+    pub fn by_position(&self) -> &Trie<RingId, Member> {
+        &self.members
+    }
+
+    pub(super) fn positions(&self) -> &Trie<PublicKey, RingId> {
+        &self.positions
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = &Member> + Clone {
+        self.members.iter().map(|(_, member)| member)
+    }
+
+    pub fn size(&self) -> usize {
+        self.members.len()
     }
 
     pub fn active(&self) -> usize {
-        self.0.iter().filter(|member| member.active).count()
+        self.active
     }
 
-    pub fn get_mut(&mut self, key: PublicKey) -> Option<&mut Member> {
-        self.0.iter_mut().find(|member| member.key() == key)
+    pub fn member(&self, key: PublicKey) -> Option<&Member> {
+        self.at(*self.positions.get(&key)?)
     }
 
     pub fn at(&self, position: RingId) -> Option<&Member> {
-        self.search(position).ok().map(|index| &self.0[index])
+        self.members.get(&position)
+    }
+
+    /// The positions whose members differ from `old`'s, in order.
+    pub fn changed_since(&self, old: &Self) -> Vec<RingId> {
+        self.members.edits_since(&old.members).into_iter().map(|(position, _)| position).collect()
     }
 
     /// Adds `member`, in place of any that has its position.
-    pub fn put(&mut self, member: Member) -> &Member {
-        let index = self.search(member.position).unwrap_or_else(|index| {
-            self.0.insert(index, member.clone());
-            index
-        });
-        self.0[index] = member;
-        &self.0[index]
+    pub fn put(&mut self, member: Member) {
+        self.edit([(member.position, Some(member))]);
     }
 
-    pub fn remove(&mut self, position: RingId) {
-        if let Ok(index) = self.search(position) {
-            self.0.remove(index);
+    /// The index follows the outcome and not the edits: a liar's may end in the right members by
+    /// way of wrong ones.
+    pub fn edit(&mut self, edits: impl IntoIterator<Item = Edit<RingId, Member>>) {
+        let old = self.members.clone();
+        self.members.edit(edits);
+        let (mut gone, mut come) = (Vec::new(), Vec::new());
+        for (position, is) in self.members.edits_since(&old) {
+            let was = old.get(&position);
+            self.active += usize::from(is.as_ref().is_some_and(|member| member.active));
+            self.active -= usize::from(was.is_some_and(|member| member.active));
+            if was.map(Member::key) != is.as_ref().map(Member::key) {
+                gone.extend(was.map(|member| (member.key(), None)));
+                come.extend(is.map(|member| (member.key(), Some(position))));
+            }
         }
+        self.positions.edit(gone.into_iter().chain(come));
+    }
+
+    /// What either holds of the same ring.
+    pub(super) fn with(&self, other: &Self) -> Self {
+        let new = || other.members().filter(|member| self.at(member.position).is_none());
+        let mut positions = self.positions.clone();
+        positions.edit(new().map(|member| (member.key(), Some(member.position))));
+        let active = self.active + new().filter(|member| member.active).count();
+        Self { members: self.members.with(&other.members), positions, active }
     }
 
     /// Places a joiner on the candidate position that is farthest from its nearest neighbour.
@@ -88,12 +138,12 @@ impl Ring {
         admission: &Admission,
         incarnation: Incarnation,
         until: Epoch,
-    ) -> &Member {
+    ) -> Member {
         let candidate =
             |salt| RingId::from(Digest::of("rota place", &(admission.randomness, salt)));
         let free = (0..).map(candidate).filter(|&position| self.at(position).is_none());
         let best = free.take(CANDIDATES as usize).max_by_key(|&position| self.room_at(position));
-        self.put(Member {
+        let member = Member {
             position: best.unwrap_or(candidate(0)),
             contact: Contact {
                 id: MemberId { key: admission.key, incarnation },
@@ -104,42 +154,73 @@ impl Ring {
             group_birth: Epoch::GENESIS,
             admitted_until: until,
             returns_paid: Epoch::GENESIS,
-        })
+        };
+        self.put(member.clone());
+        member
     }
 
     fn room_at(&self, position: RingId) -> Option<u64> {
-        let after = self.clockwise(position).next()?.position.0.wrapping_sub(position.0);
-        let before = position.0.wrapping_sub(self.clockwise(position).next_back()?.position.0);
+        let mut round = self.clockwise(position);
+        let after = round.clone().next()?.ok()?.position.0.wrapping_sub(position.0);
+        let before = position.0.wrapping_sub(round.next_back()?.ok()?.position.0);
         Some(after.min(before))
     }
 
-    fn search(&self, position: RingId) -> Result<usize, usize> {
-        self.0.binary_search_by_key(&position, |member| member.position)
+    /// Every member once, starting with the first at or after `position`.
+    fn clockwise(
+        &self,
+        position: RingId,
+    ) -> impl DoubleEndedIterator<Item = Result<&Member, Gap>> + Clone {
+        let first = self.members.search(&position).map(|(lower, _)| lower);
+        (0..self.size()).map(move |step| self.members.nth((first? + step) % self.size()))
     }
 
-    /// Every member once, starting with the first at or after `position`.
-    fn clockwise(&self, position: RingId) -> impl DoubleEndedIterator<Item = &Member> {
-        let (before, after) = self.0.split_at(self.search(position).unwrap_or_else(|index| index));
-        after.iter().chain(before)
+    /// The same of those that are active, or of those that are not.
+    fn those(
+        &self,
+        active: bool,
+        position: RingId,
+    ) -> impl DoubleEndedIterator<Item = Result<&Member, Gap>> + Clone {
+        self.clockwise(position)
+            .filter(move |member| member.ok().is_none_or(|m| m.active == active))
     }
 
     /// The first active member at or after `position` leads its group, and that member's active
     /// successors replicate it. Inactive members fill any places left.
-    pub fn group_for(&self, position: RingId, quorums: Quorums) -> Option<Group> {
-        let leader = self.clockwise(position).find(|member| member.active)?;
-        let those = |active| self.clockwise(leader.position).filter(move |m| m.active == active);
-        let chosen = those(true).chain(those(false)).take(quorums.size());
-        let mut members: Vec<_> = chosen.map(|member| member.contact.id).collect();
+    pub fn find_group(&self, position: RingId, quorums: Quorums) -> Result<Option<Group>, Gap> {
+        let active = self.those(true, position);
+        let Some((leader, last)) = active.clone().next().zip(active.clone().next_back()) else {
+            return Ok(None);
+        };
+        let (leader, last) = (leader?, last?);
+        let fillers = std::iter::once_with(|| self.those(false, leader.position)).flatten();
+        let chosen = active.chain(fillers).take(quorums.size());
+        let mut members =
+            chosen.map(|member| Ok(member?.contact.id)).collect::<Result<Vec<_>, _>>()?;
         members[1..].sort();
-        Some(Group {
+        Ok(Some(Group {
             id: GroupId { leader: leader.key(), birth: leader.group_birth },
-            arc: RingArc { after: those(true).next_back()?.position, end: leader.position },
+            arc: RingArc { after: last.position, end: leader.position },
             members,
-        })
+        }))
+    }
+
+    /// `None` also if a part that it needs is not held.
+    pub fn group_for(&self, position: RingId, quorums: Quorums) -> Option<Group> {
+        self.find_group(position, quorums).ok()?
     }
 
     pub fn groups(&self, quorums: Quorums) -> impl Iterator<Item = Group> + '_ {
-        let leaders = self.0.iter().filter(|member| member.active);
+        let leaders = self.members().filter(|member| member.active);
         leaders.filter_map(move |leader| self.group_for(leader.position, quorums))
+    }
+
+    /// In ring order: every group that a member at `position` is in, or that its coming or going
+    /// would change, and perhaps a few others.
+    pub fn groups_near(&self, position: RingId, quorums: Quorums) -> Vec<Group> {
+        let active = self.those(true, position).flatten();
+        let leaders = active.clone().take(2).chain(active.rev().take(quorums.size()));
+        let leaders: BTreeSet<_> = leaders.map(|leader| leader.position).collect();
+        leaders.into_iter().filter_map(|leader| self.group_for(leader, quorums)).collect()
     }
 }

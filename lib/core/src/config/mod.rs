@@ -3,58 +3,74 @@
 mod absence;
 mod body;
 mod delta;
+mod excerpt;
 mod header;
 mod members;
 
-use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
 pub use absence::Absence;
-pub use body::{Backlog, Body, Change, Handover, MAX_REVOKED, Removal};
+use absence::Roster;
+pub use body::{Affairs, Backlog, Body, Change, Handover, MAX_REVOKED, Removal};
 pub use delta::Delta;
+pub use excerpt::{Excerpt, Focus, Width};
 pub use header::{
     ChosenDealer, Commitment, Header, MAX_FORMER_AUTHORITIES, Point, ServiceKey, ServiceSignature,
     Sharing, SignedHeader,
 };
 pub use members::{MAX_MEMBERS, Member, Ring};
 
+use crate::trie::Gap;
 use crate::{
-    Address, ClusterId, Contact, Digest, Epoch, Group, GroupId, MemberId, PublicKey, RingId,
-    Settings, Statement, merkle,
+    Address, ClusterId, Digest, Entropy, Epoch, Group, GroupId, MemberId, PublicKey, RingId,
+    Settings, Statement,
 };
+
+/// How many members are drawn in search of an active one.
+const DRAWS: usize = 16;
 
 #[derive(Debug)]
 pub struct Config {
     header: Header,
     body: Body,
     digest: Digest,
-    /// Each member's index in the ring.
-    by_key: BTreeMap<PublicKey, usize>,
+    is_whole: bool,
     /// Built when a stranger first asks.
-    roster: OnceLock<(Vec<PublicKey>, merkle::Tree)>,
+    roster: OnceLock<Roster>,
 }
 
 impl Config {
-    /// `None` unless `body` is the one that `header` stands for.
+    /// `None` unless `body` is the one that `header` stands for, or a part of it.
     pub fn new(header: Header, body: Body) -> Option<Self> {
         (header.body == body.digest()).then(|| Self::from_parts(header, body))
     }
 
     /// Completes `header` with the roots of `body`.
     pub fn seal(header: Header, body: Body) -> Self {
-        Self::from_parts(Header { roster: body.roster_root(), body: body.digest(), ..header }, body)
+        let roster = Roster::of(&body).digest();
+        Self::from_parts(Header { roster, body: body.digest(), ..header }, body)
     }
 
-    pub(crate) fn from_parts(header: Header, body: Body) -> Self {
-        let members = body.ring.members().iter().enumerate();
-        let by_key = members.map(|(index, member)| (member.key(), index)).collect();
-        Self {
-            digest: header.digest(header.cluster),
-            header,
-            body,
-            by_key,
-            roster: OnceLock::new(),
-        }
+    fn from_parts(header: Header, body: Body) -> Self {
+        let (digest, is_whole) = (header.digest(header.cluster), body.missing().is_none());
+        Self { digest, header, body, is_whole, roster: OnceLock::new() }
+    }
+
+    /// What either holds; `None` if they are parts of different Configs.
+    pub fn with(&self, other: &Self) -> Option<Self> {
+        (self.digest == other.digest)
+            .then(|| Self::from_parts(self.header.clone(), self.body.with(&other.body)))
+    }
+
+    /// If not, the other methods answer from the part that is held.
+    pub fn is_whole(&self) -> bool {
+        self.is_whole
+    }
+
+    /// What is missing to know the group for `position`.
+    pub fn gap_at(&self, position: impl Into<RingId>) -> Option<Gap> {
+        let find = || self.body.ring.find_group(position.into(), self.settings().group()).err();
+        (!self.is_whole).then(find)?
     }
 
     pub fn header(&self) -> &Header {
@@ -83,12 +99,27 @@ impl Config {
     }
 
     /// In ring order, without those that are only leaving.
-    pub fn members(&self) -> &[Member] {
+    pub fn members(&self) -> impl Iterator<Item = &Member> + Clone {
         self.body.ring.members()
     }
 
+    /// How many members there are.
+    pub fn size(&self) -> usize {
+        self.body.ring.size()
+    }
+
     pub fn member(&self, key: PublicKey) -> Option<&Member> {
-        self.by_key.get(&key).map(|&index| &self.members()[index])
+        self.body.ring.member(key)
+    }
+
+    pub fn any_member(&self, entropy: &mut dyn Entropy) -> Option<&Member> {
+        let members = self.body.ring.by_position();
+        members.nth_held(entropy.below(members.held())?)
+    }
+
+    /// It may find none where nearly all are inactive.
+    pub fn any_active_member(&self, entropy: &mut dyn Entropy) -> Option<&Member> {
+        (0..DRAWS).find_map(|_| self.any_member(entropy).filter(|member| member.active))
     }
 
     pub fn has_member(&self, id: MemberId) -> bool {
@@ -97,9 +128,9 @@ impl Config {
 
     /// Of a member, or of a node that is leaving.
     pub fn address(&self, key: PublicKey) -> Option<&Address> {
-        let leaving = || self.body.leaving.iter().find(|leaver| leaver.id.key == key);
-        let contact: &Contact = self.member(key).map(|member| &member.contact).or_else(leaving)?;
-        Some(&contact.address)
+        let seats = self.header.committee.iter().filter(|_| !self.is_whole);
+        let other = || self.body.leaving.iter().chain(seats).find(|contact| contact.id.key == key);
+        Some(&self.member(key).map(|member| &member.contact).or_else(other)?.address)
     }
 
     /// Whether `key` is a member or leaving.
@@ -118,6 +149,14 @@ impl Config {
 
     pub fn groups(&self) -> impl Iterator<Item = Group> + '_ {
         self.body.ring.groups(self.settings().group())
+    }
+
+    /// The live groups that `id` is in.
+    pub fn groups_of(&self, id: MemberId) -> impl Iterator<Item = Group> + use<> {
+        let near =
+            |member: &Member| self.body.ring.groups_near(member.position, self.settings().group());
+        let near = self.member(id.key).map(near).unwrap_or_default();
+        near.into_iter().filter(move |group| group.members.contains(&id))
     }
 
     /// The ended groups that are still listed. One that has several successors comes up for each.

@@ -1,0 +1,109 @@
+//! A part of a body, which has the digest of the whole and so proves itself.
+
+use serde::{Deserialize, Serialize};
+
+use crate::trie::{Gap, Key, Trie, Value};
+use crate::{Affairs, Body, Digest, Epoch, Member, PublicKey, Removal, Ring, RingId};
+
+/// Which excerpt is wanted.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Focus {
+    /// In each of the tries.
+    pub path: u64,
+    pub width: Width,
+    /// Those of a small cluster come anyway.
+    pub with_affairs: bool,
+}
+
+impl Focus {
+    pub fn new(path: u64, width: Width) -> Self {
+        Self { path, width, with_affairs: false }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Width {
+    /// All of a small trie and one leaf of a large one, since a new client asks several nodes at once.
+    Glimpse,
+    /// Up to 6 KiB of the ring.
+    Narrow,
+    /// Up to 200 KiB of it.
+    Wide,
+}
+
+impl Width {
+    pub fn entries(self) -> usize {
+        if self == Self::Wide { 2048 } else { 64 }
+    }
+
+    fn cut<K: Key, V: Value>(self, trie: &Trie<K, V>, path: u64) -> Trie<K, V> {
+        let is_one_leaf = self == Self::Glimpse && trie.len() > self.entries();
+        trie.around(path, if is_one_leaf { 0 } else { self.entries() })
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Excerpt {
+    ring: Trie<RingId, Member>,
+    revoked: Trie<PublicKey, Epoch>,
+    removed: Trie<PublicKey, Removal>,
+    affairs: Result<Affairs, Digest>,
+}
+
+impl Body {
+    pub fn excerpt(&self, focus: Focus) -> Excerpt {
+        let Focus { path, width, with_affairs } = focus;
+        let is_small = self.ring.size() <= Width::Narrow.entries();
+        Excerpt {
+            ring: width.cut(self.ring.by_position(), path),
+            revoked: width.cut(&self.revoked, path),
+            removed: width.cut(&self.removed, path),
+            affairs: match self.omitted {
+                None if with_affairs || is_small => Ok(self.affairs()),
+                _ => Err(self.affairs_digest()),
+            },
+        }
+    }
+
+    /// What either holds. Both have the same digest.
+    pub(super) fn with(&self, other: &Self) -> Self {
+        Self {
+            ring: self.ring.with(&other.ring),
+            revoked: self.revoked.with(&other.revoked),
+            removed: self.removed.with(&other.removed),
+            ..if self.omitted.is_some() { other.clone() } else { self.clone() }
+        }
+    }
+
+    /// What to ask for next so as to have it all; `None` if it is whole.
+    pub fn missing(&self) -> Option<Focus> {
+        let gaps = [self.ring.by_position().gap(), self.revoked.gap(), self.removed.gap()];
+        let Gap(path) = gaps.into_iter().flatten().next().or(self.omitted.map(|_| Gap(0)))?;
+        Some(Focus { path, width: Width::Wide, with_affairs: self.omitted.is_some() })
+    }
+
+    /// About as many as the entries that are held. It rises with each excerpt that adds anything.
+    pub fn held(&self) -> usize {
+        let tries =
+            self.ring.by_position().weight() + self.revoked.weight() + self.removed.weight();
+        tries + usize::from(self.omitted.is_none())
+    }
+}
+
+impl From<Excerpt> for Body {
+    fn from(Excerpt { ring, revoked, removed, affairs }: Excerpt) -> Self {
+        let body = Self { ring: Ring::from(ring), revoked, removed, ..Self::default() };
+        match affairs {
+            Ok(affairs) => body.with_affairs(affairs),
+            Err(digest) => Self { omitted: Some(digest), ..body },
+        }
+    }
+}
+
+impl From<Body> for Excerpt {
+    fn from(body: Body) -> Self {
+        let affairs = body.omitted.map_or_else(|| Ok(body.affairs()), Err);
+        let ring = body.ring.by_position().clone();
+        Self { ring, revoked: body.revoked, removed: body.removed, affairs }
+    }
+}

@@ -1,0 +1,76 @@
+//! A node's Config on its disk. Each entry of the body's tries is a record, so that an epoch writes
+//! only what it changes.
+
+use rota_core::trie::{Key, Trie, Value};
+use rota_core::{Affairs, Body, Config, Disk, Epoch, ServiceSignature, SignedHeader, Table, codec};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+const CURRENT: &[u8] = b"config";
+const MEMBERS: &[u8] = b"config/members/";
+const REVOKED: &[u8] = b"config/revoked/";
+const REMOVED: &[u8] = b"config/removed/";
+
+#[derive(Serialize, Deserialize)]
+enum Current {
+    Config(Box<(SignedHeader, Affairs)>),
+    Absent(Epoch),
+}
+
+pub(crate) enum Known {
+    Config(Box<Config>, ServiceSignature),
+    /// All that is known of this epoch is that its Config does not list the node.
+    Absent(Epoch),
+}
+
+pub(crate) fn load(disk: &Disk) -> Option<Known> {
+    let (SignedHeader { header, signature }, affairs) = match disk.get(Table::Meta, CURRENT)? {
+        Current::Config(current) => *current,
+        Current::Absent(epoch) => return Some(Known::Absent(epoch)),
+    };
+    let (ring, revoked, removed) =
+        (read(MEMBERS, disk).into(), read(REVOKED, disk), read(REMOVED, disk));
+    let body = Body { ring, revoked, removed, ..Body::default() }.with_affairs(affairs);
+    let config = Config::new(header, body);
+    if config.is_none() {
+        disk.report_damage("the Config does not match its header".into());
+    }
+    Some(Known::Config(Box::new(config?), signature))
+}
+
+/// `old` is what was stored last. Without a `new` Config, the node is absent from `epoch`'s.
+pub(crate) fn store(
+    old: Option<&Body>,
+    epoch: Epoch,
+    new: Option<(SignedHeader, &Body)>,
+    disk: &mut Disk,
+) {
+    let empty = Body::default();
+    let (was, is) = (old.unwrap_or(&empty), new.as_ref().map_or(&empty, |(_, body)| body));
+    write(MEMBERS, was.ring.by_position(), is.ring.by_position(), disk);
+    write(REVOKED, &was.revoked, &is.revoked, disk);
+    write(REMOVED, &was.removed, &is.removed, disk);
+    let current = match new {
+        Some((signed, body)) => Current::Config(Box::new((signed, body.affairs()))),
+        None => Current::Absent(epoch),
+    };
+    disk.put(Table::Meta, CURRENT, &current);
+}
+
+fn read<K: Key + DeserializeOwned, V: Value + DeserializeOwned>(
+    prefix: &[u8],
+    disk: &Disk,
+) -> Trie<K, V> {
+    let last = [prefix, &[u8::MAX; 64]].concat();
+    disk.scan(Table::Meta, prefix..=&last, usize::MAX).into_iter().map(|(_, entry)| entry).collect()
+}
+
+fn write<K: Key, V: Value>(prefix: &[u8], old: &Trie<K, V>, new: &Trie<K, V>, disk: &mut Disk) {
+    for (key, value) in new.edits_since(old) {
+        let name = [prefix, &codec::encode(&key)].concat();
+        match value {
+            Some(value) => disk.put(Table::Meta, &name, &(key, value)),
+            None => disk.delete(Table::Meta, &name),
+        }
+    }
+}

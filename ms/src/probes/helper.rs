@@ -1,0 +1,119 @@
+//! A cluster of more than `probe_share` members is cut into equal shares, and the coin draws a
+//! committee of helpers for each.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use rota_core::{Config, Digest, Epoch, Member, MemberId, PublicKey, RingId};
+
+use super::{MAX_WATCHED, Prober};
+use crate::Io;
+use crate::message::{EpochMessage, Message};
+
+/// For each place. The committee's own members take any that are left.
+const DRAWS: usize = 16;
+
+fn shares(config: &Config) -> usize {
+    config.size().div_ceil(config.settings().probe_share as usize)
+}
+
+pub(super) fn has_helpers(config: &Config) -> bool {
+    shares(config) > 1 && config.epoch() > Epoch::GENESIS
+}
+
+pub(super) struct Share<'a> {
+    config: &'a Config,
+    index: u32,
+    /// Counted along the ring.
+    places: Range<usize>,
+}
+
+impl<'a> Share<'a> {
+    pub fn of(config: &'a Config, index: u32) -> Option<Self> {
+        let (share, start) = (index as usize, |share| share * config.size() / shares(config));
+        (has_helpers(config) && share < shares(config)).then(|| Self {
+            config,
+            index,
+            places: start(share)..start(share + 1),
+        })
+    }
+
+    pub fn member(&self, position: RingId) -> Option<&'a Member> {
+        let (place, member) = self.config.body().ring.by_position().search(&position).ok()?;
+        member.filter(|_| self.places.contains(&place))
+    }
+
+    fn members(&self) -> impl Iterator<Item = &'a Member> + use<'a> {
+        let ring = self.config.body().ring.by_position();
+        self.places.clone().flat_map(|place| ring.nth(place))
+    }
+
+    pub fn has_helper(&self, key: PublicKey) -> bool {
+        let (header, body) = (self.config.header(), self.config.body());
+        let size = header.committee.len();
+        let drawn = (0..DRAWS * size).filter_map(|draw| {
+            let lot = Digest::of("rota helper", &(header.coin, header.epoch, self.index, draw));
+            let member = body
+                .ring
+                .by_position()
+                .nth((lot.prefix() % self.config.size() as u64) as usize)
+                .ok()?;
+            let is_fit =
+                member.active && member.eligible && !body.revoked.contains_key(&member.key());
+            is_fit.then(|| member.key())
+        });
+        let mut seen = BTreeSet::new();
+        let helpers = drawn.chain(header.committee_keys()).filter(|&helper| seen.insert(helper));
+        helpers.take(size).any(|helper| helper == key)
+    }
+}
+
+/// What one node does as a helper, for one epoch.
+pub(crate) struct Helper {
+    shares: Vec<u32>,
+    prober: Prober,
+}
+
+impl Helper {
+    pub fn new(config: &Config, me: MemberId) -> Option<Self> {
+        let all = (0..).map_while(|index| Share::of(config, index));
+        let own: Vec<_> =
+            all.filter(|share| config.has_member(me) && share.has_helper(me.key)).collect();
+        // The committee probes these already.
+        let is_watched =
+            |member: &Member| config.body().backlog.silence.contains_key(&member.key());
+        let members = own.iter().flat_map(Share::members).filter(|member| !is_watched(member));
+        let shares = own.iter().map(|share| share.index).collect();
+        (!own.is_empty()).then(|| Self { shares, prober: Prober::new(members, config) })
+    }
+
+    pub fn prober(&mut self) -> &mut Prober {
+        &mut self.prober
+    }
+
+    /// A large cluster always has changes waiting, so a round has to end within the shortest epoch.
+    pub fn advance(&mut self, config: &Config, io: &mut Io) {
+        let settings = config.settings();
+        let spacing = settings.probe_interval.min(settings.epoch.min(settings.min_epoch) / 2);
+        if !self.prober.advance(config, spacing, io) {
+            return;
+        }
+        // Counting an inactive member's silence can wait until the committee has room.
+        let has_room = config.body().backlog.silence.len() < MAX_WATCHED / 4;
+        let member = |key: &PublicKey| config.member(*key);
+        let silent = self.prober.silence.keys().filter_map(member).filter(|m| m.active || has_room);
+        let suspects: Vec<_> =
+            silent.chain(self.prober.returned.iter().filter_map(member)).collect();
+        for share in self.shares.iter().filter_map(|&index| Share::of(config, index)) {
+            let own = suspects.iter().filter_map(|suspect| share.member(suspect.position));
+            let members: Vec<_> = own.map(|member| member.position).collect();
+            if !members.is_empty() {
+                let report = EpochMessage::Suspects { share: share.index, members };
+                io.broadcast(
+                    config.header().committee_keys(),
+                    Message::InEpoch(config.epoch(), report),
+                );
+            }
+        }
+    }
+}

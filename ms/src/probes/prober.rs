@@ -1,0 +1,212 @@
+//! One node's probes of some members.
+//!
+//! Most are pings, which need no connection and prove nothing. So an echo only puts the next
+//! authenticated probe off until the member's turn, and an active member is held silent only for
+//! authenticated probes that it has left unanswered.
+//!
+//! It records time, where the thesis counts failed probes, so that silence adds up across epochs
+//! of any length and across a change of `probe_interval`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use rota_core::{
+    Address, Config, Member, MemberId, Observation, Ping, PublicKey, RingId, Time, Token,
+};
+
+use crate::Io;
+use crate::message::Message;
+
+/// A member's turn comes every so many rounds at the latest. Sooner among few members, since so
+/// many authenticated probes a round cost next to nothing.
+const TURN: usize = 16;
+/// A ping gets this part of a round before an authenticated probe follows it.
+const ECHO_PART: u32 = 4;
+/// So that the answers do not overflow the socket.
+const BURST: usize = 128;
+const BURST_PAUSE: Duration = Duration::from_millis(1);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Awaited {
+    Nothing,
+    Echo(u64),
+    Alive,
+}
+
+struct Target {
+    key: PublicKey,
+    address: Address,
+    is_active: bool,
+    awaited: Awaited,
+}
+
+#[derive(Default)]
+pub struct Prober {
+    targets: BTreeMap<RingId, Target>,
+    /// How long each has left probes unanswered, this epoch's and earlier ones'.
+    pub(super) silence: BTreeMap<PublicKey, Duration>,
+    /// Those that have been silent for too long, a probe of our own included.
+    pub(super) lost: BTreeSet<PublicKey>,
+    /// Those that answer although they are, or wait to become, inactive.
+    pub(super) returned: BTreeSet<PublicKey>,
+    /// The probes of this round that have yet to be sent.
+    unsent: Vec<(RingId, Awaited)>,
+    /// It starts where the Config says. So short epochs give every member its turn, and in the same
+    /// round with all who probe it, enough of whom have to agree.
+    round: u64,
+    answered: usize,
+    last_round: Option<Time>,
+    next_round: Time,
+    next_burst: Time,
+    echoes_due: Option<Time>,
+}
+
+impl Prober {
+    pub fn new<'a>(members: impl IntoIterator<Item = &'a Member>, config: &Config) -> Self {
+        let mut prober = Self { round: config.digest().prefix() % TURN as u64, ..Self::default() };
+        members.into_iter().for_each(|member| prober.add(member));
+        prober
+    }
+
+    pub(super) fn add(&mut self, member: &Member) {
+        self.targets.entry(member.position).or_insert_with(|| Target {
+            key: member.key(),
+            address: member.contact.address.clone(),
+            is_active: member.active,
+            awaited: Awaited::Nothing,
+        });
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.targets.len()
+    }
+
+    /// Returns whether a round has ended.
+    pub fn advance(&mut self, config: &Config, spacing: Duration, io: &mut Io) -> bool {
+        let is_over = self.unsent.is_empty() && io.every(spacing, &mut self.next_round);
+        if is_over {
+            self.end_round(config, spacing, io);
+            self.begin_round(spacing, io);
+        }
+        if self.unsent.is_empty() && self.echoes_due.take_if(|due| io.is_due(*due)).is_some() {
+            let doubted = self.targets.iter().filter(|(_, target)| {
+                let is_known_gone = !target.is_active && self.silence.contains_key(&target.key);
+                matches!(target.awaited, Awaited::Echo(_)) && !is_known_gone
+            });
+            self.unsent.extend(doubted.map(|(&position, _)| (position, Awaited::Alive)));
+        }
+        if !self.unsent.is_empty() && io.every(BURST_PAUSE, &mut self.next_burst) {
+            self.send_burst(io);
+        }
+        is_over
+    }
+
+    fn end_round(&mut self, config: &Config, spacing: Duration, io: &mut Io) {
+        let Some(waited) = self.waited(spacing, io.now) else { return };
+        let missed: Vec<_> = self.unanswered().collect();
+        let answered = std::mem::take(&mut self.answered);
+        io.observe(Observation::Probes { answered, missed: missed.len() });
+        for key in missed {
+            let silence = self.silence.entry(key).or_default();
+            *silence = silence.saturating_add(waited);
+            self.returned.remove(&key);
+            if *silence >= config.settings().silence_until_inactive() {
+                self.lost.insert(key);
+            }
+        }
+    }
+
+    fn begin_round(&mut self, spacing: Duration, io: &mut Io) {
+        let turn = self.len().div_ceil(TURN).next_power_of_two().min(TURN) as u64;
+        let mut nonces = vec![[0; 8]; self.len()];
+        io.entropy.fill(nonces.as_flattened_mut());
+        self.round += 1;
+        for ((&position, target), nonce) in self.targets.iter_mut().zip(nonces) {
+            let is_failing = target.is_active && self.silence.contains_key(&target.key);
+            let is_authenticated = position.0 % turn == self.round % turn || is_failing;
+            let probe = if is_authenticated {
+                Awaited::Alive
+            } else {
+                Awaited::Echo(u64::from_le_bytes(nonce))
+            };
+            target.awaited = Awaited::Nothing;
+            self.unsent.push((position, probe));
+        }
+        (self.last_round, self.echoes_due) =
+            (Some(io.now), (turn > 1).then(|| io.now + spacing / ECHO_PART));
+    }
+
+    fn send_burst(&mut self, io: &mut Io) {
+        let mut called = Vec::new();
+        for (position, probe) in self.unsent.drain(self.unsent.len().saturating_sub(BURST)..) {
+            let Some(target) = self.targets.get_mut(&position) else { continue };
+            target.awaited = probe;
+            if let Awaited::Echo(nonce) = probe {
+                let token = (u128::from(position.0) << 64 | u128::from(nonce)).to_le_bytes();
+                io.pings.push(Ping { key: target.key, address: target.address.clone(), token });
+            } else {
+                called.push(target.key);
+            }
+        }
+        io.broadcast(called, Message::Probe);
+    }
+
+    fn unanswered(&self) -> impl Iterator<Item = PublicKey> {
+        let is_missed = |target: &&Target| match target.awaited {
+            Awaited::Nothing => false,
+            Awaited::Echo(_) => !target.is_active,
+            Awaited::Alive => true,
+        };
+        self.targets.values().filter(is_missed).map(|target| target.key)
+    }
+
+    /// Time during which this node was itself paused is held against nobody.
+    fn waited(&self, spacing: Duration, now: Time) -> Option<Duration> {
+        Some((now - self.last_round?).min(spacing))
+    }
+
+    pub fn handle_echo(&mut self, token: Token) {
+        let token = u128::from_le_bytes(token);
+        let (position, echo) = (RingId((token >> 64) as u64), Awaited::Echo(token as u64));
+        if let Some(target) =
+            self.targets.get_mut(&position).filter(|target| target.awaited == echo)
+        {
+            target.awaited = Awaited::Nothing;
+            if target.is_active {
+                self.answered += 1;
+            } else {
+                self.unsent.push((position, Awaited::Alive));
+            }
+        }
+    }
+
+    /// \[S8\] An answer from another incarnation is no answer.
+    pub fn handle_alive(&mut self, config: &Config, from: MemberId) {
+        let member = config.member(from.key).filter(|member| member.contact.id == from);
+        let Some(target) = member.and_then(|member| self.targets.get_mut(&member.position)) else {
+            return;
+        };
+        let was_silent = self.silence.remove(&from.key).is_some();
+        let is_waiting = config.body().backlog.changes.iter().any(|(node, _)| *node == from.key);
+        if was_silent || is_waiting || !target.is_active {
+            self.returned.insert(from.key);
+        }
+        self.answered += usize::from(
+            std::mem::replace(&mut target.awaited, Awaited::Nothing) != Awaited::Nothing,
+        );
+        self.lost.remove(&from.key);
+    }
+
+    /// Counts the round that the end of the epoch cut short, unless it has only just begun.
+    pub(super) fn database(&self, spacing: Duration, now: Time) -> BTreeMap<PublicKey, Duration> {
+        let (mut database, waited) =
+            (self.silence.clone(), self.waited(spacing, now).unwrap_or_default());
+        for key in self.unanswered() {
+            if waited > spacing / 2 || database.contains_key(&key) {
+                let silence = database.entry(key).or_default();
+                *silence = silence.saturating_add(waited);
+            }
+        }
+        database
+    }
+}
