@@ -117,13 +117,19 @@ def test_the_edges_are_the_same(etcd, gateway):
     assert "not enabled" in pair.ask("Authenticate", name="root", password="any")["error"]
     assert [server.call("Alarm").keys() - {"header"} for server in pair.servers] == [set(), set()]
 
+    pair.ask("Watch", create_request={"key": b"twice", "prev_kv": True})
+    pair.ask("Put", key=b"twice", value=b"1")
+    everything = {"request_delete_range": {"key": b"t", "range_end": b"\0"}}
+    assert "error" not in pair.ask("Txn", success=[{"request_put": {"key": b"twice"}}, everything])
+    pair.level_watches()
+
     puts = [{"request_put": {"key": b"%d" % n}} for n in range(129)]
     assert "error" not in pair.ask("Txn", success=puts[:128])
     assert "too many" in pair.ask("Txn", success=puts)["error"]
     assert (
         "too many" in pair.ask("Txn", success=[*puts[:64], {"request_txn": {"failure": puts[64:]}}])["error"]
     )
-    assert pair.ask("Range", key=b"0", range_end=b"\0", revision=-3, limit=5)["count"] == 128
+    assert pair.ask("Range", key=b"0", range_end=b"\0", revision=-3, limit=5)["count"] == 129
 
 
 def test_ranges_and_revisions_of_many_pages_are_the_same(etcd, gateway):

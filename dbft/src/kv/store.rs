@@ -3,7 +3,7 @@
 //! ```text
 //! m                      the revision, and the state of compaction
 //! k | key                the key's Slot: what it is now, and the event that made it so
-//! h | revision | index   a Change: what a key became, and the Slot that it had before
+//! h | revision | index   a Change: what a key became, and its Slot before that revision
 //! ```
 //!
 //! So the past of a key is a chain from its slot back through the history, a watch reads the history
@@ -238,6 +238,16 @@ impl<'a, 'b> Writer<'a, 'b> {
         });
         let lease = record.as_ref().and_then(|record| record.lease);
         leases::reattach(self.item, key, previous.as_ref().and_then(|old| old.lease), lease)?;
+        // As in etcd, an event's previous value is that of the revision before, however often its own
+        // has written the key.
+        let before = match before {
+            Some(slot) if slot.event.revision == event.revision => self
+                .item
+                .get(history_key(slot.event))
+                .and_then(decode::<Change>)
+                .and_then(|change| change.before),
+            before => before,
+        };
         let after = Slot { event, record };
         self.item.put(slot_key(key), codec::pack(&after))?;
         let change = codec::pack(&Change {

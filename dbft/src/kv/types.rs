@@ -92,7 +92,7 @@ pub struct Event {
     pub key: Bytes,
     /// `None` if the key was deleted.
     pub current: Option<KeyValue>,
-    /// `None` if the key was created.
+    /// As of the revision before; `None` if the key did not exist then.
     pub previous: Option<KeyValue>,
 }
 
