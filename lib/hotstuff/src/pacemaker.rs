@@ -7,6 +7,8 @@ use rota_core::{Quorums, Seat, Signature, Time};
 
 use crate::types::{Position, Tc, View};
 
+/// For every four members, since the signatures that a round takes grow with them. These are what
+/// a needless change of view costs most of.
 const MIN_PATIENCE: Duration = Duration::from_millis(500);
 /// A slow leader cannot buy itself more than this.
 const MAX_LEARNED_PATIENCE: Duration = Duration::from_secs(5);
@@ -19,6 +21,7 @@ struct Timeout {
 }
 
 pub(crate) struct Pacemaker {
+    min_patience: Duration,
     view: View,
     entered: Time,
     /// The last timeout certificate seen.
@@ -32,9 +35,10 @@ pub(crate) struct Pacemaker {
 }
 
 impl Pacemaker {
-    pub fn new(view: View, entry: Option<Tc>, now: Time) -> Self {
+    pub fn new(members: usize, view: View, entry: Option<Tc>, now: Time) -> Self {
         let (latency, timeouts) = Default::default();
-        Self { view, entered: now, entry, failures: 0, latency, timeouts }
+        let min_patience = MIN_PATIENCE * (members / 4).max(1) as u32;
+        Self { min_patience, view, entered: now, entry, failures: 0, latency, timeouts }
     }
 
     pub fn view(&self) -> View {
@@ -45,8 +49,12 @@ impl Pacemaker {
         self.entry.as_ref()
     }
 
+    pub fn min_patience(&self) -> Duration {
+        self.min_patience
+    }
+
     pub fn patience(&self) -> Duration {
-        let learned = (4 * self.latency).clamp(MIN_PATIENCE, MAX_LEARNED_PATIENCE);
+        let learned = (4 * self.latency).min(MAX_LEARNED_PATIENCE).max(self.min_patience);
         learned * (1 << self.failures.min(MAX_DOUBLINGS))
     }
 

@@ -14,6 +14,8 @@ use crate::partials::Partials;
 use crate::{Io, RESEND};
 
 const GATHER: Duration = Duration::from_millis(2);
+/// While another root is being signed. Each costs the committee milliseconds, however few it serves.
+const GATHER_WHILE_BUSY: Duration = Duration::from_millis(50);
 const GIVE_UP: Duration = Duration::from_secs(5);
 const MAX_GATHERED: usize = 8192;
 
@@ -31,14 +33,14 @@ struct Batch {
 pub(crate) struct Aggregator {
     /// A link waits for one lease at a time, so it can crowd out no other.
     gathered: BTreeMap<LinkId, Nonce>,
-    flush_at: Time,
+    gathering_since: Time,
     batches: BTreeMap<Digest, Batch>,
 }
 
 impl Aggregator {
     pub fn handle_nonce(&mut self, link: LinkId, nonce: Nonce, now: Time) {
         if self.gathered.is_empty() {
-            self.flush_at = now + GATHER;
+            self.gathering_since = now;
         }
         if self.gathered.len() < MAX_GATHERED {
             self.gathered.insert(link, nonce);
@@ -48,7 +50,8 @@ impl Aggregator {
     pub fn advance(&mut self, config: &Config, io: &mut Io) {
         self.batches.retain(|_, batch| io.now < batch.expires);
         let has_room = self.batches.len() < MAX_ROOTS_PER_NODE;
-        if !self.gathered.is_empty() && has_room && io.is_due(self.flush_at) {
+        let gather = if self.batches.is_empty() { GATHER } else { GATHER_WHILE_BUSY };
+        if !self.gathered.is_empty() && has_room && io.is_due(self.gathering_since + gather) {
             let (links, nonces): (_, Vec<_>) =
                 std::mem::take(&mut self.gathered).into_iter().unzip();
             let (tree, partials) = (merkle::Tree::new(&nonces), Partials::default());

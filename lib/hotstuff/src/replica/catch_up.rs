@@ -7,6 +7,8 @@ use super::{Io, Replica};
 use crate::App;
 use crate::types::{Block, CatchUp, MAX_PAYLOAD_BYTES, Message, Progress, Qc};
 
+/// Each answer has certificates to check.
+const ASKED_AT_ONCE: usize = 6;
 const PAGE_BLOCKS: usize = 256;
 const PAGE_BYTES: usize = MAX_PAYLOAD_BYTES;
 
@@ -26,11 +28,15 @@ impl Replica {
         }
     }
 
-    /// Asks the others what they have committed, and again after a pause for as long as it is
+    /// Asks some others what they have committed, and again after a pause for as long as it is
     /// called. It is for an app that has its own reason to think that it is behind.
     pub fn ask_around(&mut self, io: &mut Io) {
         if io.every(self.pacemaker.patience() / 2, &mut self.next_question) {
-            io.broadcast(self.others(), Message::Behind(self.progress()));
+            let mut others: Vec<_> = self.others().collect();
+            while others.len() > ASKED_AT_ONCE {
+                others.swap_remove(io.entropy.below(others.len()).unwrap_or(0));
+            }
+            io.broadcast(others, Message::Behind(self.progress()));
         }
     }
 
@@ -50,7 +56,8 @@ impl Replica {
         io: &mut Io,
     ) {
         // The asker's QC may certify a block that we voted for and heard no more of.
-        if self.accept_qc(&progress.high, app, io) {
+        let is_news = progress.high.position > self.promises.high().position;
+        if !is_news || self.accept_qc(&progress.high, app, io) {
             self.help(from, &progress, io);
         }
     }

@@ -53,7 +53,7 @@ impl Replica {
         Some(Self {
             seat: instance.seat(key.public())?,
             tree: Tree::open(instance.id, &env.disk),
-            pacemaker: Pacemaker::new(view, entry, env.now),
+            pacemaker: Pacemaker::new(instance.members.len(), view, entry, env.now),
             ballot: None,
             own_vote: None,
             announced: Position::default(),

@@ -1,14 +1,10 @@
 //! Replacing a leader that stalls or passes work over.
 
-use std::time::Duration;
-
 use rota_core::{PublicKey, Seat, Signature};
 
 use super::{Io, Replica};
 use crate::App;
 use crate::types::{Claim, Message, Progress, View};
-
-const RESEND_TIMEOUT: Duration = Duration::from_millis(500);
 
 impl Replica {
     pub(super) fn watch_leader(&mut self, app: &mut dyn App, io: &mut Io) {
@@ -33,7 +29,7 @@ impl Replica {
         }
         let signature = self.sign(Claim::Timeout { view, high });
         self.pacemaker.note_timeout(self.seat, view, high, signature);
-        self.next_timeout = io.now + RESEND_TIMEOUT;
+        self.next_timeout = io.now + self.pacemaker.min_patience();
         io.broadcast(self.others(), Message::Timeout { progress: self.progress(), signature });
     }
 
