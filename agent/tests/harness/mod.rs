@@ -107,7 +107,7 @@ impl Cluster {
         rota.ok(&format!("authority genesis --dir auth{sets} --out genesis.toml{requests}"));
         nodes.iter_mut().for_each(Node::start);
         let cluster = Self { nodes, rota, dir };
-        cluster.rota.ok("cluster pin --genesis genesis.toml --out cluster.toml");
+        cluster.rota.ok("cluster pin --genesis genesis.toml --out cluster.toml --timeout 3m");
         cluster.add_client("admin", "admin");
         cluster
     }

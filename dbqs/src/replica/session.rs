@@ -19,15 +19,16 @@ const MAX_WANTED: usize = 4 * MAX_LISTINGS;
 
 const MIN_PATIENCE: Duration = Duration::from_secs(1);
 const MAX_PATIENCE: Duration = Duration::from_secs(16);
-/// How long an item is left to the session that asked for it first.
-const HEAD_START: Duration = Duration::from_secs(2);
+/// An item is left to the session that asked for it first for so many times our own patience.
+const HEAD_START: u32 = 2;
 
 /// When each item was first asked for, in any session of a pass.
 pub(super) type Fetching = BTreeMap<Digest, Time>;
 
 struct Question {
     want: Want,
-    bytes: usize,
+    /// Of an item.
+    listing: Option<Listing>,
     ask_again: Time,
 }
 
@@ -51,19 +52,23 @@ impl Session {
 
     /// Returns the questions to send.
     pub fn advance(&mut self, fetching: &mut Fetching, env: &mut Env) -> Vec<(u64, Want)> {
+        let is_overdue = |q: &Question| q.ask_again != Time::ZERO && env.now >= q.ask_again;
+        if self.questions.values().any(is_overdue) {
+            self.patience = MAX_PATIENCE.min(2 * self.patience);
+            // On a slow link, asking again for what another peer has brought would only slow it more.
+            self.questions
+                .retain(|_, q| q.listing.is_none_or(|listing| shelf::lacks(&listing, &env.disk)));
+        }
         self.ask_for_items(fetching, env);
         let surveys = self.questions.values().filter(|q| matches!(q.want, Want::Survey(_))).count();
         for _ in surveys..MAX_SURVEYS {
             if self.wanted.len() < MAX_WANTED
                 && let Some(span) = self.unsurveyed.pop()
             {
-                self.ask(Want::Survey(span), 0, env);
+                self.ask(Want::Survey(span), None, env);
             }
         }
-        let is_overdue = |q: &Question| q.ask_again != Time::ZERO && env.now >= q.ask_again;
-        if self.questions.values().any(is_overdue) {
-            self.patience = MAX_PATIENCE.min(2 * self.patience);
-        }
+
         let due = self.questions.iter_mut().filter_map(|(&id, question)| {
             env.every(self.patience, &mut question.ask_again).then_some((id, question.want))
         });
@@ -71,25 +76,29 @@ impl Session {
     }
 
     fn ask_for_items(&mut self, fetching: &mut Fetching, env: &mut Env) {
-        let mut in_flight: usize = self.questions.values().map(|question| question.bytes).sum();
+        let asked = self.questions.values().filter_map(|question| question.listing);
+        let mut in_flight: usize = asked.map(|listing| listing.bytes as usize).sum();
         for _ in 0..self.wanted.len() {
             if in_flight >= WINDOW_BYTES || self.questions.len() >= WINDOW_QUESTIONS {
                 return;
             }
             let Some(listing) = self.wanted.pop_front() else { return };
-            if fetching.get(&listing.key).is_some_and(|&asked| !env.is_due(asked + HEAD_START)) {
+            if fetching
+                .get(&listing.key)
+                .is_some_and(|&asked| !env.is_due(asked + HEAD_START * self.patience))
+            {
                 self.wanted.push_back(listing);
             } else if shelf::lacks(&listing, &env.disk) {
                 fetching.entry(listing.key).or_insert(env.now);
                 in_flight += listing.bytes as usize;
-                self.ask(Want::Item(listing.key), listing.bytes as usize, env);
+                self.ask(Want::Item(listing.key), Some(listing), env);
             }
         }
     }
 
-    fn ask(&mut self, want: Want, bytes: usize, env: &mut Env) {
+    fn ask(&mut self, want: Want, listing: Option<Listing>, env: &mut Env) {
         let id = u64::from_le_bytes(env.entropy.array());
-        self.questions.insert(id, Question { want, bytes, ask_again: Time::ZERO });
+        self.questions.insert(id, Question { want, listing, ask_again: Time::ZERO });
     }
 
     /// What the question with this id was, if it is still open.
