@@ -32,19 +32,20 @@ use crate::files;
 pub fn run(command: Command, services: Services) -> Result {
     let mut builder = match (&command, std::thread::available_parallelism().map_or(1, usize::from))
     {
-        // These block this thread, and their network takes the others.
+        // These keep this thread busy or blocked, and their network takes the others. A flooded node
+        // that shared it would leave urgent packets behind the flood's, in the socket.
         (
-            Command::Blob(_) | Command::Backup { .. } | Command::Restore(_) | Command::Steward(_),
+            Command::Node(NodeCommand::Run(_) | NodeCommand::Start(_))
+            | Command::Blob(_)
+            | Command::Backup { .. }
+            | Command::Restore(_)
+            | Command::Steward(_),
             _,
         ) => Builder::new_multi_thread(),
         // With few cores, waking another thread costs more than it gains.
-        (
-            Command::Node(NodeCommand::Run(_) | NodeCommand::Start(_))
-            | Command::Bench(_)
-            | Command::Dev(_)
-            | Command::Gateway(_),
-            3..,
-        ) => Builder::new_multi_thread(),
+        (Command::Bench(_) | Command::Dev(_) | Command::Gateway(_), 3..) => {
+            Builder::new_multi_thread()
+        }
         _ => Builder::new_current_thread(),
     };
     let runtime = builder.enable_all().build().map_err(cannot_start)?;

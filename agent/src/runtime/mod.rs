@@ -79,8 +79,6 @@ pub async fn run(
             syncs.spawn_blocking(move || monitor.time_sync(batch.bytes(), || store.commit(&batch)));
         }
 
-        // The network may share this thread, and sends only when it has a turn.
-        tokio::task::yield_now().await;
         tokio::select! {
             () = &mut stop => break,
             Some(synced) = syncs.join_next() => {
