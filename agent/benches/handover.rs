@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use rota_client::kv::{Keyspace, Put, Txn};
-use support::{BRISK, Cluster, cpu_seconds, judge, largest, peak_mib, wait_until};
+use support::{BRISK, Cluster, judge, largest, median, peak_mib, wait_until_quiet};
 use tokio::runtime::Runtime;
 
 const VALUE_BYTES: usize = 1024;
@@ -50,21 +50,6 @@ async fn write(keyspace: &Keyspace, keys: u64, stop: &AtomicBool) -> Vec<Range<I
         writes.push(began..Instant::now());
     }
     writes
-}
-
-/// So that what is measured is the replacement, and not the tidying after what came before it.
-fn wait_until_quiet(cluster: &Cluster) {
-    let busy = || cluster.nodes.iter().flat_map(|node| &node.process).map(cpu_seconds).sum::<f64>();
-    wait_until("the nodes to be idle", || {
-        let before = busy();
-        std::thread::sleep(Duration::from_secs(1));
-        busy() - before < 0.1
-    });
-}
-
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
 }
 
 struct Figures {

@@ -13,15 +13,15 @@ pub use harness::*;
 
 /// The most that the process has had resident; `None` once it has exited.
 pub fn peak_mib(process: &Process) -> Option<f64> {
-    memory_mib(process, "VmHWM:")
+    memory_mib(process.0.id(), "VmHWM:")
 }
 
 pub fn resident_mib(process: &Process) -> Option<f64> {
-    memory_mib(process, "VmRSS:")
+    memory_mib(process.0.id(), "VmRSS:")
 }
 
-fn memory_mib(process: &Process, field: &str) -> Option<f64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", process.0.id())).ok()?;
+fn memory_mib(pid: u32, field: &str) -> Option<f64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let kib =
         status.lines().find_map(|line| line.strip_prefix(field))?.split_whitespace().next()?;
     Some(kib.parse::<f64>().ok()? / 1024.0)
@@ -48,4 +48,52 @@ pub fn cpu_seconds(process: &Process) -> f64 {
     let stat = fs::read_to_string(format!("/proc/{}/stat", process.0.id())).unwrap();
     let fields = stat.rsplit_once(')').unwrap().1.split_whitespace();
     fields.skip(11).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / 100.0
+}
+
+/// Of the process that calls it.
+pub fn own_resident_mib() -> f64 {
+    memory_mib(std::process::id(), "VmRSS:").unwrap()
+}
+
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// So that what is measured is not the tidying after what came before it.
+pub fn wait_until_quiet(cluster: &Cluster) {
+    let busy = || cluster.nodes.iter().flat_map(|node| &node.process).map(cpu_seconds).sum::<f64>();
+    wait_until("the nodes to be idle", || {
+        let before = busy();
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        busy() - before < 0.1
+    });
+}
+
+/// Prints a figure that has to reach `least`, and says whether it does.
+pub fn at_least(what: &str, figure: f64, least: f64) -> bool {
+    println!("{what:56} {figure:10.2}   at least {least}");
+    figure >= least
+}
+
+pub fn at_most(what: &str, figure: f64, most: f64) -> bool {
+    println!("{what:56} {figure:10.2}   at most {most}");
+    figure <= most
+}
+
+/// It says whether its targets are met.
+pub type Part = (&'static str, fn() -> bool);
+
+/// Runs those that the command line names, or else all.
+pub fn run_parts(parts: &[Part]) -> ExitCode {
+    let named: Vec<_> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    let names: Vec<_> = parts.iter().map(|(name, _)| name.to_string()).collect();
+    assert!(named.iter().all(|name| names.contains(name)), "the parts are {names:?}");
+    let chosen =
+        parts.iter().filter(|(name, _)| named.is_empty() || named.contains(&name.to_string()));
+    if chosen.filter(|(_, part)| !part()).count() == 0 {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    }
 }

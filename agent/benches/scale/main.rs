@@ -1,0 +1,26 @@
+//! What grows with the cluster.
+//!
+//! `cargo bench --bench scale [-- config|probes|leases|epochs|committee|churn]`
+
+#![allow(clippy::unwrap_used)]
+
+mod config;
+mod epochs;
+mod leases;
+#[path = "../../../ms/tests/parts/paper.rs"]
+mod paper;
+mod probes;
+#[path = "../support/mod.rs"]
+mod support;
+
+fn main() -> std::process::ExitCode {
+    support::run_parts(&[
+        // First, while the allocator has nothing to reuse.
+        ("config", config::run),
+        ("probes", probes::run),
+        ("leases", leases::run),
+        ("epochs", epochs::changes),
+        ("committee", epochs::large_committee),
+        ("churn", epochs::churn),
+    ])
+}

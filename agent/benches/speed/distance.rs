@@ -1,0 +1,79 @@
+//! One caller's latency with a round trip of 50 ms between any two hosts. Each node stands behind a
+//! relay that holds every datagram for half of that.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::UdpSocket;
+
+use crate::measure;
+use crate::support::{Cluster, Node, free_port};
+
+const ROUND_TRIP: Duration = Duration::from_millis(50);
+/// With the round trips that the protocol needs. A put goes to the replicas, through two rounds of
+/// votes, out with the certificate that commits it, and back.
+const WORKLOADS: [(&str, f64); 4] =
+    [("kv-get", 1.0), ("kv-put", 3.5), ("object-get", 1.0), ("object-put", 2.0)];
+
+async fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
+    let mut buffer = vec![0; 2048];
+    loop {
+        if let Ok((length, from)) = socket.recv_from(&mut buffer).await {
+            buffer.truncate(length);
+            return (buffer, from);
+        }
+    }
+}
+
+fn send_later(socket: Arc<UdpSocket>, datagram: Vec<u8>, to: SocketAddr) {
+    tokio::spawn(async move {
+        tokio::time::sleep(ROUND_TRIP / 2).await;
+        socket.send_to(&datagram, to).await
+    });
+}
+
+async fn relay(public: String, node: SocketAddr) {
+    let (front, mut backs) = (Arc::new(UdpSocket::bind(public).await.unwrap()), HashMap::new());
+    loop {
+        let (datagram, caller) = receive(&front).await;
+        let back = backs.entry(caller).or_insert_with(|| {
+            let back = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+            back.set_nonblocking(true).unwrap();
+            let back = Arc::new(UdpSocket::from_std(back).unwrap());
+            let (front, answers) = (front.clone(), back.clone());
+            tokio::spawn(async move {
+                loop {
+                    send_later(front.clone(), receive(&answers).await.0, caller);
+                }
+            });
+            back
+        });
+        send_later(back.clone(), datagram, node);
+    }
+}
+
+/// It has no target.
+pub fn run() -> bool {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let cluster = Cluster::found_by(4, "", |rota, index, flags| {
+        let hidden = SocketAddr::from(([127, 0, 0, 1], free_port()));
+        let node = Node::init(rota, index, "fjall", &format!("--listen {hidden} {flags}"));
+        runtime.spawn(relay(node.address.clone(), hidden));
+        node
+    });
+    cluster.wait_until_ready();
+    for (workload, needed) in WORKLOADS {
+        let ms = measure(
+            &cluster,
+            &format!("--workload {workload} --concurrency 1 --keys 100 --duration 5s"),
+            "p50_ms",
+        );
+        let trips = ms / ROUND_TRIP.as_millis() as f64;
+        println!(
+            "{workload:12} {ms:6.1} ms, or {trips:.2} round trips; the protocol needs {needed}"
+        );
+    }
+    true
+}

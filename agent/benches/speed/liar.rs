@@ -1,0 +1,112 @@
+//! A node that does all its work on a stopped node's directory, and gives every client a wrong answer.
+
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use bytes::Bytes;
+use rota_core::{ClusterId, Hello, Incarnation, SecretKey, Store};
+use rota_dbft::{Geometry, GroupMessage, Outcome};
+use rota_dbqs::{Item, Reply};
+use rota_net::{Network, OsEntropy, now};
+use rota_node::{Envelope, Identity, Message, Node};
+use rota_store::DiskStore;
+use tokio::sync::oneshot;
+use tokio::task::JoinSet;
+
+pub struct Liar(oneshot::Sender<()>, JoinHandle<usize>);
+
+impl Liar {
+    pub fn start(node: &crate::support::Node, cluster: ClusterId) -> Self {
+        let file = std::fs::read_to_string(node.path("node.key")).unwrap();
+        let seed = file.lines().find_map(|line| line.strip_prefix("secret_key = ")).unwrap();
+        let key: SecretKey = serde_json::from_str(seed).unwrap();
+        let store =
+            DiskStore::open("fjall".parse().unwrap(), &node.path("data"), &node.path("secrets"));
+        let store: Arc<dyn Store> = Arc::new(store.unwrap());
+        let incarnation = rota_node::incarnate(&store, Incarnation([0; 16])).unwrap();
+        let me = Identity {
+            cluster,
+            key,
+            incarnation,
+            genesis: None,
+            admission: None,
+            seeds: Vec::new(),
+        };
+        let (socket, (stop, stopped)) =
+            (UdpSocket::bind(&node.address).unwrap(), oneshot::channel());
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        Self(stop, std::thread::spawn(move || runtime.block_on(run(me, store, socket, stopped))))
+    }
+
+    /// Returns how many frames it has spoiled.
+    pub fn stop(self) -> usize {
+        drop(self.0);
+        self.1.join().unwrap()
+    }
+}
+
+/// It claims the highest version, so that a client has to check its signature.
+fn spoil(frame: &[u8]) -> Option<Bytes> {
+    let mut envelope = Envelope::decode(frame).ok()?;
+    match &mut envelope.message {
+        Message::Dbft(rota_dbft::Message { body: GroupMessage::Replies(replies), .. }) => {
+            replies.iter_mut().for_each(|reply| reply.outcome = Outcome::Done("a lie".into()));
+        }
+        Message::Dbqs(rota_dbqs::Message::Reply { reply, .. }) => match reply {
+            Reply::Item(Item::Object(head, _)) | Reply::Head(head) => {
+                head.version.count.counter += 1
+            }
+            _ => *reply = Reply::Absent,
+        },
+        _ => return None,
+    }
+    Some(envelope.encode())
+}
+
+async fn run(
+    me: Identity,
+    store: Arc<dyn Store>,
+    socket: UdpSocket,
+    mut stop: oneshot::Receiver<()>,
+) -> usize {
+    let hello = Hello { cluster: me.cluster, certificate: None };
+    let (network, inbox) = Network::listen(socket, &me.key, &hello).unwrap();
+    let mut node = Node::open(
+        me,
+        Default::default(),
+        Geometry::STANDARD,
+        store.clone(),
+        Box::new(OsEntropy),
+        now(),
+    );
+    let (mut syncs, mut lies) = (JoinSet::new(), 0);
+    loop {
+        while let Some(job) = node.poll_job() {
+            node.handle_done(job.run(), now());
+        }
+        let wake = node.advance(now());
+        node.take_observations().for_each(drop);
+        network.follow(node.config());
+        while let Some(transmit) = node.poll_transmit() {
+            let lie = spoil(&transmit.frame).inspect(|_| lies += 1);
+            network.send(&transmit.to, transmit.is_urgent, &lie.unwrap_or(transmit.frame));
+        }
+        if let Some((batch, store)) = node.poll_batch().map(|batch| (batch, store.clone())) {
+            syncs.spawn_blocking(move || store.commit(&batch).unwrap());
+        }
+        tokio::task::yield_now().await;
+        tokio::select! {
+            _ = &mut stop => return lies,
+            Some(synced) = syncs.join_next() => synced.map(|()| node.handle_synced()).unwrap(),
+            () = inbox.urgent.ready() => {}
+            () = inbox.bulk.ready() => {}
+            () = rota_net::sleep_until(wake) => {}
+        }
+        for (lane, is_urgent) in [(&inbox.urgent, true), (&inbox.bulk, false)] {
+            for frame in std::iter::from_fn(|| lane.try_recv()).take(256) {
+                node.handle_frame(&frame.peer, &frame.bytes, is_urgent, now());
+            }
+        }
+    }
+}

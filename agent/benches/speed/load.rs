@@ -1,0 +1,73 @@
+//! Throughput with 512 callers and 256-byte values, beside faults and with more data.
+
+use rota_core::files::GenesisFile;
+
+use crate::liar::Liar;
+use crate::measure;
+use crate::support::{Cluster, at_least, at_most, largest, median, peak_mib, wait_until_quiet};
+
+const WORKLOADS: [&str; 4] = ["kv-get", "kv-put", "object-get", "object-put"];
+const RUNS: usize = 3;
+
+fn rates(cluster: &Cluster, keys: usize, seconds: u32) -> [f64; 4] {
+    WORKLOADS.map(|workload| {
+        let flags =
+            format!("--workload {workload} --concurrency 512 --keys {keys} --duration {seconds}s");
+        measure(cluster, &flags, "ops_per_second")
+    })
+}
+
+fn judge(what: &str, runs: &[([f64; 4], [f64; 4])], least: f64) -> bool {
+    let holds = |(at, workload): (usize, &str)| {
+        let pairs: Vec<_> = runs.iter().map(|(own, base)| [own[at], base[at]]).collect();
+        println!("  {pairs:.0?}");
+        let ratio = median(pairs.iter().map(|[own, base]| own / base).collect());
+        at_least(&format!("{workload} {what}"), ratio, least)
+    };
+    WORKLOADS.into_iter().enumerate().map(holds).fold(true, |all, holds| all & holds)
+}
+
+/// Without a fault, with short epochs, with a liar and with a dead node. The faulty node is the first
+/// leader of the keyspace's group.
+fn rates_beside_faults() -> [[f64; 4]; 4] {
+    let mut cluster = Cluster::found(4, "");
+    let genesis = std::fs::read(cluster.path("genesis.toml")).unwrap();
+    let config = rota_core::document::parse::<GenesisFile>(&genesis).unwrap().genesis.config();
+    let leader = config.group_for(rota_dbft::item_key("kv", "rota-bench")).unwrap().id.leader;
+    let faulty = cluster.nodes.iter().position(|node| node.key == leader.to_string()).unwrap();
+    let measure = |cluster: &Cluster| rates(cluster, 100_000, 5);
+    rates(&cluster, 100_000, 1);
+
+    wait_until_quiet(&cluster);
+    let base = measure(&cluster);
+    cluster.submit("set", "epoch=5s");
+    let hurried = measure(&cluster);
+    cluster.submit("set", "epoch=10m");
+    cluster.nodes[faulty].stop();
+    let liar = Liar::start(&cluster.nodes[faulty], config.cluster());
+    cluster.wait_until_ready();
+    let lied_to = measure(&cluster);
+    assert!(liar.stop() > 1000, "it has hardly lied");
+    [base, hurried, lied_to, measure(&cluster)]
+}
+
+pub fn faults() -> bool {
+    let runs = [(); RUNS].map(|()| rates_beside_faults());
+    let beside = |fault: usize| runs.map(|run| (run[fault], run[0]));
+    judge("with an epoch every 5 s", &beside(1), 0.95)
+        & judge("with a liar", &beside(2), 0.7)
+        & judge("with a dead node", &beside(3), 0.7)
+}
+
+pub fn growth() -> bool {
+    let [(small, small_mib), (large, large_mib)] = [100_000, 1_000_000].map(|keys| {
+        let cluster = Cluster::found(4, "");
+        rates(&cluster, keys, 1);
+        wait_until_quiet(&cluster);
+        let rates = rates(&cluster, keys, 15);
+        (rates, largest(cluster.nodes.iter().flat_map(|node| &node.process).filter_map(peak_mib)))
+    });
+    judge("with ten times the data", &[(large, small)], 0.5)
+        & at_most("the largest node with 100,000 keys and objects (MiB)", small_mib, 512.0)
+        & at_most("and with 1,000,000 (MiB)", large_mib, 512.0)
+}

@@ -1,0 +1,29 @@
+//! Rota against itself and against the machine. `e2e/versus` compares it with etcd.
+//!
+//! `cargo bench --bench speed [-- faults|growth|bulk|distance]`
+
+#![allow(clippy::unwrap_used)]
+
+mod bulk;
+mod distance;
+mod liar;
+mod load;
+#[path = "../support/mod.rs"]
+mod support;
+
+fn main() -> std::process::ExitCode {
+    support::run_parts(&[
+        ("faults", load::faults),
+        ("growth", load::growth),
+        ("bulk", bulk::run),
+        ("distance", distance::run),
+    ])
+}
+
+/// One figure of `rota bench`, which must have had no error.
+fn measure(cluster: &support::Cluster, flags: &str, figure: &str) -> f64 {
+    let report = cluster.rota.ok(&format!("bench --json --timeout 2m {flags}"));
+    let report: serde_json::Value = serde_json::from_str(&report).unwrap();
+    assert_eq!(report["errors"], 0, "{flags}");
+    report[figure].as_f64().unwrap()
+}
