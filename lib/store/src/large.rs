@@ -16,13 +16,9 @@ use serde::{Deserialize, Serialize};
 use crate::files::{self, if_found};
 use crate::tree::{Tree, Write};
 
-const MAX_INLINE_BYTES: usize = 32 << 10;
 const FILES_PER_DIR: u64 = 4096;
-
-/// The first byte of a value in the tree.
-const INLINE: u8 = 0;
-const IN_FILE: u8 = 1;
-const POINTER_BYTES: usize = 1 + size_of::<u64>();
+/// So many are on their way to the device at once.
+const MAX_OPEN_FILES: usize = 32;
 
 /// No table has the number 0.
 const BOOKS: &[u8] = &[0];
@@ -36,10 +32,6 @@ struct Books {
 pub struct LargeValues {
     root: PathBuf,
     next: Mutex<u64>,
-}
-
-fn file_number(stored: &[u8]) -> Option<u64> {
-    Some(u64::from_be_bytes(stored.strip_prefix(&[IN_FILE])?.try_into().ok()?))
 }
 
 impl LargeValues {
@@ -62,33 +54,14 @@ impl LargeValues {
         self.dir(number).join(format!("{number:x}"))
     }
 
-    pub fn get(&self, key: &[u8], tree: &dyn Tree) -> Result<Option<Bytes>, StoreError> {
-        tree.get(key)?.map_or(Ok(None), |stored| self.resolve(key, stored, tree))
-    }
-
-    /// The value that the tree's `stored` bytes stand for.
-    pub fn resolve(
-        &self,
-        key: &[u8],
-        stored: Bytes,
-        tree: &dyn Tree,
-    ) -> Result<Option<Bytes>, StoreError> {
-        if stored.first() == Some(&INLINE) {
-            return Ok(Some(stored.slice(1..)));
-        }
-        let number =
-            file_number(&stored).ok_or_else(|| StoreError::Damaged("a bad pointer".into()))?;
-        match if_found(fs::read(self.path(number)))? {
-            Some(value) => Ok(Some(value.into())),
-            // A commit has replaced the value since the pointer was read.
-            None if tree.get(key)? != Some(stored) => self.get(key, tree),
-            None => Err(StoreError::Damaged(format!("{} is missing", self.path(number).display()))),
-        }
+    /// `None` if the file is gone.
+    pub fn read(&self, number: u64) -> Result<Option<Bytes>, StoreError> {
+        Ok(if_found(fs::read(self.path(number)))?.map(Bytes::from))
     }
 
     pub fn begin(&self) -> Spill<'_> {
         let next = self.next.lock().unwrap_or_else(PoisonError::into_inner);
-        Spill { values: self, first: *next, next, garbage: Vec::new() }
+        Spill { values: self, first: *next, next, garbage: Vec::new(), unsynced: Vec::new() }
     }
 
     fn remove(&self, numbers: &[u64]) -> Result<(), StoreError> {
@@ -111,41 +84,39 @@ pub struct Spill<'a> {
     values: &'a LargeValues,
     first: u64,
     next: MutexGuard<'a, u64>,
+    unsynced: Vec<fs::File>,
     garbage: Vec<u64>,
 }
 
 impl Spill<'_> {
-    /// Returns what to write to the tree in the value's place.
-    pub fn write(
-        &mut self,
-        key: Vec<u8>,
-        value: Option<&Bytes>,
-        tree: &dyn Tree,
-    ) -> Result<Write, StoreError> {
-        if tree.size(&key)? == Some(POINTER_BYTES) {
-            self.garbage.extend(tree.get(&key)?.and_then(|stored| file_number(&stored)));
+    /// Returns the file's number.
+    pub fn add(&mut self, value: &[u8]) -> Result<u64, StoreError> {
+        let number = *self.next;
+        *self.next += 1;
+        files::create_private_dir(&self.values.dir(number))?;
+        let file = files::write_private(&self.values.path(number), value)?;
+        files::start_writeback(&file);
+        self.unsynced.push(file);
+        if self.unsynced.len() >= MAX_OPEN_FILES {
+            self.sync_files()?;
         }
-        let stored = match value {
-            None => None,
-            Some(value) if value.len() <= MAX_INLINE_BYTES => {
-                Some([&[INLINE], &value[..]].concat())
-            }
-            Some(value) => {
-                let number = *self.next;
-                *self.next += 1;
-                files::create_private_dir(&self.values.dir(number))?;
-                files::write_private(&self.values.path(number), value)?.sync_data()?;
-                Some([&[IN_FILE], &number.to_be_bytes()[..]].concat())
-            }
-        };
-        Ok((key, stored.map(Bytes::from)))
+        Ok(number)
+    }
+
+    pub fn release(&mut self, number: u64) {
+        self.garbage.push(number);
+    }
+
+    fn sync_files(&mut self) -> std::io::Result<()> {
+        self.unsynced.drain(..).try_for_each(|file| file.sync_data())
     }
 
     /// Makes the new files durable, and returns the record to commit with them.
-    pub fn sync(&self) -> Result<Option<Write>, StoreError> {
+    pub fn sync(&mut self) -> Result<Option<Write>, StoreError> {
         if self.first == *self.next && self.garbage.is_empty() {
             return Ok(None);
         }
+        self.sync_files()?;
         self.values.sync_dirs(self.first..*self.next)?;
         let books = Books { next: *self.next, garbage: self.garbage.clone() };
         Ok(Some((BOOKS.to_vec(), Some(codec::pack(&books)))))

@@ -1,9 +1,13 @@
-//! A node's disk: an ordered `tree` (fjall or sled) for small records, with `large` values and
-//! `secrets` in files of their own. `commits` notices when the tree has lost its latest writes.
+//! A node's disk: an ordered `tree` (fjall or sled) for small records, and `secrets` in files of
+//! their own. `apart` keeps other values out of the tree, in `large` files or in `packs`, and the tree
+//! has their `place`. `commits` notices when the tree has lost its latest writes.
 
+mod apart;
 mod commits;
 mod files;
 mod large;
+mod packs;
+mod place;
 mod secrets;
 mod tree;
 
@@ -13,8 +17,8 @@ use std::path::Path;
 use bytes::Bytes;
 use rota_core::{Batch, Entry, Store, StoreError, Table};
 
+use self::apart::Apart;
 use self::commits::Commits;
-use self::large::LargeValues;
 use self::secrets::Secrets;
 pub use self::tree::Engine;
 use self::tree::Tree;
@@ -22,7 +26,7 @@ use self::tree::Tree;
 pub struct DiskStore {
     tree: Box<dyn Tree>,
     commits: Commits,
-    large: LargeValues,
+    apart: Apart,
     secrets: Secrets,
 }
 
@@ -33,8 +37,8 @@ impl DiskStore {
         let tree = engine.open(&data.join(engine.name()))?;
         // Before the files that a lost commit wrote are taken for leftovers.
         let commits = Commits::open(&data.join("commits"), &*tree)?;
-        let large = LargeValues::open(data.join("values"), &*tree)?;
-        Ok(Self { tree, commits, large, secrets: Secrets::open(secrets.into())? })
+        let apart = Apart::open(data, &*tree)?;
+        Ok(Self { tree, commits, apart, secrets: Secrets::open(secrets.into())? })
     }
 }
 
@@ -45,10 +49,13 @@ fn tree_key(table: Table, key: &[u8]) -> Vec<u8> {
 
 impl Store for DiskStore {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        match table {
-            Table::Secrets => self.secrets.get(key),
-            Table::Values | Table::Nodes => self.large.get(&tree_key(table, key), &*self.tree),
-            _ => self.tree.get(&tree_key(table, key)),
+        if table == Table::Secrets {
+            return self.secrets.get(key);
+        }
+        let key = tree_key(table, key);
+        match self.tree.get(&key)? {
+            Some(stored) if Apart::covers(table) => self.apart.resolve(&key, stored, &*self.tree),
+            stored => Ok(stored),
         }
     }
 
@@ -65,7 +72,7 @@ impl Store for DiskStore {
         let mut entries = Vec::new();
         for (key, value) in self.tree.scan(first..=last, limit)? {
             let value = match table {
-                Table::Values | Table::Nodes => self.large.resolve(&key, value, &*self.tree)?,
+                _ if Apart::covers(table) => self.apart.resolve(&key, value, &*self.tree)?,
                 _ => Some(value),
             };
             // A commit has just deleted it, and a short page would be taken for the last.
@@ -76,24 +83,21 @@ impl Store for DiskStore {
     }
 
     fn commit(&self, batch: &Batch) -> Result<(), StoreError> {
-        let mut spill = self.large.begin();
+        let mut values = Vec::new();
         let (mut writes, mut kept, mut erased) = (Vec::new(), Vec::new(), Vec::new());
         for (table, key, value) in batch.iter() {
             match (table, value) {
                 (Table::Secrets, Some(secret)) => kept.push((key, secret)),
                 (Table::Secrets, None) => erased.push(key),
-                (Table::Values | Table::Nodes, _) => {
-                    writes.push(spill.write(tree_key(table, key), value, &*self.tree)?)
-                }
+                _ if Apart::covers(table) => values.push((tree_key(table, key), value.cloned())),
                 _ => writes.push((tree_key(table, key), value.cloned())),
             }
         }
         self.secrets.keep(&kept)?;
-        writes.extend(spill.sync()?);
-        if !writes.is_empty() {
-            self.commits.commit(writes, &*self.tree)?;
-        }
-        spill.finish()?;
+        self.apart.write(values, &*self.tree, |mut places| {
+            places.append(&mut writes);
+            if places.is_empty() { Ok(()) } else { self.commits.commit(places, &*self.tree) }
+        })?;
         self.secrets.erase(&erased)
     }
 }

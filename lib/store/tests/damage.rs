@@ -33,7 +33,7 @@ fn copy(from: &Path, to: &Path) {
 
 /// Records of every size that is stored in its own way.
 fn contents(records: u32) -> impl Iterator<Item = (Table, String, Bytes)> {
-    let kinds = [(Table::Index, 50), (Table::Nodes, 25_000), (Table::Log, 20_000)];
+    let kinds = [(Table::Index, 50), (Table::Nodes, 25_000), (Table::Groups, 40_000)];
     let rare = [(Table::Values, 40_000), (Table::Secrets, 32)];
     let all = kinds.into_iter().cycle().take(records as usize).chain(rare).zip(0..);
     all.map(|((table, size), n)| {

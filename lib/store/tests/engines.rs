@@ -3,7 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
@@ -13,6 +13,8 @@ use rota_store::{DiskStore, Engine};
 
 const TABLES: [Table; 5] = [Table::Meta, Table::Nodes, Table::Index, Table::Values, Table::Secrets];
 const LARGE: usize = 100_000;
+/// If enough come together.
+const PACKED: usize = 8_000;
 
 fn each_engine(test: impl Fn(&dyn Fn() -> DiskStore, &Path)) {
     for engine in Engine::ALL {
@@ -48,7 +50,8 @@ fn a_store_behaves_as_a_map_across_reopening() {
                 let mut batch = Batch::default();
                 for _ in 0..12 {
                     let [table, key, size, fill] = entropy.array::<4>();
-                    let size = [None, Some(0), Some(100), Some(LARGE)][usize::from(size % 4)];
+                    let size = [None, Some(0), Some(100), Some(PACKED), Some(LARGE)]
+                        [usize::from(size % 5)];
                     let value = size.map(|size| vec![fill; size].into());
                     batch.write(TABLES[usize::from(table % 5)], &[b'a' + key % 8], value);
                 }
@@ -108,6 +111,94 @@ fn a_missing_file_is_damage_and_not_absence() {
         fs::remove_file(&value_files(dir)[0]).unwrap();
         assert!(matches!(store.get(Table::Values, b"key"), Err(StoreError::Damaged(_))));
     });
+}
+
+fn write_nodes(store: &dyn Store, numbers: impl Iterator<Item = u32>, is_kept: bool) {
+    let mut batch = Batch::default();
+    for number in numbers {
+        batch.write(Table::Nodes, &number.to_be_bytes(), is_kept.then(|| node(number)));
+    }
+    store.commit(&batch).unwrap();
+}
+
+fn node(number: u32) -> Bytes {
+    number.to_be_bytes().repeat(PACKED / 4).into()
+}
+
+fn packs(dir: &Path) -> Vec<PathBuf> {
+    fs::read_dir(dir.join("data/packs")).unwrap().map(|entry| entry.unwrap().path()).collect()
+}
+
+#[test]
+fn packs_that_are_mostly_waste_are_emptied_and_unused_ones_go() {
+    each_engine(|open, dir| {
+        let mib =
+            || packs(dir).iter().map(|pack| fs::metadata(pack).unwrap().len()).sum::<u64>() >> 20;
+        let kept = || (0..10_000_u32).step_by(10);
+        write_nodes(&open(), 0..10_000, true);
+        assert_eq!(mib(), 76);
+        let store = open();
+        std::thread::scope(|threads| {
+            let emptying = threads
+                .spawn(|| write_nodes(&store, (0..10_000).filter(|number| number % 10 > 0), false));
+            for number in kept().cycle().take_while(|_| !emptying.is_finished()) {
+                assert_eq!(store.get(Table::Nodes, &number.to_be_bytes()), Ok(Some(node(number))));
+            }
+        });
+        drop(store);
+        // Twice what is kept, and the slack.
+        assert!(mib() <= 16 + 32, "{}", mib());
+        let store = open();
+        assert!(
+            kept()
+                .all(|number| store.get(Table::Nodes, &number.to_be_bytes())
+                    == Ok(Some(node(number))))
+        );
+        write_nodes(&store, kept(), false);
+        assert_eq!(packs(dir), [] as [&Path; 0]);
+    });
+}
+
+#[test]
+fn a_pack_may_have_a_torn_end_or_no_commit_but_may_not_be_short_or_missing() {
+    each_engine(|open, dir| {
+        let (first, read) = (dir.join("data/packs/0"), |number: u32| {
+            open().get(Table::Nodes, &number.to_be_bytes())
+        });
+        write_nodes(&open(), 0..10, true);
+        let written = fs::read(&first).unwrap();
+        fs::write(&first, [&written[..], b"torn"].concat()).unwrap();
+        fs::write(dir.join("data/packs/7"), "leftover").unwrap();
+        write_nodes(&open(), 10..20, true);
+        assert_eq!(
+            (read(9), read(10), packs(dir).len()),
+            (Ok(Some(node(9))), Ok(Some(node(10))), 2)
+        );
+        fs::write(&first, &written[..written.len() - 1]).unwrap();
+        assert!(matches!(read(9), Err(StoreError::Damaged(_))));
+        fs::remove_file(&first).unwrap();
+        assert!(matches!(read(0), Err(StoreError::Damaged(_))));
+    });
+}
+
+#[test]
+fn a_pack_whose_keys_or_lengths_are_damaged_is_not_emptied() {
+    for (at, byte) in [(0, 0xff), (1, 0), (2, 0xff), (5, 0), (8, 0xff)] {
+        let dir = tempfile::tempdir().unwrap();
+        let store =
+            DiskStore::open(Engine::Fjall, &dir.path().join("data"), &dir.path().join("secrets"))
+                .unwrap();
+        write_nodes(&store, 0..5_000, true);
+        let mut wasted = Batch::default();
+        // The first pack is then the emptiest, and its first value is in use.
+        for number in (1..5_000_u32).filter(|number| number < &600 || number % 100 > 0) {
+            wasted.write(Table::Nodes, &number.to_be_bytes(), None);
+        }
+        let first = dir.path().join("data/packs/0");
+        fs::OpenOptions::new().write(true).open(&first).unwrap().write_all_at(&[byte], at).unwrap();
+        assert!(matches!(store.commit(&wasted), Err(StoreError::Damaged(_))), "byte {at}");
+        assert!(first.exists());
+    }
 }
 
 #[test]

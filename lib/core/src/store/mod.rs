@@ -19,18 +19,19 @@ pub use scrub::Scrub;
 pub enum Table {
     /// The node's incarnation, the first header and the current Config.
     Meta = 1,
-    /// Consensus blocks and votes.
+    /// Consensus blocks and votes. A store may keep the values of this table, of `Values` and of
+    /// `Nodes` out of its tree.
     Log = 2,
     /// One small entry for each chunk and object.
     Index = 3,
-    /// The chunks and objects. A store keeps the large ones out of its tree.
+    /// The chunks and objects.
     Values = 4,
     /// Threshold secrets under file names. A store keeps each in a file of its own, because a
     /// database's old pages linger.
     Secrets = 5,
     /// State machines' checkpoints, and the bookkeeping of their trees.
     Groups = 6,
-    /// The nodes of those trees. A store keeps the large ones out of its own.
+    /// The nodes of those trees.
     Nodes = 7,
 }
 

@@ -57,11 +57,6 @@ impl Tree for Fjall {
         Ok(value.map(Bytes::from_owner))
     }
 
-    fn size(&self, key: &[u8]) -> Result<Option<usize>, StoreError> {
-        let size = self.database.snapshot().size_of(&self.keyspace, key).map_err(failure)?;
-        Ok(size.map(|size| size as usize))
-    }
-
     fn scan(&self, keys: RangeInclusive<Vec<u8>>, limit: usize) -> Result<Vec<Entry>, StoreError> {
         let entries = self.database.snapshot().range(&self.keyspace, keys).take(limit);
         let entries = entries.map(|entry| entry.into_inner().map_err(failure));

@@ -17,11 +17,6 @@ pub type Write = (Vec<u8>, Option<Bytes>);
 pub trait Tree: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
 
-    /// An engine may know it without reading the value.
-    fn size(&self, key: &[u8]) -> Result<Option<usize>, StoreError> {
-        Ok(self.get(key)?.map(|value| value.len()))
-    }
-
     fn scan(&self, keys: RangeInclusive<Vec<u8>>, limit: usize) -> Result<Vec<Entry>, StoreError>;
 
     /// All or none, and on the device when it returns.

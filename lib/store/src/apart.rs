@@ -1,0 +1,134 @@
+//! The tables whose values may lie outside the tree, and where each value goes.
+
+use std::path::Path;
+use std::sync::{Mutex, PoisonError};
+
+use bytes::Bytes;
+use rota_core::{StoreError, Table};
+
+use crate::large::LargeValues;
+use crate::packs::{PACK_BYTES, Packs, Reader};
+use crate::place::Place;
+use crate::tree::{Tree, Write};
+
+/// Of a chunk or an object that gets a file of its own.
+const MIN_FILE_BYTES: usize = 32 << 10;
+const MIN_PACKED_BYTES: usize = 512;
+/// A pack costs its commit a second sync, which fewer bytes are not worth.
+const MIN_PACKED_AT_ONCE_BYTES: usize = 16 << 10;
+
+pub struct Apart {
+    large: LargeValues,
+    reader: Reader,
+    packs: Mutex<Packs>,
+}
+
+fn needs_a_file((key, value): &Write) -> bool {
+    key[0] == Table::Values as u8
+        && value.as_ref().is_some_and(|value| value.len() > MIN_FILE_BYTES)
+}
+
+fn packable_bytes(write: &Write) -> usize {
+    let bytes = write.1.as_ref().map_or(0, Bytes::len);
+    if bytes < MIN_PACKED_BYTES || needs_a_file(write) { 0 } else { bytes }
+}
+
+fn place(key: &[u8], tree: &dyn Tree) -> Result<Option<Place>, StoreError> {
+    tree.get(key)?.map(Place::decode).transpose()
+}
+
+impl Apart {
+    pub fn open(data: &Path, tree: &dyn Tree) -> Result<Self, StoreError> {
+        let (large, packs_dir) =
+            (LargeValues::open(data.join("values"), tree)?, data.join("packs"));
+        Ok(Self {
+            large,
+            packs: Packs::open(packs_dir.clone(), tree)?.into(),
+            reader: Reader::new(packs_dir),
+        })
+    }
+
+    pub fn covers(table: Table) -> bool {
+        matches!(table, Table::Values | Table::Nodes | Table::Log)
+    }
+
+    /// The value that the tree's `stored` bytes stand for.
+    pub fn resolve(
+        &self,
+        key: &[u8],
+        mut stored: Bytes,
+        tree: &dyn Tree,
+    ) -> Result<Option<Bytes>, StoreError> {
+        loop {
+            let (value, name) = match Place::decode(stored.clone())? {
+                Place::Inline(value) => return Ok(Some(value)),
+                Place::File(number) => (self.large.read(number)?, ("value", number)),
+                Place::Packed(slot) => (self.reader.read(slot)?, ("pack", slot.pack)),
+            };
+            if value.is_some() {
+                return Ok(value);
+            }
+            // A commit may have replaced or moved the value since its place was read.
+            match tree.get(key)? {
+                Some(latest) if latest != stored => stored = latest,
+                Some(_) => {
+                    return Err(StoreError::Damaged(format!(
+                        "the file of {} {:x} is missing",
+                        name.0, name.1
+                    )));
+                }
+                None => return Ok(None),
+            }
+        }
+    }
+
+    /// Puts `values` in their places, and has `commit` make the tree point there. To move values
+    /// out of wasteful packs, it may call that again.
+    pub fn write(
+        &self,
+        values: Vec<Write>,
+        tree: &dyn Tree,
+        mut commit: impl FnMut(Vec<Write>) -> Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
+        let (mut spill, mut packs) =
+            (self.large.begin(), self.packs.lock().unwrap_or_else(PoisonError::into_inner));
+        let may_pack = values.iter().map(packable_bytes).sum::<usize>() >= MIN_PACKED_AT_ONCE_BYTES;
+        let (mut writes, mut released_bytes) = (Vec::new(), 0);
+        for write in values {
+            match place(&write.0, tree)? {
+                Some(Place::File(number)) => spill.release(number),
+                Some(Place::Packed(slot)) => {
+                    packs.release(slot)?;
+                    released_bytes += slot.length as usize;
+                }
+                Some(Place::Inline(_)) | None => {}
+            }
+            let place = match &write.1 {
+                None => None,
+                Some(value) if needs_a_file(&write) => Some(Place::File(spill.add(value)?)),
+                Some(value) if may_pack && packable_bytes(&write) > 0 => {
+                    Some(Place::Packed(packs.add(&write.0, value)?))
+                }
+                Some(value) => Some(Place::Inline(value.clone())),
+            };
+            writes.push((write.0, place.as_ref().map(Place::encode)));
+        }
+        writes.extend(packs.sync()?.into_iter().chain(spill.sync()?));
+        commit(writes)?;
+        spill.finish()?;
+        packs.finish(&self.reader)?;
+
+        // Emptying a pack wins at least half of it, and a release raises the excess by twice its bytes.
+        for _ in 0..=4 * released_bytes / PACK_BYTES {
+            let Some(pack) = packs.emptiest() else { break };
+            let is_used = |key: &[u8], slot| {
+                Ok(matches!(place(key, tree)?, Some(Place::Packed(used)) if used == slot))
+            };
+            let moved = packs.empty(pack, is_used)?.into_iter();
+            let moved = moved.map(|(key, slot)| (key, Some(Place::Packed(slot).encode())));
+            commit(moved.chain(packs.sync()?).collect())?;
+            packs.finish(&self.reader)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,217 @@
+//! Values that come many at a time are appended to numbered packs, which the tree points into. An
+//! engine would write each to its journal, again to its files, and again in every compaction.
+//!
+//! ```text
+//! key's length: u16 | value's length: u32 | key | value
+//! ```
+//!
+//! A pack is durable before the tree names a part of it. The same commit records how much of the
+//! pack is in use, and a pack without such a record is left over from a crash. A pack goes once
+//! nothing in it is used; if packs are mostly waste, what is used in the emptiest is moved.
+
+mod reader;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
+use std::io::Write as _;
+use std::path::{Path, PathBuf};
+
+use bytes::{Buf, BufMut};
+use rota_core::{StoreError, codec};
+use serde::{Deserialize, Serialize};
+
+pub use self::reader::Reader;
+use crate::files::{self, if_found};
+use crate::tree::{Tree, Write};
+
+/// A pack ends with the value that takes it past this. Emptying one holds up a commit.
+pub const PACK_BYTES: usize = 4 << 20;
+/// Packs may take twice the bytes that are in use, and this.
+const SLACK_BYTES: u64 = 32 << 20;
+/// No table has the number 0.
+const USAGE: [u8; 2] = [0, 2];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Slot {
+    pub pack: u64,
+    pub offset: u32,
+    pub length: u32,
+}
+
+/// In bytes of values.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Usage {
+    written: u64,
+    used: u64,
+}
+
+fn usage_key(pack: u64) -> Vec<u8> {
+    [&USAGE[..], &pack.to_be_bytes()].concat()
+}
+
+fn path(dir: &Path, pack: u64) -> PathBuf {
+    dir.join(format!("{pack:x}"))
+}
+
+fn damaged(dir: &Path, pack: u64) -> StoreError {
+    StoreError::Damaged(format!("{} is not as it was written", path(dir, pack).display()))
+}
+
+/// The pack that is being filled. None is taken up again after a restart, since its end may be torn.
+#[derive(Default)]
+struct Current {
+    pack: u64,
+    file: Option<File>,
+    length: usize,
+    unwritten: Vec<u8>,
+}
+
+/// A commit calls `add` and `release`, then `sync`, and at its end `finish`.
+pub struct Packs {
+    dir: PathBuf,
+    usage: BTreeMap<u64, Usage>,
+    total: Usage,
+    current: Current,
+    /// By this commit.
+    changed: BTreeSet<u64>,
+}
+
+impl Packs {
+    pub fn open(dir: PathBuf, tree: &dyn Tree) -> Result<Self, StoreError> {
+        files::create_private_dir(&dir)?;
+        let (mut usage, mut total) = (BTreeMap::new(), Usage::default());
+        for (key, record) in tree.scan(usage_key(0)..=usage_key(u64::MAX), usize::MAX)? {
+            let found = key.last_chunk().copied().zip(codec::unpack::<Usage>(&record).ok());
+            let (pack, own) =
+                found.ok_or_else(|| StoreError::Damaged("a bad record of a pack".into()))?;
+            usage.insert(u64::from_be_bytes(pack), own);
+            total = Usage { written: total.written + own.written, used: total.used + own.used };
+        }
+        for entry in fs::read_dir(&dir)? {
+            let name = entry?.file_name();
+            let pack = name.to_str().and_then(|name| u64::from_str_radix(name, 16).ok());
+            if pack.is_some_and(|pack| !usage.contains_key(&pack)) {
+                fs::remove_file(dir.join(name))?;
+            }
+        }
+        let pack = usage.last_key_value().map_or(0, |(last, _)| last + 1);
+        Ok(Self {
+            dir,
+            usage,
+            total,
+            current: Current { pack, ..Current::default() },
+            changed: BTreeSet::new(),
+        })
+    }
+
+    pub fn add(&mut self, key: &[u8], value: &[u8]) -> Result<Slot, StoreError> {
+        if self.current.length >= PACK_BYTES {
+            self.write_out()?;
+            self.begin_another();
+        }
+        let Current { pack, length, unwritten, .. } = &mut self.current;
+        let before = unwritten.len();
+        unwritten.put_u16(key.len() as u16);
+        unwritten.put_u32(value.len() as u32);
+        unwritten.put_slice(key);
+        unwritten.put_slice(value);
+        *length += unwritten.len() - before;
+        self.changed.insert(*pack);
+        for usage in [self.usage.entry(*pack).or_default(), &mut self.total] {
+            usage.written += value.len() as u64;
+            usage.used += value.len() as u64;
+        }
+        Ok(Slot { pack: *pack, offset: (*length - value.len()) as u32, length: value.len() as u32 })
+    }
+
+    pub fn release(&mut self, slot: Slot) -> Result<(), StoreError> {
+        let usage = self.usage.get_mut(&slot.pack).filter(|usage| usage.used >= slot.length.into());
+        usage.ok_or_else(|| damaged(&self.dir, slot.pack))?.used -= u64::from(slot.length);
+        self.total.used -= u64::from(slot.length);
+        self.changed.insert(slot.pack);
+        Ok(())
+    }
+
+    fn begin_another(&mut self) {
+        self.current = Current { pack: self.current.pack + 1, ..Current::default() };
+    }
+
+    fn write_out(&mut self) -> Result<(), StoreError> {
+        let Current { pack, file, unwritten, .. } = &mut self.current;
+        if unwritten.is_empty() {
+            return Ok(());
+        }
+        let unwritten = std::mem::take(unwritten);
+        Ok(match file {
+            Some(file) => file.write_all(&unwritten).and_then(|()| file.sync_data()),
+            None => {
+                file.insert(files::write_private(&path(&self.dir, *pack), &unwritten)?)
+                    .sync_data()?;
+                files::sync_dir(&self.dir)
+            }
+        }?)
+    }
+
+    /// Makes the new values durable, and returns the records to commit with their slots.
+    pub fn sync(&mut self) -> Result<Vec<Write>, StoreError> {
+        self.write_out()?;
+        let record = |&pack: &u64| {
+            (usage_key(pack), self.usage.get(&pack).filter(|usage| usage.used > 0).map(codec::pack))
+        };
+        Ok(self.changed.iter().map(record).collect())
+    }
+
+    /// The tree has committed.
+    pub fn finish(&mut self, reader: &Reader) -> Result<(), StoreError> {
+        for pack in std::mem::take(&mut self.changed) {
+            if let Some(&Usage { written, used: 0 }) = self.usage.get(&pack) {
+                self.usage.remove(&pack);
+                self.total.written -= written;
+                if_found(fs::remove_file(path(&self.dir, pack)))?;
+                reader.close(pack);
+                if pack == self.current.pack {
+                    self.begin_another();
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The pack to empty, if there is too much waste.
+    pub fn emptiest(&self) -> Option<u64> {
+        if self.total.written <= 2 * self.total.used + SLACK_BYTES {
+            return None;
+        }
+        let full = self.usage.range(..self.current.pack);
+        full.min_by_key(|(_, usage)| (usage.used << 10) / usage.written.max(1))
+            .map(|(&pack, _)| pack)
+    }
+
+    /// Adds anew what `is_used` in `pack`, and returns the keys with their new slots.
+    pub fn empty(
+        &mut self,
+        pack: u64,
+        is_used: impl Fn(&[u8], Slot) -> Result<bool, StoreError>,
+    ) -> Result<Vec<(Vec<u8>, Slot)>, StoreError> {
+        let contents = if_found(fs::read(path(&self.dir, pack)))?.unwrap_or_default();
+        let (mut rest, mut moved) = (&contents[..], Vec::new());
+        while self.usage.get(&pack).is_some_and(|usage| usage.used > 0) {
+            let (key, value) = take_entry(&mut rest).ok_or_else(|| damaged(&self.dir, pack))?;
+            let offset = (contents.len() - rest.len() - value.len()) as u32;
+            let slot = Slot { pack, offset, length: value.len() as u32 };
+            if is_used(key, slot)? {
+                self.release(slot)?;
+                moved.push((key.to_vec(), self.add(key, value)?));
+            }
+        }
+        Ok(moved)
+    }
+}
+
+fn take_entry<'a>(rest: &mut &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
+    let (key, value) = (rest.try_get_u16().ok()?, rest.try_get_u32().ok()?);
+    Some((
+        rest.split_off(..usize::from(key)).filter(|key| !key.is_empty())?,
+        rest.split_off(..value as usize)?,
+    ))
+}
