@@ -68,7 +68,8 @@ impl PublicPolynomial {
         let weights = lagrange_weights(dealt.iter().map(|&(dealer, _)| dealer));
         let length = dealt.iter().map(|(_, public)| public.0.len()).min().unwrap_or(0);
         let coefficient = |k: usize| {
-            dealt.iter().zip(&weights).map(|((_, public), weight)| public.0[k] * weight).sum()
+            let terms: Vec<_> = dealt.iter().map(|(_, public)| public.0[k]).collect();
+            G2Projective::multi_exp(&terms, &weights)
         };
         Self((0..length).map(coefficient).collect())
     }
