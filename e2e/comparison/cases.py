@@ -13,6 +13,11 @@ class Case:
     is_through_gateway: bool = False
 
     @property
+    def loader(self) -> str:
+        """It reads what the case needs loaded."""
+        return "object-get" if self.workload.startswith("object") else "kv-get"
+
+    @property
     def baseline(self) -> "Case":
         """etcd has nothing but keys."""
         return Case("", self.workload.replace("object", "kv"), self.concurrency)

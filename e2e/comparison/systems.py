@@ -1,21 +1,25 @@
 """Each system is started afresh with its default settings, measured, and stopped."""
 
 import json
+import os
 import re
 import subprocess
 import sys
-from collections.abc import Iterable
+import time
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
 from support.gateway import Etcd, Gateway, start_etcd
 from support.loopback import Cluster
-from support.shell import ROTA, get, run
+from support.shell import ROTA, get, run, wait_for
 
 from .cases import Case
 
+IDLE_SECONDS = 1.2
+
 Figures = dict[str, float]
+Processes = list[subprocess.Popen[bytes]]
 
 
 @dataclass
@@ -25,14 +29,28 @@ class Run:
     peak_mib: float
 
 
-def bench(folder: Path, case: Case, flags: str) -> Figures:
-    line = f"bench --json --workload {case.workload} --concurrency {case.concurrency} {flags}"
-    figures: Figures = json.loads(run(ROTA, *line.split(), cwd=folder))
+def cpu_seconds(servers: Processes) -> float:
+    stats = (Path(f"/proc/{server.pid}/stat").read_text().rsplit(")")[-1].split() for server in servers)
+    return sum(int(fields[11]) + int(fields[12]) for fields in stats) / os.sysconf("SC_CLK_TCK")
+
+
+def is_idle(servers: Processes) -> bool:
+    before = cpu_seconds(servers)
+    time.sleep(IDLE_SECONDS)
+    return cpu_seconds(servers) - before < IDLE_SECONDS / 5
+
+
+def bench(folder: Path, case: Case, flags: str, duration: str, servers: Processes) -> Figures:
+    """A brief run loads the keys. What that and the last case left to tidy is not this case's cost."""
+    line = f"bench --json --concurrency {case.concurrency} {flags} --workload".split()
+    run(ROTA, *line, case.loader, "--duration", "500ms", cwd=folder)
+    wait_for("the servers to be idle", lambda: is_idle(servers))
+    figures: Figures = json.loads(run(ROTA, *line, case.workload, "--duration", duration, cwd=folder))
     print(f"  {case.title or case.workload}: {figures}", file=sys.stderr)
     return figures
 
 
-def peak_mib(processes: Iterable[subprocess.Popen[bytes]]) -> float:
+def peak_mib(processes: Processes) -> float:
     statuses = "".join(Path(f"/proc/{process.pid}/status").read_text() for process in processes)
     return max(map(int, re.findall(r"VmHWM:\s*(\d+)", statuses))) / 1024
 
@@ -41,23 +59,25 @@ def is_leader(member: Etcd) -> bool:
     return "\netcd_server_is_leader 1" in get(f"http://{member.address}/metrics")[1]
 
 
-def of_etcd(program: str, folder: Path, cases: list[Case], flags: str) -> Run:
+def of_etcd(program: str, folder: Path, cases: list[Case], duration: str) -> Run:
     with ExitStack() as stack:
         members = [stack.enter_context(closing(member)) for member in start_etcd(folder, 3, program)]
         # A lone caller takes the first, and the leader answers soonest.
         members.sort(key=is_leader, reverse=True)
-        flags += " --etcd " + ",".join(member.address for member in members)
+        flags = "--etcd " + ",".join(member.address for member in members)
+        servers = [member.process for member in members]
         baselines = dict.fromkeys(case.baseline for case in cases)
-        figures = {case: bench(folder, case, flags) for case in baselines}
-        return Run(figures, peak_mib(member.process for member in members))
+        figures = {case: bench(folder, case, flags, duration, servers) for case in baselines}
+        return Run(figures, peak_mib(servers))
 
 
-def of_rota(folder: Path, cases: list[Case], flags: str) -> Run:
+def of_rota(folder: Path, cases: list[Case], duration: str) -> Run:
     with closing(Cluster(folder, 4, "")) as cluster:
         cluster.found()
         with closing(Gateway(folder, "--keyspace rota-bench")) as gateway:
             routes = {False: "--profile admin.toml", True: f"--etcd {gateway.address}"}
             figures = {
-                case: bench(folder, case, f"{flags} {routes[case.is_through_gateway]}") for case in cases
+                case: bench(folder, case, routes[case.is_through_gateway], duration, cluster.processes)
+                for case in cases
             }
         return Run(figures, peak_mib(cluster.processes))
