@@ -11,8 +11,9 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::task::JoinSet;
 
 const CLOSE_GRACE: Duration = Duration::from_millis(250);
-/// How many waiting inputs of one kind are taken before the state machine advances.
-const MAX_RUN: usize = 256;
+/// How many waiting inputs of one kind are taken before the state machine advances. The nodes work on
+/// one run of calls while the next is made.
+const MAX_RUN: usize = 128;
 
 type Reply = oneshot::Sender<Result<Answer, Failure>>;
 
@@ -30,7 +31,7 @@ pub(crate) async fn run(
     let mut client = rota_node::Client::new(profile, Box::new(OsEntropy), now());
     let mut callers: HashMap<u64, (Reply, OwnedSemaphorePermit)> = HashMap::new();
     let mut jobs = JoinSet::new();
-    let mut commands = Vec::new();
+    let (mut commands, mut is_busy) = (Vec::new(), false);
     let closer = 'run: loop {
         let wake = client.advance(now());
         while let Some(transmit) = client.poll_transmit() {
@@ -46,6 +47,9 @@ pub(crate) async fn run(
             }
         }
 
+        if is_busy {
+            tokio::task::yield_now().await;
+        }
         tokio::select! {
             count = received.recv_many(&mut commands, MAX_RUN) => if count == 0 { break None },
             () = inbox.urgent.ready() => {}
@@ -58,6 +62,7 @@ pub(crate) async fn run(
                 client.handle_frame(&frame.peer, &frame.bytes, now());
             }
         }
+        is_busy = commands.len() == MAX_RUN;
         for command in commands.drain(..) {
             match command {
                 Command::Call { call, deadline, reply, room } => {

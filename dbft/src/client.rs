@@ -2,16 +2,18 @@
 //!
 //! \[S21\] Every result rests on a quorum of matching replies, a write's too: with fewer, a read that
 //! is not ordered could miss it. A query is first tried in one round, and ordered if the replies
-//! differ. What starts together for one group travels together, under one signature.
+//! differ. What starts together for one group travels together: operations under one signature, and
+//! queries to a bare quorum at first.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::trie::Gap;
 use rota_core::{
-    Author, Config, Digest, Entropy, Epoch, Group, GroupId, Latency, PublicKey, Quorums, Refusal,
-    Time, Verified, codec,
+    Author, Config, Digest, Entropy, Epoch, Group, GroupId, Latency, Panel, Panels, PublicKey,
+    Quorums, Refusal, Time, Verified, codec,
 };
 
 use crate::Io;
@@ -88,6 +90,8 @@ pub enum Failure {
 #[derive(Clone, Copy, PartialEq)]
 enum Step {
     AskingSequence,
+    /// Reading from a bare quorum.
+    Glancing,
     Reading,
     OrderingRead,
     Snapshotting,
@@ -97,14 +101,31 @@ enum Step {
     },
 }
 
+/// What travels together. Reads and writes go apart, since a bundle is refused as a whole.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Route {
+    ToAQuorum,
+    ToAll,
+    Ordered(Kind),
+}
+
+impl Route {
+    fn members(self, panel: &Panel) -> &[PublicKey] {
+        panel.quorum.as_ref().filter(|_| self == Self::ToAQuorum).unwrap_or(&panel.everyone)
+    }
+}
+
 struct Operation {
     call: Call,
     key: Digest,
     step: Step,
     /// Replies count within one group.
-    group: Option<Group>,
-    replies: BTreeMap<PublicKey, Reply>,
+    panel: Option<Arc<Panel>>,
+    /// Each member's latest.
+    replies: Vec<(PublicKey, Reply)>,
     sent: Time,
+    /// When a glance had enough replies to include an honest one.
+    witnessed: Time,
     sends: u32,
     next_send: Time,
     /// How often it has been sent to be executed.
@@ -116,18 +137,19 @@ pub struct Client {
     session: [u8; 12],
     bundles: u64,
     next_bundle: Time,
-    operations: BTreeMap<u64, Operation>,
+    operations: BTreeMap<u64, Box<Operation>>,
     /// Calls that are to be sent at once.
     urgent: Vec<u64>,
     /// No other call is due before this time, or under this epoch.
     quiet: Option<(Time, Epoch)>,
     sequences: BTreeMap<Digest, (u64, Time)>,
     latency: Latency,
+    panels: Panels,
 }
 
 impl Client {
     pub fn new(author: Author, entropy: &mut dyn Entropy) -> Self {
-        let (operations, urgent, sequences, latency) = Default::default();
+        let (operations, urgent, sequences, latency, panels) = Default::default();
         Self {
             author,
             session: entropy.array(),
@@ -138,32 +160,34 @@ impl Client {
             quiet: None,
             sequences,
             latency,
+            panels,
         }
     }
 
     pub fn start(&mut self, id: u64, call: Call, now: Time) {
         let key = item_key(&call.service, &call.item);
         let step = match (call.kind, self.sequences.get(&key)) {
-            (Kind::Query, _) => Step::Reading,
+            (Kind::Query, _) => Step::Glancing,
             (Kind::Snapshot, _) => Step::Snapshotting,
             (Kind::Execute, Some(&(seen, heard))) if now < heard + SEQUENCE_LIFE => {
                 Step::Executing { seen }
             }
             (Kind::Execute, _) => Step::AskingSequence,
         };
-        let (replies, next_send) = (BTreeMap::new(), Time::ZERO);
+        let (replies, next_send) = (Vec::new(), Time::ZERO);
         let operation = Operation {
             call,
             key,
             step,
-            group: None,
+            panel: None,
             replies,
             sent: now,
+            witnessed: now,
             sends: 0,
             next_send,
             writes: 0,
         };
-        self.operations.insert(id, operation);
+        self.operations.insert(id, Box::new(operation));
         self.urgent.push(id);
     }
 
@@ -176,6 +200,8 @@ impl Client {
     pub fn advance(&mut self, config: &Config, io: &mut Io) -> Option<Gap> {
         let mut gap = None;
         let mut calls = std::mem::take(&mut self.urgent);
+        let is_busy = calls.len() > 1;
+        self.panels.begin_turn(io.now);
         let mut quiet = self
             .quiet
             .filter(|&(until, epoch)| io.now < until && epoch == config.epoch())
@@ -183,31 +209,32 @@ impl Client {
         if quiet.is_none() {
             calls = self.operations.keys().copied().collect();
         }
-        let mut due: BTreeMap<(GroupId, bool, Kind), Vec<Request>> = BTreeMap::new();
+        let mut due: BTreeMap<(GroupId, Route), (Arc<Panel>, Vec<Request>)> = BTreeMap::new();
         for id in calls {
             let Some(operation) = self.operations.get_mut(&id) else { continue };
             let missing = config.gap_at(operation.key);
             if missing.is_some()
-                || operation.is_ordered()
-                    && operation.group.is_none()
+                || matches!(operation.route(), Route::Ordered(_))
+                    && operation.panel.is_none()
                     && !io.is_due(self.next_bundle)
             {
                 gap = gap.or(missing);
                 self.urgent.push(id);
                 continue;
             }
-            if let Some(group) = operation.take_turn(config, &self.latency, io.now) {
-                // Reads and writes go apart, since a bundle is refused as a whole.
-                due.entry((group, operation.is_ordered(), operation.call.kind))
-                    .or_default()
-                    .push(operation.request(self.session, id));
+            if let Some(panel) = self.panels.of(operation.key, config)
+                && operation.take_turn(&panel, is_busy, &mut self.panels, &self.latency, io.now)
+            {
+                let (_, requests) =
+                    due.entry((panel.group.id, operation.route())).or_insert((panel, Vec::new()));
+                requests.push(operation.request(self.session, id));
             }
             quiet = Some(quiet.map_or(operation.next_send, |until| until.min(operation.next_send)));
         }
         self.quiet = quiet.inspect(|&until| io.wake_at(until)).map(|until| (until, config.epoch()));
-        for ((group, is_ordered, _), requests) in due {
+        for ((group, route), (panel, requests)) in due {
             for requests in in_batches(requests, BUNDLE_BYTES, Request::bytes) {
-                let body = if is_ordered {
+                let body = if let Route::Ordered(_) = route {
                     // A resend does not put off the calls that are gathering.
                     if io.now >= self.next_bundle {
                         self.next_bundle =
@@ -217,10 +244,7 @@ impl Client {
                 } else {
                     GroupMessage::Read(requests)
                 };
-                io.broadcast(
-                    config.group(group).iter().flat_map(Group::keys),
-                    Message { group, body },
-                );
+                io.broadcast(route.members(&panel).iter().copied(), Message { group, body });
             }
         }
         gap
@@ -250,8 +274,7 @@ impl Client {
         else {
             return Vec::new();
         };
-        let replies = replies.into_iter().filter(|_| group.has_key(from));
-        replies.filter_map(|reply| self.take(&group, from, reply, now)).collect()
+        replies.into_iter().filter_map(|reply| self.take(&group, from, reply, now)).collect()
     }
 
     fn take(
@@ -263,20 +286,43 @@ impl Client {
     ) -> Option<(u64, Result<Response, Failure>)> {
         let id = reply.id.number / 2;
         let operation = self.operations.get_mut(&id)?;
+        let panel = operation.panel.as_ref()?;
         if reply.id != operation.request_id(self.session, id)
-            || operation.group.as_ref()?.id != group.id
+            || panel.group.id != group.id
+            || !operation.route().members(panel).contains(&from)
         {
             return None;
         }
-        operation.replies.insert(from, reply.clone());
-        let Some(sequence) = operation.agreed(&reply, group.quorums()) else {
+        let before = operation.replies.len();
+        operation.replies.retain(|(member, _)| *member != from);
+        operation.replies.push((from, reply));
+        if operation.step == Step::Glancing && operation.replies.len() > before {
+            match operation.replies.len() {
+                replies if replies == group.quorums().witnesses() => operation.witnessed = now,
+                replies if replies == group.quorums().quorum() => {
+                    self.panels.note_last(from, operation.sent, operation.witnessed, now)
+                }
+                _ => {}
+            }
+        }
+        let Some((reply, sequence)) = operation.agreed(group.quorums()) else {
             if operation.step == Step::Reading {
                 operation.hurry_ordering(group.quorums(), &self.latency, now);
+                self.urgent.push(id);
+            } else if operation.step == Step::Glancing
+                && operation.replies.len() >= group.quorums().quorum()
+            {
+                let answers = operation
+                    .replies
+                    .iter()
+                    .map(|(member, reply)| (*member, (reply.stamp, &reply.outcome)));
+                self.panels.suspect_dissenters(&answers.collect::<Vec<_>>(), now);
+                (operation.step, operation.panel) = (Step::Reading, None);
                 self.urgent.push(id);
             }
             return None;
         };
-        if operation.step != Step::Reading {
+        if !matches!(operation.step, Step::Reading | Step::Glancing) {
             self.latency.observe(now - operation.sent);
             self.next_bundle = Time::ZERO;
         }
@@ -307,7 +353,7 @@ impl Client {
         };
         match next {
             Ok(step) => {
-                (operation.step, operation.group) = (step, None);
+                (operation.step, operation.panel) = (step, None);
                 self.urgent.push(id);
                 None
             }
@@ -317,8 +363,12 @@ impl Client {
 }
 
 impl Operation {
-    fn is_ordered(&self) -> bool {
-        !matches!(self.step, Step::AskingSequence | Step::Reading)
+    fn route(&self) -> Route {
+        match self.step {
+            Step::Glancing => Route::ToAQuorum,
+            Step::AskingSequence | Step::Reading => Route::ToAll,
+            _ => Route::Ordered(self.call.kind),
+        }
     }
 
     /// The question for the sequence number has an id of its own, so its replies count for no other.
@@ -331,32 +381,57 @@ impl Operation {
         let action = match self.step {
             Step::AskingSequence => Action::Sequence,
             Step::Snapshotting => Action::Snapshot,
-            Step::Reading | Step::OrderingRead => Action::Query(body),
+            Step::Glancing | Step::Reading | Step::OrderingRead => Action::Query(body),
             Step::Executing { seen } => Action::Execute { seen, operation: body },
         };
         Request { id: self.request_id(session, call), service, item, action }
     }
 
-    /// Returns the group to send to, if it is time.
-    fn take_turn(&mut self, config: &Config, latency: &Latency, now: Time) -> Option<GroupId> {
-        let group = config.group_for(self.key)?;
-        if self.group.as_ref().is_none_or(|asked| asked.id != group.id) {
-            (self.replies, self.sent, self.sends) = (BTreeMap::new(), now, 0);
-        } else if now < self.next_send {
-            return None;
-        } else if self.step == Step::Reading && !self.replies.is_empty() {
-            (self.step, self.sent, self.sends) = (Step::OrderingRead, now, 0);
+    /// Whether it is time to send it.
+    fn take_turn(
+        &mut self,
+        panel: &Arc<Panel>,
+        is_busy: bool,
+        panels: &mut Panels,
+        latency: &Latency,
+        now: Time,
+    ) -> bool {
+        let asked = self.panel.as_ref().filter(|asked| asked.group.id == panel.group.id);
+        match (asked, self.step) {
+            (None, step) => {
+                if step == Step::Glancing && !(is_busy && panel.quorum.is_some()) {
+                    self.step = Step::Reading;
+                }
+                (self.replies, self.sent, self.sends) = (Vec::new(), now, 0);
+            }
+            _ if now < self.next_send => return false,
+            (Some(asked), Step::Glancing) => {
+                // If none has answered, the query may be waiting for its item.
+                let is_silent = |key: &&PublicKey| {
+                    !self.replies.is_empty()
+                        && self.replies.iter().all(|(member, _)| member != *key)
+                };
+                panels.suspect(asked.quorum.iter().flatten().filter(is_silent).copied(), now);
+                (self.step, self.sends) = (Step::Reading, 0);
+            }
+            (_, Step::Reading) if !self.replies.is_empty() => {
+                (self.step, self.sent, self.sends) = (Step::OrderingRead, now, 0);
+            }
+            _ => {}
         }
         self.sends += 1;
-        self.next_send = now + latency.resend(self.sends).min(MAX_RESEND);
+        let wait =
+            if self.step == Step::Glancing { latency.hedge() } else { latency.resend(self.sends) };
+        self.next_send = now + wait.min(MAX_RESEND);
         self.writes += u32::from(matches!(self.step, Step::Executing { .. }));
-        Some(self.group.insert(group).id)
+        self.panel = Some(panel.clone());
+        true
     }
 
     /// Some replicas have answered a read. The rest get a moment, or none if they cannot help.
     fn hurry_ordering(&mut self, quorums: Quorums, latency: &Latency, now: Time) {
         let most =
-            self.replies.values().map(|reply| self.matching(reply).count()).max().unwrap_or(0);
+            self.replies.iter().map(|(_, reply)| self.matching(reply).count()).max().unwrap_or(0);
         let deadline = match self.replies.len() {
             replies if most + (quorums.size() - replies) < quorums.quorum() => now,
             replies if replies >= quorums.quorum() => now + latency.typical(),
@@ -367,19 +442,25 @@ impl Operation {
 
     fn matching<'a>(&'a self, to: &'a Reply) -> impl Iterator<Item = &'a Reply> {
         self.replies
-            .values()
+            .iter()
+            .map(|(_, reply)| reply)
             .filter(move |reply| reply.stamp == to.stamp && reply.outcome == to.outcome)
     }
 
-    /// If enough replies match this one: a sequence number that lies between two honest ones.
-    fn agreed(&self, reply: &Reply, quorums: Quorums) -> Option<u64> {
+    /// The latest reply, if enough match it, and a sequence number that lies between two honest ones.
+    fn agreed(&self, quorums: Quorums) -> Option<(Reply, u64)> {
+        let (_, reply) = self.replies.last()?;
         let needed = if matches!(reply.outcome, Outcome::Refused(_)) {
             quorums.witnesses()
         } else {
             quorums.quorum()
         };
+        if self.replies.len() < needed {
+            return None;
+        }
         let mut sequences: Vec<_> = self.matching(reply).map(|reply| reply.sequence).collect();
         sequences.sort_unstable();
-        (sequences.len() >= needed).then(|| sequences[sequences.len() - quorums.witnesses()])
+        (sequences.len() >= needed)
+            .then(|| (reply.clone(), sequences[sequences.len() - quorums.witnesses()]))
     }
 }

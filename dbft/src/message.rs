@@ -50,6 +50,11 @@ pub enum GroupMessage {
 }
 
 impl Message {
+    /// Whether it need not wait for its sender's disk.
+    pub fn promises_nothing(&self) -> bool {
+        matches!(&self.body, GroupMessage::Consensus { message, .. } if message.promises_nothing())
+    }
+
     /// Whether it rests on a Config that has ended the group.
     pub fn follows_the_end(&self) -> bool {
         match &self.body {

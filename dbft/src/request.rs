@@ -211,25 +211,5 @@ pub(crate) fn in_batches<T>(
     limit: usize,
     size: impl Fn(&T) -> usize,
 ) -> Vec<Vec<T>> {
-    in_runs(things, MAX_REQUESTS, limit, size)
-}
-
-pub(crate) fn in_runs<T>(
-    things: impl IntoIterator<Item = T>,
-    most: usize,
-    limit: usize,
-    size: impl Fn(&T) -> usize,
-) -> Vec<Vec<T>> {
-    let (mut batches, mut bytes) = (Vec::<Vec<T>>::new(), 0);
-    for thing in things {
-        bytes += size(&thing);
-        match batches.last_mut().filter(|batch| bytes <= limit && batch.len() < most) {
-            Some(batch) => batch.push(thing),
-            None => {
-                bytes = size(&thing);
-                batches.push(vec![thing]);
-            }
-        }
-    }
-    batches
+    rota_core::in_runs(things, MAX_REQUESTS, limit, size)
 }

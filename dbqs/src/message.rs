@@ -9,13 +9,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Head, Item, Version};
 
+/// Of the requests in one message, and of their values or their replies'. One alone may be larger.
+pub(crate) const MAX_TOGETHER: usize = 256;
+pub(crate) const TOGETHER_BYTES: usize = 256 << 10;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
-    Request(Request),
-    Reply {
-        id: u64,
-        reply: Reply,
-    },
+    Requests(#[serde(deserialize_with = "codec::at_most::<MAX_TOGETHER, _, _>")] Vec<Request>),
+    /// Each with its request's id.
+    Replies(#[serde(deserialize_with = "codec::at_most::<MAX_TOGETHER, _, _>")] Vec<(u64, Reply)>),
     /// A member of `group` asks a member of `source`, which is a predecessor or `group` itself.
     Pull {
         id: u64,
@@ -42,6 +44,7 @@ pub struct Request {
 pub enum Action {
     Read(Digest),
     ReadHead(Digest),
+    ReadVersion(Digest),
     Write(Item),
     /// An admin asks for the keys in as much of the span as the group has.
     List(Span),
@@ -51,11 +54,15 @@ pub enum Action {
 pub enum Reply {
     Item(Item),
     Head(Box<Head>),
+    /// It has no proof, so it counts only if a quorum gives it.
+    Version(Version),
     Absent,
     Stored,
     Refused(Refusal),
     /// `None` if there are more than `MAX_LISTED_KEYS`.
     Keys(Option<Keys>),
+    /// The replies before it have filled the message, so the request has to be sent alone.
+    Crowded,
 }
 
 pub(crate) const MAX_LISTED_KEYS: usize = 2048;
@@ -91,7 +98,33 @@ pub struct Listing {
     pub bytes: u32,
 }
 
+impl Request {
+    /// What counts against `TOGETHER_BYTES`.
+    pub(crate) fn bytes(&self) -> usize {
+        match &self.action {
+            Action::Write(item) => item.bytes().len(),
+            _ => 0,
+        }
+    }
+
+    fn epoch(&self) -> Epoch {
+        match &self.action {
+            Action::Write(item) => self.group.birth.max(item.epoch()),
+            _ => self.group.birth,
+        }
+    }
+}
+
 impl Reply {
+    /// What counts against `TOGETHER_BYTES`.
+    pub(crate) fn bytes(&self) -> usize {
+        match self {
+            Self::Item(item) => item.bytes().len(),
+            Self::Keys(_) => TOGETHER_BYTES,
+            _ => 0,
+        }
+    }
+
     /// What is missing of the revocations to judge it.
     pub(crate) fn gap_in(&self, config: &Config) -> Option<Gap> {
         let (Self::Item(Item::Object(head, _)) | Self::Head(head)) = self else { return None };
@@ -99,22 +132,24 @@ impl Reply {
     }
 
     pub(crate) fn is_ahead_of(&self, config: &Config) -> bool {
-        matches!(self, Self::Item(Item::Object(head, _)) | Self::Head(head) if head.is_ahead_of(config))
+        match self {
+            Self::Item(Item::Object(head, _)) | Self::Head(head) => head.is_ahead_of(config),
+            Self::Version(version) => version.count.epoch > config.epoch(),
+            _ => false,
+        }
     }
 }
 
 impl Message {
     /// The epoch that the receiver must have reached to make sense of it.
     pub fn epoch(&self) -> Epoch {
-        let of =
-            |item: &Item| item.version().map(|version| version.count.epoch).unwrap_or_default();
         match self {
-            Self::Request(Request { group, action: Action::Write(item), .. }) => {
-                group.birth.max(of(item))
+            Self::Requests(requests) => {
+                requests.iter().map(Request::epoch).max().unwrap_or_default()
             }
-            Self::Request(Request { group, .. }) | Self::Pull { group, .. } => group.birth,
-            Self::Pulled { part: Part::Item(Some(item)), .. } => of(item),
-            Self::Reply { .. } | Self::Pulled { .. } => Epoch::GENESIS,
+            Self::Pull { group, .. } => group.birth,
+            Self::Pulled { part: Part::Item(Some(item)), .. } => item.epoch(),
+            Self::Replies(_) | Self::Pulled { .. } => Epoch::GENESIS,
         }
     }
 }

@@ -155,7 +155,7 @@ impl Client {
                 self.run_ms(|subscriber, _, io| subscriber.handle(peer, message, io));
             }
             (Message::Dbqs(message), Some(config)) => {
-                if let Some((id, outcome)) = self.dbqs.handle(&config, peer.key, message, now) {
+                for (id, outcome) in self.dbqs.handle(&config, peer.key, message, now) {
                     self.finish(id, outcome.map(Answer::from).map_err(Failure::from));
                 }
             }

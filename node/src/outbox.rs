@@ -39,6 +39,12 @@ impl Outbox {
         self.held.push_back((self.synced + syncs_owed, Parcel::ForPeers(transmit)));
     }
 
+    /// Ahead of all that is held.
+    pub fn pass(&mut self, transmit: Transmit) {
+        self.bytes += transmit.frame.len();
+        self.ready.push_back(transmit);
+    }
+
     pub fn hold_for_me(&mut self, envelope: Envelope, syncs_owed: u64) {
         self.held.push_back((self.synced + syncs_owed, Parcel::ForMe(envelope)));
     }

@@ -29,6 +29,12 @@ impl Message {
         matches!(self, Self::Ms(_) | Self::Mark(_) | Self::Fence(_))
     }
 
+    /// \[S1\] Whether it has to wait for the writes that were made before it. A committee's proposals
+    /// do, since they may hold a dealer's log.
+    pub(crate) fn waits_for_the_disk(&self) -> bool {
+        !matches!(self, Self::Dbft(message) if message.promises_nothing())
+    }
+
     /// Whether it is true only if its sender's disk has lost nothing.
     pub(crate) fn rests_on_the_disk(&self) -> bool {
         match self {

@@ -92,7 +92,7 @@ fn clean_disk(world: &World, host: Host) -> Verdict {
     let (disk, me) = (Disk::new(world.store(host)), world.member(host));
     let is_seated = config.header().committee.iter().any(|member| member.id == me);
     for key in [Table::Index, Table::Values].into_iter().flat_map(|table| disk.keys(table, b"")) {
-        let key = Digest(key.try_into().map_err(|_| "an item's key is not a digest")?);
+        let key = Digest(*key.first_chunk().ok_or("an item's key does not begin with a digest")?);
         let is_replica = config.group_for(key).is_some_and(|group| group.members.contains(&me));
         ensure(is_replica, || format!("node {host} keeps {key:?}, which is outside its arcs"))?;
     }

@@ -13,6 +13,10 @@ mod probes;
 #[path = "../support/mod.rs"]
 mod support;
 
+/// As in the `rota` binary.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> std::process::ExitCode {
     support::run_parts(&[
         // First, while the allocator has nothing to reuse.

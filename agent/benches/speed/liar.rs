@@ -53,12 +53,17 @@ fn spoil(frame: &[u8]) -> Option<Bytes> {
         Message::Dbft(rota_dbft::Message { body: GroupMessage::Replies(replies), .. }) => {
             replies.iter_mut().for_each(|reply| reply.outcome = Outcome::Done("a lie".into()));
         }
-        Message::Dbqs(rota_dbqs::Message::Reply { reply, .. }) => match reply {
-            Reply::Item(Item::Object(head, _)) | Reply::Head(head) => {
-                head.version.count.counter += 1
+        Message::Dbqs(rota_dbqs::Message::Replies(replies)) => {
+            for (_, reply) in replies {
+                match reply {
+                    Reply::Item(Item::Object(head, _)) | Reply::Head(head) => {
+                        head.version.count.counter += 1
+                    }
+                    Reply::Version(version) => version.count.counter += 1,
+                    _ => *reply = Reply::Absent,
+                }
             }
-            _ => *reply = Reply::Absent,
-        },
+        }
         _ => return None,
     }
     Some(envelope.encode())

@@ -11,6 +11,10 @@ mod load;
 #[path = "../support/mod.rs"]
 mod support;
 
+/// As in the `rota` binary.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> std::process::ExitCode {
     support::run_parts(&[
         ("faults", load::faults),

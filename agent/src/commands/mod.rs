@@ -30,8 +30,8 @@ use crate::failure::{Failure, Result};
 use crate::files;
 
 pub fn run(command: Command, services: Services) -> Result {
-    let mut builder = match (&command, std::thread::available_parallelism().map_or(1, usize::from))
-    {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let mut builder = match (&command, cores) {
         // These keep this thread busy or blocked, and their network takes the others. A flooded node
         // that shared it would leave urgent packets behind the flood's, in the socket.
         (
@@ -48,7 +48,8 @@ pub fn run(command: Command, services: Services) -> Result {
         }
         _ => Builder::new_current_thread(),
     };
-    let runtime = builder.enable_all().build().map_err(cannot_start)?;
+    let runtime =
+        builder.worker_threads((cores - 1).max(1)).enable_all().build().map_err(cannot_start)?;
     let result = runtime.block_on(async {
         match command {
             Command::Dev(dev) => dev::run(dev).await,

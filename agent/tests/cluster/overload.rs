@@ -14,8 +14,9 @@ use tokio::task::JoinSet;
 use crate::harness::flood::{self, Caller, Flood};
 use crate::harness::{BRISK, Cluster, Node, write_noise};
 
-/// A process that asks for more heap than this is aborted.
-const UNDER_A_CAP: &str = "prlimit --data=400000000";
+/// A process that asks for more heap than this is aborted. The cap counts what the allocator has
+/// only reserved, which it otherwise does 128 MiB or more at a time.
+const UNDER_A_CAP: &str = "env MIMALLOC_ARENA_RESERVE=32MiB prlimit --data=400000000";
 /// Nobody turns inactive, so the groups stay those of the genesis.
 const STEADY: &str = "epoch=3s lease=5s";
 
@@ -68,6 +69,8 @@ fn costly_frames() -> Vec<Bytes> {
         in_group(GroupMessage::Nodes { id: 0, nodes: Vec::new() }),
         in_group(GroupMessage::Read(Vec::new())),
         in_group(GroupMessage::Replies(Vec::new())),
+        Message::Dbqs(rota_dbqs::Message::Requests(Vec::new())),
+        Message::Dbqs(rota_dbqs::Message::Replies(Vec::new())),
         Message::Dbqs(rota_dbqs::Message::Pulled { id: 0, group, source: group, part }),
     ];
     let order = flood::frame(in_group(GroupMessage::Order(Bytes::new())));

@@ -131,7 +131,11 @@ fn requests(author: &Author, config: &Config, session: u8, round: u64) -> Vec<Me
     let (key, chunk) = rota_dbqs::Item::chunk(author, vec![session; 100_000].into());
     let storage = |key: Digest, action| {
         let group = config.group_for(key).unwrap().id;
-        Message::Dbqs(rota_dbqs::Message::Request(rota_dbqs::Request { id: round, group, action }))
+        Message::Dbqs(rota_dbqs::Message::Requests(vec![rota_dbqs::Request {
+            id: round,
+            group,
+            action,
+        }]))
     };
     let mut messages = vec![storage(key, rota_dbqs::Action::Read(key)); 10];
     messages.push(storage(key, rota_dbqs::Action::Write(chunk)));

@@ -4,7 +4,7 @@ use rota_core::codec;
 
 use super::{Entries, ItemHead, MAX_ENTRIES};
 use crate::executor::RestoreStep;
-use crate::request::in_runs;
+
 use crate::{Call, Kind};
 
 /// With its key, a part fits in an operation, and so does a run of them.
@@ -36,8 +36,9 @@ impl Restoration {
             let starts = (0..value.len().max(1)).step_by(PART_BYTES);
             starts.map(move |at| (key.clone(), value.slice(at..value.len().min(at + PART_BYTES))))
         });
-        let runs =
-            in_runs(parts, MAX_ENTRIES, RUN_BYTES, |(key, part)| key.len() + part.len() + 16);
+        let runs = rota_core::in_runs(parts, MAX_ENTRIES, RUN_BYTES, |(key, part)| {
+            key.len() + part.len() + 16
+        });
         runs.into_iter().map(|run| self.call(RestoreStep::Append(run)))
     }
 

@@ -319,7 +319,7 @@ impl Instance {
         if let Phase::Running(running) = &mut self.phase {
             running.execute(&self.consensus, &mut self.checkpoints, &mut self.callers, shared, io);
             if !self.has_ended {
-                running.serve(&self.consensus, &mut self.callers, shared, io);
+                running.serve(&mut self.callers, shared, io);
                 for ticks in running.witness_ticks(&self.group, config, shared, io) {
                     let ticks = Arrival::own(&ticks, shared.key.public(), io.now);
                     io.broadcast(

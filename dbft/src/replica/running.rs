@@ -26,6 +26,9 @@ const IDLE: Duration = Duration::from_secs(1);
 
 pub(super) struct Running {
     executor: Executor,
+    /// What had committed by this turn, and by the one before, or else when it started.
+    noticed: Option<Height>,
+    due: Height,
     idle_at: Time,
     /// When each running clock's step is over by this node's clock, and the time that it showed.
     steps: VecDeque<(Time, Digest, Duration)>,
@@ -48,7 +51,13 @@ impl Running {
         };
         let mut steps: Vec<_> = clocks.into_iter().map(step).collect();
         steps.sort();
-        Self { executor, idle_at: Time::ZERO, steps: steps.into() }
+        Self {
+            noticed: None,
+            due: executor.height(),
+            executor,
+            idle_at: Time::ZERO,
+            steps: steps.into(),
+        }
     }
 
     pub fn height(&self) -> Height {
@@ -73,7 +82,13 @@ impl Running {
         io: &mut GroupIo,
     ) {
         let (mut bytes, mut changed) = (0, BTreeSet::new());
-        while !self.executor.is_sealed() && self.height() < consensus.committed_height() {
+        // A block waits one turn. The next proposal then leaves first, and the vote on it syncs meanwhile.
+        let committed = consensus.committed_height();
+        self.due = self.noticed.replace(committed).unwrap_or(committed);
+        if self.due < committed {
+            io.wake_at(Time::ZERO);
+        }
+        while !self.executor.is_sealed() && self.height() < self.due {
             if bytes >= BYTES_PER_TURN || io.disk.is_backed_up() {
                 let soon = io.now + Duration::from_millis(1);
                 io.wake_at(soon);
@@ -143,14 +158,8 @@ impl Running {
 
     /// \[S21\] A read must see every write that this replica has ever acknowledged, so after a
     /// restart none is answered until the log has been replayed.
-    pub fn serve(
-        &self,
-        consensus: &rota_hotstuff::Replica,
-        callers: &mut Callers,
-        shared: &Shared,
-        io: &mut GroupIo,
-    ) {
-        if !self.executor.is_sealed() && self.height() == consensus.committed_height() {
+    pub fn serve(&self, callers: &mut Callers, shared: &Shared, io: &mut GroupIo) {
+        if !self.executor.is_sealed() && self.height() >= self.due {
             callers.serve(
                 |caller, request, io| {
                     self.executor.read(caller, request, shared.workshop(&io.disk))

@@ -7,9 +7,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rota_core::{Digest, Disk, Table};
+use rota_core::{Cache, Digest, Disk, Table};
 
-use super::cache::Cache;
 use super::garbage::{Garbage, Suspect};
 use super::{Fresh, Missing, Node, is_before};
 
@@ -18,11 +17,15 @@ const ROOTS: &[u8] = b"roots";
 /// How many nodes one turn of collecting looks at.
 const COLLECTED_AT_ONCE: usize = 1024;
 
+const CACHE_BYTES: usize = 80 << 20;
+const CACHED_NODES: usize = 20_000;
+const NODE_OVERHEAD_BYTES: usize = 160;
+
 pub(crate) struct Forest {
     /// What is under these is kept, and all else is on its way out.
     roots: BTreeSet<Digest>,
     garbage: Garbage,
-    cache: RefCell<Cache>,
+    cache: RefCell<Cache<Arc<Node>>>,
 }
 
 /// A node, and the first key of the one after it on its level.
@@ -41,12 +44,14 @@ impl Place {
 impl Forest {
     pub fn open(disk: &Disk) -> Self {
         let roots = disk.get(Table::Groups, ROOTS).unwrap_or_default();
-        Self { roots, garbage: Garbage::open(disk), cache: RefCell::default() }
+        let weigh = |node: &Arc<Node>| node.bytes().len() + NODE_OVERHEAD_BYTES;
+        let cache = Cache::weighing(weigh, CACHE_BYTES, CACHED_NODES).into();
+        Self { roots, garbage: Garbage::open(disk), cache }
     }
 
     pub fn load(&self, digest: Digest, disk: &Disk) -> Result<Arc<Node>, Missing> {
         if let Some(node) = self.cache.borrow().get(digest) {
-            return Ok(node);
+            return Ok(node.clone());
         }
         let node = Arc::new(Self::read(digest, disk).ok_or(Missing(digest))?);
         self.cache.borrow_mut().insert(digest, node.clone());

@@ -7,12 +7,10 @@
 //! by node as it arrives, skipping every subtree that is here already.
 //!
 //! - `node`: the format.
-//! - `forest`: the nodes on disk, shared by all of a node's groups; `cache` keeps some in memory,
-//!   and `garbage` deletes them.
+//! - `forest`: the nodes on disk, shared by all of a node's groups; `garbage` deletes them.
 //! - `edit`: writing, cutting and joining trees.
 //! - `download`: completing a tree from peers.
 
-mod cache;
 mod download;
 mod edit;
 mod forest;

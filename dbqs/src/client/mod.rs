@@ -1,24 +1,27 @@
 //! The client's side: sends each phase of each call to its group until a quorum has answered.
 //!
-//! `phase` holds the protocol itself. Whoever drives this calls it only while holding a lease.
+//! `phase` holds the protocol itself, `glance` a shortcut through its reads, and `round` one try at
+//! either. Whoever drives this calls it only while holding a lease.
 
 mod census;
+mod glance;
 mod phase;
+mod round;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use rota_core::trie::Gap;
 use rota_core::{
-    Author, ClusterId, Config, Digest, Epoch, Group, Latency, PublicKey, Refusal, Span, Time,
+    Author, ClusterId, Config, Digest, Epoch, Latency, Panels, PublicKey, Refusal, Span, Time,
 };
 
+use self::glance::Glance;
 use self::phase::{Phase, Step};
+use self::round::{Post, Round};
 use crate::item::{Checker, MAX_SEALED, Unsigned};
-use crate::message::{Message, Reply, Request};
+use crate::message::{Message, Reply};
 use crate::{Head, Io, Item, Keys, ObjectName};
-
-const MAX_SUSPECTS: usize = 1024;
 
 #[derive(Clone, Debug)]
 pub enum Call {
@@ -55,32 +58,14 @@ pub enum Failure {
 
 type Outcome = Result<Found, Failure>;
 
-/// \[S17\] One try at one phase, within one group. Replies to another try carry another id.
-struct Round {
-    id: u64,
-    group: Group,
-    /// Those not asked yet, the next one last.
-    reserve: Vec<PublicKey>,
-    answered: BTreeSet<PublicKey>,
-    refusals: Vec<Refusal>,
-    started: Time,
-    resends: u32,
-    next_send: Time,
-}
-
-impl Round {
-    /// Counts a refusal, and says whether an honest member has given that very reason.
-    fn believes(&mut self, reason: Refusal) -> bool {
-        self.refusals.push(reason);
-        let agreeing = self.refusals.iter().filter(|&&other| other == reason).count();
-        agreeing >= self.group.quorums().witnesses()
-    }
-}
-
 struct Operation {
     key: Digest,
     phase: Phase,
     round: Option<Round>,
+    /// Until its first round.
+    may_glance: bool,
+    /// Its reply may fill a message.
+    goes_alone: bool,
     has_written: bool,
     wants_signatures: bool,
     /// Of the highest version that a read has found.
@@ -93,7 +78,7 @@ struct Operation {
 pub struct Client {
     author: Author,
     checker: Checker,
-    operations: BTreeMap<u64, Operation>,
+    operations: BTreeMap<u64, Box<Operation>>,
     /// From a round's id to its call's.
     rounds: BTreeMap<u64, u64>,
     next_round: u64,
@@ -106,8 +91,7 @@ pub struct Client {
     latency: Latency,
     /// A part of the Config that a call has needed.
     gap: Option<Gap>,
-    /// Members that left a chunk's read unanswered. They are asked last until they answer again.
-    suspects: BTreeSet<PublicKey>,
+    panels: Panels,
 }
 
 impl Client {
@@ -123,26 +107,25 @@ impl Client {
             quiet: None,
             latency: Latency::default(),
             gap: None,
-            suspects: BTreeSet::new(),
+            panels: Panels::default(),
         }
     }
 
     pub fn start(&mut self, id: u64, call: Call) {
         let wants_signatures = matches!(call, Call::CopyObject(_));
         let (key, phase) = Phase::first(call, &self.author);
-        let (round, supplier, shunned) = (None, None, Vec::new());
-        self.operations.insert(
-            id,
-            Operation {
-                key,
-                phase,
-                round,
-                has_written: false,
-                wants_signatures,
-                supplier,
-                shunned,
-            },
-        );
+        let operation = Operation {
+            key,
+            round: None,
+            may_glance: true,
+            goes_alone: phase.needs_one_reply(),
+            phase,
+            has_written: false,
+            wants_signatures,
+            supplier: None,
+            shunned: Vec::new(),
+        };
+        self.operations.insert(id, Box::new(operation));
         self.unstarted.push(id);
     }
 
@@ -162,17 +145,20 @@ impl Client {
     /// Returns a part of the Config that a call waits for.
     pub fn advance(&mut self, config: &Config, io: &mut Io) -> Option<Gap> {
         self.sign();
+        self.panels.begin_turn(io.now);
         let mut calls = std::mem::take(&mut self.unstarted);
+        let (is_busy, mut post) = (calls.len() > 1, Post::default());
         let mut quiet =
             self.quiet.filter(|&(until, epoch)| io.now < until && epoch == config.epoch());
         if quiet.is_none() {
             calls = self.operations.keys().copied().collect();
         }
         for id in calls {
-            if let Some(next) = self.advance_call(id, config, io) {
+            if let Some(next) = self.advance_call(id, is_busy, config, &mut post, io) {
                 quiet = Some((quiet.map_or(next, |(until, _)| until.min(next)), config.epoch()));
             }
         }
+        post.send(io);
         self.quiet = quiet;
         if let Some((until, _)) = quiet {
             io.wake_at(until);
@@ -195,84 +181,88 @@ impl Client {
     }
 
     /// Returns when the call next needs attention.
-    fn advance_call(&mut self, id: u64, config: &Config, io: &mut Io) -> Option<Time> {
-        let operation = self.operations.get(&id)?;
+    fn advance_call(
+        &mut self,
+        id: u64,
+        is_busy: bool,
+        config: &Config,
+        post: &mut Post,
+        io: &mut Io,
+    ) -> Option<Time> {
+        let operation = self.operations.get_mut(&id)?;
         if let Some(gap) = config.gap_at(operation.key) {
             self.gap = Some(gap);
             self.unstarted.push(id);
             return None;
         }
-        let group = config.group_for(operation.key)?;
-        if operation.round.as_ref().is_none_or(|round| round.group.id != group.id) {
-            self.start_round(id, group, io.now);
-        }
-        let operation = self.operations.get_mut(&id)?;
-        let round = operation.round.as_mut()?;
-        if io.now < round.next_send {
-            return Some(round.next_send);
-        }
-        let mut to: Vec<_> =
-            round.group.keys().filter(|key| !round.answered.contains(key)).collect();
-        if let Some(next) = round.reserve.pop() {
-            to.retain(|key| *key != next && !round.reserve.contains(key));
-            if self.suspects.len() < MAX_SUSPECTS {
-                self.suspects.extend(to);
+        let panel = self.panels.of(operation.key, config)?;
+        let mut round = operation.round.take();
+        let is_over = |round: &mut Round| {
+            let is_let_down = round.is_let_down(io.now);
+            if is_let_down {
+                self.panels.suspect(round.silent(), io.now);
             }
-            to = vec![next];
-        }
-        let wait = if round.reserve.is_empty() {
-            round.resends += 1;
-            self.latency.resend(round.resends)
-        } else {
-            self.latency.hedge()
+            round.panel.group.id != panel.group.id || round.glance.is_some() && is_let_down
         };
-        round.next_send = io.now + wait;
-        operation.has_written |= operation.phase.changes_something();
-        let action = operation.phase.action(operation.key);
-        io.broadcast(to, Message::Request(Request { id: round.id, group: round.group.id, action }));
+        round.take_if(is_over).inspect(|over| _ = self.rounds.remove(&over.id));
+        let round = operation.round.insert(round.unwrap_or_else(|| {
+            operation.phase.restart();
+            self.next_round += 1;
+            self.rounds.insert(self.next_round, id);
+            let mut round = Round::new(self.next_round, panel, config.epoch(), io.now);
+            if operation.phase.needs_one_reply() {
+                round.ask_one_at_a_time(operation.key, &self.panels);
+            } else if std::mem::take(&mut operation.may_glance) && is_busy {
+                let glance = round.panel.quorum.as_ref().zip(operation.phase.glance_needs_item());
+                round.glance =
+                    glance.map(|(quorum, needs_item)| Glance::new(quorum, needs_item, io.now));
+            }
+            round
+        }));
+        if io.now >= round.next_send {
+            operation.has_written |= operation.phase.changes_something();
+            round.send(operation.key, &operation.phase, &self.latency, io.now, |to, request| {
+                match operation.goes_alone {
+                    true => io.broadcast(to.iter().copied(), Message::Requests(vec![request])),
+                    false => post.add(to, request),
+                }
+            });
+        }
         Some(round.next_send)
     }
 
-    fn start_round(&mut self, id: u64, group: Group, now: Time) {
-        self.end_round(id);
-        let Some(operation) = self.operations.get_mut(&id) else { return };
-        operation.phase.restart();
-        let mut reserve = Vec::new();
-        if operation.phase.needs_one_reply() {
-            reserve.extend(group.keys());
-            reserve.rotate_left(usize::from(operation.key.0[31]) % group.members.len());
-            reserve.sort_by_key(|key| !self.suspects.contains(key));
-        }
-        self.next_round += 1;
-        self.rounds.insert(self.next_round, id);
-        operation.round = Some(Round {
-            id: self.next_round,
-            group,
-            reserve,
-            answered: BTreeSet::new(),
-            refusals: Vec::new(),
-            started: now,
-            resends: 0,
-            next_send: Time::ZERO,
-        });
-    }
-
-    /// Returns the call that `message` completes, if any.
+    /// Returns the calls that `message` completes.
     pub fn handle(
         &mut self,
         config: &Config,
         from: PublicKey,
         message: Message,
         now: Time,
-    ) -> Option<(u64, Outcome)> {
-        let Message::Reply { id: round, reply } = message else { return None };
-        self.suspects.remove(&from);
-        let id = *self.rounds.get(&round)?;
+    ) -> Vec<(u64, Outcome)> {
+        let Message::Replies(replies) = message else { return Vec::new() };
+        let take = |(round, reply)| {
+            let id = *self.rounds.get(&round)?;
+            let step = self.take(id, from, reply, config, now)?;
+            Some((id, self.follow(id, step, now)?))
+        };
+        replies.into_iter().filter_map(take).collect()
+    }
+
+    /// `None` if the reply does not count.
+    fn take(
+        &mut self,
+        id: u64,
+        from: PublicKey,
+        reply: Reply,
+        config: &Config,
+        now: Time,
+    ) -> Option<Step> {
         let operation = self.operations.get_mut(&id)?;
         let round = operation.round.as_mut()?;
+        let group = &round.panel.group;
         // [S16] The lease may be newer than the round, and vouches for no group that has ended.
-        let is_live = config.group(round.group.id).is_some();
-        let gap = reply.gap_in(config);
+        let is_live = round.epoch == config.epoch() || config.group(group.id).is_some();
+        let (gap, quorums) = (reply.gap_in(config), group.quorums());
         if reply.is_ahead_of(config) || gap.is_some() {
             self.gap = self.gap.or(gap);
             // By then the Config will have come.
@@ -280,14 +270,30 @@ impl Client {
             self.unstarted.push(id);
             return None;
         }
-        let is_shunned = round.resends <= 1 && operation.shunned.contains(&from);
-        // [S2] A quorum counts distinct members.
-        if !is_live || is_shunned || !round.group.has_key(from) || !round.answered.insert(from) {
+        let is_shunned = round.sends <= 1 && operation.shunned.contains(&from);
+        if !is_live || is_shunned || !round.asked().contains(&from) {
             return None;
         }
-        let (key, quorums, highest) =
-            (operation.key, round.group.quorums(), operation.phase.highest());
-
+        if let Reply::Crowded = reply {
+            if operation.phase.may_have_large_replies()
+                && !std::mem::replace(&mut operation.goes_alone, true)
+            {
+                round.next_send = Time::ZERO;
+                self.unstarted.push(id);
+            }
+            return None;
+        }
+        // [S2] A quorum counts distinct members.
+        if !round.answered.insert(from) {
+            return None;
+        }
+        let (key, highest) = (operation.key, operation.phase.highest());
+        if let Some(glance) = &mut round.glance {
+            let conclude = |version, item| {
+                operation.phase.conclude_glance(key, version, item, &mut self.checker, config)
+            };
+            return Some(glance.take((from, reply), quorums, &mut self.panels, now, conclude));
+        }
         let step = match reply {
             Reply::Refused(reason) if !round.believes(reason) => Step::Wait,
             Reply::Refused(Refusal::OverQuota) if operation.phase.is_write_back() => {
@@ -299,7 +305,7 @@ impl Client {
             _ => operation.phase.take(
                 key,
                 reply,
-                &round.group,
+                &round.panel.group,
                 &self.author,
                 &mut self.checker,
                 config,
@@ -308,16 +314,25 @@ impl Client {
         if operation.phase.highest() > highest {
             operation.supplier = Some(from);
         }
+        // The member that was asked does not have the chunk, so the rest are asked at once.
+        if matches!(step, Step::Wait) && !round.reserve.is_empty() {
+            (round.reserve, round.next_send) = (Vec::new(), Time::ZERO);
+            self.unstarted.push(id);
+        }
+        Some(step)
+    }
+
+    /// Returns the call's outcome, if the step ends it.
+    fn follow(&mut self, id: u64, step: Step, now: Time) -> Option<Outcome> {
         match step {
-            // The member that was asked does not have the chunk, so the rest are asked at once.
-            Step::Wait if !round.reserve.is_empty() => {
-                (round.reserve, round.next_send) = (Vec::new(), Time::ZERO);
+            Step::Wait => {}
+            Step::Again => {
+                self.end_round(id);
                 self.unstarted.push(id);
             }
-            Step::Wait => {}
             Step::Next(phase) => {
-                operation.phase = phase;
                 self.finish_round(id, now);
+                self.operations.get_mut(&id)?.phase = phase;
                 self.unstarted.push(id);
             }
             Step::Sign(write) => {
@@ -325,15 +340,12 @@ impl Client {
                 self.unsigned.insert(id, write);
             }
             Step::Done(outcome) => {
-                let outcome = outcome.map(|found| match found {
-                    Found::Object(item) if !operation.wants_signatures => {
-                        Found::Value(item.value())
-                    }
-                    found => found,
-                });
                 self.finish_round(id, now);
-                self.operations.remove(&id);
-                return Some((id, outcome));
+                let wants_signatures = self.operations.remove(&id)?.wants_signatures;
+                return Some(outcome.map(|found| match found {
+                    Found::Object(item) if !wants_signatures => Found::Value(item.value()),
+                    found => found,
+                }));
             }
         }
         None
@@ -341,7 +353,7 @@ impl Client {
 
     fn finish_round(&mut self, id: u64, now: Time) {
         if let Some(round) = self.end_round(id) {
-            self.latency.observe(now - round.started);
+            self.latency.observe(round.took(now));
         }
     }
 }

@@ -46,6 +46,8 @@ pub(super) enum Phase {
 
 pub(super) enum Step {
     Wait,
+    /// Start the phase afresh.
+    Again,
     Next(Phase),
     /// Together with others, and then write it.
     Sign(Unsigned),
@@ -111,6 +113,40 @@ impl Phase {
 
     pub fn needs_one_reply(&self) -> bool {
         matches!(self, Self::FindingChunk { .. })
+    }
+
+    pub fn may_have_large_replies(&self) -> bool {
+        matches!(self, Self::FindingChunk { .. } | Self::ReadingObject { .. } | Self::Listing(_))
+    }
+
+    /// Whether it needs the object too, if its replies could be versions alone.
+    pub fn glance_needs_item(&self) -> Option<bool> {
+        match self {
+            Self::ReadingObject { .. } => Some(true),
+            Self::ReadingVersion { provenance: None, .. } => Some(false),
+            _ => None,
+        }
+    }
+
+    /// A quorum has given this version, and one of them `item`. `None` if that fails to prove itself.
+    pub fn conclude_glance(
+        &self,
+        key: Digest,
+        version: Option<Version>,
+        item: Option<Item>,
+        checker: &mut Checker,
+        config: &Config,
+    ) -> Option<Step> {
+        Some(match (self, item) {
+            (Self::ReadingVersion { name, value, .. }, _) => {
+                Self::write(name, value, version.as_ref(), config)
+            }
+            (_, None) => NOTHING,
+            (_, Some(item)) => {
+                let item = checker.check(item, config).filter(|item| item.key() == key)?;
+                Step::Done(Ok(Found::Object(item.into_item())))
+            }
+        })
     }
 
     pub fn is_write_back(&self) -> bool {

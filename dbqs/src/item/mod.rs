@@ -281,6 +281,10 @@ impl Item {
         }
     }
 
+    pub(crate) fn epoch(&self) -> Epoch {
+        self.version().map(|version| version.count.epoch).unwrap_or_default()
+    }
+
     pub(crate) fn is_ahead_of(&self, config: &Config) -> bool {
         match self {
             Self::Chunk(deposit, _) => {

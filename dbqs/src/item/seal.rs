@@ -1,17 +1,14 @@
 //! A writer signs the writes that it starts together as one Merkle tree. Each keeps its own way to
 //! the root, so it proves itself alone, and whoever has checked the root once need not again.
 
-use std::collections::BTreeSet;
-
-use rota_core::{Author, ClusterId, Digest, Signature, Statement, merkle};
+use rota_core::{Author, Cache, ClusterId, Digest, Signature, Statement, merkle};
 use serde::{Deserialize, Serialize};
 
 use super::Version;
 
 /// Each doubling adds 32 bytes to every object.
 pub(crate) const MAX_SEALED: usize = 32;
-/// In each of two generations.
-const REMEMBERED: usize = 16_384;
+const REMEMBERED: usize = 1 << 16;
 
 /// The root of a tree of keys and versions.
 #[derive(Serialize)]
@@ -28,10 +25,12 @@ pub(super) struct Seal {
 }
 
 /// The signatures that were last made, or found genuine.
-#[derive(Default)]
-pub(crate) struct Seals {
-    newer: BTreeSet<Digest>,
-    older: BTreeSet<Digest>,
+pub(crate) struct Seals(Cache<()>);
+
+impl Default for Seals {
+    fn default() -> Self {
+        Self(Cache::of_entries(REMEMBERED))
+    }
 }
 
 fn id(cluster: ClusterId, version: &Version, root: Digest, signature: &Signature) -> Digest {
@@ -44,7 +43,7 @@ impl Seals {
         let tree = merkle::Tree::new(writes);
         let signature = author.key.sign(author.cluster, &Writes(tree.root()));
         if let Some((_, version)) = writes.first() {
-            self.remember(id(author.cluster, version, tree.root(), &signature));
+            self.0.insert(id(author.cluster, version, tree.root(), &signature), ());
         }
         (0..writes.len()).map(|index| Seal { proof: tree.prove(index), signature }).collect()
     }
@@ -60,17 +59,13 @@ impl Seals {
         let root = proof.root(&(key, version)).filter(|_| proof.leaves as usize <= MAX_SEALED);
         root.is_some_and(|root| {
             let id = id(cluster, &version, root, signature);
-            let is_genuine = self.newer.contains(&id)
-                || self.older.contains(&id)
-                || version.writer.signed(cluster, &Writes(root), signature);
-            is_genuine.then(|| self.remember(id)).is_some()
+            self.0.get(id).is_some()
+                || version
+                    .writer
+                    .signed(cluster, &Writes(root), signature)
+                    .then(|| self.0.insert(id, ()))
+                    .is_some()
         })
-    }
-
-    fn remember(&mut self, id: Digest) {
-        if self.newer.insert(id) && self.newer.len() >= REMEMBERED {
-            self.older = std::mem::take(&mut self.newer);
-        }
     }
 }
 

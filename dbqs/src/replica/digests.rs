@@ -16,13 +16,22 @@ pub(super) const MAX_LISTINGS: usize = 64;
 const BUDGET: usize = 8192;
 const MAX_CACHED: usize = 1 << 18;
 
-#[derive(Default)]
-pub(super) struct Digests(BTreeMap<Span, Digest>);
+pub(super) struct Digests {
+    cached: BTreeMap<Span, Digest>,
+    /// No smaller cell has been cached.
+    smallest_bits: u32,
+}
+
+impl Default for Digests {
+    fn default() -> Self {
+        Self { cached: BTreeMap::new(), smallest_bits: u64::BITS }
+    }
+}
 
 impl Digests {
     pub fn invalidate(&mut self, key: Digest) {
-        for cell in cells_around(key.prefix()) {
-            self.0.remove(&cell);
+        for cell in cells_around(key.prefix()).skip(self.smallest_bits as usize / 4) {
+            self.cached.remove(&cell);
         }
     }
 
@@ -32,7 +41,7 @@ impl Digests {
     }
 
     fn of(&mut self, span: Span, budget: &mut usize, disk: &Disk) -> Option<Digest> {
-        if let Some(&digest) = self.0.get(&span) {
+        if let Some(&digest) = self.cached.get(&span) {
             return Some(digest);
         }
         *budget = budget.checked_sub(MAX_LISTINGS)?;
@@ -44,10 +53,11 @@ impl Digests {
             split(span).map(|part| self.of(part, budget, disk)).collect::<Option<_>>()?;
         let digest = Digest::of("rota arc node", &parts);
         if cells_around(span.first).any(|cell| cell == span) {
-            if self.0.len() >= MAX_CACHED {
-                self.0.pop_first();
+            if self.cached.len() >= MAX_CACHED {
+                self.cached.pop_first();
             }
-            self.0.insert(span, digest);
+            self.cached.insert(span, digest);
+            self.smallest_bits = self.smallest_bits.min((span.first ^ span.last).count_ones());
         }
         Some(digest)
     }

@@ -4,19 +4,21 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rota_core::{
-    Config, Digest, Group, GroupId, Handover, LinkId, MemberId, Peer, PublicKey, Recipient, Shares,
+    Config, Digest, Disk, Group, GroupId, Handover, LinkId, MemberId, PublicKey, Recipient, Shares,
     Span, Time,
 };
 
 use super::pass::Pass;
-use super::shelf;
+use super::shelf::{self, Shelf};
 use crate::Io;
 use crate::message::{Message, Reply};
 
 const MAX_WAITING_READS: usize = 8192;
 /// Replies may be large, so those that have waited are let out a few at a time.
 const RELEASED_AT_ONCE: usize = 16;
-/// Anti-entropy runs once an epoch, within these bounds.
+/// Anti-entropy runs once an epoch, within these bounds. It rests longer after a pass that found much
+/// to ask about, as one under load does, and so takes a small part of the time.
+const REST_PER_QUESTION: Duration = Duration::from_millis(50);
 const MIN_REST: Duration = Duration::from_secs(2);
 const MAX_REST: Duration = Duration::from_mins(5);
 
@@ -30,13 +32,20 @@ enum Phase {
     },
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Detail {
+    Item,
+    Head,
+    Version,
+}
+
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Read {
-    caller: PublicKey,
-    link: LinkId,
-    id: u64,
-    key: Digest,
-    wants_value: bool,
+pub(super) struct Read {
+    pub caller: PublicKey,
+    pub link: LinkId,
+    pub id: u64,
+    pub key: Digest,
+    pub detail: Detail,
 }
 
 pub(super) struct Holding {
@@ -119,48 +128,41 @@ impl Holding {
         self.group.arc.clip(span).filter(|_| !is_blocked)
     }
 
-    pub fn read(&mut self, peer: &Peer, id: u64, key: Digest, wants_value: bool, io: &mut Io) {
-        if self.group.arc.contains(key) {
-            self.answer_or_wait(
-                Read { caller: peer.key, link: peer.link, id, key, wants_value },
-                io,
-            );
+    /// `None` if it has to wait, or is not for this group.
+    pub fn read(&mut self, read: Read, shelf: &mut Shelf, disk: &Disk) -> Option<Reply> {
+        let Read { caller, key, detail, .. } = read;
+        if !self.group.arc.contains(key) {
+            return None;
         }
-    }
-
-    fn answer_or_wait(&mut self, read: Read, io: &mut Io) {
-        let Read { caller, link, id, key, wants_value } = read;
         // A chunk has only one version, so whoever has it may hand it out.
-        if let Some(pass) = self.pass_that_blocks(key).filter(|_| !shelf::has_chunk(key, &io.disk))
-        {
+        if let Some(pass) = self.pass_that_blocks(key).filter(|_| !shelf::has_chunk(key, disk)) {
             pass.hurry(key);
             if !self.waiting.contains(&read) && self.room.take(caller, 1) {
                 self.waiting.insert(read);
             }
-            return;
+            return None;
         }
-        let found = if wants_value {
-            shelf::item(key, &io.disk).map(Reply::Item)
-        } else {
-            shelf::head(key, &io.disk).map(Reply::Head)
+        let found = match detail {
+            Detail::Item => shelf::item(key, disk).map(Reply::Item),
+            Detail::Head => shelf::head(key, disk).map(Reply::Head),
+            Detail::Version => shelf.version(key, disk).map(Reply::Version),
         };
-        io.send(
-            Recipient::Link(link),
-            Message::Reply { id, reply: found.unwrap_or(Reply::Absent) },
-        );
+        Some(found.unwrap_or(Reply::Absent))
     }
 
-    fn release_reads(&mut self, io: &mut Io) {
+    fn release_reads(&mut self, shelf: &mut Shelf, io: &mut Io) {
         let mut reads = std::mem::take(&mut self.waiting).into_iter();
         let mut answered = 0;
         while answered < RELEASED_AT_ONCE
             && !io.is_congested
             && let Some(read) = reads.next()
         {
-            let before = self.waiting.len();
-            self.room.give_back(read.caller, 1);
-            self.answer_or_wait(read, io);
-            answered += usize::from(self.waiting.len() == before);
+            let Read { caller, link, id, .. } = read;
+            self.room.give_back(caller, 1);
+            if let Some(reply) = self.read(read, shelf, &io.disk) {
+                io.send(Recipient::Link(link), Message::Replies(vec![(id, reply)]));
+                answered += 1;
+            }
         }
         if reads.len() > 0 {
             self.waiting.extend(reads);
@@ -169,14 +171,14 @@ impl Holding {
         }
     }
 
-    pub fn advance(&mut self, config: &Config, io: &mut Io) {
+    pub fn advance(&mut self, config: &Config, shelf: &mut Shelf, io: &mut Io) {
         if let Phase::Resting { until } = self.phase
             && io.is_due(until)
         {
             self.phase =
                 Phase::Repairing(Box::new(Pass::new(self.me, &self.group, self.group.clone())));
         }
-        self.release_reads(io);
+        self.release_reads(shelf, io);
         for pass in self.passes() {
             pass.advance(io);
         }
@@ -184,7 +186,9 @@ impl Holding {
         if !is_resting && self.passes().iter().all(Pass::is_done) {
             self.is_complete = true;
             if self.is_settled() {
-                let until = io.now + config.settings().epoch.clamp(MIN_REST, MAX_REST);
+                let questions = self.passes().iter().map(Pass::questions).sum();
+                let earned = REST_PER_QUESTION.saturating_mul(questions);
+                let until = io.now + config.settings().epoch.max(earned).clamp(MIN_REST, MAX_REST);
                 io.wake_at(until);
                 self.phase = Phase::Resting { until };
             }

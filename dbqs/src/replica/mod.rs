@@ -17,16 +17,16 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rota_core::{
-    Config, Group, GroupId, Layer, MemberId, Observation, Peer, PublicKey, Refusal, Role, Span,
-    Standing,
+    Config, Disk, Group, GroupId, Layer, MemberId, Observation, Peer, PublicKey, Refusal, Role,
+    Span, Standing,
 };
 
-use self::holding::Holding;
+use self::holding::{Detail, Holding, Read};
 use self::shelf::Shelf;
 pub use self::shelf::stored_items;
 use self::sweep::Sweep;
 use crate::Io;
-use crate::message::{Action, Message, Part, Reply, Request, Want};
+use crate::message::{Action, Message, Part, Reply, Request, TOGETHER_BYTES, Want};
 
 pub struct Replica {
     me: MemberId,
@@ -96,7 +96,9 @@ impl Replica {
     ) {
         let Some(config) = self.config.clone() else { return };
         match message {
-            Message::Request(request) => self.handle_request(peer, standing, request, &config, io),
+            Message::Requests(requests) => {
+                self.handle_requests(peer, standing, requests, &config, io)
+            }
             Message::Pull { id, group, source, want } => {
                 if self.may_pull(peer.key, group, source, want, &config) {
                     let part = match want {
@@ -114,53 +116,87 @@ impl Replica {
                     pass.handle(peer.key, id, part, &mut self.shelf, &config, io);
                 }
             }
-            Message::Pulled { .. } | Message::Reply { .. } => {}
+            Message::Pulled { .. } | Message::Replies(_) => {}
+        }
+    }
+
+    /// However many come together, they cost about what the largest of them would alone.
+    fn handle_requests(
+        &mut self,
+        peer: &Peer,
+        standing: Standing,
+        requests: Vec<Request>,
+        config: &Config,
+        io: &mut Io,
+    ) {
+        io.observe(Observation::Requests(Layer::Dbqs, requests.len()));
+        let (mut replies, mut bytes) = (Vec::with_capacity(requests.len()), 0);
+        for request in requests {
+            let id = request.id;
+            let is_small = !matches!(request.action, Action::Read(_) | Action::List(_));
+            let reply = if is_small || bytes < TOGETHER_BYTES {
+                self.answer(peer, standing, request, config, &mut io.disk)
+            } else {
+                Some(Reply::Crowded)
+            };
+            bytes += reply.as_ref().map_or(0, Reply::bytes);
+            replies.extend(reply.map(|reply| (id, reply)));
+        }
+        if !replies.is_empty() {
+            io.send(peer, Message::Replies(replies));
         }
     }
 
     /// \[S17\] Only a live group answers, so no client is served once handover reads are.
-    fn handle_request(
+    fn answer(
         &mut self,
         peer: &Peer,
         standing: Standing,
         request: Request,
         config: &Config,
-        io: &mut Io,
-    ) {
+        disk: &mut Disk,
+    ) -> Option<Reply> {
         let Request { id, group, action } = request;
-        let Some(holding) = self.holdings.get_mut(&group) else { return };
+        let holding = self.holdings.get_mut(&group)?;
         // An object brings its writer's credential along, so a reader may write one back.
         let needed = match action {
             Action::Write(crate::Item::Chunk(..)) => Role::Writer,
             Action::List(_) => Role::Admin,
             _ => Role::Reader,
         };
-        io.observe(Observation::Requests(Layer::Dbqs, 1));
-        let reply = match (standing.require(needed), action) {
-            (Err(refusal), _) => Reply::Refused(refusal),
-            (Ok(()), Action::Read(key)) => return holding.read(peer, id, key, true, io),
-            (Ok(()), Action::ReadHead(key)) => return holding.read(peer, id, key, false, io),
-            (Ok(()), Action::List(span)) => match holding.listable(span) {
-                Some(span) => Reply::Keys(shelf::keys(span, &io.disk)),
-                None => return,
-            },
-            (Ok(()), Action::Write(item)) if item.is_ahead_of(config) => return,
+        if let Err(refusal) = standing.require(needed) {
+            return Some(Reply::Refused(refusal));
+        }
+        let (key, detail) = match action {
+            Action::Read(key) => (key, Detail::Item),
+            Action::ReadHead(key) => (key, Detail::Head),
+            Action::ReadVersion(key) => (key, Detail::Version),
+            Action::List(span) => {
+                return Some(Reply::Keys(shelf::keys(holding.listable(span)?, disk)));
+            }
+            Action::Write(item) if item.is_ahead_of(config) => return None,
             // Keeping the higher of two versions is right whatever else has yet to arrive.
-            (Ok(()), Action::Write(item)) => match self.shelf.check(item, config) {
-                Some(item) if !holding.group().arc.contains(item.key()) => return,
-                Some(item) if !shelf::has_room(&item, peer.key, &io.disk) => {
-                    Reply::Refused(Refusal::OverQuota)
-                }
-                Some(item) => {
-                    self.shelf.keep(item, &mut io.disk);
-                    Reply::Stored
-                }
-                None => {
-                    Reply::Refused(standing.require(Role::Writer).err().unwrap_or(Refusal::Unknown))
-                }
-            },
+            Action::Write(item) => {
+                return Some(match self.shelf.check(item, config) {
+                    Some(item) if !holding.group().arc.contains(item.key()) => return None,
+                    Some(item) if !shelf::has_room(&item, peer.key, disk) => {
+                        Reply::Refused(Refusal::OverQuota)
+                    }
+                    Some(item) => {
+                        self.shelf.keep(item, disk);
+                        Reply::Stored
+                    }
+                    None => Reply::Refused(
+                        standing.require(Role::Writer).err().unwrap_or(Refusal::Unknown),
+                    ),
+                });
+            }
         };
-        io.send(peer, Message::Reply { id, reply });
+        holding.read(
+            Read { caller: peer.key, link: peer.link, id, key, detail },
+            &mut self.shelf,
+            disk,
+        )
     }
 
     /// \[S17\] A predecessor is a source only in a Config that has ended it and still lists it,
@@ -196,7 +232,7 @@ impl Replica {
         self.sweep.advance(&mut self.shelf, io);
         let Some(config) = self.config.as_ref().filter(|_| is_leased) else { return };
         for holding in self.holdings.values_mut() {
-            holding.advance(config, io);
+            holding.advance(config, &mut self.shelf, io);
         }
     }
 }

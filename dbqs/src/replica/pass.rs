@@ -34,6 +34,7 @@ pub(super) struct Pass {
     fetching: Fetching,
     hurried: BTreeMap<Digest, Hurried>,
     reconciled: BTreeSet<Digest>,
+    questions: u32,
 }
 
 impl Pass {
@@ -49,11 +50,17 @@ impl Pass {
             fetching: Fetching::new(),
             hurried: BTreeMap::new(),
             reconciled: BTreeSet::new(),
+            questions: 0,
         }
     }
 
     pub fn source(&self) -> &Group {
         &self.source
+    }
+
+    /// How many have been answered.
+    pub fn questions(&self) -> u32 {
+        self.questions
     }
 
     pub fn is_done(&self) -> bool {
@@ -103,7 +110,9 @@ impl Pass {
     ) {
         let Some(session) = self.sessions.get_mut(&from) else { return };
         let hurried = self.hurried.iter_mut().find(|(_, hurried)| hurried.id == Some(id));
-        let key = match (hurried, session.take_question(id)) {
+        let question = session.take_question(id);
+        self.questions = self.questions.saturating_add(question.is_some().into());
+        let key = match (hurried, question) {
             (Some((&key, hurried)), _) => {
                 hurried.answered.insert(from);
                 if hurried.answered.len() >= self.needed {

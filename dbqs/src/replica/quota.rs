@@ -4,6 +4,7 @@
 //! whatever it is given, since that may have been acknowledged.
 
 use rota_core::{Disk, PublicKey, Table};
+use serde::{Deserialize, Serialize};
 
 use crate::item::Payer;
 
@@ -11,7 +12,7 @@ use crate::item::Payer;
 const OVERHEAD_BYTES: u64 = 1024;
 
 /// One item on one writer's account.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Charge {
     payer: PublicKey,
     quota_bytes: u64,

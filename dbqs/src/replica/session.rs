@@ -11,8 +11,10 @@ use super::digests::{self, MAX_LISTINGS};
 use super::shelf::{self, Shelf};
 use crate::message::{Listing, Part, Want};
 
-/// These two pace a handover: a question leaves only once earlier answers are on disk.
-const WINDOW_BYTES: usize = 2 << 20;
+/// The window paces a handover: a question leaves only once earlier answers are on disk. It widens
+/// while they come in time.
+const MIN_WINDOW_BYTES: usize = 2 << 20;
+const MAX_WINDOW_BYTES: usize = 6 << 20;
 const WINDOW_QUESTIONS: usize = 64;
 const MAX_SURVEYS: usize = 4;
 const MAX_WANTED: usize = 4 * MAX_LISTINGS;
@@ -38,12 +40,19 @@ pub(super) struct Session {
     wanted: VecDeque<Listing>,
     questions: BTreeMap<u64, Question>,
     patience: Duration,
+    window_bytes: usize,
 }
 
 impl Session {
     pub fn new(spans: Vec<Span>) -> Self {
         let (wanted, questions) = Default::default();
-        Self { unsurveyed: spans, wanted, questions, patience: MIN_PATIENCE }
+        Self {
+            unsurveyed: spans,
+            wanted,
+            questions,
+            patience: MIN_PATIENCE,
+            window_bytes: MIN_WINDOW_BYTES,
+        }
     }
 
     pub fn is_done(&self) -> bool {
@@ -55,6 +64,7 @@ impl Session {
         let is_overdue = |q: &Question| q.ask_again != Time::ZERO && env.now >= q.ask_again;
         if self.questions.values().any(is_overdue) {
             self.patience = MAX_PATIENCE.min(2 * self.patience);
+            self.window_bytes = MIN_WINDOW_BYTES;
             // On a slow link, asking again for what another peer has brought would only slow it more.
             self.questions
                 .retain(|_, q| q.listing.is_none_or(|listing| shelf::lacks(&listing, &env.disk)));
@@ -79,7 +89,7 @@ impl Session {
         let asked = self.questions.values().filter_map(|question| question.listing);
         let mut in_flight: usize = asked.map(|listing| listing.bytes as usize).sum();
         for _ in 0..self.wanted.len() {
-            if in_flight >= WINDOW_BYTES || self.questions.len() >= WINDOW_QUESTIONS {
+            if in_flight >= self.window_bytes || self.questions.len() >= WINDOW_QUESTIONS {
                 return;
             }
             let Some(listing) = self.wanted.pop_front() else { return };
@@ -104,6 +114,10 @@ impl Session {
     /// What the question with this id was, if it is still open.
     pub fn take_question(&mut self, id: u64) -> Option<Want> {
         let question = self.questions.remove(&id)?;
+        if let Some(listing) = question.listing.filter(|_| self.patience == MIN_PATIENCE) {
+            self.window_bytes =
+                MAX_WINDOW_BYTES.min(self.window_bytes + listing.bytes as usize / 2);
+        }
         self.patience = MIN_PATIENCE.max(self.patience * 7 / 8);
         Some(question.want)
     }

@@ -6,6 +6,7 @@
 use std::marker::PhantomData;
 
 use bincode::config;
+use bincode::enc::write::SizeWriter;
 use bytes::Bytes;
 use serde::de::{self, DeserializeOwned};
 use serde::{Deserialize, Deserializer, Serialize};
@@ -29,7 +30,16 @@ pub enum DecodeError {
 
 /// The bare encoding, for hashing and signing.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
-    append(Vec::with_capacity(128), value)
+    append(Vec::with_capacity(size(value)), value)
+}
+
+/// As [`encode`], and a short one takes no allocation.
+pub(crate) fn with_encoding<T: Serialize + ?Sized, R>(value: &T, read: impl Fn(&[u8]) -> R) -> R {
+    let mut short = [0; 256];
+    match bincode::serde::encode_into_slice(value, &mut short, config::standard()) {
+        Ok(length) => read(&short[..length]),
+        Err(_) => read(&encode(value)),
+    }
 }
 
 /// The encoding behind its format version, for the wire and the disk.
@@ -39,11 +49,17 @@ pub fn pack<T: Serialize + ?Sized>(value: &T) -> Bytes {
 
 /// Leaves room for so many more bytes, so that adding them does not double a large buffer.
 pub(crate) fn pack_with_room<T: Serialize + ?Sized>(value: &T, room: usize) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(128);
+    let mut bytes = Vec::with_capacity(1 + size(value) + room);
     bytes.push(FORMAT);
-    bytes = append(bytes, value);
-    bytes.reserve_exact(room);
-    bytes
+    append(bytes, value)
+}
+
+/// Of the bare encoding. Counting first costs less than a buffer that grows.
+pub fn size<T: Serialize + ?Sized>(value: &T) -> usize {
+    let mut counter = SizeWriter::default();
+    bincode::serde::encode_into_writer(value, &mut counter, config::standard())
+        .expect("our types have known lengths");
+    counter.bytes_written
 }
 
 pub fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {

@@ -1,5 +1,6 @@
 //! Names of things.
 
+use std::cell::Cell;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -13,16 +14,30 @@ hex_array!(
     32
 );
 
+/// Hashing a purpose costs as much as hashing most values, so the latest are remembered.
+fn key_for(purpose: &'static str) -> [u8; 32] {
+    const SLOTS: usize = 61;
+    thread_local! {
+        static KEYS: [Cell<Option<(&'static str, [u8; 32])>>; SLOTS] = const { [const { Cell::new(None) }; SLOTS] };
+    }
+    KEYS.with(|keys| {
+        let slot = &keys[purpose.as_ptr().addr() % SLOTS];
+        let known = slot.get().filter(|&(known, _)| std::ptr::eq(known, purpose));
+        let (_, key) = known.unwrap_or_else(|| (purpose, blake3::hash(purpose.as_bytes()).into()));
+        slot.set(Some((purpose, key)));
+        key
+    })
+}
+
 impl Digest {
     /// Hashes the encoding of `value`.
-    pub fn of<T: Serialize + ?Sized>(purpose: &str, value: &T) -> Self {
-        Self::of_bytes(purpose, &codec::encode(value))
+    pub fn of<T: Serialize + ?Sized>(purpose: &'static str, value: &T) -> Self {
+        codec::with_encoding(value, |bytes| Self::of_bytes(purpose, bytes))
     }
 
-    pub fn of_bytes(purpose: &str, bytes: &[u8]) -> Self {
+    pub fn of_bytes(purpose: &'static str, bytes: &[u8]) -> Self {
         // The purpose goes into the key, which keeps large inputs aligned for SIMD.
-        let key = blake3::hash(purpose.as_bytes());
-        Self(blake3::keyed_hash(key.as_bytes(), bytes).into())
+        Self(blake3::keyed_hash(&key_for(purpose), bytes).into())
     }
 
     /// The first eight bytes as a number. It orders digests as their bytes do.

@@ -5,7 +5,8 @@
 //! inputs, and again by the time that `advance` asked for through [`Env::is_due`].
 //!
 //! \[S1\] The driver holds each message back until every write made before it is durable. Protocols
-//! therefore write, then send, and never wait for the disk themselves.
+//! therefore write, then send, and never wait for the disk themselves. Only a group's leader gets ahead
+//! of its disk, with proposals and certificates, which promise nothing.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;

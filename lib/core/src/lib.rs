@@ -2,17 +2,19 @@
 //!
 //! In reading order:
 //!
-//! - `ids`, [`codec`], `keys`, [`merkle`], [`trie`], `time`: names, bytes and signatures.
+//! - `ids`, [`codec`], `runs`, `keys`, [`merkle`], [`trie`], `time`: names, bytes and signatures.
 //! - `ring`, `group`: where a key lives, and who holds it.
 //! - `settings`, `certificate`, `genesis`: what the authority signs.
 //! - `config`: an epoch's membership, as the committee signs it.
 //! - `peer`: what a Config allows the other end of a connection to do.
 //! - `store`, `io`: how a protocol reaches the disk, the network and the clock. `latency` is how
-//!   long a client waits, `fairness` how a queue is shared, and `observation` what is worth counting.
+//!   long a client waits, `panel` whom it asks, `fairness` how a queue is shared, `cache` what stays in
+//!   memory, and `observation` what is worth counting.
 //! - [`document`], [`files`]: the files that people copy between machines.
 //! - [`fixtures`], [`memo`]: for tests and the simulator.
 
 mod address;
+mod cache;
 mod certificate;
 pub mod codec;
 mod config;
@@ -30,14 +32,17 @@ mod latency;
 pub mod memo;
 pub mod merkle;
 mod observation;
+mod panel;
 mod peer;
 mod ring;
+mod runs;
 mod settings;
 mod store;
 mod time;
 pub mod trie;
 
 pub use address::{Address, InvalidAddress};
+pub use cache::Cache;
 pub use certificate::{
     Admission, Author, Certificate, CertificateCache, Decree, Grant, Limits, Role,
 };
@@ -55,8 +60,10 @@ pub use io::{Alarm, Entropy, Env, Io, Outgoing, Ping, Recipient, Token};
 pub use keys::{PublicKey, SecretKey, Signature, Signed, Statement, Verified, all_signed};
 pub use latency::Latency;
 pub use observation::{Layer, Misbehaviour, Observation};
+pub use panel::{Panel, Panels};
 pub use peer::{Hello, LinkId, Peer, Refusal, Standing};
 pub use ring::{RingArc, RingId, Span};
+pub use runs::in_runs;
 pub use settings::{InvalidSetting, MAX_FAULTS, Setting, Settings, parse_duration};
 pub use store::{Batch, Disk, Entry, MemoryStore, Scrub, Store, StoreError, Table};
 pub use time::Time;

@@ -31,7 +31,7 @@ pub(crate) fn is_on() -> bool {
 
 /// What `compute` returns, which must follow from `function` and `inputs` alone.
 pub fn pure<T: Clone + 'static>(
-    function: &str,
+    function: &'static str,
     inputs: &impl Serialize,
     compute: impl FnOnce() -> T,
 ) -> T {

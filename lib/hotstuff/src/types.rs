@@ -188,3 +188,11 @@ pub enum Message {
     Behind(Progress),
     CatchUp(CatchUp),
 }
+
+impl Message {
+    /// Whether it only passes on work and votes that were durable before. Agreement does not rest on
+    /// a leader's remembering what it has proposed.
+    pub fn promises_nothing(&self) -> bool {
+        matches!(self, Self::Proposal(Block { entry: None, .. }) | Self::Certified(_))
+    }
+}

@@ -32,6 +32,8 @@ impl Entropy for OsEntropy {
 /// Waits until [`now`] reads `time`, or for ever.
 pub async fn sleep_until(time: Option<Time>) {
     match time {
+        // A timer would wait for its next tick.
+        Some(time) if time <= now() => tokio::task::coop::consume_budget().await,
         Some(time) => tokio::time::sleep(time - now()).await,
         None => std::future::pending().await,
     }

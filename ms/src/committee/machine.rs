@@ -86,7 +86,7 @@ impl Machine {
     }
 
     pub fn insert(&mut self, request: Verified<Request>, now: Time) {
-        let (signer, bytes) = (request.signer, codec::encode(&*request).len());
+        let (signer, bytes) = (request.signer, codec::size(&*request));
         let signers = self.pool.range((signer, Digest([0; 32]))..=(signer, Digest([u8::MAX; 32])));
         let allowed = match self.ledger.config().header().seat(signer) {
             Some(_) => MAX_WAITING_BYTES_PER_SEAT,
@@ -156,7 +156,7 @@ impl App for Machine {
 
     fn execute(&mut self, payload: &[u8], env: &mut Env) {
         for request in requests(payload).unwrap_or_default() {
-            let bytes = codec::encode(&request).len();
+            let bytes = codec::size(&request);
             if !self.ledger.execute(request.signer, request.body.operation) {
                 self.wasted_bytes += bytes;
             }

@@ -47,6 +47,8 @@ pub struct Node {
     fence: Fence,
     /// The epoch that storage has been told of, and whether that came with a Config.
     followed: (Epoch, bool),
+    /// The count of syncs after which that is durable.
+    followed_after: u64,
     /// What the membership service and storage were last advanced with.
     advanced: (bool, Vec<GroupId>),
     ms_alarm: Alarm,
@@ -80,6 +82,7 @@ impl Node {
             env,
             dbqs: rota_dbqs::Replica::new(me),
             followed: (Epoch::GENESIS, false),
+            followed_after: 0,
             advanced: (false, Vec::new()),
             ms_alarm: Alarm::default(),
             dbqs_alarm: Alarm::default(),
@@ -324,6 +327,8 @@ impl Node {
 
     fn hold<M>(&mut self, sent: Vec<Outgoing<M>>, wrap: fn(M) -> Message) {
         let syncs_owed = self.env.disk.syncs_owed();
+        // [S7]
+        let is_config_durable = self.outbox.synced() >= self.followed_after;
         for Outgoing { mut to, message } in sent {
             let envelope = Envelope { epoch: self.ms.epoch(), message: wrap(message) };
             let everyone = to.len();
@@ -337,8 +342,10 @@ impl Node {
                 let transmit = Transmit::new(to, &envelope, self.ms.config().map(Arc::as_ref));
                 if envelope.message.rests_on_the_disk() && !self.marks.is_cleared() {
                     self.outbox.doubt(transmit);
-                } else {
+                } else if envelope.message.waits_for_the_disk() || !is_config_durable {
                     self.outbox.hold(transmit, syncs_owed);
+                } else {
+                    self.outbox.pass(transmit);
                 }
             }
             if is_for_me {
@@ -351,6 +358,7 @@ impl Node {
     fn follow_config(&mut self) {
         let current = (self.ms.epoch(), self.ms.config().is_some());
         if std::mem::replace(&mut self.followed, current) != current {
+            self.followed_after = self.outbox.synced() + self.env.disk.syncs_owed();
             self.marks.apply(self.ms.config().map(Arc::as_ref));
             self.dbqs.apply(self.ms.config().cloned());
             self.dbqs_alarm.ring();

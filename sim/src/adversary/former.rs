@@ -23,13 +23,16 @@ impl Adversary for FormerMember {
                 act.send(from, Message::Ms(self.old_lease.clone()));
                 return Some(message);
             }
-            Message::Dbqs(Dbqs::Request(Request { id, action, .. })) => {
-                let reply = match (action, self.stale.clone()) {
-                    (Action::Write(_), _) => Reply::Stored,
-                    (Action::ReadHead(_), Item::Object(head, _)) => Reply::Head(head),
-                    (_, stale) => Reply::Item(stale),
+            Message::Dbqs(Dbqs::Requests(requests)) => {
+                let answer = |Request { id, action, .. }| match (action, self.stale.clone()) {
+                    (Action::Write(_), _) => (id, Reply::Stored),
+                    (Action::ReadHead(_), Item::Object(head, _)) => (id, Reply::Head(head)),
+                    (Action::ReadVersion(_), Item::Object(head, _)) => {
+                        (id, Reply::Version(head.version))
+                    }
+                    (_, stale) => (id, Reply::Item(stale)),
                 };
-                Message::Dbqs(Dbqs::Reply { id, reply })
+                Message::Dbqs(Dbqs::Replies(requests.into_iter().map(answer).collect()))
             }
             Message::Mark(rota_node::MarkMessage::Kept(_)) => {
                 return Some(Message::Mark(rota_node::MarkMessage::Kept(None)));

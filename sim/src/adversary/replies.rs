@@ -28,13 +28,15 @@ impl Adversary for Stale {
             self.queries.extend(requests.iter().map(question));
         }
         match message {
-            Message::Dbqs(Dbqs::Request(rota_dbqs::Request {
-                id,
-                action: Action::Write(_),
-                ..
-            })) => {
-                act.send(from, Message::Dbqs(Dbqs::Reply { id, reply: Reply::Stored }));
-                act.lie(None)
+            Message::Dbqs(Dbqs::Requests(mut requests)) => {
+                let writes =
+                    requests.extract_if(.., |request| matches!(request.action, Action::Write(_)));
+                let stored: Vec<_> =
+                    writes.map(|write| act.lie((write.id, Reply::Stored))).collect();
+                if !stored.is_empty() {
+                    act.send(from, Message::Dbqs(Dbqs::Replies(stored)));
+                }
+                Some(Message::Dbqs(Dbqs::Requests(requests)))
             }
             Message::Dbqs(Dbqs::Pulled { part: rota_dbqs::Part::Item(_), .. }) => None,
             _ => Some(message),
@@ -58,12 +60,15 @@ impl Adversary for Stale {
 pub struct Forger;
 
 fn forge_item(reply: &mut Reply, act: &mut Act) {
-    match (act.rng.random_range(0..4), &mut *reply) {
+    match (act.rng.random_range(0..5), &mut *reply) {
         (0, _) => *reply = Reply::Absent,
         (1, _) => *reply = Reply::Refused(Refusal::Revoked),
         (2, Reply::Item(Item::Object(head, _)) | Reply::Head(head)) => {
             head.version.count.counter = u64::MAX;
         }
+        (2, Reply::Version(version)) => version.count.counter = u64::MAX,
+        (3, _) => *reply = Reply::Crowded,
+        (_, Reply::Version(version)) => version.count = Default::default(),
         (_, Reply::Item(Item::Object(head, value))) => {
             head.version.count.counter = head.version.count.counter.saturating_add(1);
             act.spoil(value);
@@ -90,7 +95,9 @@ impl Adversary for Forger {
             return act.lie(Some(message));
         }
         match &mut message {
-            Message::Dbqs(Dbqs::Reply { reply, .. }) => forge_item(reply, act),
+            Message::Dbqs(Dbqs::Replies(replies)) => {
+                replies.iter_mut().for_each(|(_, reply)| forge_item(reply, act))
+            }
             Message::Dbft(rota_dbft::Message { body: GroupMessage::Replies(replies), .. }) => {
                 replies.iter_mut().for_each(|reply| forge_result(reply, act));
             }

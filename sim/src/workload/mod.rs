@@ -29,6 +29,15 @@ const MAX_PAUSE: Duration = Duration::from_millis(200);
 
 type Outcome = Result<Answer, Failure>;
 
+/// Half of the pauses end on a beat, so that calls start together.
+fn after_a_pause(world: &mut World) -> Time {
+    let beats = (world.now().0.as_nanos() / MAX_PAUSE.as_nanos()) as u32;
+    match world.rng.random() {
+        true => Time(MAX_PAUSE * (beats + 1)),
+        false => world.now() + world.rng.random_range(Duration::ZERO..MAX_PAUSE),
+    }
+}
+
 /// One kind of call.
 trait Traffic {
     type Intent: std::fmt::Debug;
@@ -97,7 +106,7 @@ impl<T: Traffic> Crowd<T> {
             if let (client, Caller::Calling { id, .. }) = self.callers[index]
                 && let Some(outcome) = world.take_result(client, id)
             {
-                let until = world.now() + world.rng.random_range(Duration::ZERO..MAX_PAUSE);
+                let until = after_a_pause(world);
                 if let Caller::Calling { intent, began, .. } =
                     std::mem::replace(&mut self.callers[index].1, Caller::Pausing { until })
                 {

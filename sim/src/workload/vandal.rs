@@ -67,7 +67,11 @@ impl Vandal {
                 group: group.id,
                 action: rota_dbqs::Action::Write(item),
             };
-            self.tell_some(&group, &Message::Dbqs(rota_dbqs::Message::Request(request)), world);
+            self.tell_some(
+                &group,
+                &Message::Dbqs(rota_dbqs::Message::Requests(vec![request])),
+                world,
+            );
         }
         Some(())
     }

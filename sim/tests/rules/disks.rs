@@ -66,12 +66,12 @@ fn a_scrub_finds_a_flipped_bit_in_any_table_and_the_node_refills() {
 #[test]
 fn a_damaged_value_is_never_served() {
     let mut stage = filled(4);
-    stage.world.flip_bit_of(0, Table::Index, &stage.object().key().0);
+    stage.world.flip_bit_of(0, Table::Values, &stage.object().key().0);
     let tap = stage.lose(|_, _, _| false);
     assert_eq!(stage.get(), Ok(Some(bytes(1))));
     stage.wait();
     let is_reply =
-        |message: &Message| matches!(message, Message::Dbqs(rota_dbqs::Message::Reply { .. }));
+        |message: &Message| matches!(message, Message::Dbqs(rota_dbqs::Message::Replies(_)));
     assert_eq!(tap.count(|from, _, message| from == 0 && is_reply(message)), 0);
     stage.calm_down();
     assert_whole(&mut stage, 1);
@@ -142,15 +142,40 @@ fn what_was_acknowledged_survives_the_loss_of_every_unsynced_write_on_all_nodes_
 }
 
 #[test]
-fn an_object_keeps_its_value_apart_only_while_that_is_large() {
+fn an_object_keeps_its_head_apart_only_while_it_is_large() {
     let mut stage = Stage::new(4);
-    for (size, apart) in [(320, 0), (321, 1), (8, 0)] {
+    for (size, records) in [(4096, 1), (4097, 2), (5000, 2), (8, 1)] {
         let value = Some(bytes::Bytes::from(vec![7; size]));
         stage
             .call(rota_node::Call::Dbqs(rota_dbqs::Call::PutObject(stage.object(), value.clone())))
             .unwrap();
         stage.wait();
         assert_eq!(stage.get(), Ok(value));
-        assert_eq!(Disk::new(stage.world.store(0)).keys(Table::Values, b"").len(), apart);
+        assert_eq!(Disk::new(stage.world.store(0)).keys(Table::Values, b"").len(), records);
     }
+}
+
+#[test]
+fn a_leader_whose_proposal_outran_its_disk_may_crash() {
+    let mut stage = Stage::new(4);
+    stage.increment().unwrap();
+    stage.world.weather().sync = std::time::Duration::from_millis(200);
+    let (leader, tap) = (stage.replicas()[0], stage.lose(|_, _, _| false));
+    let log = |stage: &Stage| {
+        Disk::new(stage.world.store(leader))
+            .keys(Table::Log, &rota_dbft::instance_id(stage.config().cluster(), stage.group().id).0)
+    };
+    let before = log(&stage);
+    let increment = rota_dbft::kv::Operation::Increment { key: "n".into(), by: 1 };
+    stage.world.begin(
+        stage.admin,
+        rota_sim::workload::keys::execute(0, &increment),
+        crate::stage::A_WHILE,
+    );
+    let is_proposal = |message: &Message| matches!(message, Message::Dbft(rota_dbft::Message { body: rota_dbft::GroupMessage::Consensus { message, .. }, .. }) if matches!(**message, rota_hotstuff::Message::Proposal(_)));
+    stage.until(|_| tap.count(|_, _, message| is_proposal(message)) > 0);
+    assert_eq!(log(&stage), before);
+    stage.restart([leader]);
+    stage.wait();
+    assert_eq!(stage.increment(), Ok(rota_dbft::kv::Reply::Number(3)));
 }

@@ -19,11 +19,11 @@ fn is_survey(message: &Message) -> bool {
 }
 
 fn is_reply(message: &Message) -> bool {
-    matches!(message, Message::Dbqs(Dbqs::Reply { .. }))
+    matches!(message, Message::Dbqs(Dbqs::Replies(_)))
 }
 
 fn is_write(message: &Message) -> bool {
-    matches!(message, Message::Dbqs(Dbqs::Request(Request { action: Action::Write(_), .. })))
+    matches!(message, Message::Dbqs(Dbqs::Requests(requests)) if matches!(requests[..], [Request { action: Action::Write(_), .. }]))
 }
 
 fn is_config(message: &Message) -> bool {
@@ -47,7 +47,7 @@ fn a_write_is_acknowledged_only_once_it_is_durable() {
     let (stores, key): (Vec<_>, _) =
         ((0..4).map(|node| stage.world.store(node)).collect(), stage.object().key());
     stage.lose(move |from, _, message| {
-        if matches!(message, Message::Dbqs(Dbqs::Reply { reply: Reply::Stored, .. })) {
+        if matches!(message, Message::Dbqs(Dbqs::Replies(replies)) if matches!(replies[..], [(_, Reply::Stored)])) {
             assert!(stores[from].get(Table::Index, &key.0).unwrap().is_some());
         }
         false
@@ -86,7 +86,7 @@ fn a_newcomer_is_silent_until_it_has_reconciled_while_those_that_stay_answer() {
     stage.wait();
     assert!(
         tap.count(
-            |_, to, message| to == newcomer && matches!(message, Message::Dbqs(Dbqs::Request(_)))
+            |_, to, message| to == newcomer && matches!(message, Message::Dbqs(Dbqs::Requests(_)))
         ) > 0
     );
     assert_eq!(tap.count(|from, _, message| from == newcomer && is_reply(message)), 0);

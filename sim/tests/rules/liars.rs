@@ -92,8 +92,8 @@ fn with_too_many_twins_an_epoch_is_seen_to_have_two_configs() {
 }
 
 fn writes_an_object(message: &Message) -> bool {
-    let Message::Dbqs(rota_dbqs::Message::Request(request)) = message else { return false };
-    matches!(request.action, Action::Write(Item::Object(..)))
+    let Message::Dbqs(rota_dbqs::Message::Requests(requests)) = message else { return false };
+    requests.iter().any(|request| matches!(request.action, Action::Write(Item::Object(..))))
 }
 
 #[test]

@@ -29,7 +29,7 @@ impl Stage {
         let group = self.config().group_for(item.key()).unwrap();
         for to in group.keys().map(|key| self.world.host_of(key).unwrap()).collect::<Vec<_>>() {
             let request = Request { id: 0, group: group.id, action: Action::Write(item.clone()) };
-            self.world.forge(from, to, Message::Dbqs(Dbqs::Request(request)));
+            self.world.forge(from, to, Message::Dbqs(Dbqs::Requests(vec![request])));
         }
         self.wait();
     }
@@ -177,8 +177,8 @@ fn a_liar_that_alone_holds_a_version_past_its_writers_quota_stops_no_read() {
     struct Hoarder(Item);
     impl Adversary for Hoarder {
         fn send(&mut self, _: Host, mut message: Message, _: &mut Act) -> Option<Message> {
-            if let Message::Dbqs(Dbqs::Reply { reply, .. }) = &mut message {
-                *reply = rota_dbqs::Reply::Item(self.0.clone());
+            if let Message::Dbqs(Dbqs::Replies(replies)) = &mut message {
+                replies[0].1 = rota_dbqs::Reply::Item(self.0.clone());
             }
             Some(message)
         }

@@ -10,6 +10,7 @@ mod liars;
 mod limits;
 mod machines;
 mod membership;
+mod panels;
 mod scale;
 mod stage;
 

@@ -12,6 +12,7 @@ pub(super) struct Ballot {
     position: Position,
     block: Digest,
     votes: BTreeMap<Seat, Signature>,
+    own_vote: Signature,
     next_send: Time,
 }
 
@@ -21,13 +22,21 @@ impl Replica {
         self.ballot.take_if(|ballot| Some(ballot.position) != position);
         let Some(position) = position else { return };
         if self.ballot.is_none() {
-            // A leader votes for its own block before it sends it. So after a restart its last vote
-            // names the block that was in flight, and it proposes no other in that position.
+            // A leader votes for its own block. So after a restart its last vote names the block that
+            // was in flight, unless the proposal outran the disk; then the view may time out.
             let in_flight = self.promises.last_vote().filter(|&(voted, _)| voted == position);
             let block = in_flight.map(|(_, hash)| hash).or_else(|| self.propose(position, app, io));
             self.ballot = block.map(|block| {
-                let votes = [(self.seat, self.sign(Claim::Vote { position, block }))].into();
-                Ballot { position, block, votes, next_send: Time::ZERO }
+                // [S1] It comes back, and counts, only once it is durable.
+                let signature = self.sign(Claim::Vote { position, block });
+                io.send(self.key.public(), Message::Vote { position, signature });
+                Ballot {
+                    position,
+                    block,
+                    votes: BTreeMap::new(),
+                    own_vote: signature,
+                    next_send: Time::ZERO,
+                }
             });
         }
         self.send_proposal(io);
@@ -75,7 +84,8 @@ impl Replica {
             && let Some(block) = self.tree.get(ballot.block)
         {
             let silent = (0..).zip(&self.instance.members);
-            let silent = silent.filter(|(seat, _)| !ballot.votes.contains_key(seat));
+            let silent =
+                silent.filter(|(seat, _)| *seat != self.seat && !ballot.votes.contains_key(seat));
             io.broadcast(silent.map(|(_, &key)| key), Message::Proposal(block.clone()));
         }
     }
@@ -89,7 +99,9 @@ impl Replica {
         io: &mut Io,
     ) {
         let Some(ballot) = self.ballot.as_mut().filter(|b| b.position == position) else { return };
-        if self.instance.signed(seat, Claim::Vote { position, block: ballot.block }, &signature) {
+        if (seat, signature) == (self.seat, ballot.own_vote)
+            || self.instance.signed(seat, Claim::Vote { position, block: ballot.block }, &signature)
+        {
             ballot.votes.insert(seat, signature);
         }
         let quorum = self.instance.quorums().quorum();

@@ -118,3 +118,24 @@ fn a_leader_gets_no_votes_for_empty_blocks_once_the_work_has_committed() {
     });
     assert_eq!(votes, [true, true, false]);
 }
+
+#[test]
+fn a_leaders_own_vote_counts_only_once_it_has_come_back() {
+    let Follower { instance, mut env, .. } = Follower::new();
+    let mut leader = Replica::open(instance.clone(), fixtures::key(0), &env).unwrap();
+    let mut io = Io::new(&mut env);
+    leader.advance(&mut Busy, &mut io);
+    let (position, block) = leader.promises.last_vote().unwrap();
+    let said = Said(instance.id, Claim::Vote { position, block });
+    let is_certified = [1, 2, 0].map(|seat| {
+        let signature = fixtures::key(seat).sign(instance.cluster, &said);
+        leader.handle(
+            fixtures::member(seat).key,
+            Message::Vote { position, signature },
+            &mut Busy,
+            &mut io,
+        );
+        leader.promises.high().position == position
+    });
+    assert_eq!(is_certified, [false, false, true]);
+}

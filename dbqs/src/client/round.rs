@@ -1,0 +1,130 @@
+//! \[S17\] One try at one phase, within one group. Replies to another try carry another id.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rota_core::{Digest, Epoch, Latency, Panel, Panels, PublicKey, Refusal, Time, in_runs};
+
+use super::glance::Glance;
+use super::phase::Phase;
+use crate::Io;
+use crate::message::{Action, MAX_TOGETHER, Message, Request, TOGETHER_BYTES};
+
+pub(super) struct Round {
+    pub id: u64,
+    pub panel: Arc<Panel>,
+    /// Of a Config in which the group lives.
+    pub epoch: Epoch,
+    pub glance: Option<Glance>,
+    /// Those not asked for a chunk yet, the next one last.
+    pub reserve: Vec<PublicKey>,
+    pub answered: BTreeSet<PublicKey>,
+    refusals: Vec<Refusal>,
+    started: Time,
+    pub sends: u32,
+    pub next_send: Time,
+}
+
+impl Round {
+    pub fn new(id: u64, panel: Arc<Panel>, epoch: Epoch, started: Time) -> Self {
+        let (glance, reserve, answered, refusals) = Default::default();
+        Self {
+            id,
+            panel,
+            epoch,
+            glance,
+            reserve,
+            answered,
+            refusals,
+            started,
+            sends: 0,
+            next_send: Time::ZERO,
+        }
+    }
+
+    /// One copy of a chunk is enough, so the members are asked in turn, and suspects last.
+    pub fn ask_one_at_a_time(&mut self, key: Digest, panels: &Panels) {
+        self.reserve.clone_from(&self.panel.everyone);
+        self.reserve.rotate_left(usize::from(key.0[31]) % self.panel.everyone.len());
+        self.reserve.sort_by_key(|&member| !panels.is_suspect(member));
+    }
+
+    /// Counts a refusal, and says whether an honest member has given that very reason.
+    pub fn believes(&mut self, reason: Refusal) -> bool {
+        self.refusals.push(reason);
+        let agreeing = self.refusals.iter().filter(|&&other| other == reason).count();
+        agreeing >= self.panel.group.quorums().witnesses()
+    }
+
+    /// Whose replies count.
+    pub fn asked(&self) -> &[PublicKey] {
+        self.glance.as_ref().and(self.panel.quorum.as_ref()).unwrap_or(&self.panel.everyone)
+    }
+
+    pub fn silent(&self) -> impl Iterator<Item = PublicKey> {
+        let is_silent =
+            |key: &PublicKey| !self.answered.contains(key) && !self.reserve.contains(key);
+        self.asked().iter().copied().filter(is_silent)
+    }
+
+    /// Whether only some members were asked, and their time is up.
+    pub fn is_let_down(&self, now: Time) -> bool {
+        (self.glance.is_some() || !self.reserve.is_empty())
+            && self.next_send != Time::ZERO
+            && now >= self.next_send
+    }
+
+    /// No liar can stretch it.
+    pub fn took(&self, now: Time) -> Duration {
+        self.glance.as_ref().map_or(now, |glance| glance.witnessed) - self.started
+    }
+
+    /// Gives `post` the requests that are due, with the members that each is for.
+    pub fn send(
+        &mut self,
+        key: Digest,
+        phase: &Phase,
+        latency: &Latency,
+        now: Time,
+        mut post: impl FnMut(&[PublicKey], Request),
+    ) {
+        let (id, group) = (self.id, self.panel.group.id);
+        let mut post = |to: &[PublicKey], action: Action| post(to, Request { id, group, action });
+        if let Some((glance, quorum)) = self.glance.as_ref().zip(self.panel.quorum.as_ref()) {
+            glance.requests(key, quorum).into_iter().for_each(|(to, action)| post(to, action));
+        } else if let Some(next) = self.reserve.pop() {
+            post(&[next], phase.action(key));
+        } else {
+            post(&self.silent().collect::<Vec<_>>(), phase.action(key));
+        }
+        self.next_send = now
+            + if self.glance.is_some() || !self.reserve.is_empty() {
+                latency.hedge()
+            } else {
+                self.sends += 1;
+                latency.resend(self.sends)
+            };
+    }
+}
+
+/// The requests of one turn. Those for the same members travel together.
+#[derive(Default)]
+pub(super) struct Post(BTreeMap<Vec<PublicKey>, Vec<Request>>);
+
+impl Post {
+    pub fn add(&mut self, to: &[PublicKey], request: Request) {
+        match self.0.get_mut(to) {
+            Some(requests) => requests.push(request),
+            None => drop(self.0.insert(to.into(), vec![request])),
+        }
+    }
+
+    pub fn send(self, io: &mut Io) {
+        for (to, requests) in self.0 {
+            for run in in_runs(requests, MAX_TOGETHER, TOGETHER_BYTES, Request::bytes) {
+                io.broadcast(to.iter().copied(), Message::Requests(run));
+            }
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Values in memory, by digest. Those that are read again and again outlast a scan.
+
+use std::hash::{BuildHasherDefault, DefaultHasher, Hash, Hasher};
+
+use quick_cache::Weighter;
+use quick_cache::unsync::{self, DefaultLifecycle};
+
+use crate::Digest;
+
+/// Its hasher takes no randomness from the system, so a simulation repeats itself.
+pub struct Cache<V>(unsync::Cache<Key, V, Weight<V>, BuildHasherDefault<DefaultHasher>>);
+
+#[derive(PartialEq, Eq)]
+struct Key(Digest);
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write_u64(self.0.prefix());
+    }
+}
+
+struct Weight<V>(fn(&V) -> usize);
+
+impl<V> Weighter<Key, V> for Weight<V> {
+    fn weight(&self, _: &Key, value: &V) -> u64 {
+        (self.0)(value) as u64
+    }
+}
+
+impl<V> Cache<V> {
+    pub fn of_entries(entries: usize) -> Self {
+        Self::weighing(|_| 1, entries, entries)
+    }
+
+    /// It holds about `entries`, whose weights add up to `total` at most.
+    pub fn weighing(weigh: fn(&V) -> usize, total: usize, entries: usize) -> Self {
+        let (hasher, lifecycle) = (Default::default(), DefaultLifecycle::default());
+        Self(unsync::Cache::with(entries, total as u64, Weight(weigh), hasher, lifecycle))
+    }
+
+    pub fn get(&self, digest: Digest) -> Option<&V> {
+        self.0.get(&Key(digest))
+    }
+
+    pub fn insert(&mut self, digest: Digest, value: V) {
+        self.0.insert(Key(digest), value);
+    }
+
+    pub fn remove(&mut self, digest: Digest) {
+        self.0.remove(&Key(digest));
+    }
+}

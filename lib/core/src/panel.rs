@@ -1,0 +1,132 @@
+//! Whom a client asks.
+//!
+//! A read that goes alone goes to the whole group, and takes the quickest quorum. Reads that start
+//! together go to a bare quorum first, which spares the other members. A member that lets such a
+//! read down is left out for a while; if too few are left, all are asked again. Of the rest, those that
+//! have kept it waiting longest come last, so no liar gains by answering just in time.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::{Config, Digest, Group, PublicKey, Time};
+
+/// A member that is still dead afterwards holds up one more run of reads.
+const SUSPICION: Duration = Duration::from_secs(5);
+const MAX_SUSPECTS: usize = 1024;
+/// So much lateness is not worth noting.
+const JITTER: Duration = Duration::from_millis(2);
+const MAX_REMEMBERED: usize = 16;
+
+/// A group, as it is asked in one turn.
+pub struct Panel {
+    pub group: Group,
+    /// Sorted, so that groups with the same members have equal lists.
+    pub everyone: Vec<PublicKey>,
+    /// Of members that are not suspect, if there are enough.
+    pub quorum: Option<Vec<PublicKey>>,
+}
+
+#[derive(Default)]
+pub struct Panels {
+    /// Until when.
+    suspects: BTreeMap<PublicKey, Time>,
+    /// The most that each has been late by, and until when that counts.
+    lateness: BTreeMap<PublicKey, (Duration, Time)>,
+    turn: usize,
+    of_this_turn: Vec<Arc<Panel>>,
+}
+
+impl Panels {
+    /// Each turn leaves out other members, and may have another Config.
+    pub fn begin_turn(&mut self, now: Time) {
+        self.turn = self.turn.wrapping_add(1);
+        self.of_this_turn.clear();
+        self.suspects.retain(|_, until| now < *until);
+        self.lateness.retain(|_, (_, until)| now < *until);
+    }
+
+    pub fn of(&mut self, key: Digest, config: &Config) -> Option<Arc<Panel>> {
+        if let Some(panel) = self.of_this_turn.iter().find(|panel| panel.group.arc.contains(key)) {
+            return Some(panel.clone());
+        }
+        let group = config.group_for(key)?;
+        let mut everyone: Vec<_> = group.keys().collect();
+        everyone.sort();
+        let mut trusted = everyone.clone();
+        trusted.retain(|&member| !self.is_suspect(member));
+        let first = self.turn % trusted.len().max(1);
+        trusted.rotate_left(first);
+        trusted.sort_by_key(|member| self.lateness.get(member).map(|&(late, _)| late));
+        let quorum = trusted.get(..group.quorums().quorum()).map(Vec::from);
+        let panel = Arc::new(Panel { group, everyone, quorum });
+        if self.of_this_turn.len() < MAX_REMEMBERED {
+            self.of_this_turn.push(panel.clone());
+        }
+        Some(panel)
+    }
+
+    pub fn is_suspect(&self, member: PublicKey) -> bool {
+        self.suspects.contains_key(&member)
+    }
+
+    pub fn suspect(&mut self, members: impl IntoIterator<Item = PublicKey>, now: Time) {
+        let room = MAX_SUSPECTS.saturating_sub(self.suspects.len());
+        self.suspects.extend(members.into_iter().take(room).map(|key| (key, now + SUSPICION)));
+    }
+
+    /// A read that was sent at `sent` had enough answers to include an honest one at `witnessed`,
+    /// and now has its last, from `member`.
+    pub fn note_last(&mut self, member: PublicKey, sent: Time, witnessed: Time, now: Time) {
+        let late = now - witnessed;
+        let is_worst = self
+            .lateness
+            .get(&member)
+            .map_or(self.lateness.len() < MAX_SUSPECTS, |&(worst, _)| late > worst);
+        if late > (witnessed - sent) / 2 + JITTER && is_worst {
+            self.lateness.insert(member, (late, now + SUSPICION));
+        }
+    }
+
+    /// Suspects those whose answers are not the commonest.
+    pub fn suspect_dissenters<T: PartialEq>(&mut self, answers: &[(PublicKey, T)], now: Time) {
+        let support = |answer: &&T| answers.iter().filter(|(_, other)| other == *answer).count();
+        let commonest = answers.iter().map(|(_, answer)| answer).max_by_key(support);
+        let dissenters = answers.iter().filter(|(_, answer)| Some(answer) != commonest);
+        self.suspect(dissenters.map(|&(member, _)| member), now);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::{Settings, fixtures};
+
+    #[test]
+    fn quorums_take_turns_and_leave_out_suspects_and_the_slowest_for_a_while() {
+        let (config, mut panels) =
+            (fixtures::genesis(4, Settings::default(), 0).config(), Panels::default());
+        let asked_in_four_turns = |panels: &mut Panels, now| {
+            let turn = |_| {
+                panels.begin_turn(now);
+                panels.of(Digest([0; 32]), &config).unwrap().quorum.clone().unwrap_or_default()
+            };
+            let quorums: Vec<_> = (0..4).map(turn).collect();
+            (quorums[0].len(), quorums.concat().into_iter().collect::<BTreeSet<_>>())
+        };
+        let [a, b, c, d] = [0, 1, 2, 3].map(|n| fixtures::member(n).key);
+        assert_eq!(asked_in_four_turns(&mut panels, Time::ZERO), (3, [a, b, c, d].into()));
+        let ms = |ms| Time(Duration::from_millis(ms));
+        for (member, answered) in [(a, 12), (c, 90), (d, 30)] {
+            panels.note_last(member, Time::ZERO, ms(10), ms(answered));
+        }
+        assert_eq!(asked_in_four_turns(&mut panels, Time::ZERO), (3, [a, b, d].into()));
+        panels.suspect_dissenters(&[(a, 1), (b, 2), (c, 1)], Time::ZERO);
+        assert_eq!(asked_in_four_turns(&mut panels, Time::ZERO), (3, [a, c, d].into()));
+        panels.suspect([c], Time::ZERO);
+        assert_eq!(asked_in_four_turns(&mut panels, Time::ZERO), (0, [].into()));
+        assert_eq!(asked_in_four_turns(&mut panels, ms(90) + SUSPICION), (3, [a, b, c, d].into()));
+    }
+}
