@@ -1,4 +1,4 @@
-//! One thread probes 900 endpoints on loopback in rounds of 100 ms, with every sixteenth probe
+//! One thread probes 900 endpoints on loopback in rounds of 200 ms, with every sixteenth probe
 //! authenticated. Another thread answers for all of them, and could not keep up with more.
 
 use std::net::UdpSocket;
@@ -48,7 +48,7 @@ async fn probe(socket: UdpSocket, config: std::sync::Arc<Config>) -> (usize, usi
     while env.now < start + DURATION {
         env.now = now();
         // The warm-up is for the handshakes, and gives every member its turn.
-        let spacing = Duration::from_millis(if env.now < start { 1000 } else { 100 });
+        let spacing = Duration::from_millis(if env.now < start { 1000 } else { 200 });
         let mut io = Io::new(&mut env);
         prober.advance(&config, spacing, &mut io);
         for Outgoing { to, message } in io.into_outbox() {

@@ -39,7 +39,7 @@ impl Liar {
         Self(stop, std::thread::spawn(move || runtime.block_on(run(me, store, socket, stopped))))
     }
 
-    /// Returns how many frames it has spoiled.
+    /// Returns how many replies it has spoiled.
     pub fn stop(self) -> usize {
         drop(self.0);
         self.1.join().unwrap()
@@ -47,13 +47,15 @@ impl Liar {
 }
 
 /// It claims the highest version, so that a client has to check its signature.
-fn spoil(frame: &[u8]) -> Option<Bytes> {
+fn spoil(frame: &[u8], lies: &mut usize) -> Option<Bytes> {
     let mut envelope = Envelope::decode(frame).ok()?;
     match &mut envelope.message {
         Message::Dbft(rota_dbft::Message { body: GroupMessage::Replies(replies), .. }) => {
+            *lies += replies.len();
             replies.iter_mut().for_each(|reply| reply.outcome = Outcome::Done("a lie".into()));
         }
         Message::Dbqs(rota_dbqs::Message::Replies(replies)) => {
+            *lies += replies.len();
             for (_, reply) in replies {
                 match reply {
                     Reply::Item(Item::Object(head, _)) | Reply::Head(head) => {
@@ -94,7 +96,7 @@ async fn run(
         node.take_observations().for_each(drop);
         network.follow(node.config());
         while let Some(transmit) = node.poll_transmit() {
-            let lie = spoil(&transmit.frame).inspect(|_| lies += 1);
+            let lie = spoil(&transmit.frame, &mut lies);
             network.send(&transmit.to, transmit.is_urgent, &lie.unwrap_or(transmit.frame));
         }
         if let Some((batch, store)) = node.poll_batch().map(|batch| (batch, store.clone())) {

@@ -1,5 +1,6 @@
 //! Throughput with 512 callers and 256-byte values, beside faults and with more data.
 
+use rota_core::ClusterId;
 use rota_core::files::GenesisFile;
 
 use crate::liar::Liar;
@@ -27,32 +28,42 @@ fn judge(what: &str, runs: &[([f64; 4], [f64; 4])], least: f64) -> bool {
     WORKLOADS.into_iter().enumerate().map(holds).fold(true, |all, holds| all & holds)
 }
 
-/// Without a fault, with short epochs, with a liar and with a dead node. The faulty node is the first
-/// leader of the keyspace's group.
-fn rates_beside_faults() -> [[f64; 4]; 4] {
-    let mut cluster = Cluster::found(4, "");
-    let genesis = std::fs::read(cluster.path("genesis.toml")).unwrap();
-    let config = rota_core::document::parse::<GenesisFile>(&genesis).unwrap().genesis.config();
-    let leader = config.group_for(rota_dbft::item_key("kv", "rota-bench")).unwrap().id.leader;
-    let faulty = cluster.nodes.iter().position(|node| node.key == leader.to_string()).unwrap();
-    let measure = |cluster: &Cluster| rates(cluster, 100_000, 5);
-    rates(&cluster, 100_000, 1);
-
-    wait_until_quiet(&cluster);
-    let base = measure(&cluster);
+/// Without a fault, with short epochs, with a liar and with a dead node.
+fn rates_beside_faults(cluster: &mut Cluster, faulty: usize, id: ClusterId) -> [[f64; 4]; 4] {
+    let measure = |cluster: &Cluster| {
+        cluster.wait_until_ready();
+        wait_until_quiet(cluster);
+        rates(cluster, 100_000, 5)
+    };
+    let base = measure(cluster);
     cluster.submit("set", "epoch=5s");
-    let hurried = measure(&cluster);
+    let hurried = measure(cluster);
     cluster.submit("set", "epoch=10m");
     cluster.nodes[faulty].stop();
-    let liar = Liar::start(&cluster.nodes[faulty], config.cluster());
-    cluster.wait_until_ready();
-    let lied_to = measure(&cluster);
+    let liar = Liar::start(&cluster.nodes[faulty], id);
+    let lied_to = measure(cluster);
     assert!(liar.stop() > 1000, "it has hardly lied");
-    [base, hurried, lied_to, measure(&cluster)]
+    [base, hurried, lied_to, measure(cluster)]
 }
 
+/// The faulty node is each of the first leaders of the keyspace's group in turn.
 pub fn faults() -> bool {
-    let runs = [(); RUNS].map(|()| rates_beside_faults());
+    // A dead node stays a member, so that every run has the same groups.
+    let mut cluster = Cluster::found(4, "inactive_after=1000");
+    let genesis = std::fs::read(cluster.path("genesis.toml")).unwrap();
+    let config = rota_core::document::parse::<GenesisFile>(&genesis).unwrap().genesis.config();
+    let group = config.group_for(rota_dbft::item_key("kv", "rota-bench")).unwrap();
+    // Until the history is as long as it gets, and the first scrub is over.
+    rates(&cluster, 100_000, 1);
+    measure(&cluster, "--workload kv-put --concurrency 512 --duration 20s", "ops_per_second");
+    cluster.nodes.iter().for_each(|node| node.wait_until_it_logs("the scrub found no damage"));
+    let runs: [_; RUNS] = std::array::from_fn(|run| {
+        let key = group.members[run].key.to_string();
+        let faulty = cluster.nodes.iter().position(|node| node.key == key).unwrap();
+        let rates = rates_beside_faults(&mut cluster, faulty, config.cluster());
+        cluster.nodes[faulty].start();
+        rates
+    });
     let beside = |fault: usize| runs.map(|run| (run[fault], run[0]));
     judge("with an epoch every 5 s", &beside(1), 0.95)
         & judge("with a liar", &beside(2), 0.7)

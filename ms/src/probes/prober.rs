@@ -86,7 +86,7 @@ impl Prober {
         let is_over = self.unsent.is_empty() && io.every(spacing, &mut self.next_round);
         if is_over {
             self.end_round(config, spacing, io);
-            self.begin_round(spacing, io);
+            self.begin_round(io);
         }
         if self.unsent.is_empty() && self.echoes_due.take_if(|due| io.is_due(*due)).is_some() {
             let doubted = self.targets.iter().filter(|(_, target)| {
@@ -96,8 +96,9 @@ impl Prober {
             self.unsent.extend(doubted.map(|(&position, _)| (position, Awaited::Alive)));
         }
         if !self.unsent.is_empty() && io.every(BURST_PAUSE, &mut self.next_burst) {
-            self.send_burst(io);
+            self.send_burst(spacing, io);
         }
+        self.echoes_due.inspect(|&due| io.wake_at(due));
         is_over
     }
 
@@ -116,7 +117,7 @@ impl Prober {
         }
     }
 
-    fn begin_round(&mut self, spacing: Duration, io: &mut Io) {
+    fn begin_round(&mut self, io: &mut Io) {
         let turn = self.len().div_ceil(TURN).next_power_of_two().min(TURN) as u64;
         let mut nonces = vec![[0; 8]; self.len()];
         io.entropy.fill(nonces.as_flattened_mut());
@@ -132,16 +133,17 @@ impl Prober {
             target.awaited = Awaited::Nothing;
             self.unsent.push((position, probe));
         }
-        (self.last_round, self.echoes_due) =
-            (Some(io.now), (turn > 1).then(|| io.now + spacing / ECHO_PART));
+        (self.last_round, self.echoes_due) = (Some(io.now), None);
     }
 
-    fn send_burst(&mut self, io: &mut Io) {
+    fn send_burst(&mut self, spacing: Duration, io: &mut Io) {
         let mut called = Vec::new();
         for (position, probe) in self.unsent.drain(self.unsent.len().saturating_sub(BURST)..) {
             let Some(target) = self.targets.get_mut(&position) else { continue };
             target.awaited = probe;
             if let Awaited::Echo(nonce) = probe {
+                // Counted from the last ping, or a prober that lags would take on the costly probes too.
+                self.echoes_due = Some(io.now + spacing / ECHO_PART);
                 let token = (u128::from(position.0) << 64 | u128::from(nonce)).to_le_bytes();
                 io.pings.push(Ping { key: target.key, address: target.address.clone(), token });
             } else {
