@@ -16,9 +16,10 @@ hex_array!(
 
 /// Hashing a purpose costs as much as hashing most values, so the latest are remembered.
 fn key_for(purpose: &'static str) -> [u8; 32] {
+    type Slot = Cell<Option<(&'static str, [u8; 32])>>;
     const SLOTS: usize = 61;
     thread_local! {
-        static KEYS: [Cell<Option<(&'static str, [u8; 32])>>; SLOTS] = const { [const { Cell::new(None) }; SLOTS] };
+        static KEYS: [Slot; SLOTS] = const { [const { Cell::new(None) }; SLOTS] };
     }
     KEYS.with(|keys| {
         let slot = &keys[purpose.as_ptr().addr() % SLOTS];

@@ -16,9 +16,12 @@ const OPEN_PACKS: usize = 128;
 /// A damaged slot takes no more memory than this.
 const MAX_VALUE_BYTES: u32 = 64 << 20;
 
+/// With its number.
+type OpenPack = (u64, Arc<File>);
+
 pub struct Reader {
     dir: PathBuf,
-    open: Mutex<[Option<(u64, Arc<File>)>; OPEN_PACKS]>,
+    open: Mutex<[Option<OpenPack>; OPEN_PACKS]>,
 }
 
 impl Reader {
