@@ -98,7 +98,7 @@ impl Prober {
         if !self.unsent.is_empty() && io.every(BURST_PAUSE, &mut self.next_burst) {
             self.send_burst(spacing, io);
         }
-        self.echoes_due.inspect(|&due| io.wake_at(due));
+        self.echoes_due.filter(|_| self.unsent.is_empty()).inspect(|&due| io.wake_at(due));
         is_over
     }
 

@@ -5,6 +5,8 @@
 //! differ. What starts together for one group travels together: operations under one signature, and
 //! queries to a bare quorum at first.
 
+mod operation;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,14 +15,14 @@ use bytes::Bytes;
 use rota_core::trie::Gap;
 use rota_core::{
     Author, Config, Digest, Entropy, Epoch, Group, GroupId, Latency, Panel, Panels, PublicKey,
-    Quorums, Refusal, Time, Verified, codec,
+    Refusal, Time, Verified, codec,
 };
 
+use self::operation::{Operation, Route, Step};
 use crate::Io;
 use crate::message::{GroupMessage, Message};
 use crate::request::{
-    self, Action, Bundle, Command, InvalidCall, Outcome, Reply, Request, RequestId, in_batches,
-    item_key,
+    self, Bundle, Command, InvalidCall, Outcome, Reply, Request, in_batches, item_key,
 };
 
 const BUNDLE_BYTES: usize = 256 << 10;
@@ -31,8 +33,6 @@ const SEQUENCE_LIFE: Duration = Duration::from_millis(500);
 const GATHER_PART: u32 = 8;
 const MAX_GATHER: Duration = Duration::from_millis(10);
 const MAX_SEQUENCES: usize = 4096;
-/// A replica keeps a waiting query for longer than this.
-const MAX_RESEND: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
@@ -87,51 +87,6 @@ pub enum Failure {
     Restoring,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Step {
-    AskingSequence,
-    /// Reading from a bare quorum.
-    Glancing,
-    Reading,
-    OrderingRead,
-    Snapshotting,
-    /// `seen` never changes, or a repeat could run again.
-    Executing {
-        seen: u64,
-    },
-}
-
-/// What travels together. Reads and writes go apart, since a bundle is refused as a whole.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Route {
-    ToAQuorum,
-    ToAll,
-    Ordered(Kind),
-}
-
-impl Route {
-    fn members(self, panel: &Panel) -> &[PublicKey] {
-        panel.quorum.as_ref().filter(|_| self == Self::ToAQuorum).unwrap_or(&panel.everyone)
-    }
-}
-
-struct Operation {
-    call: Call,
-    key: Digest,
-    step: Step,
-    /// Replies count within one group.
-    panel: Option<Arc<Panel>>,
-    /// Each member's latest.
-    replies: Vec<(PublicKey, Reply)>,
-    sent: Time,
-    /// When a glance had enough replies to include an honest one.
-    witnessed: Time,
-    sends: u32,
-    next_send: Time,
-    /// How often it has been sent to be executed.
-    writes: u32,
-}
-
 pub struct Client {
     author: Author,
     session: [u8; 12],
@@ -174,20 +129,7 @@ impl Client {
             }
             (Kind::Execute, _) => Step::AskingSequence,
         };
-        let (replies, next_send) = (Vec::new(), Time::ZERO);
-        let operation = Operation {
-            call,
-            key,
-            step,
-            panel: None,
-            replies,
-            sent: now,
-            witnessed: now,
-            sends: 0,
-            next_send,
-            writes: 0,
-        };
-        self.operations.insert(id, Box::new(operation));
+        self.operations.insert(id, Box::new(Operation::new(call, key, step, now)));
         self.urgent.push(id);
     }
 
@@ -293,31 +235,9 @@ impl Client {
         {
             return None;
         }
-        let before = operation.replies.len();
-        operation.replies.retain(|(member, _)| *member != from);
-        operation.replies.push((from, reply));
-        if operation.step == Step::Glancing && operation.replies.len() > before {
-            match operation.replies.len() {
-                replies if replies == group.quorums().witnesses() => operation.witnessed = now,
-                replies if replies == group.quorums().quorum() => {
-                    self.panels.note_last(from, operation.sent, operation.witnessed, now)
-                }
-                _ => {}
-            }
-        }
+        operation.hear(from, reply, group.quorums(), &mut self.panels, now);
         let Some((reply, sequence)) = operation.agreed(group.quorums()) else {
-            if operation.step == Step::Reading {
-                operation.hurry_ordering(group.quorums(), &self.latency, now);
-                self.urgent.push(id);
-            } else if operation.step == Step::Glancing
-                && operation.replies.len() >= group.quorums().quorum()
-            {
-                let answers = operation
-                    .replies
-                    .iter()
-                    .map(|(member, reply)| (*member, (reply.stamp, &reply.outcome)));
-                self.panels.suspect_dissenters(&answers.collect::<Vec<_>>(), now);
-                (operation.step, operation.panel) = (Step::Reading, None);
+            if operation.handle_discord(group.quorums(), &mut self.panels, &self.latency, now) {
                 self.urgent.push(id);
             }
             return None;
@@ -359,108 +279,5 @@ impl Client {
             }
             Err(result) => self.operations.remove(&id).map(|_| (id, result)),
         }
-    }
-}
-
-impl Operation {
-    fn route(&self) -> Route {
-        match self.step {
-            Step::Glancing => Route::ToAQuorum,
-            Step::AskingSequence | Step::Reading => Route::ToAll,
-            _ => Route::Ordered(self.call.kind),
-        }
-    }
-
-    /// The question for the sequence number has an id of its own, so its replies count for no other.
-    fn request_id(&self, session: [u8; 12], call: u64) -> RequestId {
-        RequestId { session, number: 2 * call + u64::from(self.step == Step::AskingSequence) }
-    }
-
-    fn request(&self, session: [u8; 12], call: u64) -> Request {
-        let Call { service, item, body, .. } = self.call.clone();
-        let action = match self.step {
-            Step::AskingSequence => Action::Sequence,
-            Step::Snapshotting => Action::Snapshot,
-            Step::Glancing | Step::Reading | Step::OrderingRead => Action::Query(body),
-            Step::Executing { seen } => Action::Execute { seen, operation: body },
-        };
-        Request { id: self.request_id(session, call), service, item, action }
-    }
-
-    /// Whether it is time to send it.
-    fn take_turn(
-        &mut self,
-        panel: &Arc<Panel>,
-        is_busy: bool,
-        panels: &mut Panels,
-        latency: &Latency,
-        now: Time,
-    ) -> bool {
-        let asked = self.panel.as_ref().filter(|asked| asked.group.id == panel.group.id);
-        match (asked, self.step) {
-            (None, step) => {
-                if step == Step::Glancing && !(is_busy && panel.quorum.is_some()) {
-                    self.step = Step::Reading;
-                }
-                (self.replies, self.sent, self.sends) = (Vec::new(), now, 0);
-            }
-            _ if now < self.next_send => return false,
-            (Some(asked), Step::Glancing) => {
-                // If none has answered, the query may be waiting for its item.
-                let is_silent = |key: &&PublicKey| {
-                    !self.replies.is_empty()
-                        && self.replies.iter().all(|(member, _)| member != *key)
-                };
-                panels.suspect(asked.quorum.iter().flatten().filter(is_silent).copied(), now);
-                (self.step, self.sends) = (Step::Reading, 0);
-            }
-            (_, Step::Reading) if !self.replies.is_empty() => {
-                (self.step, self.sent, self.sends) = (Step::OrderingRead, now, 0);
-            }
-            _ => {}
-        }
-        self.sends += 1;
-        let wait =
-            if self.step == Step::Glancing { latency.hedge() } else { latency.resend(self.sends) };
-        self.next_send = now + wait.min(MAX_RESEND);
-        self.writes += u32::from(matches!(self.step, Step::Executing { .. }));
-        self.panel = Some(panel.clone());
-        true
-    }
-
-    /// Some replicas have answered a read. The rest get a moment, or none if they cannot help.
-    fn hurry_ordering(&mut self, quorums: Quorums, latency: &Latency, now: Time) {
-        let most =
-            self.replies.iter().map(|(_, reply)| self.matching(reply).count()).max().unwrap_or(0);
-        let deadline = match self.replies.len() {
-            replies if most + (quorums.size() - replies) < quorums.quorum() => now,
-            replies if replies >= quorums.quorum() => now + latency.typical(),
-            _ => now + latency.resend(1),
-        };
-        self.next_send = self.next_send.min(deadline);
-    }
-
-    fn matching<'a>(&'a self, to: &'a Reply) -> impl Iterator<Item = &'a Reply> {
-        self.replies
-            .iter()
-            .map(|(_, reply)| reply)
-            .filter(move |reply| reply.stamp == to.stamp && reply.outcome == to.outcome)
-    }
-
-    /// The latest reply, if enough match it, and a sequence number that lies between two honest ones.
-    fn agreed(&self, quorums: Quorums) -> Option<(Reply, u64)> {
-        let (_, reply) = self.replies.last()?;
-        let needed = if matches!(reply.outcome, Outcome::Refused(_)) {
-            quorums.witnesses()
-        } else {
-            quorums.quorum()
-        };
-        if self.replies.len() < needed {
-            return None;
-        }
-        let mut sequences: Vec<_> = self.matching(reply).map(|reply| reply.sequence).collect();
-        sequences.sort_unstable();
-        (sequences.len() >= needed)
-            .then(|| (reply.clone(), sequences[sequences.len() - quorums.witnesses()]))
     }
 }

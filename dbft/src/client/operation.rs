@@ -1,0 +1,222 @@
+//! One call: the step that it is at, when it is sent, and whether its replies agree.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rota_core::{Digest, Latency, Panel, Panels, PublicKey, Quorums, Time};
+
+use super::{Call, Kind};
+use crate::request::{Action, Outcome, Reply, Request, RequestId};
+
+/// A replica keeps a waiting query for longer than this.
+const MAX_RESEND: Duration = Duration::from_secs(4);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Step {
+    AskingSequence,
+    /// Reading from a bare quorum.
+    Glancing,
+    Reading,
+    OrderingRead,
+    Snapshotting,
+    /// `seen` never changes, or a repeat could run again.
+    Executing {
+        seen: u64,
+    },
+}
+
+/// What travels together. Reads and writes go apart, since a bundle is refused as a whole.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Route {
+    ToAQuorum,
+    ToAll,
+    Ordered(Kind),
+}
+
+impl Route {
+    pub fn members(self, panel: &Panel) -> &[PublicKey] {
+        panel.quorum.as_ref().filter(|_| self == Self::ToAQuorum).unwrap_or(&panel.everyone)
+    }
+}
+
+pub(super) struct Operation {
+    pub call: Call,
+    pub key: Digest,
+    pub step: Step,
+    /// Replies count within one group.
+    pub panel: Option<Arc<Panel>>,
+    /// Each member's latest.
+    pub replies: Vec<(PublicKey, Reply)>,
+    pub sent: Time,
+    /// When a glance had enough replies to include an honest one.
+    witnessed: Time,
+    sends: u32,
+    pub next_send: Time,
+    /// How often it has been sent to be executed.
+    pub writes: u32,
+}
+
+impl Operation {
+    pub fn new(call: Call, key: Digest, step: Step, now: Time) -> Self {
+        let (panel, replies, next_send) = (None, Vec::new(), Time::ZERO);
+        Self {
+            call,
+            key,
+            step,
+            panel,
+            replies,
+            sent: now,
+            witnessed: now,
+            sends: 0,
+            next_send,
+            writes: 0,
+        }
+    }
+
+    /// Keeps a member's latest reply.
+    pub fn hear(
+        &mut self,
+        from: PublicKey,
+        reply: Reply,
+        quorums: Quorums,
+        panels: &mut Panels,
+        now: Time,
+    ) {
+        let before = self.replies.len();
+        self.replies.retain(|(member, _)| *member != from);
+        self.replies.push((from, reply));
+        if self.step == Step::Glancing && self.replies.len() > before {
+            match self.replies.len() {
+                replies if replies == quorums.witnesses() => self.witnessed = now,
+                replies if replies == quorums.quorum() => {
+                    panels.note_last(from, self.sent, self.witnessed, now)
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// No quorum matches yet. Returns whether the operation may now be due sooner.
+    pub fn handle_discord(
+        &mut self,
+        quorums: Quorums,
+        panels: &mut Panels,
+        latency: &Latency,
+        now: Time,
+    ) -> bool {
+        match self.step {
+            Step::Reading => self.hurry_ordering(quorums, latency, now),
+            Step::Glancing if self.replies.len() >= quorums.quorum() => {
+                let answers = self
+                    .replies
+                    .iter()
+                    .map(|(member, reply)| (*member, (reply.stamp, &reply.outcome)));
+                panels.suspect_dissenters(&answers.collect::<Vec<_>>(), now);
+                (self.step, self.panel) = (Step::Reading, None);
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    pub fn route(&self) -> Route {
+        match self.step {
+            Step::Glancing => Route::ToAQuorum,
+            Step::AskingSequence | Step::Reading => Route::ToAll,
+            _ => Route::Ordered(self.call.kind),
+        }
+    }
+
+    /// The question for the sequence number has an id of its own, so its replies count for no other.
+    pub fn request_id(&self, session: [u8; 12], call: u64) -> RequestId {
+        RequestId { session, number: 2 * call + u64::from(self.step == Step::AskingSequence) }
+    }
+
+    pub fn request(&self, session: [u8; 12], call: u64) -> Request {
+        let Call { service, item, body, .. } = self.call.clone();
+        let action = match self.step {
+            Step::AskingSequence => Action::Sequence,
+            Step::Snapshotting => Action::Snapshot,
+            Step::Glancing | Step::Reading | Step::OrderingRead => Action::Query(body),
+            Step::Executing { seen } => Action::Execute { seen, operation: body },
+        };
+        Request { id: self.request_id(session, call), service, item, action }
+    }
+
+    /// Whether it is time to send it.
+    pub fn take_turn(
+        &mut self,
+        panel: &Arc<Panel>,
+        is_busy: bool,
+        panels: &mut Panels,
+        latency: &Latency,
+        now: Time,
+    ) -> bool {
+        let asked = self.panel.as_ref().filter(|asked| asked.group.id == panel.group.id);
+        match (asked, self.step) {
+            (None, step) => {
+                if step == Step::Glancing && !(is_busy && panel.quorum.is_some()) {
+                    self.step = Step::Reading;
+                }
+                (self.replies, self.sent, self.sends) = (Vec::new(), now, 0);
+            }
+            _ if now < self.next_send => return false,
+            (Some(asked), Step::Glancing) => {
+                // If none has answered, the query may be waiting for its item.
+                let is_silent = |key: &&PublicKey| {
+                    !self.replies.is_empty()
+                        && self.replies.iter().all(|(member, _)| member != *key)
+                };
+                panels.suspect(asked.quorum.iter().flatten().filter(is_silent).copied(), now);
+                (self.step, self.sends) = (Step::Reading, 0);
+            }
+            (_, Step::Reading) if !self.replies.is_empty() => {
+                (self.step, self.sent, self.sends) = (Step::OrderingRead, now, 0);
+            }
+            _ => {}
+        }
+        self.sends += 1;
+        let wait =
+            if self.step == Step::Glancing { latency.hedge() } else { latency.resend(self.sends) };
+        self.next_send = now + wait.min(MAX_RESEND);
+        self.writes += u32::from(matches!(self.step, Step::Executing { .. }));
+        self.panel = Some(panel.clone());
+        true
+    }
+
+    /// Some replicas have answered a read. The rest get a moment, or none if they cannot help.
+    fn hurry_ordering(&mut self, quorums: Quorums, latency: &Latency, now: Time) {
+        let most =
+            self.replies.iter().map(|(_, reply)| self.matching(reply).count()).max().unwrap_or(0);
+        let deadline = match self.replies.len() {
+            replies if most + (quorums.size() - replies) < quorums.quorum() => now,
+            replies if replies >= quorums.quorum() => now + latency.typical(),
+            _ => now + latency.resend(1),
+        };
+        self.next_send = self.next_send.min(deadline);
+    }
+
+    fn matching<'a>(&'a self, to: &'a Reply) -> impl Iterator<Item = &'a Reply> {
+        self.replies
+            .iter()
+            .map(|(_, reply)| reply)
+            .filter(move |reply| reply.stamp == to.stamp && reply.outcome == to.outcome)
+    }
+
+    /// The latest reply, if enough match it, and a sequence number that lies between two honest ones.
+    pub fn agreed(&self, quorums: Quorums) -> Option<(Reply, u64)> {
+        let (_, reply) = self.replies.last()?;
+        let needed = if matches!(reply.outcome, Outcome::Refused(_)) {
+            quorums.witnesses()
+        } else {
+            quorums.quorum()
+        };
+        if self.replies.len() < needed {
+            return None;
+        }
+        let mut sequences: Vec<_> = self.matching(reply).map(|reply| reply.sequence).collect();
+        sequences.sort_unstable();
+        (sequences.len() >= needed)
+            .then(|| (reply.clone(), sequences[sequences.len() - quorums.witnesses()]))
+    }
+}
