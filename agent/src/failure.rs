@@ -86,7 +86,7 @@ impl Display for Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         match error {
-            Error::Kv(kv::Error::NoLease) => Self::NotFound(error.to_string()),
+            Error::Kv(kv::Error::NoLease) | Error::NoTable => Self::NotFound(error.to_string()),
             Error::InvalidInput(_) | Error::Rejected(_) | Error::Kv(_) | Error::Io(_) => {
                 Self::bad_input(error)
             }

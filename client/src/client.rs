@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{ClusterId, Hello};
+use rota_core::{Address, ClusterId, Hello};
 use rota_net::Network;
-use rota_node::{Answer, Call};
+use rota_node::{Answer, Call, Failure};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use crate::driver::{self, Command};
@@ -26,7 +26,7 @@ const MIN_CALL_BYTES: usize = 4 << 10;
 pub struct Client {
     commands: mpsc::UnboundedSender<Command>,
     room: Arc<Semaphore>,
-    timeout: Duration,
+    pub(crate) timeout: Duration,
     key: PublicKey,
     pub(crate) cluster: ClusterId,
     pub(crate) blob_window: usize,
@@ -39,13 +39,36 @@ impl Client {
     ///
     /// Outside a tokio runtime.
     pub fn new(profile: Profile) -> Result<Self, Error> {
+        Self::start(profile, Vec::new())
+    }
+
+    /// A client for a machine that can reach only some nodes. It goes through one of `proxies` at a
+    /// time, each a `host:port`, and trusts it with nothing. When a call stalls it moves to the next,
+    /// and if none serves it, tries the cluster's other nodes in between.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime.
+    pub fn via(
+        profile: Profile,
+        proxies: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, Error> {
+        let proxies =
+            proxies.into_iter().map(|proxy| proxy.as_ref().parse().map_err(Error::invalid));
+        match proxies.collect::<Result<Vec<_>, _>>()? {
+            none if none.is_empty() => Err(Error::invalid("name at least one proxy")),
+            proxies => Self::start(profile, proxies),
+        }
+    }
+
+    fn start(profile: Profile, proxies: Vec<Address>) -> Result<Self, Error> {
         let (key, Profile(profile)) = (profile.public_key(), profile);
         let cluster = profile.cluster.id;
         let blob_window = crate::blob::window(profile.credential.body.limits());
         let hello = Hello { cluster, certificate: Some(profile.credential.clone()) };
         let (network, inbox) = Network::outbound(&profile.secret_key, &hello)?;
         let (commands, received) = mpsc::unbounded_channel();
-        tokio::spawn(driver::run(profile, network, inbox, received));
+        tokio::spawn(driver::run(profile, proxies, network, inbox, received));
         let room = Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT));
         Ok(Self { commands, room, timeout: DEFAULT_TIMEOUT, key, cluster, blob_window })
     }
@@ -81,6 +104,14 @@ impl Client {
 
     /// A call that mostly waits weighs next to nothing, so that it keeps no other out.
     pub(crate) async fn call_weighing(&self, call: Call, bytes: usize) -> Result<Answer, Error> {
+        self.try_call(call, bytes).await?.map_err(Error::from_failure)
+    }
+
+    pub(crate) async fn try_call(
+        &self,
+        call: Call,
+        bytes: usize,
+    ) -> Result<Result<Answer, Failure>, Error> {
         let deadline = rota_net::now() + self.timeout;
         let room = self.room.clone().acquire_many_owned(bytes as u32);
         let room = match tokio::time::timeout(self.timeout, room).await {
@@ -93,7 +124,7 @@ impl Client {
         self.commands
             .send(Command::Call { call, deadline, reply, room })
             .map_err(|_| Error::Closed)?;
-        result.await.map_err(|_| Error::Closed)?.map_err(Error::from_failure)
+        result.await.map_err(|_| Error::Closed)
     }
 
     pub(crate) async fn storage(

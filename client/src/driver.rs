@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use rota_core::Time;
 use rota_core::files::ProfileFile;
-use rota_net::{Inbox, Network, OsEntropy, now};
+use rota_core::{Address, Time};
+use rota_net::{Inbox, Network, OsEntropy, date, now};
 use rota_node::{Answer, Call, Failure};
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::task::JoinSet;
@@ -24,11 +24,12 @@ pub(crate) enum Command {
 
 pub(crate) async fn run(
     profile: ProfileFile,
+    proxies: Vec<Address>,
     network: Network,
     inbox: Inbox,
     mut received: mpsc::UnboundedReceiver<Command>,
 ) {
-    let mut client = rota_node::Client::new(profile, Box::new(OsEntropy), now());
+    let mut client = rota_node::Client::new(profile, proxies, Box::new(OsEntropy), now());
     let mut callers: HashMap<u64, (Reply, OwnedSemaphorePermit)> = HashMap::new();
     let mut jobs = JoinSet::new();
     let (mut commands, mut is_busy) = (Vec::new(), false);
@@ -57,6 +58,7 @@ pub(crate) async fn run(
             Some(Ok(done)) = jobs.join_next() => client.handle_done(done),
             () = rota_net::sleep_until(wake) => {}
         }
+        client.set_date(date());
         for lane in [&inbox.urgent, &inbox.bulk] {
             for frame in std::iter::from_fn(|| lane.try_recv()).take(MAX_RUN) {
                 client.handle_frame(&frame.peer, &frame.bytes, now());

@@ -30,6 +30,9 @@ pub enum Error {
          again then, and have the authority revoke that key if it goes on"
     )]
     Frozen(crate::PublicKey),
+    /// No admin has created the table.
+    #[error("there is no such table; an admin creates one with `rota table create`")]
+    NoTable,
     /// A service would not run the call, and changed nothing.
     #[error("{0}")]
     Rejected(String),
@@ -89,6 +92,10 @@ impl Error {
                 Self::Unavailable { may_have_happened, reached_cluster: had_lease }
             }
             Failure::Refused(Refusal::OverQuota) => Self::OverQuota,
+            Failure::NoTable => Self::NoTable,
+            Failure::Refused(Refusal::NotAWriter) => Self::Refused("this profile's key is not one of the table's writers; an admin adds it with `rota table writers --add`".into()),
+            Failure::Refused(Refusal::Clock) => Self::Refused("the write was not acknowledged, since this machine's clock is too far from the nodes'; set it, and write again".into()),
+            Failure::Refused(Refusal::RowFull) => Self::invalid("the write was not acknowledged, since the row would have more than 1,024 columns or 1 MiB, or 2,048 columns with those lately deleted; use another row, or delete this one"),
             Failure::Refused(reason @ Refusal::Fenced) => {
                 Self::Refused(format!("{reason}; ask it for a profile of the new one"))
             }

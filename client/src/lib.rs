@@ -27,7 +27,7 @@
 //! ```
 //!
 //! In reading order: `profile`, `client` (with the `driver` behind it), `object`, `blob`,
-//! `service`, [`kv`], `cluster`, `backup`, `error`.
+//! `service`, [`kv`], [`table`], `cluster`, `backup`, `error`.
 
 #![warn(missing_docs)]
 
@@ -42,6 +42,7 @@ pub mod kv;
 mod object;
 mod profile;
 mod service;
+pub mod table;
 
 pub use backup::{Backup, Contents, Losses};
 pub use blob::Blob;

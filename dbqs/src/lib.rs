@@ -8,20 +8,24 @@
 //!
 //! - `item`: chunks and objects, and how they are checked.
 //! - [`blob`]: files of any size as trees of chunks.
+//! - [`table`]: rows, which merge column by column.
+//! - `grace`: when a tombstone may go.
 //! - `client`: reads and writes.
 //! - `replica`: one node's side: serving, handover, anti-entropy and deletion.
 //! - `message`: what passes between them.
 
 pub mod blob;
 mod client;
+mod grace;
 mod item;
 mod message;
 mod replica;
+pub mod table;
 
 pub use client::{Call, Client, Failure, Found};
 pub use item::{
-    Count, Head, InvalidName, Item, MAX_NAME_BYTES, MAX_VALUE_BYTES, MAX_WRITERS, ObjectName,
-    Version, chunk_key,
+    Count, Edition, Head, InvalidName, Item, MAX_NAME_BYTES, MAX_VALUE_BYTES, MAX_WRITERS,
+    ObjectName, Version, chunk_key,
 };
 pub use message::{Action, Keys, Listing, Message, Part, Reply, Request, Want};
 pub use replica::{Replica, stored_items};

@@ -4,10 +4,11 @@
 //! the hint that its node sends makes the client fetch the Config.
 
 use rota_core::trie::Gap;
-use rota_core::{Config, Digest, Epoch, GroupId, Refusal, Span, codec};
+use rota_core::{Config, Digest, Epoch, GroupId, Refusal, Span, Stamp, codec};
 use serde::{Deserialize, Serialize};
 
-use crate::{Head, Item, Version};
+use crate::table::{Columns, Row};
+use crate::{Edition, Head, Item};
 
 /// Of the requests in one message, and of their values or their replies'. One alone may be larger.
 pub(crate) const MAX_TOGETHER: usize = 256;
@@ -29,6 +30,8 @@ pub enum Message {
         id: u64,
         group: GroupId,
         source: GroupId,
+        /// For all that the question covers.
+        horizon: Stamp,
         part: Part,
     },
 }
@@ -44,19 +47,26 @@ pub struct Request {
 pub enum Action {
     Read(Digest),
     ReadHead(Digest),
-    ReadVersion(Digest),
+    ReadEdition(Digest),
+    ReadColumns(Digest),
     Write(Item),
+    /// Columns that a read has found on too few members.
+    Repair(Box<Row>),
     /// An admin asks for the keys in as much of the span as the group has.
     List(Span),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Reply {
+    /// A chunk or an object.
     Item(Item),
+    /// With the replica's horizon, as `Absent` is.
+    Row(Box<Row>, Stamp),
     Head(Box<Head>),
-    /// It has no proof, so it counts only if a quorum gives it.
-    Version(Version),
-    Absent,
+    /// It has no proof, so it counts only if all who were asked agree. Nor have `Columns`.
+    Edition(Edition),
+    Columns(Columns),
+    Absent(Stamp),
     Stored,
     Refused(Refusal),
     /// `None` if there are more than `MAX_LISTED_KEYS`.
@@ -72,6 +82,8 @@ pub struct Keys {
     #[serde(deserialize_with = "codec::at_most::<MAX_LISTED_KEYS, _, _>")]
     pub objects: Vec<Digest>,
     #[serde(deserialize_with = "codec::at_most::<MAX_LISTED_KEYS, _, _>")]
+    pub rows: Vec<Digest>,
+    #[serde(deserialize_with = "codec::at_most::<MAX_LISTED_KEYS, _, _>")]
     pub chunks: Vec<Digest>,
 }
 
@@ -79,6 +91,8 @@ pub struct Keys {
 pub enum Want {
     Survey(Span),
     Item(Digest),
+    /// The item, unless it is of the edition with this digest.
+    Unless(Digest, Digest),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -88,21 +102,38 @@ pub enum Part {
     /// Otherwise the digests of its parts. `None` is one that was too much work for now.
     Digests(#[serde(deserialize_with = "codec::at_most::<16, _, _>")] Vec<Option<Digest>>),
     Item(Option<Item>),
+    Same,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Listing {
     pub key: Digest,
     /// `None` for a chunk.
-    pub version: Option<Version>,
+    pub edition: Option<Edition>,
     pub bytes: u32,
+}
+
+impl Keys {
+    pub fn count(&self) -> usize {
+        self.objects.len() + self.rows.len() + self.chunks.len()
+    }
+}
+
+impl Want {
+    pub(crate) fn span(self) -> Span {
+        match self {
+            Self::Survey(span) => span,
+            Self::Item(key) | Self::Unless(key, _) => Span::at(key),
+        }
+    }
 }
 
 impl Request {
     /// What counts against `TOGETHER_BYTES`.
     pub(crate) fn bytes(&self) -> usize {
         match &self.action {
-            Action::Write(item) => item.bytes().len(),
+            Action::Write(item) => item.size(),
+            Action::Repair(row) => row.size(),
             _ => 0,
         }
     }
@@ -110,6 +141,7 @@ impl Request {
     fn epoch(&self) -> Epoch {
         match &self.action {
             Action::Write(item) => self.group.birth.max(item.epoch()),
+            Action::Repair(row) => self.group.birth.max(row.epoch()),
             _ => self.group.birth,
         }
     }
@@ -119,28 +151,42 @@ impl Reply {
     /// What counts against `TOGETHER_BYTES`.
     pub(crate) fn bytes(&self) -> usize {
         match self {
-            Self::Item(item) => item.bytes().len(),
+            Self::Item(item) => item.size(),
+            Self::Row(row, _) => row.size(),
+            Self::Columns(columns) => columns.size(),
             Self::Keys(_) => TOGETHER_BYTES,
             _ => 0,
         }
     }
 
-    /// What is missing of the revocations to judge it.
+    /// What is missing of the Config to judge it.
     pub(crate) fn gap_in(&self, config: &Config) -> Option<Gap> {
-        let (Self::Item(Item::Object(head, _)) | Self::Head(head)) = self else { return None };
-        head.signers().iter().find_map(|key| config.body().revoked.search(key).err())
+        match self {
+            Self::Item(Item::Object(head, _)) | Self::Head(head) => {
+                head.signers().iter().find_map(|key| config.body().revoked.search(key).err())
+            }
+            Self::Row(row, _) => row.gap_in(config),
+            _ => None,
+        }
     }
 
-    pub(crate) fn is_ahead_of(&self, config: &Config) -> bool {
+    pub(crate) fn is_ahead_of(&self, config: &Config, date: Stamp) -> bool {
         match self {
             Self::Item(Item::Object(head, _)) | Self::Head(head) => head.is_ahead_of(config),
-            Self::Version(version) => version.count.epoch > config.epoch(),
+            Self::Row(row, _) => row.is_ahead_of(config) || row.is_after(date),
+            Self::Edition(Edition::Object(version)) => version.count.epoch > config.epoch(),
             _ => false,
         }
     }
 }
 
 impl Message {
+    /// Whether a proxy should keep it for a member that is down.
+    pub fn writes_a_row(&self) -> bool {
+        let is_one = |request: &Request| matches!(request.action, Action::Write(Item::Row(_)));
+        matches!(self, Self::Requests(requests) if requests.iter().any(is_one))
+    }
+
     /// The epoch that the receiver must have reached to make sense of it.
     pub fn epoch(&self) -> Epoch {
         match self {

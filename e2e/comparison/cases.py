@@ -11,6 +11,10 @@ class Case:
     # Of etcd's throughput at least. For a lone caller, of etcd's median latency at most.
     target: float | None = None
     is_through_gateway: bool = False
+    value_size: int = 256
+    # Its consistency.
+    table: str | None = None
+    is_by_proxy: bool = False
 
     @property
     def loader(self) -> str:
@@ -20,7 +24,7 @@ class Case:
     @property
     def baseline(self) -> "Case":
         """etcd has nothing but keys."""
-        return Case("", self.workload.replace("object", "kv"), self.concurrency)
+        return Case("", self.workload.replace("object", "kv"), self.concurrency, value_size=self.value_size)
 
 
 CORE = [
@@ -34,3 +38,16 @@ CORE = [
     Case("object puts", "object-put", target=1),
 ]
 YCSB = [Case(f"YCSB-style {mix.upper()}", f"ycsb-{mix}") for mix in "abcdef"]
+TABLES = [
+    Case(
+        f"{mix.upper()}, {table}, {'by proxy' if is_by_proxy else 'direct'}",
+        f"ycsb-{mix}",
+        target=1 if table == "strong" and not is_by_proxy else None,
+        value_size=1000,
+        table=table,
+        is_by_proxy=is_by_proxy,
+    )
+    for table in ["strong", "eventual"]
+    for is_by_proxy in [False, True]
+    for mix in "cbdaf"
+]

@@ -52,7 +52,7 @@ class Row:
         if case.concurrency == 1:
             return self.ratio() <= case.target
         return self.ratio() >= case.target and (
-            case.is_through_gateway or self.rota.p99_ms <= self.etcd.p99_ms
+            case.is_through_gateway or case.table is not None or self.rota.p99_ms <= self.etcd.p99_ms
         )
 
     def __str__(self) -> str:

@@ -42,7 +42,7 @@ def is_idle(servers: Processes) -> bool:
 
 def bench(folder: Path, case: Case, flags: str, duration: str, servers: Processes) -> Figures:
     """A brief run loads the keys. What that and the last case left to tidy is not this case's cost."""
-    line = f"bench --json --concurrency {case.concurrency} {flags} --workload".split()
+    line = f"bench --json --concurrency {case.concurrency} --value-size {case.value_size} {flags} --workload".split()
     run(ROTA, *line, case.loader, "--duration", "500ms", cwd=folder)
     wait_for("the servers to be idle", lambda: is_idle(servers))
     figures: Figures = json.loads(run(ROTA, *line, case.workload, "--duration", duration, cwd=folder))
@@ -71,13 +71,20 @@ def of_etcd(program: str, folder: Path, cases: list[Case], duration: str) -> Run
         return Run(figures, peak_mib(servers))
 
 
+def route(case: Case, cluster: Cluster, gateway: Gateway) -> str:
+    if case.is_through_gateway:
+        return f"--etcd {gateway.address}"
+    table = f"--table {case.table}" if case.table else ""
+    proxy = f"--via {cluster.addresses[0]}" if case.is_by_proxy else ""
+    return f"--profile admin.toml {table} {proxy}"
+
+
 def of_rota(folder: Path, cases: list[Case], duration: str) -> Run:
     with closing(Cluster(folder, 4, "")) as cluster:
         cluster.found()
         with closing(Gateway(folder, "--keyspace rota-bench")) as gateway:
-            routes = {False: "--profile admin.toml", True: f"--etcd {gateway.address}"}
             figures = {
-                case: bench(folder, case, routes[case.is_through_gateway], duration, cluster.processes)
+                case: bench(folder, case, route(case, cluster, gateway), duration, cluster.processes)
                 for case in cases
             }
         return Run(figures, peak_mib(cluster.processes))

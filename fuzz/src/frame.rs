@@ -131,7 +131,8 @@ fn to_node(peer: &Peer, frame: &[u8]) {
 }
 
 fn to_client(peer: &Peer, frame: &[u8]) {
-    let mut client = Client::new(SCENE.profile.clone(), SeededEntropy::boxed(0), Time::ZERO);
+    let mut client =
+        Client::new(SCENE.profile.clone(), Vec::new(), SeededEntropy::boxed(0), Time::ZERO);
     client.handle_frame(peer, frame, Time::ZERO);
     while let Some(job) = client.poll_job() {
         client.handle_done(job.run());

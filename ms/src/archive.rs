@@ -10,6 +10,7 @@ const CURRENT: &[u8] = b"config";
 const MEMBERS: &[u8] = b"config/members/";
 const REVOKED: &[u8] = b"config/revoked/";
 const REMOVED: &[u8] = b"config/removed/";
+const TABLES: &[u8] = b"config/tables/";
 
 #[derive(Serialize, Deserialize)]
 enum Current {
@@ -28,10 +29,14 @@ pub(crate) fn load(disk: &Disk) -> Option<Known> {
         Current::Config(current) => *current,
         Current::Absent(epoch) => return Some(Known::Absent(epoch)),
     };
-    let (ring, revoked, removed) =
-        (read(MEMBERS, disk).into(), read(REVOKED, disk), read(REMOVED, disk));
-    let body = Body { ring, revoked, removed, ..Body::default() }.with_affairs(affairs);
-    let config = Config::new(header, body);
+    let body = Body {
+        ring: read(MEMBERS, disk).into(),
+        revoked: read(REVOKED, disk),
+        removed: read(REMOVED, disk),
+        tables: read(TABLES, disk),
+        ..Body::default()
+    };
+    let config = Config::new(header, body.with_affairs(affairs));
     if config.is_none() {
         disk.report_damage("the Config does not match its header".into());
     }
@@ -50,6 +55,7 @@ pub(crate) fn store(
     write(MEMBERS, was.ring.by_position(), is.ring.by_position(), disk);
     write(REVOKED, &was.revoked, &is.revoked, disk);
     write(REMOVED, &was.removed, &is.removed, disk);
+    write(TABLES, &was.tables, &is.tables, disk);
     let current = match new {
         Some((signed, body)) => Current::Config(Box::new((signed, body.affairs()))),
         None => Current::Absent(epoch),

@@ -38,7 +38,7 @@ use std::time::Duration;
 pub use committee::instance_id;
 pub use job::{Done, Job};
 pub use lease::Nonce;
-pub use ledger::{Claim, Operation, Request, Stage, Step};
+pub use ledger::{Claim, Motion, Operation, Request, Stage, Step};
 pub use membership::{Identity, Membership};
 pub use message::{
     Answer, Concluded, ConfigMessage, Content, Deal, EpochMessage, Message, Question, Update,

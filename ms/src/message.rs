@@ -8,7 +8,7 @@ use rota_core::{
 use serde::{Deserialize, Serialize};
 
 use crate::lease::{Grant, Nonce};
-use crate::ledger::Request;
+use crate::ledger::{Motion, Request};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
@@ -128,6 +128,7 @@ pub struct Concluded {
 pub enum Question {
     /// A revocation, or a change of settings, of an address or of the authority.
     Submit(Box<Certificate>),
+    Amend(Box<Motion>),
     HasChanges,
 }
 

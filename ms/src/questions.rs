@@ -28,7 +28,7 @@ impl Questions {
     pub fn cancel(&mut self, id: u64) -> bool {
         let open = self.0.remove(&id);
         open.is_some_and(|open| {
-            open.epoch.is_some() && matches!(open.question, Question::Submit(_))
+            open.epoch.is_some() && !matches!(open.question, Question::HasChanges)
         })
     }
 
@@ -78,7 +78,9 @@ impl Open {
         let (yes, no) = (count(Answer::HasChanges(true)), count(Answer::HasChanges(false)));
         match (latest, &self.question) {
             (Answer::Refused(_), _) if count(latest) >= quorums.witnesses() => Some(latest),
-            (Answer::Accepted, Question::Submit(_)) if count(latest) >= quorums.quorum() => {
+            (Answer::Accepted, Question::Submit(_) | Question::Amend(_))
+                if count(latest) >= quorums.quorum() =>
+            {
                 Some(latest)
             }
             (_, Question::HasChanges) if yes + no >= quorums.quorum() => {

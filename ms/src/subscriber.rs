@@ -59,6 +59,11 @@ impl Subscriber {
         self.config().filter(|config| self.holder.is_valid(config, now))
     }
 
+    /// Whether the Config was still the latest at `time`. Until that is so, the lease is renewed.
+    pub fn was_latest_at(&mut self, time: Time) -> bool {
+        self.holder.vouches_for(time)
+    }
+
     /// From now on it takes only whole Configs, and completes the one that it has.
     pub fn want_all(&mut self) {
         self.follower.wants_all = true;

@@ -4,79 +4,34 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use rota_core::files::ProfileFile;
 use rota_core::{
-    Author, Certificate, Config, Digest, Entropy, Env, Io, MemberId, MemoryStore, Outgoing, Peer,
-    PublicKey, Refusal, Time,
+    Address, Author, Config, Entropy, Env, Io, MemberId, MemoryStore, Outgoing, Peer, Refusal,
+    Stamp, Time,
 };
 use rota_dbft::GroupMessage;
-use rota_dbft::backup::{Downloads, Snapshot};
-use rota_ms::{Done, Job, Question, Questions, Subscriber};
+use rota_dbft::backup::Downloads;
+use rota_ms::{Done, Job, Motion, Question, Questions, Subscriber};
 
+use crate::relay::{RelayMessage, Route};
 use crate::roll_call::RollCall;
-use crate::{Envelope, Message, Transmit};
+use crate::{Answer, Call, Envelope, Failure, Message, Transmit};
 
 /// A call that takes longer may be waiting for a group that no longer exists.
 const STALLED: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Debug)]
-pub enum Call {
-    Dbqs(rota_dbqs::Call),
-    Dbft(rota_dbft::Call),
-    Submit(Box<Certificate>),
-    Status,
-    RollCall,
-    /// Some of a snapshot's nodes, for a [`Walk`](rota_dbft::backup::Walk).
-    Download(Snapshot, Vec<Digest>),
-}
-
-#[derive(Clone, Debug)]
-pub enum Answer {
-    /// What a read found. A write finds nothing.
-    Value(Option<Bytes>),
-    /// What only a backup or a restore finds.
-    Found(rota_dbqs::Found),
-    Response(rota_dbft::Response),
-    Nodes(Vec<Bytes>),
-    /// The latest Config that anyone showed, which no lease need vouch for.
-    RollCall {
-        config: Arc<Config>,
-        silent: BTreeSet<PublicKey>,
-    },
-    /// A Config that was the latest during the call, and whether its successor will differ.
-    Status {
-        config: Arc<Config>,
-        has_changes: bool,
-    },
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Failure {
-    /// `had_lease` tells a cluster that could not be reached from a group that did not answer.
-    TimedOut { may_have_happened: bool, had_lease: bool },
-    /// The client's own credential.
-    Refused(Refusal),
-    /// The certificate that it submitted.
-    BadCertificate(Refusal),
-    /// This writer of the object has signed the highest version that the epoch allows.
-    Frozen(PublicKey),
-    /// By a service, which changed nothing.
-    Rejected(String),
-    /// The operation may have run, but its item no longer remembers.
-    OutcomeUnknown,
-    /// The item is half restored, and nothing was changed.
-    Restoring,
-}
-
 pub struct Client {
     env: Env,
+    author: Author,
+    route: Option<Route>,
     subscriber: Subscriber,
     questions: Questions,
     dbqs: rota_dbqs::Client,
     dbft: rota_dbft::Client,
     downloads: Downloads,
     roll_calls: BTreeMap<u64, RollCall>,
+    /// The tables whose charters calls wait for.
+    charters: BTreeMap<u64, String>,
     next_call: u64,
     /// When each began, and its deadline.
     calls: BTreeMap<u64, (Time, Time)>,
@@ -87,16 +42,26 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(profile: ProfileFile, mut entropy: Box<dyn Entropy>, now: Time) -> Self {
+    /// With `proxies`, it connects to one node at a time.
+    pub fn new(
+        profile: ProfileFile,
+        proxies: Vec<Address>,
+        entropy: Box<dyn Entropy>,
+        now: Time,
+    ) -> Self {
         let ProfileFile { secret_key: key, cluster, credential } = profile;
         let (me, author) = (key.public(), Author { cluster: cluster.id, key, credential });
+        // A client stores nothing.
+        let mut env = Env::new(Arc::new(MemoryStore::default()), entropy, now);
         Self {
-            dbft: rota_dbft::Client::new(author.clone(), &mut *entropy),
-            // A client stores nothing.
-            env: Env::new(Arc::new(MemoryStore::default()), entropy, now),
+            dbft: rota_dbft::Client::new(author.clone(), &mut *env.entropy),
+            route: Route::new(author.clone(), proxies, cluster.seeds.clone(), &mut env),
+            env,
             subscriber: Subscriber::new(cluster.id, me, Some(cluster.service_key), cluster.seeds),
             questions: Questions::default(),
-            dbqs: rota_dbqs::Client::new(author),
+            dbqs: rota_dbqs::Client::new(author.clone()),
+            author,
+            charters: BTreeMap::new(),
             downloads: Downloads::default(),
             roll_calls: BTreeMap::new(),
             next_call: 0,
@@ -108,6 +73,11 @@ impl Client {
         }
     }
 
+    /// Its driver calls this before each run of inputs.
+    pub fn set_date(&mut self, date: Stamp) {
+        self.env.date = date;
+    }
+
     /// Returns the id under which [`Client::poll_result`] gives the result.
     pub fn start(&mut self, call: Call, deadline: Time, now: Time) -> u64 {
         self.next_call += 1;
@@ -116,9 +86,13 @@ impl Client {
             self.subscriber.want_all();
         }
         match call {
-            Call::Dbqs(call) => self.dbqs.start(id, call),
+            Call::Dbqs(call) => self.dbqs.start(id, call, now),
             Call::Dbft(call) => self.dbft.start(id, call, now),
             Call::Submit(certificate) => self.questions.ask(id, Question::Submit(certificate)),
+            Call::Amend(amendment) => self
+                .questions
+                .ask(id, Question::Amend(Box::new(Motion::new(&self.author, amendment)))),
+            Call::Charter(table) => drop(self.charters.insert(id, table)),
             Call::Status => self.questions.ask(id, Question::HasChanges),
             Call::RollCall => drop(self.roll_calls.insert(id, RollCall::default())),
             Call::Download(snapshot, nodes) => self.downloads.start(id, snapshot, nodes),
@@ -155,7 +129,7 @@ impl Client {
                 self.run_ms(|subscriber, _, io| subscriber.handle(peer, message, io));
             }
             (Message::Dbqs(message), Some(config)) => {
-                for (id, outcome) in self.dbqs.handle(&config, peer.key, message, now) {
+                for (id, outcome) in self.dbqs.handle(&config, peer.key, message, &self.env) {
                     self.finish(id, outcome.map(Answer::from).map_err(Failure::from));
                 }
             }
@@ -164,8 +138,17 @@ impl Client {
                     self.finish(id, outcome.map(Answer::Response).map_err(Failure::from));
                 }
             }
+            (Message::Relay(RelayMessage::Back { member, tag, frame }), _)
+                if !Route::is_far(peer) =>
+            {
+                if let Some(member) =
+                    self.route.as_ref().and_then(|route| route.admit(member, tag, &frame))
+                {
+                    self.handle_frame(&member, &frame, now);
+                }
+            }
             (Message::Dbqs(_) | Message::Dbft(_), None)
-            | (Message::Mark(_) | Message::Fence(_), _) => {}
+            | (Message::Mark(_) | Message::Fence(_) | Message::Relay(_), _) => {}
         }
         self.run_ms(|subscriber, _, io| subscriber.notice(peer, epoch, false, io));
     }
@@ -190,9 +173,14 @@ impl Client {
     /// Returns when to call it next, unless an input comes first.
     pub fn advance(&mut self, now: Time) -> Option<Time> {
         self.env.now = now;
+        if let Some(route) = &mut self.route {
+            let oldest = self.calls.values().next().map(|&(began, _)| began);
+            route.advance(oldest, self.subscriber.config().map(Arc::as_ref), &mut self.env);
+        }
         self.run_ms(|subscriber, _, io| subscriber.advance(io));
         let leased = self.subscriber.leased(now).cloned();
         if let Some(config) = &leased {
+            self.look_up_charters(config);
             self.run_ms(|_, questions, io| questions.advance(config, io));
             let mut io = Io::new(&mut self.env);
             let gaps = [
@@ -226,6 +214,30 @@ impl Client {
         self.env.take_wake()
     }
 
+    fn look_up_charters(&mut self, config: &Arc<Config>) {
+        let mut wants_lease = false;
+        let mut was_latest = |subscriber: &mut Subscriber, time| {
+            let was_latest = subscriber.was_latest_at(time);
+            wants_lease |= !was_latest;
+            was_latest
+        };
+        for (id, failure) in self.dbqs.open(config, |time| was_latest(&mut self.subscriber, time)) {
+            self.finish(id, Err(failure.into()));
+        }
+        for (id, table) in self.charters.clone() {
+            match (config.charter(&table), self.calls.get(&id)) {
+                (Err(gap), _) => self.run_ms(|subscriber, _, io| subscriber.want(gap, io)),
+                (Ok(_), Some(&(began, _))) if was_latest(&mut self.subscriber, began) => {
+                    self.finish(id, Ok(Answer::Config(config.clone())));
+                }
+                _ => {}
+            }
+        }
+        if wants_lease {
+            self.run_ms(|subscriber, _, io| subscriber.advance(io));
+        }
+    }
+
     fn advance_roll_calls(&mut self) {
         let Some(config) = self.subscriber.config().filter(|c| c.is_whole()).cloned() else {
             return;
@@ -256,6 +268,10 @@ impl Client {
     fn finish(&mut self, id: u64, result: Result<Answer, Failure>) {
         self.downloads.cancel(id);
         self.roll_calls.remove(&id);
+        self.charters.remove(&id);
+        if let Some(route) = self.route.as_mut().filter(|_| result.is_ok()) {
+            route.note_success();
+        }
         if let Some((_, deadline)) = self.calls.remove(&id) {
             self.deadlines.remove(&(deadline, id));
             self.results.push_back((id, result));
@@ -276,36 +292,10 @@ impl Client {
         let config = self.subscriber.config().map(Arc::as_ref);
         for Outgoing { to, message } in sent {
             let envelope = Envelope { epoch: self.subscriber.epoch(), message: wrap(message) };
-            self.transmits.push_back(Transmit::new(to, &envelope, config));
-        }
-    }
-}
-
-impl From<rota_dbqs::Found> for Answer {
-    fn from(found: rota_dbqs::Found) -> Self {
-        match found {
-            rota_dbqs::Found::Value(value) => Self::Value(value),
-            found => Self::Found(found),
-        }
-    }
-}
-
-impl From<rota_dbqs::Failure> for Failure {
-    fn from(failure: rota_dbqs::Failure) -> Self {
-        match failure {
-            rota_dbqs::Failure::Refused(reason) => Self::Refused(reason),
-            rota_dbqs::Failure::Frozen(writer) => Self::Frozen(writer),
-        }
-    }
-}
-
-impl From<rota_dbft::Failure> for Failure {
-    fn from(failure: rota_dbft::Failure) -> Self {
-        match failure {
-            rota_dbft::Failure::Refused(reason) => Self::Refused(reason),
-            rota_dbft::Failure::Rejected(message) => Self::Rejected(message),
-            rota_dbft::Failure::OutcomeUnknown => Self::OutcomeUnknown,
-            rota_dbft::Failure::Restoring => Self::Restoring,
+            match &mut self.route {
+                Some(route) => self.transmits.extend(route.carry(to, &envelope)),
+                None => self.transmits.push_back(Transmit::new(to, &envelope, config)),
+            }
         }
     }
 }

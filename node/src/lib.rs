@@ -11,9 +11,11 @@
 //! - `incarnation`, `marks`: how it knows that its disk is new, or has gone back in time.
 //! - `health`, `concerns`: what a node says about itself, and about the cluster.
 //! - [`backup`], `fence`: what is left when a cluster has lost too much.
-//! - `client`, `roll_call`: a client.
+//! - `call`, `client`, `roll_call`: a client.
+//! - `relay`: a client's way through a proxy.
 
 pub mod backup;
+mod call;
 mod client;
 mod concerns;
 mod early;
@@ -23,15 +25,18 @@ mod incarnation;
 mod marks;
 mod node;
 mod outbox;
+mod relay;
 mod roll_call;
 mod wire;
 
-pub use client::{Answer, Call, Client, Failure};
+pub use call::{Answer, Call, Failure};
+pub use client::Client;
 pub use concerns::{Concern, concerns, held_back, waiting};
 pub use fence::FenceMessage;
 pub use health::Health;
 pub use incarnation::incarnate;
 pub use marks::{Mark, MarkMessage};
 pub use node::Node;
+pub use relay::{Forward, RelayMessage};
 pub use rota_ms::{Done, Identity, Job, Stage, Step};
 pub use wire::{Envelope, Message, Transmit};

@@ -5,7 +5,7 @@ use rota_core::codec::{self, DecodeError};
 use rota_core::{Config, Epoch, Recipient};
 use serde::{Deserialize, Serialize};
 
-use crate::{FenceMessage, MarkMessage};
+use crate::{FenceMessage, MarkMessage, RelayMessage};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Envelope {
@@ -21,6 +21,7 @@ pub enum Message {
     Dbft(rota_dbft::Message),
     Mark(MarkMessage),
     Fence(FenceMessage),
+    Relay(RelayMessage),
 }
 
 impl Message {
@@ -32,7 +33,11 @@ impl Message {
     /// \[S1\] Whether it has to wait for the writes that were made before it. A committee's proposals
     /// do, since they may hold a dealer's log.
     pub(crate) fn waits_for_the_disk(&self) -> bool {
-        !matches!(self, Self::Dbft(message) if message.promises_nothing())
+        match self {
+            Self::Dbft(message) => !message.promises_nothing(),
+            Self::Relay(message) => message.is_an_answer(),
+            _ => true,
+        }
     }
 
     /// Whether it is true only if its sender's disk has lost nothing.
@@ -40,6 +45,7 @@ impl Message {
         match self {
             Self::Ms(message) => message.is_promise(),
             Self::Dbqs(_) | Self::Dbft(_) => true,
+            Self::Relay(message) => message.is_an_answer(),
             Self::Mark(_) | Self::Fence(_) => false,
         }
     }

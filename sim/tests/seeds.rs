@@ -27,6 +27,16 @@ fn three_hundred_storms_hold_and_take_every_rare_path() {
 }
 
 #[test]
+fn strong_tables_never_go_back_and_eventual_ones_converge_among_false_proxies_and_split_writes() {
+    let totals = totals(Scenario::Tables, 0..42);
+    for what in
+        ["calls on rows", "tricks of a proxy", "faulty clients' tricks", "joins", "removals"]
+    {
+        assert!(totals[what] > 0, "no seed had any {what}");
+    }
+}
+
+#[test]
 fn a_client_whose_lease_has_run_out_accepts_nothing_from_a_former_group() {
     assert!(totals(Scenario::FormerGroup, 0..4)["removals"] >= 4);
 }

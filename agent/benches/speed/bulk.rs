@@ -78,7 +78,7 @@ fn measure() -> [f64; 2] {
     let newcomer = cluster.prepare_joiner();
     cluster.nodes[newcomer].start();
     // Its first Config as a member starts the handover, and it is ready once another has settled it.
-    cluster.nodes[newcomer].wait_until_it_logs("waiting for a lease");
+    cluster.nodes[newcomer].wait_until_it_logs("handovers=4");
     let handed = mib_per_second(|| cluster.nodes[newcomer].wait_until_ready());
     println!(
         "MiB/s: disk {disk:.0}, QUIC {quic:.0}, four copies written {written:.0}, one handed over {handed:.0}"

@@ -7,9 +7,9 @@ use std::thread::JoinHandle;
 use bytes::Bytes;
 use rota_core::{ClusterId, Hello, Incarnation, SecretKey, Store};
 use rota_dbft::{Geometry, GroupMessage, Outcome};
-use rota_dbqs::{Item, Reply};
-use rota_net::{Network, OsEntropy, now};
-use rota_node::{Envelope, Identity, Message, Node};
+use rota_dbqs::{Edition, Item, Reply};
+use rota_net::{Network, OsEntropy, date, now};
+use rota_node::{Envelope, Identity, Message, Node, RelayMessage};
 use rota_store::DiskStore;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
@@ -46,7 +46,8 @@ impl Liar {
     }
 }
 
-/// It claims the highest version, so that a client has to check its signature.
+/// It claims the highest version, so that a client has to check its signature. What goes through a
+/// proxy gets a bad MAC.
 fn spoil(frame: &[u8], lies: &mut usize) -> Option<Bytes> {
     let mut envelope = Envelope::decode(frame).ok()?;
     match &mut envelope.message {
@@ -61,10 +62,14 @@ fn spoil(frame: &[u8], lies: &mut usize) -> Option<Bytes> {
                     Reply::Item(Item::Object(head, _)) | Reply::Head(head) => {
                         head.version.count.counter += 1
                     }
-                    Reply::Version(version) => version.count.counter += 1,
-                    _ => *reply = Reply::Absent,
+                    Reply::Edition(Edition::Object(version)) => version.count.counter += 1,
+                    _ => *reply = Reply::Absent(Default::default()),
                 }
             }
+        }
+        Message::Relay(RelayMessage::Return { tag, .. }) => {
+            *lies += 1;
+            tag.0.0[0] ^= 1;
         }
         _ => return None,
     }
@@ -110,6 +115,7 @@ async fn run(
             () = inbox.bulk.ready() => {}
             () = rota_net::sleep_until(wake) => {}
         }
+        node.set_date(date());
         for (lane, is_urgent) in [(&inbox.urgent, true), (&inbox.bulk, false)] {
             for frame in std::iter::from_fn(|| lane.try_recv()).take(256) {
                 node.handle_frame(&frame.peer, &frame.bytes, is_urgent, now());

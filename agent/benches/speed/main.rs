@@ -1,6 +1,6 @@
 //! Rota against itself and against the machine. `e2e/versus` compares it with etcd.
 //!
-//! `cargo bench --bench speed [-- faults|growth|bulk|distance]`
+//! `cargo bench --bench speed [-- faults|growth|bulk|distance|tables]`
 
 #![allow(clippy::unwrap_used)]
 
@@ -10,6 +10,7 @@ mod liar;
 mod load;
 #[path = "../support/mod.rs"]
 mod support;
+mod tables;
 
 /// As in the `rota` binary.
 #[global_allocator]
@@ -21,6 +22,7 @@ fn main() -> std::process::ExitCode {
         ("growth", load::growth),
         ("bulk", bulk::run),
         ("distance", distance::run),
+("tables", tables::run),
     ])
 }
 

@@ -72,7 +72,7 @@ pub enum AuthorityCommand {
     Set {
         #[command(flatten)]
         certificate: CertificateArgs,
-        /// f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after, remove_after or probe_share
+        /// f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after, remove_after, probe_share or tombstone_grace
         #[arg(value_name = "KEY=VALUE", required = true)]
         settings: Vec<Setting>,
     },

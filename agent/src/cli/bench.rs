@@ -5,8 +5,8 @@ use std::time::Duration;
 use clap::{Args, ValueEnum, value_parser};
 use rota_core::Address;
 
-use super::Connection;
 use super::values::{parse_endpoint, parse_period, parse_value_size};
+use super::{Connection, Consistency, Via};
 
 #[derive(Args)]
 pub struct Bench {
@@ -31,6 +31,11 @@ pub struct Bench {
     /// Send a kv or ycsb workload to these etcd v3 endpoints instead, with no profile
     #[arg(long, value_name = "ADDR", value_parser = parse_endpoint)]
     pub etcd: Vec<Address>,
+    /// Send a kv or ycsb workload to rows of ten columns instead, which share the value's size; needs an admin's profile
+    #[arg(long, value_name = "CONSISTENCY", ignore_case = true, conflicts_with = "etcd")]
+    pub table: Option<Consistency>,
+    #[command(flatten)]
+    pub via: Via,
     #[command(flatten)]
     pub connection: Connection,
 }

@@ -164,6 +164,8 @@ pub enum LocateCommand {
     },
     /// The replicas of an object
     Object(ObjectName),
+    /// The replicas of a row
+    Row(super::Row),
 }
 
 #[derive(Args)]

@@ -6,6 +6,7 @@ mod data;
 pub mod environment;
 mod gateway;
 mod node;
+mod table;
 mod values;
 
 use std::path::PathBuf;
@@ -26,6 +27,8 @@ pub use self::gateway::{Gateway, Guard};
 pub use self::node::{
     LogFormat, Logging, NodeCommand, NodeInit, NodeRun, NodeStart, Running, Salvage, Steward,
 };
+
+pub use self::table::{Consistency, Row, TableCommand, Via};
 
 pub const DEV_PROFILE: &str = ".rota/client.toml";
 
@@ -49,6 +52,9 @@ pub enum Command {
     /// Store and fetch signed, mutable values of up to 1 MiB
     #[command(subcommand)]
     Object(ObjectCommand),
+    /// Store and fetch rows of signed columns
+    #[command(subcommand)]
+    Table(TableCommand),
     /// Print the addresses of the replicas that hold something
     #[command(subcommand)]
     Locate(LocateCommand),

@@ -133,11 +133,11 @@ fn describe_losses(Losses { doubtful, gone, half_restored, .. }: Losses) -> Stri
 }
 
 fn describe(
-    Contents { items, objects, chunks, bytes, digests, .. }: &Contents,
+    Contents { items, objects, rows, chunks, bytes, digests, .. }: &Contents,
     paths: &[impl AsRef<Path>],
 ) -> String {
     let size = format!(
-        "{} (keyspaces and items: {items}, objects: {objects}, chunks of blobs: {chunks})",
+        "{} (keyspaces and items: {items}, objects: {objects}, rows: {rows}, chunks of blobs: {chunks})",
         ByteSize(*bytes)
     );
     let digests = digests
@@ -148,7 +148,7 @@ fn describe(
 }
 
 fn json(contents: &Contents, losses: Option<Losses>) -> Value {
-    let Contents { items, objects, chunks, bytes, digests, kept_objects, .. } = contents;
+    let Contents { items, objects, rows, chunks, bytes, digests, kept_objects, .. } = contents;
     let losses = losses.map(|Losses { doubtful, gone, half_restored, .. }| json!({ "doubtful": doubtful, "gone": gone, "half_restored": half_restored }));
-    json!({ "items": items, "objects": objects, "chunks": chunks, "bytes": bytes, "digests": digests, "kept_objects": kept_objects, "losses": losses })
+    json!({ "items": items, "objects": objects, "rows": rows, "chunks": chunks, "bytes": bytes, "digests": digests, "kept_objects": kept_objects, "losses": losses })
 }

@@ -14,12 +14,14 @@ mod node;
 mod object;
 mod status;
 mod steward;
+mod table;
 
 use std::fmt::Display;
 use std::io::{self, Write};
 
 use clap::CommandFactory;
 use rota_client::{Client, Profile};
+use rota_core::Address;
 use rota_dbft::Services;
 use serde_json::{Value, json};
 use tokio::runtime::Builder;
@@ -57,6 +59,7 @@ pub fn run(command: Command, services: Services) -> Result {
             Command::Blob(command) => blob::run(command).await,
             Command::Object(command) => object::run(command).await,
             Command::Kv(command) => kv::run(command).await,
+            Command::Table(command) => table::run(command).await,
             Command::Locate(command) => locate(command).await,
             Command::Gateway(args) => gateway::run(args).await,
             Command::Node(command) => node::run(command, services).await,
@@ -93,6 +96,9 @@ async fn locate(command: LocateCommand) -> Result {
             let locate = async |client: &Client| Ok(client.keyspace(keyspace).locate().await?);
             (connection.with_client(locate).await?, connection)
         }
+        LocateCommand::Row(row) => {
+            (row.with_table(async |table| table.locate(&row.row).await).await?, &row.connection)
+        }
         LocateCommand::Object(name) => {
             let locate =
                 async |client: &Client| Ok(client.locate_object(&name.resolve(client)?).await?);
@@ -104,15 +110,31 @@ async fn locate(command: LocateCommand) -> Result {
 
 impl Connection {
     fn client(&self, profile: &Profile) -> Result<Client> {
+        self.client_via(profile, &[])
+    }
+
+    fn client_via(&self, profile: &Profile, proxies: &[Address]) -> Result<Client> {
         let mut profile = profile.clone();
         for seed in &self.seeds.addresses {
             profile = profile.with_seed(seed.as_str())?;
         }
-        Ok(Client::new(profile)?.with_timeout(self.timeout))
+        let client = match proxies {
+            [] => Client::new(profile),
+            _ => Client::via(profile, proxies.iter().map(Address::as_str)),
+        };
+        Ok(client?.with_timeout(self.timeout))
     }
 
     async fn with_client<T>(&self, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
-        let client = self.client(&self.profile()?)?;
+        self.with_client_via(&[], work).await
+    }
+
+    async fn with_client_via<T>(
+        &self,
+        proxies: &[Address],
+        work: impl AsyncFnOnce(&Client) -> Result<T>,
+    ) -> Result<T> {
+        let client = self.client_via(&self.profile()?, proxies)?;
         let result = work(&client).await;
         client.close().await;
         match result {

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use rota_core::{Hello, Store};
 use rota_dbft::{Geometry, Services};
-use rota_net::{Network, OsEntropy, Receiver, now};
+use rota_net::{Network, OsEntropy, Receiver, date, now};
 use rota_node::{Health, Identity, Node};
 use tokio::task::{JoinError, JoinSet};
 
@@ -48,6 +48,7 @@ pub async fn run(
         Hello { cluster: identity.cluster, certificate: identity.admission.as_deref().cloned() };
     let (network, inbox) = Network::listen(socket, &identity.key, &hello).map_err(unusable)?;
     let mut node = open_node(identity, services, store.clone());
+    node.set_date(date());
     let (mut jobs, mut syncs) = (JoinSet::new(), JoinSet::new());
     let mut scrub = std::pin::pin!(scrub::run(store.clone(), scrub_every, &monitor));
     let (mut claim, mut stop) = (Some(claim), std::pin::pin!(stop));
@@ -92,6 +93,7 @@ pub async fn run(
             () = inbox.bulk.ready(), if node.has_room(false) => {}
             () = rota_net::sleep_until(wake) => {}
         }
+        node.set_date(date());
         take_frames(&mut node, &inbox.urgent, true);
         take_frames(&mut node, &inbox.bulk, false);
     }

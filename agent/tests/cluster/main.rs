@@ -17,4 +17,5 @@ mod overload;
 mod refusals;
 mod rotation;
 mod storage;
+mod tables;
 mod usage;

@@ -71,7 +71,13 @@ fn costly_frames() -> Vec<Bytes> {
         in_group(GroupMessage::Replies(Vec::new())),
         Message::Dbqs(rota_dbqs::Message::Requests(Vec::new())),
         Message::Dbqs(rota_dbqs::Message::Replies(Vec::new())),
-        Message::Dbqs(rota_dbqs::Message::Pulled { id: 0, group, source: group, part }),
+        Message::Dbqs(rota_dbqs::Message::Pulled {
+            id: 0,
+            group,
+            source: group,
+            horizon: Default::default(),
+            part,
+        }),
     ];
     let order = flood::frame(in_group(GroupMessage::Order(Bytes::new())));
     let exabytes = [&order[..order.len() - 1], &[253], &[0x7f; 8]].concat().into();

@@ -1,14 +1,15 @@
 //! Reads all that a cluster holds. Items come first and chunks last, so a blob that was stored before
 //! a key or an object named it is in the backup if that name is.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use rota_core::{Digest, RingId, Span, codec};
+use rota_core::{Config, Digest, RingId, Span, codec};
 use rota_dbft::Kind;
 use rota_dbft::backup::{Piece, Snapshot, Walk};
-use rota_dbqs::{Call as Storage, Found, Item, Keys};
+use rota_dbqs::{Call as Storage, Found, Item};
 use rota_node::backup::{Chain, Heading, MAGIC, Record};
 use rota_node::{Answer, Call};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
@@ -22,13 +23,14 @@ const FEW_KEYS: usize = 256;
 #[derive(Clone, Copy)]
 enum Pass {
     Objects,
+    Rows,
     Chunks,
 }
 
 impl Client {
     /// Streams a backup of the whole cluster, which goes on serving. It takes the admin role.
     ///
-    /// Each keyspace or item is as it was at one moment during the call, and so is each object. Every
+    /// Each keyspace or item is as it was at one moment during the call, and so is each object and row. Every
     /// write that was acknowledged before the call is in it. No node is trusted.
     pub async fn back_up(&self, mut sink: impl AsyncWrite + Unpin) -> Result<Contents, Error> {
         let (config, _) = self.latest().await?;
@@ -37,11 +39,17 @@ impl Client {
             Heading { cluster: self.cluster, epoch: config.epoch(), unix_seconds, survivor: None };
 
         sink.write_all(MAGIC).await?;
-        let mut export =
-            Export { client: self, sink, chain: Chain::default(), contents: Contents::default() };
+        let mut export = Export {
+            client: self,
+            config,
+            sink,
+            chain: Chain::default(),
+            contents: Contents::default(),
+        };
         export.write(Record::Heading(Box::new(heading))).await?;
         export.items().await?;
         export.storage(Pass::Objects).await?;
+        export.tables().await?;
         export.storage(Pass::Chunks).await?;
         export.write(Record::End).await?;
         export.sink.flush().await?;
@@ -52,20 +60,25 @@ impl Client {
     async fn copy(&self, pass: Pass, key: Digest) -> Result<Option<Record>, Error> {
         let call = match pass {
             Pass::Objects => Storage::CopyObject(key),
+            Pass::Rows => Storage::CopyRow(key),
             Pass::Chunks => Storage::GetChunk(key),
         };
         Ok(match self.call(Call::Dbqs(call), 0).await? {
             Answer::Found(Found::Object(Item::Object(head, value))) => {
                 Some(Record::Object(head, value))
             }
+            Answer::Found(Found::Row(name, columns)) => Some(Record::Row(name, columns)),
+            Answer::Found(Found::Columns(_)) => None,
             Answer::Value(chunk) => chunk.map(Record::Chunk),
-            _ => unreachable!("a read finds an object or a value"),
+            _ => unreachable!("a read finds an object, a row or a value"),
         })
     }
 }
 
 struct Export<'a, W> {
     client: &'a Client,
+    /// As the backup began.
+    config: Arc<Config>,
     sink: W,
     chain: Chain,
     contents: Contents,
@@ -113,6 +126,20 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
         Ok(())
     }
 
+    async fn tables(&mut self) -> Result<(), Error> {
+        let charters = self.config.body().tables.clone();
+        for (_, charter) in charters.iter() {
+            self.write(Record::Table(charter.clone())).await?;
+        }
+        if charters.is_empty() { Ok(()) } else { self.storage(Pass::Rows).await }
+    }
+
+    /// A table that was created meanwhile is left out.
+    fn has_table_of(&self, record: &Record) -> bool {
+        let Record::Row(name, _) = record else { return true };
+        matches!(self.config.charter(name.table()), Ok(Some(_)))
+    }
+
     async fn storage(&mut self, pass: Pass) -> Result<(), Error> {
         let (mut next, mut width) = (Some(0u64), u64::MAX);
         while let Some(first) = next {
@@ -122,20 +149,23 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
             else {
                 unreachable!("a list has keys")
             };
-            let Some(Keys { objects, chunks }) = keys else {
+            let Some(keys) = keys else {
                 width = (span.last - span.first) / 4;
                 continue;
             };
             // A liar can pad the lists, so the span grows a little whatever they say.
-            let growth = if objects.len() + chunks.len() < FEW_KEYS { width } else { width / 16 };
+            let growth = if keys.count() < FEW_KEYS { width } else { width / 16 };
             width = width.saturating_add(growth.max(1));
 
-            let (client, keys) =
-                (self.client, if let Pass::Objects = pass { objects } else { chunks });
-            let window = if let Pass::Objects = pass { WINDOW } else { client.blob_window };
+            let client = self.client;
+            let (keys, window) = match pass {
+                Pass::Objects => (keys.objects, WINDOW),
+                Pass::Rows => (keys.rows, WINDOW),
+                Pass::Chunks => (keys.chunks, client.blob_window),
+            };
             let mut records = stream::iter(keys).map(|key| client.copy(pass, key)).buffered(window);
             while let Some(record) = records.next().await {
-                if let Some(record) = record? {
+                if let Some(record) = record?.filter(|record| self.has_table_of(record)) {
                     self.write(record).await?;
                 }
             }

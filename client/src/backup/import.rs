@@ -22,7 +22,8 @@ impl Client {
     /// Each keyspace or item of the backup replaces the one in the cluster, and serves nobody
     /// meanwhile; after a failure it stays so until a restore succeeds. Blobs are added. An object is
     /// restored unless its writers have written it in this cluster and this client is not one of
-    /// them. What the backup does not have is left alone.
+    /// them. A table is created if need be, this client becomes one of its writers, and each column of
+    /// the backup is written anew. What the backup does not have is left alone.
     ///
     /// Damage is found only as it is reached, so [`Backup::verify`] first where that is possible.
     pub async fn restore(
@@ -44,7 +45,14 @@ impl Client {
         let (mut kept_objects, mut kept_names) = (0, Vec::new());
         while next.is_some() || !writes.is_empty() {
             let window = if let Some(Record::Chunk(_)) = next { self.blob_window } else { WINDOW };
-            if let Some(record) = next.take_if(|_| writes.len() < window) {
+            if let Some(Record::Table(charter)) = &next
+                && writes.is_empty()
+            {
+                self.restore_table(charter).await?;
+                next = backup.next().await?;
+            } else if let Some(record) =
+                next.take_if(|next| writes.len() < window && !matches!(next, Record::Table(_)))
+            {
                 writes.push(self.restore_stored(cluster, record));
                 next = backup.next().await?;
             } else if let Some(name) = writes.next().await.transpose()?.flatten() {
@@ -87,6 +95,9 @@ impl Client {
                 value.len(),
                 Storage::RestoreObject(cluster, head, value),
             ),
+            Record::Row(name, columns) => {
+                return self.restore_row(name, columns).await.map(|()| None);
+            }
             Record::Chunk(chunk) => (None, chunk.len(), Storage::PutChunk(chunk)),
             _ => return Err(Error::invalid("the backup's records are out of order")),
         };

@@ -5,7 +5,7 @@ use std::fmt;
 use std::io::ErrorKind;
 use std::time::{Duration, SystemTime};
 
-use rota_core::{ClusterId, Digest};
+use rota_core::{ClusterId, Digest, table_key};
 use rota_dbqs::{Item, Version, chunk_key};
 use rota_node::backup::{Chain, Damage, Heading, MAGIC, Record};
 use tokio::io::{AsyncRead, AsyncReadExt};
@@ -112,7 +112,8 @@ impl<R: AsyncRead + Unpin> Backup<R> {
         Ok(Some(record))
     }
 
-    /// Finds the source with the next thing, and skips the others' copies of that.
+    /// Finds the source with the next thing, and skips the others' copies of that. Those of a row
+    /// are merged.
     async fn choose(&mut self) -> Result<Option<usize>, Error> {
         let places = self
             .sources
@@ -123,14 +124,20 @@ impl<R: AsyncRead + Unpin> Backup<R> {
             let unfinished = self.sources.iter().find(|source| !matches!(source.next, Record::End));
             return unfinished.map_or(Ok(None), |source| Err(source.file.damaged(Damage::Altered)));
         };
+        let mut copies = Vec::new();
         for (_, source) in self.sources.iter_mut().enumerate().filter(|&(index, _)| index != chosen)
         {
             if source.place.is_some_and(|other| other.thing == place.thing) {
-                source.take().await?;
+                if let Record::Row(_, columns) = source.take().await? {
+                    copies.push(columns);
+                }
                 while let Record::Entries(_) = source.next {
                     source.take().await?;
                 }
             }
+        }
+        if let Record::Row(_, columns) = &mut self.sources[chosen].next {
+            copies.into_iter().for_each(|copy| columns.merge(copy));
         }
         Ok(Some(chosen))
     }
@@ -166,7 +173,9 @@ impl<R: AsyncRead + Unpin> Source<R> {
                 }
                 place(1, item.key(), 0, item.version())
             }
-            Record::Chunk(chunk) => place(2, chunk_key(chunk), 0, None),
+            Record::Table(charter) => place(2, table_key(&charter.table), charter.revision, None),
+            Record::Row(name, _) => place(3, name.key(), 0, None),
+            Record::Chunk(chunk) => place(4, chunk_key(chunk), 0, None),
             Record::Heading(_) | Record::Entries(_) | Record::End => None,
         };
         Ok(std::mem::replace(&mut self.next, next))

@@ -18,6 +18,8 @@ pub struct Contents {
     pub items: u64,
     /// With those that have been deleted.
     pub objects: u64,
+    /// Of all tables.
+    pub rows: u64,
     /// Of blobs.
     pub chunks: u64,
     /// Of all their keys and values.
@@ -52,6 +54,8 @@ impl Contents {
                 (None, entries.0.iter().map(|(key, value)| key.len() + value.len()).sum())
             }
             Record::Object(_, value) => (Some(&mut self.objects), value.len()),
+            Record::Row(_, columns) => (Some(&mut self.rows), columns.size()),
+            Record::Table(_) => (None, 0),
             Record::Chunk(chunk) => (Some(&mut self.chunks), chunk.len()),
             Record::Heading(_) | Record::End => (None, 0),
         };

@@ -8,7 +8,7 @@ use super::Found;
 use crate::Keys;
 use crate::message::MAX_LISTED_KEYS;
 
-pub(super) struct Census {
+pub(crate) struct Census {
     pub span: Span,
     lists: usize,
     /// Lists that are too long count here, and so do those that are half as long. So honest
@@ -24,11 +24,12 @@ impl Census {
 
     pub fn take(&mut self, list: Option<Keys>, group: &Group) -> Option<Found> {
         let span = group.arc.clip(self.span)?;
-        let is_long = |list: &Keys| list.objects.len() + list.chunks.len() > MAX_LISTED_KEYS / 2;
+        let is_long = |list: &Keys| list.count() > MAX_LISTED_KEYS / 2;
         self.crowded += usize::from(list.as_ref().is_none_or(is_long));
-        if let Some(Keys { objects, chunks }) = list {
+        if let Some(Keys { objects, rows, chunks }) = list {
             self.lists += 1;
             unite(&mut self.keys.objects, objects, span);
+            unite(&mut self.keys.rows, rows, span);
             unite(&mut self.keys.chunks, chunks, span);
         }
         if self.lists >= group.quorums().quorum() {
@@ -57,7 +58,7 @@ mod tests {
         let list = |positions: std::ops::Range<u64>| {
             Some(Keys {
                 objects: positions.map(|at| RingId(at).first_key()).collect(),
-                chunks: Vec::new(),
+                ..Keys::default()
             })
         };
         let outcome = |lists: Vec<Option<Keys>>| {

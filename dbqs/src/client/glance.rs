@@ -1,32 +1,33 @@
-//! A cheap first try at a read phase, for calls that start together.
+//! A cheap first try at a read phase, for rows and for calls that start together.
 //!
-//! A bare quorum is asked for the object's version alone, and only one of them for the object. If all
-//! give the same version, that is the highest of a quorum, and an honest member has checked its
-//! signature. Anything else ends the glance, and the phase starts again in full.
+//! As few members as will do are asked for the item's edition alone, and only one of them for the item.
+//! If all give the same edition, that is the latest among them, and an honest member has checked its
+//! signatures. Anything else ends the glance, and the phase starts again in full.
 
 use rota_core::{Digest, Panels, PublicKey, Quorums, Time};
 
 use super::phase::Step;
 use crate::message::{Action, Reply};
-use crate::{Item, Version};
+use crate::{Edition, Item};
 
 pub(super) struct Glance {
-    /// Who is asked for the object, if the call needs it.
-    supplier: Option<PublicKey>,
-    item: Option<Item>,
-    versions: Vec<(PublicKey, Option<Version>)>,
+    /// Who is asked for the item and how, if the call needs it.
+    supplier: Option<(PublicKey, Action)>,
+    supplied: Option<Reply>,
+    editions: Vec<(PublicKey, Option<Edition>)>,
+    asked: usize,
     sent: Time,
     /// When enough had answered to include an honest member.
     pub witnessed: Time,
 }
 
 impl Glance {
-    pub fn new(quorum: &[PublicKey], needs_item: bool, now: Time) -> Self {
-        let supplier = quorum.first().copied().filter(|_| needs_item);
+    pub fn new(quorum: &[PublicKey], for_item: Option<Action>, now: Time) -> Self {
         Self {
-            supplier,
-            item: None,
-            versions: Vec::with_capacity(quorum.len()),
+            supplier: quorum.first().copied().zip(for_item),
+            supplied: None,
+            editions: Vec::with_capacity(quorum.len()),
+            asked: quorum.len(),
             sent: now,
             witnessed: now,
         }
@@ -36,12 +37,13 @@ impl Glance {
         &self,
         key: Digest,
         quorum: &'a [PublicKey],
-    ) -> [(&'a [PublicKey], Action); 2] {
+    ) -> impl Iterator<Item = (&'a [PublicKey], Action)> {
         let (supplier, others) = quorum.split_at(usize::from(self.supplier.is_some()));
-        [(supplier, Action::Read(key)), (others, Action::ReadVersion(key))]
+        let for_item = self.supplier.clone().map(|(_, action)| (supplier, action));
+        for_item.into_iter().chain([(others, Action::ReadEdition(key))])
     }
 
-    /// Counts one member's reply. `conclude` gets what all have agreed on, and fails if the object
+    /// Counts one member's reply. `conclude` gets what all have agreed on, and fails if the item
     /// does not prove itself.
     pub fn take(
         &mut self,
@@ -49,31 +51,36 @@ impl Glance {
         quorums: Quorums,
         panels: &mut Panels,
         now: Time,
-        conclude: impl FnOnce(Option<Version>, Option<Item>) -> Option<Step>,
+        conclude: impl FnOnce(Option<Edition>, Option<Reply>) -> Option<Step>,
     ) -> Step {
-        let version = match (reply, self.supplier == Some(from)) {
-            (Reply::Absent, _) => None,
-            (Reply::Version(version), false) => Some(version),
-            (Reply::Item(item @ Item::Object(..)), true) => self.item.insert(item).version(),
+        let supplier = self.supplier.as_ref().map(|&(key, _)| key);
+        let edition = match (&reply, supplier == Some(from)) {
+            (Reply::Absent(_), _) => None,
+            (Reply::Edition(edition), false) => Some(*edition),
+            (Reply::Item(item @ Item::Object(..)), true) => item.edition(),
+            (Reply::Columns(columns), true) => Some(Edition::Row(columns.digest())),
             _ => {
                 panels.suspect([from], now);
                 return Step::Again;
             }
         };
-        self.versions.push((from, version));
-        if self.versions.len() == quorums.witnesses() {
+        if supplier == Some(from) {
+            self.supplied = Some(reply);
+        }
+        self.editions.push((from, edition));
+        if self.editions.len() == quorums.witnesses() {
             self.witnessed = now;
         }
-        if self.versions.len() < quorums.quorum() {
+        if self.editions.len() < self.asked {
             return Step::Wait;
         }
         panels.note_last(from, self.sent, self.witnessed, now);
-        if !self.versions.iter().all(|&(_, other)| other == version) {
-            panels.suspect_dissenters(&self.versions, now);
+        if !self.editions.iter().all(|&(_, other)| other == edition) {
+            panels.suspect_dissenters(&self.editions, now);
             return Step::Again;
         }
-        conclude(version, self.item.take()).unwrap_or_else(|| {
-            panels.suspect(self.supplier, now);
+        conclude(edition, self.supplied.take()).unwrap_or_else(|| {
+            panels.suspect(supplier, now);
             Step::Again
         })
     }

@@ -1,26 +1,32 @@
 //! The client's side: sends each phase of each call to its group until a quorum has answered.
 //!
-//! `phase` holds the protocol itself, `glance` a shortcut through its reads, and `round` one try at
-//! either. Whoever drives this calls it only while holding a lease.
+//! `phase` holds the protocol itself, with `latest` and `census`. `glance` is a shortcut through its
+//! reads, `round` one try at either, and `operation` a call's way through them. Whoever drives this
+//! calls it only while holding a lease.
 
 mod census;
 mod glance;
+mod latest;
+mod operation;
 mod phase;
 mod round;
+mod signer;
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use rota_core::trie::Gap;
 use rota_core::{
-    Author, ClusterId, Config, Digest, Epoch, Latency, Panels, PublicKey, Refusal, Span, Time,
+    Author, ClusterId, Config, Digest, Env, Epoch, Latency, Panels, PublicKey, Refusal, Span, Time,
 };
 
-use self::glance::Glance;
-use self::phase::{Phase, Step};
+use self::operation::Operation;
+pub(crate) use self::phase::{Context, Phase, Step};
 use self::round::{Post, Round};
-use crate::item::{Checker, MAX_SEALED, Unsigned};
+use self::signer::Signer;
+use crate::item::Checker;
 use crate::message::{Message, Reply};
+use crate::table::{self, Columns, RowName};
 use crate::{Head, Io, Item, Keys, ObjectName};
 
 #[derive(Clone, Debug)]
@@ -35,6 +41,9 @@ pub enum Call {
     /// An object from a backup of that cluster.
     RestoreObject(ClusterId, Box<Head>, Bytes),
     List(Span),
+    Row(table::Call),
+    /// A row by its key, from a quorum whatever its table's consistency.
+    CopyRow(Digest),
 }
 
 #[derive(Clone, Debug)]
@@ -42,6 +51,8 @@ pub enum Found {
     /// A write finds nothing.
     Value(Option<Bytes>),
     Object(Item),
+    Columns(Columns),
+    Row(RowName, Columns),
     /// Every key with a completed write in the span, which starts where the call's did, and perhaps
     /// others. `None` if there are too many.
     Keys(Span, Option<Keys>),
@@ -54,26 +65,10 @@ pub enum Failure {
     Refused(Refusal),
     /// This writer has signed the highest version that the epoch allows.
     Frozen(PublicKey),
+    NoTable,
 }
 
 type Outcome = Result<Found, Failure>;
-
-struct Operation {
-    key: Digest,
-    phase: Phase,
-    round: Option<Round>,
-    /// Until its first round.
-    may_glance: bool,
-    /// Its reply may fill a message.
-    goes_alone: bool,
-    has_written: bool,
-    wants_signatures: bool,
-    /// Of the highest version that a read has found.
-    supplier: Option<PublicKey>,
-    /// Those whose versions could not be written back, since their writer is over its quota. A liar
-    /// may be alone in holding such a version, so the read is tried without them for a while.
-    shunned: Vec<PublicKey>,
-}
 
 pub struct Client {
     author: Author,
@@ -84,8 +79,9 @@ pub struct Client {
     next_round: u64,
     /// Calls whose phase has no round yet.
     unstarted: Vec<u64>,
-    /// Calls whose next phase waits for a signature.
-    unsigned: BTreeMap<u64, Unsigned>,
+    signer: Signer,
+    /// Calls on rows whose charters have yet to be found, and when each began.
+    opening: BTreeMap<u64, Time>,
     /// No round is due before this time, or under this epoch.
     quiet: Option<(Time, Epoch)>,
     latency: Latency,
@@ -103,7 +99,8 @@ impl Client {
             rounds: BTreeMap::new(),
             next_round: 0,
             unstarted: Vec::new(),
-            unsigned: BTreeMap::new(),
+            signer: Signer::default(),
+            opening: BTreeMap::new(),
             quiet: None,
             latency: Latency::default(),
             gap: None,
@@ -111,27 +108,18 @@ impl Client {
         }
     }
 
-    pub fn start(&mut self, id: u64, call: Call) {
-        let wants_signatures = matches!(call, Call::CopyObject(_));
-        let (key, phase) = Phase::first(call, &self.author);
-        let operation = Operation {
-            key,
-            round: None,
-            may_glance: true,
-            goes_alone: phase.needs_one_reply(),
-            phase,
-            has_written: false,
-            wants_signatures,
-            supplier: None,
-            shunned: Vec::new(),
-        };
-        self.operations.insert(id, Box::new(operation));
-        self.unstarted.push(id);
+    pub fn start(&mut self, id: u64, call: Call, now: Time) {
+        match call {
+            Call::Row(_) => drop(self.opening.insert(id, now)),
+            _ => self.unstarted.push(id),
+        }
+        self.operations.insert(id, Box::new(Operation::new(call, &self.author)));
     }
 
     /// Whether the call may have changed something.
     pub fn cancel(&mut self, id: u64) -> bool {
-        self.unsigned.remove(&id);
+        self.signer.cancel(id);
+        self.opening.remove(&id);
         self.end_round(id);
         self.operations.remove(&id).is_some_and(|operation| operation.has_written)
     }
@@ -142,16 +130,67 @@ impl Client {
         Some(round)
     }
 
+    /// Looks up the charters of calls on rows, and returns the calls that these rule out. That takes
+    /// a Config which `was_latest` when the call began.
+    pub fn open(
+        &mut self,
+        config: &Config,
+        mut was_latest: impl FnMut(Time) -> bool,
+    ) -> Vec<(u64, Failure)> {
+        let mut failures = Vec::new();
+        for (id, began) in std::mem::take(&mut self.opening) {
+            match self.open_call(id, config) {
+                Ok(Ok(())) => {}
+                Ok(Err(failure)) if was_latest(began) => failures.push((id, failure)),
+                waits => {
+                    self.gap = self.gap.or(waits.err());
+                    self.opening.insert(id, began);
+                }
+            }
+        }
+        failures.iter().for_each(|(id, _)| drop(self.operations.remove(id)));
+        failures
+    }
+
+    fn open_call(&mut self, id: u64, config: &Config) -> Result<Result<(), Failure>, Gap> {
+        let Some(Operation { phase, consistency, .. }) =
+            self.operations.get_mut(&id).map(Box::as_mut)
+        else {
+            return Ok(Ok(()));
+        };
+        let Phase::Opening(call) = phase else { return Ok(Ok(())) };
+        let Some(charter) = config.charter(call.name().table())? else {
+            return Ok(Err(Failure::NoTable));
+        };
+        if call.is_write() && !charter.has_writer(self.author.key.public()) {
+            return Ok(Err(Failure::Refused(Refusal::NotAWriter)));
+        }
+        *consistency = charter.consistency;
+        match call.take_unsigned() {
+            Some(write) => drop(self.signer.rows.insert(id, write)),
+            None => {
+                *phase = Phase::Table(table::Phase::reading(false));
+                self.unstarted.push(id);
+            }
+        }
+        Ok(Ok(()))
+    }
+
     /// Returns a part of the Config that a call waits for.
     pub fn advance(&mut self, config: &Config, io: &mut Io) -> Option<Gap> {
-        self.sign();
+        self.sign(config, io);
         self.panels.begin_turn(io.now);
         let mut calls = std::mem::take(&mut self.unstarted);
         let (is_busy, mut post) = (calls.len() > 1, Post::default());
         let mut quiet =
             self.quiet.filter(|&(until, epoch)| io.now < until && epoch == config.epoch());
         if quiet.is_none() {
-            calls = self.operations.keys().copied().collect();
+            calls = self
+                .operations
+                .keys()
+                .copied()
+                .filter(|id| !self.opening.contains_key(id))
+                .collect();
         }
         for id in calls {
             if let Some(next) = self.advance_call(id, is_busy, config, &mut post, io) {
@@ -166,16 +205,13 @@ impl Client {
         self.gap.take()
     }
 
-    fn sign(&mut self) {
-        while !self.unsigned.is_empty() {
-            let batch = std::iter::from_fn(|| self.unsigned.pop_first()).take(MAX_SEALED);
-            let (ids, writes): (Vec<_>, _) = batch.unzip();
-            let items = Item::objects(&self.author, writes, &mut self.checker.seals);
-            for (id, item) in ids.into_iter().zip(items) {
-                if let Some(operation) = self.operations.get_mut(&id) {
-                    operation.phase = Phase::writing(item, false);
-                    self.unstarted.push(id);
-                }
+    fn sign(&mut self, config: &Config, env: &Env) {
+        for (id, phase) in
+            self.signer.sign(&self.author, (config.epoch(), env.date), &mut self.checker.seals)
+        {
+            if let Some(operation) = self.operations.get_mut(&id) {
+                operation.phase = phase;
+                self.unstarted.push(id);
             }
         }
     }
@@ -196,29 +232,15 @@ impl Client {
             return None;
         }
         let panel = self.panels.of(operation.key, config)?;
-        let mut round = operation.round.take();
-        let is_over = |round: &mut Round| {
-            let is_let_down = round.is_let_down(io.now);
-            if is_let_down {
-                self.panels.suspect(round.silent(), io.now);
-            }
-            round.panel.group.id != panel.group.id || round.glance.is_some() && is_let_down
-        };
-        round.take_if(is_over).inspect(|over| _ = self.rounds.remove(&over.id));
-        let round = operation.round.insert(round.unwrap_or_else(|| {
-            operation.phase.restart();
+        if let Some(spent) = operation.take_spent_round(&panel, &mut self.panels, io.now) {
+            self.rounds.remove(&spent.id);
+        }
+        if operation.round.is_none() {
             self.next_round += 1;
             self.rounds.insert(self.next_round, id);
-            let mut round = Round::new(self.next_round, panel, config.epoch(), io.now);
-            if operation.phase.needs_one_reply() {
-                round.ask_one_at_a_time(operation.key, &self.panels);
-            } else if std::mem::take(&mut operation.may_glance) && is_busy {
-                let glance = round.panel.quorum.as_ref().zip(operation.phase.glance_needs_item());
-                round.glance =
-                    glance.map(|(quorum, needs_item)| Glance::new(quorum, needs_item, io.now));
-            }
-            round
-        }));
+            operation.start_round(self.next_round, panel, &self.panels, is_busy, (config, io.now));
+        }
+        let round = operation.round.as_mut()?;
         if io.now >= round.next_send {
             operation.has_written |= operation.phase.changes_something();
             round.send(operation.key, &operation.phase, &self.latency, io.now, |to, request| {
@@ -237,13 +259,13 @@ impl Client {
         config: &Config,
         from: PublicKey,
         message: Message,
-        now: Time,
+        env: &Env,
     ) -> Vec<(u64, Outcome)> {
         let Message::Replies(replies) = message else { return Vec::new() };
         let take = |(round, reply)| {
             let id = *self.rounds.get(&round)?;
-            let step = self.take(id, from, reply, config, now)?;
-            Some((id, self.follow(id, step, now)?))
+            let step = self.take(id, from, reply, config, env)?;
+            Some((id, self.follow(id, step, env.now)?))
         };
         replies.into_iter().filter_map(take).collect()
     }
@@ -255,15 +277,16 @@ impl Client {
         from: PublicKey,
         reply: Reply,
         config: &Config,
-        now: Time,
+        &Env { now, date, .. }: &Env,
     ) -> Option<Step> {
         let operation = self.operations.get_mut(&id)?;
         let round = operation.round.as_mut()?;
-        let group = &round.panel.group;
+        let (panel, key) = (round.panel.clone(), operation.key);
+        let group = &panel.group;
         // [S16] The lease may be newer than the round, and vouches for no group that has ended.
         let is_live = round.epoch == config.epoch() || config.group(group.id).is_some();
-        let (gap, quorums) = (reply.gap_in(config), group.quorums());
-        if reply.is_ahead_of(config) || gap.is_some() {
+        let gap = reply.gap_in(config);
+        if reply.is_ahead_of(config, date) || gap.is_some() {
             self.gap = self.gap.or(gap);
             // By then the Config will have come.
             round.next_send = round.next_send.min(now + self.latency.hedge());
@@ -283,37 +306,11 @@ impl Client {
             }
             return None;
         }
-        // [S2] A quorum counts distinct members.
-        if !round.answered.insert(from) {
-            return None;
-        }
-        let (key, highest) = (operation.key, operation.phase.highest());
-        if let Some(glance) = &mut round.glance {
-            let conclude = |version, item| {
-                operation.phase.conclude_glance(key, version, item, &mut self.checker, config)
-            };
-            return Some(glance.take((from, reply), quorums, &mut self.panels, now, conclude));
-        }
-        let step = match reply {
-            Reply::Refused(reason) if !round.believes(reason) => Step::Wait,
-            Reply::Refused(Refusal::OverQuota) if operation.phase.is_write_back() => {
-                operation.shunned.extend(operation.supplier);
-                operation.shunned.drain(..operation.shunned.len().saturating_sub(quorums.faults()));
-                Step::Next(Phase::first(Call::GetObject(key), &self.author).1)
-            }
-            Reply::Refused(reason) => Step::Done(Err(Failure::Refused(reason))),
-            _ => operation.phase.take(
-                key,
-                reply,
-                &round.panel.group,
-                &self.author,
-                &mut self.checker,
-                config,
-            ),
-        };
-        if operation.phase.highest() > highest {
-            operation.supplier = Some(from);
-        }
+        let (consistency, author, checker) =
+            (operation.consistency, &self.author, &mut self.checker);
+        let context = Context { key, group, consistency, author, checker, config, date };
+        let step = operation.take(from, reply, context, &mut self.panels, now)?;
+        let round = operation.round.as_mut()?;
         // The member that was asked does not have the chunk, so the rest are asked at once.
         if matches!(step, Step::Wait) && !round.reserve.is_empty() {
             (round.reserve, round.next_send) = (Vec::new(), Time::ZERO);
@@ -337,7 +334,7 @@ impl Client {
             }
             Step::Sign(write) => {
                 self.finish_round(id, now);
-                self.unsigned.insert(id, write);
+                self.signer.objects.insert(id, write);
             }
             Step::Done(outcome) => {
                 self.finish_round(id, now);

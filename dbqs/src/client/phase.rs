@@ -8,26 +8,26 @@
 //! | get an object | read a quorum's highest version | write it back, unless the quorum agreed |
 //! | restore an object | read a quorum's highest version | write the next, unless its writers have written it here |
 //! | list a span | unite a quorum's lists | |
+//!
+//! [`table`] has those on rows.
 
 use bytes::Bytes;
-use rota_core::{Author, Config, Digest, Group, RingId};
+use rota_core::{Author, Config, Consistency, Digest, Group, PublicKey, RingId, Stamp};
 
 use super::census::Census;
+use super::latest::{self, Latest};
 use super::{Call, Failure, Found, Outcome};
 use crate::item::{Checker, Provenance, Unsigned};
 use crate::message::{Action, Reply};
-use crate::{Count, Item, ObjectName, Version, chunk_key};
+use crate::{Count, Edition, Item, ObjectName, Version, chunk_key, table};
 
 const NOTHING: Step = Step::Done(Ok(Found::Value(None)));
 
-pub(super) enum Phase {
+pub(crate) enum Phase {
     FindingChunk {
         absent: usize,
     },
-    ReadingObject {
-        versions: Vec<Option<Version>>,
-        highest: Option<Item>,
-    },
+    ReadingObject(Latest),
     ReadingVersion {
         name: ObjectName,
         value: Option<Bytes>,
@@ -40,11 +40,26 @@ pub(super) enum Phase {
     Writing {
         item: Item,
         stored: usize,
-        is_write_back: bool,
+        /// Of a write-back: who gave the version.
+        supplier: Option<PublicKey>,
     },
+    /// A call on a row, until its table's charter is known.
+    Opening(table::Call),
+    Table(table::Phase),
 }
 
-pub(super) enum Step {
+/// All that a phase is judged by.
+pub(crate) struct Context<'a> {
+    pub key: Digest,
+    pub group: &'a Group,
+    pub consistency: Consistency,
+    pub author: &'a Author,
+    pub checker: &'a mut Checker,
+    pub config: &'a Config,
+    pub date: Stamp,
+}
+
+pub(crate) enum Step {
     Wait,
     /// Start the phase afresh.
     Again,
@@ -60,26 +75,28 @@ impl Phase {
         match call {
             Call::PutChunk(chunk) => {
                 let (key, item) = Item::chunk(author, chunk);
-                (key, Self::writing(item, false))
+                (key, Self::writing(item, None))
             }
             Call::GetChunk(key) => (key, Self::FindingChunk { absent: 0 }),
             Call::PutObject(name, value) => {
                 (name.key(), Self::ReadingVersion { name, value, provenance: None, versions })
             }
             Call::GetObject(key) | Call::CopyObject(key) => {
-                (key, Self::ReadingObject { versions, highest: None })
+                (key, Self::ReadingObject(Latest::default()))
             }
             Call::RestoreObject(cluster, head, value) => {
                 let (name, provenance) = (head.name().clone(), Some(head.provenance(cluster)));
                 let value = Item::Object(head, value).value();
                 (name.key(), Self::ReadingVersion { name, value, provenance, versions })
             }
+            Call::Row(call) => (call.name().key(), Self::Opening(call)),
+            Call::CopyRow(key) => (key, Self::Table(table::Phase::reading(true))),
             Call::List(span) => (RingId(span.first).first_key(), Self::Listing(Census::of(span))),
         }
     }
 
-    pub fn writing(item: Item, is_write_back: bool) -> Self {
-        Self::Writing { item, stored: 0, is_write_back }
+    pub fn writing(item: Item, supplier: Option<PublicKey>) -> Self {
+        Self::Writing { item, stored: 0, supplier }
     }
 
     /// Forgets the replies so far.
@@ -88,7 +105,9 @@ impl Phase {
             Self::FindingChunk { absent: count } | Self::Writing { stored: count, .. } => {
                 *count = 0
             }
-            Self::ReadingObject { versions, highest } => (*versions, *highest) = (Vec::new(), None),
+            Self::ReadingObject(latest) => *latest = Latest::default(),
+            Self::Table(phase) => phase.restart(),
+            Self::Opening(_) => {}
             Self::ReadingVersion { versions, .. } => versions.clear(),
             Self::Listing(census) => *census = Census::of(census.span),
         }
@@ -96,18 +115,13 @@ impl Phase {
 
     pub fn action(&self, key: Digest) -> Action {
         match self {
-            Self::FindingChunk { .. } | Self::ReadingObject { .. } => Action::Read(key),
+            Self::FindingChunk { .. } | Self::ReadingObject(_) | Self::Opening(_) => {
+                Action::Read(key)
+            }
+            Self::Table(phase) => phase.action(key),
             Self::ReadingVersion { .. } => Action::ReadHead(key),
             Self::Writing { item, .. } => Action::Write(item.clone()),
             Self::Listing(census) => Action::List(census.span),
-        }
-    }
-
-    /// The highest version that a read has seen proved.
-    pub fn highest(&self) -> Option<Version> {
-        match self {
-            Self::ReadingObject { highest, .. } => highest.as_ref()?.version(),
-            _ => None,
         }
     }
 
@@ -116,88 +130,107 @@ impl Phase {
     }
 
     pub fn may_have_large_replies(&self) -> bool {
-        matches!(self, Self::FindingChunk { .. } | Self::ReadingObject { .. } | Self::Listing(_))
+        matches!(
+            self,
+            Self::FindingChunk { .. }
+                | Self::ReadingObject(_)
+                | Self::Listing(_)
+                | Self::Table(table::Phase::Reading { .. })
+        )
     }
 
-    /// Whether it needs the object too, if its replies could be versions alone.
-    pub fn glance_needs_item(&self) -> Option<bool> {
+    /// `None` unless editions could do for replies. Otherwise what one member is asked for besides.
+    pub fn glance(&self, key: Digest) -> Option<Option<Action>> {
         match self {
-            Self::ReadingObject { .. } => Some(true),
-            Self::ReadingVersion { provenance: None, .. } => Some(false),
+            Self::ReadingObject(_) => Some(Some(Action::Read(key))),
+            Self::ReadingVersion { provenance: None, .. } => Some(None),
+            Self::Table(table::Phase::Reading { wants_name: false, .. }) => {
+                Some(Some(Action::ReadColumns(key)))
+            }
             _ => None,
         }
     }
 
-    /// A quorum has given this version, and one of them `item`. `None` if that fails to prove itself.
+    /// All who were asked have this edition, and one has `supplied` it. `None` if that fails to prove
+    /// itself.
     pub fn conclude_glance(
         &self,
-        key: Digest,
-        version: Option<Version>,
-        item: Option<Item>,
-        checker: &mut Checker,
-        config: &Config,
+        edition: Option<Edition>,
+        supplied: Option<Reply>,
+        context: Context,
     ) -> Option<Step> {
-        Some(match (self, item) {
-            (Self::ReadingVersion { name, value, .. }, _) => {
-                Self::write(name, value, version.as_ref(), config)
+        let Context { key, checker, config, .. } = context;
+        let found = match (self, edition, supplied) {
+            (Self::ReadingVersion { name, value, .. }, None, _) => {
+                return Some(Self::write(name, value, None, config));
             }
-            (_, None) => NOTHING,
-            (_, Some(item)) => {
-                let item = checker.check(item, config).filter(|item| item.key() == key)?;
-                Step::Done(Ok(Found::Object(item.into_item())))
+            (Self::ReadingVersion { name, value, .. }, Some(Edition::Object(version)), _) => {
+                return Some(Self::write(name, value, Some(&version), config));
             }
-        })
+            (Self::Table(_), None, _) => Found::Columns(table::Columns::default()),
+            (Self::Table(_), _, Some(Reply::Columns(columns))) => Found::Columns(columns),
+            (Self::ReadingObject(_), None, _) => Found::Value(None),
+            (Self::ReadingObject(_), _, Some(Reply::Item(item))) => Found::Object(
+                checker.check(item, config).filter(|item| item.key() == key)?.into_item(),
+            ),
+            _ => return None,
+        };
+        Some(Step::Done(Ok(found)))
     }
 
-    pub fn is_write_back(&self) -> bool {
-        matches!(self, Self::Writing { is_write_back: true, .. })
+    /// The read to try again if this write-back cannot be stored, and whom to try it without.
+    pub fn retreat(&self) -> Option<(Self, PublicKey)> {
+        match self {
+            Self::Writing { supplier, .. } => {
+                Some((Self::ReadingObject(Latest::default()), (*supplier)?))
+            }
+            Self::Table(phase) => {
+                phase.retreat().map(|(phase, supplier)| (Self::Table(phase), supplier))
+            }
+            _ => None,
+        }
     }
 
     pub fn changes_something(&self) -> bool {
-        matches!(self, Self::Writing { is_write_back: false, .. })
+        matches!(
+            self,
+            Self::Writing { supplier: None, .. }
+                | Self::Table(table::Phase::Writing { repair: None, .. })
+        )
     }
 
     /// Counts one member's reply, unless it fails to prove itself.
-    pub fn take(
-        &mut self,
-        key: Digest,
-        reply: Reply,
-        group: &Group,
-        author: &Author,
-        checker: &mut Checker,
-        config: &Config,
-    ) -> Step {
+    pub fn take(&mut self, from: PublicKey, reply: Reply, context: Context) -> Step {
+        let Context { key, group, author, config, .. } = context;
+        // A key may be that of another kind of item.
+        let is_absent = matches!(reply, Reply::Absent(_) | Reply::Item(_) | Reply::Row(..));
         match (&mut *self, reply) {
-            (Self::FindingChunk { .. }, Reply::Item(Item::Chunk(_, chunk)))
-                if chunk_key(&chunk) == key =>
-            {
-                return Step::Done(Ok(Found::Value(Some(chunk))));
+            (Self::Table(phase), reply) => return phase.take(from, reply, context),
+            (Self::FindingChunk { .. }, Reply::Item(Item::Chunk(_, chunk))) => {
+                let is_genuine = chunk_key(&chunk) == key;
+                return if is_genuine {
+                    Step::Done(Ok(Found::Value(Some(chunk))))
+                } else {
+                    Step::Wait
+                };
             }
-            // The key may be an object's, which is no chunk either.
-            (Self::FindingChunk { absent }, Reply::Absent | Reply::Item(Item::Object(..))) => {
-                *absent += 1
-            }
-            (
-                Self::ReadingObject { versions, .. } | Self::ReadingVersion { versions, .. },
-                Reply::Absent | Reply::Item(Item::Chunk(..)),
-            ) => {
-                versions.push(None);
-            }
-            (Self::ReadingObject { versions, highest }, Reply::Item(Item::Object(head, value))) => {
-                let version = Some(head.version);
-                // A claim to hold no more than has been proved needs no proof of its own.
-                if version > highest.as_ref().and_then(Item::version) {
-                    let item = checker.check(Item::Object(head, value), config);
-                    let Some(item) = item.filter(|item| item.key() == key) else {
-                        return Step::Wait;
-                    };
-                    *highest = Some(item.into_item());
+            (Self::FindingChunk { absent }, _) if is_absent => *absent += 1,
+            (Self::ReadingObject(latest), reply) if is_absent => {
+                match reply {
+                    Reply::Item(object @ Item::Object(..)) => {
+                        latest.add(from, Some(object), Stamp::default())
+                    }
+                    Reply::Absent(horizon) => latest.add(from, None, horizon),
+                    _ => latest.add(from, None, Stamp::default()),
                 }
-                versions.push(version);
+                return latest
+                    .conclude(key, group.quorums(), context.checker, config)
+                    .map_or(Step::Wait, Self::after_reading);
             }
+            (Self::ReadingVersion { versions, .. }, Reply::Absent(_)) => versions.push(None),
             (Self::ReadingVersion { versions, .. }, Reply::Head(head)) => {
                 let is_covered = versions.iter().any(|&proved| proved >= Some(head.version));
-                if is_covered || checker.is_head_of(key, &head, config) {
+                if is_covered || context.checker.is_head_of(key, &head, config) {
                     versions.push(Some(head.version));
                 }
             }
@@ -207,43 +240,39 @@ impl Phase {
             }
             _ => {}
         }
-        if self.replies() < group.quorums().quorum() {
-            Step::Wait
-        } else {
-            self.conclude(author, config)
+        self.conclude(group.quorums().quorum(), author, config)
+    }
+
+    fn after_reading(found: Option<latest::Found>) -> Step {
+        match found {
+            None => NOTHING,
+            Some(found) if found.is_everywhere => Step::Done(Ok(Found::Object(found.object))),
+            Some(found) => Step::Next(Self::writing(found.object, Some(found.supplier))),
         }
     }
 
-    fn replies(&self) -> usize {
+    fn conclude(&self, quorum: usize, author: &Author, config: &Config) -> Step {
         match self {
-            Self::FindingChunk { absent: count } | Self::Writing { stored: count, .. } => *count,
-            Self::ReadingObject { versions, .. } | Self::ReadingVersion { versions, .. } => {
-                versions.len()
+            Self::FindingChunk { absent: count }
+            | Self::Writing { stored: count, supplier: None, .. }
+                if *count >= quorum =>
+            {
+                NOTHING
             }
-            Self::Listing(_) => 0,
-        }
-    }
-
-    fn conclude(&self, author: &Author, config: &Config) -> Step {
-        match self {
-            Self::FindingChunk { .. }
-            | Self::ReadingObject { highest: None, .. }
-            | Self::Writing { is_write_back: false, .. }
-            | Self::Listing(_) => NOTHING,
-            Self::Writing { item, .. } => Step::Done(Ok(Found::Object(item.clone()))),
-            Self::ReadingObject { versions, highest: Some(item) } => {
-                if versions.iter().all(|&version| version == item.version()) {
-                    Step::Done(Ok(Found::Object(item.clone())))
-                } else {
-                    Step::Next(Self::writing(item.clone(), true))
+            Self::Writing { item, stored, .. } if *stored >= quorum => {
+                Step::Done(Ok(Found::Object(item.clone())))
+            }
+            Self::ReadingVersion { name, value, provenance, versions }
+                if versions.len() >= quorum =>
+            {
+                match provenance {
+                    Some(provenance) => {
+                        Self::restore(name, value, provenance, versions, author, config)
+                    }
+                    None => Self::write(name, value, versions.iter().flatten().max(), config),
                 }
             }
-            Self::ReadingVersion { name, value, provenance: Some(provenance), versions } => {
-                Self::restore(name, value, provenance, versions, author, config)
-            }
-            Self::ReadingVersion { name, value, provenance: None, versions } => {
-                Self::write(name, value, versions.iter().flatten().max(), config)
-            }
+            _ => Step::Wait,
         }
     }
 
@@ -291,9 +320,7 @@ impl Phase {
                 Self::write(name, value, highest, config)
             }
             // A read writes it back to those that lack it.
-            None if is_same => {
-                Step::Next(Self::ReadingObject { versions: Vec::new(), highest: None })
-            }
+            None if is_same => Step::Next(Self::ReadingObject(Latest::default())),
             None => Step::Done(Ok(Found::Kept)),
         }
     }

@@ -68,9 +68,14 @@ impl Round {
         self.asked().iter().copied().filter(is_silent)
     }
 
+    /// Whether some of the group are left out, as they are at first for an eventual table.
+    pub fn is_narrow(&self) -> bool {
+        self.panel.everyone.len() < self.panel.group.members.len()
+    }
+
     /// Whether only some members were asked, and their time is up.
     pub fn is_let_down(&self, now: Time) -> bool {
-        (self.glance.is_some() || !self.reserve.is_empty())
+        (self.glance.is_some() || !self.reserve.is_empty() || self.is_narrow())
             && self.next_send != Time::ZERO
             && now >= self.next_send
     }
@@ -92,7 +97,7 @@ impl Round {
         let (id, group) = (self.id, self.panel.group.id);
         let mut post = |to: &[PublicKey], action: Action| post(to, Request { id, group, action });
         if let Some((glance, quorum)) = self.glance.as_ref().zip(self.panel.quorum.as_ref()) {
-            glance.requests(key, quorum).into_iter().for_each(|(to, action)| post(to, action));
+            glance.requests(key, quorum).for_each(|(to, action)| post(to, action));
         } else if let Some(next) = self.reserve.pop() {
             post(&[next], phase.action(key));
         } else {

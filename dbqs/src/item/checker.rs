@@ -1,8 +1,9 @@
 //! Whether a Config allows an item to be believed.
 
-use rota_core::{Certificate, CertificateCache, Config, Digest, Grant, PublicKey, Role};
+use rota_core::{Certificate, CertificateCache, Config, Digest, Epoch, Grant, PublicKey, Role};
 
 use super::{Deposit, Deposited, Head, Item, Seals};
+use crate::table::Row;
 
 /// An item that has proved itself.
 pub(crate) struct Checked {
@@ -13,10 +14,6 @@ pub(crate) struct Checked {
 impl Checked {
     pub fn key(&self) -> Digest {
         self.key
-    }
-
-    pub fn item(&self) -> &Item {
-        &self.item
     }
 
     pub fn into_item(self) -> Item {
@@ -38,6 +35,7 @@ impl Checker {
             && match &item {
                 Item::Chunk(deposit, _) => self.is_deposit_of(key, deposit, config),
                 Item::Object(head, _) => self.is_head_of(key, head, config),
+                Item::Row(row) => self.is_genuine(row, config),
             };
         is_genuine.then_some(Checked { key, item })
     }
@@ -49,11 +47,26 @@ impl Checker {
 
     pub fn is_head_of(&mut self, key: Digest, head: &Head, config: &Config) -> bool {
         let role = if head.provenance.is_some() { Role::Admin } else { Role::Writer };
-        head.name.key() == key
-            && head.name.check().is_ok()
-            && is_within_its_time(head, config)
+        head.name().key() == key
+            && head.name().check().is_ok()
+            && !head.is_ahead_of(config)
+            && was_in_force(head.version.writer, &head.credential, head.version.count.epoch, config)
             && self.had_role(head.version.writer, role, &head.credential, config)
             && head.is_signed(key, config.cluster(), &mut self.seals)
+    }
+
+    /// Whether each column is signed by one who could write the table then.
+    pub fn is_genuine(&mut self, row: &Row, config: &Config) -> bool {
+        let Ok(Some(charter)) = config.charter(row.name().table()) else { return false };
+        row.is_well_formed()
+            && !row.is_ahead_of(config)
+            && row.signatures().all(|signed| {
+                let Some(signed) = signed else { return false };
+                charter.allows(signed.writer, signed.epoch, signed.stamp)
+                    && was_in_force(signed.writer, signed.credential, signed.epoch, config)
+                    && self.had_role(signed.writer, Role::Writer, signed.credential, config)
+                    && self.seals.holds(signed.seal, config.cluster(), signed.writer, signed.digest)
+            })
     }
 
     /// Revocation and expiry do not count: what a writer wrote must outlive its credential.
@@ -71,13 +84,16 @@ impl Checker {
 }
 
 /// Once this holds it does under every later Config, so no handover loses what a replica has taken.
-fn is_within_its_time(head: &Head, config: &Config) -> bool {
-    let epoch = head.version.count.epoch;
+fn was_in_force(
+    writer: PublicKey,
+    credential: &Certificate,
+    epoch: Epoch,
+    config: &Config,
+) -> bool {
     let was_unrevoked = |key| {
         let found = config.body().revoked.search(key);
         found.is_ok_and(|(_, revoked)| revoked.is_none_or(|&revoked| epoch < revoked))
     };
-    !head.is_ahead_of(config)
-        && head.credential.body.last_epoch.is_none_or(|last| epoch <= last)
-        && head.signers().iter().all(was_unrevoked)
+    credential.body.last_epoch.is_none_or(|last| epoch <= last)
+        && [writer, credential.signer].iter().all(was_unrevoked)
 }

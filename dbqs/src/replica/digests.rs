@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use rota_core::{Digest, Disk, Span};
 
-use super::shelf;
+use super::index;
 use crate::message::Listing;
 
 pub(super) const MAX_LISTINGS: usize = 64;
@@ -45,7 +45,7 @@ impl Digests {
             return Some(digest);
         }
         *budget = budget.checked_sub(MAX_LISTINGS)?;
-        let listings = shelf::listings(span, MAX_LISTINGS + 1, disk);
+        let listings = index::listings(span, MAX_LISTINGS + 1, disk);
         if listings.len() <= MAX_LISTINGS {
             return Some(of_leaf(&listings));
         }

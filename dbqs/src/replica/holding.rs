@@ -4,14 +4,15 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rota_core::{
-    Config, Digest, Disk, Group, GroupId, Handover, LinkId, MemberId, PublicKey, Recipient, Shares,
-    Span, Time,
+    Config, Digest, Env, Group, GroupId, Handover, LinkId, MemberId, PublicKey, Recipient, Shares,
+    Span, Stamp, Time,
 };
 
+use super::index;
 use super::pass::Pass;
-use super::shelf::{self, Shelf};
-use crate::Io;
+use super::shelf::Shelf;
 use crate::message::{Message, Reply};
+use crate::{Io, Item};
 
 const MAX_WAITING_READS: usize = 8192;
 /// Replies may be large, so those that have waited are let out a few at a time.
@@ -27,16 +28,22 @@ enum Phase {
     Handover(Vec<Pass>),
     /// The group has settled, and this is anti-entropy against it.
     Repairing(Box<Pass>),
-    Resting {
-        until: Time,
-    },
+    /// The pass covers nothing, and is there for keys that cannot wait.
+    Resting { until: Time, pass: Box<Pass> },
+}
+
+impl Phase {
+    fn resting(until: Time, me: MemberId, group: &Group) -> Self {
+        Self::Resting { until, pass: Box::new(Pass::over(Vec::new(), me, group, group.clone())) }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Detail {
     Item,
     Head,
-    Version,
+    Edition,
+    Columns,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -63,7 +70,7 @@ impl Holding {
         let pass = |source: &Group| Pass::new(me, &group, source.clone());
         let phase = match handover {
             Some(handover) => Phase::Handover(handover.predecessors.iter().map(pass).collect()),
-            None => Phase::Resting { until: Time::ZERO },
+            None => Phase::resting(Time::ZERO, me, &group),
         };
         Self {
             me,
@@ -82,7 +89,7 @@ impl Holding {
     /// If the group settled without this node, the group itself now fills it.
     pub fn settle(&mut self) {
         if !self.is_settled() {
-            self.phase = Phase::Resting { until: Time::ZERO };
+            self.phase = Phase::resting(Time::ZERO, self.me, &self.group);
         }
     }
 
@@ -106,8 +113,7 @@ impl Holding {
     fn passes(&mut self) -> &mut [Pass] {
         match &mut self.phase {
             Phase::Handover(passes) => passes,
-            Phase::Repairing(pass) => std::slice::from_mut(pass),
-            Phase::Resting { .. } => &mut [],
+            Phase::Repairing(pass) | Phase::Resting { pass, .. } => std::slice::from_mut(pass),
         }
     }
 
@@ -129,25 +135,49 @@ impl Holding {
     }
 
     /// `None` if it has to wait, or is not for this group.
-    pub fn read(&mut self, read: Read, shelf: &mut Shelf, disk: &Disk) -> Option<Reply> {
+    pub fn read(&mut self, read: Read, shelf: &mut Shelf, env: &mut Env) -> Option<Reply> {
         let Read { caller, key, detail, .. } = read;
         if !self.group.arc.contains(key) {
             return None;
         }
         // A chunk has only one version, so whoever has it may hand it out.
-        if let Some(pass) = self.pass_that_blocks(key).filter(|_| !shelf::has_chunk(key, disk)) {
-            pass.hurry(key);
+        if let Some(pass) = self.pass_that_blocks(key).filter(|_| !index::has_chunk(key, &env.disk))
+        {
+            pass.hurry(key, env);
             if !self.waiting.contains(&read) && self.room.take(caller, 1) {
                 self.waiting.insert(read);
             }
             return None;
         }
+        let disk = &env.disk;
         let found = match detail {
-            Detail::Item => shelf::item(key, disk).map(Reply::Item),
-            Detail::Head => shelf::head(key, disk).map(Reply::Head),
-            Detail::Version => shelf.version(key, disk).map(Reply::Version),
+            Detail::Item => index::item(key, disk).map(|item| match item {
+                Item::Row(row) => Reply::Row(row, self.horizon(key, shelf)),
+                item => Reply::Item(item),
+            }),
+            Detail::Head => index::head(key, disk).map(Reply::Head),
+            Detail::Edition => shelf.edition(key, disk).map(Reply::Edition),
+            Detail::Columns => index::item(key, disk)
+                .and_then(Item::into_row)
+                .map(|row| Reply::Columns(row.into_columns())),
         };
-        Some(found.unwrap_or(Reply::Absent))
+        Some(found.unwrap_or_else(|| Reply::Absent(self.horizon(key, shelf))))
+    }
+
+    /// \[S25\] A newcomer that has found a value dead denies it from then on.
+    fn horizon(&self, key: Digest, shelf: &Shelf) -> Stamp {
+        let stored = shelf.horizons.of(Span::at(key));
+        let Phase::Handover(passes) = &self.phase else { return stored };
+        let own =
+            passes.iter().find(|pass| pass.source().arc.contains(key) && pass.has_reconciled(key));
+        own.map_or(stored, |pass| pass.horizon().max(stored))
+    }
+
+    /// Has the members say what is live under this key.
+    pub fn hurry(&mut self, key: Digest, env: &mut Env) {
+        if let Some(pass) = self.passes().iter_mut().find(|pass| pass.source().arc.contains(key)) {
+            pass.hurry(key, env);
+        }
     }
 
     fn release_reads(&mut self, shelf: &mut Shelf, io: &mut Io) {
@@ -159,7 +189,7 @@ impl Holding {
         {
             let Read { caller, link, id, .. } = read;
             self.room.give_back(caller, 1);
-            if let Some(reply) = self.read(read, shelf, &io.disk) {
+            if let Some(reply) = self.read(read, shelf, io) {
                 io.send(Recipient::Link(link), Message::Replies(vec![(id, reply)]));
                 answered += 1;
             }
@@ -171,8 +201,9 @@ impl Holding {
         }
     }
 
-    pub fn advance(&mut self, config: &Config, shelf: &mut Shelf, io: &mut Io) {
-        if let Phase::Resting { until } = self.phase
+    /// Whether it has raised its horizon.
+    pub fn advance(&mut self, config: &Config, shelf: &mut Shelf, io: &mut Io) -> bool {
+        if let Phase::Resting { until, .. } = self.phase
             && io.is_due(until)
         {
             self.phase =
@@ -180,19 +211,25 @@ impl Holding {
         }
         self.release_reads(shelf, io);
         for pass in self.passes() {
-            pass.advance(io);
+            pass.advance(config, io);
         }
         let is_resting = matches!(self.phase, Phase::Resting { .. });
-        if !is_resting && self.passes().iter().all(Pass::is_done) {
-            self.is_complete = true;
-            if self.is_settled() {
-                let questions = self.passes().iter().map(Pass::questions).sum();
-                let earned = REST_PER_QUESTION.saturating_mul(questions);
-                let until = io.now + config.settings().epoch.max(earned).clamp(MIN_REST, MAX_REST);
-                io.wake_at(until);
-                self.phase = Phase::Resting { until };
-            }
+        let is_over = is_resting || self.is_reportable();
+        if is_over || !self.passes().iter().all(Pass::is_done) {
+            return false;
         }
+        self.is_complete = true;
+        let horizon = self.passes().iter().map(Pass::horizon).max().unwrap_or_default();
+        shelf.horizons.raise(self.group.arc.spans(), horizon, &mut io.disk);
+        if self.is_settled() {
+            let questions = self.passes().iter().map(Pass::questions).sum();
+            let earned = REST_PER_QUESTION.saturating_mul(questions);
+            let period = config.settings().epoch.min(config.settings().tombstone_grace / 8);
+            let until = io.now + period.max(earned).clamp(MIN_REST, MAX_REST);
+            io.wake_at(until);
+            self.phase = Phase::resting(until, self.me, &self.group);
+        }
+        true
     }
 }
 

@@ -1,32 +1,41 @@
 //! One node's part in quorum storage.
 //!
 //! Handover keeps one invariant: *of the honest replicas that answer for a key, at most f lack its
-//! last completed write.* `holding` says when this replica may answer, `pass` and `session` fetch
-//! what it lacks, `shelf` and `digests` are its disk, `quota` says whose bytes those are, and
-//! `sweep` deletes what it no longer holds.
+//! last completed write.* `holding` says when this replica may answer, and `writes` what it takes
+//! from clients. `pass`, `session` and `polls` fetch what it lacks. `shelf`, `index`, `digests` and
+//! `horizons` are its disk, and `quota` says whose bytes those are. `sweep` deletes what it no longer
+//! holds, and `collector` old tombstones.
 
+mod collector;
 mod digests;
 mod holding;
+mod horizons;
+mod index;
 mod pass;
+mod polls;
 mod quota;
 mod session;
 mod shelf;
 mod sweep;
+mod writes;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rota_core::{
-    Config, Disk, Group, GroupId, Layer, MemberId, Observation, Peer, PublicKey, Refusal, Role,
-    Span, Standing,
+    Config, Disk, Env, Group, GroupId, Layer, MemberId, Observation, Peer, PublicKey, Role, Span,
+    Standing,
 };
 
+use self::collector::Collector;
 use self::holding::{Detail, Holding, Read};
+pub use self::index::stored_items;
+use self::pass::Pulled;
 use self::shelf::Shelf;
-pub use self::shelf::stored_items;
 use self::sweep::Sweep;
-use crate::Io;
+use self::writes::Write;
 use crate::message::{Action, Message, Part, Reply, Request, TOGETHER_BYTES, Want};
+use crate::{Io, Item};
 
 pub struct Replica {
     me: MemberId,
@@ -35,13 +44,14 @@ pub struct Replica {
     holdings: BTreeMap<GroupId, Holding>,
     shelf: Shelf,
     sweep: Sweep,
+    collector: Collector,
 }
 
 impl Replica {
     /// Serves nothing and deletes nothing until it is given a Config.
-    pub fn new(me: MemberId) -> Self {
-        let (holdings, shelf, sweep) = Default::default();
-        Self { me, config: None, holdings, shelf, sweep }
+    pub fn open(me: MemberId, disk: &Disk) -> Self {
+        let (holdings, sweep, collector) = Default::default();
+        Self { me, config: None, holdings, shelf: Shelf::open(disk), sweep, collector }
     }
 
     /// `None` is a Config of which it is only known that it does not list this node.
@@ -85,6 +95,11 @@ impl Replica {
         self.sweep.is_done()
     }
 
+    /// Whether it has work that goes on with each sync.
+    pub fn has_chores(&self) -> bool {
+        !self.is_swept() || !self.collector.is_resting()
+    }
+
     /// `is_leased` says whether this node holds a lease.
     pub fn handle(
         &mut self,
@@ -97,23 +112,38 @@ impl Replica {
         let Some(config) = self.config.clone() else { return };
         match message {
             Message::Requests(requests) => {
-                self.handle_requests(peer, standing, requests, &config, io)
+                self.handle_requests((peer, standing), requests, is_leased, &config, io)
             }
             Message::Pull { id, group, source, want } => {
                 if self.may_pull(peer.key, group, source, want, &config) {
                     let part = match want {
                         Want::Survey(span) => self.shelf.survey(span, &io.disk),
-                        Want::Item(key) => Part::Item(shelf::item(key, &io.disk)),
+                        Want::Unless(key, known)
+                            if index::entry(key, &io.disk)
+                                .is_some_and(|entry| polls::digest_of(entry.edition) == known) =>
+                        {
+                            Part::Same
+                        }
+                        Want::Item(key) | Want::Unless(key, _) => {
+                            Part::Item(index::item(key, &io.disk))
+                        }
                     };
-                    io.send(peer, Message::Pulled { id, group, source, part });
+                    let horizon = self.shelf.horizons.of(want.span());
+                    io.send(peer, Message::Pulled { id, group, source, horizon, part });
                 }
             }
-            Message::Pulled { part: Part::Item(Some(item)), .. } if item.is_ahead_of(&config) => {}
+            Message::Pulled { part: Part::Item(Some(item)), .. }
+                if item.is_ahead_of(&config, io.date) => {}
             // [S16] Without a lease, the source may be a group that has long since been taken over.
-            Message::Pulled { id, group, source, part } if is_leased => {
+            Message::Pulled { id, group, source, horizon, part } if is_leased => {
                 if let Some(pass) = self.holdings.get_mut(&group).and_then(|h| h.pass_from(source))
                 {
-                    pass.handle(peer.key, id, part, &mut self.shelf, &config, io);
+                    pass.handle(
+                        Pulled { from: peer.key, id, horizon, part },
+                        &mut self.shelf,
+                        &config,
+                        io,
+                    );
                 }
             }
             Message::Pulled { .. } | Message::Replies(_) => {}
@@ -123,9 +153,9 @@ impl Replica {
     /// However many come together, they cost about what the largest of them would alone.
     fn handle_requests(
         &mut self,
-        peer: &Peer,
-        standing: Standing,
+        caller: (&Peer, Standing),
         requests: Vec<Request>,
+        is_leased: bool,
         config: &Config,
         io: &mut Io,
     ) {
@@ -133,9 +163,12 @@ impl Replica {
         let (mut replies, mut bytes) = (Vec::with_capacity(requests.len()), 0);
         for request in requests {
             let id = request.id;
-            let is_small = !matches!(request.action, Action::Read(_) | Action::List(_));
+            let is_small = !matches!(
+                request.action,
+                Action::Read(_) | Action::ReadColumns(_) | Action::List(_)
+            );
             let reply = if is_small || bytes < TOGETHER_BYTES {
-                self.answer(peer, standing, request, config, &mut io.disk)
+                self.answer(caller, request, is_leased, config, io)
             } else {
                 Some(Reply::Crowded)
             };
@@ -143,59 +176,47 @@ impl Replica {
             replies.extend(reply.map(|reply| (id, reply)));
         }
         if !replies.is_empty() {
-            io.send(peer, Message::Replies(replies));
+            io.send(caller.0, Message::Replies(replies));
         }
     }
 
     /// \[S17\] Only a live group answers, so no client is served once handover reads are.
     fn answer(
         &mut self,
-        peer: &Peer,
-        standing: Standing,
+        (peer, standing): (&Peer, Standing),
         request: Request,
+        is_leased: bool,
         config: &Config,
-        disk: &mut Disk,
+        env: &mut Env,
     ) -> Option<Reply> {
         let Request { id, group, action } = request;
         let holding = self.holdings.get_mut(&group)?;
-        // An object brings its writer's credential along, so a reader may write one back.
-        let needed = match action {
-            Action::Write(crate::Item::Chunk(..)) => Role::Writer,
-            Action::List(_) => Role::Admin,
-            _ => Role::Reader,
-        };
+        let needed = if matches!(action, Action::List(_)) { Role::Admin } else { Role::Reader };
         if let Err(refusal) = standing.require(needed) {
             return Some(Reply::Refused(refusal));
         }
+        let write = |item, is_repair| Write { item, sender: peer.key, standing, is_repair };
         let (key, detail) = match action {
             Action::Read(key) => (key, Detail::Item),
             Action::ReadHead(key) => (key, Detail::Head),
-            Action::ReadVersion(key) => (key, Detail::Version),
+            Action::ReadEdition(key) => (key, Detail::Edition),
+            Action::ReadColumns(key) => (key, Detail::Columns),
             Action::List(span) => {
-                return Some(Reply::Keys(shelf::keys(holding.listable(span)?, disk)));
+                return Some(Reply::Keys(index::keys(holding.listable(span)?, &env.disk)));
             }
-            Action::Write(item) if item.is_ahead_of(config) => return None,
-            // Keeping the higher of two versions is right whatever else has yet to arrive.
+            // Without a lease, the charter may be one from before a writer was removed.
+            Action::Write(Item::Row(_)) | Action::Repair(_) if !is_leased => return None,
             Action::Write(item) => {
-                return Some(match self.shelf.check(item, config) {
-                    Some(item) if !holding.group().arc.contains(item.key()) => return None,
-                    Some(item) if !shelf::has_room(&item, peer.key, disk) => {
-                        Reply::Refused(Refusal::OverQuota)
-                    }
-                    Some(item) => {
-                        self.shelf.keep(item, disk);
-                        Reply::Stored
-                    }
-                    None => Reply::Refused(
-                        standing.require(Role::Writer).err().unwrap_or(Refusal::Unknown),
-                    ),
-                });
+                return write(item, false).apply(holding, &mut self.shelf, config, env);
+            }
+            Action::Repair(row) => {
+                return write(Item::Row(row), true).apply(holding, &mut self.shelf, config, env);
             }
         };
         holding.read(
             Read { caller: peer.key, link: peer.link, id, key, detail },
             &mut self.shelf,
-            disk,
+            env,
         )
     }
 
@@ -209,10 +230,7 @@ impl Replica {
         want: Want,
         config: &Config,
     ) -> bool {
-        let span = match want {
-            Want::Survey(span) => span,
-            Want::Item(key) => Span::at(key),
-        };
+        let span = want.span();
         let Some(group) = config.group(group).filter(|group| group.has_key(asker)) else {
             return false;
         };
@@ -230,9 +248,14 @@ impl Replica {
 
     pub fn advance(&mut self, is_leased: bool, io: &mut Io) {
         self.sweep.advance(&mut self.shelf, io);
+        if let Some(config) = &self.config {
+            self.collector.advance(&mut self.shelf, config, io);
+        }
         let Some(config) = self.config.as_ref().filter(|_| is_leased) else { return };
         for holding in self.holdings.values_mut() {
-            holding.advance(config, &mut self.shelf, io);
+            if holding.advance(config, &mut self.shelf, io) {
+                self.collector.wake();
+            }
         }
     }
 }

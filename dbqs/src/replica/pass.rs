@@ -2,55 +2,63 @@
 //! this. Nothing about a pass is stored: begun again, it costs only what still differs.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use rota_core::{
-    Config, Digest, Group, GroupId, Layer, MemberId, Misbehaviour, Observation, PublicKey, Time,
+    Config, Digest, Env, Group, GroupId, Layer, MemberId, Misbehaviour, Observation, PublicKey,
+    Span, Stamp,
 };
 
+use super::polls::{Polls, Word};
 use super::session::{Fetching, Session};
 use super::shelf::Shelf;
-use crate::Io;
+use crate::item::Checked;
 use crate::message::{Message, Part, Want};
+use crate::{Io, grace};
 
 const MAX_HURRIED: usize = 1024;
 const MAX_REMEMBERED: usize = 1 << 16;
-const ASK_AGAIN: Duration = Duration::from_millis(500);
 
-/// A key that a client waits for. It is asked of the whole source at once.
-#[derive(Default)]
-struct Hurried {
-    id: Option<u64>,
-    answered: BTreeSet<PublicKey>,
-    next_send: Time,
+/// A source's answer to the question with this id.
+pub(super) struct Pulled {
+    pub from: PublicKey,
+    pub id: u64,
+    pub horizon: Stamp,
+    pub part: Part,
 }
 
 pub(super) struct Pass {
     group: GroupId,
     source: Group,
-    /// How many members besides this node make a quorum of the source.
-    needed: usize,
+    /// Whether this node is a member of the source.
+    is_witness: bool,
     sessions: BTreeMap<PublicKey, Session>,
     fetching: Fetching,
-    hurried: BTreeMap<Digest, Hurried>,
+    polls: Polls,
     reconciled: BTreeSet<Digest>,
     questions: u32,
+    /// What the date of its first question allows.
+    own_horizon: Option<Stamp>,
 }
 
 impl Pass {
     pub fn new(me: MemberId, group: &Group, source: Group) -> Self {
-        let spans = group.arc.overlap(&source.arc);
+        Self::over(group.arc.overlap(&source.arc), me, group, source)
+    }
+
+    /// With no spans, it only answers for the keys that it is hurried about.
+    pub fn over(spans: Vec<Span>, me: MemberId, group: &Group, source: Group) -> Self {
         // An earlier incarnation of this node is neither itself nor a peer.
         let peers = source.keys().filter(|&key| key != me.key);
         Self {
             group: group.id,
-            needed: source.quorums().quorum() - usize::from(source.members.contains(&me)),
+            is_witness: source.members.contains(&me),
             sessions: peers.map(|key| (key, Session::new(spans.clone()))).collect(),
             source,
             fetching: Fetching::new(),
-            hurried: BTreeMap::new(),
+            polls: Polls::default(),
             reconciled: BTreeSet::new(),
             questions: 0,
+            own_horizon: None,
         }
     }
 
@@ -64,88 +72,134 @@ impl Pass {
     }
 
     pub fn is_done(&self) -> bool {
-        self.sessions.values().filter(|session| session.is_done()).count() >= self.needed
+        let done = self.sessions.values().filter(|session| session.is_done()).count();
+        done + usize::from(self.is_witness) >= self.source.quorums().quorum()
     }
 
     pub fn has_reconciled(&self, key: Digest) -> bool {
         self.reconciled.contains(&key) || self.is_done()
     }
 
-    pub fn hurry(&mut self, key: Digest) {
-        if self.hurried.len() < MAX_HURRIED {
-            self.hurried.entry(key).or_default();
+    /// For what it has reconciled. It is no lower than an honest source's, which may have collected its
+    /// tombstones under a shorter grace.
+    pub fn horizon(&self) -> Stamp {
+        let mut claims: Vec<_> = self.sessions.values().map(|session| session.horizon).collect();
+        claims.sort();
+        let witnessed = claims.into_iter().nth_back(self.source.quorums().faults());
+        witnessed.max(self.own_horizon).unwrap_or_default()
+    }
+
+    /// A client waits for this key, so it is asked of the whole source at once.
+    pub fn hurry(&mut self, key: Digest, env: &mut Env) {
+        if self.polls.len() < MAX_HURRIED {
+            self.polls.open(key, None, env);
         }
     }
 
-    pub fn advance(&mut self, io: &mut Io) {
-        if self.is_done() {
-            return;
-        }
+    pub fn advance(&mut self, config: &Config, io: &mut Io) {
+        self.own_horizon.get_or_insert(grace::horizon(io.date, config));
         let (group, source) = (self.group, self.source.id);
-        for (&key, hurried) in &mut self.hurried {
-            if io.every(ASK_AGAIN, &mut hurried.next_send) {
-                let id = *hurried.id.get_or_insert_with(|| u64::from_le_bytes(io.entropy.array()));
-                let silent = self.sessions.keys().filter(|peer| !hurried.answered.contains(peer));
-                io.broadcast(
-                    silent.copied(),
-                    Message::Pull { id, group, source, want: Want::Item(key) },
-                );
+        if !self.is_done() {
+            for (&peer, session) in &mut self.sessions {
+                for (id, want) in session.advance(&mut self.fetching, &mut self.polls, io) {
+                    io.send(peer, Message::Pull { id, group, source, want });
+                }
             }
         }
-        for (&peer, session) in &mut self.sessions {
-            for (id, want) in session.advance(&mut self.fetching, io) {
-                io.send(peer, Message::Pull { id, group, source, want });
-            }
+        let peers: Vec<_> = self.sessions.keys().copied().collect();
+        for (silent, id, want) in self.polls.advance(&peers, io) {
+            io.broadcast(silent, Message::Pull { id, group, source, want });
         }
     }
 
-    pub fn handle(
-        &mut self,
-        from: PublicKey,
-        id: u64,
-        part: Part,
-        shelf: &mut Shelf,
-        config: &Config,
-        io: &mut Io,
-    ) {
+    pub fn handle(&mut self, pulled: Pulled, shelf: &mut Shelf, config: &Config, io: &mut Io) {
+        let Pulled { from, id, horizon, part } = pulled;
         let Some(session) = self.sessions.get_mut(&from) else { return };
-        let hurried = self.hurried.iter_mut().find(|(_, hurried)| hurried.id == Some(id));
         let question = session.take_question(id);
         self.questions = self.questions.saturating_add(question.is_some().into());
-        let key = match (hurried, question) {
-            (Some((&key, hurried)), _) => {
-                hurried.answered.insert(from);
-                if hurried.answered.len() >= self.needed {
-                    self.finish_hurried(key);
+        session.horizon = session.horizon.max(horizon);
+        match (question, self.polls.key_of(id)) {
+            (Some(Want::Survey(span)), _) => session.compare(span, part, horizon, shelf, &io.disk),
+            (Some(Want::Item(key)), _) => {
+                if let Some(item) = checked(key, from, part, shelf, config, io) {
+                    self.take(item, from, shelf, config, io);
                 }
-                key
+                if self.fetching.len() > MAX_REMEMBERED {
+                    self.fetching.clear();
+                }
             }
-            (None, Some(Want::Item(key))) => key,
-            (None, Some(Want::Survey(span))) => {
-                return session.compare(span, part, shelf, &io.disk);
+            (_, Some(key)) => {
+                let word = match part {
+                    Part::Same => Word::Same,
+                    _ => Word::Has(
+                        checked(key, from, part, shelf, config, io).map(Checked::into_item),
+                    ),
+                };
+                self.polls.hear(key, from, horizon, word);
+                if self.polls.conclude(
+                    key,
+                    (self.source.quorums(), self.is_witness),
+                    shelf,
+                    config,
+                    &mut io.disk,
+                ) {
+                    self.finish_poll(key);
+                }
             }
-            (None, None) => return,
-        };
-        // A wrong answer counts as an answer. Only a liar gives one, and it could have said "none".
-        if let Part::Item(Some(item)) = part {
-            io.observe(Observation::Fetched(Layer::Dbqs, item.bytes().len()));
-            if let Some(item) = shelf.check(item, config).filter(|item| item.key() == key) {
-                shelf.keep(item, &mut io.disk);
-                self.fetching.remove(&key);
-                return;
-            }
-            io.observe(Observation::Misbehaviour(Misbehaviour::ForgedItem, from));
-        }
-        if self.fetching.len() > MAX_REMEMBERED {
-            self.fetching.clear();
+            _ => {}
         }
     }
 
-    fn finish_hurried(&mut self, key: Digest) {
-        self.hurried.remove(&key);
+    /// \[S25\] One member's word is enough only for values that no member can deny.
+    fn take(
+        &mut self,
+        item: Checked,
+        from: PublicKey,
+        shelf: &mut Shelf,
+        config: &Config,
+        env: &mut Env,
+    ) {
+        let key = item.key();
+        let claimed =
+            self.sessions.values().map(|session| session.horizon).max().unwrap_or_default();
+        let floor =
+            grace::floor(env.date, config).max(claimed).max(shelf.horizons.of(Span::at(key)));
+        match shelf.merge(item, &env.disk) {
+            Some(merger) if merger.oldest_news.is_some_and(|oldest| oldest < floor) => {
+                self.polls.open(key, Some(merger.item), env);
+                self.sessions.entry(from).and_modify(|session| session.wait_for(key));
+                return;
+            }
+            Some(merger) => shelf.store(key, Some(merger.item), config, &mut env.disk),
+            None => {}
+        }
+        self.fetching.remove(&key);
+    }
+
+    fn finish_poll(&mut self, key: Digest) {
+        self.sessions.values_mut().for_each(|session| session.finish_poll(key));
+        self.fetching.remove(&key);
         if self.reconciled.len() >= MAX_REMEMBERED {
             self.reconciled.clear();
         }
         self.reconciled.insert(key);
     }
+}
+
+/// A wrong answer counts as "none". Only a liar gives one, and it could have said that.
+fn checked(
+    key: Digest,
+    from: PublicKey,
+    part: Part,
+    shelf: &mut Shelf,
+    config: &Config,
+    env: &mut Env,
+) -> Option<Checked> {
+    let Part::Item(Some(item)) = part else { return None };
+    env.observe(Observation::Fetched(Layer::Dbqs, item.size()));
+    let item = shelf.check(item, config).filter(|item| item.key() == key);
+    if item.is_none() {
+        env.observe(Observation::Misbehaviour(Misbehaviour::ForgedItem, from));
+    }
+    item
 }

@@ -6,6 +6,7 @@
 use rota_core::{Disk, PublicKey, Table};
 use serde::{Deserialize, Serialize};
 
+use crate::Item;
 use crate::item::Payer;
 
 /// What an item costs besides its value, so that empty ones are not free.
@@ -20,8 +21,12 @@ pub(super) struct Charge {
 }
 
 impl Charge {
-    /// `None` if the writer has no quota.
-    pub fn new(payer: Payer, value_bytes: usize) -> Option<Self> {
+    /// For those of its writers that have a quota.
+    pub fn all_for(item: &Item) -> Box<[Self]> {
+        item.shares().into_iter().filter_map(|(payer, bytes)| Self::new(payer, bytes)).collect()
+    }
+
+    fn new(payer: Payer, value_bytes: usize) -> Option<Self> {
         let bytes = value_bytes as u64 + OVERHEAD_BYTES;
         Some(Self { payer: payer.key, quota_bytes: payer.quota_bytes?, bytes })
     }
@@ -36,8 +41,9 @@ impl Charge {
 
     /// Another's write-back gets twice the room: enough for what slipped past some replicas, and
     /// no way round the quota.
-    pub fn fits(self, replaced: Option<Self>, sender: PublicKey, disk: &Disk) -> bool {
-        let freed = replaced.filter(|old| old.payer == self.payer).map_or(0, |old| old.bytes);
+    pub fn fits(self, replaced: &[Self], sender: PublicKey, disk: &Disk) -> bool {
+        let freed =
+            replaced.iter().filter(|old| old.payer == self.payer).map(|old| old.bytes).sum();
         let room = self.quota_bytes.saturating_mul(if sender == self.payer { 1 } else { 2 });
         self.bytes <= freed || self.used(disk) + self.bytes - freed <= room
     }

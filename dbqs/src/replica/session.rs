@@ -2,13 +2,15 @@
 //!
 //! A liar can keep its own session going for ever, but no other, and in bounded memory.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use rota_core::{Digest, Disk, Env, Span, Time};
+use rota_core::{Digest, Disk, Env, Span, Stamp, Time};
 
 use super::digests::{self, MAX_LISTINGS};
-use super::shelf::{self, Shelf};
+use super::index;
+use super::polls::Polls;
+use super::shelf::Shelf;
 use crate::message::{Listing, Part, Want};
 
 /// The window paces a handover: a question leaves only once earlier answers are on disk. It widens
@@ -38,6 +40,12 @@ pub(super) struct Session {
     /// A stack, so the walk is depth first.
     unsurveyed: Vec<Span>,
     wanted: VecDeque<Listing>,
+    /// Keys with old values here that the peer may deny.
+    doubted: Vec<Digest>,
+    /// Keys whose polls this session has to wait for.
+    polled: BTreeSet<Digest>,
+    /// The highest that the peer has claimed.
+    pub horizon: Stamp,
     questions: BTreeMap<u64, Question>,
     patience: Duration,
     window_bytes: usize,
@@ -45,10 +53,13 @@ pub(super) struct Session {
 
 impl Session {
     pub fn new(spans: Vec<Span>) -> Self {
-        let (wanted, questions) = Default::default();
+        let (wanted, doubted, polled, horizon, questions) = Default::default();
         Self {
             unsurveyed: spans,
             wanted,
+            doubted,
+            polled,
+            horizon,
             questions,
             patience: MIN_PATIENCE,
             window_bytes: MIN_WINDOW_BYTES,
@@ -56,23 +67,46 @@ impl Session {
     }
 
     pub fn is_done(&self) -> bool {
-        self.unsurveyed.is_empty() && self.wanted.is_empty() && self.questions.is_empty()
+        self.unsurveyed.is_empty()
+            && self.wanted.is_empty()
+            && self.questions.is_empty()
+            && self.doubted.is_empty()
+            && self.polled.is_empty()
+    }
+
+    pub fn wait_for(&mut self, poll: Digest) {
+        self.polled.insert(poll);
+    }
+
+    pub fn finish_poll(&mut self, key: Digest) {
+        self.polled.remove(&key);
     }
 
     /// Returns the questions to send.
-    pub fn advance(&mut self, fetching: &mut Fetching, env: &mut Env) -> Vec<(u64, Want)> {
+    pub fn advance(
+        &mut self,
+        fetching: &mut Fetching,
+        polls: &mut Polls,
+        env: &mut Env,
+    ) -> Vec<(u64, Want)> {
         let is_overdue = |q: &Question| q.ask_again != Time::ZERO && env.now >= q.ask_again;
         if self.questions.values().any(is_overdue) {
             self.patience = MAX_PATIENCE.min(2 * self.patience);
             self.window_bytes = MIN_WINDOW_BYTES;
             // On a slow link, asking again for what another peer has brought would only slow it more.
             self.questions
-                .retain(|_, q| q.listing.is_none_or(|listing| shelf::lacks(&listing, &env.disk)));
+                .retain(|_, q| q.listing.is_none_or(|listing| index::lacks(&listing, &env.disk)));
+        }
+        while self.polled.len() < WINDOW_QUESTIONS
+            && let Some(key) = self.doubted.pop()
+        {
+            polls.open(key, None, env);
+            self.wait_for(key);
         }
         self.ask_for_items(fetching, env);
         let surveys = self.questions.values().filter(|q| matches!(q.want, Want::Survey(_))).count();
         for _ in surveys..MAX_SURVEYS {
-            if self.wanted.len() < MAX_WANTED
+            if self.wanted.len() + self.doubted.len() < MAX_WANTED
                 && let Some(span) = self.unsurveyed.pop()
             {
                 self.ask(Want::Survey(span), None, env);
@@ -89,7 +123,9 @@ impl Session {
         let asked = self.questions.values().filter_map(|question| question.listing);
         let mut in_flight: usize = asked.map(|listing| listing.bytes as usize).sum();
         for _ in 0..self.wanted.len() {
-            if in_flight >= self.window_bytes || self.questions.len() >= WINDOW_QUESTIONS {
+            if in_flight >= self.window_bytes
+                || self.questions.len() + self.polled.len() >= WINDOW_QUESTIONS
+            {
                 return;
             }
             let Some(listing) = self.wanted.pop_front() else { return };
@@ -98,7 +134,7 @@ impl Session {
                 .is_some_and(|&asked| !env.is_due(asked + HEAD_START * self.patience))
             {
                 self.wanted.push_back(listing);
-            } else if shelf::lacks(&listing, &env.disk) {
+            } else if index::lacks(&listing, &env.disk) {
                 fetching.entry(listing.key).or_insert(env.now);
                 in_flight += listing.bytes as usize;
                 self.ask(Want::Item(listing.key), Some(listing), env);
@@ -122,24 +158,48 @@ impl Session {
         Some(question.want)
     }
 
-    pub fn compare(&mut self, span: Span, theirs: Part, shelf: &mut Shelf, disk: &Disk) {
+    /// `horizon` is the peer's for `span`.
+    pub fn compare(
+        &mut self,
+        span: Span,
+        theirs: Part,
+        horizon: Stamp,
+        shelf: &mut Shelf,
+        disk: &Disk,
+    ) {
+        let may_deny = horizon > Stamp::default();
         match theirs {
-            Part::Listings(listings) => {
-                let within =
-                    listings.into_iter().filter(|listing| span.covers(Span::at(listing.key)));
-                self.wanted.extend(within.take(MAX_LISTINGS).filter(|l| shelf::lacks(l, disk)));
+            Part::Listings(mut listings) => {
+                listings.retain(|listing| span.covers(Span::at(listing.key)));
+                listings.truncate(MAX_LISTINGS);
+                let ours = if may_deny {
+                    index::entries(span, MAX_LISTINGS + 1, disk)
+                } else {
+                    Vec::new()
+                };
+                if ours.len() > MAX_LISTINGS && span.first < span.last {
+                    return self.unsurveyed.extend(digests::split(span));
+                }
+                let doubted = ours.into_iter().filter(|(key, entry)| {
+                    entry.oldest_value.is_some_and(|oldest| oldest < horizon)
+                        && !listings
+                            .iter()
+                            .any(|theirs| theirs.key == *key && theirs.edition == entry.edition)
+                });
+                self.doubted.extend(doubted.map(|(key, _)| key));
+                self.wanted.extend(listings.into_iter().filter(|l| index::lacks(l, disk)));
             }
             Part::Digests(theirs) => {
                 let ours = shelf.digests(span, disk);
                 for ((part, ours), theirs) in digests::split(span).zip(ours).zip(theirs) {
                     if theirs.is_none_or(|theirs| {
-                        Some(theirs) != ours && theirs != digests::of_leaf(&[])
+                        Some(theirs) != ours && (may_deny || theirs != digests::of_leaf(&[]))
                     }) {
                         self.unsurveyed.push(part);
                     }
                 }
             }
-            Part::Item(_) => {}
+            Part::Item(_) | Part::Same => {}
         }
     }
 }

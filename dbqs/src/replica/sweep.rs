@@ -2,7 +2,8 @@
 
 use rota_core::{Env, Span};
 
-use super::shelf::{self, Shelf};
+use super::index;
+use super::shelf::Shelf;
 
 const BATCH: usize = 256;
 
@@ -32,7 +33,8 @@ impl Sweep {
         while env.disk.may_do_chores()
             && let Some(span) = self.remaining.pop()
         {
-            let batch = shelf::listings(span, BATCH, &env.disk);
+            shelf.horizons.forget(&self.gaps, &mut env.disk);
+            let batch = index::listings(span, BATCH, &env.disk);
             for listing in &batch {
                 shelf.discard(listing.key, &mut env.disk);
             }

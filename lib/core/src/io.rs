@@ -12,7 +12,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Address, Contact, Disk, LinkId, Observation, Peer, PublicKey, Store, Time};
+use crate::{Address, Contact, Disk, LinkId, Observation, Peer, PublicKey, Stamp, Store, Time};
 
 /// Of those that the driver has yet to take.
 const MAX_OBSERVATIONS: usize = 1 << 16;
@@ -52,6 +52,8 @@ pub struct Ping {
 
 pub struct Env {
     pub now: Time,
+    /// Only stamps and the collection of tombstones rest on it.
+    pub date: Stamp,
     pub disk: Disk,
     pub entropy: Box<dyn Entropy>,
     /// Whether so much waits to be sent that queued reads should wait too.
@@ -65,7 +67,8 @@ pub struct Env {
 impl Env {
     pub fn new(store: Arc<dyn Store>, entropy: Box<dyn Entropy>, now: Time) -> Self {
         let (disk, pings, observations) = (Disk::new(store), Vec::new(), Vec::new());
-        Self { now, disk, entropy, is_congested: false, pings, wake: None, observations }
+        let date = Stamp::default();
+        Self { now, date, disk, entropy, is_congested: false, pings, wake: None, observations }
     }
 
     pub fn observe(&mut self, observation: Observation) {

@@ -2,7 +2,7 @@
 //!
 //! In reading order:
 //!
-//! - `ids`, [`codec`], `runs`, `keys`, [`merkle`], [`trie`], `time`: names, bytes and signatures.
+//! - `ids`, [`codec`], `runs`, `keys`, `mac`, [`merkle`], [`trie`], `time`: names, bytes and signatures.
 //! - `ring`, `group`: where a key lives, and who holds it.
 //! - `settings`, `certificate`, `genesis`: what the authority signs.
 //! - `config`: an epoch's membership, as the committee signs it.
@@ -29,6 +29,7 @@ mod ids;
 mod io;
 mod keys;
 mod latency;
+mod mac;
 pub mod memo;
 pub mod merkle;
 mod observation;
@@ -47,9 +48,10 @@ pub use certificate::{
     Admission, Author, Certificate, CertificateCache, Decree, Grant, Limits, Role,
 };
 pub use config::{
-    Absence, Affairs, Backlog, Body, Change, ChosenDealer, Commitment, Config, Delta, Excerpt,
-    Focus, Handover, Header, MAX_FORMER_AUTHORITIES, MAX_MEMBERS, MAX_REVOKED, Member, Point,
-    Removal, Ring, ServiceKey, ServiceSignature, Sharing, SignedHeader, Width,
+    Absence, Affairs, Amendment, Backlog, Body, Change, Charter, ChosenDealer, Commitment, Config,
+    Consistency, Delta, Excerpt, Focus, Handover, Header, MAX_FORMER_AUTHORITIES, MAX_MEMBERS,
+    MAX_REVOKED, MAX_TABLE_NAME_BYTES, MAX_TABLE_WRITERS, MAX_TABLES, Member, Point, Removal, Ring,
+    ServiceKey, ServiceSignature, Sharing, SignedHeader, Width, table_key,
 };
 pub use fairness::{FairQueue, Shares};
 pub use genesis::{Endorsement, Founder, Genesis, InvalidGenesis, Origin};
@@ -59,6 +61,7 @@ pub use ids::{ClusterId, Digest, Epoch, Incarnation};
 pub use io::{Alarm, Entropy, Env, Io, Outgoing, Ping, Recipient, Token};
 pub use keys::{PublicKey, SecretKey, Signature, Signed, Statement, Verified, all_signed};
 pub use latency::Latency;
+pub use mac::{PairKey, Tag};
 pub use observation::{Layer, Misbehaviour, Observation};
 pub use panel::{Panel, Panels};
 pub use peer::{Hello, LinkId, Peer, Refusal, Standing};
@@ -66,4 +69,4 @@ pub use ring::{RingArc, RingId, Span};
 pub use runs::in_runs;
 pub use settings::{InvalidSetting, MAX_FAULTS, Setting, Settings, parse_duration};
 pub use store::{Batch, Disk, Entry, MemoryStore, Scrub, Store, StoreError, Table};
-pub use time::Time;
+pub use time::{Stamp, Time};

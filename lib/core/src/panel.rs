@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Config, Digest, Group, PublicKey, Time};
+use crate::{Config, Consistency, Digest, Group, PublicKey, Time};
 
 /// A member that is still dead afterwards holds up one more run of reads.
 const SUSPICION: Duration = Duration::from_secs(5);
@@ -64,6 +64,20 @@ impl Panels {
             self.of_this_turn.push(panel.clone());
         }
         Some(panel)
+    }
+
+    /// Those of the group that a row is first written to and read from.
+    pub fn for_row(&self, panel: Arc<Panel>, key: Digest, consistency: Consistency) -> Arc<Panel> {
+        if consistency == Consistency::Strong {
+            return panel;
+        }
+        let (quorums, mut homes) = (panel.group.quorums(), panel.everyone.clone());
+        homes.rotate_left(usize::from(key.0[31]) % quorums.size());
+        homes.truncate(quorums.quorum());
+        let trusted = homes.iter().copied().filter(|&member| !self.is_suspect(member));
+        let quorum: Vec<_> = trusted.take(quorums.witnesses()).collect();
+        let quorum = (quorum.len() == quorums.witnesses()).then_some(quorum);
+        Arc::new(Panel { group: panel.group.clone(), everyone: homes, quorum })
     }
 
     pub fn is_suspect(&self, member: PublicKey) -> bool {

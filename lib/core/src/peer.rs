@@ -67,6 +67,12 @@ pub enum Refusal {
     NoMember,
     #[error("the authority has ended this cluster, to recover its data in a new one")]
     Fenced,
+    #[error("its key is not one of the table's writers")]
+    NotAWriter,
+    #[error("its clock is too far from the nodes'")]
+    Clock,
+    #[error("the row would grow past its limits")]
+    RowFull,
 }
 
 impl Peer {
@@ -74,6 +80,10 @@ impl Peer {
     pub fn new(link: LinkId, key: PublicKey, hello: Hello, cluster: ClusterId) -> Self {
         let certificate = hello.certificate.and_then(|certificate| certificate.verify(cluster));
         Self { link, key, foreign: hello.cluster != cluster, dialled: false, certificate }
+    }
+
+    pub fn certificate(&self) -> Option<&Certificate> {
+        self.certificate.as_deref()
     }
 
     /// What its certificate says, whoever signed that.

@@ -12,8 +12,7 @@ use crate::Quorums;
 pub const MAX_FAULTS: u8 = 16;
 
 const YEAR: Duration = Duration::from_hours(365 * 24 + 6);
-const NAMES: &str =
-    "f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after, remove_after, probe_share";
+const NAMES: &str = "f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after, remove_after, probe_share, tombstone_grace";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -33,6 +32,9 @@ pub struct Settings {
     pub remove_after: Duration,
     /// How many members one committee probes. A larger cluster draws helpers.
     pub probe_share: u32,
+    /// How long the record of a deletion is kept.
+    #[serde(with = "duration")]
+    pub tombstone_grace: Duration,
 }
 
 /// For production: a reboot moves no data, and a weekend's outage evicts nobody.
@@ -48,6 +50,7 @@ impl Default for Settings {
             inactive_after: 90,
             remove_after: Duration::from_hours(7 * 24),
             probe_share: 1024,
+            tombstone_grace: Duration::from_hours(10 * 24),
         }
     }
 }
@@ -95,13 +98,14 @@ impl Settings {
                 Setting::InactiveAfter(value) => self.inactive_after = value,
                 Setting::RemoveAfter(value) => self.remove_after = value,
                 Setting::ProbeShare(value) => self.probe_share = value,
+                Setting::TombstoneGrace(value) => self.tombstone_grace = value,
             }
         }
         self
     }
 
     /// Each setting's name and value, as they are typed.
-    pub fn pairs(&self) -> [(&'static str, String); 9] {
+    pub fn pairs(&self) -> [(&'static str, String); 10] {
         [
             ("f", self.f.to_string()),
             ("f_ms", self.f_ms.to_string()),
@@ -112,6 +116,7 @@ impl Settings {
             ("inactive_after", self.inactive_after.to_string()),
             ("remove_after", text(&self.remove_after)),
             ("probe_share", self.probe_share.to_string()),
+            ("tombstone_grace", text(&self.tombstone_grace)),
         ]
     }
 
@@ -125,7 +130,8 @@ impl Settings {
         within("probe_interval", self.probe_interval, at_least_ms(10), text)?;
         within("inactive_after", self.inactive_after, 1..=1_000_000, u32::to_string)?;
         within("remove_after", self.remove_after, at_least_ms(100), text)?;
-        within("probe_share", self.probe_share, 4..=10_000, u32::to_string)
+        within("probe_share", self.probe_share, 4..=10_000, u32::to_string)?;
+        within("tombstone_grace", self.tombstone_grace, at_least_ms(4000), text)
     }
 }
 
@@ -162,6 +168,7 @@ pub enum Setting {
     InactiveAfter(u32),
     RemoveAfter(#[serde(with = "duration")] Duration),
     ProbeShare(u32),
+    TombstoneGrace(#[serde(with = "duration")] Duration),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -195,6 +202,7 @@ impl FromStr for Setting {
             "inactive_after" => Self::InactiveAfter(number()?),
             "remove_after" => Self::RemoveAfter(parse_duration(value)?),
             "probe_share" => Self::ProbeShare(number()?),
+            "tombstone_grace" => Self::TombstoneGrace(parse_duration(value)?),
             _ => return Err(InvalidSetting::Unknown(name.trim().into())),
         };
         Settings::default().with(&[setting]).check()?;

@@ -1,8 +1,8 @@
 //! What the operating system supplies besides sockets.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use rota_core::{Entropy, Time};
+use rota_core::{Entropy, Stamp, Time};
 use rustix::time::{ClockId, clock_gettime};
 
 /// \[S16\] A clock that runs during suspend, so that a lease runs out while its holder sleeps.
@@ -12,6 +12,10 @@ pub fn now() -> Time {
     #[cfg(not(target_os = "linux"))]
     let reading = clock_gettime(ClockId::Monotonic);
     Time(Duration::try_from(reading).unwrap_or_default())
+}
+
+pub fn date() -> Stamp {
+    Stamp::default() + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 /// Keeps no state from which an intruder could work out earlier or later secrets.

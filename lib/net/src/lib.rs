@@ -22,7 +22,7 @@ mod pace;
 mod pings;
 mod tls;
 
-pub use host::{OsEntropy, now, sleep_until};
+pub use host::{OsEntropy, date, now, sleep_until};
 pub use inbox::{Frame, Inbox, Receiver};
 pub use network::Network;
 

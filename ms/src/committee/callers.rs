@@ -2,18 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use rota_core::{Certificate, LinkId, Peer, Recipient, Refusal, Role, Standing};
+use rota_core::{LinkId, Peer, Recipient, Refusal, Role, Standing};
 
 use super::Io;
 use super::machine::Machine;
 use crate::ledger::Operation;
 use crate::message::{Answer, EpochMessage, Question};
 
-const MAX_WAITING_CERTIFICATES: usize = 256;
+const MAX_WAITING: usize = 256;
 
-/// The certificates whose senders wait for a verdict.
+/// What admins have submitted, and wait for a verdict on.
 #[derive(Default)]
-pub(super) struct Callers(BTreeMap<(LinkId, u64), Certificate>);
+pub(super) struct Callers(BTreeMap<(LinkId, u64), Operation>);
 
 impl Callers {
     pub fn handle_ask(
@@ -25,28 +25,35 @@ impl Callers {
         machine: &mut Machine,
         io: &mut Io,
     ) {
-        let answer = match question {
-            Question::HasChanges => {
-                standing.require(Role::Reader).map(|()| Answer::HasChanges(machine.has_changes()))
+        let mut submit = |operation| match standing.require(Role::Admin) {
+            Ok(()) if self.0.len() < MAX_WAITING => {
+                self.0.insert((peer.link, id), operation);
+                None
             }
-            Question::Submit(certificate) => match standing.require(Role::Admin) {
-                Ok(()) if self.0.len() < MAX_WAITING_CERTIFICATES => {
-                    self.0.insert((peer.link, id), *certificate);
-                    return;
-                }
-                allowed => allowed.and(Err(Refusal::PastLimit)),
-            },
+            allowed => Some(allowed.and(Err(Refusal::PastLimit))),
         };
-        io.send(peer, EpochMessage::Tell { id, answer: answer.unwrap_or_else(Answer::Refused) });
+        let answer = match question {
+            Question::HasChanges => Some(
+                standing.require(Role::Reader).map(|()| Answer::HasChanges(machine.has_changes())),
+            ),
+            Question::Submit(certificate) => submit(Operation::Decree(*certificate)),
+            Question::Amend(motion) => submit(Operation::Amend(motion)),
+        };
+        if let Some(answer) = answer {
+            io.send(
+                peer,
+                EpochMessage::Tell { id, answer: answer.unwrap_or_else(Answer::Refused) },
+            );
+        }
     }
 
-    pub fn decrees(&self) -> impl Iterator<Item = Operation> + '_ {
-        self.0.values().cloned().map(Operation::Decree)
+    pub fn submissions(&self) -> impl Iterator<Item = Operation> + '_ {
+        self.0.values().cloned()
     }
 
     pub fn advance(&mut self, machine: &Machine, io: &mut Io) {
-        self.0.retain(|&(link, id), certificate| {
-            let Some(verdict) = machine.ledger().accepted().verdict(certificate) else {
+        self.0.retain(|&(link, id), operation| {
+            let Some(verdict) = machine.ledger().accepted().verdict_on(operation) else {
                 return true;
             };
             let answer = verdict.map_or_else(Answer::Refused, |()| Answer::Accepted);

@@ -213,7 +213,7 @@ impl Committee {
             Stage::Open => {
                 let stop = self.is_time_to_stop(since, io).then_some(Claim::Stop);
                 let claims = self.watch.claims().chain(stop);
-                self.callers.decrees().chain(claims.map(Operation::Witness)).collect()
+                self.callers.submissions().chain(claims.map(Operation::Witness)).collect()
             }
             Stage::Surveying => {
                 self.release_coin_share(0, io);

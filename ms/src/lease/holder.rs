@@ -32,6 +32,8 @@ pub(crate) struct Holder {
     /// Granted, for a Config that may have yet to arrive.
     granted: Option<Lease>,
     request: Option<Request>,
+    /// A lease that was asked for before this is renewed at once.
+    wanted_since: Time,
     /// Who to ask first.
     source: Option<Recipient>,
     verifying: BTreeSet<LinkId>,
@@ -41,6 +43,12 @@ pub(crate) struct Holder {
 impl Holder {
     pub fn is_valid(&self, config: &Config, now: Time) -> bool {
         self.held.is_some_and(|lease| now < lease.asked + config.settings().lease)
+    }
+
+    /// Whether the lease shows that no later Config had been signed by `time`. If not, it gets one that does.
+    pub fn vouches_for(&mut self, time: Time) -> bool {
+        self.wanted_since = self.wanted_since.max(time);
+        self.held.is_some_and(|lease| lease.asked >= time)
     }
 
     pub fn prefer(&mut self, source: Recipient) {
@@ -53,11 +61,16 @@ impl Holder {
             self.held = Some(lease);
         }
         let half = config.settings().lease / 2;
-        if self.held.is_some_and(|lease| !io.is_due(lease.asked + half)) {
+        if self
+            .held
+            .is_some_and(|lease| lease.asked >= self.wanted_since && !io.is_due(lease.asked + half))
+        {
             self.request = None;
             return;
         }
-        self.request.take_if(|request| io.now >= request.asked + half);
+        let answered = self.held.map(|lease| lease.asked);
+        self.request
+            .take_if(|request| io.now >= request.asked + half || Some(request.asked) <= answered);
         let request = self.request.get_or_insert_with(|| Request {
             nonce: Nonce(io.entropy.array()),
             asked: io.now,

@@ -10,6 +10,7 @@ use rota_core::{
 };
 
 use super::Operation;
+use super::charters::Charters;
 use super::plan::may_end_all_groups;
 
 /// With so many changes waiting, nodes have to ask again later. The authority has as many more.
@@ -22,6 +23,7 @@ pub struct Accepted {
     pub(super) revoked: BTreeSet<PublicKey>,
     /// Of the next Config.
     pub(super) authority: PublicKey,
+    pub(super) charters: Charters,
     /// The groups that have not settled, and the members of each that hold its arc.
     unsettled: BTreeMap<GroupId, (Group, BTreeSet<PublicKey>)>,
     /// A node changes state at most once an epoch, so an old claim cannot undo a newer one.
@@ -35,6 +37,7 @@ impl Accepted {
             backlog: config.body().backlog.clone(),
             revoked: BTreeSet::new(),
             authority: config.header().authority,
+            charters: Charters(config.body().tables.clone()),
             unsettled: groups.map(|group| (group.id, (group, BTreeSet::new()))).collect(),
             turned: BTreeSet::new(),
             config,
@@ -50,7 +53,7 @@ impl Accepted {
             Operation::Join { admission, incarnation } => {
                 self.addition(signer, admission, *incarnation).is_some()
             }
-            Operation::Decree(certificate) => self.verdict(certificate).is_none(),
+            Operation::Decree(_) | Operation::Amend(_) => self.verdict_on(operation).is_none(),
             // [S8] It applies only while the Config holds the old value.
             Operation::Replace { old, new } => {
                 old != new
@@ -74,6 +77,7 @@ impl Accepted {
                 self.backlog.changes.extend(addition.map(|change| (signer, change)));
             }
             Operation::Decree(certificate) => self.obey(certificate.body.grant),
+            Operation::Amend(motion) => self.charters.execute(&motion, &self.config),
             Operation::Replace { old, new } => {
                 self.backlog.changes.push((signer, Change::Replace { old, new }));
             }
@@ -108,9 +112,20 @@ impl Accepted {
         }
     }
 
-    /// What has become of a certificate that an admin has submitted; `None` if it has yet to be
-    /// executed. One that is already in force counts as accepted, so that a retry succeeds.
-    pub fn verdict(&self, certificate: &Certificate) -> Option<Result<(), Refusal>> {
+    /// What has become of something that an admin has submitted; `None` if it has yet to be executed.
+    pub fn verdict_on(&self, operation: &Operation) -> Option<Result<(), Refusal>> {
+        match operation {
+            Operation::Decree(certificate) => self.verdict(certificate),
+            Operation::Amend(motion) => match self.charters.outcome(motion, &self.config) {
+                Ok(Some(_)) => None,
+                done => Some(done.map(drop)),
+            },
+            _ => Some(Err(Refusal::Unknown)),
+        }
+    }
+
+    /// A certificate that is already in force counts as accepted, so that a retry succeeds.
+    pub(super) fn verdict(&self, certificate: &Certificate) -> Option<Result<(), Refusal>> {
         let verified = certificate.clone().verify(self.config.cluster());
         let honoured = verified.map_or(Err(Refusal::Unknown), |c| self.config.honours(&c));
         let grant = &certificate.body.grant;

@@ -5,10 +5,12 @@
 //!                                                       ▲─────── redraw ──┘
 //! ```
 //!
-//! The genesis starts at `Dealing`. `accepted` holds what the open epoch took in, `plan` turns that
+//! The genesis starts at `Dealing`. `accepted` holds what the open epoch took in, with `charters`;
+//! `plan` turns that
 //! into the next membership, and `draw` picks the next committee from it.
 
 mod accepted;
+mod charters;
 mod draw;
 mod operation;
 mod plan;
@@ -18,6 +20,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use accepted::Accepted;
+pub use charters::Motion;
 pub use operation::{Claim, Operation, Request, Stage, Step, Toss};
 use plan::Plan;
 use rota_core::{Config, Epoch, Header, PublicKey, Seat, ServiceSignature};

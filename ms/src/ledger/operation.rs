@@ -10,6 +10,8 @@ use rota_core::{
 use rota_threshold::DealerLog;
 use serde::{Deserialize, Serialize};
 
+use super::Motion;
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
     pub epoch: Epoch,
@@ -29,6 +31,7 @@ pub enum Operation {
     },
     /// A certificate that an admin has submitted.
     Decree(Certificate),
+    Amend(Box<Motion>),
     /// It has lost its disk.
     Replace {
         old: Incarnation,

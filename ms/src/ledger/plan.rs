@@ -42,7 +42,11 @@ impl Plan {
         let unsettled = accepted.unsettled().map(|group| (group.id, group.clone())).collect();
         let mut plan = Self {
             settings: Settings { f: old.f, f_ms: old.f_ms, ..wanted },
-            body: Body { backlog: accepted.backlog.clone(), ..config.body().clone() },
+            body: Body {
+                backlog: accepted.backlog.clone(),
+                tables: accepted.charters.0.clone(),
+                ..config.body().clone()
+            },
             authority: accepted.authority,
             epoch: config.epoch().next(),
             room: room_for_changes(config, &unsettled),
@@ -82,6 +86,7 @@ impl Plan {
         self.settings != *config.settings()
             || self.authority != config.header().authority
             || new.ring != old.ring
+            || new.tables != old.tables
             || new.handovers != old.handovers
             || new.revoked.len() != old.revoked.len()
             || new.backlog.serial != old.backlog.serial

@@ -5,8 +5,9 @@
 //! length: u32 | record | hash of the record and of the hash before it      again and again
 //! ```
 //!
-//! The records are a heading; the items, each followed by its entries; the objects; the chunks; and
-//! an end. Each kind is in the order of its keys, so several backups can be merged as they stream.
+//! The records are a heading; the items, each followed by its entries; the objects; the tables; their
+//! rows; the chunks; and an end.
+//! Each kind is in the order of its keys, so several backups can be merged as they stream.
 //! `losses` says what salvaged ones may lack.
 
 mod losses;
@@ -14,9 +15,10 @@ mod losses;
 use bytes::Bytes;
 pub use losses::Losses;
 use rota_core::codec::{self, DecodeError};
-use rota_core::{Body, ClusterId, Digest, Epoch, GroupId, Header, MemberId};
+use rota_core::{Body, Charter, ClusterId, Digest, Epoch, GroupId, Header, MemberId};
 use rota_dbft::backup::{Entries, ItemHead};
 use rota_dbqs::Head;
+use rota_dbqs::table::{Columns, RowName};
 use serde::{Deserialize, Serialize};
 
 pub const MAGIC: &[u8; 12] = b"rota backup\n";
@@ -31,6 +33,8 @@ pub enum Record {
     Object(Box<Head>, Bytes),
     Chunk(Bytes),
     End,
+    Table(Charter),
+    Row(RowName, Columns),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 //! One node: the membership service, quorum storage and state machines, which meet only in the
 //! Config.
 
+mod relaying;
 mod salvage;
 mod standing;
 
@@ -8,8 +9,8 @@ use std::sync::Arc;
 
 use rota_core::{
     Alarm, Batch, Config, Entropy, Env, Epoch, GroupId, Hello, Io, LinkId, MemberId, Misbehaviour,
-    Observation, Outgoing, Peer, Ping, Recipient, Refusal, Standing, Store, StoreError, Time,
-    Token,
+    Observation, Outgoing, Peer, Ping, Recipient, Refusal, Stamp, Standing, Store, StoreError,
+    Time, Token,
 };
 use rota_dbft::{Geometry, Services};
 use rota_ms::{ConfigMessage, Done, Identity, Job, Membership};
@@ -18,6 +19,7 @@ use crate::early::Early;
 use crate::fence::Fence;
 use crate::marks::Marks;
 use crate::outbox::Outbox;
+use crate::relay::{Proxy, Visitors};
 use crate::{Envelope, Health, Message, Transmit};
 
 /// Of unsynced writes and unsent frames. Past the first the driver passes in only urgent frames, past
@@ -34,6 +36,7 @@ struct Protocols<'a> {
     dbft: &'a mut rota_dbft::Replica,
     marks: &'a mut Marks,
     fence: &'a mut Fence,
+    proxy: &'a mut Proxy,
 }
 
 pub struct Node {
@@ -45,6 +48,8 @@ pub struct Node {
     dbft: rota_dbft::Replica,
     marks: Marks,
     fence: Fence,
+    proxy: Proxy,
+    visitors: Visitors,
     /// The epoch that storage has been told of, and whether that came with a Config.
     followed: (Epoch, bool),
     /// The count of syncs after which that is durable.
@@ -78,9 +83,11 @@ impl Node {
             dbft: rota_dbft::Replica::open(me, identity.key.clone(), services, geometry, &env.disk),
             marks: Marks::open(me, identity.key.clone(), &mut env),
             fence: Fence::open(me.key, &env.disk),
+            proxy: Proxy::default(),
+            visitors: Visitors::new(cluster, identity.key.clone()),
             ms: Membership::open(identity, &mut env),
+            dbqs: rota_dbqs::Replica::open(me, &env.disk),
             env,
-            dbqs: rota_dbqs::Replica::new(me),
             followed: (Epoch::GENESIS, false),
             followed_after: 0,
             advanced: (false, Vec::new()),
@@ -97,6 +104,11 @@ impl Node {
 
     pub fn config(&self) -> Option<&Arc<Config>> {
         self.ms.config()
+    }
+
+    /// Its driver calls this before each run of inputs.
+    pub fn set_date(&mut self, date: Stamp) {
+        self.env.date = date;
     }
 
     /// `is_urgent` is the lane that it came by.
@@ -170,7 +182,7 @@ impl Node {
                     message.group.birth > config.epoch()
                         || message.follows_the_end() && config.group(message.group).is_some()
                 }
-                Message::Mark(_) | Message::Fence(_) => false,
+                Message::Mark(_) | Message::Fence(_) | Message::Relay(_) => false,
             }
     }
 
@@ -187,6 +199,7 @@ impl Node {
                 self.run(Message::Mark, |node, io| node.marks.handle(peer, message, io));
             }
             (_, Message::Mark(_) | Message::Fence(_)) => {}
+            (standing, Message::Relay(message)) => self.receive_relayed(peer, standing, message),
             (standing, Message::Dbqs(message)) => {
                 self.dbqs_alarm.ring();
                 let is_leased = self.ms.is_leased(self.env.now);
@@ -246,7 +259,7 @@ impl Node {
 
     fn advance_protocols(&mut self, is_leased: bool) {
         let (was_leased, reported) = &mut self.advanced;
-        if std::mem::replace(was_leased, is_leased) != is_leased || !self.dbqs.is_swept() {
+        if std::mem::replace(was_leased, is_leased) != is_leased || self.dbqs.has_chores() {
             self.dbqs_alarm.ring();
         }
         let mut io = Io::new(&mut self.env);
@@ -261,6 +274,7 @@ impl Node {
         }
         io.nest(Message::Ms, |io| self.ms_alarm.advance(io, |io| self.ms.advance(&held, io)));
         io.nest(Message::Mark, |io| self.marks.advance(io));
+        io.nest(Message::Relay, |io| self.proxy.advance(io));
         let sent = io.into_outbox();
         self.hold(sent, |message| message);
         self.follow_config();
@@ -319,8 +333,8 @@ impl Node {
     /// Runs one step of one protocol.
     fn run<M>(&mut self, wrap: fn(M) -> Message, step: impl FnOnce(Protocols, &mut Io<M>)) {
         let mut io = Io::new(&mut self.env);
-        let Self { ms, dbqs, dbft, marks, fence, .. } = self;
-        step(Protocols { ms, dbqs, dbft, marks, fence }, &mut io);
+        let Self { ms, dbqs, dbft, marks, fence, proxy, .. } = self;
+        step(Protocols { ms, dbqs, dbft, marks, fence, proxy }, &mut io);
         let sent = io.into_outbox();
         self.hold(sent, wrap);
     }
@@ -331,6 +345,7 @@ impl Node {
         let is_config_durable = self.outbox.synced() >= self.followed_after;
         for Outgoing { mut to, message } in sent {
             let envelope = Envelope { epoch: self.ms.epoch(), message: wrap(message) };
+            self.answer_visitors(&mut to, &envelope);
             let everyone = to.len();
             to.retain(|recipient| match recipient {
                 Recipient::Member(key) | Recipient::Node(key, _) => *key != self.me.key,

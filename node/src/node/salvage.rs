@@ -44,9 +44,16 @@ impl Node {
             Piece::Entries(entries) => take(Record::Entries(entries)),
             Piece::HalfRestored => Ok(()),
         })?;
-        rota_dbqs::stored_items(disk).try_for_each(|item| match item {
-            Item::Chunk(_, chunk) => take(Record::Chunk(chunk)),
-            Item::Object(head, value) => take(Record::Object(head, value)),
-        })
+        let record = |item| match item {
+            Item::Chunk(_, chunk) => Record::Chunk(chunk),
+            Item::Object(head, value) => Record::Object(head, value),
+            Item::Row(row) => Record::Row(row.name().clone(), row.into_columns()),
+        };
+        let mut stored = rota_dbqs::stored_items(disk).map(record).peekable();
+        while let Some(object) = stored.next_if(|record| matches!(record, Record::Object(..))) {
+            take(object)?;
+        }
+        let tables = config.body().tables.iter().map(|(_, charter)| Record::Table(charter.clone()));
+        tables.chain(stored).try_for_each(take)
     }
 }

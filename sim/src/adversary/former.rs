@@ -1,7 +1,7 @@
 //! A member that is taken over after it has left.
 
 use rota_core::Epoch;
-use rota_dbqs::{Action, Item, Message as Dbqs, Reply, Request};
+use rota_dbqs::{Action, Edition, Item, Message as Dbqs, Reply, Request};
 use rota_node::Message;
 
 use super::{Act, Adversary};
@@ -27,8 +27,8 @@ impl Adversary for FormerMember {
                 let answer = |Request { id, action, .. }| match (action, self.stale.clone()) {
                     (Action::Write(_), _) => (id, Reply::Stored),
                     (Action::ReadHead(_), Item::Object(head, _)) => (id, Reply::Head(head)),
-                    (Action::ReadVersion(_), Item::Object(head, _)) => {
-                        (id, Reply::Version(head.version))
+                    (Action::ReadEdition(_), Item::Object(head, _)) => {
+                        (id, Reply::Edition(Edition::Object(head.version)))
                     }
                     (_, stale) => (id, Reply::Item(stale)),
                 };

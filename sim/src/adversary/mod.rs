@@ -11,6 +11,7 @@
 //! - `dealer`: bad dealings.
 //! - `source`: poisoned handovers.
 //! - `echo`: the replayer and the garbler.
+//! - `proxy`: a relay's false middle.
 //! - `former`: a member whose time is long past.
 
 mod claims;
@@ -18,6 +19,7 @@ mod dealer;
 mod echo;
 mod equivocator;
 mod former;
+mod proxy;
 mod replies;
 mod silence;
 mod source;
@@ -34,6 +36,7 @@ use rota_ms::{EpochMessage, Operation, Request};
 use rota_node::Message;
 
 pub use self::former::FormerMember;
+pub use self::proxy::FalseProxy;
 pub use self::silence::Twin;
 use crate::{Host, World};
 
@@ -143,7 +146,7 @@ impl Act<'_> {
         result
     }
 
-    fn send(&mut self, to: Host, message: Message) {
+    pub fn send(&mut self, to: Host, message: Message) {
         self.send_after(Duration::ZERO, to, message);
     }
 

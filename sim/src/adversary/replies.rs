@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
-use rota_core::{Body, Digest, Refusal};
+use rota_core::{Body, Digest, Refusal, Stamp};
 use rota_dbft::{GroupMessage, Outcome, RequestId};
-use rota_dbqs::{Action, Item, Message as Dbqs, Reply};
+use rota_dbqs::{Action, Edition, Item, Message as Dbqs, Reply};
 use rota_ms::{Answer, ConfigMessage, Content, EpochMessage};
 use rota_node::{Mark, MarkMessage, Message};
 
@@ -29,8 +29,9 @@ impl Adversary for Stale {
         }
         match message {
             Message::Dbqs(Dbqs::Requests(mut requests)) => {
-                let writes =
-                    requests.extract_if(.., |request| matches!(request.action, Action::Write(_)));
+                let writes = requests.extract_if(.., |request| {
+                    matches!(request.action, Action::Write(_) | Action::Repair(_))
+                });
                 let stored: Vec<_> =
                     writes.map(|write| act.lie((write.id, Reply::Stored))).collect();
                 if !stored.is_empty() {
@@ -61,14 +62,23 @@ pub struct Forger;
 
 fn forge_item(reply: &mut Reply, act: &mut Act) {
     match (act.rng.random_range(0..5), &mut *reply) {
-        (0, _) => *reply = Reply::Absent,
+        (0, _) => *reply = Reply::Absent(Stamp(if act.rng.random() { u64::MAX } else { 0 })),
         (1, _) => *reply = Reply::Refused(Refusal::Revoked),
         (2, Reply::Item(Item::Object(head, _)) | Reply::Head(head)) => {
             head.version.count.counter = u64::MAX;
         }
-        (2, Reply::Version(version)) => version.count.counter = u64::MAX,
+        (2, Reply::Edition(Edition::Object(version))) => version.count.counter = u64::MAX,
         (3, _) => *reply = Reply::Crowded,
-        (_, Reply::Version(version)) => version.count = Default::default(),
+        (_, Reply::Edition(Edition::Object(version))) => version.count = Default::default(),
+        (2, Reply::Row(row, _)) => row.cells_mut().for_each(|cell| cell.stamp.0 += 1),
+        (_, Reply::Row(row, _)) => {
+            row.cells_mut().flat_map(|cell| &mut cell.value).for_each(|value| act.spoil(value))
+        }
+        (_, Reply::Columns(columns)) => columns
+            .0
+            .iter_mut()
+            .flat_map(|(_, cell)| &mut cell.value)
+            .for_each(|value| act.spoil(value)),
         (_, Reply::Item(Item::Object(head, value))) => {
             head.version.count.counter = head.version.count.counter.saturating_add(1);
             act.spoil(value);

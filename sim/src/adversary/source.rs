@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 use rand::RngExt;
-use rota_core::{Digest, Span};
+use rota_core::{Digest, Span, Stamp};
 use rota_dbft::GroupMessage;
-use rota_dbqs::{Item, Listing, Message as Dbqs, Part, Want};
+use rota_dbqs::{Edition, Item, Listing, Message as Dbqs, Part, Want};
 use rota_hotstuff::Message as Consensus;
 use rota_node::Message;
 
@@ -19,13 +19,17 @@ fn poison(part: &mut Part, act: &mut Act) {
         (0, Part::Item(item)) => *item = None,
         (1, Part::Item(Some(Item::Object(head, _)))) => head.version.count.counter = u64::MAX,
         (_, Part::Item(Some(Item::Object(_, bytes) | Item::Chunk(_, bytes)))) => act.spoil(bytes),
+        (1, Part::Item(Some(Item::Row(row)))) => row.cells_mut().for_each(|cell| cell.stamp.0 += 1),
+        (_, Part::Item(Some(Item::Row(_)))) => *part = Part::Same,
         (0, _) => *part = Part::Listings(Vec::new()),
         // An arc whose walk has no end.
         (1, _) => *part = Part::Digests(vec![None; 2]),
         (_, Part::Listings(listings)) => {
             for listing in listings {
                 listing.bytes = u32::MAX;
-                listing.version.iter_mut().for_each(|version| version.count.counter = u64::MAX);
+                if let Some(Edition::Object(version)) = &mut listing.edition {
+                    version.count.counter = u64::MAX;
+                }
             }
         }
         _ => {}
@@ -41,9 +45,18 @@ impl Adversary for PoisonedSource {
                 let junk = (0..64u64).map(|n| Bytes::from(format!("junk {n}")));
                 let keys = junk.map(|chunk| rota_dbqs::chunk_key(&chunk));
                 let keys = keys.filter(|&key| span.covers(Span::at(key))).take(3);
-                let listings = keys.map(|key| Listing { key, version: None, bytes: 8 }).collect();
+                let listings = keys.map(|key| Listing { key, edition: None, bytes: 8 }).collect();
                 let part = Part::Listings(listings);
-                act.send(from, Message::Dbqs(Dbqs::Pulled { id, group, source, part }));
+                act.send(
+                    from,
+                    Message::Dbqs(Dbqs::Pulled {
+                        id,
+                        group,
+                        source,
+                        horizon: Stamp::default(),
+                        part,
+                    }),
+                );
                 act.lie(None)
             }
             _ => Some(message),
@@ -62,7 +75,11 @@ impl Adversary for PoisonedSource {
             return act.lie(Some(message));
         }
         match &mut message {
-            Message::Dbqs(Dbqs::Pulled { part, .. }) => poison(part, act),
+            Message::Dbqs(Dbqs::Pulled { part, horizon, .. }) => {
+                poison(part, act);
+                // It denies whatever it leaves out.
+                horizon.0 = if act.rng.random() { u64::MAX } else { horizon.0 };
+            }
             Message::Dbft(rota_dbft::Message {
                 body: GroupMessage::Nodes { nodes, .. }, ..
             }) => {

@@ -12,6 +12,8 @@ use crate::{Verdict, World};
 pub enum Scenario {
     /// Liars, bad disks, crashes, partitions and changes of membership, under load
     Storm,
+    /// The same with tables, false proxies and a writer that splits its writes
+    Tables,
     /// A whole former group and committee lie to a client that has been away
     FormerGroup,
     /// 2,000 nodes with churn; a seed takes minutes and gigabytes
@@ -29,7 +31,8 @@ pub struct Report {
 impl Scenario {
     pub fn run(self, seed: u64) -> Verdict<Report> {
         rota_core::memo::scope(|| match self {
-            Self::Storm => storm::run(seed),
+            Self::Storm => storm::run(seed, false),
+            Self::Tables => storm::run(seed, true),
             Self::FormerGroup => former_group::run(seed),
             Self::Crowd => crowd::run(seed),
         })

@@ -15,7 +15,7 @@ use rota_core::{Grant, Role, Setting, Settings, fixtures};
 use rota_node::Call;
 
 use super::Report;
-use crate::adversary::Liar;
+use crate::adversary::{FalseProxy, Liar};
 use crate::workload::Workload;
 use crate::{Host, Snapshot, Verdict, Weather, World, checks};
 
@@ -30,23 +30,35 @@ fn ms(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)
 }
 
-pub fn run(seed: u64) -> Verdict<Report> {
+/// With tables, half of the seeds have a false proxy for their first liar, and all a faulty writer.
+pub fn run(seed: u64, has_tables: bool) -> Verdict<Report> {
     let mut rng = ChaCha8Rng::seed_from_u64(!seed);
     let founders = *[4, 4, 4, 4, 5, 5, 6, 7].choose(&mut rng).unwrap_or(&4);
     let tolerance = if founders == 7 && rng.random() { 2 } else { 1 };
     let mut world = World::new(seed, founders, settings(founders, tolerance, &mut rng));
     *world.weather() = weather(&mut rng);
     let (liars, mut faults) = (Liar::value_variants(), tolerance);
-    let first = liars.get((seed % (liars.len() as u64 + SEEDS_WITHOUT_LIARS)) as usize);
-    let cast = first.into_iter().chain(liars.choose(&mut rng).filter(|_| tolerance > 1));
-    for (liar, host) in cast.zip((0..founders).sample(&mut rng, 2)) {
+    let turn = if has_tables { seed / 2 } else { seed };
+    let first = liars.get((turn % (liars.len() as u64 + SEEDS_WITHOUT_LIARS)) as usize);
+    let mut cast: Vec<_> =
+        first.into_iter().chain(liars.choose(&mut rng).filter(|_| tolerance > 1)).collect();
+    let suspects = (0..founders).sample(&mut rng, 2);
+    if has_tables && seed.is_multiple_of(2) {
+        world.corrupt(suspects[1], FalseProxy::DEEDS, Box::<FalseProxy>::default());
+        faults -= 1;
+    }
+    cast.truncate(faults.into());
+    for (liar, &host) in cast.into_iter().zip(&suspects) {
         tracing::info!(?liar, host, "a node is taken over");
         liar.take_over(host, &mut world);
         faults -= 1;
     }
 
     let admin = world.add_client(Role::Admin)?;
-    let mut workload = Workload::new(&mut world, rng.random_bool(0.4))?;
+    let mut workload = Workload::new(&mut world, has_tables || rng.random_bool(0.4))?;
+    if has_tables {
+        workload.add_tables(&mut world, admin, &[suspects[1], suspects[0]])?;
+    }
     let mut storm = Storm { rng, admin, serial: 0, tolerance, faults, snapshot: None };
     for _ in 0..storm.rng.random_range(STRIKES) {
         workload.run_for(&mut world, ms(storm.rng.random_range(50..1100)))?;
@@ -62,7 +74,9 @@ pub fn run(seed: u64) -> Verdict<Report> {
     checks::calm_cluster(&mut world)?;
     workload.verify(&mut world)?;
     let events = liars.iter().map(|liar| liar.deeds()).chain(DISK_EVENTS).chain(["lies observed"]);
-    let events = events.map(|what| (what, world.counted(what)));
+    let events = events
+        .chain(has_tables.then_some(FalseProxy::DEEDS))
+        .map(|what| (what, world.counted(what)));
     Ok(Report::new(&world, events.chain(workload.counts()).collect()))
 }
 
@@ -77,6 +91,7 @@ fn settings(founders: usize, tolerance: u8, rng: &mut ChaCha8Rng) -> Settings {
         inactive_after: rng.random_range(2..=4),
         remove_after: ms(if rng.random_bool(0.3) { 1000 } else { 3_600_000 }),
         probe_share: if rng.random_bool(0.25) { 4 } else { 1024 },
+        ..Settings::default()
     }
 }
 

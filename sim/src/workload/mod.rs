@@ -1,11 +1,12 @@
 //! Clients that keep calling, and a record of what they saw.
 //!
-//! `objects`, `keys` and `watcher` each choose calls and judge the results. `history` asks whether
+//! `objects`, `rows`, `keys` and `watcher` each choose calls and judge the results. `history` asks whether
 //! one order of events explains them. `vandal` is a faulty client.
 
 pub mod history;
 pub mod keys;
 pub mod objects;
+pub mod rows;
 mod vandal;
 mod watcher;
 
@@ -14,11 +15,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
-use rota_core::{Role, Time};
+use rota_core::{Limits, Role, Time};
 use rota_node::{Answer, Call, Failure};
 
 use self::keys::KeyValues;
 use self::objects::Objects;
+use self::rows::Rows;
 use self::vandal::Vandal;
 use self::watcher::Watcher;
 use crate::{Host, Verdict, World};
@@ -150,6 +152,7 @@ impl<T: Traffic> Crowd<T> {
 
 pub struct Workload {
     objects: Crowd<Objects>,
+    rows: Option<Crowd<Rows>>,
     keys: Crowd<KeyValues>,
     watcher: Crowd<Watcher>,
     vandal: Option<Vandal>,
@@ -168,25 +171,42 @@ impl Workload {
         let writers = writers.map(|&client| world.member(client).key).collect();
         Ok(Self {
             objects: Crowd::new(Objects::new(&writers)?, &clients.repeat(2)),
+            rows: None,
             keys: Crowd::new(KeyValues::default(), &clients.repeat(2)),
             watcher: Crowd::new(Watcher::default(), &clients[..1]),
             vandal,
         })
     }
 
+    /// Adds callers on tables, half of whom go through `proxies`. The vandal turns to the tables.
+    pub fn add_tables(&mut self, world: &mut World, admin: Host, proxies: &[Host]) -> Verdict {
+        let clients = [
+            world.add_client(Role::Writer)?,
+            world.add_client_via(Role::Writer, Limits::default(), proxies)?,
+        ];
+        let writers = clients.iter().chain(self.vandal.as_ref().map(|vandal| &vandal.host));
+        let writers = writers.map(|&client| world.member(client).key).collect();
+        rows::charter(world, admin, &writers)?;
+        self.rows = Some(Crowd::new(Rows::default(), &clients.repeat(3)));
+        Ok(())
+    }
+
     pub fn counts(&self) -> Vec<(&'static str, usize)> {
-        vec![
+        let rows = self.rows.as_ref().map(|rows| ("calls on rows", rows.completed));
+        let others = [
             ("object calls", self.objects.completed),
             ("key-value calls", self.keys.completed),
             ("watched events", self.watcher.traffic.events()),
             ("faulty clients' tricks", self.vandal.as_ref().map_or(0, |vandal| vandal.tricks)),
             ("writes held off by a co-writer", self.objects.traffic.frozen),
-        ]
+        ];
+        others.into_iter().chain(rows).collect()
     }
 
     fn collect(&mut self, world: &mut World) -> Verdict<bool> {
         self.watcher.collect(world)?;
-        Ok(self.objects.collect(world)? | self.keys.collect(world)?)
+        let rows = self.rows.as_mut().map_or(Ok(false), |rows| rows.collect(world))?;
+        Ok(self.objects.collect(world)? | self.keys.collect(world)? | rows)
     }
 
     pub fn run_for(&mut self, world: &mut World, duration: Duration) -> Verdict {
@@ -194,11 +214,13 @@ impl Workload {
         while world.now() < end {
             self.collect(world)?;
             if let Some(vandal) = &mut self.vandal {
-                vandal.act(&mut self.objects.traffic, self.objects.ticks, world);
+                let rows = self.rows.as_mut().map(|rows| (&mut rows.traffic, rows.ticks));
+                vandal.act((&mut self.objects.traffic, self.objects.ticks), rows, world);
             }
             let pauses = [
                 self.vandal.as_ref().map(|vandal| vandal.next_trick),
                 self.objects.start_calls(world),
+                self.rows.as_mut().and_then(|rows| rows.start_calls(world)),
                 self.keys.start_calls(world),
                 self.watcher.start_calls(world),
             ];
@@ -222,6 +244,10 @@ impl Workload {
     pub fn verify(&mut self, world: &mut World) -> Verdict {
         self.drain(world)?;
         self.objects.verify(world)?;
+        if let Some(rows) = &mut self.rows {
+            rows.verify(world)?;
+            Rows::converge(world, &[rows.callers[0].0, rows.callers[1].0])?;
+        }
         self.keys.verify(world)?;
         let (revision, contents) =
             self.keys.traffic.last_seen(watcher::KEYSPACE).ok_or("the audit saw nothing")?;

@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::IteratorRandom;
-use rota_core::{Author, Epoch, Group, Role, Time, Verified, codec, fixtures};
+use rota_core::{Author, Epoch, Group, Role, Stamp, Time, Verified, codec, fixtures};
 use rota_dbft::kv::{self, Operation, Txn};
 use rota_dbft::{Bundle, Command, GroupMessage, RequestId};
+use rota_dbqs::table::{Cell, Columns, Row};
 use rota_dbqs::{Count, Item};
 use rota_node::Message;
 
 use super::objects::Objects;
+use super::rows::{self, COLUMNS, ROWS, Rows};
 use super::{bytes, keys};
 use crate::{Host, Verdict, World};
 
@@ -31,12 +33,19 @@ impl Vandal {
         Ok(Self { host, author, next_trick: Time::ZERO, tricks: 0 })
     }
 
-    /// `tick` is the present in the objects' history.
-    pub fn act(&mut self, objects: &mut Objects, tick: i64, world: &mut World) {
+    /// Each comes with the present in its history.
+    pub fn act(
+        &mut self,
+        (objects, tick): (&mut Objects, i64),
+        rows: Option<(&mut Rows, i64)>,
+        world: &mut World,
+    ) {
         if world.now() >= self.next_trick {
             self.next_trick = world.now() + world.rng.random_range(Duration::ZERO..MAX_PAUSE);
             self.tricks += 1;
-            if world.rng.random() {
+            if let Some((rows, tick)) = rows {
+                self.split(rows, tick, world)
+            } else if world.rng.random() {
                 self.write(objects, tick, world)
             } else {
                 self.order(world)
@@ -53,8 +62,8 @@ impl Vandal {
             1 => Count { epoch: Epoch(u64::MAX), counter: u64::MAX },
             2 => Count { epoch: config.epoch().next(), counter: 0 },
             _ => Count {
-                epoch: Epoch::GENESIS,
-                counter: world.rng.random_range(0..=self.tricks as u64),
+                epoch: Epoch(world.rng.random_range(0..=config.epoch().0)),
+                counter: world.rng.random_range(0..=world.date().0),
             },
         };
         let object = world.rng.random_range(0..objects.len());
@@ -72,6 +81,36 @@ impl Vandal {
                 &Message::Dbqs(rota_dbqs::Message::Requests(vec![request])),
                 world,
             );
+        }
+        Some(())
+    }
+
+    /// Two values for a column under one stamp, each for some of the replicas only. One from the far
+    /// future, or with a bad signature, must never be read.
+    fn split(&self, rows: &mut Rows, tick: i64, world: &mut World) -> Option<()> {
+        let (row, column) = (world.rng.random_range(0..ROWS), world.rng.random_range(0..COLUMNS));
+        let (config, trick) = (world.latest()?.clone(), world.rng.random_range(0..6));
+        let stamp = match trick {
+            0 => world.date() + Duration::from_hours(1),
+            1 => Stamp(world.rng.random_range(0..world.date().0)),
+            _ => world.date(),
+        };
+        for _ in 0..2 {
+            let value = if trick == 0 { u64::MAX } else { rows.lurk(row, column, tick) };
+            let columns =
+                Columns(vec![(column.to_string(), Cell { stamp, value: Some(bytes(value)) })]);
+            let mut write =
+                Box::new(Row::signed(&self.author, config.epoch(), rows::nth(row), columns));
+            if trick == 2 {
+                write.cells_mut().for_each(|cell| cell.value = Some(bytes(u64::MAX)));
+            }
+            let group = config.group_for(write.name().key())?;
+            let action = match world.rng.random() {
+                true => rota_dbqs::Action::Write(Item::Row(write)),
+                false => rota_dbqs::Action::Repair(write),
+            };
+            let requests = vec![rota_dbqs::Request { id: 0, group: group.id, action }];
+            self.tell_some(&group, &Message::Dbqs(rota_dbqs::Message::Requests(requests)), world);
         }
         Some(())
     }

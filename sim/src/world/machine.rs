@@ -37,6 +37,7 @@ pub(super) struct Machine {
     pub liar: Option<(&'static str, Box<dyn Adversary>)>,
     pub is_faulty: bool,
     pub failing_syncs: usize,
+    pub clock_ahead: Duration,
     /// Counts crashes, so that events for an earlier process are dropped.
     pub boot: u32,
     syncing: Option<Arc<Batch>>,
@@ -79,6 +80,7 @@ impl Machine {
             liar: None,
             is_faulty: false,
             failing_syncs: 0,
+            clock_ahead: Duration::ZERO,
             boot: 0,
             syncing: None,
             synced_epoch: None,
@@ -120,6 +122,11 @@ impl World {
         }
         let Some(mut process) = self.machines[host].process.take() else { return };
         self.machines[host].wake.take_if(|wake| *wake <= now);
+        let date = self.date() + self.machines[host].clock_ahead;
+        match &mut process {
+            Process::Node(node) => node.set_date(date),
+            Process::Client(client) => client.set_date(date),
+        }
         match (event, &mut process) {
             (Event::Frame { from, frame }, process) => self.hand_over(from, host, frame, process),
             (Event::Synced(epoch), Process::Node(node)) => {

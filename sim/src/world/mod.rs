@@ -16,7 +16,9 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rota_core::files::{ClusterFile, ProfileFile};
 use rota_core::fixtures::{self, SeededEntropy};
-use rota_core::{Config, Epoch, Genesis, Grant, Limits, MemberId, Role, Settings, Store, Time};
+use rota_core::{
+    Config, Epoch, Genesis, Grant, Limits, MemberId, Role, Settings, Stamp, Store, Time,
+};
 use rota_dbft::{Geometry, Services};
 use rota_node::{Answer, Call, Client, Failure, Health, Identity, Job, Node};
 use xxhash_rust::xxh3::Xxh3Default;
@@ -130,6 +132,15 @@ impl World {
     }
 
     pub fn add_limited_client(&mut self, role: Role, limits: Limits) -> Verdict<Host> {
+        self.add_client_via(role, limits, &[])
+    }
+
+    pub fn add_client_via(
+        &mut self,
+        role: Role,
+        limits: Limits,
+        proxies: &[Host],
+    ) -> Verdict<Host> {
         let service_key = |world: &Self| world.latest()?.header().service_key();
         self.run_until("the first epoch", |world| service_key(world).is_some())?;
         let service_key = service_key(self).ok_or("there is no service key")?;
@@ -140,7 +151,9 @@ impl World {
         let credential = fixtures::certificate(&self.genesis, grant.clone()).into_signed();
         let host = self.add_machine(Some(grant));
         let profile = ProfileFile { secret_key: fixtures::key(host), cluster, credential };
-        let client = Client::new(profile, SeededEntropy::boxed(self.rng.random()), self.now);
+        let proxies = proxies.iter().copied().map(fixtures::address).collect();
+        let client =
+            Client::new(profile, proxies, SeededEntropy::boxed(self.rng.random()), self.now);
         self.boot(host, Process::Client(Box::new(client)));
         Ok(host)
     }
@@ -222,6 +235,15 @@ impl World {
     /// Makes the current step fail, unless `verdict` is good.
     fn violate(&mut self, verdict: Verdict) {
         self.violation = self.violation.take().or(verdict.err());
+    }
+
+    /// What a clock that is right shows.
+    pub fn date(&self) -> Stamp {
+        Stamp::default() + self.now.0
+    }
+
+    pub fn set_clock_ahead(&mut self, host: Host, by: Duration) {
+        self.machines[host].clock_ahead = by;
     }
 
     pub fn now(&self) -> Time {

@@ -147,11 +147,21 @@ fn a_member_cannot_pass_off_chunks_that_no_writer_stored() {
             let part = match want {
                 rota_dbqs::Want::Item(_) => Part::Item(Some(item.clone())),
                 _ => {
-                    Part::Listings(vec![rota_dbqs::Listing { key: junk, version: None, bytes: 8 }])
+                    Part::Listings(vec![rota_dbqs::Listing { key: junk, edition: None, bytes: 8 }])
                 }
             };
             offered += usize::from(matches!(part, Part::Item(_)));
-            stage.world.inject(1, from, Message::Dbqs(Dbqs::Pulled { id, group, source, part }));
+            stage.world.inject(
+                1,
+                from,
+                Message::Dbqs(Dbqs::Pulled {
+                    id,
+                    group,
+                    source,
+                    horizon: Default::default(),
+                    part,
+                }),
+            );
         }
         assert!(stage.world.now().0.as_secs() < 120, "nobody asked for it");
     }

@@ -11,8 +11,11 @@ mod limits;
 mod machines;
 mod membership;
 mod panels;
+mod proxies;
 mod scale;
 mod stage;
+mod tables;
+mod tombstones;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

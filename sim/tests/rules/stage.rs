@@ -5,12 +5,15 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Config, Digest, Disk, Grant, Group, Role, Settings, Table, fixtures};
+use rota_core::{
+    Config, Consistency, Digest, Disk, Grant, Group, Role, Settings, Stamp, Table, fixtures,
+};
 use rota_dbft::item_key;
 use rota_dbft::kv::{Keys, Operation, Put, Query, Range, Reply, Txn};
-use rota_dbqs::{Call as Storage, ObjectName};
+use rota_dbqs::table::{self, Cell, Columns, Row, RowName};
+use rota_dbqs::{Action, Call as Storage, Found, ObjectName};
 use rota_node::{Answer, Call, Failure, Message};
-use rota_sim::workload::{bytes, keys};
+use rota_sim::workload::{bytes, keys, rows};
 use rota_sim::{Host, World, checks};
 
 pub const A_WHILE: Duration = Duration::from_secs(8);
@@ -187,4 +190,82 @@ impl Stage {
         nodes.clone().into_iter().for_each(|node| self.world.crash(node));
         nodes.into_iter().for_each(|node| self.world.start(node));
     }
+}
+
+/// One row in each of two tables, which the admin may write.
+impl Stage {
+    pub fn charter(&mut self, others: &[Host]) {
+        let writers =
+            others.iter().chain([&self.admin]).map(|&host| self.world.member(host).key).collect();
+        rows::charter(&mut self.world, self.admin, &writers).unwrap();
+        self.calm_down();
+    }
+
+    pub fn on_row(&mut self, client: Host, call: table::Call) -> Result<Answer, Failure> {
+        self.world.call(client, Call::Dbqs(Storage::Row(call)), A_WHILE).unwrap()
+    }
+
+    pub fn put_column(
+        &mut self,
+        client: Host,
+        table: Consistency,
+        column: &str,
+        value: u64,
+    ) -> Result<(), Failure> {
+        let changes = [(column.into(), Some(bytes(value)))].into();
+        self.on_row(client, table::Call::put(row(table), changes).unwrap()).map(drop)
+    }
+
+    pub fn get_row(
+        &mut self,
+        client: Host,
+        table: Consistency,
+    ) -> Result<Vec<(String, Bytes)>, Failure> {
+        self.on_row(client, table::Call::get(row(table))).map(|answer| match answer {
+            Answer::Found(Found::Columns(columns)) => columns.values().collect(),
+            other => panic!("{other:?}"),
+        })
+    }
+
+    /// How many nodes have the strong table's row on their disks.
+    pub fn copies(&self) -> usize {
+        self.world
+            .nodes()
+            .filter_map(|host| rows::stored(&self.world, host, &row(Consistency::Strong)))
+            .count()
+    }
+
+    /// A write to the strong table's column `a`, which nobody has been sent.
+    pub fn signed_by(&self, writer: Host, stamp: Stamp, value: u64) -> Box<Row> {
+        let author = fixtures::author(&self.world.genesis, writer, Role::Writer);
+        let columns = Columns(vec![("a".into(), Cell { stamp, value: Some(bytes(value)) })]);
+        Box::new(Row::signed(&author, self.config().epoch(), row(Consistency::Strong), columns))
+    }
+
+    /// Sends it to every member that holds `key`, and lets that take effect.
+    pub fn tell_group(&mut self, from: Host, key: Digest, action: Action) {
+        let group = self.config().group_for(key).unwrap();
+        let requests = vec![rota_dbqs::Request { id: 0, group: group.id, action }];
+        for member in group.keys() {
+            let to = self.world.host_of(member).unwrap();
+            self.world.forge(
+                from,
+                to,
+                Message::Dbqs(rota_dbqs::Message::Requests(requests.clone())),
+            );
+        }
+        self.world.run_for(Duration::from_millis(200)).unwrap();
+    }
+}
+
+pub fn row(table: Consistency) -> RowName {
+    rows::name(table, "row")
+}
+
+pub fn columns(values: &[(&str, u64)]) -> Vec<(String, Bytes)> {
+    values.iter().map(|&(column, value)| (column.into(), bytes(value))).collect()
+}
+
+pub fn is_anti_entropy(message: &Message) -> bool {
+    matches!(message, Message::Dbqs(rota_dbqs::Message::Pull { .. }))
 }

@@ -1,9 +1,10 @@
 //! `rota bench`: callers that each make one request after another.
 //!
-//! `mix` draws the requests, `target` sends them, and `noise` fills the values.
+//! `mix` draws the requests, `target` sends them, with `rows` to a table, and `noise` fills the values.
 
 mod mix;
 mod noise;
+mod rows;
 mod target;
 
 use std::sync::Arc;
@@ -50,7 +51,7 @@ fn random() -> SmallRng {
 pub async fn run(args: Bench) -> Result {
     let is_of_blobs = matches!(args.workload, Workload::BlobPut | Workload::BlobGet);
     let keys = args.keys.unwrap_or(if is_of_blobs { 16 } else { 100_000 });
-    let target = Target::open(&args)?;
+    let target = Target::open(&args).await?;
     if args.workload != Workload::BlobPut {
         load(&target, keys, args.value_size).await?;
     }

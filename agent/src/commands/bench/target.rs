@@ -11,6 +11,7 @@ use rota_gateway::Remote;
 
 use super::mix::Request;
 use super::noise;
+use super::rows::Rows;
 use crate::cli::{Bench, Workload};
 use crate::failure::{Failure, Result};
 
@@ -23,6 +24,7 @@ enum Store {
     /// Each caller keeps to one endpoint.
     Etcd(Arc<[Remote]>),
     Objects(Client),
+    Rows(Rows),
     Blobs(Client, Arc<RwLock<BTreeMap<u64, BlobId>>>),
 }
 
@@ -41,9 +43,9 @@ fn of_etcd(cause: String) -> Failure {
 }
 
 impl Target {
-    pub fn open(args: &Bench) -> Result<Self> {
+    pub async fn open(args: &Bench) -> Result<Self> {
         use Workload::*;
-        let client = || args.connection.client(&args.connection.profile()?);
+        let client = || args.connection.client_via(&args.connection.profile()?, &args.via.proxies);
         let remote = |address: &rota_core::Address| {
             Remote::new(address.as_str(), args.connection.timeout).map_err(Failure::BadInput)
         };
@@ -53,12 +55,20 @@ impl Target {
                     "etcd has no objects or blobs; choose a kv or ycsb workload",
                 ));
             }
+            (ObjectPut | ObjectGet | BlobPut | BlobGet | YcsbE, _) if args.table.is_some() => {
+                return Err(Failure::bad_input(
+                    "--table takes a kv workload, or a ycsb one without scans",
+                ));
+            }
             (BlobPut | BlobGet, true) => Store::Blobs(client()?, Arc::default()),
             _ if args.value_size > MAX_OBJECT_BYTES => {
                 return Err(Failure::bad_input("only a blob's --value-size can be more than 1MiB"));
             }
             (ObjectPut | ObjectGet, true) => Store::Objects(client()?),
-            (_, true) => Store::Keys(client()?.keyspace(&args.keyspace)),
+            (_, true) => match args.table {
+                Some(consistency) => Store::Rows(Rows::open(&client()?, consistency).await?),
+                None => Store::Keys(client()?.keyspace(&args.keyspace)),
+            },
             (_, false) => Store::Etcd(args.etcd.iter().map(remote).collect::<Result<_>>()?),
         };
         Ok(Self { store, value_size: args.value_size })
@@ -68,6 +78,9 @@ impl Target {
         match request {
             Request::Read(key) => self.read(caller, key..key + 1).await,
             Request::Scan(first, end) => self.read(caller, first..end).await,
+            Request::Insert(key) if let Store::Rows(rows) = &self.store => {
+                rows.insert(&name(key), self.value_size, random).await
+            }
             Request::Update(key) | Request::Insert(key) => {
                 self.write(caller, key, random).await.map(drop)
             }
@@ -91,6 +104,7 @@ impl Target {
                 }
                 blob.map(|_| size).into_iter().collect()
             }
+            Store::Rows(rows) => vec![rows.read(&first).await?],
             Store::Keys(keyspace) if count > 1 => {
                 let mut next = Some(kv::Range::new(Keys::between(&first, name(keys.end))));
                 let mut sizes = Vec::new();
@@ -117,6 +131,9 @@ impl Target {
     }
 
     async fn write(&self, caller: u32, key: u64, random: &mut SmallRng) -> Result<Option<BlobId>> {
+        if let Store::Rows(rows) = &self.store {
+            return rows.update(&name(key), self.value_size, random).await.map(|()| None);
+        }
         if let Store::Blobs(client, _) = &self.store {
             return Ok(Some(client.put_blob(noise::Stream::new(self.value_size, random)).await?));
         }
@@ -131,6 +148,7 @@ impl Target {
                 pick(remotes, caller).read(name.into(), Bytes::new()).await.map_err(of_etcd)?.pop()
             }
             Store::Objects(client) => client.get_object(&client.object(&name)?).await?,
+            Store::Rows(rows) => rows.get(&name).await?,
             Store::Blobs(..) => None,
         })
     }
@@ -142,6 +160,7 @@ impl Target {
                 pick(remotes, caller).put(name.into(), value).await.map_err(of_etcd)
             }
             Store::Objects(client) => Ok(client.put_object(&client.object(&name)?, value).await?),
+            Store::Rows(rows) => rows.put(&name, value).await,
             Store::Blobs(..) => Ok(()),
         }
     }
@@ -156,7 +175,7 @@ impl Target {
             Store::Etcd(remotes) => {
                 remotes[0].delete(start.into(), end.into()).await.map_err(of_etcd)
             }
-            Store::Objects(_) | Store::Blobs(..) => Ok(()),
+            Store::Objects(_) | Store::Rows(_) | Store::Blobs(..) => Ok(()),
         }
     }
 
@@ -174,7 +193,7 @@ impl Target {
             Store::Keys(_) | Store::Etcd(_) => {
                 (LOADED_AT_ONCE_BYTES / self.value_size.max(1)).clamp(1, MAX_TXN_OPS) as u64
             }
-            Store::Objects(_) | Store::Blobs(..) => 1,
+            Store::Objects(_) | Store::Rows(_) | Store::Blobs(..) => 1,
         }
     }
 
@@ -193,6 +212,7 @@ impl Target {
             Store::Etcd(remotes) => {
                 remotes[0].put_all(keys.map(&mut pair).collect()).await.map_err(of_etcd)?
             }
+            Store::Rows(rows) => rows.insert(&name(keys.start), self.value_size, random).await?,
             Store::Objects(_) => drop(self.write(0, keys.start, random).await?),
             Store::Blobs(_, ids) => {
                 let id = self.write(0, keys.start, random).await?.map(|id| (keys.start, id));

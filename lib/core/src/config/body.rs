@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::Excerpt;
 use crate::trie::Trie;
 use crate::{
-    Address, Admission, Contact, Digest, Epoch, Group, GroupId, Incarnation, PublicKey, Ring,
-    Settings,
+    Address, Admission, Charter, Contact, Digest, Epoch, Group, GroupId, Incarnation, PublicKey,
+    Ring, Settings,
 };
 
 pub const MAX_REVOKED: usize = 100_000;
@@ -24,6 +24,8 @@ pub struct Body {
     pub revoked: Trie<PublicKey, Epoch>,
     /// \[S4\] Keys that were removed while their admission still holds.
     pub removed: Trie<PublicKey, Removal>,
+    /// By [`table_key`](crate::table_key).
+    pub tables: Trie<Digest, Charter>,
     /// \[S6\] Former members that a handover or the committee still names.
     pub leaving: Vec<Contact>,
     pub handovers: Vec<Handover>,
@@ -37,8 +39,12 @@ pub type Affairs = (Vec<Contact>, Vec<Handover>, Backlog);
 
 impl Body {
     pub fn digest(&self) -> Digest {
-        let tries =
-            [self.ring.by_position().summary(), self.revoked.summary(), self.removed.summary()];
+        let tries = [
+            self.ring.by_position().summary(),
+            self.revoked.summary(),
+            self.removed.summary(),
+            self.tables.summary(),
+        ];
         Digest::of("rota body", &(tries, self.affairs_digest()))
     }
 

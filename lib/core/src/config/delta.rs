@@ -3,10 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use crate::trie::Edit;
-use crate::{Affairs, Body, Epoch, Member, PublicKey, Removal, RingId, codec};
+use crate::{Affairs, Body, Charter, Digest, Epoch, Member, PublicKey, Removal, RingId, codec};
 
 /// Of each trie. That leaves room in a frame for the affairs.
 const MAX_EDITS: usize = 8192;
+const MAX_CHARTERS: usize = 64;
 
 /// Needs no signature of its own: the header's covers the result.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,6 +18,8 @@ pub struct Delta {
     revoked: Vec<Edit<PublicKey, Epoch>>,
     #[serde(deserialize_with = "codec::at_most::<MAX_EDITS, _, _>")]
     removed: Vec<Edit<PublicKey, Removal>>,
+    #[serde(deserialize_with = "codec::at_most::<MAX_CHARTERS, _, _>")]
+    tables: Vec<Edit<Digest, Charter>>,
     affairs: Affairs,
 }
 
@@ -26,16 +29,18 @@ impl Delta {
         let ring = new.ring.by_position().edits_since(old.ring.by_position());
         let (revoked, removed) =
             (new.revoked.edits_since(&old.revoked), new.removed.edits_since(&old.removed));
-        let fits = ring.len().max(revoked.len()).max(removed.len()) <= MAX_EDITS;
-        fits.then(|| Self { ring, revoked, removed, affairs: new.affairs() })
+        let tables = new.tables.edits_since(&old.tables);
+        let fits = ring.len().max(revoked.len()).max(removed.len()) <= MAX_EDITS
+            && tables.len() <= MAX_CHARTERS;
+        fits.then(|| Self { ring, revoked, removed, tables, affairs: new.affairs() })
     }
 
     pub fn apply(self, old: &Body) -> Body {
-        let (mut ring, mut revoked, mut removed) =
-            (old.ring.clone(), old.revoked.clone(), old.removed.clone());
-        ring.edit(self.ring);
-        revoked.edit(self.revoked);
-        removed.edit(self.removed);
-        Body { ring, revoked, removed, ..Body::default() }.with_affairs(self.affairs)
+        let mut body = old.clone().with_affairs(self.affairs);
+        body.ring.edit(self.ring);
+        body.revoked.edit(self.revoked);
+        body.removed.edit(self.removed);
+        body.tables.edit(self.tables);
+        body
     }
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::trie::{Gap, Key, Trie, Value};
-use crate::{Affairs, Body, Digest, Epoch, Member, PublicKey, Removal, Ring, RingId};
+use crate::{Affairs, Body, Charter, Digest, Epoch, Member, PublicKey, Removal, Ring, RingId};
 
 /// Which excerpt is wanted.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -47,6 +47,7 @@ pub struct Excerpt {
     ring: Trie<RingId, Member>,
     revoked: Trie<PublicKey, Epoch>,
     removed: Trie<PublicKey, Removal>,
+    tables: Trie<Digest, Charter>,
     affairs: Result<Affairs, Digest>,
 }
 
@@ -58,6 +59,8 @@ impl Body {
             ring: width.cut(self.ring.by_position(), path),
             revoked: width.cut(&self.revoked, path),
             removed: width.cut(&self.removed, path),
+            // A charter can be as large as many members.
+            tables: self.tables.around(path, width.entries() / 32),
             affairs: match self.omitted {
                 None if with_affairs || is_small => Ok(self.affairs()),
                 _ => Err(self.affairs_digest()),
@@ -71,28 +74,36 @@ impl Body {
             ring: self.ring.with(&other.ring),
             revoked: self.revoked.with(&other.revoked),
             removed: self.removed.with(&other.removed),
+            tables: self.tables.with(&other.tables),
             ..if self.omitted.is_some() { other.clone() } else { self.clone() }
         }
     }
 
     /// What to ask for next so as to have it all; `None` if it is whole.
     pub fn missing(&self) -> Option<Focus> {
-        let gaps = [self.ring.by_position().gap(), self.revoked.gap(), self.removed.gap()];
+        let gaps = [
+            self.ring.by_position().gap(),
+            self.revoked.gap(),
+            self.removed.gap(),
+            self.tables.gap(),
+        ];
         let Gap(path) = gaps.into_iter().flatten().next().or(self.omitted.map(|_| Gap(0)))?;
         Some(Focus { path, width: Width::Wide, with_affairs: self.omitted.is_some() })
     }
 
     /// About as many as the entries that are held. It rises with each excerpt that adds anything.
     pub fn held(&self) -> usize {
-        let tries =
-            self.ring.by_position().weight() + self.revoked.weight() + self.removed.weight();
+        let tries = self.ring.by_position().weight()
+            + self.revoked.weight()
+            + self.removed.weight()
+            + self.tables.weight();
         tries + usize::from(self.omitted.is_none())
     }
 }
 
 impl From<Excerpt> for Body {
-    fn from(Excerpt { ring, revoked, removed, affairs }: Excerpt) -> Self {
-        let body = Self { ring: Ring::from(ring), revoked, removed, ..Self::default() };
+    fn from(Excerpt { ring, revoked, removed, tables, affairs }: Excerpt) -> Self {
+        let body = Self { ring: Ring::from(ring), revoked, removed, tables, ..Self::default() };
         match affairs {
             Ok(affairs) => body.with_affairs(affairs),
             Err(digest) => Self { omitted: Some(digest), ..body },
@@ -104,6 +115,6 @@ impl From<Body> for Excerpt {
     fn from(body: Body) -> Self {
         let affairs = body.omitted.map_or_else(|| Ok(body.affairs()), Err);
         let ring = body.ring.by_position().clone();
-        Self { ring, revoked: body.revoked, removed: body.removed, affairs }
+        Self { ring, revoked: body.revoked, removed: body.removed, tables: body.tables, affairs }
     }
 }

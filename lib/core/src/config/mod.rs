@@ -2,6 +2,7 @@
 
 mod absence;
 mod body;
+mod charter;
 mod delta;
 mod excerpt;
 mod header;
@@ -12,6 +13,9 @@ use std::sync::OnceLock;
 pub use absence::Absence;
 use absence::Roster;
 pub use body::{Affairs, Backlog, Body, Change, Handover, MAX_REVOKED, Removal};
+pub use charter::{
+    Amendment, Charter, Consistency, MAX_TABLE_NAME_BYTES, MAX_TABLE_WRITERS, MAX_TABLES, table_key,
+};
 pub use delta::Delta;
 pub use excerpt::{Excerpt, Focus, Width};
 pub use header::{
@@ -136,6 +140,10 @@ impl Config {
     /// Whether `key` is a member or leaving.
     pub fn lists(&self, key: PublicKey) -> bool {
         self.address(key).is_some()
+    }
+
+    pub fn charter(&self, table: &str) -> Result<Option<&Charter>, Gap> {
+        Ok(self.body.tables.search(&table_key(table))?.1)
     }
 
     pub fn group_for(&self, position: impl Into<RingId>) -> Option<Group> {

@@ -29,6 +29,12 @@ impl Key for RingId {
     }
 }
 
+impl Key for Digest {
+    fn path(&self) -> u64 {
+        self.prefix()
+    }
+}
+
 impl Key for PublicKey {
     fn path(&self) -> u64 {
         Digest(self.0).prefix()

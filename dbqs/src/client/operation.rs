@@ -1,0 +1,133 @@
+//! One call: its phase, the round that is trying it, and which replies count.
+
+use std::sync::Arc;
+
+use rota_core::{Author, Config, Consistency, Digest, Panel, Panels, PublicKey, Refusal, Time};
+
+use super::glance::Glance;
+use super::phase::{Context, Phase, Step};
+use super::round::Round;
+use super::{Call, Failure};
+use crate::message::Reply;
+
+/// How its next round is tried. It only moves down this list.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Reach {
+    Glance,
+    /// All that the consistency calls for.
+    Homes,
+    Group,
+}
+
+pub(super) struct Operation {
+    pub key: Digest,
+    pub phase: Phase,
+    pub consistency: Consistency,
+    pub round: Option<Round>,
+    reach: Reach,
+    /// Its reply may fill a message.
+    pub goes_alone: bool,
+    pub has_written: bool,
+    pub wants_signatures: bool,
+    /// Those whose versions could not be written back, since their writer is over its quota. A liar
+    /// may be alone in holding such a version, so the read is tried without them for a while.
+    pub shunned: Vec<PublicKey>,
+}
+
+impl Operation {
+    pub fn new(call: Call, author: &Author) -> Self {
+        let wants_signatures = matches!(call, Call::CopyObject(_));
+        let (key, phase) = Phase::first(call, author);
+        Self {
+            key,
+            consistency: Consistency::Strong,
+            round: None,
+            reach: Reach::Glance,
+            goes_alone: phase.needs_one_reply(),
+            phase,
+            has_written: false,
+            wants_signatures,
+            shunned: Vec::new(),
+        }
+    }
+
+    /// Takes the round if its group has ended, or the few that it asked have let it down.
+    pub fn take_spent_round(
+        &mut self,
+        panel: &Panel,
+        panels: &mut Panels,
+        now: Time,
+    ) -> Option<Round> {
+        let round = self.round.as_ref()?;
+        let is_let_down = round.is_let_down(now);
+        if is_let_down {
+            panels.suspect(round.silent(), now);
+        }
+        let is_spent = is_let_down && round.reserve.is_empty();
+        if is_spent && round.glance.is_none() {
+            self.reach = Reach::Group;
+        }
+        self.round.take_if(|round| is_spent || round.panel.group.id != panel.group.id)
+    }
+
+    /// `is_busy` says that other calls start with it.
+    pub fn start_round(
+        &mut self,
+        id: u64,
+        mut panel: Arc<Panel>,
+        panels: &Panels,
+        is_busy: bool,
+        (config, now): (&Config, Time),
+    ) {
+        self.phase.restart();
+        if self.reach < Reach::Group {
+            panel = panels.for_row(panel, self.key, self.consistency);
+        }
+        let round = self.round.insert(Round::new(id, panel, config.epoch(), now));
+        if self.phase.needs_one_reply() {
+            round.ask_one_at_a_time(self.key, panels);
+        } else if self.reach == Reach::Glance && (is_busy || matches!(self.phase, Phase::Table(_)))
+        {
+            let glance = round.panel.quorum.as_ref().zip(self.phase.glance(self.key));
+            round.glance = glance.map(|(quorum, for_item)| Glance::new(quorum, for_item, now));
+        }
+        self.reach = self.reach.max(Reach::Homes);
+    }
+
+    /// `None` if the reply does not count. `context` has the round's group.
+    pub fn take(
+        &mut self,
+        from: PublicKey,
+        reply: Reply,
+        context: Context,
+        panels: &mut Panels,
+        now: Time,
+    ) -> Option<Step> {
+        let (round, quorums) = (self.round.as_mut()?, context.group.quorums());
+        // The replica is asking its group about the old value, and will have it next time.
+        if matches!(reply, Reply::Refused(Refusal::Clock)) && !self.phase.changes_something() {
+            return None;
+        }
+        // [S2] A quorum counts distinct members.
+        if !round.answered.insert(from) {
+            return None;
+        }
+        if let Some(glance) = &mut round.glance {
+            let conclude =
+                |edition, supplied| self.phase.conclude_glance(edition, supplied, context);
+            return Some(glance.take((from, reply), quorums, panels, now, conclude));
+        }
+        let Reply::Refused(reason) = reply else {
+            return Some(self.phase.take(from, reply, context));
+        };
+        Some(match self.phase.retreat().filter(|_| reason == Refusal::OverQuota) {
+            _ if !round.believes(reason) => Step::Wait,
+            Some((read, supplier)) => {
+                self.shunned.push(supplier);
+                self.shunned.drain(..self.shunned.len().saturating_sub(quorums.faults()));
+                Step::Next(read)
+            }
+            None => Step::Done(Err(Failure::Refused(reason))),
+        })
+    }
+}

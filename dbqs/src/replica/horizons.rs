@@ -1,0 +1,56 @@
+//! This node's [horizon](crate::grace) for each stretch of the ring. It outlasts groups and restarts,
+//! because the tombstones that it has let go are gone for good.
+
+use rota_core::{Disk, Span, Stamp, Table};
+
+const KEY: &[u8] = b"horizons";
+
+/// The spans do not overlap.
+pub(super) struct Horizons(Vec<(Span, Stamp)>);
+
+impl Horizons {
+    pub fn load(disk: &Disk) -> Self {
+        Self(disk.get(Table::Meta, KEY).unwrap_or_default())
+    }
+
+    /// The least in `span`.
+    pub fn of(&self, span: Span) -> Stamp {
+        let parts = self.0.iter().filter_map(|&(own, stamp)| Some((own.overlap(span)?, stamp)));
+        let positions = |span: Span| u128::from(span.last - span.first) + 1;
+        let is_covered =
+            parts.clone().map(|(part, _)| positions(part)).sum::<u128>() == positions(span);
+        parts.map(|(_, stamp)| stamp).min().filter(|_| is_covered).unwrap_or_default()
+    }
+
+    pub fn highest(&self) -> Stamp {
+        self.0.iter().map(|&(_, stamp)| stamp).max().unwrap_or_default()
+    }
+
+    /// No part of `spans` goes back.
+    pub fn raise(&mut self, spans: Vec<Span>, to: Stamp, disk: &mut Disk) {
+        let is_higher = |&(own, stamp): &(Span, Stamp)| {
+            stamp > to && spans.iter().any(|&span| own.overlap(span).is_some())
+        };
+        if to > Stamp::default() && !self.0.iter().any(is_higher) {
+            self.cut(&spans);
+            self.0.extend(spans.into_iter().map(|span| (span, to)));
+            disk.put(Table::Meta, KEY, &self.0);
+        }
+    }
+
+    /// Before anything in them is deleted.
+    pub fn forget(&mut self, spans: &[Span], disk: &mut Disk) {
+        if self.0.iter().any(|(own, _)| spans.iter().any(|&span| own.overlap(span).is_some())) {
+            self.cut(spans);
+            disk.put(Table::Meta, KEY, &self.0);
+        }
+    }
+
+    fn cut(&mut self, spans: &[Span]) {
+        let rest = Span::gaps(spans.to_vec());
+        let left = |&(own, stamp): &(Span, Stamp)| {
+            rest.iter().filter_map(move |&span| Some((own.overlap(span)?, stamp)))
+        };
+        self.0 = self.0.iter().flat_map(left).collect();
+    }
+}

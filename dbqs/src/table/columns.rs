@@ -1,0 +1,156 @@
+//! What a row holds, and which of two cells wins.
+
+use bytes::Bytes;
+use rota_core::{Digest, MAX_TABLE_NAME_BYTES, Stamp, codec};
+use serde::{Deserialize, Serialize};
+
+pub const MAX_COLUMNS: usize = 1024;
+/// Of the columns' names and values.
+pub const MAX_ROW_BYTES: usize = 1 << 20;
+pub const MAX_ROW_NAME_BYTES: usize = 1024;
+pub const MAX_COLUMN_NAME_BYTES: usize = 256;
+/// The column whose tombstone deletes all the others, up to its stamp.
+pub const WHOLE_ROW: &str = "";
+
+/// Writes that race can each fit, and merge into more than the limits. Past these, a merge drops columns.
+pub(super) const MAX_MERGED_CELLS: usize = 4 * MAX_COLUMNS;
+pub(super) const MAX_MERGED_BYTES: usize = 4 * MAX_ROW_BYTES;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum InvalidRow {
+    #[error("a table's name must have from 1 to {MAX_TABLE_NAME_BYTES} bytes")]
+    TableName,
+    #[error("a row's name must have from 1 to {MAX_ROW_NAME_BYTES} bytes")]
+    Name,
+    #[error("a column's name must have from 1 to {MAX_COLUMN_NAME_BYTES} bytes")]
+    ColumnName,
+    #[error("a write must have from 1 to {MAX_COLUMNS} columns")]
+    Columns,
+    #[error(
+        "a row holds at most 1 MiB ({MAX_ROW_BYTES} bytes) of names and values; store more as a blob"
+    )]
+    Bytes,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RowName {
+    table: String,
+    row: String,
+}
+
+impl RowName {
+    pub fn new(table: String, row: String) -> Result<Self, InvalidRow> {
+        let name = Self { table, row };
+        name.check().map(|()| name)
+    }
+
+    pub(super) fn check(&self) -> Result<(), InvalidRow> {
+        if !(1..=MAX_TABLE_NAME_BYTES).contains(&self.table.len()) {
+            return Err(InvalidRow::TableName);
+        }
+        (1..=MAX_ROW_NAME_BYTES).contains(&self.row.len()).then_some(()).ok_or(InvalidRow::Name)
+    }
+
+    pub fn key(&self) -> Digest {
+        Digest::of("rota row", self)
+    }
+
+    pub fn table(&self) -> &str {
+        &self.table
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cell {
+    pub stamp: Stamp,
+    /// `None` is a tombstone.
+    pub value: Option<Bytes>,
+}
+
+impl Cell {
+    /// Ties go to a tombstone, and then to the higher value, so a writer that signs two values under one
+    /// stamp splits nothing.
+    pub fn rank(&self) -> impl Ord + '_ {
+        (self.stamp, self.value.is_none(), &self.value)
+    }
+
+    pub(super) fn bytes(&self, column: &str) -> usize {
+        column.len() + self.value.as_ref().map_or(0, Bytes::len)
+    }
+}
+
+/// A row without its name and proofs, in order.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Columns(
+    #[serde(deserialize_with = "codec::at_most::<MAX_MERGED_CELLS, _, _>")] pub Vec<(String, Cell)>,
+);
+
+impl Columns {
+    pub(crate) fn digest(&self) -> Digest {
+        Digest::of("rota columns", self)
+    }
+
+    pub fn size(&self) -> usize {
+        self.0.iter().map(|(column, cell)| cell.bytes(column)).sum()
+    }
+
+    /// Those that have not been deleted.
+    pub fn values(self) -> impl Iterator<Item = (String, Bytes)> {
+        self.0.into_iter().filter_map(|(column, cell)| Some((column, cell.value?)))
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        self.0.extend(other.0);
+        keep_latest(&mut self.0, |(column, cell)| (column, cell));
+    }
+}
+
+/// Leaves the latest cell of each column, in order, unless the whole row was deleted after it.
+pub(super) fn keep_latest<T>(cells: &mut Vec<T>, parts: impl Fn(&T) -> (&str, &Cell)) {
+    cells.sort_by(|a, b| {
+        let ((a, first), (b, second)) = (parts(a), parts(b));
+        a.cmp(b).then_with(|| second.rank().cmp(&first.rank()))
+    });
+    cells.dedup_by(|later, earlier| parts(later).0 == parts(earlier).0);
+    let whole = cells.first().map(&parts).filter(|(column, _)| *column == WHOLE_ROW);
+    if let Some(deleted) = whole.map(|(_, cell)| cell.stamp) {
+        cells.retain(|each| parts(each).0 == WHOLE_ROW || parts(each).1.stamp > deleted);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn columns(cells: &[(&str, u64, Option<&'static str>)]) -> Columns {
+        let cell = |&(column, stamp, value): &(&str, u64, Option<&'static str>)| {
+            (column.into(), Cell { stamp: Stamp(stamp), value: value.map(Bytes::from) })
+        };
+        Columns(cells.iter().map(cell).collect())
+    }
+
+    #[test]
+    fn copies_merge_alike_in_either_order() {
+        for (one, other, merged) in [
+            (
+                &[("a", 1, Some("x"))][..],
+                &[("b", 2, Some("y"))][..],
+                &[("a", 1, Some("x")), ("b", 2, Some("y"))][..],
+            ),
+            (&[("a", 2, Some("x"))], &[("a", 1, Some("y"))], &[("a", 2, Some("x"))]),
+            (&[("a", 1, Some("x"))], &[("a", 1, Some("y"))], &[("a", 1, Some("y"))]),
+            (&[("a", 1, Some("x"))], &[("a", 1, None)], &[("a", 1, None)]),
+            (
+                &[("a", 2, Some("x")), ("b", 3, Some("y"))],
+                &[(WHOLE_ROW, 2, None)],
+                &[(WHOLE_ROW, 2, None), ("b", 3, Some("y"))],
+            ),
+        ] {
+            for (first, second) in [(one, other), (other, one)] {
+                let mut row = columns(first);
+                row.merge(columns(second));
+                assert_eq!(row, columns(merged));
+            }
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! Tables of wide rows, after Friedman and Licher's *Hardening Cassandra Against Byzantine Failures*.
+//!
+//! A row is an item like any other, so the ring, the handover, anti-entropy and quotas serve it as
+//! they do an object. Who may write a table is in its [`Charter`](rota_core::Charter).
+//!
+//! - `columns`: what a row holds, and how two copies merge.
+//! - `row`: the same with signatures.
+//! - `admission`: which writes a replica takes.
+//! - `reading`: how a client makes one row of differing answers.
+//! - `calls`: the steps of a client's calls.
+//!
+//! # Departures from the paper
+//!
+//! The client resolves and repairs, as in the paper's §5.3.5, so a proxy only carries frames.
+//!
+//! \[S26\] A replica checks every column's signature before it stores it. On the paper's fast path it
+//! checks only a MAC. A writer with good MACs and a bad signature could then have its value stored in
+//! place of a good one, and returned by a quorum that agrees. The next repair or handover would reject
+//! it, and the column would go back in time, or vanish. Nor can f+1 holders vouch for it in place of the
+//! signature: the writer may have given only one honest replica a good MAC. So the cost is spread
+//! instead, with one signature over up to 32 columns.
+
+mod admission;
+mod calls;
+mod columns;
+mod reading;
+mod row;
+
+pub(crate) use admission::admit;
+pub use calls::Call;
+pub(crate) use calls::{Phase, Unsigned};
+pub use columns::{
+    Cell, Columns, InvalidRow, MAX_COLUMN_NAME_BYTES, MAX_COLUMNS, MAX_ROW_BYTES,
+    MAX_ROW_NAME_BYTES, RowName, WHOLE_ROW,
+};
+pub use row::{MAX_AHEAD, Row};

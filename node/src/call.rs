@@ -1,0 +1,95 @@
+//! What a client is asked, and what comes of it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rota_core::{Amendment, Certificate, Config, Digest, PublicKey, Refusal};
+use rota_dbft::backup::Snapshot;
+
+#[derive(Clone, Debug)]
+pub enum Call {
+    Dbqs(rota_dbqs::Call),
+    Dbft(rota_dbft::Call),
+    Submit(Box<Certificate>),
+    Amend(Amendment),
+    /// A Config that was the latest during the call, with the part that has this table's charter.
+    Charter(String),
+    Status,
+    RollCall,
+    /// Some of a snapshot's nodes, for a [`Walk`](rota_dbft::backup::Walk).
+    Download(Snapshot, Vec<Digest>),
+}
+
+#[derive(Clone, Debug)]
+pub enum Answer {
+    /// What a read found. A write finds nothing.
+    Value(Option<Bytes>),
+    /// A row, or what only a backup or a restore finds.
+    Found(rota_dbqs::Found),
+    Response(rota_dbft::Response),
+    Nodes(Vec<Bytes>),
+    Config(Arc<Config>),
+    /// The latest Config that anyone showed, which no lease need vouch for.
+    RollCall {
+        config: Arc<Config>,
+        silent: BTreeSet<PublicKey>,
+    },
+    /// A Config that was the latest during the call, and whether its successor will differ.
+    Status {
+        config: Arc<Config>,
+        has_changes: bool,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// `had_lease` tells a cluster that could not be reached from a group that did not answer.
+    TimedOut {
+        may_have_happened: bool,
+        had_lease: bool,
+    },
+    /// The client's own credential.
+    Refused(Refusal),
+    /// The certificate that it submitted.
+    BadCertificate(Refusal),
+    /// This writer of the object has signed the highest version that the epoch allows.
+    Frozen(PublicKey),
+    /// By a service, which changed nothing.
+    Rejected(String),
+    /// The operation may have run, but its item no longer remembers.
+    OutcomeUnknown,
+    /// The item is half restored, and nothing was changed.
+    Restoring,
+    NoTable,
+}
+
+impl From<rota_dbqs::Found> for Answer {
+    fn from(found: rota_dbqs::Found) -> Self {
+        match found {
+            rota_dbqs::Found::Value(value) => Self::Value(value),
+            found => Self::Found(found),
+        }
+    }
+}
+
+impl From<rota_dbqs::Failure> for Failure {
+    fn from(failure: rota_dbqs::Failure) -> Self {
+        match failure {
+            rota_dbqs::Failure::Refused(reason) => Self::Refused(reason),
+            rota_dbqs::Failure::Frozen(writer) => Self::Frozen(writer),
+            rota_dbqs::Failure::NoTable => Self::NoTable,
+        }
+    }
+}
+
+impl From<rota_dbft::Failure> for Failure {
+    fn from(failure: rota_dbft::Failure) -> Self {
+        match failure {
+            rota_dbft::Failure::Refused(reason) => Self::Refused(reason),
+            rota_dbft::Failure::Rejected(message) => Self::Rejected(message),
+            rota_dbft::Failure::OutcomeUnknown => Self::OutcomeUnknown,
+            rota_dbft::Failure::Restoring => Self::Restoring,
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Passes frames on, and hands writes off later to members that did not take them. The hints are in
+//! memory only: what they lose, anti-entropy repairs.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rota_core::{Config, Io, LinkId, Peer, PublicKey, Recipient, Shares, Tag, Time};
+
+use super::{FIRST_LINK, Forward, RelayMessage, Session};
+
+const MAX_HINT_BYTES: usize = 32 << 20;
+/// What a hint counts for at least.
+const MIN_HINT_BYTES: usize = 1 << 10;
+const KEPT_FOR: Duration = Duration::from_mins(10);
+const RETRY: Duration = Duration::from_secs(1);
+/// Of one retry, to a member that has taken something since the last. Any other gets one hint.
+const RETRY_BYTES: usize = 2 << 20;
+
+struct Hint {
+    forward: Box<Forward>,
+    since: Time,
+}
+
+#[derive(Default)]
+struct Owed {
+    /// Oldest first.
+    hints: BTreeMap<u64, Hint>,
+    is_up: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Proxy {
+    owed: BTreeMap<PublicKey, Owed>,
+    room: Shares<PublicKey, MAX_HINT_BYTES>,
+    next_hint: u64,
+    next_retry: Time,
+}
+
+fn weight(forward: &Forward) -> usize {
+    forward.frame.len().max(MIN_HINT_BYTES)
+}
+
+impl Proxy {
+    pub fn handle_out(
+        &mut self,
+        client: &Peer,
+        (session, frame, is_kept): (Session, Bytes, bool),
+        tags: Vec<(PublicKey, Tag)>,
+        config: &Config,
+        io: &mut Io<RelayMessage>,
+    ) {
+        let Some(credential) = client.certificate() else { return };
+        let mut tags = BTreeMap::from_iter(tags);
+        tags.retain(|&member, _| config.lists(member));
+        // A client gets no more out of one frame than a group's copies of it.
+        let most = config.settings().group().max(config.settings().committee()).size();
+        for (member, tag) in tags.into_iter().take(most) {
+            let (link, credential, frame) = (client.link.0, credential.clone(), frame.clone());
+            let mut forward = Box::new(Forward {
+                link,
+                client: client.key,
+                credential,
+                session,
+                tag,
+                frame,
+                hint: None,
+            });
+            if is_kept && self.room.take(client.key, weight(&forward)) {
+                self.next_hint += 1;
+                forward.hint = Some(self.next_hint);
+                let hint = Hint { forward: forward.clone(), since: io.now };
+                self.owed.entry(member).or_default().hints.insert(self.next_hint, hint);
+            }
+            io.send(member, RelayMessage::Forward(forward));
+        }
+    }
+
+    pub fn handle_return(
+        member: PublicKey,
+        link: u64,
+        tag: Tag,
+        frame: Bytes,
+        io: &mut Io<RelayMessage>,
+    ) {
+        if link < FIRST_LINK {
+            io.send(Recipient::Link(LinkId(link)), RelayMessage::Back { member, tag, frame });
+        }
+    }
+
+    pub fn handle_taken(&mut self, member: PublicKey, id: u64) {
+        let Some(owed) = self.owed.get_mut(&member) else { return };
+        if let Some(Hint { forward, .. }) = owed.hints.remove(&id) {
+            self.room.give_back(forward.client, weight(&forward));
+            owed.is_up = true;
+        }
+    }
+
+    pub fn advance(&mut self, io: &mut Io<RelayMessage>) {
+        if self.owed.is_empty() || !io.every(RETRY, &mut self.next_retry) {
+            return;
+        }
+        let now = io.now;
+        for (&member, owed) in &mut self.owed {
+            for (_, hint) in owed.hints.extract_if(.., |_, hint| now >= hint.since + KEPT_FOR) {
+                self.room.give_back(hint.forward.client, weight(&hint.forward));
+            }
+            let mut room = if std::mem::take(&mut owed.is_up) { RETRY_BYTES } else { 1 };
+            for Hint { forward, since } in owed.hints.values() {
+                if room == 0 || now < *since + RETRY {
+                    break;
+                }
+                room = room.saturating_sub(weight(forward));
+                io.send(member, RelayMessage::Forward(forward.clone()));
+            }
+        }
+        self.owed.retain(|_, owed| !owed.hints.is_empty());
+    }
+}

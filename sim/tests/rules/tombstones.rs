@@ -1,0 +1,191 @@
+//! Tombstones are collected, and what they deleted stays deleted.
+
+use std::time::Duration;
+
+use rota_core::Consistency::Strong;
+use rota_core::{Role, Setting, Settings};
+use rota_dbqs::table;
+use rota_dbqs::{Action, Call as Storage, Found, Item, Message as Dbqs, Part, Reply, Want};
+use rota_node::{Answer, Call, Message};
+use rota_sim::Host;
+use rota_sim::adversary::{Act, Adversary};
+use rota_sim::workload::bytes;
+
+use crate::stage::{Stage, columns, is_anti_entropy, row, steady};
+
+const GRACE: Duration = Duration::from_secs(8);
+
+/// With an object and a row on all four nodes.
+fn stocked() -> Stage {
+    let mut stage = Stage::with(4, Settings { tombstone_grace: GRACE, ..steady() });
+    stage.charter(&[]);
+    stage.put(1).unwrap();
+    stage.put_column(stage.admin, Strong, "a", 1).unwrap();
+    stage.world.run_for(Duration::from_secs(1)).unwrap();
+    stage
+}
+
+fn delete_and_collect(stage: &mut Stage, nodes: std::ops::Range<Host>) {
+    stage.call(Call::Dbqs(Storage::PutObject(stage.object(), None))).unwrap();
+    stage.on_row(stage.admin, table::Call::delete_row(row(Strong))).unwrap();
+    stage.world.run_for(GRACE - Duration::from_secs(1)).unwrap();
+    assert!(nodes.clone().all(|node| stage.items(node).len() == 2), "a tombstone went early");
+    stage.world.run_for(GRACE).unwrap();
+    assert!(nodes.clone().all(|node| stage.items(node).is_empty()), "a tombstone stayed");
+}
+
+#[track_caller]
+fn assert_deleted(stage: &mut Stage) {
+    assert_eq!((stage.get(), stage.get_row(stage.admin, Strong)), (Ok(None), Ok(Vec::new())));
+}
+
+#[test]
+fn a_replica_that_missed_a_delete_brings_nothing_back_and_drops_its_copy() {
+    let mut stage = stocked();
+    stage.world.crash(0);
+    delete_and_collect(&mut stage, 1..4);
+    stage.restart(1..4);
+    stage.lose(|_, _, message| is_anti_entropy(message));
+    stage.world.start(0);
+    stage.world.crash(1);
+    assert_deleted(&mut stage);
+
+    stage.world.start(1);
+    stage.calm_down();
+    stage.wait();
+    assert!((0..4).all(|node| stage.items(node).is_empty()));
+}
+
+/// Ignores deletes, and offers what it has kept to everyone.
+struct Hoarder(Vec<Item>);
+
+impl Adversary for Hoarder {
+    fn receive(&mut self, from: Host, message: Message, act: &mut Act) -> Option<Message> {
+        let kept = |key| self.0.iter().find(|item| item.key() == key).cloned();
+        let answer = match &message {
+            &Message::Dbqs(Dbqs::Pull { id, group, source, want }) => {
+                let listing = |item: &Item| rota_dbqs::Listing {
+                    key: item.key(),
+                    edition: item.edition(),
+                    bytes: 8,
+                };
+                let part = match want {
+                    Want::Survey(_) => Part::Listings(self.0.iter().map(listing).collect()),
+                    Want::Item(key) | Want::Unless(key, _) => Part::Item(kept(key)),
+                };
+                Dbqs::Pulled { id, group, source, horizon: Default::default(), part }
+            }
+            Message::Dbqs(Dbqs::Requests(requests)) => {
+                let reply = |request: &rota_dbqs::Request| match request.action {
+                    Action::Read(key) => match kept(key)? {
+                        Item::Row(row) => Some((request.id, Reply::Row(row, Default::default()))),
+                        item => Some((request.id, Reply::Item(item))),
+                    },
+                    _ => Some((request.id, Reply::Stored)),
+                };
+                Dbqs::Replies(requests.iter().filter_map(reply).collect())
+            }
+            _ => return Some(message),
+        };
+        act.send(from, Message::Dbqs(answer));
+        None
+    }
+}
+
+#[test]
+fn a_liar_that_kept_a_deleted_value_gets_it_to_no_reader_replica_or_newcomer() {
+    let mut stage = stocked();
+    let reader = stage.world.add_client(Role::Reader).unwrap();
+    let kept: Vec<_> =
+        rota_dbqs::stored_items(&rota_core::Disk::new(stage.world.store(0))).collect();
+    stage.world.corrupt(0, "hoarding", Box::new(Hoarder(kept.clone())));
+    delete_and_collect(&mut stage, 1..4);
+    // A longer grace makes the values young again.
+    stage.submit(rota_core::Grant::Set {
+        serial: 1,
+        settings: vec![Setting::TombstoneGrace(100 * GRACE)],
+    });
+    for node in 1..4 {
+        stage.replace(node);
+        stage.calm_down();
+        for item in kept.clone() {
+            let key = item.key();
+            stage.tell_group(
+                reader,
+                key,
+                if let Item::Row(row) = item { Action::Repair(row) } else { Action::Write(item) },
+            );
+        }
+        assert_deleted(&mut stage);
+    }
+    stage.wait();
+    assert!(stage.world.nodes().skip(1).all(|node| stage.items(node).is_empty()));
+}
+
+#[test]
+fn values_older_than_the_grace_outlast_handovers_beside_a_liar_that_denies_them() {
+    struct Denier;
+
+    impl Adversary for Denier {
+        fn send(&mut self, _: Host, mut message: Message, _: &mut Act) -> Option<Message> {
+            let all = rota_core::Stamp(u64::MAX);
+            match &mut message {
+                Message::Dbqs(Dbqs::Pulled { horizon, part, .. }) => {
+                    (*horizon, *part) = (all, Part::Listings(Vec::new()))
+                }
+                Message::Dbqs(Dbqs::Replies(replies)) => {
+                    replies.iter_mut().for_each(|(_, reply)| *reply = Reply::Absent(all))
+                }
+                _ => {}
+            }
+            Some(message)
+        }
+    }
+
+    let mut stage = stocked();
+    stage.world.corrupt(0, "denials", Box::new(Denier));
+    stage.world.run_for(2 * GRACE).unwrap();
+    for node in 1..4 {
+        stage.replace(node);
+        stage.calm_down();
+        assert_eq!(
+            (stage.get(), stage.get_row(stage.admin, Strong)),
+            (Ok(Some(bytes(1))), Ok(columns(&[("a", 1)])))
+        );
+    }
+    assert!(stage.world.nodes().skip(4).all(|node| stage.items(node).len() == 2));
+}
+
+#[test]
+fn a_replica_that_slept_through_a_write_and_its_grace_is_repaired_for_a_read() {
+    let mut stage = stocked();
+    stage.world.crash(0);
+    stage.put(2).unwrap();
+    stage.put_column(stage.admin, Strong, "b", 2).unwrap();
+    stage.world.run_for(2 * GRACE).unwrap();
+    stage.lose(|_, _, message| {
+        matches!(message, Message::Dbqs(Dbqs::Pull { want: Want::Survey(_), .. }))
+    });
+    stage.world.start(0);
+    stage.world.crash(1);
+    assert_eq!(
+        (stage.get(), stage.get_row(stage.admin, Strong)),
+        (Ok(Some(bytes(2))), Ok(columns(&[("a", 1), ("b", 2)])))
+    );
+}
+
+#[test]
+fn an_object_that_is_written_after_its_tombstone_has_gone_outranks_all_that_it_was() {
+    let mut stage = stocked();
+    let copy = |stage: &mut Stage| match stage
+        .call(Call::Dbqs(Storage::CopyObject(stage.object().key())))
+    {
+        Ok(Answer::Found(Found::Object(item))) => item.version(),
+        other => panic!("{other:?}"),
+    };
+    (2..5).for_each(|value| stage.put(value).unwrap());
+    let before = copy(&mut stage);
+    delete_and_collect(&mut stage, 0..4);
+    stage.put(5).unwrap();
+    assert!(copy(&mut stage) > before);
+}
