@@ -2,25 +2,24 @@
 //!
 //! A value that a replica lacks may be one that it missed, or one whose tombstone it has collected.
 //! Its *horizon* tells the two apart: it has reconciled every completed write with an earlier stamp.
-//! So a replica *denies* a value if that is from before its horizon and it has nothing in that place.
+//! So a replica *denies* a write from before its horizon that it does not reflect.
 //!
-//! \[S25\] A value that f+1 members deny is dead, since an honest one would have it otherwise. One that
-//! a quorum does not deny is live, since one of those would have met its tombstone. In between, more
-//! members have to be heard. A write that is too young for anyone to deny needs no witnesses.
+//! \[S25\] A write that f+1 members deny is dead, since an honest one would have it otherwise. Any other
+//! is live, unless it is so old that a tombstone for it may have been collected. Then it takes a quorum
+//! that does not deny it, one of which would have met that tombstone.
 //!
 //! | age, in parts of `tombstone_grace` | |
 //! | --- | --- |
-//! | 1/4 | a write is no longer young |
+//! | 1/4 | a write is no longer young, and a replica takes it on no single party's word |
 //! | 1/2 | it falls behind the horizon, once a replica has reconciled its arc |
-//! | 1 | a tombstone is collected, likewise |
+//! | 3/4 | one denial is enough to doubt it. By now, what any honest member took has reached the others |
+//! | 1 | a tombstone is collected, once a replica has reconciled its arc |
 //!
-//! The gaps are what clocks may differ by.
-
-use std::collections::BTreeSet;
+//! The gaps are also what clocks may differ by.
 
 use rota_core::{Config, Quorums, Stamp};
 
-use crate::Item;
+use crate::{Item, table};
 
 /// An earlier stamp is not young.
 pub(crate) fn floor(date: Stamp, config: &Config) -> Stamp {
@@ -30,6 +29,11 @@ pub(crate) fn floor(date: Stamp, config: &Config) -> Stamp {
 /// Of a replica that began to reconcile on `date`, and has finished.
 pub(crate) fn horizon(date: Stamp, config: &Config) -> Stamp {
     date - config.settings().tombstone_grace / 2
+}
+
+/// No tombstone with a later stamp has been collected.
+fn cover(date: Stamp, config: &Config) -> Stamp {
+    date - config.settings().tombstone_grace / 4 * 3
 }
 
 /// Tombstones with earlier stamps go.
@@ -74,56 +78,79 @@ impl Item {
         };
         is_left.then_some(self)
     }
+
+    /// Whether it has what `other` has in that place, or something that replaces it.
+    fn covers(&self, other: &Self, trace: Trace) -> bool {
+        match (self, other) {
+            (Self::Row(row), Self::Row(other)) => row.covers_column(other, trace.place),
+            _ => self.version() >= other.version(),
+        }
+    }
+
+    fn has_value_under(&self, tombstone: Trace) -> bool {
+        let is_whole = tombstone.place == table::WHOLE_ROW;
+        self.traces().any(|own| {
+            !own.is_tombstone
+                && (own.place == tombstone.place || is_whole && own.stamp <= tombstone.stamp)
+        })
+    }
 }
 
 /// What one member has said of an item.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(crate) struct Testimony {
+    pub held: Option<Item>,
     pub horizon: Stamp,
-    places: BTreeSet<String>,
 }
 
 impl Testimony {
-    pub fn new(horizon: Stamp, held: Option<&Item>) -> Self {
-        let traces = held.into_iter().flat_map(Item::traces);
-        Self { horizon, places: traces.map(|trace| trace.place.into()).collect() }
-    }
-
-    /// A tombstone brings nothing back, so nobody denies one.
-    fn denies(&self, trace: Trace) -> bool {
-        !trace.is_tombstone && trace.stamp < self.horizon && !self.places.contains(trace.place)
+    /// A member that has collected a tombstone has nothing that it would delete.
+    fn denies(&self, item: &Item, trace: Trace) -> bool {
+        let held = self.held.as_ref();
+        trace.stamp < self.horizon
+            && !held.is_some_and(|held| held.covers(item, trace))
+            && (!trace.is_tombstone || held.is_some_and(|held| held.has_value_under(trace)))
     }
 }
 
 pub(crate) enum Verdict {
     /// More members have to be heard.
     Open,
-    /// What is not dead.
+    /// All that is not dead, merged.
     Live(Option<Item>),
 }
 
-/// `item` is all that the members have, merged. Values from `floor` on are taken to be young.
-pub(crate) fn judge(
-    item: Option<Item>,
-    heard: &[&Testimony],
+/// Each of the `copies` has proved itself.
+pub(crate) fn judge<'a>(
+    copies: impl Iterator<Item = &'a Item> + Clone,
+    heard: impl Iterator<Item = &'a Testimony> + Clone,
     quorums: Quorums,
-    floor: Stamp,
+    (config, date): (&Config, Stamp),
 ) -> Verdict {
-    let Some(item) = item else { return Verdict::Live(None) };
-    let denials = |trace: Trace| {
-        heard.iter().filter(|testimony| trace.stamp < floor && testimony.denies(trace)).count()
+    let (cover, answers) = (cover(date, config), heard.clone().count());
+    // `None` while it is open.
+    let is_live = |item: &Item, trace: Trace| match heard
+        .clone()
+        .filter(|it| it.denies(item, trace))
+        .count()
+    {
+        denials if denials >= quorums.witnesses() => Some(false),
+        denials => (denials == 0 || trace.stamp >= cover || answers - denials >= quorums.quorum())
+            .then_some(true),
     };
-    let is_dead = |trace: Trace| denials(trace) >= quorums.witnesses();
-    let is_live =
-        |trace: Trace| denials(trace) == 0 || heard.len() - denials(trace) >= quorums.quorum();
-    if !item.traces().all(|trace| is_live(trace) || is_dead(trace)) {
+    let live = copies
+        .clone()
+        .filter_map(|item| item.clone().without(|trace| is_live(item, trace) != Some(true)));
+    let live = live.reduce(Item::merged);
+    let matters = |item: &Item, trace| {
+        is_live(item, trace).is_none()
+            && !live.as_ref().is_some_and(|live| live.covers(item, trace))
+    };
+    if copies.into_iter().any(|item| item.traces().any(|trace| matters(item, trace))) {
         return Verdict::Open;
     }
-    Verdict::Live(item.without(is_dead))
+    Verdict::Live(live)
 }
-
-/// For [`judge`], where no value is to pass for young.
-pub(crate) const NONE_IS_YOUNG: Stamp = Stamp(u64::MAX);
 
 #[cfg(test)]
 mod tests {
@@ -133,33 +160,43 @@ mod tests {
     use crate::{Count, ObjectName};
 
     #[test]
-    fn a_value_is_dead_if_witnesses_deny_it_and_live_if_a_quorum_does_not() {
-        let author =
-            fixtures::author(&fixtures::genesis(4, Settings::default(), 0), 9, Role::Writer);
+    fn what_witnesses_deny_is_dead_and_an_old_write_needs_a_quorum_that_does_not() {
+        let genesis = fixtures::genesis(4, Settings::default(), 0);
+        let (author, config) = (fixtures::author(&genesis, 9, Role::Writer), genesis.config());
         let name = ObjectName::new("name".into(), [author.key.public()].into()).unwrap();
-        let item = Item::object(
-            &author,
-            name,
-            Count { epoch: Epoch::FIRST, counter: 100 },
-            Some("v".into()),
-        );
-        let holds = &Testimony::new(Stamp(200), Some(&item));
-        let (denies, missed) =
-            (&Testimony::new(Stamp(200), None), &Testimony::new(Stamp(100), None));
-        for (heard, expected) in [
-            (&[holds, missed, missed][..], Some(true)),
-            (&[holds, denies, denies], Some(false)),
-            (&[holds, holds, denies], None),
-            (&[holds, missed, denies], None),
-            (&[holds, holds, denies, denies], Some(false)),
-            (&[holds, missed, denies, holds], Some(true)),
+        let write = |counter, value: Option<&'static str>| {
+            Item::object(
+                &author,
+                name.clone(),
+                Count { epoch: Epoch::FIRST, counter },
+                value.map(Into::into),
+            )
+        };
+        let says = |held: Option<Item>, horizon| Testimony { held, horizon: Stamp(horizon) };
+        let (holds, deleted) =
+            (&says(Some(write(100, Some("v"))), 200), &says(Some(write(150, None)), 0));
+        let (denies, missed) = (&says(None, 200), &says(None, 100));
+        let (soon, late) = (Stamp(300), Stamp(300) + config.settings().tombstone_grace);
+        for (date, heard, expected) in [
+            (late, &[holds, missed, missed][..], Some(Some(100))),
+            (late, &[holds, denies, denies], Some(None)),
+            (late, &[holds, holds, denies], None),
+            (soon, &[holds, holds, denies], Some(Some(100))),
+            (late, &[holds, holds, denies, denies], Some(None)),
+            (late, &[holds, missed, denies, holds], Some(Some(100))),
+            (late, &[deleted, holds, holds], Some(Some(100))),
+            (late, &[deleted, denies, denies], Some(Some(150))),
         ] {
-            let is_live =
-                match judge(Some(item.clone()), heard, Quorums::tolerating(1), NONE_IS_YOUNG) {
+            let copies = heard.iter().flat_map(|testimony| &testimony.held);
+            let live =
+                match judge(copies, heard.iter().copied(), Quorums::tolerating(1), (&config, date))
+                {
                     Verdict::Open => None,
-                    Verdict::Live(left) => Some(left.is_some()),
+                    Verdict::Live(live) => {
+                        Some(live.and_then(|item| item.version()).map(|it| it.count.counter))
+                    }
                 };
-            assert_eq!(is_live, expected);
+            assert_eq!(live, expected);
         }
     }
 }

@@ -22,7 +22,7 @@ fn main() -> std::process::ExitCode {
         ("growth", load::growth),
         ("bulk", bulk::run),
         ("distance", distance::run),
-("tables", tables::run),
+        ("tables", tables::run),
     ])
 }
 

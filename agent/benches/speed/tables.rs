@@ -15,7 +15,9 @@ fn rates(cluster: &Cluster, table: &str) -> [f64; 5] {
     wait_until_quiet(cluster);
     let route = format!("--table {table} --via {}", cluster.nodes[0].address);
     let sizes = "--concurrency 512 --keys 20000 --value-size 1000 --duration 3s";
-    MIXES.map(|mix| measure(cluster, &format!("--workload ycsb-{mix} {route} {sizes}"), "ops_per_second"))
+    MIXES.map(|mix| {
+        measure(cluster, &format!("--workload ycsb-{mix} {route} {sizes}"), "ops_per_second")
+    })
 }
 
 fn run_on(table: &str) -> bool {
@@ -28,7 +30,10 @@ fn run_on(table: &str) -> bool {
     let lied_to = rates(&cluster, table);
     assert!(liar.stop() > 100, "it has hardly lied");
     let holds = |at: usize| {
-        let what = format!("{table} {}: {:.0} with bad MACs, over {:.0}", MIXES[at], lied_to[at], base[at]);
+        let what = format!(
+            "{table} {}: {:.0} with bad MACs, over {:.0}",
+            MIXES[at], lied_to[at], base[at]
+        );
         at_least(&what, lied_to[at] / base[at], KEPT)
     };
     (0..MIXES.len()).map(holds).fold(true, |all, holds| all & holds)

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use rota_core::{Author, Config, Consistency, Digest, Panel, Panels, PublicKey, Refusal, Time};
+use rota_core::{
+    Author, Config, Consistency, Digest, Panel, Panels, PublicKey, Quorums, Refusal, Time,
+};
 
 use super::glance::Glance;
 use super::phase::{Context, Phase, Step};
@@ -29,7 +31,7 @@ pub(super) struct Operation {
     pub goes_alone: bool,
     pub has_written: bool,
     pub wants_signatures: bool,
-    /// Those whose versions could not be written back, since their writer is over its quota. A liar
+    /// Those whose versions could not be written back, for their age or their writer's quota. A liar
     /// may be alone in holding such a version, so the read is tried without them for a while.
     pub shunned: Vec<PublicKey>,
 }
@@ -104,9 +106,13 @@ impl Operation {
         now: Time,
     ) -> Option<Step> {
         let (round, quorums) = (self.round.as_mut()?, context.group.quorums());
-        // The replica is asking its group about the old value, and will have it next time.
-        if matches!(reply, Reply::Refused(Refusal::Clock)) && !self.phase.changes_something() {
-            return None;
+        // The replica is asking its group about the write-back, and has it next time unless a liar is alone
+        // in holding it.
+        if matches!(reply, Reply::Refused(Refusal::Clock)) && self.phase.retreat().is_some() {
+            let is_hopeless = round.sends > 1
+                && round.doubters.insert(from)
+                && round.doubters.len() >= quorums.witnesses();
+            return is_hopeless.then(|| self.retreat(quorums))?;
         }
         // [S2] A quorum counts distinct members.
         if !round.answered.insert(from) {
@@ -120,14 +126,18 @@ impl Operation {
         let Reply::Refused(reason) = reply else {
             return Some(self.phase.take(from, reply, context));
         };
-        Some(match self.phase.retreat().filter(|_| reason == Refusal::OverQuota) {
-            _ if !round.believes(reason) => Step::Wait,
-            Some((read, supplier)) => {
-                self.shunned.push(supplier);
-                self.shunned.drain(..self.shunned.len().saturating_sub(quorums.faults()));
-                Step::Next(read)
-            }
-            None => Step::Done(Err(Failure::Refused(reason))),
-        })
+        if !round.believes(reason) {
+            return Some(Step::Wait);
+        }
+        let again = (reason == Refusal::OverQuota).then(|| self.retreat(quorums)).flatten();
+        Some(again.unwrap_or(Step::Done(Err(Failure::Refused(reason)))))
+    }
+
+    /// From a write-back to its read, without the member that supplied it.
+    fn retreat(&mut self, quorums: Quorums) -> Option<Step> {
+        let (read, supplier) = self.phase.retreat()?;
+        self.shunned.push(supplier);
+        self.shunned.drain(..self.shunned.len().saturating_sub(quorums.faults()));
+        Some(Step::Next(read))
     }
 }

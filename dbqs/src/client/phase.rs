@@ -223,9 +223,7 @@ impl Phase {
                     Reply::Absent(horizon) => latest.add(from, None, horizon),
                     _ => latest.add(from, None, Stamp::default()),
                 }
-                return latest
-                    .conclude(key, group.quorums(), context.checker, config)
-                    .map_or(Step::Wait, Self::after_reading);
+                return latest.conclude(context).map_or(Step::Wait, Self::after_reading);
             }
             (Self::ReadingVersion { versions, .. }, Reply::Absent(_)) => versions.push(None),
             (Self::ReadingVersion { versions, .. }, Reply::Head(head)) => {

@@ -20,6 +20,8 @@ pub(super) struct Round {
     /// Those not asked for a chunk yet, the next one last.
     pub reserve: Vec<PublicKey>,
     pub answered: BTreeSet<PublicKey>,
+    /// Those that will not take a write-back on the client's word.
+    pub doubters: BTreeSet<PublicKey>,
     refusals: Vec<Refusal>,
     started: Time,
     pub sends: u32,
@@ -28,7 +30,7 @@ pub(super) struct Round {
 
 impl Round {
     pub fn new(id: u64, panel: Arc<Panel>, epoch: Epoch, started: Time) -> Self {
-        let (glance, reserve, answered, refusals) = Default::default();
+        let (glance, reserve, answered, doubters, refusals) = Default::default();
         Self {
             id,
             panel,
@@ -36,6 +38,7 @@ impl Round {
             glance,
             reserve,
             answered,
+            doubters,
             refusals,
             started,
             sends: 0,

@@ -22,12 +22,18 @@ const RELEASED_AT_ONCE: usize = 16;
 const REST_PER_QUESTION: Duration = Duration::from_millis(50);
 const MIN_REST: Duration = Duration::from_secs(2);
 const MAX_REST: Duration = Duration::from_mins(5);
+/// The quickest quorum is one that has nothing to give, and an eventual write may be on one member only.
+const LINGER: Duration = Duration::from_secs(2);
 
 enum Phase {
     /// One pass for each predecessor.
     Handover(Vec<Pass>),
     /// The group has settled, and this is anti-entropy against it.
-    Repairing(Box<Pass>),
+    Repairing {
+        pass: Box<Pass>,
+        /// Set once a quorum has been heard.
+        ends: Option<Time>,
+    },
     /// The pass covers nothing, and is there for keys that cannot wait.
     Resting { until: Time, pass: Box<Pass> },
 }
@@ -113,7 +119,9 @@ impl Holding {
     fn passes(&mut self) -> &mut [Pass] {
         match &mut self.phase {
             Phase::Handover(passes) => passes,
-            Phase::Repairing(pass) | Phase::Resting { pass, .. } => std::slice::from_mut(pass),
+            Phase::Repairing { pass, .. } | Phase::Resting { pass, .. } => {
+                std::slice::from_mut(pass)
+            }
         }
     }
 
@@ -206,8 +214,8 @@ impl Holding {
         if let Phase::Resting { until, .. } = self.phase
             && io.is_due(until)
         {
-            self.phase =
-                Phase::Repairing(Box::new(Pass::new(self.me, &self.group, self.group.clone())));
+            let pass = Box::new(Pass::new(self.me, &self.group, self.group.clone()));
+            self.phase = Phase::Repairing { pass, ends: None };
         }
         self.release_reads(shelf, io);
         for pass in self.passes() {
@@ -219,6 +227,13 @@ impl Holding {
             return false;
         }
         self.is_complete = true;
+        if let Phase::Repairing { pass, ends } = &mut self.phase
+            && !pass.has_heard_all()
+            && let ends = *ends.get_or_insert(io.now + LINGER)
+            && !io.is_due(ends)
+        {
+            return false;
+        }
         let horizon = self.passes().iter().map(Pass::horizon).max().unwrap_or_default();
         shelf.horizons.raise(self.group.arc.spans(), horizon, &mut io.disk);
         if self.is_settled() {

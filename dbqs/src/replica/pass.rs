@@ -76,6 +76,11 @@ impl Pass {
         done + usize::from(self.is_witness) >= self.source.quorums().quorum()
     }
 
+    /// Whether it is done with every member, and not just with a quorum.
+    pub fn has_heard_all(&self) -> bool {
+        self.sessions.values().all(Session::is_done)
+    }
+
     pub fn has_reconciled(&self, key: Digest) -> bool {
         self.reconciled.contains(&key) || self.is_done()
     }
@@ -97,9 +102,12 @@ impl Pass {
     }
 
     pub fn advance(&mut self, config: &Config, io: &mut Io) {
-        self.own_horizon.get_or_insert(grace::horizon(io.date, config));
         let (group, source) = (self.group, self.source.id);
-        if !self.is_done() {
+        // A predecessor knows nothing of what has been written since it ended.
+        if source == group {
+            self.own_horizon.get_or_insert(grace::horizon(io.date, config));
+        }
+        if source == group || !self.is_done() {
             for (&peer, session) in &mut self.sessions {
                 for (id, want) in session.advance(&mut self.fetching, &mut self.polls, io) {
                     io.send(peer, Message::Pull { id, group, source, want });
@@ -141,7 +149,7 @@ impl Pass {
                     (self.source.quorums(), self.is_witness),
                     shelf,
                     config,
-                    &mut io.disk,
+                    io,
                 ) {
                     self.finish_poll(key);
                 }
@@ -150,7 +158,7 @@ impl Pass {
         }
     }
 
-    /// \[S25\] One member's word is enough only for values that no member can deny.
+    /// \[S25\] One member's word is enough only for writes that no member can deny.
     fn take(
         &mut self,
         item: Checked,
@@ -164,7 +172,7 @@ impl Pass {
             self.sessions.values().map(|session| session.horizon).max().unwrap_or_default();
         let floor =
             grace::floor(env.date, config).max(claimed).max(shelf.horizons.of(Span::at(key)));
-        match shelf.merge(item, &env.disk) {
+        match shelf.merge(item, config, &env.disk) {
             Some(merger) if merger.oldest_news.is_some_and(|oldest| oldest < floor) => {
                 self.polls.open(key, Some(merger.item), env);
                 self.sessions.entry(from).and_modify(|session| session.wait_for(key));

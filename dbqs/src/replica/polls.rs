@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use rota_core::{Config, Digest, Disk, Env, PublicKey, Quorums, Span, Stamp, Time};
+use rota_core::{Config, Digest, Env, PublicKey, Quorums, Span, Stamp, Time};
 
 use super::index;
 use super::shelf::Shelf;
@@ -12,7 +12,7 @@ use crate::grace::{self, Testimony, Verdict};
 use crate::message::Want;
 use crate::{Edition, Item};
 
-/// Each may hold an item.
+/// Each may hold a copy from every member.
 const MAX_RUNNING: usize = 64;
 const ASK_AGAIN: Duration = Duration::from_millis(500);
 
@@ -29,11 +29,11 @@ pub(super) enum Word {
 struct Poll {
     id: u64,
     want: Want,
-    /// Of a member that has the edition which the question names.
-    same: Testimony,
-    /// All that has been found, merged.
-    found: Option<Item>,
+    /// What the question names.
+    known: Option<Item>,
     heard: BTreeMap<PublicKey, Testimony>,
+    /// Whether those that have been heard leave it open, and so are to be asked again.
+    is_open: bool,
     next_send: Time,
 }
 
@@ -68,9 +68,9 @@ impl Polls {
             want: found
                 .as_ref()
                 .map_or(Want::Item(key), |item| Want::Unless(key, digest_of(item.edition()))),
-            same: Testimony::new(Stamp::default(), found.as_ref()),
-            found,
+            known: found,
             heard: BTreeMap::new(),
+            is_open: false,
             next_send: Time::ZERO,
         };
         self.running.insert(key, poll);
@@ -88,7 +88,8 @@ impl Polls {
             self.start(key, None, env);
         }
         let due = self.running.values_mut().filter_map(|poll| {
-            let silent = peers.iter().copied().filter(|peer| !poll.heard.contains_key(peer));
+            let silent =
+                peers.iter().copied().filter(|peer| poll.is_open || !poll.heard.contains_key(peer));
             env.every(ASK_AGAIN, &mut poll.next_send)
                 .then(|| (silent.collect(), poll.id, poll.want))
         });
@@ -103,16 +104,11 @@ impl Polls {
     /// An item in `word` has proved itself.
     pub fn hear(&mut self, key: Digest, from: PublicKey, horizon: Stamp, word: Word) {
         let Some(poll) = self.running.get_mut(&key) else { return };
-        let mut testimony = match word {
-            Word::Same => poll.same.clone(),
-            Word::Has(item) => {
-                let testimony = Testimony::new(horizon, item.as_ref());
-                poll.found = poll.found.take().into_iter().chain(item).reduce(Item::merged);
-                testimony
-            }
+        let held = match word {
+            Word::Same => poll.known.clone(),
+            Word::Has(item) => item,
         };
-        testimony.horizon = horizon;
-        poll.heard.insert(from, testimony);
+        poll.heard.insert(from, Testimony { held, horizon });
     }
 
     /// Stores what is live, if enough have been heard to tell. This node counts if it is a witness.
@@ -122,19 +118,23 @@ impl Polls {
         (quorums, is_witness): (Quorums, bool),
         shelf: &mut Shelf,
         config: &Config,
-        disk: &mut Disk,
+        env: &mut Env,
     ) -> bool {
         let is_quorate =
-            |poll: &&Poll| poll.heard.len() + usize::from(is_witness) >= quorums.quorum();
-        let Some(poll) = self.running.get(&key).filter(is_quorate) else { return false };
-        let own = index::item(key, disk);
-        let testimony = Testimony::new(shelf.horizons.of(Span::at(key)), own.as_ref());
-        let heard: Vec<_> = poll.heard.values().chain(is_witness.then_some(&testimony)).collect();
-        let all = own.into_iter().chain(poll.found.clone()).reduce(Item::merged);
-        let Verdict::Live(live) = grace::judge(all, &heard, quorums, grace::NONE_IS_YOUNG) else {
+            |poll: &&mut Poll| poll.heard.len() + usize::from(is_witness) >= quorums.quorum();
+        let Some(poll) = self.running.get_mut(&key).filter(is_quorate) else { return false };
+        let own = Testimony {
+            held: index::item(key, &env.disk),
+            horizon: shelf.horizons.of(Span::at(key)),
+        };
+        let heard = poll.heard.values().chain(is_witness.then_some(&own));
+        let copies =
+            own.held.iter().chain(&poll.known).chain(poll.heard.values().flat_map(|it| &it.held));
+        let Verdict::Live(live) = grace::judge(copies, heard, quorums, (config, env.date)) else {
+            poll.is_open = true;
             return false;
         };
-        shelf.store(key, live, config, disk);
+        shelf.store(key, live, config, &mut env.disk);
         self.running.remove(&key);
         true
     }

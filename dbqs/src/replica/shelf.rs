@@ -8,7 +8,7 @@ use super::index::{Entry, entry, item, listings};
 use super::quota::Charge;
 use crate::item::{Checked, Checker};
 use crate::message::Part;
-use crate::{Edition, Item, grace};
+use crate::{Edition, Item, grace, table};
 
 /// They take about 40 MiB.
 const CACHED_ENTRIES: usize = 200_000;
@@ -17,8 +17,9 @@ const CACHED_ENTRIES: usize = 200_000;
 pub(super) struct Merger {
     pub key: Digest,
     pub item: Item,
-    /// Of the values that are new here.
+    /// Of what is new here.
     pub oldest_news: Option<Stamp>,
+    pub is_by_present_writers: bool,
     /// Whether it takes a row past its limits.
     pub is_too_large: bool,
 }
@@ -57,27 +58,35 @@ impl Shelf {
     }
 
     /// `None` if it brings nothing new.
-    pub fn merge(&mut self, offered: Checked, disk: &Disk) -> Option<Merger> {
+    pub fn merge(&mut self, offered: Checked, config: &Config, disk: &Disk) -> Option<Merger> {
         let (key, offered) = (offered.key(), offered.into_item());
         let entry = self.entry(key, disk);
         let Item::Row(offered) = offered else {
             let is_news = entry.is_none_or(|entry| entry.lacks(offered.edition()));
-            let oldest_news = offered.oldest(false);
+            let oldest_news = offered.version().map(|version| version.stamp());
             return is_news.then_some(Merger {
                 key,
                 item: offered,
                 oldest_news,
+                is_by_present_writers: true,
                 is_too_large: false,
             });
         };
         let old = entry.and_then(|_| item(key, disk)?.into_row());
         let news = offered.news_to([old.as_ref()].into_iter())?;
-        let oldest_news = news.traces().filter(|it| !it.is_tombstone).map(|it| it.stamp).min();
+        let oldest_news = news.traces().map(|trace| trace.stamp).min();
+        let is_by_present_writers = table::is_by_present_writers(&news, config);
         let before = old.as_ref().map(|old| old.bulk()).unwrap_or_default();
         let mut row = old.unwrap_or_else(|| news.emptied());
         row.merge(news);
         let is_too_large = row.bulk().has_outgrown(before);
-        Some(Merger { key, item: Item::Row(Box::new(row)), oldest_news, is_too_large })
+        Some(Merger {
+            key,
+            item: Item::Row(Box::new(row)),
+            oldest_news,
+            is_by_present_writers,
+            is_too_large,
+        })
     }
 
     /// Whether its writers' quotas let `sender` store it.

@@ -54,10 +54,13 @@ impl Write {
         if !holding.group().arc.contains(item.key()) {
             return Ok(None);
         }
-        let Some(merger) = shelf.merge(item, &env.disk) else { return Ok(Some(Reply::Stored)) };
-        // [S25] An old value may be one that was deleted, so only the group can bring it here.
+        let Some(merger) = shelf.merge(item, config, &env.disk) else {
+            return Ok(Some(Reply::Stored));
+        };
+        // [S25] An old write may be one that was deleted, or backdated, so only the group can bring it here.
         let floor = grace::floor(env.date, config).max(shelf.horizons.of(Span::at(merger.key)));
-        if merger.oldest_news.is_some_and(|oldest| oldest < floor) {
+        if merger.oldest_news.is_some_and(|oldest| oldest < floor) || !merger.is_by_present_writers
+        {
             holding.hurry(merger.key, env);
             return Err(Refusal::Clock);
         }

@@ -1,5 +1,5 @@
 //! What a replica asks of a writer's own write. A repair brings what was written before, perhaps by
-//! a writer that has since been removed, and has only to prove itself.
+//! a writer that has since been removed.
 
 use rota_core::{Config, PublicKey, Refusal, Stamp};
 
@@ -12,7 +12,9 @@ pub(crate) fn admit(
     date: Stamp,
 ) -> Result<(), Refusal> {
     let charter = config.charter(write.name().table()).ok().flatten();
-    if !charter.is_some_and(|charter| charter.has_writer(sender)) || !write.is_all_by(sender) {
+    if !charter.is_some_and(|charter| charter.has_writer(sender))
+        || write.writers().any(|writer| writer != sender)
+    {
         return Err(Refusal::NotAWriter);
     }
     // A stamp from the future would hold off every other writer until then.
@@ -20,6 +22,12 @@ pub(crate) fn admit(
         return Err(Refusal::Clock);
     }
     Ok(())
+}
+
+/// A removed writer could pass new columns off as a repair.
+pub(crate) fn is_by_present_writers(row: &Row, config: &Config) -> bool {
+    let charter = config.charter(row.name().table()).ok().flatten();
+    charter.is_some_and(|charter| row.writers().all(|writer| charter.has_writer(writer)))
 }
 
 #[derive(Clone, Copy, Default)]

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::client::{self, Context, Step};
 use crate::message::{Action, Reply};
-use crate::{Found, Item, grace};
+use crate::{Found, Item};
 
 #[derive(Clone, Debug)]
 pub struct Call {
@@ -128,12 +128,10 @@ impl Phase {
     }
 
     pub fn take(&mut self, from: PublicKey, reply: Reply, context: Context) -> Step {
-        let Context { key, group, consistency, checker, config, date, .. } = context;
-        let quorums = group.quorums();
-        // An eventual read does not wait for a quorum just because a liar denies a young value.
-        let (needed, floor) = match consistency {
-            Consistency::Strong => (quorums.quorum(), grace::NONE_IS_YOUNG),
-            Consistency::Eventual => (quorums.witnesses(), grace::floor(date, config)),
+        let (key, quorums) = (context.key, context.group.quorums());
+        let needed = match context.consistency {
+            Consistency::Strong => quorums.quorum(),
+            Consistency::Eventual => quorums.witnesses(),
         };
         match self {
             Self::Writing { stored, repair, .. } => {
@@ -150,7 +148,7 @@ impl Phase {
                     Reply::Item(_) => reading.add(from, key, None, Stamp::default()),
                     _ => return Step::Wait,
                 }
-                let resolved = reading.resolve(needed, quorums, floor, checker, config);
+                let resolved = reading.resolve(needed, context);
                 let Some(Resolved { row, repair }) = resolved else { return Step::Wait };
                 let found = match row {
                     Some(row) if *wants_name => Found::Row(row.name().clone(), row.into_columns()),

@@ -26,7 +26,7 @@ mod columns;
 mod reading;
 mod row;
 
-pub(crate) use admission::admit;
+pub(crate) use admission::{admit, is_by_present_writers};
 pub use calls::Call;
 pub(crate) use calls::{Phase, Unsigned};
 pub use columns::{

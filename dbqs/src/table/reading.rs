@@ -1,19 +1,24 @@
 //! Makes one row of the members' copies, when their digests have differed.
 
-use rota_core::{Config, Digest, PublicKey, Quorums, Stamp};
+use rota_core::{Digest, PublicKey, Stamp};
 
 use super::Row;
 use crate::Item;
+use crate::client::Context;
 use crate::grace::{self, Testimony, Verdict};
-use crate::item::Checker;
 
 #[derive(Default)]
-pub(crate) struct Reading(Vec<(PublicKey, Option<Row>, Testimony)>);
+pub(crate) struct Reading(Vec<(PublicKey, Testimony)>);
 
 pub(super) struct Resolved {
     pub row: Option<Row>,
     /// The part of it that some of the members lack, and one that has some of that.
     pub repair: Option<(Row, PublicKey)>,
+}
+
+fn copy((_, testimony): &(PublicKey, Testimony)) -> Option<&Row> {
+    let Some(Item::Row(row)) = &testimony.held else { return None };
+    Some(row)
 }
 
 impl Reading {
@@ -25,54 +30,36 @@ impl Reading {
         horizon: Stamp,
     ) {
         if copy.as_ref().is_none_or(|row| row.name().key() == key && row.is_well_formed()) {
-            let item = copy.map(Item::Row);
-            let testimony = Testimony::new(horizon, item.as_ref());
-            self.0.push((from, item.and_then(Item::into_row), testimony));
+            self.0.push((from, Testimony { held: copy.map(Item::Row), horizon }));
         }
     }
 
-    fn copies(&self) -> impl Iterator<Item = Option<&Row>> + Clone {
-        self.0.iter().map(|(_, row, _)| row.as_ref())
-    }
-
     /// `None` until `needed` have answered with nothing forged, and enough to tell what is dead.
-    pub(super) fn resolve(
-        &mut self,
-        needed: usize,
-        quorums: Quorums,
-        floor: Stamp,
-        checker: &mut Checker,
-        config: &Config,
-    ) -> Option<Resolved> {
+    pub(super) fn resolve(&mut self, needed: usize, context: Context) -> Option<Resolved> {
+        let Context { group, checker, config, date, .. } = context;
         if self.0.len() < needed {
             return None;
         }
         // A cell that all have is one that an honest member has checked.
-        let is_honest = |copy: Option<&Row>| {
-            let news = copy.and_then(|row| row.news_to(self.copies()));
+        let is_honest = |answer| {
+            let news = copy(answer).and_then(|row| row.apart_from(self.0.iter().map(copy)));
             news.is_none_or(|news| checker.is_genuine(&news, config))
         };
-        let mut verdicts = self.copies().map(is_honest).collect::<Vec<_>>().into_iter();
+        let mut verdicts = self.0.iter().map(is_honest).collect::<Vec<_>>().into_iter();
         self.0.retain(|_| verdicts.next() == Some(true));
         if self.0.len() < needed {
             return None;
         }
-        let merged = self
-            .copies()
-            .flatten()
-            .map(|row| Item::Row(Box::new(row.clone())))
-            .reduce(Item::merged);
-        let heard: Vec<_> = self.0.iter().map(|(_, _, testimony)| testimony).collect();
-        let Verdict::Live(live) = grace::judge(merged, &heard, quorums, floor) else { return None };
-        let row = live.and_then(Item::into_row);
-        let news = row.as_ref().and_then(|row| row.news_to(self.copies()));
-        let lacking = |(_, copy, _): &&(_, Option<Row>, _)| {
-            news.as_ref()
-                .and_then(|news| news.news_to([copy.as_ref()].into_iter()))
-                .map(|left| left.size())
+        let heard = self.0.iter().map(|(_, testimony)| testimony);
+        let copies = heard.clone().flat_map(|testimony| &testimony.held);
+        let Verdict::Live(live) = grace::judge(copies, heard, group.quorums(), (config, date))
+        else {
+            return None;
         };
-        let supplier = self.0.iter().min_by_key(lacking).map(|&(from, ..)| from);
-        let repair = news.zip(supplier);
-        Some(Resolved { row, repair })
+        let row = live.and_then(Item::into_row);
+        let news = row.as_ref().and_then(|row| row.news_to(self.0.iter().map(copy)));
+        let lacking = |answer: &_| Some(news.as_ref()?.news_to([copy(answer)].into_iter())?.size());
+        let supplier = self.0.iter().min_by_key(|answer| lacking(answer)).map(|&(from, _)| from);
+        Some(Resolved { row, repair: news.zip(supplier) })
     }
 }

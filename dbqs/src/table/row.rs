@@ -153,8 +153,8 @@ impl Row {
         })
     }
 
-    pub(crate) fn is_all_by(&self, writer: PublicKey) -> bool {
-        self.credentials.iter().all(|credential| holder(credential) == Some(writer))
+    pub(crate) fn writers(&self) -> impl Iterator<Item = PublicKey> + '_ {
+        self.credentials.iter().filter_map(holder)
     }
 
     pub(crate) fn epoch(&self) -> Epoch {
@@ -194,14 +194,20 @@ impl Row {
         self.cells.iter().map(Proved::trace)
     }
 
+    fn column(&self, column: &str) -> Option<&Proved> {
+        self.cells
+            .get(self.cells.binary_search_by(|proved| proved.column.as_str().cmp(column)).ok()?)
+    }
+
     /// Whether it has this cell, or one that replaces it.
     fn covers(&self, Proved { column, cell, .. }: &Proved) -> bool {
-        let own = |column: &str| {
-            let at = self.cells.binary_search_by(|proved| proved.column.as_str().cmp(column));
-            Some(&self.cells[at.ok()?].cell)
-        };
-        own(column).is_some_and(|own| own.rank() >= cell.rank())
+        let own = |column| self.column(column).map(|proved| &proved.cell);
+        own(column.as_str()).is_some_and(|own| own.rank() >= cell.rank())
             || own(WHOLE_ROW).is_some_and(|deleted| deleted.stamp >= cell.stamp)
+    }
+
+    pub(crate) fn covers_column(&self, other: &Self, column: &str) -> bool {
+        other.column(column).is_none_or(|proved| self.covers(proved))
     }
 
     /// The cells that one of `others` lacks; `None` if there are none.
@@ -209,10 +215,24 @@ impl Row {
         &self,
         others: impl Iterator<Item = Option<&'a Self>> + Clone,
     ) -> Option<Self> {
-        let is_news = |proved: &&Proved| {
+        self.part(|proved| {
             others.clone().any(|other| !other.is_some_and(|other| other.covers(proved)))
-        };
-        let cells: Vec<_> = self.cells.iter().filter(is_news).cloned().collect();
+        })
+    }
+
+    /// The cells that are not the same in all of `others`.
+    pub(crate) fn apart_from<'a>(
+        &self,
+        others: impl Iterator<Item = Option<&'a Self>> + Clone,
+    ) -> Option<Self> {
+        let cell = |row: Option<&'a Self>, column: &str| Some(&row?.column(column)?.cell);
+        self.part(|proved| {
+            others.clone().any(|other| cell(other, &proved.column) != Some(&proved.cell))
+        })
+    }
+
+    fn part(&self, is_in: impl Fn(&Proved) -> bool) -> Option<Self> {
+        let cells: Vec<_> = self.cells.iter().filter(|proved| is_in(proved)).cloned().collect();
         (!cells.is_empty()).then(|| {
             let mut news =
                 Self { name: self.name.clone(), cells, credentials: self.credentials.clone() };

@@ -68,7 +68,7 @@ pub struct Forward {
 }
 
 impl RelayMessage {
-    /// The tag that `sender` puts on a frame, with the key that it shares with the other end.
+    /// The tag that a member puts on a frame, with the key that it shares with the client.
     pub fn tag(
         key: &PairKey,
         cluster: ClusterId,
@@ -90,6 +90,8 @@ impl RelayMessage {
 struct Relayed {
     sender: PublicKey,
     session: Session,
+    /// A client's, or a proxy could have it refused for another.
+    credential: Option<Digest>,
     frame: Digest,
 }
 
@@ -99,6 +101,10 @@ impl Statement for Relayed {
 
 impl Relayed {
     fn new(sender: PublicKey, session: Session, frame: &[u8]) -> Self {
-        Self { sender, session, frame: Digest::of_bytes("rota frame", frame) }
+        Self { sender, session, credential: None, frame: Digest::of_bytes("rota frame", frame) }
+    }
+
+    fn with(self, credential: &Certificate) -> Self {
+        Self { credential: Some(Digest::of("rota credential", credential)), ..self }
     }
 }

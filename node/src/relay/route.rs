@@ -114,7 +114,8 @@ impl Route {
         frame: &Bytes,
         is_kept: bool,
     ) -> Option<RelayMessage> {
-        let relayed = Relayed::new(self.author.key.public(), self.session, frame);
+        let relayed = Relayed::new(self.author.key.public(), self.session, frame)
+            .with(&self.author.credential);
         let (cluster, mut tags) = (self.author.cluster, Vec::new());
         for recipient in std::mem::take(to) {
             let member = match recipient {

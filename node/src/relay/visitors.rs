@@ -4,12 +4,14 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use rota_core::{ClusterId, Hello, LinkId, PairKey, Peer, PublicKey, SecretKey};
+use rota_core::{ClusterId, Hello, LinkId, PairKey, Peer, PublicKey, SecretKey, codec};
 
 use super::{FIRST_LINK, Forward, RelayMessage, Relayed, Session};
 
 /// Past this the earliest is forgotten, which costs it a key agreement.
 const MAX_VISITORS: usize = 16_384;
+/// Twice the largest that an authority signs.
+const MAX_CREDENTIAL_BYTES: usize = 1 << 10;
 
 /// The proxy, the client's link there, the client, and its process.
 type Way = (PublicKey, u64, PublicKey, Session);
@@ -37,9 +39,11 @@ impl Visitors {
     pub fn admit(&mut self, proxy: PublicKey, forward: &Forward) -> Option<Peer> {
         let Forward { link, client, session, tag, .. } = *forward;
         let (way, cluster) = ((proxy, link, client, session), self.cluster);
-        let is_genuine = |key: &PairKey| {
-            key.tagged(cluster, &Relayed::new(client, session, &forward.frame), tag)
-        };
+        if codec::size(&forward.credential) > MAX_CREDENTIAL_BYTES {
+            return None;
+        }
+        let relayed = Relayed::new(client, session, &forward.frame).with(&forward.credential);
+        let is_genuine = |key: &PairKey| key.tagged(cluster, &relayed, tag);
         if let Some(known) = self.links.get(&way).and_then(|link| self.visitors.get(link)) {
             return is_genuine(&known.key).then(|| known.peer.clone());
         }

@@ -89,7 +89,11 @@ impl World {
         }
         let envelope = self.is_liar(from).then(|| Envelope::decode(&frame).ok()).flatten();
         for recipient in &to {
-            let Some(to) = self.network.resolve(recipient) else { continue };
+            // A liar can name a link that a proxy does not have.
+            let Some(to) = self.network.resolve(recipient).filter(|&to| to < self.machines.len())
+            else {
+                continue;
+            };
             let Some(envelope) = envelope.clone() else {
                 self.carry(from, to, &frame, Duration::ZERO);
                 continue;

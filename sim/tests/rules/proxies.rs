@@ -102,3 +102,21 @@ fn a_proxy_hands_a_write_off_to_a_member_that_was_down_and_then_forgets_it() {
     stage.wait();
     assert_eq!(hints(), before);
 }
+
+#[test]
+fn a_proxy_cannot_have_a_client_refused_by_changing_its_credential() {
+    struct Swapper;
+
+    impl Adversary for Swapper {
+        fn send(&mut self, _: Host, mut message: Message, _: &mut Act) -> Option<Message> {
+            if let Message::Relay(RelayMessage::Forward(forward)) = &mut message {
+                forward.credential.body.first_epoch.0 += 1;
+            }
+            Some(message)
+        }
+    }
+
+    let (mut stage, client) = through(4, &[0, 1]);
+    stage.world.corrupt(0, "swaps", Box::new(Swapper));
+    stage.put_column(client, Strong, "a", 1).unwrap();
+}

@@ -10,6 +10,7 @@ use rota_node::{Call, Failure};
 use rota_sim::workload::rows;
 
 use crate::stage::{A_WHILE, Stage, columns, is_anti_entropy, row, steady};
+use crate::tombstones::Hoarder;
 
 fn with_a_writer() -> (Stage, usize) {
     let mut stage = Stage::with(4, steady());
@@ -51,7 +52,7 @@ fn a_stamp_from_the_far_future_is_refused_and_a_mended_clock_writes_again() {
 }
 
 #[test]
-fn a_removed_writer_keeps_what_it_wrote_and_gets_no_more_in_through_a_reader() {
+fn a_removed_writer_keeps_what_it_wrote_and_gets_no_more_in_through_a_reader_or_a_liar() {
     let (mut stage, writer) = with_a_writer();
     let (reader, key) = (stage.world.add_client(Role::Reader).unwrap(), row(Strong).key());
     stage.put_column(writer, Strong, "a", 1).unwrap();
@@ -66,9 +67,12 @@ fn a_removed_writer_keeps_what_it_wrote_and_gets_no_more_in_through_a_reader() {
         Err(Failure::Refused(Refusal::NotAWriter))
     );
 
+    let before_the_end = stage.world.date();
     stage.charter(&[]);
-    stage.tell_group(reader, key, Action::Repair(stage.signed_by(writer, stage.world.date(), 4)));
-    for node in 0..4 {
+    stage.tell_group(reader, key, Action::Repair(stage.signed_by(writer, before_the_end, 4)));
+    let later = Item::Row(stage.signed_by(writer, stage.world.date(), 5));
+    stage.world.corrupt(0, "hoarding", Box::new(Hoarder(vec![later])));
+    for node in 1..4 {
         stage.replace(node);
         stage.calm_down();
     }
@@ -121,6 +125,7 @@ fn an_eventual_table_serves_with_any_two_of_four_and_a_strong_one_does_not() {
     }
     assert!(matches!(stage.get_row(admin, Strong), Err(Failure::TimedOut { .. })));
     stage.world.heal();
+    stage.world.run_for(Duration::from_mins(5)).unwrap();
     stage.until(|world| {
         (0..4).all(|node| {
             rows::stored(world, node, &row(Eventual))

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use rota_core::Consistency::Strong;
-use rota_core::{Role, Setting, Settings};
-use rota_dbqs::table;
-use rota_dbqs::{Action, Call as Storage, Found, Item, Message as Dbqs, Part, Reply, Want};
+use rota_core::{Epoch, Role, Setting, Settings, fixtures};
+use rota_dbqs::table::{self, Cell, Columns, Row};
+use rota_dbqs::{Action, Call as Storage, Count, Found, Item, Message as Dbqs, Part, Reply, Want};
 use rota_node::{Answer, Call, Message};
 use rota_sim::Host;
 use rota_sim::adversary::{Act, Adversary};
@@ -57,7 +57,7 @@ fn a_replica_that_missed_a_delete_brings_nothing_back_and_drops_its_copy() {
 }
 
 /// Ignores deletes, and offers what it has kept to everyone.
-struct Hoarder(Vec<Item>);
+pub struct Hoarder(pub Vec<Item>);
 
 impl Adversary for Hoarder {
     fn receive(&mut self, from: Host, message: Message, act: &mut Act) -> Option<Message> {
@@ -188,4 +188,71 @@ fn an_object_that_is_written_after_its_tombstone_has_gone_outranks_all_that_it_w
     delete_and_collect(&mut stage, 0..4);
     stage.put(5).unwrap();
     assert!(copy(&mut stage) > before);
+}
+
+#[test]
+fn a_backdated_write_or_delete_gets_in_neither_from_its_writer_nor_from_a_liar() {
+    for value in [None, Some(bytes(2))] {
+        let mut stage = stocked();
+        let (long_ago, admin) = (stage.world.date(), stage.admin);
+        stage.world.run_for(2 * GRACE).unwrap();
+        let author = fixtures::author(&stage.world.genesis, admin, Role::Admin);
+        let cells = Columns(vec![("a".into(), Cell { stamp: long_ago, value: value.clone() })]);
+        let count = Count { epoch: Epoch::FIRST, counter: long_ago.0 };
+        let writes = vec![
+            Item::Row(Box::new(Row::signed(&author, stage.config().epoch(), row(Strong), cells))),
+            Item::object(&author, stage.object(), count, value),
+        ];
+        stage.world.corrupt(0, "hoarding", Box::new(Hoarder(writes.clone())));
+        for write in writes {
+            stage.tell_group(admin, write.key(), Action::Write(write));
+        }
+        stage.world.delay(1, admin, Duration::from_millis(20));
+        stage.wait();
+        assert_eq!(
+            (stage.get(), stage.get_row(admin, Strong)),
+            (Ok(Some(bytes(1))), Ok(columns(&[("a", 1)])))
+        );
+    }
+}
+
+#[test]
+fn a_member_that_finishes_its_handover_late_denies_nothing_that_was_written_since() {
+    let mut stage = stocked();
+    stage.lose(|from, _, message| from == 1 && is_anti_entropy(message));
+stage.world.crash(0);
+    stage.replace(3);
+    stage.put_column(stage.admin, Strong, "b", 2).unwrap();
+    let written = stage.world.date();
+    stage.world.run_for(2 * GRACE).unwrap();
+    assert!(!stage.config().body().handovers.is_empty());
+
+    // It reconciles with the predecessor, and never with its own group.
+    let tap = stage.lose(|from, _, message| {
+        from == 0
+            && matches!(message, Message::Dbqs(Dbqs::Pull { group, source, .. }) if group == source)
+    });
+    stage.world.start(0);
+    stage.wait();
+    let horizons = tap.collect(|from, _, message| match message {
+        Message::Dbqs(Dbqs::Pulled { horizon, .. }) if from == 0 => Some(*horizon),
+        _ => None,
+    });
+    assert!(horizons.into_iter().max().unwrap() < written);
+}
+
+#[test]
+fn anti_entropy_fetches_what_only_the_slowest_member_has() {
+    let mut stage = stocked();
+    let write = stage.signed_by(stage.admin, stage.world.date(), 2);
+    stage.lose(|_, to, message| to != 0 && matches!(message, Message::Dbqs(Dbqs::Requests(_))));
+    (1..4).for_each(|node| stage.world.delay(0, node, Duration::from_millis(100)));
+    stage.tell_group(stage.admin, row(Strong).key(), Action::Write(Item::Row(write.clone())));
+    stage.world.run_for(2 * GRACE).unwrap();
+    let expected = Some(write.into_columns());
+    assert!(
+        (0..4)
+            .all(|node| rota_sim::workload::rows::stored(&stage.world, node, &row(Strong))
+                == expected)
+    );
 }
