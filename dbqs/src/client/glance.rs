@@ -75,8 +75,11 @@ impl Glance {
             return Step::Wait;
         }
         panels.note_last(from, self.sent, self.witnessed, now);
+        match self.supplier {
+            Some((_, Action::ReadColumns(_))) => panels.strike_dissenters(&self.editions, now),
+            _ => panels.suspect_dissenters(&self.editions, now),
+        }
         if !self.editions.iter().all(|&(_, other)| other == edition) {
-            panels.suspect_dissenters(&self.editions, now);
             return Step::Again;
         }
         conclude(edition, self.supplied.take()).unwrap_or_else(|| {

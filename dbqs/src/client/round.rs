@@ -1,5 +1,6 @@
 //! \[S17\] One try at one phase, within one group. Replies to another try carry another id.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -128,8 +129,12 @@ impl Post {
         }
     }
 
+    /// Writes go to more members than glances do, and go first, so that they come before a glance
+    /// for all of its members alike.
     pub fn send(self, io: &mut Io) {
-        for (to, requests) in self.0 {
+        let mut post = Vec::from_iter(self.0);
+        post.sort_by_key(|(to, _)| Reverse(to.len()));
+        for (to, requests) in post {
             for run in in_runs(requests, MAX_TOGETHER, TOGETHER_BYTES, Request::bytes) {
                 io.broadcast(to.iter().copied(), Message::Requests(run));
             }

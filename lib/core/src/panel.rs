@@ -17,6 +17,9 @@ const MAX_SUSPECTS: usize = 1024;
 /// So much lateness is not worth noting.
 const JITTER: Duration = Duration::from_millis(2);
 const MAX_REMEMBERED: usize = 16;
+/// What a dissent about a row weighs against an agreement, and how much of that makes a suspect.
+const STRIKE: u32 = 3;
+const MAX_STRIKES: u32 = 16 * STRIKE;
 
 /// A group, as it is asked in one turn.
 pub struct Panel {
@@ -33,6 +36,7 @@ pub struct Panels {
     suspects: BTreeMap<PublicKey, Time>,
     /// The most that each has been late by, and until when that counts.
     lateness: BTreeMap<PublicKey, (Duration, Time)>,
+    strikes: BTreeMap<PublicKey, u32>,
     turn: usize,
     of_this_turn: Vec<Arc<Panel>>,
 }
@@ -104,11 +108,28 @@ impl Panels {
 
     /// Suspects those whose answers are not the commonest.
     pub fn suspect_dissenters<T: PartialEq>(&mut self, answers: &[(PublicKey, T)], now: Time) {
-        let support = |answer: &&T| answers.iter().filter(|(_, other)| other == *answer).count();
-        let commonest = answers.iter().map(|(_, answer)| answer).max_by_key(support);
-        let dissenters = answers.iter().filter(|(_, answer)| Some(answer) != commonest);
-        self.suspect(dissenters.map(|&(member, _)| member), now);
+        self.suspect(dissenters(answers), now);
     }
+
+    /// The same, of those that dissent again and again. Honest members differ about a busy row.
+    pub fn strike_dissenters<T: PartialEq>(&mut self, answers: &[(PublicKey, T)], now: Time) {
+        for member in dissenters(answers) {
+            *self.strikes.entry(member).or_default() += STRIKE + 1;
+        }
+        for (member, _) in answers {
+            self.strikes.entry(*member).and_modify(|strikes| *strikes = strikes.saturating_sub(1));
+        }
+        let settled = self.strikes.extract_if(.., |_, strikes| !(1..MAX_STRIKES).contains(strikes));
+        let out: Vec<_> =
+            settled.filter(|&(_, strikes)| strikes > 0).map(|(member, _)| member).collect();
+        self.suspect(out, now);
+    }
+}
+
+fn dissenters<T: PartialEq>(answers: &[(PublicKey, T)]) -> impl Iterator<Item = PublicKey> + '_ {
+    let support = |answer: &&T| answers.iter().filter(|(_, other)| other == *answer).count();
+    let commonest = answers.iter().map(|(_, answer)| answer).max_by_key(support);
+    answers.iter().filter(move |(_, answer)| Some(answer) != commonest).map(|&(member, _)| member)
 }
 
 #[cfg(test)]
@@ -117,6 +138,19 @@ mod tests {
 
     use super::*;
     use crate::{Settings, fixtures};
+
+    #[test]
+    fn a_member_is_suspected_for_rows_only_if_it_keeps_dissenting() {
+        let [a, b, c] = [0, 1, 2].map(|n| fixtures::member(n).key);
+        for (one_in, is_suspect) in [(5, false), (2, true)] {
+            let mut panels = Panels::default();
+            for read in 0..100 {
+                panels
+                    .strike_dissenters(&[(a, true), (b, true), (c, read % one_in > 0)], Time::ZERO);
+            }
+            assert_eq!([a, c].map(|member| panels.is_suspect(member)), [false, is_suspect]);
+        }
+    }
 
     #[test]
     fn quorums_take_turns_and_leave_out_suspects_and_the_slowest_for_a_while() {

@@ -220,7 +220,7 @@ fn a_backdated_write_or_delete_gets_in_neither_from_its_writer_nor_from_a_liar()
 fn a_member_that_finishes_its_handover_late_denies_nothing_that_was_written_since() {
     let mut stage = stocked();
     stage.lose(|from, _, message| from == 1 && is_anti_entropy(message));
-stage.world.crash(0);
+    stage.world.crash(0);
     stage.replace(3);
     stage.put_column(stage.admin, Strong, "b", 2).unwrap();
     let written = stage.world.date();
