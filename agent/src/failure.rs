@@ -87,12 +87,16 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         match error {
             Error::Kv(kv::Error::NoLease) | Error::NoTable => Self::NotFound(error.to_string()),
-            Error::InvalidInput(_) | Error::Rejected(_) | Error::Kv(_) | Error::Io(_) => {
-                Self::bad_input(error)
-            }
+            Error::InvalidInput(_)
+            | Error::Off(_)
+            | Error::Rejected(_)
+            | Error::Kv(_)
+            | Error::Io(_) => Self::bad_input(error),
             Error::Refused(message) => Self::Refused(message),
             Error::OverQuota => Self::Refused(error.to_string()),
-            Error::Frozen(_) | Error::Restoring => Self::Unavailable(error.to_string()),
+            Error::Frozen(_) | Error::Restoring | Error::Unconfirmed { .. } => {
+                Self::Unavailable(error.to_string())
+            }
             Error::Unavailable { reached_cluster: false, .. } => Self::Unavailable(format!(
                 "{error}. Check that the nodes are running, or give a live one's address with --seed"
             )),

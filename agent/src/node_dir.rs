@@ -4,6 +4,7 @@
 //! node.key       its private key
 //! node.toml      its address and storage engine
 //! request.toml   what the authority needs to admit it; public
+//! peers.toml     where the cluster was at its last proactive recovery
 //! secrets/       threshold shares, and the points that they come from
 //! data/          all that it stores, and the name of the cluster that this belongs to
 //! data.damaged/  a store that it has given up
@@ -26,9 +27,10 @@ use crate::files::{self, Access, KeyFile};
 const KEY: &str = "node.key";
 const SETUP: &str = "node.toml";
 const REQUEST: &str = "request.toml";
+const PEERS: &str = "peers.toml";
 const OWNER: &str = "data/owner.toml";
 const DAMAGED: &str = "data.damaged";
-/// The empty store of a key that has left the cluster, until it has been removed.
+/// A store that is no longer needed, until it has been removed.
 const RETIRED: &str = "data.retired";
 /// Marks a store that is known to be damaged and could not be set aside.
 const CONDEMNED: &str = "data/condemned";
@@ -42,6 +44,16 @@ struct Setup {
 
 impl Document for Setup {
     const KIND: &'static str = "node";
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Peers {
+    addresses: Vec<Address>,
+}
+
+impl Document for Peers {
+    const KIND: &'static str = "peers";
 }
 
 /// Whose the data is. It can be checked without opening the store, which would write to it.
@@ -120,6 +132,25 @@ impl NodeDir {
             std::fs::rename(self.path.join("data"), self.path.join(RETIRED))
         };
         retire().map_err(Failure::cannot("clear", &self.path))
+    }
+
+    /// The founders may all be gone, so it keeps where its peers are. The store goes with the next
+    /// [`NodeDir::remove_retired`].
+    pub fn discard_data(&self, cluster: ClusterId, addresses: Vec<Address>) -> Result {
+        let (data, peers) = (self.path.join("data"), self.path.join(PEERS));
+        // A damaged file would not be replaced.
+        let _ = std::fs::remove_file(&peers);
+        files::write(&peers, &Peers { addresses }, Access::Public)?;
+        std::fs::rename(&data, self.path.join(RETIRED)).map_err(Failure::cannot("move", &data))?;
+        files::create_dir(&data)?;
+        self.claim_for(cluster)
+    }
+
+    /// They are only hints, so a damaged file has none.
+    pub fn peers(&self) -> Vec<Address> {
+        files::read::<Peers>(&self.path.join(PEERS))
+            .map(|peers| peers.addresses)
+            .unwrap_or_default()
     }
 
     pub fn remove_retired(&self) -> Result {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rota_core::files::CertificateFile;
 use rota_core::{Config, Digest, Grant, Refusal, document};
-use rota_node::{Answer, Call, Failure};
+use rota_node::{Answer, Call, Failure, Order};
 
 use crate::{BlobId, Client, Error, Object, PublicKey};
 
@@ -33,6 +33,8 @@ pub struct Status {
     pub waiting: Vec<String>,
     /// The settings in force, as `rota authority set` takes them.
     pub settings: Vec<(String, String)>,
+    /// How many rounds of proactive recovery have ended.
+    pub recoveries: u64,
 }
 
 /// One node.
@@ -94,6 +96,14 @@ impl Client {
         })
     }
 
+    /// Begins a round of proactive recovery, unless one is under way: each member in turn gives up its store,
+    /// and rebuilds it from its groups. It takes the admin role. Returns what [`Status::recoveries`]
+    /// will be once the round has ended.
+    pub async fn recover(&self) -> Result<u64, Error> {
+        let round = self.status().await?.recoveries + 1;
+        self.call(Call::Order(Order::Recover(round)), 0).await.map(|_| round)
+    }
+
     /// The addresses of the replicas of a blob's root. Its other chunks spread over the ring.
     pub async fn locate_blob(&self, id: BlobId) -> Result<Vec<String>, Error> {
         self.locate(id.0).await
@@ -148,7 +158,12 @@ impl Status {
             active,
             committee: header.committee.contains(contact),
         };
-        let is_at_rest = body.handovers.is_empty() && rota_node::held_back(config).next().is_none();
+        let is_attested_at_rest = body.backlog.successors.is_empty()
+            && header.attestors.as_ref().is_none_or(|it| it.predecessor.is_none());
+        let is_at_rest = body.handovers.is_empty()
+            && is_attested_at_rest
+            && body.backlog.recovery.round.is_none()
+            && rota_node::held_back(config).next().is_none();
         Self {
             epoch: header.epoch.0,
             service_key: header.service_key().map(|key| key.to_string()).unwrap_or_default(),
@@ -165,6 +180,8 @@ impl Status {
             members: config.members().map(|m| describe(&m.contact, m.active)).collect(),
             leaving: body.leaving.iter().map(|contact| describe(contact, false)).collect(),
             waiting: rota_node::waiting(config),
+            recoveries: body.backlog.recovery.begun
+                - u64::from(body.backlog.recovery.round.is_some()),
             settings: header.settings.pairs().map(|(name, value)| (name.into(), value)).into(),
         }
     }

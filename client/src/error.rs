@@ -30,6 +30,16 @@ pub enum Error {
          again then, and have the authority revoke that key if it goes on"
     )]
     Frozen(crate::PublicKey),
+    /// The cluster's settings leave this way of storing off.
+    #[error("{0}")]
+    Off(String),
+    /// Too few of a register's servers answered in time, or agreed.
+    #[error("too few of the register's servers answered within mobile_delay, or agreed{}", if *may_have_happened { "; outcome unknown: the write may have happened" } else { "" })]
+    #[non_exhaustive]
+    Unconfirmed {
+        /// Whether it was a write.
+        may_have_happened: bool,
+    },
     /// No admin has created the table.
     #[error("there is no such table; an admin creates one with `rota table create`")]
     NoTable,
@@ -93,6 +103,9 @@ impl Error {
             }
             Failure::Refused(Refusal::OverQuota) => Self::OverQuota,
             Failure::NoTable => Self::NoTable,
+ Failure::Off => Self::Off("the cluster's settings leave that off".into()),
+ Failure::Unconfirmed { is_write } => Self::Unconfirmed { may_have_happened: is_write },
+ Failure::BadCertificate(reason @ (Refusal::TooFewMembers(_) | Refusal::InUse)) => Self::invalid(format!("the cluster refused the certificate: {reason}")),
             Failure::Refused(Refusal::NotAWriter) => Self::Refused("this profile's key is not one of the table's writers; an admin adds it with `rota table writers --add`".into()),
             Failure::Refused(Refusal::Clock) => Self::Refused("the write was not acknowledged, since this machine's clock is too far from the nodes'; set it, and write again".into()),
             Failure::Refused(Refusal::RowFull) => Self::invalid("the write was not acknowledged, since the row would have more than 1,024 columns or 1 MiB, or 2,048 columns with those lately deleted; use another row, or delete this one"),

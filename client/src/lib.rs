@@ -27,10 +27,11 @@
 //! ```
 //!
 //! In reading order: `profile`, `client` (with the `driver` behind it), `object`, `blob`,
-//! `service`, [`kv`], [`table`], `cluster`, `backup`, `error`.
+//! `service`, [`kv`], [`table`], [`attested`], `register`, `cluster`, `backup`, `error`.
 
 #![warn(missing_docs)]
 
+pub mod attested;
 mod backup;
 mod blob;
 mod client;
@@ -41,6 +42,7 @@ mod ids;
 pub mod kv;
 mod object;
 mod profile;
+mod register;
 mod service;
 pub mod table;
 

@@ -42,6 +42,11 @@ impl Profile {
         Ok(self)
     }
 
+    /// The cluster's, in hexadecimal.
+    pub fn service_key(&self) -> String {
+        self.0.cluster.service_key.to_string()
+    }
+
     /// The key that signs this client's objects.
     pub fn public_key(&self) -> PublicKey {
         PublicKey(self.0.secret_key.public())

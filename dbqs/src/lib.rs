@@ -13,12 +13,15 @@
 //! - `client`: reads and writes.
 //! - `replica`: one node's side: serving, handover, anti-entropy and deletion.
 //! - `message`: what passes between them.
+//! - [`attested`], [`mobile`]: two other ways to store, each on a group of its own and off by default.
 
+pub mod attested;
 pub mod blob;
 mod client;
 mod grace;
 mod item;
 mod message;
+pub mod mobile;
 mod replica;
 pub mod table;
 

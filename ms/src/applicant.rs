@@ -14,9 +14,14 @@ pub(crate) struct Applicant {
 }
 
 impl Applicant {
-    /// `held` are the unsettled groups whose arcs this node holds in full.
-    pub fn advance(&mut self, me: &Identity, config: &Config, held: &[GroupId], io: &mut Io) {
-        let wish = wish(me, config, held).map(|operation| (config.epoch(), operation));
+    pub fn advance(
+        &mut self,
+        me: &Identity,
+        config: &Config,
+        wish: Option<Operation>,
+        io: &mut Io,
+    ) {
+        let wish = wish.map(|operation| (config.epoch(), operation));
         if wish != self.last {
             (self.last, self.next_send) = (wish, Time::ZERO);
         }
@@ -31,7 +36,8 @@ impl Applicant {
     }
 }
 
-fn wish(me: &Identity, config: &Config, held: &[GroupId]) -> Option<Operation> {
+/// `held` are the unsettled groups whose arcs this node holds in full.
+pub(crate) fn wish(me: &Identity, config: &Config, held: &[GroupId]) -> Option<Operation> {
     let incarnation = me.incarnation;
     match config.member(me.key.public()).map(|member| member.contact.id.incarnation) {
         Some(old) if old != incarnation => Some(Operation::Replace { old, new: incarnation }),

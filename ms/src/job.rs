@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use rota_core::{Config, Digest, Epoch, LinkId, Seat, ServiceSignature};
+use rota_core::{Config, Digest, Epoch, Header, LinkId, Seat, ServiceSignature};
+use rota_threshold::Gathering;
 
 use crate::lease::Lease;
 
@@ -12,6 +13,22 @@ pub struct Job(Box<dyn FnOnce() -> Outcome + Send>);
 impl Job {
     pub(crate) fn new(work: impl FnOnce() -> Outcome + Send + 'static) -> Self {
         Self(Box::new(work))
+    }
+
+    /// `signers` is the header of the committee whose shares made the partials.
+    pub(crate) fn combining(
+        partials: &mut Gathering,
+        epoch: Epoch,
+        subject: Subject,
+        signers: &Header,
+        message: impl FnOnce() -> Digest,
+    ) -> Option<Self> {
+        let partials = partials.take(signers.quorums().quorum())?;
+        let (public, message) = (signers.sharing.public.clone(), message());
+        Some(Self::new(move || {
+            let result = rota_threshold::combine(&public, message, &partials);
+            Outcome::Combined { epoch, subject, result }
+        }))
     }
 
     pub fn run(self) -> Done {

@@ -17,7 +17,9 @@
 
 mod applicant;
 mod archive;
+mod attestor;
 mod committee;
+mod dealer;
 mod draft;
 mod follower;
 mod job;
@@ -26,7 +28,7 @@ mod ledger;
 mod membership;
 mod message;
 mod multicast;
-mod partials;
+
 mod probes;
 mod questions;
 mod refusals;
@@ -38,7 +40,7 @@ use std::time::Duration;
 pub use committee::instance_id;
 pub use job::{Done, Job};
 pub use lease::Nonce;
-pub use ledger::{Claim, Motion, Operation, Request, Stage, Step};
+pub use ledger::{Claim, Motion, Operation, Order, Request, Stage, Step};
 pub use membership::{Identity, Membership};
 pub use message::{
     Answer, Concluded, ConfigMessage, Content, Deal, EpochMessage, Message, Question, Update,

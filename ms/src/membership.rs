@@ -6,16 +6,18 @@ use std::time::Duration;
 
 use rota_core::{
     Address, ClusterId, Config, Decree, Env, Epoch, Genesis, GroupId, Incarnation, MemberId,
-    Misbehaviour, Observation, Origin, Peer, PublicKey, Refusal, Seat, SecretKey, SignedHeader,
-    Standing, Table, Time, Token, Verified,
+    Misbehaviour, Observation, Origin, Peer, Point, PublicKey, Refusal, Seat, SecretKey,
+    SignedHeader, Standing, Table, Time, Token, Verified,
 };
 use rota_hotstuff::Replica;
 
-use crate::applicant::Applicant;
+use crate::applicant::{self, Applicant};
 use crate::archive::{self, Known};
+use crate::attestor::Attestor;
 use crate::committee::{self, Committee};
 use crate::job::{Done, Job, Outcome, Subject};
 use crate::lease::Aggregator;
+use crate::ledger::{self, ATTESTORS_ATTEMPT};
 use crate::message::{EpochMessage, Message};
 use crate::multicast::{self, Multicast};
 use crate::probes::Helper;
@@ -56,6 +58,9 @@ pub struct Membership {
     aggregator: Aggregator,
     multicast: Multicast,
     applicant: Applicant,
+    attestor: Attestor,
+    /// Of the attestor's log.
+    submitter: Applicant,
 }
 
 impl Membership {
@@ -85,6 +90,8 @@ impl Membership {
             aggregator: Aggregator::default(),
             multicast: Multicast::default(),
             applicant: Applicant::default(),
+            attestor: Attestor::default(),
+            submitter: Applicant::default(),
         };
         membership.take_office(env);
         membership
@@ -104,6 +111,10 @@ impl Membership {
 
     pub fn lacks_share(&self) -> bool {
         self.committee.as_ref().is_some_and(Committee::lacks_share)
+    }
+
+    pub fn attested_share(&self) -> Option<&Point> {
+        self.attestor.share.as_ref()
     }
 
     /// `None` unless it sits on the committee.
@@ -190,7 +201,16 @@ impl Membership {
         io: &mut rota_core::Io<EpochMessage>,
     ) {
         let Some(config) = &self.applied else { return };
-        match (message, config.header().seat(peer.key), &mut self.committee) {
+        let seat = match &message {
+            EpochMessage::Deal(deal) if deal.attempt == ATTESTORS_ATTEMPT => {
+                ledger::dealer_seat(config, peer.key)
+            }
+            _ => config.header().seat(peer.key),
+        };
+        match (message, seat, &mut self.committee) {
+            (EpochMessage::Dealt { attempt: ATTESTORS_ATTEMPT, receiver, signature }, ..) => {
+                self.attestor.handle_acknowledgement(receiver, signature);
+            }
             (EpochMessage::Deal(deal), Some(dealer), _) => {
                 let Identity { key, incarnation, .. } = &self.me;
                 let (attempt, receiver) = (deal.attempt, deal.receiver);
@@ -225,7 +245,12 @@ impl Membership {
         if let Some(config) = self.applied.as_ref().filter(|c| c.epoch() > Epoch::GENESIS) {
             self.aggregator.advance(config, io);
             self.helper.iter_mut().for_each(|helper| helper.advance(config, io));
-            self.applicant.advance(&self.me, config, held, io);
+            self.applicant.advance(&self.me, config, applicant::wish(&self.me, config, held), io);
+            let log = io.nest(
+                |message| Message::InEpoch(config.epoch(), message),
+                |io| self.attestor.advance(config, io),
+            );
+            self.submitter.advance(&self.me, config, log, io);
         }
     }
 
@@ -309,8 +334,9 @@ impl Membership {
 
     /// Takes up the seat, if any, that the applied Config gives this node, and leaves any other.
     fn take_office(&mut self, env: &mut Env) {
-        (self.committee, self.helper) = (None, None);
+        (self.committee, self.helper, self.attestor) = Default::default();
         let Some(config) = &self.applied else {
+            vault::erase_attested(None, &mut env.disk);
             return vault::erase_before(self.applied_epoch, &mut env.disk);
         };
         let me = self.me.member();
@@ -318,6 +344,7 @@ impl Membership {
             env.disk.put(Table::Meta, HAS_BEEN_LISTED, &());
             self.has_been_listed = true;
         }
+        self.attestor = Attestor::open(config, me, env);
         let share = vault::rotate(config, me, &mut env.disk);
         // [S8] A seat belongs to the incarnation that the Config names.
         let is_seated = config.header().committee.iter().any(|member| member.id == me);

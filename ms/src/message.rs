@@ -128,7 +128,7 @@ pub struct Concluded {
 pub enum Question {
     /// A revocation, or a change of settings, of an address or of the authority.
     Submit(Box<Certificate>),
-    Amend(Box<Motion>),
+    Motion(Box<Motion>),
     HasChanges,
 }
 

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use rota_core::trie::Gap;
 use rota_core::{
-    Address, ClusterId, Config, Epoch, Peer, PublicKey, Recipient, Refusal, ServiceKey, Time,
+    Address, ClusterId, Config, Epoch, Peer, PublicKey, Recipient, Refusal, ServiceKey,
+    SignedHeader, Time,
 };
 
 use crate::Io;
@@ -52,6 +53,10 @@ impl Subscriber {
 
     pub fn config(&self) -> Option<&Arc<Config>> {
         self.follower.config()
+    }
+
+    pub fn signed_header(&self) -> Option<SignedHeader> {
+        self.follower.signed_header()
     }
 
     /// The Config, while a lease says that it is recent enough to act on.

@@ -2,28 +2,47 @@
 
 use rota_core::{
     Commitment, Config, Disk, Epoch, Incarnation, MAX_FAULTS, MemberId, Point, Quorums, Seat,
-    SecretKey, Signature, Table,
+    SecretKey, Sharing, Signature, Table,
 };
 use rota_threshold::{Acknowledgement, PublicPolynomial, derive_share};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::ledger::LAST_ATTEMPT;
+use crate::ledger::{ATTESTORS_ATTEMPT, LAST_ATTEMPT};
 use crate::message::Deal;
+
+const ATTESTED: &str = "attested.";
 
 /// `epoch` is that of the committee that holds the share, or that deals.
 #[derive(Clone, Copy)]
 pub(crate) enum Secret {
-    Share { epoch: Epoch },
-    Polynomial { epoch: Epoch, attempt: u8 },
-    Log { epoch: Epoch, attempt: u8 },
-    Point { epoch: Epoch, attempt: u8, dealer: Seat },
+    Share {
+        epoch: Epoch,
+    },
+    /// Of the attestors that were born then. It outlasts epochs.
+    Attested {
+        birth: Epoch,
+    },
+    Polynomial {
+        epoch: Epoch,
+        attempt: u8,
+    },
+    Log {
+        epoch: Epoch,
+        attempt: u8,
+    },
+    Point {
+        epoch: Epoch,
+        attempt: u8,
+        dealer: Seat,
+    },
 }
 
 impl Secret {
     fn file_name(self) -> String {
         match self {
             Self::Share { epoch } => format!("{epoch}.share"),
+            Self::Attested { birth } => format!("{ATTESTED}{birth}.share"),
             Self::Polynomial { epoch, attempt } => format!("{epoch}.{attempt}.polynomial"),
             Self::Log { epoch, attempt } => format!("{epoch}.{attempt}.log"),
             Self::Point { epoch, attempt, dealer } => format!("{epoch}.{attempt}.{dealer}.point"),
@@ -63,7 +82,7 @@ pub(crate) fn receive(
 }
 
 fn is_well_dealt(deal: &Deal) -> bool {
-    deal.attempt <= LAST_ATTEMPT
+    (deal.attempt <= LAST_ATTEMPT || deal.attempt == ATTESTORS_ATTEMPT)
         && deal.commitment.0.len() <= Quorums::tolerating(MAX_FAULTS).quorum()
         && PublicPolynomial::parse(&deal.commitment)
             .is_some_and(|public| public.opens_to(deal.receiver, &deal.point))
@@ -71,8 +90,11 @@ fn is_well_dealt(deal: &Deal) -> bool {
 
 /// The share of `seat` in `config`'s committee, from what the committee before it dealt.
 pub(crate) fn derive(config: &Config, seat: Seat, disk: &Disk) -> Option<Point> {
-    let sharing = &config.header().sharing;
-    let (epoch, attempt) = (Epoch(config.epoch().0.checked_sub(1)?), sharing.attempt);
+    derive_from(&config.header().sharing, config.epoch(), seat, disk)
+}
+
+fn derive_from(sharing: &Sharing, since: Epoch, seat: Seat, disk: &Disk) -> Option<Point> {
+    let (epoch, attempt) = (Epoch(since.0.checked_sub(1)?), sharing.attempt);
     derive_share(sharing, seat, |dealer| {
         let kept = Secret::Point { epoch, attempt, dealer }.read::<(Commitment, Seat, Point)>(disk);
         kept.map(|(_, _, point)| point)
@@ -91,6 +113,28 @@ pub(crate) fn rotate(config: &Config, me: MemberId, disk: &mut Disk) -> Option<P
     });
     erase_before(config.epoch(), disk);
     share
+}
+
+/// \[S14\] The same for a share of the attestors' key, which goes as soon as the key has been reshared.
+pub(crate) fn rotate_attested(config: &Config, me: MemberId, disk: &mut Disk) -> Option<Point> {
+    let attestors = config.header().attestors.as_ref()?;
+    let secret = Secret::Attested { birth: attestors.birth };
+    let seat = attestors.members.iter().position(|member| member.id == me);
+    let share = seat.and_then(|seat| {
+        let derive =
+            |disk: &Disk| derive_from(&attestors.sharing, attestors.birth, seat as Seat, disk);
+        secret.read(disk).or_else(|| derive(disk).inspect(|share| secret.write(disk, share)))
+    });
+    erase_attested(share.as_ref().map(|_| secret), disk);
+    share
+}
+
+pub(crate) fn erase_attested(except: Option<Secret>, disk: &mut Disk) {
+    for name in disk.keys(Table::Secrets, ATTESTED.as_bytes()) {
+        if except.is_none_or(|kept| kept.file_name().as_bytes() != name) {
+            disk.delete(Table::Secrets, &name);
+        }
+    }
 }
 
 pub(crate) fn erase_before(epoch: Epoch, disk: &mut Disk) {

@@ -4,15 +4,18 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rota_core::{Amendment, Certificate, Config, Digest, PublicKey, Refusal};
+use rota_core::{Certificate, Config, Digest, PublicKey, Refusal};
 use rota_dbft::backup::Snapshot;
+use rota_dbqs::{attested, mobile};
 
 #[derive(Clone, Debug)]
 pub enum Call {
     Dbqs(rota_dbqs::Call),
     Dbft(rota_dbft::Call),
     Submit(Box<Certificate>),
-    Amend(Amendment),
+    Order(rota_ms::Order),
+    Attested(attested::Call),
+    Mobile(mobile::Call),
     /// A Config that was the latest during the call, with the part that has this table's charter.
     Charter(String),
     Status,
@@ -30,6 +33,7 @@ pub enum Answer {
     Response(rota_dbft::Response),
     Nodes(Vec<Bytes>),
     Config(Arc<Config>),
+    Receipt(Box<attested::Receipt>),
     /// The latest Config that anyone showed, which no lease need vouch for.
     RollCall {
         config: Arc<Config>,
@@ -62,6 +66,12 @@ pub enum Failure {
     /// The item is half restored, and nothing was changed.
     Restoring,
     NoTable,
+    /// The mode that the call is for is off.
+    Off,
+    /// Too few of a register's servers answered within its bounds, or agreed.
+    Unconfirmed {
+        is_write: bool,
+    },
 }
 
 impl From<rota_dbqs::Found> for Answer {
@@ -90,6 +100,15 @@ impl From<rota_dbft::Failure> for Failure {
             rota_dbft::Failure::Rejected(message) => Self::Rejected(message),
             rota_dbft::Failure::OutcomeUnknown => Self::OutcomeUnknown,
             rota_dbft::Failure::Restoring => Self::Restoring,
+        }
+    }
+}
+
+impl From<mobile::Failure> for Failure {
+    fn from(failure: mobile::Failure) -> Self {
+        match failure {
+            mobile::Failure::Refused(reason) => Self::Refused(reason),
+            mobile::Failure::Unconfirmed { is_write } => Self::Unconfirmed { is_write },
         }
     }
 }

@@ -51,7 +51,14 @@ pub fn waiting(config: &Config) -> Vec<String> {
     });
     let settings = backlog.settings.pairs().into_iter().zip(config.settings().pairs());
     let unmet = settings.filter(|(wanted, in_force)| wanted != in_force);
-    changes.chain(unmet.map(|((name, value), _)| format!("setting {name}={value}"))).collect()
+    let unmet = unmet.map(|((name, value), _)| format!("setting {name}={value}"));
+    let recovery = backlog.recovery.round.map(|round| match round.turn {
+        Some(turn) => format!("proactive recovery of {}", name(config, turn.member.key)),
+        None => "proactive recovery, until no member is missing and no data is on its way".into(),
+    });
+    let attestors =
+        (!backlog.successors.is_empty()).then(|| "dealing the key of attested storage".into());
+    changes.chain(unmet).chain(recovery).chain(attestors).collect()
 }
 
 /// The members that wait to come back, because they have done so too often.

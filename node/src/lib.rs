@@ -5,7 +5,7 @@
 //! those it calls `advance`, and then polls for what came out: [`Transmit`]s, [`Job`]s, and a node's
 //! write batch or a client's results. It calls `advance` again by the time that `advance` returned.
 //!
-//! - `wire`: the frame that every message travels in.
+//! - `wire`, `job`: the frame that every message travels in, and the work that is done elsewhere.
 //! - `node`, `outbox`, `early`: a node, what it holds until the disk has synced, and what it holds
 //!   until a Config has arrived.
 //! - `incarnation`, `marks`: how it knows that its disk is new, or has gone back in time.
@@ -22,6 +22,7 @@ mod early;
 mod fence;
 mod health;
 mod incarnation;
+mod job;
 mod marks;
 mod node;
 mod outbox;
@@ -35,8 +36,9 @@ pub use concerns::{Concern, concerns, held_back, waiting};
 pub use fence::FenceMessage;
 pub use health::Health;
 pub use incarnation::incarnate;
+pub use job::{Done, Job};
 pub use marks::{Mark, MarkMessage};
 pub use node::Node;
 pub use relay::{Forward, RelayMessage};
-pub use rota_ms::{Done, Identity, Job, Stage, Step};
+pub use rota_ms::{Identity, Order, Stage, Step};
 pub use wire::{Envelope, Message, Transmit};

@@ -22,12 +22,14 @@ pub enum Message {
     Mark(MarkMessage),
     Fence(FenceMessage),
     Relay(RelayMessage),
+    Attested(Box<rota_dbqs::attested::Message>),
+    Mobile(rota_dbqs::mobile::Message),
 }
 
 impl Message {
     /// Whether it must not wait behind stored data.
     pub fn is_urgent(&self) -> bool {
-        matches!(self, Self::Ms(_) | Self::Mark(_) | Self::Fence(_))
+        matches!(self, Self::Ms(_) | Self::Mark(_) | Self::Fence(_) | Self::Mobile(_))
     }
 
     /// \[S1\] Whether it has to wait for the writes that were made before it. A committee's proposals
@@ -44,9 +46,10 @@ impl Message {
     pub(crate) fn rests_on_the_disk(&self) -> bool {
         match self {
             Self::Ms(message) => message.is_promise(),
-            Self::Dbqs(_) | Self::Dbft(_) => true,
+            Self::Dbqs(_) | Self::Dbft(_) | Self::Attested(_) => true,
             Self::Relay(message) => message.is_an_answer(),
-            Self::Mark(_) | Self::Fence(_) => false,
+            // A register expects its servers to forget.
+            Self::Mark(_) | Self::Fence(_) | Self::Mobile(_) => false,
         }
     }
 }

@@ -36,7 +36,10 @@ pub fn succession(old: &Config, new: &Config) -> Verdict {
     let is_replayed = is.backlog.serial < was.backlog.serial && before.authority == after.authority
         || was.revoked.iter().any(|&(key, _)| new.lists(key) && !old.lists(key));
     ensure(!is_replayed, || format!("epoch {epoch} obeys a certificate that was spent"))?;
-    let mut named = new.ended_groups().flat_map(|group| group.keys()).chain(after.committee_keys());
+    let mut named = new
+        .ended_groups()
+        .flat_map(|group| group.keys())
+        .chain(after.contacts().map(|it| it.id.key));
     ensure(named.all(|key| new.lists(key)), || {
         format!("epoch {epoch} names a node that it does not list")
     })
@@ -52,6 +55,8 @@ pub fn has_converged(world: &World) -> bool {
     };
     config.body().handovers.is_empty()
         && config.body().leaving.is_empty()
+        && config.body().backlog.successors.is_empty()
+        && config.body().backlog.recovery.round.is_none()
         && honest(world).all(|host| is_done(host) && !world.is_paused(host))
 }
 
@@ -116,8 +121,9 @@ fn clean_disk(world: &World, host: Host) -> Verdict {
     })
 }
 
-/// The names of the secrets on a node's disk.
+/// The names of the secrets on a node's disk, but for a share of the attestors' key, which outlasts epochs.
 pub fn secrets(world: &World, host: Host) -> Vec<String> {
     let names = Disk::new(world.store(host)).keys(Table::Secrets, b"");
-    names.iter().map(|name| String::from_utf8_lossy(name).into()).collect()
+    let names = names.iter().filter(|name| !name.starts_with(b"attested."));
+    names.map(|name| String::from_utf8_lossy(name).into()).collect()
 }

@@ -5,9 +5,11 @@
 //! - `workload`: what clients do, and whether what they saw is linearizable.
 //! - `auditor`, `checks`: what must hold of the nodes, always and once they have calmed down.
 //! - `adversary`: hosts that lie.
+//! - [`agents`]: a smaller world of its own, in which delays have a bound and attackers move.
 //! - `scenarios`: the stories that are run.
 
 pub mod adversary;
+pub mod agents;
 mod auditor;
 pub mod checks;
 mod scenarios;

@@ -21,7 +21,7 @@ struct Args {
     /// FIRST..END, without END, or one seed
     #[arg(long, default_value = "0..100", value_parser = parse_seeds)]
     seeds: Range<u64>,
-    /// The story to run [default: storm, tables and former-group]
+    /// The story to run [default: all but crowd]
     #[arg(long)]
     scenario: Option<Scenario>,
     /// Show what the nodes log, which is best done for one seed
@@ -44,11 +44,16 @@ fn main() -> ExitCode {
     let logger =
         tracing_subscriber::fmt().with_max_level(args.log).without_time().with_target(false);
     logger.with_writer(std::io::stderr).init();
-    let scenarios = args
-        .scenario
-        .map_or(vec![Scenario::Storm, Scenario::Tables, Scenario::FormerGroup], |chosen| {
-            vec![chosen]
-        });
+    let scenarios = args.scenario.map_or(
+        vec![
+            Scenario::Storm,
+            Scenario::Tables,
+            Scenario::Attested,
+            Scenario::Mobile,
+            Scenario::FormerGroup,
+        ],
+        |chosen| vec![chosen],
+    );
     let failures: usize = scenarios.iter().map(|&scenario| run(scenario, args.seeds.clone())).sum();
     if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

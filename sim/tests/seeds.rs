@@ -37,6 +37,12 @@ fn strong_tables_never_go_back_and_eventual_ones_converge_among_false_proxies_an
 }
 
 #[test]
+fn attested_reads_are_right_in_both_states_through_the_switch_and_through_a_handover() {
+    let totals = totals(Scenario::Attested, 0..8);
+    assert!(totals["attested calls"] > 8 * 40 && totals["false attestations"] > 0, "{totals:?}");
+}
+
+#[test]
 fn a_client_whose_lease_has_run_out_accepts_nothing_from_a_former_group() {
     assert!(totals(Scenario::FormerGroup, 0..4)["removals"] >= 4);
 }

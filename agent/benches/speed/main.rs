@@ -1,9 +1,10 @@
 //! Rota against itself and against the machine. `e2e/versus` compares it with etcd.
 //!
-//! `cargo bench --bench speed [-- faults|growth|bulk|distance|tables]`
+//! `cargo bench --bench speed [-- faults|growth|bulk|distance|tables|attested]`
 
 #![allow(clippy::unwrap_used)]
 
+mod attested;
 mod bulk;
 mod distance;
 mod liar;
@@ -23,6 +24,7 @@ fn main() -> std::process::ExitCode {
         ("bulk", bulk::run),
         ("distance", distance::run),
         ("tables", tables::run),
+        ("attested", attested::run),
     ])
 }
 

@@ -72,7 +72,7 @@ pub enum AuthorityCommand {
     Set {
         #[command(flatten)]
         certificate: CertificateArgs,
-        /// f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after, remove_after, probe_share or tombstone_grace
+        /// Such as f=2 or epoch=1h; `rota status --json` lists the settings
         #[arg(value_name = "KEY=VALUE", required = true)]
         settings: Vec<Setting>,
     },
@@ -176,6 +176,14 @@ pub enum ClusterCommand {
         timeout: Duration,
         #[command(flatten)]
         seeds: Seeds,
+    },
+    /// Have each node in turn give up its store and rebuild it from the others; needs an admin's profile
+    Recover {
+        /// Return once the round has been ordered
+        #[arg(long)]
+        no_wait: bool,
+        #[command(flatten)]
+        connection: Connection,
     },
     /// Submit a revocation, or a change of settings, address or authority; needs an admin's profile
     Submit {

@@ -5,6 +5,7 @@ mod bench;
 mod data;
 pub mod environment;
 mod gateway;
+mod modes;
 mod node;
 mod table;
 mod values;
@@ -24,6 +25,7 @@ pub use self::data::{
     Restore,
 };
 pub use self::gateway::{Gateway, Guard};
+pub use self::modes::{AttestedCommand, RegisterCommand};
 pub use self::node::{
     LogFormat, Logging, NodeCommand, NodeInit, NodeRun, NodeStart, Running, Salvage, Steward,
 };
@@ -55,6 +57,12 @@ pub enum Command {
     /// Store and fetch rows of signed columns
     #[command(subcommand)]
     Table(TableCommand),
+    /// Store and fetch values that come with a receipt; needs the setting f_attested
+    #[command(subcommand)]
+    Attested(AttestedCommand),
+    /// Store and fetch small values that outlast a moving attacker; needs the setting mobile_model
+    #[command(subcommand)]
+    Register(RegisterCommand),
     /// Print the addresses of the replicas that hold something
     #[command(subcommand)]
     Locate(LocateCommand),
@@ -75,7 +83,7 @@ pub enum Command {
     /// Sign what only the authority may decide
     #[command(subcommand)]
     Authority(AuthorityCommand),
-    /// Record a cluster's identity, or submit a certificate to it
+    /// Record a cluster's identity, submit a certificate to it, or have its nodes rebuilt
     #[command(subcommand)]
     Cluster(ClusterCommand),
     /// Make a profile whose key never leaves this machine

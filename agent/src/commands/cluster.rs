@@ -31,6 +31,11 @@ pub async fn run(command: ClusterCommand) -> Result {
             let cluster = stranger::pin(&genesis, &seeds.addresses, timeout).await?;
             files::write(&out, &cluster, Access::Public)
         }
+        ClusterCommand::Recover { no_wait, connection } => {
+            let round =
+                connection.with_client(async |client| recover(client, no_wait).await).await?;
+            connection.print("", json!({ "round": round, "ended": !no_wait }))
+        }
         ClusterCommand::Submit { certificate: path, connection } => {
             let certificate = files::read_bytes(&path)?;
             let file: CertificateFile =
@@ -84,4 +89,21 @@ fn describe_revocation(status: &Status, key: String) {
             "revoking {key}, which is no member's key; if it is meant to be a client's, check it"
         )),
     }
+}
+
+/// Says what the round waits for, whenever that changes.
+async fn recover(client: &Client, no_wait: bool) -> Result<u64> {
+    let (round, mut said) = (client.recover().await?, Vec::new());
+    while let Some(status) =
+        Some(client.status().await?).filter(|status| !no_wait && status.recoveries < round)
+    {
+        status
+            .waiting
+            .iter()
+            .filter(|line| !said.contains(*line))
+            .for_each(|line| super::note(format!("waiting for {line}")));
+        said = status.waiting;
+        sleep(5 * POLL).await;
+    }
+    Ok(round)
 }

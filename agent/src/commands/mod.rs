@@ -1,5 +1,6 @@
 //! One file for each command. Results go to standard output, all else to standard error.
 
+mod attested;
 mod authority;
 mod backup;
 mod bench;
@@ -12,6 +13,7 @@ mod gateway;
 mod kv;
 mod node;
 mod object;
+mod register;
 mod status;
 mod steward;
 mod table;
@@ -60,6 +62,8 @@ pub fn run(command: Command, services: Services) -> Result {
             Command::Object(command) => object::run(command).await,
             Command::Kv(command) => kv::run(command).await,
             Command::Table(command) => table::run(command).await,
+            Command::Attested(command) => attested::run(command).await,
+            Command::Register(command) => register::run(command).await,
             Command::Locate(command) => locate(command).await,
             Command::Gateway(args) => gateway::run(args).await,
             Command::Node(command) => node::run(command, services).await,
@@ -156,6 +160,15 @@ impl Connection {
             )));
         }
         Ok(Profile::load(&self.profile)?)
+    }
+
+    fn print_value(&self, name: &str, value: &[u8]) -> Result {
+        if !self.json {
+            return print_bytes(value);
+        }
+        print_line(
+            json!({ "name": name, "value": str::from_utf8(value).ok(), "value_hex": hex::encode(value) }),
+        )
     }
 
     /// Empty `text` prints nothing.

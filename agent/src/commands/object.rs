@@ -23,13 +23,7 @@ pub async fn run(command: ObjectCommand) -> Result {
                 async |client: &Client| Ok(client.get_object(&object.resolve(client)?).await?);
             let value =
                 object.connection.with_client(get).await?.ok_or_else(|| object.not_found())?;
-            if object.connection.json {
-                let (text, hex) = (str::from_utf8(&value).ok(), hex::encode(&value));
-                return super::print_line(
-                    json!({ "name": object.name, "value": text, "value_hex": hex }),
-                );
-            }
-            super::print_bytes(&value)
+            object.connection.print_value(&object.name, &value)
         }
         ObjectCommand::Delete(object) => {
             let delete =

@@ -9,7 +9,7 @@ use std::net::UdpSocket;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rota_core::{Hello, Store};
+use rota_core::{Address, Hello, Store};
 use rota_dbft::{Geometry, Services};
 use rota_net::{Network, OsEntropy, Receiver, date, now};
 use rota_node::{Health, Identity, Node};
@@ -21,6 +21,7 @@ use crate::monitor::Monitor;
 /// How many waiting frames of one lane are taken before the node advances, and for how long.
 const MAX_RUN: usize = 256;
 const LONGEST_RUN: Duration = Duration::from_millis(10);
+const MAX_PEERS: usize = 64;
 const CLOSE_GRACE: Duration = Duration::from_millis(100);
 
 /// What a node has of its machine.
@@ -35,6 +36,13 @@ pub fn open_node(identity: Identity, services: Services, store: Arc<dyn Store>) 
     Node::open(identity, services, Geometry::STANDARD, store, Box::new(OsEntropy), now())
 }
 
+/// Why a node has ended without a failure.
+pub enum End {
+    Stopped,
+    /// Proactive recovery has come to it. It will find the cluster again at these addresses.
+    Recovering(Vec<Address>),
+}
+
 /// `claim` is called before the node first writes to its store.
 pub async fn run(
     identity: Identity,
@@ -42,17 +50,17 @@ pub async fn run(
     Host { store, scrub_every, socket, monitor }: Host,
     claim: impl FnOnce() -> Result,
     stop: impl Future<Output = ()>,
-) -> Result {
+) -> Result<End> {
     let unusable = |error| Failure::Unavailable(format!("cannot use the socket: {error}"));
     let hello =
         Hello { cluster: identity.cluster, certificate: identity.admission.as_deref().cloned() };
     let (network, inbox) = Network::listen(socket, &identity.key, &hello).map_err(unusable)?;
     let mut node = open_node(identity, services, store.clone());
-    node.set_date(date());
     let (mut jobs, mut syncs) = (JoinSet::new(), JoinSet::new());
     let mut scrub = std::pin::pin!(scrub::run(store.clone(), scrub_every, &monitor));
     let (mut claim, mut stop) = (Some(claim), std::pin::pin!(stop));
-    loop {
+    let end = loop {
+        node.set_date(date());
         let wake = node.advance(now());
         if let Some(failure) = node.failure() {
             return Err(failure.clone().into());
@@ -62,6 +70,11 @@ pub async fn run(
                 "the cluster refused this node: {reason}; have `rota authority admit` sign its request, and give the \
                  result as --cert"
             )));
+        }
+        if let Some(config) = node.config().filter(|_| node.is_due_for_recovery()) {
+            break End::Recovering(
+                config.members().take(MAX_PEERS).map(|it| it.contact.address.clone()).collect(),
+            );
         }
         monitor.follow(&mut node);
         network.follow(node.config());
@@ -81,7 +94,7 @@ pub async fn run(
         }
 
         tokio::select! {
-            () = &mut stop => break,
+            () = &mut stop => break End::Stopped,
             Some(synced) = syncs.join_next() => {
                 joined(synced)?;
                 node.handle_synced();
@@ -96,11 +109,12 @@ pub async fn run(
         node.set_date(date());
         take_frames(&mut node, &inbox.urgent, true);
         take_frames(&mut node, &inbox.bulk, false);
-    }
+    };
     tracing::info!("stopping");
     drop(inbox);
     network.close(CLOSE_GRACE).await;
-    Ok(syncs.join_next().await.map_or(Ok(()), joined)?)
+    syncs.join_next().await.map_or(Ok(()), joined)?;
+    Ok(end)
 }
 
 /// One at a time, since a small request can have a large reply.

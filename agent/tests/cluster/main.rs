@@ -13,6 +13,7 @@ mod harness;
 mod kv;
 mod load;
 mod membership;
+mod modes;
 mod overload;
 mod refusals;
 mod rotation;

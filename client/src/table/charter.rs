@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rota_core::{Amendment, MAX_TABLE_NAME_BYTES, MAX_TABLE_WRITERS, MAX_TABLES, Refusal};
 use rota_dbqs::table::{InvalidRow, MAX_AHEAD};
-use rota_node::{Answer, Call, Failure};
+use rota_node::{Answer, Call, Failure, Order};
 
 use super::Table;
 use crate::{Client, Error, PublicKey};
@@ -157,7 +157,7 @@ impl Table {
     }
 
     async fn submit(&self, amendment: Amendment) -> Result<(), Error> {
-        match self.client.try_call(Call::Amend(amendment), 0).await? {
+        match self.client.try_call(Call::Order(Order::Amend(amendment)), 0).await? {
             Ok(_) => Ok(()),
             Err(Failure::BadCertificate(Refusal::PastLimit)) => Err(Error::invalid(format!(
                 "a cluster has at most {MAX_TABLES} tables, and a table at most {MAX_TABLE_WRITERS} present and former writers"

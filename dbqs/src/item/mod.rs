@@ -11,11 +11,11 @@ use rota_core::{
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::checker::{Checked, Checker};
-use self::object::value_digest;
+
 pub use self::object::{
     Count, Head, InvalidName, MAX_NAME_BYTES, MAX_WRITERS, ObjectName, Version,
 };
-pub(crate) use self::object::{Provenance, Unsigned};
+pub(crate) use self::object::{Provenance, Unsigned, value_digest};
 pub(crate) use self::seal::{Seal, Seals};
 use crate::table::Row;
 

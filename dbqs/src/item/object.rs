@@ -11,7 +11,7 @@ use super::{Item, Payer, Seal, Seals};
 pub const MAX_NAME_BYTES: usize = 1024;
 pub const MAX_WRITERS: usize = 64;
 
-pub(super) fn value_digest(value: &[u8]) -> Digest {
+pub(crate) fn value_digest(value: &[u8]) -> Digest {
     Digest::of_bytes("rota value", value)
 }
 
@@ -31,7 +31,16 @@ pub enum InvalidName {
 
 impl ObjectName {
     pub fn new(name: String, writers: BTreeSet<PublicKey>) -> Result<Self, InvalidName> {
+        if writers.is_empty() {
+            return Err(InvalidName::Writers);
+        }
         let object = Self { writers, name };
+        object.check().map(|()| object)
+    }
+
+    /// Of attested storage, where every writer may write every name.
+    pub fn open(name: String) -> Result<Self, InvalidName> {
+        let object = Self { writers: BTreeSet::new(), name };
         object.check().map(|()| object)
     }
 
@@ -39,7 +48,7 @@ impl ObjectName {
         if !(1..=MAX_NAME_BYTES).contains(&self.name.len()) {
             return Err(InvalidName::Length);
         }
-        (1..=MAX_WRITERS).contains(&self.writers.len()).then_some(()).ok_or(InvalidName::Writers)
+        (self.writers.len() <= MAX_WRITERS).then_some(()).ok_or(InvalidName::Writers)
     }
 
     pub fn key(&self) -> Digest {
@@ -51,7 +60,7 @@ impl ObjectName {
     }
 
     pub fn has_writer(&self, key: PublicKey) -> bool {
-        self.writers.contains(&key)
+        self.writers.is_empty() || self.writers.contains(&key)
     }
 }
 
@@ -80,7 +89,7 @@ impl Count {
         }
         let fresh = (self.epoch < now).then_some(Self { epoch: now, counter });
         let counted = self.counter.checked_add(1).map(|counter| Self { counter, ..self });
-        if name.writers.len() > 1 { fresh.or(counted) } else { counted.or(fresh) }
+        if name.writers.len() != 1 { fresh.or(counted) } else { counted.or(fresh) }
     }
 }
 

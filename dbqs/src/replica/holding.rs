@@ -142,16 +142,21 @@ impl Holding {
         self.group.arc.clip(span).filter(|_| !is_blocked)
     }
 
+    /// If not, the key jumps the queue.
+    pub fn may_answer(&mut self, key: Digest, env: &mut Env) -> bool {
+        // A chunk has only one version, so whoever has it may hand it out.
+        let blocking = self.pass_that_blocks(key).filter(|_| !index::has_chunk(key, &env.disk));
+        blocking.map(|pass| pass.hurry(key, env)).is_none()
+    }
+
     /// `None` if it has to wait, or is not for this group.
     pub fn read(&mut self, read: Read, shelf: &mut Shelf, env: &mut Env) -> Option<Reply> {
         let Read { caller, key, detail, .. } = read;
         if !self.group.arc.contains(key) {
             return None;
         }
-        // A chunk has only one version, so whoever has it may hand it out.
-        if let Some(pass) = self.pass_that_blocks(key).filter(|_| !index::has_chunk(key, &env.disk))
-        {
-            pass.hurry(key, env);
+
+        if !self.may_answer(key, env) {
             if !self.waiting.contains(&read) && self.room.take(caller, 1) {
                 self.waiting.insert(read);
             }

@@ -4,10 +4,11 @@
 //! last completed write.* `holding` says when this replica may answer, and `writes` what it takes
 //! from clients. `pass`, `session` and `polls` fetch what it lacks. `shelf`, `index`, `digests` and
 //! `horizons` are its disk, and `quota` says whose bytes those are. `sweep` deletes what it no longer
-//! holds, and `collector` old tombstones.
+//! holds, and `collector` old tombstones. `estate` says which groups it follows.
 
 mod collector;
 mod digests;
+mod estate;
 mod holding;
 mod horizons;
 mod index;
@@ -23,22 +24,25 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rota_core::{
-    Config, Disk, Env, Group, GroupId, Layer, MemberId, Observation, Peer, PublicKey, Role, Span,
-    Standing,
+    Config, Digest, Disk, Env, Group, GroupId, Layer, MemberId, Observation, Peer, PublicKey, Role,
+    Span, Standing,
 };
 
 use self::collector::Collector;
+pub(crate) use self::estate::Estate;
 use self::holding::{Detail, Holding, Read};
 pub use self::index::stored_items;
 use self::pass::Pulled;
 use self::shelf::Shelf;
 use self::sweep::Sweep;
 use self::writes::Write;
+use crate::item::Checker;
 use crate::message::{Action, Message, Part, Reply, Request, TOGETHER_BYTES, Want};
 use crate::{Io, Item};
 
 pub struct Replica {
     me: MemberId,
+    estate: Estate,
     config: Option<Arc<Config>>,
     /// The live groups that this node is a member of.
     holdings: BTreeMap<GroupId, Holding>,
@@ -50,8 +54,12 @@ pub struct Replica {
 impl Replica {
     /// Serves nothing and deletes nothing until it is given a Config.
     pub fn open(me: MemberId, disk: &Disk) -> Self {
+        Self::of(Estate::Ring, me, disk)
+    }
+
+    pub(crate) fn of(estate: Estate, me: MemberId, disk: &Disk) -> Self {
         let (holdings, sweep, collector) = Default::default();
-        Self { me, config: None, holdings, shelf: Shelf::open(disk), sweep, collector }
+        Self { me, estate, config: None, holdings, shelf: Shelf::open(disk), sweep, collector }
     }
 
     /// `None` is a Config of which it is only known that it does not list this node.
@@ -59,17 +67,22 @@ impl Replica {
         let mut old = std::mem::take(&mut self.holdings);
         let mut covered = Vec::new();
         if let Some(config) = &config {
-            for group in config.groups_of(self.me) {
+            for group in self.estate.groups_of(self.me, config) {
                 covered.extend(group.arc.spans());
-                let handover = config.handover(group.id);
-                let mut holding =
-                    old.remove(&group.id).unwrap_or_else(|| Holding::new(self.me, group, handover));
+                let handover = self.estate.handover(group.id, config);
+                let mut holding = old
+                    .remove(&group.id)
+                    .unwrap_or_else(|| Holding::new(self.me, group, handover.as_ref()));
                 if handover.is_none() {
                     holding.settle();
                 }
                 self.holdings.insert(holding.group().id, holding);
             }
-            let ours = config.ended_groups().filter(|group| group.members.contains(&self.me));
+            let ours = self
+                .estate
+                .ended_groups(config)
+                .into_iter()
+                .filter(|group| group.members.contains(&self.me));
             covered.extend(ours.flat_map(|group| group.arc.spans()));
         }
         self.sweep.restrict_to(Span::gaps(covered));
@@ -220,6 +233,33 @@ impl Replica {
         )
     }
 
+    /// What this node holds, as it would tell a client; `None` if it may not say yet.
+    pub(crate) fn look(
+        &mut self,
+        group: GroupId,
+        key: Digest,
+        env: &mut Env,
+    ) -> Option<Option<Item>> {
+        self.holdings.get_mut(&group)?.may_answer(key, env).then(|| index::item(key, &env.disk))
+    }
+
+    /// As from a writer with this key.
+    pub(crate) fn store(
+        &mut self,
+        group: GroupId,
+        item: Item,
+        sender: PublicKey,
+        env: &mut Env,
+    ) -> Option<Reply> {
+        let write =
+            Write { item, sender, standing: Standing::Client(Role::Writer), is_repair: false };
+        write.apply(self.holdings.get_mut(&group)?, &mut self.shelf, self.config.as_ref()?, env)
+    }
+
+    pub(crate) fn checker(&mut self) -> &mut Checker {
+        &mut self.shelf.checker
+    }
+
     /// \[S17\] A predecessor is a source only in a Config that has ended it and still lists it,
     /// which is also what keeps its data from being deleted.
     fn may_pull(
@@ -231,10 +271,12 @@ impl Replica {
         config: &Config,
     ) -> bool {
         let span = want.span();
-        let Some(group) = config.group(group).filter(|group| group.has_key(asker)) else {
+        let Some(group) = self.estate.group(group, config).filter(|group| group.has_key(asker))
+        else {
             return false;
         };
-        let predecessors = config.predecessors(group.id);
+        let predecessors =
+            self.estate.handover(group.id, config).map(|it| it.predecessors).unwrap_or_default();
         let serves = |source: &Group| {
             source.members.contains(&self.me)
                 && source.arc.overlap(&group.arc).iter().any(|common| common.covers(span))

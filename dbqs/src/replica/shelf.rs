@@ -29,7 +29,7 @@ pub(super) struct Shelf {
     pub horizons: Horizons,
     digests: Digests,
     entries: Cache<Entry>,
-    checker: Checker,
+    pub checker: Checker,
 }
 
 impl Shelf {

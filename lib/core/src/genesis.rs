@@ -113,6 +113,8 @@ impl Genesis {
             committee,
             sharing: Sharing::default(),
             coin: None,
+            attestors: None,
+            keepers: Vec::new(),
             roster: Digest([0; 32]),
             body: Digest([0; 32]),
         };

@@ -48,10 +48,11 @@ pub use certificate::{
     Admission, Author, Certificate, CertificateCache, Decree, Grant, Limits, Role,
 };
 pub use config::{
-    Absence, Affairs, Amendment, Backlog, Body, Change, Charter, ChosenDealer, Commitment, Config,
-    Consistency, Delta, Excerpt, Focus, Handover, Header, MAX_FORMER_AUTHORITIES, MAX_MEMBERS,
-    MAX_REVOKED, MAX_TABLE_NAME_BYTES, MAX_TABLE_WRITERS, MAX_TABLES, Member, Point, Removal, Ring,
-    ServiceKey, ServiceSignature, Sharing, SignedHeader, Width, table_key,
+    Absence, Affairs, Amendment, Attestors, Backlog, Body, Change, Charter, ChosenDealer,
+    Commitment, Config, Consistency, Delta, Excerpt, Focus, Handover, Header,
+    MAX_FORMER_AUTHORITIES, MAX_MEMBERS, MAX_REVOKED, MAX_TABLE_NAME_BYTES, MAX_TABLE_WRITERS,
+    MAX_TABLES, Member, Point, Recovery, Removal, Ring, Round, ServiceKey, ServiceSignature,
+    Sharing, SignedHeader, Turn, Width, table_key,
 };
 pub use fairness::{FairQueue, Shares};
 pub use genesis::{Endorsement, Founder, Genesis, InvalidGenesis, Origin};
@@ -67,6 +68,8 @@ pub use panel::{Panel, Panels};
 pub use peer::{Hello, LinkId, Peer, Refusal, Standing};
 pub use ring::{RingArc, RingId, Span};
 pub use runs::in_runs;
-pub use settings::{InvalidSetting, MAX_FAULTS, Setting, Settings, parse_duration};
+pub use settings::{
+    InvalidSetting, MAX_FAULTS, MobileModel, MobileTerms, Setting, Settings, parse_duration,
+};
 pub use store::{Batch, Disk, Entry, MemoryStore, Scrub, Store, StoreError, Table};
 pub use time::{Stamp, Time};

@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Certificate, ClusterId, Config, Decree, Grant, Limits, PublicKey, Role, Verified};
+use crate::{
+    Certificate, ClusterId, Config, Decree, Grant, Limits, PublicKey, Role, Signed, Statement,
+    Verified,
+};
 
 /// One connection. Replies go to a link and not to a key, because processes may share a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -73,6 +76,12 @@ pub enum Refusal {
     Clock,
     #[error("the row would grow past its limits")]
     RowFull,
+    #[error("its settings need {0} members, and the cluster has fewer")]
+    TooFewMembers(u16),
+    #[error(
+        "attested storage cannot be turned off, and the registers' settings change only while mobile_model is off"
+    )]
+    InUse,
 }
 
 impl Peer {
@@ -130,6 +139,18 @@ impl Config {
             return Err(Refusal::FormerAuthority);
         }
         certificate.body.check_epoch(self.epoch())
+    }
+
+    /// Whether a client that has the role has signed it.
+    pub fn require_of_signer(
+        &self,
+        signed: &Signed<impl Statement>,
+        credential: &Certificate,
+        role: Role,
+    ) -> Result<(), Refusal> {
+        let credential =
+            credential.clone().verify(self.cluster()).filter(|_| signed.is_genuine(self.cluster()));
+        self.standing_of(signed.signer, &credential.ok_or(Refusal::Unknown)?)?.require(role)
     }
 
     /// What `certificate` makes of the holder of `key`.

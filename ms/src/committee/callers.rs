@@ -37,7 +37,7 @@ impl Callers {
                 standing.require(Role::Reader).map(|()| Answer::HasChanges(machine.has_changes())),
             ),
             Question::Submit(certificate) => submit(Operation::Decree(*certificate)),
-            Question::Amend(motion) => submit(Operation::Amend(motion)),
+            Question::Motion(motion) => submit(Operation::Motion(motion)),
         };
         if let Some(answer) = answer {
             io.send(

@@ -8,8 +8,8 @@ use rota_core::{Config, Endorsement, Epoch, Seat, ServiceSignature, Signed, Time
 use super::{Io, Office};
 use crate::job::{Job, Subject};
 use crate::message::{Concluded, EpochMessage};
-use crate::partials::Partials;
 use crate::{RESEND, vault};
+use rota_threshold::Gathering;
 
 pub(crate) struct Successor {
     pub config: Arc<Config>,
@@ -22,7 +22,7 @@ pub(crate) struct Successor {
 pub(super) struct Conclusion {
     /// The seats that have executed the last log.
     concluded: BTreeMap<Seat, Option<Signed<Endorsement>>>,
-    partials: Partials,
+    partials: Gathering,
     own_partial: Option<ServiceSignature>,
     next_send: Time,
 }
@@ -63,8 +63,13 @@ impl Conclusion {
 
     pub fn poll_job(&mut self, config: &Config, next: &Config) -> Option<Job> {
         let signers = if config.epoch() == Epoch::GENESIS { next } else { config };
-        self.partials
-            .poll_job(config.epoch(), Subject::NextConfig, signers.header(), || next.digest())
+        Job::combining(
+            &mut self.partials,
+            config.epoch(),
+            Subject::NextConfig,
+            signers.header(),
+            || next.digest(),
+        )
     }
 
     pub fn handle_combined(&mut self, result: Result<ServiceSignature, Vec<Seat>>) {

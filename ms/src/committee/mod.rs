@@ -5,7 +5,7 @@
 
 mod callers;
 mod conclusion;
-mod dealer;
+
 mod lease_signer;
 mod machine;
 
@@ -22,15 +22,16 @@ use rota_hotstuff::{Instance, Replica, View};
 use self::callers::Callers;
 use self::conclusion::Conclusion;
 pub(crate) use self::conclusion::Successor;
-use self::dealer::Dealer;
+
 use self::lease_signer::LeaseSigner;
 use self::machine::Machine;
 use crate::RESEND;
+use crate::dealer::Dealer;
 use crate::job::{Job, Subject};
 use crate::ledger::{Claim, LAST_ATTEMPT, Operation, Request, Stage, Step, Toss};
 use crate::message::{EpochMessage, Message};
-use crate::partials::Partials;
 use crate::probes::{Prober, Watch};
+use rota_threshold::Gathering;
 
 type Io<'a> = rota_core::Io<'a, EpochMessage>;
 
@@ -59,7 +60,7 @@ pub(crate) struct Committee {
     watch: Watch,
     callers: Callers,
     lease_signer: LeaseSigner,
-    coins: BTreeMap<u8, Partials>,
+    coins: BTreeMap<u8, Gathering>,
     dealer: Option<Dealer>,
     conclusion: Conclusion,
     /// The ledger's stage, and when this seat saw it begin.
@@ -212,7 +213,7 @@ impl Committee {
         match stage {
             Stage::Open => {
                 let stop = self.is_time_to_stop(since, io).then_some(Claim::Stop);
-                let claims = self.watch.claims().chain(stop);
+                let claims = self.watch.claims().chain(stop).chain(self.recovery_due(io));
                 self.callers.submissions().chain(claims.map(Operation::Witness)).collect()
             }
             Stage::Surveying => {
@@ -221,7 +222,7 @@ impl Committee {
             }
             Stage::Attempt(attempt, Step::Tossing) => {
                 self.release_coin_share(attempt, io);
-                let coin = self.coins.get(&attempt).and_then(Partials::signature);
+                let coin = self.coins.get(&attempt).and_then(Gathering::signature);
                 coin.map(|coin| Operation::Witness(Claim::Coin { attempt, coin }))
                     .into_iter()
                     .collect()
@@ -234,6 +235,14 @@ impl Committee {
                 Vec::new()
             }
         }
+    }
+
+    /// Dates count in whole periods, so that the seats agree on them.
+    fn recovery_due(&self, env: &mut Env) -> Option<Claim> {
+        let every = self.office.config.settings().recover_every;
+        let past = Duration::from_micros(env.date.0.checked_rem(every.as_micros() as u64)?);
+        env.wake_at(env.now + (every - past));
+        Some(Claim::RecoveryDue(env.date - past))
     }
 
     /// An epoch stops when its time is up, or sooner when the next Config has something to show.
@@ -256,9 +265,13 @@ impl Committee {
     fn deal(&mut self, attempt: u8, since: Time, io: &mut Io) -> Vec<Operation> {
         let Some(dealing) = self.machine.ledger().dealing() else { return Vec::new() };
         if self.dealer.is_none() {
-            self.dealer = Dealer::open(&self.office, &dealing.resharing, io);
+            self.dealer =
+                Dealer::open(self.office.seat, self.office.share.as_ref(), &dealing.resharing, io);
         }
-        let log = self.dealer.as_mut().and_then(|dealer| dealer.advance(dealing, io));
+        let log = self
+            .dealer
+            .as_mut()
+            .and_then(|dealer| dealer.advance(&dealing.resharing, &dealing.plan.body.ring, io));
         let patience = PATIENCE_PER_SEAT * ((dealing.resharing.receivers.len() as u32) << attempt);
         let redraw = io.is_due(since + patience).then_some(Claim::Redraw { attempt });
         let log = log.map(|log| Operation::Log { attempt, log });
@@ -283,7 +296,7 @@ impl Committee {
         }
         self.coins.iter_mut().find_map(|(&attempt, partials)| {
             let toss = || Toss::message(cluster, epoch, attempt);
-            partials.poll_job(epoch, Subject::Coin { attempt }, config.header(), toss)
+            Job::combining(partials, epoch, Subject::Coin { attempt }, config.header(), toss)
         })
     }
 

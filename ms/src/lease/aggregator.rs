@@ -10,8 +10,8 @@ use rota_core::{
 use super::{Grant, MAX_ROOTS_PER_NODE, Nonce, Terms};
 use crate::job::{Job, Subject};
 use crate::message::{EpochMessage, Message};
-use crate::partials::Partials;
 use crate::{Io, RESEND};
+use rota_threshold::Gathering;
 
 const GATHER: Duration = Duration::from_millis(2);
 /// While another root is being signed. Each costs the committee milliseconds, however few it serves.
@@ -25,7 +25,7 @@ struct Batch {
     expires: Time,
     /// Whose committee is being asked.
     epoch: Option<Epoch>,
-    partials: Partials,
+    partials: Gathering,
     next_send: Time,
 }
 
@@ -54,14 +54,14 @@ impl Aggregator {
         if !self.gathered.is_empty() && has_room && io.is_due(self.gathering_since + gather) {
             let (links, nonces): (_, Vec<_>) =
                 std::mem::take(&mut self.gathered).into_iter().unzip();
-            let (tree, partials) = (merkle::Tree::new(&nonces), Partials::default());
+            let (tree, partials) = (merkle::Tree::new(&nonces), Gathering::default());
             let (expires, next_send) = (io.now + GIVE_UP, Time::ZERO);
             let batch = Batch { links, tree, expires, epoch: None, partials, next_send };
             self.batches.insert(batch.tree.root(), batch);
         }
         for (&root, batch) in &mut self.batches {
             if batch.epoch.replace(config.epoch()) != Some(config.epoch()) {
-                (batch.partials, batch.next_send) = (Partials::default(), Time::ZERO);
+                (batch.partials, batch.next_send) = (Gathering::default(), Time::ZERO);
             }
             if io.every(RESEND, &mut batch.next_send) {
                 let message = Message::InEpoch(config.epoch(), EpochMessage::SignLease { root });
@@ -90,7 +90,8 @@ impl Aggregator {
         let mut current = self.batches.iter_mut().filter(|(_, b)| b.epoch == Some(config.epoch()));
         current.find_map(|(&root, batch)| {
             let message = || Terms::message(config, root);
-            batch.partials.poll_job(
+            Job::combining(
+                &mut batch.partials,
                 config.epoch(),
                 Subject::Lease { root },
                 config.header(),

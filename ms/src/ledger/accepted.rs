@@ -3,15 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use rota_core::trie::Trie;
 use rota_core::{
-    Backlog, Certificate, Change, Config, Grant, Group, GroupId, Incarnation,
-    MAX_FORMER_AUTHORITIES, MAX_MEMBERS, MAX_REVOKED, MemberId, PublicKey, Refusal, Settings,
-    Standing,
+    Amendment, Backlog, Certificate, Change, Charter, Config, Digest, Grant, Group, GroupId,
+    Incarnation, MAX_FORMER_AUTHORITIES, MAX_MEMBERS, MAX_REVOKED, MemberId, MobileTerms,
+    PublicKey, Refusal, Settings, Stamp, Standing, table_key,
 };
 
-use super::Operation;
-use super::charters::Charters;
+use super::attestors::Succession;
+use super::motion::{self, Motion, Order};
 use super::plan::may_end_all_groups;
+use super::{Operation, recovery};
 
 /// With so many changes waiting, nodes have to ask again later. The authority has as many more.
 const MAX_WAITING: usize = 4096;
@@ -23,7 +25,8 @@ pub struct Accepted {
     pub(super) revoked: BTreeSet<PublicKey>,
     /// Of the next Config.
     pub(super) authority: PublicKey,
-    pub(super) charters: Charters,
+    pub(super) tables: Trie<Digest, Charter>,
+    pub(super) succession: Succession,
     /// The groups that have not settled, and the members of each that hold its arc.
     unsettled: BTreeMap<GroupId, (Group, BTreeSet<PublicKey>)>,
     /// A node changes state at most once an epoch, so an old claim cannot undo a newer one.
@@ -33,11 +36,14 @@ pub struct Accepted {
 impl Accepted {
     pub(super) fn new(config: Arc<Config>) -> Self {
         let groups = config.body().handovers.iter().filter_map(|h| config.group(h.group));
+        let attestors = config.header().attestors.iter().filter(|it| it.predecessor.is_some());
+        let groups = groups.chain(attestors.map(|attestors| attestors.group()));
         Self {
             backlog: config.body().backlog.clone(),
             revoked: BTreeSet::new(),
             authority: config.header().authority,
-            charters: Charters(config.body().tables.clone()),
+            tables: config.body().tables.clone(),
+            succession: Succession::default(),
             unsettled: groups.map(|group| (group.id, (group, BTreeSet::new()))).collect(),
             turned: BTreeSet::new(),
             config,
@@ -53,7 +59,8 @@ impl Accepted {
             Operation::Join { admission, incarnation } => {
                 self.addition(signer, admission, *incarnation).is_some()
             }
-            Operation::Decree(_) | Operation::Amend(_) => self.verdict_on(operation).is_none(),
+            Operation::AttestorsLog(_) => self.succession.awaits(signer, &self.config),
+            Operation::Decree(_) | Operation::Motion(_) => self.verdict_on(operation).is_none(),
             // [S8] It applies only while the Config holds the old value.
             Operation::Replace { old, new } => {
                 old != new
@@ -77,7 +84,8 @@ impl Accepted {
                 self.backlog.changes.extend(addition.map(|change| (signer, change)));
             }
             Operation::Decree(certificate) => self.obey(certificate.body.grant),
-            Operation::Amend(motion) => self.charters.execute(&motion, &self.config),
+            Operation::Motion(motion) => self.carry_out(motion.order.body),
+            Operation::AttestorsLog(log) => self.succession.take_log(signer, &log, &self.config),
             Operation::Replace { old, new } => {
                 self.backlog.changes.push((signer, Change::Replace { old, new }));
             }
@@ -116,11 +124,45 @@ impl Accepted {
     pub fn verdict_on(&self, operation: &Operation) -> Option<Result<(), Refusal>> {
         match operation {
             Operation::Decree(certificate) => self.verdict(certificate),
-            Operation::Amend(motion) => match self.charters.outcome(motion, &self.config) {
-                Ok(Some(_)) => None,
+            Operation::Motion(motion) => match self.is_outstanding(motion) {
+                Ok(true) => None,
                 done => Some(done.map(drop)),
             },
             _ => Some(Err(Refusal::Unknown)),
+        }
+    }
+
+    fn is_outstanding(&self, motion: &Motion) -> Result<bool, Refusal> {
+        let recovery = self.backlog.recovery;
+        Ok(match motion.check(&self.config)? {
+            Order::Amend(amendment) => self.amended(amendment)?.is_some(),
+            Order::Recover(round) => recovery.round.is_none() && *round == recovery.begun + 1,
+        })
+    }
+
+    fn amended(&self, amendment: &Amendment) -> Result<Option<Charter>, Refusal> {
+        motion::amended(
+            amendment,
+            self.tables.get(&table_key(&amendment.table)),
+            self.tables.len(),
+            &self.config,
+        )
+    }
+
+    fn carry_out(&mut self, order: Order) {
+        match order {
+            Order::Amend(amendment) => {
+                let charter = self.amended(&amendment).ok().flatten();
+                self.tables.edit(charter.map(|charter| (table_key(&charter.table), Some(charter))));
+            }
+            Order::Recover(_) => recovery::begin(&mut self.backlog.recovery),
+        }
+    }
+
+    /// The first date only starts the schedule.
+    pub(super) fn follow_schedule(&mut self, due: Stamp) {
+        if std::mem::replace(&mut self.backlog.recovery.due, due) > Stamp::default() {
+            recovery::begin(&mut self.backlog.recovery);
         }
     }
 
@@ -169,6 +211,9 @@ impl Accepted {
             Grant::Set { settings, .. } if !self.allows(self.backlog.settings.with(settings)) => {
                 Refusal::PastLimit
             }
+            Grant::Set { settings, .. } => {
+                return self.objection_to_modes(self.backlog.settings.with(settings));
+            }
             Grant::Move { key, .. } if self.config.member(*key).is_none() => Refusal::NoMember,
             Grant::Authority { key } if self.is_revoked(*key) => Refusal::Revoked,
             // [S4] A key that came back would bring its certificates back with it.
@@ -189,6 +234,17 @@ impl Accepted {
     fn allows(&self, wanted: Settings) -> bool {
         let keeps_groups = [self.config.settings().f, self.backlog.settings.f].contains(&wanted.f);
         wanted.check().is_ok() && (keeps_groups || may_end_all_groups(&self.config))
+    }
+
+    fn objection_to_modes(&self, wanted: Settings) -> Option<Refusal> {
+        let (old, new) = (MobileTerms::of(self.config.settings()), MobileTerms::of(&wanted));
+        let needed = wanted.members_for_modes();
+        if old.zip(new).is_some_and(|(old, new)| old != new)
+            || self.config.settings().f_attested > 0 && wanted.f_attested == 0
+        {
+            return Some(Refusal::InUse);
+        }
+        (needed > self.config.size()).then_some(Refusal::TooFewMembers(needed as u16))
     }
 
     fn has_room(&self) -> bool {
@@ -245,6 +301,7 @@ impl Accepted {
         let is_turning = self.waiting(key).any(is_turn);
         let will_be_active = self.config.member(key).map(|member| member.active != is_turning);
         will_be_active == Some(!active)
+            && self.backlog.recovery.turn().is_none_or(|turn| turn.member.key != key)
             && !self.turned.contains(&key)
             && (is_turning || self.has_room())
     }

@@ -5,22 +5,25 @@
 //!                                                       ▲─────── redraw ──┘
 //! ```
 //!
-//! The genesis starts at `Dealing`. `accepted` holds what the open epoch took in, with `charters`;
+//! The genesis starts at `Dealing`. `accepted` holds what the open epoch took in, such as a `motion`;
 //! `plan` turns that
-//! into the next membership, and `draw` picks the next committee from it.
+//! into the next membership, with `recovery` and `attestors`; and `draw` picks the next committee from it.
 
 mod accepted;
-mod charters;
+mod attestors;
 mod draw;
+mod motion;
 mod operation;
 mod plan;
+mod recovery;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use accepted::Accepted;
-pub use charters::Motion;
+pub use attestors::{ATTESTORS_ATTEMPT, dealer_seat, resharing};
+pub use motion::{Motion, Order};
 pub use operation::{Claim, Operation, Request, Stage, Step, Toss};
 use plan::Plan;
 use rota_core::{Config, Epoch, Header, PublicKey, Seat, ServiceSignature};
@@ -150,6 +153,7 @@ impl Ledger {
             Claim::Redraw { attempt } => {
                 attempt < LAST_ATTEMPT && self.config.epoch() != Epoch::GENESIS
             }
+            Claim::RecoveryDue(due) => due > self.accepted.backlog.recovery.due,
             Claim::Stop | Claim::Coin { .. } => true,
         }
     }
@@ -177,6 +181,7 @@ impl Ledger {
         match claim {
             Claim::Inactive(key) => self.accepted.turn(key, false),
             Claim::Reconnect(key) => self.accepted.turn(key, true),
+            Claim::RecoveryDue(due) => self.accepted.follow_schedule(due),
             Claim::Stop => self.phase = Phase::Surveying { databases: BTreeMap::new() },
             Claim::Coin { attempt, coin } => self.start_dealing(attempt, Some(coin)),
             Claim::Redraw { attempt } => {
@@ -233,7 +238,7 @@ impl Ledger {
                 coin: *coin,
                 ..plan.header(self.config.header())
             };
-            let body = plan.body_with_leavers(&self.config, &header.committee);
+            let body = plan.body_with_leavers(&self.config, &header);
             self.phase = Phase::Concluded(Arc::new(Config::seal(header, body)));
         }
     }

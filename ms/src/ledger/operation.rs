@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rota_core::{
     Certificate, ClusterId, Digest, Epoch, GroupId, Incarnation, PublicKey, ServiceSignature,
-    Statement,
+    Stamp, Statement,
 };
 use rota_threshold::DealerLog;
 use serde::{Deserialize, Serialize};
@@ -31,7 +31,9 @@ pub enum Operation {
     },
     /// A certificate that an admin has submitted.
     Decree(Certificate),
-    Amend(Box<Motion>),
+    Motion(Box<Motion>),
+    /// Its dealing of the attestors' key.
+    AttestorsLog(DealerLog),
     /// It has lost its disk.
     Replace {
         old: Incarnation,
@@ -57,6 +59,8 @@ pub enum Operation {
 pub enum Claim {
     Inactive(PublicKey),
     Reconnect(PublicKey),
+    /// The schedule of proactive recovery has come to this date.
+    RecoveryDue(Stamp),
     Stop,
     Coin {
         attempt: u8,
@@ -101,6 +105,7 @@ impl Operation {
     pub fn slot(&self) -> Digest {
         match self {
             Self::Silence(_) => Digest::of("rota slot: silence", &()),
+            Self::AttestorsLog(_) => Digest::of("rota slot: attestors' log", &()),
             Self::Log { attempt, .. } => Digest::of("rota slot: log", attempt),
             Self::Witness(Claim::Coin { attempt, .. }) => Digest::of("rota slot: coin", attempt),
             other => Digest::of("rota slot", other),

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rota_core::{
-    Body, Change, Config, Contact, Epoch, Group, GroupId, Handover, Header, Member, PublicKey,
-    Quorums, Removal, Ring, RingId, Settings,
+    Attestors, Body, Change, Config, Contact, Epoch, Group, GroupId, Handover, Header, Member,
+    PublicKey, Quorums, Removal, Ring, RingId, Settings,
 };
 
-use super::Accepted;
+use super::{Accepted, attestors, recovery};
 
 /// The members of all the predecessors that a Config lists, which have to fit a frame.
 const MAX_HANDED_OVER: usize = 1 << 16;
@@ -30,6 +30,8 @@ pub struct Plan {
     pub settings: Settings,
     pub body: Body,
     authority: PublicKey,
+    attestors: Option<Box<Attestors>>,
+    keepers: Vec<Contact>,
     epoch: Epoch,
     unsettled: BTreeMap<GroupId, Group>,
     room: usize,
@@ -44,10 +46,12 @@ impl Plan {
             settings: Settings { f: old.f, f_ms: old.f_ms, ..wanted },
             body: Body {
                 backlog: accepted.backlog.clone(),
-                tables: accepted.charters.0.clone(),
+                tables: accepted.tables.clone(),
                 ..config.body().clone()
             },
             authority: accepted.authority,
+            attestors: None,
+            keepers: Vec::new(),
             epoch: config.epoch().next(),
             room: room_for_changes(config, &unsettled),
             unsettled,
@@ -63,6 +67,9 @@ impl Plan {
 
         let mut waiting = std::mem::take(&mut plan.body.backlog.changes);
         waiting.extend(plan.overdue(accepted).map(|key| (key, Change::Evict)));
+        let is_active = |key: &PublicKey| config.member(*key).is_some_and(|member| member.active);
+        let is_undisturbed = waiting.is_empty() && !accepted.backlog.silence.keys().any(is_active);
+        waiting.extend(recovery::advance(&mut plan.body.backlog.recovery, config, is_undisturbed));
         let f_ms = if keeps_committee { old.f_ms } else { wanted.f_ms };
         let f = if may_end_all_groups(config) { wanted.f } else { old.f };
         // One change can make room for another, as a joiner does for a leaver.
@@ -78,7 +85,23 @@ impl Plan {
         waiting.retain(|(_, change)| *change != Change::Evict);
         plan.body.backlog.changes = waiting;
         plan.start_handovers(config);
+        plan.staff_modes(config, accepted);
         plan
+    }
+
+    fn staff_modes(&mut self, old: &Config, accepted: &Accepted) {
+        let has_settled = old
+            .header()
+            .attestors
+            .as_ref()
+            .is_none_or(|sitting| !self.unsettled.contains_key(&sitting.group().id));
+        self.attestors = accepted.succession.attestors(
+            old,
+            has_settled,
+            (self.epoch, &self.settings),
+            &mut self.body,
+        );
+        self.keepers = attestors::keepers(&old.header().keepers, &self.settings, &self.body);
     }
 
     pub(super) fn differs_from(&self, config: &Config) -> bool {
@@ -87,6 +110,10 @@ impl Plan {
             || self.authority != config.header().authority
             || new.ring != old.ring
             || new.tables != old.tables
+            || self.attestors != config.header().attestors
+            || self.keepers != config.header().keepers
+            || new.backlog.successors != old.backlog.successors
+            || new.backlog.recovery != old.backlog.recovery
             || new.handovers != old.handovers
             || new.revoked.len() != old.revoked.len()
             || new.backlog.serial != old.backlog.serial
@@ -175,7 +202,7 @@ impl Plan {
     fn is_staffed(&self, ring: &Ring, is_removal: bool) -> bool {
         let largest = self.settings.group().max(self.settings.committee());
         let active_needed = if is_removal { largest.quorum() } else { 1 };
-        ring.size() >= largest.size() && ring.active() >= active_needed
+        ring.size() >= self.settings.members_needed() && ring.active() >= active_needed
     }
 
     /// \[S5\] A Config ends only settled groups.
@@ -231,7 +258,8 @@ impl Plan {
     /// The next header, with the old one's committee and roots.
     pub(super) fn header(&self, old: &Header) -> Header {
         let (epoch, settings, authority) = (self.epoch, self.settings, self.authority);
-        let mut header = Header { epoch, settings, authority, ..old.clone() };
+        let (attestors, keepers) = (self.attestors.clone(), self.keepers.clone());
+        let mut header = Header { epoch, settings, authority, attestors, keepers, ..old.clone() };
         header.former_authorities.extend((authority != old.authority).then_some(old.authority));
         header
     }
@@ -242,13 +270,15 @@ impl Plan {
         contact.filter(|contact| contact.id == seat.id).unwrap_or(seat).clone()
     }
 
-    /// \[S6\] A former member is leaving while a handover or the committee names it.
-    pub(super) fn body_with_leavers(&self, old: &Config, committee: &[Contact]) -> Body {
+    /// \[S6\] A former member is leaving while a handover or the header names it.
+    pub(super) fn body_with_leavers(&self, old: &Config, header: &Header) -> Body {
         let (ring, was) = (&self.body.ring, &old.body().ring);
         let predecessors = self.body.handovers.iter().flat_map(|h| &h.predecessors);
+        let predecessors = predecessors.chain(self.attestors.iter().flat_map(|it| &it.predecessor));
         let handing_over: BTreeSet<_> = predecessors.flat_map(|group| &group.members).collect();
         let is_leaving = |contact: &&Contact| {
-            let is_named = committee.contains(contact) || handing_over.contains(&contact.id);
+            let is_named = header.contacts().any(|named| named.id == contact.id)
+                || handing_over.contains(&contact.id);
             is_named && ring.member(contact.id.key).is_none_or(|m| m.contact.id != contact.id)
         };
         let changed = ring.changed_since(was).into_iter().filter_map(|position| was.at(position));

@@ -85,7 +85,8 @@ impl Story {
         self.stop(silent);
         let plan = &self.toss(0).plan;
         let header = plan.header(old.header());
-        let body: Body = plan.body_with_leavers(&old, &[]);
+        let body: Body =
+            plan.body_with_leavers(&old, &Header { committee: Vec::new(), ..header.clone() });
         self.ledger = Ledger::new(Arc::new(Config::seal(header, body)));
         self.config()
     }

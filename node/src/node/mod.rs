@@ -1,6 +1,7 @@
 //! One node: the membership service, quorum storage and state machines, which meet only in the
 //! Config.
 
+mod modes;
 mod relaying;
 mod salvage;
 mod standing;
@@ -13,10 +14,12 @@ use rota_core::{
     Time, Token,
 };
 use rota_dbft::{Geometry, Services};
-use rota_ms::{ConfigMessage, Done, Identity, Job, Membership};
+use rota_ms::{ConfigMessage, Identity, Membership};
 
+use self::modes::Modes;
 use crate::early::Early;
 use crate::fence::Fence;
+use crate::job::{Done, Job, Outcome};
 use crate::marks::Marks;
 use crate::outbox::Outbox;
 use crate::relay::{Proxy, Visitors};
@@ -37,6 +40,7 @@ struct Protocols<'a> {
     marks: &'a mut Marks,
     fence: &'a mut Fence,
     proxy: &'a mut Proxy,
+    modes: &'a mut Modes,
 }
 
 pub struct Node {
@@ -48,6 +52,7 @@ pub struct Node {
     dbft: rota_dbft::Replica,
     marks: Marks,
     fence: Fence,
+    modes: Modes,
     proxy: Proxy,
     visitors: Visitors,
     /// The epoch that storage has been told of, and whether that came with a Config.
@@ -83,6 +88,7 @@ impl Node {
             dbft: rota_dbft::Replica::open(me, identity.key.clone(), services, geometry, &env.disk),
             marks: Marks::open(me, identity.key.clone(), &mut env),
             fence: Fence::open(me.key, &env.disk),
+            modes: Modes::new(me, identity.key.clone()),
             proxy: Proxy::default(),
             visitors: Visitors::new(cluster, identity.key.clone()),
             ms: Membership::open(identity, &mut env),
@@ -182,7 +188,10 @@ impl Node {
                     message.group.birth > config.epoch()
                         || message.follows_the_end() && config.group(message.group).is_some()
                 }
-                Message::Mark(_) | Message::Fence(_) | Message::Relay(_) => false,
+                Message::Attested(message) => message.epoch() > config.epoch(),
+                Message::Mark(_) | Message::Fence(_) | Message::Relay(_) | Message::Mobile(_) => {
+                    false
+                }
             }
     }
 
@@ -200,6 +209,13 @@ impl Node {
             }
             (_, Message::Mark(_) | Message::Fence(_)) => {}
             (standing, Message::Relay(message)) => self.receive_relayed(peer, standing, message),
+            (standing, message @ (Message::Attested(_) | Message::Mobile(_))) => {
+                let is_leased = self.ms.is_leased(self.env.now);
+                self.run(
+                    |message| message,
+                    |node, io| node.modes.handle((peer, standing), message, is_leased, io),
+                );
+            }
             (standing, Message::Dbqs(message)) => {
                 self.dbqs_alarm.ring();
                 let is_leased = self.ms.is_leased(self.env.now);
@@ -223,8 +239,14 @@ impl Node {
 
     pub fn handle_done(&mut self, done: Done, now: Time) {
         self.env.now = now;
-        if !self.fence.is_raised() {
-            self.run_ms(|ms, io| ms.handle_done(done, io));
+        let is_leased = self.ms.is_leased(now);
+        match done.0 {
+            _ if self.fence.is_raised() => {}
+            Outcome::Ms(done) => self.run_ms(|ms, io| ms.handle_done(done, io)),
+            Outcome::Attestor(done) => {
+                self.run(|message| message, |node, io| node.modes.handle_done(done, is_leased, io))
+            }
+            Outcome::Attested(_) => {}
         }
     }
 
@@ -267,8 +289,10 @@ impl Node {
             self.dbqs_alarm.advance(io, |io| self.dbqs.advance(is_leased, io))
         });
         io.nest(Message::Dbft, |io| self.dbft.advance(is_leased, io));
+        self.modes.advance(is_leased, &mut io);
         // A member holds an arc only if it does for both.
-        let held: Vec<_> = self.dbqs.held().filter(|&group| self.dbft.holds(group)).collect();
+        let held = self.dbqs.held().filter(|&group| self.dbft.holds(group));
+        let held: Vec<_> = held.chain(self.modes.held()).collect();
         if held != std::mem::replace(reported, held.clone()) {
             self.ms_alarm.ring();
         }
@@ -301,7 +325,7 @@ impl Node {
     }
 
     pub fn poll_job(&mut self) -> Option<Job> {
-        self.ms.poll_job()
+        self.ms.poll_job().map(Job::of_ms).or_else(|| self.modes.poll_job())
     }
 
     /// All writes since the last batch. There is no next until [`Node::handle_synced`].
@@ -333,8 +357,8 @@ impl Node {
     /// Runs one step of one protocol.
     fn run<M>(&mut self, wrap: fn(M) -> Message, step: impl FnOnce(Protocols, &mut Io<M>)) {
         let mut io = Io::new(&mut self.env);
-        let Self { ms, dbqs, dbft, marks, fence, proxy, .. } = self;
-        step(Protocols { ms, dbqs, dbft, marks, fence, proxy }, &mut io);
+        let Self { ms, dbqs, dbft, marks, fence, proxy, modes, .. } = self;
+        step(Protocols { ms, dbqs, dbft, marks, fence, proxy, modes }, &mut io);
         let sent = io.into_outbox();
         self.hold(sent, wrap);
     }
@@ -378,6 +402,7 @@ impl Node {
             self.dbqs.apply(self.ms.config().cloned());
             self.dbqs_alarm.ring();
             self.dbft.apply(self.ms.config().cloned(), &mut self.env);
+            self.modes.apply(self.ms.config(), self.ms.attested_share(), &mut self.env);
             for (peer, envelope, bytes) in self.early.take() {
                 self.receive(&peer, envelope, bytes);
             }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use rota_core::{Epoch, Observation, PublicKey};
+use rota_dbqs::Replica;
 use rota_ms::Stage;
 
 use super::Node;
@@ -29,6 +30,14 @@ impl Node {
         self.ms.silence()
     }
 
+    /// Whether proactive recovery has come to it. Its driver then starts it anew, with an empty store.
+    pub fn is_due_for_recovery(&self) -> bool {
+        let turn = self.ms.config().and_then(|config| config.body().backlog.recovery.turn());
+        turn.is_some_and(|turn| turn.member == self.me && turn.released.is_some())
+            && self.is_leased()
+            && !self.fence.is_raised()
+    }
+
     /// As of the last call to [`Node::advance`].
     pub fn health(&self) -> Health {
         self.health
@@ -47,7 +56,7 @@ impl Node {
     }
 
     fn assess(&self) -> Health {
-        let now = self.env.now;
+        let (now, stores) = (self.env.now, || [&self.dbqs].into_iter().chain(self.modes.replica()));
         if self.fence.is_raised() {
             return Health::Fenced;
         }
@@ -55,7 +64,7 @@ impl Node {
             return Health::Refused(reason);
         }
         if self.ms.has_left() {
-            return if self.dbqs.is_swept() && self.dbft.is_swept() {
+            return if stores().all(Replica::is_swept) && self.dbft.is_swept() {
                 Health::Left
             } else {
                 Health::Leaving
@@ -69,8 +78,13 @@ impl Node {
             Some(member) if member.contact.id != self.me => Health::Replacing,
             _ if !self.ms.is_leased(now) => Health::Unleased,
             _ if self.ms.lacks_share() => Health::LacksShare,
-            _ if !self.dbqs.has_settled() => Health::Settling,
-            _ if !self.dbqs.holds_its_arcs() || !self.dbft.has_caught_up() => Health::CatchingUp,
+            _ if !stores().all(Replica::has_settled) => Health::Settling,
+            _ if !stores().all(Replica::holds_its_arcs)
+                || !self.modes.has_mended()
+                || !self.dbft.has_caught_up() =>
+            {
+                Health::CatchingUp
+            }
             _ => Health::Ready,
         }
     }

@@ -12,8 +12,10 @@
 //! - `source`: poisoned handovers.
 //! - `echo`: the replayer and the garbler.
 //! - `proxy`: a relay's false middle.
+//! - `attestor`: lies in attested storage.
 //! - `former`: a member whose time is long past.
 
+mod attestor;
 mod claims;
 mod dealer;
 mod echo;
@@ -35,6 +37,7 @@ use rota_core::{Config, Epoch, MemberId, PublicKey, SecretKey, Store, Time, Veri
 use rota_ms::{EpochMessage, Operation, Request};
 use rota_node::Message;
 
+pub use self::attestor::FalseAttestor;
 pub use self::former::FormerMember;
 pub use self::proxy::FalseProxy;
 pub use self::silence::Twin;

@@ -1,5 +1,6 @@
 //! The stories that the simulator tells. A seed decides everything in them.
 
+mod attested;
 mod crowd;
 mod former_group;
 mod storm;
@@ -14,6 +15,10 @@ pub enum Scenario {
     Storm,
     /// The same with tables, false proxies and a writer that splits its writes
     Tables,
+    /// Attested storage with liars, through a switch and a handover
+    Attested,
+    /// Registers whose servers are visited by agents, in each model and at each timing
+    Mobile,
     /// A whole former group and committee lie to a client that has been away
     FormerGroup,
     /// 2,000 nodes with churn; a seed takes minutes and gigabytes
@@ -34,6 +39,8 @@ impl Scenario {
             Self::Storm => storm::run(seed, false),
             Self::Tables => storm::run(seed, true),
             Self::FormerGroup => former_group::run(seed),
+            Self::Attested => attested::run(seed),
+            Self::Mobile => crate::agents::run(seed),
             Self::Crowd => crowd::run(seed),
         })
     }

@@ -1,8 +1,9 @@
 //! Clients that keep calling, and a record of what they saw.
 //!
-//! `objects`, `rows`, `keys` and `watcher` each choose calls and judge the results. `history` asks whether
+//! `objects`, `rows`, `attested`, `keys` and `watcher` each choose calls and judge the results. `history` asks whether
 //! one order of events explains them. `vandal` is a faulty client.
 
+pub mod attested;
 pub mod history;
 pub mod keys;
 pub mod objects;

@@ -10,7 +10,7 @@ use rand_chacha::ChaCha8Rng;
 use rota_core::{Amendment, Consistency, Disk, PublicKey};
 use rota_dbqs::table::{self, Columns, RowName};
 use rota_dbqs::{Call as Storage, Found, Item};
-use rota_node::{Answer, Call, Failure};
+use rota_node::{Answer, Call, Failure, Order};
 
 use super::history::History;
 use super::objects::{Access, Register};
@@ -49,7 +49,8 @@ pub fn charter(world: &mut World, admin: Host, writers: &BTreeSet<PublicKey>) ->
             writers: writers.clone(),
             last_stamp,
         };
-        let answer = world.call(admin, Call::Amend(amendment), Duration::from_mins(1))?;
+        let answer =
+            world.call(admin, Call::Order(Order::Amend(amendment)), Duration::from_mins(1))?;
         answer.map_err(|failure| format!("an amendment ended with {failure:?}"))?;
         world.run_until("a charter", |world| revision(world, &table) == next)?;
     }

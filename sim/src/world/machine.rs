@@ -144,6 +144,11 @@ impl World {
                 if let Some(failure) = node.failure() {
                     return self.give_up_store(host, failure);
                 }
+                if node.is_due_for_recovery() {
+                    self.count("proactive recoveries", 1);
+                    self.wipe(host);
+                    return self.start(host);
+                }
                 wake
             }
             Process::Client(client) => self.drive_client(host, client),

@@ -3,6 +3,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod attested;
 mod backups;
 mod disks;
 mod handover;
@@ -10,8 +11,10 @@ mod liars;
 mod limits;
 mod machines;
 mod membership;
+mod mobile;
 mod panels;
 mod proxies;
+mod recovery;
 mod scale;
 mod stage;
 mod tables;

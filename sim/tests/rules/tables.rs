@@ -6,7 +6,7 @@ use rota_core::Consistency::{Eventual, Strong};
 use rota_core::{Amendment, Limits, Refusal, Role};
 use rota_dbqs::table::{self, MAX_COLUMNS, MAX_ROW_BYTES};
 use rota_dbqs::{Action, Item};
-use rota_node::{Call, Failure};
+use rota_node::{Call, Failure, Order};
 use rota_sim::workload::rows;
 
 use crate::stage::{A_WHILE, Stage, columns, is_anti_entropy, row, steady};
@@ -84,13 +84,13 @@ fn only_an_admin_amends_a_charter_and_no_amendment_applies_twice() {
     let (mut stage, writer) = with_a_writer();
     let (key, consistency) = (stage.world.member(writer).key, Strong);
     let amend = |revision| {
-        Call::Amend(Amendment {
+        Call::Order(Order::Amend(Amendment {
             table: "Strong".into(),
             revision,
             consistency,
             writers: [key].into(),
             last_stamp: None,
-        })
+        }))
     };
     stage.charter(&[]);
     assert_eq!(

@@ -15,9 +15,10 @@ use self::papers::Papers;
 use super::{cannot_start, note, print_line, stop_signal};
 use crate::cli::{NodeCommand, NodeInit, NodeRun, Running};
 use crate::failure::{Failure, Result};
+use crate::logging;
 use crate::monitor::Monitor;
 use crate::node_dir::NodeDir;
-use crate::{logging, runtime};
+use crate::runtime::{self, End};
 
 pub async fn run(command: NodeCommand, services: Services) -> Result {
     match command {
@@ -79,7 +80,8 @@ async fn serve(
     stop: impl Future<Output = ()>,
 ) -> Result {
     let Papers { cluster, genesis, admission, seeds } = papers;
-    let mut seeds = [&running.seeds.addresses[..], &seeds].concat();
+    dir.remove_retired()?;
+    let mut seeds = [&running.seeds.addresses[..], &seeds, &dir.peers()].concat();
     seeds.retain(|seed| *seed != dir.address);
     let run = async {
         let (store, incarnation) = dir.open_store()?;
@@ -99,7 +101,14 @@ async fn serve(
             );
             start_afresh()
         }
-        other => other,
+        Ok(End::Recovering(addresses)) => {
+            tracing::info!(
+                "proactive recovery: this node gives up its store, and will refill from its peers"
+            );
+            dir.discard_data(cluster, addresses)?;
+            start_afresh()
+        }
+        other => other.map(drop),
     }
 }
 

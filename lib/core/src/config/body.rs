@@ -9,7 +9,7 @@ use super::Excerpt;
 use crate::trie::Trie;
 use crate::{
     Address, Admission, Charter, Contact, Digest, Epoch, Group, GroupId, Incarnation, PublicKey,
-    Ring, Settings,
+    Recovery, Ring, Settings,
 };
 
 pub const MAX_REVOKED: usize = 100_000;
@@ -92,6 +92,9 @@ pub struct Backlog {
     pub serial: u64,
     /// The medians of the probe databases: how long each silent member has been so.
     pub silence: BTreeMap<PublicKey, Duration>,
+    /// Those to whom the key of attested storage is dealt in this epoch.
+    pub successors: Vec<Contact>,
+    pub recovery: Recovery,
 }
 
 /// What is to happen to one node.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, Epoch, PublicKey, Stamp, Statement};
+use crate::{Digest, Epoch, PublicKey, Stamp};
 
 pub const MAX_TABLES: usize = 1024;
 pub const MAX_TABLE_NAME_BYTES: usize = 128;
@@ -52,10 +52,6 @@ pub struct Amendment {
     pub writers: BTreeSet<PublicKey>,
     /// Closes the tenures that earlier amendments have ended.
     pub last_stamp: Option<Stamp>,
-}
-
-impl Statement for Amendment {
-    const PURPOSE: &'static str = "rota table amendment";
 }
 
 impl Amendment {

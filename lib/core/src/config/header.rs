@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroize;
 
 use crate::hex_array::hex_array;
-use crate::{ClusterId, Contact, Digest, Epoch, PublicKey, Quorums, Seat, Settings, Statement};
+use crate::{
+    Attestors, ClusterId, Contact, Digest, Epoch, PublicKey, Quorums, Seat, Settings, Statement,
+};
 
 pub const MAX_FORMER_AUTHORITIES: usize = 256;
 
@@ -71,6 +73,9 @@ pub struct Header {
     pub sharing: Sharing,
     /// What drew this committee. The genesis names the first one.
     pub coin: Option<ServiceSignature>,
+    pub attestors: Option<Box<Attestors>>,
+    /// The replicas of the mobile registers.
+    pub keepers: Vec<Contact>,
     /// The digest of the keys of all members and leavers.
     pub roster: Digest,
     pub body: Digest,
@@ -92,6 +97,12 @@ impl Header {
 
     pub fn quorums(&self) -> Quorums {
         Quorums::among(self.committee.len())
+    }
+
+    /// All that it gives a role.
+    pub fn contacts(&self) -> impl Iterator<Item = &Contact> {
+        let attestors = self.attestors.iter().flat_map(|attestors| &attestors.members);
+        self.committee.iter().chain(attestors).chain(&self.keepers)
     }
 
     pub fn committee_keys(&self) -> impl Iterator<Item = PublicKey> + '_ {

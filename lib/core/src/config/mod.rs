@@ -7,6 +7,7 @@ mod delta;
 mod excerpt;
 mod header;
 mod members;
+mod modes;
 
 use std::sync::OnceLock;
 
@@ -23,6 +24,7 @@ pub use header::{
     Sharing, SignedHeader,
 };
 pub use members::{MAX_MEMBERS, Member, Ring};
+pub use modes::{Attestors, Recovery, Round, Turn};
 
 use crate::trie::Gap;
 use crate::{
@@ -132,7 +134,7 @@ impl Config {
 
     /// Of a member, or of a node that is leaving.
     pub fn address(&self, key: PublicKey) -> Option<&Address> {
-        let seats = self.header.committee.iter().filter(|_| !self.is_whole);
+        let seats = self.header.contacts().filter(|_| !self.is_whole);
         let other = || self.body.leaving.iter().chain(seats).find(|contact| contact.id.key == key);
         Some(&self.member(key).map(|member| &member.contact).or_else(other)?.address)
     }

@@ -24,14 +24,42 @@ pub struct Disk {
     open: Batch,
     writes: u64,
     failure: OnceCell<StoreError>,
+    is_in_annex: bool,
 }
 
 impl Disk {
     pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, syncing: None, open: Batch::default(), writes: 0, failure: OnceCell::new() }
+        Self {
+            store,
+            syncing: None,
+            open: Batch::default(),
+            writes: 0,
+            failure: OnceCell::new(),
+            is_in_annex: false,
+        }
+    }
+
+    /// Until [`Disk::leave_annex`], items are read and written in a second set of tables. That lets attested
+    /// storage use the code of quorum storage, and keeps its items off the ring.
+    pub fn enter_annex(&mut self) {
+        self.is_in_annex = true;
+    }
+
+    pub fn leave_annex(&mut self) {
+        self.is_in_annex = false;
+    }
+
+    fn actual(&self, table: Table) -> Table {
+        match (self.is_in_annex, table) {
+            (true, Table::Meta) => Table::AnnexMeta,
+            (true, Table::Index) => Table::AnnexIndex,
+            (true, Table::Values) => Table::AnnexValues,
+            _ => table,
+        }
     }
 
     pub fn get<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Option<T> {
+        let table = self.actual(table);
         let written = self.unsynced(table).rev().find_map(|writes| writes.get(key)).cloned();
         let bytes = written.unwrap_or_else(|| self.checked(self.store.get(table, key)))?;
         self.decode(table, key, &bytes)
@@ -52,6 +80,7 @@ impl Disk {
         keys: RangeInclusive<&[u8]>,
         limit: usize,
     ) -> Vec<(Vec<u8>, T)> {
+        let table = self.actual(table);
         let entries = self.scan_bytes(table, keys, limit).into_iter();
         entries
             .filter_map(|(key, bytes)| self.decode(table, &key, &bytes).map(|v| (key, v)))
@@ -61,7 +90,10 @@ impl Disk {
     /// Every key that starts with `prefix` and is at most 64 bytes longer.
     pub fn keys(&self, table: Table, prefix: &[u8]) -> Vec<Vec<u8>> {
         let last = [prefix, &[u8::MAX; 64]].concat();
-        self.scan_bytes(table, prefix..=&last, usize::MAX).into_iter().map(|(key, _)| key).collect()
+        self.scan_bytes(self.actual(table), prefix..=&last, usize::MAX)
+            .into_iter()
+            .map(|(key, _)| key)
+            .collect()
     }
 
     fn scan_bytes(&self, table: Table, keys: RangeInclusive<&[u8]>, limit: usize) -> Vec<Entry> {
@@ -85,12 +117,13 @@ impl Disk {
 
     pub fn put<T: Serialize>(&mut self, table: Table, key: &[u8], value: &T) {
         self.writes += 1;
+        let table = self.actual(table);
         self.open.write(table, key, Some(record::seal(table, key, value)));
     }
 
     pub fn delete(&mut self, table: Table, key: &[u8]) {
         self.writes += 1;
-        self.open.write(table, key, None);
+        self.open.write(self.actual(table), key, None);
     }
 
     /// How many there have been since it was opened.

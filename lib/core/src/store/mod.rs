@@ -33,10 +33,14 @@ pub enum Table {
     Groups = 6,
     /// The nodes of those trees.
     Nodes = 7,
+    /// These three stand in for `Meta`, `Index` and `Values` in [the annex](Disk::enter_annex).
+    AnnexMeta = 8,
+    AnnexIndex = 9,
+    AnnexValues = 10,
 }
 
 impl Table {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 10] = [
         Self::Meta,
         Self::Log,
         Self::Index,
@@ -44,6 +48,9 @@ impl Table {
         Self::Secrets,
         Self::Groups,
         Self::Nodes,
+        Self::AnnexMeta,
+        Self::AnnexIndex,
+        Self::AnnexValues,
     ];
 }
 

@@ -1,18 +1,21 @@
 //! The settings that the authority chooses, and their limits.
 
+mod mobile;
+mod setting;
+
 use std::ops::RangeInclusive;
-use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::mobile::{MobileModel, MobileTerms};
+pub use self::setting::{InvalidSetting, Setting, parse_duration};
 use crate::Quorums;
 
 /// The largest `f` and `f_ms`.
 pub const MAX_FAULTS: u8 = 16;
 
 const YEAR: Duration = Duration::from_hours(365 * 24 + 6);
-const NAMES: &str = "f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after, remove_after, probe_share, tombstone_grace";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -35,6 +38,20 @@ pub struct Settings {
     /// How long the record of a deletion is kept.
     #[serde(with = "duration")]
     pub tombstone_grace: Duration,
+    /// Zero is never.
+    #[serde(with = "duration")]
+    pub recover_every: Duration,
+    /// Zero is off.
+    pub f_attested: u8,
+    /// How long attested storage stays in its masking state after a recovery.
+    #[serde(with = "duration")]
+    pub attested_masking: Duration,
+    pub mobile_model: MobileModel,
+    pub mobile_f: u8,
+    #[serde(with = "duration")]
+    pub mobile_delay: Duration,
+    #[serde(with = "duration")]
+    pub mobile_period: Duration,
 }
 
 /// For production: a reboot moves no data, and a weekend's outage evicts nobody.
@@ -51,6 +68,13 @@ impl Default for Settings {
             remove_after: Duration::from_hours(7 * 24),
             probe_share: 1024,
             tombstone_grace: Duration::from_hours(10 * 24),
+            recover_every: Duration::ZERO,
+            f_attested: 0,
+            attested_masking: Duration::from_hours(24),
+            mobile_model: MobileModel::Off,
+            mobile_f: 1,
+            mobile_delay: Duration::from_millis(250),
+            mobile_period: Duration::from_secs(2),
         }
     }
 }
@@ -78,7 +102,17 @@ impl Settings {
     }
 
     pub fn members_needed(&self) -> usize {
-        self.group().max(self.committee()).size()
+        self.group().max(self.committee()).size().max(self.members_for_modes())
+    }
+
+    /// Of attested storage and the registers, if they are on.
+    pub fn members_for_modes(&self) -> usize {
+        let attestors = self.attested().map_or(0, Quorums::size);
+        attestors.max(MobileTerms::of(self).map_or(0, |terms| terms.replicas))
+    }
+
+    pub fn attested(&self) -> Option<Quorums> {
+        (self.f_attested > 0).then(|| Quorums::tolerating(self.f_attested))
     }
 
     /// How long a member leaves probes unanswered before it is inactive.
@@ -99,13 +133,20 @@ impl Settings {
                 Setting::RemoveAfter(value) => self.remove_after = value,
                 Setting::ProbeShare(value) => self.probe_share = value,
                 Setting::TombstoneGrace(value) => self.tombstone_grace = value,
+                Setting::RecoverEvery(value) => self.recover_every = value,
+                Setting::FAttested(value) => self.f_attested = value,
+                Setting::AttestedMasking(value) => self.attested_masking = value,
+                Setting::MobileModel(value) => self.mobile_model = value,
+                Setting::MobileF(value) => self.mobile_f = value,
+                Setting::MobileDelay(value) => self.mobile_delay = value,
+                Setting::MobilePeriod(value) => self.mobile_period = value,
             }
         }
         self
     }
 
     /// Each setting's name and value, as they are typed.
-    pub fn pairs(&self) -> [(&'static str, String); 10] {
+    pub fn pairs(&self) -> [(&'static str, String); 17] {
         [
             ("f", self.f.to_string()),
             ("f_ms", self.f_ms.to_string()),
@@ -117,6 +158,13 @@ impl Settings {
             ("remove_after", text(&self.remove_after)),
             ("probe_share", self.probe_share.to_string()),
             ("tombstone_grace", text(&self.tombstone_grace)),
+            ("recover_every", text(&self.recover_every)),
+            ("f_attested", self.f_attested.to_string()),
+            ("attested_masking", text(&self.attested_masking)),
+            ("mobile_model", format!("{:?}", self.mobile_model).to_lowercase()),
+            ("mobile_f", self.mobile_f.to_string()),
+            ("mobile_delay", text(&self.mobile_delay)),
+            ("mobile_period", text(&self.mobile_period)),
         ]
     }
 
@@ -131,7 +179,28 @@ impl Settings {
         within("inactive_after", self.inactive_after, 1..=1_000_000, u32::to_string)?;
         within("remove_after", self.remove_after, at_least_ms(100), text)?;
         within("probe_share", self.probe_share, 4..=10_000, u32::to_string)?;
-        within("tombstone_grace", self.tombstone_grace, at_least_ms(4000), text)
+        within("tombstone_grace", self.tombstone_grace, at_least_ms(4000), text)?;
+        within("recover_every", self.recover_every, at_least_ms(0), text)?;
+        if self.f_attested > 0 {
+            within("f_attested, unless it is 0,", self.f_attested, 2..=MAX_FAULTS, u8::to_string)?;
+        }
+        within("attested_masking", self.attested_masking, at_least_ms(0), text)?;
+        within("mobile_f", self.mobile_f, 1..=8, u8::to_string)?;
+        within(
+            "mobile_delay",
+            self.mobile_delay,
+            Duration::from_millis(10)..=Duration::from_mins(1),
+            text,
+        )?;
+        within(
+            "mobile_period",
+            self.mobile_period,
+            Duration::from_millis(10)..=Duration::from_hours(1),
+            text,
+        )?;
+        let is_too_quick =
+            self.mobile_model != MobileModel::Off && self.mobile_period <= self.mobile_delay;
+        if is_too_quick { Err(InvalidSetting::PeriodWithinDelay) } else { Ok(()) }
     }
 }
 
@@ -153,67 +222,6 @@ fn within<T: PartialOrd>(
         return Ok(());
     }
     Err(InvalidSetting::OutOfRange { name, least: text(range.start()), most: text(range.end()) })
-}
-
-/// One `KEY=VALUE`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Setting {
-    F(u8),
-    FMs(u8),
-    Epoch(#[serde(with = "duration")] Duration),
-    MinEpoch(#[serde(with = "duration")] Duration),
-    Lease(#[serde(with = "duration")] Duration),
-    ProbeInterval(#[serde(with = "duration")] Duration),
-    InactiveAfter(u32),
-    RemoveAfter(#[serde(with = "duration")] Duration),
-    ProbeShare(u32),
-    TombstoneGrace(#[serde(with = "duration")] Duration),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum InvalidSetting {
-    #[error("write a setting as KEY=VALUE, with one of the keys {NAMES}")]
-    NoValue,
-    #[error("unknown setting {0:?}; the settings are {NAMES}")]
-    Unknown(String),
-    #[error("{0:?} is not a whole number")]
-    NotANumber(String),
-    #[error("{0:?} is not a duration; write it with a unit, such as 500ms, 10s, 1h or 7d")]
-    NotADuration(String),
-    #[error("{name} must be from {least} to {most}")]
-    OutOfRange { name: &'static str, least: String, most: String },
-}
-
-impl FromStr for Setting {
-    type Err = InvalidSetting;
-
-    fn from_str(text: &str) -> Result<Self, InvalidSetting> {
-        let (name, value) = text.split_once('=').ok_or(InvalidSetting::NoValue)?;
-        let number = || value.trim().parse().map_err(|_| InvalidSetting::NotANumber(value.into()));
-        let small = |number: u32| u8::try_from(number).unwrap_or(u8::MAX);
-        let setting = match name.trim().to_ascii_lowercase().as_str() {
-            "f" => Self::F(small(number()?)),
-            "f_ms" => Self::FMs(small(number()?)),
-            "epoch" => Self::Epoch(parse_duration(value)?),
-            "min_epoch" => Self::MinEpoch(parse_duration(value)?),
-            "lease" => Self::Lease(parse_duration(value)?),
-            "probe_interval" => Self::ProbeInterval(parse_duration(value)?),
-            "inactive_after" => Self::InactiveAfter(number()?),
-            "remove_after" => Self::RemoveAfter(parse_duration(value)?),
-            "probe_share" => Self::ProbeShare(number()?),
-            "tombstone_grace" => Self::TombstoneGrace(parse_duration(value)?),
-            _ => return Err(InvalidSetting::Unknown(name.trim().into())),
-        };
-        Settings::default().with(&[setting]).check()?;
-        Ok(setting)
-    }
-}
-
-/// Ignores letter case, so `10M` is ten minutes and not ten months.
-pub fn parse_duration(text: &str) -> Result<Duration, InvalidSetting> {
-    humantime::parse_duration(&text.trim().to_ascii_lowercase())
-        .map_err(|_| InvalidSetting::NotADuration(text.into()))
 }
 
 /// `10s` in files that people read.

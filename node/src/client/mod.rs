@@ -1,5 +1,7 @@
 //! One client: a subscriber to the membership service, and the calls that it has under way.
 
+mod modes;
+
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,8 +13,10 @@ use rota_core::{
 };
 use rota_dbft::GroupMessage;
 use rota_dbft::backup::Downloads;
-use rota_ms::{Done, Job, Motion, Question, Questions, Subscriber};
+use rota_dbqs::{attested, mobile};
+use rota_ms::{Motion, Question, Questions, Subscriber};
 
+use crate::job::{Done, Job, Outcome};
 use crate::relay::{RelayMessage, Route};
 use crate::roll_call::RollCall;
 use crate::{Answer, Call, Envelope, Failure, Message, Transmit};
@@ -28,6 +32,8 @@ pub struct Client {
     questions: Questions,
     dbqs: rota_dbqs::Client,
     dbft: rota_dbft::Client,
+    attested: attested::Client,
+    mobile: mobile::Client,
     downloads: Downloads,
     roll_calls: BTreeMap<u64, RollCall>,
     /// The tables whose charters calls wait for.
@@ -60,6 +66,8 @@ impl Client {
             subscriber: Subscriber::new(cluster.id, me, Some(cluster.service_key), cluster.seeds),
             questions: Questions::default(),
             dbqs: rota_dbqs::Client::new(author.clone()),
+            attested: attested::Client::new(author.clone()),
+            mobile: mobile::Client::default(),
             author,
             charters: BTreeMap::new(),
             downloads: Downloads::default(),
@@ -89,9 +97,11 @@ impl Client {
             Call::Dbqs(call) => self.dbqs.start(id, call, now),
             Call::Dbft(call) => self.dbft.start(id, call, now),
             Call::Submit(certificate) => self.questions.ask(id, Question::Submit(certificate)),
-            Call::Amend(amendment) => self
-                .questions
-                .ask(id, Question::Amend(Box::new(Motion::new(&self.author, amendment)))),
+            Call::Attested(call) => self.attested.start(id, call),
+            Call::Mobile(call) => self.mobile.start(id, call),
+            Call::Order(order) => {
+                self.questions.ask(id, Question::Motion(Box::new(Motion::new(&self.author, order))))
+            }
             Call::Charter(table) => drop(self.charters.insert(id, table)),
             Call::Status => self.questions.ask(id, Question::HasChanges),
             Call::RollCall => drop(self.roll_calls.insert(id, RollCall::default())),
@@ -147,8 +157,20 @@ impl Client {
                     self.handle_frame(&member, &frame, now);
                 }
             }
-            (Message::Dbqs(_) | Message::Dbft(_), None)
-            | (Message::Mark(_) | Message::Fence(_) | Message::Relay(_), _) => {}
+            (Message::Attested(message), Some(_)) => {
+                let header = self.subscriber.signed_header();
+                if let Some((id, failure)) =
+                    header.and_then(|header| self.attested.handle(header, peer.key, *message))
+                {
+                    self.finish(id, Err(failure.into()));
+                }
+            }
+            (Message::Mobile(message), Some(config))
+                if config.header().keepers.iter().any(|it| it.id.key == peer.key) =>
+            {
+                self.mobile.handle(peer.key, message);
+            }
+            _ => {}
         }
         self.run_ms(|subscriber, _, io| subscriber.notice(peer, epoch, false, io));
     }
@@ -167,7 +189,15 @@ impl Client {
     }
 
     pub fn handle_done(&mut self, done: Done) {
-        self.subscriber.handle_done(done);
+        match done.0 {
+            Outcome::Ms(done) => self.subscriber.handle_done(done),
+            Outcome::Attested(verdict) => {
+                if let Some((id, outcome)) = self.attested.handle_verdict(verdict, &self.env) {
+                    self.finish(id, outcome.map(Answer::Receipt).map_err(Failure::from));
+                }
+            }
+            Outcome::Attestor(_) => {}
+        }
     }
 
     /// Returns when to call it next, unless an input comes first.
@@ -180,7 +210,8 @@ impl Client {
         self.run_ms(|subscriber, _, io| subscriber.advance(io));
         let leased = self.subscriber.leased(now).cloned();
         if let Some(config) = &leased {
-            self.look_up_charters(config);
+            self.consult(config);
+            self.advance_modes(config);
             self.run_ms(|_, questions, io| questions.advance(config, io));
             let mut io = Io::new(&mut self.env);
             let gaps = [
@@ -205,37 +236,16 @@ impl Client {
         while let Some(&(deadline, id)) = self.deadlines.first()
             && (refusal.is_some() || self.env.is_due(deadline))
         {
-            let may_have_happened =
-                self.dbqs.cancel(id) | self.dbft.cancel(id) | self.questions.cancel(id);
+            let may_have_happened = self.dbqs.cancel(id)
+                | self.dbft.cancel(id)
+                | self.questions.cancel(id)
+                | self.attested.cancel(id)
+                | self.mobile.cancel(id);
             let timed_out = Failure::TimedOut { may_have_happened, had_lease: leased.is_some() };
             let refused = refusal.filter(|_| !may_have_happened).map(Failure::Refused);
             self.finish(id, Err(refused.unwrap_or(timed_out)));
         }
         self.env.take_wake()
-    }
-
-    fn look_up_charters(&mut self, config: &Arc<Config>) {
-        let mut wants_lease = false;
-        let mut was_latest = |subscriber: &mut Subscriber, time| {
-            let was_latest = subscriber.was_latest_at(time);
-            wants_lease |= !was_latest;
-            was_latest
-        };
-        for (id, failure) in self.dbqs.open(config, |time| was_latest(&mut self.subscriber, time)) {
-            self.finish(id, Err(failure.into()));
-        }
-        for (id, table) in self.charters.clone() {
-            match (config.charter(&table), self.calls.get(&id)) {
-                (Err(gap), _) => self.run_ms(|subscriber, _, io| subscriber.want(gap, io)),
-                (Ok(_), Some(&(began, _))) if was_latest(&mut self.subscriber, began) => {
-                    self.finish(id, Ok(Answer::Config(config.clone())));
-                }
-                _ => {}
-            }
-        }
-        if wants_lease {
-            self.run_ms(|subscriber, _, io| subscriber.advance(io));
-        }
     }
 
     fn advance_roll_calls(&mut self) {
@@ -258,7 +268,8 @@ impl Client {
     }
 
     pub fn poll_job(&mut self) -> Option<Job> {
-        self.subscriber.poll_job()
+        let attested = self.attested.poll_job().map(|job| Job::new(job, Outcome::Attested));
+        attested.or_else(|| self.subscriber.poll_job().map(Job::of_ms))
     }
 
     pub fn poll_result(&mut self) -> Option<(u64, Result<Answer, Failure>)> {
@@ -269,6 +280,8 @@ impl Client {
         self.downloads.cancel(id);
         self.roll_calls.remove(&id);
         self.charters.remove(&id);
+        self.attested.cancel(id);
+        self.mobile.cancel(id);
         if let Some(route) = self.route.as_mut().filter(|_| result.is_ok()) {
             route.note_success();
         }

@@ -1,21 +1,22 @@
-//! Deals this seat's share to the drawn committee, and writes the log of that.
+//! Deals one share to those who are to hold the key next, and writes the log of that.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use rota_core::{Commitment, Contact, Epoch, Seat, Signature, Time};
+use rota_core::{Commitment, Contact, Env, Point, Ring, Seat, Signature, Time};
 use rota_threshold::{DealerLog, Polynomial, Resharing};
 
-use super::{Io, Office};
 use crate::RESEND;
-use crate::ledger::Dealing;
+
 use crate::message::{Deal, EpochMessage};
 use crate::vault::Secret;
+
+type Io<'a> = rota_core::Io<'a, EpochMessage>;
 
 /// How long active members get to acknowledge after a quorum has, before their points are revealed.
 const GRACE: Duration = Duration::from_millis(200);
 
-pub(super) struct Dealer {
+pub(crate) struct Dealer {
     seat: Seat,
     polynomial: Polynomial,
     commitment: Commitment,
@@ -28,20 +29,24 @@ pub(super) struct Dealer {
 impl Dealer {
     /// \[S12\] Takes up the polynomial and the log that are on disk: a second log for one attempt
     /// could reveal twice as many points. `None` if this seat has no share to deal.
-    pub fn open(office: &Office, resharing: &Resharing, io: &mut Io) -> Option<Self> {
+    pub fn open(
+        seat: Seat,
+        share: Option<&Point>,
+        resharing: &Resharing,
+        io: &mut Env,
+    ) -> Option<Self> {
         let Resharing { epoch, attempt, .. } = *resharing;
-        if office.share.is_none() && epoch != Epoch::GENESIS {
+        if share.is_none() && resharing.old.is_some() {
             return None;
         }
         let secret = Secret::Polynomial { epoch, attempt };
         let polynomial = secret.read(&io.disk).unwrap_or_else(|| {
-            let fresh =
-                Polynomial::random(office.share.as_ref(), resharing.quorums(), &mut *io.entropy);
+            let fresh = Polynomial::random(share, resharing.quorums(), &mut *io.entropy);
             secret.write(&mut io.disk, &fresh);
             fresh
         });
         Some(Self {
-            seat: office.seat,
+            seat,
             commitment: polynomial.commit(),
             polynomial,
             acknowledgements: BTreeMap::new(),
@@ -67,14 +72,19 @@ impl Dealer {
     }
 
     /// Returns the log once it is written.
-    pub fn advance(&mut self, dealing: &Dealing, io: &mut Io) -> Option<DealerLog> {
-        let Resharing { epoch, attempt, ref receivers, .. } = dealing.resharing;
+    pub fn advance(
+        &mut self,
+        resharing: &Resharing,
+        ring: &Ring,
+        io: &mut Io,
+    ) -> Option<DealerLog> {
+        let Resharing { epoch, attempt, ref receivers, .. } = *resharing;
         if self.log.is_some() {
             return self.log.clone();
         }
         let mut silent: Vec<_> = (0..).zip(receivers).collect();
         silent.retain(|(seat, _)| !self.acknowledgements.contains_key(seat));
-        if self.has_waited_enough(dealing, &silent, io) {
+        if self.has_waited_enough(resharing, ring, &silent, io) {
             let log = DealerLog {
                 commitment: self.commitment.clone(),
                 acknowledgements: self.acknowledgements.clone(),
@@ -97,16 +107,17 @@ impl Dealer {
 
     fn has_waited_enough(
         &mut self,
-        dealing: &Dealing,
+        resharing: &Resharing,
+        ring: &Ring,
         silent: &[(Seat, &Contact)],
         io: &mut Io,
     ) -> bool {
-        if self.acknowledgements.len() < dealing.resharing.quorums().quorum() {
+        if self.acknowledgements.len() < resharing.quorums().quorum() {
             return false;
         }
         let since = *self.quorum_since.get_or_insert(io.now);
         let is_inactive = |contact: &Contact| {
-            let member = dealing.plan.body.ring.member(contact.id.key);
+            let member = ring.member(contact.id.key);
             member.is_some_and(|member| !member.active && member.contact == *contact)
         };
         silent.iter().all(|&(_, contact)| is_inactive(contact)) || io.is_due(since + GRACE)

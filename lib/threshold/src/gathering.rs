@@ -1,13 +1,11 @@
-//! Gathers the committee's partial signatures on one message.
+//! Gathers partial signatures on one message, until a quorum of them combine.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rota_core::{Digest, Epoch, Header, Seat, ServiceSignature};
-
-use crate::job::{Job, Outcome, Subject};
+use rota_core::{Seat, ServiceSignature};
 
 #[derive(Default)]
-pub(crate) struct Partials {
+pub struct Gathering {
     unchecked: BTreeMap<Seat, ServiceSignature>,
     liars: BTreeSet<Seat>,
     state: State,
@@ -21,11 +19,15 @@ enum State {
     Signed(ServiceSignature),
 }
 
-impl Partials {
+impl Gathering {
     pub fn add(&mut self, seat: Seat, partial: ServiceSignature) {
         if !self.liars.contains(&seat) {
             self.unchecked.entry(seat).or_insert(partial);
         }
+    }
+
+    pub fn has_heard(&self, seat: Seat) -> bool {
+        self.unchecked.contains_key(&seat) || self.liars.contains(&seat)
     }
 
     pub fn signature(&self) -> Option<ServiceSignature> {
@@ -35,25 +37,12 @@ impl Partials {
         }
     }
 
-    /// `signers` is the header of the committee whose shares made the partials.
-    pub fn poll_job(
-        &mut self,
-        epoch: Epoch,
-        subject: Subject,
-        signers: &Header,
-        message: impl FnOnce() -> Digest,
-    ) -> Option<Job> {
-        let quorum = signers.quorums().quorum();
-        if self.state != State::Gathering || self.unchecked.len() < quorum {
-            return None;
-        }
-        self.state = State::Combining;
-        let (public, message) = (signers.sharing.public.clone(), message());
-        let partials = self.unchecked.clone().into_iter().take(quorum).collect();
-        Some(Job::new(move || {
-            let result = rota_threshold::combine(&public, message, &partials);
-            Outcome::Combined { epoch, subject, result }
-        }))
+    /// What to [`combine`](crate::combine). There is nothing more until [`Gathering::handle_combined`].
+    pub fn take(&mut self, quorum: usize) -> Option<BTreeMap<Seat, ServiceSignature>> {
+        (self.state == State::Gathering && self.unchecked.len() >= quorum).then(|| {
+            self.state = State::Combining;
+            self.unchecked.clone().into_iter().take(quorum).collect()
+        })
     }
 
     pub fn handle_combined(&mut self, result: Result<ServiceSignature, Vec<Seat>>) {

@@ -1,0 +1,77 @@
+//! The commands of the ways to store that are off by default.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::Subcommand;
+use rota_client::PublicKey;
+
+use super::Connection;
+
+#[derive(Subcommand)]
+pub enum AttestedCommand {
+    /// Set a name to the contents of a file
+    Put {
+        /// Of up to 1,024 bytes; every writer may write it
+        name: String,
+        /// The file, or - for standard input
+        file: PathBuf,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Print a name's value
+    Get {
+        /// The name
+        name: String,
+        /// Also write the group's signed answer to this file
+        #[arg(long, value_name = "FILE")]
+        receipt: Option<PathBuf>,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Check a receipt, with no cluster; exit with 1 if it is not genuine
+    Verify {
+        /// The file made by `rota attested get --receipt`
+        #[arg(id = "file", value_name = "RECEIPT")]
+        receipt: PathBuf,
+        /// As `rota status` shows it [default: the profile's]
+        #[arg(long, value_name = "KEY")]
+        service_key: Option<String>,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Print masking or dissemination
+    State(Connection),
+    /// Switch to the dissemination state until the next recovery; needs an admin's profile
+    Degrade {
+        /// Why, for the log
+        #[arg(long, value_name = "TEXT")]
+        reason: String,
+        #[command(flatten)]
+        connection: Connection,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum RegisterCommand {
+    /// Set one of this profile's registers
+    Write {
+        /// Of up to 256 bytes
+        name: String,
+        /// Of up to 1 KiB, or - for standard input
+        #[arg(allow_negative_numbers = true)]
+        value: OsString,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Print a register's value
+    Read {
+        /// The register's name
+        name: String,
+        /// Its writer [default: this profile]
+        #[arg(long, value_name = "PUBLIC_KEY")]
+        owner: Option<PublicKey>,
+        #[command(flatten)]
+        connection: Connection,
+    },
+}

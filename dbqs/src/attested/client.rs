@@ -1,0 +1,228 @@
+//! Asks one delegate, and one more each time that no genuine answer has come.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use rota_core::{
+    Attestors, Author, Config, Digest, Env, Epoch, Latency, PublicKey, Refusal, SignedHeader, Time,
+    Verified,
+};
+
+use super::evidence::Finding;
+use super::message::{self, Alarm, Body, Message, Order};
+use super::{Io, Job, Receipt};
+use crate::{Count, Failure, Item, ObjectName};
+
+#[derive(Clone, Debug)]
+pub enum Call {
+    Get(ObjectName),
+    /// A read, and then a write of the next version.
+    Put(ObjectName, Bytes),
+    State,
+    /// With the reason.
+    Degrade(String),
+}
+
+pub type Outcome = Result<Box<Receipt>, Failure>;
+
+/// A job's result.
+pub struct Verdict {
+    call: u64,
+    from: PublicKey,
+    receipt: Option<Box<Receipt>>,
+}
+
+struct Operation {
+    call: Call,
+    /// Once a put has read. \[S17\] It is signed once.
+    write: Option<Item>,
+    attempt: Option<Attempt>,
+}
+
+/// At one order, in one group.
+struct Attempt {
+    salt: [u8; 16],
+    birth: Epoch,
+    began: Time,
+    sends: u32,
+    next_send: Time,
+    /// Each delegate gets one answer checked.
+    answered: BTreeSet<PublicKey>,
+    refusals: BTreeMap<PublicKey, Refusal>,
+}
+
+pub struct Client {
+    author: Author,
+    operations: BTreeMap<u64, Operation>,
+    /// The last that gave a genuine answer.
+    delegate: Option<PublicKey>,
+    latency: Latency,
+    jobs: Vec<Job<Verdict>>,
+}
+
+impl Operation {
+    fn order(&self, author: &Author, attestors: &Attestors) -> Order {
+        match (&self.call, &self.write) {
+            (_, Some(item)) => Order::Write(item.clone()),
+            (Call::Get(name) | Call::Put(name, _), None) => Order::Read(name.key()),
+            (Call::State, None) => Order::State,
+            (Call::Degrade(reason), None) => {
+                let alarm = Alarm { period: attestors.period, reason: reason.clone() };
+                let alarm = Verified::sign(&author.key, author.cluster, alarm).into_signed();
+                Order::Degrade(Some(Box::new((alarm, author.credential.clone()))))
+            }
+        }
+    }
+
+    /// A delegate can have the group answer another question under the same nonce.
+    fn is_answered_by(&self, receipt: &Receipt) -> bool {
+        let attestation = receipt.answer.attestation;
+        match (&self.call, &self.write, attestation.finding) {
+            (_, Some(item), Finding::Took { key, version, .. }) => {
+                (key, Some(version)) == (item.key(), item.version())
+            }
+            (Call::Get(name) | Call::Put(name, _), None, Finding::Holds(key, _)) => {
+                key == name.key()
+            }
+            (Call::State, None, Finding::State) => true,
+            (Call::Degrade(_), None, Finding::State) => {
+                attestation.state == super::State::Dissemination
+            }
+            _ => false,
+        }
+    }
+}
+
+impl Client {
+    pub fn new(author: Author) -> Self {
+        let (operations, delegate, latency, jobs) = Default::default();
+        Self { author, operations, delegate, latency, jobs }
+    }
+
+    pub fn start(&mut self, id: u64, call: Call) {
+        self.operations.insert(id, Operation { call, write: None, attempt: None });
+    }
+
+    pub fn calls(&self) -> impl Iterator<Item = u64> + '_ {
+        self.operations.keys().copied()
+    }
+
+    /// Whether the call may have changed something.
+    pub fn cancel(&mut self, id: u64) -> bool {
+        self.operations.remove(&id).is_some_and(|it| {
+            it.write.is_some() || matches!(it.call, Call::Degrade(_)) && it.attempt.is_some()
+        })
+    }
+
+    pub fn advance(&mut self, config: &Config, io: &mut Io) {
+        let Some(attestors) = config.header().attestors.as_deref() else { return };
+        for operation in self.operations.values_mut() {
+            let old = operation.attempt.take().filter(|attempt| attempt.birth == attestors.birth);
+            let mut attempt = old.unwrap_or_else(|| {
+                let (answered, refusals) = Default::default();
+                Attempt {
+                    salt: io.entropy.array(),
+                    birth: attestors.birth,
+                    began: io.now,
+                    sends: 0,
+                    next_send: Time::ZERO,
+                    answered,
+                    refusals,
+                }
+            });
+            if io.every(2 * self.latency.hedge(), &mut attempt.next_send) {
+                let first = self
+                    .delegate
+                    .and_then(|key| attestors.seat(key))
+                    .unwrap_or(attempt.salt[0].into());
+                let delegate = &attestors.members
+                    [(usize::from(first) + attempt.sends as usize) % attestors.members.len()];
+                let body = Body::Order {
+                    salt: attempt.salt,
+                    order: operation.order(&self.author, attestors),
+                };
+                io.send(delegate, Message { birth: attestors.birth, token: None, body });
+                attempt.sends += 1;
+            }
+            operation.attempt = Some(attempt);
+        }
+    }
+
+    fn attempt(&mut self, nonce: Digest) -> Option<(u64, &mut Attempt)> {
+        let me = self.author.key.public();
+        let mut attempts =
+            self.operations.iter_mut().filter_map(|(&id, it)| Some((id, it.attempt.as_mut()?)));
+        attempts.find(|(_, attempt)| message::nonce(me, attempt.salt) == nonce)
+    }
+
+    /// `header` is that of the leased Config. Returns a call that has been refused.
+    pub fn handle(
+        &mut self,
+        header: SignedHeader,
+        from: PublicKey,
+        message: Message,
+    ) -> Option<(u64, Failure)> {
+        let attestors = header.header.attestors.as_ref().filter(|it| it.seat(from).is_some())?;
+        match message.body {
+            // [S16] The lease vouches for no group that has ended.
+            Body::Answer(answer) if answer.attestation.birth == attestors.birth => {
+                let (call, attempt) = self.attempt(answer.attestation.nonce)?;
+                attempt.answered.insert(from).then_some(())?;
+                let receipt = Box::new(Receipt { header, answer: *answer });
+                self.jobs.push(Box::new(move || Verdict {
+                    call,
+                    from,
+                    receipt: receipt.is_attested().then_some(receipt),
+                }));
+                None
+            }
+            Body::Refused { nonce, reason } => {
+                let (id, attempt) = self.attempt(nonce)?;
+                if attempt.refusals.insert(from, reason).is_none() {
+                    attempt.next_send = Time::ZERO;
+                }
+                let agreeing = attempt.refusals.values().filter(|&&other| other == reason).count();
+                (agreeing >= attestors.quorums().witnesses())
+                    .then(|| self.operations.remove(&id).map(|_| (id, Failure::Refused(reason))))?
+            }
+            _ => None,
+        }
+    }
+
+    pub fn poll_job(&mut self) -> Option<Job<Verdict>> {
+        self.jobs.pop()
+    }
+
+    /// Returns the call that it completes.
+    pub fn handle_verdict(
+        &mut self,
+        Verdict { call, from, receipt }: Verdict,
+        env: &Env,
+    ) -> Option<(u64, Outcome)> {
+        let operation = self.operations.get_mut(&call)?;
+        let receipt = receipt.filter(|receipt| operation.is_answered_by(receipt))?;
+        self.latency.observe(env.now - operation.attempt.take()?.began);
+        self.delegate = Some(from);
+        let outcome = match (&operation.call, receipt.answer.attestation.finding) {
+            (Call::Put(name, value), Finding::Holds(_, latest)) => {
+                let count = latest.map(|version| version.count).unwrap_or_default();
+                match (count.next(name, receipt.header.header.epoch.max(count.epoch)), latest) {
+                    (None, Some(version)) => Err(Failure::Frozen(version.writer)),
+                    (next, _) => {
+                        let next = next.unwrap_or_default();
+                        let count = Count { counter: next.counter.max(env.date.0), ..next };
+                        operation.write = Some(Item::object(
+                            &self.author,
+                            name.clone(),
+                            count,
+                            Some(value.clone()),
+                        ));
+                        return None;
+                    }
+                }
+            }
+            _ => Ok(receipt),
+        };
+        self.operations.remove(&call).map(|_| (call, outcome))
+    }
+}

@@ -1,0 +1,220 @@
+//! One order at its delegate. What to do next follows from the words so far.
+//!
+//! | order | steps, each a round among the members |
+//! | --- | --- |
+//! | read | ask what they hold; store the chosen copy if some lack it; sign |
+//! | write | in the dissemination state, certify; store; sign |
+//! | degrade | sign the token; sign the new state, which shows that a quorum has switched |
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rota_core::{
+    Attestors, ClusterId, Digest, LinkId, PublicKey, Refusal, Seat, ServiceSignature, Signed, Time,
+};
+use rota_threshold::Gathering;
+
+use super::evidence::{Attestation, Finding, State, Word};
+use super::message::{Answer, Body, Order, Plea, Switch};
+use crate::{Item, Version};
+
+pub(super) const RESEND: Duration = Duration::from_millis(300);
+
+pub(super) struct Signing {
+    pub plea: Plea,
+    pub subject: Digest,
+    pub partials: Gathering,
+}
+
+pub(super) struct Errand {
+    /// `None` if the delegate has set it itself.
+    pub client: Option<(PublicKey, LinkId)>,
+    pub order: Order,
+    pub expires: Time,
+    pub progress: Progress,
+}
+
+/// Of one try, in one group and one state.
+#[derive(Default)]
+pub(super) struct Progress {
+    /// The first of each member, which is the lowest of an honest one.
+    holds: BTreeMap<Seat, Signed<Word>>,
+    took: BTreeMap<Seat, Signed<Word>>,
+    /// Those that have proved themselves.
+    pub copies: BTreeMap<Version, Item>,
+    pub known: Option<Version>,
+    /// Of the item that is written, or of the delegate's own copy.
+    pub certificate: Option<(Version, ServiceSignature)>,
+    pub refusals: BTreeMap<Seat, Refusal>,
+    storing: Option<Version>,
+    pub signing: Option<Signing>,
+    next_send: Time,
+}
+
+/// What all of a delegate's errands go by.
+#[derive(Clone, Copy)]
+pub(super) struct Office<'a> {
+    pub cluster: ClusterId,
+    pub attestors: &'a Attestors,
+    pub state: State,
+}
+
+fn held(word: &Signed<Word>) -> Option<Version> {
+    let Finding::Holds(_, version) = word.body.0.finding else { return None };
+    version
+}
+
+impl Progress {
+    /// `word` is genuine, and of this try.
+    pub fn hear(&mut self, seat: Seat, word: Signed<Word>) {
+        match word.body.0.finding {
+            Finding::Holds(..) => _ = self.holds.entry(seat).or_insert(word),
+            Finding::Took { version, .. } if Some(version) == self.storing => {
+                _ = self.took.insert(seat, word)
+            }
+            _ => {}
+        }
+    }
+
+    pub fn has_asked(&self, seat: Seat) -> bool {
+        self.holds.contains_key(&seat)
+    }
+
+    /// The lowest that a read quorum is not above, so that a liar's unfinished write is passed over once
+    /// enough others have answered. `Some(None)` is no value.
+    fn choice(&self, office: Office) -> Option<Option<Version>> {
+        let mut versions: Vec<_> = self.holds.values().map(held).collect();
+        versions.sort();
+        let high_enough =
+            versions.into_iter().skip(office.state.read_quorum(office.attestors.quorums()) - 1);
+        { high_enough }
+            .find(|version| version.is_none_or(|version| self.copies.contains_key(&version)))
+    }
+
+    fn certificate_of(&self, version: Option<Version>) -> Option<ServiceSignature> {
+        self.certificate.filter(|&(of, _)| Some(of) == version).map(|(_, certificate)| certificate)
+    }
+
+    fn attest(
+        &self,
+        attestation: Attestation,
+        certificate: Option<ServiceSignature>,
+        office: Office,
+    ) -> Option<Plea> {
+        let words: Vec<_> = self.holds.values().chain(self.took.values()).cloned().collect();
+        let is_borne_out =
+            attestation.is_borne_out(&words, office.attestors.quorums(), || certificate.is_some());
+        is_borne_out.then(|| Plea::Attest {
+            attestation: Box::new(attestation),
+            words,
+            certificate,
+        })
+    }
+}
+
+impl Errand {
+    /// The item to store and the plea to make, as far as there are any yet.
+    fn steps(&self, nonce: Digest, office: Office) -> (Option<Item>, Option<Plea>) {
+        let (progress, is_degraded) = (&self.progress, office.state == State::Dissemination);
+        let attest = |finding, certificate| {
+            progress.attest(
+                Attestation { nonce, birth: office.attestors.birth, state: office.state, finding },
+                certificate,
+                office,
+            )
+        };
+        match &self.order {
+            Order::Read(key) => progress.choice(office).map_or((None, None), |chosen| {
+                let copy = chosen.and_then(|version| progress.copies.get(&version).cloned());
+                (copy, attest(Finding::Holds(*key, chosen), progress.certificate_of(chosen)))
+            }),
+            Order::Write(Item::Object(head, _))
+                if is_degraded && progress.certificate.is_none() =>
+            {
+                (None, Some(Plea::Certify(head.clone())))
+            }
+            Order::Write(item) => {
+                let took = item.version().map(|version| Finding::Took {
+                    key: item.key(),
+                    version,
+                    is_certified: is_degraded,
+                });
+                (Some(item.clone()), took.and_then(|took| attest(took, None)))
+            }
+            Order::Degrade(alarm) if !is_degraded => (
+                None,
+                Some(Plea::Switch(Switch { period: office.attestors.period }, alarm.clone())),
+            ),
+            Order::Degrade(_) | Order::State => (None, attest(Finding::State, None)),
+        }
+    }
+
+    /// Gives `send` what is due, with the seat that it is for. Returns when to call it again.
+    pub fn advance(
+        &mut self,
+        nonce: Digest,
+        office: Office,
+        now: Time,
+        mut send: impl FnMut(Seat, Body),
+    ) -> Time {
+        let (item, plea) = self.steps(nonce, office);
+        let (progress, is_read) = (&mut self.progress, matches!(self.order, Order::Read(_)));
+        let is_first = progress.next_send == Time::ZERO;
+        let is_due = now >= progress.next_send;
+        if is_due {
+            progress.next_send = now + RESEND;
+        }
+        let seats = 0..office.attestors.members.len() as Seat;
+        if let (Order::Read(key), true) = (&self.order, is_due) {
+            for seat in seats.clone().filter(|&seat| !progress.has_asked(seat)) {
+                send(seat, Body::Ask { nonce, key: *key, known: progress.known });
+            }
+        }
+        if let Some(item) = item {
+            let version = item.version();
+            let is_new = std::mem::replace(&mut progress.storing, version) != version;
+            progress.took.retain(|_, _| !is_new);
+            let is_agreed = is_read && progress.holds.values().all(|word| held(word) >= version);
+            let lacks = |seat: &Seat| {
+                !progress.took.contains_key(seat)
+                    && progress.holds.get(seat).is_none_or(|word| held(word) != version)
+            };
+            // A certificate costs each member a pairing, and a write-back can do without.
+            let certificate = progress.certificate_of(version).filter(|_| !is_read);
+            for seat in
+                seats.clone().filter(lacks).filter(|_| is_new && !is_agreed || is_due && !is_first)
+            {
+                send(
+                    seat,
+                    Body::Store { nonce, item: item.clone(), certificate, is_write_back: is_read },
+                );
+            }
+        }
+        let subject = plea.as_ref().map(|plea| plea.subject(office.cluster));
+        let old = progress.signing.take().filter(|old| Some(old.subject) == subject);
+        if let Some((plea, subject)) = plea.zip(subject) {
+            let (is_new, partials) =
+                old.map_or((true, Gathering::default()), |old| (false, old.partials));
+            for seat in seats.filter(|&seat| (is_new || is_due) && !partials.has_heard(seat)) {
+                send(seat, Body::Sign { nonce, plea: Box::new(plea.clone()) });
+            }
+            progress.signing = Some(Signing { plea, subject, partials });
+        }
+        progress.next_send
+    }
+
+    pub fn answer(&self, attestation: Attestation, signature: ServiceSignature) -> Answer {
+        let value = match attestation.finding {
+            Finding::Holds(_, Some(version)) => {
+                self.progress.copies.get(&version).and_then(Item::value)
+            }
+            _ => None,
+        };
+        Answer { attestation, signature, value }
+    }
+
+    /// What it counts for, with the copies that it may come to hold.
+    pub fn weight(&self) -> usize {
+        (64 << 10) + if let Order::Write(item) = &self.order { item.size() } else { 0 }
+    }
+}

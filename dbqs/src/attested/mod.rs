@@ -1,0 +1,42 @@
+//! Attested storage, after Lin, Luo, Jing and Zhang's *GRADE*. One group of 3f+1 members keeps every
+//! name. A client asks any of them as its *delegate*, and gets one answer under the group's threshold key.
+//!
+//! The group begins each period in the *masking* state, which is quicker and tolerates f/2 liars. A token
+//! that the group itself signs switches it to the *dissemination* state, which tolerates f, and in which
+//! the group certifies each value before it is stored. No data is converted.
+//!
+//! - `evidence`: the states' quorums, and what a member must be shown before it signs.
+//! - `message`: what passes between them.
+//! - `errand`: a delegate's way to an answer.
+//! - `member`: one node, as a delegate and as a signer.
+//! - `client`, `receipt`: a client, and what it keeps.
+//!
+//! # Departures from the paper
+//!
+//! - A signature takes 2f+1 shares, not f+1, because the key is reshared as the service key is, which
+//!   may reveal f points. It proves the same: one honest member has checked the evidence.
+//! - A copy is an object that any writer may write. Its version holds its value's hash and a bounded epoch,
+//!   which is the paper's defence against faulty clients, and it proves itself to the handover and to anti-entropy,
+//!   which take the place of the paper's forwarding.
+//! - The read rule has one more condition, in `evidence`.
+
+mod client;
+mod errand;
+mod evidence;
+mod member;
+mod message;
+mod receipt;
+
+pub use client::{Call, Client, Outcome};
+pub use evidence::{Attestation, Finding, State, Word};
+pub use member::Member;
+pub use message::{Alarm, Answer, Body, MAX_REASON_BYTES, Message, Order, Plea, Switch, Token};
+pub use receipt::Receipt;
+
+type Io<'a> = rota_core::Io<'a, Message>;
+
+/// \[S1\] Pairings, for the driver to run away from other traffic. The result goes back to whoever
+/// handed it out.
+pub type Job<T> = Box<dyn FnOnce() -> T + Send>;
+pub use client::Verdict;
+pub use member::Done;

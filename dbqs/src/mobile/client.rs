@@ -1,0 +1,173 @@
+//! A write takes up to 3δ. A read takes 2δ, or 4δ against slow agents, and fails if no value has reached
+//! its threshold by then.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use rota_core::{MobileTerms, PublicKey, Refusal, Stamp, Time};
+
+use super::{Io, KEPT, Message, Register, Value, calendar};
+
+#[derive(Clone, Debug)]
+pub enum Call {
+    Write(Register, Bytes),
+    Read(Register),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    Refused(Refusal),
+    /// Too few servers answered in time, or agreed.
+    Unconfirmed {
+        is_write: bool,
+    },
+}
+
+type Outcome = Result<Option<Bytes>, Failure>;
+
+/// A call that has been sent.
+struct Flight {
+    /// Nobody can answer it before it is made.
+    id: u64,
+    began: Time,
+    request: Message,
+    sends: u32,
+    /// Who has given each value; `None` is that there is none.
+    values: BTreeMap<Option<Value>, BTreeSet<PublicKey>>,
+    acknowledgements: BTreeMap<PublicKey, Option<Refusal>>,
+    replies: BTreeMap<PublicKey, u32>,
+}
+
+#[derive(Default)]
+pub struct Client {
+    calls: BTreeMap<u64, (Call, Option<Flight>)>,
+    last_stamp: Stamp,
+}
+
+impl Client {
+    pub fn start(&mut self, id: u64, call: Call) {
+        self.calls.insert(id, (call, None));
+    }
+
+    pub fn calls(&self) -> impl Iterator<Item = u64> + '_ {
+        self.calls.keys().copied()
+    }
+
+    /// Whether the call may have changed something.
+    pub fn cancel(&mut self, id: u64) -> bool {
+        matches!(self.calls.remove(&id), Some((Call::Write(..), Some(_))))
+    }
+
+    /// `from` is one of the servers.
+    pub fn handle(&mut self, from: PublicKey, message: Message) {
+        let (Message::Values { id, .. } | Message::Written { id, .. }) = message else { return };
+        let mut flights = self.calls.values_mut().filter_map(|(_, flight)| flight.as_mut());
+        let Some(flight) = flights.find(|flight| flight.id == id) else { return };
+        let replies = flight.replies.entry(from).or_default();
+        *replies += 1;
+        match message {
+            // An agent may have spoken for the server first.
+            _ if *replies > 4 * (flight.sends + 1) => {}
+            Message::Values { values, .. } => {
+                let none = (values.len() < KEPT).then_some(None);
+                for value in values.into_iter().map(Some).chain(none) {
+                    flight.values.entry(value).or_default().insert(from);
+                }
+            }
+            Message::Written { refusal, .. } => drop(flight.acknowledgements.insert(from, refusal)),
+            _ => {}
+        }
+    }
+
+    /// Returns the calls that have ended.
+    pub fn advance(
+        &mut self,
+        terms: MobileTerms,
+        servers: &[PublicKey],
+        io: &mut Io,
+    ) -> Vec<(u64, Outcome)> {
+        let mut ended = Vec::new();
+        let mut written = BTreeSet::new();
+        for (&id, (call, flight)) in &mut self.calls {
+            // A register has one writer, which writes one value at a time.
+            if matches!(call, Call::Write(register, _) if !written.insert(*register)) {
+                continue;
+            }
+            if flight.is_none() {
+                *flight = Flight::begin(call, terms, &mut self.last_stamp, io);
+            }
+            ended.extend(
+                flight
+                    .as_mut()
+                    .and_then(|flight| flight.advance(terms, servers, io))
+                    .map(|outcome| (id, outcome)),
+            );
+        }
+        for (id, _) in &ended {
+            self.calls.remove(id);
+            let now = io.now;
+            io.wake_at(now);
+        }
+        ended
+    }
+}
+
+impl Flight {
+    fn begin(call: &Call, terms: MobileTerms, last_stamp: &mut Stamp, io: &mut Io) -> Option<Self> {
+        let id = u64::from_le_bytes(io.entropy.array());
+        let request = match call.clone() {
+            Call::Read(register) => Message::Read { id, register },
+            Call::Write(register, bytes) => {
+                // It has to arrive before the agents move. A timer is always a little late.
+                let (_, past) = calendar(io.date, terms.period);
+                if past + terms.delay >= terms.period && past >= terms.delay / 8 {
+                    let next = io.now + (terms.period - past);
+                    io.wake_at(next);
+                    return None;
+                }
+                *last_stamp = io.date.max(Stamp(last_stamp.0 + 1));
+                Message::Write { id, register, value: Value { stamp: *last_stamp, bytes } }
+            }
+        };
+        let (values, acknowledgements, replies) = Default::default();
+        Some(Self { id, began: io.now, request, sends: 0, values, acknowledgements, replies })
+    }
+
+    fn advance(
+        &mut self,
+        terms: MobileTerms,
+        servers: &[PublicKey],
+        io: &mut Io,
+    ) -> Option<Outcome> {
+        let is_write = matches!(self.request, Message::Write { .. });
+        // A write goes twice, as an echo does.
+        let (sends, gap, lasts) = match is_write {
+            true => (2, terms.delay / 2, 2 * terms.delay),
+            false => (terms.asks, terms.delay, (terms.asks + 1) * terms.delay),
+        };
+        while self.sends < sends && io.is_due(self.began + self.sends * gap) {
+            io.broadcast(servers.iter().copied(), self.request.clone());
+            self.sends += 1;
+        }
+        io.is_due(self.began + lasts)
+            .then(|| if is_write { self.conclude_write(terms) } else { self.conclude_read(terms) })
+    }
+
+    fn conclude_write(&self, terms: MobileTerms) -> Outcome {
+        let count = |said| self.acknowledgements.values().filter(|&&other| other == said).count();
+        // The agents may have moved on to some before the write's end.
+        if count(None) + 2 * terms.agents >= terms.replicas && count(None) >= terms.echoes {
+            return Ok(None);
+        }
+        let mut reasons = self.acknowledgements.values().flatten();
+        let believed = reasons.find(|&&reason| count(Some(reason)) >= terms.replies);
+        Err(believed
+            .map_or(Failure::Unconfirmed { is_write: true }, |&reason| Failure::Refused(reason)))
+    }
+
+    fn conclude_read(&self, terms: MobileTerms) -> Outcome {
+        let highest = self.values.iter().rev().find(|(_, servers)| servers.len() >= terms.replies);
+        let (value, _) = highest.ok_or(Failure::Unconfirmed { is_write: false })?;
+        Ok(value.as_ref().map(|value| value.bytes.clone()))
+    }
+}

@@ -1,0 +1,90 @@
+//! One setting, as it is typed and signed.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{MobileModel, Settings, duration};
+
+const NAMES: &str = "f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after, remove_after, probe_share, tombstone_grace, \
+    recover_every, f_attested, attested_masking, mobile_model, mobile_f, mobile_delay, mobile_period";
+
+/// One `KEY=VALUE`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Setting {
+    F(u8),
+    FMs(u8),
+    Epoch(#[serde(with = "duration")] Duration),
+    MinEpoch(#[serde(with = "duration")] Duration),
+    Lease(#[serde(with = "duration")] Duration),
+    ProbeInterval(#[serde(with = "duration")] Duration),
+    InactiveAfter(u32),
+    RemoveAfter(#[serde(with = "duration")] Duration),
+    ProbeShare(u32),
+    TombstoneGrace(#[serde(with = "duration")] Duration),
+    RecoverEvery(#[serde(with = "duration")] Duration),
+    FAttested(u8),
+    AttestedMasking(#[serde(with = "duration")] Duration),
+    MobileModel(MobileModel),
+    MobileF(u8),
+    MobileDelay(#[serde(with = "duration")] Duration),
+    MobilePeriod(#[serde(with = "duration")] Duration),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum InvalidSetting {
+    #[error("write a setting as KEY=VALUE, with one of the keys {NAMES}")]
+    NoValue,
+    #[error("unknown setting {0:?}; the settings are {NAMES}")]
+    Unknown(String),
+    #[error("{0:?} is not a whole number")]
+    NotANumber(String),
+    #[error("{0:?} is not a duration; write it with a unit, such as 500ms, 10s, 1h or 7d")]
+    NotADuration(String),
+    #[error("{name} must be from {least} to {most}")]
+    OutOfRange { name: &'static str, least: String, most: String },
+    #[error("mobile_model is cam, cum or off")]
+    NotAModel,
+    #[error("mobile_period must be longer than mobile_delay")]
+    PeriodWithinDelay,
+}
+
+impl FromStr for Setting {
+    type Err = InvalidSetting;
+
+    fn from_str(text: &str) -> Result<Self, InvalidSetting> {
+        let (name, value) = text.split_once('=').ok_or(InvalidSetting::NoValue)?;
+        let number = || value.trim().parse().map_err(|_| InvalidSetting::NotANumber(value.into()));
+        let small = |number: u32| u8::try_from(number).unwrap_or(u8::MAX);
+        let setting = match name.trim().to_ascii_lowercase().as_str() {
+            "f" => Self::F(small(number()?)),
+            "f_ms" => Self::FMs(small(number()?)),
+            "epoch" => Self::Epoch(parse_duration(value)?),
+            "min_epoch" => Self::MinEpoch(parse_duration(value)?),
+            "lease" => Self::Lease(parse_duration(value)?),
+            "probe_interval" => Self::ProbeInterval(parse_duration(value)?),
+            "inactive_after" => Self::InactiveAfter(number()?),
+            "remove_after" => Self::RemoveAfter(parse_duration(value)?),
+            "probe_share" => Self::ProbeShare(number()?),
+            "tombstone_grace" => Self::TombstoneGrace(parse_duration(value)?),
+            "recover_every" => Self::RecoverEvery(parse_duration(value)?),
+            "f_attested" => Self::FAttested(small(number()?)),
+            "attested_masking" => Self::AttestedMasking(parse_duration(value)?),
+            "mobile_model" => Self::MobileModel(value.parse()?),
+            "mobile_f" => Self::MobileF(small(number()?)),
+            "mobile_delay" => Self::MobileDelay(parse_duration(value)?),
+            "mobile_period" => Self::MobilePeriod(parse_duration(value)?),
+            _ => return Err(InvalidSetting::Unknown(name.trim().into())),
+        };
+        Settings::default().with(&[setting]).check()?;
+        Ok(setting)
+    }
+}
+
+/// Ignores letter case, so `10M` is ten minutes and not ten months.
+pub fn parse_duration(text: &str) -> Result<Duration, InvalidSetting> {
+    humantime::parse_duration(&text.trim().to_ascii_lowercase())
+        .map_err(|_| InvalidSetting::NotADuration(text.into()))
+}

@@ -1,0 +1,63 @@
+//! Proactive recovery, one step an epoch.
+//!
+//! \[S28\] One member has its turn at a time, and only while no other is missing. If there is a spare, it
+//! is first made inactive, so that it hands its data over as any member would, and gives up its store
+//! only when no group needs that. It then returns as one that has lost its disk.
+
+use rota_core::{Change, Config, Epoch, PublicKey, Recovery, RingId, Round, Turn};
+
+/// A member that has stepped out and does not come back is passed over after so many epochs.
+const PATIENCE_EPOCHS: u64 = 8;
+
+pub(super) fn begin(recovery: &mut Recovery) {
+    if recovery.round.is_none() {
+        recovery.begun += 1;
+        recovery.round = Some(Round { reached: None, is_clean: true, turn: None });
+    }
+}
+
+/// Takes the step that `old` allows, and returns the change that goes with it.
+pub(super) fn advance(
+    recovery: &mut Recovery,
+    old: &Config,
+    is_undisturbed: bool,
+) -> Option<(PublicKey, Change)> {
+    let round = recovery.round.as_mut()?;
+    let is_calm = is_undisturbed && is_at_rest(old);
+    let Some(turn) = &mut round.turn else {
+        let (settings, ring) = (old.settings(), &old.body().ring);
+        if !is_calm || ring.active() < settings.members_needed() {
+            return None;
+        }
+        let is_next = |position: RingId| Some(position) > round.reached;
+        let Some(member) = ring.members().find(|member| member.active && is_next(member.position))
+        else {
+            recovery.clean += u64::from(round.is_clean);
+            recovery.round = None;
+            return None;
+        };
+        let steps_out = ring.active() > settings.group().max(settings.committee()).size();
+        round.reached = Some(member.position);
+        round.turn = Some(Turn { member: member.contact.id, steps_out, released: None });
+        return steps_out.then(|| (member.key(), Change::Inactive));
+    };
+    let is_seated = old.header().seat(turn.member.key).is_some();
+    match turn.released {
+        _ if !old.has_member(turn.member) => round.turn = None,
+        None if is_calm && !(turn.steps_out && is_seated) => {
+            turn.released = Some(old.epoch().next())
+        }
+        Some(since) if turn.steps_out && old.epoch() >= Epoch(since.0 + PATIENCE_EPOCHS) => {
+            (round.turn, round.is_clean) = (None, false);
+        }
+        _ => {}
+    }
+    None
+}
+
+fn is_at_rest(config: &Config) -> bool {
+    let (body, attestors) = (config.body(), config.header().attestors.as_ref());
+    body.handovers.is_empty()
+        && body.backlog.successors.is_empty()
+        && attestors.is_none_or(|attestors| attestors.predecessor.is_none())
+}
