@@ -141,6 +141,9 @@ impl NodeDir {
         // A damaged file would not be replaced.
         let _ = std::fs::remove_file(&peers);
         files::write(&peers, &Peers { addresses }, Access::Public)?;
+        // An intruder may have left some there for later epochs.
+        let secrets = self.path.join("secrets");
+        rota_store::erase_secrets(secrets.clone()).map_err(Failure::cannot("erase", &secrets))?;
         std::fs::rename(&data, self.path.join(RETIRED)).map_err(Failure::cannot("move", &data))?;
         files::create_dir(&data)?;
         self.claim_for(cluster)

@@ -33,7 +33,7 @@ fn record(bytes: Bytes) -> bool {
     batch.write(Table::Meta, KEY, Some(bytes));
     store.commit(&batch).expect("memory does not fail");
     let mut scrub = Scrub::starting_at(0);
-    let is_intact = (0..12).all(|_| scrub.step(&*store).is_ok());
+    let is_intact = (0..2 * Table::ALL.len()).all(|_| scrub.step(&*store).is_ok());
     let disk = Disk::new(store);
     let is_read = disk.get::<Vec<String>>(Table::Meta, KEY).is_some();
     assert!(scrub.is_done() || !is_intact);

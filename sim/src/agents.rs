@@ -1,7 +1,8 @@
 //! The servers and clients of a mobile register, among agents that move at the start of each period.
 //!
 //! The agents are as bad as we know how to make them. They always move to servers that they have not just
-//! held. All tell one lie, with the highest stamp, and it arrives at once. Before they leave a server they
+//! held. All tell one lie, with the highest stamp, and it arrives at once. They flood
+//! readers with it, and give them old values and none too. Before they leave a server they
 //! echo the lie for the next period, and they leave it behind in place of the true values. True messages take
 //! no time or all that they may, and calls begin at every phase of the period.
 
@@ -85,6 +86,8 @@ struct Run {
     clients: Vec<(Client, u64)>,
     /// The first of the servers that host an agent.
     front: usize,
+    /// In order.
+    written: Vec<Value>,
     begun: u64,
     completed: u64,
     reads: usize,
@@ -118,6 +121,7 @@ impl Run {
             servers,
             clients,
             front: 0,
+            written: Vec::new(),
             begun: 0,
             completed: 0,
             reads: 0,
@@ -246,15 +250,24 @@ impl Run {
         let moves = (server + replicas - self.front) % replicas / agents;
         if self.now.0 >= period {
             let after = (period * moves as u32).saturating_sub(past);
-            self.schedule(
-                reader,
-                after,
-                Event::Message(server, Message::Values { id, values: vec![lie()] }),
-            );
+            let old = self.written.iter().rev().skip(1).take(4).cloned().collect();
+            let flood = std::iter::repeat_n(vec![lie()], 20);
+            for values in [Vec::new(), old].into_iter().chain(flood) {
+                self.schedule(
+                    reader,
+                    after,
+                    Event::Message(server, Message::Values { id, values }),
+                );
+            }
         }
     }
 
     fn carry(&mut self, from: usize, Outgoing { to, message }: Outgoing<Message>) {
+        if let Message::Write { value, .. } = &message
+            && self.written.last() != Some(value)
+        {
+            self.written.push(value.clone());
+        }
         for recipient in to {
             let to = match recipient {
                 Recipient::Member(key) => key.0[0].into(),

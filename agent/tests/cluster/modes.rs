@@ -61,6 +61,8 @@ fn attested_storage_serves_through_a_switch_a_recovery_and_a_replacement() {
     assert_eq!(cluster.rota.ok("attested state"), "dissemination");
     go_on();
 
+    let planted = cluster.nodes[3].path("secrets/99999999.share");
+    fs::write(&planted, "an intruder's").unwrap();
     cluster.rota.ok("cluster recover --no-wait --timeout 60s");
     for node in 0..7 {
         let recovered = || {
@@ -71,6 +73,7 @@ fn attested_storage_serves_through_a_switch_a_recovery_and_a_replacement() {
     wait_until("the masking state", || {
         cluster.rota.ok("attested state --timeout 60s") == "masking"
     });
+    assert!(!planted.exists());
     let joiner = cluster.admit();
     cluster.submit("revoke", &format!("--key {}", cluster.nodes[0].key));
     cluster.wait_for_member(0, None);

@@ -31,6 +31,8 @@ pub(super) struct Errand {
     pub client: Option<(PublicKey, LinkId)>,
     pub order: Order,
     pub expires: Time,
+    /// What its client has been charged, for the order and the copies.
+    pub weight: usize,
     pub progress: Progress,
 }
 
@@ -211,10 +213,5 @@ impl Errand {
             _ => None,
         };
         Answer { attestation, signature, value }
-    }
-
-    /// What it counts for, with the copies that it may come to hold.
-    pub fn weight(&self) -> usize {
-        (64 << 10) + if let Order::Write(item) = &self.order { item.size() } else { 0 }
     }
 }

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use rota_core::{MobileTerms, PublicKey, Refusal, Stamp, Time};
 
-use super::{Io, KEPT, Message, Register, Value, calendar};
+use super::{Io, KEPT, MAX_VALUE_BYTES, Message, Register, Value, calendar};
 
 #[derive(Clone, Debug)]
 pub enum Call {
@@ -23,6 +23,10 @@ pub enum Failure {
     },
 }
 
+/// Of one server's replies, so many of the first and of the last count. An agent may have flooded the
+/// reader through it before or after its true ones.
+const ENDS: usize = 4;
+
 type Outcome = Result<Option<Bytes>, Failure>;
 
 /// A call that has been sent.
@@ -32,10 +36,8 @@ struct Flight {
     began: Time,
     request: Message,
     sends: u32,
-    /// Who has given each value; `None` is that there is none.
-    values: BTreeMap<Option<Value>, BTreeSet<PublicKey>>,
     acknowledgements: BTreeMap<PublicKey, Option<Refusal>>,
-    replies: BTreeMap<PublicKey, u32>,
+    replies: BTreeMap<PublicKey, Vec<Vec<Value>>>,
 }
 
 #[derive(Default)]
@@ -63,16 +65,15 @@ impl Client {
         let (Message::Values { id, .. } | Message::Written { id, .. }) = message else { return };
         let mut flights = self.calls.values_mut().filter_map(|(_, flight)| flight.as_mut());
         let Some(flight) = flights.find(|flight| flight.id == id) else { return };
-        let replies = flight.replies.entry(from).or_default();
-        *replies += 1;
         match message {
-            // An agent may have spoken for the server first.
-            _ if *replies > 4 * (flight.sends + 1) => {}
-            Message::Values { values, .. } => {
-                let none = (values.len() < KEPT).then_some(None);
-                for value in values.into_iter().map(Some).chain(none) {
-                    flight.values.entry(value).or_default().insert(from);
+            Message::Values { values, .. }
+                if values.iter().all(|it| it.bytes.len() <= MAX_VALUE_BYTES) =>
+            {
+                let replies = flight.replies.entry(from).or_default();
+                if replies.len() == 2 * ENDS {
+                    replies.remove(ENDS);
                 }
+                replies.push(values);
             }
             Message::Written { refusal, .. } => drop(flight.acknowledgements.insert(from, refusal)),
             _ => {}
@@ -129,8 +130,8 @@ impl Flight {
                 Message::Write { id, register, value: Value { stamp: *last_stamp, bytes } }
             }
         };
-        let (values, acknowledgements, replies) = Default::default();
-        Some(Self { id, began: io.now, request, sends: 0, values, acknowledgements, replies })
+        let (acknowledgements, replies) = Default::default();
+        Some(Self { id, began: io.now, request, sends: 0, acknowledgements, replies })
     }
 
     fn advance(
@@ -166,8 +167,17 @@ impl Flight {
     }
 
     fn conclude_read(&self, terms: MobileTerms) -> Outcome {
-        let highest = self.values.iter().rev().find(|(_, servers)| servers.len() >= terms.replies);
+        // `None` is that there is no value.
+        let mut givers = BTreeMap::<Option<&Value>, BTreeSet<PublicKey>>::new();
+        for (&server, replies) in &self.replies {
+            for values in replies {
+                for value in values.iter().map(Some).chain((values.len() < KEPT).then_some(None)) {
+                    givers.entry(value).or_default().insert(server);
+                }
+            }
+        }
+        let highest = givers.iter().rev().find(|(_, servers)| servers.len() >= terms.replies);
         let (value, _) = highest.ok_or(Failure::Unconfirmed { is_write: false })?;
-        Ok(value.as_ref().map(|value| value.bytes.clone()))
+        Ok(value.map(|value| value.bytes.clone()))
     }
 }

@@ -49,7 +49,7 @@ pub use certificate::{
 };
 pub use config::{
     Absence, Affairs, Amendment, Attestors, Backlog, Body, Change, Charter, ChosenDealer,
-    Commitment, Config, Consistency, Delta, Excerpt, Focus, Handover, Header,
+    Commitment, Config, Consistency, Delta, Excerpt, Focus, Handover, Header, KEEPERS,
     MAX_FORMER_AUTHORITIES, MAX_MEMBERS, MAX_REVOKED, MAX_TABLE_NAME_BYTES, MAX_TABLE_WRITERS,
     MAX_TABLES, Member, Point, Recovery, Removal, Ring, Round, ServiceKey, ServiceSignature,
     Sharing, SignedHeader, Turn, Width, table_key,

@@ -20,6 +20,7 @@ use rota_core::{Batch, Entry, Store, StoreError, Table};
 use self::apart::Apart;
 use self::commits::Commits;
 use self::secrets::Secrets;
+pub use self::secrets::erase_secrets;
 pub use self::tree::Engine;
 use self::tree::Tree;
 

@@ -15,6 +15,20 @@ const UNFINISHED: &str = ".unfinished";
 
 pub struct Secrets(PathBuf);
 
+/// Overwrites and removes whatever is in the directory of a store's secrets. The store must be closed.
+pub fn erase_secrets(dir: PathBuf) -> io::Result<()> {
+    let secrets = Secrets(dir);
+    for entry in if_found(fs::read_dir(&secrets.0))?.into_iter().flatten() {
+        let entry = entry?;
+        match (entry.file_type()?, entry.file_name().to_str()) {
+            (kind, Some(name)) if kind.is_file() => secrets.shred(name)?,
+            (kind, _) if kind.is_dir() => fs::remove_dir_all(entry.path())?,
+            _ => fs::remove_file(entry.path())?,
+        }
+    }
+    if_found(files::sync_dir(&secrets.0)).map(drop)
+}
+
 impl Secrets {
     pub fn open(dir: PathBuf) -> Result<Self, StoreError> {
         files::create_private_dir(&dir)?;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rota_core::trie::Trie;
 use rota_core::{
     Amendment, Backlog, Certificate, Change, Charter, Config, Digest, Grant, Group, GroupId,
-    Incarnation, MAX_FORMER_AUTHORITIES, MAX_MEMBERS, MAX_REVOKED, MemberId, MobileTerms,
+    Incarnation, KEEPERS, MAX_FORMER_AUTHORITIES, MAX_MEMBERS, MAX_REVOKED, MemberId, MobileTerms,
     PublicKey, Refusal, Settings, Stamp, Standing, table_key,
 };
 
@@ -279,6 +279,9 @@ impl Accepted {
     }
 
     fn awaits_report(&self, group: GroupId, member: MemberId) -> bool {
+        if group == KEEPERS {
+            return self.backlog.new_keeper == Some(member);
+        }
         self.unsettled.get(&group).is_some_and(|(group, holders)| {
             group.members.contains(&member) && !holders.contains(&member.key)
         })
@@ -286,6 +289,7 @@ impl Accepted {
 
     /// A group is settled once a quorum of its members hold all of its arc.
     fn report(&mut self, id: GroupId, member: MemberId) {
+        self.backlog.new_keeper.take_if(|keeper| id == KEEPERS && *keeper == member);
         if self.awaits_report(id, member)
             && let Some((group, holders)) = self.unsettled.get_mut(&id)
         {
@@ -301,7 +305,11 @@ impl Accepted {
         let is_turning = self.waiting(key).any(is_turn);
         let will_be_active = self.config.member(key).map(|member| member.active != is_turning);
         will_be_active == Some(!active)
-            && self.backlog.recovery.turn().is_none_or(|turn| turn.member.key != key)
+            && self
+                .backlog
+                .recovery
+                .turn()
+                .is_none_or(|turn| turn.member.key != key || !turn.steps_out)
             && !self.turned.contains(&key)
             && (is_turning || self.has_room())
     }

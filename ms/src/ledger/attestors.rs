@@ -112,8 +112,9 @@ impl Succession {
     }
 }
 
-/// A new one has nothing, as one that an agent has just left, so they change one at a time.
-pub(super) fn keepers(sitting: &[Contact], settings: &Settings, body: &Body) -> Vec<Contact> {
+/// A new one has nothing, so none is replaced until the last has mended.
+pub(super) fn keepers(sitting: &[Contact], settings: &Settings, body: &mut Body) -> Vec<Contact> {
+    let mending = body.backlog.new_keeper.take();
     let Some(terms) = MobileTerms::of(settings) else { return Vec::new() };
     let mut keepers = sitting.to_vec();
     keepers.iter_mut().for_each(|keeper| follow_move(keeper, body));
@@ -121,13 +122,13 @@ pub(super) fn keepers(sitting: &[Contact], settings: &Settings, body: &Body) -> 
     if keepers.len() != wanted.len() {
         return wanted;
     }
-    let newcomers: Vec<_> = wanted.iter().filter(|contact| !keepers.contains(contact)).collect();
-    let returned = newcomers
-        .iter()
-        .find_map(|new| Some((keepers.iter().position(|old| old.id.key == new.id.key)?, *new)));
-    let swap = returned.or_else(|| {
-        keepers.iter().position(|old| !wanted.contains(old)).zip(newcomers.first().copied())
+    let has_key = |all: &[Contact], one: &Contact| all.iter().any(|it| it.id.key == one.id.key);
+    let may_go = |old: &Contact| !wanted.contains(old) && mending.is_none_or(|id| id == old.id);
+    let swap = keepers.iter().position(may_go).and_then(|place| {
+        let returned = wanted.iter().find(|new| new.id.key == keepers[place].id.key);
+        Some((place, returned.or_else(|| wanted.iter().find(|new| !has_key(&keepers, new)))?))
     });
+    body.backlog.new_keeper = swap.map(|(_, newcomer)| newcomer.id).or(mending);
     if let Some((place, newcomer)) = swap {
         keepers[place] = newcomer.clone();
     }

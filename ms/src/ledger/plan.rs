@@ -101,7 +101,7 @@ impl Plan {
             (self.epoch, &self.settings),
             &mut self.body,
         );
-        self.keepers = attestors::keepers(&old.header().keepers, &self.settings, &self.body);
+        self.keepers = attestors::keepers(&old.header().keepers, &self.settings, &mut self.body);
     }
 
     pub(super) fn differs_from(&self, config: &Config) -> bool {
@@ -114,6 +114,7 @@ impl Plan {
             || self.keepers != config.header().keepers
             || new.backlog.successors != old.backlog.successors
             || new.backlog.recovery != old.backlog.recovery
+            || new.backlog.new_keeper != old.backlog.new_keeper
             || new.handovers != old.handovers
             || new.revoked.len() != old.revoked.len()
             || new.backlog.serial != old.backlog.serial

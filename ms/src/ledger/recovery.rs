@@ -24,8 +24,9 @@ pub(super) fn advance(
 ) -> Option<(PublicKey, Change)> {
     let round = recovery.round.as_mut()?;
     let is_calm = is_undisturbed && is_at_rest(old);
+    let (settings, ring) = (old.settings(), &old.body().ring);
+    let largest = settings.group().max(settings.committee()).size();
     let Some(turn) = &mut round.turn else {
-        let (settings, ring) = (old.settings(), &old.body().ring);
         if !is_calm || ring.active() < settings.members_needed() {
             return None;
         }
@@ -33,22 +34,28 @@ pub(super) fn advance(
         let Some(member) = ring.members().find(|member| member.active && is_next(member.position))
         else {
             recovery.clean += u64::from(round.is_clean);
-            recovery.round = None;
+            (recovery.has_skipped, recovery.round) = (!round.is_clean, None);
             return None;
         };
-        let steps_out = ring.active() > settings.group().max(settings.committee()).size();
+        let steps_out = ring.active() > largest;
         round.reached = Some(member.position);
         round.turn = Some(Turn { member: member.contact.id, steps_out, released: None });
         return steps_out.then(|| (member.key(), Change::Inactive));
     };
     let is_seated = old.header().seat(turn.member.key).is_some();
+    let is_active = old.member(turn.member.key).is_some_and(|member| member.active);
+    let others = ring.active() - usize::from(is_active);
+    let can_spare =
+        others + 1 >= settings.members_needed() && (others >= largest || !turn.steps_out);
+    let is_late = |since: Epoch| old.epoch() >= Epoch(since.0 + PATIENCE_EPOCHS);
+    let is_lost = if turn.steps_out { turn.released.is_some_and(is_late) } else { !is_active };
     match turn.released {
         _ if !old.has_member(turn.member) => round.turn = None,
+        _ if is_lost || !can_spare && turn.released.is_none() => {
+            (round.turn, round.is_clean) = (None, false)
+        }
         None if is_calm && !(turn.steps_out && is_seated) => {
             turn.released = Some(old.epoch().next())
-        }
-        Some(since) if turn.steps_out && old.epoch() >= Epoch(since.0 + PATIENCE_EPOCHS) => {
-            (round.turn, round.is_clean) = (None, false);
         }
         _ => {}
     }
@@ -59,5 +66,6 @@ fn is_at_rest(config: &Config) -> bool {
     let (body, attestors) = (config.body(), config.header().attestors.as_ref());
     body.handovers.is_empty()
         && body.backlog.successors.is_empty()
+        && body.backlog.new_keeper.is_none()
         && attestors.is_none_or(|attestors| attestors.predecessor.is_none())
 }

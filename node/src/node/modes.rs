@@ -1,10 +1,11 @@
 //! Attested storage and the mobile registers. Neither exists on a node whose Config leaves it off.
 
+use std::sync::Arc;
+
 use rota_core::{
-    Config, Env, GroupId, Io, MemberId, MobileTerms, Peer, Point, SecretKey, Standing,
+    Config, Env, GroupId, Io, KEEPERS, MemberId, MobileTerms, Peer, Point, SecretKey, Standing,
 };
 use rota_dbqs::{attested, mobile};
-use std::sync::Arc;
 
 use crate::Message;
 use crate::job::{Job, Outcome};
@@ -14,11 +15,12 @@ pub(super) struct Modes {
     key: SecretKey,
     attestor: Option<Box<attested::Member>>,
     keeper: Option<Box<mobile::Replica>>,
+    is_new_keeper: bool,
 }
 
 impl Modes {
     pub fn new(me: MemberId, key: SecretKey) -> Self {
-        Self { me, key, attestor: None, keeper: None }
+        Self { me, key, attestor: None, keeper: None, is_new_keeper: false }
     }
 
     pub fn apply(&mut self, config: Option<&Arc<Config>>, share: Option<&Point>, env: &mut Env) {
@@ -30,6 +32,7 @@ impl Modes {
             self.attestor = None;
         }
 
+        self.is_new_keeper = config.is_some_and(|it| it.body().backlog.new_keeper == Some(self.me));
         let keepers = config.map_or(&[][..], |config| &config.header().keepers);
         let terms = config.and_then(|config| MobileTerms::of(config.settings()));
         let servers = keepers.iter().map(|keeper| keeper.id.key).collect();
@@ -91,7 +94,8 @@ impl Modes {
     }
 
     pub fn held(&self) -> impl Iterator<Item = GroupId> + '_ {
-        self.replica().into_iter().flat_map(rota_dbqs::Replica::held)
+        let registers = (self.is_new_keeper && self.has_mended()).then_some(KEEPERS);
+        self.replica().into_iter().flat_map(rota_dbqs::Replica::held).chain(registers)
     }
 
     pub fn has_mended(&self) -> bool {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use rota_core::{Disk, Grant, Refusal, Role, Setting, Settings, Table, fixtures};
 use rota_dbqs::attested::{self, Body, Call as Order, Plea, Receipt, State, Switch};
+use rota_dbqs::{Count, Item};
 use rota_node::{Answer, Call, Failure, Message};
 use rota_sim::Host;
 use rota_sim::adversary::FalseAttestor;
@@ -25,7 +26,7 @@ impl Stage {
         }
     }
 
-    fn state(&mut self) -> State {
+    pub fn state(&mut self) -> State {
         self.attest(Order::State).answer.attestation.state
     }
 
@@ -133,4 +134,27 @@ fn a_mode_that_the_cluster_is_too_small_for_is_refused_with_the_number() {
         let refusal = stage.call(Call::Submit(Box::new(certificate.into_signed()))).err();
         assert_eq!(refusal, Some(Failure::BadCertificate(Refusal::TooFewMembers(needed))));
     }
+}
+
+#[test]
+fn a_delegate_passes_on_no_write_that_is_not_a_signed_object() {
+    let mut stage = attesting(7, steady());
+    let (tap, admin) = (stage.lose(|_, _, _| false), stage.admin);
+    let author = fixtures::author(&stage.world.genesis, admin, Role::Admin);
+    let count = Count { epoch: stage.config().epoch(), counter: 1 };
+    let Item::Object(head, _) = Item::object(&author, name(0), count, Some(bytes(1))) else {
+        panic!()
+    };
+    let order = attested::Order::Write(Item::Object(head, bytes(2)));
+    stage.tell_attestors(admin, None, Body::Order { salt: [0; 16], order });
+    let sent = |is: fn(&Body) -> bool| {
+        tap.count(|_, _, message| matches!(message, Message::Attested(it) if is(&it.body)))
+    };
+    assert_eq!(
+        (
+            sent(|body| matches!(body, Body::Refused { .. })),
+            sent(|body| matches!(body, Body::Store { .. }))
+        ),
+        (7, 0)
+    );
 }

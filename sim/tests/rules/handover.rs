@@ -81,6 +81,16 @@ fn a_newcomer_is_silent_until_it_has_reconciled_while_those_that_stay_answer() {
     stage.put(1).unwrap();
     stage.lose(|_, _, message| is_pull(message));
     let newcomer = replace_one(&mut stage);
+    // Until its members know, the old group answers.
+    stage.until(|world| {
+        world.nodes().all(|node| {
+            world
+                .node(node)
+                .unwrap()
+                .config()
+                .is_some_and(|it| it.has_member(world.member(newcomer)))
+        })
+    });
     let tap = stage.lose(|_, _, message| is_pull(message));
     assert_eq!(stage.get(), Ok(Some(bytes(1))));
     stage.wait();

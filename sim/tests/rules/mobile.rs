@@ -27,7 +27,9 @@ fn each_size_is_the_smallest_that_holds() {
         (sizes(Cam), sizes(Cum)),
         ([6, 6, 6, 6, 5, 5, 5, 5, 4], [7, 7, 6, 6, 6, 6, 5, 5, 5])
     );
-    for (model, timing) in [(Cam, 15), (Cam, 30), (Cam, 41), (Cum, 11), (Cum, 19), (Cum, 41)] {
+    for (model, timing) in
+        [Cam, Cum].into_iter().flat_map(|model| TIMINGS.map(|timing| (model, timing)))
+    {
         let terms = terms(model, 1, timing);
         assert!(fails_with(terms.replicas - 1, terms), "{model:?} at {timing}");
     }

@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use rota_core::Settings;
-use rota_node::{Call, Order};
+use rota_core::{Grant, MobileModel, Setting, Settings};
+use rota_dbqs::attested::State;
+use rota_dbqs::mobile::{self, Register};
+use rota_node::{Answer, Call, Order};
 use rota_sim::adversary::Liar;
-use rota_sim::workload::Workload;
+use rota_sim::workload::{Workload, bytes};
 
 use crate::stage::{A_WHILE, Stage, steady};
 
@@ -83,4 +85,61 @@ fn the_schedule_begins_a_round_and_a_repeated_order_does_not() {
     stage.call(Call::Order(Order::Recover(1))).unwrap();
     stage.wait();
     assert_eq!(stage.recoveries(), 4);
+}
+
+#[test]
+fn a_node_keeps_its_store_if_another_dies_as_its_turn_begins() {
+    for founders in [4, 5] {
+        let mut stage = Stage::with(
+            founders,
+            Settings { min_epoch: Duration::from_secs(2), ..Settings::brisk() },
+        );
+        stage.call(Call::Order(Order::Recover(1))).unwrap();
+        stage.until(|world| world.latest().unwrap().body().backlog.recovery.turn().is_some());
+        let turn = stage.config().body().backlog.recovery.turn().unwrap();
+        let other =
+            stage.world.nodes().find(|&node| stage.world.member(node) != turn.member).unwrap();
+        stage.world.crash(other);
+        stage.until(|world| {
+            !world.latest().unwrap().member(world.member(other).key).unwrap().active
+        });
+        stage.until(|world| world.latest().unwrap().body().backlog.recovery.turn() != Some(turn));
+        stage.wait();
+        assert_eq!(stage.recoveries(), 0, "{founders}");
+        stage.put(1).unwrap();
+    }
+}
+
+#[test]
+fn a_node_that_dies_in_its_turn_is_passed_over_and_attested_storage_then_switches() {
+    let mut stage = Stage::with(8, Settings { f_attested: 2, ..steady() });
+    stage.call(Call::Order(Order::Recover(1))).unwrap();
+    stage.until(|world| world.latest().unwrap().body().backlog.recovery.turn().is_some());
+    let member = stage.config().body().backlog.recovery.turn().unwrap().member;
+    stage.world.crash(stage.world.host_of(member.key).unwrap());
+    stage.submit(Grant::Set { serial: 1, settings: vec![Setting::Epoch(Duration::from_secs(1))] });
+    stage.until(|world| world.latest().unwrap().body().backlog.recovery.round.is_none());
+    stage.wait();
+    assert_eq!((stage.recoveries(), stage.config().body().backlog.recovery.clean), (7, 0));
+    assert_eq!(stage.state(), State::Dissemination);
+}
+
+#[test]
+fn a_round_waits_for_each_keeper_of_the_registers_to_mend() {
+    for (founders, mobile_model) in
+        [(5, MobileModel::Cum), (6, MobileModel::Cum), (4, MobileModel::Cam)]
+    {
+        let mut stage = Stage::with(
+            founders,
+            Settings { mobile_model, mobile_period: Duration::from_secs(6), ..steady() },
+        );
+        let register = Register::new(stage.world.member(stage.admin).key, "r");
+        stage.call(Call::Mobile(mobile::Call::Write(register, bytes(1)))).unwrap();
+        stage.recover();
+        let read = stage.call(Call::Mobile(mobile::Call::Read(register)));
+        assert!(
+            matches!(&read, Ok(Answer::Value(Some(value))) if *value == bytes(1)),
+            "{founders}: {read:?}"
+        );
+    }
 }

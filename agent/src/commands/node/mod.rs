@@ -116,5 +116,8 @@ async fn serve(
 /// the old incarnation behind.
 fn start_afresh() -> Result {
     let program = std::env::current_exe().map_err(cannot_start)?;
+    // Linux says so of a binary that has been upgraded in place.
+    let upgraded = program.to_str().and_then(|path| path.strip_suffix(" (deleted)"));
+    let program = upgraded.map_or(program.as_os_str(), AsRef::as_ref);
     Err(cannot_start(std::process::Command::new(program).args(std::env::args_os().skip(1)).exec()))
 }

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use rota_core::{
-    Config, Digest, Layer, Observation, Peer, PublicKey, Recipient, Role, Seat, ServiceSignature,
-    Standing,
+    Config, Digest, Layer, Observation, Peer, PublicKey, Recipient, Refusal, Role, Seat,
+    ServiceSignature, Standing, codec,
 };
 
 use super::{Done, Member, Outcome, signer};
@@ -16,6 +16,7 @@ use crate::attested::message::{self, Body, Order, Plea, Token};
 
 /// An errand is dropped so long after its client last asked.
 const PATIENCE: Duration = Duration::from_secs(10);
+const LEAST_WEIGHT: usize = 64 << 10;
 
 impl Member {
     pub(super) fn handle_order(
@@ -40,13 +41,21 @@ impl Member {
             return (errand.client, errand.expires) = (client, expires);
         }
         io.observe(Observation::Requests(Layer::Dbqs, 1));
-        let mut errand = Errand { client, order, expires, progress: Progress::default() };
+        let weight = LEAST_WEIGHT + codec::size(&order);
+        let mut errand = Errand { client, order, expires, weight, progress: Progress::default() };
         match &errand.order {
             Order::Read(key) => {
                 let own = self.look(*key, io).flatten();
+                errand.weight += own.as_ref().map_or(0, Item::size);
                 errand.progress.known = own.as_ref().and_then(Item::version);
                 errand.progress.copies.extend(errand.progress.known.zip(own));
                 errand.progress.certificate = signer::certificate(*key, &io.disk);
+            }
+            Order::Write(item)
+                if !matches!(item, Item::Object(..))
+                    || self.replica.checker().check(item.clone(), config).is_none() =>
+            {
+                return self.send(peer, Body::Refused { nonce, reason: Refusal::Unknown }, io);
             }
             Order::Degrade(Some(alarm))
                 if self.state() == State::Masking && alarm.0.is_genuine(config.cluster()) =>
@@ -57,7 +66,7 @@ impl Member {
             }
             _ => {}
         }
-        if self.errand_room.take(peer.key, errand.weight()) {
+        if self.errand_room.take(peer.key, errand.weight) {
             self.errands.insert(nonce, errand);
         }
     }
@@ -76,21 +85,34 @@ impl Member {
                 let Some(Errand { progress, .. }) = self.errands.get_mut(&word.body.0.nonce) else {
                     return;
                 };
-                let is_repeat =
-                    matches!(word.body.0.finding, Finding::Holds(..)) && progress.has_asked(seat);
-                if is_repeat
+                let is_holding = matches!(word.body.0.finding, Finding::Holds(..));
+                let item = item.filter(|_| is_holding);
+                if is_holding && progress.has_asked(seat)
                     || item.as_ref().is_some_and(|item| item.is_ahead_of(config, io.date))
                     || !word.is_genuine(config.cluster())
                 {
                     return;
                 }
                 if let Some(copy) = item.and_then(|item| self.replica.checker().check(item, config))
-                    && let Some(Errand { order: Order::Read(key), progress, .. }) =
-                        self.errands.get_mut(&word.body.0.nonce)
+                    && let Some(Errand {
+                        order: Order::Read(key),
+                        client: Some((client, _)),
+                        weight,
+                        progress,
+                        ..
+                    }) = self.errands.get_mut(&word.body.0.nonce)
                     && copy.key() == *key
                 {
                     let copy = copy.into_item();
-                    progress.copies.extend(copy.version().map(|version| (version, copy)));
+                    if let Some(version) =
+                        copy.version().filter(|version| !progress.copies.contains_key(version))
+                    {
+                        if !self.errand_room.take(*client, copy.size()) {
+                            return;
+                        }
+                        *weight += copy.size();
+                        progress.copies.insert(version, copy);
+                    }
                 }
                 self.errands
                     .entry(word.body.0.nonce)
@@ -148,7 +170,7 @@ impl Member {
     fn finish(&mut self, nonce: Digest, reply: Option<Body>, io: &mut Io) {
         let Some(errand) = self.errands.remove(&nonce) else { return };
         if let Some((client, link)) = errand.client {
-            self.errand_room.give_back(client, errand.weight());
+            self.errand_room.give_back(client, errand.weight);
             reply.into_iter().for_each(|reply| self.send(Recipient::Link(link), reply, io));
         }
     }
@@ -199,6 +221,7 @@ impl Member {
             let own = Errand {
                 client: None,
                 order: Order::Degrade(None),
+                weight: 0,
                 expires,
                 progress: Progress::default(),
             };

@@ -138,6 +138,10 @@ impl Member {
 
     /// Whether the schedule has ended the masking state.
     fn is_overdue(&self, date: Stamp) -> bool {
+        // A round that passes a member over begins no period, and makes the others forget its date.
+        if self.config.as_ref().is_some_and(|config| config.body().backlog.recovery.has_skipped) {
+            return true;
+        }
         let masking = self.config.as_ref().map(|config| config.settings().attested_masking);
         let current = self
             .period

@@ -70,7 +70,7 @@ impl Member {
         };
         let (key, cluster) =
             (self.attestors().and_then(|it| it.key()), self.config.as_ref().map(|it| it.cluster()));
-        self.spawn(from, item.size(), move || {
+        self.spawn(from, rota_core::codec::size(&item), move || {
             let subject = Certified(item.key(), item.version()?).digest(cluster?);
             rota_threshold::verify(&key?, subject, &certificate).then(|| Outcome::Certified {
                 from,
@@ -160,7 +160,7 @@ impl Member {
             return self.send(from, Body::Switched, io);
         }
         let (config, share, state) = (config.clone(), self.share.clone(), self.state());
-        self.spawn(from, 0, move || {
+        self.spawn(from, rota_core::codec::size(&plea), move || {
             let (subject, share) = (plea.subject(config.cluster()), share?);
             is_proved(plea, &config)?.then(|| {
                 let body = Body::Partial {

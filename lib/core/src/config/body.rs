@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::Excerpt;
 use crate::trie::Trie;
 use crate::{
-    Address, Admission, Charter, Contact, Digest, Epoch, Group, GroupId, Incarnation, PublicKey,
-    Recovery, Ring, Settings,
+    Address, Admission, Charter, Contact, Digest, Epoch, Group, GroupId, Incarnation, MemberId,
+    PublicKey, Recovery, Ring, Settings,
 };
 
 pub const MAX_REVOKED: usize = 100_000;
@@ -95,6 +95,8 @@ pub struct Backlog {
     /// Those to whom the key of attested storage is dealt in this epoch.
     pub successors: Vec<Contact>,
     pub recovery: Recovery,
+    /// Of the registers, until it has mended.
+    pub new_keeper: Option<MemberId>,
 }
 
 /// What is to happen to one node.

@@ -24,7 +24,7 @@ pub use header::{
     Sharing, SignedHeader,
 };
 pub use members::{MAX_MEMBERS, Member, Ring};
-pub use modes::{Attestors, Recovery, Round, Turn};
+pub use modes::{Attestors, KEEPERS, Recovery, Round, Turn};
 
 use crate::trie::Gap;
 use crate::{

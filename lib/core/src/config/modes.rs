@@ -1,4 +1,4 @@
-//! What a Config says of the modes that are off by default: attested storage and proactive recovery.
+//! What a Config says of the modes that are off by default: attested storage, registers and proactive recovery.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,6 +6,9 @@ use crate::{
     Contact, Epoch, Group, GroupId, Handover, MemberId, PublicKey, Quorums, RingArc, RingId, Seat,
     ServiceKey, Sharing, Stamp,
 };
+
+/// What a new keeper of the registers reports that it holds, once it has mended.
+pub const KEEPERS: GroupId = GroupId { leader: PublicKey([1; 32]), birth: Epoch::GENESIS };
 
 /// The group that keeps attested storage. Its key stays the same while its members change.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,6 +55,8 @@ pub struct Recovery {
     pub begun: u64,
     /// Of those, the rounds that every active member took part in.
     pub clean: u64,
+    /// Whether the last one has passed a member over.
+    pub has_skipped: bool,
     /// The last date that the schedule has come to.
     pub due: Stamp,
     pub round: Option<Round>,
