@@ -47,7 +47,7 @@ impl Builder {
     ///
     /// # Panics
     ///
-    /// If the name is taken, as `kv` is, or does not have from 1 to 256 bytes.
+    /// If the name is taken, as `kv` and `fs` are, or does not have from 1 to 256 bytes.
     #[must_use]
     pub fn service(mut self, name: &str, service: impl Service) -> Self {
         assert!(

@@ -13,13 +13,14 @@
 //! - `checkpoint`: signed digests of that tree.
 //! - `replica`: one node's groups, from their birth to their deletion.
 //! - `client`: calls.
-//! - [`kv`]: the bundled key-value service.
+//! - [`kv`], [`fs`]: the bundled key-value service and file system.
 //! - [`backup`]: reading items out, and putting them back.
 
 pub mod backup;
 mod checkpoint;
 mod client;
 mod executor;
+pub mod fs;
 mod item;
 pub mod kv;
 mod message;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use crate::Item;
 use crate::executor::Administration;
+use crate::fs::{self, FileSystem};
 use crate::kv::{self, KeyValueService};
 use crate::request::ADMINISTRATION;
 
@@ -68,6 +69,7 @@ impl Default for Services {
     fn default() -> Self {
         let mut services = Self(BTreeMap::new());
         services.add(kv::SERVICE, KeyValueService);
+        services.add(fs::SERVICE, FileSystem);
         services.add(ADMINISTRATION, Administration);
         services
     }

@@ -3,6 +3,7 @@
 
 use std::fmt::{Debug, Display};
 use std::str::FromStr;
+use std::time::Duration;
 
 use rota_core::document::{self, Document};
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile, ProfileFile, RequestFile};
@@ -20,6 +21,7 @@ pub fn feed(bytes: &[u8]) -> bool {
         word::<PublicKey>(&text),
         word::<Role>(&text),
         setting(&text),
+        trace(bytes),
     ]
     .contains(&true)
 }
@@ -43,6 +45,14 @@ fn setting(text: &str) -> bool {
         settings
     );
     true
+}
+
+fn trace(bytes: &[u8]) -> bool {
+    let observed =
+        rota_plan::Trace::parse(bytes).map(|trace| trace.observe(Duration::from_mins(1)));
+    observed
+        .inspect(|it| assert!(it.churn.availability > 0.0 && it.churn.availability <= 1.0))
+        .is_ok()
 }
 
 pub fn samples() -> Vec<Vec<u8>> {
@@ -75,7 +85,15 @@ pub fn samples() -> Vec<Vec<u8>> {
         genesis.authority.to_string(),
     ];
     let utf16 = files[3].encode_utf16().flat_map(u16::to_le_bytes).collect();
-    let words =
-        ["[::1]:7001", "Node.example.org:1", "admin", "lease=1h 30m", "f_ms=2"].map(String::from);
+    let words = [
+        "[::1]:7001",
+        "Node.example.org:1",
+        "admin",
+        "lease=1h 30m",
+        "f_ms=2",
+        "node,up,down\na,0,60\na,900,\n",
+        "node;up;down\na;2026-03-01;2026-03-02T10:00Z",
+    ]
+    .map(String::from);
     files.into_iter().chain(words).map(String::into_bytes).chain([utf16]).collect()
 }

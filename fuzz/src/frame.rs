@@ -2,44 +2,64 @@
 //! the middle of a handover, and to a client.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use rota_core::files::{ClusterFile, ProfileFile};
 use rota_core::fixtures::{self, SeededEntropy};
-use rota_core::{Genesis, Grant, Hello, LinkId, MemoryStore, Peer, Role, Settings, Time};
+use rota_core::{
+    Genesis, Grant, Hello, LinkId, MemoryStore, MobileModel, Peer, Role, Settings, Time,
+};
 use rota_dbft::{Command, Geometry};
+use rota_dbqs::attested::Call as Order;
+use rota_dbqs::mobile::{self, Register};
 use rota_node::{Call, Client, Envelope, Identity, Node};
-use rota_sim::workload::Workload;
+use rota_sim::workload::{Workload, attested, bytes};
 use rota_sim::{Verdict, World};
 
 use crate::{decode, tagged};
 
 const NODE: usize = 1;
-/// After the founders come the clients, and then a joiner.
-const CLIENTS: std::ops::Range<usize> = 4..7;
-const JOINER: usize = 7;
-const SAMPLES_PER_SIZE: usize = 2;
+/// After them come the clients, and then a joiner.
+const FOUNDERS: usize = 7;
+const SAMPLES_PER_KIND: usize = 2;
 
 struct Scene {
     genesis: Genesis,
     store: MemoryStore,
     profile: ProfileFile,
     peers: Vec<Peer>,
-    /// From the moment of `store` on.
+    /// The latest of each kind.
     traffic: Vec<Vec<u8>>,
 }
 
 static SCENE: LazyLock<Scene> = LazyLock::new(|| record().expect("the story holds"));
 
 fn record() -> Verdict<Scene> {
-    let settings = Settings { min_epoch: Duration::from_millis(300), ..Settings::brisk() };
-    let mut world = World::new(0, 4, settings);
+    let settings = Settings {
+        min_epoch: Duration::from_millis(300),
+        f_attested: 2,
+        mobile_model: MobileModel::Cum,
+        ..Settings::brisk()
+    };
+    let mut world = World::new(0, FOUNDERS, settings);
+    let by_kind = Rc::new(RefCell::new(BTreeMap::<String, VecDeque<Vec<u8>>>::new()));
+    world.filter({
+        let by_kind = by_kind.clone();
+        move |from, _, envelope| {
+            let mut by_kind = by_kind.borrow_mut();
+            let latest = by_kind.entry(kind(envelope)).or_default();
+            latest.push_front(tagged(from as u8, &envelope.encode()));
+            latest.truncate(SAMPLES_PER_KIND);
+            true
+        }
+    });
     let (admin, mut workload) = (world.add_client(Role::Admin)?, Workload::new(&mut world, false)?);
-    workload.run_for(&mut world, Duration::from_secs(2))?;
-    world.admit();
+    workload.add_tables(&mut world, admin, &[2])?;
+    workload.run_for(&mut world, Duration::from_secs(1))?;
+    let joiner = world.admit();
     world.run_until("a handover", |world| {
         let config = world.node(NODE).and_then(Node::config);
         config.is_some_and(|config| !config.body().handovers.is_empty())
@@ -47,20 +67,22 @@ fn record() -> Verdict<Scene> {
     world.run_for(Duration::from_millis(4))?;
     let (store, genesis) = (world.snapshot(NODE).store, world.genesis.clone());
 
-    // Messages of one kind have few sizes.
-    let by_size = Rc::new(RefCell::new(BTreeMap::<usize, Vec<Vec<u8>>>::new()));
-    world.filter({
-        let by_size = by_size.clone();
-        move |from, _, envelope| {
-            let (sample, mut by_size) =
-                (tagged(from as u8, &envelope.encode()), by_size.borrow_mut());
-            let samples = by_size.entry(sample.len()).or_default();
-            samples.extend((samples.len() < SAMPLES_PER_SIZE).then_some(sample));
-            true
-        }
-    });
     let revocation = fixtures::certificate(&genesis, Grant::Revoke { key: world.member(3).key });
     world.begin(admin, Call::Submit(Box::new(revocation.into_signed())), Duration::from_secs(5));
+    let (name, register) = (attested::name(0), Register::new(world.member(admin).key, "register"));
+    for call in [
+        Call::Attested(Order::Put(name.clone(), bytes(1))),
+        Call::Attested(Order::Degrade("why".into())),
+        Call::Attested(Order::Put(name.clone(), bytes(2))),
+        Call::Attested(Order::Get(name)),
+        Call::Mobile(mobile::Call::Write(register, bytes(1))),
+        Call::Mobile(mobile::Call::Read(register)),
+        Call::Dbqs(rota_dbqs::Call::PutChunk(bytes(1))),
+    ] {
+        world
+            .call(admin, call, Duration::from_secs(9))?
+            .map_err(|failure| format!("{failure:?}"))?;
+    }
     world.crash(0);
     workload.run_for(&mut world, Duration::from_millis(1200))?;
     world.start(0);
@@ -71,14 +93,29 @@ fn record() -> Verdict<Scene> {
     let cluster = ClusterFile::new(genesis.cluster(), genesis.authority, service_key, Vec::new());
     let credential = fixtures::credential(&genesis, admin, Role::Admin).into_signed();
     let profile = ProfileFile { secret_key: fixtures::key(admin), cluster, credential };
-    let peers = (0..=JOINER + 1).map(|host| peer(&genesis, host)).collect();
-    let traffic = by_size.take().into_values().flatten().collect();
+    let peers = (0..=joiner + 1)
+        .map(|host| peer(&genesis, host, (FOUNDERS..joiner).contains(&host)))
+        .collect();
+    let traffic = by_kind.take().into_values().flatten().collect();
     Ok(Scene { genesis, store, profile, peers, traffic })
 }
 
-fn peer(genesis: &Genesis, host: usize) -> Peer {
-    let credential =
-        CLIENTS.contains(&host).then(|| fixtures::credential(genesis, host, Role::Admin));
+/// The first few types and variants that a message is made of.
+pub fn kind(envelope: &Envelope) -> String {
+    let text = format!("{:?}", envelope.message).replace("\\\\", "").replace("\\\"", "");
+    let words =
+        text.split('"').step_by(2).flat_map(|part| part.split(|c: char| !c.is_alphanumeric()));
+    let mut names = Vec::new();
+    for name in words.filter(|word| word.starts_with(char::is_uppercase)) {
+        if names.len() < 10 && !names.contains(&name) {
+            names.push(name);
+        }
+    }
+    names.join("/")
+}
+
+fn peer(genesis: &Genesis, host: usize, is_client: bool) -> Peer {
+    let credential = is_client.then(|| fixtures::credential(genesis, host, Role::Admin));
     let cluster = genesis.cluster();
     let hello = Hello { cluster, certificate: credential.map(|c| c.into_signed()) };
     Peer::new(LinkId(host as u64), fixtures::member(host).key, hello, cluster)

@@ -1,5 +1,5 @@
-//! The key-value service. The input is a list of requests, each behind a byte with its length, and
-//! each is run both as an operation and as a query.
+//! The bundled services. The input is a byte that chooses one, and a list of requests, each behind a byte
+//! with its length. Each is run both as an operation and as a query.
 
 use std::time::Duration;
 
@@ -10,14 +10,16 @@ use rota_dbft::kv::{
     Reply, Retention, Txn,
 };
 use rota_dbft::workbench::Workbench;
-use rota_dbft::{Outcome, Services};
+use rota_dbft::{Outcome, Services, fs};
 
 use crate::{decode, tagged};
 
 const MAX_REQUESTS: usize = 16;
 
-pub fn feed(mut bytes: &[u8]) -> bool {
-    let (mut bench, mut is_understood) = (Workbench::new(kv::SERVICE, Services::default()), false);
+pub fn feed(bytes: &[u8]) -> bool {
+    let Some((choice, mut bytes)) = bytes.split_first() else { return false };
+    let service = [kv::SERVICE, fs::SERVICE][usize::from(choice % 2)];
+    let (mut bench, mut is_understood) = (Workbench::new(service, Services::default()), false);
     bench.limits = Limits { quota_bytes: Some(66 << 10), ..Limits::default() };
     for _ in 0..MAX_REQUESTS {
         let Some((&length, rest)) = bytes.split_first() else { break };
@@ -27,7 +29,10 @@ pub fn feed(mut bytes: &[u8]) -> bool {
         for outcome in [bench.execute(request.clone()), bench.query(request.clone())] {
             match outcome {
                 Outcome::Done(reply) => {
-                    assert!(decode::<Result<Reply, kv::Error>>(&reply).is_some());
+                    assert!(
+                        service != kv::SERVICE
+                            || decode::<Result<Reply, kv::Error>>(&reply).is_some()
+                    );
                     is_understood = true;
                 }
                 // The executor catches a service's panic, and says so.
@@ -41,6 +46,42 @@ pub fn feed(mut bytes: &[u8]) -> bool {
 }
 
 pub fn samples() -> Vec<Vec<u8>> {
+    let series = |(choice, requests): (u8, Vec<Bytes>)| {
+        let requests: Vec<_> = requests.iter().map(|it| tagged(it.len() as u8, it)).collect();
+        let short = requests.iter().map(|last| [&requests[..2].concat()[..], last].concat());
+        short.chain([requests.concat()]).map(|series| tagged(choice, &series)).collect::<Vec<_>>()
+    };
+    [(0, key_requests()), (1, file_requests())].into_iter().flat_map(series).collect()
+}
+
+fn file_requests() -> Vec<Bytes> {
+    use fs::{Action, Id, New, Query};
+    let (root, file, directory, changes) =
+        (Id::ROOT, Id(3), Id(4), fs::Changes { size: Some(9), ..Default::default() });
+    let at = |directory, name: &'static str| fs::Place { directory, name: name.into() };
+    let actions = [
+        Action::Create { place: at(root, "f"), new: New::File, changes },
+        Action::Create { place: at(root, "d"), new: New::Directory, changes },
+        Action::Create { place: at(root, "s"), new: New::Symlink("f".into()), changes },
+        Action::Write { file, offset: 32_766, bytes: "value".into() },
+        Action::Change { file, changes, if_changed_at: None },
+        Action::Link { file, place: at(directory, "l") },
+        Action::Rename { from: at(root, "d"), to: at(root, "e") },
+        Action::Remove { place: at(root, "f"), is_directory: false },
+    ];
+    let queries = [
+        Query::Attributes(file),
+        Query::Lookup(at(directory, "..")),
+        Query::List { directory: root, after: 1, most: 2 },
+        Query::Read { file, offset: 1, length: 99 },
+        Query::Target(Id(5)),
+        Query::Usage,
+    ];
+    let operations = actions.map(|action| codec::pack(&fs::Operation { now: fs::Time(1), action }));
+    operations.into_iter().chain(queries.iter().map(codec::pack)).collect()
+}
+
+fn key_requests() -> Vec<Bytes> {
     let (lease, all) = (LeaseId(1), || Keys::prefix(""));
     let inner = Txn::new().when(Compare::version(Keys::one("a"), Relation::Equal, 1));
     let inner = inner.then(Range::new(all()).at(2)).otherwise(Delete::new(all()));
@@ -64,11 +105,5 @@ pub fn samples() -> Vec<Vec<u8>> {
         Query::Leases,
         Query::Txn(inner),
     ];
-    let requests = operations.iter().map(codec::pack).chain(queries.iter().map(codec::pack));
-    let requests: Vec<_> = requests.map(|request| tagged(request.len() as u8, &request)).collect();
-    requests
-        .iter()
-        .map(|last| [&requests[..2].concat()[..], last].concat())
-        .chain([requests.concat()])
-        .collect()
+    operations.iter().map(codec::pack).chain(queries.iter().map(codec::pack)).collect()
 }

@@ -1,14 +1,15 @@
-//! Fronts over [`rota_client`], for programs that speak etcd's protocol or HTTP.
+//! Fronts over [`rota_client`], for programs that speak etcd's protocol, HTTP or NFS.
 //!
 //! A gateway keeps no state but its open watches, so any number may serve one keyspace.
 //!
 //! - `access`, `tls`: who may use it.
 //! - `server`: connections. `warning`: what they make it log.
-//! - `etcd`, `http`: the two fronts.
+//! - `etcd`, `http`, `nfs`: the fronts.
 
 mod access;
 mod etcd;
 mod http;
+mod nfs;
 mod server;
 mod tls;
 mod warning;
@@ -51,6 +52,11 @@ impl Gateway {
 
     pub fn serve_http(&mut self, listener: TcpListener, client: Client) {
         self.serve(listener, http::Http::new(client));
+    }
+
+    /// NFS has no means to check a caller, so [`Access`] does not apply to it.
+    pub fn serve_nfs(&mut self, listener: TcpListener, client: &Client, volume: &str) {
+        self.listeners.spawn(nfs::run(listener, nfs::Nfs::new(client, volume), self.stop.clone()));
     }
 
     fn serve(&mut self, listener: TcpListener, front: impl server::Front) {

@@ -86,11 +86,9 @@ pub(crate) async fn run<F: Front>(
         builder: builder(F::PROTOCOLS),
     };
     let (mut connections, farewell) = (VecDeque::new(), GracefulShutdown::new());
-    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
-        let warn = |error: &_| CANNOT_ACCEPT.give(format_args!("cannot accept a caller: {error}"));
-        let Ok((stream, peer)) = accepted.inspect_err(warn) else {
+    while let Some(accepted) = stop.run_until_cancelled(accept(&listener)).await {
+        let Some((stream, peer)) = accepted else {
             make_room(&mut connections, 0);
-            tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
         if make_room(&mut connections, MAX_CONNECTIONS) {
@@ -103,6 +101,16 @@ pub(crate) async fn run<F: Front>(
     drop(listener);
     // A watch never finishes.
     let _ = timeout(STOP_GRACE, farewell.shutdown()).await;
+}
+
+/// `None`, after a pause, if the system has no room for another.
+pub(crate) async fn accept(listener: &TcpListener) -> Option<(TcpStream, SocketAddr)> {
+    let accepted = listener.accept().await;
+    if let Err(error) = &accepted {
+        CANNOT_ACCEPT.give(format_args!("cannot accept a caller: {error}"));
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    accepted.ok()
 }
 
 fn make_room(connections: &mut VecDeque<Connection>, most: usize) -> bool {
@@ -175,7 +183,7 @@ impl Door {
     }
 }
 
-fn tune(stream: &TcpStream) -> std::io::Result<()> {
+pub(crate) fn tune(stream: &TcpStream) -> std::io::Result<()> {
     let socket = SockRef::from(stream);
     #[cfg(target_os = "linux")]
     socket.set_tcp_user_timeout(Some(STALLED))?;

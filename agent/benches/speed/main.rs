@@ -1,9 +1,10 @@
 //! Rota against itself and against the machine. `e2e/versus` compares it with etcd.
 //!
-//! `cargo bench --bench speed [-- faults|growth|bulk|distance|tables|attested]`
+//! `cargo bench --bench speed [-- faults|growth|bulk|distance|tables|attested|andrew]`
 
 #![allow(clippy::unwrap_used)]
 
+mod andrew;
 mod attested;
 mod bulk;
 mod distance;
@@ -25,6 +26,7 @@ fn main() -> std::process::ExitCode {
         ("distance", distance::run),
         ("tables", tables::run),
         ("attested", attested::run),
+        ("andrew", andrew::run),
     ])
 }
 

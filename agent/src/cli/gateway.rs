@@ -6,18 +6,24 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::values::{parse_host, parse_period, parse_socket};
+use super::values::{parse_host, parse_name, parse_period, parse_socket};
 use super::{Connection, Logging};
 
 #[derive(Args)]
 #[command(mut_arg("json", |flag| flag.help("Print the line that says it is ready as JSON")))]
 pub struct Gateway {
-    /// Serve etcd's v3 protocol here [default, without --http: 127.0.0.1:2379]
+    /// Serve etcd's v3 protocol here [default, if no front is named: 127.0.0.1:2379]
     #[arg(long, value_name = "ADDR", value_parser = parse_socket)]
     pub etcd: Option<SocketAddr>,
-    /// Serve blobs, objects and the status here [default, without --etcd: 127.0.0.1:8379]
+    /// Serve blobs, objects and the status here [default, if no front is named: 127.0.0.1:8379]
     #[arg(long, value_name = "ADDR", value_parser = parse_socket)]
     pub http: Option<SocketAddr>,
+    /// Serve a volume here, as NFS version 3 and its mount protocol, to whoever reaches the port
+    #[arg(long, value_name = "ADDR", value_parser = parse_socket)]
+    pub nfs: Option<SocketAddr>,
+    /// The volume that NFS clients see
+    #[arg(long, value_name = "NAME", default_value = "default", value_parser = parse_name)]
+    pub volume: String,
     /// The keyspace that etcd's clients see
     #[arg(long, value_name = "NAME", default_value = "default")]
     pub keyspace: String,

@@ -7,6 +7,7 @@ pub mod environment;
 mod gateway;
 mod modes;
 mod node;
+mod plan;
 mod table;
 mod values;
 
@@ -29,7 +30,7 @@ pub use self::modes::{AttestedCommand, RegisterCommand};
 pub use self::node::{
     LogFormat, Logging, NodeCommand, NodeInit, NodeRun, NodeStart, Running, Salvage, Steward,
 };
-
+pub use self::plan::Plan;
 pub use self::table::{Consistency, Row, TableCommand, Via};
 
 pub const DEV_PROFILE: &str = ".rota/client.toml";
@@ -66,7 +67,7 @@ pub enum Command {
     /// Print the addresses of the replicas that hold something
     #[command(subcommand)]
     Locate(LocateCommand),
-    /// Serve etcd's protocol and HTTP to programs beside it, with a profile's rights
+    /// Serve etcd's protocol, HTTP and NFS to programs beside it, with a profile's rights
     Gateway(Gateway),
     /// Write all that the cluster holds to a file, while it serves; needs an admin's profile
     Backup {
@@ -93,6 +94,8 @@ pub enum Command {
     Steward(Steward),
     /// Measure throughput and latency, of Rota or of an etcd
     Bench(Bench),
+    /// Work out redundancy, bandwidth and settings for machines that come and go
+    Plan(Plan),
     /// Print a script that completes these commands in a shell
     Completions {
         /// The shell

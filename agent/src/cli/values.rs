@@ -66,3 +66,34 @@ pub fn parse_endpoint(text: &str) -> Result<Address, String> {
     }
     text.trim_start_matches("http://").parse::<Address>().map_err(|error| error.to_string())
 }
+
+/// Of an item.
+pub fn parse_name(text: &str) -> Result<String, String> {
+    let most = rota_dbft::MAX_NAME_BYTES;
+    (1..=most)
+        .contains(&text.len())
+        .then(|| text.into())
+        .ok_or_else(|| format!("a name has from 1 to {most} bytes"))
+}
+
+/// `0.85` or `85%`.
+pub fn parse_share(text: &str) -> Result<f64, &'static str> {
+    let (number, whole) =
+        text.trim().strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
+    let share = number.trim().parse::<f64>().map(|number| number / whole).ok();
+    share
+        .filter(|share| (0.0..=1.0).contains(share))
+        .ok_or("write a share from 0 to 1, such as 0.85 or 85%")
+}
+
+pub fn parse_positive_share(text: &str) -> Result<f64, &'static str> {
+    Some(parse_share(text)?)
+        .filter(|&share| share >= 1e-18)
+        .ok_or("it must be more than 0, and at least 1e-18")
+}
+
+pub fn parse_span(text: &str) -> Result<Duration, String> {
+    let span = parse_duration(text).map_err(|error| error.to_string())?;
+    let is_allowed = (Duration::from_secs(1)..=Duration::from_hours(100 * 8766)).contains(&span);
+    is_allowed.then_some(span).ok_or_else(|| "it is from 1s to 100 years".into())
+}

@@ -23,16 +23,26 @@ pub async fn run(args: cli::Gateway) -> Result {
     let (stop, access, profile) =
         (stop_signal()?, access(&args.guard)?, args.connection.profile()?);
     let [etcd, http] = match [args.etcd, args.http] {
-        [None, None] => DEFAULT_PORTS.map(|port| Some((Ipv4Addr::LOCALHOST, port).into())),
+        [None, None] if args.nfs.is_none() => {
+            DEFAULT_PORTS.map(|port| Some((Ipv4Addr::LOCALHOST, port).into()))
+        }
         given => given,
     };
     let lacks = access.lacks().filter(|_| !args.guard.insecure);
     let scheme = access.scheme();
+    let is_guarded = args.guard.token_file.is_some() || args.guard.tls_cert.is_some();
+    let is_exposed = |at: SocketAddr| is_guarded || !is_loopback(at);
+    if let Some(at) = args.nfs.filter(|&at| is_exposed(at) && !args.guard.insecure) {
+        return Err(Failure::bad_input(format!(
+            "NFS has neither TLS nor tokens, so whoever reaches {at} would get this profile's rights; serve it \
+             on a loopback address from a gateway without those, or add --insecure"
+        )));
+    }
     let url = |listener: &TcpListener| {
         listener.local_addr().map(|at| format!("{scheme}://{at}")).map_err(cannot_start)
     };
     let (mut gateway, client) = (Gateway::new(access), args.connection.client(&profile)?);
-    let (mut etcd_url, mut http_url) = (None, None);
+    let (mut etcd_url, mut http_url, mut nfs_url) = (None, None, None);
     if let Some(at) = etcd {
         let listener = listen(at, "--etcd", lacks).await?;
         etcd_url = Some(url(&listener)?);
@@ -45,6 +55,14 @@ pub async fn run(args: cli::Gateway) -> Result {
         gateway.serve_http(listener, args.connection.client(&profile)?);
     }
 
+    if let Some(at) = args.nfs {
+        let listener = listen(at, "--nfs", None).await?;
+        let at = listener.local_addr().map_err(cannot_start)?;
+        let host = if at.is_ipv6() { format!("[{}]", at.ip()) } else { at.ip().to_string() };
+        nfs_url = Some(format!("nfs://{host}/?version=3&nfsport={0}&mountport={0}", at.port()));
+        gateway.serve_nfs(listener, &args.connection.client(&profile)?, &args.volume);
+    }
+
     let announce = async {
         reach(client.keyspace(&args.keyspace)).await?;
         let fronts = [
@@ -52,9 +70,10 @@ pub async fn run(args: cli::Gateway) -> Result {
                 .as_ref()
                 .map(|url| format!("etcd at {url} for the keyspace {:?}", args.keyspace)),
             http_url.as_ref().map(|url| format!("HTTP at {url}")),
+            nfs_url.as_ref().map(|url| format!("the volume {:?} at {url}", args.volume)),
         ];
         let fronts: Vec<_> = fronts.into_iter().flatten().collect();
-        let json = json!({ "etcd": etcd_url, "http": http_url });
+        let json = json!({ "etcd": etcd_url, "http": http_url, "nfs": nfs_url });
         // Nobody need be reading.
         let _ = args.connection.print(format!("ready: {}", fronts.join(", and ")), json);
         std::future::pending().await
@@ -82,8 +101,12 @@ async fn reach(keyspace: Keyspace) -> Result {
     }
 }
 
+fn is_loopback(at: SocketAddr) -> bool {
+    at.ip().to_canonical().is_loopback()
+}
+
 async fn listen(at: SocketAddr, flag: &str, lacks: Option<&str>) -> Result<TcpListener> {
-    if let Some(flags) = lacks.filter(|_| !at.ip().to_canonical().is_loopback()) {
+    if let Some(flags) = lacks.filter(|_| !is_loopback(at)) {
         return Err(Failure::bad_input(format!(
             "whoever reaches {at} could get this profile's rights; give {flag} a loopback address, or add \
              {flags}, or else --insecure"

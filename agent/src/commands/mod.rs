@@ -13,6 +13,7 @@ mod gateway;
 mod kv;
 mod node;
 mod object;
+mod plan;
 mod register;
 mod status;
 mod steward;
@@ -74,6 +75,7 @@ pub fn run(command: Command, services: Services) -> Result {
             Command::Restore(restore) => backup::restore(&restore).await,
             Command::Steward(args) => steward::run(args).await,
             Command::Bench(args) => bench::run(args).await,
+            Command::Plan(args) => plan::run(&args),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Command::command(), "rota", &mut script);

@@ -8,13 +8,16 @@ mod certificates;
 mod crashes;
 mod dev;
 mod disks;
+mod formats;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod kv;
 mod load;
 mod membership;
 mod modes;
+mod nfs;
 mod overload;
+mod plan;
 mod refusals;
 mod rotation;
 mod storage;

@@ -4,6 +4,7 @@
 
 mod command;
 pub mod flood;
+pub mod nfs;
 mod node;
 
 use std::fs;

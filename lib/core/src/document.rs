@@ -92,8 +92,12 @@ pub fn text(bytes: &[u8]) -> Result<String, DocumentError> {
     if bytes.len() > MAX_DOCUMENT_BYTES {
         return Err(DocumentError::TooLarge);
     }
-    let text = decode(bytes).ok_or(DocumentError::NotText)?;
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    plain_text(bytes).ok_or(DocumentError::NotText)
+}
+
+/// As [`text`], of any size.
+pub fn plain_text(bytes: &[u8]) -> Option<String> {
+    Some(decode(bytes)?.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn decode(bytes: &[u8]) -> Option<String> {

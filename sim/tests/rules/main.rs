@@ -13,6 +13,7 @@ mod machines;
 mod membership;
 mod mobile;
 mod panels;
+mod planning;
 mod proxies;
 mod recovery;
 mod scale;

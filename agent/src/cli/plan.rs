@@ -1,0 +1,45 @@
+//! The flags of `rota plan`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, value_parser};
+
+use super::values::{parse_positive_share, parse_share, parse_size, parse_span};
+
+#[derive(Args)]
+pub struct Plan {
+    /// How many members the cluster has [default, with --trace: as many as that]
+    #[arg(long, value_name = "N", required_unless_present = "trace", value_parser = value_parser!(u64).range(4..=1_000_000_000))]
+    pub nodes: Option<u64>,
+    /// How much it stores, without the copies
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub data: u64,
+    /// How long a node stays a member, on average
+    #[arg(long, value_name = "DURATION", required_unless_present = "trace", value_parser = parse_span)]
+    pub lifetime: Option<Duration>,
+    /// The share of that time in which it is up
+    #[arg(long, value_name = "SHARE", required_unless_present = "trace", value_parser = parse_positive_share)]
+    pub availability: Option<f64>,
+    /// Derive those two from a CSV file with the columns node, up and down; - is standard input
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["lifetime", "availability"])]
+    pub trace: Option<PathBuf>,
+    /// How long a node may be away before its data is copied elsewhere
+    #[arg(long, value_name = "DURATION", default_value = "15m", value_parser = parse_span)]
+    pub evict_after: Duration,
+    /// How available each item has to be: 4 is 99.99%
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u8).range(1..=15))]
+    pub nines: u8,
+    /// The share of the nodes that are hostile, rounded up to whole nodes
+    #[arg(long, value_name = "SHARE", default_value = "0.1%", value_parser = parse_share)]
+    pub hostile: f64,
+    /// The acceptable chance, in a year, that a group has too many of them; and the same for a committee
+    #[arg(long, value_name = "SHARE", default_value = "1e-6", value_parser = parse_positive_share)]
+    pub risk: f64,
+    /// Draw bandwidth against availability, or with --trace against the delay, in this file
+    #[arg(long, value_name = "FILE")]
+    pub svg: Option<PathBuf>,
+    /// Print the result as JSON
+    #[arg(long)]
+    pub json: bool,
+}

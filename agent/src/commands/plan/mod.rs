@@ -1,0 +1,100 @@
+//! `rota plan`.
+
+mod chart;
+mod report;
+
+use std::io::Write;
+use std::path::Path;
+use std::time::Duration;
+
+use rota_plan::{Advice, Churn, Deployment, MAX_SHEET_BYTES, Observed, Threat, Trace};
+
+use super::print_line;
+use crate::cli::Plan;
+use crate::failure::{Failure, Result};
+use crate::files::{self, Access, Replacement};
+
+/// Those that a trace is tried with, besides the chosen one.
+const DELAYS_IN_MINUTES: [u64; 12] = [1, 5, 15, 60, 180, 360, 720, 1080, 1440, 2880, 4320, 10_080];
+
+/// One set of inputs, and what follows from it.
+struct Case {
+    deployment: Deployment,
+    advice: Advice,
+}
+
+impl Case {
+    /// By replication, by coding with the whole copy that repairs need, and by Rota's groups.
+    fn redundancies(&self) -> [f64; 3] {
+        [
+            self.deployment.replicas() as f64,
+            self.deployment.coding_factor() + 1.0,
+            self.advice.group.size() as f64,
+        ]
+    }
+
+    fn bandwidths_kbps(&self) -> [f64; 3] {
+        self.redundancies().map(|redundancy| self.deployment.bandwidth_kbps(redundancy))
+    }
+}
+
+pub fn run(args: &Plan) -> Result {
+    let read = |path: &Path| {
+        Trace::parse(&files::read_up_to(path, MAX_SHEET_BYTES)?).map_err(files::invalid(path))
+    };
+    let trace = args.trace.as_deref().map(read).transpose()?;
+    let nodes = args.nodes.or(trace.as_ref().map(|trace| trace.nodes() as u64)).unwrap_or_default();
+    let case = |churn| {
+        let unavailability = 0.1_f64.powi(args.nines.into());
+        let deployment = Deployment { nodes, data_bytes: args.data, churn, unavailability };
+        let advice = deployment.advise(Threat { hostile: args.hostile, risk: args.risk });
+        let too_few = || {
+            Failure::bad_input(format!(
+                "a cluster has at least 4 nodes, and the trace has {nodes}; give --nodes"
+            ))
+        };
+        advice.map(|advice| Case { deployment, advice }).ok_or_else(too_few)
+    };
+    let (evict_after, lifetime) = (args.evict_after, args.lifetime.unwrap_or_default());
+    let given =
+        Churn { evict_after, lifetime, availability: args.availability.unwrap_or_default() };
+    let chosen = case(trace.as_ref().map_or(given, |trace| trace.observe(evict_after).churn))?;
+
+    let mut delays = [&DELAYS_IN_MINUTES.map(Duration::from_mins)[..], &[evict_after]].concat();
+    delays.sort();
+    delays.dedup();
+    let observed = trace.iter().flat_map(|trace| delays.iter().map(|&delay| trace.observe(delay)));
+    let by_delay: Vec<(Case, u64)> = observed
+        .map(|Observed { churn, leaves }| Ok((case(churn)?, leaves)))
+        .collect::<Result<_>>()?;
+
+    if let Some(path) = &args.svg {
+        let svg = if trace.is_some() {
+            chart::against_delay(by_delay.iter().map(|(case, _)| case))
+        } else {
+            let cases = (100..=200)
+                .map(|halves| case(Churn { availability: f64::from(halves) / 200.0, ..given }));
+            chart::against_availability(cases.collect::<Result<Vec<_>>>()?.iter())
+        };
+        save(&svg?, path)?;
+    }
+    if args.json {
+        print_line(report::json(&chosen, &by_delay))
+    } else {
+        print_line(report::text(&chosen, &by_delay))
+    }
+}
+
+fn save(svg: &str, path: &Path) -> Result {
+    let is_chart =
+        || files::read_text(path).is_ok_and(|text| text.is_empty() || text.starts_with("<svg"));
+    if files::is_standard_stream(path) || path.is_file() && !is_chart() {
+        return Err(Failure::bad_input(format!(
+            "--svg takes a new file or an earlier chart, and {} is neither",
+            path.display()
+        )));
+    }
+    let mut file = Replacement::begin(path, Access::Public)?;
+    file.write_all(svg.as_bytes()).map_err(Failure::cannot("write", path))?;
+    file.finish()
+}

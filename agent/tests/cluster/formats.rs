@@ -1,0 +1,160 @@
+//! What each format of Rota's has stored still opens. `fixtures/N/cluster.tar.gz` is a whole cluster, with its
+//! authority, its profiles and a backup. Its keys protect nothing.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use nfs3_client::nfs3_types::nfs3::nfs_fh3;
+use rota_core::codec::FORMAT;
+use tokio::runtime::Runtime;
+
+use crate::harness::nfs::NfsGateway;
+use crate::harness::{Cluster, Node, Rota, wait_for, wait_until, whole_machine};
+
+const NODES: usize = 7;
+const SETTINGS: &str = "min_epoch=100ms inactive_after=1000 f_attested=2 mobile_model=cum mobile_delay=400ms mobile_period=1700ms";
+
+/// The addresses are part of the fixture, so they are ones that no other test takes.
+fn address(node: usize) -> String {
+    format!("127.0.71.{}:7001", node + 1)
+}
+
+fn tar(flags: &str, archive: &Path, dir: &Path, rest: &[&str]) {
+    assert!(
+        Command::new("tar")
+            .arg(flags)
+            .arg(archive)
+            .arg("-C")
+            .arg(dir)
+            .args(rest)
+            .status()
+            .unwrap()
+            .success()
+    );
+}
+
+/// Large enough for a file of its own, and for a pack.
+fn value() -> Vec<u8> {
+    "0123456789".repeat(7000).into()
+}
+
+fn record(archive: &Path) {
+    let init = |rota: &Rota, index, flags: &str| {
+        let flags = format!("--http {} {flags}", address(index));
+        Node::init_at(rota, index, address(index), ["fjall", "sled"][index % 2], &flags)
+    };
+    let mut cluster = Cluster::found_by(NODES, SETTINGS, init);
+    fs::write(cluster.path("value"), value()).unwrap();
+    fs::write(cluster.path("blob"), cluster.rota.ok("blob put value")).unwrap();
+    let gone = cluster.add_client("gone", "writer --quota 1GiB");
+    for line in [
+        "object put object value",
+        "object put deleted value",
+        "object delete deleted",
+        "kv put key old",
+        "kv put key new",
+        "table create table",
+        "table put table row a=1 b=2",
+        "table delete table row b",
+        "attested put name value",
+        "attested get name --receipt receipt",
+        "register write register value",
+        "kv put billed 1 --profile gone.toml",
+    ] {
+        cluster.rota.ok(&format!("{line} --timeout 60s"));
+    }
+    let gateway = NfsGateway::start(&cluster.rota, "");
+    let handle = Runtime::new()
+        .unwrap()
+        .block_on(async { gateway.mount("/").await.put(Path::new("dir/file"), &value()).await });
+    fs::write(cluster.path("handle"), &*handle.data).unwrap();
+    cluster.submit("revoke", &format!("--key {gone}"));
+    cluster.rota.ok("backup backup");
+    cluster.sign("set", "--out set.cert lease=7m");
+    cluster.wait_until_ready();
+    cluster.nodes.iter_mut().for_each(Node::stop);
+    fs::create_dir_all(archive.parent().unwrap()).unwrap();
+    tar(
+        "-czSf",
+        archive,
+        &cluster.path(""),
+        &["--exclude=./*.log", "--owner=0", "--group=0", "--numeric-owner", "."],
+    );
+}
+
+/// All that a backup has too.
+fn check_contents(rota: &Rota, old: &Path, owner: &str) {
+    let blob = fs::read_to_string(old.join("blob")).unwrap();
+    for line in [format!("blob get {blob}"), format!("object get object --owner {owner}")] {
+        assert!(rota.bytes(&format!("{line} --timeout 60s")) == value(), "{line}");
+    }
+    rota.fails(&format!("object get deleted --owner {owner}"), 1, "deleted");
+    assert_eq!(
+        ["kv get key", "table get table row"].map(|line| rota.ok(&format!("{line} --timeout 60s"))),
+        ["new", "a=1"]
+    );
+    let gateway = NfsGateway::start(rota, "");
+    let tree = Runtime::new().unwrap().block_on(async {
+        let mut mount = gateway.mount("/").await;
+        mount.put(Path::new("other"), b"new").await;
+        mount.tree(mount.root()).await
+    });
+    assert!(tree == [("dir/file".into(), value()), ("other".into(), b"new".into())]);
+}
+
+fn open(archive: &Path) {
+    let dir = tempfile::tempdir().unwrap();
+    let rota = Rota::at(dir.path()).with_profile("admin.toml");
+    tar("-xzf", archive, dir.path(), &["--no-same-owner"]);
+    let nodes: Vec<_> = (0..NODES)
+        .map(|n| {
+            rota.spawn(&format!("node run --dir n{n} --cluster genesis.toml"), &format!("n{n}.log"))
+        })
+        .collect();
+    let status: serde_json::Value =
+        serde_json::from_str(&rota.ok("status --json --timeout 60s")).unwrap();
+    let owner = status["client_key"].as_str().unwrap();
+    check_contents(&rota, dir.path(), owner);
+    assert!(rota.bytes("attested get name --timeout 60s") == value());
+    assert!(rota.ok("attested verify receipt").contains("70000 bytes"));
+    assert_eq!(
+        wait_for("the register", || Some(rota.run("register read register"))
+            .filter(|it| it.status.code() != Some(3)))
+        .stdout,
+        b"value"
+    );
+    rota.fails("kv get key --profile gone.toml", 4, "revoked");
+    let (gateway, handle) = (
+        NfsGateway::start(&rota, ""),
+        nfs_fh3 { data: fs::read(dir.path().join("handle")).unwrap().into() },
+    );
+    assert!(
+        Runtime::new().unwrap().block_on(async { gateway.mount("/").await.read(&handle).await })
+            == value()
+    );
+    rota.ok("cluster submit set.cert --timeout 60s");
+    rota.ok("authority client --dir auth --cluster cluster.toml --name new --role reader --out new.toml");
+    wait_until("the setting", || {
+        rota.ok("status --profile new.toml --timeout 60s").contains("lease=7m")
+    });
+    assert!((0..NODES).all(|n| !dir.path().join(format!("n{n}/data.damaged")).exists()));
+    drop(nodes);
+
+    let fresh = Cluster::found(4, "min_epoch=100ms inactive_after=1000");
+    fresh.rota.ok(&format!("restore {} --timeout 60s", dir.path().join("backup").display()));
+    check_contents(&fresh.rota, dir.path(), owner);
+}
+
+#[test]
+fn a_cluster_and_a_backup_of_each_format_open_whole() {
+    let _machine = whole_machine();
+    let archive = |format| {
+        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../fixtures/{format}/cluster.tar.gz"))
+    };
+    if !archive(FORMAT).exists() {
+        record(&archive(FORMAT));
+        panic!("this format had no fixture; commit the one that has now been recorded");
+    }
+    (1..=FORMAT).for_each(|format| open(&archive(format)));
+}

@@ -1,0 +1,114 @@
+//! The bytes of files, in blocks. What is not stored reads as zeros.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::records::{self, Body, Inode, block_key};
+use super::volume::Volume;
+use super::{Contents, Fault, Id, MAX_FILE_BYTES, MAX_TRANSFER_BYTES, Outcome, require};
+use crate::Item;
+
+const BLOCK_BYTES: u64 = 32 << 10;
+/// One call deletes no more, since the whole group waits for it.
+pub(super) const STEP_BLOCKS: u64 = 1024;
+
+/// Each block that the bytes touch, with their part of it.
+fn pieces(bytes: Range<u64>) -> impl Iterator<Item = (u64, Range<usize>)> {
+    let indices = bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES);
+    let within =
+        |at: u64, index: u64| at.saturating_sub(index * BLOCK_BYTES).min(BLOCK_BYTES) as usize;
+    indices
+        .map(move |index| (index, within(bytes.start, index)..within(bytes.end, index)))
+        .filter(|(_, part)| !part.is_empty())
+}
+
+pub fn read(item: &Item, inode: &Inode, offset: u64, length: u32) -> Outcome<Contents> {
+    inode.blocks()?;
+    let (file, mut bytes) = (inode.attributes, Vec::new());
+    let end = offset.saturating_add(length.min(MAX_TRANSFER_BYTES).into()).min(file.size);
+    for (index, part) in pieces(offset.min(end)..end) {
+        let (block, filled) =
+            (item.get(block_key(file.id, index)).unwrap_or_default(), bytes.len() + part.len());
+        bytes.extend_from_slice(
+            block.get(part.start..part.end.min(block.len())).unwrap_or_default(),
+        );
+        bytes.resize(filled, 0);
+    }
+    Ok(Contents { file, bytes: bytes.into() })
+}
+
+/// Deletes up to a step's blocks from `first` on, and says how many.
+fn delete_blocks(item: &mut Item, file: Id, first: u64) -> Outcome<u64> {
+    let blocks = item.range(&block_key(file, first), Some(&block_key(file, u64::MAX)));
+    let keys: Vec<_> = blocks.take(STEP_BLOCKS as usize).map(|(key, _)| key.to_vec()).collect();
+    keys.iter().try_for_each(|key| item.delete(key))?;
+    Ok(keys.len() as u64)
+}
+
+/// One step for a large file that has been removed.
+pub fn sweep(item: &mut Item) -> Outcome {
+    let Some((key, _)) = item.prefix(records::ORPHANS).next() else { return Ok(()) };
+    if delete_blocks(item, Id(records::last_number(&key)), 0)? < STEP_BLOCKS {
+        item.delete(key)?;
+    }
+    item.wake_at(Some(item.now()));
+    Ok(())
+}
+
+impl Volume<'_, '_> {
+    pub fn write(&mut self, id: Id, offset: u64, mut bytes: &[u8]) -> Outcome {
+        let inode = self.inode(id)?;
+        let (mut blocks, end) = (inode.blocks()?, offset.saturating_add(bytes.len() as u64));
+        require(bytes.len() <= MAX_TRANSFER_BYTES as usize, Fault::Invalid)?;
+        require(end <= MAX_FILE_BYTES, Fault::TooLarge)?;
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        for (index, part) in pieces(offset..end) {
+            let (key, piece);
+            (key, (piece, bytes)) = (block_key(id, index), bytes.split_at(part.len()));
+            let old = self.item.get(&key);
+            blocks += u64::from(old.is_none());
+            let mut block = old.map_or_else(Vec::new, |old| old.to_vec());
+            block.resize(block.len().max(part.end), 0);
+            block[part].copy_from_slice(piece);
+            self.item.put(key, block)?;
+        }
+        self.set_extent(id, inode.attributes.size.max(end), blocks)
+    }
+
+    pub fn resize(&mut self, id: Id, wanted: u64) -> Outcome {
+        let inode = self.inode(id)?;
+        let (blocks, old) = (inode.blocks()?, inode.attributes.size);
+        require(wanted <= MAX_FILE_BYTES, Fault::TooLarge)?;
+        let least =
+            if blocks > STEP_BLOCKS { old.saturating_sub(STEP_BLOCKS * BLOCK_BYTES) } else { 0 };
+        let size = wanted.max(least);
+        self.done.shrinking = (size > wanted).then_some(id);
+        let deleted = delete_blocks(self.item, id, size.div_ceil(BLOCK_BYTES))?;
+        let (key, kept) = (block_key(id, size / BLOCK_BYTES), (size % BLOCK_BYTES) as usize);
+        if let Some(last) = self.item.get(&key).filter(|last| last.len() > kept) {
+            self.item.put(key, Bytes::copy_from_slice(&last[..kept]))?;
+        }
+        self.set_extent(id, size, blocks - deleted)
+    }
+
+    fn set_extent(&mut self, id: Id, size: u64, stored: u64) -> Outcome {
+        self.modify(id, |inode| {
+            (inode.attributes.size, inode.attributes.used) = (size, size.min(stored * BLOCK_BYTES));
+            if let Body::File { blocks, .. } = &mut inode.body {
+                *blocks = stored;
+            }
+        })
+    }
+
+    pub fn discard_contents(&mut self, inode: &Inode) -> Outcome {
+        let (id, blocks) = (inode.attributes.id, inode.blocks().unwrap_or(0));
+        if blocks > 0 && delete_blocks(self.item, id, 0)? < blocks {
+            self.item.put(records::orphan_key(id), Bytes::new())?;
+            self.item.wake_at(Some(self.item.now()));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,166 @@
+//! Directories.
+
+use bytes::Bytes;
+use rota_core::codec;
+
+use super::records::{self, Body, Inode, listing_key, name_key};
+use super::volume::Volume;
+use super::{
+    Attributes, Changes, Entry, Fault, Id, Listing, MAX_DEPTH, MAX_ENTRIES, MAX_LINKS,
+    MAX_NAME_BYTES, MAX_TARGET_BYTES, New, Outcome, Place, require,
+};
+use crate::Item;
+
+/// What a name leads to, and its cookie, which `.` and `..` lack.
+fn find(item: &Item, place: &Place) -> Outcome<Option<(Inode, Option<u64>)>> {
+    let parent = Inode::load(item, place.directory)?.parent()?;
+    require(place.name.len() <= MAX_NAME_BYTES, Fault::NameTooLong)?;
+    let found = match &place.name[..] {
+        b"." => Some((place.directory, None)),
+        b".." => Some((parent, None)),
+        _ => records::load(item, &name_key(place))?.map(|(id, cookie)| (id, Some(cookie))),
+    };
+    found.map(|(id, cookie)| Ok((Inode::load(item, id)?, cookie))).transpose()
+}
+
+pub fn look_up(item: &Item, place: &Place) -> Outcome<Attributes> {
+    let version = Inode::load(item, place.directory)?.version;
+    let found = find(item, place)?.map(|(inode, _)| inode);
+    item.stamp(found.iter().fold(version, |version, inode| version.max(inode.version)));
+    Ok(found.ok_or(Fault::NotFound)?.attributes)
+}
+
+pub fn list(item: &Item, id: Id, after: u64, most: u32) -> Outcome<Listing> {
+    let directory = Inode::load(item, id)?;
+    let dots = [(1, Bytes::from("."), id), (2, Bytes::from(".."), directory.parent()?)];
+    let (start, end) = (listing_key(id, after.saturating_add(1)), listing_key(id, u64::MAX));
+    let stored = item.range(&start, Some(&end)).map(|(key, value)| {
+        records::decode(&value).map(|(name, id)| (records::last_number(&key), name, id))
+    });
+    let mut all = dots.into_iter().filter(|&(cookie, ..)| cookie > after).map(Ok).chain(stored);
+    let (mut entries, mut version) = (Vec::new(), directory.version);
+    for entry in all.by_ref().take(most.min(MAX_ENTRIES) as usize) {
+        let (cookie, name, id) = entry?;
+        let inode = Inode::load(item, id)?;
+        version = version.max(inode.version);
+        entries.push(Entry { name, cookie, file: inode.attributes });
+    }
+    item.stamp(version);
+    Ok(Listing { directory: directory.attributes, entries, is_last: all.next().is_none() })
+}
+
+impl Volume<'_, '_> {
+    pub fn create(&mut self, place: &Place, new: New, changes: Changes) -> Outcome {
+        let id = match (
+            find(self.item, place)?.map(|(inode, _)| (inode.attributes.id, inode.body)),
+            new,
+        ) {
+            (None, new) => self.make(place, new, changes)?,
+            (Some((id, Body::File { .. })), New::FileUnlessThere) => {
+                changes.size.map_or(Ok(()), |size| self.resize(id, size)).map(|()| id)?
+            }
+            (Some((id, Body::File { token, .. })), New::FileWithToken(same))
+                if token == Some(same) =>
+            {
+                id
+            }
+            (Some(_), _) => return Err(Fault::Exists.into()),
+        };
+        self.done.file = Some(self.inode(id)?.attributes);
+        Ok(())
+    }
+
+    fn make(&mut self, place: &Place, new: New, changes: Changes) -> Outcome<Id> {
+        let body = match new {
+            New::File | New::FileUnlessThere => Body::File { blocks: 0, token: None },
+            New::FileWithToken(token) => Body::File { blocks: 0, token: Some(token) },
+            New::Directory => Body::Directory { parent: place.directory },
+            New::Symlink(target) => {
+                require(target.len() <= MAX_TARGET_BYTES, Fault::NameTooLong)?;
+                require(!target.is_empty() && !target.contains(&0), Fault::Invalid)?;
+                Body::Symlink(target)
+            }
+        };
+        let size = changes.size.filter(|_| matches!(body, Body::File { .. }));
+        let id = self.add(body)?;
+        self.change(id, Changes { size, ..changes }, None)?;
+        self.enter(place, id).map(|()| id)
+    }
+
+    pub fn link(&mut self, id: Id, place: &Place) -> Outcome {
+        let inode = self.inode(id)?;
+        require(find(self.item, place)?.is_none(), Fault::Exists)?;
+        require(!inode.is_directory(), Fault::IsADirectory)?;
+        require(inode.attributes.links < MAX_LINKS, Fault::TooManyLinks)?;
+        self.update(id, |inode| inode.attributes.links += 1)?;
+        self.enter(place, id)
+    }
+
+    pub fn remove(&mut self, place: &Place, is_directory: bool) -> Outcome {
+        let inode = self.take_out(place)?;
+        let id = inode.attributes.id;
+        require(inode.is_directory() || !is_directory, Fault::NotADirectory)?;
+        require(is_directory || !inode.is_directory(), Fault::IsADirectory)?;
+        let first = self.item.range(&listing_key(id, 0), Some(&listing_key(id, u64::MAX))).next();
+        require(first.is_none(), Fault::NotEmpty)?;
+        if is_directory || inode.attributes.links == 1 {
+            self.discard(&inode)
+        } else {
+            self.update(id, |inode| inode.attributes.links -= 1)
+        }
+    }
+
+    pub fn rename(&mut self, from: &Place, to: &Place) -> Outcome {
+        let (moved, cookie) = find(self.item, from)?.ok_or(Fault::NotFound)?;
+        let id = moved.attributes.id;
+        require(cookie.is_some(), Fault::Invalid)?;
+        match find(self.item, to)? {
+            Some((same, Some(_))) if same.attributes.id == id => return Ok(()),
+            Some(_) => self.remove(to, moved.is_directory())?,
+            None => {}
+        }
+        if moved.is_directory() {
+            self.require_outside(to.directory, id)?;
+        }
+        self.take_out(from)?;
+        self.update(id, |inode| {
+            if let Body::Directory { parent } = &mut inode.body {
+                *parent = to.directory;
+            }
+        })?;
+        self.enter(to, id)
+    }
+
+    /// A directory that was moved into itself would be cut off from the root.
+    fn require_outside(&self, mut directory: Id, moved: Id) -> Outcome {
+        for _ in 0..=MAX_DEPTH {
+            require(directory != moved, Fault::Invalid)?;
+            if directory == Id::ROOT {
+                return Ok(());
+            }
+            directory = self.inode(directory)?.parent()?;
+        }
+        Err(Fault::NameTooLong.into())
+    }
+
+    /// The place is free.
+    fn enter(&mut self, place: &Place, id: Id) -> Outcome {
+        let is_name =
+            !place.name.is_empty() && !place.name.iter().any(|byte| b"/\0".contains(byte));
+        require(is_name, Fault::Invalid)?;
+        let (cookie, links) = (self.number(), u32::from(self.inode(id)?.is_directory()));
+        self.item.put(name_key(place), codec::pack(&(id, cookie)))?;
+        self.item.put(listing_key(place.directory, cookie), codec::pack(&(&place.name, id)))?;
+        self.modify(place.directory, |directory| directory.attributes.links += links)
+    }
+
+    fn take_out(&mut self, place: &Place) -> Outcome<Inode> {
+        let (inode, cookie) = find(self.item, place)?.ok_or(Fault::NotFound)?;
+        self.item.delete(listing_key(place.directory, cookie.ok_or(Fault::Invalid)?))?;
+        self.item.delete(name_key(place))?;
+        self.modify(place.directory, |directory| {
+            directory.attributes.links -= u32::from(inode.is_directory())
+        })?;
+        Ok(inode)
+    }
+}

@@ -1,0 +1,110 @@
+//! NFS version 3 and its mount protocol (RFC 1813), on one TCP port, over one volume.
+//!
+//! Each call is one operation or query of the file system service, so it is atomic, and a write is durable
+//! when it is answered. The XDR types are `nfs3_types`'. Its sibling server is not used, since that takes
+//! records of any size, and makes several calls for one.
+//!
+//! - `connection`: records, and how many may be under way.
+//! - `rpc`: calls and replies.
+//! - `volume`, `convert`: the service, in NFS's terms.
+//! - `mount`, `queries`, `operations`: the procedures.
+
+mod connection;
+mod convert;
+mod mount;
+mod operations;
+mod queries;
+mod rpc;
+mod volume;
+
+use std::net::IpAddr;
+
+use nfs3_types::nfs3::{self, NFS_PROGRAM as Procedure, nfsstat3};
+use nfs3_types::rpc::accept_stat_data as Accepted;
+use quick_cache::sync::Cache;
+use rota_client::{Bytes, Client};
+use rota_core::Digest;
+
+pub(crate) use self::connection::run;
+use self::rpc::{Answer, Call, Failure, packed};
+use self::volume::Volume;
+
+const REMEMBERED_REPLIES: usize = 16_384;
+
+pub(crate) struct Nfs {
+    volume: Volume,
+    /// A client that has waited long, or has lost its connection, sends its call again.
+    replies: Cache<(IpAddr, Digest), Bytes>,
+}
+
+impl Nfs {
+    pub fn new(client: &Client, volume: &str) -> Self {
+        Self { volume: Volume::new(client, volume), replies: Cache::new(REMEMBERED_REPLIES) }
+    }
+
+    async fn serve(&self, peer: IpAddr, call: Call) -> Bytes {
+        let xid = call.xid;
+        let answer = match (call.program, call.version, Procedure::try_from(call.procedure)) {
+            (nfs3::PROGRAM, nfs3::VERSION, Ok(procedure)) => {
+                let absent = absent_words(&procedure);
+                let status =
+                    |status: nfsstat3| [packed(&status), vec![0; 4 * absent]].concat().into();
+                match self.serve_nfs(peer, procedure, call).await {
+                    Err(Failure::Status(failed)) => Ok(status(failed)),
+                    other => other,
+                }
+            }
+            (nfs3::PROGRAM, nfs3::VERSION, Err(_)) => Err(Failure::Rpc(Accepted::PROC_UNAVAIL)),
+            (nfs3_types::mount::PROGRAM, nfs3::VERSION, _) => {
+                mount::serve(&self.volume, call).await
+            }
+            (nfs3::PROGRAM | nfs3_types::mount::PROGRAM, ..) => {
+                Err(Failure::Rpc(Accepted::PROG_MISMATCH {
+                    low: nfs3::VERSION,
+                    high: nfs3::VERSION,
+                }))
+            }
+            _ => Err(Failure::Rpc(Accepted::PROG_UNAVAIL)),
+        };
+        rpc::reply(xid, answer)
+    }
+
+    async fn serve_nfs(&self, peer: IpAddr, procedure: Procedure, mut call: Call) -> Answer {
+        let volume = &self.volume;
+        let identity = (call.xid, call.procedure, call.arguments.rest());
+        match procedure {
+            Procedure::NFSPROC3_NULL => Ok(Bytes::new()),
+            Procedure::NFSPROC3_GETATTR => queries::attributes(volume, call).await,
+            Procedure::NFSPROC3_LOOKUP => queries::look_up(volume, call).await,
+            Procedure::NFSPROC3_ACCESS => queries::access(volume, call).await,
+            Procedure::NFSPROC3_READLINK => queries::target(volume, call).await,
+            Procedure::NFSPROC3_READ => queries::read(volume, call).await,
+            Procedure::NFSPROC3_READDIR => queries::list(volume, call).await,
+            Procedure::NFSPROC3_READDIRPLUS => queries::list_in_full(volume, call).await,
+            Procedure::NFSPROC3_FSSTAT => queries::usage(volume, call).await,
+            Procedure::NFSPROC3_FSINFO => queries::sizes(volume, call),
+            Procedure::NFSPROC3_PATHCONF => queries::limits(volume, call),
+            Procedure::NFSPROC3_COMMIT => operations::commit(volume, call),
+            _ => {
+                let action = operations::parse(volume, &procedure, &mut call)?;
+                let key = (peer, Digest::of("rota nfs call", &identity));
+                self.replies.get_or_insert_async(&key, operations::run(volume, action)).await
+            }
+        }
+    }
+}
+
+/// The reply to a call that has failed has room for attributes. So many words of zeros leave them out.
+fn absent_words(procedure: &Procedure) -> usize {
+    use Procedure::*;
+    match procedure {
+        NFSPROC3_NULL | NFSPROC3_GETATTR => 0,
+        NFSPROC3_LOOKUP | NFSPROC3_ACCESS | NFSPROC3_READLINK | NFSPROC3_READ
+        | NFSPROC3_READDIR | NFSPROC3_READDIRPLUS | NFSPROC3_FSSTAT | NFSPROC3_FSINFO
+        | NFSPROC3_PATHCONF => 1,
+        NFSPROC3_SETATTR | NFSPROC3_WRITE | NFSPROC3_CREATE | NFSPROC3_MKDIR | NFSPROC3_SYMLINK
+        | NFSPROC3_MKNOD | NFSPROC3_REMOVE | NFSPROC3_RMDIR | NFSPROC3_COMMIT => 2,
+        NFSPROC3_LINK => 3,
+        NFSPROC3_RENAME => 4,
+    }
+}

@@ -1,0 +1,84 @@
+//! Calls to one volume, and its handles.
+
+use std::time::Duration;
+
+use nfs3_types::nfs3::{fattr3, nfs_fh3, nfsstat3, post_op_attr};
+use rota_client::{Bytes, Client, Error, Item};
+use rota_core::{Digest, codec};
+use rota_dbft::fs::{self, Attributes, Done, Fault, Id, Operation, Place, Query};
+use serde::de::DeserializeOwned;
+
+use super::convert;
+use super::rpc::{Answer, Arguments};
+use crate::warning::Warning;
+
+/// An operation that is given up may still take effect, after later ones. So it waits, as a hard mount does.
+const PATIENCE: Duration = Duration::from_hours(1);
+
+static FAILED: Warning = Warning::new();
+
+pub struct Volume {
+    queries: Item,
+    operations: Item,
+    /// Of the cluster and the volume's name, so it is the same in every gateway.
+    id: u64,
+}
+
+impl Volume {
+    pub fn new(client: &Client, name: &str) -> Self {
+        let digest = Digest::of("rota volume", &(client.cluster_id(), name));
+        Self {
+            queries: client.item(fs::SERVICE, name),
+            operations: client.with_timeout(PATIENCE).item(fs::SERVICE, name),
+            id: digest.0.first_chunk().copied().map_or(0, u64::from_be_bytes),
+        }
+    }
+
+    pub fn handle(&self, id: Id) -> nfs_fh3 {
+        nfs_fh3 { data: Vec::from(codec::pack(&(self.id, id))).into() }
+    }
+
+    pub fn file(&self, arguments: &mut Arguments) -> Answer<Id> {
+        let (volume, id): (u64, Id) =
+            codec::unpack(&arguments.bytes()?).map_err(|_| nfsstat3::NFS3ERR_BADHANDLE)?;
+        Ok((volume == self.id).then_some(id).ok_or(nfsstat3::NFS3ERR_STALE)?)
+    }
+
+    pub fn place(&self, arguments: &mut Arguments) -> Answer<Place> {
+        Ok(Place { directory: self.file(arguments)?, name: arguments.bytes()? })
+    }
+
+    pub fn describe(&self, file: &Attributes) -> fattr3 {
+        convert::attributes(file, self.id)
+    }
+
+    pub fn post(&self, file: &Attributes) -> post_op_attr {
+        post_op_attr::Some(self.describe(file))
+    }
+
+    pub async fn ask<T: DeserializeOwned>(&self, query: Query) -> Result<T, nfsstat3> {
+        unpacked(self.queries.query(codec::pack(&query)).await)
+    }
+
+    pub async fn run(&self, operation: &Operation) -> Result<Done, nfsstat3> {
+        unpacked(self.operations.execute(codec::pack(operation)).await)
+    }
+}
+
+fn unpacked<T: DeserializeOwned>(reply: Result<Bytes, Error>) -> Result<T, nfsstat3> {
+    let reply = reply.map_err(|error| {
+        FAILED.give(format_args!("an NFS call failed: {error}"));
+        match error {
+            // The client tries again.
+            Error::Unavailable { may_have_happened: false, .. } | Error::Restoring => {
+                nfsstat3::NFS3ERR_JUKEBOX
+            }
+            Error::Refused(_) => nfsstat3::NFS3ERR_ACCES,
+            Error::OverQuota => nfsstat3::NFS3ERR_DQUOT,
+            _ => nfsstat3::NFS3ERR_IO,
+        }
+    })?;
+    let result: Result<T, Fault> =
+        codec::unpack(&reply).map_err(|_| nfsstat3::NFS3ERR_SERVERFAULT)?;
+    result.map_err(convert::status)
+}
