@@ -154,3 +154,14 @@ async fn a_ping_is_echoed_beside_a_connection_and_a_name_needs_one() {
     }
     assert!(tokio::time::timeout(Duration::ZERO, server.echoes()).await.is_err());
 }
+
+#[tokio::test]
+async fn a_ping_and_a_hello_of_the_first_format_are_understood() {
+    let (_server, _inbox, address) = server(0);
+    let (socket, mut echo) = (tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap(), [0; 32]);
+    socket.send_to(b"\x01\x010123456789abcdef", ("127.0.0.1", address.port())).await.unwrap();
+    let length = tokio::time::timeout(Duration::from_secs(60), socket.recv(&mut echo)).await;
+    assert_eq!(&echo[..length.unwrap().unwrap()], b"\x02\x010123456789abcdef");
+    let old: Hello = rota_core::codec::unpack(&[&[1][..], &[7; 32], &[0]].concat()).unwrap();
+    assert!(old.cluster == hello(7).cluster && old.certificate.is_none());
+}

@@ -12,6 +12,8 @@ pub const MAX_SHEET_BYTES: usize = 256 << 20;
 
 const COLUMNS: [&str; 3] = ["node", "up", "down"];
 const DELIMITERS: [u8; 4] = *b",;\t|";
+/// What a spreadsheet calls a row that is no session.
+const SUMMARIES: [&str; 6] = ["total", "totals", "subtotal", "grand total", "sum", "average"];
 /// A title and notes may come before it.
 const HEADER_WITHIN_ROWS: usize = 100;
 /// Seconds since 1970 are in this range, and milliseconds are past it.
@@ -59,7 +61,7 @@ pub(crate) fn read(bytes: &[u8]) -> Result<Sessions, BadSheet> {
     let is_content = |row: &StringRecord| {
         row.iter().any(|cell| !clean(cell).is_empty())
             && !clean(&row[0]).starts_with(['#', '`'])
-            && columns(row) != Some(places)
+            && columns(row) != Some(places) && !row.iter().any(|cell| SUMMARIES.iter().any(|it| clean(cell).trim_end_matches(':').eq_ignore_ascii_case(it)))
     };
     for row in rows.filter(is_content) {
         let bad = |cause: &str| BadSheet::Row {
@@ -79,7 +81,10 @@ pub(crate) fn read(bytes: &[u8]) -> Result<Sessions, BadSheet> {
                 "a session needs its node and its up time; fill them in, or remove the row",
             ));
         }
-        let (up, down) =
+                if node.contains(char::is_control) {
+            return Err(bad("the node's name has a control character or a line break in it; take that out"));
+        }
+let (up, down) =
             (time(up)?, Some(down).filter(|down| !down.is_empty()).map(time).transpose()?);
         if down.is_some_and(|down| down < up) {
             return Err(bad("down is before up; a row is one session, from up until down"));
@@ -91,7 +96,7 @@ pub(crate) fn read(bytes: &[u8]) -> Result<Sessions, BadSheet> {
 
 /// A quote that follows a space is no quote to the CSV reader.
 fn clean(cell: &str) -> &str {
-    cell.trim_matches(|c: char| c.is_whitespace() || "\"'\u{feff}\u{200b}\u{1a}".contains(c))
+    cell.trim_matches(|c: char| c.is_whitespace() || "\"'\0\u{feff}\u{200b}\u{1a}".contains(c))
 }
 
 fn columns(row: &StringRecord) -> Option<[usize; 3]> {
@@ -105,6 +110,9 @@ fn columns(row: &StringRecord) -> Option<[usize; 3]> {
 /// In seconds, and whether it was a date.
 fn parse_time(cell: &str) -> Result<(f64, bool), String> {
     let shown: String = cell.chars().take(40).collect();
+    if cell.contains(['e', 'E']) && cell.parse::<f64>().is_ok() {
+        return Err(format!("{shown:?} has an exponent, behind which a spreadsheet drops digits; save the column as whole numbers"));
+    }
     let (whole, fraction) = cell.split_once(['.', ',']).unwrap_or((cell, ""));
     let is_number = !whole.is_empty()
         && whole.bytes().chain(fraction.bytes()).all(|byte| byte.is_ascii_digit());

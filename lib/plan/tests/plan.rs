@@ -122,6 +122,7 @@ fn a_sheet_reads_the_same_however_it_was_saved() {
         format!("\u{feff}{}", SESSIONS.replace('\n', "\r\n")),
         format!("Uptimes, March\n\n{}\n,,\n# the end", SESSIONS.replace(',', " , ")),
         format!("{SESSIONS}{SESSIONS}a,100.0,200"),
+format!("{SESSIONS}Total,10800,57600"),
         dates.into(),
     ] {
         assert_eq!(figures(&text), figures(SESSIONS), "{text}");
@@ -137,7 +138,7 @@ fn what_might_be_misread_is_refused_with_its_line() {
         ("d,01/02/2026,", "no time"),
         ("d,1700000000000,", "milliseconds"),
         ("d,2026-03-01,", "mixed"),
-        ("d,9,8", "before"),
+        ("d,9,8", "before"), ("d,1.77E+09,", "exponent"), ("d\x1b[0m,1,2", "control"),
         (",1,2", "needs its node"),
     ] {
         let message = figures(format!("{SESSIONS}{row}")).unwrap_err().to_string();

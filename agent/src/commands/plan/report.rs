@@ -76,6 +76,10 @@ pub(super) fn roughly(duration: Duration) -> String {
     format!("{}{unit}", (seconds / length * 10.0).round() / 10.0)
 }
 
+fn chance(chance: f64) -> String {
+ if chance == 0.0 { "0".into() } else { format!("{chance:.1e}") }
+}
+
 fn table(by_delay: &[(Case, u64)]) -> impl Iterator<Item = String> {
     let head = "evict after  availability   lifetime  replicas        kbps   f  Rota's kbps";
     let rows = by_delay.iter().map(|(case, leaves)| {
@@ -117,8 +121,8 @@ pub(super) fn text(case: &Case, by_delay: &[(Case, u64)]) -> String {
     ));
     for (name, choice) in [("groups", advice.group), ("committees", advice.committee)] {
         lines.push(format!(
-            "With {name} of {}, the chance in a year that one is taken over is {:.1e}, and each lacks a quorum for {:.1e} of the time.",
-            choice.size(), choice.risk, choice.unavailability
+            "With {name} of {}, the chance in a year that one is taken over is {}, and each lacks a quorum for {} of the time.",
+            choice.size(), chance(choice.risk), chance(choice.unavailability)
         ));
     }
     lines.extend(warnings(case).iter().map(|warning| format!("Warning: {warning}.")));
