@@ -93,7 +93,8 @@ fn measure(mib: u64) -> Figures {
             (largest(writes.iter().filter(is_near).map(ms)), largest(writes.iter().map(ms)));
         let (ready, typical) = (swapped.elapsed(), median(writes.iter().map(ms).collect()));
         println!(
-            "{mib} MiB: ready after {ready:.1?}; writes: median {typical:.0} ms, pause {pause:.0} ms, longest {worst:.0} ms"
+            "{mib} MiB: ready after {ready:.1?}; writes: median {typical:.0} ms, pause \
+             {pause:.0} ms, longest {worst:.0} ms"
         );
         pauses.push(pause);
         longest.push(worst);

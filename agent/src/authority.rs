@@ -105,7 +105,9 @@ impl Authority {
         let cluster: ClusterFile = files::read(path)?;
         if cluster.authority != self.public_key() {
             return Err(Failure::Refused(format!(
-                "{} names another authority than this one; give the --dir of the current one. After `rota authority rotate` that is the new one, and `rota cluster pin` writes the file anew",
+                "{} names another authority than this one; give the --dir of the current \
+                 one. After `rota authority rotate` that is the new one, and `rota \
+                 cluster pin` writes the file anew",
                 path.display()
             )));
         }
@@ -116,7 +118,8 @@ impl Authority {
         let name = name.trim();
         if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
             return Err(Failure::bad_input(format!(
-                "a client's name must have from 1 to {MAX_NAME_BYTES} bytes, and no control characters"
+                "a client's name must have from 1 to {MAX_NAME_BYTES} bytes, and no \
+                 control characters"
             )));
         }
         Ok(Grant::Client { key, name: name.into(), role, limits })

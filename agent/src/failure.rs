@@ -38,7 +38,8 @@ impl Failure {
     pub fn cannot_listen(address: impl Display, flag: &str) -> impl FnOnce(io::Error) -> Self {
         move |error| match error.kind() {
             io::ErrorKind::AddrInUse => Self::BadInput(format!(
-                "the port of {address} is already in use; stop what is using it, or choose another with {flag}"
+                "the port of {address} is already in use; stop what is using it, or \
+                 choose another with {flag}"
             )),
             _ => Self::BadInput(format!(
                 "cannot listen on {address}: {error}; choose another with {flag}"

@@ -66,6 +66,10 @@ pub fn write<T: Document>(path: &Path, document: &T, access: Access) -> Result {
             "{path} already exists, and may be irreplaceable; choose another name"
         )));
     }
+    replace(path, &text, access)
+}
+
+pub fn replace(path: &Path, text: &str, access: Access) -> Result {
     let mut file = Replacement::begin(path, access)?;
     file.write_all(text.as_bytes()).map_err(Failure::cannot("write", path))?;
     file.finish()

@@ -25,6 +25,7 @@ mod stranger;
 
 use std::process::ExitCode;
 
+pub use rota_client::Bytes;
 use rota_dbft::Services;
 pub use rota_dbft::{Item, Rejection, Service};
 
@@ -47,7 +48,7 @@ impl Builder {
     ///
     /// # Panics
     ///
-    /// If the name is taken, as `kv` and `fs` are, or does not have from 1 to 256 bytes.
+    /// If the name is taken, as `kv`, `fs` and `rota.admin` are, or does not have from 1 to 256 bytes.
     #[must_use]
     pub fn service(mut self, name: &str, service: impl Service) -> Self {
         assert!(

@@ -8,6 +8,7 @@
 //! secrets/       threshold shares, and the points that they come from
 //! data/          all that it stores, and the name of the cluster that this belongs to
 //! data.damaged/  a store that it has given up
+//! data.retired/  a store that waits to be removed
 //! ```
 
 use std::fs::File;
@@ -206,12 +207,14 @@ impl NodeDir {
         if let Some(other) = Engine::ALL.iter().find(|engine| is_other(engine)) {
             let (data, other) = (data.display(), other.name());
             return Err(Failure::bad_input(format!(
-                "{data} was written by the {other} engine; name that one in {SETUP}, or move the data away"
+                "{data} was written by the {other} engine; name that one in {SETUP}, or \
+                 move the data away"
             )));
         }
         if path.exists() && files::read::<Owner>(&path)? != self.owner(cluster) {
             return Err(Failure::bad_input(format!(
-                "{} belongs to another cluster or node; give the --cluster file that it ran with before, or, if its owner.toml is damaged, remove that file",
+                "{} belongs to another cluster or node; give the --cluster file that it \
+                 ran with before, or, if its owner.toml is damaged, remove that file",
                 data.display()
             )));
         }
@@ -238,7 +241,8 @@ impl NodeDir {
             // The error is worth more than the mark, which a failing disk may not take.
             let _ = std::fs::write(self.path.join(CONDEMNED), damage);
             return Err(Failure::Damaged(format!(
-                "{damage}, and {} shows that it is not the first time; check the disk, remove that directory, and start the node again",
+                "{damage}, and {} shows that it is not the first time; check the disk, \
+                 remove that directory, and start the node again",
                 aside.display()
             )));
         }

@@ -68,7 +68,8 @@ impl Attested {
         let bytes = value.len();
         if bytes > MAX_OBJECT_BYTES {
             return Err(Error::invalid(
-                "the value is too large: attested storage takes at most 1 MiB (1048576 bytes); store it as a blob, and attest its id",
+                "the value is too large: attested storage takes at most 1 MiB (1048576 \
+                 bytes); store it as a blob, and attest its id",
             ));
         }
         self.call(Order::Put(named(name)?, value), bytes).await.map(drop)
@@ -95,7 +96,11 @@ impl Attested {
         match self.0.try_call(Call::Attested(order), bytes.max(256 << 10)).await? {
             Ok(Answer::Receipt(receipt)) => Ok(receipt),
             Ok(_) => unreachable!("an attested call has a receipt"),
-            Err(Failure::Off) => Err(Error::Off("attested storage is off; the authority turns it on with f_attested=2, which takes 7 members".into())),
+            Err(Failure::Off) => Err(Error::Off(
+                "attested storage is off; the authority turns it on with \
+                 f_attested=2, which takes 7 members"
+                    .into(),
+            )),
             Err(failure) => Err(Error::from_failure(failure)),
         }
     }

@@ -158,10 +158,7 @@ impl Status {
             active,
             committee: header.committee.contains(contact),
         };
-        let is_attested_at_rest = body.backlog.successors.is_empty()
-            && header.attestors.as_ref().is_none_or(|it| it.predecessor.is_none());
-        let is_at_rest = body.handovers.is_empty()
-            && is_attested_at_rest
+        let is_at_rest = config.is_at_rest()
             && body.backlog.recovery.round.is_none()
             && rota_node::held_back(config).next().is_none();
         Self {

@@ -7,7 +7,8 @@ use rota_node::Failure;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The input is malformed or past a limit. Nothing was changed.
+    /// The input is malformed or past a limit. Nothing was changed, except by a restore that was
+    /// under way, or perhaps by a write to a full row.
     #[error("{0}")]
     InvalidInput(String),
 
@@ -34,7 +35,10 @@ pub enum Error {
     #[error("{0}")]
     Off(String),
     /// Too few of a register's servers answered in time, or agreed.
-    #[error("too few of the register's servers answered within mobile_delay, or agreed{}", if *may_have_happened { "; outcome unknown: the write may have happened" } else { "" })]
+    #[error(
+        "too few of the register's servers answered within mobile_delay, or agreed; {}",
+        outcome(*may_have_happened)
+    )]
     #[non_exhaustive]
     Unconfirmed {
         /// Whether it was a write.
@@ -53,7 +57,8 @@ pub enum Error {
 
     /// The keyspace or item is being restored from a backup. Nothing was changed.
     #[error(
-        "the keyspace or item is being restored from a backup, and nothing was changed; if that `rota restore` was interrupted, run it again"
+        "the keyspace or item is being restored from a backup, and nothing was changed; \
+         if that `rota restore` was interrupted, run it again"
     )]
     Restoring,
     /// Too few nodes answered in time.
@@ -67,7 +72,7 @@ pub enum Error {
         reached_cluster: bool,
     },
 
-    /// The caller's own reader, or a local socket, failed.
+    /// The caller's own reader or writer, or a local socket, failed.
     #[error(transparent)]
     Io(#[from] std::io::Error),
 
@@ -83,12 +88,15 @@ fn unavailable(may_have_happened: bool, reached_cluster: bool) -> String {
         "timed out without a lease from the cluster: too few of its nodes are up, or none is at a \
          known address"
     };
-    let outcome = if may_have_happened {
+    format!("{cause}; {}", outcome(may_have_happened))
+}
+
+fn outcome(may_have_happened: bool) -> &'static str {
+    if may_have_happened {
         "outcome unknown: the write may have happened"
     } else {
         "nothing was changed"
-    };
-    format!("{cause}; {outcome}")
+    }
 }
 
 impl Error {
@@ -103,12 +111,26 @@ impl Error {
             }
             Failure::Refused(Refusal::OverQuota) => Self::OverQuota,
             Failure::NoTable => Self::NoTable,
- Failure::Off => Self::Off("the cluster's settings leave that off".into()),
- Failure::Unconfirmed { is_write } => Self::Unconfirmed { may_have_happened: is_write },
- Failure::BadCertificate(reason @ (Refusal::TooFewMembers(_) | Refusal::InUse)) => Self::invalid(format!("the cluster refused the certificate: {reason}")),
-            Failure::Refused(Refusal::NotAWriter) => Self::Refused("this profile's key is not one of the table's writers; an admin adds it with `rota table writers --add`".into()),
-            Failure::Refused(Refusal::Clock) => Self::Refused("the write was not acknowledged, since this machine's clock is too far from the nodes'; set it, and write again".into()),
-            Failure::Refused(Refusal::RowFull) => Self::invalid("the write was not acknowledged, since the row would have more than 1,024 columns or 1 MiB, or 2,048 columns with those lately deleted; use another row, or delete this one"),
+            Failure::Off => Self::Off("the cluster's settings leave that off".into()),
+            Failure::Unconfirmed { is_write } => Self::Unconfirmed { may_have_happened: is_write },
+            Failure::BadCertificate(reason @ (Refusal::TooFewMembers(_) | Refusal::InUse)) => {
+                Self::invalid(format!("the cluster refused the certificate: {reason}"))
+            }
+            Failure::Refused(Refusal::NotAWriter) => Self::Refused(
+                "this profile's key is not one of the table's writers; an admin \
+                 adds it with `rota table writers --add`"
+                    .into(),
+            ),
+            Failure::Refused(Refusal::Clock) => Self::Refused(
+                "the write was not acknowledged, since this machine's clock is too \
+                 far from the nodes'; set it, and write again"
+                    .into(),
+            ),
+            Failure::Refused(Refusal::RowFull) => Self::invalid(
+                "the write was not acknowledged, since the row would have more than \
+                 1,024 columns or 1 MiB, or 2,048 columns with those lately \
+                 deleted; use another row, or delete this one",
+            ),
             Failure::Refused(reason @ Refusal::Fenced) => {
                 Self::Refused(format!("{reason}; ask it for a profile of the new one"))
             }

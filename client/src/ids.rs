@@ -21,7 +21,8 @@ macro_rules! id {
             type Err = Error;
 
             fn from_str(text: &str) -> Result<Self, Error> {
-                text.parse().map(Self).map_err(|error| Error::invalid(format!("not {}: {error}", $what)))
+                let invalid = |error| Error::invalid(format!("not {}: {error}", $what));
+                text.parse().map(Self).map_err(invalid)
             }
         }
     };
@@ -38,3 +39,10 @@ id!(
     PublicKey(rota_core::PublicKey),
     "a public key"
 );
+
+impl PublicKey {
+    /// As a service's `Item::caller` gives it.
+    pub fn to_bytes(self) -> [u8; 32] {
+        self.0.0
+    }
+}

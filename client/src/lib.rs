@@ -27,7 +27,7 @@
 //! ```
 //!
 //! In reading order: `profile`, `client` (with the `driver` behind it), `object`, `blob`,
-//! `service`, [`kv`], [`table`], [`attested`], `register`, `cluster`, `backup`, `error`.
+//! `service`, [`kv`], [`table`], [`attested`], `register`, `cluster`, `backup`, `ids`, `error`.
 
 #![warn(missing_docs)]
 

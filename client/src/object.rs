@@ -37,7 +37,8 @@ impl Client {
         let value = value.into();
         if value.len() > MAX_OBJECT_BYTES {
             return Err(Error::invalid(
-                "the value is too large: an object holds at most 1 MiB (1048576 bytes); store it as a blob",
+                "the value is too large: an object holds at most 1 MiB (1048576 bytes); \
+                 store it as a blob",
             ));
         }
         self.write(object, Some(value)).await

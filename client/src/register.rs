@@ -54,7 +54,8 @@ impl Client {
                     .into(),
             )),
             Err(Failure::Refused(Refusal::PastLimit)) => Err(Error::invalid(format!(
-                "a writer has at most {MAX_PER_WRITER} registers, and a cluster {MAX_REGISTERS}; write one that is there already"
+                "a writer has at most {MAX_PER_WRITER} registers, and a cluster \
+                 {MAX_REGISTERS}; write one that is there already"
             ))),
             Err(failure) => Err(Error::from_failure(failure)),
         }

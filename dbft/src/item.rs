@@ -1,5 +1,7 @@
 //! One item, as a service sees it during one call.
 
+#![warn(missing_docs)]
+
 use std::cell::Cell;
 use std::fmt;
 use std::time::Duration;

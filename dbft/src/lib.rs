@@ -15,6 +15,7 @@
 //! - `client`: calls.
 //! - [`kv`], [`fs`]: the bundled key-value service and file system.
 //! - [`backup`]: reading items out, and putting them back.
+//! - `workbench`: one executor alone, for tests.
 
 pub mod backup;
 mod checkpoint;

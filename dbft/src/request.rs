@@ -59,7 +59,8 @@ pub enum InvalidCall {
     )]
     Name,
     #[error(
-        "the request is too large: the limit is 1.5 MiB ({MAX_OPERATION_BYTES} bytes) for its keys, its values and a few bytes of framing"
+        "the request is too large: the limit is 1.5 MiB ({MAX_OPERATION_BYTES} bytes) for \
+         its keys, its values and a few bytes of framing"
     )]
     TooLarge,
 }

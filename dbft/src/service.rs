@@ -1,5 +1,7 @@
 //! What a service's author writes.
 
+#![warn(missing_docs)]
+
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;

@@ -17,9 +17,14 @@ use crate::{decode, tagged};
 const MAX_REQUESTS: usize = 16;
 
 pub fn feed(bytes: &[u8]) -> bool {
-    let Some((choice, mut bytes)) = bytes.split_first() else { return false };
+    !replies(bytes).is_empty()
+}
+
+/// To the requests that are understood.
+pub fn replies(bytes: &[u8]) -> Vec<Bytes> {
+    let Some((choice, mut bytes)) = bytes.split_first() else { return Vec::new() };
     let service = [kv::SERVICE, fs::SERVICE][usize::from(choice % 2)];
-    let (mut bench, mut is_understood) = (Workbench::new(service, Services::default()), false);
+    let (mut bench, mut replies) = (Workbench::new(service, Services::default()), Vec::new());
     bench.limits = Limits { quota_bytes: Some(66 << 10), ..Limits::default() };
     for _ in 0..MAX_REQUESTS {
         let Some((&length, rest)) = bytes.split_first() else { break };
@@ -33,7 +38,7 @@ pub fn feed(bytes: &[u8]) -> bool {
                         service != kv::SERVICE
                             || decode::<Result<Reply, kv::Error>>(&reply).is_some()
                     );
-                    is_understood = true;
+                    replies.push(reply);
                 }
                 // The executor catches a service's panic, and says so.
                 Outcome::Rejected(message) => assert!(!message.contains("failed on this call")),
@@ -42,7 +47,7 @@ pub fn feed(bytes: &[u8]) -> bool {
         }
         bench.tick(&[0, 1]);
     }
-    is_understood
+    replies
 }
 
 pub fn samples() -> Vec<Vec<u8>> {
@@ -77,7 +82,9 @@ fn file_requests() -> Vec<Bytes> {
         Query::Target(Id(5)),
         Query::Usage,
     ];
-    let operations = actions.map(|action| codec::pack(&fs::Operation { now: fs::Time(1), action }));
+    let operations = actions.map(|action| {
+        codec::pack(&fs::Operation { now: fs::Time(1), user: Default::default(), action })
+    });
     operations.into_iter().chain(queries.iter().map(codec::pack)).collect()
 }
 

@@ -6,14 +6,16 @@
 use std::fs;
 use std::path::Path;
 
+use rota_core::Digest;
 use rota_core::codec::FORMAT;
-use rota_fuzz::{TARGETS, Target, frame};
+use rota_fuzz::{TARGETS, Target, frame, service};
 use rota_node::Envelope;
 
 /// A variant that has moved may still decode, as another.
 fn meaning(target: &str, sample: &[u8]) -> String {
     match target {
         "frame" => frame::kind(&Envelope::decode(&sample[1..]).unwrap()),
+        "service" => Digest::of("replies", &service::replies(sample)).to_string(),
         other => other.into(),
     }
 }

@@ -24,7 +24,8 @@ pub struct Token(Digest);
 
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "does not hold a token: that is one word of 16 to 1,024 ASCII characters, such as `openssl rand -hex 32` prints"
+    "does not hold a token: that is one word of 16 to 1,024 ASCII characters, such as \
+     `openssl rand -hex 32` prints"
 )]
 pub struct BadToken;
 
@@ -33,7 +34,8 @@ pub(crate) enum Refusal {
     #[error("the gateway does not serve web pages")]
     WebPage,
     #[error(
-        "the gateway does not answer to that host name; use its IP address, or start it with --host NAME"
+        "the gateway does not answer to that host name; use its IP address, or start it \
+         with --host NAME"
     )]
     UnknownHost,
     #[error("the gateway needs its token, as `Authorization: Bearer TOKEN`")]

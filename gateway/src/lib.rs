@@ -1,6 +1,7 @@
 //! Fronts over [`rota_client`], for programs that speak etcd's protocol, HTTP or NFS.
 //!
-//! A gateway keeps no state but its open watches, so any number may serve one keyspace.
+//! A gateway keeps no state but its open watches and its latest NFS replies, so any number may serve
+//! one keyspace or volume.
 //!
 //! - `access`, `tls`: who may use it.
 //! - `server`: connections. `warning`: what they make it log.

@@ -74,11 +74,7 @@ impl Draft {
         let patience = PATIENCE[usize::from(focus.width == Width::Wide)]
             * (1 << self.unanswered.min(STALLED_AFTER));
         if io.every(patience, &mut self.next_question) {
-            let anyone = || {
-                let member = self.config.any_active_member(&mut *io.entropy);
-                let contact = member.map(|member| &member.contact);
-                contact.or_else(|| io.entropy.pick(&self.config.header().committee)).map(Into::into)
-            };
+            let anyone = || self.config.anyone(&mut *io.entropy).map(Into::into);
             let source = self.source.take().map(Recipient::Link).or_else(anyone);
             (self.unanswered, self.expected_entries) = (self.unanswered + 1, focus.width.entries());
             let epoch = self.config.epoch();

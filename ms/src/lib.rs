@@ -5,12 +5,14 @@
 //!
 //! - `ledger`: the state machine that the committee replicates. It decides the next Config.
 //! - `committee`: one member's duties around it: the coin, dealing and signing.
+//! - `dealer`: deals one share, for the committee or for the `attestor`, which has attested storage's key.
 //! - `probes`: how the committee and its helpers find out who is silent.
 //! - `vault`: the threshold secrets on disk.
 //! - `follower`, `multicast`: how a Config reaches everyone. `draft` puts a large one together from
 //!   parts, and `archive` keeps it on disk.
 //! - `lease`: how anyone knows that its Config is recent.
 //! - `subscriber`: a follower with a lease, which is all that a client is to the service.
+//!   `refusals` says when to believe that the cluster refuses it.
 //! - `membership`: all of that on one node. `applicant` is what the node asks of the committee.
 //! - `questions`: what a client asks of the committee.
 //! - `message`, `job`: what goes to peers, and the pairings that go to another thread.
@@ -28,7 +30,6 @@ mod ledger;
 mod membership;
 mod message;
 mod multicast;
-
 mod probes;
 mod questions;
 mod refusals;

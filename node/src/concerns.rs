@@ -6,7 +6,8 @@ use std::collections::BTreeSet;
 use rota_core::{Change, Config, Group, Member, PublicKey};
 
 const NAMED_AT_ONCE: usize = 5;
-const RESTART_OR_RECOVER: &str = "Start them again. If they or their disks are gone for good, recover the cluster from the other nodes' disks: see `rota authority recover --help`";
+const RESTART_OR_RECOVER: &str = "Start them again. If they or their disks are gone for good, recover the \
+     cluster from the other nodes' disks: see `rota authority recover --help`";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Concern {
@@ -114,7 +115,10 @@ fn outages(config: &Config, silent: &BTreeSet<PublicKey>) -> impl Iterator<Item 
         (seats.len() > header.quorums().faults()).then(|| names(config, seats)).flatten();
     let committee = committee.map(|nodes| {
         let (quorum, size) = (header.quorums().quorum(), header.committee.len());
-        outage(format!("epochs and leases have stopped: they need {quorum} of the committee's {size}, and there is no answer from {nodes}"))
+        outage(format!(
+            "epochs and leases have stopped: they need {quorum} of the committee's \
+             {size}, and there is no answer from {nodes}"
+        ))
     });
 
     let missing =
@@ -140,8 +144,7 @@ fn short_of_members(config: &Config) -> Option<Concern> {
     let body = config.body();
     let is_revoked = |member: &&Member| body.revoked.contains_key(&member.key());
     let staying = || config.members().filter(|member| !is_revoked(member));
-    let (wanted, quorums) =
-        (body.backlog.settings, config.settings().group().max(config.settings().committee()));
+    let (wanted, quorums) = (body.backlog.settings, config.settings().largest());
     let needed = wanted.members_needed().saturating_sub(staying().count());
     let needed =
         needed.max(quorums.quorum().saturating_sub(staying().filter(|m| m.active).count()));

@@ -74,7 +74,8 @@ impl fmt::Display for Health {
             Self::Settling => "waiting for its groups to settle",
             Self::CatchingUp => "reconciling its arcs with their groups",
             Self::Leaving => "leaving: keep it running until its data has been handed over",
-            Self::Fenced => "fenced off: the authority has ended this cluster, and this node keeps its data for `rota node salvage`",
+            Self::Fenced => "fenced off: the authority has ended this cluster, and this node \
+                 keeps its data for `rota node salvage`",
 Self::Left => {
                 "this node has left the cluster and holds no data; it can be switched off. To return it \
  needs a new admission and, if it was revoked, a new key"

@@ -69,7 +69,7 @@ impl Envelope {
 pub struct Transmit {
     /// A [`Recipient::Member`] here has no known address, and is reached only if it is connected.
     pub to: Vec<Recipient>,
-    /// The membership service's traffic, which must not wait behind stored data.
+    /// See [`Message::is_urgent`].
     pub is_urgent: bool,
     pub frame: Bytes,
 }

@@ -103,7 +103,8 @@ pub fn run() -> bool {
     let (answered, missed, seconds) = prober.block_on(probe(own, config));
     let rate = answered as f64 / DURATION.as_secs_f64();
     println!(
-        "{rate:.0} probes a second answered, {missed} missed in all, in {seconds:.2} s of the prober's core"
+        "{rate:.0} probes a second answered, {missed} missed in all, in {seconds:.2} s of \
+         the prober's core"
     );
     at_least("answered probes for a second of its core", answered as f64 / seconds, 70_000.0)
         && missed == 0

@@ -40,7 +40,10 @@ fn ratios() -> [f64; 3] {
         let [put, get] = latencies(&attested).await;
         let switch = milliseconds(attested.degrade("a benchmark")).await;
         let [slow_put, slow_get] = latencies(&attested).await;
-        println!("ms: put {put:.1} and {slow_put:.1}, get {get:.1} and {slow_get:.1}, the switch {switch:.1}");
+        println!(
+            "ms: put {put:.1} and {slow_put:.1}, get {get:.1} and {slow_get:.1}, \
+             the switch {switch:.1}"
+        );
         [(slow_put - slow_get) / (put - get), slow_get / get, switch / get]
     })
 }

@@ -81,7 +81,8 @@ fn measure() -> [f64; 2] {
     cluster.nodes[newcomer].wait_until_it_logs("handovers=4");
     let handed = mib_per_second(|| cluster.nodes[newcomer].wait_until_ready());
     println!(
-        "MiB/s: disk {disk:.0}, QUIC {quic:.0}, four copies written {written:.0}, one handed over {handed:.0}"
+        "MiB/s: disk {disk:.0}, QUIC {quic:.0}, four copies written {written:.0}, one \
+         handed over {handed:.0}"
     );
     [4.0 * written, handed].map(|rate| rate / disk.min(quic))
 }

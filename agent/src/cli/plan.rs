@@ -9,8 +9,9 @@ use super::values::{parse_positive_share, parse_share, parse_size, parse_span};
 
 #[derive(Args)]
 pub struct Plan {
-    /// How many members the cluster has [default, with --trace: as many as that]
-    #[arg(long, value_name = "N", required_unless_present = "trace", value_parser = value_parser!(u64).range(4..=1_000_000_000))]
+    /// How many members the cluster has [default, with --trace: its average]
+    #[arg(long, value_name = "N", required_unless_present = "trace")]
+    #[arg(value_parser = value_parser!(u64).range(4..=1_000_000_000))]
     pub nodes: Option<u64>,
     /// How much it stores, without the copies
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]

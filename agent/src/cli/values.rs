@@ -1,6 +1,7 @@
 //! Values as people type them.
 
 use std::net::SocketAddr;
+use std::ops::RangeBounds;
 use std::time::Duration;
 
 use rota_core::{Address, parse_duration};
@@ -30,10 +31,21 @@ pub fn parse_rate(text: &str) -> Result<u64, &'static str> {
     (rate >= 128 << 10).then_some(rate).ok_or("a rate is at least 128KiB")
 }
 
+fn duration_in(
+    text: &str,
+    range: impl RangeBounds<Duration>,
+    otherwise: &str,
+) -> Result<Duration, String> {
+    let duration = parse_duration(text).map_err(|error| error.to_string())?;
+    range.contains(&duration).then_some(duration).ok_or_else(|| otherwise.into())
+}
+
 pub fn parse_scrub_interval(text: &str) -> Result<Duration, String> {
-    let interval = parse_duration(text).map_err(|error| error.to_string())?;
-    let too_short = || "the least is 100ms; the scrub cannot be turned off".into();
-    (interval >= Duration::from_millis(100)).then_some(interval).ok_or_else(too_short)
+    duration_in(
+        text,
+        Duration::from_millis(100)..,
+        "the least is 100ms; the scrub cannot be turned off",
+    )
 }
 
 pub fn parse_level(text: &str) -> Result<LevelFilter, &'static str> {
@@ -41,9 +53,11 @@ pub fn parse_level(text: &str) -> Result<LevelFilter, &'static str> {
 }
 
 pub fn parse_period(text: &str) -> Result<Duration, String> {
-    let interval = parse_duration(text).map_err(|error| error.to_string())?;
-    let is_allowed = (Duration::from_millis(100)..=Duration::from_hours(24)).contains(&interval);
-    is_allowed.then_some(interval).ok_or_else(|| "it is from 100ms to a day".into())
+    duration_in(
+        text,
+        Duration::from_millis(100)..=Duration::from_hours(24),
+        "it is from 100ms to a day",
+    )
 }
 
 pub fn parse_host(text: &str) -> Result<String, &'static str> {
@@ -93,7 +107,9 @@ pub fn parse_positive_share(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn parse_span(text: &str) -> Result<Duration, String> {
-    let span = parse_duration(text).map_err(|error| error.to_string())?;
-    let is_allowed = (Duration::from_secs(1)..=Duration::from_hours(100 * 8766)).contains(&span);
-    is_allowed.then_some(span).ok_or_else(|| "it is from 1s to 100 years".into())
+    duration_in(
+        text,
+        Duration::from_secs(1)..=Duration::from_hours(100 * 8766),
+        "it is from 1s to 100 years",
+    )
 }

@@ -1,6 +1,5 @@
 //! `rota attested`.
 
-use std::io::Write;
 use std::path::Path;
 
 use rota_client::attested::Receipt;
@@ -9,7 +8,7 @@ use serde_json::json;
 
 use crate::cli::{AttestedCommand, Connection};
 use crate::failure::{Failure, Result};
-use crate::files::{self, Access, Replacement};
+use crate::files::{self, Access};
 
 pub async fn run(command: AttestedCommand) -> Result {
     match command {
@@ -66,9 +65,7 @@ fn save(receipt: &Receipt, path: &Path) -> Result {
             path.display()
         )));
     }
-    let mut file = Replacement::begin(path, Access::Public)?;
-    file.write_all(receipt.to_text().as_bytes()).map_err(Failure::cannot("write", path))?;
-    file.finish()
+    files::replace(path, &receipt.to_text(), Access::Public)
 }
 
 fn verify(path: &Path, service_key: Option<String>, connection: &Connection) -> Result {
@@ -76,7 +73,8 @@ fn verify(path: &Path, service_key: Option<String>, connection: &Connection) -> 
         .map_or_else(|| connection.profile().map(|profile| profile.service_key()), Ok)?;
     let Some(receipt) = Receipt::verify(&files::read_bytes(path)?, &service_key)? else {
         return Err(Failure::NotFound(format!(
-            "{} is not genuine: it has been altered, or is no receipt of the cluster with this service key",
+            "{} is not genuine: it has been altered, or is no receipt of the cluster with \
+             this service key",
             path.display()
         )));
     };

@@ -19,7 +19,8 @@ pub async fn run(command: AuthorityCommand) -> Result {
                 Authority::open(&dir)?.genesis(Settings::default().with(&settings), requests)?;
             files::write(&out, &genesis, Access::Unique)?;
             note(
-                "signed; give it to each founder's `rota node run --cluster`, and then to `rota cluster pin`",
+                "signed; give it to each founder's `rota node run --cluster`, and then to \
+                 `rota cluster pin`",
             );
             Ok(())
         }
@@ -50,7 +51,8 @@ pub async fn run(command: AuthorityCommand) -> Result {
             let key = Authority::open(&to)?.public_key();
             certificate.issue_change(|authority| rotation(authority, key)).await?;
             note(
-                "then run `rota cluster pin` again, give the clients credentials from the new authority, and have that revoke the old key",
+                "then run `rota cluster pin` again, give the clients credentials from the \
+                 new authority, and have that revoke the old key",
             );
             Ok(())
         }
@@ -60,7 +62,8 @@ pub async fn run(command: AuthorityCommand) -> Result {
                 authority.sign(&authority.cluster(&cluster)?, Validity::FOR_EVER, Grant::Fence {});
             files::write(&out, &fence, Access::Secret)?;
             note(
-                "signed; give it to each surviving node's `rota node salvage --cert`, and to nobody else: it ends the cluster for good",
+                "signed; give it to each surviving node's `rota node salvage --cert`, and \
+                 to nobody else: it ends the cluster for good",
             );
             Ok(())
         }

@@ -7,8 +7,8 @@ use rota_client::{Backup, Client, Contents, Error, Losses};
 use serde_json::{Value, json};
 use tokio::io::{AsyncRead, BufReader};
 
-use super::blob::progress;
 use super::destination::{BUFFER_BYTES, Destination, cannot_write};
+use super::output::progress;
 use super::{note, stop_signal};
 use crate::cli::{Connection, Restore};
 use crate::failure::{Failure, Result};
@@ -61,7 +61,8 @@ pub async fn restore(Restore { files: paths, check, accept_loss, connection }: &
     let verdict = losses.map(describe_losses);
     let is_refused = losses.is_some_and(|losses| losses != Losses::default()) && !accept_loss;
     let refusal = Failure::bad_input(
-        "acknowledged writes may be missing, and nothing was changed; add more nodes' salvages, or go on with --accept-loss",
+        "acknowledged writes may be missing, and nothing was changed; add more nodes' \
+         salvages, or go on with --accept-loss",
     );
     if *check {
         let contents = backup.verify().await?;
@@ -87,13 +88,17 @@ pub async fn restore(Restore { files: paths, check, accept_loss, connection }: &
             () = stop => Err(Failure::Unavailable("interrupted".into())),
         };
         result.inspect_err(|_| {
-            note("the restore is not complete. If it had begun a keyspace, that serves nobody until one is; it is safe to run again");
+            note(
+                "the restore is not complete. If it had begun a keyspace, that \
+                 serves nobody until one is; it is safe to run again",
+            );
         })
     };
     let contents = connection.with_client(restore).await?;
     if contents.kept_objects > 0 {
         note(format!(
-            "objects left as they were, since only their writers can change what they have written: {}, such as {:?}",
+            "objects left as they were, since only their writers can change what they \
+             have written: {}, such as {:?}",
             contents.kept_objects, contents.kept_names
         ));
     }
@@ -106,21 +111,24 @@ fn describe_losses(Losses { doubtful, gone, half_restored, .. }: Losses) -> Stri
         (
             doubtful > 0.0,
             format!(
-                "{}% of the data may lack its latest writes or be missing, since too few of its disks are here",
+                "{}% of the data may lack its latest writes or be missing, since too few \
+                 of its disks are here",
                 percent(doubtful)
             ),
         ),
         (
             gone > 0.0,
             format!(
-                "{}% of the data is on none of these disks, and comes back only from a backup that is given as well",
+                "{}% of the data is on none of these disks, and comes back only from a \
+                 backup that is given as well",
                 percent(gone)
             ),
         ),
         (
             half_restored > 0,
             format!(
-                "keyspaces or items that are left out, since their restore was never finished: {half_restored}"
+                "keyspaces or items that are left out, since their restore was never \
+                 finished: {half_restored}"
             ),
         ),
     ];
@@ -137,7 +145,8 @@ fn describe(
     paths: &[impl AsRef<Path>],
 ) -> String {
     let size = format!(
-        "{} (keyspaces and items: {items}, objects: {objects}, rows: {rows}, chunks of blobs: {chunks})",
+        "{} (keyspaces and items: {items}, objects: {objects}, rows: {rows}, chunks of \
+         blobs: {chunks})",
         ByteSize(*bytes)
     );
     let digests = digests

@@ -3,11 +3,11 @@
 use std::io::{self, Write};
 use std::path::Path;
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use rota_client::{BlobId, Client, Error};
 use serde_json::json;
 use tokio::io::AsyncRead;
 
+use super::output::progress;
 use crate::cli::BlobCommand;
 use crate::failure::{Failure, Result};
 use crate::files::{self, Access, Replacement};
@@ -65,18 +65,4 @@ async fn get(client: &Client, id: BlobId, sink: &mut impl Write) -> Result<u64> 
     }
     sink.flush().map_err(Failure::writing_output)?;
     Ok(blob.size())
-}
-
-/// Shown only on a terminal, and not for what is over in one chunk.
-pub(super) fn progress(size: Option<u64>) -> ProgressBar {
-    let (bar, template) = match size {
-        Some(size) if size <= rota_client::MAX_OBJECT_BYTES as u64 => return ProgressBar::hidden(),
-        Some(size) => (
-            ProgressBar::new(size),
-            "{wide_bar} {bytes}/{total_bytes}  {bytes_per_sec}  {eta} left",
-        ),
-        None => (ProgressBar::no_length(), "{spinner} {bytes}  {bytes_per_sec}"),
-    };
-    let style = ProgressStyle::with_template(template).expect("the templates are well-formed");
-    bar.with_style(style).with_finish(ProgressFinish::AndClear)
 }

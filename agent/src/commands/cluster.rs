@@ -82,7 +82,8 @@ fn describe_revocation(status: &Status, key: String) {
         Some(member) => super::note(format!("revoking the node at {}", member.address)),
         None if status.former_authorities.iter().any(|former| former.to_string() == key) => {
             super::note(
-                "revoking a former authority, and with it every credential that it signed: this profile's too, unless it is from the new one",
+                "revoking a former authority, and with it every credential that it \
+                 signed: this profile's too, unless it is from the new one",
             );
         }
         None => super::note(format!(

@@ -147,7 +147,7 @@ async fn list(at: &KeyspaceArgs, prefix: &OsStr) -> Result {
         Ok(keys)
     };
     let keys = at.with(list).await?;
-    let lines: Vec<_> = keys.iter().map(|key| one_line(key)).collect();
+    let lines: Vec<_> = keys.iter().map(|key| super::one_line(key)).collect();
     let texts: Vec<_> = keys.iter().map(|key| str::from_utf8(key).ok()).collect();
     let hex: Vec<_> = keys.iter().map(hex::encode).collect();
     at.connection.print(lines.join("\n"), json!({ "keys": texts, "keys_hex": hex }))
@@ -163,9 +163,13 @@ async fn watch(at: &KeyspaceArgs, prefix: &OsStr, revision: Option<u64>) -> Resu
             let Event { revision, key, current, .. } = changes.next().await?;
             let text = match &current {
                 Some(entry) => {
-                    format!("{revision}\tput\t{}\t{}", one_line(&key), one_line(&entry.value))
+                    format!(
+                        "{revision}\tput\t{}\t{}",
+                        super::one_line(&key),
+                        super::one_line(&entry.value)
+                    )
                 }
-                None => format!("{revision}\tdelete\t{}", one_line(&key)),
+                None => format!("{revision}\tdelete\t{}", super::one_line(&key)),
             };
             let json = json!({ "revision": revision, "key": str::from_utf8(&key).ok(), "key_hex": hex::encode(&key), "current": current.as_ref().map(entry_json) });
             at.connection.print(text, json)?;
@@ -185,33 +189,4 @@ fn entry_json(entry: &KeyValue) -> Value {
         "version": entry.version,
         "lease": entry.lease.map(|lease| format!("{:x}", lease.0)),
     })
-}
-
-/// Escapes backslashes, what would break a line or steer a terminal, and bytes that are not text.
-fn one_line(bytes: &[u8]) -> String {
-    let mut line = String::new();
-    for chunk in bytes.utf8_chunks() {
-        for character in chunk.valid().chars() {
-            if character.is_control() || character == '\\' {
-                line.extend(character.to_string().as_bytes().escape_ascii().map(char::from));
-            } else {
-                line.push(character);
-            }
-        }
-        line.extend(chunk.invalid().escape_ascii().map(char::from));
-    }
-    line
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn different_keys_never_print_alike_and_never_break_the_line() {
-        let keys: [&[u8]; 5] =
-            [b"a\nb", br"a\nb", b"\xff\x1b[2J", br"\xff", "größe \u{85}".as_bytes()];
-        assert_eq!(
-            keys.map(super::one_line),
-            [r"a\nb", r"a\\nb", r"\xff\x1b[2J", r"\\xff", r"größe \xc2\x85"]
-        );
-    }
 }

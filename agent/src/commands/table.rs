@@ -138,8 +138,8 @@ async fn get(row: &Row, column: Option<String>) -> Result {
         (false, None) => columns.iter().try_for_each(|(name, value)| {
             super::print_line(format!(
                 "{}={}",
-                on_one_line(name.as_bytes()).replace('=', "\\x3d"),
-                on_one_line(value)
+                super::one_line(name.as_bytes()).replace('=', "\\x3d"),
+                super::one_line(value)
             ))
         }),
     }
@@ -147,19 +147,4 @@ async fn get(row: &Row, column: Option<String>) -> Result {
 
 fn as_json(value: &Bytes) -> Value {
     str::from_utf8(value).map_or_else(|_| json!({ "hex": hex::encode(value) }), Value::from)
-}
-
-/// So that no value can pass for another column, or drive the terminal.
-fn on_one_line(bytes: &[u8]) -> String {
-    let mut line = String::new();
-    for chunk in bytes.utf8_chunks() {
-        for character in chunk.valid().chars() {
-            match character.is_control() || character == '\\' {
-                true => line.extend(character.escape_default()),
-                false => line.push(character),
-            }
-        }
-        line += &chunk.invalid().escape_ascii().to_string();
-    }
-    line
 }

@@ -3,17 +3,17 @@
 use prometheus::core::Collector;
 use prometheus::{
     Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts,
-    Registry, TextEncoder, exponential_buckets,
+    Registry, exponential_buckets,
 };
-use rota_core::{Config, Layer, Misbehaviour, Observation};
+use rota_core::{Layer, Misbehaviour, Observation};
 
-use super::{Monitor, PHASES, State, phase};
+use super::PHASES;
 
-const WELL_FORMED: &str = "the names and buckets here are well-formed";
+pub(super) const WELL_FORMED: &str = "the names and buckets here are well-formed";
 
 /// What adds up over time. What holds at one moment is read when it is asked for.
 pub(super) struct Metrics {
-    registry: Registry,
+    pub registry: Registry,
     pub redraws: IntCounter,
     pub reconfiguration_duration: Histogram,
     pub phase_duration: HistogramVec,
@@ -29,40 +29,40 @@ pub(super) struct Metrics {
     misbehaviour: IntCounterVec,
 }
 
-struct Maker(Registry);
+pub(super) struct Maker(pub Registry);
 
 impl Maker {
-    fn new() -> Self {
+    pub fn new() -> Self {
         Self(Registry::new_custom(Some("rota".into()), None).expect(WELL_FORMED))
     }
 
-    fn register<M: Collector + Clone + 'static>(&self, metric: prometheus::Result<M>) -> M {
+    pub fn register<M: Collector + Clone + 'static>(&self, metric: prometheus::Result<M>) -> M {
         metric
             .and_then(|metric| self.0.register(Box::new(metric.clone())).map(|()| metric))
             .expect(WELL_FORMED)
     }
 
-    fn counter(&self, name: &str, help: &str) -> IntCounter {
+    pub fn counter(&self, name: &str, help: &str) -> IntCounter {
         self.register(IntCounter::new(name, help))
     }
 
-    fn counters(&self, name: &str, help: &str, label: &str, values: &[&str]) -> IntCounterVec {
+    pub fn counters(&self, name: &str, help: &str, label: &str, values: &[&str]) -> IntCounterVec {
         let counters = self.register(IntCounterVec::new(Opts::new(name, help), &[label]));
         values.iter().for_each(|value| drop(counters.with_label_values(&[value])));
         counters
     }
 
-    fn histogram(&self, name: &str, help: &str) -> Histogram {
+    pub fn histogram(&self, name: &str, help: &str) -> Histogram {
         self.register(Histogram::with_opts(durations(name, help)))
     }
 
-    fn gauge(&self, name: &str, help: &str, value: f64) -> Gauge {
+    pub fn gauge(&self, name: &str, help: &str, value: f64) -> Gauge {
         let gauge = self.register(Gauge::new(name, help));
         gauge.set(value);
         gauge
     }
 
-    fn gauges<'a>(
+    pub fn gauges<'a>(
         &self,
         name: &str,
         help: &str,
@@ -114,7 +114,7 @@ impl Metrics {
             ),
             probes: make.counters(
                 "probes_total",
-                "Probes sent from a seat on the committee.",
+                "Probes sent from a seat on the committee, or as a helper.",
                 "outcome",
                 &["answered", "missed"],
             ),
@@ -127,7 +127,7 @@ impl Metrics {
             ),
             requests: make.counters(
                 "requests_total",
-                "Clients' requests for blobs and objects (dbqs), or keyspaces and items (dbft).",
+                "Clients' requests to quorum storage (dbqs), or to keyspaces and items (dbft).",
                 "layer",
                 &storage,
             ),
@@ -168,94 +168,4 @@ impl Metrics {
             Observation::Misbehaviour(what, _) => add(&self.misbehaviour, what.name(), 1),
         }
     }
-}
-
-impl Monitor {
-    pub(super) fn metrics(&self) -> String {
-        let (make, sight) = (Maker::new(), self.sight().clone());
-        let (state, current) = (sight.state.name(), sight.stage.map(|(stage, _)| phase(stage)));
-        make.gauges(
-            "build_info",
-            "The version that is running.",
-            "version",
-            [(env!("CARGO_PKG_VERSION"), 1.0)],
-        );
-        make.gauge("ready", "Whether /readyz succeeds.", sight.state.is_ready().into());
-        make.gauges(
-            "node_state",
-            "What the node is doing or waiting for.",
-            "state",
-            State::names().map(|name| (name, (name == state).into())),
-        );
-        make.gauge("lease_held", "Whether the node holds a lease.", sight.is_leased.into());
-        make.gauge(
-            "committee_seat",
-            "Whether the node sits on this epoch's committee.",
-            current.is_some().into(),
-        );
-        make.gauges(
-            "epoch_phase",
-            "The phase that the epoch is in, on its committee.",
-            "phase",
-            PHASES.map(|name| (name, (Some(name) == current).into())),
-        );
-        make.gauge(
-            "silent_members",
-            "Members that have left two probes or more unanswered.",
-            sight.silent(self.0.key).len() as f64,
-        );
-        make.gauge(
-            "damaged_store",
-            "Whether a damaged store has been set aside and is still there.",
-            self.0.damaged.exists().into(),
-        );
-        if let Ok(disk) = rustix::fs::statvfs(&self.0.dir) {
-            make.gauge(
-                "disk_size_bytes",
-                "Size of the node's file system.",
-                disk.f_blocks as f64 * disk.f_frsize as f64,
-            );
-            make.gauge(
-                "disk_available_bytes",
-                "Room left on the node's file system.",
-                disk.f_bavail as f64 * disk.f_frsize as f64,
-            );
-        }
-        if let Some((config, began)) = sight.config.as_ref().zip(sight.timeline.began()) {
-            describe(config, began, &make);
-        }
-        let families = [make.0.gather(), self.0.metrics.registry.gather()].concat();
-        TextEncoder::new().encode_to_string(&families).expect(WELL_FORMED)
-    }
-}
-
-fn describe(config: &Config, began: f64, make: &Maker) {
-    let (body, settings) = (config.body(), config.settings());
-    let (all, active) = (config.size(), body.ring.active());
-    let members = [("active", active), ("inactive", all - active), ("leaving", body.leaving.len())];
-    make.gauge("epoch", "The epoch of the node's Config.", config.epoch().0 as f64);
-    make.gauge(
-        "epoch_start_timestamp_seconds",
-        "When the node learned of this epoch, or started.",
-        began,
-    );
-    make.gauge("epoch_limit_seconds", "The setting `epoch`.", settings.epoch.as_secs_f64());
-    make.gauges(
-        "tolerated_faults",
-        "The settings `f` and `f_ms`.",
-        "scope",
-        [("group", settings.f.into()), ("committee", settings.f_ms.into())],
-    );
-    make.gauges(
-        "members",
-        "Nodes in the Config.",
-        "state",
-        members.map(|(state, count)| (state, count as f64)),
-    );
-    make.gauge("handovers", "Groups that have yet to settle.", body.handovers.len() as f64);
-    make.gauge(
-        "waiting_changes",
-        "Accepted changes that have yet to take effect.",
-        rota_node::waiting(config).len() as f64,
-    );
 }

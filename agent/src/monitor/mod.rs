@@ -1,5 +1,6 @@
-//! What a node shows of itself. `http` serves it, as `metrics` and as a `page` with a `timeline`.
+//! What a node shows of itself. `http` serves it, as `metrics` with `gauges`, and as a `page` with a `timeline`.
 
+mod gauges;
 mod http;
 mod metrics;
 mod page;

@@ -96,7 +96,8 @@ fn bad_input_is_named_and_changes_nothing() {
             "another authority",
         ),
         (
-            "authority client --dir auth --cluster cluster.toml --name a --role admin --out admin.toml",
+            "authority client --dir auth --cluster cluster.toml --name a --role admin \
+             --out admin.toml",
             2,
             "already exists",
         ),

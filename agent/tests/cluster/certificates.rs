@@ -33,7 +33,10 @@ fn the_authority_changes_and_a_client_keeps_its_key_and_its_objects() {
     let rota = cluster.rota.clone();
     let key = rota.ok("client init --out own.key");
     let issue = |authority: &str, key_file: &str, name: &str| {
-        rota.ok(&format!("authority client --dir {authority} --cluster cluster.toml --name a --role admin --key {key} --out a.cert"));
+        rota.ok(&format!(
+            "authority client --dir {authority} --cluster cluster.toml --name a \
+             --role admin --key {key} --out a.cert"
+        ));
         assert!(!fs::read_to_string(rota.dir.join("a.cert")).unwrap().contains("secret"));
         rota.ok(&format!(
             "client profile --key-file {key_file} --cluster cluster.toml --cert a.cert --out {name}"

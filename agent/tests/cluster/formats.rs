@@ -13,7 +13,8 @@ use crate::harness::nfs::NfsGateway;
 use crate::harness::{Cluster, Node, Rota, wait_for, wait_until, whole_machine};
 
 const NODES: usize = 7;
-const SETTINGS: &str = "min_epoch=100ms inactive_after=1000 f_attested=2 mobile_model=cum mobile_delay=400ms mobile_period=1700ms";
+const SETTINGS: &str = "min_epoch=100ms inactive_after=1000 f_attested=2 mobile_model=cum \
+     mobile_delay=400ms mobile_period=1700ms";
 
 /// The addresses are part of the fixture, so they are ones that no other test takes.
 fn address(node: usize) -> String {
@@ -134,7 +135,8 @@ fn open(archive: &Path) {
             == value()
     );
     rota.ok("cluster submit set.cert --timeout 60s");
-    rota.ok("authority client --dir auth --cluster cluster.toml --name new --role reader --out new.toml");
+    rota.ok("authority client --dir auth --cluster cluster.toml --name new --role \
+         reader --out new.toml");
     wait_until("the setting", || {
         rota.ok("status --profile new.toml --timeout 60s").contains("lease=7m")
     });

@@ -271,6 +271,11 @@ fn a_repeated_call_runs_once_and_a_malformed_one_harms_nothing() {
     let statuses = [1, 1, 2].map(|xid| exchange(&gateway, &call(xid, 9, &make)).unwrap()[27]);
     assert_eq!(statuses, [NFS3_OK, NFS3_OK, NFS3ERR_EXIST].map(|status| status as u8));
 
+    let remove = RMDIR3args { object: place(&root, "once") };
+    let statuses = [call(2, 13, &remove), call(2, 9, &make)]
+        .map(|record| exchange(&gateway, &record).unwrap()[27]);
+    assert_eq!(statuses, [NFS3_OK, NFS3ERR_EXIST].map(|status| status as u8));
+
     let samples = [
         call(3, 9, &make),
         call(3, 6, &READ3args { file: file.clone(), offset: 0, count: 9 }),

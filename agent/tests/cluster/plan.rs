@@ -60,5 +60,8 @@ fn a_trace_gives_a_row_for_each_delay_and_settings_that_a_cluster_takes() {
         .map(|it| format!(" --set {}", it.as_str().unwrap()))
         .collect();
     assert_eq!(sets, " --set f=1 --set f_ms=1 --set probe_interval=30m --set inactive_after=4");
-    rota.ok(&format!("authority genesis --dir auth --out genesis.toml{sets} n1/request.toml n2/request.toml n3/request.toml n4/request.toml"));
+    rota.ok(&format!(
+        "authority genesis --dir auth --out genesis.toml{sets} n1/request.toml \
+         n2/request.toml n3/request.toml n4/request.toml"
+    ));
 }

@@ -120,7 +120,8 @@ impl Cluster {
     /// Writes `NAME.toml`, and returns the client's key. Flags may follow the role.
     pub fn add_client(&self, name: &str, role: &str) -> String {
         self.rota.ok(&format!(
-            "authority client --dir auth --cluster cluster.toml --name {name} --role {role} --out {name}.toml"
+            "authority client --dir auth --cluster cluster.toml --name {name} --role \
+             {role} --out {name}.toml"
         ))
     }
 

@@ -52,7 +52,8 @@ fn large_values_arrive_with_a_small_mtu_and_no_offloads() {
         lab.cluster.wait_until_ready();
         let shrink = |link| {
             format!(
-                "ip link set {link} mtu 1280; ethtool -K {link} tx off gso off gro off tx-udp-segmentation off"
+                "ip link set {link} mtu 1280; ethtool -K {link} tx off gso off gro off \
+                 tx-udp-segmentation off"
             )
         };
         for host in 0..4 {
@@ -108,7 +109,8 @@ fn a_node_whose_disk_is_full_says_so_and_resumes_once_there_is_room() {
         cluster.nodes[0].stop();
         let dir = cluster.path("n0").display().to_string();
         shell(&format!(
-            "mv {dir} {dir}.old; mkdir {dir}; {mount} {dir}; cp -a --sparse=always {dir}.old/. {dir}"
+            "mv {dir} {dir}.old; mkdir {dir}; {mount} {dir}; cp -a --sparse=always \
+             {dir}.old/. {dir}"
         ));
         cluster.nodes[0].start();
         cluster.nodes[0].wait_until_ready();

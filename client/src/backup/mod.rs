@@ -7,7 +7,7 @@ mod merge;
 pub use merge::Backup;
 use rota_node::backup::Record;
 
-/// How many objects or chunks are on their way at once, which bounds the memory.
+/// How many objects or rows are on their way at once, which bounds the memory.
 const WINDOW: usize = 16;
 
 /// What a backup holds.

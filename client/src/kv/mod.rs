@@ -22,6 +22,8 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! The types' serde encodings are Rota's own, and no part of this API.
 
 mod watch;
 
@@ -117,7 +119,8 @@ impl Keyspace {
 
     /// Adds to a value that is a decimal number, or to 0 if there is none, and returns the sum.
     pub async fn increment(&self, key: impl AsRef<[u8]>, by: i64) -> Result<i64> {
-        expect_reply!(self.execute(Operation::Increment { key: bytes(key), by }).await?, Reply::Number(sum) => sum)
+        let reply = self.execute(Operation::Increment { key: bytes(key), by }).await?;
+        expect_reply!(reply, Reply::Number(sum) => sum)
     }
 
     /// Needs the writer role, whichever branch runs.

@@ -85,11 +85,15 @@ impl Table {
         let writers = keys(writers.into_iter().chain([self.client.public_key()]));
         self.amend(|old| match old {
             None => Ok((consistency.stored(), writers.clone())),
-            Some(old) if Consistency::of(old) == consistency && writers.iter().all(|&key| old.has_writer(key)) => {
+            Some(old)
+                if Consistency::of(old) == consistency
+                    && writers.iter().all(|&key| old.has_writer(key)) =>
+            {
                 Ok((old.consistency, old.writers().collect()))
             }
             Some(_) => Err(Error::invalid(format!(
-                "there is a table {:?} already, with another consistency or without some of these writers; choose another name, or change its writers",
+                "there is a table {:?} already, with another consistency or without some \
+                 of these writers; choose another name, or change its writers",
                 self.name
             ))),
         })
@@ -160,7 +164,8 @@ impl Table {
         match self.client.try_call(Call::Order(Order::Amend(amendment)), 0).await? {
             Ok(_) => Ok(()),
             Err(Failure::BadCertificate(Refusal::PastLimit)) => Err(Error::invalid(format!(
-                "a cluster has at most {MAX_TABLES} tables, and a table at most {MAX_TABLE_WRITERS} present and former writers"
+                "a cluster has at most {MAX_TABLES} tables, and a table at most \
+                 {MAX_TABLE_WRITERS} present and former writers"
             ))),
             Err(Failure::BadCertificate(reason)) => {
                 Err(Error::from_failure(Failure::Refused(reason)))

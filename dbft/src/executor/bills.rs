@@ -25,10 +25,6 @@ pub(super) struct Caller {
 
 pub(super) struct OverQuota;
 
-fn bills_key(item: Digest) -> Vec<u8> {
-    [&[BILLS], &item.0[..]].concat()
-}
-
 fn growth(writes: &Changes, view: View) -> i64 {
     let grown = writes.iter().map(|(key, new)| {
         let size = |value: &bytes::Bytes| (key.len() + value.len() + ENTRY_BYTES) as i64;
@@ -54,7 +50,8 @@ impl Executor {
         }
         let is_new = meta.sequence == 1;
         let growth = growth(writes, self.view(shop)) + i64::from(is_new) * ITEM_BYTES;
-        let mut bills: Bills = layout::read(&bills_key(item), self.view(shop)).unwrap_or_default();
+        let mut bills: Bills =
+            layout::read(&layout::of_item(BILLS, item), self.view(shop)).unwrap_or_default();
         let totals = self.totals(shop);
         match limited {
             Some((payer, quota)) if growth > 0 => {
@@ -71,7 +68,7 @@ impl Executor {
             _ => return Ok(()),
         }
         meta.is_billed = !bills.is_empty();
-        self.state.write(bills_key(item), meta.is_billed.then(|| codec::pack(&bills)));
+        self.state.write(layout::of_item(BILLS, item), meta.is_billed.then(|| codec::pack(&bills)));
         Ok(())
     }
 

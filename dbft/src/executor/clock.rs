@@ -10,10 +10,6 @@ use super::layout::{self, CLOCKS, Meta};
 use super::{Effects, Executor, Workshop};
 use crate::Item;
 
-fn clock_key(item: Digest) -> Vec<u8> {
-    [&[CLOCKS], &item.0[..]].concat()
-}
-
 impl Executor {
     /// Every clock that runs, and the time that it shows.
     pub fn clocks(&self, shop: Workshop) -> Vec<(Digest, Duration)> {
@@ -27,14 +23,14 @@ impl Executor {
     }
 
     pub fn is_ticking(&self, item: Digest, time: Duration, shop: Workshop) -> bool {
-        layout::read(&clock_key(item), self.view(shop)) == Some(time)
+        layout::read(&layout::of_item(CLOCKS, item), self.view(shop)) == Some(time)
     }
 
     /// Begins a step, or stops the clock. A clock that stops skips a nanosecond, so that what was
     /// witnessed before cannot count once it runs again.
     pub(super) fn restart_clock(&mut self, item: Digest, meta: &mut Meta, effects: &mut Effects) {
         meta.witnesses = None;
-        self.state.write(clock_key(item), meta.wake.map(|_| codec::pack(&meta.now)));
+        self.state.write(layout::of_item(CLOCKS, item), meta.wake.map(|_| codec::pack(&meta.now)));
         match meta.wake {
             Some(_) => effects.ticking.push((item, meta.now)),
             None => meta.now += Duration::from_nanos(1),

@@ -34,6 +34,10 @@ pub(crate) enum Part {
     Data = 3,
 }
 
+pub(crate) fn of_item(section: u8, item: Digest) -> Vec<u8> {
+    [&[section], &item.0[..]].concat()
+}
+
 pub(super) fn key(item: Digest, part: Part, rest: &[u8]) -> Vec<u8> {
     [&[ITEMS], &item.0[..], &[part as u8], rest].concat()
 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::records::{self, Body, Inode, block_key};
+use super::rights::SET_ID;
 use super::volume::Volume;
 use super::{Contents, Fault, Id, MAX_FILE_BYTES, MAX_TRANSFER_BYTES, Outcome, require};
 use crate::Item;
@@ -24,12 +25,12 @@ fn pieces(bytes: Range<u64>) -> impl Iterator<Item = (u64, Range<usize>)> {
 }
 
 pub fn read(item: &Item, inode: &Inode, offset: u64, length: u32) -> Outcome<Contents> {
-    inode.blocks()?;
+    let (store, _) = inode.blocks()?;
     let (file, mut bytes) = (inode.attributes, Vec::new());
     let end = offset.saturating_add(length.min(MAX_TRANSFER_BYTES).into()).min(file.size);
     for (index, part) in pieces(offset.min(end)..end) {
         let (block, filled) =
-            (item.get(block_key(file.id, index)).unwrap_or_default(), bytes.len() + part.len());
+            (item.get(block_key(store, index)).unwrap_or_default(), bytes.len() + part.len());
         bytes.extend_from_slice(
             block.get(part.start..part.end.min(block.len())).unwrap_or_default(),
         );
@@ -46,7 +47,7 @@ fn delete_blocks(item: &mut Item, file: Id, first: u64) -> Outcome<u64> {
     Ok(keys.len() as u64)
 }
 
-/// One step for a large file that has been removed.
+/// One step for a large file that has been removed or emptied.
 pub fn sweep(item: &mut Item) -> Outcome {
     let Some((key, _)) = item.prefix(records::ORPHANS).next() else { return Ok(()) };
     if delete_blocks(item, Id(records::last_number(&key)), 0)? < STEP_BLOCKS {
@@ -59,7 +60,9 @@ pub fn sweep(item: &mut Item) -> Outcome {
 impl Volume<'_, '_> {
     pub fn write(&mut self, id: Id, offset: u64, mut bytes: &[u8]) -> Outcome {
         let inode = self.inode(id)?;
-        let (mut blocks, end) = (inode.blocks()?, offset.saturating_add(bytes.len() as u64));
+        self.require_writable(&inode)?;
+        let ((store, mut blocks), end) =
+            (inode.blocks()?, offset.saturating_add(bytes.len() as u64));
         require(bytes.len() <= MAX_TRANSFER_BYTES as usize, Fault::Invalid)?;
         require(end <= MAX_FILE_BYTES, Fault::TooLarge)?;
         if bytes.is_empty() {
@@ -67,7 +70,7 @@ impl Volume<'_, '_> {
         }
         for (index, part) in pieces(offset..end) {
             let (key, piece);
-            (key, (piece, bytes)) = (block_key(id, index), bytes.split_at(part.len()));
+            (key, (piece, bytes)) = (block_key(store, index), bytes.split_at(part.len()));
             let old = self.item.get(&key);
             blocks += u64::from(old.is_none());
             let mut block = old.map_or_else(Vec::new, |old| old.to_vec());
@@ -75,36 +78,44 @@ impl Volume<'_, '_> {
             block[part].copy_from_slice(piece);
             self.item.put(key, block)?;
         }
-        self.set_extent(id, inode.attributes.size.max(end), blocks)
+        self.set_extent(id, inode.attributes.size.max(end), (store, blocks))
     }
 
     pub fn resize(&mut self, id: Id, wanted: u64) -> Outcome {
         let inode = self.inode(id)?;
-        let (blocks, old) = (inode.blocks()?, inode.attributes.size);
+        self.require_writable(&inode)?;
+        let ((store, blocks), old) = (inode.blocks()?, inode.attributes.size);
         require(wanted <= MAX_FILE_BYTES, Fault::TooLarge)?;
+        if wanted == 0 && blocks > STEP_BLOCKS {
+            self.discard_contents(&inode)?;
+            return self.set_extent(id, 0, (Id(self.number()), 0));
+        }
         let least =
             if blocks > STEP_BLOCKS { old.saturating_sub(STEP_BLOCKS * BLOCK_BYTES) } else { 0 };
         let size = wanted.max(least);
         self.done.shrinking = (size > wanted).then_some(id);
-        let deleted = delete_blocks(self.item, id, size.div_ceil(BLOCK_BYTES))?;
-        let (key, kept) = (block_key(id, size / BLOCK_BYTES), (size % BLOCK_BYTES) as usize);
+        let deleted = delete_blocks(self.item, store, size.div_ceil(BLOCK_BYTES))?;
+        let (key, kept) = (block_key(store, size / BLOCK_BYTES), (size % BLOCK_BYTES) as usize);
         if let Some(last) = self.item.get(&key).filter(|last| last.len() > kept) {
             self.item.put(key, Bytes::copy_from_slice(&last[..kept]))?;
         }
-        self.set_extent(id, size, blocks - deleted)
+        self.set_extent(id, size, (store, blocks - deleted))
     }
 
-    fn set_extent(&mut self, id: Id, size: u64, stored: u64) -> Outcome {
+    fn set_extent(&mut self, id: Id, size: u64, stored: (Id, u64)) -> Outcome {
+        let kept_bits = if self.user.is_root() { u32::MAX } else { !SET_ID };
         self.modify(id, |inode| {
-            (inode.attributes.size, inode.attributes.used) = (size, size.min(stored * BLOCK_BYTES));
-            if let Body::File { blocks, .. } = &mut inode.body {
-                *blocks = stored;
+            (inode.attributes.size, inode.attributes.used) =
+                (size, size.min(stored.1 * BLOCK_BYTES));
+            inode.attributes.mode &= kept_bits;
+            if let Body::File { store, blocks, .. } = &mut inode.body {
+                (*store, *blocks) = stored;
             }
         })
     }
 
     pub fn discard_contents(&mut self, inode: &Inode) -> Outcome {
-        let (id, blocks) = (inode.attributes.id, inode.blocks().unwrap_or(0));
+        let (id, blocks) = inode.blocks().unwrap_or((Id::ROOT, 0));
         if blocks > 0 && delete_blocks(self.item, id, 0)? < blocks {
             self.item.put(records::orphan_key(id), Bytes::new())?;
             self.item.wake_at(Some(self.item.now()));

@@ -8,11 +8,13 @@
 //! - `records`: what is stored under which key.
 //! - `volume`: one operation's edits.
 //! - `names`, `contents`: directories, and the bytes of files.
+//! - `rights`: who may change what.
 
 mod contents;
 mod names;
 mod protocol;
 mod records;
+mod rights;
 #[cfg(test)]
 mod tests;
 mod volume;
@@ -22,6 +24,7 @@ use serde::Serialize;
 
 pub use self::protocol::*;
 use self::records::{Inode, Summary};
+pub use self::rights::User;
 use self::volume::Volume;
 use crate::{Item, Rejection, Service};
 
@@ -31,8 +34,8 @@ pub(crate) struct FileSystem;
 
 impl Service for FileSystem {
     fn execute(&self, item: &mut Item, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
-        let Operation { now, action } = codec::unpack(operation)?;
-        let outcome = Volume::edit(item, now, |volume| match action {
+        let Operation { now, user, action } = codec::unpack(operation)?;
+        let outcome = Volume::edit(item, (now, user), |volume| match action {
             Action::Create { place, new, changes } => volume.create(&place, new, changes),
             Action::Link { file, place } => volume.link(file, &place),
             Action::Remove { place, is_directory } => volume.remove(&place, is_directory),

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use rota_core::codec;
 
 use super::records::{self, Body, Inode, listing_key, name_key};
+use super::rights::SET_GID;
 use super::volume::Volume;
 use super::{
     Attributes, Changes, Entry, Fault, Id, Listing, MAX_DEPTH, MAX_ENTRIES, MAX_LINKS,
@@ -71,9 +72,10 @@ impl Volume<'_, '_> {
     }
 
     fn make(&mut self, place: &Place, new: New, changes: Changes) -> Outcome<Id> {
+        let (parent, store) = (self.inode(place.directory)?.attributes, Id(self.number()));
         let body = match new {
-            New::File | New::FileUnlessThere => Body::File { blocks: 0, token: None },
-            New::FileWithToken(token) => Body::File { blocks: 0, token: Some(token) },
+            New::File | New::FileUnlessThere => Body::File { store, blocks: 0, token: None },
+            New::FileWithToken(token) => Body::File { store, blocks: 0, token: Some(token) },
             New::Directory => Body::Directory { parent: place.directory },
             New::Symlink(target) => {
                 require(target.len() <= MAX_TARGET_BYTES, Fault::NameTooLong)?;
@@ -82,8 +84,12 @@ impl Volume<'_, '_> {
             }
         };
         let size = changes.size.filter(|_| matches!(body, Body::File { .. }));
-        let id = self.add(body)?;
+        let inherited = parent.mode & SET_GID;
+        let id = self.add(body, if inherited == 0 { self.user.gid } else { parent.gid })?;
         self.change(id, Changes { size, ..changes }, None)?;
+        self.update(id, |inode| {
+            inode.attributes.mode |= if inode.is_directory() { inherited } else { 0 }
+        })?;
         self.enter(place, id).map(|()| id)
     }
 
@@ -148,6 +154,7 @@ impl Volume<'_, '_> {
         let is_name =
             !place.name.is_empty() && !place.name.iter().any(|byte| b"/\0".contains(byte));
         require(is_name, Fault::Invalid)?;
+        self.require_editable(&self.inode(place.directory)?, None)?;
         let (cookie, links) = (self.number(), u32::from(self.inode(id)?.is_directory()));
         self.item.put(name_key(place), codec::pack(&(id, cookie)))?;
         self.item.put(listing_key(place.directory, cookie), codec::pack(&(&place.name, id)))?;
@@ -156,6 +163,7 @@ impl Volume<'_, '_> {
 
     fn take_out(&mut self, place: &Place) -> Outcome<Inode> {
         let (inode, cookie) = find(self.item, place)?.ok_or(Fault::NotFound)?;
+        self.require_editable(&self.inode(place.directory)?, Some(&inode))?;
         self.item.delete(listing_key(place.directory, cookie.ok_or(Fault::Invalid)?))?;
         self.item.delete(name_key(place))?;
         self.modify(place.directory, |directory| {

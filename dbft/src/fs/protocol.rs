@@ -4,15 +4,15 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub const MAX_NAME_BYTES: usize = 255;
-pub const MAX_TARGET_BYTES: usize = 4095;
+pub(super) const MAX_TARGET_BYTES: usize = 4095;
 pub const MAX_FILE_BYTES: u64 = 64 << 30;
 /// Of one read or write.
 pub const MAX_TRANSFER_BYTES: u32 = 1 << 20;
 pub const MAX_LINKS: u32 = 65_000;
 /// Of the place that a directory is moved to.
-pub const MAX_DEPTH: usize = 4096;
+pub(super) const MAX_DEPTH: usize = 4096;
 /// Of one page of a listing.
-pub const MAX_ENTRIES: u32 = 2048;
+pub(super) const MAX_ENTRIES: u32 = 2048;
 
 /// An inode's number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -83,6 +83,7 @@ pub enum New {
 pub struct Operation {
     /// By the caller's clock.
     pub now: Time,
+    pub user: super::User,
     pub action: Action,
 }
 
@@ -166,4 +167,6 @@ pub enum Fault {
     TooLarge,
     TooManyLinks,
     ChangedMeanwhile,
+    Denied,
+    NotOwner,
 }

@@ -6,8 +6,8 @@
 //! | `i`, inode | the [`Inode`] |
 //! | `n`, directory, name | the inode's number and the entry's cookie |
 //! | `l`, directory, cookie | the name and the inode's number |
-//! | `b`, inode, index | a block as it is, without the zeros after its last write |
-//! | `o`, inode | nothing: the inode is gone, and its blocks wait for the sweep |
+//! | `b`, store, index | a block as it is, without the zeros after its last write |
+//! | `o`, store | nothing: its blocks wait for the sweep |
 
 use bytes::Bytes;
 use rota_core::codec;
@@ -80,8 +80,15 @@ pub struct Inode {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Body {
-    File { blocks: u64, token: Option<[u8; 8]> },
-    Directory { parent: Id },
+    /// Its blocks are under `store`, which is its own number until it is emptied while it is large.
+    File {
+        store: Id,
+        blocks: u64,
+        token: Option<[u8; 8]>,
+    },
+    Directory {
+        parent: Id,
+    },
     Symlink(Bytes),
 }
 
@@ -130,11 +137,11 @@ impl Inode {
         Ok(parent)
     }
 
-    /// How many it has stored. Fails unless it is a file.
-    pub fn blocks(&self) -> Outcome<u64> {
+    /// Where they are, and how many. Fails unless it is a file.
+    pub fn blocks(&self) -> Outcome<(Id, u64)> {
         require(!self.is_directory(), Fault::IsADirectory)?;
-        let Body::File { blocks, .. } = self.body else { return Err(Fault::Invalid.into()) };
-        Ok(blocks)
+        let Body::File { store, blocks, .. } = self.body else { return Err(Fault::Invalid.into()) };
+        Ok((store, blocks))
     }
 
     pub fn into_target(self) -> Outcome<Contents> {

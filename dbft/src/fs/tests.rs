@@ -11,7 +11,7 @@ use crate::workbench::Workbench;
 
 const NOON: Time = Time(1_700_000_000_000_000_000);
 
-struct Bench(Workbench, Time);
+struct Bench(Workbench, Time, User);
 
 fn at(directory: Id, name: &str) -> Place {
     Place { directory, name: name.to_owned().into() }
@@ -24,11 +24,15 @@ fn unpacked<T: DeserializeOwned>(outcome: crate::Outcome) -> Result<T, Fault> {
 
 impl Bench {
     fn new() -> Self {
-        Self(Workbench::new(SERVICE, Services::default()), NOON)
+        Self(Workbench::new(SERVICE, Services::default()), NOON, User::default())
     }
 
     fn run(&mut self, action: Action) -> Result<Done, Fault> {
-        unpacked(self.0.execute(codec::pack(&Operation { now: self.1, action })))
+        unpacked(self.0.execute(codec::pack(&Operation {
+            now: self.1,
+            user: self.2.clone(),
+            action,
+        })))
     }
 
     fn ask<T: DeserializeOwned>(&mut self, query: Query) -> Result<T, Fault> {
@@ -236,11 +240,61 @@ fn a_large_file_shrinks_in_steps_and_leaves_nothing_behind() {
 }
 
 #[test]
-fn the_blocks_of_a_large_file_that_has_been_removed_are_swept() {
+fn the_blocks_of_a_large_file_that_has_been_emptied_or_removed_are_swept() {
     let mut bench = Bench::new();
+    let file = bench.large_file();
+    assert_eq!(bench.resize(file, 0).unwrap().shrinking, None);
+    bench.write(file, (STEP_BLOCKS << 15) + 1, "y").unwrap();
+    assert!((0..9).any(|_| !bench.0.tick(&[0, 1])) && bench.0.entries() < 50);
+    assert_eq!(bench.read(file, STEP_BLOCKS << 15, 9), "\0y");
+
+    assert_eq!(bench.rename(at(Id::ROOT, "large"), at(Id::ROOT, "small")), None);
     bench.large_file();
     assert_eq!(bench.remove(at(Id::ROOT, "large"), false), None);
     assert!(bench.0.entries() > STEP_BLOCKS as usize);
     assert!((0..9).any(|_| !bench.0.tick(&[0, 1])));
     assert!(bench.0.entries() < 50);
+}
+
+#[test]
+fn a_user_changes_only_what_its_rights_allow() {
+    let (mut bench, root) = (Bench::new(), Id::ROOT);
+    let set = |bench: &mut Bench, file, changes| {
+        bench.run(Action::Change { file, changes, if_changed_at: None }).err()
+    };
+    let mode = |mode| Changes { mode: Some(mode), ..Changes::default() };
+    let [closed, shared] =
+        ["closed", "shared"].map(|name| bench.create(root, name, New::Directory).unwrap());
+    let [private, tool] =
+        ["private", "tool"].map(|name| bench.create(shared, name, New::File).unwrap());
+    assert_eq!(
+        [(shared, 0o3777), (tool, 0o4777)].map(|(file, bits)| set(&mut bench, file, mode(bits))),
+        [None; 2]
+    );
+
+    bench.2 = User { uid: 7, gid: 7, groups: Vec::new() };
+    assert_eq!(bench.create(closed, "file", New::File), Err(Fault::Denied));
+    assert_eq!(
+        [bench.write(private, 0, "x").err(), bench.resize(private, 0).err()],
+        [Some(Fault::Denied); 2]
+    );
+    assert_eq!(
+        [bench.remove(at(shared, "private"), false), set(&mut bench, private, mode(0o666))],
+        [Some(Fault::NotOwner); 2]
+    );
+    assert_eq!(bench.write(tool, 0, "x").unwrap().changed[0].1.mode, 0o777);
+    let touch = |time| Changes { modified: Some(time), ..Changes::default() };
+    assert_eq!(
+        [NOON, Time(1)].map(|time| set(&mut bench, tool, touch(time))),
+        [None, Some(Fault::NotOwner)]
+    );
+
+    let own = bench.create(shared, "own", New::File).unwrap();
+    assert_eq!(
+        set(&mut bench, own, Changes { uid: Some(0), ..Changes::default() }),
+        Some(Fault::NotOwner)
+    );
+    assert_eq!([set(&mut bench, own, mode(0o2444)), bench.write(own, 0, "x").err()], [None; 2]);
+    assert_eq!(bench.stat(own).map(|own| (own.uid, own.gid, own.mode)), Ok((7, 0, 0o444)));
+    assert_eq!(bench.rename(at(shared, "own"), at(closed, "own")), Some(Fault::Denied));
 }

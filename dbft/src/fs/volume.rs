@@ -3,7 +3,7 @@
 use rota_core::codec;
 
 use super::records::{self, Body, Inode, Summary};
-use super::{Changes, Done, Fault, Id, Outcome, Time, require};
+use super::{Changes, Done, Fault, Id, Outcome, Time, User, require};
 use crate::Item;
 
 /// The root and the cookies of `.` and `..` have lower numbers.
@@ -15,6 +15,7 @@ const SKEW_NANOSECONDS: u64 = 60_000_000_000;
 pub struct Volume<'a, 'b> {
     pub item: &'a mut Item<'b>,
     pub done: Done,
+    pub user: User,
     now: Time,
     summary: Summary,
 }
@@ -22,12 +23,12 @@ pub struct Volume<'a, 'b> {
 impl<'a, 'b> Volume<'a, 'b> {
     pub fn edit(
         item: &'a mut Item<'b>,
-        now: Time,
+        (now, user): (Time, User),
         work: impl FnOnce(&mut Self) -> Outcome,
     ) -> Outcome<Done> {
         let mut summary = Summary::load(item)?;
         summary.version = (summary.version + 1).max(item.sequence()).max(FIRST_NUMBER);
-        let mut volume = Self { item, done: Done::default(), now, summary };
+        let mut volume = Self { item, done: Done::default(), user, now, summary };
         work(&mut volume)?;
         volume.item.put(records::SUMMARY, codec::pack(&volume.summary))?;
         Ok(volume.done)
@@ -42,10 +43,12 @@ impl<'a, 'b> Volume<'a, 'b> {
         Inode::load(self.item, id)
     }
 
-    pub fn add(&mut self, body: Body) -> Outcome<Id> {
+    pub fn add(&mut self, body: Body, gid: u32) -> Outcome<Id> {
         let id = Id(self.number());
+        let mut inode = Inode::new(id, body, self.now);
+        (inode.attributes.uid, inode.attributes.gid) = (self.user.uid, gid);
         self.summary.usage.files += 1;
-        self.save(Inode::new(id, body, self.now)).map(|()| id)
+        self.save(inode).map(|()| id)
     }
 
     fn save(&mut self, inode: Inode) -> Outcome {
@@ -93,11 +96,12 @@ impl<'a, 'b> Volume<'a, 'b> {
     }
 
     pub fn change(&mut self, id: Id, changes: Changes, if_changed_at: Option<Time>) -> Outcome {
-        let changed = self.inode(id)?.attributes.changed;
-        require(if_changed_at.is_none_or(|time| time == changed), Fault::ChangedMeanwhile)?;
+        let file = self.inode(id)?.attributes;
+        require(if_changed_at.is_none_or(|time| time == file.changed), Fault::ChangedMeanwhile)?;
+        let changes = self.user.permit(&file, changes, self.now)?;
         changes.size.map_or(Ok(()), |size| self.resize(id, size))?;
         self.update(id, |Inode { attributes: it, .. }| {
-            it.mode = changes.mode.map_or(it.mode, |mode| mode & 0o7777);
+            it.mode = changes.mode.unwrap_or(it.mode);
             it.uid = changes.uid.unwrap_or(it.uid);
             it.gid = changes.gid.unwrap_or(it.gid);
             it.accessed = changes.accessed.unwrap_or(it.accessed);

@@ -66,7 +66,9 @@ impl Salvage<'_> {
         let mut sorter = Sorter::default();
         for (&item, &(_, place, _)) in &self.items {
             let view = self.states[place].view(self.shop);
-            for entry in view.range(prefix(item), after_prefix(&prefix(item))) {
+            for entry in view
+                .range(layout::of_item(ITEMS, item), after_prefix(&layout::of_item(ITEMS, item)))
+            {
                 sorter.push(entry);
                 sorter.take_full().into_iter().try_for_each(&mut take)?;
             }
@@ -75,13 +77,11 @@ impl Salvage<'_> {
     }
 }
 
-fn prefix(item: Digest) -> Vec<u8> {
-    [&[ITEMS], &item.0[..]].concat()
-}
-
 fn items(view: View<'_>) -> impl Iterator<Item = Digest> + '_ {
     let (start, end) = layout::range(ITEMS, Span::RING);
     let first_from =
         move |start| Some(layout::split(&view.range(start, Some(end.clone())).next()?.0)?.0);
-    std::iter::successors(first_from(start), move |&item| first_from(after_prefix(&prefix(item))?))
+    std::iter::successors(first_from(start), move |&item| {
+        first_from(after_prefix(&layout::of_item(ITEMS, item))?)
+    })
 }

@@ -1,6 +1,5 @@
 //! The nodes that may no longer be held: a queue on disk for each level, of lists of siblings.
-//! Every node that no root
-//! holds is in a queue, or below one that is.
+//! Every node that no root holds is in a queue, or below one that is.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

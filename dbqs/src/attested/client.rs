@@ -23,7 +23,7 @@ pub enum Call {
     Degrade(String),
 }
 
-pub type Outcome = Result<Box<Receipt>, Failure>;
+type Outcome = Result<Box<Receipt>, Failure>;
 
 /// A job's result.
 pub struct Verdict {

@@ -87,10 +87,9 @@ impl Progress {
     fn choice(&self, office: Office) -> Option<Option<Version>> {
         let mut versions: Vec<_> = self.holds.values().map(held).collect();
         versions.sort();
-        let high_enough =
+        let mut high_enough =
             versions.into_iter().skip(office.state.read_quorum(office.attestors.quorums()) - 1);
-        { high_enough }
-            .find(|version| version.is_none_or(|version| self.copies.contains_key(&version)))
+        high_enough.find(|version| version.is_none_or(|version| self.copies.contains_key(&version)))
     }
 
     fn certificate_of(&self, version: Option<Version>) -> Option<ServiceSignature> {

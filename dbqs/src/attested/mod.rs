@@ -27,9 +27,9 @@ mod member;
 mod message;
 mod receipt;
 
-pub use client::{Call, Client, Outcome};
+pub use client::{Call, Client, Verdict};
 pub use evidence::{Attestation, Finding, State, Word};
-pub use member::Member;
+pub use member::{Done, Member};
 pub use message::{Alarm, Answer, Body, MAX_REASON_BYTES, Message, Order, Plea, Switch, Token};
 pub use receipt::Receipt;
 
@@ -38,5 +38,3 @@ type Io<'a> = rota_core::Io<'a, Message>;
 /// \[S1\] Pairings, for the driver to run away from other traffic. The result goes back to whoever
 /// handed it out.
 pub type Job<T> = Box<dyn FnOnce() -> T + Send>;
-pub use client::Verdict;
-pub use member::Done;

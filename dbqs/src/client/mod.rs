@@ -1,8 +1,8 @@
 //! The client's side: sends each phase of each call to its group until a quorum has answered.
 //!
 //! `phase` holds the protocol itself, with `latest` and `census`. `glance` is a shortcut through its
-//! reads, `round` one try at either, and `operation` a call's way through them. Whoever drives this
-//! calls it only while holding a lease.
+//! reads, `round` one try at either, and `operation` a call's way through them. `signer` signs writes
+//! together. Whoever drives this calls it only while holding a lease.
 
 mod census;
 mod glance;

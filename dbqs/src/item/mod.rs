@@ -12,9 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::checker::{Checked, Checker};
 
-pub use self::object::{
-    Count, Head, InvalidName, MAX_NAME_BYTES, MAX_WRITERS, ObjectName, Version,
-};
+pub use self::object::{Count, Head, InvalidName, MAX_NAME_BYTES, ObjectName, Version};
 pub(crate) use self::object::{Provenance, Unsigned, value_digest};
 pub(crate) use self::seal::{Seal, Seals};
 use crate::table::Row;

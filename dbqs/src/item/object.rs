@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{Item, Payer, Seal, Seals};
 
 pub const MAX_NAME_BYTES: usize = 1024;
-pub const MAX_WRITERS: usize = 64;
+const MAX_WRITERS: usize = 64;
 
 pub(crate) fn value_digest(value: &[u8]) -> Digest {
     Digest::of_bytes("rota value", value)

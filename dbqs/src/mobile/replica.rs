@@ -225,7 +225,7 @@ impl Replica {
                 keep(&mut self.registers, register, value);
             }
         }
-        (self.is_cured, self.has_mended) = (false, true);
+        (self.is_cured, self.has_mended) = (false, self.has_mended || is_within_bounds);
         self.save(&mut io.disk);
         waiting.into_iter().for_each(|(link, request)| self.serve(link, request, io));
     }

@@ -27,7 +27,8 @@ pub enum InvalidRow {
     #[error("a write must have from 1 to {MAX_COLUMNS} columns")]
     Columns,
     #[error(
-        "a row holds at most 1 MiB ({MAX_ROW_BYTES} bytes) of names and values; store more as a blob"
+        "a row holds at most 1 MiB ({MAX_ROW_BYTES} bytes) of names and values; store \
+         more as a blob"
     )]
     Bytes,
 }

@@ -29,8 +29,6 @@ mod row;
 pub(crate) use admission::{admit, is_by_present_writers};
 pub use calls::Call;
 pub(crate) use calls::{Phase, Unsigned};
-pub use columns::{
-    Cell, Columns, InvalidRow, MAX_COLUMN_NAME_BYTES, MAX_COLUMNS, MAX_ROW_BYTES,
-    MAX_ROW_NAME_BYTES, RowName, WHOLE_ROW,
-};
+pub use columns::{Cell, Columns, InvalidRow, MAX_COLUMNS, MAX_ROW_BYTES, RowName};
+pub(crate) use columns::{MAX_COLUMN_NAME_BYTES, WHOLE_ROW};
 pub use row::{MAX_AHEAD, Row};

@@ -56,7 +56,8 @@ impl From<Fault> for Status {
             Fault::InvalidCompare => Self::invalid_argument("a comparison is of an unknown kind"),
             Fault::TooManyRequests => etcd(Code::ResourceExhausted, "too many requests"),
             Fault::RangeTooLarge => Self::resource_exhausted(
-                "the range does not fit in the gateway's memory for calls; read it in parts, with a limit",
+                "the range does not fit in the gateway's memory for calls; read it in \
+                 parts, with a limit",
             ),
             Fault::RangeOvertaken => Self::unavailable(
                 "compactions keep overtaking the read of this range; read it in parts, with a limit",

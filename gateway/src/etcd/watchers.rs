@@ -198,19 +198,9 @@ impl Watcher {
         let events = stretch.within(Span(&request.key, &request.range_end));
         let events = events.filter(|event| wanted.contains(&event.revision));
         let events = events.map(|event| translate(event, request.with_previous));
-        let (mut parts, mut bytes) = (Vec::<Vec<_>>::new(), 0);
-        for event in events.filter(|event| !request.left_out.contains(&event.kind)) {
-            bytes += event.encoded_len();
-            match parts.last_mut() {
-                Some(part) if !request.takes_fragments || bytes <= MAX_REQUEST_BYTES => {
-                    part.push(event)
-                }
-                _ => {
-                    bytes = event.encoded_len();
-                    parts.push(vec![event]);
-                }
-            }
-        }
+        let events = events.filter(|event| !request.left_out.contains(&event.kind));
+        let limit = if request.takes_fragments { MAX_REQUEST_BYTES } else { usize::MAX };
+        let parts = rota_core::in_runs(events, usize::MAX, limit, pb::Event::encoded_len);
         self.is_quiet &= parts.is_empty();
         parts
     }

@@ -77,6 +77,8 @@ pub fn attributes(file: &Attributes, fsid: u64) -> fattr3 {
 
 pub fn status(fault: Fault) -> nfsstat3 {
     match fault {
+        Fault::Denied => nfsstat3::NFS3ERR_ACCES,
+        Fault::NotOwner => nfsstat3::NFS3ERR_PERM,
         Fault::Stale => nfsstat3::NFS3ERR_STALE,
         Fault::NotFound => nfsstat3::NFS3ERR_NOENT,
         Fault::Exists => nfsstat3::NFS3ERR_EXIST,

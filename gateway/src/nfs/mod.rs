@@ -5,7 +5,7 @@
 //! records of any size, and makes several calls for one.
 //!
 //! - `connection`: records, and how many may be under way.
-//! - `rpc`: calls and replies.
+//! - `rpc`: calls and their replies. `replies` keeps the latest.
 //! - `volume`, `convert`: the service, in NFS's terms.
 //! - `mount`, `queries`, `operations`: the procedures.
 
@@ -14,32 +14,31 @@ mod convert;
 mod mount;
 mod operations;
 mod queries;
+mod replies;
 mod rpc;
 mod volume;
 
 use std::net::IpAddr;
+use std::time::Instant;
 
 use nfs3_types::nfs3::{self, NFS_PROGRAM as Procedure, nfsstat3};
 use nfs3_types::rpc::accept_stat_data as Accepted;
-use quick_cache::sync::Cache;
 use rota_client::{Bytes, Client};
 use rota_core::Digest;
 
 pub(crate) use self::connection::run;
+use self::replies::Replies;
 use self::rpc::{Answer, Call, Failure, packed};
 use self::volume::Volume;
 
-const REMEMBERED_REPLIES: usize = 16_384;
-
 pub(crate) struct Nfs {
     volume: Volume,
-    /// A client that has waited long, or has lost its connection, sends its call again.
-    replies: Cache<(IpAddr, Digest), Bytes>,
+    replies: Replies,
 }
 
 impl Nfs {
     pub fn new(client: &Client, volume: &str) -> Self {
-        Self { volume: Volume::new(client, volume), replies: Cache::new(REMEMBERED_REPLIES) }
+        Self { volume: Volume::new(client, volume), replies: Replies::default() }
     }
 
     async fn serve(&self, peer: IpAddr, call: Call) -> Bytes {
@@ -47,10 +46,9 @@ impl Nfs {
         let answer = match (call.program, call.version, Procedure::try_from(call.procedure)) {
             (nfs3::PROGRAM, nfs3::VERSION, Ok(procedure)) => {
                 let absent = absent_words(&procedure);
-                let status =
-                    |status: nfsstat3| [packed(&status), vec![0; 4 * absent]].concat().into();
+
                 match self.serve_nfs(peer, procedure, call).await {
-                    Err(Failure::Status(failed)) => Ok(status(failed)),
+                    Err(Failure::Status(failed)) => Ok(failure(failed, absent)),
                     other => other,
                 }
             }
@@ -87,11 +85,23 @@ impl Nfs {
             Procedure::NFSPROC3_COMMIT => operations::commit(volume, call),
             _ => {
                 let action = operations::parse(volume, &procedure, &mut call)?;
-                let key = (peer, Digest::of("rota nfs call", &identity));
-                self.replies.get_or_insert_async(&key, operations::run(volume, action)).await
+                let slot = self
+                    .replies
+                    .slot((peer, Digest::of("rota nfs call", &identity)), Instant::now());
+                let run = async || match operations::run(volume, action).await {
+                    Err(Failure::Status(failed)) if failed != nfsstat3::NFS3ERR_JUKEBOX => {
+                        Ok(failure(failed, absent_words(&procedure)))
+                    }
+                    other => other,
+                };
+                slot.get_or_try_init(run).await.cloned()
             }
         }
     }
+}
+
+fn failure(status: nfsstat3, absent_words: usize) -> Bytes {
+    [packed(&status), vec![0; 4 * absent_words]].concat().into()
 }
 
 /// The reply to a call that has failed has room for attributes. So many words of zeros leave them out.

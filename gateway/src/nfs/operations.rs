@@ -9,6 +9,8 @@ use super::volume::Volume;
 
 /// No write is ever lost, so no client has to be told to send one again.
 const VERIFIER: writeverf3 = writeverf3([0; 8]);
+/// Enough for the largest file, unless another client keeps it growing.
+const MAX_STEPS: usize = 2048;
 
 pub fn parse(
     volume: &Volume,
@@ -16,10 +18,7 @@ pub fn parse(
     Call { user, arguments, .. }: &mut Call,
 ) -> Answer<Operation> {
     let now = convert::now();
-    let create = |place, new, changes: Changes| {
-        let (uid, gid) = (changes.uid.or(Some(user.uid)), changes.gid.or(Some(user.gid)));
-        Action::Create { place, new, changes: Changes { uid, gid, ..changes } }
-    };
+    let create = |place, new, changes| Action::Create { place, new, changes };
     let action = match procedure {
         Procedure::NFSPROC3_SETATTR => Action::Change {
             file: volume.file(arguments)?,
@@ -66,7 +65,7 @@ pub fn parse(
         }
         _ => return Err(nfsstat3::NFS3ERR_NOTSUPP.into()),
     };
-    Ok(Operation { now, action })
+    Ok(Operation { now, user: user.clone(), action })
 }
 
 pub async fn run(volume: &Volume, operation: Operation) -> Answer {
@@ -122,12 +121,15 @@ async fn finish(volume: &Volume, operation: &Operation) -> Answer<Done> {
         Action::Create { changes, .. } => Changes { size: changes.size, ..Changes::default() },
         _ => return Ok(done),
     };
-    while let Some(file) = done.shrinking {
+    for _ in 0..MAX_STEPS {
+        let Some(file) = done.shrinking else { return Ok(done) };
         let action = Action::Change { file, changes, if_changed_at: None };
-        let step = volume.run(&Operation { now: operation.now, action }).await?;
+        let step = volume
+            .run(&Operation { now: operation.now, user: operation.user.clone(), action })
+            .await?;
         done = Done { file: step.changed.first().map(|&(_, after)| after), ..step };
     }
-    Ok(done)
+    Err(nfsstat3::NFS3ERR_IO.into())
 }
 
 pub fn commit(volume: &Volume, mut call: Call) -> Answer {

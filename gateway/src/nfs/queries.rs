@@ -2,9 +2,9 @@
 
 use nfs3_types::nfs3::*;
 use nfs3_types::xdr_codec::{BoundedList, List, Opaque, Pack};
-use rota_dbft::fs::{self, Attributes, Contents, Entry, Kind, Listing, Query, Usage};
+use rota_dbft::fs::{self, Attributes, Contents, Entry, Kind, Listing, Query, Usage, User};
 
-use super::rpc::{Answer, Call, User, ok};
+use super::rpc::{Answer, Call, ok};
 use super::volume::Volume;
 
 /// A volume has no size of its own, and `df` has to say something.
@@ -27,7 +27,7 @@ pub async fn look_up(volume: &Volume, mut call: Call) -> Answer {
     })
 }
 
-/// Clients go by this. The gateway does not, since a caller can say that it is anyone.
+/// Clients go by this for reads, which every profile may make.
 pub async fn access(volume: &Volume, mut call: Call) -> Answer {
     let (id, wanted) = (volume.file(&mut call.arguments)?, call.arguments.fixed::<u32>()?);
     let file = volume.ask(Query::Attributes(id)).await?;
@@ -39,12 +39,7 @@ pub async fn access(volume: &Volume, mut call: Call) -> Answer {
 
 fn rights(user: &User, file: &Attributes) -> u32 {
     let is_directory = file.kind == Kind::Directory;
-    let bits = match user.uid {
-        0 => 6 | u32::from(is_directory || file.mode & 0o111 != 0),
-        uid if uid == file.uid => file.mode >> 6,
-        _ if user.gid == file.gid || user.groups.contains(&file.gid) => file.mode >> 3,
-        _ => file.mode,
-    };
+    let bits = user.rights(file);
     let (write, execute) = match is_directory {
         true => (ACCESS3_MODIFY | ACCESS3_EXTEND | ACCESS3_DELETE, ACCESS3_LOOKUP),
         false => (ACCESS3_MODIFY | ACCESS3_EXTEND, ACCESS3_EXECUTE),

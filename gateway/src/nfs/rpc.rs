@@ -7,6 +7,7 @@ use nfs3_types::rpc::{
 };
 use nfs3_types::xdr_codec::{Pack, Unpack};
 use rota_client::Bytes;
+use rota_dbft::fs::User;
 
 const NOBODY: u32 = 65_534;
 const MAX_GROUPS: u32 = 16;
@@ -47,25 +48,17 @@ impl Arguments {
 }
 
 /// Whoever the caller says that it is.
-pub struct User {
-    pub uid: u32,
-    pub gid: u32,
-    pub groups: Vec<u32>,
-}
-
-impl User {
-    fn parse(flavor: u32, mut body: Arguments) -> Answer<Self> {
-        if flavor != auth_flavor::AUTH_UNIX as u32 {
-            return Ok(Self { uid: NOBODY, gid: NOBODY, groups: Vec::new() });
-        }
-        let (_stamp, _machine) = (body.fixed::<u32>()?, body.bytes()?);
-        let (uid, gid, count) = (body.fixed()?, body.fixed()?, body.fixed::<u32>()?);
-        Ok(Self {
-            uid,
-            gid,
-            groups: (0..count.min(MAX_GROUPS)).map(|_| body.fixed()).collect::<Answer<_>>()?,
-        })
+fn parse_user(flavor: u32, mut body: Arguments) -> Answer<User> {
+    if flavor != auth_flavor::AUTH_UNIX as u32 {
+        return Ok(User { uid: NOBODY, gid: NOBODY, groups: Vec::new() });
     }
+    let (_stamp, _machine) = (body.fixed::<u32>()?, body.bytes()?);
+    let (uid, gid, count) = (body.fixed()?, body.fixed()?, body.fixed::<u32>()?);
+    Ok(User {
+        uid,
+        gid,
+        groups: (0..count.min(MAX_GROUPS)).map(|_| body.fixed()).collect::<Answer<_>>()?,
+    })
 }
 
 pub struct Call {
@@ -83,7 +76,7 @@ impl Call {
         let mut word = || arguments.fixed::<u32>();
         let (xid, kind) = (word()?, (word()?, word()?));
         let (program, version, procedure, flavor) = (word()?, word()?, word()?, word()?);
-        let user = User::parse(flavor, Arguments(arguments.bytes()?))?;
+        let user = parse_user(flavor, Arguments(arguments.bytes()?))?;
         let _verifier = (arguments.fixed::<u32>()?, arguments.bytes()?);
         let call = Self { xid, program, version, procedure, user, arguments };
         (kind == (msg_type::CALL as u32, RPC_VERSION_2)).then_some(call).ok_or(GARBAGE)

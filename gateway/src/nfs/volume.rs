@@ -30,7 +30,7 @@ impl Volume {
         Self {
             queries: client.item(fs::SERVICE, name),
             operations: client.with_timeout(PATIENCE).item(fs::SERVICE, name),
-            id: digest.0.first_chunk().copied().map_or(0, u64::from_be_bytes),
+            id: digest.prefix(),
         }
     }
 

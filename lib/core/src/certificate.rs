@@ -96,7 +96,7 @@ pub struct Admission {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Limits {
-    /// Of its blobs and objects on each node, and of its additions to the items of each group.
+    /// Of its blobs, objects and rows on each node, and of its additions to the items of each group.
     pub quota_bytes: Option<u64>,
     /// Of its data traffic with each node, in each direction.
     pub bytes_per_second: Option<u64>,

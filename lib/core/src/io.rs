@@ -52,7 +52,7 @@ pub struct Ping {
 
 pub struct Env {
     pub now: Time,
-    /// Only stamps and the collection of tombstones rest on it.
+    /// Stamps, the collection of tombstones, schedules and the registers' periods rest on it.
     pub date: Stamp,
     pub disk: Disk,
     pub entropy: Box<dyn Entropy>,

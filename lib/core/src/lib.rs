@@ -6,7 +6,7 @@
 //! - `ring`, `group`: where a key lives, and who holds it.
 //! - `settings`, `certificate`, `genesis`: what the authority signs.
 //! - `config`: an epoch's membership, as the committee signs it.
-//! - `peer`: what a Config allows the other end of a connection to do.
+//! - `peer`, `refusal`: what a Config allows the other end of a connection to do.
 //! - `store`, `io`: how a protocol reaches the disk, the network and the clock. `latency` is how
 //!   long a client waits, `panel` whom it asks, `fairness` how a queue is shared, `cache` what stays in
 //!   memory, and `observation` what is worth counting.
@@ -35,6 +35,7 @@ pub mod merkle;
 mod observation;
 mod panel;
 mod peer;
+mod refusal;
 mod ring;
 mod runs;
 mod settings;
@@ -65,7 +66,8 @@ pub use latency::Latency;
 pub use mac::{PairKey, Tag};
 pub use observation::{Layer, Misbehaviour, Observation};
 pub use panel::{Panel, Panels};
-pub use peer::{Hello, LinkId, Peer, Refusal, Standing};
+pub use peer::{Hello, LinkId, Peer, Standing};
+pub use refusal::Refusal;
 pub use ring::{RingArc, RingId, Span};
 pub use runs::in_runs;
 pub use settings::{

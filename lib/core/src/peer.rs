@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Certificate, ClusterId, Config, Decree, Grant, Limits, PublicKey, Role, Signed, Statement,
-    Verified,
+    Certificate, ClusterId, Config, Decree, Grant, Limits, PublicKey, Refusal, Role, Signed,
+    Statement, Verified,
 };
 
 /// One connection. Replies go to a link and not to a key, because processes may share a key.
@@ -38,50 +38,6 @@ pub enum Standing {
     Joiner,
     Client(Role),
     Stranger(Refusal),
-}
-
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, thiserror::Error,
-)]
-pub enum Refusal {
-    #[error("it belongs to another cluster")]
-    Foreign,
-    #[error("it is unknown to this cluster's authority")]
-    Unknown,
-    #[error("it was signed for an epoch that has not come yet (see `rota status` and --epoch)")]
-    NotYetValid,
-    #[error("it has expired")]
-    Expired,
-    #[error("its key has been revoked")]
-    Revoked,
-    #[error("the node was removed after this admission was signed")]
-    Spent,
-    #[error("it lacks the role {0}")]
-    LacksRole(Role),
-    #[error("a newer settings, move or authority certificate has been accepted")]
-    Superseded,
-    #[error("it would take the cluster past one of its limits")]
-    PastLimit,
-    #[error("it has used up its storage quota")]
-    OverQuota,
-    #[error("it was signed by a former authority")]
-    FormerAuthority,
-    #[error("it names no member")]
-    NoMember,
-    #[error("the authority has ended this cluster, to recover its data in a new one")]
-    Fenced,
-    #[error("its key is not one of the table's writers")]
-    NotAWriter,
-    #[error("its clock is too far from the nodes'")]
-    Clock,
-    #[error("the row would grow past its limits")]
-    RowFull,
-    #[error("its settings need {0} members, and the cluster has fewer")]
-    TooFewMembers(u16),
-    #[error(
-        "attested storage cannot be turned off, and the registers' settings change only while mobile_model is off"
-    )]
-    InUse,
 }
 
 impl Peer {

@@ -162,6 +162,6 @@ async fn a_ping_and_a_hello_of_the_first_format_are_understood() {
     socket.send_to(b"\x01\x010123456789abcdef", ("127.0.0.1", address.port())).await.unwrap();
     let length = tokio::time::timeout(Duration::from_secs(60), socket.recv(&mut echo)).await;
     assert_eq!(&echo[..length.unwrap().unwrap()], b"\x02\x010123456789abcdef");
-    let old: Hello = rota_core::codec::unpack(&[&[1][..], &[7; 32], &[0]].concat()).unwrap();
+    let old: Hello = rota_core::codec::unpack(&[&[1, 32][..], &[7; 32], &[0]].concat()).unwrap();
     assert!(old.cluster == hello(7).cluster && old.certificate.is_none());
 }

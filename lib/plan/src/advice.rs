@@ -27,7 +27,8 @@ pub struct Threat {
 #[derive(Clone, Copy, Debug)]
 pub struct Choice {
     pub faults: u8,
-    /// The chance that, within a year, one has more hostile members than it tolerates.
+    /// The chance that, within a year, one has more hostile members than it tolerates. It is a sum,
+    /// and may be above 1.
     pub risk: f64,
     /// The share of the time in which one has no quorum up.
     pub unavailability: f64,
@@ -86,7 +87,7 @@ impl Deployment {
             let drawn = Hypergeometric::new(self.nodes, hostile, size as u64).ok()?;
             let down = Binomial::new(1.0 - self.churn.availability, size as u64).ok()?;
             let (risk, unavailability) =
-                ((drawn.sf(faults.into()) * in_a_year(size)).min(1.0), down.sf(faults.into()));
+                (drawn.sf(faults.into()) * in_a_year(size), down.sf(faults.into()));
             let (is_safe, is_available) =
                 (risk <= threat.risk, unavailability <= self.unavailability);
             Some(Choice { faults, risk, unavailability, is_safe, is_available })

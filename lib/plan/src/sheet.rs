@@ -27,11 +27,13 @@ pub enum BadSheet {
     #[error("is not UTF-8 or UTF-16 text; save it as CSV in UTF-8")]
     NotText,
     #[error(
-        "has no header with the columns node, up and down, once each, in its first {HEADER_WITHIN_ROWS} rows"
+        "has no header with the columns node, up and down, once each, in its first \
+         {HEADER_WITHIN_ROWS} rows"
     )]
     NoHeader,
     #[error(
-        "has no node that was up for a second or more; give each session a row, with its node, up and down"
+        "has no node that was up for a second or more; give each session a row, with its \
+         node, up and down"
     )]
     NeverUp,
     #[error("cannot be read at line {line}: {cause}")]
@@ -58,12 +60,8 @@ pub(crate) fn read(bytes: &[u8]) -> Result<Sessions, BadSheet> {
     };
     let (places, rows) = DELIMITERS.into_iter().find_map(after_header).ok_or(BadSheet::NoHeader)?;
     let (mut sessions, mut has_dates) = (Sessions::new(), None);
-    let is_content = |row: &StringRecord| {
-        row.iter().any(|cell| !clean(cell).is_empty())
-            && !clean(&row[0]).starts_with(['#', '`'])
-            && columns(row) != Some(places) && !row.iter().any(|cell| SUMMARIES.iter().any(|it| clean(cell).trim_end_matches(':').eq_ignore_ascii_case(it)))
-    };
-    for row in rows.filter(is_content) {
+    let (mut still_up, has_lone_quote) = (BTreeMap::new(), text.matches('"').count() % 2 == 1);
+    for row in rows.filter(|row| is_session(row, places)) {
         let bad = |cause: &str| BadSheet::Row {
             line: row.position().map_or(0, csv::Position::line),
             cause: cause.into(),
@@ -76,22 +74,55 @@ pub(crate) fn read(bytes: &[u8]) -> Result<Sessions, BadSheet> {
                 .then_some(seconds)
                 .ok_or_else(|| bad("dates and numbers are mixed; write all times one way"))
         };
+        if has_lone_quote && row.iter().any(|cell| cell.contains('\n')) {
+            return Err(bad("a quote is never closed; close it, or take it out"));
+        }
+        if node.starts_with('#') {
+            return Err(bad("it may be a comment or a session; remove the row, or the #"));
+        }
         if node.is_empty() || up.is_empty() {
             return Err(bad(
                 "a session needs its node and its up time; fill them in, or remove the row",
             ));
         }
-                if node.contains(char::is_control) {
-            return Err(bad("the node's name has a control character or a line break in it; take that out"));
+        if node.contains(char::is_control) {
+            return Err(bad(
+                "the node's name has a control character or a line break in it; take that out",
+            ));
         }
-let (up, down) =
+        let (up, down) =
             (time(up)?, Some(down).filter(|down| !down.is_empty()).map(time).transpose()?);
         if down.is_some_and(|down| down < up) {
             return Err(bad("down is before up; a row is one session, from up until down"));
         }
+        still_up.extend(
+            down.is_none().then(|| {
+                (row.position().map_or(0, csv::Position::line), (node.to_lowercase(), up))
+            }),
+        );
         sessions.entry(node.to_lowercase()).or_default().push((up, down));
     }
+    let last_up =
+        |sessions: &Vec<(f64, _)>| sessions.iter().map(|&(up, _)| up).fold(f64::MIN, f64::max);
+    let latest: BTreeMap<_, _> = sessions.iter().map(|(node, all)| (node, last_up(all))).collect();
+    if let Some((&line, _)) = still_up.iter().find(|(_, (node, up))| latest[node] > *up) {
+        return Err(BadSheet::Row {
+            line,
+            cause: "down is empty, though the node came up again later; fill it in".into(),
+        });
+    }
     Ok(sessions)
+}
+
+/// And not a blank, a comment, a summary or the header again.
+fn is_session(row: &StringRecord, places: [usize; 3]) -> bool {
+    let is_summary = |cell: &str| SUMMARIES.contains(&&*cell.trim_end_matches(':').to_lowercase());
+    let has_time = row.get(places[1]).is_some_and(|up| parse_time(clean(up)).is_ok());
+    let cells = || row.iter().map(clean);
+    cells().any(|cell| !cell.is_empty())
+        && (has_time || !clean(&row[0]).starts_with(['#', '`']))
+        && !cells().any(is_summary)
+        && columns(row) != Some(places)
 }
 
 /// A quote that follows a space is no quote to the CSV reader.
@@ -111,7 +142,10 @@ fn columns(row: &StringRecord) -> Option<[usize; 3]> {
 fn parse_time(cell: &str) -> Result<(f64, bool), String> {
     let shown: String = cell.chars().take(40).collect();
     if cell.contains(['e', 'E']) && cell.parse::<f64>().is_ok() {
-        return Err(format!("{shown:?} has an exponent, behind which a spreadsheet drops digits; save the column as whole numbers"));
+        return Err(format!(
+            "{shown:?} has an exponent, behind which a spreadsheet drops digits; \
+             save the column as whole numbers"
+        ));
     }
     let (whole, fraction) = cell.split_once(['.', ',']).unwrap_or((cell, ""));
     let is_number = !whole.is_empty()
@@ -121,7 +155,8 @@ fn parse_time(cell: &str) -> Result<(f64, bool), String> {
     else {
         let why = || {
             format!(
-                "{shown:?} is no time; write seconds, or a date with its year first, such as 2026-03-01 14:30:00; leave down empty for a node that is still up"
+                "{shown:?} is no time; write seconds, or a date with its year first, such \
+                 as 2026-03-01 14:30:00; leave down empty for a node that is still up"
             )
         };
         return parse_date(cell)
@@ -136,7 +171,8 @@ fn parse_time(cell: &str) -> Result<(f64, bool), String> {
         }
         _ if is_whole || UNIX_TIMES.contains(&seconds) => Ok((seconds, false)),
         _ => Err(format!(
-            "{shown:?} is ambiguous; write whole seconds with no separators, or a date such as 2026-03-01 14:30:00"
+            "{shown:?} is ambiguous; write whole seconds with no separators, or a date \
+             such as 2026-03-01 14:30:00"
         )),
     }
 }

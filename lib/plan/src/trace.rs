@@ -10,6 +10,7 @@ use crate::{BadSheet, Churn, sheet};
 pub struct Trace {
     /// Each node's sessions, in order and apart.
     nodes: Vec<Vec<Range<f64>>>,
+    start: f64,
     end: f64,
 }
 
@@ -18,6 +19,8 @@ pub struct Observed {
     /// If nobody has left, its lifetime is only a lower bound.
     pub churn: Churn,
     pub leaves: u64,
+    /// On average.
+    pub members: f64,
 }
 
 impl Trace {
@@ -26,6 +29,7 @@ impl Trace {
         let sessions = sheet::read(bytes)?;
         let times = sessions.values().flatten().map(|&(up, down)| down.unwrap_or(up));
         let end = times.fold(f64::MIN, f64::max);
+        let start = sessions.values().flatten().map(|&(up, _)| up).fold(f64::MAX, f64::min);
         let join = |mut sessions: Vec<(f64, Option<f64>)>| {
             sessions.sort_by(|a, b| a.0.total_cmp(&b.0));
             let mut joined: Vec<Range<f64>> = Vec::new();
@@ -39,11 +43,11 @@ impl Trace {
         };
         let nodes: Vec<_> = sessions.into_values().map(join).collect();
         let is_ever_up = nodes.iter().flatten().any(|session| session.end - session.start >= 1.0);
-        is_ever_up.then_some(Self { nodes, end }).ok_or(BadSheet::NeverUp)
+        is_ever_up.then_some(Self { nodes, start, end }).ok_or(BadSheet::NeverUp)
     }
 
-    pub fn nodes(&self) -> usize {
-        self.nodes.len()
+    pub fn span(&self) -> Duration {
+        Duration::from_secs_f64(self.end - self.start)
     }
 
     /// The wait for an eviction counts as time in which a member is down.
@@ -59,6 +63,10 @@ impl Trace {
         }
         // Little's law, which holds though the trace cuts lifetimes short at both its ends.
         let lifetime = Duration::from_secs_f64(((up + down) / leaves.max(1) as f64).max(1e-3));
-        Observed { churn: Churn { evict_after, lifetime, availability: up / (up + down) }, leaves }
+        Observed {
+            churn: Churn { evict_after, lifetime, availability: up / (up + down) },
+            leaves,
+            members: (up + down) / (self.end - self.start),
+        }
     }
 }

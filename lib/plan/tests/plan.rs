@@ -89,6 +89,7 @@ fn targets_that_are_out_of_reach_are_not_called_met() {
     };
     let flaky = advise(10_000, 0.85, 0.001);
     assert!(flaky.faults == 16 && flaky.is_safe && !flaky.is_available);
+    assert_eq!([0.07, 0.08].map(|hostile| advise(10_000, 0.99, hostile).faults), [16, 16]);
     assert!(!advise(10, 1.0, 0.5).is_safe && !advise(10, 1.0, 1.0).is_safe);
 }
 
@@ -110,6 +111,12 @@ fn a_longer_delay_gives_longer_lifetimes_and_lower_availability() {
 }
 
 #[test]
+fn nodes_that_take_each_others_places_are_one_member() {
+    let trace = Trace::parse(b"node,up,down\na,0,50000\nb,50000,100000").unwrap();
+    assert_eq!(trace.observe(HOUR).members, 1.036);
+}
+
+#[test]
 fn a_sheet_reads_the_same_however_it_was_saved() {
     let dates = "Down;Node;Up\n2026-03-01 02:00;a;2026-03-01\n2026-03-01T11:00:00+01:00;A;2026/03/01 03:00:00\n\
         2026-03-01T04:00:00Z;b;2026-03-01 00:00:00 UTC\n;c;2026-03-01";
@@ -122,7 +129,7 @@ fn a_sheet_reads_the_same_however_it_was_saved() {
         format!("\u{feff}{}", SESSIONS.replace('\n', "\r\n")),
         format!("Uptimes, March\n\n{}\n,,\n# the end", SESSIONS.replace(',', " , ")),
         format!("{SESSIONS}{SESSIONS}a,100.0,200"),
-format!("{SESSIONS}Total,10800,57600"),
+        format!("{SESSIONS}Total,10800,57600"),
         dates.into(),
     ] {
         assert_eq!(figures(&text), figures(SESSIONS), "{text}");
@@ -138,7 +145,12 @@ fn what_might_be_misread_is_refused_with_its_line() {
         ("d,01/02/2026,", "no time"),
         ("d,1700000000000,", "milliseconds"),
         ("d,2026-03-01,", "mixed"),
-        ("d,9,8", "before"), ("d,1.77E+09,", "exponent"), ("d\x1b[0m,1,2", "control"),
+        ("d,9,8", "before"),
+        ("a,7300,", "again later"),
+        ("#1,1,2", "comment"),
+        ("d,1,2,\"note\ne,1,2", "quote"),
+        ("d,1.77E+09,", "exponent"),
+        ("d\x1b[0m,1,2", "control"),
         (",1,2", "needs its node"),
     ] {
         let message = figures(format!("{SESSIONS}{row}")).unwrap_err().to_string();

@@ -11,7 +11,7 @@ use crate::packs::{PACK_BYTES, Packs, Reader};
 use crate::place::Place;
 use crate::tree::{Tree, Write};
 
-/// Of a chunk or an object that gets a file of its own.
+/// Of an item that gets a file of its own.
 const MIN_FILE_BYTES: usize = 32 << 10;
 const MIN_PACKED_BYTES: usize = 512;
 /// A pack costs its commit a second sync, which fewer bytes are not worth.

@@ -1,6 +1,7 @@
 //! A node's disk: an ordered `tree` (fjall or sled) for small records, and `secrets` in files of
 //! their own. `apart` keeps other values out of the tree, in `large` files or in `packs`, and the tree
-//! has their `place`. `commits` notices when the tree has lost its latest writes.
+//! has their `place`. `commits` notices when the tree has lost its latest writes. `files` has
+//! what they share.
 
 mod apart;
 mod commits;

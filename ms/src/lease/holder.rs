@@ -77,12 +77,7 @@ impl Holder {
             next_send: Time::ZERO,
         });
         if io.every(HEDGE, &mut request.next_send) {
-            let anyone = || {
-                let member =
-                    config.any_active_member(&mut *io.entropy).map(|member| &member.contact);
-                let contact = member.or_else(|| io.entropy.pick(&config.header().committee));
-                contact.map(|contact| contact.id.key.into())
-            };
+            let anyone = || config.anyone(&mut *io.entropy).map(|contact| contact.id.key.into());
             let source = self.source.take().or_else(anyone);
             io.broadcast(source, Message::AskLease(request.nonce));
         }

@@ -113,8 +113,15 @@ impl Succession {
 }
 
 /// A new one has nothing, so none is replaced until the last has mended.
-pub(super) fn keepers(sitting: &[Contact], settings: &Settings, body: &mut Body) -> Vec<Contact> {
-    let mending = body.backlog.new_keeper.take();
+/// If that is faulty it may never say so, and is waited for only until it has had the time.
+pub(super) fn keepers(
+    sitting: &[Contact],
+    (epoch, settings): (Epoch, &Settings),
+    body: &mut Body,
+) -> Vec<Contact> {
+    let shortest = settings.min_epoch.min(settings.epoch);
+    let patience = 2 + (4 * settings.mobile_period).div_duration_f64(shortest) as u64;
+    let mending = body.backlog.new_keeper.take().filter(|(_, since)| epoch.0 - since.0 <= patience);
     let Some(terms) = MobileTerms::of(settings) else { return Vec::new() };
     let mut keepers = sitting.to_vec();
     keepers.iter_mut().for_each(|keeper| follow_move(keeper, body));
@@ -123,12 +130,13 @@ pub(super) fn keepers(sitting: &[Contact], settings: &Settings, body: &mut Body)
         return wanted;
     }
     let has_key = |all: &[Contact], one: &Contact| all.iter().any(|it| it.id.key == one.id.key);
-    let may_go = |old: &Contact| !wanted.contains(old) && mending.is_none_or(|id| id == old.id);
+    let may_go =
+        |old: &Contact| !wanted.contains(old) && mending.is_none_or(|(id, _)| id == old.id);
     let swap = keepers.iter().position(may_go).and_then(|place| {
         let returned = wanted.iter().find(|new| new.id.key == keepers[place].id.key);
         Some((place, returned.or_else(|| wanted.iter().find(|new| !has_key(&keepers, new)))?))
     });
-    body.backlog.new_keeper = swap.map(|(_, newcomer)| newcomer.id).or(mending);
+    body.backlog.new_keeper = swap.map(|(_, newcomer)| (newcomer.id, epoch)).or(mending);
     if let Some((place, newcomer)) = swap {
         keepers[place] = newcomer.clone();
     }

@@ -5,9 +5,9 @@
 //!                                                       ▲─────── redraw ──┘
 //! ```
 //!
-//! The genesis starts at `Dealing`. `accepted` holds what the open epoch took in, such as a `motion`;
-//! `plan` turns that
-//! into the next membership, with `recovery` and `attestors`; and `draw` picks the next committee from it.
+//! The genesis starts at `Dealing`. `accepted` holds what the open epoch took in, each an
+//! `operation` such as a `motion`; `plan` turns that into the next membership, with `recovery` and
+//! `attestors`; and `draw` picks the next committee from it.
 
 mod accepted;
 mod attestors;

@@ -101,7 +101,8 @@ impl Plan {
             (self.epoch, &self.settings),
             &mut self.body,
         );
-        self.keepers = attestors::keepers(&old.header().keepers, &self.settings, &mut self.body);
+        self.keepers =
+            attestors::keepers(&old.header().keepers, (self.epoch, &self.settings), &mut self.body);
     }
 
     pub(super) fn differs_from(&self, config: &Config) -> bool {
@@ -201,7 +202,7 @@ impl Plan {
     /// Group size and f never shrink by themselves. Nor may a removal leave groups that cannot
     /// settle for want of active members, since those would block every later change.
     fn is_staffed(&self, ring: &Ring, is_removal: bool) -> bool {
-        let largest = self.settings.group().max(self.settings.committee());
+        let largest = self.settings.largest();
         let active_needed = if is_removal { largest.quorum() } else { 1 };
         ring.size() >= self.settings.members_needed() && ring.active() >= active_needed
     }

@@ -23,9 +23,9 @@ pub(super) fn advance(
     is_undisturbed: bool,
 ) -> Option<(PublicKey, Change)> {
     let round = recovery.round.as_mut()?;
-    let is_calm = is_undisturbed && is_at_rest(old);
+    let is_calm = is_undisturbed && old.is_at_rest();
     let (settings, ring) = (old.settings(), &old.body().ring);
-    let largest = settings.group().max(settings.committee()).size();
+    let largest = settings.largest().size();
     let Some(turn) = &mut round.turn else {
         if !is_calm || ring.active() < settings.members_needed() {
             return None;
@@ -60,12 +60,4 @@ pub(super) fn advance(
         _ => {}
     }
     None
-}
-
-fn is_at_rest(config: &Config) -> bool {
-    let (body, attestors) = (config.body(), config.header().attestors.as_ref());
-    body.handovers.is_empty()
-        && body.backlog.successors.is_empty()
-        && body.backlog.new_keeper.is_none()
-        && attestors.is_none_or(|attestors| attestors.predecessor.is_none())
 }

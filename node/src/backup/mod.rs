@@ -6,8 +6,8 @@
 //! ```
 //!
 //! The records are a heading; the items, each followed by its entries; the objects; the tables; their
-//! rows; the chunks; and an end.
-//! Each kind is in the order of its keys, so several backups can be merged as they stream.
+//! rows; the chunks; and an end. Each kind is in the order of its keys, so
+//! several backups can be merged as they stream.
 //! `losses` says what salvaged ones may lack.
 
 mod losses;

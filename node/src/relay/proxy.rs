@@ -54,7 +54,7 @@ impl Proxy {
         let mut tags = BTreeMap::from_iter(tags);
         tags.retain(|&member, _| config.lists(member));
         // A client gets no more out of one frame than a group's copies of it.
-        let most = config.settings().group().max(config.settings().committee()).size();
+        let most = config.settings().largest().size();
         for (member, tag) in tags.into_iter().take(most) {
             let (link, credential, frame) = (client.link.0, credential.clone(), frame.clone());
             let mut forward = Box::new(Forward {

@@ -1,11 +1,12 @@
 //! Proactive recovery.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use rota_core::{Grant, MobileModel, Setting, Settings};
+use rota_core::{Config, Grant, MobileModel, Setting, Settings};
 use rota_dbqs::attested::State;
 use rota_dbqs::mobile::{self, Register};
-use rota_node::{Answer, Call, Order};
+use rota_node::{Answer, Call, Message, Order};
 use rota_sim::adversary::Liar;
 use rota_sim::workload::{Workload, bytes};
 
@@ -142,4 +143,20 @@ fn a_round_waits_for_each_keeper_of_the_registers_to_mend() {
             "{founders}: {read:?}"
         );
     }
+}
+
+#[test]
+fn a_keeper_that_never_says_that_it_has_mended_holds_a_round_up_only_for_a_while() {
+    let second = Duration::from_secs(1);
+    let mut stage = Stage::with(
+        4,
+        Settings { mobile_model: MobileModel::Cam, epoch: second, min_epoch: second, ..steady() },
+    );
+    stage.lose(|_, to, message| to == 0 && matches!(message, Message::Mobile(_)));
+    stage.call(Call::Order(Order::Recover(1))).unwrap();
+    stage.until(|world| world.latest().unwrap().body().backlog.recovery.clean == 1);
+    let keeper = |config: &&Arc<Config>| {
+        config.body().backlog.new_keeper.is_some_and(|(id, _)| id == stage.world.member(0))
+    };
+    assert_eq!(stage.world.configs().filter(keeper).count(), 11);
 }

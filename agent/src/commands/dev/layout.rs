@@ -43,7 +43,8 @@ impl Layout {
         };
         if asked.is_some_and(|asked| asked != founders) {
             return Err(Failure::bad_input(format!(
-                "{} holds a cluster of {founders} nodes; leave out --nodes to resume it, or choose another --dir",
+                "{} holds a cluster of {founders} nodes; leave out --nodes to resume it, \
+                 or choose another --dir",
                 args.dir.display()
             )));
         }

@@ -1,4 +1,5 @@
 //! `rota node`. `start` wraps a run for containers, and `salvage` reads a node that will not run again.
+//! A run needs its `papers` and its `sockets`.
 
 mod papers;
 mod salvage;
@@ -96,7 +97,8 @@ async fn serve(
         Err(Failure::Damaged(damage)) => {
             let kept = dir.set_data_aside(&damage)?;
             tracing::error!(
-                "{damage}; it is now in {}, and the node will refill from its peers. Check the disk, and then remove that directory",
+                "{damage}; it is now in {}, and the node will refill from its peers. \
+                 Check the disk, and then remove that directory",
                 kept.display()
             );
             start_afresh()

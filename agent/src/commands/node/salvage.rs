@@ -46,7 +46,8 @@ pub fn run(Salvage { dir: path, cert, out }: &Salvage, services: Services) -> Re
     intact(&node)?;
     if let Some(service) = node.missing_service() {
         return Err(Failure::bad_input(format!(
-            "{path} has run the service {service:?}; salvage it with a program that has that service"
+            "{path} has run the service {service:?}; salvage it with a program that has \
+             that service"
         )));
     }
     node.raise_fence(certificate).map_err(|refusal| match refusal {
@@ -69,10 +70,11 @@ pub fn run(Salvage { dir: path, cert, out }: &Salvage, services: Services) -> Re
     write(Record::End)?;
     destination.finish()?;
     if is_empty {
-        note(format!("{path} held no keyspace, object or blob"));
+        note(format!("{path} held no keyspace, object, table or blob"));
     }
     note(format!(
-        "salvaged, with the digest {}. The node is fenced off, and whenever it runs it stops the rest of its cluster. Give all salvages together to `rota restore`",
+        "salvaged, with the digest {}. The node is fenced off, and whenever it runs it \
+         stops the rest of its cluster. Give all salvages together to `rota restore`",
         chain.digest()
     ));
     Ok(())

@@ -54,7 +54,8 @@ fn open(NodeInit { dir: path, address, engine }: NodeInit) -> Result<NodeDir> {
     if dir.address != address {
         let (path, own) = (path.display(), &dir.address);
         return Err(Failure::bad_input(format!(
-            "{path} holds the node at {own}, and not {address}; give that --address, or change it with `rota node move`"
+            "{path} holds the node at {own}, and not {address}; give that --address, or \
+             change it with `rota node move`"
         )));
     }
     Ok(dir)

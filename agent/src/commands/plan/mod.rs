@@ -3,7 +3,6 @@
 mod chart;
 mod report;
 
-use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
@@ -12,7 +11,7 @@ use rota_plan::{Advice, Churn, Deployment, MAX_SHEET_BYTES, Observed, Threat, Tr
 use super::print_line;
 use crate::cli::Plan;
 use crate::failure::{Failure, Result};
-use crate::files::{self, Access, Replacement};
+use crate::files::{self, Access};
 
 /// Those that a trace is tried with, besides the chosen one.
 const DELAYS_IN_MINUTES: [u64; 12] = [1, 5, 15, 60, 180, 360, 720, 1080, 1440, 2880, 4320, 10_080];
@@ -43,14 +42,20 @@ pub fn run(args: &Plan) -> Result {
         Trace::parse(&files::read_up_to(path, MAX_SHEET_BYTES)?).map_err(files::invalid(path))
     };
     let trace = args.trace.as_deref().map(read).transpose()?;
-    let nodes = args.nodes.or(trace.as_ref().map(|trace| trace.nodes() as u64)).unwrap_or_default();
+    trace.iter().for_each(|trace| {
+        super::note(format!("the trace spans {}", report::roughly(trace.span())))
+    });
+    let nodes = args
+        .nodes
+        .or(trace.as_ref().map(|trace| trace.observe(args.evict_after).members.round() as u64))
+        .unwrap_or_default();
     let case = |churn| {
         let unavailability = 0.1_f64.powi(args.nines.into());
         let deployment = Deployment { nodes, data_bytes: args.data, churn, unavailability };
         let advice = deployment.advise(Threat { hostile: args.hostile, risk: args.risk });
         let too_few = || {
             Failure::bad_input(format!(
-                "a cluster has at least 4 nodes, and the trace has {nodes}; give --nodes"
+                "a cluster has at least 4 nodes, and the trace has {nodes} at a time; give --nodes"
             ))
         };
         advice.map(|advice| Case { deployment, advice }).ok_or_else(too_few)
@@ -65,7 +70,7 @@ pub fn run(args: &Plan) -> Result {
     delays.dedup();
     let observed = trace.iter().flat_map(|trace| delays.iter().map(|&delay| trace.observe(delay)));
     let by_delay: Vec<(Case, u64)> = observed
-        .map(|Observed { churn, leaves }| Ok((case(churn)?, leaves)))
+        .map(|Observed { churn, leaves, .. }| Ok((case(churn)?, leaves)))
         .collect::<Result<_>>()?;
 
     if let Some(path) = &args.svg {
@@ -94,7 +99,5 @@ fn save(svg: &str, path: &Path) -> Result {
             path.display()
         )));
     }
-    let mut file = Replacement::begin(path, Access::Public)?;
-    file.write_all(svg.as_bytes()).map_err(Failure::cannot("write", path))?;
-    file.finish()
+    files::replace(path, svg, Access::Public)
 }

@@ -25,7 +25,8 @@ fn warnings(Case { deployment, advice }: &Case) -> Vec<String> {
             ));
         } else if !choice.is_available {
             warnings.push(format!(
-                "no {name} meets the availability, since over two thirds of its members must be up; that takes steadier nodes or a shorter --evict-after"
+                "no {name} meets the availability, since over two thirds of its members \
+                 must be up; that takes steadier nodes or a shorter --evict-after"
             ));
         }
     }
@@ -53,8 +54,7 @@ fn figures(case: &Case) -> Value {
 }
 
 pub(super) fn json(case: &Case, by_delay: &[(Case, u64)]) -> Value {
-    let chances =
-        |choice: Choice| json!({ "risk": choice.risk, "unavailability": choice.unavailability });
+    let chances = |choice: Choice| json!({ "risk": choice.risk.min(1.0), "unavailability": choice.unavailability });
     let row = |(case, leaves): &(Case, u64)| {
         let mut row = figures(case);
         row["leaves"] = json!(leaves);
@@ -77,16 +77,22 @@ pub(super) fn roughly(duration: Duration) -> String {
 }
 
 fn chance(chance: f64) -> String {
- if chance == 0.0 { "0".into() } else { format!("{chance:.1e}") }
+    if chance == 0.0 { "0".into() } else { format!("{chance:.1e}") }
 }
 
 fn table(by_delay: &[(Case, u64)]) -> impl Iterator<Item = String> {
     let head = "evict after  availability   lifetime  replicas        kbps   f  Rota's kbps";
     let rows = by_delay.iter().map(|(case, leaves)| {
         let (churn, [replicated, _, rota]) = (case.deployment.churn, case.bandwidths_kbps());
-        let lifetime = format!("{}{}", if *leaves == 0 { "over " } else { "" }, roughly(churn.lifetime));
-        let (delay, replicas, faults) = (roughly(churn.evict_after), case.deployment.replicas(), case.advice.group.faults);
-        format!("{delay:>11}  {:>11.3}% {lifetime:>10} {replicas:>9} {replicated:>11.1} {faults:>3} {rota:>12.1}", 100.0 * churn.availability)
+        let lifetime =
+            format!("{}{}", if *leaves == 0 { "over " } else { "" }, roughly(churn.lifetime));
+        let (delay, replicas, faults) =
+            (roughly(churn.evict_after), case.deployment.replicas(), case.advice.group.faults);
+        format!(
+            "{delay:>11}  {:>11.3}% {lifetime:>10} {replicas:>9} {replicated:>11.1} \
+             {faults:>3} {rota:>12.1}",
+            100.0 * churn.availability
+        )
     });
     [head.into()].into_iter().chain(rows).chain([String::new()]).filter(|_| !by_delay.is_empty())
 }
@@ -121,8 +127,11 @@ pub(super) fn text(case: &Case, by_delay: &[(Case, u64)]) -> String {
     ));
     for (name, choice) in [("groups", advice.group), ("committees", advice.committee)] {
         lines.push(format!(
-            "With {name} of {}, the chance in a year that one is taken over is {}, and each lacks a quorum for {} of the time.",
-            choice.size(), chance(choice.risk), chance(choice.unavailability)
+            "With {name} of {}, the chance in a year that one is taken over is {}, and \
+             each lacks a quorum for {} of the time.",
+            choice.size(),
+            chance(choice.risk.min(1.0)),
+            chance(choice.unavailability)
         ));
     }
     lines.extend(warnings(case).iter().map(|warning| format!("Warning: {warning}.")));

@@ -54,7 +54,8 @@ pub async fn complete(
 
     let silence = |_| {
         Failure::Unavailable(format!(
-            "the cluster of the genesis in {vault} does not answer. If its nodes' data is gone for good, empty {vault}, {enrolment} and {admin} to found another"
+            "the cluster of the genesis in {vault} does not answer. If its nodes' data is \
+             gone for good, empty {vault}, {enrolment} and {admin} to found another"
         ))
     };
     let cluster = stranger::pin(&genesis.genesis, &args.nodes, PATIENCE).await.map_err(silence)?;

@@ -41,7 +41,8 @@ impl Survey {
             self.0.values().flatten().find(|answer| answer.has_data)
         {
             return Err(Failure::bad_input(format!(
-                "the node at {} holds a cluster's data, so nothing is founded; put that cluster's genesis.toml and authority.key back",
+                "the node at {} holds a cluster's data, so nothing is founded; put that \
+                 cluster's genesis.toml and authority.key back",
                 request.node.address
             )));
         }

@@ -108,7 +108,8 @@ impl Member {
                         copy.version().filter(|version| !progress.copies.contains_key(version))
                     {
                         if !self.errand_room.take(*client, copy.size()) {
-                            return;
+                            // Its client asks again. Errands that kept their room might all wait for each other.
+                            return self.finish(word.body.0.nonce, None, io);
                         }
                         *weight += copy.size();
                         progress.copies.insert(version, copy);

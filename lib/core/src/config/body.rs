@@ -95,8 +95,8 @@ pub struct Backlog {
     /// Those to whom the key of attested storage is dealt in this epoch.
     pub successors: Vec<Contact>,
     pub recovery: Recovery,
-    /// Of the registers, until it has mended.
-    pub new_keeper: Option<MemberId>,
+    /// Of the registers, until it has mended; and since when.
+    pub new_keeper: Option<(MemberId, Epoch)>,
 }
 
 /// What is to happen to one node.

@@ -123,8 +123,23 @@ impl Config {
         members.nth_held(entropy.below(members.held())?)
     }
 
+    /// No data is on its way to a group, the attestors or a keeper.
+    pub fn is_at_rest(&self) -> bool {
+        let Body { handovers, backlog, .. } = self.body();
+        handovers.is_empty()
+            && backlog.successors.is_empty()
+            && backlog.new_keeper.is_none()
+            && self.header.attestors.as_ref().is_none_or(|it| it.predecessor.is_none())
+    }
+
+    /// An active member, or else a seat of the committee.
+    pub fn anyone(&self, entropy: &mut dyn Entropy) -> Option<&crate::Contact> {
+        let member = self.any_active_member(entropy).map(|member| &member.contact);
+        member.or_else(|| entropy.pick(&self.header.committee))
+    }
+
     /// It may find none where nearly all are inactive.
-    pub fn any_active_member(&self, entropy: &mut dyn Entropy) -> Option<&Member> {
+    fn any_active_member(&self, entropy: &mut dyn Entropy) -> Option<&Member> {
         (0..DRAWS).find_map(|_| self.any_member(entropy).filter(|member| member.active))
     }
 

@@ -101,8 +101,13 @@ impl Settings {
         Quorums::tolerating(self.f_ms)
     }
 
+    /// Of a group or the committee.
+    pub fn largest(&self) -> Quorums {
+        self.group().max(self.committee())
+    }
+
     pub fn members_needed(&self) -> usize {
-        self.group().max(self.committee()).size().max(self.members_for_modes())
+        self.largest().size().max(self.members_for_modes())
     }
 
     /// Of attested storage and the registers, if they are on.

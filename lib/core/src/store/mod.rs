@@ -17,14 +17,14 @@ pub use scrub::Scrub;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u8)]
 pub enum Table {
-    /// The node's incarnation, the first header and the current Config.
+    /// Small records of all parts, such as the node's incarnation, its Configs and its marks.
     Meta = 1,
     /// Consensus blocks and votes. A store may keep the values of this table, of `Values` and of
     /// `Nodes` out of its tree.
     Log = 2,
-    /// One small entry for each chunk and object.
+    /// One small entry for each chunk, object and row.
     Index = 3,
-    /// The chunks and objects.
+    /// The chunks, objects and rows.
     Values = 4,
     /// Threshold secrets under file names. A store keeps each in a file of its own, because a
     /// database's old pages linger.

@@ -1,0 +1,29 @@
+//! `rota locate`.
+
+use rota_client::Client;
+use serde_json::json;
+
+use crate::cli::LocateCommand;
+use crate::failure::Result;
+
+pub async fn run(command: LocateCommand) -> Result {
+    let (addresses, connection) = match &command {
+        LocateCommand::Blob { id, connection } => (
+            connection.with_client(async |client| Ok(client.locate_blob(*id).await?)).await?,
+            connection,
+        ),
+        LocateCommand::Kv { keyspace, connection } => {
+            let locate = async |client: &Client| Ok(client.keyspace(keyspace).locate().await?);
+            (connection.with_client(locate).await?, connection)
+        }
+        LocateCommand::Row(row) => {
+            (row.with_table(async |table| table.locate(&row.row).await).await?, &row.connection)
+        }
+        LocateCommand::Object(name) => {
+            let locate =
+                async |client: &Client| Ok(client.locate_object(&name.resolve(client)?).await?);
+            (name.connection.with_client(locate).await?, &name.connection)
+        }
+    };
+    connection.print(addresses.join("\n"), json!({ "replicas": addresses }))
+}

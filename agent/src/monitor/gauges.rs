@@ -1,0 +1,96 @@
+//! The metrics that are read off the node when somebody asks.
+
+use super::metrics::{Maker, WELL_FORMED};
+use super::{Monitor, PHASES, State, phase};
+use prometheus::TextEncoder;
+use rota_core::Config;
+
+impl Monitor {
+    pub(super) fn metrics(&self) -> String {
+        let (make, sight) = (Maker::new(), self.sight().clone());
+        let (state, current) = (sight.state.name(), sight.stage.map(|(stage, _)| phase(stage)));
+        make.gauges(
+            "build_info",
+            "The version that is running.",
+            "version",
+            [(env!("CARGO_PKG_VERSION"), 1.0)],
+        );
+        make.gauge("ready", "Whether /readyz succeeds.", sight.state.is_ready().into());
+        make.gauges(
+            "node_state",
+            "What the node is doing or waiting for.",
+            "state",
+            State::names().map(|name| (name, (name == state).into())),
+        );
+        make.gauge("lease_held", "Whether the node holds a lease.", sight.is_leased.into());
+        make.gauge(
+            "committee_seat",
+            "Whether the node sits on this epoch's committee.",
+            current.is_some().into(),
+        );
+        make.gauges(
+            "epoch_phase",
+            "The phase that the epoch is in, on its committee.",
+            "phase",
+            PHASES.map(|name| (name, (Some(name) == current).into())),
+        );
+        make.gauge(
+            "silent_members",
+            "Members that have left two probes or more unanswered.",
+            sight.silent(self.0.key).len() as f64,
+        );
+        make.gauge(
+            "damaged_store",
+            "Whether a damaged store has been set aside and is still there.",
+            self.0.damaged.exists().into(),
+        );
+        if let Ok(disk) = rustix::fs::statvfs(&self.0.dir) {
+            make.gauge(
+                "disk_size_bytes",
+                "Size of the node's file system.",
+                disk.f_blocks as f64 * disk.f_frsize as f64,
+            );
+            make.gauge(
+                "disk_available_bytes",
+                "Room left on the node's file system.",
+                disk.f_bavail as f64 * disk.f_frsize as f64,
+            );
+        }
+        if let Some((config, began)) = sight.config.as_ref().zip(sight.timeline.began()) {
+            describe(config, began, &make);
+        }
+        let families = [make.0.gather(), self.0.metrics.registry.gather()].concat();
+        TextEncoder::new().encode_to_string(&families).expect(WELL_FORMED)
+    }
+}
+
+fn describe(config: &Config, began: f64, make: &Maker) {
+    let (body, settings) = (config.body(), config.settings());
+    let (all, active) = (config.size(), body.ring.active());
+    let members = [("active", active), ("inactive", all - active), ("leaving", body.leaving.len())];
+    make.gauge("epoch", "The epoch of the node's Config.", config.epoch().0 as f64);
+    make.gauge(
+        "epoch_start_timestamp_seconds",
+        "When the node learned of this epoch, or started.",
+        began,
+    );
+    make.gauge("epoch_limit_seconds", "The setting `epoch`.", settings.epoch.as_secs_f64());
+    make.gauges(
+        "tolerated_faults",
+        "The settings `f` and `f_ms`.",
+        "scope",
+        [("group", settings.f.into()), ("committee", settings.f_ms.into())],
+    );
+    make.gauges(
+        "members",
+        "Nodes in the Config.",
+        "state",
+        members.map(|(state, count)| (state, count as f64)),
+    );
+    make.gauge("handovers", "Groups that have yet to settle.", body.handovers.len() as f64);
+    make.gauge(
+        "waiting_changes",
+        "Accepted changes that have yet to take effect.",
+        rota_node::waiting(config).len() as f64,
+    );
+}

@@ -1,0 +1,122 @@
+//! The authority's certificates: which are taken, and what they do.
+
+use rota_core::{
+    Certificate, Change, Grant, MAX_FORMER_AUTHORITIES, MAX_REVOKED, MobileTerms, PublicKey,
+    Refusal, Settings,
+};
+
+use super::{Accepted, MAX_WAITING};
+use crate::ledger::plan::may_end_all_groups;
+
+impl Accepted {
+    /// A certificate that is already in force counts as accepted, so that a retry succeeds.
+    pub(in crate::ledger) fn verdict(
+        &self,
+        certificate: &Certificate,
+    ) -> Option<Result<(), Refusal>> {
+        let verified = certificate.clone().verify(self.config.cluster());
+        let honoured = verified.map_or(Err(Refusal::Unknown), |c| self.config.honours(&c));
+        let grant = &certificate.body.grant;
+        if honoured != Err(Refusal::Unknown) && self.is_in_force(grant) {
+            return Some(Ok(()));
+        }
+        honoured.err().or_else(|| self.objection(grant)).map(Err)
+    }
+
+    fn is_in_force(&self, grant: &Grant) -> bool {
+        match grant {
+            Grant::Revoke { key } => self.is_revoked(*key),
+            Grant::Set { serial, .. } | Grant::Move { serial, .. } => {
+                *serial == self.backlog.serial
+            }
+            Grant::Authority { key } => *key == self.authority,
+            Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} => false,
+        }
+    }
+
+    fn objection(&self, grant: &Grant) -> Option<Refusal> {
+        let header = self.config.header();
+        let revoked = self.config.body().revoked.len() + self.revoked.len();
+        Some(match grant {
+            Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} => Refusal::Unknown,
+            Grant::Revoke { key } if [header.authority, self.authority].contains(key) => {
+                Refusal::Unknown
+            }
+            Grant::Revoke { .. } if revoked >= MAX_REVOKED => Refusal::PastLimit,
+            Grant::Revoke { key } | Grant::Move { key, .. }
+                if self.backlog.changes.len() >= 2 * MAX_WAITING && self.config.lists(*key) =>
+            {
+                Refusal::PastLimit
+            }
+            // [S4] Settings and moves apply only if they are newer than the last.
+            Grant::Set { serial, .. } | Grant::Move { serial, .. }
+                if *serial < self.backlog.serial =>
+            {
+                Refusal::Superseded
+            }
+            Grant::Set { settings, .. } if !self.allows(self.backlog.settings.with(settings)) => {
+                Refusal::PastLimit
+            }
+            Grant::Set { settings, .. } => {
+                return self.objection_to_modes(self.backlog.settings.with(settings));
+            }
+            Grant::Move { key, .. } if self.config.member(*key).is_none() => Refusal::NoMember,
+            Grant::Authority { key } if self.is_revoked(*key) => Refusal::Revoked,
+            // [S4] A key that came back would bring its certificates back with it.
+            Grant::Authority { key }
+                if header.is_or_was_authority(*key) || self.authority != header.authority =>
+            {
+                Refusal::Superseded
+            }
+            Grant::Authority { .. }
+                if header.former_authorities.len() >= MAX_FORMER_AUTHORITIES =>
+            {
+                Refusal::PastLimit
+            }
+            _ => return None,
+        })
+    }
+
+    fn allows(&self, wanted: Settings) -> bool {
+        let keeps_groups = [self.config.settings().f, self.backlog.settings.f].contains(&wanted.f);
+        wanted.check().is_ok() && (keeps_groups || may_end_all_groups(&self.config))
+    }
+
+    fn objection_to_modes(&self, wanted: Settings) -> Option<Refusal> {
+        let (old, new) = (MobileTerms::of(self.config.settings()), MobileTerms::of(&wanted));
+        let needed = wanted.members_for_modes();
+        if old.zip(new).is_some_and(|(old, new)| old != new)
+            || self.config.settings().f_attested > 0 && wanted.f_attested == 0
+        {
+            return Some(Refusal::InUse);
+        }
+        (needed > self.config.size()).then_some(Refusal::TooFewMembers(needed as u16))
+    }
+
+    fn is_revoked(&self, key: PublicKey) -> bool {
+        self.config.body().revoked.contains_key(&key) || self.revoked.contains(&key)
+    }
+
+    pub(super) fn obey(&mut self, grant: Grant) {
+        match grant {
+            Grant::Revoke { key } => {
+                self.revoked.insert(key);
+                if self.config.member(key).is_some() {
+                    self.backlog.changes.push((key, Change::Revoke));
+                } else {
+                    self.backlog.changes.retain(|&(joiner, _)| joiner != key);
+                }
+            }
+            Grant::Set { serial, settings } => {
+                self.backlog.settings = self.backlog.settings.with(&settings);
+                self.backlog.serial = serial;
+            }
+            Grant::Move { serial, key, address } => {
+                self.backlog.changes.push((key, Change::Move(address)));
+                self.backlog.serial = serial;
+            }
+            Grant::Authority { key } => self.authority = key,
+            Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} => {}
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! From a frame to the protocol that it is for.
+
+use rota_core::{Epoch, Misbehaviour, Observation, Peer, Refusal, Standing, Time};
+use rota_ms::ConfigMessage;
+
+use super::{LOOPBACK, Node};
+use crate::{Envelope, Message};
+
+impl Node {
+    /// `is_urgent` is the lane that it came by.
+    pub fn handle_frame(&mut self, peer: &Peer, frame: &[u8], is_urgent: bool, now: Time) {
+        self.env.now = now;
+        match Envelope::decode(frame) {
+            // It would pass the limits on data traffic.
+            Ok(envelope) if is_urgent && !envelope.message.is_urgent() => {}
+            Ok(envelope) => self.receive(peer, envelope, frame.len()),
+            Err(error) => {
+                tracing::debug!(peer = ?peer.key, "dropping a frame: {error}");
+                if self.config().is_some_and(|config| peer.standing(config) == Standing::Listed) {
+                    self.env
+                        .observe(Observation::Misbehaviour(Misbehaviour::MalformedFrame, peer.key));
+                }
+            }
+        }
+    }
+
+    pub(super) fn receive(&mut self, peer: &Peer, envelope: Envelope, bytes: usize) {
+        if self.fence.is_raised() || matches!(envelope.message, Message::Fence(_)) {
+            return self.receive_at_the_fence(peer, envelope.message);
+        }
+        let epoch = envelope.epoch;
+        let mut may_hint = true;
+        match envelope.message {
+            Message::Ms(message) if message.is_about_configs() => {
+                may_hint = false;
+                self.run_ms(|ms, io| ms.handle_open(peer, message, io));
+            }
+            _ if self.is_early(peer, &envelope) => self.early.push(peer.clone(), envelope, bytes),
+            message => self.dispatch(peer, epoch, message),
+        }
+        if epoch != self.ms.epoch() {
+            self.run_ms(|ms, io| ms.notice(peer, epoch, may_hint, io));
+        }
+    }
+
+    pub(super) fn receive_at_the_fence(&mut self, peer: &Peer, message: Message) {
+        let Some(config) = self.ms.config().cloned().filter(|_| peer.link != LOOPBACK) else {
+            return;
+        };
+        match (message, peer.standing(&config)) {
+            (Message::Fence(message), Standing::Listed) => {
+                self.run(Message::Fence, |node, io| node.fence.handle(peer, message, &config, io))
+            }
+            (Message::Fence(_), _) => {}
+            // Two nodes would refuse each other's refusals for ever.
+            (Message::Ms(rota_ms::Message::Config(ConfigMessage::Refused { .. })), _) => {}
+            (_, Standing::Listed) => {
+                self.run(Message::Fence, |node, io| node.fence.remind(peer, io))
+            }
+            _ => {
+                let reason = if peer.foreign { Refusal::Foreign } else { Refusal::Fenced };
+                self.run(Message::Ms, |node, io| node.ms.refuse(peer, reason, io));
+            }
+        }
+    }
+
+    /// Whether the sender's later Config may be what gives the message its meaning.
+    fn is_early(&self, peer: &Peer, envelope: &Envelope) -> bool {
+        if envelope.epoch <= self.ms.epoch() || peer.foreign {
+            return false;
+        }
+        let Some(config) = self.ms.config() else { return false };
+        !matches!(peer.standing(config), Standing::Stranger(_))
+            && match &envelope.message {
+                Message::Ms(message) => message.epoch().is_some_and(|epoch| epoch > config.epoch()),
+                Message::Dbqs(message) => message.epoch() > config.epoch(),
+                Message::Dbft(message) => {
+                    message.group.birth > config.epoch()
+                        || message.follows_the_end() && config.group(message.group).is_some()
+                }
+                Message::Attested(message) => message.epoch() > config.epoch(),
+                Message::Mark(_) | Message::Fence(_) | Message::Relay(_) | Message::Mobile(_) => {
+                    false
+                }
+            }
+    }
+
+    fn dispatch(&mut self, peer: &Peer, epoch: Epoch, message: Message) {
+        let Some(config) = self.ms.config() else { return };
+        match (peer.standing(config), message) {
+            // A later Config may list it.
+            (Standing::Stranger(_), _) if peer.link == LOOPBACK || epoch > config.epoch() => {}
+            (Standing::Stranger(reason), _) => self.run_ms(|ms, io| ms.refuse(peer, reason, io)),
+            (standing, Message::Ms(message)) => {
+                self.run_ms(|ms, io| ms.handle(peer, standing, message, io));
+            }
+            (Standing::Listed, Message::Mark(message)) => {
+                self.run(Message::Mark, |node, io| node.marks.handle(peer, message, io));
+            }
+            (_, Message::Mark(_) | Message::Fence(_)) => {}
+            (standing, Message::Relay(message)) => self.receive_relayed(peer, standing, message),
+            (standing, message @ (Message::Attested(_) | Message::Mobile(_))) => {
+                let is_leased = self.ms.is_leased(self.env.now);
+                self.run(
+                    |message| message,
+                    |node, io| node.modes.handle((peer, standing), message, is_leased, io),
+                );
+            }
+            (standing, Message::Dbqs(message)) => {
+                self.dbqs_alarm.ring();
+                let is_leased = self.ms.is_leased(self.env.now);
+                self.run(Message::Dbqs, |node, io| {
+                    node.dbqs.handle(peer, standing, message, is_leased, io)
+                });
+            }
+            (standing, Message::Dbft(message)) => {
+                let is_leased = self.ms.is_leased(self.env.now);
+                self.run(Message::Dbft, |node, io| {
+                    node.dbft.handle(peer, standing, message, is_leased, io)
+                });
+            }
+        }
+    }
+}
