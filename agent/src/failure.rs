@@ -87,7 +87,9 @@ impl Display for Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         match error {
-            Error::Kv(kv::Error::NoLease) | Error::NoTable => Self::NotFound(error.to_string()),
+            Error::Kv(kv::Error::NoLease) | Error::NoTable | Error::NotGenuine(_) => {
+                Self::NotFound(error.to_string())
+            }
             Error::InvalidInput(_)
             | Error::Off(_)
             | Error::Rejected(_)

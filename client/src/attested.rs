@@ -108,18 +108,20 @@ impl Attested {
 
 impl Receipt {
     /// Reads what [`Receipt::to_text`] made, and checks it against a cluster's service key, in hexadecimal.
-    /// It needs no cluster. `None` if it is not genuine.
-    pub fn verify(text: &[u8], service_key: &str) -> Result<Option<Self>, Error> {
-        let key: ServiceKey = service_key
-            .parse()
-            .map_err(|error| Error::invalid(format!("not a service key: {error}")))?;
+    /// It needs no cluster, and fails with [`Error::NotGenuine`] for anything but a receipt of that cluster's.
+    pub fn verify(text: &[u8], service_key: &str) -> Result<Self, Error> {
+        let key: ServiceKey = service_key.parse().map_err(|error| {
+            Error::invalid(format!("not a service key: {error}, as `rota status --json` has"))
+        })?;
+        let ReceiptFile { name, proof } =
+            document::parse(text).map_err(|error| Error::NotGenuine(error.to_string()))?;
         let read = || {
-            let ReceiptFile { name, proof } = document::parse(text).ok()?;
             let bytes = hex::decode(proof.trim()).ok()?;
             let proof: Box<attested::Receipt> = codec::unpack(&bytes).ok()?;
             (codec::pack(&proof) == bytes).then_some(Self { name: named(&name).ok()?, proof })
         };
-        Ok(read().filter(|receipt| receipt.proof.is_genuine(&receipt.name, &key)))
+        let altered = || Error::NotGenuine("has been altered, or is of another cluster".into());
+        read().filter(|receipt| receipt.proof.is_genuine(&receipt.name, &key)).ok_or_else(altered)
     }
 
     /// For a file.

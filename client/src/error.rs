@@ -44,6 +44,9 @@ pub enum Error {
         /// Whether it was a write.
         may_have_happened: bool,
     },
+    /// A text is no receipt of the cluster's.
+    #[error("the receipt is not genuine: it {0}")]
+    NotGenuine(String),
     /// No admin has created the table.
     #[error("there is no such table; an admin creates one with `rota table create`")]
     NoTable,
@@ -113,9 +116,9 @@ impl Error {
             Failure::NoTable => Self::NoTable,
             Failure::Off => Self::Off("the cluster's settings leave that off".into()),
             Failure::Unconfirmed { is_write } => Self::Unconfirmed { may_have_happened: is_write },
-            Failure::BadCertificate(reason @ (Refusal::TooFewMembers(_) | Refusal::InUse)) => {
-                Self::invalid(format!("the cluster refused the certificate: {reason}"))
-            }
+            Failure::BadCertificate(
+                reason @ (Refusal::TooFewMembers(_) | Refusal::InUse | Refusal::StaysOn),
+            ) => Self::invalid(format!("the cluster refused the certificate: {reason}")),
             Failure::Refused(Refusal::NotAWriter) => Self::Refused(
                 "this profile's key is not one of the table's writers; an admin \
                  adds it with `rota table writers --add`"

@@ -42,7 +42,8 @@ def is_idle(servers: Processes) -> bool:
 
 def bench(folder: Path, case: Case, flags: str, duration: str, servers: Processes) -> Figures:
     """A brief run loads the keys. What that and the last case left to tidy is not this case's cost."""
-    line = f"bench --json --concurrency {case.concurrency} --value-size {case.value_size} {flags} --workload".split()
+    sizes = f"--concurrency {case.concurrency} --value-size {case.value_size}"
+    line = f"bench --json {sizes} {flags} --workload".split()
     run(ROTA, *line, case.loader, "--duration", "500ms", cwd=folder)
     wait_for("the servers to be idle", lambda: is_idle(servers))
     figures: Figures = json.loads(run(ROTA, *line, case.workload, "--duration", duration, cwd=folder))

@@ -162,6 +162,13 @@ pub enum LocateCommand {
         #[command(flatten)]
         connection: Connection,
     },
+    /// The replicas of a volume, its leading member first
+    Volume {
+        /// The volume's name
+        volume: String,
+        #[command(flatten)]
+        connection: Connection,
+    },
     /// The replicas of an object
     Object(ObjectName),
     /// The replicas of a row

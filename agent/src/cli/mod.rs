@@ -106,7 +106,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Dev {
-    /// How many nodes to found the cluster with [default: 5]
+    /// How many nodes to found the cluster with [default: 5, or as many as the settings need]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(..=256))]
     pub nodes: Option<u16>,
     /// Where the cluster lives; one that is there already is resumed

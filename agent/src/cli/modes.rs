@@ -34,7 +34,7 @@ pub enum AttestedCommand {
         /// The file made by `rota attested get --receipt`
         #[arg(id = "file", value_name = "RECEIPT")]
         receipt: PathBuf,
-        /// As `rota status` shows it [default: the profile's]
+        /// As cluster.toml and `rota status --json` have it [default: the profile's]
         #[arg(long, value_name = "KEY")]
         service_key: Option<String>,
         #[command(flatten)]

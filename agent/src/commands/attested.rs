@@ -69,15 +69,12 @@ fn save(receipt: &Receipt, path: &Path) -> Result {
 }
 
 fn verify(path: &Path, service_key: Option<String>, connection: &Connection) -> Result {
-    let service_key = service_key
-        .map_or_else(|| connection.profile().map(|profile| profile.service_key()), Ok)?;
-    let Some(receipt) = Receipt::verify(&files::read_bytes(path)?, &service_key)? else {
-        return Err(Failure::NotFound(format!(
-            "{} is not genuine: it has been altered, or is no receipt of the cluster with \
-             this service key",
-            path.display()
-        )));
+    let service_key = match service_key {
+        Some(key) => key,
+        None if connection.profile.exists() => connection.profile()?.service_key(),
+        None => return Err(Failure::bad_input("give the cluster's --service-key, or a --profile")),
     };
+    let receipt = Receipt::verify(&files::read_bytes(path)?, &service_key)?;
     let (name, value) = (receipt.name(), receipt.value());
     let text = value.map_or(format!("genuine: {name:?} had no value"), |value| {
         format!("genuine: {name:?} had a value of {} bytes, which --json shows", value.len())

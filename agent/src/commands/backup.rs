@@ -20,6 +20,14 @@ pub async fn back_up(path: &Path, connection: &Connection) -> Result {
         let mut destination = Destination::open(path, |old| {
             old.survivor.is_none() && old.cluster.0 == client.cluster_id()
         })?;
+        for (name, value) in client.status().await?.settings {
+            match (name.as_str(), value.as_str()) {
+                (_, "0" | "off") => {}
+                ("f_attested", _) => note("a backup leaves attested storage out"),
+                ("mobile_model", _) => note("a backup leaves registers out"),
+                _ => {}
+            }
+        }
         match client.back_up(progress(None).wrap_async_write(&mut destination)).await {
             Ok(contents) => destination.finish().map(|()| contents),
             Err(Error::Io(error)) => Err(cannot_write(error)),
@@ -145,7 +153,7 @@ fn describe(
     paths: &[impl AsRef<Path>],
 ) -> String {
     let size = format!(
-        "{} (keyspaces and items: {items}, objects: {objects}, rows: {rows}, chunks of \
+        "{} (keyspaces, volumes and items: {items}, objects: {objects}, rows: {rows}, chunks of \
          blobs: {chunks})",
         ByteSize(*bytes)
     );

@@ -87,7 +87,8 @@ fn describe_revocation(status: &Status, key: String) {
             );
         }
         None => super::note(format!(
-            "revoking {key}, which is no member's key; if it is meant to be a client's, check it"
+            "revoking {key}, which is no present member's key; if it is meant to be a client's, \
+             check it"
         )),
     }
 }
@@ -105,6 +106,10 @@ async fn recover(client: &Client, no_wait: bool) -> Result<u64> {
             .for_each(|line| super::note(format!("waiting for {line}")));
         said = status.waiting;
         sleep(5 * POLL).await;
+    }
+    if !no_wait {
+        // Attested storage begins its new period an epoch later.
+        waiting_changes(client).await?;
     }
     Ok(round)
 }

@@ -16,6 +16,12 @@ pub async fn run(command: LocateCommand) -> Result {
             let locate = async |client: &Client| Ok(client.keyspace(keyspace).locate().await?);
             (connection.with_client(locate).await?, connection)
         }
+        LocateCommand::Volume { volume, connection } => {
+            let locate = async |client: &Client| {
+                Ok(client.item(rota_dbft::fs::SERVICE, volume).locate().await?)
+            };
+            (connection.with_client(locate).await?, connection)
+        }
         LocateCommand::Row(row) => {
             (row.with_table(async |table| table.locate(&row.row).await).await?, &row.connection)
         }

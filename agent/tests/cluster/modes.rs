@@ -99,6 +99,7 @@ fn attested_storage_serves_through_a_switch_a_recovery_and_a_replacement() {
         fs::write(cluster.path("altered"), altered).unwrap();
         cluster.rota.fails("attested verify altered", 1, "not genuine");
     }
+    cluster.rota.fails("attested verify admin.toml", 1, "is a \"profile\" file");
     cluster.rota.fails(
         &format!("attested verify receipt --service-key {}", "a".repeat(192)),
         1,

@@ -236,6 +236,7 @@ fn each_procedure_does_its_part_and_says_why_not() {
         );
         assert_eq!(status(gateways[2].mount("/").await.stat(&file).await), NFS3ERR_STALE);
     });
+    assert_eq!(cluster.rota.ok("locate volume default").lines().count(), 4);
     fs::write(cluster.path("token"), "a".repeat(32)).unwrap();
     cluster.rota.fails("gateway --nfs 127.0.0.1:0 --token-file token", 2, "--insecure");
 }

@@ -38,7 +38,9 @@ pub enum DocumentError {
     NoKind { expected: &'static str },
     #[error("is a {found:?} file, where a {expected:?} file is needed")]
     WrongKind { found: String, expected: &'static str },
-    #[error("does not say `format = {FORMAT}`, and this version of Rota reads no other")]
+    #[error(
+        "does not say `format = {FORMAT}`, without quotes, and this version of Rota reads no other"
+    )]
     UnknownFormat,
     #[error("is damaged: {0}; copy it again")]
     Damaged(String),

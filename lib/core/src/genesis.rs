@@ -41,8 +41,8 @@ pub enum InvalidGenesis {
     #[error(transparent)]
     Setting(#[from] InvalidSetting),
     #[error(
-        "too few founders: these settings need {needed} (three times the larger of f and f_ms, \
-         plus one), and there are {given}"
+        "too few founders: these settings need {needed}, and there are {given}; it takes 3f+1 for the \
+         largest of f, f_ms and f_attested, and registers have a number of their own"
     )]
     TooFewFounders { given: usize, needed: usize },
     #[error("too many founders: a genesis has at most {MAX_FOUNDERS}; admit the rest later")]

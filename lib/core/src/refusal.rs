@@ -42,9 +42,8 @@ pub enum Refusal {
     RowFull,
     #[error("its settings need {0} members, and the cluster has fewer")]
     TooFewMembers(u16),
-    #[error(
-        "attested storage cannot be turned off, and the registers' settings change only \
-         while mobile_model is off"
-    )]
+    #[error("the registers' settings change only while mobile_model is off")]
     InUse,
+    #[error("attested storage cannot be turned off")]
+    StaysOn,
 }

@@ -137,6 +137,24 @@ fn a_mode_that_the_cluster_is_too_small_for_is_refused_with_the_number() {
 }
 
 #[test]
+fn attested_storage_stays_on_and_registers_keep_their_terms() {
+    let mut stage =
+        attesting(7, Settings { mobile_model: rota_core::MobileModel::Cam, ..steady() });
+    for (setting, refusal) in
+        [(Setting::FAttested(0), Refusal::StaysOn), (Setting::MobileF(2), Refusal::InUse)]
+    {
+        let certificate = fixtures::certificate(
+            &stage.world.genesis,
+            Grant::Set { serial: 1, settings: vec![setting] },
+        );
+        assert_eq!(
+            stage.call(Call::Submit(Box::new(certificate.into_signed()))).err(),
+            Some(Failure::BadCertificate(refusal))
+        );
+    }
+}
+
+#[test]
 fn a_delegate_passes_on_no_write_that_is_not_a_signed_object() {
     let mut stage = attesting(7, steady());
     let (tap, admin) = (stage.lose(|_, _, _| false), stage.admin);

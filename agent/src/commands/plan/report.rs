@@ -77,7 +77,7 @@ pub(super) fn roughly(duration: Duration) -> String {
 }
 
 fn chance(chance: f64) -> String {
-    if chance == 0.0 { "0".into() } else { format!("{chance:.1e}") }
+    if chance.fract() == 0.0 { chance.to_string() } else { format!("{chance:.1e}") }
 }
 
 fn table(by_delay: &[(Case, u64)]) -> impl Iterator<Item = String> {

@@ -85,9 +85,10 @@ impl Accepted {
     fn objection_to_modes(&self, wanted: Settings) -> Option<Refusal> {
         let (old, new) = (MobileTerms::of(self.config.settings()), MobileTerms::of(&wanted));
         let needed = wanted.members_for_modes();
-        if old.zip(new).is_some_and(|(old, new)| old != new)
-            || self.config.settings().f_attested > 0 && wanted.f_attested == 0
-        {
+        if self.config.settings().f_attested > 0 && wanted.f_attested == 0 {
+            return Some(Refusal::StaysOn);
+        }
+        if old.zip(new).is_some_and(|(old, new)| old != new) {
             return Some(Refusal::InUse);
         }
         (needed > self.config.size()).then_some(Refusal::TooFewMembers(needed as u16))
