@@ -1,5 +1,6 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+// The scene takes longer to record than an input may.
+libfuzzer_sys::fuzz_target!(init: drop(rota_fuzz::frame::samples()), |bytes: &[u8]| {
     rota_fuzz::frame::feed(bytes);
 });
