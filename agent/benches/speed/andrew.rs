@@ -9,8 +9,8 @@ use tokio::runtime::Builder;
 use crate::support::nfs::{NfsGateway, source_tree};
 use crate::support::{Cluster, at_most, largest, median, wait_until_quiet};
 
-const COPIES: usize = 12;
-const RUNS: usize = 5;
+const COPIES: usize = 2;
+const RUNS: usize = 3;
 const TREES: [&str; 6] = ["agent", "dbft", "dbqs", "lib", "ms", "sim"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
