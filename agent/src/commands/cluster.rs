@@ -32,8 +32,14 @@ pub async fn run(command: ClusterCommand) -> Result {
             files::write(&out, &cluster, Access::Public)
         }
         ClusterCommand::Recover { no_wait, connection } => {
-            let round =
-                connection.with_client(async |client| recover(client, no_wait).await).await?;
+            let recover = async |client: &Client| {
+                let round = client.recover().await?;
+                if !no_wait {
+                    wait_for_round(client, round).await?;
+                }
+                Ok(round)
+            };
+            let round = connection.with_client(recover).await?;
             connection.print("", json!({ "round": round, "ended": !no_wait }))
         }
         ClusterCommand::Submit { certificate: path, connection } => {
@@ -94,22 +100,16 @@ fn describe_revocation(status: &Status, key: String) {
 }
 
 /// Says what the round waits for, whenever that changes.
-async fn recover(client: &Client, no_wait: bool) -> Result<u64> {
-    let (round, mut said) = (client.recover().await?, Vec::new());
-    while let Some(status) =
-        Some(client.status().await?).filter(|status| !no_wait && status.recoveries < round)
-    {
-        status
-            .waiting
-            .iter()
-            .filter(|line| !said.contains(*line))
-            .for_each(|line| super::note(format!("waiting for {line}")));
+async fn wait_for_round(client: &Client, round: u64) -> Result {
+    let (mut status, mut said) = (client.status().await?, Vec::new());
+    while status.recoveries < round {
+        for line in status.waiting.iter().filter(|line| !said.contains(*line)) {
+            super::note(format!("waiting for {line}"));
+        }
         said = status.waiting;
         sleep(5 * POLL).await;
+        status = client.status().await?;
     }
-    if !no_wait {
-        // Attested storage begins its new period an epoch later.
-        waiting_changes(client).await?;
-    }
-    Ok(round)
+    // Attested storage begins its new period an epoch later.
+    Ok(waiting_changes(client).await.map(drop)?)
 }

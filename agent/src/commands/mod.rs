@@ -22,7 +22,7 @@ mod status;
 mod steward;
 mod table;
 
-use std::io::{self};
+use std::io;
 
 use clap::CommandFactory;
 use rota_dbft::Services;

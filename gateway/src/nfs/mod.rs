@@ -46,7 +46,6 @@ impl Nfs {
         let answer = match (call.program, call.version, Procedure::try_from(call.procedure)) {
             (nfs3::PROGRAM, nfs3::VERSION, Ok(procedure)) => {
                 let absent = absent_words(&procedure);
-
                 match self.serve_nfs(peer, procedure, call).await {
                     Err(Failure::Status(failed)) => Ok(failure(failed, absent)),
                     other => other,
@@ -69,7 +68,6 @@ impl Nfs {
 
     async fn serve_nfs(&self, peer: IpAddr, procedure: Procedure, mut call: Call) -> Answer {
         let volume = &self.volume;
-        let identity = (call.xid, call.procedure, call.arguments.rest());
         match procedure {
             Procedure::NFSPROC3_NULL => Ok(Bytes::new()),
             Procedure::NFSPROC3_GETATTR => queries::attributes(volume, call).await,
@@ -84,6 +82,7 @@ impl Nfs {
             Procedure::NFSPROC3_PATHCONF => queries::limits(volume, call),
             Procedure::NFSPROC3_COMMIT => operations::commit(volume, call),
             _ => {
+                let identity = (call.xid, call.procedure, call.arguments.rest());
                 let action = operations::parse(volume, &procedure, &mut call)?;
                 let slot = self
                     .replies
