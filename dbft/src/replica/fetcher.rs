@@ -24,15 +24,28 @@ struct Question {
 struct Source {
     /// One at a time paces a download, since the next leaves only once the answer is on disk.
     question: Option<Question>,
-    /// In a row. Each lengthens both its rest and its time to answer, in case it is merely slow.
+    /// In a row. Each lengthens its rest.
     failures: u32,
+    /// A source that fails may be merely slow, so it gets longer to answer a question of half the size,
+    /// until an answer comes with time to spare.
+    halvings: u32,
     rests_until: Time,
 }
 
 impl Source {
     fn fail(&mut self, now: Time) {
         self.failures = MAX_DOUBLINGS.min(self.failures + 1);
+        self.halvings = MAX_DOUBLINGS.min(self.halvings + 1);
         self.rests_until = now + MIN_REST * (1 << self.failures);
+    }
+
+    fn patience(&self) -> Duration {
+        PATIENCE * (1 + self.halvings)
+    }
+
+    fn deliver(&mut self, deadline: Time, now: Time) {
+        let is_quick = now + self.patience() * 3 / 4 < deadline;
+        (self.failures, self.halvings) = (0, self.halvings.saturating_sub(is_quick.into()));
     }
 }
 
@@ -80,13 +93,11 @@ impl Fetcher {
             let source = self.sources.entry(key).or_default();
             if !self.wanted.is_empty() && source.question.is_none() && io.is_due(source.rests_until)
             {
-                let mut nodes =
-                    self.wanted.split_off(self.wanted.len().saturating_sub(MAX_FETCHED_NODES));
+                let most = MAX_FETCHED_NODES.div_ceil(1 << source.halvings);
+                let mut nodes = self.wanted.split_off(self.wanted.len().saturating_sub(most));
                 nodes.reverse();
-                let (id, deadline) = (
-                    u64::from_le_bytes(io.entropy.array()),
-                    io.now + PATIENCE * (1 + source.failures),
-                );
+                let (id, deadline) =
+                    (u64::from_le_bytes(io.entropy.array()), io.now + source.patience());
                 source.question = Some(Question { id, nodes: nodes.clone(), deadline });
                 io.wake_at(deadline);
                 io.send(key, GroupMessage::Fetch { id, root, nodes });
@@ -103,7 +114,7 @@ impl Fetcher {
         env: &mut Env,
     ) -> Vec<(Digest, Node)> {
         let Some(source) = self.sources.get_mut(&from) else { return Vec::new() };
-        let Some(Question { nodes: mut asked, .. }) =
+        let Some(Question { nodes: mut asked, deadline, .. }) =
             source.question.take_if(|question| question.id == id)
         else {
             return Vec::new();
@@ -124,7 +135,7 @@ impl Fetcher {
         if received.is_empty() {
             source.fail(env.now);
         } else {
-            source.failures = 0;
+            source.deliver(deadline, env.now);
             self.deliverers.insert(from);
         }
         received

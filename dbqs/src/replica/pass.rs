@@ -123,7 +123,7 @@ impl Pass {
     pub fn handle(&mut self, pulled: Pulled, shelf: &mut Shelf, config: &Config, io: &mut Io) {
         let Pulled { from, id, horizon, part } = pulled;
         let Some(session) = self.sessions.get_mut(&from) else { return };
-        let question = session.take_question(id);
+        let question = session.take_question(id, &part, io);
         self.questions = self.questions.saturating_add(question.is_some().into());
         session.horizon = session.horizon.max(horizon);
         match (question, self.polls.key_of(id)) {

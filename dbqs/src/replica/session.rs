@@ -1,6 +1,10 @@
 //! Walks one peer's digest tree where it differs from ours, and fetches what is newer there.
 //!
 //! A liar can keep its own session going for ever, but no other, and in bounded memory.
+//!
+//! An item may be large and the link slow, so none is asked for again just because time has passed. A
+//! *sounding*, a survey of that one key, goes first. Its answer queues behind all that the peer has sent,
+//! so once it is here, an item that is still missing is not on its way.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -29,11 +33,31 @@ const HEAD_START: u32 = 2;
 /// When each item was first asked for, in any session of a pass.
 pub(super) type Fetching = BTreeMap<Digest, Time>;
 
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    New,
+    /// Of this peer or of another.
+    Asked,
+    Sounded,
+}
+
 struct Question {
     want: Want,
     /// Of an item.
     listing: Option<Listing>,
+    stage: Stage,
     ask_again: Time,
+}
+
+impl Question {
+    fn put(&mut self) -> Want {
+        if self.stage == Stage::New {
+            self.stage = Stage::Asked;
+            return self.want;
+        }
+        self.stage = Stage::Sounded;
+        Want::Survey(self.want.span())
+    }
 }
 
 pub(super) struct Session {
@@ -109,12 +133,12 @@ impl Session {
             if self.wanted.len() + self.doubted.len() < MAX_WANTED
                 && let Some(span) = self.unsurveyed.pop()
             {
-                self.ask(Want::Survey(span), None, env);
+                self.ask(Want::Survey(span), None, Stage::New, env);
             }
         }
 
         let due = self.questions.iter_mut().filter_map(|(&id, question)| {
-            env.every(self.patience, &mut question.ask_again).then_some((id, question.want))
+            env.every(self.patience, &mut question.ask_again).then(|| (id, question.put()))
         });
         due.collect()
     }
@@ -135,21 +159,31 @@ impl Session {
             {
                 self.wanted.push_back(listing);
             } else if index::lacks(&listing, &env.disk) {
+                let stage =
+                    if fetching.contains_key(&listing.key) { Stage::Asked } else { Stage::New };
                 fetching.entry(listing.key).or_insert(env.now);
                 in_flight += listing.bytes as usize;
-                self.ask(Want::Item(listing.key), Some(listing), env);
+                self.ask(Want::Item(listing.key), Some(listing), stage, env);
             }
         }
     }
 
-    fn ask(&mut self, want: Want, listing: Option<Listing>, env: &mut Env) {
+    fn ask(&mut self, want: Want, listing: Option<Listing>, stage: Stage, env: &mut Env) {
         let id = u64::from_le_bytes(env.entropy.array());
-        self.questions.insert(id, Question { want, listing, ask_again: Time::ZERO });
+        self.questions.insert(id, Question { want, listing, stage, ask_again: Time::ZERO });
     }
 
-    /// What the question with this id was, if it is still open.
-    pub fn take_question(&mut self, id: u64) -> Option<Want> {
+    /// What the question with this id was, if it is still open and `answer` is not its sounding's.
+    pub fn take_question(&mut self, id: u64, answer: &Part, env: &mut Env) -> Option<Want> {
         let question = self.questions.remove(&id)?;
+        if let (Some(listing), Stage::Sounded, Part::Listings(_) | Part::Digests(_)) =
+            (question.listing, question.stage, answer)
+        {
+            if index::lacks(&listing, &env.disk) {
+                self.ask(question.want, question.listing, Stage::New, env);
+            }
+            return None;
+        }
         if let Some(listing) = question.listing.filter(|_| self.patience == MIN_PATIENCE) {
             self.window_bytes =
                 MAX_WINDOW_BYTES.min(self.window_bytes + listing.bytes as usize / 2);

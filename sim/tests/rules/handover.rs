@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rota_core::{Grant, Setting, Settings, Table, codec};
-use rota_dbqs::{Action, Message as Dbqs, Reply, Request, Want};
+use rota_dbqs::{Action, Message as Dbqs, Part, Reply, Request, Want};
 use rota_node::{Health, Message};
 use rota_sim::workload::bytes;
 use rota_sim::{Host, World};
@@ -256,4 +256,45 @@ fn a_delete_that_a_replica_missed_stays_a_delete_however_long_that_was_away() {
     stage.world.start(3);
     stage.world.crash(0);
     assert_eq!(stage.get(), Ok(None));
+}
+
+/// With a chunk that node 3 lacks.
+fn behind_by_a_chunk() -> Stage {
+    let mut stage = Stage::with(4, crate::stage::steady());
+    stage.world.crash(3);
+    stage.put_chunks(0..1);
+    stage.world.run_for(Duration::from_secs(30)).unwrap();
+    stage
+}
+
+fn brings_an_item(message: &Message) -> bool {
+    matches!(message, Message::Dbqs(Dbqs::Pulled { part: Part::Item(Some(_)), .. }))
+}
+
+#[test]
+fn an_item_on_its_way_over_a_slow_link_is_not_asked_for_again() {
+    let mut stage = behind_by_a_chunk();
+    let tap = stage.lose(|_, _, _| false);
+    stage.world.start(3);
+    let asks = |_, _, message: &Message| {
+        matches!(message, Message::Dbqs(Dbqs::Pull { want: Want::Item(_), .. }))
+    };
+    stage.until(|_| tap.count(asks) > 0);
+    (0..3).for_each(|source| stage.world.delay(source, 3, Duration::from_secs(6)));
+    stage.world.run_for(Duration::from_secs(5)).unwrap();
+    assert!(stage.items(3).is_empty());
+    stage.world.run_for(Duration::from_secs(30)).unwrap();
+    assert_eq!((stage.items(3).len(), tap.count(|_, _, message| brings_an_item(message))), (1, 1));
+}
+
+#[test]
+fn an_item_that_is_lost_on_its_way_is_asked_for_again() {
+    let mut stage = behind_by_a_chunk();
+    stage.lose(|_, _, message| brings_an_item(message));
+    stage.world.start(3);
+    stage.world.run_for(Duration::from_secs(10)).unwrap();
+    assert!(stage.items(3).is_empty());
+    stage.world.heal();
+    stage.until(|world| world.health(3) == Some(Health::Ready));
+    assert_eq!(stage.items(3).len(), 1);
 }
