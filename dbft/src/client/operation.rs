@@ -35,7 +35,7 @@ pub(super) enum Route {
 
 impl Route {
     pub fn members(self, panel: &Panel) -> &[PublicKey] {
-        panel.quorum.as_ref().filter(|_| self == Self::ToAQuorum).unwrap_or(&panel.everyone)
+        if self == Self::ToAQuorum { &panel.quorum } else { &panel.everyone }
     }
 }
 
@@ -155,7 +155,8 @@ impl Operation {
         let asked = self.panel.as_ref().filter(|asked| asked.group.id == panel.group.id);
         match (asked, self.step) {
             (None, step) => {
-                if step == Step::Glancing && !(is_busy && panel.quorum.is_some()) {
+                // Honest replicas differ about a busy key, and then the whole group has the better chance.
+                if step == Step::Glancing && (!is_busy || panel.is_doubtful) {
                     self.step = Step::Reading;
                 }
                 (self.replies, self.sent, self.sends) = (Vec::new(), now, 0);
@@ -167,7 +168,7 @@ impl Operation {
                     !self.replies.is_empty()
                         && self.replies.iter().all(|(member, _)| member != *key)
                 };
-                panels.suspect(asked.quorum.iter().flatten().filter(is_silent).copied(), now);
+                panels.suspect(asked.quorum.iter().filter(is_silent).copied(), now);
                 (self.step, self.sends) = (Step::Reading, 0);
             }
             (_, Step::Reading) if !self.replies.is_empty() => {

@@ -90,8 +90,10 @@ impl Operation {
             round.ask_one_at_a_time(self.key, panels);
         } else if self.reach == Reach::Glance && (is_busy || matches!(self.phase, Phase::Table(_)))
         {
-            let glance = round.panel.quorum.as_ref().zip(self.phase.glance(self.key));
-            round.glance = glance.map(|(quorum, for_item)| Glance::new(quorum, for_item, now));
+            round.glance = self
+                .phase
+                .glance(self.key)
+                .map(|for_item| Glance::new(&round.panel.quorum, for_item, now));
         }
         self.reach = self.reach.max(Reach::Homes);
     }

@@ -63,7 +63,7 @@ impl Round {
 
     /// Whose replies count.
     pub fn asked(&self) -> &[PublicKey] {
-        self.glance.as_ref().and(self.panel.quorum.as_ref()).unwrap_or(&self.panel.everyone)
+        if self.glance.is_some() { &self.panel.quorum } else { &self.panel.everyone }
     }
 
     pub fn silent(&self) -> impl Iterator<Item = PublicKey> {
@@ -100,8 +100,8 @@ impl Round {
     ) {
         let (id, group) = (self.id, self.panel.group.id);
         let mut post = |to: &[PublicKey], action: Action| post(to, Request { id, group, action });
-        if let Some((glance, quorum)) = self.glance.as_ref().zip(self.panel.quorum.as_ref()) {
-            glance.requests(key, quorum).for_each(|(to, action)| post(to, action));
+        if let Some(glance) = &self.glance {
+            glance.requests(key, &self.panel.quorum).for_each(|(to, action)| post(to, action));
         } else if let Some(next) = self.reserve.pop() {
             post(&[next], phase.action(key));
         } else {

@@ -2,8 +2,9 @@
 //!
 //! A read that goes alone goes to the whole group, and takes the quickest quorum. Reads that start
 //! together go to a bare quorum first, which spares the other members. A member that lets such a
-//! read down is left out for a while; if too few are left, all are asked again. Of the rest, those that
-//! have kept it waiting longest come last, so no liar gains by answering just in time.
+//! read down is left out for a while. Load makes honest members late too, so if too few are left, those
+//! that were suspected longest ago fill up. Of the rest, those that have kept it waiting longest come
+//! last, so no liar gains by answering just in time.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -26,8 +27,9 @@ pub struct Panel {
     pub group: Group,
     /// Sorted, so that groups with the same members have equal lists.
     pub everyone: Vec<PublicKey>,
-    /// Of members that are not suspect, if there are enough.
-    pub quorum: Option<Vec<PublicKey>>,
+    pub quorum: Vec<PublicKey>,
+    /// Whether the quorum has a suspect, for want of others.
+    pub is_doubtful: bool,
 }
 
 #[derive(Default)]
@@ -62,8 +64,8 @@ impl Panels {
         let first = self.turn % trusted.len().max(1);
         trusted.rotate_left(first);
         trusted.sort_by_key(|member| self.lateness.get(member).map(|&(late, _)| late));
-        let quorum = trusted.get(..group.quorums().quorum()).map(Vec::from);
-        let panel = Arc::new(Panel { group, everyone, quorum });
+        let size = group.quorums().quorum();
+        let panel = Arc::new(self.fill_up(trusted, size, everyone, group));
         if self.of_this_turn.len() < MAX_REMEMBERED {
             self.of_this_turn.push(panel.clone());
         }
@@ -79,9 +81,24 @@ impl Panels {
         homes.rotate_left(usize::from(key.0[31]) % quorums.size());
         homes.truncate(quorums.quorum());
         let trusted = homes.iter().copied().filter(|&member| !self.is_suspect(member));
-        let quorum: Vec<_> = trusted.take(quorums.witnesses()).collect();
-        let quorum = (quorum.len() == quorums.witnesses()).then_some(quorum);
-        Arc::new(Panel { group: panel.group.clone(), everyone: homes, quorum })
+        Arc::new(self.fill_up(trusted.collect(), quorums.witnesses(), homes, panel.group.clone()))
+    }
+
+    /// The panel whose quorum is the first `size` of `trusted`, and then of the suspects.
+    fn fill_up(
+        &self,
+        mut trusted: Vec<PublicKey>,
+        size: usize,
+        everyone: Vec<PublicKey>,
+        group: Group,
+    ) -> Panel {
+        let is_doubtful = trusted.len() < size;
+        let mut suspects: Vec<_> =
+            everyone.iter().copied().filter(|&it| self.is_suspect(it)).collect();
+        suspects.sort_by_key(|member| self.suspects.get(member));
+        trusted.append(&mut suspects);
+        trusted.truncate(size);
+        Panel { group, everyone, quorum: trusted, is_doubtful }
     }
 
     pub fn is_suspect(&self, member: PublicKey) -> bool {
@@ -106,7 +123,8 @@ impl Panels {
         }
     }
 
-    /// Suspects those whose answers are not the commonest.
+    /// Suspects those whose answers have no majority. In a tie that is everyone, or a liar could win each
+    /// by its timing.
     pub fn suspect_dissenters<T: PartialEq>(&mut self, answers: &[(PublicKey, T)], now: Time) {
         self.suspect(dissenters(answers), now);
     }
@@ -127,9 +145,9 @@ impl Panels {
 }
 
 fn dissenters<T: PartialEq>(answers: &[(PublicKey, T)]) -> impl Iterator<Item = PublicKey> + '_ {
-    let support = |answer: &&T| answers.iter().filter(|(_, other)| other == *answer).count();
-    let commonest = answers.iter().map(|(_, answer)| answer).max_by_key(support);
-    answers.iter().filter(move |(_, answer)| Some(answer) != commonest).map(|&(member, _)| member)
+    let support = |answer: &T| answers.iter().filter(|(_, other)| other == answer).count();
+    let outvoted = answers.iter().filter(move |(_, answer)| 2 * support(answer) <= answers.len());
+    outvoted.map(|&(member, _)| member)
 }
 
 #[cfg(test)]
@@ -138,6 +156,21 @@ mod tests {
 
     use super::*;
     use crate::{Settings, fixtures};
+
+    #[test]
+    fn a_liar_in_pairs_is_suspected_first_whenever_it_answers() {
+        let [a, b, liar] = [0, 1, 2].map(|n| fixtures::member(n).key);
+        for place in [0, 1] {
+            let (mut panels, mut partners) =
+                (Panels::default(), [a, b].into_iter().cycle().take(100));
+            while !panels.is_suspect(liar) {
+                let mut answers = [(liar, 0), (partners.next().unwrap(), 1)];
+                answers.swap(0, place);
+                panels.strike_dissenters(&answers, Time::ZERO);
+            }
+            assert!(!panels.is_suspect(a) && !panels.is_suspect(b));
+        }
+    }
 
     #[test]
     fn a_member_is_suspected_for_rows_only_if_it_keeps_dissenting() {
@@ -159,7 +192,7 @@ mod tests {
         let asked_in_four_turns = |panels: &mut Panels, now| {
             let turn = |_| {
                 panels.begin_turn(now);
-                panels.of(Digest([0; 32]), &config).unwrap().quorum.clone().unwrap_or_default()
+                panels.of(Digest([0; 32]), &config).unwrap().quorum.clone()
             };
             let quorums: Vec<_> = (0..4).map(turn).collect();
             (quorums[0].len(), quorums.concat().into_iter().collect::<BTreeSet<_>>())
@@ -173,8 +206,11 @@ mod tests {
         assert_eq!(asked_in_four_turns(&mut panels, Time::ZERO), (3, [a, b, d].into()));
         panels.suspect_dissenters(&[(a, 1), (b, 2), (c, 1)], Time::ZERO);
         assert_eq!(asked_in_four_turns(&mut panels, Time::ZERO), (3, [a, c, d].into()));
-        panels.suspect([c], Time::ZERO);
-        assert_eq!(asked_in_four_turns(&mut panels, Time::ZERO), (0, [].into()));
+        panels.suspect([c], ms(1));
+        assert_eq!(asked_in_four_turns(&mut panels, ms(1)), (3, [a, b, d].into()));
+        assert!(panels.of(Digest([0; 32]), &config).unwrap().is_doubtful);
+        panels.suspect([b], ms(2));
+        assert_eq!(asked_in_four_turns(&mut panels, ms(2)), (3, [a, c, d].into()));
         assert_eq!(asked_in_four_turns(&mut panels, ms(90) + SUSPICION), (3, [a, b, c, d].into()));
     }
 }

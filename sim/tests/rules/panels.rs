@@ -125,3 +125,15 @@ fn a_member_that_answers_just_in_time_is_left_out() {
         |is_read: fn(&Message) -> bool| tap.count(|_, to, message| to == 0 && is_read(message));
     assert_eq!([asked(is_query), asked(|message| !actions(message).is_empty())], [1, 1]);
 }
+
+#[test]
+fn glances_go_on_after_a_stall_has_made_most_members_suspect() {
+    let mut stage = written();
+    (0..4).for_each(|node| stage.world.delay(node, stage.admin, Duration::from_millis(500)));
+    stage.assert_gets_together(2, &bytes(1));
+    stage.world.heal();
+    let tap = stage.lose(|_, _, _| false);
+    stage.assert_gets_together(2, &bytes(1));
+    let asked = tap.collect(|_, _, message| Some(actions(message))).concat();
+    assert_eq!(asked.iter().filter(|action| matches!(action, Action::Read(_))).count(), 2);
+}
