@@ -69,7 +69,7 @@ impl Geometry {
         node_bytes: 4096,
         checkpoint_blocks: 256,
         checkpoint_bytes: 32 << 20,
-        slice_keys: 256,
+        slice_keys: 1024,
         remembered_calls: 1 << 16,
     };
 }

@@ -17,6 +17,8 @@ use crate::state::{State, View};
 /// Longer replies are forgotten on a budget of their own, so that they push out no call.
 const MAX_SHORT_REPLY_BYTES: usize = 192;
 const MAX_LONG_REPLIES_BYTES: u64 = 16 << 20;
+/// So large a part of the calls is forgotten at a time, with one search.
+const FORGOTTEN_PART: u64 = 512;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct CallId {
@@ -99,18 +101,21 @@ pub(super) fn remember(
     memory.calls += 1;
 
     // Each search starts where the last ended, and so does not wade through what that deleted.
-    let first = |state: &State, from, before: Part| {
-        state.view(shop.forest, shop.disk).range(from, Some(layout::key(item, before, &[]))).next()
+    let oldest = |state: &State, from, before: Part, most| -> Vec<_> {
+        let end = Some(layout::key(item, before, &[]));
+        state.view(shop.forest, shop.disk).range(from, end).take(most).collect()
     };
-    let from = memory.last_forgotten.unwrap_or(CallId { seen: 0, hash: [0; 16] }).key(item);
-    if memory.calls > shop.geometry.remembered_calls
-        && let Some((key, _)) = first(state, from, Part::Replies)
-    {
-        (memory.calls, memory.last_forgotten) = (memory.calls - 1, CallId::from_key(&key));
-        state.write(key, None);
+    let excess = memory.calls.saturating_sub(shop.geometry.remembered_calls);
+    if excess > shop.geometry.remembered_calls / FORGOTTEN_PART {
+        let from = memory.last_forgotten.unwrap_or(CallId { seen: 0, hash: [0; 16] }).key(item);
+        for (key, _) in oldest(state, from, Part::Replies, excess as usize) {
+            (memory.calls, memory.last_forgotten) = (memory.calls - 1, CallId::from_key(&key));
+            state.write(key, None);
+        }
     }
     while memory.long_bytes > MAX_LONG_REPLIES_BYTES
-        && let Some((key, reply)) = first(state, reply_key(item, memory.oldest_long), Part::Data)
+        && let Some((key, reply)) =
+            oldest(state, reply_key(item, memory.oldest_long), Part::Data, 1).pop()
     {
         memory.long_bytes -= reply.len() as u64;
         memory.oldest_long = key.last_chunk().copied().map_or(0, u64::from_be_bytes);

@@ -91,6 +91,9 @@ impl<'a> Editor<'a> {
             }
             // What is left of a child that has shrunk too far joins the next.
             orphans.extend(self.rewrite(&*self.load(node.child(index))?, own)?);
+            if node.level() == 1 {
+                self.forest.forget(node.child(index));
+            }
             if next.is_none() || orphans.iter().map(size).sum::<usize>() >= self.node_bytes / 4 {
                 entries.extend(self.build(node.level() - 1, &std::mem::take(&mut orphans)));
             }

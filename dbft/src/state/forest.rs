@@ -58,6 +58,11 @@ impl Forest {
         Ok(node)
     }
 
+    /// For a leaf that has been rewritten. Only older trees have it, and it would crowd out the new.
+    pub fn forget(&self, digest: Digest) {
+        self.cache.borrow_mut().remove(digest);
+    }
+
     /// Where `key` belongs on `level`, or the root if that is lower. `None` has been reported as damage.
     pub(super) fn descend(
         &self,

@@ -34,7 +34,7 @@ impl Checker {
         let is_genuine = item.matches_head()
             && match &item {
                 Item::Chunk(deposit, _) => self.is_deposit_of(key, deposit, config),
-                Item::Object(head, _) => self.is_head_of(key, head, config),
+                Item::Object(head, _) => self.is_proved(key, head, config),
                 Item::Row(row) => self.is_genuine(row, config),
             };
         is_genuine.then_some(Checked { key, item })
@@ -46,9 +46,13 @@ impl Checker {
     }
 
     pub fn is_head_of(&mut self, key: Digest, head: &Head, config: &Config) -> bool {
+        head.name().key() == key && self.is_proved(key, head, config)
+    }
+
+    /// `key` is the head's own.
+    fn is_proved(&mut self, key: Digest, head: &Head, config: &Config) -> bool {
         let role = if head.provenance.is_some() { Role::Admin } else { Role::Writer };
-        head.name().key() == key
-            && head.name().check().is_ok()
+        head.name().check().is_ok()
             && !head.is_ahead_of(config)
             && was_in_force(head.version.writer, &head.credential, head.version.count.epoch, config)
             && self.had_role(head.version.writer, role, &head.credential, config)

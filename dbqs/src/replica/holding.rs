@@ -170,9 +170,7 @@ impl Holding {
             }),
             Detail::Head => index::head(key, disk).map(Reply::Head),
             Detail::Edition => shelf.edition(key, disk).map(Reply::Edition),
-            Detail::Columns => index::item(key, disk)
-                .and_then(Item::into_row)
-                .map(|row| Reply::Columns(row.into_columns())),
+            Detail::Columns => shelf.row(key, disk).map(|row| Reply::Columns(row.columns())),
         };
         Some(found.unwrap_or_else(|| Reply::Absent(self.horizon(key, shelf))))
     }

@@ -1,5 +1,7 @@
 //! Changes what this node stores.
 
+use std::sync::Arc;
+
 use rota_core::{Cache, Config, Digest, Disk, PublicKey, Span, Stamp, Table};
 
 use super::digests::{Digests, MAX_LISTINGS};
@@ -8,10 +10,15 @@ use super::index::{Entry, entry, item, listings};
 use super::quota::Charge;
 use crate::item::{Checked, Checker};
 use crate::message::Part;
+use crate::table::Row;
 use crate::{Edition, Item, grace, table};
 
 /// They take about 40 MiB.
 const CACHED_ENTRIES: usize = 200_000;
+/// By their sizes on the disk. They take half as much again in memory.
+const CACHED_ROW_BYTES: usize = 16 << 20;
+const CACHED_ROWS: usize = 8192;
+const ROW_OVERHEAD_BYTES: usize = 1024;
 
 /// What an item would become by taking in another that brings something new.
 pub(super) struct Merger {
@@ -24,11 +31,13 @@ pub(super) struct Merger {
     pub is_too_large: bool,
 }
 
-/// All writes go through here, which keeps the digests and the cache true.
+/// All writes go through here, which keeps the digests and the caches true.
 pub(super) struct Shelf {
     pub horizons: Horizons,
     digests: Digests,
     entries: Cache<Entry>,
+    /// A write changes a part of a row, and so has to read it.
+    rows: Cache<Arc<Row>>,
     pub checker: Checker,
 }
 
@@ -39,6 +48,11 @@ impl Shelf {
             horizons: Horizons::load(disk),
             digests,
             entries: Cache::of_entries(CACHED_ENTRIES),
+            rows: Cache::weighing(
+                |row| row.size() + ROW_OVERHEAD_BYTES,
+                CACHED_ROW_BYTES,
+                CACHED_ROWS,
+            ),
             checker,
         }
     }
@@ -51,6 +65,14 @@ impl Shelf {
     /// Of an object or a row.
     pub fn edition(&mut self, key: Digest, disk: &Disk) -> Option<Edition> {
         self.entry(key, disk)?.edition
+    }
+
+    pub fn row(&mut self, key: Digest, disk: &Disk) -> Option<Arc<Row>> {
+        self.rows.get(key).cloned().or_else(|| {
+            let row = Arc::new(item(key, disk)?.into_row()?);
+            self.rows.insert(key, row.clone());
+            Some(row)
+        })
     }
 
     pub fn check(&mut self, item: Item, config: &Config) -> Option<Checked> {
@@ -72,12 +94,13 @@ impl Shelf {
                 is_too_large: false,
             });
         };
-        let old = entry.and_then(|_| item(key, disk)?.into_row());
-        let news = offered.news_to([old.as_ref()].into_iter())?;
+        let old = entry.and_then(|_| self.row(key, disk));
+        let news = offered.news_to([old.as_deref()].into_iter())?;
         let oldest_news = news.traces().map(|trace| trace.stamp).min();
         let is_by_present_writers = table::is_by_present_writers(&news, config);
         let before = old.as_ref().map(|old| old.bulk()).unwrap_or_default();
-        let mut row = old.unwrap_or_else(|| news.emptied());
+        self.rows.remove(key);
+        let mut row = old.map_or_else(|| news.emptied(), Arc::unwrap_or_clone);
         row.merge(news);
         let is_too_large = row.bulk().has_outgrown(before);
         Some(Merger {
@@ -109,6 +132,9 @@ impl Shelf {
             new.deposit(key, &item, disk);
             self.entries.insert(key, new);
             self.digests.invalidate(key);
+            if let Some(row) = item.into_row() {
+                self.rows.insert(key, Arc::new(row));
+            }
         }
     }
 
@@ -118,6 +144,7 @@ impl Shelf {
         disk.delete(Table::Index, &key.0);
         disk.delete(Table::Values, &key.0);
         self.entries.remove(key);
+        self.rows.remove(key);
         self.digests.invalidate(key);
     }
 

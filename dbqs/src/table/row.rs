@@ -95,6 +95,12 @@ impl Row {
         Columns(self.cells.into_iter().map(|Proved { column, cell, .. }| (column, cell)).collect())
     }
 
+    pub(crate) fn columns(&self) -> Columns {
+        Columns(
+            self.cells.iter().map(|proved| (proved.column.clone(), proved.cell.clone())).collect(),
+        )
+    }
+
     /// For the simulator's liars.
     pub fn cells_mut(&mut self) -> impl Iterator<Item = &mut Cell> {
         self.cells.iter_mut().map(|proved| &mut proved.cell)

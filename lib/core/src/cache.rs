@@ -46,7 +46,7 @@ impl<V> Cache<V> {
         self.0.insert(Key(digest), value);
     }
 
-    pub fn remove(&mut self, digest: Digest) {
-        self.0.remove(&Key(digest));
+    pub fn remove(&mut self, digest: Digest) -> Option<V> {
+        self.0.remove(&Key(digest)).map(|(_, value)| value)
     }
 }

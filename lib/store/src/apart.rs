@@ -9,6 +9,7 @@ use rota_core::{StoreError, Table};
 use crate::large::LargeValues;
 use crate::packs::{PACK_BYTES, Packs, Reader};
 use crate::place::Place;
+use crate::slots::Slots;
 use crate::tree::{Tree, Write};
 
 /// Of an item that gets a file of its own.
@@ -21,6 +22,7 @@ pub struct Apart {
     large: LargeValues,
     reader: Reader,
     packs: Mutex<Packs>,
+    slots: Slots,
 }
 
 fn needs_a_file((key, value): &Write) -> bool {
@@ -33,10 +35,6 @@ fn packable_bytes(write: &Write) -> usize {
     if bytes < MIN_PACKED_BYTES || needs_a_file(write) { 0 } else { bytes }
 }
 
-fn place(key: &[u8], tree: &dyn Tree) -> Result<Option<Place>, StoreError> {
-    tree.get(key)?.map(Place::decode).transpose()
-}
-
 impl Apart {
     pub fn open(data: &Path, tree: &dyn Tree) -> Result<Self, StoreError> {
         let (large, packs_dir) =
@@ -45,6 +43,7 @@ impl Apart {
             large,
             packs: Packs::open(packs_dir.clone(), tree)?.into(),
             reader: Reader::new(packs_dir),
+            slots: Slots::new(),
         })
     }
 
@@ -52,15 +51,19 @@ impl Apart {
         matches!(table, Table::Values | Table::Nodes | Table::Log)
     }
 
-    /// The value that the tree's `stored` bytes stand for.
+    pub fn get(&self, key: &[u8], tree: &dyn Tree) -> Result<Option<Bytes>, StoreError> {
+        self.slots.place(key, tree)?.map_or(Ok(None), |place| self.resolve(key, place, tree))
+    }
+
+    /// The value that the tree had at `place`, or a later one.
     pub fn resolve(
         &self,
         key: &[u8],
-        mut stored: Bytes,
+        mut place: Place,
         tree: &dyn Tree,
     ) -> Result<Option<Bytes>, StoreError> {
         loop {
-            let (value, name) = match Place::decode(stored.clone())? {
+            let (value, name) = match place {
                 Place::Inline(value) => return Ok(Some(value)),
                 Place::File(number) => (self.large.read(number)?, ("value", number)),
                 Place::Packed(slot) => (self.reader.read(slot)?, ("pack", slot.pack)),
@@ -69,8 +72,8 @@ impl Apart {
                 return Ok(value);
             }
             // A commit may have replaced or moved the value since its place was read.
-            match tree.get(key)? {
-                Some(latest) if latest != stored => stored = latest,
+            match Place::find(key, tree)? {
+                Some(latest) if latest != place => place = latest,
                 Some(_) => {
                     return Err(StoreError::Damaged(format!(
                         "the file of {} {:x} is missing",
@@ -93,9 +96,9 @@ impl Apart {
         let (mut spill, mut packs) =
             (self.large.begin(), self.packs.lock().unwrap_or_else(PoisonError::into_inner));
         let may_pack = values.iter().map(packable_bytes).sum::<usize>() >= MIN_PACKED_AT_ONCE_BYTES;
-        let (mut writes, mut released_bytes) = (Vec::new(), 0);
+        let (mut places, mut released_bytes) = (Vec::new(), 0);
         for write in values {
-            match place(&write.0, tree)? {
+            match self.slots.place(&write.0, tree)? {
                 Some(Place::File(number)) => spill.release(number),
                 Some(Place::Packed(slot)) => {
                     packs.release(slot)?;
@@ -111,22 +114,20 @@ impl Apart {
                 }
                 Some(value) => Some(Place::Inline(value.clone())),
             };
-            writes.push((write.0, place.as_ref().map(Place::encode)));
+            places.push((write.0, place));
         }
-        writes.extend(packs.sync()?.into_iter().chain(spill.sync()?));
-        commit(writes)?;
+        self.slots.commit(places, packs.sync()?.into_iter().chain(spill.sync()?), &mut commit)?;
         spill.finish()?;
         packs.finish(&self.reader)?;
 
         // Emptying a pack wins at least half of it, and a release raises the excess by twice its bytes.
         for _ in 0..=4 * released_bytes / PACK_BYTES {
             let Some(pack) = packs.emptiest() else { break };
-            let is_used = |key: &[u8], slot| {
-                Ok(matches!(place(key, tree)?, Some(Place::Packed(used)) if used == slot))
-            };
+            let is_used =
+                |key: &[u8], slot| Ok(self.slots.place(key, tree)? == Some(Place::Packed(slot)));
             let moved = packs.empty(pack, is_used)?.into_iter();
-            let moved = moved.map(|(key, slot)| (key, Some(Place::Packed(slot).encode())));
-            commit(moved.chain(packs.sync()?).collect())?;
+            let moved = moved.map(|(key, slot)| (key, Some(Place::Packed(slot)))).collect();
+            self.slots.commit(moved, packs.sync()?, &mut commit)?;
             packs.finish(&self.reader)?;
         }
         Ok(())

@@ -1,6 +1,6 @@
 //! A node's disk: an ordered `tree` (fjall or sled) for small records, and `secrets` in files of
 //! their own. `apart` keeps other values out of the tree, in `large` files or in `packs`, and the tree
-//! has their `place`. `commits` notices when the tree has lost its latest writes. `files` has
+//! has their `place`, which `slots` remembers. `commits` notices when the tree has lost its latest writes. `files` has
 //! what they share.
 
 mod apart;
@@ -10,6 +10,7 @@ mod large;
 mod packs;
 mod place;
 mod secrets;
+mod slots;
 mod tree;
 
 use std::ops::RangeInclusive;
@@ -20,6 +21,7 @@ use rota_core::{Batch, Entry, Store, StoreError, Table};
 
 use self::apart::Apart;
 use self::commits::Commits;
+use self::place::Place;
 use self::secrets::Secrets;
 pub use self::secrets::erase_secrets;
 pub use self::tree::Engine;
@@ -55,10 +57,7 @@ impl Store for DiskStore {
             return self.secrets.get(key);
         }
         let key = tree_key(table, key);
-        match self.tree.get(&key)? {
-            Some(stored) if Apart::covers(table) => self.apart.resolve(&key, stored, &*self.tree),
-            stored => Ok(stored),
-        }
+        if Apart::covers(table) { self.apart.get(&key, &*self.tree) } else { self.tree.get(&key) }
     }
 
     fn scan(
@@ -74,7 +73,9 @@ impl Store for DiskStore {
         let mut entries = Vec::new();
         for (key, value) in self.tree.scan(first..=last, limit)? {
             let value = match table {
-                _ if Apart::covers(table) => self.apart.resolve(&key, value, &*self.tree)?,
+                _ if Apart::covers(table) => {
+                    self.apart.resolve(&key, Place::decode(value)?, &*self.tree)?
+                }
                 _ => Some(value),
             };
             // A commit has just deleted it, and a short page would be taken for the last.

@@ -10,7 +10,9 @@ use bytes::{Buf, Bytes};
 use rota_core::StoreError;
 
 use crate::packs::Slot;
+use crate::tree::Tree;
 
+#[derive(PartialEq, Eq)]
 pub enum Place {
     Inline(Bytes),
     File(u64),
@@ -18,6 +20,10 @@ pub enum Place {
 }
 
 impl Place {
+    pub fn find(key: &[u8], tree: &dyn Tree) -> Result<Option<Self>, StoreError> {
+        tree.get(key)?.map(Self::decode).transpose()
+    }
+
     pub fn encode(&self) -> Bytes {
         let encoded = match self {
             Self::Inline(value) => [&[0], &value[..]].concat(),

@@ -53,7 +53,11 @@ fn a_store_behaves_as_a_map_across_reopening() {
                     let size = [None, Some(0), Some(100), Some(PACKED), Some(LARGE)]
                         [usize::from(size % 5)];
                     let value = size.map(|size| vec![fill; size].into());
-                    batch.write(TABLES[usize::from(table % 5)], &[b'a' + key % 8], value);
+                    batch.write(
+                        TABLES[usize::from(table % 5)],
+                        &[b'a' + key % 8; 32][..1 + 31 * usize::from(key % 2)],
+                        value,
+                    );
                 }
                 for table in TABLES {
                     for (keys, limit) in
@@ -64,7 +68,9 @@ fn a_store_behaves_as_a_map_across_reopening() {
                             model.scan(table, keys, limit)
                         );
                     }
-                    assert_eq!(store.get(table, b"c"), model.get(table, b"c"));
+                    for key in [&b"c"[..], &[b'b'; 32], &[b'd'; 32], &[b'f'; 32]] {
+                        assert_eq!(store.get(table, key), model.get(table, key));
+                    }
                 }
                 store.commit(&batch).unwrap();
                 model.commit(&batch).unwrap();
@@ -116,9 +122,14 @@ fn a_missing_file_is_damage_and_not_absence() {
 fn write_nodes(store: &dyn Store, numbers: impl Iterator<Item = u32>, is_kept: bool) {
     let mut batch = Batch::default();
     for number in numbers {
-        batch.write(Table::Nodes, &number.to_be_bytes(), is_kept.then(|| node(number)));
+        batch.write(Table::Nodes, &digest(number), is_kept.then(|| node(number)));
     }
     store.commit(&batch).unwrap();
+}
+
+/// The store remembers the places of values with such keys.
+fn digest(number: u32) -> Vec<u8> {
+    number.to_be_bytes().repeat(8)
 }
 
 fn node(number: u32) -> Bytes {
@@ -127,6 +138,29 @@ fn node(number: u32) -> Bytes {
 
 fn packs(dir: &Path) -> Vec<PathBuf> {
     fs::read_dir(dir.join("data/packs")).unwrap().map(|entry| entry.unwrap().path()).collect()
+}
+
+#[test]
+fn a_reader_beside_commits_leaves_no_old_value_behind() {
+    each_engine(|open, _| {
+        let (store, key) = (open(), digest(1));
+        // It keeps the first pack, and so the old values, on the disk.
+        write_nodes(&store, 10..20, true);
+        std::thread::scope(|threads| {
+            let writer = threads.spawn(|| {
+                for round in 0..60 {
+                    // Packed, in the tree, and absent.
+                    let value = [Some(20_000), Some(10), None][round % 3]
+                        .map(|size| vec![round as u8; size]);
+                    write(&store, Table::Values, &key, value.clone());
+                    assert_eq!(store.get(Table::Values, &key), Ok(value.map(Bytes::from)));
+                }
+            });
+            while !writer.is_finished() {
+                store.get(Table::Values, &key).unwrap();
+            }
+        });
+    });
 }
 
 #[test]
@@ -142,7 +176,7 @@ fn packs_that_are_mostly_waste_are_emptied_and_unused_ones_go() {
             let emptying = threads
                 .spawn(|| write_nodes(&store, (0..10_000).filter(|number| number % 10 > 0), false));
             for number in kept().cycle().take_while(|_| !emptying.is_finished()) {
-                assert_eq!(store.get(Table::Nodes, &number.to_be_bytes()), Ok(Some(node(number))));
+                assert_eq!(store.get(Table::Nodes, &digest(number)), Ok(Some(node(number))));
             }
         });
         drop(store);
@@ -150,9 +184,7 @@ fn packs_that_are_mostly_waste_are_emptied_and_unused_ones_go() {
         assert!(mib() <= 16 + 32, "{}", mib());
         let store = open();
         assert!(
-            kept()
-                .all(|number| store.get(Table::Nodes, &number.to_be_bytes())
-                    == Ok(Some(node(number))))
+            kept().all(|number| store.get(Table::Nodes, &digest(number)) == Ok(Some(node(number))))
         );
         write_nodes(&store, kept(), false);
         assert_eq!(packs(dir), [] as [&Path; 0]);
@@ -162,9 +194,8 @@ fn packs_that_are_mostly_waste_are_emptied_and_unused_ones_go() {
 #[test]
 fn a_pack_may_have_a_torn_end_or_no_commit_but_may_not_be_short_or_missing() {
     each_engine(|open, dir| {
-        let (first, read) = (dir.join("data/packs/0"), |number: u32| {
-            open().get(Table::Nodes, &number.to_be_bytes())
-        });
+        let (first, read) =
+            (dir.join("data/packs/0"), |number: u32| open().get(Table::Nodes, &digest(number)));
         write_nodes(&open(), 0..10, true);
         let written = fs::read(&first).unwrap();
         fs::write(&first, [&written[..], b"torn"].concat()).unwrap();
@@ -192,7 +223,7 @@ fn a_pack_whose_keys_or_lengths_are_damaged_is_not_emptied() {
         let mut wasted = Batch::default();
         // The first pack is then the emptiest, and its first value is in use.
         for number in (1..5_000_u32).filter(|number| number < &600 || number % 100 > 0) {
-            wasted.write(Table::Nodes, &number.to_be_bytes(), None);
+            wasted.write(Table::Nodes, &digest(number), None);
         }
         let first = dir.path().join("data/packs/0");
         fs::OpenOptions::new().write(true).open(&first).unwrap().write_all_at(&[byte], at).unwrap();
