@@ -7,12 +7,14 @@ use std::process::Command;
 
 use nfs3_client::nfs3_types::nfs3::nfs_fh3;
 use rota_core::codec::FORMAT;
-use tokio::runtime::Runtime;
+use tokio::runtime::{Builder, Runtime};
+use tokio::task::JoinSet;
 
 use crate::harness::nfs::NfsGateway;
 use crate::harness::{Cluster, Node, Rota, wait_for, wait_until, whole_machine};
 
 const NODES: usize = 7;
+const TOGETHER: u8 = 8;
 const SETTINGS: &str = "min_epoch=100ms inactive_after=1000 f_attested=2 mobile_model=cum \
      mobile_delay=400ms mobile_period=1700ms";
 
@@ -35,9 +37,21 @@ fn tar(flags: &str, archive: &Path, dir: &Path, rest: &[&str]) {
     );
 }
 
-/// Large enough for a file of its own, and for a pack.
+/// Large enough for a file of its own.
 fn value() -> Vec<u8> {
     "0123456789".repeat(7000).into()
+}
+
+/// Objects that start together share one signature, through a Merkle tree, and go into packs.
+fn put_together(cluster: &Cluster) {
+    Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+        let (client, mut puts) = (cluster.client(), JoinSet::new());
+        for n in 0..TOGETHER {
+            let (client, object) = (client.clone(), client.object(&format!("o{n}")).unwrap());
+            puts.spawn(async move { client.put_object(&object, vec![n; 8000]).await.unwrap() });
+        }
+        puts.join_all().await;
+    });
 }
 
 fn record(archive: &Path) {
@@ -65,6 +79,7 @@ fn record(archive: &Path) {
     ] {
         cluster.rota.ok(&format!("{line} --timeout 60s"));
     }
+    put_together(&cluster);
     let gateway = NfsGateway::start(&cluster.rota, "");
     let handle = Runtime::new()
         .unwrap()
@@ -89,6 +104,10 @@ fn check_contents(rota: &Rota, old: &Path, owner: &str) {
     let blob = fs::read_to_string(old.join("blob")).unwrap();
     for line in [format!("blob get {blob}"), format!("object get object --owner {owner}")] {
         assert!(rota.bytes(&format!("{line} --timeout 60s")) == value(), "{line}");
+    }
+    for n in 0..TOGETHER {
+        let line = format!("object get o{n} --owner {owner} --timeout 60s");
+        assert!(rota.bytes(&line) == [n; 8000], "{line}");
     }
     rota.fails(&format!("object get deleted --owner {owner}"), 1, "deleted");
     assert_eq!(

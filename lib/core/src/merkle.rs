@@ -69,7 +69,8 @@ fn leaf<T: Serialize>(value: &T) -> Digest {
 }
 
 fn join(left: Digest, right: Digest) -> Digest {
-    Digest::of("rota merkle node", &(left, right))
+    // Bare, the two make one block of the hash.
+    Digest::of_bytes("rota merkle node", [left.0, right.0].as_flattened())
 }
 
 fn root(leaves: u32, top: Option<Digest>) -> Digest {
