@@ -63,13 +63,19 @@ def is_leader(member: Etcd) -> bool:
 def of_etcd(program: str, folder: Path, cases: list[Case], duration: str) -> Run:
     with ExitStack() as stack:
         members = [stack.enter_context(closing(member)) for member in start_etcd(folder, 3, program)]
-        # A lone caller takes the first, and the leader answers soonest.
-        members.sort(key=is_leader, reverse=True)
-        flags = "--etcd " + ",".join(member.address for member in members)
         servers = [member.process for member in members]
+
+        def by_best_route(case: Case) -> Figures:
+            """Over three connections: all to the leader, or one to each member."""
+            routes = [[next(filter(is_leader, members))] * 3, members]
+            if case.concurrency == 1:
+                routes.pop()
+            flags = ("--etcd " + ",".join(member.address for member in route) for route in routes)
+            results = (bench(folder, case, own, duration, servers) for own in flags)
+            return max(results, key=lambda figures: figures["ops_per_second"])
+
         baselines = dict.fromkeys(case.baseline for case in cases)
-        figures = {case: bench(folder, case, flags, duration, servers) for case in baselines}
-        return Run(figures, peak_mib(servers))
+        return Run({case: by_best_route(case) for case in baselines}, peak_mib(servers))
 
 
 def route(case: Case, cluster: Cluster, gateway: Gateway) -> str:

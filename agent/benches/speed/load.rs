@@ -4,8 +4,8 @@ use rota_core::ClusterId;
 use rota_core::files::GenesisFile;
 
 use crate::liar::Liar;
-use crate::measure;
 use crate::support::{Cluster, at_least, at_most, largest, median, peak_mib, wait_until_quiet};
+use crate::{higher, measure};
 
 const WORKLOADS: [&str; 4] = ["kv-get", "kv-put", "object-get", "object-put"];
 const RUNS: usize = 3;
@@ -28,22 +28,22 @@ fn judge(what: &str, runs: &[([f64; 4], [f64; 4])], least: f64) -> bool {
     WORKLOADS.into_iter().enumerate().map(holds).fold(true, |all, holds| all & holds)
 }
 
-/// Without a fault, with short epochs, with a liar and with a dead node.
-fn rates_beside_faults(cluster: &mut Cluster, faulty: usize, id: ClusterId) -> [[f64; 4]; 4] {
-    let measure = |cluster: &Cluster| {
-        cluster.wait_until_ready();
-        wait_until_quiet(cluster);
-        rates(cluster, 100_000, 5)
-    };
-    let base = measure(cluster);
+fn rates_from_rest(cluster: &Cluster) -> [f64; 4] {
+    cluster.wait_until_ready();
+    wait_until_quiet(cluster);
+    rates(cluster, 100_000, 5)
+}
+
+/// With short epochs, with a liar and with a dead node.
+fn rates_beside_faults(cluster: &mut Cluster, faulty: usize, id: ClusterId) -> [[f64; 4]; 3] {
     cluster.submit("set", "epoch=5s");
-    let hurried = measure(cluster);
+    let hurried = rates_from_rest(cluster);
     cluster.submit("set", "epoch=10m");
     cluster.nodes[faulty].stop();
     let liar = Liar::start(&cluster.nodes[faulty], id);
-    let lied_to = measure(cluster);
+    let lied_to = rates_from_rest(cluster);
     assert!(liar.stop() > 1000, "it has hardly lied");
-    [base, hurried, lied_to, measure(cluster)]
+    [hurried, lied_to, rates_from_rest(cluster)]
 }
 
 /// The faulty node is each of the first leaders of the keyspace's group in turn.
@@ -57,17 +57,19 @@ pub fn faults() -> bool {
     rates(&cluster, 100_000, 1);
     measure(&cluster, "--workload kv-put --concurrency 512 --duration 20s", "ops_per_second");
     cluster.nodes.iter().for_each(|node| node.wait_until_it_logs("the scrub found no damage"));
+    let mut latest = rates_from_rest(&cluster);
     let runs: [_; RUNS] = std::array::from_fn(|run| {
         let key = group.members[run].key.to_string();
         let faulty = cluster.nodes.iter().position(|node| node.key == key).unwrap();
         let rates = rates_beside_faults(&mut cluster, faulty, config.cluster());
         cluster.nodes[faulty].start();
-        rates
+        let before = std::mem::replace(&mut latest, rates_from_rest(&cluster));
+        (rates, higher(before, latest))
     });
-    let beside = |fault: usize| runs.map(|run| (run[fault], run[0]));
-    judge("with an epoch every 5 s", &beside(1), 0.95)
-        & judge("with a liar", &beside(2), 0.7)
-        & judge("with a dead node", &beside(3), 0.7)
+    let beside = |fault: usize| runs.map(|(rates, base)| (rates[fault], base));
+    judge("with an epoch every 5 s", &beside(0), 0.95)
+        & judge("with a liar", &beside(1), 0.7)
+        & judge("with a dead node", &beside(2), 0.7)
 }
 
 pub fn growth() -> bool {

@@ -18,6 +18,11 @@ mod tables;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+/// A baseline is taken before a fault and after it, so that a slow start flatters no ratio.
+fn higher<const N: usize>(before: [f64; N], after: [f64; N]) -> [f64; N] {
+    std::array::from_fn(|at| before[at].max(after[at]))
+}
+
 fn main() -> std::process::ExitCode {
     support::run_parts(&[
         ("faults", load::faults),

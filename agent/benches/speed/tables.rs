@@ -3,8 +3,8 @@
 use rota_core::files::GenesisFile;
 
 use crate::liar::Liar;
-use crate::measure;
 use crate::support::{Cluster, at_least, wait_until_quiet};
+use crate::{higher, measure};
 
 const MIXES: [char; 5] = ['c', 'b', 'd', 'a', 'f'];
 /// The least that the paper kept.
@@ -24,11 +24,13 @@ fn run_on(table: &str) -> bool {
     let mut cluster = Cluster::found(4, "min_epoch=100ms");
     let genesis = std::fs::read(cluster.path("genesis.toml")).unwrap();
     let id = rota_core::document::parse::<GenesisFile>(&genesis).unwrap().genesis.cluster();
-    let base = rates(&cluster, table);
+    let before = rates(&cluster, table);
     cluster.nodes[1].stop();
     let liar = Liar::start(&cluster.nodes[1], id);
     let lied_to = rates(&cluster, table);
     assert!(liar.stop() > 100, "it has hardly lied");
+    cluster.nodes[1].start();
+    let base = higher(before, rates(&cluster, table));
     let holds = |at: usize| {
         let what = format!(
             "{table} {}: {:.0} with bad MACs, over {:.0}",

@@ -1,6 +1,7 @@
 //! Which request comes next. The `ycsb` mixes are those of YCSB's core workloads.
 
 use std::collections::BTreeSet;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, PoisonError};
 
@@ -11,8 +12,8 @@ use crate::cli::Workload;
 
 const ZIPF_EXPONENT: f64 = 0.99;
 const LONGEST_SCAN: u64 = 100;
-/// A prime above every count of keys, so that multiplying by it scatters the popular ones and loses none.
-const SCATTER: u128 = 2_654_435_761;
+/// As in YCSB, a popular key is the hash of one of so many ranks, however many keys there are.
+const SCRAMBLED_RANKS: f64 = 1e10;
 
 /// Each has the number of its key.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,7 +39,8 @@ pub struct Mix {
 
 impl Mix {
     pub fn new(workload: Workload, loaded: u64) -> Self {
-        let ranks = Zipf::new(loaded as f64, ZIPF_EXPONENT).expect("there is at least one key");
+        let ranks = if workload == Workload::YcsbD { loaded as f64 } else { SCRAMBLED_RANKS };
+        let ranks = Zipf::new(ranks, ZIPF_EXPONENT).expect("there is at least one key");
         let (next_insert, present) = (loaded.into(), loaded.into());
         Self { workload, loaded, ranks, next_insert, present, early: Mutex::default() }
     }
@@ -71,7 +73,7 @@ impl Mix {
     }
 
     fn popular(&self, random: &mut impl Rng) -> u64 {
-        (u128::from(self.rank(random)) * SCATTER % u128::from(self.loaded)) as u64
+        scramble(self.rank(random)) % self.loaded
     }
 
     pub fn acknowledge(&self, inserted: u64) {
@@ -81,6 +83,10 @@ impl Mix {
             self.present.fetch_add(1, Ordering::Relaxed);
         }
     }
+}
+
+fn scramble(rank: u64) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(rank)
 }
 
 #[cfg(test)]
@@ -102,8 +108,9 @@ mod tests {
         let shares =
             [YcsbA, YcsbB, YcsbC, YcsbD, YcsbE, YcsbF].map(|w| percent(&Mix::new(w, 1000), reads));
         assert_eq!(shares, [50, 95, 100, 95, 95, 50]);
-        // The first of 1,000 ranks has 1 / 7.73 of the draws.
-        assert_eq!(percent(&Mix::new(YcsbC, 1000), |request| request == Request::Read(0)), 13);
+        // The first rank has 1 / 26.47 of the draws.
+        let hottest = Request::Read(scramble(0) % 1000);
+        assert_eq!(percent(&Mix::new(YcsbC, 1000), |request| request == hottest), 4);
     }
 
     #[test]

@@ -51,12 +51,12 @@ fn random() -> SmallRng {
 pub async fn run(args: Bench) -> Result {
     let is_of_blobs = matches!(args.workload, Workload::BlobPut | Workload::BlobGet);
     let keys = args.keys.unwrap_or(if is_of_blobs { 16 } else { 100_000 });
-    let target = Target::open(&args).await?;
+    let mut target = Target::open(&args).await?;
     if args.workload != Workload::BlobPut {
         load(&target, keys, args.value_size).await?;
     }
     if matches!(args.workload, Workload::YcsbD | Workload::YcsbE) {
-        target.delete_from(keys).await?;
+        target.make_way_from(keys).await?;
     }
     let start = Instant::now() + args.duration / 10;
     let run = Arc::new(Run {

@@ -6,13 +6,19 @@ use rota_client::table::Table;
 use rota_client::{Bytes, Client};
 
 use super::noise;
+use super::target::name;
 use crate::cli::Consistency;
 use crate::failure::Result;
 
 const COLUMNS: usize = 10;
 
 #[derive(Clone)]
-pub struct Rows(Table);
+pub struct Rows {
+    table: Table,
+    /// From this row on, names end in the run's own mark.
+    first_inserted: u64,
+    mark: u32,
+}
 
 fn field(column: usize, record_size: usize, random: &mut SmallRng) -> (String, Bytes) {
     (format!("field{column}"), noise::value((record_size + column) / COLUMNS, random))
@@ -25,29 +31,41 @@ impl Rows {
             Consistency::Eventual => "rota-bench-eventual",
         });
         table.create(consistency.into(), []).await?;
-        Ok(Self(table))
+        Ok(Self { table, first_inserted: u64::MAX, mark: super::random().random() })
+    }
+
+    /// A table has no ranges, so an earlier run's inserts cannot be found and deleted.
+    pub fn rename_from(&mut self, first: u64) {
+        self.first_inserted = first;
+    }
+
+    fn name(&self, row: u64) -> String {
+        if row < self.first_inserted { name(row) } else { format!("{}-{:x}", name(row), self.mark) }
     }
 
     /// The size of all its values together.
-    pub async fn read(&self, row: &str) -> Result<usize> {
-        Ok(self.0.get(row).await?.values().map(Bytes::len).sum())
+    pub async fn read(&self, row: u64) -> Result<usize> {
+        Ok(self.table.get(&self.name(row)).await?.values().map(Bytes::len).sum())
     }
 
-    pub async fn insert(&self, row: &str, record_size: usize, random: &mut SmallRng) -> Result {
+    pub async fn insert(&self, row: u64, record_size: usize, random: &mut SmallRng) -> Result {
         let fields: Vec<_> =
             (0..COLUMNS).map(|column| field(column, record_size, random)).collect();
-        Ok(self.0.put(row, fields).await?)
+        Ok(self.table.put(&self.name(row), fields).await?)
     }
 
-    pub async fn update(&self, row: &str, record_size: usize, random: &mut SmallRng) -> Result {
-        Ok(self.0.put(row, [field(random.random_range(0..COLUMNS), record_size, random)]).await?)
+    pub async fn update(&self, row: u64, record_size: usize, random: &mut SmallRng) -> Result {
+        Ok(self
+            .table
+            .put(&self.name(row), [field(random.random_range(0..COLUMNS), record_size, random)])
+            .await?)
     }
 
     pub async fn get(&self, row: &str) -> Result<Option<Bytes>> {
-        Ok(self.0.get(row).await?.remove("value"))
+        Ok(self.table.get(row).await?.remove("value"))
     }
 
     pub async fn put(&self, row: &str, value: Bytes) -> Result {
-        Ok(self.0.put(row, [("value", value)]).await?)
+        Ok(self.table.put(row, [("value", value)]).await?)
     }
 }

@@ -34,7 +34,7 @@ pub struct Target {
     value_size: usize,
 }
 
-fn name(key: u64) -> String {
+pub fn name(key: u64) -> String {
     format!("rota-bench/{key:010}")
 }
 
@@ -79,7 +79,7 @@ impl Target {
             Request::Read(key) => self.read(caller, key..key + 1).await,
             Request::Scan(first, end) => self.read(caller, first..end).await,
             Request::Insert(key) if let Store::Rows(rows) = &self.store => {
-                rows.insert(&name(key), self.value_size, random).await
+                rows.insert(key, self.value_size, random).await
             }
             Request::Update(key) | Request::Insert(key) => {
                 self.write(caller, key, random).await.map(drop)
@@ -104,7 +104,7 @@ impl Target {
                 }
                 blob.map(|_| size).into_iter().collect()
             }
-            Store::Rows(rows) => vec![rows.read(&first).await?],
+            Store::Rows(rows) => vec![rows.read(keys.start).await?],
             Store::Keys(keyspace) if count > 1 => {
                 let mut next = Some(kv::Range::new(Keys::between(&first, name(keys.end))));
                 let mut sizes = Vec::new();
@@ -132,7 +132,7 @@ impl Target {
 
     async fn write(&self, caller: u32, key: u64, random: &mut SmallRng) -> Result<Option<BlobId>> {
         if let Store::Rows(rows) = &self.store {
-            return rows.update(&name(key), self.value_size, random).await.map(|()| None);
+            return rows.update(key, self.value_size, random).await.map(|()| None);
         }
         if let Store::Blobs(client, _) = &self.store {
             return Ok(Some(client.put_blob(noise::Stream::new(self.value_size, random)).await?));
@@ -166,16 +166,20 @@ impl Target {
     }
 
     /// So that a run's inserts do not overwrite an earlier run's.
-    pub async fn delete_from(&self, first: u64) -> Result {
+    pub async fn make_way_from(&mut self, first: u64) -> Result {
         let (start, end) = (name(first), "rota-bench/:");
-        match &self.store {
+        match &mut self.store {
             Store::Keys(keyspace) => {
                 Ok(keyspace.delete(Keys::between(start, end)).await.map(drop)?)
             }
             Store::Etcd(remotes) => {
                 remotes[0].delete(start.into(), end.into()).await.map_err(of_etcd)
             }
-            Store::Objects(_) | Store::Rows(_) | Store::Blobs(..) => Ok(()),
+            Store::Rows(rows) => {
+                rows.rename_from(first);
+                Ok(())
+            }
+            Store::Objects(_) | Store::Blobs(..) => Ok(()),
         }
     }
 
@@ -212,7 +216,7 @@ impl Target {
             Store::Etcd(remotes) => {
                 remotes[0].put_all(keys.map(&mut pair).collect()).await.map_err(of_etcd)?
             }
-            Store::Rows(rows) => rows.insert(&name(keys.start), self.value_size, random).await?,
+            Store::Rows(rows) => rows.insert(keys.start, self.value_size, random).await?,
             Store::Objects(_) => drop(self.write(0, keys.start, random).await?),
             Store::Blobs(_, ids) => {
                 let id = self.write(0, keys.start, random).await?.map(|id| (keys.start, id));
