@@ -63,7 +63,6 @@ struct Current {
     pack: u64,
     file: Option<File>,
     length: usize,
-    unwritten: Vec<u8>,
 }
 
 /// A commit calls `add` and `release`, then `sync`, and at its end `finish`.
@@ -72,6 +71,8 @@ pub struct Packs {
     usage: BTreeMap<u64, Usage>,
     total: Usage,
     current: Current,
+    /// The end of the current pack. The buffer is kept, since fresh pages cost more than the copy.
+    unwritten: Vec<u8>,
     /// By this commit.
     changed: BTreeSet<u64>,
 }
@@ -100,6 +101,7 @@ impl Packs {
             usage,
             total,
             current: Current { pack, ..Current::default() },
+            unwritten: Vec::new(),
             changed: BTreeSet::new(),
         })
     }
@@ -109,7 +111,7 @@ impl Packs {
             self.write_out()?;
             self.begin_another();
         }
-        let Current { pack, length, unwritten, .. } = &mut self.current;
+        let Self { current: Current { pack, length, .. }, unwritten, .. } = self;
         let before = unwritten.len();
         unwritten.put_u16(key.len() as u16);
         unwritten.put_u32(value.len() as u32);
@@ -137,19 +139,21 @@ impl Packs {
     }
 
     fn write_out(&mut self) -> Result<(), StoreError> {
-        let Current { pack, file, unwritten, .. } = &mut self.current;
+        let Self { current: Current { pack, file, .. }, unwritten, .. } = self;
         if unwritten.is_empty() {
             return Ok(());
         }
-        let unwritten = std::mem::take(unwritten);
-        Ok(match file {
-            Some(file) => file.write_all(&unwritten).and_then(|()| file.sync_data()),
+        match file {
+            Some(file) => file.write_all(unwritten).and_then(|()| file.sync_data())?,
             None => {
-                file.insert(files::write_private(&path(&self.dir, *pack), &unwritten)?)
+                file.insert(files::write_private(&path(&self.dir, *pack), unwritten)?)
                     .sync_data()?;
-                files::sync_dir(&self.dir)
+                files::sync_dir(&self.dir)?;
             }
-        }?)
+        }
+        unwritten.clear();
+        unwritten.shrink_to(PACK_BYTES);
+        Ok(())
     }
 
     /// Makes the new values durable, and returns the records to commit with their slots.
