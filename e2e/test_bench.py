@@ -35,6 +35,7 @@ def test_what_it_counts_has_reached_etcd_and_a_missing_key_is_an_error(calm_clus
     for line, code, cause in [
         (f"{flags} kv-get", 1, "not as it was loaded"),
         (f"{flags} blob-put", 2, "no objects or blobs"),
+        (f"{flags} kv-get --via {etcd.address}", 2, "cannot be used with"),
         ("--workload kv-put --value-size 2MiB", 2, "1MiB"),
     ]:
         with pytest.raises(Failed, match=f"ended with {code}: .*{cause}"):

@@ -29,7 +29,7 @@ pub struct Bench {
     #[arg(long, value_name = "NAME", default_value = "rota-bench")]
     pub keyspace: String,
     /// Send a kv or ycsb workload to these etcd v3 endpoints instead, with no profile
-    #[arg(long, value_name = "ADDR", value_parser = parse_endpoint)]
+    #[arg(long, value_name = "ADDR", value_parser = parse_endpoint, conflicts_with_all = ["keyspace", "proxies"])]
     pub etcd: Vec<Address>,
     /// Send a kv or ycsb workload to rows of ten columns instead, which share the value's size; needs an admin's profile
     #[arg(long, value_name = "CONSISTENCY", ignore_case = true, conflicts_with = "etcd")]

@@ -20,7 +20,7 @@ pub async fn run(command: TableCommand) -> Result {
                 Ok(client.table(&table).create(consistency.into(), writers).await?)
             };
             connection.with_client(create).await?;
-            connection.print("", json!({ "table": table, "created": true }))
+            connection.print("", json!({ "table": table, "exists": true }))
         }
         TableCommand::Writers { table, add, remove, connection } => {
             writers(&table, add, remove, &connection).await
@@ -79,6 +79,10 @@ async fn writers(
             table.add_writers(add).await?;
         }
         if !remove.is_empty() {
+            let listed = table.charter().await?.ok_or(Error::NoTable)?.writers;
+            for key in remove.iter().filter(|key| !listed.contains(key)) {
+                super::note(format!("{key} was not one of the writers"));
+            }
             table.remove_writers(remove).await?;
         }
         Ok(table.charter().await?.ok_or(Error::NoTable)?)

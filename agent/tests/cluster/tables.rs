@@ -50,6 +50,11 @@ fn concurrent_writers_of_different_columns_both_survive_until_one_is_removed() {
 
     let writers = cluster.rota.ok(&format!("table writers t --remove {second} --timeout 60s"));
     assert!(writers.contains(&first) && !writers.contains(&second));
+    let again = cluster.rota.run(&format!("table writers t --remove {second} --timeout 60s"));
+    assert!(String::from_utf8_lossy(&again.stderr).contains("was not one of the writers"));
+    cluster.rota.ok("table create rota-bench-strong --timeout 60s");
+    let bench = "bench --workload kv-get --table strong --profile first.toml --timeout 60s";
+    cluster.rota.fails(bench, 4, &format!("--add {first}"));
     cluster.rota.fails(
         "table put t r second=x --profile second.toml",
         4,

@@ -8,7 +8,7 @@ use rota_client::{Bytes, Client};
 use super::noise;
 use super::target::name;
 use crate::cli::Consistency;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 
 const COLUMNS: usize = 10;
 
@@ -26,10 +26,16 @@ fn field(column: usize, record_size: usize, random: &mut SmallRng) -> (String, B
 
 impl Rows {
     pub async fn open(client: &Client, consistency: Consistency) -> Result<Self> {
-        let table = client.table(match consistency {
+        let name = match consistency {
             Consistency::Strong => "rota-bench-strong",
             Consistency::Eventual => "rota-bench-eventual",
-        });
+        };
+        let (table, own) = (client.table(name), client.public_key());
+        if table.charter().await?.is_some_and(|charter| !charter.writers.contains(&own)) {
+            return Err(Failure::Refused(format!(
+                "this profile may not write {name}; have an admin run `rota table writers {name} --add {own}`"
+            )));
+        }
         table.create(consistency.into(), []).await?;
         Ok(Self { table, first_inserted: u64::MAX, mark: super::random().random() })
     }

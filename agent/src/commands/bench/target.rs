@@ -39,7 +39,9 @@ pub fn name(key: u64) -> String {
 }
 
 fn of_etcd(cause: String) -> Failure {
-    Failure::Unavailable(format!("an etcd endpoint failed: {cause}"))
+    Failure::Unavailable(format!(
+        "an etcd endpoint failed: {cause}; each --etcd has to serve etcd's gRPC, without TLS"
+    ))
 }
 
 impl Target {
@@ -124,7 +126,7 @@ impl Target {
         let is_whole = sizes.len() == count && sizes.iter().all(|&size| size == self.value_size);
         is_whole.then_some(()).ok_or_else(|| {
             Failure::NotFound(format!(
-                "{} is not as it was loaded; is another benchmark running?",
+                "{} is not as it was loaded; unless another benchmark is running, delete {MARK} to have all loaded again",
                 name(keys.start)
             ))
         })
