@@ -10,7 +10,7 @@ use bytes::Bytes;
 use rota_core::PublicKey;
 
 use crate::Rejection;
-use crate::state::{Changes, View, after_prefix, overlay};
+use crate::state::{Changes, Key, View, after_prefix, overlay};
 
 const MAX_KEY_BYTES: usize = 8 << 10;
 const MAX_VALUE_BYTES: usize = 4 << 20;
@@ -73,8 +73,10 @@ impl<'a> Item<'a> {
         self.makes_room = true;
     }
 
-    fn full(&self, key: &[u8]) -> Vec<u8> {
-        [&self.prefix, key].concat()
+    fn full(&self, key: &[u8]) -> Key {
+        let mut full = Key::from_slice(&self.prefix);
+        full.extend_from_slice(key);
+        full
     }
 
     /// The value of `key`.
@@ -106,8 +108,9 @@ impl<'a> Item<'a> {
         start: &[u8],
         end: Option<&[u8]>,
     ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'_, 'a> {
-        let start = self.full(start);
-        let end = end.map_or_else(|| after_prefix(&self.prefix), |end| Some(self.full(end)));
+        let start = self.full(start).into_vec();
+        let end =
+            end.map_or_else(|| after_prefix(&self.prefix), |end| Some(self.full(end).into_vec()));
         let stored = self.view.range(start.clone(), end.clone());
         overlay(stored, &self.writes, &start, end)
             .take_while(|(key, value)| self.may_read(key.len() + value.len()))
@@ -140,7 +143,7 @@ impl<'a> Item<'a> {
         if self.written_bytes > MAX_WRITTEN_BYTES {
             return Err(Rejection::new("one operation writes at most 64 MiB; do it in parts"));
         }
-        self.writes.insert(self.full(key).into(), value);
+        self.writes.insert(self.full(key), value);
         Ok(())
     }
 

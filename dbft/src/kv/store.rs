@@ -96,6 +96,21 @@ struct Meta {
     retention: Retention,
 }
 
+impl Meta {
+    /// Whether the oldest event is to go, if it is of this revision.
+    fn may_drop(&self, revision: u64, current: u64) -> bool {
+        (self.events > TAIL_EVENTS || self.bytes > TAIL_BYTES)
+            && revision < current
+            && (revision < self.compacted || self.bytes > self.retention.bytes)
+    }
+
+    fn drop_oldest(&mut self, event: Cursor, bytes: u64) {
+        self.compacted = self.compacted.max(event.revision + 1);
+        self.oldest = Cursor { index: event.index + 1, ..event };
+        (self.events, self.bytes) = (self.events - 1, self.bytes - bytes);
+    }
+}
+
 pub(super) struct Store<I> {
     pub item: I,
     meta: Meta,
@@ -114,6 +129,10 @@ fn slot_key(key: &[u8]) -> Vec<u8> {
 
 fn history_key(cursor: Cursor) -> Vec<u8> {
     [&b"h"[..], &cursor.revision.to_be_bytes(), &cursor.index.to_be_bytes()].concat()
+}
+
+fn history_revision(key: &[u8]) -> Option<u64> {
+    key.get(1..)?.first_chunk().copied().map(u64::from_be_bytes)
 }
 
 /// The service reads only what it wrote, under verified hashes, so this does decode.
@@ -281,33 +300,30 @@ impl<'a, 'b> Writer<'a, 'b> {
         let current = self.revision();
         self.meta.compacted =
             self.meta.compacted.max(current.saturating_sub(self.meta.retention.revisions));
-        for _ in 0..most {
-            let Meta { compacted, oldest, events, bytes, retention, .. } = &self.meta;
-            let is_past_tail = *events > TAIL_EVENTS || *bytes > TAIL_BYTES;
-            let is_unwanted = |revision| {
-                is_past_tail
-                    && revision < current
-                    && (revision < *compacted || *bytes > retention.bytes)
-            };
-            // The first test spares most operations the read.
-            let first =
-                is_unwanted(oldest.revision).then(|| self.history(*oldest).next()).flatten();
-            let Some((change, size)) =
-                first.filter(|(change, _)| is_unwanted(change.cursor().revision))
-            else {
-                break;
-            };
-            let event = change.cursor();
-            self.item.delete(history_key(event))?;
-            if change.after.record.is_none()
-                && self.slot(&change.key).is_some_and(|slot| slot.event == event)
+        let Self { item, meta, .. } = self;
+        let mut dropped = Vec::new();
+        // This test spares most operations the search.
+        if meta.may_drop(meta.oldest.revision, current) {
+            for (key, change) in
+                item.range(&history_key(meta.oldest), Some(b"i")).take(most as usize)
             {
-                self.item.delete(slot_key(&change.key))?;
+                let size = change.len() as u64;
+                let is_unwanted =
+                    history_revision(&key).is_some_and(|at| meta.may_drop(at, current));
+                let Some(change) = is_unwanted.then(|| decode::<Change>(change)).flatten() else {
+                    break;
+                };
+                meta.drop_oldest(change.cursor(), size);
+                dropped
+                    .push((change.cursor(), change.after.record.is_none().then_some(change.key)));
             }
-            self.meta.compacted = self.meta.compacted.max(event.revision + 1);
-            self.meta.oldest = Cursor { index: event.index + 1, ..event };
-            (self.meta.events, self.meta.bytes) =
-                (self.meta.events - 1, self.meta.bytes - size as u64);
+        }
+        for (event, deleted) in dropped {
+            self.item.delete(history_key(event))?;
+            let is_last = |key: &Bytes| self.slot(key).is_some_and(|slot| slot.event == event);
+            if let Some(key) = deleted.filter(is_last) {
+                self.item.delete(slot_key(&key))?;
+            }
         }
         Ok(())
     }

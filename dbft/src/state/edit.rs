@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rota_core::{Digest, Disk};
 
-use super::{Entry, Forest, Node, is_before, merge};
+use super::{Entry, Forest, Key, Node, is_before, merge};
 
 /// So that each level is narrower than the one below, however long the keys.
 const MIN_CHILDREN: usize = 4;
@@ -62,7 +62,7 @@ impl<'a> Editor<'a> {
     pub fn apply(
         &mut self,
         root: Option<Digest>,
-        changes: &[(Bytes, Option<Bytes>)],
+        changes: &[(Key, Option<Bytes>)],
     ) -> Result<Option<Digest>, Missing> {
         let root = root.map_or_else(|| Ok(Arc::new(Node::new(0, &[]))), |root| self.load(root))?;
         let entries = self.rewrite(&root, changes)?;
@@ -72,7 +72,7 @@ impl<'a> Editor<'a> {
     fn rewrite(
         &mut self,
         node: &Node,
-        mut changes: &[(Bytes, Option<Bytes>)],
+        mut changes: &[(Key, Option<Bytes>)],
     ) -> Result<Vec<Entry>, Missing> {
         if node.level() == 0 {
             return Ok(

@@ -28,11 +28,14 @@ pub(crate) use forest::Forest;
 use forest::Place;
 pub(crate) use node::Node;
 use rota_core::{Digest, Disk};
+use smallvec::SmallVec;
 
 use crate::Geometry;
 
+/// Most lie in their map's own nodes, so a search follows no pointers to them.
+pub(crate) type Key = SmallVec<[u8; 64]>;
 /// `None` deletes.
-pub(crate) type Changes = BTreeMap<Bytes, Option<Bytes>>;
+pub(crate) type Changes = BTreeMap<Key, Option<Bytes>>;
 pub(crate) type Entry = (Bytes, Bytes);
 
 /// A call goes to a few leaves several times, and the next call to most of the same.
@@ -64,8 +67,8 @@ impl State {
         View { state: self, forest, disk }
     }
 
-    pub fn write(&mut self, key: impl Into<Bytes>, value: Option<Bytes>) {
-        let key = key.into();
+    pub fn write(&mut self, key: impl AsRef<[u8]>, value: Option<Bytes>) {
+        let key = Key::from_slice(key.as_ref());
         let (key_bytes, size) =
             (key.len(), |value: &Option<Bytes>| value.as_ref().map_or(0, Bytes::len));
         self.changed_bytes += key_bytes + size(&value);
@@ -183,7 +186,7 @@ pub(crate) fn overlay<'a, B: Iterator<Item = Entry>>(
 
 fn merge<'a>(
     base: impl Iterator<Item = Entry>,
-    changes: impl Iterator<Item = (&'a Bytes, &'a Option<Bytes>)>,
+    changes: impl Iterator<Item = (&'a Key, &'a Option<Bytes>)>,
 ) -> impl Iterator<Item = Entry> {
     let (mut base, mut changes) = (base.peekable(), changes.peekable());
     std::iter::from_fn(move || {
@@ -193,9 +196,9 @@ fn merge<'a>(
                 return Some(entry);
             }
             let (key, value) = changes.next()?;
-            base.next_if(|(replaced, _)| replaced == key);
+            base.next_if(|(replaced, _)| replaced[..] == key[..]);
             if let Some(value) = value {
-                return Some((key.clone(), value.clone()));
+                return Some((Bytes::copy_from_slice(key), value.clone()));
             }
         }
     })

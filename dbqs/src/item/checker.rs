@@ -69,7 +69,12 @@ impl Checker {
                 charter.allows(signed.writer, signed.epoch, signed.stamp)
                     && was_in_force(signed.writer, signed.credential, signed.epoch, config)
                     && self.had_role(signed.writer, Role::Writer, signed.credential, config)
-                    && self.seals.holds(signed.seal, config.cluster(), signed.writer, signed.digest)
+                    && self.seals.holds(
+                        &signed.seal,
+                        config.cluster(),
+                        signed.writer,
+                        signed.digest,
+                    )
             })
     }
 

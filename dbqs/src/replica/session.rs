@@ -4,7 +4,7 @@
 //!
 //! An item may be large and the link slow, so none is asked for again just because time has passed. A
 //! *sounding*, a survey of that one key, goes first. Its answer queues behind all that the peer has sent,
-//! so once it is here, an item that is still missing is not on its way.
+//! so once it is here, an item that is still missing is not on its way from that peer.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;

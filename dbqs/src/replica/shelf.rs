@@ -15,7 +15,7 @@ use crate::{Edition, Item, grace, table};
 
 /// They take about 40 MiB.
 const CACHED_ENTRIES: usize = 200_000;
-/// By their sizes on the disk. They take half as much again in memory.
+/// By their sizes on the disk. They take up to half as much again in memory.
 const CACHED_ROW_BYTES: usize = 16 << 20;
 const CACHED_ROWS: usize = 8192;
 const ROW_OVERHEAD_BYTES: usize = 1024;
@@ -36,7 +36,7 @@ pub(super) struct Shelf {
     pub horizons: Horizons,
     digests: Digests,
     entries: Cache<Entry>,
-    /// A write changes a part of a row, and so has to read it.
+    /// Those that clients have read. A write, which changes a part of a row, uses them too.
     rows: Cache<Arc<Row>>,
     pub checker: Checker,
 }
@@ -94,13 +94,13 @@ impl Shelf {
                 is_too_large: false,
             });
         };
-        let old = entry.and_then(|_| self.row(key, disk));
-        let news = offered.news_to([old.as_deref()].into_iter())?;
+        let cached = self.rows.get(key).map(|row| Row::clone(row));
+        let old = cached.or_else(|| entry.and_then(|_| item(key, disk)?.into_row()));
+        let news = offered.news_to([old.as_ref()].into_iter())?;
         let oldest_news = news.traces().map(|trace| trace.stamp).min();
         let is_by_present_writers = table::is_by_present_writers(&news, config);
         let before = old.as_ref().map(|old| old.bulk()).unwrap_or_default();
-        self.rows.remove(key);
-        let mut row = old.map_or_else(|| news.emptied(), Arc::unwrap_or_clone);
+        let mut row = old.unwrap_or_else(|| news.emptied());
         row.merge(news);
         let is_too_large = row.bulk().has_outgrown(before);
         Some(Merger {
@@ -132,7 +132,8 @@ impl Shelf {
             new.deposit(key, &item, disk);
             self.entries.insert(key, new);
             self.digests.invalidate(key);
-            if let Some(row) = item.into_row() {
+            if let Some(mut row) = item.into_row().filter(|_| self.rows.get(key).is_some()) {
+                row.compact();
                 self.rows.insert(key, Arc::new(row));
             }
         }

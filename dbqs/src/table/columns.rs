@@ -1,6 +1,7 @@
 //! What a row holds, and which of two cells wins.
 
 use bytes::Bytes;
+use compact_str::CompactString;
 use rota_core::{Digest, MAX_TABLE_NAME_BYTES, Stamp, codec};
 use serde::{Deserialize, Serialize};
 
@@ -35,13 +36,13 @@ pub enum InvalidRow {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RowName {
-    table: String,
-    row: String,
+    table: CompactString,
+    row: CompactString,
 }
 
 impl RowName {
     pub fn new(table: String, row: String) -> Result<Self, InvalidRow> {
-        let name = Self { table, row };
+        let name = Self { table: table.into(), row: row.into() };
         name.check().map(|()| name)
     }
 

@@ -4,7 +4,7 @@
 //! they do an object. Who may write a table is in its [`Charter`](rota_core::Charter).
 //!
 //! - `columns`: what a row holds, and how two copies merge.
-//! - `row`: the same with signatures.
+//! - `row`: the same with signatures, of which `proved` is one column.
 //! - `admission`: which writes a replica takes.
 //! - `reading`: how a client makes one row of differing answers.
 //! - `calls`: the steps of a client's calls.
@@ -23,6 +23,7 @@
 mod admission;
 mod calls;
 mod columns;
+mod proved;
 mod reading;
 mod row;
 

@@ -12,24 +12,12 @@ use super::columns::{
     Cell, Columns, MAX_COLUMN_NAME_BYTES, MAX_MERGED_BYTES, MAX_MERGED_CELLS, RowName, WHOLE_ROW,
     keep_latest,
 };
+use super::proved::{self, PROOF_BYTES, Proved};
 use crate::grace::Trace;
 use crate::item::{Payer, Seal, Seals};
 
 /// How far a stamp may be ahead of the clock of whoever judges it.
 pub const MAX_AHEAD: Duration = Duration::from_secs(30);
-/// About what a cell's proof takes.
-const PROOF_BYTES: usize = 256;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Proved {
-    column: String,
-    cell: Cell,
-    /// Of the Config under which it was signed.
-    epoch: Epoch,
-    /// Its place in the row's.
-    credential: usize,
-    seal: Seal,
-}
 
 /// All that a cell's proof claims.
 pub(crate) struct Claim<'a> {
@@ -38,7 +26,7 @@ pub(crate) struct Claim<'a> {
     pub epoch: Epoch,
     pub stamp: Stamp,
     pub digest: Digest,
-    pub seal: &'a Seal,
+    pub seal: Seal,
 }
 
 fn cell_digest(key: Digest, column: &str, cell: &Cell, epoch: Epoch) -> Digest {
@@ -54,7 +42,7 @@ fn holder(credential: &Certificate) -> Option<PublicKey> {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Row {
     name: RowName,
-    #[serde(deserialize_with = "codec::at_most::<MAX_MERGED_CELLS, _, _>")]
+    #[serde(deserialize_with = "proved::decode")]
     cells: Vec<Proved>,
     #[serde(deserialize_with = "codec::at_most::<MAX_MERGED_CELLS, _, _>")]
     credentials: Vec<Certificate>,
@@ -79,8 +67,13 @@ impl Row {
         });
         let mut seals = seals.make(author, &digests.collect::<Vec<_>>()).into_iter();
         let row = |(name, Columns(columns))| {
-            let proved =
-                |((column, cell), seal)| Proved { column, cell, epoch, credential: 0, seal };
+            let proved = |((column, cell), seal): ((String, Cell), Seal)| Proved {
+                column: column.into(),
+                cell,
+                epoch,
+                credential: 0,
+                seal: codec::pack(&seal),
+            };
             let cells = columns.into_iter().zip(&mut seals).map(proved).collect();
             Self { name, cells, credentials: vec![author.credential.clone()] }
         };
@@ -92,12 +85,20 @@ impl Row {
     }
 
     pub fn into_columns(self) -> Columns {
-        Columns(self.cells.into_iter().map(|Proved { column, cell, .. }| (column, cell)).collect())
+        Columns(
+            self.cells
+                .into_iter()
+                .map(|Proved { column, cell, .. }| (column.into(), cell))
+                .collect(),
+        )
     }
 
     pub(crate) fn columns(&self) -> Columns {
         Columns(
-            self.cells.iter().map(|proved| (proved.column.clone(), proved.cell.clone())).collect(),
+            self.cells
+                .iter()
+                .map(|proved| (proved.column.as_str().into(), proved.cell.clone()))
+                .collect(),
         )
     }
 
@@ -142,7 +143,7 @@ impl Row {
             && self.cells.is_sorted_by(|a, b| a.column < b.column)
     }
 
-    /// `None` for a cell without a client's credential.
+    /// `None` for a cell without a client's credential, or without a seal.
     pub(crate) fn signatures(&self) -> impl Iterator<Item = Option<Claim<'_>>> {
         let key = self.name.key();
         self.cells.iter().map(move |Proved { column, cell, epoch, credential, seal }| {
@@ -154,7 +155,7 @@ impl Row {
                 epoch,
                 stamp: cell.stamp,
                 digest,
-                seal,
+                seal: codec::unpack(seal).ok()?,
             })
         })
     }
@@ -266,6 +267,12 @@ impl Row {
         self.drop_unused_credentials();
     }
 
+    /// Before it is kept in memory: a merged row holds on to all of each row that it has a cell from.
+    pub(crate) fn compact(&mut self) {
+        proved::compact(&mut self.cells);
+        self.credentials.shrink_to_fit();
+    }
+
     /// The largest values go first.
     fn drop_excess(&mut self) {
         let mut bytes = self.bytes();
@@ -300,14 +307,4 @@ fn place(credential: &Certificate, among: &mut Vec<Certificate>) -> usize {
         among.push(credential.clone());
         among.len() - 1
     })
-}
-
-impl Proved {
-    fn trace(&self) -> Trace<'_> {
-        Trace {
-            place: &self.column,
-            stamp: self.cell.stamp,
-            is_tombstone: self.cell.value.is_none(),
-        }
-    }
 }
