@@ -30,14 +30,6 @@ pub fn start_writeback(file: &File) {
     let _ = file;
 }
 
-/// Only a hint, so that the system reads no more than it is asked for.
-pub fn expect_scattered_reads(file: &File) {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::Random);
-    #[cfg(not(target_os = "linux"))]
-    let _ = file;
-}
-
 pub fn sync_dir(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
 }

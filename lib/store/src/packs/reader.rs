@@ -10,7 +10,7 @@ use bytes::Bytes;
 use rota_core::StoreError;
 
 use super::{Slot, damaged, path};
-use crate::files::{expect_scattered_reads, if_found};
+use crate::files::if_found;
 
 const OPEN_PACKS: usize = 128;
 /// A damaged slot takes no more memory than this.
@@ -45,8 +45,7 @@ impl Reader {
         let kept = &mut self.open.lock().unwrap_or_else(PoisonError::into_inner)
             [pack as usize % OPEN_PACKS];
         if kept.as_ref().is_none_or(|(open, _)| *open != pack) {
-            let file = if_found(File::open(path(&self.dir, pack)))?.inspect(expect_scattered_reads);
-            *kept = file.map(|file| (pack, file.into()));
+            *kept = if_found(File::open(path(&self.dir, pack)))?.map(|file| (pack, file.into()));
         }
         Ok(kept.as_ref().map(|(_, file)| file.clone()))
     }
