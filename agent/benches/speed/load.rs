@@ -4,7 +4,10 @@ use rota_core::ClusterId;
 use rota_core::files::GenesisFile;
 
 use crate::liar::Liar;
-use crate::support::{Cluster, at_least, at_most, largest, median, peak_mib, wait_until_quiet};
+use crate::support::{
+    Cluster, at_least, at_most, largest, median, peak_mib, wait_until_quiet,
+    wait_until_quiet_but_for_scrubs,
+};
 use crate::{higher, measure};
 
 const WORKLOADS: [&str; 4] = ["kv-get", "kv-put", "object-get", "object-put"];
@@ -76,7 +79,7 @@ pub fn growth() -> bool {
     let [(small, small_mib), (large, large_mib)] = [100_000, 1_000_000].map(|keys| {
         let cluster = Cluster::found(4, "");
         rates(&cluster, keys, 1);
-        wait_until_quiet(&cluster);
+        wait_until_quiet_but_for_scrubs(&cluster);
         let rates = rates(&cluster, keys, 15);
         (rates, largest(cluster.nodes.iter().flat_map(|node| &node.process).filter_map(peak_mib)))
     });

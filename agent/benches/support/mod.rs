@@ -60,13 +60,24 @@ pub fn median(mut values: Vec<f64>) -> f64 {
     values[values.len() / 2]
 }
 
+const IDLE_CORES: f64 = 0.1;
+
 /// So that what is measured is not the tidying after what came before it.
 pub fn wait_until_quiet(cluster: &Cluster) {
+    wait_until_below(cluster, IDLE_CORES);
+}
+
+/// A scrub takes a tenth of each node's time, and one of much data goes on for long.
+pub fn wait_until_quiet_but_for_scrubs(cluster: &Cluster) {
+    wait_until_below(cluster, IDLE_CORES + cluster.nodes.len() as f64 / 10.0);
+}
+
+fn wait_until_below(cluster: &Cluster, cores: f64) {
     let busy = || cluster.nodes.iter().flat_map(|node| &node.process).map(cpu_seconds).sum::<f64>();
     wait_until("the nodes to be idle", || {
         let before = busy();
         std::thread::sleep(std::time::Duration::from_secs(1));
-        busy() - before < 0.1
+        busy() - before < cores
     });
 }
 
