@@ -10,6 +10,7 @@ use rota_core::{
 use rota_ms::{Message as Ms, Prober};
 use rota_net::{Network, now};
 use rota_node::{Envelope, Message, Transmit};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::time::{ClockId, clock_gettime};
 use tokio::runtime::Builder;
 
@@ -56,7 +57,7 @@ async fn probe(socket: UdpSocket, config: std::sync::Arc<Config>) -> (usize, usi
             let Transmit { to, frame, .. } = Transmit::new(to, &envelope, Some(&config));
             network.send(&to, true, &frame);
         }
-        env.pings.drain(..).for_each(|ping| network.ping(&ping));
+        network.ping(env.pings.drain(..));
         for observation in env.take_observations() {
             if let Observation::Probes { answered: yes, missed: no } = observation {
                 (answered, missed) = (answered + yes, missed + no);
@@ -83,6 +84,9 @@ async fn probe(socket: UdpSocket, config: std::sync::Arc<Config>) -> (usize, usi
 }
 
 pub fn run() -> bool {
+    // Each endpoint takes two.
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
     let mut genesis = fixtures::genesis(MEMBERS + 1, Settings::default(), 0);
     let mut sockets = genesis
         .founders

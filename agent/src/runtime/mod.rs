@@ -81,9 +81,7 @@ pub async fn run(
         while let Some(transmit) = node.poll_transmit() {
             network.send(&transmit.to, transmit.is_urgent, &transmit.frame);
         }
-        while let Some(ping) = node.poll_ping() {
-            network.ping(&ping);
-        }
+        network.ping(std::iter::from_fn(|| node.poll_ping()));
         while let Some(job) = node.poll_job() {
             jobs.spawn_blocking(|| job.run());
         }

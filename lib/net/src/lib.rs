@@ -9,7 +9,7 @@
 //! - `accounts`, `allowance`: how much memory each peer, and each connection, may take.
 //! - `inbox`, `pace`: whose frame is handled next, and how soon.
 //! - `pings`: bare datagrams beside the connections.
-//! - `tls`: authentication by raw public keys.
+//! - `settings`, `tls`: QUIC's settings, and authentication by raw public keys.
 //! - `host`: the clock and the randomness that drivers give to protocols.
 
 mod accounts;
@@ -20,6 +20,7 @@ mod link;
 mod network;
 mod pace;
 mod pings;
+mod settings;
 mod tls;
 
 pub use host::{OsEntropy, date, now, sleep_until};

@@ -156,13 +156,12 @@ impl Link {
             let pace = account.receiving.get(is_urgent);
             pace.take(FRAME_WORK_BYTES).await;
             if let Some(_room) = allowance.room_to_receive(is_urgent, length).await {
-                let mut bytes = vec![0; length];
+                let mut bytes = Vec::with_capacity(length);
                 // A steady trickle leaves the other lane a part of a narrow window.
-                for slice in
-                    bytes.chunks_mut(pace.bytes_per_second().map_or(usize::MAX, |_| PACED_BYTES))
-                {
-                    pace.take(slice.len()).await;
-                    stream.read_exact(slice).await?;
+                let most = pace.bytes_per_second().map_or(usize::MAX, |_| PACED_BYTES);
+                while let slice @ 1.. = most.min(length - bytes.len()) {
+                    pace.take(slice).await;
+                    read_more(&mut stream, &mut bytes, slice).await?;
                 }
                 let frame = Frame { peer: peer.clone(), bytes, party: account.party, _room };
                 self.inbox.get(is_urgent).push(frame);
@@ -198,6 +197,21 @@ async fn write_lane(
     }
     stream.finish()?;
     stream.stopped().await?;
+    Ok(())
+}
+
+/// As `read_exact`, with no need to clear the buffer first.
+async fn read_more(
+    stream: &mut BufReader<RecvStream>,
+    bytes: &mut Vec<u8>,
+    length: usize,
+) -> io::Result<()> {
+    let mut room = bytes.limit(length);
+    while room.has_remaining_mut() {
+        if stream.read_buf(&mut room).await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+    }
     Ok(())
 }
 

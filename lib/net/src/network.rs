@@ -6,13 +6,10 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use aws_lc_rs::hmac;
 use bytes::Bytes;
-use quinn::{Connection, Endpoint, EndpointConfig, Runtime, TransportConfig};
-use quinn_proto::HashedConnectionIdGenerator;
+use quinn::{Connection, Endpoint, ServerConfig};
 use rota_core::{
-    Address, ClusterId, Config, Digest, Hello, LinkId, Ping, PublicKey, Recipient, SecretKey,
-    Token, codec,
+    Address, ClusterId, Config, Hello, LinkId, Ping, PublicKey, Recipient, SecretKey, Token, codec,
 };
 use socket2::{Domain, SockRef, Socket, Type};
 
@@ -20,20 +17,15 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use crate::accounts::Accounts;
-use crate::allowance::{Allowance, NARROW_WINDOW_BYTES, WIDE_WINDOW_BYTES};
+use crate::allowance::Allowance;
 use crate::inbox::{Inbox, Lanes, Queue, Receiver};
 use crate::link::{self, Link, Queues, Sender};
+use crate::settings::{self, Settings};
 use crate::{lock, pings, tls};
 
 const MAX_CONNECTIONS: usize = 16_384;
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 const REDIAL_PAUSE: Duration = Duration::from_millis(250);
-const KEEP_ALIVE: Duration = Duration::from_secs(4);
-const IDLE_TIMEOUT_MS: u32 = 10_000;
-const INITIAL_RTT: Duration = Duration::from_millis(50);
-/// Of the first packets of connections that have yet to be accepted.
-const MAX_INCOMING: usize = 1024;
-const MAX_INCOMING_BYTES: u64 = 4 << 20;
 /// The system may grant less.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 
@@ -42,6 +34,7 @@ pub struct Network(Arc<Shared>);
 
 struct Shared {
     endpoint: Endpoint,
+    settings: Settings,
     socket: Arc<pings::Socket>,
     cluster: ClusterId,
     hello: Bytes,
@@ -105,24 +98,19 @@ impl Network {
     ) -> io::Result<(Self, Inbox)> {
         let _ = SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER_BYTES);
         let _ = SockRef::from(&socket).set_send_buffer_size(SOCKET_BUFFER_BYTES);
-        let (server, client) = tls::configs(key).map_err(io::Error::other)?;
-        let mut server = quinn::ServerConfig::with_crypto(Arc::new(server));
-        let mut client = quinn::ClientConfig::new(Arc::new(client));
-        server.max_incoming(MAX_INCOMING).incoming_buffer_size_total(MAX_INCOMING_BYTES);
-        server.transport_config(transport(NARROW_WINDOW_BYTES, None));
-        client.transport_config(transport(2 * WIDE_WINDOW_BYTES, Some(KEEP_ALIVE)));
+        let settings = Settings::new(key)?;
         let runtime = Arc::new(quinn::TokioRuntime);
-        let socket = pings::Socket::new(runtime.wrap_udp_socket(socket)?, listens)?;
-        let (config, server) = (endpoint_config(key), listens.then_some(server));
-        let mut endpoint =
-            Endpoint::new_with_abstract_socket(config, server, socket.clone(), runtime)?;
-        endpoint.set_default_client_config(client);
+        let socket = pings::Socket::new(socket, &*runtime, listens)?;
+        let server = listens.then(|| ServerConfig::clone(&settings.accepting.plain));
+        let config = settings::endpoint(key)?;
+        let endpoint = Endpoint::new_with_abstract_socket(config, server, socket.clone(), runtime)?;
 
         let queues = Lanes::each(Queue::new);
         let inbox =
             Inbox { urgent: Receiver(queues.urgent.clone()), bulk: Receiver(queues.bulk.clone()) };
         let shared = Shared {
             endpoint,
+            settings,
             socket,
             cluster: hello.cluster,
             hello: codec::pack(hello),
@@ -162,15 +150,15 @@ impl Network {
         }
     }
 
-    /// A name is not resolved for it: the ping goes where a connection to the key leads, or is lost.
-    pub fn ping(&self, Ping { key, address, token }: &Ping) {
-        let connected = || {
+    /// No name is resolved for them: a ping goes where a connection to its key leads, or is lost.
+    pub fn ping(&self, pings: impl IntoIterator<Item = Ping>) {
+        let connected = |key| {
             let routes = self.0.routes();
-            routes.links.get(routes.by_key.get(key)?)?.remote
+            routes.links.get(routes.by_key.get(&key)?)?.remote
         };
-        if let Some(to) = address.as_str().parse().ok().or_else(connected) {
-            self.0.socket.ping(to, token);
-        }
+        self.0.socket.ping(pings.into_iter().filter_map(|Ping { key, address, token }| {
+            Some((address.as_str().parse().ok().or_else(|| connected(key))?, token))
+        }));
     }
 
     /// Waits until there are any.
@@ -243,8 +231,9 @@ impl Shared {
             }
             let (shared, allowance) = (self.clone(), Allowance::accepted(&self.accounts));
             tokio::spawn(async move {
+                let settings = shared.settings.accepting.to(incoming.remote_address());
                 let connection = tokio::select! {
-                    connection = incoming.into_future() => connection.ok()?,
+                    connection = incoming.accept_with(settings).ok()? => connection.ok()?,
                     () = allowance.evicted() => return None,
                 };
                 let key = tls::peer_key(&connection)?;
@@ -264,7 +253,9 @@ impl Shared {
     ) -> io::Result<(Connection, PublicKey)> {
         let mut attempts = JoinSet::new();
         for socket in tokio::net::lookup_host(address.as_str()).await? {
-            if let Ok(connecting) = self.endpoint.connect(socket, "rota") {
+            if let Ok(connecting) =
+                self.endpoint.connect_with(self.settings.dialling.to(socket), socket, "rota")
+            {
                 attempts.spawn(connecting);
             }
         }
@@ -323,31 +314,4 @@ impl Routes {
             self.by_seed.remove(&seed);
         }
     }
-}
-
-fn transport(window_bytes: u32, keep_alive: Option<Duration>) -> Arc<TransportConfig> {
-    let mut transport = TransportConfig::default();
-    transport
-        .max_concurrent_uni_streams(2u32.into())
-        .max_concurrent_bidi_streams(0u32.into())
-        .datagram_receive_buffer_size(None)
-        .stream_receive_window(WIDE_WINDOW_BYTES.into())
-        .receive_window(window_bytes.into())
-        .send_window(window_bytes.into())
-        .initial_rtt(INITIAL_RTT)
-        .keep_alive_interval(keep_alive)
-        .max_idle_timeout(Some(quinn::VarInt::from_u32(IDLE_TIMEOUT_MS).into()));
-    Arc::new(transport)
-}
-
-/// Derives QUIC's reset and connection-id keys from the node's own, so that after a restart it can
-/// tell its peers at once that their old connections are dead.
-fn endpoint_config(key: &SecretKey) -> EndpointConfig {
-    let reset = Digest::of_bytes("rota quic reset", key.seed());
-    let ids = Digest::of_bytes("rota quic ids", key.seed()).prefix();
-    let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &reset.0)));
-    // Its peers then keep the bit that tells their packets from pings.
-    config.grease_quic_bit(false);
-    config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(ids)));
-    config
 }

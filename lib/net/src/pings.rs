@@ -8,18 +8,19 @@
 //! larger than its ping and is never answered, so forged senders gain nothing.
 
 use std::io::{self, IoSliceMut};
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 
 use quinn::udp::{RecvMeta, Transmit};
-use quinn::{AsyncUdpSocket, UdpPoller};
+use quinn::{AsyncUdpSocket, Runtime, UdpPoller};
 use rota_core::Token;
 use rota_core::codec::FORMAT;
 use tokio::sync::Notify;
 
 use crate::lock;
+use crate::settings::JUMBO_BYTES;
 
 const PING: u8 = 1;
 const ECHO: u8 = 2;
@@ -29,25 +30,63 @@ const MAX_ECHOES: usize = 16_384;
 #[derive(Debug)]
 pub(crate) struct Socket {
     udp: Arc<dyn AsyncUdpSocket>,
+    /// The same socket, for a system call that quinn does not make. A client has none, and neither
+    /// pings nor answers.
+    plain: Option<UdpSocket>,
     is_ipv6: bool,
-    /// A client does not.
-    answers: bool,
+
     echoes: Mutex<Vec<Token>>,
     has_echoes: Notify,
 }
 
+type Datagram = [u8; 2 + size_of::<Token>()];
+
+fn datagram(kind: u8, token: &Token) -> Datagram {
+    let mut datagram = [FORMAT; _];
+    datagram[0] = kind;
+    datagram[2..].copy_from_slice(token);
+    datagram
+}
+
+#[cfg(target_os = "linux")]
+fn send_all(socket: &UdpSocket, datagrams: &[(SocketAddr, Datagram)]) {
+    use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, SocketAddrAny, sendmmsg};
+
+    let parts = datagrams.iter().map(|(to, datagram)| {
+        (SocketAddrAny::from(*to), [io::IoSlice::new(datagram)], SendAncillaryBuffer::default())
+    });
+    let mut parts: Vec<_> = parts.collect();
+    let messages = parts.iter_mut().map(|(to, body, none)| MMsgHdr::new_with_addr(to, body, none));
+    let (mut messages, mut sent) = (messages.collect::<Vec<_>>(), 0);
+    while sent < messages.len() {
+        // An error is the first message's alone.
+        sent += sendmmsg(socket, &mut messages[sent..], SendFlags::DONTWAIT).unwrap_or(0).max(1);
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn send_all(socket: &UdpSocket, datagrams: &[(SocketAddr, Datagram)]) {
+    datagrams.iter().for_each(|(to, datagram)| drop(socket.send_to(datagram, to)));
+}
+
 impl Socket {
-    pub fn new(udp: Arc<dyn AsyncUdpSocket>, answers: bool) -> io::Result<Arc<Self>> {
-        let (is_ipv6, (echoes, has_echoes)) = (udp.local_addr()?.is_ipv6(), Default::default());
-        Ok(Arc::new(Self { udp, is_ipv6, answers, echoes, has_echoes }))
+    pub fn new(socket: UdpSocket, runtime: &dyn Runtime, listens: bool) -> io::Result<Arc<Self>> {
+        let (is_ipv6, (echoes, has_echoes)) = (socket.local_addr()?.is_ipv6(), Default::default());
+        let plain = listens.then(|| socket.try_clone()).transpose()?;
+        let udp = runtime.wrap_udp_socket(socket)?;
+        Ok(Arc::new(Self { udp, plain, is_ipv6, echoes, has_echoes }))
     }
 
-    pub fn ping(&self, to: SocketAddr, token: &Token) {
-        let to = match to {
+    /// One that cannot be sent is lost.
+    pub fn ping(&self, pings: impl Iterator<Item = (SocketAddr, Token)>) {
+        let reachable = |to| match to {
             SocketAddr::V4(to) if self.is_ipv6 => (to.ip().to_ipv6_mapped(), to.port()).into(),
             _ => to,
         };
-        self.send(PING, token, &RecvMeta { addr: to, ..RecvMeta::default() });
+        let pings = pings.map(|(to, token)| (reachable(to), datagram(PING, &token)));
+        if let Some(plain) = &self.plain {
+            send_all(plain, &pings.collect::<Vec<_>>());
+        }
     }
 
     /// Waits until there are any.
@@ -60,15 +99,11 @@ impl Socket {
     }
 
     /// Back along `path`. One that cannot be sent is lost.
-    fn send(&self, kind: u8, token: &Token, path: &RecvMeta) {
-        let mut contents = [FORMAT; 2 + size_of::<Token>()];
-        contents[0] = kind;
-        contents[2..].copy_from_slice(token);
-        let (destination, src_ip) = (path.addr, path.dst_ip);
+    fn echo(&self, token: &Token, path: &RecvMeta) {
         let _ = self.udp.try_send(&Transmit {
-            destination,
-            src_ip,
-            contents: &contents,
+            destination: path.addr,
+            src_ip: path.dst_ip,
+            contents: &datagram(ECHO, token),
             ecn: None,
             segment_size: None,
         });
@@ -79,8 +114,8 @@ impl Socket {
         let Some(([kind @ (PING | ECHO), FORMAT], token)) = datagram.split_last_chunk() else {
             return false;
         };
-        if *kind == PING && self.answers {
-            self.send(ECHO, token, path);
+        if *kind == PING && self.plain.is_some() {
+            self.echo(token, path);
         } else if let (ECHO, mut echoes) = (*kind, lock(&self.echoes))
             && echoes.len() < MAX_ECHOES
         {
@@ -125,8 +160,9 @@ impl AsyncUdpSocket for Socket {
         self.udp.max_transmit_segments()
     }
 
+    /// quinn's buffers have room for so many of the largest packets. The system joins 64 KiB at most.
     fn max_receive_segments(&self) -> usize {
-        self.udp.max_receive_segments()
+        self.udp.max_receive_segments().min(u16::MAX.div_ceil(JUMBO_BYTES).into())
     }
 
     fn may_fragment(&self) -> bool {

@@ -4,6 +4,7 @@
 
 use std::net::UdpSocket;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -145,11 +146,12 @@ async fn a_ping_is_echoed_beside_a_connection_and_a_name_needs_one() {
     let echoes =
         async || tokio::time::timeout(Duration::from_secs(60), prober.echoes()).await.unwrap();
     let literal = format!("127.0.0.1:{}", name.port()).parse().unwrap();
-    prober.ping(&ping(&name, 1));
+    prober.ping([ping(&name, 1)]);
     prober.send(&[Recipient::Node(key, name.clone())], true, &Bytes::from("question"));
     assert_eq!(next(&served.urgent).await.bytes, b"question");
     for (address, token) in [(&name, 2), (&literal, 3)] {
-        prober.ping(&ping(address, token));
+        // One that the system refuses to send holds up no other.
+        prober.ping([ping(&"[::1]:1".parse().unwrap(), 0), ping(address, token)]);
         assert_eq!(echoes().await, [[token; 16]]);
     }
     assert!(tokio::time::timeout(Duration::ZERO, server.echoes()).await.is_err());
@@ -164,4 +166,42 @@ async fn a_ping_and_a_hello_of_the_first_format_are_understood() {
     assert_eq!(&echo[..length.unwrap().unwrap()], b"\x02\x010123456789abcdef");
     let old: Hello = rota_core::codec::unpack(&[&[1, 32][..], &[7; 32], &[0]].concat()).unwrap();
     assert!(old.cluster == hello(7).cluster && old.certificate.is_none());
+}
+
+/// Passes datagrams of up to `most` bytes between a server and one client, and notes the largest each way.
+async fn relay(
+    socket: tokio::net::UdpSocket,
+    server: u16,
+    most: usize,
+    largest: Arc<[AtomicUsize; 2]>,
+) {
+    let (mut datagram, mut client) = (vec![0; 1 << 16], 0);
+    while let Ok((length, from)) = socket.recv_from(&mut datagram).await {
+        let is_reply = from.port() == server;
+        client = if is_reply { client } else { from.port() };
+        if length <= most {
+            largest[usize::from(is_reply)].fetch_max(length, Ordering::Relaxed);
+            let to = ("127.0.0.1", if is_reply { client } else { server });
+            let _ = socket.send_to(&datagram[..length], to).await;
+        }
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn packets_are_jumbo_only_where_the_whole_path_takes_them() {
+    for (most, expected) in [(9000, 6500), (1472, 1200)] {
+        let ((server, served, address), (client, answered, _)) = (server(0), server(1));
+        let (socket, largest) =
+            (tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap(), Arc::default());
+        let to = [Recipient::Seed(socket.local_addr().unwrap().to_string().parse().unwrap())];
+        tokio::spawn(relay(socket, address.port(), most, Arc::clone(&largest)));
+        for fill in 0..4 {
+            let frame = Bytes::from(vec![fill; 100_000]);
+            client.send(&to, false, &frame);
+            server.send(&[(&*next(&served.bulk).await.peer).into()], false, &frame);
+            assert!(next(&answered.bulk).await.bytes == frame);
+        }
+        assert_eq!(largest.each_ref().map(|it| it.load(Ordering::Relaxed)), [expected; 2]);
+    }
 }
