@@ -1,7 +1,7 @@
 //! The tables whose values may lie outside the tree, and where each value goes.
 
 use std::path::Path;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use bytes::Bytes;
 use rota_core::{StoreError, Table};
@@ -20,7 +20,7 @@ const MIN_PACKED_AT_ONCE_BYTES: usize = 16 << 10;
 
 pub struct Apart {
     large: LargeValues,
-    reader: Reader,
+    reader: Arc<Reader>,
     packs: Mutex<Packs>,
     slots: Slots,
 }
@@ -37,14 +37,9 @@ fn packable_bytes(write: &Write) -> usize {
 
 impl Apart {
     pub fn open(data: &Path, tree: &dyn Tree) -> Result<Self, StoreError> {
-        let (large, packs_dir) =
-            (LargeValues::open(data.join("values"), tree)?, data.join("packs"));
-        Ok(Self {
-            large,
-            packs: Packs::open(packs_dir.clone(), tree)?.into(),
-            reader: Reader::new(packs_dir),
-            slots: Slots::new(),
-        })
+        let large = LargeValues::open(data.join("values"), tree)?;
+        let packs = Packs::open(data.join("packs"), tree)?;
+        Ok(Self { large, reader: packs.reader(), packs: packs.into(), slots: Slots::new() })
     }
 
     pub fn covers(table: Table) -> bool {
@@ -118,7 +113,7 @@ impl Apart {
         }
         self.slots.commit(places, packs.sync()?.into_iter().chain(spill.sync()?), &mut commit)?;
         spill.finish()?;
-        packs.finish(&self.reader)?;
+        packs.finish()?;
 
         // Emptying a pack wins at least half of it, and a release raises the excess by twice its bytes.
         for _ in 0..=4 * released_bytes / PACK_BYTES {
@@ -128,7 +123,7 @@ impl Apart {
             let moved = packs.empty(pack, is_used)?.into_iter();
             let moved = moved.map(|(key, slot)| (key, Some(Place::Packed(slot)))).collect();
             self.slots.commit(moved, packs.sync()?, &mut commit)?;
-            packs.finish(&self.reader)?;
+            packs.finish()?;
         }
         Ok(())
     }

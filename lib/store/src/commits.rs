@@ -4,13 +4,14 @@
 //! drops all that follows. The file shows that. It is written after each commit and never synced,
 //! so it may be behind the tree, and is never ahead of an intact one.
 
-use std::fs::{File, OpenOptions};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use rota_core::{StoreError, codec};
 
+use crate::files;
 use crate::tree::{Tree, Write};
 
 /// No table has the number 0.
@@ -30,8 +31,7 @@ impl Commits {
     pub fn open(path: &Path, tree: &dyn Tree) -> Result<Self, StoreError> {
         let count = tree.get(COUNT)?.map_or(Ok(0), |bytes| codec::unpack(&bytes));
         let count = count.map_err(|error| StoreError::Damaged(error.to_string()))?;
-        let file =
-            OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)?;
+        let file = files::open_private(path)?;
         let written = std::fs::read(path)?.try_into().map_or(0, u128::from_be_bytes);
         let noted = (written >> 64) as u64;
         if written == line(noted) && noted > count {

@@ -15,15 +15,24 @@ pub fn create_private_dir(path: &Path) -> io::Result<()> {
 
 /// The file's name is durable only once its directory has been synced too.
 pub fn write_private(path: &Path, bytes: &[u8]) -> io::Result<File> {
-    let mut file =
-        OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(path)?;
+    let mut file = private().truncate(true).open(path)?;
     file.write_all(bytes)?;
     Ok(file)
 }
 
-/// Only a hint, so that the syncs of several files overlap. Linux starts to write the pages that it
-/// is told it may drop.
-pub fn start_writeback(file: &File) {
+/// For writing from its start, over whatever it holds.
+pub fn open_private(path: &Path) -> io::Result<File> {
+    private().open(path)
+}
+
+fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.write(true).create(true).truncate(false).mode(0o600);
+    options
+}
+
+/// Only a hint. Linux drops the pages that are on the device, and starts to write the others.
+pub fn release_pages(file: &File) {
     #[cfg(target_os = "linux")]
     let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
     #[cfg(not(target_os = "linux"))]

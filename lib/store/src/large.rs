@@ -95,7 +95,8 @@ impl Spill<'_> {
         *self.next += 1;
         files::create_private_dir(&self.values.dir(number))?;
         let file = files::write_private(&self.values.path(number), value)?;
-        files::start_writeback(&file);
+        // So that the syncs of several files overlap.
+        files::release_pages(&file);
         self.unsynced.push(file);
         if self.unsynced.len() >= MAX_OPEN_FILES {
             self.sync_files()?;
@@ -108,7 +109,12 @@ impl Spill<'_> {
     }
 
     fn sync_files(&mut self) -> std::io::Result<()> {
-        self.unsynced.drain(..).try_for_each(|file| file.sync_data())
+        for file in self.unsynced.drain(..) {
+            file.sync_data()?;
+            // Blobs would push the tree and the packs out of the system's cache.
+            files::release_pages(&file);
+        }
+        Ok(())
     }
 
     /// Makes the new files durable, and returns the record to commit with them.

@@ -2,8 +2,9 @@
 
 #![allow(clippy::unwrap_used)]
 
+use std::collections::BTreeSet;
 use std::fs;
-use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
@@ -188,6 +189,39 @@ fn packs_that_are_mostly_waste_are_emptied_and_unused_ones_go() {
         );
         write_nodes(&store, kept(), false);
         assert_eq!(packs(dir), [] as [&Path; 0]);
+    });
+}
+
+#[test]
+fn unused_packs_are_written_over_beside_readers_and_opening_removes_the_spares() {
+    each_engine(|open, dir| {
+        let (store, round) = (open(), |round: u32| 1000 * round..1000 * round + 1000);
+        let files = || {
+            packs(dir).iter().map(|pack| pack.metadata().unwrap().ino()).collect::<BTreeSet<_>>()
+        };
+        write_nodes(&store, 0..3000, true);
+        write_nodes(&store, round(0), false);
+        // Held open, their numbers go to no new file.
+        let _held: Vec<_> = packs(dir).iter().map(|pack| fs::File::open(pack).unwrap()).collect();
+        let first = files();
+        std::thread::scope(|threads| {
+            let writer = threads.spawn(|| {
+                for next in 3..9 {
+                    write_nodes(&store, round(next), true);
+                    write_nodes(&store, round(next - 2), false);
+                }
+            });
+            for number in (0..9000).step_by(7).cycle().take_while(|_| !writer.is_finished()) {
+                let found = store.get(Table::Nodes, &digest(number)).unwrap();
+                assert!(found.is_none_or(|found| found == node(number)));
+            }
+        });
+        assert!(files().is_superset(&first) && files().len() <= first.len() + 2);
+        let with_spares = files().len();
+        drop(store);
+        let store = open();
+        assert!(files().len() < with_spares);
+        assert!((7000..9000).all(|n| store.get(Table::Nodes, &digest(n)) == Ok(Some(node(n)))));
     });
 }
 

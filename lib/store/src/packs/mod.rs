@@ -8,6 +8,9 @@
 //! A pack is durable before the tree names a part of it. The same commit records how much of the
 //! pack is in use, and a pack without such a record is left over from a crash. A pack goes once
 //! nothing in it is used; if packs are mostly waste, what is used in the emptiest is moved.
+//!
+//! Some unused packs are kept as *spares*, and written over under a new number. Their blocks and pages
+//! are there already, which halves the cost of a write.
 
 mod reader;
 
@@ -15,6 +18,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::Write as _;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use bytes::{Buf, BufMut};
 use rota_core::{StoreError, codec};
@@ -26,8 +30,9 @@ use crate::tree::{Tree, Write};
 
 /// A pack ends with the value that takes it past this. Emptying one holds up a commit.
 pub const PACK_BYTES: usize = 4 << 20;
-/// Packs may take twice the bytes that are in use, and this.
+/// Packs and spares may take twice the bytes that are in use, and this.
 const SLACK_BYTES: u64 = 32 << 20;
+const MAX_SPARES: u64 = 32;
 /// No table has the number 0.
 const USAGE: [u8; 2] = [0, 2];
 
@@ -68,6 +73,9 @@ struct Current {
 /// A commit calls `add` and `release`, then `sync`, and at its end `finish`.
 pub struct Packs {
     dir: PathBuf,
+    reader: Arc<Reader>,
+    /// They have no record, so opening the store removes them.
+    spares: Vec<u64>,
     usage: BTreeMap<u64, Usage>,
     total: Usage,
     current: Current,
@@ -97,6 +105,8 @@ impl Packs {
         }
         let pack = usage.last_key_value().map_or(0, |(last, _)| last + 1);
         Ok(Self {
+            reader: Arc::new(Reader::new(dir.clone())),
+            spares: Vec::new(),
             dir,
             usage,
             total,
@@ -104,6 +114,10 @@ impl Packs {
             unwritten: Vec::new(),
             changed: BTreeSet::new(),
         })
+    }
+
+    pub fn reader(&self) -> Arc<Reader> {
+        self.reader.clone()
     }
 
     pub fn add(&mut self, key: &[u8], value: &[u8]) -> Result<Slot, StoreError> {
@@ -146,8 +160,11 @@ impl Packs {
         match file {
             Some(file) => file.write_all(unwritten).and_then(|()| file.sync_data())?,
             None => {
-                file.insert(files::write_private(&path(&self.dir, *pack), unwritten)?)
-                    .sync_data()?;
+                if let Some(spare) = self.spares.pop() {
+                    self.reader.rename(spare, *pack)?;
+                }
+                let file = file.insert(files::open_private(&path(&self.dir, *pack))?);
+                file.write_all(unwritten).and_then(|()| file.sync_data())?;
                 files::sync_dir(&self.dir)?;
             }
         }
@@ -166,24 +183,33 @@ impl Packs {
     }
 
     /// The tree has committed.
-    pub fn finish(&mut self, reader: &Reader) -> Result<(), StoreError> {
+    pub fn finish(&mut self) -> Result<(), StoreError> {
         for pack in std::mem::take(&mut self.changed) {
             if let Some(&Usage { written, used: 0 }) = self.usage.get(&pack) {
                 self.usage.remove(&pack);
                 self.total.written -= written;
-                if_found(fs::remove_file(path(&self.dir, pack)))?;
-                reader.close(pack);
+                self.spares.push(pack);
                 if pack == self.current.pack {
                     self.begin_another();
                 }
             }
         }
+        let room = self.allowed_bytes().saturating_sub(self.total.written).min(self.total.used);
+        let kept = MAX_SPARES.min(room / PACK_BYTES as u64) as usize;
+        for spare in self.spares.drain(kept.min(self.spares.len())..) {
+            if_found(fs::remove_file(path(&self.dir, spare)))?;
+            self.reader.close(spare);
+        }
         Ok(())
+    }
+
+    fn allowed_bytes(&self) -> u64 {
+        2 * self.total.used + SLACK_BYTES
     }
 
     /// The pack to empty, if there is too much waste.
     pub fn emptiest(&self) -> Option<u64> {
-        if self.total.written <= 2 * self.total.used + SLACK_BYTES {
+        if self.total.written <= self.allowed_bytes() {
             return None;
         }
         let full = self.usage.range(..self.current.pack);

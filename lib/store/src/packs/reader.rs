@@ -1,18 +1,20 @@
 //! Reads values out of packs, during commits too, and keeps the latest packs open.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 
 use bytes::Bytes;
 use rota_core::StoreError;
+use rustix::process::{Resource, getrlimit};
 
 use super::{Slot, damaged, path};
 use crate::files::if_found;
 
-const OPEN_PACKS: usize = 128;
+/// And no more than a quarter of the files that the process may open.
+const MAX_OPEN_PACKS: u64 = 1024;
 /// A damaged slot takes no more memory than this.
 const MAX_VALUE_BYTES: u32 = 64 << 20;
 
@@ -21,16 +23,21 @@ type OpenPack = (u64, Arc<File>);
 
 pub struct Reader {
     dir: PathBuf,
-    open: Mutex<[Option<OpenPack>; OPEN_PACKS]>,
+    open: Box<[Mutex<Option<OpenPack>>]>,
+    /// Held for each read, so that none goes on in a file that has become another pack.
+    names: RwLock<()>,
 }
 
 impl Reader {
     pub fn new(dir: PathBuf) -> Self {
-        Self { dir, open: Mutex::new([const { None }; OPEN_PACKS]) }
+        let allowed = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4;
+        let open = (0..allowed.clamp(1, MAX_OPEN_PACKS)).map(|_| Mutex::default()).collect();
+        Self { dir, open, names: RwLock::default() }
     }
 
     /// `None` if the pack is gone.
     pub fn read(&self, slot: Slot) -> Result<Option<Bytes>, StoreError> {
+        let _unchanged = self.names.read();
         let Some(file) = self.file(slot.pack)? else { return Ok(None) };
         let mut value = vec![0; slot.length.min(MAX_VALUE_BYTES) as usize];
         match file.read_exact_at(&mut value, slot.offset.into()) {
@@ -41,18 +48,26 @@ impl Reader {
         }
     }
 
+    fn place_of(&self, pack: u64) -> MutexGuard<'_, Option<OpenPack>> {
+        self.open[pack as usize % self.open.len()].lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     fn file(&self, pack: u64) -> Result<Option<Arc<File>>, StoreError> {
-        let kept = &mut self.open.lock().unwrap_or_else(PoisonError::into_inner)
-            [pack as usize % OPEN_PACKS];
+        let mut kept = self.place_of(pack);
         if kept.as_ref().is_none_or(|(open, _)| *open != pack) {
             *kept = if_found(File::open(path(&self.dir, pack)))?.map(|file| (pack, file.into()));
         }
         Ok(kept.as_ref().map(|(_, file)| file.clone()))
     }
 
+    pub(super) fn rename(&self, old: u64, new: u64) -> Result<(), StoreError> {
+        let _alone = self.names.write();
+        self.close(old);
+        Ok(if_found(fs::rename(path(&self.dir, old), path(&self.dir, new))).map(drop)?)
+    }
+
     /// A deleted pack takes room for as long as it is open.
     pub(super) fn close(&self, pack: u64) {
-        self.open.lock().unwrap_or_else(PoisonError::into_inner)[pack as usize % OPEN_PACKS]
-            .take_if(|(open, _)| *open == pack);
+        self.place_of(pack).take_if(|(open, _)| *open == pack);
     }
 }
