@@ -10,7 +10,7 @@ use bytes::Bytes;
 use rota_core::PublicKey;
 
 use crate::Rejection;
-use crate::state::{Changes, Key, View, after_prefix, overlay};
+use crate::state::{Changes, Key, View, after_prefix, key_of, overlay};
 
 const MAX_KEY_BYTES: usize = 8 << 10;
 const MAX_VALUE_BYTES: usize = 4 << 20;
@@ -30,7 +30,7 @@ const READ_OVERHEAD_BYTES: usize = 256;
 pub struct Item<'a> {
     view: View<'a>,
     /// Of this item's keys in its group's tree.
-    prefix: Vec<u8>,
+    prefix: Key,
     context: Context,
     writes: Changes,
     written_bytes: usize,
@@ -49,7 +49,7 @@ pub(crate) struct Context {
 }
 
 impl<'a> Item<'a> {
-    pub(crate) fn new(view: View<'a>, prefix: Vec<u8>, context: Context) -> Self {
+    pub(crate) fn new(view: View<'a>, prefix: Key, context: Context) -> Self {
         Self {
             view,
             prefix,
@@ -74,9 +74,7 @@ impl<'a> Item<'a> {
     }
 
     fn full(&self, key: &[u8]) -> Key {
-        let mut full = Key::from_slice(&self.prefix);
-        full.extend_from_slice(key);
-        full
+        key_of(&[&self.prefix, key])
     }
 
     /// The value of `key`.
@@ -108,11 +106,11 @@ impl<'a> Item<'a> {
         start: &[u8],
         end: Option<&[u8]>,
     ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'_, 'a> {
-        let start = self.full(start).into_vec();
+        let start = self.full(start);
         let end =
-            end.map_or_else(|| after_prefix(&self.prefix), |end| Some(self.full(end).into_vec()));
-        let stored = self.view.range(start.clone(), end.clone());
-        overlay(stored, &self.writes, &start, end)
+            end.map(|end| self.full(end)).or_else(|| after_prefix(&self.prefix).map(Key::from));
+        let stored = self.view.range(&start, end.as_deref());
+        overlay(stored, &self.writes, &start, end.as_deref())
             .take_while(|(key, value)| self.may_read(key.len() + value.len()))
             .map(|(key, value)| (key.slice(self.prefix.len()..), value))
     }

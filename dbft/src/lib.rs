@@ -40,8 +40,8 @@ pub use item::Item;
 pub use message::{GroupMessage, Message};
 pub use replica::{Replica, instance_id};
 pub use request::{
-    Action, Bundle, Command, InvalidCall, MAX_NAME_BYTES, MAX_OPERATION_BYTES, Outcome, Reply,
-    Request, RequestId, Ticks, item_key,
+    Action, Bundle, Command, InvalidCall, ItemName, MAX_NAME_BYTES, MAX_OPERATION_BYTES, Outcome,
+    Reply, Request, RequestId, Ticks, item_key,
 };
 pub use service::{Rejection, Service, Services};
 
@@ -58,6 +58,8 @@ pub struct Geometry {
     /// A checkpoint follows so many blocks, or so many bytes of them or of their writes.
     pub checkpoint_blocks: usize,
     pub checkpoint_bytes: usize,
+    /// Writes to logs go into the tree once they have so many bytes.
+    pub logged_bytes: usize,
     /// A checkpoint is written so many keys at a time, between other work.
     pub slice_keys: usize,
     /// For each item.
@@ -67,9 +69,10 @@ pub struct Geometry {
 impl Geometry {
     pub const STANDARD: Self = Self {
         node_bytes: 4096,
-        checkpoint_blocks: 256,
+        checkpoint_blocks: 1024,
         checkpoint_bytes: 32 << 20,
-        slice_keys: 1024,
+        logged_bytes: 4 << 20,
+        slice_keys: 512,
         remembered_calls: 1 << 16,
     };
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use compact_str::CompactString;
 use rota_core::{Certificate, Digest, GroupId, PublicKey, Refusal, Role, Signed, Statement, codec};
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +24,22 @@ pub fn item_key(service: &str, item: &str) -> Digest {
     named.unwrap_or_else(|| Digest::of("rota item", &(service, item)))
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ItemName {
+    pub service: CompactString,
+    pub item: CompactString,
+}
+
+impl ItemName {
+    pub fn new(service: &str, item: &str) -> Self {
+        Self { service: service.into(), item: item.into() }
+    }
+
+    pub fn key(&self) -> Digest {
+        item_key(&self.service, &self.item)
+    }
+}
+
 /// Chosen by the client. It is random, so processes that share a credential need not coordinate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct RequestId {
@@ -33,8 +50,7 @@ pub struct RequestId {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Request {
     pub id: RequestId,
-    pub service: String,
-    pub item: String,
+    pub name: ItemName,
     pub action: Action,
 }
 
@@ -74,7 +90,7 @@ pub(crate) fn check(service: &str, item: &str, body: &[u8]) -> Result<(), Invali
 
 impl Request {
     pub fn key(&self) -> Digest {
-        item_key(&self.service, &self.item)
+        self.name.key()
     }
 
     fn body(&self) -> &[u8] {
@@ -88,19 +104,19 @@ impl Request {
     pub(crate) fn role(&self) -> Role {
         match self.action {
             Action::Snapshot => Role::Admin,
-            _ if self.service == ADMINISTRATION => Role::Admin,
+            _ if self.name.service == ADMINISTRATION => Role::Admin,
             Action::Execute { .. } => Role::Writer,
             Action::Sequence | Action::Query(_) => Role::Reader,
         }
     }
 
     pub fn is_within_limits(&self) -> bool {
-        check(&self.service, &self.item, self.body()).is_ok()
+        check(&self.name.service, &self.name.item, self.body()).is_ok()
     }
 
     /// No less than its encoded size.
     pub fn bytes(&self) -> usize {
-        self.service.len() + self.item.len() + self.body().len() + 64
+        self.name.service.len() + self.name.item.len() + self.body().len() + 64
     }
 }
 
@@ -204,6 +220,11 @@ impl Command {
 
         codec::unpack(payload).ok().map(|List(commands)| commands)
     }
+}
+
+/// The runs of requests to one item.
+pub(crate) fn by_item(requests: &[Request]) -> impl Iterator<Item = &[Request]> {
+    requests.chunk_by(|one, next| one.name == next.name)
 }
 
 /// Splits `things` into runs of at most `limit` bytes, or of one thing, and of at most `MAX_REQUESTS`.

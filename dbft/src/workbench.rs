@@ -5,13 +5,16 @@ use rota_core::{Digest, Env, Genesis, Group, Limits, Role, Settings, Verified, c
 
 use crate::checkpoint::Checkpoint;
 use crate::executor::{Effects, Executor, Workshop};
-use crate::request::{Action, Bundle, Command, Outcome, Request, RequestId, Ticks};
+use crate::request::{
+    Action, Bundle, Command, ItemName, Outcome, Reply, Request, RequestId, Ticks,
+};
 use crate::state::{Forest, Node};
 use crate::{Geometry, Services};
 
 const GEOMETRY: Geometry = Geometry {
     node_bytes: 512,
     checkpoint_blocks: 5,
+    logged_bytes: 100,
     slice_keys: 8,
     remembered_calls: 16,
     ..Geometry::STANDARD
@@ -65,7 +68,7 @@ impl Workbench {
     pub fn request(&mut self, action: Action) -> Request {
         self.requests += 1;
         let id = RequestId { session: [0; 12], number: self.requests };
-        Request { id, service: self.service.into(), item: "item".into(), action }
+        Request { id, name: ItemName::new(self.service, "item"), action }
     }
 
     pub fn operation(&mut self, operation: impl Into<Bytes>) -> Request {
@@ -126,7 +129,19 @@ impl Workbench {
 
     pub fn query(&mut self, query: impl Into<Bytes>) -> Outcome {
         let request = self.request(Action::Query(query.into()));
-        self.executor.read(fixtures::member(9).key, &request, self.shop()).0.outcome
+        self.read(&request).outcome
+    }
+
+    pub fn read(&self, request: &Request) -> Reply {
+        self.executor.read(fixtures::member(9).key, request, self.shop()).0
+    }
+
+    /// From the checkpoint that the last block has begun.
+    pub fn restart(&mut self) {
+        let Self { executor, forest, env, checkpoints, .. } = self;
+        checkpoints.extend(executor.write_checkpoint(usize::MAX, GEOMETRY, forest, &mut env.disk));
+        let latest = checkpoints.last().filter(|latest| latest.height == executor.height());
+        *executor = Executor::at(*latest.expect("it has begun one"), self.group.clone());
     }
 
     /// Each of `witnesses` says that the current step is over. Returns whether a clock was running.
@@ -144,7 +159,7 @@ impl Workbench {
 
     /// How many entries the whole tree has.
     pub fn entries(&self) -> usize {
-        self.executor.view(self.shop()).range(Vec::new(), None).count()
+        self.executor.view(self.shop()).range(&[], None).count()
     }
 }
 

@@ -80,7 +80,8 @@ pub fn growth() -> bool {
         let cluster = Cluster::found(4, "");
         rates(&cluster, keys, 1);
         wait_until_quiet_but_for_scrubs(&cluster);
-        let rates = rates(&cluster, keys, 15);
+        // Long enough for the puts to include a checkpoint.
+        let rates = rates(&cluster, keys, 25);
         (rates, largest(cluster.nodes.iter().flat_map(|node| &node.process).filter_map(peak_mib)))
     });
     judge("with ten times the data", &[(large, small)], 0.5)

@@ -114,8 +114,7 @@ fn requests(author: &Author, config: &Config, session: u8, round: u64) -> Vec<Me
     let hundred = |action: rota_dbft::Action| {
         let request = |n| rota_dbft::Request {
             id: RequestId { session: [session; 12], number: 100 * round + n },
-            service: kv::SERVICE.into(),
-            item: KEYSPACE.into(),
+            name: rota_dbft::ItemName::new(kv::SERVICE, KEYSPACE),
             action: action.clone(),
         };
         (0..100).map(request).collect()

@@ -22,7 +22,7 @@ use self::operation::{Operation, Route, Step};
 use crate::Io;
 use crate::message::{GroupMessage, Message};
 use crate::request::{
-    self, Bundle, Command, InvalidCall, Outcome, Reply, Request, in_batches, item_key,
+    self, Bundle, Command, InvalidCall, ItemName, Outcome, Reply, Request, in_batches,
 };
 
 const BUNDLE_BYTES: usize = 256 << 10;
@@ -44,8 +44,7 @@ pub enum Kind {
 
 #[derive(Clone, Debug)]
 pub struct Call {
-    service: String,
-    item: String,
+    name: ItemName,
     kind: Kind,
     body: Bytes,
 }
@@ -53,7 +52,7 @@ pub struct Call {
 impl Call {
     /// An admin's call on whatever item has this key.
     pub fn by_key(key: Digest, kind: Kind, body: Bytes) -> Self {
-        Self { service: request::ADMINISTRATION.into(), item: key.to_string(), kind, body }
+        Self { name: ItemName::new(request::ADMINISTRATION, &key.to_string()), kind, body }
     }
 
     pub fn bytes(&self) -> usize {
@@ -62,8 +61,7 @@ impl Call {
 
     pub fn new(service: &str, item: &str, kind: Kind, body: Bytes) -> Result<Self, InvalidCall> {
         request::check(service, item, &body).map(|()| Self {
-            service: service.into(),
-            item: item.into(),
+            name: ItemName::new(service, item),
             kind,
             body,
         })
@@ -120,7 +118,7 @@ impl Client {
     }
 
     pub fn start(&mut self, id: u64, call: Call, now: Time) {
-        let key = item_key(&call.service, &call.item);
+        let key = call.name.key();
         let step = match (call.kind, self.sequences.get(&key)) {
             (Kind::Query, _) => Step::Glancing,
             (Kind::Snapshot, _) => Step::Snapshotting,

@@ -133,14 +133,14 @@ impl Operation {
     }
 
     pub fn request(&self, session: [u8; 12], call: u64) -> Request {
-        let Call { service, item, body, .. } = self.call.clone();
+        let Call { name, body, .. } = self.call.clone();
         let action = match self.step {
             Step::AskingSequence => Action::Sequence,
             Step::Snapshotting => Action::Snapshot,
             Step::Glancing | Step::Reading | Step::OrderingRead => Action::Query(body),
             Step::Executing { seen } => Action::Execute { seen, operation: body },
         };
-        Request { id: self.request_id(session, call), service, item, action }
+        Request { id: self.request_id(session, call), name, action }
     }
 
     /// Whether it is time to send it.

@@ -77,7 +77,7 @@ impl Executor {
         let view = self.state.view(shop.forest, shop.disk);
         self.totals.get_or_insert_with(|| {
             let (mut totals, (start, end)) = (Bills::new(), layout::range(BILLS, Span::RING));
-            let items = view.range(start, Some(end));
+            let items = view.range(&start, Some(&end));
             for (payer, bytes) in
                 items.flat_map(|(_, bills)| codec::unpack::<Bills>(&bills)).flatten()
             {

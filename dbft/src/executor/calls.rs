@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::Workshop;
 use super::layout::{self, Meta, Part};
 use crate::request::{Outcome, RequestId};
-use crate::state::{State, View};
+use crate::state::{Key, State, View, key_of};
 
 /// Longer replies are forgotten on a budget of their own, so that they push out no call.
 const MAX_SHORT_REPLY_BYTES: usize = 192;
@@ -33,8 +33,8 @@ impl CallId {
         Self { seen, hash: std::array::from_fn(|byte| digest.0[byte]) }
     }
 
-    fn key(self, item: Digest) -> Vec<u8> {
-        layout::key(item, Part::Calls, &[&self.seen.to_be_bytes()[..], &self.hash].concat())
+    fn key(self, item: Digest) -> Key {
+        layout::key(item, Part::Calls, &key_of(&[&self.seen.to_be_bytes(), &self.hash]))
     }
 
     fn from_key(key: &[u8]) -> Option<Self> {
@@ -59,7 +59,7 @@ pub(super) struct Memory {
     oldest_long: u64,
 }
 
-fn reply_key(item: Digest, sequence: u64) -> Vec<u8> {
+fn reply_key(item: Digest, sequence: u64) -> Key {
     layout::key(item, Part::Replies, &sequence.to_be_bytes())
 }
 
@@ -101,16 +101,16 @@ pub(super) fn remember(
     memory.calls += 1;
 
     // Each search starts where the last ended, and so does not wade through what that deleted.
-    let oldest = |state: &State, from, before: Part, most| -> Vec<_> {
-        let end = Some(layout::key(item, before, &[]));
-        state.view(shop.forest, shop.disk).range(from, end).take(most).collect()
+    let oldest = |state: &State, from: Key, before: Part, most| -> Vec<_> {
+        let end = layout::key(item, before, &[]);
+        state.view(shop.forest, shop.disk).range(&from, Some(&end)).take(most).collect()
     };
     let excess = memory.calls.saturating_sub(shop.geometry.remembered_calls);
     if excess > shop.geometry.remembered_calls / FORGOTTEN_PART {
         let from = memory.last_forgotten.unwrap_or(CallId { seen: 0, hash: [0; 16] }).key(item);
         for (key, _) in oldest(state, from, Part::Replies, excess as usize) {
             (memory.calls, memory.last_forgotten) = (memory.calls - 1, CallId::from_key(&key));
-            state.write(key, None);
+            state.write(Key::from_slice(&key), None);
         }
     }
     while memory.long_bytes > MAX_LONG_REPLIES_BYTES
@@ -119,6 +119,6 @@ pub(super) fn remember(
     {
         memory.long_bytes -= reply.len() as u64;
         memory.oldest_long = key.last_chunk().copied().map_or(0, u64::from_be_bytes);
-        state.write(key, None);
+        state.write(Key::from_slice(&key), None);
     }
 }

@@ -19,12 +19,14 @@ use serde::{Deserialize, Serialize};
 use super::calls::Memory;
 use super::restore::Restoring;
 use crate::item::Context;
-use crate::state::{State, View, after_prefix};
+use crate::state::{Key, State, View, after_prefix, key_of};
 
 pub(super) const CLOCKS: u8 = 0;
 pub(crate) const ITEMS: u8 = 1;
 pub(super) const BILLS: u8 = 2;
 pub(crate) const SECTIONS: [u8; 3] = [CLOCKS, ITEMS, BILLS];
+/// The first byte of the keys in a service's own log.
+pub(crate) const LOG: u8 = u8::MAX;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Part {
@@ -34,12 +36,24 @@ pub(crate) enum Part {
     Data = 3,
 }
 
-pub(crate) fn of_item(section: u8, item: Digest) -> Vec<u8> {
-    [&[section], &item.0[..]].concat()
+pub(crate) fn of_item(section: u8, item: Digest) -> Key {
+    key_of(&[&[section], &item.0])
 }
 
-pub(super) fn key(item: Digest, part: Part, rest: &[u8]) -> Vec<u8> {
-    [&[ITEMS], &item.0[..], &[part as u8], rest].concat()
+pub(super) fn key(item: Digest, part: Part, rest: &[u8]) -> Key {
+    key_of(&[&[ITEMS], &item.0, &[part as u8], rest])
+}
+
+/// What the keys of a *log* begin with, if this is one of them. A log grows at one end and is
+/// trimmed at the other. An item has two: its calls, and the data under [`LOG`].
+pub(crate) fn log_of(key: &[u8]) -> Option<&[u8]> {
+    match split(key)? {
+        (_, part, rest) if part == Part::Calls as u8 => Some(&key[..key.len() - rest.len()]),
+        (_, part, [LOG, rest @ ..]) if part == Part::Data as u8 => {
+            Some(&key[..key.len() - rest.len()])
+        }
+        _ => None,
+    }
 }
 
 /// The item, the part and the rest of a key of the items' section.
@@ -49,7 +63,7 @@ pub(crate) fn split(key: &[u8]) -> Option<(Digest, u8, &[u8])> {
     Some((Digest(*item), part, rest))
 }
 
-pub(super) fn data_prefix(item: Digest) -> Vec<u8> {
+pub(super) fn data_prefix(item: Digest) -> Key {
     key(item, Part::Data, &[])
 }
 

@@ -18,6 +18,8 @@ pub(crate) mod layout;
 mod restore;
 mod schedule;
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
@@ -34,7 +36,8 @@ use crate::backup::Snapshot;
 use crate::checkpoint::Checkpoint;
 use crate::item::Context;
 use crate::request::{
-    ADMINISTRATION, Action, Bundle, Command, MAX_REPLY_BYTES, Outcome, Reply, Request, RequestId,
+    ADMINISTRATION, Action, Bundle, Command, ItemName, MAX_REPLY_BYTES, Outcome, Reply, Request,
+    RequestId, by_item,
 };
 use crate::state::{Forest, State, View};
 use crate::{Geometry, Item, Rejection, Service, Services};
@@ -54,7 +57,7 @@ pub(crate) struct Effects {
     /// By the id of the command that held the requests.
     pub replies: Vec<(Digest, Vec<Reply>)>,
     pub budget: Budget,
-    pub changed: Vec<Digest>,
+    pub changed: BTreeSet<Digest>,
     /// The items whose clocks have started a step, with the time that they show.
     pub ticking: Vec<(Digest, Duration)>,
     /// The requests that wait for the block's checkpoint, each with its place in `replies`.
@@ -73,6 +76,20 @@ impl Effects {
     }
 }
 
+/// An item that a run of requests goes to.
+struct Opened {
+    name: ItemName,
+    key: Digest,
+    meta: Meta,
+}
+
+impl Opened {
+    fn new(name: &ItemName, view: View) -> Self {
+        let key = name.key();
+        Self { name: name.clone(), key, meta: Meta::read(key, view) }
+    }
+}
+
 pub(crate) struct Executor {
     group: Group,
     state: State,
@@ -81,6 +98,8 @@ pub(crate) struct Executor {
     is_sealed: bool,
     totals: Option<Bills>,
     schedule: Schedule,
+    /// Since the last block. Most reads in a row are of one item.
+    last_read: RefCell<Option<Opened>>,
 }
 
 impl Executor {
@@ -94,6 +113,7 @@ impl Executor {
             is_sealed,
             totals: None,
             schedule: Schedule::default(),
+            last_read: RefCell::default(),
         }
     }
 
@@ -119,6 +139,7 @@ impl Executor {
         let mut effects = Effects::default();
         (self.height, self.block) = (self.height.next(), block);
         self.schedule.payload_bytes += payload.len();
+        self.last_read.take();
         for encoded in Command::list(payload).unwrap_or_default() {
             match codec::unpack(&encoded) {
                 _ if self.is_sealed => break,
@@ -140,8 +161,19 @@ impl Executor {
 
     /// Answers without changing anything, and says what that cost. An operation is not a read.
     pub fn read(&self, caller: PublicKey, request: &Request, shop: Workshop) -> (Reply, usize) {
-        let key = request.key();
-        let meta = Meta::read(key, self.view(shop));
+        let mut last = self.last_read.borrow_mut();
+        last.take_if(|last| last.name != request.name);
+        let opened = last.get_or_insert_with(|| Opened::new(&request.name, self.view(shop)));
+        self.answer(caller, request, opened, shop)
+    }
+
+    fn answer(
+        &self,
+        caller: PublicKey,
+        request: &Request,
+        &Opened { key, ref meta, .. }: &Opened,
+        shop: Workshop,
+    ) -> (Reply, usize) {
         let mut item = self.item(key, meta.context(Some(caller)), shop);
         let answer = |service: &dyn Service, item: &mut Item| match &request.action {
             Action::Query(query) => service.query(item, query),
@@ -152,7 +184,7 @@ impl Executor {
         };
         let outcome = match request.action {
             Action::Query(_) if meta.is_half_restored() => Outcome::Restoring,
-            _ => guarded(&request.service, &mut item, shop, answer),
+            _ => guarded(&request.name.service, &mut item, shop, answer),
         };
         let cost = item.cost() + outcome.bytes();
         // A restore brings old answers back, which must not have their old stamps.
@@ -168,11 +200,20 @@ impl Executor {
     ) -> Vec<Reply> {
         let quota_bytes = bundle.body.credential.body.limits().quota_bytes;
         let caller = Caller { key: bundle.signer, quota_bytes };
-        let run = |request: &Request| {
-            let later = Reply { id: request.id, sequence: 0, stamp: 0, outcome: Outcome::NotYet };
-            self.run(caller, request, shop, effects).unwrap_or(later)
-        };
-        bundle.body.requests.iter().map(run).collect()
+        let mut replies = Vec::with_capacity(bundle.body.requests.len());
+        for requests in by_item(&bundle.body.requests) {
+            let mut opened = Opened::new(&requests[0].name, self.view(shop));
+            let before = opened.meta.sequence;
+            replies.extend(requests.iter().map(|request| {
+                let later =
+                    Reply { id: request.id, sequence: 0, stamp: 0, outcome: Outcome::NotYet };
+                self.run(caller, request, &mut opened, shop, effects).unwrap_or(later)
+            }));
+            if opened.meta.sequence > before {
+                opened.meta.write(opened.key, &mut self.state);
+            }
+        }
+        replies
     }
 
     /// `None` if the caller's budget is spent, or the reply has to wait for the block's end.
@@ -180,6 +221,7 @@ impl Executor {
         &mut self,
         caller: Caller,
         request: &Request,
+        opened: &mut Opened,
         shop: Workshop,
         effects: &mut Effects,
     ) -> Option<Reply> {
@@ -189,30 +231,31 @@ impl Executor {
             effects.snapshots.push((effects.replies.len(), request.id));
             return None;
         }
-        let is_known = shop.services.get(&request.service).is_ok();
+        let is_known = shop.services.get(&request.name.service).is_ok();
         let (Action::Execute { seen, operation }, true) = (&request.action, is_known) else {
-            let (reply, cost) = may_repeat.then(|| self.read(caller.key, request, shop))?;
+            let (reply, cost) =
+                may_repeat.then(|| self.answer(caller.key, request, opened, shop))?;
             effects.budget.spend(caller.key, Purse::ReadsAndRepeats, cost);
             return Some(reply);
         };
-        let (key, call) = (request.key(), CallId::new(*seen, caller.key, request.id));
-        let mut meta = Meta::read(key, self.view(shop));
-        let (outcome, purse) = match calls::recall(key, call, &meta, self.view(shop)) {
+        let (key, meta) = (opened.key, &mut opened.meta);
+        let call = CallId::new(*seen, caller.key, request.id);
+        let (outcome, purse) = match calls::recall(key, call, meta, self.view(shop)) {
             Some(past) => {
                 (may_repeat.then(|| past.outcome(key, self.view(shop)))?, Purse::ReadsAndRepeats)
             }
             None if !effects.budget.has_left(caller.key, Purse::NewOperations) => return None,
             None => {
                 let before = meta.sequence;
-                let outcome = if request.service == ADMINISTRATION {
-                    self.restore(key, &mut meta, caller, operation, shop, effects)
+                let outcome = if request.name.service == ADMINISTRATION {
+                    self.restore(key, meta, caller, operation, shop, effects)
                 } else if meta.is_half_restored() {
                     Outcome::Restoring
                 } else {
-                    meta.service.clone_from(&request.service);
+                    request.name.service.as_str().clone_into(&mut meta.service);
                     let execute =
                         |service: &dyn Service, item: &mut Item| service.execute(item, operation);
-                    match self.change(key, &mut meta, Some(caller), shop, effects, execute) {
+                    match self.change(key, meta, Some(caller), shop, effects, execute) {
                         Outcome::NotYet => {
                             Outcome::Rejected("the service cannot do that yet".into())
                         }
@@ -223,8 +266,9 @@ impl Executor {
                 if before > 0 || meta.sequence > 0 && !matches!(outcome, Outcome::Refused(_)) {
                     // Calls are forgotten by their numbers, so each that is remembered takes one.
                     meta.sequence = meta.sequence.max(before + 1);
-                    calls::remember(key, call, &outcome, &mut meta, &mut self.state, shop);
-                    meta.write(key, &mut self.state);
+                    calls::remember(key, call, &outcome, meta, &mut self.state, shop);
+                } else {
+                    *meta = Meta::default();
                 }
                 (outcome, Purse::NewOperations)
             }
@@ -244,7 +288,7 @@ impl Executor {
         call: impl FnOnce(&dyn Service, &mut Item) -> Result<Vec<u8>, Rejection>,
     ) -> Outcome {
         meta.sequence += 1;
-        effects.changed.push(key);
+        effects.changed.insert(key);
         let (was_ticking, caller_key) = (meta.wake.is_some(), caller.map(|caller| caller.key));
         // A wake is used up by being called, unless it fails.
         let context = Context { wake: caller.and(meta.wake), ..meta.context(caller_key) };

@@ -1,7 +1,10 @@
 //! Every replica takes its checkpoints after the same blocks.
 //!
 //! Under load they are far apart, since the writes to one leaf then share its rewriting. So that
-//! such a checkpoint stalls nobody, it is written in slices while later blocks run.
+//! such a checkpoint stalls nobody, it is written in slices while later blocks run. Writes to logs share
+//! nothing, so they go into the tree earlier, again after the same blocks, and leave the memory to the others.
+
+use std::mem::replace;
 
 use rota_core::{Digest, Disk};
 use rota_hotstuff::Height;
@@ -9,27 +12,48 @@ use rota_hotstuff::Height;
 use super::Executor;
 use crate::Geometry;
 use crate::checkpoint::Checkpoint;
-use crate::state::{Forest, SLICE_BYTES};
+use crate::state::Forest;
 
 /// A block that writes less than this part of a checkpoint's bytes is quiet.
 const QUIET_PART: usize = 2048;
+/// The first writes to logs after a checkpoint wait so many times longer, since that has to be written
+/// before them.
+const FIRST_LOGGED_FACTOR: usize = 4;
+/// Writes that have gone into the tree early count for this part of their bytes, which bounds a replay.
+const EARLY_PART: usize = 4;
 
+/// All but `unwritten` counts from the last checkpoint, and is the same on a replica that started there.
 #[derive(Default)]
 pub(super) struct Schedule {
     /// A backup waits for it.
     pub is_asked_for: bool,
-    /// These count from the last checkpoint.
     pub payload_bytes: usize,
     blocks: usize,
+    /// These two are as of the last block.
     bytes: usize,
-    keys: usize,
+    logged_bytes: usize,
+    early_bytes: usize,
     /// In a row.
     quiet_blocks: usize,
-    /// Of the last checkpoint, at most. A replica that started from it has none, so this and
-    /// `unwritten` set the pace of writing, and never when a checkpoint is due.
-    slices: usize,
     /// It has no root yet.
     unwritten: Option<Checkpoint>,
+}
+
+impl Schedule {
+    fn most_logged(&self, geometry: Geometry) -> usize {
+        geometry.logged_bytes * if self.early_bytes == 0 { FIRST_LOGGED_FACTOR } else { 1 }
+    }
+
+    /// Until more writes are frozen, if each adds so many bytes, and so many of them to logs.
+    fn blocks_left(&self, (bytes, logged): (usize, usize), geometry: Geometry) -> usize {
+        let until = |most: usize, now, each| most.checked_sub(now)?.checked_div(each);
+        let limits = [
+            until(geometry.checkpoint_bytes, self.bytes, bytes),
+            until(self.most_logged(geometry), self.logged_bytes, logged),
+        ];
+        let until_old = geometry.checkpoint_blocks.saturating_sub(self.blocks);
+        limits.into_iter().flatten().fold(until_old, usize::min)
+    }
 }
 
 impl Executor {
@@ -42,11 +66,11 @@ impl Executor {
         disk: &mut Disk,
     ) -> Vec<Checkpoint> {
         let (schedule, most) = (&mut self.schedule, geometry.checkpoint_bytes);
-        let (bytes, keys) =
-            (schedule.payload_bytes.max(self.state.changed_bytes()), self.state.changed_keys());
-        let new_bytes = bytes.saturating_sub(std::mem::replace(&mut schedule.bytes, bytes));
-        let new_keys = keys - std::mem::replace(&mut schedule.keys, keys);
-        let is_quiet = new_bytes < most / QUIET_PART;
+        let written = self.state.changed_bytes().max(schedule.early_bytes / EARLY_PART);
+        let (bytes, logged) = (schedule.payload_bytes.max(written), self.state.logged_bytes());
+        let new_bytes = bytes.saturating_sub(replace(&mut schedule.bytes, bytes));
+        let newly_logged = logged.saturating_sub(replace(&mut schedule.logged_bytes, logged));
+        let is_quiet = new_bytes.max(newly_logged) < most / QUIET_PART;
         schedule.quiet_blocks = if is_quiet { schedule.quiet_blocks + 1 } else { 0 };
         schedule.blocks += 1;
 
@@ -57,18 +81,19 @@ impl Executor {
         let mut complete = Vec::new();
         if is_urgent || is_old || bytes >= most {
             complete.extend(self.write_checkpoint(usize::MAX, geometry, forest, disk));
-            let slices = self.state.freeze(geometry);
+            self.state.freeze();
             let Self { height, block, is_sealed, .. } = *self;
             let unwritten =
                 Some(Checkpoint { group: self.group.id, height, block, root: None, is_sealed });
-            self.schedule = Schedule { slices, unwritten, ..Schedule::default() };
+            self.schedule = Schedule { unwritten, ..Schedule::default() };
+        } else if logged >= schedule.most_logged(geometry) && self.state.has_few_logs() {
+            complete.extend(self.write_checkpoint(usize::MAX, geometry, forest, disk));
+            self.state.freeze_logs();
+            self.schedule.early_bytes += std::mem::take(&mut self.schedule.logged_bytes);
         }
-        // It is written faster than the next one grows or ages.
-        let growth = new_keys / geometry.slice_keys + new_bytes / SLICE_BYTES;
-        let blocks_left = geometry.checkpoint_blocks.saturating_sub(self.schedule.blocks).max(1);
+        let blocks_left = self.schedule.blocks_left((new_bytes, newly_logged), geometry);
         let slices =
-            if is_urgent { usize::MAX } else { 1 + growth + self.schedule.slices / blocks_left };
-        self.schedule.slices = self.schedule.slices.saturating_sub(slices);
+            self.state.slices(geometry).div_ceil(if is_urgent { 1 } else { blocks_left.max(1) });
         complete.extend(self.write_checkpoint(slices, geometry, forest, disk));
         complete
     }
@@ -81,10 +106,8 @@ impl Executor {
         forest: &mut Forest,
         disk: &mut Disk,
     ) -> Option<Checkpoint> {
-        let written = self
-            .schedule
-            .unwritten
-            .take_if(|_| self.state.flush(slices, geometry, forest, disk))?;
+        self.state.flush(slices, geometry, forest, disk);
+        let written = self.schedule.unwritten.take_if(|_| self.state.is_flushed())?;
         Some(Checkpoint { root: self.state.root(), ..written })
     }
 

@@ -150,3 +150,51 @@ fn a_checkpoint_is_due_however_long_the_last_one_takes_to_write() {
     };
     assert_eq!([heights(""), heights("many")], [[5, 10, 15, 20]; 2]);
 }
+
+#[test]
+fn the_requests_of_one_bundle_see_each_other_on_each_of_their_items() {
+    let mut bench = bench();
+    let [first, second, third, mut elsewhere] = [""; 4].map(|operation| bench.operation(operation));
+    elsewhere.name = ItemName::new("counter", "another");
+    let read = bench.request(Action::Query(Default::default()));
+    let mut command = bench.bundle(9, 9, Role::Writer, &first);
+    let Command::Bundle(bundle) = &mut command else { panic!() };
+    bundle.body.requests.extend([second, first, read, elsewhere, third]);
+    assert_eq!(bench.query(""), count(0));
+    let replies = bench.block(&[command]).replies.remove(0).1;
+    let replies: Vec<_> = replies.into_iter().map(|it| (it.outcome, it.sequence)).collect();
+    let expected = [(1, 1), (2, 2), (1, 2), (2, 2), (1, 1), (3, 3)];
+    assert_eq!(replies, expected.map(|(counted, sequence)| (count(counted), sequence)));
+    let read = bench.request(Action::Sequence);
+    assert_eq!(bench.read(&read).sequence, 3);
+}
+
+#[test]
+fn refused_calls_start_no_item_however_many_come_together() {
+    let mut bench = bench();
+    bench.limits.quota_bytes = Some(1000);
+    let [first, second] = [""; 2].map(|operation| bench.operation(operation));
+    let mut command = bench.bundle(9, 9, Role::Writer, &first);
+    let Command::Bundle(bundle) = &mut command else { panic!() };
+    bundle.body.requests.push(second);
+    let replies = bench.block(&[command]).replies.remove(0).1;
+    assert!(replies.iter().all(|reply| reply.outcome == Outcome::Refused(Refusal::OverQuota)));
+    assert_eq!(bench.entries(), 0);
+}
+
+/// The one that goes on is still writing the checkpoint when its logs are first due.
+#[test]
+fn a_replica_that_starts_from_a_checkpoint_comes_to_the_same_next_one() {
+    let [steady, restarted] = [false, true].map(|restarts| {
+        let mut bench = bench();
+        for operation in ["", "", "", "", "many"] {
+            bench.execute(operation);
+        }
+        if restarts {
+            bench.restart();
+        }
+        (0..15).for_each(|_| drop(bench.execute("")));
+        bench.checkpoints
+    });
+    assert!(steady.len() >= 3 && steady == restarted, "{steady:?} and {restarted:?}");
+}

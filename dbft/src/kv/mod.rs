@@ -13,6 +13,8 @@ mod store;
 mod txn;
 mod types;
 
+use std::cell::LazyCell;
+
 pub use protocol::{Changes, Cursor, Operation, Query, Reply};
 use rota_core::codec;
 pub use types::{
@@ -59,7 +61,7 @@ impl Service for KeyValueService {
     fn execute(&self, item: &mut Item, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
         let operation = codec::unpack(operation)?;
         let result = Store::change(item, |store| match operation {
-            Operation::Txn(txn) => txn::run(store, &txn).map(Reply::Txn),
+            Operation::Txn(txn) => txn::run(store, txn).map(Reply::Txn),
             Operation::Increment { key, by } => txn::increment(store, key, by).map(Reply::Number),
             Operation::Compact { revision } => store.compact(revision).map(|()| Reply::Done),
             Operation::Retain(retention) => {
@@ -76,14 +78,14 @@ impl Service for KeyValueService {
     }
 
     fn query(&self, item: &Item, query: &[u8]) -> Result<Vec<u8>, Rejection> {
-        let store = Store::open(item);
+        let store = LazyCell::new(|| Store::open(item));
         let query = codec::unpack(query)?;
         if matches!(query, Query::Range(_) | Query::Revision) {
             // So replicas agree though leases are being renewed. A compaction is not undone either.
             item.stamp(store.revision());
         }
         encode(match query {
-            Query::Get(key) => txn::get(&store, &key).map(Reply::Value),
+            Query::Get(key) => txn::get(item, &key).map(Reply::Value),
             Query::Range(range) => txn::range(&store, &range).map(Reply::Page),
             Query::Revision => Ok(Reply::Number(store.revision() as i64)),
             Query::Changes(query) => changes::after(&store, &query),
@@ -93,7 +95,7 @@ impl Service for KeyValueService {
             Query::Leases => Ok(Reply::Leases(leases::list(&store))),
             Query::Cleared(id) if leases::is_clearing(item, id) => Err(Rejection::not_yet().into()),
             Query::Cleared(_) => Ok(Reply::Done),
-            Query::Txn(txn) => txn::read(&store, &txn).map(Reply::Txn),
+            Query::Txn(txn) => txn::read(&store, txn).map(Reply::Txn),
         })
     }
 

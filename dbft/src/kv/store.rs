@@ -1,9 +1,9 @@
 //! A keyspace within its item.
 //!
 //! ```text
-//! m                      the revision, and the state of compaction
-//! k | key                the key's Slot: what it is now, and the event that made it so
-//! h | revision | index   a Change: what a key became, and its Slot before that revision
+//! m                        the revision, and the state of compaction
+//! k | key                  the key's Slot: what it is now, and the event that made it so
+//! LOG | revision | index   a Change: what a key became, and its Slot before that revision
 //! ```
 //!
 //! So the past of a key is a chain from its slot back through the history, a watch reads the history
@@ -17,6 +17,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{Cursor, Error, Event, Fault, KeyValue, Keys, LeaseId, Retention, leases};
+use crate::executor::layout::LOG;
+use crate::state::{Key, key_of};
 use crate::{Item, Rejection};
 
 const META: &[u8] = b"m";
@@ -26,6 +28,9 @@ const TAIL_EVENTS: u64 = 1024;
 const TAIL_BYTES: u64 = 8 << 20;
 /// Each operation drops this many old events at most, and twice as many as it adds on top.
 const TRIMMED_AT_ONCE: u32 = 64;
+/// History outgrows its retention by this part of it at most.
+const SLACK_PART: u64 = 2048;
+const MAX_SLACK_REVISIONS: u64 = 32;
 /// A restore skips so many revisions, since the keyspace may have gone on after the backup. It is
 /// eleven days' worth at 10,000 a second.
 const SKIPPED_REVISIONS: u64 = 10_000_000_000;
@@ -97,6 +102,20 @@ struct Meta {
 }
 
 impl Meta {
+    /// In steps, so that one search finds several events to drop.
+    fn compact_to_retention(&mut self, current: u64) {
+        let step = (self.retention.revisions / SLACK_PART).clamp(1, MAX_SLACK_REVISIONS);
+        let oldest = current.saturating_sub(self.retention.revisions);
+        self.compacted = self.compacted.max(oldest - oldest % step);
+    }
+
+    fn is_worth_trimming(&self, current: u64) -> bool {
+        let (excess, slack) =
+            (self.bytes.saturating_sub(self.retention.bytes), self.retention.bytes / SLACK_PART);
+        (self.oldest.revision < self.compacted || excess > slack)
+            && self.may_drop(self.oldest.revision, current)
+    }
+
     /// Whether the oldest event is to go, if it is of this revision.
     fn may_drop(&self, revision: u64, current: u64) -> bool {
         (self.events > TAIL_EVENTS || self.bytes > TAIL_BYTES)
@@ -123,16 +142,38 @@ pub(super) struct Store<I> {
 pub(super) type Reader<'a, 'b> = Store<&'a Item<'b>>;
 pub(super) type Writer<'a, 'b> = Store<&'a mut Item<'b>>;
 
-fn slot_key(key: &[u8]) -> Vec<u8> {
-    [b"k", key].concat()
+fn slot_key(key: &[u8]) -> Key {
+    key_of(&[b"k", key])
 }
 
-fn history_key(cursor: Cursor) -> Vec<u8> {
-    [&b"h"[..], &cursor.revision.to_be_bytes(), &cursor.index.to_be_bytes()].concat()
+fn history_key(cursor: Cursor) -> Key {
+    key_of(&[&[LOG], &cursor.revision.to_be_bytes(), &cursor.index.to_be_bytes()])
 }
 
-fn history_revision(key: &[u8]) -> Option<u64> {
-    key.get(1..)?.first_chunk().copied().map(u64::from_be_bytes)
+fn history_cursor(key: &[u8]) -> Option<Cursor> {
+    let (&revision, index) = key.get(1..)?.split_first_chunk()?;
+    let index = u32::from_be_bytes(index.try_into().ok()?);
+    Some(Cursor { revision: u64::from_be_bytes(revision), index })
+}
+
+/// Each change from `from` on, undecoded.
+fn events<'s, 'b>(
+    item: &'s Item<'b>,
+    from: Cursor,
+) -> impl Iterator<Item = (Cursor, Bytes)> + use<'s, 'b> {
+    let changes = item.range(&history_key(from), None);
+    changes.filter_map(|(key, change)| Some((history_cursor(&key)?, change)))
+}
+
+fn slot(item: &Item, key: &[u8]) -> Option<Slot> {
+    item.get(slot_key(key)).and_then(decode)
+}
+
+/// The number differs after any change to `key`, also once its deletion has been compacted.
+pub(super) fn get_stamped(item: &Item, key: &Bytes) -> (Option<KeyValue>, u64) {
+    let slot = slot(item, key);
+    let stamp = slot.as_ref().map_or_else(|| Store::open(item).meta.oldest, |slot| slot.event);
+    (slot.and_then(|slot| slot.key_value(key)), stamp.revision)
 }
 
 /// The service reads only what it wrote, under verified hashes, so this does decode.
@@ -168,19 +209,8 @@ impl<'b, I: Deref<Target = Item<'b>>> Store<I> {
         is_kept.then_some(()).ok_or(Error::Compacted(self.meta.compacted))
     }
 
-    fn slot(&self, key: &[u8]) -> Option<Slot> {
-        self.item.get(slot_key(key)).and_then(decode)
-    }
-
     pub fn get(&self, key: &Bytes) -> Option<KeyValue> {
-        self.slot(key)?.key_value(key)
-    }
-
-    /// The number differs after any change to `key`, also once its deletion has been compacted.
-    pub fn get_stamped(&self, key: &Bytes) -> (Option<KeyValue>, u64) {
-        let slot = self.slot(key);
-        let stamp = slot.as_ref().map_or(self.meta.oldest, |slot| slot.event).revision;
-        (slot.and_then(|slot| slot.key_value(key)), stamp)
+        slot(&self.item, key)?.key_value(key)
     }
 
     /// As they were at `revision`, which has been checked.
@@ -192,13 +222,18 @@ impl<'b, I: Deref<Target = Item<'b>>> Store<I> {
     where
         'b: 's,
     {
-        let end = keys.end.as_deref().map_or(b"l".to_vec(), slot_key);
-        self.item.range(&slot_key(&keys.start), Some(&end)).filter_map(move |(key, slot)| {
+        let (start, end) = (slot_key(&keys.start), keys.end.as_deref().map(slot_key));
+        // Most ranges are of one key, and a lookup costs less.
+        let is_one = end.as_ref().is_some_and(|end| end.strip_suffix(&[0]) == Some(&start));
+        let one = is_one.then(|| Some((keys.start.clone(), self.item.get(&start)?))).flatten();
+        let many = (!is_one).then(|| self.item.range(&start, Some(end.as_deref().unwrap_or(b"l"))));
+        let many = many.into_iter().flatten().map(|(key, slot)| (key.slice(1..), slot));
+        one.into_iter().chain(many).filter_map(move |(key, slot)| {
             let mut slot: Slot = decode(slot)?;
             while slot.event.revision > revision {
                 slot = decode::<Change>(self.item.get(history_key(slot.event))?)?.before?;
             }
-            slot.key_value(&key.slice(1..))
+            slot.key_value(&key)
         })
     }
 
@@ -210,8 +245,8 @@ impl<'b, I: Deref<Target = Item<'b>>> Store<I> {
     where
         'b: 's,
     {
-        let changes = self.item.range(&history_key(from), Some(b"i"));
-        changes.filter_map(|(_, change)| Some((decode(change.clone())?, change.len())))
+        events(&self.item, from)
+            .filter_map(|(_, change)| Some((decode(change.clone())?, change.len())))
     }
 }
 
@@ -246,7 +281,7 @@ impl<'a, 'b> Writer<'a, 'b> {
         new: Option<(Bytes, Option<LeaseId>)>,
     ) -> Result<Option<KeyValue>, Fault> {
         self.has_grown |= new.is_some();
-        let before = self.slot(key);
+        let before = slot(self.item, key);
         let previous = before.clone().and_then(|slot| slot.key_value(key));
         let event = Cursor { revision: self.meta.changes + 2, index: self.added };
         let record = new.map(|(value, lease)| {
@@ -298,29 +333,24 @@ impl<'a, 'b> Writer<'a, 'b> {
     /// Drops the oldest events that are compacted, or that retention does not cover.
     fn trim(&mut self, most: u32) -> Result<(), Fault> {
         let current = self.revision();
-        self.meta.compacted =
-            self.meta.compacted.max(current.saturating_sub(self.meta.retention.revisions));
         let Self { item, meta, .. } = self;
+        meta.compact_to_retention(current);
         let mut dropped = Vec::new();
-        // This test spares most operations the search.
-        if meta.may_drop(meta.oldest.revision, current) {
-            for (key, change) in
-                item.range(&history_key(meta.oldest), Some(b"i")).take(most as usize)
-            {
-                let size = change.len() as u64;
-                let is_unwanted =
-                    history_revision(&key).is_some_and(|at| meta.may_drop(at, current));
-                let Some(change) = is_unwanted.then(|| decode::<Change>(change)).flatten() else {
+        if meta.is_worth_trimming(current) {
+            for (event, change) in events(item, meta.oldest).take(most as usize) {
+                if !meta.may_drop(event.revision, current) {
+                    meta.oldest = event;
                     break;
-                };
-                meta.drop_oldest(change.cursor(), size);
-                dropped
-                    .push((change.cursor(), change.after.record.is_none().then_some(change.key)));
+                }
+                meta.drop_oldest(event, change.len() as u64);
+                let deletion = decode::<Change>(change).filter(|it| it.after.record.is_none());
+                dropped.push((event, deletion.map(|deletion| deletion.key)));
             }
         }
         for (event, deleted) in dropped {
             self.item.delete(history_key(event))?;
-            let is_last = |key: &Bytes| self.slot(key).is_some_and(|slot| slot.event == event);
+            let is_last =
+                |key: &Bytes| slot(self.item, key).is_some_and(|slot| slot.event == event);
             if let Some(key) = deleted.filter(is_last) {
                 self.item.delete(slot_key(&key))?;
             }
@@ -332,7 +362,7 @@ impl<'a, 'b> Writer<'a, 'b> {
 /// A backup holds no history, and so no deleted keys.
 pub(crate) fn belongs_in_backup(key: &[u8], value: &Bytes) -> bool {
     match key.first() {
-        Some(b'h') => false,
+        Some(&LOG) => false,
         Some(b'k') => decode::<Slot>(value.clone()).is_some_and(|slot| slot.record.is_some()),
         _ => true,
     }

@@ -198,6 +198,31 @@ fn history_and_deleted_keys_are_compacted_without_being_asked() {
 }
 
 #[test]
+fn history_is_trimmed_in_steps_that_keep_its_retention_and_little_more() {
+    for (retention, value_bytes, kept) in [
+        (Retention::new(4096, u64::MAX), 1, 4096..=4097),
+        // An event has the old value, the new and some 30 bytes.
+        (Retention::new(u64::MAX, 16 << 20), 2048, 4055..=4075),
+    ] {
+        let mut kv = Kv::new();
+        kv.execute(Operation::Retain(retention)).unwrap();
+        let put =
+            codec::pack(&Operation::Txn(Txn::new().then(Put::new("a", vec![0; value_bytes]))));
+        let mut lengths = std::collections::BTreeSet::new();
+        for revision in 2..4300 {
+            kv.0.execute(put.clone());
+            if revision > 4200 {
+                let Err(Error::Compacted(oldest)) = kv.page(all().at(1)) else { panic!() };
+                assert_eq!(kv.list(all().at(oldest)).len(), 1);
+                lengths.insert(revision - oldest);
+            }
+        }
+        assert!(lengths.len() > 1 && lengths.iter().all(|it| kept.contains(it)), "{lengths:?}");
+        assert!(kv.0.entries() < 4130);
+    }
+}
+
+#[test]
 fn replicas_at_different_points_give_a_watch_the_same_answer() {
     let mut kv = Kv::new();
     let mut answers = [Vec::new(), Vec::new()];

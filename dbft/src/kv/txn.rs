@@ -6,7 +6,7 @@ use std::ops::Deref;
 use bytes::Bytes;
 use rota_core::codec;
 
-use super::store::{Reader, Store, Writer};
+use super::store::{Reader, Store, Writer, get_stamped};
 use super::types::{Step, Target};
 use super::{
     Compare, Delete, Error, Fault, KeyValue, Keys, LeaseId, MAX_KEY_BYTES, MAX_TXN_OPS, Op,
@@ -35,10 +35,10 @@ fn size(entry: &KeyValue) -> usize {
     entry.key.len() + entry.value.len() + ENTRY_OVERHEAD_BYTES
 }
 
-pub(super) fn get(store: &Reader, key: &Bytes) -> Result<Option<KeyValue>, Fault> {
+pub(super) fn get(item: &Item, key: &Bytes) -> Result<Option<KeyValue>, Fault> {
     check_key(key)?;
-    let (entry, stamp) = store.get_stamped(key);
-    store.item.stamp(stamp);
+    let (entry, stamp) = get_stamped(item, key);
+    item.stamp(stamp);
     Ok(entry)
 }
 
@@ -101,18 +101,18 @@ struct Room {
     ops: usize,
 }
 
-pub(super) fn run(store: &mut Writer, txn: &Txn) -> Result<TxnResult, Fault> {
+pub(super) fn run(store: &mut Writer, txn: Txn) -> Result<TxnResult, Fault> {
     let path = prepare(store, txn)?;
     follow(store, path, &mut 0)
 }
 
-pub(super) fn read(store: &Reader, txn: &Txn) -> Result<TxnResult, Fault> {
+pub(super) fn read(store: &Reader, txn: Txn) -> Result<TxnResult, Fault> {
     follow_reads(store, prepare(store, txn)?, &mut 0)
 }
 
 /// Every step is judged by the state from before. The puts come first, as in etcd, whose clients
 /// tell one error from another.
-fn prepare<'b>(store: &Store<impl Deref<Target = Item<'b>>>, txn: &Txn) -> Result<Path, Fault> {
+fn prepare<'b>(store: &Store<impl Deref<Target = Item<'b>>>, txn: Txn) -> Result<Path, Fault> {
     let path = choose(store, txn, &mut Room { conditions: MAX_TXN_OPS, ops: MAX_TXN_OPS })?;
     path.check(&|step| match step {
         Chosen::Put(put) => check_put(store, put),
@@ -154,7 +154,7 @@ fn kept<'b>(
 
 fn choose<'b>(
     store: &Store<impl Deref<Target = Item<'b>>>,
-    txn: &Txn,
+    txn: Txn,
     room: &mut Room,
 ) -> Result<Path, Fault> {
     room.conditions = room.conditions.checked_sub(txn.conditions.len()).ok_or(Error::TooManyOps)?;
@@ -163,15 +163,15 @@ fn choose<'b>(
     }
     txn.conditions.iter().try_for_each(|condition| check_keys(&condition.keys))?;
     let succeeded = txn.conditions.iter().all(|condition| holds(store, condition));
-    let branch = if succeeded { &txn.then } else { &txn.otherwise };
+    let branch = if succeeded { txn.then } else { txn.otherwise };
     room.ops -= branch.len();
-    let chosen = branch.iter().cloned().map(|Op(step)| {
+    let chosen = branch.into_iter().map(|Op(step)| {
         Ok(match step {
             Step::Range(range) => Chosen::Range(range),
             Step::Put(put) => Chosen::Put(put),
             Step::Delete(delete) => Chosen::Delete(delete),
             Step::Txn(nested) => {
-                Chosen::Txn(choose(store, &codec::unpack(&nested).map_err(Rejection::new)?, room)?)
+                Chosen::Txn(choose(store, codec::unpack(&nested).map_err(Rejection::new)?, room)?)
             }
         })
     });

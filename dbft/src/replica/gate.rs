@@ -3,7 +3,7 @@
 use rota_core::{CertificateCache, Config, Group, Refusal, Role, Signed, codec};
 use rota_hotstuff::MAX_PAYLOAD_BYTES;
 
-use crate::request::{Bundle, Command, Outcome, Reply, Request};
+use crate::request::{Bundle, Command, Outcome, Reply, Request, by_item};
 
 /// Leaves room for the list around it.
 pub(super) const MAX_COMMAND_BYTES: usize = MAX_PAYLOAD_BYTES - 64;
@@ -62,9 +62,8 @@ impl Gate<'_> {
     fn is_well_formed(&self, bundle: &Signed<Bundle>) -> bool {
         let Bundle { group, requests, .. } = &bundle.body;
         *group == self.group.id
-            && requests
-                .iter()
-                .all(|request| request.is_within_limits() && self.group.arc.contains(request.key()))
+            && requests.iter().all(Request::is_within_limits)
+            && by_item(requests).all(|run| self.group.arc.contains(run[0].key()))
             && bundle.is_genuine(self.config.cluster())
     }
 
@@ -84,7 +83,7 @@ mod tests {
 
     use super::*;
     use crate::Services;
-    use crate::request::{ADMINISTRATION, Action, Ticks};
+    use crate::request::{ADMINISTRATION, Action, ItemName, Ticks};
     use crate::workbench::Workbench;
 
     #[test]
@@ -97,13 +96,13 @@ mod tests {
             ..config.body().clone()
         };
         let config = Config::seal(config.header().clone(), body);
-        let elsewhere = (0..).map(|n| Request { item: format!("{n}"), ..write.clone() });
+        let elsewhere =
+            (0..).map(|n| Request { name: ItemName::new("kv", &format!("{n}")), ..write.clone() });
         let elsewhere =
             elsewhere.into_iter().find(|request| !bench.group.arc.contains(request.key())).unwrap();
         let snapshot = Request { action: Action::Snapshot, ..write.clone() };
         let restore = Request {
-            service: ADMINISTRATION.into(),
-            item: write.key().to_string(),
+            name: ItemName::new(ADMINISTRATION, &write.key().to_string()),
             ..write.clone()
         };
         let mut altered = bench.bundle(9, 9, Role::Writer, &write);

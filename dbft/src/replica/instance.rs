@@ -5,6 +5,7 @@
 //! serve as soon as the predecessor is sealed, and a newcomer's download has a fixed target.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::{
@@ -25,6 +26,9 @@ use crate::checkpoint::{Attestation, Checkpoint};
 use crate::executor::{Executor, Workshop};
 use crate::message::GroupMessage;
 use crate::request::Command;
+
+const TRUNCATED_AT_ONCE: u64 = 32;
+const TRUNCATION_PAUSE: Duration = Duration::from_millis(10);
 
 /// Of a group's consensus instance.
 pub fn instance_id(cluster: ClusterId, group: GroupId) -> Digest {
@@ -47,6 +51,8 @@ pub(super) struct Instance {
     /// The clients that were waiting when the group ended.
     to_redirect: BTreeSet<LinkId>,
     checkpoints: Checkpoints,
+    /// The blocks up to here can go.
+    unneeded: Height,
     phase: Phase,
 }
 
@@ -76,6 +82,7 @@ impl Instance {
             callers: Callers::default(),
             to_redirect: BTreeSet::new(),
             checkpoints,
+            unneeded: Height::default(),
             phase,
         })
     }
@@ -313,6 +320,7 @@ impl Instance {
             GroupMessage::Replies(Vec::new()),
         );
         self.check_standing(shared.key.public(), io);
+        self.truncate_log(io);
         if is_leased {
             self.recover(config, shared, io);
         }
@@ -353,7 +361,7 @@ impl Instance {
         let executed = self.running().map(Running::checkpointed_height);
         match self.checkpoints.judge(executed, self.consensus.committed_height(), io) {
             Verdict::Sound => return,
-            Verdict::Stable { truncate } => return self.consensus.truncate(truncate, &mut io.disk),
+            Verdict::Stable { truncate } => return self.unneeded = truncate,
             Verdict::Behind(Checkpoint { height, block, .. }) => {
                 tracing::info!(group = ?self.group.id, "too far behind for the log; fetching the state");
                 self.consensus.skip_to(height, block, &mut io.disk);
@@ -368,6 +376,19 @@ impl Instance {
             }
         }
         self.phase = Phase::Recovering(Box::new(Recovery::new(io.now)));
+    }
+
+    /// A little at a time, at the disk's pace.
+    fn truncate_log(&mut self, env: &mut Env) {
+        let (floor, goal) =
+            (self.consensus.floor(), self.unneeded.min(self.consensus.committed_height()));
+        if floor < goal {
+            if env.disk.may_do_chores() {
+                self.consensus
+                    .truncate(goal.min(Height(floor.0 + TRUNCATED_AT_ONCE)), &mut env.disk);
+            }
+            env.wake_at(env.now + TRUNCATION_PAUSE);
+        }
     }
 
     fn recover(&mut self, config: &Config, shared: &mut Shared, io: &mut GroupIo) {

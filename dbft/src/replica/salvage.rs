@@ -66,9 +66,8 @@ impl Salvage<'_> {
         let mut sorter = Sorter::default();
         for (&item, &(_, place, _)) in &self.items {
             let view = self.states[place].view(self.shop);
-            for entry in view
-                .range(layout::of_item(ITEMS, item), after_prefix(&layout::of_item(ITEMS, item)))
-            {
+            let prefix = layout::of_item(ITEMS, item);
+            for entry in view.range(&prefix, after_prefix(&prefix).as_deref()) {
                 sorter.push(entry);
                 sorter.take_full().into_iter().try_for_each(&mut take)?;
             }
@@ -80,7 +79,7 @@ impl Salvage<'_> {
 fn items(view: View<'_>) -> impl Iterator<Item = Digest> + '_ {
     let (start, end) = layout::range(ITEMS, Span::RING);
     let first_from =
-        move |start| Some(layout::split(&view.range(start, Some(end.clone())).next()?.0)?.0);
+        move |start: Vec<u8>| Some(layout::split(&view.range(&start, Some(&end)).next()?.0)?.0);
     std::iter::successors(first_from(start), move |&item| {
         first_from(after_prefix(&layout::of_item(ITEMS, item))?)
     })

@@ -8,9 +8,12 @@ use bytes::Bytes;
 use rota_core::{Digest, Disk};
 
 use super::{Entry, Forest, Key, Node, is_before, merge};
+use crate::executor::layout::log_of;
 
 /// So that each level is narrower than the one below, however long the keys.
 const MIN_CHILDREN: usize = 4;
+/// A log's leaves are so many times larger, since each is written about once.
+const LOG_LEAF_FACTOR: usize = 4;
 
 /// Nodes that are only in memory.
 pub(crate) type Fresh = BTreeMap<Digest, Arc<Node>>;
@@ -39,8 +42,10 @@ pub(crate) struct Editor<'a> {
     fresh: &'a mut Fresh,
 }
 
-fn size((key, value): &Entry) -> usize {
-    key.len() + value.len() + 8
+/// How much of a node on `level` the entry fills.
+fn size(level: u8, (key, value): &Entry) -> usize {
+    let is_logged = level == 0 && log_of(key).is_some();
+    (key.len() + value.len() + 8).div_ceil(if is_logged { LOG_LEAF_FACTOR } else { 1 })
 }
 
 impl<'a> Editor<'a> {
@@ -94,7 +99,8 @@ impl<'a> Editor<'a> {
             if node.level() == 1 {
                 self.forest.forget(node.child(index));
             }
-            if next.is_none() || orphans.iter().map(size).sum::<usize>() >= self.node_bytes / 4 {
+            let filled: usize = orphans.iter().map(|entry| size(node.level() - 1, entry)).sum();
+            if next.is_none() || filled >= self.node_bytes / 4 {
                 entries.extend(self.build(node.level() - 1, &std::mem::take(&mut orphans)));
             }
         }
@@ -163,6 +169,7 @@ impl<'a> Editor<'a> {
 
     /// Puts `entries` into nodes of about equal size, and returns the entries for those.
     fn build(&mut self, level: u8, mut entries: &[Entry]) -> Vec<Entry> {
+        let size = |entry: &Entry| size(level, entry);
         let total: usize = entries.iter().map(size).sum();
         // Rounding to the nearest count keeps a node that has grown a little from splitting.
         let share = total.div_ceil(((total + self.node_bytes / 2) / self.node_bytes).max(1));

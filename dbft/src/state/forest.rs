@@ -4,6 +4,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -14,29 +15,32 @@ use super::{Fresh, Missing, Node, is_before};
 
 const ROOTS: &[u8] = b"roots";
 
-/// How many nodes one turn of collecting looks at.
-const COLLECTED_AT_ONCE: usize = 1024;
+/// How many nodes one turn of collecting looks at, and how many more for each that has been planted
+/// since the last. A checkpoint lets go of much at once, and its callers should not notice.
+const COLLECTED_AT_ONCE: usize = 128;
+const COLLECTED_PER_PLANTED: usize = 2;
+const MAX_COLLECTED_AT_ONCE: usize = 2048;
 
 const CACHE_BYTES: usize = 80 << 20;
 const CACHED_NODES: usize = 20_000;
-const NODE_OVERHEAD_BYTES: usize = 160;
+const NODE_OVERHEAD_BYTES: usize = 192;
 
 pub(crate) struct Forest {
     /// What is under these is kept, and all else is on its way out.
     roots: BTreeSet<Digest>,
     garbage: Garbage,
+    planted: usize,
     cache: RefCell<Cache<Arc<Node>>>,
 }
 
 /// A node, and the first key of the one after it on its level.
-#[derive(Clone)]
 pub(super) struct Place {
     pub node: Arc<Node>,
     pub following: Option<Bytes>,
 }
 
 impl Place {
-    pub fn covers(&self, key: &[u8]) -> bool {
+    fn covers(&self, key: &[u8]) -> bool {
         key >= self.node.key(0) && is_before(key, self.following.as_deref())
     }
 }
@@ -44,9 +48,9 @@ impl Place {
 impl Forest {
     pub fn open(disk: &Disk) -> Self {
         let roots = disk.get(Table::Groups, ROOTS).unwrap_or_default();
-        let weigh = |node: &Arc<Node>| node.bytes().len() + NODE_OVERHEAD_BYTES;
+        let weigh = |node: &Arc<Node>| node.bytes().len() + 8 * node.len() + NODE_OVERHEAD_BYTES;
         let cache = Cache::weighing(weigh, CACHE_BYTES, CACHED_NODES).into();
-        Self { roots, garbage: Garbage::open(disk), cache }
+        Self { roots, garbage: Garbage::open(disk), planted: 0, cache }
     }
 
     pub fn load(&self, digest: Digest, disk: &Disk) -> Result<Arc<Node>, Missing> {
@@ -61,6 +65,23 @@ impl Forest {
     /// For a leaf that has been rewritten. Only older trees have it, and it would crowd out the new.
     pub fn forget(&self, digest: Digest) {
         self.cache.borrow_mut().remove(digest);
+    }
+
+    /// The value of `key`. A missing node is reported as damage.
+    pub(super) fn find(&self, root: Digest, key: &[u8], disk: &Disk) -> Option<Bytes> {
+        let step = |node: &Node| match node.level() {
+            0 => Break(node.search(key).ok().map(|index| node.value(index))),
+            _ => Continue(node.child(node.child_for(key))),
+        };
+        let mut digest = root;
+        loop {
+            let cached = self.cache.borrow().get(digest).map(|node| step(node));
+            let loaded = || self.load(digest, disk).map_err(|missing| missing.report(disk)).ok();
+            match cached.or_else(|| loaded().as_deref().map(step))? {
+                Break(value) => return value,
+                Continue(child) => digest = child,
+            }
+        }
     }
 
     /// Where `key` belongs on `level`, or the root if that is lower. `None` has been reported as damage.
@@ -107,6 +128,7 @@ impl Forest {
                 disk.put(Table::Nodes, &digest.0, node.bytes());
                 self.cache.get_mut().insert(digest, node.clone());
                 unwritten.extend(node.children());
+                self.planted += 1;
             }
         }
         self.roots.insert(root);
@@ -138,8 +160,9 @@ impl Forest {
 
     /// Deletes some of what no root holds. It takes higher levels first, which keeps the invariant.
     pub fn collect(&mut self, disk: &mut Disk) {
+        let earned = COLLECTED_PER_PLANTED * std::mem::take(&mut self.planted);
         let mut seen = 0;
-        while seen < COLLECTED_AT_ONCE
+        while seen < MAX_COLLECTED_AT_ONCE.min(COLLECTED_AT_ONCE + earned)
             && let Some(suspects) = self.garbage.pop(disk)
         {
             seen += suspects.len();

@@ -6,6 +6,7 @@
 //! writes on. Any part of the arc can be cut out by its two edges. And a peer's copy is checked node
 //! by node as it arrives, skipping every subtree that is here already.
 //!
+//! - `pending`: the writes.
 //! - `node`: the format.
 //! - `forest`: the nodes on disk, shared by all of a node's groups; `garbage` deletes them.
 //! - `edit`: writing, cutting and joining trees.
@@ -16,9 +17,10 @@ mod edit;
 mod forest;
 mod garbage;
 mod node;
+mod pending;
 
-use std::cell::RefCell;
-use std::collections::{BTreeMap, VecDeque};
+use std::cmp::Ordering;
+use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use bytes::Bytes;
@@ -27,6 +29,7 @@ pub(crate) use edit::{Editor, Fresh, Missing};
 pub(crate) use forest::Forest;
 use forest::Place;
 pub(crate) use node::Node;
+use pending::Pending;
 use rota_core::{Digest, Disk};
 use smallvec::SmallVec;
 
@@ -38,25 +41,20 @@ pub(crate) type Key = SmallVec<[u8; 64]>;
 pub(crate) type Changes = BTreeMap<Key, Option<Bytes>>;
 pub(crate) type Entry = (Bytes, Bytes);
 
-/// A call goes to a few leaves several times, and the next call to most of the same.
-const RECENT_LEAVES: usize = 8;
-pub(crate) const SLICE_BYTES: usize = 1 << 20;
+/// Each costs the rewriting of a leaf or two at its ends, however little is written to it.
+const MAX_EARLY_LOGS: usize = 128;
 
 /// The writes live only in memory. After a restart they come back by executing the log again.
 pub(crate) struct State {
     root: Option<Digest>,
     /// Older writes, which are on their way into the tree.
-    frozen: Changes,
-    changes: Changes,
-    changed_bytes: usize,
-    /// Of `root`, the latest first.
-    recent: RefCell<VecDeque<Place>>,
+    frozen: Pending,
+    recent: Pending,
 }
 
 impl State {
     pub fn at(root: Option<Digest>) -> Self {
-        let (frozen, changes, recent) = Default::default();
-        Self { root, frozen, changes, changed_bytes: 0, recent }
+        Self { root, frozen: Pending::default(), recent: Pending::default() }
     }
 
     pub fn root(&self) -> Option<Digest> {
@@ -67,51 +65,56 @@ impl State {
         View { state: self, forest, disk }
     }
 
-    pub fn write(&mut self, key: impl AsRef<[u8]>, value: Option<Bytes>) {
-        let key = Key::from_slice(key.as_ref());
-        let (key_bytes, size) =
-            (key.len(), |value: &Option<Bytes>| value.as_ref().map_or(0, Bytes::len));
-        self.changed_bytes += key_bytes + size(&value);
-        self.changed_bytes -=
-            self.changes.insert(key, value).map_or(0, |old| key_bytes + size(&old));
+    pub fn write(&mut self, key: Key, value: Option<Bytes>) {
+        self.recent.insert(key, value);
     }
 
+    /// Of the writes that are not frozen.
     pub fn changed_bytes(&self) -> usize {
-        self.changed_bytes
+        self.logged_bytes() + self.recent.others.bytes()
     }
 
-    pub fn changed_keys(&self) -> usize {
-        self.changes.len()
+    /// Of those of them that are to logs.
+    pub fn logged_bytes(&self) -> usize {
+        self.recent.logged.bytes()
     }
 
-    /// Sets the writes so far apart for [`State::flush`], and says how many slices they make at most.
-    pub fn freeze(&mut self, geometry: Geometry) -> usize {
-        self.frozen.append(&mut self.changes);
-        self.frozen.len().div_ceil(geometry.slice_keys)
-            + std::mem::take(&mut self.changed_bytes) / SLICE_BYTES
+    /// Whether so few have been written to that [`State::freeze_logs`] is worth it.
+    pub fn has_few_logs(&self) -> bool {
+        self.recent.logged.logs().nth(MAX_EARLY_LOGS).is_none()
     }
 
-    /// Writes so many slices of the frozen writes into the tree, and says whether that was all. The
-    /// slices follow from those writes alone, so the last root does too.
+    /// Sets the writes so far apart for [`State::flush`], which has finished with the last.
+    pub fn freeze(&mut self) {
+        assert!(self.is_flushed());
+        self.frozen = std::mem::take(&mut self.recent);
+    }
+
+    /// As [`State::freeze`], for the writes to logs alone.
+    pub fn freeze_logs(&mut self) {
+        assert!(self.is_flushed());
+        self.frozen.logged = std::mem::take(&mut self.recent.logged);
+    }
+
+    pub fn is_flushed(&self) -> bool {
+        self.frozen.is_empty()
+    }
+
+    /// How many slices the frozen writes make, at most.
+    pub fn slices(&self, geometry: Geometry) -> usize {
+        self.frozen.slices(geometry)
+    }
+
+    /// Writes so many slices of the frozen writes into the tree. The slices follow from those writes
+    /// alone, so the last root does too.
     pub fn flush(
         &mut self,
         slices: usize,
         geometry: Geometry,
         forest: &mut Forest,
         disk: &mut Disk,
-    ) -> bool {
-        for _ in 0..slices {
-            let (mut slice, mut bytes) = (Vec::new(), 0);
-            while slice.len() < geometry.slice_keys
-                && bytes < SLICE_BYTES
-                && let Some(change) = self.frozen.pop_first()
-            {
-                bytes += change.1.as_ref().map_or(0, Bytes::len);
-                slice.push(change);
-            }
-            if slice.is_empty() {
-                break;
-            }
+    ) {
+        for slice in std::iter::from_fn(|| self.frozen.take_slice(geometry)).take(slices) {
             let mut fresh = Fresh::new();
             match Editor::new(geometry.node_bytes, forest, disk, &mut fresh)
                 .apply(self.root, &slice)
@@ -120,9 +123,7 @@ impl State {
                 Err(missing) => missing.report(disk),
             }
             self.root.inspect(|&root| forest.plant(root, &fresh, disk));
-            self.recent.get_mut().clear();
         }
-        self.frozen.is_empty()
     }
 }
 
@@ -135,37 +136,24 @@ pub(crate) struct View<'a> {
 
 impl<'a> View<'a> {
     pub fn get(self, key: &[u8]) -> Option<Bytes> {
-        let written = self.state.changes.get(key).or_else(|| self.state.frozen.get(key));
-        written.cloned().unwrap_or_else(|| {
-            let leaf = self.leaf_for(key)?.node;
-            leaf.search(key).ok().map(|index| leaf.entry(index).1)
-        })
+        let State { root, frozen, recent } = self.state;
+        let written = recent.get(key).or_else(|| frozen.get(key));
+        written.cloned().unwrap_or_else(|| self.forest.find((*root)?, key, self.disk))
     }
 
     /// From `start` up to, and without, `end`.
-    pub fn range(self, start: Vec<u8>, end: Option<Vec<u8>>) -> impl Iterator<Item = Entry> + 'a {
-        let mut next = Some(Bytes::from(start.clone()));
+    pub fn range(self, start: &[u8], end: Option<&[u8]>) -> impl Iterator<Item = Entry> + use<'a> {
+        let State { root, frozen, recent } = self.state;
+        let (mut next, limit) = (Some(Bytes::copy_from_slice(start)), end.map(Key::from_slice));
         let leaves = std::iter::from_fn(move || {
             let from = next.take()?;
-            let Place { node: leaf, following } = self.leaf_for(&from)?;
-            next = following;
-            let first = leaf.search(&from).unwrap_or_else(|index| index);
-            Some((first..leaf.len()).map(move |index| leaf.entry(index)))
+            let Place { node, following } = self.forest.descend((*root)?, &from, 0, self.disk)?;
+            next = following.filter(|following| is_before(following, limit.as_deref()));
+            let place = |key| node.search(key).unwrap_or_else(|index| index);
+            let within = place(&from)..limit.as_deref().map_or(node.len(), place);
+            Some(within.map(move |index| node.entry(index)))
         });
-        let limit = end.clone();
-        let stored = leaves.flatten().take_while(move |(key, _)| is_before(key, limit.as_deref()));
-        let stored = overlay(stored, &self.state.frozen, &start, end.clone());
-        overlay(stored, &self.state.changes, &start, end)
-    }
-
-    fn leaf_for(self, key: &[u8]) -> Option<Place> {
-        let mut recent = self.state.recent.borrow_mut();
-        let known =
-            recent.iter().position(|leaf| leaf.covers(key)).and_then(|at| recent.remove(at));
-        let leaf = known.or_else(|| self.forest.descend(self.state.root?, key, 0, self.disk))?;
-        recent.truncate(RECENT_LEAVES - 1);
-        recent.push_front(leaf.clone());
-        Some(leaf)
+        recent.over(frozen.over(leaves.flatten(), start, end), start, end)
     }
 }
 
@@ -178,10 +166,10 @@ pub(crate) fn overlay<'a, B: Iterator<Item = Entry>>(
     base: B,
     changes: &'a Changes,
     start: &[u8],
-    end: Option<Vec<u8>>,
+    end: Option<&[u8]>,
 ) -> impl Iterator<Item = Entry> + use<'a, B> {
-    let changes = changes.range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
-    merge(base, changes.take_while(move |(key, _)| is_before(key, end.as_deref())))
+    let end = end.map_or(Bound::Unbounded, |end| Bound::Excluded(end.max(start)));
+    merge(base, changes.range::<[u8], _>((Bound::Included(start), end)))
 }
 
 fn merge<'a>(
@@ -191,17 +179,24 @@ fn merge<'a>(
     let (mut base, mut changes) = (base.peekable(), changes.peekable());
     std::iter::from_fn(move || {
         loop {
-            let next_change = changes.peek().map(|(key, _)| &key[..]);
-            if let Some(entry) = base.next_if(|(key, _)| is_before(key, next_change)) {
-                return Some(entry);
+            let Some(&(key, value)) = changes.peek() else { return base.next() };
+            match base.peek().map(|(old, _)| old[..].cmp(key)) {
+                Some(Ordering::Less) => return base.next(),
+                Some(Ordering::Equal) => drop(base.next()),
+                Some(Ordering::Greater) | None => {}
             }
-            let (key, value) = changes.next()?;
-            base.next_if(|(replaced, _)| replaced[..] == key[..]);
+            changes.next();
             if let Some(value) = value {
                 return Some((Bytes::copy_from_slice(key), value.clone()));
             }
         }
     })
+}
+
+pub(crate) fn key_of(parts: &[&[u8]]) -> Key {
+    let mut key = Key::new();
+    parts.iter().for_each(|part| key.extend_from_slice(part));
+    key
 }
 
 /// The first key that is greater than all that start with `prefix`; `None` if there is none.

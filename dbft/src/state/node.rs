@@ -12,6 +12,7 @@ use rota_core::Digest;
 use super::Entry;
 
 const HEADER_BYTES: usize = 5;
+const MAX_COPIED_BYTES: usize = 512;
 /// Far more than a tree that fills a disk needs.
 pub(super) const MAX_LEVEL: u8 = 32;
 
@@ -19,6 +20,17 @@ pub(super) const MAX_LEVEL: u8 = 32;
 pub(crate) struct Node {
     bytes: Bytes,
     len: usize,
+    /// How many bytes all its keys begin with.
+    shared: usize,
+    /// The next few of each key. A search of these misses the processor's caches once or twice, and
+    /// one of the keys themselves at every step.
+    heads: Box<[u64]>,
+}
+
+/// Orders keys as their bytes do, except that it ties some.
+fn head(rest: &[u8]) -> u64 {
+    let padded = || std::array::from_fn(|at| rest.get(at).copied().unwrap_or(0));
+    u64::from_be_bytes(rest.first_chunk().copied().unwrap_or_else(padded))
 }
 
 impl Node {
@@ -33,19 +45,30 @@ impl Node {
             bytes.put_u32_le(end as u32);
         }
         parts().for_each(|part| bytes.put_slice(part));
-        Self { bytes: bytes.into(), len: entries.len() }
+        Self::bare(bytes.into(), entries.len()).with_heads()
+    }
+
+    fn bare(bytes: Bytes, len: usize) -> Self {
+        Self { bytes, len, shared: 0, heads: Box::default() }
+    }
+
+    fn with_heads(self) -> Self {
+        let Some(last) = self.len.checked_sub(1) else { return self };
+        let shared = self.key(0).iter().zip(self.key(last)).take_while(|(a, b)| a == b).count();
+        let heads = (0..self.len).map(|at| head(self.key(at).get(shared..).unwrap_or_default()));
+        Self { shared, heads: heads.collect(), ..self }
     }
 
     /// Checks all that the other methods rely on.
     pub fn parse(bytes: Bytes) -> Option<Self> {
         let len = u32::from_le_bytes(bytes.get(1..HEADER_BYTES)?.try_into().ok()?) as usize;
         let has_room = len > 0 && len <= (bytes.len() - HEADER_BYTES) / 8;
-        let node = has_room.then_some(Self { bytes, len })?;
+        let node = has_room.then(|| Self::bare(bytes, len))?;
         let is_sound = node.level() <= MAX_LEVEL
             && (0..=2 * len).map(|part| node.start(part)).is_sorted()
             && node.start(2 * len) == node.bytes.len()
             && (node.level() == 0 || (0..len).all(|index| node.part(2 * index + 1).len() == 32));
-        is_sound.then_some(node)
+        is_sound.then(|| node.with_heads())
     }
 
     pub fn digest_of(bytes: &[u8]) -> Digest {
@@ -83,6 +106,14 @@ impl Node {
         (self.bytes.slice(key..value), self.bytes.slice(value..end))
     }
 
+    /// A short one is copied, which costs less than counting a reference to the node.
+    pub(super) fn value(&self, index: usize) -> Bytes {
+        match self.part(2 * index + 1) {
+            short if short.len() <= MAX_COPIED_BYTES => Bytes::copy_from_slice(short),
+            long => self.bytes.slice_ref(long),
+        }
+    }
+
     pub(crate) fn entries(&self) -> impl Iterator<Item = Entry> + '_ {
         (0..self.len).map(|index| self.entry(index))
     }
@@ -98,7 +129,12 @@ impl Node {
 
     /// As a slice's `binary_search`.
     pub(super) fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        let (mut low, mut high) = (0, self.len);
+        let shared = if self.len == 0 { &[] } else { &self.key(0)[..self.shared] };
+        let Some(head) = key.strip_prefix(shared).map(head) else {
+            return Err(if key < shared { 0 } else { self.len });
+        };
+        let mut low = self.heads.partition_point(|&other| other < head);
+        let mut high = low + self.heads[low..].partition_point(|&other| other == head);
         while low < high {
             let middle = low.midpoint(high);
             match self.key(middle).cmp(key) {

@@ -3,6 +3,7 @@ use std::sync::Arc;
 use rota_core::{Entropy, Env, Table, fixtures};
 
 use super::*;
+use crate::executor::layout::{ITEMS, LOG, Part};
 
 const NODE_BYTES: usize = 256;
 const GEOMETRY: Geometry =
@@ -30,20 +31,26 @@ impl Grove {
     }
 
     fn flush(&mut self, state: &mut State) -> Option<Digest> {
-        state.freeze(GEOMETRY);
-        assert!(state.flush(usize::MAX, GEOMETRY, &mut self.forest, &mut self.env.disk));
+        state.freeze();
+        assert!(self.write_slices(state, usize::MAX));
         state.root()
+    }
+
+    /// Whether that was all.
+    fn write_slices(&mut self, state: &mut State, slices: usize) -> bool {
+        state.flush(slices, GEOMETRY, &mut self.forest, &mut self.env.disk);
+        state.is_flushed()
     }
 
     fn grow(&mut self, root: Option<Digest>, keys: std::ops::Range<u16>, value: u8) -> Digest {
         let mut state = State::at(root);
-        keys.for_each(|n| state.write(key(n), Some(vec![value; 8].into())));
+        keys.for_each(|n| state.write(key_of(&[&key(n)]), Some(vec![value; 8].into())));
         self.flush(&mut state).unwrap()
     }
 
     fn contents(&self, root: Option<Digest>) -> Model {
         let contents =
-            State::at(root).view(&self.forest, &self.env.disk).range(Vec::new(), None).collect();
+            State::at(root).view(&self.forest, &self.env.disk).range(&[], None).collect();
         assert_eq!(self.env.disk.failure(), None);
         contents
     }
@@ -102,7 +109,7 @@ fn a_state_behaves_as_a_map_while_old_roots_stay_whole_and_garbage_goes() {
             let size = [None, Some(3), Some(20), Some(600)]
                 [usize::from(number(entropy, 4)) * usize::from(round % 3 != 0)];
             let value = size.map(|size| Bytes::from(vec![round; size]));
-            state.write(key(n), value.clone());
+            state.write(key_of(&[&key(n)]), value.clone());
             match value {
                 Some(value) => model.insert(key(n), value),
                 None => model.remove(&key(n)),
@@ -112,7 +119,7 @@ fn a_state_behaves_as_a_map_while_old_roots_stay_whole_and_garbage_goes() {
         let view = state.view(&grove.forest, &grove.env.disk);
         let expected: Vec<_> =
             model.range(start.clone()..end.clone()).map(|(k, v)| (k.clone(), v.clone())).collect();
-        assert_eq!(view.range(start.to_vec(), Some(end.to_vec())).collect::<Vec<_>>(), expected);
+        assert_eq!(view.range(&start, Some(&end)).collect::<Vec<_>>(), expected);
         assert_eq!(view.get(&start), model.get(&start).cloned());
 
         snapshots.push((grove.flush(&mut state), model.clone()));
@@ -216,26 +223,81 @@ fn a_flush_in_slices_hides_no_write_and_ends_at_the_same_root_whatever_comes_bet
         let base = grove.grow(None, 0..1000, 1);
         let (mut state, mut model) = (State::at(Some(base)), grove.contents(Some(base)));
         let mut write = |state: &mut State, number: u16, value: Option<&'static str>| {
-            state.write(key(number), value.map(Bytes::from));
+            state.write(key_of(&[&key(number)]), value.map(Bytes::from));
             model.remove(&key(number));
             model.extend(value.map(|value| (key(number), Bytes::from(value))));
             model.clone()
         };
         (0..450).for_each(|n| _ = write(&mut state, 3 * n, (n % 2 == 0).then_some("frozen")));
-        state.freeze(GEOMETRY);
+        state.freeze();
         let mut turns = 0;
-        while is_interrupted && !state.flush(1, GEOMETRY, &mut grove.forest, &mut grove.env.disk) {
+        while is_interrupted && !grove.write_slices(&mut state, 1) {
             turns += 1;
             write(&mut state, 6 * turns, None);
             let expected = write(&mut state, 1347 - 6 * turns, Some("later"));
             grove.keep_only(&[state.root().unwrap()]);
             let view = state.view(&grove.forest, &grove.env.disk);
-            assert_eq!(view.range(Vec::new(), None).collect::<Model>(), expected);
+            assert_eq!(view.range(&[], None).collect::<Model>(), expected);
             assert!((0..1400).all(|n| view.get(&key(n)) == expected.get(&key(n)).cloned()));
         }
         assert_eq!(turns, if is_interrupted { 4 } else { 0 });
-        state.flush(usize::MAX, GEOMETRY, &mut grove.forest, &mut grove.env.disk);
+        grove.write_slices(&mut state, usize::MAX);
         state.root()
     });
     assert_eq!(roots[0], roots[1]);
+}
+
+#[test]
+fn a_search_agrees_with_a_plain_one_however_alike_the_keys() {
+    let (long, mut entropy) = ([1; 9], fixtures::SeededEntropy::boxed(0));
+    let pieces: [&[u8]; 5] = [&[], &[0], &[1], &[u8::MAX], &long];
+    let mut draw = || entropy.array::<4>().map(|n| pieces[usize::from(n % 5)]).concat();
+    for (count, shared) in (0..40).flat_map(|count| pieces.map(|shared| (count, shared))) {
+        let entries = (0..count).map(|_| ([shared, &draw()].concat().into(), Bytes::new()));
+        let entries = Vec::from_iter(entries.collect::<Model>());
+        let node = Node::new(0, &entries);
+        for sought in (0..50).map(|n| [&shared[..n % 2 * shared.len()], &draw()].concat()) {
+            let plain = entries.binary_search_by(|(key, _)| key[..].cmp(&sought));
+            assert_eq!(node.search(&sought), plain, "{sought:?} in {entries:?}");
+        }
+    }
+}
+
+fn data_key(item: u8, first: u8, number: u16) -> Key {
+    key_of(&[&[ITEMS], &[item; 32], &[Part::Data as u8, first], &key(number)])
+}
+
+#[test]
+fn a_log_goes_into_the_tree_ahead_of_other_writes_and_in_larger_leaves() {
+    let (mut grove, mut state) = (Grove::new(), State::at(None));
+    for (first, number) in (0..500).flat_map(|number| [(0, number), (LOG, number)]) {
+        state.write(data_key(1, first, number), Some(key(number)));
+    }
+    let all = |state: &State, grove: &Grove| -> Model {
+        state.view(&grove.forest, &grove.env.disk).range(&[], None).collect()
+    };
+    let written = all(&state, &grove);
+    state.freeze_logs();
+    while !grove.write_slices(&mut state, 1) {
+        assert_eq!(all(&state, &grove), written);
+    }
+    let stored = grove.contents(state.root());
+    assert!(stored.len() == 500 && stored.keys().all(|key| key[34] == LOG));
+
+    let root = grove.flush(&mut state).unwrap();
+    assert_eq!(grove.contents(Some(root)), written);
+    let read = |digest| Forest::read(digest, &grove.env.disk).unwrap();
+    let leaves = grove.reachable(root).into_iter().map(read).filter(|node| node.level() == 0);
+    let (logged, others): (Vec<_>, Vec<_>) = leaves.partition(|leaf| leaf.key(0)[34] == LOG);
+    assert!(3 * logged.len() < others.len(), "{} and {}", logged.len(), others.len());
+}
+
+#[test]
+fn writes_to_many_logs_wait_for_the_checkpoint() {
+    let mut state = State::at(None);
+    for item in 0..=MAX_EARLY_LOGS as u8 {
+        assert!(state.has_few_logs());
+        (0..3).for_each(|number| state.write(data_key(item, LOG, number), None));
+    }
+    assert!(!state.has_few_logs());
 }

@@ -66,7 +66,7 @@ pub(super) struct Session {
     wanted: VecDeque<Listing>,
     /// Keys with old values here that the peer may deny.
     doubted: Vec<Digest>,
-    /// Keys whose polls this session has to wait for.
+    /// Keys whose polls have to end before it is done.
     polled: BTreeSet<Digest>,
     /// The highest that the peer has claimed.
     pub horizon: Stamp,

@@ -1,21 +1,36 @@
 //! Values in memory, by digest. Those that are read again and again outlast a scan.
 
-use std::hash::{BuildHasherDefault, DefaultHasher, Hash, Hasher};
+use std::hash::{BuildHasherDefault, Hash, Hasher};
 
 use quick_cache::Weighter;
 use quick_cache::unsync::{self, DefaultLifecycle};
 
 use crate::Digest;
 
-/// Its hasher takes no randomness from the system, so a simulation repeats itself.
-pub struct Cache<V>(unsync::Cache<Key, V, Weight<V>, BuildHasherDefault<DefaultHasher>>);
+pub struct Cache<V>(unsync::Cache<Key, V, Weight<V>, BuildHasherDefault<Unchanged>>);
 
 #[derive(PartialEq, Eq)]
 struct Key(Digest);
 
+/// A digest is a hash already. Its start is a place on the ring, and so is alike in one node's keys.
 impl Hash for Key {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        hasher.write_u64(self.0.prefix());
+        hasher.write(&self.0.0[24..]);
+    }
+}
+
+#[derive(Default)]
+struct Unchanged(u64);
+
+impl Hasher for Unchanged {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes.first_chunk().copied().map_or(0, u64::from_le_bytes);
+    }
+
+    #[inline]
+    fn finish(&self) -> u64 {
+        self.0
     }
 }
 

@@ -95,8 +95,10 @@ impl<K: Copy + Ord, const ROOM: usize> Shares<K, ROOM> {
 
     /// `owner` has taken at least `amount`.
     pub fn give_back(&mut self, owner: K, amount: usize) {
-        let left = self.taken.remove(&owner).unwrap_or(0) - amount;
-        self.taken.extend((left > 0).then_some((owner, left)));
+        match self.taken.get_mut(&owner) {
+            Some(taken) if *taken > amount => *taken -= amount,
+            _ => drop(self.taken.remove(&owner)),
+        }
         self.total -= amount;
     }
 }

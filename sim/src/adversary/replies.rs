@@ -24,7 +24,7 @@ impl Adversary for Stale {
     fn receive(&mut self, from: Host, mut message: Message, act: &mut Act) -> Option<Message> {
         if let Some(GroupMessage::Read(requests)) = in_group(&mut message) {
             let question =
-                |r: &rota_dbft::Request| (r.id, Digest::of("query", &(&r.item, &r.action)));
+                |r: &rota_dbft::Request| (r.id, Digest::of("query", &(&r.name.item, &r.action)));
             self.queries.extend(requests.iter().map(question));
         }
         match message {

@@ -118,15 +118,16 @@ impl Vandal {
     /// An increment under a sequence number that no item will reach, which must never run; or an
     /// empty transaction under any, which may.
     fn order(&self, world: &mut World) -> Option<()> {
-        let (service, item) = (kv::SERVICE.to_owned(), keys::name(world.rng.random_range(0..2)));
-        let group = world.latest()?.group_for(rota_dbft::item_key(&service, &item))?;
+        let name = rota_dbft::ItemName::new(kv::SERVICE, &keys::name(world.rng.random_range(0..2)));
+        let group = world.latest()?.group_for(name.key())?;
         let (seen, operation) = match world.rng.random() {
             true => (u64::MAX, Operation::Increment { key: vec![0].into(), by: 1 }),
             false => (world.rng.random_range(0..40), Operation::Txn(Txn::new())),
         };
         let id = RequestId { session: [0; 12], number: u64::MAX - world.rng.random_range(0..4) };
         let action = rota_dbft::Action::Execute { seen, operation: codec::pack(&operation) };
-        let requests = vec![rota_dbft::Request { id, service, item, action }];
+
+        let requests = vec![rota_dbft::Request { id, name, action }];
         let Author { cluster, key, credential } = &self.author;
         let bundle =
             Bundle { group: group.id, credential: credential.clone(), serial: u64::MAX, requests };

@@ -38,6 +38,7 @@ const GEOMETRY: Geometry = Geometry {
     node_bytes: 400,
     checkpoint_blocks: 12,
     checkpoint_bytes: 1 << 20,
+    logged_bytes: 100,
     slice_keys: 8,
     remembered_calls: 24,
 };
