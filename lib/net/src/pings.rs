@@ -20,7 +20,7 @@ use rota_core::codec::FORMAT;
 use tokio::sync::Notify;
 
 use crate::lock;
-use crate::settings::JUMBO_BYTES;
+use crate::settings::{JUMBO_BYTES, MAX_SENT_AT_ONCE};
 
 const PING: u8 = 1;
 const ECHO: u8 = 2;
@@ -157,7 +157,7 @@ impl AsyncUdpSocket for Socket {
     }
 
     fn max_transmit_segments(&self) -> usize {
-        self.udp.max_transmit_segments()
+        self.udp.max_transmit_segments().min(MAX_SENT_AT_ONCE)
     }
 
     /// quinn's buffers have room for so many of the largest packets. The system joins 64 KiB at most.

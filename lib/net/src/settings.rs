@@ -22,7 +22,8 @@ const INITIAL_RTT: Duration = Duration::from_millis(50);
 /// Of the first packets of connections that have yet to be accepted.
 const MAX_INCOMING: usize = 1024;
 const MAX_INCOMING_BYTES: u64 = 4 << 20;
-/// quinn hands the system ten packets as one datagram, which has under 64 KiB.
+/// The system is handed so many packets as one datagram, which has under 64 KiB.
+pub(crate) const MAX_SENT_AT_ONCE: usize = 10;
 pub(crate) const JUMBO_BYTES: u16 = 6500;
 
 /// One for routes of each kind.

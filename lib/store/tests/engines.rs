@@ -226,6 +226,22 @@ fn unused_packs_are_written_over_beside_readers_and_opening_removes_the_spares()
 }
 
 #[test]
+fn a_pack_that_is_written_over_a_longer_one_gives_the_rest_back() {
+    each_engine(|open, dir| {
+        let store = open();
+        write_nodes(&store, 0..2000, true);
+        write_nodes(&store, 0..600, false);
+        write_nodes(&store, 2000..2110, true);
+        assert!(!dir.join("data/packs/0").exists());
+        let length = || fs::metadata(dir.join("data/packs/4")).unwrap().len();
+        assert!(length() > 4 << 20);
+        drop(store);
+        assert!(length() < 1 << 20);
+        assert_eq!(open().get(Table::Nodes, &digest(2109)), Ok(Some(node(2109))));
+    });
+}
+
+#[test]
 fn a_pack_may_have_a_torn_end_or_no_commit_but_may_not_be_short_or_missing() {
     each_engine(|open, dir| {
         let (first, read) =

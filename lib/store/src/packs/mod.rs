@@ -32,7 +32,7 @@ use crate::tree::{Tree, Write};
 pub const PACK_BYTES: usize = 4 << 20;
 /// Packs and spares may take twice the bytes that are in use, and this.
 const SLACK_BYTES: u64 = 32 << 20;
-const MAX_SPARES: u64 = 32;
+const MAX_SPARES: usize = 32;
 /// No table has the number 0.
 const USAGE: [u8; 2] = [0, 2];
 
@@ -63,19 +63,31 @@ fn damaged(dir: &Path, pack: u64) -> StoreError {
 }
 
 /// The pack that is being filled. None is taken up again after a restart, since its end may be torn.
-#[derive(Default)]
 struct Current {
     pack: u64,
     file: Option<File>,
     length: usize,
 }
 
+impl Current {
+    fn new(pack: u64) -> Self {
+        Self { pack, file: None, length: 0 }
+    }
+}
+
+/// A spare may have been longer. Its old end only takes room, should this fail or a crash come first.
+impl Drop for Current {
+    fn drop(&mut self) {
+        let _ = self.file.as_ref().map(|file| file.set_len(self.length as u64));
+    }
+}
+
 /// A commit calls `add` and `release`, then `sync`, and at its end `finish`.
 pub struct Packs {
     dir: PathBuf,
     reader: Arc<Reader>,
-    /// They have no record, so opening the store removes them.
-    spares: Vec<u64>,
+    /// Each with the bytes that were written to it. They have no record, so opening the store removes them.
+    spares: Vec<(u64, u64)>,
     usage: BTreeMap<u64, Usage>,
     total: Usage,
     current: Current,
@@ -110,7 +122,7 @@ impl Packs {
             dir,
             usage,
             total,
-            current: Current { pack, ..Current::default() },
+            current: Current::new(pack),
             unwritten: Vec::new(),
             changed: BTreeSet::new(),
         })
@@ -149,7 +161,7 @@ impl Packs {
     }
 
     fn begin_another(&mut self) {
-        self.current = Current { pack: self.current.pack + 1, ..Current::default() };
+        self.current = Current::new(self.current.pack + 1);
     }
 
     fn write_out(&mut self) -> Result<(), StoreError> {
@@ -160,7 +172,7 @@ impl Packs {
         match file {
             Some(file) => file.write_all(unwritten).and_then(|()| file.sync_data())?,
             None => {
-                if let Some(spare) = self.spares.pop() {
+                if let Some((spare, _)) = self.spares.pop() {
                     self.reader.rename(spare, *pack)?;
                 }
                 let file = file.insert(files::open_private(&path(&self.dir, *pack))?);
@@ -188,15 +200,19 @@ impl Packs {
             if let Some(&Usage { written, used: 0 }) = self.usage.get(&pack) {
                 self.usage.remove(&pack);
                 self.total.written -= written;
-                self.spares.push(pack);
+                self.spares.push((pack, written));
                 if pack == self.current.pack {
                     self.begin_another();
                 }
             }
         }
         let room = self.allowed_bytes().saturating_sub(self.total.written).min(self.total.used);
-        let kept = MAX_SPARES.min(room / PACK_BYTES as u64) as usize;
-        for spare in self.spares.drain(kept.min(self.spares.len())..) {
+        let fitting = self
+            .spares
+            .iter()
+            .scan(room, |room, &(_, bytes)| room.checked_sub(bytes).inspect(|&left| *room = left));
+        let kept = fitting.take(MAX_SPARES).count();
+        for (spare, _) in self.spares.drain(kept..) {
             if_found(fs::remove_file(path(&self.dir, spare)))?;
             self.reader.close(spare);
         }
