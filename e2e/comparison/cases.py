@@ -17,6 +17,11 @@ class Case:
     is_by_proxy: bool = False
 
     @property
+    def length(self) -> int:
+        """In durations. Writes under load leave work for later, and a short run would not count it."""
+        return 3 if self.workload.endswith("put") and self.concurrency > 1 else 1
+
+    @property
     def loader(self) -> str:
         """It reads what the case needs loaded."""
         return "object-get" if self.workload.startswith("object") else "kv-get"

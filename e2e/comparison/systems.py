@@ -40,13 +40,14 @@ def is_idle(servers: Processes) -> bool:
     return cpu_seconds(servers) - before < IDLE_SECONDS / 5
 
 
-def bench(folder: Path, case: Case, flags: str, duration: str, servers: Processes) -> Figures:
+def bench(folder: Path, case: Case, flags: str, duration: int, servers: Processes) -> Figures:
     """A brief run loads the keys. What that and the last case left to tidy is not this case's cost."""
     sizes = f"--concurrency {case.concurrency} --value-size {case.value_size}"
     line = f"bench --json {sizes} {flags} --workload".split()
     run(ROTA, *line, case.loader, "--duration", "500ms", cwd=folder)
     wait_for("the servers to be idle", lambda: is_idle(servers))
-    figures: Figures = json.loads(run(ROTA, *line, case.workload, "--duration", duration, cwd=folder))
+    seconds = f"{case.length * duration}s"
+    figures: Figures = json.loads(run(ROTA, *line, case.workload, "--duration", seconds, cwd=folder))
     print(f"  {case.title or case.workload}: {figures}", file=sys.stderr)
     return figures
 
@@ -60,7 +61,7 @@ def is_leader(member: Etcd) -> bool:
     return "\netcd_server_is_leader 1" in get(f"http://{member.address}/metrics")[1]
 
 
-def of_etcd(program: str, folder: Path, cases: list[Case], duration: str) -> Run:
+def of_etcd(program: str, folder: Path, cases: list[Case], duration: int) -> Run:
     with ExitStack() as stack:
         members = [stack.enter_context(closing(member)) for member in start_etcd(folder, 3, program)]
         servers = [member.process for member in members]
@@ -86,7 +87,7 @@ def route(case: Case, cluster: Cluster, gateway: Gateway) -> str:
     return f"--profile admin.toml {table} {proxy}"
 
 
-def of_rota(folder: Path, cases: list[Case], duration: str) -> Run:
+def of_rota(folder: Path, cases: list[Case], duration: int) -> Run:
     with closing(Cluster(folder, 4, "")) as cluster:
         cluster.found()
         with closing(Gateway(folder, "--keyspace rota-bench")) as gateway:

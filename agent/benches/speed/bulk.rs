@@ -30,6 +30,9 @@ fn disk(path: &Path, piece: &[u8]) -> f64 {
         for _ in 0..MIB / WINDOW {
             (0..WINDOW).for_each(|_| file.write_all(piece).unwrap());
             file.sync_data().unwrap();
+            // As the store does. Pages that have just been freed cost less than fresh ones.
+            #[cfg(target_os = "linux")]
+            rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
         }
     })
 }
@@ -73,6 +76,10 @@ fn measure() -> [f64; 2] {
     File::open(cluster.path("blob")).unwrap().sync_all().unwrap();
     let written = mib_per_second(|| drop(cluster.rota.ok("blob put blob --timeout 2m")));
 
+    // The slowest member may not have kept up. Each chunk has a file.
+    let files = |at: usize| cluster.nodes[at].path("data/values/0").read_dir().unwrap().count();
+    let copies = (0..cluster.nodes.len()).map(files).sum::<usize>() as f64 / MIB as f64;
+
     wait_until_quiet(&cluster);
     cluster.submit("revoke", &format!("--key {}", cluster.nodes[0].key));
     let newcomer = cluster.prepare_joiner();
@@ -81,10 +88,10 @@ fn measure() -> [f64; 2] {
     cluster.nodes[newcomer].wait_until_it_logs("handovers=4");
     let handed = mib_per_second(|| cluster.nodes[newcomer].wait_until_ready());
     println!(
-        "MiB/s: disk {disk:.0}, QUIC {quic:.0}, four copies written {written:.0}, one \
+        "MiB/s: disk {disk:.0}, QUIC {quic:.0}, {copies:.1} copies written {written:.0}, one \
          handed over {handed:.0}"
     );
-    [4.0 * written, handed].map(|rate| rate / disk.min(quic))
+    [copies * written, handed].map(|rate| rate / disk.min(quic))
 }
 
 pub fn run() -> bool {

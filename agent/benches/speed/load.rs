@@ -15,6 +15,8 @@ const RUNS: usize = 3;
 
 fn rates(cluster: &Cluster, keys: usize, seconds: u32) -> [f64; 4] {
     WORKLOADS.map(|workload| {
+        // Long enough to include a checkpoint.
+        let seconds = if workload == "kv-put" { 3 * seconds } else { seconds };
         let flags =
             format!("--workload {workload} --concurrency 512 --keys {keys} --duration {seconds}s");
         measure(cluster, &flags, "ops_per_second")
@@ -80,8 +82,7 @@ pub fn growth() -> bool {
         let cluster = Cluster::found(4, "");
         rates(&cluster, keys, 1);
         wait_until_quiet_but_for_scrubs(&cluster);
-        // Long enough for the puts to include a checkpoint.
-        let rates = rates(&cluster, keys, 25);
+        let rates = rates(&cluster, keys, 15);
         (rates, largest(cluster.nodes.iter().flat_map(|node| &node.process).filter_map(peak_mib)))
     });
     judge("with ten times the data", &[(large, small)], 0.5)
