@@ -27,6 +27,8 @@ const READ_OVERHEAD_BYTES: usize = 256;
 ///
 /// A key has up to 8 KiB and a value up to 4 MiB, and one call writes up to 64 MiB. A call that
 /// reads more than 512 MiB, or two million entries, is rejected.
+///
+/// Keys that begin with the byte 255 are stored in larger pieces, which suits a log that grows at one end.
 pub struct Item<'a> {
     view: View<'a>,
     /// Of this item's keys in its group's tree.

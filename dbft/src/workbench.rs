@@ -29,6 +29,8 @@ pub struct Workbench {
     pub limits: Limits,
     /// Those that are complete.
     pub checkpoints: Vec<Checkpoint>,
+    /// How often a block has waited for one to be written.
+    pub held_turns: usize,
     service: &'static str,
     services: Services,
     env: Env,
@@ -56,6 +58,7 @@ impl Workbench {
             sequence: 0,
             limits: Limits::default(),
             checkpoints: Vec::new(),
+            held_turns: 0,
             service,
             services,
             env,
@@ -99,6 +102,12 @@ impl Workbench {
         let complete =
             self.executor.tend_checkpoints(GEOMETRY, &mut self.forest, &mut self.env.disk);
         self.checkpoints.extend(complete);
+        while self.executor.is_held() {
+            let complete =
+                self.executor.hurry_checkpoints(GEOMETRY, &mut self.forest, &mut self.env.disk);
+            self.checkpoints.extend(complete);
+            self.held_turns += 1;
+        }
         effects
     }
 

@@ -7,6 +7,7 @@
 //! - `calls`: at most once.
 //! - `bills`, `budget`: how much a client may store, and how much of a block it gets.
 //! - `clock`: items' witnessed time.
+//! - `effects`: what a block leaves to do.
 //! - `schedule`: when checkpoints are taken, and how they are written.
 //! - `restore`: putting an item back from a backup.
 
@@ -14,30 +15,31 @@ mod bills;
 mod budget;
 mod calls;
 mod clock;
+mod effects;
 pub(crate) mod layout;
 mod restore;
 mod schedule;
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::time::Duration;
 
 use rota_core::{Digest, Disk, Group, PublicKey, Refusal, Signed, codec};
 use rota_hotstuff::Height;
 
 use self::bills::{Bills, Caller, OverQuota};
-use self::budget::{Budget, Purse};
+use self::budget::Purse;
 use self::calls::CallId;
+pub(crate) use self::effects::Effects;
 use self::layout::Meta;
 pub(crate) use self::restore::{Administration, RestoreStep};
 use self::schedule::Schedule;
-use crate::backup::Snapshot;
+
 use crate::checkpoint::Checkpoint;
 use crate::item::Context;
 use crate::request::{
     ADMINISTRATION, Action, Bundle, Command, ItemName, MAX_REPLY_BYTES, Outcome, Reply, Request,
-    RequestId, by_item,
+    by_item,
 };
 use crate::state::{Forest, State, View};
 use crate::{Geometry, Item, Rejection, Service, Services};
@@ -49,31 +51,6 @@ pub(crate) struct Workshop<'a> {
     pub geometry: Geometry,
     pub forest: &'a Forest,
     pub disk: &'a Disk,
-}
-
-/// What a block leaves for the replica to do.
-#[derive(Default)]
-pub(crate) struct Effects {
-    /// By the id of the command that held the requests.
-    pub replies: Vec<(Digest, Vec<Reply>)>,
-    pub budget: Budget,
-    pub changed: BTreeSet<Digest>,
-    /// The items whose clocks have started a step, with the time that they show.
-    pub ticking: Vec<(Digest, Duration)>,
-    /// The requests that wait for the block's checkpoint, each with its place in `replies`.
-    snapshots: Vec<(usize, RequestId)>,
-}
-
-impl Effects {
-    /// Whether anyone had asked for it.
-    pub fn answer_with(&mut self, snapshot: impl Fn() -> Snapshot) -> bool {
-        for &(command, id) in &self.snapshots {
-            for reply in self.replies[command].1.iter_mut().filter(|reply| reply.id == id) {
-                reply.outcome = Outcome::Done(codec::pack(&snapshot()));
-            }
-        }
-        !self.snapshots.is_empty()
-    }
 }
 
 /// An item that a run of requests goes to.

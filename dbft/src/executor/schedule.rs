@@ -22,7 +22,17 @@ const FIRST_LOGGED_FACTOR: usize = 4;
 /// Writes that have gone into the tree early count for this part of their bytes, which bounds a replay.
 const EARLY_PART: usize = 4;
 
-/// All but `unwritten` counts from the last checkpoint, and is the same on a replica that started there.
+/// So many slices are written in one turn while blocks wait for them.
+const HURRIED_SLICES: usize = 4;
+
+/// What is frozen once the last writes to be frozen are in the tree.
+#[derive(Clone, Copy, PartialEq)]
+enum Due {
+    Checkpoint,
+    Logs,
+}
+
+/// Its counts are from the last checkpoint, and the same on a replica that started there.
 #[derive(Default)]
 pub(super) struct Schedule {
     /// A backup waits for it.
@@ -37,6 +47,9 @@ pub(super) struct Schedule {
     quiet_blocks: usize,
     /// It has no root yet.
     unwritten: Option<Checkpoint>,
+    /// Whether a seal or a backup waits for that.
+    is_urgent: bool,
+    due: Option<Due>,
 }
 
 impl Schedule {
@@ -57,8 +70,7 @@ impl Schedule {
 }
 
 impl Executor {
-    /// Follows each block. Returns the checkpoints that are complete, which include any that the
-    /// block has asked for.
+    /// Follows each block. Returns the checkpoints that are complete.
     pub fn tend_checkpoints(
         &mut self,
         geometry: Geometry,
@@ -74,28 +86,64 @@ impl Executor {
         schedule.quiet_blocks = if is_quiet { schedule.quiet_blocks + 1 } else { 0 };
         schedule.blocks += 1;
 
-        let is_urgent = schedule.is_asked_for || self.is_sealed;
         // The product writes a burst out soon after it has ended, so that a seal finds little to do.
         let is_old = schedule.blocks >= geometry.checkpoint_blocks
             || bytes * schedule.quiet_blocks >= 2 * most;
-        let mut complete = Vec::new();
-        if is_urgent || is_old || bytes >= most {
-            complete.extend(self.write_checkpoint(usize::MAX, geometry, forest, disk));
-            self.state.freeze();
-            let Self { height, block, is_sealed, .. } = *self;
-            let unwritten =
-                Some(Checkpoint { group: self.group.id, height, block, root: None, is_sealed });
-            self.schedule = Schedule { unwritten, ..Schedule::default() };
+        if schedule.is_asked_for || self.is_sealed || is_old || bytes >= most {
+            schedule.due = Some(Due::Checkpoint);
         } else if logged >= schedule.most_logged(geometry) && self.state.has_few_logs() {
-            complete.extend(self.write_checkpoint(usize::MAX, geometry, forest, disk));
-            self.state.freeze_logs();
-            self.schedule.early_bytes += std::mem::take(&mut self.schedule.logged_bytes);
+            schedule.due = Some(Due::Logs);
         }
-        let blocks_left = self.schedule.blocks_left((new_bytes, newly_logged), geometry);
-        let slices =
-            self.state.slices(geometry).div_ceil(if is_urgent { 1 } else { blocks_left.max(1) });
-        complete.extend(self.write_checkpoint(slices, geometry, forest, disk));
+        let mut complete = self.hurry_checkpoints(geometry, forest, disk);
+        if !self.is_held() {
+            let blocks_left = self.schedule.blocks_left((new_bytes, newly_logged), geometry);
+            let slices = self.state.slices(geometry).div_ceil(blocks_left.max(1));
+            complete.extend(self.write_checkpoint(slices, geometry, forest, disk));
+        }
         complete
+    }
+
+    /// Whether the next block has to wait for [`Executor::hurry_checkpoints`].
+    pub fn is_held(&self) -> bool {
+        let Schedule { due, is_urgent, unwritten, .. } = self.schedule;
+        due.is_some() || is_urgent && unwritten.is_some()
+    }
+
+    /// One turn of the writing that holds it. Returns the checkpoints that are complete.
+    pub fn hurry_checkpoints(
+        &mut self,
+        geometry: Geometry,
+        forest: &mut Forest,
+        disk: &mut Disk,
+    ) -> Vec<Checkpoint> {
+        let mut complete = Vec::new();
+        for _ in 0..HURRIED_SLICES {
+            if self.state.is_flushed() && self.schedule.unwritten.is_none() {
+                self.freeze_what_is_due();
+            }
+            if self.is_held() {
+                complete.extend(self.write_checkpoint(1, geometry, forest, disk));
+            }
+        }
+        complete
+    }
+
+    fn freeze_what_is_due(&mut self) {
+        match self.schedule.due.take() {
+            Some(Due::Checkpoint) => {
+                self.state.freeze();
+                let Self { height, block, is_sealed, .. } = *self;
+                let unwritten =
+                    Some(Checkpoint { group: self.group.id, height, block, root: None, is_sealed });
+                let is_urgent = is_sealed || self.schedule.is_asked_for;
+                self.schedule = Schedule { unwritten, is_urgent, ..Schedule::default() };
+            }
+            Some(Due::Logs) => {
+                self.state.freeze_logs();
+                self.schedule.early_bytes += std::mem::take(&mut self.schedule.logged_bytes);
+            }
+            None => {}
+        }
     }
 
     /// Returns the checkpoint that is being written, if so many slices complete it.
@@ -111,9 +159,10 @@ impl Executor {
         Some(Checkpoint { root: self.state.root(), ..written })
     }
 
-    /// Of the checkpoint that is being written.
+    /// Of the first checkpoint that is being written, or is due.
     pub fn unwritten_height(&self) -> Option<Height> {
-        self.schedule.unwritten.map(|checkpoint| checkpoint.height)
+        let due = (self.schedule.due == Some(Due::Checkpoint)).then_some(self.height);
+        self.schedule.unwritten.map(|checkpoint| checkpoint.height).or(due)
     }
 
     /// The tree that it reads, which may lie between two checkpoints.

@@ -19,6 +19,9 @@ impl Service for Counter {
                 .try_for_each(|key| item.put([key], vec![0; 1 << 20]))
                 .map(|()| Vec::new()),
             b"many" => (0..=u8::MAX).try_for_each(|key| item.put([key], "")).map(|()| Vec::new()),
+            b"log" => (0..40)
+                .try_for_each(|n| item.put([layout::LOG, n], vec![count; 99]))
+                .map(|()| Vec::new()),
             _ => Ok(vec![count]),
         }
     }
@@ -193,8 +196,24 @@ fn a_replica_that_starts_from_a_checkpoint_comes_to_the_same_next_one() {
         if restarts {
             bench.restart();
         }
-        (0..15).for_each(|_| drop(bench.execute("")));
+        assert_eq!(bench.checkpoints.len(), usize::from(restarts));
+        for operation in ["log", "log", "", ""].repeat(4) {
+            bench.execute(operation);
+        }
         bench.checkpoints
     });
     assert!(steady.len() >= 3 && steady == restarted, "{steady:?} and {restarted:?}");
+}
+
+#[test]
+fn a_seal_writes_a_few_slices_a_turn_and_completes_the_checkpoint_before_it_first() {
+    let mut bench = bench();
+    for operation in ["", "", "", "", "many"] {
+        bench.execute(operation);
+    }
+    assert_eq!((bench.checkpoints.len(), bench.held_turns), (0, 0));
+    bench.block(&[Command::Seal]);
+    let taken: Vec<_> = bench.checkpoints.iter().map(|it| (it.height.0, it.is_sealed)).collect();
+    assert_eq!(taken, [(5, false), (6, true)]);
+    assert!(bench.held_turns >= 5, "{}", bench.held_turns);
 }

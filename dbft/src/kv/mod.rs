@@ -3,11 +3,12 @@
 //!
 //! - `types`: what programs build and get back.
 //! - `protocol`: what travels.
-//! - `store`: keys and their history in the item.
+//! - `store`, `meta`: keys and their history in the item, and how much of that is kept.
 //! - `txn`, `leases`, `changes`: the operations.
 
 mod changes;
 mod leases;
+mod meta;
 mod protocol;
 mod store;
 mod txn;

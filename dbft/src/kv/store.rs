@@ -16,6 +16,7 @@ use rota_core::codec;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::meta::Meta;
 use super::{Cursor, Error, Event, Fault, KeyValue, Keys, LeaseId, Retention, leases};
 use crate::executor::layout::LOG;
 use crate::state::{Key, key_of};
@@ -23,14 +24,8 @@ use crate::{Item, Rejection};
 
 const META: &[u8] = b"m";
 
-/// So much stays behind any compaction, for the watches and the paged reads that are under way.
-const TAIL_EVENTS: u64 = 1024;
-const TAIL_BYTES: u64 = 8 << 20;
 /// Each operation drops this many old events at most, and twice as many as it adds on top.
 const TRIMMED_AT_ONCE: u32 = 64;
-/// History outgrows its retention by this part of it at most.
-const SLACK_PART: u64 = 2048;
-const MAX_SLACK_REVISIONS: u64 = 32;
 /// A restore skips so many revisions, since the keyspace may have gone on after the backup. It is
 /// eleven days' worth at 10,000 a second.
 const SKIPPED_REVISIONS: u64 = 10_000_000_000;
@@ -85,48 +80,6 @@ impl Change {
             previous,
             key: self.key,
         }
-    }
-}
-
-#[derive(Default, Serialize, Deserialize)]
-struct Meta {
-    /// One less than the revision, which starts at 1.
-    changes: u64,
-    /// The oldest revision that may be asked for.
-    compacted: u64,
-    /// No event before this one is left.
-    oldest: Cursor,
-    events: u64,
-    bytes: u64,
-    retention: Retention,
-}
-
-impl Meta {
-    /// In steps, so that one search finds several events to drop.
-    fn compact_to_retention(&mut self, current: u64) {
-        let step = (self.retention.revisions / SLACK_PART).clamp(1, MAX_SLACK_REVISIONS);
-        let oldest = current.saturating_sub(self.retention.revisions);
-        self.compacted = self.compacted.max(oldest - oldest % step);
-    }
-
-    fn is_worth_trimming(&self, current: u64) -> bool {
-        let (excess, slack) =
-            (self.bytes.saturating_sub(self.retention.bytes), self.retention.bytes / SLACK_PART);
-        (self.oldest.revision < self.compacted || excess > slack)
-            && self.may_drop(self.oldest.revision, current)
-    }
-
-    /// Whether the oldest event is to go, if it is of this revision.
-    fn may_drop(&self, revision: u64, current: u64) -> bool {
-        (self.events > TAIL_EVENTS || self.bytes > TAIL_BYTES)
-            && revision < current
-            && (revision < self.compacted || self.bytes > self.retention.bytes)
-    }
-
-    fn drop_oldest(&mut self, event: Cursor, bytes: u64) {
-        self.compacted = self.compacted.max(event.revision + 1);
-        self.oldest = Cursor { index: event.index + 1, ..event };
-        (self.events, self.bytes) = (self.events - 1, self.bytes - bytes);
     }
 }
 

@@ -51,7 +51,7 @@ pub(super) struct Instance {
     /// The clients that were waiting when the group ended.
     to_redirect: BTreeSet<LinkId>,
     checkpoints: Checkpoints,
-    /// The blocks up to here can go.
+    /// The blocks up to here can go. After a restart they wait for the next stable checkpoint.
     unneeded: Height,
     phase: Phase,
 }

@@ -12,7 +12,7 @@ use super::{GroupIo, Shared};
 use crate::Item;
 use crate::backup::Snapshot;
 use crate::checkpoint::Checkpoint;
-use crate::executor::Executor;
+use crate::executor::{Effects, Executor};
 use crate::request::{Command, Ticks, in_batches};
 
 /// A long log is replayed in turns, and only as fast as the disk follows.
@@ -26,6 +26,8 @@ const IDLE: Duration = Duration::from_secs(1);
 
 pub(super) struct Running {
     executor: Executor,
+    /// Of the last block, for as long as the executor is held.
+    held: Option<Effects>,
     /// What had committed by this turn, and by the one before, or else when it started.
     noticed: Option<Height>,
     due: Height,
@@ -52,6 +54,7 @@ impl Running {
         let mut steps: Vec<_> = clocks.into_iter().map(step).collect();
         steps.sort();
         Self {
+            held: None,
             noticed: None,
             due: executor.height(),
             executor,
@@ -88,34 +91,30 @@ impl Running {
         if self.due < committed {
             io.wake_at(Time::ZERO);
         }
-        while !self.executor.is_sealed() && self.height() < self.due {
+        while self.held.is_some() || !self.executor.is_sealed() && self.height() < self.due {
             if bytes >= BYTES_PER_TURN || io.disk.is_backed_up() {
                 let soon = io.now + Duration::from_millis(1);
                 io.wake_at(soon);
                 break;
             }
-            let Some((block, payload)) = consensus.committed(self.height().next(), &io.disk) else {
+            let complete = if self.held.is_some() {
+                bytes += BYTES_PER_TURN;
+                self.executor.hurry_checkpoints(shared.geometry, &mut shared.forest, &mut io.disk)
+            } else if let Some((block, payload)) =
+                consensus.committed(self.height().next(), &io.disk)
+            {
+                let effects = self.executor.execute(block, &payload, shared.workshop(&io.disk));
+                bytes += payload.len() + BLOCK_OVERHEAD_BYTES + effects.budget.total();
+                self.held = Some(effects);
+                self.executor.tend_checkpoints(shared.geometry, &mut shared.forest, &mut io.disk)
+            } else {
                 break;
             };
-            bytes += payload.len() + BLOCK_OVERHEAD_BYTES;
-            let mut effects = self.executor.execute(block, &payload, shared.workshop(&io.disk));
-            bytes += effects.budget.total();
-            let complete =
-                self.executor.tend_checkpoints(shared.geometry, &mut shared.forest, &mut io.disk);
-            complete.iter().for_each(|&checkpoint| checkpoints.take(checkpoint, &mut io.disk));
-            if let Some(&Checkpoint { root, .. }) = complete.last()
-                && effects.answer_with(|| Snapshot { group: self.executor.group().clone(), root })
-            {
-                root.inspect(|&root| shared.snapshots.keep(root, io.now));
+            complete.into_iter().for_each(|checkpoint| checkpoints.take(checkpoint, &mut io.disk));
+            if let Some(mut effects) = self.held.take_if(|_| !self.executor.is_held()) {
+                changed.append(&mut effects.changed);
+                self.conclude_block(effects, callers, shared, io);
             }
-            effects
-                .replies
-                .into_iter()
-                .for_each(|(command, replies)| callers.answer(command, replies, io));
-            changed.extend(effects.changed);
-            self.steps.extend(
-                effects.ticking.into_iter().map(|(item, time)| (io.now + Item::TICK, item, time)),
-            );
         }
         callers.stir(changed, io.now);
         self.write_when_idle(bytes > 0, checkpoints, shared, io);
@@ -126,6 +125,25 @@ impl Running {
                 .unfinished_steps
                 .extend(self.steps.drain(..).map(|(end, item, time)| ((item, time), end)));
         }
+    }
+
+    /// Any checkpoint that the block has asked for is complete.
+    fn conclude_block(
+        &mut self,
+        mut effects: Effects,
+        callers: &mut Callers,
+        shared: &mut Shared,
+        io: &mut GroupIo,
+    ) {
+        let root = self.root();
+        if effects.answer_with(|| Snapshot { group: self.executor.group().clone(), root }) {
+            root.inspect(|&root| shared.snapshots.keep(root, io.now));
+        }
+        for (command, replies) in effects.replies {
+            callers.answer(command, replies, io);
+        }
+        let step = |(item, time)| (io.now + Item::TICK, item, time);
+        self.steps.extend(effects.ticking.into_iter().map(step));
     }
 
     /// Blocks bring a checkpoint along. Without them, it goes on at the disk's pace.

@@ -1,0 +1,34 @@
+//! What a block leaves for the replica to do.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use rota_core::{Digest, codec};
+
+use super::budget::Budget;
+use crate::backup::Snapshot;
+use crate::request::{Outcome, Reply, RequestId};
+
+#[derive(Default)]
+pub(crate) struct Effects {
+    /// By the id of the command that held the requests.
+    pub replies: Vec<(Digest, Vec<Reply>)>,
+    pub budget: Budget,
+    pub changed: BTreeSet<Digest>,
+    /// The items whose clocks have started a step, with the time that they show.
+    pub ticking: Vec<(Digest, Duration)>,
+    /// The requests that wait for the block's checkpoint, each with its place in `replies`.
+    pub(super) snapshots: Vec<(usize, RequestId)>,
+}
+
+impl Effects {
+    /// Whether anyone had asked for it.
+    pub fn answer_with(&mut self, snapshot: impl Fn() -> Snapshot) -> bool {
+        for &(command, id) in &self.snapshots {
+            for reply in self.replies[command].1.iter_mut().filter(|reply| reply.id == id) {
+                reply.outcome = Outcome::Done(codec::pack(&snapshot()));
+            }
+        }
+        !self.snapshots.is_empty()
+    }
+}
