@@ -45,6 +45,12 @@ def wait_until_it_says(kubelet, pod, words):
     wait_for(words, lambda: words in get(f"http://{kubelet.addresses[pod]}:8080/readyz")[1])
 
 
+def wait_until_they_have_new_keys(kubelet, *pods):
+    """A container's first process gets no signal in the moment in which it starts again."""
+    for pod in pods:
+        wait_until_it_says(kubelet, pod, "waiting for a genesis")
+
+
 def store(rota):
     rota("kv put key value --timeout 60s")
     rota("object put name /etc/debian_version")
@@ -89,6 +95,7 @@ def test_with_an_online_authority_one_install_founds_a_cluster_that_then_looks_a
 
     kubelet.upgrade(values | {"retiring": 2})
     wait_for_members(kubelet, rota, 4)
+    wait_until_they_have_new_keys(kubelet, "rota-4", "rota-5")
     kubelet.upgrade(values | {"replicas": 4})
     kubelet.upgrade(values | {"replicas": 4, "podAnnotations": {"upgraded": "yes"}})
     # The volume of a pod that was scaled away is still there.
@@ -168,6 +175,7 @@ def test_with_an_offline_authority_pods_join_only_by_certificate(kubelet, tmp_pa
 
     revoke("rota-4")
     wait_for_members(kubelet, rota, 4)
+    wait_until_they_have_new_keys(kubelet, "rota-4")
     kubelet.upgrade(values | {"podAnnotations": {"upgraded": "yes"}})
     # Members need nothing but their volumes.
     for file in kubelet.api.project("configmaps", "rota-enrolment").iterdir():

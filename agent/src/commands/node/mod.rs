@@ -1,19 +1,20 @@
 //! `rota node`. `start` wraps a run for containers, and `salvage` reads a node that will not run again.
-//! A run needs its `papers` and its `sockets`.
+//! A run needs its `papers` and its `sockets`, and listens for a `stop`.
 
 mod papers;
 mod salvage;
 mod sockets;
 mod start;
+mod stop;
 
 use std::net::UdpSocket;
-use std::os::unix::process::CommandExt;
 
 use rota_dbft::Services;
 use rota_node::Identity;
 
 use self::papers::Papers;
-use super::{cannot_start, note, print_line, stop_signal};
+use self::stop::Stop;
+use super::{cannot_start, note, print_line};
 use crate::cli::{NodeCommand, NodeInit, NodeRun, Running};
 use crate::failure::{Failure, Result};
 use crate::logging;
@@ -50,7 +51,8 @@ async fn run_node(NodeRun { dir, cluster, cert, running }: NodeRun, services: Se
         cert.map(|path| papers.read_admission(&path, dir.key.public())).transpose()?;
     dir.check_data(papers.cluster)?;
     let (socket, monitor) = listen(&dir, &running)?;
-    serve(&dir, papers, &running, services, (socket, monitor), stopped(&running)?).await
+    let stop = Stop::listen(&running)?;
+    serve(&dir, papers, &running, services, (socket, monitor), &stop, stop.requested()).await
 }
 
 fn listen(dir: &NodeDir, running: &Running) -> Result<(UdpSocket, Monitor)> {
@@ -61,24 +63,14 @@ fn listen(dir: &NodeDir, running: &Running) -> Result<(UdpSocket, Monitor)> {
     Ok((socket, monitor))
 }
 
-fn stopped(running: &Running) -> Result<impl Future<Output = ()> + use<>> {
-    let (signalled, is_supervised) = (stop_signal()?, running.supervised);
-    Ok(async move {
-        let (mut stdin, mut sink) = (tokio::io::stdin(), tokio::io::sink());
-        tokio::select! {
-            () = signalled => {}
-            _ = tokio::io::copy(&mut stdin, &mut sink), if is_supervised => {}
-        }
-    })
-}
-
 async fn serve(
     dir: &NodeDir,
     papers: Papers,
     running: &Running,
     services: Services,
     (socket, monitor): (UdpSocket, Monitor),
-    stop: impl Future<Output = ()>,
+    stop: &Stop,
+    until: impl Future<Output = ()>,
 ) -> Result {
     let Papers { cluster, genesis, admission, seeds } = papers;
     dir.remove_retired()?;
@@ -90,7 +82,7 @@ async fn serve(
         let identity =
             Identity { cluster, key: dir.key.clone(), incarnation, genesis, admission, seeds };
         let host = runtime::Host { store, scrub_every: running.scrub_every, socket, monitor };
-        runtime::run(identity, services, host, || dir.claim_for(cluster), stop).await
+        runtime::run(identity, services, host, || dir.claim_for(cluster), until).await
     };
     match run.await {
         // [S8] A damaged store takes the path of a lost one.
@@ -101,25 +93,15 @@ async fn serve(
                  Check the disk, and then remove that directory",
                 kept.display()
             );
-            start_afresh()
+            stop.or_start_afresh()
         }
         Ok(End::Recovering(addresses)) => {
             tracing::info!(
                 "proactive recovery: this node gives up its store, and will refill from its peers"
             );
             dir.discard_data(cluster, addresses)?;
-            start_afresh()
+            stop.or_start_afresh()
         }
         other => other.map(drop),
     }
-}
-
-/// Running the same command line again in this very process is the surest way to leave nothing of
-/// the old incarnation behind.
-fn start_afresh() -> Result {
-    let program = std::env::current_exe().map_err(cannot_start)?;
-    // Linux says so of a binary that has been upgraded in place.
-    let upgraded = program.to_str().and_then(|path| path.strip_suffix(" (deleted)"));
-    let program = upgraded.map_or(program.as_os_str(), AsRef::as_ref);
-    Err(cannot_start(std::process::Command::new(program).args(std::env::args_os().skip(1)).exec()))
 }

@@ -1,13 +1,14 @@
 //! `rota node start`: one command line for the whole life of a node whose directory may begin empty.
 
 use std::path::Path;
-use std::pin::pin;
+
 use std::time::Duration;
 
 use rota_dbft::Services;
 use rota_node::Health;
 
 use super::papers::Papers;
+use super::stop::Stop;
 use crate::cli::{NodeInit, NodeStart};
 use crate::failure::{Failure, Result};
 use crate::logging;
@@ -19,30 +20,30 @@ const MAX_FILES: usize = 20_000;
 
 pub async fn run(NodeStart { node, enrolment, running }: NodeStart, services: Services) -> Result {
     logging::start(&running.logging);
-    let mut stop = pin!(super::stopped(&running)?);
+    let stop = Stop::listen(&running)?;
     let dir = open(node)?;
     let (socket, monitor) = super::listen(&dir, &running)?;
     let papers = tokio::select! {
         papers = wait_for_papers(&enrolment, &dir, &monitor) => papers,
-        () = &mut stop => return Ok(()),
+        () = stop.requested() => return Ok(()),
     };
     dir.check_data(papers.cluster)?;
 
     let mut has_left = false;
-    let stop = async {
+    let until = async {
         tokio::select! {
-            () = stop => {}
+            () = stop.requested() => {}
             () = wait_until_it_has_left(&monitor) => has_left = true,
         }
     };
-    super::serve(&dir, papers, &running, services, (socket, monitor.clone()), stop).await?;
+    super::serve(&dir, papers, &running, services, (socket, monitor.clone()), &stop, until).await?;
     if !has_left {
         return Ok(());
     }
     // Its key may have been revoked, and is of no more use than a new one if not.
     tracing::info!("starting again with a new key");
     dir.retire()?;
-    super::start_afresh()
+    stop.or_start_afresh()
 }
 
 fn open(NodeInit { dir: path, address, engine }: NodeInit) -> Result<NodeDir> {
