@@ -73,7 +73,7 @@ pub async fn run(args: Bench) -> Result {
 
 /// A run with the same sizes finds its keys there already.
 async fn load(target: &Target, keys: u64, value_size: usize) -> Result {
-    let mark = format!("{keys} of {value_size} bytes");
+    let mark = format!("{keys} values of {value_size} bytes");
     if target.mark().await?.is_some_and(|found| found == mark) {
         return Ok(());
     }
@@ -153,7 +153,7 @@ fn report(args: &Bench, keys: u64, tally: Tally) -> Result {
         [0.5, 0.99, 1.0].map(|rank| microseconds.value_at_quantile(rank) as f64 / 1e3);
     let workload = args.workload.to_possible_value().map(|value| value.get_name().to_owned());
     let text = format!(
-        "{rate:.1} a second, p50 {p50:.2} ms, p99 {p99:.2} ms, longest {max:.2} ms, {errors} errors"
+        "{rate:.1} requests a second, p50 {p50:.2} ms, p99 {p99:.2} ms, longest {max:.2} ms, {errors} errors"
     );
     let json = json!({
         "workload": workload,
