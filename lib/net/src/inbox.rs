@@ -4,6 +4,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use bytes::Bytes;
 use rota_core::{FairQueue, Peer};
 use tokio::sync::{Notify, OwnedSemaphorePermit};
 
@@ -15,7 +16,7 @@ const BYTES_PER_MICROSECOND: usize = 100;
 
 pub struct Frame {
     pub peer: Arc<Peer>,
-    pub bytes: Vec<u8>,
+    pub bytes: Bytes,
     pub(crate) party: Party,
     /// The peer can send more once the frame is dropped.
     pub(crate) _room: OwnedSemaphorePermit,
@@ -50,17 +51,32 @@ impl Queue {
         Arc::new(Self { frames: Mutex::new(Some(FairQueue::default())), has_frames: Notify::new() })
     }
 
-    pub fn push(&self, frame: Frame) {
+    pub fn push(&self, frame: Frame) -> Bell<'_> {
         if let Some(frames) = &mut *lock(&self.frames) {
             frames.push(frame.party, frame.party.cost(frame.bytes.len()), frame);
-            self.has_frames.notify_one();
         }
+        Bell(self)
+    }
+
+    fn is_empty(&self) -> bool {
+        lock(&self.frames).as_ref().is_none_or(FairQueue::is_empty)
     }
 
     /// A reply counts against its receiver, since a small request can have a large one.
     pub fn charge(&self, party: Party, bytes: usize) {
         if let Some(frames) = &mut *lock(&self.frames) {
             frames.charge(party, party.cost(bytes));
+        }
+    }
+}
+
+/// Wakes the receiver when it is dropped, unless that has taken all the frames by then.
+pub(crate) struct Bell<'a>(&'a Queue);
+
+impl Drop for Bell<'_> {
+    fn drop(&mut self) {
+        if !self.0.is_empty() {
+            self.0.has_frames.notify_one();
         }
     }
 }
@@ -80,7 +96,7 @@ impl Receiver {
     }
 
     pub fn is_empty(&self) -> bool {
-        lock(&self.0.frames).as_ref().is_none_or(FairQueue::is_empty)
+        self.0.is_empty()
     }
 
     /// Waits until there is a frame.

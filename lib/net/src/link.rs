@@ -13,6 +13,7 @@ use rota_core::codec::{self, MAX_FRAME_BYTES};
 use rota_core::{ClusterId, LinkId, Peer, PublicKey};
 use tokio::io::{AsyncReadExt, BufReader};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::task::JoinSet;
 
 use crate::accounts::FRAME_WORK_BYTES;
 use crate::allowance::Allowance;
@@ -86,7 +87,7 @@ pub(crate) struct Link {
 impl Link {
     /// Runs until the connection fails or is no longer wanted.
     pub async fn run(self, queues: Queues) {
-        let (is_used, allowance) = (AtomicBool::new(false), queues.allowance.clone());
+        let (is_used, allowance) = (Arc::new(AtomicBool::new(false)), queues.allowance.clone());
         let unused = async {
             loop {
                 tokio::time::sleep(UNUSED_TIMEOUT).await;
@@ -114,14 +115,18 @@ impl Link {
         urgent
             .write_all(&[&(self.hello.len() as u32).to_be_bytes(), &self.hello[..]].concat())
             .await?;
-        tokio::try_join!(
-            write_lane(urgent, true, lanes.urgent, &allowance),
-            write_lane(bulk, false, lanes.bulk, &allowance)
-        )?;
-        Ok(())
+        both(
+            write_lane(urgent, true, lanes.urgent, allowance.clone()),
+            write_lane(bulk, false, lanes.bulk, allowance),
+        )
+        .await
     }
 
-    async fn receive(&self, allowance: &Allowance, is_used: &AtomicBool) -> io::Result<()> {
+    async fn receive(
+        &self,
+        allowance: &Arc<Allowance>,
+        is_used: &Arc<AtomicBool>,
+    ) -> io::Result<()> {
         let greeting = async {
             let mut urgent = BufReader::new(self.connection.accept_uni().await?);
             let length = read_length(&mut urgent, MAX_HELLO_BYTES).await?;
@@ -134,24 +139,50 @@ impl Link {
         peer.dialled = self.connection.side().is_client();
         let peer = Arc::new(peer);
         allowance.review(&peer, &self.connection)?;
-        let bulk = async {
-            let bulk = BufReader::new(self.connection.accept_uni().await?);
-            self.read_lane(bulk, false, &peer, allowance, is_used).await
+        let reader = Reader {
+            connection: self.connection.clone(),
+            peer,
+            inbox: self.inbox.clone(),
+            allowance: allowance.clone(),
+            is_used: is_used.clone(),
         };
-        tokio::try_join!(self.read_lane(urgent, true, &peer, allowance, is_used), bulk)?;
-        Ok(())
+        let urgent = reader.clone().read_lane(urgent, true);
+        let bulk = async move {
+            let bulk = BufReader::new(reader.connection.accept_uni().await?);
+            reader.read_lane(bulk, false).await
+        };
+        both(urgent, bulk).await
     }
+}
 
-    async fn read_lane(
-        &self,
-        mut stream: BufReader<RecvStream>,
-        is_urgent: bool,
-        peer: &Arc<Peer>,
-        allowance: &Allowance,
-        is_used: &AtomicBool,
-    ) -> io::Result<()> {
+/// Each lane is a task, so that a frame wakes nothing else. Dropping this ends them.
+async fn both(
+    urgent: impl Future<Output = io::Result<()>> + Send + 'static,
+    bulk: impl Future<Output = io::Result<()>> + Send + 'static,
+) -> io::Result<()> {
+    let mut lanes = JoinSet::new();
+    lanes.spawn(urgent);
+    lanes.spawn(bulk);
+    while let Some(ended) = lanes.join_next().await {
+        ended??;
+    }
+    Ok(())
+}
+
+#[derive(Clone)]
+struct Reader {
+    connection: Connection,
+    peer: Arc<Peer>,
+    inbox: Arc<Lanes<Arc<Queue>>>,
+    allowance: Arc<Allowance>,
+    is_used: Arc<AtomicBool>,
+}
+
+impl Reader {
+    async fn read_lane(self, mut stream: BufReader<RecvStream>, is_urgent: bool) -> io::Result<()> {
+        let Self { connection, peer, inbox, allowance, is_used } = self;
         while let Some(length) = read_length(&mut stream, MAX_FRAME_BYTES).await? {
-            allowance.review(peer, &self.connection)?;
+            allowance.review(&peer, &connection)?;
             let account = allowance.account();
             let pace = account.receiving.get(is_urgent);
             pace.take(FRAME_WORK_BYTES).await;
@@ -163,8 +194,13 @@ impl Link {
                     pace.take(slice).await;
                     read_more(&mut stream, &mut bytes, slice).await?;
                 }
-                let frame = Frame { peer: peer.clone(), bytes, party: account.party, _room };
-                self.inbox.get(is_urgent).push(frame);
+                let frame =
+                    Frame { peer: peer.clone(), bytes: bytes.into(), party: account.party, _room };
+                let _bell = inbox.get(is_urgent).push(frame);
+                // Other links' frames that have come with it then wake the receiver once.
+                if stream.buffer().is_empty() {
+                    tokio::task::yield_now().await;
+                }
             } else {
                 let mut unwanted = (&mut stream).take(length as u64);
                 tokio::io::copy_buf(&mut unwanted, &mut tokio::io::sink()).await?;
@@ -179,7 +215,7 @@ async fn write_lane(
     mut stream: SendStream,
     is_urgent: bool,
     (mut queue, backlog): (mpsc::UnboundedReceiver<Queued>, Backlog),
-    allowance: &Allowance,
+    allowance: Arc<Allowance>,
 ) -> io::Result<()> {
     let mut small = BytesMut::new();
     while let Some((frame, _room)) = queue.recv().await {

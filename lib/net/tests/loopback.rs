@@ -53,7 +53,7 @@ async fn a_frame_for_one_key_never_reaches_another_at_its_address() {
     for _ in 0..20 {
         client.send(&to(2), true, &Bytes::from("for another"));
         client.send(&to(0), true, &Bytes::from("for the server"));
-        assert_eq!(next(&served.urgent).await.bytes, b"for the server");
+        assert_eq!(next(&served.urgent).await.bytes, "for the server");
     }
 }
 
@@ -68,7 +68,7 @@ async fn urgent_frames_pass_a_bulk_lane_that_nobody_reads() {
     let unhandled = next(&served.bulk).await;
     for _ in 0..50 {
         client.send(&to, true, &Bytes::from("urgent"));
-        assert_eq!(next(&served.urgent).await.bytes, b"urgent");
+        assert_eq!(next(&served.urgent).await.bytes, "urgent");
     }
     assert!(served.bulk.is_empty(), "a peer got past its share of memory");
     drop(unhandled);
@@ -110,7 +110,7 @@ async fn a_frame_passes_the_backlog_of_another_key() {
     }
     let order: Vec<_> =
         std::iter::from_fn(|| served.bulk.try_recv()).map(|frame| frame.bytes).collect();
-    assert!(order.len() > 1000 && order[..3].contains(&b"modest".to_vec()));
+    assert!(order.len() > 1000 && order[..3].contains(&"modest".into()));
 }
 
 #[tokio::test]
@@ -123,7 +123,7 @@ async fn strangers_share_one_room_for_large_frames_and_cannot_keep_small_ones_ou
     let _unhandled = next(&served.urgent).await;
     second.send(&to, true, &vec![2; 100_000].into());
     second.send(&to, true, &Bytes::from("small"));
-    assert_eq!(next(&served.urgent).await.bytes, b"small");
+    assert_eq!(next(&served.urgent).await.bytes, "small");
 }
 
 #[tokio::test]
@@ -148,7 +148,7 @@ async fn a_ping_is_echoed_beside_a_connection_and_a_name_needs_one() {
     let literal = format!("127.0.0.1:{}", name.port()).parse().unwrap();
     prober.ping([ping(&name, 1)]);
     prober.send(&[Recipient::Node(key, name.clone())], true, &Bytes::from("question"));
-    assert_eq!(next(&served.urgent).await.bytes, b"question");
+    assert_eq!(next(&served.urgent).await.bytes, "question");
     for (address, token) in [(&name, 2), (&literal, 3)] {
         // One that the system refuses to send holds up no other.
         prober.ping([ping(&"[::1]:1".parse().unwrap(), 0), ping(address, token)]);
