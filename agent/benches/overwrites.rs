@@ -52,7 +52,7 @@ fn main() -> ExitCode {
             .sum();
         // The state's nodes hold the keys, their history and the table of calls.
         let sample = [
-            node.stored(Table::Log).len() as f64,
+            node.stored(Table::Blocks).len() as f64,
             node.stored(Table::Nodes).len() as f64,
             blocks as f64 / 2048.0,
         ];

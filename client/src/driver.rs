@@ -14,12 +14,20 @@ const CLOSE_GRACE: Duration = Duration::from_millis(250);
 /// How many waiting inputs of one kind are taken before the state machine advances. The nodes work on
 /// one run of calls while the next is made.
 const MAX_RUN: usize = 128;
+/// A run of plain puts is longer, since much of what they cost the nodes is by the block.
+const MAX_RUN_OF_PUTS: usize = 512;
 
 type Reply = oneshot::Sender<Result<Answer, Failure>>;
 
 pub(crate) enum Command {
     Call { call: Call, deadline: Time, reply: Reply, room: OwnedSemaphorePermit },
     Close(oneshot::Sender<()>),
+}
+
+impl Command {
+    fn is_plain_put(&self) -> bool {
+        matches!(self, Self::Call { call: Call::Dbft(call), .. } if call.is_plain_put())
+    }
 }
 
 pub(crate) async fn run(
@@ -65,6 +73,11 @@ pub(crate) async fn run(
             }
         }
         is_busy = commands.len() == MAX_RUN;
+        if is_busy && commands.iter().all(Command::is_plain_put) {
+            commands.extend(
+                std::iter::from_fn(|| received.try_recv().ok()).take(MAX_RUN_OF_PUTS - MAX_RUN),
+            );
+        }
         for command in commands.drain(..) {
             match command {
                 Command::Call { call, deadline, reply, room } => {

@@ -1,8 +1,8 @@
 //! Calls to any service, bundled or your own.
 
 use bytes::Bytes;
-use rota_dbft::{Kind, Response, item_key};
-use rota_node::{Answer, Call};
+use rota_dbft::{Call, InvalidCall, Kind, Response, item_key, kv};
+use rota_node::Answer;
 
 use crate::{Client, Error};
 
@@ -26,33 +26,40 @@ impl Client {
 impl Item {
     /// Runs an operation of up to 1.5 MiB, at most once, and returns the service's reply.
     pub async fn execute(&self, operation: impl Into<Bytes>) -> Result<Bytes, Error> {
-        let operation = operation.into();
-        let bytes = operation.len();
-        Ok(response(self.client.call(self.call(Kind::Execute, operation)?, bytes).await?).reply)
+        self.run(Call::new(&self.service, &self.name, Kind::Execute, operation.into())).await
     }
 
     /// Asks the service something, which changes nothing.
     pub async fn query(&self, query: impl Into<Bytes>) -> Result<Bytes, Error> {
-        let query = query.into();
-        let bytes = query.len();
-        Ok(response(self.client.call(self.call(Kind::Query, query)?, bytes).await?).reply)
+        self.run(Call::new(&self.service, &self.name, Kind::Query, query.into())).await
+    }
+
+    /// For an item that is a keyspace.
+    pub(crate) async fn execute_on_keys(&self, operation: &kv::Operation) -> Result<Bytes, Error> {
+        self.run(Call::on_keyspace(&self.name, operation)).await
+    }
+
+    async fn run(&self, call: Result<Call, InvalidCall>) -> Result<Bytes, Error> {
+        let call = call.map_err(Error::invalid)?;
+        let bytes = call.bytes();
+        Ok(response(self.client.call(rota_node::Call::Dbft(call), bytes).await?).reply)
     }
 
     /// A query that is expected to wait for its item.
     pub(crate) async fn poll(&self, query: Bytes) -> Result<Response, Error> {
         let bytes = query.len();
-        self.client.call_weighing(self.call(Kind::Query, query)?, bytes).await.map(response)
+        self.client.call_weighing(self.question(query)?, bytes).await.map(response)
     }
 
     /// The addresses of the item's replicas. The first leads them, unless it has been replaced.
     pub async fn locate(&self) -> Result<Vec<String>, Error> {
-        self.call(Kind::Query, Bytes::new())?;
+        self.question(Bytes::new())?;
         self.client.locate(item_key(&self.service, &self.name)).await
     }
 
-    fn call(&self, kind: Kind, body: Bytes) -> Result<Call, Error> {
-        rota_dbft::Call::new(&self.service, &self.name, kind, body)
-            .map(Call::Dbft)
+    fn question(&self, query: Bytes) -> Result<rota_node::Call, Error> {
+        Call::new(&self.service, &self.name, Kind::Query, query)
+            .map(rota_node::Call::Dbft)
             .map_err(Error::invalid)
     }
 }

@@ -7,6 +7,8 @@ use compact_str::CompactString;
 use rota_core::{Certificate, Digest, GroupId, PublicKey, Refusal, Role, Signed, Statement, codec};
 use serde::{Deserialize, Serialize};
 
+use crate::kv::{self, series};
+
 pub const MAX_OPERATION_BYTES: usize = 3 << 19;
 /// Of a service or an item.
 pub const MAX_NAME_BYTES: usize = 256;
@@ -98,6 +100,11 @@ impl Request {
             Action::Sequence | Action::Snapshot => &[],
             Action::Query(body) | Action::Execute { operation: body, .. } => body,
         }
+    }
+
+    /// A series counts as its puts.
+    fn weight(&self) -> usize {
+        series::length(self.body()).filter(|_| self.name.service == kv::SERVICE).unwrap_or(1)
     }
 
     /// What it takes to have it ordered.
@@ -207,7 +214,9 @@ impl Command {
     /// About how much work it is to execute, in requests.
     pub(crate) fn weight(&self) -> usize {
         match self {
-            Self::Bundle(bundle) => bundle.body.requests.len().max(1),
+            Self::Bundle(bundle) => {
+                bundle.body.requests.iter().map(Request::weight).sum::<usize>().max(1)
+            }
             Self::Ticks(ticks) => ticks.body.items.len().max(1),
             Self::Seal => 1,
         }

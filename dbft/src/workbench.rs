@@ -4,7 +4,7 @@ use bytes::Bytes;
 use rota_core::{Digest, Env, Genesis, Group, Limits, Role, Settings, Verified, codec, fixtures};
 
 use crate::checkpoint::Checkpoint;
-use crate::executor::{Effects, Executor, Workshop};
+use crate::executor::{Effects, Executor, Workshop, Yard};
 use crate::request::{
     Action, Bundle, Command, ItemName, Outcome, Reply, Request, RequestId, Ticks,
 };
@@ -99,13 +99,11 @@ impl Workbench {
             disk: &self.env.disk,
         };
         let effects = self.executor.execute(Digest([0; 32]), &payload, shop);
-        let complete =
-            self.executor.tend_checkpoints(GEOMETRY, &mut self.forest, &mut self.env.disk);
-        self.checkpoints.extend(complete);
+        let yard =
+            &mut Yard { geometry: GEOMETRY, forest: &mut self.forest, disk: &mut self.env.disk };
+        self.checkpoints.extend(self.executor.tend_checkpoints(yard));
         while self.executor.is_held() {
-            let complete =
-                self.executor.hurry_checkpoints(GEOMETRY, &mut self.forest, &mut self.env.disk);
-            self.checkpoints.extend(complete);
+            self.checkpoints.extend(self.executor.hurry_checkpoints(yard));
             self.held_turns += 1;
         }
         effects
@@ -148,7 +146,10 @@ impl Workbench {
     /// From the checkpoint that the last block has begun.
     pub fn restart(&mut self) {
         let Self { executor, forest, env, checkpoints, .. } = self;
-        checkpoints.extend(executor.write_checkpoint(usize::MAX, GEOMETRY, forest, &mut env.disk));
+        checkpoints.extend(executor.write_frozen(
+            usize::MAX,
+            &mut Yard { geometry: GEOMETRY, forest, disk: &mut env.disk },
+        ));
         let latest = checkpoints.last().filter(|latest| latest.height == executor.height());
         *executor = Executor::at(*latest.expect("it has begun one"), self.group.clone());
     }

@@ -154,7 +154,7 @@ fn to_node(peer: &Peer, frame: &[u8]) {
     let (store, entropy) = (Arc::new(SCENE.store.clone()), SeededEntropy::boxed(0));
     let mut node =
         Node::open(identity, Default::default(), Geometry::STANDARD, store, entropy, Time::ZERO);
-    node.handle_frame(peer, frame, false, Time::ZERO);
+    node.handle_frame(peer, &frame.to_vec().into(), false, Time::ZERO);
     for now in [0, 1].map(|second| Time(Duration::from_secs(second))) {
         node.advance(now);
         while let Some(job) = node.poll_job() {
@@ -170,7 +170,7 @@ fn to_node(peer: &Peer, frame: &[u8]) {
 fn to_client(peer: &Peer, frame: &[u8]) {
     let mut client =
         Client::new(SCENE.profile.clone(), Vec::new(), SeededEntropy::boxed(0), Time::ZERO);
-    client.handle_frame(peer, frame, Time::ZERO);
+    client.handle_frame(peer, &frame.to_vec().into(), Time::ZERO);
     while let Some(job) = client.poll_job() {
         client.handle_done(job.run());
     }

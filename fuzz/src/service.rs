@@ -6,8 +6,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use rota_core::{Limits, codec};
 use rota_dbft::kv::{
-    self, Changes, Compare, Cursor, Delete, Keys, LeaseId, Operation, Put, Query, Range, Relation,
-    Reply, Retention, Txn,
+    self, Changes, Compare, Cursor, Delete, Keys, LeaseId, Operation, PlainPut, Put, Query, Range,
+    Relation, Reply, Retention, Txn,
 };
 use rota_dbft::workbench::Workbench;
 use rota_dbft::{Outcome, Services, fs};
@@ -99,6 +99,7 @@ fn key_requests() -> Vec<Bytes> {
         Operation::Txn(Txn::new().then(Put::new("a", "").keep_value().keep_lease())),
         Operation::Increment { key: "a".into(), by: -3 },
         Operation::Renew(lease),
+        Operation::Series(vec![PlainPut { key: "a".into(), value: "2".into() }; 2]),
         Operation::Retain(Retention::new(2, 100)),
         Operation::Compact { revision: 2 },
         Operation::Revoke(lease),

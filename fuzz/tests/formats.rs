@@ -14,7 +14,7 @@ use rota_node::Envelope;
 /// A variant that has moved may still decode, as another.
 fn meaning(target: &str, sample: &[u8]) -> String {
     match target {
-        "frame" => frame::kind(&Envelope::decode(&sample[1..]).unwrap()),
+        "frame" => frame::kind(&Envelope::decode(&sample[1..].to_vec().into()).unwrap()),
         "service" => Digest::of("replies", &service::replies(sample)).to_string(),
         other => other.into(),
     }

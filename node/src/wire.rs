@@ -55,8 +55,8 @@ impl Message {
 }
 
 impl Envelope {
-    pub fn decode(frame: &[u8]) -> Result<Self, DecodeError> {
-        codec::unpack(frame)
+    pub fn decode(frame: &Bytes) -> Result<Self, DecodeError> {
+        codec::unpack_shared(frame, frame)
     }
 
     pub fn encode(&self) -> Bytes {

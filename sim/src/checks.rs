@@ -109,9 +109,8 @@ fn clean_disk(world: &World, host: Host) -> Verdict {
     ensure(secrets.contains(&format!("{current}share")) == is_seated, || {
         format!("node {host} has {secrets:?}, and is_seated is {is_seated}")
     })?;
-    let mut instances: Vec<_> =
-        disk.keys(Table::Log, b"").into_iter().map(|key| key[..32].to_vec()).collect();
-    instances.dedup();
+    let logged = [Table::Log, Table::Blocks].into_iter().flat_map(|table| disk.keys(table, b""));
+    let instances: std::collections::BTreeSet<_> = logged.map(|key| key[..32].to_vec()).collect();
     let groups = config.groups().filter(|group| group.members.contains(&me)).count();
     ensure(instances.len() <= usize::from(is_seated) + groups, || {
         format!("node {host} keeps an old consensus log")

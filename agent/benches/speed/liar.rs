@@ -48,7 +48,7 @@ impl Liar {
 
 /// It claims the highest version, so that a client has to check its signature. What goes through a
 /// proxy gets a bad MAC.
-fn spoil(frame: &[u8], lies: &mut usize) -> Option<Bytes> {
+fn spoil(frame: &Bytes, lies: &mut usize) -> Option<Bytes> {
     let mut envelope = Envelope::decode(frame).ok()?;
     match &mut envelope.message {
         Message::Dbft(rota_dbft::Message { body: GroupMessage::Replies(replies), .. }) => {

@@ -33,16 +33,23 @@ fn judge(what: &str, runs: &[([f64; 4], [f64; 4])], least: f64) -> bool {
     WORKLOADS.into_iter().enumerate().map(holds).fold(true, |all, holds| all & holds)
 }
 
-fn rates_from_rest(cluster: &Cluster) -> [f64; 4] {
+fn rest(cluster: &Cluster) {
     cluster.wait_until_ready();
     wait_until_quiet(cluster);
+}
+
+fn rates_from_rest(cluster: &Cluster) -> [f64; 4] {
+    rest(cluster);
     rates(cluster, 100_000, 5)
 }
 
 /// With short epochs, with a liar and with a dead node.
 fn rates_beside_faults(cluster: &mut Cluster, faulty: usize, id: ClusterId) -> [[f64; 4]; 3] {
     cluster.submit("set", "epoch=5s");
-    let hurried = rates_from_rest(cluster);
+    rest(cluster);
+    let epoch = || cluster.status()["epoch"].as_u64().unwrap();
+    let (first, hurried) = (epoch(), rates(cluster, 100_000, 5));
+    assert!(epoch() >= first + 5, "30 s of load have seen too few epochs");
     cluster.submit("set", "epoch=10m");
     cluster.nodes[faulty].stop();
     let liar = Liar::start(&cluster.nodes[faulty], id);

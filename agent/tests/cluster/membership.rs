@@ -60,7 +60,7 @@ fn every_founder_is_replaced_under_load_and_every_byte_reads_back() {
         assert_eq!(cluster.is_active(&status, index), None);
         assert_eq!(files_under(&founder.path("data/values")), [] as [&Path; 0]);
         assert_eq!(files_under(&founder.path("secrets")), [] as [&Path; 0]);
-        for table in [Table::Index, Table::Values, Table::Log] {
+        for table in [Table::Index, Table::Values, Table::Log, Table::Blocks] {
             assert!(founder.stored(table).is_empty(), "{} keeps {table:?}", founder.name);
         }
     }

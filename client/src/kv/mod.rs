@@ -82,7 +82,7 @@ fn bytes(key: impl AsRef<[u8]>) -> Bytes {
 
 impl Keyspace {
     async fn execute(&self, operation: Operation) -> Result<Bytes> {
-        self.0.execute(codec::pack(&operation)).await
+        self.0.execute_on_keys(&operation).await
     }
 
     async fn query(&self, query: Query) -> Result<Bytes> {

@@ -18,9 +18,10 @@ use rota_core::{Digest, Group, codec};
 use serde::{Deserialize, Serialize};
 pub use walk::Walk;
 
-use crate::executor::layout::{self, Meta, Part};
+use crate::executor::Meta;
 use crate::kv;
 use crate::state::Entry;
+use crate::state::layout::{self, Part};
 
 /// In one piece, and in one step of a restore.
 pub(crate) const MAX_ENTRIES: usize = 4096;

@@ -4,9 +4,9 @@ use bytes::Bytes;
 use rota_core::{Digest, Span};
 
 use super::{Piece, Snapshot, Sorter};
-use crate::executor::layout::{self, ITEMS};
 use crate::message::MAX_FETCHED_NODES;
 use crate::state::Node;
+use crate::state::layout::{self, ITEMS};
 
 pub struct Walk {
     start: Vec<u8>,

@@ -3,27 +3,28 @@
 //! \[S21\] Every result rests on a quorum of matching replies, a write's too: with fewer, a read that
 //! is not ordered could miss it. A query is first tried in one round, and ordered if the replies
 //! differ. What starts together for one group travels together: operations under one signature, and
-//! queries to a bare quorum at first.
+//! queries to a bare quorum at first. Plain puts also run together, as one `series`.
 
+mod call;
 mod operation;
+mod series;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use rota_core::trie::Gap;
 use rota_core::{
     Author, Config, Digest, Entropy, Epoch, Group, GroupId, Latency, Panel, Panels, PublicKey,
     Refusal, Time, Verified, codec,
 };
 
+pub use self::call::{Call, Failure, Kind, Response};
 use self::operation::{Operation, Route, Step};
+use self::series::Joiner;
 use crate::Io;
 use crate::message::{GroupMessage, Message};
-use crate::request::{
-    self, Bundle, Command, InvalidCall, ItemName, Outcome, Reply, Request, in_batches,
-};
+use crate::request::{Bundle, Command, Outcome, Reply, Request, in_batches};
 
 const BUNDLE_BYTES: usize = 256 << 10;
 /// An operation needs a recent sequence number of its item. One older than this is asked for anew.
@@ -34,57 +35,6 @@ const GATHER_PART: u32 = 8;
 const MAX_GATHER: Duration = Duration::from_millis(10);
 const MAX_SEQUENCES: usize = 4096;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Kind {
-    Execute,
-    Query,
-    /// Its reply is a [`Snapshot`](crate::backup::Snapshot) of the item's whole group.
-    Snapshot,
-}
-
-#[derive(Clone, Debug)]
-pub struct Call {
-    name: ItemName,
-    kind: Kind,
-    body: Bytes,
-}
-
-impl Call {
-    /// An admin's call on whatever item has this key.
-    pub fn by_key(key: Digest, kind: Kind, body: Bytes) -> Self {
-        Self { name: ItemName::new(request::ADMINISTRATION, &key.to_string()), kind, body }
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.body.len()
-    }
-
-    pub fn new(service: &str, item: &str, kind: Kind, body: Bytes) -> Result<Self, InvalidCall> {
-        request::check(service, item, &body).map(|()| Self {
-            name: ItemName::new(service, item),
-            kind,
-            body,
-        })
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Response {
-    pub reply: Bytes,
-    /// One that the item has reached.
-    pub sequence: u64,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Failure {
-    Refused(Refusal),
-    /// By the service, which changed nothing.
-    Rejected(String),
-    OutcomeUnknown,
-    /// The item is half restored, and nothing was changed.
-    Restoring,
-}
-
 pub struct Client {
     author: Author,
     session: [u8; 12],
@@ -93,6 +43,7 @@ pub struct Client {
     operations: BTreeMap<u64, Box<Operation>>,
     /// Calls that are to be sent at once.
     urgent: Vec<u64>,
+    joiner: Joiner,
     /// No other call is due before this time, or under this epoch.
     quiet: Option<(Time, Epoch)>,
     sequences: BTreeMap<Digest, (u64, Time)>,
@@ -110,6 +61,7 @@ impl Client {
             next_bundle: Time::ZERO,
             operations,
             urgent,
+            joiner: Joiner::default(),
             quiet: None,
             sequences,
             latency,
@@ -118,8 +70,16 @@ impl Client {
     }
 
     pub fn start(&mut self, id: u64, call: Call, now: Time) {
-        let key = call.name.key();
-        let step = match (call.kind, self.sequences.get(&key)) {
+        // A quota might refuse a series, and not each of its puts.
+        if call.is_plain_put() && self.author.credential.body.limits().quota_bytes.is_none() {
+            self.joiner.add(id, call);
+        } else {
+            self.begin(id, call, now);
+        }
+    }
+
+    fn begin(&mut self, id: u64, call: Call, now: Time) {
+        let step = match (call.kind, self.sequences.get(&call.key)) {
             (Kind::Query, _) => Step::Glancing,
             (Kind::Snapshot, _) => Step::Snapshotting,
             (Kind::Execute, Some(&(seen, heard))) if now < heard + SEQUENCE_LIFE => {
@@ -127,17 +87,27 @@ impl Client {
             }
             (Kind::Execute, _) => Step::AskingSequence,
         };
-        self.operations.insert(id, Box::new(Operation::new(call, key, step, now)));
+        self.operations.insert(id, Box::new(Operation::new(call, step, now)));
         self.urgent.push(id);
     }
 
     /// Whether the call may have changed something.
     pub fn cancel(&mut self, id: u64) -> bool {
-        self.operations.remove(&id).is_some_and(|operation| operation.writes > 0)
+        let (id, is_wanted) = self.joiner.cancel(id).unwrap_or((id, false));
+        let may_have_run = self.operations.get(&id).is_some_and(|operation| operation.writes > 0);
+        // A series that has not been sent must not be, with a put whose caller hears that it has not run.
+        if !is_wanted || !may_have_run {
+            self.operations.remove(&id);
+            self.joiner.dissolve(id);
+        }
+        may_have_run
     }
 
     /// Returns a part of the Config that a call waits for.
     pub fn advance(&mut self, config: &Config, io: &mut Io) -> Option<Gap> {
+        if self.joiner.is_waiting() && io.is_due(self.next_bundle) {
+            self.joiner.join().into_iter().for_each(|(id, call)| self.begin(id, call, io.now));
+        }
         let mut gap = None;
         let mut calls = std::mem::take(&mut self.urgent);
         let is_busy = calls.len() > 1;
@@ -152,7 +122,7 @@ impl Client {
         let mut due: BTreeMap<(GroupId, Route), (Arc<Panel>, Vec<Request>)> = BTreeMap::new();
         for id in calls {
             let Some(operation) = self.operations.get_mut(&id) else { continue };
-            let missing = config.gap_at(operation.key);
+            let missing = config.gap_at(operation.call.key);
             if missing.is_some()
                 || matches!(operation.route(), Route::Ordered(_))
                     && operation.panel.is_none()
@@ -162,7 +132,7 @@ impl Client {
                 self.urgent.push(id);
                 continue;
             }
-            if let Some(panel) = self.panels.of(operation.key, config)
+            if let Some(panel) = self.panels.of(operation.call.key, config)
                 && operation.take_turn(&panel, is_busy, &mut self.panels, &self.latency, io.now)
             {
                 let (_, requests) =
@@ -214,7 +184,13 @@ impl Client {
         else {
             return Vec::new();
         };
-        replies.into_iter().filter_map(|reply| self.take(&group, from, reply, now)).collect()
+        let mut results = Vec::new();
+        for reply in replies {
+            if let Some((id, result)) = self.take(&group, from, reply, now) {
+                self.joiner.share(id, result, &mut results);
+            }
+        }
+        results
     }
 
     fn take(
@@ -251,7 +227,7 @@ impl Client {
             if self.sequences.len() >= MAX_SEQUENCES {
                 self.sequences.pop_first();
             }
-            self.sequences.insert(operation.key, (sequence, now));
+            self.sequences.insert(operation.call.key, (sequence, now));
         }
         let next = match (reply.outcome, operation.step) {
             (Outcome::Done(_), Step::AskingSequence) => Ok(Step::Executing { seen: sequence }),

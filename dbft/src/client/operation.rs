@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rota_core::{Digest, Latency, Panel, Panels, PublicKey, Quorums, Time};
+use rota_core::{Latency, Panel, Panels, PublicKey, Quorums, Time};
 
 use super::{Call, Kind};
 use crate::request::{Action, Outcome, Reply, Request, RequestId};
@@ -41,7 +41,6 @@ impl Route {
 
 pub(super) struct Operation {
     pub call: Call,
-    pub key: Digest,
     pub step: Step,
     /// Replies count within one group.
     pub panel: Option<Arc<Panel>>,
@@ -57,11 +56,10 @@ pub(super) struct Operation {
 }
 
 impl Operation {
-    pub fn new(call: Call, key: Digest, step: Step, now: Time) -> Self {
+    pub fn new(call: Call, step: Step, now: Time) -> Self {
         let (panel, replies, next_send) = (None, Vec::new(), Time::ZERO);
         Self {
             call,
-            key,
             step,
             panel,
             replies,

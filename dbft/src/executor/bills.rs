@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 
 use rota_core::{Digest, PublicKey, Span, codec};
 
-use super::layout::{self, BILLS, Meta};
+use super::meta::Meta;
 use super::{Executor, Workshop};
+use crate::state::layout::{self, BILLS};
 use crate::state::{Changes, View};
 
 /// For starting an item, whose memory of calls is not billed.
@@ -51,7 +52,7 @@ impl Executor {
         let is_new = meta.sequence == 1;
         let growth = growth(writes, self.view(shop)) + i64::from(is_new) * ITEM_BYTES;
         let mut bills: Bills =
-            layout::read(&layout::of_item(BILLS, item), self.view(shop)).unwrap_or_default();
+            self.view(shop).read(&layout::of_item(BILLS, item)).unwrap_or_default();
         let totals = self.totals(shop);
         match limited {
             Some((payer, quota)) if growth > 0 => {

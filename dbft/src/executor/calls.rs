@@ -10,8 +10,9 @@ use rota_core::{Digest, PublicKey, codec};
 use serde::{Deserialize, Serialize};
 
 use super::Workshop;
-use super::layout::{self, Meta, Part};
+use super::meta::Meta;
 use crate::request::{Outcome, RequestId};
+use crate::state::layout::{self, Part};
 use crate::state::{Key, State, View, key_of};
 
 /// Longer replies are forgotten on a budget of their own, so that they push out no call.
@@ -67,15 +68,14 @@ fn reply_key(item: Digest, sequence: u64) -> Key {
 pub(super) fn recall(item: Digest, call: CallId, meta: &Meta, view: View) -> Option<Remembered> {
     let may_be_forgotten = meta.memory.last_forgotten.is_some_and(|last| call.seen <= last.seen);
     let is_unknown = may_be_forgotten || call.seen > meta.sequence;
-    layout::read(&call.key(item), view)
-        .or(is_unknown.then_some(Remembered::Short(Outcome::Unknown)))
+    view.read(&call.key(item)).or(is_unknown.then_some(Remembered::Short(Outcome::Unknown)))
 }
 
 impl Remembered {
     pub fn outcome(self, item: Digest, view: View) -> Outcome {
         match self {
             Self::Short(outcome) => outcome,
-            Self::Long(at) => layout::read(&reply_key(item, at), view).unwrap_or(Outcome::Unknown),
+            Self::Long(at) => view.read(&reply_key(item, at)).unwrap_or(Outcome::Unknown),
         }
     }
 }

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use rota_core::{Digest, PublicKey, Span, codec};
 
-use super::layout::{self, CLOCKS, Meta};
+use super::meta::Meta;
 use super::{Effects, Executor, Workshop};
 use crate::Item;
+use crate::state::layout::{self, CLOCKS};
 
 impl Executor {
     /// Every clock that runs, and the time that it shows.
@@ -23,7 +24,7 @@ impl Executor {
     }
 
     pub fn is_ticking(&self, item: Digest, time: Duration, shop: Workshop) -> bool {
-        layout::read(&layout::of_item(CLOCKS, item), self.view(shop)) == Some(time)
+        self.view(shop).read(&layout::of_item(CLOCKS, item)) == Some(time)
     }
 
     /// Begins a step, or stops the clock. A clock that stops skips a nanosecond, so that what was

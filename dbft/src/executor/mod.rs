@@ -3,7 +3,7 @@
 //! \[S20\] All that it reads is the block and the state: never the Config, and never a clock. What a
 //! request is allowed was checked by those who voted for it.
 //!
-//! - `layout`: where an item's things are in the tree, and its `Meta`.
+//! - `meta`: what the framework keeps about an item.
 //! - `calls`: at most once.
 //! - `bills`, `budget`: how much a client may store, and how much of a block it gets.
 //! - `clock`: items' witnessed time.
@@ -16,7 +16,7 @@ mod budget;
 mod calls;
 mod clock;
 mod effects;
-pub(crate) mod layout;
+mod meta;
 mod restore;
 mod schedule;
 
@@ -31,9 +31,10 @@ use self::bills::{Bills, Caller, OverQuota};
 use self::budget::Purse;
 use self::calls::CallId;
 pub(crate) use self::effects::Effects;
-use self::layout::Meta;
+pub(crate) use self::meta::Meta;
 pub(crate) use self::restore::{Administration, RestoreStep};
 use self::schedule::Schedule;
+pub(crate) use self::schedule::Yard;
 
 use crate::checkpoint::Checkpoint;
 use crate::item::Context;
@@ -41,7 +42,7 @@ use crate::request::{
     ADMINISTRATION, Action, Bundle, Command, ItemName, MAX_REPLY_BYTES, Outcome, Reply, Request,
     by_item,
 };
-use crate::state::{Forest, State, View};
+use crate::state::{Forest, State, View, layout};
 use crate::{Geometry, Item, Rejection, Service, Services};
 
 /// What execution needs besides its own state.

@@ -8,7 +8,7 @@ use rota_core::{Digest, codec};
 use serde::{Deserialize, Serialize};
 
 use super::bills::Caller;
-use super::layout::Meta;
+use super::meta::Meta;
 use super::{Effects, Executor, Workshop};
 use crate::backup::MAX_ENTRIES;
 use crate::request::Outcome;

@@ -25,6 +25,13 @@ const EARLY_PART: usize = 4;
 /// So many slices are written in one turn while blocks wait for them.
 const HURRIED_SLICES: usize = 4;
 
+/// Where checkpoints are written.
+pub(crate) struct Yard<'a> {
+    pub geometry: Geometry,
+    pub forest: &'a mut Forest,
+    pub disk: &'a mut Disk,
+}
+
 /// What is frozen once the last writes to be frozen are in the tree.
 #[derive(Clone, Copy, PartialEq)]
 enum Due {
@@ -50,6 +57,8 @@ pub(super) struct Schedule {
     /// Whether a seal or a backup waits for that.
     is_urgent: bool,
     due: Option<Due>,
+    /// The last block's share of the frozen writes.
+    owed_slices: usize,
 }
 
 impl Schedule {
@@ -71,12 +80,8 @@ impl Schedule {
 
 impl Executor {
     /// Follows each block. Returns the checkpoints that are complete.
-    pub fn tend_checkpoints(
-        &mut self,
-        geometry: Geometry,
-        forest: &mut Forest,
-        disk: &mut Disk,
-    ) -> Vec<Checkpoint> {
+    pub fn tend_checkpoints(&mut self, yard: &mut Yard) -> Vec<Checkpoint> {
+        let geometry = yard.geometry;
         let (schedule, most) = (&mut self.schedule, geometry.checkpoint_bytes);
         let written = self.state.changed_bytes().max(schedule.early_bytes / EARLY_PART);
         let (bytes, logged) = (schedule.payload_bytes.max(written), self.state.logged_bytes());
@@ -94,13 +99,20 @@ impl Executor {
         } else if logged >= schedule.most_logged(geometry) && self.state.has_few_logs() {
             schedule.due = Some(Due::Logs);
         }
-        let mut complete = self.hurry_checkpoints(geometry, forest, disk);
+        let mut complete = Vec::from_iter(self.write_what_is_owed(yard));
+        complete.extend(self.hurry_checkpoints(yard));
         if !self.is_held() {
             let blocks_left = self.schedule.blocks_left((new_bytes, newly_logged), geometry);
-            let slices = self.state.slices(geometry).div_ceil(blocks_left.max(1));
-            complete.extend(self.write_checkpoint(slices, geometry, forest, disk));
+            self.schedule.owed_slices = self.state.slices(geometry).div_ceil(blocks_left.max(1));
         }
         complete
+    }
+
+    /// The last block's share of the writing. In a turn of its own it holds up none of that
+    /// block's replies.
+    pub fn write_what_is_owed(&mut self, yard: &mut Yard) -> Option<Checkpoint> {
+        let slices = std::mem::take(&mut self.schedule.owed_slices);
+        self.write_frozen(slices, yard)
     }
 
     /// Whether the next block has to wait for [`Executor::hurry_checkpoints`].
@@ -110,19 +122,14 @@ impl Executor {
     }
 
     /// One turn of the writing that holds it. Returns the checkpoints that are complete.
-    pub fn hurry_checkpoints(
-        &mut self,
-        geometry: Geometry,
-        forest: &mut Forest,
-        disk: &mut Disk,
-    ) -> Vec<Checkpoint> {
+    pub fn hurry_checkpoints(&mut self, yard: &mut Yard) -> Vec<Checkpoint> {
         let mut complete = Vec::new();
         for _ in 0..HURRIED_SLICES {
             if self.state.is_flushed() && self.schedule.unwritten.is_none() {
                 self.freeze_what_is_due();
             }
             if self.is_held() {
-                complete.extend(self.write_checkpoint(1, geometry, forest, disk));
+                complete.extend(self.write_frozen(1, yard));
             }
         }
         complete
@@ -146,15 +153,9 @@ impl Executor {
         }
     }
 
-    /// Returns the checkpoint that is being written, if so many slices complete it.
-    pub fn write_checkpoint(
-        &mut self,
-        slices: usize,
-        geometry: Geometry,
-        forest: &mut Forest,
-        disk: &mut Disk,
-    ) -> Option<Checkpoint> {
-        self.state.flush(slices, geometry, forest, disk);
+    /// Writes so many slices of a checkpoint or of early logs. Returns a checkpoint that they complete.
+    pub fn write_frozen(&mut self, slices: usize, yard: &mut Yard) -> Option<Checkpoint> {
+        self.state.flush(slices, yard.geometry, yard.forest, yard.disk);
         let written = self.schedule.unwritten.take_if(|_| self.state.is_flushed())?;
         Some(Checkpoint { root: self.state.root(), ..written })
     }

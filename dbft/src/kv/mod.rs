@@ -4,12 +4,13 @@
 //! - `types`: what programs build and get back.
 //! - `protocol`: what travels.
 //! - `store`, `meta`: keys and their history in the item, and how much of that is kept.
-//! - `txn`, `leases`, `changes`: the operations.
+//! - `txn`, `series`, `leases`, `changes`: the operations.
 
 mod changes;
 mod leases;
 mod meta;
 mod protocol;
+pub(crate) mod series;
 mod store;
 mod txn;
 mod types;
@@ -18,6 +19,7 @@ use std::cell::LazyCell;
 
 pub use protocol::{Changes, Cursor, Operation, Query, Reply};
 use rota_core::codec;
+pub use series::PlainPut;
 pub use types::{
     Compare, Delete, Error, Event, KeyValue, Keys, Lease, LeaseId, MAX_KEY_BYTES, MAX_TXN_OPS, Op,
     OpResult, Page, Put, Range, Relation, Retention, Txn, TxnResult,
@@ -63,6 +65,7 @@ impl Service for KeyValueService {
         let operation = codec::unpack(operation)?;
         let result = Store::change(item, |store| match operation {
             Operation::Txn(txn) => txn::run(store, txn).map(Reply::Txn),
+            Operation::Series(puts) => series::run(store, puts),
             Operation::Increment { key, by } => txn::increment(store, key, by).map(Reply::Number),
             Operation::Compact { revision } => store.compact(revision).map(|()| Reply::Done),
             Operation::Retain(retention) => {

@@ -5,7 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Event, KeyValue, Keys, Lease, LeaseId, Page, Range, Retention, Txn, TxnResult};
+use super::{
+    Event, KeyValue, Keys, Lease, LeaseId, Page, PlainPut, Range, Retention, Txn, TxnResult,
+};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Operation {
@@ -16,6 +18,7 @@ pub enum Operation {
     Grant { id: Option<LeaseId>, ttl: Duration },
     Renew(LeaseId),
     Revoke(LeaseId),
+    Series(Vec<PlainPut>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -67,4 +70,6 @@ pub enum Reply {
     Leases(Vec<LeaseId>),
     /// The lease has ended, and some of its keys are left.
     Clearing,
+    /// Of a series' first puts. The others have not run.
+    Revisions(std::ops::Range<u64>),
 }

@@ -18,30 +18,32 @@ use serde::{Deserialize, Serialize};
 
 use super::meta::Meta;
 use super::{Cursor, Error, Event, Fault, KeyValue, Keys, LeaseId, Retention, leases};
-use crate::executor::layout::LOG;
+use crate::state::layout::LOG;
 use crate::state::{Key, key_of};
 use crate::{Item, Rejection};
 
 const META: &[u8] = b"m";
 
 /// Each operation drops this many old events at most, and twice as many as it adds on top.
-const TRIMMED_AT_ONCE: u32 = 64;
+const TRIMMED_AT_ONCE: usize = 64;
+/// And no more than so many bytes of them, which keeps it well within what a call may read.
+const MAX_TRIMMED_BYTES: u64 = 128 << 20;
 /// A restore skips so many revisions, since the keyspace may have gone on after the backup. It is
 /// eleven days' worth at 10,000 a second.
 const SKIPPED_REVISIONS: u64 = 10_000_000_000;
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Record {
-    value: Bytes,
+struct Record<B = Bytes> {
+    value: B,
     create_revision: u64,
     version: u64,
     lease: Option<LeaseId>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Slot {
+struct Slot<B = Bytes> {
     event: Cursor,
-    record: Option<Record>,
+    record: Option<Record<B>>,
 }
 
 impl Slot {
@@ -58,13 +60,14 @@ impl Slot {
     }
 }
 
+/// With `&[u8]` for `B` it is read in place.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Change {
-    pub key: Bytes,
+pub(super) struct Change<B = Bytes> {
+    pub key: B,
     /// The item's, when it was made.
     pub sequence: u64,
-    after: Slot,
-    before: Option<Slot>,
+    after: Slot<B>,
+    before: Option<Slot<B>>,
 }
 
 impl Change {
@@ -109,15 +112,6 @@ fn history_cursor(key: &[u8]) -> Option<Cursor> {
     Some(Cursor { revision: u64::from_be_bytes(revision), index })
 }
 
-/// Each change from `from` on, undecoded.
-fn events<'s, 'b>(
-    item: &'s Item<'b>,
-    from: Cursor,
-) -> impl Iterator<Item = (Cursor, Bytes)> + use<'s, 'b> {
-    let changes = item.range(&history_key(from), None);
-    changes.filter_map(|(key, change)| Some((history_cursor(&key)?, change)))
-}
-
 fn slot(item: &Item, key: &[u8]) -> Option<Slot> {
     item.get(slot_key(key)).and_then(decode)
 }
@@ -149,6 +143,10 @@ impl<'b, I: Deref<Target = Item<'b>>> Store<I> {
         self.meta.changes + 1 + u64::from(self.added > 0)
     }
 
+    pub fn history_bytes(&self) -> u64 {
+        self.meta.bytes
+    }
+
     pub fn check_revision(&self, revision: u64, may_use_tail: bool) -> Result<(), Error> {
         if revision > self.revision() {
             return Err(Error::FutureRevision(self.revision()));
@@ -176,17 +174,13 @@ impl<'b, I: Deref<Target = Item<'b>>> Store<I> {
         'b: 's,
     {
         let (start, end) = (slot_key(&keys.start), keys.end.as_deref().map(slot_key));
-        // Most ranges are of one key, and a lookup costs less.
-        let is_one = end.as_ref().is_some_and(|end| end.strip_suffix(&[0]) == Some(&start));
-        let one = is_one.then(|| Some((keys.start.clone(), self.item.get(&start)?))).flatten();
-        let many = (!is_one).then(|| self.item.range(&start, Some(end.as_deref().unwrap_or(b"l"))));
-        let many = many.into_iter().flatten().map(|(key, slot)| (key.slice(1..), slot));
-        one.into_iter().chain(many).filter_map(move |(key, slot)| {
+        let slots = self.item.range(&start, Some(end.as_deref().unwrap_or(b"l")));
+        slots.filter_map(move |(key, slot)| {
             let mut slot: Slot = decode(slot)?;
             while slot.event.revision > revision {
                 slot = decode::<Change>(self.item.get(history_key(slot.event))?)?.before?;
             }
-            slot.key_value(&key)
+            slot.key_value(&key.slice(1..))
         })
     }
 
@@ -198,8 +192,8 @@ impl<'b, I: Deref<Target = Item<'b>>> Store<I> {
     where
         'b: 's,
     {
-        events(&self.item, from)
-            .filter_map(|(_, change)| Some((decode(change.clone())?, change.len())))
+        let changes = self.item.range(&history_key(from), None);
+        changes.filter_map(|(_, change)| Some((decode(change.clone())?, change.len())))
     }
 }
 
@@ -210,8 +204,9 @@ impl<'a, 'b> Writer<'a, 'b> {
         operation: impl FnOnce(&mut Self) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
         let mut store = Self::open(item);
+        let events = store.meta.events;
         let result = operation(&mut store).and_then(|result| {
-            let added = store.added;
+            let added = store.meta.events.saturating_sub(events) as usize;
             if !store.has_grown {
                 store.item.declare_room_made();
             }
@@ -235,39 +230,33 @@ impl<'a, 'b> Writer<'a, 'b> {
     ) -> Result<Option<KeyValue>, Fault> {
         self.has_grown |= new.is_some();
         let before = slot(self.item, key);
-        let previous = before.clone().and_then(|slot| slot.key_value(key));
+        let old = before.as_ref().and_then(|slot| slot.record.as_ref());
         let event = Cursor { revision: self.meta.changes + 2, index: self.added };
         let record = new.map(|(value, lease)| {
-            let (create_revision, version) = previous
-                .as_ref()
-                .map_or((event.revision, 0), |old| (old.create_revision, old.version));
+            let (create_revision, version) =
+                old.map_or((event.revision, 0), |old| (old.create_revision, old.version));
             Record { value, create_revision, version: version + 1, lease }
         });
         let lease = record.as_ref().and_then(|record| record.lease);
-        leases::reattach(self.item, key, previous.as_ref().and_then(|old| old.lease), lease)?;
+        leases::reattach(self.item, key, old.and_then(|old| old.lease), lease)?;
         // As in etcd, an event's previous value is that of the revision before, however often its own
         // has written the key.
-        let before = match before {
-            Some(slot) if slot.event.revision == event.revision => self
-                .item
-                .get(history_key(slot.event))
-                .and_then(decode::<Change>)
-                .and_then(|change| change.before),
-            before => before,
+        let (before, replaced) = match before {
+            Some(slot) if slot.event.revision == event.revision => {
+                let change = self.item.get(history_key(slot.event)).and_then(decode::<Change>);
+                (change.and_then(|change| change.before), Some(slot))
+            }
+            before => (before, None),
         };
         let after = Slot { event, record };
         self.item.put(slot_key(key), codec::pack(&after))?;
-        let change = codec::pack(&Change {
-            key: key.clone(),
-            sequence: self.item.sequence(),
-            after,
-            before,
-        });
+        let change = Change { key: key.clone(), sequence: self.item.sequence(), after, before };
+        let (change, previous) = (codec::pack(&change), replaced.or(change.before));
         (self.meta.events, self.meta.bytes) =
             (self.meta.events + 1, self.meta.bytes + change.len() as u64);
         self.item.put(history_key(event), change)?;
         self.added += 1;
-        Ok(previous)
+        Ok(previous.and_then(|slot| slot.key_value(key)))
     }
 
     pub fn compact(&mut self, revision: u64) -> Result<(), Fault> {
@@ -284,20 +273,22 @@ impl<'a, 'b> Writer<'a, 'b> {
     }
 
     /// Drops the oldest events that are compacted, or that retention does not cover.
-    fn trim(&mut self, most: u32) -> Result<(), Fault> {
+    fn trim(&mut self, most: usize) -> Result<(), Fault> {
         let current = self.revision();
         let Self { item, meta, .. } = self;
         meta.compact_to_retention(current);
-        let mut dropped = Vec::new();
+        let (mut dropped, least_bytes) = (Vec::new(), meta.bytes.saturating_sub(MAX_TRIMMED_BYTES));
         if meta.is_worth_trimming(current) {
-            for (event, change) in events(item, meta.oldest).take(most as usize) {
-                if !meta.may_drop(event.revision, current) {
+            for (key, change) in item.range(&history_key(meta.oldest), None).take(most) {
+                let Some(event) = history_cursor(&key) else { break };
+                if !meta.may_drop(event.revision, current) || meta.bytes < least_bytes {
                     meta.oldest = event;
                     break;
                 }
                 meta.drop_oldest(event, change.len() as u64);
-                let deletion = decode::<Change>(change).filter(|it| it.after.record.is_none());
-                dropped.push((event, deletion.map(|deletion| deletion.key)));
+                let decoded = codec::unpack::<Change<&[u8]>>(&change).ok();
+                let deletion = decoded.filter(|it| it.after.record.is_none());
+                dropped.push((event, deletion.map(|deletion| change.slice_ref(deletion.key))));
             }
         }
         for (event, deleted) in dropped {

@@ -338,3 +338,82 @@ fn a_watch_learns_which_revisions_it_has_whole() {
     assert_eq!([next(&mut kv, 2, 0, true), next(&mut kv, 4, 0, true)], [(3, 0), (5, 0)]);
     assert_eq!(next(&mut kv, 2, 3, true), (4, 56));
 }
+
+#[test]
+fn a_series_leaves_what_its_puts_would_one_by_one() {
+    let puts = [("a", "1"), ("b", "2"), ("a", "3"), ("leased", "4")];
+    let [alone, together] = [false, true].map(|is_series| {
+        let mut kv = Kv::new();
+        let lease = kv.grant(10);
+        kv.run(Put::new("leased", "0").lease(lease));
+        if is_series {
+            let puts = puts.map(|(key, value)| PlainPut { key: key.into(), value: value.into() });
+            assert_eq!(kv.execute(Operation::Series(puts.into())), Ok(Reply::Revisions(3..7)));
+        } else {
+            assert_eq!(puts.map(|(key, value)| kv.run(Put::new(key, value))), [3, 4, 5, 6]);
+        }
+        kv.execute(Operation::Revoke(lease)).unwrap();
+        let through = if is_series { 3 } else { 6 };
+        let events = decode(kv.changes(Keys::prefix(""), 1, through, true));
+        ([2, 3, 4, 5, 6].map(|revision| kv.list(all().at(revision))), events)
+    });
+    assert_eq!(alone, together);
+    assert_eq!(together.0[4], ["a=3 3/5/2", "b=2 4/4/1", "leased=4 2/6/2"]);
+}
+
+#[test]
+fn a_series_with_a_bad_key_or_too_many_puts_changes_nothing() {
+    let (mut kv, put) =
+        (Kv::new(), |key: &'static str| PlainPut { key: key.into(), value: "".into() });
+    for (puts, error) in [
+        (vec![put("a"), put("")], Error::KeyLength),
+        (vec![put("a"); MAX_TXN_OPS + 1], Error::TooManyOps),
+    ] {
+        assert_eq!(kv.execute(Operation::Series(puts)), Err(error));
+        assert_eq!(kv.page(all()).unwrap().revision, 1);
+    }
+}
+
+#[test]
+fn a_series_weighs_as_much_as_its_puts() {
+    let series =
+        |puts| Operation::Series(vec![PlainPut { key: "a".into(), value: "".into() }; puts]);
+    let (mut kv, alone) = (Kv::new(), Operation::Txn(Txn::new().then(Put::new("a", ""))));
+    for (operation, weight) in
+        [(alone, 1), (series(0), 1), (series(2), 2), (series(128), 128), (series(256), 128)]
+    {
+        let request = kv.0.operation(codec::pack(&operation));
+        assert_eq!(kv.0.bundle(9, 9, rota_core::Role::Writer, &request).weight(), weight);
+    }
+}
+
+#[test]
+fn only_a_put_that_asks_nothing_is_plain() {
+    let (put, is_plain) =
+        (|| Put::new("a", "1"), |txn| PlainPut::of(&Operation::Txn(txn)).is_some());
+    let one = |put: Put| Txn::new().then(put);
+    assert!(is_plain(one(put())));
+    for txn in [
+        one(Put::new("", "1")),
+        one(put().lease(LeaseId(1))),
+        one(put().keep_lease()),
+        one(put().keep_value()),
+        one(Put { previous: true, ..put() }),
+        one(put()).then(put()),
+        one(put()).otherwise(put()),
+        one(put()).when(Compare::version(Keys::one("a"), Relation::Equal, 0)),
+    ] {
+        assert!(!is_plain(txn));
+    }
+}
+
+#[test]
+fn a_history_that_is_more_than_one_call_may_read_can_be_compacted() {
+    let mut kv = Kv::new();
+    kv.execute(Operation::Retain(Retention::new(u64::MAX, u64::MAX))).unwrap();
+    // An event has the old value and the new.
+    let value = bytes::Bytes::from(vec![0; 1_400_000]);
+    let revision = (0..200).map(|_| kv.run(Put::new("a", value.clone()))).last().unwrap();
+    assert_eq!(kv.execute(Operation::Compact { revision }), Ok(Reply::Done));
+    assert_eq!(kv.page(all().at(revision - 1)), Err(Error::Compacted(revision)));
+}

@@ -21,7 +21,7 @@ const ENTRY_OVERHEAD_BYTES: usize = 48;
 /// An operation whose results hold more is refused before it has gathered them all.
 const MAX_GATHERED_BYTES: usize = 64 << 20;
 
-fn check_key(key: &[u8]) -> Result<(), Error> {
+pub(super) fn check_key(key: &[u8]) -> Result<(), Error> {
     (1..=MAX_KEY_BYTES).contains(&key.len()).then_some(()).ok_or(Error::KeyLength)
 }
 

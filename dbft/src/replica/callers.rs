@@ -1,14 +1,13 @@
 //! Who waits for which reply. All of this may be forgotten: a client that hears nothing asks again.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::iter::repeat_n;
 use std::time::Duration;
 
 use rota_core::{Digest, FairQueue, Group, LinkId, Peer, PublicKey, Recipient, Shares, Time};
 
 use super::GroupIo;
 use crate::message::GroupMessage;
-use crate::request::{Outcome, Reply, Request, RequestId, by_item};
+use crate::request::{Outcome, Reply, Request, RequestId};
 
 /// More than fit in the blocks of one turn of execution.
 const MAX_AWAITED: usize = 1 << 16;
@@ -102,10 +101,15 @@ impl Callers {
     }
 
     pub fn handle_reads(&mut self, peer: &Peer, requests: Vec<Request>, group: &Group, now: Time) {
-        let is_ours = |run: &[Request]| repeat_n(group.arc.contains(run[0].key()), run.len());
-        let ours: Vec<_> = by_item(&requests).flat_map(is_ours).collect();
-        let requests = requests.into_iter().zip(ours);
-        for (request, _) in requests.filter(|(request, ours)| *ours && request.is_within_limits()) {
+        let mut ours = None;
+        // A run of reads of one item has its name hashed once.
+        let is_ours = |request: &Request| {
+            if ours.as_ref() != Some(&request.name) {
+                ours = group.arc.contains(request.key()).then(|| request.name.clone());
+            }
+            ours.is_some()
+        };
+        for request in requests.into_iter().filter(Request::is_within_limits).filter(is_ours) {
             self.enqueue(Read {
                 link: peer.link,
                 caller: peer.key,

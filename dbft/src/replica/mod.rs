@@ -35,7 +35,7 @@ use rota_core::{
 use self::instance::Instance;
 pub use self::instance::instance_id;
 use self::snapshots::Snapshots;
-use crate::executor::Workshop;
+use crate::executor::{Workshop, Yard};
 use crate::message::{GroupMessage, MAX_FETCHED_NODES, Message};
 use crate::state::Forest;
 use crate::{Geometry, Io, Services};
@@ -62,6 +62,10 @@ struct Shared {
 }
 
 impl Shared {
+    fn yard<'a>(&'a mut self, disk: &'a mut Disk) -> Yard<'a> {
+        Yard { geometry: self.geometry, forest: &mut self.forest, disk }
+    }
+
     fn workshop<'a>(&'a self, disk: &'a Disk) -> Workshop<'a> {
         Workshop { services: &self.services, geometry: self.geometry, forest: &self.forest, disk }
     }

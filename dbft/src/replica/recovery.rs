@@ -11,7 +11,7 @@ use rota_core::{Config, Digest, Disk, Epoch, Group, GroupId, PublicKey, Time};
 use super::fetcher::Fetcher;
 use super::{GroupIo, Shared};
 use crate::checkpoint::{Attestation, Checkpoint, MAX_CHECKPOINTS_PER_MEMBER, Tally};
-use crate::executor::layout;
+use crate::state::layout;
 use crate::state::{Download, Editor, Fresh, Missing};
 
 /// A download turns to a newer checkpoint if, for this long, it has had nothing from a source that

@@ -85,6 +85,9 @@ impl Running {
         io: &mut GroupIo,
     ) {
         let (mut bytes, mut changed) = (0, BTreeSet::new());
+        if let Some(checkpoint) = self.executor.write_what_is_owed(&mut shared.yard(&mut io.disk)) {
+            checkpoints.take(checkpoint, &mut io.disk);
+        }
         // A block waits one turn. The next proposal then leaves first, and the vote on it syncs meanwhile.
         let committed = consensus.committed_height();
         self.due = self.noticed.replace(committed).unwrap_or(committed);
@@ -99,14 +102,14 @@ impl Running {
             }
             let complete = if self.held.is_some() {
                 bytes += BYTES_PER_TURN;
-                self.executor.hurry_checkpoints(shared.geometry, &mut shared.forest, &mut io.disk)
+                self.executor.hurry_checkpoints(&mut shared.yard(&mut io.disk))
             } else if let Some((block, payload)) =
                 consensus.committed(self.height().next(), &io.disk)
             {
                 let effects = self.executor.execute(block, &payload, shared.workshop(&io.disk));
                 bytes += payload.len() + BLOCK_OVERHEAD_BYTES + effects.budget.total();
                 self.held = Some(effects);
-                self.executor.tend_checkpoints(shared.geometry, &mut shared.forest, &mut io.disk)
+                self.executor.tend_checkpoints(&mut shared.yard(&mut io.disk))
             } else {
                 break;
             };
@@ -115,6 +118,9 @@ impl Running {
                 changed.append(&mut effects.changed);
                 self.conclude_block(effects, callers, shared, io);
             }
+        }
+        if bytes > 0 {
+            io.wake_at(Time::ZERO);
         }
         callers.stir(changed, io.now);
         self.write_when_idle(bytes > 0, checkpoints, shared, io);
@@ -162,12 +168,7 @@ impl Running {
         }
         if env.now >= self.idle_at
             && env.disk.may_do_chores()
-            && let Some(checkpoint) = self.executor.write_checkpoint(
-                1,
-                shared.geometry,
-                &mut shared.forest,
-                &mut env.disk,
-            )
+            && let Some(checkpoint) = self.executor.write_frozen(1, &mut shared.yard(&mut env.disk))
         {
             return checkpoints.take(checkpoint, &mut env.disk);
         }

@@ -6,8 +6,9 @@ use rota_core::{Digest, Disk, GroupId, Span, Table};
 
 use super::Replica;
 use crate::backup::{Piece, Sorter};
-use crate::executor::layout::{self, ITEMS, Meta};
+use crate::executor::Meta;
 use crate::executor::{Executor, Workshop};
+use crate::state::layout::{self, ITEMS};
 use crate::state::{View, after_prefix};
 
 const SERVICES: &[u8] = b"services";

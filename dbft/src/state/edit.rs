@@ -7,8 +7,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rota_core::{Digest, Disk};
 
+use super::layout::log_of;
 use super::{Entry, Forest, Key, Node, is_before, merge};
-use crate::executor::layout::log_of;
 
 /// So that each level is narrower than the one below, however long the keys.
 const MIN_CHILDREN: usize = 4;

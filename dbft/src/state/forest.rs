@@ -4,7 +4,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::ops::ControlFlow::{Break, Continue};
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -57,6 +57,11 @@ impl Forest {
         if let Some(node) = self.cache.borrow().get(digest) {
             return Ok(node.clone());
         }
+        self.fetch(digest, disk)
+    }
+
+    /// For one that is not in the cache.
+    fn fetch(&self, digest: Digest, disk: &Disk) -> Result<Arc<Node>, Missing> {
         let node = Arc::new(Self::read(digest, disk).ok_or(Missing(digest))?);
         self.cache.borrow_mut().insert(digest, node.clone());
         Ok(node)
@@ -67,24 +72,33 @@ impl Forest {
         self.cache.borrow_mut().remove(digest);
     }
 
-    /// The value of `key`. A missing node is reported as damage.
-    pub(super) fn find(&self, root: Digest, key: &[u8], disk: &Disk) -> Option<Bytes> {
-        let step = |node: &Node| match node.level() {
-            0 => Break(node.search(key).ok().map(|index| node.value(index))),
-            _ => Continue(node.child(node.child_for(key))),
-        };
+    /// Goes down from `root` for as long as `step` names a child. `None` has been reported as damage.
+    fn walk<T>(
+        &self,
+        root: Digest,
+        disk: &Disk,
+        mut step: impl FnMut(&Arc<Node>) -> ControlFlow<T, Digest>,
+    ) -> Option<T> {
         let mut digest = root;
         loop {
-            let cached = self.cache.borrow().get(digest).map(|node| step(node));
-            let loaded = || self.load(digest, disk).map_err(|missing| missing.report(disk)).ok();
-            match cached.or_else(|| loaded().as_deref().map(step))? {
-                Break(value) => return value,
+            let cached = self.cache.borrow().get(digest).map(&mut step);
+            let fetched = || self.fetch(digest, disk).map_err(|missing| missing.report(disk)).ok();
+            match cached.or_else(|| fetched().as_ref().map(&mut step))? {
+                Break(found) => return Some(found),
                 Continue(child) => digest = child,
             }
         }
     }
 
-    /// Where `key` belongs on `level`, or the root if that is lower. `None` has been reported as damage.
+    /// The value of `key`.
+    pub(super) fn find(&self, root: Digest, key: &[u8], disk: &Disk) -> Option<Bytes> {
+        self.walk(root, disk, |node| match node.level() {
+            0 => Break(node.search(key).ok().map(|index| node.value(index))),
+            _ => Continue(node.child(node.child_for(key))),
+        })?
+    }
+
+    /// Where `key` belongs on `level`, or the root if that is lower.
     pub(super) fn descend(
         &self,
         root: Digest,
@@ -92,17 +106,17 @@ impl Forest {
         level: u8,
         disk: &Disk,
     ) -> Option<Place> {
-        let load = |digest| self.load(digest, disk).map_err(|missing| missing.report(disk)).ok();
-        let (mut node, mut next) = (load(root)?, None);
-        while node.level() > level {
-            let index = node.child_for(key);
-            let child = load(node.child(index))?;
-            let parent = std::mem::replace(&mut node, child);
-            if index + 1 < parent.len() {
-                next = Some((parent, index + 1));
+        let mut following = None;
+        self.walk(root, disk, |node| {
+            if node.level() <= level {
+                return Break(Place { node: node.clone(), following: following.take() });
             }
-        }
-        Some(Place { node, following: next.map(|(parent, index)| parent.entry(index).0) })
+            let index = node.child_for(key);
+            if index + 1 < node.len() {
+                following = Some(node.bytes().slice_ref(node.key(index + 1)));
+            }
+            Continue(node.child(index))
+        })
     }
 
     /// Leaves the cache alone.

@@ -6,6 +6,7 @@
 //! writes on. Any part of the arc can be cut out by its two edges. And a peer's copy is checked node
 //! by node as it arrives, skipping every subtree that is here already.
 //!
+//! - `layout`: where an item's things are in it.
 //! - `pending`: the writes.
 //! - `node`: the format.
 //! - `forest`: the nodes on disk, shared by all of a node's groups; `garbage` deletes them.
@@ -16,6 +17,7 @@ mod download;
 mod edit;
 mod forest;
 mod garbage;
+pub(crate) mod layout;
 mod node;
 mod pending;
 
@@ -30,7 +32,8 @@ pub(crate) use forest::Forest;
 use forest::Place;
 pub(crate) use node::Node;
 use pending::Pending;
-use rota_core::{Digest, Disk};
+use rota_core::{Digest, Disk, codec};
+use serde::de::DeserializeOwned;
 use smallvec::SmallVec;
 
 use crate::Geometry;
@@ -141,8 +144,23 @@ impl<'a> View<'a> {
         written.cloned().unwrap_or_else(|| self.forest.find((*root)?, key, self.disk))
     }
 
+    /// What the framework wrote itself under a verified hash, so it does decode.
+    pub fn read<T: DeserializeOwned>(self, key: &[u8]) -> Option<T> {
+        codec::unpack(&self.get(key)?).ok()
+    }
+
     /// From `start` up to, and without, `end`.
     pub fn range(self, start: &[u8], end: Option<&[u8]>) -> impl Iterator<Item = Entry> + use<'a> {
+        // Most ranges are of one key, and a lookup costs less.
+        let is_one = end.is_some_and(|end| end.strip_suffix(&[0]) == Some(start));
+        let one = is_one
+            .then(|| self.get(start))
+            .flatten()
+            .map(|value| (Bytes::copy_from_slice(start), value));
+        one.into_iter().chain((!is_one).then(|| self.scan(start, end)).into_iter().flatten())
+    }
+
+    fn scan(self, start: &[u8], end: Option<&[u8]>) -> impl Iterator<Item = Entry> + use<'a> {
         let State { root, frozen, recent } = self.state;
         let (mut next, limit) = (Some(Bytes::copy_from_slice(start)), end.map(Key::from_slice));
         let leaves = std::iter::from_fn(move || {

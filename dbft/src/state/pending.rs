@@ -4,9 +4,9 @@ use std::ops::Bound::{Included, Unbounded};
 
 use bytes::Bytes;
 
+use super::layout::log_of;
 use super::{Changes, Entry, Key, after_prefix, overlay};
 use crate::Geometry;
-use crate::executor::layout::log_of;
 
 /// A slice ends with the value that takes it past this.
 const SLICE_BYTES: usize = 1 << 20;

@@ -2,8 +2,8 @@ use std::sync::Arc;
 
 use rota_core::{Entropy, Env, Table, fixtures};
 
+use super::layout::{ITEMS, LOG, Part};
 use super::*;
-use crate::executor::layout::{ITEMS, LOG, Part};
 
 const NODE_BYTES: usize = 256;
 const GEOMETRY: Geometry =

@@ -7,6 +7,7 @@ mod seal;
 use bytes::Bytes;
 use rota_core::{
     Author, Certificate, ClusterId, Config, Digest, Epoch, PublicKey, Signature, Stamp, Statement,
+    codec,
 };
 use serde::{Deserialize, Serialize};
 
@@ -74,9 +75,9 @@ impl Edition {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Item {
-    Chunk(Box<Deposit>, Bytes),
+    Chunk(Box<Deposit>, #[serde(deserialize_with = "codec::shared")] Bytes),
     /// A tombstone's value is empty.
-    Object(Box<Head>, Bytes),
+    Object(Box<Head>, #[serde(deserialize_with = "codec::shared")] Bytes),
     Row(Box<Row>),
 }
 

@@ -25,7 +25,7 @@ use std::sync::Arc;
 
 use rota_core::{
     Config, Digest, Disk, Env, Group, GroupId, Layer, MemberId, Observation, Peer, PublicKey, Role,
-    Span, Standing,
+    Span, Standing, Table,
 };
 
 use self::collector::Collector;
@@ -173,6 +173,13 @@ impl Replica {
         io: &mut Io,
     ) {
         io.observe(Observation::Requests(Layer::Dbqs, requests.len()));
+        if requests.len() > 1 && caller.1.require(Role::Reader).is_ok() {
+            let mut read = requests.iter().filter_map(|request| match &request.action {
+                Action::Read(key) => Some(&key.0[..]),
+                _ => None,
+            });
+            io.disk.expect(Table::Values, &mut read);
+        }
         let (mut replies, mut bytes) = (Vec::with_capacity(requests.len()), 0);
         for request in requests {
             let id = request.id;

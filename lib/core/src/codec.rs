@@ -3,13 +3,13 @@
 //! bincode accepts non-minimal integers, so two encodings can hold one value. Hashes and signatures
 //! are therefore always taken over our own [`encode`] of a decoded value, never over received bytes.
 
+use std::cell::Cell;
 use std::marker::PhantomData;
 
 use bincode::config;
 use bincode::enc::write::SizeWriter;
 use bytes::Bytes;
-use serde::de::{self, DeserializeOwned};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 /// The first byte of every frame and every stored record.
 pub const FORMAT: u8 = 1;
@@ -19,6 +19,14 @@ pub const MAX_FRAME_BYTES: usize = 8 << 20;
 
 /// Counts decoded sizes, in which a one-byte integer weighs eight.
 const MAX_DECODED_BYTES: usize = 4 * MAX_FRAME_BYTES;
+
+/// Below this a copy costs less than sharing does.
+const MIN_SHARED_BYTES: usize = 32 << 10;
+
+thread_local! {
+    /// What [`unpack_shared`] is decoding. serde has no other way to hand it to a field.
+    static SOURCE: Cell<Option<Bytes>> = const { Cell::new(None) };
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DecodeError {
@@ -62,7 +70,7 @@ pub fn size<T: Serialize + ?Sized>(value: &T) -> usize {
     counter.bytes_written
 }
 
-pub fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+pub fn unpack<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, DecodeError> {
     let (&format, body) = bytes.split_first().ok_or(DecodeError::Malformed)?;
     if format != FORMAT {
         return Err(DecodeError::UnknownFormat(format));
@@ -72,6 +80,32 @@ pub fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
         Ok((value, used)) if used == body.len() => Ok(value),
         _ => Err(DecodeError::Malformed),
     }
+}
+
+/// As [`unpack`] of `packed`, which lies in `source`. A [`shared`] field may keep that and copy nothing.
+pub fn unpack_shared<'a, T: Deserialize<'a>>(
+    packed: &'a [u8],
+    source: &Bytes,
+) -> Result<T, DecodeError> {
+    if source.len() < MIN_SHARED_BYTES {
+        return unpack(packed);
+    }
+    let outer = SOURCE.replace(Some(source.clone()));
+    let value = unpack(packed);
+    SOURCE.set(outer);
+    value
+}
+
+/// For `deserialize_with`, on bytes that may be most of what is decoded. Fewer are copied, so that they
+/// keep no more than twice their size in memory.
+pub fn shared<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
+    let (part, source) = (<&[u8]>::deserialize(deserializer)?, SOURCE.take());
+    let is_most = |source: &&Bytes| {
+        2 * part.len() > source.len() && source.as_ptr_range().contains(&part.as_ptr())
+    };
+    let bytes = source.as_ref().filter(is_most).map(|source| source.slice_ref(part));
+    SOURCE.set(source);
+    Ok(bytes.unwrap_or_else(|| Bytes::copy_from_slice(part)))
 }
 
 /// For `deserialize_with`, on a list whose elements take far more room in memory than on the wire.
@@ -106,4 +140,28 @@ fn append<T: Serialize + ?Sized>(mut bytes: Vec<u8>, value: &T) -> Vec<u8> {
     bincode::serde::encode_into_std_write(value, &mut bytes, config::standard())
         .expect("our types have known lengths, and a Vec takes every write");
     bytes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Part(#[serde(deserialize_with = "shared")] Bytes);
+
+    #[test]
+    fn only_a_field_that_is_most_of_a_large_source_shares_it() {
+        for (sizes, expected) in
+            [([100, 40_000], [false, true]), ([40_000, 40_000], [false; 2]), ([1, 100], [false; 2])]
+        {
+            let parts = sizes.map(|size| Part(vec![7; size].into()));
+            let source = pack(&parts);
+            let sharing = |found: [Part; 2]| {
+                assert_eq!(found, parts);
+                found.map(|Part(part)| source.as_ptr_range().contains(&part.as_ptr()))
+            };
+            assert_eq!(sharing(unpack_shared(&source, &source).unwrap()), expected);
+            assert_eq!(sharing(unpack(&source).unwrap()), [false; 2]);
+        }
+    }
 }

@@ -13,18 +13,21 @@ use crate::types::{Block, Height, Qc};
 pub(crate) enum Record {
     Promises = 0,
     Chain = 1,
-    /// By hash. A block is written once, whatever becomes of it.
-    Block = 2,
     /// By hash: an uncommitted block's certificate, if it has one.
-    Branch = 3,
+    Branch = 2,
     /// By height: a committed block's certificate.
-    Committed = 4,
+    Committed = 3,
 }
 
 impl Record {
     pub fn key(self, instance: Digest, rest: &[u8]) -> Vec<u8> {
         [&instance.0[..], &[self as u8], rest].concat()
     }
+}
+
+/// A block is written once, whatever becomes of it.
+fn block_key(instance: Digest, hash: Digest) -> Vec<u8> {
+    [instance.0, hash.0].concat()
 }
 
 /// The instance and the height whose commit a record of the log is, if any. It holds a [`Qc`].
@@ -68,8 +71,8 @@ impl Tree {
         tree
     }
 
-    fn key(&self, record: Record, hash: Digest) -> Vec<u8> {
-        record.key(self.instance, &hash.0)
+    fn branch_key(&self, hash: Digest) -> Vec<u8> {
+        Record::Branch.key(self.instance, &hash.0)
     }
 
     fn committed_key(&self, height: Height) -> Vec<u8> {
@@ -77,7 +80,7 @@ impl Tree {
     }
 
     fn read(&self, hash: Digest, disk: &Disk) -> Option<Block> {
-        disk.require(Table::Log, &self.key(Record::Block, hash))
+        disk.require(Table::Blocks, &block_key(self.instance, hash))
     }
 
     pub fn committed_height(&self) -> Height {
@@ -106,15 +109,15 @@ impl Tree {
 
     pub fn insert(&mut self, hash: Digest, block: Block, disk: &mut Disk) {
         if !self.branches.contains_key(&hash) {
-            disk.put(Table::Log, &self.key(Record::Block, hash), &block);
-            disk.put(Table::Log, &self.key(Record::Branch, hash), &None::<Qc>);
+            disk.put(Table::Blocks, &block_key(self.instance, hash), &block);
+            disk.put(Table::Log, &self.branch_key(hash), &None::<Qc>);
             self.branches.insert(hash, Branch { block, certificate: None });
         }
     }
 
     /// Returns the block if it is here and had no certificate before.
     pub fn certify(&mut self, qc: &Qc, disk: &mut Disk) -> Option<&Block> {
-        let key = self.key(Record::Branch, qc.block);
+        let key = self.branch_key(qc.block);
         let branch = self.branches.get_mut(&qc.block).filter(|b| b.certificate.is_none())?;
         branch.certificate = Some(qc.clone());
         disk.put(Table::Log, &key, &branch.certificate);
@@ -141,7 +144,7 @@ impl Tree {
         }
         let (mut blocks, mut certificate) = (Vec::new(), qc.clone());
         while let Some(Branch { block, .. }) = self.branches.remove(&certificate.block) {
-            disk.delete(Table::Log, &self.key(Record::Branch, certificate.block));
+            disk.delete(Table::Log, &self.branch_key(certificate.block));
             disk.put(Table::Log, &self.committed_key(block.height), &certificate);
             certificate = block.justify.clone();
             blocks.push(block);
@@ -159,7 +162,7 @@ impl Tree {
             self.branches.extract_if(.., |_, branch| branch.block.height <= chain.height)
         {
             disk.delete(Table::Log, &Record::Branch.key(self.instance, &hash.0));
-            disk.delete(Table::Log, &Record::Block.key(self.instance, &hash.0));
+            disk.delete(Table::Blocks, &block_key(self.instance, hash));
         }
     }
 
@@ -168,7 +171,7 @@ impl Tree {
         for height in self.chain.floor.next().0..=floor.0 {
             let key = self.committed_key(Height(height));
             if let Some(qc) = disk.require::<Qc>(Table::Log, &key) {
-                disk.delete(Table::Log, &self.key(Record::Block, qc.block));
+                disk.delete(Table::Blocks, &block_key(self.instance, qc.block));
             }
             disk.delete(Table::Log, &key);
         }

@@ -43,11 +43,23 @@ impl Apart {
     }
 
     pub fn covers(table: Table) -> bool {
-        matches!(table, Table::Values | Table::Nodes | Table::Log)
+        matches!(table, Table::Values | Table::Nodes | Table::Blocks)
     }
 
     pub fn get(&self, key: &[u8], tree: &dyn Tree) -> Result<Option<Bytes>, StoreError> {
         self.slots.place(key, tree)?.map_or(Ok(None), |place| self.resolve(key, place, tree))
+    }
+
+    /// It costs nothing while the system has the packs' pages. Whatever fails is left to the read.
+    pub fn expect(&self, keys: impl Iterator<Item = Vec<u8>>, tree: &dyn Tree) {
+        if !self.reader.is_cold() {
+            return;
+        }
+        for key in keys {
+            if let Ok(Some(Place::Packed(slot))) = self.slots.place(&key, tree) {
+                self.reader.expect(slot);
+            }
+        }
     }
 
     /// The value that the tree had at `place`, or a later one.

@@ -5,6 +5,8 @@ use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
+use rota_core::StoreError;
+
 pub fn create_private_dir(path: &Path) -> io::Result<()> {
     if !path.is_dir() {
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
@@ -25,22 +27,18 @@ pub fn open_private(path: &Path) -> io::Result<File> {
     private().open(path)
 }
 
-fn private() -> OpenOptions {
+pub fn private() -> OpenOptions {
     let mut options = OpenOptions::new();
     options.write(true).create(true).truncate(false).mode(0o600);
     options
 }
 
-/// Only a hint. Linux drops the pages that are on the device, and starts to write the others.
-pub fn release_pages(file: &File) {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
-    #[cfg(not(target_os = "linux"))]
-    let _ = file;
-}
-
 pub fn sync_dir(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
+}
+
+pub fn damaged(path: &Path) -> StoreError {
+    StoreError::Damaged(format!("{} is not as it was written", path.display()))
 }
 
 pub fn if_found<T>(result: io::Result<T>) -> io::Result<Option<T>> {

@@ -8,17 +8,21 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use rota_core::{StoreError, codec};
 use serde::{Deserialize, Serialize};
 
+use crate::direct;
 use crate::files::{self, if_found};
 use crate::tree::{Tree, Write};
 
 const FILES_PER_DIR: u64 = 4096;
-/// So many are on their way to the device at once.
 const MAX_OPEN_FILES: usize = 32;
+/// A file goes into the system's cache if it is read again this soon, and within about so many reads.
+const SOON: Duration = Duration::from_mins(1);
+const REMEMBERED_READS: usize = 4096;
 
 /// No table has the number 0.
 const BOOKS: &[u8] = &[0];
@@ -31,7 +35,14 @@ struct Books {
 
 pub struct LargeValues {
     root: PathBuf,
-    next: Mutex<u64>,
+    writer: Mutex<Writer>,
+    /// The files that were read last, and when.
+    read: Mutex<Vec<Option<(u64, Instant)>>>,
+}
+
+struct Writer {
+    next: u64,
+    buffer: Vec<u8>,
 }
 
 impl LargeValues {
@@ -40,7 +51,9 @@ impl LargeValues {
         let books = tree.get(BOOKS)?.map(|bytes| codec::unpack::<Books>(&bytes)).transpose();
         let books =
             books.map_err(|error| StoreError::Damaged(error.to_string()))?.unwrap_or_default();
-        let values = Self { root, next: Mutex::new(books.next) };
+        let writer = Mutex::new(Writer { next: books.next, buffer: Vec::new() });
+        let read = Mutex::new(vec![None; REMEMBERED_READS]);
+        let values = Self { root, writer, read };
         let uncommitted = (books.next..).take_while(|&number| values.path(number).exists());
         values.remove(&uncommitted.chain(books.garbage).collect::<Vec<_>>())?;
         Ok(values)
@@ -56,12 +69,27 @@ impl LargeValues {
 
     /// `None` if the file is gone.
     pub fn read(&self, number: u64) -> Result<Option<Bytes>, StoreError> {
-        Ok(if_found(fs::read(self.path(number)))?.map(Bytes::from))
+        let path = self.path(number);
+        if_found(direct::read(&path, self.is_read_again(number)))?
+            .map(|value| value.ok_or_else(|| files::damaged(&path)))
+            .transpose()
+    }
+
+    fn is_read_again(&self, number: u64) -> bool {
+        let mut read = self.read.lock().unwrap_or_else(PoisonError::into_inner);
+        let last = read[number as usize % REMEMBERED_READS].replace((number, Instant::now()));
+        last.is_some_and(|(last, time)| last == number && time.elapsed() < SOON)
     }
 
     pub fn begin(&self) -> Spill<'_> {
-        let next = self.next.lock().unwrap_or_else(PoisonError::into_inner);
-        Spill { values: self, first: *next, next, garbage: Vec::new(), unsynced: Vec::new() }
+        let writer = self.writer.lock().unwrap_or_else(PoisonError::into_inner);
+        Spill {
+            values: self,
+            first: writer.next,
+            writer,
+            garbage: Vec::new(),
+            unsynced: Vec::new(),
+        }
     }
 
     fn remove(&self, numbers: &[u64]) -> Result<(), StoreError> {
@@ -83,7 +111,7 @@ impl LargeValues {
 pub struct Spill<'a> {
     values: &'a LargeValues,
     first: u64,
-    next: MutexGuard<'a, u64>,
+    writer: MutexGuard<'a, Writer>,
     unsynced: Vec<fs::File>,
     garbage: Vec<u64>,
 }
@@ -91,12 +119,10 @@ pub struct Spill<'a> {
 impl Spill<'_> {
     /// Returns the file's number.
     pub fn add(&mut self, value: &[u8]) -> Result<u64, StoreError> {
-        let number = *self.next;
-        *self.next += 1;
+        let number = self.writer.next;
+        self.writer.next += 1;
         files::create_private_dir(&self.values.dir(number))?;
-        let file = files::write_private(&self.values.path(number), value)?;
-        // So that the syncs of several files overlap.
-        files::release_pages(&file);
+        let file = direct::write(&self.values.path(number), value, &mut self.writer.buffer)?;
         self.unsynced.push(file);
         if self.unsynced.len() >= MAX_OPEN_FILES {
             self.sync_files()?;
@@ -109,22 +135,17 @@ impl Spill<'_> {
     }
 
     fn sync_files(&mut self) -> std::io::Result<()> {
-        for file in self.unsynced.drain(..) {
-            file.sync_data()?;
-            // Blobs would push the tree and the packs out of the system's cache.
-            files::release_pages(&file);
-        }
-        Ok(())
+        self.unsynced.drain(..).try_for_each(|file| file.sync_data())
     }
 
     /// Makes the new files durable, and returns the record to commit with them.
     pub fn sync(&mut self) -> Result<Option<Write>, StoreError> {
-        if self.first == *self.next && self.garbage.is_empty() {
+        if self.first == self.writer.next && self.garbage.is_empty() {
             return Ok(None);
         }
         self.sync_files()?;
-        self.values.sync_dirs(self.first..*self.next)?;
-        let books = Books { next: *self.next, garbage: self.garbage.clone() };
+        self.values.sync_dirs(self.first..self.writer.next)?;
+        let books = Books { next: self.writer.next, garbage: self.garbage.clone() };
         Ok(Some((BOOKS.to_vec(), Some(codec::pack(&books)))))
     }
 

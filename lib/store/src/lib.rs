@@ -1,10 +1,11 @@
 //! A node's disk: an ordered `tree` (fjall or sled) for small records, and `secrets` in files of
-//! their own. `apart` keeps other values out of the tree, in `large` files or in `packs`, and the tree
-//! has their `place`, which `slots` remembers. `commits` notices when the tree has lost its latest writes. `files` has
-//! what they share.
+//! their own. `apart` keeps other values out of the tree, in `packs` or in `large` files, which are
+//! written `direct`. The tree has their `place`, which `slots` remembers. `commits` notices when the
+//! tree has lost its latest writes. `files` has what they share.
 
 mod apart;
 mod commits;
+mod direct;
 mod files;
 mod large;
 mod packs;
@@ -58,6 +59,12 @@ impl Store for DiskStore {
         }
         let key = tree_key(table, key);
         if Apart::covers(table) { self.apart.get(&key, &*self.tree) } else { self.tree.get(&key) }
+    }
+
+    fn expect(&self, table: Table, keys: &mut dyn Iterator<Item = &[u8]>) {
+        if Apart::covers(table) {
+            self.apart.expect(keys.map(|key| tree_key(table, key)), &*self.tree);
+        }
     }
 
     fn scan(

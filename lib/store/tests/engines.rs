@@ -94,6 +94,38 @@ fn a_large_value_gives_its_space_back() {
 }
 
 #[test]
+fn a_large_value_of_any_length_reads_back_from_the_device_and_from_the_cache() {
+    each_engine(|open, _| {
+        let store = open();
+        for size in [40_951, 40_952, 40_953, 40_960, 1 << 20, 33_000] {
+            let mut value = vec![0; size];
+            SeededEntropy::boxed(0).fill(&mut value[..size - 9]);
+            write(&store, Table::Values, b"key", Some(value.clone()));
+            for _ in 0..2 {
+                assert!(store.get(Table::Values, b"key") == Ok(Some(value.clone().into())));
+            }
+        }
+    });
+}
+
+#[test]
+fn a_file_that_is_cut_short_is_damage() {
+    each_engine(|open, dir| {
+        let store = open();
+        write(&store, Table::Values, b"key", Some(vec![1; LARGE]));
+        for length in [LARGE as u64 + 8, 8192, 7, 0] {
+            fs::File::options()
+                .write(true)
+                .open(&value_files(dir)[0])
+                .unwrap()
+                .set_len(length)
+                .unwrap();
+            assert!(matches!(store.get(Table::Values, b"key"), Err(StoreError::Damaged(_))));
+        }
+    });
+}
+
+#[test]
 fn opening_removes_the_files_that_a_crash_left_over() {
     each_engine(|open, dir| {
         let store = open();
@@ -117,6 +149,31 @@ fn a_missing_file_is_damage_and_not_absence() {
         write(&store, Table::Values, b"key", Some(vec![1; LARGE]));
         fs::remove_file(&value_files(dir)[0]).unwrap();
         assert!(matches!(store.get(Table::Values, b"key"), Err(StoreError::Damaged(_))));
+    });
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn values_whose_pages_are_gone_read_back_whether_or_not_they_are_expected() {
+    each_engine(|open, dir| {
+        let store = open();
+        write_nodes(&store, 0..100, true);
+        for is_expected in [false, true] {
+            for pack in fs::read_dir(dir.join("data/packs")).unwrap() {
+                let pack = fs::File::open(pack.unwrap().path()).unwrap();
+                rustix::fs::fadvise(pack, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+            }
+            if is_expected {
+                let keys: Vec<_> = (50..150).map(digest).collect();
+                store.expect(Table::Nodes, &mut keys.iter().map(Vec::as_slice));
+            }
+            for number in (0..150).rev() {
+                assert!(
+                    store.get(Table::Nodes, &digest(number))
+                        == Ok((number < 100).then(|| node(number)))
+                );
+            }
+        }
     });
 }
 

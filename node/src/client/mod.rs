@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use rota_core::files::ProfileFile;
 use rota_core::{
     Address, Author, Config, Entropy, Env, Io, MemberId, MemoryStore, Outgoing, Peer, Refusal,
@@ -112,7 +113,7 @@ impl Client {
         id
     }
 
-    pub fn handle_frame(&mut self, peer: &Peer, frame: &[u8], now: Time) {
+    pub fn handle_frame(&mut self, peer: &Peer, frame: &Bytes, now: Time) {
         self.env.now = now;
         let Ok(Envelope { epoch, message }) = Envelope::decode(frame) else { return };
         // [S16] A reply counts only if it is taken under a lease.
@@ -244,6 +245,8 @@ impl Client {
             let timed_out = Failure::TimedOut { may_have_happened, had_lease: leased.is_some() };
             let refused = refusal.filter(|_| !may_have_happened).map(Failure::Refused);
             self.finish(id, Err(refused.unwrap_or(timed_out)));
+            // The other puts of its series may have to start again.
+            self.env.wake_at(now);
         }
         self.env.take_wake()
     }

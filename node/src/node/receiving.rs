@@ -1,5 +1,6 @@
 //! From a frame to the protocol that it is for.
 
+use bytes::Bytes;
 use rota_core::{Epoch, Misbehaviour, Observation, Peer, Refusal, Standing, Time};
 use rota_ms::ConfigMessage;
 
@@ -8,7 +9,7 @@ use crate::{Envelope, Message};
 
 impl Node {
     /// `is_urgent` is the lane that it came by.
-    pub fn handle_frame(&mut self, peer: &Peer, frame: &[u8], is_urgent: bool, now: Time) {
+    pub fn handle_frame(&mut self, peer: &Peer, frame: &Bytes, is_urgent: bool, now: Time) {
         self.env.now = now;
         match Envelope::decode(frame) {
             // It would pass the limits on data traffic.

@@ -24,7 +24,7 @@ impl FalseProxy {
     pub const DEEDS: &str = "tricks of a proxy";
 
     /// Acknowledges each write, and answers each read as an earlier one was, or with nothing.
-    fn invent(&self, frame: &[u8], act: &mut Act) -> Option<Bytes> {
+    fn invent(&self, frame: &Bytes, act: &mut Act) -> Option<Bytes> {
         let Envelope { epoch, message: Message::Dbqs(Dbqs::Requests(requests)) } =
             Envelope::decode(frame).ok()?
         else {

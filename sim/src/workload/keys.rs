@@ -3,7 +3,6 @@
 
 use std::collections::BTreeMap;
 
-use bytes::Bytes;
 use porcupine_rs::Model;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
@@ -11,7 +10,7 @@ use rota_core::codec;
 use rota_dbft::kv::{
     self, Compare, Delete, KeyValue, Keys, Operation, Put, Query, Range, Relation, Reply, Txn,
 };
-use rota_dbft::{Kind, Response};
+use rota_dbft::{InvalidCall, Kind, Response};
 use rota_node::{Answer, Call, Failure};
 
 use super::history::History;
@@ -27,17 +26,16 @@ pub fn name(keyspace: usize) -> String {
     format!("keyspace {keyspace}")
 }
 
-fn call(keyspace: usize, kind: Kind, body: Bytes) -> Call {
-    let call = rota_dbft::Call::new(kv::SERVICE, &name(keyspace), kind, body);
+fn call(call: Result<rota_dbft::Call, InvalidCall>) -> Call {
     Call::Dbft(call.expect("the call is within the limits"))
 }
 
 pub fn execute(keyspace: usize, operation: &Operation) -> Call {
-    call(keyspace, Kind::Execute, codec::pack(operation))
+    call(rota_dbft::Call::on_keyspace(&name(keyspace), operation))
 }
 
 pub fn query(keyspace: usize, query: &Query) -> Call {
-    call(keyspace, Kind::Query, codec::pack(query))
+    call(rota_dbft::Call::new(kv::SERVICE, &name(keyspace), Kind::Query, codec::pack(query)))
 }
 
 /// The service's reply, with the sequence number that came with it.
@@ -135,6 +133,8 @@ impl Model for Keyspace {
 #[derive(Default)]
 pub(super) struct KeyValues {
     next_value: i64,
+    /// Of the last call, if that was a put.
+    last_put: Option<usize>,
     history: History<Keyspace>,
     listed: BTreeMap<usize, (u64, Contents)>,
 }
@@ -151,9 +151,16 @@ impl Traffic for KeyValues {
 
     fn choose(&mut self, rng: &mut ChaCha8Rng) -> Self::Intent {
         self.next_value += 1000;
+        // Puts that start together on one keyspace make a series.
+        if let Some(keyspace) = self.last_put.take().filter(|_| rng.random_bool(0.6)) {
+            self.last_put = Some(keyspace);
+            return (keyspace, Intent::Put(rng.random_range(0..KEYS), self.next_value));
+        }
         let intent = Intent::choose(self.next_value, rng);
         // The first is the busiest, so that calls on it overlap.
-        (if rng.random_bool(0.3) { 0 } else { rng.random_range(0..KEYSPACES) }, intent)
+        let keyspace = if rng.random_bool(0.3) { 0 } else { rng.random_range(0..KEYSPACES) };
+        self.last_put = matches!(intent, Intent::Put(..)).then_some(keyspace);
+        (keyspace, intent)
     }
 
     fn call(&self, &(keyspace, intent): &Self::Intent) -> Call {

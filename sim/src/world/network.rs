@@ -67,7 +67,7 @@ impl Network {
         }
     }
 
-    fn passes(&mut self, from: Host, to: Host, frame: &[u8]) -> bool {
+    fn passes(&mut self, from: Host, to: Host, frame: &Bytes) -> bool {
         self.side.contains(&from) == self.side.contains(&to)
             && self.filter.as_mut().is_none_or(|filter| {
                 Envelope::decode(frame).is_ok_and(|envelope| filter(from, to, &envelope))

@@ -47,8 +47,15 @@ fn wiping_each_node_in_turn_loses_nothing() {
 #[test]
 fn a_scrub_finds_a_flipped_bit_in_any_table_and_the_node_refills() {
     let mut stage = filled(4);
-    for table in [Table::Meta, Table::Log, Table::Index, Table::Values, Table::Groups, Table::Nodes]
-    {
+    for table in [
+        Table::Meta,
+        Table::Log,
+        Table::Blocks,
+        Table::Index,
+        Table::Values,
+        Table::Groups,
+        Table::Nodes,
+    ] {
         stage.fill(0..30);
         stage.wait();
         let (before, keys) =

@@ -8,17 +8,13 @@ use rota_dbft::{Geometry, GroupMessage, Item, Kind, Rejection, Service, Services
 use rota_node::{Answer, Call, Failure, Health, Message};
 use rota_sim::workload::keys;
 
-use crate::stage::{Stage, steady};
+use crate::stage::{Stage, is_replies, steady};
 
 fn body(message: &Message) -> Option<&GroupMessage> {
     match message {
         Message::Dbft(message) => Some(&message.body),
         _ => None,
     }
-}
-
-fn is_replies(message: &Message) -> bool {
-    matches!(body(message), Some(GroupMessage::Replies(_)))
 }
 
 fn is_fetch(message: &Message) -> bool {
@@ -179,7 +175,8 @@ fn the_log_is_truncated_and_a_replica_that_is_behind_it_fetches_the_state() {
     let sizes = [0..60, 60..240].map(|keys| {
         stage.fill(keys);
         stage.wait();
-        Disk::new(stage.world.store(other)).keys(Table::Log, b"").len()
+        [Table::Log, Table::Blocks]
+            .map(|table| Disk::new(stage.world.store(other)).keys(table, b"").len())
     });
     assert_eq!(sizes[0], sizes[1]);
     let tap = stage.lose(|_, _, _| false);

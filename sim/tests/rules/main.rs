@@ -17,6 +17,7 @@ mod planning;
 mod proxies;
 mod recovery;
 mod scale;
+mod series;
 mod stage;
 mod tables;
 mod tombstones;

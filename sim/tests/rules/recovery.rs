@@ -10,7 +10,7 @@ use rota_node::{Answer, Call, Message, Order};
 use rota_sim::adversary::Liar;
 use rota_sim::workload::{Workload, bytes};
 
-use crate::stage::{A_WHILE, Stage, steady};
+use crate::stage::{A_WHILE, Stage, is_anti_entropy, steady};
 
 impl Stage {
     pub fn recover(&mut self) {
@@ -63,6 +63,20 @@ fn with_a_spare_a_round_does_not_need_a_liars_help() {
             released.is_none_or(|turn| !groups.any(|group| group.members.contains(&turn.member)))
         );
     }
+}
+
+#[test]
+fn a_member_that_has_stepped_out_keeps_its_store_until_its_handovers_settle() {
+    let mut stage = Stage::with(5, Settings { epoch: Duration::from_secs(2), ..steady() });
+    stage.lose(|_, _, message| is_anti_entropy(message));
+    stage.call(Call::Order(Order::Recover(1))).unwrap();
+    stage.world.run_for(2 * A_WHILE).unwrap();
+    let config = stage.config();
+    let turn = config.body().backlog.recovery.turn().unwrap();
+    assert!(turn.steps_out && config.header().seat(turn.member.key).is_none());
+    assert_eq!((turn.released, stage.recoveries()), (None, 0));
+    stage.world.heal();
+    stage.until(|world| world.counted("proactive recoveries") > 0);
 }
 
 #[test]

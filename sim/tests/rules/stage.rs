@@ -8,8 +8,8 @@ use bytes::Bytes;
 use rota_core::{
     Config, Consistency, Digest, Disk, Grant, Group, Role, Settings, Stamp, Table, fixtures,
 };
-use rota_dbft::item_key;
 use rota_dbft::kv::{Keys, Operation, Put, Query, Range, Reply, Txn};
+use rota_dbft::{GroupMessage, item_key};
 use rota_dbqs::table::{self, Cell, Columns, Row, RowName};
 use rota_dbqs::{Action, Call as Storage, Found, ObjectName};
 use rota_node::{Answer, Call, Failure, Message};
@@ -268,4 +268,8 @@ pub fn columns(values: &[(&str, u64)]) -> Vec<(String, Bytes)> {
 
 pub fn is_anti_entropy(message: &Message) -> bool {
     matches!(message, Message::Dbqs(rota_dbqs::Message::Pull { .. }))
+}
+
+pub fn is_replies(message: &Message) -> bool {
+    matches!(message, Message::Dbft(rota_dbft::Message { body: GroupMessage::Replies(_), .. }))
 }

@@ -1,7 +1,6 @@
 //! `rota node start`: one command line for the whole life of a node whose directory may begin empty.
 
 use std::path::Path;
-
 use std::time::Duration;
 
 use rota_dbft::Services;

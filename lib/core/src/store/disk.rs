@@ -65,6 +65,11 @@ impl Disk {
         self.decode(table, key, &bytes)
     }
 
+    /// See [`Store::expect`].
+    pub fn expect(&self, table: Table, keys: &mut dyn Iterator<Item = &[u8]>) {
+        self.store.expect(self.actual(table), keys);
+    }
+
     /// A record whose absence would be damage.
     pub fn require<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Option<T> {
         self.get(table, key).or_else(|| {
@@ -198,7 +203,7 @@ impl Disk {
         })
     }
 
-    fn decode<T: DeserializeOwned>(&self, table: Table, key: &[u8], bytes: &[u8]) -> Option<T> {
+    fn decode<T: DeserializeOwned>(&self, table: Table, key: &[u8], bytes: &Bytes) -> Option<T> {
         self.checked(record::open(table, key, bytes).map(Some))
     }
 }

@@ -19,8 +19,7 @@ pub use scrub::Scrub;
 pub enum Table {
     /// Small records of all parts, such as the node's incarnation, its Configs and its marks.
     Meta = 1,
-    /// Consensus blocks and votes. A store may keep the values of this table, of `Values` and of
-    /// `Nodes` out of its tree.
+    /// Consensus votes, and where each block stands.
     Log = 2,
     /// One small entry for each chunk, object and row.
     Index = 3,
@@ -37,10 +36,13 @@ pub enum Table {
     AnnexMeta = 8,
     AnnexIndex = 9,
     AnnexValues = 10,
+    /// Consensus blocks. A store may keep the values of this table, of `Values` and of `Nodes` out of its
+    /// tree.
+    Blocks = 11,
 }
 
 impl Table {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::Meta,
         Self::Log,
         Self::Index,
@@ -51,6 +53,7 @@ impl Table {
         Self::AnnexMeta,
         Self::AnnexIndex,
         Self::AnnexValues,
+        Self::Blocks,
     ];
 }
 
@@ -75,6 +78,9 @@ impl From<std::io::Error> for StoreError {
 /// Reads may run during a commit; commits run one at a time.
 pub trait Store: Send + Sync {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
+
+    /// A hint that these are about to be read, so that the device can fetch them all at once.
+    fn expect(&self, _table: Table, _keys: &mut dyn Iterator<Item = &[u8]>) {}
 
     /// The first `limit` entries within `keys`, in order.
     fn scan(

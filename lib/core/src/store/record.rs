@@ -36,9 +36,9 @@ pub(super) fn check<'a>(
 pub(super) fn open<T: DeserializeOwned>(
     table: Table,
     key: &[u8],
-    record: &[u8],
+    record: &Bytes,
 ) -> Result<T, StoreError> {
-    codec::unpack(check(table, key, record)?).map_err(|error| match error {
+    codec::unpack_shared(check(table, key, record)?, record).map_err(|error| match error {
         DecodeError::UnknownFormat(format) => StoreError::UnknownFormat(format),
         DecodeError::Malformed => {
             StoreError::Damaged(format!("a record of {table:?} is malformed"))

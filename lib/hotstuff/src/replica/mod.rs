@@ -112,8 +112,10 @@ impl Replica {
         let mut tree = Tree::open(instance, disk);
         // A long log goes by its heights, which reads no block.
         tree.truncate(tree.committed_height(), disk);
-        for key in disk.keys(Table::Log, &instance.0) {
-            disk.delete(Table::Log, &key);
+        for table in [Table::Log, Table::Blocks] {
+            for key in disk.keys(table, &instance.0) {
+                disk.delete(table, &key);
+            }
         }
     }
 

@@ -12,6 +12,7 @@
 //! Some unused packs are kept as *spares*, and written over under a new number. Their blocks and pages
 //! are there already, which halves the cost of a write.
 
+mod pages;
 mod reader;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -59,7 +60,7 @@ fn path(dir: &Path, pack: u64) -> PathBuf {
 }
 
 fn damaged(dir: &Path, pack: u64) -> StoreError {
-    StoreError::Damaged(format!("{} is not as it was written", path(dir, pack).display()))
+    files::damaged(&path(dir, pack))
 }
 
 /// The pack that is being filled. None is taken up again after a restart, since its end may be torn.
@@ -213,8 +214,7 @@ impl Packs {
             .scan(room, |room, &(_, bytes)| room.checked_sub(bytes).inspect(|&left| *room = left));
         let kept = fitting.take(MAX_SPARES).count();
         for (spare, _) in self.spares.drain(kept..) {
-            if_found(fs::remove_file(path(&self.dir, spare)))?;
-            self.reader.close(spare);
+            self.reader.remove(spare)?;
         }
         Ok(())
     }

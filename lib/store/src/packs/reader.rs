@@ -2,21 +2,25 @@
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 
 use bytes::Bytes;
 use rota_core::StoreError;
 use rustix::process::{Resource, getrlimit};
 
-use super::{Slot, damaged, path};
+use super::{Slot, damaged, pages, path};
 use crate::files::if_found;
 
 /// And no more than a quarter of the files that the process may open.
 const MAX_OPEN_PACKS: u64 = 1024;
 /// A damaged slot takes no more memory than this.
 const MAX_VALUE_BYTES: u32 = 64 << 20;
+
+/// So many reads in a row have to find their pages before none is fetched ahead. Those that were
+/// fetched ahead find them too, so it is many messages' worth.
+const WARM_READS: u32 = 4096;
 
 /// With its number.
 type OpenPack = (u64, Arc<File>);
@@ -26,13 +30,15 @@ pub struct Reader {
     open: Box<[Mutex<Option<OpenPack>>]>,
     /// Held for each read, so that none goes on in a file that has become another pack.
     names: RwLock<()>,
+    /// What is left of `WARM_READS`.
+    coldness: AtomicU32,
 }
 
 impl Reader {
     pub fn new(dir: PathBuf) -> Self {
         let allowed = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4;
         let open = (0..allowed.clamp(1, MAX_OPEN_PACKS)).map(|_| Mutex::default()).collect();
-        Self { dir, open, names: RwLock::default() }
+        Self { dir, open, names: RwLock::default(), coldness: AtomicU32::new(0) }
     }
 
     /// `None` if the pack is gone.
@@ -40,11 +46,29 @@ impl Reader {
         let _unchanged = self.names.read();
         let Some(file) = self.file(slot.pack)? else { return Ok(None) };
         let mut value = vec![0; slot.length.min(MAX_VALUE_BYTES) as usize];
-        match file.read_exact_at(&mut value, slot.offset.into()) {
+        match pages::read(&file, &mut value, slot.offset.into()) {
+            Ok(has_waited) => {
+                let cooled = self.coldness.load(Ordering::Relaxed).saturating_sub(1);
+                self.coldness
+                    .store(if has_waited { WARM_READS } else { cooled }, Ordering::Relaxed);
+                Ok(Some(value.into()))
+            }
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
                 Err(damaged(&self.dir, slot.pack))
             }
-            read => Ok(read.map(|()| Some(value.into()))?),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Whether a recent read has waited for the device.
+    pub fn is_cold(&self) -> bool {
+        self.coldness.load(Ordering::Relaxed) > 0
+    }
+
+    pub fn expect(&self, slot: Slot) {
+        let _unchanged = self.names.read();
+        if let Ok(Some(file)) = self.file(slot.pack) {
+            pages::fetch_ahead(&file, slot.offset.into(), slot.length.min(MAX_VALUE_BYTES).into());
         }
     }
 
@@ -66,8 +90,14 @@ impl Reader {
         Ok(if_found(fs::rename(path(&self.dir, old), path(&self.dir, new))).map(drop)?)
     }
 
-    /// A deleted pack takes room for as long as it is open.
-    pub(super) fn close(&self, pack: u64) {
+    /// It would take room for as long as it is open.
+    pub(super) fn remove(&self, pack: u64) -> Result<(), StoreError> {
+        if_found(fs::remove_file(path(&self.dir, pack)))?;
+        self.close(pack);
+        Ok(())
+    }
+
+    fn close(&self, pack: u64) {
         self.place_of(pack).take_if(|(open, _)| *open == pack);
     }
 }

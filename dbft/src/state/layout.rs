@@ -9,21 +9,13 @@
 //! 2 | item                  what each client with a quota has added to it
 //! ```
 
-use std::collections::BTreeSet;
-use std::time::Duration;
+use rota_core::{Digest, Span};
 
-use rota_core::{Digest, GroupId, PublicKey, Span, codec};
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use super::{Key, after_prefix, key_of};
 
-use super::calls::Memory;
-use super::restore::Restoring;
-use crate::item::Context;
-use crate::state::{Key, State, View, after_prefix, key_of};
-
-pub(super) const CLOCKS: u8 = 0;
+pub(crate) const CLOCKS: u8 = 0;
 pub(crate) const ITEMS: u8 = 1;
-pub(super) const BILLS: u8 = 2;
+pub(crate) const BILLS: u8 = 2;
 pub(crate) const SECTIONS: [u8; 3] = [CLOCKS, ITEMS, BILLS];
 /// The first byte of the keys in a service's own log.
 pub(crate) const LOG: u8 = u8::MAX;
@@ -40,7 +32,7 @@ pub(crate) fn of_item(section: u8, item: Digest) -> Key {
     key_of(&[&[section], &item.0])
 }
 
-pub(super) fn key(item: Digest, part: Part, rest: &[u8]) -> Key {
+pub(crate) fn key(item: Digest, part: Part, rest: &[u8]) -> Key {
     key_of(&[&[ITEMS], &item.0, &[part as u8], rest])
 }
 
@@ -63,7 +55,7 @@ pub(crate) fn split(key: &[u8]) -> Option<(Digest, u8, &[u8])> {
     Some((Digest(*item), part, rest))
 }
 
-pub(super) fn data_prefix(item: Digest) -> Key {
+pub(crate) fn data_prefix(item: Digest) -> Key {
     key(item, Part::Data, &[])
 }
 
@@ -71,43 +63,4 @@ pub(super) fn data_prefix(item: Digest) -> Key {
 pub(crate) fn range(section: u8, span: Span) -> (Vec<u8>, Vec<u8>) {
     let at = |position: u64| [&[section], &position.to_be_bytes()[..]].concat();
     (at(span.first), after_prefix(&at(span.last)).unwrap_or_default())
-}
-
-/// What the framework wrote itself under a verified hash, so it does decode.
-pub(super) fn read<T: DeserializeOwned>(key: &[u8], view: View) -> Option<T> {
-    codec::unpack(&view.get(key)?).ok()
-}
-
-/// What the framework keeps about an item. It moves with the item.
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Meta {
-    pub service: String,
-    pub sequence: u64,
-    pub(super) memory: Memory,
-    pub is_billed: bool,
-    pub now: Duration,
-    pub wake: Option<Duration>,
-    /// Who has said that the current step is over. Only one group's members add up.
-    pub witnesses: Option<(GroupId, BTreeSet<PublicKey>)>,
-    pub(super) restoring: Option<Restoring>,
-    /// How many restores have been completed.
-    pub restores: u16,
-}
-
-impl Meta {
-    pub fn read(item: Digest, view: View) -> Self {
-        read(&key(item, Part::Meta, &[]), view).unwrap_or_default()
-    }
-
-    pub fn is_half_restored(&self) -> bool {
-        self.restoring.is_some()
-    }
-
-    pub fn context(&self, caller: Option<PublicKey>) -> Context {
-        Context { caller, sequence: self.sequence, now: self.now, wake: self.wake }
-    }
-
-    pub fn write(&self, item: Digest, state: &mut State) {
-        state.write(key(item, Part::Meta, &[]), Some(codec::pack(self)));
-    }
 }

@@ -1,0 +1,37 @@
+//! What the system has of a file in memory. Only Linux tells.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+/// Fills `value`, and says whether that had to wait for the device.
+#[cfg(target_os = "linux")]
+pub fn read(file: &File, value: &mut [u8], offset: u64) -> io::Result<bool> {
+    use rustix::io::{Errno, ReadWriteFlags, preadv2};
+
+    let at_once = preadv2(file, &mut [io::IoSliceMut::new(value)], offset, ReadWriteFlags::NOWAIT);
+    if at_once == Ok(value.len()) {
+        return Ok(false);
+    }
+    // Some file systems know no such flag.
+    file.read_exact_at(value, offset).map(|()| matches!(at_once, Ok(_) | Err(Errno::AGAIN)))
+}
+
+/// Has the device start on these bytes.
+#[cfg(target_os = "linux")]
+pub fn fetch_ahead(file: &File, offset: u64, length: u64) {
+    let _ = rustix::fs::fadvise(
+        file,
+        offset,
+        length.max(1).try_into().ok(),
+        rustix::fs::Advice::WillNeed,
+    );
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn read(file: &File, value: &mut [u8], offset: u64) -> io::Result<bool> {
+    file.read_exact_at(value, offset).map(|()| false)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn fetch_ahead(_: &File, _offset: u64, _length: u64) {}
