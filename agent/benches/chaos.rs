@@ -4,19 +4,11 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../tests/hosts/chaos.rs"]
-mod chaos;
-#[path = "../tests/hosts/history.rs"]
-mod history;
-#[allow(dead_code, reason = "the tests use the rest")]
-#[path = "../tests/hosts/lab.rs"]
-mod lab;
-mod support;
-
 use std::process::ExitCode;
 use std::time::Duration;
 
-use support::{harness, judge, largest, resident_mib};
+use rota_harness::hosts::{chaos, lab};
+use rota_harness::measure::{judge, largest, resident_mib};
 
 const DURATION: Duration = Duration::from_mins(10);
 const MAX_GROWTH: f64 = 1.25;

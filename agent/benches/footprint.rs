@@ -5,13 +5,12 @@
 
 #![allow(clippy::unwrap_used)]
 
-mod support;
-
 use std::fs;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use support::{Cluster, cpu_seconds, hash_of, judge, largest, peak_mib, write_noise};
+use rota_harness::measure::{cpu_seconds, judge, largest, peak_mib};
+use rota_harness::{Cluster, hash_of, write_noise};
 
 const BLOB_MIB: u64 = 1024;
 const IDLE: Duration = Duration::from_secs(60);

@@ -5,14 +5,13 @@
 
 #![allow(clippy::unwrap_used)]
 
-mod support;
-
 use std::fs;
 use std::process::{Command, ExitCode};
 use std::time::Instant;
 
+use rota_harness::measure::{judge, peak_mib};
+use rota_harness::{Cluster, hash_of, wait_for, write_noise};
 use serde_json::Value;
-use support::{Cluster, hash_of, judge, peak_mib, wait_for, write_noise};
 
 const BLOB_MIB: u64 = 1024;
 const MAX_MEMORY_MIB: f64 = 256.0;

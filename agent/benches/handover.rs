@@ -5,15 +5,14 @@
 
 #![allow(clippy::unwrap_used)]
 
-mod support;
-
 use std::ops::Range;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use rota_client::kv::{Keyspace, Put, Txn};
-use support::{BRISK, Cluster, judge, largest, median, peak_mib, wait_until_quiet};
+use rota_harness::measure::{judge, largest, median, peak_mib, wait_until_quiet};
+use rota_harness::{BRISK, Cluster};
 use tokio::runtime::Runtime;
 
 const VALUE_BYTES: usize = 1024;

@@ -5,14 +5,13 @@
 
 #![allow(clippy::unwrap_used)]
 
-mod support;
-
 use std::os::unix::fs::MetadataExt;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use rota_core::Table;
-use support::{Cluster, files_under, judge, largest};
+use rota_harness::measure::{judge, largest};
+use rota_harness::{Cluster, files_under};
 
 const KEYS: u64 = 1000;
 const STAGES: u64 = 10;

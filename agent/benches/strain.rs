@@ -4,17 +4,16 @@
 
 #![allow(clippy::unwrap_used)]
 
-mod support;
-
 use std::os::unix::fs::MetadataExt;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use rota_client::Client;
 use rota_client::kv::Keys;
+use rota_harness::flood::{self, Flood};
+use rota_harness::measure::{judge, largest, peak_mib};
+use rota_harness::{Cluster, files_under};
 use rustix::process::Signal;
-use support::flood::{self, Flood};
-use support::{Cluster, files_under, judge, largest, peak_mib};
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 

@@ -6,8 +6,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use rota_core::Limits;
-use rota_dbqs::Call;
 use rota_dbqs::blob::{self, Builder, Child, LEAF_BYTES, MAX_DEPTH, Node};
+use rota_dbqs::{Call, Chunk};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::task::{JoinHandle, JoinSet};
 
@@ -65,10 +65,10 @@ struct Upload<'a> {
 }
 
 impl Upload<'_> {
-    async fn put(&mut self, chunks: Vec<Bytes>) -> Result<(), Error> {
+    async fn put(&mut self, chunks: Vec<Chunk>) -> Result<(), Error> {
         for chunk in chunks {
             self.wait_until_fewer_than(self.client.blob_window).await?;
-            let (client, bytes) = (self.client.clone(), chunk.len());
+            let (client, bytes) = (self.client.clone(), chunk.bytes().len());
             self.puts.spawn(async move { client.storage(Call::PutChunk(chunk), bytes).await });
         }
         Ok(())

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use rota_core::{Digest, codec};
 use serde::{Deserialize, Serialize};
 
-use crate::{MAX_VALUE_BYTES, chunk_key};
+use crate::{Chunk, MAX_VALUE_BYTES};
 
 pub const LEAF_BYTES: usize = MAX_VALUE_BYTES;
 pub const FANOUT: usize = 4096;
@@ -66,7 +66,7 @@ pub struct Builder {
 
 impl Builder {
     /// Returns the chunks to store: the leaf, and any index that it completes.
-    pub fn push(&mut self, leaf: Vec<u8>) -> Vec<Bytes> {
+    pub fn push(&mut self, leaf: Vec<u8>) -> Vec<Chunk> {
         let bytes = leaf.len().saturating_sub(1) as u64;
         let mut chunks = Vec::new();
         self.add(0, leaf.into(), bytes, &mut chunks);
@@ -74,7 +74,7 @@ impl Builder {
     }
 
     /// Returns the last chunks to store, and the blob's id.
-    pub fn finish(mut self) -> (Vec<Bytes>, Digest) {
+    pub fn finish(mut self) -> (Vec<Chunk>, Digest) {
         let mut chunks = if self.levels.is_empty() { self.push(empty_leaf()) } else { Vec::new() };
         let mut level = 0;
         loop {
@@ -87,16 +87,17 @@ impl Builder {
         }
     }
 
-    fn add(&mut self, level: usize, chunk: Bytes, bytes: u64, chunks: &mut Vec<Bytes>) {
+    fn add(&mut self, level: usize, chunk: Bytes, bytes: u64, chunks: &mut Vec<Chunk>) {
         self.levels.resize_with(self.levels.len().max(level + 1), Vec::new);
-        self.levels[level].push(Child { key: chunk_key(&chunk), bytes });
+        let chunk = Chunk::new(chunk);
+        self.levels[level].push(Child { key: chunk.key(), bytes });
         chunks.push(chunk);
         if self.levels[level].len() == FANOUT {
             self.close(level, chunks);
         }
     }
 
-    fn close(&mut self, level: usize, chunks: &mut Vec<Bytes>) {
+    fn close(&mut self, level: usize, chunks: &mut Vec<Chunk>) {
         let children = std::mem::take(&mut self.levels[level]);
         let bytes = children.iter().map(|child| child.bytes).sum();
         self.add(level + 1, codec::pack(&children), bytes, chunks);

@@ -27,8 +27,8 @@ pub mod table;
 
 pub use client::{Call, Client, Failure, Found};
 pub use item::{
-    Count, Edition, Head, InvalidName, Item, MAX_NAME_BYTES, MAX_VALUE_BYTES, ObjectName, Version,
-    chunk_key,
+    Chunk, Count, Edition, Head, InvalidName, Item, MAX_NAME_BYTES, MAX_VALUE_BYTES, ObjectName,
+    Version, chunk_key,
 };
 pub use message::{Action, Keys, Listing, Message, Part, Reply, Request, Want};
 pub use replica::{Replica, stored_items};

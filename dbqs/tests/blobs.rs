@@ -34,8 +34,11 @@ fn a_tree_grows_a_level_when_an_index_overflows() {
             written.extend(leaf.to_be_bytes());
         }
         let (last, root) = builder.finish();
-        let chunks =
-            chunks.into_iter().chain(last).map(|chunk| (chunk_key(&chunk), chunk)).collect();
+        let chunks = chunks
+            .into_iter()
+            .chain(last)
+            .map(|chunk| (chunk_key(chunk.bytes()), chunk.bytes().clone()))
+            .collect();
         let mut data = Vec::new();
         assert_eq!(read(root, &chunks, &mut data), depth, "{leaves} leaves");
         assert_eq!(data, written);

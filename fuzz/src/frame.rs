@@ -77,7 +77,7 @@ fn record() -> Verdict<Scene> {
         Call::Attested(Order::Get(name)),
         Call::Mobile(mobile::Call::Write(register, bytes(1))),
         Call::Mobile(mobile::Call::Read(register)),
-        Call::Dbqs(rota_dbqs::Call::PutChunk(bytes(1))),
+        Call::Dbqs(rota_dbqs::Call::PutChunk(rota_dbqs::Chunk::new(bytes(1)))),
     ] {
         world
             .call(admin, call, Duration::from_secs(9))?

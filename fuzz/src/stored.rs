@@ -92,7 +92,7 @@ pub fn samples() -> Vec<Vec<u8>> {
     let records = batch.iter().filter_map(|(_, _, record)| Some(tagged(2, record?)));
     nodes
         .into_iter()
-        .chain(chunks.iter().map(|chunk| tagged(1, chunk)))
+        .chain(chunks.iter().map(|chunk| tagged(1, chunk.bytes())))
         .chain(records)
         .chain(backup_samples())
         .collect()

@@ -3,10 +3,10 @@
 use std::time::Instant;
 
 use rota_core::{Body, Config, Delta, Digest, codec};
+use rota_harness::measure::{at_most, median, own_resident_mib};
 use rota_ms::Subscriber;
 
 use crate::paper::Paper;
-use crate::support::{at_most, median, own_resident_mib};
 
 const LARGE: usize = 100_000;
 const CHANGES: usize = 100;
@@ -75,7 +75,7 @@ pub fn run() -> bool {
         & at_most("the Config's memory (MiB)", memory, 40.0)
         & at_most(
             "the largest download of 200 new clients (KiB)",
-            crate::support::largest(downloads),
+            rota_harness::measure::largest(downloads),
             64.0,
         )
 }

@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use crate::support::{Cluster, at_most, largest, peak_mib, wait_until};
+use rota_harness::measure::{at_most, largest, peak_mib};
+use rota_harness::{Cluster, wait_until};
 
 const NODES: usize = 50;
 
@@ -12,7 +13,7 @@ fn epoch(cluster: &Cluster) -> u64 {
 
 /// Over all nodes.
 fn total(cluster: &Cluster, metric: &str) -> f64 {
-    let of = |node: &crate::support::Node| {
+    let of = |node: &rota_harness::Node| {
         let (_, metrics) = node.get("/metrics").unwrap();
         metrics
             .lines()

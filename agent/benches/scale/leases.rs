@@ -3,13 +3,13 @@
 
 use std::time::{Duration, Instant};
 
+use rota_harness::Cluster;
+use rota_harness::flood::{Caller, frame};
+use rota_harness::measure::{at_least, cpu_seconds};
 use rota_ms::{Message as Ms, Nonce};
 use rota_net::OsEntropy;
 use rota_node::{Envelope, Message};
 use tokio::task::JoinSet;
-
-use crate::support::flood::{Caller, frame};
-use crate::support::{Cluster, at_least, cpu_seconds};
 
 const WARM_UP: Duration = Duration::from_secs(3);
 const DURATION: Duration = Duration::from_secs(5);

@@ -10,15 +10,13 @@ mod leases;
 #[path = "../../../ms/tests/parts/paper.rs"]
 mod paper;
 mod probes;
-#[path = "../support/mod.rs"]
-mod support;
 
 /// As in the `rota` binary.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
-    support::run_parts(&[
+    rota_harness::measure::run_parts(&[
         // First, while the allocator has nothing to reuse.
         ("config", config::run),
         ("probes", probes::run),

@@ -7,15 +7,14 @@ use std::time::Duration;
 use rota_core::{
     Config, Hello, Incarnation, Io, MemberId, Observation, Outgoing, Settings, fixtures,
 };
+use rota_harness::flood::frame;
+use rota_harness::measure::at_least;
 use rota_ms::{Message as Ms, Prober};
 use rota_net::{Network, now};
 use rota_node::{Envelope, Message, Transmit};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::time::{ClockId, clock_gettime};
 use tokio::runtime::Builder;
-
-use crate::support::at_least;
-use crate::support::flood::frame;
 
 const MEMBERS: usize = 900;
 const WARM_UP: Duration = Duration::from_secs(20);

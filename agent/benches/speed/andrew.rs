@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::time::Instant;
 
+use rota_harness::Cluster;
+use rota_harness::measure::{at_most, largest, median, wait_until_quiet};
+use rota_harness::nfs::{NfsGateway, source_tree};
 use tokio::runtime::Builder;
-
-use crate::support::nfs::{NfsGateway, source_tree};
-use crate::support::{Cluster, at_most, largest, median, wait_until_quiet};
 
 const COPIES: usize = 2;
 const RUNS: usize = 3;

@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use rota_client::attested::Attested;
+use rota_harness::Cluster;
+use rota_harness::measure::{median, wait_until_quiet};
 use tokio::runtime::Builder;
-
-use crate::support::{Cluster, median, wait_until_quiet};
 
 const CALLS: usize = 60;
 const RUNS: usize = 3;

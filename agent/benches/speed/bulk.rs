@@ -11,10 +11,10 @@ use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
 use rota_core::{Hello, Recipient, Settings, fixtures};
+use rota_harness::measure::{at_least, median, wait_until_quiet};
+use rota_harness::{Cluster, Node, write_noise};
 use rota_net::Network;
 use rustix::fs::{Advice, OFlags, fadvise};
-
-use crate::support::{Cluster, Node, at_least, median, wait_until_quiet, write_noise};
 
 const MIB: usize = 512;
 /// In MiB, for QUIC and for each sync.

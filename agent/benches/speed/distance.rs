@@ -6,10 +6,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rota_harness::{Cluster, Node, free_port};
 use tokio::net::UdpSocket;
 
 use crate::measure;
-use crate::support::{Cluster, Node, free_port};
 
 const ROUND_TRIP: Duration = Duration::from_millis(50);
 /// With the round trips that the protocol needs. A put goes to the replicas, through two rounds of

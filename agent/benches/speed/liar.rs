@@ -17,7 +17,7 @@ use tokio::task::JoinSet;
 pub struct Liar(oneshot::Sender<()>, JoinHandle<usize>);
 
 impl Liar {
-    pub fn start(node: &crate::support::Node, cluster: ClusterId) -> Self {
+    pub fn start(node: &rota_harness::Node, cluster: ClusterId) -> Self {
         let file = std::fs::read_to_string(node.path("node.key")).unwrap();
         let seed = file.lines().find_map(|line| line.strip_prefix("secret_key = ")).unwrap();
         let key: SecretKey = serde_json::from_str(seed).unwrap();

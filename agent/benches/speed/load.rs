@@ -2,12 +2,12 @@
 
 use rota_core::ClusterId;
 use rota_core::files::GenesisFile;
+use rota_harness::Cluster;
+use rota_harness::measure::{
+    at_least, at_most, largest, median, peak_mib, wait_until_quiet, wait_until_quiet_but_for_scrubs,
+};
 
 use crate::liar::Liar;
-use crate::support::{
-    Cluster, at_least, at_most, largest, median, peak_mib, wait_until_quiet,
-    wait_until_quiet_but_for_scrubs,
-};
 use crate::{higher, measure};
 
 const WORKLOADS: [&str; 4] = ["kv-get", "kv-put", "object-get", "object-put"];

@@ -10,8 +10,6 @@ mod bulk;
 mod distance;
 mod liar;
 mod load;
-#[path = "../support/mod.rs"]
-mod support;
 mod tables;
 
 /// As in the `rota` binary.
@@ -24,7 +22,7 @@ fn higher<const N: usize>(before: [f64; N], after: [f64; N]) -> [f64; N] {
 }
 
 fn main() -> std::process::ExitCode {
-    support::run_parts(&[
+    rota_harness::measure::run_parts(&[
         ("faults", load::faults),
         ("growth", load::growth),
         ("bulk", bulk::run),
@@ -36,7 +34,7 @@ fn main() -> std::process::ExitCode {
 }
 
 /// One figure of `rota bench`, which must have had no error.
-fn measure(cluster: &support::Cluster, flags: &str, figure: &str) -> f64 {
+fn measure(cluster: &rota_harness::Cluster, flags: &str, figure: &str) -> f64 {
     let report = cluster.rota.ok(&format!("bench --json --timeout 2m {flags}"));
     let report: serde_json::Value = serde_json::from_str(&report).unwrap();
     assert_eq!(report["errors"], 0, "{flags}");

@@ -1,9 +1,10 @@
 //! Tables through a proxy, while another node sends bad MACs.
 
 use rota_core::files::GenesisFile;
+use rota_harness::Cluster;
+use rota_harness::measure::{at_least, wait_until_quiet};
 
 use crate::liar::Liar;
-use crate::support::{Cluster, at_least, wait_until_quiet};
 use crate::{higher, measure};
 
 const MIXES: [char; 5] = ['c', 'b', 'd', 'a', 'f'];

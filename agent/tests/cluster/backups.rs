@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use rota_client::kv::{self, Keys, Put, Range, Txn};
 use rota_client::{Client, Error};
+use rota_harness::{BRISK, Cluster, Node, hash_of, wait_until, whole_machine, write_noise};
 use serde_json::Value;
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
-
-use crate::harness::{BRISK, Cluster, Node, hash_of, wait_until, whole_machine, write_noise};
 
 const KEYSPACES: usize = 12;
 

@@ -3,7 +3,7 @@
 use std::fs;
 use std::net::{TcpListener, UdpSocket};
 
-use crate::harness::{BRISK, Cluster, Node, files_under, free_port, write_noise};
+use rota_harness::{BRISK, Cluster, Node, files_under, free_port, write_noise};
 
 /// Everything but what running nodes write.
 fn snapshot(cluster: &Cluster) -> Vec<(std::path::PathBuf, blake3::Hash)> {

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{BRISK, Cluster, free_port, wait_until};
+use rota_harness::{BRISK, Cluster, free_port, wait_until};
 
 #[test]
 fn a_node_moves_to_another_address_without_a_handover() {

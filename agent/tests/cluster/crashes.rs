@@ -5,9 +5,9 @@ use std::fs;
 use std::time::Duration;
 
 use rota_core::Table;
+use rota_harness::{BRISK, Cluster, Node, wait_until};
 use rustix::process::Signal;
 
-use crate::harness::{BRISK, Cluster, Node, wait_until};
 use crate::load::Load;
 
 /// How many of the running nodes hold each item. It restarts them to look.

@@ -5,9 +5,8 @@ use std::net::{TcpStream, UdpSocket};
 use std::path::Path;
 use std::process::Command;
 
+use rota_harness::{Process, Rota, wait_until};
 use rustix::process::Signal;
-
-use crate::harness::{Process, Rota, wait_until};
 
 pub fn start(rota: &Rota, flags: &str, log: &str) -> Process {
     let mut dev = rota.spawn(&format!("dev {flags}"), log);

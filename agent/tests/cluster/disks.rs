@@ -4,7 +4,8 @@ use std::fs;
 use std::process::Command;
 use std::time::Duration;
 
-use crate::harness::{BRISK, Cluster, files_under, wait_until, write_noise};
+use rota_harness::{BRISK, Cluster, files_under, wait_until, write_noise};
+
 use crate::load::Load;
 
 fn wipe_each_in_turn(nodes: usize) {

@@ -7,11 +7,10 @@ use std::process::Command;
 
 use nfs3_client::nfs3_types::nfs3::nfs_fh3;
 use rota_core::codec::FORMAT;
+use rota_harness::nfs::NfsGateway;
+use rota_harness::{Cluster, Node, Rota, wait_for, wait_until, whole_machine};
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinSet;
-
-use crate::harness::nfs::NfsGateway;
-use crate::harness::{Cluster, Node, Rota, wait_for, wait_until, whole_machine};
 
 const NODES: usize = 7;
 const TOGETHER: u8 = 8;

@@ -8,9 +8,8 @@ use std::time::Duration;
 
 use rota_client::kv::{Keys, MAX_REQUEST_BYTES, Range};
 use rota_client::{Client, Error};
+use rota_harness::{BRISK, Cluster, Rota, wait_until, whole_machine, write_noise};
 use tokio::runtime::Runtime;
-
-use crate::harness::{BRISK, Cluster, Rota, wait_until, whole_machine, write_noise};
 
 const CALLERS: usize = 8;
 const KEYSPACES: usize = 20;

@@ -5,10 +5,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use rota_client::{BlobId, Client, Error};
+use rota_harness::{Cluster, wait_until};
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
-
-use crate::harness::{Cluster, wait_until};
 
 const WRITERS: usize = 4;
 const MAX_ROUNDS: u64 = 100_000;

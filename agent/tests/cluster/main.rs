@@ -9,8 +9,6 @@ mod crashes;
 mod dev;
 mod disks;
 mod formats;
-#[path = "../harness/mod.rs"]
-mod harness;
 mod kv;
 mod load;
 mod membership;

@@ -5,10 +5,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use rota_core::Table;
+use rota_harness::{BRISK, Cluster, files_under, hash_of, wait_until, whole_machine, write_noise};
 
-use crate::harness::{
-    BRISK, Cluster, files_under, hash_of, wait_until, whole_machine, write_noise,
-};
 use crate::load::Load;
 
 const NO_TIMEOUTS: Duration = Duration::from_secs(60);

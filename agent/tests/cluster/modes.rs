@@ -7,10 +7,9 @@ use std::time::Duration;
 
 use rota_core::{Disk, Stamp, Store};
 use rota_dbqs::mobile::{Register, Replica, Value};
+use rota_harness::{Cluster, wait_for, wait_until, whole_machine};
 use rota_store::DiskStore;
 use tokio::runtime::Runtime;
-
-use crate::harness::{Cluster, wait_for, wait_until, whole_machine};
 
 /// Epochs end only for changes, and nobody turns inactive.
 const QUICK: &str = "min_epoch=100ms probe_interval=500ms inactive_after=1000 epoch=5s";

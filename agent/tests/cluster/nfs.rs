@@ -12,10 +12,9 @@ use nfs3_client::nfs3_types::nfs3::*;
 use nfs3_client::nfs3_types::xdr_codec::Pack;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+use rota_harness::nfs::{NfsGateway, place, source_tree, status};
+use rota_harness::{Cluster, wait_until, whole_machine};
 use tokio::runtime::Runtime;
-
-use crate::harness::nfs::{NfsGateway, place, source_tree, status};
-use crate::harness::{Cluster, wait_until, whole_machine};
 
 const QUICK: &str = "min_epoch=100ms inactive_after=1000";
 

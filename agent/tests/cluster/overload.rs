@@ -7,12 +7,11 @@ use bytes::Bytes;
 use rota_client::kv::Keys;
 use rota_core::codec::MAX_FRAME_BYTES;
 use rota_dbft::GroupMessage;
+use rota_harness::flood::{self, Caller, Flood};
+use rota_harness::{BRISK, Cluster, Node, write_noise};
 use rota_node::Message;
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
-
-use crate::harness::flood::{self, Caller, Flood};
-use crate::harness::{BRISK, Cluster, Node, write_noise};
 
 /// A process that asks for more heap than this is aborted. The cap counts what the allocator has
 /// only reserved, which it otherwise does 128 MiB or more at a time.
@@ -118,7 +117,7 @@ fn under_a_memory_cap_a_node_outlasts_costly_frames_and_a_crowd_of_strangers() {
 #[test]
 fn under_a_memory_cap_endless_and_costly_files_are_refused() {
     let dir = tempfile::tempdir().unwrap();
-    let mut rota = crate::harness::Rota::at(dir.path());
+    let mut rota = rota_harness::Rota::at(dir.path());
     rota.wrapper = UNDER_A_CAP.into();
     rota.ok("authority init --dir auth");
     let keys = |count, line: &dyn Fn(usize) -> String| (0..count).map(line).collect::<String>();

@@ -2,9 +2,8 @@
 
 use std::fs;
 
+use rota_harness::Rota;
 use serde_json::Value;
-
-use crate::harness::Rota;
 
 fn plan(rota: &Rota, flags: &str) -> Value {
     serde_json::from_str(&rota.ok(&format!("plan --json {flags}"))).unwrap()

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{BRISK, Cluster, Node, wait_until};
+use rota_harness::{BRISK, Cluster, Node, wait_until};
 
 #[test]
 fn roles_limit_what_a_client_may_do() {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use crate::harness::{BRISK, Cluster, files_under, wait_until};
+use rota_harness::{BRISK, Cluster, files_under, wait_until};
 
 /// The secrets on the running nodes' disks: each one's epoch, its name and its bytes.
 fn secrets(cluster: &Cluster) -> Vec<(u64, String, Vec<u8>)> {

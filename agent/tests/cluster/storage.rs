@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 
-use crate::harness::{BRISK, Cluster, write_noise};
+use rota_harness::{BRISK, Cluster, write_noise};
 
 const MIB: u64 = 1 << 20;
 

@@ -3,9 +3,8 @@
 use std::fs;
 
 use rota_core::Table;
+use rota_harness::{BRISK, Cluster, wait_until};
 use serde_json::{Value, json};
-
-use crate::harness::{BRISK, Cluster, wait_until};
 
 fn row(cluster: &Cluster, line: &str) -> Value {
     serde_json::from_str(&cluster.rota.ok(&format!("table get {line} --json --timeout 60s")))

@@ -3,7 +3,7 @@
 use std::fs;
 use std::net::TcpStream;
 
-use crate::harness::{Node, Process, Rota, wait_until};
+use rota_harness::{Node, Process, Rota, wait_until};
 
 #[test]
 fn a_node_takes_its_flags_from_variables_logs_json_and_stops_on_sigterm_while_it_waits() {

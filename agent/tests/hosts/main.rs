@@ -4,18 +4,12 @@
 
 #![allow(clippy::unwrap_used)]
 
-mod chaos;
-#[allow(dead_code, unused_imports, reason = "the cluster tests use the rest")]
-#[path = "../harness/mod.rs"]
-mod harness;
-mod history;
-mod lab;
-
 use std::fs;
 use std::time::Duration;
 
-use harness::{BRISK, hash_of, wait_until, write_noise};
-use lab::{Lab, shell};
+use rota_harness::hosts::chaos;
+use rota_harness::hosts::lab::{self, Lab, shell};
+use rota_harness::{BRISK, hash_of, wait_until, write_noise};
 
 fn in_a_lab(test: impl FnOnce()) {
     let name = std::thread::current().name().unwrap().to_owned();

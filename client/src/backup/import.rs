@@ -98,7 +98,9 @@ impl Client {
             Record::Row(name, columns) => {
                 return self.restore_row(name, columns).await.map(|()| None);
             }
-            Record::Chunk(chunk) => (None, chunk.len(), Storage::PutChunk(chunk)),
+            Record::Chunk(chunk) => {
+                (None, chunk.len(), Storage::PutChunk(rota_dbqs::Chunk::new(chunk)))
+            }
             _ => return Err(Error::invalid("the backup's records are out of order")),
         };
         let answer = self.call(Call::Dbqs(call), bytes).await?;

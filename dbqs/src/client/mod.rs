@@ -27,11 +27,11 @@ use self::signer::Signer;
 use crate::item::Checker;
 use crate::message::{Message, Reply};
 use crate::table::{self, Columns, RowName};
-use crate::{Head, Io, Item, Keys, ObjectName};
+use crate::{Chunk, Head, Io, Item, Keys, ObjectName};
 
 #[derive(Clone, Debug)]
 pub enum Call {
-    PutChunk(Bytes),
+    PutChunk(Chunk),
     GetChunk(Digest),
     /// `None` deletes.
     PutObject(ObjectName, Option<Bytes>),

@@ -73,10 +73,7 @@ impl Phase {
     pub fn first(call: Call, author: &Author) -> (Digest, Self) {
         let versions = Vec::new();
         match call {
-            Call::PutChunk(chunk) => {
-                let (key, item) = Item::chunk(author, chunk);
-                (key, Self::writing(item, None))
-            }
+            Call::PutChunk(chunk) => (chunk.key(), Self::writing(Item::chunk(author, chunk), None)),
             Call::GetChunk(key) => (key, Self::FindingChunk { absent: 0 }),
             Call::PutObject(name, value) => {
                 (name.key(), Self::ReadingVersion { name, value, provenance: None, versions })

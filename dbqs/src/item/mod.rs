@@ -27,6 +27,27 @@ pub fn chunk_key(chunk: &[u8]) -> Digest {
     Digest::of_bytes("rota chunk", chunk)
 }
 
+/// A part of a blob, with the key that follows from it.
+#[derive(Clone, Debug)]
+pub struct Chunk {
+    key: Digest,
+    bytes: Bytes,
+}
+
+impl Chunk {
+    pub fn new(bytes: Bytes) -> Self {
+        Self { key: chunk_key(&bytes), bytes }
+    }
+
+    pub fn key(&self) -> Digest {
+        self.key
+    }
+
+    pub fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+}
+
 #[derive(Serialize)]
 struct Deposited(Digest);
 
@@ -82,12 +103,10 @@ pub enum Item {
 }
 
 impl Item {
-    /// With its key.
-    pub fn chunk(author: &Author, chunk: Bytes) -> (Digest, Self) {
-        let (key, credential) = (chunk_key(&chunk), author.credential.clone());
+    pub fn chunk(author: &Author, Chunk { key, bytes }: Chunk) -> Self {
         let signature = author.key.sign(author.cluster, &Deposited(key));
-        let deposit = Deposit { writer: author.key.public(), signature, credential };
-        (key, Self::Chunk(Box::new(deposit), chunk))
+        let (writer, credential) = (author.key.public(), author.credential.clone());
+        Self::Chunk(Box::new(Deposit { writer, signature, credential }), bytes)
     }
 
     /// `None` makes a tombstone.

@@ -116,7 +116,7 @@ impl Traffic for Objects {
                 Storage::PutObject(self.names[object].clone(), value.map(bytes))
             }
             Intent::Read { object } => Storage::GetObject(self.names[object].key()),
-            Intent::PutChunk(value) => Storage::PutChunk(bytes(value)),
+            Intent::PutChunk(value) => Storage::PutChunk(rota_dbqs::Chunk::new(bytes(value))),
             Intent::GetChunk(value) => Storage::GetChunk(chunk_key(&bytes(value))),
         })
     }

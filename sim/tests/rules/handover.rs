@@ -237,7 +237,7 @@ fn a_leased_client_finds_the_successor_of_a_group_that_has_been_switched_off() {
 #[test]
 fn acknowledgements_from_a_group_and_from_its_successor_do_not_add_up() {
     let mut stage = Stage::new(4);
-    let put = rota_node::Call::Dbqs(rota_dbqs::Call::PutChunk(bytes(1)));
+    let put = rota_node::Call::Dbqs(rota_dbqs::Call::PutChunk(rota_dbqs::Chunk::new(bytes(1))));
     stage.lose(|from, _, message| is_reply(message) && from != 1 && from != 2);
     let id = stage.world.begin(stage.admin, put, Duration::from_secs(20));
     replace_one(&mut stage);

@@ -69,7 +69,8 @@ fn a_quota_on_blobs_and_objects_holds_through_restarts_and_handovers_and_a_delet
     let put = |size: Option<usize>| {
         Call::Dbqs(Storage::PutObject(name.clone(), size.map(|size| vec![0; size].into())))
     };
-    let chunk = |fill| Call::Dbqs(Storage::PutChunk(vec![fill; 30_000].into()));
+    let chunk =
+        |fill| Call::Dbqs(Storage::PutChunk(rota_dbqs::Chunk::new(vec![fill; 30_000].into())));
     for (call, outcome) in [
         (put(Some(60_000)), Ok(())),
         (chunk(1), Ok(())),
@@ -127,7 +128,8 @@ fn a_member_cannot_pass_off_chunks_that_no_writer_stored() {
     let (cluster, key) = (stage.config().cluster(), fixtures::key(1));
     let decree = fixtures::credential(&stage.world.genesis, 1, Role::Writer).body.clone();
     let credential = Verified::sign(&key, cluster, decree).into_signed();
-    let (junk, item) = Item::chunk(&Author { cluster, key, credential }, bytes(7));
+    let item = Item::chunk(&Author { cluster, key, credential }, rota_dbqs::Chunk::new(bytes(7)));
+    let junk = item.key();
 
     let tap = stage.lose(|from, _, message| {
         from == 1 && matches!(message, Message::Dbqs(Dbqs::Pulled { .. }))

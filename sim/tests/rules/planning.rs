@@ -21,7 +21,9 @@ fn a_cluster_that_replaces_every_node_moves_what_the_planner_says_within_a_quart
     let mut stage = Stage::with(NODES, steady());
     for chunk in 0..CHUNKS {
         stage
-            .call(Call::Dbqs(Storage::PutChunk(chunk.to_be_bytes().repeat(CHUNK_BYTES / 8).into())))
+            .call(Call::Dbqs(Storage::PutChunk(rota_dbqs::Chunk::new(
+                chunk.to_be_bytes().repeat(CHUNK_BYTES / 8).into(),
+            ))))
             .unwrap();
     }
     stage.wait();

@@ -124,7 +124,7 @@ impl Stage {
 
     pub fn put_chunks(&mut self, values: std::ops::Range<u64>) {
         for value in values {
-            self.call(Call::Dbqs(Storage::PutChunk(bytes(value)))).unwrap();
+            self.call(Call::Dbqs(Storage::PutChunk(rota_dbqs::Chunk::new(bytes(value))))).unwrap();
         }
     }
 

@@ -13,7 +13,7 @@ use rota_core::{Disk, Table};
 use rota_store::DiskStore;
 use rustix::process::Signal;
 
-use super::{Process, Rota, wait_until};
+use crate::{Process, Rota, wait_until};
 
 /// Below the ports of `rota dev` and of outgoing sockets, so it stays free while its node is down.
 pub fn free_port() -> u16 {

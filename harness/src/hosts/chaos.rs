@@ -7,9 +7,9 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rustix::process::Signal;
 
-use super::harness::{BRISK, Node, Process};
 use super::history::Recorder;
 use super::lab::Lab;
+use crate::{BRISK, Node, Process};
 
 const HOSTS: usize = 5;
 /// Its process is never ended, so that a leak would show.

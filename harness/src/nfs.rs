@@ -9,7 +9,7 @@ use nfs3_client::tokio::{TokioConnector, TokioIo};
 use nfs3_client::{Nfs3Connection, Nfs3ConnectionBuilder};
 use tokio::net::TcpStream;
 
-use super::{Process, Rota, files_under, free_port, wait_until};
+use crate::{Process, Rota, files_under, free_port, wait_until};
 
 pub struct NfsGateway {
     pub port: u16,

@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::{env, fs};
 
-use super::harness::{Cluster, Node, Rota};
+use crate::{Cluster, Node, Rota};
 
 const INSIDE: &str = "ROTA_LAB";
 const PORT: u16 = 7000;

@@ -1,75 +1,15 @@
 //! Real `rota` processes on loopback, set up by the commands that an operator would type.
 
-#![allow(clippy::unwrap_used)]
+use std::path::PathBuf;
 
-mod command;
-pub mod flood;
-pub mod nfs;
-mod node;
-
-use std::fs;
-use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
-
-pub use command::{Process, Rota};
-pub use node::{Node, free_port};
 use rota_client::{Client, Profile};
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::{Node, Rota, wait_until};
+
 pub const BRISK: &str =
     "epoch=3s min_epoch=1s lease=5s probe_interval=500ms inactive_after=4 remove_after=1h";
-
-/// Only a failing test waits this long.
-const PATIENCE: Duration = Duration::from_secs(120);
-
-#[track_caller]
-pub fn wait_for<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
-    let began = Instant::now();
-    loop {
-        if let Some(found) = check() {
-            return found;
-        }
-        assert!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
-        // A check may start a process, whose time the nodes need.
-        std::thread::sleep(
-            Duration::from_millis(50) + began.elapsed().min(Duration::from_secs(3)) / 20,
-        );
-    }
-}
-
-#[track_caller]
-pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    wait_for(what, || holds().then_some(()));
-}
-
-/// Tests that keep every core busy take turns, since together they would only starve each other.
-pub fn whole_machine() -> MutexGuard<'static, ()> {
-    static MACHINE: Mutex<()> = Mutex::new(());
-    MACHINE.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Writes a file that does not compress.
-pub fn write_noise(path: &Path, bytes: u64) {
-    let noise = blake3::Hasher::new().update(&bytes.to_le_bytes()).finalize_xof();
-    std::io::copy(&mut std::io::Read::take(noise, bytes), &mut fs::File::create(path).unwrap())
-        .unwrap();
-}
-
-pub fn hash_of(path: &Path) -> blake3::Hash {
-    blake3::Hasher::new().update_reader(fs::File::open(path).unwrap()).unwrap().finalize()
-}
-
-/// Every file below `dir`, sorted.
-pub fn files_under(dir: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(dir).into_iter().flatten().map(|entry| entry.unwrap().path());
-    let mut files: Vec<_> = entries
-        .flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] })
-        .collect();
-    files.sort();
-    files
-}
 
 /// Its directory holds `auth`, `n0`, `n1`…, `genesis.toml`, `cluster.toml` and `admin.toml`.
 pub struct Cluster {

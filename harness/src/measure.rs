@@ -1,15 +1,9 @@
 //! What the benchmarks share. They read `/proc`, so they need Linux.
 
-#![allow(dead_code, reason = "each benchmark uses a part")]
-
-#[allow(unused_imports)]
-#[path = "../../tests/harness/mod.rs"]
-pub mod harness;
-
 use std::fs;
 use std::process::ExitCode;
 
-pub use harness::*;
+use crate::{Cluster, Process, wait_until};
 
 /// The most that the process has had resident; `None` once it has exited.
 pub fn peak_mib(process: &Process) -> Option<f64> {

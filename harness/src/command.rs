@@ -6,7 +6,7 @@ use std::process::{Child, Command, Output, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::wait_for;
+use crate::wait_for;
 
 /// `rota` in one working directory. Command lines are split at spaces.
 #[derive(Clone)]
@@ -18,14 +18,15 @@ pub struct Rota {
     profile: Option<String>,
 }
 
+/// Cargo names it to what it runs. A test that is run by hand lies one directory below it.
+fn program() -> PathBuf {
+    let beside = || std::env::current_exe().unwrap().parent().unwrap().with_file_name("rota");
+    std::env::var_os("CARGO_BIN_EXE_rota").map_or_else(beside, PathBuf::from)
+}
+
 impl Rota {
     pub fn at(dir: &Path) -> Self {
-        Self {
-            program: env!("CARGO_BIN_EXE_rota").into(),
-            dir: dir.into(),
-            wrapper: String::new(),
-            profile: None,
-        }
+        Self { program: program(), dir: dir.into(), wrapper: String::new(), profile: None }
     }
 
     pub fn with_profile(&self, profile: &str) -> Self {

@@ -15,7 +15,7 @@ use rota_sim::workload::objects::{Access, Register};
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
-use super::harness::{Cluster, wait_until};
+use crate::{Cluster, wait_until};
 
 const CALLERS: u64 = 6;
 const MAX_CALLS: usize = 1_000_000;

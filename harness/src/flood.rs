@@ -16,7 +16,7 @@ use rota_net::{Inbox, Network};
 use rota_node::{Envelope, Message};
 use tokio::task::JoinSet;
 
-use super::Cluster;
+use crate::Cluster;
 
 pub const KEYSPACE: &str = "flooded";
 const MAX_ROUNDS: u64 = 200_000;
@@ -127,7 +127,8 @@ fn requests(author: &Author, config: &Config, session: u8, round: u64) -> Vec<Me
     let read =
         GroupMessage::Read(hundred(rota_dbft::Action::Query(codec::pack(&kv::Query::Revision))));
 
-    let (key, chunk) = rota_dbqs::Item::chunk(author, vec![session; 100_000].into());
+    let chunk = rota_dbqs::Chunk::new(vec![session; 100_000].into());
+    let (key, chunk) = (chunk.key(), rota_dbqs::Item::chunk(author, chunk));
     let storage = |key: Digest, action| {
         let group = config.group_for(key).unwrap().id;
         Message::Dbqs(rota_dbqs::Message::Requests(vec![rota_dbqs::Request {
