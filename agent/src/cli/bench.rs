@@ -25,7 +25,7 @@ pub struct Bench {
     /// How many keys, objects or blobs to load and choose from [default: 100000, or 16 blobs]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=1_000_000_000))]
     pub keys: Option<u64>,
-    /// The keyspace to write to; keys and objects have names that begin with rota-bench/
+    /// The keyspace to write to, unless --etcd names a server; keys and objects have names that begin with rota-bench/
     #[arg(long, value_name = "NAME", default_value = "rota-bench")]
     pub keyspace: String,
     /// Send a kv or ycsb workload to these etcd v3 endpoints instead, with no profile

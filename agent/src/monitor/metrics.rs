@@ -151,6 +151,13 @@ impl Metrics {
         }
     }
 
+    pub fn requests(&self) -> u64 {
+        [Layer::Dbqs, Layer::Dbft]
+            .map(|layer| self.requests.with_label_values(&[layer.name()]).get())
+            .iter()
+            .sum()
+    }
+
     pub fn count(&self, observation: Observation) {
         let add = |counters: &IntCounterVec, label, count: usize| {
             counters.with_label_values(&[label]).inc_by(count as u64)

@@ -152,6 +152,11 @@ impl Monitor {
         self.0.metrics.sync_duration.observe_closure_duration(sync)
     }
 
+    /// Of clients, since the start.
+    pub fn requests(&self) -> u64 {
+        self.0.metrics.requests()
+    }
+
     pub fn note_scrub(&self) {
         self.0.metrics.last_scrub.set(unix_seconds());
     }

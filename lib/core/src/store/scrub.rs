@@ -2,10 +2,13 @@
 
 use super::{Store, StoreError, Table, record};
 
-/// A record may have megabytes.
-const PAGE: usize = 8;
 /// After every key that is stored.
 const LAST_KEY: [u8; 128] = [u8::MAX; 128];
+
+/// How many records are read at once. Each page costs a search, and most tables have records of megabytes.
+fn page_of(table: Table) -> usize {
+    if matches!(table, Table::Index | Table::AnnexIndex | Table::Log) { 256 } else { 8 }
+}
 
 /// One pass over a store, which may be written to meanwhile.
 pub struct Scrub {
@@ -31,8 +34,8 @@ impl Scrub {
     /// Checks the next few records, and returns how many bytes they had.
     pub fn step(&mut self, store: &dyn Store) -> Result<usize, StoreError> {
         let Some((table, first, last)) = self.remaining.pop() else { return Ok(0) };
-        let page = store.scan(table, &first[..]..=&last[..], PAGE)?;
-        if let Some((key, _)) = page.get(PAGE - 1).filter(|(key, _)| *key < last) {
+        let page = store.scan(table, &first[..]..=&last[..], page_of(table))?;
+        if let Some((key, _)) = page.get(page_of(table) - 1).filter(|(key, _)| *key < last) {
             self.remaining.push((table, [key, &[0][..]].concat(), last));
         }
         page.iter().map(|(key, bytes)| record::check(table, key, bytes).map(<[u8]>::len)).sum()
