@@ -2,8 +2,10 @@
 
 use std::ops::RangeInclusive;
 use std::path::Path;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use fjall::compaction::Leveled;
 use fjall::{
     CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode,
     Readable,
@@ -14,6 +16,8 @@ use super::{CACHE_BYTES, Tree, Write};
 
 /// Syncs wait behind the flush of a memtable, so it is small.
 const MEMTABLE_BYTES: u64 = 8 << 20;
+/// Each costs a read one more filter. fjall slows writes down at 20.
+const MERGED_FLUSHES: u8 = 8;
 /// The least that fjall allows. A restart replays the journal into memory.
 const JOURNAL_BYTES: u64 = 64 << 20;
 
@@ -34,10 +38,17 @@ impl Fjall {
         let options = || {
             KeyspaceCreateOptions::default()
                 .max_memtable_size(MEMTABLE_BYTES)
+                .compaction_strategy(Arc::new(levels()))
                 .with_kv_separation(Some(separation()))
         };
         Ok(Self { keyspace: database.keyspace("rota", options).map_err(failure)?, database })
     }
+}
+
+/// A flush has keys of many tables, so merging flushes rewrites all of the level below them. fjall's
+/// default lets that grow to 256 MiB, which suits a memtable eight times the size.
+fn levels() -> Leveled {
+    Leveled::default().with_l0_threshold(MERGED_FLUSHES).with_table_target_size(MEMTABLE_BYTES)
 }
 
 /// Most keys are hashes, so every compaction would rewrite every value. Those of 1 KiB or more go
