@@ -112,6 +112,7 @@ pub struct Spill<'a> {
     values: &'a LargeValues,
     first: u64,
     writer: MutexGuard<'a, Writer>,
+    /// They are synced together, since the first sync empties the device's cache for all.
     unsynced: Vec<fs::File>,
     garbage: Vec<u64>,
 }

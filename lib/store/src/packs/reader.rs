@@ -10,7 +10,7 @@ use bytes::Bytes;
 use rota_core::StoreError;
 use rustix::process::{Resource, getrlimit};
 
-use super::{Slot, damaged, pages, path};
+use super::{PACK_BYTES, Slot, damaged, pages, path};
 use crate::files::if_found;
 
 /// And no more than a quarter of the files that the process may open.
@@ -22,12 +22,28 @@ const MAX_VALUE_BYTES: u32 = 64 << 20;
 /// fetched ahead find them too, so it is many messages' worth.
 const WARM_READS: u32 = 4096;
 
-/// With its number.
-type OpenPack = (u64, Arc<File>);
+/// So many reads wait about as long as one of a whole pack does. After them the rest of it is fetched,
+/// which wastes half of the device's time at worst.
+const WAITS_FOR_A_PACK: u32 = 32;
+
+struct OpenPack {
+    number: u64,
+    file: File,
+    waits: AtomicU32,
+}
+
+impl OpenPack {
+    fn note_wait(&self) {
+        let waits = self.waits.fetch_add(1, Ordering::Relaxed).wrapping_add(1);
+        if waits.is_multiple_of(WAITS_FOR_A_PACK) {
+            pages::fetch_ahead(&self.file, 0, PACK_BYTES as u64);
+        }
+    }
+}
 
 pub struct Reader {
     dir: PathBuf,
-    open: Box<[Mutex<Option<OpenPack>>]>,
+    open: Box<[Mutex<Option<Arc<OpenPack>>>]>,
     /// Held for each read, so that none goes on in a file that has become another pack.
     names: RwLock<()>,
     /// What is left of `WARM_READS`.
@@ -44,13 +60,16 @@ impl Reader {
     /// `None` if the pack is gone.
     pub fn read(&self, slot: Slot) -> Result<Option<Bytes>, StoreError> {
         let _unchanged = self.names.read();
-        let Some(file) = self.file(slot.pack)? else { return Ok(None) };
+        let Some(pack) = self.open(slot.pack)? else { return Ok(None) };
         let mut value = vec![0; slot.length.min(MAX_VALUE_BYTES) as usize];
-        match pages::read(&file, &mut value, slot.offset.into()) {
+        match pages::read(&pack.file, &mut value, slot.offset.into()) {
             Ok(has_waited) => {
                 let cooled = self.coldness.load(Ordering::Relaxed).saturating_sub(1);
                 self.coldness
                     .store(if has_waited { WARM_READS } else { cooled }, Ordering::Relaxed);
+                if has_waited {
+                    pack.note_wait();
+                }
                 Ok(Some(value.into()))
             }
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
@@ -67,21 +86,26 @@ impl Reader {
 
     pub fn expect(&self, slot: Slot) {
         let _unchanged = self.names.read();
-        if let Ok(Some(file)) = self.file(slot.pack) {
-            pages::fetch_ahead(&file, slot.offset.into(), slot.length.min(MAX_VALUE_BYTES).into());
+        if let Ok(Some(pack)) = self.open(slot.pack) {
+            pages::fetch_ahead(
+                &pack.file,
+                slot.offset.into(),
+                slot.length.min(MAX_VALUE_BYTES).into(),
+            );
         }
     }
 
-    fn place_of(&self, pack: u64) -> MutexGuard<'_, Option<OpenPack>> {
+    fn place_of(&self, pack: u64) -> MutexGuard<'_, Option<Arc<OpenPack>>> {
         self.open[pack as usize % self.open.len()].lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn file(&self, pack: u64) -> Result<Option<Arc<File>>, StoreError> {
-        let mut kept = self.place_of(pack);
-        if kept.as_ref().is_none_or(|(open, _)| *open != pack) {
-            *kept = if_found(File::open(path(&self.dir, pack)))?.map(|file| (pack, file.into()));
+    fn open(&self, number: u64) -> Result<Option<Arc<OpenPack>>, StoreError> {
+        let mut kept = self.place_of(number);
+        if kept.as_ref().is_none_or(|open| open.number != number) {
+            let file = if_found(File::open(path(&self.dir, number)))?;
+            *kept = file.map(|file| OpenPack { number, file, waits: AtomicU32::new(0) }.into());
         }
-        Ok(kept.as_ref().map(|(_, file)| file.clone()))
+        Ok(kept.clone())
     }
 
     pub(super) fn rename(&self, old: u64, new: u64) -> Result<(), StoreError> {
@@ -98,6 +122,6 @@ impl Reader {
     }
 
     fn close(&self, pack: u64) {
-        self.place_of(pack).take_if(|(open, _)| *open == pack);
+        self.place_of(pack).take_if(|open| open.number == pack);
     }
 }
