@@ -115,6 +115,10 @@ impl Executor {
         self.write_frozen(slices, yard)
     }
 
+    pub fn owes_writing(&self) -> bool {
+        self.schedule.owed_slices > 0
+    }
+
     /// Whether the next block has to wait for [`Executor::hurry_checkpoints`].
     pub fn is_held(&self) -> bool {
         let Schedule { due, is_urgent, unwritten, .. } = self.schedule;

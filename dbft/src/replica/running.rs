@@ -119,7 +119,7 @@ impl Running {
                 self.conclude_block(effects, callers, shared, io);
             }
         }
-        if bytes > 0 {
+        if self.executor.owes_writing() {
             io.wake_at(Time::ZERO);
         }
         callers.stir(changed, io.now);
