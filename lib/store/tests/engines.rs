@@ -185,7 +185,6 @@ fn write_nodes(store: &dyn Store, numbers: impl Iterator<Item = u32>, is_kept: b
     store.commit(&batch).unwrap();
 }
 
-/// The store remembers the places of values with such keys.
 fn digest(number: u32) -> Vec<u8> {
     number.to_be_bytes().repeat(8)
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use fjall::compaction::Leveled;
+use fjall::config::CompressionPolicy;
 use fjall::{
     CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode,
     Readable,
@@ -38,6 +39,8 @@ impl Fjall {
         let options = || {
             KeyspaceCreateOptions::default()
                 .max_memtable_size(MEMTABLE_BYTES)
+                // Most of it is hashes.
+                .data_block_compression_policy(CompressionPolicy::disabled())
                 .compaction_strategy(Arc::new(levels()))
                 .with_kv_separation(Some(separation()))
         };

@@ -1,0 +1,76 @@
+//! Remembers where packed values lie, which spares the tree a search.
+
+mod memory;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use rota_core::StoreError;
+
+use self::memory::Memory;
+use crate::place::Place;
+use crate::tree::{Tree, Write};
+
+/// They take 24 MiB.
+const REMEMBERED: usize = 1 << 20;
+
+pub struct Slots(Mutex<Known>);
+
+struct Known {
+    slots: Memory,
+    /// Rises as a commit begins and as it ends. What a reader has found in the tree is remembered only
+    /// if no commit has run meanwhile.
+    turn: u64,
+}
+
+impl Known {
+    fn note(&mut self, key: &[u8], place: Option<&Place>) {
+        if let Some(&Place::Packed(slot)) = place {
+            self.slots.insert(key, slot);
+        }
+    }
+}
+
+impl Slots {
+    pub fn new() -> Self {
+        Self(Mutex::new(Known { slots: Memory::new(REMEMBERED), turn: 0 }))
+    }
+
+    fn known(&self) -> MutexGuard<'_, Known> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// `None` if there is no such value.
+    pub fn place(&self, key: &[u8], tree: &dyn Tree) -> Result<Option<Place>, StoreError> {
+        let known = self.known();
+        let (slot, turn) = (known.slots.get(key), known.turn);
+        drop(known);
+        if let Some(slot) = slot {
+            return Ok(Some(Place::Packed(slot)));
+        }
+        let (place, mut known) = (Place::find(key, tree)?, self.known());
+        if known.turn == turn && turn.is_multiple_of(2) {
+            known.note(key, place.as_ref());
+        }
+        Ok(place)
+    }
+
+    /// Has `commit` put `places` in the tree, along with `others`.
+    pub fn commit(
+        &self,
+        places: Vec<(Vec<u8>, Option<Place>)>,
+        others: impl IntoIterator<Item = Write>,
+        commit: impl FnOnce(Vec<Write>) -> Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
+        let mut known = self.known();
+        known.turn |= 1;
+        places.iter().for_each(|(key, _)| known.slots.remove(key));
+        drop(known);
+        let writes =
+            places.iter().map(|(key, place)| (key.clone(), place.as_ref().map(Place::encode)));
+        commit(writes.chain(others).collect())?;
+        let mut known = self.known();
+        known.turn += 1;
+        places.iter().for_each(|(key, place)| known.note(key, place.as_ref()));
+        Ok(())
+    }
+}
