@@ -8,7 +8,8 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rota_core::{Cache, Digest, Disk, Table};
+use rota_core::{Cache, Digest, Disk, Table, codec};
+use serde::Deserialize;
 
 use super::garbage::{Garbage, Suspect};
 use super::{Fresh, Missing, Node, is_before};
@@ -32,6 +33,9 @@ pub(crate) struct Forest {
     planted: usize,
     cache: RefCell<Cache<Arc<Node>>>,
 }
+
+#[derive(Deserialize)]
+struct Stored(#[serde(deserialize_with = "codec::shared")] Bytes);
 
 /// A node, and the first key of the one after it on its level.
 pub(super) struct Place {
@@ -121,7 +125,7 @@ impl Forest {
 
     /// Leaves the cache alone.
     pub fn read(digest: Digest, disk: &Disk) -> Option<Node> {
-        let bytes: Bytes = disk.get(Table::Nodes, &digest.0)?;
+        let Stored(bytes) = disk.get(Table::Nodes, &digest.0)?;
         let node = (Node::digest_of(&bytes) == digest).then(|| Node::parse(bytes)).flatten();
         if node.is_none() {
             disk.report_damage(format!("state node {digest} does not match its hash"));

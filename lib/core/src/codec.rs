@@ -21,7 +21,7 @@ pub const MAX_FRAME_BYTES: usize = 8 << 20;
 const MAX_DECODED_BYTES: usize = 4 * MAX_FRAME_BYTES;
 
 /// Below this a copy costs less than sharing does.
-const MIN_SHARED_BYTES: usize = 32 << 10;
+const MIN_SHARED_BYTES: usize = 2 << 10;
 
 thread_local! {
     /// What [`unpack_shared`] is decoding. serde has no other way to hand it to a field.
