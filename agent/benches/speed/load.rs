@@ -15,6 +15,8 @@ const RUNS: usize = 3;
 
 fn rates(cluster: &Cluster, keys: usize, seconds: u32) -> [f64; 4] {
     WORKLOADS.map(|workload| {
+        wait_until_quiet_but_for_scrubs(cluster);
+
         // Long enough to include a checkpoint.
         let seconds = if workload == "kv-put" { 3 * seconds } else { seconds };
         let flags =
@@ -88,7 +90,7 @@ pub fn growth() -> bool {
     let [(small, small_mib), (large, large_mib)] = [100_000, 1_000_000].map(|keys| {
         let cluster = Cluster::found(4, "");
         rates(&cluster, keys, 1);
-        wait_until_quiet_but_for_scrubs(&cluster);
+
         let rates = rates(&cluster, keys, 15);
         (rates, largest(cluster.nodes.iter().flat_map(|node| &node.process).filter_map(peak_mib)))
     });
