@@ -175,7 +175,7 @@ impl Replica {
         io.observe(Observation::Requests(Layer::Dbqs, requests.len()));
         if requests.len() > 1 && caller.1.require(Role::Reader).is_ok() {
             let mut read = requests.iter().filter_map(|request| match &request.action {
-                Action::Read(key) => Some(&key.0[..]),
+                Action::Read(key) if self.holdings.contains_key(&request.group) => Some(&key.0[..]),
                 _ => None,
             });
             io.disk.expect(Table::Values, &mut read);

@@ -17,6 +17,8 @@ const MIN_FILE_BYTES: usize = 32 << 10;
 const MIN_PACKED_BYTES: usize = 512;
 /// A pack costs its commit a second sync, which fewer bytes are not worth.
 const MIN_PACKED_AT_ONCE_BYTES: usize = 16 << 10;
+/// Of one hint. It is about what one message can answer with.
+const MAX_EXPECTED_BYTES: u32 = 512 << 10;
 
 pub struct Apart {
     large: LargeValues,
@@ -55,8 +57,11 @@ impl Apart {
         if !self.reader.is_cold() {
             return;
         }
+        let mut room = MAX_EXPECTED_BYTES;
         for key in keys {
             if let Ok(Some(Place::Packed(slot))) = self.slots.place(&key, tree) {
+                let Some(left) = room.checked_sub(slot.length) else { return };
+                room = left;
                 self.reader.expect(slot);
             }
         }

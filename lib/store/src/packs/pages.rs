@@ -20,12 +20,14 @@ pub fn read(file: &File, value: &mut [u8], offset: u64) -> io::Result<bool> {
 /// Has the device start on these bytes.
 #[cfg(target_os = "linux")]
 pub fn fetch_ahead(file: &File, offset: u64, length: u64) {
-    let _ = rustix::fs::fadvise(
-        file,
-        offset,
-        length.max(1).try_into().ok(),
-        rustix::fs::Advice::WillNeed,
-    );
+    use rustix::fs::{Advice, fadvise};
+
+    // Linux fetches no more for one call than the device takes in one request, which may be this little.
+    const STEP_BYTES: u64 = 128 << 10;
+    for done in (0..length).step_by(STEP_BYTES as usize) {
+        let step = STEP_BYTES.min(length - done).try_into().ok();
+        let _ = fadvise(file, offset + done, step, Advice::WillNeed);
+    }
 }
 
 #[cfg(not(target_os = "linux"))]

@@ -22,8 +22,8 @@ const MAX_VALUE_BYTES: u32 = 64 << 20;
 /// fetched ahead find them too, so it is many messages' worth.
 const WARM_READS: u32 = 4096;
 
-/// So many reads wait about as long as one of a whole pack does. After them the rest of it is fetched,
-/// which wastes half of the device's time at worst.
+/// So many reads wait roughly as long as one of a whole pack does, so that is then fetched. If it does
+/// not stay in memory, each further fetch takes twice as many.
 const WAITS_FOR_A_PACK: u32 = 32;
 
 struct OpenPack {
@@ -35,7 +35,7 @@ struct OpenPack {
 impl OpenPack {
     fn note_wait(&self) {
         let waits = self.waits.fetch_add(1, Ordering::Relaxed).wrapping_add(1);
-        if waits.is_multiple_of(WAITS_FOR_A_PACK) {
+        if waits >= WAITS_FOR_A_PACK && waits.is_power_of_two() {
             pages::fetch_ahead(&self.file, 0, PACK_BYTES as u64);
         }
     }
