@@ -55,16 +55,15 @@ async fn pass(
         let worked = began.elapsed();
         sleep_until(began + PARTS * worked).await;
         let load = (monitor.requests() - requests) as f64 / began.elapsed().as_secs_f64();
-        if gives_way(load, pass_began.elapsed(), every) {
-            sleep_until(began + PARTS_UNDER_LOAD * worked).await;
-        }
+        sleep(longer_rest(worked, load, (every / 2).saturating_sub(pass_began.elapsed()))).await;
     }
     Ok(bytes)
 }
 
-/// Only early in a pass, so that load delays none by more than half its period.
-fn gives_way(requests_a_second: f64, in_pass: Duration, every: Duration) -> bool {
-    requests_a_second > BUSY_REQUESTS && in_pass < every / 2
+/// `leeway` is what is left of the first half of the period, so load delays no pass by more than that half.
+fn longer_rest(worked: Duration, requests_a_second: f64, leeway: Duration) -> Duration {
+    let parts = if requests_a_second > BUSY_REQUESTS { PARTS_UNDER_LOAD } else { PARTS };
+    leeway.min((parts - PARTS) * worked)
 }
 
 #[cfg(test)]
@@ -72,14 +71,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_scrub_gives_way_to_a_busy_node_until_half_its_period_is_over() {
-        for (load, hours, expected) in
-            [(5e3, 0, true), (5e3, 11, true), (5e3, 12, false), (50.0, 0, false)]
+    fn a_scrub_gives_way_to_a_busy_node_for_as_long_as_it_has_leeway() {
+        let ms = Duration::from_millis;
+        for (load, leeway, rest) in
+            [(5e3, 9000, 900), (5e3, 200, 200), (5e3, 0, 0), (50.0, 9000, 0)]
         {
-            assert_eq!(
-                gives_way(load, Duration::from_hours(hours), Duration::from_hours(24)),
-                expected
-            );
+            assert_eq!(longer_rest(STINT, load, ms(leeway)), ms(rest));
         }
     }
 }
