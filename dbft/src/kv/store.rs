@@ -288,7 +288,8 @@ impl<'a, 'b> Writer<'a, 'b> {
                 meta.drop_oldest(event, change.len() as u64);
                 let decoded = codec::unpack::<Change<&[u8]>>(&change).ok();
                 let deletion = decoded.filter(|it| it.after.record.is_none());
-                dropped.push((event, deletion.map(|deletion| change.slice_ref(deletion.key))));
+                dropped
+                    .push((event, deletion.map(|deletion| Bytes::copy_from_slice(deletion.key))));
             }
         }
         for (event, deleted) in dropped {
