@@ -10,13 +10,12 @@ use rota_harness::measure::{
 use crate::liar::Liar;
 use crate::{higher, measure};
 
-const WORKLOADS: [&str; 4] = ["kv-get", "kv-put", "object-get", "object-put"];
+/// Key puts come last, or the next would be charged with their checkpoint and its garbage.
+const WORKLOADS: [&str; 4] = ["kv-get", "object-get", "object-put", "kv-put"];
 const RUNS: usize = 3;
 
 fn rates(cluster: &Cluster, keys: usize, seconds: u32) -> [f64; 4] {
     WORKLOADS.map(|workload| {
-        wait_until_quiet_but_for_scrubs(cluster);
-
         // Long enough to include a checkpoint.
         let seconds = if workload == "kv-put" { 3 * seconds } else { seconds };
         let flags =
@@ -90,7 +89,7 @@ pub fn growth() -> bool {
     let [(small, small_mib), (large, large_mib)] = [100_000, 1_000_000].map(|keys| {
         let cluster = Cluster::found(4, "");
         rates(&cluster, keys, 1);
-
+        wait_until_quiet_but_for_scrubs(&cluster);
         let rates = rates(&cluster, keys, 15);
         (rates, largest(cluster.nodes.iter().flat_map(|node| &node.process).filter_map(peak_mib)))
     });
