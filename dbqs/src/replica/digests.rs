@@ -35,9 +35,10 @@ impl Digests {
         }
     }
 
-    pub fn of_parts(&mut self, span: Span, disk: &Disk) -> Vec<Option<Digest>> {
+    pub fn of_parts(&mut self, span: Span, disk: &Disk) -> (Vec<Option<Digest>>, usize) {
         let mut budget = BUDGET;
-        split(span).map(|part| self.of(part, &mut budget, disk)).collect()
+        let digests = split(span).map(|part| self.of(part, &mut budget, disk)).collect();
+        (digests, BUDGET - budget)
     }
 
     fn of(&mut self, span: Span, budget: &mut usize, disk: &Disk) -> Option<Digest> {

@@ -22,6 +22,9 @@ const RELEASED_AT_ONCE: usize = 16;
 const REST_PER_QUESTION: Duration = Duration::from_millis(50);
 const MIN_REST: Duration = Duration::from_secs(2);
 const MAX_REST: Duration = Duration::from_mins(5);
+/// A pass gives way to clients for this part of `tombstone_grace` at most. Two passes and a rest then
+/// end well before a write is old enough to be doubted.
+const LEEWAY_PART: u32 = 16;
 /// The quickest quorum is one that has nothing to give, and an eventual write may be on one member only.
 const LINGER: Duration = Duration::from_secs(2);
 
@@ -31,6 +34,7 @@ enum Phase {
     /// The group has settled, and this is anti-entropy against it.
     Repairing {
         pass: Box<Pass>,
+        began: Time,
         /// Set once a quorum has been heard.
         ends: Option<Time>,
     },
@@ -212,17 +216,35 @@ impl Holding {
         }
     }
 
+    /// Until when a pass is slow. None is that the node's readiness or a handover waits for, and no member
+    /// is left behind once a quorum has been heard.
+    fn gives_way_until(&self, busy_until: Time, config: &Config) -> Time {
+        match self.phase {
+            Phase::Repairing { began, ends: None, .. } if self.is_complete => {
+                busy_until.min(began + config.settings().tombstone_grace / LEEWAY_PART)
+            }
+            _ => Time::ZERO,
+        }
+    }
+
     /// Whether it has raised its horizon.
-    pub fn advance(&mut self, config: &Config, shelf: &mut Shelf, io: &mut Io) -> bool {
+    pub fn advance(
+        &mut self,
+        busy_until: Time,
+        config: &Config,
+        shelf: &mut Shelf,
+        io: &mut Io,
+    ) -> bool {
         if let Phase::Resting { until, .. } = self.phase
             && io.is_due(until)
         {
             let pass = Box::new(Pass::new(self.me, &self.group, self.group.clone()));
-            self.phase = Phase::Repairing { pass, ends: None };
+            self.phase = Phase::Repairing { pass, began: io.now, ends: None };
         }
         self.release_reads(shelf, io);
+        let slow_until = self.gives_way_until(busy_until, config);
         for pass in self.passes() {
-            pass.advance(config, io);
+            pass.advance(slow_until, config, io);
         }
         let is_resting = matches!(self.phase, Phase::Resting { .. });
         let is_over = is_resting || self.is_reportable();
@@ -230,9 +252,13 @@ impl Holding {
             return false;
         }
         self.is_complete = true;
-        if let Phase::Repairing { pass, ends } = &mut self.phase
+        if let Phase::Repairing { pass, ends, .. } = &mut self.phase
             && !pass.has_heard_all()
-            && let ends = *ends.get_or_insert(io.now + LINGER)
+            && let ends = *ends.get_or_insert_with(|| {
+                // The rest now go at full speed.
+                io.wake_at(Time::ZERO);
+                io.now + LINGER
+            })
             && !io.is_due(ends)
         {
             return false;

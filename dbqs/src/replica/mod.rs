@@ -2,9 +2,10 @@
 //!
 //! Handover keeps one invariant: *of the honest replicas that answer for a key, at most f lack its
 //! last completed write.* `holding` says when this replica may answer, and `writes` what it takes
-//! from clients. `pass`, `session` and `polls` fetch what it lacks. `shelf`, `index`, `digests` and
-//! `horizons` are its disk, and `quota` says whose bytes those are. `sweep` deletes what it no longer
-//! holds, and `collector` old tombstones. `estate` says which groups it follows.
+//! from clients. `pass`, `session` and `polls` fetch what it lacks, more slowly under `load`.
+//! `shelf`, `index`, `digests` and `horizons` are its disk, and `quota` says whose bytes those are.
+//! `sweep` deletes what it no longer holds, and `collector` old tombstones. `estate` says which groups
+//! it follows.
 
 mod collector;
 mod digests;
@@ -12,6 +13,7 @@ mod estate;
 mod holding;
 mod horizons;
 mod index;
+mod load;
 mod pass;
 mod polls;
 mod quota;
@@ -32,6 +34,7 @@ use self::collector::Collector;
 pub(crate) use self::estate::Estate;
 use self::holding::{Detail, Holding, Read};
 pub use self::index::stored_items;
+use self::load::Load;
 use self::pass::Pulled;
 use self::shelf::Shelf;
 use self::sweep::Sweep;
@@ -49,6 +52,7 @@ pub struct Replica {
     shelf: Shelf,
     sweep: Sweep,
     collector: Collector,
+    load: Load,
 }
 
 impl Replica {
@@ -58,8 +62,17 @@ impl Replica {
     }
 
     pub(crate) fn of(estate: Estate, me: MemberId, disk: &Disk) -> Self {
-        let (holdings, sweep, collector) = Default::default();
-        Self { me, estate, config: None, holdings, shelf: Shelf::open(disk), sweep, collector }
+        let (holdings, sweep, collector, load) = Default::default();
+        Self {
+            me,
+            estate,
+            config: None,
+            holdings,
+            shelf: Shelf::open(disk),
+            sweep,
+            collector,
+            load,
+        }
     }
 
     /// `None` is a Config of which it is only known that it does not list this node.
@@ -173,6 +186,7 @@ impl Replica {
         io: &mut Io,
     ) {
         io.observe(Observation::Requests(Layer::Dbqs, requests.len()));
+        self.load.count(requests.len(), io.now);
         if requests.len() > 1 && caller.1.require(Role::Reader).is_ok() {
             let mut read = requests.iter().filter_map(|request| match &request.action {
                 Action::Read(key) if self.holdings.contains_key(&request.group) => Some(&key.0[..]),
@@ -302,7 +316,7 @@ impl Replica {
         }
         let Some(config) = self.config.as_ref().filter(|_| is_leased) else { return };
         for holding in self.holdings.values_mut() {
-            if holding.advance(config, &mut self.shelf, io) {
+            if holding.advance(self.load.busy_until(), config, &mut self.shelf, io) {
                 self.collector.wake();
             }
         }

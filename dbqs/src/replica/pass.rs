@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rota_core::{
     Config, Digest, Env, Group, GroupId, Layer, MemberId, Misbehaviour, Observation, PublicKey,
-    Span, Stamp,
+    Span, Stamp, Time,
 };
 
 use super::polls::{Polls, Word};
@@ -101,7 +101,7 @@ impl Pass {
         }
     }
 
-    pub fn advance(&mut self, config: &Config, io: &mut Io) {
+    pub fn advance(&mut self, slow_until: Time, config: &Config, io: &mut Io) {
         let (group, source) = (self.group, self.source.id);
         // A predecessor knows nothing of what has been written since it ended.
         if source == group {
@@ -109,7 +109,9 @@ impl Pass {
         }
         if source == group || !self.is_done() {
             for (&peer, session) in &mut self.sessions {
-                for (id, want) in session.advance(&mut self.fetching, &mut self.polls, io) {
+                for (id, want) in
+                    session.advance(slow_until, &mut self.fetching, &mut self.polls, io)
+                {
                     io.send(peer, Message::Pull { id, group, source, want });
                 }
             }
@@ -127,7 +129,7 @@ impl Pass {
         self.questions = self.questions.saturating_add(question.is_some().into());
         session.horizon = session.horizon.max(horizon);
         match (question, self.polls.key_of(id)) {
-            (Some(Want::Survey(span)), _) => session.compare(span, part, horizon, shelf, &io.disk),
+            (Some(Want::Survey(span)), _) => session.compare(span, part, horizon, shelf, io),
             (Some(Want::Item(key)), _) => {
                 if let Some(item) = checked(key, from, part, shelf, config, io) {
                     self.take(item, from, shelf, config, io);

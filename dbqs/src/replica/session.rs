@@ -9,7 +9,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use rota_core::{Digest, Disk, Env, Span, Stamp, Time};
+use rota_core::{Digest, Env, Span, Stamp, Time};
 
 use super::digests::{self, MAX_LISTINGS};
 use super::index;
@@ -24,6 +24,10 @@ const MAX_WINDOW_BYTES: usize = 6 << 20;
 const WINDOW_QUESTIONS: usize = 64;
 const MAX_SURVEYS: usize = 4;
 const MAX_WANTED: usize = 4 * MAX_LISTINGS;
+
+/// Under writes no digest stays cached, so a walk reads the whole index on both sides. A slow one rests
+/// a thousand times as long as its reading took.
+const REST_PER_ENTRY: Duration = Duration::from_millis(2);
 
 const MIN_PATIENCE: Duration = Duration::from_secs(1);
 const MAX_PATIENCE: Duration = Duration::from_secs(16);
@@ -73,6 +77,8 @@ pub(super) struct Session {
     questions: BTreeMap<u64, Question>,
     patience: Duration,
     window_bytes: usize,
+    /// From its last survey.
+    rested: Time,
 }
 
 impl Session {
@@ -87,6 +93,7 @@ impl Session {
             questions,
             patience: MIN_PATIENCE,
             window_bytes: MIN_WINDOW_BYTES,
+            rested: Time::ZERO,
         }
     }
 
@@ -109,6 +116,7 @@ impl Session {
     /// Returns the questions to send.
     pub fn advance(
         &mut self,
+        slow_until: Time,
         fetching: &mut Fetching,
         polls: &mut Polls,
         env: &mut Env,
@@ -128,19 +136,27 @@ impl Session {
             self.wait_for(key);
         }
         self.ask_for_items(fetching, env);
+        self.ask_for_surveys(slow_until, env);
+
+        let due = self.questions.iter_mut().filter_map(|(&id, question)| {
+            env.every(self.patience, &mut question.ask_again).then(|| (id, question.put()))
+        });
+        due.collect()
+    }
+
+    fn ask_for_surveys(&mut self, slow_until: Time, env: &mut Env) {
+        let most = match self.unsurveyed.is_empty() || env.is_due(slow_until) {
+            true => MAX_SURVEYS,
+            false => usize::from(env.is_due(self.rested)),
+        };
         let surveys = self.questions.values().filter(|q| matches!(q.want, Want::Survey(_))).count();
-        for _ in surveys..MAX_SURVEYS {
+        for _ in surveys..most {
             if self.wanted.len() + self.doubted.len() < MAX_WANTED
                 && let Some(span) = self.unsurveyed.pop()
             {
                 self.ask(Want::Survey(span), None, Stage::New, env);
             }
         }
-
-        let due = self.questions.iter_mut().filter_map(|(&id, question)| {
-            env.every(self.patience, &mut question.ask_again).then(|| (id, question.put()))
-        });
-        due.collect()
     }
 
     fn ask_for_items(&mut self, fetching: &mut Fetching, env: &mut Env) {
@@ -199,9 +215,10 @@ impl Session {
         theirs: Part,
         horizon: Stamp,
         shelf: &mut Shelf,
-        disk: &Disk,
+        env: &Env,
     ) {
-        let may_deny = horizon > Stamp::default();
+        let (may_deny, disk) = (horizon > Stamp::default(), &env.disk);
+        self.rested = env.now + REST_PER_ENTRY * MAX_LISTINGS as u32;
         match theirs {
             Part::Listings(mut listings) => {
                 listings.retain(|listing| span.covers(Span::at(listing.key)));
@@ -224,7 +241,8 @@ impl Session {
                 self.wanted.extend(listings.into_iter().filter(|l| index::lacks(l, disk)));
             }
             Part::Digests(theirs) => {
-                let ours = shelf.digests(span, disk);
+                let (ours, entries) = shelf.digests(span, disk);
+                self.rested = self.rested + REST_PER_ENTRY * entries as u32;
                 for ((part, ours), theirs) in digests::split(span).zip(ours).zip(theirs) {
                     if theirs.is_none_or(|theirs| {
                         Some(theirs) != ours && (may_deny || theirs != digests::of_leaf(&[]))
@@ -234,6 +252,36 @@ impl Session {
                 }
             }
             Part::Item(_) | Part::Same => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use rota_core::MemoryStore;
+    use rota_core::fixtures::SeededEntropy;
+
+    use super::*;
+
+    #[test]
+    fn a_slow_walk_asks_one_survey_at_a_time_and_rests_by_what_it_has_read() {
+        let at = |ms| Time(Duration::from_millis(ms));
+        let mut env = Env::new(Arc::new(MemoryStore::default()), SeededEntropy::boxed(0), at(0));
+        let (mut shelf, all) = (Shelf::open(&env.disk), Span { first: 0, last: u64::MAX });
+        let (mut session, slow_until) = (Session::new(vec![all]), at(3000));
+        // The peer has had no time for any part. Hashing our sixteen earns 2,176 ms.
+        for (ms, expected) in [(0, 1), (2175, 0), (2176, 1), (2999, 0), (3000, MAX_SURVEYS)] {
+            env.now = at(ms);
+            let asked =
+                session.advance(slow_until, &mut Fetching::new(), &mut Polls::default(), &mut env);
+            assert_eq!(asked.len(), expected, "at {ms} ms");
+            for (id, want) in asked {
+                let answer = Part::Digests(vec![None; 16]);
+                session.take_question(id, &answer, &mut env);
+                session.compare(want.span(), answer, Stamp::default(), &mut shelf, &env);
+            }
         }
     }
 }

@@ -152,12 +152,12 @@ impl Shelf {
     pub fn survey(&mut self, span: Span, disk: &Disk) -> Part {
         match listings(span, MAX_LISTINGS + 1, disk) {
             few if few.len() <= MAX_LISTINGS => Part::Listings(few),
-            _ => Part::Digests(self.digests(span, disk)),
+            _ => Part::Digests(self.digests(span, disk).0),
         }
     }
 
-    /// Of the parts that `span` splits into.
-    pub fn digests(&mut self, span: Span, disk: &Disk) -> Vec<Option<Digest>> {
+    /// Of the parts that `span` splits into, and about how many index entries were read for them.
+    pub fn digests(&mut self, span: Span, disk: &Disk) -> (Vec<Option<Digest>>, usize) {
         self.digests.of_parts(span, disk)
     }
 }
