@@ -13,7 +13,7 @@ use crate::message::Listing;
 
 pub(super) const MAX_LISTINGS: usize = 64;
 /// How many index entries one survey may read, so that a cold cache stalls nothing else.
-const BUDGET: usize = 8192;
+pub(super) const BUDGET: usize = 8192;
 const MAX_CACHED: usize = 1 << 18;
 
 pub(super) struct Digests {

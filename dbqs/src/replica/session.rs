@@ -26,8 +26,8 @@ const MAX_SURVEYS: usize = 4;
 const MAX_WANTED: usize = 4 * MAX_LISTINGS;
 
 /// Under writes no digest stays cached, so a walk reads the whole index on both sides. A slow one rests
-/// a thousand times as long as its reading took.
-const REST_PER_ENTRY: Duration = Duration::from_millis(2);
+/// over two thousand times as long as that reading took.
+const REST_PER_ENTRY: Duration = Duration::from_millis(5);
 
 const MIN_PATIENCE: Duration = Duration::from_secs(1);
 const MAX_PATIENCE: Duration = Duration::from_secs(16);
@@ -240,6 +240,11 @@ impl Session {
                 self.doubted.extend(doubted.map(|(key, _)| key));
                 self.wanted.extend(listings.into_iter().filter(|l| index::lacks(l, disk)));
             }
+            // The peer has spent its budget on no part's digest, so ours would be of no use.
+            Part::Digests(theirs) if theirs.iter().all(Option::is_none) => {
+                self.rested = self.rested + REST_PER_ENTRY * digests::BUDGET as u32;
+                self.unsurveyed.extend(digests::split(span).take(theirs.len()));
+            }
             Part::Digests(theirs) => {
                 let (ours, entries) = shelf.digests(span, disk);
                 self.rested = self.rested + REST_PER_ENTRY * entries as u32;
@@ -270,15 +275,25 @@ mod tests {
         let at = |ms| Time(Duration::from_millis(ms));
         let mut env = Env::new(Arc::new(MemoryStore::default()), SeededEntropy::boxed(0), at(0));
         let (mut shelf, all) = (Shelf::open(&env.disk), Span { first: 0, last: u64::MAX });
-        let (mut session, slow_until) = (Session::new(vec![all]), at(3000));
-        // The peer has had no time for any part. Hashing our sixteen earns 2,176 ms.
-        for (ms, expected) in [(0, 1), (2175, 0), (2176, 1), (2999, 0), (3000, MAX_SURVEYS)] {
+        let (mut session, slow_until) = (Session::new(vec![all]), at(50_000));
+        // Each answer, and the rest that it earns: 41,280 ms for the peer's whole budget, and 5,440 for
+        // our sixteen parts.
+        let (none, other) = (None, Some(Digest([1; 32])));
+        for (ms, expected, digest) in [
+            (0, 1, none),
+            (41_279, 0, none),
+            (41_280, 1, other),
+            (46_719, 0, none),
+            (46_720, 1, none),
+            (49_999, 0, none),
+            (50_000, MAX_SURVEYS, none),
+        ] {
             env.now = at(ms);
             let asked =
                 session.advance(slow_until, &mut Fetching::new(), &mut Polls::default(), &mut env);
             assert_eq!(asked.len(), expected, "at {ms} ms");
             for (id, want) in asked {
-                let answer = Part::Digests(vec![None; 16]);
+                let answer = Part::Digests(vec![digest; 16]);
                 session.take_question(id, &answer, &mut env);
                 session.compare(want.span(), answer, Stamp::default(), &mut shelf, &env);
             }
