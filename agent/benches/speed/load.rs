@@ -11,7 +11,7 @@ use crate::liar::Liar;
 use crate::{higher, measure};
 
 /// Key puts come last, or the next would be charged with their checkpoint and its garbage.
-const WORKLOADS: [&str; 4] = ["kv-get", "object-get", "object-put", "kv-put"];
+pub const WORKLOADS: [&str; 4] = ["kv-get", "object-get", "object-put", "kv-put"];
 const RUNS: usize = 3;
 
 fn rates(cluster: &Cluster, keys: usize, seconds: u32) -> [f64; 4] {
@@ -34,7 +34,14 @@ fn judge(what: &str, runs: &[([f64; 4], [f64; 4])], least: f64) -> bool {
     WORKLOADS.into_iter().enumerate().map(holds).fold(true, |all, holds| all & holds)
 }
 
-fn rest(cluster: &Cluster) {
+/// Until the history is as long as it gets, and the first scrub is over.
+pub fn warm_up(cluster: &Cluster) {
+    rates(cluster, 100_000, 1);
+    measure(cluster, "--workload kv-put --concurrency 512 --duration 20s", "ops_per_second");
+    cluster.nodes.iter().for_each(|node| node.wait_until_it_logs("the scrub found no damage"));
+}
+
+pub fn rest(cluster: &Cluster) {
     cluster.wait_until_ready();
     wait_until_quiet(cluster);
 }
@@ -44,19 +51,13 @@ fn rates_from_rest(cluster: &Cluster) -> [f64; 4] {
     rates(cluster, 100_000, 5)
 }
 
-/// With short epochs, with a liar and with a dead node.
-fn rates_beside_faults(cluster: &mut Cluster, faulty: usize, id: ClusterId) -> [[f64; 4]; 3] {
-    cluster.submit("set", "epoch=5s");
-    rest(cluster);
-    let epoch = || cluster.status()["epoch"].as_u64().unwrap();
-    let (first, hurried) = (epoch(), rates(cluster, 100_000, 5));
-    assert!(epoch() >= first + 5, "30 s of load have seen too few epochs");
-    cluster.submit("set", "epoch=10m");
+/// With a liar, and with a dead node.
+fn rates_beside_faults(cluster: &mut Cluster, faulty: usize, id: ClusterId) -> [[f64; 4]; 2] {
     cluster.nodes[faulty].stop();
     let liar = Liar::start(&cluster.nodes[faulty], id);
     let lied_to = rates_from_rest(cluster);
     assert!(liar.stop() > 1000, "it has hardly lied");
-    [hurried, lied_to, rates_from_rest(cluster)]
+    [lied_to, rates_from_rest(cluster)]
 }
 
 /// The faulty node is each of the first leaders of the keyspace's group in turn.
@@ -66,10 +67,7 @@ pub fn faults() -> bool {
     let genesis = std::fs::read(cluster.path("genesis.toml")).unwrap();
     let config = rota_core::document::parse::<GenesisFile>(&genesis).unwrap().genesis.config();
     let group = config.group_for(rota_dbft::item_key("kv", "rota-bench")).unwrap();
-    // Until the history is as long as it gets, and the first scrub is over.
-    rates(&cluster, 100_000, 1);
-    measure(&cluster, "--workload kv-put --concurrency 512 --duration 20s", "ops_per_second");
-    cluster.nodes.iter().for_each(|node| node.wait_until_it_logs("the scrub found no damage"));
+    warm_up(&cluster);
     let mut latest = rates_from_rest(&cluster);
     let runs: [_; RUNS] = std::array::from_fn(|run| {
         let key = group.members[run].key.to_string();
@@ -80,9 +78,7 @@ pub fn faults() -> bool {
         (rates, higher(before, latest))
     });
     let beside = |fault: usize| runs.map(|(rates, base)| (rates[fault], base));
-    judge("with an epoch every 5 s", &beside(0), 0.95)
-        & judge("with a liar", &beside(1), 0.7)
-        & judge("with a dead node", &beside(2), 0.7)
+    judge("with a liar", &beside(0), 0.7) & judge("with a dead node", &beside(1), 0.7)
 }
 
 pub fn growth() -> bool {

@@ -1,6 +1,6 @@
 //! Rota against itself and against the machine. `e2e/versus` compares it with etcd.
 //!
-//! `cargo bench --bench speed [-- faults|growth|bulk|distance|tables|attested|andrew]`
+//! `cargo bench --bench speed [-- faults|epochs|growth|bulk|distance|tables|attested|andrew]`
 
 #![allow(clippy::unwrap_used)]
 
@@ -8,6 +8,7 @@ mod andrew;
 mod attested;
 mod bulk;
 mod distance;
+mod epochs;
 mod liar;
 mod load;
 mod tables;
@@ -24,6 +25,7 @@ fn higher<const N: usize>(before: [f64; N], after: [f64; N]) -> [f64; N] {
 fn main() -> std::process::ExitCode {
     rota_harness::measure::run_parts(&[
         ("faults", load::faults),
+        ("epochs", epochs::run),
         ("growth", load::growth),
         ("bulk", bulk::run),
         ("distance", distance::run),
