@@ -31,7 +31,7 @@ fn rates([hurried, calm]: [&Cluster; 2]) -> [[f64; 2]; 4] {
     WORKLOADS.map(|workload| {
         let (first, rates) = (epoch(), rates_side_by_side([hurried, calm], workload));
         // An epoch lasts for its 5 s and then for its change.
-assert!(epoch() >= first + SECONDS / 6, "the load has seen too few epochs");
+        assert!(epoch() >= first + SECONDS / 6, "the load has seen too few epochs");
         rates
     })
 }

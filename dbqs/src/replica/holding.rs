@@ -34,7 +34,8 @@ enum Phase {
     /// The group has settled, and this is anti-entropy against it.
     Repairing {
         pass: Box<Pass>,
-        began: Time,
+        /// Until when it may give way to clients.
+        leeway: Time,
         /// Set once a quorum has been heard.
         ends: Option<Time>,
     },
@@ -216,13 +217,10 @@ impl Holding {
         }
     }
 
-    /// Until when a pass is slow. None is that the node's readiness or a handover waits for, and no member
-    /// is left behind once a quorum has been heard.
-    fn gives_way_until(&self, busy_until: Time, config: &Config) -> Time {
+    /// Until when a pass is slow. A handover, and a pass that has its quorum, run at full speed.
+    fn gives_way_until(&self, busy_until: Time) -> Time {
         match self.phase {
-            Phase::Repairing { began, ends: None, .. } if self.is_complete => {
-                busy_until.min(began + config.settings().tombstone_grace / LEEWAY_PART)
-            }
+            Phase::Repairing { leeway, ends: None, .. } => busy_until.min(leeway),
             _ => Time::ZERO,
         }
     }
@@ -239,10 +237,17 @@ impl Holding {
             && io.is_due(until)
         {
             let pass = Box::new(Pass::new(self.me, &self.group, self.group.clone()));
-            self.phase = Phase::Repairing { pass, began: io.now, ends: None };
+            // The first pass, and one after an absence, may have much to fetch.
+            let is_routine = self.is_complete && io.now < until + MIN_REST;
+            let leeway = if is_routine {
+                io.now + config.settings().tombstone_grace / LEEWAY_PART
+            } else {
+                Time::ZERO
+            };
+            self.phase = Phase::Repairing { pass, leeway, ends: None };
         }
         self.release_reads(shelf, io);
-        let slow_until = self.gives_way_until(busy_until, config);
+        let slow_until = self.gives_way_until(busy_until);
         for pass in self.passes() {
             pass.advance(slow_until, config, io);
         }

@@ -186,8 +186,9 @@ impl Replica {
         io: &mut Io,
     ) {
         io.observe(Observation::Requests(Layer::Dbqs, requests.len()));
-        self.load.count(requests.len(), io.now);
-        if requests.len() > 1 && caller.1.require(Role::Reader).is_ok() {
+        let may_read = caller.1.require(Role::Reader).is_ok();
+        self.load.count(if may_read { requests.len() } else { 0 }, io.now);
+        if requests.len() > 1 && may_read {
             let mut read = requests.iter().filter_map(|request| match &request.action {
                 Action::Read(key) if self.holdings.contains_key(&request.group) => Some(&key.0[..]),
                 _ => None,

@@ -38,6 +38,7 @@ pub(super) struct Pass {
     questions: u32,
     /// What the date of its first question allows.
     own_horizon: Option<Stamp>,
+    has_slowed: bool,
 }
 
 impl Pass {
@@ -59,6 +60,7 @@ impl Pass {
             reconciled: BTreeSet::new(),
             questions: 0,
             own_horizon: None,
+            has_slowed: false,
         }
     }
 
@@ -86,12 +88,13 @@ impl Pass {
     }
 
     /// For what it has reconciled. It is no lower than an honest source's, which may have collected its
-    /// tombstones under a shorter grace.
+    /// tombstones under a shorter grace. \[S25\] But what sources claim late in a slow pass may be past a
+    /// write that came after its span was surveyed, so such a pass goes by its own first date.
     pub fn horizon(&self) -> Stamp {
         let mut claims: Vec<_> = self.sessions.values().map(|session| session.horizon).collect();
         claims.sort();
         let witnessed = claims.into_iter().nth_back(self.source.quorums().faults());
-        witnessed.max(self.own_horizon).unwrap_or_default()
+        witnessed.filter(|_| !self.has_slowed).max(self.own_horizon).unwrap_or_default()
     }
 
     /// A client waits for this key, so it is asked of the whole source at once.
@@ -103,6 +106,7 @@ impl Pass {
 
     pub fn advance(&mut self, slow_until: Time, config: &Config, io: &mut Io) {
         let (group, source) = (self.group, self.source.id);
+        self.has_slowed |= io.now < slow_until;
         // A predecessor knows nothing of what has been written since it ended.
         if source == group {
             self.own_horizon.get_or_insert(grace::horizon(io.date, config));
@@ -212,4 +216,34 @@ fn checked(
         env.observe(Observation::Misbehaviour(Misbehaviour::ForgedItem, from));
     }
     item
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::time::Duration;
+
+    use rota_core::fixtures::{self, SeededEntropy};
+    use rota_core::{MemoryStore, Settings};
+
+    use super::*;
+
+    #[test]
+    fn a_pass_that_has_slowed_adopts_no_horizon_from_its_sources() {
+        let config = fixtures::genesis(4, Settings::default(), 0).config();
+        let (group, claimed) = (config.group_for(Digest([0; 32])).unwrap(), Stamp(u64::MAX));
+        for (slow_until, adopts) in [(Time::ZERO, true), (Time(Duration::from_secs(1)), false)] {
+            let mut env =
+                Env::new(Arc::new(MemoryStore::default()), SeededEntropy::boxed(0), Time::ZERO);
+            let mut pass = Pass::new(group.members[0], &group, group.clone());
+            for slow_until in [slow_until, Time::ZERO] {
+                pass.advance(slow_until, &config, &mut Io::new(&mut env));
+            }
+            pass.sessions.values_mut().for_each(|session| session.horizon = claimed);
+            assert_eq!(
+                pass.horizon(),
+                if adopts { claimed } else { grace::horizon(env.date, &config) }
+            );
+        }
+    }
 }
