@@ -6,8 +6,8 @@ use std::time::SystemTime;
 use rota_core::document::Document;
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile, ProfileFile, RequestFile};
 use rota_core::{
-    Admission, Decree, Digest, Epoch, Genesis, Grant, Limits, PublicKey, Role, SecretKey, Setting,
-    Settings, Verified,
+    Admission, ClusterVersion, Decree, Digest, Epoch, Extensions, Genesis, Grant, Limits,
+    PublicKey, Role, SecretKey, Setting, Settings, Verified,
 };
 use rota_net::OsEntropy;
 use serde::{Deserialize, Serialize};
@@ -89,11 +89,19 @@ impl Authority {
         self.key.public()
     }
 
-    pub fn genesis(&self, settings: Settings, requests: Vec<RequestFile>) -> Result<GenesisFile> {
+    /// At the newest version, unless `changes` name another.
+    pub fn genesis(
+        &self,
+        defaults: Settings,
+        changes: &[Setting],
+        requests: Vec<RequestFile>,
+    ) -> Result<GenesisFile> {
         let genesis = Genesis {
             authority: self.public_key(),
             randomness: Digest(OsEntropy::array()),
-            settings,
+            settings: defaults.with(changes),
+            version: Setting::version_among(changes).unwrap_or(ClusterVersion::NEWEST),
+            extensions: Extensions::default(),
             founders: requests.into_iter().map(|request| request.node).collect(),
         };
         genesis.check().map_err(Failure::bad_input)?;
@@ -151,6 +159,15 @@ impl Authority {
 
     pub fn settings(&self, settings: Vec<Setting>) -> Result<Grant> {
         Ok(Grant::Set { serial: self.next_serial()?, settings })
+    }
+
+    /// For `--set` flags that are given again at every start, to a cluster that is at `version`. A version that
+    /// has been reached is left out, since release 1's nodes could not read the certificate. `None` if that is all.
+    pub fn standing_settings(&self, settings: &[Setting], version: u16) -> Result<Option<Grant>> {
+        let is_reached =
+            |it: &Setting| matches!(it, Setting::Version(wanted) if wanted.0 <= version);
+        let settings: Vec<_> = settings.iter().filter(|it| !is_reached(it)).cloned().collect();
+        (!settings.is_empty()).then(|| self.settings(settings)).transpose()
     }
 
     pub fn sign(&self, cluster: &ClusterFile, validity: Validity, grant: Grant) -> CertificateFile {

@@ -97,9 +97,10 @@ impl From<Error> for Failure {
             | Error::Io(_) => Self::bad_input(error),
             Error::Refused(message) => Self::Refused(message),
             Error::OverQuota => Self::Refused(error.to_string()),
-            Error::Frozen(_) | Error::Restoring | Error::Unconfirmed { .. } => {
-                Self::Unavailable(error.to_string())
-            }
+            Error::Frozen(_)
+            | Error::Unsupported(_)
+            | Error::Restoring
+            | Error::Unconfirmed { .. } => Self::Unavailable(error.to_string()),
             Error::Unavailable { reached_cluster: false, .. } => Self::Unavailable(format!(
                 "{error}. Check that the nodes are running, or give a live one's address with --seed"
             )),
@@ -114,9 +115,9 @@ impl From<StoreError> for Failure {
             StoreError::Io(_) => Self::Unavailable(format!(
                 "{error}; mend the disk or free some space, and start the node again"
             )),
-            StoreError::UnknownFormat(_) => {
-                Self::BadInput(format!("{error}; run the version that wrote it"))
-            }
+            StoreError::Newer(_) => Self::BadInput(format!(
+                "{error}. Nothing is damaged; run the release that wrote it, or a later one"
+            )),
             StoreError::Damaged(_) => Self::Damaged(error.to_string()),
         }
     }

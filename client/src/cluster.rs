@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use rota_core::files::CertificateFile;
-use rota_core::{Config, Digest, Grant, Refusal, document};
-use rota_node::{Answer, Call, Failure, Order};
+use rota_core::{Certificate, ClusterVersion, Config, Digest, Grant, Refusal, Support, document};
+use rota_node::{Answer, Call, Failure, Order, Roll};
 
 use crate::{BlobId, Client, Error, Object, PublicKey};
 
@@ -14,6 +14,8 @@ use crate::{BlobId, Client, Error, Object, PublicKey};
 pub struct Status {
     /// Rises with each new committee.
     pub epoch: u64,
+    /// The cluster's version, which the authority raises once every node has been upgraded.
+    pub version: u16,
     /// In hexadecimal. It never changes.
     pub service_key: String,
     /// The key whose certificates the cluster obeys.
@@ -61,6 +63,20 @@ pub struct CheckUp {
     pub silent: Vec<PublicKey>,
     /// The worst first.
     pub concerns: Vec<Concern>,
+    /// What the nodes that did answer run. A proxy does not pass that on.
+    pub releases: Vec<Release>,
+}
+
+/// What one node says that it runs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Release {
+    /// The node's.
+    pub key: PublicKey,
+    /// Such as `0.1.0`.
+    pub name: String,
+    /// The highest cluster version that it supports.
+    pub max_version: u16,
 }
 
 /// Something that is wrong or is being waited for, in words that may change between releases.
@@ -83,17 +99,28 @@ impl Client {
     /// Finds out which nodes answer this client, giving them a second. It takes only one live node,
     /// so it works when other calls do not.
     pub async fn check_up(&self) -> Result<CheckUp, Error> {
-        let Answer::RollCall { config, silent } = self.call(Call::RollCall, 0).await? else {
-            unreachable!("a roll call has its result")
+        let Roll { config, silent, support } = self.roll_call().await?;
+        let concerns = rota_node::concerns(&config, &silent, &support).into_iter();
+        let release = |(key, support): (_, Support)| Release {
+            key: PublicKey(key),
+            name: support.release().into(),
+            max_version: support.max_version.0,
         };
-        let concerns = rota_node::concerns(&config, &silent).into_iter();
         Ok(CheckUp {
             last_known: Status::of(&config, true),
             concerns: concerns
                 .map(|rota_node::Concern { what, remedy, .. }| Concern { what, remedy })
                 .collect(),
             silent: silent.into_iter().map(PublicKey).collect(),
+            releases: support.into_iter().map(release).collect(),
         })
+    }
+
+    async fn roll_call(&self) -> Result<Roll, Error> {
+        match self.call(Call::RollCall, 0).await? {
+            Answer::Roll(roll) => Ok(roll),
+            _ => unreachable!("a roll call has its result"),
+        }
     }
 
     /// Begins a round of proactive recovery, unless one is under way: each member in turn gives up its store,
@@ -130,6 +157,9 @@ impl Client {
     /// Submits the contents of a file made by `rota authority revoke`, `set`, `move` or `rotate`, which
     /// takes the admin role. It returns once the committee has accepted the change for good; the
     /// next epoch shows it. Submitting one that is in force already succeeds and changes nothing.
+    ///
+    /// A raise of the cluster's version ends with [`Error::Unsupported`], which names the nodes, unless every
+    /// active member reports that it supports the version.
     pub async fn submit(&self, certificate: &[u8]) -> Result<(), Error> {
         let CertificateFile { cluster, certificate } = document::parse(certificate)
             .map_err(|error| Error::invalid(format!("the certificate {error}")))?;
@@ -145,7 +175,25 @@ impl Client {
         if let Some(place) = place {
             return Err(Error::invalid(format!("that certificate is not one to submit; {place}")));
         }
-        self.call(Call::Submit(Box::new(certificate)), 0).await.map(drop)
+        match certificate.body.grant.raise() {
+            Some(version) => self.raise(version, certificate).await,
+            None => self.call(Call::Submit(Box::new(certificate)), 0).await.map(drop),
+        }
+    }
+
+    /// The committee decides, by what the members tell its seats. The roll call is for the names, and for
+    /// seats that are too old to answer at all.
+    async fn raise(&self, version: ClusterVersion, certificate: Certificate) -> Result<(), Error> {
+        let roll = self.roll_call().await?;
+        let is_held_up = version > roll.config.version()
+            && rota_node::outdated(&roll.config, &roll.support, version).next().is_some();
+        if !is_held_up {
+            match self.try_call(Call::Submit(Box::new(certificate)), 0).await? {
+                Err(Failure::BadCertificate(Refusal::Unsupported)) => {}
+                other => return other.map(drop).map_err(Error::from_failure),
+            }
+        }
+        Err(Error::Unsupported(roll.why_not(version)))
     }
 }
 
@@ -163,6 +211,7 @@ impl Status {
             && rota_node::held_back(config).next().is_none();
         Self {
             epoch: header.epoch.0,
+            version: config.version().0,
             service_key: header.service_key().map(|key| key.to_string()).unwrap_or_default(),
             authority: PublicKey(header.authority),
             former_authorities: header
@@ -179,7 +228,7 @@ impl Status {
             waiting: rota_node::waiting(config),
             recoveries: body.backlog.recovery.begun
                 - u64::from(body.backlog.recovery.round.is_some()),
-            settings: header.settings.pairs().map(|(name, value)| (name.into(), value)).into(),
+            settings: config.setting_pairs().map(|(name, value)| (name.into(), value)).collect(),
         }
     }
 }

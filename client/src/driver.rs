@@ -44,7 +44,12 @@ pub(crate) async fn run(
     let closer = 'run: loop {
         let wake = client.advance(now());
         while let Some(transmit) = client.poll_transmit() {
-            network.send(&transmit.to, transmit.is_urgent, &transmit.frame);
+            network.send_if_supported(
+                transmit.version,
+                &transmit.to,
+                transmit.is_urgent,
+                &transmit.frame,
+            );
         }
         while let Some(job) = client.poll_job() {
             jobs.spawn_blocking(|| job.run());

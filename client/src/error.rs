@@ -17,6 +17,10 @@ pub enum Error {
     #[error("{0}")]
     Refused(String),
 
+    /// A node, this program or the cluster's version is too old for the call. Nothing was changed.
+    #[error("{0}")]
+    Unsupported(String),
+
     /// The profile has used up its storage quota. Replicas count alone, so a write that ends with
     /// this may still take effect, as one that timed out may.
     #[error(
@@ -117,7 +121,7 @@ impl Error {
             Failure::Off => Self::Off("the cluster's settings leave that off".into()),
             Failure::Unconfirmed { is_write } => Self::Unconfirmed { may_have_happened: is_write },
             Failure::BadCertificate(
-                reason @ (Refusal::TooFewMembers(_) | Refusal::InUse | Refusal::StaysOn),
+                reason @ (Refusal::TooFewMembers(_) | Refusal::InUse | Refusal::StaysOn | Refusal::VersionFalls | Refusal::NeedsRaise | Refusal::NeedsNewerRota),
             ) => Self::invalid(format!("the cluster refused the certificate: {reason}")),
             Failure::Refused(Refusal::NotAWriter) => Self::Refused(
                 "this profile's key is not one of the table's writers; an admin \
@@ -133,6 +137,11 @@ impl Error {
                 "the write was not acknowledged, since the row would have more than \
                  1,024 columns or 1 MiB, or 2,048 columns with those lately \
                  deleted; use another row, or delete this one",
+            ),
+            Failure::Refused(Refusal::NeedsNewerRota) => Self::Unsupported(
+                "the cluster has turned on a feature that this release of Rota does not know; use a \
+                 newer one"
+                    .into(),
             ),
             Failure::Refused(reason @ Refusal::Fenced) => {
                 Self::Refused(format!("{reason}; ask it for a profile of the new one"))

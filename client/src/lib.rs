@@ -50,7 +50,7 @@ pub use backup::{Backup, Contents, Losses};
 pub use blob::Blob;
 pub use bytes::Bytes;
 pub use client::Client;
-pub use cluster::{CheckUp, Concern, Member, Status};
+pub use cluster::{CheckUp, Concern, Member, Release, Status};
 pub use error::Error;
 pub use ids::{BlobId, PublicKey};
 pub use object::{MAX_OBJECT_BYTES, Object};

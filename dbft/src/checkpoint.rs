@@ -5,7 +5,9 @@
 
 use std::collections::BTreeMap;
 
-use rota_core::{ClusterId, Digest, Group, GroupId, PublicKey, Signature, Statement};
+use rota_core::{
+    ClusterId, ClusterVersion, Digest, Group, GroupId, PublicKey, Signature, Statement,
+};
 use rota_hotstuff::Height;
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +15,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) const MAX_CHECKPOINTS_PER_MEMBER: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "Encoded", into = "Encoded")]
 pub struct Checkpoint {
     pub group: GroupId,
     /// The last block executed, or 0 for the state that the group started with.
@@ -21,10 +24,34 @@ pub struct Checkpoint {
     /// `None` if there are no items.
     pub root: Option<Digest>,
     pub is_sealed: bool,
+    /// The cluster version by whose rules the group executes its next block.
+    pub version: ClusterVersion,
+}
+
+/// \[S31\] Release 1 ends a checkpoint with `is_sealed`, as 0 or 1. The last number here is that, plus two
+/// for each version after the first.
+#[derive(Serialize, Deserialize)]
+struct Encoded(GroupId, Height, Digest, Option<Digest>, u16);
+
+impl From<Checkpoint> for Encoded {
+    fn from(Checkpoint { group, height, block, root, is_sealed, version }: Checkpoint) -> Self {
+        Self(group, height, block, root, version.0.saturating_sub(1) << 1 | u16::from(is_sealed))
+    }
+}
+
+impl From<Encoded> for Checkpoint {
+    fn from(Encoded(group, height, block, root, last): Encoded) -> Self {
+        let (is_sealed, version) = (last & 1 == 1, ClusterVersion((last >> 1) + 1));
+        Self { group, height, block, root, is_sealed, version }
+    }
 }
 
 impl Statement for Checkpoint {
     const PURPOSE: &'static str = "rota checkpoint";
+
+    fn digest(&self, cluster: ClusterId) -> Digest {
+        Digest::of(Self::PURPOSE, &(cluster.at(self.version), self))
+    }
 }
 
 /// Each signer holds the state, or did when it signed.
@@ -111,6 +138,7 @@ mod tests {
                 block: Digest([0; 32]),
                 root: None,
                 is_sealed: false,
+                version: ClusterVersion::V1,
             };
             let sign = |&n| {
                 (fixtures::member(n).key, fixtures::key(n).sign(config.cluster(), &checkpoint))

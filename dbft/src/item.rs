@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::PublicKey;
+use rota_core::codec::{self, DecodeError};
+use serde::Deserialize;
 
 use crate::Rejection;
 use crate::state::{Changes, Key, View, after_prefix, key_of, overlay};
@@ -40,6 +42,7 @@ pub struct Item<'a> {
     wake: Option<Duration>,
     makes_room: bool,
     stamp: Cell<u64>,
+    has_met_undecodable: Cell<bool>,
 }
 
 #[derive(Clone, Copy)]
@@ -62,6 +65,7 @@ impl<'a> Item<'a> {
             wake: context.wake,
             makes_room: false,
             stamp: Cell::new(context.sequence),
+            has_met_undecodable: Cell::new(false),
         }
     }
 
@@ -85,6 +89,22 @@ impl<'a> Item<'a> {
         let value = self.writes.get(&key[..]).cloned().unwrap_or_else(|| self.view.get(&key));
         self.may_read(key.len() + value.as_ref().map_or(0, Bytes::len));
         value
+    }
+
+    /// Decodes a bundled service's record. The executor learns of a failure, whatever the service makes of it.
+    pub(crate) fn decode<'b, T: Deserialize<'b>>(
+        &self,
+        record: &'b [u8],
+    ) -> Result<T, DecodeError> {
+        codec::unpack(record).inspect_err(|_| self.has_met_undecodable.set(true))
+    }
+
+    pub(crate) fn has_met_undecodable(&self) -> bool {
+        self.has_met_undecodable.get()
+    }
+
+    pub(crate) fn forget_undecodable(&self) {
+        self.has_met_undecodable.set(false);
     }
 
     fn may_read(&self, bytes: usize) -> bool {

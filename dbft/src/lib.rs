@@ -50,7 +50,8 @@ type Io<'a> = rota_core::Io<'a, Message>;
 /// How long a replica waits for an answer before it says something again.
 const RESEND: Duration = Duration::from_millis(400);
 
-/// Sizes that decide what a checkpoint's digest is, so all nodes must agree on them. The simulator
+/// Sizes that decide what a checkpoint's digest is, so all nodes must agree on them. Versions 1 and 2
+/// have the same. Others would have to be chosen by the executor's version. The simulator
 /// shrinks them, to reach with little data what takes much.
 #[derive(Clone, Copy, Debug)]
 pub struct Geometry {

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use rota_core::codec::at_most;
-use rota_core::{Digest, GroupId};
+use rota_core::{ClusterVersion, Digest, GroupId};
 use rota_hotstuff::Height;
 use serde::{Deserialize, Serialize};
 
@@ -50,6 +50,17 @@ pub enum GroupMessage {
 }
 
 impl Message {
+    /// The cluster version that the receiver's Config needs for it to act on this.
+    pub fn version(&self) -> ClusterVersion {
+        match &self.body {
+            GroupMessage::Consensus { message, .. } => message.version(),
+            GroupMessage::Attest { attestations, .. } => {
+                attestations.iter().map(|it| it.checkpoint.version).max().unwrap_or_default()
+            }
+            _ => ClusterVersion::V1,
+        }
+    }
+
     /// Whether it need not wait for its sender's disk.
     pub fn promises_nothing(&self) -> bool {
         matches!(&self.body, GroupMessage::Consensus { message, .. } if message.promises_nothing())

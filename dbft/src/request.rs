@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use compact_str::CompactString;
-use rota_core::{Certificate, Digest, GroupId, PublicKey, Refusal, Role, Signed, Statement, codec};
+use rota_core::{
+    Certificate, ClusterVersion, Digest, GroupId, PublicKey, Refusal, Role, Signed, Statement,
+    codec,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::kv::{self, series};
@@ -68,6 +71,29 @@ pub enum Action {
     },
     /// Has the whole group take a checkpoint after this block, and keep it for a backup.
     Snapshot,
+    /// The same, for a client that can read the trees of versions up to this one, and not only of the first.
+    SnapshotUpTo(ClusterVersion),
+}
+
+impl Action {
+    /// If it asks for a snapshot: the highest version whose trees its client can read.
+    pub(crate) fn snapshot(&self) -> Option<ClusterVersion> {
+        match *self {
+            Self::Snapshot => Some(ClusterVersion::V1),
+            Self::SnapshotUpTo(version) => Some(version),
+            Self::Sequence | Self::Query(_) | Self::Execute { .. } => None,
+        }
+    }
+
+    /// The lowest cluster version whose binaries can decode it.
+    fn version(&self) -> ClusterVersion {
+        match self {
+            Self::Sequence | Self::Query(_) | Self::Execute { .. } | Self::Snapshot => {
+                ClusterVersion::V1
+            }
+            Self::SnapshotUpTo(_) => ClusterVersion::V2,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -97,7 +123,7 @@ impl Request {
 
     fn body(&self) -> &[u8] {
         match &self.action {
-            Action::Sequence | Action::Snapshot => &[],
+            Action::Sequence | Action::Snapshot | Action::SnapshotUpTo(_) => &[],
             Action::Query(body) | Action::Execute { operation: body, .. } => body,
         }
     }
@@ -110,7 +136,7 @@ impl Request {
     /// What it takes to have it ordered.
     pub(crate) fn role(&self) -> Role {
         match self.action {
-            Action::Snapshot => Role::Admin,
+            Action::Snapshot | Action::SnapshotUpTo(_) => Role::Admin,
             _ if self.name.service == ADMINISTRATION => Role::Admin,
             Action::Execute { .. } => Role::Writer,
             Action::Sequence | Action::Query(_) => Role::Reader,
@@ -196,11 +222,25 @@ pub enum Command {
     Ticks(Signed<Ticks>),
     /// The group has ended.
     Seal,
+    /// From the next block on, the group executes by the rules of this cluster version.
+    Raise(ClusterVersion),
 }
 
 impl Command {
     pub fn id(encoded: &[u8]) -> Digest {
         Digest::of_bytes("rota command", encoded)
+    }
+
+    /// The lowest cluster version whose binaries can read it and do what it says.
+    pub(crate) fn version(&self) -> ClusterVersion {
+        match self {
+            Self::Bundle(bundle) => {
+                let requests = bundle.body.requests.iter();
+                requests.map(|request| request.action.version()).max().unwrap_or_default()
+            }
+            Self::Ticks(_) | Self::Seal => ClusterVersion::V1,
+            Self::Raise(version) => ClusterVersion::V2.max(*version),
+        }
     }
 
     /// Of a bundle.
@@ -218,7 +258,7 @@ impl Command {
                 bundle.body.requests.iter().map(Request::weight).sum::<usize>().max(1)
             }
             Self::Ticks(ticks) => ticks.body.items.len().max(1),
-            Self::Seal => 1,
+            Self::Seal | Self::Raise(_) => 1,
         }
     }
 

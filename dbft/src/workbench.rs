@@ -35,7 +35,7 @@ pub struct Workbench {
     services: Services,
     env: Env,
     forest: Forest,
-    executor: Executor,
+    pub(crate) executor: Executor,
     requests: u64,
 }
 
@@ -50,6 +50,7 @@ impl Workbench {
             block: Digest([0; 32]),
             root: None,
             is_sealed: false,
+            version: genesis.version,
         };
         let (forest, executor) = (Forest::open(&env.disk), Executor::at(start, group.clone()));
         Self {
@@ -91,14 +92,17 @@ impl Workbench {
     }
 
     pub(crate) fn block(&mut self, commands: &[Command]) -> Effects {
-        let payload = codec::pack(&commands.iter().map(codec::pack).collect::<Vec<_>>());
+        self.execute_payload(&codec::pack(&commands.iter().map(codec::pack).collect::<Vec<_>>()))
+    }
+
+    pub(crate) fn execute_payload(&mut self, payload: &[u8]) -> Effects {
         let shop = Workshop {
             services: &self.services,
             geometry: GEOMETRY,
             forest: &self.forest,
             disk: &self.env.disk,
         };
-        let effects = self.executor.execute(Digest([0; 32]), &payload, shop);
+        let effects = self.executor.execute(Digest([0; 32]), payload, shop);
         let yard =
             &mut Yard { geometry: GEOMETRY, forest: &mut self.forest, disk: &mut self.env.disk };
         self.checkpoints.extend(self.executor.tend_checkpoints(yard));
@@ -165,6 +169,11 @@ impl Workbench {
         };
         self.block(&witnesses.iter().map(witness).collect::<Vec<_>>());
         !items.is_empty()
+    }
+
+    /// Why a node would have stopped.
+    pub fn failure(&self) -> Option<&rota_core::StoreError> {
+        self.env.disk.failure()
     }
 
     /// How many entries the whole tree has.

@@ -10,7 +10,8 @@ use std::time::Duration;
 use rota_core::files::{ClusterFile, ProfileFile};
 use rota_core::fixtures::{self, SeededEntropy};
 use rota_core::{
-    Genesis, Grant, Hello, LinkId, MemoryStore, MobileModel, Peer, Role, Settings, Time,
+    ClusterVersion, Genesis, Grant, Hello, LinkId, MemoryStore, MobileModel, Peer, Role, Settings,
+    Support, Time,
 };
 use rota_dbft::{Command, Geometry};
 use rota_dbqs::attested::Call as Order;
@@ -44,7 +45,8 @@ fn record() -> Verdict<Scene> {
         mobile_model: MobileModel::Cum,
         ..Settings::brisk()
     };
-    let mut world = World::new(0, FOUNDERS, settings);
+    // Recorded frames are signed for this very cluster, whose id covers its version.
+    let mut world = World::at_version(ClusterVersion::V1, 0, FOUNDERS, settings);
     let by_kind = Rc::new(RefCell::new(BTreeMap::<String, VecDeque<Vec<u8>>>::new()));
     world.filter({
         let by_kind = by_kind.clone();
@@ -150,6 +152,7 @@ fn to_node(peer: &Peer, frame: &[u8]) {
         genesis: None,
         admission: None,
         seeds: Vec::new(),
+        support: Support::of_this_binary(),
     };
     let (store, entropy) = (Arc::new(SCENE.store.clone()), SeededEntropy::boxed(0));
     let mut node =

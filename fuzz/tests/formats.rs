@@ -7,9 +7,11 @@ use std::fs;
 use std::path::Path;
 
 use rota_core::Digest;
-use rota_core::codec::FORMAT;
 use rota_fuzz::{TARGETS, Target, frame, service};
 use rota_node::Envelope;
+
+/// The newest that has been released. Raising it has the next run record its fixtures.
+const FORMAT: u8 = 1;
 
 /// A variant that has moved may still decode, as another.
 fn meaning(target: &str, sample: &[u8]) -> String {
@@ -27,7 +29,8 @@ fn every_recorded_frame_request_record_and_file_is_understood_as_it_was() {
         let path = |format| {
             Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../fixtures/{format}/{name}.txt"))
         };
-        if !path(FORMAT).exists() {
+        // Format 1's were recorded by release 1, and today's code must never take their place.
+        if FORMAT > 1 && !path(FORMAT).exists() {
             let lines = samples()
                 .into_iter()
                 .map(|it| format!("{} {}\n", meaning(name, &it), hex::encode(&it)));

@@ -1,6 +1,6 @@
 //! What a node asks of the committee on its own behalf, again and again until a Config shows it.
 
-use rota_core::{Config, Epoch, GroupId, Time, Verified};
+use rota_core::{Config, Epoch, GroupId, Time};
 
 use crate::ledger::{Operation, Request};
 use crate::membership::Identity;
@@ -28,8 +28,7 @@ impl Applicant {
         if let Some((epoch, operation)) = &self.last
             && io.every(RESEND, &mut self.next_send)
         {
-            let request = Request { epoch: *epoch, operation: operation.clone() };
-            let request = Verified::sign(&me.key, config.cluster(), request).into_signed();
+            let request = Request::sign(operation.clone(), &me.key, config).into_signed();
             let message = Message::InEpoch(*epoch, EpochMessage::Submit(Box::new(request)));
             io.broadcast(config.header().committee_keys(), message);
         }

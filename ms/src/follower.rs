@@ -12,8 +12,9 @@ use std::time::Duration;
 
 use rota_core::trie::{Gap, Key};
 use rota_core::{
-    Absence, ClusterId, Config, Delta, Digest, Epoch, Focus, LinkId, Origin, Peer, PublicKey,
-    Refusal, ServiceKey, ServiceSignature, SignedHeader, Standing, Statement, Time, Width,
+    Absence, ClusterId, ClusterVersion, Config, Delta, Digest, Epoch, Focus, LinkId, Origin, Peer,
+    PublicKey, Refusal, ServiceKey, ServiceSignature, SignedHeader, Standing, Statement, Time,
+    Width,
 };
 
 use crate::Io;
@@ -46,6 +47,10 @@ pub(crate) struct Follower {
     /// Of `epoch` or a later one.
     draft: Option<Draft>,
     pub wants_all: bool,
+    /// The highest version that a node can follow. A client follows any, as far as its extensions allow.
+    pub max_version: Option<ClusterVersion>,
+    /// Whether it has seen a later Config than its own, and could not act on it.
+    pub is_outdated: bool,
     nudged: BTreeMap<LinkId, Time>,
     verifying: BTreeMap<LinkId, Digest>,
     jobs: Vec<Job>,
@@ -64,6 +69,8 @@ impl Follower {
             earlier: VecDeque::new(),
             draft: None,
             wants_all: false,
+            max_version: None,
+            is_outdated: false,
             nudged: BTreeMap::new(),
             verifying: BTreeMap::new(),
             jobs: Vec::new(),
@@ -106,9 +113,10 @@ impl Follower {
 
     /// Takes a Config that is known to be genuine, unless that would be going back.
     pub fn adopt(&mut self, config: Arc<Config>, signature: Option<ServiceSignature>) {
-        if !self.would_adopt(config.epoch()) {
+        if !self.would_adopt(config.epoch()) || !self.can_follow(&config) {
             return;
         }
+        self.is_outdated = false;
         self.earlier.extend(self.config.take().filter(|old| old.is_whole()).zip(self.signature));
         self.earlier.drain(..self.earlier.len().saturating_sub(KEPT_CONFIGS));
         self.draft.take_if(|draft| config.is_whole() && draft.config.epoch() <= config.epoch());
@@ -116,8 +124,21 @@ impl Follower {
         self.nudged.clear();
     }
 
+    /// \[S36\] Nobody acts on a Config with an extension that it may not ignore and does not know.
+    fn can_follow(&mut self, config: &Config) -> bool {
+        let is_understood = config.header().extensions.are_understood()
+            && self.max_version.is_none_or(|max| config.version() <= max);
+        if !is_understood && !std::mem::replace(&mut self.is_outdated, true) {
+            tracing::warn!("epoch {} needs a newer Rota than this; upgrade it", config.epoch());
+        }
+        is_understood
+    }
+
     /// Takes a genuine Config, or a part of one, that came over `link`.
     pub fn take(&mut self, config: Arc<Config>, signature: ServiceSignature, link: LinkId) {
+        if !self.can_follow(&config) {
+            return;
+        }
         let may_draft = self.may_draft(config.epoch());
         match &mut self.draft {
             Some(draft) if draft.config.epoch() == config.epoch() => draft.add(&config, link),
@@ -323,5 +344,36 @@ impl Follower {
 fn answer(peer: &Peer, update: Option<Update>, io: &mut Io) {
     if let Some(update) = update {
         io.send(peer, ConfigMessage::Update(Box::new(update)).into());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rota_core::{Extension, Header, Settings, fixtures};
+
+    use super::*;
+
+    #[test]
+    fn a_config_is_followed_only_as_far_as_its_version_and_extensions_allow() {
+        let genesis = fixtures::genesis(4, Settings::default(), 0).config();
+        let node = Some(ClusterVersion::V2);
+        for (max_version, version, is_required, is_followed) in [
+            (node, 2, false, true),
+            (node, 3, false, false),
+            (node, 2, true, false),
+            (None, 3, false, true),
+            (None, 2, true, false),
+        ] {
+            let mut header = Header { epoch: Epoch::FIRST, ..genesis.header().clone() };
+            header.extensions.raise(ClusterVersion(version), Epoch::FIRST);
+            header.extensions.set(Extension { tag: 999, is_required, data: "?".into() });
+            let mut follower = Follower::new(genesis.cluster(), fixtures::member(0).key, None);
+            follower.max_version = max_version;
+            follower.adopt(Arc::new(Config::seal(header, genesis.body().clone())), None);
+            assert_eq!(
+                (follower.config().is_some(), follower.is_outdated),
+                (is_followed, !is_followed)
+            );
+        }
     }
 }

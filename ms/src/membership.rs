@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{
-    Address, ClusterId, Config, Decree, Env, Epoch, Genesis, GroupId, Incarnation, MemberId,
-    Misbehaviour, Observation, Origin, Peer, Point, PublicKey, Refusal, Seat, SecretKey,
-    SignedHeader, Standing, Table, Time, Token, Verified,
+    Address, ClusterId, ClusterVersion, Config, Decree, Env, Epoch, Genesis, GroupId, Incarnation,
+    MemberId, Misbehaviour, Observation, Origin, Peer, Point, PublicKey, Refusal, Seat, SecretKey,
+    SignedHeader, Standing, Support, Table, Time, Token, Verified,
 };
 use rota_hotstuff::Replica;
 
@@ -20,7 +20,7 @@ use crate::lease::Aggregator;
 use crate::ledger::{self, ATTESTORS_ATTEMPT};
 use crate::message::{EpochMessage, Message};
 use crate::multicast::{self, Multicast};
-use crate::probes::Helper;
+use crate::probes::{Helper, Prober};
 use crate::{Io, Stage, Subscriber, vault};
 
 const ORIGIN: &[u8] = b"origin";
@@ -37,6 +37,8 @@ pub struct Identity {
     /// A joiner needs it until it is a member.
     pub admission: Option<Verified<Decree>>,
     pub seeds: Vec<Address>,
+    /// Of its binary.
+    pub support: Support,
 }
 
 impl Identity {
@@ -68,6 +70,7 @@ impl Membership {
         let mut subscriber = Subscriber::new(me.cluster, me.key.public(), None, me.seeds.clone());
         subscriber.want_all();
         let follower = &mut subscriber.follower;
+        follower.max_version = Some(me.support.max_version);
         let origin = env.disk.get(Table::Meta, ORIGIN);
         let has_stored_origin = origin.is_some_and(|origin| follower.believe(origin));
         match (archive::load(&env.disk), &me.genesis) {
@@ -103,6 +106,24 @@ impl Membership {
 
     pub fn config(&self) -> Option<&Arc<Config>> {
         self.applied.as_ref()
+    }
+
+    /// The version that another node has to support for this one to work with it. A seat that has executed a
+    /// raise is an epoch ahead, since a binary that skipped the raise would conclude another Config.
+    pub fn version_in_force(&self) -> ClusterVersion {
+        self.version_with(Committee::accepted_version)
+    }
+
+    /// The version that a binary has to support to carry on from this node's store.
+    pub fn version_stored(&self) -> ClusterVersion {
+        let founded = self.subscriber.follower.origin().map(|origin| origin.genesis.version);
+        self.version_with(Committee::backed_version).max(founded.unwrap_or_default())
+    }
+
+    fn version_with(&self, of_seat: fn(&Committee) -> ClusterVersion) -> ClusterVersion {
+        let version = self.committee.as_ref().map(of_seat);
+        let version = version.or_else(|| self.config().map(|config| config.version()));
+        version.unwrap_or_default().min(self.me.support.max_version)
     }
 
     pub fn is_leased(&self, now: Time) -> bool {
@@ -168,15 +189,16 @@ impl Membership {
 
     /// Takes any other message, from a peer that is no stranger.
     pub fn handle(&mut self, peer: &Peer, standing: Standing, message: Message, io: &mut Io) {
+        if let (Some(committee), Standing::Listed | Standing::Joiner) =
+            (&mut self.committee, standing)
+        {
+            committee.hear_support(peer, io.now);
+        }
         match message {
             Message::Probe => io.send(peer, Message::Alive(self.me.incarnation)),
             Message::Alive(incarnation) => {
                 let member = MemberId { key: peer.key, incarnation };
-                if let Some(config) = &self.applied {
-                    let own = self.committee.iter_mut().map(Committee::prober);
-                    let probers = own.chain(self.helper.iter_mut().map(Helper::prober));
-                    probers.for_each(|prober| prober.handle_alive(config, member));
-                }
+                self.tell_probers(|prober, config| prober.handle_alive(config, member));
             }
             Message::AskLease(nonce) => self.aggregator.handle_nonce(peer.link, nonce, io.now),
             Message::InEpoch(epoch, message) if epoch == self.epoch() => io.nest(
@@ -187,10 +209,20 @@ impl Membership {
         }
     }
 
+    /// A node whose binary is too old for the cluster has answered a probe.
+    pub fn handle_outdated(&mut self, key: PublicKey) {
+        self.tell_probers(|prober, config| prober.handle_outdated(config, key));
+    }
+
     pub fn handle_echo(&mut self, token: Token) {
+        self.tell_probers(|prober, _| prober.handle_echo(token));
+    }
+
+    fn tell_probers(&mut self, tell: impl Fn(&mut Prober, &Config)) {
+        let Some(config) = &self.applied else { return };
         let own = self.committee.iter_mut().map(Committee::prober);
         own.chain(self.helper.iter_mut().map(Helper::prober))
-            .for_each(|prober| prober.handle_echo(token));
+            .for_each(|prober| tell(prober, config));
     }
 
     fn handle_in_epoch(
@@ -321,6 +353,10 @@ impl Membership {
         let new = follower.signed_header().zip(config.as_ref().map(|config| config.body()));
         archive::store(old.map(|old| old.body()), follower.epoch(), new, &mut io.disk);
         self.applied_epoch = follower.epoch();
+        if config.as_ref().map(|new| new.version()) != self.config().map(|old| old.version()) {
+            // [S33] A nonce may be an outdated node's. Every other holder sends its own again.
+            self.aggregator = Aggregator::default();
+        }
         if let Some(old) = std::mem::replace(&mut self.applied, config)
             && let Some(seat) = old.header().seat(self.me.key.public())
         {

@@ -1,8 +1,8 @@
 //! What the membership service sends.
 
 use rota_core::{
-    Absence, Certificate, Commitment, Delta, Digest, Endorsement, Epoch, Excerpt, Focus,
-    Incarnation, Origin, Point, Refusal, RingId, Seat, ServiceSignature, Signature, Signed,
+    Absence, Certificate, ClusterVersion, Commitment, Delta, Digest, Endorsement, Epoch, Excerpt,
+    Focus, Incarnation, Origin, Point, Refusal, RingId, Seat, ServiceSignature, Signature, Signed,
     SignedHeader,
 };
 use serde::{Deserialize, Serialize};
@@ -146,6 +146,18 @@ impl Message {
         match self {
             Self::InEpoch(epoch, _) => Some(*epoch),
             _ => None,
+        }
+    }
+
+    /// The lowest cluster version whose binaries can decode it.
+    pub fn version(&self) -> ClusterVersion {
+        match self {
+            Self::Config(ConfigMessage::Origin(origin)) => origin.genesis.version,
+            Self::InEpoch(_, EpochMessage::Submit(request)) => request.body.operation.version(),
+            Self::InEpoch(_, EpochMessage::Ask { question: Question::Submit(it), .. }) => {
+                it.body.grant.version()
+            }
+            _ => ClusterVersion::V1,
         }
     }
 

@@ -81,7 +81,8 @@ impl Subscriber {
 
     /// Why the cluster will have nothing to do with us.
     pub fn refusal(&self, now: Time) -> Option<Refusal> {
-        self.refusals.verdict(self.config().map(Arc::as_ref), now)
+        let outdated = self.follower.is_outdated.then_some(Refusal::NeedsNewerRota);
+        outdated.or_else(|| self.refusals.verdict(self.config().map(Arc::as_ref), now))
     }
 
     /// A frame from `peer` bore `epoch`. A peer that is fetching needs no hint.

@@ -1,12 +1,13 @@
 //! What a client is asked, and what comes of it.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use rota_core::{Certificate, Config, Digest, PublicKey, Refusal};
 use rota_dbft::backup::Snapshot;
 use rota_dbqs::{attested, mobile};
+
+use crate::Roll;
 
 #[derive(Clone, Debug)]
 pub enum Call {
@@ -34,11 +35,7 @@ pub enum Answer {
     Nodes(Vec<Bytes>),
     Config(Arc<Config>),
     Receipt(Box<attested::Receipt>),
-    /// The latest Config that anyone showed, which no lease need vouch for.
-    RollCall {
-        config: Arc<Config>,
-        silent: BTreeSet<PublicKey>,
-    },
+    Roll(Roll),
     /// A Config that was the latest during the call, and whether its successor will differ.
     Status {
         config: Arc<Config>,

@@ -1,9 +1,9 @@
 //! What a cluster is waiting for, and what its operator can do about it, in words. `rota status` and
 //! the status page both say this.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use rota_core::{Change, Config, Group, Member, PublicKey};
+use rota_core::{Change, ClusterVersion, Config, Group, Member, PublicKey, Support};
 
 const NAMED_AT_ONCE: usize = 5;
 const RESTART_OR_RECOVER: &str = "Start them again. If they or their disks are gone for good, recover the \
@@ -30,12 +30,21 @@ fn name(config: &Config, key: PublicKey) -> String {
 }
 
 fn names(config: &Config, keys: impl IntoIterator<Item = PublicKey>) -> Option<String> {
+    names_up_to(NAMED_AT_ONCE, config, keys)
+}
+
+/// The nodes' addresses, as a list in words. `None` if there are none.
+pub(crate) fn names_up_to(
+    most: usize,
+    config: &Config,
+    keys: impl IntoIterator<Item = PublicKey>,
+) -> Option<String> {
     let all: BTreeSet<_> = keys.into_iter().map(|key| name(config, key)).collect();
-    let some = all.iter().take(NAMED_AT_ONCE).cloned().collect::<Vec<_>>().join(", ");
+    let some = all.iter().take(most).cloned().collect::<Vec<_>>().join(", ");
     match all.len() {
         0 => None,
-        1..=NAMED_AT_ONCE => Some(some),
-        count => Some(format!("{some} and {} more", count - NAMED_AT_ONCE)),
+        count if count <= most => Some(some),
+        count => Some(format!("{some} and {} more", count - most)),
     }
 }
 
@@ -71,13 +80,39 @@ pub fn held_back(config: &Config) -> impl Iterator<Item = &Member> {
         .filter(|member| config.epoch() < member.next_return())
 }
 
-/// The worst first. `silent` are the nodes that do not answer.
-pub fn concerns(config: &Config, silent: &BTreeSet<PublicKey>) -> Vec<Concern> {
-    let mut concerns: Vec<_> = outages(config, silent).collect();
+/// The listed nodes that have answered with a binary that does not support `version`.
+pub fn outdated<'a>(
+    config: &'a Config,
+    support: &'a BTreeMap<PublicKey, Support>,
+    version: ClusterVersion,
+) -> impl Iterator<Item = PublicKey> + 'a {
+    let lacking = support.iter().filter(move |(_, support)| support.max_version < version);
+    lacking.map(|(&key, _)| key).filter(|&key| config.lists(key))
+}
+
+/// The worst first. `silent` are the nodes that do not answer, and `support` is what the others run.
+pub fn concerns(
+    config: &Config,
+    silent: &BTreeSet<PublicKey>,
+    support: &BTreeMap<PublicKey, Support>,
+) -> Vec<Concern> {
+    let outdated: BTreeSet<_> = outdated(config, support, config.version()).collect();
+    let mut concerns: Vec<_> = outages(config, &(silent | &outdated)).collect();
     let is_down = !concerns.is_empty();
+    concerns.extend(names(config, outdated.iter().copied()).map(|nodes| {
+        concern(
+            format!(
+                "the cluster is at version {}, which the release on {nodes} does not support",
+                config.version()
+            ),
+            "Start that with a newer release. Until then it takes no part, and keeps its data",
+        )
+    }));
+    concerns.extend(raise(config, support));
 
     let members = config.members();
     let absent = members.filter(|member| !member.active || silent.contains(&member.key()));
+    let absent = absent.filter(|member| !outdated.contains(&member.key()));
     concerns.extend(names(config, absent.map(Member::key)).filter(|_| !is_down).map(|nodes| {
         concern(
             format!("no answer from {nodes}; the others carry on"),
@@ -106,6 +141,23 @@ pub fn concerns(config: &Config, silent: &BTreeSet<PublicKey>) -> Vec<Concern> {
         )
     }));
     concerns
+}
+
+/// Names the nodes that hold a raise up, once another node has been upgraded.
+fn raise(config: &Config, support: &BTreeMap<PublicKey, Support>) -> Option<Concern> {
+    let listed = support.iter().filter(|(key, _)| config.lists(**key));
+    let newest = listed.map(|(_, support)| support.max_version).max()?;
+    let nodes = names(config, outdated(config, support, newest))?;
+    (newest > config.version()).then(|| {
+        concern(
+            format!(
+                "an upgrade is under way: the release on {nodes} does not support version {newest}"
+            ),
+            &format!(
+                "Upgrade one node at a time, and then run `rota authority set version={newest}`"
+            ),
+        )
+    })
 }
 
 fn outages(config: &Config, silent: &BTreeSet<PublicKey>) -> impl Iterator<Item = Concern> {

@@ -1,20 +1,90 @@
+//! The record that says what a store is: its incarnation, and which binaries may open it. Every release
+//! reads it before anything else.
+//!
 //! \[S8\] The incarnation lives in the store, and so dies with the data that it vouches for.
 
 use std::sync::Arc;
 
-use rota_core::{Disk, Incarnation, Store, StoreError, Table};
+use rota_core::codec::{self, DecodeError};
+use rota_core::{ClusterVersion, Disk, Epoch, Incarnation, Store, StoreError, Table, Versioned};
 
 const INCARNATION: &[u8] = b"incarnation";
+
+/// | format | fields |
+/// | --- | --- |
+/// | 1 | `incarnation` |
+/// | 2 | `incarnation`, `version`, `since` |
+///
+/// Release 1 knows only the first. Given the second, it stops and leaves the store as it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct StoreLabel {
+    incarnation: Incarnation,
+    /// What a binary has to support to open the store.
+    version: ClusterVersion,
+    /// The node's epoch when it wrote that.
+    since: Epoch,
+}
+
+impl Versioned for StoreLabel {
+    fn encode(&self) -> (u8, Vec<u8>) {
+        match *self {
+            Self { incarnation, version: ClusterVersion::V1, .. } => {
+                (1, codec::encode(&incarnation))
+            }
+            Self { incarnation, version, since } => {
+                (2, codec::encode(&(incarnation, version, since)))
+            }
+        }
+    }
+
+    fn decode(format: u8, body: &[u8]) -> Result<Self, DecodeError> {
+        match format {
+            1 => codec::decode(body).map(Self::new),
+            2 => codec::decode(body).map(|(incarnation, version, since)| Self {
+                incarnation,
+                version,
+                since,
+            }),
+            _ => Err(DecodeError::UnknownFormat(format)),
+        }
+    }
+}
+
+impl StoreLabel {
+    fn new(incarnation: Incarnation) -> Self {
+        Self { incarnation, version: ClusterVersion::V1, since: Epoch::GENESIS }
+    }
+
+    /// Fails the disk if the store needs more than `max_version`.
+    pub fn open(incarnation: Incarnation, max_version: ClusterVersion, disk: &Disk) -> Self {
+        let label = disk.get_versioned(Table::Meta, INCARNATION).unwrap_or(Self::new(incarnation));
+        if label.version > max_version {
+            disk.report_newer(format!("it is at version {}", label.version));
+        }
+        label
+    }
+
+    /// \[S32\] Shuts older binaries out, in the same write as the Config or the vote that needs `version`.
+    ///
+    /// A seat that voted for a raise and then went back would skip the raise, and sign a second Config for
+    /// the next epoch. If the epoch ends without the raise, its log is erased and the seat is free again.
+    pub fn follow(&mut self, version: ClusterVersion, epoch: Epoch, disk: &mut Disk) {
+        if version > self.version || version < self.version && epoch > self.since {
+            (self.version, self.since) = (version, epoch);
+            disk.put_versioned(Table::Meta, INCARNATION, self);
+        }
+    }
+}
 
 /// The store's incarnation. A new store is given `fresh`.
 pub fn incarnate(store: &Arc<dyn Store>, fresh: Incarnation) -> Result<Incarnation, StoreError> {
     let mut disk = Disk::new(store.clone());
-    let incarnation = disk.get(Table::Meta, INCARNATION).unwrap_or_else(|| {
-        disk.put(Table::Meta, INCARNATION, &fresh);
+    let label = disk.get_versioned(Table::Meta, INCARNATION).unwrap_or_else(|| {
+        disk.put_versioned(Table::Meta, INCARNATION, &StoreLabel::new(fresh));
         // Secrets outlive the rest of a store, and one of them may be why that was given up.
         disk.drop_damaged(Table::Secrets);
-        fresh
+        StoreLabel::new(fresh)
     });
     disk.start_sync().map_or(Ok(()), |batch| store.commit(&batch))?;
-    disk.failure().cloned().map_or(Ok(incarnation), Err)
+    disk.failure().cloned().map_or(Ok(label.incarnation), Err)
 }

@@ -1,31 +1,73 @@
 //! A client finds out which nodes answer it. That needs no lease, so it works when nothing else does.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
-use rota_core::{Config, Incarnation, MemberId, PublicKey, Time};
+use rota_core::{ClusterVersion, Config, Incarnation, Peer, PublicKey, Support, Time};
+
+use crate::concerns::{names_up_to, outdated};
 
 type Io<'a> = rota_core::Io<'a, rota_ms::Message>;
 
 /// In a larger cluster, the committee, the leavers and the members that are known to be silent come first.
 const MAX_CALLED: usize = 512;
+const MAX_NAMED: usize = 64;
 const PATIENCE: Duration = Duration::from_secs(1);
 const ASK_AGAIN: Duration = Duration::from_millis(300);
+
+/// What a roll call has found.
+#[derive(Clone, Debug)]
+pub struct Roll {
+    /// The latest that anyone showed, which no lease need vouch for.
+    pub config: Arc<Config>,
+    pub silent: BTreeSet<PublicKey>,
+    /// Of the nodes that answered, unless that was through a proxy.
+    pub support: BTreeMap<PublicKey, Support>,
+}
+
+impl Roll {
+    /// Why the cluster was not raised to `version`, with the nodes' addresses.
+    pub fn why_not(&self, version: ClusterVersion) -> String {
+        let Self { config, silent, support } = self;
+        let is_active = |key: &PublicKey| config.member(*key).is_some_and(|member| member.active);
+        let old = names_up_to(MAX_NAMED, config, outdated(config, support, version))
+            .map(|nodes| format!("the release on {nodes} does not support it, so upgrade that"));
+        let absent =
+            names_up_to(MAX_NAMED, config, silent.iter().copied().filter(is_active)).map(|nodes| {
+                format!(
+                    "there is no answer from {nodes}, so start that, or wait until it is inactive"
+                )
+            });
+        let mut causes: Vec<_> = old.into_iter().chain(absent).collect();
+        if causes.is_empty() {
+            causes.push(
+                "a member or a joining node has not told the committee that it supports it".into(),
+            );
+        }
+        format!(
+            "the cluster was not raised to version {version}: {}; then submit it again",
+            causes.join("; ")
+        )
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct RollCall {
     answered: BTreeMap<PublicKey, Incarnation>,
+    support: BTreeMap<PublicKey, Support>,
     end: Option<Time>,
     next_send: Time,
 }
 
 impl RollCall {
-    pub fn hear(&mut self, from: MemberId) {
-        self.answered.insert(from.key, from.incarnation);
+    pub fn hear(&mut self, from: &Peer, incarnation: Incarnation) {
+        self.answered.insert(from.key, incarnation);
+        self.support.extend(from.support.clone().map(|support| (from.key, support)));
     }
 
-    /// Returns those that have not answered, once it is over.
-    pub fn advance(&mut self, config: &Config, io: &mut Io) -> Option<BTreeSet<PublicKey>> {
+    /// Returns the result, once it is over.
+    pub fn advance(&mut self, config: &Arc<Config>, io: &mut Io) -> Option<Roll> {
         let body = config.body();
         let leavers = body.leaving.iter().map(|leaver| leaver.id.key);
         let first = config
@@ -43,7 +85,8 @@ impl RollCall {
 
         let end = *self.end.get_or_insert(io.now + PATIENCE);
         if silent.is_empty() || io.is_due(end) {
-            return Some(silent);
+            let support = std::mem::take(&mut self.support);
+            return Some(Roll { config: config.clone(), silent, support });
         }
         if io.every(ASK_AGAIN, &mut self.next_send) {
             io.broadcast(silent, rota_ms::Message::Probe);

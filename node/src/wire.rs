@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use rota_core::codec::{self, DecodeError};
-use rota_core::{Config, Epoch, Recipient};
+use rota_core::{ClusterVersion, Config, Epoch, Extension, Recipient};
 use serde::{Deserialize, Serialize};
 
 use crate::{FenceMessage, MarkMessage, RelayMessage};
@@ -24,9 +24,27 @@ pub enum Message {
     Relay(RelayMessage),
     Attested(Box<rota_dbqs::attested::Message>),
     Mobile(rota_dbqs::mobile::Message),
+    /// A kind of message that came after version 2. Any message may be lost, so each may be ignored.
+    Extension(Extension),
 }
 
 impl Message {
+    /// The lowest cluster version whose binaries can make sense of it.
+    pub fn version(&self) -> ClusterVersion {
+        match self {
+            Self::Ms(message) => message.version(),
+            Self::Dbft(message) => message.version(),
+            Self::Extension(_) => ClusterVersion::V2,
+            _ => ClusterVersion::V1,
+        }
+    }
+
+    /// Whether a node gets it even though its binary is too old for the cluster: a probe shows which binary
+    /// that is, and the fence ends the cluster for everyone.
+    fn reaches_outdated_nodes(&self) -> bool {
+        matches!(self, Self::Ms(rota_ms::Message::Probe) | Self::Fence(_))
+    }
+
     /// Whether it must not wait behind stored data.
     pub fn is_urgent(&self) -> bool {
         matches!(self, Self::Ms(_) | Self::Mark(_) | Self::Fence(_) | Self::Mobile(_))
@@ -49,7 +67,7 @@ impl Message {
             Self::Dbqs(_) | Self::Dbft(_) | Self::Attested(_) => true,
             Self::Relay(message) => message.is_an_answer(),
             // A register expects its servers to forget.
-            Self::Mark(_) | Self::Fence(_) | Self::Mobile(_) => false,
+            Self::Mark(_) | Self::Fence(_) | Self::Mobile(_) | Self::Extension(_) => false,
         }
     }
 }
@@ -71,6 +89,8 @@ pub struct Transmit {
     pub to: Vec<Recipient>,
     /// See [`Message::is_urgent`].
     pub is_urgent: bool,
+    /// The frame is lost for a recipient whose binary does not support this version.
+    pub version: ClusterVersion,
     pub frame: Bytes,
 }
 
@@ -86,7 +106,22 @@ impl Transmit {
         Self {
             to: to.into_iter().map(addressed).collect(),
             is_urgent: envelope.message.is_urgent(),
+            version: envelope.message.version(),
             frame: envelope.encode(),
         }
+    }
+
+    /// \[S33\] Keeps it from nodes that do not support `in_force`. What goes back along a link is an answer,
+    /// which a client of any release may have. An outdated node has none coming, since nobody hears it.
+    pub(crate) fn keep_from_outdated(
+        mut self,
+        message: &Message,
+        in_force: ClusterVersion,
+    ) -> Self {
+        let is_an_answer = self.to.iter().all(|to| matches!(to, Recipient::Link(_)));
+        if !is_an_answer && !message.reaches_outdated_nodes() {
+            self.version = self.version.max(in_force);
+        }
+        self
     }
 }

@@ -10,7 +10,7 @@ use rota_node::concerns;
 fn silence_is_an_outage_only_past_what_the_committee_or_a_group_tolerates() {
     let config = fixtures::genesis(12, Settings::default(), 0).config();
     let said = |silent: &[PublicKey]| {
-        let concerns = concerns(&config, &silent.iter().copied().collect());
+        let concerns = concerns(&config, &silent.iter().copied().collect(), &Default::default());
         concerns.into_iter().map(|concern| (concern.is_outage, concern.what)).collect::<Vec<_>>()
     };
     let seats = [0, 1].map(|n| fixtures::member(n).key);

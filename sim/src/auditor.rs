@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use rota_core::{Batch, Config, Digest, Disk, Epoch, GroupId, Store, Table};
+use rota_core::{Batch, ClusterVersion, Config, Digest, Disk, Epoch, GroupId, Store, Table};
 use rota_dbft::{Attestation, Checkpoint};
 use rota_hotstuff::{Height, Qc, View};
 
@@ -32,6 +32,12 @@ impl Auditor {
             ("checkpoints", self.checkpoints.len()),
             ("view changes", self.views.len()),
         ]
+    }
+
+    /// By its latest checkpoint that an honest node has stored.
+    pub fn version_of(&self, group: GroupId) -> Option<ClusterVersion> {
+        let mut own = self.checkpoints.range((group, Height(0))..=(group, Height(u64::MAX)));
+        own.next_back().map(|(_, checkpoint)| checkpoint.version)
     }
 
     pub fn check_config(&mut self, config: &Arc<Config>) -> Verdict {
@@ -78,7 +84,20 @@ impl Auditor {
     }
 
     fn check_state(&mut self, checkpoint: Checkpoint) -> Verdict {
-        let Checkpoint { group, height, .. } = checkpoint;
+        let Checkpoint { group, height, version, .. } = checkpoint;
+        let earlier = self.checkpoints.range((group, Height(0))..(group, height)).next_back();
+        let inherited = (self.configs.get(&group.birth).into_iter())
+            .flat_map(|config| config.predecessors(group))
+            .filter_map(|predecessor| self.version_of(predecessor.id))
+            .max();
+        let is_in_order = match earlier {
+            Some((_, earlier)) => earlier.version <= version,
+            None => height > Height(0) || inherited.is_none_or(|inherited| inherited == version),
+        };
+        let is_reached = self.configs().next_back().is_some_and(|it| version <= it.version());
+        ensure(is_in_order && is_reached, || {
+            format!("{group:?} should not be at version {version} at {height:?}")
+        })?;
         let known = self.checkpoints.entry((group, height)).or_insert(checkpoint);
         ensure(*known == checkpoint, || format!("{group:?} has two states at {height:?}"))
     }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use rota_core::{Config, Digest, Disk, Epoch, Group, Table};
+use rota_core::{ClusterVersion, Config, Digest, Disk, Epoch, Group, Table};
+use rota_dbft::{Attestation, Checkpoint};
 use rota_node::Health;
 
 use crate::{Host, Verdict, World};
@@ -19,6 +20,7 @@ pub fn succession(old: &Config, new: &Config) -> Verdict {
     ensure(old.epoch() == Epoch::GENESIS || before.service_key() == after.service_key(), || {
         format!("the service key changes in epoch {epoch}")
     })?;
+    ensure(old.version() <= new.version(), || format!("the version falls in epoch {epoch}"))?;
     ensure(before.sharing.public != after.sharing.public, || {
         format!("epoch {epoch} keeps its shares")
     })?;
@@ -70,6 +72,27 @@ pub(crate) fn no_secret_before(epoch: Epoch, world: &World, host: Host) -> Verdi
         |name: &String| name.split('.').next().and_then(|n| n.parse().ok()) < Some(epoch.0);
     let old = secrets(world, host).into_iter().find(is_old);
     old.map_or(Ok(()), |name| Err(format!("node {host} keeps {name} in epoch {epoch}")))
+}
+
+/// Checked of a node that release 1 has been started on.
+pub(crate) fn is_of_version_1(world: &World, host: Host) -> Verdict {
+    let disk = Disk::new(world.store(host));
+    let instances = disk.keys(Table::Groups, b"").into_iter().filter(|key| key.len() == 32);
+    let own =
+        instances.filter_map(|key| disk.get::<(Attestation, Vec<Checkpoint>)>(Table::Groups, &key));
+    let mut checkpoints =
+        own.flat_map(|(stable, pending)| pending.into_iter().chain([stable.checkpoint]));
+    ensure(checkpoints.all(|checkpoint| checkpoint.version == ClusterVersion::V1), || {
+        format!("release 1 opens a state of a later version on node {host}")
+    })
+}
+
+/// Whether the cluster and each of its groups has come to `version`.
+pub fn is_at_version(world: &World, version: ClusterVersion) -> bool {
+    world.latest().is_some_and(|config| {
+        config.version() == version
+            && config.groups().all(|group| world.auditor().version_of(group.id) == Some(version))
+    })
 }
 
 /// Waits for convergence, and then inspects every disk.

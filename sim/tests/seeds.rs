@@ -37,6 +37,20 @@ fn strong_tables_never_go_back_and_eventual_ones_converge_among_false_proxies_an
 }
 
 #[test]
+fn storms_hold_through_upgrades_rollbacks_and_a_raise() {
+    let totals = totals(Scenario::Upgrade, 0..42);
+    assert!(totals["raises in mid-storm"] > 21, "{totals:?}");
+    for what in [
+        "rollbacks",
+        "rollbacks refused",
+        "nodes that slept through a raise",
+        "tricks with versions",
+    ] {
+        assert!(totals[what] > 0, "no seed had any {what}");
+    }
+}
+
+#[test]
 fn attested_reads_are_right_in_both_states_through_the_switch_and_through_a_handover() {
     let totals = totals(Scenario::Attested, 0..8);
     assert!(totals["attested calls"] > 8 * 40 && totals["false attestations"] > 0, "{totals:?}");

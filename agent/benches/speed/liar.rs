@@ -32,6 +32,7 @@ impl Liar {
             genesis: None,
             admission: None,
             seeds: Vec::new(),
+            support: rota_core::Support::of_this_binary(),
         };
         let (socket, (stop, stopped)) =
             (UdpSocket::bind(&node.address).unwrap(), oneshot::channel());
@@ -102,7 +103,12 @@ async fn run(
         network.follow(node.config());
         while let Some(transmit) = node.poll_transmit() {
             let lie = spoil(&transmit.frame, &mut lies);
-            network.send(&transmit.to, transmit.is_urgent, &lie.unwrap_or(transmit.frame));
+            network.send_if_supported(
+                transmit.version,
+                &transmit.to,
+                transmit.is_urgent,
+                &lie.unwrap_or(transmit.frame),
+            );
         }
         if let Some((batch, store)) = node.poll_batch().map(|batch| (batch, store.clone())) {
             syncs.spawn_blocking(move || store.commit(&batch).unwrap());

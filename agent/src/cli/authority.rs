@@ -38,7 +38,7 @@ pub enum AuthorityCommand {
         /// The authority's directory
         #[arg(long)]
         dir: PathBuf,
-        /// Change a setting
+        /// Change a setting; version=1 founds a cluster that release 1's nodes can be part of
         #[arg(long = "set", value_name = "KEY=VALUE")]
         settings: Vec<Setting>,
         /// Where to write the genesis
@@ -72,7 +72,7 @@ pub enum AuthorityCommand {
     Set {
         #[command(flatten)]
         certificate: CertificateArgs,
-        /// Such as f=2 or epoch=1h; `rota status --json` lists the settings
+        /// Such as f=2, epoch=1h or version=2; `rota status --json` lists the settings
         #[arg(value_name = "KEY=VALUE", required = true)]
         settings: Vec<Setting>,
     },

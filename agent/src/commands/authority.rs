@@ -1,7 +1,7 @@
 //! `rota authority`.
 
 use rota_core::files::{ClusterFile, ProfileFile, RequestFile};
-use rota_core::{Epoch, Founder, Grant, Limits, Settings};
+use rota_core::{ClusterVersion, Epoch, Founder, Grant, Limits, Setting, Settings};
 
 use super::{note, print_line};
 use crate::authority::{Authority, Validity};
@@ -16,7 +16,7 @@ pub async fn run(command: AuthorityCommand) -> Result {
         AuthorityCommand::Genesis { dir, settings, out, requests } => {
             let requests = requests.iter().map(|path| files::read(path)).collect::<Result<_>>()?;
             let genesis =
-                Authority::open(&dir)?.genesis(Settings::default().with(&settings), requests)?;
+                Authority::open(&dir)?.genesis(Settings::default(), &settings, requests)?;
             files::write(&out, &genesis, Access::Unique)?;
             note(
                 "signed; give it to each founder's `rota node run --cluster`, and then to \
@@ -35,6 +35,16 @@ pub async fn run(command: AuthorityCommand) -> Result {
             certificate.issue_change(|authority| revocation(authority, key)).await
         }
         AuthorityCommand::Set { certificate, settings } => {
+            match Setting::version_among(&settings) {
+                Some(ClusterVersion::V1) => {
+                    return Err(Failure::bad_input(
+                        "every cluster is at version 1 or later, and a version never falls; \
+                         version=1 is for `rota authority genesis --set`",
+                    ));
+                }
+                Some(version) => super::cluster::describe_raise(version),
+                None => {}
+            }
             certificate.issue_change(|authority| authority.settings(settings)).await
         }
         AuthorityCommand::Move { certificate, request } => {

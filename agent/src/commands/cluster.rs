@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rota_client::{Client, Error, Status};
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile};
-use rota_core::{Grant, document};
+use rota_core::{ClusterVersion, Grant, document};
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 
@@ -50,6 +50,9 @@ pub async fn run(command: ClusterCommand) -> Result {
                 if let Grant::Revoke { key } = file.certificate.body.grant {
                     describe_revocation(&client.status().await?, key.to_string());
                 }
+                if let Some(version) = file.certificate.body.grant.raise() {
+                    describe_raise(version);
+                }
                 client.submit(&certificate).await?;
                 // The change is safe by now, so the command has succeeded whatever follows.
                 Ok(timeout(connection.timeout, waiting_changes(client))
@@ -80,6 +83,15 @@ async fn waiting_changes(client: &Client) -> std::result::Result<Vec<String>, Er
         status = client.status().await?;
     }
     Ok(status.waiting)
+}
+
+/// Says what a raise ends, before it does.
+pub(super) fn describe_raise(version: ClusterVersion) {
+    super::note(format!(
+        "once the cluster is at version {version}, no node can roll back to release 1 (0.1.0), and \
+         that release's `rota backup` fails. Its other commands, its gateways and programs built on \
+         it go on working, and its backups can still be restored"
+    ));
 }
 
 /// The cluster keeps no list of clients, so it cannot tell a client's key from a mistyped one.

@@ -12,30 +12,33 @@ pub async fn run(connection: &Connection) -> Result {
         (Ok(status), check_up) => Ok((status, check_up.ok(), client.public_key())),
         (Err(Error::Unavailable { .. }), Ok(check_up)) if !check_up.concerns.is_empty() => {
             if connection.json {
-                let CheckUp { last_known, silent, concerns, .. } = &check_up;
-                print_line(status_json(last_known, silent, concerns, client.public_key()))?;
+                print_line(status_json(
+                    &check_up.last_known,
+                    Some(&check_up),
+                    client.public_key(),
+                ))?;
             }
             Err(stuck(&check_up))
         }
         (Err(error), _) => Err(error.into()),
     };
     let (status, check_up, client_key) = connection.with_client(ask).await?;
-    let (silent, concerns) = check_up.map(|c| (c.silent, c.concerns)).unwrap_or_default();
-    let text = [summary(&status, client_key), table(&status, &silent)]
+    let check_up = check_up.as_ref();
+    let text = [summary(&status, client_key), table(&status, check_up)]
         .into_iter()
-        .chain(concerns.iter().map(advice));
-    connection.print(
-        text.collect::<Vec<_>>().join("\n\n"),
-        status_json(&status, &silent, &concerns, client_key),
-    )
+        .chain(check_up.iter().flat_map(|it| &it.concerns).map(advice));
+    connection
+        .print(text.collect::<Vec<_>>().join("\n\n"), status_json(&status, check_up, client_key))
 }
 
-fn stuck(CheckUp { last_known, silent, concerns, .. }: &CheckUp) -> Failure {
+fn stuck(check_up: &CheckUp) -> Failure {
+    let CheckUp { last_known, concerns, .. } = check_up;
     let start = format!(
         "the committee does not answer. The last epoch that a node knows of is {}:",
         last_known.epoch
     );
-    let parts = [start, table(last_known, silent)].into_iter().chain(concerns.iter().map(advice));
+    let parts =
+        [start, table(last_known, Some(check_up))].into_iter().chain(concerns.iter().map(advice));
     Failure::Unavailable(parts.collect::<Vec<_>>().join("\n\n"))
 }
 
@@ -53,6 +56,7 @@ fn summary(status: &Status, client_key: PublicKey) -> String {
         status.settings.iter().map(|(name, value)| format!("{name}={value}")).collect();
     let mut lines = vec![
         format!("epoch        {} ({state})", status.epoch),
+        format!("version      {}", status.version),
         format!("service key  {:.32}…", status.service_key),
         format!("authority    {}", status.authority),
         format!("client key   {client_key}"),
@@ -66,17 +70,26 @@ fn summary(status: &Status, client_key: PublicKey) -> String {
     lines.join("\n")
 }
 
-fn table(status: &Status, silent: &[PublicKey]) -> String {
+fn table(status: &Status, check_up: Option<&CheckUp>) -> String {
+    let (silent, releases) =
+        check_up.map(|it| (&it.silent[..], &it.releases[..])).unwrap_or_default();
     let members = status.members.iter().map(|m| (m, if m.active { "active" } else { "inactive" }));
     let mut rows: Vec<_> = members.chain(status.leaving.iter().map(|m| (m, "leaving"))).collect();
     rows.sort_by_key(|(member, _)| &member.address);
     let width = rows.iter().map(|(member, _)| member.address.len()).max().unwrap_or(0);
-    let heading =
-        format!("{:width$}  {:8}  {:6}  {:9}  KEY", "ADDRESS", "STATE", "SILENT", "COMMITTEE");
+    let heading = format!(
+        "{:width$}  {:8}  {:6}  {:9}  {:9}  {:11}  KEY",
+        "ADDRESS", "STATE", "SILENT", "COMMITTEE", "RELEASE", "MAX VERSION"
+    );
     let rows = rows.into_iter().map(|(Member { key, address, committee, .. }, state)| {
         let [silent, committee] =
             [silent.contains(key), *committee].map(|is| if is { "yes" } else { "" });
-        format!("{address:width$}  {state:8}  {silent:6}  {committee:9}  {key}")
+        let release = releases.iter().find(|release| release.key == *key);
+        let (release, max) =
+            release.map(|it| (&it.name[..], it.max_version.to_string())).unwrap_or_default();
+        format!(
+            "{address:width$}  {state:8}  {silent:6}  {committee:9}  {release:9}  {max:11}  {key}"
+        )
     });
     [heading].into_iter().chain(rows).collect::<Vec<_>>().join("\n")
 }

@@ -1,12 +1,16 @@
 //! The metrics that are read off the node when somebody asks.
 
+use std::collections::BTreeMap;
+
+use prometheus::{GaugeVec, Opts, TextEncoder};
+use rota_core::{Address, ClusterVersion, Config, PublicKey, Support};
+
 use super::metrics::{Maker, WELL_FORMED};
 use super::{Monitor, PHASES, State, phase};
-use prometheus::TextEncoder;
-use rota_core::Config;
 
 impl Monitor {
     pub(super) fn metrics(&self) -> String {
+        self.refresh_releases();
         let (make, sight) = (Maker::new(), self.sight().clone());
         let (state, current) = (sight.state.name(), sight.stage.map(|(stage, _)| phase(stage)));
         make.gauges(
@@ -14,6 +18,11 @@ impl Monitor {
             "The version that is running.",
             "version",
             [(env!("CARGO_PKG_VERSION"), 1.0)],
+        );
+        make.gauge(
+            "max_version",
+            "The highest cluster version that the node supports.",
+            ClusterVersion::NEWEST.0.into(),
         );
         make.gauge("ready", "Whether /readyz succeeds.", sight.state.is_ready().into());
         make.gauges(
@@ -58,9 +67,22 @@ impl Monitor {
         }
         if let Some((config, began)) = sight.config.as_ref().zip(sight.timeline.began()) {
             describe(config, began, &make);
+            describe_releases(config, &sight.releases.of(config, self.0.key), &make);
         }
         let families = [make.0.gather(), self.0.metrics.registry.gather()].concat();
         TextEncoder::new().encode_to_string(&families).expect(WELL_FORMED)
+    }
+}
+
+fn describe_releases(config: &Config, releases: &BTreeMap<PublicKey, Support>, make: &Maker) {
+    let help = "The highest cluster version that a member supports, as it last told this node.";
+    let gauges =
+        GaugeVec::new(Opts::new("member_max_version", help), &["address", "key", "release"]);
+    let gauges = make.register(gauges);
+    for (key, support) in releases {
+        let address = config.address(*key).map_or("", Address::as_str);
+        let labels = [address, &key.to_string(), support.release()];
+        gauges.with_label_values(&labels).set(support.max_version.0.into());
     }
 }
 
@@ -68,6 +90,7 @@ fn describe(config: &Config, began: f64, make: &Maker) {
     let (body, settings) = (config.body(), config.settings());
     let (all, active) = (config.size(), body.ring.active());
     let members = [("active", active), ("inactive", all - active), ("leaving", body.leaving.len())];
+    make.gauge("cluster_version", "The cluster's version.", config.version().0.into());
     make.gauge("epoch", "The epoch of the node's Config.", config.epoch().0 as f64);
     make.gauge(
         "epoch_start_timestamp_seconds",

@@ -1,9 +1,11 @@
 //! What a node shows of itself. `http` serves it, as `metrics` with `gauges`, and as a `page` with a `timeline`.
+//! Both have the members' `releases`.
 
 mod gauges;
 mod http;
 mod metrics;
 mod page;
+mod releases;
 mod timeline;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,9 +16,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use rota_core::{Address, Config, Misbehaviour, Observation, PublicKey};
 use rota_node::{Health, Node, Stage, Step};
+use tokio::sync::Notify;
 
 pub use self::http::HAS_DATA;
 use self::metrics::Metrics;
+use self::releases::Releases;
 use self::timeline::Timeline;
 use crate::node_dir::NodeDir;
 
@@ -84,6 +88,7 @@ struct Sight {
     /// What has been logged in this epoch.
     accused: BTreeSet<(Misbehaviour, PublicKey)>,
     timeline: Timeline,
+    releases: Releases,
 }
 
 impl Sight {
@@ -106,6 +111,7 @@ struct Shared {
     damaged: PathBuf,
     metrics: Metrics,
     sight: Mutex<Sight>,
+    roll_call: Notify,
 }
 
 fn unix_seconds() -> f64 {
@@ -114,7 +120,7 @@ fn unix_seconds() -> f64 {
 
 impl Monitor {
     pub fn new(dir: &NodeDir) -> Self {
-        let (silence, accused, timeline) = Default::default();
+        let (silence, accused, timeline, releases) = Default::default();
         let sight = Sight {
             state: State::Opening,
             config: None,
@@ -124,6 +130,7 @@ impl Monitor {
             silence,
             accused,
             timeline,
+            releases,
         };
         Self(Arc::new(Shared {
             key: dir.key.public(),
@@ -132,6 +139,7 @@ impl Monitor {
             damaged: dir.damaged_path(),
             metrics: Metrics::new(),
             sight: Mutex::new(sight),
+            roll_call: Notify::new(),
         }))
     }
 
@@ -185,6 +193,10 @@ impl Monitor {
                     .redraws
                     .inc_by(old.as_ref().map_or(0, |_| new.header().sharing.attempt.into()));
                 sight.timeline.push(old.as_deref(), new);
+                sight.releases.forget_unlisted(new);
+                if old.is_some_and(|old| old.version() < new.version()) {
+                    tracing::info!("the cluster is now at version {}", new.version());
+                }
             }
         }
 

@@ -1,8 +1,6 @@
 //! What the status page draws. Its shape is the page's own affair, and may change.
 
-use std::collections::BTreeSet;
-
-use rota_core::{Config, Contact, Group, Member, PublicKey, RingId};
+use rota_core::{Config, Contact, Group, Member, PublicKey, RingId, Support};
 use serde_json::{Value, json};
 
 use super::{Monitor, Sight, phase, unix_seconds};
@@ -17,6 +15,7 @@ fn turn(position: RingId) -> f64 {
 
 impl Monitor {
     pub(super) fn page(&self) -> Value {
+        self.refresh_releases();
         let (sight, me) = (self.sight().clone(), self.0.key);
         json!({
             "now": unix_seconds(),
@@ -26,12 +25,13 @@ impl Monitor {
             "state": sight.state.to_string(),
             "phase": sight.stage.map(|(stage, _)| phase(stage)),
             "timeline": sight.timeline.entries(),
-            "cluster": sight.config.as_ref().map(|config| cluster(config, &sight, &sight.silent(me))),
+            "cluster": sight.config.as_ref().map(|config| cluster(config, &sight, me)),
         })
     }
 }
 
-fn cluster(config: &Config, sight: &Sight, silent: &BTreeSet<PublicKey>) -> Value {
+fn cluster(config: &Config, sight: &Sight, me: PublicKey) -> Value {
+    let (silent, releases) = (sight.silent(me), sight.releases.of(config, me));
     let body = config.body();
     let node = |contact: &Contact, state: &str, member: Option<&Member>| {
         let key = contact.id.key;
@@ -42,6 +42,8 @@ fn cluster(config: &Config, sight: &Sight, silent: &BTreeSet<PublicKey>) -> Valu
             "key": key,
             "address": contact.address,
             "state": state,
+            "release": releases.get(&key).map(Support::release),
+            "max_version": releases.get(&key).map(|support| support.max_version),
             "committee": config.header().committee.contains(contact),
             "silent_for": sight.silence.get(&key).filter(|_| silent.contains(&key)).map(|silence| silence.as_secs()),
             "position": member.map(|member| turn(member.position)),
@@ -65,13 +67,14 @@ fn cluster(config: &Config, sight: &Sight, silent: &BTreeSet<PublicKey>) -> Valu
     };
     let handovers =
         body.handovers.iter().filter_map(|handover| config.group(handover.group)).map(handover);
-    let concerns = rota_node::concerns(config, silent).into_iter();
+    let concerns = rota_node::concerns(config, &silent, &releases).into_iter();
     json!({
         "id": config.cluster(),
         "epoch": config.epoch(),
+        "version": config.version(),
         "members": config.size(),
         "active": body.ring.active(),
-        "settings": config.settings().pairs(),
+        "settings": config.setting_pairs().collect::<Vec<_>>(),
         "nodes": leavers.chain(members).take(MAX_SHOWN).collect::<Vec<_>>(),
         "handovers": handovers.take(MAX_SHOWN).collect::<Vec<_>>(),
         "concerns": concerns.map(|c| json!({ "outage": c.is_outage, "what": c.what, "remedy": c.remedy })).collect::<Vec<_>>(),

@@ -9,7 +9,7 @@ use std::net::UdpSocket;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rota_core::{Address, Hello, Store};
+use rota_core::{Address, Hello, Refusal, Store};
 use rota_dbft::{Geometry, Services};
 use rota_net::{Network, OsEntropy, Receiver, date, now};
 use rota_node::{Health, Identity, Node};
@@ -66,6 +66,11 @@ pub async fn run(
             return Err(failure.clone().into());
         }
         if let Health::Refused(reason) = node.health() {
+            if reason == Refusal::NeedsNewerRota {
+                return Err(Failure::bad_input(
+                    "the cluster needs a newer release of Rota; upgrade this node",
+                ));
+            }
             return Err(Failure::Refused(format!(
                 "the cluster refused this node: {reason}; have `rota authority admit` sign its request, and give the \
                  result as --cert"
@@ -79,7 +84,12 @@ pub async fn run(
         monitor.follow(&mut node);
         network.follow(node.config());
         while let Some(transmit) = node.poll_transmit() {
-            network.send(&transmit.to, transmit.is_urgent, &transmit.frame);
+            network.send_if_supported(
+                transmit.version,
+                &transmit.to,
+                transmit.is_urgent,
+                &transmit.frame,
+            );
         }
         network.ping(std::iter::from_fn(|| node.poll_ping()));
         while let Some(job) = node.poll_job() {
@@ -99,14 +109,15 @@ pub async fn run(
             }
             Some(done) = jobs.join_next() => node.handle_done(joined(done), now()),
             tokens = network.echoes() => tokens.into_iter().for_each(|token| node.handle_echo(token)),
+            probe = monitor.next_roll_call() => network.send(&probe.to, probe.is_urgent, &probe.frame),
             damage = &mut scrub => return Err(damage.into()),
             () = inbox.urgent.ready(), if node.has_room(true) => {}
             () = inbox.bulk.ready(), if node.has_room(false) => {}
             () = rota_net::sleep_until(wake) => {}
         }
         node.set_date(date());
-        take_frames(&mut node, &inbox.urgent, true);
-        take_frames(&mut node, &inbox.bulk, false);
+        take_frames(&mut node, &inbox.urgent, true, &monitor);
+        take_frames(&mut node, &inbox.bulk, false, &monitor);
     };
     tracing::info!("stopping");
     drop(inbox);
@@ -116,7 +127,7 @@ pub async fn run(
 }
 
 /// One at a time, since a small request can have a large reply.
-fn take_frames(node: &mut Node, lane: &Receiver, is_urgent: bool) {
+fn take_frames(node: &mut Node, lane: &Receiver, is_urgent: bool, monitor: &Monitor) {
     let (mut time, end) = (now(), now() + LONGEST_RUN);
     for _ in 0..MAX_RUN {
         let may_go_on = time < end && node.has_room(is_urgent);
@@ -125,6 +136,9 @@ fn take_frames(node: &mut Node, lane: &Receiver, is_urgent: bool) {
         node.handle_frame(&frame.peer, &frame.bytes, is_urgent, began);
         time = now();
         lane.charge(&frame, time - began);
+        if is_urgent {
+            monitor.hear(&frame.peer);
+        }
     }
 }
 

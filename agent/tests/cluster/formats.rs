@@ -6,12 +6,14 @@ use std::path::Path;
 use std::process::Command;
 
 use nfs3_client::nfs3_types::nfs3::nfs_fh3;
-use rota_core::codec::FORMAT;
+use rota_core::ClusterVersion;
 use rota_harness::nfs::NfsGateway;
 use rota_harness::{Cluster, Node, Rota, wait_for, wait_until, whole_machine};
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinSet;
 
+/// The newest that has been released. Raising it has the next run record its fixture.
+const FORMAT: u8 = 1;
 const NODES: usize = 7;
 const TOGETHER: u8 = 8;
 const SETTINGS: &str = "min_epoch=100ms inactive_after=1000 f_attested=2 mobile_model=cum \
@@ -158,6 +160,15 @@ fn open(archive: &Path) {
     wait_until("the setting", || {
         rota.ok("status --profile new.toml --timeout 60s").contains("lease=7m")
     });
+    let newest = ClusterVersion::NEWEST;
+    rota.ok(&format!(
+        "authority set --dir auth --cluster cluster.toml --out up.cert version={newest}"
+    ));
+    rota.ok("cluster submit up.cert --timeout 60s");
+    wait_until("the raise", || {
+        rota.ok("status --timeout 60s").contains(&format!("version={newest}"))
+    });
+    check_contents(&rota, dir.path(), owner);
     assert!((0..NODES).all(|n| !dir.path().join(format!("n{n}/data.damaged")).exists()));
     drop(nodes);
 
@@ -172,7 +183,8 @@ fn a_cluster_and_a_backup_of_each_format_open_whole() {
     let archive = |format| {
         Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../fixtures/{format}/cluster.tar.gz"))
     };
-    if !archive(FORMAT).exists() {
+    // Format 1's was recorded by release 1, and today's code must never take its place.
+    if FORMAT > 1 && !archive(FORMAT).exists() {
         record(&archive(FORMAT));
         panic!("this format had no fixture; commit the one that has now been recorded");
     }

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use rota_core::{Config, Digest, RingId, Span, codec};
+use rota_core::{ClusterVersion, Config, Digest, RingId, Span, codec};
 use rota_dbft::Kind;
 use rota_dbft::backup::{Piece, Snapshot, Walk};
 use rota_dbqs::{Call as Storage, Found, Item};
@@ -94,10 +94,7 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
     async fn items(&mut self) -> Result<(), Error> {
         let mut next = Some(0);
         while let Some(first) = next {
-            let call =
-                rota_dbft::Call::by_key(RingId(first).first_key(), Kind::Snapshot, Bytes::new());
-            let snapshot: Snapshot =
-                codec::unpack(&self.client.order(call).await?).map_err(Error::invalid)?;
+            let snapshot = self.take_snapshot(RingId(first)).await?;
             let span = snapshot.group.arc.clip(Span { first, last: u64::MAX });
             let span =
                 span.ok_or_else(|| Error::invalid("a group has answered for another's arc"))?;
@@ -105,6 +102,20 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
             next = span.last.checked_add(1);
         }
         Ok(())
+    }
+
+    /// Of the group for `position`.
+    async fn take_snapshot(&self, position: RingId) -> Result<Snapshot, Error> {
+        let ask = |config: &Config| {
+            let kind = Kind::Snapshot(config.version().min(ClusterVersion::NEWEST));
+            self.client.order(rota_dbft::Call::by_key(position.first_key(), kind, Bytes::new()))
+        };
+        let reply = match ask(&self.config).await {
+            // The cluster's version may have been raised since the backup began.
+            Err(Error::Rejected(_)) => ask(&self.client.latest().await?.0).await?,
+            reply => reply?,
+        };
+        codec::unpack(&reply).map_err(Error::invalid)
     }
 
     async fn snapshot(&mut self, snapshot: &Snapshot, span: Span) -> Result<(), Error> {
@@ -120,6 +131,11 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
                     Piece::Item(head) => self.write(Record::Item(head)).await?,
                     Piece::Entries(entries) => self.write(Record::Entries(entries)).await?,
                     Piece::HalfRestored => return Err(Error::Restoring),
+                    Piece::Undecodable => {
+                        return Err(Error::Unsupported(
+                            "the cluster holds data that a newer Rota wrote; back it up with that release".into(),
+                        ));
+                    }
                 }
             }
         }

@@ -57,6 +57,8 @@ pub enum Piece {
     Entries(Entries),
     /// An item that is left out, since its restore has not been finished.
     HalfRestored,
+    /// A part of the tree is intact and cannot be decoded, so a backup would have a hole.
+    Undecodable,
 }
 
 /// Turns a tree's entries, in order, into pieces.
@@ -72,7 +74,7 @@ impl Sorter {
     pub fn push(&mut self, (key, value): Entry) {
         let Some((item, part, rest)) = layout::split(&key) else { return };
         if part == Part::Meta as u8 {
-            let meta: Meta = codec::unpack(&value).unwrap_or_default();
+            let Ok(meta) = codec::unpack::<Meta>(&value) else { return self.push_undecodable() };
             self.service = (!meta.is_half_restored()).then(|| meta.service.clone());
             let Meta { service, sequence, now, wake, .. } = meta;
             let head = Piece::Item(ItemHead { key: item, service, sequence, now, wake });
@@ -101,6 +103,11 @@ impl Sorter {
                 self.pieces.push(Piece::Entries(Entries(vec![entry])));
             }
         }
+    }
+
+    pub fn push_undecodable(&mut self) {
+        self.service = None;
+        self.pieces.push(Piece::Undecodable);
     }
 
     /// All but the last, which may still grow.

@@ -34,8 +34,10 @@ impl Walk {
     pub fn take(&mut self, nodes: Vec<Bytes>) -> Vec<Piece> {
         for node in nodes {
             self.unread.pop();
-            // A quorum has vouched for it, so it does parse.
-            Node::parse(node).inspect(|node| self.read(node));
+            match Node::parse(node) {
+                Some(node) => self.read(&node),
+                None => self.sorter.push_undecodable(),
+            }
         }
         if self.unread.is_empty() { self.sorter.take_all() } else { self.sorter.take_full() }
     }

@@ -1,7 +1,7 @@
 //! What a client is asked, and what comes of it.
 
 use bytes::Bytes;
-use rota_core::{Digest, Refusal, codec};
+use rota_core::{ClusterVersion, Digest, Refusal, codec};
 
 use crate::kv::{self, PlainPut};
 use crate::request::{self, InvalidCall, ItemName};
@@ -10,8 +10,9 @@ use crate::request::{self, InvalidCall, ItemName};
 pub enum Kind {
     Execute,
     Query,
-    /// Its reply is a [`Snapshot`](crate::backup::Snapshot) of the item's whole group.
-    Snapshot,
+    /// Its reply is a [`Snapshot`](crate::backup::Snapshot) of the item's whole group. The version is the
+    /// cluster's, as far as the caller knows and can read it. A group that has gone further rejects the call.
+    Snapshot(ClusterVersion),
 }
 
 #[derive(Clone, Debug)]

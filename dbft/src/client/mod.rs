@@ -81,7 +81,7 @@ impl Client {
     fn begin(&mut self, id: u64, call: Call, now: Time) {
         let step = match (call.kind, self.sequences.get(&call.key)) {
             (Kind::Query, _) => Step::Glancing,
-            (Kind::Snapshot, _) => Step::Snapshotting,
+            (Kind::Snapshot(_), _) => Step::Snapshotting,
             (Kind::Execute, Some(&(seen, heard))) if now < heard + SEQUENCE_LIFE => {
                 Step::Executing { seen }
             }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rota_core::{Latency, Panel, Panels, PublicKey, Quorums, Time};
+use rota_core::{ClusterVersion, Latency, Panel, Panels, PublicKey, Quorums, Time};
 
 use super::{Call, Kind};
 use crate::request::{Action, Outcome, Reply, Request, RequestId};
@@ -131,10 +131,15 @@ impl Operation {
     }
 
     pub fn request(&self, session: [u8; 12], call: u64) -> Request {
-        let Call { name, body, .. } = self.call.clone();
+        let Call { name, body, kind, .. } = self.call.clone();
         let action = match self.step {
             Step::AskingSequence => Action::Sequence,
-            Step::Snapshotting => Action::Snapshot,
+            Step::Snapshotting => match kind {
+                Kind::Snapshot(version) if version > ClusterVersion::V1 => {
+                    Action::SnapshotUpTo(version)
+                }
+                _ => Action::Snapshot,
+            },
             Step::Glancing | Step::Reading | Step::OrderingRead => Action::Query(body),
             Step::Executing { seen } => Action::Execute { seen, operation: body },
         };

@@ -80,7 +80,7 @@ impl Executor {
             let (mut totals, (start, end)) = (Bills::new(), layout::range(BILLS, Span::RING));
             let items = view.range(&start, Some(&end));
             for (payer, bytes) in
-                items.flat_map(|(_, bills)| codec::unpack::<Bills>(&bills)).flatten()
+                items.filter_map(|(_, bills)| view.decode::<Bills>(&bills)).flatten()
             {
                 *totals.entry(payer).or_default() += bytes;
             }

@@ -15,11 +15,10 @@ impl Executor {
     /// Every clock that runs, and the time that it shows.
     pub fn clocks(&self, shop: Workshop) -> Vec<(Digest, Duration)> {
         let (start, end) = layout::range(CLOCKS, Span::RING);
-        let clocks = self.view(shop).range(&start, Some(&end));
+        let view = self.view(shop);
+        let clocks = view.range(&start, Some(&end));
         clocks
-            .filter_map(|(key, time)| {
-                Some((Digest(*key.last_chunk()?), codec::unpack(&time).ok()?))
-            })
+            .filter_map(|(key, time)| Some((Digest(*key.last_chunk()?), view.decode(&time)?)))
             .collect()
     }
 

@@ -37,6 +37,10 @@ impl Meta {
         self.restoring.is_some()
     }
 
+    pub fn may_hold_a_backups_bytes(&self) -> bool {
+        self.restores > 0 || self.is_half_restored()
+    }
+
     pub fn context(&self, caller: Option<PublicKey>) -> Context {
         Context { caller, sequence: self.sequence, now: self.now, wake: self.wake }
     }

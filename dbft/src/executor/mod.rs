@@ -4,6 +4,7 @@
 //! request is allowed was checked by those who voted for it.
 //!
 //! - `meta`: what the framework keeps about an item.
+//! - `guard`: one call of a service, whatever that does.
 //! - `calls`: at most once.
 //! - `bills`, `budget`: how much a client may store, and how much of a block it gets.
 //! - `clock`: items' witnessed time.
@@ -16,15 +17,14 @@ mod budget;
 mod calls;
 mod clock;
 mod effects;
+mod guard;
 mod meta;
 mod restore;
 mod schedule;
 
 use std::cell::RefCell;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-
-use rota_core::{Digest, Disk, Group, PublicKey, Refusal, Signed, codec};
+use rota_core::{ClusterVersion, Digest, Disk, Group, PublicKey, Refusal, Signed, codec};
 use rota_hotstuff::Height;
 
 use self::bills::{Bills, Caller, OverQuota};
@@ -39,8 +39,7 @@ pub(crate) use self::schedule::Yard;
 use crate::checkpoint::Checkpoint;
 use crate::item::Context;
 use crate::request::{
-    ADMINISTRATION, Action, Bundle, Command, ItemName, MAX_REPLY_BYTES, Outcome, Reply, Request,
-    by_item,
+    ADMINISTRATION, Action, Bundle, Command, ItemName, Outcome, Reply, Request, by_item,
 };
 use crate::state::{Forest, State, View, layout};
 use crate::{Geometry, Item, Rejection, Service, Services};
@@ -74,6 +73,8 @@ pub(crate) struct Executor {
     height: Height,
     block: Digest,
     is_sealed: bool,
+    /// Decides every digest and reply. It follows from the log alone, never from the Config.
+    version: ClusterVersion,
     totals: Option<Bills>,
     schedule: Schedule,
     /// Since the last block. Most reads in a row are of one item.
@@ -82,13 +83,14 @@ pub(crate) struct Executor {
 
 impl Executor {
     pub fn at(checkpoint: Checkpoint, group: Group) -> Self {
-        let Checkpoint { height, block, root, is_sealed, .. } = checkpoint;
+        let Checkpoint { height, block, root, is_sealed, version, .. } = checkpoint;
         Self {
             group,
             state: State::at(root),
             height,
             block,
             is_sealed,
+            version,
             totals: None,
             schedule: Schedule::default(),
             last_read: RefCell::default(),
@@ -101,6 +103,10 @@ impl Executor {
 
     pub fn height(&self) -> Height {
         self.height
+    }
+
+    pub fn version(&self) -> ClusterVersion {
+        self.version
     }
 
     /// \[S23\] From then on it executes and reads nothing.
@@ -118,7 +124,11 @@ impl Executor {
         (self.height, self.block) = (self.height.next(), block);
         self.schedule.payload_bytes += payload.len();
         self.last_read.take();
-        for encoded in Command::list(payload).unwrap_or_default() {
+        // [S35] Honest replicas have decoded all of it, or it would not have committed.
+        let report = || shop.disk.report_undecodable("a block that a group has committed");
+        let commands = if payload.is_empty() { Some(Vec::new()) } else { Command::list(payload) };
+        let mut next_version = self.version;
+        for encoded in commands.ok_or_else(report).unwrap_or_default() {
             match codec::unpack(&encoded) {
                 _ if self.is_sealed => break,
                 Ok(Command::Bundle(bundle)) => {
@@ -131,8 +141,13 @@ impl Executor {
                     }
                 }
                 Ok(Command::Seal) => self.is_sealed = true,
-                Err(_) => {}
+                Ok(Command::Raise(version)) => next_version = next_version.max(version),
+                Err(_) => report(),
             }
+        }
+        // [S34] The rules change between two blocks, at a checkpoint, so no tree is written by two sets of them.
+        if next_version > self.version {
+            (self.version, self.schedule.is_asked_for) = (next_version, true);
         }
         effects
     }
@@ -156,13 +171,13 @@ impl Executor {
         let answer = |service: &dyn Service, item: &mut Item| match &request.action {
             Action::Query(query) => service.query(item, query),
             Action::Sequence => Ok(Vec::new()).inspect(|_| item.stamp(0)),
-            Action::Execute { .. } | Action::Snapshot => {
+            Action::Execute { .. } | Action::Snapshot | Action::SnapshotUpTo(_) => {
                 Err(Rejection::new("an operation has to be ordered"))
             }
         };
         let outcome = match request.action {
             Action::Query(_) if meta.is_half_restored() => Outcome::Restoring,
-            _ => guarded(&request.name.service, &mut item, shop, answer),
+            _ => self.guarded(&request.name.service, meta, &mut item, shop, answer),
         };
         let cost = item.cost() + outcome.bytes();
         // A restore brings old answers back, which must not have their old stamps.
@@ -204,7 +219,15 @@ impl Executor {
         effects: &mut Effects,
     ) -> Option<Reply> {
         let may_repeat = effects.budget.has_left(caller.key, Purse::ReadsAndRepeats);
-        if matches!(request.action, Action::Snapshot) {
+        if let Some(readable) = request.action.snapshot() {
+            // [S36] A client that reads the tree by older rules would make a backup with holes in it.
+            if readable < self.version {
+                let outcome = Outcome::Rejected(format!(
+                    "the cluster is at version {}, which this release of Rota cannot back up; use a newer one",
+                    self.version
+                ));
+                return Some(Reply { id: request.id, sequence: 0, stamp: 0, outcome });
+            }
             self.schedule.is_asked_for = true;
             effects.snapshots.push((effects.replies.len(), request.id));
             return None;
@@ -271,7 +294,7 @@ impl Executor {
         // A wake is used up by being called, unless it fails.
         let context = Context { wake: caller.and(meta.wake), ..meta.context(caller_key) };
         let mut item = self.item(key, context, shop);
-        let outcome = guarded(&meta.service, &mut item, shop, call);
+        let outcome = self.guarded(&meta.service, meta, &mut item, shop, call);
         if let Some(caller) = caller_key {
             effects.budget.spend(caller, Purse::NewOperations, item.cost());
         }
@@ -299,34 +322,7 @@ impl Executor {
     }
 }
 
-/// A service that fails takes no node down. It fails alike on all of them.
-fn guarded(
-    service: &str,
-    item: &mut Item,
-    shop: Workshop,
-    call: impl FnOnce(&dyn Service, &mut Item) -> Result<Vec<u8>, Rejection>,
-) -> Outcome {
-    let result = shop.services.get(service).and_then(|found| {
-        catch_unwind(AssertUnwindSafe(|| call(found, item))).unwrap_or_else(|_| {
-            tracing::error!(
-                service,
-                "a service panicked; the call is rejected and changes nothing"
-            );
-            Err(Rejection::new("the service failed on this call, which changed nothing"))
-        })
-    });
-    let fitting = |reply: Vec<u8>| {
-        (reply.len() <= MAX_REPLY_BYTES).then_some(reply).ok_or_else(Rejection::reply_too_large)
-    };
-    match result.and_then(fitting) {
-        _ if item.has_read_too_much() => Outcome::Rejected(
-            "one call reads at most 512 MiB, or two million entries; do it in parts".into(),
-        ),
-        Ok(reply) => Outcome::Done(reply.into()),
-        Err(Rejection(Some(message))) => Outcome::Rejected(message),
-        Err(Rejection(None)) => Outcome::NotYet,
-    }
-}
-
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod version_tests;

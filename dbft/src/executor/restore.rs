@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Digest, codec};
+use rota_core::{ClusterVersion, Digest, codec};
 use serde::{Deserialize, Serialize};
 
 use super::bills::Caller;
@@ -85,11 +85,16 @@ impl Executor {
             RestoreStep::Append(_) => {}
         }
 
+        let is_from_a_backup = meta.may_hold_a_backups_bytes();
         let is_keyspace = meta.service == kv::SERVICE;
         let outcome = self.change(key, meta, Some(caller), shop, effects, |_, item| {
             match &step {
                 RestoreStep::Clear { .. } => {
                     revision = revision.max(if is_keyspace { kv::revision(item) } else { 0 });
+                    // Restoring is the remedy for a record that cannot be decoded.
+                    if is_from_a_backup {
+                        item.forget_undecodable();
+                    }
                     return clear(item);
                 }
                 RestoreStep::Append(entries) => append(item, entries)?,
@@ -104,7 +109,9 @@ impl Executor {
         });
         match (&outcome, step) {
             (Outcome::Done(_), RestoreStep::Finish { .. }) => {
-                (meta.restoring, meta.restores) = (None, meta.restores.wrapping_add(1))
+                // From version 2 on the count wraps to 1, since 0 says that no backup has been here.
+                let least = u16::from(self.version > ClusterVersion::V1);
+                (meta.restoring, meta.restores) = (None, meta.restores.wrapping_add(1).max(least));
             }
             (Outcome::Done(_), _) => meta.restoring = Some(Restoring { run, revision }),
             _ => {}

@@ -42,7 +42,7 @@ enum Due {
 /// Its counts are from the last checkpoint, and the same on a replica that started there.
 #[derive(Default)]
 pub(super) struct Schedule {
-    /// A backup waits for it.
+    /// A backup or a raise of the version waits for it.
     pub is_asked_for: bool,
     pub payload_bytes: usize,
     blocks: usize,
@@ -143,9 +143,15 @@ impl Executor {
         match self.schedule.due.take() {
             Some(Due::Checkpoint) => {
                 self.state.freeze();
-                let Self { height, block, is_sealed, .. } = *self;
-                let unwritten =
-                    Some(Checkpoint { group: self.group.id, height, block, root: None, is_sealed });
+                let Self { height, block, is_sealed, version, .. } = *self;
+                let unwritten = Some(Checkpoint {
+                    group: self.group.id,
+                    height,
+                    block,
+                    root: None,
+                    is_sealed,
+                    version,
+                });
                 let is_urgent = is_sealed || self.schedule.is_asked_for;
                 self.schedule = Schedule { unwritten, is_urgent, ..Schedule::default() };
             }

@@ -36,7 +36,7 @@ pub fn list(item: &Item, id: Id, after: u64, most: u32) -> Outcome<Listing> {
     let dots = [(1, Bytes::from("."), id), (2, Bytes::from(".."), directory.parent()?)];
     let (start, end) = (listing_key(id, after.saturating_add(1)), listing_key(id, u64::MAX));
     let stored = item.range(&start, Some(&end)).map(|(key, value)| {
-        records::decode(&value).map(|(name, id)| (records::last_number(&key), name, id))
+        records::decode(item, &value).map(|(name, id)| (records::last_number(&key), name, id))
     });
     let mut all = dots.into_iter().filter(|&(cookie, ..)| cookie > after).map(Ok).chain(stored);
     let (mut entries, mut version) = (Vec::new(), directory.version);

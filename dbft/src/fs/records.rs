@@ -10,7 +10,6 @@
 //! | `o`, store | nothing: its blocks wait for the sweep |
 
 use bytes::Bytes;
-use rota_core::codec;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -49,12 +48,12 @@ pub fn last_number(key: &[u8]) -> u64 {
     key.last_chunk().copied().map_or(0, u64::from_be_bytes)
 }
 
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Outcome<T> {
-    Ok(codec::unpack(bytes).map_err(Rejection::new)?)
+pub fn decode<T: DeserializeOwned>(item: &Item, bytes: &[u8]) -> Outcome<T> {
+    Ok(item.decode(bytes).map_err(Rejection::new)?)
 }
 
 pub fn load<T: DeserializeOwned>(item: &Item, key: &[u8]) -> Outcome<Option<T>> {
-    item.get(key).map(|bytes| decode(&bytes)).transpose()
+    item.get(key).map(|bytes| decode(item, &bytes)).transpose()
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use rota_core::{Digest, codec};
 use serde::{Deserialize, Serialize};
 
-use super::store::{Reader, Writer, decode};
+use super::store::{Reader, Writer, load};
 use super::{Error, Fault, Lease, LeaseId};
 use crate::{Item, Rejection};
 
@@ -46,7 +46,7 @@ fn id_ending(key: &[u8]) -> Option<LeaseId> {
 }
 
 fn term(item: &Item, id: LeaseId) -> Option<Term> {
-    item.get(term_key(id)).and_then(decode)
+    load(item, &term_key(id))
 }
 
 fn attached<'s, 'b>(item: &'s Item<'b>, id: LeaseId) -> impl Iterator<Item = Bytes> + use<'s, 'b> {

@@ -113,7 +113,7 @@ fn history_cursor(key: &[u8]) -> Option<Cursor> {
 }
 
 fn slot(item: &Item, key: &[u8]) -> Option<Slot> {
-    item.get(slot_key(key)).and_then(decode)
+    load(item, &slot_key(key))
 }
 
 /// The number differs after any change to `key`, also once its deletion has been compacted.
@@ -123,19 +123,14 @@ pub(super) fn get_stamped(item: &Item, key: &Bytes) -> (Option<KeyValue>, u64) {
     (slot.and_then(|slot| slot.key_value(key)), stamp.revision)
 }
 
-/// The service reads only what it wrote, under verified hashes, so this does decode.
-pub(super) fn decode<T: DeserializeOwned>(bytes: Bytes) -> Option<T> {
-    codec::unpack(&bytes).ok()
+/// A record that does not decode is `None` here, and the executor decides what becomes of the call.
+pub(super) fn load<T: DeserializeOwned>(item: &Item, key: &[u8]) -> Option<T> {
+    item.decode(&item.get(key)?).ok()
 }
 
 impl<'b, I: Deref<Target = Item<'b>>> Store<I> {
     pub fn open(item: I) -> Self {
-        Self {
-            meta: item.get(META).and_then(decode).unwrap_or_default(),
-            item,
-            added: 0,
-            has_grown: false,
-        }
+        Self { meta: load(&item, META).unwrap_or_default(), item, added: 0, has_grown: false }
     }
 
     /// With the changes made so far.
@@ -176,9 +171,9 @@ impl<'b, I: Deref<Target = Item<'b>>> Store<I> {
         let (start, end) = (slot_key(&keys.start), keys.end.as_deref().map(slot_key));
         let slots = self.item.range(&start, Some(end.as_deref().unwrap_or(b"l")));
         slots.filter_map(move |(key, slot)| {
-            let mut slot: Slot = decode(slot)?;
+            let mut slot: Slot = self.item.decode(&slot).ok()?;
             while slot.event.revision > revision {
-                slot = decode::<Change>(self.item.get(history_key(slot.event))?)?.before?;
+                slot = load::<Change>(&self.item, &history_key(slot.event))?.before?;
             }
             slot.key_value(&key.slice(1..))
         })
@@ -193,7 +188,7 @@ impl<'b, I: Deref<Target = Item<'b>>> Store<I> {
         'b: 's,
     {
         let changes = self.item.range(&history_key(from), None);
-        changes.filter_map(|(_, change)| Some((decode(change.clone())?, change.len())))
+        changes.filter_map(|(_, change)| Some((self.item.decode(&change).ok()?, change.len())))
     }
 }
 
@@ -243,7 +238,7 @@ impl<'a, 'b> Writer<'a, 'b> {
         // has written the key.
         let (before, replaced) = match before {
             Some(slot) if slot.event.revision == event.revision => {
-                let change = self.item.get(history_key(slot.event)).and_then(decode::<Change>);
+                let change = load::<Change>(self.item, &history_key(slot.event));
                 (change.and_then(|change| change.before), Some(slot))
             }
             before => (before, None),
@@ -286,7 +281,7 @@ impl<'a, 'b> Writer<'a, 'b> {
                     break;
                 }
                 meta.drop_oldest(event, change.len() as u64);
-                let decoded = codec::unpack::<Change<&[u8]>>(&change).ok();
+                let decoded = item.decode::<Change<&[u8]>>(&change).ok();
                 let deletion = decoded.filter(|it| it.after.record.is_none());
                 dropped
                     .push((event, deletion.map(|deletion| Bytes::copy_from_slice(deletion.key))));
@@ -304,11 +299,11 @@ impl<'a, 'b> Writer<'a, 'b> {
     }
 }
 
-/// A backup holds no history, and so no deleted keys.
+/// A backup holds no history, and so no deleted keys. A record that cannot be decoded is kept as it is.
 pub(crate) fn belongs_in_backup(key: &[u8], value: &Bytes) -> bool {
     match key.first() {
         Some(&LOG) => false,
-        Some(b'k') => decode::<Slot>(value.clone()).is_some_and(|slot| slot.record.is_some()),
+        Some(b'k') => !codec::unpack::<Slot<&[u8]>>(value).is_ok_and(|slot| slot.record.is_none()),
         _ => true,
     }
 }

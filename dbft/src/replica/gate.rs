@@ -36,6 +36,9 @@ impl Gate<'_> {
     pub fn check(&mut self, command: &Command) -> Result<(), Vec<Reply>> {
         let (group, cluster) = (self.group, self.config.cluster());
         let is_allowed = match command {
+            // [S34] Nothing of a version is voted for until this replica's own Config has that version.
+            _ if command.version() > self.config.version() => false,
+            Command::Raise(_) => true,
             Command::Bundle(bundle) if self.is_well_formed(bundle) => {
                 return self.check_rights(bundle).map_err(|reason| {
                     let refuse = |request: &Request| Reply {

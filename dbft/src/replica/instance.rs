@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::{
-    ClusterId, Config, Digest, Disk, Env, Group, GroupId, Layer, LinkId, Misbehaviour, Observation,
-    Peer, PublicKey, Recipient, Role, Standing, Time,
+    ClusterId, ClusterVersion, Config, Digest, Disk, Env, Epoch, Group, GroupId, Layer, LinkId,
+    Misbehaviour, Observation, Peer, PublicKey, Recipient, Role, Standing, Time,
 };
 use rota_hotstuff::{App, Height};
 
@@ -45,6 +45,8 @@ pub(super) struct Instance {
     id: Digest,
     /// By this node's own Config.
     has_ended: bool,
+    /// The highest version that it has asked the group to go to, since it was opened.
+    raise_asked: ClusterVersion,
     consensus: rota_hotstuff::Replica,
     pool: Pool,
     callers: Callers,
@@ -60,11 +62,9 @@ impl Instance {
     pub fn open(group: Group, config: &Config, shared: &mut Shared, env: &mut Env) -> Option<Self> {
         let (cluster, members) = (config.cluster(), group.keys().collect());
         let id = instance_id(cluster, group.id);
-        let consensus = rota_hotstuff::Replica::open(
-            rota_hotstuff::Instance { cluster, id, members },
-            shared.key.clone(),
-            env,
-        )?;
+        let born_at = config.version_at(group.id.birth);
+        let instance = rota_hotstuff::Instance::new(cluster, id, members, born_at);
+        let consensus = rota_hotstuff::Replica::open(instance, shared.key.clone(), env)?;
         let checkpoints =
             Checkpoints::open(id, group.clone(), cluster, shared.key.clone(), &env.disk);
         let phase = match checkpoints.latest().filter(|latest| latest.height >= consensus.floor()) {
@@ -77,6 +77,7 @@ impl Instance {
             group,
             id,
             has_ended: false,
+            raise_asked: ClusterVersion::V1,
             consensus,
             pool: Pool::default(),
             callers: Callers::default(),
@@ -154,6 +155,7 @@ impl Instance {
 
     /// Takes in a new Config, which may end the group or take rights away.
     pub fn follow(&mut self, config: &Config, shared: &mut Shared, now: Time) {
+        self.consensus.raise(config.version());
         let was_live = !self.has_ended;
         self.has_ended = config.group(self.group.id).is_none();
         if was_live && self.has_ended {
@@ -327,6 +329,11 @@ impl Instance {
         if let Phase::Running(running) = &mut self.phase {
             running.execute(&self.consensus, &mut self.checkpoints, &mut self.callers, shared, io);
             if !self.has_ended {
+                if running.version().max(self.raise_asked) < config.version() {
+                    self.raise_asked = config.version();
+                    let raise = Command::Raise(config.version());
+                    self.pool.insert(Arrival::own(&raise, shared.key.public(), io.now));
+                }
                 running.serve(&mut self.callers, shared, io);
                 for ticks in running.witness_ticks(&self.group, config, shared, io) {
                     let ticks = Arrival::own(&ticks, shared.key.public(), io.now);
@@ -399,6 +406,7 @@ impl Instance {
             block: self.id,
             root: None,
             is_sealed: false,
+            version: config.version_at(Epoch::GENESIS),
         };
         let start = (self.consensus.floor() == start.height).then_some(start);
         let certified =

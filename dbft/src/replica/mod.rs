@@ -163,6 +163,10 @@ impl Replica {
         io: &mut Io,
     ) {
         let (Some(config), Some(instances)) = (&self.config, &mut self.instances) else { return };
+        // [S31] A node that can still go back to an older binary must store nothing that is too new for it.
+        if message.version() > config.version() {
+            return;
+        }
         let Message { group, body } = message;
         let shared = &mut self.shared;
         match body {

@@ -104,7 +104,7 @@ impl Recovery {
         self.seals.get(&predecessor.id)?.certified()
     }
 
-    /// `start` is the group's first checkpoint but for its root, if the log still begins there.
+    /// `start` is the group's first checkpoint but for what it inherits, if the log still begins there.
     /// Returns the checkpoint once its state is on disk.
     pub fn advance(
         &mut self,
@@ -126,7 +126,10 @@ impl Recovery {
         }) {
             match self.starting_root(group, config, shared, &io.disk) {
                 Some(Ok(root)) => {
-                    let checkpoint = Checkpoint { root, ..start };
+                    // [S34] Any part of the arc may have been written by the rules of its seal's version.
+                    let seals = config.predecessors(group.id).iter().filter_map(|it| self.seal(it));
+                    let version = seals.map(|seal| seal.version).max().unwrap_or(start.version);
+                    let checkpoint = Checkpoint { root, version, ..start };
                     self.aim_at(
                         Attestation { checkpoint, signatures: BTreeMap::new() },
                         shared,

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use rota_core::{Config, Digest, Env, Group, Time, Verified};
+use rota_core::{ClusterVersion, Config, Digest, Env, Group, Time, Verified};
 use rota_hotstuff::Height;
 
 use super::callers::Callers;
@@ -70,6 +70,10 @@ impl Running {
     /// Up to here it has completed every checkpoint.
     pub fn checkpointed_height(&self) -> Height {
         self.executor.unwritten_height().map_or(self.height(), |height| Height(height.0 - 1))
+    }
+
+    pub fn version(&self) -> ClusterVersion {
+        self.executor.version()
     }
 
     pub fn root(&self) -> Option<Digest> {

@@ -126,9 +126,13 @@ impl Forest {
     /// Leaves the cache alone.
     pub fn read(digest: Digest, disk: &Disk) -> Option<Node> {
         let Stored(bytes) = disk.get(Table::Nodes, &digest.0)?;
-        let node = (Node::digest_of(&bytes) == digest).then(|| Node::parse(bytes)).flatten();
-        if node.is_none() {
+        if Node::digest_of(&bytes) != digest {
             disk.report_damage(format!("state node {digest} does not match its hash"));
+            return None;
+        }
+        let node = Node::parse(bytes);
+        if node.is_none() {
+            disk.report_undecodable("a node of a group's state tree");
         }
         node
     }

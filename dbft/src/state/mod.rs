@@ -144,9 +144,15 @@ impl<'a> View<'a> {
         written.cloned().unwrap_or_else(|| self.forest.find((*root)?, key, self.disk))
     }
 
-    /// What the framework wrote itself under a verified hash, so it does decode.
+    /// A record that the framework wrote itself.
     pub fn read<T: DeserializeOwned>(self, key: &[u8]) -> Option<T> {
-        codec::unpack(&self.get(key)?).ok()
+        self.decode(&self.get(key)?)
+    }
+
+    /// \[S35\] The framework's own record lies under a verified hash, so one that does not decode stops the node.
+    pub fn decode<T: DeserializeOwned>(self, record: &[u8]) -> Option<T> {
+        let report = |_| self.disk.report_undecodable("a record of a group's state");
+        codec::unpack(record).map_err(report).ok()
     }
 
     /// From `start` up to, and without, `end`.

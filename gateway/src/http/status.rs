@@ -3,32 +3,38 @@
 use axum::extract::State;
 use axum::http::header;
 use axum::response::IntoResponse;
-use rota_client::{Concern, Member, PublicKey, Status};
+use rota_client::{CheckUp, Member, PublicKey, Status};
 use serde_json::{Map, Value, json};
 
 use super::{Http, JSON, Reply};
 
 pub(super) async fn get(State(Http { client, .. }): State<Http>) -> Reply {
     let (status, check_up) = tokio::join!(client.status(), client.check_up());
-    let (silent, concerns) = check_up.map(|c| (c.silent, c.concerns)).unwrap_or_default();
-    let body = status_json(&status?, &silent, &concerns, client.public_key());
+    let body = status_json(&status?, check_up.ok().as_ref(), client.public_key());
     Ok((JSON, [(header::CACHE_CONTROL, "no-store")], format!("{body}\n")).into_response())
 }
 
 /// Also what `rota status --json` prints.
-pub fn status_json(
-    status: &Status,
-    silent: &[PublicKey],
-    concerns: &[Concern],
-    client_key: PublicKey,
-) -> Value {
+pub fn status_json(status: &Status, check_up: Option<&CheckUp>, client_key: PublicKey) -> Value {
+    let (silent, concerns, releases) =
+        check_up.map(|it| (&it.silent[..], &it.concerns[..], &it.releases[..])).unwrap_or_default();
     let member = |member: &Member| {
         let Member { key, address, active, committee, .. } = member;
-        json!({ "key": key.to_string(), "address": address, "active": active, "committee": committee, "silent": silent.contains(key) })
+        let release = releases.iter().find(|release| release.key == *key);
+        json!({
+            "key": key.to_string(),
+            "address": address,
+            "active": active,
+            "committee": committee,
+            "silent": silent.contains(key),
+            "release": release.map(|release| &release.name),
+            "max_version": release.map(|release| release.max_version),
+        })
     };
     let settings = status.settings.iter().map(|(name, value)| (name.clone(), json!(value)));
     json!({
         "epoch": status.epoch,
+        "version": status.version,
         "service_key": status.service_key,
         "client_key": client_key.to_string(),
         "authority": status.authority.to_string(),

@@ -7,8 +7,8 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Address, ClusterId, Digest, Epoch, PublicKey, Refusal, SecretKey, Setting, Signature, Signed,
-    Statement, Verified,
+    Address, ClusterId, ClusterVersion, Digest, Epoch, Extension, PublicKey, Refusal, SecretKey,
+    Setting, Signature, Signed, Statement, Verified,
 };
 
 pub type Certificate = Signed<Decree>;
@@ -79,6 +79,32 @@ pub enum Grant {
     },
     /// Ends the cluster for good, so that one made from its disks can take its place.
     Fence {},
+    /// A kind of certificate that came after version 2.
+    Extension(Extension),
+}
+
+impl Grant {
+    /// The lowest cluster version whose binaries can read it and do what it says.
+    pub fn version(&self) -> ClusterVersion {
+        match self {
+            Self::Set { settings, .. } => {
+                settings.iter().map(Setting::version).max().unwrap_or_default()
+            }
+            Self::Extension(_) => ClusterVersion::V2,
+            Self::Admit(_)
+            | Self::Client { .. }
+            | Self::Revoke { .. }
+            | Self::Move { .. }
+            | Self::Authority { .. }
+            | Self::Fence {} => ClusterVersion::V1,
+        }
+    }
+
+    /// The cluster version that it asks for, if it does.
+    pub fn raise(&self) -> Option<ClusterVersion> {
+        let Self::Set { settings, .. } = self else { return None };
+        Setting::version_among(settings)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

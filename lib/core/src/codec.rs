@@ -11,7 +11,8 @@ use bincode::enc::write::SizeWriter;
 use bytes::Bytes;
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-/// The first byte of every frame and every stored record.
+/// The first byte of what [`pack`] makes. Blobs' ids and state trees' digests cover it, so it never
+/// changes. A connection has a version of its own, and so has a [`Versioned`](crate::Versioned) record.
 pub const FORMAT: u8 = 1;
 
 /// The largest frame that is sent or received.
@@ -30,7 +31,7 @@ thread_local! {
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DecodeError {
-    #[error("format {0} is unknown to this version of Rota")]
+    #[error("format {0} is of a newer Rota")]
     UnknownFormat(u8),
     #[error("the bytes are malformed")]
     Malformed,
@@ -75,6 +76,11 @@ pub fn unpack<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, DecodeError>
     if format != FORMAT {
         return Err(DecodeError::UnknownFormat(format));
     }
+    decode(body)
+}
+
+/// The inverse of [`encode`].
+pub fn decode<'a, T: Deserialize<'a>>(body: &'a [u8]) -> Result<T, DecodeError> {
     let limited = config::standard().with_limit::<MAX_DECODED_BYTES>();
     match bincode::serde::borrow_decode_from_slice(body, limited) {
         Ok((value, used)) if used == body.len() => Ok(value),

@@ -4,8 +4,6 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use toml::{Table, Value};
 
-const FORMAT: i64 = 1;
-
 /// Room for a genesis with the most founders and the longest addresses.
 pub const MAX_DOCUMENT_BYTES: usize = 8 << 20;
 
@@ -16,6 +14,19 @@ const MAX_PARTS: usize = 250_000;
 pub trait Document: Serialize + DeserializeOwned {
     /// The value of the file's `kind`.
     const KIND: &'static str;
+
+    /// The highest `format` of this kind that is read.
+    const NEWEST_FORMAT: i64 = 1;
+
+    /// The lowest that can hold this one, so that earlier releases read every file that they could act on.
+    fn format(&self) -> i64 {
+        1
+    }
+
+    /// Whether it holds nothing that only a newer release can act on.
+    fn is_understood(&self) -> bool {
+        true
+    }
 
     /// Finds damage that leaves the file well-formed.
     fn check(&self) -> Result<(), String> {
@@ -38,17 +49,19 @@ pub enum DocumentError {
     NoKind { expected: &'static str },
     #[error("is a {found:?} file, where a {expected:?} file is needed")]
     WrongKind { found: String, expected: &'static str },
-    #[error(
-        "does not say `format = {FORMAT}`, without quotes, and this version of Rota reads no other"
-    )]
+    #[error("does not give its format as a number without quotes, such as `format = 1`")]
     UnknownFormat,
+    #[error(
+        "was written by a newer Rota, in a format that this one does not read; use that release"
+    )]
+    Newer,
     #[error("is damaged: {0}; copy it again")]
     Damaged(String),
 }
 
 pub fn render<T: Document>(document: &T) -> String {
     let body = toml::to_string(document).expect("documents hold only what TOML can");
-    format!("kind = \"{}\"\nformat = {FORMAT}\n{body}", T::KIND)
+    format!("kind = \"{}\"\nformat = {}\n{body}", T::KIND, document.format())
 }
 
 pub fn parse<T: Document>(bytes: &[u8]) -> Result<T, DocumentError> {
@@ -60,13 +73,17 @@ pub fn parse<T: Document>(bytes: &[u8]) -> Result<T, DocumentError> {
     if found != T::KIND {
         return Err(DocumentError::WrongKind { found, expected: T::KIND });
     }
-    if table.remove("format") != Some(Value::Integer(FORMAT)) {
-        return Err(DocumentError::UnknownFormat);
+    match table.remove("format") {
+        Some(Value::Integer(format)) if format > T::NEWEST_FORMAT => {
+            return Err(DocumentError::Newer);
+        }
+        Some(Value::Integer(1..)) => {}
+        _ => return Err(DocumentError::UnknownFormat),
     }
     let one_line = |error: toml::de::Error| error.to_string().trim().replace('\n', " ");
     let document: T = table.try_into().map_err(one_line).map_err(DocumentError::Damaged)?;
     document.check().map_err(DocumentError::Damaged)?;
-    Ok(document)
+    document.is_understood().then_some(document).ok_or(DocumentError::Newer)
 }
 
 fn table(bytes: &[u8]) -> Result<Table, DocumentError> {

@@ -4,14 +4,19 @@ use serde::{Deserialize, Serialize};
 
 use crate::document::Document;
 use crate::{
-    Address, Certificate, ClusterId, Digest, Founder, Genesis, Grant, PublicKey, SecretKey,
-    ServiceKey, Signature, Statement,
+    Address, Certificate, ClusterId, ClusterVersion, Digest, Founder, Genesis, Grant, PublicKey,
+    SecretKey, ServiceKey, Signature, Statement,
 };
 
 const BAD_SIGNATURE: &str = "its signature does not match its contents";
 
 fn ensure(holds: bool, otherwise: &str) -> Result<(), String> {
     holds.then_some(()).ok_or_else(|| otherwise.into())
+}
+
+/// Of a file that needs this cluster version. Format 2 has extensions, so later versions need no other.
+fn format_for(version: ClusterVersion) -> i64 {
+    if version == ClusterVersion::V1 { 1 } else { 2 }
 }
 
 /// A node's wish to found or join a cluster.
@@ -58,6 +63,15 @@ impl GenesisFile {
 
 impl Document for GenesisFile {
     const KIND: &'static str = "genesis";
+    const NEWEST_FORMAT: i64 = 2;
+
+    fn format(&self) -> i64 {
+        format_for(self.genesis.version)
+    }
+
+    fn is_understood(&self) -> bool {
+        self.genesis.version <= ClusterVersion::NEWEST && self.genesis.extensions.are_understood()
+    }
 
     fn check(&self) -> Result<(), String> {
         let Self { signature, genesis } = self;
@@ -108,6 +122,15 @@ pub struct CertificateFile {
 
 impl Document for CertificateFile {
     const KIND: &'static str = "certificate";
+    const NEWEST_FORMAT: i64 = 2;
+
+    fn format(&self) -> i64 {
+        format_for(self.certificate.body.grant.version())
+    }
+
+    fn is_understood(&self) -> bool {
+        self.certificate.body.grant.version() <= ClusterVersion::NEWEST
+    }
 
     fn check(&self) -> Result<(), String> {
         ensure(self.certificate.is_genuine(self.cluster), BAD_SIGNATURE)

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use crate::{
-    Address, Admission, Author, Decree, Digest, Entropy, Env, Epoch, Founder, Genesis, Grant,
-    Incarnation, Limits, MemberId, MemoryStore, Role, SecretKey, Settings, Time, Verified,
+    Address, Admission, Author, ClusterVersion, Decree, Digest, Entropy, Env, Epoch, Extensions,
+    Founder, Genesis, Grant, Incarnation, Limits, MemberId, MemoryStore, Role, SecretKey, Settings,
+    Time, Verified,
 };
 
 pub struct SeededEntropy(blake3::OutputReader);
@@ -43,7 +44,7 @@ pub fn address(n: usize) -> Address {
     format!("node{n}.invalid:7000").parse().expect("the address is well-formed")
 }
 
-/// Founded by the nodes `0..founders`.
+/// Founded by the nodes `0..founders`, at version 1.
 pub fn genesis(founders: usize, settings: Settings, seed: u64) -> Genesis {
     let founder = |n| {
         let MemberId { key, incarnation } = member(n);
@@ -54,6 +55,8 @@ pub fn genesis(founders: usize, settings: Settings, seed: u64) -> Genesis {
         randomness: Digest::of("rota fixture genesis", &seed),
         settings,
         founders: (0..founders).map(founder).collect(),
+        version: ClusterVersion::V1,
+        extensions: Extensions::default(),
     }
 }
 

@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Address, Admission, Backlog, Body, ClusterId, Config, Digest, Epoch, Header, Incarnation,
-    InvalidSetting, PublicKey, Ring, ServiceKey, Settings, Sharing, Signed, SignedHeader,
-    Statement,
+    Address, Admission, Backlog, Body, ClusterId, ClusterVersion, Config, Digest, Epoch, Extension,
+    Extensions, Header, Incarnation, InvalidSetting, PublicKey, Ring, ServiceKey, Settings,
+    Sharing, Signed, SignedHeader, Statement,
 };
 
 /// A genesis travels in one frame.
@@ -21,8 +21,9 @@ pub struct Founder {
     pub address: Address,
 }
 
+/// The derived encoding is that of its file. The binary one is in `version::frozen`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(remote = "Self", deny_unknown_fields)]
 pub struct Genesis {
     pub authority: PublicKey,
     /// Makes the cluster id unique, and places the founders on the ring.
@@ -30,6 +31,15 @@ pub struct Genesis {
     pub settings: Settings,
     /// The first 3·f_ms+1 are the genesis committee.
     pub founders: Vec<Founder>,
+    #[serde(default, skip_serializing_if = "is_first")]
+    pub version: ClusterVersion,
+    /// The first header starts with them. There are none at version 1.
+    #[serde(default, skip_serializing_if = "Extensions::is_empty")]
+    pub extensions: Extensions,
+}
+
+fn is_first(version: &ClusterVersion) -> bool {
+    *version == ClusterVersion::V1
 }
 
 impl Statement for Genesis {
@@ -51,6 +61,8 @@ pub enum InvalidGenesis {
     SameKey(PublicKey),
     #[error("two founders have the same address, {0}; give each node its own")]
     SameAddress(Address),
+    #[error("its extensions are too large, or do not go with its version")]
+    Extensions,
 }
 
 impl Genesis {
@@ -60,6 +72,12 @@ impl Genesis {
 
     pub fn check(&self) -> Result<(), InvalidGenesis> {
         Self::check_size(&self.settings, self.founders.len())?;
+        let may_extend = self.version > ClusterVersion::V1
+            && self.extensions.are_within_limits()
+            && self.extensions.get(Extension::RAISES).is_none();
+        if self.version < ClusterVersion::V1 || !self.extensions.is_empty() && !may_extend {
+            return Err(InvalidGenesis::Extensions);
+        }
         let (mut keys, mut addresses) = (BTreeSet::new(), BTreeSet::new());
         for founder in &self.founders {
             if !keys.insert(founder.key) {
@@ -104,6 +122,8 @@ impl Genesis {
         committee.truncate(self.settings.committee().size());
         let backlog = Backlog { settings: self.settings, ..Backlog::default() };
         let body = Body { ring, backlog, ..Body::default() };
+        let mut extensions = self.extensions.clone();
+        extensions.raise(self.version, Epoch::GENESIS);
         let header = Header {
             cluster: self.cluster(),
             epoch: Epoch::GENESIS,
@@ -117,6 +137,7 @@ impl Genesis {
             keepers: Vec::new(),
             roster: Digest([0; 32]),
             body: Digest([0; 32]),
+            extensions,
         };
         Config::seal(header, body)
     }

@@ -6,6 +6,7 @@
 //! - `ring`, `group`: where a key lives, and who holds it.
 //! - `settings`, `certificate`, `genesis`: what the authority signs.
 //! - `config`: an epoch's membership, as the committee signs it.
+//! - `version`: cluster versions, extensions, and the encodings that release 1 has fixed.
 //! - `peer`, `refusal`: what a Config allows the other end of a connection to do.
 //! - `store`, `io`: how a protocol reaches the disk, the network and the clock. `latency` is how
 //!   long a client waits, `panel` whom it asks, `fairness` how a queue is shared, `cache` what stays in
@@ -42,6 +43,7 @@ mod settings;
 mod store;
 mod time;
 pub mod trie;
+mod version;
 
 pub use address::{Address, InvalidAddress};
 pub use cache::Cache;
@@ -73,5 +75,6 @@ pub use runs::in_runs;
 pub use settings::{
     InvalidSetting, MAX_FAULTS, MobileModel, MobileTerms, Setting, Settings, parse_duration,
 };
-pub use store::{Batch, Disk, Entry, MemoryStore, Scrub, Store, StoreError, Table};
+pub use store::{Batch, Disk, Entry, MemoryStore, Scrub, Store, StoreError, Table, Versioned};
 pub use time::{Stamp, Time};
+pub use version::{ClusterVersion, Extension, Extensions, Support};

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Certificate, ClusterId, Config, Decree, Grant, Limits, PublicKey, Refusal, Role, Signed,
-    Statement, Verified,
+    Certificate, ClusterId, ClusterVersion, Config, Decree, Grant, Limits, PublicKey, Refusal,
+    Role, Signed, Statement, Support, Verified,
 };
 
 /// One connection. Replies go to a link and not to a key, because processes may share a key.
@@ -27,6 +27,8 @@ pub struct Peer {
     pub foreign: bool,
     /// Whether we called it, and not it us.
     pub dialled: bool,
+    /// `None` behind a proxy, which does not pass that on.
+    pub support: Option<Support>,
     certificate: Option<Verified<Decree>>,
 }
 
@@ -44,7 +46,14 @@ impl Peer {
     /// `key` is the one that the connection authenticated.
     pub fn new(link: LinkId, key: PublicKey, hello: Hello, cluster: ClusterId) -> Self {
         let certificate = hello.certificate.and_then(|certificate| certificate.verify(cluster));
-        Self { link, key, foreign: hello.cluster != cluster, dialled: false, certificate }
+        let foreign = hello.cluster != cluster;
+        Self { link, key, foreign, dialled: false, support: None, certificate }
+    }
+
+    /// \[S33\] Whether it is a node whose binary cannot take part at `version`. A client of any release can.
+    pub fn is_outdated_node(&self, version: ClusterVersion, config: &Config) -> bool {
+        self.support.as_ref().is_some_and(|support| support.max_version < version)
+            && matches!(self.standing(config), Standing::Listed | Standing::Joiner)
     }
 
     pub fn certificate(&self) -> Option<&Certificate> {

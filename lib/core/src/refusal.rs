@@ -46,4 +46,13 @@ pub enum Refusal {
     InUse,
     #[error("attested storage cannot be turned off")]
     StaysOn,
+    // Release 1 cannot decode those below. They answer only what it cannot ask.
+    #[error("not every active member reports a release that supports that version")]
+    Unsupported,
+    #[error("a cluster's version never falls")]
+    VersionFalls,
+    #[error("it needs a later cluster version; raise that with `rota authority set version=N`")]
+    NeedsRaise,
+    #[error("it needs a newer release of Rota")]
+    NeedsNewerRota,
 }

@@ -79,9 +79,11 @@ fn a_genesis_keeps_its_cluster_id_through_text() {
         document::parse::<GenesisFile>(text.as_bytes()).unwrap().genesis.cluster(),
         genesis.cluster()
     );
-    let newer = text.replace("format = 1", "format = 2");
+    let newer = text.replace("format = 1", "format = 3");
+    assert_eq!(document::parse::<GenesisFile>(newer.as_bytes()).unwrap_err(), DocumentError::Newer);
+    let quoted = text.replace("format = 1", "format = \"1\"");
     assert_eq!(
-        document::parse::<GenesisFile>(newer.as_bytes()).unwrap_err(),
+        document::parse::<GenesisFile>(quoted.as_bytes()).unwrap_err(),
         DocumentError::UnknownFormat
     );
     let edited = text.replace("lease = \"10s\"", "lease = \"10h\"");

@@ -6,11 +6,13 @@
 //! In reading order:
 //!
 //! - `types`: blocks, certificates and messages.
+//! - `instance`: the members, and what their signatures cover at each cluster version.
 //! - `safety`: every rule that agreement rests on.
 //! - `tree`: the blocks, on disk and in memory.
 //! - `pacemaker`: when to give up on a leader.
 //! - `replica`: one member, with a file for each thing that it does.
 
+mod instance;
 mod pacemaker;
 mod replica;
 mod safety;
@@ -18,12 +20,11 @@ mod tree;
 mod types;
 
 use bytes::Bytes;
+pub use instance::Instance;
 pub use replica::Replica;
 use rota_core::{Env, Time};
 pub use tree::committed_by;
-pub use types::{
-    Block, Claim, Height, Instance, MAX_PAYLOAD_BYTES, Message, Position, Qc, Said, View,
-};
+pub use types::{Block, Claim, Height, MAX_PAYLOAD_BYTES, Message, Position, Qc, Said, View};
 
 /// The state machine that an instance orders payloads for. It never sees an empty payload.
 pub trait App {

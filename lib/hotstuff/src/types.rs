@@ -3,44 +3,25 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use rota_core::{ClusterId, Digest, PublicKey, Quorums, Seat, Signature, Statement, all_signed};
+use rota_core::{ClusterVersion, Digest, Seat, Signature, Statement, all_signed};
 use serde::{Deserialize, Serialize};
 
+use crate::Instance;
+
 pub const MAX_PAYLOAD_BYTES: usize = 2 << 20;
-
-/// One run of consensus.
-#[derive(Clone, Debug)]
-pub struct Instance {
-    pub cluster: ClusterId,
-    /// Unique to the epoch or group. Every signature covers it, and it prefixes every stored key.
-    pub id: Digest,
-    /// They lead in this order.
-    pub members: Vec<PublicKey>,
-}
-
-impl Instance {
-    pub(crate) fn quorums(&self) -> Quorums {
-        Quorums::among(self.members.len())
-    }
-
-    pub(crate) fn seat(&self, key: PublicKey) -> Option<Seat> {
-        self.members.iter().position(|&member| member == key).map(|seat| seat as Seat)
-    }
-
-    pub(crate) fn leader(&self, view: View) -> PublicKey {
-        self.members[(view.0.saturating_sub(1) % self.members.len() as u64) as usize]
-    }
-
-    pub(crate) fn signed(&self, seat: Seat, claim: Claim, signature: &Signature) -> bool {
-        let member = self.members.get(usize::from(seat));
-        member.is_some_and(|key| key.signed(self.cluster, &Said(self.id, claim), signature))
-    }
-}
 
 #[derive(Serialize)]
 pub enum Claim {
     Vote { position: Position, block: Digest },
     Timeout { view: View, high: Position },
+}
+
+impl Claim {
+    pub(crate) fn view(&self) -> View {
+        match *self {
+            Self::Vote { position: Position { view, .. }, .. } | Self::Timeout { view, .. } => view,
+        }
+    }
 }
 
 /// A claim within one instance.
@@ -129,7 +110,8 @@ impl Qc {
         let said = Said(instance.id, Claim::Vote { position: self.position, block: self.block });
         *self == Self::root(instance)
             || self.votes.len() >= instance.quorums().quorum()
-                && votes.is_some_and(|votes| all_signed(instance.cluster, &said, &votes))
+                && (votes.zip(instance.scope(self.position.view)))
+                    .is_some_and(|(votes, scope)| all_signed(scope, &said, &votes))
     }
 }
 
@@ -190,6 +172,15 @@ pub enum Message {
 }
 
 impl Message {
+    /// The cluster version that a replica's Config needs for it to answer a proposal or a timeout.
+    pub fn version(&self) -> ClusterVersion {
+        match self {
+            Self::Proposal(block) => block.position.view.version(),
+            Self::Timeout { progress, .. } => progress.view.version(),
+            _ => ClusterVersion::V1,
+        }
+    }
+
     /// Whether it only passes on work and votes that were durable before. Agreement does not rest on
     /// a leader's remembering what it has proposed.
     pub fn promises_nothing(&self) -> bool {

@@ -66,7 +66,8 @@ struct Member {
 impl Member {
     fn open(n: usize, store: Arc<MemoryStore>, now: Time) -> Self {
         let members = ALL.map(|n| fixtures::member(n).key).into();
-        let instance = Instance { cluster: ClusterId([0; 32]), id: Digest([1; 32]), members };
+        let instance =
+            Instance::new(ClusterId([0; 32]), Digest([1; 32]), members, Default::default());
         let (mut env, mut log) =
             (Env::new(store.clone(), SeededEntropy::boxed(0), now), Log::default());
         let replica = Replica::open(instance, fixtures::key(n), &env).unwrap();

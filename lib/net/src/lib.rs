@@ -5,7 +5,7 @@
 //! never waits: a frame that cannot be delivered or queued is lost, and protocols repeat themselves.
 //!
 //! - `network`: the endpoint, and which connection leads where.
-//! - `link`: one connection, with its two lanes.
+//! - `link`: one connection, with its two lanes. `greeting` is how it begins.
 //! - `accounts`, `allowance`: how much memory each peer, and each connection, may take.
 //! - `inbox`, `pace`: whose frame is handled next, and how soon.
 //! - `pings`: bare datagrams beside the connections.
@@ -14,6 +14,7 @@
 
 mod accounts;
 mod allowance;
+mod greeting;
 mod host;
 mod inbox;
 mod link;

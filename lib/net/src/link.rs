@@ -9,14 +9,15 @@ use std::time::Duration;
 
 use bytes::{BufMut, Bytes, BytesMut};
 use quinn::{Connection, RecvStream, SendStream};
-use rota_core::codec::{self, MAX_FRAME_BYTES};
-use rota_core::{ClusterId, LinkId, Peer, PublicKey};
+use rota_core::codec::MAX_FRAME_BYTES;
+use rota_core::{ClusterId, ClusterVersion, LinkId, Peer, PublicKey};
 use tokio::io::{AsyncReadExt, BufReader};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::task::JoinSet;
 
 use crate::accounts::FRAME_WORK_BYTES;
 use crate::allowance::Allowance;
+use crate::greeting::Protocol;
 use crate::inbox::{Frame, Lanes, Queue};
 use crate::lock;
 
@@ -29,7 +30,8 @@ const PACED_BYTES: usize = 16 << 10;
 /// A connection that carries no frame for this long is closed.
 const UNUSED_TIMEOUT: Duration = Duration::from_mins(5);
 
-type Queued = (Bytes, OwnedSemaphorePermit);
+/// With the cluster version that the peer has to support, which is not known while the link is being dialled.
+type Queued = (Bytes, ClusterVersion, OwnedSemaphorePermit);
 /// The large frames that wait in one lane. On a slow link their senders repeat them, and the repeats
 /// would only make it slower.
 type Backlog = Arc<Mutex<VecDeque<Bytes>>>;
@@ -58,7 +60,7 @@ pub(crate) fn queues(allowance: Arc<Allowance>) -> (Sender, Queues) {
 }
 
 impl Sender {
-    pub fn send(&self, is_urgent: bool, frame: &Bytes) {
+    pub fn send(&self, version: ClusterVersion, is_urgent: bool, frame: &Bytes) {
         let ((queue, backlog), is_large) =
             (self.lanes.get(is_urgent), frame.len() >= COALESCE_BYTES);
         if frame.len() > MAX_FRAME_BYTES {
@@ -70,7 +72,7 @@ impl Sender {
                 lock(backlog).push_back(frame.clone());
             }
             // It fails only if the link has just ended.
-            let _ = queue.send((frame.clone(), room));
+            let _ = queue.send((frame.clone(), version, room));
         }
     }
 }
@@ -78,6 +80,7 @@ impl Sender {
 pub(crate) struct Link {
     pub id: LinkId,
     pub connection: Connection,
+    pub protocol: Protocol,
     pub key: PublicKey,
     pub cluster: ClusterId,
     pub hello: Bytes,
@@ -116,8 +119,8 @@ impl Link {
             .write_all(&[&(self.hello.len() as u32).to_be_bytes(), &self.hello[..]].concat())
             .await?;
         both(
-            write_lane(urgent, true, lanes.urgent, allowance.clone()),
-            write_lane(bulk, false, lanes.bulk, allowance),
+            write_lane(urgent, self.protocol, true, lanes.urgent, allowance.clone()),
+            write_lane(bulk, self.protocol, false, lanes.bulk, allowance),
         )
         .await
     }
@@ -132,11 +135,12 @@ impl Link {
             let length = read_length(&mut urgent, MAX_HELLO_BYTES).await?;
             let mut hello = vec![0; length.ok_or(io::ErrorKind::UnexpectedEof)?];
             urgent.read_exact(&mut hello).await?;
-            io::Result::Ok((urgent, codec::unpack(&hello).map_err(io::Error::other)?))
+            io::Result::Ok((urgent, self.protocol.read_greeting(&hello).map_err(io::Error::other)?))
         };
-        let (urgent, hello) = tokio::time::timeout(HELLO_TIMEOUT, greeting).await??;
+        let (urgent, (hello, support)) = tokio::time::timeout(HELLO_TIMEOUT, greeting).await??;
         let mut peer = Peer::new(self.id, self.key, hello, self.cluster);
         peer.dialled = self.connection.side().is_client();
+        peer.support = Some(support);
         let peer = Arc::new(peer);
         allowance.review(&peer, &self.connection)?;
         let reader = Reader {
@@ -213,21 +217,27 @@ impl Reader {
 
 async fn write_lane(
     mut stream: SendStream,
+    protocol: Protocol,
     is_urgent: bool,
     (mut queue, backlog): (mpsc::UnboundedReceiver<Queued>, Backlog),
     allowance: Arc<Allowance>,
 ) -> io::Result<()> {
     let mut small = BytesMut::new();
-    while let Some((frame, _room)) = queue.recv().await {
-        allowance.account().sending.get(is_urgent).take(FRAME_WORK_BYTES + frame.len()).await;
-        small.put_u32(frame.len() as u32);
-        if frame.len() >= COALESCE_BYTES {
-            stream.write_all_chunks(&mut [small.split().freeze(), frame]).await?;
-            lock(&backlog).pop_front();
-            continue;
+    while let Some((frame, version, _room)) = queue.recv().await {
+        let is_large = frame.len() >= COALESCE_BYTES;
+        if version <= protocol.version() {
+            allowance.account().sending.get(is_urgent).take(FRAME_WORK_BYTES + frame.len()).await;
+            small.put_u32(frame.len() as u32);
+            if is_large {
+                stream.write_all_chunks(&mut [small.split().freeze(), frame]).await?;
+            } else {
+                small.put_slice(&frame);
+            }
         }
-        small.put_slice(&frame);
-        if queue.is_empty() || small.len() >= COALESCE_BYTES {
+        if is_large {
+            lock(&backlog).pop_front();
+        }
+        if !small.is_empty() && (queue.is_empty() || small.len() >= COALESCE_BYTES) {
             stream.write_chunk(small.split().freeze()).await?;
         }
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use quinn::{Connection, Endpoint, ServerConfig};
 use rota_core::{
-    Address, ClusterId, Config, Hello, LinkId, Ping, PublicKey, Recipient, SecretKey, Token, codec,
+    Address, ClusterVersion, Config, Hello, LinkId, Ping, PublicKey, Recipient, SecretKey, Token,
 };
 use socket2::{Domain, SockRef, Socket, Type};
 
@@ -18,6 +18,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::accounts::Accounts;
 use crate::allowance::Allowance;
+use crate::greeting::Protocol;
 use crate::inbox::{Inbox, Lanes, Queue, Receiver};
 use crate::link::{self, Link, Queues, Sender};
 use crate::settings::{self, Settings};
@@ -36,8 +37,7 @@ struct Shared {
     endpoint: Endpoint,
     settings: Settings,
     socket: Arc<pings::Socket>,
-    cluster: ClusterId,
-    hello: Bytes,
+    hello: Hello,
     inbox: Arc<Lanes<Arc<Queue>>>,
     accounts: Arc<Mutex<Accounts>>,
     routes: Mutex<Routes>,
@@ -112,8 +112,7 @@ impl Network {
             endpoint,
             settings,
             socket,
-            cluster: hello.cluster,
-            hello: codec::pack(hello),
+            hello: hello.clone(),
             inbox: Arc::new(queues),
             accounts: Arc::new(Mutex::new(Accounts::new())),
             routes: Mutex::default(),
@@ -130,6 +129,17 @@ impl Network {
     }
 
     pub fn send(&self, recipients: &[Recipient], is_urgent: bool, frame: &Bytes) {
+        self.send_if_supported(ClusterVersion::V1, recipients, is_urgent, frame);
+    }
+
+    /// The frame is lost for any recipient whose binary does not support `version`.
+    pub fn send_if_supported(
+        &self,
+        version: ClusterVersion,
+        recipients: &[Recipient],
+        is_urgent: bool,
+        frame: &Bytes,
+    ) {
         let mut routes = self.0.routes();
         for recipient in recipients {
             let link = match recipient {
@@ -141,7 +151,7 @@ impl Network {
                     .or_else(|| self.dial(&mut routes, None, address)),
             };
             if let Some(route) = link.and_then(|link| routes.links.get(&link)) {
-                route.sender.send(is_urgent, frame);
+                route.sender.send(version, is_urgent, frame);
                 if let Recipient::Link(_) = recipient {
                     let party = route.sender.allowance.account().party;
                     self.0.inbox.get(is_urgent).charge(party, frame.len());
@@ -274,8 +284,11 @@ impl Shared {
 
     async fn serve(&self, id: LinkId, connection: Connection, key: PublicKey, queues: Queues) {
         self.routes().connected(id, key, connection.remote_address());
-        let (cluster, hello, inbox) = (self.cluster, self.hello.clone(), self.inbox.clone());
-        Link { id, connection, key, cluster, hello, inbox }.run(queues).await;
+        if let Some(protocol) = Protocol::of(&connection) {
+            let (cluster, inbox) = (self.hello.cluster, self.inbox.clone());
+            let hello = protocol.greet(&self.hello);
+            Link { id, connection, protocol, key, cluster, hello, inbox }.run(queues).await;
+        }
         self.routes().remove(id);
     }
 }

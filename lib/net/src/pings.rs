@@ -16,12 +16,12 @@ use std::task::{Context, Poll, ready};
 use quinn::udp::{RecvMeta, Transmit};
 use quinn::{AsyncUdpSocket, Runtime, UdpPoller};
 use rota_core::Token;
-use rota_core::codec::FORMAT;
 use tokio::sync::Notify;
 
 use crate::lock;
 use crate::settings::{JUMBO_BYTES, MAX_SENT_AT_ONCE};
 
+const FORMAT: u8 = 1;
 const PING: u8 = 1;
 const ECHO: u8 = 2;
 /// Of those that the node has yet to take.

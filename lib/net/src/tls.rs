@@ -14,8 +14,7 @@ use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::sign::CertifiedKey;
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
-/// The version of all that follows the handshake.
-const ALPN: &[u8] = b"rota/1";
+use crate::greeting::Protocol;
 
 /// The DER that precedes an Ed25519 key's 32 bytes (RFC 8410).
 const PUBLIC_KEY_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
@@ -34,7 +33,7 @@ pub fn configs(key: &SecretKey) -> Result<(QuicServerConfig, QuicClientConfig), 
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_client_cert_verifier(verifier.clone())
         .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(identity.clone())));
-    server.alpn_protocols = vec![ALPN.to_vec()];
+    server.alpn_protocols = Protocol::OFFERED.map(|protocol| protocol.alpn().to_vec()).into();
     // Every connection proves its keys afresh.
     server.send_tls13_tickets = 0;
 
@@ -43,7 +42,7 @@ pub fn configs(key: &SecretKey) -> Result<(QuicServerConfig, QuicClientConfig), 
         .dangerous()
         .with_custom_certificate_verifier(verifier)
         .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(identity)));
-    client.alpn_protocols = vec![ALPN.to_vec()];
+    client.alpn_protocols = server.alpn_protocols.clone();
     client.resumption = rustls::client::Resumption::disabled();
 
     let unusable = |_| Error::General("no cipher suite suits QUIC".into());

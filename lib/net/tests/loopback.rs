@@ -9,7 +9,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::codec::MAX_FRAME_BYTES;
-use rota_core::{Address, ClusterId, Hello, Ping, Recipient, Settings, fixtures};
+use rota_core::{
+    Address, ClusterId, ClusterVersion, Hello, Ping, Recipient, Settings, Support, fixtures,
+};
 use rota_net::{Frame, Inbox, Network, Receiver};
 
 fn hello(cluster: u8) -> Hello {
@@ -29,7 +31,7 @@ async fn next(lane: &Receiver) -> Frame {
 }
 
 #[tokio::test]
-async fn both_ends_learn_each_others_key_and_cluster() {
+async fn both_ends_learn_each_others_key_cluster_and_release() {
     let (server, served, address) = server(0);
     for cluster in [0, 1] {
         let (client, answered) = Network::outbound(&fixtures::key(1), &hello(cluster)).unwrap();
@@ -39,7 +41,12 @@ async fn both_ends_learn_each_others_key_and_cluster() {
             (question.peer.key, question.peer.foreign),
             (fixtures::member(1).key, cluster != 0)
         );
-        server.send(&[Recipient::Link(question.peer.link)], false, &Bytes::from("answer"));
+        assert_eq!(question.peer.support, Some(Support::of_this_binary()));
+        let asker = [Recipient::Link(question.peer.link)];
+        for unreadable in [10, 1 << 20] {
+            server.send_if_supported(ClusterVersion(3), &asker, false, &vec![0; unreadable].into());
+        }
+        server.send_if_supported(ClusterVersion::V2, &asker, false, &Bytes::from("answer"));
         let answer = next(&answered.bulk).await;
         assert_eq!((answer.peer.key, &answer.bytes[..]), (fixtures::member(0).key, &b"answer"[..]));
     }

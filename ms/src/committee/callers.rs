@@ -1,8 +1,9 @@
 //! Answers clients' questions.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use rota_core::{LinkId, Peer, Recipient, Refusal, Role, Standing};
+use rota_core::{LinkId, Peer, Recipient, Refusal, Role, Standing, Time};
 
 use super::Io;
 use super::machine::Machine;
@@ -11,9 +12,9 @@ use crate::message::{Answer, EpochMessage, Question};
 
 const MAX_WAITING: usize = 256;
 
-/// What admins have submitted, and wait for a verdict on.
+/// What admins have submitted and wait for a verdict on, and since when.
 #[derive(Default)]
-pub(super) struct Callers(BTreeMap<(LinkId, u64), Operation>);
+pub(super) struct Callers(BTreeMap<(LinkId, u64), (Operation, Time)>);
 
 impl Callers {
     pub fn handle_ask(
@@ -25,9 +26,11 @@ impl Callers {
         machine: &mut Machine,
         io: &mut Io,
     ) {
+        let version = machine.ledger().accepted().version();
         let mut submit = |operation| match standing.require(Role::Admin) {
             Ok(()) if self.0.len() < MAX_WAITING => {
-                self.0.insert((peer.link, id), operation);
+                machine.wants_support |= Operation::version(&operation) > version;
+                self.0.entry((peer.link, id)).or_insert((operation, io.now));
                 None
             }
             allowed => Some(allowed.and(Err(Refusal::PastLimit))),
@@ -48,12 +51,17 @@ impl Callers {
     }
 
     pub fn submissions(&self) -> impl Iterator<Item = Operation> + '_ {
-        self.0.values().cloned()
+        self.0.values().map(|(operation, _)| operation.clone())
     }
 
-    pub fn advance(&mut self, machine: &Machine, io: &mut Io) {
-        self.0.retain(|&(link, id), operation| {
-            let Some(verdict) = machine.ledger().accepted().verdict_on(operation) else {
+    /// A raise is refused once the members have had `patience` to report their support for it.
+    pub fn advance(&mut self, machine: &Machine, patience: Duration, io: &mut Io) {
+        self.0.retain(|&(link, id), (operation, since)| {
+            let lacks_support =
+                operation.version() > machine.supported() && io.is_due(*since + patience);
+            let verdict = machine.ledger().accepted().verdict_on(operation);
+            let Some(verdict) = verdict.or(lacks_support.then_some(Err(Refusal::Unsupported)))
+            else {
                 return true;
             };
             let answer = verdict.map_or_else(Answer::Refused, |()| Answer::Accepted);

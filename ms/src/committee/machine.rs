@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use rota_core::{
-    Config, Digest, Env, Misbehaviour, Observation, PublicKey, Signed, Time, Verified, codec,
+    ClusterVersion, Config, Digest, Env, Misbehaviour, Observation, PublicKey, Signed, Time,
+    Verified, codec,
 };
 use rota_hotstuff::{App, MAX_PAYLOAD_BYTES};
 
 use super::{Io, Office};
 use crate::RESEND;
 use crate::ledger::{Ledger, Operation, Request, Use};
-use crate::message::EpochMessage;
 
 /// Room for the largest probe database.
 const MAX_REQUEST_BYTES: usize = 512 << 10;
@@ -39,6 +39,12 @@ pub(super) struct Machine {
     has_changes: Option<bool>,
     wasted_bytes: usize,
     next_resend: Time,
+    /// The highest version that this seat may propose or vote for a raise to.
+    supported: ClusterVersion,
+    /// The highest version of a block that it has proposed, or was willing to vote for.
+    backed: ClusterVersion,
+    /// Whether it has been offered a raise that only the members' support is lacking for.
+    pub wants_support: bool,
 }
 
 fn slot(request: &Signed<Request>) -> Slot {
@@ -51,9 +57,11 @@ fn requests(payload: &[u8]) -> Option<Vec<Signed<Request>>> {
 
 impl Machine {
     pub fn new(config: Arc<Config>) -> Self {
-        let ledger = Ledger::new(config);
         Self {
-            ledger,
+            supported: config.version(),
+            backed: config.version(),
+            wants_support: false,
+            ledger: Ledger::new(config),
             pool: BTreeMap::new(),
             has_changes: None,
             wasted_bytes: 0,
@@ -69,17 +77,54 @@ impl Machine {
         *self.has_changes.get_or_insert_with(|| self.ledger.has_changes())
     }
 
+    pub fn supported(&self) -> ClusterVersion {
+        self.supported
+    }
+
+    /// A raise that has lost its support no longer waits, so no leader is blamed for leaving it out.
+    pub fn set_supported(&mut self, version: ClusterVersion) {
+        if std::mem::replace(&mut self.supported, version) > version {
+            self.pool.retain(|_, waiting| waiting.request.body.operation.version() <= version);
+        }
+    }
+
+    /// The version that a binary must support to carry on from this seat's log.
+    pub fn backed(&self) -> ClusterVersion {
+        self.backed.max(self.ledger.accepted().version())
+    }
+
+    /// \[S31\] A binary of the Config's version would skip a whole block for one request that it cannot
+    /// decode. So the only such request is a genuine raise, \[S32\] and that takes the members' support.
+    fn is_within_version(&mut self, request: &Signed<Request>) -> bool {
+        let operation = &request.body.operation;
+        if operation.version() <= self.ledger.accepted().version() {
+            return true;
+        }
+        let is_raise = matches!(operation, Operation::Decree(_))
+            && self.ledger.use_of(request.signer, operation) == Use::Now;
+        self.wants_support |= is_raise;
+        is_raise && operation.version() <= self.supported
+    }
+
+    fn back<'a>(&mut self, requests: impl IntoIterator<Item = &'a Signed<Request>>) {
+        let versions = requests.into_iter().map(|request| request.body.operation.version());
+        self.backed = versions.fold(self.backed, Ord::max);
+    }
+
     pub fn wants(&self, signer: PublicKey, operation: &Operation) -> bool {
         !self.pool.contains_key(&(signer, operation.slot()))
+            && operation.version() <= self.supported
             && self.ledger.use_of(signer, operation) != Use::Never
     }
 
-    /// Takes a request from the network.
+    /// Takes a request from the network. A raise comes only from an admin, straight to each seat: one that a
+    /// liar could keep in the pools would have them time out for as long as it liked.
     pub fn offer(&mut self, request: Signed<Request>, now: Time) {
         let config = self.ledger.config();
         if request.body.epoch == config.epoch()
+            && request.body.operation.version() <= config.version()
             && self.wants(request.signer, &request.body.operation)
-            && let Some(request) = request.verify(config.cluster())
+            && let Some(request) = request.verify(Request::scope(config))
         {
             self.insert(request, now);
         }
@@ -112,11 +157,10 @@ impl Machine {
         }
         for Waiting { request, .. } in self.pool.values().filter(|waiting| waiting.since.is_some())
         {
-            let message = EpochMessage::Submit(Box::new((**request).clone()));
             if request.signer == office.key.public() {
-                office.tell_all(message, io);
+                office.pass_on(request, office.config.header().committee_keys(), io);
             } else {
-                io.send(leader, message);
+                office.pass_on(request, [leader], io);
             }
         }
     }
@@ -133,29 +177,40 @@ impl App for Machine {
         let mut room = MAX_PAYLOAD_BYTES / 2;
         let fitting = fresh.into_iter().map_while(|waiting| {
             room = room.checked_sub(waiting.bytes)?;
-            Some(&*waiting.request)
+            Some((*waiting.request).clone())
         });
         let batch: Vec<_> = fitting.collect();
+        self.back(&batch);
         (!batch.is_empty()).then(|| codec::pack(&batch))
     }
 
     fn validate(&mut self, payload: &[u8]) -> bool {
+        let Some(requests) = requests(payload).filter(|it| !it.is_empty()) else { return false };
         let config = self.ledger.config();
         let is_genuine = |request: &Signed<Request>| {
             let is_known = self.pool.get(&slot(request)).is_some_and(|w| *w.request == *request);
-            is_known || request.body.epoch == config.epoch() && request.is_genuine(config.cluster())
+            is_known
+                || request.body.epoch == config.epoch()
+                    && request.is_genuine(Request::scope(config))
         };
         let is_wanted = |request: &Signed<Request>| {
             self.wasted_bytes < MAX_WASTED_BYTES
                 || self.ledger.use_of(request.signer, &request.body.operation) == Use::Now
         };
-        requests(payload).is_some_and(|requests| {
-            !requests.is_empty() && requests.iter().all(|r| is_wanted(r) && is_genuine(r))
-        })
+        let is_valid = requests.iter().all(|request| is_wanted(request) && is_genuine(request))
+            && requests.iter().all(|request| self.is_within_version(request));
+        if is_valid {
+            self.back(&requests);
+        }
+        is_valid
     }
 
     fn execute(&mut self, payload: &[u8], env: &mut Env) {
-        for request in requests(payload).unwrap_or_default() {
+        // [S35] Honest seats have decoded it, or it would not have committed.
+        let Some(requests) = requests(payload) else {
+            return env.disk.report_undecodable("a block that the committee has committed");
+        };
+        for request in requests {
             let bytes = codec::size(&request);
             if !self.ledger.execute(request.signer, request.body.operation) {
                 self.wasted_bytes += bytes;
@@ -181,16 +236,64 @@ impl App for Machine {
 
 #[cfg(test)]
 mod tests {
-    use rota_core::{Epoch, Header, Settings, fixtures};
+    use rota_core::{Epoch, Genesis, Grant, Header, Setting, Settings, StoreError, fixtures};
 
     use super::*;
     use crate::ledger::Claim;
 
+    fn in_first_epoch(genesis: &Config) -> Machine {
+        let header = Header { epoch: Epoch::FIRST, ..genesis.header().clone() };
+        Machine::new(Arc::new(Config::seal(header, genesis.body().clone())))
+    }
+
+    #[test]
+    fn the_only_block_that_release_1_cannot_read_is_a_genuine_raise_with_support() {
+        let genesis = fixtures::genesis(4, Settings::default(), 0);
+        let mut machine = in_first_epoch(&genesis.config());
+        let config = machine.ledger().config().clone();
+        let block = |operation| {
+            codec::pack(&vec![Request::sign(operation, &fixtures::key(0), &config).into_signed()])
+        };
+        let grant = Grant::Set { serial: 1, settings: vec![Setting::Version(ClusterVersion::V2)] };
+        let raise = fixtures::certificate(&genesis, grant).into_signed();
+        let forged = Signed { signer: fixtures::member(0).key, ..raise.clone() };
+        let incarnation = fixtures::member(0).incarnation;
+
+        assert!(!machine.validate(&block(Operation::Decree(raise.clone()))));
+        machine.set_supported(ClusterVersion::V2);
+        assert!(!machine.validate(&block(Operation::Decree(forged))));
+        assert!(
+            !machine.validate(&block(Operation::Join { admission: raise.clone(), incarnation }))
+        );
+        assert_eq!(machine.backed(), ClusterVersion::V1);
+        assert!(machine.validate(&block(Operation::Decree(raise))));
+        assert_eq!(machine.backed(), ClusterVersion::V2);
+    }
+
+    #[test]
+    fn a_request_counts_only_if_it_is_signed_for_the_configs_version() {
+        let genesis = fixtures::genesis(4, Settings::default(), 0);
+        let genesis = Genesis { version: ClusterVersion::V2, ..genesis }.config();
+        let mut machine = in_first_epoch(&genesis);
+        let stop = Operation::Witness(Claim::Stop);
+        let new = Request::sign(stop, &fixtures::key(0), machine.ledger().config()).into_signed();
+        let old = Verified::sign(&fixtures::key(0), genesis.cluster(), new.body.clone());
+        assert!(!machine.validate(&codec::pack(&vec![old.into_signed()])));
+        assert!(machine.validate(&codec::pack(&vec![new])));
+    }
+
+    #[test]
+    fn a_committed_block_that_does_not_decode_stops_the_node() {
+        let genesis = fixtures::genesis(4, Settings::default(), 0).config();
+        let mut env = fixtures::env(0);
+        in_first_epoch(&genesis).execute(b"\x01 a new kind of request", &mut env);
+        assert!(matches!(env.disk.failure(), Some(StoreError::Newer(_))));
+    }
+
     #[test]
     fn a_leader_cannot_pad_the_log_without_end() {
         let genesis = fixtures::genesis(4, Settings::default(), 0).config();
-        let header = Header { epoch: Epoch::FIRST, ..genesis.header().clone() };
-        let mut machine = Machine::new(Arc::new(Config::seal(header, genesis.body().clone())));
+        let mut machine = in_first_epoch(&genesis);
         let stop = |seat, times| {
             let request =
                 Request { epoch: Epoch::FIRST, operation: Operation::Witness(Claim::Stop) };

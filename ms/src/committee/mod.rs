@@ -8,14 +8,15 @@ mod conclusion;
 
 mod lease_signer;
 mod machine;
+mod support;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{
-    Config, Digest, Env, Epoch, Layer, Observation, Peer, Point, PublicKey, Seat, SecretKey,
-    ServiceSignature, Standing, Time, Verified,
+    ClusterVersion, Config, Digest, Env, Epoch, Layer, Observation, Peer, Point, PublicKey, Seat,
+    SecretKey, ServiceSignature, Standing, Time, Verified,
 };
 use rota_hotstuff::{Instance, Replica, View};
 
@@ -25,6 +26,7 @@ pub(crate) use self::conclusion::Successor;
 
 use self::lease_signer::LeaseSigner;
 use self::machine::Machine;
+use self::support::SupportPoll;
 use crate::RESEND;
 use crate::dealer::Dealer;
 use crate::job::{Job, Subject};
@@ -51,6 +53,18 @@ impl Office {
     fn tell_all(&self, message: EpochMessage, io: &mut Io) {
         io.broadcast(self.config.header().committee_keys(), message);
     }
+
+    /// A raise is not passed on, since a seat may run a binary that cannot decode it.
+    fn pass_on(
+        &self,
+        request: &Verified<Request>,
+        to: impl IntoIterator<Item = PublicKey>,
+        io: &mut Io,
+    ) {
+        if request.body.operation.version() <= self.config.version() {
+            io.broadcast(to, EpochMessage::Submit(Box::new((**request).clone())));
+        }
+    }
 }
 
 pub(crate) struct Committee {
@@ -59,6 +73,7 @@ pub(crate) struct Committee {
     machine: Machine,
     watch: Watch,
     callers: Callers,
+    support: SupportPoll,
     lease_signer: LeaseSigner,
     coins: BTreeMap<u8, Gathering>,
     dealer: Option<Dealer>,
@@ -83,7 +98,8 @@ impl Committee {
         env: &mut Env,
     ) -> Option<Self> {
         let members = config.header().committee_keys().collect();
-        let instance = Instance { cluster: config.cluster(), id: instance_id(&config), members };
+        let instance =
+            Instance::new(config.cluster(), instance_id(&config), members, config.version());
         let replica = Replica::open(instance, key.clone(), env)?;
         let mut machine = Machine::new(config.clone());
         replica.replay(&mut machine, env);
@@ -95,6 +111,7 @@ impl Committee {
             replica,
             machine,
             callers: Callers::default(),
+            support: SupportPoll::default(),
             lease_signer: LeaseSigner::default(),
             coins: BTreeMap::new(),
             dealer: None,
@@ -113,6 +130,21 @@ impl Committee {
 
     pub fn silence(&self) -> &BTreeMap<PublicKey, Duration> {
         self.watch.silence()
+    }
+
+    /// Of the next Config, as far as this seat has executed.
+    pub fn accepted_version(&self) -> ClusterVersion {
+        self.machine.ledger().accepted().version()
+    }
+
+    /// As [`Committee::accepted_version`], with any raise that this seat may have voted for.
+    pub fn backed_version(&self) -> ClusterVersion {
+        self.machine.backed()
+    }
+
+    /// `node` is listed or joining.
+    pub fn hear_support(&mut self, node: &Peer, now: Time) {
+        self.support.hear(node, now);
     }
 
     pub fn prober(&mut self) -> &mut Prober {
@@ -147,6 +179,7 @@ impl Committee {
     fn handle_colleague(&mut self, peer: &Peer, seat: Seat, message: EpochMessage, io: &mut Io) {
         match message {
             EpochMessage::Consensus(message) => io.nest(consensus, |io| {
+                self.machine.set_supported(self.support.supported(&self.office.config, io.now));
                 self.replica.handle(peer.key, *message, &mut self.machine, io);
             }),
             EpochMessage::CoinShare { attempt, partial } if attempt <= LAST_ATTEMPT => {
@@ -178,13 +211,18 @@ impl Committee {
         if stage == Stage::Open {
             self.watch.advance(&self.office.config, io);
         }
+        if std::mem::take(&mut self.machine.wants_support) {
+            self.support.want(io.now);
+        }
+        self.support.advance(&self.office.config, io);
+        self.machine.set_supported(self.support.supported(&self.office.config, io.now));
         io.nest(
             |message| Message::InEpoch(epoch, message),
             |io| {
                 for operation in self.duties(io) {
                     self.submit(operation, io);
                 }
-                self.callers.advance(&self.machine, io);
+                self.callers.advance(&self.machine, support::report_life(&self.office.config), io);
                 self.lease_signer.advance(&self.office, io);
                 self.machine.resend(&self.office, self.replica.leader(), io);
                 let may_lag = self.may_lag(io);
@@ -281,9 +319,8 @@ impl Committee {
     fn submit(&mut self, operation: Operation, io: &mut Io) {
         let Office { config, key, .. } = &self.office;
         if self.machine.wants(key.public(), &operation) {
-            let request = Request { epoch: config.epoch(), operation };
-            let request = Verified::sign(key, config.cluster(), request);
-            self.office.tell_all(EpochMessage::Submit(Box::new((*request).clone())), io);
+            let request = Request::sign(operation, key, config);
+            self.office.pass_on(&request, config.header().committee_keys(), io);
             self.machine.insert(request, io.now);
         }
     }

@@ -22,7 +22,7 @@ impl Statement for Order {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Motion {
     pub(super) order: Signed<Order>,
-    credential: Certificate,
+    pub(super) credential: Certificate,
 }
 
 impl Motion {

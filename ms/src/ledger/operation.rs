@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use rota_core::{
-    Certificate, ClusterId, Digest, Epoch, GroupId, Incarnation, PublicKey, ServiceSignature,
-    Stamp, Statement,
+    Certificate, ClusterId, ClusterVersion, Config, Digest, Epoch, GroupId, Incarnation, PublicKey,
+    SecretKey, ServiceSignature, Stamp, Statement, Verified,
 };
 use rota_threshold::DealerLog;
 use serde::{Deserialize, Serialize};
@@ -20,6 +20,18 @@ pub struct Request {
 
 impl Statement for Request {
     const PURPOSE: &'static str = "rota membership request";
+}
+
+impl Request {
+    /// For the committee of `config`.
+    pub fn sign(operation: Operation, key: &SecretKey, config: &Config) -> Verified<Self> {
+        Verified::sign(key, Self::scope(config), Self { epoch: config.epoch(), operation })
+    }
+
+    /// \[S33\] What its signature covers: a report or a claim counts only at the version that it was made for.
+    pub(crate) fn scope(config: &Config) -> ClusterId {
+        config.cluster().at(config.version())
+    }
 }
 
 /// "Its" is the signer's.
@@ -98,6 +110,22 @@ impl Operation {
                 Stage::Attempt(attempt, Step::Dealing)
             }
             _ => Stage::Open,
+        }
+    }
+
+    /// The lowest cluster version whose binaries can read it and do what it says.
+    pub fn version(&self) -> ClusterVersion {
+        match self {
+            Self::Join { admission: certificate, .. } | Self::Decree(certificate) => {
+                certificate.body.grant.version()
+            }
+            Self::Motion(motion) => motion.credential.body.grant.version(),
+            Self::AttestorsLog(_)
+            | Self::Replace { .. }
+            | Self::Holds { .. }
+            | Self::Witness(_)
+            | Self::Silence(_)
+            | Self::Log { .. } => ClusterVersion::V1,
         }
     }
 

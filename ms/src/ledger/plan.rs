@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rota_core::{
-    Attestors, Body, Change, Config, Contact, Epoch, Group, GroupId, Handover, Header, Member,
-    PublicKey, Quorums, Removal, Ring, RingId, Settings,
+    Attestors, Body, Change, Config, Contact, Epoch, Extensions, Group, GroupId, Handover, Header,
+    Member, PublicKey, Quorums, Removal, Ring, RingId, Settings,
 };
 
 use super::{Accepted, attestors, recovery};
@@ -30,6 +30,7 @@ pub struct Plan {
     pub settings: Settings,
     pub body: Body,
     authority: PublicKey,
+    extensions: Extensions,
     attestors: Option<Box<Attestors>>,
     keepers: Vec<Contact>,
     epoch: Epoch,
@@ -50,6 +51,7 @@ impl Plan {
                 ..config.body().clone()
             },
             authority: accepted.authority,
+            extensions: accepted.extensions.clone(),
             attestors: None,
             keepers: Vec::new(),
             epoch: config.epoch().next(),
@@ -262,6 +264,7 @@ impl Plan {
         let (epoch, settings, authority) = (self.epoch, self.settings, self.authority);
         let (attestors, keepers) = (self.attestors.clone(), self.keepers.clone());
         let mut header = Header { epoch, settings, authority, attestors, keepers, ..old.clone() };
+        header.extensions = self.extensions.clone();
         header.former_authorities.extend((authority != old.authority).then_some(old.authority));
         header
     }

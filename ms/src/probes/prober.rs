@@ -199,6 +199,21 @@ impl Prober {
         self.lost.remove(&from.key);
     }
 
+    /// \[S33\] An answer from a binary that is too old for the cluster counts as none, so the member turns
+    /// inactive and its data is copied elsewhere. But its silence grows no further, so it is not removed.
+    pub(crate) fn handle_outdated(&mut self, config: &Config, key: PublicKey) {
+        let target = config.member(key).and_then(|member| self.targets.get_mut(&member.position));
+        let Some(target) = target.filter(|target| target.awaited == Awaited::Alive) else { return };
+        target.awaited = Awaited::Nothing;
+        let (settings, silence) = (config.settings(), self.silence.entry(key).or_default());
+        let until_inactive = settings.silence_until_inactive();
+        *silence = until_inactive.min(silence.saturating_add(settings.probe_interval));
+        self.returned.remove(&key);
+        if *silence == until_inactive {
+            self.lost.insert(key);
+        }
+    }
+
     /// Counts the round that the end of the epoch cut short, unless it has only just begun.
     pub(super) fn database(&self, spacing: Duration, now: Time) -> BTreeMap<PublicKey, Duration> {
         let (mut database, waited) =

@@ -14,7 +14,7 @@ mod losses;
 
 use bytes::Bytes;
 pub use losses::Losses;
-use rota_core::codec::{self, DecodeError};
+use rota_core::codec;
 use rota_core::{Body, Charter, ClusterId, Digest, Epoch, GroupId, Header, MemberId};
 use rota_dbft::backup::{Entries, ItemHead};
 use rota_dbqs::Head;
@@ -67,8 +67,8 @@ pub enum Damage {
     CutShort,
     #[error("is damaged; copy it again, or use another")]
     Altered,
-    #[error("is in format {0}, which this version of Rota does not know")]
-    UnknownFormat(u8),
+    #[error("was written by a newer Rota; restore it with that release")]
+    Newer,
 }
 
 /// Follows one backup's records, as they are written or read.
@@ -109,9 +109,7 @@ impl Chain {
         if self.link(record).0 != *hash {
             return Err(Damage::Altered);
         }
-        codec::unpack(record).map_err(|error| match error {
-            DecodeError::UnknownFormat(format) => Damage::UnknownFormat(format),
-            DecodeError::Malformed => Damage::Altered,
-        })
+        // The hash matches, so this is the record that was written.
+        codec::unpack(record).map_err(|_| Damage::Newer)
     }
 }

@@ -9,8 +9,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use rota_core::files::ProfileFile;
 use rota_core::{
-    Address, Author, Config, Entropy, Env, Io, MemberId, MemoryStore, Outgoing, Peer, Refusal,
-    Stamp, Time,
+    Address, Author, ClusterVersion, Config, Entropy, Env, Io, MemoryStore, Outgoing, Peer,
+    Refusal, Stamp, Time,
 };
 use rota_dbft::GroupMessage;
 use rota_dbft::backup::Downloads;
@@ -118,11 +118,15 @@ impl Client {
         let Ok(Envelope { epoch, message }) = Envelope::decode(frame) else { return };
         // [S16] A reply counts only if it is taken under a lease.
         let leased = self.subscriber.leased(now).cloned();
+        let config = self.subscriber.config();
+        let is_outdated =
+            config.is_some_and(|config| peer.is_outdated_node(config.version(), config));
         match (message, leased) {
-            (Message::Ms(rota_ms::Message::Alive(incarnation)), _) => self
-                .roll_calls
-                .values_mut()
-                .for_each(|call| call.hear(MemberId { key: peer.key, incarnation })),
+            (Message::Ms(rota_ms::Message::Alive(incarnation)), _) => {
+                self.roll_calls.values_mut().for_each(|call| call.hear(peer, incarnation))
+            }
+            // [S33] An outdated node gets no Config from here, and its replies do not count.
+            _ if is_outdated => return,
             (
                 Message::Dbft(rota_dbft::Message {
                     body: GroupMessage::Nodes { id, nodes }, ..
@@ -261,8 +265,8 @@ impl Client {
         let over: Vec<_> = self.roll_calls.iter_mut().filter_map(advance).collect();
         let sent = io.into_outbox();
         self.transmit(sent, Message::Ms);
-        for (id, silent) in over {
-            self.finish(id, Ok(Answer::RollCall { config: config.clone(), silent }));
+        for (id, roll) in over {
+            self.finish(id, Ok(Answer::Roll(roll)));
         }
     }
 
@@ -306,11 +310,16 @@ impl Client {
 
     fn transmit<M>(&mut self, sent: Vec<Outgoing<M>>, wrap: fn(M) -> Message) {
         let config = self.subscriber.config().map(Arc::as_ref);
+        // A client may be older than its cluster, and knows of no later protocol than its own.
+        let in_force = config.map(Config::version).unwrap_or_default().min(ClusterVersion::NEWEST);
         for Outgoing { to, message } in sent {
             let envelope = Envelope { epoch: self.subscriber.epoch(), message: wrap(message) };
             match &mut self.route {
                 Some(route) => self.transmits.extend(route.carry(to, &envelope)),
-                None => self.transmits.push_back(Transmit::new(to, &envelope, config)),
+                None => self.transmits.push_back(
+                    Transmit::new(to, &envelope, config)
+                        .keep_from_outdated(&envelope.message, in_force),
+                ),
             }
         }
     }

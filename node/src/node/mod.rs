@@ -10,8 +10,8 @@ mod standing;
 use std::sync::Arc;
 
 use rota_core::{
-    Alarm, Batch, Config, Entropy, Env, Epoch, GroupId, Hello, Io, LinkId, MemberId, Outgoing,
-    Peer, Ping, Recipient, Stamp, Store, StoreError, Time, Token,
+    Alarm, Batch, ClusterVersion, Config, Entropy, Env, Epoch, GroupId, Hello, Io, LinkId,
+    MemberId, Outgoing, Peer, Ping, Recipient, Stamp, Store, StoreError, Time, Token,
 };
 use rota_dbft::{Geometry, Services};
 use rota_ms::{Identity, Membership};
@@ -19,6 +19,7 @@ use rota_ms::{Identity, Membership};
 use self::modes::Modes;
 use crate::early::Early;
 use crate::fence::Fence;
+use crate::incarnation::StoreLabel;
 use crate::job::{Done, Job, Outcome};
 use crate::marks::Marks;
 use crate::outbox::Outbox;
@@ -46,6 +47,8 @@ struct Protocols<'a> {
 pub struct Node {
     me: MemberId,
     myself: Peer,
+    max_version: ClusterVersion,
+    label: StoreLabel,
     env: Env,
     ms: Membership,
     dbqs: rota_dbqs::Replica,
@@ -82,9 +85,14 @@ impl Node {
         let (me, cluster) = (identity.member(), identity.cluster);
         let hello = Hello { cluster, certificate: None };
         let mut env = Env::new(store, entropy, now);
+        let mut myself = Peer::new(LOOPBACK, me.key, hello, cluster);
+        myself.support = Some(identity.support.clone());
+        let max_version = identity.support.max_version;
         let mut node = Self {
             me,
-            myself: Peer::new(LOOPBACK, me.key, hello, cluster),
+            myself,
+            max_version,
+            label: StoreLabel::open(me.incarnation, max_version, &env.disk),
             dbft: rota_dbft::Replica::open(me, identity.key.clone(), services, geometry, &env.disk),
             marks: Marks::open(me, identity.key.clone(), &mut env),
             fence: Fence::open(me.key, &env.disk),
@@ -104,6 +112,7 @@ impl Node {
             health: Health::Searching,
             assessed: (Health::Searching, 0),
         };
+        node.label_store();
         node.follow_config();
         node
     }
@@ -249,6 +258,7 @@ impl Node {
     }
 
     fn hold<M>(&mut self, sent: Vec<Outgoing<M>>, wrap: fn(M) -> Message) {
+        self.label_store();
         let syncs_owed = self.env.disk.syncs_owed();
         // [S7]
         let is_config_durable = self.outbox.synced() >= self.followed_after;
@@ -263,7 +273,8 @@ impl Node {
             });
             let is_for_me = to.len() < everyone;
             if !to.is_empty() {
-                let transmit = Transmit::new(to, &envelope, self.ms.config().map(Arc::as_ref));
+                let transmit = Transmit::new(to, &envelope, self.ms.config().map(Arc::as_ref))
+                    .keep_from_outdated(&envelope.message, self.ms.version_in_force());
                 if envelope.message.rests_on_the_disk() && !self.marks.is_cleared() {
                     self.outbox.doubt(transmit);
                 } else if envelope.message.waits_for_the_disk() || !is_config_durable {
@@ -276,6 +287,12 @@ impl Node {
                 self.outbox.hold_for_me(envelope, syncs_owed);
             }
         }
+    }
+
+    fn label_store(&mut self) {
+        // A node that has left knows its epoch, and not that epoch's version.
+        let epoch = self.ms.config().map_or(Epoch::GENESIS, |config| config.epoch());
+        self.label.follow(self.ms.version_stored(), epoch, &mut self.env.disk);
     }
 
     /// Hands a new Config to storage, and replays the messages that came before it.

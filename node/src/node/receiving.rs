@@ -17,7 +17,12 @@ impl Node {
             Ok(envelope) => self.receive(peer, envelope, frame.len()),
             Err(error) => {
                 tracing::debug!(peer = ?peer.key, "dropping a frame: {error}");
-                if self.config().is_some_and(|config| peer.standing(config) == Standing::Listed) {
+                // [S35] A newer binary may know messages that this one does not.
+                let is_newer =
+                    peer.support.as_ref().is_some_and(|it| it.max_version > self.max_version);
+                if !is_newer
+                    && self.config().is_some_and(|config| peer.standing(config) == Standing::Listed)
+                {
                     self.env
                         .observe(Observation::Misbehaviour(Misbehaviour::MalformedFrame, peer.key));
                 }
@@ -28,6 +33,14 @@ impl Node {
     pub(super) fn receive(&mut self, peer: &Peer, envelope: Envelope, bytes: usize) {
         if self.fence.is_raised() || matches!(envelope.message, Message::Fence(_)) {
             return self.receive_at_the_fence(peer, envelope.message);
+        }
+        // [S33] An outdated node gets no answer, and nothing that it says counts.
+        let in_force = self.ms.version_in_force();
+        if self.config().is_some_and(|config| peer.is_outdated_node(in_force, config)) {
+            if matches!(envelope.message, Message::Ms(rota_ms::Message::Alive(_))) {
+                self.run_ms(|ms, _| ms.handle_outdated(peer.key));
+            }
+            return;
         }
         let epoch = envelope.epoch;
         let mut may_hint = true;
@@ -77,12 +90,15 @@ impl Node {
                 Message::Dbqs(message) => message.epoch() > config.epoch(),
                 Message::Dbft(message) => {
                     message.group.birth > config.epoch()
+                        || message.version() > config.version()
                         || message.follows_the_end() && config.group(message.group).is_some()
                 }
                 Message::Attested(message) => message.epoch() > config.epoch(),
-                Message::Mark(_) | Message::Fence(_) | Message::Relay(_) | Message::Mobile(_) => {
-                    false
-                }
+                Message::Mark(_)
+                | Message::Fence(_)
+                | Message::Relay(_)
+                | Message::Mobile(_)
+                | Message::Extension(_) => false,
             }
     }
 
@@ -98,7 +114,7 @@ impl Node {
             (Standing::Listed, Message::Mark(message)) => {
                 self.run(Message::Mark, |node, io| node.marks.handle(peer, message, io));
             }
-            (_, Message::Mark(_) | Message::Fence(_)) => {}
+            (_, Message::Mark(_) | Message::Fence(_) | Message::Extension(_)) => {}
             (standing, Message::Relay(message)) => self.receive_relayed(peer, standing, message),
             (standing, message @ (Message::Attested(_) | Message::Mobile(_))) => {
                 let is_leased = self.ms.is_leased(self.env.now);

@@ -43,6 +43,10 @@ impl Node {
             Piece::Item(head) => take(Record::Item(head)),
             Piece::Entries(entries) => take(Record::Entries(entries)),
             Piece::HalfRestored => Ok(()),
+            Piece::Undecodable => {
+                disk.report_undecodable("a record of a group's state");
+                Ok(())
+            }
         })?;
         let record = |item| match item {
             Item::Chunk(_, chunk) => Record::Chunk(chunk),

@@ -54,7 +54,9 @@ impl Adversary for FalseReporter {
                     rota_dbft::instance_id(config.cluster(), group)
                 };
                 let height = Height(if is_sealed { u64::MAX } else { 0 });
-                let checkpoint = Checkpoint { group, height, block, root: None, is_sealed };
+                let version = config.version();
+                let checkpoint =
+                    Checkpoint { group, height, block, root: None, is_sealed, version };
                 let signatures = [(act.me.key, act.key.sign(config.cluster(), &checkpoint))].into();
                 let attestations = vec![Attestation { checkpoint, signatures }];
                 let body =

@@ -6,13 +6,14 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
-use rota_core::{Digest, Quorums, Seat, Signature, Signed, codec};
+use rota_core::{Certificate, ClusterVersion, Quorums, Seat, Signature, Signed, codec};
 use rota_dbft::Command;
-use rota_hotstuff::{Block, Claim, Instance, Message as Consensus, Position, Qc, Said};
+use rota_hotstuff::{Block, Claim, Instance, Message as Consensus, Position, Qc};
+use rota_ms::{EpochMessage, Operation, Question, Request};
 use rota_node::Message;
 
 use super::venue::Venue;
-use super::{Act, Adversary};
+use super::{Act, Adversary, in_epoch};
 use crate::Host;
 
 struct Rival {
@@ -24,23 +25,36 @@ struct Rival {
 #[derive(Default)]
 pub struct Equivocator {
     rivals: BTreeMap<(Venue, Position), Rival>,
+    /// The last that an admin has submitted, which the committee may have refused.
+    raise: Option<Certificate>,
 }
 
-fn vote(instance: &Instance, position: Position, block: Digest) -> Said {
-    Said(instance.id, Claim::Vote { position, block })
+fn vote(instance: &Instance, block: &Block, act: &Act) -> Signature {
+    instance.sign(&act.key, Claim::Vote { position: block.position, block: block.hash() })
 }
 
-/// The same work with a repeat in front, which is just as valid; or a seal that nothing calls for.
-fn rival_payload(venue: Venue, payload: &Bytes, act: &mut Act) -> Option<Bytes> {
+/// The same work with a repeat in front, which is just as valid; or a seal or a raise that nothing calls for.
+fn rival_payload(
+    venue: Venue,
+    payload: &Bytes,
+    raise: Option<&Certificate>,
+    act: &mut Act,
+) -> Option<Bytes> {
     match venue {
         Venue::Committee(_) => {
-            let requests: Vec<Signed<rota_ms::Request>> = codec::unpack(payload).ok()?;
-            Some(codec::pack(&[&[requests.last()?.clone()][..], &requests].concat()))
+            let requests: Vec<Signed<Request>> = codec::unpack(payload).ok()?;
+            let raise = raise.filter(|_| act.rng.random()).cloned().map(Operation::Decree);
+            let raise =
+                raise.map(|raise| Request::sign(raise, &act.key, &act.config).into_signed());
+            let first = raise.or_else(|| requests.last().cloned())?;
+            Some(codec::pack(&[&[first][..], &requests].concat()))
         }
         Venue::Group(_) => {
             let commands = Command::list(payload)?;
-            let first = commands.last().filter(|_| act.rng.random_bool(0.9)).cloned();
-            let first = first.unwrap_or_else(|| codec::pack(&Command::Seal));
+            let first = commands.last().filter(|_| act.rng.random_bool(0.8)).cloned();
+            let uncalled_for =
+                if act.rng.random() { Command::Seal } else { Command::Raise(ClusterVersion::V2) };
+            let first = first.unwrap_or_else(|| codec::pack(&uncalled_for));
             Some(codec::pack(&[&[first][..], &commands].concat()))
         }
     }
@@ -51,8 +65,7 @@ impl Equivocator {
         let instance = venue.instance(&act.config)?;
         let seat = instance.members.iter().position(|&key| key == act.me.key)? as Seat;
         let rival = self.rivals.entry((venue, block.position)).or_insert_with(|| {
-            let own =
-                act.key.sign(instance.cluster, &vote(&instance, block.position, block.hash()));
+            let own = vote(&instance, &block, act);
             Rival { block, is_filler, votes: [(seat, own)].into() }
         });
         Some(&rival.block)
@@ -68,10 +81,9 @@ impl Equivocator {
         let instance = venue.instance(&act.config)?;
         let rival = self.rivals.get_mut(&(venue, position))?;
         let (block, quorum) = (rival.block.hash(), Quorums::among(instance.members.len()).quorum());
-        let said = vote(&instance, position, block);
-        let mut members = instance.members.iter();
-        let seat = members.position(|key| key.signed(instance.cluster, &said, &signature))?;
-        if rival.votes.insert(seat as Seat, signature).is_some() || rival.votes.len() != quorum {
+        let seat = (0..instance.members.len() as Seat)
+            .find(|&seat| instance.signed(seat, Claim::Vote { position, block }, &signature))?;
+        if rival.votes.insert(seat, signature).is_some() || rival.votes.len() != quorum {
             return None;
         }
         let justify = Qc { position, block, votes: rival.votes.clone() };
@@ -91,14 +103,19 @@ impl Equivocator {
 
 impl Adversary for Equivocator {
     fn receive(&mut self, from: Host, mut message: Message, act: &mut Act) -> Option<Message> {
+        if let Some(EpochMessage::Ask { question: Question::Submit(it), .. }) =
+            in_epoch(&mut message)
+            && it.body.grant.raise().is_some()
+        {
+            self.raise = Some((**it).clone());
+        }
         match Venue::of(&mut message) {
             Some((venue, &mut Consensus::Vote { position, signature })) => {
                 self.count(venue, position, signature, act);
             }
             Some((venue, Consensus::Proposal(block))) => {
                 if let Some(instance) = venue.instance(&act.config) {
-                    let said = vote(&instance, block.position, block.hash());
-                    let signature = act.key.sign(instance.cluster, &said);
+                    let signature = vote(&instance, block, act);
                     act.send(
                         from,
                         venue.wrap(Consensus::Vote { position: block.position, signature }),
@@ -112,7 +129,7 @@ impl Adversary for Equivocator {
 
     fn send(&mut self, to: Host, mut message: Message, act: &mut Act) -> Option<Message> {
         if let Some((venue, Consensus::Proposal(block))) = Venue::of(&mut message)
-            && let Some(payload) = rival_payload(venue, &block.payload, act)
+            && let Some(payload) = rival_payload(venue, &block.payload, self.raise.as_ref(), act)
             && let Some(rival) = self.open(venue, Block { payload, ..block.clone() }, false, act)
         {
             // Both, in either order, or only one of the two.

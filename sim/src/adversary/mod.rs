@@ -13,11 +13,13 @@
 //! - `echo`: the replayer and the garbler.
 //! - `proxy`: a relay's false middle.
 //! - `attestor`: lies in attested storage.
+//! - `downgrader`: mixes cluster versions up.
 //! - `former`: a member whose time is long past.
 
 mod attestor;
 mod claims;
 mod dealer;
+mod downgrader;
 mod echo;
 mod equivocator;
 mod former;
@@ -33,11 +35,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
-use rota_core::{Config, Epoch, MemberId, PublicKey, SecretKey, Store, Time, Verified};
+use rota_core::{Config, Epoch, MemberId, PublicKey, SecretKey, Store, Time};
 use rota_ms::{EpochMessage, Operation, Request};
 use rota_node::Message;
 
 pub use self::attestor::FalseAttestor;
+pub use self::downgrader::Downgrader;
 pub use self::former::FormerMember;
 pub use self::proxy::FalseProxy;
 pub use self::silence::Twin;
@@ -166,7 +169,7 @@ impl Act<'_> {
     /// Signs a request, and sends it to the committee.
     fn submit(&mut self, operation: Operation) {
         let (config, epoch) = (self.config.clone(), self.config.epoch());
-        let request = Verified::sign(&self.key, config.cluster(), Request { epoch, operation });
+        let request = Request::sign(operation, &self.key, &config);
         let message = EpochMessage::Submit(Box::new(request.into_signed()));
         let message = Message::Ms(rota_ms::Message::InEpoch(epoch, message));
         self.broadcast(config.header().committee_keys(), &message);

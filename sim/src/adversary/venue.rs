@@ -53,6 +53,12 @@ impl Venue {
                 (rota_dbft::instance_id(cluster, id), group.keys().collect())
             }
         };
-        Some(Instance { cluster, id, members })
+        let birth = match self {
+            Self::Committee(epoch) => epoch,
+            Self::Group(id) => id.birth,
+        };
+        let mut instance = Instance::new(cluster, id, members, config.version_at(birth));
+        instance.raise(config.version());
+        Some(instance)
     }
 }

@@ -4,9 +4,11 @@ mod attested;
 mod crowd;
 mod former_group;
 mod storm;
+mod upgrade;
 
 use std::ops::Range;
 
+use self::storm::Theme;
 use crate::{Verdict, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -15,6 +17,8 @@ pub enum Scenario {
     Storm,
     /// The same with tables, false proxies and a writer that splits its writes
     Tables,
+    /// A storm on nodes of two releases, with upgrades, rollbacks and a raise of the version
+    Upgrade,
     /// Attested storage with liars, through a switch and a handover
     Attested,
     /// Registers whose servers are visited by agents, in each model and at each timing
@@ -36,8 +40,9 @@ pub struct Report {
 impl Scenario {
     pub fn run(self, seed: u64) -> Verdict<Report> {
         rota_core::memo::scope(|| match self {
-            Self::Storm => storm::run(seed, false),
-            Self::Tables => storm::run(seed, true),
+            Self::Storm => storm::run(seed, Theme::Plain),
+            Self::Tables => storm::run(seed, Theme::Tables),
+            Self::Upgrade => storm::run(seed, Theme::Upgrade),
             Self::FormerGroup => former_group::run(seed),
             Self::Attested => attested::run(seed),
             Self::Mobile => crate::agents::run(seed),

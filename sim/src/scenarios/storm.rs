@@ -11,11 +11,12 @@ use clap::ValueEnum;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use rota_core::{Grant, Role, Setting, Settings, fixtures};
+use rota_core::{ClusterVersion, Grant, Role, Setting, Settings, fixtures};
 use rota_node::Call;
 
 use super::Report;
-use crate::adversary::{FalseProxy, Liar};
+use super::upgrade::{self, Upgrade};
+use crate::adversary::{Downgrader, FalseProxy, Liar};
 use crate::workload::Workload;
 use crate::{Host, Snapshot, Verdict, Weather, World, checks};
 
@@ -30,12 +31,25 @@ fn ms(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)
 }
 
-/// With tables, half of the seeds have a false proxy for their first liar, and all a faulty writer.
-pub fn run(seed: u64, has_tables: bool) -> Verdict<Report> {
+#[derive(Clone, Copy, PartialEq)]
+pub enum Theme {
+    Plain,
+    /// Half of the seeds have a false proxy for their first liar, and all a faulty writer.
+    Tables,
+    /// From version 1 to the next. A fifth of the seeds have a downgrader for their first liar.
+    Upgrade,
+}
+
+pub fn run(seed: u64, theme: Theme) -> Verdict<Report> {
+    let (has_tables, is_upgrade) = (theme == Theme::Tables, theme == Theme::Upgrade);
     let mut rng = ChaCha8Rng::seed_from_u64(!seed);
     let founders = *[4, 4, 4, 4, 5, 5, 6, 7].choose(&mut rng).unwrap_or(&4);
     let tolerance = if founders == 7 && rng.random() { 2 } else { 1 };
-    let mut world = World::new(seed, founders, settings(founders, tolerance, &mut rng));
+    // Clusters that are never raised have to hold too.
+    let version =
+        if is_upgrade || seed % 5 == 4 { ClusterVersion::V1 } else { ClusterVersion::NEWEST };
+    let mut world =
+        World::at_version(version, seed, founders, settings(founders, tolerance, &mut rng));
     *world.weather() = weather(&mut rng);
     let (liars, mut faults) = (Liar::value_variants(), tolerance);
     let turn = if has_tables { seed / 2 } else { seed };
@@ -45,6 +59,10 @@ pub fn run(seed: u64, has_tables: bool) -> Verdict<Report> {
     let suspects = (0..founders).sample(&mut rng, 2);
     if has_tables && seed.is_multiple_of(2) {
         world.corrupt(suspects[1], FalseProxy::DEEDS, Box::<FalseProxy>::default());
+        faults -= 1;
+    }
+    if is_upgrade && seed % 5 == 4 {
+        world.corrupt(suspects[1], Downgrader::DEEDS, Box::<Downgrader>::default());
         faults -= 1;
     }
     cast.truncate(faults.into());
@@ -59,15 +77,21 @@ pub fn run(seed: u64, has_tables: bool) -> Verdict<Report> {
     if has_tables {
         workload.add_tables(&mut world, admin, &[suspects[1], suspects[0]])?;
     }
+    let clients = admin + 1..world.hosts();
+    let mut upgrade = is_upgrade.then(|| Upgrade::begin(&mut world, clients, &mut rng));
     let mut storm = Storm { rng, admin, serial: 0, tolerance, faults, snapshot: None };
-    for _ in 0..storm.rng.random_range(STRIKES) {
+    let (mut strikes_left, mut goes_on) = (storm.rng.random_range(STRIKES), true);
+    while goes_on {
         workload.run_for(&mut world, ms(storm.rng.random_range(50..1100)))?;
         storm.strike(&mut world);
+        strikes_left = strikes_left.saturating_sub(1);
+        goes_on = upgrade.as_mut().map_or(strikes_left > 0, |it| it.step(&mut storm, &mut world));
     }
 
     *world.weather() = Weather::default();
     world.nodes().collect::<Vec<_>>().into_iter().for_each(|node| world.fail_syncs(node, 0));
     mend(&mut world);
+    upgrade.map_or(Ok(()), |upgrade| upgrade.finish(&mut storm, &mut world))?;
     workload.run_for(&mut world, ms(700))?;
     workload.drain(&mut world)?;
     world.nodes().collect::<Vec<_>>().into_iter().for_each(|node| world.scrub(node));
@@ -76,6 +100,7 @@ pub fn run(seed: u64, has_tables: bool) -> Verdict<Report> {
     let events = liars.iter().map(|liar| liar.deeds()).chain(DISK_EVENTS).chain(["lies observed"]);
     let events = events
         .chain(has_tables.then_some(FalseProxy::DEEDS))
+        .chain(upgrade::EVENTS.into_iter().chain([Downgrader::DEEDS]).filter(|_| is_upgrade))
         .map(|what| (what, world.counted(what)));
     Ok(Report::new(&world, events.chain(workload.counts()).collect()))
 }
@@ -106,8 +131,8 @@ fn weather(rng: &mut ChaCha8Rng) -> Weather {
     }
 }
 
-struct Storm {
-    rng: ChaCha8Rng,
+pub(super) struct Storm {
+    pub rng: ChaCha8Rng,
     admin: Host,
     serial: u64,
     /// Neither `f` nor `f_ms` is ever less.
@@ -175,12 +200,17 @@ impl Storm {
             3.. if self.tolerance == 1 => Setting::FMs(3 - current.f_ms),
             _ => Setting::Lease(ms(self.rng.random_range(4000..24_000))),
         };
+        let serial = self.next_serial();
+        self.submit(world, Grant::Set { serial, settings: vec![setting] });
+    }
+
+    pub fn next_serial(&mut self) -> u64 {
         self.serial += 1;
-        self.submit(world, Grant::Set { serial: self.serial, settings: vec![setting] });
+        self.serial
     }
 
     /// Nobody waits for the answer.
-    fn submit(&self, world: &mut World, grant: Grant) {
+    pub fn submit(&self, world: &mut World, grant: Grant) {
         let certificate = fixtures::certificate(&world.genesis, grant).into_signed();
         world.begin(self.admin, Call::Submit(Box::new(certificate)), ms(2000));
     }

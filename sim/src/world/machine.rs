@@ -8,7 +8,7 @@ use bytes::Bytes;
 use rand::RngExt;
 use rota_core::{
     Batch, ClusterId, Decree, Epoch, Grant, Hello, Incarnation, LinkId, MemoryStore, Observation,
-    Peer, SecretKey, Table, Time, Verified, fixtures,
+    Peer, SecretKey, Support, Table, Time, Verified, fixtures,
 };
 use rota_dbft::Services;
 use rota_node::{Client, Envelope, Node};
@@ -38,6 +38,8 @@ pub(super) struct Machine {
     pub is_faulty: bool,
     pub failing_syncs: usize,
     pub clock_ahead: Duration,
+    /// Since when it has run release 1.
+    pub old_since: Option<Time>,
     /// Counts crashes, so that events for an earlier process are dropped.
     pub boot: u32,
     syncing: Option<Arc<Batch>>,
@@ -51,7 +53,7 @@ impl Machine {
         let hello = Hello { cluster, certificate: certificate.as_deref().cloned() };
         let member = fixtures::member(name);
         let mut peer = Peer::new(LinkId(name as u64), member.key, hello, cluster);
-        peer.dialled = true;
+        (peer.dialled, peer.support) = (true, Some(Support::of_this_binary()));
         Self::of(name, peer, certificate, member.incarnation, MemoryStore::default())
     }
 
@@ -81,11 +83,16 @@ impl Machine {
             is_faulty: false,
             failing_syncs: 0,
             clock_ahead: Duration::ZERO,
+            old_since: None,
             boot: 0,
             syncing: None,
             synced_epoch: None,
             wake: None,
         }
+    }
+
+    pub fn support(&self) -> &Support {
+        self.peer.support.as_ref().expect("every machine is given one")
     }
 
     pub fn is_client(&self) -> bool {
@@ -128,7 +135,11 @@ impl World {
             Process::Client(client) => client.set_date(date),
         }
         match (event, &mut process) {
-            (Event::Frame { from, frame }, process) => self.hand_over(from, host, frame, process),
+            (Event::Frame { from, max_version, frame }, process)
+                if max_version == self.max_version(from) =>
+            {
+                self.hand_over(from, host, frame, process)
+            }
             (Event::Synced(epoch), Process::Node(node)) => {
                 self.finish_sync(host, epoch);
                 node.handle_synced();
@@ -205,6 +216,10 @@ impl World {
     fn drive_node(&mut self, host: Host, node: &mut Node) -> Option<Time> {
         let wake = node.advance(self.now);
         if let Some(config) = node.config() {
+            if self.latest().is_none_or(|latest| latest.epoch() < config.epoch()) {
+                self.violate(self.check_raise(config));
+                self.epoch_began = self.now;
+            }
             let verdict = self.auditor.check_config(config);
             self.violate(verdict);
         }

@@ -1,11 +1,12 @@
 //! The scheduler. Everything that happens is an event in one queue, ordered by virtual time.
 //!
-//! `machine` drives one host. `network`, `disks` and `liars` are what can go wrong around it.
+//! `machine` drives one host. `network`, `disks`, `releases` and `liars` are what can go wrong around it.
 
 mod disks;
 mod liars;
 mod machine;
 mod network;
+mod releases;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,7 +18,8 @@ use rand_chacha::ChaCha8Rng;
 use rota_core::files::{ClusterFile, ProfileFile};
 use rota_core::fixtures::{self, SeededEntropy};
 use rota_core::{
-    Config, Epoch, Genesis, Grant, Limits, MemberId, Role, Settings, Stamp, Store, Time,
+    ClusterVersion, Config, Epoch, Genesis, Grant, Limits, MemberId, Role, Settings, Stamp, Store,
+    Time,
 };
 use rota_dbft::{Geometry, Services};
 use rota_node::{Answer, Call, Client, Failure, Health, Identity, Job, Node};
@@ -48,6 +50,8 @@ const MAX_SEEDS: usize = 32;
 enum Event {
     Frame {
         from: Host,
+        /// Of the binary that sent it. Its connections end when another takes its place.
+        max_version: ClusterVersion,
         frame: Bytes,
     },
     /// With the epoch of the node's Config when the sync began.
@@ -70,6 +74,8 @@ pub struct World {
     /// For nodes that start from now on.
     pub geometry: Geometry,
     now: Time,
+    /// When the latest Config appeared.
+    epoch_began: Time,
     queue: BTreeMap<(Time, u64), Scheduled>,
     scheduled: u64,
     machines: Vec<Machine>,
@@ -86,11 +92,21 @@ pub struct World {
 impl World {
     /// Starts the founders, which are the hosts `0..founders`.
     pub fn new(seed: u64, founders: usize, settings: Settings) -> Self {
+        Self::at_version(ClusterVersion::NEWEST, seed, founders, settings)
+    }
+
+    pub fn at_version(
+        version: ClusterVersion,
+        seed: u64,
+        founders: usize,
+        settings: Settings,
+    ) -> Self {
         let mut world = Self {
             rng: ChaCha8Rng::seed_from_u64(seed),
-            genesis: fixtures::genesis(founders, settings, seed),
+            genesis: Genesis { version, ..fixtures::genesis(founders, settings, seed) },
             geometry: GEOMETRY,
             now: Time::ZERO,
+            epoch_began: Time::ZERO,
             queue: BTreeMap::new(),
             scheduled: 0,
             machines: Vec::new(),
@@ -171,6 +187,7 @@ impl World {
             incarnation: machine.incarnation,
             genesis: machine.certificate.is_none().then(|| self.genesis.clone()),
             admission: machine.certificate.clone(),
+            support: machine.support().clone(),
             seeds: self
                 .nodes()
                 .filter(|&other| other != machine.name)
@@ -249,6 +266,10 @@ impl World {
 
     pub fn now(&self) -> Time {
         self.now
+    }
+
+    pub fn hosts(&self) -> usize {
+        self.machines.len()
     }
 
     /// All hosts that are not clients or copies, running or not.

@@ -83,7 +83,7 @@ impl World {
         config: Option<&Arc<Config>>,
         transmit: Transmit,
     ) {
-        let Transmit { to, frame, .. } = transmit;
+        let Transmit { to, version, frame, .. } = transmit;
         if frame.len() > MAX_FRAME_BYTES {
             self.violate(Err(format!("host {from} sent a frame of {} bytes", frame.len())));
         }
@@ -94,7 +94,11 @@ impl World {
             else {
                 continue;
             };
+            if version > self.max_version(to) {
+                continue;
+            }
             let Some(envelope) = envelope.clone() else {
+                self.violate(config.map_or(Ok(()), |config| self.check_gift(config, to, &frame)));
                 self.carry(from, to, &frame, Duration::ZERO);
                 continue;
             };
@@ -117,13 +121,14 @@ impl World {
         if !self.network.passes(from, to, frame) || self.rng.random_bool(weather.loss) {
             return;
         }
+        let max_version = self.max_version(from);
         let wait = wait + self.network.detours.get(&(from, to)).copied().unwrap_or_default();
         for _ in 0..=u8::from(self.rng.random_bool(weather.duplicates)) {
             let longest =
                 weather.delay * if self.rng.random_bool(weather.stragglers) { 100 } else { 1 };
             let delay = wait + self.rng.random_range(longest / 10..=longest);
             for to in receivers.into_iter().flatten() {
-                self.schedule(to, delay, Event::Frame { from, frame: frame.clone() });
+                self.schedule(to, delay, Event::Frame { from, max_version, frame: frame.clone() });
             }
         }
     }
@@ -165,7 +170,11 @@ impl World {
     /// long ago.
     pub fn inject(&mut self, from: Host, to: Host, message: rota_node::Message) {
         let frame = Envelope { epoch: Epoch::GENESIS, message }.encode();
-        self.schedule(to, Duration::ZERO, Event::Frame { from, frame });
+        self.schedule(
+            to,
+            Duration::ZERO,
+            Event::Frame { from, max_version: self.max_version(from), frame },
+        );
     }
 
     /// Ends any partition, delay and filter.

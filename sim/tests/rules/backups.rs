@@ -22,7 +22,7 @@ impl Stage {
     fn snapshot(&mut self) -> Snapshot {
         let call = rota_dbft::Call::by_key(
             item_key("kv", "keyspace 0"),
-            Kind::Snapshot,
+            Kind::Snapshot(self.config().version()),
             Default::default(),
         );
         rota_core::codec::unpack(&self.order(call)).unwrap()

@@ -411,7 +411,9 @@ fn one_members_signature_makes_no_checkpoint() {
     stage.fill(0..3);
     let (group, [.., liar]) = (stage.group().id, <[_; 4]>::try_from(stage.replicas()).unwrap());
     let (height, block) = (rota_hotstuff::Height(1000), rota_core::Digest([0; 32]));
-    let checkpoint = rota_dbft::Checkpoint { group, height, block, root: None, is_sealed: false };
+    let version = stage.config().version();
+    let checkpoint =
+        rota_dbft::Checkpoint { group, height, block, root: None, is_sealed: false, version };
     let key = rota_core::fixtures::key(liar);
     let signatures = [(key.public(), key.sign(stage.config().cluster(), &checkpoint))].into();
     let attestations = vec![rota_dbft::Attestation { checkpoint, signatures }];

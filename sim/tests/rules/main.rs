@@ -21,6 +21,7 @@ mod series;
 mod stage;
 mod tables;
 mod tombstones;
+mod versions;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

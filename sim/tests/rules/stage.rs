@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::{
-    Config, Consistency, Digest, Disk, Grant, Group, Role, Settings, Stamp, Table, fixtures,
+    ClusterVersion, Config, Consistency, Digest, Disk, Grant, Group, Role, Settings, Stamp, Table,
+    fixtures,
 };
 use rota_dbft::kv::{Keys, Operation, Put, Query, Range, Reply, Txn};
 use rota_dbft::{GroupMessage, item_key};
@@ -43,8 +44,12 @@ impl Stage {
     }
 
     pub fn with(founders: usize, settings: Settings) -> Self {
+        Self::at_version(ClusterVersion::NEWEST, founders, settings)
+    }
+
+    pub fn at_version(version: ClusterVersion, founders: usize, settings: Settings) -> Self {
         rota_core::memo::begin();
-        let mut world = World::new(0, founders, settings);
+        let mut world = World::at_version(version, 0, founders, settings);
         let admin = world.add_client(Role::Admin).unwrap();
         let mut stage = Self { world, admin };
         stage.call(Call::Status).unwrap();

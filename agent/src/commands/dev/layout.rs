@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::path::PathBuf;
 
 use rota_core::files::{GenesisFile, RequestFile};
-use rota_core::{Address, Genesis, Settings};
+use rota_core::{Address, Genesis, Setting, Settings};
 use rota_net::OsEntropy;
 use rota_store::Engine;
 
@@ -51,13 +51,13 @@ impl Layout {
         let layout =
             Self { dir: args.dir.clone(), founders, is_resumed, _lock: files::lock(&args.dir)? };
         if !is_resumed {
-            layout.found(settings)?;
+            layout.found(&args.settings)?;
         }
         Ok(layout)
     }
 
     /// Takes up whatever an interrupted founding has left.
-    fn found(&self, settings: Settings) -> Result {
+    fn found(&self, changes: &[Setting]) -> Result {
         let dir = self.authority();
         let authority =
             if Authority::exists(&dir) { Authority::open(&dir)? } else { Authority::init(&dir)? };
@@ -71,7 +71,11 @@ impl Layout {
             NodeDir::init(&dir, address, Engine::Fjall)
         };
         let requests = self.nodes().map(request).collect::<Result<_>>()?;
-        files::write(&self.genesis(), &authority.genesis(settings, requests)?, Access::Public)
+        files::write(
+            &self.genesis(),
+            &authority.genesis(Settings::brisk(), changes, requests)?,
+            Access::Public,
+        )
     }
 
     pub fn founders(&self) -> usize {

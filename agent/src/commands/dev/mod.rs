@@ -77,9 +77,10 @@ async fn connect(layout: &Layout, changes: &[Setting]) -> Result<Client> {
     }
     let client = Client::new(Profile::load(layout.profile())?)?;
     let patient = client.with_timeout(PATIENCE);
-    let validity = Validity::from_epoch(patient.status().await?.epoch);
-    if !changes.is_empty() {
-        let certificate = authority.sign(&cluster, validity, authority.settings(changes.to_vec())?);
+    let status = patient.status().await?;
+    if let Some(grant) = authority.standing_settings(changes, status.version)? {
+        grant.raise().inspect(|&version| super::cluster::describe_raise(version));
+        let certificate = authority.sign(&cluster, Validity::from_epoch(status.epoch), grant);
         patient.submit(document::render(&certificate).as_bytes()).await?;
     }
     Ok(client)

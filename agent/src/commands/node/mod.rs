@@ -9,6 +9,7 @@ mod stop;
 
 use std::net::UdpSocket;
 
+use rota_core::Support;
 use rota_dbft::Services;
 use rota_node::Identity;
 
@@ -79,8 +80,15 @@ async fn serve(
     let run = async {
         let (store, incarnation) = dir.open_store()?;
         tracing::info!(key = %dir.key.public(), address = %dir.address, "starting");
-        let identity =
-            Identity { cluster, key: dir.key.clone(), incarnation, genesis, admission, seeds };
+        let identity = Identity {
+            cluster,
+            key: dir.key.clone(),
+            incarnation,
+            genesis,
+            admission,
+            seeds,
+            support: Support::of_this_binary(),
+        };
         let host = runtime::Host { store, scrub_every: running.scrub_every, socket, monitor };
         runtime::run(identity, services, host, || dir.claim_for(cluster), until).await
     };

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use rota_core::files::CertificateFile;
-use rota_core::{Grant, Refusal};
+use rota_core::{Grant, Refusal, Support};
 use rota_dbft::Services;
 use rota_node::backup::{Chain, MAGIC, Record};
 use rota_node::{Identity, Node};
@@ -40,6 +40,7 @@ pub fn run(Salvage { dir: path, cert, out }: &Salvage, services: Services) -> Re
         genesis: None,
         admission: None,
         seeds: Vec::new(),
+        support: Support::of_this_binary(),
     };
     let mut node = open_node(identity, services, store.clone());
     let intact = |node: &Node| node.failure().cloned().map_or(Ok(()), Err);

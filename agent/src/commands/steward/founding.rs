@@ -44,7 +44,7 @@ pub async fn complete(
         Some(genesis) => genesis,
         None => {
             let genesis =
-                authority.genesis(Settings::default().with(&args.settings), survey.founders()?)?;
+                authority.genesis(Settings::default(), &args.settings, survey.founders()?)?;
             vault.write(GENESIS, &genesis, Access::Unique)?;
             tracing::info!(founders = genesis.genesis.founders.len(), "signed the genesis");
             genesis

@@ -72,8 +72,10 @@ impl Office {
                 self.admit(request, args).await?;
             }
         }
-        if !self.has_set && !args.settings.is_empty() {
-            self.submit(self.authority.settings(args.settings.clone())?).await?;
+        if !self.has_set {
+            if let Some(grant) = self.authority.standing_settings(&args.settings, status.version)? {
+                self.submit(grant).await?;
+            }
             self.has_set = true;
         }
         Ok(())

@@ -95,6 +95,7 @@ function memberRow(node) {
     html("span", `pill ${tone}`, state),
     node.committee ? "seated" : "",
     node.share === null ? "" : percent(node.share),
+    node.release === null ? "" : html("span", "", node.release, html("span", "faint", ` · up to v${node.max_version}`)),
     key,
   ];
   return html("tr", "", ...cells.map((cell) => html("td", "", cell)));

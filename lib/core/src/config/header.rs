@@ -8,7 +8,8 @@ use zeroize::Zeroize;
 
 use crate::hex_array::hex_array;
 use crate::{
-    Attestors, ClusterId, Contact, Digest, Epoch, PublicKey, Quorums, Seat, Settings, Statement,
+    Attestors, ClusterId, ClusterVersion, Contact, Digest, Epoch, Extensions, PublicKey, Quorums,
+    Seat, Settings, Statement,
 };
 
 pub const MAX_FORMER_AUTHORITIES: usize = 256;
@@ -61,7 +62,8 @@ pub struct ChosenDealer {
     pub reveals: BTreeMap<Seat, Point>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// Its encoding is in `version::frozen`.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Header {
     pub cluster: ClusterId,
     pub epoch: Epoch,
@@ -79,13 +81,26 @@ pub struct Header {
     /// The digest of the keys of all members and leavers.
     pub roster: Digest,
     pub body: Digest,
+    /// Empty at version 1. Each committee passes on those that it does not know.
+    pub extensions: Extensions,
 }
 
 impl Statement for Header {
     const PURPOSE: &'static str = "rota header";
+
+    /// \[S36\] Release 1's clients ignore every extension. So a header with one that must not be ignored
+    /// is signed under a purpose that they do not know, and so are the leases that name its digest.
+    fn digest(&self, cluster: ClusterId) -> Digest {
+        let is_for_release_1 = !self.extensions.has_required();
+        Digest::of(if is_for_release_1 { Self::PURPOSE } else { "rota header 2" }, &(cluster, self))
+    }
 }
 
 impl Header {
+    pub fn version(&self) -> ClusterVersion {
+        self.extensions.version_at(self.epoch)
+    }
+
     /// `None` in epoch 0.
     pub fn service_key(&self) -> Option<ServiceKey> {
         self.sharing.public.0.first().copied()

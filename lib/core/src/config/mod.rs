@@ -28,8 +28,8 @@ pub use modes::{Attestors, KEEPERS, Recovery, Round, Turn};
 
 use crate::trie::Gap;
 use crate::{
-    Address, ClusterId, Digest, Entropy, Epoch, Group, GroupId, MemberId, PublicKey, RingId,
-    Settings, Statement,
+    Address, ClusterId, ClusterVersion, Digest, Entropy, Epoch, Group, GroupId, MemberId,
+    PublicKey, RingId, Settings, Statement,
 };
 
 /// How many members are drawn in search of an active one.
@@ -40,6 +40,7 @@ pub struct Config {
     header: Header,
     body: Body,
     digest: Digest,
+    version: ClusterVersion,
     is_whole: bool,
     /// Built when a stranger first asks.
     roster: OnceLock<Roster>,
@@ -59,7 +60,7 @@ impl Config {
 
     fn from_parts(header: Header, body: Body) -> Self {
         let (digest, is_whole) = (header.digest(header.cluster), body.missing().is_none());
-        Self { digest, header, body, is_whole, roster: OnceLock::new() }
+        Self { digest, version: header.version(), header, body, is_whole, roster: OnceLock::new() }
     }
 
     /// What either holds; `None` if they are parts of different Configs.
@@ -100,8 +101,22 @@ impl Config {
         self.header.epoch
     }
 
+    pub fn version(&self) -> ClusterVersion {
+        self.version
+    }
+
+    /// The version that the cluster had in this epoch or an earlier one.
+    pub fn version_at(&self, epoch: Epoch) -> ClusterVersion {
+        self.header.extensions.version_at(epoch)
+    }
+
     pub fn settings(&self) -> &Settings {
         &self.header.settings
+    }
+
+    /// Each setting's name and value, as they are typed.
+    pub fn setting_pairs(&self) -> impl Iterator<Item = (&'static str, String)> {
+        self.settings().pairs().into_iter().chain([("version", self.version.to_string())])
     }
 
     /// In ring order, without those that are only leaving.

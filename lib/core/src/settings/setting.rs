@@ -6,12 +6,13 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{MobileModel, Settings, duration};
+use crate::{ClusterVersion, Extension};
 
 const NAMES: &str = "f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after, remove_after, probe_share, tombstone_grace, \
-    recover_every, f_attested, attested_masking, mobile_model, mobile_f, mobile_delay, mobile_period";
+    recover_every, f_attested, attested_masking, mobile_model, mobile_f, mobile_delay, mobile_period, version";
 
 /// One `KEY=VALUE`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Setting {
     F(u8),
@@ -31,6 +32,30 @@ pub enum Setting {
     MobileF(u8),
     MobileDelay(#[serde(with = "duration")] Duration),
     MobilePeriod(#[serde(with = "duration")] Duration),
+    /// This and the next are no part of [`Settings`], whose encoding release 1 has fixed. They go into the
+    /// header's extensions.
+    Version(ClusterVersion),
+    /// A setting that came after version 2.
+    Extension(Extension),
+}
+
+impl Setting {
+    /// The lowest cluster version whose binaries can read it and do what it says.
+    pub fn version(&self) -> ClusterVersion {
+        match *self {
+            Self::Version(version) => version.max(ClusterVersion::V2),
+            Self::Extension(_) => ClusterVersion::V2,
+            _ => ClusterVersion::V1,
+        }
+    }
+
+    /// The cluster version that `settings` ask for. As with any setting, the last one counts.
+    pub fn version_among(settings: &[Self]) -> Option<ClusterVersion> {
+        settings.iter().rev().find_map(|setting| match setting {
+            Self::Version(version) => Some(*version),
+            _ => None,
+        })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -49,6 +74,8 @@ pub enum InvalidSetting {
     NotAModel,
     #[error("mobile_period must be longer than mobile_delay")]
     PeriodWithinDelay,
+    #[error("this release of Rota supports the versions 1 to {}", ClusterVersion::NEWEST)]
+    UnknownVersion,
 }
 
 impl FromStr for Setting {
@@ -76,9 +103,15 @@ impl FromStr for Setting {
             "mobile_f" => Self::MobileF(small(number()?)),
             "mobile_delay" => Self::MobileDelay(parse_duration(value)?),
             "mobile_period" => Self::MobilePeriod(parse_duration(value)?),
+            "version" => match u16::try_from(number()?).map(ClusterVersion) {
+                Ok(version) if (ClusterVersion::V1..=ClusterVersion::NEWEST).contains(&version) => {
+                    Self::Version(version)
+                }
+                _ => return Err(InvalidSetting::UnknownVersion),
+            },
             _ => return Err(InvalidSetting::Unknown(name.trim().into())),
         };
-        Settings::default().with(&[setting]).check()?;
+        Settings::default().with(std::slice::from_ref(&setting)).check()?;
         Ok(setting)
     }
 }

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Batch, Entry, Store, StoreError, Table, record};
+use super::{Batch, Entry, Store, StoreError, Table, Versioned, record};
 
 const MAX_UNSYNCED_BYTES: usize = 32 << 20;
 
@@ -60,9 +60,17 @@ impl Disk {
 
     pub fn get<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Option<T> {
         let table = self.actual(table);
+        self.decode(table, key, &self.get_bytes(table, key)?)
+    }
+
+    pub fn get_versioned<T: Versioned>(&self, table: Table, key: &[u8]) -> Option<T> {
+        let table = self.actual(table);
+        self.checked(record::open_versioned(table, key, &self.get_bytes(table, key)?).map(Some))
+    }
+
+    fn get_bytes(&self, table: Table, key: &[u8]) -> Option<Bytes> {
         let written = self.unsynced(table).rev().find_map(|writes| writes.get(key)).cloned();
-        let bytes = written.unwrap_or_else(|| self.checked(self.store.get(table, key)))?;
-        self.decode(table, key, &bytes)
+        written.unwrap_or_else(|| self.checked(self.store.get(table, key)))
     }
 
     /// See [`Store::expect`].
@@ -126,6 +134,12 @@ impl Disk {
         self.open.write(table, key, Some(record::seal(table, key, value)));
     }
 
+    pub fn put_versioned(&mut self, table: Table, key: &[u8], value: &impl Versioned) {
+        self.writes += 1;
+        let table = self.actual(table);
+        self.open.write(table, key, Some(record::seal_versioned(table, key, value)));
+    }
+
     pub fn delete(&mut self, table: Table, key: &[u8]) {
         self.writes += 1;
         self.open.write(self.actual(table), key, None);
@@ -148,6 +162,16 @@ impl Disk {
     /// Records that what was read cannot be what was written.
     pub fn report_damage(&self, what: String) {
         self.failure.get_or_init(|| StoreError::Damaged(what));
+    }
+
+    /// \[S35\] Records that `what`, which nodes encoded and which is intact, cannot be decoded. To go on as
+    /// if it were absent would be to sign a wrong state.
+    pub fn report_undecodable(&self, what: &str) {
+        self.report_newer(format!("{what} has an unknown shape"));
+    }
+
+    pub fn report_newer(&self, how_it_shows: String) {
+        self.failure.get_or_init(|| StoreError::Newer(how_it_shows));
     }
 
     pub fn failure(&self) -> Option<&StoreError> {

@@ -11,6 +11,7 @@ use std::ops::RangeInclusive;
 use bytes::Bytes;
 pub use disk::Disk;
 pub use memory::MemoryStore;
+pub use record::Versioned;
 pub use scrub::Scrub;
 
 /// An ordered map of its own. The numbers are stored.
@@ -65,8 +66,9 @@ pub enum StoreError {
     Io(String),
     #[error("the store is damaged: {0}")]
     Damaged(String),
-    #[error("the store has a record in format {0}, which this version of Rota does not know")]
-    UnknownFormat(u8),
+    /// \[S35\] What was read is what was written, so giving the store up would destroy good data.
+    #[error("the store was written by a newer Rota: {0}")]
+    Newer(String),
 }
 
 impl From<std::io::Error> for StoreError {

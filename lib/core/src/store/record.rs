@@ -11,12 +11,30 @@ use crate::codec::{self, DecodeError};
 
 const CHECKSUM_BYTES: usize = 8;
 
+/// A record that has had several shapes, each with its own number for a first byte. It is migrated as it
+/// is read. Any other record has one shape, whose number is 1.
+pub trait Versioned: Sized {
+    /// The shape's number, and the value in that shape. A shape that an earlier release cannot read is
+    /// for when no node can go back to that release.
+    fn encode(&self) -> (u8, Vec<u8>);
+
+    fn decode(format: u8, body: &[u8]) -> Result<Self, DecodeError>;
+}
+
 fn checksum(table: Table, key: &[u8], body: &[u8]) -> [u8; CHECKSUM_BYTES] {
     xxh3_64_with_seed(body, xxh3_64_with_seed(key, table as u64)).to_le_bytes()
 }
 
 pub(super) fn seal<T: Serialize>(table: Table, key: &[u8], value: &T) -> Bytes {
-    let mut record = codec::pack_with_room(value, CHECKSUM_BYTES);
+    with_checksum(table, key, codec::pack_with_room(value, CHECKSUM_BYTES))
+}
+
+pub(super) fn seal_versioned(table: Table, key: &[u8], value: &impl Versioned) -> Bytes {
+    let (format, body) = value.encode();
+    with_checksum(table, key, [&[format], &body[..]].concat())
+}
+
+fn with_checksum(table: Table, key: &[u8], mut record: Vec<u8>) -> Bytes {
     record.extend(checksum(table, key, &record));
     record.into()
 }
@@ -38,10 +56,24 @@ pub(super) fn open<T: DeserializeOwned>(
     key: &[u8],
     record: &Bytes,
 ) -> Result<T, StoreError> {
-    codec::unpack_shared(check(table, key, record)?, record).map_err(|error| match error {
-        DecodeError::UnknownFormat(format) => StoreError::UnknownFormat(format),
-        DecodeError::Malformed => {
-            StoreError::Damaged(format!("a record of {table:?} is malformed"))
+    codec::unpack_shared(check(table, key, record)?, record).map_err(|error| newer(table, error))
+}
+
+pub(super) fn open_versioned<T: Versioned>(
+    table: Table,
+    key: &[u8],
+    record: &[u8],
+) -> Result<T, StoreError> {
+    let parts = check(table, key, record)?.split_first().ok_or(DecodeError::Malformed);
+    parts.and_then(|(&format, body)| T::decode(format, body)).map_err(|error| newer(table, error))
+}
+
+/// \[S35\] The checksum is good, so these are the bytes that a node encoded.
+fn newer(table: Table, error: DecodeError) -> StoreError {
+    StoreError::Newer(match error {
+        DecodeError::UnknownFormat(format) => {
+            format!("a record of {table:?} is in format {format}")
         }
+        DecodeError::Malformed => format!("a record of {table:?} has an unknown shape"),
     })
 }

@@ -8,14 +8,16 @@ mod time_out;
 mod vote;
 
 use bytes::Bytes;
-use rota_core::{Digest, Disk, Env, PublicKey, Seat, SecretKey, Signature, Table, Time};
+use rota_core::{
+    ClusterVersion, Digest, Disk, Env, PublicKey, Seat, SecretKey, Signature, Table, Time,
+};
 
 use self::lead::Ballot;
-use crate::App;
 use crate::pacemaker::Pacemaker;
 use crate::safety::{self, Promises};
 use crate::tree::{Record, Tree};
-use crate::types::{Block, Claim, Height, Instance, Message, Position, Qc, Said, Tc, View};
+use crate::types::{Block, Claim, Height, Message, Position, Qc, Tc, View};
+use crate::{App, Instance};
 
 type Io<'a> = rota_core::Io<'a, Message>;
 
@@ -119,6 +121,11 @@ impl Replica {
         }
     }
 
+    /// The version that this replica's own Config has. It is told before it takes any input under that Config.
+    pub fn raise(&mut self, version: ClusterVersion) {
+        self.instance.raise(version);
+    }
+
     pub fn view(&self) -> View {
         self.pacemaker.view()
     }
@@ -130,6 +137,7 @@ impl Replica {
     /// `from` is the key that the connection authenticated.
     pub fn handle(&mut self, from: PublicKey, message: Message, app: &mut dyn App, io: &mut Io) {
         let Some(seat) = self.instance.seat(from) else { return };
+        self.leave_outdated_views(io);
         match message {
             Message::Proposal(block) => self.handle_proposal(from, block, app, io),
             Message::Vote { position, signature } => {
@@ -147,6 +155,7 @@ impl Replica {
     }
 
     pub fn advance(&mut self, app: &mut dyn App, io: &mut Io) {
+        self.leave_outdated_views(io);
         self.watch_leader(app, io);
         self.lead(app, io);
         self.ask_if_behind(app, io);
@@ -205,7 +214,7 @@ impl Replica {
     }
 
     fn sign(&self, claim: Claim) -> Signature {
-        self.key.sign(self.instance.cluster, &Said(self.instance.id, claim))
+        self.instance.sign(&self.key, claim)
     }
 
     fn others(&self) -> impl Iterator<Item = PublicKey> + '_ {

@@ -3,6 +3,7 @@
 use rota_core::{ClusterId, fixtures};
 
 use super::*;
+use crate::Said;
 use crate::types::CatchUp;
 
 struct Busy;
@@ -26,7 +27,7 @@ impl App for Busy {
 #[test]
 fn a_timeout_that_boasts_of_a_qc_cannot_stall_the_next_leader() {
     let members = (0..4).map(|n| fixtures::member(n).key).collect();
-    let instance = Instance { cluster: ClusterId([0; 32]), id: Digest([1; 32]), members };
+    let instance = Instance::new(ClusterId([0; 32]), Digest([1; 32]), members, Default::default());
     let mut env = fixtures::env(0);
     let mut leader = Replica::open(instance.clone(), fixtures::key(1), &env).unwrap();
     let mut io = Io::new(&mut env);
@@ -55,7 +56,8 @@ struct Follower {
 impl Follower {
     fn new() -> Self {
         let members = (0..4).map(|n| fixtures::member(n).key).collect();
-        let instance = Instance { cluster: ClusterId([0; 32]), id: Digest([1; 32]), members };
+        let instance =
+            Instance::new(ClusterId([0; 32]), Digest([1; 32]), members, Default::default());
         let env = fixtures::env(0);
         Self {
             replica: Replica::open(instance.clone(), fixtures::key(1), &env).unwrap(),

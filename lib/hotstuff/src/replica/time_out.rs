@@ -20,6 +20,14 @@ impl Replica {
         }
     }
 
+    /// \[S33\] A replica whose Config has a version votes in no view of an earlier one. So whatever needs
+    /// that version, and every block after it, is certified only by binaries that support it.
+    pub(super) fn leave_outdated_views(&mut self, io: &mut Io) {
+        if let Some(exit) = self.instance.exit_from(self.view()) {
+            self.time_out(exit, io);
+        }
+    }
+
     fn time_out(&mut self, view: View, io: &mut Io) {
         self.pacemaker.enter(view, io.now);
         let is_first = self.promises.timed_out() < view;

@@ -1,8 +1,8 @@
 //! The authority's certificates: which are taken, and what they do.
 
 use rota_core::{
-    Certificate, Change, Grant, MAX_FORMER_AUTHORITIES, MAX_REVOKED, MobileTerms, PublicKey,
-    Refusal, Settings,
+    Certificate, Change, Extension, Extensions, Grant, MAX_FORMER_AUTHORITIES, MAX_REVOKED,
+    MobileTerms, PublicKey, Refusal, Setting, Settings,
 };
 
 use super::{Accepted, MAX_WAITING};
@@ -30,7 +30,7 @@ impl Accepted {
                 *serial == self.backlog.serial
             }
             Grant::Authority { key } => *key == self.authority,
-            Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} => false,
+            Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} | Grant::Extension(_) => false,
         }
     }
 
@@ -39,6 +39,7 @@ impl Accepted {
         let revoked = self.config.body().revoked.len() + self.revoked.len();
         Some(match grant {
             Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} => Refusal::Unknown,
+            Grant::Extension(_) => Refusal::NeedsNewerRota,
             Grant::Revoke { key } if [header.authority, self.authority].contains(key) => {
                 Refusal::Unknown
             }
@@ -58,7 +59,8 @@ impl Accepted {
                 Refusal::PastLimit
             }
             Grant::Set { settings, .. } => {
-                return self.objection_to_modes(self.backlog.settings.with(settings));
+                let wanted = self.backlog.settings.with(settings);
+                return self.extended(settings).err().or_else(|| self.objection_to_modes(wanted));
             }
             Grant::Move { key, .. } if self.config.member(*key).is_none() => Refusal::NoMember,
             Grant::Authority { key } if self.is_revoked(*key) => Refusal::Revoked,
@@ -94,6 +96,30 @@ impl Accepted {
         (needed > self.config.size()).then_some(Refusal::TooFewMembers(needed as u16))
     }
 
+    /// The next header's extensions, once `settings` have been applied.
+    fn extended(&self, settings: &[Setting]) -> Result<Extensions, Refusal> {
+        let version = Setting::version_among(settings).unwrap_or(self.version());
+        if version < self.version() {
+            return Err(Refusal::VersionFalls);
+        }
+        if settings.iter().any(|setting| setting.version() > version) {
+            return Err(Refusal::NeedsRaise);
+        }
+        let mut extensions = self.extensions.clone();
+        extensions.raise(version, self.config.epoch().next());
+        for setting in settings {
+            match setting {
+                // Every seat stores a later release's setting alike, whether it knows the tag or not.
+                Setting::Extension(it) if it.is_understood() && it.tag != Extension::RAISES => {
+                    extensions.set(it.clone());
+                }
+                Setting::Extension(_) => return Err(Refusal::NeedsNewerRota),
+                _ => {}
+            }
+        }
+        extensions.are_within_limits().then_some(extensions).ok_or(Refusal::PastLimit)
+    }
+
     fn is_revoked(&self, key: PublicKey) -> bool {
         self.config.body().revoked.contains_key(&key) || self.revoked.contains(&key)
     }
@@ -109,6 +135,7 @@ impl Accepted {
                 }
             }
             Grant::Set { serial, settings } => {
+                self.extensions = self.extended(&settings).expect("there was no objection");
                 self.backlog.settings = self.backlog.settings.with(&settings);
                 self.backlog.serial = serial;
             }
@@ -117,7 +144,7 @@ impl Accepted {
                 self.backlog.serial = serial;
             }
             Grant::Authority { key } => self.authority = key,
-            Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} => {}
+            Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} | Grant::Extension(_) => {}
         }
     }
 }

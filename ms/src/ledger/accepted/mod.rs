@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use rota_core::trie::Trie;
 use rota_core::{
-    Amendment, Backlog, Certificate, Change, Charter, Config, Digest, Grant, Group, GroupId,
-    Incarnation, KEEPERS, MAX_MEMBERS, MemberId, PublicKey, Refusal, Stamp, Standing, table_key,
+    Amendment, Backlog, Certificate, Change, Charter, ClusterVersion, Config, Digest, Extensions,
+    Grant, Group, GroupId, Incarnation, KEEPERS, MAX_MEMBERS, MemberId, PublicKey, Refusal, Stamp,
+    Standing, table_key,
 };
 
 use super::attestors::Succession;
@@ -25,6 +26,7 @@ pub struct Accepted {
     pub(in crate::ledger) revoked: BTreeSet<PublicKey>,
     /// Of the next Config.
     pub(in crate::ledger) authority: PublicKey,
+    pub(in crate::ledger) extensions: Extensions,
     pub(in crate::ledger) tables: Trie<Digest, Charter>,
     pub(in crate::ledger) succession: Succession,
     /// The groups that have not settled, and the members of each that hold its arc.
@@ -42,12 +44,18 @@ impl Accepted {
             backlog: config.body().backlog.clone(),
             revoked: BTreeSet::new(),
             authority: config.header().authority,
+            extensions: config.header().extensions.clone(),
             tables: config.body().tables.clone(),
             succession: Succession::default(),
             unsettled: groups.map(|group| (group.id, (group, BTreeSet::new()))).collect(),
             turned: BTreeSet::new(),
             config,
         }
+    }
+
+    /// Of the next Config.
+    pub fn version(&self) -> ClusterVersion {
+        self.extensions.version_at(self.config.epoch().next())
     }
 
     pub(in crate::ledger) fn unsettled(&self) -> impl Iterator<Item = &Group> {

@@ -40,7 +40,7 @@ fn run(rules: &[String]) -> Verdict {
     mutants
         .retain(|m| rules.is_empty() || rules.iter().any(|r| r.eq_ignore_ascii_case(m.number())));
     if mutants.is_empty() {
-        return Err("there is no such rule; they are S1 to S30".into());
+        return Err("there is no such rule; they are S1 to S36".into());
     }
 
     eprintln!("building the copy, and running the tests with every rule in place");

@@ -1,0 +1,104 @@
+//! Tagged additions to a header, a genesis, a certificate, a greeting or a frame.
+//!
+//! The encoding is positional, so a reader cannot skip a field that it does not know. An extension is
+//! bytes: any reader can decode it, check a signature over it and pass it on whole.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{ClusterVersion, Epoch, codec};
+
+const MAX_EXTENSIONS: usize = 64;
+/// Of one header's extensions. Every client fetches them in every epoch.
+const MAX_EXTENSIONS_BYTES: usize = 16 << 10;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Extension {
+    pub tag: u16,
+    /// Whether a reader that does not know the tag must refuse what carries it, and not ignore it.
+    pub is_required: bool,
+    #[serde(with = "hex_in_text")]
+    pub data: Bytes,
+}
+
+impl Extension {
+    /// In a header: the first epoch of each cluster version from 2 on.
+    pub const RAISES: u16 = 1;
+
+    /// Whether this binary knows it, or may ignore it.
+    pub fn is_understood(&self) -> bool {
+        self.tag == Self::RAISES || !self.is_required
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Extensions(
+    #[serde(deserialize_with = "codec::at_most::<MAX_EXTENSIONS, _, _>")] Vec<Extension>,
+);
+
+impl Extensions {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn get(&self, tag: u16) -> Option<&Extension> {
+        self.0.iter().find(|extension| extension.tag == tag)
+    }
+
+    /// Takes the place of any other with its tag.
+    pub fn set(&mut self, extension: Extension) {
+        self.0.retain(|other| other.tag != extension.tag);
+        self.0.push(extension);
+    }
+
+    pub fn are_understood(&self) -> bool {
+        self.0.iter().all(Extension::is_understood)
+    }
+
+    pub fn has_required(&self) -> bool {
+        self.0.iter().any(|extension| extension.is_required)
+    }
+
+    pub fn are_within_limits(&self) -> bool {
+        self.0.len() <= MAX_EXTENSIONS && codec::size(self) <= MAX_EXTENSIONS_BYTES
+    }
+
+    /// Of a header: the cluster's version in `epoch`.
+    pub fn version_at(&self, epoch: Epoch) -> ClusterVersion {
+        // A signed list that does not decode is of a version that this binary has never heard of.
+        let Some(raises) = self.raises() else { return ClusterVersion(u16::MAX) };
+        let count = raises.iter().filter(|&&first| first <= epoch).count();
+        ClusterVersion(u16::try_from(1 + count).unwrap_or(u16::MAX))
+    }
+
+    /// Of a header: puts the cluster at `version` from `epoch` on, unless it is there or further already.
+    pub fn raise(&mut self, version: ClusterVersion, epoch: Epoch) {
+        let wanted = usize::from(version.0.saturating_sub(1));
+        // [S34] The list only grows, so a version never falls.
+        if let Some(mut raises) = self.raises().filter(|raises| raises.len() < wanted) {
+            raises.resize(wanted, epoch);
+            let data = codec::pack(&raises);
+            self.set(Extension { tag: Extension::RAISES, is_required: false, data });
+        }
+    }
+
+    fn raises(&self) -> Option<Vec<Epoch>> {
+        self.get(Extension::RAISES).map_or(Some(Vec::new()), |it| codec::unpack(&it.data).ok())
+    }
+}
+
+/// Hexadecimal in files that people handle.
+mod hex_in_text {
+    pub(super) use crate::hex_array::serialize;
+    use bytes::Bytes;
+    use serde::{Deserialize, Deserializer, de};
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Bytes, D::Error> {
+        if !from.is_human_readable() {
+            return Bytes::deserialize(from);
+        }
+        hex::decode(String::deserialize(from)?.trim()).map(Bytes::from).map_err(de::Error::custom)
+    }
+}

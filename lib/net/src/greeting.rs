@@ -1,0 +1,61 @@
+//! The protocols that a connection can speak, and the first frame in each.
+//!
+//! \[S31\] A binary offers its newest protocol first. Two new binaries then agree on `rota/2`, and one of
+//! them and release 1 on `rota/1`, where nothing is sent that release 1 cannot read.
+
+use bytes::Bytes;
+use quinn::Connection;
+use quinn::crypto::rustls::HandshakeData;
+use rota_core::codec::{self, DecodeError};
+use rota_core::{ClusterVersion, Extensions, Hello, Support};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Protocol {
+    V1,
+    V2,
+}
+
+impl Protocol {
+    /// In order of preference.
+    pub const OFFERED: [Self; 2] = [Self::V2, Self::V1];
+
+    pub fn alpn(self) -> &'static [u8] {
+        match self {
+            Self::V1 => b"rota/1",
+            Self::V2 => b"rota/2",
+        }
+    }
+
+    pub fn of(connection: &Connection) -> Option<Self> {
+        let agreed = connection.handshake_data()?.downcast::<HandshakeData>().ok()?.protocol?;
+        Self::OFFERED.into_iter().find(|protocol| protocol.alpn() == agreed)
+    }
+
+    /// Whoever speaks it supports this cluster version, at least.
+    pub fn version(self) -> ClusterVersion {
+        match self {
+            Self::V1 => ClusterVersion::V1,
+            Self::V2 => ClusterVersion::V2,
+        }
+    }
+
+    pub fn greet(self, hello: &Hello) -> Bytes {
+        match self {
+            Self::V1 => codec::pack(hello),
+            Self::V2 => codec::pack(&(hello, Support::of_this_binary(), Extensions::default())),
+        }
+    }
+
+    pub fn read_greeting(self, frame: &[u8]) -> Result<(Hello, Support), DecodeError> {
+        match self {
+            Self::V1 => Ok((codec::unpack(frame)?, Support::of_release_1())),
+            Self::V2 => {
+                let (hello, support, extensions): (_, _, Extensions) = codec::unpack(frame)?;
+                extensions
+                    .are_understood()
+                    .then_some((hello, support))
+                    .ok_or(DecodeError::Malformed)
+            }
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! Hosts that run different releases.
+//!
+//! An old node here is today's code that reports release 1's support, and so follows no Config and checks no
+//! signature of a later version. The end-to-end tests run the real release 1.
+
+use rota_core::{ClusterVersion, Config, StoreError, Support};
+use rota_dbft::GroupMessage;
+use rota_ms::{ConfigMessage, EpochMessage};
+use rota_node::{Envelope, Message};
+
+use super::{Host, World};
+use crate::Verdict;
+use crate::checks::ensure;
+
+impl World {
+    pub fn max_version(&self, host: Host) -> ClusterVersion {
+        self.machines[host].support().max_version
+    }
+
+    /// Restarts a node with today's release.
+    pub fn upgrade(&mut self, host: Host) {
+        self.machines[host].old_since = None;
+        self.restart_with(host, Support::of_this_binary());
+    }
+
+    /// Restarts a node with release 1. If that refuses the store, it is restarted with today's, and this is `false`.
+    pub fn roll_back(&mut self, host: Host) -> bool {
+        self.restart_with(host, Support::of_release_1());
+        let failure = self.node(host).and_then(|node| node.failure());
+        let is_refused = matches!(failure, Some(StoreError::Newer(_)));
+        if is_refused {
+            self.upgrade(host);
+        } else {
+            self.machines[host].old_since.get_or_insert(self.now);
+            self.violate(crate::checks::is_of_version_1(self, host));
+        }
+        self.count(if is_refused { "rollbacks refused" } else { "rollbacks" }, 1);
+        !is_refused
+    }
+
+    /// Has the nodes take a client for one of release 1.
+    pub fn make_old_client(&mut self, host: Host) {
+        self.machines[host].peer.support = Some(Support::of_release_1());
+    }
+
+    fn restart_with(&mut self, host: Host, support: Support) {
+        for host in [host].into_iter().chain(self.machines[host].copy) {
+            self.crash(host);
+            self.machines[host].peer.support = Some(support.clone());
+            self.start(host);
+        }
+    }
+
+    /// `new` has just appeared. An honest member that was old for the whole epoch before it has held any raise up.
+    pub(super) fn check_raise(&self, new: &Config) -> Verdict {
+        let mut earlier = self.configs().rev().filter(|old| old.epoch() < new.epoch());
+        let Some(old) = earlier.next().filter(|old| old.version() < new.version()) else {
+            return Ok(());
+        };
+        let active = old.members().filter(|member| member.active);
+        let mut hosts = active.filter_map(|member| self.host_of(member.key()));
+        let was_old = |&host: &Host| {
+            self.machines[host].old_since.is_some_and(|since| since <= self.epoch_began)
+        };
+        hosts.find(was_old).map_or(Ok(()), |host| {
+            Err(format!("epoch {} raises the version past node {host}", new.epoch()))
+        })
+    }
+
+    /// An honest node whose Config is `config` has sent this, and the link lets it through.
+    pub(super) fn check_gift(&self, config: &Config, to: Host, frame: &bytes::Bytes) -> Verdict {
+        use rota_ms::Message::{Announce, Config as AboutConfigs, InEpoch, Lease};
+
+        if self.machines[to].is_client() || self.max_version(to) >= config.version() {
+            return Ok(());
+        }
+        let is_gift = Envelope::decode(frame).is_ok_and(|envelope| match envelope.message {
+            // The node may have sent it under the Config before, and held it back for its disk.
+            _ if config.version_at(envelope.epoch) < config.version() => false,
+            Message::Ms(message) => matches!(
+                message,
+                AboutConfigs(ConfigMessage::Update(_))
+                    | Announce { .. }
+                    | Lease(_)
+                    | InEpoch(_, EpochMessage::Consensus(_))
+            ),
+            Message::Dbft(message) => matches!(message.body, GroupMessage::Consensus { .. }),
+            _ => false,
+        });
+        ensure(!is_gift, || format!("outdated node {to} is given a Config, a block or a lease"))
+    }
+}
