@@ -6,8 +6,11 @@ import threading
 
 import pytest
 
+from support.clients import Client
 from support.gateway import Gateway, start_etcd
 from support.loopback import Cluster
+from support.mixed import MixedCluster
+from support.releases import release_1, this_tree
 from support.shell import PATIENCE_SECONDS, ROOT, ROTA, run
 
 
@@ -78,3 +81,26 @@ def background():
             return process, (line.rstrip("\n") for line in process.stdout)
 
         yield start
+
+
+@pytest.fixture(scope="session")
+def old():
+    return release_1()
+
+
+@pytest.fixture(scope="session")
+def new():
+    return this_tree()
+
+
+@pytest.fixture
+def found(old, new, closing, tmp_path):
+    """Founds a cluster with one release. Gives it, a client of release 1, and a client of this tree."""
+
+    def found(release, founders, settings="", program="ledger", keys_from=None):
+        cluster = closing(MixedCluster(tmp_path / f"cluster-{secrets.token_hex(2)}", program))
+        cluster.sign_genesis(release, founders, settings)
+        cluster.found(release, keys_from)
+        return cluster, closing(Client(cluster, old)), closing(Client(cluster, new))
+
+    return found

@@ -106,16 +106,17 @@ def failure(error: Any) -> Message:
 
 
 class Gateway(Server):
-    def __init__(self, folder: Path, flags: str = "") -> None:
+    def __init__(self, folder: Path, flags: str = "", program: Path = ROTA) -> None:
         line = f"gateway --etcd 127.0.0.1:0 --http 127.0.0.1:0 --json {flags}"
         process = subprocess.Popen(
-            ["env", "ROTA_PROFILE=admin.toml", "ROTA_TIMEOUT=60s", ROTA, *line.split()],
+            ["env", "ROTA_PROFILE=admin.toml", "ROTA_TIMEOUT=60s", program, *line.split()],
             cwd=folder,
             stdout=subprocess.PIPE,
         )
         assert process.stdout
         urls = json.loads(process.stdout.readline())
         self.url: str = urls["http"]
+        self.nfs_url: str | None = urls.get("nfs")
         super().__init__(process, urls["etcd"].removeprefix("http://"))
 
 

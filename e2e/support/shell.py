@@ -1,6 +1,7 @@
 """Paths, programs and waiting."""
 
 import contextlib
+import itertools
 import os
 import socket
 import subprocess
@@ -20,7 +21,9 @@ ROTA = TARGET / os.environ.get("CARGO_PROFILE", "debug") / "rota"
 CHART = ROOT / "charts" / "rota"
 
 WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
-PORTS = iter(range(7001 + 100 * WORKER, 7100 + 100 * WORKER))
+PORTS = range(7001 + 100 * WORKER, 7100 + 100 * WORKER)
+# A port comes round again only after all the others, so a node that restarts finds its own free.
+NEXT_PORTS = itertools.cycle(PORTS)
 
 # Only a failing test waits this long.
 PATIENCE_SECONDS = 240
@@ -63,7 +66,7 @@ def get(url: str) -> tuple[int, str]:
 
 def free_port() -> int:
     """Below those that the system and the Rust tests hand out, and apart from another worker's."""
-    for port in PORTS:
+    for port in itertools.islice(NEXT_PORTS, len(PORTS)):
         with socket.socket() as stream, socket.socket(type=socket.SOCK_DGRAM) as datagrams:
             with contextlib.suppress(OSError):
                 stream.bind(("127.0.0.1", port))
