@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Address, ClusterId, Hello};
+use rota_core::{Address, ClusterId, Grant, Hello, Role};
 use rota_net::Network;
 use rota_node::{Answer, Call, Failure};
 use tokio::sync::{Semaphore, mpsc, oneshot};
@@ -28,6 +28,7 @@ pub struct Client {
     room: Arc<Semaphore>,
     pub(crate) timeout: Duration,
     key: PublicKey,
+    pub(crate) is_admin: bool,
     pub(crate) cluster: ClusterId,
     pub(crate) blob_window: usize,
 }
@@ -65,12 +66,14 @@ impl Client {
         let (key, Profile(profile)) = (profile.public_key(), profile);
         let cluster = profile.cluster.id;
         let blob_window = crate::blob::window(profile.credential.body.limits());
+        let is_admin =
+            matches!(profile.credential.body.grant, Grant::Client { role: Role::Admin, .. });
         let hello = Hello { cluster, certificate: Some(profile.credential.clone()) };
         let (network, inbox) = Network::outbound(&profile.secret_key, &hello)?;
         let (commands, received) = mpsc::unbounded_channel();
         tokio::spawn(driver::run(profile, proxies, network, inbox, received));
         let room = Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT));
-        Ok(Self { commands, room, timeout: DEFAULT_TIMEOUT, key, cluster, blob_window })
+        Ok(Self { commands, room, timeout: DEFAULT_TIMEOUT, key, is_admin, cluster, blob_window })
     }
 
     /// A clone whose calls give up after `timeout`, in place of 15 seconds. A blob gets that long

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use rota_core::files::CertificateFile;
-use rota_core::{Certificate, ClusterVersion, Config, Digest, Grant, Refusal, Support, document};
+use rota_core::{
+    Certificate, ClusterVersion, Config, Digest, Grant, Refusal, Role, Support, document,
+};
 use rota_node::{Answer, Call, Failure, Order, Roll};
 
 use crate::{BlobId, Client, Error, Object, PublicKey};
@@ -184,6 +186,9 @@ impl Client {
     /// The committee decides, by what the members tell its seats. The roll call is for the names, and for
     /// seats that are too old to answer at all.
     async fn raise(&self, version: ClusterVersion, certificate: Certificate) -> Result<(), Error> {
+        if !self.is_admin {
+            return Err(Error::from_failure(Failure::Refused(Refusal::LacksRole(Role::Admin))));
+        }
         let roll = self.roll_call().await?;
         let is_held_up = version > roll.config.version()
             && rota_node::outdated(&roll.config, &roll.support, version).next().is_some();

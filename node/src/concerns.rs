@@ -105,7 +105,7 @@ pub fn concerns(
                 "the cluster is at version {}, which the release on {nodes} does not support",
                 config.version()
             ),
-            "Start that with a newer release. Until then it takes no part, and keeps its data",
+            "Start that with a newer release. Until then it takes no part, and counts among the f faults",
         )
     }));
     concerns.extend(raise(config, support));
@@ -154,7 +154,7 @@ fn raise(config: &Config, support: &BTreeMap<PublicKey, Support>) -> Option<Conc
                 "an upgrade is under way: the release on {nodes} does not support version {newest}"
             ),
             &format!(
-                "Upgrade one node at a time, and then run `rota authority set version={newest}`"
+                "Upgrade one node at a time. Then sign version={newest} with `rota authority set` and give that to `rota cluster submit`, after which no node can go back"
             ),
         )
     })

@@ -32,12 +32,10 @@ impl Roll {
         let Self { config, silent, support } = self;
         let is_active = |key: &PublicKey| config.member(*key).is_some_and(|member| member.active);
         let old = names_up_to(MAX_NAMED, config, outdated(config, support, version))
-            .map(|nodes| format!("the release on {nodes} does not support it, so upgrade that"));
+            .map(|nodes| format!("it takes a newer release on {nodes}"));
         let absent =
             names_up_to(MAX_NAMED, config, silent.iter().copied().filter(is_active)).map(|nodes| {
-                format!(
-                    "there is no answer from {nodes}, so start that, or wait until it is inactive"
-                )
+                format!("every active member has to answer, and there is no answer from {nodes}")
             });
         let mut causes: Vec<_> = old.into_iter().chain(absent).collect();
         if causes.is_empty() {
@@ -45,10 +43,7 @@ impl Roll {
                 "a member or a joining node has not told the committee that it supports it".into(),
             );
         }
-        format!(
-            "the cluster was not raised to version {version}: {}; then submit it again",
-            causes.join("; ")
-        )
+        format!("the cluster was not raised to version {version}: {}", causes.join("; "))
     }
 }
 

@@ -42,7 +42,10 @@ pub async fn run(command: AuthorityCommand) -> Result {
                          version=1 is for `rota authority genesis --set`",
                     ));
                 }
-                Some(version) => super::cluster::describe_raise(version),
+                // The authority may be offline, and not know the cluster's version.
+                Some(version) => {
+                    super::cluster::version_warning(version, 1).into_iter().for_each(note)
+                }
                 None => {}
             }
             certificate.issue_change(|authority| authority.settings(settings)).await

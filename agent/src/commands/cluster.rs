@@ -1,5 +1,6 @@
 //! `rota cluster`.
 
+use std::cmp::Ordering;
 use std::time::Duration;
 
 use rota_client::{Client, Error, Status};
@@ -50,8 +51,10 @@ pub async fn run(command: ClusterCommand) -> Result {
                 if let Grant::Revoke { key } = file.certificate.body.grant {
                     describe_revocation(&client.status().await?, key.to_string());
                 }
-                if let Some(version) = file.certificate.body.grant.raise() {
-                    describe_raise(version);
+                if let Some(version) = file.certificate.body.grant.raise()
+                    && let Some(warning) = version_warning(version, client.status().await?.version)
+                {
+                    super::note(warning);
                 }
                 client.submit(&certificate).await?;
                 // The change is safe by now, so the command has succeeded whatever follows.
@@ -85,13 +88,20 @@ async fn waiting_changes(client: &Client) -> std::result::Result<Vec<String>, Er
     Ok(status.waiting)
 }
 
-/// Says what a raise ends, before it does.
-pub(super) fn describe_raise(version: ClusterVersion) {
-    super::note(format!(
-        "once the cluster is at version {version}, no node can roll back to release 1 (0.1.0), and \
-         that release's `rota backup` fails. Its other commands, its gateways and programs built on \
-         it go on working, and its backups can still be restored"
-    ));
+/// What to say first when a cluster that is at `current` is asked for `wanted`.
+pub(super) fn version_warning(wanted: ClusterVersion, current: u16) -> Option<String> {
+    match wanted.0.cmp(&current) {
+        Ordering::Less => Some(format!(
+            "warning: the cluster is at version {current}, and a version never falls, so \
+             version={wanted} has no effect"
+        )),
+        Ordering::Equal => None,
+        Ordering::Greater => Some(format!(
+            "warning: once the cluster is at version {wanted}, no node can roll back to release 1 \
+             (0.1.0), and that release's `rota backup` fails. Its other commands, its gateways and \
+             programs built on it go on working, and its backups can still be restored"
+        )),
+    }
 }
 
 /// The cluster keeps no list of clients, so it cannot tell a client's key from a mistyped one.

@@ -24,7 +24,7 @@ pub async fn run(connection: &Connection) -> Result {
     };
     let (status, check_up, client_key) = connection.with_client(ask).await?;
     let check_up = check_up.as_ref();
-    let text = [summary(&status, client_key), table(&status, check_up)]
+    let text = [summary(&status, check_up, client_key), table(&status, check_up)]
         .into_iter()
         .chain(check_up.iter().flat_map(|it| &it.concerns).map(advice));
     connection
@@ -46,7 +46,22 @@ fn advice(Concern { what, remedy, .. }: &Concern) -> String {
     format!("note   {what}\nto do  {remedy}")
 }
 
-fn summary(status: &Status, client_key: PublicKey) -> String {
+/// With the next step, once every member has been upgraded.
+fn version(status: &Status, check_up: Option<&CheckUp>) -> String {
+    let supported = |member: &Member| {
+        let release = check_up?.releases.iter().find(|release| release.key == member.key)?;
+        Some(release.max_version)
+    };
+    match status.members.iter().filter(|member| member.active).map(supported).min().flatten() {
+        Some(next) if next > status.version => format!(
+            "{} (every active member supports {next}; `rota authority set ... version={next}` signs the raise)",
+            status.version
+        ),
+        _ => status.version.to_string(),
+    }
+}
+
+fn summary(status: &Status, check_up: Option<&CheckUp>, client_key: PublicKey) -> String {
     let state = match (status.settled, status.handovers) {
         (true, _) => "settled".into(),
         (false, 0) => "about to change".into(),
@@ -56,7 +71,7 @@ fn summary(status: &Status, client_key: PublicKey) -> String {
         status.settings.iter().map(|(name, value)| format!("{name}={value}")).collect();
     let mut lines = vec![
         format!("epoch        {} ({state})", status.epoch),
-        format!("version      {}", status.version),
+        format!("version      {}", version(status, check_up)),
         format!("service key  {:.32}…", status.service_key),
         format!("authority    {}", status.authority),
         format!("client key   {client_key}"),

@@ -1,4 +1,4 @@
-//! What the status page draws. Its shape is the page's own affair, and may change.
+//! What the status page draws. It is served as `/status.json`, so fields may be added and none removed.
 
 use rota_core::{Config, Contact, Group, Member, PublicKey, RingId, Support};
 use serde_json::{Value, json};

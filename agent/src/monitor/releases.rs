@@ -2,7 +2,7 @@
 //!
 //! A node learns that from every peer that it talks to. It asks the others only while somebody is looking.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use rota_core::{Config, Peer, PublicKey, Recipient, Support};
@@ -21,6 +21,8 @@ pub(super) struct Releases {
     /// What each member last said, and when.
     heard: BTreeMap<PublicKey, (Support, Instant)>,
     last_roll_call: Option<Instant>,
+    /// The outdated members and joiners that have been logged in this epoch.
+    outdated: BTreeSet<PublicKey>,
 }
 
 impl Releases {
@@ -31,7 +33,8 @@ impl Releases {
         all.filter(|&(key, _)| config.lists(key)).collect()
     }
 
-    pub fn forget_unlisted(&mut self, config: &Config) {
+    pub fn begin_epoch(&mut self, config: &Config) {
+        self.outdated.clear();
         self.heard.retain(|&key, _| config.lists(key));
     }
 }
@@ -40,7 +43,14 @@ impl Monitor {
     /// A frame has come from `peer`.
     pub fn hear(&self, peer: &Peer) {
         let mut sight = self.sight();
-        let is_listed = sight.config.as_ref().is_some_and(|config| config.lists(peer.key));
+        let Some(config) = sight.config.clone() else { return };
+        if peer.is_outdated_node(config.version(), &config)
+            && sight.releases.outdated.insert(peer.key)
+        {
+            let version = config.version();
+            tracing::warn!(key = %peer.key, "a node takes no part, since its release does not support version {version}");
+        }
+        let is_listed = config.lists(peer.key);
         let heard = &mut sight.releases.heard;
         let has_room = heard.len() < MAX_REMEMBERED || heard.contains_key(&peer.key);
         if let Some(support) = peer.support.as_ref().filter(|_| is_listed && has_room) {

@@ -49,7 +49,9 @@ pub enum DocumentError {
     NoKind { expected: &'static str },
     #[error("is a {found:?} file, where a {expected:?} file is needed")]
     WrongKind { found: String, expected: &'static str },
-    #[error("does not give its format as a number without quotes, such as `format = 1`")]
+    #[error(
+        "does not give its format as a number without quotes, in a line that begins `format =`"
+    )]
     UnknownFormat,
     #[error(
         "was written by a newer Rota, in a format that this one does not read; use that release"

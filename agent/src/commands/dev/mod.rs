@@ -78,8 +78,12 @@ async fn connect(layout: &Layout, changes: &[Setting]) -> Result<Client> {
     let client = Client::new(Profile::load(layout.profile())?)?;
     let patient = client.with_timeout(PATIENCE);
     let status = patient.status().await?;
+    let wanted = Setting::version_among(changes);
+    if let Some(warning) = wanted.and_then(|it| super::cluster::version_warning(it, status.version))
+    {
+        super::note(warning);
+    }
     if let Some(grant) = authority.standing_settings(changes, status.version)? {
-        grant.raise().inspect(|&version| super::cluster::describe_raise(version));
         let certificate = authority.sign(&cluster, Validity::from_epoch(status.epoch), grant);
         patient.submit(document::render(&certificate).as_bytes()).await?;
     }

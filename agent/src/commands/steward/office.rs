@@ -5,12 +5,13 @@ use std::time::{Duration, Instant};
 
 use rota_client::{Client, Profile};
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile, RequestFile};
-use rota_core::{Address, Epoch, Grant, PublicKey, document};
+use rota_core::{Address, Epoch, Grant, PublicKey, Setting, document};
 
 use super::founding;
 use super::survey::Survey;
 use crate::authority::{Authority, Validity};
 use crate::cli::Steward;
+use crate::commands::cluster::version_warning;
 use crate::failure::{Failure, Result};
 use crate::files::Access;
 
@@ -28,6 +29,7 @@ pub struct Office {
     revoked: BTreeSet<PublicKey>,
     admitted: BTreeMap<Address, Instant>,
     has_set: bool,
+    has_warned: bool,
 }
 
 impl Office {
@@ -46,6 +48,7 @@ impl Office {
             revoked,
             admitted,
             has_set: false,
+            has_warned: false,
         })
     }
 
@@ -73,8 +76,16 @@ impl Office {
             }
         }
         if !self.has_set {
+            if !std::mem::replace(&mut self.has_warned, true)
+                && let Some(wanted) = Setting::version_among(&args.settings)
+                && let Some(warning) = version_warning(wanted, status.version)
+            {
+                tracing::warn!("{}", warning.trim_start_matches("warning: "));
+            }
             if let Some(grant) = self.authority.standing_settings(&args.settings, status.version)? {
+                let raise = grant.raise();
                 self.submit(grant).await?;
+                raise.inspect(|version| tracing::info!("raised the cluster to version {version}"));
             }
             self.has_set = true;
         }

@@ -75,6 +75,7 @@ function drawRing(cluster, phase) {
   const placed = cluster.nodes.filter((node) => node.position !== null);
   fill("ring", [
     ...placed.map((node) => drawNode(node, placed.length)),
+    svg("text", { y: -68, class: "caption" }, `version ${cluster.version}`),
     svg("text", { y: -44, class: "caption" }, "epoch"),
     svg("text", { y: -8, class: "epoch" }, String(cluster.epoch)),
     svg("text", { y: 30, class: "caption" }, `${cluster.active} of ${cluster.members} active`),
@@ -95,7 +96,7 @@ function memberRow(node) {
     html("span", `pill ${tone}`, state),
     node.committee ? "seated" : "",
     node.share === null ? "" : percent(node.share),
-    node.release === null ? "" : html("span", "", node.release, html("span", "faint", ` · up to v${node.max_version}`)),
+    node.release === null ? "" : html("span", "", node.release, html("span", "faint", ` · up to version ${node.max_version}`)),
     key,
   ];
   return html("tr", "", ...cells.map((cell) => html("td", "", cell)));
