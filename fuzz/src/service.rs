@@ -46,6 +46,7 @@ pub fn replies(bytes: &[u8]) -> Vec<Bytes> {
             }
         }
         bench.tick(&[0, 1]);
+        assert_eq!(bench.failure(), None, "a client has stopped a node");
     }
     replies
 }

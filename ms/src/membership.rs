@@ -209,7 +209,7 @@ impl Membership {
         }
     }
 
-    /// A node whose binary is too old for the cluster has answered a probe.
+    /// A node whose binary is too old for the cluster has been heard from.
     pub fn handle_outdated(&mut self, key: PublicKey) {
         self.tell_probers(|prober, config| prober.handle_outdated(config, key));
     }

@@ -85,16 +85,13 @@ impl Executor {
             RestoreStep::Append(_) => {}
         }
 
-        let is_from_a_backup = meta.may_hold_a_backups_bytes();
         let is_keyspace = meta.service == kv::SERVICE;
         let outcome = self.change(key, meta, Some(caller), shop, effects, |_, item| {
             match &step {
                 RestoreStep::Clear { .. } => {
                     revision = revision.max(if is_keyspace { kv::revision(item) } else { 0 });
-                    // Restoring is the remedy for a record that cannot be decoded.
-                    if is_from_a_backup {
-                        item.forget_undecodable();
-                    }
+                    // [S35] The backup has named the service, so the item may be no keyspace at all.
+                    item.forget_undecodable();
                     return clear(item);
                 }
                 RestoreStep::Append(entries) => append(item, entries)?,

@@ -101,7 +101,15 @@ fn a_committed_command_that_does_not_decode_stops_the_node() {
 #[test]
 fn bytes_from_a_client_or_a_backup_stop_no_node() {
     let mut bench = keyspace();
-    assert!(matches!(bench.execute(UNKNOWN), Outcome::Rejected(_)));
+    for (operation, as_release_1_answers) in [
+        (UNKNOWN, "format 2 is unknown to this version of Rota"),
+        (Bytes::from_static(b"\x01\xff"), "the bytes are malformed"),
+    ] {
+        assert_eq!(bench.execute(operation), Outcome::Rejected(as_release_1_answers.into()));
+    }
+    // Another service's item may have anything under the key of a keyspace's revision.
+    let revision = layout::key(item_key(kv::SERVICE, "item"), Part::Data, b"m");
+    bench.executor.state.write(revision, Some(UNKNOWN));
     assert!(matches!(restore(&mut bench, &[("kkey", UNKNOWN)]), Outcome::Done(_)));
     let absent = codec::pack(&Ok::<_, kv::Error>(kv::Reply::Value(None)));
     assert_eq!(get(&mut bench), Outcome::Done(absent), "as release 1 answers");

@@ -123,12 +123,14 @@ impl Fetcher {
         for bytes in nodes {
             env.observe(Observation::Fetched(Layer::Dbft, bytes.len()));
             let digest = Node::digest_of(&bytes);
-            if let Some(place) = asked.iter().position(|&wanted| wanted == digest)
-                && let Some(node) = Node::parse(bytes)
-            {
-                received.push((asked.remove(place), node));
-            } else {
+            let Some(place) = asked.iter().position(|&wanted| wanted == digest) else {
                 env.observe(Observation::Misbehaviour(Misbehaviour::ForgedState, from));
+                continue;
+            };
+            match Node::parse(bytes) {
+                Some(node) => received.push((asked.remove(place), node)),
+                // [S35] An honest member has signed a tree with this very node, whoever sends it.
+                None => env.disk.report_undecodable("a node of a group's certified state"),
             }
         }
         self.wanted.extend(asked.into_iter().rev());

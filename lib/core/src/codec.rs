@@ -29,9 +29,10 @@ thread_local! {
     static SOURCE: Cell<Option<Bytes>> = const { Cell::new(None) };
 }
 
+/// \[S31\] Services reply with these texts, and replies are part of a group's state, so they are frozen.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DecodeError {
-    #[error("format {0} is of a newer Rota")]
+    #[error("format {0} is unknown to this version of Rota")]
     UnknownFormat(u8),
     #[error("the bytes are malformed")]
     Malformed,

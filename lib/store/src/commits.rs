@@ -30,7 +30,7 @@ fn line(count: u64) -> u128 {
 impl Commits {
     pub fn open(path: &Path, tree: &dyn Tree) -> Result<Self, StoreError> {
         let count = tree.get(COUNT)?.map_or(Ok(0), |bytes| codec::unpack(&bytes));
-        let count = count.map_err(|error| StoreError::Damaged(error.to_string()))?;
+        let count = count.map_err(crate::newer("its count of commits"))?;
         let file = files::open_private(path)?;
         let written = std::fs::read(path)?.try_into().map_or(0, u128::from_be_bytes);
         let noted = (written >> 64) as u64;
@@ -46,5 +46,21 @@ impl Commits {
         writes.push((COUNT.to_vec(), Some(codec::pack(&count))));
         tree.commit(writes)?;
         Ok(self.file.write_all_at(&line(count).to_be_bytes(), 0)?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{DiskStore, Engine};
+
+    #[test]
+    fn a_count_in_a_later_format_is_no_damage() {
+        let (dir, engine) = (tempfile::tempdir().unwrap(), Engine::Fjall);
+        let tree = engine.open(&dir.path().join(engine.name())).unwrap();
+        tree.commit(vec![(COUNT.to_vec(), Some(vec![2, 7].into()))]).unwrap();
+        drop(tree);
+        let opened = DiskStore::open(engine, dir.path(), &dir.path().join("secrets"));
+        assert!(matches!(opened.err(), Some(StoreError::Newer(_))));
     }
 }

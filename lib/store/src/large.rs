@@ -49,8 +49,7 @@ impl LargeValues {
     pub fn open(root: PathBuf, tree: &dyn Tree) -> Result<Self, StoreError> {
         files::create_private_dir(&root)?;
         let books = tree.get(BOOKS)?.map(|bytes| codec::unpack::<Books>(&bytes)).transpose();
-        let books =
-            books.map_err(|error| StoreError::Damaged(error.to_string()))?.unwrap_or_default();
+        let books = books.map_err(crate::newer("its list of large values"))?.unwrap_or_default();
         let writer = Mutex::new(Writer { next: books.next, buffer: Vec::new() });
         let read = Mutex::new(vec![None; REMEMBERED_READS]);
         let values = Self { root, writer, read };

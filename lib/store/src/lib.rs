@@ -18,6 +18,7 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 
 use bytes::Bytes;
+use rota_core::codec::DecodeError;
 use rota_core::{Batch, Entry, Store, StoreError, Table};
 
 use self::apart::Apart;
@@ -45,6 +46,11 @@ impl DiskStore {
         let apart = Apart::open(data, &*tree)?;
         Ok(Self { tree, commits, apart, secrets: Secrets::open(secrets.into())? })
     }
+}
+
+/// \[S35\] For `map_err`, on one of the store's own records. The engine has checked their bytes.
+fn newer(record: &str) -> impl FnOnce(DecodeError) -> StoreError {
+    move |_| StoreError::Newer(format!("{record} has an unknown shape"))
 }
 
 /// Tables share the tree, each under its number.

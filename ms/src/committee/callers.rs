@@ -26,10 +26,8 @@ impl Callers {
         machine: &mut Machine,
         io: &mut Io,
     ) {
-        let version = machine.ledger().accepted().version();
         let mut submit = |operation| match standing.require(Role::Admin) {
             Ok(()) if self.0.len() < MAX_WAITING => {
-                machine.wants_support |= Operation::version(&operation) > version;
                 self.0.entry((peer.link, id)).or_insert((operation, io.now));
                 None
             }

@@ -43,8 +43,6 @@ pub(super) struct Machine {
     supported: ClusterVersion,
     /// The highest version of a block that it has proposed, or was willing to vote for.
     backed: ClusterVersion,
-    /// Whether it has been offered a raise that only the members' support is lacking for.
-    pub wants_support: bool,
 }
 
 fn slot(request: &Signed<Request>) -> Slot {
@@ -60,7 +58,6 @@ impl Machine {
         Self {
             supported: config.version(),
             backed: config.version(),
-            wants_support: false,
             ledger: Ledger::new(config),
             pool: BTreeMap::new(),
             has_changes: None,
@@ -95,14 +92,13 @@ impl Machine {
 
     /// \[S31\] A binary of the Config's version would skip a whole block for one request that it cannot
     /// decode. So the only such request is a genuine raise, \[S32\] and that takes the members' support.
-    fn is_within_version(&mut self, request: &Signed<Request>) -> bool {
+    fn is_within_version(&self, request: &Signed<Request>) -> bool {
         let operation = &request.body.operation;
         if operation.version() <= self.ledger.accepted().version() {
             return true;
         }
         let is_raise = matches!(operation, Operation::Decree(_))
             && self.ledger.use_of(request.signer, operation) == Use::Now;
-        self.wants_support |= is_raise;
         is_raise && operation.version() <= self.supported
     }
 

@@ -15,8 +15,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{
-    ClusterVersion, Config, Digest, Env, Epoch, Layer, Observation, Peer, Point, PublicKey, Seat,
-    SecretKey, ServiceSignature, Standing, Time, Verified,
+    ClusterVersion, Config, Digest, Env, Epoch, Layer, Observation, Peer, Point, PublicKey, Role,
+    Seat, SecretKey, ServiceSignature, Standing, Time, Verified,
 };
 use rota_hotstuff::{Instance, Replica, View};
 
@@ -31,7 +31,7 @@ use crate::RESEND;
 use crate::dealer::Dealer;
 use crate::job::{Job, Subject};
 use crate::ledger::{Claim, LAST_ATTEMPT, Operation, Request, Stage, Step, Toss};
-use crate::message::{EpochMessage, Message};
+use crate::message::{EpochMessage, Message, Question};
 use crate::probes::{Prober, Watch};
 use rota_threshold::Gathering;
 
@@ -155,6 +155,10 @@ impl Committee {
         let is_node = matches!(standing, Standing::Listed | Standing::Joiner);
         match (message, self.office.config.header().seat(peer.key)) {
             (EpochMessage::Ask { id, question }, _) => {
+                let is_raise = matches!(&question, Question::Submit(it) if it.body.grant.version() > self.accepted_version());
+                if is_raise && standing.require(Role::Admin).is_ok() {
+                    self.support.want(io.now);
+                }
                 self.callers.handle_ask(peer, standing, id, question, &mut self.machine, io);
             }
             (EpochMessage::Submit(request), _) if is_node => self.machine.offer(*request, io.now),
@@ -210,9 +214,6 @@ impl Committee {
         }
         if stage == Stage::Open {
             self.watch.advance(&self.office.config, io);
-        }
-        if std::mem::take(&mut self.machine.wants_support) {
-            self.support.want(io.now);
         }
         self.support.advance(&self.office.config, io);
         self.machine.set_supported(self.support.supported(&self.office.config, io.now));

@@ -1,7 +1,8 @@
 //! Finds out whether the members' binaries can follow a raise of the cluster's version.
 //!
 //! What a binary supports stays out of the log, since a node can go back to an older one at any moment
-//! before the raise. Each seat asks for itself, and only while a raise is wanted.
+//! before the raise. Each seat asks for itself, and only while an admin is asking it for a raise. So no
+//! leader can bring back one that was refused.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -18,12 +19,15 @@ const LEAST_LISTENING: Duration = Duration::from_millis(500);
 /// How long a report counts, and how long a member gets to make one. A large cluster takes longer to ask.
 const REPORT_LIFE: Duration = Duration::from_secs(2);
 const REPORT_LIFE_PER_MEMBER: Duration = Duration::from_millis(1);
+/// So each member's turn comes at least twice in the life of its report.
 const PROBED_AT_ONCE: usize = 1024;
 
 struct Poll {
     began: Time,
     ends: Time,
     next_probe: Time,
+    /// How many of the listed nodes have been probed in this turn through them.
+    probed: usize,
     /// The highest version that each node supports, and when it said so.
     reports: BTreeMap<PublicKey, (ClusterVersion, Time)>,
 }
@@ -38,7 +42,8 @@ pub(super) fn report_life(config: &Config) -> Duration {
 impl SupportPoll {
     /// Begins a poll, or keeps one going.
     pub fn want(&mut self, now: Time) {
-        let begin = || Poll { began: now, ends: now, next_probe: now, reports: BTreeMap::new() };
+        let begin =
+            || Poll { began: now, ends: now, next_probe: now, probed: 0, reports: BTreeMap::new() };
         self.0.get_or_insert_with(begin).ends = now + LINGER;
     }
 
@@ -54,14 +59,9 @@ impl SupportPoll {
         let Some(poll) = &mut self.0 else { return };
         io.is_due(poll.began + LEAST_LISTENING);
         if io.every(RESEND, &mut poll.next_probe) {
-            let is_stale = |key: &PublicKey| {
-                poll.reports.get(key).is_none_or(|&(_, at)| io.now >= at + report_life(config) / 4)
-            };
-            let nodes = config.body().contacts().map(|node| node.id.key).filter(is_stale);
-            let mut nodes: Vec<_> = nodes.collect();
-            // Inactive members may never answer, and must not take the others' turns.
-            nodes.sort_by_key(|&key| config.member(key).is_some_and(|member| !member.active));
-            nodes.truncate(PROBED_AT_ONCE);
+            let nodes = config.body().contacts().skip(poll.probed).take(PROBED_AT_ONCE);
+            let nodes: Vec<_> = nodes.map(|node| node.id.key).collect();
+            poll.probed = if nodes.len() < PROBED_AT_ONCE { 0 } else { poll.probed + nodes.len() };
             io.broadcast(nodes, Message::Probe);
         }
     }
@@ -78,5 +78,35 @@ impl SupportPoll {
             poll.reports.values().filter_map(recent).min().filter(|_| is_complete)
         });
         lowest.unwrap_or_default().max(config.version())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rota_core::{Hello, LinkId, Recipient, Settings, Support, fixtures};
+
+    use super::*;
+
+    #[test]
+    fn a_poll_of_a_large_cluster_completes_before_its_admin_is_refused_and_stays_so() {
+        let (config, mut env) =
+            (fixtures::genesis(6500, Settings::default(), 0).config(), fixtures::env(0));
+        let hello = Hello { cluster: config.cluster(), certificate: None };
+        let mut peer = Peer::new(LinkId(0), fixtures::member(0).key, hello, config.cluster());
+        peer.support = Some(Support::of_this_binary());
+        let mut poll = SupportPoll::default();
+        while env.now.0 < 3 * report_life(&config) {
+            poll.want(env.now);
+            let mut io = Io::new(&mut env);
+            poll.advance(&config, &mut io);
+            for recipient in io.into_outbox().into_iter().flat_map(|sent| sent.to) {
+                let Recipient::Member(key) = recipient else { panic!("{recipient:?}") };
+                peer.key = key;
+                poll.hear(&peer, env.now);
+            }
+            let is_supported = poll.supported(&config, env.now) == ClusterVersion::V2;
+            assert!(is_supported || env.now.0 < report_life(&config), "at {:?}", env.now);
+            env.now = env.now + RESEND;
+        }
     }
 }

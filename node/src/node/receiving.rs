@@ -37,10 +37,9 @@ impl Node {
         // [S33] An outdated node gets no answer, and nothing that it says counts.
         let in_force = self.ms.version_in_force();
         if self.config().is_some_and(|config| peer.is_outdated_node(in_force, config)) {
-            if matches!(envelope.message, Message::Ms(rota_ms::Message::Alive(_))) {
-                self.run_ms(|ms, _| ms.handle_outdated(peer.key));
-            }
-            return;
+            // Any frame shows that it runs. To a seat that joined after its last Config, it answers a
+            // probe only by asking for a later one.
+            return self.run_ms(|ms, _| ms.handle_outdated(peer.key));
         }
         let epoch = envelope.epoch;
         let mut may_hint = true;

@@ -102,7 +102,8 @@ impl Route {
         let is_kept = matches!(&envelope.message, Message::Dbqs(message) if message.writes_a_row());
         let far = self.wrap(&mut to, &envelope.encode(), is_kept).map(|out| {
             let wrapped = Envelope { epoch: envelope.epoch, message: Message::Relay(out) };
-            Transmit::new(vec![self.proxy()], &wrapped, None)
+            let version = envelope.message.version();
+            Transmit { version, ..Transmit::new(vec![self.proxy()], &wrapped, None) }
         });
         far.into_iter().chain((!to.is_empty()).then(|| Transmit::new(to, envelope, None)))
     }

@@ -105,6 +105,12 @@ fn a_node_that_slept_through_the_raise_is_given_nothing_keeps_all_and_returns_wh
         stage.raise();
 
         stage.world.start(sleeper);
+        if founders == 5 {
+            // It knows none of the seats that probe it from then on.
+            for founder in (0..founders).filter(|&founder| founder != sleeper) {
+                stage.replace(founder);
+            }
+        }
         for _ in 0..5 {
             stage.increment().unwrap();
             stage.wait();

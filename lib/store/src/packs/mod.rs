@@ -103,9 +103,11 @@ impl Packs {
         files::create_private_dir(&dir)?;
         let (mut usage, mut total) = (BTreeMap::new(), Usage::default());
         for (key, record) in tree.scan(usage_key(0)..=usage_key(u64::MAX), usize::MAX)? {
-            let found = key.last_chunk().copied().zip(codec::unpack::<Usage>(&record).ok());
-            let (pack, own) =
-                found.ok_or_else(|| StoreError::Damaged("a bad record of a pack".into()))?;
+            let own: Usage =
+                codec::unpack(&record).map_err(crate::newer("its record of a pack"))?;
+            let &pack = key
+                .last_chunk()
+                .ok_or_else(|| StoreError::Damaged("a bad key of a pack".into()))?;
             usage.insert(u64::from_be_bytes(pack), own);
             total = Usage { written: total.written + own.written, used: total.used + own.used };
         }
