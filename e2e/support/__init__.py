@@ -8,6 +8,6 @@ For upgrades, `releases` finds the programs of release 1 and of this tree, and `
 `clients` calls it as either release, with `nfs` for volumes. `data` writes every kind of data and reads it
 back, and `load` keeps doing so. `versions` checks and raises the cluster's version.
 
-`interface` describes what scripts rely on, `tour` collects what a running binary shows of that, and `rust_api`
-compares the libraries.
+`interface` describes what scripts rely on, `tour` collects what a running binary shows of that, and
+`rust_api` compares the libraries.
 """

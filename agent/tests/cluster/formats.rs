@@ -100,8 +100,8 @@ fn record(archive: &Path) {
     );
 }
 
-/// All that a backup has too.
-fn check_contents(rota: &Rota, old: &Path, owner: &str) {
+/// All that a backup has too. Of the `added` files, it writes the last and expects the rest.
+fn check_contents(rota: &Rota, old: &Path, owner: &str, added: &[&str]) {
     let blob = fs::read_to_string(old.join("blob")).unwrap();
     for line in [format!("blob get {blob}"), format!("object get object --owner {owner}")] {
         assert!(rota.bytes(&format!("{line} --timeout 60s")) == value(), "{line}");
@@ -118,10 +118,11 @@ fn check_contents(rota: &Rota, old: &Path, owner: &str) {
     let gateway = NfsGateway::start(rota, "");
     let tree = Runtime::new().unwrap().block_on(async {
         let mut mount = gateway.mount("/").await;
-        mount.put(Path::new("other"), b"new").await;
+        mount.put(Path::new(added[added.len() - 1]), b"new").await;
         mount.tree(mount.root()).await
     });
-    assert!(tree == [("dir/file".into(), value()), ("other".into(), b"new".into())]);
+    let added = added.iter().map(|name| (name.into(), b"new".into()));
+    assert!(tree == [("dir/file".into(), value())].into_iter().chain(added).collect::<Vec<_>>());
 }
 
 fn open(archive: &Path) {
@@ -136,7 +137,7 @@ fn open(archive: &Path) {
     let status: serde_json::Value =
         serde_json::from_str(&rota.ok("status --json --timeout 60s")).unwrap();
     let owner = status["client_key"].as_str().unwrap();
-    check_contents(&rota, dir.path(), owner);
+    check_contents(&rota, dir.path(), owner, &["other"]);
     assert!(rota.bytes("attested get name --timeout 60s") == value());
     assert!(rota.ok("attested verify receipt").contains("70000 bytes"));
     assert_eq!(
@@ -168,13 +169,13 @@ fn open(archive: &Path) {
     wait_until("the raise", || {
         rota.ok("status --timeout 60s").contains(&format!("version={newest}"))
     });
-    check_contents(&rota, dir.path(), owner);
+    check_contents(&rota, dir.path(), owner, &["other", "raised"]);
     assert!((0..NODES).all(|n| !dir.path().join(format!("n{n}/data.damaged")).exists()));
     drop(nodes);
 
     let fresh = Cluster::found(4, "min_epoch=100ms inactive_after=1000");
     fresh.rota.ok(&format!("restore {} --timeout 60s", dir.path().join("backup").display()));
-    check_contents(&fresh.rota, dir.path(), owner);
+    check_contents(&fresh.rota, dir.path(), owner, &["other"]);
 }
 
 #[test]

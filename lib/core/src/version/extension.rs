@@ -3,6 +3,8 @@
 //! The encoding is positional, so a reader cannot skip a field that it does not know. An extension is
 //! bytes: any reader can decode it, check a signature over it and pass it on whole.
 
+use std::fmt;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -32,11 +34,17 @@ impl Extension {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Extensions(
     #[serde(deserialize_with = "codec::at_most::<MAX_EXTENSIONS, _, _>")] Vec<Extension>,
 );
+
+impl fmt::Debug for Extensions {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
 
 impl Extensions {
     pub fn is_empty(&self) -> bool {
