@@ -26,8 +26,10 @@ impl World {
     /// Restarts a node with release 1. If that refuses the store, it is restarted with today's, and this is `false`.
     pub fn roll_back(&mut self, host: Host) -> bool {
         self.restart_with(host, Support::of_release_1());
-        let failure = self.node(host).and_then(|node| node.failure());
-        let is_refused = matches!(failure, Some(StoreError::Newer(_)));
+        // Twins have a store each, and one release between them.
+        let is_refused = [host].into_iter().chain(self.machines[host].copy).any(|host| {
+            matches!(self.node(host).and_then(|node| node.failure()), Some(StoreError::Newer(_)))
+        });
         if is_refused {
             self.upgrade(host);
         } else {
