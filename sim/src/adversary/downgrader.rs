@@ -20,6 +20,8 @@ use crate::Host;
 pub struct Downgrader {
     /// In which it last sent what nobody asked for.
     epoch: Option<Epoch>,
+    /// Of the last Config that it has handed on.
+    given: Epoch,
     /// The last block that it was offered, for its vote.
     offered: Option<(Position, rota_core::Digest)>,
 }
@@ -87,7 +89,11 @@ impl Adversary for Downgrader {
         if let Some((_, Consensus::Proposal(block))) = Venue::of(&mut message) {
             self.offered = Some((block.position, block.hash()));
         }
-        if let Some(update) = update_in(&mut message) {
+        // Once for each epoch, since it may be inactive itself, and would pass its own gift on for ever.
+        if let Some(update) =
+            update_in(&mut message).filter(|it| it.signed.header.epoch > self.given)
+        {
+            self.given = update.signed.header.epoch;
             let gift = Message::Ms(ConfigMessage::Update(Box::new(update.clone())).into());
             let config = act.config.clone();
             act.broadcast(config.members().filter(|member| !member.active).map(Member::key), &gift);
