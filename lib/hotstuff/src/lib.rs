@@ -24,7 +24,10 @@ pub use instance::Instance;
 pub use replica::Replica;
 use rota_core::{Env, Time};
 pub use tree::committed_by;
-pub use types::{Block, Claim, Height, MAX_PAYLOAD_BYTES, Message, Position, Qc, Said, View};
+pub use types::{
+    Block, CatchUp, Claim, Height, MAX_PAYLOAD_BYTES, Message, Position, Progress, Qc, Said, Tc,
+    View,
+};
 
 /// The state machine that an instance orders payloads for. It never sees an empty payload.
 pub trait App {

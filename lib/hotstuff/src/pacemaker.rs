@@ -14,12 +14,14 @@ const MIN_PATIENCE: Duration = Duration::from_millis(500);
 const MAX_LEARNED_PATIENCE: Duration = Duration::from_secs(5);
 const MAX_DOUBLINGS: u32 = 5;
 
+#[derive(Clone, Debug)]
 struct Timeout {
     view: View,
     high: Position,
     signature: Signature,
 }
 
+#[derive(Clone, Debug)]
 pub(crate) struct Pacemaker {
     min_patience: Duration,
     view: View,

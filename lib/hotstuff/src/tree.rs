@@ -38,18 +38,20 @@ pub fn committed_by(key: &[u8]) -> Option<(Digest, Height)> {
 }
 
 /// The committed blocks that are kept are those above `floor`, up to `height`.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct Chain {
     floor: Height,
     height: Height,
     tip: Digest,
 }
 
+#[derive(Clone, Debug)]
 struct Branch {
     block: Block,
     certificate: Option<Qc>,
 }
 
+#[derive(Clone, Debug)]
 pub(crate) struct Tree {
     instance: Digest,
     chain: Chain,

@@ -8,6 +8,7 @@ use super::{Io, Replica};
 use crate::App;
 use crate::types::{Block, Claim, Message, Position, Qc, View};
 
+#[derive(Clone, Debug)]
 pub(super) struct Ballot {
     position: Position,
     block: Digest,

@@ -21,6 +21,9 @@ use crate::{App, Instance};
 
 type Io<'a> = rota_core::Io<'a, Message>;
 
+/// `Clone` and `Debug` are for `tests/exploration`, which forks replicas and tells their states apart.
+/// Two copies that both run with one key are a faulty member.
+#[derive(Clone, Debug)]
 pub struct Replica {
     instance: Instance,
     key: SecretKey,
