@@ -40,6 +40,19 @@ impl Auditor {
         own.next_back().map(|(_, checkpoint)| checkpoint.version)
     }
 
+    /// For each group, how many checkpoints after version 1 came less than `interval` blocks after the one
+    /// before, without a seal or a raise to call for that.
+    pub fn forced_checkpoints(&self, interval: u64) -> BTreeMap<GroupId, usize> {
+        let mut counts = BTreeMap::new();
+        for (last, next) in self.checkpoints.values().zip(self.checkpoints.values().skip(1)) {
+            let is_early = last.group == next.group && next.height.0 - last.height.0 < interval;
+            let is_excused =
+                next.is_sealed || last.version < next.version || last.version == ClusterVersion::V1;
+            *counts.entry(next.group).or_default() += usize::from(is_early && !is_excused);
+        }
+        counts
+    }
+
     pub fn check_config(&mut self, config: &Arc<Config>) -> Verdict {
         let epoch = config.epoch();
         if let Some(known) = self.configs.get(&epoch) {

@@ -95,6 +95,23 @@ pub fn is_at_version(world: &World, version: ClusterVersion) -> bool {
     })
 }
 
+/// Fails if the liars can compute the service key. Returns how many shares of it they can.
+pub fn secrecy(world: &World) -> Verdict<usize> {
+    world.wiretap().secrecy.check(world.configs())
+}
+
+/// \[S22\] A group takes a checkpoint ahead of its schedule at most once for each request of an admin's.
+/// At version 1 a liar can have a request run again.
+pub fn snapshots_ran_once(world: &World) -> Verdict {
+    let forced = world.auditor().forced_checkpoints(world.geometry.checkpoint_blocks as u64);
+    forced.into_iter().try_for_each(|(group, forced)| {
+        let asked = world.wiretap().snapshot_requests(group);
+        ensure(forced <= asked, || {
+            format!("{group:?} has taken {forced} snapshots for {asked} requests")
+        })
+    })
+}
+
 /// Waits for convergence, and then inspects every disk.
 pub fn calm_cluster(world: &mut World) -> Verdict {
     // A disk is a sync behind its node, and the next change may be under way. So what counts is

@@ -4,6 +4,7 @@
 //! - `world`: the scheduler, the hosts and the network between them.
 //! - `workload`: what clients do, and whether what they saw is linearizable.
 //! - `auditor`, `checks`: what must hold of the nodes, always and once they have calmed down.
+//! - `wiretap`: what must hold of all that they send, and what liars can work out from it.
 //! - `adversary`: hosts that lie.
 //! - [`agents`]: a smaller world of its own, in which delays have a bound and attackers move.
 //! - `scenarios`: the stories that are run.
@@ -13,6 +14,7 @@ pub mod agents;
 mod auditor;
 pub mod checks;
 mod scenarios;
+mod wiretap;
 pub mod workload;
 mod world;
 

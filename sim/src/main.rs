@@ -12,8 +12,8 @@ use tracing::level_filters::LevelFilter;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Failures are shown after each so many seeds.
-const BATCH: u64 = 200;
+/// Progress is shown after each so many seeds.
+const BATCH: usize = 200;
 
 /// Runs whole Rota clusters from seeds, and checks what their clients saw
 #[derive(Parser)]
@@ -24,6 +24,9 @@ struct Args {
     /// The story to run [default: all but crowd]
     #[arg(long)]
     scenario: Option<Scenario>,
+    /// Stop a story at its first seed that fails
+    #[arg(long)]
+    fail_fast: bool,
     /// Show what the nodes log, which is best done for one seed
     #[arg(long, default_value = "off", value_name = "LEVEL")]
     log: LevelFilter,
@@ -44,30 +47,18 @@ fn main() -> ExitCode {
     let logger =
         tracing_subscriber::fmt().with_max_level(args.log).without_time().with_target(false);
     logger.with_writer(std::io::stderr).init();
-    let scenarios = args.scenario.map_or(
-        vec![
-            Scenario::Storm,
-            Scenario::Tables,
-            Scenario::Attested,
-            Scenario::Mobile,
-            Scenario::FormerGroup,
-        ],
-        |chosen| vec![chosen],
-    );
-    let failures: usize = scenarios.iter().map(|&scenario| run(scenario, args.seeds.clone())).sum();
+    let is_wanted = |&it: &Scenario| args.scenario.map_or(it != Scenario::Crowd, |one| one == it);
+    let scenarios = Scenario::value_variants().iter().copied().filter(is_wanted);
+    let failures: usize = scenarios.map(|scenario| run(scenario, &args)).sum();
     if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 /// Returns how many seeds failed.
-fn run(scenario: Scenario, seeds: Range<u64>) -> usize {
+fn run(scenario: Scenario, args: &Args) -> usize {
     let name =
         scenario.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default();
-    let (mut held, mut failed, mut totals) = (0, 0, BTreeMap::new());
-    let end = seeds.end;
-    let batches =
-        seeds.step_by(BATCH as usize).map(|first| first..end.min(first.saturating_add(BATCH)));
-    let progress = |batch: &Range<u64>| eprintln!("{name}: running {batch:?}");
-    for (seed, verdict) in batches.inspect(progress).flat_map(|batch| scenario.run_all(batch)) {
+    let (mut held, mut failed, mut totals) = (0_usize, 0, BTreeMap::new());
+    scenario.run_each(args.seeds.clone(), |seed, verdict| {
         match verdict {
             Ok(report) => {
                 held += 1;
@@ -83,7 +74,11 @@ fn run(scenario: Scenario, seeds: Range<u64>) -> usize {
                 );
             }
         }
-    }
+        if (held + failed).is_multiple_of(BATCH) {
+            eprintln!("{name}: {} seeds have run", held + failed);
+        }
+        failed == 0 || !args.fail_fast
+    });
     println!("{name}: {held} seeds held, {failed} did not");
     for (what, count) in totals {
         println!("{count:>12} {what}");

@@ -9,13 +9,17 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn totals(scenario: Scenario, seeds: std::ops::Range<u64>) -> BTreeMap<&'static str, usize> {
     let mut totals = BTreeMap::new();
-    for (seed, verdict) in scenario.run_all(seeds) {
-        let report =
-            verdict.unwrap_or_else(|violation| panic!("{scenario:?}, seed {seed}: {violation}"));
-        for (what, count) in report.counts {
-            *totals.entry(what).or_default() += count;
+    let mut violations = Vec::new();
+    scenario.run_each(seeds, |seed, verdict| {
+        match verdict {
+            Ok(report) => report.counts.into_iter().for_each(|(what, count)| {
+                *totals.entry(what).or_default() += count;
+            }),
+            Err(violation) => violations.push(format!("{scenario:?}, seed {seed}: {violation}")),
         }
-    }
+        violations.is_empty()
+    });
+    assert!(violations.is_empty(), "{violations:#?}");
     totals
 }
 

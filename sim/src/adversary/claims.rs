@@ -6,10 +6,10 @@ use rand::RngExt;
 use rota_core::{Digest, Epoch, Incarnation, Member, ServiceSignature};
 use rota_dbft::{Attestation, Checkpoint, GroupMessage};
 use rota_hotstuff::Height;
-use rota_ms::{Claim, Operation};
+use rota_ms::{Claim, EpochMessage, Operation};
 use rota_node::Message;
 
-use super::{Act, Adversary};
+use super::{Act, Adversary, in_epoch};
 use crate::Host;
 
 /// Swears that everyone else has been silent for a year, that the epoch is over, that the drawn
@@ -32,6 +32,28 @@ impl Adversary for FalseEvictor {
             act.lie(());
         }
         Some(message)
+    }
+}
+
+/// Witnesses a coin of its own choosing for every attempt, and keeps its share of the true one.
+#[derive(Default)]
+pub struct Grinder(Option<Epoch>);
+
+impl Adversary for Grinder {
+    fn receive(&mut self, _: Host, message: Message, act: &mut Act) -> Option<Message> {
+        if self.0.replace(act.config.epoch()) != Some(act.config.epoch()) {
+            for attempt in 0..4 {
+                let coin = ServiceSignature([attempt; 48]);
+                act.submit(Operation::Witness(Claim::Coin { attempt, coin }));
+            }
+            act.lie(());
+        }
+        Some(message)
+    }
+
+    fn send(&mut self, _: Host, mut message: Message, _: &mut Act) -> Option<Message> {
+        let is_share = matches!(in_epoch(&mut message), Some(EpochMessage::CoinShare { .. }));
+        (!is_share).then_some(message)
     }
 }
 

@@ -5,9 +5,11 @@
 //! as a member in good standing.
 //!
 //! - `silence`: mute, slow, censor, withholder and twins, which say nothing false.
-//! - `equivocator`, with `venue`: two blocks for one position, in any consensus instance.
+//! - `equivocator`, `usurper`: two blocks for one position, and attacks on the change of view. Both work
+//!   in any consensus instance, a `venue`, and drive their `rivals` to a commit.
+//! - `hoarder`: keeps what was deleted, and denies what was written.
 //! - `replies`: stale and forged answers.
-//! - `claims`: the false evictor, the false reporter and the restless member.
+//! - `claims`: the false evictor, the grinder, the false reporter and the restless member.
 //! - `dealer`: bad dealings.
 //! - `source`: poisoned handovers.
 //! - `echo`: the replayer and the garbler.
@@ -23,10 +25,13 @@ mod downgrader;
 mod echo;
 mod equivocator;
 mod former;
+mod hoarder;
 mod proxy;
 mod replies;
+mod rivals;
 mod silence;
 mod source;
+mod usurper;
 mod venue;
 
 use std::sync::Arc;
@@ -44,6 +49,7 @@ pub use self::downgrader::Downgrader;
 pub use self::former::FormerMember;
 pub use self::proxy::FalseProxy;
 pub use self::silence::Twin;
+pub(crate) use self::venue::Venue;
 use crate::{Host, World};
 
 pub trait Adversary {
@@ -75,6 +81,9 @@ pub enum Liar {
     Replayer,
     Garbler,
     Restless,
+    Usurper,
+    Hoarder,
+    Grinder,
 }
 
 impl Liar {
@@ -96,6 +105,9 @@ impl Liar {
             Self::Replayer => "replays",
             Self::Garbler => "garbled messages",
             Self::Restless => "false losses of a disk",
+            Self::Usurper => "attacks on a change of view",
+            Self::Hoarder => "hoarded and denied items",
+            Self::Grinder => "false coins",
         }
     }
 
@@ -124,6 +136,9 @@ impl Liar {
             Self::Replayer => Box::<echo::Replayer>::default(),
             Self::Garbler => Box::new(echo::Garbler),
             Self::Restless => Box::<claims::Restless>::default(),
+            Self::Usurper => Box::<usurper::Usurper>::default(),
+            Self::Hoarder => Box::new(hoarder::Hoarder::new(salt)),
+            Self::Grinder => Box::<claims::Grinder>::default(),
         };
         world.corrupt(host, self.deeds(), adversary);
     }

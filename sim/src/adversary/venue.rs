@@ -7,13 +7,27 @@ use rota_ms::EpochMessage;
 use rota_node::Message;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Venue {
+pub(crate) enum Venue {
     Committee(Epoch),
     Group(GroupId),
 }
 
 impl Venue {
     pub fn of(message: &mut Message) -> Option<(Self, &mut rota_hotstuff::Message)> {
+        match message {
+            Message::Ms(rota_ms::Message::InEpoch(epoch, EpochMessage::Consensus(message))) => {
+                Some((Self::Committee(*epoch), message))
+            }
+            Message::Dbft(rota_dbft::Message {
+                group,
+                body: GroupMessage::Consensus { message, .. },
+            }) => Some((Self::Group(*group), message)),
+            _ => None,
+        }
+    }
+
+    /// As [`Venue::of`], for a message that is not to be changed.
+    pub fn read(message: &Message) -> Option<(Self, &rota_hotstuff::Message)> {
         match message {
             Message::Ms(rota_ms::Message::InEpoch(epoch, EpochMessage::Consensus(message))) => {
                 Some((Self::Committee(*epoch), message))

@@ -7,6 +7,7 @@ mod storm;
 mod upgrade;
 
 use std::ops::Range;
+use std::sync::Mutex;
 
 use self::storm::Theme;
 use crate::{Verdict, World};
@@ -19,6 +20,10 @@ pub enum Scenario {
     Tables,
     /// A storm on nodes of two releases, with upgrades, rollbacks and a raise of the version
     Upgrade,
+    /// A storm with a grace of seconds, long cuts, skewed clocks, liars that hoard and a writer that backdates
+    Tombstones,
+    /// A storm of a hundred epochs, in which liars are expelled and others taken over
+    Century,
     /// Attested storage with liars, through a switch and a handover
     Attested,
     /// Registers whose servers are visited by agents, in each model and at each timing
@@ -43,6 +48,8 @@ impl Scenario {
             Self::Storm => storm::run(seed, Theme::Plain),
             Self::Tables => storm::run(seed, Theme::Tables),
             Self::Upgrade => storm::run(seed, Theme::Upgrade),
+            Self::Tombstones => storm::run(seed, Theme::Tombstones),
+            Self::Century => storm::run(seed, Theme::Century),
             Self::FormerGroup => former_group::run(seed),
             Self::Attested => attested::run(seed),
             Self::Mobile => crate::agents::run(seed),
@@ -50,25 +57,25 @@ impl Scenario {
         })
     }
 
-    /// Runs the seeds on every core, and returns each one's verdict in order.
-    pub fn run_all(self, seeds: Range<u64>) -> Vec<(u64, Verdict<Report>)> {
-        let seeds = std::sync::Mutex::new(seeds);
-        let next = || seeds.lock().ok()?.next();
-        let run = |seed| {
-            let verdict = std::panic::catch_unwind(|| self.run(seed));
-            (seed, verdict.unwrap_or_else(|_| Err("it panicked".into())))
+    /// Runs the seeds on every core, and gives `take` each verdict as it comes, until that returns `false`.
+    pub fn run_each(
+        self,
+        seeds: Range<u64>,
+        mut take: impl FnMut(u64, Verdict<Report>) -> bool + Send,
+    ) {
+        let shared = Mutex::new((seeds, &mut take));
+        let lock = || shared.lock().expect("no worker panics");
+        let work = || {
+            while let Some(seed) = { lock().0.next() } {
+                let verdict = std::panic::catch_unwind(|| self.run(seed));
+                let (seeds, take) = &mut *lock();
+                if !take(seed, verdict.unwrap_or_else(|_| Err("it panicked".into()))) {
+                    *seeds = 0..0;
+                }
+            }
         };
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let mut verdicts: Vec<_> = std::thread::scope(|scope| {
-            let work = || std::iter::from_fn(next).map(run).collect::<Vec<_>>();
-            let workers: Vec<_> = (0..cores).map(|_| scope.spawn(work)).collect();
-            workers
-                .into_iter()
-                .flat_map(|worker| worker.join().expect("panics are caught"))
-                .collect()
-        });
-        verdicts.sort_by_key(|(seed, _)| *seed);
-        verdicts
+        std::thread::scope(|scope| (0..cores).for_each(|_| drop(scope.spawn(work))));
     }
 }
 

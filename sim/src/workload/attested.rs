@@ -11,8 +11,8 @@ use rota_node::{Answer, Call, Failure};
 
 use super::history::History;
 use super::objects::{Access, Register};
-use super::{Audited, Crowd, Outcome, Traffic, bytes};
-use crate::{Verdict, World};
+use super::{Callers, Crowd, Outcome, Traffic, bytes};
+use crate::{Host, Verdict, World};
 
 /// The last is written once, at the start.
 const NAMES: usize = 3;
@@ -32,7 +32,7 @@ impl Traffic for Names {
     /// A name, and the value to write, if any.
     type Intent = (usize, Option<u64>);
 
-    fn choose(&mut self, rng: &mut ChaCha8Rng) -> Self::Intent {
+    fn choose(&mut self, _: Host, rng: &mut ChaCha8Rng) -> Self::Intent {
         self.next_value += 1;
         match rng.random_range(0..NAMES) {
             _ if self.next_value == 1 => (NAMES - 1, Some(1)),
@@ -68,9 +68,7 @@ impl Traffic for Names {
         }
         Ok(())
     }
-}
 
-impl Audited for Names {
     fn audit(&self) -> Vec<Self::Intent> {
         let reads = (0..NAMES).map(|name| (name, None));
         reads.clone().chain([(0, Some(u64::MAX))]).chain(reads).collect()
@@ -86,12 +84,12 @@ pub struct AttestedLoad(Crowd<Names>);
 impl AttestedLoad {
     pub fn new(world: &mut World) -> Verdict<Self> {
         let clients = [world.add_client(Role::Writer)?, world.add_client(Role::Writer)?];
-        Ok(Self(Crowd::new(Names::default(), &clients.repeat(2))))
+        Ok(Self(Crowd::new("attested calls", Names::default(), &clients.repeat(2))))
     }
 
     /// How many calls have been answered, and how many have timed out.
     pub fn counts(&self) -> (usize, usize) {
-        (self.0.completed, self.0.traffic.failures)
+        (self.0.count().1, self.0.traffic.failures)
     }
 
     /// Fails if that takes more than five virtual minutes.

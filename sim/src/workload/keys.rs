@@ -14,8 +14,8 @@ use rota_dbft::{InvalidCall, Kind, Response};
 use rota_node::{Answer, Call, Failure};
 
 use super::history::History;
-use super::{Audited, Outcome, Traffic};
-use crate::Verdict;
+use super::{Outcome, Traffic};
+use crate::{Host, Verdict};
 
 const KEYSPACES: usize = 8;
 const KEYS: u8 = 4;
@@ -149,7 +149,7 @@ impl KeyValues {
 impl Traffic for KeyValues {
     type Intent = (usize, Intent);
 
-    fn choose(&mut self, rng: &mut ChaCha8Rng) -> Self::Intent {
+    fn choose(&mut self, _: Host, rng: &mut ChaCha8Rng) -> Self::Intent {
         self.next_value += 1000;
         // Puts that start together on one keyspace make a series.
         if let Some(keyspace) = self.last_put.take().filter(|_| rng.random_bool(0.6)) {
@@ -213,9 +213,7 @@ impl Traffic for KeyValues {
         self.history.completed(keyspace, span, Access { intent, seen: Some(seen) });
         Ok(())
     }
-}
 
-impl Audited for KeyValues {
     fn audit(&self) -> Vec<Self::Intent> {
         let each = |keyspace| [(keyspace, Intent::Increment(0)), (keyspace, Intent::List)];
         (0..KEYSPACES).flat_map(each).collect()

@@ -11,8 +11,8 @@ use rota_dbqs::{Call as Storage, ObjectName, chunk_key};
 use rota_node::{Answer, Call, Failure};
 
 use super::history::History;
-use super::{Audited, Outcome, Traffic, bytes};
-use crate::Verdict;
+use super::{Outcome, Traffic, bytes};
+use crate::{Host, Verdict};
 
 const OBJECTS: usize = 4;
 
@@ -98,7 +98,7 @@ impl Objects {
 impl Traffic for Objects {
     type Intent = Intent;
 
-    fn choose(&mut self, rng: &mut ChaCha8Rng) -> Intent {
+    fn choose(&mut self, _: Host, rng: &mut ChaCha8Rng) -> Intent {
         self.next_value += 1;
         let object = rng.random_range(0..OBJECTS);
         match (rng.random_range(0..20), self.chunks.choose(rng)) {
@@ -150,9 +150,7 @@ impl Traffic for Objects {
         }
         Ok(())
     }
-}
 
-impl Audited for Objects {
     fn audit(&self) -> Vec<Intent> {
         let reads = (0..OBJECTS).map(|object| Intent::Read { object });
         let chunks = self.chunks.iter().copied().map(Intent::GetChunk);

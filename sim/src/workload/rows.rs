@@ -14,7 +14,7 @@ use rota_node::{Answer, Call, Failure, Order};
 
 use super::history::History;
 use super::objects::{Access, Register};
-use super::{Audited, Outcome, Traffic, bytes};
+use super::{Outcome, Traffic, bytes};
 use crate::checks::ensure;
 use crate::{Host, Verdict, World};
 
@@ -152,7 +152,7 @@ impl Rows {
 impl Traffic for Rows {
     type Intent = Intent;
 
-    fn choose(&mut self, rng: &mut ChaCha8Rng) -> Intent {
+    fn choose(&mut self, _: Host, rng: &mut ChaCha8Rng) -> Intent {
         let (row, first) = (rng.random_range(0..ROWS), rng.random_range(0..COLUMNS));
         let columns = first..rng.random_range(first..COLUMNS) + 1;
         match rng.random_range(0..20) {
@@ -206,9 +206,7 @@ impl Traffic for Rows {
         }
         Ok(())
     }
-}
 
-impl Audited for Rows {
     fn audit(&self) -> Vec<Intent> {
         let reads = (0..ROWS).map(|row| Intent::Read { row });
         let writes = (0..ROWS).map(|row| Intent::Write { row, changes: vec![(0, None)] });

@@ -63,7 +63,7 @@ impl Vandal {
             2 => Count { epoch: config.epoch().next(), counter: 0 },
             _ => Count {
                 epoch: Epoch(world.rng.random_range(0..=config.epoch().0)),
-                counter: world.rng.random_range(0..=world.date().0),
+                counter: some_past_date(world).0,
             },
         };
         let object = world.rng.random_range(0..objects.len());
@@ -92,7 +92,7 @@ impl Vandal {
         let (config, trick) = (world.latest()?.clone(), world.rng.random_range(0..6));
         let stamp = match trick {
             0 => world.date() + Duration::from_hours(1),
-            1 => Stamp(world.rng.random_range(0..world.date().0)),
+            1 => some_past_date(world),
             _ => world.date(),
         };
         for _ in 0..2 {
@@ -144,4 +144,11 @@ impl Vandal {
             world.host_of(key).inspect(|&to| world.forge(self.host, to, message.clone()));
         }
     }
+}
+
+/// During the run, or long before it.
+fn some_past_date(world: &mut World) -> Stamp {
+    let (date, start) = (world.date(), world.date() - world.now().0);
+    let first = if world.rng.random_bool(0.7) { start.0 } else { 0 };
+    Stamp(world.rng.random_range(first..=date.0))
 }

@@ -6,7 +6,7 @@ use rota_node::{Call, Failure};
 
 use super::keys::{self, Contents};
 use super::{Outcome, Traffic};
-use crate::Verdict;
+use crate::{Host, Verdict};
 
 pub(super) const KEYSPACE: usize = 0;
 
@@ -48,7 +48,7 @@ impl Watcher {
 impl Traffic for Watcher {
     type Intent = ();
 
-    fn choose(&mut self, _: &mut ChaCha8Rng) {}
+    fn choose(&mut self, _: Host, _: &mut ChaCha8Rng) {}
 
     fn call(&self, (): &()) -> Call {
         let changes = Changes {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rota_core::{Config, fixtures};
+use rota_core::{Config, Disk, fixtures};
 use rota_node::{Envelope, Message};
 
 use super::{Host, World};
@@ -14,6 +14,12 @@ impl World {
     pub fn corrupt(&mut self, host: Host, deeds: &'static str, adversary: Box<dyn Adversary>) {
         self.machines[host].liar = Some((deeds, adversary));
         self.machines[host].is_faulty = true;
+        self.wiretap.secrecy.steal(self.member(host).key, &Disk::new(self.store(host)));
+    }
+
+    /// Leaves a liar's node to its own code again. It still counts as faulty.
+    pub fn release(&mut self, host: Host) {
+        self.machines[host].liar = None;
     }
 
     /// For a node in whose name a test is going to lie.

@@ -183,6 +183,7 @@ impl World {
                 if self.is_liar(host) {
                     let envelope =
                         Envelope::decode(&frame).expect("all frames here are well-formed");
+                    self.wiretap.secrecy.overhear(self.member(from).key, &envelope.message);
                     let seen =
                         self.tamper(host, node.config(), envelope, |adversary, message, act| {
                             adversary.receive(from, message, act)
@@ -232,7 +233,7 @@ impl World {
             }
         }
         while let Some(transmit) = node.poll_transmit() {
-            self.transmit(host, node.config(), transmit);
+            self.transmit(host, Some(node), transmit);
         }
         while let Some(ping) = node.poll_ping() {
             self.ping(host, ping);
@@ -258,6 +259,7 @@ impl World {
         }
         while let Some((id, result)) = client.poll_result() {
             self.results.insert((host, id), result);
+            self.ended_calls += 1;
         }
         wake
     }

@@ -31,6 +31,7 @@ use self::network::Network;
 pub use self::network::Weather;
 use crate::Verdict;
 use crate::auditor::Auditor;
+use crate::wiretap::Wiretap;
 
 /// A node or a client. Host `n` has the key and the address of `rota_core::fixtures`' number `n`.
 pub type Host = usize;
@@ -46,6 +47,8 @@ const GEOMETRY: Geometry = Geometry {
 };
 
 const MAX_SEEDS: usize = 32;
+/// The first of January 2030. A date near zero would leave every horizon at zero, and no write would be old.
+const FIRST_DATE: Stamp = Stamp(1_893_456_000_000_000);
 
 enum Event {
     Frame {
@@ -83,8 +86,10 @@ pub struct World {
     /// Until when.
     paused: BTreeMap<Host, Time>,
     auditor: Auditor,
+    wiretap: Wiretap,
     counts: BTreeMap<&'static str, usize>,
     results: BTreeMap<(Host, u64), Result<Answer, Failure>>,
+    ended_calls: u64,
     violation: Option<String>,
     trace: Xxh3Default,
 }
@@ -113,8 +118,10 @@ impl World {
             network: Network::default(),
             paused: BTreeMap::new(),
             auditor: Auditor::default(),
+            wiretap: Wiretap::default(),
             counts: BTreeMap::new(),
             results: BTreeMap::new(),
+            ended_calls: 0,
             violation: None,
             trace: Xxh3Default::new(),
         };
@@ -250,6 +257,10 @@ impl World {
         &self.auditor
     }
 
+    pub(crate) fn wiretap(&self) -> &Wiretap {
+        &self.wiretap
+    }
+
     /// Makes the current step fail, unless `verdict` is good.
     fn violate(&mut self, verdict: Verdict) {
         self.violation = self.violation.take().or(verdict.err());
@@ -257,7 +268,7 @@ impl World {
 
     /// What a clock that is right shows.
     pub fn date(&self) -> Stamp {
-        Stamp::default() + self.now.0
+        FIRST_DATE + self.now.0
     }
 
     pub fn set_clock_ahead(&mut self, host: Host, by: Duration) {
@@ -328,6 +339,11 @@ impl World {
 
     pub fn take_result(&mut self, client: Host, id: u64) -> Option<Result<Answer, Failure>> {
         self.results.remove(&(client, id))
+    }
+
+    /// How many calls have ended so far.
+    pub(crate) fn ended_calls(&self) -> u64 {
+        self.ended_calls
     }
 
     /// Runs until the call has ended.

@@ -1,16 +1,16 @@
 //! What happens to a frame between two hosts. Frames overtake each other freely.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use rand::RngExt;
 use rota_core::codec::MAX_FRAME_BYTES;
-use rota_core::{Address, Config, Epoch, Ping, PublicKey, Recipient, fixtures};
-use rota_node::{Envelope, Transmit};
+use rota_core::{Address, Epoch, Ping, PublicKey, Recipient, Time, fixtures};
+use rota_node::{Envelope, Node, Transmit};
 
 use super::{Event, Host, World};
+use crate::wiretap::Sender;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Weather {
@@ -42,6 +42,8 @@ pub(super) struct Network {
     pub side: BTreeSet<Host>,
     pub filter: Option<Filter>,
     detours: BTreeMap<(Host, Host), Duration>,
+    /// Until when each direction of a link loses everything.
+    cuts: BTreeMap<(Host, Host), Time>,
     by_key: BTreeMap<PublicKey, Host>,
     by_address: BTreeMap<Address, Host>,
 }
@@ -67,8 +69,13 @@ impl Network {
         }
     }
 
-    fn passes(&mut self, from: Host, to: Host, frame: &Bytes) -> bool {
+    fn reaches(&self, from: Host, to: Host, now: Time) -> bool {
         self.side.contains(&from) == self.side.contains(&to)
+            && self.cuts.get(&(from, to)).is_none_or(|&until| until <= now)
+    }
+
+    fn passes(&mut self, from: Host, to: Host, frame: &Bytes, now: Time) -> bool {
+        self.reaches(from, to, now)
             && self.filter.as_mut().is_none_or(|filter| {
                 Envelope::decode(frame).is_ok_and(|envelope| filter(from, to, &envelope))
             })
@@ -76,18 +83,17 @@ impl Network {
 }
 
 impl World {
-    /// `config` is the sender's.
-    pub(super) fn transmit(
-        &mut self,
-        from: Host,
-        config: Option<&Arc<Config>>,
-        transmit: Transmit,
-    ) {
-        let Transmit { to, version, frame, .. } = transmit;
+    /// `node` is the sender, unless that is a client.
+    pub(super) fn transmit(&mut self, from: Host, node: Option<&Node>, transmit: Transmit) {
+        let (Transmit { to, version, frame, .. }, config) = (transmit, node.and_then(Node::config));
         if frame.len() > MAX_FRAME_BYTES {
             self.violate(Err(format!("host {from} sent a frame of {} bytes", frame.len())));
         }
-        let envelope = self.is_liar(from).then(|| Envelope::decode(&frame).ok()).flatten();
+        let envelope = Envelope::decode(&frame).expect("a process's own frames are well-formed");
+        let (is_liar, is_faulty) = (self.is_liar(from), self.is_faulty(from));
+        let sender = Sender { id: self.member(from), node, is_liar, is_faulty };
+        let verdict = self.wiretap.hear(&sender, &to, &envelope.message);
+        self.violate(verdict.map_err(|breach| format!("node {from} {breach}")));
         for recipient in &to {
             // A liar can name a link that a proxy does not have.
             let Some(to) = self.network.resolve(recipient).filter(|&to| to < self.machines.len())
@@ -97,12 +103,12 @@ impl World {
             if version > self.max_version(to) {
                 continue;
             }
-            let Some(envelope) = envelope.clone() else {
+            if !is_liar {
                 self.violate(config.map_or(Ok(()), |config| self.check_gift(config, to, &frame)));
                 self.carry(from, to, &frame, Duration::ZERO);
                 continue;
-            };
-            let said = self.tamper(from, config, envelope, |adversary, message, act| {
+            }
+            let said = self.tamper(from, config, envelope.clone(), |adversary, message, act| {
                 adversary.send(to, message, act)
             });
             said.inspect(|said| self.carry(from, to, &said.encode(), Duration::ZERO));
@@ -118,7 +124,7 @@ impl World {
             (_, copy) => [Some(to), copy],
         };
         let (from, weather) = (self.machines[from].name, self.network.weather);
-        if !self.network.passes(from, to, frame) || self.rng.random_bool(weather.loss) {
+        if !self.network.passes(from, to, frame, self.now) || self.rng.random_bool(weather.loss) {
             return;
         }
         let max_version = self.max_version(from);
@@ -138,7 +144,7 @@ impl World {
         let (network, weather) = (&self.network, self.network.weather);
         let is_reached = network.by_address.get(&address).is_some_and(|&to| {
             let is_awake = self.machines[to].process.is_some() && !self.is_paused(to);
-            is_awake && network.side.contains(&from) == network.side.contains(&to)
+            is_awake && network.reaches(from, to, self.now) && network.reaches(to, from, self.now)
         });
         if is_reached && self.rng.random_bool((1.0 - weather.loss) * (1.0 - weather.ping_loss)) {
             self.count("echoes", 1);
@@ -154,6 +160,11 @@ impl World {
     /// Cuts `side` off from all other hosts, until [`World::heal`].
     pub fn partition(&mut self, side: &[Host]) {
         self.network.side = side.iter().copied().collect();
+    }
+
+    /// Has one direction of one link lose everything for so long, or until [`World::heal`].
+    pub fn cut(&mut self, from: Host, to: Host, duration: Duration) {
+        self.network.cuts.insert((from, to), self.now + duration);
     }
 
     /// Makes one direction of one link so much slower, until [`World::heal`].
@@ -177,9 +188,10 @@ impl World {
         );
     }
 
-    /// Ends any partition, delay and filter.
+    /// Ends any partition, cut, delay and filter.
     pub fn heal(&mut self) {
         self.network.side.clear();
+        self.network.cuts.clear();
         self.network.detours.clear();
         self.network.filter = None;
     }

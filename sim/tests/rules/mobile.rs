@@ -14,7 +14,8 @@ fn fails_with(replicas: usize, terms: MobileTerms) -> bool {
 
 #[test]
 fn every_read_is_regular_in_both_models_at_each_timing_with_one_agent_and_with_two() {
-    for (seed, verdict) in Scenario::Mobile.run_all(0..4 * TIMINGS.len() as u64) {
+    for seed in 0..4 * TIMINGS.len() as u64 {
+        let verdict = Scenario::Mobile.run(seed);
         let counts = verdict.unwrap_or_else(|violation| panic!("seed {seed}: {violation}")).counts;
         assert!(counts.iter().all(|&(_, count)| count >= 10), "seed {seed}: {counts:?}");
     }
