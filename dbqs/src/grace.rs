@@ -26,7 +26,7 @@ pub(crate) fn floor(date: Stamp, config: &Config) -> Stamp {
     date - config.settings().tombstone_grace / 4
 }
 
-/// Of a replica that began to reconcile on `date`, and has finished.
+/// Of a replica that began to reconcile with its own group on `date`, and has finished.
 pub(crate) fn horizon(date: Stamp, config: &Config) -> Stamp {
     date - config.settings().tombstone_grace / 2
 }
@@ -120,23 +120,39 @@ pub(crate) enum Verdict {
     Live(Option<Item>),
 }
 
-/// Each of the `copies` has proved itself.
+/// What the members of one group have said of an item.
+pub(crate) struct Answers<'a> {
+    pub heard: Vec<&'a Testimony>,
+    pub quorums: Quorums,
+}
+
+impl Answers<'_> {
+    /// `None` while it is open.
+    fn is_live(&self, item: &Item, trace: Trace, cover: Stamp) -> Option<bool> {
+        let Self { heard, quorums } = self;
+        let denials = heard.iter().filter(|it| it.denies(item, trace)).count();
+        if denials >= quorums.witnesses() {
+            return Some(false);
+        }
+        let is_undoubted = denials == 0 || trace.stamp >= cover;
+        (is_undoubted || heard.len() - denials >= quorums.quorum()).then_some(true)
+    }
+}
+
+/// Each of the `copies` has proved itself. A write is dead if any of the `groups` finds it so, and live
+/// if all do.
 pub(crate) fn judge<'a>(
     copies: impl Iterator<Item = &'a Item> + Clone,
-    heard: impl Iterator<Item = &'a Testimony> + Clone,
-    quorums: Quorums,
+    groups: &[Answers],
     (config, date): (&Config, Stamp),
 ) -> Verdict {
-    let (cover, answers) = (cover(date, config), heard.clone().count());
-    // `None` while it is open.
-    let is_live = |item: &Item, trace: Trace| match heard
-        .clone()
-        .filter(|it| it.denies(item, trace))
-        .count()
-    {
-        denials if denials >= quorums.witnesses() => Some(false),
-        denials => (denials == 0 || trace.stamp >= cover || answers - denials >= quorums.quorum())
-            .then_some(true),
+    let cover = cover(date, config);
+    let is_live = |item: &Item, trace: Trace| {
+        let mut findings = groups.iter().map(|group| group.is_live(item, trace, cover));
+        if findings.clone().any(|finding| finding == Some(false)) {
+            return Some(false);
+        }
+        findings.all(|finding| finding.is_some()).then_some(true)
     };
     let live = copies
         .clone()
@@ -188,14 +204,13 @@ mod tests {
             (late, &[deleted, denies, denies], Some(Some(150))),
         ] {
             let copies = heard.iter().flat_map(|testimony| &testimony.held);
-            let live =
-                match judge(copies, heard.iter().copied(), Quorums::tolerating(1), (&config, date))
-                {
-                    Verdict::Open => None,
-                    Verdict::Live(live) => {
-                        Some(live.and_then(|item| item.version()).map(|it| it.count.counter))
-                    }
-                };
+            let answers = Answers { heard: heard.to_vec(), quorums: Quorums::tolerating(1) };
+            let live = match judge(copies, &[answers], (&config, date)) {
+                Verdict::Open => None,
+                Verdict::Live(live) => {
+                    Some(live.and_then(|item| item.version()).map(|it| it.count.counter))
+                }
+            };
             assert_eq!(live, expected);
         }
     }

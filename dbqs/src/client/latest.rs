@@ -4,7 +4,7 @@ use rota_core::{PublicKey, Stamp};
 
 use super::Context;
 use crate::Item;
-use crate::grace::{self, Testimony, Verdict};
+use crate::grace::{self, Answers, Testimony, Verdict};
 
 #[derive(Default)]
 pub(crate) struct Latest(Vec<(PublicKey, Testimony)>);
@@ -20,29 +20,40 @@ impl Latest {
         self.0.push((from, Testimony { held: object, horizon }));
     }
 
-    /// `None` until enough have answered. Only the highest version has to prove itself, since only
-    /// members with nothing give their horizons, and those deny the lower ones too.
+    /// `None` until enough have answered. Versions are tried from the highest down, so a lower one has to
+    /// prove itself only if all above it are forged or dead.
     pub(super) fn conclude(&mut self, context: Context) -> Option<Option<Found>> {
         let Context { key, group, checker, config, date, .. } = context;
         let version =
             |(_, testimony): &(_, Testimony)| testimony.held.as_ref().and_then(Item::version);
-        let (object, supplier) = loop {
-            let answers =
-                self.0.iter().enumerate().filter(|_| self.0.len() >= group.quorums().quorum());
-            let (at, (from, highest)) = answers.max_by_key(|(_, answer)| version(answer))?;
-            let Some(object) = highest.held.clone() else { return Some(None) };
-            match checker.check(object, config).filter(|object| object.key() == key) {
-                Some(object) => break (object.into_item(), *from),
-                None => drop(self.0.swap_remove(at)),
-            }
-        };
-        let is_everywhere = self.0.iter().all(|answer| version(answer) == object.version());
-        let heard = self.0.iter().map(|(_, testimony)| testimony);
-        match grace::judge([&object].into_iter(), heard, group.quorums(), (config, date)) {
-            Verdict::Open => None,
-            Verdict::Live(live) => {
-                Some(live.map(|object| Found { object, supplier, is_everywhere }))
+        let mut lowest_dead = None;
+        while self.0.len() >= group.quorums().quorum() {
+            let is_untried = |answer: &_| lowest_dead.is_none() || version(answer) < lowest_dead;
+            let untried = self.0.iter().enumerate().filter(|(_, answer)| is_untried(answer));
+            let Some((at, &(supplier, Testimony { held: Some(ref highest), .. }))) =
+                untried.max_by_key(|(_, answer)| version(answer))
+            else {
+                return Some(None);
+            };
+            let Some(object) = checker.check(highest.clone(), config).filter(|it| it.key() == key)
+            else {
+                self.0.swap_remove(at);
+                continue;
+            };
+            let object = object.into_item();
+            let heard = self.0.iter().map(|(_, testimony)| testimony).collect();
+            let answers = Answers { heard, quorums: group.quorums() };
+            match grace::judge([&object].into_iter(), &[answers], (config, date)) {
+                Verdict::Open => return None,
+                // [S25] That says nothing of lower versions. A faulty writer can sign an old stamp for a
+                // new epoch, and so make a dead version that outranks a live one.
+                Verdict::Live(None) => lowest_dead = object.version(),
+                Verdict::Live(Some(object)) => {
+                    let is_everywhere = self.0.iter().all(|it| version(it) == object.version());
+                    return Some(Some(Found { object, supplier, is_everywhere }));
+                }
             }
         }
+        None
     }
 }

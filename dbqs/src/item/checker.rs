@@ -2,7 +2,7 @@
 
 use rota_core::{Certificate, CertificateCache, Config, Digest, Epoch, Grant, PublicKey, Role};
 
-use super::{Deposit, Deposited, Head, Item, Seals};
+use super::{Deposit, Deposited, Edition, Head, Item, Seals};
 use crate::table::Row;
 
 /// An item that has proved itself.
@@ -14,6 +14,10 @@ pub(crate) struct Checked {
 impl Checked {
     pub fn key(&self) -> Digest {
         self.key
+    }
+
+    pub fn edition(&self) -> Option<Edition> {
+        self.item.edition()
     }
 
     pub fn into_item(self) -> Item {
@@ -105,4 +109,35 @@ fn was_in_force(
     };
     credential.body.last_epoch.is_none_or(|last| epoch <= last)
         && [writer, credential.signer].iter().all(was_unrevoked)
+}
+
+// [S39] A signature bears only the epoch and the stamp that its signer chose. So what a key has signed
+// since it was revoked, or since its credential ran out, looks like what it signed before, and a replica
+// takes neither on a client's word.
+
+fn is_in_force(writer: PublicKey, credential: &Certificate, config: &Config) -> bool {
+    let is_revoked = |key| config.body().revoked.contains_key(key);
+    credential.body.check_epoch(config.epoch()).is_ok()
+        && ![writer, credential.signer].iter().any(is_revoked)
+}
+
+impl Item {
+    /// Whether all who have signed it could still write it under `config`.
+    pub(crate) fn is_by_present_writers(&self, config: &Config) -> bool {
+        match self {
+            Self::Chunk(deposit, _) => is_in_force(deposit.writer, &deposit.credential, config),
+            Self::Object(head, _) => is_in_force(head.version.writer, &head.credential, config),
+            Self::Row(row) => row.is_by_present_writers(config),
+        }
+    }
+}
+
+impl Row {
+    /// As for an item. Its writers also have to be in its table's charter still.
+    pub(crate) fn is_by_present_writers(&self, config: &Config) -> bool {
+        let Ok(Some(charter)) = config.charter(self.name().table()) else { return false };
+        self.signers().all(|(writer, credential)| {
+            charter.has_writer(writer) && is_in_force(writer, credential, config)
+        })
+    }
 }

@@ -28,12 +28,13 @@ impl Horizons {
 
     /// No part of `spans` goes back.
     pub fn raise(&mut self, spans: Vec<Span>, to: Stamp, disk: &mut Disk) {
-        let is_higher = |&(own, stamp): &(Span, Stamp)| {
-            stamp > to && spans.iter().any(|&span| own.overlap(span).is_some())
-        };
-        if to > Stamp::default() && !self.0.iter().any(is_higher) {
-            self.cut(&spans);
-            self.0.extend(spans.into_iter().map(|span| (span, to)));
+        let higher = self.0.iter().filter(|&&(_, stamp)| stamp > to).map(|&(span, _)| span);
+        let lower = Span::gaps(higher.collect());
+        let rising = spans.iter().flat_map(|span| lower.iter().filter_map(|&it| span.overlap(it)));
+        let rising: Vec<_> = rising.collect();
+        if to > Stamp::default() && !rising.is_empty() {
+            self.cut(&rising);
+            self.0.extend(rising.into_iter().map(|span| (span, to)));
             disk.put(Table::Meta, KEY, &self.0);
         }
     }
@@ -52,5 +53,22 @@ impl Horizons {
             rest.iter().filter_map(move |&span| Some((own.overlap(span)?, stamp)))
         };
         self.0 = self.0.iter().flat_map(left).collect();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rota_core::fixtures;
+
+    use super::*;
+
+    #[test]
+    fn a_part_that_is_ahead_keeps_its_horizon_and_holds_the_rest_back_from_nothing() {
+        let mut disk = fixtures::env(0).disk;
+        let [left, right] = [0, 10].map(|first| Span { first, last: first + 9 });
+        let mut horizons = Horizons::load(&disk);
+        horizons.raise(vec![left], Stamp(7), &mut disk);
+        horizons.raise(vec![Span { first: 0, last: 19 }], Stamp(5), &mut disk);
+        assert_eq!([left, right].map(|span| Horizons::load(&disk).of(span)), [Stamp(7), Stamp(5)]);
     }
 }

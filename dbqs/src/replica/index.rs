@@ -17,7 +17,7 @@ pub(super) struct Entry {
     /// `None` for a chunk.
     pub edition: Option<Edition>,
     bytes: u32,
-    pub oldest_value: Option<Stamp>,
+    oldest_value: Option<Stamp>,
     oldest_tombstone: Option<Stamp>,
     pub charges: Box<[Charge]>,
 }
@@ -64,6 +64,11 @@ impl Entry {
     /// Whether an item of this edition may bring something new.
     pub fn lacks(&self, edition: Option<Edition>) -> bool {
         edition.zip(self.edition).is_some_and(|(theirs, ours)| theirs.may_add_to(ours))
+    }
+
+    /// Whether a peer with this edition and horizon may deny one of its values.
+    pub fn is_doubted(&self, theirs: Option<Edition>, horizon: Stamp) -> bool {
+        self.oldest_value.is_some_and(|oldest| oldest < horizon) && theirs != self.edition
     }
 
     /// The order of a backup.

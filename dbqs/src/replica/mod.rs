@@ -2,7 +2,7 @@
 //!
 //! Handover keeps one invariant: *of the honest replicas that answer for a key, at most f lack its
 //! last completed write.* `holding` says when this replica may answer, and `writes` what it takes
-//! from clients. `pass`, `session` and `polls` fetch what it lacks, more slowly under `load`.
+//! from clients. `pass`, `session` and `polls` fetch what it lacks, on a `schedule` and more slowly under `load`.
 //! `shelf`, `index`, `digests` and `horizons` are its disk, and `quota` says whose bytes those are.
 //! `sweep` deletes what it no longer holds, and `collector` old tombstones. `estate` says which groups
 //! it follows.
@@ -17,6 +17,7 @@ mod load;
 mod pass;
 mod polls;
 mod quota;
+mod schedule;
 mod session;
 mod shelf;
 mod sweep;
@@ -162,14 +163,9 @@ impl Replica {
                 if item.is_ahead_of(&config, io.date) => {}
             // [S16] Without a lease, the source may be a group that has long since been taken over.
             Message::Pulled { id, group, source, horizon, part } if is_leased => {
-                if let Some(pass) = self.holdings.get_mut(&group).and_then(|h| h.pass_from(source))
-                {
-                    pass.handle(
-                        Pulled { from: peer.key, id, horizon, part },
-                        &mut self.shelf,
-                        &config,
-                        io,
-                    );
+                if let Some(holding) = self.holdings.get_mut(&group) {
+                    let pulled = Pulled { from: peer.key, source, id, horizon, part };
+                    holding.handle(pulled, &mut self.shelf, &config, io);
                 }
             }
             Message::Pulled { .. } | Message::Replies(_) => {}

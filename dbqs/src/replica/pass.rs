@@ -1,14 +1,14 @@
 //! Reconciles part of an arc with a quorum of one source group. Handover and anti-entropy are both
 //! this. Nothing about a pass is stored: begun again, it costs only what still differs.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use rota_core::{
-    Config, Digest, Env, Group, GroupId, Layer, MemberId, Misbehaviour, Observation, PublicKey,
-    Span, Stamp, Time,
+    Config, Digest, Env, Group, GroupId, Layer, Misbehaviour, Observation, PublicKey, Span, Stamp,
+    Time,
 };
 
-use super::polls::{Polls, Word};
+use super::polls::{Electorate, Polls, Word};
 use super::session::{Fetching, Session};
 use super::shelf::Shelf;
 use crate::item::Checked;
@@ -18,12 +18,19 @@ use crate::{Io, grace};
 const MAX_HURRIED: usize = 1024;
 const MAX_REMEMBERED: usize = 1 << 16;
 
-/// A source's answer to the question with this id.
+/// The answer of a member of `source` to the question with this id.
 pub(super) struct Pulled {
     pub from: PublicKey,
+    pub source: GroupId,
     pub id: u64,
     pub horizon: Stamp,
     pub part: Part,
+}
+
+/// A poll that has come to its verdict.
+pub(super) struct Polled {
+    pub key: Digest,
+    pub began: Stamp,
 }
 
 pub(super) struct Pass {
@@ -33,34 +40,28 @@ pub(super) struct Pass {
     is_witness: bool,
     sessions: BTreeMap<PublicKey, Session>,
     fetching: Fetching,
+    /// They end with the pass, so no answer that it rests on is from before it began.
     polls: Polls,
-    reconciled: BTreeSet<Digest>,
     questions: u32,
-    /// What the date of its first question allows.
-    own_horizon: Option<Stamp>,
-    has_slowed: bool,
 }
 
 impl Pass {
-    pub fn new(me: MemberId, group: &Group, source: Group) -> Self {
-        Self::over(group.arc.overlap(&source.arc), me, group, source)
+    pub fn new(electorate: &Electorate, source: &Group) -> Self {
+        Self::over(electorate.group.arc.overlap(&source.arc), electorate, source)
     }
 
     /// With no spans, it only answers for the keys that it is hurried about.
-    pub fn over(spans: Vec<Span>, me: MemberId, group: &Group, source: Group) -> Self {
+    pub fn over(spans: Vec<Span>, electorate: &Electorate, source: &Group) -> Self {
         // An earlier incarnation of this node is neither itself nor a peer.
-        let peers = source.keys().filter(|&key| key != me.key);
+        let peers = source.keys().filter(|&key| key != electorate.me.key);
         Self {
-            group: group.id,
-            is_witness: source.members.contains(&me),
+            group: electorate.group.id,
+            source: source.clone(),
+            is_witness: source.members.contains(&electorate.me),
             sessions: peers.map(|key| (key, Session::new(spans.clone()))).collect(),
-            source,
             fetching: Fetching::new(),
-            polls: Polls::default(),
-            reconciled: BTreeSet::new(),
+            polls: Polls::new(electorate.clone()),
             questions: 0,
-            own_horizon: None,
-            has_slowed: false,
         }
     }
 
@@ -73,9 +74,18 @@ impl Pass {
         self.questions
     }
 
+    fn is_quorum(&self, counts: impl Fn(&Session) -> bool) -> bool {
+        let peers = self.sessions.values().filter(|session| counts(session)).count();
+        peers + usize::from(self.is_witness) >= self.source.quorums().quorum()
+    }
+
     pub fn is_done(&self) -> bool {
-        let done = self.sessions.values().filter(|session| session.is_done()).count();
-        done + usize::from(self.is_witness) >= self.source.quorums().quorum()
+        self.is_quorum(Session::is_done)
+    }
+
+    /// Whether a quorum of the source has answered anything.
+    pub fn has_reached_quorum(&self) -> bool {
+        self.is_quorum(|session| session.horizon.is_some())
     }
 
     /// Whether it is done with every member, and not just with a quorum.
@@ -83,34 +93,22 @@ impl Pass {
         self.sessions.values().all(Session::is_done)
     }
 
-    pub fn has_reconciled(&self, key: Digest) -> bool {
-        self.reconciled.contains(&key) || self.is_done()
-    }
-
-    /// For what it has reconciled. It is no lower than an honest source's, which may have collected its
-    /// tombstones under a shorter grace. \[S25\] But what sources claim late in a slow pass may be past a
-    /// write that came after its span was surveyed, so such a pass goes by its own first date.
-    pub fn horizon(&self) -> Stamp {
-        let mut claims: Vec<_> = self.sessions.values().map(|session| session.horizon).collect();
+    /// A horizon that an honest source has claimed, or an earlier one.
+    pub fn witnessed_horizon(&self) -> Stamp {
+        let mut claims: Vec<_> = self.sessions.values().filter_map(|it| it.horizon).collect();
         claims.sort();
-        let witnessed = claims.into_iter().nth_back(self.source.quorums().faults());
-        witnessed.filter(|_| !self.has_slowed).max(self.own_horizon).unwrap_or_default()
+        claims.into_iter().nth_back(self.source.quorums().faults()).unwrap_or_default()
     }
 
-    /// A client waits for this key, so it is asked of the whole source at once.
+    /// A client waits for this key, so it is polled at once.
     pub fn hurry(&mut self, key: Digest, env: &mut Env) {
         if self.polls.len() < MAX_HURRIED {
             self.polls.open(key, None, env);
         }
     }
 
-    pub fn advance(&mut self, slow_until: Time, config: &Config, io: &mut Io) {
+    pub fn advance(&mut self, slow_until: Time, io: &mut Io) {
         let (group, source) = (self.group, self.source.id);
-        self.has_slowed |= io.now < slow_until;
-        // A predecessor knows nothing of what has been written since it ended.
-        if source == group {
-            self.own_horizon.get_or_insert(grace::horizon(io.date, config));
-        }
         if source == group || !self.is_done() {
             for (&peer, session) in &mut self.sessions {
                 for (id, want) in
@@ -120,44 +118,63 @@ impl Pass {
                 }
             }
         }
-        let peers: Vec<_> = self.sessions.keys().copied().collect();
-        for (silent, id, want) in self.polls.advance(&peers, io) {
-            io.broadcast(silent, Message::Pull { id, group, source, want });
-        }
+        self.polls.advance(io);
     }
 
-    pub fn handle(&mut self, pulled: Pulled, shelf: &mut Shelf, config: &Config, io: &mut Io) {
-        let Pulled { from, id, horizon, part } = pulled;
+    /// Whether one of its polls waits for this answer.
+    pub fn is_polling(&self, pulled: &Pulled) -> bool {
+        self.polls.recall(pulled.id, pulled.from, pulled.source).is_some()
+    }
+
+    /// Returns the poll that the answer has ended, if any.
+    pub fn handle(
+        &mut self,
+        pulled: Pulled,
+        shelf: &mut Shelf,
+        config: &Config,
+        env: &mut Env,
+    ) -> Option<Polled> {
+        let Some((key, member)) = self.polls.recall(pulled.id, pulled.from, pulled.source) else {
+            self.handle_in_session(pulled, shelf, config, env);
+            return None;
+        };
+        let Pulled { from, horizon, part, .. } = pulled;
+        let word = match part {
+            Part::Same => Word::Same,
+            _ => Word::Has(checked(key, from, part, shelf, config, env).map(Checked::into_item)),
+        };
+        self.polls.hear(key, member, horizon, word);
+        let began = self.polls.conclude(key, shelf, config, env)?;
+        self.sessions.values_mut().for_each(|session| session.finish_poll(key));
+        self.fetching.remove(&key);
+        Some(Polled { key, began })
+    }
+
+    fn handle_in_session(
+        &mut self,
+        Pulled { from, id, horizon, part, .. }: Pulled,
+        shelf: &mut Shelf,
+        config: &Config,
+        env: &mut Env,
+    ) {
         let Some(session) = self.sessions.get_mut(&from) else { return };
-        let question = session.take_question(id, &part, io);
+        let question = session.take_question(id, &part, env);
         self.questions = self.questions.saturating_add(question.is_some().into());
-        session.horizon = session.horizon.max(horizon);
-        match (question, self.polls.key_of(id)) {
-            (Some(Want::Survey(span)), _) => session.compare(span, part, horizon, shelf, io),
-            (Some(Want::Item(key)), _) => {
-                if let Some(item) = checked(key, from, part, shelf, config, io) {
-                    self.take(item, from, shelf, config, io);
+        session.horizon = session.horizon.max(Some(horizon));
+        match question {
+            Some(Want::Survey(span)) => session.compare(span, part, horizon, shelf, env),
+            Some(Want::Item(key)) => {
+                let item = checked(key, from, part, shelf, config, env);
+                let theirs = item.as_ref().and_then(|item| item.edition());
+                item.into_iter().for_each(|item| self.take(item, from, shelf, config, env));
+                // [S40] It may have listed a tombstone for our value, and collected that since.
+                if shelf.entry(key, &env.disk).is_some_and(|ours| ours.is_doubted(theirs, horizon))
+                    && let Some(session) = self.sessions.get_mut(&from)
+                {
+                    session.doubt(key);
                 }
                 if self.fetching.len() > MAX_REMEMBERED {
                     self.fetching.clear();
-                }
-            }
-            (_, Some(key)) => {
-                let word = match part {
-                    Part::Same => Word::Same,
-                    _ => Word::Has(
-                        checked(key, from, part, shelf, config, io).map(Checked::into_item),
-                    ),
-                };
-                self.polls.hear(key, from, horizon, word);
-                if self.polls.conclude(
-                    key,
-                    (self.source.quorums(), self.is_witness),
-                    shelf,
-                    config,
-                    io,
-                ) {
-                    self.finish_poll(key);
                 }
             }
             _ => {}
@@ -175,7 +192,7 @@ impl Pass {
     ) {
         let key = item.key();
         let claimed =
-            self.sessions.values().map(|session| session.horizon).max().unwrap_or_default();
+            self.sessions.values().filter_map(|session| session.horizon).max().unwrap_or_default();
         let floor =
             grace::floor(env.date, config).max(claimed).max(shelf.horizons.of(Span::at(key)));
         match shelf.merge(item, config, &env.disk) {
@@ -188,15 +205,6 @@ impl Pass {
             None => {}
         }
         self.fetching.remove(&key);
-    }
-
-    fn finish_poll(&mut self, key: Digest) {
-        self.sessions.values_mut().for_each(|session| session.finish_poll(key));
-        self.fetching.remove(&key);
-        if self.reconciled.len() >= MAX_REMEMBERED {
-            self.reconciled.clear();
-        }
-        self.reconciled.insert(key);
     }
 }
 
@@ -216,34 +224,4 @@ fn checked(
         env.observe(Observation::Misbehaviour(Misbehaviour::ForgedItem, from));
     }
     item
-}
-
-#[cfg(test)]
-mod tests {
-    use std::sync::Arc;
-    use std::time::Duration;
-
-    use rota_core::fixtures::{self, SeededEntropy};
-    use rota_core::{MemoryStore, Settings};
-
-    use super::*;
-
-    #[test]
-    fn a_pass_that_has_slowed_adopts_no_horizon_from_its_sources() {
-        let config = fixtures::genesis(4, Settings::default(), 0).config();
-        let (group, claimed) = (config.group_for(Digest([0; 32])).unwrap(), Stamp(u64::MAX));
-        for (slow_until, adopts) in [(Time::ZERO, true), (Time(Duration::from_secs(1)), false)] {
-            let mut env =
-                Env::new(Arc::new(MemoryStore::default()), SeededEntropy::boxed(0), Time::ZERO);
-            let mut pass = Pass::new(group.members[0], &group, group.clone());
-            for slow_until in [slow_until, Time::ZERO] {
-                pass.advance(slow_until, &config, &mut Io::new(&mut env));
-            }
-            pass.sessions.values_mut().for_each(|session| session.horizon = claimed);
-            assert_eq!(
-                pass.horizon(),
-                if adopts { claimed } else { grace::horizon(env.date, &config) }
-            );
-        }
-    }
 }

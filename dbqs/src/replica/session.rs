@@ -72,8 +72,8 @@ pub(super) struct Session {
     doubted: Vec<Digest>,
     /// Keys whose polls have to end before it is done.
     polled: BTreeSet<Digest>,
-    /// The highest that the peer has claimed.
-    pub horizon: Stamp,
+    /// The highest that the peer has claimed; `None` until it has answered.
+    pub horizon: Option<Stamp>,
     questions: BTreeMap<u64, Question>,
     patience: Duration,
     window_bytes: usize,
@@ -103,6 +103,11 @@ impl Session {
             && self.questions.is_empty()
             && self.doubted.is_empty()
             && self.polled.is_empty()
+    }
+
+    /// Has the key polled before the session is done.
+    pub fn doubt(&mut self, key: Digest) {
+        self.doubted.push(key);
     }
 
     pub fn wait_for(&mut self, poll: Digest) {
@@ -232,10 +237,8 @@ impl Session {
                     return self.unsurveyed.extend(digests::split(span));
                 }
                 let doubted = ours.into_iter().filter(|(key, entry)| {
-                    entry.oldest_value.is_some_and(|oldest| oldest < horizon)
-                        && !listings
-                            .iter()
-                            .any(|theirs| theirs.key == *key && theirs.edition == entry.edition)
+                    let theirs = listings.iter().find(|theirs| theirs.key == *key);
+                    entry.is_doubted(theirs.and_then(|theirs| theirs.edition), horizon)
                 });
                 self.doubted.extend(doubted.map(|(key, _)| key));
                 self.wanted.extend(listings.into_iter().filter(|l| index::lacks(l, disk)));
@@ -265,10 +268,11 @@ impl Session {
 mod tests {
     use std::sync::Arc;
 
-    use rota_core::MemoryStore;
-    use rota_core::fixtures::SeededEntropy;
+    use rota_core::fixtures::{self, SeededEntropy};
+    use rota_core::{MemoryStore, Settings};
 
     use super::*;
+    use crate::replica::polls::Electorate;
 
     #[test]
     fn a_slow_walk_asks_one_survey_at_a_time_and_rests_by_what_it_has_read() {
@@ -276,6 +280,10 @@ mod tests {
         let mut env = Env::new(Arc::new(MemoryStore::default()), SeededEntropy::boxed(0), at(0));
         let (mut shelf, all) = (Shelf::open(&env.disk), Span { first: 0, last: u64::MAX });
         let (mut session, slow_until) = (Session::new(vec![all]), at(50_000));
+        let config = fixtures::genesis(4, Settings::default(), 0).config();
+        let group = config.group_for(Digest([0; 32])).unwrap();
+        let mut polls =
+            Polls::new(Electorate { me: group.members[0], group, predecessors: vec![] });
         // Each answer, and the rest that it earns: 41,280 ms for the peer's whole budget, and 5,440 for
         // our sixteen parts.
         let (none, other) = (None, Some(Digest([1; 32])));
@@ -289,8 +297,7 @@ mod tests {
             (50_000, MAX_SURVEYS, none),
         ] {
             env.now = at(ms);
-            let asked =
-                session.advance(slow_until, &mut Fetching::new(), &mut Polls::default(), &mut env);
+            let asked = session.advance(slow_until, &mut Fetching::new(), &mut polls, &mut env);
             assert_eq!(asked.len(), expected, "at {ms} ms");
             for (id, want) in asked {
                 let answer = Part::Digests(vec![digest; 16]);

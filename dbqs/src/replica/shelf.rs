@@ -11,7 +11,7 @@ use super::quota::Charge;
 use crate::item::{Checked, Checker};
 use crate::message::Part;
 use crate::table::Row;
-use crate::{Edition, Item, grace, table};
+use crate::{Edition, Item, grace};
 
 /// They take about 40 MiB.
 const CACHED_ENTRIES: usize = 200_000;
@@ -57,7 +57,7 @@ impl Shelf {
         }
     }
 
-    fn entry(&mut self, key: Digest, disk: &Disk) -> Option<Entry> {
+    pub fn entry(&mut self, key: Digest, disk: &Disk) -> Option<Entry> {
         let cached = self.entries.get(key).cloned();
         cached.or_else(|| entry(key, disk).inspect(|entry| self.entries.insert(key, entry.clone())))
     }
@@ -86,11 +86,11 @@ impl Shelf {
         let Item::Row(offered) = offered else {
             let is_news = entry.is_none_or(|entry| entry.lacks(offered.edition()));
             let oldest_news = offered.version().map(|version| version.stamp());
-            return is_news.then_some(Merger {
+            return is_news.then(|| Merger {
                 key,
+                is_by_present_writers: offered.is_by_present_writers(config),
                 item: offered,
                 oldest_news,
-                is_by_present_writers: true,
                 is_too_large: false,
             });
         };
@@ -98,7 +98,7 @@ impl Shelf {
         let old = cached.or_else(|| entry.and_then(|_| item(key, disk)?.into_row()));
         let news = offered.news_to([old.as_ref()].into_iter())?;
         let oldest_news = news.traces().map(|trace| trace.stamp).min();
-        let is_by_present_writers = table::is_by_present_writers(&news, config);
+        let is_by_present_writers = news.is_by_present_writers(config);
         let before = old.as_ref().map(|old| old.bulk()).unwrap_or_default();
         let mut row = old.unwrap_or_else(|| news.emptied());
         row.merge(news);

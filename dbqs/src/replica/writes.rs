@@ -1,5 +1,5 @@
 //! Whether a client's write is stored. Keeping the later of two writes is right whatever else has yet
-//! to arrive, so none waits for a handover.
+//! to arrive, so none waits for a handover's data.
 
 use rota_core::{Config, Env, PublicKey, Refusal, Role, Span, Standing};
 
@@ -51,13 +51,14 @@ impl Write {
         }
         let forged = standing.require(Role::Writer).err().unwrap_or(Refusal::Unknown);
         let item = shelf.check(item, config).ok_or(forged)?;
-        if !holding.group().arc.contains(item.key()) {
+        if !holding.group().arc.contains(item.key()) || !holding.may_acknowledge(item.key()) {
             return Ok(None);
         }
         let Some(merger) = shelf.merge(item, config, &env.disk) else {
             return Ok(Some(Reply::Stored));
         };
         // [S25] An old write may be one that was deleted, or backdated, so only the group can bring it here.
+        // [S39] The same goes for one by a former writer.
         let floor = grace::floor(env.date, config).max(shelf.horizons.of(Span::at(merger.key)));
         if merger.oldest_news.is_some_and(|oldest| oldest < floor) || !merger.is_by_present_writers
         {

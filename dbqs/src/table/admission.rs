@@ -24,12 +24,6 @@ pub(crate) fn admit(
     Ok(())
 }
 
-/// A removed writer could pass new columns off as a repair.
-pub(crate) fn is_by_present_writers(row: &Row, config: &Config) -> bool {
-    let charter = config.charter(row.name().table()).ok().flatten();
-    charter.is_some_and(|charter| row.writers().all(|writer| charter.has_writer(writer)))
-}
-
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Bulk {
     pub(super) values: usize,

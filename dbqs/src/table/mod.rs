@@ -27,7 +27,7 @@ mod proved;
 mod reading;
 mod row;
 
-pub(crate) use admission::{admit, is_by_present_writers};
+pub(crate) use admission::admit;
 pub use calls::Call;
 pub(crate) use calls::{Phase, Unsigned};
 pub use columns::{Cell, Columns, InvalidRow, MAX_COLUMNS, MAX_ROW_BYTES, RowName};

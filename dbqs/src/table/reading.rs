@@ -5,7 +5,7 @@ use rota_core::{Digest, PublicKey, Stamp};
 use super::Row;
 use crate::Item;
 use crate::client::Context;
-use crate::grace::{self, Testimony, Verdict};
+use crate::grace::{self, Answers, Testimony, Verdict};
 
 #[derive(Default)]
 pub(crate) struct Reading(Vec<(PublicKey, Testimony)>);
@@ -52,8 +52,8 @@ impl Reading {
         }
         let heard = self.0.iter().map(|(_, testimony)| testimony);
         let copies = heard.clone().flat_map(|testimony| &testimony.held);
-        let Verdict::Live(live) = grace::judge(copies, heard, group.quorums(), (config, date))
-        else {
+        let answers = Answers { heard: heard.collect(), quorums: group.quorums() };
+        let Verdict::Live(live) = grace::judge(copies, &[answers], (config, date)) else {
             return None;
         };
         let row = live.and_then(Item::into_row);

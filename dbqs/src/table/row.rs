@@ -160,6 +160,12 @@ impl Row {
         })
     }
 
+    /// Of each cell.
+    pub(crate) fn signers(&self) -> impl Iterator<Item = (PublicKey, &Certificate)> {
+        let credential = |proved: &Proved| self.credentials.get(usize::from(proved.credential));
+        self.cells.iter().filter_map(credential).filter_map(|it| Some((holder(it)?, it)))
+    }
+
     pub(crate) fn writers(&self) -> impl Iterator<Item = PublicKey> + '_ {
         self.credentials.iter().filter_map(holder)
     }
