@@ -71,8 +71,13 @@ pub enum Action {
     },
     /// Has the whole group take a checkpoint after this block, and keep it for a backup.
     Snapshot,
-    /// The same, for a client that can read the trees of versions up to this one, and not only of the first.
-    SnapshotUpTo(ClusterVersion),
+    /// The same, for a client that can read the trees of versions up to `readable`, and not only of the first.
+    /// It runs only if the group has taken just `taken` such snapshots, and so at most once. Otherwise the
+    /// reply is [`Outcome::NotYet`], with the right number for its sequence number.
+    SnapshotUpTo {
+        readable: ClusterVersion,
+        taken: u64,
+    },
 }
 
 impl Action {
@@ -80,7 +85,7 @@ impl Action {
     pub(crate) fn snapshot(&self) -> Option<ClusterVersion> {
         match *self {
             Self::Snapshot => Some(ClusterVersion::V1),
-            Self::SnapshotUpTo(version) => Some(version),
+            Self::SnapshotUpTo { readable, .. } => Some(readable),
             Self::Sequence | Self::Query(_) | Self::Execute { .. } => None,
         }
     }
@@ -91,7 +96,7 @@ impl Action {
             Self::Sequence | Self::Query(_) | Self::Execute { .. } | Self::Snapshot => {
                 ClusterVersion::V1
             }
-            Self::SnapshotUpTo(_) => ClusterVersion::V2,
+            Self::SnapshotUpTo { .. } => ClusterVersion::V2,
         }
     }
 }
@@ -123,7 +128,7 @@ impl Request {
 
     fn body(&self) -> &[u8] {
         match &self.action {
-            Action::Sequence | Action::Snapshot | Action::SnapshotUpTo(_) => &[],
+            Action::Sequence | Action::Snapshot | Action::SnapshotUpTo { .. } => &[],
             Action::Query(body) | Action::Execute { operation: body, .. } => body,
         }
     }
@@ -136,7 +141,7 @@ impl Request {
     /// What it takes to have it ordered.
     pub(crate) fn role(&self) -> Role {
         match self.action {
-            Action::Snapshot | Action::SnapshotUpTo(_) => Role::Admin,
+            Action::Snapshot | Action::SnapshotUpTo { .. } => Role::Admin,
             _ if self.name.service == ADMINISTRATION => Role::Admin,
             Action::Execute { .. } => Role::Writer,
             Action::Sequence | Action::Query(_) => Role::Reader,

@@ -81,7 +81,7 @@ impl Client {
     fn begin(&mut self, id: u64, call: Call, now: Time) {
         let step = match (call.kind, self.sequences.get(&call.key)) {
             (Kind::Query, _) => Step::Glancing,
-            (Kind::Snapshot(_), _) => Step::Snapshotting,
+            (Kind::Snapshot(_), _) => Step::Snapshotting { taken: 0 },
             (Kind::Execute, Some(&(seen, heard))) if now < heard + SEQUENCE_LIFE => {
                 Step::Executing { seen }
             }
@@ -222,7 +222,7 @@ impl Client {
         }
         // A snapshot is of a whole group, and bears no item's number.
         if matches!(reply.outcome, Outcome::Done(_) | Outcome::Restoring)
-            && operation.step != Step::Snapshotting
+            && !matches!(operation.step, Step::Snapshotting { .. })
         {
             if self.sequences.len() >= MAX_SEQUENCES {
                 self.sequences.pop_first();
@@ -232,6 +232,9 @@ impl Client {
         let next = match (reply.outcome, operation.step) {
             (Outcome::Done(_), Step::AskingSequence) => Ok(Step::Executing { seen: sequence }),
             (Outcome::NotYet, Step::OrderingRead) => Ok(Step::Reading),
+            (Outcome::NotYet, Step::Snapshotting { .. }) => {
+                Ok(Step::Snapshotting { taken: sequence })
+            }
             (Outcome::NotYet, step) => Ok(step),
             (Outcome::Done(reply), _) => Err(Ok(Response { reply, sequence })),
             (Outcome::Restoring, _) => Err(Err(Failure::Restoring)),

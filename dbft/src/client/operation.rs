@@ -18,7 +18,10 @@ pub(super) enum Step {
     Glancing,
     Reading,
     OrderingRead,
-    Snapshotting,
+    /// `taken` is how many snapshots the group is thought to have taken.
+    Snapshotting {
+        taken: u64,
+    },
     /// `seen` never changes, or a repeat could run again.
     Executing {
         seen: u64,
@@ -80,6 +83,13 @@ impl Operation {
         panels: &mut Panels,
         now: Time,
     ) {
+        // A copy that was sent again finds the count of snapshots raised, and must not displace the snapshot.
+        let has_snapshot = |(member, earlier): &(_, Reply)| {
+            *member == from && matches!(earlier.outcome, Outcome::Done(_))
+        };
+        if matches!(self.step, Step::Snapshotting { .. }) && self.replies.iter().any(has_snapshot) {
+            return;
+        }
         let before = self.replies.len();
         self.replies.retain(|(member, _)| *member != from);
         self.replies.push((from, reply));
@@ -134,9 +144,9 @@ impl Operation {
         let Call { name, body, kind, .. } = self.call.clone();
         let action = match self.step {
             Step::AskingSequence => Action::Sequence,
-            Step::Snapshotting => match kind {
-                Kind::Snapshot(version) if version > ClusterVersion::V1 => {
-                    Action::SnapshotUpTo(version)
+            Step::Snapshotting { taken } => match kind {
+                Kind::Snapshot(readable) if readable > ClusterVersion::V1 => {
+                    Action::SnapshotUpTo { readable, taken }
                 }
                 _ => Action::Snapshot,
             },

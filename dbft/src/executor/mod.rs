@@ -10,7 +10,7 @@
 //! - `clock`: items' witnessed time.
 //! - `effects`: what a block leaves to do.
 //! - `schedule`: when checkpoints are taken, and how they are written.
-//! - `restore`: putting an item back from a backup.
+//! - `snapshot`, `restore`: a backup's request for a checkpoint, and putting an item back from a backup.
 
 mod bills;
 mod budget;
@@ -21,6 +21,7 @@ mod guard;
 mod meta;
 mod restore;
 mod schedule;
+mod snapshot;
 
 use std::cell::RefCell;
 
@@ -171,7 +172,7 @@ impl Executor {
         let answer = |service: &dyn Service, item: &mut Item| match &request.action {
             Action::Query(query) => service.query(item, query),
             Action::Sequence => Ok(Vec::new()).inspect(|_| item.stamp(0)),
-            Action::Execute { .. } | Action::Snapshot | Action::SnapshotUpTo(_) => {
+            Action::Execute { .. } | Action::Snapshot | Action::SnapshotUpTo { .. } => {
                 Err(Rejection::new("an operation has to be ordered"))
             }
         };
@@ -220,17 +221,7 @@ impl Executor {
     ) -> Option<Reply> {
         let may_repeat = effects.budget.has_left(caller.key, Purse::ReadsAndRepeats);
         if let Some(readable) = request.action.snapshot() {
-            // [S36] A client that reads the tree by older rules would make a backup with holes in it.
-            if readable < self.version {
-                let outcome = Outcome::Rejected(format!(
-                    "the cluster is at version {}, which this release of Rota cannot back up; use a newer one",
-                    self.version
-                ));
-                return Some(Reply { id: request.id, sequence: 0, stamp: 0, outcome });
-            }
-            self.schedule.is_asked_for = true;
-            effects.snapshots.push((effects.replies.len(), request.id));
-            return None;
+            return self.take_snapshot(request, readable, shop, effects);
         }
         let is_known = shop.services.get(&request.name.service).is_ok();
         let (Action::Execute { seen, operation }, true) = (&request.action, is_known) else {

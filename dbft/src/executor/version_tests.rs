@@ -64,9 +64,28 @@ fn a_raise_takes_effect_after_its_block_with_a_checkpoint_and_never_goes_back() 
     bench.restart();
     bench.block(&[Command::Raise(ClusterVersion::V1)]);
 
-    let [old, new] = [Action::Snapshot, Action::SnapshotUpTo(ClusterVersion::V2)]
-        .map(|action| snapshot(&mut bench, action));
+    let [old, new] =
+        [Action::Snapshot, Action::SnapshotUpTo { readable: ClusterVersion::V2, taken: 0 }]
+            .map(|action| snapshot(&mut bench, action));
     assert!(is_rejected(&mut bench, &[old]) && !is_rejected(&mut bench, &[new]));
+}
+
+#[test]
+fn a_request_for_a_snapshot_that_is_ordered_again_forces_no_checkpoint() {
+    let mut bench = keyspace();
+    bench.block(&[Command::Raise(ClusterVersion::V2)]);
+    let [first, second] = [0, 1].map(|taken| {
+        let request = bench.request(Action::SnapshotUpTo { readable: ClusterVersion::V2, taken });
+        [bench.bundle(9, 9, Role::Admin, &request)]
+    });
+    for (commands, is_taken) in
+        [(&second, false), (&first, true), (&first, false), (&second, true), (&second, false)]
+    {
+        bench.block(commands);
+        let last = bench.checkpoints.last().unwrap().height;
+        assert_eq!(last == bench.executor.height(), is_taken);
+        bench.restart();
+    }
 }
 
 #[test]

@@ -14,7 +14,7 @@ const MAX_SNAPSHOTS: usize = 64;
 pub(super) struct Snapshots(BTreeMap<Digest, (bool, Time)>);
 
 impl Snapshots {
-    /// One that is being read goes last, since a leader can order an admin's old request again.
+    /// One that is being read goes last, since at version 1 a liar can order an admin's old request again.
     pub fn keep(&mut self, root: Digest, now: Time) {
         self.0.entry(root).or_default().1 = now + KEPT;
         let least =

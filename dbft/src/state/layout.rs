@@ -7,6 +7,7 @@
 //! 1 | item | 2 | sequence   their replies, where those are long
 //! 1 | item | 3 | key        the service's data
 //! 2 | item                  what each client with a quota has added to it
+//! 3                         how many snapshots the group has taken; no successor inherits it
 //! ```
 
 use rota_core::{Digest, Span};
@@ -30,6 +31,10 @@ pub(crate) enum Part {
 
 pub(crate) fn of_item(section: u8, item: Digest) -> Key {
     key_of(&[&[section], &item.0])
+}
+
+pub(crate) fn snapshot_count() -> Key {
+    key_of(&[&[3]])
 }
 
 pub(crate) fn key(item: Digest, part: Part, rest: &[u8]) -> Key {
