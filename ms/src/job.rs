@@ -48,6 +48,12 @@ pub(crate) enum Outcome {
         link: LinkId,
         lease: Option<Lease>,
     },
+    /// Whether the coin in the ledger is the service signature.
+    Coin {
+        epoch: Epoch,
+        attempt: u8,
+        is_genuine: bool,
+    },
     Combined {
         epoch: Epoch,
         subject: Subject,

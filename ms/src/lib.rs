@@ -7,7 +7,7 @@
 //! - `committee`: one member's duties around it: the coin, dealing and signing.
 //! - `dealer`: deals one share, for the committee or for the `attestor`, which has attested storage's key.
 //! - `probes`: how the committee and its helpers find out who is silent.
-//! - `vault`: the threshold secrets on disk.
+//! - `vault`: the threshold secrets on disk. `epoch_clock` says how long they have been there.
 //! - `follower`, `multicast`: how a Config reaches everyone. `draft` puts a large one together from
 //!   parts, and `archive` keeps it on disk.
 //! - `lease`: how anyone knows that its Config is recent.
@@ -23,6 +23,7 @@ mod attestor;
 mod committee;
 mod dealer;
 mod draft;
+mod epoch_clock;
 mod follower;
 mod job;
 mod lease;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rota_core::{
     Address, ClusterId, ClusterVersion, Config, Decree, Env, Epoch, Genesis, GroupId, Incarnation,
     MemberId, Misbehaviour, Observation, Origin, Peer, Point, PublicKey, Refusal, Seat, SecretKey,
-    SignedHeader, Standing, Support, Table, Time, Token, Verified,
+    SignedHeader, Stamp, Standing, Support, Table, Time, Token, Verified,
 };
 use rota_hotstuff::Replica;
 
@@ -15,6 +15,7 @@ use crate::applicant::{self, Applicant};
 use crate::archive::{self, Known};
 use crate::attestor::Attestor;
 use crate::committee::{self, Committee};
+use crate::epoch_clock::EpochClock;
 use crate::job::{Done, Job, Outcome, Subject};
 use crate::lease::Aggregator;
 use crate::ledger::{self, ATTESTORS_ATTEMPT};
@@ -53,6 +54,7 @@ pub struct Membership {
     /// The Config that this node has written to disk and acts on.
     applied: Option<Arc<Config>>,
     applied_epoch: Epoch,
+    epoch_clock: EpochClock,
     has_stored_origin: bool,
     has_been_listed: bool,
     committee: Option<Committee>,
@@ -84,6 +86,7 @@ impl Membership {
         let mut membership = Self {
             applied: follower.config().cloned(),
             applied_epoch: follower.epoch(),
+            epoch_clock: EpochClock::default(),
             has_stored_origin,
             has_been_listed: env.disk.get::<()>(Table::Meta, HAS_BEEN_LISTED).is_some(),
             me,
@@ -102,6 +105,11 @@ impl Membership {
 
     pub fn epoch(&self) -> Epoch {
         self.applied_epoch
+    }
+
+    /// When this node first saw its Config's epoch, in this process or in an earlier one.
+    pub fn epoch_began(&self) -> Option<Stamp> {
+        self.epoch_clock.began(self.applied_epoch)
     }
 
     pub fn config(&self) -> Option<&Arc<Config>> {
@@ -271,7 +279,9 @@ impl Membership {
             self.subscriber.advance(io);
         }
         self.multicast.advance(&self.subscriber.follower, io);
+        let age = self.applied.as_ref().and_then(|it| self.epoch_clock.follow(it.epoch(), io));
         if let Some(committee) = &mut self.committee {
+            age.inspect(|&age| committee.set_age(age));
             committee.advance(io);
         }
         if let Some(config) = self.applied.as_ref().filter(|c| c.epoch() > Epoch::GENESIS) {
@@ -310,6 +320,13 @@ impl Membership {
             Done(Outcome::Combined { epoch, subject, result }) => {
                 if let Some(committee) = &mut self.committee {
                     committee.handle_combined(epoch, subject, result);
+                }
+            }
+            Done(Outcome::Coin { epoch, attempt, is_genuine }) => {
+                if let Some(committee) =
+                    self.committee.as_mut().filter(|_| epoch == self.applied_epoch)
+                {
+                    committee.coins().handle_checked(attempt, is_genuine);
                 }
             }
             other => self.subscriber.handle_done(other),

@@ -184,7 +184,7 @@ impl Subscriber {
                     self.refusals = Refusals::default();
                 }
             }
-            Outcome::Combined { .. } => {}
+            Outcome::Coin { .. } | Outcome::Combined { .. } => {}
         }
     }
 }

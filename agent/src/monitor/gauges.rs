@@ -92,11 +92,7 @@ fn describe(config: &Config, began: f64, make: &Maker) {
     let members = [("active", active), ("inactive", all - active), ("leaving", body.leaving.len())];
     make.gauge("cluster_version", "The cluster's version.", config.version().0.into());
     make.gauge("epoch", "The epoch of the node's Config.", config.epoch().0 as f64);
-    make.gauge(
-        "epoch_start_timestamp_seconds",
-        "When the node learned of this epoch, or started.",
-        began,
-    );
+    make.gauge("epoch_start_timestamp_seconds", "When the node learned of this epoch.", began);
     make.gauge("epoch_limit_seconds", "The setting `epoch`.", settings.epoch.as_secs_f64());
     make.gauges(
         "tolerated_faults",

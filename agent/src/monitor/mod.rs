@@ -192,7 +192,7 @@ impl Monitor {
                 metrics
                     .redraws
                     .inc_by(old.as_ref().map_or(0, |_| new.header().sharing.attempt.into()));
-                sight.timeline.push(old.as_deref(), new);
+                sight.timeline.push(old.as_deref(), new, node.epoch_began());
                 sight.releases.begin_epoch(new);
                 if old.is_some_and(|old| old.version() < new.version()) {
                     tracing::info!("the cluster is now at version {}", new.version());

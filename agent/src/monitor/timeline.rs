@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use rota_core::{Config, Member};
+use rota_core::{Config, Member, Stamp};
 use serde::Serialize;
 
 /// Of all epochs, and again of those before them that changed something.
@@ -24,7 +24,8 @@ pub(super) struct Entry {
 pub(super) struct Timeline(VecDeque<Arc<Entry>>);
 
 impl Timeline {
-    pub fn push(&mut self, old: Option<&Config>, new: &Config) {
+    /// `began` is when the node first saw the epoch, if it has noted that yet.
+    pub fn push(&mut self, old: Option<&Config>, new: &Config, began: Option<Stamp>) {
         let mut events = old.map(|old| events(old, new)).unwrap_or_default();
         if events.len() > MAX_EVENTS {
             let more = events.drain(MAX_EVENTS..).count();
@@ -33,7 +34,7 @@ impl Timeline {
         let handovers = new.body().handovers.len();
         self.0.push_back(Arc::new(Entry {
             epoch: new.epoch().0,
-            began: super::unix_seconds(),
+            began: began.map_or_else(super::unix_seconds, |date| date.0 as f64 / 1e6),
             handovers,
             events,
         }));

@@ -1,5 +1,5 @@
 //! Lets a simulation, whose nodes share a thread, do each piece of public arithmetic once and not
-//! once for each node. It does nothing until [`begin`], and nothing but the simulator calls that.
+//! once for each node. It does nothing until [`begin`], and only the simulator and tests call that.
 
 use std::any::Any;
 use std::cell::RefCell;

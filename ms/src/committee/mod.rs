@@ -4,8 +4,8 @@
 //! restart needs no plan of its own: it replays the log and carries on.
 
 mod callers;
+mod coins;
 mod conclusion;
-
 mod lease_signer;
 mod machine;
 mod support;
@@ -21,19 +21,18 @@ use rota_core::{
 use rota_hotstuff::{Instance, Replica, View};
 
 use self::callers::Callers;
+use self::coins::Coins;
 use self::conclusion::Conclusion;
 pub(crate) use self::conclusion::Successor;
-
 use self::lease_signer::LeaseSigner;
 use self::machine::Machine;
 use self::support::SupportPoll;
 use crate::RESEND;
 use crate::dealer::Dealer;
 use crate::job::{Job, Subject};
-use crate::ledger::{Claim, LAST_ATTEMPT, Operation, Request, Stage, Step, Toss};
+use crate::ledger::{Claim, LAST_ATTEMPT, Operation, Request, Stage, Step};
 use crate::message::{EpochMessage, Message, Question};
 use crate::probes::{Prober, Watch};
-use rota_threshold::Gathering;
 
 type Io<'a> = rota_core::Io<'a, EpochMessage>;
 
@@ -75,12 +74,13 @@ pub(crate) struct Committee {
     callers: Callers,
     support: SupportPoll,
     lease_signer: LeaseSigner,
-    coins: BTreeMap<u8, Gathering>,
+    coins: Coins,
     dealer: Option<Dealer>,
     conclusion: Conclusion,
     /// The ledger's stage, and when this seat saw it begin.
     stage: (Stage, Time),
-    next_coin_share: Time,
+    /// How old the epoch was when this process took the seat.
+    age_at_start: Duration,
     /// As last observed.
     view: View,
 }
@@ -113,10 +113,10 @@ impl Committee {
             callers: Callers::default(),
             support: SupportPoll::default(),
             lease_signer: LeaseSigner::default(),
-            coins: BTreeMap::new(),
+            coins: Coins::default(),
             dealer: None,
             conclusion: Conclusion::default(),
-            next_coin_share: Time::ZERO,
+            age_at_start: Duration::ZERO,
         })
     }
 
@@ -145,6 +145,15 @@ impl Committee {
     /// `node` is listed or joining.
     pub fn hear_support(&mut self, node: &Peer, now: Time) {
         self.support.hear(node, now);
+    }
+
+    /// The node has known the epoch for so long.
+    pub fn set_age(&mut self, age: Duration) {
+        self.age_at_start = age;
+    }
+
+    pub fn coins(&mut self) -> &mut Coins {
+        &mut self.coins
     }
 
     pub fn prober(&mut self) -> &mut Prober {
@@ -187,7 +196,7 @@ impl Committee {
                 self.replica.handle(peer.key, *message, &mut self.machine, io);
             }),
             EpochMessage::CoinShare { attempt, partial } if attempt <= LAST_ATTEMPT => {
-                self.coins.entry(attempt).or_default().add(seat, partial);
+                self.coins.handle_share(attempt, seat, partial);
             }
             EpochMessage::Concluded(concluded) => self.conclusion.handle(seat, *concluded),
             // [S15] Only a member that has not executed the last log says so.
@@ -207,7 +216,7 @@ impl Committee {
         if stage != self.stage.0 {
             tracing::debug!(%epoch, ?stage, "the epoch moves on");
             (self.stage, self.dealer) = ((stage, io.now), None);
-            self.next_coin_share = Time::ZERO;
+            self.coins.hurry();
         }
         if std::mem::replace(&mut self.view, self.replica.view()) < self.view {
             io.observe(Observation::ViewChange(Layer::Ms));
@@ -256,12 +265,12 @@ impl Committee {
                 self.callers.submissions().chain(claims.map(Operation::Witness)).collect()
             }
             Stage::Surveying => {
-                self.release_coin_share(0, io);
+                self.coins.release_share(0, &self.office, io);
                 vec![Operation::Silence(self.watch.database(&self.office.config, io.now))]
             }
             Stage::Attempt(attempt, Step::Tossing) => {
-                self.release_coin_share(attempt, io);
-                let coin = self.coins.get(&attempt).and_then(Gathering::signature);
+                self.coins.release_share(attempt, &self.office, io);
+                let coin = self.coins.tossed(attempt);
                 coin.map(|coin| Operation::Witness(Claim::Coin { attempt, coin }))
                     .into_iter()
                     .collect()
@@ -287,23 +296,14 @@ impl Committee {
     /// An epoch stops when its time is up, or sooner when the next Config has something to show.
     fn is_time_to_stop(&mut self, since: Time, io: &mut Io) -> bool {
         let settings = self.office.config.settings();
-        io.is_due(since + settings.epoch)
-            || self.machine.has_changes() && io.is_due(since + settings.min_epoch)
-    }
-
-    /// \[S10\] Called only once STOP, or the attempt's opening, has committed.
-    fn release_coin_share(&mut self, attempt: u8, io: &mut Io) {
-        let Office { config, share: Some(share), .. } = &self.office else { return };
-        if io.every(RESEND, &mut self.next_coin_share) {
-            let toss = Toss::message(config.cluster(), config.epoch(), attempt);
-            let partial = rota_threshold::sign(share, toss);
-            self.office.tell_all(EpochMessage::CoinShare { attempt, partial }, io);
-        }
+        let [latest, earliest] = [settings.epoch, settings.min_epoch]
+            .map(|length| since + length.saturating_sub(self.age_at_start));
+        io.is_due(latest) || self.machine.has_changes() && io.is_due(earliest)
     }
 
     fn deal(&mut self, attempt: u8, since: Time, io: &mut Io) -> Vec<Operation> {
         let Some(dealing) = self.machine.ledger().dealing() else { return Vec::new() };
-        if self.dealer.is_none() {
+        if self.dealer.is_none() && self.coins.is_verified(dealing) {
             self.dealer =
                 Dealer::open(self.office.seat, self.office.share.as_ref(), &dealing.resharing, io);
         }
@@ -328,14 +328,10 @@ impl Committee {
 
     pub fn poll_job(&mut self) -> Option<Job> {
         let config = &self.office.config;
-        let (cluster, epoch) = (config.cluster(), config.epoch());
         if let Some(next) = self.machine.ledger().next_config() {
             return self.conclusion.poll_job(config, next);
         }
-        self.coins.iter_mut().find_map(|(&attempt, partials)| {
-            let toss = || Toss::message(cluster, epoch, attempt);
-            Job::combining(partials, epoch, Subject::Coin { attempt }, config.header(), toss)
-        })
+        self.coins.poll_job(config, self.machine.ledger().dealing())
     }
 
     pub fn handle_combined(
@@ -346,9 +342,7 @@ impl Committee {
     ) {
         match subject {
             _ if epoch != self.office.config.epoch() => {}
-            Subject::Coin { attempt } => {
-                self.coins.entry(attempt).or_default().handle_combined(result)
-            }
+            Subject::Coin { attempt } => self.coins.handle_combined(attempt, result),
             Subject::NextConfig => self.conclusion.handle_combined(result),
             Subject::Lease { .. } => {}
         }

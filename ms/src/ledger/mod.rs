@@ -47,7 +47,8 @@ enum Phase {
 pub struct Dealing {
     pub resharing: Resharing,
     pub plan: Plan,
-    coin: Option<ServiceSignature>,
+    /// As its witnesses have given it. The ledger does no pairings, so each seat checks it before it deals.
+    pub coin: Option<ServiceSignature>,
     /// Those whose log has been executed, valid or not.
     dealers: BTreeSet<Seat>,
     logs: Vec<ValidLog>,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use rota_core::{Epoch, Observation, PublicKey};
+use rota_core::{Epoch, Observation, PublicKey, Stamp};
 use rota_dbqs::Replica;
 use rota_ms::Stage;
 
@@ -18,6 +18,11 @@ impl Node {
 
     pub fn is_leased(&self) -> bool {
         self.ms.is_leased(self.env.now)
+    }
+
+    /// When this node first saw its Config's epoch. A restart does not change that.
+    pub fn epoch_began(&self) -> Option<Stamp> {
+        self.ms.epoch_began()
     }
 
     /// How far the epoch has come; `None` unless this node sits on its committee.
