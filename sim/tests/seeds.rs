@@ -55,6 +55,20 @@ fn storms_hold_through_upgrades_rollbacks_and_a_raise() {
 }
 
 #[test]
+fn writes_last_and_deletes_stay_through_storms_that_outlast_the_grace() {
+    let totals = totals(Scenario::Tombstones, 0..24);
+    for what in ["calls on aging items", "hoarded and denied items", "one-way cuts", "removals"] {
+        assert!(totals[what] > 0, "no seed had any {what}");
+    }
+}
+
+#[test]
+fn liars_that_move_for_a_hundred_epochs_learn_shares_and_never_the_key() {
+    let totals = totals(Scenario::Century, 0..2);
+    assert!(totals["epochs"] >= 200 && totals["shares that liars can compute"] > 0, "{totals:?}");
+}
+
+#[test]
 fn attested_reads_are_right_in_both_states_through_the_switch_and_through_a_handover() {
     let totals = totals(Scenario::Attested, 0..8);
     assert!(totals["attested calls"] > 8 * 40 && totals["false attestations"] > 0, "{totals:?}");

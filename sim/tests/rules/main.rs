@@ -6,7 +6,9 @@
 mod attested;
 mod backups;
 mod disks;
+mod epochs;
 mod handover;
+mod horizons;
 mod liars;
 mod limits;
 mod machines;
@@ -16,6 +18,7 @@ mod panels;
 mod planning;
 mod proxies;
 mod recovery;
+mod revocations;
 mod scale;
 mod series;
 mod stage;

@@ -13,10 +13,10 @@ use rota_sim::workload::bytes;
 
 use crate::stage::{Stage, columns, is_anti_entropy, row, steady};
 
-const GRACE: Duration = Duration::from_secs(8);
+pub const GRACE: Duration = Duration::from_secs(8);
 
 /// With an object and a row on all four nodes.
-fn stocked() -> Stage {
+pub fn stocked() -> Stage {
     let mut stage = Stage::with(4, Settings { tombstone_grace: GRACE, ..steady() });
     stage.charter(&[]);
     stage.put(1).unwrap();
@@ -25,7 +25,7 @@ fn stocked() -> Stage {
     stage
 }
 
-fn delete_and_collect(stage: &mut Stage, nodes: std::ops::Range<Host>) {
+pub fn delete_and_collect(stage: &mut Stage, nodes: std::ops::Range<Host>) {
     stage.call(Call::Dbqs(Storage::PutObject(stage.object(), None))).unwrap();
     stage.on_row(stage.admin, table::Call::delete_row(row(Strong))).unwrap();
     stage.world.run_for(GRACE - Duration::from_secs(1)).unwrap();
@@ -122,26 +122,27 @@ fn a_liar_that_kept_a_deleted_value_gets_it_to_no_reader_replica_or_newcomer() {
     assert!(stage.world.nodes().skip(1).all(|node| stage.items(node).is_empty()));
 }
 
+/// Says that it holds nothing, and has reconciled everything.
+pub struct Denier;
+
+impl Adversary for Denier {
+    fn send(&mut self, _: Host, mut message: Message, _: &mut Act) -> Option<Message> {
+        let all = rota_core::Stamp(u64::MAX);
+        match &mut message {
+            Message::Dbqs(Dbqs::Pulled { horizon, part, .. }) => {
+                (*horizon, *part) = (all, Part::Listings(Vec::new()))
+            }
+            Message::Dbqs(Dbqs::Replies(replies)) => {
+                replies.iter_mut().for_each(|(_, reply)| *reply = Reply::Absent(all))
+            }
+            _ => {}
+        }
+        Some(message)
+    }
+}
+
 #[test]
 fn values_older_than_the_grace_outlast_handovers_beside_a_liar_that_denies_them() {
-    struct Denier;
-
-    impl Adversary for Denier {
-        fn send(&mut self, _: Host, mut message: Message, _: &mut Act) -> Option<Message> {
-            let all = rota_core::Stamp(u64::MAX);
-            match &mut message {
-                Message::Dbqs(Dbqs::Pulled { horizon, part, .. }) => {
-                    (*horizon, *part) = (all, Part::Listings(Vec::new()))
-                }
-                Message::Dbqs(Dbqs::Replies(replies)) => {
-                    replies.iter_mut().for_each(|(_, reply)| *reply = Reply::Absent(all))
-                }
-                _ => {}
-            }
-            Some(message)
-        }
-    }
-
     let mut stage = stocked();
     stage.world.corrupt(0, "denials", Box::new(Denier));
     stage.world.run_for(2 * GRACE).unwrap();
@@ -234,8 +235,13 @@ fn a_member_that_finishes_its_handover_late_denies_nothing_that_was_written_sinc
     });
     stage.world.start(0);
     stage.wait();
+    assert!(!stage.config().body().handovers.is_empty(), "it has reported the arc");
+    stage.tell_group(stage.admin, row(Strong).key(), Action::Read(row(Strong).key()));
     let horizons = tap.collect(|from, _, message| match message {
-        Message::Dbqs(Dbqs::Pulled { horizon, .. }) if from == 0 => Some(*horizon),
+        Message::Dbqs(Dbqs::Replies(replies)) if from == 0 => match replies[..] {
+            [(_, Reply::Row(_, horizon))] => Some(horizon),
+            _ => None,
+        },
         _ => None,
     });
     assert!(horizons.into_iter().max().unwrap() < written);

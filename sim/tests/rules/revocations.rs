@@ -1,0 +1,88 @@
+//! A key that has been revoked, or whose credential has run out, writes nothing more.
+
+use rota_core::Consistency::Strong;
+use rota_core::{Author, Decree, Epoch, Grant, Role, Verified, fixtures};
+use rota_dbqs::table::{Cell, Columns, Row};
+use rota_dbqs::{Action, Call as Storage, Chunk, Count, Item, Message as Dbqs, ObjectName};
+use rota_node::{Answer, Call, Message};
+use rota_sim::Host;
+use rota_sim::workload::bytes;
+
+use crate::stage::{A_WHILE, Stage, is_anti_entropy, row, steady};
+
+fn object_of(writer: Host) -> ObjectName {
+    ObjectName::new("own".into(), [fixtures::member(writer).key].into()).unwrap()
+}
+
+impl Stage {
+    fn revoke(&mut self, key: rota_core::PublicKey) {
+        self.submit(Grant::Revoke { key });
+        self.wait();
+    }
+}
+
+#[test]
+fn no_client_gets_in_what_a_revoked_or_expired_key_signs_for_an_earlier_epoch() {
+    for is_revoked in [true, false] {
+        let mut stage = Stage::with(4, steady());
+        let writer = stage.world.add_client(Role::Writer).unwrap();
+        stage.charter(&[writer]);
+        let epoch = stage.config().epoch();
+        let mut author = fixtures::author(&stage.world.genesis, writer, Role::Writer);
+        if !is_revoked {
+            let brief = Decree { last_epoch: Some(epoch), ..author.credential.body };
+            let credential = Verified::sign(&fixtures::authority(), author.cluster, brief);
+            author = Author { credential: credential.into_signed(), ..author };
+        }
+        stage.revoke(fixtures::member(if is_revoked { writer } else { 99 }).key);
+
+        let (stamp, value) = (stage.world.date(), Some(bytes(1)));
+        let count = Count { epoch: Epoch::FIRST, counter: stamp.0 };
+        let cells = Columns(vec![("a".into(), Cell { stamp, value: value.clone() })]);
+        for item in [
+            Item::object(&author, object_of(writer), count, value),
+            Item::Row(Box::new(Row::signed(&author, epoch, row(Strong), cells))),
+            Item::chunk(&author, Chunk::new(bytes(1))),
+        ] {
+            let key = item.key();
+            let action =
+                if let Item::Row(row) = item { Action::Repair(row) } else { Action::Write(item) };
+            stage.tell_group(stage.admin, key, action);
+        }
+        stage.wait();
+        assert!((0..4).all(|node| stage.items(node).is_empty()), "is_revoked: {is_revoked}");
+    }
+}
+
+#[test]
+fn what_a_key_wrote_before_its_revocation_is_written_back_and_handed_over() {
+    let mut stage = Stage::with(4, steady());
+    let writer = stage.world.add_client(Role::Writer).unwrap();
+    let is_survey = |message: &Message| {
+        matches!(message, Message::Dbqs(Dbqs::Pull { want: rota_dbqs::Want::Survey(_), .. }))
+    };
+    stage.lose(move |from, to, message| {
+        (from, to) == (writer, 0) && !matches!(message, Message::Ms(_)) || is_anti_entropy(message)
+    });
+    let put = Call::Dbqs(Storage::PutObject(object_of(writer), Some(bytes(1))));
+    stage.world.call(writer, put, A_WHILE).unwrap().unwrap();
+    stage.revoke(fixtures::member(writer).key);
+    let read = |stage: &mut Stage| {
+        let found = stage.call(Call::Dbqs(Storage::GetObject(object_of(writer).key())));
+        assert!(matches!(&found, Ok(Answer::Value(Some(it))) if *it == bytes(1)), "{found:?}");
+    };
+
+    // Node 0 has missed it, and every quorum needs node 0.
+    assert_eq!(stage.items(0), []);
+    stage.lose(move |_, _, message| is_survey(message));
+    stage.world.crash(1);
+    read(&mut stage);
+
+    stage.world.start(1);
+    stage.calm_down();
+    for node in 0..3 {
+        stage.replace(node);
+        stage.calm_down();
+    }
+    read(&mut stage);
+}
