@@ -157,8 +157,17 @@ fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
+/// Durably, or a power cut could take the directory with all that has been synced in it.
 pub fn create_dir(path: &Path) -> Result {
-    fs::create_dir_all(path).map_err(Failure::cannot("create the directory", path))
+    let is_missing = |dir: &&Path| !dir.as_os_str().is_empty() && !dir.exists();
+    let missing: Vec<_> = path.ancestors().take_while(is_missing).collect();
+    let sync_parent = |dir: &&Path| match File::open(parent(dir)) {
+        // A directory may let a user write and not read.
+        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => Ok(()),
+        opened => opened?.sync_all(),
+    };
+    let created = fs::create_dir_all(path).and_then(|()| missing.iter().try_for_each(sync_parent));
+    created.map_err(Failure::cannot("create the directory", path))
 }
 
 /// Holds `dir` for this process until the result is dropped. It creates nothing.

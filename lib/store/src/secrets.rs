@@ -10,7 +10,7 @@ use rota_core::{Entry, StoreError};
 
 use crate::files::{self, if_found};
 
-/// Where a secret is written before it gets its name.
+/// Where a secret is written before it gets its name, and overwritten once it has lost it.
 const UNFINISHED: &str = ".unfinished";
 
 pub struct Secrets(PathBuf);
@@ -69,7 +69,12 @@ impl Secrets {
 
     pub fn erase(&self, keys: &[&[u8]]) -> Result<(), StoreError> {
         for key in keys {
-            self.shred(name(key)?)?;
+            // A crash while it is being overwritten must not leave zeros under its name: they would
+            // read as damage. Under this name, opening the store finishes the job.
+            if if_found(fs::rename(self.0.join(name(key)?), self.0.join(UNFINISHED)))?.is_some() {
+                files::sync_dir(&self.0)?;
+                self.shred(UNFINISHED)?;
+            }
         }
         self.sync_if(!keys.is_empty())
     }

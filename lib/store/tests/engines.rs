@@ -143,6 +143,16 @@ fn opening_removes_the_files_that_a_crash_left_over() {
 }
 
 #[test]
+fn fjalls_lock_file_may_be_lost() {
+    let dir = tempfile::tempdir().unwrap();
+    let (data, secrets) = (dir.path().join("data"), dir.path().join("secrets"));
+    let open = || DiskStore::open(Engine::Fjall, &data, &secrets).unwrap();
+    write(&open(), Table::Meta, b"key", Some(b"value".into()));
+    fs::remove_file(data.join("fjall/lock")).unwrap();
+    assert_eq!(open().get(Table::Meta, b"key"), Ok(Some("value".into())));
+}
+
+#[test]
 fn a_missing_file_is_damage_and_not_absence() {
     each_engine(|open, dir| {
         let store = open();
@@ -349,5 +359,23 @@ fn a_secret_is_a_private_file_that_is_overwritten_when_erased() {
         assert!(!path.exists());
         assert_eq!(fs::read(dir.join("same blocks")).unwrap(), [0; 6]);
         assert!(store.get(Table::Secrets, b"../data").is_err());
+    });
+}
+
+/// A crash during the erasure would otherwise leave zeros under that name, which read as damage.
+#[test]
+#[cfg(target_os = "linux")]
+fn a_secret_loses_its_name_before_it_is_overwritten() {
+    use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
+
+    each_engine(|open, dir| {
+        let store = open();
+        write(&store, Table::Secrets, b"7.share", Some(b"secret".into()));
+        let changes = inotify::init(CreateFlags::NONBLOCK).unwrap();
+        inotify::add_watch(&changes, dir.join("secrets"), WatchFlags::MODIFY).unwrap();
+        write(&store, Table::Secrets, b"7.share", None);
+        let mut buffer = [std::mem::MaybeUninit::uninit(); 512];
+        let mut changes = inotify::Reader::new(changes, &mut buffer);
+        assert_eq!(changes.next().unwrap().file_name(), Some(c".unfinished"));
     });
 }

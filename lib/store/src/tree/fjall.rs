@@ -29,6 +29,9 @@ pub struct Fjall {
 
 impl Fjall {
     pub fn open(path: &Path) -> Result<Self, StoreError> {
+        // fjall does not open without its empty lock file, and never syncs it. A file system that
+        // has no journal may lose such a file in a power cut.
+        crate::files::open_private(&path.join("lock"))?;
         let builder = Database::builder(path)
             .cache_size(CACHE_BYTES)
             .max_journaling_size(JOURNAL_BYTES)
