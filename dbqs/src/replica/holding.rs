@@ -204,15 +204,13 @@ impl Holding {
         io: &mut Io,
     ) -> bool {
         self.release_reads(shelf, io);
-        let was_inheriting = !self.schedule.inheriting().is_empty();
         let horizon = self.schedule.advance(busy_until, config, io);
         if let Some(horizon) = horizon {
             shelf.horizons.raise(self.group().arc.spans(), horizon, &mut io.disk);
-        }
-        // The end of a pass has ended its polls, so the reads that wait are answered or polled for anew.
-        let has_moved_on = was_inheriting && self.schedule.inheriting().is_empty();
-        if (has_moved_on || horizon.is_some()) && !self.waiting.is_empty() {
-            io.wake_at(Time::ZERO);
+            // The end of a handover lets every read be answered.
+            if !self.waiting.is_empty() {
+                io.wake_at(Time::ZERO);
+            }
         }
         horizon.is_some()
     }

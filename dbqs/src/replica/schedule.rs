@@ -119,17 +119,14 @@ impl Schedule {
 
     /// Returns the horizon that a pass has just earned for the group's arc.
     pub fn advance(&mut self, busy_until: Time, config: &Config, io: &mut Io) -> Option<Stamp> {
-        match self.phase {
-            Phase::Inheriting(ref passes) if passes.iter().all(Pass::is_done) => {
-                self.begin_repair(Time::ZERO, config, io.date)
-            }
-            Phase::Resting { until, .. } if self.is_settled() && io.is_due(until) => {
-                // The first pass, and one after an absence, may have much to fetch.
-                let is_routine = self.is_complete && io.now < until + MIN_REST;
-                let leeway = io.now + config.settings().tombstone_grace / LEEWAY_PART;
-                self.begin_repair(if is_routine { leeway } else { Time::ZERO }, config, io.date)
-            }
-            _ => {}
+        if let Phase::Resting { until, .. } = self.phase
+            && self.is_settled()
+            && io.is_due(until)
+        {
+            // The first pass, and one after an absence, may have much to fetch.
+            let is_routine = self.is_complete && io.now < until + MIN_REST;
+            let leeway = io.now + config.settings().tombstone_grace / LEEWAY_PART;
+            self.begin_repair(if is_routine { leeway } else { Time::ZERO }, config, io.date);
         }
         // A handover, and a pass that has its quorum, run at full speed.
         let slow_until = match self.phase {
@@ -137,6 +134,10 @@ impl Schedule {
             _ => Time::ZERO,
         };
         self.passes().iter_mut().for_each(|pass| pass.advance(slow_until, io));
+        if matches!(&self.phase, Phase::Inheriting(passes) if passes.iter().all(Pass::is_done)) {
+            self.begin_repair(Time::ZERO, config, io.date);
+            io.wake_at(Time::ZERO);
+        }
         self.end_repair(config, io)
     }
 

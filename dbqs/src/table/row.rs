@@ -162,7 +162,7 @@ impl Row {
 
     /// Of each cell.
     pub(crate) fn signers(&self) -> impl Iterator<Item = (PublicKey, &Certificate)> {
-        let credential = |proved: &Proved| self.credentials.get(usize::from(proved.credential));
+        let credential = |proved: &Proved| self.credentials.get(proved.credential);
         self.cells.iter().filter_map(credential).filter_map(|it| Some((holder(it)?, it)))
     }
 
