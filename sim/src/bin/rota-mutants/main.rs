@@ -1,8 +1,10 @@
-//! `rota-mutants [RULE]...` takes each safety rule out, and sees that its test fails.
+//! `rota-mutants [RULE]...` takes each safety rule out, and sees that its test fails. With `--storms` it
+//! sees whether a search that was not written for the rule finds that too.
 //!
 //! The real source has no switch for that. This copies the workspace to `target/mutants`, writes all
 //! of `mutants.toml` into the copy behind one, and builds the copy's tests once.
 
+mod storms;
 mod table;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,12 +20,18 @@ const PACKAGES: [&str; 7] = ["core", "threshold", "hotstuff", "ms", "dbqs", "dbf
 /// Takes each safety rule out of a copy of the source, and sees that its test fails
 #[derive(Parser)]
 struct Args {
-    /// Such as S9 [default: all]
+    /// Such as S9, or one mutant's whole name [default: all]
     rules: Vec<String>,
+    /// Run the storms and the exploration of consensus, and no other test
+    #[arg(long)]
+    storms: bool,
+    /// How many seeds a storm gets to find each mutant
+    #[arg(long, default_value_t = 1000, requires = "storms")]
+    seeds: u64,
 }
 
 fn main() -> ExitCode {
-    match run(&Args::parse().rules) {
+    match run(&Args::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error}");
@@ -32,15 +40,20 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(rules: &[String]) -> Verdict {
+fn run(Args { rules, storms, seeds }: &Args) -> Verdict {
     let (mut mutants, copy) = (table::load()?, table::workspace().join("target/mutants"));
     let files = table::mutated_files(&mutants)?;
     mirror(Path::new(""), &copy, &files)
         .map_err(|error| format!("cannot make the copy: {error}"))?;
-    mutants
-        .retain(|m| rules.is_empty() || rules.iter().any(|r| r.eq_ignore_ascii_case(m.number())));
+    let is_named = |mutant: &table::Mutant, name: &String| {
+        name.eq_ignore_ascii_case(mutant.number()) || *name == mutant.rule
+    };
+    mutants.retain(|mutant| rules.is_empty() || rules.iter().any(|name| is_named(mutant, name)));
     if mutants.is_empty() {
-        return Err("there is no such rule; they are S1 to S36".into());
+        return Err("there is no such rule; they are S1 to S40".into());
+    }
+    if *storms {
+        return storms::hunt(&mutants, &copy, *seeds);
     }
 
     eprintln!("building the copy, and running the tests with every rule in place");
@@ -60,12 +73,17 @@ fn run(rules: &[String]) -> Verdict {
     if survivors == 0 { Ok(()) } else { Err("some rules are not pinned by their tests".into()) }
 }
 
-/// Returns all that cargo printed.
 fn test(copy: &Path, without: &str, names: &BTreeSet<&str>) -> Verdict<String> {
+    let options = ["--tests", "--no-fail-fast", "--", "--exact"];
+    cargo_test(copy, without, &options.into_iter().chain(names.iter().copied()).collect::<Vec<_>>())
+}
+
+/// Returns all that cargo printed.
+fn cargo_test(copy: &Path, without: &str, options: &[&str]) -> Verdict<String> {
     let mut cargo = Command::new(env!("CARGO"));
-    cargo.current_dir(copy).args(["test", "--tests", "--no-fail-fast", "--target-dir", "target"]);
+    cargo.current_dir(copy).args(["test", "--target-dir", "target"]);
     cargo.args(PACKAGES.map(|package| format!("--package=rota-{package}")));
-    let output = cargo.args(["--", "--exact"]).args(names).env(table::SWITCH, without).output();
+    let output = cargo.args(options).env(table::SWITCH, without).output();
     let output = output.map_err(|error| format!("cannot run cargo: {error}"))?;
     Ok(String::from_utf8_lossy(&[output.stderr, output.stdout].concat()).into())
 }

@@ -15,6 +15,8 @@ pub const SWITCH: &str = "ROTA_WITHOUT";
 pub struct Mutant {
     pub rule: String,
     pub test: String,
+    /// The simulator's scenario that looks for it, or `exploration`. Without one it counts as missed.
+    pub storm: Option<String>,
     /// A file, some of its code with one expression between « and », and that expression's stand-in.
     edits: Vec<(PathBuf, String, String)>,
 }
@@ -100,7 +102,7 @@ mod tests {
     fn every_safety_rule_has_a_mutant_that_still_fits_the_code() {
         let mutants = load().unwrap();
         mutated_files(&mutants).unwrap();
-        for rule in (1..=36).map(|number| format!("S{number}")) {
+        for rule in (1..=40).map(|number| format!("S{number}")) {
             assert!(mutants.iter().any(|mutant| mutant.number() == rule), "{rule} has none");
         }
     }
