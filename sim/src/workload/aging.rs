@@ -129,16 +129,14 @@ impl Aging {
         self.slots[slot].planted.insert(value, may_be_read);
     }
 
-    /// Holds the disks against each busy item whose last write is beyond doubt. No clock is ahead by more
-    /// than a quarter of the grace.
+    /// Holds the disks against each busy item whose last write is beyond doubt.
     pub fn inspect(&mut self, world: &World) -> Verdict {
         self.date = world.date();
-        let skew = world.genesis.settings.tombstone_grace / 4;
         for (number, slot) in self.slots[..BUSY_ITEMS].iter_mut().enumerate() {
             let (earliest, ended) = &mut slot.dates;
             let is_clear = !slot.is_busy && !slot.is_open_to_faulty_writer && *earliest > Stamp(0);
-            if let (true, &[value]) = (is_clear, &slot.written[..]) {
-                let latest = *ended.get_or_insert(self.date) + skew;
+            if let (true, &[value], Some(writer)) = (is_clear, &slot.written[..], slot.writer) {
+                let latest = *ended.get_or_insert(world.date_on(writer));
                 let write = LastWrite { key: slot.name.key(), value, earliest: *earliest, latest };
                 let what = if value.is_some() { "write" } else { "delete" };
                 let blame =

@@ -8,9 +8,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
-use rota_core::{
-    Author, Decree, Digest, Disk, Epoch, Limits, Role, Stamp, Time, Verified, fixtures,
-};
+use rota_core::{Author, Decree, Digest, Disk, Epoch, Limits, Role, Time, Verified, fixtures};
 use rota_dbqs::table::{Cell, Columns, Row};
 use rota_dbqs::{Action, Count, Item, Request};
 use rota_node::Message;
@@ -78,10 +76,14 @@ impl Backdater {
             credential: (**credential).clone(),
         };
         let latest = world.latest()?.clone();
-        let epoch = if world.rng.random_bool(0.7) { latest.epoch() } else { Epoch::FIRST };
         // What a stamp between these two can do with a liar's help is among a writer's rights.
-        let long_ago = world.date() - 4 * latest.settings().tombstone_grace;
-        let stamp: Stamp = if world.rng.random_bool(0.3) { world.date() } else { long_ago };
+        let (now, long_ago) = (world.date(), world.date() - 4 * latest.settings().tombstone_grace);
+        let (epoch, stamp) = match world.rng.random_range(0..10) {
+            0..2 => (Epoch::FIRST, now),
+            2 => (latest.epoch(), now),
+            3..7 => (latest.epoch(), long_ago),
+            _ => (latest.epoch().next(), long_ago),
+        };
         let item = match name {
             Name::Object(name) => {
                 Item::object(&author, name, Count { epoch, counter: stamp.0 }, Some(bytes(value)))

@@ -129,7 +129,7 @@ impl World {
         }
         let Some(mut process) = self.machines[host].process.take() else { return };
         self.machines[host].wake.take_if(|wake| *wake <= now);
-        let date = self.date() + self.machines[host].clock_ahead;
+        let date = self.date_on(host);
         match &mut process {
             Process::Node(node) => node.set_date(date),
             Process::Client(client) => client.set_date(date),

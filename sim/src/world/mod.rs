@@ -271,6 +271,11 @@ impl World {
         FIRST_DATE + self.now.0
     }
 
+    /// What the host's own clock shows.
+    pub fn date_on(&self, host: Host) -> Stamp {
+        self.date() + self.machines[host].clock_ahead
+    }
+
     pub fn set_clock_ahead(&mut self, host: Host, by: Duration) {
         self.machines[host].clock_ahead = by;
     }

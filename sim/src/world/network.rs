@@ -7,7 +7,8 @@ use bytes::Bytes;
 use rand::RngExt;
 use rota_core::codec::MAX_FRAME_BYTES;
 use rota_core::{Address, Epoch, Ping, PublicKey, Recipient, Time, fixtures};
-use rota_node::{Envelope, Node, Transmit};
+use rota_dbqs::{Action, Message as Dbqs, Request};
+use rota_node::{Envelope, Message, Node, Transmit};
 
 use super::{Event, Host, World};
 use crate::wiretap::Sender;
@@ -44,6 +45,8 @@ pub(super) struct Network {
     detours: BTreeMap<(Host, Host), Duration>,
     /// Until when each direction of a link loses everything.
     cuts: BTreeMap<(Host, Host), Time>,
+    /// The same for stored items alone.
+    clogs: BTreeMap<(Host, Host), Time>,
     by_key: BTreeMap<PublicKey, Host>,
     by_address: BTreeMap<Address, Host>,
 }
@@ -75,10 +78,21 @@ impl Network {
     }
 
     fn passes(&mut self, from: Host, to: Host, frame: &Bytes, now: Time) -> bool {
+        let is_clogged = self.clogs.get(&(from, to)).is_some_and(|&until| now < until);
         self.reaches(from, to, now)
+            && !(is_clogged && brings_items(frame))
             && self.filter.as_mut().is_none_or(|filter| {
                 Envelope::decode(frame).is_ok_and(|envelope| filter(from, to, &envelope))
             })
+    }
+}
+
+fn brings_items(frame: &Bytes) -> bool {
+    let is_write =
+        |request: &Request| matches!(request.action, Action::Write(_) | Action::Repair(_));
+    match Envelope::decode(frame).map(|envelope| envelope.message) {
+        Ok(Message::Dbqs(Dbqs::Requests(requests))) => requests.iter().any(is_write),
+        other => matches!(other, Ok(Message::Dbqs(Dbqs::Pulled { .. }))),
     }
 }
 
@@ -167,6 +181,12 @@ impl World {
         self.network.cuts.insert((from, to), self.now + duration);
     }
 
+    /// As [`World::cut`], for writes of items and the answers to pulls alone, as on a link that loses large frames.
+    /// The receiver goes on as a member, and falls behind.
+    pub fn clog(&mut self, from: Host, to: Host, duration: Duration) {
+        self.network.clogs.insert((from, to), self.now + duration);
+    }
+
     /// Makes one direction of one link so much slower, until [`World::heal`].
     pub fn delay(&mut self, from: Host, to: Host, detour: Duration) {
         self.network.detours.insert((from, to), detour);
@@ -179,7 +199,7 @@ impl World {
 
     /// Delivers at once, past any partition and filter, a message that `from` did not send, or did
     /// long ago.
-    pub fn inject(&mut self, from: Host, to: Host, message: rota_node::Message) {
+    pub fn inject(&mut self, from: Host, to: Host, message: Message) {
         let frame = Envelope { epoch: Epoch::GENESIS, message }.encode();
         self.schedule(
             to,
@@ -188,10 +208,11 @@ impl World {
         );
     }
 
-    /// Ends any partition, cut, delay and filter.
+    /// Ends any partition, cut, clog, delay and filter.
     pub fn heal(&mut self) {
         self.network.side.clear();
         self.network.cuts.clear();
+        self.network.clogs.clear();
         self.network.detours.clear();
         self.network.filter = None;
     }

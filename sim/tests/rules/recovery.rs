@@ -94,9 +94,9 @@ fn no_node_gives_up_its_store_while_another_is_missing() {
 #[test]
 fn the_schedule_begins_a_round_and_a_repeated_order_does_not() {
     let mut stage = Stage::with(4, Settings { recover_every: Duration::from_secs(40), ..steady() });
-    stage.world.run_for(Duration::from_secs(70)).unwrap();
-    assert_eq!(stage.recoveries(), 0);
     stage.world.run_for(Duration::from_secs(35)).unwrap();
+    assert_eq!(stage.recoveries(), 0);
+    stage.world.run_for(Duration::from_secs(30)).unwrap();
     stage.call(Call::Order(Order::Recover(1))).unwrap();
     stage.wait();
     assert_eq!(stage.recoveries(), 4);

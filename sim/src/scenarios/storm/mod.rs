@@ -58,6 +58,10 @@ pub fn run(seed: u64, theme: Theme) -> Verdict<Report> {
         (theme == Theme::Upgrade).then(|| Upgrade::begin(&mut world, clients, &mut rng));
     let mut storm = Storm::new(rng, theme, (admin, workload.faulty_client()), intruder, &world);
     storm.skew_clocks(&mut world);
+    if theme == Theme::Tombstones {
+        // The first tombstones go as the strikes begin.
+        storm.run_for(settings.tombstone_grace, &mut workload, &mut world)?;
+    }
     let (mut strikes_left, mut goes_on) = (storm.rng.random_range(theme.strikes()), true);
     while goes_on {
         let lull = storm.some_time(50..1100);

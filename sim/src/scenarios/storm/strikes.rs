@@ -32,8 +32,8 @@ pub(super) enum Strike {
     Partition,
     /// Some links into one host, or out of it.
     Cut,
-    /// Some clients can send nothing to f of the nodes.
-    CutClients,
+    /// Few items reach f of the nodes.
+    Clog,
     Restart,
     Pause,
     Delay,
@@ -148,14 +148,9 @@ impl Storm {
                 );
             }
             Strike::Cut => self.cut(victim, world),
-            Strike::CutClients => {
-                let deaf = nodes.sample(&mut self.rng, self.tolerance.into());
-                let duration = self.some_time(500..4000);
-                let clients: Vec<_> = (0..world.hosts()).filter(|it| !nodes.contains(it)).collect();
-                let clients: Vec<_> = clients.into_iter().filter(|_| self.rng.random()).collect();
-                for &node in deaf {
-                    clients.iter().for_each(|&client| world.cut(client, node, duration));
-                }
+            Strike::Clog => {
+                let starved = nodes.sample(&mut self.rng, self.tolerance.into());
+                starved.for_each(|&node| self.clog(node, world));
             }
             Strike::Restart => {
                 world.crash(victim);
@@ -188,6 +183,21 @@ impl Storm {
         world.count("one-way cuts", 1);
     }
 
+    /// The links from all clients, and most of those from nodes. Each clears at its own time.
+    fn clog(&mut self, node: Host, world: &mut World) {
+        let nodes: Vec<_> = world.nodes().collect();
+        let longest = self.some_time(1500..4500);
+        for other in 0..world.hosts() {
+            match self.rng.random_range(0..3) {
+                0 if nodes.contains(&other) => {}
+                1 if nodes.contains(&other) => {
+                    world.clog(other, node, longest.mul_f64(self.rng.random_range(0.5..1.0)))
+                }
+                _ => world.clog(other, node, longest),
+            }
+        }
+    }
+
     fn replace_next(&mut self, world: &mut World) {
         let Some(latest) = world.latest() else { return };
         let has_left = |&host: &Host| latest.member(world.member(host).key).is_none();
@@ -199,13 +209,18 @@ impl Storm {
         }
     }
 
-    /// The newcomer often has trouble with its links.
+    /// The node is often dead by then, and the newcomer often has trouble with its links.
     fn replace(&mut self, node: Host, world: &mut World) {
         self.revoke(node, world);
         if present_nodes(world).len() <= MAX_NODES {
             let newcomer = world.admit();
-            if self.rng.random() {
-                self.cut(newcomer, world);
+            match self.rng.random_range(0..6) {
+                0 => self.cut(newcomer, world),
+                1..5 => self.clog(newcomer, world),
+                _ => {}
+            }
+            if self.rng.random_bool(0.3) {
+                world.crash(node);
             }
         }
     }

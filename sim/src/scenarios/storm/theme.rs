@@ -49,7 +49,7 @@ impl Theme {
         let settings = match self {
             Self::Tombstones => Settings {
                 tombstone_grace: ms(rng.random_range(8000..14_000)),
-                epoch: ms(60_000),
+                epoch: ms(rng.random_range(8000..40_000)),
                 min_epoch: ms(rng.random_range(300..900)),
                 lease: ms(rng.random_range(20_000..120_000)),
                 probe_interval: ms(2000),
@@ -71,7 +71,7 @@ impl Theme {
     }
 
     pub(super) fn strikes(self) -> RangeInclusive<usize> {
-        if self == Self::Tombstones { 4..=10 } else { 2..=8 }
+        if self == Self::Tombstones { 3..=8 } else { 2..=8 }
     }
 
     /// The storm goes on until there have been so many.
@@ -91,8 +91,8 @@ impl Theme {
             Mend => (3, 1, 12),
             Blackout => (1, 1, 1),
             Partition => (2, 1, 1),
-            Cut => (3, 10, 2),
-            CutClients => (1, 4, 1),
+            Cut => (3, 4, 2),
+            Clog => (1, 9, 1),
             Restart => (2, 1, 3),
             Pause => (1, 4, 1),
             Delay => (1, 1, 1),
