@@ -84,7 +84,9 @@ fn a_request_for_a_snapshot_that_is_ordered_again_forces_no_checkpoint() {
         bench.block(commands);
         let last = bench.checkpoints.last().unwrap().height;
         assert_eq!(last == bench.executor.height(), is_taken);
-        bench.restart();
+        if is_taken {
+            bench.restart();
+        }
     }
 }
 
