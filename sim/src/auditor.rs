@@ -4,12 +4,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use rota_core::{Batch, ClusterVersion, Config, Digest, Disk, Epoch, GroupId, Store, Table};
+use rota_core::{
+    Batch, ClusterVersion, Config, Digest, Disk, Epoch, Group, GroupId, PublicKey, Store, Table,
+};
 use rota_dbft::{Attestation, Checkpoint};
 use rota_hotstuff::{Height, Qc, View};
 
-use crate::Verdict;
-use crate::checks::{self, ensure};
+use crate::checks::ensure;
+use crate::{Verdict, succession};
 
 #[derive(Default)]
 pub(crate) struct Auditor {
@@ -24,6 +26,21 @@ pub(crate) struct Auditor {
 impl Auditor {
     pub fn configs(&self) -> impl DoubleEndedIterator<Item = &Arc<Config>> {
         self.configs.values()
+    }
+
+    pub fn config(&self, epoch: Epoch) -> Option<&Arc<Config>> {
+        self.configs.get(&epoch)
+    }
+
+    pub fn group(&self, id: GroupId) -> Option<Group> {
+        self.config(id.birth)?.group(id)
+    }
+
+    /// `keys` are distinct.
+    pub fn is_quorum<'a>(&self, id: GroupId, keys: impl Iterator<Item = &'a PublicKey>) -> bool {
+        self.group(id).is_some_and(|group| {
+            keys.filter(|&&key| group.has_key(key)).count() >= group.quorums().quorum()
+        })
     }
 
     pub fn counts(&self) -> [(&'static str, usize); 3] {
@@ -61,7 +78,7 @@ impl Auditor {
             });
         }
         let verdict =
-            self.configs().next_back().map_or(Ok(()), |old| checks::succession(old, config));
+            self.configs().next_back().map_or(Ok(()), |old| succession::check(old, config));
         self.configs.insert(epoch, config.clone());
         verdict
     }
@@ -78,6 +95,7 @@ impl Auditor {
                 (Table::Groups, _) if key.len() == size_of::<Digest>() => {
                     let (stable, pending): (Attestation, Vec<Checkpoint>) =
                         disk.get(table, key).ok_or("a checkpoint is unreadable")?;
+                    self.check_witnesses(&stable)?;
                     let mut own = pending.into_iter().chain([stable.checkpoint]);
                     own.try_for_each(|checkpoint| self.check_state(checkpoint))?;
                 }
@@ -93,6 +111,15 @@ impl Auditor {
         let known = self.blocks.entry((instance, height)).or_insert(certificate.block);
         ensure(*known == certificate.block, || {
             format!("instance {instance:?} has two logs at {height:?}")
+        })
+    }
+
+    /// \[S24\] Only the state that a group begins with rests on something else, its predecessors' seals.
+    fn check_witnesses(&self, Attestation { checkpoint, signatures }: &Attestation) -> Verdict {
+        let Checkpoint { group: id, height, .. } = *checkpoint;
+        let needed = self.group(id).map_or(0, |group| group.quorums().witnesses());
+        ensure(height == Height(0) || signatures.len() >= needed, || {
+            format!("a state of {id:?} counts as certified with {} signatures", signatures.len())
         })
     }
 

@@ -1,50 +1,17 @@
 //! What must hold of the nodes, judged from outside them.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use rota_core::{ClusterVersion, Config, Digest, Disk, Epoch, Group, Table};
+use rota_core::{Batch, Change, ClusterVersion, Config, Digest, Disk, Epoch, Table};
 use rota_dbft::{Attestation, Checkpoint};
+use rota_dbqs::Item;
 use rota_node::Health;
 
 use crate::{Host, Verdict, World};
 
 pub(crate) fn ensure(holds: bool, otherwise: impl FnOnce() -> String) -> Verdict {
     if holds { Ok(()) } else { Err(otherwise()) }
-}
-
-/// Checked for every Config, as the first node takes it.
-pub fn succession(old: &Config, new: &Config) -> Verdict {
-    let epoch = new.epoch();
-    let (before, after) = (old.header(), new.header());
-    ensure(epoch == old.epoch().next(), || format!("epoch {epoch} follows {}", old.epoch()))?;
-    ensure(old.epoch() == Epoch::GENESIS || before.service_key() == after.service_key(), || {
-        format!("the service key changes in epoch {epoch}")
-    })?;
-    ensure(old.version() <= new.version(), || format!("the version falls in epoch {epoch}"))?;
-    ensure(before.sharing.public != after.sharing.public, || {
-        format!("epoch {epoch} keeps its shares")
-    })?;
-    ensure(new.groups().all(|group| group.members.len() == new.settings().group().size()), || {
-        format!("a group of epoch {epoch} is short of members")
-    })?;
-    let is_newborn = |group: &Group| {
-        !old.group_for(group.arc.end).is_some_and(|earlier| earlier.has_shape_of(group))
-    };
-    let is_listed_so = |group: &Group| group.id.birth == epoch && new.handover(group.id).is_some();
-    ensure(new.groups().all(|group| is_newborn(&group) == is_listed_so(&group)), || {
-        format!("epoch {epoch} changes a group without a handover, or the other way round")
-    })?;
-    let (was, is) = (old.body(), new.body());
-    let is_replayed = is.backlog.serial < was.backlog.serial && before.authority == after.authority
-        || was.revoked.iter().any(|&(key, _)| new.lists(key) && !old.lists(key));
-    ensure(!is_replayed, || format!("epoch {epoch} obeys a certificate that was spent"))?;
-    let mut named = new
-        .ended_groups()
-        .flat_map(|group| group.keys())
-        .chain(after.contacts().map(|it| it.id.key));
-    ensure(named.all(|key| new.lists(key)), || {
-        format!("epoch {epoch} names a node that it does not list")
-    })
 }
 
 /// Whether every handover has settled, and every honest node is running with nothing left to do.
@@ -55,10 +22,13 @@ pub fn has_converged(world: &World) -> bool {
         (Some(Health::Left | Health::Refused(_)), None) => true,
         _ => false,
     };
+    // A round of recovery rightly waits for as long as a revoked member cannot be replaced.
+    let backlog = &config.body().backlog;
+    let awaits_a_spare = backlog.changes.iter().any(|(_, change)| *change == Change::Revoke);
     config.body().handovers.is_empty()
         && config.body().leaving.is_empty()
-        && config.body().backlog.successors.is_empty()
-        && config.body().backlog.recovery.round.is_none()
+        && backlog.successors.is_empty()
+        && (backlog.recovery.round.is_none() || awaits_a_spare)
         && honest(world).all(|host| is_done(host) && !world.is_paused(host))
 }
 
@@ -74,7 +44,46 @@ pub(crate) fn no_secret_before(epoch: Epoch, world: &World, host: Host) -> Verdi
     old.map_or(Ok(()), |name| Err(format!("node {host} keeps {name} in epoch {epoch}")))
 }
 
-/// Checked of a node that release 1 has been started on.
+/// \[S11\] \[S12\] Every dealer's point was either acknowledged or revealed, so a seat has its share as soon
+/// as it has the Config.
+pub(crate) fn has_share_if_seated(config: &Config, world: &World, host: Host) -> Verdict {
+    let (epoch, me) = (config.epoch(), world.member(host));
+    let is_seated = config.header().committee.iter().any(|seat| seat.id == me);
+    let has_share = || secrets(world, host).contains(&format!("{epoch}.share"));
+    ensure(epoch == Epoch::GENESIS || !is_seated || has_share(), || {
+        format!("node {host} has a seat in epoch {epoch}, and no share")
+    })
+}
+
+/// \[S7\] A node is about to make `batch` durable, between two Configs. No chunk ever dies, so it may
+/// delete one only if it has no group for it in one of them, live or ended.
+pub(crate) fn keeps_its_chunks(
+    batch: &Batch,
+    configs: [&Config; 2],
+    world: &World,
+    host: Host,
+) -> Verdict {
+    let (disk, me) = (Disk::new(world.store(host)), world.member(host));
+    let deleted =
+        batch.iter().filter(|(table, _, value)| *table == Table::Values && value.is_none());
+    let chunks = deleted.filter_map(|(table, key, _)| match disk.get(table, key)? {
+        chunk @ Item::Chunk(..) => Some(chunk.key()),
+        _ => None,
+    });
+    for key in chunks {
+        let [before, after] = configs.map(|config| {
+            let groups = config.groups_of(me).chain(config.ended_groups().cloned());
+            let own = groups.filter(|group| group.members.contains(&me) && group.arc.contains(key));
+            own.map(|group| group.id).collect::<BTreeSet<_>>()
+        });
+        ensure(before.is_disjoint(&after), || {
+            format!("node {host} deletes {key:?}, which its group needs")
+        })?;
+    }
+    Ok(())
+}
+
+/// Checked of a node that release 1 has been started on, or could be.
 pub(crate) fn is_of_version_1(world: &World, host: Host) -> Verdict {
     let disk = Disk::new(world.store(host));
     let instances = disk.keys(Table::Groups, b"").into_iter().filter(|key| key.len() == 32);
@@ -150,7 +159,7 @@ fn clean_disk(world: &World, host: Host) -> Verdict {
         format!("node {host} has {secrets:?}, and is_seated is {is_seated}")
     })?;
     let logged = [Table::Log, Table::Blocks].into_iter().flat_map(|table| disk.keys(table, b""));
-    let instances: std::collections::BTreeSet<_> = logged.map(|key| key[..32].to_vec()).collect();
+    let instances: BTreeSet<_> = logged.map(|key| key[..32].to_vec()).collect();
     let groups = config.groups().filter(|group| group.members.contains(&me)).count();
     ensure(instances.len() <= usize::from(is_seated) + groups, || {
         format!("node {host} keeps an old consensus log")

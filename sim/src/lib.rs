@@ -3,7 +3,7 @@
 //!
 //! - `world`: the scheduler, the hosts and the network between them.
 //! - `workload`: what clients do, and whether what they saw is linearizable.
-//! - `auditor`, `checks`: what must hold of the nodes, always and once they have calmed down.
+//! - `auditor`, `succession`, `checks`: what must hold of the nodes, always and once they have calmed down.
 //! - `wiretap`: what must hold of all that they send, and what liars can work out from it.
 //! - `adversary`: hosts that lie.
 //! - [`agents`]: a smaller world of its own, in which delays have a bound and attackers move.
@@ -14,12 +14,13 @@ pub mod agents;
 mod auditor;
 pub mod checks;
 mod scenarios;
+mod succession;
 mod wiretap;
 pub mod workload;
 mod world;
 
 pub use scenarios::{Report, Scenario};
-pub use world::{Host, Snapshot, Weather, World};
+pub use world::{Host, Snapshot, Subject, Weather, World};
 
 /// Why a run failed.
 pub type Verdict<T = ()> = Result<T, String>;

@@ -63,6 +63,28 @@ fn writes_last_and_deletes_stay_through_storms_that_outlast_the_grace() {
 }
 
 #[test]
+fn storms_hold_when_leases_run_out_and_nodes_crash_as_they_speak() {
+    let totals = totals(Scenario::Sieve, 0..24);
+    assert!(totals["sieves"] > 0 && totals["ambushes"] > 0, "{totals:?}");
+}
+
+#[test]
+fn no_counterfeit_is_obeyed_and_recoveries_end() {
+    let totals = totals(Scenario::Operators, 0..24);
+    for what in ["counterfeit certificates", "proactive recoveries"] {
+        assert!(totals[what] > 0, "no seed had any {what}");
+    }
+}
+
+#[test]
+fn services_answer_in_a_storm_as_they_do_alone() {
+    let totals = totals(Scenario::Services, 0..24);
+    for what in ["calls on volumes", "transactions", "calls on leases", "calls on an archive"] {
+        assert!(totals[what] > 24 * 10, "there were few {what}: {totals:?}");
+    }
+}
+
+#[test]
 fn liars_that_move_for_a_hundred_epochs_learn_shares_and_never_the_key() {
     let totals = totals(Scenario::Century, 0..2);
     assert!(totals["epochs"] >= 200 && totals["shares that liars can compute"] > 0, "{totals:?}");

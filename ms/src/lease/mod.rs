@@ -37,7 +37,7 @@ impl Terms {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Grant {
-    epoch: Epoch,
+    pub epoch: Epoch,
     config: Digest,
     /// Leads from the holder's nonce to the signed root.
     proof: merkle::Proof,

@@ -94,7 +94,8 @@ impl Adversary for FalseReporter {
     }
 }
 
-/// Claims to have lost its disk, again and again. Its own code then asks for the true one back.
+/// Claims to have lost its disk, again and again, and at times one that it never had. Its own code then
+/// asks for the true one back.
 #[derive(Default)]
 pub struct Restless(Option<Epoch>);
 
@@ -104,7 +105,12 @@ impl Adversary for Restless {
             && act.config.has_member(act.me)
         {
             let new = Incarnation(act.rng.random());
-            act.submit(Operation::Replace { old: act.me.incarnation, new });
+            let old = if act.rng.random_bool(0.7) {
+                act.me.incarnation
+            } else {
+                Incarnation(act.rng.random())
+            };
+            act.submit(Operation::Replace { old, new });
             act.lie(());
         }
         Some(message)

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use rand::RngExt;
-use rota_core::{Certificate, ClusterVersion, Signed, codec};
+use rota_core::{Certificate, ClusterVersion, Limits, Role, Signed, Verified, codec, fixtures};
 use rota_dbft::Command;
 use rota_hotstuff::{Block, Message as Consensus};
 use rota_ms::{EpochMessage, Operation, Question, Request};
@@ -13,6 +13,9 @@ use super::venue::Venue;
 use super::{Act, Adversary, in_epoch};
 use crate::Host;
 
+/// The number of a reader whose profile the liar has. No host has it.
+const STOLEN_READER: usize = 60_000;
+
 #[derive(Default)]
 pub struct Equivocator {
     rivals: Rivals,
@@ -20,7 +23,22 @@ pub struct Equivocator {
     raise: Option<Certificate>,
 }
 
-/// The same work with a repeat in front, which is just as valid; or a seal or a raise that nothing calls for.
+/// A client's bundle with a change that its signature does not cover, or signed by a reader in its place.
+fn counterfeit(command: &Bytes, act: &mut Act) -> Option<Bytes> {
+    let Command::Bundle(mut bundle) = codec::unpack(command).ok()? else { return None };
+    bundle.body.serial = bundle.body.serial.wrapping_add(1);
+    if act.rng.random() {
+        let (cluster, mut decree) = (act.config.cluster(), bundle.body.credential.body);
+        decree.grant = fixtures::client(STOLEN_READER, Role::Reader, Limits::default());
+        bundle.body.credential =
+            Verified::sign(&fixtures::authority(), cluster, decree).into_signed();
+        *bundle = Verified::sign(&fixtures::key(STOLEN_READER), cluster, bundle.body).into_signed();
+    }
+    Some(codec::pack(&Command::Bundle(bundle)))
+}
+
+/// The same work with a repeat in front, which is just as valid; or a counterfeit, or a seal or a raise
+/// that nothing calls for.
 fn rival_payload(
     venue: Venue,
     payload: &Bytes,
@@ -38,10 +56,13 @@ fn rival_payload(
         }
         Venue::Group(_) => {
             let commands = Command::list(payload)?;
-            let first = commands.last().filter(|_| act.rng.random_bool(0.8)).cloned();
-            let uncalled_for =
-                if act.rng.random() { Command::Seal } else { Command::Raise(ClusterVersion::V2) };
-            let first = first.unwrap_or_else(|| codec::pack(&uncalled_for));
+            let last = &commands.last().cloned().unwrap_or_else(|| codec::pack(&Command::Seal));
+            let first = match act.rng.random_range(0..20) {
+                0..2 => codec::pack(&Command::Seal),
+                2..4 => codec::pack(&Command::Raise(ClusterVersion::V2)),
+                4..7 => counterfeit(last, act).unwrap_or_else(|| last.clone()),
+                _ => last.clone(),
+            };
             Some(codec::pack(&[&[first][..], &commands].concat()))
         }
     }

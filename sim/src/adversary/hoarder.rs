@@ -26,7 +26,7 @@ enum Shows {
     Nothing,
     /// The last value that it has seen, though that may have been deleted.
     LastValue,
-    /// The highest version, which may be one that only a faulty client has given it.
+    /// The highest version whose epoch has come, which may be one that only a faulty client has given it.
     Highest,
     Any,
 }
@@ -76,7 +76,11 @@ impl Hoarder {
         let versions = self.hoard.get(&key)?;
         let picked = match shows {
             Shows::LastValue => versions.iter().rfind(|item| has_value(item)),
-            Shows::Highest => versions.iter().max_by_key(|item| item.version()),
+            Shows::Highest => {
+                let is_due =
+                    |item: &&Item| item.version().is_none_or(|it| it.count.epoch <= act.epoch);
+                versions.iter().filter(is_due).max_by_key(|item| item.version())
+            }
             Shows::Any => versions.get(act.rng.random_range(0..=versions.len())),
             _ => None,
         };
@@ -133,11 +137,10 @@ impl Adversary for Hoarder {
         let Message::Dbqs(heard) = &message else { return Some(message) };
         let mut mood = self.mood(from, act);
         // Silence may draw a peer's pass out, but only spares a client a lie.
-        if matches!(heard, Dbqs::Requests(_))
-            && mood.shows == Shows::Silence
-            && act.rng.random_bool(0.8)
-        {
-            mood.shows = if act.rng.random() { Shows::Highest } else { Shows::Nothing };
+        let boldness = if mood.shows == Shows::Silence { 0.8 } else { 0.5 };
+        if matches!(heard, Dbqs::Requests(_)) && act.rng.random_bool(boldness) {
+            let shows = if act.rng.random() { Shows::Highest } else { Shows::Nothing };
+            mood = Mood { shows, horizon: Stamp(u64::MAX) };
         }
         let answer = match heard {
             Dbqs::Requests(requests) => {

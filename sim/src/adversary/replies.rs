@@ -57,7 +57,7 @@ impl Adversary for Stale {
     }
 }
 
-/// Makes up values, versions, sequence numbers, refusals, Configs and marks.
+/// Makes up values, versions, sequence numbers, stamps, refusals, Configs and marks.
 pub struct Forger;
 
 fn forge_item(reply: &mut Reply, act: &mut Act) {
@@ -90,10 +90,11 @@ fn forge_item(reply: &mut Reply, act: &mut Act) {
 
 fn forge_result(reply: &mut rota_dbft::Reply, act: &mut Act) {
     let outcomes = [Outcome::NotYet, Outcome::Unknown, Outcome::Refused(Refusal::Expired)];
-    match (act.rng.random_range(0..4), &mut reply.outcome) {
+    match (act.rng.random_range(0..5), &mut reply.outcome) {
         (0, _) => reply.sequence = u64::MAX,
         (1, _) => reply.sequence = 0,
         (2, Outcome::Done(bytes)) => act.spoil(bytes),
+        (3, _) => reply.stamp = act.rng.random(),
         (_, outcome) => *outcome = outcomes.choose(act.rng).cloned().unwrap_or(Outcome::NotYet),
     }
 }

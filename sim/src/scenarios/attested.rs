@@ -1,13 +1,16 @@
 //! Attested storage under load: with f/2 liars in the masking state and through the switch, with f after
 //! it, and through the replacement of a member.
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
 use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::SliceRandom;
-use rota_core::{Grant, Role, Settings, fixtures};
-use rota_dbqs::attested::{Call as Order, State};
-use rota_node::{Answer, Call};
+use rota_core::{Grant, Role, Settings, Statement, fixtures};
+use rota_dbqs::attested::{Body, Call as Order, State, Switch};
+use rota_node::{Answer, Call, Message};
 
 use super::Report;
 use crate::adversary::{FalseAttestor, Liar};
@@ -32,6 +35,23 @@ fn take_over(host: Host, world: &mut World) {
     }
 }
 
+/// \[S30\] Gathers those who give their share of the signature on a switch.
+fn watch_for_a_switch(world: &mut World) -> Rc<RefCell<BTreeSet<Host>>> {
+    let attestors = world.latest().and_then(|config| config.header().attestors.as_ref());
+    let switch = attestors.map(|it| Switch { period: it.period }.digest(world.genesis.cluster()));
+    let signers = Rc::<RefCell<BTreeSet<Host>>>::default();
+    let seen = signers.clone();
+    world.filter(move |from, _, envelope| {
+        if let Message::Attested(message) = &envelope.message
+            && matches!(message.body, Body::Partial { subject, .. } if Some(subject) == switch)
+        {
+            seen.borrow_mut().insert(from);
+        }
+        true
+    });
+    signers
+}
+
 pub fn run(seed: u64) -> Verdict<Report> {
     let settings = Settings {
         f: 2,
@@ -53,7 +73,12 @@ pub fn run(seed: u64) -> Verdict<Report> {
 
     let mut load = AttestedLoad::new(&mut world)?;
     take_over(nodes[0], &mut world);
+    let signers = watch_for_a_switch(&mut world);
     load.run_for(&mut world, 2 * A_WHILE)?;
+    ensure(signers.borrow().iter().all(|&host| world.is_liar(host)), || {
+        "an honest member signs a switch that nobody has ordered".into()
+    })?;
+    world.heal();
     ensure(state(&mut world, admin)? == State::Masking, || "a liar has switched the group".into())?;
 
     let degrade =

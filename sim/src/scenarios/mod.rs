@@ -24,6 +24,12 @@ pub enum Scenario {
     Tombstones,
     /// A storm of a hundred epochs, in which liars are expelled and others taken over
     Century,
+    /// A storm with short leases, links that lose one kind of message, and crashes just after a node has spoken
+    Sieve,
+    /// A storm of counterfeit and spent certificates, amendments and rounds of recovery
+    Operators,
+    /// A storm under volumes, transactions, leases, backups and restores
+    Services,
     /// Attested storage with liars, through a switch and a handover
     Attested,
     /// Registers whose servers are visited by agents, in each model and at each timing
@@ -50,6 +56,9 @@ impl Scenario {
             Self::Upgrade => storm::run(seed, Theme::Upgrade),
             Self::Tombstones => storm::run(seed, Theme::Tombstones),
             Self::Century => storm::run(seed, Theme::Century),
+            Self::Sieve => storm::run(seed, Theme::Sieve),
+            Self::Operators => storm::run(seed, Theme::Operators),
+            Self::Services => storm::run(seed, Theme::Services),
             Self::FormerGroup => former_group::run(seed),
             Self::Attested => attested::run(seed),
             Self::Mobile => crate::agents::run(seed),

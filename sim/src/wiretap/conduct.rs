@@ -29,20 +29,9 @@ struct Ballots {
 pub(super) struct Conduct {
     said: BTreeMap<(MemberId, Epoch, Topic), Digest>,
     ballots: BTreeMap<(MemberId, Venue), Ballots>,
-    /// The latest epoch whose successor an honest seat has signed.
-    ended: Option<Epoch>,
-    /// For each root of nonces, what `ended` was when the root first appeared.
-    roots: BTreeMap<Digest, Option<Epoch>>,
 }
 
 impl Conduct {
-    pub fn note_root(&mut self, message: &Message) {
-        if let Message::Ms(rota_ms::Message::InEpoch(_, EpochMessage::SignLease { root })) = message
-        {
-            self.roots.entry(*root).or_insert(self.ended);
-        }
-    }
-
     pub fn check(
         &mut self,
         me: MemberId,
@@ -79,16 +68,6 @@ impl Conduct {
                 let is_current = node.config().is_some_and(|config| config.epoch() == epoch);
                 ensure(!is_current || node.stage() > Some(Stage::Open), || {
                     format!("gives its share of the coin while epoch {epoch} is open")
-                })
-            }
-            // [S15] Reveals can give liars all shares but one, so one honest share is as good as a signature.
-            (EpochMessage::Concluded(concluded), _) if concluded.partial.is_some() => {
-                self.ended = self.ended.max(Some(epoch));
-                Ok(())
-            }
-            (EpochMessage::LeaseShare { root, .. }, _) => {
-                ensure(self.roots.get(root).is_none_or(|&ended| ended < Some(epoch)), || {
-                    format!("signs a lease for epoch {epoch}, whose successor had been signed")
                 })
             }
             _ => Ok(()),

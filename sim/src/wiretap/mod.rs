@@ -1,37 +1,73 @@
-//! Reads every frame as it leaves a process.
+//! Reads every frame as it leaves a process, and as it arrives.
 //!
 //! A broken rule seldom does harm in the run that breaks it, since that takes a liar who is ready and
 //! some luck. So the rules about what a node may say are checked where it says it.
 //!
-//! - `conduct`: an honest node neither contradicts itself nor speaks too soon.
+//! - `conduct`: an honest node never contradicts itself.
+//! - `standing`: it speaks only as the member that it is, and for the version that it is at.
+//! - `conclusion`: a seat signs a lease or a Config only once it has heard from a quorum.
+//! - `handover`: nor does a new group's member answer or report before that.
+//! - `surveys`: nor does a replica raise its horizon.
+//! - `blocks`: nobody votes for what has no rightful origin.
+//! - `callers`: a client believes only a quorum, and only under a lease.
+//! - `requests`: the committee does only what it was asked to.
 //! - `secrecy`, with `span`: the liars cannot compute the service key.
 
+mod blocks;
+mod callers;
+mod conclusion;
 mod conduct;
+mod handover;
+mod requests;
 mod secrecy;
 mod span;
+mod standing;
+mod surveys;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use rota_core::{GroupId, MemberId, Recipient, codec};
+use rota_core::{Config, GroupId, MemberId, PublicKey, Recipient, codec};
 use rota_dbft::{Action, Command, GroupMessage};
-use rota_node::{Message, Node};
+use rota_node::{Envelope, Message, Node};
 
+use self::blocks::Blocks;
+use self::callers::Callers;
+use self::conclusion::Conclusions;
 use self::conduct::Conduct;
+use self::handover::Handovers;
+use self::requests::Requests;
 use self::secrecy::Secrecy;
-use crate::Verdict;
+use self::standing::Standings;
+use self::surveys::Surveys;
+use crate::{Host, Verdict};
 
-pub(crate) struct Sender<'a> {
+/// A node that sends or receives a frame.
+pub(crate) struct Party<'a> {
+    pub host: Host,
     pub id: MemberId,
-    /// `None` for a client.
-    pub node: Option<&'a Node>,
+    pub node: &'a Node,
     pub is_liar: bool,
     /// A liar, or a node whose disk lies.
     pub is_faulty: bool,
 }
 
+impl Party<'_> {
+    fn config(&self) -> Option<&Config> {
+        self.node.config().map(Arc::as_ref)
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Wiretap {
     conduct: Conduct,
+    pub standings: Standings,
+    conclusions: Conclusions,
+    handovers: Handovers,
+    pub surveys: Surveys,
+    pub blocks: Blocks,
+    pub callers: Callers,
+    pub requests: Requests,
     pub secrecy: Secrecy,
     /// How many requests for a snapshot the clients have signed.
     snapshot_requests: BTreeMap<GroupId, usize>,
@@ -39,19 +75,37 @@ pub(crate) struct Wiretap {
 
 impl Wiretap {
     /// The error says what the sender has done wrong.
-    pub fn hear(&mut self, sender: &Sender, to: &[Recipient], message: &Message) -> Verdict {
-        let Some(node) = sender.node else {
-            self.hear_client(message);
-            return Ok(());
-        };
+    pub fn sent(&mut self, sender: &Party, to: &[Recipient], envelope: &Envelope) -> Verdict {
+        let message = &envelope.message;
         self.secrecy.hear(sender, message);
-        self.conduct.note_root(message);
-        if sender.is_faulty { Ok(()) } else { self.conduct.check(sender.id, node, to, message) }
+        self.conclusions.note_root(message);
+        self.requests.note(message);
+        self.surveys.sent(sender.host, message);
+        if !sender.is_liar {
+            self.standings.check_start(sender, message)?;
+        }
+        if sender.is_faulty {
+            return Ok(());
+        }
+        self.conduct.check(sender.id, sender.node, to, message)?;
+        standing::check_voice(sender, envelope)?;
+        self.conclusions.check(sender, message)?;
+        self.handovers.check(sender, to, envelope)?;
+        self.blocks.check(sender, message)
     }
 
-    fn hear_client(&mut self, message: &Message) {
+    /// The node's own code is about to see this.
+    pub fn delivered(&mut self, receiver: &Party, from: (Host, PublicKey), message: &Message) {
+        self.requests.note(message);
+        self.standings.note(receiver, from.1, message);
+        self.conclusions.note(receiver, from.1, message);
+        self.handovers.note(receiver, from, message);
+        self.blocks.note(receiver, message);
+    }
+
+    pub fn count_snapshot_requests(&mut self, from_client: &Message) {
         if let Message::Dbft(rota_dbft::Message { group, body: GroupMessage::Order(command) }) =
-            message
+            from_client
             && let Ok(Command::Bundle(bundle)) = codec::unpack(command)
         {
             let requests = bundle.body.requests.iter().filter(|request| {

@@ -12,7 +12,7 @@ use rota_core::{Commitment, Config, Disk, Epoch, Point, PublicKey, Seat, Table};
 use rota_ms::{EpochMessage, Operation};
 use rota_node::Message;
 
-use super::Sender;
+use super::Party;
 use super::span::{Form, Span, divide, multiply, subtract};
 use crate::Verdict;
 use crate::checks::ensure;
@@ -51,7 +51,7 @@ pub(crate) struct Secrecy(BTreeSet<(Epoch, Who, Fact)>);
 
 impl Secrecy {
     /// A node has sent this to anyone.
-    pub(super) fn hear(&mut self, sender: &Sender, message: &Message) {
+    pub(super) fn hear(&mut self, sender: &Party, message: &Message) {
         let &Message::Ms(rota_ms::Message::InEpoch(epoch, ref message)) = message else { return };
         match message {
             EpochMessage::Deal(deal) if sender.is_liar => {

@@ -5,13 +5,14 @@
 //! planted. That is weaker than linearizability, which a write that never completed does not keep once it
 //! is older than the grace.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
-use rota_core::{Consistency, Digest, Refusal, Stamp};
+use rota_core::{Consistency, Digest, Epoch, PublicKey, Refusal, Stamp};
 use rota_dbqs::table::{self, RowName};
 use rota_dbqs::{Call as Storage, Found, ObjectName};
 use rota_node::{Answer, Call, Failure};
@@ -22,6 +23,8 @@ use crate::{Host, Verdict, World};
 
 pub(super) const COLUMN: &str = "value";
 const BUSY_ITEMS: usize = 20;
+/// These shared objects get a new name for each write, so a replica that misses it has no trace of them.
+const RENAMED: Range<usize> = 1..5;
 /// They are written once, in some seeds, so that an arc's digest tree has more than one level.
 const IDLE_ITEMS: usize = 90;
 
@@ -54,8 +57,8 @@ struct Slot {
     written: Vec<Option<u64>>,
     /// The faulty writer's values, and whether a read may return each.
     planted: BTreeMap<u64, bool>,
-    /// Of the last write: the date before it began, and the date once it was seen to have ended.
-    dates: (Stamp, Option<Stamp>),
+    /// Of the last write: the date before it began, and the date and epoch once it was seen to have ended.
+    dates: (Stamp, Option<(Stamp, Epoch)>),
 }
 
 #[derive(Debug)]
@@ -66,8 +69,11 @@ pub(super) enum Intent {
 
 pub(super) struct Aging {
     slots: Vec<Slot>,
+    /// Of any item.
+    writers: BTreeSet<PublicKey>,
     next_value: u64,
     last_written: Option<usize>,
+
     /// As of the last inspection.
     date: Stamp,
 }
@@ -101,7 +107,14 @@ impl Aging {
             })
         };
         let slots = (0..items).map(slot).collect::<Verdict<_>>()?;
-        let mut aging = Self { slots, next_value: 0, last_written: None, date: world.date() };
+        let mut aging = Self {
+            slots,
+            writers: keys_of(clients.iter().chain([&faulty_writer]), world),
+            next_value: 0,
+            last_written: None,
+
+            date: world.date(),
+        };
         for slot in BUSY_ITEMS..items {
             let (intent, writer) =
                 (Intent::Write(slot, Some(aging.fresh())), clients[slot % clients.len()]);
@@ -116,11 +129,20 @@ impl Aging {
         self.next_value
     }
 
-    /// An item that the faulty writer is a writer of, and a new value for it.
+    fn rename(&mut self, number: usize) {
+        let (fresh, slot) = (self.fresh(), &mut self.slots[number]);
+        let Name::Object(old) = &slot.name else { return };
+        let writers = self.writers.iter().copied().filter(|&key| old.has_writer(key));
+        let new = ObjectName::new(format!("{number}.{fresh}"), writers.collect());
+        slot.name = Name::Object(new.expect("it differs from a valid name in a number"));
+        (slot.written, slot.planted) = (vec![None], BTreeMap::new());
+    }
+
+    /// An item that the faulty writer is a writer of, often a new one, and a new value for it.
     pub fn target(&mut self, rng: &mut ChaCha8Rng) -> Option<(usize, Name, u64)> {
         let open: Vec<_> =
             (0..BUSY_ITEMS).filter(|&slot| self.slots[slot].is_open_to_faulty_writer).collect();
-        let &slot = open.choose(rng)?;
+        let slot = if rng.random() { rng.random_range(RENAMED) } else { *open.choose(rng)? };
         Some((slot, self.slots[slot].name.clone(), self.fresh()))
     }
 
@@ -136,8 +158,10 @@ impl Aging {
             let (earliest, ended) = &mut slot.dates;
             let is_clear = !slot.is_busy && !slot.is_open_to_faulty_writer && *earliest > Stamp(0);
             if let (true, &[value], Some(writer)) = (is_clear, &slot.written[..], slot.writer) {
-                let latest = *ended.get_or_insert(world.date_on(writer));
-                let write = LastWrite { key: slot.name.key(), value, earliest: *earliest, latest };
+                let epoch = world.latest().map(|config| config.epoch()).unwrap_or_default();
+                let (latest, epoch) = *ended.get_or_insert((world.date_on(writer), epoch));
+                let write =
+                    LastWrite { key: slot.name.key(), value, earliest: *earliest, latest, epoch };
                 let what = if value.is_some() { "write" } else { "delete" };
                 let blame =
                     |fault| format!("item {number} has an acknowledged {what}, and {fault}");
@@ -168,7 +192,10 @@ impl Traffic for Aging {
     /// A new write is often read at once, while some replicas may lack it.
     fn choose(&mut self, client: Host, rng: &mut ChaCha8Rng) -> Intent {
         let recent = self.last_written.take().filter(|_| rng.random_bool(0.4));
-        let mut slot = recent.unwrap_or_else(|| rng.random_range(0..BUSY_ITEMS));
+        let mut slot = recent.unwrap_or_else(|| {
+            let among = if rng.random_bool(0.3) { RENAMED } else { 0..BUSY_ITEMS };
+            rng.random_range(among)
+        });
         while self.slots[slot].is_busy {
             slot = rng.random_range(0..BUSY_ITEMS);
         }
@@ -178,11 +205,15 @@ impl Traffic for Aging {
         let intent = match rng.random_range(0..10) {
             _ if recent.is_some() || !is_own => Intent::Read(slot),
             0..2 => Intent::Write(slot, Some(self.fresh())),
+            2..5 if RENAMED.contains(&slot) => Intent::Write(slot, Some(self.fresh())),
             2..5 if !is_absent => Intent::Write(slot, None),
             _ => Intent::Read(slot),
         };
         if let Intent::Write(..) = intent {
             self.slots[slot].dates = (self.date, None);
+            if RENAMED.contains(&slot) {
+                self.rename(slot);
+            }
         }
         intent
     }

@@ -18,11 +18,19 @@ pub(super) enum Intent {
 
 #[derive(Default)]
 pub(super) struct Backups {
+    /// No group has been at an earlier version.
+    founded_at: ClusterVersion,
     reading: Option<(Snapshot, Walk)>,
     /// The version that it asks for, which rises when a group rejects the call.
     version: ClusterVersion,
     /// Of the keyspace, in the last snapshot that had it.
     sequence: u64,
+}
+
+impl Backups {
+    pub fn new(founded_at: ClusterVersion) -> Self {
+        Self { founded_at, ..Self::default() }
+    }
 }
 
 fn keyspace() -> Digest {
@@ -52,6 +60,10 @@ impl Traffic for Backups {
     fn record(&mut self, intent: Intent, _: (i64, i64), outcome: Outcome) -> Verdict {
         match (outcome, &mut self.reading) {
             (Ok(Answer::Response(response)), _) => {
+                // [S36]
+                ensure(self.version >= self.founded_at, || {
+                    "a client gets a snapshot that it cannot read".into()
+                })?;
                 let snapshot: Snapshot =
                     codec::unpack(&response.reply).map_err(|error| error.to_string())?;
                 let walk = Walk::new(&snapshot, Span::at(keyspace()));

@@ -1,7 +1,7 @@
 //! What the honest members' disks must show of an item's last acknowledged write. A read goes wrong only
 //! if a liar then seizes its chance, so these find a fault in far fewer seeds.
 
-use rota_core::{Digest, Disk, Span, Stamp, Table};
+use rota_core::{Digest, Disk, Epoch, Span, Stamp, Table};
 use rota_dbqs::Item;
 
 use super::aging::value_of;
@@ -16,6 +16,8 @@ pub(super) struct LastWrite {
     /// Its stamp lies between these.
     pub earliest: Stamp,
     pub latest: Stamp,
+    /// No later epoch had begun when it was seen to have ended.
+    pub epoch: Epoch,
 }
 
 /// What one member has durably.
@@ -28,8 +30,7 @@ struct Holder {
 impl Holder {
     fn on(host: Host, key: Digest, world: &World) -> Self {
         let disk = Disk::new(world.store(host));
-        let horizons: Vec<(Span, Stamp)> = disk.get(Table::Meta, b"horizons").unwrap_or_default();
-        let horizon = horizons.into_iter().find(|(span, _)| span.covers(Span::at(key)));
+        let horizon = world.horizons(host).into_iter().find(|(span, _)| span.covers(Span::at(key)));
         let held = disk.get(Table::Values, &key.0).map(|item| match item {
             Item::Row(row) => row.into_columns().values().next().map(|(_, value)| value),
             item => item.value(),
@@ -57,6 +58,12 @@ impl LastWrite {
             // [S40] With a liar's denial it would be erased.
             ensure(knows || horizon <= self.latest, || {
                 format!("node {host} has a horizon past it, and lacks it")
+            })?;
+            // [S19] [S40] Its group can settle on this member's word.
+            let has_reported =
+                world.wiretap().requests.has_reported(group.id, world.member(host).key);
+            ensure(knows || !has_reported || group.id.birth <= self.epoch, || {
+                format!("node {host} has reported its handover, and knows nothing of it")
             })?;
             witnesses += usize::from(knows);
         }

@@ -18,6 +18,9 @@ pub(super) type Outcome = Result<Answer, Failure>;
 pub(super) trait Traffic {
     type Intent: std::fmt::Debug;
 
+    /// Comes before each [`Traffic::choose`] and [`Traffic::record`] in a storm.
+    fn set_time(&mut self, _now: Time) {}
+
     /// For this client to do next.
     fn choose(&mut self, client: Host, rng: &mut ChaCha8Rng) -> Self::Intent;
 
@@ -101,6 +104,7 @@ impl<T: Traffic> Crowd<T> {
 
 impl<T: Traffic> Callers for Crowd<T> {
     fn start_calls(&mut self, world: &mut World) -> Option<Time> {
+        self.traffic.set_time(world.now());
         for index in 0..self.callers.len() {
             if let (client, Caller::Pausing { until }) = self.callers[index]
                 && until <= world.now()
@@ -117,6 +121,7 @@ impl<T: Traffic> Callers for Crowd<T> {
     }
 
     fn collect(&mut self, world: &mut World) -> Verdict<bool> {
+        self.traffic.set_time(world.now());
         for index in 0..self.callers.len() {
             if let (client, Caller::Calling { id, .. }) = self.callers[index]
                 && let Some(outcome) = world.take_result(client, id)

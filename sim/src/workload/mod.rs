@@ -1,6 +1,6 @@
 //! Clients that keep calling, and a record of what they saw.
 //!
-//! A `crowd` makes one kind of call. `objects`, `rows`, `aging`, `attested`, `keys`, `watcher` and `backups` each
+//! A `crowd` makes one kind of call. `objects`, `rows`, `aging`, `attested`, `keys`, `watcher`, `backups` and `services` each
 //! choose calls and judge the results. `history` asks whether one order of events explains them, and `copies` whether the disks do. `vandal`
 //! and `backdater` are faulty clients.
 
@@ -14,6 +14,7 @@ pub mod history;
 pub mod keys;
 pub mod objects;
 pub mod rows;
+pub(crate) mod services;
 mod vandal;
 mod watcher;
 
@@ -102,8 +103,8 @@ impl Workload {
     }
 
     /// Adds an admin who takes snapshots and reads them.
-    pub fn add_backups(&mut self, admin: Host) {
-        let crowd = Crowd::new("calls for backups", Backups::default(), &[admin]);
+    pub fn add_backups(&mut self, world: &World, admin: Host) {
+        let crowd = Crowd::new("calls for backups", Backups::new(world.genesis.version), &[admin]);
         self.others.push(Box::new(crowd));
     }
 

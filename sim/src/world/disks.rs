@@ -4,9 +4,15 @@ use std::sync::Arc;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
-use rota_core::{Batch, Incarnation, MemoryStore, Scrub, Store, StoreError, Table};
+use rota_core::{
+    Batch, Disk, Incarnation, MemoryStore, Scrub, Span, Stamp, Store, StoreError, Table,
+};
 
 use super::{Host, World};
+use crate::checks::ensure;
+
+/// The key of a replica's horizons, in [`Table::Meta`].
+pub(super) const HORIZONS: &[u8] = b"horizons";
 
 /// All that was durable on a node at one time.
 #[derive(Clone)]
@@ -33,6 +39,13 @@ fn records(store: &MemoryStore, table: Table) -> Vec<rota_core::Entry> {
 
 pub(super) fn write(store: &MemoryStore, batch: &Batch) {
     store.commit(batch).expect("memory does not fail");
+}
+
+fn find_damage(store: &MemoryStore, mut scrub: Scrub) -> Result<(), StoreError> {
+    while !scrub.is_done() {
+        scrub.step(store)?;
+    }
+    Ok(())
 }
 
 impl World {
@@ -71,6 +84,18 @@ impl World {
         batch.write(table, key, Some(record.into()));
         write(&machine.store, &batch);
         machine.is_faulty = true;
+        // [S8] A scrub reads all but the secrets.
+        let is_noticed = table == Table::Secrets
+            || find_damage(&self.machines[host].store, Scrub::starting_at(Default::default()))
+                .is_err();
+        self.violate(ensure(is_noticed, || {
+            format!("node {host} takes a damaged record for sound")
+        }));
+    }
+
+    /// Those that are durable.
+    pub(crate) fn horizons(&self, host: Host) -> Vec<(Span, Stamp)> {
+        Disk::new(self.store(host)).get(Table::Meta, HORIZONS).unwrap_or_default()
     }
 
     pub fn snapshot(&self, host: Host) -> Snapshot {
@@ -93,12 +118,11 @@ impl World {
 
     /// One whole pass.
     pub fn scrub(&mut self, host: Host) {
-        let mut scrub = Scrub::starting_at(self.rng.random());
-        while !scrub.is_done() {
-            if let Err(damage) = scrub.step(&*self.machines[host].store) {
-                self.count("damage found by a scrub", 1);
-                return self.give_up_store(host, &damage);
-            }
+        if let Err(damage) =
+            find_damage(&self.machines[host].store, Scrub::starting_at(self.rng.random()))
+        {
+            self.count("damage found by a scrub", 1);
+            self.give_up_store(host, &damage);
         }
     }
 

@@ -13,8 +13,11 @@ use rota_core::{
 use rota_dbft::Services;
 use rota_node::{Client, Envelope, Node};
 
+use super::disks::HORIZONS;
 use super::{Event, Host, World, disks};
 use crate::adversary::Adversary;
+use crate::checks;
+use crate::wiretap::Party;
 
 pub(super) enum Process {
     Node(Box<Node>),
@@ -127,6 +130,11 @@ impl World {
             self.count("failed syncs", 1);
             return self.crash(host);
         }
+        if matches!(event, Event::Restart) {
+            self.count("ambushes", 1);
+            self.crash(host);
+            return self.start(host);
+        }
         let Some(mut process) = self.machines[host].process.take() else { return };
         self.machines[host].wake.take_if(|wake| *wake <= now);
         let date = self.date_on(host);
@@ -177,48 +185,77 @@ impl World {
         let stamp = [self.now.0.as_nanos() as u64, from as u64, host as u64].map(u64::to_le_bytes);
         self.trace.update(stamp.as_flattened());
         self.trace.update(&frame);
-        tracing::trace!(from, "{:.300}", format!("{:?}", Envelope::decode(&frame)));
+        let (key, mut envelope) = (self.member(from).key, Envelope::decode(&frame));
+        tracing::trace!(from, "{:.300}", format!("{envelope:?}"));
         match process {
             Process::Node(node) => {
                 if self.is_liar(host) {
-                    let envelope =
-                        Envelope::decode(&frame).expect("all frames here are well-formed");
-                    self.wiretap.secrecy.overhear(self.member(from).key, &envelope.message);
+                    let heard = envelope.expect("all frames here are well-formed");
+                    self.wiretap.secrecy.overhear(key, &heard.message);
                     let seen =
-                        self.tamper(host, node.config(), envelope, |adversary, message, act| {
+                        self.tamper(host, node.config(), heard, |adversary, message, act| {
                             adversary.receive(from, message, act)
                         });
                     let Some(seen) = seen else { return };
-                    frame = seen.encode();
+                    (frame, envelope) = (seen.encode(), Ok(seen));
+                }
+                if let Ok(Envelope { message, .. }) = &envelope {
+                    self.wiretap.delivered(&self.party(host, node), (from, key), message);
+                    self.wiretap.surveys.delivered(host, key, message, self.date_on(host));
                 }
                 node.handle_frame(&self.machines[from].peer, &frame, false, self.now);
             }
             Process::Client(client) => {
+                if let Ok(Envelope { message, .. }) = &envelope {
+                    self.wiretap.callers.delivered((host, key), message, &self.auditor, self.now);
+                }
                 client.handle_frame(&self.machines[from].peer, &frame, self.now)
             }
         }
+    }
+
+    pub(super) fn party<'a>(&self, host: Host, node: &'a Node) -> Party<'a> {
+        let (is_liar, is_faulty) = (self.is_liar(host), self.is_faulty(host));
+        Party { host, id: self.member(host), node, is_liar, is_faulty }
     }
 
     /// `epoch` is that of the node's Config when the sync began.
     fn finish_sync(&mut self, host: Host, epoch: Option<Epoch>) {
         let machine = &mut self.machines[host];
         let Some(batch) = machine.syncing.take() else { return };
-        disks::write(&machine.store, &batch);
-        let is_new_epoch = std::mem::replace(&mut machine.synced_epoch, epoch) != epoch;
-        if !machine.is_faulty {
-            let verdict = self.auditor.check_writes(&batch, machine.store.clone());
-            self.violate(verdict);
-            if let Some(epoch) = epoch.filter(|_| is_new_epoch) {
-                self.violate(crate::checks::no_secret_before(epoch, self, host));
-            }
+        let (before, store) =
+            (std::mem::replace(&mut machine.synced_epoch, epoch), machine.store.clone());
+        if machine.is_faulty {
+            return disks::write(&store, &batch);
         }
+        let [old, config] = [before, epoch].map(|epoch| self.auditor.config(epoch?).cloned());
+        if let (Some(old), Some(config)) = (&old, &config) {
+            self.violate(checks::keeps_its_chunks(&batch, [old, config], self, host));
+        }
+        disks::write(&store, &batch);
+        let verdict = self.auditor.check_writes(&batch, store);
+        self.violate(verdict);
+        if batch.iter().any(|(table, key, _)| table == Table::Meta && key == HORIZONS) {
+            self.violate(self.wiretap.surveys.check(host, &self.horizons(host), &self.auditor));
+        }
+        if let Some(epoch) = epoch.filter(|_| before != epoch) {
+            self.violate(checks::no_secret_before(epoch, self, host));
+            self.violate(
+                config.as_ref().map_or(Ok(()), |it| checks::has_share_if_seated(it, self, host)),
+            );
+        }
+        self.violate(config.map_or(Ok(()), |it| self.check_store(host, &it, before != epoch)));
     }
 
     fn drive_node(&mut self, host: Host, node: &mut Node) -> Option<Time> {
         let wake = node.advance(self.now);
+        let verdict = self.wiretap.standings.watch(host, node);
+        self.violate(verdict);
         if let Some(config) = node.config() {
             if self.latest().is_none_or(|latest| latest.epoch() < config.epoch()) {
                 self.violate(self.check_raise(config));
+                let requests = &self.wiretap.requests;
+                self.violate(self.latest().map_or(Ok(()), |old| requests.check(old, config)));
                 self.epoch_began = self.now;
             }
             let verdict = self.auditor.check_config(config);
@@ -258,6 +295,9 @@ impl World {
             self.work(host, job);
         }
         while let Some((id, result)) = client.poll_result() {
+            let (callers, answer) = (&mut self.wiretap.callers, result.as_ref().ok());
+            let verdict = callers.end((host, id), answer, &self.auditor, self.now);
+            self.violate(verdict);
             self.results.insert((host, id), result);
             self.ended_calls += 1;
         }

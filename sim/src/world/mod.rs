@@ -1,12 +1,14 @@
 //! The scheduler. Everything that happens is an event in one queue, ordered by virtual time.
 //!
-//! `machine` drives one host. `network`, `disks`, `releases` and `liars` are what can go wrong around it.
+//! `machine` drives one host. `network`, `disks`, `releases` and `liars` are what can go wrong around it,
+//! at times to one `subject` alone.
 
 mod disks;
 mod liars;
 mod machine;
 mod network;
 mod releases;
+mod subject;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,7 +21,7 @@ use rota_core::files::{ClusterFile, ProfileFile};
 use rota_core::fixtures::{self, SeededEntropy};
 use rota_core::{
     ClusterVersion, Config, Epoch, Genesis, Grant, Limits, MemberId, Role, Settings, Stamp, Store,
-    Time,
+    Support, Time,
 };
 use rota_dbft::{Geometry, Services};
 use rota_node::{Answer, Call, Client, Failure, Health, Identity, Job, Node};
@@ -29,6 +31,7 @@ pub use self::disks::Snapshot;
 use self::machine::{Machine, Process};
 use self::network::Network;
 pub use self::network::Weather;
+pub use self::subject::Subject;
 use crate::Verdict;
 use crate::auditor::Auditor;
 use crate::wiretap::Wiretap;
@@ -62,6 +65,7 @@ enum Event {
     Worked(Job),
     Echo(rota_core::Token),
     Wake,
+    Restart,
 }
 
 /// An event, for one run of one host's process.
@@ -85,6 +89,8 @@ pub struct World {
     network: Network,
     /// Until when.
     paused: BTreeMap<Host, Time>,
+    /// What each node is to be restarted after.
+    ambushes: BTreeMap<Host, Subject>,
     auditor: Auditor,
     wiretap: Wiretap,
     counts: BTreeMap<&'static str, usize>,
@@ -117,6 +123,7 @@ impl World {
             machines: Vec::new(),
             network: Network::default(),
             paused: BTreeMap::new(),
+            ambushes: BTreeMap::new(),
             auditor: Auditor::default(),
             wiretap: Wiretap::default(),
             counts: BTreeMap::new(),
@@ -185,33 +192,29 @@ impl World {
     /// Starts a node from its disk, unless it is running.
     pub fn start(&mut self, host: Host) {
         let machine = &self.machines[host];
-        if machine.process.is_some() {
-            return;
+        if machine.process.is_none() {
+            let (support, store) = (machine.support().clone(), machine.store.clone());
+            let seed = self.rng.random();
+            let node = self.open_node(host, support, store, seed);
+            self.wiretap.standings.restart(host);
+            self.boot(host, Process::Node(Box::new(node)));
         }
+    }
+
+    fn open_node(&self, host: Host, support: Support, store: Arc<dyn Store>, seed: u64) -> Node {
+        let machine = &self.machines[host];
+        let others = self.nodes().filter(|&other| other != machine.name);
         let identity = Identity {
             cluster: self.genesis.cluster(),
             key: fixtures::key(machine.name),
             incarnation: machine.incarnation,
             genesis: machine.certificate.is_none().then(|| self.genesis.clone()),
             admission: machine.certificate.clone(),
-            support: machine.support().clone(),
-            seeds: self
-                .nodes()
-                .filter(|&other| other != machine.name)
-                .take(MAX_SEEDS)
-                .map(fixtures::address)
-                .collect(),
+            support,
+            seeds: others.take(MAX_SEEDS).map(fixtures::address).collect(),
         };
-        let store = machine.store.clone();
-        let node = Node::open(
-            identity,
-            machine.services.clone(),
-            self.geometry,
-            store,
-            SeededEntropy::boxed(self.rng.random()),
-            self.now,
-        );
-        self.boot(host, Process::Node(Box::new(node)));
+        let (services, entropy) = (machine.services.clone(), SeededEntropy::boxed(seed));
+        Node::open(identity, services, self.geometry, store, entropy, self.now)
     }
 
     /// Restarts a node with other services, which need not agree with its peers'.
@@ -230,6 +233,11 @@ impl World {
     pub fn crash(&mut self, host: Host) {
         let steps = self.rng.random_range(0..=3);
         self.machines[host].crash(steps);
+    }
+
+    /// The node loses power just after it next sends such a message, and starts again at once.
+    pub fn ambush(&mut self, host: Host, subject: Subject) {
+        self.ambushes.insert(host, subject);
     }
 
     /// Stops a node's process for so long. Whatever happens to it meanwhile waits.
@@ -295,6 +303,10 @@ impl World {
         (0..self.machines.len()).filter(is_node)
     }
 
+    pub fn is_client(&self, host: Host) -> bool {
+        self.machines[host].is_client()
+    }
+
     pub fn node(&self, host: Host) -> Option<&Node> {
         match &self.machines[host].process {
             Some(Process::Node(node)) => Some(node),
@@ -337,7 +349,8 @@ impl World {
         let Some(Process::Client(process)) = &mut self.machines[client].process else {
             panic!("host {client} is not a running client");
         };
-        let id = process.start(call, self.now + timeout, self.now);
+        let id = process.start(call.clone(), self.now + timeout, self.now);
+        self.wiretap.callers.begin(client, id, &call, self.now);
         self.schedule(client, Duration::ZERO, Event::Wake);
         id
     }

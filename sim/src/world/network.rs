@@ -7,11 +7,10 @@ use bytes::Bytes;
 use rand::RngExt;
 use rota_core::codec::MAX_FRAME_BYTES;
 use rota_core::{Address, Epoch, Ping, PublicKey, Recipient, Time, fixtures};
-use rota_dbqs::{Action, Message as Dbqs, Request};
+
 use rota_node::{Envelope, Message, Node, Transmit};
 
-use super::{Event, Host, World};
-use crate::wiretap::Sender;
+use super::{Event, Host, Subject, World};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Weather {
@@ -45,8 +44,8 @@ pub(super) struct Network {
     detours: BTreeMap<(Host, Host), Duration>,
     /// Until when each direction of a link loses everything.
     cuts: BTreeMap<(Host, Host), Time>,
-    /// The same for stored items alone.
-    clogs: BTreeMap<(Host, Host), Time>,
+    /// The same for one kind of message, which is lost unless it has a delay.
+    sieves: BTreeMap<(Host, Host, Subject), (Time, Option<Duration>)>,
     by_key: BTreeMap<PublicKey, Host>,
     by_address: BTreeMap<Address, Host>,
 }
@@ -77,22 +76,22 @@ impl Network {
             && self.cuts.get(&(from, to)).is_none_or(|&until| until <= now)
     }
 
-    fn passes(&mut self, from: Host, to: Host, frame: &Bytes, now: Time) -> bool {
-        let is_clogged = self.clogs.get(&(from, to)).is_some_and(|&until| now < until);
-        self.reaches(from, to, now)
-            && !(is_clogged && brings_items(frame))
-            && self.filter.as_mut().is_none_or(|filter| {
-                Envelope::decode(frame).is_ok_and(|envelope| filter(from, to, &envelope))
-            })
-    }
-}
-
-fn brings_items(frame: &Bytes) -> bool {
-    let is_write =
-        |request: &Request| matches!(request.action, Action::Write(_) | Action::Repair(_));
-    match Envelope::decode(frame).map(|envelope| envelope.message) {
-        Ok(Message::Dbqs(Dbqs::Requests(requests))) => requests.iter().any(is_write),
-        other => matches!(other, Ok(Message::Dbqs(Dbqs::Pulled { .. }))),
+    /// How much longer than usual the frame takes; `None` if it is lost.
+    fn detour(&mut self, from: Host, to: Host, frame: &Bytes, now: Time) -> Option<Duration> {
+        let mut detour = self.detours.get(&(from, to)).copied().unwrap_or_default();
+        self.reaches(from, to, now).then_some(())?;
+        self.sieves.retain(|_, (until, _)| now < *until);
+        if self.sieves.keys().any(|link| (link.0, link.1) == (from, to))
+            && let Some(subject) =
+                Envelope::decode(frame).ok().and_then(|it| Subject::of(&it.message))
+            && let Some(&(_, delay)) = self.sieves.get(&(from, to, subject))
+        {
+            detour += delay?;
+        }
+        let passes = self.filter.as_mut().is_none_or(|filter| {
+            Envelope::decode(frame).is_ok_and(|envelope| filter(from, to, &envelope))
+        });
+        passes.then_some(detour)
     }
 }
 
@@ -104,10 +103,8 @@ impl World {
             self.violate(Err(format!("host {from} sent a frame of {} bytes", frame.len())));
         }
         let envelope = Envelope::decode(&frame).expect("a process's own frames are well-formed");
-        let (is_liar, is_faulty) = (self.is_liar(from), self.is_faulty(from));
-        let sender = Sender { id: self.member(from), node, is_liar, is_faulty };
-        let verdict = self.wiretap.hear(&sender, &to, &envelope.message);
-        self.violate(verdict.map_err(|breach| format!("node {from} {breach}")));
+        self.listen(from, node, &to, &envelope);
+        let is_liar = self.is_liar(from);
         for recipient in &to {
             // A liar can name a link that a proxy does not have.
             let Some(to) = self.network.resolve(recipient).filter(|&to| to < self.machines.len())
@@ -129,6 +126,27 @@ impl World {
         }
     }
 
+    /// Checks what a process's own code sends, and springs any ambush.
+    fn listen(&mut self, from: Host, node: Option<&Node>, to: &[Recipient], envelope: &Envelope) {
+        let message = &envelope.message;
+        let Some(node) = node else {
+            self.wiretap.count_snapshot_requests(message);
+            return self.wiretap.callers.sent(from, message, self.now);
+        };
+        let sender = self.party(from, node);
+        let verdict = self.wiretap.sent(&sender, to, envelope);
+        self.violate(verdict.map_err(|breach| format!("node {from} {breach}")));
+        if let Some(config) = node.config().filter(|_| !sender.is_faulty)
+            && self.wiretap.blocks.is_vote_for_raise(&sender, message)
+        {
+            self.violate(self.check_vote_for_raise(from, config));
+        }
+        if self.ambushes.get(&from).is_some_and(|&awaited| Subject::of(message) == Some(awaited)) {
+            self.ambushes.remove(&from);
+            self.schedule(from, Duration::ZERO, Event::Restart);
+        }
+    }
+
     /// The frame sets out after `wait`.
     pub(super) fn carry(&mut self, from: Host, to: Host, frame: &Bytes, wait: Duration) {
         // Twins collude: the originals with each other, and the copies with each other.
@@ -138,11 +156,11 @@ impl World {
             (_, copy) => [Some(to), copy],
         };
         let (from, weather) = (self.machines[from].name, self.network.weather);
-        if !self.network.passes(from, to, frame, self.now) || self.rng.random_bool(weather.loss) {
+        let Some(detour) = self.network.detour(from, to, frame, self.now) else { return };
+        if self.rng.random_bool(weather.loss) {
             return;
         }
-        let max_version = self.max_version(from);
-        let wait = wait + self.network.detours.get(&(from, to)).copied().unwrap_or_default();
+        let (max_version, wait) = (self.max_version(from), wait + detour);
         for _ in 0..=u8::from(self.rng.random_bool(weather.duplicates)) {
             let longest =
                 weather.delay * if self.rng.random_bool(weather.stragglers) { 100 } else { 1 };
@@ -181,10 +199,20 @@ impl World {
         self.network.cuts.insert((from, to), self.now + duration);
     }
 
-    /// As [`World::cut`], for writes of items and the answers to pulls alone, as on a link that loses large frames.
-    /// The receiver goes on as a member, and falls behind.
+    /// As [`World::cut`], for one kind of message. With a `delay`, those are late and not lost.
+    pub fn sieve(
+        &mut self,
+        (from, to): (Host, Host),
+        subject: Subject,
+        duration: Duration,
+        delay: Option<Duration>,
+    ) {
+        self.network.sieves.insert((from, to, subject), (self.now + duration, delay));
+    }
+
+    /// Loses items, as a link that loses large frames does. The receiver goes on as a member, and falls behind.
     pub fn clog(&mut self, from: Host, to: Host, duration: Duration) {
-        self.network.clogs.insert((from, to), self.now + duration);
+        self.sieve((from, to), Subject::Items, duration, None);
     }
 
     /// Makes one direction of one link so much slower, until [`World::heal`].
@@ -208,11 +236,11 @@ impl World {
         );
     }
 
-    /// Ends any partition, cut, clog, delay and filter.
+    /// Ends any partition, cut, sieve, delay and filter.
     pub fn heal(&mut self) {
         self.network.side.clear();
         self.network.cuts.clear();
-        self.network.clogs.clear();
+        self.network.sieves.clear();
         self.network.detours.clear();
         self.network.filter = None;
     }

@@ -3,6 +3,8 @@
 //! An old node here is today's code that reports release 1's support, and so follows no Config and checks no
 //! signature of a later version. The end-to-end tests run the real release 1.
 
+use std::sync::Arc;
+
 use rota_core::{ClusterVersion, Config, StoreError, Support};
 use rota_dbft::GroupMessage;
 use rota_ms::{ConfigMessage, EpochMessage};
@@ -59,14 +61,49 @@ impl World {
         let Some(old) = earlier.next().filter(|old| old.version() < new.version()) else {
             return Ok(());
         };
-        let active = old.members().filter(|member| member.active);
-        let mut hosts = active.filter_map(|member| self.host_of(member.key()));
-        let was_old = |&host: &Host| {
-            self.machines[host].old_since.is_some_and(|since| since <= self.epoch_began)
-        };
-        hosts.find(was_old).map_or(Ok(()), |host| {
+        self.old_member(old).map_or(Ok(()), |host| {
             Err(format!("epoch {} raises the version past node {host}", new.epoch()))
         })
+    }
+
+    /// An active member that has run release 1 since the latest epoch began.
+    fn old_member(&self, config: &Config) -> Option<Host> {
+        let active = config.members().filter(|member| member.active);
+        active.filter_map(|member| self.host_of(member.key())).find(|&host| {
+            self.machines[host].old_since.is_some_and(|since| since <= self.epoch_began)
+        })
+    }
+
+    /// \[S31\] \[S32\] An honest seat has voted for a block that release 1 cannot read.
+    pub(super) fn check_vote_for_raise(&self, seat: Host, config: &Config) -> Verdict {
+        let is_latest = self.latest().is_some_and(|latest| latest.epoch() == config.epoch());
+        if let Some(old) = self.old_member(config).filter(|_| is_latest) {
+            return Err(format!("node {seat} votes to raise the version past node {old}"));
+        }
+        ensure(self.release_1_refuses(seat), || {
+            format!("node {seat} votes for a raise, and could still go back")
+        })
+    }
+
+    /// An honest node has just synced its store, under `config`.
+    pub(super) fn check_store(&self, host: Host, config: &Config, is_new_epoch: bool) -> Verdict {
+        if config.version() == ClusterVersion::V1 {
+            // [S31] Only a node that lags behind a raise can have been told of one.
+            let lags = self.latest().is_some_and(|latest| latest.version() > config.version());
+            return if lags { crate::checks::is_of_version_1(self, host) } else { Ok(()) };
+        }
+        // [S32]
+        let is_raised = is_new_epoch && self.genesis.version < config.version();
+        ensure(!is_raised || self.release_1_refuses(host), || {
+            format!("node {host} has followed the raise, and could still go back")
+        })
+    }
+
+    /// Tries it on a copy of the store.
+    fn release_1_refuses(&self, host: Host) -> bool {
+        let copy = Arc::new((*self.machines[host].store).clone());
+        let node = self.open_node(host, Support::of_release_1(), copy, 0);
+        matches!(node.failure(), Some(StoreError::Newer(_)))
     }
 
     /// An honest node whose Config is `config` has sent this, and the link lets it through.

@@ -14,8 +14,9 @@ const CRUCIAL: [&str; 2] = ["S9", "S25"];
 /// Fails unless three quarters of the mutants are found, and all that are crucial.
 pub fn hunt(mutants: &[Mutant], copy: &Path, seeds: u64) -> Verdict {
     eprintln!("building the copy");
+    // Cargo builds the simulator for any of its tests.
     let (search, baseline) =
-        (Search { copy, seeds }, cargo_test(copy, "", &["--tests", "--no-run"])?);
+        (Search { copy, seeds }, cargo_test(copy, "", &["--test=seeds", "--no-run"])?);
     if !baseline.contains("Finished") {
         return Err(format!("the copy does not build:\n{baseline}"));
     }

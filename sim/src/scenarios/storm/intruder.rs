@@ -135,6 +135,7 @@ fn cast(seed: u64, theme: Theme, rng: &mut ChaCha8Rng) -> Vec<Liar> {
             return others.flat_map(|liar| [liar, Hoarder]).collect();
         }
         Theme::Century => all.get(turn as usize % all.len()),
+        Theme::Operators => all.get(turn as usize / 2 % all.len()).filter(|_| seed % 2 == 1),
         _ => all.get((turn % (all.len() as u64 + SEEDS_WITHOUT_LIARS)) as usize),
     };
     first.into_iter().flat_map(|first| [Some(first), all.choose(rng)]).flatten().copied().collect()

@@ -6,9 +6,11 @@
 //!
 //! - `theme`: what sets one kind of storm apart: its settings, its pace and its load.
 //! - `strikes`: what goes wrong, and what operators do.
+//! - `paperwork`: what admins send the committee, rightly and wrongly.
 //! - `intruder`: who is taken over, and when.
 
 mod intruder;
+mod paperwork;
 mod strikes;
 mod theme;
 
@@ -25,9 +27,12 @@ pub use self::theme::Theme;
 use super::Report;
 use super::upgrade::{self, Upgrade};
 use crate::adversary::{Downgrader, FalseProxy, Liar};
+use crate::workload::services;
 use crate::{Verdict, Weather, World, checks};
 
-const EVENTS: [&str; 7] = [
+const EVENTS: [&str; 9] = [
+    "sieves",
+    "ambushes",
     "failed syncs",
     "flipped bits found",
     "damage found by a scrub",
@@ -91,12 +96,17 @@ pub fn run(seed: u64, theme: Theme) -> Verdict<Report> {
     checks::calm_cluster(&mut world)?;
     workload.verify(&mut world)?;
     checks::snapshots_ran_once(&world)?;
+    paperwork::check(&world)?;
+    if theme == Theme::Services {
+        services::check_salvage(&world)?;
+    }
     let shares = ("shares that liars can compute", checks::secrecy(&world)?);
 
     let events = Liar::value_variants().iter().map(|liar| liar.deeds()).chain(EVENTS);
     let of_upgrades = upgrade::EVENTS.into_iter().chain([Downgrader::DEEDS]);
     let events = events
         .chain((theme == Theme::Tables).then_some(FalseProxy::DEEDS))
+        .chain(paperwork::EVENTS.into_iter().filter(|_| theme == Theme::Operators))
         .chain(of_upgrades.filter(|_| theme == Theme::Upgrade))
         .map(|what| (what, world.counted(what)));
     Ok(Report::new(&world, events.chain([shares]).chain(workload.counts()).collect()))

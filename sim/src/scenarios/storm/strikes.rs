@@ -11,9 +11,9 @@ use rota_core::{Grant, Setting, fixtures};
 use rota_node::Call;
 
 use super::intruder::Intruder;
-use super::{Theme, ms};
+use super::{Theme, ms, paperwork};
 use crate::workload::Workload;
-use crate::{Host, Verdict, World};
+use crate::{Host, Subject, Verdict, World};
 
 /// No node is admitted while so many have been and are not revoked.
 const MAX_NODES: usize = 10;
@@ -42,12 +42,22 @@ pub(super) enum Strike {
     /// A liar is replaced.
     Expel,
     SpoilDisk,
+    /// One kind of message to a few hosts is lost or late.
+    Sieve,
+    /// Nodes are restarted just after they have sent one kind of message.
+    Ambush,
+    Counterfeit,
+    /// Removed nodes ask to join again.
+    Reapply,
+    Amend,
+    /// A round of proactive recovery.
+    Recover,
 }
 
 pub(in crate::scenarios) struct Storm {
     pub rng: ChaCha8Rng,
     theme: Theme,
-    admin: Host,
+    pub(super) admin: Host,
     faulty_client: Option<Host>,
     intruder: Intruder,
     serial: u64,
@@ -122,7 +132,7 @@ impl Storm {
         let nodes = present_nodes(world);
         let [victim, other] = [(); 2].map(|()| nodes.choose(&mut self.rng).copied().unwrap_or(0));
         let weight = |&strike: &Strike| match strike {
-            Strike::SpoilDisk if !self.intruder.may_spoil_a_disk() => 0,
+            Strike::SpoilDisk | Strike::Recover if !self.intruder.may_spoil_a_disk() => 0,
             _ => self.theme.weight(strike),
         };
         let strike = Strike::value_variants().choose_weighted(&mut self.rng, weight);
@@ -168,6 +178,17 @@ impl Storm {
                 liar.inspect(|&liar| self.replace(liar, world));
             }
             Strike::SpoilDisk => self.intruder.spoil_disk(victim, world, &mut self.rng),
+            Strike::Sieve => self.sieve(&nodes, world),
+            Strike::Ambush => {
+                let subject = self.some_subject();
+                let victims = nodes.iter().filter(|_| self.rng.random_bool(0.7));
+                victims.for_each(|&node| world.ambush(node, subject));
+            }
+            Strike::Counterfeit => self.submit_counterfeit(world),
+            Strike::Reapply => paperwork::reapply(world),
+            Strike::Amend => self.amend(world),
+            // A member without a spare gives up its store as a bad disk would, but only one at a time.
+            Strike::Recover => self.begin_recovery(world),
         }
         self.intruder.step(victim, world, &mut self.rng);
     }
@@ -196,6 +217,25 @@ impl Storm {
                 _ => world.clog(other, node, longest),
             }
         }
+    }
+
+    fn some_subject(&mut self) -> Subject {
+        *Subject::value_variants().choose(&mut self.rng).expect("there are some")
+    }
+
+    /// A host loses it on all of its links in, or on some.
+    fn sieve(&mut self, nodes: &[Host], world: &mut World) {
+        let (subject, duration) = (self.some_subject(), self.some_time(500..4000));
+        let delay = self.rng.random_bool(0.4).then(|| self.some_time(50..800));
+        let odds = if self.rng.random() { 1.0 } else { 0.5 };
+        let clients = (0..world.hosts()).filter(|&host| world.is_client(host));
+        let hosts = clients.chain(nodes.iter().copied());
+        for to in hosts.sample(&mut self.rng, 3) {
+            for from in (0..world.hosts()).filter(|_| self.rng.random_bool(odds)) {
+                world.sieve((from, to), subject, duration, delay);
+            }
+        }
+        world.count("sieves", 1);
     }
 
     fn replace_next(&mut self, world: &mut World) {

@@ -1,0 +1,84 @@
+//! What must hold between one Config and the next.
+
+use rota_core::{ClusterVersion, Config, Epoch, Group, Member, Turn};
+
+use crate::Verdict;
+use crate::checks::ensure;
+
+/// Checked for every Config, as the first node takes it.
+pub(crate) fn check(old: &Config, new: &Config) -> Verdict {
+    let epoch = new.epoch();
+    ensure(epoch == old.epoch().next(), || format!("epoch {epoch} follows {}", old.epoch()))?;
+    ensure(old.version() <= new.version(), || format!("the version falls in epoch {epoch}"))?;
+    // [S31] Release 1 would make another Config.
+    ensure(new.version() > ClusterVersion::V1 || new.header().extensions.is_empty(), || {
+        format!("epoch {epoch} has an extension at version 1")
+    })?;
+    let verdict = [sharing, groups, certificates, recovery].iter().try_for_each(|it| it(old, new));
+    verdict.map_err(|breach| format!("epoch {epoch} {breach}"))
+}
+
+/// \[S11\]
+fn sharing(old: &Config, new: &Config) -> Verdict {
+    let (before, after) = (old.header(), new.header());
+    ensure(old.epoch() == Epoch::GENESIS || before.service_key() == after.service_key(), || {
+        "changes the service key".into()
+    })?;
+    ensure(before.sharing.public != after.sharing.public, || "keeps its shares".into())?;
+    ensure(after.sharing.public.0.len() == after.quorums().quorum(), || {
+        "has a polynomial of the wrong degree".into()
+    })?;
+    let mut dealers = after.sharing.dealers.iter();
+    ensure(dealers.all(|dealer| dealer.reveals.len() <= after.quorums().faults()), || {
+        "reveals too many points of one dealer".into()
+    })
+}
+
+fn groups(old: &Config, new: &Config) -> Verdict {
+    ensure(new.groups().all(|group| group.members.len() == new.settings().group().size()), || {
+        "has a group that is short of members".into()
+    })?;
+    let is_newborn = |group: &Group| {
+        !old.group_for(group.arc.end).is_some_and(|earlier| earlier.has_shape_of(group))
+    };
+    let is_listed_so =
+        |group: &Group| group.id.birth == new.epoch() && new.handover(group.id).is_some();
+    ensure(new.groups().all(|group| is_newborn(&group) == is_listed_so(&group)), || {
+        "changes a group without a handover, or the other way round".into()
+    })?;
+    // [S6]
+    let mut named = new
+        .ended_groups()
+        .flat_map(|group| group.keys())
+        .chain(new.header().contacts().map(|it| it.id.key));
+    ensure(named.all(|key| new.lists(key)), || "names a node that it does not list".into())
+}
+
+/// \[S4\]
+fn certificates(old: &Config, new: &Config) -> Verdict {
+    let (was, is) = (old.body(), new.body());
+    let has_same_authority = old.header().authority == new.header().authority;
+    let is_replayed = is.backlog.serial < was.backlog.serial && has_same_authority
+        || was.revoked.iter().any(|&(key, _)| new.lists(key) && !old.lists(key));
+    ensure(!is_replayed, || "obeys a certificate that was spent".into())?;
+    let is_kept_or_amended = was.tables.iter().all(|(table, before)| {
+        is.tables.get(table).is_some_and(|it| it == before || it.revision > before.revision)
+    });
+    ensure(is_kept_or_amended, || "obeys an amendment that was spent".into())
+}
+
+/// \[S28\] A turn begins, and its member is told to give up its store, only while all others are there.
+fn recovery(old: &Config, new: &Config) -> Verdict {
+    fn turn(config: &Config) -> Option<&Turn> {
+        config.body().backlog.recovery.round.as_ref()?.turn.as_ref()
+    }
+    let Some(step) = turn(new).filter(|&step| turn(old) != Some(step)) else { return Ok(()) };
+    ensure(old.body().handovers.is_empty(), || "goes on with a recovery in mid-handover".into())?;
+    let others = old.members().filter(|it| it.active && it.key() != step.member.key);
+    let is_there = |other: &Member| {
+        new.has_member(other.contact.id) && !new.body().backlog.silence.contains_key(&other.key())
+    };
+    ensure(others.clone().all(is_there), || "goes on with a recovery without a member".into())?;
+    let is_spare = others.count() >= old.settings().largest().size();
+    ensure(is_spare || !step.steps_out, || "recovers a member that cannot be spared".into())
+}

@@ -1,0 +1,46 @@
+//! Callers that use every operation of the built-in services, and an admin who backs up and restores.
+//!
+//! - `mirror`: a group must answer as a lone executor does. `volumes` and `transactions` choose what to ask.
+//! - `leases`: a key lasts as long as its lease.
+//! - `archive`: what was stored before the storm can be listed, copied, restored and salvaged.
+
+mod archive;
+mod leases;
+mod mirror;
+mod transactions;
+mod volumes;
+
+use std::time::Duration;
+
+use rota_core::{Limits, Role};
+
+use self::archive::Archive;
+pub(crate) use self::archive::check_salvage;
+use self::leases::Leases;
+use self::mirror::Mirror;
+use self::transactions::Transactions;
+use self::volumes::Volumes;
+use super::Workload;
+use super::crowd::{Crowd, TIMEOUT, Traffic};
+use crate::{Host, Verdict, World};
+
+/// A quota that is never reached, so that the groups keep the writer's bills.
+const LIMITS: Limits = Limits { quota_bytes: Some(1 << 30), bytes_per_second: None };
+
+impl Workload {
+    pub fn services(world: &mut World, admin: Host) -> Verdict<Self> {
+        let (writer, mut workload) =
+            (world.add_limited_client(Role::Writer, LIMITS)?, Self::default());
+        let archive = Archive::fill(world, admin)?;
+        workload.add_caller("calls on volumes", Mirror::<Volumes>::new(), writer);
+        workload.add_caller("transactions", Mirror::<Transactions>::new(), writer);
+        workload.add_caller("calls on leases", Leases::default(), writer);
+        workload.add_caller("calls on an archive", archive, admin);
+        Ok(workload)
+    }
+
+    fn add_caller(&mut self, name: &'static str, traffic: impl Traffic + 'static, client: Host) {
+        let crowd = Crowd::new(name, traffic, &[client]);
+        self.others.push(Box::new(crowd.paced(Duration::from_millis(20), TIMEOUT)));
+    }
+}
