@@ -47,7 +47,7 @@ pub(super) struct Operation {
     pub step: Step,
     /// Replies count within one group.
     pub panel: Option<Arc<Panel>>,
-    /// Each member's latest.
+    /// Each member's latest, and any snapshot that it has sent before that.
     pub replies: Vec<(PublicKey, Reply)>,
     pub sent: Time,
     /// When a glance had enough replies to include an honest one.
@@ -83,15 +83,13 @@ impl Operation {
         panels: &mut Panels,
         now: Time,
     ) {
-        // A copy that was sent again finds the count of snapshots raised, and must not displace the snapshot.
-        let has_snapshot = |(member, earlier): &(_, Reply)| {
-            *member == from && matches!(earlier.outcome, Outcome::Done(_))
-        };
-        if matches!(self.step, Step::Snapshotting { .. }) && self.replies.iter().any(has_snapshot) {
-            return;
-        }
+        // A copy that was sent again finds the count of snapshots raised. Both of a member's replies count: a
+        // quorum may yet agree on the snapshot, and if one of those was lost, then on taking another.
+        let is_done = |reply: &Reply| matches!(reply.outcome, Outcome::Done(_));
+        let keeps_snapshot = matches!(self.step, Step::Snapshotting { .. }) && !is_done(&reply);
         let before = self.replies.len();
-        self.replies.retain(|(member, _)| *member != from);
+        self.replies
+            .retain(|(member, earlier)| *member != from || keeps_snapshot && is_done(earlier));
         self.replies.push((from, reply));
         if self.step == Step::Glancing && self.replies.len() > before {
             match self.replies.len() {

@@ -1,9 +1,12 @@
 //! Backups beside liars and handovers, what a restore may do, and the fence.
 
+use std::cell::Cell;
+use std::rc::Rc;
+
 use rota_core::{ClusterId, Decree, Epoch, Grant, Refusal, RingId, Role, Span, Verified, fixtures};
 use rota_dbft::backup::{Piece, Restoration, Snapshot, Walk};
 use rota_dbft::kv::{self, Changes, Cursor, Keys, Query, Reply};
-use rota_dbft::{Kind, item_key};
+use rota_dbft::{GroupMessage, Kind, Outcome, item_key};
 use rota_dbqs::{Call as Storage, Count, Found, Item, ObjectName};
 use rota_node::{Answer, Call, Failure, FenceMessage, Health, Message};
 use rota_sim::adversary::Liar;
@@ -201,4 +204,24 @@ fn only_the_authoritys_fence_stops_a_cluster_and_it_reaches_nodes_that_were_cut_
     stage.until(|world| world.nodes().all(|node| world.health(node) == Some(Health::Fenced)));
     assert_eq!(stage.get(), Err(Failure::Refused(Refusal::Fenced)));
     assert_eq!(stage.items(0), held);
+}
+
+#[test]
+fn a_snapshot_is_taken_again_if_a_reply_that_its_quorum_needs_is_lost() {
+    let mut stage = Stage::with(4, steady());
+    stage.fill(0..5);
+    stage.world.crash(0);
+    let losses = Rc::new(Cell::new(0));
+    let lost = losses.clone();
+    stage.lose(move |from, _, message| {
+        let Message::Dbft(rota_dbft::Message { body: GroupMessage::Replies(replies), .. }) =
+            message
+        else {
+            return false;
+        };
+        from == 1 && matches!(replies[0].outcome, Outcome::Done(_)) && lost.replace(1) == 0
+    });
+    let snapshot = stage.snapshot();
+    assert_eq!(losses.get(), 1);
+    assert!(!stage.read(&snapshot).is_empty());
 }
