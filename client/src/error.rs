@@ -146,7 +146,10 @@ impl Error {
             Failure::Refused(reason @ Refusal::Fenced) => {
                 Self::Refused(format!("{reason}; ask it for a profile of the new one"))
             }
-            Failure::Refused(reason) => Self::Refused(format!(
+            Failure::Refused(reason @ Refusal::Revoked) => Self::Refused(format!(
+"the cluster refused this profile: {reason}; ask its authority for another, with a new key"
+)),
+Failure::Refused(reason) => Self::Refused(format!(
                 "the cluster refused this profile: {reason}; ask its authority for another"
             )),
             Failure::BadCertificate(reason) => Self::Refused(format!(

@@ -187,6 +187,13 @@ impl Message {
         matches!(self, Self::Requests(requests) if requests.iter().any(is_one))
     }
 
+    /// Whether it has anything that a replica takes only under a lease.
+    pub fn writes(&self) -> bool {
+        let is_one =
+            |request: &Request| matches!(request.action, Action::Write(_) | Action::Repair(_));
+        matches!(self, Self::Requests(requests) if requests.iter().any(is_one))
+    }
+
     /// The epoch that the receiver must have reached to make sense of it.
     pub fn epoch(&self) -> Epoch {
         match self {

@@ -1,5 +1,5 @@
-//! Messages from peers that have a later Config. Keeping them for the moment that it takes to fetch
-//! it saves their senders a retry at every change of epoch.
+//! Messages that come before the Config or the lease that they need. Keeping them for the moment that it
+//! takes to get that saves their senders a retry at every change of epoch, and at every restart.
 
 use rota_core::{Peer, PublicKey, Shares};
 

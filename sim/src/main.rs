@@ -18,7 +18,7 @@ const BATCH: usize = 200;
 /// Runs whole Rota clusters from seeds, and checks what their clients saw
 #[derive(Parser)]
 struct Args {
-    /// FIRST..END, without END, or one seed
+    /// One seed, or FIRST..END, which stops before END
     #[arg(long, default_value = "0..100", value_parser = parse_seeds)]
     seeds: Range<u64>,
     /// The story to run [default: all but crowd]

@@ -87,7 +87,10 @@ fn services_answer_in_a_storm_as_they_do_alone() {
 #[test]
 fn liars_that_move_for_a_hundred_epochs_learn_shares_and_never_the_key() {
     let totals = totals(Scenario::Century, 0..2);
-    assert!(totals["epochs"] >= 200 && totals["shares that liars can compute"] > 0, "{totals:?}");
+    assert!(
+        totals["epochs"] >= 200 && totals["shares that liars know, too few for the key"] > 0,
+        "{totals:?}"
+    );
 }
 
 #[test]

@@ -116,7 +116,7 @@ fn describe_revocation(status: &Status, key: String) {
         }
         None => super::note(format!(
             "revoking {key}, which is no present member's key; if it is meant to be a client's, \
-             check it"
+             see that `rota status` with that client's profile is then refused"
         )),
     }
 }

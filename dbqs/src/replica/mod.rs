@@ -235,8 +235,8 @@ impl Replica {
             Action::List(span) => {
                 return Some(Reply::Keys(index::keys(holding.listable(span)?, &env.disk)));
             }
-            // Without a lease, the charter may be one from before a writer was removed.
-            Action::Write(Item::Row(_)) | Action::Repair(_) if !is_leased => return None,
+            // [S26] [S39] Without a lease, the Config may be one from before a writer was removed or revoked.
+            Action::Write(_) | Action::Repair(_) if !is_leased => return None,
             Action::Write(item) => {
                 return write(item, false).apply(holding, &mut self.shelf, config, env);
             }

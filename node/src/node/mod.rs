@@ -67,6 +67,8 @@ pub struct Node {
     ms_alarm: Alarm,
     dbqs_alarm: Alarm,
     early: Early,
+    /// Writes that wait for this node to have a lease.
+    unleased: Early,
     outbox: Outbox,
     health: Health,
     /// Where it stands in memory, and the count of syncs after which its disk does too.
@@ -108,6 +110,7 @@ impl Node {
             ms_alarm: Alarm::default(),
             dbqs_alarm: Alarm::default(),
             early: Early::default(),
+            unleased: Early::default(),
             outbox: Outbox::default(),
             health: Health::Searching,
             assessed: (Health::Searching, 0),
@@ -174,6 +177,11 @@ impl Node {
     }
 
     fn advance_protocols(&mut self, is_leased: bool) {
+        if is_leased {
+            for (peer, envelope, bytes) in self.unleased.take() {
+                self.receive(&peer, envelope, bytes);
+            }
+        }
         let (was_leased, reported) = &mut self.advanced;
         if std::mem::replace(was_leased, is_leased) != is_leased || self.dbqs.has_chores() {
             self.dbqs_alarm.ring();

@@ -1,7 +1,9 @@
 //! From a frame to the protocol that it is for.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
-use rota_core::{Epoch, Misbehaviour, Observation, Peer, Refusal, Standing, Time};
+use rota_core::{Config, Epoch, Misbehaviour, Observation, Peer, Refusal, Standing, Time};
 use rota_ms::ConfigMessage;
 
 use super::{LOOPBACK, Node};
@@ -49,6 +51,9 @@ impl Node {
                 self.run_ms(|ms, io| ms.handle_open(peer, message, io));
             }
             _ if self.is_early(peer, &envelope) => self.early.push(peer.clone(), envelope, bytes),
+            Message::Dbqs(ref message) if message.writes() && self.awaits_lease(peer) => {
+                self.unleased.push(peer.clone(), envelope, bytes)
+            }
             message => self.dispatch(peer, epoch, message),
         }
         if epoch != self.ms.epoch() {
@@ -99,6 +104,13 @@ impl Node {
                 | Message::Mobile(_)
                 | Message::Extension(_) => false,
             }
+    }
+
+    /// Whether this node lacks only a lease to take the peer's writes, as it does just after a start.
+    fn awaits_lease(&self, peer: &Peer) -> bool {
+        let is_known =
+            |config: &Arc<Config>| !matches!(peer.standing(config), Standing::Stranger(_));
+        !self.ms.is_leased(self.env.now) && self.ms.config().is_some_and(is_known)
     }
 
     fn dispatch(&mut self, peer: &Peer, epoch: Epoch, message: Message) {

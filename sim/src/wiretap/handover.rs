@@ -87,7 +87,7 @@ impl Handovers {
                     format!("serves the successor of {source:?}, which it has not ended")
                 })
             }
-            // [S18] [S37]
+            // [S37] Of S18, this checks only that much: not which keys the answers were about.
             (Message::Dbqs(Dbqs::Replies(replies)), &[Recipient::Link(link)]) => {
                 let mut answers = replies.iter().filter(|(_, reply)| rests_on_a_handover(reply));
                 answers.try_for_each(|(id, _)| {

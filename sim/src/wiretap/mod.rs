@@ -24,11 +24,11 @@ mod span;
 mod standing;
 mod surveys;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rota_core::{Config, GroupId, MemberId, PublicKey, Recipient, codec};
-use rota_dbft::{Action, Command, GroupMessage};
+use rota_dbft::{Action, Command, GroupMessage, RequestId};
 use rota_node::{Envelope, Message, Node};
 
 use self::blocks::Blocks;
@@ -69,8 +69,8 @@ pub(crate) struct Wiretap {
     pub callers: Callers,
     pub requests: Requests,
     pub secrecy: Secrecy,
-    /// How many requests for a snapshot the clients have signed.
-    snapshot_requests: BTreeMap<GroupId, usize>,
+    /// The requests for a snapshot that the clients have signed, each with the count that it names.
+    snapshot_requests: BTreeMap<GroupId, BTreeSet<(RequestId, u64)>>,
 }
 
 impl Wiretap {
@@ -103,19 +103,20 @@ impl Wiretap {
         self.blocks.note(receiver, message);
     }
 
-    pub fn count_snapshot_requests(&mut self, from_client: &Message) {
+    pub fn note_snapshot_requests(&mut self, from_client: &Message) {
         if let Message::Dbft(rota_dbft::Message { group, body: GroupMessage::Order(command) }) =
             from_client
             && let Ok(Command::Bundle(bundle)) = codec::unpack(command)
         {
-            let requests = bundle.body.requests.iter().filter(|request| {
-                matches!(request.action, Action::Snapshot | Action::SnapshotUpTo { .. })
+            let requests = bundle.body.requests.iter().filter_map(|request| match request.action {
+                Action::SnapshotUpTo { taken, .. } => Some((request.id, taken)),
+                _ => None,
             });
-            *self.snapshot_requests.entry(*group).or_default() += requests.count();
+            self.snapshot_requests.entry(*group).or_default().extend(requests);
         }
     }
 
     pub fn snapshot_requests(&self, group: GroupId) -> usize {
-        self.snapshot_requests.get(&group).copied().unwrap_or(0)
+        self.snapshot_requests.get(&group).map_or(0, BTreeSet::len)
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rota_core::{ClusterVersion, Epoch, PublicKey};
-use rota_dbqs::Message as Dbqs;
+use rota_dbqs::{Message as Dbqs, Reply};
 use rota_hotstuff::Message as Consensus;
 use rota_ms::EpochMessage;
 use rota_node::{Envelope, MarkMessage, Message, Node};
@@ -57,10 +57,12 @@ impl Standings {
         ensure(!vouches || run.marks_from.len() >= FEWEST_MARKS, || {
             "vouches for its disk before a quorum has handed its marks back".into()
         })?;
-        // [S16]
-        ensure(run.has_been_leased || !matches!(message, Message::Dbqs(Dbqs::Pull { .. })), || {
-            "pulls data without a lease".into()
-        })
+        // [S16] [S39]
+        let takes_data = match message {
+            Message::Dbqs(Dbqs::Replies(all)) => all.iter().any(|it| matches!(it.1, Reply::Stored)),
+            other => matches!(other, Message::Dbqs(Dbqs::Pull { .. })),
+        };
+        ensure(run.has_been_leased || !takes_data, || "takes data without a lease".into())
     }
 }
 

@@ -130,7 +130,7 @@ impl World {
     fn listen(&mut self, from: Host, node: Option<&Node>, to: &[Recipient], envelope: &Envelope) {
         let message = &envelope.message;
         let Some(node) = node else {
-            self.wiretap.count_snapshot_requests(message);
+            self.wiretap.note_snapshot_requests(message);
             return self.wiretap.callers.sent(from, message, self.now);
         };
         let sender = self.party(from, node);

@@ -1,7 +1,7 @@
 //! Kinds of message, for faults that strike one kind alone.
 
 use rota_dbft::GroupMessage;
-use rota_dbqs::{Action, Message as Dbqs, Request};
+use rota_dbqs::Message as Dbqs;
 use rota_hotstuff::Message as Consensus;
 use rota_ms::{ConfigMessage, EpochMessage, Operation};
 use rota_node::Message;
@@ -30,15 +30,13 @@ pub enum Subject {
 impl Subject {
     pub(super) fn of(message: &Message) -> Option<Self> {
         use rota_ms::Message::{Announce, Config, InEpoch, Lease};
-        let is_write =
-            |request: &Request| matches!(request.action, Action::Write(_) | Action::Repair(_));
         match Venue::read(message) {
             Some((_, Consensus::Proposal(_))) => return Some(Self::Proposals),
             Some((_, Consensus::Vote { .. })) => return Some(Self::Votes),
             _ => {}
         }
         Some(match message {
-            Message::Dbqs(Dbqs::Requests(all)) if all.iter().any(is_write) => Self::Items,
+            Message::Dbqs(message) if message.writes() => Self::Items,
             Message::Dbqs(Dbqs::Pulled { .. }) => Self::Items,
             Message::Dbqs(Dbqs::Replies(_)) => Self::Replies,
             Message::Dbft(message) => match message.body {

@@ -1,9 +1,13 @@
 //! A key that has been revoked, or whose credential has run out, writes nothing more.
 
+use std::time::Duration;
+
 use rota_core::Consistency::Strong;
-use rota_core::{Author, Decree, Epoch, Grant, Role, Verified, fixtures};
+use rota_core::{Author, Decree, Epoch, Grant, Role, Settings, Verified, fixtures};
 use rota_dbqs::table::{Cell, Columns, Row};
-use rota_dbqs::{Action, Call as Storage, Chunk, Count, Item, Message as Dbqs, ObjectName};
+use rota_dbqs::{
+    Action, Call as Storage, Chunk, Count, Item, Message as Dbqs, ObjectName, Request,
+};
 use rota_node::{Answer, Call, Message};
 use rota_sim::Host;
 use rota_sim::workload::bytes;
@@ -52,6 +56,31 @@ fn no_client_gets_in_what_a_revoked_or_expired_key_signs_for_an_earlier_epoch() 
         stage.wait();
         assert!((0..4).all(|node| stage.items(node).is_empty()), "is_revoked: {is_revoked}");
     }
+}
+
+#[test]
+fn a_member_that_has_missed_a_revocation_takes_no_write_once_its_lease_has_run_out() {
+    let lease = Duration::from_secs(2);
+    let mut stage = Stage::with(4, Settings { lease, ..steady() });
+    let writer = stage.world.add_client(Role::Writer).unwrap();
+    let author = fixtures::author(&stage.world.genesis, writer, Role::Writer);
+    stage.wait();
+    stage.world.partition(&[3, writer]);
+    stage.revoke(author.key.public());
+    stage.world.run_for(lease).unwrap();
+
+    let count = Count { epoch: Epoch::FIRST, counter: stage.world.date().0 };
+    for item in [
+        Item::object(&author, object_of(writer), count, Some(bytes(1))),
+        Item::chunk(&author, Chunk::new(bytes(1))),
+    ] {
+        let group = stage.world.node(3).unwrap().config().unwrap().group_for(item.key()).unwrap();
+        let request = Request { id: 0, group: group.id, action: Action::Write(item) };
+        stage.world.inject(writer, 3, Message::Dbqs(Dbqs::Requests(vec![request])));
+    }
+    stage.wait();
+    stage.calm_down();
+    assert!((0..4).all(|node| stage.items(node).is_empty()));
 }
 
 #[test]

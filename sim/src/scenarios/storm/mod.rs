@@ -100,7 +100,7 @@ pub fn run(seed: u64, theme: Theme) -> Verdict<Report> {
     if theme == Theme::Services {
         services::check_salvage(&world)?;
     }
-    let shares = ("shares that liars can compute", checks::secrecy(&world)?);
+    let shares = ("shares that liars know, too few for the key", checks::secrecy(&world)?);
 
     let events = Liar::value_variants().iter().map(|liar| liar.deeds()).chain(EVENTS);
     let of_upgrades = upgrade::EVENTS.into_iter().chain([Downgrader::DEEDS]);
