@@ -1,6 +1,6 @@
 //! What an honest node never says, whatever it has been told and however often it has restarted.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rota_core::{Digest, Epoch, LinkId, MemberId, Recipient, Signature};
 use rota_hotstuff::{Message as Consensus, Position, View};
@@ -23,6 +23,10 @@ enum Topic {
 struct Ballots {
     last_vote: Option<(Position, Signature)>,
     timed_out: View,
+    /// The proposals that this process has got while it could vote for them.
+    offered: BTreeSet<Position>,
+    /// The same for earlier processes. A crash may have come between a vote's sync and its sending.
+    offered_earlier: BTreeSet<Position>,
 }
 
 #[derive(Default)]
@@ -32,6 +36,32 @@ pub(super) struct Conduct {
 }
 
 impl Conduct {
+    pub fn note(&mut self, me: MemberId, message: &Message) {
+        if let Some((venue, Consensus::Proposal(block))) = Venue::read(message) {
+            let ballots = self.ballots.entry((me, venue)).or_default();
+            ballots
+                .offered
+                .extend((ballots.timed_out < block.position.view).then_some(block.position));
+        }
+    }
+
+    /// Whether this is a vote that the node may have cast before.
+    pub fn may_repeat(&self, me: MemberId, message: &Message) -> bool {
+        let Some((venue, Consensus::Vote { position, .. })) = Venue::read(message) else {
+            return false;
+        };
+        self.ballots.get(&(me, venue)).is_some_and(|ballots| {
+            ballots.last_vote.is_some_and(|(last, _)| last == *position)
+                || ballots.offered_earlier.contains(position)
+        })
+    }
+
+    pub fn restart(&mut self, me: MemberId) {
+        for (_, ballots) in self.ballots.iter_mut().filter(|((member, _), _)| *member == me) {
+            ballots.offered_earlier.append(&mut ballots.offered);
+        }
+    }
+
     pub fn check(
         &mut self,
         me: MemberId,
@@ -82,7 +112,9 @@ impl Ballots {
             Consensus::Vote { position, signature } => {
                 let last = self.last_vote.replace((position, signature));
                 let is_new = last.is_none_or(|(last, _)| last < position);
-                let is_allowed = last == self.last_vote || is_new && self.timed_out < position.view;
+                let is_in_time =
+                    self.timed_out < position.view || self.offered_earlier.contains(&position);
+                let is_allowed = last == self.last_vote || is_new && is_in_time;
                 ensure(is_allowed, || format!("votes at {position:?}, which it had ruled out"))
             }
             Consensus::Timeout { ref progress, .. } => {

@@ -87,8 +87,10 @@ impl Wiretap {
         if sender.is_faulty {
             return Ok(());
         }
+        if !self.conduct.may_repeat(sender.id, message) {
+            standing::check_voice(sender, envelope)?;
+        }
         self.conduct.check(sender.id, sender.node, to, message)?;
-        standing::check_voice(sender, envelope)?;
         self.conclusions.check(sender, message)?;
         self.handovers.check(sender, to, envelope)?;
         self.blocks.check(sender, message)
@@ -97,10 +99,16 @@ impl Wiretap {
     /// The node's own code is about to see this.
     pub fn delivered(&mut self, receiver: &Party, from: (Host, PublicKey), message: &Message) {
         self.requests.note(message);
+        self.conduct.note(receiver.id, message);
         self.standings.note(receiver, from.1, message);
         self.conclusions.note(receiver, from.1, message);
         self.handovers.note(receiver, from, message);
         self.blocks.note(receiver, message);
+    }
+
+    pub fn restart(&mut self, host: Host, id: MemberId) {
+        self.conduct.restart(id);
+        self.standings.restart(host);
     }
 
     pub fn note_snapshot_requests(&mut self, from_client: &Message) {

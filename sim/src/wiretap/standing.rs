@@ -28,7 +28,7 @@ struct Run {
 pub(crate) struct Standings(BTreeMap<Host, Run>);
 
 impl Standings {
-    pub fn restart(&mut self, host: Host) {
+    pub(super) fn restart(&mut self, host: Host) {
         self.0.remove(&host);
     }
 

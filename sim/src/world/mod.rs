@@ -196,7 +196,7 @@ impl World {
             let (support, store) = (machine.support().clone(), machine.store.clone());
             let seed = self.rng.random();
             let node = self.open_node(host, support, store, seed);
-            self.wiretap.standings.restart(host);
+            self.wiretap.restart(host, self.member(host));
             self.boot(host, Process::Node(Box::new(node)));
         }
     }
