@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 use rota_core::codec::MAX_FRAME_BYTES;
-use rota_core::{Address, Epoch, Ping, PublicKey, Recipient, Time, fixtures};
+use rota_core::{Address, Epoch, LinkId, Ping, PublicKey, Recipient, Time, fixtures};
 
 use rota_node::{Envelope, Message, Node, Transmit};
 
@@ -46,14 +46,23 @@ pub(super) struct Network {
     cuts: BTreeMap<(Host, Host), Time>,
     /// The same for one kind of message, which is lost unless it has a delay.
     sieves: BTreeMap<(Host, Host, Subject), (Time, Option<Duration>)>,
+    by_link: BTreeMap<LinkId, Host>,
     by_key: BTreeMap<PublicKey, Host>,
     by_address: BTreeMap<Address, Host>,
 }
 
 impl Network {
     pub fn register(&mut self, host: Host) {
+        self.by_link.insert(LinkId(host as u64), host);
         self.by_key.insert(fixtures::member(host).key, host);
         self.by_address.insert(fixtures::address(host), host);
+    }
+
+    /// Ends a host's connections. What is sent along them from now on is lost.
+    pub fn reconnect(&mut self, link: &mut LinkId) {
+        let host = self.by_link.remove(link);
+        link.0 += 1 << 32;
+        self.by_link.extend(host.map(|host| (*link, host)));
     }
 
     pub fn host_of(&self, key: PublicKey) -> Option<Host> {
@@ -67,7 +76,7 @@ impl Network {
             Recipient::Node(_, address) | Recipient::Seed(address) => {
                 self.by_address.get(address).copied()
             }
-            Recipient::Link(link) => Some(link.0 as Host),
+            Recipient::Link(link) => self.by_link.get(link).copied(),
         }
     }
 
@@ -106,11 +115,7 @@ impl World {
         self.listen(from, node, &to, &envelope);
         let is_liar = self.is_liar(from);
         for recipient in &to {
-            // A liar can name a link that a proxy does not have.
-            let Some(to) = self.network.resolve(recipient).filter(|&to| to < self.machines.len())
-            else {
-                continue;
-            };
+            let Some(to) = self.network.resolve(recipient) else { continue };
             if version > self.max_version(to) {
                 continue;
             }

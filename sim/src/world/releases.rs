@@ -48,6 +48,8 @@ impl World {
     }
 
     fn restart_with(&mut self, host: Host, support: Support) {
+        // An answer that a peer holds for the old process must not reach another release.
+        self.network.reconnect(&mut self.machines[host].peer.link);
         for host in [host].into_iter().chain(self.machines[host].copy) {
             self.crash(host);
             self.machines[host].peer.support = Some(support.clone());
