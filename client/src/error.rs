@@ -147,9 +147,10 @@ impl Error {
                 Self::Refused(format!("{reason}; ask it for a profile of the new one"))
             }
             Failure::Refused(reason @ Refusal::Revoked) => Self::Refused(format!(
-"the cluster refused this profile: {reason}; ask its authority for another, with a new key"
-)),
-Failure::Refused(reason) => Self::Refused(format!(
+                "the cluster refused this profile: {reason}; ask its authority for another, \
+                 with a new key"
+            )),
+            Failure::Refused(reason) => Self::Refused(format!(
                 "the cluster refused this profile: {reason}; ask its authority for another"
             )),
             Failure::BadCertificate(reason) => Self::Refused(format!(
