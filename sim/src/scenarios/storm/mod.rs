@@ -72,6 +72,9 @@ pub fn run(seed: u64, theme: Theme) -> Verdict<Report> {
         let lull = storm.some_time(50..1100);
         storm.run_for(lull, &mut workload, &mut world)?;
         storm.strike(&mut world);
+        if world.now() < storm.held_until {
+            storm.run_for(storm.held_until - world.now(), &mut workload, &mut world)?;
+        }
         strikes_left = strikes_left.saturating_sub(1);
         let lacks_epochs = world.configs().count() <= theme.epochs();
         goes_on = (upgrade.as_mut())

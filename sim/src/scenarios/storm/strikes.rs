@@ -7,7 +7,7 @@ use clap::ValueEnum;
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand_chacha::ChaCha8Rng;
-use rota_core::{Grant, Setting, fixtures};
+use rota_core::{Grant, Setting, Time, fixtures};
 use rota_node::Call;
 
 use super::intruder::Intruder;
@@ -68,6 +68,8 @@ pub(in crate::scenarios) struct Storm {
     replacements_left: usize,
     /// The node whose replacement is under way.
     leaver: Option<Host>,
+    /// The next strike, or the calm, waits until then.
+    pub(super) held_until: Time,
 }
 
 impl Storm {
@@ -89,6 +91,7 @@ impl Storm {
             slowness: if theme == Theme::Tombstones { 6 } else { 1 },
             replacements_left: 0,
             leaver: None,
+            held_until: Time::ZERO,
         }
     }
 
@@ -226,6 +229,9 @@ impl Storm {
     /// A host loses it on all of its links in, or on some.
     fn sieve(&mut self, nodes: &[Host], world: &mut World) {
         let (subject, duration) = (self.some_subject(), self.some_time(500..4000));
+        if subject == Subject::Deals && self.theme == Theme::Plain {
+            return self.lose_all_deals(nodes, world);
+        }
         let delay = self.rng.random_bool(0.4).then(|| self.some_time(50..800));
         let odds = if self.rng.random() { 1.0 } else { 0.5 };
         let clients = (0..world.hosts()).filter(|&host| world.is_client(host));
@@ -235,6 +241,17 @@ impl Storm {
                 world.sieve((from, to), subject, duration, delay);
             }
         }
+        world.count("sieves", 1);
+    }
+
+    /// Until the epoch has stopped and its committee has given up on the one that it drew. That takes longer
+    /// than a whole storm usually does.
+    fn lose_all_deals(&mut self, nodes: &[Host], world: &mut World) {
+        let duration = world.genesis.settings.epoch + ms(4000);
+        for &from in nodes {
+            nodes.iter().for_each(|&to| world.sieve((from, to), Subject::Deals, duration, None));
+        }
+        self.held_until = world.now() + duration;
         world.count("sieves", 1);
     }
 
