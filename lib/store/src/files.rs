@@ -6,6 +6,13 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
 use rota_core::StoreError;
+use rustix::process::{Resource, getrlimit};
+
+/// How many files the engine may keep open, and the packs too: a quarter each of what the process may.
+pub fn share_of_open_files() -> usize {
+    let limit = getrlimit(Resource::Nofile).current.and_then(|limit| limit.try_into().ok());
+    limit.unwrap_or(usize::MAX) / 4
+}
 
 pub fn create_private_dir(path: &Path) -> io::Result<()> {
     if !path.is_dir() {

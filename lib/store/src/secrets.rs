@@ -22,6 +22,8 @@ pub fn erase_secrets(dir: PathBuf) -> io::Result<()> {
         let entry = entry?;
         match (entry.file_type()?, entry.file_name().to_str()) {
             (kind, Some(name)) if kind.is_file() => secrets.shred(name)?,
+            // The directory is a mount point, and this one may belong to root.
+            (_, Some("lost+found")) => {}
             (kind, _) if kind.is_dir() => fs::remove_dir_all(entry.path())?,
             _ => fs::remove_file(entry.path())?,
         }

@@ -8,13 +8,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 
 use bytes::Bytes;
 use rota_core::StoreError;
-use rustix::process::{Resource, getrlimit};
 
 use super::{PACK_BYTES, Slot, damaged, pages, path};
-use crate::files::if_found;
+use crate::files::{if_found, share_of_open_files};
 
-/// And no more than a quarter of the files that the process may open.
-const MAX_OPEN_PACKS: u64 = 1024;
+const MAX_OPEN_PACKS: usize = 1024;
 /// A damaged slot takes no more memory than this.
 const MAX_VALUE_BYTES: u32 = 64 << 20;
 
@@ -52,7 +50,7 @@ pub struct Reader {
 
 impl Reader {
     pub fn new(dir: PathBuf) -> Self {
-        let allowed = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4;
+        let allowed = share_of_open_files();
         let open = (0..allowed.clamp(1, MAX_OPEN_PACKS)).map(|_| Mutex::default()).collect();
         Self { dir, open, names: RwLock::default(), coldness: AtomicU32::new(0) }
     }

@@ -23,13 +23,21 @@ pub trait Tree: Send + Sync {
     fn commit(&self, writes: Vec<Write>) -> Result<(), StoreError>;
 }
 
-/// An engine that misses a file of its own, or the end of one, has been misled by damage.
+/// An engine that misses a file of its own or the end of one, or finds one where it expects none, has been misled by damage.
 fn io_failure(error: io::Error) -> StoreError {
-    use io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
+    use io::ErrorKind::{AlreadyExists, InvalidData, NotFound, UnexpectedEof};
     match error.kind() {
         NotFound | InvalidData | UnexpectedEof => StoreError::Damaged(error.to_string()),
+        AlreadyExists => {
+            StoreError::Damaged(format!("its engine's files are incomplete ({error})"))
+        }
         _ => error.into(),
     }
+}
+
+/// Both engines assert on what they read.
+fn panicked() -> StoreError {
+    StoreError::Damaged("its engine cannot make sense of it".into())
 }
 
 const CACHE_BYTES: u64 = 32 << 20;
@@ -52,16 +60,13 @@ impl Engine {
     }
 
     pub(crate) fn open(self, path: &Path) -> Result<Box<dyn Tree>, StoreError> {
-        crate::files::create_private_dir(path)?;
         let open = || -> Result<Box<dyn Tree>, StoreError> {
             Ok(match self {
                 Self::Fjall => Box::new(fjall::Fjall::open(path)?),
                 Self::Sled => Box::new(sled::Sled::open(path)?),
             })
         };
-        // Both engines assert on what they recover.
-        let panicked = |_| Err(StoreError::Damaged("its engine cannot make sense of it".into()));
-        std::panic::catch_unwind(open).unwrap_or_else(panicked)
+        std::panic::catch_unwind(open).unwrap_or_else(|_| Err(panicked()))
     }
 }
 

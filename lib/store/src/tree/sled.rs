@@ -16,6 +16,7 @@ pub struct Sled {
 
 impl Sled {
     pub fn open(path: &Path) -> Result<Self, StoreError> {
+        crate::files::create_private_dir(path)?;
         let config =
             sled::Config::new().path(path).cache_capacity(CACHE_BYTES).flush_every_ms(None);
         Ok(Self { database: config.open().map_err(failure)?, dir: File::open(path)? })

@@ -1,19 +1,22 @@
 //! The default engine.
 
 use std::ops::RangeInclusive;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use fjall::compaction::Leveled;
 use fjall::config::CompressionPolicy;
 use fjall::{
-    CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode,
-    Readable,
+    AbstractTree, CompressionType, Database, DatabaseBuilder, Keyspace, KeyspaceCreateOptions,
+    KvSeparationOptions, PersistMode, Readable,
 };
 use rota_core::{Entry, StoreError};
 
 use super::{CACHE_BYTES, Tree, Write};
+use crate::files;
 
 /// Syncs wait behind the flush of a memtable, so it is small.
 const MEMTABLE_BYTES: u64 = 8 << 20;
@@ -21,6 +24,12 @@ const MEMTABLE_BYTES: u64 = 8 << 20;
 const MERGED_FLUSHES: u8 = 8;
 /// The least that fjall allows. A restart replays the journal into memory.
 const JOURNAL_BYTES: u64 = 64 << 20;
+/// A commit waits while more full memtables than this have yet to be flushed. With four, fjall would make
+/// it wait in a loop of its own, which never notices that the worker has failed.
+const MAX_FULL_MEMTABLES: usize = 2;
+const FLUSH_POLL: Duration = Duration::from_millis(1);
+/// fjall's own default, and the least that it takes.
+const OPEN_FILES: RangeInclusive<usize> = 10..=900;
 
 pub struct Fjall {
     database: Database,
@@ -29,11 +38,31 @@ pub struct Fjall {
 
 impl Fjall {
     pub fn open(path: &Path) -> Result<Self, StoreError> {
+        if !path.exists() {
+            Self::create(path)?;
+        }
+        Self::open_with(path, Database::builder(path))
+    }
+
+    /// fjall refuses for good a directory in which it was killed while creating its files. So they are
+    /// made under another name.
+    fn create(path: &Path) -> Result<(), StoreError> {
+        let unfinished = path.with_extension("unfinished");
+        files::if_found(std::fs::remove_dir_all(&unfinished))?;
+        files::create_private_dir(&unfinished)?;
+        drop(Self::open_with(&unfinished, Database::builder(&unfinished))?);
+        std::fs::rename(&unfinished, path)?;
+        Ok(files::sync_dir(&path.join(".."))?)
+    }
+
+    fn open_with(path: &Path, builder: DatabaseBuilder<Database>) -> Result<Self, StoreError> {
         // fjall does not open without its empty lock file, and never syncs it. A file system that
         // has no journal may lose such a file in a power cut.
-        crate::files::open_private(&path.join("lock"))?;
-        let builder = Database::builder(path)
+        files::open_private(&path.join("lock"))?;
+        let open_files = files::share_of_open_files().clamp(*OPEN_FILES.start(), *OPEN_FILES.end());
+        let builder = builder
             .cache_size(CACHE_BYTES)
+            .max_cached_files(Some(open_files))
             .max_journaling_size(JOURNAL_BYTES)
             .journal_compression(CompressionType::None)
             // With more, the first spins for as long as another compacts.
@@ -48,6 +77,38 @@ impl Fjall {
                 .with_kv_separation(Some(separation()))
         };
         Ok(Self { keyspace: database.keyspace("rota", options).map_err(failure)?, database })
+    }
+
+    fn is_memtable_full(&self) -> bool {
+        self.keyspace.tree.active_memtable().size() > MEMTABLE_BYTES
+    }
+
+    /// Each commit that leaves the memtable full queues a request for the worker to seal it. If the worker is
+    /// busy for 1,000 commits the queue fills, and the worker then deadlocks on sending to it (fjall#323).
+    /// So a commit that finds the memtable full seals it first, and each memtable costs two requests.
+    fn make_room(&self) -> fjall::Result<()> {
+        while usize::from(self.is_memtable_full()) + self.keyspace.sealed_memtable_count()
+            > MAX_FULL_MEMTABLES
+        {
+            // This fails once the worker has.
+            self.database.persist(PersistMode::Buffer)?;
+            std::thread::sleep(FLUSH_POLL);
+        }
+        if self.is_memtable_full() {
+            self.keyspace.rotate_memtable()?;
+        }
+        Ok(())
+    }
+
+    /// fjall only logs why its worker has failed, and whether to refill the node depends on that. A
+    /// compaction that met damage meets it again, so one is run here. It drops no version of any key.
+    fn why_it_has_stopped(&self) -> StoreError {
+        let compact = AssertUnwindSafe(|| self.keyspace.tree.compact(Arc::new(levels()), 0));
+        match catch_unwind(compact) {
+            Ok(Ok(_)) => failure(fjall::Error::Poisoned),
+            Ok(Err(error)) => failure(error.into()),
+            Err(_) => super::panicked(),
+        }
     }
 }
 
@@ -91,7 +152,10 @@ impl Tree for Fjall {
                 None => batch.remove(&self.keyspace, key),
             }
         }
-        batch.commit().map_err(failure)
+        self.make_room().and_then(|()| batch.commit()).map_err(|error| match error {
+            fjall::Error::Poisoned => self.why_it_has_stopped(),
+            error => failure(error),
+        })
     }
 }
 
@@ -100,7 +164,13 @@ fn failure(error: fjall::Error) -> StoreError {
         fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => {
             super::io_failure(error)
         }
-        fjall::Error::Poisoned | fjall::Error::Locked => StoreError::Io(error.to_string()),
+        fjall::Error::Poisoned => {
+            StoreError::Io("a write in the background failed, and the log says why".into())
+        }
+        fjall::Error::Locked => StoreError::Io(error.to_string()),
         other => StoreError::Damaged(format!("its engine's own checks fail ({other})")),
     }
 }
+
+#[cfg(test)]
+mod tests;
