@@ -4,7 +4,7 @@
 //! to and what certificate they hold. What that allows them is for the protocols to decide. Sending
 //! never waits: a frame that cannot be delivered or queued is lost, and protocols repeat themselves.
 //!
-//! - `network`: the endpoint, and which connection leads where.
+//! - `network`: which connection leads where. A `port` is one of its sockets.
 //! - `link`: one connection, with its two lanes. `greeting` is how it begins.
 //! - `accounts`, `allowance`: how much memory each peer, and each connection, may take.
 //! - `inbox`, `pace`: whose frame is handled next, and how soon.
@@ -21,6 +21,7 @@ mod link;
 mod network;
 mod pace;
 mod pings;
+mod port;
 mod settings;
 mod tls;
 

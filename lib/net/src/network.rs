@@ -1,17 +1,17 @@
-//! The endpoint: accepts and dials connections, and finds the one that leads to a recipient.
+//! Accepts and dials connections, and finds the one that leads to a recipient.
 
 use std::collections::HashMap;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use quinn::{Connection, Endpoint, ServerConfig};
+use quinn::{Connection, EndpointConfig, ServerConfig};
 use rota_core::{
     Address, ClusterVersion, Config, Hello, LinkId, Ping, PublicKey, Recipient, SecretKey, Token,
 };
-use socket2::{Domain, SockRef, Socket, Type};
+use socket2::{Domain, Socket, Type};
 
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -21,22 +21,28 @@ use crate::allowance::Allowance;
 use crate::greeting::Protocol;
 use crate::inbox::{Inbox, Lanes, Queue, Receiver};
 use crate::link::{self, Link, Queues, Sender};
+use crate::pings::Echoes;
+use crate::port::Port;
 use crate::settings::{self, Settings};
-use crate::{lock, pings, tls};
+use crate::{lock, tls};
 
 const MAX_CONNECTIONS: usize = 16_384;
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 const REDIAL_PAUSE: Duration = Duration::from_millis(250);
-/// The system may grant less.
-const SOCKET_BUFFER_BYTES: usize = 4 << 20;
+/// The head start of a name's addresses in the node's own family, as in Happy Eyeballs (RFC 8305).
+const OTHER_FAMILY_DELAY: Duration = Duration::from_millis(250);
 
 /// Needs a tokio runtime. Dropping it closes every connection.
 pub struct Network(Arc<Shared>);
 
 struct Shared {
-    endpoint: Endpoint,
+    port: Port,
+    /// A socket that is bound to one address cannot reach the other family. This one is opened when a
+    /// peer is first found there. It accepts no connections.
+    other_port: OnceLock<Port>,
+    config: EndpointConfig,
     settings: Settings,
-    socket: Arc<pings::Socket>,
+    echoes: Arc<Echoes>,
     hello: Hello,
     inbox: Arc<Lanes<Arc<Queue>>>,
     accounts: Arc<Mutex<Accounts>>,
@@ -96,22 +102,20 @@ impl Network {
         hello: &Hello,
         listens: bool,
     ) -> io::Result<(Self, Inbox)> {
-        let _ = SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER_BYTES);
-        let _ = SockRef::from(&socket).set_send_buffer_size(SOCKET_BUFFER_BYTES);
-        let settings = Settings::new(key)?;
-        let runtime = Arc::new(quinn::TokioRuntime);
-        let socket = pings::Socket::new(socket, &*runtime, listens)?;
+        let (settings, config) = (Settings::new(key)?, settings::endpoint(key)?);
         let server = listens.then(|| ServerConfig::clone(&settings.accepting.plain));
-        let config = settings::endpoint(key)?;
-        let endpoint = Endpoint::new_with_abstract_socket(config, server, socket.clone(), runtime)?;
+        let echoes = Arc::<Echoes>::default();
+        let port = Port::new(socket, config.clone(), server, listens.then(|| echoes.clone()))?;
 
         let queues = Lanes::each(Queue::new);
         let inbox =
             Inbox { urgent: Receiver(queues.urgent.clone()), bulk: Receiver(queues.bulk.clone()) };
         let shared = Shared {
-            endpoint,
+            port,
+            other_port: OnceLock::new(),
+            config,
             settings,
-            socket,
+            echoes,
             hello: hello.clone(),
             inbox: Arc::new(queues),
             accounts: Arc::new(Mutex::new(Accounts::new())),
@@ -166,14 +170,21 @@ impl Network {
             let routes = self.0.routes();
             routes.links.get(routes.by_key.get(&key)?)?.remote
         };
-        self.0.socket.ping(pings.into_iter().filter_map(|Ping { key, address, token }| {
+        let pings = pings.into_iter().filter_map(|Ping { key, address, token }| {
             Some((address.as_str().parse().ok().or_else(|| connected(key))?, token))
-        }));
+        });
+        let (own, other): (Vec<_>, Vec<_>) = pings.partition(|&(to, _)| self.0.port.reaches(to));
+        self.0.port.socket.ping(own.into_iter());
+        if !other.is_empty()
+            && let Ok(port) = self.0.other_port()
+        {
+            port.socket.ping(other.into_iter());
+        }
     }
 
     /// Waits until there are any.
     pub async fn echoes(&self) -> Vec<Token> {
-        self.0.socket.echoes().await
+        self.0.echoes.take().await
     }
 
     /// Frames queue on the link while it connects.
@@ -211,7 +222,7 @@ impl Network {
             }
         };
         let _ = timeout(grace, drained).await;
-        self.0.endpoint.close(0u32.into(), b"");
+        self.0.close();
         // The endpoint's task sends the goodbyes.
         tokio::task::yield_now().await;
     }
@@ -219,7 +230,7 @@ impl Network {
 
 impl Drop for Network {
     fn drop(&mut self) {
-        self.0.endpoint.close(0u32.into(), b"");
+        self.0.close();
     }
 }
 
@@ -228,9 +239,24 @@ impl Shared {
         lock(&self.routes)
     }
 
+    fn other_port(&self) -> io::Result<&Port> {
+        if let Some(port) = self.other_port.get() {
+            return Ok(port);
+        }
+        let socket = self.port.bind_other_family()?;
+        let port = Port::new(socket, self.config.clone(), None, Some(self.echoes.clone()))?;
+        Ok(self.other_port.get_or_init(|| port))
+    }
+
+    fn close(&self) {
+        for port in [&self.port].into_iter().chain(self.other_port.get()) {
+            port.endpoint.close(0u32.into(), b"");
+        }
+    }
+
     async fn accept(self: Arc<Self>) {
-        while let Some(incoming) = self.endpoint.accept().await {
-            if self.endpoint.open_connections() >= MAX_CONNECTIONS {
+        while let Some(incoming) = self.port.endpoint.accept().await {
+            if self.port.endpoint.open_connections() >= MAX_CONNECTIONS {
                 incoming.refuse();
                 continue;
             }
@@ -254,29 +280,37 @@ impl Shared {
         }
     }
 
-    /// Resolves the name afresh, tries all of its addresses at once, and takes the first that
-    /// proves the `expected` key.
+    /// Resolves the name afresh, tries all of its addresses, and takes the first that proves the
+    /// `expected` key.
     async fn connect(
-        &self,
+        self: &Arc<Self>,
         expected: Option<PublicKey>,
         address: &Address,
     ) -> io::Result<(Connection, PublicKey)> {
         let mut attempts = JoinSet::new();
-        for socket in tokio::net::lookup_host(address.as_str()).await? {
-            if let Ok(connecting) =
-                self.endpoint.connect_with(self.settings.dialling.to(socket), socket, "rota")
-            {
-                attempts.spawn(connecting);
-            }
+        let peers: Vec<_> = tokio::net::lookup_host(address.as_str()).await?.collect();
+        let has_own_family = peers.iter().any(|&peer| self.port.reaches(peer));
+        for peer in peers {
+            let shared = self.clone();
+            attempts.spawn(async move {
+                let is_own_family = shared.port.reaches(peer);
+                if !is_own_family && has_own_family {
+                    sleep(OTHER_FAMILY_DELAY).await;
+                }
+                let port = if is_own_family { &shared.port } else { shared.other_port()? };
+                let settings = shared.settings.dialling.to(peer);
+                let connecting = port.endpoint.connect_with(settings, peer, "rota");
+                io::Result::Ok(connecting.map_err(io::Error::other)?.await?)
+            });
         }
-        let mut failure = io::Error::other("the name has no address that this socket can reach");
+        let mut failure = io::Error::other("the name has no address");
         while let Some(attempt) = attempts.join_next().await {
             match attempt?.map(|connection| (tls::peer_key(&connection), connection)) {
                 Ok((Some(key), connection)) if expected.is_none_or(|expected| expected == key) => {
                     return Ok((connection, key));
                 }
                 Ok(_) => failure = io::Error::other("another key answers at this address"),
-                Err(error) => failure = error.into(),
+                Err(error) => failure = error,
             }
         }
         Err(failure)

@@ -27,16 +27,39 @@ const ECHO: u8 = 2;
 /// Of those that the node has yet to take.
 const MAX_ECHOES: usize = 16_384;
 
+/// The echoes that have come in on any of a node's sockets.
+#[derive(Debug, Default)]
+pub(crate) struct Echoes {
+    tokens: Mutex<Vec<Token>>,
+    has_any: Notify,
+}
+
+impl Echoes {
+    /// Waits until there are any.
+    pub async fn take(&self) -> Vec<Token> {
+        tokio::task::coop::consume_budget().await;
+        while lock(&self.tokens).is_empty() {
+            self.has_any.notified().await;
+        }
+        std::mem::take(&mut lock(&self.tokens))
+    }
+
+    fn push(&self, token: Token) {
+        let mut tokens = lock(&self.tokens);
+        if tokens.len() < MAX_ECHOES {
+            tokens.push(token);
+            self.has_any.notify_one();
+        }
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Socket {
     udp: Arc<dyn AsyncUdpSocket>,
-    /// The same socket, for a system call that quinn does not make. A client has none, and neither
-    /// pings nor answers.
-    plain: Option<UdpSocket>,
+    /// The same socket, for a system call that quinn does not make, and where its echoes go. A client has
+    /// neither, and neither pings nor answers.
+    pinger: Option<(UdpSocket, Arc<Echoes>)>,
     is_ipv6: bool,
-
-    echoes: Mutex<Vec<Token>>,
-    has_echoes: Notify,
 }
 
 type Datagram = [u8; 2 + size_of::<Token>()];
@@ -70,11 +93,14 @@ fn send_all(socket: &UdpSocket, datagrams: &[(SocketAddr, Datagram)]) {
 }
 
 impl Socket {
-    pub fn new(socket: UdpSocket, runtime: &dyn Runtime, listens: bool) -> io::Result<Arc<Self>> {
-        let (is_ipv6, (echoes, has_echoes)) = (socket.local_addr()?.is_ipv6(), Default::default());
-        let plain = listens.then(|| socket.try_clone()).transpose()?;
-        let udp = runtime.wrap_udp_socket(socket)?;
-        Ok(Arc::new(Self { udp, plain, is_ipv6, echoes, has_echoes }))
+    pub fn new(
+        socket: UdpSocket,
+        runtime: &dyn Runtime,
+        echoes: Option<Arc<Echoes>>,
+    ) -> io::Result<Arc<Self>> {
+        let is_ipv6 = socket.local_addr()?.is_ipv6();
+        let pinger = echoes.map(|echoes| socket.try_clone().map(|it| (it, echoes))).transpose()?;
+        Ok(Arc::new(Self { udp: runtime.wrap_udp_socket(socket)?, pinger, is_ipv6 }))
     }
 
     /// One that cannot be sent is lost.
@@ -84,18 +110,9 @@ impl Socket {
             _ => to,
         };
         let pings = pings.map(|(to, token)| (reachable(to), datagram(PING, &token)));
-        if let Some(plain) = &self.plain {
+        if let Some((plain, _)) = &self.pinger {
             send_all(plain, &pings.collect::<Vec<_>>());
         }
-    }
-
-    /// Waits until there are any.
-    pub async fn echoes(&self) -> Vec<Token> {
-        tokio::task::coop::consume_budget().await;
-        while lock(&self.echoes).is_empty() {
-            self.has_echoes.notified().await;
-        }
-        std::mem::take(&mut lock(&self.echoes))
     }
 
     /// Back along `path`. One that cannot be sent is lost.
@@ -114,13 +131,10 @@ impl Socket {
         let Some(([kind @ (PING | ECHO), FORMAT], token)) = datagram.split_last_chunk() else {
             return false;
         };
-        if *kind == PING && self.plain.is_some() {
-            self.echo(token, path);
-        } else if let (ECHO, mut echoes) = (*kind, lock(&self.echoes))
-            && echoes.len() < MAX_ECHOES
-        {
-            echoes.push(*token);
-            self.has_echoes.notify_one();
+        match &self.pinger {
+            Some(_) if *kind == PING => self.echo(token, path),
+            Some((_, echoes)) => echoes.push(*token),
+            None => {}
         }
         true
     }
