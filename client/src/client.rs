@@ -29,6 +29,7 @@ pub struct Client {
     pub(crate) timeout: Duration,
     key: PublicKey,
     pub(crate) is_admin: bool,
+    is_reader: bool,
     pub(crate) cluster: ClusterId,
     pub(crate) blob_window: usize,
 }
@@ -68,12 +69,28 @@ impl Client {
         let blob_window = crate::blob::window(profile.credential.body.limits());
         let is_admin =
             matches!(profile.credential.body.grant, Grant::Client { role: Role::Admin, .. });
+        let is_reader =
+            matches!(profile.credential.body.grant, Grant::Client { role: Role::Reader, .. });
         let hello = Hello { cluster, certificate: Some(profile.credential.clone()) };
         let (network, inbox) = Network::outbound(&profile.secret_key, &hello)?;
         let (commands, received) = mpsc::unbounded_channel();
         tokio::spawn(driver::run(profile, proxies, network, inbox, received));
         let room = Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT));
-        Ok(Self { commands, room, timeout: DEFAULT_TIMEOUT, key, is_admin, cluster, blob_window })
+        Ok(Self {
+            commands,
+            room,
+            timeout: DEFAULT_TIMEOUT,
+            key,
+            is_admin,
+            is_reader,
+            cluster,
+            blob_window,
+        })
+    }
+
+    /// Whether the profile's role is `reader`, so that the cluster refuses all its writes.
+    pub fn is_read_only(&self) -> bool {
+        self.is_reader
     }
 
     /// A clone whose calls give up after `timeout`, in place of 15 seconds. A blob gets that long

@@ -86,6 +86,14 @@ pub enum Error {
     /// [`Client::close`](crate::Client::close) has been called, or the runtime has shut down.
     #[error("the client has been closed")]
     Closed,
+
+    /// Only the reserve of the nodes' disks is left. Each replica judges its own disk, so a write that
+    /// ends with this may still take effect, as one that timed out may.
+    #[error(
+        "the nodes' disks are full, and the write was not acknowledged; reads and deletes go on. \
+         Delete objects, or delete keys and compact their keyspace, or grow the disks"
+    )]
+    DiskFull,
 }
 
 fn unavailable(may_have_happened: bool, reached_cluster: bool) -> String {
@@ -117,6 +125,7 @@ impl Error {
                 Self::Unavailable { may_have_happened, reached_cluster: had_lease }
             }
             Failure::Refused(Refusal::OverQuota) => Self::OverQuota,
+            Failure::Refused(Refusal::DiskFull) => Self::DiskFull,
             Failure::NoTable => Self::NoTable,
             Failure::Off => Self::Off("the cluster's settings leave that off".into()),
             Failure::Unconfirmed { is_write } => Self::Unconfirmed { may_have_happened: is_write },

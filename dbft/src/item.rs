@@ -7,12 +7,13 @@ use std::fmt;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::PublicKey;
 use rota_core::codec::{self, DecodeError};
+use rota_core::{ClusterVersion, PublicKey};
 use serde::Deserialize;
 
-use crate::Rejection;
-use crate::state::{Changes, Key, View, after_prefix, key_of, overlay};
+use crate::slice::Slice;
+use crate::state::{Changes, Key, View, Wanted, after_prefix, changes_within, key_of, merge};
+use crate::{Geometry, Rejection};
 
 const MAX_KEY_BYTES: usize = 8 << 10;
 const MAX_VALUE_BYTES: usize = 4 << 20;
@@ -24,6 +25,10 @@ const WRITE_OVERHEAD_BYTES: usize = 64;
 /// call to about a second.
 const MAX_READ_BYTES: usize = 512 << 20;
 const READ_OVERHEAD_BYTES: usize = 256;
+/// So many bytes of reading or writing cost as much as one byte of a reply.
+pub(crate) const BYTES_PER_COST: usize = 16;
+/// What a count costs, as so many bytes of reading.
+const COUNT_BYTES: usize = 64 << 10;
 
 /// An ordered key-value space. Its writes take effect together when the call succeeds.
 ///
@@ -36,11 +41,16 @@ pub struct Item<'a> {
     /// Of this item's keys in its group's tree.
     prefix: Key,
     context: Context,
+    version: ClusterVersion,
+    slice: Slice,
     writes: Changes,
     written_bytes: usize,
     read_bytes: Cell<usize>,
     wake: Option<Duration>,
     makes_room: bool,
+    has_more_work: bool,
+    must_wait: bool,
+    has_read_time: Cell<bool>,
     stamp: Cell<u64>,
     has_met_undecodable: Cell<bool>,
 }
@@ -53,25 +63,73 @@ pub(crate) struct Context {
     pub wake: Option<Duration>,
 }
 
+/// What a call leaves for the executor to apply.
+pub(crate) struct Results {
+    pub writes: Changes,
+    pub wake: Option<Duration>,
+    pub makes_room: bool,
+    pub has_more_work: bool,
+}
+
 impl<'a> Item<'a> {
-    pub(crate) fn new(view: View<'a>, prefix: Key, context: Context) -> Self {
+    pub(crate) fn new(
+        view: View<'a>,
+        prefix: Key,
+        context: Context,
+        (version, geometry): (ClusterVersion, Geometry),
+    ) -> Self {
         Self {
             view,
             prefix,
             context,
+            version,
+            slice: if version > ClusterVersion::V1 { Slice::new(geometry) } else { Slice::ENDLESS },
             writes: Changes::new(),
             written_bytes: 0,
             read_bytes: Cell::new(0),
             wake: context.wake,
             makes_room: false,
+            has_more_work: false,
+            must_wait: false,
+            has_read_time: Cell::new(false),
             stamp: Cell::new(context.sequence),
             has_met_undecodable: Cell::new(false),
         }
     }
 
-    /// What the call wrote, when it wants to be woken, and whether it makes room.
-    pub(crate) fn into_effects(self) -> (Changes, Option<Duration>, bool) {
-        (self.writes, self.wake, self.makes_room)
+    pub(crate) fn into_results(self) -> Results {
+        let Self { writes, wake, makes_room, has_more_work, .. } = self;
+        Results { writes, wake, makes_room, has_more_work }
+    }
+
+    /// The version by whose rules the call runs.
+    pub(crate) fn version(&self) -> ClusterVersion {
+        self.version
+    }
+
+    /// Whether the call's version has counts, and does long work in slices.
+    pub(crate) fn has_slices(&self) -> bool {
+        self.version > ClusterVersion::V1
+    }
+
+    /// How much long work this call may do.
+    pub(crate) fn slice(&self) -> Slice {
+        self.slice
+    }
+
+    /// Has the service woken for another slice as soon as the group can order that. Version 1 waits for a tick.
+    pub(crate) fn ask_for_slice(&mut self) {
+        self.has_more_work = self.has_slices();
+    }
+
+    /// Ends an operation as if it had not come yet. Its client sends it again.
+    pub(crate) fn wait(&mut self) -> Rejection {
+        self.must_wait = true;
+        Rejection::not_yet()
+    }
+
+    pub(crate) fn must_wait(&self) -> bool {
+        self.must_wait
     }
 
     /// Lets the call pass a quota: it deletes, though the record of that takes room for now.
@@ -119,7 +177,7 @@ impl<'a> Item<'a> {
 
     /// What the call has cost, as so many bytes of reply would. It is the same on every replica.
     pub(crate) fn cost(&self) -> usize {
-        (self.read_bytes.get() + self.written_bytes) / 16
+        (self.read_bytes.get() + self.written_bytes) / BYTES_PER_COST
     }
 
     /// The entries from `start` up to, and without, `end`, in order. `None` is no end.
@@ -128,13 +186,33 @@ impl<'a> Item<'a> {
         start: &[u8],
         end: Option<&[u8]>,
     ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'_, 'a> {
+        self.select(start, end, Wanted::All)
+    }
+
+    pub(crate) fn select(
+        &self,
+        start: &[u8],
+        end: Option<&[u8]>,
+        wanted: Wanted,
+    ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'_, 'a> {
         let start = self.full(start);
         let end =
             end.map(|end| self.full(end)).or_else(|| after_prefix(&self.prefix).map(Key::from));
-        let stored = self.view.range(&start, end.as_deref());
-        overlay(stored, &self.writes, &start, end.as_deref())
+        let stored = self.view.select(&start, end.as_deref(), wanted);
+        merge(stored, changes_within(&self.writes, &start, end.as_deref()))
             .take_while(|(key, value)| self.may_read(key.len() + value.len()))
+            .filter(move |(key, value)| wanted.includes(key, value))
             .map(|(key, value)| (key.slice(self.prefix.len()..), value))
+    }
+
+    /// How many live entries there are from `start` up to, and without, `end`.
+    pub(crate) fn count(&self, start: &[u8], end: &[u8]) -> u64 {
+        self.may_read(COUNT_BYTES);
+        let (start, end) = (self.full(start), self.full(end));
+        let own = changes_within(&self.writes, &start, Some(&end));
+        let own = own.take_while(|(key, _)| self.may_read(key.len()));
+        let own: i64 = own.map(|(key, value)| self.view.delta(key, value.as_ref())).sum();
+        (self.view.count(&start, &end) + own).max(0) as u64
     }
 
     /// The entries whose keys start with `prefix`, in order.
@@ -170,6 +248,7 @@ impl<'a> Item<'a> {
     /// Takes back all that this call has done so far.
     pub fn undo(&mut self) {
         (self.writes, self.written_bytes, self.wake) = (Changes::new(), 0, self.context.wake);
+        self.has_more_work = false;
     }
 
     /// The Ed25519 key of the client that asked; `None` in [`Service::wake`](crate::Service::wake).
@@ -197,13 +276,26 @@ impl<'a> Item<'a> {
 
     /// The item's own clock, on which all replicas agree.
     ///
-    /// It runs only while a wake is pending and the group is working, in steps of [`Item::TICK`]. It
-    /// never runs fast, but a step may be nearly over when it is read: add one to be sure of a wait.
+    /// It runs only while a wake is pending and the group is working. It never runs fast, but it may be up to
+    /// [`Item::TICK`] behind when it is read: add that to be sure of a wait.
+    ///
+    /// A clock that nobody reads steps seldom. A call that reads it then is run again once it has caught up.
     pub fn now(&self) -> Duration {
+        self.has_read_time.set(true);
         self.context.now
     }
 
-    /// The step of [`Item::now`].
+    /// What the clock shows, however far it lags. That tells whether a time given to `wake_at` has come.
+    pub(crate) fn last_step(&self) -> Duration {
+        self.context.now
+    }
+
+    /// Whether the call's result rests on [`Item::now`] being recent.
+    pub(crate) fn has_read_time(&self) -> bool {
+        self.has_read_time.get()
+    }
+
+    /// The most that [`Item::now`] can be behind.
     pub const TICK: Duration = Duration::from_millis(500);
 
     /// Has [`Service::wake`](crate::Service::wake) called once [`Item::now`] reaches `time`, in place

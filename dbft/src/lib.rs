@@ -6,7 +6,7 @@
 //!
 //! In reading order:
 //!
-//! - `service`, `item`: what a service's author sees.
+//! - `service`, `item`: what a service's author sees. `slice` bounds a bundled service's long work.
 //! - `request`, `message`: what is ordered, and what is sent.
 //! - `state`: all of a group's items as one copy-on-write Merkle tree.
 //! - `executor`: runs committed blocks, each request at most once.
@@ -28,6 +28,7 @@ mod message;
 mod replica;
 mod request;
 mod service;
+mod slice;
 mod state;
 #[cfg(any(test, feature = "workbench"))]
 pub mod workbench;
@@ -36,12 +37,13 @@ use std::time::Duration;
 
 pub use checkpoint::{Attestation, Checkpoint};
 pub use client::{Call, Client, Failure, Kind, Response};
+pub use executor::{Chore, Round};
 pub use item::Item;
 pub use message::{GroupMessage, Message};
 pub use replica::{Replica, instance_id};
 pub use request::{
-    Action, Bundle, Command, InvalidCall, ItemName, MAX_NAME_BYTES, MAX_OPERATION_BYTES, Outcome,
-    Reply, Request, RequestId, Ticks, item_key,
+    Action, Bundle, Command, Idle, InvalidCall, ItemName, MAX_NAME_BYTES, MAX_OPERATION_BYTES,
+    Outcome, Reading, Readings, Reply, Request, RequestId, Ticks, item_key,
 };
 pub use service::{Rejection, Service, Services};
 

@@ -7,7 +7,7 @@ use rota_hotstuff::Height;
 use serde::{Deserialize, Serialize};
 
 use crate::checkpoint::Attestation;
-use crate::request::{MAX_REQUESTS, Reply, Request};
+use crate::request::{MAX_REQUESTS, Reply, Request, RequestId};
 
 pub(crate) const MAX_FETCHED_NODES: usize = 128;
 
@@ -47,6 +47,8 @@ pub enum GroupMessage {
         #[serde(deserialize_with = "at_most::<MAX_FETCHED_NODES, _, _>")]
         nodes: Vec<Bytes>,
     },
+    /// These requests have been waiting here for a while, and need not be sent again yet.
+    Working(#[serde(deserialize_with = "at_most::<MAX_REQUESTS, _, _>")] Vec<RequestId>),
 }
 
 impl Message {
@@ -57,13 +59,17 @@ impl Message {
             GroupMessage::Attest { attestations, .. } => {
                 attestations.iter().map(|it| it.checkpoint.version).max().unwrap_or_default()
             }
+            GroupMessage::Working(_) => ClusterVersion::V2,
             _ => ClusterVersion::V1,
         }
     }
 
     /// Whether it need not wait for its sender's disk.
     pub fn promises_nothing(&self) -> bool {
-        matches!(&self.body, GroupMessage::Consensus { message, .. } if message.promises_nothing())
+        match &self.body {
+            GroupMessage::Consensus { message, .. } => message.promises_nothing(),
+            body => matches!(body, GroupMessage::Working(_)),
+        }
     }
 
     /// Whether it rests on a Config that has ended the group.

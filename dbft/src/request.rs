@@ -8,8 +8,11 @@ use rota_core::{
     Certificate, ClusterVersion, Digest, GroupId, PublicKey, Refusal, Role, Signed, Statement,
     codec,
 };
+use rota_hotstuff::Height;
 use serde::{Deserialize, Serialize};
 
+use crate::executor::{Chore, Round};
+use crate::fs;
 use crate::kv::{self, series};
 
 pub const MAX_OPERATION_BYTES: usize = 3 << 19;
@@ -148,6 +151,21 @@ impl Request {
         }
     }
 
+    /// Whether a full disk has to refuse it. Nothing is known of what another service's operations do.
+    pub(crate) fn may_add_data(&self) -> bool {
+        let Action::Execute { operation, .. } = &self.action else { return false };
+        match &*self.name.service {
+            kv::SERVICE => codec::unpack(operation).is_ok_and(|it| kv::may_add_data(&it)),
+            fs::SERVICE => codec::unpack(operation).is_ok_and(|it| fs::may_add_data(&it)),
+            // A restore that could only clear would leave its item empty.
+            _ => true,
+        }
+    }
+
+    pub(crate) fn refused(&self, reason: Refusal) -> Reply {
+        Reply { id: self.id, sequence: 0, stamp: 0, outcome: Outcome::Refused(reason) }
+    }
+
     pub fn is_within_limits(&self) -> bool {
         check(&self.name.service, &self.name.item, self.body()).is_ok()
     }
@@ -173,7 +191,8 @@ pub struct Reply {
 pub enum Outcome {
     Done(Bytes),
     Rejected(String),
-    /// A query waits for its item, or an ordered request found its block's replies too large.
+    /// A query waits for its item. An ordered request has not run, and is to be sent again: its block's
+    /// budget was spent, or its item was not ready for it.
     NotYet,
     /// The request is older than the item's memory of calls. It may have run, and never will again.
     Unknown,
@@ -208,7 +227,7 @@ impl Statement for Bundle {
     const PURPOSE: &'static str = "rota bundle";
 }
 
-/// A replica's word that a tick has passed on its own clock since each item's showed this time.
+/// At version 1, a replica's word that a tick has passed on its own clock since each item's showed this time.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Ticks {
     pub group: GroupId,
@@ -220,6 +239,36 @@ impl Statement for Ticks {
     const PURPOSE: &'static str = "rota ticks";
 }
 
+/// What an item's clock should show, by one replica's timer.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Reading {
+    pub item: Digest,
+    pub round: Round,
+    pub time: Duration,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Readings {
+    pub group: GroupId,
+    #[serde(deserialize_with = "codec::at_most::<MAX_REQUESTS, _, _>")]
+    pub readings: Vec<Reading>,
+}
+
+impl Statement for Readings {
+    const PURPOSE: &'static str = "rota readings";
+}
+
+/// A replica's word that its group has gone idle, and that a checkpoint after this one would be of use.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Idle {
+    pub group: GroupId,
+    pub checkpoint: Height,
+}
+
+impl Statement for Idle {
+    const PURPOSE: &'static str = "rota idle";
+}
+
 /// A block's payload is a list of these, each encoded apart so that its bytes name it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Command {
@@ -229,6 +278,9 @@ pub enum Command {
     Seal,
     /// From the next block on, the group executes by the rules of this cluster version.
     Raise(ClusterVersion),
+    Readings(Signed<Readings>),
+    Chore(Chore),
+    Idle(Signed<Idle>),
 }
 
 impl Command {
@@ -245,6 +297,7 @@ impl Command {
             }
             Self::Ticks(_) | Self::Seal => ClusterVersion::V1,
             Self::Raise(version) => ClusterVersion::V2.max(*version),
+            Self::Readings(_) | Self::Chore(_) | Self::Idle(_) => ClusterVersion::V2,
         }
     }
 
@@ -256,6 +309,14 @@ impl Command {
         }
     }
 
+    /// Of a bundle.
+    pub(crate) fn requests(&self) -> &[Request] {
+        match self {
+            Self::Bundle(bundle) => &bundle.body.requests,
+            _ => &[],
+        }
+    }
+
     /// About how much work it is to execute, in requests.
     pub(crate) fn weight(&self) -> usize {
         match self {
@@ -263,7 +324,9 @@ impl Command {
                 bundle.body.requests.iter().map(Request::weight).sum::<usize>().max(1)
             }
             Self::Ticks(ticks) => ticks.body.items.len().max(1),
-            Self::Seal | Self::Raise(_) => 1,
+            Self::Readings(signed) => signed.body.readings.len().max(1),
+            Self::Chore(Chore::Slice { .. }) => MAX_REQUESTS,
+            Self::Seal | Self::Raise(_) | Self::Chore(_) | Self::Idle(_) => 1,
         }
     }
 

@@ -1,15 +1,20 @@
 //! One executor without a cluster, for tests and the fuzzer.
 
-use bytes::Bytes;
-use rota_core::{Digest, Env, Genesis, Group, Limits, Role, Settings, Verified, codec, fixtures};
+use std::time::Duration;
 
+use bytes::Bytes;
+use rota_core::{
+    ClusterVersion, Digest, Env, Genesis, Group, Limits, Role, Settings, Verified, codec, fixtures,
+};
+
+use crate::backup::{Piece, Sorter};
 use crate::checkpoint::Checkpoint;
-use crate::executor::{Effects, Executor, Workshop, Yard};
+use crate::executor::{Effects, Executor, Meta, Workshop, Yard};
 use crate::request::{
-    Action, Bundle, Command, ItemName, Outcome, Reply, Request, RequestId, Ticks,
+    Action, Bundle, Command, ItemName, Outcome, Reading, Readings, Reply, Request, RequestId, Ticks,
 };
 use crate::state::{Forest, Node};
-use crate::{Geometry, Services};
+use crate::{Geometry, Item, Services};
 
 const GEOMETRY: Geometry = Geometry {
     node_bytes: 512,
@@ -40,8 +45,14 @@ pub struct Workbench {
 }
 
 impl Workbench {
+    /// At version 1.
     pub fn new(service: &'static str, services: Services) -> Self {
-        let (genesis, env) = (fixtures::genesis(4, Settings::default(), 0), fixtures::env(0));
+        Self::at(ClusterVersion::V1, service, services)
+    }
+
+    pub fn at(version: ClusterVersion, service: &'static str, services: Services) -> Self {
+        let genesis = Genesis { version, ..fixtures::genesis(4, Settings::default(), 0) };
+        let env = fixtures::env(0);
         let group = genesis.config().group_for(crate::item_key(service, "item"));
         let group = group.expect("every position has a group");
         let start = Checkpoint {
@@ -129,7 +140,7 @@ impl Workbench {
         self.order(9, &request)
     }
 
-    fn shop(&self) -> Workshop<'_> {
+    pub(crate) fn shop(&self) -> Workshop<'_> {
         Workshop {
             services: &self.services,
             geometry: GEOMETRY,
@@ -158,22 +169,58 @@ impl Workbench {
         *executor = Executor::at(*latest.expect("it has begun one"), self.group.clone());
     }
 
-    /// Each of `witnesses` says that the current step is over. Returns whether a clock was running.
+    /// Each of `witnesses` says that a tick has passed, and then all slices run. Returns whether a clock was
+    /// running.
     pub fn tick(&mut self, witnesses: &[usize]) -> bool {
-        let items = self.executor.clocks(self.shop());
-        let witness = |&n| {
-            let ticks = Ticks { group: self.group.id, items: items.clone() };
-            Command::Ticks(
-                Verified::sign(&fixtures::key(n), self.genesis.cluster(), ticks).into_signed(),
-            )
-        };
-        self.block(&witnesses.iter().map(witness).collect::<Vec<_>>());
-        !items.is_empty()
+        let is_running = !self.executor.timed_items(self.shop()).is_empty();
+        let words: Vec<_> = witnesses.iter().map(|&n| self.witness(n, Item::TICK)).collect();
+        self.block(&words);
+        self.run_slices();
+        is_running
+    }
+
+    /// A member's word that so much time has passed on every clock. At version 1 that is always a tick.
+    pub fn witness(&self, member: usize, passed: Duration) -> Command {
+        let (key, cluster, group) = (fixtures::key(member), self.genesis.cluster(), self.group.id);
+        if self.executor.version() == ClusterVersion::V1 {
+            let ticks = Ticks { group, items: self.executor.ticking_items(self.shop()) };
+            return Command::Ticks(Verified::sign(&key, cluster, ticks).into_signed());
+        }
+        let readings = self.executor.timed_items(self.shop()).into_iter().filter_map(|item| {
+            let time = Meta::read(item, self.executor.view(self.shop())).now + passed;
+            Some(Reading { item, round: self.executor.clock(item, self.shop())?.round, time })
+        });
+        let readings = Readings { group, readings: readings.collect() };
+        Command::Readings(Verified::sign(&key, cluster, readings).into_signed())
+    }
+
+    /// Runs the next slice of each item that waits for one. Returns whether there was any.
+    pub fn run_slice(&mut self) -> bool {
+        let items = self.executor.timed_items(self.shop()).into_iter();
+        let slices = items.filter_map(|item| self.executor.next_slice(item, self.shop()));
+        let slices: Vec<_> = slices.map(Command::Chore).collect();
+        !slices.is_empty() && self.block(&slices).replies.is_empty()
+    }
+
+    pub fn run_slices(&mut self) {
+        while self.run_slice() {}
+    }
+
+    /// How many entries and deletions all scans have come to.
+    pub fn walked(&self) -> usize {
+        self.executor.walked()
     }
 
     /// Why a node would have stopped.
     pub fn failure(&self) -> Option<&rota_core::StoreError> {
         self.env.disk.failure()
+    }
+
+    /// What a backup would hold.
+    pub fn backup(&self) -> Vec<Piece> {
+        let mut sorter = Sorter::default();
+        self.executor.view(self.shop()).range(&[], None).for_each(|entry| sorter.push(entry));
+        sorter.take_all()
     }
 
     /// How many entries the whole tree has.

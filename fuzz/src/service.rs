@@ -1,10 +1,10 @@
-//! The bundled services. The input is a byte that chooses one, and a list of requests, each behind a byte
+//! The bundled services. The input is a byte that chooses one and a version, and a list of requests, each behind a byte
 //! with its length. Each is run both as an operation and as a query.
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Limits, codec};
+use rota_core::{ClusterVersion, Limits, codec};
 use rota_dbft::kv::{
     self, Changes, Compare, Cursor, Delete, Keys, LeaseId, Operation, PlainPut, Put, Query, Range,
     Relation, Reply, Retention, Txn,
@@ -24,7 +24,9 @@ pub fn feed(bytes: &[u8]) -> bool {
 pub fn replies(bytes: &[u8]) -> Vec<Bytes> {
     let Some((choice, mut bytes)) = bytes.split_first() else { return Vec::new() };
     let service = [kv::SERVICE, fs::SERVICE][usize::from(choice % 2)];
-    let (mut bench, mut replies) = (Workbench::new(service, Services::default()), Vec::new());
+    let version = [ClusterVersion::V1, ClusterVersion::NEWEST][usize::from(choice / 2 % 2)];
+    let (mut bench, mut replies) =
+        (Workbench::at(version, service, Services::default()), Vec::new());
     bench.limits = Limits { quota_bytes: Some(66 << 10), ..Limits::default() };
     for _ in 0..MAX_REQUESTS {
         let Some((&length, rest)) = bytes.split_first() else { break };
@@ -57,7 +59,7 @@ pub fn samples() -> Vec<Vec<u8>> {
         let short = requests.iter().map(|last| [&requests[..2].concat()[..], last].concat());
         short.chain([requests.concat()]).map(|series| tagged(choice, &series)).collect::<Vec<_>>()
     };
-    [(0, key_requests()), (1, file_requests())].into_iter().flat_map(series).collect()
+    (0..4).zip([key_requests(), file_requests()].into_iter().cycle()).flat_map(series).collect()
 }
 
 fn file_requests() -> Vec<Bytes> {

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use rota_core::{
     Batch, ClusterVersion, Config, Digest, Disk, Epoch, Group, GroupId, PublicKey, Store, Table,
 };
@@ -98,6 +99,13 @@ impl Auditor {
                     self.check_witnesses(&stable)?;
                     let mut own = pending.into_iter().chain([stable.checkpoint]);
                     own.try_for_each(|checkpoint| self.check_state(checkpoint))?;
+                }
+                // [S24]
+                (Table::Nodes, _) => {
+                    let node: Bytes = disk.get(table, key).ok_or("a state node is unreadable")?;
+                    ensure(Digest::of_bytes("rota state node", &node).0 == key, || {
+                        "a state node is stored under another's hash".into()
+                    })?;
                 }
                 _ => {}
             }

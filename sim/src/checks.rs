@@ -109,12 +109,13 @@ pub fn secrecy(world: &World) -> Verdict<usize> {
     world.wiretap().secrecy.check(world.configs())
 }
 
-/// \[S22\] A group takes a checkpoint ahead of its schedule at most once for each request of an admin's.
+/// \[S22\] A group takes a checkpoint ahead of its schedule at most once for each request of an admin's, or of an
+/// honest member that has found it idle.
 /// At version 1 a liar can have a request run again.
 pub fn snapshots_ran_once(world: &World) -> Verdict {
     let forced = world.auditor().forced_checkpoints(world.geometry.checkpoint_blocks as u64);
     forced.into_iter().try_for_each(|(group, forced)| {
-        let asked = world.wiretap().snapshot_requests(group);
+        let asked = world.wiretap().requests_for_checkpoints(group);
         ensure(forced <= asked, || {
             format!("{group:?} has taken {forced} snapshots for {asked} requests")
         })

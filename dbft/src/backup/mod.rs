@@ -66,6 +66,7 @@ pub enum Piece {
 pub(crate) struct Sorter {
     /// Of the current item, unless that is left out.
     service: Option<String>,
+    filter: kv::BackupFilter,
     pieces: Vec<Piece>,
     bytes: usize,
 }
@@ -76,6 +77,7 @@ impl Sorter {
         if part == Part::Meta as u8 {
             let Ok(meta) = codec::unpack::<Meta>(&value) else { return self.push_undecodable() };
             self.service = (!meta.is_half_restored()).then(|| meta.service.clone());
+            self.filter = kv::BackupFilter::default();
             let Meta { service, sequence, now, wake, .. } = meta;
             let head = Piece::Item(ItemHead { key: item, service, sequence, now, wake });
             return self.pieces.push(if self.service.is_some() {
@@ -85,7 +87,7 @@ impl Sorter {
             });
         }
         let is_wanted =
-            |service: &String| service != kv::SERVICE || kv::belongs_in_backup(rest, &value);
+            |service: &String| service != kv::SERVICE || self.filter.keeps(rest, &value);
         if part != Part::Data as u8 || !self.service.as_ref().is_some_and(is_wanted) {
             return;
         }

@@ -24,7 +24,7 @@ use self::operation::{Operation, Route, Step};
 use self::series::Joiner;
 use crate::Io;
 use crate::message::{GroupMessage, Message};
-use crate::request::{Bundle, Command, Outcome, Reply, Request, in_batches};
+use crate::request::{Bundle, Command, Outcome, Reply, Request, RequestId, in_batches};
 
 const BUNDLE_BYTES: usize = 256 << 10;
 /// An operation needs a recent sequence number of its item. One older than this is asked for anew.
@@ -33,6 +33,10 @@ const SEQUENCE_LIFE: Duration = Duration::from_millis(500);
 /// for this part of a round, and takes all that has started meanwhile.
 const GATHER_PART: u32 = 8;
 const MAX_GATHER: Duration = Duration::from_millis(10);
+/// Large operations wait here while so many bytes of them are under way. More would only queue at the replicas,
+/// ahead of other clients' calls.
+const WINDOW_BYTES: usize = 6 << 20;
+const MIN_LARGE_BYTES: usize = 32 << 10;
 const MAX_SEQUENCES: usize = 4096;
 
 pub struct Client {
@@ -49,6 +53,10 @@ pub struct Client {
     sequences: BTreeMap<Digest, (u64, Time)>,
     latency: Latency,
     panels: Panels,
+}
+
+fn is_large(operation: &Operation) -> bool {
+    matches!(operation.step, Step::Executing { .. }) && operation.call.bytes() >= MIN_LARGE_BYTES
 }
 
 impl Client {
@@ -120,13 +128,19 @@ impl Client {
             calls = self.operations.keys().copied().collect();
         }
         let mut due: BTreeMap<(GroupId, Route), (Arc<Panel>, Vec<Request>)> = BTreeMap::new();
+        let mut under_way = None;
         for id in calls {
+            if self.operations.get(&id).is_some_and(|operation| is_large(operation)) {
+                under_way.get_or_insert_with(|| self.large_bytes_under_way());
+            }
             let Some(operation) = self.operations.get_mut(&id) else { continue };
+            let mut window = under_way.as_mut().filter(|_| is_large(operation));
             let missing = config.gap_at(operation.call.key);
             if missing.is_some()
                 || matches!(operation.route(), Route::Ordered(_))
                     && operation.panel.is_none()
-                    && !io.is_due(self.next_bundle)
+                    && !io.is_due(self.next_bundle.max(operation.paused_until))
+                || operation.writes == 0 && window.as_deref().is_some_and(|&it| it >= WINDOW_BYTES)
             {
                 gap = gap.or(missing);
                 self.urgent.push(id);
@@ -138,6 +152,10 @@ impl Client {
                 let (_, requests) =
                     due.entry((panel.group.id, operation.route())).or_insert((panel, Vec::new()));
                 requests.push(operation.request(self.session, id));
+                if let Some(bytes) = window.take() {
+                    *bytes += if operation.writes == 1 { operation.call.bytes() } else { 0 };
+                    operation.allow_for(*bytes);
+                }
             }
             quiet = Some(quiet.map_or(operation.next_send, |until| until.min(operation.next_send)));
         }
@@ -160,6 +178,11 @@ impl Client {
         gap
     }
 
+    fn large_bytes_under_way(&self) -> usize {
+        let sent = self.operations.values().filter(|it| is_large(it) && it.writes > 0);
+        sent.map(|operation| operation.call.bytes()).sum()
+    }
+
     fn bundle(&mut self, group: GroupId, requests: Vec<Request>) -> GroupMessage {
         self.bundles += 1;
         let Author { cluster, key, credential } = &self.author;
@@ -179,10 +202,18 @@ impl Client {
         now: Time,
     ) -> Vec<(u64, Result<Response, Failure>)> {
         // [S16] The lease vouches for no group that its Config has ended.
-        let (GroupMessage::Replies(replies), Some(group)) =
-            (message.body, config.group(message.group))
-        else {
-            return Vec::new();
+        let Some(group) = config.group(message.group) else { return Vec::new() };
+        let replies = match message.body {
+            GroupMessage::Replies(replies) => replies,
+            GroupMessage::Working(requests) => {
+                for request in requests {
+                    if let Some(operation) = self.asked(&group, from, request) {
+                        operation.hear_working(from, group.quorums(), now);
+                    }
+                }
+                return Vec::new();
+            }
+            _ => return Vec::new(),
         };
         let mut results = Vec::new();
         for reply in replies {
@@ -193,6 +224,22 @@ impl Client {
         results
     }
 
+    /// The operation whose current request this is, if that was sent to `member` of `group`.
+    fn asked(
+        &mut self,
+        group: &Group,
+        member: PublicKey,
+        request: RequestId,
+    ) -> Option<&mut Operation> {
+        let id = request.number / 2;
+        let operation = self.operations.get_mut(&id)?;
+        let panel = operation.panel.as_ref()?;
+        let is_asked = request == operation.request_id(self.session, id)
+            && panel.group.id == group.id
+            && operation.route().members(panel).contains(&member);
+        is_asked.then_some(operation)
+    }
+
     fn take(
         &mut self,
         group: &Group,
@@ -201,14 +248,8 @@ impl Client {
         now: Time,
     ) -> Option<(u64, Result<Response, Failure>)> {
         let id = reply.id.number / 2;
+        self.asked(group, from, reply.id)?;
         let operation = self.operations.get_mut(&id)?;
-        let panel = operation.panel.as_ref()?;
-        if reply.id != operation.request_id(self.session, id)
-            || panel.group.id != group.id
-            || !operation.route().members(panel).contains(&from)
-        {
-            return None;
-        }
         operation.hear(from, reply, group.quorums(), &mut self.panels, now);
         let Some((reply, sequence)) = operation.agreed(group.quorums()) else {
             if operation.handle_discord(group.quorums(), &mut self.panels, &self.latency, now) {
@@ -235,14 +276,20 @@ impl Client {
             (Outcome::NotYet, Step::Snapshotting { .. }) => {
                 Ok(Step::Snapshotting { taken: sequence })
             }
-            (Outcome::NotYet, step) => Ok(step),
+            (Outcome::NotYet, step) => {
+                operation.defer(now);
+                Ok(step)
+            }
             (Outcome::Done(reply), _) => Err(Ok(Response { reply, sequence })),
             (Outcome::Restoring, _) => Err(Err(Failure::Restoring)),
             (Outcome::Rejected(message), _) => Err(Err(Failure::Rejected(message))),
             // A copy that was sent earlier may have run before the credential lapsed.
             (Outcome::Refused(reason), _)
                 if operation.writes <= 1
-                    || matches!(reason, Refusal::LacksRole(_) | Refusal::OverQuota) =>
+                    || matches!(
+                        reason,
+                        Refusal::LacksRole(_) | Refusal::OverQuota | Refusal::DiskFull
+                    ) =>
             {
                 Err(Err(Failure::Refused(reason)))
             }

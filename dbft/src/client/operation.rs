@@ -10,6 +10,13 @@ use crate::request::{Action, Outcome, Reply, Request, RequestId};
 
 /// A replica keeps a waiting query for longer than this.
 const MAX_RESEND: Duration = Duration::from_secs(4);
+/// How long a request is not sent again once replicas have said that they are working on it.
+const ACKNOWLEDGED_WAIT: Duration = Duration::from_secs(1);
+/// A request is taken for lost only once it has had the time to get there, with all that is ahead of it.
+const SENT_BYTES_PER_MILLISECOND: usize = 8 << 10;
+/// An operation that is told to wait is sent again at once so many times, and then after ever longer pauses.
+const PROMPT_REPEATS: u32 = 3;
+const MAX_REPEAT_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Step {
@@ -49,6 +56,8 @@ pub(super) struct Operation {
     pub panel: Option<Arc<Panel>>,
     /// Each member's latest, and any snapshot that it has sent before that.
     pub replies: Vec<(PublicKey, Reply)>,
+    /// The members that have said that they are working on it, since that last put off a resend.
+    working: Vec<PublicKey>,
     pub sent: Time,
     /// When a glance had enough replies to include an honest one.
     witnessed: Time,
@@ -56,6 +65,9 @@ pub(super) struct Operation {
     pub next_send: Time,
     /// How often it has been sent to be executed.
     pub writes: u32,
+    /// How often a quorum has said that it has not run yet, and until when it therefore pauses.
+    deferrals: u32,
+    pub paused_until: Time,
 }
 
 impl Operation {
@@ -66,11 +78,14 @@ impl Operation {
             step,
             panel,
             replies,
+            working: Vec::new(),
             sent: now,
             witnessed: now,
             sends: 0,
             next_send,
             writes: 0,
+            deferrals: 0,
+            paused_until: Time::ZERO,
         }
     }
 
@@ -100,6 +115,33 @@ impl Operation {
                 _ => {}
             }
         }
+    }
+
+    /// Puts the resend off if a quorum has the request, and an honest member is among those still at work.
+    pub fn hear_working(&mut self, from: PublicKey, quorums: Quorums, now: Time) {
+        let has_replied = |member: &PublicKey| self.replies.iter().any(|(it, _)| it == member);
+        self.working.retain(|member| *member != from && !has_replied(member));
+        self.working.extend((!has_replied(&from)).then_some(from));
+        if self.working.len() >= quorums.witnesses()
+            && self.working.len() + self.replies.len() >= quorums.quorum()
+        {
+            self.working.clear();
+            self.next_send = self.next_send.max(now + ACKNOWLEDGED_WAIT);
+        }
+    }
+
+    /// A quorum has said that it has not run.
+    pub fn defer(&mut self, now: Time) {
+        self.deferrals += 1;
+        let doublings = self.deferrals.checked_sub(PROMPT_REPEATS + 1);
+        let pause = doublings.map(|times| Duration::from_millis(1 << times.min(10)));
+        self.paused_until = now + pause.unwrap_or_default().min(MAX_REPEAT_PAUSE);
+    }
+
+    /// Allows for the time that so many bytes take to reach the replicas.
+    pub fn allow_for(&mut self, bytes: usize) {
+        self.next_send =
+            self.next_send + Duration::from_millis((bytes / SENT_BYTES_PER_MILLISECOND) as u64);
     }
 
     /// No quorum matches yet. Returns whether the operation may now be due sooner.

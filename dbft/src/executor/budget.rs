@@ -33,6 +33,11 @@ impl Budget {
         self.spent.get(&(client, purse)).is_none_or(|&spent| spent < limit)
     }
 
+    /// For work that no client has asked for.
+    pub(super) fn spend_on_upkeep(&mut self, bytes: usize) {
+        self.total += bytes;
+    }
+
     pub(super) fn spend(&mut self, client: PublicKey, purse: Purse, bytes: usize) {
         *self.spent.entry((client, purse)).or_default() += bytes;
         self.total += bytes;

@@ -15,8 +15,12 @@ pub(crate) struct Effects {
     pub replies: Vec<(Digest, Vec<Reply>)>,
     pub budget: Budget,
     pub changed: BTreeSet<Digest>,
-    /// The items whose clocks have started a step, with the time that they show.
+    /// At version 1, the items whose clocks have started a step, with the time that they show.
     pub ticking: Vec<(Digest, Duration)>,
+    /// From version 2 on, the items whose clocks or wakes have changed.
+    pub clocks: BTreeSet<Digest>,
+    /// The items that have asked for a slice.
+    pub slices: BTreeSet<Digest>,
     /// The requests that wait for the block's checkpoint, each with its place in `replies`.
     pub(super) snapshots: Vec<(usize, RequestId)>,
 }

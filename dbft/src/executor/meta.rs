@@ -21,7 +21,7 @@ pub(crate) struct Meta {
     pub is_billed: bool,
     pub now: Duration,
     pub wake: Option<Duration>,
-    /// Who has said that the current step is over. Only one group's members add up.
+    /// At version 1, who has said that the current step is over. Only one group's members add up.
     pub witnesses: Option<(GroupId, BTreeSet<PublicKey>)>,
     pub(super) restoring: Option<Restoring>,
     /// How many restores have been completed.
@@ -35,6 +35,10 @@ impl Meta {
 
     pub fn is_half_restored(&self) -> bool {
         self.restoring.is_some()
+    }
+
+    pub fn is_wake_due(&self) -> bool {
+        self.wake.is_some_and(|wake| wake <= self.now)
     }
 
     pub fn may_hold_a_backups_bytes(&self) -> bool {

@@ -5,9 +5,11 @@
 //!
 //! - `meta`: what the framework keeps about an item.
 //! - `guard`: one call of a service, whatever that does.
+//! - `change`: keeping what such a call has done.
 //! - `calls`: at most once.
 //! - `bills`, `budget`: how much a client may store, and how much of a block it gets.
-//! - `clock`: items' witnessed time.
+//! - `clock`: items' witnessed time. `ticks` is that of version 1.
+//! - `chores`: long work, in slices.
 //! - `effects`: what a block leaves to do.
 //! - `schedule`: when checkpoints are taken, and how they are written.
 //! - `snapshot`, `restore`: a backup's request for a checkpoint, and putting an item back from a backup.
@@ -15,6 +17,8 @@
 mod bills;
 mod budget;
 mod calls;
+mod change;
+mod chores;
 mod clock;
 mod effects;
 mod guard;
@@ -22,15 +26,20 @@ mod meta;
 mod restore;
 mod schedule;
 mod snapshot;
+mod ticks;
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 
-use rota_core::{ClusterVersion, Digest, Disk, Group, PublicKey, Refusal, Signed, codec};
+use rota_core::{ClusterVersion, Digest, Disk, Group, PublicKey, Signed, codec};
 use rota_hotstuff::Height;
 
-use self::bills::{Bills, Caller, OverQuota};
+use self::bills::{Bills, Caller};
 use self::budget::Purse;
 use self::calls::CallId;
+pub use self::chores::Chore;
+pub(crate) use self::clock::Clock;
+pub use self::clock::Round;
 pub(crate) use self::effects::Effects;
 pub(crate) use self::meta::Meta;
 pub(crate) use self::restore::{Administration, RestoreStep};
@@ -80,6 +89,8 @@ pub(crate) struct Executor {
     schedule: Schedule,
     /// Since the last block. Most reads in a row are of one item.
     last_read: RefCell<Option<Opened>>,
+    /// The items with a query that waits for their lagging clocks.
+    awaited_clocks: RefCell<BTreeSet<Digest>>,
 }
 
 impl Executor {
@@ -93,8 +104,9 @@ impl Executor {
             is_sealed,
             version,
             totals: None,
-            schedule: Schedule::default(),
+            schedule: Schedule::after(height),
             last_read: RefCell::default(),
+            awaited_clocks: RefCell::default(),
         }
     }
 
@@ -119,6 +131,12 @@ impl Executor {
         self.state.view(shop.forest, shop.disk)
     }
 
+    /// How many entries and deletions its scans have come to.
+    #[cfg(any(test, feature = "workbench"))]
+    pub fn walked(&self) -> usize {
+        self.state.walked.get()
+    }
+
     /// Runs the block after the last.
     pub fn execute(&mut self, block: Digest, payload: &[u8], shop: Workshop) -> Effects {
         let mut effects = Effects::default();
@@ -128,7 +146,8 @@ impl Executor {
         // [S35] Honest replicas have decoded all of it, or it would not have committed.
         let report = || shop.disk.report_undecodable("a block that a group has committed");
         let commands = if payload.is_empty() { Some(Vec::new()) } else { Command::list(payload) };
-        let mut next_version = self.version;
+        let (mut next_version, is_first_version) =
+            (self.version, self.version == ClusterVersion::V1);
         for encoded in commands.ok_or_else(report).unwrap_or_default() {
             match codec::unpack(&encoded) {
                 _ if self.is_sealed => break,
@@ -136,6 +155,17 @@ impl Executor {
                     let replies = self.run_bundle(&bundle, shop, &mut effects);
                     effects.replies.push((Command::id(&encoded), replies));
                 }
+                // A group that has yet to execute its raise can be sent what belongs to the next version.
+                Ok(Command::Readings(_) | Command::Chore(_) | Command::Idle(_))
+                    if is_first_version => {}
+                Ok(Command::Readings(signed)) => {
+                    for reading in signed.body.readings {
+                        self.witness_reading(signed.signer, reading, shop, &mut effects);
+                    }
+                }
+                Ok(Command::Idle(idle)) => self.witness_idleness(idle.signer, idle.body.checkpoint),
+                Ok(Command::Chore(chore)) => self.do_chore(chore, shop, &mut effects),
+                Ok(Command::Ticks(_)) if !is_first_version => {}
                 Ok(Command::Ticks(ticks)) => {
                     for (item, time) in ticks.body.items {
                         self.witness_tick(ticks.signer, item, time, shop, &mut effects);
@@ -146,6 +176,7 @@ impl Executor {
                 Err(_) => report(),
             }
         }
+        self.schedule.cost += effects.budget.total();
         // [S34] The rules change between two blocks, at a checkpoint, so no tree is written by two sets of them.
         if next_version > self.version {
             (self.version, self.schedule.is_asked_for) = (next_version, true);
@@ -180,10 +211,24 @@ impl Executor {
             Action::Query(_) if meta.is_half_restored() => Outcome::Restoring,
             _ => self.guarded(&request.name.service, meta, &mut item, shop, answer),
         };
+        let is_stale = self.is_stale(key, meta, &item, shop);
+        if is_stale {
+            self.awaited_clocks.borrow_mut().insert(key);
+        }
+        let outcome = if is_stale { Outcome::NotYet } else { outcome };
         let cost = item.cost() + outcome.bytes();
         // A restore brings old answers back, which must not have their old stamps.
         let stamp = item.stamped() ^ u64::from(meta.restores) << 48;
         (Reply { id: request.id, sequence: meta.sequence, stamp, outcome }, cost)
+    }
+
+    /// The chores that would let the waiting queries run.
+    pub fn take_awaited_clocks(&self, shop: Workshop) -> Vec<Chore> {
+        let rouse = |item| {
+            let clock = self.clock(item, shop).filter(|clock| !clock.is_roused())?;
+            Some(Chore::Rouse { item, round: clock.round })
+        };
+        self.awaited_clocks.take().into_iter().filter_map(rouse).collect()
     }
 
     fn run_bundle(
@@ -210,7 +255,7 @@ impl Executor {
         replies
     }
 
-    /// `None` if the caller's budget is spent, or the reply has to wait for the block's end.
+    /// `None` if the caller's budget is spent, the operation has to wait, or the reply comes at the block's end.
     fn run(
         &mut self,
         caller: Caller,
@@ -240,14 +285,14 @@ impl Executor {
             None => {
                 let before = meta.sequence;
                 let outcome = if request.name.service == ADMINISTRATION {
-                    self.restore(key, meta, caller, operation, shop, effects)
+                    self.restore(key, meta, caller, operation, shop, effects)?
                 } else if meta.is_half_restored() {
                     Outcome::Restoring
                 } else {
                     request.name.service.as_str().clone_into(&mut meta.service);
                     let execute =
                         |service: &dyn Service, item: &mut Item| service.execute(item, operation);
-                    match self.change(key, meta, Some(caller), shop, effects, execute) {
+                    match self.change(key, meta, Some(caller), shop, effects, execute)? {
                         Outcome::NotYet => {
                             Outcome::Rejected("the service cannot do that yet".into())
                         }
@@ -269,50 +314,13 @@ impl Executor {
         Some(Reply { id: request.id, sequence: meta.sequence, stamp: 0, outcome })
     }
 
-    /// Keeps what `call` did only if it succeeds.
-    fn change(
-        &mut self,
-        key: Digest,
-        meta: &mut Meta,
-        caller: Option<Caller>,
-        shop: Workshop,
-        effects: &mut Effects,
-        call: impl FnOnce(&dyn Service, &mut Item) -> Result<Vec<u8>, Rejection>,
-    ) -> Outcome {
-        meta.sequence += 1;
-        effects.changed.insert(key);
-        let (was_ticking, caller_key) = (meta.wake.is_some(), caller.map(|caller| caller.key));
-        // A wake is used up by being called, unless it fails.
-        let context = Context { wake: caller.and(meta.wake), ..meta.context(caller_key) };
-        let mut item = self.item(key, context, shop);
-        let outcome = self.guarded(&meta.service, meta, &mut item, shop, call);
-        if let Some(caller) = caller_key {
-            effects.budget.spend(caller, Purse::NewOperations, item.cost());
-        }
-        let is_done = matches!(outcome, Outcome::Done(_));
-        if !is_done {
-            item.undo();
-        }
-        let (writes, wake, makes_room) = item.into_effects();
-        if let Err(OverQuota) = self.bill(key, meta, caller, (&writes, makes_room), shop) {
-            return Outcome::Refused(Refusal::OverQuota);
-        }
-
-        writes.into_iter().for_each(|(key, value)| self.state.write(key, value));
-        if is_done {
-            meta.wake = wake;
-        }
-        if meta.wake.is_some() != was_ticking {
-            self.restart_clock(key, meta, effects);
-        }
-        outcome
-    }
-
     fn item<'a>(&'a self, key: Digest, context: Context, shop: Workshop<'a>) -> Item<'a> {
-        Item::new(self.view(shop), layout::data_prefix(key), context)
+        Item::new(self.view(shop), layout::data_prefix(key), context, (self.version, shop.geometry))
     }
 }
 
+#[cfg(test)]
+mod clock_tests;
 #[cfg(test)]
 mod tests;
 #[cfg(test)]

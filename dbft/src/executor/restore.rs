@@ -64,18 +64,22 @@ impl Executor {
         operation: &[u8],
         shop: Workshop,
         effects: &mut Effects,
-    ) -> Outcome {
+    ) -> Option<Outcome> {
         let Ok((run, step)) = codec::unpack::<(u64, RestoreStep)>(operation) else {
-            return Outcome::Rejected("that is no step of a restore".into());
+            return Some(Outcome::Rejected("that is no step of a restore".into()));
         };
         let mut revision = meta.restoring.map_or(0, |restoring| restoring.revision);
         match &step {
             RestoreStep::Clear { service } => match shop.services.get(service) {
                 Ok(_) => meta.service.clone_from(service),
-                Err(_) => return Outcome::Rejected("the cluster does not run its service".into()),
+                Err(_) => {
+                    return Some(Outcome::Rejected("the cluster does not run its service".into()));
+                }
             },
             _ if meta.restoring.is_none_or(|restoring| restoring.run != run) => {
-                return Outcome::Rejected("another restore has taken this one's place".into());
+                return Some(Outcome::Rejected(
+                    "another restore has taken this one's place".into(),
+                ));
             }
             // Neither goes back, so no lease's id comes twice, and one that has ended stays so.
             &RestoreStep::Finish { sequence, now, .. } => {
@@ -103,7 +107,7 @@ impl Executor {
                 }
             }
             Ok(Vec::new())
-        });
+        })?;
         match (&outcome, step) {
             (Outcome::Done(_), RestoreStep::Finish { .. }) => {
                 // From version 2 on the count wraps to 1, since 0 says that no backup has been here.
@@ -113,7 +117,7 @@ impl Executor {
             (Outcome::Done(_), _) => meta.restoring = Some(Restoring { run, revision }),
             _ => {}
         }
-        outcome
+        Some(outcome)
     }
 }
 

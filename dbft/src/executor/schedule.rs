@@ -4,14 +4,16 @@
 //! such a checkpoint stalls nobody, it is written in slices while later blocks run. Writes to logs share
 //! nothing, so they go into the tree earlier, again after the same blocks, and leave the memory to the others.
 
+use std::collections::BTreeSet;
 use std::mem::replace;
 
-use rota_core::{Digest, Disk};
+use rota_core::{ClusterVersion, Digest, Disk, PublicKey};
 use rota_hotstuff::Height;
 
 use super::Executor;
 use crate::Geometry;
 use crate::checkpoint::Checkpoint;
+use crate::item::BYTES_PER_COST;
 use crate::state::Forest;
 
 /// A block that writes less than this part of a checkpoint's bytes is quiet.
@@ -21,6 +23,11 @@ const QUIET_PART: usize = 2048;
 const FIRST_LOGGED_FACTOR: usize = 4;
 /// Writes that have gone into the tree early count for this part of their bytes, which bounds a replay.
 const EARLY_PART: usize = 4;
+
+/// From version 2 on, so many changed keys make a checkpoint due, however small they are. That bounds their memory.
+const MAX_CHANGED_KEYS: usize = 1 << 17;
+/// An idle group takes a checkpoint if its work since the last is at least this part of a checkpoint's bytes.
+const WORTHWHILE_PART: usize = 8;
 
 /// So many slices are written in one turn while blocks wait for them.
 const HURRIED_SLICES: usize = 4;
@@ -44,7 +51,12 @@ enum Due {
 pub(super) struct Schedule {
     /// A backup or a raise of the version waits for it.
     pub is_asked_for: bool,
+    last_checkpoint: Height,
+    /// The members that have found the group idle, with a checkpoint worth taking.
+    idle_witnesses: BTreeSet<PublicKey>,
     pub payload_bytes: usize,
+    /// The sum of the blocks' budgets.
+    pub cost: usize,
     blocks: usize,
     /// These two are as of the last block.
     bytes: usize,
@@ -62,6 +74,10 @@ pub(super) struct Schedule {
 }
 
 impl Schedule {
+    pub fn after(last_checkpoint: Height) -> Self {
+        Self { last_checkpoint, ..Self::default() }
+    }
+
     fn most_logged(&self, geometry: Geometry) -> usize {
         geometry.logged_bytes * if self.early_bytes == 0 { FIRST_LOGGED_FACTOR } else { 1 }
     }
@@ -83,7 +99,10 @@ impl Executor {
     pub fn tend_checkpoints(&mut self, yard: &mut Yard) -> Vec<Checkpoint> {
         let geometry = yard.geometry;
         let (schedule, most) = (&mut self.schedule, geometry.checkpoint_bytes);
-        let written = self.state.changed_bytes().max(schedule.early_bytes / EARLY_PART);
+        let mut written = self.state.changed_bytes().max(schedule.early_bytes / EARLY_PART);
+        if self.version > ClusterVersion::V1 {
+            written = written.max(self.state.changed_keys() * (most / MAX_CHANGED_KEYS));
+        }
         let (bytes, logged) = (schedule.payload_bytes.max(written), self.state.logged_bytes());
         let new_bytes = bytes.saturating_sub(replace(&mut schedule.bytes, bytes));
         let newly_logged = logged.saturating_sub(replace(&mut schedule.logged_bytes, logged));
@@ -94,7 +113,8 @@ impl Executor {
         // The product writes a burst out soon after it has ended, so that a seal finds little to do.
         let is_old = schedule.blocks >= geometry.checkpoint_blocks
             || bytes * schedule.quiet_blocks >= 2 * most;
-        if schedule.is_asked_for || self.is_sealed || is_old || bytes >= most {
+        let is_idle = schedule.idle_witnesses.len() >= self.group.quorums().witnesses();
+        if schedule.is_asked_for || self.is_sealed || is_idle || is_old || bytes >= most {
             schedule.due = Some(Due::Checkpoint);
         } else if logged >= schedule.most_logged(geometry) && self.state.has_few_logs() {
             schedule.due = Some(Due::Logs);
@@ -130,7 +150,7 @@ impl Executor {
         let mut complete = Vec::new();
         for _ in 0..HURRIED_SLICES {
             if self.state.is_flushed() && self.schedule.unwritten.is_none() {
-                self.freeze_what_is_due();
+                self.freeze_what_is_due(yard);
             }
             if self.is_held() {
                 complete.extend(self.write_frozen(1, yard));
@@ -139,10 +159,32 @@ impl Executor {
         complete
     }
 
-    fn freeze_what_is_due(&mut self) {
+    pub fn last_checkpoint(&self) -> Height {
+        self.schedule.last_checkpoint
+    }
+
+    /// A member's word counts for one checkpoint, so a faulty leader gains nothing by ordering it again.
+    pub(super) fn witness_idleness(&mut self, witness: PublicKey, checkpoint: Height) {
+        if checkpoint == self.schedule.last_checkpoint {
+            self.schedule.idle_witnesses.insert(witness);
+        }
+    }
+
+    /// Roughly the bytes that have been ordered, read and written since the last checkpoint.
+    pub fn work(&self) -> usize {
+        self.schedule.payload_bytes + BYTES_PER_COST * self.schedule.cost
+    }
+
+    /// Only a checkpoint lets go of the log and of what has been deleted, and only checkpoints count old nodes.
+    pub fn has_use_for_checkpoint(&self, geometry: Geometry, forest: &Forest, disk: &Disk) -> bool {
+        self.work() >= geometry.checkpoint_bytes / WORTHWHILE_PART
+            || !self.state.is_counted(forest, disk)
+    }
+
+    fn freeze_what_is_due(&mut self, Yard { forest, disk, .. }: &Yard) {
         match self.schedule.due.take() {
             Some(Due::Checkpoint) => {
-                self.state.freeze();
+                self.state.freeze(self.version);
                 let Self { height, block, is_sealed, version, .. } = *self;
                 let unwritten = Some(Checkpoint {
                     group: self.group.id,
@@ -153,10 +195,16 @@ impl Executor {
                     version,
                 });
                 let is_urgent = is_sealed || self.schedule.is_asked_for;
-                self.schedule = Schedule { unwritten, is_urgent, ..Schedule::default() };
+                if self.version > ClusterVersion::V1
+                    && !is_urgent
+                    && !self.state.is_counted(forest, disk)
+                {
+                    self.state.count_too();
+                }
+                self.schedule = Schedule { unwritten, is_urgent, ..Schedule::after(height) };
             }
             Some(Due::Logs) => {
-                self.state.freeze_logs();
+                self.state.freeze_logs(self.version);
                 self.schedule.early_bytes += std::mem::take(&mut self.schedule.logged_bytes);
             }
             None => {}

@@ -1,4 +1,4 @@
-use rota_core::Role;
+use rota_core::{Refusal, Role};
 
 use super::*;
 use crate::workbench::Workbench;

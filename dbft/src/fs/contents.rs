@@ -13,6 +13,8 @@ use crate::Item;
 const BLOCK_BYTES: u64 = 32 << 10;
 /// One call deletes no more, since the whole group waits for it.
 pub(super) const STEP_BLOCKS: u64 = 1024;
+/// From version 2 on the sweep need not wait for the clock, and takes smaller steps.
+const SLICE_BLOCKS: u64 = 64;
 
 /// Each block that the bytes touch, with their part of it.
 fn pieces(bytes: Range<u64>) -> impl Iterator<Item = (u64, Range<usize>)> {
@@ -39,10 +41,10 @@ pub fn read(item: &Item, inode: &Inode, offset: u64, length: u32) -> Outcome<Con
     Ok(Contents { file, bytes: bytes.into() })
 }
 
-/// Deletes up to a step's blocks from `first` on, and says how many.
-fn delete_blocks(item: &mut Item, file: Id, first: u64) -> Outcome<u64> {
+/// Deletes up to `most` blocks from `first` on, and says how many.
+fn delete_blocks(item: &mut Item, file: Id, first: u64, most: u64) -> Outcome<u64> {
     let blocks = item.range(&block_key(file, first), Some(&block_key(file, u64::MAX)));
-    let keys: Vec<_> = blocks.take(STEP_BLOCKS as usize).map(|(key, _)| key.to_vec()).collect();
+    let keys: Vec<_> = blocks.take(most as usize).map(|(key, _)| key.to_vec()).collect();
     keys.iter().try_for_each(|key| item.delete(key))?;
     Ok(keys.len() as u64)
 }
@@ -50,11 +52,22 @@ fn delete_blocks(item: &mut Item, file: Id, first: u64) -> Outcome<u64> {
 /// One step for a large file that has been removed or emptied.
 pub fn sweep(item: &mut Item) -> Outcome {
     let Some((key, _)) = item.prefix(records::ORPHANS).next() else { return Ok(()) };
-    if delete_blocks(item, Id(records::last_number(&key)), 0)? < STEP_BLOCKS {
+    let most = swept_at_once(item);
+    if delete_blocks(item, Id(records::last_number(&key)), 0, most)? < most {
         item.delete(key)?;
     }
-    item.wake_at(Some(item.now()));
+    go_on_sweeping(item);
     Ok(())
+}
+
+fn swept_at_once(item: &Item) -> u64 {
+    if item.has_slices() { SLICE_BLOCKS } else { STEP_BLOCKS }
+}
+
+/// A backup holds the wake, so the sweep goes on after a restore too.
+fn go_on_sweeping(item: &mut Item) {
+    item.wake_at(Some(item.last_step()));
+    item.ask_for_slice();
 }
 
 impl Volume<'_, '_> {
@@ -86,7 +99,7 @@ impl Volume<'_, '_> {
         self.require_writable(&inode)?;
         let ((store, blocks), old) = (inode.blocks()?, inode.attributes.size);
         require(wanted <= MAX_FILE_BYTES, Fault::TooLarge)?;
-        if wanted == 0 && blocks > STEP_BLOCKS {
+        if wanted == 0 && blocks > swept_at_once(self.item) {
             self.discard_contents(&inode)?;
             return self.set_extent(id, 0, (Id(self.number()), 0));
         }
@@ -94,7 +107,7 @@ impl Volume<'_, '_> {
             if blocks > STEP_BLOCKS { old.saturating_sub(STEP_BLOCKS * BLOCK_BYTES) } else { 0 };
         let size = wanted.max(least);
         self.done.shrinking = (size > wanted).then_some(id);
-        let deleted = delete_blocks(self.item, store, size.div_ceil(BLOCK_BYTES))?;
+        let deleted = delete_blocks(self.item, store, size.div_ceil(BLOCK_BYTES), STEP_BLOCKS)?;
         let (key, kept) = (block_key(store, size / BLOCK_BYTES), (size % BLOCK_BYTES) as usize);
         if let Some(last) = self.item.get(&key).filter(|last| last.len() > kept) {
             self.item.put(key, Bytes::copy_from_slice(&last[..kept]))?;
@@ -116,9 +129,9 @@ impl Volume<'_, '_> {
 
     pub fn discard_contents(&mut self, inode: &Inode) -> Outcome {
         let (id, blocks) = inode.blocks().unwrap_or((Id::ROOT, 0));
-        if blocks > 0 && delete_blocks(self.item, id, 0)? < blocks {
+        if blocks > 0 && delete_blocks(self.item, id, 0, swept_at_once(self.item))? < blocks {
             self.item.put(records::orphan_key(id), Bytes::new())?;
-            self.item.wake_at(Some(self.item.now()));
+            go_on_sweeping(self.item);
         }
         Ok(())
     }

@@ -72,6 +72,10 @@ impl Service for FileSystem {
     }
 }
 
+pub(crate) fn may_add_data(operation: &Operation) -> bool {
+    matches!(operation.action, Action::Create { .. } | Action::Link { .. } | Action::Write { .. })
+}
+
 /// Why a call has ended early.
 enum Stop {
     Fault(Fault),

@@ -1,7 +1,7 @@
 //! Directories.
 
 use bytes::Bytes;
-use rota_core::codec;
+use rota_core::{ClusterVersion, codec};
 
 use super::records::{self, Body, Inode, listing_key, name_key};
 use super::rights::SET_GID;
@@ -61,7 +61,7 @@ impl Volume<'_, '_> {
                 changes.size.map_or(Ok(()), |size| self.resize(id, size)).map(|()| id)?
             }
             (Some((id, Body::File { token, .. })), New::FileWithToken(same))
-                if token == Some(same) =>
+                if token == Some(same) && self.may_repeat_creation(id)? =>
             {
                 id
             }
@@ -69,6 +69,12 @@ impl Volume<'_, '_> {
         };
         self.done.file = Some(self.inode(id)?.attributes);
         Ok(())
+    }
+
+    /// From version 2 on, only the user who has made the file can be repeating that call.
+    fn may_repeat_creation(&self, id: Id) -> Outcome<bool> {
+        let is_first_version = self.item.version() == ClusterVersion::V1;
+        Ok(is_first_version || self.inode(id)?.attributes.uid == self.user.uid)
     }
 
     fn make(&mut self, place: &Place, new: New, changes: Changes) -> Outcome<Id> {
@@ -90,7 +96,7 @@ impl Volume<'_, '_> {
         self.update(id, |inode| {
             inode.attributes.mode |= if inode.is_directory() { inherited } else { 0 }
         })?;
-        self.enter(place, id).map(|()| id)
+        self.enter(place, id, None).map(|()| id)
     }
 
     pub fn link(&mut self, id: Id, place: &Place) -> Outcome {
@@ -99,7 +105,7 @@ impl Volume<'_, '_> {
         require(!inode.is_directory(), Fault::IsADirectory)?;
         require(inode.attributes.links < MAX_LINKS, Fault::TooManyLinks)?;
         self.update(id, |inode| inode.attributes.links += 1)?;
-        self.enter(place, id)
+        self.enter(place, id, None)
     }
 
     pub fn remove(&mut self, place: &Place, is_directory: bool) -> Outcome {
@@ -120,11 +126,13 @@ impl Volume<'_, '_> {
         let (moved, cookie) = find(self.item, from)?.ok_or(Fault::NotFound)?;
         let id = moved.attributes.id;
         require(cookie.is_some(), Fault::Invalid)?;
-        match find(self.item, to)? {
+        // With a new cookie the entry would come again in every listing that is under way. A program that
+        // renames or replaces each file as it lists them would never finish.
+        let kept_cookie = match find(self.item, to)? {
             Some((same, Some(_))) if same.attributes.id == id => return Ok(()),
-            Some(_) => self.remove(to, moved.is_directory())?,
-            None => {}
-        }
+            Some((_, replaced)) => self.remove(to, moved.is_directory()).map(|()| replaced)?,
+            None => cookie.filter(|_| from.directory == to.directory),
+        };
         if moved.is_directory() {
             self.require_outside(to.directory, id)?;
         }
@@ -134,7 +142,7 @@ impl Volume<'_, '_> {
                 *parent = to.directory;
             }
         })?;
-        self.enter(to, id)
+        self.enter(to, id, kept_cookie.filter(|_| self.item.version() > ClusterVersion::V1))
     }
 
     /// A directory that was moved into itself would be cut off from the root.
@@ -149,13 +157,14 @@ impl Volume<'_, '_> {
         Err(Fault::NameTooLong.into())
     }
 
-    /// The place is free.
-    fn enter(&mut self, place: &Place, id: Id) -> Outcome {
+    /// The place is free, and so is any `cookie`. Without one the entry comes last in its directory.
+    fn enter(&mut self, place: &Place, id: Id, cookie: Option<u64>) -> Outcome {
         let is_name =
             !place.name.is_empty() && !place.name.iter().any(|byte| b"/\0".contains(byte));
         require(is_name, Fault::Invalid)?;
         self.require_editable(&self.inode(place.directory)?, None)?;
-        let (cookie, links) = (self.number(), u32::from(self.inode(id)?.is_directory()));
+        let (cookie, links) =
+            (cookie.unwrap_or(self.number()), u32::from(self.inode(id)?.is_directory()));
         self.item.put(name_key(place), codec::pack(&(id, cookie)))?;
         self.item.put(listing_key(place.directory, cookie), codec::pack(&(&place.name, id)))?;
         self.modify(place.directory, |directory| directory.attributes.links += links)

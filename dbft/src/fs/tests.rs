@@ -1,7 +1,7 @@
 use bytes::Bytes;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use rota_core::codec;
+use rota_core::{ClusterVersion, codec};
 use serde::de::DeserializeOwned;
 
 use super::contents::STEP_BLOCKS;
@@ -24,7 +24,11 @@ fn unpacked<T: DeserializeOwned>(outcome: crate::Outcome) -> Result<T, Fault> {
 
 impl Bench {
     fn new() -> Self {
-        Self(Workbench::new(SERVICE, Services::default()), NOON, User::default())
+        Self(
+            Workbench::at(ClusterVersion::NEWEST, SERVICE, Services::default()),
+            NOON,
+            User::default(),
+        )
     }
 
     fn run(&mut self, action: Action) -> Result<Done, Fault> {
@@ -150,13 +154,13 @@ fn a_rename_keeps_the_inode_replaces_its_own_kind_and_never_makes_a_loop() {
 fn a_file_lives_until_its_last_name_goes_and_its_number_never_returns() {
     let (mut bench, root) = (Bench::new(), Id::ROOT);
     let file = bench.create(root, "a", New::FileWithToken([1; 8])).unwrap();
-    bench.write(file, 0, "kept").unwrap();
     let again =
         [New::FileWithToken([1; 8]), New::FileUnlessThere, New::FileWithToken([2; 8]), New::File];
     assert_eq!(
         again.map(|new| bench.create(root, "a", new)),
         [Ok(file), Ok(file), Err(Fault::Exists), Err(Fault::Exists)]
     );
+    bench.write(file, 0, "kept").unwrap();
     bench.run(Action::Link { file, place: at(root, "b") }).unwrap();
     assert_eq!(bench.remove(at(root, "a"), true), Some(Fault::NotADirectory));
     assert_eq!(bench.remove(at(root, "a"), false), None);
@@ -297,4 +301,33 @@ fn a_user_changes_only_what_its_rights_allow() {
     assert_eq!([set(&mut bench, own, mode(0o2444)), bench.write(own, 0, "x").err()], [None; 2]);
     assert_eq!(bench.stat(own).map(|own| (own.uid, own.gid, own.mode)), Ok((7, 0, 0o444)));
     assert_eq!(bench.rename(at(shared, "own"), at(closed, "own")), Some(Fault::Denied));
+}
+
+#[test]
+fn an_entry_keeps_its_cookie_when_it_is_renamed_or_replaced() {
+    let (mut bench, root) = (Bench::new(), Id::ROOT);
+    let cookies = |bench: &mut Bench| {
+        let query = Query::List { directory: root, after: 2, most: 9 };
+        let entries = bench.ask::<Listing>(query).unwrap().entries.into_iter();
+        entries.map(|entry| entry.cookie).collect::<Vec<_>>()
+    };
+    ["a", "b"].iter().for_each(|name| _ = bench.create(root, name, New::File));
+    let before = cookies(&mut bench);
+    bench.create(root, "edited", New::File).unwrap();
+    assert_eq!(bench.rename(at(root, "a"), at(root, "z")), None);
+    assert_eq!(bench.rename(at(root, "edited"), at(root, "b")), None);
+    assert_eq!(cookies(&mut bench), before);
+}
+
+#[test]
+fn an_exclusive_creation_is_repeated_only_by_its_user_and_until_the_first_change() {
+    let mut bench = Bench::new();
+    let create = |bench: &mut Bench, uid| {
+        bench.2.uid = uid;
+        bench.create(Id::ROOT, "lock", New::FileWithToken([1; 8]))
+    };
+    let file = create(&mut bench, 7).unwrap();
+    assert_eq!([create(&mut bench, 8), create(&mut bench, 7)], [Err(Fault::Exists), Ok(file)]);
+    bench.write(file, 0, "x").unwrap();
+    assert_eq!(create(&mut bench, 7), Err(Fault::Exists));
 }

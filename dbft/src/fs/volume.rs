@@ -1,6 +1,6 @@
 //! One operation's edits to inodes, which keep the times and the totals right.
 
-use rota_core::codec;
+use rota_core::{ClusterVersion, codec};
 
 use super::records::{self, Body, Inode, Summary};
 use super::{Changes, Done, Fault, Id, Outcome, Time, User, require};
@@ -68,6 +68,10 @@ impl<'a, 'b> Volume<'a, 'b> {
                 .is_some_and(|lead| lead < SKEW_NANOSECONDS);
             inode.attributes.changed =
                 if is_near { Time(before.changed.0.wrapping_add(1)) } else { self.now };
+            // Whoever changes the file has had the reply to its creation, and will not repeat that.
+            if let Body::File { token, .. } = &mut inode.body {
+                token.take_if(|_| self.item.version() > ClusterVersion::V1);
+            }
         }
         edit(&mut inode);
         self.summary.usage.bytes = self.summary.usage.bytes + inode.attributes.used - before.used;

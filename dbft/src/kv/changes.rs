@@ -17,11 +17,14 @@ pub(super) fn after(store: &Reader, query: &Changes) -> Result<Reply, Fault> {
     check_keys(&query.keys)?;
     // Its answer only ever changes into the error that says that it has been compacted.
     store.item.stamp(0);
-    store.check_kept(query.from, query.is_resumed)?;
+    store.check_events_kept(query.from, query.is_resumed)?;
     let mut history = store.history(query.from).peekable();
+    // [S41] The history ends here for now, though its revision has more events.
+    let hole = store.sweeps.first_hole(query.from);
     if !query.is_resumed {
         // The first revision, and the one that a restore begins with, have no event.
-        let first = history.peek().map_or(start_of(store.revision() + 1), |(c, _)| c.cursor());
+        let first = history.peek().map(|(change, _)| change.cursor()).or(hole);
+        let first = first.unwrap_or(start_of(store.revision() + 1));
         return Ok(Reply::Changes { events: Vec::new(), next: query.from.max(first) });
     }
     let (mut events, mut next, mut through) = (Vec::new(), query.from, query.through);
@@ -32,7 +35,7 @@ pub(super) fn after(store: &Reader, query: &Changes) -> Result<Reply, Fault> {
         }
         // An index of 0 tells the reader that the revisions before are whole.
         let following = history.peek().map(|(following, _)| following.cursor());
-        next = following.unwrap_or(start_of(change.cursor().revision + 1));
+        next = following.or(hole).unwrap_or(start_of(change.cursor().revision + 1));
         if query.keys.contains(&change.key) {
             through = through.max(change.sequence);
             events.push(change.into_event());
@@ -42,7 +45,7 @@ pub(super) fn after(store: &Reader, query: &Changes) -> Result<Reply, Fault> {
             return Ok(Reply::Changes { events, next });
         }
     }
-    if events.is_empty() || store.item.sequence() < through {
+    if events.is_empty() || hole.is_some() || store.item.sequence() < through {
         return Err(Rejection::not_yet().into());
     }
     Ok(Reply::Changes { events, next })

@@ -46,8 +46,16 @@ impl Meta {
             && (revision < self.compacted || self.bytes > self.retention.bytes)
     }
 
-    pub fn drop_oldest(&mut self, event: Cursor, bytes: u64) {
-        self.compacted = self.compacted.max(event.revision + 1);
+    /// Whether the keyspace has been compacted at its current revision, and that alone has more than a tail
+    /// of history. From version 2 on its events then go too. Otherwise "delete everything and compact" would
+    /// leave every value in the deletion's events, until the next write.
+    pub fn outweighs_tail(&self, current: u64) -> bool {
+        self.compacted == current && self.bytes > TAIL_BYTES
+    }
+
+    /// The current revision can always be read, since that takes none of its events.
+    pub fn drop_oldest(&mut self, event: Cursor, bytes: u64, current: u64) {
+        self.compacted = self.compacted.max(current.min(event.revision + 1));
         self.oldest = Cursor { index: event.index + 1, ..event };
         (self.events, self.bytes) = (self.events - 1, self.bytes - bytes);
     }

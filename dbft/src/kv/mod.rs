@@ -3,15 +3,21 @@
 //!
 //! - `types`: what programs build and get back.
 //! - `protocol`: what travels.
-//! - `store`, `meta`: keys and their history in the item, and how much of that is kept.
+//! - `store`, `meta`, `trim`: keys and their history in the item, and how much of that is kept.
 //! - `txn`, `series`, `leases`, `changes`: the operations.
+//! - `past`, `sweeps`: how reads of the past and large deletes stay short.
+//! - `backup`: what of all that a backup holds.
 
+mod backup;
 mod changes;
 mod leases;
 mod meta;
+mod past;
 mod protocol;
 pub(crate) mod series;
 mod store;
+mod sweeps;
+mod trim;
 mod txn;
 mod types;
 
@@ -25,8 +31,9 @@ pub use types::{
     OpResult, Page, Put, Range, Relation, Retention, Txn, TxnResult,
 };
 
-use self::store::Store;
-pub(crate) use self::store::{begin_history_after, belongs_in_backup, revision};
+pub(crate) use self::backup::BackupFilter;
+use self::store::{Store, Writer};
+pub(crate) use self::store::{begin_history_after, revision};
 use crate::{Item, Rejection, Service};
 
 pub const SERVICE: &str = "kv";
@@ -58,6 +65,24 @@ fn encode(result: Result<Reply, Fault>) -> Result<Vec<u8>, Rejection> {
         Err(Fault::Rejection(rejection)) => return Err(rejection),
     };
     Ok(codec::pack(&result).into())
+}
+
+pub(crate) fn may_add_data(operation: &Operation) -> bool {
+    match operation {
+        Operation::Txn(txn) => txn::may_put(txn),
+        Operation::Series(_) | Operation::Increment { .. } | Operation::Grant { .. } => true,
+        Operation::Compact { .. }
+        | Operation::Retain(_)
+        | Operation::Renew(_)
+        | Operation::Revoke(_) => false,
+    }
+}
+
+/// One slice. Leases come first, since they have a time to keep.
+fn do_chores(store: &mut Writer) -> Result<(), Fault> {
+    leases::expire(store)?;
+    store.sweep()?;
+    if store.item.has_slices() { store.trim(usize::MAX) } else { Ok(()) }
 }
 
 impl Service for KeyValueService {
@@ -104,7 +129,7 @@ impl Service for KeyValueService {
     }
 
     fn wake(&self, item: &mut Item) -> Result<(), Rejection> {
-        match Store::change(item, leases::expire) {
+        match Store::change(item, do_chores) {
             Ok(()) => Ok(()),
             Err(Fault::Reply(error)) => Err(error.into()),
             Err(Fault::Rejection(rejection)) => Err(rejection),

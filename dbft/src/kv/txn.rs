@@ -15,7 +15,7 @@ use super::{
 use crate::request::MAX_REPLY_BYTES;
 use crate::{Item, Rejection};
 
-const PAGE_BYTES: usize = 2 << 20;
+pub(super) const PAGE_BYTES: usize = 2 << 20;
 const PAGE_SCAN_BYTES: usize = 64 << 20;
 const ENTRY_OVERHEAD_BYTES: usize = 48;
 /// An operation whose results hold more is refused before it has gathered them all.
@@ -49,7 +49,23 @@ pub(super) fn range<'b>(
     check_keys(&range.keys)?;
     let revision = range.revision.unwrap_or(store.revision());
     store.check_revision(revision, range.is_resumed)?;
-    let mut found = store.range(&range.keys, revision).peekable();
+    match store.item.has_slices().then(|| store.changed_since(range, revision)).flatten() {
+        Some(changed) => {
+            let (found, count) = store.undo(range, revision, changed);
+            page(found, count, range, store.revision())
+        }
+        None => page(store.range(&range.keys, revision), None, range, store.revision()),
+    }
+}
+
+/// Without a `count`, a range that asks for one is read to its end.
+fn page(
+    found: impl Iterator<Item = KeyValue>,
+    count: Option<u64>,
+    range: &Range,
+    revision: u64,
+) -> Result<Page, Fault> {
+    let mut found = found.peekable();
     let (mut entries, mut bytes, mut scanned) = (Vec::new(), 0, 0);
     while (range.is_whole || bytes < PAGE_BYTES && scanned < PAGE_SCAN_BYTES)
         && range.limit.is_none_or(|limit| (entries.len() as u64) < limit)
@@ -66,8 +82,8 @@ pub(super) fn range<'b>(
         entries.push(entry);
     }
     let more = found.peek().is_some();
-    let count = range.count.then(|| (entries.len() + found.count()) as u64);
-    Ok(Page { revision: store.revision(), entries, more, count })
+    let count = count.or_else(|| range.count.then(|| (entries.len() + found.count()) as u64));
+    Ok(Page { revision, entries, more, count })
 }
 
 pub(super) fn increment(store: &mut Writer, key: Bytes, by: i64) -> Result<i64, Fault> {
@@ -79,6 +95,23 @@ pub(super) fn increment(store: &mut Writer, key: Bytes, by: i64) -> Result<i64, 
     let number = number.and_then(|number| number.checked_add(by)).ok_or(Error::NotANumber)?;
     store.write(&key, Some((number.to_string().into(), old.and_then(|old| old.lease))))?;
     Ok(number)
+}
+
+/// In either branch. One that has too many steps to tell counts as putting.
+pub(super) fn may_put(txn: &Txn) -> bool {
+    let mut steps: Vec<_> = txn.then.iter().chain(&txn.otherwise).cloned().collect();
+    for _ in 0..4 * MAX_TXN_OPS {
+        match steps.pop() {
+            None => return false,
+            Some(Op(Step::Put(_))) => break,
+            Some(Op(Step::Txn(nested))) => {
+                let Txn { then, otherwise, .. } = codec::unpack(&nested).unwrap_or_default();
+                steps.extend(then.into_iter().chain(otherwise));
+            }
+            Some(_) => {}
+        }
+    }
+    true
 }
 
 /// A transaction whose comparisons have all been made.
@@ -212,6 +245,10 @@ fn follow(store: &mut Writer, path: Path, gathered: &mut usize) -> Result<TxnRes
             Chosen::Put(put) => {
                 let replaced = store.write(&put.key, Some(kept(store, &put)?))?;
                 OpResult::Put(replaced.filter(|_| put.previous))
+            }
+            Chosen::Delete(Delete { keys, previous: false }) if store.item.has_slices() => {
+                check_keys(&keys)?;
+                OpResult::Delete(store.delete_range(&keys)?, Vec::new())
             }
             Chosen::Delete(Delete { keys, previous }) => {
                 check_keys(&keys)?;

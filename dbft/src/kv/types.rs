@@ -175,7 +175,7 @@ impl Range {
         Self { keys_only: true, ..self }
     }
 
-    /// Also counts all keys in the range, which takes reading them.
+    /// Also counts all keys in the range. A cluster at version 1 has to read them for that.
     pub fn count(self) -> Self {
         Self { count: true, ..self }
     }

@@ -1,5 +1,6 @@
 //! Who waits for which reply. All of this may be forgotten: a client that hears nothing asks again.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ const MAX_KEPT_REPLY_BYTES: usize = 16 << 10;
 /// For the reads that wait for the replica, and again for those that wait for their item.
 const MAX_READS_BYTES: usize = 16 << 20;
 /// A caller whose read cost more than a turn rests for about twice as long as that took, and its reads
-/// are dropped meanwhile. So no caller can have most of a node's time.
+/// are held meanwhile. So no caller can have most of a node's time.
 const REST_PER_BYTE: Duration = Duration::from_nanos(60);
 /// Of one turn of reading, after which other work gets a turn.
 const READS_AT_ONCE: usize = 1024;
@@ -32,6 +33,13 @@ struct Read {
     expires: Time,
 }
 
+struct Rest {
+    since: Time,
+    until: Time,
+    /// They keep their room among the `reads`. A repeat is dropped.
+    held: BTreeMap<(LinkId, RequestId), Read>,
+}
+
 #[derive(Default)]
 pub(super) struct Callers {
     /// The commands that have committed and whose clients wait for them to be executed.
@@ -45,15 +53,24 @@ pub(super) struct Callers {
     sleeping: BTreeMap<Digest, BTreeMap<(LinkId, RequestId), Read>>,
     sleeping_room: Shares<PublicKey, MAX_READS_BYTES>,
     next_expiry: Time,
-    /// Until when.
-    resting: BTreeMap<PublicKey, Time>,
+    resting: BTreeMap<PublicKey, Rest>,
 }
 
 impl Callers {
     /// Of all who wait.
     pub fn links(&self) -> impl Iterator<Item = LinkId> + '_ {
         let reads = self.reads.iter().chain(self.sleeping.values().flat_map(BTreeMap::values));
-        self.awaited.values().copied().chain(reads.map(|read| read.link))
+        let held = self.held().map(|(link, _)| link);
+        self.awaited.values().copied().chain(reads.map(|read| read.link)).chain(held)
+    }
+
+    /// The reads of callers that rest.
+    pub fn held(&self) -> impl Iterator<Item = (LinkId, RequestId)> + '_ {
+        self.resting.values().flat_map(|rest| rest.held.keys().copied())
+    }
+
+    pub fn oldest_held(&self) -> Option<Time> {
+        self.resting.values().filter(|rest| !rest.held.is_empty()).map(|rest| rest.since).min()
     }
 
     pub fn committed(&mut self, command: Digest, link: Option<LinkId>) {
@@ -155,17 +172,27 @@ impl Callers {
             self.stir(stale.collect(), io.now);
         }
         let (mut replies, mut bytes) = (BTreeMap::<LinkId, Vec<Reply>>::new(), 0);
-        self.resting.retain(|_, until| io.now < *until);
+        for (caller, rest) in self.resting.extract_if(.., |_, rest| io.is_due(rest.until)) {
+            rest.held.into_values().for_each(|it| self.reads.push(caller, it.request.bytes(), it));
+        }
         for _ in 0..if io.is_congested { 0 } else { READS_AT_ONCE } {
             let Some(read) = (bytes < REPLY_BYTES).then(|| self.dequeue()).flatten() else { break };
-            if self.resting.contains_key(&read.caller) {
+            if let Some(rest) = self.resting.get_mut(&read.caller) {
+                let (caller, bytes) = (read.caller, read.request.bytes());
+                if let Entry::Vacant(place) = rest.held.entry((read.link, read.request.id))
+                    && self.reads_room.take(caller, bytes)
+                {
+                    place.insert(read);
+                    io.wake_at(rest.until);
+                }
                 continue;
             }
             let (reply, cost) = answer(read.caller, &read.request, io);
             bytes += cost;
             self.reads.charge(read.caller, cost);
             if let work @ REPLY_BYTES.. = cost - reply.outcome.bytes() {
-                self.resting.insert(read.caller, io.now + REST_PER_BYTE * work as u32);
+                let (since, until) = (io.now, io.now + REST_PER_BYTE * work as u32);
+                self.resting.insert(read.caller, Rest { since, until, held: BTreeMap::new() });
             }
             if reply.outcome == Outcome::NotYet {
                 self.put_to_sleep(read);

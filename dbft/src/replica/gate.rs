@@ -1,9 +1,11 @@
 //! \[S20\] Which commands a replica will vote for.
 
-use rota_core::{CertificateCache, Config, Group, Refusal, Role, Signed, codec};
+use rota_core::{
+    CertificateCache, Config, Group, GroupId, Refusal, Role, Signed, Statement, codec,
+};
 use rota_hotstuff::MAX_PAYLOAD_BYTES;
 
-use crate::request::{Bundle, Command, Outcome, Reply, Request, by_item};
+use crate::request::{Bundle, Command, Reply, Request, by_item};
 
 /// Leaves room for the list around it.
 pub(super) const MAX_COMMAND_BYTES: usize = MAX_PAYLOAD_BYTES - 64;
@@ -34,32 +36,29 @@ impl Gate<'_> {
 
     /// The error holds what there is to tell the command's author.
     pub fn check(&mut self, command: &Command) -> Result<(), Vec<Reply>> {
-        let (group, cluster) = (self.group, self.config.cluster());
         let is_allowed = match command {
             // [S34] Nothing of a version is voted for until this replica's own Config has that version.
             _ if command.version() > self.config.version() => false,
-            Command::Raise(_) => true,
+            Command::Raise(_) | Command::Chore(_) => true,
             Command::Bundle(bundle) if self.is_well_formed(bundle) => {
                 return self.check_rights(bundle).map_err(|reason| {
-                    let refuse = |request: &Request| Reply {
-                        id: request.id,
-                        sequence: 0,
-                        stamp: 0,
-                        outcome: Outcome::Refused(reason),
-                    };
-                    bundle.body.requests.iter().map(refuse).collect()
+                    bundle.body.requests.iter().map(|request| request.refused(reason)).collect()
                 });
             }
-            Command::Ticks(ticks) => {
-                ticks.body.group == group.id
-                    && group.has_key(ticks.signer)
-                    && ticks.is_genuine(cluster)
-            }
+            Command::Ticks(ticks) => self.is_a_members(ticks.body.group, ticks),
+            Command::Idle(idle) => self.is_a_members(idle.body.group, idle),
+            Command::Readings(readings) => self.is_a_members(readings.body.group, readings),
             // [S23] A leader cannot stop a group that is meant to live.
             Command::Seal => self.has_ended,
             Command::Bundle(_) => false,
         };
         is_allowed.then_some(()).ok_or_else(Vec::new)
+    }
+
+    fn is_a_members(&self, group: GroupId, word: &Signed<impl Statement>) -> bool {
+        group == self.group.id
+            && self.group.has_key(word.signer)
+            && word.is_genuine(self.config.cluster())
     }
 
     fn is_well_formed(&self, bundle: &Signed<Bundle>) -> bool {

@@ -4,13 +4,13 @@
 //! keeps the blocks; it executes them once it has a state to start from. So the members that stay
 //! serve as soon as the predecessor is sealed, and a newcomer's download has a fixed target.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::{
     ClusterId, ClusterVersion, Config, Digest, Disk, Env, Epoch, Group, GroupId, Layer, LinkId,
-    Misbehaviour, Observation, Peer, PublicKey, Recipient, Role, Standing, Time,
+    Misbehaviour, Observation, Peer, PublicKey, Recipient, Role, Standing, Time, codec,
 };
 use rota_hotstuff::{App, Height};
 
@@ -25,14 +25,25 @@ use super::{GroupIo, Shared};
 use crate::checkpoint::{Attestation, Checkpoint};
 use crate::executor::{Executor, Workshop};
 use crate::message::GroupMessage;
-use crate::request::Command;
+use crate::request::{Command, Reply, Request, in_batches};
 
 const TRUNCATED_AT_ONCE: u64 = 32;
+/// The blocks before the stable checkpoint stay this long, for a replica that is slightly behind.
+const LOG_LINGER: Duration = Duration::from_secs(10);
 const TRUNCATION_PAUSE: Duration = Duration::from_millis(10);
+/// A request that has waited this long is acknowledged, and again each time. A client waits over twice as long.
+const SLOW: Duration = Duration::from_millis(150);
 
 /// Of a group's consensus instance.
 pub fn instance_id(cluster: ClusterId, group: GroupId) -> Digest {
     Digest::of("rota group", &(cluster, group))
+}
+
+/// A bundle is signed as a whole, so its other requests have to come again in another.
+fn refuse_growth(requests: &[Request], client: &Peer) -> Result<(), Vec<Reply>> {
+    let growing = requests.iter().filter(|request| request.may_add_data());
+    let refusals: Vec<_> = growing.map(|it| it.refused(client.refusal_for_a_full_disk())).collect();
+    if refusals.is_empty() { Ok(()) } else { Err(refusals) }
 }
 
 enum Phase {
@@ -50,11 +61,14 @@ pub(super) struct Instance {
     consensus: rota_hotstuff::Replica,
     pool: Pool,
     callers: Callers,
+    next_acknowledgement: Time,
     /// The clients that were waiting when the group ended.
     to_redirect: BTreeSet<LinkId>,
     checkpoints: Checkpoints,
-    /// The blocks up to here can go. After a restart they wait for the next stable checkpoint.
+    /// The blocks up to here can go.
     unneeded: Height,
+    /// When the rest of those before the stable checkpoint can.
+    log_lingers_until: Time,
     phase: Phase,
 }
 
@@ -81,9 +95,11 @@ impl Instance {
             consensus,
             pool: Pool::default(),
             callers: Callers::default(),
+            next_acknowledgement: Time::ZERO,
             to_redirect: BTreeSet::new(),
             checkpoints,
             unneeded: Height::default(),
+            log_lingers_until: env.now + LOG_LINGER,
             phase,
         })
     }
@@ -163,7 +179,7 @@ impl Instance {
             // Its clients turn to the successors. [S23] From now on a SEAL is pending.
             self.to_redirect = self.pool.links().chain(self.callers.links()).collect();
             self.pool = Pool::default();
-            self.pool.insert(Arrival::own(&Command::Seal, shared.key.public(), now));
+            self.pool.insert_own(&Command::Seal, shared.key.public(), now);
         }
         let mut gate = Gate {
             group: &self.group,
@@ -275,8 +291,16 @@ impl Instance {
         if !is_member {
             io.observe(Observation::Requests(Layer::Dbft, weight));
         }
-        match gate.check(&decoded) {
-            Ok(()) => self.pool.insert(Arrival { id, command, weight, sender, link, since }),
+        // Only clients are refused. What a member passes on, it holds the leader to.
+        let checked = gate.check(&decoded).and_then(|()| match io.is_disk_full && !is_member {
+            true => refuse_growth(decoded.requests(), peer),
+            false => Ok(()),
+        });
+        match checked {
+            Ok(()) => {
+                let requests = decoded.requests().iter().map(|request| request.id).collect();
+                self.pool.insert(Arrival { id, command, weight, sender, link, since, requests });
+            }
             Err(refusals) if !refusals.is_empty() && !is_member => {
                 io.send(peer, GroupMessage::Replies(refusals))
             }
@@ -332,16 +356,18 @@ impl Instance {
                 if running.version().max(self.raise_asked) < config.version() {
                     self.raise_asked = config.version();
                     let raise = Command::Raise(config.version());
-                    self.pool.insert(Arrival::own(&raise, shared.key.public(), io.now));
+                    self.pool.insert_own(&raise, shared.key.public(), io.now);
                 }
                 running.serve(&mut self.callers, shared, io);
-                for ticks in running.witness_ticks(&self.group, config, shared, io) {
-                    let ticks = Arrival::own(&ticks, shared.key.public(), io.now);
-                    io.broadcast(
-                        self.group.keys().filter(|&key| key != shared.key.public()),
-                        GroupMessage::Order(ticks.command.clone()),
-                    );
-                    self.pool.insert(ticks);
+                let (me, (time, chores)) =
+                    (shared.key.public(), running.upkeep(config.cluster(), shared, io));
+                for word in time {
+                    let others = self.group.keys().filter(|&key| key != me);
+                    io.broadcast(others, GroupMessage::Order(codec::pack(&word)));
+                    self.pool.insert_own(&word, me, io.now);
+                }
+                for chore in chores {
+                    self.pool.insert_own(&Command::Chore(chore), me, io.now);
                 }
             }
         }
@@ -352,6 +378,7 @@ impl Instance {
         if is_leased {
             self.checkpoints.advance(config, height, io);
         }
+        self.acknowledge(io);
         self.pool.forward(self.consensus.leader(), shared.key.public(), io);
         let is_behind =
             !self.is_sealed() && self.checkpoints.goal().is_some_and(|goal| height < goal);
@@ -363,12 +390,34 @@ impl Instance {
         });
     }
 
+    /// Tells clients which of their requests are slow, and not lost.
+    fn acknowledge(&mut self, io: &mut GroupIo) {
+        let oldest = self.pool.oldest().into_iter().chain(self.callers.oldest_held()).min();
+        if oldest.is_none_or(|oldest| !io.is_due(oldest + SLOW))
+            || !io.every(SLOW, &mut self.next_acknowledgement)
+        {
+            return;
+        }
+        let mut by_link = BTreeMap::<_, Vec<_>>::new();
+        for (link, id) in self.pool.waiting_for(SLOW, io.now).chain(self.callers.held()) {
+            by_link.entry(link).or_default().push(id);
+        }
+        for (link, ids) in by_link {
+            for ids in in_batches(ids, usize::MAX, |_| 0) {
+                io.send(Recipient::Link(link), GroupMessage::Working(ids));
+            }
+        }
+    }
+
     /// Holds this replica's state against what its group has signed.
     fn check_standing(&mut self, me: PublicKey, io: &mut GroupIo) {
         let executed = self.running().map(Running::checkpointed_height);
         match self.checkpoints.judge(executed, self.consensus.committed_height(), io) {
             Verdict::Sound => return,
-            Verdict::Stable { truncate } => return self.unneeded = truncate,
+            Verdict::Stable { truncate } => {
+                (self.unneeded, self.log_lingers_until) = (truncate, io.now + LOG_LINGER);
+                return;
+            }
             Verdict::Behind(Checkpoint { height, block, .. }) => {
                 tracing::info!(group = ?self.group.id, "too far behind for the log; fetching the state");
                 self.consensus.skip_to(height, block, &mut io.disk);
@@ -387,6 +436,11 @@ impl Instance {
 
     /// A little at a time, at the disk's pace.
     fn truncate_log(&mut self, env: &mut Env) {
+        if let Some(stable) = self.checkpoints.own().next().filter(|it| it.height > self.unneeded)
+            && env.is_due(self.log_lingers_until)
+        {
+            self.unneeded = stable.height;
+        }
         let (floor, goal) =
             (self.consensus.floor(), self.unneeded.min(self.consensus.committed_height()));
         if floor < goal {

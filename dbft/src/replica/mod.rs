@@ -8,6 +8,7 @@
 //! - `checkpoints`: what this replica has signed, and what the others have.
 //! - `recovery`, `fetcher`: getting a state, at the group's birth or after falling behind.
 //! - `ordering`, `running`: the two halves of its work, consensus and execution.
+//! - `upkeep`, `timers`: what it has ordered of its own accord.
 //!
 //! `snapshots` and `salvage` serve backups and recoveries.
 
@@ -22,6 +23,8 @@ mod recovery;
 mod running;
 mod salvage;
 mod snapshots;
+mod timers;
+mod upkeep;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -56,9 +59,7 @@ struct Shared {
     forest: Forest,
     credentials: CertificateCache,
     snapshots: Snapshots,
-    /// When the steps that a sealed group's clocks were in end, so that its successor need not begin
-    /// them again. Otherwise a quick succession of groups would stop time.
-    unfinished_steps: BTreeMap<(Digest, Duration), Time>,
+    handover: upkeep::Handover,
 }
 
 impl Shared {
@@ -98,7 +99,7 @@ impl Replica {
             forest: Forest::open(disk),
             credentials: CertificateCache::default(),
             snapshots: Snapshots::default(),
-            unfinished_steps: BTreeMap::new(),
+            handover: Default::default(),
         };
         Self { me, shared, config: None, instances: None, was_leased: false, pins: BTreeMap::new() }
     }

@@ -13,7 +13,7 @@ use rota_core::{Digest, LinkId, PublicKey, Time, codec};
 use super::GroupIo;
 use super::gate::MAX_COMMAND_BYTES;
 use crate::message::GroupMessage;
-use crate::request::Command;
+use crate::request::{Command, RequestId};
 
 /// Past these a command is dropped, and its author sends it again. A client gets no more than it
 /// leaves free, and always one command. A member has room of its own, so clients cannot make the
@@ -33,12 +33,22 @@ pub(super) struct Arrival {
     /// Of the client that waits for the replies. A member waits for none.
     pub link: Option<LinkId>,
     pub since: Time,
+    /// Of a bundle.
+    pub requests: Vec<RequestId>,
 }
 
 impl Arrival {
-    pub fn own(command: &Command, me: PublicKey, now: Time) -> Self {
+    fn own(command: &Command, me: PublicKey, now: Time) -> Self {
         let (weight, command) = (command.weight(), codec::pack(command));
-        Self { id: Command::id(&command), command, weight, sender: me, link: None, since: now }
+        Self {
+            id: Command::id(&command),
+            command,
+            weight,
+            sender: me,
+            link: None,
+            since: now,
+            requests: Vec::new(),
+        }
     }
 }
 
@@ -85,6 +95,15 @@ impl Pool {
             self.line_up(sender, place, bytes);
         }
         true
+    }
+
+    /// For a command of this replica's own. Another member may have sent the same bytes first, and put them at
+    /// the end of a long line.
+    pub fn insert_own(&mut self, command: &Command, me: PublicKey, now: Time) {
+        let arrival = Arrival::own(command, me, now);
+        if !self.repeat(arrival.id, me, None) {
+            self.insert(arrival);
+        }
     }
 
     pub fn insert(&mut self, arrival: Arrival) {
@@ -156,8 +175,23 @@ impl Pool {
         self.queue.values().filter_map(|waiting| waiting.link)
     }
 
+    /// When the command that has waited longest arrived.
+    pub fn oldest(&self) -> Option<Time> {
+        self.queue.values().next().map(|waiting| waiting.since)
+    }
+
+    /// The clients' requests that have been here for so long.
+    pub fn waiting_for(
+        &self,
+        time: Duration,
+        now: Time,
+    ) -> impl Iterator<Item = (LinkId, RequestId)> + '_ {
+        let slow = self.queue.values().take_while(move |waiting| waiting.since + time <= now);
+        slow.flat_map(|it| it.requests.iter().filter_map(|&request| Some((it.link?, request))))
+    }
+
     pub fn waiting_since(&self) -> Option<Time> {
-        self.queue.values().next().map(|waiting| waiting.since.max(self.excused))
+        self.oldest().map(|since| since.max(self.excused))
     }
 
     pub fn propose(&self, in_flight: &[Bytes]) -> Option<Bytes> {
@@ -227,6 +261,7 @@ mod tests {
             sender,
             link,
             since: Time::ZERO,
+            requests: Vec::new(),
         });
         id
     }
@@ -268,6 +303,16 @@ mod tests {
             assert!(pool.repeat(wanted, MEMBER, None) && pool.repeat(wanted, client, link));
             assert_eq!(blocks_until(&mut pool, wanted), 1);
         }
+    }
+
+    #[test]
+    fn a_member_cannot_bury_a_replicas_own_command_by_sending_it_first() {
+        let mut pool = Pool::default();
+        (0..20_000).for_each(|number| _ = send(&mut pool, MEMBER.0[0], number, 100));
+        for sender in [MEMBER, PublicKey([1; 32])] {
+            pool.insert_own(&Command::Seal, sender, Time::ZERO);
+        }
+        assert_eq!(blocks_until(&mut pool, Command::id(&codec::pack(&Command::Seal))), 1);
     }
 
     #[test]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Config, Digest, Disk, Epoch, Group, GroupId, PublicKey, Time};
+use rota_core::{ClusterVersion, Config, Digest, Disk, Epoch, Group, GroupId, PublicKey, Time};
 
 use super::fetcher::Fetcher;
 use super::{GroupIo, Shared};
@@ -124,11 +124,11 @@ impl Recovery {
                 && self.fetcher.is_idle()
                 && !self.awaits_own_seal(group, config, shared, io)
         }) {
-            match self.starting_root(group, config, shared, &io.disk) {
+            // [S34] Any part of the arc may have been written by the rules of its seal's version.
+            let seals = config.predecessors(group.id).iter().filter_map(|it| self.seal(it));
+            let version = seals.map(|seal| seal.version).max().unwrap_or(start.version);
+            match self.starting_root(group, version, config, shared, &io.disk) {
                 Some(Ok(root)) => {
-                    // [S34] Any part of the arc may have been written by the rules of its seal's version.
-                    let seals = config.predecessors(group.id).iter().filter_map(|it| self.seal(it));
-                    let version = seals.map(|seal| seal.version).max().unwrap_or(start.version);
                     let checkpoint = Checkpoint { root, version, ..start };
                     self.aim_at(
                         Attestation { checkpoint, signatures: BTreeMap::new() },
@@ -181,6 +181,7 @@ impl Recovery {
     fn starting_root(
         &mut self,
         group: &Group,
+        version: ClusterVersion,
         config: &Config,
         shared: &Shared,
         disk: &Disk,
@@ -198,7 +199,7 @@ impl Recovery {
         }
         parts.sort_by(|(_, a, _), (_, b, _)| a.cmp(b));
         Some(
-            Editor::new(shared.geometry.node_bytes, &shared.forest, disk, &mut self.edges)
+            Editor::new(shared.geometry, version, &shared.forest, disk, &mut self.edges)
                 .join(&parts),
         )
     }

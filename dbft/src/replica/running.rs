@@ -1,25 +1,23 @@
-//! A replica that has a state: it executes what commits, answers reads and watches items' clocks.
+//! A replica that has a state: it executes what commits, answers reads and sees to its items' upkeep.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use rota_core::{ClusterVersion, Config, Digest, Env, Group, Time, Verified};
+use rota_core::{ClusterId, ClusterVersion, Digest, Env, Group, Time};
 use rota_hotstuff::Height;
 
 use super::callers::Callers;
 use super::checkpoints::Checkpoints;
+use super::upkeep::Upkeep;
 use super::{GroupIo, Shared};
-use crate::Item;
 use crate::backup::Snapshot;
 use crate::checkpoint::Checkpoint;
-use crate::executor::{Effects, Executor};
-use crate::request::{Command, Ticks, in_batches};
+use crate::executor::{Chore, Effects, Executor};
+use crate::request::Command;
 
 /// A long log is replayed in turns, and only as fast as the disk follows.
 const BYTES_PER_TURN: usize = 1 << 20;
 const BLOCK_OVERHEAD_BYTES: usize = 4 << 10;
-/// Clocks whose steps end this close together are witnessed together, at the last one's time.
-const TICK_SLACK: Duration = Duration::from_millis(10);
 
 /// Without a block for this long, there may be no next.
 const IDLE: Duration = Duration::from_secs(1);
@@ -32,34 +30,22 @@ pub(super) struct Running {
     noticed: Option<Height>,
     due: Height,
     idle_at: Time,
-    /// When each running clock's step is over by this node's clock, and the time that it showed.
-    steps: VecDeque<(Time, Digest, Duration)>,
+    /// What had committed when it started.
+    replay_end: Option<Height>,
+    upkeep: Upkeep,
 }
 
 impl Running {
     pub fn at(checkpoint: Checkpoint, group: Group, shared: &mut Shared, env: &Env) -> Self {
         let executor = Executor::at(checkpoint, group);
-        let clocks = if executor.is_sealed() {
-            Vec::new()
-        } else {
-            executor.clocks(shared.workshop(&env.disk))
-        };
-        let step = |(item, time)| {
-            (
-                shared.unfinished_steps.remove(&(item, time)).unwrap_or(env.now + Item::TICK),
-                item,
-                time,
-            )
-        };
-        let mut steps: Vec<_> = clocks.into_iter().map(step).collect();
-        steps.sort();
         Self {
             held: None,
             noticed: None,
             due: executor.height(),
-            executor,
             idle_at: Time::ZERO,
-            steps: steps.into(),
+            replay_end: None,
+            upkeep: Upkeep::open(&executor, shared, env),
+            executor,
         }
     }
 
@@ -94,6 +80,7 @@ impl Running {
         }
         // A block waits one turn. The next proposal then leaves first, and the vote on it syncs meanwhile.
         let committed = consensus.committed_height();
+        self.replay_end.get_or_insert(committed);
         self.due = self.noticed.replace(committed).unwrap_or(committed);
         if self.due < committed {
             io.wake_at(Time::ZERO);
@@ -128,13 +115,6 @@ impl Running {
         }
         callers.stir(changed, io.now);
         self.write_when_idle(bytes > 0, checkpoints, shared, io);
-        if self.executor.is_sealed() && !self.steps.is_empty() {
-            // What no successor on this node has taken up by now belongs to items that have left it.
-            shared.unfinished_steps.retain(|_, end| io.now < *end + 20 * Item::TICK);
-            shared
-                .unfinished_steps
-                .extend(self.steps.drain(..).map(|(end, item, time)| ((item, time), end)));
-        }
     }
 
     /// Any checkpoint that the block has asked for is complete.
@@ -149,11 +129,11 @@ impl Running {
         if effects.answer_with(|| Snapshot { group: self.executor.group().clone(), root }) {
             root.inspect(|&root| shared.snapshots.keep(root, io.now));
         }
+        let is_replay = Some(self.height()) <= self.replay_end;
+        self.upkeep.follow_block(&mut effects, is_replay, &self.executor, shared, io);
         for (command, replies) in effects.replies {
             callers.answer(command, replies, io);
         }
-        let step = |(item, time)| (io.now + Item::TICK, item, time);
-        self.steps.extend(effects.ticking.into_iter().map(step));
     }
 
     /// Blocks bring a checkpoint along. Without them, it goes on at the disk's pace.
@@ -192,30 +172,26 @@ impl Running {
         }
     }
 
-    /// The commands that say which steps are over.
-    pub fn witness_ticks(
+    /// This replica's word on the time, and the chores that it sees. The blocks that it has yet to execute
+    /// would make most chores void, and a replay every reading too.
+    pub fn upkeep(
         &mut self,
-        group: &Group,
-        config: &Config,
+        cluster: ClusterId,
         shared: &Shared,
         env: &mut Env,
-    ) -> Vec<Command> {
-        let mut over = Vec::new();
-        if self.steps.front().is_some_and(|&(end, ..)| env.is_due(end + TICK_SLACK)) {
-            while let Some((_, item, time)) = self.steps.pop_front_if(|(end, ..)| *end <= env.now) {
-                over.extend(
-                    self.executor
-                        .is_ticking(item, time, shared.workshop(&env.disk))
-                        .then_some((item, time)),
-                );
-            }
-            self.steps.front().inspect(|(end, ..)| env.wake_at(*end + TICK_SLACK));
+    ) -> (Vec<Command>, Vec<Chore>) {
+        if Some(self.height()) < self.replay_end {
+            return Default::default();
         }
-        let sign = |items| {
-            let ticks =
-                Verified::sign(&shared.key, config.cluster(), Ticks { group: group.id, items });
-            Command::Ticks(ticks.into_signed())
-        };
-        in_batches(over, usize::MAX, |_| 0).into_iter().map(sign).collect()
+        let time = self.upkeep.witness(&self.executor, cluster, shared, env);
+        let is_behind = self.held.is_some() || self.height() < self.due;
+        (
+            time,
+            if is_behind {
+                Vec::new()
+            } else {
+                self.upkeep.chores(&self.executor, shared.workshop(&env.disk))
+            },
+        )
     }
 }

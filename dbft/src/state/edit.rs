@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rota_core::{Digest, Disk};
+use rota_core::{ClusterVersion, Digest, Disk};
 
 use super::layout::log_of;
 use super::{Entry, Forest, Key, Node, is_before, merge};
+use crate::Geometry;
 
 /// So that each level is narrower than the one below, however long the keys.
 const MIN_CHILDREN: usize = 4;
@@ -37,6 +38,8 @@ struct Level {
 
 pub(crate) struct Editor<'a> {
     node_bytes: usize,
+    /// Whether the entries that it makes for nodes have counts.
+    counts: bool,
     forest: &'a Forest,
     disk: &'a Disk,
     fresh: &'a mut Fresh,
@@ -51,12 +54,14 @@ fn size(level: u8, (key, value): &Entry) -> usize {
 impl<'a> Editor<'a> {
     /// It reads from `fresh` as well as from the disk, and puts what it makes there.
     pub fn new(
-        node_bytes: usize,
+        geometry: Geometry,
+        version: ClusterVersion,
         forest: &'a Forest,
         disk: &'a Disk,
         fresh: &'a mut Fresh,
     ) -> Self {
-        Self { node_bytes, forest, disk, fresh }
+        let (node_bytes, counts) = (geometry.node_bytes, version > ClusterVersion::V1);
+        Self { node_bytes, counts, forest, disk, fresh }
     }
 
     fn load(&self, digest: Digest) -> Result<Arc<Node>, Missing> {
@@ -186,11 +191,42 @@ impl<'a> Editor<'a> {
             let taken;
             (taken, entries) =
                 entries.split_at(entries.iter().enumerate().take_while(fits).count());
-            let node = Node::new(level, taken);
-            let digest = Node::digest_of(node.bytes());
-            parents.push((Bytes::copy_from_slice(node.key(0)), Bytes::copy_from_slice(&digest.0)));
-            self.fresh.insert(digest, Arc::new(node));
+            parents.push(self.add(Node::new(level, taken)));
         }
         parents
+    }
+
+    /// Returns the entry for the node in its parent.
+    fn add(&mut self, node: Node) -> Entry {
+        let digest = Node::digest_of(node.bytes());
+        let entry = self.entry_for(digest, &node);
+        self.fresh.insert(digest, Arc::new(node));
+        entry
+    }
+
+    fn entry_for(&self, digest: Digest, node: &Node) -> Entry {
+        let count = self.counts.then(|| node.count()).flatten().map(u64::to_le_bytes);
+        let value = [&digest.0[..], count.as_ref().map_or(&[], |count| count)].concat();
+        (Bytes::copy_from_slice(node.key(0)), value.into())
+    }
+
+    /// The same tree, in which the first `most` leaves that lacked a count have one.
+    pub fn count_leaves(&mut self, root: Digest, mut most: usize) -> Result<Digest, Missing> {
+        Ok(Node::new(1, &[self.recount(root, &mut most)?]).child(0))
+    }
+
+    fn recount(&mut self, digest: Digest, leaves: &mut usize) -> Result<Entry, Missing> {
+        let node = self.load(digest)?;
+        if node.level() == 0 {
+            *leaves -= 1;
+            return Ok(self.entry_for(digest, &node));
+        }
+        let mut entries: Vec<_> = node.entries().collect();
+        for (index, entry) in entries.iter_mut().enumerate() {
+            if *leaves > 0 && node.count_under(index).is_none() {
+                *entry = self.recount(node.child(index), leaves)?;
+            }
+        }
+        Ok(self.add(Node::new(node.level(), &entries)))
     }
 }

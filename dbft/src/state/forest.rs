@@ -12,7 +12,7 @@ use rota_core::{Cache, Digest, Disk, Table, codec};
 use serde::Deserialize;
 
 use super::garbage::{Garbage, Suspect};
-use super::{Fresh, Missing, Node, is_before};
+use super::{Fresh, Missing, Node, Wanted, is_before};
 
 const ROOTS: &[u8] = b"roots";
 
@@ -38,9 +38,9 @@ pub(crate) struct Forest {
 struct Stored(#[serde(deserialize_with = "codec::shared")] Bytes);
 
 /// A node, and the first key of the one after it on its level.
-pub(super) struct Place {
-    pub node: Arc<Node>,
-    pub following: Option<Bytes>,
+struct Place {
+    node: Arc<Node>,
+    following: Option<Bytes>,
 }
 
 impl Place {
@@ -102,14 +102,58 @@ impl Forest {
         })?
     }
 
-    /// Where `key` belongs on `level`, or the root if that is lower.
-    pub(super) fn descend(
+    /// The first leaf that may have a `wanted` entry at or after `key`, and the key to go on from after it.
+    /// There is no leaf if the way down has led to none, though there may be one further on.
+    pub(super) fn leaf_from(
         &self,
         root: Digest,
         key: &[u8],
-        level: u8,
+        wanted: Wanted,
         disk: &Disk,
-    ) -> Option<Place> {
+    ) -> Option<(Option<Arc<Node>>, Option<Bytes>)> {
+        let mut following = None;
+        self.walk(root, disk, |node| {
+            if node.level() == 0 {
+                return Break((Some(node.clone()), following.take()));
+            }
+            let may_have_one =
+                |&at: &usize| wanted == Wanted::All || node.count_under(at) != Some(0);
+            let Some(index) = (node.child_for(key)..node.len()).find(may_have_one) else {
+                return Break((None, following.take()));
+            };
+            if index + 1 < node.len() {
+                following = Some(node.bytes().slice_ref(node.key(index + 1)));
+            }
+            Continue(node.child(index))
+        })
+    }
+
+    /// How many live keys there are from `start` up to, and without, `end`. It loads the nodes along those two
+    /// edges, and any between them that lack their counts.
+    pub(super) fn count(
+        &self,
+        root: Digest,
+        start: &[u8],
+        end: Option<&[u8]>,
+        disk: &Disk,
+    ) -> Result<u64, Missing> {
+        let node = self.load(root, disk)?;
+        if node.level() == 0 {
+            return Ok(node.count_among(node.within(start, end)));
+        }
+        let children =
+            (node.child_for(start)..node.len()).filter(|&at| is_before(node.key(at), end));
+        let counts = children.map(|index| {
+            let end = end.filter(|&end| index + 1 == node.len() || node.key(index + 1) > end);
+            let whole =
+                node.count_under(index).filter(|_| node.key(index) >= start && end.is_none());
+            whole.map_or_else(|| self.count(node.child(index), start, end, disk), Ok)
+        });
+        counts.sum()
+    }
+
+    /// Where `key` belongs on `level`, or the root if that is lower.
+    fn descend(&self, root: Digest, key: &[u8], level: u8, disk: &Disk) -> Option<Place> {
         let mut following = None;
         self.walk(root, disk, |node| {
             if node.level() <= level {

@@ -1,7 +1,8 @@
 //! The keys of a group's tree. Each section is sorted by item, so an arc is one range of each.
 //!
 //! ```text
-//! 0 | item                  the time on an item's clock, while that runs
+//! 0 | item                  its clock, while that runs
+//! 0 | item | 0              the number of the slice of work that it waits for
 //! 1 | item | 0              its Meta
 //! 1 | item | 1 | call       the calls that it remembers
 //! 1 | item | 2 | sequence   their replies, where those are long
@@ -10,7 +11,7 @@
 //! 3                         how many snapshots the group has taken; no successor inherits it
 //! ```
 
-use rota_core::{Digest, Span};
+use rota_core::{Digest, Span, codec};
 
 use super::{Key, after_prefix, key_of};
 
@@ -20,6 +21,8 @@ pub(crate) const BILLS: u8 = 2;
 pub(crate) const SECTIONS: [u8; 3] = [CLOCKS, ITEMS, BILLS];
 /// The first byte of the keys in a service's own log.
 pub(crate) const LOG: u8 = u8::MAX;
+/// The first byte of the keys under which a keyspace has its own keys' slots.
+pub(crate) const SLOTS: u8 = b'k';
 
 #[derive(Clone, Copy)]
 pub(crate) enum Part {
@@ -31,6 +34,10 @@ pub(crate) enum Part {
 
 pub(crate) fn of_item(section: u8, item: Digest) -> Key {
     key_of(&[&[section], &item.0])
+}
+
+pub(crate) fn next_slice(item: Digest) -> Key {
+    key_of(&[&[CLOCKS], &item.0, &[0]])
 }
 
 pub(crate) fn snapshot_count() -> Key {
@@ -51,6 +58,19 @@ pub(crate) fn log_of(key: &[u8]) -> Option<&[u8]> {
         }
         _ => None,
     }
+}
+
+pub(crate) fn may_be_live(key: &[u8]) -> bool {
+    matches!(split(key), Some((_, part, [SLOTS, ..])) if part == Part::Data as u8)
+}
+
+/// Whether the tree counts an entry: a keyspace's slot, unless that only records a deletion. This is part of the
+/// tree's format. The tree does not know an item's service, so it counts another's keys under [`SLOTS`] too,
+/// and nobody asks for that number.
+pub(crate) fn is_live(key: &[u8], value: &[u8]) -> bool {
+    // A deletion's slot is its event's revision and index, and no record.
+    let is_deletion = || matches!(codec::unpack::<(u64, u32, bool)>(value), Ok((_, _, false)));
+    may_be_live(key) && !(value.last() == Some(&0) && is_deletion())
 }
 
 /// The item, the part and the rest of a key of the items' section.

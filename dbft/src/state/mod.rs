@@ -6,35 +6,41 @@
 //! writes on. Any part of the arc can be cut out by its two edges. And a peer's copy is checked node
 //! by node as it arrives, skipping every subtree that is here already.
 //!
+//! From version 2 on a node also says how many live keys lie under each child. So a count costs the depth,
+//! and a scan passes over subtrees of deleted keys.
+//!
 //! - `layout`: where an item's things are in it.
-//! - `pending`: the writes.
+//! - `pending`: the writes. `deltas` is how they change the tree's counts.
+//! - `view`: reading through the writes and the tree. `gaps` spares it the deletions that it has passed before.
 //! - `node`: the format.
 //! - `forest`: the nodes on disk, shared by all of a node's groups; `garbage` deletes them.
 //! - `edit`: writing, cutting and joining trees.
 //! - `download`: completing a tree from peers.
 
+mod deltas;
 mod download;
 mod edit;
 mod forest;
+mod gaps;
 mod garbage;
 pub(crate) mod layout;
 mod node;
 mod pending;
+mod view;
 
-use std::cmp::Ordering;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use std::ops::Bound;
 
 use bytes::Bytes;
 pub(crate) use download::Download;
 pub(crate) use edit::{Editor, Fresh, Missing};
 pub(crate) use forest::Forest;
-use forest::Place;
+use gaps::Gaps;
 pub(crate) use node::Node;
 use pending::Pending;
-use rota_core::{Digest, Disk, codec};
-use serde::de::DeserializeOwned;
+use rota_core::{ClusterVersion, Digest, Disk};
 use smallvec::SmallVec;
+pub(crate) use view::{View, Wanted, changes_within, merge};
 
 use crate::Geometry;
 
@@ -46,18 +52,29 @@ pub(crate) type Entry = (Bytes, Bytes);
 
 /// Each costs the rewriting of a leaf or two at its ends, however little is written to it.
 const MAX_EARLY_LOGS: usize = 128;
+/// One checkpoint counts at most so many slices of old leaves, so that the next one does not wait for it.
+const MAX_COUNTING_SLICES: usize = 256;
 
 /// The writes live only in memory. After a restart they come back by executing the log again.
+#[derive(Default)]
 pub(crate) struct State {
     root: Option<Digest>,
     /// Older writes, which are on their way into the tree.
     frozen: Pending,
+    /// The version by whose rules those are written.
+    version: ClusterVersion,
+    /// How many slices then go to counting the nodes that version 1 has left.
+    counting_slices: usize,
     recent: Pending,
+    /// For each kind of [`Wanted`].
+    gaps: [RefCell<Gaps>; 2],
+    /// How many entries and deletions all scans have come to. Tests measure work by it.
+    pub walked: Cell<usize>,
 }
 
 impl State {
     pub fn at(root: Option<Digest>) -> Self {
-        Self { root, frozen: Pending::default(), recent: Pending::default() }
+        Self { root, ..Self::default() }
     }
 
     pub fn root(&self) -> Option<Digest> {
@@ -68,8 +85,30 @@ impl State {
         View { state: self, forest, disk }
     }
 
+    /// For the framework's own records, which are never live keys.
     pub fn write(&mut self, key: Key, value: Option<Bytes>) {
+        for wanted in [Wanted::All, Wanted::Live] {
+            if value.as_ref().is_some_and(|value| wanted.includes(&key, value)) {
+                self.gaps[wanted as usize].get_mut().fill(&key);
+            }
+        }
         self.recent.insert(key, value);
+    }
+
+    /// For a service's writes.
+    pub fn apply(&mut self, changes: Changes, forest: &Forest, disk: &Disk) {
+        for (key, value) in changes {
+            let delta = self.view(forest, disk).delta(&key, value.as_ref());
+            if delta != 0 {
+                self.recent.deltas.add(&key, delta);
+            }
+            self.write(key, value);
+        }
+    }
+
+    /// How many of the writes that are not frozen are outside logs.
+    pub fn changed_keys(&self) -> usize {
+        self.recent.others.len()
     }
 
     /// Of the writes that are not frozen.
@@ -88,24 +127,36 @@ impl State {
     }
 
     /// Sets the writes so far apart for [`State::flush`], which has finished with the last.
-    pub fn freeze(&mut self) {
+    pub fn freeze(&mut self, version: ClusterVersion) {
         assert!(self.is_flushed());
-        self.frozen = std::mem::take(&mut self.recent);
+        (self.frozen, self.version) = (std::mem::take(&mut self.recent), version);
+    }
+
+    /// Whether every node of the tree has its count.
+    pub fn is_counted(&self, forest: &Forest, disk: &Disk) -> bool {
+        let root = self.root.and_then(|root| forest.load(root, disk).ok());
+        root.is_none_or(|root| root.count().is_some())
+    }
+
+    /// Has [`State::flush`] go on, after the frozen writes, with counting nodes.
+    pub fn count_too(&mut self) {
+        self.counting_slices = MAX_COUNTING_SLICES;
     }
 
     /// As [`State::freeze`], for the writes to logs alone.
-    pub fn freeze_logs(&mut self) {
+    pub fn freeze_logs(&mut self, version: ClusterVersion) {
         assert!(self.is_flushed());
+        self.version = version;
         self.frozen.logged = std::mem::take(&mut self.recent.logged);
     }
 
     pub fn is_flushed(&self) -> bool {
-        self.frozen.is_empty()
+        self.frozen.is_empty() && self.counting_slices == 0
     }
 
     /// How many slices the frozen writes make, at most.
     pub fn slices(&self, geometry: Geometry) -> usize {
-        self.frozen.slices(geometry)
+        self.frozen.slices(geometry) + self.counting_slices
     }
 
     /// Writes so many slices of the frozen writes into the tree. The slices follow from those writes
@@ -117,11 +168,20 @@ impl State {
         forest: &mut Forest,
         disk: &mut Disk,
     ) {
-        for slice in std::iter::from_fn(|| self.frozen.take_slice(geometry)).take(slices) {
+        for _ in 0..slices {
             let mut fresh = Fresh::new();
-            match Editor::new(geometry.node_bytes, forest, disk, &mut fresh)
-                .apply(self.root, &slice)
-            {
+            let mut editor = Editor::new(geometry, self.version, forest, disk, &mut fresh);
+            let edited = match (self.frozen.take_slice(geometry), self.root) {
+                (Some(slice), root) => editor.apply(root, &slice),
+                (None, Some(root))
+                    if self.counting_slices > 0 && !self.is_counted(forest, disk) =>
+                {
+                    self.counting_slices -= 1;
+                    editor.count_leaves(root, geometry.slice_keys.div_ceil(4)).map(Some)
+                }
+                (None, _) => return self.counting_slices = 0,
+            };
+            match edited {
                 Ok(edited) => self.root = edited,
                 Err(missing) => missing.report(disk),
             }
@@ -130,91 +190,8 @@ impl State {
     }
 }
 
-#[derive(Clone, Copy)]
-pub(crate) struct View<'a> {
-    state: &'a State,
-    forest: &'a Forest,
-    disk: &'a Disk,
-}
-
-impl<'a> View<'a> {
-    pub fn get(self, key: &[u8]) -> Option<Bytes> {
-        let State { root, frozen, recent } = self.state;
-        let written = recent.get(key).or_else(|| frozen.get(key));
-        written.cloned().unwrap_or_else(|| self.forest.find((*root)?, key, self.disk))
-    }
-
-    /// A record that the framework wrote itself.
-    pub fn read<T: DeserializeOwned>(self, key: &[u8]) -> Option<T> {
-        self.decode(&self.get(key)?)
-    }
-
-    /// \[S35\] The framework's own record lies under a verified hash, so one that does not decode stops the node.
-    pub fn decode<T: DeserializeOwned>(self, record: &[u8]) -> Option<T> {
-        let report = |_| self.disk.report_undecodable("a record of a group's state");
-        codec::unpack(record).map_err(report).ok()
-    }
-
-    /// From `start` up to, and without, `end`.
-    pub fn range(self, start: &[u8], end: Option<&[u8]>) -> impl Iterator<Item = Entry> + use<'a> {
-        // Most ranges are of one key, and a lookup costs less.
-        let is_one = end.is_some_and(|end| end.strip_suffix(&[0]) == Some(start));
-        let one = is_one
-            .then(|| self.get(start))
-            .flatten()
-            .map(|value| (Bytes::copy_from_slice(start), value));
-        one.into_iter().chain((!is_one).then(|| self.scan(start, end)).into_iter().flatten())
-    }
-
-    fn scan(self, start: &[u8], end: Option<&[u8]>) -> impl Iterator<Item = Entry> + use<'a> {
-        let State { root, frozen, recent } = self.state;
-        let (mut next, limit) = (Some(Bytes::copy_from_slice(start)), end.map(Key::from_slice));
-        let leaves = std::iter::from_fn(move || {
-            let from = next.take()?;
-            let Place { node, following } = self.forest.descend((*root)?, &from, 0, self.disk)?;
-            next = following.filter(|following| is_before(following, limit.as_deref()));
-            let place = |key| node.search(key).unwrap_or_else(|index| index);
-            let within = place(&from)..limit.as_deref().map_or(node.len(), place);
-            Some(within.map(move |index| node.entry(index)))
-        });
-        recent.over(frozen.over(leaves.flatten(), start, end), start, end)
-    }
-}
-
 fn is_before(key: &[u8], end: Option<&[u8]>) -> bool {
     end.is_none_or(|end| key < end)
-}
-
-/// `base`, which holds only keys from `start` to `end`, with those of `changes` applied.
-pub(crate) fn overlay<'a, B: Iterator<Item = Entry>>(
-    base: B,
-    changes: &'a Changes,
-    start: &[u8],
-    end: Option<&[u8]>,
-) -> impl Iterator<Item = Entry> + use<'a, B> {
-    let end = end.map_or(Bound::Unbounded, |end| Bound::Excluded(end.max(start)));
-    merge(base, changes.range::<[u8], _>((Bound::Included(start), end)))
-}
-
-fn merge<'a>(
-    base: impl Iterator<Item = Entry>,
-    changes: impl Iterator<Item = (&'a Key, &'a Option<Bytes>)>,
-) -> impl Iterator<Item = Entry> {
-    let (mut base, mut changes) = (base.peekable(), changes.peekable());
-    std::iter::from_fn(move || {
-        loop {
-            let Some(&(key, value)) = changes.peek() else { return base.next() };
-            match base.peek().map(|(old, _)| old[..].cmp(key)) {
-                Some(Ordering::Less) => return base.next(),
-                Some(Ordering::Equal) => drop(base.next()),
-                Some(Ordering::Greater) | None => {}
-            }
-            changes.next();
-            if let Some(value) = value {
-                return Some((Bytes::copy_from_slice(key), value.clone()));
-            }
-        }
-    })
 }
 
 pub(crate) fn key_of(parts: &[&[u8]]) -> Key {

@@ -4,12 +4,15 @@
 //! level: u8 | entries: u32 | where each key and each value ends: 2·entries × u32 | keys and values
 //! ```
 //!
-//! Level 0 holds the data. Above it, an entry is a child's first key and its digest.
+//! Level 0 holds the data. Above it, an entry is a child's first key and its digest. From version 2 on
+//! the number of live keys under the child follows, as a u64, unless a node down there still lacks its own.
+
+use std::ops::Range;
 
 use bytes::{BufMut, Bytes};
 use rota_core::Digest;
 
-use super::Entry;
+use super::{Entry, layout};
 
 const HEADER_BYTES: usize = 5;
 const MAX_COPIED_BYTES: usize = 512;
@@ -67,7 +70,8 @@ impl Node {
         let is_sound = node.level() <= MAX_LEVEL
             && (0..=2 * len).map(|part| node.start(part)).is_sorted()
             && node.start(2 * len) == node.bytes.len()
-            && (node.level() == 0 || (0..len).all(|index| node.part(2 * index + 1).len() == 32));
+            && (node.level() == 0
+                || (0..len).all(|at| matches!(node.part(2 * at + 1).len(), 32 | 40)));
         is_sound.then(|| node.with_heads())
     }
 
@@ -120,6 +124,30 @@ impl Node {
 
     pub(crate) fn child(&self, index: usize) -> Digest {
         Digest(self.part(2 * index + 1).as_chunks().0[0])
+    }
+
+    /// How many live keys there are under a child, if the node says.
+    pub(super) fn count_under(&self, index: usize) -> Option<u64> {
+        self.part(2 * index + 1)[32..].try_into().ok().map(u64::from_le_bytes)
+    }
+
+    /// How many of these entries of a leaf are live.
+    pub(super) fn count_among(&self, indices: Range<usize>) -> u64 {
+        indices.filter(|&at| layout::is_live(self.key(at), self.part(2 * at + 1))).count() as u64
+    }
+
+    /// How many live keys there are in or under the node, if that is known.
+    pub(super) fn count(&self) -> Option<u64> {
+        match self.level() {
+            0 => Some(self.count_among(0..self.len)),
+            _ => (0..self.len).map(|index| self.count_under(index)).sum(),
+        }
+    }
+
+    /// The indices of the keys from `start` up to, and without, `end`.
+    pub(super) fn within(&self, start: &[u8], end: Option<&[u8]>) -> Range<usize> {
+        let place = |key| self.search(key).unwrap_or_else(|index| index);
+        place(start)..end.map_or(self.len, place)
     }
 
     /// None for a leaf.

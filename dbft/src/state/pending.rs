@@ -4,8 +4,10 @@ use std::ops::Bound::{Included, Unbounded};
 
 use bytes::Bytes;
 
+use super::deltas::Deltas;
 use super::layout::log_of;
-use super::{Changes, Entry, Key, after_prefix, overlay};
+use super::view::{Write, overlay};
+use super::{Changes, Key, after_prefix, changes_within};
 use crate::Geometry;
 
 /// A slice ends with the value that takes it past this.
@@ -16,6 +18,8 @@ const SLICE_BYTES: usize = 1 << 20;
 pub(super) struct Pending {
     pub logged: Writes,
     pub others: Writes,
+    /// Only keys outside logs have any.
+    pub deltas: Deltas,
 }
 
 impl Pending {
@@ -30,14 +34,23 @@ impl Pending {
         writes.changes.get(key)
     }
 
-    /// As [`overlay`].
-    pub fn over<'a, B: Iterator<Item = Entry>>(
+    /// `base`, which holds only keys from `start` to `end`, under these writes.
+    pub fn over<'a, B: Iterator<Item = Write>>(
         &'a self,
         base: B,
         start: &[u8],
         end: Option<&[u8]>,
-    ) -> impl Iterator<Item = Entry> + use<'a, B> {
-        overlay(overlay(base, &self.logged.changes, start, end), &self.others.changes, start, end)
+    ) -> impl Iterator<Item = Write> + use<'a, B> {
+        let [logged, others] =
+            [&self.logged, &self.others].map(|writes| changes_within(&writes.changes, start, end));
+        overlay(overlay(base, logged), others)
+    }
+
+    /// How many live entries these writes add from `start` up to, and without, `end`. Slices are taken
+    /// in the order of their keys, so the tree already counts whatever is below the first that is left.
+    pub fn delta(&self, start: &[u8], end: &[u8]) -> i64 {
+        let first = self.others.changes.first_key_value();
+        first.map_or(0, |(first, _)| self.deltas.between(start.max(first), end))
     }
 
     /// How many [`Pending::take_slice`] gives, at most.
@@ -65,6 +78,9 @@ impl Pending {
             slice.push((key, value));
         }
         writes.bytes -= taken;
+        if self.is_empty() {
+            self.deltas = Deltas::default();
+        }
         (!slice.is_empty()).then_some(slice)
     }
 }
@@ -84,6 +100,10 @@ impl Writes {
         let key_bytes = key.len();
         self.bytes += size(key_bytes, &value);
         self.bytes -= self.changes.insert(key, value).map_or(0, |old| size(key_bytes, &old));
+    }
+
+    pub fn len(&self) -> usize {
+        self.changes.len()
     }
 
     pub fn bytes(&self) -> usize {

@@ -131,7 +131,8 @@ impl Operation {
         if !round.believes(reason) {
             return Some(Step::Wait);
         }
-        let again = (reason == Refusal::OverQuota).then(|| self.retreat(quorums)).flatten();
+        let lacks_room = matches!(reason, Refusal::OverQuota | Refusal::DiskFull);
+        let again = lacks_room.then(|| self.retreat(quorums)).flatten();
         Some(again.unwrap_or(Step::Done(Err(Failure::Refused(reason)))))
     }
 

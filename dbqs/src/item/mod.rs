@@ -186,6 +186,12 @@ impl Item {
         }
     }
 
+    /// Whether it has anything but tombstones, and `writer` has signed some of it.
+    pub(crate) fn adds_data_of(&self, writer: PublicKey) -> bool {
+        (matches!(self, Self::Chunk(..)) || self.oldest(false).is_some())
+            && self.shares().iter().any(|(payer, _)| payer.key == writer)
+    }
+
     pub(crate) fn size(&self) -> usize {
         match self {
             Self::Chunk(_, bytes) | Self::Object(_, bytes) => bytes.len(),

@@ -27,8 +27,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rota_core::{
-    Config, Digest, Disk, Env, Group, GroupId, Layer, MemberId, Observation, Peer, PublicKey, Role,
-    Span, Standing, Table,
+    Config, Digest, Disk, Env, Group, GroupId, Layer, MemberId, Observation, Peer, PublicKey,
+    Refusal, Role, Span, Standing, Table,
 };
 
 use self::collector::Collector;
@@ -226,7 +226,8 @@ impl Replica {
         if let Err(refusal) = standing.require(needed) {
             return Some(Reply::Refused(refusal));
         }
-        let write = |item, is_repair| Write { item, sender: peer.key, standing, is_repair };
+        let (sender, if_full) = (peer.key, peer.refusal_for_a_full_disk());
+        let write = |item, is_repair| Write { item, sender, standing, is_repair, if_full };
         let (key, detail) = match action {
             Action::Read(key) => (key, Detail::Item),
             Action::ReadHead(key) => (key, Detail::Head),
@@ -269,8 +270,14 @@ impl Replica {
         sender: PublicKey,
         env: &mut Env,
     ) -> Option<Reply> {
-        let write =
-            Write { item, sender, standing: Standing::Client(Role::Writer), is_repair: false };
+        let write = Write {
+            item,
+            sender,
+            standing: Standing::Client(Role::Writer),
+            is_repair: false,
+            // A delegate passes it on to a client of any release.
+            if_full: Refusal::OverQuota,
+        };
         write.apply(self.holdings.get_mut(&group)?, &mut self.shelf, self.config.as_ref()?, env)
     }
 

@@ -14,6 +14,8 @@ pub(super) struct Write {
     pub standing: Standing,
     /// Whether it brings a row's columns from other replicas.
     pub is_repair: bool,
+    /// What to answer if the disk has no room for it.
+    pub if_full: Refusal,
 }
 
 impl Write {
@@ -36,7 +38,9 @@ impl Write {
         config: &Config,
         env: &mut Env,
     ) -> Result<Option<Reply>, Refusal> {
-        let Self { item, sender, standing, is_repair } = self;
+        let Self { item, sender, standing, is_repair, if_full } = self;
+        // Reads and deletes go on, and a read may have to write another's value back.
+        let is_past_reserve = env.is_disk_full && !is_repair && item.adds_data_of(sender);
         match &item {
             Item::Chunk(..) => standing.require(Role::Writer)?,
             Item::Row(row) if !is_repair && !row.is_ahead_of(config) => {
@@ -67,6 +71,9 @@ impl Write {
         }
         if merger.is_too_large && !is_repair {
             return Err(Refusal::RowFull);
+        }
+        if is_past_reserve {
+            return Err(if_full);
         }
         if !shelf.has_room(&merger, sender, &env.disk) {
             return Err(Refusal::OverQuota);

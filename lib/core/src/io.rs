@@ -12,7 +12,9 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Address, Contact, Disk, LinkId, Observation, Peer, PublicKey, Stamp, Store, Time};
+use crate::{
+    Address, Contact, Disk, LinkId, Observation, OwnWork, Peer, PublicKey, Stamp, Store, Time,
+};
 
 /// Of those that the driver has yet to take.
 const MAX_OBSERVATIONS: usize = 1 << 16;
@@ -58,6 +60,10 @@ pub struct Env {
     pub entropy: Box<dyn Entropy>,
     /// Whether so much waits to be sent that queued reads should wait too.
     pub is_congested: bool,
+    /// Whether only the reserve of the disk is left. The driver sets it.
+    pub is_disk_full: bool,
+    /// The driver notes it.
+    pub own_work: OwnWork,
     /// For the driver to take. They vouch for nothing, and wait for no sync.
     pub pings: Vec<Ping>,
     wake: Option<Time>,
@@ -68,7 +74,18 @@ impl Env {
     pub fn new(store: Arc<dyn Store>, entropy: Box<dyn Entropy>, now: Time) -> Self {
         let (disk, pings, observations) = (Disk::new(store), Vec::new(), Vec::new());
         let date = Stamp::default();
-        Self { now, date, disk, entropy, is_congested: false, pings, wake: None, observations }
+        Self {
+            now,
+            date,
+            disk,
+            entropy,
+            is_congested: false,
+            is_disk_full: false,
+            own_work: OwnWork::default(),
+            pings,
+            wake: None,
+            observations,
+        }
     }
 
     pub fn observe(&mut self, observation: Observation) {

@@ -34,6 +34,7 @@ mod mac;
 pub mod memo;
 pub mod merkle;
 mod observation;
+mod own_work;
 mod panel;
 mod peer;
 mod refusal;
@@ -67,6 +68,7 @@ pub use keys::{PublicKey, SecretKey, Signature, Signed, Statement, Verified, all
 pub use latency::Latency;
 pub use mac::{PairKey, Tag};
 pub use observation::{Layer, Misbehaviour, Observation};
+pub use own_work::OwnWork;
 pub use panel::{Panel, Panels};
 pub use peer::{Hello, LinkId, Peer, Standing};
 pub use refusal::Refusal;

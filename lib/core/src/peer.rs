@@ -56,6 +56,12 @@ impl Peer {
             && matches!(self.standing(config), Standing::Listed | Standing::Joiner)
     }
 
+    /// How to tell it that this node's disk is full. Release 1 has only a quota's word for that.
+    pub fn refusal_for_a_full_disk(&self) -> Refusal {
+        let is_newer = self.support.as_ref().is_some_and(|it| it.max_version > ClusterVersion::V1);
+        if is_newer { Refusal::DiskFull } else { Refusal::OverQuota }
+    }
+
     pub fn certificate(&self) -> Option<&Certificate> {
         self.certificate.as_deref()
     }

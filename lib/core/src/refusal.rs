@@ -46,7 +46,7 @@ pub enum Refusal {
     InUse,
     #[error("attested storage cannot be turned off")]
     StaysOn,
-    // Release 1 cannot decode those below. They answer only what it cannot ask.
+    // Release 1 cannot decode those below, and is never sent them.
     #[error("not every active member reports a release that supports that version")]
     Unsupported,
     #[error("a cluster's version never falls")]
@@ -55,4 +55,6 @@ pub enum Refusal {
     NeedsRaise,
     #[error("it needs a newer release of Rota")]
     NeedsNewerRota,
+    #[error("the nodes' disks are full")]
+    DiskFull,
 }

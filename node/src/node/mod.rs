@@ -129,6 +129,15 @@ impl Node {
         self.env.date = date;
     }
 
+    pub fn set_disk_full(&mut self, is_full: bool) {
+        self.env.is_disk_full = is_full;
+    }
+
+    /// A long step, or the wait for a slow sync, has kept the node from following its peers.
+    pub fn note_own_work(&mut self, start: Time, end: Time) {
+        self.env.own_work.note(start, end);
+    }
+
     pub fn handle_echo(&mut self, token: Token) {
         self.ms_alarm.ring();
         self.ms.handle_echo(token);

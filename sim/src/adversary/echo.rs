@@ -1,8 +1,11 @@
 //! Adversaries that understand little, and make much of what passes by.
 
+use std::collections::VecDeque;
+
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use rota_core::{Certificate, codec};
+use rota_dbft::GroupMessage;
 use rota_ms::{EpochMessage, Operation, Question};
 use rota_node::Message;
 
@@ -10,13 +13,16 @@ use super::{Act, Adversary, in_epoch};
 use crate::Host;
 
 const MAX_HEARD: usize = 512;
+/// A bundle is replayed once so many have followed it, which is more than an item remembers.
+const BUNDLES_BETWEEN: usize = 80;
 
 /// Sends old messages again, to anyone and dressed up for the current epoch or group, and submits
-/// every certificate that it has ever seen.
+/// every certificate that it has ever seen. It has clients' bundles ordered again, long after they have run.
 #[derive(Default)]
 pub struct Replayer {
     heard: Vec<Message>,
     certificates: Vec<Certificate>,
+    bundles: VecDeque<rota_dbft::Message>,
 }
 
 impl Replayer {
@@ -37,6 +43,23 @@ impl Replayer {
         match self.heard.get_mut(act.rng.random_range(0..MAX_HEARD)) {
             Some(replaced) => *replaced = message.clone(),
             None => self.heard.push(message.clone()),
+        }
+    }
+
+    fn reorder_bundles(&mut self, from: Host, message: &Message, act: &mut Act) {
+        let is_member = act.config.members().any(|it| (act.host_of)(it.key()) == Some(from));
+        if let Message::Dbft(bundle @ rota_dbft::Message { body: GroupMessage::Order(_), .. }) =
+            message
+            && !is_member
+        {
+            self.bundles.push_back(bundle.clone());
+        }
+        if self.bundles.len() > BUNDLES_BETWEEN
+            && let Some(old) = self.bundles.pop_front()
+            && let Some(group) = act.config.group(old.group)
+        {
+            let me = act.me.key;
+            act.broadcast(group.keys().filter(|&key| key != me), &Message::Dbft(old));
         }
     }
 
@@ -61,7 +84,8 @@ impl Replayer {
 }
 
 impl Adversary for Replayer {
-    fn receive(&mut self, _: Host, mut message: Message, act: &mut Act) -> Option<Message> {
+    fn receive(&mut self, from: Host, mut message: Message, act: &mut Act) -> Option<Message> {
+        self.reorder_bundles(from, &message, act);
         self.remember(&mut message, act);
         // Less than once for each, or two replayers would never fall silent.
         if act.rng.random_bool(0.15) {

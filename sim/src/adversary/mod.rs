@@ -10,6 +10,7 @@
 //! - `hoarder`: keeps what was deleted, and denies what was written.
 //! - `replies`: stale and forged answers.
 //! - `claims`: the false evictor, the grinder, the false reporter and the restless member.
+//! - `timekeeper`: false readings of items' clocks.
 //! - `dealer`: bad dealings.
 //! - `source`: poisoned handovers.
 //! - `echo`: the replayer and the garbler.
@@ -31,6 +32,7 @@ mod replies;
 mod rivals;
 mod silence;
 mod source;
+mod timekeeper;
 mod usurper;
 mod venue;
 
@@ -84,6 +86,7 @@ pub enum Liar {
     Usurper,
     Hoarder,
     Grinder,
+    Timekeeper,
 }
 
 impl Liar {
@@ -108,6 +111,7 @@ impl Liar {
             Self::Usurper => "attacks on a change of view",
             Self::Hoarder => "hoarded and denied items",
             Self::Grinder => "false coins",
+            Self::Timekeeper => "false readings of a clock",
         }
     }
 
@@ -138,6 +142,7 @@ impl Liar {
             Self::Restless => Box::<claims::Restless>::default(),
             Self::Usurper => Box::<usurper::Usurper>::default(),
             Self::Hoarder => Box::new(hoarder::Hoarder::new(salt)),
+            Self::Timekeeper => Box::<timekeeper::Timekeeper>::default(),
             Self::Grinder => Box::<claims::Grinder>::default(),
         };
         world.corrupt(host, self.deeds(), adversary);

@@ -35,6 +35,9 @@ impl Contents {
                 Command::Bundle(it) => contents.has_counterfeit |= !is_rightful(&it, config),
                 Command::Seal => contents.has_seal = true,
                 Command::Raise(version) => contents.version = contents.version.max(version),
+                Command::Readings(_) | Command::Chore(_) | Command::Idle(_) => {
+                    contents.version = contents.version.max(ClusterVersion::V2);
+                }
                 Command::Ticks(_) => {}
             }
         }

@@ -29,6 +29,7 @@ use std::sync::Arc;
 
 use rota_core::{Config, GroupId, MemberId, PublicKey, Recipient, codec};
 use rota_dbft::{Action, Command, GroupMessage, RequestId};
+use rota_hotstuff::Height;
 use rota_node::{Envelope, Message, Node};
 
 use self::blocks::Blocks;
@@ -71,6 +72,8 @@ pub(crate) struct Wiretap {
     pub secrecy: Secrecy,
     /// The requests for a snapshot that the clients have signed, each with the count that it names.
     snapshot_requests: BTreeMap<GroupId, BTreeSet<(RequestId, u64)>>,
+    /// The checkpoints after which an honest member has found its group idle.
+    idle_after: BTreeSet<(GroupId, Height)>,
 }
 
 impl Wiretap {
@@ -82,6 +85,9 @@ impl Wiretap {
         self.requests.note(message);
         self.surveys.sent(sender.host, message);
         if !sender.is_liar {
+            if let Some(Command::Idle(idle)) = command_in(message) {
+                self.idle_after.insert((idle.body.group, idle.body.checkpoint));
+            }
             self.standings.check_start(sender, message)?;
         }
         if sender.is_faulty {
@@ -112,19 +118,28 @@ impl Wiretap {
     }
 
     pub fn note_snapshot_requests(&mut self, from_client: &Message) {
-        if let Message::Dbft(rota_dbft::Message { group, body: GroupMessage::Order(command) }) =
-            from_client
-            && let Ok(Command::Bundle(bundle)) = codec::unpack(command)
-        {
+        if let Some(Command::Bundle(bundle)) = command_in(from_client) {
             let requests = bundle.body.requests.iter().filter_map(|request| match request.action {
                 Action::SnapshotUpTo { taken, .. } => Some((request.id, taken)),
                 _ => None,
             });
-            self.snapshot_requests.entry(*group).or_default().extend(requests);
+            self.snapshot_requests.entry(bundle.body.group).or_default().extend(requests);
         }
     }
 
-    pub fn snapshot_requests(&self, group: GroupId) -> usize {
+    /// How many checkpoints ahead of the schedule admins and honest members have asked the group for.
+    pub fn requests_for_checkpoints(&self, group: GroupId) -> usize {
         self.snapshot_requests.get(&group).map_or(0, BTreeSet::len)
+            + self.idle_after.iter().filter(|(of, _)| *of == group).count()
+    }
+}
+
+/// What the message asks to have ordered.
+pub(crate) fn command_in(message: &Message) -> Option<Command> {
+    match message {
+        Message::Dbft(rota_dbft::Message { body: GroupMessage::Order(command), .. }) => {
+            codec::unpack(command).ok()
+        }
+        _ => None,
     }
 }

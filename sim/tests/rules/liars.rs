@@ -19,6 +19,8 @@ fn work_beside(liar: Liar) {
     let mut stage = Stage::with(4, settings);
     let [leader, leaver, ..] = stage.replicas()[..] else { panic!() };
     liar.take_over(leader, &mut stage.world);
+    let grant = Operation::Grant { id: None, ttl: Duration::from_secs(1) };
+    assert!(stage.kv(keys::execute(0, &grant)).is_ok(), "{liar:?}");
     for round in 1..=12 {
         if round == 5 {
             stage.replace(leaver);

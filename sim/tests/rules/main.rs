@@ -5,6 +5,7 @@
 
 mod attested;
 mod backups;
+mod clocks;
 mod disks;
 mod epochs;
 mod handover;
@@ -21,6 +22,7 @@ mod recovery;
 mod revocations;
 mod scale;
 mod series;
+mod slices;
 mod stage;
 mod tables;
 mod tombstones;

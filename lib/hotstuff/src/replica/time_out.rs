@@ -11,7 +11,8 @@ impl Replica {
         let has_work = !self.tree.work_up_to(self.promises.high().block).is_empty();
         self.stalled_since = has_work.then(|| self.stalled_since.unwrap_or(io.now));
         let Some(since) = self.waiting_since(app) else { return };
-        let deadline = self.pacemaker.counted_from(since) + self.pacemaker.patience();
+        let since = self.pacemaker.counted_from(since);
+        let deadline = since + self.pacemaker.patience() + io.own_work.excuse(since);
         let has_timed_out = self.promises.timed_out() >= self.view();
         if io.is_due(if has_timed_out { self.next_timeout } else { deadline }) {
             self.time_out(self.view(), io);

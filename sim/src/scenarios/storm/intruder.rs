@@ -134,6 +134,7 @@ fn cast(seed: u64, theme: Theme, rng: &mut ChaCha8Rng) -> Vec<Liar> {
             let others = of_storage.sample(rng, 1).filter(|_| seed % 16 < 15).copied();
             return others.flat_map(|liar| [liar, Hoarder]).collect();
         }
+        Theme::Services if seed % 4 == 1 => Some(&Liar::Timekeeper),
         Theme::Century => all.get(turn as usize % all.len()),
         Theme::Operators => all.get(turn as usize / 2 % all.len()).filter(|_| seed % 2 == 1),
         _ => all.get((turn % (all.len() as u64 + SEEDS_WITHOUT_LIARS)) as usize),

@@ -16,9 +16,13 @@ use crate::{Host, Verdict};
 /// One that no other caller uses.
 const KEYSPACE: usize = 100;
 const TTL: Duration = Duration::from_secs(1);
+/// By then an unread clock lags by more than a tick.
+const LAG: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Intent {
+    /// One that keeps the clock running, so that it lags between the others.
+    GrantLong,
     Grant,
     Attach(LeaseId),
     Renew(LeaseId),
@@ -48,6 +52,9 @@ pub(super) struct Leases {
     began: Time,
     /// Until then the lease must last.
     safe_until: Time,
+    has_long_lease: bool,
+    /// Until then it does nothing that reads the clock.
+    idle_until: Time,
 }
 
 impl Traffic for Leases {
@@ -60,6 +67,8 @@ impl Traffic for Leases {
     fn choose(&mut self, _: Host, rng: &mut ChaCha8Rng) -> Intent {
         self.began = self.now;
         match (self.stage, rng.random_range(0..60)) {
+            (Stage::Unleased, _) if !self.has_long_lease => Intent::GrantLong,
+            (Stage::Unleased, _) if self.now < self.idle_until => Intent::List,
             (Stage::Unleased, _) => Intent::Grant,
             (Stage::Granted(id), _) => Intent::Attach(id),
             (Stage::Attached(id), 0) => Intent::Renew(id),
@@ -78,6 +87,7 @@ impl Traffic for Leases {
         let execute = |operation| keys::execute(KEYSPACE, &operation);
         let query = |query| keys::query(KEYSPACE, &query);
         match *intent {
+            Intent::GrantLong => execute(Operation::Grant { id: None, ttl: 1000 * TTL }),
             Intent::Grant => execute(Operation::Grant { id: None, ttl: TTL }),
             Intent::Attach(id) => {
                 execute(Operation::Txn(Txn::new().then(Put::new(id.0.to_string(), "").lease(id))))
@@ -101,6 +111,10 @@ impl Traffic for Leases {
             (_, Intent::Grant, Ok(Reply::Lease(lease))) => {
                 self.safe_until = self.began + TTL;
                 Stage::Granted(lease.id)
+            }
+            (stage, Intent::GrantLong, Ok(_)) => {
+                (self.has_long_lease, self.idle_until) = (true, self.now + LAG);
+                stage
             }
             (_, Intent::Attach(id), Ok(_)) => Stage::Attached(id),
             (_, Intent::Revoke(id), Ok(_)) => Stage::Ended(id),

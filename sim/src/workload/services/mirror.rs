@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use rand_chacha::ChaCha8Rng;
+use rota_core::ClusterVersion;
 use rota_dbft::workbench::Workbench;
 use rota_dbft::{Kind, Outcome as Executed, Services};
 use rota_node::{Answer, Call, Failure};
@@ -28,8 +29,9 @@ pub(super) struct Mirror<S> {
 }
 
 impl<S: Script> Mirror<S> {
-    pub fn new() -> Self {
-        let reference = Workbench::new(S::SERVICE, Services::default());
+    /// The lone executor has the rules of `version`.
+    pub fn new(version: ClusterVersion) -> Self {
+        let reference = Workbench::at(version, S::SERVICE, Services::default());
         Self { script: S::default(), reference, items_given_up: 0 }
     }
 }
@@ -52,7 +54,10 @@ impl<S: Script> Traffic for Mirror<S> {
             Ok(Answer::Response(response)) => Executed::Done(response.reply),
             Err(Failure::Rejected(reason)) => Executed::Rejected(reason),
             Err(Failure::TimedOut { may_have_happened: true, .. } | Failure::OutcomeUnknown) => {
-                *self = Self { items_given_up: self.items_given_up + 1, ..Self::new() };
+                *self = Self {
+                    items_given_up: self.items_given_up + 1,
+                    ..Self::new(self.reference.genesis.version)
+                };
                 return Ok(());
             }
             Err(Failure::TimedOut { .. }) => return Ok(()),

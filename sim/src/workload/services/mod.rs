@@ -12,7 +12,7 @@ mod volumes;
 
 use std::time::Duration;
 
-use rota_core::{Limits, Role};
+use rota_core::{ClusterVersion, Limits, Role};
 
 use self::archive::Archive;
 pub(crate) use self::archive::check_salvage;
@@ -32,8 +32,17 @@ impl Workload {
         let (writer, mut workload) =
             (world.add_limited_client(Role::Writer, LIMITS)?, Self::default());
         let archive = Archive::fill(world, admin)?;
-        workload.add_caller("calls on volumes", Mirror::<Volumes>::new(), writer);
-        workload.add_caller("transactions", Mirror::<Transactions>::new(), writer);
+        workload.add_caller(
+            "calls on volumes",
+            Mirror::<Volumes>::new(world.genesis.version),
+            writer,
+        );
+        // Version 1 deletes and counts key by key. A later one has to come to the same, with its slices and counts.
+        workload.add_caller(
+            "transactions",
+            Mirror::<Transactions>::new(ClusterVersion::V1),
+            writer,
+        );
         workload.add_caller("calls on leases", Leases::default(), writer);
         workload.add_caller("calls on an archive", archive, admin);
         Ok(workload)

@@ -13,6 +13,8 @@ use rota_dbft::kv::{
 use super::mirror::Script;
 
 const KEYS: u8 = 6;
+/// More than one slice deletes.
+const MANY_KEYS: u8 = 50;
 
 #[derive(Default)]
 pub(super) struct Transactions {
@@ -87,11 +89,11 @@ impl Transactions {
         match rng.random_range(0..5) {
             0 => Query::Revision,
             1 => Query::Txn(Txn::new().when(self.compare(rng)).then(self.range(rng))),
-            // Of all keys and up to a revision that has been reached, so that it has nothing to wait for.
+            // Of all keys and one operation, so that its answer does not depend on how many slices have run.
             2 => Query::Changes(Changes {
                 keys: Keys::prefix(""),
                 from: Cursor { revision: self.some_revision(rng).min(self.revision), index: 0 },
-                through: self.revision,
+                through: 0,
                 is_resumed: rng.random(),
             }),
             _ => Query::Range(self.range(rng)),
@@ -108,6 +110,10 @@ impl Script for Transactions {
             7 => Operation::Compact { revision: self.some_revision(rng) },
             8 => Operation::Retain(Retention::new(rng.random_range(3..30), 1 << 20)),
             9 => Operation::Increment { key: vec![rng.random_range(0..KEYS)].into(), by: 1 },
+            10 | 11 => {
+                let put = |txn: Txn, n| txn.then(Put::new([1, n], ""));
+                Operation::Txn((0..MANY_KEYS).fold(Txn::new(), put))
+            }
             _ => Operation::Txn(self.txn(true, rng)),
         };
         (Kind::Execute, codec::pack(&operation))

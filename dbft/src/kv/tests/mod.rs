@@ -1,4 +1,8 @@
+mod slices;
+
 use std::time::Duration;
+
+use rota_core::ClusterVersion;
 
 use super::*;
 use crate::Services;
@@ -28,7 +32,11 @@ fn show(entry: &KeyValue) -> String {
 
 impl Kv {
     fn new() -> Self {
-        Self(Workbench::new(SERVICE, Services::default()))
+        Self::at(ClusterVersion::NEWEST)
+    }
+
+    fn at(version: ClusterVersion) -> Self {
+        Self(Workbench::at(version, SERVICE, Services::default()))
     }
 
     fn execute(&mut self, operation: Operation) -> Result<Reply, Error> {

@@ -1,6 +1,8 @@
+mod counts;
+
 use std::sync::Arc;
 
-use rota_core::{Entropy, Env, Table, fixtures};
+use rota_core::{Entropy, Env, Table, codec, fixtures};
 
 use super::layout::{ITEMS, LOG, Part};
 use super::*;
@@ -31,7 +33,7 @@ impl Grove {
     }
 
     fn flush(&mut self, state: &mut State) -> Option<Digest> {
-        state.freeze();
+        state.freeze(ClusterVersion::V2);
         assert!(self.write_slices(state, usize::MAX));
         state.root()
     }
@@ -78,7 +80,9 @@ impl Grove {
             .collect();
         let mut fresh = Fresh::new();
         let root =
-            Editor::new(NODE_BYTES, &self.forest, &self.env.disk, &mut fresh).join(&parts).unwrap();
+            Editor::new(GEOMETRY, ClusterVersion::V2, &self.forest, &self.env.disk, &mut fresh)
+                .join(&parts)
+                .unwrap();
         root.inspect(|&root| self.forest.plant(root, &fresh, &mut self.env.disk))
     }
 
@@ -229,7 +233,7 @@ fn a_flush_in_slices_hides_no_write_and_ends_at_the_same_root_whatever_comes_bet
             model.clone()
         };
         (0..450).for_each(|n| _ = write(&mut state, 3 * n, (n % 2 == 0).then_some("frozen")));
-        state.freeze();
+        state.freeze(ClusterVersion::V2);
         let mut turns = 0;
         while is_interrupted && !grove.write_slices(&mut state, 1) {
             turns += 1;
@@ -277,7 +281,7 @@ fn a_log_goes_into_the_tree_ahead_of_other_writes_and_in_larger_leaves() {
         state.view(&grove.forest, &grove.env.disk).range(&[], None).collect()
     };
     let written = all(&state, &grove);
-    state.freeze_logs();
+    state.freeze_logs(ClusterVersion::V2);
     while !grove.write_slices(&mut state, 1) {
         assert_eq!(all(&state, &grove), written);
     }
