@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -16,6 +17,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use hyper_util::server::graceful::{GracefulShutdown, Watcher};
 use hyper_util::service::TowerToHyperService;
+use rustix::process::{Resource, getrlimit};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
@@ -30,6 +32,8 @@ use crate::{Access, tls};
 
 /// Past this the oldest that has shown no right to be here is closed, or else the newest.
 const MAX_CONNECTIONS: usize = 4096;
+/// Callers leave so many of the files that the process may open, for looking up and reaching the nodes.
+const SPARE_FILES: u64 = 16;
 /// Of one connection. etcd's clients put all their calls on one.
 const MAX_STREAMS: u32 = 16_384;
 const MAX_HEAD_BYTES: usize = 64 << 10;
@@ -103,14 +107,26 @@ pub(crate) async fn run<F: Front>(
     let _ = timeout(STOP_GRACE, farewell.shutdown()).await;
 }
 
-/// `None`, after a pause, if the system has no room for another.
+/// `None` if the process or the system has no room for another.
 pub(crate) async fn accept(listener: &TcpListener) -> Option<(TcpStream, SocketAddr)> {
-    let accepted = listener.accept().await;
-    if let Err(error) = &accepted {
-        CANNOT_ACCEPT.give(format_args!("cannot accept a caller: {error}"));
-        tokio::time::sleep(Duration::from_millis(100)).await;
+    let (stream, peer) = match listener.accept().await {
+        Ok(accepted) => accepted,
+        Err(error) => {
+            CANNOT_ACCEPT.give(format_args!("cannot accept a caller: {error}"));
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            return None;
+        }
+    };
+    // The system hands out the lowest free descriptor, so all below this one are taken.
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    if stream.as_raw_fd() as u64 + SPARE_FILES >= limit {
+        CANNOT_ACCEPT.give(format_args!(
+            "closed a connection from {peer}: the process may open only {limit} files; raise its hard limit \
+             (`ulimit -Hn`, or systemd's LimitNOFILE)"
+        ));
+        return None;
     }
-    accepted.ok()
+    Some((stream, peer))
 }
 
 fn make_room(connections: &mut VecDeque<Connection>, most: usize) -> bool {

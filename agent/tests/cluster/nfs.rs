@@ -219,20 +219,27 @@ fn each_procedure_does_its_part_and_says_why_not() {
                 where_: place(&root, "n".repeat(bytes)),
                 how: createhow3::EXCLUSIVE(createverf3([1; 8])),
             };
-            assert_eq!(status(mount.0.create(&create).await.unwrap()), expected);
+            let created = mount.0.create(&create).await.unwrap();
+            if let Nfs3Result::Ok(file) = &created {
+                assert_eq!(file.obj_attributes.clone().unwrap().mode, 0o600);
+            }
+            assert_eq!(status(created), expected);
         }
         assert_eq!(mount.write(&file, sizes.maxfilesize, b"x").await, NFS3ERR_FBIG);
         let fifo = MKNOD3args {
             where_: place(&root, "fifo"),
             what: mknoddata3::NF3FIFO(sattr3::default()),
         };
-        assert_eq!(status(mount.0.mknod(&fifo).await.unwrap()), NFS3ERR_NOTSUPP);
+        assert_eq!(status(mount.0.mknod(&fifo).await.unwrap()), NFS3ERR_PERM);
 
         let mut reader = gateways[1].mount("/").await;
         assert_eq!(
             (reader.read(&file).await.len(), reader.write(&file, 0, b"x").await),
-            (7, NFS3ERR_ACCES)
+            (7, NFS3ERR_ROFS)
         );
+        let access = ACCESS3args { object: root.clone(), access: 63 };
+        let granted = reader.0.access(&access).await.unwrap().unwrap().access;
+        assert_eq!(granted, ACCESS3_READ | ACCESS3_LOOKUP);
         assert_eq!(status(gateways[2].mount("/").await.stat(&file).await), NFS3ERR_STALE);
     });
     assert_eq!(cluster.rota.ok("locate volume default").lines().count(), 4);
@@ -247,12 +254,18 @@ fn call(xid: u32, procedure: u32, arguments: &impl Pack) -> Vec<u8> {
     record
 }
 
-/// On a connection of its own, in two fragments. `None` if that is closed.
+fn connect(gateway: &NfsGateway) -> TcpStream {
+    TcpStream::connect(("127.0.0.1", gateway.port)).unwrap()
+}
+
+/// On a connection of its own.
 fn exchange(gateway: &NfsGateway, record: &[u8]) -> Option<Vec<u8>> {
-    let (mut stream, (first, last)) = (
-        TcpStream::connect(("127.0.0.1", gateway.port)).unwrap(),
-        record.split_at(record.len() / 2),
-    );
+    exchange_on(&connect(gateway), record)
+}
+
+/// In two fragments. `None` if the connection is closed.
+fn exchange_on(mut stream: &TcpStream, record: &[u8]) -> Option<Vec<u8>> {
+    let (first, last) = record.split_at(record.len() / 2);
     let marks = [first.len() as u32, last.len() as u32 | 1 << 31].map(u32::to_be_bytes);
     stream.write_all(&[&marks[0], first, &marks[1], last].concat()).ok()?;
     let mut mark = [0; 4];
@@ -268,13 +281,20 @@ fn a_repeated_call_runs_once_and_a_malformed_one_harms_nothing() {
     let mut mount = runtime.block_on(gateway.mount("/"));
     let (root, file) = (mount.root(), runtime.block_on(mount.put(Path::new("file"), b"value")));
     let make = MKDIR3args { where_: place(&root, "once"), attributes: sattr3::default() };
-    let statuses = [1, 1, 2].map(|xid| exchange(&gateway, &call(xid, 9, &make)).unwrap()[27]);
+    let stream = connect(&gateway);
+    let statuses = [1, 1, 2].map(|xid| exchange_on(&stream, &call(xid, 9, &make)).unwrap()[27]);
     assert_eq!(statuses, [NFS3_OK, NFS3_OK, NFS3ERR_EXIST].map(|status| status as u8));
 
     let remove = RMDIR3args { object: place(&root, "once") };
     let statuses = [call(2, 13, &remove), call(2, 9, &make)]
-        .map(|record| exchange(&gateway, &record).unwrap()[27]);
+        .map(|record| exchange_on(&stream, &record).unwrap()[27]);
     assert_eq!(statuses, [NFS3_OK, NFS3ERR_EXIST].map(|status| status as u8));
+
+    // The same xid is another call if it comes from another port, or from another user.
+    assert_eq!(exchange(&gateway, &call(2, 9, &make)).unwrap()[27], NFS3_OK as u8);
+    let mut as_root = call(1, 9, &make);
+    as_root.splice(24..32, [1u32, 20, 0, 0, 0, 0, 0].map(u32::to_be_bytes).concat());
+    assert_eq!(exchange_on(&stream, &as_root).unwrap()[27], NFS3ERR_EXIST as u8);
 
     let samples = [
         call(3, 9, &make),

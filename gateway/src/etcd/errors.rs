@@ -94,14 +94,16 @@ fn of_service(error: &kv::Error) -> Status {
 fn of_client(error: &Error) -> Status {
     // etcd's words for these hide the cause and the remedy.
     static REFUSED: Warning = Warning::new();
-    if matches!(error, Error::Refused(_) | Error::OverQuota) {
+    if matches!(error, Error::Refused(_) | Error::OverQuota | Error::DiskFull) {
         REFUSED.give(format_args!("a call has failed: {error}"));
     }
     match error {
         // The keyspace's name was checked at the start.
         Error::InvalidInput(_) => invalid("request is too large"),
         Error::Refused(_) => etcd(Code::PermissionDenied, "permission denied"),
-        Error::OverQuota => etcd(Code::ResourceExhausted, "mvcc: database space exceeded"),
+        Error::OverQuota | Error::DiskFull => {
+            etcd(Code::ResourceExhausted, "mvcc: database space exceeded")
+        }
         Error::Rejected(cause) => Status::resource_exhausted(cause),
         Error::Unavailable { may_have_happened: false, reached_cluster: false, .. } => {
             etcd(Code::Unavailable, "no leader")

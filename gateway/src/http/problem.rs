@@ -37,11 +37,13 @@ impl From<Error> for Problem {
             }
             Error::InvalidInput(_) => StatusCode::BAD_REQUEST,
             Error::Refused(_) => StatusCode::FORBIDDEN,
-            Error::OverQuota => StatusCode::INSUFFICIENT_STORAGE,
+            Error::OverQuota | Error::DiskFull => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::SERVICE_UNAVAILABLE,
         };
-        let may_have_happened =
-            matches!(error, Error::OverQuota | Error::Unavailable { may_have_happened: true, .. });
+        let may_have_happened = matches!(
+            error,
+            Error::OverQuota | Error::DiskFull | Error::Unavailable { may_have_happened: true, .. }
+        );
         Self { may_have_happened, ..Self::new(status, error) }
     }
 }

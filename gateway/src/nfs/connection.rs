@@ -1,7 +1,7 @@
 //! Connections. Each call takes a place, which is room for its record and its reply, until that has been sent.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -41,7 +41,7 @@ pub(crate) async fn run(listener: TcpListener, nfs: Nfs, stop: CancellationToken
             ));
             continue;
         }
-        let served = serve(stream, peer.ip(), nfs.clone(), places.clone());
+        let served = serve(stream, peer, nfs.clone(), places.clone());
         connections.spawn(async move {
             if let Some(error) =
                 served.await.err().filter(|it| it.kind() == io::ErrorKind::InvalidData)
@@ -54,7 +54,7 @@ pub(crate) async fn run(listener: TcpListener, nfs: Nfs, stop: CancellationToken
 
 async fn serve(
     mut stream: TcpStream,
-    peer: IpAddr,
+    peer: SocketAddr,
     nfs: Arc<Nfs>,
     places: Arc<Semaphore>,
 ) -> io::Result<()> {

@@ -18,7 +18,7 @@ mod replies;
 mod rpc;
 mod volume;
 
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::time::Instant;
 
 use nfs3_types::nfs3::{self, NFS_PROGRAM as Procedure, nfsstat3};
@@ -41,7 +41,7 @@ impl Nfs {
         Self { volume: Volume::new(client, volume), replies: Replies::default() }
     }
 
-    async fn serve(&self, peer: IpAddr, call: Call) -> Bytes {
+    async fn serve(&self, peer: SocketAddr, call: Call) -> Bytes {
         let xid = call.xid;
         let answer = match (call.program, call.version, Procedure::try_from(call.procedure)) {
             (nfs3::PROGRAM, nfs3::VERSION, Ok(procedure)) => {
@@ -66,7 +66,7 @@ impl Nfs {
         rpc::reply(xid, answer)
     }
 
-    async fn serve_nfs(&self, peer: IpAddr, procedure: Procedure, mut call: Call) -> Answer {
+    async fn serve_nfs(&self, peer: SocketAddr, procedure: Procedure, mut call: Call) -> Answer {
         let volume = &self.volume;
         match procedure {
             Procedure::NFSPROC3_NULL => Ok(Bytes::new()),
@@ -82,7 +82,7 @@ impl Nfs {
             Procedure::NFSPROC3_PATHCONF => queries::limits(volume, call),
             Procedure::NFSPROC3_COMMIT => operations::commit(volume, call),
             _ => {
-                let identity = (call.xid, call.procedure, call.arguments.rest());
+                let identity = (call.xid, call.procedure, call.user.clone(), call.arguments.rest());
                 let action = operations::parse(volume, &procedure, &mut call)?;
                 let slot = self
                     .replies

@@ -41,7 +41,9 @@ pub fn parse(
                 create(place, New::File, parse_changes(arguments, now)?)
             }
             (place, createmode3::EXCLUSIVE) => {
-                create(place, New::FileWithToken(arguments.fixed()?), Changes::default())
+                // The mode that the program asked for comes with the next call, and may be private.
+                let private = Changes { mode: Some(0o600), ..Changes::default() };
+                create(place, New::FileWithToken(arguments.fixed()?), private)
             }
         },
         Procedure::NFSPROC3_MKDIR => {
@@ -63,7 +65,9 @@ pub fn parse(
         Procedure::NFSPROC3_LINK => {
             Action::Link { file: volume.file(arguments)?, place: volume.place(arguments)? }
         }
-        _ => return Err(nfsstat3::NFS3ERR_NOTSUPP.into()),
+        // A device, a socket or a pipe. This is `mknod`'s own error for a file system without them. Linux would
+        // show NFS3ERR_NOTSUPP as "Unknown error 524".
+        _ => return Err(nfsstat3::NFS3ERR_PERM.into()),
     };
     Ok(Operation { now, user: user.clone(), action })
 }

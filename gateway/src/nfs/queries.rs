@@ -12,6 +12,7 @@ const FREE_BYTES: u64 = 1 << 40;
 const FREE_FILES: u64 = 1 << 30;
 /// Of a listing's reply, without its entries.
 const LISTING_BYTES: u32 = 104;
+const WRITE_ACCESS: u32 = ACCESS3_MODIFY | ACCESS3_EXTEND | ACCESS3_DELETE;
 
 pub async fn attributes(volume: &Volume, mut call: Call) -> Answer {
     let file = volume.ask(Query::Attributes(volume.file(&mut call.arguments)?)).await?;
@@ -27,13 +28,15 @@ pub async fn look_up(volume: &Volume, mut call: Call) -> Answer {
     })
 }
 
-/// Clients go by this for reads, which every profile may make.
+/// Clients go by this when they open a file. They cache a write that it allows, and report a refusal of that
+/// only at the close, where most programs do not look.
 pub async fn access(volume: &Volume, mut call: Call) -> Answer {
     let (id, wanted) = (volume.file(&mut call.arguments)?, call.arguments.fixed::<u32>()?);
     let file = volume.ask(Query::Attributes(id)).await?;
+    let denied = if volume.is_read_only { WRITE_ACCESS } else { 0 };
     ok(&ACCESS3resok {
         obj_attributes: volume.post(&file),
-        access: wanted & rights(&call.user, &file),
+        access: wanted & rights(&call.user, &file) & !denied,
     })
 }
 
@@ -41,7 +44,7 @@ fn rights(user: &User, file: &Attributes) -> u32 {
     let is_directory = file.kind == Kind::Directory;
     let bits = user.rights(file);
     let (write, execute) = match is_directory {
-        true => (ACCESS3_MODIFY | ACCESS3_EXTEND | ACCESS3_DELETE, ACCESS3_LOOKUP),
+        true => (WRITE_ACCESS, ACCESS3_LOOKUP),
         false => (ACCESS3_MODIFY | ACCESS3_EXTEND, ACCESS3_EXECUTE),
     };
     [(4, ACCESS3_READ), (2, write), (1, execute)]

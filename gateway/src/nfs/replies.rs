@@ -1,7 +1,9 @@
 //! A client that has waited long, or has lost its connection, sends its call again. It gets the same reply.
+//!
+//! A client reconnects from the port that it had. A call from another port is another client's, whatever its xid.
 
 use std::collections::{HashMap, VecDeque};
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -13,7 +15,7 @@ const MOST: usize = 16_384;
 /// Longer than an operation can wait.
 const OLDEST: Duration = Duration::from_mins(70);
 
-type Key = (IpAddr, Digest);
+type Key = (SocketAddr, Digest);
 
 #[derive(Default)]
 pub struct Replies(Mutex<Latest>);
@@ -49,7 +51,7 @@ mod tests {
         let (replies, now) = (Replies::default(), Instant::now());
         let is_new = |call: usize, now| {
             replies
-                .slot(([127, 0, 0, 1].into(), Digest::of("test", &call)), now)
+                .slot((([127, 0, 0, 1], 700).into(), Digest::of("test", &call)), now)
                 .set(Bytes::new())
                 .is_ok()
         };

@@ -22,6 +22,7 @@ pub struct Volume {
     operations: Item,
     /// Of the cluster and the volume's name, so it is the same in every gateway.
     id: u64,
+    pub is_read_only: bool,
 }
 
 impl Volume {
@@ -31,6 +32,7 @@ impl Volume {
             queries: client.item(fs::SERVICE, name),
             operations: client.with_timeout(PATIENCE).item(fs::SERVICE, name),
             id: digest.prefix(),
+            is_read_only: client.is_read_only(),
         }
     }
 
@@ -61,6 +63,9 @@ impl Volume {
     }
 
     pub async fn run(&self, operation: &Operation) -> Result<Done, nfsstat3> {
+        if self.is_read_only {
+            return Err(nfsstat3::NFS3ERR_ROFS);
+        }
         unpacked(self.operations.execute(codec::pack(operation)).await)
     }
 }
@@ -75,6 +80,7 @@ fn unpacked<T: DeserializeOwned>(reply: Result<Bytes, Error>) -> Result<T, nfsst
             }
             Error::Refused(_) => nfsstat3::NFS3ERR_ACCES,
             Error::OverQuota => nfsstat3::NFS3ERR_DQUOT,
+            Error::DiskFull => nfsstat3::NFS3ERR_NOSPC,
             _ => nfsstat3::NFS3ERR_IO,
         }
     })?;
