@@ -203,6 +203,32 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'rota_disk_full{job="rota", instance="a"}', values: '0x5 1x10' }
+    alert_rule_test:
+      - { eval_time: 5m, alertname: RotaDiskFull }
+      - eval_time: 10m
+        alertname: RotaDiskFull
+        exp_alerts:
+          - exp_labels: { severity: critical, job: rota, instance: a }
+            exp_annotations:
+              summary: "a refuses writes, since its disk is full."
+              runbook: docs/runbook.md#rotadiskfull
+
+  - interval: 1m
+    input_series:
+      - { series: 'rota_stalled{job="rota", instance="a"}', values: '0x5 1x10' }
+    alert_rule_test:
+      - { eval_time: 5m, alertname: RotaNodeStalled }
+      - eval_time: 10m
+        alertname: RotaNodeStalled
+        exp_alerts:
+          - exp_labels: { severity: warning, job: rota, instance: a }
+            exp_annotations:
+              summary: "a is stuck in one step or one commit."
+              runbook: docs/runbook.md#rotanodestalled
+
+  - interval: 1m
+    input_series:
       - { series: 'rota_disk_sync_duration_seconds_bucket{job="rota", instance="a", le="0.256"}', values: '0+100x20 2000+50x20' }
       - { series: 'rota_disk_sync_duration_seconds_bucket{job="rota", instance="a", le="1.024"}', values: '0+100x41' }
       - { series: 'rota_disk_sync_duration_seconds_bucket{job="rota", instance="a", le="+Inf"}', values: '0+100x41' }

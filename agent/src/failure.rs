@@ -1,12 +1,13 @@
 //! Why a command failed, and the exit code that says so.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io;
 use std::path::Path;
-use std::process::ExitCode;
 
 use rota_client::{Error, kv};
 use rota_core::StoreError;
+
+use crate::{logging, open_files};
 
 pub type Result<T = ()> = std::result::Result<T, Failure>;
 
@@ -54,20 +55,24 @@ impl Failure {
         }
     }
 
-    pub fn report(self) -> ExitCode {
+    /// Says what went wrong, and returns the exit code.
+    pub fn report(self) -> u8 {
         let code = match self {
-            Self::PipeClosed => return ExitCode::SUCCESS,
+            Self::PipeClosed => return 0,
             Self::NotFound(_) => 1,
             Self::BadInput(_) => 2,
             Self::Unavailable(_) | Self::Damaged(_) => 3,
             Self::Refused(_) => 4,
         };
-        if crate::logging::is_json() {
-            tracing::error!("{self}");
-        } else {
-            let _ = writeln!(io::stderr(), "error: {self}");
-        }
-        code.into()
+        logging::report_error(&self);
+        code
+    }
+
+    /// For a thread that cannot hand the failure to the main one.
+    pub fn exit(self) -> ! {
+        let code = self.report();
+        logging::flush();
+        std::process::exit(code.into())
     }
 }
 
@@ -96,7 +101,7 @@ impl From<Error> for Failure {
             | Error::Kv(_)
             | Error::Io(_) => Self::bad_input(error),
             Error::Refused(message) => Self::Refused(message),
-            Error::OverQuota => Self::Refused(error.to_string()),
+            Error::OverQuota | Error::DiskFull => Self::Refused(error.to_string()),
             Error::Frozen(_)
             | Error::Unsupported(_)
             | Error::Restoring
@@ -112,9 +117,12 @@ impl From<Error> for Failure {
 impl From<StoreError> for Failure {
     fn from(error: StoreError) -> Self {
         match error {
-            StoreError::Io(_) => Self::Unavailable(format!(
-                "{error}; mend the disk or free some space, and start the node again"
-            )),
+            StoreError::Io(ref cause) => Self::Unavailable(match open_files::remedy(cause) {
+                Some(remedy) => format!("{cause}: {remedy}, and start the node again"),
+                None => {
+                    format!("{error}; mend the disk or free some space, and start the node again")
+                }
+            }),
             StoreError::Newer(_) => Self::BadInput(format!(
                 "{error}. Nothing is damaged; run the release that wrote it, or a later one"
             )),

@@ -7,7 +7,7 @@
 //! - `monitor`, `logging`: what it shows of itself.
 //! - `authority`, `node_dir`: the two directories that hold keys. `place` is where a steward keeps its files.
 //! - `stranger`: asks a cluster what anyone may ask.
-//! - `files`, `failure`: reading and writing people's files, and saying what went wrong.
+//! - `files`, `failure`: reading and writing people's files, and saying what went wrong. `open_files` has the limit on those.
 
 #![warn(missing_docs)]
 
@@ -19,6 +19,7 @@ mod files;
 mod logging;
 mod monitor;
 mod node_dir;
+mod open_files;
 mod place;
 mod runtime;
 mod stranger;
@@ -61,10 +62,13 @@ impl Builder {
 
     /// Runs the command that the process's arguments name, and returns its exit code.
     pub fn main(self) -> ExitCode {
-        match commands::run(cli::environment::parse(), self.services) {
+        open_files::raise_limit();
+        let code = match commands::run(cli::environment::parse(), self.services) {
             Ok(()) => ExitCode::SUCCESS,
-            Err(failure) => failure.report(),
-        }
+            Err(failure) => failure.report().into(),
+        };
+        logging::flush();
+        code
     }
 }
 

@@ -11,7 +11,7 @@ use rota_gateway::{Access, BadTls, Gateway, Tls, Token};
 use serde_json::json;
 use tokio::net::TcpListener;
 
-use super::{cannot_start, stop_signal};
+use super::{cannot_start, print_line, stop_signal};
 use crate::cli::{self, Guard};
 use crate::failure::{Failure, Result};
 use crate::{files, logging};
@@ -74,8 +74,10 @@ pub async fn run(args: cli::Gateway) -> Result {
         ];
         let fronts: Vec<_> = fronts.into_iter().flatten().collect();
         let json = json!({ "etcd": etcd_url, "http": http_url, "nfs": nfs_url });
-        // Nobody need be reading.
-        let _ = args.connection.print(format!("ready: {}", fronts.join(", and ")), json);
+        // Nobody need be reading, and standard output may share a full pipe with the log.
+        let text = format!("ready: {}", fronts.join(", and "));
+        let line = if args.connection.json { json.to_string() } else { text };
+        tokio::task::spawn_blocking(|| print_line(line));
         std::future::pending().await
     };
     let result = tokio::select! {

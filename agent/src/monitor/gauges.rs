@@ -7,6 +7,8 @@ use rota_core::{Address, ClusterVersion, Config, PublicKey, Support};
 
 use super::metrics::{Maker, WELL_FORMED};
 use super::{Monitor, PHASES, State, phase};
+use crate::logging;
+use crate::node_dir::NodeDir;
 
 impl Monitor {
     pub(super) fn metrics(&self) -> String {
@@ -24,7 +26,12 @@ impl Monitor {
             "The highest cluster version that the node supports.",
             ClusterVersion::NEWEST.0.into(),
         );
-        make.gauge("ready", "Whether /readyz succeeds.", sight.state.is_ready().into());
+        let is_stalled = self.stall().is_some();
+        make.gauge("stalled", "Whether /healthz fails.", is_stalled.into());
+        let is_ready = sight.state.is_ready() && !is_stalled;
+        make.gauge("ready", "Whether /readyz succeeds.", is_ready.into());
+        make.counter("log_lines_lost_total", "Lines of the log that nothing took.")
+            .inc_by(logging::lost_lines());
         make.gauges(
             "node_state",
             "What the node is doing or waiting for.",
@@ -51,17 +58,22 @@ impl Monitor {
         make.gauge(
             "damaged_store",
             "Whether a damaged store has been set aside and is still there.",
-            self.0.damaged.exists().into(),
+            NodeDir::damaged_store(&self.0.dir).is_some().into(),
         );
-        if let Ok(disk) = rustix::fs::statvfs(&self.0.dir) {
+        make.gauge(
+            "disk_full",
+            "Whether the node refuses writes that add data.",
+            sight.is_disk_full.into(),
+        );
+        if let Ok(disk) = rustix::fs::statvfs(NodeDir::data_path(&self.0.dir)) {
             make.gauge(
                 "disk_size_bytes",
-                "Size of the node's file system.",
+                "Size of the store's file system.",
                 disk.f_blocks as f64 * disk.f_frsize as f64,
             );
             make.gauge(
                 "disk_available_bytes",
-                "Room left on the node's file system.",
+                "Room left on the store's file system.",
                 disk.f_bavail as f64 * disk.f_frsize as f64,
             );
         }

@@ -1,6 +1,7 @@
 //! The read-only HTTP server. It asks nobody who they are.
 
 use std::collections::VecDeque;
+use std::fmt::Display;
 use std::io;
 use std::time::Duration;
 
@@ -17,10 +18,11 @@ use tokio::task::AbortHandle;
 
 use super::Monitor;
 use crate::node_dir::NodeDir;
+use crate::open_files;
 
 /// Past this the oldest is closed, so that a crowd can neither fail a liveness probe nor take the
 /// store's file descriptors.
-const MAX_CONNECTIONS: usize = 128;
+const MAX_CONNECTIONS: u64 = 128;
 const MAX_REQUEST_BYTES: usize = 32 << 10;
 /// A header of the request, which keeps a steward from founding a cluster over another.
 pub const HAS_DATA: &str = "rota-has-data";
@@ -55,8 +57,7 @@ impl Monitor {
                 }),
             )
             .route("/request.toml", get(request))
-            // Liveness never depends on peers. A node whose disk has failed exits.
-            .route("/healthz", get(async || "ok\n"))
+            .route("/healthz", get(healthy))
             .route("/readyz", get(ready));
         tokio::spawn(accept(TcpListener::from_std(listener)?, routes.with_state(self.clone())));
         Ok(())
@@ -73,10 +74,22 @@ fn reply(kind: &'static str, body: impl IntoResponse) -> impl IntoResponse {
     (headers, body)
 }
 
+/// Liveness never depends on peers. A node whose disk has failed exits.
+async fn healthy(State(monitor): State<Monitor>) -> (StatusCode, String) {
+    let stall = monitor.stall();
+    answer(stall.is_none(), stall.map_or("ok".into(), |stall| stall.to_string()))
+}
+
 async fn ready(State(monitor): State<Monitor>) -> (StatusCode, String) {
+    if let Some(stall) = monitor.stall() {
+        return answer(false, stall);
+    }
     let state = monitor.state();
-    let status = if state.is_ready() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
-    (status, format!("{state}\n"))
+    answer(state.is_ready(), state)
+}
+
+fn answer(is_well: bool, why: impl Display) -> (StatusCode, String) {
+    (if is_well { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, format!("{why}\n"))
 }
 
 async fn request(State(monitor): State<Monitor>) -> Result<impl IntoResponse, StatusCode> {
@@ -87,6 +100,7 @@ async fn request(State(monitor): State<Monitor>) -> Result<impl IntoResponse, St
 
 async fn accept(listener: TcpListener, routes: Router) {
     let mut connections = VecDeque::<AbortHandle>::new();
+    let most = MAX_CONNECTIONS.min(open_files::limit() / 8) as usize;
     loop {
         let Ok((stream, _)) = listener.accept().await else {
             // The process has run out of something for now.
@@ -94,7 +108,7 @@ async fn accept(listener: TcpListener, routes: Router) {
             continue;
         };
         connections.retain(|connection| !connection.is_finished());
-        if connections.len() >= MAX_CONNECTIONS {
+        if connections.len() >= most {
             connections.pop_front().inspect(AbortHandle::abort);
         }
         let service = TowerToHyperService::new(routes.clone());

@@ -17,6 +17,7 @@ pub(super) struct Metrics {
     pub redraws: IntCounter,
     pub reconfiguration_duration: Histogram,
     pub phase_duration: HistogramVec,
+    pub step_duration: Histogram,
     pub sync_duration: Histogram,
     pub written_bytes: IntCounter,
     pub last_scrub: Gauge,
@@ -101,6 +102,10 @@ impl Metrics {
                 "Time from an epoch's stop to the next Config, on its committee.",
             ),
             phase_duration,
+            step_duration: make.histogram(
+                "step_duration_seconds",
+                "Time of one step of the thread that runs all protocols.",
+            ),
             sync_duration: make.histogram(
                 "disk_sync_duration_seconds",
                 "Time to make one batch of writes durable.",

@@ -1,5 +1,5 @@
 //! What a node shows of itself. `http` serves it, as `metrics` with `gauges`, and as a `page` with a `timeline`.
-//! Both have the members' `releases`.
+//! Both have the members' `releases`. The `watchdog` decides whether it is healthy.
 
 mod gauges;
 mod http;
@@ -7,6 +7,7 @@ mod metrics;
 mod page;
 mod releases;
 mod timeline;
+mod watchdog;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -22,6 +23,7 @@ pub use self::http::HAS_DATA;
 use self::metrics::Metrics;
 use self::releases::Releases;
 use self::timeline::Timeline;
+use self::watchdog::{Stall, Watchdog, Work};
 use crate::node_dir::NodeDir;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -80,6 +82,7 @@ struct Sight {
     state: State,
     config: Option<Arc<Config>>,
     is_leased: bool,
+    is_disk_full: bool,
     /// With when it began.
     stage: Option<(Stage, Instant)>,
     /// When this seat saw the epoch stop.
@@ -108,10 +111,10 @@ struct Shared {
     key: PublicKey,
     address: Address,
     dir: PathBuf,
-    damaged: PathBuf,
     metrics: Metrics,
     sight: Mutex<Sight>,
     roll_call: Notify,
+    watchdog: Watchdog,
 }
 
 fn unix_seconds() -> f64 {
@@ -125,6 +128,7 @@ impl Monitor {
             state: State::Opening,
             config: None,
             is_leased: false,
+            is_disk_full: false,
             stage: None,
             stopped: None,
             silence,
@@ -136,10 +140,10 @@ impl Monitor {
             key: dir.key.public(),
             address: dir.address.clone(),
             dir: dir.path().into(),
-            damaged: dir.damaged_path(),
             metrics: Metrics::new(),
             sight: Mutex::new(sight),
             roll_call: Notify::new(),
+            watchdog: Watchdog::default(),
         }))
     }
 
@@ -155,9 +159,36 @@ impl Monitor {
         self.sight().state = state;
     }
 
+    pub fn set_disk_full(&self, is_full: bool) {
+        self.sight().is_disk_full = is_full;
+    }
+
     pub fn time_sync<T>(&self, bytes: usize, sync: impl FnOnce() -> T) -> T {
         self.0.metrics.written_bytes.inc_by(bytes as u64);
-        self.0.metrics.sync_duration.observe_closure_duration(sync)
+        self.0.watchdog.begin(Work::Commit, Instant::now());
+        let result = sync();
+        let took = self.0.watchdog.end(Work::Commit, Instant::now());
+        self.0.metrics.sync_duration.observe(took.as_secs_f64());
+        result
+    }
+
+    /// A step is all that the protocols' thread does between two waits.
+    pub fn begin_step(&self) {
+        self.0.watchdog.begin(Work::Step, Instant::now());
+    }
+
+    pub fn end_step(&self) {
+        let now = Instant::now();
+        let took = self.0.watchdog.end(Work::Step, now);
+        self.0.metrics.step_duration.observe(took.as_secs_f64());
+        if self.0.watchdog.should_warn(took, now) {
+            let ms = took.as_millis();
+            tracing::warn!("one step took {ms} ms, and all of this node's groups waited for it");
+        }
+    }
+
+    pub fn stall(&self) -> Option<Stall> {
+        self.0.watchdog.stall(Instant::now())
     }
 
     /// Of clients, since the start.

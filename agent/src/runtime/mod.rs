@@ -3,30 +3,39 @@
 //! The protocols have the calling thread to themselves. \[S1\] Syncs and pairings run on blocking
 //! threads, and whatever is written during one sync goes into the next.
 
+mod reserve;
 mod scrub;
 
 use std::net::UdpSocket;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rota_core::{Address, Hello, Refusal, Store};
+use rota_core::{Address, Hello, Refusal, Store, Time, Token};
 use rota_dbft::{Geometry, Services};
 use rota_net::{Network, OsEntropy, Receiver, date, now};
-use rota_node::{Health, Identity, Node};
+use rota_node::{Done, Health, Identity, Node, Transmit};
 use tokio::task::{JoinError, JoinSet};
 
+use self::reserve::Reserve;
 use crate::failure::{Failure, Result};
 use crate::monitor::Monitor;
 
 /// How many waiting frames of one lane are taken before the node advances, and for how long.
 const MAX_RUN: usize = 256;
 const LONGEST_RUN: Duration = Duration::from_millis(10);
+/// A step or a sync that takes longer is the node's own work, for which no leader is blamed.
+const LONG_WORK: Duration = Duration::from_millis(25);
+/// The disk is looked at before every commit, and at least this often.
+const DISK_CHECK_PAUSE: Duration = Duration::from_secs(1);
 const MAX_PEERS: usize = 64;
 const CLOSE_GRACE: Duration = Duration::from_millis(100);
 
 /// What a node has of its machine.
 pub struct Host {
     pub store: Arc<dyn Store>,
+    /// Where that is.
+    pub data: PathBuf,
     pub scrub_every: Duration,
     pub socket: UdpSocket,
     pub monitor: Monitor,
@@ -43,11 +52,21 @@ pub enum End {
     Recovering(Vec<Address>),
 }
 
+/// What ends the wait between two steps.
+enum Event {
+    Synced,
+    Done(Done),
+    Echoes(Vec<Token>),
+    RollCall(Transmit),
+    /// A frame has arrived, or a timer is due.
+    Wake,
+}
+
 /// `claim` is called before the node first writes to its store.
 pub async fn run(
     identity: Identity,
     services: Services,
-    Host { store, scrub_every, socket, monitor }: Host,
+    Host { store, data, scrub_every, socket, monitor }: Host,
     claim: impl FnOnce() -> Result,
     stop: impl Future<Output = ()>,
 ) -> Result<End> {
@@ -59,6 +78,9 @@ pub async fn run(
     let (mut jobs, mut syncs) = (JoinSet::new(), JoinSet::new());
     let mut scrub = std::pin::pin!(scrub::run(store.clone(), scrub_every, &monitor));
     let (mut claim, mut stop) = (Some(claim), std::pin::pin!(stop));
+    let (mut reserve, mut next_disk_check) = (Reserve::new(data), now());
+    let (mut step_began, mut sync_began) = (now(), None);
+    monitor.begin_step();
     let end = loop {
         node.set_date(date());
         let wake = node.advance(now());
@@ -95,25 +117,46 @@ pub async fn run(
         while let Some(job) = node.poll_job() {
             jobs.spawn_blocking(|| job.run());
         }
-        if let Some(batch) = node.poll_batch() {
+        let batch = node.poll_batch();
+        if batch.is_some() || now() >= next_disk_check {
+            let is_full = reserve.check();
+            node.set_disk_full(is_full);
+            monitor.set_disk_full(is_full);
+            next_disk_check = now() + DISK_CHECK_PAUSE;
+        }
+        if let Some(batch) = batch {
+            sync_began = Some(now());
             claim.take().map_or(Ok(()), |claim| claim())?;
             let (store, monitor) = (store.clone(), monitor.clone());
             syncs.spawn_blocking(move || monitor.time_sync(batch.bytes(), || store.commit(&batch)));
         }
 
-        tokio::select! {
+        monitor.end_step();
+        note_if_long(&mut node, Some(step_began));
+        let wake = wake.map_or(next_disk_check, |wake| wake.min(next_disk_check));
+        let event = tokio::select! {
             () = &mut stop => break End::Stopped,
-            Some(synced) = syncs.join_next() => {
-                joined(synced)?;
+            Some(synced) = syncs.join_next() => joined(synced).map(|()| Event::Synced)?,
+            Some(done) = jobs.join_next() => Event::Done(joined(done)),
+            tokens = network.echoes() => Event::Echoes(tokens),
+            probe = monitor.next_roll_call() => Event::RollCall(probe),
+            damage = &mut scrub => return Err(damage.into()),
+            () = inbox.urgent.ready(), if node.has_room(true) => Event::Wake,
+            () = inbox.bulk.ready(), if node.has_room(false) => Event::Wake,
+            () = rota_net::sleep_until(Some(wake)) => Event::Wake,
+        };
+        monitor.begin_step();
+        step_began = now();
+        note_if_long(&mut node, sync_began);
+        match event {
+            Event::Synced => {
+                sync_began = None;
                 node.handle_synced();
             }
-            Some(done) = jobs.join_next() => node.handle_done(joined(done), now()),
-            tokens = network.echoes() => tokens.into_iter().for_each(|token| node.handle_echo(token)),
-            probe = monitor.next_roll_call() => network.send(&probe.to, probe.is_urgent, &probe.frame),
-            damage = &mut scrub => return Err(damage.into()),
-            () = inbox.urgent.ready(), if node.has_room(true) => {}
-            () = inbox.bulk.ready(), if node.has_room(false) => {}
-            () = rota_net::sleep_until(wake) => {}
+            Event::Done(done) => node.handle_done(done, now()),
+            Event::Echoes(tokens) => tokens.into_iter().for_each(|token| node.handle_echo(token)),
+            Event::RollCall(probe) => network.send(&probe.to, probe.is_urgent, &probe.frame),
+            Event::Wake => {}
         }
         node.set_date(date());
         take_frames(&mut node, &inbox.urgent, true, &monitor);
@@ -124,6 +167,12 @@ pub async fn run(
     network.close(CLOSE_GRACE).await;
     syncs.join_next().await.map_or(Ok(()), joined)?;
     Ok(end)
+}
+
+fn note_if_long(node: &mut Node, began: Option<Time>) {
+    if let Some(began) = began.filter(|&began| now() - began > LONG_WORK) {
+        node.note_own_work(began, now());
+    }
 }
 
 /// One at a time, since a small request can have a large reply.

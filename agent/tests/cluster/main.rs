@@ -9,6 +9,7 @@ mod crashes;
 mod dev;
 mod disks;
 mod formats;
+mod hosting;
 mod kv;
 mod load;
 mod membership;

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use rota_harness::hosts::chaos;
 use rota_harness::hosts::lab::{self, Lab, shell};
-use rota_harness::{BRISK, hash_of, wait_until, write_noise};
+use rota_harness::{BRISK, Cluster, Node, hash_of, wait_until, write_noise};
 
 fn in_a_lab(test: impl FnOnce()) {
     let name = std::thread::current().name().unwrap().to_owned();
@@ -130,5 +130,75 @@ fn a_node_whose_disk_is_full_says_so_and_resumes_once_there_is_room() {
         cluster.rota.ok("kv put key value --timeout 60s");
         cluster.nodes[0].kill();
         shell(&format!("umount {dir}"));
+    });
+}
+
+#[test]
+#[ignore = "needs namespaces"]
+fn with_all_disks_full_reads_deletes_and_epochs_go_on_and_writes_return() {
+    in_a_lab(|| {
+        let mut lab = Lab::found(4, &format!("{BRISK} inactive_after=1000"));
+        let cluster = &mut lab.cluster;
+        cluster.wait_until_ready();
+        let disks: Vec<_> =
+            cluster.nodes.iter().map(|it| it.path("data").display().to_string()).collect();
+        for (node, dir) in cluster.nodes.iter_mut().zip(&disks) {
+            node.stop();
+            shell(&format!(
+                "mv {dir} {dir}.old; mkdir {dir}; mount -t tmpfs -o size=600m tmpfs {dir}
+                cp -a --sparse=always {dir}.old/. {dir}; mkdir {dir}/lost+found"
+            ));
+            node.start();
+        }
+        cluster.wait_until_ready();
+        write_noise(&cluster.path("value"), 1_000_000);
+        let rota = cluster.rota.clone();
+        rota.ok("object put kept value");
+        for key in 0..60 {
+            let mut put = rota.command(&format!("kv put key{key} - --timeout 60s"));
+            let value = fs::File::open(cluster.path("value")).unwrap();
+            assert!(put.stdin(value).output().unwrap().status.success());
+        }
+
+        // Once the nodes have given back what they no longer need, another program takes nearly all the rest.
+        let free_mib = |dir: &String| {
+            let disk = rustix::fs::statvfs(dir).unwrap();
+            (disk.f_bavail * disk.f_frsize) >> 20
+        };
+        wait_until("the disks to be at rest", || {
+            let before: Vec<_> = disks.iter().map(free_mib).collect();
+            std::thread::sleep(Duration::from_secs(12));
+            disks.iter().zip(before).all(|(dir, before)| free_mib(dir).abs_diff(before) < 2)
+        });
+        for dir in &disks {
+            shell(&format!("fallocate -l {}MiB {dir}/lost+found/other", free_mib(dir) - 8));
+        }
+        let all_say = |cluster: &Cluster, is_full: u8| {
+            let says = |node: &Node| {
+                node.get("/metrics")
+                    .is_some_and(|(_, it)| it.contains(&format!("rota_disk_full {is_full}")))
+            };
+            wait_until("the disks' state", || cluster.nodes.iter().all(says));
+        };
+        all_say(cluster, 1);
+        for line in ["kv put more value", "object put more value", "blob put value"] {
+            rota.fails(line, 4, "disks are full");
+        }
+        cluster.nodes[0].stop();
+        cluster.nodes[0].start();
+        cluster.wait_until_ready();
+        let epoch = cluster.status()["epoch"].as_u64().unwrap();
+        wait_until("two epochs", || cluster.status()["epoch"].as_u64().unwrap() > epoch + 1);
+        for line in ["kv get key0", "object get kept"] {
+            assert!(rota.bytes(line) == fs::read(cluster.path("value")).unwrap());
+        }
+        rota.ok("object delete kept");
+        (0..60).for_each(|key| drop(rota.ok(&format!("kv delete key{key} --timeout 60s"))));
+        rota.ok("kv compact");
+
+        all_say(cluster, 0);
+        rota.ok("kv put more value");
+        cluster.nodes.iter_mut().for_each(Node::kill);
+        disks.iter().for_each(|dir| shell(&format!("umount {dir}")));
     });
 }

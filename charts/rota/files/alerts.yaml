@@ -109,6 +109,20 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has less than a fifth of its disk left."
           runbook: docs/runbook.md#rotadiskfilling
+      - alert: RotaDiskFull
+        expr: rota_disk_full{job="rota"} == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} refuses writes, since its disk is full."
+          runbook: docs/runbook.md#rotadiskfull
+      - alert: RotaNodeStalled
+        expr: rota_stalled{job="rota"} == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is stuck in one step or one commit."
+          runbook: docs/runbook.md#rotanodestalled
       - alert: RotaDiskSlow
         expr: histogram_quantile(0.99, rate(rota_disk_sync_duration_seconds_bucket{job="rota"}[5m])) > 0.5
         for: 10m

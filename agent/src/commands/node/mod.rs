@@ -18,10 +18,10 @@ use self::stop::Stop;
 use super::{cannot_start, note, print_line};
 use crate::cli::{NodeCommand, NodeInit, NodeRun, Running};
 use crate::failure::{Failure, Result};
-use crate::logging;
 use crate::monitor::Monitor;
 use crate::node_dir::NodeDir;
 use crate::runtime::{self, End};
+use crate::{logging, open_files};
 
 pub async fn run(command: NodeCommand, services: Services) -> Result {
     match command {
@@ -74,6 +74,14 @@ async fn serve(
     until: impl Future<Output = ()>,
 ) -> Result {
     let Papers { cluster, genesis, admission, seeds } = papers;
+    stop.watch_for_stalls(monitor.clone());
+    let files = open_files::limit();
+    if files < open_files::LEAST_FOR_A_NODE {
+        tracing::warn!(
+            "this process may open only {files} files, and a node may need {}; raise the hard limit",
+            open_files::LEAST_FOR_A_NODE
+        );
+    }
     dir.remove_retired()?;
     let mut seeds = [&running.seeds.addresses[..], &seeds, &dir.peers()].concat();
     seeds.retain(|seed| *seed != dir.address);
@@ -89,7 +97,8 @@ async fn serve(
             seeds,
             support: Support::of_this_binary(),
         };
-        let host = runtime::Host { store, scrub_every: running.scrub_every, socket, monitor };
+        let (data, scrub_every) = (NodeDir::data_path(dir.path()), running.scrub_every);
+        let host = runtime::Host { store, data, scrub_every, socket, monitor };
         runtime::run(identity, services, host, || dir.claim_for(cluster), until).await
     };
     match run.await {

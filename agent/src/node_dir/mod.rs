@@ -7,9 +7,12 @@
 //! peers.toml     where the cluster was at its last proactive recovery
 //! secrets/       threshold shares, and the points that they come from
 //! data/          all that it stores, and the name of the cluster that this belongs to
-//! data.damaged/  a store that it has given up
-//! data.retired/  a store that waits to be removed
+//! data.damaged/  a store that it has given up; `data/damaged/` if `data/` is another disk
 //! ```
+//!
+//! `aside` is how it gives a store up.
+
+mod aside;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -22,6 +25,7 @@ use rota_net::OsEntropy;
 use rota_store::{DiskStore, Engine};
 use serde::{Deserialize, Serialize};
 
+use self::aside::Aside;
 use crate::failure::{Failure, Result};
 use crate::files::{self, Access, KeyFile};
 
@@ -29,9 +33,10 @@ const KEY: &str = "node.key";
 const SETUP: &str = "node.toml";
 const REQUEST: &str = "request.toml";
 const PEERS: &str = "peers.toml";
+const DATA: &str = "data";
 const OWNER: &str = "data/owner.toml";
 const DAMAGED: &str = "data.damaged";
-/// A store that is no longer needed, until it has been removed.
+/// Where release 1 leaves a store that it has yet to remove.
 const RETIRED: &str = "data.retired";
 /// Marks a store that is known to be damaged and could not be set aside.
 const CONDEMNED: &str = "data/condemned";
@@ -87,6 +92,23 @@ impl NodeDir {
         path.join(REQUEST)
     }
 
+    pub fn data_path(path: &Path) -> PathBuf {
+        path.join(DATA)
+    }
+
+    /// Where a damaged store has been set aside, if one has.
+    pub fn damaged_store(path: &Path) -> Option<PathBuf> {
+        let places = [path.join(DAMAGED), Aside::Damaged.within(&path.join(DATA))];
+        places.into_iter().find(|place| place.exists())
+    }
+
+    /// Also finishes giving up a store, if a crash has interrupted that.
+    fn lock(path: &Path) -> Result<File> {
+        let (lock, data) = (files::lock(path)?, path.join(DATA));
+        aside::resume(&data).map_err(Failure::cannot("clear", &data))?;
+        Ok(lock)
+    }
+
     pub fn init(path: &Path, address: Address, engine: Engine) -> Result<RequestFile> {
         if Self::exists(path) || path.join(OWNER).exists() {
             let path = path.display();
@@ -101,7 +123,7 @@ impl NodeDir {
             key: key.secret_key.clone(),
             address,
             engine,
-            _lock: files::lock(path)?,
+            _lock: Self::lock(path)?,
         };
         let (_, incarnation) = dir.open_store()?;
         let request = dir.write_address(incarnation)?;
@@ -130,7 +152,7 @@ impl NodeDir {
         let retire = || {
             std::fs::remove_file(self.path.join(OWNER))?;
             std::fs::remove_file(self.path.join(KEY))?;
-            std::fs::rename(self.path.join("data"), self.path.join(RETIRED))
+            Aside::Retired.take(&self.path.join(DATA))
         };
         retire().map_err(Failure::cannot("clear", &self.path))
     }
@@ -138,15 +160,14 @@ impl NodeDir {
     /// The founders may all be gone, so it keeps where its peers are. The store goes with the next
     /// [`NodeDir::remove_retired`].
     pub fn discard_data(&self, cluster: ClusterId, addresses: Vec<Address>) -> Result {
-        let (data, peers) = (self.path.join("data"), self.path.join(PEERS));
+        let (data, peers) = (self.path.join(DATA), self.path.join(PEERS));
         // A damaged file would not be replaced.
         let _ = std::fs::remove_file(&peers);
         files::write(&peers, &Peers { addresses }, Access::Public)?;
         // An intruder may have left some there for later epochs.
         let secrets = self.path.join("secrets");
         rota_store::erase_secrets(secrets.clone()).map_err(Failure::cannot("erase", &secrets))?;
-        std::fs::rename(&data, self.path.join(RETIRED)).map_err(Failure::cannot("move", &data))?;
-        files::create_dir(&data)?;
+        Aside::Retired.take(&data).map_err(Failure::cannot("clear", &data))?;
         self.claim_for(cluster)
     }
 
@@ -158,20 +179,15 @@ impl NodeDir {
     }
 
     pub fn remove_retired(&self) -> Result {
-        let path = self.path.join(RETIRED);
-        path.exists()
-            .then(|| std::fs::remove_dir_all(&path))
-            .transpose()
-            .map(drop)
-            .map_err(Failure::cannot("remove", &path))
+        let (data, beside) = (self.path.join(DATA), self.path.join(RETIRED));
+        if beside.exists() {
+            std::fs::remove_dir_all(&beside).map_err(Failure::cannot("remove", &beside))?;
+        }
+        Aside::Retired.remove(&data).map_err(Failure::cannot("remove the old store in", &data))
     }
 
     pub fn path(&self) -> &Path {
         &self.path
-    }
-
-    pub fn damaged_path(&self) -> PathBuf {
-        self.path.join(DAMAGED)
     }
 
     /// Whether it has ever run as part of a cluster with the data that it has now.
@@ -191,7 +207,7 @@ impl NodeDir {
                 "{path} holds no node; make one with `rota node init`"
             )));
         }
-        let _lock = files::lock(path)?;
+        let _lock = Self::lock(path)?;
         let Setup { address, engine } = files::read(&path.join(SETUP))?;
         let unknown = |hint| Failure::bad_input(format!("{}: {hint}", path.join(SETUP).display()));
         let engine = engine.parse().map_err(unknown)?;
@@ -201,7 +217,7 @@ impl NodeDir {
 
     /// Changes nothing.
     pub fn check_data(&self, cluster: ClusterId) -> Result {
-        let (path, data) = (self.path.join(OWNER), self.path.join("data"));
+        let (path, data) = (self.path.join(OWNER), self.path.join(DATA));
         let is_other =
             |engine: &Engine| *engine != self.engine && data.join(engine.name()).exists();
         if let Some(other) = Engine::ALL.iter().find(|engine| is_other(engine)) {
@@ -236,8 +252,7 @@ impl NodeDir {
 
     /// Only once, until somebody has looked: a disk that keeps failing is not to be papered over.
     pub fn set_data_aside(&self, damage: &str) -> Result<PathBuf> {
-        let (data, aside) = (self.path.join("data"), self.damaged_path());
-        if aside.exists() {
+        if let Some(aside) = Self::damaged_store(&self.path) {
             // The error is worth more than the mark, which a failing disk may not take.
             let _ = std::fs::write(self.path.join(CONDEMNED), damage);
             return Err(Failure::Damaged(format!(
@@ -246,8 +261,11 @@ impl NodeDir {
                 aside.display()
             )));
         }
-        std::fs::rename(&data, &aside).map_err(Failure::cannot("move", &data))?;
-        Ok(aside)
+        let (data, beside) = (self.path.join(DATA), self.path.join(DAMAGED));
+        Aside::Damaged.take(&data).map_err(Failure::cannot("clear", &data))?;
+        let inside = Aside::Damaged.within(&data);
+        // This fails if `data/` is another disk.
+        Ok(if std::fs::rename(&inside, &beside).is_ok() { beside } else { inside })
     }
 
     /// A store that is missing is made anew, under a new incarnation.
@@ -256,7 +274,7 @@ impl NodeDir {
             return Err(Failure::Damaged(damage));
         }
         let store =
-            DiskStore::open(self.engine, &self.path.join("data"), &self.path.join("secrets"))?;
+            DiskStore::open(self.engine, &self.path.join(DATA), &self.path.join("secrets"))?;
         let store: Arc<dyn Store> = Arc::new(store);
         let incarnation = rota_node::incarnate(&store, Incarnation(OsEntropy::array()))?;
         Ok((store, incarnation))
