@@ -79,7 +79,8 @@ fn no_counterfeit_is_obeyed_and_recoveries_end() {
 #[test]
 fn services_answer_in_a_storm_as_they_do_alone() {
     let totals = totals(Scenario::Services, 0..24);
-    for what in ["calls on volumes", "transactions", "calls on leases", "calls on an archive"] {
+    let others = ["calls on leases", "calls on an archive", "calls on watched keys"];
+    for what in ["calls on volumes", "transactions"].into_iter().chain(others) {
         assert!(totals[what] > 24 * 10, "there were few {what}: {totals:?}");
     }
 }

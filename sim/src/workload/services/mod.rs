@@ -1,10 +1,12 @@
 //! Callers that use every operation of the built-in services, and an admin who backs up and restores.
 //!
 //! - `mirror`: a group must answer as a lone executor does. `volumes` and `transactions` choose what to ask.
+//! - `follower`: a watch misses no event of a large delete.
 //! - `leases`: a key lasts as long as its lease.
 //! - `archive`: what was stored before the storm can be listed, copied, restored and salvaged.
 
 mod archive;
+mod follower;
 mod leases;
 mod mirror;
 mod transactions;
@@ -16,6 +18,7 @@ use rota_core::{ClusterVersion, Limits, Role};
 
 use self::archive::Archive;
 pub(crate) use self::archive::check_salvage;
+use self::follower::Follower;
 use self::leases::Leases;
 use self::mirror::Mirror;
 use self::transactions::Transactions;
@@ -26,6 +29,8 @@ use crate::{Host, Verdict, World};
 
 /// A quota that is never reached, so that the groups keep the writer's bills.
 const LIMITS: Limits = Limits { quota_bytes: Some(1 << 30), bytes_per_second: None };
+/// More than one slice deletes.
+const MANY_KEYS: u8 = 50;
 
 impl Workload {
     pub fn services(world: &mut World, admin: Host) -> Verdict<Self> {
@@ -45,6 +50,8 @@ impl Workload {
         );
         workload.add_caller("calls on leases", Leases::default(), writer);
         workload.add_caller("calls on an archive", archive, admin);
+        let follower = Crowd::new("calls on watched keys", Follower::new(), &[writer; 2]);
+        workload.others.push(Box::new(follower.paced(Duration::from_millis(500), TIMEOUT)));
         Ok(workload)
     }
 

@@ -10,11 +10,10 @@ use rota_dbft::kv::{
     Reply, Retention, Txn,
 };
 
+use super::MANY_KEYS;
 use super::mirror::Script;
 
 const KEYS: u8 = 6;
-/// More than one slice deletes.
-const MANY_KEYS: u8 = 50;
 
 #[derive(Default)]
 pub(super) struct Transactions {
