@@ -109,26 +109,32 @@ fn a_lease_that_begins_on_a_lagging_clock_lasts_its_time_whatever_a_liar_says() 
     }
 }
 
+fn is_reading(message: &Message) -> bool {
+    matches!(message, Message::Dbft(rota_dbft::Message { body: GroupMessage::Order(command), .. })
+        if matches!(rota_core::codec::unpack(command), Ok(Command::Readings(_))))
+}
+
 #[test]
 fn a_grant_that_commits_after_a_stall_lasts_its_time() {
-    let mut stage = Stage::with(4, quiet());
-    stage.lease(1, 1000);
-    stage.rest(60 * SECOND);
-    // The clock is roused and the readings are sent, but for a while none of that commits.
-    let is_reading = |message: &Message| {
-        matches!(message, Message::Dbft(rota_dbft::Message { body: GroupMessage::Order(command), .. })
-            if matches!(rota_core::codec::unpack(command), Ok(Command::Readings(_))))
-    };
-    stage.lose(move |_, _, message| is_reading(message));
-    stage.world.begin(stage.admin, keys::query(0, &Query::Lease(LeaseId(1))), SECOND / 5);
-    stage.rest(SECOND / 10);
-    stage.world.partition(&[0, 1]);
-    stage.rest(10 * SECOND);
-    stage.world.heal();
-    stage.lease(2, 5);
-    let granted = stage.world.now();
-    let life = stage.life_of(2, granted, |stage| stage.rest(SECOND / 20));
-    assert!(life > 5 * SECOND - SECOND / 10, "{life:?}");
+    // The stall finds the clock brisk, or roused after it has lagged.
+    for idle in [0, 60] {
+        let mut stage = Stage::with(4, quiet());
+        stage.lease(1, 1000);
+        stage.rest(idle * SECOND);
+        stage.lose(|_, _, message| is_reading(message));
+        stage.world.begin(stage.admin, keys::query(0, &Query::Lease(LeaseId(1))), SECOND / 5);
+        stage.rest(SECOND / 10);
+        stage.world.partition(&[0, 1]);
+        stage.rest(10 * SECOND);
+        stage.world.heal();
+        // The grant overtakes the readings, which know of the stall.
+        stage.lose(move |_, _, message| idle == 0 && is_reading(message));
+        stage.lease(2, 5);
+        let granted = stage.world.now();
+        stage.lose(|_, _, _| false);
+        let life = stage.life_of(2, granted, |stage| stage.rest(SECOND / 20));
+        assert!(life > 5 * SECOND - SECOND / 10, "{life:?} after {idle} s");
+    }
 }
 
 #[test]

@@ -181,6 +181,8 @@ fn a_dead_version_that_outranks_a_live_one_hides_it_from_no_reader() {
     let epoch = stage.config().epoch();
     stage.submit(rota_core::Grant::Revoke { key: fixtures::member(99).key });
     stage.until(|world| world.latest().unwrap().epoch() > epoch);
+    // A reader takes no version from an epoch that it has not heard of.
+    stage.call(Call::Status).unwrap();
     let author = fixtures::author(&stage.world.genesis, faulty, Role::Writer);
     let backdated = Item::object(
         &author,
