@@ -1,5 +1,7 @@
 //! The default engine.
 
+mod manifests;
+
 use std::ops::RangeInclusive;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
@@ -41,6 +43,7 @@ impl Fjall {
         if !path.exists() {
             Self::create(path)?;
         }
+        manifests::verify(path)?;
         Self::open_with(path, Database::builder(path))
     }
 

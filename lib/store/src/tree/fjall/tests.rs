@@ -93,3 +93,32 @@ fn a_creation_that_was_interrupted_begins_again_and_release_1s_counts_as_damage(
     std::fs::rename(&path, path.with_extension("unfinished")).unwrap();
     write(&Fjall::open(&path).unwrap(), 1).unwrap();
 }
+
+#[test]
+fn any_changed_byte_of_a_manifest_is_reported_as_damage() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = Fjall::open(dir.path()).unwrap();
+    write(&store, 10).unwrap();
+    store.keyspace.rotate_memtable_and_wait().unwrap();
+    drop(store);
+
+    let trees = std::fs::read_dir(dir.path().join("keyspaces")).unwrap();
+    let manifests: Vec<_> = trees
+        .map(|tree| {
+            let tree = tree.unwrap().path();
+            tree.join(format!("v{}", std::fs::read(tree.join("current")).unwrap()[0]))
+        })
+        .collect();
+    assert_eq!(manifests.len(), 2);
+    for manifest in manifests {
+        let whole = std::fs::read(&manifest).unwrap();
+        for at in 0..whole.len() {
+            let mut changed = whole.clone();
+            changed[at] ^= 2;
+            std::fs::write(&manifest, changed).unwrap();
+            assert!(matches!(Fjall::open(dir.path()).err(), Some(StoreError::Damaged(_))), "{at}");
+        }
+        std::fs::write(&manifest, whole).unwrap();
+    }
+    write(&Fjall::open(dir.path()).unwrap(), 1).unwrap();
+}
