@@ -97,8 +97,8 @@ pub async fn restore(Restore { files: paths, check, accept_loss, connection }: &
         };
         result.inspect_err(|_| {
             note(
-                "the restore is not complete. If it had begun a keyspace, that \
-                 serves nobody until one is; it is safe to run again",
+                "the restore is not complete. Each keyspace that it had begun and not finished \
+                 serves nobody until a restore succeeds; it is safe to run again",
             );
         })
     };

@@ -14,9 +14,11 @@ use rota_node::backup::{Chain, Heading, MAGIC, Record};
 use rota_node::{Answer, Call};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
-use super::{Contents, WINDOW};
+use super::Contents;
 use crate::{Client, Error};
 
+/// How many objects or rows are read at once. Their sizes are not known before, so this bounds the memory.
+const WINDOW: usize = 16;
 /// After a list that is shorter than this, the next span is twice as wide.
 const FEW_KEYS: usize = 256;
 

@@ -1,20 +1,18 @@
 //! Writes a backup's records into a cluster.
 
 use bytes::Bytes;
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
 use rota_core::ClusterId;
-use rota_dbft::backup::{ItemHead, Restoration};
+use rota_dbft::backup::{Entries, ItemHead, Restoration};
+use rota_dbqs::blob::LEAF_BYTES;
 use rota_dbqs::{Call as Storage, Found};
 use rota_net::OsEntropy;
 use rota_node::backup::Record;
 use rota_node::{Answer, Call};
 use tokio::io::AsyncRead;
 
-use super::{Backup, Contents, WINDOW};
+use super::window::{Window, Written};
+use super::{Backup, Contents, bytes_of};
 use crate::{Client, Error};
-
-const MAX_KEPT_NAMES: usize = 100;
 
 impl Client {
     /// Restores a backup of this cluster or of another. It takes the admin role.
@@ -30,77 +28,72 @@ impl Client {
         &self,
         mut backup: Backup<impl AsyncRead + Unpin>,
     ) -> Result<Contents, Error> {
+        let mut window = Window::new(self.blob_window * LEAF_BYTES);
         let mut next = backup.next().await?;
         while let Some(Record::Item(head)) = next {
-            let service = head.service.clone();
-            next = self.restore_item(head, &mut backup).await.map_err(|error| match error {
-                Error::Rejected(cause) => Error::Rejected(format!(
-                    "an item of the service {service:?} could not be restored: {cause}"
-                )),
-                other => other,
-            })?;
+            next = self.restore_item(head, &mut backup, &mut window).await?;
         }
+        window.drain().await?;
 
-        let (cluster, mut writes) = (backup.cluster(), FuturesUnordered::new());
-        let (mut kept_objects, mut kept_names) = (0, Vec::new());
-        while next.is_some() || !writes.is_empty() {
-            let window = if let Some(Record::Chunk(_)) = next { self.blob_window } else { WINDOW };
-            if let Some(Record::Table(charter)) = &next
-                && writes.is_empty()
-            {
+        let cluster = backup.cluster();
+        while let Some(record) = next {
+            if let Record::Table(charter) = &record {
+                window.drain().await?;
                 self.restore_table(charter).await?;
-                next = backup.next().await?;
-            } else if let Some(record) =
-                next.take_if(|next| writes.len() < window && !matches!(next, Record::Table(_)))
-            {
-                writes.push(self.restore_stored(cluster, record));
-                next = backup.next().await?;
-            } else if let Some(name) = writes.next().await.transpose()?.flatten() {
-                kept_objects += 1;
-                kept_names.extend((kept_names.len() < MAX_KEPT_NAMES).then_some(name));
+            } else {
+                window.add(bytes_of(&record), self.restore_stored(cluster, record)).await?;
             }
+            next = window.during(backup.next()).await?;
         }
+        window.drain().await?;
+        let Window { kept_objects, kept_names, .. } = window;
         Ok(Contents { kept_objects, kept_names, ..backup.contents() })
     }
 
-    /// Returns the record after the item's.
-    async fn restore_item(
-        &self,
+    /// Returns the record after the item's. An item of one record is left to the window, beside others like it.
+    /// A larger one has the window to itself, so that it is out of service for no longer than it has to be.
+    async fn restore_item<'a>(
+        &'a self,
         head: ItemHead,
         backup: &mut Backup<impl AsyncRead + Unpin>,
+        window: &mut Window<'a>,
     ) -> Result<Option<Record>, Error> {
-        let restoration = Restoration::new(head, u64::from_le_bytes(OsEntropy::array()));
-        while !self.order(restoration.clear()).await?.is_empty() {}
-        loop {
-            match backup.next().await? {
-                Some(Record::Entries(entries)) => {
-                    for call in restoration.append(entries).collect::<Vec<_>>() {
-                        self.order(call).await?;
-                    }
-                }
-                next => return self.order(restoration.finish()).await.map(|_| next),
-            }
+        let item = ItemWriter::new(self, head);
+        let (first, mut next) = match window.during(backup.next()).await? {
+            Some(Record::Entries(entries)) => (entries, window.during(backup.next()).await?),
+            next => (Entries::default(), next),
+        };
+        if !matches!(next, Some(Record::Entries(_))) {
+            let bytes = first.bytes();
+            let whole = async move {
+                item.clear().await?;
+                item.clone().append(first).await?;
+                item.finish().await.map(|()| None)
+            };
+            return window.add(bytes, whole).await.map(|()| next);
         }
+
+        window.drain().await?;
+        item.clear().await?;
+        window.add(first.bytes(), item.clone().append(first)).await?;
+        while let Some(Record::Entries(entries)) = next {
+            window.add(entries.bytes(), item.clone().append(entries)).await?;
+            next = window.during(backup.next()).await?;
+        }
+        window.drain().await?;
+        item.finish().await.map(|()| next)
     }
 
-    /// Returns the name of an object that has been left as it was.
-    async fn restore_stored(
-        &self,
-        cluster: ClusterId,
-        record: Record,
-    ) -> Result<Option<String>, Error> {
-        let (name, bytes, call) = match record {
-            Record::Object(head, value) => (
-                Some(head.name().name().into()),
-                value.len(),
-                Storage::RestoreObject(cluster, head, value),
-            ),
+    async fn restore_stored(&self, cluster: ClusterId, record: Record) -> Written {
+        let bytes = bytes_of(&record);
+        let (name, call) = match record {
+            Record::Object(head, value) => {
+                (Some(head.name().name().into()), Storage::RestoreObject(cluster, head, value))
+            }
             Record::Row(name, columns) => {
                 return self.restore_row(name, columns).await.map(|()| None);
             }
-            Record::Chunk(chunk) => {
-                (None, chunk.len(), Storage::PutChunk(rota_dbqs::Chunk::new(chunk)))
-            }
+            Record::Chunk(chunk) => (None, Storage::PutChunk(rota_dbqs::Chunk::new(chunk))),
             _ => return Err(Error::invalid("the backup's records are out of order")),
         };
         let answer = self.call(Call::Dbqs(call), bytes).await?;
@@ -110,5 +103,44 @@ impl Client {
     pub(super) async fn order(&self, call: rota_dbft::Call) -> Result<Bytes, Error> {
         let bytes = call.bytes();
         Ok(crate::service::response(self.call(Call::Dbft(call), bytes).await?).reply)
+    }
+}
+
+/// Makes the calls of one item's restoration.
+#[derive(Clone)]
+struct ItemWriter<'a> {
+    client: &'a Client,
+    restoration: Restoration,
+}
+
+impl<'a> ItemWriter<'a> {
+    fn new(client: &'a Client, head: ItemHead) -> Self {
+        Self { client, restoration: Restoration::new(head, u64::from_le_bytes(OsEntropy::array())) }
+    }
+
+    async fn order(&self, call: rota_dbft::Call) -> Result<Bytes, Error> {
+        self.client.order(call).await.map_err(|error| match error {
+            Error::Rejected(cause) => Error::Rejected(format!(
+                "an item of the service {:?} could not be restored: {cause}",
+                self.restoration.service()
+            )),
+            other => other,
+        })
+    }
+
+    async fn clear(&self) -> Result<(), Error> {
+        while !self.order(self.restoration.clear()).await?.is_empty() {}
+        Ok(())
+    }
+
+    async fn append(self, entries: Entries) -> Written {
+        for call in self.restoration.append(entries).collect::<Vec<_>>() {
+            self.order(call).await?;
+        }
+        Ok(None)
+    }
+
+    async fn finish(&self) -> Result<(), Error> {
+        self.order(self.restoration.finish()).await.map(drop)
     }
 }

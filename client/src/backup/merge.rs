@@ -145,7 +145,7 @@ impl<R: AsyncRead + Unpin> Backup<R> {
 
 impl<R: AsyncRead + Unpin> Source<R> {
     async fn open(mut file: File<R>) -> Result<Self, Error> {
-        if file.bytes(MAGIC.len(), Damage::NoBackup).await? != MAGIC {
+        if file.bytes(MAGIC.len(), Damage::CutShort).await? != MAGIC {
             return Err(file.damaged(Damage::NoBackup));
         }
         let Record::Heading(heading) = file.record().await? else {

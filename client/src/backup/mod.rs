@@ -1,14 +1,13 @@
-//! Backups: `export` makes one, `merge` reads one or several as one, and `import` restores that.
+//! Backups: `export` makes one, `merge` reads one or several as one, and `import` restores that,
+//! a `window` of writes at a time.
 
 mod export;
 mod import;
 mod merge;
+mod window;
 
 pub use merge::Backup;
 use rota_node::backup::Record;
-
-/// How many objects or rows are on their way at once, which bounds the memory.
-const WINDOW: usize = 16;
 
 /// What a backup holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -48,18 +47,23 @@ pub struct Losses {
 
 impl Contents {
     fn count(&mut self, record: &Record) {
-        let (count, bytes) = match record {
-            Record::Item(_) => (Some(&mut self.items), 0),
-            Record::Entries(entries) => {
-                (None, entries.0.iter().map(|(key, value)| key.len() + value.len()).sum())
-            }
-            Record::Object(_, value) => (Some(&mut self.objects), value.len()),
-            Record::Row(_, columns) => (Some(&mut self.rows), columns.size()),
-            Record::Table(_) => (None, 0),
-            Record::Chunk(chunk) => (Some(&mut self.chunks), chunk.len()),
-            Record::Heading(_) | Record::End => (None, 0),
-        };
-        count.into_iter().for_each(|count| *count += 1);
-        self.bytes += bytes as u64;
+        self.bytes += bytes_of(record) as u64;
+        match record {
+            Record::Item(_) => self.items += 1,
+            Record::Object(..) => self.objects += 1,
+            Record::Row(..) => self.rows += 1,
+            Record::Chunk(_) => self.chunks += 1,
+            Record::Heading(_) | Record::Entries(_) | Record::Table(_) | Record::End => {}
+        }
+    }
+}
+
+/// Of the record's keys and values.
+fn bytes_of(record: &Record) -> usize {
+    match record {
+        Record::Entries(entries) => entries.bytes(),
+        Record::Object(_, value) | Record::Chunk(value) => value.len(),
+        Record::Row(_, columns) => columns.size(),
+        Record::Heading(_) | Record::Item(_) | Record::Table(_) | Record::End => 0,
     }
 }

@@ -50,6 +50,12 @@ pub struct Entries(
     #[serde(deserialize_with = "codec::at_most::<MAX_ENTRIES, _, _>")] pub Vec<(Bytes, Bytes)>,
 );
 
+impl Entries {
+    pub fn bytes(&self) -> usize {
+        self.0.iter().map(|(key, value)| key.len() + value.len()).sum()
+    }
+}
+
 #[derive(Debug)]
 pub enum Piece {
     Item(ItemHead),

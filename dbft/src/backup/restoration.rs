@@ -1,4 +1,5 @@
-//! The calls that restore one item. Each is to be made only after the one before it has succeeded.
+//! The calls that restore one item: `clear`, then `append`, then `finish`. Each is to be made only after the one
+//! before it has succeeded, except that appends of different [`Entries`] may run together.
 
 use rota_core::codec;
 
@@ -11,6 +12,7 @@ use crate::{Call, Kind};
 const PART_BYTES: usize = 1 << 20;
 const RUN_BYTES: usize = 5 << 18;
 
+#[derive(Clone)]
 pub struct Restoration {
     head: ItemHead,
     run: u64,
@@ -20,6 +22,10 @@ impl Restoration {
     /// `run` is random.
     pub fn new(head: ItemHead, run: u64) -> Self {
         Self { head, run }
+    }
+
+    pub fn service(&self) -> &str {
+        &self.head.service
     }
 
     fn call(&self, step: RestoreStep) -> Call {
