@@ -36,6 +36,8 @@ impl Secrets {
         files::create_private_dir(&dir)?;
         let secrets = Self(dir);
         secrets.shred(UNFINISHED)?;
+        // [S1] A process that was killed in a commit may have left a name that is not durable.
+        files::sync_dir(&secrets.0)?;
         Ok(secrets)
     }
 

@@ -19,7 +19,10 @@ impl Sled {
         crate::files::create_private_dir(path)?;
         let config =
             sled::Config::new().path(path).cache_capacity(CACHE_BYTES).flush_every_ms(None);
-        Ok(Self { database: config.open().map_err(failure)?, dir: File::open(path)? })
+        let sled = Self { database: config.open().map_err(failure)?, dir: File::open(path)? };
+        // [S1] A process that was killed in a commit may have left writes that can be read, and are not durable.
+        sled.sync_file_system()?;
+        Ok(sled)
     }
 
     /// sled's own flush does not reach the device, and skips the files of its large pages.

@@ -20,7 +20,7 @@ pub fn verify(database: &Path) -> Result<(), StoreError> {
 /// The file `current` begins with the manifest's number and its checksum, both little-endian.
 fn verify_tree(tree: &Path) -> Result<(), StoreError> {
     let pointer = tree.join("current");
-    // Without it the tree was never finished, and fjall deals with that.
+    // fjall takes a tree without it for unfinished, and deletes that. If it held data, `commits` reports the loss.
     if !pointer.is_file() {
         return Ok(());
     }
