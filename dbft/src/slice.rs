@@ -7,7 +7,7 @@ const ENTRY_BYTES: usize = 1024;
 /// In slices of a checkpoint, whose keys cost less each and need no round of consensus.
 const CHECKPOINT_SLICES: usize = 4;
 
-/// What is left of it: 2,048 small entries or 2 MiB, which take a few milliseconds.
+/// What is left of it: 2,048 small entries or 2 MiB, which take from 10 to 30 ms.
 #[derive(Clone, Copy)]
 pub(crate) struct Slice(Option<usize>);
 

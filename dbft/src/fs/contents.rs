@@ -49,6 +49,23 @@ fn delete_blocks(item: &mut Item, file: Id, first: u64, most: u64) -> Outcome<u6
     Ok(keys.len() as u64)
 }
 
+/// Where the last stored block of a file of `size` bytes ends, so that shrinking takes no steps through a hole.
+/// Ranges run only forwards, so it is found by bisection. Version 1 takes the size for it.
+fn end_of_data(item: &Item, file: Id, size: u64) -> u64 {
+    if !item.has_slices() {
+        return size;
+    }
+    let (mut low, mut high) = (0, size.div_ceil(BLOCK_BYTES));
+    while low < high {
+        let middle = low.midpoint(high);
+        match item.range(&block_key(file, middle), Some(&block_key(file, high))).next() {
+            Some(_) => low = middle + 1,
+            None => high = middle,
+        }
+    }
+    size.min(low * BLOCK_BYTES)
+}
+
 /// One step for a large file that has been removed or emptied.
 pub fn sweep(item: &mut Item) -> Outcome {
     let Some((key, _)) = item.prefix(records::ORPHANS).next() else { return Ok(()) };
@@ -103,8 +120,11 @@ impl Volume<'_, '_> {
             self.discard_contents(&inode)?;
             return self.set_extent(id, 0, (Id(self.number()), 0));
         }
-        let least =
-            if blocks > STEP_BLOCKS { old.saturating_sub(STEP_BLOCKS * BLOCK_BYTES) } else { 0 };
+        let least = match blocks {
+            ..=STEP_BLOCKS => 0,
+            _ if wanted >= old => 0,
+            _ => end_of_data(self.item, store, old).saturating_sub(STEP_BLOCKS * BLOCK_BYTES),
+        };
         let size = wanted.max(least);
         self.done.shrinking = (size > wanted).then_some(id);
         let deleted = delete_blocks(self.item, store, size.div_ceil(BLOCK_BYTES), STEP_BLOCKS)?;

@@ -244,6 +244,17 @@ fn a_large_file_shrinks_in_steps_and_leaves_nothing_behind() {
 }
 
 #[test]
+fn a_sparse_file_shrinks_in_steps_of_its_data_and_not_of_its_holes() {
+    let mut bench = Bench::new();
+    let file = bench.large_file();
+    bench.write(file, MAX_FILE_BYTES / 2, "x").unwrap();
+    bench.resize(file, MAX_FILE_BYTES).unwrap();
+    let steps = (1..).find(|_| bench.resize(file, 1).unwrap().shrinking.is_none());
+    assert_eq!(steps, Some(4));
+    assert_eq!(bench.ask(Query::Usage), Ok(Usage { files: 1, bytes: 1 }));
+}
+
+#[test]
 fn the_blocks_of_a_large_file_that_has_been_emptied_or_removed_are_swept() {
     let mut bench = Bench::new();
     let file = bench.large_file();

@@ -6,6 +6,7 @@
 //! d | deadline | lease   the leases in the order of their ends
 //! ```
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -24,6 +25,7 @@ const MAX_TTL: Duration = Duration::from_secs(9_000_000_000);
 /// also stops between two leases once its slice is spent.
 const DELETED_AT_ONCE_BYTES: usize = 16 << 20;
 const DELETE_OVERHEAD_BYTES: usize = 256;
+const ENDS_READ_AT_ONCE: usize = 64;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Term {
@@ -46,6 +48,15 @@ pub(super) fn attached_key(entry: &[u8]) -> Option<&[u8]> {
 
 fn deadline_key(id: LeaseId, deadline: Duration) -> Vec<u8> {
     [DEADLINES, &deadline.as_nanos().to_be_bytes(), &id.0.to_be_bytes()].concat()
+}
+
+/// The inverse of [`deadline_key`].
+fn split_deadline_key(key: &[u8]) -> Option<(LeaseId, Duration)> {
+    let (&nanoseconds, id) = key.strip_prefix(DEADLINES)?.split_first_chunk()?;
+    let nanoseconds = u128::from_be_bytes(nanoseconds);
+    let seconds = u64::try_from(nanoseconds / 1_000_000_000).ok()?;
+    let deadline = Duration::new(seconds, (nanoseconds % 1_000_000_000) as u32);
+    Some((LeaseId(u64::from_be_bytes(id.try_into().ok()?)), deadline))
 }
 
 fn id_ending(key: &[u8]) -> Option<LeaseId> {
@@ -150,19 +161,40 @@ pub(super) fn revoke(store: &mut Writer, id: LeaseId) -> Result<(), Fault> {
     expire(store)
 }
 
+/// The next leases to end, with their deadlines, up to the first that has yet to. One scan finds many, and
+/// their keys hold the deadlines.
+fn next_to_end(item: &Item, from: &[u8]) -> VecDeque<(LeaseId, Duration)> {
+    if !item.has_slices() {
+        // [S31] Version 1 charges for reading each term.
+        return first_to_end(item, from)
+            .map(|(id, term)| (id, term.deadline))
+            .into_iter()
+            .collect();
+    }
+    let mut next = VecDeque::new();
+    for (key, _) in item.range(from, Some(b"e")).take(ENDS_READ_AT_ONCE) {
+        let Some((id, deadline)) = split_deadline_key(&key) else { break };
+        next.push_back((id, deadline));
+        if deadline > item.last_step() {
+            break;
+        }
+    }
+    next
+}
+
 /// Deletes the keys of each lease that has ended, in a revision of its own.
 pub(super) fn expire(store: &mut Writer) -> Result<(), Fault> {
-    let (mut bytes, mut from) = (0, DEADLINES.to_vec());
-    while let Some((id, term)) = first_to_end(store.item, &from) {
-        let has_ended = term.deadline <= store.item.last_step();
+    let (mut bytes, mut next) = (0, next_to_end(store.item, DEADLINES));
+    while let Some(&(id, deadline)) = next.front() {
+        let has_ended = deadline <= store.item.last_step();
         if !has_ended || bytes >= DELETED_AT_ONCE_BYTES || store.slice.is_spent() {
-            store.item.wake_at(Some(term.deadline));
+            store.item.wake_at(Some(deadline));
             if has_ended {
                 store.item.ask_for_slice();
             }
             break;
         }
-        from = deadline_key(id, term.deadline);
+        let from = deadline_key(id, deadline);
         let keys: Vec<_> = attached(store.item, id)
             .take(DELETED_AT_ONCE_BYTES / DELETE_OVERHEAD_BYTES + 1)
             .collect();
@@ -178,10 +210,25 @@ pub(super) fn expire(store: &mut Writer) -> Result<(), Fault> {
         if keys.len() == 0 {
             bytes += DELETE_OVERHEAD_BYTES;
             store.slice.spend(0);
-            set_term(store.item, id, None, &from)?;
+            forget(store.item, id, &from)?;
+        }
+        next.pop_front();
+        if next.is_empty() || keys.len() > 0 {
+            next = next_to_end(store.item, &from);
         }
     }
     Ok(())
+}
+
+/// For the lease that ends first, whose entry among the deadlines is `key`. It leaves the next wake to its caller.
+fn forget(item: &mut Item, id: LeaseId, key: &[u8]) -> Result<(), Rejection> {
+    if !item.has_slices() {
+        // [S31] Version 1 charges for the reads that this makes.
+        return set_term(item, id, None, key);
+    }
+    item.wake_at(None);
+    item.delete(key)?;
+    item.delete(term_key(id))
 }
 
 /// Returns the size of the key's value. A key that a large delete has doomed only loses its lease.
@@ -198,6 +245,12 @@ pub(super) fn describe(store: &Reader, id: LeaseId) -> Result<(Lease, Vec<Bytes>
 }
 
 pub(super) fn list(store: &Reader) -> Vec<LeaseId> {
-    let ids = store.item.prefix(b"l").filter_map(|(key, _)| id_ending(&key));
-    ids.filter(|&id| live(store.item, id).is_ok()).collect()
+    let item = store.item;
+    let if_live = |(key, record): (Bytes, Bytes)| {
+        let id = id_ending(&key)?;
+        // [S31] Version 1 charges for reading each term a second time.
+        let term = if item.has_slices() { item.decode(&record).ok() } else { term(item, id) };
+        (term?.deadline > item.last_step()).then_some(id)
+    };
+    item.prefix(b"l").filter_map(if_live).collect()
 }

@@ -246,16 +246,15 @@ fn follow(store: &mut Writer, path: Path, gathered: &mut usize) -> Result<TxnRes
                 let replaced = store.write(&put.key, Some(kept(store, &put)?))?;
                 OpResult::Put(replaced.filter(|_| put.previous))
             }
-            Chosen::Delete(Delete { keys, previous: false }) if store.item.has_slices() => {
+            Chosen::Delete(Delete { keys, previous }) if store.item.has_slices() => {
                 check_keys(&keys)?;
-                OpResult::Delete(store.delete_range(&keys)?, Vec::new())
+                let doomed =
+                    if previous { gather_doomed(store, &keys, gathered)? } else { Vec::new() };
+                OpResult::Delete(store.delete_range(&keys)?, doomed)
             }
             Chosen::Delete(Delete { keys, previous }) => {
                 check_keys(&keys)?;
-                let doomed = store
-                    .range(&keys, store.revision())
-                    .map(|entry| gather(&entry, gathered).map(|()| entry));
-                let doomed: Vec<_> = doomed.collect::<Result<_, _>>()?;
+                let doomed = gather_doomed(store, &keys, gathered)?;
                 doomed.iter().try_for_each(|entry| store.write(&entry.key, None).map(drop))?;
                 OpResult::Delete(doomed.len() as u64, if previous { doomed } else { Vec::new() })
             }
@@ -275,6 +274,25 @@ fn follow_reads(store: &Reader, path: Path, gathered: &mut usize) -> Result<TxnR
     });
     let results = results.collect::<Result<_, Fault>>()?;
     Ok(TxnResult { revision: store.revision(), succeeded: path.succeeded, results })
+}
+
+/// The keys that a delete is about to take.
+fn gather_doomed(
+    store: &Writer,
+    keys: &Keys,
+    gathered: &mut usize,
+) -> Result<Vec<KeyValue>, Rejection> {
+    let (mut doomed, mut bytes) = (Vec::new(), 0);
+    for entry in store.range(keys, store.revision()) {
+        gather(&entry, gathered)?;
+        bytes += codec::size(&entry);
+        // From version 2 on they are read only for the reply, so there is no use in reading more than that holds.
+        if store.item.has_slices() && bytes > MAX_REPLY_BYTES {
+            return Err(Rejection::reply_too_large());
+        }
+        doomed.push(entry);
+    }
+    Ok(doomed)
 }
 
 fn gather_page(page: Page, gathered: &mut usize) -> Result<OpResult, Rejection> {

@@ -79,7 +79,7 @@ fn some_txn(revision: u64, lease: LeaseId, rng: &mut ChaCha8Rng) -> Txn {
             2 => txn.then(some_range(revision, rng)),
             3 => txn.then(Put::new(key(first), "again").with_previous()),
             4 => txn.then(Put::new(key(first), "leased").lease(lease)),
-            5 => txn.then(Delete::new(between(first, first + 9)).with_previous()),
+            5 => txn.then(Delete::new(between(first, first + 30 * step)).with_previous()),
             _ => (0..40).fold(txn, |txn, n| txn.then(Put::new(key(first + step * n), "value"))),
         }
     })
@@ -173,6 +173,19 @@ fn a_large_delete_takes_effect_at_once_and_each_step_of_it_is_short() {
         steps.push(kv.walked_by(|kv| is_done = !kv.0.run_slice()));
     }
     assert!(steps.len() > 5000 / SLICE && steps.iter().all(|&it| it < 4 * SLICE), "{steps:?}");
+}
+
+#[test]
+fn a_delete_whose_previous_values_fit_in_no_reply_is_refused_before_it_has_read_them_all() {
+    let mut kv = Kv::new();
+    (0..40).for_each(|number| _ = kv.run(Put::new(key(number), vec![0; 1 << 20])));
+    let delete = Operation::Txn(Txn::new().then(Delete::new(Keys::prefix("")).with_previous()));
+    let walked = kv.walked_by(|kv| {
+        let outcome = kv.0.execute(codec::pack(&delete));
+        assert!(matches!(outcome, Outcome::Rejected(cause) if cause.contains("6 MiB")));
+    });
+    assert!(walked < 20, "{walked}");
+    assert_eq!(kv.page(all().limit(0).count()).unwrap().count, Some(40));
 }
 
 #[test]
