@@ -90,8 +90,8 @@ pub enum Error {
     /// Only the reserve of the nodes' disks is left. Each replica judges its own disk, so a write that
     /// ends with this may still take effect, as one that timed out may.
     #[error(
-        "the nodes' disks are full, and the write was not acknowledged; reads and deletes go on. \
-         Delete objects, or delete keys and compact their keyspace, or grow the disks"
+        "the nodes' disks are full, and the write was not acknowledged, though it may yet take effect; \
+         reads and deletes go on. Delete objects, or delete keys and compact their keyspace, or grow the disks"
     )]
     DiskFull,
 }

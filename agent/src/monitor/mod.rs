@@ -177,7 +177,8 @@ impl Monitor {
         self.0.watchdog.begin(Work::Step, Instant::now());
     }
 
-    pub fn end_step(&self) {
+    /// Returns how long the step took.
+    pub fn end_step(&self) -> Duration {
         let now = Instant::now();
         let took = self.0.watchdog.end(Work::Step, now);
         self.0.metrics.step_duration.observe(took.as_secs_f64());
@@ -185,6 +186,7 @@ impl Monitor {
             let ms = took.as_millis();
             tracing::warn!("one step took {ms} ms, and all of this node's groups waited for it");
         }
+        took
     }
 
     pub fn stall(&self) -> Option<Stall> {

@@ -183,7 +183,9 @@ impl NodeDir {
         if beside.exists() {
             std::fs::remove_dir_all(&beside).map_err(Failure::cannot("remove", &beside))?;
         }
-        Aside::Retired.remove(&data).map_err(Failure::cannot("remove the old store in", &data))
+        Aside::Retired
+            .remove(&data)
+            .map_err(Failure::cannot("clear away what a recovery may have left in", &data))
     }
 
     pub fn path(&self) -> &Path {

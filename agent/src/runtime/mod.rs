@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rota_core::{Address, Hello, Refusal, Store, Time, Token};
+use rota_core::{Address, Hello, Refusal, Store, Token};
 use rota_dbft::{Geometry, Services};
 use rota_net::{Network, OsEntropy, Receiver, date, now};
 use rota_node::{Done, Health, Identity, Node, Transmit};
@@ -79,7 +79,7 @@ pub async fn run(
     let mut scrub = std::pin::pin!(scrub::run(store.clone(), scrub_every, &monitor));
     let (mut claim, mut stop) = (Some(claim), std::pin::pin!(stop));
     let (mut reserve, mut next_disk_check) = (Reserve::new(data), now());
-    let (mut step_began, mut sync_began) = (now(), None);
+    let mut sync_began = None;
     monitor.begin_step();
     let end = loop {
         node.set_date(date());
@@ -121,6 +121,7 @@ pub async fn run(
         if batch.is_some() || now() >= next_disk_check {
             let is_full = reserve.check();
             node.set_disk_full(is_full);
+            store.set_short_of_room(is_full);
             monitor.set_disk_full(is_full);
             next_disk_check = now() + DISK_CHECK_PAUSE;
         }
@@ -131,8 +132,7 @@ pub async fn run(
             syncs.spawn_blocking(move || monitor.time_sync(batch.bytes(), || store.commit(&batch)));
         }
 
-        monitor.end_step();
-        note_if_long(&mut node, Some(step_began));
+        note_if_long(&mut node, monitor.end_step());
         let wake = wake.map_or(next_disk_check, |wake| wake.min(next_disk_check));
         let event = tokio::select! {
             () = &mut stop => break End::Stopped,
@@ -146,8 +146,9 @@ pub async fn run(
             () = rota_net::sleep_until(Some(wake)) => Event::Wake,
         };
         monitor.begin_step();
-        step_began = now();
-        note_if_long(&mut node, sync_began);
+        if let Some(began) = sync_began {
+            note_if_long(&mut node, now() - began);
+        }
         match event {
             Event::Synced => {
                 sync_began = None;
@@ -169,9 +170,11 @@ pub async fn run(
     Ok(end)
 }
 
-fn note_if_long(node: &mut Node, began: Option<Time>) {
-    if let Some(began) = began.filter(|&began| now() - began > LONG_WORK) {
-        node.note_own_work(began, now());
+/// For work that has gone on for so long, up to now.
+fn note_if_long(node: &mut Node, work: Duration) {
+    if work > LONG_WORK {
+        let end = now();
+        node.note_own_work(end - work, end);
     }
 }
 

@@ -9,8 +9,9 @@ use std::path::PathBuf;
 
 /// A large delete writes up to half of this before a checkpoint frees what it has deleted.
 const MAX_RESERVE_BYTES: u64 = 256 << 20;
-/// A small disk gives this part of itself.
-const DISK_PART: u64 = 4;
+/// A small disk gives this part of itself. A delete first copies its values into the history, and on such a
+/// disk they may be all that it holds.
+const DISK_PART: u64 = 2;
 
 pub struct Reserve {
     dir: PathBuf,
@@ -76,8 +77,8 @@ mod tests {
             (100_000, 255, [true, true]),
             (100_000, 256, [false, true]),
             (100_000, 288, [false, false]),
-            (64, 15, [true, true]),
-            (64, 18, [false, false]),
+            (64, 31, [true, true]),
+            (64, 36, [false, false]),
         ] {
             let is_full = |was_full| super::is_full(size << 20, room << 20, was_full);
             assert_eq!([is_full(false), is_full(true)], [first, later], "{room} of {size} MiB");

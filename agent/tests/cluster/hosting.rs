@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use std::os::unix::fs::symlink;
 
 use rota_harness::{BRISK, Cluster, Node, Process, free_port, wait_until};
-use rustix::fs::{OFlags, fcntl_setfl};
+use rustix::fs::{CWD, FileType, Mode, OFlags, fcntl_setfl, mknodat};
 
 /// Its reader takes nothing, until the test does.
 fn full_pipe() -> (io::PipeReader, io::PipeWriter) {
@@ -91,6 +91,28 @@ fn a_gateway_raises_its_soft_limit_on_files_and_names_its_hard_one() {
             wait_until("the warning", || has_logged("may open only 64 files"));
         }
     }
+}
+
+#[test]
+#[ignore = "it waits for over a minute; .ci/run runs it"]
+fn a_node_whose_commit_hangs_fails_its_health_check_and_the_others_serve_on() {
+    let cluster = Cluster::found(4, &format!("{BRISK} inactive_after=1000"));
+    cluster.wait_until_ready();
+    // Each epoch's share is written under this name first. Opening a pipe that nobody reads never returns.
+    let (stuck, pipe) = (&cluster.nodes[0], cluster.nodes[0].path("secrets/.unfinished"));
+    wait_until("the health check to fail", || {
+        let _ = mknodat(CWD, &pipe, FileType::Fifo, Mode::RWXU, 0);
+        stuck.get("/healthz").unwrap().0 == 503
+    });
+    for path in ["/healthz", "/readyz"] {
+        let (code, cause) = stuck.get(path).unwrap();
+        assert!(
+            code == 503 && cause.contains("the storage engine has been in one commit"),
+            "{cause}"
+        );
+    }
+    assert!(cluster.nodes[1..].iter().all(|node| node.get("/healthz").unwrap().0 == 200));
+    cluster.rota.ok("kv put key value --timeout 60s");
 }
 
 #[test]

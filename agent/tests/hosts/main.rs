@@ -5,8 +5,10 @@
 #![allow(clippy::unwrap_used)]
 
 use std::fs;
+use std::path::Path;
 use std::time::Duration;
 
+use rota_client::kv::Keys;
 use rota_harness::hosts::chaos;
 use rota_harness::hosts::lab::{self, Lab, shell};
 use rota_harness::{BRISK, Cluster, Node, hash_of, wait_until, write_noise};
@@ -133,38 +135,75 @@ fn a_node_whose_disk_is_full_says_so_and_resumes_once_there_is_room() {
     });
 }
 
+/// Gives each node's `data/` a file system of this size, and returns where those are mounted.
+fn move_to_own_disks(cluster: &mut Cluster, size: &str) -> Vec<String> {
+    cluster.wait_until_ready();
+    let disks: Vec<_> =
+        cluster.nodes.iter().map(|it| it.path("data").display().to_string()).collect();
+    for (node, dir) in cluster.nodes.iter_mut().zip(&disks) {
+        node.stop();
+        shell(&format!(
+            "mv {dir} {dir}.old; mkdir {dir}; mount -t tmpfs -o size={size} tmpfs {dir}
+            cp -a --sparse=always {dir}.old/. {dir}; mkdir {dir}/lost+found"
+        ));
+        node.start();
+    }
+    cluster.wait_until_ready();
+    disks
+}
+
+/// Puts the file `value`.
+fn put_value(cluster: &Cluster, key: usize) -> bool {
+    let mut put = cluster.rota.command(&format!("kv put key{key} - --timeout 60s"));
+    put.stdin(fs::File::open(cluster.path("value")).unwrap()).output().unwrap().status.success()
+}
+
+#[test]
+#[ignore = "needs namespaces"]
+fn small_disks_that_keys_have_filled_have_room_to_delete_them_all() {
+    in_a_lab(|| {
+        let mut lab = Lab::found(4, "");
+        let cluster = &mut lab.cluster;
+        let disks = move_to_own_disks(cluster, "128m");
+        write_noise(&cluster.path("value"), 1_000_000);
+        let stored = (0..128).take_while(|&key| put_value(cluster, key)).count();
+        assert!((10..64).contains(&stored), "{stored}");
+
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let delete = async { cluster.client().keyspace("default").delete(Keys::prefix("")).await };
+        assert!(runtime.block_on(delete).unwrap() >= stored as u64);
+        cluster.rota.ok("kv compact --timeout 60s");
+        // Another 32 MiB are the ballast, which a node takes again once it has room.
+        let has_room = |node: &Node| node.metric("rota_disk_full") == 0.0;
+        wait_until("the space to return", || {
+            cluster.nodes.iter().all(has_room) && disks.iter().all(|dir| free_mib(dir) > 64)
+        });
+        assert!(put_value(cluster, 0));
+        for (node, dir) in cluster.nodes.iter_mut().zip(&disks) {
+            node.stop();
+            shell(&format!("umount {dir}"));
+        }
+    });
+}
+
+fn free_mib(dir: impl AsRef<Path>) -> u64 {
+    let disk = rustix::fs::statvfs(dir.as_ref()).unwrap();
+    (disk.f_bavail * disk.f_frsize) >> 20
+}
+
 #[test]
 #[ignore = "needs namespaces"]
 fn with_all_disks_full_reads_deletes_and_epochs_go_on_and_writes_return() {
     in_a_lab(|| {
         let mut lab = Lab::found(4, &format!("{BRISK} inactive_after=1000"));
         let cluster = &mut lab.cluster;
-        cluster.wait_until_ready();
-        let disks: Vec<_> =
-            cluster.nodes.iter().map(|it| it.path("data").display().to_string()).collect();
-        for (node, dir) in cluster.nodes.iter_mut().zip(&disks) {
-            node.stop();
-            shell(&format!(
-                "mv {dir} {dir}.old; mkdir {dir}; mount -t tmpfs -o size=600m tmpfs {dir}
-                cp -a --sparse=always {dir}.old/. {dir}; mkdir {dir}/lost+found"
-            ));
-            node.start();
-        }
-        cluster.wait_until_ready();
+        let disks = move_to_own_disks(cluster, "600m");
         write_noise(&cluster.path("value"), 1_000_000);
         let rota = cluster.rota.clone();
         rota.ok("object put kept value");
-        for key in 0..60 {
-            let mut put = rota.command(&format!("kv put key{key} - --timeout 60s"));
-            let value = fs::File::open(cluster.path("value")).unwrap();
-            assert!(put.stdin(value).output().unwrap().status.success());
-        }
+        assert!((0..60).all(|key| put_value(cluster, key)));
 
         // Once the nodes have given back what they no longer need, another program takes nearly all the rest.
-        let free_mib = |dir: &String| {
-            let disk = rustix::fs::statvfs(dir).unwrap();
-            (disk.f_bavail * disk.f_frsize) >> 20
-        };
         wait_until("the disks to be at rest", || {
             let before: Vec<_> = disks.iter().map(free_mib).collect();
             std::thread::sleep(Duration::from_secs(12));
@@ -184,6 +223,7 @@ fn with_all_disks_full_reads_deletes_and_epochs_go_on_and_writes_return() {
         for line in ["kv put more value", "object put more value", "blob put value"] {
             rota.fails(line, 4, "disks are full");
         }
+        rota.fails(&format!("object put more value --via {}", cluster.seed()), 4, "disks are full");
         cluster.nodes[0].stop();
         cluster.nodes[0].start();
         cluster.wait_until_ready();

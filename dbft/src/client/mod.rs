@@ -59,6 +59,22 @@ fn is_large(operation: &Operation) -> bool {
     matches!(operation.step, Step::Executing { .. }) && operation.call.bytes() >= MIN_LARGE_BYTES
 }
 
+/// The operation whose current request this is, if that was sent to `member` of `group`.
+fn asked<'a>(
+    operations: &'a mut BTreeMap<u64, Box<Operation>>,
+    session: [u8; 12],
+    (group, member): (&Group, PublicKey),
+    request: RequestId,
+) -> Option<&'a mut Operation> {
+    let id = request.number / 2;
+    let operation = operations.get_mut(&id)?;
+    let panel = operation.panel.as_ref()?;
+    let is_asked = request == operation.request_id(session, id)
+        && panel.group.id == group.id
+        && operation.route().members(panel).contains(&member);
+    is_asked.then_some(operation)
+}
+
 impl Client {
     pub fn new(author: Author, entropy: &mut dyn Entropy) -> Self {
         let (operations, urgent, sequences, latency, panels) = Default::default();
@@ -207,7 +223,9 @@ impl Client {
             GroupMessage::Replies(replies) => replies,
             GroupMessage::Working(requests) => {
                 for request in requests {
-                    if let Some(operation) = self.asked(&group, from, request) {
+                    if let Some(operation) =
+                        asked(&mut self.operations, self.session, (&group, from), request)
+                    {
                         operation.hear_working(from, group.quorums(), now);
                     }
                 }
@@ -224,22 +242,6 @@ impl Client {
         results
     }
 
-    /// The operation whose current request this is, if that was sent to `member` of `group`.
-    fn asked(
-        &mut self,
-        group: &Group,
-        member: PublicKey,
-        request: RequestId,
-    ) -> Option<&mut Operation> {
-        let id = request.number / 2;
-        let operation = self.operations.get_mut(&id)?;
-        let panel = operation.panel.as_ref()?;
-        let is_asked = request == operation.request_id(self.session, id)
-            && panel.group.id == group.id
-            && operation.route().members(panel).contains(&member);
-        is_asked.then_some(operation)
-    }
-
     fn take(
         &mut self,
         group: &Group,
@@ -248,8 +250,7 @@ impl Client {
         now: Time,
     ) -> Option<(u64, Result<Response, Failure>)> {
         let id = reply.id.number / 2;
-        self.asked(group, from, reply.id)?;
-        let operation = self.operations.get_mut(&id)?;
+        let operation = asked(&mut self.operations, self.session, (group, from), reply.id)?;
         operation.hear(from, reply, group.quorums(), &mut self.panels, now);
         let Some((reply, sequence)) = operation.agreed(group.quorums()) else {
             if operation.handle_discord(group.quorums(), &mut self.panels, &self.latency, now) {

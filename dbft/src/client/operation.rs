@@ -14,6 +14,9 @@ const MAX_RESEND: Duration = Duration::from_secs(4);
 const ACKNOWLEDGED_WAIT: Duration = Duration::from_secs(1);
 /// A request is taken for lost only once it has had the time to get there, with all that is ahead of it.
 const SENT_BYTES_PER_MILLISECOND: usize = 8 << 10;
+/// Its own bytes count so many times over. Many clients may share the replicas' links, and if they all sent
+/// their large requests again, they would double the load that has made them late.
+const OWN_BYTES_FACTOR: usize = 8;
 /// An operation that is told to wait is sent again at once so many times, and then after ever longer pauses.
 const PROMPT_REPEATS: u32 = 3;
 const MAX_REPEAT_PAUSE: Duration = Duration::from_millis(100);
@@ -138,8 +141,9 @@ impl Operation {
         self.paused_until = now + pause.unwrap_or_default().min(MAX_REPEAT_PAUSE);
     }
 
-    /// Allows for the time that so many bytes take to reach the replicas.
+    /// Allows for the time that it takes to reach the replicas, while so many bytes are under way.
     pub fn allow_for(&mut self, bytes: usize) {
+        let bytes = bytes.max(OWN_BYTES_FACTOR * self.call.bytes());
         self.next_send =
             self.next_send + Duration::from_millis((bytes / SENT_BYTES_PER_MILLISECOND) as u64);
     }

@@ -21,6 +21,9 @@ const QUIET_PART: usize = 2048;
 /// The first writes to logs after a checkpoint wait so many times longer, since that has to be written
 /// before them.
 const FIRST_LOGGED_FACTOR: usize = 4;
+/// From version 2 on, each later wait is shorter than the last by this part, until it is the usual one. What has been
+/// frozen has to be written during the next wait, and a sudden drop would put most of it into one commit.
+const WAIT_SHORTENED_PART: usize = 4;
 /// Writes that have gone into the tree early count for this part of their bytes, which bounds a replay.
 const EARLY_PART: usize = 4;
 
@@ -62,6 +65,8 @@ pub(super) struct Schedule {
     bytes: usize,
     logged_bytes: usize,
     early_bytes: usize,
+    /// How many bytes of writes to logs the next early freeze waits for, if that is more than usual.
+    longer_wait: usize,
     /// In a row.
     quiet_blocks: usize,
     /// It has no root yet.
@@ -79,14 +84,22 @@ impl Schedule {
     }
 
     fn most_logged(&self, geometry: Geometry) -> usize {
-        geometry.logged_bytes * if self.early_bytes == 0 { FIRST_LOGGED_FACTOR } else { 1 }
+        match self.early_bytes {
+            0 => geometry.logged_bytes * FIRST_LOGGED_FACTOR,
+            _ => geometry.logged_bytes.max(self.longer_wait),
+        }
     }
 
-    /// Until more writes are frozen, if each adds so many bytes, and so many of them to logs.
-    fn blocks_left(&self, (bytes, logged): (usize, usize), geometry: Geometry) -> usize {
+    /// Until more writes are frozen, if there are `bytes_now`, and each block adds so many, and so many of them to logs.
+    fn blocks_left(
+        &self,
+        bytes_now: usize,
+        (bytes, logged): (usize, usize),
+        geometry: Geometry,
+    ) -> usize {
         let until = |most: usize, now, each| most.checked_sub(now)?.checked_div(each);
         let limits = [
-            until(geometry.checkpoint_bytes, self.bytes, bytes),
+            until(geometry.checkpoint_bytes, bytes_now, bytes),
             until(self.most_logged(geometry), self.logged_bytes, logged),
         ];
         let until_old = geometry.checkpoint_blocks.saturating_sub(self.blocks);
@@ -98,12 +111,8 @@ impl Executor {
     /// Follows each block. Returns the checkpoints that are complete.
     pub fn tend_checkpoints(&mut self, yard: &mut Yard) -> Vec<Checkpoint> {
         let geometry = yard.geometry;
+        let (bytes, logged) = (self.bytes_towards_checkpoint(geometry), self.state.logged_bytes());
         let (schedule, most) = (&mut self.schedule, geometry.checkpoint_bytes);
-        let mut written = self.state.changed_bytes().max(schedule.early_bytes / EARLY_PART);
-        if self.version > ClusterVersion::V1 {
-            written = written.max(self.state.changed_keys() * (most / MAX_CHANGED_KEYS));
-        }
-        let (bytes, logged) = (schedule.payload_bytes.max(written), self.state.logged_bytes());
         let new_bytes = bytes.saturating_sub(replace(&mut schedule.bytes, bytes));
         let newly_logged = logged.saturating_sub(replace(&mut schedule.logged_bytes, logged));
         let is_quiet = new_bytes.max(newly_logged) < most / QUIET_PART;
@@ -122,17 +131,34 @@ impl Executor {
         let mut complete = Vec::from_iter(self.write_what_is_owed(yard));
         complete.extend(self.hurry_checkpoints(yard));
         if !self.is_held() {
-            let blocks_left = self.schedule.blocks_left((new_bytes, newly_logged), geometry);
+            // A freeze just now has put the next checkpoint further off.
+            let bytes = self.bytes_towards_checkpoint(geometry);
+            let blocks_left = self.schedule.blocks_left(bytes, (new_bytes, newly_logged), geometry);
             self.schedule.owed_slices = self.state.slices(geometry).div_ceil(blocks_left.max(1));
         }
         complete
     }
 
+    /// A checkpoint is due when this reaches [`Geometry::checkpoint_bytes`].
+    fn bytes_towards_checkpoint(&self, geometry: Geometry) -> usize {
+        let Schedule { early_bytes, payload_bytes, .. } = self.schedule;
+        let bytes = self.state.changed_bytes().max(early_bytes / EARLY_PART).max(payload_bytes);
+        let for_keys = self.state.changed_keys() * (geometry.checkpoint_bytes / MAX_CHANGED_KEYS);
+        if self.version > ClusterVersion::V1 { bytes.max(for_keys) } else { bytes }
+    }
+
     /// The last block's share of the writing. In a turn of its own it holds up none of that
     /// block's replies.
     pub fn write_what_is_owed(&mut self, yard: &mut Yard) -> Option<Checkpoint> {
-        let slices = std::mem::take(&mut self.schedule.owed_slices);
-        self.write_frozen(slices, yard)
+        // The count of slices is an upper bound, which one slice of large values lowers by several.
+        let owed = std::mem::take(&mut self.schedule.owed_slices);
+        let goal = self.state.slices(yard.geometry).saturating_sub(owed);
+        for _ in 0..owed {
+            if self.state.slices(yard.geometry) > goal {
+                self.state.flush(1, yard.geometry, yard.forest, yard.disk);
+            }
+        }
+        self.write_frozen(0, yard)
     }
 
     pub fn owes_writing(&self) -> bool {
@@ -181,7 +207,7 @@ impl Executor {
             || !self.state.is_counted(forest, disk)
     }
 
-    fn freeze_what_is_due(&mut self, Yard { forest, disk, .. }: &Yard) {
+    fn freeze_what_is_due(&mut self, Yard { geometry, forest, disk }: &Yard) {
         match self.schedule.due.take() {
             Some(Due::Checkpoint) => {
                 self.state.freeze(self.version);
@@ -205,6 +231,10 @@ impl Executor {
             }
             Some(Due::Logs) => {
                 self.state.freeze_logs(self.version);
+                if self.version > ClusterVersion::V1 {
+                    let waited = self.schedule.most_logged(*geometry);
+                    self.schedule.longer_wait = waited - waited / WAIT_SHORTENED_PART;
+                }
                 self.schedule.early_bytes += std::mem::take(&mut self.schedule.logged_bytes);
             }
             None => {}

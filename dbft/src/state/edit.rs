@@ -43,6 +43,8 @@ pub(crate) struct Editor<'a> {
     forest: &'a Forest,
     disk: &'a Disk,
     fresh: &'a mut Fresh,
+    /// The leaf that was last taken apart. If it holds one large value, it usually comes out the same.
+    last_leaf: Option<(Digest, Arc<Node>)>,
 }
 
 /// How much of a node on `level` the entry fills.
@@ -61,7 +63,7 @@ impl<'a> Editor<'a> {
         fresh: &'a mut Fresh,
     ) -> Self {
         let (node_bytes, counts) = (geometry.node_bytes, version > ClusterVersion::V1);
-        Self { node_bytes, counts, forest, disk, fresh }
+        Self { node_bytes, counts, forest, disk, fresh, last_leaf: None }
     }
 
     fn load(&self, digest: Digest) -> Result<Arc<Node>, Missing> {
@@ -74,9 +76,10 @@ impl<'a> Editor<'a> {
         root: Option<Digest>,
         changes: &[(Key, Option<Bytes>)],
     ) -> Result<Option<Digest>, Missing> {
-        let root = root.map_or_else(|| Ok(Arc::new(Node::new(0, &[]))), |root| self.load(root))?;
-        let entries = self.rewrite(&root, changes)?;
-        self.finish(Level { level: root.level(), entries })
+        let node = root.map_or_else(|| Ok(Arc::new(Node::new(0, &[]))), |root| self.load(root))?;
+        self.last_leaf = root.filter(|_| node.level() == 0).map(|root| (root, node.clone()));
+        let entries = self.rewrite(&node, changes)?;
+        self.finish(Level { level: node.level(), entries })
     }
 
     fn rewrite(
@@ -100,9 +103,11 @@ impl<'a> Editor<'a> {
                 continue;
             }
             // What is left of a child that has shrunk too far joins the next.
-            orphans.extend(self.rewrite(&*self.load(node.child(index))?, own)?);
+            let child = self.load(node.child(index))?;
+            orphans.extend(self.rewrite(&child, own)?);
             if node.level() == 1 {
                 self.forest.forget(node.child(index));
+                self.last_leaf = Some((node.child(index), child));
             }
             let filled: usize = orphans.iter().map(|entry| size(node.level() - 1, entry)).sum();
             if next.is_none() || filled >= self.node_bytes / 4 {
@@ -191,9 +196,17 @@ impl<'a> Editor<'a> {
             let taken;
             (taken, entries) =
                 entries.split_at(entries.iter().enumerate().take_while(fits).count());
-            parents.push(self.add(Node::new(level, taken)));
+            let unchanged = self.unchanged_leaf(level, taken);
+            parents.push(unchanged.unwrap_or_else(|| self.add(Node::new(level, taken))));
         }
         parents
+    }
+
+    /// The entry for the last leaf, if `entries` are its only one. A log grows behind its last leaf, so each large
+    /// value in it would otherwise be hashed and stored a second time.
+    fn unchanged_leaf(&self, level: u8, entries: &[Entry]) -> Option<Entry> {
+        let (digest, leaf) = self.last_leaf.as_ref().filter(|_| level == 0)?;
+        (leaf.len() == 1 && entries == [leaf.entry(0)]).then(|| self.entry_for(*digest, leaf))
     }
 
     /// Returns the entry for the node in its parent.

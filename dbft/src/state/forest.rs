@@ -32,6 +32,9 @@ pub(crate) struct Forest {
     garbage: Garbage,
     planted: usize,
     cache: RefCell<Cache<Arc<Node>>>,
+    /// The leaf of the last lookup, and its tree's root. A write looks its key up again, and long work goes
+    /// from each key to the next.
+    last_leaf: RefCell<Option<(Digest, Arc<Node>)>>,
 }
 
 #[derive(Deserialize)]
@@ -54,7 +57,7 @@ impl Forest {
         let roots = disk.get(Table::Groups, ROOTS).unwrap_or_default();
         let weigh = |node: &Arc<Node>| node.bytes().len() + 8 * node.len() + NODE_OVERHEAD_BYTES;
         let cache = Cache::weighing(weigh, CACHE_BYTES, CACHED_NODES).into();
-        Self { roots, garbage: Garbage::open(disk), planted: 0, cache }
+        Self { roots, garbage: Garbage::open(disk), planted: 0, cache, last_leaf: None.into() }
     }
 
     pub fn load(&self, digest: Digest, disk: &Disk) -> Result<Arc<Node>, Missing> {
@@ -96,10 +99,20 @@ impl Forest {
 
     /// The value of `key`.
     pub(super) fn find(&self, root: Digest, key: &[u8], disk: &Disk) -> Option<Bytes> {
-        self.walk(root, disk, |node| match node.level() {
-            0 => Break(node.search(key).ok().map(|index| node.value(index))),
+        let mut last = self.last_leaf.borrow_mut();
+        if let Some((_, leaf)) = last.as_ref().filter(|(of, _)| *of == root) {
+            match leaf.search(key) {
+                Ok(index) => return Some(leaf.value(index)),
+                Err(index) if 0 < index && index < leaf.len() => return None,
+                Err(_) => {}
+            }
+        }
+        let leaf = self.walk(root, disk, |node| match node.level() {
+            0 => Break(node.clone()),
             _ => Continue(node.child(node.child_for(key))),
-        })?
+        })?;
+        let (_, leaf) = last.insert((root, leaf));
+        leaf.search(key).ok().map(|index| leaf.value(index))
     }
 
     /// The first leaf that may have a `wanted` entry at or after `key`, and the key to go on from after it.
@@ -229,19 +242,24 @@ impl Forest {
         let earned = COLLECTED_PER_PLANTED * std::mem::take(&mut self.planted);
         let mut seen = 0;
         while seen < MAX_COLLECTED_AT_ONCE.min(COLLECTED_AT_ONCE + earned)
+            && !disk.has_freed_enough()
             && let Some(suspects) = self.garbage.pop(disk)
         {
             seen += suspects.len();
-            for suspect in self.unheld(suspects, disk) {
+            let mut unheld = self.unheld(suspects, disk).into_iter();
+            while !disk.has_freed_enough()
+                && let Some(suspect) = unheld.next()
+            {
                 if let Some(Ok(node)) = (suspect.level > 0).then(|| self.load(suspect.digest, disk))
                 {
                     seen += node.len();
                     let children = (0..node.len()).map(|index| Suspect::child_of(&node, index));
                     self.garbage.push(self.unheld(children.collect(), disk), disk);
                 }
-                disk.delete(Table::Nodes, &suspect.digest.0);
+                disk.free(Table::Nodes, &suspect.digest.0);
                 self.cache.get_mut().remove(suspect.digest);
             }
+            self.garbage.push(unheld.collect(), disk);
         }
     }
 

@@ -173,7 +173,7 @@ impl Tree {
         for height in self.chain.floor.next().0..=floor.0 {
             let key = self.committed_key(Height(height));
             if let Some(qc) = disk.require::<Qc>(Table::Log, &key) {
-                disk.delete(Table::Blocks, &block_key(self.instance, qc.block));
+                disk.free(Table::Blocks, &block_key(self.instance, qc.block));
             }
             disk.delete(Table::Log, &key);
         }

@@ -1,6 +1,7 @@
 //! The tables whose values may lie outside the tree, and where each value goes.
 
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use bytes::Bytes;
@@ -25,6 +26,8 @@ pub struct Apart {
     reader: Arc<Reader>,
     packs: Mutex<Packs>,
     slots: Slots,
+    /// It is not in `packs`, which a commit keeps locked.
+    is_short_of_room: AtomicBool,
 }
 
 fn needs_a_file((key, value): &Write) -> bool {
@@ -41,7 +44,12 @@ impl Apart {
     pub fn open(data: &Path, tree: &dyn Tree) -> Result<Self, StoreError> {
         let large = LargeValues::open(data.join("values"), tree)?;
         let packs = Packs::open(data.join("packs"), tree)?;
-        Ok(Self { large, reader: packs.reader(), packs: packs.into(), slots: Slots::new() })
+        let (reader, is_short_of_room) = (packs.reader(), AtomicBool::new(false));
+        Ok(Self { large, reader, packs: packs.into(), slots: Slots::new(), is_short_of_room })
+    }
+
+    pub fn set_short_of_room(&self, is_short: bool) {
+        self.is_short_of_room.store(is_short, Ordering::Relaxed);
     }
 
     pub fn covers(table: Table) -> bool {
@@ -50,6 +58,14 @@ impl Apart {
 
     pub fn get(&self, key: &[u8], tree: &dyn Tree) -> Result<Option<Bytes>, StoreError> {
         self.slots.place(key, tree)?.map_or(Ok(None), |place| self.resolve(key, place, tree))
+    }
+
+    /// Of a packed value, without reading it. Freeing any other costs little, or the same whatever its size.
+    pub fn size(&self, key: &[u8], tree: &dyn Tree) -> usize {
+        match self.slots.place(key, tree) {
+            Ok(Some(Place::Packed(slot))) => slot.length as usize,
+            _ => 0,
+        }
     }
 
     /// It costs nothing while the system has the packs' pages. Whatever fails is left to the read.
@@ -107,6 +123,7 @@ impl Apart {
     ) -> Result<(), StoreError> {
         let (mut spill, mut packs) =
             (self.large.begin(), self.packs.lock().unwrap_or_else(PoisonError::into_inner));
+        packs.is_short_of_room = self.is_short_of_room.load(Ordering::Relaxed);
         let may_pack = values.iter().map(packable_bytes).sum::<usize>() >= MIN_PACKED_AT_ONCE_BYTES;
         let (mut places, mut released_bytes) = (Vec::new(), 0);
         for write in values {
@@ -132,7 +149,8 @@ impl Apart {
         spill.finish()?;
         packs.finish()?;
 
-        // Emptying a pack wins at least half of it, and a release raises the excess by twice its bytes.
+        // Emptying a pack wins at least half of it, and a release raises the excess by twice its bytes. When room is
+        // short it may win less, and the waste then goes over several commits.
         for _ in 0..=4 * released_bytes / PACK_BYTES {
             let Some(pack) = packs.emptiest() else { break };
             let is_used =

@@ -73,6 +73,14 @@ impl Store for DiskStore {
         }
     }
 
+    fn size(&self, table: Table, key: &[u8]) -> usize {
+        if Apart::covers(table) { self.apart.size(&tree_key(table, key), &*self.tree) } else { 0 }
+    }
+
+    fn set_short_of_room(&self, is_short: bool) {
+        self.apart.set_short_of_room(is_short);
+    }
+
     fn scan(
         &self,
         table: Table,

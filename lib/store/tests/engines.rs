@@ -259,6 +259,21 @@ fn packs_that_are_mostly_waste_are_emptied_and_unused_ones_go() {
 }
 
 #[test]
+fn a_store_that_is_short_of_room_keeps_little_waste() {
+    each_engine(|open, dir| {
+        let store = open();
+        write_nodes(&store, 0..10_000, true);
+        store.set_short_of_room(true);
+        write_nodes(&store, (0..10_000).step_by(2), false);
+        let bytes: u64 = packs(dir).iter().map(|pack| fs::metadata(pack).unwrap().len()).sum();
+        // Half of 76 MiB, an eighth of that, and a pack.
+        assert!(bytes >> 20 <= 38 + 5 + 4, "{}", bytes >> 20);
+        let is_kept = |number| store.get(Table::Nodes, &digest(number)) == Ok(Some(node(number)));
+        assert!((1..10_000).step_by(2).all(is_kept));
+    });
+}
+
+#[test]
 fn unused_packs_are_written_over_beside_readers_and_opening_removes_the_spares() {
     each_engine(|open, dir| {
         let (store, round) = (open(), |round: u32| 1000 * round..1000 * round + 1000);

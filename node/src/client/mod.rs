@@ -292,6 +292,14 @@ impl Client {
         if let Some(route) = self.route.as_mut().filter(|_| result.is_ok()) {
             route.note_success();
         }
+        // A node that cannot tell a client's release, behind a proxy or a delegate, calls a full disk a quota.
+        let has_quota = self.author.credential.body.limits().quota_bytes.is_some();
+        let result = result.map_err(|failure| match failure {
+            Failure::Refused(Refusal::OverQuota) if !has_quota => {
+                Failure::Refused(Refusal::DiskFull)
+            }
+            failure => failure,
+        });
         if let Some((_, deadline)) = self.calls.remove(&id) {
             self.deadlines.remove(&(deadline, id));
             self.results.push_back((id, result));

@@ -155,6 +155,36 @@ fn a_flush_and_a_cut_cost_what_changed_and_not_the_size_of_the_state() {
 }
 
 #[test]
+fn large_values_are_written_once_and_freed_a_few_in_each_commit() {
+    const LARGE: usize = 1 << 20;
+    let store = Arc::new(rota_core::MemoryStore::default());
+    let (mut grove, mut state) = (Grove::new(), State::default());
+    grove.env.disk = Disk::new(store.clone());
+    let commit = |disk: &mut Disk| {
+        let batch = disk.start_sync().unwrap();
+        rota_core::Store::commit(&*store, &batch).unwrap();
+        disk.finish_sync();
+        batch.bytes()
+    };
+    for number in 0..40 {
+        state.write(key_of(&[&key(number)]), Some(vec![0; LARGE].into()));
+        let root = grove.flush(&mut state).unwrap();
+        grove.keep_only(&[root]);
+        assert_eq!(commit(&mut grove.env.disk) / LARGE, 1);
+    }
+
+    grove.forest.retain(&[], &mut grove.env.disk);
+    let mut commits = 0;
+    while grove.forest.has_garbage() {
+        grove.forest.collect(&mut grove.env.disk);
+        commit(&mut grove.env.disk);
+        commits += 1;
+    }
+    assert!((8..=11).contains(&commits), "{commits}");
+    assert_eq!(grove.stored(), 0);
+}
+
+#[test]
 fn parts_of_trees_of_any_height_join_into_one() {
     let mut grove = Grove::new();
     let (tall, short) = (grove.grow(None, 0..3000, 0), grove.grow(None, 2990..3010, 1));

@@ -13,6 +13,9 @@ use serde::de::DeserializeOwned;
 use super::{Batch, Entry, Store, StoreError, Table, Versioned, record};
 
 const MAX_UNSYNCED_BYTES: usize = 32 << 20;
+/// Garbage that one commit frees, besides twice what it writes. Giving space back costs about as much as
+/// writing it, and every message waits for the commit.
+const FREED_AT_ONCE_BYTES: usize = 4 << 20;
 
 /// Reads see every earlier write. Writes gather in one batch while the batch before it syncs.
 ///
@@ -22,6 +25,8 @@ pub struct Disk {
     store: Arc<dyn Store>,
     syncing: Option<Arc<Batch>>,
     open: Batch,
+    /// The garbage that the open batch deletes.
+    freed_bytes: usize,
     writes: u64,
     failure: OnceCell<StoreError>,
     is_in_annex: bool,
@@ -33,6 +38,7 @@ impl Disk {
             store,
             syncing: None,
             open: Batch::default(),
+            freed_bytes: 0,
             writes: 0,
             failure: OnceCell::new(),
             is_in_annex: false,
@@ -145,6 +151,17 @@ impl Disk {
         self.open.write(self.actual(table), key, None);
     }
 
+    /// As [`Disk::delete`], for garbage that may be large. See [`Disk::has_freed_enough`].
+    pub fn free(&mut self, table: Table, key: &[u8]) {
+        self.freed_bytes += self.store.size(self.actual(table), key);
+        self.delete(table, key);
+    }
+
+    /// Whether further garbage should wait for the next batch.
+    pub fn has_freed_enough(&self) -> bool {
+        self.freed_bytes >= FREED_AT_ONCE_BYTES + 2 * self.open.bytes
+    }
+
     /// How many there have been since it was opened.
     pub fn writes(&self) -> u64 {
         self.writes
@@ -183,6 +200,7 @@ impl Disk {
         if self.syncing.is_some() || self.open.is_empty() || self.failure().is_some() {
             return None;
         }
+        self.freed_bytes = 0;
         self.syncing = Some(Arc::new(std::mem::take(&mut self.open)));
         self.syncing.clone()
     }

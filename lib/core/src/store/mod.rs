@@ -84,6 +84,14 @@ pub trait Store: Send + Sync {
     /// A hint that these are about to be read, so that the device can fetch them all at once.
     fn expect(&self, _table: Table, _keys: &mut dyn Iterator<Item = &[u8]>) {}
 
+    /// Roughly how many bytes a delete of the key would free. It is only a hint, so a failure counts as none.
+    fn size(&self, table: Table, key: &[u8]) -> usize {
+        self.get(table, key).ok().flatten().map_or(0, |value| value.len())
+    }
+
+    /// While the disk is short of room, the store spends more work on giving space back.
+    fn set_short_of_room(&self, _is_short: bool) {}
+
     /// The first `limit` entries within `keys`, in order.
     fn scan(
         &self,

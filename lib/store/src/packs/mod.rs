@@ -33,6 +33,8 @@ use crate::tree::{Tree, Write};
 pub const PACK_BYTES: usize = 4 << 20;
 /// Packs and spares may take twice the bytes that are in use, and this.
 const SLACK_BYTES: u64 = 32 << 20;
+/// On a disk that is short of room they may take only this part more than is in use, and one pack.
+const SCANT_WASTE_PART: u64 = 8;
 const MAX_SPARES: usize = 32;
 /// No table has the number 0.
 const USAGE: [u8; 2] = [0, 2];
@@ -85,6 +87,7 @@ impl Drop for Current {
 
 /// A commit calls `add` and `release`, then `sync`, and at its end `finish`.
 pub struct Packs {
+    pub is_short_of_room: bool,
     dir: PathBuf,
     reader: Arc<Reader>,
     /// Each with the bytes that were written to it. They have no record, so opening the store removes them.
@@ -120,6 +123,7 @@ impl Packs {
         }
         let pack = usage.last_key_value().map_or(0, |(last, _)| last + 1);
         Ok(Self {
+            is_short_of_room: false,
             reader: Arc::new(Reader::new(dir.clone())),
             spares: Vec::new(),
             dir,
@@ -222,7 +226,11 @@ impl Packs {
     }
 
     fn allowed_bytes(&self) -> u64 {
-        2 * self.total.used + SLACK_BYTES
+        let used = self.total.used;
+        match self.is_short_of_room {
+            true => used + used / SCANT_WASTE_PART + PACK_BYTES as u64,
+            false => 2 * used + SLACK_BYTES,
+        }
     }
 
     /// The pack to empty, if there is too much waste.

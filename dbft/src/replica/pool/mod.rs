@@ -2,7 +2,9 @@
 //!
 //! Each sender has a line of its own, and a block takes a share from each line in turn, so a flooder
 //! delays only itself. A command stands in the line of everyone who sent it. A follower sends what
-//! has waited to the leader, and blames the leader only for not committing that.
+//! is `overdue` to the leader, and blames the leader only for not committing that.
+
+mod overdue;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -10,9 +12,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use rota_core::{Digest, LinkId, PublicKey, Time, codec};
 
-use super::GroupIo;
+use self::overdue::Overdue;
 use super::gate::MAX_COMMAND_BYTES;
-use crate::message::GroupMessage;
 use crate::request::{Command, RequestId};
 
 /// Past these a command is dropped, and its author sends it again. A client gets no more than it
@@ -22,8 +23,6 @@ const MAX_BYTES: usize = 32 << 20;
 const MAX_BYTES_PER_MEMBER: usize = 16 << 20;
 /// A line's share of a block ends with the command that brings it to so many requests.
 const SHARE: usize = 512;
-/// How long a command waits before the leader is sent it, in case that never had it.
-const FORWARD: Duration = Duration::from_millis(200);
 
 pub(super) struct Arrival {
     pub id: Digest,
@@ -70,11 +69,7 @@ pub(super) struct Pool {
     /// Numbers places and turns.
     events: u64,
     bytes: usize,
-    /// What the leader was last sent and has yet to commit.
-    forwarded: BTreeSet<Digest>,
-    /// When it last committed all of that. It cannot be blamed for what it had not been sent before.
-    excused: Time,
-    next_forward: Time,
+    overdue: Overdue,
 }
 
 impl Pool {
@@ -110,6 +105,7 @@ impl Pool {
         let Arrival { id, sender, link, .. } = arrival;
         if !self.contains(id) && self.has_room(sender, link.is_none(), arrival.command.len()) {
             self.events += 1;
+            self.overdue.add(self.events, &arrival, self.bytes);
             self.line_up(sender, self.events, arrival.command.len());
             self.places.insert(id, self.events);
             self.queue.insert(self.events, arrival);
@@ -140,6 +136,7 @@ impl Pool {
     fn remove(&mut self, id: Digest) -> Option<Arrival> {
         let place = self.places.remove(&id)?;
         let arrival = self.queue.remove(&place)?;
+        self.overdue.remove(place, &arrival);
         self.events += 1;
         for sender in self.seconders.remove(&place).into_iter().flatten().chain([arrival.sender]) {
             let Some(line) = self.lines.get_mut(&sender) else { continue };
@@ -158,9 +155,7 @@ impl Pool {
 
     /// Returns the link of the client that waits for it, and since when it has.
     pub fn committed(&mut self, id: Digest, now: Time) -> Option<(LinkId, Time)> {
-        if self.forwarded.remove(&id) && self.forwarded.is_empty() {
-            self.excused = now;
-        }
+        self.overdue.note_commit(id, now);
         self.remove(id).and_then(|arrival| Some((arrival.link?, arrival.since)))
     }
 
@@ -190,33 +185,13 @@ impl Pool {
         slow.flat_map(|it| it.requests.iter().filter_map(|&request| Some((it.link?, request))))
     }
 
-    pub fn waiting_since(&self) -> Option<Time> {
-        self.oldest().map(|since| since.max(self.excused))
-    }
-
     pub fn propose(&self, in_flight: &[Bytes]) -> Option<Bytes> {
-        self.waiting_since()?;
+        self.oldest()?;
         let proposed = in_flight.iter().filter_map(|payload| Command::list(payload)).flatten();
         let proposed: BTreeSet<_> = proposed.map(|command| Command::id(&command)).collect();
         let batch = self.one_block(|waiting| !proposed.contains(&waiting.id));
         let commands: Vec<_> = batch.map(|waiting| &waiting.command).collect();
         (!commands.is_empty()).then(|| codec::pack(&commands))
-    }
-
-    pub fn forward(&mut self, leader: PublicKey, me: PublicKey, io: &mut GroupIo) {
-        let Some(oldest) = self.waiting_since() else { return };
-        if !io.is_due(oldest + FORWARD) || !io.every(FORWARD, &mut self.next_forward) {
-            return;
-        }
-        self.forwarded.retain(|id| self.places.contains_key(id));
-        if self.forwarded.is_empty() {
-            let overdue = self.one_block(|waiting| io.now >= waiting.since + FORWARD);
-            self.forwarded = one_share(overdue).map(|waiting| waiting.id).collect();
-        }
-        let places = self.forwarded.iter().filter_map(|id| self.places.get(id));
-        for waiting in places.filter_map(|place| self.queue.get(place)).filter(|_| leader != me) {
-            io.send(leader, GroupMessage::Order(waiting.command.clone()));
-        }
     }
 
     /// A share of each line in turn, as far as they fit in a block with the length before each.
@@ -246,80 +221,4 @@ fn one_share<'a>(commands: impl Iterator<Item = &'a Arrival>) -> impl Iterator<I
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    const MEMBER: PublicKey = PublicKey([9; 32]);
-
-    fn send(pool: &mut Pool, client: u8, number: u16, bytes: usize) -> Digest {
-        let command = [&[client][..], &number.to_be_bytes(), &vec![0; bytes]].concat();
-        let (id, sender, link) = (Command::id(&command), PublicKey([client; 32]), Some(LinkId(0)));
-        pool.insert(Arrival {
-            id,
-            command: command.into(),
-            weight: 1,
-            sender,
-            link,
-            since: Time::ZERO,
-            requests: Vec::new(),
-        });
-        id
-    }
-
-    /// How many blocks it takes until the command has committed.
-    fn blocks_until(pool: &mut Pool, wanted: Digest) -> usize {
-        assert!(pool.contains(wanted), "it found no room");
-        (1..)
-            .find(|_| {
-                for command in Command::list(&pool.propose(&[]).unwrap()).unwrap() {
-                    pool.committed(Command::id(&command), Time::ZERO);
-                }
-                !pool.contains(wanted)
-            })
-            .unwrap()
-    }
-
-    #[test]
-    fn behind_flooders_a_command_waits_one_turn_of_each_at_most() {
-        for (commands, bytes, blocks) in [(20_000, 100, 1), (50, 1_500_000, 4)] {
-            let mut pool = Pool::default();
-            for flooder in 0..3 {
-                (0..commands).for_each(|number| _ = send(&mut pool, flooder, number, bytes));
-            }
-            assert!(pool.bytes <= MAX_BYTES);
-            let wanted = send(&mut pool, 7, 0, 1_500_000);
-            assert_eq!(blocks_until(&mut pool, wanted), blocks);
-        }
-    }
-
-    #[test]
-    fn a_member_cannot_bury_a_command_in_its_own_line() {
-        for is_echoed_first in [false, true] {
-            let (mut pool, (client, link)) =
-                (Pool::default(), (PublicKey([7; 32]), Some(LinkId(0))));
-            (0..20_000).for_each(|number| _ = send(&mut pool, MEMBER.0[0], number, 100));
-            let wanted =
-                send(&mut pool, if is_echoed_first { MEMBER.0[0] } else { 7 }, u16::MAX, 100);
-            assert!(pool.repeat(wanted, MEMBER, None) && pool.repeat(wanted, client, link));
-            assert_eq!(blocks_until(&mut pool, wanted), 1);
-        }
-    }
-
-    #[test]
-    fn a_member_cannot_bury_a_replicas_own_command_by_sending_it_first() {
-        let mut pool = Pool::default();
-        (0..20_000).for_each(|number| _ = send(&mut pool, MEMBER.0[0], number, 100));
-        for sender in [MEMBER, PublicKey([1; 32])] {
-            pool.insert_own(&Command::Seal, sender, Time::ZERO);
-        }
-        assert_eq!(blocks_until(&mut pool, Command::id(&codec::pack(&Command::Seal))), 1);
-    }
-
-    #[test]
-    fn what_a_follower_waits_for_passes_its_authors_own_flood() {
-        let mut pool = Pool::default();
-        let last = (0..20_000).map(|number| send(&mut pool, 0, number, 100)).last().unwrap();
-        assert!(pool.repeat(last, MEMBER, None));
-        assert_eq!(blocks_until(&mut pool, last), 1);
-    }
-}
+mod tests;

@@ -3,47 +3,38 @@
 //! Ordering and execution are apart. A member votes, and even leads, from the group's birth, and
 //! keeps the blocks; it executes them once it has a state to start from. So the members that stay
 //! serve as soon as the predecessor is sealed, and a newcomer's download has a fixed target.
+//!
+//! - `intake`: the commands that it is sent, until they are ordered.
+//! - `standing`: keeping its state and its log in line with the group's checkpoints.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+mod intake;
+mod standing;
 
-use bytes::Bytes;
+use std::collections::BTreeSet;
+
 use rota_core::{
-    ClusterId, ClusterVersion, Config, Digest, Disk, Env, Epoch, Group, GroupId, Layer, LinkId,
-    Misbehaviour, Observation, Peer, PublicKey, Recipient, Role, Standing, Time, codec,
+    ClusterId, ClusterVersion, Config, Digest, Disk, Env, Group, GroupId, Layer, LinkId,
+    Observation, Peer, Recipient, Role, Standing, Time, codec,
 };
 use rota_hotstuff::{App, Height};
 
+use self::standing::LOG_LINGER;
 use super::callers::Callers;
-use super::checkpoints::{Checkpoints, Verdict};
+use super::checkpoints::Checkpoints;
 use super::gate::Gate;
 use super::ordering::Ordering;
-use super::pool::{Arrival, Pool};
+use super::pool::Pool;
 use super::recovery::Recovery;
 use super::running::Running;
 use super::{GroupIo, Shared};
-use crate::checkpoint::{Attestation, Checkpoint};
+use crate::checkpoint::Attestation;
 use crate::executor::{Executor, Workshop};
 use crate::message::GroupMessage;
-use crate::request::{Command, Reply, Request, in_batches};
-
-const TRUNCATED_AT_ONCE: u64 = 32;
-/// The blocks before the stable checkpoint stay this long, for a replica that is slightly behind.
-const LOG_LINGER: Duration = Duration::from_secs(10);
-const TRUNCATION_PAUSE: Duration = Duration::from_millis(10);
-/// A request that has waited this long is acknowledged, and again each time. A client waits over twice as long.
-const SLOW: Duration = Duration::from_millis(150);
+use crate::request::Command;
 
 /// Of a group's consensus instance.
 pub fn instance_id(cluster: ClusterId, group: GroupId) -> Digest {
     Digest::of("rota group", &(cluster, group))
-}
-
-/// A bundle is signed as a whole, so its other requests have to come again in another.
-fn refuse_growth(requests: &[Request], client: &Peer) -> Result<(), Vec<Reply>> {
-    let growing = requests.iter().filter(|request| request.may_add_data());
-    let refusals: Vec<_> = growing.map(|it| it.refused(client.refusal_for_a_full_disk())).collect();
-    if refusals.is_empty() { Ok(()) } else { Err(refusals) }
 }
 
 enum Phase {
@@ -261,53 +252,6 @@ impl Instance {
         }
     }
 
-    fn handle_order(
-        &mut self,
-        peer: &Peer,
-        is_member: bool,
-        command: Bytes,
-        config: &Config,
-        shared: &mut Shared,
-        io: &mut GroupIo,
-    ) {
-        let (id, link) = (Command::id(&command), (!is_member).then_some(peer.link));
-        let Some(decoded) = Gate::decode(&command) else { return };
-        // Only its author may claim a bundle's replies.
-        if !is_member && decoded.author() != Some(peer.key) {
-            return;
-        }
-        if link.is_some_and(|link| self.callers.has_overtaken(id, link, io))
-            || self.pool.repeat(id, peer.key, link)
-        {
-            return;
-        }
-        let mut gate = Gate {
-            group: &self.group,
-            has_ended: self.has_ended,
-            config,
-            credentials: &mut shared.credentials,
-        };
-        let (weight, sender, since) = (decoded.weight(), peer.key, io.now);
-        if !is_member {
-            io.observe(Observation::Requests(Layer::Dbft, weight));
-        }
-        // Only clients are refused. What a member passes on, it holds the leader to.
-        let checked = gate.check(&decoded).and_then(|()| match io.is_disk_full && !is_member {
-            true => refuse_growth(decoded.requests(), peer),
-            false => Ok(()),
-        });
-        match checked {
-            Ok(()) => {
-                let requests = decoded.requests().iter().map(|request| request.id).collect();
-                self.pool.insert(Arrival { id, command, weight, sender, link, since, requests });
-            }
-            Err(refusals) if !refusals.is_empty() && !is_member => {
-                io.send(peer, GroupMessage::Replies(refusals))
-            }
-            Err(_) => {}
-        }
-    }
-
     /// Runs one step of consensus.
     fn order(
         &mut self,
@@ -388,92 +332,5 @@ impl Instance {
                 consensus.ask_around(io);
             }
         });
-    }
-
-    /// Tells clients which of their requests are slow, and not lost.
-    fn acknowledge(&mut self, io: &mut GroupIo) {
-        let oldest = self.pool.oldest().into_iter().chain(self.callers.oldest_held()).min();
-        if oldest.is_none_or(|oldest| !io.is_due(oldest + SLOW))
-            || !io.every(SLOW, &mut self.next_acknowledgement)
-        {
-            return;
-        }
-        let mut by_link = BTreeMap::<_, Vec<_>>::new();
-        for (link, id) in self.pool.waiting_for(SLOW, io.now).chain(self.callers.held()) {
-            by_link.entry(link).or_default().push(id);
-        }
-        for (link, ids) in by_link {
-            for ids in in_batches(ids, usize::MAX, |_| 0) {
-                io.send(Recipient::Link(link), GroupMessage::Working(ids));
-            }
-        }
-    }
-
-    /// Holds this replica's state against what its group has signed.
-    fn check_standing(&mut self, me: PublicKey, io: &mut GroupIo) {
-        let executed = self.running().map(Running::checkpointed_height);
-        match self.checkpoints.judge(executed, self.consensus.committed_height(), io) {
-            Verdict::Sound => return,
-            Verdict::Stable { truncate } => {
-                (self.unneeded, self.log_lingers_until) = (truncate, io.now + LOG_LINGER);
-                return;
-            }
-            Verdict::Behind(Checkpoint { height, block, .. }) => {
-                tracing::info!(group = ?self.group.id, "too far behind for the log; fetching the state");
-                self.consensus.skip_to(height, block, &mut io.disk);
-            }
-            Verdict::Departed => {
-                io.observe(Observation::Misbehaviour(Misbehaviour::DepartedState, me));
-                tracing::error!(
-                group = ?self.group.id,
-                "this replica's state departs from its group's certified digest, so a service is not \
-                 deterministic or this machine is faulty; repairing it from its peers"
-                );
-            }
-        }
-        self.phase = Phase::Recovering(Box::new(Recovery::new(io.now)));
-    }
-
-    /// A little at a time, at the disk's pace.
-    fn truncate_log(&mut self, env: &mut Env) {
-        if let Some(stable) = self.checkpoints.own().next().filter(|it| it.height > self.unneeded)
-            && env.is_due(self.log_lingers_until)
-        {
-            self.unneeded = stable.height;
-        }
-        let (floor, goal) =
-            (self.consensus.floor(), self.unneeded.min(self.consensus.committed_height()));
-        if floor < goal {
-            if env.disk.may_do_chores() {
-                self.consensus
-                    .truncate(goal.min(Height(floor.0 + TRUNCATED_AT_ONCE)), &mut env.disk);
-            }
-            env.wake_at(env.now + TRUNCATION_PAUSE);
-        }
-    }
-
-    fn recover(&mut self, config: &Config, shared: &mut Shared, io: &mut GroupIo) {
-        let Phase::Recovering(recovery) = &mut self.phase else { return };
-        let start = Checkpoint {
-            group: self.group.id,
-            height: Height::default(),
-            block: self.id,
-            root: None,
-            is_sealed: false,
-            version: config.version_at(Epoch::GENESIS),
-        };
-        let start = (self.consensus.floor() == start.height).then_some(start);
-        let certified =
-            self.checkpoints.certified().filter(|c| c.checkpoint.height >= self.consensus.floor());
-        let recovered = recovery.advance(&self.group, start, certified, config, shared, io);
-        if let Some(Checkpoint { height, block, .. }) = recovery.target() {
-            self.consensus.skip_to(height, block, &mut io.disk);
-        }
-        if let Some(attestation) = recovered {
-            tracing::debug!(group = ?self.group.id, height = attestation.checkpoint.height.0, "a group has its state");
-            let running = Running::at(attestation.checkpoint, self.group.clone(), shared, io);
-            self.checkpoints.adopt(attestation, &mut io.disk);
-            self.phase = Phase::Running(Box::new(running));
-        }
     }
 }

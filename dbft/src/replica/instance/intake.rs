@@ -1,0 +1,93 @@
+//! Takes commands into an instance's pool, refuses those that may not be ordered, and tells clients that theirs
+//! are still waiting.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rota_core::{Config, Layer, Observation, Peer, Recipient};
+
+use super::Instance;
+use crate::message::GroupMessage;
+use crate::replica::gate::Gate;
+use crate::replica::pool::Arrival;
+use crate::replica::{GroupIo, Shared};
+use crate::request::{Command, Reply, Request, in_batches};
+
+/// A request that has waited this long is acknowledged, and again each time. A client waits over twice as long.
+const SLOW: Duration = Duration::from_millis(150);
+
+/// A bundle is signed as a whole, so its other requests have to come again in another.
+fn refuse_growth(requests: &[Request], client: &Peer) -> Result<(), Vec<Reply>> {
+    let growing = requests.iter().filter(|request| request.may_add_data());
+    let refusals: Vec<_> = growing.map(|it| it.refused(client.refusal_for_a_full_disk())).collect();
+    if refusals.is_empty() { Ok(()) } else { Err(refusals) }
+}
+
+impl Instance {
+    pub(super) fn handle_order(
+        &mut self,
+        peer: &Peer,
+        is_member: bool,
+        command: Bytes,
+        config: &Config,
+        shared: &mut Shared,
+        io: &mut GroupIo,
+    ) {
+        let (id, link) = (Command::id(&command), (!is_member).then_some(peer.link));
+        let Some(decoded) = Gate::decode(&command) else { return };
+        // Only its author may claim a bundle's replies.
+        if !is_member && decoded.author() != Some(peer.key) {
+            return;
+        }
+        if link.is_some_and(|link| self.callers.has_overtaken(id, link, io))
+            || self.pool.repeat(id, peer.key, link)
+        {
+            return;
+        }
+        let mut gate = Gate {
+            group: &self.group,
+            has_ended: self.has_ended,
+            config,
+            credentials: &mut shared.credentials,
+        };
+        let (weight, sender, since) = (decoded.weight(), peer.key, io.now);
+        if !is_member {
+            io.observe(Observation::Requests(Layer::Dbft, weight));
+        }
+        // Only clients are refused. What a member passes on, it holds the leader to.
+        let checked = gate.check(&decoded).and_then(|()| match io.is_disk_full && !is_member {
+            true => refuse_growth(decoded.requests(), peer),
+            false => Ok(()),
+        });
+        match checked {
+            Ok(()) => {
+                let requests = decoded.requests().iter().map(|request| request.id).collect();
+                self.pool.insert(Arrival { id, command, weight, sender, link, since, requests });
+            }
+            Err(refusals) if !refusals.is_empty() && !is_member => {
+                io.send(peer, GroupMessage::Replies(refusals))
+            }
+            Err(_) => {}
+        }
+    }
+
+    /// Tells clients which of their requests are slow, and not lost.
+    pub(super) fn acknowledge(&mut self, io: &mut GroupIo) {
+        let oldest = self.pool.oldest().into_iter().chain(self.callers.oldest_held()).min();
+        if oldest.is_none_or(|oldest| !io.is_due(oldest + SLOW))
+            || !io.every(SLOW, &mut self.next_acknowledgement)
+        {
+            return;
+        }
+        let mut by_link = BTreeMap::<_, Vec<_>>::new();
+        for (link, id) in self.pool.waiting_for(SLOW, io.now).chain(self.callers.held()) {
+            by_link.entry(link).or_default().push(id);
+        }
+        for (link, ids) in by_link {
+            for ids in in_batches(ids, usize::MAX, |_| 0) {
+                io.send(Recipient::Link(link), GroupMessage::Working(ids));
+            }
+        }
+    }
+}
