@@ -12,7 +12,7 @@ import secrets
 import pytest
 
 from support.gateway import Gateway
-from support.linux_guest import Guest, own_network
+from support.linux_guest import Guest, UnfitProcessor, own_network
 from support.loopback import Cluster
 from support.shell import ROOT, free_port, wait_for
 
@@ -38,7 +38,11 @@ def cluster(network, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def guest(network, tmp_path_factory):
-    with contextlib.closing(Guest(tmp_path_factory.mktemp("guest"))) as guest:
+    try:
+        guest = Guest(tmp_path_factory.mktemp("guest"))
+    except UnfitProcessor as error:
+        pytest.skip(str(error))
+    with contextlib.closing(guest):
         yield guest
 
 

@@ -22,6 +22,7 @@ CLONE_NEWNET = 0x40000000
 PATH = "/usr/sbin:/usr/bin:/sbin:/bin"
 # The guest ends a command first, so that a command that hangs fails only its own test.
 COMMAND_SECONDS = PATIENCE_SECONDS // 2
+UNFIT_PROCESSOR = "ptrace set fp regs failed"
 
 HOST_NETWORK = """
 ip link set lo up
@@ -79,6 +80,10 @@ def own_network() -> Iterator[None]:
             check(libc.setns(original.fileno(), CLONE_NEWNET))
 
 
+class UnfitProcessor(RuntimeError):
+    """The guest's kernel cannot hold this processor's registers, and so starts no program at all."""
+
+
 class Outcome(NamedTuple):
     code: int
     output: str
@@ -117,7 +122,9 @@ class Guest:
     def accept(self) -> socket.socket:
         def connection() -> socket.socket:
             if self.process.poll() is not None:
-                raise RuntimeError(f"the guest has stopped:\n{self.console.read_text()}")
+                console = self.console.read_text()
+                kind = UnfitProcessor if UNFIT_PROCESSOR in console else RuntimeError
+                raise kind(f"the guest has stopped:\n{console}")
             return self.listener.accept()[0]
 
         accepted = wait_for(f"the guest, whose console is {self.console}", connection)
