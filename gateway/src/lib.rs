@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use access::{Access, BadToken, Token};
-pub use etcd::Remote;
+pub use etcd::{Remote, RemotePage};
 pub use http::status_json;
 use rota_client::Client;
 pub use tls::{BadTls, Tls};

@@ -91,14 +91,19 @@ pub type Part = (&'static str, fn() -> bool);
 
 /// Runs those that the command line names, or else all.
 pub fn run_parts(parts: &[Part]) -> ExitCode {
+    verdict(chosen(parts).into_iter().map(|part| part()))
+}
+
+/// The parts that the command line names, or else all.
+pub fn chosen<P: Copy>(parts: &[(&str, P)]) -> Vec<P> {
     let named: Vec<_> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
     let names: Vec<_> = parts.iter().map(|(name, _)| name.to_string()).collect();
     assert!(named.iter().all(|name| names.contains(name)), "the parts are {names:?}");
-    let chosen =
-        parts.iter().filter(|(name, _)| named.is_empty() || named.contains(&name.to_string()));
-    if chosen.filter(|(_, part)| !part()).count() == 0 {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
-    }
+    let is_chosen = |name: &str| named.is_empty() || named.iter().any(|named| named == name);
+    parts.iter().filter(|(name, _)| is_chosen(name)).map(|&(_, part)| part).collect()
+}
+
+/// Runs every part, also after one has missed its targets.
+pub fn verdict(parts: impl Iterator<Item = bool>) -> ExitCode {
+    if parts.filter(|holds| !holds).count() == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

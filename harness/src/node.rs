@@ -111,6 +111,14 @@ impl Node {
         Some((response.split(' ').nth(1)?.parse().ok()?, response.split_once("\r\n\r\n")?.1.into()))
     }
 
+    /// The sum of the series whose lines in `/metrics` begin with `prefix`.
+    pub fn metric(&self, prefix: &str) -> f64 {
+        let (_, metrics) = self.get("/metrics").unwrap();
+        let series = metrics.lines().filter(|line| line.starts_with(prefix));
+        let values = series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap());
+        values.reduce(|sum, value| sum + value).unwrap_or_else(|| panic!("no metric {prefix}"))
+    }
+
     #[track_caller]
     pub fn wait_until_ready(&self) {
         wait_until(&format!("{} to be ready", self.name), || {

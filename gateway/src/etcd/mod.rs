@@ -39,7 +39,7 @@ use tonic::{Code, Status};
 
 use self::errors::Fault;
 use self::feed::Feed;
-pub use self::remote::Remote;
+pub use self::remote::{Remote, RemotePage};
 use self::room::Room;
 use self::wire::{Identity, pb};
 use crate::Access;
