@@ -6,7 +6,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use rota_client::{Client, Profile};
-use rota_harness::measure::{largest, median};
+use rota_harness::measure::median;
 
 /// Between two calls. A stall can seem shorter by this much.
 const PAUSE: Duration = Duration::from_millis(20);
@@ -15,11 +15,17 @@ const PAUSE: Duration = Duration::from_millis(20);
 pub struct Calls {
     milliseconds: Vec<f64>,
     pub failed: usize,
+    /// The slowest call's time, and how long after the start it began.
+    slowest: (Duration, Duration),
 }
 
 impl Calls {
     pub fn slowest_ms(&self) -> f64 {
-        largest(self.milliseconds.iter().copied())
+        1000.0 * self.slowest.0.as_secs_f64()
+    }
+
+    pub fn slowest_began(&self) -> Duration {
+        self.slowest.1
     }
 
     pub fn median_ms(&self) -> f64 {
@@ -46,7 +52,7 @@ impl Bystander {
         });
         let (stop, stopped) = mpsc::channel();
         let thread = std::thread::spawn(move || {
-            let mut calls = Calls::default();
+            let (mut calls, start) = (Calls::default(), Instant::now());
             while stopped.recv_timeout(PAUSE) == Err(RecvTimeoutError::Timeout) {
                 let began = Instant::now();
                 let has_worked = if calls.milliseconds.len() % 2 == 0 {
@@ -55,6 +61,7 @@ impl Bystander {
                     matches!(runtime.block_on(keyspace.get("key")), Ok(Some(_)))
                 };
                 calls.milliseconds.push(1000.0 * began.elapsed().as_secs_f64());
+                calls.slowest = calls.slowest.max((began.elapsed(), began - start));
                 calls.failed += usize::from(!has_worked);
             }
             calls

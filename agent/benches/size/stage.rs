@@ -143,8 +143,9 @@ pub fn judge(job: &str, work: [Work; 2], harm: &Harm) -> bool {
     let failed = harm.bystanders.iter().map(|calls| calls.failed as f64).sum();
     println!(
         "{job}: {small:.2} s and {large:.2} s of work; calls in its group and in another took \
-         {:.0?} ms at the median, and {slowest:.0?} at most",
-        harm.bystanders.each_ref().map(Calls::median_ms)
+         {:.0?} ms at the median, and {slowest:.0?} at most, {:.1?} into the job",
+        harm.bystanders.each_ref().map(Calls::median_ms),
+        harm.bystanders.each_ref().map(Calls::slowest_began)
     );
     at_most("  work, at ten times the size", work[1].over(work[0]), 12.0)
         & at_most("  a bystander's slowest call (ms)", largest(slowest), 500.0)

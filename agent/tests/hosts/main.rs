@@ -201,7 +201,9 @@ fn with_all_disks_full_reads_deletes_and_epochs_go_on_and_writes_return() {
         write_noise(&cluster.path("value"), 1_000_000);
         let rota = cluster.rota.clone();
         rota.ok("object put kept value");
-        assert!((0..60).all(|key| put_value(cluster, key)));
+        rota.ok("table create rows --timeout 60s");
+        // Deleting these has to free over half of the reserve of 256 MiB, since the ballast is the other half.
+        assert!((0..120).all(|key| put_value(cluster, key)));
 
         // Once the nodes have given back what they no longer need, another program takes nearly all the rest.
         wait_until("the disks to be at rest", || {
@@ -223,7 +225,11 @@ fn with_all_disks_full_reads_deletes_and_epochs_go_on_and_writes_return() {
         for line in ["kv put more value", "object put more value", "blob put value"] {
             rota.fails(line, 4, "disks are full");
         }
-        rota.fails(&format!("object put more value --via {}", cluster.seed()), 4, "disks are full");
+        rota.fails(
+            &format!("table put rows row a=b --via {}", cluster.seed()),
+            4,
+            "disks are full",
+        );
         cluster.nodes[0].stop();
         cluster.nodes[0].start();
         cluster.wait_until_ready();
@@ -233,7 +239,7 @@ fn with_all_disks_full_reads_deletes_and_epochs_go_on_and_writes_return() {
             assert!(rota.bytes(line) == fs::read(cluster.path("value")).unwrap());
         }
         rota.ok("object delete kept");
-        (0..60).for_each(|key| drop(rota.ok(&format!("kv delete key{key} --timeout 60s"))));
+        (0..120).for_each(|key| drop(rota.ok(&format!("kv delete key{key} --timeout 60s"))));
         rota.ok("kv compact");
 
         all_say(cluster, 0);
