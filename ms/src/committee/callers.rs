@@ -1,6 +1,6 @@
 //! Answers clients' questions.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use rota_core::{LinkId, Peer, Recipient, Refusal, Role, Standing, Time};
@@ -12,11 +12,22 @@ use crate::message::{Answer, EpochMessage, Question};
 
 const MAX_WAITING: usize = 256;
 
-/// What admins have submitted and wait for a verdict on, and since when.
+/// An admin's connection, and the number of its question.
+type Asker = (LinkId, u64);
+
 #[derive(Default)]
-pub(super) struct Callers(BTreeMap<(LinkId, u64), (Operation, Time)>);
+pub(super) struct Callers {
+    /// What admins have submitted and wait for a verdict on, and since when.
+    waiting: BTreeMap<Asker, (Operation, Time)>,
+    /// The latest whose raise this seat has refused. A repeat that has crossed the refusal must not ask anew.
+    refused: VecDeque<Asker>,
+}
 
 impl Callers {
+    pub fn has_refused(&self, asker: Asker) -> bool {
+        self.refused.contains(&asker)
+    }
+
     pub fn handle_ask(
         &mut self,
         peer: &Peer,
@@ -27,8 +38,9 @@ impl Callers {
         io: &mut Io,
     ) {
         let mut submit = |operation| match standing.require(Role::Admin) {
-            Ok(()) if self.0.len() < MAX_WAITING => {
-                self.0.entry((peer.link, id)).or_insert((operation, io.now));
+            Ok(()) if self.has_refused((peer.link, id)) => Some(Err(Refusal::Unsupported)),
+            Ok(()) if self.waiting.len() < MAX_WAITING => {
+                self.waiting.entry((peer.link, id)).or_insert((operation, io.now));
                 None
             }
             allowed => Some(allowed.and(Err(Refusal::PastLimit))),
@@ -49,12 +61,14 @@ impl Callers {
     }
 
     pub fn submissions(&self) -> impl Iterator<Item = Operation> + '_ {
-        self.0.values().map(|(operation, _)| operation.clone())
+        self.waiting.values().map(|(operation, _)| operation.clone())
     }
 
-    /// A raise is refused once the members have had `patience` to report their support for it.
-    pub fn advance(&mut self, machine: &Machine, patience: Duration, io: &mut Io) {
-        self.0.retain(|&(link, id), (operation, since)| {
+    /// A raise is refused once the members have had `patience` to report their support for it. Returns whether
+    /// it has just refused the last raise that was waiting.
+    pub fn advance(&mut self, machine: &Machine, patience: Duration, io: &mut Io) -> bool {
+        let known = self.refused.len();
+        self.waiting.retain(|&(link, id), (operation, since)| {
             let lacks_support =
                 operation.version() > machine.supported() && io.is_due(*since + patience);
             let verdict = machine.ledger().accepted().verdict_on(operation);
@@ -62,9 +76,15 @@ impl Callers {
             else {
                 return true;
             };
+            if verdict == Err(Refusal::Unsupported) {
+                self.refused.push_back((link, id));
+            }
             let answer = verdict.map_or_else(Answer::Refused, |()| Answer::Accepted);
             io.send(Recipient::Link(link), EpochMessage::Tell { id, answer });
             false
         });
+        let has_refused = self.refused.len() > known;
+        self.refused.drain(..self.refused.len().saturating_sub(MAX_WAITING));
+        has_refused && self.waiting.values().all(|(it, _)| it.version() <= machine.supported())
     }
 }

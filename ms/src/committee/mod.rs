@@ -165,7 +165,10 @@ impl Committee {
         match (message, self.office.config.header().seat(peer.key)) {
             (EpochMessage::Ask { id, question }, _) => {
                 let is_raise = matches!(&question, Question::Submit(it) if it.body.grant.version() > self.accepted_version());
-                if is_raise && standing.require(Role::Admin).is_ok() {
+                if is_raise
+                    && standing.require(Role::Admin).is_ok()
+                    && !self.callers.has_refused((peer.link, id))
+                {
                     self.support.want(io.now);
                 }
                 self.callers.handle_ask(peer, standing, id, question, &mut self.machine, io);
@@ -232,7 +235,10 @@ impl Committee {
                 for operation in self.duties(io) {
                     self.submit(operation, io);
                 }
-                self.callers.advance(&self.machine, support::report_life(&self.office.config), io);
+                let patience = support::report_life(&self.office.config);
+                if self.callers.advance(&self.machine, patience, io) {
+                    self.support.end();
+                }
                 self.lease_signer.advance(&self.office, io);
                 self.machine.resend(&self.office, self.replica.leader(), io);
                 let may_lag = self.may_lag(io);

@@ -47,6 +47,12 @@ impl SupportPoll {
         self.0.get_or_insert_with(begin).ends = now + LINGER;
     }
 
+    /// \[S32\] The seat has refused the raise. Its admin takes f+1 refusals for final, while the leader may have been
+    /// asked later and still be waiting for the last member. So this seat must not vote once that member is back.
+    pub fn end(&mut self) {
+        self.0 = None;
+    }
+
     /// A frame has come from `node`, which is listed or joining.
     pub fn hear(&mut self, node: &Peer, now: Time) {
         if let (Some(poll), Some(support)) = (&mut self.0, &node.support) {

@@ -1,6 +1,7 @@
 //! Two releases in one cluster, and the raise from version 1.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use rota_core::fixtures::{self, SeededEntropy};
@@ -62,6 +63,25 @@ fn a_raise_is_refused_while_an_active_member_is_old_or_silent() {
     assert!(stage.set(Setting::Version(ClusterVersion(3))).is_err());
     stage.wait();
     assert!((0..5).all(|host| !stage.world.roll_back(host)));
+}
+
+#[test]
+fn a_refusal_is_final_though_the_leader_is_asked_late_and_the_last_member_returns_at_once() {
+    for seat in 0..4 {
+        let mut stage = Stage::at_version(V1, 5, steady());
+        let (laggard, late, asks) = (stage.unseated(), stage.committee()[seat], AtomicU32::new(0));
+        stage.world.crash(laggard);
+        stage.lose(move |_, to, message| match message {
+            Message::Ms(rota_ms::Message::InEpoch(_, EpochMessage::Ask { .. })) => {
+                to == late && asks.fetch_add(1, Ordering::Relaxed) < 3
+            }
+            _ => false,
+        });
+        assert_eq!(stage.set(Setting::Version(V2)), refused(Refusal::Unsupported));
+        stage.world.start(laggard);
+        stage.wait();
+        assert_eq!(stage.config().version(), V1, "with seat {seat} asked late");
+    }
 }
 
 #[test]
