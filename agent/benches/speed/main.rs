@@ -1,4 +1,4 @@
-//! Rota against itself and against the machine. `e2e/versus` compares it with etcd.
+//! Rota against itself and against the machine. `testing/e2e/versus` compares it with etcd.
 //!
 //! `cargo bench --bench speed [-- faults|epochs|growth|bulk|distance|tables|attested|andrew]`
 

@@ -1,4 +1,4 @@
-//! What each format of Rota's has stored still opens. `fixtures/N/cluster.tar.gz` is a whole cluster, with its
+//! What each format of Rota's has stored still opens. `testing/fixtures/N/cluster.tar.gz` is a whole cluster, with its
 //! authority, its profiles and a backup. Its keys protect nothing.
 
 use std::fs;
@@ -182,7 +182,7 @@ fn open(archive: &Path) {
 fn a_cluster_and_a_backup_of_each_format_open_whole() {
     let _machine = whole_machine();
     let archive = |format| {
-        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../fixtures/{format}/cluster.tar.gz"))
+        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../testing/fixtures/{format}/cluster.tar.gz"))
     };
     // Format 1's was recorded by release 1, and today's code must never take its place.
     if FORMAT > 1 && !archive(FORMAT).exists() {

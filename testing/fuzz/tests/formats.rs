@@ -1,4 +1,4 @@
-//! What each format of Rota's has sent and saved is still understood. `fixtures/N/` has the fuzz targets'
+//! What each format of Rota's has sent and saved is still understood. `testing/fixtures/N/` has the fuzz targets'
 //! samples as they were in format N, a line each: what it is, and its bytes.
 
 #![allow(clippy::unwrap_used)]

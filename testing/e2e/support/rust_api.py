@@ -1,4 +1,4 @@
-"""Compares the Rust API with release 1's. e2e/semver runs it, on rustdoc's JSON of both workspaces.
+"""Compares the Rust API with release 1's. testing/e2e/semver runs it, on rustdoc's JSON of both workspaces.
 
 There are three checks, since cargo-semver-checks alone leaves gaps:
 

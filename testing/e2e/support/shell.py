@@ -14,7 +14,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[3]
 TARGET = ROOT / os.environ.get("CARGO_TARGET_DIR", "target")
 TOOLS = TARGET / "e2e"
 ROTA = TARGET / os.environ.get("CARGO_PROFILE", "debug") / "rota"

@@ -28,7 +28,7 @@ impl Mutant {
 }
 
 pub fn workspace() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
 }
 
 pub fn load() -> Verdict<Vec<Mutant>> {

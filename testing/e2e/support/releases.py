@@ -41,7 +41,7 @@ def release_1() -> Release:
     if directory := os.environ.get("OLD_PROGRAMS"):
         return release_in(directory, 1)
     # Not `run`: the first call builds the release, which may take longer than any test waits.
-    return release_in(subprocess.check_output([ROOT / "e2e" / "release1"], text=True).strip(), 1)
+    return release_in(subprocess.check_output([ROOT / "testing" / "e2e" / "release1"], text=True).strip(), 1)
 
 
 def this_tree() -> Release:

@@ -1,5 +1,5 @@
 # For `promtool test rules`: each alert is quiet at one time, and fires at a later one.
-rule_files: [../charts/rota/files/alerts.yaml]
+rule_files: [../../charts/rota/files/alerts.yaml]
 tests:
   - interval: 1m
     input_series:

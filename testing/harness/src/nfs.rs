@@ -39,7 +39,7 @@ impl NfsGateway {
 
 /// The files below a directory of this repository, by their paths within that.
 pub fn source_tree(directory: &str) -> Vec<(PathBuf, Vec<u8>)> {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(directory);
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").join(directory);
     let read = |path: PathBuf| (path.strip_prefix(&root).unwrap().into(), fs::read(&path).unwrap());
     files_under(&root).into_iter().map(read).collect()
 }

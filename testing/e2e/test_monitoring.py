@@ -18,7 +18,7 @@ VARIABLES = {"$job": "rota", "$namespace": ".*", "$__rate_interval": "5m", "$__r
 
 
 def test_each_alert_passes_its_test_and_has_an_entry_in_the_runbook():
-    tests = ROOT / "e2e" / "alerts.test.yaml"
+    tests = ROOT / "testing" / "e2e" / "alerts.test.yaml"
     run("promtool", "check", "rules", ALERTS)
     run("promtool", "test", "rules", tests)
     names = [rule["alert"] for rule in RULES]

@@ -21,7 +21,7 @@ HIDDEN_FLAGS = {
 
 def release1(*flags):
     """With no time limit, since the first call builds it."""
-    return Path(subprocess.check_output([ROOT / "e2e" / "release1", *flags], text=True).strip())
+    return Path(subprocess.check_output([ROOT / "testing" / "e2e" / "release1", *flags], text=True).strip())
 
 
 @pytest.fixture(scope="module")
@@ -156,7 +156,7 @@ def test_a_removal_is_noticed_and_an_addition_is_not(facts, old, new, noticed):
 def test_the_fixtures_of_release_1_are_untouched(old_source):
     old, new = (
         {path.relative_to(root): path.read_bytes() for path in root.glob("fixtures/1/**/*") if path.is_file()}
-        for root in (old_source, ROOT)
+        for root in (old_source, ROOT / "testing")
     )
     assert old
     assert [path for path in old.keys() | new.keys() if old.get(path) != new.get(path)] == []

@@ -1,4 +1,4 @@
-"""Helm 3 and 4, which e2e/prepare installs."""
+"""Helm 3 and 4, which testing/e2e/prepare installs."""
 
 import json
 from pathlib import Path
