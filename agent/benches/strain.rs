@@ -20,7 +20,7 @@ use tokio::task::JoinSet;
 type Figures = Vec<(&'static str, f64, f64)>;
 
 const MAX_MEMORY_MIB: f64 = 512.0;
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 fn largest_node_mib(cluster: &Cluster) -> f64 {
     largest(cluster.nodes.iter().flat_map(|node| peak_mib(node.process.as_ref()?)))
@@ -47,7 +47,7 @@ async fn flooded(cluster: &Cluster) -> Figures {
             median_ms(async || client.put_object(&object, "value").await).await,
         ]
     };
-    let modest = || cluster.client().with_timeout(PATIENCE);
+    let modest = || cluster.client().with_timeout(TIMEOUT);
     println!("alone: key put and object put take {:.1?} ms", measure(modest()).await);
     let mut medians = Vec::new();
     for (name, role) in [("limited", "writer --rate 128KiB"), ("unlimited", "writer")] {
@@ -67,7 +67,7 @@ async fn flooded(cluster: &Cluster) -> Figures {
 }
 
 async fn suspended(cluster: &Cluster) -> Figures {
-    let keyspace = cluster.client().with_timeout(PATIENCE).keyspace("default");
+    let keyspace = cluster.client().with_timeout(TIMEOUT).keyspace("default");
     let replicas = keyspace.locate().await.unwrap();
     let node =
         |place: usize| cluster.nodes.iter().find(|node| node.address == replicas[place]).unwrap();
@@ -101,7 +101,7 @@ async fn overwritten(cluster: &Cluster) -> Figures {
             .map(|file| file.blocks() as f64 / 2048.0)
             .sum::<f64>()
     };
-    let client = cluster.client().with_timeout(PATIENCE);
+    let client = cluster.client().with_timeout(TIMEOUT);
     let (keyspace, mut sizes) = (client.keyspace("default"), Vec::new());
     for round in 0..1200u32 {
         let (name, mut value) = ((round % 8).to_string(), vec![0; 512 << 10]);

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use rota_core::document::Document;
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile, ProfileFile, RequestFile};
 use rota_core::{
-    Admission, ClusterVersion, Decree, Digest, Epoch, Extensions, Genesis, Grant, Limits,
+    Admission, CertificateBody, ClusterVersion, Digest, Epoch, Extensions, Genesis, Grant, Limits,
     PublicKey, Role, SecretKey, Setting, Settings, Verified,
 };
 use rota_net::OsEntropy;
@@ -172,8 +172,8 @@ impl Authority {
 
     pub fn sign(&self, cluster: &ClusterFile, validity: Validity, grant: Grant) -> CertificateFile {
         let last_epoch = validity.epochs.map(|epochs| Epoch(validity.first.0 + epochs));
-        let decree = Decree { first_epoch: validity.first, last_epoch, grant };
-        let certificate = Verified::sign(&self.key, cluster.id, decree).into_signed();
+        let certificate_body = CertificateBody { first_epoch: validity.first, last_epoch, grant };
+        let certificate = Verified::sign(&self.key, cluster.id, certificate_body).into_signed();
         CertificateFile { cluster: cluster.id, certificate }
     }
 }

@@ -85,7 +85,7 @@ impl Stranger {
 pub async fn pin(
     genesis: &Genesis,
     extra_seeds: &[Address],
-    patience: Duration,
+    limit: Duration,
 ) -> Result<ClusterFile> {
     let id = genesis.cluster();
     let founders = genesis.founders.iter().map(|founder| &founder.address);
@@ -109,7 +109,7 @@ pub async fn pin(
             .collect();
         cluster
     };
-    timeout(patience, pinning).await.map_err(|_| {
+    timeout(limit, pinning).await.map_err(|_| {
         let needed = genesis.settings.committee().quorum();
         Failure::Unavailable(format!(
             "timed out waiting for the cluster's first epoch; start the founders with `rota node run` (it takes \
@@ -122,10 +122,10 @@ pub async fn pin(
 pub async fn epoch(
     cluster: &ClusterFile,
     extra_seeds: &[Address],
-    patience: Duration,
+    limit: Duration,
 ) -> Result<Epoch> {
     let mut stranger = Stranger::new(cluster.id, &[extra_seeds, &cluster.seeds].concat())?;
-    let header = timeout(patience, stranger.header(cluster)).await.map_err(|_| {
+    let header = timeout(limit, stranger.header(cluster)).await.map_err(|_| {
         Failure::Unavailable(
             "timed out asking the cluster for its epoch; give a live node's address with --seed, or work \
              offline with --epoch"

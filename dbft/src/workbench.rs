@@ -9,7 +9,7 @@ use rota_core::{
 
 use crate::backup::{Piece, Sorter};
 use crate::checkpoint::Checkpoint;
-use crate::executor::{Effects, Executor, Meta, Workshop, Yard};
+use crate::executor::{CheckpointContext, Effects, ExecContext, Executor, Meta};
 use crate::request::{
     Action, Bundle, Command, ItemName, Outcome, Reading, Readings, Reply, Request, RequestId, Ticks,
 };
@@ -107,18 +107,21 @@ impl Workbench {
     }
 
     pub(crate) fn execute_payload(&mut self, payload: &[u8]) -> Effects {
-        let shop = Workshop {
+        let shop = ExecContext {
             services: &self.services,
             geometry: GEOMETRY,
             forest: &self.forest,
             disk: &self.env.disk,
         };
         let effects = self.executor.execute(Digest([0; 32]), payload, shop);
-        let yard =
-            &mut Yard { geometry: GEOMETRY, forest: &mut self.forest, disk: &mut self.env.disk };
-        self.checkpoints.extend(self.executor.tend_checkpoints(yard));
+        let checkpoint_context = &mut CheckpointContext {
+            geometry: GEOMETRY,
+            forest: &mut self.forest,
+            disk: &mut self.env.disk,
+        };
+        self.checkpoints.extend(self.executor.tend_checkpoints(checkpoint_context));
         while self.executor.is_held() {
-            self.checkpoints.extend(self.executor.hurry_checkpoints(yard));
+            self.checkpoints.extend(self.executor.hurry_checkpoints(checkpoint_context));
             self.held_turns += 1;
         }
         effects
@@ -140,8 +143,8 @@ impl Workbench {
         self.order(9, &request)
     }
 
-    pub(crate) fn shop(&self) -> Workshop<'_> {
-        Workshop {
+    pub(crate) fn shop(&self) -> ExecContext<'_> {
+        ExecContext {
             services: &self.services,
             geometry: GEOMETRY,
             forest: &self.forest,
@@ -163,7 +166,7 @@ impl Workbench {
         let Self { executor, forest, env, checkpoints, .. } = self;
         checkpoints.extend(executor.write_frozen(
             usize::MAX,
-            &mut Yard { geometry: GEOMETRY, forest, disk: &mut env.disk },
+            &mut CheckpointContext { geometry: GEOMETRY, forest, disk: &mut env.disk },
         ));
         let latest = checkpoints.last().filter(|latest| latest.height == executor.height());
         *executor = Executor::at(*latest.expect("it has begun one"), self.group.clone());

@@ -19,7 +19,7 @@
 
 use rota_core::{Config, Quorums, Stamp};
 
-use crate::{Item, table};
+use crate::{Record, table};
 
 /// An earlier stamp is not young.
 pub(crate) fn floor(date: Stamp, config: &Config) -> Stamp {
@@ -41,7 +41,7 @@ pub(crate) fn expiry(horizon: Stamp, config: &Config) -> Stamp {
     horizon - config.settings().tombstone_grace / 2
 }
 
-/// A value or a tombstone in one place of an item. A row has a place for each column, and an object
+/// A value or a tombstone in one place of a record. A row has a place for each column, and an object
 /// has one.
 #[derive(Clone, Copy)]
 pub(crate) struct Trace<'a> {
@@ -50,7 +50,7 @@ pub(crate) struct Trace<'a> {
     pub is_tombstone: bool,
 }
 
-impl Item {
+impl Record {
     fn traces(&self) -> impl Iterator<Item = Trace<'_>> {
         let object = self.version().map(|version| Trace {
             place: "",
@@ -96,19 +96,19 @@ impl Item {
     }
 }
 
-/// What one member has said of an item.
+/// What one member has said of a record.
 #[derive(Clone)]
 pub(crate) struct Testimony {
-    pub held: Option<Item>,
+    pub held: Option<Record>,
     pub horizon: Stamp,
 }
 
 impl Testimony {
     /// A member that has collected a tombstone has nothing that it would delete.
-    fn denies(&self, item: &Item, trace: Trace) -> bool {
+    fn denies(&self, record: &Record, trace: Trace) -> bool {
         let held = self.held.as_ref();
         trace.stamp < self.horizon
-            && !held.is_some_and(|held| held.covers(item, trace))
+            && !held.is_some_and(|held| held.covers(record, trace))
             && (!trace.is_tombstone || held.is_some_and(|held| held.has_value_under(trace)))
     }
 }
@@ -117,10 +117,10 @@ pub(crate) enum Verdict {
     /// More members have to be heard.
     Open,
     /// All that is not dead, merged.
-    Live(Option<Item>),
+    Live(Option<Record>),
 }
 
-/// What the members of one group have said of an item.
+/// What the members of one group have said of a record.
 pub(crate) struct Answers<'a> {
     pub heard: Vec<&'a Testimony>,
     pub quorums: Quorums,
@@ -128,9 +128,9 @@ pub(crate) struct Answers<'a> {
 
 impl Answers<'_> {
     /// `None` while it is open.
-    fn is_live(&self, item: &Item, trace: Trace, cover: Stamp) -> Option<bool> {
+    fn is_live(&self, record: &Record, trace: Trace, cover: Stamp) -> Option<bool> {
         let Self { heard, quorums } = self;
-        let denials = heard.iter().filter(|it| it.denies(item, trace)).count();
+        let denials = heard.iter().filter(|it| it.denies(record, trace)).count();
         if denials >= quorums.witnesses() {
             return Some(false);
         }
@@ -142,13 +142,13 @@ impl Answers<'_> {
 /// Each of the `copies` has proved itself. A write is dead if any of the `groups` finds it so, and live
 /// if all do.
 pub(crate) fn judge<'a>(
-    copies: impl Iterator<Item = &'a Item> + Clone,
+    copies: impl Iterator<Item = &'a Record> + Clone,
     groups: &[Answers],
     (config, date): (&Config, Stamp),
 ) -> Verdict {
     let cover = cover(date, config);
-    let is_live = |item: &Item, trace: Trace| {
-        let mut findings = groups.iter().map(|group| group.is_live(item, trace, cover));
+    let is_live = |record: &Record, trace: Trace| {
+        let mut findings = groups.iter().map(|group| group.is_live(record, trace, cover));
         if findings.clone().any(|finding| finding == Some(false)) {
             return Some(false);
         }
@@ -156,13 +156,13 @@ pub(crate) fn judge<'a>(
     };
     let live = copies
         .clone()
-        .filter_map(|item| item.clone().without(|trace| is_live(item, trace) != Some(true)));
-    let live = live.reduce(Item::merged);
-    let matters = |item: &Item, trace| {
-        is_live(item, trace).is_none()
-            && !live.as_ref().is_some_and(|live| live.covers(item, trace))
+        .filter_map(|record| record.clone().without(|trace| is_live(record, trace) != Some(true)));
+    let live = live.reduce(Record::merged);
+    let matters = |record: &Record, trace| {
+        is_live(record, trace).is_none()
+            && !live.as_ref().is_some_and(|live| live.covers(record, trace))
     };
-    if copies.into_iter().any(|item| item.traces().any(|trace| matters(item, trace))) {
+    if copies.into_iter().any(|record| record.traces().any(|trace| matters(record, trace))) {
         return Verdict::Open;
     }
     Verdict::Live(live)
@@ -181,14 +181,14 @@ mod tests {
         let (author, config) = (fixtures::author(&genesis, 9, Role::Writer), genesis.config());
         let name = ObjectName::new("name".into(), [author.key.public()].into()).unwrap();
         let write = |counter, value: Option<&'static str>| {
-            Item::object(
+            Record::object(
                 &author,
                 name.clone(),
                 Count { epoch: Epoch::FIRST, counter },
                 value.map(Into::into),
             )
         };
-        let says = |held: Option<Item>, horizon| Testimony { held, horizon: Stamp(horizon) };
+        let says = |held: Option<Record>, horizon| Testimony { held, horizon: Stamp(horizon) };
         let (holds, deleted) =
             (&says(Some(write(100, Some("v"))), 200), &says(Some(write(150, None)), 0));
         let (denies, missed) = (&says(None, 200), &says(None, 100));
@@ -208,7 +208,7 @@ mod tests {
             let live = match judge(copies, &[answers], (&config, date)) {
                 Verdict::Open => None,
                 Verdict::Live(live) => {
-                    Some(live.and_then(|item| item.version()).map(|it| it.count.counter))
+                    Some(live.and_then(|record| record.version()).map(|it| it.count.counter))
                 }
             };
             assert_eq!(live, expected);

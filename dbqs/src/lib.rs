@@ -6,7 +6,7 @@
 //!
 //! In reading order:
 //!
-//! - `item`: chunks and objects, and how they are checked.
+//! - `record`: chunks and objects, and how they are checked.
 //! - [`blob`]: files of any size as trees of chunks.
 //! - [`table`]: rows, which merge column by column.
 //! - `grace`: when a tombstone may go.
@@ -19,18 +19,18 @@ pub mod attested;
 pub mod blob;
 mod client;
 mod grace;
-mod item;
 mod message;
 pub mod mobile;
+mod record;
 mod replica;
 pub mod table;
 
 pub use client::{Call, Client, Failure, Found};
-pub use item::{
-    Chunk, Count, Edition, Head, InvalidName, Item, MAX_NAME_BYTES, MAX_VALUE_BYTES, ObjectName,
-    Version, chunk_key,
-};
 pub use message::{Action, Keys, Listing, Message, Part, Reply, Request, Want};
-pub use replica::{Replica, stored_items};
+pub use record::{
+    Chunk, Count, Head, InvalidName, MAX_NAME_BYTES, MAX_VALUE_BYTES, ObjectName, Record, Version,
+    VersionTag, chunk_key,
+};
+pub use replica::{Replica, stored_records};
 
 type Io<'a> = rota_core::Io<'a, Message>;

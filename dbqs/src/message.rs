@@ -8,7 +8,7 @@ use rota_core::{Config, Digest, Epoch, GroupId, Refusal, Span, Stamp, codec};
 use serde::{Deserialize, Serialize};
 
 use crate::table::{Columns, Row};
-use crate::{Edition, Head, Item};
+use crate::{Head, Record, VersionTag};
 
 /// Of the requests in one message, and of their values or their replies'. One alone may be larger.
 pub(crate) const MAX_TOGETHER: usize = 256;
@@ -47,9 +47,9 @@ pub struct Request {
 pub enum Action {
     Read(Digest),
     ReadHead(Digest),
-    ReadEdition(Digest),
+    ReadVersionTag(Digest),
     ReadColumns(Digest),
-    Write(Item),
+    Write(Record),
     /// Columns that a read has found on too few members.
     Repair(Box<Row>),
     /// An admin asks for the keys in as much of the span as the group has.
@@ -59,12 +59,12 @@ pub enum Action {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Reply {
     /// A chunk or an object.
-    Item(Item),
+    Record(Record),
     /// With the replica's horizon, as `Absent` is.
     Row(Box<Row>, Stamp),
     Head(Box<Head>),
     /// It has no proof, so it counts only if all who were asked agree. Nor have `Columns`.
-    Edition(Edition),
+    VersionTag(VersionTag),
     Columns(Columns),
     Absent(Stamp),
     Stored,
@@ -90,8 +90,8 @@ pub struct Keys {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Want {
     Survey(Span),
-    Item(Digest),
-    /// The item, unless it is of the edition with this digest.
+    Record(Digest),
+    /// The record, unless it is of the version tag with this digest.
     Unless(Digest, Digest),
 }
 
@@ -101,7 +101,7 @@ pub enum Part {
     Listings(Vec<Listing>),
     /// Otherwise the digests of its parts. `None` is one that was too much work for now.
     Digests(#[serde(deserialize_with = "codec::at_most::<16, _, _>")] Vec<Option<Digest>>),
-    Item(Option<Item>),
+    Record(Option<Record>),
     Same,
 }
 
@@ -109,7 +109,7 @@ pub enum Part {
 pub struct Listing {
     pub key: Digest,
     /// `None` for a chunk.
-    pub edition: Option<Edition>,
+    pub version_tag: Option<VersionTag>,
     pub bytes: u32,
 }
 
@@ -123,7 +123,7 @@ impl Want {
     pub(crate) fn span(self) -> Span {
         match self {
             Self::Survey(span) => span,
-            Self::Item(key) | Self::Unless(key, _) => Span::at(key),
+            Self::Record(key) | Self::Unless(key, _) => Span::at(key),
         }
     }
 }
@@ -132,7 +132,7 @@ impl Request {
     /// What counts against `TOGETHER_BYTES`.
     pub(crate) fn bytes(&self) -> usize {
         match &self.action {
-            Action::Write(item) => item.size(),
+            Action::Write(record) => record.size(),
             Action::Repair(row) => row.size(),
             _ => 0,
         }
@@ -140,7 +140,7 @@ impl Request {
 
     fn epoch(&self) -> Epoch {
         match &self.action {
-            Action::Write(item) => self.group.birth.max(item.epoch()),
+            Action::Write(record) => self.group.birth.max(record.epoch()),
             Action::Repair(row) => self.group.birth.max(row.epoch()),
             _ => self.group.birth,
         }
@@ -151,7 +151,7 @@ impl Reply {
     /// What counts against `TOGETHER_BYTES`.
     pub(crate) fn bytes(&self) -> usize {
         match self {
-            Self::Item(item) => item.size(),
+            Self::Record(record) => record.size(),
             Self::Row(row, _) => row.size(),
             Self::Columns(columns) => columns.size(),
             Self::Keys(_) => TOGETHER_BYTES,
@@ -162,7 +162,7 @@ impl Reply {
     /// What is missing of the Config to judge it.
     pub(crate) fn gap_in(&self, config: &Config) -> Option<Gap> {
         match self {
-            Self::Item(Item::Object(head, _)) | Self::Head(head) => {
+            Self::Record(Record::Object(head, _)) | Self::Head(head) => {
                 head.signers().iter().find_map(|key| config.body().revoked.search(key).err())
             }
             Self::Row(row, _) => row.gap_in(config),
@@ -172,9 +172,9 @@ impl Reply {
 
     pub(crate) fn is_ahead_of(&self, config: &Config, date: Stamp) -> bool {
         match self {
-            Self::Item(Item::Object(head, _)) | Self::Head(head) => head.is_ahead_of(config),
+            Self::Record(Record::Object(head, _)) | Self::Head(head) => head.is_ahead_of(config),
             Self::Row(row, _) => row.is_ahead_of(config) || row.is_after(date),
-            Self::Edition(Edition::Object(version)) => version.count.epoch > config.epoch(),
+            Self::VersionTag(VersionTag::Object(version)) => version.count.epoch > config.epoch(),
             _ => false,
         }
     }
@@ -183,7 +183,7 @@ impl Reply {
 impl Message {
     /// Whether a proxy should keep it for a member that is down.
     pub fn writes_a_row(&self) -> bool {
-        let is_one = |request: &Request| matches!(request.action, Action::Write(Item::Row(_)));
+        let is_one = |request: &Request| matches!(request.action, Action::Write(Record::Row(_)));
         matches!(self, Self::Requests(requests) if requests.iter().any(is_one))
     }
 
@@ -201,7 +201,7 @@ impl Message {
                 requests.iter().map(Request::epoch).max().unwrap_or_default()
             }
             Self::Pull { group, .. } => group.birth,
-            Self::Pulled { part: Part::Item(Some(item)), .. } => item.epoch(),
+            Self::Pulled { part: Part::Record(Some(record)), .. } => record.epoch(),
             Self::Replies(_) | Self::Pulled { .. } => Epoch::GENESIS,
         }
     }

@@ -38,7 +38,7 @@ const SPARE_FILES: u64 = 16;
 const MAX_STREAMS: u32 = 16_384;
 const MAX_HEAD_BYTES: usize = 64 << 10;
 /// For a handshake, and for the next request's head.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 /// A peer that takes nothing for this long has gone, or holds memory for no reason.
 const STALLED: Duration = Duration::from_mins(5);
 const STOP_GRACE: Duration = Duration::from_secs(3);
@@ -142,7 +142,7 @@ fn builder(protocols: &[&str]) -> Builder<TokioExecutor> {
     builder
         .http1()
         .timer(TokioTimer::new())
-        .header_read_timeout(PATIENCE)
+        .header_read_timeout(TIMEOUT)
         .max_buf_size(MAX_HEAD_BYTES);
     builder
         .http2()
@@ -159,7 +159,7 @@ impl Door {
             return tracing::debug!("a connection failed: {error}");
         }
         let Some(acceptor) = &self.tls else { return self.serve::<F>(stream, caller, stop).await };
-        match timeout(PATIENCE, acceptor.accept(stream)).await {
+        match timeout(TIMEOUT, acceptor.accept(stream)).await {
             Ok(Ok(stream)) => self.serve::<F>(stream, caller, stop).await,
             Ok(Err(error)) => {
                 if let Some(cause) = tls::explain(&error) {

@@ -2,7 +2,7 @@
 
 use rota_core::{Config, Epoch, GroupId, Time};
 
-use crate::ledger::{Operation, Request};
+use crate::epoch_state::{Operation, Request};
 use crate::membership::Identity;
 use crate::message::{EpochMessage, Message};
 use crate::{Io, RESEND};

@@ -4,7 +4,7 @@ use rota_core::{Config, Env, Epoch, Io, MemberId, Point, Seat, Signature};
 use rota_threshold::Resharing;
 
 use crate::dealer::Dealer;
-use crate::ledger::{self, Operation};
+use crate::epoch_state::{self, Operation};
 use crate::message::EpochMessage;
 use crate::vault;
 
@@ -19,11 +19,11 @@ impl Attestor {
     pub fn open(config: &Config, me: MemberId, env: &mut Env) -> Self {
         let share = vault::rotate_attested(config, me, &mut env.disk);
         let is_dealer =
-            share.is_some() || config.body().backlog.successors.iter().any(|it| it.id == me);
-        let seat = ledger::dealer_seat(config, me.key)
+            share.is_some() || config.body().carry_over.successors.iter().any(|it| it.id == me);
+        let seat = epoch_state::dealer_seat(config, me.key)
             .filter(|_| is_dealer && config.epoch() > Epoch::GENESIS);
         let dealing = seat.and_then(|seat| {
-            let resharing = ledger::resharing(config)?;
+            let resharing = epoch_state::resharing(config)?;
             Dealer::open(seat, share.as_ref(), &resharing, env).map(|dealer| (resharing, dealer))
         });
         Self { share, dealing }
@@ -35,7 +35,7 @@ impl Attestor {
         }
     }
 
-    /// Returns what it has for the ledger.
+    /// Returns what it has for the epoch state.
     pub fn advance(&mut self, config: &Config, io: &mut Io<EpochMessage>) -> Option<Operation> {
         let (resharing, dealer) = self.dealing.as_mut()?;
         dealer.advance(resharing, &config.body().ring, io).map(Operation::AttestorsLog)

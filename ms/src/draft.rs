@@ -11,7 +11,7 @@ use crate::Io;
 use crate::message::ConfigMessage;
 
 /// How long the first peer gets for a narrow part and for a wide one. It doubles with each further one.
-const PATIENCE: [Duration; 2] = [Duration::from_millis(300), Duration::from_secs(1)];
+const TIMEOUT: [Duration; 2] = [Duration::from_millis(300), Duration::from_secs(1)];
 /// After so many questions in a row without an answer, a later Config may take its place.
 const STALLED_AFTER: u32 = 3;
 /// Less than this part of what was asked for is taken, but does not count as an answer.
@@ -71,9 +71,9 @@ impl Draft {
             (None, Some(Gap(path))) => Focus::new(path, Width::Narrow),
             (None, None) => return,
         };
-        let patience = PATIENCE[usize::from(focus.width == Width::Wide)]
+        let timeout = TIMEOUT[usize::from(focus.width == Width::Wide)]
             * (1 << self.unanswered.min(STALLED_AFTER));
-        if io.every(patience, &mut self.next_question) {
+        if io.every(timeout, &mut self.next_question) {
             let anyone = || self.config.anyone(&mut *io.entropy).map(Into::into);
             let source = self.source.take().map(Recipient::Link).or_else(anyone);
             (self.unanswered, self.expected_entries) = (self.unanswered + 1, focus.width.entries());

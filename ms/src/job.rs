@@ -48,7 +48,7 @@ pub(crate) enum Outcome {
         link: LinkId,
         lease: Option<Lease>,
     },
-    /// Whether the coin in the ledger is the service signature.
+    /// Whether the coin in the epoch state is the service signature.
     Coin {
         epoch: Epoch,
         attempt: u8,

@@ -3,7 +3,7 @@
 //!
 //! In reading order:
 //!
-//! - `ledger`: the state machine that the committee replicates. It decides the next Config.
+//! - `epoch_state`: the state machine that the committee replicates. It decides the next Config.
 //! - `committee`: one member's duties around it: the coin, dealing and signing.
 //! - `dealer`: deals one share, for the committee or for the `attestor`, which has attested storage's key.
 //! - `probes`: how the committee and its helpers find out who is silent.
@@ -24,10 +24,10 @@ mod committee;
 mod dealer;
 mod draft;
 mod epoch_clock;
+mod epoch_state;
 mod follower;
 mod job;
 mod lease;
-mod ledger;
 mod membership;
 mod message;
 mod multicast;
@@ -40,9 +40,9 @@ mod vault;
 use std::time::Duration;
 
 pub use committee::instance_id;
+pub use epoch_state::{AdminRequest, Claim, Operation, Order, Request, Stage, Step};
 pub use job::{Done, Job};
 pub use lease::Nonce;
-pub use ledger::{Claim, Motion, Operation, Order, Request, Stage, Step};
 pub use membership::{Identity, Membership};
 pub use message::{
     Answer, Concluded, ConfigMessage, Content, Deal, EpochMessage, Message, Question, Update,

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{
-    Address, ClusterId, ClusterVersion, Config, Decree, Env, Epoch, Genesis, GroupId, Incarnation,
-    MemberId, Misbehaviour, Observation, Origin, Peer, Point, PublicKey, Refusal, Seat, SecretKey,
-    SignedHeader, Stamp, Standing, Support, Table, Time, Token, Verified,
+    Address, CertificateBody, ClusterId, ClusterVersion, Config, Env, Epoch, Genesis, GroupId,
+    Incarnation, MemberId, Misbehaviour, Observation, Origin, Peer, Point, PublicKey, Refusal,
+    Seat, SecretKey, SignedHeader, Stamp, Standing, Support, Table, Time, Token, Verified,
 };
 use rota_hotstuff::Replica;
 
@@ -16,9 +16,9 @@ use crate::archive::{self, Known};
 use crate::attestor::Attestor;
 use crate::committee::{self, Committee};
 use crate::epoch_clock::EpochClock;
+use crate::epoch_state::{self, ATTESTORS_ATTEMPT};
 use crate::job::{Done, Job, Outcome, Subject};
 use crate::lease::Aggregator;
-use crate::ledger::{self, ATTESTORS_ATTEMPT};
 use crate::message::{EpochMessage, Message};
 use crate::multicast::{self, Multicast};
 use crate::probes::{Helper, Prober};
@@ -36,7 +36,7 @@ pub struct Identity {
     /// A founder needs it until the cluster has its first Config.
     pub genesis: Option<Genesis>,
     /// A joiner needs it until it is a member.
-    pub admission: Option<Verified<Decree>>,
+    pub admission: Option<Verified<CertificateBody>>,
     pub seeds: Vec<Address>,
     /// Of its binary.
     pub support: Support,
@@ -99,7 +99,7 @@ impl Membership {
             attestor: Attestor::default(),
             submitter: Applicant::default(),
         };
-        membership.take_office(env);
+        membership.take_context(env);
         membership
     }
 
@@ -154,7 +154,7 @@ impl Membership {
     /// How long each silent member has been so: by its own probes, or else as the epoch began.
     pub fn silence(&self) -> Option<&BTreeMap<PublicKey, Duration>> {
         let own = self.committee.as_ref().map(Committee::silence);
-        own.or_else(|| Some(&self.config()?.body().backlog.silence))
+        own.or_else(|| Some(&self.config()?.body().carry_over.silence))
     }
 
     /// Whether this node was part of the cluster, and nothing names it any more.
@@ -243,7 +243,7 @@ impl Membership {
         let Some(config) = &self.applied else { return };
         let seat = match &message {
             EpochMessage::Deal(deal) if deal.attempt == ATTESTORS_ATTEMPT => {
-                ledger::dealer_seat(config, peer.key)
+                epoch_state::dealer_seat(config, peer.key)
             }
             _ => config.header().seat(peer.key),
         };
@@ -382,11 +382,11 @@ impl Membership {
                 multicast::originate(seat, &old, follower, io);
             }
         }
-        self.take_office(io);
+        self.take_context(io);
     }
 
     /// Takes up the seat, if any, that the applied Config gives this node, and leaves any other.
-    fn take_office(&mut self, env: &mut Env) {
+    fn take_context(&mut self, env: &mut Env) {
         (self.committee, self.helper, self.attestor) = Default::default();
         let Some(config) = &self.applied else {
             vault::erase_attested(None, &mut env.disk);

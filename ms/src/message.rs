@@ -7,8 +7,8 @@ use rota_core::{
 };
 use serde::{Deserialize, Serialize};
 
+use crate::epoch_state::{AdminRequest, Request};
 use crate::lease::{Grant, Nonce};
-use crate::ledger::{Motion, Request};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
@@ -128,7 +128,7 @@ pub struct Concluded {
 pub enum Question {
     /// A revocation, or a change of settings, of an address or of the authority.
     Submit(Box<Certificate>),
-    Motion(Box<Motion>),
+    AdminRequest(Box<AdminRequest>),
     HasChanges,
 }
 

@@ -78,7 +78,7 @@ impl Open {
         let (yes, no) = (count(Answer::HasChanges(true)), count(Answer::HasChanges(false)));
         match (latest, &self.question) {
             (Answer::Refused(_), _) if count(latest) >= quorums.witnesses() => Some(latest),
-            (Answer::Accepted, Question::Submit(_) | Question::Motion(_))
+            (Answer::Accepted, Question::Submit(_) | Question::AdminRequest(_))
                 if count(latest) >= quorums.quorum() =>
             {
                 Some(latest)

@@ -8,7 +8,7 @@ use rota_threshold::{Acknowledgement, PublicPolynomial, derive_share};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::ledger::{ATTESTORS_ATTEMPT, LAST_ATTEMPT};
+use crate::epoch_state::{ATTESTORS_ATTEMPT, LAST_ATTEMPT};
 use crate::message::Deal;
 
 const ATTESTED: &str = "attested.";

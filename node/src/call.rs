@@ -17,8 +17,8 @@ pub enum Call {
     Order(rota_ms::Order),
     Attested(attested::Call),
     Mobile(mobile::Call),
-    /// A Config that was the latest during the call, with the part that has this table's charter.
-    Charter(String),
+    /// A Config that was the latest during the call, with the part that has this table's policy.
+    TablePolicy(String),
     Status,
     RollCall,
     /// Some of a snapshot's nodes, for a [`Walk`](rota_dbft::backup::Walk).

@@ -50,30 +50,31 @@ pub(crate) fn names_up_to(
 
 /// The accepted changes that have not taken effect.
 pub fn waiting(config: &Config) -> Vec<String> {
-    let backlog = &config.body().backlog;
-    let changes = backlog.changes.iter().map(|(key, change)| match (change, name(config, *key)) {
-        (Change::Add { admission, .. }, _) => format!("admitting {}", admission.address),
-        (Change::Revoke | Change::Evict, node) => format!("removing {node}"),
-        (Change::Replace { .. }, node) => format!("refilling {node}"),
-        (Change::Inactive, node) => format!("marking {node} inactive"),
-        (Change::Reconnect, node) => format!("marking {node} active"),
-        (Change::Move(address), node) => format!("moving {node} to {address}"),
-    });
-    let settings = backlog.settings.pairs().into_iter().zip(config.settings().pairs());
+    let carry_over = &config.body().carry_over;
+    let changes =
+        carry_over.changes.iter().map(|(key, change)| match (change, name(config, *key)) {
+            (Change::Add { admission, .. }, _) => format!("admitting {}", admission.address),
+            (Change::Revoke | Change::Evict, node) => format!("removing {node}"),
+            (Change::Replace { .. }, node) => format!("refilling {node}"),
+            (Change::Inactive, node) => format!("marking {node} inactive"),
+            (Change::Reconnect, node) => format!("marking {node} active"),
+            (Change::Move(address), node) => format!("moving {node} to {address}"),
+        });
+    let settings = carry_over.settings.pairs().into_iter().zip(config.settings().pairs());
     let unmet = settings.filter(|(wanted, in_force)| wanted != in_force);
     let unmet = unmet.map(|((name, value), _)| format!("setting {name}={value}"));
-    let recovery = backlog.recovery.round.map(|round| match round.turn {
+    let recovery = carry_over.recovery.round.map(|round| match round.turn {
         Some(turn) => format!("proactive recovery of {}", name(config, turn.member.key)),
         None => "proactive recovery, until no member is missing and no data is on its way".into(),
     });
     let attestors =
-        (!backlog.successors.is_empty()).then(|| "dealing the key of attested storage".into());
+        (!carry_over.successors.is_empty()).then(|| "dealing the key of attested storage".into());
     changes.chain(unmet).chain(recovery).chain(attestors).collect()
 }
 
 /// The members that wait to come back, because they have done so too often.
 pub fn held_back(config: &Config) -> impl Iterator<Item = &Member> {
-    let changes = config.body().backlog.changes.iter();
+    let changes = config.body().carry_over.changes.iter();
     let returning = changes.filter(|(_, change)| change.is_return());
     returning
         .filter_map(|&(key, _)| config.member(key))
@@ -196,7 +197,7 @@ fn short_of_members(config: &Config) -> Option<Concern> {
     let body = config.body();
     let is_revoked = |member: &&Member| body.revoked.contains_key(&member.key());
     let staying = || config.members().filter(|member| !is_revoked(member));
-    let (wanted, quorums) = (body.backlog.settings, config.settings().largest());
+    let (wanted, quorums) = (body.carry_over.settings, config.settings().largest());
     let needed = wanted.members_needed().saturating_sub(staying().count());
     let needed =
         needed.max(quorums.quorum().saturating_sub(staying().filter(|m| m.active).count()));

@@ -1,7 +1,7 @@
 //! Messages that come before the Config or the lease that they need. Keeping them for the moment that it
 //! takes to get that saves their senders a retry at every change of epoch, and at every restart.
 
-use rota_core::{Peer, PublicKey, Shares};
+use rota_core::{FairQuota, Peer, PublicKey};
 
 use crate::Envelope;
 
@@ -12,7 +12,7 @@ const MIN_MESSAGE_BYTES: usize = 4 << 10;
 #[derive(Default)]
 pub(crate) struct Early {
     messages: Vec<(Peer, Envelope, usize)>,
-    room: Shares<PublicKey, MAX_BYTES>,
+    room: FairQuota<PublicKey, MAX_BYTES>,
 }
 
 impl Early {

@@ -8,7 +8,7 @@
 //! - `wire`, `job`: the frame that every message travels in, and the work that is done elsewhere.
 //! - `node`, `outbox`, `early`: a node, what it holds until the disk has synced, and what it holds
 //!   until a Config has arrived.
-//! - `incarnation`, `marks`: how it knows that its disk is new, too new for it, or has gone back in time.
+//! - `incarnation`, `rollback_guard`: how it knows that its disk is new, too new for it, or has gone back in time.
 //! - `health`, `concerns`: what a node says about itself, and about the cluster.
 //! - [`backup`], `fence`: what is left when a cluster has lost too much.
 //! - `call`, `client`, `roll_call`: a client.
@@ -23,11 +23,11 @@ mod fence;
 mod health;
 mod incarnation;
 mod job;
-mod marks;
 mod node;
 mod outbox;
 mod relay;
 mod roll_call;
+mod rollback_guard;
 mod wire;
 
 pub use call::{Answer, Call, Failure};
@@ -37,9 +37,9 @@ pub use fence::FenceMessage;
 pub use health::Health;
 pub use incarnation::incarnate;
 pub use job::{Done, Job};
-pub use marks::{Mark, MarkMessage};
 pub use node::Node;
 pub use relay::{Forward, RelayMessage};
 pub use roll_call::Roll;
+pub use rollback_guard::{Mark, MarkMessage};
 pub use rota_ms::{Identity, Order, Stage, Step};
 pub use wire::{Envelope, Message, Transmit};

@@ -13,7 +13,7 @@ type Io<'a> = rota_core::Io<'a, rota_ms::Message>;
 /// In a larger cluster, the committee, the leavers and the members that are known to be silent come first.
 const MAX_CALLED: usize = 512;
 const MAX_NAMED: usize = 64;
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 const ASK_AGAIN: Duration = Duration::from_millis(300);
 
 /// What a roll call has found.
@@ -69,7 +69,7 @@ impl RollCall {
             .header()
             .committee_keys()
             .chain(leavers)
-            .chain(body.backlog.silence.keys().copied());
+            .chain(body.carry_over.silence.keys().copied());
         let called = first.chain(config.members().map(|member| member.key())).take(MAX_CALLED);
         // [S8] A member that has lost its disk is not there, whatever answers with its key.
         let is_there = |key: &PublicKey| {
@@ -78,7 +78,7 @@ impl RollCall {
         };
         let silent: BTreeSet<_> = called.filter(|key| !is_there(key)).collect();
 
-        let end = *self.end.get_or_insert(io.now + PATIENCE);
+        let end = *self.end.get_or_insert(io.now + TIMEOUT);
         if silent.is_empty() || io.is_due(end) {
             let support = std::mem::take(&mut self.support);
             return Some(Roll { config: config.clone(), silent, support });

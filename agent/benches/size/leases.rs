@@ -13,7 +13,7 @@ const TIME_FOR_A_GRANT: Duration = Duration::from_micros(600);
 const TIME_TO_CALM: Duration = Duration::from_secs(20);
 /// A time to live is in whole seconds, so the first lease ends this long before the last.
 const SPREAD: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_mins(10);
+const TIMEOUT: Duration = Duration::from_mins(10);
 const POLL: Duration = Duration::from_millis(100);
 
 /// Returns when the last one ends.
@@ -33,7 +33,7 @@ fn wait_until_gone(stage: &Stage, endpoint: &Endpoint, leases: usize, end: Insta
     assert_eq!(count(), Ok(leases as i64), "they began to end before the measurement");
     std::thread::sleep(first_end.saturating_duration_since(Instant::now()));
     while count().unwrap() > 0 {
-        assert!(first_end.elapsed() < PATIENCE, "the leases do not end");
+        assert!(first_end.elapsed() < TIMEOUT, "the leases do not end");
         std::thread::sleep(POLL);
     }
     let seconds = first_end.elapsed().as_secs_f64();

@@ -7,7 +7,7 @@ use std::thread::JoinHandle;
 use bytes::Bytes;
 use rota_core::{ClusterId, Hello, Incarnation, SecretKey, Store};
 use rota_dbft::{Geometry, GroupMessage, Outcome};
-use rota_dbqs::{Edition, Item, Reply};
+use rota_dbqs::{Record, Reply, VersionTag};
 use rota_net::{Network, OsEntropy, date, now};
 use rota_node::{Envelope, Identity, Message, Node, RelayMessage};
 use rota_store::DiskStore;
@@ -60,10 +60,10 @@ fn spoil(frame: &Bytes, lies: &mut usize) -> Option<Bytes> {
             *lies += replies.len();
             for (_, reply) in replies {
                 match reply {
-                    Reply::Item(Item::Object(head, _)) | Reply::Head(head) => {
+                    Reply::Record(Record::Object(head, _)) | Reply::Head(head) => {
                         head.version.count.counter += 1
                     }
-                    Reply::Edition(Edition::Object(version)) => version.count.counter += 1,
+                    Reply::VersionTag(VersionTag::Object(version)) => version.count.counter += 1,
                     _ => *reply = Reply::Absent(Default::default()),
                 }
             }

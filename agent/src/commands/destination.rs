@@ -6,7 +6,7 @@ use std::path::Path;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use rota_node::backup::{Chain, Heading, MAGIC, Record};
+use rota_node::backup::{BackupEntry, Chain, Heading, MAGIC};
 use tokio::io::AsyncWrite;
 
 use crate::failure::{Failure, Result};
@@ -90,7 +90,7 @@ fn heading(path: &Path) -> Option<Box<Heading>> {
     let mut record = vec![0; Chain::bytes_after(u32::from_be_bytes(length)).ok()?];
     file.read_exact(&mut record).ok()?;
     match Chain::default().open(&record) {
-        Ok(Record::Heading(heading)) if magic == *MAGIC => Some(heading),
+        Ok(BackupEntry::Heading(heading)) if magic == *MAGIC => Some(heading),
         _ => None,
     }
 }

@@ -182,7 +182,8 @@ fn open(archive: &Path) {
 fn a_cluster_and_a_backup_of_each_format_open_whole() {
     let _machine = whole_machine();
     let archive = |format| {
-        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../testing/fixtures/{format}/cluster.tar.gz"))
+        Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join(format!("../testing/fixtures/{format}/cluster.tar.gz"))
     };
     // Format 1's was recorded by release 1, and today's code must never take its place.
     if FORMAT > 1 && !archive(FORMAT).exists() {

@@ -12,7 +12,7 @@ fn row(cluster: &Cluster, line: &str) -> Value {
 }
 
 /// It stops the node to look.
-fn stored_items(cluster: &mut Cluster, node: usize) -> usize {
+fn stored_records(cluster: &mut Cluster, node: usize) -> usize {
     cluster.nodes[node].wait_until_ready();
     cluster.nodes[node].stop();
     let items = cluster.nodes[node].stored(Table::Index).len();
@@ -110,7 +110,7 @@ fn a_replica_that_was_down_is_repaired_and_brings_no_collected_row_back() {
     for line in ["table create t", "table put t old a=1 b=2", "object put old value"] {
         cluster.rota.ok(&format!("{line} --timeout 60s"));
     }
-    wait_until("n0 to have both", || stored_items(&mut cluster, 0) == 2);
+    wait_until("n0 to have both", || stored_records(&mut cluster, 0) == 2);
     cluster.nodes[0].kill();
     for line in ["table delete t old", "object delete old", "table put t new c=3"] {
         cluster.rota.ok(&format!("{line} --timeout 60s"));
@@ -120,7 +120,7 @@ fn a_replica_that_was_down_is_repaired_and_brings_no_collected_row_back() {
         wait_until("the tombstones to go", collected);
     }
     for node in 1..4 {
-        wait_until("only the new row to be left", || stored_items(&mut cluster, node) == 1);
+        wait_until("only the new row to be left", || stored_records(&mut cluster, node) == 1);
     }
     let (stale, fresh) = (cluster.nodes[0].stored(Table::Index), {
         cluster.nodes[1].kill();

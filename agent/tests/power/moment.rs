@@ -8,7 +8,7 @@ use rota_harness::{Node, wait_until};
 use rustix::process::Signal;
 
 /// Only a failing test waits this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 /// A sync takes about as long.
 const POLL: Duration = Duration::from_micros(200);
 
@@ -39,7 +39,7 @@ pub fn wait_for_changes_of_secrets(node: &Node, changes: usize) {
     for _ in 0..changes {
         let before = look();
         while look() == before {
-            assert!(began.elapsed() < PATIENCE, "the epochs of {} have stopped", node.name);
+            assert!(began.elapsed() < TIMEOUT, "the epochs of {} have stopped", node.name);
             std::thread::sleep(POLL);
         }
     }

@@ -9,8 +9,8 @@ use futures_util::{StreamExt, stream};
 use rota_core::{ClusterVersion, Config, Digest, RingId, Span, codec};
 use rota_dbft::Kind;
 use rota_dbft::backup::{Piece, Snapshot, Walk};
-use rota_dbqs::{Call as Storage, Found, Item};
-use rota_node::backup::{Chain, Heading, MAGIC, Record};
+use rota_dbqs::{Call as Storage, Found, Record};
+use rota_node::backup::{BackupEntry, Chain, Heading, MAGIC};
 use rota_node::{Answer, Call};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
@@ -48,30 +48,30 @@ impl Client {
             chain: Chain::default(),
             contents: Contents::default(),
         };
-        export.write(Record::Heading(Box::new(heading))).await?;
+        export.write(BackupEntry::Heading(Box::new(heading))).await?;
         export.items().await?;
         export.storage(Pass::Objects).await?;
         export.tables().await?;
         export.storage(Pass::Chunks).await?;
-        export.write(Record::End).await?;
+        export.write(BackupEntry::End).await?;
         export.sink.flush().await?;
         Ok(Contents { digests: vec![export.chain.digest().to_string()], ..export.contents })
     }
 
     /// `None` for a key that a lying member has made up.
-    async fn copy(&self, pass: Pass, key: Digest) -> Result<Option<Record>, Error> {
+    async fn copy(&self, pass: Pass, key: Digest) -> Result<Option<BackupEntry>, Error> {
         let call = match pass {
             Pass::Objects => Storage::CopyObject(key),
             Pass::Rows => Storage::CopyRow(key),
             Pass::Chunks => Storage::GetChunk(key),
         };
         Ok(match self.call(Call::Dbqs(call), 0).await? {
-            Answer::Found(Found::Object(Item::Object(head, value))) => {
-                Some(Record::Object(head, value))
+            Answer::Found(Found::Object(Record::Object(head, value))) => {
+                Some(BackupEntry::Object(head, value))
             }
-            Answer::Found(Found::Row(name, columns)) => Some(Record::Row(name, columns)),
+            Answer::Found(Found::Row(name, columns)) => Some(BackupEntry::Row(name, columns)),
             Answer::Found(Found::Columns(_)) => None,
-            Answer::Value(chunk) => chunk.map(Record::Chunk),
+            Answer::Value(chunk) => chunk.map(BackupEntry::Chunk),
             _ => unreachable!("a read finds an object, a row or a value"),
         })
     }
@@ -87,7 +87,7 @@ struct Export<'a, W> {
 }
 
 impl<W: AsyncWrite + Unpin> Export<'_, W> {
-    async fn write(&mut self, record: Record) -> Result<(), Error> {
+    async fn write(&mut self, record: BackupEntry) -> Result<(), Error> {
         self.contents.count(&record);
         Ok(self.sink.write_all(&self.chain.seal(&record)).await?)
     }
@@ -130,8 +130,8 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
             };
             for piece in walk.take(nodes) {
                 match piece {
-                    Piece::Item(head) => self.write(Record::Item(head)).await?,
-                    Piece::Entries(entries) => self.write(Record::Entries(entries)).await?,
+                    Piece::Item(head) => self.write(BackupEntry::Item(head)).await?,
+                    Piece::Entries(entries) => self.write(BackupEntry::Entries(entries)).await?,
                     Piece::HalfRestored => return Err(Error::Restoring),
                     Piece::Undecodable => {
                         return Err(Error::Unsupported(
@@ -147,15 +147,15 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
     async fn tables(&mut self) -> Result<(), Error> {
         let charters = self.config.body().tables.clone();
         for (_, charter) in charters.iter() {
-            self.write(Record::Table(charter.clone())).await?;
+            self.write(BackupEntry::Table(charter.clone())).await?;
         }
         if charters.is_empty() { Ok(()) } else { self.storage(Pass::Rows).await }
     }
 
     /// A table that was created meanwhile is left out.
-    fn has_table_of(&self, record: &Record) -> bool {
-        let Record::Row(name, _) = record else { return true };
-        matches!(self.config.charter(name.table()), Ok(Some(_)))
+    fn has_table_of(&self, record: &BackupEntry) -> bool {
+        let BackupEntry::Row(name, _) = record else { return true };
+        matches!(self.config.policy(name.table()), Ok(Some(_)))
     }
 
     async fn storage(&mut self, pass: Pass) -> Result<(), Error> {

@@ -6,7 +6,7 @@ use rota_dbft::backup::{Entries, ItemHead, Restoration};
 use rota_dbqs::blob::LEAF_BYTES;
 use rota_dbqs::{Call as Storage, Found};
 use rota_net::OsEntropy;
-use rota_node::backup::Record;
+use rota_node::backup::BackupEntry;
 use rota_node::{Answer, Call};
 use tokio::io::AsyncRead;
 
@@ -30,14 +30,14 @@ impl Client {
     ) -> Result<Contents, Error> {
         let mut window = Window::new(self.blob_window * LEAF_BYTES);
         let mut next = backup.next().await?;
-        while let Some(Record::Item(head)) = next {
+        while let Some(BackupEntry::Item(head)) = next {
             next = self.restore_item(head, &mut backup, &mut window).await?;
         }
         window.drain().await?;
 
         let cluster = backup.cluster();
         while let Some(record) = next {
-            if let Record::Table(charter) = &record {
+            if let BackupEntry::Table(charter) = &record {
                 window.drain().await?;
                 self.restore_table(charter).await?;
             } else {
@@ -57,13 +57,13 @@ impl Client {
         head: ItemHead,
         backup: &mut Backup<impl AsyncRead + Unpin>,
         window: &mut Window<'a>,
-    ) -> Result<Option<Record>, Error> {
+    ) -> Result<Option<BackupEntry>, Error> {
         let item = ItemWriter::new(self, head);
         let (first, mut next) = match window.during(backup.next()).await? {
-            Some(Record::Entries(entries)) => (entries, window.during(backup.next()).await?),
+            Some(BackupEntry::Entries(entries)) => (entries, window.during(backup.next()).await?),
             next => (Entries::default(), next),
         };
-        if !matches!(next, Some(Record::Entries(_))) {
+        if !matches!(next, Some(BackupEntry::Entries(_))) {
             let bytes = first.bytes();
             let whole = async move {
                 item.clear().await?;
@@ -76,7 +76,7 @@ impl Client {
         window.drain().await?;
         item.clear().await?;
         window.add(first.bytes(), item.clone().append(first)).await?;
-        while let Some(Record::Entries(entries)) = next {
+        while let Some(BackupEntry::Entries(entries)) = next {
             window.add(entries.bytes(), item.clone().append(entries)).await?;
             next = window.during(backup.next()).await?;
         }
@@ -84,16 +84,16 @@ impl Client {
         item.finish().await.map(|()| next)
     }
 
-    async fn restore_stored(&self, cluster: ClusterId, record: Record) -> Written {
+    async fn restore_stored(&self, cluster: ClusterId, record: BackupEntry) -> Written {
         let bytes = bytes_of(&record);
         let (name, call) = match record {
-            Record::Object(head, value) => {
+            BackupEntry::Object(head, value) => {
                 (Some(head.name().name().into()), Storage::RestoreObject(cluster, head, value))
             }
-            Record::Row(name, columns) => {
+            BackupEntry::Row(name, columns) => {
                 return self.restore_row(name, columns).await.map(|()| None);
             }
-            Record::Chunk(chunk) => (None, Storage::PutChunk(rota_dbqs::Chunk::new(chunk))),
+            BackupEntry::Chunk(chunk) => (None, Storage::PutChunk(rota_dbqs::Chunk::new(chunk))),
             _ => return Err(Error::invalid("the backup's records are out of order")),
         };
         let answer = self.call(Call::Dbqs(call), bytes).await?;

@@ -6,8 +6,8 @@ use std::io::ErrorKind;
 use std::time::{Duration, SystemTime};
 
 use rota_core::{ClusterId, Digest, table_key};
-use rota_dbqs::{Item, Version, chunk_key};
-use rota_node::backup::{Chain, Damage, Heading, MAGIC, Record};
+use rota_dbqs::{Record, Version, chunk_key};
+use rota_node::backup::{BackupEntry, Chain, Damage, Heading, MAGIC};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::{Contents, Losses};
@@ -27,7 +27,7 @@ pub struct Backup<R> {
 struct Source<R> {
     file: File<R>,
     heading: Box<Heading>,
-    next: Record,
+    next: BackupEntry,
     /// Of `next`, unless that is entries or the end.
     place: Option<Place>,
 }
@@ -99,8 +99,9 @@ impl<R: AsyncRead + Unpin> Backup<R> {
         Contents { digests: digests.collect(), ..self.contents }
     }
 
-    pub(super) async fn next(&mut self) -> Result<Option<Record>, Error> {
-        let has_entries = |&index: &usize| matches!(self.sources[index].next, Record::Entries(_));
+    pub(super) async fn next(&mut self) -> Result<Option<BackupEntry>, Error> {
+        let has_entries =
+            |&index: &usize| matches!(self.sources[index].next, BackupEntry::Entries(_));
         let chosen = match self.current.filter(has_entries) {
             Some(index) => Some(index),
             None => self.choose().await?,
@@ -121,22 +122,23 @@ impl<R: AsyncRead + Unpin> Backup<R> {
             .enumerate()
             .filter_map(|(index, source)| Some((source.place?, index)));
         let Some((place, chosen)) = places.min() else {
-            let unfinished = self.sources.iter().find(|source| !matches!(source.next, Record::End));
+            let unfinished =
+                self.sources.iter().find(|source| !matches!(source.next, BackupEntry::End));
             return unfinished.map_or(Ok(None), |source| Err(source.file.damaged(Damage::Altered)));
         };
         let mut copies = Vec::new();
         for (_, source) in self.sources.iter_mut().enumerate().filter(|&(index, _)| index != chosen)
         {
             if source.place.is_some_and(|other| other.thing == place.thing) {
-                if let Record::Row(_, columns) = source.take().await? {
+                if let BackupEntry::Row(_, columns) = source.take().await? {
                     copies.push(columns);
                 }
-                while let Record::Entries(_) = source.next {
+                while let BackupEntry::Entries(_) = source.next {
                     source.take().await?;
                 }
             }
         }
-        if let Record::Row(_, columns) = &mut self.sources[chosen].next {
+        if let BackupEntry::Row(_, columns) = &mut self.sources[chosen].next {
             copies.into_iter().for_each(|copy| columns.merge(copy));
         }
         Ok(Some(chosen))
@@ -148,23 +150,23 @@ impl<R: AsyncRead + Unpin> Source<R> {
         if file.bytes(MAGIC.len(), Damage::CutShort).await? != MAGIC {
             return Err(file.damaged(Damage::NoBackup));
         }
-        let Record::Heading(heading) = file.record().await? else {
+        let BackupEntry::Heading(heading) = file.record().await? else {
             return Err(file.damaged(Damage::Altered));
         };
-        let mut source = Self { file, heading, next: Record::End, place: None };
+        let mut source = Self { file, heading, next: BackupEntry::End, place: None };
         source.take().await?;
         Ok(source)
     }
 
-    async fn take(&mut self) -> Result<Record, Error> {
+    async fn take(&mut self) -> Result<BackupEntry, Error> {
         let next = self.file.record().await?;
         let place = |section, key, sequence, version| {
             Some(Place { thing: (section, key), age: Reverse((sequence, version)) })
         };
         self.place = match &next {
-            Record::Item(head) => place(0, head.key, head.sequence, None),
-            Record::Object(head, value) => {
-                let item = Item::Object(head.clone(), value.clone());
+            BackupEntry::Item(head) => place(0, head.key, head.sequence, None),
+            BackupEntry::Object(head, value) => {
+                let item = Record::Object(head.clone(), value.clone());
                 if !item.is_signed_object(self.heading.cluster) {
                     let name = &self.file.name;
                     return Err(Error::invalid(format!(
@@ -173,10 +175,12 @@ impl<R: AsyncRead + Unpin> Source<R> {
                 }
                 place(1, item.key(), 0, item.version())
             }
-            Record::Table(charter) => place(2, table_key(&charter.table), charter.revision, None),
-            Record::Row(name, _) => place(3, name.key(), 0, None),
-            Record::Chunk(chunk) => place(4, chunk_key(chunk), 0, None),
-            Record::Heading(_) | Record::Entries(_) | Record::End => None,
+            BackupEntry::Table(charter) => {
+                place(2, table_key(&charter.table), charter.revision, None)
+            }
+            BackupEntry::Row(name, _) => place(3, name.key(), 0, None),
+            BackupEntry::Chunk(chunk) => place(4, chunk_key(chunk), 0, None),
+            BackupEntry::Heading(_) | BackupEntry::Entries(_) | BackupEntry::End => None,
         };
         Ok(std::mem::replace(&mut self.next, next))
     }
@@ -196,14 +200,14 @@ impl<R: AsyncRead + Unpin> File<R> {
         }
     }
 
-    async fn record(&mut self) -> Result<Record, Error> {
+    async fn record(&mut self) -> Result<BackupEntry, Error> {
         let length = self.bytes(4, Damage::CutShort).await?;
         let length = u32::from_be_bytes(std::array::from_fn(|at| length[at]));
         let length = Chain::bytes_after(length).map_err(|damage| self.damaged(damage))?;
         let bytes = self.bytes(length, Damage::CutShort).await?;
         let record = self.chain.open(&bytes).map_err(|damage| self.damaged(damage))?;
         // Two backups in one file would pass for the first.
-        if matches!(record, Record::End) && self.reader.read(&mut [0]).await? > 0 {
+        if matches!(record, BackupEntry::End) && self.reader.read(&mut [0]).await? > 0 {
             return Err(self.damaged(Damage::Altered));
         }
         Ok(record)

@@ -7,7 +7,7 @@ mod merge;
 mod window;
 
 pub use merge::Backup;
-use rota_node::backup::Record;
+use rota_node::backup::BackupEntry;
 
 /// What a backup holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -46,24 +46,30 @@ pub struct Losses {
 }
 
 impl Contents {
-    fn count(&mut self, record: &Record) {
+    fn count(&mut self, record: &BackupEntry) {
         self.bytes += bytes_of(record) as u64;
         match record {
-            Record::Item(_) => self.items += 1,
-            Record::Object(..) => self.objects += 1,
-            Record::Row(..) => self.rows += 1,
-            Record::Chunk(_) => self.chunks += 1,
-            Record::Heading(_) | Record::Entries(_) | Record::Table(_) | Record::End => {}
+            BackupEntry::Item(_) => self.items += 1,
+            BackupEntry::Object(..) => self.objects += 1,
+            BackupEntry::Row(..) => self.rows += 1,
+            BackupEntry::Chunk(_) => self.chunks += 1,
+            BackupEntry::Heading(_)
+            | BackupEntry::Entries(_)
+            | BackupEntry::Table(_)
+            | BackupEntry::End => {}
         }
     }
 }
 
 /// Of the record's keys and values.
-fn bytes_of(record: &Record) -> usize {
+fn bytes_of(record: &BackupEntry) -> usize {
     match record {
-        Record::Entries(entries) => entries.bytes(),
-        Record::Object(_, value) | Record::Chunk(value) => value.len(),
-        Record::Row(_, columns) => columns.size(),
-        Record::Heading(_) | Record::Item(_) | Record::Table(_) | Record::End => 0,
+        BackupEntry::Entries(entries) => entries.bytes(),
+        BackupEntry::Object(_, value) | BackupEntry::Chunk(value) => value.len(),
+        BackupEntry::Row(_, columns) => columns.size(),
+        BackupEntry::Heading(_)
+        | BackupEntry::Item(_)
+        | BackupEntry::Table(_)
+        | BackupEntry::End => 0,
     }
 }

@@ -41,7 +41,7 @@ impl Consistency {
         }
     }
 
-    fn of(charter: &rota_core::Charter) -> Self {
+    fn of(charter: &rota_core::TablePolicy) -> Self {
         match charter.consistency {
             rota_core::Consistency::Strong => Self::Strong,
             rota_core::Consistency::Eventual => Self::Eventual,
@@ -56,7 +56,10 @@ fn keys(writers: impl IntoIterator<Item = PublicKey>) -> Writers {
 }
 
 impl Client {
-    pub(crate) async fn restore_table(&self, charter: &rota_core::Charter) -> Result<(), Error> {
+    pub(crate) async fn restore_table(
+        &self,
+        charter: &rota_core::TablePolicy,
+    ) -> Result<(), Error> {
         let table = self.table(&charter.table);
         match table.charter().await? {
             Some(_) => table.add_writers([self.public_key()]).await,
@@ -128,7 +131,9 @@ impl Table {
     /// Returns once a Config shows what is `wanted`, whatever other admins do meanwhile.
     async fn amend(
         &self,
-        wanted: impl Fn(Option<&rota_core::Charter>) -> Result<(rota_core::Consistency, Writers), Error>,
+        wanted: impl Fn(
+            Option<&rota_core::TablePolicy>,
+        ) -> Result<(rota_core::Consistency, Writers), Error>,
     ) -> Result<(), Error> {
         let (mut submitted, mut deadline) = (0, None);
         loop {
@@ -174,14 +179,15 @@ impl Table {
         }
     }
 
-    async fn latest(&self) -> Result<(Option<rota_core::Charter>, rota_core::Settings), Error> {
+    async fn latest(&self) -> Result<(Option<rota_core::TablePolicy>, rota_core::Settings), Error> {
         if !(1..=MAX_TABLE_NAME_BYTES).contains(&self.name.len()) {
             return Err(Error::invalid(InvalidRow::TableName));
         }
-        let Answer::Config(config) = self.client.call(Call::Charter(self.name.clone()), 0).await?
+        let Answer::Config(config) =
+            self.client.call(Call::TablePolicy(self.name.clone()), 0).await?
         else {
             unreachable!("a charter comes in a Config")
         };
-        Ok((config.charter(&self.name).ok().flatten().cloned(), *config.settings()))
+        Ok((config.policy(&self.name).ok().flatten().cloned(), *config.settings()))
     }
 }

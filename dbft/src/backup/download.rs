@@ -12,7 +12,7 @@ use crate::Io;
 use crate::message::{GroupMessage, Message};
 use crate::state::Node;
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_millis(50);
 /// Between reminders to all members that the snapshot is still needed.
 const REMINDER: Duration = Duration::from_secs(2);
@@ -56,9 +56,9 @@ impl Downloads {
             if should_remind {
                 io.broadcast(group.keys(), fetch(Vec::new()));
             }
-            if io.every(PATIENCE, next_send) {
+            if io.every(TIMEOUT, next_send) {
                 if let Some((silent, _)) = *asked {
-                    *self.slowness.entry(silent).or_default() += PATIENCE;
+                    *self.slowness.entry(silent).or_default() += TIMEOUT;
                 }
                 let fastest = group.keys().min_by_key(|key| self.slowness.get(key).copied());
                 *asked = fastest.map(|member| (member, io.now));

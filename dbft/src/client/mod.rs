@@ -15,8 +15,8 @@ use std::time::Duration;
 
 use rota_core::trie::Gap;
 use rota_core::{
-    Author, Config, Digest, Entropy, Epoch, Group, GroupId, Latency, Panel, Panels, PublicKey,
-    Refusal, Time, Verified, codec,
+    Author, Config, Digest, Entropy, Epoch, Group, GroupId, Latency, PublicKey, ReadQuorum,
+    ReadQuorums, Refusal, Time, Verified, codec,
 };
 
 pub use self::call::{Call, Failure, Kind, Response};
@@ -52,7 +52,7 @@ pub struct Client {
     quiet: Option<(Time, Epoch)>,
     sequences: BTreeMap<Digest, (u64, Time)>,
     latency: Latency,
-    panels: Panels,
+    read_quorums: ReadQuorums,
 }
 
 fn is_large(operation: &Operation) -> bool {
@@ -68,16 +68,16 @@ fn asked<'a>(
 ) -> Option<&'a mut Operation> {
     let id = request.number / 2;
     let operation = operations.get_mut(&id)?;
-    let panel = operation.panel.as_ref()?;
+    let read_quorum = operation.read_quorum.as_ref()?;
     let is_asked = request == operation.request_id(session, id)
-        && panel.group.id == group.id
-        && operation.route().members(panel).contains(&member);
+        && read_quorum.group.id == group.id
+        && operation.route().members(read_quorum).contains(&member);
     is_asked.then_some(operation)
 }
 
 impl Client {
     pub fn new(author: Author, entropy: &mut dyn Entropy) -> Self {
-        let (operations, urgent, sequences, latency, panels) = Default::default();
+        let (operations, urgent, sequences, latency, read_quorums) = Default::default();
         Self {
             author,
             session: entropy.array(),
@@ -89,7 +89,7 @@ impl Client {
             quiet: None,
             sequences,
             latency,
-            panels,
+            read_quorums,
         }
     }
 
@@ -135,7 +135,7 @@ impl Client {
         let mut gap = None;
         let mut calls = std::mem::take(&mut self.urgent);
         let is_busy = calls.len() > 1;
-        self.panels.begin_turn(io.now);
+        self.read_quorums.begin_turn(io.now);
         let mut quiet = self
             .quiet
             .filter(|&(until, epoch)| io.now < until && epoch == config.epoch())
@@ -143,7 +143,7 @@ impl Client {
         if quiet.is_none() {
             calls = self.operations.keys().copied().collect();
         }
-        let mut due: BTreeMap<(GroupId, Route), (Arc<Panel>, Vec<Request>)> = BTreeMap::new();
+        let mut due: BTreeMap<(GroupId, Route), (Arc<ReadQuorum>, Vec<Request>)> = BTreeMap::new();
         let mut under_way = None;
         for id in calls {
             if self.operations.get(&id).is_some_and(|operation| is_large(operation)) {
@@ -154,7 +154,7 @@ impl Client {
             let missing = config.gap_at(operation.call.key);
             if missing.is_some()
                 || matches!(operation.route(), Route::Ordered(_))
-                    && operation.panel.is_none()
+                    && operation.read_quorum.is_none()
                     && !io.is_due(self.next_bundle.max(operation.paused_until))
                 || operation.writes == 0 && window.as_deref().is_some_and(|&it| it >= WINDOW_BYTES)
             {
@@ -162,11 +162,18 @@ impl Client {
                 self.urgent.push(id);
                 continue;
             }
-            if let Some(panel) = self.panels.of(operation.call.key, config)
-                && operation.take_turn(&panel, is_busy, &mut self.panels, &self.latency, io.now)
+            if let Some(read_quorum) = self.read_quorums.of(operation.call.key, config)
+                && operation.take_turn(
+                    &read_quorum,
+                    is_busy,
+                    &mut self.read_quorums,
+                    &self.latency,
+                    io.now,
+                )
             {
-                let (_, requests) =
-                    due.entry((panel.group.id, operation.route())).or_insert((panel, Vec::new()));
+                let (_, requests) = due
+                    .entry((read_quorum.group.id, operation.route()))
+                    .or_insert((read_quorum, Vec::new()));
                 requests.push(operation.request(self.session, id));
                 if let Some(bytes) = window.take() {
                     *bytes += if operation.writes == 1 { operation.call.bytes() } else { 0 };
@@ -176,7 +183,7 @@ impl Client {
             quiet = Some(quiet.map_or(operation.next_send, |until| until.min(operation.next_send)));
         }
         self.quiet = quiet.inspect(|&until| io.wake_at(until)).map(|until| (until, config.epoch()));
-        for ((group, route), (panel, requests)) in due {
+        for ((group, route), (read_quorum, requests)) in due {
             for requests in in_batches(requests, BUNDLE_BYTES, Request::bytes) {
                 let body = if let Route::Ordered(_) = route {
                     // A resend does not put off the calls that are gathering.
@@ -188,7 +195,7 @@ impl Client {
                 } else {
                     GroupMessage::Read(requests)
                 };
-                io.broadcast(route.members(&panel).iter().copied(), Message { group, body });
+                io.broadcast(route.members(&read_quorum).iter().copied(), Message { group, body });
             }
         }
         gap
@@ -251,9 +258,10 @@ impl Client {
     ) -> Option<(u64, Result<Response, Failure>)> {
         let id = reply.id.number / 2;
         let operation = asked(&mut self.operations, self.session, (group, from), reply.id)?;
-        operation.hear(from, reply, group.quorums(), &mut self.panels, now);
+        operation.hear(from, reply, group.quorums(), &mut self.read_quorums, now);
         let Some((reply, sequence)) = operation.agreed(group.quorums()) else {
-            if operation.handle_discord(group.quorums(), &mut self.panels, &self.latency, now) {
+            if operation.handle_discord(group.quorums(), &mut self.read_quorums, &self.latency, now)
+            {
                 self.urgent.push(id);
             }
             return None;
@@ -298,7 +306,7 @@ impl Client {
         };
         match next {
             Ok(step) => {
-                (operation.step, operation.panel) = (step, None);
+                (operation.step, operation.read_quorum) = (step, None);
                 self.urgent.push(id);
                 None
             }

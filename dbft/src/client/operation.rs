@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rota_core::{ClusterVersion, Latency, Panel, Panels, PublicKey, Quorums, Time};
+use rota_core::{ClusterVersion, Latency, PublicKey, Quorums, ReadQuorum, ReadQuorums, Time};
 
 use super::{Call, Kind};
 use crate::request::{Action, Outcome, Reply, Request, RequestId};
@@ -47,8 +47,8 @@ pub(super) enum Route {
 }
 
 impl Route {
-    pub fn members(self, panel: &Panel) -> &[PublicKey] {
-        if self == Self::ToAQuorum { &panel.quorum } else { &panel.everyone }
+    pub fn members(self, read_quorum: &ReadQuorum) -> &[PublicKey] {
+        if self == Self::ToAQuorum { &read_quorum.quorum } else { &read_quorum.everyone }
     }
 }
 
@@ -56,7 +56,7 @@ pub(super) struct Operation {
     pub call: Call,
     pub step: Step,
     /// Replies count within one group.
-    pub panel: Option<Arc<Panel>>,
+    pub read_quorum: Option<Arc<ReadQuorum>>,
     /// Each member's latest, and any snapshot that it has sent before that.
     pub replies: Vec<(PublicKey, Reply)>,
     /// The members that have said that they are working on it, since that last put off a resend.
@@ -75,11 +75,11 @@ pub(super) struct Operation {
 
 impl Operation {
     pub fn new(call: Call, step: Step, now: Time) -> Self {
-        let (panel, replies, next_send) = (None, Vec::new(), Time::ZERO);
+        let (read_quorum, replies, next_send) = (None, Vec::new(), Time::ZERO);
         Self {
             call,
             step,
-            panel,
+            read_quorum,
             replies,
             working: Vec::new(),
             sent: now,
@@ -98,7 +98,7 @@ impl Operation {
         from: PublicKey,
         reply: Reply,
         quorums: Quorums,
-        panels: &mut Panels,
+        read_quorums: &mut ReadQuorums,
         now: Time,
     ) {
         // A copy that was sent again finds the count of snapshots raised. Both of a member's replies count: a
@@ -113,7 +113,7 @@ impl Operation {
             match self.replies.len() {
                 replies if replies == quorums.witnesses() => self.witnessed = now,
                 replies if replies == quorums.quorum() => {
-                    panels.note_last(from, self.sent, self.witnessed, now)
+                    read_quorums.note_last(from, self.sent, self.witnessed, now)
                 }
                 _ => {}
             }
@@ -152,7 +152,7 @@ impl Operation {
     pub fn handle_discord(
         &mut self,
         quorums: Quorums,
-        panels: &mut Panels,
+        read_quorums: &mut ReadQuorums,
         latency: &Latency,
         now: Time,
     ) -> bool {
@@ -163,8 +163,8 @@ impl Operation {
                     .replies
                     .iter()
                     .map(|(member, reply)| (*member, (reply.stamp, &reply.outcome)));
-                panels.suspect_dissenters(&answers.collect::<Vec<_>>(), now);
-                (self.step, self.panel) = (Step::Reading, None);
+                read_quorums.suspect_dissenters(&answers.collect::<Vec<_>>(), now);
+                (self.step, self.read_quorum) = (Step::Reading, None);
             }
             _ => return false,
         }
@@ -203,17 +203,18 @@ impl Operation {
     /// Whether it is time to send it.
     pub fn take_turn(
         &mut self,
-        panel: &Arc<Panel>,
+        read_quorum: &Arc<ReadQuorum>,
         is_busy: bool,
-        panels: &mut Panels,
+        read_quorums: &mut ReadQuorums,
         latency: &Latency,
         now: Time,
     ) -> bool {
-        let asked = self.panel.as_ref().filter(|asked| asked.group.id == panel.group.id);
+        let asked =
+            self.read_quorum.as_ref().filter(|asked| asked.group.id == read_quorum.group.id);
         match (asked, self.step) {
             (None, step) => {
                 // Honest replicas differ about a busy key, and then the whole group has the better chance.
-                if step == Step::Glancing && (!is_busy || panel.is_doubtful) {
+                if step == Step::Glancing && (!is_busy || read_quorum.is_doubtful) {
                     self.step = Step::Reading;
                 }
                 (self.replies, self.sent, self.sends) = (Vec::new(), now, 0);
@@ -225,7 +226,7 @@ impl Operation {
                     !self.replies.is_empty()
                         && self.replies.iter().all(|(member, _)| member != *key)
                 };
-                panels.suspect(asked.quorum.iter().filter(is_silent).copied(), now);
+                read_quorums.suspect(asked.quorum.iter().filter(is_silent).copied(), now);
                 (self.step, self.sends) = (Step::Reading, 0);
             }
             (_, Step::Reading) if !self.replies.is_empty() => {
@@ -238,7 +239,7 @@ impl Operation {
             if self.step == Step::Glancing { latency.hedge() } else { latency.resend(self.sends) };
         self.next_send = now + wait.min(MAX_RESEND);
         self.writes += u32::from(matches!(self.step, Step::Executing { .. }));
-        self.panel = Some(panel.clone());
+        self.read_quorum = Some(read_quorum.clone());
         true
     }
 

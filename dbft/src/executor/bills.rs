@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use rota_core::{Digest, PublicKey, Span, codec};
 
 use super::meta::Meta;
-use super::{Executor, Workshop};
+use super::{ExecContext, Executor};
 use crate::state::layout::{self, BILLS};
 use crate::state::{Changes, View};
 
@@ -43,7 +43,7 @@ impl Executor {
         meta: &mut Meta,
         caller: Option<Caller>,
         (writes, makes_room): (&Changes, bool),
-        shop: Workshop,
+        shop: ExecContext,
     ) -> Result<(), OverQuota> {
         let limited = caller.and_then(|caller| Some((caller.key, caller.quota_bytes?)));
         if limited.is_none() && !meta.is_billed {
@@ -74,7 +74,7 @@ impl Executor {
     }
 
     /// Over all of the group's items. They follow from the state, and are added up when first needed.
-    fn totals(&mut self, shop: Workshop) -> &mut Bills {
+    fn totals(&mut self, shop: ExecContext) -> &mut Bills {
         let view = self.state.view(shop.forest, shop.disk);
         self.totals.get_or_insert_with(|| {
             let (mut totals, (start, end)) = (Bills::new(), layout::range(BILLS, Span::RING));

@@ -12,14 +12,14 @@ const MAX_BLOCK_BYTES: usize = 16 << 20;
 
 /// A leader can order a client's old bundles again. What those use up must not stop its new writes.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Purse {
+pub(super) enum BudgetClass {
     NewOperations,
     ReadsAndRepeats,
 }
 
 #[derive(Default)]
 pub(crate) struct Budget {
-    spent: BTreeMap<(PublicKey, Purse), usize>,
+    spent: BTreeMap<(PublicKey, BudgetClass), usize>,
     total: usize,
 }
 
@@ -28,9 +28,9 @@ impl Budget {
         self.total
     }
 
-    pub(super) fn has_left(&self, client: PublicKey, purse: Purse) -> bool {
+    pub(super) fn has_left(&self, client: PublicKey, class: BudgetClass) -> bool {
         let limit = if self.total < MAX_BLOCK_BYTES { MAX_CLIENT_BYTES } else { MIN_CLIENT_BYTES };
-        self.spent.get(&(client, purse)).is_none_or(|&spent| spent < limit)
+        self.spent.get(&(client, class)).is_none_or(|&spent| spent < limit)
     }
 
     /// For work that no client has asked for.
@@ -38,8 +38,8 @@ impl Budget {
         self.total += bytes;
     }
 
-    pub(super) fn spend(&mut self, client: PublicKey, purse: Purse, bytes: usize) {
-        *self.spent.entry((client, purse)).or_default() += bytes;
+    pub(super) fn spend(&mut self, client: PublicKey, class: BudgetClass, bytes: usize) {
+        *self.spent.entry((client, class)).or_default() += bytes;
         self.total += bytes;
     }
 }

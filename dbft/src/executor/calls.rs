@@ -9,7 +9,7 @@
 use rota_core::{Digest, PublicKey, codec};
 use serde::{Deserialize, Serialize};
 
-use super::Workshop;
+use super::ExecContext;
 use super::meta::Meta;
 use crate::request::{Outcome, RequestId};
 use crate::state::layout::{self, Part};
@@ -86,7 +86,7 @@ pub(super) fn remember(
     outcome: &Outcome,
     meta: &mut Meta,
     state: &mut State,
-    shop: Workshop,
+    shop: ExecContext,
 ) {
     let memory = &mut meta.memory;
     let remembered = if outcome.bytes() <= MAX_SHORT_REPLY_BYTES {

@@ -3,8 +3,8 @@
 use rota_core::{ClusterVersion, Digest, Refusal};
 
 use super::bills::{Caller, OverQuota};
-use super::budget::Purse;
-use super::{Effects, Executor, Meta, Workshop};
+use super::budget::BudgetClass;
+use super::{Effects, ExecContext, Executor, Meta};
 use crate::item::{Context, Results};
 use crate::request::Outcome;
 use crate::{Item, Rejection, Service};
@@ -14,7 +14,7 @@ impl Executor {
         &mut self,
         key: Digest,
         meta: &mut Meta,
-        shop: Workshop,
+        shop: ExecContext,
         effects: &mut Effects,
     ) {
         self.change(key, meta, None, shop, effects, |service, item| {
@@ -28,7 +28,7 @@ impl Executor {
         key: Digest,
         meta: &mut Meta,
         caller: Option<Caller>,
-        shop: Workshop,
+        shop: ExecContext,
         effects: &mut Effects,
         call: impl FnOnce(&dyn Service, &mut Item) -> Result<Vec<u8>, Rejection>,
     ) -> Option<Outcome> {
@@ -39,7 +39,7 @@ impl Executor {
         let mut item = self.item(key, context, shop);
         let outcome = self.guarded(&meta.service, meta, &mut item, shop, call);
         match caller_key {
-            Some(caller) => effects.budget.spend(caller, Purse::NewOperations, item.cost()),
+            Some(caller) => effects.budget.spend(caller, BudgetClass::NewOperations, item.cost()),
             None if item.has_slices() => effects.budget.spend_on_upkeep(item.cost()),
             None => {}
         }
@@ -78,7 +78,13 @@ impl Executor {
     }
 
     /// \[S42\] Whether the call has read a clock that lags.
-    pub(super) fn is_stale(&self, key: Digest, meta: &Meta, item: &Item, shop: Workshop) -> bool {
+    pub(super) fn is_stale(
+        &self,
+        key: Digest,
+        meta: &Meta,
+        item: &Item,
+        shop: ExecContext,
+    ) -> bool {
         self.version > ClusterVersion::V1 && item.has_read_time() && self.lags(key, meta, shop)
     }
 }

@@ -7,7 +7,7 @@ use rota_core::{Digest, codec};
 use serde::{Deserialize, Serialize};
 
 use super::clock::Round;
-use super::{Effects, Executor, Meta, Workshop};
+use super::{Effects, ExecContext, Executor, Meta};
 use crate::state::layout;
 use crate::{fs, kv};
 
@@ -22,7 +22,7 @@ pub enum Chore {
 }
 
 impl Executor {
-    pub(super) fn do_chore(&mut self, chore: Chore, shop: Workshop, effects: &mut Effects) {
+    pub(super) fn do_chore(&mut self, chore: Chore, shop: ExecContext, effects: &mut Effects) {
         match chore {
             Chore::Slice { item, sequence } => {
                 let key = layout::next_slice(item);
@@ -53,7 +53,7 @@ impl Executor {
         &mut self,
         item: Digest,
         meta: &Meta,
-        shop: Workshop,
+        shop: ExecContext,
         effects: &mut Effects,
     ) {
         let (key, sequence) = (layout::next_slice(item), meta.sequence);
@@ -63,7 +63,7 @@ impl Executor {
         }
     }
 
-    pub fn next_slice(&self, item: Digest, shop: Workshop) -> Option<Chore> {
+    pub fn next_slice(&self, item: Digest, shop: ExecContext) -> Option<Chore> {
         Some(Chore::Slice { item, sequence: self.view(shop).read(&layout::next_slice(item))? })
     }
 }

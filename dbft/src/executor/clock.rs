@@ -22,7 +22,7 @@ use std::time::Duration;
 use rota_core::{Digest, GroupId, PublicKey, Span, codec};
 use serde::{Deserialize, Serialize};
 
-use super::{Effects, Executor, Meta, Workshop};
+use super::{Effects, ExecContext, Executor, Meta};
 use crate::request::Reading;
 use crate::state::layout::{self, CLOCKS};
 
@@ -79,13 +79,13 @@ impl Clock {
 
 impl Executor {
     /// The items that have a running clock or wait for a slice.
-    pub fn timed_items(&self, shop: Workshop) -> Vec<Digest> {
+    pub fn timed_items(&self, shop: ExecContext) -> Vec<Digest> {
         let (start, end) = layout::range(CLOCKS, Span::RING);
         let keys = self.view(shop).range(&start, Some(&end));
         keys.filter_map(|(key, _)| Some(Digest(*key.get(1..)?.first_chunk()?))).collect()
     }
 
-    pub fn clock(&self, item: Digest, shop: Workshop) -> Option<Clock> {
+    pub fn clock(&self, item: Digest, shop: ExecContext) -> Option<Clock> {
         let record = self.view(shop).get(&layout::of_item(CLOCKS, item))?;
         // Version 1 has only the time there, and its leases count on a clock that is brisk.
         let from_ticks = codec::unpack(&record).map(|now| Clock::brisk(Round::default(), now));
@@ -98,11 +98,11 @@ impl Executor {
     }
 
     /// Whether a call that has read the time has to wait, and run again.
-    pub(super) fn lags(&self, item: Digest, meta: &Meta, shop: Workshop) -> bool {
+    pub(super) fn lags(&self, item: Digest, meta: &Meta, shop: ExecContext) -> bool {
         self.clock(item, shop).is_some_and(|clock| !clock.is_brisk(meta.now))
     }
 
-    pub(super) fn rouse_clock(&mut self, item: Digest, shop: Workshop, effects: &mut Effects) {
+    pub(super) fn rouse_clock(&mut self, item: Digest, shop: ExecContext, effects: &mut Effects) {
         if let Some(clock @ Clock { pace: Pace::BriskUntil(end), .. }) = self.clock(item, shop) {
             let roused =
                 Clock { round: clock.next_round(), pace: Pace::Roused(end), readings: None };
@@ -116,7 +116,7 @@ impl Executor {
         item: Digest,
         meta: &Meta,
         (old_wake, has_read_time): (Option<Duration>, bool),
-        shop: Workshop,
+        shop: ExecContext,
         effects: &mut Effects,
     ) {
         if meta.wake != old_wake {
@@ -146,7 +146,7 @@ impl Executor {
         &mut self,
         witness: PublicKey,
         Reading { item, round, time }: Reading,
-        shop: Workshop,
+        shop: ExecContext,
         effects: &mut Effects,
     ) {
         let Some(mut clock) = self.clock(item, shop).filter(|clock| clock.round == round) else {

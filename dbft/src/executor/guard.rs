@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use rota_core::ClusterVersion;
 
-use super::{Executor, Meta, Workshop};
+use super::{ExecContext, Executor, Meta};
 use crate::request::{MAX_REPLY_BYTES, Outcome};
 use crate::{Item, Rejection, Service};
 
@@ -15,7 +15,7 @@ impl Executor {
         service: &str,
         meta: &Meta,
         item: &mut Item,
-        shop: Workshop,
+        shop: ExecContext,
         call: impl FnOnce(&dyn Service, &mut Item) -> Result<Vec<u8>, Rejection>,
     ) -> Outcome {
         let result = shop.services.get(service).and_then(|found| {
@@ -42,7 +42,12 @@ impl Executor {
 
     /// \[S35\] A record that a bundled service could not decode stops the node, unless a backup may have
     /// supplied it. Then every replica has the same bytes, and one bad backup would stop them all.
-    fn judge_undecodable(&self, meta: &Meta, item: &Item, shop: Workshop) -> Result<(), Rejection> {
+    fn judge_undecodable(
+        &self,
+        meta: &Meta,
+        item: &Item,
+        shop: ExecContext,
+    ) -> Result<(), Rejection> {
         if !item.has_met_undecodable() {
             return Ok(());
         }

@@ -35,7 +35,7 @@ use rota_core::{ClusterVersion, Digest, Disk, Group, PublicKey, Signed, codec};
 use rota_hotstuff::Height;
 
 use self::bills::{Bills, Caller};
-use self::budget::Purse;
+use self::budget::BudgetClass;
 use self::calls::CallId;
 pub use self::chores::Chore;
 pub(crate) use self::clock::Clock;
@@ -43,8 +43,8 @@ pub use self::clock::Round;
 pub(crate) use self::effects::Effects;
 pub(crate) use self::meta::Meta;
 pub(crate) use self::restore::{Administration, RestoreStep};
+pub(crate) use self::schedule::CheckpointContext;
 use self::schedule::Schedule;
-pub(crate) use self::schedule::Yard;
 
 use crate::checkpoint::Checkpoint;
 use crate::item::Context;
@@ -56,7 +56,7 @@ use crate::{Geometry, Item, Rejection, Service, Services};
 
 /// What execution needs besides its own state.
 #[derive(Clone, Copy)]
-pub(crate) struct Workshop<'a> {
+pub(crate) struct ExecContext<'a> {
     pub services: &'a Services,
     pub geometry: Geometry,
     pub forest: &'a Forest,
@@ -127,7 +127,7 @@ impl Executor {
         self.is_sealed
     }
 
-    pub fn view<'a>(&'a self, shop: Workshop<'a>) -> View<'a> {
+    pub fn view<'a>(&'a self, shop: ExecContext<'a>) -> View<'a> {
         self.state.view(shop.forest, shop.disk)
     }
 
@@ -138,7 +138,7 @@ impl Executor {
     }
 
     /// Runs the block after the last.
-    pub fn execute(&mut self, block: Digest, payload: &[u8], shop: Workshop) -> Effects {
+    pub fn execute(&mut self, block: Digest, payload: &[u8], shop: ExecContext) -> Effects {
         let mut effects = Effects::default();
         (self.height, self.block) = (self.height.next(), block);
         self.schedule.payload_bytes += payload.len();
@@ -185,7 +185,7 @@ impl Executor {
     }
 
     /// Answers without changing anything, and says what that cost. An operation is not a read.
-    pub fn read(&self, caller: PublicKey, request: &Request, shop: Workshop) -> (Reply, usize) {
+    pub fn read(&self, caller: PublicKey, request: &Request, shop: ExecContext) -> (Reply, usize) {
         let mut last = self.last_read.borrow_mut();
         last.take_if(|last| last.name != request.name);
         let opened = last.get_or_insert_with(|| Opened::new(&request.name, self.view(shop)));
@@ -197,7 +197,7 @@ impl Executor {
         caller: PublicKey,
         request: &Request,
         &Opened { key, ref meta, .. }: &Opened,
-        shop: Workshop,
+        shop: ExecContext,
     ) -> (Reply, usize) {
         let mut item = self.item(key, meta.context(Some(caller)), shop);
         let answer = |service: &dyn Service, item: &mut Item| match &request.action {
@@ -223,7 +223,7 @@ impl Executor {
     }
 
     /// The chores that would let the waiting queries run.
-    pub fn take_awaited_clocks(&self, shop: Workshop) -> Vec<Chore> {
+    pub fn take_awaited_clocks(&self, shop: ExecContext) -> Vec<Chore> {
         let rouse = |item| {
             let clock = self.clock(item, shop).filter(|clock| !clock.is_roused())?;
             Some(Chore::Rouse { item, round: clock.round })
@@ -234,7 +234,7 @@ impl Executor {
     fn run_bundle(
         &mut self,
         bundle: &Signed<Bundle>,
-        shop: Workshop,
+        shop: ExecContext,
         effects: &mut Effects,
     ) -> Vec<Reply> {
         let quota_bytes = bundle.body.credential.body.limits().quota_bytes;
@@ -261,10 +261,10 @@ impl Executor {
         caller: Caller,
         request: &Request,
         opened: &mut Opened,
-        shop: Workshop,
+        shop: ExecContext,
         effects: &mut Effects,
     ) -> Option<Reply> {
-        let may_repeat = effects.budget.has_left(caller.key, Purse::ReadsAndRepeats);
+        let may_repeat = effects.budget.has_left(caller.key, BudgetClass::ReadsAndRepeats);
         if let Some(readable) = request.action.snapshot() {
             return self.take_snapshot(request, readable, shop, effects);
         }
@@ -272,16 +272,19 @@ impl Executor {
         let (Action::Execute { seen, operation }, true) = (&request.action, is_known) else {
             let (reply, cost) =
                 may_repeat.then(|| self.answer(caller.key, request, opened, shop))?;
-            effects.budget.spend(caller.key, Purse::ReadsAndRepeats, cost);
+            effects.budget.spend(caller.key, BudgetClass::ReadsAndRepeats, cost);
             return Some(reply);
         };
         let (key, meta) = (opened.key, &mut opened.meta);
         let call = CallId::new(*seen, caller.key, request.id);
-        let (outcome, purse) = match calls::recall(key, call, meta, self.view(shop)) {
-            Some(past) => {
-                (may_repeat.then(|| past.outcome(key, self.view(shop)))?, Purse::ReadsAndRepeats)
+        let (outcome, class) = match calls::recall(key, call, meta, self.view(shop)) {
+            Some(past) => (
+                may_repeat.then(|| past.outcome(key, self.view(shop)))?,
+                BudgetClass::ReadsAndRepeats,
+            ),
+            None if !effects.budget.has_left(caller.key, BudgetClass::NewOperations) => {
+                return None;
             }
-            None if !effects.budget.has_left(caller.key, Purse::NewOperations) => return None,
             None => {
                 let before = meta.sequence;
                 let outcome = if request.name.service == ADMINISTRATION {
@@ -307,14 +310,14 @@ impl Executor {
                 } else {
                     *meta = Meta::default();
                 }
-                (outcome, Purse::NewOperations)
+                (outcome, BudgetClass::NewOperations)
             }
         };
-        effects.budget.spend(caller.key, purse, outcome.bytes());
+        effects.budget.spend(caller.key, class, outcome.bytes());
         Some(Reply { id: request.id, sequence: meta.sequence, stamp: 0, outcome })
     }
 
-    fn item<'a>(&'a self, key: Digest, context: Context, shop: Workshop<'a>) -> Item<'a> {
+    fn item<'a>(&'a self, key: Digest, context: Context, shop: ExecContext<'a>) -> Item<'a> {
         Item::new(self.view(shop), layout::data_prefix(key), context, (self.version, shop.geometry))
     }
 }

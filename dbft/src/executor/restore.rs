@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::bills::Caller;
 use super::meta::Meta;
-use super::{Effects, Executor, Workshop};
+use super::{Effects, ExecContext, Executor};
 use crate::backup::MAX_ENTRIES;
 use crate::request::Outcome;
 use crate::{Item, Rejection, Service, kv};
@@ -62,7 +62,7 @@ impl Executor {
         meta: &mut Meta,
         caller: Caller,
         operation: &[u8],
-        shop: Workshop,
+        shop: ExecContext,
         effects: &mut Effects,
     ) -> Option<Outcome> {
         let Ok((run, step)) = codec::unpack::<(u64, RestoreStep)>(operation) else {

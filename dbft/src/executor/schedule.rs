@@ -36,7 +36,7 @@ const WORTHWHILE_PART: usize = 8;
 const HURRIED_SLICES: usize = 4;
 
 /// Where checkpoints are written.
-pub(crate) struct Yard<'a> {
+pub(crate) struct CheckpointContext<'a> {
     pub geometry: Geometry,
     pub forest: &'a mut Forest,
     pub disk: &'a mut Disk,
@@ -109,8 +109,11 @@ impl Schedule {
 
 impl Executor {
     /// Follows each block. Returns the checkpoints that are complete.
-    pub fn tend_checkpoints(&mut self, yard: &mut Yard) -> Vec<Checkpoint> {
-        let geometry = yard.geometry;
+    pub fn tend_checkpoints(
+        &mut self,
+        checkpoint_context: &mut CheckpointContext,
+    ) -> Vec<Checkpoint> {
+        let geometry = checkpoint_context.geometry;
         let (bytes, logged) = (self.bytes_towards_checkpoint(geometry), self.state.logged_bytes());
         let (schedule, most) = (&mut self.schedule, geometry.checkpoint_bytes);
         let new_bytes = bytes.saturating_sub(replace(&mut schedule.bytes, bytes));
@@ -128,8 +131,8 @@ impl Executor {
         } else if logged >= schedule.most_logged(geometry) && self.state.has_few_logs() {
             schedule.due = Some(Due::Logs);
         }
-        let mut complete = Vec::from_iter(self.write_what_is_owed(yard));
-        complete.extend(self.hurry_checkpoints(yard));
+        let mut complete = Vec::from_iter(self.write_what_is_owed(checkpoint_context));
+        complete.extend(self.hurry_checkpoints(checkpoint_context));
         if !self.is_held() {
             // A freeze just now has put the next checkpoint further off.
             let bytes = self.bytes_towards_checkpoint(geometry);
@@ -149,16 +152,24 @@ impl Executor {
 
     /// The last block's share of the writing. In a turn of its own it holds up none of that
     /// block's replies.
-    pub fn write_what_is_owed(&mut self, yard: &mut Yard) -> Option<Checkpoint> {
+    pub fn write_what_is_owed(
+        &mut self,
+        checkpoint_context: &mut CheckpointContext,
+    ) -> Option<Checkpoint> {
         // The count of slices is an upper bound, which one slice of large values lowers by several.
         let owed = std::mem::take(&mut self.schedule.owed_slices);
-        let goal = self.state.slices(yard.geometry).saturating_sub(owed);
+        let goal = self.state.slices(checkpoint_context.geometry).saturating_sub(owed);
         for _ in 0..owed {
-            if self.state.slices(yard.geometry) > goal {
-                self.state.flush(1, yard.geometry, yard.forest, yard.disk);
+            if self.state.slices(checkpoint_context.geometry) > goal {
+                self.state.flush(
+                    1,
+                    checkpoint_context.geometry,
+                    checkpoint_context.forest,
+                    checkpoint_context.disk,
+                );
             }
         }
-        self.write_frozen(0, yard)
+        self.write_frozen(0, checkpoint_context)
     }
 
     pub fn owes_writing(&self) -> bool {
@@ -172,14 +183,17 @@ impl Executor {
     }
 
     /// One turn of the writing that holds it. Returns the checkpoints that are complete.
-    pub fn hurry_checkpoints(&mut self, yard: &mut Yard) -> Vec<Checkpoint> {
+    pub fn hurry_checkpoints(
+        &mut self,
+        checkpoint_context: &mut CheckpointContext,
+    ) -> Vec<Checkpoint> {
         let mut complete = Vec::new();
         for _ in 0..HURRIED_SLICES {
             if self.state.is_flushed() && self.schedule.unwritten.is_none() {
-                self.freeze_what_is_due(yard);
+                self.freeze_what_is_due(checkpoint_context);
             }
             if self.is_held() {
-                complete.extend(self.write_frozen(1, yard));
+                complete.extend(self.write_frozen(1, checkpoint_context));
             }
         }
         complete
@@ -207,7 +221,10 @@ impl Executor {
             || !self.state.is_counted(forest, disk)
     }
 
-    fn freeze_what_is_due(&mut self, Yard { geometry, forest, disk }: &Yard) {
+    fn freeze_what_is_due(
+        &mut self,
+        CheckpointContext { geometry, forest, disk }: &CheckpointContext,
+    ) {
         match self.schedule.due.take() {
             Some(Due::Checkpoint) => {
                 self.state.freeze(self.version);
@@ -242,8 +259,17 @@ impl Executor {
     }
 
     /// Writes so many slices of a checkpoint or of early logs. Returns a checkpoint that they complete.
-    pub fn write_frozen(&mut self, slices: usize, yard: &mut Yard) -> Option<Checkpoint> {
-        self.state.flush(slices, yard.geometry, yard.forest, yard.disk);
+    pub fn write_frozen(
+        &mut self,
+        slices: usize,
+        checkpoint_context: &mut CheckpointContext,
+    ) -> Option<Checkpoint> {
+        self.state.flush(
+            slices,
+            checkpoint_context.geometry,
+            checkpoint_context.forest,
+            checkpoint_context.disk,
+        );
         let written = self.schedule.unwritten.take_if(|_| self.state.is_flushed())?;
         Some(Checkpoint { root: self.state.root(), ..written })
     }

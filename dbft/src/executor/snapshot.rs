@@ -2,7 +2,7 @@
 
 use rota_core::{ClusterVersion, codec};
 
-use super::{Effects, Executor, Workshop};
+use super::{Effects, ExecContext, Executor};
 use crate::request::{Action, Outcome, Reply, Request};
 use crate::state::layout;
 
@@ -13,7 +13,7 @@ impl Executor {
         &mut self,
         request: &Request,
         readable: ClusterVersion,
-        shop: Workshop,
+        shop: ExecContext,
         effects: &mut Effects,
     ) -> Option<Reply> {
         let reply = |sequence, outcome| Some(Reply { id: request.id, sequence, stamp: 0, outcome });

@@ -7,13 +7,13 @@ use std::time::Duration;
 use rota_core::{Digest, PublicKey, Span, codec};
 
 use super::meta::Meta;
-use super::{Effects, Executor, Workshop};
+use super::{Effects, ExecContext, Executor};
 use crate::Item;
 use crate::state::layout::{self, CLOCKS};
 
 impl Executor {
     /// Every clock that runs, and the time that it shows.
-    pub fn ticking_items(&self, shop: Workshop) -> Vec<(Digest, Duration)> {
+    pub fn ticking_items(&self, shop: ExecContext) -> Vec<(Digest, Duration)> {
         let (start, end) = layout::range(CLOCKS, Span::RING);
         let view = self.view(shop);
         let clocks = view.range(&start, Some(&end));
@@ -22,7 +22,7 @@ impl Executor {
             .collect()
     }
 
-    pub fn is_ticking(&self, item: Digest, time: Duration, shop: Workshop) -> bool {
+    pub fn is_ticking(&self, item: Digest, time: Duration, shop: ExecContext) -> bool {
         self.view(shop).read(&layout::of_item(CLOCKS, item)) == Some(time)
     }
 
@@ -42,7 +42,7 @@ impl Executor {
         witness: PublicKey,
         item: Digest,
         time: Duration,
-        shop: Workshop,
+        shop: ExecContext,
         effects: &mut Effects,
     ) {
         if !self.is_ticking(item, time, shop) {

@@ -4,7 +4,7 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use rota_core::{Digest, FairQueue, Group, LinkId, Peer, PublicKey, Recipient, Shares, Time};
+use rota_core::{Digest, FairQueue, FairQuota, Group, LinkId, Peer, PublicKey, Recipient, Time};
 
 use super::GroupIo;
 use crate::message::GroupMessage;
@@ -48,10 +48,10 @@ pub(super) struct Callers {
     unclaimed: BTreeMap<Digest, Option<Vec<Reply>>>,
     order: VecDeque<Digest>,
     reads: FairQueue<PublicKey, Read>,
-    reads_room: Shares<PublicKey, MAX_READS_BYTES>,
+    reads_room: FairQuota<PublicKey, MAX_READS_BYTES>,
     /// The queries that answered "not yet", by item.
     sleeping: BTreeMap<Digest, BTreeMap<(LinkId, RequestId), Read>>,
-    sleeping_room: Shares<PublicKey, MAX_READS_BYTES>,
+    sleeping_room: FairQuota<PublicKey, MAX_READS_BYTES>,
     next_expiry: Time,
     resting: BTreeMap<PublicKey, Rest>,
 }

@@ -133,7 +133,7 @@ impl Checkpoints {
         self.persist(disk);
     }
 
-    /// Recovery has completed a state.
+    /// State transfer has completed a state.
     pub fn adopt(&mut self, mut stable: Attestation, disk: &mut Disk) {
         self.sign(stable.checkpoint);
         stable.signatures.append(&mut self.tally.attestation(stable.checkpoint).signatures);

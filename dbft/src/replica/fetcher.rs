@@ -10,7 +10,7 @@ use super::{GroupIo, PIN};
 use crate::message::{GroupMessage, MAX_FETCHED_NODES};
 use crate::state::Node;
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 const MIN_REST: Duration = Duration::from_millis(50);
 const MAX_DOUBLINGS: u32 = 6;
 
@@ -39,12 +39,12 @@ impl Source {
         self.rests_until = now + MIN_REST * (1 << self.failures);
     }
 
-    fn patience(&self) -> Duration {
-        PATIENCE * (1 + self.halvings)
+    fn timeout(&self) -> Duration {
+        TIMEOUT * (1 + self.halvings)
     }
 
     fn deliver(&mut self, deadline: Time, now: Time) {
-        let is_quick = now + self.patience() * 3 / 4 < deadline;
+        let is_quick = now + self.timeout() * 3 / 4 < deadline;
         (self.failures, self.halvings) = (0, self.halvings.saturating_sub(is_quick.into()));
     }
 }
@@ -97,7 +97,7 @@ impl Fetcher {
                 let mut nodes = self.wanted.split_off(self.wanted.len().saturating_sub(most));
                 nodes.reverse();
                 let (id, deadline) =
-                    (u64::from_le_bytes(io.entropy.array()), io.now + source.patience());
+                    (u64::from_le_bytes(io.entropy.array()), io.now + source.timeout());
                 source.question = Some(Question { id, nodes: nodes.clone(), deadline });
                 io.wake_at(deadline);
                 io.send(key, GroupMessage::Fetch { id, root, nodes });

@@ -6,7 +6,7 @@
 //! - `pool`, `gate`: the commands that wait to be ordered, and which may be.
 //! - `callers`: who waits for which reply.
 //! - `checkpoints`: what this replica has signed, and what the others have.
-//! - `recovery`, `fetcher`: getting a state, at the group's birth or after falling behind.
+//! - `state_transfer`, `fetcher`: getting a state, at the group's birth or after falling behind.
 //! - `ordering`, `running`: the two halves of its work, consensus and execution.
 //! - `upkeep`, `timers`: what it has ordered of its own accord.
 //!
@@ -19,10 +19,10 @@ mod gate;
 mod instance;
 mod ordering;
 mod pool;
-mod recovery;
 mod running;
 mod salvage;
 mod snapshots;
+mod state_transfer;
 mod timers;
 mod upkeep;
 
@@ -38,7 +38,7 @@ use rota_core::{
 use self::instance::Instance;
 pub use self::instance::instance_id;
 use self::snapshots::Snapshots;
-use crate::executor::{Workshop, Yard};
+use crate::executor::{CheckpointContext, ExecContext};
 use crate::message::{GroupMessage, MAX_FETCHED_NODES, Message};
 use crate::state::Forest;
 use crate::{Geometry, Io, Services};
@@ -63,12 +63,17 @@ struct Shared {
 }
 
 impl Shared {
-    fn yard<'a>(&'a mut self, disk: &'a mut Disk) -> Yard<'a> {
-        Yard { geometry: self.geometry, forest: &mut self.forest, disk }
+    fn checkpoint_context<'a>(&'a mut self, disk: &'a mut Disk) -> CheckpointContext<'a> {
+        CheckpointContext { geometry: self.geometry, forest: &mut self.forest, disk }
     }
 
-    fn workshop<'a>(&'a self, disk: &'a Disk) -> Workshop<'a> {
-        Workshop { services: &self.services, geometry: self.geometry, forest: &self.forest, disk }
+    fn exec_context<'a>(&'a self, disk: &'a Disk) -> ExecContext<'a> {
+        ExecContext {
+            services: &self.services,
+            geometry: self.geometry,
+            forest: &self.forest,
+            disk,
+        }
     }
 }
 
@@ -255,7 +260,7 @@ impl Replica {
         self.shared.snapshots.expire(is_listed, env);
         let pinned = self.pins.values().map(|&(root, _)| root).chain(self.shared.snapshots.roots());
         let roots: Vec<_> = self.instances().flat_map(Instance::roots).chain(pinned).collect();
-        // What a recovery has fetched, or could reuse, looks like garbage until it is done.
+        // What a state transfer has fetched, or could reuse, looks like garbage until it is done.
         let is_spared = self
             .instances()
             .filter_map(Instance::spares_garbage_until)

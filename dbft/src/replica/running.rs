@@ -75,7 +75,9 @@ impl Running {
         io: &mut GroupIo,
     ) {
         let (mut bytes, mut changed) = (0, BTreeSet::new());
-        if let Some(checkpoint) = self.executor.write_what_is_owed(&mut shared.yard(&mut io.disk)) {
+        if let Some(checkpoint) =
+            self.executor.write_what_is_owed(&mut shared.checkpoint_context(&mut io.disk))
+        {
             checkpoints.take(checkpoint, &mut io.disk);
         }
         // A block waits one turn. The next proposal then leaves first, and the vote on it syncs meanwhile.
@@ -93,14 +95,14 @@ impl Running {
             }
             let complete = if self.held.is_some() {
                 bytes += BYTES_PER_TURN;
-                self.executor.hurry_checkpoints(&mut shared.yard(&mut io.disk))
+                self.executor.hurry_checkpoints(&mut shared.checkpoint_context(&mut io.disk))
             } else if let Some((block, payload)) =
                 consensus.committed(self.height().next(), &io.disk)
             {
-                let effects = self.executor.execute(block, &payload, shared.workshop(&io.disk));
+                let effects = self.executor.execute(block, &payload, shared.exec_context(&io.disk));
                 bytes += payload.len() + BLOCK_OVERHEAD_BYTES + effects.budget.total();
                 self.held = Some(effects);
-                self.executor.tend_checkpoints(&mut shared.yard(&mut io.disk))
+                self.executor.tend_checkpoints(&mut shared.checkpoint_context(&mut io.disk))
             } else {
                 break;
             };
@@ -152,7 +154,8 @@ impl Running {
         }
         if env.now >= self.idle_at
             && env.disk.may_do_chores()
-            && let Some(checkpoint) = self.executor.write_frozen(1, &mut shared.yard(&mut env.disk))
+            && let Some(checkpoint) =
+                self.executor.write_frozen(1, &mut shared.checkpoint_context(&mut env.disk))
         {
             return checkpoints.take(checkpoint, &mut env.disk);
         }
@@ -165,7 +168,7 @@ impl Running {
         if !self.executor.is_sealed() && self.height() >= self.due {
             callers.serve(
                 |caller, request, io| {
-                    self.executor.read(caller, request, shared.workshop(&io.disk))
+                    self.executor.read(caller, request, shared.exec_context(&io.disk))
                 },
                 io,
             );
@@ -190,7 +193,7 @@ impl Running {
             if is_behind {
                 Vec::new()
             } else {
-                self.upkeep.chores(&self.executor, shared.workshop(&env.disk))
+                self.upkeep.chores(&self.executor, shared.exec_context(&env.disk))
             },
         )
     }

@@ -1,4 +1,4 @@
-//! Reads the items off the disk of a node that is not running, for a recovery.
+//! Reads the items off the disk of a node that is not running, for a state transfer.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,14 +7,14 @@ use rota_core::{Digest, Disk, GroupId, Span, Table};
 use super::Replica;
 use crate::backup::{Piece, Sorter};
 use crate::executor::Meta;
-use crate::executor::{Executor, Workshop};
+use crate::executor::{ExecContext, Executor};
 use crate::state::layout::{self, ITEMS};
 use crate::state::{View, after_prefix};
 
 const SERVICES: &[u8] = b"services";
 
 pub struct Salvage<'a> {
-    shop: Workshop<'a>,
+    shop: ExecContext<'a>,
     /// Of each group that has one, after the last block that this node knew to be committed.
     states: Vec<Executor>,
     /// During a handover two groups have an item, and the later copy counts: its sequence number,
@@ -39,7 +39,7 @@ impl Replica {
     }
 
     pub fn salvage<'a>(&'a self, disk: &'a Disk) -> Salvage<'a> {
-        let shop = self.shared.workshop(disk);
+        let shop = self.shared.exec_context(disk);
         let states: Vec<_> =
             self.instances().filter_map(|instance| instance.replay(shop)).collect();
         let mut latest = BTreeMap::new();

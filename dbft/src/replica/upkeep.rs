@@ -8,7 +8,7 @@ use rota_core::{ClusterId, ClusterVersion, Digest, Env, Time, Verified};
 use super::Shared;
 use super::timers::{Timer, Timers};
 use crate::Item;
-use crate::executor::{Chore, Effects, Executor, Meta, Workshop};
+use crate::executor::{Chore, Effects, ExecContext, Executor, Meta};
 use crate::request::{Command, Idle, Readings, Ticks, in_batches};
 
 /// Clocks whose steps end this close together are witnessed together, at the last one's time.
@@ -42,7 +42,7 @@ pub(super) struct Upkeep {
 fn follow_clock(
     timers: &mut Timers,
     item: Digest,
-    (executor, shop): (&Executor, Workshop),
+    (executor, shop): (&Executor, ExecContext),
     is_restart: bool,
     now: Time,
 ) {
@@ -59,7 +59,7 @@ impl Upkeep {
             return upkeep;
         }
         let mut handover = std::mem::take(&mut shared.handover);
-        let shop = shared.workshop(&env.disk);
+        let shop = shared.exec_context(&env.disk);
         if version == ClusterVersion::V1 {
             let steps = executor.ticking_items(shop).into_iter().map(|(item, time)| {
                 (handover.steps.remove(&(item, time)).unwrap_or(env.now + Item::TICK), item, time)
@@ -96,7 +96,7 @@ impl Upkeep {
         let step = |(item, time)| (env.now + Item::TICK, item, time);
         self.steps.extend(effects.ticking.drain(..).map(step));
         self.slices.append(&mut effects.slices);
-        let state = (executor, shared.workshop(&env.disk));
+        let state = (executor, shared.exec_context(&env.disk));
         for &item in &effects.clocks {
             follow_clock(&mut self.timers, item, state, is_replay, env.now);
         }
@@ -158,7 +158,7 @@ impl Upkeep {
         let mut finished = Vec::new();
         if self.steps.front().is_some_and(|&(end, ..)| env.is_due(end + TICK_SLACK)) {
             while let Some((_, item, time)) = self.steps.pop_front_if(|(end, ..)| *end <= env.now) {
-                if executor.is_ticking(item, time, shared.workshop(&env.disk)) {
+                if executor.is_ticking(item, time, shared.exec_context(&env.disk)) {
                     finished.push((item, time));
                 }
             }
@@ -168,7 +168,7 @@ impl Upkeep {
     }
 
     /// Each is returned once. Every replica comes to the same by itself.
-    pub fn chores(&mut self, executor: &Executor, shop: Workshop) -> Vec<Chore> {
+    pub fn chores(&mut self, executor: &Executor, shop: ExecContext) -> Vec<Chore> {
         let slices = std::mem::take(&mut self.slices).into_iter();
         let slices = slices.filter_map(|item| executor.next_slice(item, shop));
         slices.chain(executor.take_awaited_clocks(shop)).collect()

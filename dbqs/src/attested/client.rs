@@ -11,7 +11,7 @@ use rota_core::{
 use super::evidence::Finding;
 use super::message::{self, Alarm, Body, Message, Order};
 use super::{Io, Job, Receipt};
-use crate::{Count, Failure, Item, ObjectName};
+use crate::{Count, Failure, ObjectName, Record};
 
 #[derive(Clone, Debug)]
 pub enum Call {
@@ -35,7 +35,7 @@ pub struct Verdict {
 struct Operation {
     call: Call,
     /// Once a put has read. \[S17\] It is signed once.
-    write: Option<Item>,
+    write: Option<Record>,
     attempt: Option<Attempt>,
 }
 
@@ -63,7 +63,7 @@ pub struct Client {
 impl Operation {
     fn order(&self, author: &Author, attestors: &Attestors) -> Order {
         match (&self.call, &self.write) {
-            (_, Some(item)) => Order::Write(item.clone()),
+            (_, Some(record)) => Order::Write(record.clone()),
             (Call::Get(name) | Call::Put(name, _), None) => Order::Read(name.key()),
             (Call::State, None) => Order::State,
             (Call::Degrade(reason), None) => {
@@ -78,8 +78,8 @@ impl Operation {
     fn is_answered_by(&self, receipt: &Receipt) -> bool {
         let attestation = receipt.answer.attestation;
         match (&self.call, &self.write, attestation.finding) {
-            (_, Some(item), Finding::Took { key, version, .. }) => {
-                (key, Some(version)) == (item.key(), item.version())
+            (_, Some(record), Finding::Took { key, version, .. }) => {
+                (key, Some(version)) == (record.key(), record.version())
             }
             (Call::Get(name) | Call::Put(name, _), None, Finding::Holds(key, _)) => {
                 key == name.key()
@@ -211,7 +211,7 @@ impl Client {
                     (next, _) => {
                         let next = next.unwrap_or_default();
                         let count = Count { counter: next.counter.max(env.date.0), ..next };
-                        operation.write = Some(Item::object(
+                        operation.write = Some(Record::object(
                             &self.author,
                             name.clone(),
                             count,

@@ -1,4 +1,4 @@
-//! What the group signs, and the members' words that it takes.
+//! What the group signs, and the members' votes that it takes.
 //!
 //! | | masking | dissemination |
 //! | --- | --- | --- |
@@ -77,9 +77,9 @@ impl Statement for Attestation {
 
 /// The same, as one member says it of itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Word(pub Attestation);
+pub struct Vote(pub Attestation);
 
-impl Statement for Word {
+impl Statement for Vote {
     const PURPOSE: &'static str = "rota attestor's word";
 }
 
@@ -92,21 +92,21 @@ impl Statement for Certified {
 }
 
 impl Attestation {
-    /// `words` are genuine and by members. `is_certified` says whether the copy that a read has chosen is.
+    /// `votes` are genuine and by members. `is_certified` says whether the copy that a read has chosen is.
     pub fn is_borne_out(
         &self,
-        words: &[Signed<Word>],
+        votes: &[Signed<Vote>],
         quorums: Quorums,
         is_certified: impl FnOnce() -> bool,
     ) -> bool {
         let members = |says: &dyn Fn(Finding) -> bool| {
-            let counts = |word: &&Signed<Word>| {
-                Self { finding: self.finding, ..word.body.0 } == *self && says(word.body.0.finding)
+            let counts = |vote: &&Signed<Vote>| {
+                Self { finding: self.finding, ..vote.body.0 } == *self && says(vote.body.0.finding)
             };
-            words
+            votes
                 .iter()
                 .filter(counts)
-                .map(|word| word.signer)
+                .map(|vote| vote.signer)
                 .collect::<BTreeSet<PublicKey>>()
                 .len()
         };
@@ -150,14 +150,14 @@ mod tests {
             );
             Attestation { nonce: Digest([1; 32]), birth: Epoch::FIRST, state, finding }
         };
-        let word = |(member, counter)| {
-            Verified::sign(&fixtures::key(member), ClusterId([0; 32]), Word(says(counter)))
+        let vote = |(member, counter)| {
+            Verified::sign(&fixtures::key(member), ClusterId([0; 32]), Vote(says(counter)))
                 .into_signed()
         };
-        let words: Vec<_> =
-            held.into_iter().enumerate().filter(|&(_, counter)| counter > 0).map(word).collect();
+        let votes: Vec<_> =
+            held.into_iter().enumerate().filter(|&(_, counter)| counter > 0).map(vote).collect();
         says(chosen)
-            .is_borne_out(&[&words[..], &words].concat(), Quorums::tolerating(2), || is_certified)
+            .is_borne_out(&[&votes[..], &votes].concat(), Quorums::tolerating(2), || is_certified)
     }
 
     #[test]

@@ -7,12 +7,12 @@ use rota_core::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::evidence::{Attestation, Certified, Word};
-use crate::{Head, Item, Version};
+use super::evidence::{Attestation, Certified, Vote};
+use crate::{Head, Record, Version};
 
 pub const MAX_REASON_BYTES: usize = 1024;
 /// Two from each member of the largest group.
-const MAX_WORDS: usize = 98;
+const MAX_VOTES: usize = 98;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Message {
@@ -36,7 +36,7 @@ pub enum Body {
         nonce: Digest,
         reason: Refusal,
     },
-    /// What does the member hold? It sends the item unless that has the version `known`.
+    /// What does the member hold? It sends the record unless that has the version `known`.
     Ask {
         nonce: Digest,
         key: Digest,
@@ -44,14 +44,14 @@ pub enum Body {
     },
     Store {
         nonce: Digest,
-        item: Item,
+        record: Record,
         certificate: Option<ServiceSignature>,
         is_write_back: bool,
     },
-    Word(Box<Signed<Word>>, Option<Item>),
+    Vote(Box<Signed<Vote>>, Option<Record>),
     Sign {
         nonce: Digest,
-        plea: Box<Plea>,
+        sign_request: Box<SignRequest>,
     },
     Partial {
         nonce: Digest,
@@ -67,7 +67,7 @@ pub enum Body {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Order {
     Read(Digest),
-    Write(Item),
+    Write(Record),
     State,
     /// Without an alarm, because the schedule says so.
     Degrade(Option<Box<(Signed<Alarm>, Certificate)>>),
@@ -77,10 +77,10 @@ impl Message {
     /// The epoch that the receiver must have reached to make sense of it.
     pub fn epoch(&self) -> Epoch {
         self.birth.max(match &self.body {
-            Body::Order { order: Order::Write(item), .. }
-            | Body::Store { item, .. }
-            | Body::Word(_, Some(item)) => item.epoch(),
-            Body::Sign { plea, .. } if let Plea::Certify(head) = &**plea => {
+            Body::Order { order: Order::Write(record), .. }
+            | Body::Store { record, .. }
+            | Body::Vote(_, Some(record)) => record.epoch(),
+            Body::Sign { sign_request, .. } if let SignRequest::Certify(head) = &**sign_request => {
                 head.version.count.epoch
             }
             Body::Storage(message) => message.epoch(),
@@ -102,7 +102,7 @@ pub struct Answer {
     pub value: Option<Bytes>,
 }
 
-/// An admin's word that the masking state is no longer safe.
+/// An admin's vote that the masking state is no longer safe.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Alarm {
     pub period: u64,
@@ -131,18 +131,18 @@ pub struct Token {
 
 /// What a delegate asks the members to sign, and why they should.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Plea {
+pub enum SignRequest {
     Certify(Box<Head>),
     Switch(Switch, Option<Box<(Signed<Alarm>, Certificate)>>),
     Attest {
         attestation: Box<Attestation>,
-        #[serde(deserialize_with = "codec::at_most::<MAX_WORDS, _, _>")]
-        words: Vec<Signed<Word>>,
+        #[serde(deserialize_with = "codec::at_most::<MAX_VOTES, _, _>")]
+        votes: Vec<Signed<Vote>>,
         certificate: Option<ServiceSignature>,
     },
 }
 
-impl Plea {
+impl SignRequest {
     /// What is signed.
     pub fn subject(&self, cluster: ClusterId) -> Digest {
         match self {

@@ -7,7 +7,7 @@
 //!
 //! - `evidence`: the states' quorums, and what a member must be shown before it signs.
 //! - `message`: what passes between them.
-//! - `errand`: a delegate's way to an answer.
+//! - `operation`: a delegate's way to an answer.
 //! - `member`: one node, as a delegate and as a signer.
 //! - `client`, `receipt`: a client, and what it keeps.
 //!
@@ -21,16 +21,18 @@
 //! - The read rule has one more condition, in `evidence`.
 
 mod client;
-mod errand;
 mod evidence;
 mod member;
 mod message;
+mod operation;
 mod receipt;
 
 pub use client::{Call, Client, Verdict};
-pub use evidence::{Attestation, Finding, State, Word};
+pub use evidence::{Attestation, Finding, State, Vote};
 pub use member::{Done, Member};
-pub use message::{Alarm, Answer, Body, MAX_REASON_BYTES, Message, Order, Plea, Switch, Token};
+pub use message::{
+    Alarm, Answer, Body, MAX_REASON_BYTES, Message, Order, SignRequest, Switch, Token,
+};
 pub use receipt::Receipt;
 
 type Io<'a> = rota_core::Io<'a, Message>;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::evidence::Finding;
 use super::message::Answer;
 use crate::ObjectName;
-use crate::item::value_digest;
+use crate::record::value_digest;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Receipt {

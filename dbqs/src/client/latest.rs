@@ -3,20 +3,20 @@
 use rota_core::{PublicKey, Stamp};
 
 use super::Context;
-use crate::Item;
+use crate::Record;
 use crate::grace::{self, Answers, Testimony, Verdict};
 
 #[derive(Default)]
 pub(crate) struct Latest(Vec<(PublicKey, Testimony)>);
 
 pub(super) struct Found {
-    pub object: Item,
+    pub object: Record,
     pub supplier: PublicKey,
     pub is_everywhere: bool,
 }
 
 impl Latest {
-    pub(super) fn add(&mut self, from: PublicKey, object: Option<Item>, horizon: Stamp) {
+    pub(super) fn add(&mut self, from: PublicKey, object: Option<Record>, horizon: Stamp) {
         self.0.push((from, Testimony { held: object, horizon }));
     }
 
@@ -25,7 +25,7 @@ impl Latest {
     pub(super) fn conclude(&mut self, context: Context) -> Option<Option<Found>> {
         let Context { key, group, checker, config, date, .. } = context;
         let version =
-            |(_, testimony): &(_, Testimony)| testimony.held.as_ref().and_then(Item::version);
+            |(_, testimony): &(_, Testimony)| testimony.held.as_ref().and_then(Record::version);
         let mut lowest_dead = None;
         while self.0.len() >= group.quorums().quorum() {
             let is_untried = |answer: &_| lowest_dead.is_none() || version(answer) < lowest_dead;
@@ -40,7 +40,7 @@ impl Latest {
                 self.0.swap_remove(at);
                 continue;
             };
-            let object = object.into_item();
+            let object = object.into_record();
             let heard = self.0.iter().map(|(_, testimony)| testimony).collect();
             let answers = Answers { heard, quorums: group.quorums() };
             match grace::judge([&object].into_iter(), &[answers], (config, date)) {

@@ -1,11 +1,11 @@
 //! The client's side: sends each phase of each call to its group until a quorum has answered.
 //!
-//! `phase` holds the protocol itself, with `latest` and `census`. `glance` is a shortcut through its
+//! `phase` holds the protocol itself, with `latest` and `census`. `digest_read` is a shortcut through its
 //! reads, `round` one try at either, and `operation` a call's way through them. `signer` signs writes
 //! together. Whoever drives this calls it only while holding a lease.
 
 mod census;
-mod glance;
+mod digest_read;
 mod latest;
 mod operation;
 mod phase;
@@ -17,17 +17,18 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use rota_core::trie::Gap;
 use rota_core::{
-    Author, ClusterId, Config, Digest, Env, Epoch, Latency, Panels, PublicKey, Refusal, Span, Time,
+    Author, ClusterId, Config, Digest, Env, Epoch, Latency, PublicKey, ReadQuorums, Refusal, Span,
+    Time,
 };
 
 use self::operation::Operation;
 pub(crate) use self::phase::{Context, Phase, Step};
 use self::round::{Post, Round};
 use self::signer::Signer;
-use crate::item::Checker;
 use crate::message::{Message, Reply};
+use crate::record::Checker;
 use crate::table::{self, Columns, RowName};
-use crate::{Chunk, Head, Io, Item, Keys, ObjectName};
+use crate::{Chunk, Head, Io, Keys, ObjectName, Record};
 
 #[derive(Clone, Debug)]
 pub enum Call {
@@ -50,7 +51,7 @@ pub enum Call {
 pub enum Found {
     /// A write finds nothing.
     Value(Option<Bytes>),
-    Object(Item),
+    Object(Record),
     Columns(Columns),
     Row(RowName, Columns),
     /// Every key with a completed write in the span, which starts where the call's did, and perhaps
@@ -80,14 +81,14 @@ pub struct Client {
     /// Calls whose phase has no round yet.
     unstarted: Vec<u64>,
     signer: Signer,
-    /// Calls on rows whose charters have yet to be found, and when each began.
+    /// Calls on rows whose policies have yet to be found, and when each began.
     opening: BTreeMap<u64, Time>,
     /// No round is due before this time, or under this epoch.
     quiet: Option<(Time, Epoch)>,
     latency: Latency,
     /// A part of the Config that a call has needed.
     gap: Option<Gap>,
-    panels: Panels,
+    read_quorums: ReadQuorums,
 }
 
 impl Client {
@@ -104,7 +105,7 @@ impl Client {
             quiet: None,
             latency: Latency::default(),
             gap: None,
-            panels: Panels::default(),
+            read_quorums: ReadQuorums::default(),
         }
     }
 
@@ -130,7 +131,7 @@ impl Client {
         Some(round)
     }
 
-    /// Looks up the charters of calls on rows, and returns the calls that these rule out. That takes
+    /// Looks up the policies of calls on rows, and returns the calls that these rule out. That takes
     /// a Config which `was_latest` when the call began.
     pub fn open(
         &mut self,
@@ -159,13 +160,13 @@ impl Client {
             return Ok(Ok(()));
         };
         let Phase::Opening(call) = phase else { return Ok(Ok(())) };
-        let Some(charter) = config.charter(call.name().table())? else {
+        let Some(policy) = config.policy(call.name().table())? else {
             return Ok(Err(Failure::NoTable));
         };
-        if call.is_write() && !charter.has_writer(self.author.key.public()) {
+        if call.is_write() && !policy.has_writer(self.author.key.public()) {
             return Ok(Err(Failure::Refused(Refusal::NotAWriter)));
         }
-        *consistency = charter.consistency;
+        *consistency = policy.consistency;
         match call.take_unsigned() {
             Some(write) => drop(self.signer.rows.insert(id, write)),
             None => {
@@ -179,7 +180,7 @@ impl Client {
     /// Returns a part of the Config that a call waits for.
     pub fn advance(&mut self, config: &Config, io: &mut Io) -> Option<Gap> {
         self.sign(config, io);
-        self.panels.begin_turn(io.now);
+        self.read_quorums.begin_turn(io.now);
         let mut calls = std::mem::take(&mut self.unstarted);
         let (is_busy, mut post) = (calls.len() > 1, Post::default());
         let mut quiet =
@@ -206,9 +207,11 @@ impl Client {
     }
 
     fn sign(&mut self, config: &Config, env: &Env) {
-        for (id, phase) in
-            self.signer.sign(&self.author, (config.epoch(), env.date), &mut self.checker.seals)
-        {
+        for (id, phase) in self.signer.sign(
+            &self.author,
+            (config.epoch(), env.date),
+            &mut self.checker.batch_signatures,
+        ) {
             if let Some(operation) = self.operations.get_mut(&id) {
                 operation.phase = phase;
                 self.unstarted.push(id);
@@ -231,14 +234,22 @@ impl Client {
             self.unstarted.push(id);
             return None;
         }
-        let panel = self.panels.of(operation.key, config)?;
-        if let Some(spent) = operation.take_spent_round(&panel, &mut self.panels, io.now) {
+        let read_quorum = self.read_quorums.of(operation.key, config)?;
+        if let Some(spent) =
+            operation.take_spent_round(&read_quorum, &mut self.read_quorums, io.now)
+        {
             self.rounds.remove(&spent.id);
         }
         if operation.round.is_none() {
             self.next_round += 1;
             self.rounds.insert(self.next_round, id);
-            operation.start_round(self.next_round, panel, &self.panels, is_busy, (config, io.now));
+            operation.start_round(
+                self.next_round,
+                read_quorum,
+                &self.read_quorums,
+                is_busy,
+                (config, io.now),
+            );
         }
         let round = operation.round.as_mut()?;
         if io.now >= round.next_send {
@@ -281,8 +292,8 @@ impl Client {
     ) -> Option<Step> {
         let operation = self.operations.get_mut(&id)?;
         let round = operation.round.as_mut()?;
-        let (panel, key) = (round.panel.clone(), operation.key);
-        let group = &panel.group;
+        let (read_quorum, key) = (round.read_quorum.clone(), operation.key);
+        let group = &read_quorum.group;
         // [S16] The lease may be newer than the round, and vouches for no group that has ended.
         let is_live = round.epoch == config.epoch() || config.group(group.id).is_some();
         let gap = reply.gap_in(config);
@@ -309,7 +320,7 @@ impl Client {
         let (consistency, author, checker) =
             (operation.consistency, &self.author, &mut self.checker);
         let context = Context { key, group, consistency, author, checker, config, date };
-        let step = operation.take(from, reply, context, &mut self.panels, now)?;
+        let step = operation.take(from, reply, context, &mut self.read_quorums, now)?;
         let round = operation.round.as_mut()?;
         // The member that was asked does not have the chunk, so the rest are asked at once.
         if matches!(step, Step::Wait) && !round.reserve.is_empty() {
@@ -340,7 +351,7 @@ impl Client {
                 self.finish_round(id, now);
                 let wants_signatures = self.operations.remove(&id)?.wants_signatures;
                 return Some(outcome.map(|found| match found {
-                    Found::Object(item) if !wants_signatures => Found::Value(item.value()),
+                    Found::Object(record) if !wants_signatures => Found::Value(record.value()),
                     found => found,
                 }));
             }

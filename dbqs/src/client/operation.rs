@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use rota_core::{
-    Author, Config, Consistency, Digest, Panel, Panels, PublicKey, Quorums, Refusal, Time,
+    Author, Config, Consistency, Digest, PublicKey, Quorums, ReadQuorum, ReadQuorums, Refusal, Time,
 };
 
-use super::glance::Glance;
+use super::digest_read::DigestRead;
 use super::phase::{Context, Phase, Step};
 use super::round::Round;
 use super::{Call, Failure};
@@ -15,7 +15,7 @@ use crate::message::Reply;
 /// How its next round is tried. It only moves down this list.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Reach {
-    Glance,
+    DigestRead,
     /// All that the consistency calls for.
     Homes,
     Group,
@@ -44,7 +44,7 @@ impl Operation {
             key,
             consistency: Consistency::Strong,
             round: None,
-            reach: Reach::Glance,
+            reach: Reach::DigestRead,
             goes_alone: phase.needs_one_reply(),
             phase,
             has_written: false,
@@ -56,44 +56,45 @@ impl Operation {
     /// Takes the round if its group has ended, or the few that it asked have let it down.
     pub fn take_spent_round(
         &mut self,
-        panel: &Panel,
-        panels: &mut Panels,
+        read_quorum: &ReadQuorum,
+        read_quorums: &mut ReadQuorums,
         now: Time,
     ) -> Option<Round> {
         let round = self.round.as_ref()?;
         let is_let_down = round.is_let_down(now);
         if is_let_down {
-            panels.suspect(round.silent(), now);
+            read_quorums.suspect(round.silent(), now);
         }
         let is_spent = is_let_down && round.reserve.is_empty();
-        if is_spent && round.glance.is_none() {
+        if is_spent && round.digest_read.is_none() {
             self.reach = Reach::Group;
         }
-        self.round.take_if(|round| is_spent || round.panel.group.id != panel.group.id)
+        self.round.take_if(|round| is_spent || round.read_quorum.group.id != read_quorum.group.id)
     }
 
     /// `is_busy` says that other calls start with it.
     pub fn start_round(
         &mut self,
         id: u64,
-        mut panel: Arc<Panel>,
-        panels: &Panels,
+        mut read_quorum: Arc<ReadQuorum>,
+        read_quorums: &ReadQuorums,
         is_busy: bool,
         (config, now): (&Config, Time),
     ) {
         self.phase.restart();
         if self.reach < Reach::Group {
-            panel = panels.for_row(panel, self.key, self.consistency);
+            read_quorum = read_quorums.for_row(read_quorum, self.key, self.consistency);
         }
-        let round = self.round.insert(Round::new(id, panel, config.epoch(), now));
+        let round = self.round.insert(Round::new(id, read_quorum, config.epoch(), now));
         if self.phase.needs_one_reply() {
-            round.ask_one_at_a_time(self.key, panels);
-        } else if self.reach == Reach::Glance && (is_busy || matches!(self.phase, Phase::Table(_)))
+            round.ask_one_at_a_time(self.key, read_quorums);
+        } else if self.reach == Reach::DigestRead
+            && (is_busy || matches!(self.phase, Phase::Table(_)))
         {
-            round.glance = self
+            round.digest_read = self
                 .phase
-                .glance(self.key)
-                .map(|for_item| Glance::new(&round.panel.quorum, for_item, now));
+                .digest_read(self.key)
+                .map(|for_record| DigestRead::new(&round.read_quorum.quorum, for_record, now));
         }
         self.reach = self.reach.max(Reach::Homes);
     }
@@ -104,7 +105,7 @@ impl Operation {
         from: PublicKey,
         reply: Reply,
         context: Context,
-        panels: &mut Panels,
+        read_quorums: &mut ReadQuorums,
         now: Time,
     ) -> Option<Step> {
         let (round, quorums) = (self.round.as_mut()?, context.group.quorums());
@@ -120,10 +121,11 @@ impl Operation {
         if !round.answered.insert(from) {
             return None;
         }
-        if let Some(glance) = &mut round.glance {
-            let conclude =
-                |edition, supplied| self.phase.conclude_glance(edition, supplied, context);
-            return Some(glance.take((from, reply), quorums, panels, now, conclude));
+        if let Some(digest_read) = &mut round.digest_read {
+            let conclude = |version_tag, supplied| {
+                self.phase.conclude_digest_read(version_tag, supplied, context)
+            };
+            return Some(digest_read.take((from, reply), quorums, read_quorums, now, conclude));
         }
         let Reply::Refused(reason) = reply else {
             return Some(self.phase.take(from, reply, context));

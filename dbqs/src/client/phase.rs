@@ -17,9 +17,9 @@ use rota_core::{Author, Config, Consistency, Digest, Group, PublicKey, RingId, S
 use super::census::Census;
 use super::latest::{self, Latest};
 use super::{Call, Failure, Found, Outcome};
-use crate::item::{Checker, Provenance, Unsigned};
 use crate::message::{Action, Reply};
-use crate::{Count, Edition, Item, ObjectName, Version, chunk_key, table};
+use crate::record::{Checker, Provenance, Unsigned};
+use crate::{Count, ObjectName, Record, Version, VersionTag, chunk_key, table};
 
 const NOTHING: Step = Step::Done(Ok(Found::Value(None)));
 
@@ -36,14 +36,14 @@ pub(crate) enum Phase {
         versions: Vec<Option<Version>>,
     },
     Listing(Census),
-    /// \[S17\] The item is signed once, so a write that is redirected keeps its version.
+    /// \[S17\] The record is signed once, so a write that is redirected keeps its version.
     Writing {
-        item: Item,
+        record: Record,
         stored: usize,
         /// Of a write-back: who gave the version.
         supplier: Option<PublicKey>,
     },
-    /// A call on a row, until its table's charter is known.
+    /// A call on a row, until its table's policy is known.
     Opening(table::Call),
     Table(table::Phase),
 }
@@ -73,7 +73,9 @@ impl Phase {
     pub fn first(call: Call, author: &Author) -> (Digest, Self) {
         let versions = Vec::new();
         match call {
-            Call::PutChunk(chunk) => (chunk.key(), Self::writing(Item::chunk(author, chunk), None)),
+            Call::PutChunk(chunk) => {
+                (chunk.key(), Self::writing(Record::chunk(author, chunk), None))
+            }
             Call::GetChunk(key) => (key, Self::FindingChunk { absent: 0 }),
             Call::PutObject(name, value) => {
                 (name.key(), Self::ReadingVersion { name, value, provenance: None, versions })
@@ -83,7 +85,7 @@ impl Phase {
             }
             Call::RestoreObject(cluster, head, value) => {
                 let (name, provenance) = (head.name().clone(), Some(head.provenance(cluster)));
-                let value = Item::Object(head, value).value();
+                let value = Record::Object(head, value).value();
                 (name.key(), Self::ReadingVersion { name, value, provenance, versions })
             }
             Call::Row(call) => (call.name().key(), Self::Opening(call)),
@@ -92,8 +94,8 @@ impl Phase {
         }
     }
 
-    pub fn writing(item: Item, supplier: Option<PublicKey>) -> Self {
-        Self::Writing { item, stored: 0, supplier }
+    pub fn writing(record: Record, supplier: Option<PublicKey>) -> Self {
+        Self::Writing { record, stored: 0, supplier }
     }
 
     /// Forgets the replies so far.
@@ -117,7 +119,7 @@ impl Phase {
             }
             Self::Table(phase) => phase.action(key),
             Self::ReadingVersion { .. } => Action::ReadHead(key),
-            Self::Writing { item, .. } => Action::Write(item.clone()),
+            Self::Writing { record, .. } => Action::Write(record.clone()),
             Self::Listing(census) => Action::List(census.span),
         }
     }
@@ -136,8 +138,8 @@ impl Phase {
         )
     }
 
-    /// `None` unless editions could do for replies. Otherwise what one member is asked for besides.
-    pub fn glance(&self, key: Digest) -> Option<Option<Action>> {
+    /// `None` unless version tags could do for replies. Otherwise what one member is asked for besides.
+    pub fn digest_read(&self, key: Digest) -> Option<Option<Action>> {
         match self {
             Self::ReadingObject(_) => Some(Some(Action::Read(key))),
             Self::ReadingVersion { provenance: None, .. } => Some(None),
@@ -148,27 +150,27 @@ impl Phase {
         }
     }
 
-    /// All who were asked have this edition, and one has `supplied` it. `None` if that fails to prove
+    /// All who were asked have this version tag, and one has `supplied` it. `None` if that fails to prove
     /// itself.
-    pub fn conclude_glance(
+    pub fn conclude_digest_read(
         &self,
-        edition: Option<Edition>,
+        version_tag: Option<VersionTag>,
         supplied: Option<Reply>,
         context: Context,
     ) -> Option<Step> {
         let Context { key, checker, config, .. } = context;
-        let found = match (self, edition, supplied) {
+        let found = match (self, version_tag, supplied) {
             (Self::ReadingVersion { name, value, .. }, None, _) => {
                 return Some(Self::write(name, value, None, config));
             }
-            (Self::ReadingVersion { name, value, .. }, Some(Edition::Object(version)), _) => {
+            (Self::ReadingVersion { name, value, .. }, Some(VersionTag::Object(version)), _) => {
                 return Some(Self::write(name, value, Some(&version), config));
             }
             (Self::Table(_), None, _) => Found::Columns(table::Columns::default()),
             (Self::Table(_), _, Some(Reply::Columns(columns))) => Found::Columns(columns),
             (Self::ReadingObject(_), None, _) => Found::Value(None),
-            (Self::ReadingObject(_), _, Some(Reply::Item(item))) => Found::Object(
-                checker.check(item, config).filter(|item| item.key() == key)?.into_item(),
+            (Self::ReadingObject(_), _, Some(Reply::Record(record))) => Found::Object(
+                checker.check(record, config).filter(|record| record.key() == key)?.into_record(),
             ),
             _ => return None,
         };
@@ -199,11 +201,11 @@ impl Phase {
     /// Counts one member's reply, unless it fails to prove itself.
     pub fn take(&mut self, from: PublicKey, reply: Reply, context: Context) -> Step {
         let Context { key, group, author, config, .. } = context;
-        // A key may be that of another kind of item.
-        let is_absent = matches!(reply, Reply::Absent(_) | Reply::Item(_) | Reply::Row(..));
+        // A key may be that of another kind of record.
+        let is_absent = matches!(reply, Reply::Absent(_) | Reply::Record(_) | Reply::Row(..));
         match (&mut *self, reply) {
             (Self::Table(phase), reply) => return phase.take(from, reply, context),
-            (Self::FindingChunk { .. }, Reply::Item(Item::Chunk(_, chunk))) => {
+            (Self::FindingChunk { .. }, Reply::Record(Record::Chunk(_, chunk))) => {
                 let is_genuine = chunk_key(&chunk) == key;
                 return if is_genuine {
                     Step::Done(Ok(Found::Value(Some(chunk))))
@@ -214,7 +216,7 @@ impl Phase {
             (Self::FindingChunk { absent }, _) if is_absent => *absent += 1,
             (Self::ReadingObject(latest), reply) if is_absent => {
                 match reply {
-                    Reply::Item(object @ Item::Object(..)) => {
+                    Reply::Record(object @ Record::Object(..)) => {
                         latest.add(from, Some(object), Stamp::default())
                     }
                     Reply::Absent(horizon) => latest.add(from, None, horizon),
@@ -254,8 +256,8 @@ impl Phase {
             {
                 NOTHING
             }
-            Self::Writing { item, stored, .. } if *stored >= quorum => {
-                Step::Done(Ok(Found::Object(item.clone())))
+            Self::Writing { record, stored, .. } if *stored >= quorum => {
+                Step::Done(Ok(Found::Object(record.clone())))
             }
             Self::ReadingVersion { name, value, provenance, versions }
                 if versions.len() >= quorum =>

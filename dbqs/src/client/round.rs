@@ -5,19 +5,21 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rota_core::{Digest, Epoch, Latency, Panel, Panels, PublicKey, Refusal, Time, in_runs};
+use rota_core::{
+    Digest, Epoch, Latency, PublicKey, ReadQuorum, ReadQuorums, Refusal, Time, in_runs,
+};
 
-use super::glance::Glance;
+use super::digest_read::DigestRead;
 use super::phase::Phase;
 use crate::Io;
 use crate::message::{Action, MAX_TOGETHER, Message, Request, TOGETHER_BYTES};
 
 pub(super) struct Round {
     pub id: u64,
-    pub panel: Arc<Panel>,
+    pub read_quorum: Arc<ReadQuorum>,
     /// Of a Config in which the group lives.
     pub epoch: Epoch,
-    pub glance: Option<Glance>,
+    pub digest_read: Option<DigestRead>,
     /// Those not asked for a chunk yet, the next one last.
     pub reserve: Vec<PublicKey>,
     pub answered: BTreeSet<PublicKey>,
@@ -30,13 +32,13 @@ pub(super) struct Round {
 }
 
 impl Round {
-    pub fn new(id: u64, panel: Arc<Panel>, epoch: Epoch, started: Time) -> Self {
-        let (glance, reserve, answered, doubters, refusals) = Default::default();
+    pub fn new(id: u64, read_quorum: Arc<ReadQuorum>, epoch: Epoch, started: Time) -> Self {
+        let (digest_read, reserve, answered, doubters, refusals) = Default::default();
         Self {
             id,
-            panel,
+            read_quorum,
             epoch,
-            glance,
+            digest_read,
             reserve,
             answered,
             doubters,
@@ -48,22 +50,26 @@ impl Round {
     }
 
     /// One copy of a chunk is enough, so the members are asked in turn, and suspects last.
-    pub fn ask_one_at_a_time(&mut self, key: Digest, panels: &Panels) {
-        self.reserve.clone_from(&self.panel.everyone);
-        self.reserve.rotate_left(usize::from(key.0[31]) % self.panel.everyone.len());
-        self.reserve.sort_by_key(|&member| !panels.is_suspect(member));
+    pub fn ask_one_at_a_time(&mut self, key: Digest, read_quorums: &ReadQuorums) {
+        self.reserve.clone_from(&self.read_quorum.everyone);
+        self.reserve.rotate_left(usize::from(key.0[31]) % self.read_quorum.everyone.len());
+        self.reserve.sort_by_key(|&member| !read_quorums.is_suspect(member));
     }
 
     /// Counts a refusal, and says whether an honest member has given that very reason.
     pub fn believes(&mut self, reason: Refusal) -> bool {
         self.refusals.push(reason);
         let agreeing = self.refusals.iter().filter(|&&other| other == reason).count();
-        agreeing >= self.panel.group.quorums().witnesses()
+        agreeing >= self.read_quorum.group.quorums().witnesses()
     }
 
     /// Whose replies count.
     pub fn asked(&self) -> &[PublicKey] {
-        if self.glance.is_some() { &self.panel.quorum } else { &self.panel.everyone }
+        if self.digest_read.is_some() {
+            &self.read_quorum.quorum
+        } else {
+            &self.read_quorum.everyone
+        }
     }
 
     pub fn silent(&self) -> impl Iterator<Item = PublicKey> {
@@ -74,19 +80,19 @@ impl Round {
 
     /// Whether some of the group are left out, as they are at first for an eventual table.
     pub fn is_narrow(&self) -> bool {
-        self.panel.everyone.len() < self.panel.group.members.len()
+        self.read_quorum.everyone.len() < self.read_quorum.group.members.len()
     }
 
     /// Whether only some members were asked, and their time is up.
     pub fn is_let_down(&self, now: Time) -> bool {
-        (self.glance.is_some() || !self.reserve.is_empty() || self.is_narrow())
+        (self.digest_read.is_some() || !self.reserve.is_empty() || self.is_narrow())
             && self.next_send != Time::ZERO
             && now >= self.next_send
     }
 
     /// No liar can stretch it.
     pub fn took(&self, now: Time) -> Duration {
-        self.glance.as_ref().map_or(now, |glance| glance.witnessed) - self.started
+        self.digest_read.as_ref().map_or(now, |digest_read| digest_read.witnessed) - self.started
     }
 
     /// Gives `post` the requests that are due, with the members that each is for.
@@ -98,17 +104,19 @@ impl Round {
         now: Time,
         mut post: impl FnMut(&[PublicKey], Request),
     ) {
-        let (id, group) = (self.id, self.panel.group.id);
+        let (id, group) = (self.id, self.read_quorum.group.id);
         let mut post = |to: &[PublicKey], action: Action| post(to, Request { id, group, action });
-        if let Some(glance) = &self.glance {
-            glance.requests(key, &self.panel.quorum).for_each(|(to, action)| post(to, action));
+        if let Some(digest_read) = &self.digest_read {
+            digest_read
+                .requests(key, &self.read_quorum.quorum)
+                .for_each(|(to, action)| post(to, action));
         } else if let Some(next) = self.reserve.pop() {
             post(&[next], phase.action(key));
         } else {
             post(&self.silent().collect::<Vec<_>>(), phase.action(key));
         }
         self.next_send = now
-            + if self.glance.is_some() || !self.reserve.is_empty() {
+            + if self.digest_read.is_some() || !self.reserve.is_empty() {
                 latency.hedge()
             } else {
                 self.sends += 1;
@@ -129,7 +137,7 @@ impl Post {
         }
     }
 
-    /// Writes go to more members than glances do, and go first, so that they come before a glance
+    /// Writes go to more members than glances do, and go first, so that they come before a digest read
     /// for all of its members alike.
     pub fn send(self, io: &mut Io) {
         let mut post = Vec::from_iter(self.0);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use rota_core::{Author, Epoch, Stamp};
 
 use super::phase::Phase;
-use crate::item::{Seals, Unsigned};
+use crate::record::{BatchSignatures, Unsigned};
 use crate::table::{self, Row};
 
 /// The writes that wait, by call.
@@ -28,19 +28,19 @@ impl Signer {
         &mut self,
         author: &Author,
         (epoch, date): (Epoch, Stamp),
-        seals: &mut Seals,
+        batch_signatures: &mut BatchSignatures,
     ) -> Vec<(u64, Phase)> {
         let (object_calls, mut objects): (Vec<_>, Vec<_>) =
             std::mem::take(&mut self.objects).into_iter().unzip();
         objects.iter_mut().for_each(|write| write.count.counter = write.count.counter.max(date.0));
-        let objects = Unsigned::sign(author, objects, seals)
+        let objects = Unsigned::sign(author, objects, batch_signatures)
             .into_iter()
-            .map(|item| Phase::writing(item, None));
+            .map(|record| Phase::writing(record, None));
 
         let (row_calls, rows): (Vec<_>, Vec<_>) =
             std::mem::take(&mut self.rows).into_iter().unzip();
         let rows = rows.into_iter().map(|write| write.stamped(self.stamp(date))).collect();
-        let rows = Row::sign(author, epoch, rows, seals)
+        let rows = Row::sign(author, epoch, rows, batch_signatures)
             .into_iter()
             .map(|row| Phase::Table(table::Phase::writing(row, None)));
         object_calls.into_iter().zip(objects).chain(row_calls.into_iter().zip(rows)).collect()

@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rota_core::{
-    Disk, LinkId, MobileTerms, Peer, PublicKey, Recipient, Refusal, Role, Shares, Standing, Table,
+    Disk, FairQuota, LinkId, MobileTerms, Peer, PublicKey, Recipient, Refusal, Role, Standing,
+    Table,
 };
 
 use super::{
@@ -23,7 +24,7 @@ struct Mending {
     echoes: BTreeMap<PublicKey, Option<Vec<(Register, Value)>>>,
     /// Reads and writes, which are served when it has mended.
     waiting: Vec<(LinkId, Message)>,
-    room: Shares<PublicKey, MAX_WAITING>,
+    room: FairQuota<PublicKey, MAX_WAITING>,
     sent: u32,
 }
 

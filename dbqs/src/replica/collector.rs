@@ -1,10 +1,10 @@
-//! Collects the tombstones whose grace is over, a batch at a time. A queue on the disk has each item
+//! Collects the tombstones whose grace is over, a batch at a time. A queue on the disk has each record
 //! that holds any, under the stamp of its oldest.
 
 use rota_core::{Config, Digest, Disk, Env, Stamp, Table};
 
 use super::index;
-use super::shelf::Shelf;
+use super::local_store::LocalStore;
 use crate::grace;
 
 const QUEUE: &[u8] = b"tombstones/";
@@ -38,15 +38,15 @@ impl Collector {
         self.next.is_none()
     }
 
-    pub fn advance(&mut self, shelf: &mut Shelf, config: &Config, env: &mut Env) {
+    pub fn advance(&mut self, local_store: &mut LocalStore, config: &Config, env: &mut Env) {
         let Some(first) = self.next.take_if(|_| env.disk.may_do_chores()) else { return };
-        let last = place(grace::expiry(shelf.horizons.highest(), config), Digest([0; 32]));
+        let last = place(grace::expiry(local_store.horizons.highest(), config), Digest([0; 32]));
         let due = env.disk.scan::<Digest>(Table::Meta, &first[..]..=&last[..], BATCH);
         for &(_, key) in &due {
-            shelf.store(key, index::item(key, &env.disk), config, &mut env.disk);
+            local_store.store(key, index::record(key, &env.disk), config, &mut env.disk);
         }
         if !due.is_empty() {
-            tracing::info!(items = due.len(), "collected tombstones");
+            tracing::info!(records = due.len(), "collected tombstones");
         }
         if let Some((reached, _)) = due.get(BATCH - 1) {
             self.next = Some([reached, &[0][..]].concat());

@@ -1,6 +1,6 @@
 //! A Merkle tree over any span of the ring, computed on demand.
 //!
-//! A span with few items hashes their listings; a fuller one hashes the digests of up to sixteen
+//! A span with few records hashes their listings; a fuller one hashes the digests of up to sixteen
 //! parts. Parts are cut at hexadecimal digits, so trees for different arcs share their inner nodes,
 //! and those are cached until something under them is written.
 

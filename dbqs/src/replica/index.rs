@@ -1,4 +1,4 @@
-//! How items lie on the disk: each whole, and with a small entry in the index.
+//! How records lie on the disk: each whole, and with a small entry in the index.
 
 use rota_core::{Digest, Disk, Span, Stamp, Table};
 use serde::{Deserialize, Serialize};
@@ -7,7 +7,7 @@ use super::collector;
 use super::digests::MAX_LISTINGS;
 use super::quota::Charge;
 use crate::message::{Keys, Listing, MAX_LISTED_KEYS};
-use crate::{Edition, Head, Item};
+use crate::{Head, Record, VersionTag};
 
 /// A larger object has a copy of its head apart, so that reading the head stays cheap.
 const SMALL_BYTES: u32 = 4 << 10;
@@ -15,7 +15,7 @@ const SMALL_BYTES: u32 = 4 << 10;
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Entry {
     /// `None` for a chunk.
-    pub edition: Option<Edition>,
+    pub version_tag: Option<VersionTag>,
     bytes: u32,
     oldest_value: Option<Stamp>,
     oldest_tombstone: Option<Stamp>,
@@ -23,28 +23,28 @@ pub(super) struct Entry {
 }
 
 impl Entry {
-    pub fn of(item: &Item) -> Self {
+    pub fn of(record: &Record) -> Self {
         Self {
-            edition: item.edition(),
-            bytes: item.size() as u32,
-            oldest_value: item.oldest(false),
-            oldest_tombstone: item.oldest(true),
-            charges: Charge::all_for(item),
+            version_tag: record.version_tag(),
+            bytes: record.size() as u32,
+            oldest_value: record.oldest(false),
+            oldest_tombstone: record.oldest(true),
+            charges: Charge::all_for(record),
         }
     }
 
-    /// Writes the entry, the item, and what goes beside them.
-    pub fn deposit(&self, key: Digest, item: &Item, disk: &mut Disk) {
-        if let (Item::Object(head, _), true) = (item, self.has_head_apart()) {
+    /// Writes the entry, the record, and what goes beside them.
+    pub fn deposit(&self, key: Digest, record: &Record, disk: &mut Disk) {
+        if let (Record::Object(head, _), true) = (record, self.has_head_apart()) {
             disk.put(Table::Values, &head_key(key), head);
         }
         self.charges.iter().for_each(|charge| charge.book(disk));
         self.oldest_tombstone.inspect(|&stamp| collector::enqueue(stamp, key, disk));
-        disk.put(Table::Values, &key.0, item);
+        disk.put(Table::Values, &key.0, record);
         disk.put(Table::Index, &key.0, self);
     }
 
-    /// Takes back what was written beside the item and its entry.
+    /// Takes back what was written beside the record and its entry.
     pub fn withdraw(&self, key: Digest, disk: &mut Disk) {
         self.charges.iter().for_each(|charge| charge.refund(disk));
         self.oldest_tombstone.inspect(|&stamp| collector::dequeue(stamp, key, disk));
@@ -54,28 +54,28 @@ impl Entry {
     }
 
     fn is_of_an_object(&self) -> bool {
-        matches!(self.edition, Some(Edition::Object(_)))
+        matches!(self.version_tag, Some(VersionTag::Object(_)))
     }
 
     fn has_head_apart(&self) -> bool {
         self.is_of_an_object() && self.bytes > SMALL_BYTES
     }
 
-    /// Whether an item of this edition may bring something new.
-    pub fn lacks(&self, edition: Option<Edition>) -> bool {
-        edition.zip(self.edition).is_some_and(|(theirs, ours)| theirs.may_add_to(ours))
+    /// Whether a record of this version tag may bring something new.
+    pub fn lacks(&self, version_tag: Option<VersionTag>) -> bool {
+        version_tag.zip(self.version_tag).is_some_and(|(theirs, ours)| theirs.may_add_to(ours))
     }
 
-    /// Whether a peer with this edition and horizon may deny one of its values.
-    pub fn is_doubted(&self, theirs: Option<Edition>, horizon: Stamp) -> bool {
-        self.oldest_value.is_some_and(|oldest| oldest < horizon) && theirs != self.edition
+    /// Whether a peer with this version tag and horizon may deny one of its values.
+    pub fn is_doubted(&self, theirs: Option<VersionTag>, horizon: Stamp) -> bool {
+        self.oldest_value.is_some_and(|oldest| oldest < horizon) && theirs != self.version_tag
     }
 
     /// The order of a backup.
     fn section(&self) -> u8 {
-        match self.edition {
-            Some(Edition::Object(_)) => 0,
-            Some(Edition::Row(_)) => 1,
+        match self.version_tag {
+            Some(VersionTag::Object(_)) => 0,
+            Some(VersionTag::Row(_)) => 1,
             None => 2,
         }
     }
@@ -93,25 +93,25 @@ pub(super) fn head(key: Digest, disk: &Disk) -> Option<Box<Head>> {
     if entry(key, disk).filter(Entry::is_of_an_object)?.has_head_apart() {
         return disk.require(Table::Values, &head_key(key));
     }
-    let Item::Object(head, _) = item(key, disk)? else { return None };
+    let Record::Object(head, _) = record(key, disk)? else { return None };
     Some(head)
 }
 
 pub(super) fn has_chunk(key: Digest, disk: &Disk) -> bool {
-    entry(key, disk).is_some_and(|entry| entry.edition.is_none())
+    entry(key, disk).is_some_and(|entry| entry.version_tag.is_none())
 }
 
-pub(super) fn item(key: Digest, disk: &Disk) -> Option<Item> {
-    let item: Option<Item> = disk.get(Table::Values, &key.0);
-    if item.as_ref().map_or_else(|| entry(key, disk).is_some(), |item| !item.is_intact(key)) {
+pub(super) fn record(key: Digest, disk: &Disk) -> Option<Record> {
+    let record: Option<Record> = disk.get(Table::Values, &key.0);
+    if record.as_ref().map_or_else(|| entry(key, disk).is_some(), |record| !record.is_intact(key)) {
         disk.report_damage(format!("item {key} is missing, or does not match its hash"));
     }
-    item
+    record
 }
 
 /// Whether `listing` may stand for something newer than what is here.
 pub(super) fn lacks(listing: &Listing, disk: &Disk) -> bool {
-    entry(listing.key, disk).is_none_or(|ours| ours.lacks(listing.edition))
+    entry(listing.key, disk).is_none_or(|ours| ours.lacks(listing.version_tag))
 }
 
 /// The first `limit` in `span`.
@@ -123,7 +123,7 @@ pub(super) fn entries(span: Span, limit: usize, disk: &Disk) -> Vec<(Digest, Ent
 }
 
 pub(super) fn listings(span: Span, limit: usize, disk: &Disk) -> Vec<Listing> {
-    let listing = |(key, Entry { edition, bytes, .. })| Listing { key, edition, bytes };
+    let listing = |(key, Entry { version_tag, bytes, .. })| Listing { key, version_tag, bytes };
     entries(span, limit, disk).into_iter().map(listing).collect()
 }
 
@@ -138,7 +138,7 @@ pub(super) fn keys(span: Span, disk: &Disk) -> Option<Keys> {
 }
 
 /// All objects on a disk in the order of their keys, then all rows, and then all chunks.
-pub fn stored_items(disk: &Disk) -> impl Iterator<Item = Item> + '_ {
+pub fn stored_records(disk: &Disk) -> impl Iterator<Item = Record> + '_ {
     let section = move |section| {
         let page = move |first: &[u8]| {
             disk.scan::<Entry>(Table::Index, first..=&[u8::MAX; 32], MAX_LISTINGS)
@@ -148,5 +148,5 @@ pub fn stored_items(disk: &Disk) -> impl Iterator<Item = Item> + '_ {
         let all = std::iter::successors(Some(page(&[])), next).flatten();
         all.filter(move |(_, entry)| entry.section() == section)
     };
-    (0..3).flat_map(section).filter_map(|(key, _)| item(Digest(key.try_into().ok()?), disk))
+    (0..3).flat_map(section).filter_map(|(key, _)| record(Digest(key.try_into().ok()?), disk))
 }

@@ -1,26 +1,26 @@
 //! One node's part in quorum storage.
 //!
 //! Handover keeps one invariant: *of the honest replicas that answer for a key, at most f lack its
-//! last completed write.* `holding` says when this replica may answer, and `writes` what it takes
-//! from clients. `pass`, `session` and `polls` fetch what it lacks, on a `schedule` and more slowly under `load`.
-//! `shelf`, `index`, `digests` and `horizons` are its disk, and `quota` says whose bytes those are.
-//! `sweep` deletes what it no longer holds, and `collector` old tombstones. `estate` says which groups
+//! last completed write.* `group_replica` says when this replica may answer, and `writes` what it takes
+//! from clients. `sync_round`, `session` and `polls` fetch what it lacks, on a `schedule` and more slowly under `load`.
+//! `local_store`, `index`, `digests` and `horizons` are its disk, and `quota` says whose bytes those are.
+//! `sweep` deletes what it no longer holds, and `collector` old tombstones. `group_source` says which groups
 //! it follows.
 
 mod collector;
 mod digests;
-mod estate;
-mod holding;
+mod group_replica;
+mod group_source;
 mod horizons;
 mod index;
 mod load;
-mod pass;
+mod local_store;
 mod polls;
 mod quota;
 mod schedule;
 mod session;
-mod shelf;
 mod sweep;
+mod sync_round;
 mod writes;
 
 use std::collections::BTreeMap;
@@ -32,25 +32,25 @@ use rota_core::{
 };
 
 use self::collector::Collector;
-pub(crate) use self::estate::Estate;
-use self::holding::{Detail, Holding, Read};
-pub use self::index::stored_items;
+use self::group_replica::{Detail, GroupReplica, Read};
+pub(crate) use self::group_source::GroupSource;
+pub use self::index::stored_records;
 use self::load::Load;
-use self::pass::Pulled;
-use self::shelf::Shelf;
+use self::local_store::LocalStore;
 use self::sweep::Sweep;
+use self::sync_round::Pulled;
 use self::writes::Write;
-use crate::item::Checker;
 use crate::message::{Action, Message, Part, Reply, Request, TOGETHER_BYTES, Want};
-use crate::{Io, Item};
+use crate::record::Checker;
+use crate::{Io, Record};
 
 pub struct Replica {
     me: MemberId,
-    estate: Estate,
+    group_source: GroupSource,
     config: Option<Arc<Config>>,
     /// The live groups that this node is a member of.
-    holdings: BTreeMap<GroupId, Holding>,
-    shelf: Shelf,
+    group_replicas: BTreeMap<GroupId, GroupReplica>,
+    local_store: LocalStore,
     sweep: Sweep,
     collector: Collector,
     load: Load,
@@ -59,17 +59,17 @@ pub struct Replica {
 impl Replica {
     /// Serves nothing and deletes nothing until it is given a Config.
     pub fn open(me: MemberId, disk: &Disk) -> Self {
-        Self::of(Estate::Ring, me, disk)
+        Self::of(GroupSource::Ring, me, disk)
     }
 
-    pub(crate) fn of(estate: Estate, me: MemberId, disk: &Disk) -> Self {
-        let (holdings, sweep, collector, load) = Default::default();
+    pub(crate) fn of(group_source: GroupSource, me: MemberId, disk: &Disk) -> Self {
+        let (group_replicas, sweep, collector, load) = Default::default();
         Self {
             me,
-            estate,
+            group_source,
             config: None,
-            holdings,
-            shelf: Shelf::open(disk),
+            group_replicas,
+            local_store: LocalStore::open(disk),
             sweep,
             collector,
             load,
@@ -78,22 +78,22 @@ impl Replica {
 
     /// `None` is a Config of which it is only known that it does not list this node.
     pub fn apply(&mut self, config: Option<Arc<Config>>) {
-        let mut old = std::mem::take(&mut self.holdings);
+        let mut old = std::mem::take(&mut self.group_replicas);
         let mut covered = Vec::new();
         if let Some(config) = &config {
-            for group in self.estate.groups_of(self.me, config) {
+            for group in self.group_source.groups_of(self.me, config) {
                 covered.extend(group.arc.spans());
-                let handover = self.estate.handover(group.id, config);
-                let mut holding = old
+                let handover = self.group_source.handover(group.id, config);
+                let mut group_replica = old
                     .remove(&group.id)
-                    .unwrap_or_else(|| Holding::new(self.me, group, handover.as_ref()));
+                    .unwrap_or_else(|| GroupReplica::new(self.me, group, handover.as_ref()));
                 if handover.is_none() {
-                    holding.settle();
+                    group_replica.settle();
                 }
-                self.holdings.insert(holding.group().id, holding);
+                self.group_replicas.insert(group_replica.group().id, group_replica);
             }
             let ours = self
-                .estate
+                .group_source
                 .ended_groups(config)
                 .into_iter()
                 .filter(|group| group.members.contains(&self.me));
@@ -105,16 +105,19 @@ impl Replica {
 
     /// The unsettled groups whose arcs this node has reconciled in full.
     pub fn held(&self) -> impl Iterator<Item = GroupId> + '_ {
-        self.holdings.values().filter(|h| h.is_reportable()).map(|holding| holding.group().id)
+        self.group_replicas
+            .values()
+            .filter(|h| h.is_reportable())
+            .map(|group_replica| group_replica.group().id)
     }
 
     pub fn has_settled(&self) -> bool {
-        self.holdings.values().all(Holding::is_settled)
+        self.group_replicas.values().all(GroupReplica::is_settled)
     }
 
     /// Whether it has reconciled each of its arcs since it started or the group was born.
     pub fn holds_its_arcs(&self) -> bool {
-        self.holdings.values().all(Holding::is_complete)
+        self.group_replicas.values().all(GroupReplica::is_complete)
     }
 
     /// Whether it has deleted all that it no longer covers.
@@ -144,28 +147,29 @@ impl Replica {
             Message::Pull { id, group, source, want } => {
                 if self.may_pull(peer.key, group, source, want, &config) {
                     let part = match want {
-                        Want::Survey(span) => self.shelf.survey(span, &io.disk),
+                        Want::Survey(span) => self.local_store.survey(span, &io.disk),
                         Want::Unless(key, known)
-                            if index::entry(key, &io.disk)
-                                .is_some_and(|entry| polls::digest_of(entry.edition) == known) =>
+                            if index::entry(key, &io.disk).is_some_and(|entry| {
+                                polls::digest_of(entry.version_tag) == known
+                            }) =>
                         {
                             Part::Same
                         }
-                        Want::Item(key) | Want::Unless(key, _) => {
-                            Part::Item(index::item(key, &io.disk))
+                        Want::Record(key) | Want::Unless(key, _) => {
+                            Part::Record(index::record(key, &io.disk))
                         }
                     };
-                    let horizon = self.shelf.horizons.of(want.span());
+                    let horizon = self.local_store.horizons.of(want.span());
                     io.send(peer, Message::Pulled { id, group, source, horizon, part });
                 }
             }
-            Message::Pulled { part: Part::Item(Some(item)), .. }
-                if item.is_ahead_of(&config, io.date) => {}
+            Message::Pulled { part: Part::Record(Some(record)), .. }
+                if record.is_ahead_of(&config, io.date) => {}
             // [S16] Without a lease, the source may be a group that has long since been taken over.
             Message::Pulled { id, group, source, horizon, part } if is_leased => {
-                if let Some(holding) = self.holdings.get_mut(&group) {
+                if let Some(group_replica) = self.group_replicas.get_mut(&group) {
                     let pulled = Pulled { from: peer.key, source, id, horizon, part };
-                    holding.handle(pulled, &mut self.shelf, &config, io);
+                    group_replica.handle(pulled, &mut self.local_store, &config, io);
                 }
             }
             Message::Pulled { .. } | Message::Replies(_) => {}
@@ -186,10 +190,12 @@ impl Replica {
         self.load.count(if may_read { requests.len() } else { 0 }, io.now);
         if requests.len() > 1 && may_read {
             let mut read = requests.iter().filter_map(|request| match &request.action {
-                Action::Read(key) if self.holdings.contains_key(&request.group) => Some(&key.0[..]),
+                Action::Read(key) if self.group_replicas.contains_key(&request.group) => {
+                    Some(&key.0[..])
+                }
                 _ => None,
             });
-            io.disk.expect(Table::Values, &mut read);
+            io.disk.prefetch(Table::Values, &mut read);
         }
         let (mut replies, mut bytes) = (Vec::with_capacity(requests.len()), 0);
         for request in requests {
@@ -221,33 +227,43 @@ impl Replica {
         env: &mut Env,
     ) -> Option<Reply> {
         let Request { id, group, action } = request;
-        let holding = self.holdings.get_mut(&group)?;
+        let group_replica = self.group_replicas.get_mut(&group)?;
         let needed = if matches!(action, Action::List(_)) { Role::Admin } else { Role::Reader };
         if let Err(refusal) = standing.require(needed) {
             return Some(Reply::Refused(refusal));
         }
         let (sender, if_full) = (peer.key, peer.refusal_for_a_full_disk());
-        let write = |item, is_repair| Write { item, sender, standing, is_repair, if_full };
+        let write = |record, is_repair| Write { record, sender, standing, is_repair, if_full };
         let (key, detail) = match action {
-            Action::Read(key) => (key, Detail::Item),
+            Action::Read(key) => (key, Detail::Record),
             Action::ReadHead(key) => (key, Detail::Head),
-            Action::ReadEdition(key) => (key, Detail::Edition),
+            Action::ReadVersionTag(key) => (key, Detail::VersionTag),
             Action::ReadColumns(key) => (key, Detail::Columns),
             Action::List(span) => {
-                return Some(Reply::Keys(index::keys(holding.listable(span)?, &env.disk)));
+                return Some(Reply::Keys(index::keys(group_replica.listable(span)?, &env.disk)));
             }
             // [S26] [S39] Without a lease, the Config may be one from before a writer was removed or revoked.
             Action::Write(_) | Action::Repair(_) if !is_leased => return None,
-            Action::Write(item) => {
-                return write(item, false).apply(holding, &mut self.shelf, config, env);
+            Action::Write(record) => {
+                return write(record, false).apply(
+                    group_replica,
+                    &mut self.local_store,
+                    config,
+                    env,
+                );
             }
             Action::Repair(row) => {
-                return write(Item::Row(row), true).apply(holding, &mut self.shelf, config, env);
+                return write(Record::Row(row), true).apply(
+                    group_replica,
+                    &mut self.local_store,
+                    config,
+                    env,
+                );
             }
         };
-        holding.read(
+        group_replica.read(
             Read { caller: peer.key, link: peer.link, id, key, detail },
-            &mut self.shelf,
+            &mut self.local_store,
             env,
         )
     }
@@ -258,31 +274,39 @@ impl Replica {
         group: GroupId,
         key: Digest,
         env: &mut Env,
-    ) -> Option<Option<Item>> {
-        self.holdings.get_mut(&group)?.may_answer(key, env).then(|| index::item(key, &env.disk))
+    ) -> Option<Option<Record>> {
+        self.group_replicas
+            .get_mut(&group)?
+            .may_answer(key, env)
+            .then(|| index::record(key, &env.disk))
     }
 
     /// As from a writer with this key.
     pub(crate) fn store(
         &mut self,
         group: GroupId,
-        item: Item,
+        record: Record,
         sender: PublicKey,
         env: &mut Env,
     ) -> Option<Reply> {
         let write = Write {
-            item,
+            record,
             sender,
             standing: Standing::Client(Role::Writer),
             is_repair: false,
             // A delegate passes it on to a client of any release.
             if_full: Refusal::OverQuota,
         };
-        write.apply(self.holdings.get_mut(&group)?, &mut self.shelf, self.config.as_ref()?, env)
+        write.apply(
+            self.group_replicas.get_mut(&group)?,
+            &mut self.local_store,
+            self.config.as_ref()?,
+            env,
+        )
     }
 
     pub(crate) fn checker(&mut self) -> &mut Checker {
-        &mut self.shelf.checker
+        &mut self.local_store.checker
     }
 
     /// \[S17\] A predecessor is a source only in a Config that has ended it and still lists it,
@@ -296,12 +320,16 @@ impl Replica {
         config: &Config,
     ) -> bool {
         let span = want.span();
-        let Some(group) = self.estate.group(group, config).filter(|group| group.has_key(asker))
+        let Some(group) =
+            self.group_source.group(group, config).filter(|group| group.has_key(asker))
         else {
             return false;
         };
-        let predecessors =
-            self.estate.handover(group.id, config).map(|it| it.predecessors).unwrap_or_default();
+        let predecessors = self
+            .group_source
+            .handover(group.id, config)
+            .map(|it| it.predecessors)
+            .unwrap_or_default();
         let serves = |source: &Group| {
             source.members.contains(&self.me)
                 && source.arc.overlap(&group.arc).iter().any(|common| common.covers(span))
@@ -314,13 +342,13 @@ impl Replica {
     }
 
     pub fn advance(&mut self, is_leased: bool, io: &mut Io) {
-        self.sweep.advance(&mut self.shelf, io);
+        self.sweep.advance(&mut self.local_store, io);
         if let Some(config) = &self.config {
-            self.collector.advance(&mut self.shelf, config, io);
+            self.collector.advance(&mut self.local_store, config, io);
         }
         let Some(config) = self.config.as_ref().filter(|_| is_leased) else { return };
-        for holding in self.holdings.values_mut() {
-            if holding.advance(self.load.busy_until(), config, &mut self.shelf, io) {
+        for group_replica in self.group_replicas.values_mut() {
+            if group_replica.advance(self.load.busy_until(), config, &mut self.local_store, io) {
                 self.collector.wake();
             }
         }

@@ -9,23 +9,23 @@ use std::time::Duration;
 use rota_core::{Config, Digest, Env, Group, GroupId, MemberId, PublicKey, Span, Stamp, Time};
 
 use super::index;
-use super::shelf::Shelf;
+use super::local_store::LocalStore;
 use crate::grace::{self, Answers, Testimony, Verdict};
 use crate::message::{Message, Want};
-use crate::{Edition, Io, Item};
+use crate::{Io, Record, VersionTag};
 
 /// Each may hold a copy from every member.
 const MAX_RUNNING: usize = 64;
 const ASK_AGAIN: Duration = Duration::from_millis(500);
 
-pub(super) fn digest_of(edition: Option<Edition>) -> Digest {
-    Digest::of("rota edition", &edition)
+pub(super) fn digest_of(version_tag: Option<VersionTag>) -> Digest {
+    Digest::of("rota edition", &version_tag)
 }
 
 /// What a member has answered.
-pub(super) enum Word {
+pub(super) enum Vote {
     Same,
-    Has(Option<Item>),
+    Has(Option<Record>),
 }
 
 /// The groups that a poll asks.
@@ -63,7 +63,7 @@ struct Poll {
     id: u64,
     want: Want,
     /// What the question names.
-    known: Option<Item>,
+    known: Option<Record>,
     began: Stamp,
     heard: BTreeMap<MemberId, Testimony>,
     /// Whether those that have been heard leave it open, and so are to be asked again.
@@ -91,7 +91,7 @@ impl Polls {
     }
 
     /// `found` has proved itself. If the poll has to wait, that is fetched again.
-    pub fn open(&mut self, key: Digest, found: Option<Item>, env: &mut Env) {
+    pub fn open(&mut self, key: Digest, found: Option<Record>, env: &mut Env) {
         match self.has(key) {
             true => {}
             false if self.len() < MAX_RUNNING => self.start(key, found, env),
@@ -99,13 +99,13 @@ impl Polls {
         }
     }
 
-    fn start(&mut self, key: Digest, found: Option<Item>, env: &mut Env) {
-        let found = found.or_else(|| index::item(key, &env.disk));
+    fn start(&mut self, key: Digest, found: Option<Record>, env: &mut Env) {
+        let found = found.or_else(|| index::record(key, &env.disk));
         let poll = Poll {
             id: u64::from_le_bytes(env.entropy.array()),
-            want: found
-                .as_ref()
-                .map_or(Want::Item(key), |item| Want::Unless(key, digest_of(item.edition()))),
+            want: found.as_ref().map_or(Want::Record(key), |record| {
+                Want::Unless(key, digest_of(record.version_tag()))
+            }),
             known: found,
             began: env.date,
             heard: BTreeMap::new(),
@@ -144,12 +144,12 @@ impl Polls {
         asked.find(|(of, peer)| (*of, peer.key) == (source, from)).map(|(_, peer)| (key, peer))
     }
 
-    /// An item in `word` has proved itself.
-    pub fn hear(&mut self, key: Digest, from: MemberId, horizon: Stamp, word: Word) {
+    /// A record in `vote` has proved itself.
+    pub fn hear(&mut self, key: Digest, from: MemberId, horizon: Stamp, vote: Vote) {
         let Some(poll) = self.running.get_mut(&key) else { return };
-        let held = match word {
-            Word::Same => poll.known.clone(),
-            Word::Has(item) => item,
+        let held = match vote {
+            Vote::Same => poll.known.clone(),
+            Vote::Has(record) => record,
         };
         poll.heard.insert(from, Testimony { held, horizon });
     }
@@ -158,7 +158,7 @@ impl Polls {
     pub fn conclude(
         &mut self,
         key: Digest,
-        shelf: &mut Shelf,
+        local_store: &mut LocalStore,
         config: &Config,
         env: &mut Env,
     ) -> Option<Stamp> {
@@ -171,8 +171,8 @@ impl Polls {
             return None;
         }
         let own = Testimony {
-            held: index::item(key, &env.disk),
-            horizon: shelf.horizons.of(Span::at(key)),
+            held: index::record(key, &env.disk),
+            horizon: local_store.horizons.of(Span::at(key)),
         };
         let testimony = |member| if member == &me { Some(&own) } else { poll.heard.get(member) };
         let groups = self.electorate.groups_for(key).map(|group| Answers {
@@ -186,7 +186,7 @@ impl Polls {
             poll.is_open = true;
             return None;
         };
-        shelf.store(key, live, config, &mut env.disk);
+        local_store.store(key, live, config, &mut env.disk);
         self.running.remove(&key).map(|poll| poll.began)
     }
 }

@@ -6,13 +6,13 @@
 use rota_core::{Disk, PublicKey, Table};
 use serde::{Deserialize, Serialize};
 
-use crate::Item;
-use crate::item::Payer;
+use crate::Record;
+use crate::record::Payer;
 
-/// What an item costs besides its value, so that empty ones are not free.
+/// What a record costs besides its value, so that empty ones are not free.
 const OVERHEAD_BYTES: u64 = 1024;
 
-/// One item on one writer's account.
+/// One record on one writer's account.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Charge {
     payer: PublicKey,
@@ -22,8 +22,8 @@ pub(super) struct Charge {
 
 impl Charge {
     /// For those of its writers that have a quota.
-    pub fn all_for(item: &Item) -> Box<[Self]> {
-        item.shares().into_iter().filter_map(|(payer, bytes)| Self::new(payer, bytes)).collect()
+    pub fn all_for(record: &Record) -> Box<[Self]> {
+        record.shares().into_iter().filter_map(|(payer, bytes)| Self::new(payer, bytes)).collect()
     }
 
     fn new(payer: Payer, value_bytes: usize) -> Option<Self> {

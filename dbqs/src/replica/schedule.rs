@@ -14,8 +14,8 @@ use std::time::Duration;
 
 use rota_core::{Config, Digest, Stamp, Time};
 
-use super::pass::{Pass, Pulled};
 use super::polls::Electorate;
+use super::sync_round::{Pulled, SyncRound};
 use crate::{Io, grace};
 
 /// Anti-entropy runs once an epoch, within these bounds. It rests longer after a pass that found much
@@ -31,10 +31,10 @@ const LINGER: Duration = Duration::from_secs(2);
 
 enum Phase {
     /// One pass for each predecessor.
-    Inheriting(Vec<Pass>),
+    Inheriting(Vec<SyncRound>),
     /// A pass over the replica's own group.
     Repairing {
-        pass: Box<Pass>,
+        sync_round: Box<SyncRound>,
         horizon: Stamp,
         /// Until when it may give way to clients.
         leeway: Time,
@@ -42,13 +42,13 @@ enum Phase {
         ends: Option<Time>,
     },
     /// The pass covers nothing, and is there for keys that cannot wait.
-    Resting { until: Time, pass: Box<Pass> },
+    Resting { until: Time, sync_round: Box<SyncRound> },
 }
 
 impl Phase {
     fn resting(until: Time, electorate: &Electorate) -> Self {
-        let pass = Box::new(Pass::over(Vec::new(), electorate, &electorate.group));
-        Self::Resting { until, pass }
+        let sync_round = Box::new(SyncRound::over(Vec::new(), electorate, &electorate.group));
+        Self::Resting { until, sync_round }
     }
 }
 
@@ -64,7 +64,8 @@ pub(super) struct Schedule {
 
 impl Schedule {
     pub fn new(electorate: Electorate) -> Self {
-        let passes = electorate.predecessors.iter().map(|source| Pass::new(&electorate, source));
+        let passes =
+            electorate.predecessors.iter().map(|source| SyncRound::new(&electorate, source));
         let phase = match Vec::from_iter(passes) {
             passes if passes.is_empty() => Phase::resting(Time::ZERO, &electorate),
             passes => Phase::Inheriting(passes),
@@ -93,26 +94,26 @@ impl Schedule {
     }
 
     /// The passes over the predecessors, until all of them are done.
-    pub fn inheriting(&self) -> &[Pass] {
+    pub fn inheriting(&self) -> &[SyncRound] {
         if let Phase::Inheriting(passes) = &self.phase { passes } else { &[] }
     }
 
-    fn passes(&mut self) -> &mut [Pass] {
+    fn passes(&mut self) -> &mut [SyncRound] {
         match &mut self.phase {
             Phase::Inheriting(passes) => passes,
-            Phase::Repairing { pass, .. } | Phase::Resting { pass, .. } => {
-                std::slice::from_mut(pass)
+            Phase::Repairing { sync_round, .. } | Phase::Resting { sync_round, .. } => {
+                std::slice::from_mut(sync_round)
             }
         }
     }
 
-    pub fn pass_for_key(&mut self, key: Digest) -> Option<&mut Pass> {
-        self.passes().iter_mut().find(|pass| pass.source().arc.contains(key))
+    pub fn sync_round_for_key(&mut self, key: Digest) -> Option<&mut SyncRound> {
+        self.passes().iter_mut().find(|sync_round| sync_round.source().arc.contains(key))
     }
 
-    pub fn pass_for_answer(&mut self, pulled: &Pulled) -> Option<&mut Pass> {
+    pub fn sync_round_for_answer(&mut self, pulled: &Pulled) -> Option<&mut SyncRound> {
         let passes = self.passes();
-        let polling = passes.iter().position(|pass| pass.is_polling(pulled));
+        let polling = passes.iter().position(|sync_round| sync_round.is_polling(pulled));
         let at = polling.or_else(|| passes.iter().position(|it| it.source().id == pulled.source));
         passes.get_mut(at?)
     }
@@ -133,8 +134,9 @@ impl Schedule {
             Phase::Repairing { leeway, ends: None, .. } => busy_until.min(leeway),
             _ => Time::ZERO,
         };
-        self.passes().iter_mut().for_each(|pass| pass.advance(slow_until, io));
-        if matches!(&self.phase, Phase::Inheriting(passes) if passes.iter().all(Pass::is_done)) {
+        self.passes().iter_mut().for_each(|sync_round| sync_round.advance(slow_until, io));
+        if matches!(&self.phase, Phase::Inheriting(passes) if passes.iter().all(SyncRound::is_done))
+        {
             self.begin_repair(Time::ZERO, config, io.date);
             io.wake_at(Time::ZERO);
         }
@@ -142,21 +144,23 @@ impl Schedule {
     }
 
     fn begin_repair(&mut self, leeway: Time, config: &Config, date: Stamp) {
-        let claims = self.inheriting().iter().map(Pass::witnessed_horizon);
+        let claims = self.inheriting().iter().map(SyncRound::witnessed_horizon);
         self.witnessed = claims.fold(self.witnessed, Stamp::max);
         let horizon = grace::horizon(date, config).max(self.witnessed);
-        let pass = Box::new(Pass::new(&self.electorate, &self.electorate.group));
-        self.phase = Phase::Repairing { pass, horizon, leeway, ends: None };
+        let sync_round = Box::new(SyncRound::new(&self.electorate, &self.electorate.group));
+        self.phase = Phase::Repairing { sync_round, horizon, leeway, ends: None };
     }
 
     fn end_repair(&mut self, config: &Config, io: &mut Io) -> Option<Stamp> {
         let is_settled = self.is_settled();
-        let Phase::Repairing { pass, horizon, ends, .. } = &mut self.phase else { return None };
-        if !pass.is_done() {
+        let Phase::Repairing { sync_round, horizon, ends, .. } = &mut self.phase else {
+            return None;
+        };
+        if !sync_round.is_done() {
             return None;
         }
         self.is_complete = true;
-        if is_settled && !pass.has_heard_all() {
+        if is_settled && !sync_round.has_heard_all() {
             let ends = *ends.get_or_insert_with(|| {
                 // The rest now go at full speed.
                 io.wake_at(Time::ZERO);
@@ -167,8 +171,8 @@ impl Schedule {
             }
         }
         let horizon = *horizon;
-        self.witnessed = self.witnessed.max(pass.witnessed_horizon());
-        let earned = REST_PER_QUESTION.saturating_mul(pass.questions());
+        self.witnessed = self.witnessed.max(sync_round.witnessed_horizon());
+        let earned = REST_PER_QUESTION.saturating_mul(sync_round.questions());
         let period = config.settings().epoch.min(config.settings().tombstone_grace / 8);
         let until = io.now + period.max(earned).clamp(MIN_REST, MAX_REST);
         io.wake_at(until);

@@ -2,9 +2,9 @@
 //!
 //! A liar can keep its own session going for ever, but no other, and in bounded memory.
 //!
-//! An item may be large and the link slow, so none is asked for again just because time has passed. A
+//! A record may be large and the link slow, so none is asked for again just because time has passed. A
 //! *sounding*, a survey of that one key, goes first. Its answer queues behind all that the peer has sent,
-//! so once it is here, an item that is still missing is not on its way from that peer.
+//! so once it is here, a record that is still missing is not on its way from that peer.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -13,8 +13,8 @@ use rota_core::{Digest, Env, Span, Stamp, Time};
 
 use super::digests::{self, MAX_LISTINGS};
 use super::index;
+use super::local_store::LocalStore;
 use super::polls::Polls;
-use super::shelf::Shelf;
 use crate::message::{Listing, Part, Want};
 
 /// The window paces a handover: a question leaves only once earlier answers are on disk. It widens
@@ -29,12 +29,12 @@ const MAX_WANTED: usize = 4 * MAX_LISTINGS;
 /// over two thousand times as long as that reading took.
 const REST_PER_ENTRY: Duration = Duration::from_millis(5);
 
-const MIN_PATIENCE: Duration = Duration::from_secs(1);
-const MAX_PATIENCE: Duration = Duration::from_secs(16);
-/// An item is left to the session that asked for it first for so many times our own patience.
+const MIN_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_TIMEOUT: Duration = Duration::from_secs(16);
+/// A record is left to the session that asked for it first for so many times our own timeout.
 const HEAD_START: u32 = 2;
 
-/// When each item was first asked for, in any session of a pass.
+/// When each record was first asked for, in any session of a pass.
 pub(super) type Fetching = BTreeMap<Digest, Time>;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -47,7 +47,7 @@ enum Stage {
 
 struct Question {
     want: Want,
-    /// Of an item.
+    /// Of a record.
     listing: Option<Listing>,
     stage: Stage,
     ask_again: Time,
@@ -75,7 +75,7 @@ pub(super) struct Session {
     /// The highest that the peer has claimed; `None` until it has answered.
     pub horizon: Option<Stamp>,
     questions: BTreeMap<u64, Question>,
-    patience: Duration,
+    timeout: Duration,
     window_bytes: usize,
     /// From its last survey.
     rested: Time,
@@ -91,7 +91,7 @@ impl Session {
             polled,
             horizon,
             questions,
-            patience: MIN_PATIENCE,
+            timeout: MIN_TIMEOUT,
             window_bytes: MIN_WINDOW_BYTES,
             rested: Time::ZERO,
         }
@@ -128,7 +128,7 @@ impl Session {
     ) -> Vec<(u64, Want)> {
         let is_overdue = |q: &Question| q.ask_again != Time::ZERO && env.now >= q.ask_again;
         if self.questions.values().any(is_overdue) {
-            self.patience = MAX_PATIENCE.min(2 * self.patience);
+            self.timeout = MAX_TIMEOUT.min(2 * self.timeout);
             self.window_bytes = MIN_WINDOW_BYTES;
             // On a slow link, asking again for what another peer has brought would only slow it more.
             self.questions
@@ -140,11 +140,11 @@ impl Session {
             polls.open(key, None, env);
             self.wait_for(key);
         }
-        self.ask_for_items(fetching, env);
+        self.ask_for_records(fetching, env);
         self.ask_for_surveys(slow_until, env);
 
         let due = self.questions.iter_mut().filter_map(|(&id, question)| {
-            env.every(self.patience, &mut question.ask_again).then(|| (id, question.put()))
+            env.every(self.timeout, &mut question.ask_again).then(|| (id, question.put()))
         });
         due.collect()
     }
@@ -164,7 +164,7 @@ impl Session {
         }
     }
 
-    fn ask_for_items(&mut self, fetching: &mut Fetching, env: &mut Env) {
+    fn ask_for_records(&mut self, fetching: &mut Fetching, env: &mut Env) {
         let asked = self.questions.values().filter_map(|question| question.listing);
         let mut in_flight: usize = asked.map(|listing| listing.bytes as usize).sum();
         for _ in 0..self.wanted.len() {
@@ -176,7 +176,7 @@ impl Session {
             let Some(listing) = self.wanted.pop_front() else { return };
             if fetching
                 .get(&listing.key)
-                .is_some_and(|&asked| !env.is_due(asked + HEAD_START * self.patience))
+                .is_some_and(|&asked| !env.is_due(asked + HEAD_START * self.timeout))
             {
                 self.wanted.push_back(listing);
             } else if index::lacks(&listing, &env.disk) {
@@ -184,7 +184,7 @@ impl Session {
                     if fetching.contains_key(&listing.key) { Stage::Asked } else { Stage::New };
                 fetching.entry(listing.key).or_insert(env.now);
                 in_flight += listing.bytes as usize;
-                self.ask(Want::Item(listing.key), Some(listing), stage, env);
+                self.ask(Want::Record(listing.key), Some(listing), stage, env);
             }
         }
     }
@@ -205,11 +205,11 @@ impl Session {
             }
             return None;
         }
-        if let Some(listing) = question.listing.filter(|_| self.patience == MIN_PATIENCE) {
+        if let Some(listing) = question.listing.filter(|_| self.timeout == MIN_TIMEOUT) {
             self.window_bytes =
                 MAX_WINDOW_BYTES.min(self.window_bytes + listing.bytes as usize / 2);
         }
-        self.patience = MIN_PATIENCE.max(self.patience * 7 / 8);
+        self.timeout = MIN_TIMEOUT.max(self.timeout * 7 / 8);
         Some(question.want)
     }
 
@@ -219,7 +219,7 @@ impl Session {
         span: Span,
         theirs: Part,
         horizon: Stamp,
-        shelf: &mut Shelf,
+        local_store: &mut LocalStore,
         env: &Env,
     ) {
         let (may_deny, disk) = (horizon > Stamp::default(), &env.disk);
@@ -238,7 +238,7 @@ impl Session {
                 }
                 let doubted = ours.into_iter().filter(|(key, entry)| {
                     let theirs = listings.iter().find(|theirs| theirs.key == *key);
-                    entry.is_doubted(theirs.and_then(|theirs| theirs.edition), horizon)
+                    entry.is_doubted(theirs.and_then(|theirs| theirs.version_tag), horizon)
                 });
                 self.doubted.extend(doubted.map(|(key, _)| key));
                 self.wanted.extend(listings.into_iter().filter(|l| index::lacks(l, disk)));
@@ -249,7 +249,7 @@ impl Session {
                 self.unsurveyed.extend(digests::split(span).take(theirs.len()));
             }
             Part::Digests(theirs) => {
-                let (ours, entries) = shelf.digests(span, disk);
+                let (ours, entries) = local_store.digests(span, disk);
                 self.rested = self.rested + REST_PER_ENTRY * entries as u32;
                 for ((part, ours), theirs) in digests::split(span).zip(ours).zip(theirs) {
                     if theirs.is_none_or(|theirs| {
@@ -259,7 +259,7 @@ impl Session {
                     }
                 }
             }
-            Part::Item(_) | Part::Same => {}
+            Part::Record(_) | Part::Same => {}
         }
     }
 }
@@ -278,7 +278,8 @@ mod tests {
     fn a_slow_walk_asks_one_survey_at_a_time_and_rests_by_what_it_has_read() {
         let at = |ms| Time(Duration::from_millis(ms));
         let mut env = Env::new(Arc::new(MemoryStore::default()), SeededEntropy::boxed(0), at(0));
-        let (mut shelf, all) = (Shelf::open(&env.disk), Span { first: 0, last: u64::MAX });
+        let (mut local_store, all) =
+            (LocalStore::open(&env.disk), Span { first: 0, last: u64::MAX });
         let (mut session, slow_until) = (Session::new(vec![all]), at(50_000));
         let config = fixtures::genesis(4, Settings::default(), 0).config();
         let group = config.group_for(Digest([0; 32])).unwrap();
@@ -302,7 +303,7 @@ mod tests {
             for (id, want) in asked {
                 let answer = Part::Digests(vec![digest; 16]);
                 session.take_question(id, &answer, &mut env);
-                session.compare(want.span(), answer, Stamp::default(), &mut shelf, &env);
+                session.compare(want.span(), answer, Stamp::default(), &mut local_store, &env);
             }
         }
     }

@@ -3,7 +3,7 @@
 use rota_core::{Env, Span};
 
 use super::index;
-use super::shelf::Shelf;
+use super::local_store::LocalStore;
 
 const BATCH: usize = 256;
 
@@ -29,14 +29,14 @@ impl Sweep {
     }
 
     /// The sync of one batch brings on the next.
-    pub fn advance(&mut self, shelf: &mut Shelf, env: &mut Env) {
+    pub fn advance(&mut self, local_store: &mut LocalStore, env: &mut Env) {
         while env.disk.may_do_chores()
             && let Some(span) = self.remaining.pop()
         {
-            shelf.horizons.forget(&self.gaps, &mut env.disk);
+            local_store.horizons.forget(&self.gaps, &mut env.disk);
             let batch = index::listings(span, BATCH, &env.disk);
             for listing in &batch {
-                shelf.discard(listing.key, &mut env.disk);
+                local_store.discard(listing.key, &mut env.disk);
             }
             if let Some(last) = batch.get(BATCH - 1) {
                 return self.remaining.push(Span { first: last.key.prefix(), ..span });

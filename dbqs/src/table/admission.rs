@@ -11,8 +11,8 @@ pub(crate) fn admit(
     config: &Config,
     date: Stamp,
 ) -> Result<(), Refusal> {
-    let charter = config.charter(write.name().table()).ok().flatten();
-    if !charter.is_some_and(|charter| charter.has_writer(sender))
+    let policy = config.policy(write.name().table()).ok().flatten();
+    if !policy.is_some_and(|policy| policy.has_writer(sender))
         || write.writers().any(|writer| writer != sender)
     {
         return Err(Refusal::NotAWriter);

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::client::{self, Context, Step};
 use crate::message::{Action, Reply};
-use crate::{Found, Item};
+use crate::{Found, Record};
 
 #[derive(Clone, Debug)]
 pub struct Call {
@@ -122,7 +122,7 @@ impl Phase {
     pub fn action(&self, key: Digest) -> Action {
         match self {
             Self::Reading { .. } => Action::Read(key),
-            Self::Writing { row, repair: None, .. } => Action::Write(Item::Row(row.clone())),
+            Self::Writing { row, repair: None, .. } => Action::Write(Record::Row(row.clone())),
             Self::Writing { row, .. } => Action::Repair(row.clone()),
         }
     }
@@ -144,8 +144,8 @@ impl Phase {
                 match reply {
                     Reply::Row(row, horizon) => reading.add(from, key, Some(row), horizon),
                     Reply::Absent(horizon) => reading.add(from, key, None, horizon),
-                    // The key is another kind of item's.
-                    Reply::Item(_) => reading.add(from, key, None, Stamp::default()),
+                    // The key is another kind of record's.
+                    Reply::Record(_) => reading.add(from, key, None, Stamp::default()),
                     _ => return Step::Wait,
                 }
                 let resolved = reading.resolve(needed, context);

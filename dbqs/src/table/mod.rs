@@ -1,7 +1,7 @@
 //! Tables of wide rows, after Friedman and Licher's *Hardening Cassandra Against Byzantine Failures*.
 //!
-//! A row is an item like any other, so the ring, the handover, anti-entropy and quotas serve it as
-//! they do an object. Who may write a table is in its [`Charter`](rota_core::Charter).
+//! A row is a record like any other, so the ring, the handover, anti-entropy and quotas serve it as
+//! they do an object. Who may write a table is in its [`TablePolicy`](rota_core::Policy).
 //!
 //! - `columns`: what a row holds, and how two copies merge.
 //! - `row`: the same with signatures, of which `proved` is one column.

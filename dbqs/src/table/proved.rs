@@ -1,7 +1,7 @@
 //! A column's cell with its proof, and how those of a row lie in memory.
 //!
-//! A write reads its whole row, and most of that cost would be allocations. So a row's values and seals
-//! share one buffer, and a seal is decoded only when it is checked.
+//! A write reads its whole row, and most of that cost would be allocations. So a row's values and batch signatures
+//! share one buffer, and a batch signature is decoded only when it is checked.
 
 use bytes::{Bytes, BytesMut};
 use compact_str::CompactString;
@@ -11,10 +11,10 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 use super::columns::{Cell, MAX_MERGED_CELLS};
 use crate::grace::Trace;
 
-/// No seal takes more, and most take about as much.
+/// No batch signature takes more, and most take about as much.
 pub(super) const PROOF_BYTES: usize = 256;
 /// Its signature. So a short frame cannot hold so many cells that they take far more memory.
-const MIN_SEAL_BYTES: usize = size_of::<Signature>();
+const MIN_BATCH_SIGNATURE_BYTES: usize = size_of::<Signature>();
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub(super) struct Proved {
@@ -24,8 +24,8 @@ pub(super) struct Proved {
     pub epoch: Epoch,
     /// Its place in the row's.
     pub credential: usize,
-    /// An encoded [`Seal`](crate::item::Seal).
-    pub seal: Bytes,
+    /// An encoded [`BatchSignature`](crate::record::Batch signature).
+    pub batch_signature: Bytes,
 }
 
 /// A [`Proved`] that is still in its frame or record.
@@ -36,7 +36,7 @@ struct Encoded<'a> {
     value: Option<&'a [u8]>,
     epoch: Epoch,
     credential: usize,
-    seal: &'a [u8],
+    batch_signature: &'a [u8],
 }
 
 impl Proved {
@@ -49,7 +49,7 @@ impl Proved {
     }
 
     fn parts(&mut self) -> impl Iterator<Item = &mut Bytes> {
-        self.cell.value.iter_mut().chain([&mut self.seal])
+        self.cell.value.iter_mut().chain([&mut self.batch_signature])
     }
 }
 
@@ -64,17 +64,20 @@ fn copier(bytes: usize) -> impl FnMut(&[u8]) -> Bytes {
 
 pub(super) fn decode<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Proved>, D::Error> {
     let cells: Vec<Encoded> = codec::at_most::<MAX_MERGED_CELLS, _, _>(deserializer)?;
-    if !cells.iter().all(|cell| (MIN_SEAL_BYTES..=PROOF_BYTES).contains(&cell.seal.len())) {
+    if !cells
+        .iter()
+        .all(|cell| (MIN_BATCH_SIGNATURE_BYTES..=PROOF_BYTES).contains(&cell.batch_signature.len()))
+    {
         return Err(de::Error::custom("no seal has that length"));
     }
-    let bytes = |cell: &Encoded| cell.value.map_or(0, <[u8]>::len) + cell.seal.len();
+    let bytes = |cell: &Encoded| cell.value.map_or(0, <[u8]>::len) + cell.batch_signature.len();
     let mut copy = copier(cells.iter().map(bytes).sum());
-    let proved = |&Encoded { column, stamp, value, epoch, credential, seal }| Proved {
+    let proved = |&Encoded { column, stamp, value, epoch, credential, batch_signature }| Proved {
         column: CompactString::new(column),
         cell: Cell { stamp, value: value.map(&mut copy) },
         epoch,
         credential,
-        seal: copy(seal),
+        batch_signature: copy(batch_signature),
     };
     Ok(cells.iter().map(proved).collect())
 }
@@ -93,17 +96,20 @@ mod tests {
     #[derive(Deserialize)]
     struct Cells(#[serde(deserialize_with = "decode")] Vec<Proved>);
 
-    fn proved(column: &str, value: Option<Bytes>, seal_bytes: usize) -> Proved {
-        let (cell, seal) = (Cell { stamp: Stamp(7), value }, vec![9; seal_bytes].into());
-        Proved { column: column.into(), cell, epoch: Epoch(3), credential: 1, seal }
+    fn proved(column: &str, value: Option<Bytes>, batch_signature_bytes: usize) -> Proved {
+        let (cell, batch_signature) =
+            (Cell { stamp: Stamp(7), value }, vec![9; batch_signature_bytes].into());
+        Proved { column: column.into(), cell, epoch: Epoch(3), credential: 1, batch_signature }
     }
 
     #[test]
-    fn cells_decode_as_they_were_unless_a_seal_has_an_impossible_length() {
-        for (seal_bytes, is_possible) in [(63, false), (64, true), (256, true), (257, false)] {
+    fn cells_decode_as_they_were_unless_a_batch_signature_has_an_impossible_length() {
+        for (batch_signature_bytes, is_possible) in
+            [(63, false), (64, true), (256, true), (257, false)]
+        {
             let cells = vec![
                 proved("", None, 100),
-                proved("empty", Some(Bytes::new()), seal_bytes),
+                proved("empty", Some(Bytes::new()), batch_signature_bytes),
                 proved(&"long".repeat(64), Some("value".into()), 200),
             ];
             let decoded = codec::unpack(&codec::pack(&cells)).ok().map(|Cells(cells)| cells);

@@ -3,7 +3,7 @@
 use rota_core::{Digest, PublicKey, Stamp};
 
 use super::Row;
-use crate::Item;
+use crate::Record;
 use crate::client::Context;
 use crate::grace::{self, Answers, Testimony, Verdict};
 
@@ -17,7 +17,7 @@ pub(super) struct Resolved {
 }
 
 fn copy((_, testimony): &(PublicKey, Testimony)) -> Option<&Row> {
-    let Some(Item::Row(row)) = &testimony.held else { return None };
+    let Some(Record::Row(row)) = &testimony.held else { return None };
     Some(row)
 }
 
@@ -30,7 +30,7 @@ impl Reading {
         horizon: Stamp,
     ) {
         if copy.as_ref().is_none_or(|row| row.name().key() == key && row.is_well_formed()) {
-            self.0.push((from, Testimony { held: copy.map(Item::Row), horizon }));
+            self.0.push((from, Testimony { held: copy.map(Record::Row), horizon }));
         }
     }
 
@@ -56,7 +56,7 @@ impl Reading {
         let Verdict::Live(live) = grace::judge(copies, &[answers], (config, date)) else {
             return None;
         };
-        let row = live.and_then(Item::into_row);
+        let row = live.and_then(Record::into_row);
         let news = row.as_ref().and_then(|row| row.news_to(self.0.iter().map(copy)));
         let lacking = |answer: &_| Some(news.as_ref()?.news_to([copy(answer)].into_iter())?.size());
         let supplier = self.0.iter().min_by_key(|answer| lacking(answer)).map(|&(from, _)| from);

@@ -14,7 +14,7 @@ use super::columns::{
 };
 use super::proved::{self, PROOF_BYTES, Proved};
 use crate::grace::Trace;
-use crate::item::{Payer, Seal, Seals};
+use crate::record::{BatchSignature, BatchSignatures, Payer};
 
 /// How far a stamp may be ahead of the clock of whoever judges it.
 pub const MAX_AHEAD: Duration = Duration::from_secs(30);
@@ -26,7 +26,7 @@ pub(crate) struct Claim<'a> {
     pub epoch: Epoch,
     pub stamp: Stamp,
     pub digest: Digest,
-    pub seal: Seal,
+    pub batch_signature: BatchSignature,
 }
 
 fn cell_digest(key: Digest, column: &str, cell: &Cell, epoch: Epoch) -> Digest {
@@ -51,7 +51,7 @@ pub struct Row {
 impl Row {
     /// `columns` are in order.
     pub fn signed(author: &Author, epoch: Epoch, name: RowName, columns: Columns) -> Self {
-        Self::sign(author, epoch, vec![(name, columns)], &mut Seals::default()).remove(0)
+        Self::sign(author, epoch, vec![(name, columns)], &mut BatchSignatures::default()).remove(0)
     }
 
     /// Under as few signatures as will do.
@@ -59,22 +59,24 @@ impl Row {
         author: &Author,
         epoch: Epoch,
         writes: Vec<(RowName, Columns)>,
-        seals: &mut Seals,
+        batch_signatures: &mut BatchSignatures,
     ) -> Vec<Self> {
         let digests = writes.iter().flat_map(|(name, columns)| {
             let key = name.key();
             columns.0.iter().map(move |(column, cell)| cell_digest(key, column, cell, epoch))
         });
-        let mut seals = seals.make(author, &digests.collect::<Vec<_>>()).into_iter();
+        let mut batch_signatures =
+            batch_signatures.make(author, &digests.collect::<Vec<_>>()).into_iter();
         let row = |(name, Columns(columns))| {
-            let proved = |((column, cell), seal): ((String, Cell), Seal)| Proved {
-                column: column.into(),
-                cell,
-                epoch,
-                credential: 0,
-                seal: codec::pack(&seal),
-            };
-            let cells = columns.into_iter().zip(&mut seals).map(proved).collect();
+            let proved =
+                |((column, cell), batch_signature): ((String, Cell), BatchSignature)| Proved {
+                    column: column.into(),
+                    cell,
+                    epoch,
+                    credential: 0,
+                    batch_signature: codec::pack(&batch_signature),
+                };
+            let cells = columns.into_iter().zip(&mut batch_signatures).map(proved).collect();
             Self { name, cells, credentials: vec![author.credential.clone()] }
         };
         writes.into_iter().map(row).collect()
@@ -143,10 +145,10 @@ impl Row {
             && self.cells.is_sorted_by(|a, b| a.column < b.column)
     }
 
-    /// `None` for a cell without a client's credential, or without a seal.
+    /// `None` for a cell without a client's credential, or without a batch signature.
     pub(crate) fn signatures(&self) -> impl Iterator<Item = Option<Claim<'_>>> {
         let key = self.name.key();
-        self.cells.iter().map(move |Proved { column, cell, epoch, credential, seal }| {
+        self.cells.iter().map(move |Proved { column, cell, epoch, credential, batch_signature }| {
             let credential = self.credentials.get(*credential)?;
             let (digest, epoch) = (cell_digest(key, column, cell, *epoch), *epoch);
             Some(Claim {
@@ -155,7 +157,7 @@ impl Row {
                 epoch,
                 stamp: cell.stamp,
                 digest,
-                seal: codec::unpack(seal).ok()?,
+                batch_signature: codec::unpack(batch_signature).ok()?,
             })
         })
     }
@@ -188,7 +190,7 @@ impl Row {
         let signers =
             self.credentials.iter().flat_map(|each| holder(each).into_iter().chain([each.signer]));
         let mut gaps = signers.filter_map(|key| config.body().revoked.search(&key).err());
-        gaps.next().or(config.charter(self.name.table()).err())
+        gaps.next().or(config.policy(self.name.table()).err())
     }
 
     pub(crate) fn shares(&self) -> Vec<(Payer, usize)> {

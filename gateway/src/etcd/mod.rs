@@ -53,7 +53,7 @@ const MAX_WATCHERS: usize = 100_000;
 /// Anyone may try it, so it has little room of its own, and little time.
 const LOGIN_PATH: &str = "/etcdserverpb.Auth/Authenticate";
 const MAX_LOGIN_BYTES: usize = 64 << 20;
-const LOGIN_PATIENCE: Duration = Duration::from_secs(5);
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(5);
 /// They take no room, so that a crowd of other calls cannot end a lease.
 const STREAM_PATHS: [&str; 2] = ["/etcdserverpb.Watch/Watch", "/etcdserverpb.Lease/LeaseKeepAlive"];
 
@@ -151,7 +151,7 @@ async fn serve(
     };
     let response = next.run(request.map(|body| claim.clone().meter(body)));
     let response = match path {
-        LOGIN_PATH => timeout(LOGIN_PATIENCE, response).await.unwrap_or_else(|_| {
+        LOGIN_PATH => timeout(LOGIN_TIMEOUT, response).await.unwrap_or_else(|_| {
             Status::deadline_exceeded("the login did not arrive in time").into_http()
         }),
         _ => response.await,

@@ -34,8 +34,8 @@ use crate::server::Front;
 const MAX_BYTES_IN_FLIGHT: usize = 512 << 20;
 /// At most a blob's window of chunks, and the two on either side of it.
 const TRANSFER_BYTES: (u64, u64) = (64 << 10, 10 << 20);
-const ROOM_PATIENCE: Duration = Duration::from_secs(15);
-const BODY_PATIENCE: Duration = Duration::from_mins(5);
+const ROOM_TIMEOUT: Duration = Duration::from_secs(15);
+const BODY_TIMEOUT: Duration = Duration::from_mins(5);
 const JSON: [(header::HeaderName, &str); 1] = [(header::CONTENT_TYPE, "application/json")];
 const OCTETS: [(header::HeaderName, &str); 1] =
     [(header::CONTENT_TYPE, "application/octet-stream")];
@@ -55,7 +55,7 @@ impl Http {
 
     async fn take_room(&self, bytes: u64) -> Result<OwnedSemaphorePermit, Problem> {
         let bytes = bytes.clamp(TRANSFER_BYTES.0, TRANSFER_BYTES.1) as u32;
-        let room = timeout(ROOM_PATIENCE, self.room.clone().acquire_many_owned(bytes)).await;
+        let room = timeout(ROOM_TIMEOUT, self.room.clone().acquire_many_owned(bytes)).await;
         let busy = "the gateway has too many transfers under way; try again later";
         room.ok()
             .and_then(Result::ok)
@@ -128,7 +128,7 @@ fn upload(headers: &HeaderMap, body: Body) -> Result<impl AsyncRead + Unpin + us
         return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, cause));
     }
     let pieces = stream::unfold(body.into_data_stream(), |mut body| async {
-        let piece = match timeout(BODY_PATIENCE, body.next()).await {
+        let piece = match timeout(BODY_TIMEOUT, body.next()).await {
             Ok(piece) => piece?.map_err(io::Error::other),
             Err(elapsed) => Err(elapsed.into()),
         };

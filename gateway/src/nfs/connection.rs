@@ -25,7 +25,7 @@ const MAX_CALLS: usize = 256;
 const MAX_CALLS_OF_ONE: usize = 32;
 const MAX_RECORD_BYTES: usize = MAX_TRANSFER_BYTES as usize + 4096;
 /// For the rest of a record, and for a reply to be taken.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 static CLOSED: Warning = Warning::new();
 
@@ -68,7 +68,7 @@ async fn serve(
             let first = reader.read_u32().await?;
             let own = own_places.clone().acquire_owned().await;
             let place = (own, places.clone().acquire_owned().await);
-            let record = timeout(PATIENCE, read_record(first, &mut reader)).await??;
+            let record = timeout(TIMEOUT, read_record(first, &mut reader)).await??;
             let call = Call::parse(record)
                 .map_err(|_| invalid("it sent something that is no RPC call"))?;
             let (nfs, finished) = (nfs.clone(), finished.clone());
@@ -78,7 +78,7 @@ async fn serve(
     };
     let send = async {
         while let Some((reply, _place)) = replies.recv().await {
-            timeout(PATIENCE, writer.write_all(&reply)).await??;
+            timeout(TIMEOUT, writer.write_all(&reply)).await??;
         }
         Ok(())
     };

@@ -13,7 +13,7 @@ use super::rpc::{Answer, Arguments};
 use crate::warning::Warning;
 
 /// An operation that is given up may still take effect, after later ones. So it waits, as a hard mount does.
-const PATIENCE: Duration = Duration::from_hours(1);
+const TIMEOUT: Duration = Duration::from_hours(1);
 
 static FAILED: Warning = Warning::new();
 
@@ -30,7 +30,7 @@ impl Volume {
         let digest = Digest::of("rota volume", &(client.cluster_id(), name));
         Self {
             queries: client.item(fs::SERVICE, name),
-            operations: client.with_timeout(PATIENCE).item(fs::SERVICE, name),
+            operations: client.with_timeout(TIMEOUT).item(fs::SERVICE, name),
             id: digest.prefix(),
             is_read_only: client.is_read_only(),
         }

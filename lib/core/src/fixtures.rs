@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use crate::{
-    Address, Admission, Author, ClusterVersion, Decree, Digest, Entropy, Env, Epoch, Extensions,
-    Founder, Genesis, Grant, Incarnation, Limits, MemberId, MemoryStore, Role, SecretKey, Settings,
-    Time, Verified,
+    Address, Admission, Author, CertificateBody, ClusterVersion, Digest, Entropy, Env, Epoch,
+    Extensions, Founder, Genesis, Grant, Incarnation, Limits, MemberId, MemoryStore, Role,
+    SecretKey, Settings, Time, Verified,
 };
 
 pub struct SeededEntropy(blake3::OutputReader);
@@ -61,9 +61,10 @@ pub fn genesis(founders: usize, settings: Settings, seed: u64) -> Genesis {
 }
 
 /// Holds from the genesis to epoch 10,000.
-pub fn certificate(genesis: &Genesis, grant: Grant) -> Verified<Decree> {
-    let decree = Decree { first_epoch: Epoch::GENESIS, last_epoch: Some(Epoch(10_000)), grant };
-    Verified::sign(&authority(), genesis.cluster(), decree)
+pub fn certificate(genesis: &Genesis, grant: Grant) -> Verified<CertificateBody> {
+    let certificate_body =
+        CertificateBody { first_epoch: Epoch::GENESIS, last_epoch: Some(Epoch(10_000)), grant };
+    Verified::sign(&authority(), genesis.cluster(), certificate_body)
 }
 
 pub fn admission(genesis: &Genesis, n: usize) -> Admission {
@@ -71,7 +72,7 @@ pub fn admission(genesis: &Genesis, n: usize) -> Admission {
     Admission { key: key(n).public(), address: address(n), randomness, eligible: true }
 }
 
-pub fn credential(genesis: &Genesis, n: usize, role: Role) -> Verified<Decree> {
+pub fn credential(genesis: &Genesis, n: usize, role: Role) -> Verified<CertificateBody> {
     certificate(genesis, client(n, role, Limits::default()))
 }
 

@@ -1,82 +1,63 @@
-//! The words that every other Rota crate speaks. Nothing here does I/O.
+//! The types that every other Rota crate shares. Nothing here does I/O.
 //!
 //! In reading order:
 //!
-//! - `ids`, [`codec`], `runs`, `keys`, `mac`, [`merkle`], [`trie`], `time`: names, bytes and signatures.
-//! - `ring`, `group`: where a key lives, and who holds it.
-//! - `settings`, `certificate`, `genesis`: what the authority signs.
+//! - `encoding`, `crypto`, [`trie`]: bytes, names, signatures and authenticated maps.
+//! - `placement`: where a key lives, and which group holds it.
+//! - `authority`: the genesis, certificates and settings, which the offline authority signs.
 //! - `config`: an epoch's membership, as the committee signs it.
 //! - `version`: cluster versions, extensions, and the encodings that release 1 has fixed.
-//! - `peer`, `refusal`: what a Config allows the other end of a connection to do.
-//! - `store`, `io`: how a protocol reaches the disk, the network and the clock. `latency` is how
-//!   long a client waits, `panel` whom it asks, `fairness` how a queue is shared, `cache` what stays in
-//!   memory, and `observation` what is worth counting.
-//! - [`document`], [`files`]: the files that people copy between machines.
-//! - [`fixtures`], [`memo`]: for tests and the simulator.
+//! - `access`: what a Config allows the other end of a connection to do.
+//! - `store`, `runtime`: how a protocol reaches the disk, the network and the clock.
+//! - `load`: fair queues, caches, and a client's choice of replicas and timeouts.
+//! - [`fixtures`]: for tests and the simulator.
 
-mod address;
-mod cache;
-mod certificate;
-pub mod codec;
+mod access;
+mod authority;
 mod config;
-pub mod document;
-mod fairness;
-pub mod files;
+mod crypto;
+mod encoding;
 pub mod fixtures;
-mod genesis;
-mod group;
-mod hex_array;
-mod ids;
-mod io;
-mod keys;
-mod latency;
-mod mac;
-pub mod memo;
-pub mod merkle;
-mod observation;
-mod own_work;
-mod panel;
-mod peer;
-mod refusal;
-mod ring;
-mod runs;
-mod settings;
+mod load;
+mod placement;
+mod runtime;
 mod store;
-mod time;
 pub mod trie;
 mod version;
 
-pub use address::{Address, InvalidAddress};
-pub use cache::Cache;
-pub use certificate::{
-    Admission, Author, Certificate, CertificateCache, Decree, Grant, Limits, Role,
+pub use access::peer::{Hello, LinkId, Peer, Standing};
+pub use access::refusal::Refusal;
+pub use authority::certificate::{
+    Admission, Author, Certificate, CertificateBody, CertificateCache, Grant, Limits, Role,
 };
-pub use config::{
-    Absence, Affairs, Amendment, Attestors, Backlog, Body, Change, Charter, ChosenDealer,
-    Commitment, Config, Consistency, Delta, Excerpt, Focus, Handover, Header, KEEPERS,
-    MAX_FORMER_AUTHORITIES, MAX_MEMBERS, MAX_REVOKED, MAX_TABLE_NAME_BYTES, MAX_TABLE_WRITERS,
-    MAX_TABLES, Member, Point, Recovery, Removal, Ring, Round, ServiceKey, ServiceSignature,
-    Sharing, SignedHeader, Turn, Width, table_key,
-};
-pub use fairness::{FairQueue, Shares};
-pub use genesis::{Endorsement, Founder, Genesis, InvalidGenesis, Origin};
-pub use group::{Contact, Group, GroupId, MemberId, Quorums, Seat};
-pub use hex_array::InvalidHex;
-pub use ids::{ClusterId, Digest, Epoch, Incarnation};
-pub use io::{Alarm, Entropy, Env, Io, Outgoing, Ping, Recipient, Token};
-pub use keys::{PublicKey, SecretKey, Signature, Signed, Statement, Verified, all_signed};
-pub use latency::Latency;
-pub use mac::{PairKey, Tag};
-pub use observation::{Layer, Misbehaviour, Observation};
-pub use own_work::OwnWork;
-pub use panel::{Panel, Panels};
-pub use peer::{Hello, LinkId, Peer, Standing};
-pub use refusal::Refusal;
-pub use ring::{RingArc, RingId, Span};
-pub use runs::in_runs;
-pub use settings::{
+pub use authority::genesis::{Endorsement, Founder, Genesis, InvalidGenesis, Origin};
+pub use authority::settings::{
     InvalidSetting, MAX_FAULTS, MobileModel, MobileTerms, Setting, Settings, parse_duration,
 };
+pub use config::{
+    Absence, Affairs, Amendment, Attestors, Body, CarryOver, Change, ChosenDealer, Commitment,
+    Config, Consistency, Delta, Excerpt, Focus, Handover, Header, KEEPERS, MAX_FORMER_AUTHORITIES,
+    MAX_MEMBERS, MAX_REVOKED, MAX_TABLE_NAME_BYTES, MAX_TABLE_WRITERS, MAX_TABLES, Member, Point,
+    Refresh, Removal, Ring, Round, ServiceKey, ServiceSignature, Sharing, SignedHeader,
+    TablePolicy, Turn, Width, table_key,
+};
+pub use crypto::ids::{ClusterId, Digest, Epoch, Incarnation};
+pub use crypto::keys::{PublicKey, SecretKey, Signature, Signed, Statement, Verified, all_signed};
+pub use crypto::mac::{PairKey, Tag};
+pub use crypto::{memo, merkle};
+pub use encoding::hex_array::InvalidHex;
+pub use encoding::runs::in_runs;
+pub use encoding::{codec, document, files};
+pub use load::cache::Cache;
+pub use load::fairness::{FairQueue, FairQuota};
+pub use load::latency::Latency;
+pub use load::read_quorum::{ReadQuorum, ReadQuorums};
+pub use placement::address::{Address, InvalidAddress};
+pub use placement::group::{Contact, Group, GroupId, MemberId, Quorums, Seat};
+pub use placement::ring::{RingArc, RingId, Span};
+pub use runtime::io::{Alarm, Entropy, Env, Io, Outgoing, Ping, Recipient, Token};
+pub use runtime::observation::{Layer, Misbehaviour, Observation};
+pub use runtime::own_work::OwnWork;
+pub use runtime::time::{Stamp, Time};
 pub use store::{Batch, Disk, Entry, MemoryStore, Scrub, Store, StoreError, Table, Versioned};
-pub use time::{Stamp, Time};
 pub use version::{ClusterVersion, Extension, Extensions, Support};

@@ -9,9 +9,9 @@ use crate::types::{Position, Tc, View};
 
 /// For every four members, since the signatures that a round takes grow with them. These are what
 /// a needless change of view costs most of.
-const MIN_PATIENCE: Duration = Duration::from_millis(500);
+const MIN_VIEW_TIMEOUT: Duration = Duration::from_millis(500);
 /// A slow leader cannot buy itself more than this.
-const MAX_LEARNED_PATIENCE: Duration = Duration::from_secs(5);
+const MAX_LEARNED_VIEW_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_DOUBLINGS: u32 = 5;
 
 #[derive(Clone, Debug)]
@@ -23,7 +23,7 @@ struct Timeout {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Pacemaker {
-    min_patience: Duration,
+    min_view_timeout: Duration,
     view: View,
     entered: Time,
     /// The last timeout certificate seen.
@@ -39,8 +39,8 @@ pub(crate) struct Pacemaker {
 impl Pacemaker {
     pub fn new(members: usize, view: View, entry: Option<Tc>, now: Time) -> Self {
         let (latency, timeouts) = Default::default();
-        let min_patience = MIN_PATIENCE * (members / 4).max(1) as u32;
-        Self { min_patience, view, entered: now, entry, failures: 0, latency, timeouts }
+        let min_view_timeout = MIN_VIEW_TIMEOUT * (members / 4).max(1) as u32;
+        Self { min_view_timeout, view, entered: now, entry, failures: 0, latency, timeouts }
     }
 
     pub fn view(&self) -> View {
@@ -51,12 +51,12 @@ impl Pacemaker {
         self.entry.as_ref()
     }
 
-    pub fn min_patience(&self) -> Duration {
-        self.min_patience
+    pub fn min_view_timeout(&self) -> Duration {
+        self.min_view_timeout
     }
 
-    pub fn patience(&self) -> Duration {
-        let learned = (4 * self.latency).min(MAX_LEARNED_PATIENCE).max(self.min_patience);
+    pub fn view_timeout(&self) -> Duration {
+        let learned = (4 * self.latency).min(MAX_LEARNED_VIEW_TIMEOUT).max(self.min_view_timeout);
         learned * (1 << self.failures.min(MAX_DOUBLINGS))
     }
 

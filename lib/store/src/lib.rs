@@ -1,9 +1,8 @@
 //! A node's disk: an ordered `tree` (fjall or sled) for small records, and `secrets` in files of
-//! their own. `apart` keeps other values out of the tree, in `packs` or in `large` files, which are
+//! their own. `value_log` keeps other values out of the tree, in `packs` or in `large` files, which are
 //! written `direct`. The tree has their `place`, which `slots` remembers. `commits` notices when the
 //! tree has lost its latest writes. `files` has what they share.
 
-mod apart;
 mod commits;
 mod direct;
 mod files;
@@ -13,6 +12,7 @@ mod place;
 mod secrets;
 mod slots;
 mod tree;
+mod value_log;
 
 use std::ops::RangeInclusive;
 use std::path::Path;
@@ -21,18 +21,18 @@ use bytes::Bytes;
 use rota_core::codec::DecodeError;
 use rota_core::{Batch, Entry, Store, StoreError, Table};
 
-use self::apart::Apart;
 use self::commits::Commits;
 use self::place::Place;
 use self::secrets::Secrets;
 pub use self::secrets::erase_secrets;
 pub use self::tree::Engine;
 use self::tree::Tree;
+use self::value_log::ValueLog;
 
 pub struct DiskStore {
     tree: Box<dyn Tree>,
     commits: Commits,
-    apart: Apart,
+    value_log: ValueLog,
     secrets: Secrets,
 }
 
@@ -43,8 +43,8 @@ impl DiskStore {
         let tree = engine.open(&data.join(engine.name()))?;
         // Before the files that a lost commit wrote are taken for leftovers.
         let commits = Commits::open(&data.join("commits"), &*tree)?;
-        let apart = Apart::open(data, &*tree)?;
-        Ok(Self { tree, commits, apart, secrets: Secrets::open(secrets.into())? })
+        let value_log = ValueLog::open(data, &*tree)?;
+        Ok(Self { tree, commits, value_log, secrets: Secrets::open(secrets.into())? })
     }
 }
 
@@ -64,21 +64,29 @@ impl Store for DiskStore {
             return self.secrets.get(key);
         }
         let key = tree_key(table, key);
-        if Apart::covers(table) { self.apart.get(&key, &*self.tree) } else { self.tree.get(&key) }
+        if ValueLog::covers(table) {
+            self.value_log.get(&key, &*self.tree)
+        } else {
+            self.tree.get(&key)
+        }
     }
 
-    fn expect(&self, table: Table, keys: &mut dyn Iterator<Item = &[u8]>) {
-        if Apart::covers(table) {
-            self.apart.expect(keys.map(|key| tree_key(table, key)), &*self.tree);
+    fn prefetch(&self, table: Table, keys: &mut dyn Iterator<Item = &[u8]>) {
+        if ValueLog::covers(table) {
+            self.value_log.prefetch(keys.map(|key| tree_key(table, key)), &*self.tree);
         }
     }
 
     fn size(&self, table: Table, key: &[u8]) -> usize {
-        if Apart::covers(table) { self.apart.size(&tree_key(table, key), &*self.tree) } else { 0 }
+        if ValueLog::covers(table) {
+            self.value_log.size(&tree_key(table, key), &*self.tree)
+        } else {
+            0
+        }
     }
 
     fn set_short_of_room(&self, is_short: bool) {
-        self.apart.set_short_of_room(is_short);
+        self.value_log.set_short_of_room(is_short);
     }
 
     fn scan(
@@ -94,8 +102,8 @@ impl Store for DiskStore {
         let mut entries = Vec::new();
         for (key, value) in self.tree.scan(first..=last, limit)? {
             let value = match table {
-                _ if Apart::covers(table) => {
-                    self.apart.resolve(&key, Place::decode(value)?, &*self.tree)?
+                _ if ValueLog::covers(table) => {
+                    self.value_log.resolve(&key, Place::decode(value)?, &*self.tree)?
                 }
                 _ => Some(value),
             };
@@ -113,12 +121,12 @@ impl Store for DiskStore {
             match (table, value) {
                 (Table::Secrets, Some(secret)) => kept.push((key, secret)),
                 (Table::Secrets, None) => erased.push(key),
-                _ if Apart::covers(table) => values.push((tree_key(table, key), value.cloned())),
+                _ if ValueLog::covers(table) => values.push((tree_key(table, key), value.cloned())),
                 _ => writes.push((tree_key(table, key), value.cloned())),
             }
         }
         self.secrets.keep(&kept)?;
-        self.apart.write(values, &*self.tree, |mut places| {
+        self.value_log.write(values, &*self.tree, |mut places| {
             places.append(&mut writes);
             if places.is_empty() { Ok(()) } else { self.commits.commit(places, &*self.tree) }
         })?;

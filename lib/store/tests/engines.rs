@@ -175,7 +175,7 @@ fn values_whose_pages_are_gone_read_back_whether_or_not_they_are_expected() {
             }
             if is_expected {
                 let keys: Vec<_> = (50..150).map(digest).collect();
-                store.expect(Table::Nodes, &mut keys.iter().map(Vec::as_slice));
+                store.prefetch(Table::Nodes, &mut keys.iter().map(Vec::as_slice));
             }
             for number in (0..150).rev() {
                 assert!(

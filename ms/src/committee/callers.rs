@@ -7,7 +7,7 @@ use rota_core::{LinkId, Peer, Recipient, Refusal, Role, Standing, Time};
 
 use super::Io;
 use super::machine::Machine;
-use crate::ledger::Operation;
+use crate::epoch_state::Operation;
 use crate::message::{Answer, EpochMessage, Question};
 
 const MAX_WAITING: usize = 256;
@@ -49,8 +49,8 @@ impl Callers {
             Question::HasChanges => Some(
                 standing.require(Role::Reader).map(|()| Answer::HasChanges(machine.has_changes())),
             ),
-            Question::Submit(certificate) => submit(Operation::Decree(*certificate)),
-            Question::Motion(motion) => submit(Operation::Motion(motion)),
+            Question::Submit(certificate) => submit(Operation::Certificate(*certificate)),
+            Question::AdminRequest(admin_request) => submit(Operation::AdminRequest(admin_request)),
         };
         if let Some(answer) = answer {
             io.send(
@@ -64,14 +64,14 @@ impl Callers {
         self.waiting.values().map(|(operation, _)| operation.clone())
     }
 
-    /// A raise is refused once the members have had `patience` to report their support for it. Returns whether
+    /// A raise is refused once the members have had `timeout` to report their support for it. Returns whether
     /// it has just refused the last raise that was waiting.
-    pub fn advance(&mut self, machine: &Machine, patience: Duration, io: &mut Io) -> bool {
+    pub fn advance(&mut self, machine: &Machine, timeout: Duration, io: &mut Io) -> bool {
         let known = self.refused.len();
         self.waiting.retain(|&(link, id), (operation, since)| {
             let lacks_support =
-                operation.version() > machine.supported() && io.is_due(*since + patience);
-            let verdict = machine.ledger().accepted().verdict_on(operation);
+                operation.version() > machine.supported() && io.is_due(*since + timeout);
+            let verdict = machine.epoch_state().accepted().verdict_on(operation);
             let Some(verdict) = verdict.or(lacks_support.then_some(Err(Refusal::Unsupported)))
             else {
                 return true;

@@ -1,21 +1,21 @@
 //! The coins of one epoch, one for each attempt: this seat's part in tossing them, and its check of the
-//! coin that the ledger has taken on its witnesses' word.
+//! coin that the epoch state has taken on its witnesses' word.
 
 use std::collections::BTreeMap;
 
 use rota_core::{Config, Seat, ServiceSignature, Time};
 use rota_threshold::Gathering;
 
-use super::{Io, Office};
+use super::{Context, Io};
 use crate::RESEND;
+use crate::epoch_state::{Dealing, Toss};
 use crate::job::{Job, Outcome, Subject};
-use crate::ledger::{Dealing, Toss};
 use crate::message::EpochMessage;
 
 #[derive(Default)]
 pub(crate) struct Coins {
     partials: BTreeMap<u8, Gathering>,
-    /// Whether the ledger's coin is genuine; `None` while a job finds out.
+    /// Whether the epoch state's coin is genuine; `None` while a job finds out.
     checks: BTreeMap<u8, Option<bool>>,
     next_share: Time,
 }
@@ -27,12 +27,12 @@ impl Coins {
     }
 
     /// \[S10\] Called only once STOP, or the attempt's opening, has committed.
-    pub(super) fn release_share(&mut self, attempt: u8, office: &Office, io: &mut Io) {
-        let Office { config, share: Some(share), .. } = office else { return };
+    pub(super) fn release_share(&mut self, attempt: u8, context: &Context, io: &mut Io) {
+        let Context { config, share: Some(share), .. } = context else { return };
         if io.every(RESEND, &mut self.next_share) {
             let toss = Toss::message(config.cluster(), config.epoch(), attempt);
             let partial = rota_threshold::sign(share, toss);
-            office.tell_all(EpochMessage::CoinShare { attempt, partial }, io);
+            context.tell_all(EpochMessage::CoinShare { attempt, partial }, io);
         }
     }
 

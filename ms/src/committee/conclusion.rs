@@ -1,11 +1,11 @@
-//! Signs the next Config, once the ledger has settled what it is.
+//! Signs the next Config, once the epoch state has settled what it is.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rota_core::{Config, Endorsement, Epoch, Seat, ServiceSignature, Signed, Time, Verified};
 
-use super::{Io, Office};
+use super::{Context, Io};
 use crate::job::{Job, Subject};
 use crate::message::{Concluded, EpochMessage};
 use crate::{RESEND, vault};
@@ -40,24 +40,24 @@ impl Conclusion {
         !self.concluded.is_empty()
     }
 
-    pub fn advance(&mut self, office: &Office, next: &Config, io: &mut Io) {
-        let is_genesis = office.config.epoch() == Epoch::GENESIS;
+    pub fn advance(&mut self, context: &Context, next: &Config, io: &mut Io) {
+        let is_genesis = context.config.epoch() == Epoch::GENESIS;
         // [S15] Once a quorum has concluded, no quorum is left that could vouch for a lease.
-        let may_sign = self.concluded.len() >= office.config.header().quorums().quorum();
+        let may_sign = self.concluded.len() >= context.config.header().quorums().quorum();
         if may_sign && self.own_partial.is_none() {
             // The first header is signed with the key that it announces.
-            let first = || is_genesis.then(|| vault::derive(next, office.seat, &io.disk))?;
-            if let Some(share) = office.share.clone().or_else(first) {
+            let first = || is_genesis.then(|| vault::derive(next, context.seat, &io.disk))?;
+            if let Some(share) = context.share.clone().or_else(first) {
                 self.own_partial = Some(rota_threshold::sign(&share, next.digest()));
                 self.next_send = Time::ZERO;
             }
         }
         if io.every(RESEND, &mut self.next_send) {
             let endorse =
-                || Verified::sign(&office.key, next.cluster(), Endorsement(next.digest()));
+                || Verified::sign(&context.key, next.cluster(), Endorsement(next.digest()));
             let endorsement = is_genesis.then(|| endorse().into_signed());
             let concluded = Concluded { partial: self.own_partial, endorsement };
-            office.tell_all(EpochMessage::Concluded(Box::new(concluded)), io);
+            context.tell_all(EpochMessage::Concluded(Box::new(concluded)), io);
         }
     }
 

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rota_core::{Digest, LinkId, Peer, PublicKey, Recipient, Seat, Time};
 
-use super::{Io, Office};
+use super::{Context, Io};
 use crate::RESEND;
 use crate::lease::{MAX_ROOTS_PER_NODE, Nonce, Terms};
 use crate::message::EpochMessage;
@@ -38,7 +38,7 @@ impl LeaseSigner {
         }
     }
 
-    pub fn advance(&mut self, office: &Office, io: &mut Io) {
+    pub fn advance(&mut self, context: &Context, io: &mut Io) {
         if self.round.is_none() && !self.arrived.is_empty() {
             let (id, roots) = (Nonce(io.entropy.array()), std::mem::take(&mut self.arrived));
             self.round = Some(Round { id, roots, open: BTreeSet::new(), next_send: Time::ZERO });
@@ -46,19 +46,19 @@ impl LeaseSigner {
         if let Some(round) = &mut self.round
             && io.every(RESEND, &mut round.next_send)
         {
-            office.tell_all(EpochMessage::IsOpen { round: round.id }, io);
+            context.tell_all(EpochMessage::IsOpen { round: round.id }, io);
         }
     }
 
-    pub fn handle_open(&mut self, office: &Office, seat: Seat, id: Nonce, io: &mut Io) {
+    pub fn handle_open(&mut self, context: &Context, seat: Seat, id: Nonce, io: &mut Io) {
         let Some(round) = self.round.as_mut().filter(|round| round.id == id) else { return };
         round.open.insert(seat);
-        let quorum = office.config.header().quorums().quorum();
+        let quorum = context.config.header().quorums().quorum();
         if let Some(round) = self.round.take_if(|round| round.open.len() >= quorum)
-            && let Some(share) = &office.share
+            && let Some(share) = &context.share
         {
             for (link, root) in round.roots.into_values().flatten() {
-                let partial = rota_threshold::sign(share, Terms::message(&office.config, root));
+                let partial = rota_threshold::sign(share, Terms::message(&context.config, root));
                 io.send(Recipient::Link(link), EpochMessage::LeaseShare { root, partial });
             }
         }

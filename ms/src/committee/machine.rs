@@ -1,4 +1,4 @@
-//! The ledger as consensus sees it, with the requests that wait to be ordered.
+//! The epoch state as consensus sees it, with the requests that wait to be ordered.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -10,9 +10,9 @@ use rota_core::{
 };
 use rota_hotstuff::{App, MAX_PAYLOAD_BYTES};
 
-use super::{Io, Office};
+use super::{Context, Io};
 use crate::RESEND;
-use crate::ledger::{Ledger, Operation, Request, Use};
+use crate::epoch_state::{EpochState, Operation, Request, Use};
 
 /// Room for the largest probe database.
 const MAX_REQUEST_BYTES: usize = 512 << 10;
@@ -34,7 +34,7 @@ struct Waiting {
 }
 
 pub(super) struct Machine {
-    ledger: Ledger,
+    epoch_state: EpochState,
     pool: BTreeMap<Slot, Waiting>,
     has_changes: Option<bool>,
     wasted_bytes: usize,
@@ -58,7 +58,7 @@ impl Machine {
         Self {
             supported: config.version(),
             backed: config.version(),
-            ledger: Ledger::new(config),
+            epoch_state: EpochState::new(config),
             pool: BTreeMap::new(),
             has_changes: None,
             wasted_bytes: 0,
@@ -66,12 +66,12 @@ impl Machine {
         }
     }
 
-    pub fn ledger(&self) -> &Ledger {
-        &self.ledger
+    pub fn epoch_state(&self) -> &EpochState {
+        &self.epoch_state
     }
 
     pub fn has_changes(&mut self) -> bool {
-        *self.has_changes.get_or_insert_with(|| self.ledger.has_changes())
+        *self.has_changes.get_or_insert_with(|| self.epoch_state.has_changes())
     }
 
     pub fn supported(&self) -> ClusterVersion {
@@ -87,18 +87,18 @@ impl Machine {
 
     /// The version that a binary must support to carry on from this seat's log.
     pub fn backed(&self) -> ClusterVersion {
-        self.backed.max(self.ledger.accepted().version())
+        self.backed.max(self.epoch_state.accepted().version())
     }
 
     /// \[S31\] A binary of the Config's version would skip a whole block for one request that it cannot
     /// decode. So the only such request is a genuine raise, \[S32\] and that takes the members' support.
     fn is_within_version(&self, request: &Signed<Request>) -> bool {
         let operation = &request.body.operation;
-        if operation.version() <= self.ledger.accepted().version() {
+        if operation.version() <= self.epoch_state.accepted().version() {
             return true;
         }
-        let is_raise = matches!(operation, Operation::Decree(_))
-            && self.ledger.use_of(request.signer, operation) == Use::Now;
+        let is_raise = matches!(operation, Operation::Certificate(_))
+            && self.epoch_state.use_of(request.signer, operation) == Use::Now;
         is_raise && operation.version() <= self.supported
     }
 
@@ -110,13 +110,13 @@ impl Machine {
     pub fn wants(&self, signer: PublicKey, operation: &Operation) -> bool {
         !self.pool.contains_key(&(signer, operation.slot()))
             && operation.version() <= self.supported
-            && self.ledger.use_of(signer, operation) != Use::Never
+            && self.epoch_state.use_of(signer, operation) != Use::Never
     }
 
     /// Takes a request from the network. A raise comes only from an admin, straight to each seat: one that a
     /// liar could keep in the pools would have them time out for as long as it liked.
     pub fn offer(&mut self, request: Signed<Request>, now: Time) {
-        let config = self.ledger.config();
+        let config = self.epoch_state.config();
         if request.body.epoch == config.epoch()
             && request.body.operation.version() <= config.version()
             && self.wants(request.signer, &request.body.operation)
@@ -129,12 +129,12 @@ impl Machine {
     pub fn insert(&mut self, request: Verified<Request>, now: Time) {
         let (signer, bytes) = (request.signer, codec::size(&*request));
         let signers = self.pool.range((signer, Digest([0; 32]))..=(signer, Digest([u8::MAX; 32])));
-        let allowed = match self.ledger.config().header().seat(signer) {
+        let allowed = match self.epoch_state.config().header().seat(signer) {
             Some(_) => MAX_WAITING_BYTES_PER_SEAT,
             None => MAX_WAITING_BYTES_PER_NODE,
         };
         let since =
-            (self.ledger.use_of(signer, &request.body.operation) == Use::Now).then_some(now);
+            (self.epoch_state.use_of(signer, &request.body.operation) == Use::Now).then_some(now);
         // Requests for later stages have few slots. If they counted here, a liar could fill the
         // leader's quota with them and then have it blamed for what it had to drop.
         let due = signers.filter(|(_, waiting)| waiting.since.is_some());
@@ -146,17 +146,17 @@ impl Machine {
 
     /// Repeats this seat's own requests to all, and passes others' to the leader, which may not
     /// have had them and must not be blamed for that.
-    pub fn resend(&mut self, office: &Office, leader: PublicKey, io: &mut Io) {
+    pub fn resend(&mut self, context: &Context, leader: PublicKey, io: &mut Io) {
         let Some(oldest) = self.waiting_since() else { return };
         if !io.is_due(oldest + RESEND / 2) || !io.every(RESEND / 2, &mut self.next_resend) {
             return;
         }
         for Waiting { request, .. } in self.pool.values().filter(|waiting| waiting.since.is_some())
         {
-            if request.signer == office.key.public() {
-                office.pass_on(request, office.config.header().committee_keys(), io);
+            if request.signer == context.key.public() {
+                context.pass_on(request, context.config.header().committee_keys(), io);
             } else {
-                office.pass_on(request, [leader], io);
+                context.pass_on(request, [leader], io);
             }
         }
     }
@@ -182,7 +182,7 @@ impl App for Machine {
 
     fn validate(&mut self, payload: &[u8]) -> bool {
         let Some(requests) = requests(payload).filter(|it| !it.is_empty()) else { return false };
-        let config = self.ledger.config();
+        let config = self.epoch_state.config();
         let is_genuine = |request: &Signed<Request>| {
             let is_known = self.pool.get(&slot(request)).is_some_and(|w| *w.request == *request);
             is_known
@@ -191,7 +191,7 @@ impl App for Machine {
         };
         let is_wanted = |request: &Signed<Request>| {
             self.wasted_bytes < MAX_WASTED_BYTES
-                || self.ledger.use_of(request.signer, &request.body.operation) == Use::Now
+                || self.epoch_state.use_of(request.signer, &request.body.operation) == Use::Now
         };
         let is_valid = requests.iter().all(|request| is_wanted(request) && is_genuine(request))
             && requests.iter().all(|request| self.is_within_version(request));
@@ -208,16 +208,16 @@ impl App for Machine {
         };
         for request in requests {
             let bytes = codec::size(&request);
-            if !self.ledger.execute(request.signer, request.body.operation) {
+            if !self.epoch_state.execute(request.signer, request.body.operation) {
                 self.wasted_bytes += bytes;
             }
         }
-        for dealer in self.ledger.bad_dealers.drain(..) {
+        for dealer in self.epoch_state.bad_dealers.drain(..) {
             env.observe(Observation::Misbehaviour(Misbehaviour::InvalidDealing, dealer));
         }
         self.has_changes = None;
         self.pool.retain(|&(signer, _), waiting| {
-            let usefulness = self.ledger.use_of(signer, &waiting.request.body.operation);
+            let usefulness = self.epoch_state.use_of(signer, &waiting.request.body.operation);
             if usefulness == Use::Now {
                 waiting.since.get_or_insert(env.now);
             }
@@ -235,7 +235,7 @@ mod tests {
     use rota_core::{Epoch, Genesis, Grant, Header, Setting, Settings, StoreError, fixtures};
 
     use super::*;
-    use crate::ledger::Claim;
+    use crate::epoch_state::Claim;
 
     fn in_first_epoch(genesis: &Config) -> Machine {
         let header = Header { epoch: Epoch::FIRST, ..genesis.header().clone() };
@@ -246,7 +246,7 @@ mod tests {
     fn the_only_block_that_release_1_cannot_read_is_a_genuine_raise_with_support() {
         let genesis = fixtures::genesis(4, Settings::default(), 0);
         let mut machine = in_first_epoch(&genesis.config());
-        let config = machine.ledger().config().clone();
+        let config = machine.epoch_state().config().clone();
         let block = |operation| {
             codec::pack(&vec![Request::sign(operation, &fixtures::key(0), &config).into_signed()])
         };
@@ -255,14 +255,14 @@ mod tests {
         let forged = Signed { signer: fixtures::member(0).key, ..raise.clone() };
         let incarnation = fixtures::member(0).incarnation;
 
-        assert!(!machine.validate(&block(Operation::Decree(raise.clone()))));
+        assert!(!machine.validate(&block(Operation::Certificate(raise.clone()))));
         machine.set_supported(ClusterVersion::V2);
-        assert!(!machine.validate(&block(Operation::Decree(forged))));
+        assert!(!machine.validate(&block(Operation::Certificate(forged))));
         assert!(
             !machine.validate(&block(Operation::Join { admission: raise.clone(), incarnation }))
         );
         assert_eq!(machine.backed(), ClusterVersion::V1);
-        assert!(machine.validate(&block(Operation::Decree(raise))));
+        assert!(machine.validate(&block(Operation::Certificate(raise))));
         assert_eq!(machine.backed(), ClusterVersion::V2);
     }
 
@@ -272,7 +272,8 @@ mod tests {
         let genesis = Genesis { version: ClusterVersion::V2, ..genesis }.config();
         let mut machine = in_first_epoch(&genesis);
         let stop = Operation::Witness(Claim::Stop);
-        let new = Request::sign(stop, &fixtures::key(0), machine.ledger().config()).into_signed();
+        let new =
+            Request::sign(stop, &fixtures::key(0), machine.epoch_state().config()).into_signed();
         let old = Verified::sign(&fixtures::key(0), genesis.cluster(), new.body.clone());
         assert!(!machine.validate(&codec::pack(&vec![old.into_signed()])));
         assert!(machine.validate(&codec::pack(&vec![new])));

@@ -1,6 +1,6 @@
 //! One seat on one epoch's committee.
 //!
-//! The ledger says which stage the epoch is in, and the seat does what that stage calls for. So a
+//! The epoch state says which stage the epoch is in, and the seat does what that stage calls for. So a
 //! restart needs no plan of its own: it replays the log and carries on.
 
 mod callers;
@@ -29,18 +29,18 @@ use self::machine::Machine;
 use self::support::SupportPoll;
 use crate::RESEND;
 use crate::dealer::Dealer;
+use crate::epoch_state::{Claim, LAST_ATTEMPT, Operation, Request, Stage, Step};
 use crate::job::{Job, Subject};
-use crate::ledger::{Claim, LAST_ATTEMPT, Operation, Request, Stage, Step};
 use crate::message::{EpochMessage, Message, Question};
 use crate::probes::{Prober, Watch};
 
 type Io<'a> = rota_core::Io<'a, EpochMessage>;
 
 /// For each seat of the drawn committee, how long its first attempt gets. Each redraw doubles it.
-const PATIENCE_PER_SEAT: Duration = Duration::from_millis(500);
+const TIMEOUT_PER_SEAT: Duration = Duration::from_millis(500);
 
 /// What all of a seat's duties know.
-struct Office {
+struct Context {
     config: Arc<Config>,
     key: SecretKey,
     seat: Seat,
@@ -48,7 +48,7 @@ struct Office {
     share: Option<Point>,
 }
 
-impl Office {
+impl Context {
     fn tell_all(&self, message: EpochMessage, io: &mut Io) {
         io.broadcast(self.config.header().committee_keys(), message);
     }
@@ -67,7 +67,7 @@ impl Office {
 }
 
 pub(crate) struct Committee {
-    office: Office,
+    context: Context,
     replica: Replica,
     machine: Machine,
     watch: Watch,
@@ -77,7 +77,7 @@ pub(crate) struct Committee {
     coins: Coins,
     dealer: Option<Dealer>,
     conclusion: Conclusion,
-    /// The ledger's stage, and when this seat saw it begin.
+    /// The epoch state's stage, and when this seat saw it begin.
     stage: (Stage, Time),
     /// How old the epoch was when this process took the seat.
     age_at_start: Duration,
@@ -104,10 +104,10 @@ impl Committee {
         let mut machine = Machine::new(config.clone());
         replica.replay(&mut machine, env);
         Some(Self {
-            stage: (machine.ledger().stage(), env.now),
+            stage: (machine.epoch_state().stage(), env.now),
             watch: Watch::new(&config),
             view: replica.view(),
-            office: Office { seat: config.header().seat(key.public())?, config, key, share },
+            context: Context { seat: config.header().seat(key.public())?, config, key, share },
             replica,
             machine,
             callers: Callers::default(),
@@ -121,7 +121,7 @@ impl Committee {
     }
 
     pub fn lacks_share(&self) -> bool {
-        self.office.share.is_none()
+        self.context.share.is_none()
     }
 
     pub fn stage(&self) -> Stage {
@@ -134,7 +134,7 @@ impl Committee {
 
     /// Of the next Config, as far as this seat has executed.
     pub fn accepted_version(&self) -> ClusterVersion {
-        self.machine.ledger().accepted().version()
+        self.machine.epoch_state().accepted().version()
     }
 
     /// As [`Committee::accepted_version`], with any raise that this seat may have voted for.
@@ -162,7 +162,7 @@ impl Committee {
 
     pub fn handle(&mut self, peer: &Peer, standing: Standing, message: EpochMessage, io: &mut Io) {
         let is_node = matches!(standing, Standing::Listed | Standing::Joiner);
-        match (message, self.office.config.header().seat(peer.key)) {
+        match (message, self.context.config.header().seat(peer.key)) {
             (EpochMessage::Ask { id, question }, _) => {
                 let is_raise = matches!(&question, Question::Submit(it) if it.body.grant.version() > self.accepted_version());
                 if is_raise
@@ -179,13 +179,13 @@ impl Committee {
             }
             (EpochMessage::Dealt { attempt, receiver, signature }, _) if is_node => {
                 if let (Some(dealer), Some(dealing)) =
-                    (&mut self.dealer, self.machine.ledger().dealing())
+                    (&mut self.dealer, self.machine.epoch_state().dealing())
                 {
                     dealer.handle_acknowledgement(&dealing.resharing, attempt, receiver, signature);
                 }
             }
             (EpochMessage::Suspects { share, members }, _) => {
-                self.watch.handle_suspects(&self.office.config, peer.key, share, members);
+                self.watch.handle_suspects(&self.context.config, peer.key, share, members);
             }
             (message, Some(seat)) => self.handle_colleague(peer, seat, message, io),
             (_, None) => {}
@@ -195,7 +195,7 @@ impl Committee {
     fn handle_colleague(&mut self, peer: &Peer, seat: Seat, message: EpochMessage, io: &mut Io) {
         match message {
             EpochMessage::Consensus(message) => io.nest(consensus, |io| {
-                self.machine.set_supported(self.support.supported(&self.office.config, io.now));
+                self.machine.set_supported(self.support.supported(&self.context.config, io.now));
                 self.replica.handle(peer.key, *message, &mut self.machine, io);
             }),
             EpochMessage::CoinShare { attempt, partial } if attempt <= LAST_ATTEMPT => {
@@ -203,19 +203,21 @@ impl Committee {
             }
             EpochMessage::Concluded(concluded) => self.conclusion.handle(seat, *concluded),
             // [S15] Only a member that has not executed the last log says so.
-            EpochMessage::IsOpen { round } if self.machine.ledger().stage() < Stage::Concluded => {
+            EpochMessage::IsOpen { round }
+                if self.machine.epoch_state().stage() < Stage::Concluded =>
+            {
                 io.send(peer, EpochMessage::Open { round });
             }
             EpochMessage::Open { round } => {
-                self.lease_signer.handle_open(&self.office, seat, round, io);
+                self.lease_signer.handle_open(&self.context, seat, round, io);
             }
             _ => {}
         }
     }
 
     pub fn advance(&mut self, io: &mut crate::Io) {
-        let epoch = self.office.config.epoch();
-        let stage = self.machine.ledger().stage();
+        let epoch = self.context.config.epoch();
+        let stage = self.machine.epoch_state().stage();
         if stage != self.stage.0 {
             tracing::debug!(%epoch, ?stage, "the epoch moves on");
             (self.stage, self.dealer) = ((stage, io.now), None);
@@ -225,22 +227,22 @@ impl Committee {
             io.observe(Observation::ViewChange(Layer::Ms));
         }
         if stage == Stage::Open {
-            self.watch.advance(&self.office.config, io);
+            self.watch.advance(&self.context.config, io);
         }
-        self.support.advance(&self.office.config, io);
-        self.machine.set_supported(self.support.supported(&self.office.config, io.now));
+        self.support.advance(&self.context.config, io);
+        self.machine.set_supported(self.support.supported(&self.context.config, io.now));
         io.nest(
             |message| Message::InEpoch(epoch, message),
             |io| {
                 for operation in self.duties(io) {
                     self.submit(operation, io);
                 }
-                let patience = support::report_life(&self.office.config);
-                if self.callers.advance(&self.machine, patience, io) {
+                let timeout = support::report_life(&self.context.config);
+                if self.callers.advance(&self.machine, timeout, io) {
                     self.support.end();
                 }
-                self.lease_signer.advance(&self.office, io);
-                self.machine.resend(&self.office, self.replica.leader(), io);
+                self.lease_signer.advance(&self.context, io);
+                self.machine.resend(&self.context, self.replica.leader(), io);
                 let may_lag = self.may_lag(io);
                 io.nest(consensus, |io| {
                     self.replica.advance(&mut self.machine, io);
@@ -261,7 +263,7 @@ impl Committee {
         }
     }
 
-    /// Does what the stage calls for, and returns what this seat has to say to the ledger.
+    /// Does what the stage calls for, and returns what this seat has to say to the epoch state.
     fn duties(&mut self, io: &mut Io) -> Vec<Operation> {
         let (stage, since) = self.stage;
         match stage {
@@ -271,11 +273,11 @@ impl Committee {
                 self.callers.submissions().chain(claims.map(Operation::Witness)).collect()
             }
             Stage::Surveying => {
-                self.coins.release_share(0, &self.office, io);
-                vec![Operation::Silence(self.watch.database(&self.office.config, io.now))]
+                self.coins.release_share(0, &self.context, io);
+                vec![Operation::Silence(self.watch.database(&self.context.config, io.now))]
             }
             Stage::Attempt(attempt, Step::Tossing) => {
-                self.coins.release_share(attempt, &self.office, io);
+                self.coins.release_share(attempt, &self.context, io);
                 let coin = self.coins.tossed(attempt);
                 coin.map(|coin| Operation::Witness(Claim::Coin { attempt, coin }))
                     .into_iter()
@@ -283,8 +285,8 @@ impl Committee {
             }
             Stage::Attempt(attempt, Step::Dealing) => self.deal(attempt, since, io),
             Stage::Concluded => {
-                if let Some(next) = self.machine.ledger().next_config() {
-                    self.conclusion.advance(&self.office, next, io);
+                if let Some(next) = self.machine.epoch_state().next_config() {
+                    self.conclusion.advance(&self.context, next, io);
                 }
                 Vec::new()
             }
@@ -293,51 +295,55 @@ impl Committee {
 
     /// Dates count in whole periods, so that the seats agree on them.
     fn recovery_due(&self, env: &mut Env) -> Option<Claim> {
-        let every = self.office.config.settings().recover_every;
+        let every = self.context.config.settings().recover_every;
         let past = Duration::from_micros(env.date.0.checked_rem(every.as_micros() as u64)?);
         env.wake_at(env.now + (every - past));
-        Some(Claim::RecoveryDue(env.date - past))
+        Some(Claim::RefreshDue(env.date - past))
     }
 
     /// An epoch stops when its time is up, or sooner when the next Config has something to show.
     fn is_time_to_stop(&mut self, since: Time, io: &mut Io) -> bool {
-        let settings = self.office.config.settings();
+        let settings = self.context.config.settings();
         let [latest, earliest] = [settings.epoch, settings.min_epoch]
             .map(|length| since + length.saturating_sub(self.age_at_start));
         io.is_due(latest) || self.machine.has_changes() && io.is_due(earliest)
     }
 
     fn deal(&mut self, attempt: u8, since: Time, io: &mut Io) -> Vec<Operation> {
-        let Some(dealing) = self.machine.ledger().dealing() else { return Vec::new() };
+        let Some(dealing) = self.machine.epoch_state().dealing() else { return Vec::new() };
         if self.dealer.is_none() && self.coins.is_verified(dealing) {
-            self.dealer =
-                Dealer::open(self.office.seat, self.office.share.as_ref(), &dealing.resharing, io);
+            self.dealer = Dealer::open(
+                self.context.seat,
+                self.context.share.as_ref(),
+                &dealing.resharing,
+                io,
+            );
         }
         let log = self
             .dealer
             .as_mut()
             .and_then(|dealer| dealer.advance(&dealing.resharing, &dealing.plan.body.ring, io));
-        let patience = PATIENCE_PER_SEAT * ((dealing.resharing.receivers.len() as u32) << attempt);
-        let redraw = io.is_due(since + patience).then_some(Claim::Redraw { attempt });
+        let timeout = TIMEOUT_PER_SEAT * ((dealing.resharing.receivers.len() as u32) << attempt);
+        let redraw = io.is_due(since + timeout).then_some(Claim::Redraw { attempt });
         let log = log.map(|log| Operation::Log { attempt, log });
         log.into_iter().chain(redraw.map(Operation::Witness)).collect()
     }
 
     fn submit(&mut self, operation: Operation, io: &mut Io) {
-        let Office { config, key, .. } = &self.office;
+        let Context { config, key, .. } = &self.context;
         if self.machine.wants(key.public(), &operation) {
             let request = Request::sign(operation, key, config);
-            self.office.pass_on(&request, config.header().committee_keys(), io);
+            self.context.pass_on(&request, config.header().committee_keys(), io);
             self.machine.insert(request, io.now);
         }
     }
 
     pub fn poll_job(&mut self) -> Option<Job> {
-        let config = &self.office.config;
-        if let Some(next) = self.machine.ledger().next_config() {
+        let config = &self.context.config;
+        if let Some(next) = self.machine.epoch_state().next_config() {
             return self.conclusion.poll_job(config, next);
         }
-        self.coins.poll_job(config, self.machine.ledger().dealing())
+        self.coins.poll_job(config, self.machine.epoch_state().dealing())
     }
 
     pub fn handle_combined(
@@ -347,7 +353,7 @@ impl Committee {
         result: Result<ServiceSignature, Vec<Seat>>,
     ) {
         match subject {
-            _ if epoch != self.office.config.epoch() => {}
+            _ if epoch != self.context.config.epoch() => {}
             Subject::Coin { attempt } => self.coins.handle_combined(attempt, result),
             Subject::NextConfig => self.conclusion.handle_combined(result),
             Subject::Lease { .. } => {}
@@ -356,7 +362,7 @@ impl Committee {
 
     /// The next Config, once it is signed.
     pub fn successor(&self) -> Option<Successor> {
-        self.conclusion.successor(self.machine.ledger().next_config()?)
+        self.conclusion.successor(self.machine.epoch_state().next_config()?)
     }
 }
 

@@ -81,7 +81,7 @@ impl Helper {
             all.filter(|share| config.has_member(me) && share.has_helper(me.key)).collect();
         // The committee probes these already.
         let is_watched =
-            |member: &Member| config.body().backlog.silence.contains_key(&member.key());
+            |member: &Member| config.body().carry_over.silence.contains_key(&member.key());
         let members = own.iter().flat_map(Share::members).filter(|member| !is_watched(member));
         let shares = own.iter().map(|share| share.index).collect();
         (!own.is_empty()).then(|| Self { shares, prober: Prober::new(members, config) })
@@ -99,7 +99,7 @@ impl Helper {
             return;
         }
         // Counting an inactive member's silence can wait until the committee has room.
-        let has_room = config.body().backlog.silence.len() < MAX_WATCHED / 4;
+        let has_room = config.body().carry_over.silence.len() < MAX_WATCHED / 4;
         let member = |key: &PublicKey| config.member(*key);
         let silent = self.prober.silence.keys().filter_map(member).filter(|m| m.active || has_room);
         let suspects: Vec<_> =

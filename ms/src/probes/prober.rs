@@ -189,7 +189,7 @@ impl Prober {
             return;
         };
         let was_silent = self.silence.remove(&from.key).is_some();
-        let is_waiting = config.body().backlog.changes.iter().any(|(node, _)| *node == from.key);
+        let is_waiting = config.body().carry_over.changes.iter().any(|(node, _)| *node == from.key);
         if was_silent || is_waiting || !target.is_active {
             self.returned.insert(from.key);
         }

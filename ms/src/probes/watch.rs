@@ -10,7 +10,7 @@ use rota_core::{Config, PublicKey, RingId, Time};
 use super::helper::{Share, has_helpers};
 use super::{MAX_WATCHED, Prober};
 use crate::Io;
-use crate::ledger::Claim;
+use crate::epoch_state::Claim;
 
 /// What a suspect starts with. It gets it into the next epoch's watch, however soon this one ends.
 const SUSPICION: Duration = Duration::from_millis(1);
@@ -28,7 +28,7 @@ fn spacing(config: &Config) -> Duration {
 
 impl Watch {
     pub fn new(config: &Config) -> Self {
-        let silence = config.body().backlog.silence.iter();
+        let silence = config.body().carry_over.silence.iter();
         let mut silent: Vec<_> =
             silence.filter_map(|(&key, &time)| Some((config.member(key)?, time))).collect();
         // The other half is for those that fall silent in this epoch.
@@ -71,7 +71,7 @@ impl Watch {
         &self.prober.silence
     }
 
-    /// What the probes show. The ledger takes only those claims that would change something.
+    /// What the probes show. The epoch state takes only those claims that would change something.
     pub fn claims(&self) -> impl Iterator<Item = Claim> + '_ {
         let lost = self.prober.lost.iter().copied().map(Claim::Inactive);
         lost.chain(self.prober.returned.iter().copied().map(Claim::Reconnect))

@@ -15,7 +15,7 @@ mod losses;
 use bytes::Bytes;
 pub use losses::Losses;
 use rota_core::codec;
-use rota_core::{Body, Charter, ClusterId, Digest, Epoch, GroupId, Header, MemberId};
+use rota_core::{Body, ClusterId, Digest, Epoch, GroupId, Header, MemberId, TablePolicy};
 use rota_dbft::backup::{Entries, ItemHead};
 use rota_dbqs::Head;
 use rota_dbqs::table::{Columns, RowName};
@@ -26,14 +26,14 @@ const MAX_RECORD_BYTES: usize = 16 << 20;
 const HASH_BYTES: usize = size_of::<Digest>();
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Record {
+pub enum BackupEntry {
     Heading(Box<Heading>),
     Item(ItemHead),
     Entries(Entries),
     Object(Box<Head>, Bytes),
     Chunk(Bytes),
     End,
-    Table(Charter),
+    Table(TablePolicy),
     Row(RowName, Columns),
 }
 
@@ -92,7 +92,7 @@ impl Chain {
         self.0
     }
 
-    pub fn seal(&mut self, record: &Record) -> Vec<u8> {
+    pub fn seal(&mut self, record: &BackupEntry) -> Vec<u8> {
         let record = codec::pack(record);
         [&(record.len() as u32).to_be_bytes(), &record[..], &self.link(&record).0].concat()
     }
@@ -104,7 +104,7 @@ impl Chain {
             .ok_or(Damage::Altered)
     }
 
-    pub fn open(&mut self, bytes: &[u8]) -> Result<Record, Damage> {
+    pub fn open(&mut self, bytes: &[u8]) -> Result<BackupEntry, Damage> {
         let (record, hash) = bytes.split_last_chunk().ok_or(Damage::CutShort)?;
         if self.link(record).0 != *hash {
             return Err(Damage::Altered);

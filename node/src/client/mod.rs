@@ -15,7 +15,7 @@ use rota_core::{
 use rota_dbft::GroupMessage;
 use rota_dbft::backup::Downloads;
 use rota_dbqs::{attested, mobile};
-use rota_ms::{Motion, Question, Questions, Subscriber};
+use rota_ms::{AdminRequest, Question, Questions, Subscriber};
 
 use crate::job::{Done, Job, Outcome};
 use crate::relay::{RelayMessage, Route};
@@ -37,8 +37,8 @@ pub struct Client {
     mobile: mobile::Client,
     downloads: Downloads,
     roll_calls: BTreeMap<u64, RollCall>,
-    /// The tables whose charters calls wait for.
-    charters: BTreeMap<u64, String>,
+    /// The tables whose policies calls wait for.
+    policies: BTreeMap<u64, String>,
     next_call: u64,
     /// When each began, and its deadline.
     calls: BTreeMap<u64, (Time, Time)>,
@@ -70,7 +70,7 @@ impl Client {
             attested: attested::Client::new(author.clone()),
             mobile: mobile::Client::default(),
             author,
-            charters: BTreeMap::new(),
+            policies: BTreeMap::new(),
             downloads: Downloads::default(),
             roll_calls: BTreeMap::new(),
             next_call: 0,
@@ -100,10 +100,10 @@ impl Client {
             Call::Submit(certificate) => self.questions.ask(id, Question::Submit(certificate)),
             Call::Attested(call) => self.attested.start(id, call),
             Call::Mobile(call) => self.mobile.start(id, call),
-            Call::Order(order) => {
-                self.questions.ask(id, Question::Motion(Box::new(Motion::new(&self.author, order))))
-            }
-            Call::Charter(table) => drop(self.charters.insert(id, table)),
+            Call::Order(order) => self
+                .questions
+                .ask(id, Question::AdminRequest(Box::new(AdminRequest::new(&self.author, order)))),
+            Call::TablePolicy(table) => drop(self.policies.insert(id, table)),
             Call::Status => self.questions.ask(id, Question::HasChanges),
             Call::RollCall => drop(self.roll_calls.insert(id, RollCall::default())),
             Call::Download(snapshot, nodes) => self.downloads.start(id, snapshot, nodes),
@@ -286,7 +286,7 @@ impl Client {
     fn finish(&mut self, id: u64, result: Result<Answer, Failure>) {
         self.downloads.cancel(id);
         self.roll_calls.remove(&id);
-        self.charters.remove(&id);
+        self.policies.remove(&id);
         self.attested.cancel(id);
         self.mobile.cancel(id);
         if let Some(route) = self.route.as_mut().filter(|_| result.is_ok()) {

@@ -22,13 +22,13 @@ impl Client {
         let (settings, mut gap) = (config.settings(), None);
         let off = self.attested.calls().filter(|_| settings.attested().is_none());
         let off = off.chain(self.mobile.calls().filter(|_| MobileTerms::of(settings).is_none()));
-        let charters = self
-            .charters
+        let policies = self
+            .policies
             .iter()
-            .filter(|(_, table)| config.charter(table).inspect_err(|&it| gap = Some(it)).is_ok());
+            .filter(|(_, table)| config.policy(table).inspect_err(|&it| gap = Some(it)).is_ok());
         let answers = off
             .map(|id| (id, Err(Failure::Off)))
-            .chain(charters.map(|(&id, _)| (id, Ok(Answer::Config(config.clone())))));
+            .chain(policies.map(|(&id, _)| (id, Ok(Answer::Config(config.clone())))));
         results.extend(
             answers
                 .filter(|(id, _)| self.calls.get(id).is_some_and(|&(began, _)| was_latest(began))),

@@ -21,9 +21,9 @@ use crate::early::Early;
 use crate::fence::Fence;
 use crate::incarnation::StoreLabel;
 use crate::job::{Done, Job, Outcome};
-use crate::marks::Marks;
 use crate::outbox::Outbox;
 use crate::relay::{Proxy, Visitors};
+use crate::rollback_guard::RollbackGuard;
 use crate::{Envelope, Health, Message, Transmit};
 
 /// Of unsynced writes and unsent frames. Past the first the driver passes in only urgent frames, past
@@ -38,7 +38,7 @@ struct Protocols<'a> {
     ms: &'a mut Membership,
     dbqs: &'a mut rota_dbqs::Replica,
     dbft: &'a mut rota_dbft::Replica,
-    marks: &'a mut Marks,
+    rollback_guard: &'a mut RollbackGuard,
     fence: &'a mut Fence,
     proxy: &'a mut Proxy,
     modes: &'a mut Modes,
@@ -53,7 +53,7 @@ pub struct Node {
     ms: Membership,
     dbqs: rota_dbqs::Replica,
     dbft: rota_dbft::Replica,
-    marks: Marks,
+    rollback_guard: RollbackGuard,
     fence: Fence,
     modes: Modes,
     proxy: Proxy,
@@ -96,7 +96,7 @@ impl Node {
             max_version,
             label: StoreLabel::open(me.incarnation, max_version, &env.disk),
             dbft: rota_dbft::Replica::open(me, identity.key.clone(), services, geometry, &env.disk),
-            marks: Marks::open(me, identity.key.clone(), &mut env),
+            rollback_guard: RollbackGuard::open(me, identity.key.clone(), &mut env),
             fence: Fence::open(me.key, &env.disk),
             modes: Modes::new(me, identity.key.clone()),
             proxy: Proxy::default(),
@@ -208,7 +208,7 @@ impl Node {
             self.ms_alarm.ring();
         }
         io.nest(Message::Ms, |io| self.ms_alarm.advance(io, |io| self.ms.advance(&held, io)));
-        io.nest(Message::Mark, |io| self.marks.advance(io));
+        io.nest(Message::Mark, |io| self.rollback_guard.advance(io));
         io.nest(Message::Relay, |io| self.proxy.advance(io));
         let sent = io.into_outbox();
         self.hold(sent, |message| message);
@@ -217,7 +217,7 @@ impl Node {
 
     /// Sends on what the disk no longer holds back. A node's messages to itself take the same path.
     fn release(&mut self) {
-        if self.marks.is_cleared() {
+        if self.rollback_guard.is_cleared() {
             self.outbox.trust(self.env.disk.syncs_owed());
         }
         while self.failure().is_none()
@@ -268,8 +268,8 @@ impl Node {
     /// Runs one step of one protocol.
     fn run<M>(&mut self, wrap: fn(M) -> Message, step: impl FnOnce(Protocols, &mut Io<M>)) {
         let mut io = Io::new(&mut self.env);
-        let Self { ms, dbqs, dbft, marks, fence, proxy, modes, .. } = self;
-        step(Protocols { ms, dbqs, dbft, marks, fence, proxy, modes }, &mut io);
+        let Self { ms, dbqs, dbft, rollback_guard, fence, proxy, modes, .. } = self;
+        step(Protocols { ms, dbqs, dbft, rollback_guard, fence, proxy, modes }, &mut io);
         let sent = io.into_outbox();
         self.hold(sent, wrap);
     }
@@ -292,7 +292,7 @@ impl Node {
             if !to.is_empty() {
                 let transmit = Transmit::new(to, &envelope, self.ms.config().map(Arc::as_ref))
                     .keep_from_outdated(&envelope.message, self.ms.version_in_force());
-                if envelope.message.rests_on_the_disk() && !self.marks.is_cleared() {
+                if envelope.message.rests_on_the_disk() && !self.rollback_guard.is_cleared() {
                     self.outbox.doubt(transmit);
                 } else if envelope.message.waits_for_the_disk() || !is_config_durable {
                     self.outbox.hold(transmit, syncs_owed);
@@ -317,7 +317,7 @@ impl Node {
         let current = (self.ms.epoch(), self.ms.config().is_some());
         if std::mem::replace(&mut self.followed, current) != current {
             self.followed_after = self.outbox.synced() + self.env.disk.syncs_owed();
-            self.marks.apply(self.ms.config().map(Arc::as_ref));
+            self.rollback_guard.apply(self.ms.config().map(Arc::as_ref));
             self.dbqs.apply(self.ms.config().cloned());
             self.dbqs_alarm.ring();
             self.dbft.apply(self.ms.config().cloned(), &mut self.env);

@@ -32,8 +32,9 @@ impl Modes {
             self.attestor = None;
         }
 
-        self.is_new_keeper =
-            config.and_then(|it| it.body().backlog.new_keeper).is_some_and(|(id, _)| id == self.me);
+        self.is_new_keeper = config
+            .and_then(|it| it.body().carry_over.new_keeper)
+            .is_some_and(|(id, _)| id == self.me);
         let keepers = config.map_or(&[][..], |config| &config.header().keepers);
         let terms = config.and_then(|config| MobileTerms::of(config.settings()));
         let servers = keepers.iter().map(|keeper| keeper.id.key).collect();

@@ -123,7 +123,7 @@ impl Node {
                 self.run_ms(|ms, io| ms.handle(peer, standing, message, io));
             }
             (Standing::Listed, Message::Mark(message)) => {
-                self.run(Message::Mark, |node, io| node.marks.handle(peer, message, io));
+                self.run(Message::Mark, |node, io| node.rollback_guard.handle(peer, message, io));
             }
             (_, Message::Mark(_) | Message::Fence(_) | Message::Extension(_)) => {}
             (standing, Message::Relay(message)) => self.receive_relayed(peer, standing, message),

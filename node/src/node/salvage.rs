@@ -2,10 +2,10 @@
 
 use rota_core::{Certificate, Refusal};
 use rota_dbft::backup::Piece;
-use rota_dbqs::Item;
+use rota_dbqs::Record;
 
 use super::Node;
-use crate::backup::{Heading, Record, Survivor};
+use crate::backup::{BackupEntry, Heading, Survivor};
 
 impl Node {
     /// Its driver makes the next batch durable before it goes on, so that the node acknowledges
@@ -25,7 +25,7 @@ impl Node {
     pub fn salvage<E>(
         &self,
         unix_seconds: u64,
-        mut take: impl FnMut(Record) -> Result<(), E>,
+        mut take: impl FnMut(BackupEntry) -> Result<(), E>,
     ) -> Result<(), E> {
         let Some(config) = self.ms.config() else { return Ok(()) };
         let (disk, cluster, epoch) = (&self.env.disk, config.cluster(), config.epoch());
@@ -37,11 +37,11 @@ impl Node {
             header: config.header().clone(),
             body: config.body().clone(),
         });
-        take(Record::Heading(Box::new(Heading { cluster, epoch, unix_seconds, survivor })))?;
+        take(BackupEntry::Heading(Box::new(Heading { cluster, epoch, unix_seconds, survivor })))?;
 
         items.try_for_each(|piece| match piece {
-            Piece::Item(head) => take(Record::Item(head)),
-            Piece::Entries(entries) => take(Record::Entries(entries)),
+            Piece::Item(head) => take(BackupEntry::Item(head)),
+            Piece::Entries(entries) => take(BackupEntry::Entries(entries)),
             Piece::HalfRestored => Ok(()),
             Piece::Undecodable => {
                 disk.report_undecodable("a record of a group's state");
@@ -49,15 +49,17 @@ impl Node {
             }
         })?;
         let record = |item| match item {
-            Item::Chunk(_, chunk) => Record::Chunk(chunk),
-            Item::Object(head, value) => Record::Object(head, value),
-            Item::Row(row) => Record::Row(row.name().clone(), row.into_columns()),
+            Record::Chunk(_, chunk) => BackupEntry::Chunk(chunk),
+            Record::Object(head, value) => BackupEntry::Object(head, value),
+            Record::Row(row) => BackupEntry::Row(row.name().clone(), row.into_columns()),
         };
-        let mut stored = rota_dbqs::stored_items(disk).map(record).peekable();
-        while let Some(object) = stored.next_if(|record| matches!(record, Record::Object(..))) {
+        let mut stored = rota_dbqs::stored_records(disk).map(record).peekable();
+        while let Some(object) = stored.next_if(|record| matches!(record, BackupEntry::Object(..)))
+        {
             take(object)?;
         }
-        let tables = config.body().tables.iter().map(|(_, charter)| Record::Table(charter.clone()));
+        let tables =
+            config.body().tables.iter().map(|(_, policy)| BackupEntry::Table(policy.clone()));
         tables.chain(stored).try_for_each(take)
     }
 }

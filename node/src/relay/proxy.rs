@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Config, Io, LinkId, Peer, PublicKey, Recipient, Shares, Tag, Time};
+use rota_core::{Config, FairQuota, Io, LinkId, Peer, PublicKey, Recipient, Tag, Time};
 
 use super::{FIRST_LINK, Forward, RelayMessage, Session};
 
@@ -32,7 +32,7 @@ struct Owed {
 #[derive(Default)]
 pub(crate) struct Proxy {
     owed: BTreeMap<PublicKey, Owed>,
-    room: Shares<PublicKey, MAX_HINT_BYTES>,
+    room: FairQuota<PublicKey, MAX_HINT_BYTES>,
     next_hint: u64,
     next_retry: Time,
 }

@@ -12,8 +12,8 @@ use super::{FIRST_LINK, RelayMessage, Relayed, Session};
 use crate::{Envelope, Message, Transmit};
 
 /// How long a call may wait for one proxy. It doubles while no call ends.
-const MIN_PATIENCE: Duration = Duration::from_secs(1);
-const MAX_PATIENCE: Duration = Duration::from_secs(8);
+const MIN_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_TIMEOUT: Duration = Duration::from_secs(8);
 const MAX_MEMBERS: usize = 16_384;
 
 pub(crate) struct Route {
@@ -25,7 +25,7 @@ pub(crate) struct Route {
     stand_in: Option<Address>,
     seeds: Vec<Address>,
     since: Time,
-    patience: Duration,
+    timeout: Duration,
     has_served: bool,
     /// Those that have been sent to, each with a link of its own.
     members: BTreeMap<PublicKey, (Peer, PairKey)>,
@@ -48,7 +48,7 @@ impl Route {
             stand_in: None,
             seeds,
             since: env.now,
-            patience: MIN_PATIENCE,
+            timeout: MIN_TIMEOUT,
             has_served: false,
             members: BTreeMap::new(),
             links: BTreeMap::new(),
@@ -62,16 +62,16 @@ impl Route {
 
     /// A call has ended with an answer.
     pub fn note_success(&mut self) {
-        (self.has_served, self.patience) = (true, MIN_PATIENCE);
+        (self.has_served, self.timeout) = (true, MIN_TIMEOUT);
     }
 
     /// `oldest` is when the longest call began.
     pub fn advance(&mut self, oldest: Option<Time>, config: Option<&Config>, env: &mut Env) {
-        if !oldest.is_some_and(|began| env.is_due(began.max(self.since) + self.patience)) {
+        if !oldest.is_some_and(|began| env.is_due(began.max(self.since) + self.timeout)) {
             return;
         }
         let has_served = std::mem::take(&mut self.has_served);
-        let is_round = self.patience >= MIN_PATIENCE * (1 << (self.named.len() - 1).min(3));
+        let is_round = self.timeout >= MIN_TIMEOUT * (1 << (self.named.len() - 1).min(3));
         if self.stand_in.take().is_none() {
             self.named.rotate_left(1);
             if !has_served && is_round {
@@ -82,8 +82,8 @@ impl Route {
                 self.stand_in = env.entropy.pick(&others).map(|&address| address.clone());
             }
         }
-        (self.since, self.patience) = (env.now, MAX_PATIENCE.min(2 * self.patience));
-        env.wake_at(self.since + self.patience);
+        (self.since, self.timeout) = (env.now, MAX_TIMEOUT.min(2 * self.timeout));
+        env.wake_at(self.since + self.timeout);
         tracing::debug!(proxy = ?self.proxy(), "a call has stalled; trying another proxy");
     }
 

@@ -105,10 +105,10 @@ fn record() -> Verdict<Scene> {
 /// The first few types and variants that a message is made of.
 pub fn kind(envelope: &Envelope) -> String {
     let text = format!("{:?}", envelope.message).replace("\\\\", "").replace("\\\"", "");
-    let words =
+    let votes =
         text.split('"').step_by(2).flat_map(|part| part.split(|c: char| !c.is_alphanumeric()));
     let mut names = Vec::new();
-    for name in words.filter(|word| word.starts_with(char::is_uppercase)) {
+    for name in votes.filter(|vote| vote.starts_with(char::is_uppercase)) {
         if names.len() < 10 && !names.contains(&name) {
             names.push(name);
         }

@@ -8,8 +8,8 @@ use rota_core::{
 };
 use rota_dbft::backup::Entries;
 use rota_dbft::workbench;
-use rota_dbqs::{Item, ObjectName, blob};
-use rota_node::backup::{Chain, Heading, Losses, Record, Survivor};
+use rota_dbqs::{ObjectName, Record, blob};
+use rota_node::backup::{BackupEntry, Chain, Heading, Losses, Survivor};
 
 use crate::{decode, tagged};
 
@@ -44,12 +44,14 @@ fn record(bytes: Bytes) -> bool {
 /// A checksum is no defence against a file that was made to do harm.
 fn backup_record(bytes: &[u8]) -> bool {
     assert!(Chain::default().open(bytes).is_err());
-    let Some(record) = decode::<Record>(bytes) else { return false };
+    let Some(record) = decode::<BackupEntry>(bytes) else { return false };
     assert!(Chain::default().open(&Chain::default().seal(&record)[4..]).is_ok());
     match record {
-        Record::Heading(heading) => _ = Losses::of(&heading.survivor.iter().collect::<Vec<_>>()),
-        Record::Object(head, value) => {
-            _ = Item::Object(head, value).is_signed_object(ClusterId([0; 32]));
+        BackupEntry::Heading(heading) => {
+            _ = Losses::of(&heading.survivor.iter().collect::<Vec<_>>())
+        }
+        BackupEntry::Object(head, value) => {
+            _ = Record::Object(head, value).is_signed_object(ClusterId([0; 32]));
         }
         _ => {}
     }
@@ -71,14 +73,18 @@ fn backup_samples() -> [Vec<u8>; 3] {
         Heading { cluster: config.cluster(), epoch: config.epoch(), unix_seconds: 0, survivor };
     let name = ObjectName::new("name".into(), [author.key.public()].into())
         .expect("the name is within the limits");
-    let Item::Object(head, value) =
-        Item::object(&author, name, Default::default(), Some("value".into()))
+    let Record::Object(head, value) =
+        Record::object(&author, name, Default::default(), Some("value".into()))
     else {
         unreachable!()
     };
     let entries = Entries(vec![("key".into(), "value".into())]);
-    [Record::Heading(Box::new(heading)), Record::Object(head, value), Record::Entries(entries)]
-        .map(|record| tagged(3, &codec::pack(&record)))
+    [
+        BackupEntry::Heading(Box::new(heading)),
+        BackupEntry::Object(head, value),
+        BackupEntry::Entries(entries),
+    ]
+    .map(|record| tagged(3, &codec::pack(&record)))
 }
 
 pub fn samples() -> Vec<Vec<u8>> {

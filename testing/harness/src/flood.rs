@@ -128,7 +128,7 @@ fn requests(author: &Author, config: &Config, session: u8, round: u64) -> Vec<Me
         GroupMessage::Read(hundred(rota_dbft::Action::Query(codec::pack(&kv::Query::Revision))));
 
     let chunk = rota_dbqs::Chunk::new(vec![session; 100_000].into());
-    let (key, chunk) = (chunk.key(), rota_dbqs::Item::chunk(author, chunk));
+    let (key, chunk) = (chunk.key(), rota_dbqs::Record::chunk(author, chunk));
     let storage = |key: Digest, action| {
         let group = config.group_for(key).unwrap().id;
         Message::Dbqs(rota_dbqs::Message::Requests(vec![rota_dbqs::Request {

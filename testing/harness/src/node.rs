@@ -101,11 +101,11 @@ impl Node {
 
     /// The status code and the body; `None` if nothing answers.
     pub fn get(&self, path: &str) -> Option<(u16, String)> {
-        let patience = Duration::from_secs(2);
+        let timeout = Duration::from_secs(2);
         let address = self.address.to_socket_addrs().ok()?.next()?;
         let (mut stream, mut response) =
-            (TcpStream::connect_timeout(&address, patience).ok()?, String::new());
-        stream.set_read_timeout(Some(5 * patience)).ok()?;
+            (TcpStream::connect_timeout(&address, timeout).ok()?, String::new());
+        stream.set_read_timeout(Some(5 * timeout)).ok()?;
         write!(stream, "GET {path} HTTP/1.0\r\n\r\n").ok()?;
         stream.read_to_string(&mut response).ok()?;
         Some((response.split(' ').nth(1)?.parse().ok()?, response.split_once("\r\n\r\n")?.1.into()))

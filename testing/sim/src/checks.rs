@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rota_core::{Batch, Change, ClusterVersion, Config, Digest, Disk, Epoch, Table};
 use rota_dbft::{Attestation, Checkpoint};
-use rota_dbqs::Item;
+use rota_dbqs::Record;
 use rota_node::Health;
 
 use crate::{Host, Verdict, World};
@@ -23,12 +23,12 @@ pub fn has_converged(world: &World) -> bool {
         _ => false,
     };
     // A round of recovery rightly waits for as long as a revoked member cannot be replaced.
-    let backlog = &config.body().backlog;
-    let awaits_a_spare = backlog.changes.iter().any(|(_, change)| *change == Change::Revoke);
+    let carry_over = &config.body().carry_over;
+    let awaits_a_spare = carry_over.changes.iter().any(|(_, change)| *change == Change::Revoke);
     config.body().handovers.is_empty()
         && config.body().leaving.is_empty()
-        && backlog.successors.is_empty()
-        && (backlog.recovery.round.is_none() || awaits_a_spare)
+        && carry_over.successors.is_empty()
+        && (carry_over.recovery.round.is_none() || awaits_a_spare)
         && honest(world).all(|host| is_done(host) && !world.is_paused(host))
 }
 
@@ -67,7 +67,7 @@ pub(crate) fn keeps_its_chunks(
     let deleted =
         batch.iter().filter(|(table, _, value)| *table == Table::Values && value.is_none());
     let chunks = deleted.filter_map(|(table, key, _)| match disk.get(table, key)? {
-        chunk @ Item::Chunk(..) => Some(chunk.key()),
+        chunk @ Record::Chunk(..) => Some(chunk.key()),
         _ => None,
     });
     for key in chunks {

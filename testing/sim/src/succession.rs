@@ -58,7 +58,7 @@ fn groups(old: &Config, new: &Config) -> Verdict {
 fn certificates(old: &Config, new: &Config) -> Verdict {
     let (was, is) = (old.body(), new.body());
     let has_same_authority = old.header().authority == new.header().authority;
-    let is_replayed = is.backlog.serial < was.backlog.serial && has_same_authority
+    let is_replayed = is.carry_over.serial < was.carry_over.serial && has_same_authority
         || was.revoked.iter().any(|&(key, _)| new.lists(key) && !old.lists(key));
     ensure(!is_replayed, || "obeys a certificate that was spent".into())?;
     let is_kept_or_amended = was.tables.iter().all(|(table, before)| {
@@ -70,13 +70,14 @@ fn certificates(old: &Config, new: &Config) -> Verdict {
 /// \[S28\] A turn begins, and its member is told to give up its store, only while all others are there.
 fn recovery(old: &Config, new: &Config) -> Verdict {
     fn turn(config: &Config) -> Option<&Turn> {
-        config.body().backlog.recovery.round.as_ref()?.turn.as_ref()
+        config.body().carry_over.recovery.round.as_ref()?.turn.as_ref()
     }
     let Some(step) = turn(new).filter(|&step| turn(old) != Some(step)) else { return Ok(()) };
     ensure(old.body().handovers.is_empty(), || "goes on with a recovery in mid-handover".into())?;
     let others = old.members().filter(|it| it.active && it.key() != step.member.key);
     let is_there = |other: &Member| {
-        new.has_member(other.contact.id) && !new.body().backlog.silence.contains_key(&other.key())
+        new.has_member(other.contact.id)
+            && !new.body().carry_over.silence.contains_key(&other.key())
     };
     ensure(others.clone().all(is_there), || "goes on with a recovery without a member".into())?;
     let is_spare = others.count() >= old.settings().largest().size();

@@ -23,7 +23,7 @@ use crate::failure::Result;
 use crate::files::{self, Access};
 use crate::stranger;
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 pub async fn run(args: Dev) -> Result {
     let stop = stop_signal()?;
@@ -66,7 +66,7 @@ async fn connect(layout: &Layout, changes: &[Setting]) -> Result<Client> {
         let genesis = files::read::<GenesisFile>(&layout.genesis())?.genesis;
         files::write(
             &layout.cluster(),
-            &stranger::pin(&genesis, &[], PATIENCE).await?,
+            &stranger::pin(&genesis, &[], TIMEOUT).await?,
             Access::Public,
         )?;
     }
@@ -76,7 +76,7 @@ async fn connect(layout: &Layout, changes: &[Setting]) -> Result<Client> {
         files::write(&layout.profile(), &profile, Access::Secret)?;
     }
     let client = Client::new(Profile::load(layout.profile())?)?;
-    let patient = client.with_timeout(PATIENCE);
+    let patient = client.with_timeout(TIMEOUT);
     let status = patient.status().await?;
     let wanted = Setting::version_among(changes);
     if let Some(warning) = wanted.and_then(|it| super::cluster::version_warning(it, status.version))

@@ -1,7 +1,7 @@
 //! `rota node`. `start` wraps a run for containers, and `salvage` reads a node that will not run again.
-//! A run needs its `papers` and its `sockets`, and listens for a `stop`.
+//! A run needs its `enrolment` and its `sockets`, and listens for a `stop`.
 
-mod papers;
+mod enrolment;
 mod salvage;
 mod sockets;
 mod start;
@@ -13,7 +13,7 @@ use rota_core::Support;
 use rota_dbft::Services;
 use rota_node::Identity;
 
-use self::papers::Papers;
+use self::enrolment::Enrolment;
 use self::stop::Stop;
 use super::{cannot_start, note, print_line};
 use crate::cli::{NodeCommand, NodeInit, NodeRun, Running};
@@ -47,13 +47,13 @@ async fn run_node(NodeRun { dir, cluster, cert, running }: NodeRun, services: Se
     logging::start(&running.logging);
     // All that can be wrong with the input is found before the store is opened.
     let dir = NodeDir::open(&dir)?;
-    let mut papers = Papers::read(&cluster, dir.key.public())?;
-    papers.admission =
-        cert.map(|path| papers.read_admission(&path, dir.key.public())).transpose()?;
-    dir.check_data(papers.cluster)?;
+    let mut enrolment = Enrolment::read(&cluster, dir.key.public())?;
+    enrolment.admission =
+        cert.map(|path| enrolment.read_admission(&path, dir.key.public())).transpose()?;
+    dir.check_data(enrolment.cluster)?;
     let (socket, monitor) = listen(&dir, &running)?;
     let stop = Stop::listen(&running)?;
-    serve(&dir, papers, &running, services, (socket, monitor), &stop, stop.requested()).await
+    serve(&dir, enrolment, &running, services, (socket, monitor), &stop, stop.requested()).await
 }
 
 fn listen(dir: &NodeDir, running: &Running) -> Result<(UdpSocket, Monitor)> {
@@ -66,14 +66,14 @@ fn listen(dir: &NodeDir, running: &Running) -> Result<(UdpSocket, Monitor)> {
 
 async fn serve(
     dir: &NodeDir,
-    papers: Papers,
+    enrolment: Enrolment,
     running: &Running,
     services: Services,
     (socket, monitor): (UdpSocket, Monitor),
     stop: &Stop,
     until: impl Future<Output = ()>,
 ) -> Result {
-    let Papers { cluster, genesis, admission, seeds } = papers;
+    let Enrolment { cluster, genesis, admission, seeds } = enrolment;
     stop.watch_for_stalls(monitor.clone());
     let files = open_files::limit();
     if files < open_files::LEAST_FOR_A_NODE {

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use rota_core::files::CertificateFile;
 use rota_core::{Grant, Refusal, Support};
 use rota_dbft::Services;
-use rota_node::backup::{Chain, MAGIC, Record};
+use rota_node::backup::{BackupEntry, Chain, MAGIC};
 use rota_node::{Identity, Node};
 
 use crate::cli::Salvage;
@@ -63,12 +63,12 @@ pub fn run(Salvage { dir: path, cert, out }: &Salvage, services: Services) -> Re
     writer.write_all(MAGIC).map_err(cannot_write)?;
     let mut is_empty = true;
     let mut write = |record| {
-        is_empty &= matches!(record, Record::Heading(_) | Record::End);
+        is_empty &= matches!(record, BackupEntry::Heading(_) | BackupEntry::End);
         writer.write_all(&chain.seal(&record)).map_err(cannot_write)
     };
     node.salvage(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(), &mut write)?;
     intact(&node)?;
-    write(Record::End)?;
+    write(BackupEntry::End)?;
     destination.finish()?;
     if is_empty {
         note(format!("{path} held no keyspace, object, table or blob"));

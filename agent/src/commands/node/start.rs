@@ -6,7 +6,7 @@ use std::time::Duration;
 use rota_dbft::Services;
 use rota_node::Health;
 
-use super::papers::Papers;
+use super::enrolment::Enrolment;
 use super::stop::Stop;
 use crate::cli::{NodeInit, NodeStart};
 use crate::failure::{Failure, Result};
@@ -22,11 +22,11 @@ pub async fn run(NodeStart { node, enrolment, running }: NodeStart, services: Se
     let stop = Stop::listen(&running)?;
     let dir = open(node)?;
     let (socket, monitor) = super::listen(&dir, &running)?;
-    let papers = tokio::select! {
-        papers = wait_for_papers(&enrolment, &dir, &monitor) => papers,
+    let enrolment = tokio::select! {
+        enrolment = wait_for_enrolment(&enrolment, &dir, &monitor) => enrolment,
         () = stop.requested() => return Ok(()),
     };
-    dir.check_data(papers.cluster)?;
+    dir.check_data(enrolment.cluster)?;
 
     let mut has_left = false;
     let until = async {
@@ -35,7 +35,8 @@ pub async fn run(NodeStart { node, enrolment, running }: NodeStart, services: Se
             () = wait_until_it_has_left(&monitor) => has_left = true,
         }
     };
-    super::serve(&dir, papers, &running, services, (socket, monitor.clone()), &stop, until).await?;
+    super::serve(&dir, enrolment, &running, services, (socket, monitor.clone()), &stop, until)
+        .await?;
     if !has_left {
         return Ok(());
     }
@@ -61,13 +62,13 @@ fn open(NodeInit { dir: path, address, engine }: NodeInit) -> Result<NodeDir> {
     Ok(dir)
 }
 
-async fn wait_for_papers(enrolment: &Path, dir: &NodeDir, monitor: &Monitor) -> Papers {
+async fn wait_for_enrolment(folder: &Path, dir: &NodeDir, monitor: &Monitor) -> Enrolment {
     let mut last = String::new();
     loop {
-        match find_papers(enrolment, dir) {
-            Ok(papers) => {
+        match find_enrolment(folder, dir) {
+            Ok(enrolment) => {
                 monitor.set_state(State::Opening);
-                return papers;
+                return enrolment;
             }
             Err(lack) => {
                 monitor.set_state(State::Enrolling);
@@ -81,52 +82,54 @@ async fn wait_for_papers(enrolment: &Path, dir: &NodeDir, monitor: &Monitor) -> 
 }
 
 /// A key that the genesis does not name founds nothing, so a node that has lost its volume waits.
-fn find_papers(enrolment: &Path, dir: &NodeDir) -> Result<Papers> {
+fn find_enrolment(folder: &Path, dir: &NodeDir) -> Result<Enrolment> {
     let me = dir.key.public();
     let (genesis, is_claimed) =
-        (Papers::read(&enrolment.join("genesis.toml"), me), NodeDir::is_claimed(dir.path()));
+        (Enrolment::read(&folder.join("genesis.toml"), me), NodeDir::is_claimed(dir.path()));
     // A member has all that it needs on its own disk.
-    if is_claimed && !genesis.as_ref().is_ok_and(|papers| dir.check_data(papers.cluster).is_ok()) {
+    if is_claimed
+        && !genesis.as_ref().is_ok_and(|enrolment| dir.check_data(enrolment.cluster).is_ok())
+    {
         tracing::warn!(
             "{} has no genesis of this node's cluster; running without",
-            enrolment.display()
+            folder.display()
         );
-        return Ok(Papers {
+        return Ok(Enrolment {
             cluster: dir.cluster()?,
             genesis: None,
             admission: None,
             seeds: Vec::new(),
         });
     }
-    let mut papers = genesis?;
-    let entries = enrolment.read_dir().map_err(Failure::cannot("read", enrolment))?;
+    let mut enrolment = genesis?;
+    let entries = folder.read_dir().map_err(Failure::cannot("read", folder))?;
     let paths = entries.flatten().take(MAX_FILES).map(|entry| entry.path());
     let certificates =
         paths.filter(|path| path.extension().is_some_and(|end| end.eq_ignore_ascii_case("cert")));
 
     let (mut admissions, mut unreadable) = (Vec::new(), None);
     for path in certificates {
-        match papers.read_admission(&path, me) {
+        match enrolment.read_admission(&path, me) {
             Ok(admission) => admissions.push(admission),
             Err(Failure::Refused(_)) => {}
             Err(failure) => unreadable = Some(format!(" ({failure})")),
         }
     }
-    papers.admission = admissions.into_iter().max_by_key(|admission| admission.body.first_epoch);
-    if papers.genesis.is_none() && papers.admission.is_none() && !is_claimed {
-        let (request, enrolment) = (NodeDir::request_path(dir.path()), enrolment.display());
+    enrolment.admission = admissions.into_iter().max_by_key(|admission| admission.body.first_epoch);
+    if enrolment.genesis.is_none() && enrolment.admission.is_none() && !is_claimed {
+        let (request, folder) = (NodeDir::request_path(dir.path()), folder.display());
         return Err(Failure::NotFound(format!(
-            "no NAME.cert in {enrolment} admits this key{}; have `rota authority admit` sign {}",
+            "no NAME.cert in {folder} admits this key{}; have `rota authority admit` sign {}",
             unreadable.unwrap_or_default(),
             request.display()
         )));
     }
     // The founders may all be gone.
-    let cluster = Papers::read(&enrolment.join("cluster.toml"), me)
+    let cluster = Enrolment::read(&folder.join("cluster.toml"), me)
         .ok()
-        .filter(|file| file.cluster == papers.cluster);
-    papers.seeds.extend(cluster.into_iter().flat_map(|file| file.seeds));
-    Ok(papers)
+        .filter(|file| file.cluster == enrolment.cluster);
+    enrolment.seeds.extend(cluster.into_iter().flat_map(|file| file.seeds));
+    Ok(enrolment)
 }
 
 async fn wait_until_it_has_left(monitor: &Monitor) {

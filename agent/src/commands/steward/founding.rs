@@ -16,7 +16,7 @@ const GENESIS: &str = "genesis.toml";
 const CLUSTER: &str = "cluster.toml";
 const PROFILE: &str = "client.toml";
 /// Kubernetes may take a minute or two to show a changed ConfigMap to its pods.
-const PATIENCE: Duration = Duration::from_mins(3);
+const TIMEOUT: Duration = Duration::from_mins(3);
 
 pub async fn complete(
     args: &Steward,
@@ -58,7 +58,7 @@ pub async fn complete(
              gone for good, empty {vault}, {enrolment} and {admin} to found another"
         ))
     };
-    let cluster = stranger::pin(&genesis.genesis, &args.nodes, PATIENCE).await.map_err(silence)?;
+    let cluster = stranger::pin(&genesis.genesis, &args.nodes, TIMEOUT).await.map_err(silence)?;
     if cluster.authority != authority.public_key() {
         return Err(Failure::Refused(format!(
             "the cluster obeys another authority than the one in {vault}; put its key there"

@@ -1,11 +1,11 @@
 //! `rota steward`: an authority that is online, for those who trust their own network.
 //!
 //! `founding` makes whatever is missing of a cluster. From then on each round asks the nodes who they
-//! are (`survey`), and the `office` signs the difference. All that it knows is in its
+//! are (`survey`), and the `context` signs the difference. All that it knows is in its
 //! places and in the cluster, so it can be stopped at any moment, and the cluster runs without it.
 
+mod context;
 mod founding;
-mod office;
 mod survey;
 
 use std::collections::BTreeSet;
@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use rota_core::{Genesis, Settings};
 
-use self::office::Office;
+use self::context::Context;
 use self::survey::Survey;
 use super::stop_signal;
 use crate::cli::Steward;
@@ -47,13 +47,13 @@ pub async fn run(args: Steward) -> Result {
 }
 
 async fn serve(args: &Steward) {
-    let (mut office, mut last_failure) = (None, None);
+    let (mut context, mut last_failure) = (None, None);
     loop {
         let round = async {
             let survey = Survey::take(args).await;
-            match &mut office {
-                Some(office) => office,
-                None => office.insert(Office::open(args, &survey).await?),
+            match &mut context {
+                Some(context) => context,
+                None => context.insert(Context::open(args, &survey).await?),
             }
             .reconcile(args, &survey)
             .await

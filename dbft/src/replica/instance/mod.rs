@@ -24,11 +24,11 @@ use super::checkpoints::Checkpoints;
 use super::gate::Gate;
 use super::ordering::Ordering;
 use super::pool::Pool;
-use super::recovery::Recovery;
 use super::running::Running;
+use super::state_transfer::StateTransfer;
 use super::{GroupIo, Shared};
 use crate::checkpoint::Attestation;
-use crate::executor::{Executor, Workshop};
+use crate::executor::{ExecContext, Executor};
 use crate::message::GroupMessage;
 use crate::request::Command;
 
@@ -38,7 +38,7 @@ pub fn instance_id(cluster: ClusterId, group: GroupId) -> Digest {
 }
 
 enum Phase {
-    Recovering(Box<Recovery>),
+    Recovering(Box<StateTransfer>),
     Running(Box<Running>),
 }
 
@@ -76,7 +76,7 @@ impl Instance {
             Some(latest) => {
                 Phase::Running(Box::new(Running::at(latest, group.clone(), shared, env)))
             }
-            None => Phase::Recovering(Box::new(Recovery::new(env.now))),
+            None => Phase::Recovering(Box::new(StateTransfer::new(env.now))),
         };
         Some(Self {
             group,
@@ -135,7 +135,9 @@ impl Instance {
 
     pub fn roots(&self) -> impl Iterator<Item = Digest> + '_ {
         let current = match &self.phase {
-            Phase::Recovering(recovery) => recovery.target().and_then(|target| target.root),
+            Phase::Recovering(state_transfer) => {
+                state_transfer.target().and_then(|target| target.root)
+            }
             Phase::Running(running) => running.root(),
         };
         self.checkpoints.own().filter_map(|checkpoint| checkpoint.root).chain(current)
@@ -143,13 +145,13 @@ impl Instance {
 
     pub fn spares_garbage_until(&self) -> Option<Time> {
         match &self.phase {
-            Phase::Recovering(recovery) => Some(recovery.spares_garbage_until()),
+            Phase::Recovering(state_transfer) => Some(state_transfer.spares_garbage_until()),
             Phase::Running(_) => None,
         }
     }
 
     /// Its state after all that has committed, apart from the one that it runs.
-    pub fn replay(&self, shop: Workshop) -> Option<Executor> {
+    pub fn replay(&self, shop: ExecContext) -> Option<Executor> {
         let latest = self.running().and(self.checkpoints.latest())?;
         let mut executor = Executor::at(latest, self.group.clone());
         while let Some((block, payload)) =
@@ -187,8 +189,8 @@ impl Instance {
         attestations: &[Attestation],
         config: &Config,
     ) {
-        if let Phase::Recovering(recovery) = &mut self.phase {
-            recovery.hear(self.group.id, predecessor, attestations, config);
+        if let Phase::Recovering(state_transfer) = &mut self.phase {
+            state_transfer.hear(self.group.id, predecessor, attestations, config);
         }
     }
 
@@ -198,7 +200,9 @@ impl Instance {
         env: &mut Env,
     ) -> Vec<&'a Group> {
         match &mut self.phase {
-            Phase::Recovering(recovery) => recovery.unsealed(self.group.id, config, env),
+            Phase::Recovering(state_transfer) => {
+                state_transfer.unsealed(self.group.id, config, env)
+            }
             Phase::Running(_) => Vec::new(),
         }
     }
@@ -244,8 +248,8 @@ impl Instance {
                 }
             }
             GroupMessage::Nodes { id, nodes } => {
-                if let Phase::Recovering(recovery) = &mut self.phase {
-                    recovery.handle_nodes(peer.key, id, nodes, shared, io);
+                if let Phase::Recovering(state_transfer) = &mut self.phase {
+                    state_transfer.handle_nodes(peer.key, id, nodes, shared, io);
                 }
             }
             _ => {}

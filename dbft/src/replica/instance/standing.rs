@@ -9,8 +9,8 @@ use rota_hotstuff::Height;
 use super::{Instance, Phase};
 use crate::checkpoint::Checkpoint;
 use crate::replica::checkpoints::Verdict;
-use crate::replica::recovery::Recovery;
 use crate::replica::running::Running;
+use crate::replica::state_transfer::StateTransfer;
 use crate::replica::{GroupIo, Shared};
 
 const TRUNCATED_AT_ONCE: u64 = 32;
@@ -41,7 +41,7 @@ impl Instance {
                 );
             }
         }
-        self.phase = Phase::Recovering(Box::new(Recovery::new(io.now)));
+        self.phase = Phase::Recovering(Box::new(StateTransfer::new(io.now)));
     }
 
     /// A little at a time, at the disk's pace.
@@ -66,7 +66,7 @@ impl Instance {
     }
 
     pub(super) fn recover(&mut self, config: &Config, shared: &mut Shared, io: &mut GroupIo) {
-        let Phase::Recovering(recovery) = &mut self.phase else { return };
+        let Phase::Recovering(state_transfer) = &mut self.phase else { return };
         let start = Checkpoint {
             group: self.group.id,
             height: Height::default(),
@@ -78,8 +78,8 @@ impl Instance {
         let start = (self.consensus.floor() == start.height).then_some(start);
         let certified =
             self.checkpoints.certified().filter(|c| c.checkpoint.height >= self.consensus.floor());
-        let recovered = recovery.advance(&self.group, start, certified, config, shared, io);
-        if let Some(Checkpoint { height, block, .. }) = recovery.target() {
+        let recovered = state_transfer.advance(&self.group, start, certified, config, shared, io);
+        if let Some(Checkpoint { height, block, .. }) = state_transfer.target() {
             self.consensus.skip_to(height, block, &mut io.disk);
         }
         if let Some(attestation) = recovered {

@@ -8,14 +8,14 @@ use rota_core::{
 };
 
 use super::{Done, Member, Outcome, signer};
-use crate::Item;
+use crate::Record;
 use crate::attested::Io;
-use crate::attested::errand::{Errand, Office, Progress, RESEND};
 use crate::attested::evidence::{Finding, State};
-use crate::attested::message::{self, Body, Order, Plea, Token};
+use crate::attested::message::{self, Body, Order, SignRequest, Token};
+use crate::attested::operation::{Context, Operation, Progress, RESEND};
 
-/// An errand is dropped so long after its client last asked.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// An operation is dropped so long after its client last asked.
+const TIMEOUT: Duration = Duration::from_secs(10);
 const LEAST_WEIGHT: usize = 64 << 10;
 
 impl Member {
@@ -28,7 +28,7 @@ impl Member {
         io: &mut Io,
     ) {
         let (nonce, client, expires) =
-            (message::nonce(peer.key, salt), Some((peer.key, peer.link)), io.now + PATIENCE);
+            (message::nonce(peer.key, salt), Some((peer.key, peer.link)), io.now + TIMEOUT);
         let needed = match order {
             Order::Read(_) | Order::State => Role::Reader,
             Order::Write(_) => Role::Writer,
@@ -37,23 +37,24 @@ impl Member {
         if let Err(reason) = standing.require(needed) {
             return self.send(peer, Body::Refused { nonce, reason }, io);
         }
-        if let Some(errand) = self.errands.get_mut(&nonce) {
-            return (errand.client, errand.expires) = (client, expires);
+        if let Some(operation) = self.operations.get_mut(&nonce) {
+            return (operation.client, operation.expires) = (client, expires);
         }
         io.observe(Observation::Requests(Layer::Dbqs, 1));
         let weight = LEAST_WEIGHT + codec::size(&order);
-        let mut errand = Errand { client, order, expires, weight, progress: Progress::default() };
-        match &errand.order {
+        let mut operation =
+            Operation { client, order, expires, weight, progress: Progress::default() };
+        match &operation.order {
             Order::Read(key) => {
                 let own = self.look(*key, io).flatten();
-                errand.weight += own.as_ref().map_or(0, Item::size);
-                errand.progress.known = own.as_ref().and_then(Item::version);
-                errand.progress.copies.extend(errand.progress.known.zip(own));
-                errand.progress.certificate = signer::certificate(*key, &io.disk);
+                operation.weight += own.as_ref().map_or(0, Record::size);
+                operation.progress.known = own.as_ref().and_then(Record::version);
+                operation.progress.copies.extend(operation.progress.known.zip(own));
+                operation.progress.certificate = signer::certificate(*key, &io.disk);
             }
-            Order::Write(item)
-                if !matches!(item, Item::Object(..))
-                    || self.replica.checker().check(item.clone(), config).is_none() =>
+            Order::Write(record)
+                if !matches!(record, Record::Object(..))
+                    || self.replica.checker().check(record.clone(), config).is_none() =>
             {
                 return self.send(peer, Body::Refused { nonce, reason: Refusal::Unknown }, io);
             }
@@ -66,8 +67,8 @@ impl Member {
             }
             _ => {}
         }
-        if self.errand_room.take(peer.key, errand.weight) {
-            self.errands.insert(nonce, errand);
+        if self.operation_room.take(peer.key, operation.weight) {
+            self.operations.insert(nonce, operation);
         }
     }
 
@@ -81,56 +82,60 @@ impl Member {
         let (state, witnesses) =
             (self.state(), self.attestors().map_or(0, |it| it.quorums().witnesses()));
         match body {
-            Body::Word(word, item) if word.signer == from && word.body.0.state == state => {
-                let Some(Errand { progress, .. }) = self.errands.get_mut(&word.body.0.nonce) else {
+            Body::Vote(vote, record) if vote.signer == from && vote.body.0.state == state => {
+                let Some(Operation { progress, .. }) = self.operations.get_mut(&vote.body.0.nonce)
+                else {
                     return;
                 };
-                let is_holding = matches!(word.body.0.finding, Finding::Holds(..));
-                let item = item.filter(|_| is_holding);
-                if is_holding && progress.has_asked(seat)
-                    || item.as_ref().is_some_and(|item| item.is_ahead_of(config, io.date))
-                    || !word.is_genuine(config.cluster())
+                let is_group_replica = matches!(vote.body.0.finding, Finding::Holds(..));
+                let record = record.filter(|_| is_group_replica);
+                if is_group_replica && progress.has_asked(seat)
+                    || record.as_ref().is_some_and(|record| record.is_ahead_of(config, io.date))
+                    || !vote.is_genuine(config.cluster())
                 {
                     return;
                 }
-                if let Some(copy) = item.and_then(|item| self.replica.checker().check(item, config))
-                    && let Some(Errand {
+                if let Some(copy) =
+                    record.and_then(|record| self.replica.checker().check(record, config))
+                    && let Some(Operation {
                         order: Order::Read(key),
                         client: Some((client, _)),
                         weight,
                         progress,
                         ..
-                    }) = self.errands.get_mut(&word.body.0.nonce)
+                    }) = self.operations.get_mut(&vote.body.0.nonce)
                     && copy.key() == *key
                 {
-                    let copy = copy.into_item();
+                    let copy = copy.into_record();
                     if let Some(version) =
                         copy.version().filter(|version| !progress.copies.contains_key(version))
                     {
-                        if !self.errand_room.take(*client, copy.size()) {
-                            // Its client asks again. Errands that kept their room might all wait for each other.
-                            return self.finish(word.body.0.nonce, None, io);
+                        if !self.operation_room.take(*client, copy.size()) {
+                            // Its client asks again. Operations that kept their room might all wait for each other.
+                            return self.finish(vote.body.0.nonce, None, io);
                         }
                         *weight += copy.size();
                         progress.copies.insert(version, copy);
                     }
                 }
-                self.errands
-                    .entry(word.body.0.nonce)
-                    .and_modify(|errand| errand.progress.hear(seat, *word));
+                self.operations
+                    .entry(vote.body.0.nonce)
+                    .and_modify(|operation| operation.progress.hear(seat, *vote));
             }
             Body::Partial { nonce, subject, partial } => {
                 let signing = self
-                    .errands
+                    .operations
                     .get_mut(&nonce)
-                    .and_then(|errand| errand.progress.signing.as_mut());
+                    .and_then(|operation| operation.progress.signing.as_mut());
                 signing
                     .into_iter()
                     .filter(|it| it.subject == subject)
                     .for_each(|it| it.partials.add(seat, partial));
             }
             Body::Refused { nonce, reason } => {
-                let Some(Errand { progress, .. }) = self.errands.get_mut(&nonce) else { return };
+                let Some(Operation { progress, .. }) = self.operations.get_mut(&nonce) else {
+                    return;
+                };
                 progress.refusals.insert(seat, reason);
                 if progress.refusals.values().filter(|&&other| other == reason).count() >= witnesses
                 {
@@ -148,59 +153,64 @@ impl Member {
         result: Result<ServiceSignature, Vec<Seat>>,
         io: &mut Io,
     ) {
-        let Some(errand) = self.errands.get_mut(&nonce) else { return };
-        let Some(signing) = errand.progress.signing.as_mut().filter(|it| it.subject == subject)
+        let Some(operation) = self.operations.get_mut(&nonce) else { return };
+        let Some(signing) = operation.progress.signing.as_mut().filter(|it| it.subject == subject)
         else {
             return;
         };
         signing.partials.handle_combined(result);
         let Some(signature) = signing.partials.signature() else { return };
-        match signing.plea {
-            Plea::Certify(ref head) => {
-                errand.progress.certificate = Some((head.version, signature))
+        match signing.sign_request {
+            SignRequest::Certify(ref head) => {
+                operation.progress.certificate = Some((head.version, signature))
             }
-            Plea::Switch(switch, _) => self.switch(Token { switch, signature }, &mut io.disk),
-            Plea::Attest { ref attestation, .. } => {
+            SignRequest::Switch(switch, _) => {
+                self.switch(Token { switch, signature }, &mut io.disk)
+            }
+            SignRequest::Attest { ref attestation, .. } => {
                 let attestation = **attestation;
-                let answer = Body::Answer(Box::new(errand.answer(attestation, signature)));
+                let answer = Body::Answer(Box::new(operation.answer(attestation, signature)));
                 self.finish(nonce, Some(answer), io);
             }
         }
     }
 
     fn finish(&mut self, nonce: Digest, reply: Option<Body>, io: &mut Io) {
-        let Some(errand) = self.errands.remove(&nonce) else { return };
-        if let Some((client, link)) = errand.client {
-            self.errand_room.give_back(client, errand.weight);
+        let Some(operation) = self.operations.remove(&nonce) else { return };
+        if let Some((client, link)) = operation.client {
+            self.operation_room.give_back(client, operation.weight);
             reply.into_iter().for_each(|reply| self.send(Recipient::Link(link), reply, io));
         }
     }
 
-    /// Words count only in the group and the state that they were said in.
-    pub(super) fn restart_errands(&mut self) {
-        self.errands.values_mut().for_each(|errand| errand.progress = Progress::default());
+    /// Votes count only in the group and the state that they were said in.
+    pub(super) fn restart_operations(&mut self) {
+        self.operations.values_mut().for_each(|operation| operation.progress = Progress::default());
     }
 
-    pub(super) fn advance_errands(&mut self, io: &mut Io) {
+    pub(super) fn advance_operations(&mut self, io: &mut Io) {
         let is_member = self.group().is_some();
-        let over = self.errands.iter().filter(|(_, errand)| !is_member || io.now >= errand.expires);
+        let over = self
+            .operations
+            .iter()
+            .filter(|(_, operation)| !is_member || io.now >= operation.expires);
         over.map(|(&nonce, _)| nonce)
             .collect::<Vec<_>>()
             .into_iter()
             .for_each(|nonce| self.finish(nonce, None, io));
         let Some(config) = self.config.clone().filter(|_| is_member) else { return };
         let Some(attestors) = config.header().attestors.as_deref() else { return };
-        let (office, wrap) =
-            (Office { cluster: config.cluster(), attestors, state: self.state() }, self.wrap());
-        if office.state == State::Masking {
+        let (context, wrap) =
+            (Context { cluster: config.cluster(), attestors, state: self.state() }, self.wrap());
+        if context.state == State::Masking {
             self.follow_schedule(io);
         }
-        for (&nonce, errand) in &mut self.errands {
-            let next = errand.advance(nonce, office, io.now, |seat, body| {
+        for (&nonce, operation) in &mut self.operations {
+            let next = operation.advance(nonce, context, io.now, |seat, body| {
                 io.send(&attestors.members[usize::from(seat)], wrap(body))
             });
             io.wake_at(next);
-            if let Some(signing) = &mut errand.progress.signing
+            if let Some(signing) = &mut operation.progress.signing
                 && let Some(partials) = signing.partials.take(attestors.quorums().quorum())
             {
                 let (public, subject) = (attestors.sharing.public.clone(), signing.subject);
@@ -217,16 +227,16 @@ impl Member {
 
     /// Every member begins the switch itself, since a liar might gather the token and keep it.
     fn follow_schedule(&mut self, io: &mut Io) {
-        let expires = io.now + PATIENCE;
+        let expires = io.now + TIMEOUT;
         if self.is_overdue(io.date) {
-            let own = Errand {
+            let own = Operation {
                 client: None,
                 order: Order::Degrade(None),
                 weight: 0,
                 expires,
                 progress: Progress::default(),
             };
-            self.errands.entry(message::nonce(self.me.key, [0; 16])).or_insert(own);
+            self.operations.entry(message::nonce(self.me.key, [0; 16])).or_insert(own);
         }
         let soon = io.now + 3 * RESEND;
         io.wake_at(soon);

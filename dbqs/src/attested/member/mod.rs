@@ -1,5 +1,5 @@
-//! One node's part in attested storage. This file has its state and its store; `delegate` runs errands
-//! for clients, and `signer` serves the other members' errands.
+//! One node's part in attested storage. This file has its state and its store; `delegate` runs operations
+//! for clients, and `signer` serves the other members' operations.
 
 mod delegate;
 mod signer;
@@ -8,20 +8,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rota_core::{
-    Attestors, Config, Digest, Disk, Env, GroupId, MemberId, Peer, Point, PublicKey, Recipient,
-    Seat, SecretKey, ServiceSignature, Shares, Stamp, Standing, Statement, Table,
+    Attestors, Config, Digest, Disk, Env, FairQuota, GroupId, MemberId, Peer, Point, PublicKey,
+    Recipient, Seat, SecretKey, ServiceSignature, Stamp, Standing, Statement, Table,
 };
 
-use super::errand::Errand;
 use super::evidence::State;
 use super::message::{Body, Message, Token};
+use super::operation::Operation;
 use super::{Io, Job};
-use crate::replica::Estate;
-use crate::{Item, Replica};
+use crate::replica::GroupSource;
+use crate::{Record, Replica};
 
 const TOKEN: &[u8] = b"token";
 const PERIOD: &[u8] = b"period";
-const MAX_ERRAND_BYTES: usize = 64 << 20;
+const MAX_OPERATION_BYTES: usize = 64 << 20;
 /// Each counts for 64 KiB at least.
 const MAX_JOB_BYTES: usize = 64 << 20;
 
@@ -38,7 +38,7 @@ enum Outcome {
     Certified {
         from: PublicKey,
         nonce: Digest,
-        item: Item,
+        record: Record,
         certificate: ServiceSignature,
     },
     Signed {
@@ -63,10 +63,10 @@ pub struct Member {
     token: Option<Token>,
     /// The latest period, and the date on which this node learned of it.
     period: Option<(u64, Stamp)>,
-    errands: BTreeMap<Digest, Errand>,
-    errand_room: Shares<PublicKey, MAX_ERRAND_BYTES>,
+    operations: BTreeMap<Digest, Operation>,
+    operation_room: FairQuota<PublicKey, MAX_OPERATION_BYTES>,
     jobs: Vec<Job<Done>>,
-    job_room: Shares<PublicKey, MAX_JOB_BYTES>,
+    job_room: FairQuota<PublicKey, MAX_JOB_BYTES>,
 }
 
 fn in_annex<T>(env: &mut Env, work: impl FnOnce(&mut Env) -> T) -> T {
@@ -78,8 +78,8 @@ fn in_annex<T>(env: &mut Env, work: impl FnOnce(&mut Env) -> T) -> T {
 
 impl Member {
     pub fn open(me: MemberId, key: SecretKey, env: &mut Env) -> Self {
-        let (config, share, errands, errand_room, jobs, job_room) = Default::default();
-        let replica = in_annex(env, |env| Replica::of(Estate::Attested, me, &env.disk));
+        let (config, share, operations, operation_room, jobs, job_room) = Default::default();
+        let replica = in_annex(env, |env| Replica::of(GroupSource::Attested, me, &env.disk));
         let (token, period) =
             (env.disk.get(Table::AnnexMeta, TOKEN), env.disk.get(Table::AnnexMeta, PERIOD));
         Self {
@@ -90,8 +90,8 @@ impl Member {
             replica,
             token,
             period,
-            errands,
-            errand_room,
+            operations,
+            operation_room,
             jobs,
             job_room,
         }
@@ -102,7 +102,7 @@ impl Member {
             Some(config.as_ref()?.header().attestors.as_ref()?.birth)
         };
         if birth(&self.config) != birth(&config) {
-            self.restart_errands();
+            self.restart_operations();
         }
         self.replica.apply(config.clone());
         (self.config, self.share) = (config, share);
@@ -139,7 +139,8 @@ impl Member {
     /// Whether the schedule has ended the masking state.
     fn is_overdue(&self, date: Stamp) -> bool {
         // A round that passes a member over begins no period, and makes the others forget its date.
-        if self.config.as_ref().is_some_and(|config| config.body().backlog.recovery.has_skipped) {
+        if self.config.as_ref().is_some_and(|config| config.body().carry_over.recovery.has_skipped)
+        {
             return true;
         }
         let masking = self.config.as_ref().map(|config| config.settings().attested_masking);
@@ -156,7 +157,7 @@ impl Member {
             );
             disk.put(Table::AnnexMeta, TOKEN, &token);
             self.token = Some(token);
-            self.restart_errands();
+            self.restart_operations();
         }
     }
 
@@ -233,11 +234,11 @@ impl Member {
             (Body::Ask { nonce, key, known }, Some(_)) => {
                 self.handle_ask(peer.key, nonce, key, known, io)
             }
-            (Body::Store { nonce, item, certificate, is_write_back }, Some(_)) => {
-                self.handle_store(peer.key, nonce, (item, certificate), is_write_back, io);
+            (Body::Store { nonce, record, certificate, is_write_back }, Some(_)) => {
+                self.handle_store(peer.key, nonce, (record, certificate), is_write_back, io);
             }
-            (Body::Sign { nonce, plea }, Some(_)) => {
-                self.handle_plea(peer.key, nonce, *plea, &config, io)
+            (Body::Sign { nonce, sign_request }, Some(_)) => {
+                self.handle_sign_request(peer.key, nonce, *sign_request, &config, io)
             }
             (body, Some(seat)) => self.handle_reply((peer.key, seat), body, &config, io),
             (_, None) => {}
@@ -252,8 +253,8 @@ impl Member {
                 self.switch(token, &mut io.disk);
                 self.handle(&peer, standing, message, is_leased, io);
             }
-            Some(Outcome::Certified { from, nonce, item, certificate }) => {
-                self.store(from, nonce, (item, Some(certificate)), false, io);
+            Some(Outcome::Certified { from, nonce, record, certificate }) => {
+                self.store(from, nonce, (record, Some(certificate)), false, io);
             }
             Some(Outcome::Signed { to, state, body }) => {
                 self.send(to, if state == self.state() { body } else { Body::Switched }, io);
@@ -272,6 +273,6 @@ impl Member {
             let began = self.period.insert((period, io.date));
             io.disk.put(Table::AnnexMeta, PERIOD, began);
         }
-        self.advance_errands(io);
+        self.advance_operations(io);
     }
 }

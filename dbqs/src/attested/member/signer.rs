@@ -8,10 +8,10 @@ use rota_core::{
 
 use super::{Member, Outcome, in_annex};
 use crate::attested::Io;
-use crate::attested::evidence::{Attestation, Certified, Finding, State, Word};
-use crate::attested::message::{Body, MAX_REASON_BYTES, Plea};
+use crate::attested::evidence::{Attestation, Certified, Finding, State, Vote};
+use crate::attested::message::{Body, MAX_REASON_BYTES, SignRequest};
 use crate::message::Reply;
-use crate::{Item, Version};
+use crate::{Record, Version};
 
 fn certificate_key(key: Digest) -> Vec<u8> {
     [b"certificates/", &key.0[..]].concat()
@@ -24,17 +24,24 @@ pub(super) fn certificate(key: Digest, disk: &Disk) -> Option<(Version, ServiceS
 
 impl Member {
     /// `None` if it may not say yet.
-    pub(super) fn look(&mut self, key: Digest, io: &mut Io) -> Option<Option<Item>> {
+    pub(super) fn look(&mut self, key: Digest, io: &mut Io) -> Option<Option<Record>> {
         let group = self.group()?;
         in_annex(io, |env| self.replica.look(group, key, env))
     }
 
-    fn say(&self, to: PublicKey, nonce: Digest, finding: Finding, item: Option<Item>, io: &mut Io) {
+    fn say(
+        &self,
+        to: PublicKey,
+        nonce: Digest,
+        finding: Finding,
+        record: Option<Record>,
+        io: &mut Io,
+    ) {
         let Some((config, attestors)) = self.config.as_ref().zip(self.attestors()) else { return };
-        let word =
-            Word(Attestation { nonce, birth: attestors.birth, state: self.state(), finding });
-        let word = Verified::sign(&self.key, config.cluster(), word).into_signed();
-        self.send(to, Body::Word(Box::new(word), item), io);
+        let vote =
+            Vote(Attestation { nonce, birth: attestors.birth, state: self.state(), finding });
+        let vote = Verified::sign(&self.key, config.cluster(), vote).into_signed();
+        self.send(to, Body::Vote(Box::new(vote), record), io);
     }
 
     pub(super) fn handle_ask(
@@ -45,13 +52,13 @@ impl Member {
         known: Option<Version>,
         io: &mut Io,
     ) {
-        if let Some(item) = self.look(key, io) {
-            let version = item.as_ref().and_then(Item::version);
+        if let Some(record) = self.look(key, io) {
+            let version = record.as_ref().and_then(Record::version);
             self.say(
                 from,
                 nonce,
                 Finding::Holds(key, version),
-                item.filter(|_| version != known),
+                record.filter(|_| version != known),
                 io,
             );
         }
@@ -61,21 +68,21 @@ impl Member {
         &mut self,
         from: PublicKey,
         nonce: Digest,
-        (item, certificate): (Item, Option<ServiceSignature>),
+        (record, certificate): (Record, Option<ServiceSignature>),
         is_write_back: bool,
         io: &mut Io,
     ) {
         let Some(certificate) = certificate else {
-            return self.store(from, nonce, (item, None), is_write_back, io);
+            return self.store(from, nonce, (record, None), is_write_back, io);
         };
         let (key, cluster) =
             (self.attestors().and_then(|it| it.key()), self.config.as_ref().map(|it| it.cluster()));
-        self.spawn(from, rota_core::codec::size(&item), move || {
-            let subject = Certified(item.key(), item.version()?).digest(cluster?);
+        self.spawn(from, rota_core::codec::size(&record), move || {
+            let subject = Certified(record.key(), record.version()?).digest(cluster?);
             rota_threshold::verify(&key?, subject, &certificate).then(|| Outcome::Certified {
                 from,
                 nonce,
-                item,
+                record,
                 certificate,
             })
         });
@@ -86,15 +93,16 @@ impl Member {
         &mut self,
         from: PublicKey,
         nonce: Digest,
-        (item, certificate): (Item, Option<ServiceSignature>),
+        (record, certificate): (Record, Option<ServiceSignature>),
         is_write_back: bool,
         io: &mut Io,
     ) {
-        let (key, Some((group, version))) = (item.key(), self.group().zip(item.version())) else {
+        let (key, Some((group, version))) = (record.key(), self.group().zip(record.version()))
+        else {
             return;
         };
         let sender = if is_write_back { from } else { version.writer };
-        match in_annex(io, |env| self.replica.store(group, item, sender, env)) {
+        match in_annex(io, |env| self.replica.store(group, record, sender, env)) {
             Some(Reply::Stored) => {
                 let is_latest =
                     self::certificate(key, &io.disk).is_none_or(|(kept, _)| kept < version);
@@ -117,14 +125,14 @@ impl Member {
     }
 
     /// Whether this node's own state allows it. The evidence is checked with the pairings.
-    fn may_sign(&mut self, plea: &Plea, config: &Config, io: &mut Io) -> bool {
-        match plea {
-            Plea::Certify(head) => {
+    fn may_sign(&mut self, sign_request: &SignRequest, config: &Config, io: &mut Io) -> bool {
+        match sign_request {
+            SignRequest::Certify(head) => {
                 self.state() == State::Dissemination
                     && self.replica.checker().is_head_of(head.name().key(), head, config)
             }
             // [S30] So it takes an honest member's clock, or an admin.
-            Plea::Switch(switch, alarm) => {
+            SignRequest::Switch(switch, alarm) => {
                 let is_alarmed = alarm.as_deref().is_some_and(|(alarm, credential)| {
                     alarm.body.period == switch.period
                         && alarm.body.reason.len() <= MAX_REASON_BYTES
@@ -133,7 +141,7 @@ impl Member {
                 self.attestors().is_some_and(|it| it.period == switch.period)
                     && (is_alarmed || self.is_overdue(io.date))
             }
-            Plea::Attest { attestation, .. } => {
+            SignRequest::Attest { attestation, .. } => {
                 // The signers of a read hold its result, so that no later read goes back.
                 let holds = |this: &mut Self, io: &mut Io| match attestation.finding {
                     Finding::Holds(key, chosen) => this
@@ -148,21 +156,21 @@ impl Member {
         }
     }
 
-    pub(super) fn handle_plea(
+    pub(super) fn handle_sign_request(
         &mut self,
         from: PublicKey,
         nonce: Digest,
-        plea: Plea,
+        sign_request: SignRequest,
         config: &Arc<Config>,
         io: &mut Io,
     ) {
-        if !self.may_sign(&plea, config, io) {
+        if !self.may_sign(&sign_request, config, io) {
             return self.send(from, Body::Switched, io);
         }
         let (config, share, state) = (config.clone(), self.share.clone(), self.state());
-        self.spawn(from, rota_core::codec::size(&plea), move || {
-            let (subject, share) = (plea.subject(config.cluster()), share?);
-            is_proved(plea, &config)?.then(|| {
+        self.spawn(from, rota_core::codec::size(&sign_request), move || {
+            let (subject, share) = (sign_request.subject(config.cluster()), share?);
+            is_proved(sign_request, &config)?.then(|| {
                 let body = Body::Partial {
                     nonce,
                     subject,
@@ -174,10 +182,12 @@ impl Member {
     }
 }
 
-fn is_proved(plea: Plea, config: &Config) -> Option<bool> {
-    let Plea::Attest { attestation, mut words, certificate } = plea else { return Some(true) };
+fn is_proved(sign_request: SignRequest, config: &Config) -> Option<bool> {
+    let SignRequest::Attest { attestation, mut votes, certificate } = sign_request else {
+        return Some(true);
+    };
     let (cluster, attestors) = (config.cluster(), config.header().attestors.as_ref()?);
-    words.retain(|word| attestors.seat(word.signer).is_some() && word.is_genuine(cluster));
+    votes.retain(|vote| attestors.seat(vote.signer).is_some() && vote.is_genuine(cluster));
     let is_certified = || match (attestation.finding, attestors.key().zip(certificate)) {
         (Finding::Holds(key, Some(version)), Some((group_key, certificate))) => {
             rota_threshold::verify(
@@ -188,5 +198,5 @@ fn is_proved(plea: Plea, config: &Config) -> Option<bool> {
         }
         _ => false,
     };
-    Some(attestation.is_borne_out(&words, attestors.quorums(), is_certified))
+    Some(attestation.is_borne_out(&votes, attestors.quorums(), is_certified))
 }

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::Excerpt;
 use crate::trie::Trie;
 use crate::{
-    Address, Admission, Charter, Contact, Digest, Epoch, Group, GroupId, Incarnation, MemberId,
-    PublicKey, Recovery, Ring, Settings,
+    Address, Admission, Contact, Digest, Epoch, Group, GroupId, Incarnation, MemberId, PublicKey,
+    Refresh, Ring, Settings, TablePolicy,
 };
 
 pub const MAX_REVOKED: usize = 100_000;
@@ -25,17 +25,17 @@ pub struct Body {
     /// \[S4\] Keys that were removed while their admission still holds.
     pub removed: Trie<PublicKey, Removal>,
     /// By [`table_key`](crate::table_key).
-    pub tables: Trie<Digest, Charter>,
+    pub tables: Trie<Digest, TablePolicy>,
     /// \[S6\] Former members that a handover or the committee still names.
     pub leaving: Vec<Contact>,
     pub handovers: Vec<Handover>,
-    pub backlog: Backlog,
+    pub carry_over: CarryOver,
     /// The digest of the [`Affairs`], if they are left out and so look empty.
     pub omitted: Option<Digest>,
 }
 
-/// What is under way: the part of a body that travels in one piece. The ledger keeps it to a frame.
-pub type Affairs = (Vec<Contact>, Vec<Handover>, Backlog);
+/// What is under way: the part of a body that travels in one piece. The epoch state keeps it to a frame.
+pub type Affairs = (Vec<Contact>, Vec<Handover>, CarryOver);
 
 impl Body {
     pub fn digest(&self) -> Digest {
@@ -49,16 +49,16 @@ impl Body {
     }
 
     pub(super) fn affairs_digest(&self) -> Digest {
-        let affairs = (&self.leaving, &self.handovers, &self.backlog);
+        let affairs = (&self.leaving, &self.handovers, &self.carry_over);
         self.omitted.unwrap_or_else(|| Digest::of("rota affairs", &affairs))
     }
 
     pub fn affairs(&self) -> Affairs {
-        (self.leaving.clone(), self.handovers.clone(), self.backlog.clone())
+        (self.leaving.clone(), self.handovers.clone(), self.carry_over.clone())
     }
 
-    pub fn with_affairs(self, (leaving, handovers, backlog): Affairs) -> Self {
-        Self { leaving, handovers, backlog, omitted: None, ..self }
+    pub fn with_affairs(self, (leaving, handovers, carry_over): Affairs) -> Self {
+        Self { leaving, handovers, carry_over, omitted: None, ..self }
     }
 
     /// The members in ring order, and then the leavers.
@@ -83,7 +83,7 @@ pub struct Handover {
 
 /// What one committee leaves to the next.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Backlog {
+pub struct CarryOver {
     /// Accepted, and waiting for a handover or for more members. Oldest first.
     pub changes: Vec<(PublicKey, Change)>,
     /// What the authority has asked for. `f` and `f_ms` may not be in force yet.
@@ -94,7 +94,7 @@ pub struct Backlog {
     pub silence: BTreeMap<PublicKey, Duration>,
     /// Those to whom the key of attested storage is dealt in this epoch.
     pub successors: Vec<Contact>,
-    pub recovery: Recovery,
+    pub recovery: Refresh,
     /// Of the registers, until it has mended; and since when.
     pub new_keeper: Option<(MemberId, Epoch)>,
 }

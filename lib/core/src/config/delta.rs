@@ -3,11 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use crate::trie::Edit;
-use crate::{Affairs, Body, Charter, Digest, Epoch, Member, PublicKey, Removal, RingId, codec};
+use crate::{Affairs, Body, Digest, Epoch, Member, PublicKey, Removal, RingId, TablePolicy, codec};
 
 /// Of each trie. That leaves room in a frame for the affairs.
 const MAX_EDITS: usize = 8192;
-const MAX_CHARTERS: usize = 64;
+const MAX_POLICIES: usize = 64;
 
 /// Needs no signature of its own: the header's covers the result.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,8 +18,8 @@ pub struct Delta {
     revoked: Vec<Edit<PublicKey, Epoch>>,
     #[serde(deserialize_with = "codec::at_most::<MAX_EDITS, _, _>")]
     removed: Vec<Edit<PublicKey, Removal>>,
-    #[serde(deserialize_with = "codec::at_most::<MAX_CHARTERS, _, _>")]
-    tables: Vec<Edit<Digest, Charter>>,
+    #[serde(deserialize_with = "codec::at_most::<MAX_POLICIES, _, _>")]
+    tables: Vec<Edit<Digest, TablePolicy>>,
     affairs: Affairs,
 }
 
@@ -31,7 +31,7 @@ impl Delta {
             (new.revoked.edits_since(&old.revoked), new.removed.edits_since(&old.removed));
         let tables = new.tables.edits_since(&old.tables);
         let fits = ring.len().max(revoked.len()).max(removed.len()) <= MAX_EDITS
-            && tables.len() <= MAX_CHARTERS;
+            && tables.len() <= MAX_POLICIES;
         fits.then(|| Self { ring, revoked, removed, tables, affairs: new.affairs() })
     }
 

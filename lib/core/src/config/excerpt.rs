@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::trie::{Gap, Key, Trie, Value};
-use crate::{Affairs, Body, Charter, Digest, Epoch, Member, PublicKey, Removal, Ring, RingId};
+use crate::{Affairs, Body, Digest, Epoch, Member, PublicKey, Removal, Ring, RingId, TablePolicy};
 
 /// Which excerpt is wanted.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -47,7 +47,7 @@ pub struct Excerpt {
     ring: Trie<RingId, Member>,
     revoked: Trie<PublicKey, Epoch>,
     removed: Trie<PublicKey, Removal>,
-    tables: Trie<Digest, Charter>,
+    tables: Trie<Digest, TablePolicy>,
     affairs: Result<Affairs, Digest>,
 }
 
@@ -59,7 +59,7 @@ impl Body {
             ring: width.cut(self.ring.by_position(), path),
             revoked: width.cut(&self.revoked, path),
             removed: width.cut(&self.removed, path),
-            // A charter can be as large as many members.
+            // A policy can be as large as many members.
             tables: self.tables.around(path, width.entries() / 32),
             affairs: match self.omitted {
                 None if with_affairs || is_small => Ok(self.affairs()),

@@ -6,7 +6,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroize;
 
-use crate::hex_array::hex_array;
+use crate::encoding::hex_array::hex_array;
 use crate::{
     Attestors, ClusterId, ClusterVersion, Contact, Digest, Epoch, Extensions, PublicKey, Quorums,
     Seat, Settings, Statement,
@@ -32,7 +32,7 @@ pub struct Commitment(pub Vec<ServiceKey>);
 
 /// A big-endian scalar: a share, or a value of a dealer's polynomial. Secret unless revealed.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Point(#[serde(with = "crate::hex_array")] pub [u8; 32]);
+pub struct Point(#[serde(with = "crate::encoding::hex_array")] pub [u8; 32]);
 
 impl fmt::Debug for Point {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {

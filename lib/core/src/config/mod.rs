@@ -2,21 +2,18 @@
 
 mod absence;
 mod body;
-mod charter;
 mod delta;
 mod excerpt;
 mod header;
 mod members;
 mod modes;
+mod policy;
 
 use std::sync::OnceLock;
 
 pub use absence::Absence;
 use absence::Roster;
-pub use body::{Affairs, Backlog, Body, Change, Handover, MAX_REVOKED, Removal};
-pub use charter::{
-    Amendment, Charter, Consistency, MAX_TABLE_NAME_BYTES, MAX_TABLE_WRITERS, MAX_TABLES, table_key,
-};
+pub use body::{Affairs, Body, CarryOver, Change, Handover, MAX_REVOKED, Removal};
 pub use delta::Delta;
 pub use excerpt::{Excerpt, Focus, Width};
 pub use header::{
@@ -24,7 +21,11 @@ pub use header::{
     Sharing, SignedHeader,
 };
 pub use members::{MAX_MEMBERS, Member, Ring};
-pub use modes::{Attestors, KEEPERS, Recovery, Round, Turn};
+pub use modes::{Attestors, KEEPERS, Refresh, Round, Turn};
+pub use policy::{
+    Amendment, Consistency, MAX_TABLE_NAME_BYTES, MAX_TABLE_WRITERS, MAX_TABLES, TablePolicy,
+    table_key,
+};
 
 use crate::trie::Gap;
 use crate::{
@@ -140,10 +141,10 @@ impl Config {
 
     /// No data is on its way to a group, the attestors or a keeper.
     pub fn is_at_rest(&self) -> bool {
-        let Body { handovers, backlog, .. } = self.body();
+        let Body { handovers, carry_over, .. } = self.body();
         handovers.is_empty()
-            && backlog.successors.is_empty()
-            && backlog.new_keeper.is_none()
+            && carry_over.successors.is_empty()
+            && carry_over.new_keeper.is_none()
             && self.header.attestors.as_ref().is_none_or(|it| it.predecessor.is_none())
     }
 
@@ -174,7 +175,7 @@ impl Config {
         self.address(key).is_some()
     }
 
-    pub fn charter(&self, table: &str) -> Result<Option<&Charter>, Gap> {
+    pub fn policy(&self, table: &str) -> Result<Option<&TablePolicy>, Gap> {
         Ok(self.body.tables.search(&table_key(table))?.1)
     }
 

@@ -51,7 +51,7 @@ impl Attestors {
 
 /// Proactive recovery: in each round the members take new incarnations, one at a time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Recovery {
+pub struct Refresh {
     pub begun: u64,
     /// Of those, the rounds that every active member took part in.
     pub clean: u64,
@@ -79,7 +79,7 @@ pub struct Turn {
     pub released: Option<Epoch>,
 }
 
-impl Recovery {
+impl Refresh {
     pub fn turn(&self) -> Option<Turn> {
         self.round?.turn
     }

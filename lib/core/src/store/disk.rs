@@ -80,8 +80,8 @@ impl Disk {
     }
 
     /// See [`Store::expect`].
-    pub fn expect(&self, table: Table, keys: &mut dyn Iterator<Item = &[u8]>) {
-        self.store.expect(self.actual(table), keys);
+    pub fn prefetch(&self, table: Table, keys: &mut dyn Iterator<Item = &[u8]>) {
+        self.store.prefetch(self.actual(table), keys);
     }
 
     /// A record whose absence would be damage.

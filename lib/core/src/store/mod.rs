@@ -82,7 +82,7 @@ pub trait Store: Send + Sync {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
 
     /// A hint that these are about to be read, so that the device can fetch them all at once.
-    fn expect(&self, _table: Table, _keys: &mut dyn Iterator<Item = &[u8]>) {}
+    fn prefetch(&self, _table: Table, _keys: &mut dyn Iterator<Item = &[u8]>) {}
 
     /// Roughly how many bytes a delete of the key would free. It is only a hint, so a failure counts as none.
     fn size(&self, table: Table, key: &[u8]) -> usize {

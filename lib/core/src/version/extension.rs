@@ -99,7 +99,7 @@ impl Extensions {
 
 /// Hexadecimal in files that people handle.
 mod hex_in_text {
-    pub(super) use crate::hex_array::serialize;
+    pub(super) use crate::encoding::hex_array::serialize;
     use bytes::Bytes;
     use serde::{Deserialize, Deserializer, de};
 

@@ -20,7 +20,7 @@ impl Replica {
 
     /// Asks when a certified block is missing, and before it blames the leader for a wait.
     pub(super) fn ask_if_behind(&mut self, app: &mut dyn App, io: &mut Io) {
-        let pause = self.pacemaker.patience() / 2;
+        let pause = self.pacemaker.view_timeout() / 2;
         let lacks_block = self.tree.height_of(self.promises.high().block).is_none();
         let since = self.waiting_since(app).map(|since| self.pacemaker.counted_from(since));
         if lacks_block || since.is_some_and(|since| io.is_due(since + pause)) {
@@ -31,7 +31,7 @@ impl Replica {
     /// Asks some others what they have committed, and again after a pause for as long as it is
     /// called. It is for an app that has its own reason to think that it is behind.
     pub fn ask_around(&mut self, io: &mut Io) {
-        if io.every(self.pacemaker.patience() / 2, &mut self.next_question) {
+        if io.every(self.pacemaker.view_timeout() / 2, &mut self.next_question) {
             let mut others: Vec<_> = self.others().collect();
             while others.len() > ASKED_AT_ONCE {
                 others.swap_remove(io.entropy.below(others.len()).unwrap_or(0));
@@ -111,7 +111,7 @@ impl Replica {
             self.accept_tc(entry, io);
         }
         if let Some(height) = reached.filter(|_| catch_up.has_more) {
-            self.next_question = io.now + self.pacemaker.patience() / 2;
+            self.next_question = io.now + self.pacemaker.view_timeout() / 2;
             io.send(from, Message::Behind(Progress { height, ..self.progress() }));
         }
         if let Some(orphan) = self.orphan.take() {

@@ -81,7 +81,7 @@ impl Replica {
     /// Sends the block to those whose votes are missing, and again while they stay so.
     fn send_proposal(&mut self, io: &mut Io) {
         let Some(ballot) = &mut self.ballot else { return };
-        if io.every(self.pacemaker.patience() / 3, &mut ballot.next_send)
+        if io.every(self.pacemaker.view_timeout() / 3, &mut ballot.next_send)
             && let Some(block) = self.tree.get(ballot.block)
         {
             let silent = (0..).zip(&self.instance.members);

@@ -12,7 +12,7 @@ impl Replica {
         self.stalled_since = has_work.then(|| self.stalled_since.unwrap_or(io.now));
         let Some(since) = self.waiting_since(app) else { return };
         let since = self.pacemaker.counted_from(since);
-        let deadline = since + self.pacemaker.patience() + io.own_work.excuse(since);
+        let deadline = since + self.pacemaker.view_timeout() + io.own_work.excuse(since);
         let has_timed_out = self.promises.timed_out() >= self.view();
         if io.is_due(if has_timed_out { self.next_timeout } else { deadline }) {
             self.time_out(self.view(), io);
@@ -38,7 +38,7 @@ impl Replica {
         }
         let signature = self.sign(Claim::Timeout { view, high });
         self.pacemaker.note_timeout(self.seat, view, high, signature);
-        self.next_timeout = io.now + self.pacemaker.min_patience();
+        self.next_timeout = io.now + self.pacemaker.min_view_timeout();
         io.broadcast(self.others(), Message::Timeout { progress: self.progress(), signature });
     }
 

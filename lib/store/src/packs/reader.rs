@@ -82,7 +82,7 @@ impl Reader {
         self.coldness.load(Ordering::Relaxed) > 0
     }
 
-    pub fn expect(&self, slot: Slot) {
+    pub fn prefetch(&self, slot: Slot) {
         let _unchanged = self.names.read();
         if let Ok(Some(pack)) = self.open(slot.pack) {
             pages::fetch_ahead(

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 
 use rand::RngExt;
 use rota_core::{Digest, Verified};
-use rota_dbqs::Item;
+use rota_dbqs::Record;
 use rota_dbqs::attested::{
-    self, Answer, Attestation, Body, Finding, Plea, State, Switch, Token, Word,
+    self, Answer, Attestation, Body, Finding, SignRequest, State, Switch, Token, Vote,
 };
 use rota_node::Message;
 
@@ -16,7 +16,7 @@ use crate::Host;
 
 #[derive(Default)]
 pub struct FalseAttestor {
-    oldest: BTreeMap<Digest, Item>,
+    oldest: BTreeMap<Digest, Record>,
     answer: Option<Box<Answer>>,
     token: Option<Token>,
 }
@@ -24,12 +24,18 @@ pub struct FalseAttestor {
 impl FalseAttestor {
     pub const DEEDS: &str = "false attestations";
 
-    fn swear(to: Host, word: Attestation, item: Option<Item>, token: Option<Token>, act: &mut Act) {
-        let signed = Verified::sign(&act.key, act.config.cluster(), Word(word)).into_signed();
-        let body = Body::Word(Box::new(signed), item);
+    fn swear(
+        to: Host,
+        vote: Attestation,
+        record: Option<Record>,
+        token: Option<Token>,
+        act: &mut Act,
+    ) {
+        let signed = Verified::sign(&act.key, act.config.cluster(), Vote(vote)).into_signed();
+        let body = Body::Vote(Box::new(signed), record);
         act.send(
             to,
-            Message::Attested(Box::new(attested::Message { birth: word.birth, token, body })),
+            Message::Attested(Box::new(attested::Message { birth: vote.birth, token, body })),
         );
     }
 }
@@ -41,35 +47,36 @@ impl Adversary for FalseAttestor {
         self.token = self.token.or(token);
         let state = if token.is_some() { State::Dissemination } else { State::Masking };
         match body {
-            Body::Store { nonce, item, .. } => {
-                let (key, version) = (item.key(), item.version()?);
-                self.oldest.entry(key).or_insert(item);
+            Body::Store { nonce, record, .. } => {
+                let (key, version) = (record.key(), record.version()?);
+                self.oldest.entry(key).or_insert(record);
                 let finding = Finding::Took { key, version, is_certified: token.is_some() };
                 Self::swear(from, Attestation { nonce, birth, state, finding }, None, token, act);
                 act.lie(None)
             }
             Body::Ask { nonce, key, .. } => {
-                let item = self.oldest.get(&key).cloned();
-                let mut version = item.as_ref().and_then(Item::version);
+                let record = self.oldest.get(&key).cloned();
+                let mut version = record.as_ref().and_then(Record::version);
                 if act.rng.random_bool(0.2) {
                     version.iter_mut().for_each(|version| version.count.counter = u64::MAX);
                 }
                 Self::swear(
                     from,
                     Attestation { nonce, birth, state, finding: Finding::Holds(key, version) },
-                    item,
+                    record,
                     token,
                     act,
                 );
 
                 let attestors = act.config.header().attestors.clone()?;
-                let plea = Box::new(Plea::Switch(Switch { period: attestors.period }, None));
-                let plea = attested::Message {
+                let sign_request =
+                    Box::new(SignRequest::Switch(Switch { period: attestors.period }, None));
+                let sign_request = attested::Message {
                     birth,
                     token: self.token,
-                    body: Body::Sign { nonce, plea },
+                    body: Body::Sign { nonce, sign_request },
                 };
-                act.broadcast(attestors.group().keys(), &Message::Attested(Box::new(plea)));
+                act.broadcast(attestors.group().keys(), &Message::Attested(Box::new(sign_request)));
                 act.lie(None)
             }
             _ => Some(message),

@@ -5,7 +5,7 @@
 
 use rand::RngExt;
 use rota_core::{
-    ClusterVersion, Decree, Epoch, Extension, Extensions, Grant, Member, Setting, Verified,
+    CertificateBody, ClusterVersion, Epoch, Extension, Extensions, Grant, Member, Setting, Verified,
 };
 use rota_dbft::{Attestation, Command, GroupMessage};
 use rota_hotstuff::{Claim, Message as Consensus, Position, Said, View};
@@ -33,9 +33,10 @@ impl Downgrader {
         let config = act.config.clone();
         let settings = vec![Setting::Version(ClusterVersion::V2)];
         let grant = Grant::Set { serial: u64::MAX, settings };
-        let decree = Decree { first_epoch: Epoch::GENESIS, last_epoch: None, grant };
-        let raise = Verified::sign(&act.key, config.cluster(), decree).into_signed();
-        act.submit(Operation::Decree(raise));
+        let certificate_body =
+            CertificateBody { first_epoch: Epoch::GENESIS, last_epoch: None, grant };
+        let raise = Verified::sign(&act.key, config.cluster(), certificate_body).into_signed();
+        act.submit(Operation::Certificate(raise));
         for group in config.groups_of(act.me) {
             let body =
                 GroupMessage::Order(rota_core::codec::pack(&Command::Raise(ClusterVersion::V2)));

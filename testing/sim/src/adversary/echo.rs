@@ -32,7 +32,7 @@ impl Replayer {
                 self.certificates.push((**certificate).clone());
             }
             Some(EpochMessage::Submit(request)) => {
-                if let Operation::Decree(certificate)
+                if let Operation::Certificate(certificate)
                 | Operation::Join { admission: certificate, .. } = &request.body.operation
                 {
                     self.certificates.push(certificate.clone());
@@ -77,7 +77,7 @@ impl Replayer {
             let certificate = self.certificates.choose(act.rng)?.clone();
             let incarnation = act.me.incarnation;
             act.submit(Operation::Join { admission: certificate.clone(), incarnation });
-            act.submit(Operation::Decree(certificate));
+            act.submit(Operation::Certificate(certificate));
         }
         Some(())
     }

@@ -28,10 +28,10 @@ fn counterfeit(command: &Bytes, act: &mut Act) -> Option<Bytes> {
     let Command::Bundle(mut bundle) = codec::unpack(command).ok()? else { return None };
     bundle.body.serial = bundle.body.serial.wrapping_add(1);
     if act.rng.random() {
-        let (cluster, mut decree) = (act.config.cluster(), bundle.body.credential.body);
-        decree.grant = fixtures::client(STOLEN_READER, Role::Reader, Limits::default());
+        let (cluster, mut certificate_body) = (act.config.cluster(), bundle.body.credential.body);
+        certificate_body.grant = fixtures::client(STOLEN_READER, Role::Reader, Limits::default());
         bundle.body.credential =
-            Verified::sign(&fixtures::authority(), cluster, decree).into_signed();
+            Verified::sign(&fixtures::authority(), cluster, certificate_body).into_signed();
         *bundle = Verified::sign(&fixtures::key(STOLEN_READER), cluster, bundle.body).into_signed();
     }
     Some(codec::pack(&Command::Bundle(bundle)))
@@ -48,7 +48,7 @@ fn rival_payload(
     match venue {
         Venue::Committee(_) => {
             let requests: Vec<Signed<Request>> = codec::unpack(payload).ok()?;
-            let raise = raise.filter(|_| act.rng.random()).cloned().map(Operation::Decree);
+            let raise = raise.filter(|_| act.rng.random()).cloned().map(Operation::Certificate);
             let raise =
                 raise.map(|raise| Request::sign(raise, &act.key, &act.config).into_signed());
             let first = raise.or_else(|| requests.last().cloned())?;

@@ -1,7 +1,7 @@
 //! A member that is taken over after it has left.
 
 use rota_core::Epoch;
-use rota_dbqs::{Action, Edition, Item, Message as Dbqs, Reply, Request};
+use rota_dbqs::{Action, Message as Dbqs, Record, Reply, Request, VersionTag};
 use rota_node::Message;
 
 use super::{Act, Adversary};
@@ -12,7 +12,7 @@ use crate::Host;
 /// the node's own code, which runs from a disk of that epoch.
 pub struct FormerMember {
     pub epoch: Epoch,
-    pub stale: Item,
+    pub stale: Record,
     pub old_lease: rota_ms::Message,
 }
 
@@ -26,11 +26,11 @@ impl Adversary for FormerMember {
             Message::Dbqs(Dbqs::Requests(requests)) => {
                 let answer = |Request { id, action, .. }| match (action, self.stale.clone()) {
                     (Action::Write(_), _) => (id, Reply::Stored),
-                    (Action::ReadHead(_), Item::Object(head, _)) => (id, Reply::Head(head)),
-                    (Action::ReadEdition(_), Item::Object(head, _)) => {
-                        (id, Reply::Edition(Edition::Object(head.version)))
+                    (Action::ReadHead(_), Record::Object(head, _)) => (id, Reply::Head(head)),
+                    (Action::ReadVersionTag(_), Record::Object(head, _)) => {
+                        (id, Reply::VersionTag(VersionTag::Object(head.version)))
                     }
-                    (_, stale) => (id, Reply::Item(stale)),
+                    (_, stale) => (id, Reply::Record(stale)),
                 };
                 Message::Dbqs(Dbqs::Replies(requests.into_iter().map(answer).collect()))
             }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use rota_core::{Digest, Disk, Span, Stamp};
-use rota_dbqs::{Action, Item, Listing, Message as Dbqs, Part, Reply, Request, Want};
+use rota_dbqs::{Action, Listing, Message as Dbqs, Part, Record, Reply, Request, Want};
 use rota_node::Message;
 
 use super::{Act, Adversary};
@@ -40,7 +40,7 @@ struct Mood {
 pub struct Hoarder {
     salt: u64,
     /// In the order of their arrival.
-    hoard: BTreeMap<Digest, Vec<Item>>,
+    hoard: BTreeMap<Digest, Vec<Record>>,
     has_read_disk: bool,
 }
 
@@ -49,7 +49,7 @@ impl Hoarder {
         Self { salt, hoard: BTreeMap::new(), has_read_disk: false }
     }
 
-    fn keep(&mut self, item: Item) {
+    fn keep(&mut self, item: Record) {
         let versions = self.hoard.entry(item.key()).or_default();
         if !versions.contains(&item) {
             versions.push(item);
@@ -72,13 +72,13 @@ impl Hoarder {
         Mood { shows: shows[usize::from(dice[1]) % shows.len()], horizon }
     }
 
-    fn pick(&self, key: Digest, shows: Shows, act: &mut Act) -> Option<Item> {
+    fn pick(&self, key: Digest, shows: Shows, act: &mut Act) -> Option<Record> {
         let versions = self.hoard.get(&key)?;
         let picked = match shows {
             Shows::LastValue => versions.iter().rfind(|item| has_value(item)),
             Shows::Highest => {
                 let is_due =
-                    |item: &&Item| item.version().is_none_or(|it| it.count.epoch <= act.epoch);
+                    |item: &&Record| item.version().is_none_or(|it| it.count.epoch <= act.epoch);
                 versions.iter().filter(is_due).max_by_key(|item| item.version())
             }
             Shows::Any => versions.get(act.rng.random_range(0..=versions.len())),
@@ -89,42 +89,43 @@ impl Hoarder {
 
     fn part(&self, want: Want, shows: Shows, act: &mut Act) -> Part {
         let span = match want {
-            Want::Item(key) | Want::Unless(key, _) => {
-                return Part::Item(self.pick(key, shows, act));
+            Want::Record(key) | Want::Unless(key, _) => {
+                return Part::Record(self.pick(key, shows, act));
             }
             Want::Survey(span) => span,
         };
         let keys: Vec<_> = self.hoard.keys().filter(|&&key| span.covers(Span::at(key))).collect();
         let keys: Vec<_> = keys.sample(act.rng, MAX_LISTINGS).collect();
-        let listing =
-            |&&key| Some(Listing { key, edition: self.pick(key, shows, act)?.edition(), bytes: 8 });
+        let listing = |&&key| {
+            Some(Listing { key, version_tag: self.pick(key, shows, act)?.version_tag(), bytes: 8 })
+        };
         Part::Listings(keys.into_iter().filter_map(listing).collect())
     }
 
     fn reply(&self, action: &Action, Mood { shows, horizon }: Mood, act: &mut Act) -> Reply {
         let (Action::Read(key)
         | Action::ReadHead(key)
-        | Action::ReadEdition(key)
+        | Action::ReadVersionTag(key)
         | Action::ReadColumns(key)) = *action
         else {
             return Reply::Stored;
         };
         match (self.pick(key, shows, act), action) {
             (None, _) => Reply::Absent(horizon),
-            (Some(Item::Object(head, _)), Action::ReadHead(_)) => Reply::Head(head),
-            (Some(item), Action::ReadEdition(_)) => {
-                item.edition().map_or(Reply::Absent(horizon), Reply::Edition)
+            (Some(Record::Object(head, _)), Action::ReadHead(_)) => Reply::Head(head),
+            (Some(item), Action::ReadVersionTag(_)) => {
+                item.version_tag().map_or(Reply::Absent(horizon), Reply::VersionTag)
             }
-            (Some(Item::Row(row)), Action::ReadColumns(_)) => Reply::Columns(row.into_columns()),
-            (Some(Item::Row(row)), _) => Reply::Row(row, horizon),
-            (Some(item), _) => Reply::Item(item),
+            (Some(Record::Row(row)), Action::ReadColumns(_)) => Reply::Columns(row.into_columns()),
+            (Some(Record::Row(row)), _) => Reply::Row(row, horizon),
+            (Some(item), _) => Reply::Record(item),
         }
     }
 }
 
-fn has_value(item: &Item) -> bool {
+fn has_value(item: &Record) -> bool {
     match item {
-        Item::Row(row) => row.clone().into_columns().values().next().is_some(),
+        Record::Row(row) => row.clone().into_columns().values().next().is_some(),
         _ => item.value().is_some(),
     }
 }
@@ -132,7 +133,8 @@ fn has_value(item: &Item) -> bool {
 impl Adversary for Hoarder {
     fn receive(&mut self, from: Host, message: Message, act: &mut Act) -> Option<Message> {
         if !std::mem::replace(&mut self.has_read_disk, true) {
-            rota_dbqs::stored_items(&Disk::new(act.disk.clone())).for_each(|item| self.keep(item));
+            rota_dbqs::stored_records(&Disk::new(act.disk.clone()))
+                .for_each(|item| self.keep(item));
         }
         let Message::Dbqs(heard) = &message else { return Some(message) };
         let mut mood = self.mood(from, act);
@@ -147,7 +149,7 @@ impl Adversary for Hoarder {
                 for Request { action, .. } in requests {
                     match action.clone() {
                         Action::Write(item) => self.keep(item),
-                        Action::Repair(row) => self.keep(Item::Row(row)),
+                        Action::Repair(row) => self.keep(Record::Row(row)),
                         _ => {}
                     }
                 }
@@ -159,7 +161,7 @@ impl Adversary for Hoarder {
                 let part = self.part(want, mood.shows, act);
                 Dbqs::Pulled { id, group, source, horizon: mood.horizon, part }
             }
-            Dbqs::Pulled { part: Part::Item(Some(item)), .. } => {
+            Dbqs::Pulled { part: Part::Record(Some(item)), .. } => {
                 self.keep(item.clone());
                 return Some(message);
             }

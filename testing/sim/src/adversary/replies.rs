@@ -6,7 +6,7 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 use rota_core::{Body, Digest, Refusal, Stamp};
 use rota_dbft::{GroupMessage, Outcome, RequestId};
-use rota_dbqs::{Action, Edition, Item, Message as Dbqs, Reply};
+use rota_dbqs::{Action, Message as Dbqs, Record, Reply, VersionTag};
 use rota_ms::{Answer, ConfigMessage, Content, EpochMessage};
 use rota_node::{Mark, MarkMessage, Message};
 
@@ -39,7 +39,7 @@ impl Adversary for Stale {
                 }
                 Some(Message::Dbqs(Dbqs::Requests(requests)))
             }
-            Message::Dbqs(Dbqs::Pulled { part: rota_dbqs::Part::Item(_), .. }) => None,
+            Message::Dbqs(Dbqs::Pulled { part: rota_dbqs::Part::Record(_), .. }) => None,
             _ => Some(message),
         }
     }
@@ -64,12 +64,12 @@ fn forge_item(reply: &mut Reply, act: &mut Act) {
     match (act.rng.random_range(0..5), &mut *reply) {
         (0, _) => *reply = Reply::Absent(Stamp(if act.rng.random() { u64::MAX } else { 0 })),
         (1, _) => *reply = Reply::Refused(Refusal::Revoked),
-        (2, Reply::Item(Item::Object(head, _)) | Reply::Head(head)) => {
+        (2, Reply::Record(Record::Object(head, _)) | Reply::Head(head)) => {
             head.version.count.counter = u64::MAX;
         }
-        (2, Reply::Edition(Edition::Object(version))) => version.count.counter = u64::MAX,
+        (2, Reply::VersionTag(VersionTag::Object(version))) => version.count.counter = u64::MAX,
         (3, _) => *reply = Reply::Crowded,
-        (_, Reply::Edition(Edition::Object(version))) => version.count = Default::default(),
+        (_, Reply::VersionTag(VersionTag::Object(version))) => version.count = Default::default(),
         (2, Reply::Row(row, _)) => row.cells_mut().for_each(|cell| cell.stamp.0 += 1),
         (_, Reply::Row(row, _)) => {
             row.cells_mut().flat_map(|cell| &mut cell.value).for_each(|value| act.spoil(value))
@@ -79,11 +79,11 @@ fn forge_item(reply: &mut Reply, act: &mut Act) {
             .iter_mut()
             .flat_map(|(_, cell)| &mut cell.value)
             .for_each(|value| act.spoil(value)),
-        (_, Reply::Item(Item::Object(head, value))) => {
+        (_, Reply::Record(Record::Object(head, value))) => {
             head.version.count.counter = head.version.count.counter.saturating_add(1);
             act.spoil(value);
         }
-        (_, Reply::Item(Item::Chunk(_, chunk))) => act.spoil(chunk),
+        (_, Reply::Record(Record::Chunk(_, chunk))) => act.spoil(chunk),
         _ => *reply = Reply::Stored,
     }
 }

@@ -26,7 +26,7 @@ impl Adversary for Mute {
     }
 }
 
-/// Keeps just within the others' patience.
+/// Keeps just within the others' timeout.
 pub struct Slow;
 
 impl Adversary for Slow {

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use rand::RngExt;
 use rota_core::{Digest, Span, Stamp};
 use rota_dbft::GroupMessage;
-use rota_dbqs::{Edition, Item, Listing, Message as Dbqs, Part, Want};
+use rota_dbqs::{Listing, Message as Dbqs, Part, Record, VersionTag, Want};
 use rota_hotstuff::Message as Consensus;
 use rota_node::Message;
 
@@ -16,18 +16,22 @@ pub struct PoisonedSource;
 
 fn poison(part: &mut Part, act: &mut Act) {
     match (act.rng.random_range(0..3), &mut *part) {
-        (0, Part::Item(item)) => *item = None,
-        (1, Part::Item(Some(Item::Object(head, _)))) => head.version.count.counter = u64::MAX,
-        (_, Part::Item(Some(Item::Object(_, bytes) | Item::Chunk(_, bytes)))) => act.spoil(bytes),
-        (1, Part::Item(Some(Item::Row(row)))) => row.cells_mut().for_each(|cell| cell.stamp.0 += 1),
-        (_, Part::Item(Some(Item::Row(_)))) => *part = Part::Same,
+        (0, Part::Record(item)) => *item = None,
+        (1, Part::Record(Some(Record::Object(head, _)))) => head.version.count.counter = u64::MAX,
+        (_, Part::Record(Some(Record::Object(_, bytes) | Record::Chunk(_, bytes)))) => {
+            act.spoil(bytes)
+        }
+        (1, Part::Record(Some(Record::Row(row)))) => {
+            row.cells_mut().for_each(|cell| cell.stamp.0 += 1)
+        }
+        (_, Part::Record(Some(Record::Row(_)))) => *part = Part::Same,
         (0, _) => *part = Part::Listings(Vec::new()),
         // An arc whose walk has no end.
         (1, _) => *part = Part::Digests(vec![None; 2]),
         (_, Part::Listings(listings)) => {
             for listing in listings {
                 listing.bytes = u32::MAX;
-                if let Some(Edition::Object(version)) = &mut listing.edition {
+                if let Some(VersionTag::Object(version)) = &mut listing.version_tag {
                     version.count.counter = u64::MAX;
                 }
             }
@@ -45,7 +49,8 @@ impl Adversary for PoisonedSource {
                 let junk = (0..64u64).map(|n| Bytes::from(format!("junk {n}")));
                 let keys = junk.map(|chunk| rota_dbqs::chunk_key(&chunk));
                 let keys = keys.filter(|&key| span.covers(Span::at(key))).take(3);
-                let listings = keys.map(|key| Listing { key, edition: None, bytes: 8 }).collect();
+                let listings =
+                    keys.map(|key| Listing { key, version_tag: None, bytes: 8 }).collect();
                 let part = Part::Listings(listings);
                 act.send(
                     from,

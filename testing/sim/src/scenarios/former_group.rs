@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use rota_core::{Grant, Role, Settings, fixtures};
 use rota_dbft::kv::Query;
-use rota_dbqs::{Call as Storage, Count, Item, ObjectName};
+use rota_dbqs::{Call as Storage, Count, ObjectName, Record};
 use rota_node::{Answer, Call, Failure, Message};
 
 use super::Report;
@@ -18,7 +18,7 @@ use crate::{Host, Verdict, World, checks};
 
 const FOUNDERS: [Host; 4] = [0, 1, 2, 3];
 const LEASE: Duration = Duration::from_secs(60);
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn run(seed: u64) -> Verdict<Report> {
     let settings =
@@ -41,19 +41,19 @@ pub fn run(seed: u64) -> Verdict<Report> {
         .map_err(|e| e.to_string())?;
     let put = |value| Call::Dbqs(Storage::PutObject(name.clone(), Some(bytes(value))));
     let get = || Call::Dbqs(Storage::GetObject(name.key()));
-    expect(world.call(admin, put(1), PATIENCE)?, None, "the first write")?;
-    expect(world.call(sleeper, get(), PATIENCE)?, Some(1), "the first read")?;
+    expect(world.call(admin, put(1), TIMEOUT)?, None, "the first write")?;
+    expect(world.call(sleeper, get(), TIMEOUT)?, Some(1), "the first read")?;
     let (epoch, leased_by) = (world.latest().ok_or("there is no Config")?.epoch(), world.now());
 
     let disks = FOUNDERS.map(|founder| world.snapshot(founder).without_secrets());
     world.partition(&[sleeper]);
     replace_founders(&mut world, admin)?;
-    expect(world.call(admin, put(2), PATIENCE)?, None, "the second write")?;
+    expect(world.call(admin, put(2), TIMEOUT)?, None, "the second write")?;
 
     let writer = fixtures::author(&world.genesis, admin, Role::Admin);
     let old_lease = overheard.take().ok_or("no lease was overheard")?;
     for (founder, disk) in FOUNDERS.into_iter().zip(disks) {
-        let stale = Item::object(&writer, name.clone(), Count::default(), Some(bytes(1)));
+        let stale = Record::object(&writer, name.clone(), Count::default(), Some(bytes(1)));
         let member = FormerMember { epoch, stale, old_lease: old_lease.clone() };
         world.restore(founder, disk);
         world.corrupt(founder, "lies of a former group", Box::new(member));
@@ -63,11 +63,11 @@ pub fn run(seed: u64) -> Verdict<Report> {
 
     // This is outside the failure model, which wants a group honest until its leases have run out.
     // It shows that the lie is good enough, and so that the lease is what stops it below.
-    expect(world.call(sleeper, get(), PATIENCE)?, Some(1), "a read under the old lease")?;
+    expect(world.call(sleeper, get(), TIMEOUT)?, Some(1), "a read under the old lease")?;
 
     let revision = || keys::query(0, &Query::Revision);
     world
-        .call(sleeper, revision(), PATIENCE)?
+        .call(sleeper, revision(), TIMEOUT)?
         .map_err(|_| "the former group runs no state machine")?;
 
     // A reply that was asked for under the lease, and arrives after it, counts for nothing either.
@@ -80,14 +80,14 @@ pub fn run(seed: u64) -> Verdict<Report> {
             to != sleeper
         }
     });
-    let straddling = world.begin(sleeper, get(), PATIENCE);
+    let straddling = world.begin(sleeper, get(), TIMEOUT);
     world.run_for(Duration::from_secs(2))?;
     world.filter(|_, _, _| true);
     for (from, reply) in delayed.take() {
         world.inject(from, sleeper, reply);
     }
-    let later = world.call(sleeper, get(), PATIENCE)?;
-    let query = world.call(sleeper, revision(), PATIENCE)?;
+    let later = world.call(sleeper, get(), TIMEOUT)?;
+    let query = world.call(sleeper, revision(), TIMEOUT)?;
     for result in [world.take_result(sleeper, straddling), Some(later), Some(query)] {
         if !matches!(result, Some(Err(Failure::TimedOut { had_lease: false, .. }))) {
             return Err(format!("a client without a lease got {result:?} from a former group"));
@@ -102,7 +102,7 @@ fn replace_founders(world: &mut World, admin: Host) -> Verdict {
         let revocation =
             fixtures::certificate(&world.genesis, Grant::Revoke { key: world.member(founder).key });
         expect(
-            world.call(admin, Call::Submit(Box::new(revocation.into_signed())), PATIENCE)?,
+            world.call(admin, Call::Submit(Box::new(revocation.into_signed())), TIMEOUT)?,
             None,
             "a revocation",
         )?;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rota_core::{Config, Digest, Group, GroupId, PublicKey, Recipient};
 use rota_dbft::{Attestation, GroupMessage};
-use rota_dbqs::{Action, Item, Message as Dbqs, Reply};
+use rota_dbqs::{Action, Message as Dbqs, Record, Reply};
 use rota_hotstuff::Height;
 use rota_ms::{EpochMessage, Operation};
 use rota_node::{Envelope, Message};
@@ -157,7 +157,7 @@ pub(super) fn item_of(action: &Action) -> Option<Digest> {
     match action {
         Action::Read(key)
         | Action::ReadHead(key)
-        | Action::ReadEdition(key)
+        | Action::ReadVersionTag(key)
         | Action::ReadColumns(key) => Some(*key),
         Action::Write(item) => Some(item.key()),
         Action::Repair(_) | Action::List(_) => None,
@@ -166,5 +166,5 @@ pub(super) fn item_of(action: &Action) -> Option<Digest> {
 
 /// Anyone may refuse, or hand out a chunk that it has.
 fn rests_on_a_handover(reply: &Reply) -> bool {
-    !matches!(reply, Reply::Refused(_) | Reply::Crowded | Reply::Item(Item::Chunk(..)))
+    !matches!(reply, Reply::Refused(_) | Reply::Crowded | Reply::Record(Record::Chunk(..)))
 }

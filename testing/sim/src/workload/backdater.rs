@@ -8,9 +8,11 @@ use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
-use rota_core::{Author, Decree, Digest, Disk, Epoch, Limits, Role, Time, Verified, fixtures};
+use rota_core::{
+    Author, CertificateBody, Digest, Disk, Epoch, Limits, Role, Time, Verified, fixtures,
+};
 use rota_dbqs::table::{Cell, Columns, Row};
-use rota_dbqs::{Action, Count, Item, Request};
+use rota_dbqs::{Action, Count, Record, Request};
 use rota_node::Message;
 
 use super::aging::{Aging, COLUMN, Name};
@@ -21,8 +23,8 @@ pub(super) struct Backdater {
     pub host: Host,
     accomplice: Host,
     /// The second is good for the first epochs only.
-    credentials: [Verified<Decree>; 2],
-    copies: Vec<Item>,
+    credentials: [Verified<CertificateBody>; 2],
+    copies: Vec<Record>,
     next_trick: Time,
     pub tricks: usize,
 }
@@ -32,7 +34,7 @@ impl Backdater {
         let (host, accomplice) = (world.add_client(Role::Writer)?, world.add_client(Role::Reader)?);
         let grant = fixtures::client(host, Role::Writer, Limits::default());
         let lasting = fixtures::certificate(&world.genesis, grant);
-        let brief = Decree { last_epoch: Some(Epoch(3)), ..lasting.body.clone() };
+        let brief = CertificateBody { last_epoch: Some(Epoch(3)), ..lasting.body.clone() };
         let brief = Verified::sign(&fixtures::authority(), world.genesis.cluster(), brief);
         let (credentials, copies) = ([lasting, brief], Vec::new());
         Ok(Self { host, accomplice, credentials, copies, next_trick: Time::ZERO, tricks: 0 })
@@ -56,7 +58,7 @@ impl Backdater {
     fn copy(&mut self, world: &mut World) -> Option<()> {
         let &node = world.nodes().collect::<Vec<_>>().choose(&mut world.rng)?;
         let disk = Disk::new(world.store(node));
-        let items = rota_dbqs::stored_items(&disk).sample(&mut world.rng, 4);
+        let items = rota_dbqs::stored_records(&disk).sample(&mut world.rng, 4);
         self.copies.extend(items);
         Some(())
     }
@@ -86,11 +88,11 @@ impl Backdater {
         };
         let item = match name {
             Name::Object(name) => {
-                Item::object(&author, name, Count { epoch, counter: stamp.0 }, Some(bytes(value)))
+                Record::object(&author, name, Count { epoch, counter: stamp.0 }, Some(bytes(value)))
             }
             Name::Row(name) => {
                 let columns = vec![(COLUMN.into(), Cell { stamp, value: Some(bytes(value)) })];
-                Item::Row(Box::new(Row::signed(&author, epoch, name, Columns(columns))))
+                Record::Row(Box::new(Row::signed(&author, epoch, name, Columns(columns))))
             }
         };
         let members = choose_members(item.key(), world)?;
@@ -103,10 +105,10 @@ impl Backdater {
         self.submit(item, &members, world)
     }
 
-    fn submit(&self, item: Item, members: &[Host], world: &mut World) -> Option<()> {
+    fn submit(&self, item: Record, members: &[Host], world: &mut World) -> Option<()> {
         let group = world.latest()?.group_for(item.key())?.id;
         let action = match item {
-            Item::Row(row) if world.rng.random() => Action::Repair(row),
+            Record::Row(row) if world.rng.random() => Action::Repair(row),
             item => Action::Write(item),
         };
         let message = rota_dbqs::Message::Requests(vec![Request { id: 0, group, action }]);

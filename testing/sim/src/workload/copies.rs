@@ -2,7 +2,7 @@
 //! if a liar then seizes its chance, so these find a fault in far fewer seeds.
 
 use rota_core::{Digest, Disk, Epoch, Span, Stamp, Table};
-use rota_dbqs::Item;
+use rota_dbqs::Record;
 
 use super::aging::value_of;
 use crate::checks::ensure;
@@ -32,7 +32,7 @@ impl Holder {
         let disk = Disk::new(world.store(host));
         let horizon = world.horizons(host).into_iter().find(|(span, _)| span.covers(Span::at(key)));
         let held = disk.get(Table::Values, &key.0).map(|item| match item {
-            Item::Row(row) => row.into_columns().values().next().map(|(_, value)| value),
+            Record::Row(row) => row.into_columns().values().next().map(|(_, value)| value),
             item => item.value(),
         });
         Self {

@@ -82,7 +82,7 @@ impl Workload {
     /// Callers that leave objects and rows alone for long enough to grow old, and a faulty writer.
     pub fn aging(world: &mut World, admin: Host, grace: Duration) -> Verdict<Self> {
         let (backdater, clients) = (Backdater::new(world)?, add_writers(world)?);
-        rows::charter(world, admin, &keys_of(clients.iter().chain([&backdater.host]), world))?;
+        rows::policy(world, admin, &keys_of(clients.iter().chain([&backdater.host]), world))?;
         let traffic = Aging::new(&clients, backdater.host, world)?;
         // A write that takes longer may be denied before it completes.
         let crowd = Crowd::new("calls on aging items", traffic, &clients.repeat(2));
@@ -97,7 +97,7 @@ impl Workload {
             world.add_client_via(Role::Writer, Limits::default(), proxies)?,
         ];
         let writers = clients.iter().chain(self.vandal.as_ref().map(|vandal| &vandal.host));
-        rows::charter(world, admin, &keys_of(writers, world))?;
+        rows::policy(world, admin, &keys_of(writers, world))?;
         self.rows = Some(Crowd::new("calls on rows", Rows::default(), &clients.repeat(3)));
         Ok(())
     }

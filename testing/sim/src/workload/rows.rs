@@ -9,7 +9,7 @@ use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use rota_core::{Amendment, Consistency, Disk, PublicKey};
 use rota_dbqs::table::{self, Columns, RowName};
-use rota_dbqs::{Call as Storage, Found, Item};
+use rota_dbqs::{Call as Storage, Found, Record};
 use rota_node::{Answer, Call, Failure, Order};
 
 use super::history::History;
@@ -35,9 +35,9 @@ fn is_strong(row: usize) -> bool {
 }
 
 /// Creates both tables, or gives them these writers.
-pub fn charter(world: &mut World, admin: Host, writers: &BTreeSet<PublicKey>) -> Verdict {
+pub fn policy(world: &mut World, admin: Host, writers: &BTreeSet<PublicKey>) -> Verdict {
     let revision = |world: &World, table: &str| {
-        world.latest().and_then(|config| Some(config.charter(table).ok()??.revision)).unwrap_or(0)
+        world.latest().and_then(|config| Some(config.policy(table).ok()??.revision)).unwrap_or(0)
     };
     for consistency in [Consistency::Strong, Consistency::Eventual] {
         let table = format!("{consistency:?}");
@@ -59,8 +59,8 @@ pub fn charter(world: &mut World, admin: Host, writers: &BTreeSet<PublicKey>) ->
 
 /// The row as it is on a node's disk.
 pub fn stored(world: &World, host: Host, name: &RowName) -> Option<Columns> {
-    rota_dbqs::stored_items(&Disk::new(world.store(host))).find_map(|item| match item {
-        Item::Row(row) if row.name() == name => Some(row.into_columns()),
+    rota_dbqs::stored_records(&Disk::new(world.store(host))).find_map(|item| match item {
+        Record::Row(row) if row.name() == name => Some(row.into_columns()),
         _ => None,
     })
 }

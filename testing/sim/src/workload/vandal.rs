@@ -9,7 +9,7 @@ use rota_core::{Author, Epoch, Group, Role, Stamp, Time, Verified, codec, fixtur
 use rota_dbft::kv::{self, Operation, Txn};
 use rota_dbft::{Bundle, Command, GroupMessage, RequestId};
 use rota_dbqs::table::{Cell, Columns, Row};
-use rota_dbqs::{Count, Item};
+use rota_dbqs::{Count, Record};
 use rota_node::Message;
 
 use super::objects::Objects;
@@ -70,7 +70,7 @@ impl Vandal {
         for _ in 0..2 {
             let (name, value) = objects.lurk(object, tick);
             let group = config.group_for(name.key())?;
-            let item = Item::object(&self.author, name, count, Some(bytes(value)));
+            let item = Record::object(&self.author, name, count, Some(bytes(value)));
             let request = rota_dbqs::Request {
                 id: 0,
                 group: group.id,
@@ -106,7 +106,7 @@ impl Vandal {
             }
             let group = config.group_for(write.name().key())?;
             let action = match world.rng.random() {
-                true => rota_dbqs::Action::Write(Item::Row(write)),
+                true => rota_dbqs::Action::Write(Record::Row(write)),
                 false => rota_dbqs::Action::Repair(write),
             };
             let requests = vec![rota_dbqs::Request { id: 0, group: group.id, action }];

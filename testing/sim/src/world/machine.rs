@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 use rota_core::{
-    Batch, ClusterId, Decree, Epoch, Grant, Hello, Incarnation, LinkId, MemoryStore, Observation,
-    Peer, SecretKey, Support, Table, Time, Verified, fixtures,
+    Batch, CertificateBody, ClusterId, Epoch, Grant, Hello, Incarnation, LinkId, MemoryStore,
+    Observation, Peer, SecretKey, Support, Table, Time, Verified, fixtures,
 };
 use rota_dbft::Services;
 use rota_node::{Client, Envelope, Node};
@@ -31,7 +31,7 @@ pub(super) struct Machine {
     /// How the others see it.
     pub peer: Peer,
     pub key: OnceCell<SecretKey>,
-    pub certificate: Option<Verified<Decree>>,
+    pub certificate: Option<Verified<CertificateBody>>,
     pub incarnation: Incarnation,
     pub store: Arc<MemoryStore>,
     pub services: Services,
@@ -52,7 +52,11 @@ pub(super) struct Machine {
 }
 
 impl Machine {
-    pub fn new(name: Host, cluster: ClusterId, certificate: Option<Verified<Decree>>) -> Self {
+    pub fn new(
+        name: Host,
+        cluster: ClusterId,
+        certificate: Option<Verified<CertificateBody>>,
+    ) -> Self {
         let hello = Hello { cluster, certificate: certificate.as_deref().cloned() };
         let member = fixtures::member(name);
         let mut peer = Peer::new(LinkId(name as u64), member.key, hello, cluster);
@@ -68,7 +72,7 @@ impl Machine {
     fn of(
         name: Host,
         peer: Peer,
-        certificate: Option<Verified<Decree>>,
+        certificate: Option<Verified<CertificateBody>>,
         incarnation: Incarnation,
         store: MemoryStore,
     ) -> Self {

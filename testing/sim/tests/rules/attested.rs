@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use rota_core::{Disk, Grant, Refusal, Role, Setting, Settings, Table, fixtures};
-use rota_dbqs::attested::{self, Body, Call as Order, Plea, Receipt, State, Switch};
-use rota_dbqs::{Count, Item};
+use rota_dbqs::attested::{self, Body, Call as Order, Receipt, SignRequest, State, Switch};
+use rota_dbqs::{Count, Record};
 use rota_node::{Answer, Call, Failure, Message};
 use rota_sim::Host;
 use rota_sim::adversary::FalseAttestor;
@@ -44,7 +44,7 @@ impl Stage {
 }
 
 #[test]
-fn no_member_signs_a_switch_without_an_admins_word_or_before_its_time() {
+fn no_member_signs_a_switch_without_an_admins_vote_or_before_its_time() {
     let mut stage = attesting(7, steady());
     let writer = stage.world.add_client(Role::Writer).unwrap();
     let refusal =
@@ -56,8 +56,12 @@ fn no_member_signs_a_switch_without_an_admins_word_or_before_its_time() {
     let alarm = rota_core::Verified::sign(&author.key, author.cluster, alarm).into_signed();
     let tap = stage.lose(|_, _, _| false);
     for (liar, alarm) in [(0, None), (1, Some(Box::new((alarm, author.credential))))] {
-        let plea = Box::new(Plea::Switch(Switch { period: 0 }, alarm));
-        stage.tell_attestors(liar, None, Body::Sign { nonce: rota_core::Digest([0; 32]), plea });
+        let sign_request = Box::new(SignRequest::Switch(Switch { period: 0 }, alarm));
+        stage.tell_attestors(
+            liar,
+            None,
+            Body::Sign { nonce: rota_core::Digest([0; 32]), sign_request },
+        );
     }
     let made_up = attested::Token {
         switch: Switch { period: 0 },
@@ -160,10 +164,10 @@ fn a_delegate_passes_on_no_write_that_is_not_a_signed_object() {
     let (tap, admin) = (stage.lose(|_, _, _| false), stage.admin);
     let author = fixtures::author(&stage.world.genesis, admin, Role::Admin);
     let count = Count { epoch: stage.config().epoch(), counter: 1 };
-    let Item::Object(head, _) = Item::object(&author, name(0), count, Some(bytes(1))) else {
+    let Record::Object(head, _) = Record::object(&author, name(0), count, Some(bytes(1))) else {
         panic!()
     };
-    let order = attested::Order::Write(Item::Object(head, bytes(2)));
+    let order = attested::Order::Write(Record::Object(head, bytes(2)));
     stage.tell_attestors(admin, None, Body::Order { salt: [0; 16], order });
     let sent = |is: fn(&Body) -> bool| {
         tap.count(|_, _, message| matches!(message, Message::Attested(it) if is(&it.body)))

@@ -3,11 +3,13 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use rota_core::{ClusterId, Decree, Epoch, Grant, Refusal, RingId, Role, Span, Verified, fixtures};
+use rota_core::{
+    CertificateBody, ClusterId, Epoch, Grant, Refusal, RingId, Role, Span, Verified, fixtures,
+};
 use rota_dbft::backup::{Piece, Restoration, Snapshot, Walk};
 use rota_dbft::kv::{self, Changes, Cursor, Keys, Query, Reply};
 use rota_dbft::{GroupMessage, Kind, Outcome, item_key};
-use rota_dbqs::{Call as Storage, Count, Found, Item, ObjectName};
+use rota_dbqs::{Call as Storage, Count, Found, ObjectName, Record};
 use rota_node::{Answer, Call, Failure, FenceMessage, Health, Message};
 use rota_sim::adversary::Liar;
 use rota_sim::workload::{bytes, keys};
@@ -155,8 +157,8 @@ fn an_admin_restores_only_what_a_writer_has_signed_and_only_until_the_writer_wri
             ..fixtures::author(&genesis, signer, Role::Writer)
         };
         let count = Count { epoch: Epoch(900), counter: 7 };
-        let Item::Object(head, value) =
-            Item::object(&author, name.clone(), count, Some(bytes(value)))
+        let Record::Object(head, value) =
+            Record::object(&author, name.clone(), count, Some(bytes(value)))
         else {
             panic!()
         };
@@ -187,8 +189,10 @@ fn only_the_authoritys_fence_stops_a_cluster_and_it_reaches_nodes_that_were_cut_
     stage.wait();
     let (cluster, held) = (stage.world.genesis.cluster(), stage.items(0));
     let raise = |stage: &mut Stage, signer, grant| {
-        let decree = Decree { first_epoch: Epoch::GENESIS, last_epoch: None, grant };
-        let certificate = Box::new(Verified::sign(&signer, cluster, decree).into_signed());
+        let certificate_body =
+            CertificateBody { first_epoch: Epoch::GENESIS, last_epoch: None, grant };
+        let certificate =
+            Box::new(Verified::sign(&signer, cluster, certificate_body).into_signed());
         stage.world.inject(1, 0, Message::Fence(FenceMessage::Raise(certificate)));
         stage.wait();
     };

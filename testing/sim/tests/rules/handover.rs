@@ -268,7 +268,7 @@ fn behind_by_a_chunk() -> Stage {
 }
 
 fn brings_an_item(message: &Message) -> bool {
-    matches!(message, Message::Dbqs(Dbqs::Pulled { part: Part::Item(Some(_)), .. }))
+    matches!(message, Message::Dbqs(Dbqs::Pulled { part: Part::Record(Some(_)), .. }))
 }
 
 #[test]
@@ -277,7 +277,7 @@ fn an_item_on_its_way_over_a_slow_link_is_not_asked_for_again() {
     let tap = stage.lose(|_, _, _| false);
     stage.world.start(3);
     let asks = |_, _, message: &Message| {
-        matches!(message, Message::Dbqs(Dbqs::Pull { want: Want::Item(_), .. }))
+        matches!(message, Message::Dbqs(Dbqs::Pull { want: Want::Record(_), .. }))
     };
     stage.until(|_| tap.count(asks) > 0);
     (0..3).for_each(|source| stage.world.delay(source, 3, Duration::from_secs(6)));

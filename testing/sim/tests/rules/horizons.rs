@@ -5,7 +5,7 @@ use std::time::Duration;
 use rota_core::Consistency::Strong;
 use rota_core::{Disk, Role, Settings, Stamp, fixtures};
 use rota_dbqs::{
-    Action, Call as Storage, Count, Item, Message as Dbqs, ObjectName, Part, Reply, Want,
+    Action, Call as Storage, Count, Message as Dbqs, ObjectName, Part, Record, Reply, Want,
 };
 use rota_node::{Answer, Call, Failure, Message};
 use rota_sim::Host;
@@ -56,9 +56,9 @@ fn a_pass_that_a_liar_has_drawn_out_denies_nothing_that_was_written_meanwhile() 
 
 /// Node 0 has kept a deleted object and row. Node 1 has been replaced by a node that has yet to fill, and
 /// node 2 is revoked. Returns what was kept, and the node that is unfilled.
-fn before_a_second_replacement() -> (Stage, Vec<Item>, Host) {
+fn before_a_second_replacement() -> (Stage, Vec<Record>, Host) {
     let mut stage = stocked();
-    let kept = rota_dbqs::stored_items(&Disk::new(stage.world.store(0))).collect();
+    let kept = rota_dbqs::stored_records(&Disk::new(stage.world.store(0))).collect();
     delete_and_collect(&mut stage, 0..4);
     stage.world.corrupt(0, "hoarding", Box::new(Hoarder(Vec::new())));
     let unfilled = stage.world.hosts();
@@ -150,7 +150,7 @@ fn a_tombstone_that_is_collected_between_its_listing_and_its_fetch_still_deletes
     stage.world.crash(0);
     stage.call(Call::Dbqs(Storage::PutObject(stage.object(), None))).unwrap();
     let is_tombstone = |message: &Message| {
-        matches!(message, Message::Dbqs(Dbqs::Pulled { part: Part::Item(Some(_)), .. }))
+        matches!(message, Message::Dbqs(Dbqs::Pulled { part: Part::Record(Some(_)), .. }))
     };
     stage.lose(move |_, to, message| to == 0 && is_tombstone(message));
     stage.world.start(0);
@@ -184,7 +184,7 @@ fn a_dead_version_that_outranks_a_live_one_hides_it_from_no_reader() {
     // A reader takes no version from an epoch that it has not heard of.
     stage.call(Call::Status).unwrap();
     let author = fixtures::author(&stage.world.genesis, faulty, Role::Writer);
-    let backdated = Item::object(
+    let backdated = Record::object(
         &author,
         name.clone(),
         Count { epoch: epoch.next(), counter: 1 },
@@ -216,7 +216,7 @@ fn no_write_completes_in_a_group_whose_predecessor_can_still_answer_a_read() {
 
     let mut stage = Stage::with(4, Settings { lease: Duration::from_mins(5), ..steady() });
     let reader = stage.world.add_client(Role::Reader).unwrap();
-    stage.charter(&[]);
+    stage.policy(&[]);
     stage.submit(rota_core::Grant::Revoke { key: stage.world.member(3).key });
     stage.wait();
     assert_eq!(stage.get_row(reader, Strong), Ok(Vec::new()));

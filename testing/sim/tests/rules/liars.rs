@@ -5,7 +5,7 @@ use std::time::Duration;
 use clap::ValueEnum;
 use rota_core::{Grant, Settings, fixtures};
 use rota_dbft::kv::{Operation, Reply};
-use rota_dbqs::{Action, Item};
+use rota_dbqs::{Action, Record};
 use rota_node::{Call, Health, Message};
 use rota_sim::adversary::{Liar, Twin};
 use rota_sim::workload::{Workload, bytes, keys};
@@ -95,7 +95,7 @@ fn with_too_many_twins_an_epoch_is_seen_to_have_two_configs() {
 
 fn writes_an_object(message: &Message) -> bool {
     let Message::Dbqs(rota_dbqs::Message::Requests(requests)) = message else { return false };
-    requests.iter().any(|request| matches!(request.action, Action::Write(Item::Object(..))))
+    requests.iter().any(|request| matches!(request.action, Action::Write(Record::Object(..))))
 }
 
 #[test]

@@ -2,7 +2,9 @@
 
 use rota_core::{Author, Digest, Epoch, Grant, Limits, Refusal, Role, Verified, fixtures};
 use rota_dbft::kv::{Delete, Keys, Operation, Put, Txn};
-use rota_dbqs::{Action, Call as Storage, Count, Item, Message as Dbqs, ObjectName, Part, Request};
+use rota_dbqs::{
+    Action, Call as Storage, Count, Message as Dbqs, ObjectName, Part, Record, Request,
+};
 use rota_node::{Call, Failure, Message};
 use rota_sim::Host;
 use rota_sim::adversary::{Act, Adversary};
@@ -25,7 +27,7 @@ impl Stage {
     }
 
     /// Sends a write to every replica, past the protocol.
-    fn push(&mut self, from: Host, item: &Item) {
+    fn push(&mut self, from: Host, item: &Record) {
         let group = self.config().group_for(item.key()).unwrap();
         for to in group.keys().map(|key| self.world.host_of(key).unwrap()).collect::<Vec<_>>() {
             let request = Request { id: 0, group: group.id, action: Action::Write(item.clone()) };
@@ -45,7 +47,7 @@ fn a_co_writer_holds_an_object_for_one_epoch_and_once_it_is_revoked_never_again(
     let writers = [hostile, admin].map(|client| stage.world.member(client).key);
     let name = ObjectName::new("shared".into(), writers.into()).unwrap();
     let highest =
-        |epoch| Item::object(&author, name.clone(), Count { epoch, counter: u64::MAX }, None);
+        |epoch| Record::object(&author, name.clone(), Count { epoch, counter: u64::MAX }, None);
     let put = || Call::Dbqs(Storage::PutObject(name.clone(), Some(bytes(1))));
 
     stage.push(hostile, &highest(Epoch(u64::MAX)));
@@ -126,9 +128,9 @@ fn a_member_cannot_pass_off_chunks_that_no_writer_stored() {
     let mut stage = Stage::new(4);
     stage.put_chunks(0..1);
     let (cluster, key) = (stage.config().cluster(), fixtures::key(1));
-    let decree = fixtures::credential(&stage.world.genesis, 1, Role::Writer).body.clone();
-    let credential = Verified::sign(&key, cluster, decree).into_signed();
-    let item = Item::chunk(&Author { cluster, key, credential }, rota_dbqs::Chunk::new(bytes(7)));
+    let certificate_body = fixtures::credential(&stage.world.genesis, 1, Role::Writer).body.clone();
+    let credential = Verified::sign(&key, cluster, certificate_body).into_signed();
+    let item = Record::chunk(&Author { cluster, key, credential }, rota_dbqs::Chunk::new(bytes(7)));
     let junk = item.key();
 
     let tap = stage.lose(|from, _, message| {
@@ -147,12 +149,14 @@ fn a_member_cannot_pass_off_chunks_that_no_writer_stored() {
             &pulls[std::mem::replace(&mut answered, pulls.len())..]
         {
             let part = match want {
-                rota_dbqs::Want::Item(_) => Part::Item(Some(item.clone())),
-                _ => {
-                    Part::Listings(vec![rota_dbqs::Listing { key: junk, edition: None, bytes: 8 }])
-                }
+                rota_dbqs::Want::Record(_) => Part::Record(Some(item.clone())),
+                _ => Part::Listings(vec![rota_dbqs::Listing {
+                    key: junk,
+                    version_tag: None,
+                    bytes: 8,
+                }]),
             };
-            offered += usize::from(matches!(part, Part::Item(_)));
+            offered += usize::from(matches!(part, Part::Record(_)));
             stage.world.inject(
                 1,
                 from,
@@ -184,13 +188,14 @@ fn a_liar_that_alone_holds_a_version_past_its_writers_quota_stops_no_read() {
         ..fixtures::author(&stage.world.genesis, client, Role::Writer)
     };
     let name = ObjectName::new("mine".into(), [author.key.public()].into()).unwrap();
-    let item = Item::object(&author, name.clone(), Count::default(), Some(vec![0; 100_000].into()));
+    let item =
+        Record::object(&author, name.clone(), Count::default(), Some(vec![0; 100_000].into()));
 
-    struct Hoarder(Item);
+    struct Hoarder(Record);
     impl Adversary for Hoarder {
         fn send(&mut self, _: Host, mut message: Message, _: &mut Act) -> Option<Message> {
             if let Message::Dbqs(Dbqs::Replies(replies)) = &mut message {
-                replies[0].1 = rota_dbqs::Reply::Item(self.0.clone());
+                replies[0].1 = rota_dbqs::Reply::Record(self.0.clone());
             }
             Some(message)
         }

@@ -13,7 +13,7 @@ use crate::stage::{A_WHILE, Stage, columns, is_anti_entropy, row, steady};
 fn through(founders: usize, proxies: &[Host]) -> (Stage, Host) {
     let mut stage = Stage::with(founders, steady());
     let client = stage.world.add_client_via(Role::Writer, Limits::default(), proxies).unwrap();
-    stage.charter(&[client]);
+    stage.policy(&[client]);
     (stage, client)
 }
 

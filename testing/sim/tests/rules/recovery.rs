@@ -15,7 +15,7 @@ use crate::stage::{A_WHILE, Stage, is_anti_entropy, steady};
 impl Stage {
     pub fn recover(&mut self) {
         self.call(Call::Order(Order::Recover(1))).unwrap();
-        self.until(|world| world.latest().unwrap().body().backlog.recovery.clean == 1);
+        self.until(|world| world.latest().unwrap().body().carry_over.recovery.clean == 1);
         self.calm_down();
     }
 
@@ -28,7 +28,7 @@ impl Stage {
 fn round_under_load(stage: &mut Stage) {
     let (first, mut workload) = (stage.config(), Workload::new(&mut stage.world, false).unwrap());
     stage.call(Call::Order(Order::Recover(1))).unwrap();
-    while stage.config().body().backlog.recovery.clean == 0 {
+    while stage.config().body().carry_over.recovery.clean == 0 {
         workload.run_for(&mut stage.world, Duration::from_millis(5)).unwrap();
         let (config, world) = (stage.config(), &stage.world);
         let is_out = |&node: &usize| {
@@ -57,7 +57,8 @@ fn with_a_spare_a_round_does_not_need_a_liars_help() {
     round_under_load(&mut stage);
     let configs: Vec<_> = stage.world.configs().cloned().collect();
     for config in configs {
-        let released = config.body().backlog.recovery.turn().filter(|turn| turn.released.is_some());
+        let released =
+            config.body().carry_over.recovery.turn().filter(|turn| turn.released.is_some());
         let mut groups = config.groups().chain(config.ended_groups().cloned());
         assert!(
             released.is_none_or(|turn| !groups.any(|group| group.members.contains(&turn.member)))
@@ -72,7 +73,7 @@ fn a_member_that_has_stepped_out_keeps_its_store_until_its_handovers_settle() {
     stage.call(Call::Order(Order::Recover(1))).unwrap();
     stage.world.run_for(2 * A_WHILE).unwrap();
     let config = stage.config();
-    let turn = config.body().backlog.recovery.turn().unwrap();
+    let turn = config.body().carry_over.recovery.turn().unwrap();
     assert!(turn.steps_out && config.header().seat(turn.member.key).is_none());
     assert_eq!((turn.released, stage.recoveries()), (None, 0));
     stage.world.heal();
@@ -110,15 +111,16 @@ fn a_node_keeps_its_store_if_another_dies_as_its_turn_begins() {
             Settings { min_epoch: Duration::from_secs(2), ..Settings::brisk() },
         );
         stage.call(Call::Order(Order::Recover(1))).unwrap();
-        stage.until(|world| world.latest().unwrap().body().backlog.recovery.turn().is_some());
-        let turn = stage.config().body().backlog.recovery.turn().unwrap();
+        stage.until(|world| world.latest().unwrap().body().carry_over.recovery.turn().is_some());
+        let turn = stage.config().body().carry_over.recovery.turn().unwrap();
         let other =
             stage.world.nodes().find(|&node| stage.world.member(node) != turn.member).unwrap();
         stage.world.crash(other);
         stage.until(|world| {
             !world.latest().unwrap().member(world.member(other).key).unwrap().active
         });
-        stage.until(|world| world.latest().unwrap().body().backlog.recovery.turn() != Some(turn));
+        stage
+            .until(|world| world.latest().unwrap().body().carry_over.recovery.turn() != Some(turn));
         stage.wait();
         assert_eq!(stage.recoveries(), 0, "{founders}");
         stage.put(1).unwrap();
@@ -129,13 +131,13 @@ fn a_node_keeps_its_store_if_another_dies_as_its_turn_begins() {
 fn a_node_that_dies_in_its_turn_is_passed_over_and_attested_storage_then_switches() {
     let mut stage = Stage::with(8, Settings { f_attested: 2, ..steady() });
     stage.call(Call::Order(Order::Recover(1))).unwrap();
-    stage.until(|world| world.latest().unwrap().body().backlog.recovery.turn().is_some());
-    let member = stage.config().body().backlog.recovery.turn().unwrap().member;
+    stage.until(|world| world.latest().unwrap().body().carry_over.recovery.turn().is_some());
+    let member = stage.config().body().carry_over.recovery.turn().unwrap().member;
     stage.world.crash(stage.world.host_of(member.key).unwrap());
     stage.submit(Grant::Set { serial: 1, settings: vec![Setting::Epoch(Duration::from_secs(1))] });
-    stage.until(|world| world.latest().unwrap().body().backlog.recovery.round.is_none());
+    stage.until(|world| world.latest().unwrap().body().carry_over.recovery.round.is_none());
     stage.wait();
-    assert_eq!((stage.recoveries(), stage.config().body().backlog.recovery.clean), (7, 0));
+    assert_eq!((stage.recoveries(), stage.config().body().carry_over.recovery.clean), (7, 0));
     assert_eq!(stage.state(), State::Dissemination);
 }
 
@@ -168,9 +170,9 @@ fn a_keeper_that_never_says_that_it_has_mended_holds_a_round_up_only_for_a_while
     );
     stage.lose(|_, to, message| to == 0 && matches!(message, Message::Mobile(_)));
     stage.call(Call::Order(Order::Recover(1))).unwrap();
-    stage.until(|world| world.latest().unwrap().body().backlog.recovery.clean == 1);
+    stage.until(|world| world.latest().unwrap().body().carry_over.recovery.clean == 1);
     let keeper = |config: &&Arc<Config>| {
-        config.body().backlog.new_keeper.is_some_and(|(id, _)| id == stage.world.member(0))
+        config.body().carry_over.new_keeper.is_some_and(|(id, _)| id == stage.world.member(0))
     };
     assert_eq!(stage.world.configs().filter(keeper).count(), 11);
 }

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use rota_core::Consistency::Strong;
-use rota_core::{Author, Decree, Epoch, Grant, Role, Settings, Verified, fixtures};
+use rota_core::{Author, CertificateBody, Epoch, Grant, Role, Settings, Verified, fixtures};
 use rota_dbqs::table::{Cell, Columns, Row};
 use rota_dbqs::{
-    Action, Call as Storage, Chunk, Count, Item, Message as Dbqs, ObjectName, Request,
+    Action, Call as Storage, Chunk, Count, Message as Dbqs, ObjectName, Record, Request,
 };
 use rota_node::{Answer, Call, Message};
 use rota_sim::Host;
@@ -30,11 +30,11 @@ fn no_client_gets_in_what_a_revoked_or_expired_key_signs_for_an_earlier_epoch() 
     for is_revoked in [true, false] {
         let mut stage = Stage::with(4, steady());
         let writer = stage.world.add_client(Role::Writer).unwrap();
-        stage.charter(&[writer]);
+        stage.policy(&[writer]);
         let epoch = stage.config().epoch();
         let mut author = fixtures::author(&stage.world.genesis, writer, Role::Writer);
         if !is_revoked {
-            let brief = Decree { last_epoch: Some(epoch), ..author.credential.body };
+            let brief = CertificateBody { last_epoch: Some(epoch), ..author.credential.body };
             let credential = Verified::sign(&fixtures::authority(), author.cluster, brief);
             author = Author { credential: credential.into_signed(), ..author };
         }
@@ -44,13 +44,13 @@ fn no_client_gets_in_what_a_revoked_or_expired_key_signs_for_an_earlier_epoch() 
         let count = Count { epoch: Epoch::FIRST, counter: stamp.0 };
         let cells = Columns(vec![("a".into(), Cell { stamp, value: value.clone() })]);
         for item in [
-            Item::object(&author, object_of(writer), count, value),
-            Item::Row(Box::new(Row::signed(&author, epoch, row(Strong), cells))),
-            Item::chunk(&author, Chunk::new(bytes(1))),
+            Record::object(&author, object_of(writer), count, value),
+            Record::Row(Box::new(Row::signed(&author, epoch, row(Strong), cells))),
+            Record::chunk(&author, Chunk::new(bytes(1))),
         ] {
             let key = item.key();
             let action =
-                if let Item::Row(row) = item { Action::Repair(row) } else { Action::Write(item) };
+                if let Record::Row(row) = item { Action::Repair(row) } else { Action::Write(item) };
             stage.tell_group(stage.admin, key, action);
         }
         stage.wait();
@@ -71,8 +71,8 @@ fn a_member_that_has_missed_a_revocation_takes_no_write_once_its_lease_has_run_o
 
     let count = Count { epoch: Epoch::FIRST, counter: stage.world.date().0 };
     for item in [
-        Item::object(&author, object_of(writer), count, Some(bytes(1))),
-        Item::chunk(&author, Chunk::new(bytes(1))),
+        Record::object(&author, object_of(writer), count, Some(bytes(1))),
+        Record::chunk(&author, Chunk::new(bytes(1))),
     ] {
         let group = stage.world.node(3).unwrap().config().unwrap().group_for(item.key()).unwrap();
         let request = Request { id: 0, group: group.id, action: Action::Write(item) };

@@ -199,10 +199,10 @@ impl Stage {
 
 /// One row in each of two tables, which the admin may write.
 impl Stage {
-    pub fn charter(&mut self, others: &[Host]) {
+    pub fn policy(&mut self, others: &[Host]) {
         let writers =
             others.iter().chain([&self.admin]).map(|&host| self.world.member(host).key).collect();
-        rows::charter(&mut self.world, self.admin, &writers).unwrap();
+        rows::policy(&mut self.world, self.admin, &writers).unwrap();
         self.calm_down();
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rota_core::Consistency::{Eventual, Strong};
 use rota_core::{Amendment, Limits, Refusal, Role};
 use rota_dbqs::table::{self, MAX_COLUMNS, MAX_ROW_BYTES};
-use rota_dbqs::{Action, Item};
+use rota_dbqs::{Action, Record};
 use rota_node::{Call, Failure, Order};
 use rota_sim::workload::rows;
 
@@ -15,7 +15,7 @@ use crate::tombstones::Hoarder;
 fn with_a_writer() -> (Stage, usize) {
     let mut stage = Stage::with(4, steady());
     let writer = stage.world.add_client(Role::Writer).unwrap();
-    stage.charter(&[writer]);
+    stage.policy(&[writer]);
     (stage, writer)
 }
 
@@ -25,7 +25,7 @@ fn a_write_with_a_bad_signature_displaces_nothing() {
     stage.put_column(writer, Strong, "a", 1).unwrap();
     let mut write = stage.signed_by(writer, stage.world.date(), 2);
     write.cells_mut().for_each(|cell| cell.stamp.0 += 1);
-    stage.tell_group(writer, row(Strong).key(), Action::Write(Item::Row(write)));
+    stage.tell_group(writer, row(Strong).key(), Action::Write(Record::Row(write)));
     assert_eq!(stage.get_row(writer, Strong), Ok(columns(&[("a", 1)])));
 }
 
@@ -56,11 +56,11 @@ fn a_removed_writer_keeps_what_it_wrote_and_gets_no_more_in_through_a_reader_or_
     let (mut stage, writer) = with_a_writer();
     let (reader, key) = (stage.world.add_client(Role::Reader).unwrap(), row(Strong).key());
     stage.put_column(writer, Strong, "a", 1).unwrap();
-    stage.charter(&[]);
+    stage.policy(&[]);
     stage.tell_group(
         writer,
         key,
-        Action::Write(Item::Row(stage.signed_by(writer, stage.world.date(), 2))),
+        Action::Write(Record::Row(stage.signed_by(writer, stage.world.date(), 2))),
     );
     assert_eq!(
         stage.put_column(writer, Strong, "a", 3),
@@ -68,9 +68,9 @@ fn a_removed_writer_keeps_what_it_wrote_and_gets_no_more_in_through_a_reader_or_
     );
 
     let before_the_end = stage.world.date();
-    stage.charter(&[]);
+    stage.policy(&[]);
     stage.tell_group(reader, key, Action::Repair(stage.signed_by(writer, before_the_end, 4)));
-    let later = Item::Row(stage.signed_by(writer, stage.world.date(), 5));
+    let later = Record::Row(stage.signed_by(writer, stage.world.date(), 5));
     stage.world.corrupt(0, "hoarding", Box::new(Hoarder(vec![later])));
     for node in 1..4 {
         stage.replace(node);
@@ -80,7 +80,7 @@ fn a_removed_writer_keeps_what_it_wrote_and_gets_no_more_in_through_a_reader_or_
 }
 
 #[test]
-fn only_an_admin_amends_a_charter_and_no_amendment_applies_twice() {
+fn only_an_admin_amends_a_policy_and_no_amendment_applies_twice() {
     let (mut stage, writer) = with_a_writer();
     let (key, consistency) = (stage.world.member(writer).key, Strong);
     let amend = |revision| {
@@ -92,14 +92,14 @@ fn only_an_admin_amends_a_charter_and_no_amendment_applies_twice() {
             last_stamp: None,
         }))
     };
-    stage.charter(&[]);
+    stage.policy(&[]);
     assert_eq!(
         stage.world.call(writer, amend(3), A_WHILE).unwrap().err(),
         Some(Failure::Refused(Refusal::LacksRole(Role::Admin)))
     );
     stage.call(amend(1)).unwrap();
     stage.wait();
-    assert!(!stage.config().charter("Strong").unwrap().unwrap().has_writer(key));
+    assert!(!stage.config().policy("Strong").unwrap().unwrap().has_writer(key));
 }
 
 #[test]
@@ -108,7 +108,7 @@ fn a_client_with_an_old_config_finds_a_table_that_was_created_since() {
         Stage::with(4, rota_core::Settings { lease: Duration::from_hours(1), ..steady() });
     let reader = stage.world.add_client(Role::Reader).unwrap();
     assert_eq!(stage.get_row(reader, Strong), Err(Failure::NoTable));
-    stage.charter(&[]);
+    stage.policy(&[]);
     assert_eq!(stage.get_row(reader, Strong), Ok(Vec::new()));
 }
 
@@ -117,7 +117,7 @@ fn an_eventual_table_serves_with_any_two_of_four_and_a_strong_one_does_not() {
     let mut stage =
         Stage::with(4, rota_core::Settings { lease: Duration::from_hours(1), ..steady() });
     let admin = stage.admin;
-    stage.charter(&[]);
+    stage.policy(&[]);
     for (value, cut_off) in [(1, [0, 1]), (2, [2, 3]), (3, [0, 2])] {
         stage.world.partition(&cut_off);
         stage.put_column(admin, Eventual, "a", value).unwrap();
@@ -155,7 +155,7 @@ fn columns_count_against_their_own_writers_quota() {
     let mut stage = Stage::with(4, steady());
     let limits = Limits { quota_bytes: Some(1400), ..Limits::default() };
     let writer = stage.world.add_limited_client(Role::Writer, limits).unwrap();
-    stage.charter(&[writer]);
+    stage.policy(&[writer]);
     stage.put_column(writer, Strong, "a", 1).unwrap();
     assert_eq!(stage.put_column(writer, Strong, "b", 1), Err(Failure::Refused(Refusal::OverQuota)));
     stage.put_column(stage.admin, Strong, "a", 2).unwrap();

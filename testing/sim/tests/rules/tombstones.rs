@@ -5,7 +5,9 @@ use std::time::Duration;
 use rota_core::Consistency::Strong;
 use rota_core::{Epoch, Role, Setting, Settings, fixtures};
 use rota_dbqs::table::{self, Cell, Columns, Row};
-use rota_dbqs::{Action, Call as Storage, Count, Found, Item, Message as Dbqs, Part, Reply, Want};
+use rota_dbqs::{
+    Action, Call as Storage, Count, Found, Message as Dbqs, Part, Record, Reply, Want,
+};
 use rota_node::{Answer, Call, Message};
 use rota_sim::Host;
 use rota_sim::adversary::{Act, Adversary};
@@ -18,7 +20,7 @@ pub const GRACE: Duration = Duration::from_secs(8);
 /// With an object and a row on all four nodes.
 pub fn stocked() -> Stage {
     let mut stage = Stage::with(4, Settings { tombstone_grace: GRACE, ..steady() });
-    stage.charter(&[]);
+    stage.policy(&[]);
     stage.put(1).unwrap();
     stage.put_column(stage.admin, Strong, "a", 1).unwrap();
     stage.world.run_for(Duration::from_secs(1)).unwrap();
@@ -57,29 +59,29 @@ fn a_replica_that_missed_a_delete_brings_nothing_back_and_drops_its_copy() {
 }
 
 /// Ignores deletes, and offers what it has kept to everyone.
-pub struct Hoarder(pub Vec<Item>);
+pub struct Hoarder(pub Vec<Record>);
 
 impl Adversary for Hoarder {
     fn receive(&mut self, from: Host, message: Message, act: &mut Act) -> Option<Message> {
         let kept = |key| self.0.iter().find(|item| item.key() == key).cloned();
         let answer = match &message {
             &Message::Dbqs(Dbqs::Pull { id, group, source, want }) => {
-                let listing = |item: &Item| rota_dbqs::Listing {
+                let listing = |item: &Record| rota_dbqs::Listing {
                     key: item.key(),
-                    edition: item.edition(),
+                    version_tag: item.version_tag(),
                     bytes: 8,
                 };
                 let part = match want {
                     Want::Survey(_) => Part::Listings(self.0.iter().map(listing).collect()),
-                    Want::Item(key) | Want::Unless(key, _) => Part::Item(kept(key)),
+                    Want::Record(key) | Want::Unless(key, _) => Part::Record(kept(key)),
                 };
                 Dbqs::Pulled { id, group, source, horizon: Default::default(), part }
             }
             Message::Dbqs(Dbqs::Requests(requests)) => {
                 let reply = |request: &rota_dbqs::Request| match request.action {
                     Action::Read(key) => match kept(key)? {
-                        Item::Row(row) => Some((request.id, Reply::Row(row, Default::default()))),
-                        item => Some((request.id, Reply::Item(item))),
+                        Record::Row(row) => Some((request.id, Reply::Row(row, Default::default()))),
+                        item => Some((request.id, Reply::Record(item))),
                     },
                     _ => Some((request.id, Reply::Stored)),
                 };
@@ -97,7 +99,7 @@ fn a_liar_that_kept_a_deleted_value_gets_it_to_no_reader_replica_or_newcomer() {
     let mut stage = stocked();
     let reader = stage.world.add_client(Role::Reader).unwrap();
     let kept: Vec<_> =
-        rota_dbqs::stored_items(&rota_core::Disk::new(stage.world.store(0))).collect();
+        rota_dbqs::stored_records(&rota_core::Disk::new(stage.world.store(0))).collect();
     stage.world.corrupt(0, "hoarding", Box::new(Hoarder(kept.clone())));
     delete_and_collect(&mut stage, 1..4);
     // A longer grace makes the values young again.
@@ -113,7 +115,7 @@ fn a_liar_that_kept_a_deleted_value_gets_it_to_no_reader_replica_or_newcomer() {
             stage.tell_group(
                 reader,
                 key,
-                if let Item::Row(row) = item { Action::Repair(row) } else { Action::Write(item) },
+                if let Record::Row(row) = item { Action::Repair(row) } else { Action::Write(item) },
             );
         }
         assert_deleted(&mut stage);
@@ -201,8 +203,8 @@ fn a_backdated_write_or_delete_gets_in_neither_from_its_writer_nor_from_a_liar()
         let cells = Columns(vec![("a".into(), Cell { stamp: long_ago, value: value.clone() })]);
         let count = Count { epoch: Epoch::FIRST, counter: long_ago.0 };
         let writes = vec![
-            Item::Row(Box::new(Row::signed(&author, stage.config().epoch(), row(Strong), cells))),
-            Item::object(&author, stage.object(), count, value),
+            Record::Row(Box::new(Row::signed(&author, stage.config().epoch(), row(Strong), cells))),
+            Record::object(&author, stage.object(), count, value),
         ];
         stage.world.corrupt(0, "hoarding", Box::new(Hoarder(writes.clone())));
         for write in writes {
@@ -253,7 +255,7 @@ fn anti_entropy_fetches_what_only_the_slowest_member_has() {
     let write = stage.signed_by(stage.admin, stage.world.date(), 2);
     stage.lose(|_, to, message| to != 0 && matches!(message, Message::Dbqs(Dbqs::Requests(_))));
     (1..4).for_each(|node| stage.world.delay(0, node, Duration::from_millis(100)));
-    stage.tell_group(stage.admin, row(Strong).key(), Action::Write(Item::Row(write.clone())));
+    stage.tell_group(stage.admin, row(Strong).key(), Action::Write(Record::Row(write.clone())));
     stage.world.run_for(2 * GRACE).unwrap();
     let expected = Some(write.into_columns());
     assert!(

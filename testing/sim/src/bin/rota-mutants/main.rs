@@ -2,7 +2,7 @@
 //! sees whether a search that was not written for the rule finds that too.
 //!
 //! The real source has no switch for that. This copies the workspace to `target/mutants`, writes all
-//! of `mutants.toml` into the copy behind one, and builds the copy's tests once.
+//! the mutants into the copy behind one, and builds the copy's tests once.
 
 mod storms;
 mod table;

@@ -1,4 +1,5 @@
-//! `mutants.toml`, and what it does to the source.
+//! The tables in `testing/sim/mutants/`, one for each crate, and what they do to the source. Each mutant says how
+//! a safety rule is taken out, and which test must then fail.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -32,8 +33,18 @@ pub fn workspace() -> PathBuf {
 }
 
 pub fn load() -> Verdict<Vec<Mutant>> {
-    let table = toml::from_str::<BTreeMap<String, _>>(include_str!("../../../mutants.toml"));
-    Ok(table.map_err(|error| error.to_string())?.into_values().flat_map(Vec::into_iter).collect())
+    let folder = workspace().join("testing/sim/mutants");
+    let mut mutants = Vec::new();
+    for entry in fs::read_dir(&folder).map_err(|e| format!("{}: {e}", folder.display()))? {
+        let path = entry.map_err(|error| error.to_string())?.path();
+        let text = fs::read_to_string(&path).map_err(|e| format!("{}: {e}", path.display()))?;
+        let table = toml::from_str::<BTreeMap<String, Vec<Mutant>>>(&text);
+        mutants
+            .extend(table.map_err(|e| format!("{}: {e}", path.display()))?.into_values().flatten());
+    }
+    // By number, so that S10 follows S9.
+    mutants.sort_by_key(|mutant| (mutant.number().len(), mutant.rule.clone()));
+    Ok(mutants)
 }
 
 /// The characters that formatting leaves alone, each with its place.

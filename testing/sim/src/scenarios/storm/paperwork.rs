@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 use rota_core::{
-    Amendment, ClusterId, Consistency, Decree, Epoch, Grant, Setting, Verified, fixtures,
+    Amendment, CertificateBody, ClusterId, Consistency, Epoch, Grant, Setting, Verified, fixtures,
 };
 use rota_ms::{EpochMessage, Question};
 use rota_node::{Call, Message, Order};
@@ -26,7 +26,7 @@ impl Storm {
         let Some(config) = world.latest().cloned() else { return };
         let (mut cluster, mut signer) = (config.cluster(), fixtures::authority());
         let (mut serial, mut first_epoch, mut last_epoch) = (u64::MAX, Epoch::GENESIS, None);
-        match (self.rng.random_range(0..5), config.body().backlog.serial.checked_sub(1)) {
+        match (self.rng.random_range(0..5), config.body().carry_over.serial.checked_sub(1)) {
             (0, _) => cluster = ClusterId(self.rng.random()),
             (1, _) => first_epoch = Epoch(config.epoch().0 + 1000),
             (2, _) => last_epoch = Some(Epoch(config.epoch().0 - 1)),
@@ -35,7 +35,7 @@ impl Storm {
         }
         let grant = Grant::Set { serial, settings: vec![Setting::RemoveAfter(TELLTALE)] };
         let certificate =
-            Verified::sign(&signer, cluster, Decree { first_epoch, last_epoch, grant });
+            Verified::sign(&signer, cluster, CertificateBody { first_epoch, last_epoch, grant });
         let question = Question::Submit(Box::new(certificate.into_signed()));
         let ask = EpochMessage::Ask { id: u64::MAX, question };
         let message = Message::Ms(rota_ms::Message::InEpoch(config.epoch(), ask));
@@ -47,8 +47,8 @@ impl Storm {
 
     /// The admin may be out of date, or ahead.
     pub(super) fn amend(&mut self, world: &mut World) {
-        let charter = world.latest().and_then(|config| config.charter(TABLE).ok()?);
-        let next = charter.map_or(1, |charter| charter.revision + 1);
+        let policy = world.latest().and_then(|config| config.policy(TABLE).ok()?);
+        let next = policy.map_or(1, |policy| policy.revision + 1);
         let writers = (0..world.hosts()).sample(&mut self.rng, 2).into_iter();
         let amendment = Amendment {
             table: TABLE.into(),
@@ -61,7 +61,7 @@ impl Storm {
     }
 
     pub(super) fn begin_recovery(&mut self, world: &mut World) {
-        let begun = world.latest().map_or(0, |config| config.body().backlog.recovery.begun);
+        let begun = world.latest().map_or(0, |config| config.body().carry_over.recovery.begun);
         world.begin(self.admin, Call::Order(Order::Recover(begun + 1)), ms(2000));
     }
 }
@@ -82,7 +82,7 @@ pub(super) fn reapply(world: &mut World) {
 /// \[S2\] \[S4\] No Config has obeyed a counterfeit, or an admission for a second time.
 pub(super) fn check(world: &World) -> Verdict {
     world.configs().zip(world.configs().skip(1)).try_for_each(|(old, new)| {
-        ensure(new.body().backlog.settings.remove_after != TELLTALE, || {
+        ensure(new.body().carry_over.settings.remove_after != TELLTALE, || {
             format!("epoch {} obeys a counterfeit certificate", new.epoch())
         })?;
         ensure(old.body().removed.iter().all(|&(key, _)| new.member(key).is_none()), || {

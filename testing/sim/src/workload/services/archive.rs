@@ -10,8 +10,8 @@ use rota_core::{Digest, Span, codec};
 use rota_dbft::backup::{Piece, Restoration, Snapshot, Walk};
 use rota_dbft::kv::{self, Keys, Operation, Put, Query, Range, Reply, Txn};
 use rota_dbft::{Kind, item_key};
-use rota_dbqs::{Call as Storage, Found, Item, ObjectName, blob};
-use rota_node::backup::Record;
+use rota_dbqs::{Call as Storage, Found, ObjectName, Record, blob};
+use rota_node::backup::BackupEntry;
 use rota_node::{Answer, Call, Failure};
 
 use crate::checks::ensure;
@@ -37,7 +37,7 @@ pub(super) enum Intent {
     ReadCopy,
     List,
     CopyObject,
-    RestoreObject(Item),
+    RestoreObject(Record),
     GetChunk(Digest),
     Status,
     RollCall,
@@ -163,7 +163,7 @@ impl Traffic for Archive {
             Intent::Restore(step) => Call::Dbft(step),
             Intent::ReadCopy => keys::query(COPY, &Query::Range(Range::new(Keys::prefix("")))),
             Intent::List => Call::Dbqs(Storage::List(Span::at(self.object))),
-            Intent::RestoreObject(Item::Object(head, value)) => {
+            Intent::RestoreObject(Record::Object(head, value)) => {
                 Call::Dbqs(Storage::RestoreObject(self.genesis.cluster(), head, value))
             }
             Intent::CopyObject | Intent::RestoreObject(_) => {
@@ -198,8 +198,8 @@ pub(crate) fn check_salvage(world: &World) -> Verdict {
         let (mut item, mut entries) = (None, BTreeMap::new());
         node.salvage(0, |record| {
             match record {
-                Record::Item(head) => item = Some(head.key),
-                Record::Entries(some) => {
+                BackupEntry::Item(head) => item = Some(head.key),
+                BackupEntry::Entries(some) => {
                     *entries.entry(item).or_insert(0) += codec::pack(&some).len()
                 }
                 _ => {}

@@ -1,0 +1,233 @@
+//! Objects: their names, versions and signatures.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use rota_core::{Author, Certificate, ClusterId, Config, Digest, Epoch, PublicKey, Stamp};
+use serde::{Deserialize, Serialize};
+
+use super::{BatchSignature, BatchSignatures, Payer, Record};
+
+pub const MAX_NAME_BYTES: usize = 1024;
+const MAX_WRITERS: usize = 64;
+
+pub(crate) fn value_digest(value: &[u8]) -> Digest {
+    Digest::of_bytes("rota value", value)
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ObjectName {
+    writers: BTreeSet<PublicKey>,
+    name: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum InvalidName {
+    #[error("an object's name must have from 1 to {MAX_NAME_BYTES} bytes")]
+    Length,
+    #[error("an object must have from 1 to {MAX_WRITERS} writers")]
+    Writers,
+}
+
+impl ObjectName {
+    pub fn new(name: String, writers: BTreeSet<PublicKey>) -> Result<Self, InvalidName> {
+        if writers.is_empty() {
+            return Err(InvalidName::Writers);
+        }
+        let object = Self { writers, name };
+        object.check().map(|()| object)
+    }
+
+    /// Of attested storage, where every writer may write every name.
+    pub fn open(name: String) -> Result<Self, InvalidName> {
+        let object = Self { writers: BTreeSet::new(), name };
+        object.check().map(|()| object)
+    }
+
+    pub(super) fn check(&self) -> Result<(), InvalidName> {
+        if !(1..=MAX_NAME_BYTES).contains(&self.name.len()) {
+            return Err(InvalidName::Length);
+        }
+        (self.writers.len() <= MAX_WRITERS).then_some(()).ok_or(InvalidName::Writers)
+    }
+
+    pub fn key(&self) -> Digest {
+        Digest::of("rota object", self)
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn has_writer(&self, key: PublicKey) -> bool {
+        self.writers.is_empty() || self.writers.contains(&key)
+    }
+}
+
+/// How far an object has been written. No epoch counts before it has come, so a writer that runs the
+/// counter up holds the others off only until the next, and for the last time when it is revoked.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Count {
+    pub epoch: Epoch,
+    /// It is never less than the date of the write, so it also says how old that is.
+    pub counter: u64,
+}
+
+impl Count {
+    /// Epoch 0 is kept for what comes from a backup, which therefore yields to every write.
+    pub(crate) fn is_restored(self) -> bool {
+        self.epoch == Epoch::GENESIS
+    }
+
+    /// A shared object moves to the current epoch, where no former writer can follow. Any other keeps
+    /// to the old one while it can, which spares its readers the wait for a Config.
+    pub(crate) fn next(self, name: &ObjectName, now: Epoch) -> Option<Self> {
+        // The counter goes on across epochs, unless it has been run up.
+        let counter = if self.counter < u64::MAX / 2 { self.counter + 1 } else { 0 };
+        if self.is_restored() && name.writers.len() == 1 {
+            return Some(Self { epoch: Epoch::FIRST, counter });
+        }
+        let fresh = (self.epoch < now).then_some(Self { epoch: now, counter });
+        let counted = self.counter.checked_add(1).map(|counter| Self { counter, ..self });
+        if name.writers.len() != 1 { fresh.or(counted) } else { counted.or(fresh) }
+    }
+}
+
+/// Ordered by its fields, so a writer that signs two values under one count splits nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Version {
+    pub count: Count,
+    pub writer: PublicKey,
+    /// `None` is a tombstone.
+    pub value: Option<Digest>,
+}
+
+impl Version {
+    fn digest(&self, key: Digest) -> Digest {
+        Digest::of("rota object write", &(key, self))
+    }
+
+    pub(crate) fn stamp(&self) -> Stamp {
+        Stamp(self.count.counter)
+    }
+}
+
+/// An object's next version, which has yet to be signed.
+#[derive(Clone)]
+pub(crate) struct Unsigned {
+    pub name: ObjectName,
+    pub count: Count,
+    /// `None` makes a tombstone.
+    pub value: Option<Bytes>,
+    /// If an admin restores it.
+    pub provenance: Option<Box<Provenance>>,
+}
+
+/// All of an object but its value.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Head {
+    name: ObjectName,
+    pub version: Version,
+    batch_signature: BatchSignature,
+    /// Shows that the signer was allowed to write. Readers may write back what they have read, and
+    /// without this a reader could write back its own inventions.
+    pub(crate) credential: Certificate,
+    /// If an admin has restored it, and not one of its writers written it.
+    pub(super) provenance: Option<Box<Provenance>>,
+}
+
+/// A writer's signature on a value, made for the cluster that it was first written in.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Provenance {
+    cluster: ClusterId,
+    version: Version,
+    batch_signature: BatchSignature,
+}
+
+impl Provenance {
+    pub(crate) fn value(&self) -> Option<Digest> {
+        self.version.value
+    }
+}
+
+impl Head {
+    pub fn name(&self) -> &ObjectName {
+        &self.name
+    }
+
+    /// `cluster` is the one that this head is from.
+    pub(crate) fn provenance(&self, cluster: ClusterId) -> Box<Provenance> {
+        let own = || {
+            Box::new(Provenance {
+                cluster,
+                version: self.version,
+                batch_signature: self.batch_signature.clone(),
+            })
+        };
+        self.provenance.clone().unwrap_or_else(own)
+    }
+
+    /// Whether the version is signed, and its value by one of the object's writers.
+    pub(super) fn is_signed(
+        &self,
+        key: Digest,
+        cluster: ClusterId,
+        batch_signatures: &mut BatchSignatures,
+    ) -> bool {
+        let mut is_genuine = |cluster, version: Version, batch_signature| {
+            batch_signatures.holds(batch_signature, cluster, version.writer, version.digest(key))
+        };
+        let is_by_a_writer = match self.provenance.as_deref() {
+            None => self.name.has_writer(self.version.writer),
+            Some(Provenance { cluster, version, batch_signature }) => {
+                self.version.count.is_restored()
+                    && version.value == self.version.value
+                    && self.name.has_writer(version.writer)
+                    && is_genuine(*cluster, *version, batch_signature)
+            }
+        };
+        is_by_a_writer && is_genuine(cluster, self.version, &self.batch_signature)
+    }
+
+    /// Its writer, and the authority that gave it its role.
+    pub(crate) fn signers(&self) -> [PublicKey; 2] {
+        [self.version.writer, self.credential.signer]
+    }
+
+    /// Whether only a later Config can tell if it is genuine. Whatever brings it is ignored, as if
+    /// it had been lost; the epoch on its frame makes the receiver fetch that Config.
+    pub(crate) fn is_ahead_of(&self, config: &Config) -> bool {
+        self.version.count.epoch > config.epoch()
+            || !config.header().is_or_was_authority(self.credential.signer)
+    }
+
+    pub(crate) fn payer(&self) -> Payer {
+        Payer::of(self.version.writer, &self.credential)
+    }
+}
+
+impl Unsigned {
+    /// Under as few signatures as will do.
+    pub fn sign(
+        author: &Author,
+        writes: Vec<Self>,
+        batch_signatures: &mut BatchSignatures,
+    ) -> Vec<Record> {
+        let writer = author.key.public();
+        let version = |Self { count, value, .. }: &Self| Version {
+            count: *count,
+            writer,
+            value: value.as_deref().map(value_digest),
+        };
+        let leaves: Vec<_> =
+            writes.iter().map(|write| (write.name.key(), version(write))).collect();
+        let digests: Vec<_> = leaves.iter().map(|(key, version)| version.digest(*key)).collect();
+        let sealed = batch_signatures.make(author, &digests).into_iter().zip(leaves).zip(writes);
+        let object = |((batch_signature, (_, version)), Self { name, value, provenance, .. })| {
+            let credential = author.credential.clone();
+            let head = Head { name, version, batch_signature, credential, provenance };
+            Record::Object(Box::new(head), value.unwrap_or_default())
+        };
+        sealed.map(object).collect()
+    }
+}

@@ -1,0 +1,205 @@
+//! What the authority signs once a cluster exists.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Address, ClusterId, ClusterVersion, Digest, Epoch, Extension, PublicKey, Refusal, SecretKey,
+    Setting, Signature, Signed, Statement, Verified,
+};
+
+pub type Certificate = Signed<CertificateBody>;
+
+/// A grant, and the epochs in which it holds.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CertificateBody {
+    pub first_epoch: Epoch,
+    /// `None` holds for ever.
+    pub last_epoch: Option<Epoch>,
+    pub grant: Grant,
+}
+
+impl Statement for CertificateBody {
+    const PURPOSE: &'static str = "rota certificate";
+}
+
+impl CertificateBody {
+    /// Those of a client's credential. Any other certificate has none.
+    pub fn limits(&self) -> Limits {
+        match self.grant {
+            Grant::Client { limits, .. } => limits,
+            _ => Limits::default(),
+        }
+    }
+
+    pub fn check_epoch(&self, epoch: Epoch) -> Result<(), Refusal> {
+        if epoch < self.first_epoch {
+            return Err(Refusal::NotYetValid);
+        }
+        if self.last_epoch.is_some_and(|last| epoch > last) {
+            return Err(Refusal::Expired);
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub enum Grant {
+    Admit(Admission),
+    Client {
+        key: PublicKey,
+        name: String,
+        role: Role,
+        limits: Limits,
+    },
+    /// Of a node or a client, for good.
+    Revoke {
+        key: PublicKey,
+    },
+    /// Applies only if `serial` is higher than that of the last one applied.
+    Set {
+        serial: u64,
+        #[serde(deserialize_with = "crate::codec::at_most::<256, _, _>")]
+        settings: Vec<Setting>,
+    },
+    /// Gives a member another address. It shares its serials with `Set`.
+    Move {
+        serial: u64,
+        key: PublicKey,
+        address: Address,
+    },
+    /// Hands the authority to another key.
+    Authority {
+        key: PublicKey,
+    },
+    /// Ends the cluster for good, so that one made from its disks can take its place.
+    Fence {},
+    /// A kind of certificate that came after version 2.
+    Extension(Extension),
+}
+
+impl Grant {
+    /// The lowest cluster version whose binaries can read it and do what it says.
+    pub fn version(&self) -> ClusterVersion {
+        match self {
+            Self::Set { settings, .. } => {
+                settings.iter().map(Setting::version).max().unwrap_or_default()
+            }
+            Self::Extension(_) => ClusterVersion::V2,
+            Self::Admit(_)
+            | Self::Client { .. }
+            | Self::Revoke { .. }
+            | Self::Move { .. }
+            | Self::Authority { .. }
+            | Self::Fence {} => ClusterVersion::V1,
+        }
+    }
+
+    /// The cluster version that it asks for, if it does.
+    pub fn raise(&self) -> Option<ClusterVersion> {
+        let Self::Set { settings, .. } = self else { return None };
+        Setting::version_among(settings)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Admission {
+    pub key: PublicKey,
+    pub address: Address,
+    /// Decides the node's place on the ring, which the node therefore cannot choose.
+    pub randomness: Digest,
+    /// Whether the coin may draw the node into a committee.
+    pub eligible: bool,
+}
+
+/// How much of the cluster one client may use. `None` is no limit but its fair share.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Limits {
+    /// Of its blobs, objects and rows on each node, and of its additions to the items of each group.
+    pub quota_bytes: Option<u64>,
+    /// Of its data traffic with each node, in each direction.
+    pub bytes_per_second: Option<u64>,
+}
+
+/// A client as the signer of writes, which carry its credential to those who check them.
+#[derive(Clone)]
+pub struct Author {
+    pub cluster: ClusterId,
+    pub key: SecretKey,
+    pub credential: Certificate,
+}
+
+/// Spares checking the same credential's signature with every write.
+#[derive(Default)]
+pub struct CertificateCache(BTreeMap<Signature, Verified<CertificateBody>>);
+
+impl CertificateCache {
+    const CAPACITY: usize = 4096;
+
+    /// `cluster` is the same in every call.
+    pub fn verify(
+        &mut self,
+        certificate: &Certificate,
+        cluster: ClusterId,
+    ) -> Option<&Verified<CertificateBody>> {
+        if self.0.get(&certificate.signature).is_none_or(|known| **known != *certificate) {
+            let verified = certificate.clone().verify(cluster)?;
+            if self.0.len() >= Self::CAPACITY {
+                self.0.pop_first();
+            }
+            self.0.insert(certificate.signature, verified);
+        }
+        self.0.get(&certificate.signature)
+    }
+}
+
+/// Each role may do all that those before it may.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub enum Role {
+    Reader,
+    Writer,
+    Admin,
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Reader => "reader",
+            Self::Writer => "writer",
+            Self::Admin => "admin",
+        })
+    }
+}
+
+impl FromStr for Role {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        [Self::Reader, Self::Writer, Self::Admin]
+            .into_iter()
+            .find(|role| role.to_string().eq_ignore_ascii_case(text.trim()))
+            .ok_or("a role is reader, writer or admin")
+    }
+}
+
+impl TryFrom<String> for Role {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+impl From<Role> for String {
+    fn from(role: Role) -> Self {
+        role.to_string()
+    }
+}

@@ -1,0 +1,178 @@
+//! How a cluster begins, and how its service key comes to be believed.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Address, Admission, Body, CarryOver, ClusterId, ClusterVersion, Config, Digest, Epoch,
+    Extension, Extensions, Header, Incarnation, InvalidSetting, PublicKey, Ring, ServiceKey,
+    Settings, Sharing, Signed, SignedHeader, Statement,
+};
+
+/// A genesis travels in one frame.
+const MAX_FOUNDERS: usize = 10_000;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Founder {
+    pub key: PublicKey,
+    pub incarnation: Incarnation,
+    pub address: Address,
+}
+
+/// The derived encoding is that of its file. The binary one is in `version::frozen`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(remote = "Self", deny_unknown_fields)]
+pub struct Genesis {
+    pub authority: PublicKey,
+    /// Makes the cluster id unique, and places the founders on the ring.
+    pub randomness: Digest,
+    pub settings: Settings,
+    /// The first 3·f_ms+1 are the genesis committee.
+    pub founders: Vec<Founder>,
+    #[serde(default, skip_serializing_if = "is_first")]
+    pub version: ClusterVersion,
+    /// The first header starts with them. There are none at version 1.
+    #[serde(default, skip_serializing_if = "Extensions::is_empty")]
+    pub extensions: Extensions,
+}
+
+fn is_first(version: &ClusterVersion) -> bool {
+    *version == ClusterVersion::V1
+}
+
+impl Statement for Genesis {
+    const PURPOSE: &'static str = "rota genesis";
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum InvalidGenesis {
+    #[error(transparent)]
+    Setting(#[from] InvalidSetting),
+    #[error(
+        "too few founders: these settings need {needed}, and there are {given}; it takes 3f+1 for the \
+         largest of f, f_ms and f_attested, and registers have a number of their own"
+    )]
+    TooFewFounders { given: usize, needed: usize },
+    #[error("too many founders: a genesis has at most {MAX_FOUNDERS}; admit the rest later")]
+    TooManyFounders,
+    #[error("the founder with key {0} is listed twice; give each node's request once")]
+    SameKey(PublicKey),
+    #[error("two founders have the same address, {0}; give each node its own")]
+    SameAddress(Address),
+    #[error("its extensions are too large, or do not go with its version")]
+    Extensions,
+}
+
+impl Genesis {
+    pub fn cluster(&self) -> ClusterId {
+        ClusterId(Digest::of("rota cluster", self).0)
+    }
+
+    pub fn check(&self) -> Result<(), InvalidGenesis> {
+        Self::check_size(&self.settings, self.founders.len())?;
+        let may_extend = self.version > ClusterVersion::V1
+            && self.extensions.are_within_limits()
+            && self.extensions.get(Extension::RAISES).is_none();
+        if self.version < ClusterVersion::V1 || !self.extensions.is_empty() && !may_extend {
+            return Err(InvalidGenesis::Extensions);
+        }
+        let (mut keys, mut addresses) = (BTreeSet::new(), BTreeSet::new());
+        for founder in &self.founders {
+            if !keys.insert(founder.key) {
+                return Err(InvalidGenesis::SameKey(founder.key));
+            }
+            if !addresses.insert(&founder.address) {
+                return Err(InvalidGenesis::SameAddress(founder.address.clone()));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn check_size(settings: &Settings, founders: usize) -> Result<(), InvalidGenesis> {
+        settings.check()?;
+        let needed = settings.members_needed();
+        if founders < needed {
+            return Err(InvalidGenesis::TooFewFounders { given: founders, needed });
+        }
+        if founders > MAX_FOUNDERS {
+            return Err(InvalidGenesis::TooManyFounders);
+        }
+        Ok(())
+    }
+
+    fn committee(&self) -> impl Iterator<Item = &Founder> {
+        self.founders.iter().take(self.settings.committee().size())
+    }
+
+    /// The Config of epoch 0. It has no service key yet, and its groups are settled and empty.
+    pub fn config(&self) -> Config {
+        let mut ring = Ring::default();
+        let mut committee = Vec::new();
+        for founder in &self.founders {
+            let admission = Admission {
+                key: founder.key,
+                address: founder.address.clone(),
+                randomness: Digest::of("rota founder", &(self.randomness, founder.key)),
+                eligible: true,
+            };
+            committee.push(ring.admit(&admission, founder.incarnation, Epoch::GENESIS).contact);
+        }
+        committee.truncate(self.settings.committee().size());
+        let carry_over = CarryOver { settings: self.settings, ..CarryOver::default() };
+        let body = Body { ring, carry_over, ..Body::default() };
+        let mut extensions = self.extensions.clone();
+        extensions.raise(self.version, Epoch::GENESIS);
+        let header = Header {
+            cluster: self.cluster(),
+            epoch: Epoch::GENESIS,
+            authority: self.authority,
+            former_authorities: Vec::new(),
+            settings: self.settings,
+            committee,
+            sharing: Sharing::default(),
+            coin: None,
+            attestors: None,
+            keepers: Vec::new(),
+            roster: Digest([0; 32]),
+            body: Digest([0; 32]),
+            extensions,
+        };
+        Config::seal(header, body)
+    }
+}
+
+/// A genesis committee member's word that this is the digest of the first header.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Endorsement(pub Digest);
+
+impl Statement for Endorsement {
+    const PURPOSE: &'static str = "rota endorsement";
+}
+
+/// Proves the service key to anyone who knows the cluster id.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Origin {
+    pub genesis: Genesis,
+    pub first: SignedHeader,
+    pub endorsements: Vec<Signed<Endorsement>>,
+}
+
+impl Origin {
+    /// \[S3\] The first header is believed only with endorsements from a quorum of the genesis
+    /// committee.
+    pub fn service_key(&self, cluster: ClusterId) -> Option<ServiceKey> {
+        let first = &self.first.header;
+        if self.genesis.cluster() != cluster || first.epoch != Epoch::FIRST {
+            return None;
+        }
+        let digest = first.digest(cluster);
+        let has_endorsed = |founder: &&Founder| {
+            let endorsement = self.endorsements.iter().find(|e| e.signer == founder.key);
+            endorsement.is_some_and(|e| e.body.0 == digest && e.is_genuine(cluster))
+        };
+        let endorsers = self.genesis.committee().filter(has_endorsed).count();
+        first.service_key().filter(|_| endorsers >= self.genesis.settings.committee().quorum())
+    }
+}

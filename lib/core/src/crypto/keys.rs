@@ -1,0 +1,186 @@
+//! Ed25519 keys, and statements signed with them.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use ed25519_zebra::{SigningKey, VerificationKey, batch};
+use rand_chacha::ChaCha20Rng;
+use rand_chacha::rand_core::SeedableRng;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::encoding::hex_array::{self, hex_array};
+use crate::{ClusterId, Digest, memo};
+
+const VERIFY: &str = "ed25519 verify";
+
+/// Something that can be signed.
+///
+/// \[S2\] What is signed covers the purpose and the cluster. A statement about a group or an epoch
+/// names it in its own fields.
+pub trait Statement: Serialize {
+    const PURPOSE: &'static str;
+
+    fn digest(&self, cluster: ClusterId) -> Digest {
+        Digest::of(Self::PURPOSE, &(cluster, self))
+    }
+}
+
+hex_array!(
+    /// Names a node, a client or the authority.
+    PublicKey,
+    32
+);
+
+hex_array!(Signature, 64);
+
+impl PublicKey {
+    pub fn signed(
+        &self,
+        cluster: ClusterId,
+        statement: &impl Statement,
+        signature: &Signature,
+    ) -> bool {
+        let digest = statement.digest(cluster);
+        memo::pure(VERIFY, &(self, digest, signature), || {
+            let signature = ed25519_zebra::Signature::from_bytes(&signature.0);
+            VerificationKey::try_from(self.0)
+                .and_then(|key| key.verify(&signature, &digest.0))
+                .is_ok()
+        })
+    }
+}
+
+/// Whether each has signed the statement. It agrees with [`PublicKey::signed`], and costs less.
+pub fn all_signed(
+    cluster: ClusterId,
+    statement: &impl Statement,
+    signatures: &[(PublicKey, Signature)],
+) -> bool {
+    if memo::is_on() {
+        return signatures.iter().all(|(key, signature)| key.signed(cluster, statement, signature));
+    }
+    let digest = statement.digest(cluster);
+    // The weights follow from all that is checked, so no signer can choose a signature to suit them.
+    let seed = Digest::of("rota batch weights", &(digest, signatures));
+    let mut verifier = batch::Verifier::new();
+    for (key, signature) in signatures {
+        verifier.queue((
+            key.0.into(),
+            ed25519_zebra::Signature::from_bytes(&signature.0),
+            &digest.0,
+        ));
+    }
+    verifier.verify(ChaCha20Rng::from_seed(seed.0)).is_ok()
+}
+
+#[derive(Clone)]
+pub struct SecretKey(Arc<SigningKey>);
+
+impl SecretKey {
+    pub fn from_seed(seed: [u8; 32]) -> Self {
+        Self(Arc::new(SigningKey::from_bytes(&seed)))
+    }
+
+    pub fn seed(&self) -> &[u8; 32] {
+        self.0.as_bytes()
+    }
+
+    pub fn public(&self) -> PublicKey {
+        PublicKey(self.0.verification_key().into())
+    }
+
+    pub fn sign(&self, cluster: ClusterId, statement: &impl Statement) -> Signature {
+        let digest = statement.digest(cluster);
+        let signature = Signature(self.0.sign(&digest.0).to_bytes());
+        memo::pure(VERIFY, &(self.public(), digest, signature), || true);
+        signature
+    }
+}
+
+impl fmt::Debug for SecretKey {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "SecretKey(of {:?})", self.public())
+    }
+}
+
+impl Serialize for SecretKey {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        hex_array::serialize(self.seed(), serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for SecretKey {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        hex_array::deserialize(deserializer).map(Self::from_seed)
+    }
+}
+
+/// A statement with a signature that nobody has checked yet.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Signed<T> {
+    pub signer: PublicKey,
+    pub signature: Signature,
+    pub body: T,
+}
+
+impl<T: Statement> Signed<T> {
+    pub fn is_genuine(&self, cluster: ClusterId) -> bool {
+        self.signer.signed(cluster, &self.body, &self.signature)
+    }
+
+    pub fn verify(self, cluster: ClusterId) -> Option<Verified<T>> {
+        self.is_genuine(cluster).then_some(Verified(self))
+    }
+}
+
+/// A statement that its signer did sign. Whether the signer matters is for the reader to judge.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Verified<T>(Signed<T>);
+
+impl<T: Statement> Verified<T> {
+    pub fn sign(key: &SecretKey, cluster: ClusterId, body: T) -> Self {
+        Self(Signed { signer: key.public(), signature: key.sign(cluster, &body), body })
+    }
+
+    pub fn into_signed(self) -> Signed<T> {
+        self.0
+    }
+}
+
+impl<T> Deref for Verified<T> {
+    type Target = Signed<T>;
+
+    fn deref(&self) -> &Signed<T> {
+        &self.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Serialize)]
+    struct Word(u8);
+
+    impl Statement for Word {
+        const PURPOSE: &'static str = "test";
+    }
+
+    #[test]
+    fn a_batch_passes_only_if_every_signature_does() {
+        let (cluster, keys) =
+            (ClusterId([1; 32]), [1, 2, 3].map(|n| SecretKey::from_seed([n; 32])));
+        let good = keys.each_ref().map(|key| (key.public(), key.sign(cluster, &Word(1))));
+        assert!(all_signed(cluster, &Word(1), &good) && !all_signed(cluster, &Word(2), &good));
+        for (at, key) in keys.iter().enumerate() {
+            for wrong in [key.sign(cluster, &Word(2)), good[(at + 1) % 3].1, Signature([0xff; 64])]
+            {
+                let mut signatures = good;
+                signatures[at].1 = wrong;
+                assert!(!all_signed(cluster, &Word(1), &signatures));
+            }
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! Who keeps attested storage and the registers, and the log of the attestors' resharing.
+//!
+//! A Config that wants other attestors names them as *successors*. The sitting ones deal to those
+//! during that epoch, as a committee does to the next, and the epoch state settles which logs count.
+
+use std::collections::BTreeSet;
+
+use rota_core::{
+    Attestors, Body, Config, Contact, Digest, Epoch, Member, MobileTerms, PublicKey, Seat,
+    Settings, Sharing,
+};
+use rota_threshold::{DealerLog, PublicPolynomial, Resharing, ValidLog};
+
+/// Tells this dealing from the committee's own.
+pub const ATTESTORS_ATTEMPT: u8 = u8::MAX;
+
+/// The successors themselves make the key at first.
+pub fn dealer_seat(config: &Config, key: PublicKey) -> Option<Seat> {
+    let successors = &config.body().carry_over.successors;
+    let dealers = config.header().attestors.as_ref().map_or(successors, |sitting| &sitting.members);
+    let seat = dealers.iter().position(|dealer| dealer.id.key == key);
+    seat.filter(|_| !successors.is_empty()).map(|seat| seat as Seat)
+}
+
+/// `None` unless the Config names successors.
+pub fn resharing(config: &Config) -> Option<Resharing> {
+    let receivers =
+        Some(config.body().carry_over.successors.clone()).filter(|all| !all.is_empty())?;
+    let old = config
+        .header()
+        .attestors
+        .as_ref()
+        .and_then(|sitting| PublicPolynomial::parse(&sitting.sharing.public));
+    Some(Resharing {
+        cluster: config.cluster(),
+        epoch: config.epoch(),
+        attempt: ATTESTORS_ATTEMPT,
+        old,
+        receivers,
+    })
+}
+
+#[derive(Default)]
+pub(super) struct Succession {
+    /// Those whose log has been executed, valid or not.
+    dealers: BTreeSet<Seat>,
+    logs: Vec<ValidLog>,
+    sharing: Option<Sharing>,
+}
+
+impl Succession {
+    pub fn awaits(&self, dealer: PublicKey, config: &Config) -> bool {
+        self.sharing.is_none()
+            && dealer_seat(config, dealer).is_some_and(|seat| !self.dealers.contains(&seat))
+    }
+
+    pub fn take_log(&mut self, dealer: PublicKey, log: &DealerLog, config: &Config) {
+        let Some((seat, resharing)) = dealer_seat(config, dealer).zip(resharing(config)) else {
+            return;
+        };
+        self.dealers.insert(seat);
+        self.logs.extend(
+            resharing
+                .check(seat, log)
+                .inspect_err(|fault| tracing::warn!(seat, "ignoring an attestor's log: {fault}")),
+        );
+        let dealers = config
+            .header()
+            .attestors
+            .as_ref()
+            .map_or(resharing.quorums(), |sitting| sitting.quorums());
+        if self.logs.len() >= dealers.quorum() {
+            self.sharing = Some(resharing.conclude(&self.logs));
+        }
+    }
+
+    /// Those of the next Config, whose `body` this gives its successors.
+    pub fn attestors(
+        &self,
+        old: &Config,
+        has_settled: bool,
+        (epoch, settings): (Epoch, &Settings),
+        body: &mut Body,
+    ) -> Option<Box<Attestors>> {
+        let mut attestors = old.header().attestors.clone();
+        if let Some(sharing) = self.sharing.clone() {
+            let (carry_over, predecessor) =
+                (&old.body().carry_over, attestors.map(|sitting| sitting.group()));
+            let (members, period) = (carry_over.successors.clone(), carry_over.recovery.clean);
+            attestors =
+                Some(Box::new(Attestors { birth: epoch, members, sharing, period, predecessor }));
+        } else if let Some(sitting) = attestors.as_mut().filter(|_| has_settled) {
+            sitting.predecessor = None;
+        }
+        attestors
+            .iter_mut()
+            .flat_map(|sitting| &mut sitting.members)
+            .for_each(|member| follow_move(member, body));
+
+        let sitting = attestors.as_ref().map_or(&[][..], |sitting| &sitting.members);
+        let wanted = settings
+            .attested()
+            .map(|quorums| choose(sitting, quorums.size(), "rota attestors", body));
+        // [S5] Only a group that has settled is ended.
+        let is_due = |wanted: &Vec<Contact>| {
+            attestors.as_ref().is_none_or(|sitting| {
+                sitting.predecessor.is_none()
+                    && (sitting.members != *wanted
+                        || sitting.period != body.carry_over.recovery.clean)
+            })
+        };
+        body.carry_over.successors = wanted.filter(is_due).unwrap_or_default();
+        attestors
+    }
+}
+
+/// A new one has nothing, so none is replaced until the last has mended.
+/// If that is faulty it may never say so, and is waited for only until it has had the time.
+pub(super) fn keepers(
+    sitting: &[Contact],
+    (epoch, settings): (Epoch, &Settings),
+    body: &mut Body,
+) -> Vec<Contact> {
+    let shortest = settings.min_epoch.min(settings.epoch);
+    let timeout = 2 + (4 * settings.mobile_period).div_duration_f64(shortest) as u64;
+    let mending =
+        body.carry_over.new_keeper.take().filter(|(_, since)| epoch.0 - since.0 <= timeout);
+    let Some(terms) = MobileTerms::of(settings) else { return Vec::new() };
+    let mut keepers = sitting.to_vec();
+    keepers.iter_mut().for_each(|keeper| follow_move(keeper, body));
+    let wanted = choose(&keepers, terms.replicas, "rota keepers", body);
+    if keepers.len() != wanted.len() {
+        return wanted;
+    }
+    let has_key = |all: &[Contact], one: &Contact| all.iter().any(|it| it.id.key == one.id.key);
+    let may_go =
+        |old: &Contact| !wanted.contains(old) && mending.is_none_or(|(id, _)| id == old.id);
+    let swap = keepers.iter().position(may_go).and_then(|place| {
+        let returned = wanted.iter().find(|new| new.id.key == keepers[place].id.key);
+        Some((place, returned.or_else(|| wanted.iter().find(|new| !has_key(&keepers, new)))?))
+    });
+    body.carry_over.new_keeper = swap.map(|(_, newcomer)| (newcomer.id, epoch)).or(mending);
+    if let Some((place, newcomer)) = swap {
+        keepers[place] = newcomer.clone();
+    }
+    keepers
+}
+
+fn follow_move(contact: &mut Contact, body: &Body) {
+    if let Some(member) =
+        body.ring.member(contact.id.key).filter(|member| member.contact.id == contact.id)
+    {
+        contact.address = member.contact.address.clone();
+    }
+}
+
+/// In the order of their keys. Those that sit stay, unless they are inactive or revoked and another is not.
+fn choose(sitting: &[Contact], size: usize, purpose: &'static str, body: &Body) -> Vec<Contact> {
+    let mut members: Vec<&Member> = body.ring.members().collect();
+    members.sort_by_cached_key(|member| {
+        let is_fit = member.active && !body.revoked.contains_key(&member.key());
+        (
+            !is_fit,
+            !sitting.contains(&member.contact),
+            !member.eligible,
+            Digest::of(purpose, &member.position),
+        )
+    });
+    let mut chosen: Vec<_> =
+        members.into_iter().take(size).map(|member| member.contact.clone()).collect();
+    chosen.sort_by_key(|contact| contact.id);
+    chosen
+}

@@ -1,0 +1,314 @@
+//! Turns accepted changes into the next membership. What cannot be done yet stays in the carry-over.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rota_core::{
+    Attestors, Body, Change, Config, Contact, Epoch, Extensions, Group, GroupId, Handover, Header,
+    Member, PublicKey, Quorums, Removal, Ring, RingId, Settings,
+};
+
+use super::{Accepted, attestors, recovery};
+
+/// The members of all the predecessors that a Config lists, which have to fit a frame.
+const MAX_HANDED_OVER: usize = 1 << 16;
+
+/// As a change of `f` does.
+pub(super) fn may_end_all_groups(config: &Config) -> bool {
+    config.size() * config.settings().group().size() <= MAX_HANDED_OVER
+}
+
+/// How many changes there is room for. Each starts a few more groups than one has members.
+fn room_for_changes(config: &Config, unsettled: &BTreeMap<GroupId, Group>) -> usize {
+    let size = config.settings().group().size();
+    let staying = config.body().handovers.iter().filter(|h| unsettled.contains_key(&h.group));
+    let listed: usize = staying.flat_map(|h| &h.predecessors).map(|g| g.members.len()).sum();
+    MAX_HANDED_OVER.saturating_sub(listed) / (2 * size * (size + 1))
+}
+
+/// The next Config, but for its committee and those who are leaving.
+pub struct Plan {
+    pub settings: Settings,
+    pub body: Body,
+    authority: PublicKey,
+    extensions: Extensions,
+    attestors: Option<Box<Attestors>>,
+    keepers: Vec<Contact>,
+    epoch: Epoch,
+    unsettled: BTreeMap<GroupId, Group>,
+    room: usize,
+}
+
+impl Plan {
+    /// If the committee is to reshare to itself, `f_ms` cannot change.
+    pub(super) fn new(config: &Config, accepted: &Accepted, keeps_committee: bool) -> Self {
+        let (old, wanted) = (config.settings(), accepted.carry_over.settings);
+        let unsettled = accepted.unsettled().map(|group| (group.id, group.clone())).collect();
+        let mut plan = Self {
+            settings: Settings { f: old.f, f_ms: old.f_ms, ..wanted },
+            body: Body {
+                carry_over: accepted.carry_over.clone(),
+                tables: accepted.tables.clone(),
+                ..config.body().clone()
+            },
+            authority: accepted.authority,
+            extensions: accepted.extensions.clone(),
+            attestors: None,
+            keepers: Vec::new(),
+            epoch: config.epoch().next(),
+            room: room_for_changes(config, &unsettled),
+            unsettled,
+        };
+        if plan.authority != config.header().authority {
+            // A thief of the former key may have run the serial up.
+            plan.body.carry_over.serial = 0;
+        }
+        plan.body.revoked.edit(accepted.revoked.iter().map(|&key| (key, Some(plan.epoch))));
+        let spent =
+            config.body().removed.iter().filter(|(_, removal)| removal.remember_until < plan.epoch);
+        plan.body.removed.edit(spent.map(|&(key, _)| (key, None)));
+
+        let mut waiting = std::mem::take(&mut plan.body.carry_over.changes);
+        waiting.extend(plan.overdue(accepted).map(|key| (key, Change::Evict)));
+        let is_active = |key: &PublicKey| config.member(*key).is_some_and(|member| member.active);
+        let is_undisturbed =
+            waiting.is_empty() && !accepted.carry_over.silence.keys().any(is_active);
+        waiting.extend(recovery::advance(
+            &mut plan.body.carry_over.recovery,
+            config,
+            is_undisturbed,
+        ));
+        let f_ms = if keeps_committee { old.f_ms } else { wanted.f_ms };
+        let f = if may_end_all_groups(config) { wanted.f } else { old.f };
+        // One change can make room for another, as a joiner does for a leaver.
+        loop {
+            let before = (waiting.len(), plan.settings);
+            plan.try_faults(f, f_ms);
+            waiting.retain(|(key, change)| !plan.try_change(*key, change));
+            if before == (waiting.len(), plan.settings) {
+                break;
+            }
+        }
+        // An eviction is decided afresh in each epoch, so a reconnection cancels one that waits.
+        waiting.retain(|(_, change)| *change != Change::Evict);
+        plan.body.carry_over.changes = waiting;
+        plan.start_handovers(config);
+        plan.staff_modes(config, accepted);
+        plan
+    }
+
+    fn staff_modes(&mut self, old: &Config, accepted: &Accepted) {
+        let has_settled = old
+            .header()
+            .attestors
+            .as_ref()
+            .is_none_or(|sitting| !self.unsettled.contains_key(&sitting.group().id));
+        self.attestors = accepted.succession.attestors(
+            old,
+            has_settled,
+            (self.epoch, &self.settings),
+            &mut self.body,
+        );
+        self.keepers =
+            attestors::keepers(&old.header().keepers, (self.epoch, &self.settings), &mut self.body);
+    }
+
+    pub(super) fn differs_from(&self, config: &Config) -> bool {
+        let (new, old) = (&self.body, config.body());
+        self.settings != *config.settings()
+            || self.authority != config.header().authority
+            || new.ring != old.ring
+            || new.tables != old.tables
+            || self.attestors != config.header().attestors
+            || self.keepers != config.header().keepers
+            || new.carry_over.successors != old.carry_over.successors
+            || new.carry_over.recovery != old.carry_over.recovery
+            || new.carry_over.new_keeper != old.carry_over.new_keeper
+            || new.handovers != old.handovers
+            || new.revoked.len() != old.revoked.len()
+            || new.carry_over.serial != old.carry_over.serial
+    }
+
+    /// The members that have been inactive for `remove_after`.
+    fn overdue(&self, accepted: &Accepted) -> impl Iterator<Item = PublicKey> {
+        let limit = self.settings.silence_until_inactive() + self.settings.remove_after;
+        let silent =
+            accepted.carry_over.silence.iter().filter(move |&(_, &silence)| silence >= limit);
+        silent.map(|(&key, _)| key).filter(|&key| {
+            self.body.ring.member(key).is_some_and(|member| !member.active)
+                && !accepted.waiting(key).any(Change::is_return)
+        })
+    }
+
+    fn try_faults(&mut self, f: u8, f_ms: u8) {
+        let ring = &self.body.ring;
+        let can_staff = |f| {
+            let quorums = Quorums::tolerating(f);
+            ring.size() >= quorums.size() && ring.active() >= quorums.quorum()
+        };
+        // A change of f ends every group.
+        if can_staff(f) && self.unsettled.is_empty() {
+            self.settings.f = f;
+        }
+        if can_staff(f_ms) {
+            self.settings.f_ms = f_ms;
+        }
+    }
+
+    /// Whether the change is done with, by taking effect or by no longer applying.
+    fn try_change(&mut self, key: PublicKey, change: &Change) -> bool {
+        let mut ring = self.body.ring.clone();
+        let mut removed = None;
+        let position = match (change, ring.member(key).cloned()) {
+            (Change::Add { admission, incarnation, until }, None) => {
+                ring.admit(admission, *incarnation, *until).position
+            }
+            (Change::Revoke | Change::Evict, Some(Member { position, admitted_until, .. })) => {
+                removed = Some(admitted_until);
+                ring.edit([(position, None)]);
+                position
+            }
+            (_, Some(member)) if change.is_return() && self.epoch < member.next_return() => {
+                return false;
+            }
+            (_, Some(member)) => {
+                let position = member.position;
+                let Some(member) = self.changed(member, change) else { return true };
+                ring.put(member);
+                position
+            }
+            (_, None) => return true,
+        };
+        let is_staffed = self.is_staffed(&ring, removed.is_some());
+        if self.room == 0 || !is_staffed || !self.spares_unsettled_groups(&ring, position) {
+            return false;
+        }
+        (self.body.ring, self.room) = (ring, self.room - 1);
+        if let Some(admitted_until) = removed {
+            self.remember_removal(key, admitted_until);
+        }
+        true
+    }
+
+    /// `None` if the change no longer applies.
+    fn changed(&self, mut member: Member, change: &Change) -> Option<Member> {
+        match change {
+            Change::Replace { old, new } if member.contact.id.incarnation == *old => {
+                // While it waited, its answers to probes did not count.
+                (member.contact.id.incarnation, member.active) = (*new, true);
+            }
+            Change::Inactive => member.active = false,
+            Change::Reconnect => member.active = true,
+            Change::Move(address) => member.contact.address = address.clone(),
+            _ => return None,
+        }
+        if change.is_return() {
+            member.count_return(self.epoch);
+        }
+        Some(member)
+    }
+
+    /// Group size and f never shrink by themselves. Nor may a removal leave groups that cannot
+    /// settle for want of active members, since those would block every later change.
+    fn is_staffed(&self, ring: &Ring, is_removal: bool) -> bool {
+        let largest = self.settings.largest();
+        let active_needed = if is_removal { largest.quorum() } else { 1 };
+        ring.size() >= self.settings.members_needed() && ring.active() >= active_needed
+    }
+
+    /// \[S5\] A Config ends only settled groups.
+    fn spares_unsettled_groups(&self, ring: &Ring, changed: RingId) -> bool {
+        let near = self.body.ring.groups_near(changed, self.settings.group());
+        near.iter().filter_map(|group| self.unsettled.get(&group.id)).all(|group| {
+            let successor = ring.group_for(group.arc.end, self.settings.group());
+            successor.is_some_and(|successor| successor.has_shape_of(group))
+        })
+    }
+
+    /// \[S4\] A removed key is remembered until its admissions have run out.
+    fn remember_removal(&mut self, key: PublicKey, admitted_until: Epoch) {
+        self.body.carry_over.silence.remove(&key);
+        let earlier = self.body.removed.get(&key).map(|removal| removal.remember_until);
+        let remember_until = admitted_until.max(earlier.unwrap_or_default());
+        if remember_until >= self.epoch && !self.body.revoked.contains_key(&key) {
+            self.body.removed.edit([(key, Some(Removal { epoch: self.epoch, remember_until }))]);
+        }
+    }
+
+    /// Records the birth of each group whose arc or members are new, and where its data is.
+    fn start_handovers(&mut self, old: &Config) {
+        self.body.handovers.retain(|h| self.unsettled.contains_key(&h.group));
+        let is_newborn = |group: &Group| {
+            !old.group_for(group.arc.end).is_some_and(|earlier| earlier.has_shape_of(group))
+        };
+        let newborn: BTreeMap<_, _> = (self.touched(old).into_iter().filter(is_newborn))
+            .map(|group| (group.arc.end, group))
+            .collect();
+        for (position, mut group) in newborn {
+            group.id.birth = self.epoch;
+            if let Some(mut leader) = self.body.ring.at(position).cloned() {
+                leader.group_birth = self.epoch;
+                self.body.ring.put(leader);
+            }
+            let predecessors = predecessors(old, &group);
+            self.body.handovers.push(Handover { group: group.id, predecessors });
+        }
+    }
+
+    /// The groups that may differ from `old`'s.
+    fn touched(&self, old: &Config) -> Vec<Group> {
+        let (ring, quorums) = (&self.body.ring, self.settings.group());
+        // An inactive member that fills a place does so in every group.
+        if quorums != old.settings().group() || old.body().ring.active() < quorums.size() {
+            return ring.groups(quorums).collect();
+        }
+        let changed = ring.changed_since(&old.body().ring).into_iter();
+        changed.flat_map(|position| ring.groups_near(position, quorums)).collect()
+    }
+
+    /// The next header, with the old one's committee and roots.
+    pub(super) fn header(&self, old: &Header) -> Header {
+        let (epoch, settings, authority) = (self.epoch, self.settings, self.authority);
+        let (attestors, keepers) = (self.attestors.clone(), self.keepers.clone());
+        let mut header = Header { epoch, settings, authority, attestors, keepers, ..old.clone() };
+        header.extensions = self.extensions.clone();
+        header.former_authorities.extend((authority != old.authority).then_some(old.authority));
+        header
+    }
+
+    /// Where a seat of the sitting committee will be found.
+    pub(super) fn contact_of(&self, seat: &Contact) -> Contact {
+        let contact = self.body.ring.member(seat.id.key).map(|member| &member.contact);
+        contact.filter(|contact| contact.id == seat.id).unwrap_or(seat).clone()
+    }
+
+    /// \[S6\] A former member is leaving while a handover or the header names it.
+    pub(super) fn body_with_leavers(&self, old: &Config, header: &Header) -> Body {
+        let (ring, was) = (&self.body.ring, &old.body().ring);
+        let predecessors = self.body.handovers.iter().flat_map(|h| &h.predecessors);
+        let predecessors = predecessors.chain(self.attestors.iter().flat_map(|it| &it.predecessor));
+        let handing_over: BTreeSet<_> = predecessors.flat_map(|group| &group.members).collect();
+        let is_leaving = |contact: &&Contact| {
+            let is_named = header.contacts().any(|named| named.id == contact.id)
+                || handing_over.contains(&contact.id);
+            is_named && ring.member(contact.id.key).is_none_or(|m| m.contact.id != contact.id)
+        };
+        let changed = ring.changed_since(was).into_iter().filter_map(|position| was.at(position));
+        let known = changed.map(|member| &member.contact).chain(&old.body().leaving);
+        Body { leaving: known.filter(is_leaving).cloned().collect(), ..self.body.clone() }
+    }
+}
+
+/// The groups of `old` that hold parts of the newborn's arc, in ring order.
+fn predecessors(old: &Config, newborn: &Group) -> Vec<Group> {
+    let mut found: Vec<Group> = Vec::new();
+    let mut position = newborn.arc.first();
+    while let Some(group) = old.group_for(position) {
+        let is_round = found.first().is_some_and(|first| first.id == group.id);
+        if is_round || group.arc.overlap(&newborn.arc).is_empty() {
+            break;
+        }
+        position = RingId(group.arc.end.0.wrapping_add(1));
+        found.push(group);
+    }
+    found
+}
