@@ -33,9 +33,15 @@ pub use rota_dbft::{Item, Rejection, Service};
 /// Builds a program that has all of the `rota` command, and whose nodes run your services too.
 ///
 /// `examples/ledger.rs` is a whole program.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Builder {
     services: Services,
+}
+
+impl Default for Builder {
+    fn default() -> Self {
+        Self { services: rota_node::bundled_services() }
+    }
 }
 
 impl Builder {

@@ -1,7 +1,8 @@
 //! Calls to any service, bundled or your own.
 
 use bytes::Bytes;
-use rota_dbft::{Call, InvalidCall, Kind, Response, item_key, kv};
+use rota_dbft::{Call, InvalidCall, Kind, Response, item_key};
+use rota_kv as kv;
 use rota_node::Answer;
 
 use crate::{Client, Error};

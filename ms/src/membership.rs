@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{
-    Address, CertificateBody, ClusterId, ClusterVersion, Config, Env, Epoch, Genesis, GroupId,
-    Incarnation, MemberId, Misbehaviour, Observation, Origin, Peer, Point, PublicKey, Refusal,
-    Seat, SecretKey, SignedHeader, Stamp, Standing, Support, Table, Time, Token, Verified,
+    Address, Caller, CertificateBody, ClusterId, ClusterVersion, Config, Env, Epoch, Genesis,
+    GroupId, Incarnation, Leased, MemberId, Misbehaviour, Observation, Origin, Peer, Point,
+    PublicKey, Refusal, Seat, SecretKey, SignedHeader, Stamp, Standing, Support, Table, Time,
+    Token, Verified,
 };
 use rota_hotstuff::Replica;
 
@@ -138,6 +139,11 @@ impl Membership {
         self.subscriber.leased(now).is_some()
     }
 
+    /// The token that storage needs for whatever rests on a recent Config.
+    pub fn lease(&self, now: Time) -> Option<Leased> {
+        self.is_leased(now).then(Leased::vouched_by_membership)
+    }
+
     pub fn lacks_share(&self) -> bool {
         self.committee.as_ref().is_some_and(Committee::lacks_share)
     }
@@ -196,7 +202,8 @@ impl Membership {
     }
 
     /// Takes any other message, from a peer that is no stranger.
-    pub fn handle(&mut self, peer: &Peer, standing: Standing, message: Message, io: &mut Io) {
+    pub fn handle(&mut self, caller: Caller, message: Message, io: &mut Io) {
+        let Caller { peer, standing } = caller;
         if let (Some(committee), Standing::Listed | Standing::Joiner) =
             (&mut self.committee, standing)
         {
@@ -211,7 +218,7 @@ impl Membership {
             Message::AskLease(nonce) => self.aggregator.handle_nonce(peer.link, nonce, io.now),
             Message::InEpoch(epoch, message) if epoch == self.epoch() => io.nest(
                 |message| Message::InEpoch(epoch, message),
-                |io| self.handle_in_epoch(peer, standing, message, io),
+                |io| self.handle_in_epoch(caller, message, io),
             ),
             other => self.subscriber.handle(peer, other, io),
         }
@@ -235,11 +242,11 @@ impl Membership {
 
     fn handle_in_epoch(
         &mut self,
-        peer: &Peer,
-        standing: Standing,
+        caller: Caller,
         message: EpochMessage,
         io: &mut rota_core::Io<EpochMessage>,
     ) {
+        let Caller { peer, .. } = caller;
         let Some(config) = &self.applied else { return };
         let seat = match &message {
             EpochMessage::Deal(deal) if deal.attempt == ATTESTORS_ATTEMPT => {
@@ -263,7 +270,7 @@ impl Membership {
             (EpochMessage::LeaseShare { root, partial }, Some(seat), _) => {
                 self.aggregator.handle_share(config.epoch(), root, seat, partial);
             }
-            (message, _, Some(committee)) => committee.handle(peer, standing, message, io),
+            (message, _, Some(committee)) => committee.handle(caller, message, io),
             (_, _, None) => {}
         }
     }

@@ -28,6 +28,7 @@ mod outbox;
 mod relay;
 mod roll_call;
 mod rollback_guard;
+mod services;
 mod wire;
 
 pub use call::{Answer, Call, Failure};
@@ -42,4 +43,5 @@ pub use relay::{Forward, RelayMessage};
 pub use roll_call::Roll;
 pub use rollback_guard::{Mark, MarkMessage};
 pub use rota_ms::{Identity, Order, Stage, Step};
+pub use services::bundled_services;
 pub use wire::{Envelope, Message, Transmit};

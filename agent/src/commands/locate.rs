@@ -17,9 +17,8 @@ pub async fn run(command: LocateCommand) -> Result {
             (connection.with_client(locate).await?, connection)
         }
         LocateCommand::Volume { volume, connection } => {
-            let locate = async |client: &Client| {
-                Ok(client.item(rota_dbft::fs::SERVICE, volume).locate().await?)
-            };
+            let locate =
+                async |client: &Client| Ok(client.item(rota_fs::SERVICE, volume).locate().await?);
             (connection.with_client(locate).await?, connection)
         }
         LocateCommand::Row(row) => {

@@ -31,11 +31,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::codec;
-pub use rota_dbft::kv::{
+pub use rota_kv::{
     Compare, Delete, Error, Event, KeyValue, Keys, Lease, LeaseId, MAX_KEY_BYTES, MAX_TXN_OPS, Op,
     OpResult, Page, Put, Range, Relation, Retention, Txn, TxnResult,
 };
-use rota_dbft::kv::{Operation, Query, Reply, SERVICE};
+use rota_kv::{Operation, Query, Reply, SERVICE};
 
 pub use self::watch::{Batch, Watch};
 use crate::{Client, Item};

@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, Stream};
 use rota_core::codec;
 use rota_dbft::Response;
-use rota_dbft::kv::{Changes, Cursor, Query, Reply};
+use rota_kv::{Changes, Cursor, Query, Reply};
 
 use super::{Event, Keys, Result, decode, unexpected};
 use crate::{Error, Item};

@@ -31,8 +31,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{
-    Alarm, CertificateCache, Config, Digest, Disk, Env, Group, GroupId, MemberId, Peer, PublicKey,
-    Role, SecretKey, Standing, Table, Time,
+    Alarm, Caller, CertificateCache, Config, Digest, Disk, Env, Group, GroupId, Leased, MemberId,
+    Peer, PublicKey, Role, SecretKey, Table, Time,
 };
 
 use self::instance::Instance;
@@ -159,15 +159,8 @@ impl Replica {
         !self.shared.forest.has_garbage()
     }
 
-    /// `is_leased` says whether this node holds a lease.
-    pub fn handle(
-        &mut self,
-        peer: &Peer,
-        standing: Standing,
-        message: Message,
-        is_leased: bool,
-        io: &mut Io,
-    ) {
+    pub fn handle(&mut self, caller: Caller, message: Message, lease: Option<Leased>, io: &mut Io) {
+        let Caller { peer, standing } = caller;
         let (Some(config), Some(instances)) = (&self.config, &mut self.instances) else { return };
         // [S31] A node that can still go back to an older binary must store nothing that is too new for it.
         if message.version() > config.version() {
@@ -184,7 +177,7 @@ impl Replica {
                 return self.serve_nodes(peer, group, id, root, &nodes, io);
             }
             // [S16] Without a lease, the source may be a group that has long since been taken over.
-            GroupMessage::Nodes { .. } | GroupMessage::Attest { .. } if !is_leased => return,
+            GroupMessage::Nodes { .. } | GroupMessage::Attest { .. } if lease.is_none() => return,
             GroupMessage::Attest { ref attestations, .. } => {
                 for (successor, alarm) in
                     instances.values_mut().filter(|(instance, _)| !instance.is_running())
@@ -199,7 +192,7 @@ impl Replica {
             alarm.ring();
             io.nest(
                 |body| Message { group, body },
-                |io| instance.handle(peer, standing, body, config, shared, io),
+                |io| instance.handle(caller, body, config, shared, io),
             );
         }
     }
@@ -228,9 +221,10 @@ impl Replica {
         send_nodes(peer, group, id, wanted, io);
     }
 
-    pub fn advance(&mut self, is_leased: bool, io: &mut Io) {
+    pub fn advance(&mut self, lease: Option<Leased>, io: &mut Io) {
         let Some(instances) = &mut self.instances else { return };
-        let has_lease_changed = std::mem::replace(&mut self.was_leased, is_leased) != is_leased;
+        let has_lease_changed =
+            std::mem::replace(&mut self.was_leased, lease.is_some()) != lease.is_some();
         for (&group, (instance, alarm)) in instances.iter_mut() {
             let Some(config) = &self.config else { break };
             if has_lease_changed {
@@ -239,7 +233,7 @@ impl Replica {
             alarm.advance(io, |io| {
                 io.nest(
                     |body| Message { group, body },
-                    |io| instance.advance(config, is_leased, &mut self.shared, io),
+                    |io| instance.advance(config, lease, &mut self.shared, io),
                 );
                 for predecessor in instance.unsealed_predecessors(config, io) {
                     let body = GroupMessage::Attest {

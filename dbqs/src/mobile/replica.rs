@@ -5,8 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rota_core::{
-    Disk, FairQuota, LinkId, MobileTerms, Peer, PublicKey, Recipient, Refusal, Role, Standing,
-    Table,
+    Caller, Disk, FairQuota, LinkId, MobileTerms, Peer, PublicKey, Recipient, Refusal, Role, Table,
 };
 
 use super::{
@@ -92,7 +91,7 @@ impl Replica {
         self.has_mended
     }
 
-    pub fn handle(&mut self, peer: &Peer, standing: Standing, message: Message, io: &mut Io) {
+    pub fn handle(&mut self, Caller { peer, standing }: Caller, message: Message, io: &mut Io) {
         self.advance(io);
         match message {
             Message::Echo { period, values } => self.hear(peer.key, period, Some(values)),

@@ -27,8 +27,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rota_core::{
-    Config, Digest, Disk, Env, Group, GroupId, Layer, MemberId, Observation, Peer, PublicKey,
-    Refusal, Role, Span, Standing, Table,
+    Caller, Config, Digest, Disk, Env, Group, GroupId, Layer, Leased, MemberId, Observation,
+    PublicKey, Refusal, Role, Span, Standing, Table,
 };
 
 use self::collector::Collector;
@@ -130,19 +130,12 @@ impl Replica {
         !self.is_swept() || !self.collector.is_resting()
     }
 
-    /// `is_leased` says whether this node holds a lease.
-    pub fn handle(
-        &mut self,
-        peer: &Peer,
-        standing: Standing,
-        message: Message,
-        is_leased: bool,
-        io: &mut Io,
-    ) {
+    pub fn handle(&mut self, caller: Caller, message: Message, lease: Option<Leased>, io: &mut Io) {
+        let Caller { peer, .. } = caller;
         let Some(config) = self.config.clone() else { return };
         match message {
             Message::Requests(requests) => {
-                self.handle_requests((peer, standing), requests, is_leased, &config, io)
+                self.handle_requests(caller, requests, lease, &config, io)
             }
             Message::Pull { id, group, source, want } => {
                 if self.may_pull(peer.key, group, source, want, &config) {
@@ -166,7 +159,7 @@ impl Replica {
             Message::Pulled { part: Part::Record(Some(record)), .. }
                 if record.is_ahead_of(&config, io.date) => {}
             // [S16] Without a lease, the source may be a group that has long since been taken over.
-            Message::Pulled { id, group, source, horizon, part } if is_leased => {
+            Message::Pulled { id, group, source, horizon, part } if lease.is_some() => {
                 if let Some(group_replica) = self.group_replicas.get_mut(&group) {
                     let pulled = Pulled { from: peer.key, source, id, horizon, part };
                     group_replica.handle(pulled, &mut self.local_store, &config, io);
@@ -179,14 +172,14 @@ impl Replica {
     /// However many come together, they cost about what the largest of them would alone.
     fn handle_requests(
         &mut self,
-        caller: (&Peer, Standing),
+        caller: Caller,
         requests: Vec<Request>,
-        is_leased: bool,
+        lease: Option<Leased>,
         config: &Config,
         io: &mut Io,
     ) {
         io.observe(Observation::Requests(Layer::Dbqs, requests.len()));
-        let may_read = caller.1.require(Role::Reader).is_ok();
+        let may_read = caller.standing.require(Role::Reader).is_ok();
         self.load.count(if may_read { requests.len() } else { 0 }, io.now);
         if requests.len() > 1 && may_read {
             let mut read = requests.iter().filter_map(|request| match &request.action {
@@ -205,7 +198,7 @@ impl Replica {
                 Action::Read(_) | Action::ReadColumns(_) | Action::List(_)
             );
             let reply = if is_small || bytes < TOGETHER_BYTES {
-                self.answer(caller, request, is_leased, config, io)
+                self.answer(caller, request, lease, config, io)
             } else {
                 Some(Reply::Crowded)
             };
@@ -213,16 +206,16 @@ impl Replica {
             replies.extend(reply.map(|reply| (id, reply)));
         }
         if !replies.is_empty() {
-            io.send(caller.0, Message::Replies(replies));
+            io.send(caller.peer, Message::Replies(replies));
         }
     }
 
     /// \[S17\] Only a live group answers, so no client is served once handover reads are.
     fn answer(
         &mut self,
-        (peer, standing): (&Peer, Standing),
+        Caller { peer, standing }: Caller,
         request: Request,
-        is_leased: bool,
+        lease: Option<Leased>,
         config: &Config,
         env: &mut Env,
     ) -> Option<Reply> {
@@ -243,7 +236,7 @@ impl Replica {
                 return Some(Reply::Keys(index::keys(group_replica.listable(span)?, &env.disk)));
             }
             // [S26] [S39] Without a lease, the Config may be one from before a writer was removed or revoked.
-            Action::Write(_) | Action::Repair(_) if !is_leased => return None,
+            Action::Write(_) | Action::Repair(_) if lease.is_none() => return None,
             Action::Write(record) => {
                 return write(record, false).apply(
                     group_replica,
@@ -341,12 +334,12 @@ impl Replica {
             .is_some_and(serves)
     }
 
-    pub fn advance(&mut self, is_leased: bool, io: &mut Io) {
+    pub fn advance(&mut self, lease: Option<Leased>, io: &mut Io) {
         self.sweep.advance(&mut self.local_store, io);
         if let Some(config) = &self.config {
             self.collector.advance(&mut self.local_store, config, io);
         }
-        let Some(config) = self.config.as_ref().filter(|_| is_leased) else { return };
+        let Some(config) = self.config.as_ref().filter(|_| lease.is_some()) else { return };
         for group_replica in self.group_replicas.values_mut() {
             if group_replica.advance(self.load.busy_until(), config, &mut self.local_store, io) {
                 self.collector.wake();

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use nfs3_types::rpc::fragment_header;
 use rota_client::Bytes;
-use rota_dbft::fs::MAX_TRANSFER_BYTES;
+use rota_fs::MAX_TRANSFER_BYTES;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc};

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use nfs3_types::nfs3::{fattr3, ftype3, nfsstat3, nfstime3, set_mtime, specdata3};
-use rota_dbft::fs::{Attributes, Changes, Fault, Kind, Time};
+use rota_fs::{Attributes, Changes, Fault, Kind, Time};
 
 use super::rpc::{Answer, Arguments};
 

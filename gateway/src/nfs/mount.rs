@@ -8,7 +8,7 @@ use nfs3_types::nfs3::nfsstat3;
 use nfs3_types::rpc::{accept_stat_data as Accepted, auth_flavor};
 use nfs3_types::xdr_codec::{List, Opaque};
 use rota_client::Bytes;
-use rota_dbft::fs::{Attributes, Id, Kind, Place, Query};
+use rota_fs::{Attributes, Id, Kind, Place, Query};
 
 use super::rpc::{Answer, Call, Failure, packed};
 use super::volume::Volume;

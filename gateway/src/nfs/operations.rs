@@ -1,7 +1,7 @@
 //! The procedures that change the volume.
 
 use nfs3_types::nfs3::{NFS_PROGRAM as Procedure, *};
-use rota_dbft::fs::{Action, Changes, Done, Id, New, Operation};
+use rota_fs::{Action, Changes, Done, Id, New, Operation};
 
 use super::convert::{self, optional, parse_changes, parse_time};
 use super::rpc::{Answer, Call, ok};

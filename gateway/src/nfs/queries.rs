@@ -2,7 +2,7 @@
 
 use nfs3_types::nfs3::*;
 use nfs3_types::xdr_codec::{BoundedList, List, Opaque, Pack};
-use rota_dbft::fs::{self, Attributes, Contents, Entry, Kind, Listing, Query, Usage, User};
+use rota_fs::{self as fs, Attributes, Contents, Entry, Kind, Listing, Query, Usage, User};
 
 use super::rpc::{Answer, Call, ok};
 use super::volume::Volume;

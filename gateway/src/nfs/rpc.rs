@@ -7,7 +7,7 @@ use nfs3_types::rpc::{
 };
 use nfs3_types::xdr_codec::{Pack, Unpack};
 use rota_client::Bytes;
-use rota_dbft::fs::User;
+use rota_fs::User;
 
 const NOBODY: u32 = 65_534;
 const MAX_GROUPS: u32 = 16;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use nfs3_types::nfs3::{fattr3, nfs_fh3, nfsstat3, post_op_attr};
 use rota_client::{Bytes, Client, Error, Item};
 use rota_core::{Digest, codec};
-use rota_dbft::fs::{self, Attributes, Done, Fault, Id, Operation, Place, Query};
+use rota_fs::{self as fs, Attributes, Done, Fault, Id, Operation, Place, Query};
 use serde::de::DeserializeOwned;
 
 use super::convert;

@@ -25,7 +25,8 @@ mod store;
 pub mod trie;
 mod version;
 
-pub use access::peer::{Hello, LinkId, Peer, Standing};
+pub use access::lease::Leased;
+pub use access::peer::{Caller, Hello, LinkId, Peer, Standing};
 pub use access::refusal::Refusal;
 pub use authority::certificate::{
     Admission, Author, Certificate, CertificateBody, CertificateCache, Grant, Limits, Role,

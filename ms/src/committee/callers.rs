@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use rota_core::{LinkId, Peer, Recipient, Refusal, Role, Standing, Time};
+use rota_core::{Caller, LinkId, Recipient, Refusal, Role, Time};
 
 use super::Io;
 use super::machine::Machine;
@@ -30,8 +30,7 @@ impl Callers {
 
     pub fn handle_ask(
         &mut self,
-        peer: &Peer,
-        standing: Standing,
+        Caller { peer, standing }: Caller,
         id: u64,
         question: Question,
         machine: &mut Machine,

@@ -15,8 +15,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{
-    ClusterVersion, Config, Digest, Env, Epoch, Layer, Observation, Peer, Point, PublicKey, Role,
-    Seat, SecretKey, ServiceSignature, Standing, Time, Verified,
+    Caller, ClusterVersion, Config, Digest, Env, Epoch, Layer, Observation, Peer, Point, PublicKey,
+    Role, Seat, SecretKey, ServiceSignature, Standing, Time, Verified,
 };
 use rota_hotstuff::{Instance, Replica, View};
 
@@ -160,7 +160,8 @@ impl Committee {
         &mut self.watch.prober
     }
 
-    pub fn handle(&mut self, peer: &Peer, standing: Standing, message: EpochMessage, io: &mut Io) {
+    pub fn handle(&mut self, caller: Caller, message: EpochMessage, io: &mut Io) {
+        let Caller { peer, standing } = caller;
         let is_node = matches!(standing, Standing::Listed | Standing::Joiner);
         match (message, self.context.config.header().seat(peer.key)) {
             (EpochMessage::Ask { id, question }, _) => {
@@ -171,7 +172,7 @@ impl Committee {
                 {
                     self.support.want(io.now);
                 }
-                self.callers.handle_ask(peer, standing, id, question, &mut self.machine, io);
+                self.callers.handle_ask(caller, id, question, &mut self.machine, io);
             }
             (EpochMessage::Submit(request), _) if is_node => self.machine.offer(*request, io.now),
             (EpochMessage::SignLease { root }, _) if standing == Standing::Listed => {

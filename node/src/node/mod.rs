@@ -10,7 +10,7 @@ mod standing;
 use std::sync::Arc;
 
 use rota_core::{
-    Alarm, Batch, ClusterVersion, Config, Entropy, Env, Epoch, GroupId, Hello, Io, LinkId,
+    Alarm, Batch, ClusterVersion, Config, Entropy, Env, Epoch, GroupId, Hello, Io, Leased, LinkId,
     MemberId, Outgoing, Peer, Ping, Recipient, Stamp, Store, StoreError, Time, Token,
 };
 use rota_dbft::{Geometry, Services};
@@ -145,12 +145,12 @@ impl Node {
 
     pub fn handle_done(&mut self, done: Done, now: Time) {
         self.env.now = now;
-        let is_leased = self.ms.is_leased(now);
+        let lease = self.ms.lease(now);
         match done.0 {
             _ if self.fence.is_raised() => {}
             Outcome::Ms(done) => self.run_ms(|ms, io| ms.handle_done(done, io)),
             Outcome::Attestor(done) => {
-                self.run(|message| message, |node, io| node.modes.handle_done(done, is_leased, io))
+                self.run(|message| message, |node, io| node.modes.handle_done(done, lease, io))
             }
             Outcome::Attested(_) => {}
         }
@@ -169,14 +169,14 @@ impl Node {
             self.release();
             self.env.is_congested = self.backlog_bytes() > MAX_READ_BACKLOG_BYTES;
             let followed = self.followed;
-            let is_leased = self.ms.is_leased(now);
+            let lease = self.ms.lease(now);
             match self.ms.config().filter(|_| self.fence.is_raised()).cloned() {
                 Some(config) => {
                     self.run(Message::Fence, |node, io| node.fence.advance(&config, io))
                 }
-                None => self.advance_protocols(is_leased),
+                None => self.advance_protocols(lease),
             }
-            let is_unchanged = followed == self.followed && is_leased == self.ms.is_leased(now);
+            let is_unchanged = followed == self.followed && lease == self.ms.lease(now);
             if is_unchanged && !self.outbox.has_released() {
                 break;
             }
@@ -185,22 +185,22 @@ impl Node {
         self.env.take_wake()
     }
 
-    fn advance_protocols(&mut self, is_leased: bool) {
-        if is_leased {
+    fn advance_protocols(&mut self, lease: Option<Leased>) {
+        if lease.is_some() {
             for (peer, envelope, bytes) in self.unleased.take() {
                 self.receive(&peer, envelope, bytes);
             }
         }
         let (was_leased, reported) = &mut self.advanced;
-        if std::mem::replace(was_leased, is_leased) != is_leased || self.dbqs.has_chores() {
+        if std::mem::replace(was_leased, lease.is_some()) != lease.is_some()
+            || self.dbqs.has_chores()
+        {
             self.dbqs_alarm.ring();
         }
         let mut io = Io::new(&mut self.env);
-        io.nest(Message::Dbqs, |io| {
-            self.dbqs_alarm.advance(io, |io| self.dbqs.advance(is_leased, io))
-        });
-        io.nest(Message::Dbft, |io| self.dbft.advance(is_leased, io));
-        self.modes.advance(is_leased, &mut io);
+        io.nest(Message::Dbqs, |io| self.dbqs_alarm.advance(io, |io| self.dbqs.advance(lease, io)));
+        io.nest(Message::Dbft, |io| self.dbft.advance(lease, io));
+        self.modes.advance(lease, &mut io);
         // A member holds an arc only if it does for both.
         let held = self.dbqs.held().filter(|&group| self.dbft.holds(group));
         let held: Vec<_> = held.chain(self.modes.held()).collect();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rota_core::{
-    Config, Env, GroupId, Io, KEEPERS, MemberId, MobileTerms, Peer, Point, SecretKey, Standing,
+    Caller, Config, Env, GroupId, Io, KEEPERS, Leased, MemberId, MobileTerms, Point, SecretKey,
 };
 use rota_dbqs::{attested, mobile};
 
@@ -55,31 +55,36 @@ impl Modes {
 
     pub fn handle(
         &mut self,
-        (peer, standing): (&Peer, Standing),
+        caller: Caller,
         message: Message,
-        is_leased: bool,
+        lease: Option<Leased>,
         io: &mut Io<Message>,
     ) {
         match (message, &mut self.attestor, &mut self.keeper) {
             (Message::Attested(message), Some(attestor), _) => {
-                io.nest(attested, |io| attestor.handle(peer, standing, *message, is_leased, io));
+                io.nest(attested, |io| attestor.handle(caller, *message, lease, io));
             }
             (Message::Mobile(message), _, Some(keeper)) => {
-                io.nest(Message::Mobile, |io| keeper.handle(peer, standing, message, io));
+                io.nest(Message::Mobile, |io| keeper.handle(caller, message, io));
             }
             _ => {}
         }
     }
 
-    pub fn handle_done(&mut self, done: attested::Done, is_leased: bool, io: &mut Io<Message>) {
+    pub fn handle_done(
+        &mut self,
+        done: attested::Done,
+        lease: Option<Leased>,
+        io: &mut Io<Message>,
+    ) {
         if let Some(attestor) = &mut self.attestor {
-            io.nest(attested, |io| attestor.handle_done(done, is_leased, io));
+            io.nest(attested, |io| attestor.handle_done(done, lease, io));
         }
     }
 
-    pub fn advance(&mut self, is_leased: bool, io: &mut Io<Message>) {
+    pub fn advance(&mut self, lease: Option<Leased>, io: &mut Io<Message>) {
         if let Some(attestor) = &mut self.attestor {
-            io.nest(attested, |io| attestor.advance(is_leased, io));
+            io.nest(attested, |io| attestor.advance(lease, io));
         }
         if let Some(keeper) = &mut self.keeper {
             io.nest(Message::Mobile, |io| keeper.advance(io));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rota_core::{Config, Epoch, Misbehaviour, Observation, Peer, Refusal, Standing, Time};
+use rota_core::{Caller, Config, Epoch, Misbehaviour, Observation, Peer, Refusal, Standing, Time};
 use rota_ms::ConfigMessage;
 
 use super::{LOOPBACK, Node};
@@ -115,37 +115,34 @@ impl Node {
 
     fn dispatch(&mut self, peer: &Peer, epoch: Epoch, message: Message) {
         let Some(config) = self.ms.config() else { return };
-        match (peer.standing(config), message) {
+        let caller = Caller { peer, standing: peer.standing(config) };
+        match (caller.standing, message) {
             // A later Config may list it.
             (Standing::Stranger(_), _) if peer.link == LOOPBACK || epoch > config.epoch() => {}
             (Standing::Stranger(reason), _) => self.run_ms(|ms, io| ms.refuse(peer, reason, io)),
-            (standing, Message::Ms(message)) => {
-                self.run_ms(|ms, io| ms.handle(peer, standing, message, io));
+            (_, Message::Ms(message)) => {
+                self.run_ms(|ms, io| ms.handle(caller, message, io));
             }
             (Standing::Listed, Message::Mark(message)) => {
                 self.run(Message::Mark, |node, io| node.rollback_guard.handle(peer, message, io));
             }
             (_, Message::Mark(_) | Message::Fence(_) | Message::Extension(_)) => {}
-            (standing, Message::Relay(message)) => self.receive_relayed(peer, standing, message),
-            (standing, message @ (Message::Attested(_) | Message::Mobile(_))) => {
-                let is_leased = self.ms.is_leased(self.env.now);
+            (_, Message::Relay(message)) => self.receive_relayed(caller, message),
+            (_, message @ (Message::Attested(_) | Message::Mobile(_))) => {
+                let lease = self.ms.lease(self.env.now);
                 self.run(
                     |message| message,
-                    |node, io| node.modes.handle((peer, standing), message, is_leased, io),
+                    |node, io| node.modes.handle(caller, message, lease, io),
                 );
             }
-            (standing, Message::Dbqs(message)) => {
+            (_, Message::Dbqs(message)) => {
                 self.dbqs_alarm.ring();
-                let is_leased = self.ms.is_leased(self.env.now);
-                self.run(Message::Dbqs, |node, io| {
-                    node.dbqs.handle(peer, standing, message, is_leased, io)
-                });
+                let lease = self.ms.lease(self.env.now);
+                self.run(Message::Dbqs, |node, io| node.dbqs.handle(caller, message, lease, io));
             }
-            (standing, Message::Dbft(message)) => {
-                let is_leased = self.ms.is_leased(self.env.now);
-                self.run(Message::Dbft, |node, io| {
-                    node.dbft.handle(peer, standing, message, is_leased, io)
-                });
+            (_, Message::Dbft(message)) => {
+                let lease = self.ms.lease(self.env.now);
+                self.run(Message::Dbft, |node, io| node.dbft.handle(caller, message, lease, io));
             }
         }
     }

@@ -1,6 +1,6 @@
 //! A node's two parts in a [relay](crate::relay): the proxy, and the member at the far end.
 
-use rota_core::{Outgoing, Peer, Recipient, Standing};
+use rota_core::{Caller, Outgoing, Peer, Recipient, Standing};
 
 use super::Node;
 use crate::relay::{Forward, Proxy, RelayMessage};
@@ -9,8 +9,7 @@ use crate::{Envelope, Message};
 impl Node {
     pub(super) fn receive_relayed(
         &mut self,
-        peer: &Peer,
-        standing: Standing,
+        Caller { peer, standing }: Caller,
         message: RelayMessage,
     ) {
         let Some(config) = self.ms.config().cloned() else { return };

@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::{ClusterVersion, Limits, codec};
-use rota_dbft::kv::{
-    self, Changes, Compare, Cursor, Delete, Keys, LeaseId, Operation, PlainPut, Put, Query, Range,
-    Relation, Reply, Retention, Txn,
-};
+use rota_dbft::Outcome;
 use rota_dbft::workbench::Workbench;
-use rota_dbft::{Outcome, Services, fs};
+use rota_fs as fs;
+use rota_kv::{
+    self as kv, Changes, Compare, Cursor, Delete, Keys, LeaseId, Operation, PlainPut, Put, Query,
+    Range, Relation, Reply, Retention, Txn,
+};
 
 use crate::{decode, tagged};
 
@@ -26,7 +27,7 @@ pub fn replies(bytes: &[u8]) -> Vec<Bytes> {
     let service = [kv::SERVICE, fs::SERVICE][usize::from(choice % 2)];
     let version = [ClusterVersion::V1, ClusterVersion::NEWEST][usize::from(choice / 2 % 2)];
     let (mut bench, mut replies) =
-        (Workbench::at(version, service, Services::default()), Vec::new());
+        (Workbench::at(version, service, rota_node::bundled_services()), Vec::new());
     bench.limits = Limits { quota_bytes: Some(66 << 10), ..Limits::default() };
     for _ in 0..MAX_REQUESTS {
         let Some((&length, rest)) = bytes.split_first() else { break };

@@ -10,8 +10,8 @@ use rota_core::files::ProfileFile;
 use rota_core::{
     Author, Config, Digest, Epoch, Hello, Recipient, SecretKey, Verified, codec, document,
 };
-use rota_dbft::kv::{self, Operation, Put, Txn};
 use rota_dbft::{Bundle, Command, GroupMessage, RequestId};
+use rota_kv::{self as kv, Operation, Put, Txn};
 use rota_net::{Inbox, Network};
 use rota_node::{Envelope, Message};
 use tokio::task::JoinSet;

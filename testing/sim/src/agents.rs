@@ -13,7 +13,7 @@ use bytes::Bytes;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rota_core::{
-    ClusterId, Env, Hello, Io, LinkId, MobileModel, MobileTerms, Outgoing, Peer, PublicKey,
+    Caller, ClusterId, Env, Hello, Io, LinkId, MobileModel, MobileTerms, Outgoing, Peer, PublicKey,
     Recipient, Role, Settings, Stamp, Standing, Time, fixtures,
 };
 use rota_dbqs::mobile::{Call, Client, Message, Register, Replica, Value};
@@ -222,7 +222,11 @@ impl Run {
                     Hello { cluster, certificate: None },
                     cluster,
                 );
-                server.handle(&peer, Standing::Client(Role::Writer), message, &mut io);
+                server.handle(
+                    Caller { peer: &peer, standing: Standing::Client(Role::Writer) },
+                    message,
+                    &mut io,
+                );
             }
             server.advance(&mut io);
         } else {

@@ -13,8 +13,8 @@ mod standing;
 use std::collections::BTreeSet;
 
 use rota_core::{
-    ClusterId, ClusterVersion, Config, Digest, Disk, Env, Group, GroupId, Layer, LinkId,
-    Observation, Peer, Recipient, Role, Standing, Time, codec,
+    Caller, ClusterId, ClusterVersion, Config, Digest, Disk, Env, Group, GroupId, Layer, Leased,
+    LinkId, Observation, Recipient, Role, Standing, Time, codec,
 };
 use rota_hotstuff::{App, Height};
 
@@ -209,8 +209,7 @@ impl Instance {
 
     pub fn handle(
         &mut self,
-        peer: &Peer,
-        standing: Standing,
+        Caller { peer, standing }: Caller,
         message: GroupMessage,
         config: &Config,
         shared: &mut Shared,
@@ -284,7 +283,7 @@ impl Instance {
     pub fn advance(
         &mut self,
         config: &Config,
-        is_leased: bool,
+        lease: Option<Leased>,
         shared: &mut Shared,
         io: &mut GroupIo,
     ) {
@@ -295,7 +294,7 @@ impl Instance {
         );
         self.check_standing(shared.key.public(), io);
         self.truncate_log(io);
-        if is_leased {
+        if lease.is_some() {
             self.recover(config, shared, io);
         }
         if let Phase::Running(running) = &mut self.phase {
@@ -323,7 +322,7 @@ impl Instance {
             self.pool = Pool::default();
         }
         let height = self.consensus.committed_height();
-        if is_leased {
+        if lease.is_some() {
             self.checkpoints.advance(config, height, io);
         }
         self.acknowledge(io);

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use rota_core::{
-    Config, Digest, Layer, Observation, Peer, PublicKey, Recipient, Refusal, Role, Seat,
-    ServiceSignature, Standing, codec,
+    Caller, Config, Digest, Layer, Observation, PublicKey, Recipient, Refusal, Role, Seat,
+    ServiceSignature, codec,
 };
 
 use super::{Done, Member, Outcome, signer};
@@ -21,7 +21,7 @@ const LEAST_WEIGHT: usize = 64 << 10;
 impl Member {
     pub(super) fn handle_order(
         &mut self,
-        (peer, standing): (&Peer, Standing),
+        Caller { peer, standing }: Caller,
         salt: [u8; 16],
         order: Order,
         config: &Config,

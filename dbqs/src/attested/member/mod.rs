@@ -8,8 +8,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rota_core::{
-    Attestors, Config, Digest, Disk, Env, FairQuota, GroupId, MemberId, Peer, Point, PublicKey,
-    Recipient, Seat, SecretKey, ServiceSignature, Stamp, Standing, Statement, Table,
+    Attestors, Caller, Config, Digest, Disk, Env, FairQuota, GroupId, Leased, MemberId, Peer,
+    Point, PublicKey, Recipient, Seat, SecretKey, ServiceSignature, Stamp, Standing, Statement,
+    Table,
 };
 
 use super::evidence::State;
@@ -196,15 +197,8 @@ impl Member {
         io.disk.leave_annex();
     }
 
-    /// `is_leased` says whether this node holds a lease.
-    pub fn handle(
-        &mut self,
-        peer: &Peer,
-        standing: Standing,
-        message: Message,
-        is_leased: bool,
-        io: &mut Io,
-    ) {
+    pub fn handle(&mut self, caller: Caller, message: Message, lease: Option<Leased>, io: &mut Io) {
+        let Caller { peer, standing } = caller;
         let Some(config) = self.config.clone() else { return };
         let Some(attestors) = config.header().attestors.as_deref() else { return };
         // [S30] Nothing that a switched member says counts before its token has, so a newcomer learns
@@ -223,14 +217,10 @@ impl Member {
         let is_of_this_group = message.birth == attestors.birth && self.group().is_some();
         match (message.body, attestors.seat(peer.key)) {
             (Body::Storage(message), _) if !matches!(*message, crate::Message::Requests(_)) => {
-                self.with_store(io, |replica, io| {
-                    replica.handle(peer, standing, *message, is_leased, io)
-                });
+                self.with_store(io, |replica, io| replica.handle(caller, *message, lease, io));
             }
             _ if !is_of_this_group => {}
-            (Body::Order { salt, order }, _) => {
-                self.handle_order((peer, standing), salt, order, &config, io)
-            }
+            (Body::Order { salt, order }, _) => self.handle_order(caller, salt, order, &config, io),
             (Body::Ask { nonce, key, known }, Some(_)) => {
                 self.handle_ask(peer.key, nonce, key, known, io)
             }
@@ -245,13 +235,18 @@ impl Member {
         }
     }
 
-    pub fn handle_done(&mut self, Done { account, outcome }: Done, is_leased: bool, io: &mut Io) {
+    pub fn handle_done(
+        &mut self,
+        Done { account, outcome }: Done,
+        lease: Option<Leased>,
+        io: &mut Io,
+    ) {
         account.inspect(|&(cause, weight)| self.job_room.give_back(cause, weight));
         match outcome {
             Some(Outcome::Token(token, waiting)) => {
                 let (peer, standing, message) = *waiting;
                 self.switch(token, &mut io.disk);
-                self.handle(&peer, standing, message, is_leased, io);
+                self.handle(Caller { peer: &peer, standing }, message, lease, io);
             }
             Some(Outcome::Certified { from, nonce, record, certificate }) => {
                 self.store(from, nonce, (record, Some(certificate)), false, io);
@@ -266,8 +261,8 @@ impl Member {
         }
     }
 
-    pub fn advance(&mut self, is_leased: bool, io: &mut Io) {
-        self.with_store(io, |replica, io| replica.advance(is_leased, io));
+    pub fn advance(&mut self, lease: Option<Leased>, io: &mut Io) {
+        self.with_store(io, |replica, io| replica.advance(lease, io));
         let Some(period) = self.attestors().map(|attestors| attestors.period) else { return };
         if self.period.is_none_or(|(known, _)| known != period) {
             let began = self.period.insert((period, io.date));

@@ -42,6 +42,13 @@ pub enum Standing {
     Stranger(Refusal),
 }
 
+/// The sender of a message, with what the receiver's current Config allows it.
+#[derive(Clone, Copy, Debug)]
+pub struct Caller<'a> {
+    pub peer: &'a Peer,
+    pub standing: Standing,
+}
+
 impl Peer {
     /// `key` is the one that the connection authenticated.
     pub fn new(link: LinkId, key: PublicKey, hello: Hello, cluster: ClusterId) -> Self {

@@ -79,7 +79,7 @@ impl Disk {
         written.unwrap_or_else(|| self.checked(self.store.get(table, key)))
     }
 
-    /// See [`Store::expect`].
+    /// See [`Store::prefetch`].
     pub fn prefetch(&self, table: Table, keys: &mut dyn Iterator<Item = &[u8]>) {
         self.store.prefetch(self.actual(table), keys);
     }

@@ -7,8 +7,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use rota_core::{Grant, Role, Settings, fixtures};
-use rota_dbft::kv::Query;
 use rota_dbqs::{Call as Storage, Count, ObjectName, Record};
+use rota_kv::Query;
 use rota_node::{Answer, Call, Failure, Message};
 
 use super::Report;

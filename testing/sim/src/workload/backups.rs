@@ -3,7 +3,8 @@
 use rand_chacha::ChaCha8Rng;
 use rota_core::{ClusterVersion, Digest, Span, codec};
 use rota_dbft::backup::{Piece, Snapshot, Walk};
-use rota_dbft::{Kind, item_key, kv};
+use rota_dbft::{Kind, item_key};
+use rota_kv as kv;
 use rota_node::{Answer, Call, Failure};
 
 use super::{Outcome, Traffic, keys};

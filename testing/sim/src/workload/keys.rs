@@ -7,10 +7,10 @@ use porcupine_rs::Model;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use rota_core::codec;
-use rota_dbft::kv::{
-    self, Compare, Delete, KeyValue, Keys, Operation, Put, Query, Range, Relation, Reply, Txn,
-};
 use rota_dbft::{InvalidCall, Kind, Response};
+use rota_kv::{
+    self as kv, Compare, Delete, KeyValue, Keys, Operation, Put, Query, Range, Relation, Reply, Txn,
+};
 use rota_node::{Answer, Call, Failure};
 
 use super::history::History;

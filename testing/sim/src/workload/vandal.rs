@@ -6,10 +6,10 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 use rota_core::{Author, Epoch, Group, Role, Stamp, Time, Verified, codec, fixtures};
-use rota_dbft::kv::{self, Operation, Txn};
 use rota_dbft::{Bundle, Command, GroupMessage, RequestId};
 use rota_dbqs::table::{Cell, Columns, Row};
 use rota_dbqs::{Count, Record};
+use rota_kv::{self as kv, Operation, Txn};
 use rota_node::Message;
 
 use super::objects::Objects;

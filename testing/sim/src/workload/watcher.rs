@@ -1,7 +1,7 @@
 //! Watches one keyspace from its start, and rebuilds it from the events.
 
 use rand_chacha::ChaCha8Rng;
-use rota_dbft::kv::{Changes, Cursor, Keys, Query, Reply};
+use rota_kv::{Changes, Cursor, Keys, Query, Reply};
 use rota_node::{Call, Failure};
 
 use super::keys::{self, Contents};

@@ -84,7 +84,7 @@ impl Machine {
             certificate,
             incarnation,
             store: Arc::new(store),
-            services: Services::default(),
+            services: rota_node::bundled_services(),
             process: None,
             liar: None,
             is_faulty: false,

@@ -7,9 +7,9 @@ use rota_core::{
     CertificateBody, ClusterId, Epoch, Grant, Refusal, RingId, Role, Span, Verified, fixtures,
 };
 use rota_dbft::backup::{Piece, Restoration, Snapshot, Walk};
-use rota_dbft::kv::{self, Changes, Cursor, Keys, Query, Reply};
 use rota_dbft::{GroupMessage, Kind, Outcome, item_key};
 use rota_dbqs::{Call as Storage, Count, Found, ObjectName, Record};
+use rota_kv::{self as kv, Changes, Cursor, Keys, Query, Reply};
 use rota_node::{Answer, Call, Failure, FenceMessage, Health, Message};
 use rota_sim::adversary::Liar;
 use rota_sim::workload::{bytes, keys};

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use rota_core::{Settings, Time};
-use rota_dbft::kv::{LeaseId, Operation, Put, Query, Reply, Txn};
 use rota_dbft::{Command, GroupMessage};
+use rota_kv::{LeaseId, Operation, Put, Query, Reply, Txn};
 use rota_node::Message;
 use rota_sim::adversary::Liar;
 use rota_sim::workload::keys;

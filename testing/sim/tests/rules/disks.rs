@@ -173,7 +173,7 @@ fn a_leader_whose_proposal_outran_its_disk_may_crash() {
             .keys(Table::Log, &rota_dbft::instance_id(stage.config().cluster(), stage.group().id).0)
     };
     let before = log(&stage);
-    let increment = rota_dbft::kv::Operation::Increment { key: "n".into(), by: 1 };
+    let increment = rota_kv::Operation::Increment { key: "n".into(), by: 1 };
     stage.world.begin(
         stage.admin,
         rota_sim::workload::keys::execute(0, &increment),
@@ -184,5 +184,5 @@ fn a_leader_whose_proposal_outran_its_disk_may_crash() {
     assert_eq!(log(&stage), before);
     stage.restart([leader]);
     stage.wait();
-    assert_eq!(stage.increment(), Ok(rota_dbft::kv::Reply::Number(3)));
+    assert_eq!(stage.increment(), Ok(rota_kv::Reply::Number(3)));
 }

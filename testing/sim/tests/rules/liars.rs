@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 use rota_core::{Grant, Settings, fixtures};
-use rota_dbft::kv::{Operation, Reply};
 use rota_dbqs::{Action, Record};
+use rota_kv::{Operation, Reply};
 use rota_node::{Call, Health, Message};
 use rota_sim::adversary::{Liar, Twin};
 use rota_sim::workload::{Workload, bytes, keys};

@@ -1,10 +1,10 @@
 //! What a faulty or greedy client can take from the others.
 
 use rota_core::{Author, Digest, Epoch, Grant, Limits, Refusal, Role, Verified, fixtures};
-use rota_dbft::kv::{Delete, Keys, Operation, Put, Txn};
 use rota_dbqs::{
     Action, Call as Storage, Count, Message as Dbqs, ObjectName, Part, Record, Request,
 };
+use rota_kv::{Delete, Keys, Operation, Put, Txn};
 use rota_node::{Call, Failure, Message};
 use rota_sim::Host;
 use rota_sim::adversary::{Act, Adversary};
@@ -96,7 +96,7 @@ fn a_quota_on_blobs_and_objects_holds_through_restarts_and_handovers_and_a_delet
 #[test]
 fn a_quota_on_keys_moves_with_its_items_and_is_given_back_by_deleting_and_compacting() {
     let (mut stage, client) = Stage::with_quota(20 << 20);
-    let txn = |op: rota_dbft::kv::Op| keys::execute(0, &Operation::Txn(Txn::new().then(op)));
+    let txn = |op: rota_kv::Op| keys::execute(0, &Operation::Txn(Txn::new().then(op)));
     let put = |key| txn(Put::new([key], vec![key; 1 << 20]).into());
     // Each counts twice, since the history has it too.
     let fitting = (0..).take_while(|&key| stage.call_as(client, put(key)).is_ok()).count();

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use rota_core::{Disk, Grant, Settings, Table};
-use rota_dbft::kv::{Delete, Keys, LeaseId, Op, Operation, Put, Query, Reply, Txn};
-use rota_dbft::{Geometry, GroupMessage, Item, Kind, Rejection, Service, Services};
+use rota_dbft::{Geometry, GroupMessage, Item, Kind, Rejection, Service};
+use rota_kv::{Delete, Keys, LeaseId, Op, Operation, Put, Query, Reply, Txn};
 use rota_node::{Answer, Call, Failure, Health, Message};
 use rota_sim::workload::keys;
 
@@ -236,7 +236,7 @@ impl Service for Adder {
 fn a_failing_service_takes_no_node_down_and_a_replica_that_departs_repairs_itself() {
     let mut stage = Stage::with(4, steady());
     for node in 0..4 {
-        let mut services = Services::default();
+        let mut services = rota_node::bundled_services();
         services.add("adder", Adder(if node == 3 { 100 } else { 1 }));
         stage.world.install(node, services);
     }

@@ -33,8 +33,7 @@ fn a_client_talks_to_its_proxy_alone_whatever_it_stores() {
     let tap = stage.lose(|_, _, _| false);
     stage.put_column(client, Strong, "a", 1).unwrap();
     assert_eq!(stage.get_row(client, Strong), Ok(columns(&[("a", 1)])));
-    let increment =
-        keys::execute(0, &rota_dbft::kv::Operation::Increment { key: "n".into(), by: 1 });
+    let increment = keys::execute(0, &rota_kv::Operation::Increment { key: "n".into(), by: 1 });
     stage.world.call(client, increment, A_WHILE).unwrap().unwrap();
     assert_eq!(tap.count(|from, to, _| from == client && to != 5 || to == client && from != 5), 0);
 }

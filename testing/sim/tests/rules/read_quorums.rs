@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rota_dbft::GroupMessage;
-use rota_dbft::kv::{Query, Reply};
 use rota_dbqs::{Action, Call as Storage, Message as Dbqs};
+use rota_kv::{Query, Reply};
 use rota_node::{Answer, Call, Message};
 use rota_sim::workload::{bytes, keys};
 

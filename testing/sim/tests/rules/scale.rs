@@ -156,7 +156,7 @@ fn a_client_fetches_only_the_parts_of_a_config_that_its_calls_need() {
             assert!(
                 matches!(stage.call(read.clone()), Ok(Answer::Value(Some(value))) if value == bytes(1))
             );
-            assert_eq!(stage.increment(), Ok(rota_dbft::kv::Reply::Number(round)));
+            assert_eq!(stage.increment(), Ok(rota_kv::Reply::Number(round)));
             let grant = Grant::Revoke { key: stage.group().id.leader };
             let certificate = fixtures::certificate(&stage.world.genesis, grant).into_signed();
             stage.world.call(admin, Call::Submit(Box::new(certificate)), A_WHILE).unwrap().unwrap();

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rota_core::{Limits, Refusal, Role};
 
-use rota_dbft::kv::{Operation, Put, Query, Reply, Txn};
+use rota_kv::{Operation, Put, Query, Reply, Txn};
 use rota_node::Failure;
 use rota_sim::Host;
 use rota_sim::workload::keys;

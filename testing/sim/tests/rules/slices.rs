@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rota_core::{Disk, Table};
 use rota_dbft::GroupMessage;
-use rota_dbft::kv::{Changes, Cursor, Delete, Keys, Operation, Put, Query, Reply, Txn};
+use rota_kv::{Changes, Cursor, Delete, Keys, Operation, Put, Query, Reply, Txn};
 use rota_node::{Failure, Message};
 use rota_sim::workload::keys;
 

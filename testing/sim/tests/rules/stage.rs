@@ -9,10 +9,10 @@ use rota_core::{
     ClusterVersion, Config, Consistency, Digest, Disk, Grant, Group, Role, Settings, Stamp, Table,
     fixtures,
 };
-use rota_dbft::kv::{Keys, Operation, Put, Query, Range, Reply, Txn};
 use rota_dbft::{GroupMessage, item_key};
 use rota_dbqs::table::{self, Cell, Columns, Row, RowName};
 use rota_dbqs::{Action, Call as Storage, Found, ObjectName};
+use rota_kv::{Keys, Operation, Put, Query, Range, Reply, Txn};
 use rota_node::{Answer, Call, Failure, Message};
 use rota_sim::workload::{bytes, keys, rows};
 use rota_sim::{Host, World, checks};

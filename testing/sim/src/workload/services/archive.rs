@@ -8,9 +8,9 @@ use bytes::Bytes;
 use rand_chacha::ChaCha8Rng;
 use rota_core::{Digest, Span, codec};
 use rota_dbft::backup::{Piece, Restoration, Snapshot, Walk};
-use rota_dbft::kv::{self, Keys, Operation, Put, Query, Range, Reply, Txn};
 use rota_dbft::{Kind, item_key};
 use rota_dbqs::{Call as Storage, Found, ObjectName, Record, blob};
+use rota_kv::{self as kv, Keys, Operation, Put, Query, Range, Reply, Txn};
 use rota_node::backup::BackupEntry;
 use rota_node::{Answer, Call, Failure};
 

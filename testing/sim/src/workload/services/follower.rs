@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
-use rota_dbft::kv::{Changes, Cursor, Delete, KeyValue, Keys, Operation, Put, Query, Reply, Txn};
+use rota_kv::{Changes, Cursor, Delete, KeyValue, Keys, Operation, Put, Query, Reply, Txn};
 use rota_node::{Call, Failure};
 
 use super::MANY_KEYS;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use rota_core::Time;
-use rota_dbft::kv::{self, LeaseId, Operation, Put, Query, Reply, Txn};
+use rota_kv::{self as kv, LeaseId, Operation, Put, Query, Reply, Txn};
 use rota_node::{Call, Failure};
 
 use crate::checks::ensure;

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use rand_chacha::ChaCha8Rng;
 use rota_core::ClusterVersion;
 use rota_dbft::workbench::Workbench;
-use rota_dbft::{Kind, Outcome as Executed, Services};
+use rota_dbft::{Kind, Outcome as Executed};
 use rota_node::{Answer, Call, Failure};
 
 use crate::checks::ensure;
@@ -31,7 +31,7 @@ pub(super) struct Mirror<S> {
 impl<S: Script> Mirror<S> {
     /// The lone executor has the rules of `version`.
     pub fn new(version: ClusterVersion) -> Self {
-        let reference = Workbench::at(version, S::SERVICE, Services::default());
+        let reference = Workbench::at(version, S::SERVICE, rota_node::bundled_services());
         Self { script: S::default(), reference, items_given_up: 0 }
     }
 }

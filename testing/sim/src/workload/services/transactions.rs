@@ -5,8 +5,8 @@ use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use rota_core::codec;
 use rota_dbft::Kind;
-use rota_dbft::kv::{
-    self, Changes, Compare, Cursor, Delete, Keys, Op, Operation, Put, Query, Range, Relation,
+use rota_kv::{
+    self as kv, Changes, Compare, Cursor, Delete, Keys, Op, Operation, Put, Query, Range, Relation,
     Reply, Retention, Txn,
 };
 

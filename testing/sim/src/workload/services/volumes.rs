@@ -6,7 +6,7 @@ use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 use rota_core::codec;
 use rota_dbft::Kind;
-use rota_dbft::fs::{self, Action, Changes, Done, Fault, Id, New, Operation, Place, Query, User};
+use rota_fs::{self as fs, Action, Changes, Done, Fault, Id, New, Operation, Place, Query, User};
 
 use super::mirror::Script;
 

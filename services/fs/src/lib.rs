@@ -1,0 +1,3 @@
+//! Rota's file system service.
+
+pub use rota_dbft::fs::*;
