@@ -1,4 +1,9 @@
-//! The blocks: a committed chain on disk, and the branches above it, which are in memory too.
+//! The block tree: the committed chain, which is on disk alone, and the uncommitted branches above
+//! its tip, which are in memory too.
+//!
+//! Blocks are stored by hash in `Table::Blocks`, and their QCs in `Table::Log`. A commit therefore
+//! moves a small record and never rewrites a payload. Forks are pruned as the committed height
+//! passes them, and the app truncates the log below its checkpoints.
 
 use std::collections::BTreeMap;
 
@@ -8,10 +13,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::types::{Block, Height, Qc};
 
-/// What follows the instance id in a stored key.
+/// The kind of a record in `Table::Log`: the byte after the instance's id in its key.
 #[derive(Clone, Copy)]
 pub(crate) enum Record {
-    Promises = 0,
+    /// The safety state and the highest TC.
+    SafetyState = 0,
+    /// The bounds of the committed chain.
     Chain = 1,
     /// By hash: an uncommitted block's certificate, if it has one.
     Branch = 2,
@@ -25,12 +32,13 @@ impl Record {
     }
 }
 
-/// A block is written once, whatever becomes of it.
+/// A block's key does not depend on whether it has committed, so the block is written only once.
 fn block_key(instance: Digest, hash: Digest) -> Vec<u8> {
     [instance.0, hash.0].concat()
 }
 
-/// The instance and the height whose commit a record of the log is, if any. It holds a [`Qc`].
+/// If `key` is that of a commit record in `Table::Log`, returns the record's instance and height.
+/// The record's value is a [`Qc`]. The simulator checks agreement by watching these writes.
 pub fn committed_by(key: &[u8]) -> Option<(Digest, Height)> {
     let (&instance, rest) = key.split_first_chunk()?;
     let height = rest.strip_prefix(&[Record::Committed as u8])?.try_into().ok()?;
@@ -42,9 +50,11 @@ pub fn committed_by(key: &[u8]) -> Option<(Digest, Height)> {
 struct Chain {
     floor: Height,
     height: Height,
+    /// The hash of the last committed block.
     tip: Digest,
 }
 
+/// An uncommitted block, with its own QC once that is known.
 #[derive(Clone, Debug)]
 struct Branch {
     block: Block,
@@ -59,6 +69,7 @@ pub(crate) struct Tree {
 }
 
 impl Tree {
+    /// Loads the bounds of the chain and every uncommitted block.
     pub fn open(instance: Digest, disk: &Disk) -> Self {
         let root = Chain { floor: Height::default(), height: Height::default(), tip: instance };
         let chain = disk.get(Table::Log, &Record::Chain.key(instance, &[])).unwrap_or(root);
@@ -93,12 +104,13 @@ impl Tree {
         self.chain.floor
     }
 
-    /// An uncommitted block.
+    /// The uncommitted block with this hash.
     pub fn get(&self, hash: Digest) -> Option<&Block> {
         self.branches.get(&hash).map(|branch| &branch.block)
     }
 
-    /// Of a block that can still be extended.
+    /// The height of a block that can still be extended: the committed tip, or an uncommitted
+    /// block.
     pub fn height_of(&self, hash: Digest) -> Option<Height> {
         let Chain { height, tip, .. } = self.chain;
         if hash == tip { Some(height) } else { self.get(hash).map(|block| block.height) }
@@ -109,6 +121,7 @@ impl Tree {
         self.height_of(block.justify.block).map(Height::next) == Some(block.height)
     }
 
+    /// Stores an uncommitted block, unless it is here already.
     pub fn insert(&mut self, hash: Digest, block: Block, disk: &mut Disk) {
         if !self.branches.contains_key(&hash) {
             disk.put(Table::Blocks, &block_key(self.instance, hash), &block);
@@ -117,7 +130,8 @@ impl Tree {
         }
     }
 
-    /// Returns the block if it is here and had no certificate before.
+    /// Attaches a verified QC to its block. Returns the block if it is here and had no QC before,
+    /// so that the caller applies the commit rule once for each block.
     pub fn certify(&mut self, qc: &Qc, disk: &mut Disk) -> Option<&Block> {
         let key = self.branch_key(qc.block);
         let branch = self.branches.get_mut(&qc.block).filter(|b| b.certificate.is_none())?;
@@ -131,7 +145,7 @@ impl Tree {
         std::iter::successors(self.get(hash), |block| self.get(block.justify.block))
     }
 
-    /// The uncommitted work in `hash` and its ancestors.
+    /// The payloads of `hash` and its uncommitted ancestors, without the empty ones.
     pub fn work_up_to(&self, hash: Digest) -> Vec<Bytes> {
         let payloads = self.ancestry(hash).map(|block| block.payload.clone());
         payloads.filter(|payload| !payload.is_empty()).collect()
@@ -145,6 +159,7 @@ impl Tree {
             return Vec::new();
         }
         let (mut blocks, mut certificate) = (Vec::new(), qc.clone());
+        // Walk from child to parent. Each block's `justify` is the QC to store for its parent.
         while let Some(Branch { block, .. }) = self.branches.remove(&certificate.block) {
             disk.delete(Table::Log, &self.branch_key(certificate.block));
             disk.put(Table::Log, &self.committed_key(block.height), &certificate);
@@ -156,7 +171,8 @@ impl Tree {
         blocks
     }
 
-    /// Also drops the branches that can no longer commit.
+    /// Stores new bounds, and prunes the forks at or below the committed height, which can no
+    /// longer commit.
     fn set_chain(&mut self, chain: Chain, disk: &mut Disk) {
         self.chain = chain;
         disk.put(Table::Log, &Record::Chain.key(self.instance, &[]), &chain);
@@ -168,6 +184,7 @@ impl Tree {
         }
     }
 
+    /// Deletes the committed blocks up to and including `floor`.
     pub fn truncate(&mut self, floor: Height, disk: &mut Disk) {
         let floor = floor.clamp(self.chain.floor, self.chain.height);
         for height in self.chain.floor.next().0..=floor.0 {
@@ -180,18 +197,22 @@ impl Tree {
         self.set_chain(Chain { floor, ..self.chain }, disk);
     }
 
+    /// Drops the whole log and makes `tip` the last committed block, for state transfer.
     pub fn skip_to(&mut self, height: Height, tip: Digest, disk: &mut Disk) {
+        assert!(height > self.chain.height, "a commit is never taken back");
         self.truncate(self.chain.height, disk);
         self.set_chain(Chain { floor: height, height, tip }, disk);
     }
 
+    /// The committed block at `height` with its QC, unless it has been truncated.
     pub fn committed(&self, height: Height, disk: &Disk) -> Option<(Block, Qc)> {
         let is_kept = self.chain.floor < height && height <= self.chain.height;
         let qc: Qc = is_kept.then(|| disk.require(Table::Log, &self.committed_key(height)))??;
         Some((self.read(qc.block, disk)?, qc))
     }
 
-    /// The certified blocks above `height`, parents first; none if the first of them is gone.
+    /// The certified blocks above `height`, committed or not, parents first. There are none if the
+    /// first has been truncated, since the receiver could not attach the rest.
     pub fn certified_after(
         &self,
         height: Height,

@@ -1,15 +1,15 @@
-//! What replicas say to each other, and how its signatures are checked.
+//! Blocks, certificates, and the messages that carry them. `instance` verifies their signatures.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use rota_core::{ClusterVersion, Digest, Seat, Signature, Statement, all_signed};
+use rota_core::{ClusterVersion, Digest, Seat, Signature, Statement};
 use serde::{Deserialize, Serialize};
 
-use crate::Instance;
-
+/// The largest payload that a follower accepts in a block.
 pub const MAX_PAYLOAD_BYTES: usize = 2 << 20;
 
+/// What a member signs: a vote for a block, or a timeout with the position of its highest QC.
 #[derive(Serialize)]
 pub enum Claim {
     Vote { position: Position, block: Digest },
@@ -24,15 +24,17 @@ impl Claim {
     }
 }
 
-/// A claim within one instance.
+/// A claim with the id of its instance, which is what a signature covers. The id keeps a vote from
+/// being replayed in another instance with the same members.
 #[derive(Serialize)]
-pub struct Said(pub Digest, pub Claim);
+pub struct ScopedClaim(pub Digest, pub Claim);
 
-impl Statement for Said {
+impl Statement for ScopedClaim {
     const PURPOSE: &'static str = "rota consensus";
 }
 
-/// One leader's reign. View 0 holds only the root, the block that every instance starts from.
+/// The term of one leader, which may span many blocks. View 0 holds only the root, the genesis
+/// block that every instance starts from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct View(pub u64);
 
@@ -54,7 +56,8 @@ impl Height {
     }
 }
 
-/// The `n`th block of a view.
+/// The slot of the `n`th block of a view, which the papers call a round. Positions order by view
+/// and then by `n`, and QCs rank by their positions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Position {
     pub view: View,
@@ -67,14 +70,16 @@ impl Position {
     }
 }
 
+/// A proposal. It has no signature of its own, since the connection authenticates the leader.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Block {
     pub position: Position,
     pub height: Height,
-    /// Certifies the parent.
+    /// The QC of the parent.
     pub justify: Qc,
-    /// On block 0 of a view: why the view before it ended.
+    /// The TC of the view before, on block 0 of every view but the first.
     pub entry: Option<Tc>,
+    /// The app's commands. It is empty in a block that only serves to commit its ancestors.
     pub payload: Bytes,
 }
 
@@ -85,7 +90,7 @@ impl Block {
     }
 }
 
-/// A quorum's votes for one block.
+/// A quorum certificate: 2f+1 votes for one block.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Qc {
     pub position: Position,
@@ -93,29 +98,8 @@ pub struct Qc {
     pub votes: BTreeMap<Seat, Signature>,
 }
 
-impl Qc {
-    pub(crate) fn root(instance: &Instance) -> Self {
-        Self { position: Position::default(), block: instance.id, votes: BTreeMap::new() }
-    }
-
-    /// A vote that is also in `known`, which the caller has signed itself, needs no check.
-    pub(crate) fn is_valid(&self, instance: &Instance, known: Option<&Qc>) -> bool {
-        let known =
-            known.filter(|known| (known.position, known.block) == (self.position, self.block));
-        let is_new =
-            |(seat, vote): &(_, _)| known.and_then(|known| known.votes.get(*seat)) != Some(*vote);
-        let with_key =
-            |(&seat, &vote): (&Seat, _)| Some((*instance.members.get(usize::from(seat))?, vote));
-        let votes: Option<Vec<_>> = self.votes.iter().filter(is_new).map(with_key).collect();
-        let said = Said(instance.id, Claim::Vote { position: self.position, block: self.block });
-        *self == Self::root(instance)
-            || self.votes.len() >= instance.quorums().quorum()
-                && (votes.zip(instance.scope(self.position.view)))
-                    .is_some_and(|(votes, scope)| all_signed(scope, &said, &votes))
-    }
-}
-
-/// A quorum's timeouts of one view, each with the position of its signer's highest QC.
+/// A timeout certificate: 2f+1 timeouts of one view, each with the position of its signer's highest
+/// QC. The QCs themselves travel separately.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tc {
     pub view: View,
@@ -123,51 +107,48 @@ pub struct Tc {
 }
 
 impl Tc {
+    /// The position of the lowest QC that the next view's first block may extend.
     pub(crate) fn highest_report(&self) -> Position {
         self.reports.values().map(|&(position, _)| position).max().unwrap_or_default()
     }
-
-    pub(crate) fn is_valid(&self, instance: &Instance) -> bool {
-        self.reports.len() >= instance.quorums().quorum()
-            && self.reports.iter().all(|(&seat, &(high, signature))| {
-                instance.signed(seat, Claim::Timeout { view: self.view, high }, &signature)
-            })
-    }
 }
 
-/// How far the sender has come.
+/// How far the sender has come, from which a peer can tell what it lacks.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Progress {
     pub view: View,
+    /// The sender's highest QC.
     pub high: Qc,
-    /// It has the chain up to here.
+    /// The sender has the chain up to this height, and wants the blocks above it.
     pub height: Height,
 }
 
-/// The answer to a replica that is behind.
+/// One page of block sync: the answer to a replica that is behind.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct CatchUp {
     /// Parents first, each with its own certificate.
     pub blocks: Vec<(Block, Qc)>,
+    /// Whether the receiver should ask for another page.
     pub has_more: bool,
+    /// The sender's highest QC.
     pub high: Qc,
+    /// The sender's highest TC, which brings the receiver into the sender's view.
     pub entry: Option<Tc>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
+    /// From the leader to each follower.
     Proposal(Block),
-    Vote {
-        position: Position,
-        signature: Signature,
-    },
-    /// The leader's last certificate, when it has nothing more to propose.
+    /// To the leader alone, which knows the block that it proposed at `position`.
+    Vote { position: Position, signature: Signature },
+    /// The leader's last QC, when it has no further block to carry it. Followers commit on it.
     Certified(Qc),
-    Timeout {
-        progress: Progress,
-        signature: Signature,
-    },
+    /// The view-change message, to all: the sender gives up on `progress.view`.
+    Timeout { progress: Progress, signature: Signature },
+    /// A request for block sync.
     Behind(Progress),
+    /// The answer to `Behind` or `Timeout`. It also hands a new TC to the next leader.
     CatchUp(CatchUp),
 }
 
@@ -181,8 +162,10 @@ impl Message {
         }
     }
 
-    /// Whether it only passes on work and votes that were durable before. Agreement does not rest on
-    /// a leader's remembering what it has proposed.
+    /// Whether the message may leave before its sender's disk has synced, because it only passes on
+    /// work and votes that were durable before. A leader that crashes and forgets its proposal may
+    /// equivocate, which safety allows for. A block with a TC must wait, since the TC may hold the
+    /// leader's own timeout.
     pub fn promises_nothing(&self) -> bool {
         matches!(self, Self::Proposal(Block { entry: None, .. }) | Self::Certified(_))
     }

@@ -227,7 +227,7 @@ impl Instance {
                 self.callers.handle_reads(peer, requests, &self.group, io.now);
             }
             GroupMessage::Consensus { message, .. } if is_member => {
-                if self.consensus.cannot_help(&message) {
+                if self.consensus.needs_state_transfer(&message) {
                     io.send(
                         peer,
                         self.checkpoints.message(self.consensus.committed_height(), false),

@@ -1,10 +1,15 @@
-//! One member of an instance: `lead` proposes, `vote` answers, `time_out` replaces a leader, and
-//! `catch_up` fetches missed blocks. This file holds their state, and what they all do on seeing a
-//! certificate.
+//! One member of an instance. `lead` proposes, `vote` answers proposals, `view_change` replaces a
+//! leader, and `catch_up` is block sync. This file holds their state, and what they all do on
+//! seeing a certificate: lock on it, enter its view, and commit.
+//!
+//! ```text
+//! leader:    propose (v,0) -> QC -> propose (v,1) -> QC, commit (v,0) -> Certified
+//! follower:  vote (v,0)    ------>  vote (v,1)    ---------------------> commit (v,0)
+//! ```
 
 mod catch_up;
 mod lead;
-mod time_out;
+mod view_change;
 mod vote;
 
 use bytes::Bytes;
@@ -12,64 +17,73 @@ use rota_core::{
     ClusterVersion, Digest, Disk, Env, PublicKey, Seat, SecretKey, Signature, Table, Time,
 };
 
-use self::lead::Ballot;
+use self::lead::PendingQc;
 use crate::pacemaker::Pacemaker;
-use crate::safety::{self, Promises};
+use crate::safety::{self, SafetyState};
 use crate::tree::{Record, Tree};
 use crate::types::{Block, Claim, Height, Message, Position, Qc, Tc, View};
 use crate::{App, Instance};
 
 type Io<'a> = rota_core::Io<'a, Message>;
 
-/// `Clone` and `Debug` are for `tests/exploration`, which forks replicas and tells their states apart.
-/// Two copies that both run with one key are a faulty member.
+/// One member's state in one instance. Call [`Replica::handle`] for each message, and
+/// [`Replica::advance`] after messages, when the app has new work, and when a wake-up is due.
+///
+/// `Clone` and `Debug` are for `tests/exploration`, which forks replicas and tells their states
+/// apart. Two copies that both run with one key are a faulty member.
 #[derive(Clone, Debug)]
 pub struct Replica {
     instance: Instance,
     key: SecretKey,
     seat: Seat,
-    promises: Promises,
+    safety: SafetyState,
     tree: Tree,
     pacemaker: Pacemaker,
     /// As leader: the block that is gathering votes.
-    ballot: Option<Ballot>,
-    /// As follower: its last vote, alone.
+    pending_qc: Option<PendingQc>,
+    /// As follower: its last vote, as a QC of one signature. That signature comes back in the next
+    /// QC, and need not be verified.
     own_vote: Option<Qc>,
-    /// As leader: the last QC that the others were sent.
+    /// As leader: the position of the last QC that it broadcast by itself.
     announced: Position,
-    /// The latest proposal taken into the tree, so that a leader gets one block per position.
+    /// The position of the latest proposal taken into the tree. An equivocating leader gets only
+    /// its first block for a position stored, so it cannot fill the disk with rivals.
     latest_proposal: Position,
-    /// The latest proposal, if its parent is missing.
+    /// The latest proposal whose parent is missing. It is tried again after block sync.
     orphan: Option<Block>,
-    /// Since when certified work has been waiting to commit.
+    /// Since when a certified payload has been waiting to commit. This runs the view timer even if
+    /// the app has no work of its own, as when the leader alone had the request and then crashed.
     stalled_since: Option<Time>,
+    /// When to retransmit this replica's timeout.
     next_timeout: Time,
-    next_question: Time,
+    /// The earliest time for the next block sync request.
+    next_sync_request: Time,
 }
 
 impl Replica {
     /// Resumes from the disk, or starts afresh. `None` if `key` is not a member.
     pub fn open(instance: Instance, key: SecretKey, env: &Env) -> Option<Self> {
-        let stored = env.disk.get(Table::Log, &Record::Promises.key(instance.id, &[]));
-        let (promises, entry): (Promises, Option<Tc>) =
-            stored.unwrap_or_else(|| (Promises::new(Qc::root(&instance)), None));
+        let stored = env.disk.get(Table::Log, &Record::SafetyState.key(instance.id, &[]));
+        let (safety, entry): (SafetyState, Option<Tc>) =
+            stored.unwrap_or_else(|| (SafetyState::new(Qc::root(&instance)), None));
+        // The view is not stored. It is the highest that the stored TC, timeout and QC show.
         let entered = entry.as_ref().map_or(View::FIRST, |entry| entry.view.next());
-        let view = entered.max(promises.timed_out()).max(promises.high().position.view);
+        let view = entered.max(safety.timed_out()).max(safety.high().position.view);
         Some(Self {
             seat: instance.seat(key.public())?,
             tree: Tree::open(instance.id, &env.disk),
             pacemaker: Pacemaker::new(instance.members.len(), view, entry, env.now),
-            ballot: None,
+            pending_qc: None,
             own_vote: None,
             announced: Position::default(),
             latest_proposal: Position::default(),
             orphan: None,
             stalled_since: None,
             next_timeout: Time::ZERO,
-            next_question: Time::ZERO,
+            next_sync_request: Time::ZERO,
             instance,
             key,
-            promises,
+            safety,
         })
     }
 
@@ -93,29 +107,31 @@ impl Replica {
         self.tree.committed_height()
     }
 
-    /// The blocks up to here are no longer kept.
+    /// The height up to which the log has been truncated.
     pub fn floor(&self) -> Height {
         self.tree.floor()
     }
 
-    /// Drops the committed blocks up to `height`. The app must be able to help those who lack them.
+    /// Drops the committed blocks up to `height`. The app must be able to bring a peer that lacks
+    /// them up to date by state transfer.
     pub fn truncate(&mut self, height: Height, disk: &mut Disk) {
         self.tree.truncate(height, disk);
     }
 
-    /// Goes on from a block that the app knows to be committed, without those before it.
+    /// Goes on from a block that the app knows to be committed, as from a certified checkpoint,
+    /// without the blocks before it. Does nothing if the log has reached `height`.
     pub fn skip_to(&mut self, height: Height, block: Digest, disk: &mut Disk) {
         if height > self.committed_height() {
             self.tree.skip_to(height, block, disk);
-            // What it now lacks is worth asking for at once.
-            self.next_question = Time::ZERO;
+            // The blocks after the new tip are worth asking for at once.
+            self.next_sync_request = Time::ZERO;
         }
     }
 
     /// Deletes all that the instance with this id has stored.
     pub fn erase(instance: Digest, disk: &mut Disk) {
         let mut tree = Tree::open(instance, disk);
-        // A long log goes by its heights, which reads no block.
+        // The committed log may be long. Deleting it by height reads none of its blocks.
         tree.truncate(tree.committed_height(), disk);
         for table in [Table::Log, Table::Blocks] {
             for key in disk.keys(table, &instance.0) {
@@ -124,7 +140,8 @@ impl Replica {
         }
     }
 
-    /// The version that this replica's own Config has. It is told before it takes any input under that Config.
+    /// Sets the cluster version of this replica's own Config. Call it before passing in any input
+    /// under that Config.
     pub fn raise(&mut self, version: ClusterVersion) {
         self.instance.raise(version);
     }
@@ -137,7 +154,8 @@ impl Replica {
         self.instance.leader(self.view())
     }
 
-    /// `from` is the key that the connection authenticated.
+    /// Handles one message. `from` is the key that the connection authenticated, and messages from
+    /// outside the instance are ignored.
     pub fn handle(&mut self, from: PublicKey, message: Message, app: &mut dyn App, io: &mut Io) {
         let Some(seat) = self.instance.seat(from) else { return };
         self.leave_outdated_views(io);
@@ -157,25 +175,29 @@ impl Replica {
         }
     }
 
+    /// Does all that no message triggers: runs the view timer, proposes, and asks for missing
+    /// blocks.
     pub fn advance(&mut self, app: &mut dyn App, io: &mut Io) {
         self.leave_outdated_views(io);
-        self.watch_leader(app, io);
+        self.run_view_timer(app, io);
         self.lead(app, io);
         self.ask_if_behind(app, io);
     }
 
-    /// Takes in a QC from a peer, and says whether it was valid.
+    /// Verifies a QC from a peer and acts on it. Returns whether it was valid.
     fn accept_qc(&mut self, qc: &Qc, app: &mut dyn App, io: &mut Io) -> bool {
         let is_valid =
-            qc == self.promises.high() || qc.is_valid(&self.instance, self.own_vote.as_ref());
+            qc == self.safety.high() || qc.is_valid(&self.instance, self.own_vote.as_ref());
         if is_valid {
             self.observe_qc(qc, app, io);
         }
         is_valid
     }
 
+    /// Acts on a verified QC: raises the highest QC, enters the QC's view, applies the commit rule,
+    /// and hands the app whatever commits.
     fn observe_qc(&mut self, qc: &Qc, app: &mut dyn App, io: &mut Io) {
-        if self.promises.observe(qc) {
+        if self.safety.observe(qc) {
             self.persist(io);
         }
         self.pacemaker.enter(qc.position.view, io.now);
@@ -189,17 +211,21 @@ impl Replica {
                 for block in committed.iter().filter(|block| !block.payload.is_empty()) {
                     app.execute(&block.payload, io);
                 }
-                // Work that was passed over must not teach the pacemaker to wait longer for it.
+                // Only a commit that served the oldest work is a sample of latency. Otherwise a
+                // leader that censors one request would raise the timeout as that request aged.
                 let served = oldest.filter(|_| self.waiting_since(app) != oldest);
                 self.pacemaker.note_commit(served, io.now);
             }
         }
     }
 
-    /// Takes in a TC from a peer, and says whether it was valid. The QCs that it reports must have
-    /// been shown, or a liar's boast would leave the next leader with nothing high enough to extend.
+    /// Verifies a TC and enters the view after it. Returns whether it was valid.
+    ///
+    /// The TC counts only once this replica has a QC as high as any that it reports. Otherwise a
+    /// liar could report a QC that does not exist, and leave the next leader with nothing high
+    /// enough to extend.
     fn accept_tc(&mut self, tc: &Tc, io: &mut Io) -> bool {
-        let is_valid = tc.highest_report() <= self.promises.high().position
+        let is_valid = tc.highest_report() <= self.safety.high().position
             && (Some(tc) == self.pacemaker.entry() || tc.is_valid(&self.instance));
         if is_valid && self.pacemaker.enter_after(tc, io.now) {
             self.persist(io);
@@ -207,13 +233,16 @@ impl Replica {
         is_valid
     }
 
+    /// When the oldest work began to wait, whether in the app or in a certified block.
     fn waiting_since(&self, app: &dyn App) -> Option<Time> {
         app.waiting_since().into_iter().chain(self.stalled_since).min()
     }
 
+    /// Writes the safety state and the highest TC. The driver syncs them before later messages
+    /// leave.
     fn persist(&self, io: &mut Io) {
-        let key = Record::Promises.key(self.instance.id, &[]);
-        io.disk.put(Table::Log, &key, &(&self.promises, self.pacemaker.entry()));
+        let key = Record::SafetyState.key(self.instance.id, &[]);
+        io.disk.put(Table::Log, &key, &(&self.safety, self.pacemaker.entry()));
     }
 
     fn sign(&self, claim: Claim) -> Signature {

@@ -3,7 +3,7 @@
 use rota_core::{ClusterId, fixtures};
 
 use super::*;
-use crate::Said;
+use crate::ScopedClaim;
 use crate::types::CatchUp;
 
 struct Busy;
@@ -33,7 +33,7 @@ fn a_timeout_that_boasts_of_a_qc_cannot_stall_the_next_leader() {
     let mut io = Io::new(&mut env);
     for liars_report in [Position { view: View::FIRST, n: u64::MAX }, Position::default()] {
         let report = |(seat, high): (Seat, Position)| {
-            let said = Said(instance.id, Claim::Timeout { view: View::FIRST, high });
+            let said = ScopedClaim(instance.id, Claim::Timeout { view: View::FIRST, high });
             (seat, (high, fixtures::key(seat.into()).sign(instance.cluster, &said)))
         };
         let reports = [(0, liars_report), (2, Position::default()), (3, Position::default())];
@@ -74,7 +74,7 @@ impl Follower {
     /// An empty one, on a QC that `voters` have signed for `instance`.
     fn child(&self, parent: &Block, instance: Digest, voters: &[Seat]) -> Block {
         let (position, block) = (parent.position, parent.hash());
-        let said = Said(instance, Claim::Vote { position, block });
+        let said = ScopedClaim(instance, Claim::Vote { position, block });
         let vote =
             |&seat: &Seat| (seat, fixtures::key(seat.into()).sign(self.instance.cluster, &said));
         let justify = Qc { position, block, votes: voters.iter().map(vote).collect() };
@@ -127,8 +127,8 @@ fn a_leaders_own_vote_counts_only_once_it_has_come_back() {
     let mut leader = Replica::open(instance.clone(), fixtures::key(0), &env).unwrap();
     let mut io = Io::new(&mut env);
     leader.advance(&mut Busy, &mut io);
-    let (position, block) = leader.promises.last_vote().unwrap();
-    let said = Said(instance.id, Claim::Vote { position, block });
+    let (position, block) = leader.safety.last_vote().unwrap();
+    let said = ScopedClaim(instance.id, Claim::Vote { position, block });
     let is_certified = [1, 2, 0].map(|seat| {
         let signature = fixtures::key(seat).sign(instance.cluster, &said);
         leader.handle(
@@ -137,7 +137,7 @@ fn a_leaders_own_vote_counts_only_once_it_has_come_back() {
             &mut Busy,
             &mut io,
         );
-        leader.promises.high().position == position
+        leader.safety.high().position == position
     });
     assert_eq!(is_certified, [false, false, true]);
 }

@@ -42,14 +42,14 @@ fn a_block_stands_only_where_its_certificates_allow() {
         ((2, 1), (1, 2), Some((1, (1, 2))), false),
         ((2, 0), (2, 0), Some((1, (1, 2))), false),
     ] {
-        let voted = Promises::new(qc((0, 0))).vote(&block(position, parent, entry), HASH);
+        let voted = SafetyState::new(qc((0, 0))).vote(&block(position, parent, entry), HASH);
         assert_eq!(voted, allowed, "{position:?} on {parent:?} after {entry:?}");
     }
 }
 
 #[test]
 fn a_replica_votes_once_per_position_in_rising_order() {
-    let mut promises = Promises::new(qc((0, 0)));
+    let mut promises = SafetyState::new(qc((0, 0)));
     assert!(promises.vote(&block((1, 2), (1, 1), None), HASH));
     assert!(!promises.vote(&block((1, 2), (1, 1), None), Digest([1; 32])));
     assert!(!promises.vote(&block((1, 1), (1, 0), None), HASH));
@@ -58,7 +58,7 @@ fn a_replica_votes_once_per_position_in_rising_order() {
 
 #[test]
 fn a_timeout_reports_the_qc_voted_on_and_ends_voting_up_to_its_view() {
-    let mut promises = Promises::new(qc((0, 0)));
+    let mut promises = SafetyState::new(qc((0, 0)));
     promises.vote(&block((1, 2), (1, 1), None), HASH);
     assert_eq!(promises.time_out(View(2)).position, at((1, 1)));
     assert!(!promises.vote(&block((1, 3), (1, 2), None), HASH));

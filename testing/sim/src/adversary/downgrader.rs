@@ -8,7 +8,7 @@ use rota_core::{
     CertificateBody, ClusterVersion, Epoch, Extension, Extensions, Grant, Member, Setting, Verified,
 };
 use rota_dbft::{Attestation, Command, GroupMessage};
-use rota_hotstuff::{Claim, Message as Consensus, Position, Said, View};
+use rota_hotstuff::{Claim, Message as Consensus, Position, ScopedClaim, View};
 use rota_ms::{ConfigMessage, EpochMessage, Operation, Update};
 use rota_node::Message;
 
@@ -66,7 +66,7 @@ impl Downgrader {
             _ => return None,
         };
         let instance = venue.instance(&act.config)?;
-        *signature = act.key.sign(instance.cluster, &Said(instance.id, claim));
+        *signature = act.key.sign(instance.cluster, &ScopedClaim(instance.id, claim));
         Some(())
     }
 }
