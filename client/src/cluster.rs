@@ -8,7 +8,7 @@ use rota_core::{
 };
 use rota_node::{Answer, Call, Failure, Order, Roll};
 
-use crate::{BlobId, Client, Error, Object, PublicKey};
+use crate::{BlobId, Client, Epoch, Error, Object, PublicKey};
 
 /// The membership as it was at some moment during the call.
 #[derive(Clone, Debug)]
@@ -215,7 +215,7 @@ impl Status {
             && body.carry_over.recovery.round.is_none()
             && rota_node::held_back(config).next().is_none();
         Self {
-            epoch: header.epoch.0,
+            epoch: Epoch::of(header.epoch).get(),
             version: config.version().0,
             service_key: header.service_key().map(|key| key.to_string()).unwrap_or_default(),
             authority: PublicKey(header.authority),

@@ -1,4 +1,5 @@
-//! Names that people pass around as hexadecimal text.
+//! Typed ids, so that one kind cannot be passed where another is meant. Each is written and parsed
+//! as the `rota` command prints it.
 
 use std::fmt;
 use std::str::FromStr;
@@ -40,9 +41,52 @@ id!(
     "a public key"
 );
 
+id!(
+    /// The hash of a cluster's genesis. Every certificate names it, so none is valid in another
+    /// cluster.
+    ClusterId(rota_core::ClusterId),
+    "a cluster id"
+);
+
+id!(
+    /// The BLS12-381 public key under which the committee signs Configs and leases. The key stays
+    /// the same while its shares pass from committee to committee.
+    ServiceKey(rota_core::ServiceKey),
+    "a service key"
+);
+
+id!(
+    /// The number of a Config, which fixes the membership until the next one. The first is 1.
+    Epoch(u64),
+    "an epoch"
+);
+
 impl PublicKey {
-    /// As a service's `Item::caller` gives it.
+    /// The key's bytes, which is how a service sees its caller.
     pub fn to_bytes(self) -> [u8; 32] {
         self.0.0
+    }
+}
+
+impl ClusterId {
+    /// The hash's bytes.
+    pub fn to_bytes(self) -> [u8; 32] {
+        self.0.0
+    }
+}
+
+impl Epoch {
+    /// The epoch with this number.
+    pub const fn new(number: u64) -> Self {
+        Self(number)
+    }
+
+    /// The epoch's number.
+    pub const fn get(self) -> u64 {
+        self.0
+    }
+
+    pub(crate) fn of(epoch: rota_core::Epoch) -> Self {
+        Self(epoch.0)
     }
 }

@@ -52,7 +52,7 @@ pub use bytes::Bytes;
 pub use client::Client;
 pub use cluster::{CheckUp, Concern, Member, Release, Status};
 pub use error::Error;
-pub use ids::{BlobId, PublicKey};
+pub use ids::{BlobId, ClusterId, Epoch, PublicKey, ServiceKey};
 pub use object::{MAX_OBJECT_BYTES, Object};
 pub use profile::Profile;
 pub use service::Item;
