@@ -369,7 +369,7 @@ mod tests {
             header.extensions.set(Extension { tag: 999, is_required, data: "?".into() });
             let mut follower = Follower::new(genesis.cluster(), fixtures::member(0).key, None);
             follower.max_version = max_version;
-            follower.adopt(Arc::new(Config::seal(header, genesis.body().clone())), None);
+            follower.adopt(Arc::new(Config::assemble(header, genesis.body().clone())), None);
             assert_eq!(
                 (follower.config().is_some(), follower.is_outdated),
                 (is_followed, !is_followed)

@@ -97,7 +97,7 @@ mod tests {
             revoked: [(fixtures::member(7).key, config.epoch())].into_iter().collect(),
             ..config.body().clone()
         };
-        let config = Config::seal(config.header().clone(), body);
+        let config = Config::assemble(config.header().clone(), body);
         let elsewhere =
             (0..).map(|n| Request { name: ItemName::new("kv", &format!("{n}")), ..write.clone() });
         let elsewhere =

@@ -102,7 +102,7 @@ fn the_groups_near_a_member_are_all_that_it_is_in_or_that_its_going_changes() {
 fn an_excerpt_gives_the_right_group_or_says_what_it_lacks() {
     let mut body = config(300).body().clone();
     (0..200).for_each(|n| deactivate(&mut body.ring, fixtures::member(n).key));
-    let whole = Config::seal(config(4).header().clone(), body);
+    let whole = Config::assemble(config(4).header().clone(), body);
     let excerpt = |path| {
         let excerpt = whole.body().excerpt(Focus::new(path, Width::Glimpse));
         Config::new(whole.header().clone(), excerpt.into()).unwrap()

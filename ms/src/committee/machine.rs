@@ -239,7 +239,7 @@ mod tests {
 
     fn in_first_epoch(genesis: &Config) -> Machine {
         let header = Header { epoch: Epoch::FIRST, ..genesis.header().clone() };
-        Machine::new(Arc::new(Config::seal(header, genesis.body().clone())))
+        Machine::new(Arc::new(Config::assemble(header, genesis.body().clone())))
     }
 
     #[test]

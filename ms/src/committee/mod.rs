@@ -270,7 +270,7 @@ impl Committee {
         match stage {
             Stage::Open => {
                 let stop = self.is_time_to_stop(since, io).then_some(Claim::Stop);
-                let claims = self.watch.claims().chain(stop).chain(self.recovery_due(io));
+                let claims = self.watch.claims().chain(stop).chain(self.refresh_due(io));
                 self.callers.submissions().chain(claims.map(Operation::Witness)).collect()
             }
             Stage::Surveying => {
@@ -295,7 +295,7 @@ impl Committee {
     }
 
     /// Dates count in whole periods, so that the seats agree on them.
-    fn recovery_due(&self, env: &mut Env) -> Option<Claim> {
+    fn refresh_due(&self, env: &mut Env) -> Option<Claim> {
         let every = self.context.config.settings().recover_every;
         let past = Duration::from_micros(env.date.0.checked_rem(every.as_micros() as u64)?);
         env.wake_at(env.now + (every - past));

@@ -6,7 +6,7 @@
 //! ```
 //!
 //! The genesis starts at `Dealing`. `accepted` holds what the open epoch took in, each an
-//! `operation` such as a `admin_request`; `plan` turns that into the next membership, with `recovery` and
+//! `operation` such as a `admin_request`; `plan` turns that into the next membership, with `refresh` and
 //! `attestors`; and `draw` picks the next committee from it.
 
 mod accepted;
@@ -15,7 +15,7 @@ mod attestors;
 mod draw;
 mod operation;
 mod plan;
-mod recovery;
+mod refresh;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -240,7 +240,7 @@ impl EpochState {
                 ..plan.header(self.config.header())
             };
             let body = plan.body_with_leavers(&self.config, &header);
-            self.phase = Phase::Concluded(Arc::new(Config::seal(header, body)));
+            self.phase = Phase::Concluded(Arc::new(Config::assemble(header, body)));
         }
     }
 }

@@ -7,7 +7,7 @@ use rota_core::{
     Member, PublicKey, Quorums, Removal, Ring, RingId, Settings,
 };
 
-use super::{Accepted, attestors, recovery};
+use super::{Accepted, attestors, refresh};
 
 /// The members of all the predecessors that a Config lists, which have to fit a frame.
 const MAX_HANDED_OVER: usize = 1 << 16;
@@ -72,7 +72,7 @@ impl Plan {
         let is_active = |key: &PublicKey| config.member(*key).is_some_and(|member| member.active);
         let is_undisturbed =
             waiting.is_empty() && !accepted.carry_over.silence.keys().any(is_active);
-        waiting.extend(recovery::advance(
+        waiting.extend(refresh::advance(
             &mut plan.body.carry_over.recovery,
             config,
             is_undisturbed,

@@ -24,7 +24,8 @@ impl Story {
         let genesis = fixtures::genesis(founders, Settings::brisk(), 0);
         let config = genesis.config();
         let header = Header { epoch: Epoch::FIRST, ..config.header().clone() };
-        let epoch_state = EpochState::new(Arc::new(Config::seal(header, config.body().clone())));
+        let epoch_state =
+            EpochState::new(Arc::new(Config::assemble(header, config.body().clone())));
         Self { epoch_state, genesis, authority: fixtures::authority() }
     }
 
@@ -89,7 +90,7 @@ impl Story {
         let header = plan.header(old.header());
         let body: Body =
             plan.body_with_leavers(&old, &Header { committee: Vec::new(), ..header.clone() });
-        self.epoch_state = EpochState::new(Arc::new(Config::seal(header, body)));
+        self.epoch_state = EpochState::new(Arc::new(Config::assemble(header, body)));
         self.config()
     }
 

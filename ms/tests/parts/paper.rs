@@ -42,7 +42,7 @@ impl Paper {
     pub fn sign(&self, epoch: u64, body: Body) -> SignedHeader {
         let mut header = Header { epoch: Epoch(epoch), ..self.genesis.config().header().clone() };
         header.sharing.public = self.key.commit();
-        let config = Config::seal(header, body);
+        let config = Config::assemble(header, body);
         let partial = |seat| (seat, rota_threshold::sign(&self.key.point(seat), config.digest()));
         let partials: BTreeMap<_, _> = (0..3).map(partial).collect();
         let signature = rota_threshold::combine(&self.key.commit(), config.digest(), &partials);

@@ -139,7 +139,7 @@ impl Genesis {
             body: Digest([0; 32]),
             extensions,
         };
-        Config::seal(header, body)
+        Config::assemble(header, body)
     }
 }
 

@@ -54,7 +54,7 @@ impl Config {
     }
 
     /// Completes `header` with the roots of `body`.
-    pub fn seal(header: Header, body: Body) -> Self {
+    pub fn assemble(header: Header, body: Body) -> Self {
         let roster = Roster::of(&body).digest();
         Self::from_parts(Header { roster, body: body.digest(), ..header }, body)
     }

@@ -14,7 +14,7 @@ use rota_core::{
 
 use super::admin_request::{self, AdminRequest, Order};
 use super::attestors::Succession;
-use super::{Operation, recovery};
+use super::{Operation, refresh};
 
 /// With so many changes waiting, nodes have to ask again later. The authority has as many more.
 const MAX_WAITING: usize = 4096;
@@ -143,10 +143,10 @@ impl Accepted {
     }
 
     fn is_outstanding(&self, admin_request: &AdminRequest) -> Result<bool, Refusal> {
-        let recovery = self.carry_over.recovery;
+        let refresh = self.carry_over.recovery;
         Ok(match admin_request.check(&self.config)? {
             Order::Amend(amendment) => self.amended(amendment)?.is_some(),
-            Order::Recover(round) => recovery.round.is_none() && *round == recovery.begun + 1,
+            Order::Recover(round) => refresh.round.is_none() && *round == refresh.begun + 1,
         })
     }
 
@@ -165,14 +165,14 @@ impl Accepted {
                 let policy = self.amended(&amendment).ok().flatten();
                 self.tables.edit(policy.map(|policy| (table_key(&policy.table), Some(policy))));
             }
-            Order::Recover(_) => recovery::begin(&mut self.carry_over.recovery),
+            Order::Recover(_) => refresh::begin(&mut self.carry_over.recovery),
         }
     }
 
     /// The first date only starts the schedule.
     pub(in crate::epoch_state) fn follow_schedule(&mut self, due: Stamp) {
         if std::mem::replace(&mut self.carry_over.recovery.due, due) > Stamp::default() {
-            recovery::begin(&mut self.carry_over.recovery);
+            refresh::begin(&mut self.carry_over.recovery);
         }
     }
 

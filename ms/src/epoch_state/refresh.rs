@@ -9,20 +9,20 @@ use rota_core::{Change, Config, Epoch, PublicKey, Refresh, RingId, Round, Turn};
 /// A member that has stepped out and does not come back is passed over after so many epochs.
 const TIMEOUT_EPOCHS: u64 = 8;
 
-pub(super) fn begin(recovery: &mut Refresh) {
-    if recovery.round.is_none() {
-        recovery.begun += 1;
-        recovery.round = Some(Round { reached: None, is_clean: true, turn: None });
+pub(super) fn begin(refresh: &mut Refresh) {
+    if refresh.round.is_none() {
+        refresh.begun += 1;
+        refresh.round = Some(Round { reached: None, is_clean: true, turn: None });
     }
 }
 
 /// Takes the step that `old` allows, and returns the change that goes with it.
 pub(super) fn advance(
-    recovery: &mut Refresh,
+    refresh: &mut Refresh,
     old: &Config,
     is_undisturbed: bool,
 ) -> Option<(PublicKey, Change)> {
-    let round = recovery.round.as_mut()?;
+    let round = refresh.round.as_mut()?;
     let is_calm = is_undisturbed && old.is_at_rest();
     let (settings, ring) = (old.settings(), &old.body().ring);
     let largest = settings.largest().size();
@@ -33,8 +33,8 @@ pub(super) fn advance(
         let is_next = |position: RingId| Some(position) > round.reached;
         let Some(member) = ring.members().find(|member| member.active && is_next(member.position))
         else {
-            recovery.clean += u64::from(round.is_clean);
-            (recovery.has_skipped, recovery.round) = (!round.is_clean, None);
+            refresh.clean += u64::from(round.is_clean);
+            (refresh.has_skipped, refresh.round) = (!round.is_clean, None);
             return None;
         };
         let steps_out = ring.active() > largest;
