@@ -64,6 +64,16 @@ impl Subscriber {
         self.config().filter(|config| self.holder.is_valid(config, now))
     }
 
+    /// When [`Subscriber::leased`] ends unless the lease is renewed. `None` until the first lease.
+    pub fn lease_end(&self) -> Option<Time> {
+        self.holder.end(self.config()?)
+    }
+
+    /// Asks one member for a later Config. The member answers only if it has one.
+    pub fn ask_for_later(&self, member: PublicKey, io: &mut Io) {
+        io.send(member, self.follower.question().into());
+    }
+
     /// Whether the Config was still the latest at `time`. Until that is so, the lease is renewed.
     pub fn was_latest_at(&mut self, time: Time) -> bool {
         self.holder.vouches_for(time)

@@ -45,6 +45,11 @@ impl Holder {
         self.held.is_some_and(|lease| now < lease.asked + config.settings().lease)
     }
 
+    /// When the lease that is held runs out, or ran out. `None` until the first is granted.
+    pub fn end(&self, config: &Config) -> Option<Time> {
+        self.held.map(|held| held.asked + config.settings().lease)
+    }
+
     /// Whether the lease shows that no later Config had been signed by `time`. If not, it gets one that does.
     pub fn vouches_for(&mut self, time: Time) -> bool {
         self.wanted_since = self.wanted_since.max(time);
