@@ -7,7 +7,7 @@ use rota_core::{Change, ClusterVersion, Config, Group, Member, PublicKey, Suppor
 
 const NAMED_AT_ONCE: usize = 5;
 const RESTART_OR_RECOVER: &str = "Start them again. If they or their disks are gone for good, recover the \
-     cluster from the other nodes' disks: see `rota authority recover --help`";
+     cluster from the other nodes' disks: see `rota authority fence --help`";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Concern {

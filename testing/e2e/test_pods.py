@@ -186,7 +186,7 @@ def test_with_an_offline_authority_pods_join_only_by_certificate(kubelet, tmp_pa
     assert_intact(kubelet, rota, blob)
 
     kubelet.upgrade(values | {"replicas": 0, "toolbox": {"claims": ["data-rota-0", "data-rota-3"]}})
-    authority("recover --cluster cluster.toml --out recovery.cert")
+    authority("fence --cluster cluster.toml --out recovery.cert")
     hand_over("recovery.cert")
     for n in [0, 3]:
         rota(f"node salvage --dir /claims/data-rota-{n}/node --cert recovery.cert --out {n}.salvage")

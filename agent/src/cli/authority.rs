@@ -16,7 +16,7 @@ const MAX_EPOCH: u64 = 1 << 60;
 const RECOVERY: &str = "\
 For a cluster that has lost more nodes than it tolerates, for good:
 
-  1. rota authority recover --dir AUTH --cluster cluster.toml --out recovery.cert
+  1. rota authority fence --dir AUTH --cluster cluster.toml --out recovery.cert
   2. On each node that is left, once it is stopped:
      rota node salvage --dir N1 --cert recovery.cert --out n1.salvage
   3. rota restore --check *.salvage      says what may have been lost
@@ -92,8 +92,8 @@ pub enum AuthorityCommand {
         to: PathBuf,
     },
     /// Sign the end of a cluster, so that its data can be recovered from the disks that are left
-    #[command(after_help = RECOVERY)]
-    Recover {
+    #[command(alias = "recover", after_help = RECOVERY)]
+    Fence {
         /// The authority's directory
         #[arg(long)]
         dir: PathBuf,
@@ -178,7 +178,8 @@ pub enum ClusterCommand {
         seeds: Seeds,
     },
     /// Have each node in turn give up its store and rebuild it from the others; needs an admin's profile
-    Recover {
+    #[command(alias = "recover")]
+    Refresh {
         /// Return once the round has been ordered
         #[arg(long)]
         no_wait: bool,

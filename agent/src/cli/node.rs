@@ -114,7 +114,7 @@ pub struct Salvage {
     /// The node's directory
     #[arg(long)]
     pub dir: PathBuf,
-    /// The file made by `rota authority recover`
+    /// The file made by `rota authority fence`
     #[arg(long, value_name = "FILE")]
     pub cert: PathBuf,
     /// Where to write the data, or - for standard output

@@ -69,7 +69,7 @@ pub async fn run(command: AuthorityCommand) -> Result {
             );
             Ok(())
         }
-        AuthorityCommand::Recover { dir, cluster, out } => {
+        AuthorityCommand::Fence { dir, cluster, out } => {
             let authority = Authority::open(&dir)?;
             let fence =
                 authority.sign(&authority.cluster(&cluster)?, Validity::FOR_EVER, Grant::Fence {});

@@ -32,15 +32,15 @@ pub async fn run(command: ClusterCommand) -> Result {
             let cluster = stranger::pin(&genesis, &seeds.addresses, timeout).await?;
             files::write(&out, &cluster, Access::Public)
         }
-        ClusterCommand::Recover { no_wait, connection } => {
-            let recover = async |client: &Client| {
+        ClusterCommand::Refresh { no_wait, connection } => {
+            let refresh = async |client: &Client| {
                 let round = client.recover().await?;
                 if !no_wait {
                     wait_for_round(client, round).await?;
                 }
                 Ok(round)
             };
-            let round = connection.with_client(recover).await?;
+            let round = connection.with_client(refresh).await?;
             connection.print("", json!({ "round": round, "ended": !no_wait }))
         }
         ClusterCommand::Submit { certificate: path, connection } => {

@@ -204,13 +204,13 @@ fn two_of_four_nodes_are_lost_for_good_and_the_other_two_have_every_acknowledged
     }
     old.nodes[2..].iter_mut().for_each(Node::kill);
     fs::remove_dir_all(old.path("n2")).unwrap();
-    old.rota.fails("status --timeout 3s", 3, "rota authority recover");
+    old.rota.fails("status --timeout 3s", 3, "rota authority fence");
     let stuck = old.rota.run("status --timeout 3s --json");
     let report: Value = serde_json::from_slice(&stuck.stdout).unwrap();
     assert!(stuck.status.code() == Some(3) && report["concerns"][0]["remedy"].is_string());
     old.nodes[0].kill();
 
-    old.rota.ok("authority recover --dir auth --cluster cluster.toml --out recovery.cert");
+    old.rota.ok("authority fence --dir auth --cluster cluster.toml --out recovery.cert");
     let new = Cluster::found(4, BRISK);
     let salvages = [0, 1].map(|n| new.path(&format!("n{n}.salvage")).display().to_string());
     for (n, salvage) in salvages.iter().enumerate() {

@@ -64,7 +64,7 @@ fn a_store_on_another_disk_stays_there_through_a_recovery() {
     cluster.nodes[0].start();
     cluster.wait_until_ready();
 
-    cluster.rota.ok("cluster recover --timeout 2m");
+    cluster.rota.ok("cluster refresh --timeout 2m");
     cluster.wait_until_ready();
     assert!(cluster.nodes[0].log().contains("gives up its store"));
     assert!(data.is_symlink() && disk.join("fjall").exists() && !disk.join("retired").exists());

@@ -62,7 +62,7 @@ fn attested_storage_serves_through_a_switch_a_recovery_and_a_replacement() {
 
     let planted = cluster.nodes[3].path("secrets/99999999.share");
     fs::write(&planted, "an intruder's").unwrap();
-    cluster.rota.ok("cluster recover --no-wait --timeout 60s");
+    cluster.rota.ok("cluster refresh --no-wait --timeout 60s");
     for node in 0..7 {
         let recovered = || {
             cluster.nodes.iter().filter(|node| node.log().contains("gives up its store")).count()

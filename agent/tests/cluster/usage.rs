@@ -57,3 +57,15 @@ fn completions_name_the_commands_and_flags() {
         assert!(script.contains("salvage") && script.contains("scrub-every"), "{shell}");
     }
 }
+
+#[test]
+fn the_old_names_of_refresh_and_fence_work_and_are_not_shown() {
+    let rota = Rota::at(&std::env::temp_dir());
+    for (parent, name) in [("cluster", "refresh"), ("authority", "fence")] {
+        let help = |name| rota.ok(&format!("{parent} {name} --help"));
+        assert_eq!(help("recover"), help(name));
+        let listing = help("");
+        assert!(listing.contains(&format!("\n  {name} ")), "{listing}");
+        assert!(!listing.contains("\n  recover ") && !listing.contains("alias"), "{listing}");
+    }
+}

@@ -195,6 +195,7 @@ class Tour:
         """Rebuilding and salvaging the nodes disturb the cluster, so they come last."""
         # The cluster file has to name the new authority.
         self.rota("cluster pin --genesis genesis.toml --out cluster.toml")
+        # Release 1 takes this tour too, and knows `refresh` and `fence` only as `recover`.
         self.record("cluster recover", "--no-wait")
         self.stop()
         self.rota("authority recover --dir successor --cluster cluster.toml --out end.cert")

@@ -21,7 +21,7 @@ pub fn run(Salvage { dir: path, cert, out }: &Salvage, services: Services) -> Re
     let (dir, cert, path) = (NodeDir::open(path)?, cert.display(), path.display());
     if certificate.body.grant != (Grant::Fence {}) {
         return Err(Failure::bad_input(format!(
-            "{cert} is no recovery certificate; have `rota authority recover` sign one"
+            "{cert} is no recovery certificate; have `rota authority fence` sign one"
         )));
     }
     let nothing =
