@@ -1,94 +1,87 @@
-//! The client's side: sends each phase of each call to its group until a quorum has answered.
+//! The client of the Byzantine quorum protocols: it sends each phase of each call to the key's
+//! group, and resends until a quorum has answered.
 //!
-//! `phase` holds the protocol itself, with `latest` and `census`. `digest_read` is a shortcut through its
-//! reads, `round` one try at either, and `operation` a call's way through them. `signer` signs writes
-//! together. Whoever drives this calls it only while holding a lease.
+//! Replicas need no agreement and do not coordinate a call. The client gathers the quorum itself,
+//! checks what it is told, and writes back what too few members have.
+//!
+//! | module | job |
+//! | --- | --- |
+//! | `call` | what a caller asks for, and what it gets |
+//! | `phase`, `row_phase` | the protocols: quorum reads and writes, write-back and read repair |
+//! | `object_read`, `row_read`, `list_read` | make one result of a quorum's differing replies, given a `context` |
+//! | `digest_read` | a cheaper first try at a read |
+//! | `round` | one try at one phase: whom to ask, hedging and retransmission |
+//! | `operation` | one call's way through its phases and rounds |
+//! | `signer` | signs the writes of one turn as a batch |
+//!
+//! A *turn* is one call of `Client::advance`.
 
-mod census;
+mod call;
+mod context;
 mod digest_read;
-mod latest;
+mod list_read;
+mod object_read;
 mod operation;
 mod phase;
 mod round;
+mod row_phase;
+mod row_read;
 mod signer;
 
 use std::collections::BTreeMap;
 
-use bytes::Bytes;
 use rota_core::trie::Gap;
-use rota_core::{
-    Author, ClusterId, Config, Digest, Env, Epoch, Latency, PublicKey, ReadQuorums, Refusal, Span,
-    Time,
-};
+use rota_core::{Author, Config, Env, Epoch, Latency, PublicKey, ReadQuorums, Refusal, Time};
 
-use self::operation::Operation;
-pub(crate) use self::phase::{Context, Phase, Step};
-use self::round::{Post, Round};
+use self::call::Outcome;
+pub use self::call::{Call, Failure, Found};
+use self::context::Context;
+use self::operation::{Company, Operation};
+use self::phase::{Phase, Step};
+use self::round::{Batches, Round};
+use self::row_phase::{Returns, RowPhase};
 use self::signer::Signer;
+use crate::Io;
 use crate::message::{Message, Reply};
 use crate::record::Checker;
-use crate::table::{self, Columns, RowName};
-use crate::{Chunk, Head, Io, Keys, ObjectName, Record};
 
-#[derive(Clone, Debug)]
-pub enum Call {
-    PutChunk(Chunk),
-    GetChunk(Digest),
-    /// `None` deletes.
-    PutObject(ObjectName, Option<Bytes>),
-    GetObject(Digest),
-    /// As `GetObject`, with its signatures.
-    CopyObject(Digest),
-    /// An object from a backup of that cluster.
-    RestoreObject(ClusterId, Box<Head>, Bytes),
-    List(Span),
-    Row(table::Call),
-    /// A row by its key, from a quorum whatever its table's consistency.
-    CopyRow(Digest),
+/// Until when `advance` need not look at the running rounds, which spares it a scan of all calls in
+/// each turn.
+#[derive(Clone, Copy)]
+struct Quiet {
+    until: Time,
+    /// A Config of another epoch may have ended a round's group, and so ends the quiet.
+    epoch: Epoch,
 }
 
-#[derive(Clone, Debug)]
-pub enum Found {
-    /// A write finds nothing.
-    Value(Option<Bytes>),
-    Object(Record),
-    Columns(Columns),
-    Row(RowName, Columns),
-    /// Every key with a completed write in the span, which starts where the call's did, and perhaps
-    /// others. `None` if there are too many.
-    Keys(Span, Option<Keys>),
-    /// A restore has left the object alone, since its writers have given it another value.
-    Kept,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Failure {
-    Refused(Refusal),
-    /// This writer has signed the highest version that the epoch allows.
-    Frozen(PublicKey),
-    NoTable,
-}
-
-type Outcome = Result<Found, Failure>;
-
+/// Runs calls on chunks, objects and rows, any number at once.
+///
+/// The driver calls [`start`](Self::start) for a new call and [`handle`](Self::handle) for each
+/// message, and after either [`open`](Self::open) and [`advance`](Self::advance). \[S16\] It passes
+/// in a Config only while it holds a lease: without one, the group that answers may have been
+/// replaced long ago, and have more than f faulty members by now.
 pub struct Client {
     author: Author,
     checker: Checker,
+    /// The calls in progress, by the ids that the driver gave them.
     operations: BTreeMap<u64, Box<Operation>>,
-    /// From a round's id to its call's.
+    /// Maps the id of each running round, which replies carry, to the id of its call.
     rounds: BTreeMap<u64, u64>,
     next_round: u64,
-    /// Calls whose phase has no round yet.
+    /// The calls that the next turn must look at: their phase has no round yet, or their round has
+    /// something to send ahead of its timer.
     unstarted: Vec<u64>,
     signer: Signer,
-    /// Calls on rows whose policies have yet to be found, and when each began.
+    /// The calls on rows whose table's policy has yet to be looked up, and when each began.
     opening: BTreeMap<u64, Time>,
-    /// No round is due before this time, or under this epoch.
-    quiet: Option<(Time, Epoch)>,
+    /// `None` if the next turn has to look at every call.
+    quiet: Option<Quiet>,
+    /// How long rounds have taken, which sets the hedging and retransmission timeouts.
     latency: Latency,
-    /// A part of the Config that a call has needed.
+    /// A part of the Config that a call waits for. A client holds only excerpts of a large Config.
     gap: Option<Gap>,
-    read_quorums: ReadQuorums,
+    /// Picks the members to ask first, and remembers which were slow or disagreed.
+    picker: ReadQuorums,
 }
 
 impl Client {
@@ -105,10 +98,11 @@ impl Client {
             quiet: None,
             latency: Latency::default(),
             gap: None,
-            read_quorums: ReadQuorums::default(),
+            picker: ReadQuorums::default(),
         }
     }
 
+    /// Takes on a call under an `id` of the driver's choice. Nothing is sent before the next turn.
     pub fn start(&mut self, id: u64, call: Call, now: Time) {
         match call {
             Call::Row(_) => drop(self.opening.insert(id, now)),
@@ -117,7 +111,8 @@ impl Client {
         self.operations.insert(id, Box::new(Operation::new(call, &self.author)));
     }
 
-    /// Whether the call may have changed something.
+    /// Gives a call up. Returns whether its write had been sent, in which case it may still take
+    /// effect.
     pub fn cancel(&mut self, id: u64) -> bool {
         self.signer.cancel(id);
         self.opening.remove(&id);
@@ -131,8 +126,11 @@ impl Client {
         Some(round)
     }
 
-    /// Looks up the policies of calls on rows, and returns the calls that these rule out. That takes
-    /// a Config which `was_latest` when the call began.
+    /// Looks up the table policies for new calls on rows, and returns the calls that they rule out.
+    ///
+    /// A call fails only if `was_latest` says that `config` was the latest when the call began.
+    /// Otherwise the call waits, since the table or the writer may have been added in a Config that
+    /// this client has yet to see.
     pub fn open(
         &mut self,
         config: &Config,
@@ -153,6 +151,8 @@ impl Client {
         failures
     }
 
+    /// Moves one call on a row into its first phase. The outer error is a part of the Config that
+    /// is missing, and the inner one is the policy's refusal.
     fn open_call(&mut self, id: u64, config: &Config) -> Result<Result<(), Failure>, Gap> {
         let Some(Operation { phase, consistency, .. }) =
             self.operations.get_mut(&id).map(Box::as_mut)
@@ -170,21 +170,23 @@ impl Client {
         match call.take_unsigned() {
             Some(write) => drop(self.signer.rows.insert(id, write)),
             None => {
-                *phase = Phase::Table(table::Phase::reading(false));
+                *phase = Phase::Row(RowPhase::reading(Returns::Columns));
                 self.unstarted.push(id);
             }
         }
         Ok(Ok(()))
     }
 
-    /// Returns a part of the Config that a call waits for.
+    /// Runs one turn: signs the writes that are ready, starts rounds, and sends the requests that
+    /// are due. Returns a part of the Config for the driver to fetch, if a call waits for one.
     pub fn advance(&mut self, config: &Config, io: &mut Io) -> Option<Gap> {
         self.sign(config, io);
-        self.read_quorums.begin_turn(io.now);
+        self.picker.begin_turn(io.now);
         let mut calls = std::mem::take(&mut self.unstarted);
-        let (is_busy, mut post) = (calls.len() > 1, Post::default());
+        let company = if calls.len() > 1 { Company::WithOthers } else { Company::Alone };
+        let mut batches = Batches::default();
         let mut quiet =
-            self.quiet.filter(|&(until, epoch)| io.now < until && epoch == config.epoch());
+            self.quiet.filter(|quiet| io.now < quiet.until && quiet.epoch == config.epoch());
         if quiet.is_none() {
             calls = self
                 .operations
@@ -194,24 +196,22 @@ impl Client {
                 .collect();
         }
         for id in calls {
-            if let Some(next) = self.advance_call(id, is_busy, config, &mut post, io) {
-                quiet = Some((quiet.map_or(next, |(until, _)| until.min(next)), config.epoch()));
+            if let Some(next) = self.advance_call(id, company, config, &mut batches, io) {
+                let until = quiet.map_or(next, |quiet| quiet.until.min(next));
+                quiet = Some(Quiet { until, epoch: config.epoch() });
             }
         }
-        post.send(io);
+        batches.send(io);
         self.quiet = quiet;
-        if let Some((until, _)) = quiet {
+        if let Some(Quiet { until, .. }) = quiet {
             io.wake_at(until);
         }
         self.gap.take()
     }
 
     fn sign(&mut self, config: &Config, env: &Env) {
-        for (id, phase) in self.signer.sign(
-            &self.author,
-            (config.epoch(), env.date),
-            &mut self.checker.batch_signatures,
-        ) {
+        let signatures = &mut self.checker.batch_signatures;
+        for (id, phase) in self.signer.sign(&self.author, config.epoch(), env.date, signatures) {
             if let Some(operation) = self.operations.get_mut(&id) {
                 operation.phase = phase;
                 self.unstarted.push(id);
@@ -219,13 +219,14 @@ impl Client {
         }
     }
 
+    /// Gives the call a round in its key's current group, and sends what is due in that round.
     /// Returns when the call next needs attention.
     fn advance_call(
         &mut self,
         id: u64,
-        is_busy: bool,
+        company: Company,
         config: &Config,
-        post: &mut Post,
+        batches: &mut Batches,
         io: &mut Io,
     ) -> Option<Time> {
         let operation = self.operations.get_mut(&id)?;
@@ -234,22 +235,14 @@ impl Client {
             self.unstarted.push(id);
             return None;
         }
-        let read_quorum = self.read_quorums.of(operation.key, config)?;
-        if let Some(spent) =
-            operation.take_spent_round(&read_quorum, &mut self.read_quorums, io.now)
-        {
+        let targets = self.picker.of(operation.key, config)?;
+        if let Some(spent) = operation.take_spent_round(&targets, &mut self.picker, io.now) {
             self.rounds.remove(&spent.id);
         }
         if operation.round.is_none() {
             self.next_round += 1;
             self.rounds.insert(self.next_round, id);
-            operation.start_round(
-                self.next_round,
-                read_quorum,
-                &self.read_quorums,
-                is_busy,
-                (config, io.now),
-            );
+            operation.start_round(self.next_round, targets, &self.picker, company, config, io.now);
         }
         let round = operation.round.as_mut()?;
         if io.now >= round.next_send {
@@ -257,14 +250,14 @@ impl Client {
             round.send(operation.key, &operation.phase, &self.latency, io.now, |to, request| {
                 match operation.goes_alone {
                     true => io.broadcast(to.iter().copied(), Message::Requests(vec![request])),
-                    false => post.add(to, request),
+                    false => batches.add(to, request),
                 }
             });
         }
         Some(round.next_send)
     }
 
-    /// Returns the calls that `message` completes.
+    /// Counts a member's replies, and returns the calls that they complete.
     pub fn handle(
         &mut self,
         config: &Config,
@@ -281,7 +274,7 @@ impl Client {
         replies.into_iter().filter_map(take).collect()
     }
 
-    /// `None` if the reply does not count.
+    /// Counts one reply towards the round of call `id`. Returns `None` if the reply does not count.
     fn take(
         &mut self,
         id: u64,
@@ -292,22 +285,29 @@ impl Client {
     ) -> Option<Step> {
         let operation = self.operations.get_mut(&id)?;
         let round = operation.round.as_mut()?;
-        let (read_quorum, key) = (round.read_quorum.clone(), operation.key);
-        let group = &read_quorum.group;
+        let (targets, key) = (round.targets.clone(), operation.key);
+        let group = &targets.group;
         // [S16] The lease may be newer than the round, and vouches for no group that has ended.
         let is_live = round.epoch == config.epoch() || config.group(group.id).is_some();
         let gap = reply.gap_in(config);
+        // A reply that cannot be judged yet is treated as lost, and not as forged: it may be an
+        // honest member's, with a write from an epoch that this client has yet to see.
         if reply.is_ahead_of(config, date) || gap.is_some() {
             self.gap = self.gap.or(gap);
-            // By then the Config will have come.
+            // Ask again soon, by when the Config should have come.
             round.next_send = round.next_send.min(now + self.latency.hedge());
             self.unstarted.push(id);
             return None;
         }
-        let is_shunned = round.sends <= 1 && operation.shunned.contains(&from);
-        if !is_live || is_shunned || !round.asked().contains(&from) {
+        // The exclusion lasts only until the first retransmission. The excluded member may be
+        // honest, and needed for a quorum.
+        let is_excluded = round.sends <= 1 && operation.excluded.contains(&from);
+        if !is_live || is_excluded || !round.asked().contains(&from) {
             return None;
         }
+        // The member's message had no room for this reply. The request is repeated at once in a
+        // message of its own, but only the first time, so that a liar cannot drive a loop of
+        // resends.
         if let Reply::Crowded = reply {
             if operation.phase.may_have_large_replies()
                 && !std::mem::replace(&mut operation.goes_alone, true)
@@ -320,7 +320,7 @@ impl Client {
         let (consistency, author, checker) =
             (operation.consistency, &self.author, &mut self.checker);
         let context = Context { key, group, consistency, author, checker, config, date };
-        let step = operation.take(from, reply, context, &mut self.read_quorums, now)?;
+        let step = operation.take(from, reply, context, &mut self.picker, now)?;
         let round = operation.round.as_mut()?;
         // The member that was asked does not have the chunk, so the rest are asked at once.
         if matches!(step, Step::Wait) && !round.reserve.is_empty() {
@@ -330,7 +330,7 @@ impl Client {
         Some(step)
     }
 
-    /// Returns the call's outcome, if the step ends it.
+    /// Carries out what a reply has led to. Returns the call's outcome, if the step ends the call.
     fn follow(&mut self, id: u64, step: Step, now: Time) -> Option<Outcome> {
         match step {
             Step::Wait => {}
@@ -359,6 +359,7 @@ impl Client {
         None
     }
 
+    /// Ends a round that has reached its quorum, and learns from how long it took.
     fn finish_round(&mut self, id: u64, now: Time) {
         if let Some(round) = self.end_round(id) {
             self.latency.observe(round.took(now));

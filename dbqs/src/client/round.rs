@@ -1,4 +1,7 @@
-//! \[S17\] One try at one phase, within one group. Replies to another try carry another id.
+//! One try at one phase: whom the client asks, and when it hedges or retransmits.
+//!
+//! \[S17\] A round belongs to one group and has an id of its own, which its replies carry. So late
+//! replies to an earlier try, perhaps from an earlier group, are never counted in this one.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,29 +17,33 @@ use super::phase::Phase;
 use crate::Io;
 use crate::message::{Action, MAX_TOGETHER, Message, Request, TOGETHER_BYTES};
 
+/// One try at one phase, within one group.
 pub(super) struct Round {
     pub id: u64,
-    pub read_quorum: Arc<ReadQuorum>,
-    /// Of a Config in which the group lives.
+    /// The group, and the members of it to ask.
+    pub targets: Arc<ReadQuorum>,
+    /// The epoch in which the round began, when its group was live.
     pub epoch: Epoch,
     pub digest_read: Option<DigestRead>,
-    /// Those not asked for a chunk yet, the next one last.
+    /// In a search for a chunk, the members that have not been asked yet. The last is asked next.
     pub reserve: Vec<PublicKey>,
     pub answered: BTreeSet<PublicKey>,
-    /// Those that will not take a write-back on the client's word.
+    /// The members that have refused a write-back as too old even after a retransmission.
     pub doubters: BTreeSet<PublicKey>,
     refusals: Vec<Refusal>,
     started: Time,
+    /// How often the round has asked all its silent members, which sets the backoff.
     pub sends: u32,
+    /// When to hedge or retransmit; [`Time::ZERO`] means in the next turn.
     pub next_send: Time,
 }
 
 impl Round {
-    pub fn new(id: u64, read_quorum: Arc<ReadQuorum>, epoch: Epoch, started: Time) -> Self {
+    pub fn new(id: u64, targets: Arc<ReadQuorum>, epoch: Epoch, started: Time) -> Self {
         let (digest_read, reserve, answered, doubters, refusals) = Default::default();
         Self {
             id,
-            read_quorum,
+            targets,
             epoch,
             digest_read,
             reserve,
@@ -49,29 +56,28 @@ impl Round {
         }
     }
 
-    /// One copy of a chunk is enough, so the members are asked in turn, and suspects last.
-    pub fn ask_one_at_a_time(&mut self, key: Digest, read_quorums: &ReadQuorums) {
-        self.reserve.clone_from(&self.read_quorum.everyone);
-        self.reserve.rotate_left(usize::from(key.0[31]) % self.read_quorum.everyone.len());
-        self.reserve.sort_by_key(|&member| !read_quorums.is_suspect(member));
+    /// Has the members asked in turn, since one copy of a chunk is enough. The key decides who is
+    /// first, which spreads the load, and suspects come last.
+    pub fn ask_one_at_a_time(&mut self, key: Digest, picker: &ReadQuorums) {
+        self.reserve.clone_from(&self.targets.everyone);
+        self.reserve.rotate_left(usize::from(key.0[31]) % self.targets.everyone.len());
+        self.reserve.sort_by_key(|&member| !picker.is_suspect(member));
     }
 
-    /// Counts a refusal, and says whether an honest member has given that very reason.
-    pub fn believes(&mut self, reason: Refusal) -> bool {
+    /// Counts a refusal, and returns whether f+1 members, and so an honest one, have given that
+    /// very reason. Fewer could all be liars.
+    pub fn count_refusal(&mut self, reason: Refusal) -> bool {
         self.refusals.push(reason);
         let agreeing = self.refusals.iter().filter(|&&other| other == reason).count();
-        agreeing >= self.read_quorum.group.quorums().witnesses()
+        agreeing >= self.targets.group.quorums().witnesses()
     }
 
-    /// Whose replies count.
+    /// The members whose replies count.
     pub fn asked(&self) -> &[PublicKey] {
-        if self.digest_read.is_some() {
-            &self.read_quorum.quorum
-        } else {
-            &self.read_quorum.everyone
-        }
+        if self.digest_read.is_some() { &self.targets.quorum } else { &self.targets.everyone }
     }
 
+    /// The members that have been asked and have not answered.
     pub fn silent(&self) -> impl Iterator<Item = PublicKey> {
         let is_silent =
             |key: &PublicKey| !self.answered.contains(key) && !self.reserve.contains(key);
@@ -80,40 +86,44 @@ impl Round {
 
     /// Whether some of the group are left out, as they are at first for an eventual table.
     pub fn is_narrow(&self) -> bool {
-        self.read_quorum.everyone.len() < self.read_quorum.group.members.len()
+        self.targets.everyone.len() < self.targets.group.members.len()
     }
 
-    /// Whether only some members were asked, and their time is up.
-    pub fn is_let_down(&self, now: Time) -> bool {
+    /// Whether only some members were asked, and their time is up. A round that asks the whole
+    /// group never times out; it retransmits.
+    pub fn has_timed_out(&self, now: Time) -> bool {
         (self.digest_read.is_some() || !self.reserve.is_empty() || self.is_narrow())
             && self.next_send != Time::ZERO
             && now >= self.next_send
     }
 
-    /// No liar can stretch it.
+    /// The round's latency, for setting timeouts. A digest read waits for every member that it
+    /// asks, so it is timed only to its first f+1 replies; otherwise one liar could stretch the
+    /// timeouts by answering late.
     pub fn took(&self, now: Time) -> Duration {
         self.digest_read.as_ref().map_or(now, |digest_read| digest_read.witnessed) - self.started
     }
 
-    /// Gives `post` the requests that are due, with the members that each is for.
+    /// Gives `send` the requests that are due, with the members that each is for, and sets the
+    /// timer.
     pub fn send(
         &mut self,
         key: Digest,
         phase: &Phase,
         latency: &Latency,
         now: Time,
-        mut post: impl FnMut(&[PublicKey], Request),
+        mut send: impl FnMut(&[PublicKey], Request),
     ) {
-        let (id, group) = (self.id, self.read_quorum.group.id);
-        let mut post = |to: &[PublicKey], action: Action| post(to, Request { id, group, action });
+        let (id, group) = (self.id, self.targets.group.id);
+        let mut send = |to: &[PublicKey], action: Action| send(to, Request { id, group, action });
         if let Some(digest_read) = &self.digest_read {
             digest_read
-                .requests(key, &self.read_quorum.quorum)
-                .for_each(|(to, action)| post(to, action));
+                .requests(key, &self.targets.quorum)
+                .for_each(|(to, action)| send(to, action));
         } else if let Some(next) = self.reserve.pop() {
-            post(&[next], phase.action(key));
+            send(&[next], phase.action(key));
         } else {
-            post(&self.silent().collect::<Vec<_>>(), phase.action(key));
+            send(&self.silent().collect::<Vec<_>>(), phase.action(key));
         }
         self.next_send = now
             + if self.digest_read.is_some() || !self.reserve.is_empty() {
@@ -125,11 +135,11 @@ impl Round {
     }
 }
 
-/// The requests of one turn. Those for the same members travel together.
+/// The requests of one turn, batched by the set of members that they are for.
 #[derive(Default)]
-pub(super) struct Post(BTreeMap<Vec<PublicKey>, Vec<Request>>);
+pub(super) struct Batches(BTreeMap<Vec<PublicKey>, Vec<Request>>);
 
-impl Post {
+impl Batches {
     pub fn add(&mut self, to: &[PublicKey], request: Request) {
         match self.0.get_mut(to) {
             Some(requests) => requests.push(request),
@@ -137,12 +147,13 @@ impl Post {
         }
     }
 
-    /// Writes go to more members than glances do, and go first, so that they come before a digest read
-    /// for all of its members alike.
+    /// Sends the batches, those for the most members first. Writes go to more members than digest
+    /// reads do, so each member gets a turn's writes before its digest reads. In mixed order,
+    /// members would give different tags for a key that the turn both writes and reads.
     pub fn send(self, io: &mut Io) {
-        let mut post = Vec::from_iter(self.0);
-        post.sort_by_key(|(to, _)| Reverse(to.len()));
-        for (to, requests) in post {
+        let mut batches = Vec::from_iter(self.0);
+        batches.sort_by_key(|(to, _)| Reverse(to.len()));
+        for (to, requests) in batches {
             for run in in_runs(requests, MAX_TOGETHER, TOGETHER_BYTES, Request::bytes) {
                 io.broadcast(to.iter().copied(), Message::Requests(run));
             }

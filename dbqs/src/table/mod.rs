@@ -21,15 +21,14 @@
 //! instead, with one signature over up to 32 columns.
 
 mod admission;
-mod calls;
+mod call;
 mod columns;
 mod proved;
-mod reading;
 mod row;
 
 pub(crate) use admission::admit;
-pub use calls::Call;
-pub(crate) use calls::{Phase, Unsigned};
+pub use call::Call;
+pub(crate) use call::Unsigned;
+pub(crate) use columns::WHOLE_ROW;
 pub use columns::{Cell, Columns, InvalidRow, MAX_COLUMNS, MAX_ROW_BYTES, RowName};
-pub(crate) use columns::{MAX_COLUMN_NAME_BYTES, WHOLE_ROW};
 pub use row::{MAX_AHEAD, Row};

@@ -1,27 +1,34 @@
-//! Lists a span. Any quorum includes an honest member that has each completed write, so the union of
-//! its lists misses none. A liar can add keys, which read as absent, and can neither hide one nor
-//! have the span cut smaller and smaller.
+//! Lists the keys in a span of the ring, as the union of a quorum's lists.
+//!
+//! Any quorum includes an honest member that has each completed write, so the union misses none. A
+//! liar can add keys, which then read as absent. It cannot hide a key, and since it takes f+1
+//! members to call a span too full, it cannot have the caller cut the span smaller and smaller.
 
 use rota_core::{Digest, Group, Span};
 
-use super::Found;
+use super::call::Found;
 use crate::Keys;
 use crate::message::MAX_LISTED_KEYS;
 
-pub(crate) struct Census {
+/// The lists that members have given for one span so far.
+pub(super) struct ListRead {
     pub span: Span,
+    /// How many members have given a list.
     lists: usize,
-    /// Lists that are too long count here, and so do those that are half as long. So honest
-    /// members that differ a little about the limit come to one result or the other.
+    /// How many members found the span too full, or over half full. Counting the latter avoids a
+    /// deadlock when honest members differ a little around the limit: either a quorum gives lists,
+    /// or f+1 count here.
     crowded: usize,
     keys: Keys,
 }
 
-impl Census {
+impl ListRead {
     pub fn of(span: Span) -> Self {
         Self { span, lists: 0, crowded: 0, keys: Keys::default() }
     }
 
+    /// Counts one member's list, which is `None` if the member has too many keys. Returns the
+    /// result once there is one.
     pub fn take(&mut self, list: Option<Keys>, group: &Group) -> Option<Found> {
         let span = group.arc.clip(self.span)?;
         let is_long = |list: &Keys| list.count() > MAX_LISTED_KEYS / 2;
@@ -39,6 +46,7 @@ impl Census {
     }
 }
 
+/// Adds the `listed` keys that lie in `span` to `known`, which stays sorted.
 fn unite(known: &mut Vec<Digest>, listed: Vec<Digest>, span: Span) {
     known.extend(listed.into_iter().filter(|&key| span.covers(Span::at(key))));
     known.sort();
@@ -62,8 +70,8 @@ mod tests {
             })
         };
         let outcome = |lists: Vec<Option<Keys>>| {
-            let mut census = Census::of(Span { first: 0, last: 9999 });
-            lists.into_iter().find_map(|list| match census.take(list, &group)? {
+            let mut read = ListRead::of(Span { first: 0, last: 9999 });
+            lists.into_iter().find_map(|list| match read.take(list, &group)? {
                 Found::Keys(_, keys) => Some(keys.map(|keys| keys.objects.len())),
                 other => panic!("{other:?}"),
             })

@@ -1,0 +1,57 @@
+//! What a caller asks of quorum storage, and what it gets back.
+
+use bytes::Bytes;
+use rota_core::{ClusterId, Digest, PublicKey, Refusal, Span};
+
+use crate::table::{self, Columns, RowName};
+use crate::{Chunk, Head, Keys, ObjectName, Record};
+
+/// One operation on quorum storage.
+#[derive(Clone, Debug)]
+pub enum Call {
+    PutChunk(Chunk),
+    GetChunk(Digest),
+    /// Writes an object's next version. A value of `None` writes a tombstone.
+    PutObject(ObjectName, Option<Bytes>),
+    GetObject(Digest),
+    /// Reads an object with its signatures, for a backup.
+    CopyObject(Digest),
+    /// Writes an object from a backup of the cluster with this id.
+    RestoreObject(ClusterId, Box<Head>, Bytes),
+    /// Lists the keys in a span of the ring, as far as one group holds it. Only an admin may.
+    List(Span),
+    Row(table::Call),
+    /// Reads a row by its key, for a backup. It asks a quorum, whatever the table's consistency.
+    CopyRow(Digest),
+}
+
+/// The result of a call that succeeded.
+#[derive(Clone, Debug)]
+pub enum Found {
+    /// The bytes of a chunk or an object. `None` if there is no such value, and after any write.
+    Value(Option<Bytes>),
+    /// The result of [`Call::CopyObject`], which may be a tombstone.
+    Object(Record),
+    /// A row's columns, tombstones included. Empty if there is no such row.
+    Columns(Columns),
+    /// The result of [`Call::CopyRow`] for a row that exists.
+    Row(RowName, Columns),
+    /// The part of the call's span that one group holds, and its keys: every key with a completed
+    /// write, and perhaps others. `None` if there are too many for one reply.
+    Keys(Span, Option<Keys>),
+    /// A restore has left the object alone, since its writers have given it another value.
+    Kept,
+}
+
+/// Why a call failed. A call that merely gets no quorum goes on until it is cancelled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// At least f+1 members gave this reason, or the table's policy rules the call out.
+    Refused(Refusal),
+    /// This writer has run the object's counter up to its limit, so no later version can be signed
+    /// until the next epoch.
+    Frozen(PublicKey),
+    NoTable,
+}
+
+pub(super) type Outcome = Result<Found, Failure>;
