@@ -5,7 +5,7 @@ use bytes::Bytes;
 use rota_core::document::{self, Document};
 use rota_core::{ServiceKey, codec};
 use rota_dbqs::ObjectName;
-use rota_dbqs::attested::{self, Call as Order, MAX_REASON_BYTES};
+use rota_node::modes::attested::{self, Call as Order, MAX_REASON_BYTES};
 use rota_node::{Answer, Call, Failure};
 use serde::{Deserialize, Serialize};
 

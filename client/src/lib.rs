@@ -31,6 +31,7 @@
 
 #![warn(missing_docs)]
 
+#[cfg(feature = "attested")]
 pub mod attested;
 mod backup;
 mod blob;
@@ -42,6 +43,7 @@ mod ids;
 pub mod kv;
 mod object;
 mod profile;
+#[cfg(feature = "registers")]
 mod register;
 mod service;
 pub mod table;

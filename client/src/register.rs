@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use rota_core::Refusal;
-use rota_dbqs::mobile::{
+use rota_node::modes::registers::{
     self, MAX_NAME_BYTES, MAX_PER_WRITER, MAX_REGISTERS, MAX_VALUE_BYTES, Register,
 };
 use rota_node::{Answer, Call, Failure};
@@ -30,7 +30,7 @@ impl Client {
                 "the value is too large: a register holds at most {MAX_VALUE_BYTES} bytes"
             )));
         }
-        self.on_register(mobile::Call::Write(register(self.public_key(), name)?, value))
+        self.on_register(registers::Call::Write(register(self.public_key(), name)?, value))
             .await
             .map(drop)
     }
@@ -42,11 +42,11 @@ impl Client {
         writer: PublicKey,
         name: &str,
     ) -> Result<Option<Bytes>, Error> {
-        self.on_register(mobile::Call::Read(register(writer, name)?)).await
+        self.on_register(registers::Call::Read(register(writer, name)?)).await
     }
 
-    async fn on_register(&self, call: mobile::Call) -> Result<Option<Bytes>, Error> {
-        match self.try_call(Call::Mobile(call), 0).await? {
+    async fn on_register(&self, call: registers::Call) -> Result<Option<Bytes>, Error> {
+        match self.try_call(Call::Registers(call), 0).await? {
             Ok(Answer::Value(value)) => Ok(value),
             Ok(_) => unreachable!("a register has a value"),
             Err(Failure::Off) => Err(Error::Off(

@@ -13,14 +13,11 @@
 //! - `client`: reads and writes.
 //! - `replica`: one node's side: serving, handover, anti-entropy and deletion.
 //! - `message`: what passes between them.
-//! - [`attested`], [`mobile`]: two other ways to store, each on a group of its own and off by default.
 
-pub mod attested;
 pub mod blob;
 mod client;
 mod grace;
 mod message;
-pub mod mobile;
 mod record;
 mod replica;
 pub mod table;
@@ -29,8 +26,8 @@ pub use client::{Call, Client, Failure, Found};
 pub use message::{Action, Keys, Listing, Message, Part, Reply, Request, Want};
 pub use record::{
     Chunk, Count, Head, InvalidName, MAX_NAME_BYTES, MAX_VALUE_BYTES, ObjectName, Record, Version,
-    VersionTag, chunk_key,
+    VersionTag, chunk_key, value_digest,
 };
-pub use replica::{Replica, stored_records};
+pub use replica::{GroupSource, NotYet, Replica, stored_records};
 
 type Io<'a> = rota_core::Io<'a, Message>;

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rota_core::{Certificate, Config, Digest, PublicKey, Refusal};
 use rota_dbft::backup::Snapshot;
-use rota_dbqs::{attested, mobile};
 
 use crate::Roll;
 
@@ -15,8 +14,10 @@ pub enum Call {
     Dbft(rota_dbft::Call),
     Submit(Box<Certificate>),
     Order(rota_ms::Order),
-    Attested(attested::Call),
-    Mobile(mobile::Call),
+    #[cfg(feature = "attested")]
+    Attested(rota_attested::Call),
+    #[cfg(feature = "registers")]
+    Registers(rota_registers::Call),
     /// A Config that was the latest during the call, with the part that has this table's policy.
     TablePolicy(String),
     Status,
@@ -34,7 +35,8 @@ pub enum Answer {
     Response(rota_dbft::Response),
     Nodes(Vec<Bytes>),
     Config(Arc<Config>),
-    Receipt(Box<attested::Receipt>),
+    #[cfg(feature = "attested")]
+    Receipt(Box<rota_attested::Receipt>),
     Roll(Roll),
     /// A Config that was the latest during the call, and whether its successor will differ.
     Status {
@@ -97,15 +99,6 @@ impl From<rota_dbft::Failure> for Failure {
             rota_dbft::Failure::Rejected(message) => Self::Rejected(message),
             rota_dbft::Failure::OutcomeUnknown => Self::OutcomeUnknown,
             rota_dbft::Failure::Restoring => Self::Restoring,
-        }
-    }
-}
-
-impl From<mobile::Failure> for Failure {
-    fn from(failure: mobile::Failure) -> Self {
-        match failure {
-            mobile::Failure::Refused(reason) => Self::Refused(reason),
-            mobile::Failure::Unconfirmed { is_write } => Self::Unconfirmed { is_write },
         }
     }
 }

@@ -1,6 +1,6 @@
 //! \[S1\] Pairings take a millisecond each, so the driver runs them away from other traffic.
 
-use rota_dbqs::attested;
+use crate::modes::ModeDone;
 
 /// A pure computation. Its result goes back to whoever handed it out.
 pub struct Job(Box<dyn FnOnce() -> Outcome + Send>);
@@ -9,8 +9,7 @@ pub struct Done(pub(crate) Outcome);
 
 pub(crate) enum Outcome {
     Ms(rota_ms::Done),
-    Attestor(attested::Done),
-    Attested(attested::Verdict),
+    Mode(ModeDone),
 }
 
 impl Job {
@@ -18,8 +17,8 @@ impl Job {
         Self(Box::new(|| Outcome::Ms(job.run())))
     }
 
-    pub(crate) fn new<T: 'static>(job: attested::Job<T>, wrap: fn(T) -> Outcome) -> Self {
-        Self(Box::new(move || wrap(job())))
+    pub(crate) fn of_a_mode(job: rota_mode::Job<ModeDone>) -> Self {
+        Self(Box::new(|| Outcome::Mode(job())))
     }
 
     pub fn run(self) -> Done {

@@ -12,6 +12,7 @@
 //! - `health`, `concerns`: what a node says about itself, and about the cluster.
 //! - [`backup`], `fence`: what is left when a cluster has lost too much.
 //! - `call`, `client`, `roll_call`: a client.
+//! - [`modes`]: the optional ways of storing.
 //! - `relay`: a client's way through a proxy.
 
 pub mod backup;
@@ -23,6 +24,7 @@ mod fence;
 mod health;
 mod incarnation;
 mod job;
+pub mod modes;
 mod node;
 mod outbox;
 mod relay;

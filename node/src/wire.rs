@@ -5,7 +5,7 @@ use rota_core::codec::{self, DecodeError};
 use rota_core::{ClusterVersion, Config, Epoch, Extension, Recipient};
 use serde::{Deserialize, Serialize};
 
-use crate::{FenceMessage, MarkMessage, RelayMessage};
+use crate::{FenceMessage, MarkMessage, RelayMessage, modes};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Envelope {
@@ -22,8 +22,8 @@ pub enum Message {
     Mark(MarkMessage),
     Fence(FenceMessage),
     Relay(RelayMessage),
-    Attested(Box<rota_dbqs::attested::Message>),
-    Mobile(rota_dbqs::mobile::Message),
+    Attested(modes::AttestedMessage),
+    Registers(modes::RegistersMessage),
     /// A kind of message that came after version 2. Any message may be lost, so each may be ignored.
     Extension(Extension),
 }
@@ -47,7 +47,8 @@ impl Message {
 
     /// Whether it must not wait behind stored data.
     pub fn is_urgent(&self) -> bool {
-        matches!(self, Self::Ms(_) | Self::Mark(_) | Self::Fence(_) | Self::Mobile(_))
+        matches!(self, Self::Ms(_) | Self::Mark(_) | Self::Fence(_))
+            || modes::handling(self).is_some_and(|it| it.is_urgent)
     }
 
     /// \[S1\] Whether it has to wait for the writes that were made before it. A committee's proposals
@@ -64,10 +65,12 @@ impl Message {
     pub(crate) fn rests_on_the_disk(&self) -> bool {
         match self {
             Self::Ms(message) => message.is_promise(),
-            Self::Dbqs(_) | Self::Dbft(_) | Self::Attested(_) => true,
+            Self::Dbqs(_) | Self::Dbft(_) => true,
             Self::Relay(message) => message.is_an_answer(),
-            // A register expects its servers to forget.
-            Self::Mark(_) | Self::Fence(_) | Self::Mobile(_) | Self::Extension(_) => false,
+            Self::Mark(_) | Self::Fence(_) | Self::Extension(_) => false,
+            Self::Attested(_) | Self::Registers(_) => {
+                modes::handling(self).is_some_and(|it| it.rests_on_the_disk)
+            }
         }
     }
 }

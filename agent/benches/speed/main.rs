@@ -5,6 +5,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod andrew;
+#[cfg(feature = "attested")]
 mod attested;
 mod bulk;
 mod distance;
@@ -30,6 +31,7 @@ fn main() -> std::process::ExitCode {
         ("bulk", bulk::run),
         ("distance", distance::run),
         ("tables", tables::run),
+        #[cfg(feature = "attested")]
         ("attested", attested::run),
         ("andrew", andrew::run),
     ])

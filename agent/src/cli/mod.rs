@@ -1,13 +1,16 @@
 //! The command line. Scripts are written against it: add to it, and rename nothing.
 
+#[cfg(feature = "attested")]
+mod attested;
 mod authority;
 mod bench;
 mod data;
 pub mod environment;
 mod gateway;
-mod modes;
 mod node;
 mod plan;
+#[cfg(feature = "registers")]
+mod register;
 mod table;
 mod values;
 
@@ -17,6 +20,8 @@ use std::time::Duration;
 use clap::{Args, Parser, value_parser};
 use rota_core::{Address, Setting, parse_duration};
 
+#[cfg(feature = "attested")]
+pub use self::attested::AttestedCommand;
 pub use self::authority::{
     AuthorityCommand, CertificateArgs, ClientCommand, ClusterCommand, NewClient, Signing,
 };
@@ -26,11 +31,12 @@ pub use self::data::{
     Restore,
 };
 pub use self::gateway::{Gateway, Guard};
-pub use self::modes::{AttestedCommand, RegisterCommand};
 pub use self::node::{
     LogFormat, Logging, NodeCommand, NodeInit, NodeRun, NodeStart, Running, Salvage, Steward,
 };
 pub use self::plan::Plan;
+#[cfg(feature = "registers")]
+pub use self::register::RegisterCommand;
 pub use self::table::{Consistency, Row, TableCommand, Via};
 
 pub const DEV_PROFILE: &str = ".rota/client.toml";
@@ -59,9 +65,11 @@ pub enum Command {
     #[command(subcommand)]
     Table(TableCommand),
     /// Store and fetch values that come with a receipt; needs the setting f_attested
+    #[cfg(feature = "attested")]
     #[command(subcommand)]
     Attested(AttestedCommand),
     /// Store and fetch small values that outlast a moving attacker; needs the setting mobile_model
+    #[cfg(feature = "registers")]
     #[command(subcommand)]
     Register(RegisterCommand),
     /// Print the addresses of the replicas that hold something

@@ -1,5 +1,6 @@
 //! One file for each command. They share `connection` and `output`.
 
+#[cfg(feature = "attested")]
 mod attested;
 mod authority;
 mod backup;
@@ -17,6 +18,7 @@ mod node;
 mod object;
 mod output;
 mod plan;
+#[cfg(feature = "registers")]
 mod register;
 mod status;
 mod steward;
@@ -62,7 +64,9 @@ pub fn run(command: Command, services: Services) -> Result {
             Command::Object(command) => object::run(command).await,
             Command::Kv(command) => kv::run(command).await,
             Command::Table(command) => table::run(command).await,
+            #[cfg(feature = "attested")]
             Command::Attested(command) => attested::run(command).await,
+            #[cfg(feature = "registers")]
             Command::Register(command) => register::run(command).await,
             Command::Locate(command) => locate::run(command).await,
             Command::Gateway(args) => gateway::run(args).await,

@@ -2,6 +2,8 @@
 
 #![allow(clippy::unwrap_used)]
 
+#[cfg(feature = "attested")]
+mod attested;
 mod backups;
 mod bad_input;
 mod certificates;
@@ -13,11 +15,12 @@ mod hosting;
 mod kv;
 mod load;
 mod membership;
-mod modes;
 mod nfs;
 mod overload;
 mod plan;
 mod refusals;
+#[cfg(feature = "registers")]
+mod registers;
 mod rotation;
 mod storage;
 mod tables;

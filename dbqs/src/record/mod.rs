@@ -14,8 +14,9 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::checker::{Checked, Checker};
 
 pub(crate) use self::batch_signature::{BatchSignature, BatchSignatures};
+pub use self::object::value_digest;
 pub use self::object::{Count, Head, InvalidName, MAX_NAME_BYTES, ObjectName, Version};
-pub(crate) use self::object::{Provenance, Unsigned, value_digest};
+pub(crate) use self::object::{Provenance, Unsigned};
 use crate::table::Row;
 
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
@@ -157,7 +158,7 @@ impl Record {
         }
     }
 
-    pub(crate) fn epoch(&self) -> Epoch {
+    pub fn epoch(&self) -> Epoch {
         match self {
             Self::Row(row) => row.epoch(),
             _ => self.version().map(|version| version.count.epoch).unwrap_or_default(),
@@ -165,7 +166,7 @@ impl Record {
     }
 
     /// Whether only a later Config, or a later date, can tell if it is genuine.
-    pub(crate) fn is_ahead_of(&self, config: &Config, date: Stamp) -> bool {
+    pub fn is_ahead_of(&self, config: &Config, date: Stamp) -> bool {
         match self {
             Self::Chunk(deposit, _) => {
                 !config.header().is_or_was_authority(deposit.credential.signer)
@@ -192,7 +193,7 @@ impl Record {
             && self.shares().iter().any(|(payer, _)| payer.key == writer)
     }
 
-    pub(crate) fn size(&self) -> usize {
+    pub fn size(&self) -> usize {
         match self {
             Self::Chunk(_, bytes) | Self::Object(_, bytes) => bytes.len(),
             Self::Row(row) => row.size(),

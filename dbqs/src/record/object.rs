@@ -11,7 +11,7 @@ use super::{BatchSignature, BatchSignatures, Payer, Record};
 pub const MAX_NAME_BYTES: usize = 1024;
 const MAX_WRITERS: usize = 64;
 
-pub(crate) fn value_digest(value: &[u8]) -> Digest {
+pub fn value_digest(value: &[u8]) -> Digest {
     Digest::of_bytes("rota value", value)
 }
 
@@ -81,7 +81,7 @@ impl Count {
 
     /// A shared object moves to the current epoch, where no former writer can follow. Any other keeps
     /// to the old one while it can, which spares its readers the wait for a Config.
-    pub(crate) fn next(self, name: &ObjectName, now: Epoch) -> Option<Self> {
+    pub fn next(self, name: &ObjectName, now: Epoch) -> Option<Self> {
         // The counter goes on across epochs, unless it has been run up.
         let counter = if self.counter < u64::MAX / 2 { self.counter + 1 } else { 0 };
         if self.is_restored() && name.writers.len() == 1 {

@@ -2,47 +2,39 @@
 
 use rota_core::{Config, Group, GroupId, Handover, MemberId};
 
-#[derive(Clone, Copy)]
-pub(crate) enum GroupSource {
-    Ring,
-    Attested,
+/// Finds a replica's groups in a Config. Quorum storage follows the ring's; a mode that keeps records on a
+/// group of its own names that group, and gets handover and anti-entropy with it.
+pub trait GroupSource: Sync {
+    /// The live groups that `me` is in.
+    fn groups_of(&self, me: MemberId, config: &Config) -> Vec<Group>;
+
+    /// The live group with this id.
+    fn group(&self, id: GroupId, config: &Config) -> Option<Group>;
+
+    /// The handover into a live group, until that group has settled.
+    fn handover(&self, id: GroupId, config: &Config) -> Option<Handover>;
+
+    /// The groups that have ended, and whose members must keep their data for a successor.
+    fn ended_groups<'a>(&self, config: &'a Config) -> Vec<&'a Group>;
 }
 
-impl GroupSource {
-    /// The live groups that `me` is in.
-    pub(super) fn groups_of(self, me: MemberId, config: &Config) -> Vec<Group> {
-        match self {
-            Self::Ring => config.groups_of(me).collect(),
-            Self::Attested => {
-                let groups = config.header().attestors.iter().map(|attestors| attestors.group());
-                groups.filter(|group| group.members.contains(&me)).collect()
-            }
-        }
+/// The groups that hold the ring's arcs.
+pub(super) struct RingGroups;
+
+impl GroupSource for RingGroups {
+    fn groups_of(&self, me: MemberId, config: &Config) -> Vec<Group> {
+        config.groups_of(me).collect()
     }
 
-    pub(super) fn group(self, id: GroupId, config: &Config) -> Option<Group> {
-        match self {
-            Self::Ring => config.group(id),
-            Self::Attested => {
-                Some(config.header().attestors.as_ref()?.group()).filter(|group| group.id == id)
-            }
-        }
+    fn group(&self, id: GroupId, config: &Config) -> Option<Group> {
+        config.group(id)
     }
 
-    /// Of a live group.
-    pub(super) fn handover(self, id: GroupId, config: &Config) -> Option<Handover> {
-        match self {
-            Self::Ring => config.handover(id).cloned(),
-            Self::Attested => config.header().attestors.as_ref()?.handover(),
-        }
+    fn handover(&self, id: GroupId, config: &Config) -> Option<Handover> {
+        config.handover(id).cloned()
     }
 
-    pub(super) fn ended_groups(self, config: &Config) -> Vec<&Group> {
-        match self {
-            Self::Ring => config.ended_groups().collect(),
-            Self::Attested => {
-                config.header().attestors.iter().flat_map(|it| &it.predecessor).collect()
-            }
-        }
+    fn ended_groups<'a>(&self, config: &'a Config) -> Vec<&'a Group> {
+        config.ended_groups().collect()
     }
 }

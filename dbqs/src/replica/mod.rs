@@ -33,7 +33,8 @@ use rota_core::{
 
 use self::collector::Collector;
 use self::group_replica::{Detail, GroupReplica, Read};
-pub(crate) use self::group_source::GroupSource;
+pub use self::group_source::GroupSource;
+use self::group_source::RingGroups;
 pub use self::index::stored_records;
 use self::load::Load;
 use self::local_store::LocalStore;
@@ -41,12 +42,16 @@ use self::sweep::Sweep;
 use self::sync_round::Pulled;
 use self::writes::Write;
 use crate::message::{Action, Message, Part, Reply, Request, TOGETHER_BYTES, Want};
-use crate::record::Checker;
-use crate::{Io, Record};
+use crate::record::Checked;
+use crate::{Head, Io, Record};
+
+/// The replica may not answer for a key: it is not in the group, or has yet to fetch that key in a handover.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NotYet;
 
 pub struct Replica {
     me: MemberId,
-    group_source: GroupSource,
+    group_source: &'static dyn GroupSource,
     config: Option<Arc<Config>>,
     /// The live groups that this node is a member of.
     group_replicas: BTreeMap<GroupId, GroupReplica>,
@@ -59,10 +64,11 @@ pub struct Replica {
 impl Replica {
     /// Serves nothing and deletes nothing until it is given a Config.
     pub fn open(me: MemberId, disk: &Disk) -> Self {
-        Self::of(GroupSource::Ring, me, disk)
+        Self::following(&RingGroups, me, disk)
     }
 
-    pub(crate) fn of(group_source: GroupSource, me: MemberId, disk: &Disk) -> Self {
+    /// As [`Replica::open`], for groups other than the ring's.
+    pub fn following(group_source: &'static dyn GroupSource, me: MemberId, disk: &Disk) -> Self {
         let (group_replicas, sweep, collector, load) = Default::default();
         Self {
             me,
@@ -261,21 +267,19 @@ impl Replica {
         )
     }
 
-    /// What this node holds, as it would tell a client; `None` if it may not say yet.
-    pub(crate) fn look(
+    /// The record that this node holds under `key`, as it would tell a client.
+    pub fn look(
         &mut self,
         group: GroupId,
         key: Digest,
         env: &mut Env,
-    ) -> Option<Option<Record>> {
-        self.group_replicas
-            .get_mut(&group)?
-            .may_answer(key, env)
-            .then(|| index::record(key, &env.disk))
+    ) -> Result<Option<Record>, NotYet> {
+        let replica = self.group_replicas.get_mut(&group).ok_or(NotYet)?;
+        replica.may_answer(key, env).then(|| index::record(key, &env.disk)).ok_or(NotYet)
     }
 
     /// As from a writer with this key.
-    pub(crate) fn store(
+    pub fn store(
         &mut self,
         group: GroupId,
         record: Record,
@@ -298,8 +302,14 @@ impl Replica {
         )
     }
 
-    pub(crate) fn checker(&mut self) -> &mut Checker {
-        &mut self.local_store.checker
+    /// Returns `record` if it proves itself: its hash or its signatures are right, and its writers were entitled.
+    pub fn check(&mut self, record: Record, config: &Config) -> Option<Record> {
+        self.local_store.checker.check(record, config).map(Checked::into_record)
+    }
+
+    /// Whether `head` proves itself, as [`Replica::check`] asks of a whole record.
+    pub fn is_genuine_head(&mut self, head: &Head, config: &Config) -> bool {
+        self.local_store.checker.is_head_of(head.name().key(), head, config)
     }
 
     /// \[S17\] A predecessor is a source only in a Config that has ended it and still lists it,

@@ -60,5 +60,7 @@ pub use runtime::io::{Alarm, Entropy, Env, Io, Outgoing, Ping, Recipient, Token}
 pub use runtime::observation::{Layer, Misbehaviour, Observation};
 pub use runtime::own_work::OwnWork;
 pub use runtime::time::{Stamp, Time};
-pub use store::{Batch, Disk, Entry, MemoryStore, Scrub, Store, StoreError, Table, Versioned};
+pub use store::{
+    Batch, Disk, DiskScope, Entry, MemoryStore, Scrub, Store, StoreError, Table, Versioned,
+};
 pub use version::{ClusterVersion, Extension, Extensions, Support};

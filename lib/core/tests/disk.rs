@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rota_core::codec::{self, DecodeError};
 use rota_core::fixtures::SeededEntropy;
-use rota_core::{Batch, Disk, MemoryStore, Store, StoreError, Table};
+use rota_core::{Batch, Disk, DiskScope, MemoryStore, Store, StoreError, Table};
 
 #[test]
 fn decoding_refuses_other_formats_trailing_bytes_and_huge_lengths() {
@@ -87,4 +87,35 @@ fn any_flipped_bit_and_any_misplaced_record_is_damage_to_a_read_and_to_a_scrub()
         let mut steps = std::iter::from_fn(|| (!scrub.is_done()).then(|| scrub.step(&*store)));
         assert_eq!(steps.any(|step| step.is_err()), is_damaged);
     }
+}
+
+fn in_scope<T>(disk: &mut Disk, scope: DiskScope, work: impl FnOnce(&mut Disk) -> T) -> T {
+    Disk::scoped(disk, |disk| disk, scope, work)
+}
+
+#[test]
+fn the_annex_has_records_of_its_own_under_the_same_keys() {
+    let mut disk = Disk::new(Arc::new(MemoryStore::default()));
+    disk.put(Table::Index, b"key", &1u8);
+    in_scope(&mut disk, DiskScope::Annex, |disk| {
+        assert_eq!(disk.get::<u8>(Table::Index, b"key"), None);
+        disk.put(Table::Index, b"key", &2u8);
+    });
+    let read = |table| disk.get::<u8>(table, b"key");
+    assert_eq!([read(Table::Index), read(Table::AnnexIndex)], [Some(1), Some(2)]);
+}
+
+#[test]
+fn nothing_reaches_past_its_scope() {
+    let own = DiskScope::Record(b"own");
+    let is_allowed = |scope, work: fn(&mut Disk)| {
+        let new = || Disk::new(Arc::new(MemoryStore::default()));
+        std::panic::catch_unwind(|| in_scope(&mut new(), scope, work)).is_ok()
+    };
+    assert!(is_allowed(own, |disk| disk.put(Table::Meta, b"own", &1u8)));
+    assert!(!is_allowed(own, |disk| disk.delete(Table::Meta, b"other")));
+    assert!(!is_allowed(own, |disk| drop(disk.keys(Table::Meta, b"own"))));
+    assert!(!is_allowed(DiskScope::Annex, |disk| _ = disk.get::<u8>(Table::Secrets, b"share")));
+    assert!(!is_allowed(DiskScope::Annex, |disk| disk.drop_damaged(Table::Log)));
+    assert!(!is_allowed(DiskScope::Annex, |disk| in_scope(disk, DiskScope::Whole, |_| ())));
 }

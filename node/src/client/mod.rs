@@ -1,6 +1,6 @@
 //! One client: a subscriber to the membership service, and the calls that it has under way.
 
-mod modes;
+mod consulting;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -14,13 +14,12 @@ use rota_core::{
 };
 use rota_dbft::GroupMessage;
 use rota_dbft::backup::Downloads;
-use rota_dbqs::{attested, mobile};
 use rota_ms::{AdminRequest, Question, Questions, Subscriber};
 
 use crate::job::{Done, Job, Outcome};
 use crate::relay::{RelayMessage, Route};
 use crate::roll_call::RollCall;
-use crate::{Answer, Call, Envelope, Failure, Message, Transmit};
+use crate::{Answer, Call, Envelope, Failure, Message, Transmit, modes};
 
 /// A call that takes longer may be waiting for a group that no longer exists.
 const STALLED: Duration = Duration::from_secs(1);
@@ -33,8 +32,7 @@ pub struct Client {
     questions: Questions,
     dbqs: rota_dbqs::Client,
     dbft: rota_dbft::Client,
-    attested: attested::Client,
-    mobile: mobile::Client,
+    modes: modes::Clients,
     downloads: Downloads,
     roll_calls: BTreeMap<u64, RollCall>,
     /// The tables whose policies calls wait for.
@@ -67,8 +65,7 @@ impl Client {
             subscriber: Subscriber::new(cluster.id, me, Some(cluster.service_key), cluster.seeds),
             questions: Questions::default(),
             dbqs: rota_dbqs::Client::new(author.clone()),
-            attested: attested::Client::new(author.clone()),
-            mobile: mobile::Client::default(),
+            modes: modes::Clients::new(&author),
             author,
             policies: BTreeMap::new(),
             downloads: Downloads::default(),
@@ -98,8 +95,6 @@ impl Client {
             Call::Dbqs(call) => self.dbqs.start(id, call, now),
             Call::Dbft(call) => self.dbft.start(id, call, now),
             Call::Submit(certificate) => self.questions.ask(id, Question::Submit(certificate)),
-            Call::Attested(call) => self.attested.start(id, call),
-            Call::Mobile(call) => self.mobile.start(id, call),
             Call::Order(order) => self
                 .questions
                 .ask(id, Question::AdminRequest(Box::new(AdminRequest::new(&self.author, order)))),
@@ -107,6 +102,7 @@ impl Client {
             Call::Status => self.questions.ask(id, Question::HasChanges),
             Call::RollCall => drop(self.roll_calls.insert(id, RollCall::default())),
             Call::Download(snapshot, nodes) => self.downloads.start(id, snapshot, nodes),
+            call => self.modes.start(id, call),
         }
         self.calls.insert(id, (now, deadline));
         self.deadlines.insert((deadline, id));
@@ -162,18 +158,12 @@ impl Client {
                     self.handle_frame(&member, &frame, now);
                 }
             }
-            (Message::Attested(message), Some(_)) => {
-                let header = self.subscriber.signed_header();
-                if let Some((id, failure)) =
-                    header.and_then(|header| self.attested.handle(header, peer.key, *message))
+            (message, Some(_)) if modes::handling(&message).is_some() => {
+                if let Some(header) = self.subscriber.signed_header()
+                    && let Some((id, result)) = self.modes.handle(&header, peer.key, message)
                 {
-                    self.finish(id, Err(failure.into()));
+                    self.finish(id, result);
                 }
-            }
-            (Message::Mobile(message), Some(config))
-                if config.header().keepers.iter().any(|it| it.id.key == peer.key) =>
-            {
-                self.mobile.handle(peer.key, message);
             }
             _ => {}
         }
@@ -196,12 +186,11 @@ impl Client {
     pub fn handle_done(&mut self, done: Done) {
         match done.0 {
             Outcome::Ms(done) => self.subscriber.handle_done(done),
-            Outcome::Attested(verdict) => {
-                if let Some((id, outcome)) = self.attested.handle_verdict(verdict, &self.env) {
-                    self.finish(id, outcome.map(Answer::Receipt).map_err(Failure::from));
+            Outcome::Mode(done) => {
+                if let Some((id, result)) = self.modes.handle_done(done, &self.env) {
+                    self.finish(id, result);
                 }
             }
-            Outcome::Attestor(_) => {}
         }
     }
 
@@ -244,8 +233,7 @@ impl Client {
             let may_have_happened = self.dbqs.cancel(id)
                 | self.dbft.cancel(id)
                 | self.questions.cancel(id)
-                | self.attested.cancel(id)
-                | self.mobile.cancel(id);
+                | self.modes.cancel(id);
             let timed_out = Failure::TimedOut { may_have_happened, had_lease: leased.is_some() };
             let refused = refusal.filter(|_| !may_have_happened).map(Failure::Refused);
             self.finish(id, Err(refused.unwrap_or(timed_out)));
@@ -275,8 +263,8 @@ impl Client {
     }
 
     pub fn poll_job(&mut self) -> Option<Job> {
-        let attested = self.attested.poll_job().map(|job| Job::new(job, Outcome::Attested));
-        attested.or_else(|| self.subscriber.poll_job().map(Job::of_ms))
+        let of_a_mode = self.modes.poll_job().map(Job::of_a_mode);
+        of_a_mode.or_else(|| self.subscriber.poll_job().map(Job::of_ms))
     }
 
     pub fn poll_result(&mut self) -> Option<(u64, Result<Answer, Failure>)> {
@@ -287,8 +275,7 @@ impl Client {
         self.downloads.cancel(id);
         self.roll_calls.remove(&id);
         self.policies.remove(&id);
-        self.attested.cancel(id);
-        self.mobile.cancel(id);
+        self.modes.cancel(id);
         if let Some(route) = self.route.as_mut().filter(|_| result.is_ok()) {
             route.note_success();
         }

@@ -1,7 +1,6 @@
 //! One node: the membership service, quorum storage and state machines, which meet only in the
 //! Config.
 
-mod modes;
 mod receiving;
 mod relaying;
 mod salvage;
@@ -16,11 +15,11 @@ use rota_core::{
 use rota_dbft::{Geometry, Services};
 use rota_ms::{Identity, Membership};
 
-use self::modes::Modes;
 use crate::early::Early;
 use crate::fence::Fence;
 use crate::incarnation::StoreLabel;
 use crate::job::{Done, Job, Outcome};
+use crate::modes;
 use crate::outbox::Outbox;
 use crate::relay::{Proxy, Visitors};
 use crate::rollback_guard::RollbackGuard;
@@ -41,7 +40,7 @@ struct Protocols<'a> {
     rollback_guard: &'a mut RollbackGuard,
     fence: &'a mut Fence,
     proxy: &'a mut Proxy,
-    modes: &'a mut Modes,
+    modes: &'a mut modes::Replicas,
 }
 
 pub struct Node {
@@ -55,7 +54,7 @@ pub struct Node {
     dbft: rota_dbft::Replica,
     rollback_guard: RollbackGuard,
     fence: Fence,
-    modes: Modes,
+    modes: modes::Replicas,
     proxy: Proxy,
     visitors: Visitors,
     /// The epoch that storage has been told of, and whether that came with a Config.
@@ -98,7 +97,7 @@ impl Node {
             dbft: rota_dbft::Replica::open(me, identity.key.clone(), services, geometry, &env.disk),
             rollback_guard: RollbackGuard::open(me, identity.key.clone(), &mut env),
             fence: Fence::open(me.key, &env.disk),
-            modes: Modes::new(me, identity.key.clone()),
+            modes: modes::Replicas::new(me, &identity.key),
             proxy: Proxy::default(),
             visitors: Visitors::new(cluster, identity.key.clone()),
             ms: Membership::open(identity, &mut env),
@@ -149,10 +148,9 @@ impl Node {
         match done.0 {
             _ if self.fence.is_raised() => {}
             Outcome::Ms(done) => self.run_ms(|ms, io| ms.handle_done(done, io)),
-            Outcome::Attestor(done) => {
+            Outcome::Mode(done) => {
                 self.run(|message| message, |node, io| node.modes.handle_done(done, lease, io))
             }
-            Outcome::Attested(_) => {}
         }
     }
 
@@ -236,7 +234,7 @@ impl Node {
     }
 
     pub fn poll_job(&mut self) -> Option<Job> {
-        self.ms.poll_job().map(Job::of_ms).or_else(|| self.modes.poll_job())
+        self.ms.poll_job().map(Job::of_ms).or_else(|| self.modes.poll_job().map(Job::of_a_mode))
     }
 
     /// All writes since the last batch. There is no next until [`Node::handle_synced`].

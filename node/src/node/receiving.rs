@@ -7,7 +7,7 @@ use rota_core::{Caller, Config, Epoch, Misbehaviour, Observation, Peer, Refusal,
 use rota_ms::ConfigMessage;
 
 use super::{LOOPBACK, Node};
-use crate::{Envelope, Message};
+use crate::{Envelope, Message, modes};
 
 impl Node {
     /// `is_urgent` is the lane that it came by.
@@ -97,11 +97,12 @@ impl Node {
                         || message.version() > config.version()
                         || message.follows_the_end() && config.group(message.group).is_some()
                 }
-                Message::Attested(message) => message.epoch() > config.epoch(),
+                message @ (Message::Attested(_) | Message::Registers(_)) => {
+                    modes::handling(message).is_some_and(|it| it.epoch_needed > config.epoch())
+                }
                 Message::Mark(_)
                 | Message::Fence(_)
                 | Message::Relay(_)
-                | Message::Mobile(_)
                 | Message::Extension(_) => false,
             }
     }
@@ -128,7 +129,7 @@ impl Node {
             }
             (_, Message::Mark(_) | Message::Fence(_) | Message::Extension(_)) => {}
             (_, Message::Relay(message)) => self.receive_relayed(caller, message),
-            (_, message @ (Message::Attested(_) | Message::Mobile(_))) => {
+            (_, message @ (Message::Attested(_) | Message::Registers(_))) => {
                 let lease = self.ms.lease(self.env.now);
                 self.run(
                     |message| message,

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use rota_core::{Epoch, Observation, PublicKey, Stamp};
-use rota_dbqs::Replica;
 use rota_ms::Stage;
 
 use super::Node;
@@ -61,7 +60,7 @@ impl Node {
     }
 
     fn assess(&self) -> Health {
-        let (now, stores) = (self.env.now, || [&self.dbqs].into_iter().chain(self.modes.replica()));
+        let (now, modes) = (self.env.now, self.modes.progress());
         if self.fence.is_raised() {
             return Health::Fenced;
         }
@@ -69,7 +68,7 @@ impl Node {
             return Health::Refused(reason);
         }
         if self.ms.has_left() {
-            return if stores().all(Replica::is_swept) && self.dbft.is_swept() {
+            return if self.dbqs.is_swept() && modes.is_swept && self.dbft.is_swept() {
                 Health::Left
             } else {
                 Health::Leaving
@@ -83,9 +82,9 @@ impl Node {
             Some(member) if member.contact.id != self.me => Health::Replacing,
             _ if !self.ms.is_leased(now) => Health::Unleased,
             _ if self.ms.lacks_share() => Health::LacksShare,
-            _ if !stores().all(Replica::has_settled) => Health::Settling,
-            _ if !stores().all(Replica::holds_its_arcs)
-                || !self.modes.has_mended()
+            _ if !(self.dbqs.has_settled() && modes.has_settled) => Health::Settling,
+            _ if !self.dbqs.holds_its_arcs()
+                || !modes.has_caught_up
                 || !self.dbft.has_caught_up() =>
             {
                 Health::CatchingUp

@@ -14,10 +14,8 @@ use rota_core::{
     Support, Time,
 };
 use rota_dbft::{Command, Geometry};
-use rota_dbqs::attested::Call as Order;
-use rota_dbqs::mobile::{self, Register};
 use rota_node::{Call, Client, Envelope, Identity, Node};
-use rota_sim::workload::{Workload, attested, bytes};
+use rota_sim::workload::{Workload, bytes, modes};
 use rota_sim::{Verdict, World};
 
 use crate::{decode, tagged};
@@ -71,16 +69,8 @@ fn record() -> Verdict<Scene> {
 
     let revocation = fixtures::certificate(&genesis, Grant::Revoke { key: world.member(3).key });
     world.begin(admin, Call::Submit(Box::new(revocation.into_signed())), Duration::from_secs(5));
-    let (name, register) = (attested::name(0), Register::new(world.member(admin).key, "register"));
-    for call in [
-        Call::Attested(Order::Put(name.clone(), bytes(1))),
-        Call::Attested(Order::Degrade("why".into())),
-        Call::Attested(Order::Put(name.clone(), bytes(2))),
-        Call::Attested(Order::Get(name)),
-        Call::Mobile(mobile::Call::Write(register, bytes(1))),
-        Call::Mobile(mobile::Call::Read(register)),
-        Call::Dbqs(rota_dbqs::Call::PutChunk(rota_dbqs::Chunk::new(bytes(1)))),
-    ] {
+    let put_chunk = Call::Dbqs(rota_dbqs::Call::PutChunk(rota_dbqs::Chunk::new(bytes(1))));
+    for call in modes::tour(world.member(admin).key).into_iter().chain([put_chunk]) {
         world
             .call(admin, call, Duration::from_secs(9))?
             .map_err(|failure| format!("{failure:?}"))?;

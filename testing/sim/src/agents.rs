@@ -16,7 +16,8 @@ use rota_core::{
     Caller, ClusterId, Env, Hello, Io, LinkId, MobileModel, MobileTerms, Outgoing, Peer, PublicKey,
     Recipient, Role, Settings, Stamp, Standing, Time, fixtures,
 };
-use rota_dbqs::mobile::{Call, Client, Message, Register, Replica, Value};
+use rota_mode::Client as _;
+use rota_node::modes::registers::{Call, Client, Message, Register, Replica, Value};
 
 use crate::checks::ensure;
 use crate::workload::bytes;
@@ -231,8 +232,8 @@ impl Run {
             server.advance(&mut io);
         } else {
             let (client, _) = &mut self.clients[host - servers.len()];
-            input.into_iter().for_each(|(from, message)| client.handle(key(from), message));
-            ended = client.advance(self.terms, &servers, &mut io);
+            input.into_iter().for_each(|(from, message)| client.handle_reply(key(from), message));
+            ended = client.advance_calls(self.terms, &servers, &mut io);
         }
         io.into_outbox().into_iter().for_each(|sent| self.carry(host, sent));
         if let Some(wake) = self.envs[host]

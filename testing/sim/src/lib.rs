@@ -10,6 +10,7 @@
 //! - `scenarios`: the stories that are run.
 
 pub mod adversary;
+#[cfg(feature = "registers")]
 pub mod agents;
 mod auditor;
 pub mod checks;

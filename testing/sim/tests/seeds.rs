@@ -94,6 +94,7 @@ fn liars_that_move_for_a_hundred_epochs_learn_shares_and_never_the_key() {
     );
 }
 
+#[cfg(feature = "attested")]
 #[test]
 fn attested_reads_are_right_in_both_states_through_the_switch_and_through_a_handover() {
     let totals = totals(Scenario::Attested, 0..8);

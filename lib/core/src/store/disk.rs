@@ -29,7 +29,19 @@ pub struct Disk {
     freed_bytes: usize,
     writes: u64,
     failure: OnceCell<StoreError>,
-    is_in_annex: bool,
+    scope: DiskScope,
+}
+
+/// The part of a disk that a protocol can reach. A mode gets only its own, so a fault in it cannot
+/// damage what the rest of the node has stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DiskScope {
+    Whole,
+    /// A second set of the tables `Meta`, `Index` and `Values`, which answers to those names. So a mode can
+    /// run quorum storage's code, and its records stay off the ring.
+    Annex,
+    /// One record of the table `Meta`.
+    Record(&'static [u8]),
 }
 
 impl Disk {
@@ -41,36 +53,47 @@ impl Disk {
             freed_bytes: 0,
             writes: 0,
             failure: OnceCell::new(),
-            is_in_annex: false,
+            scope: DiskScope::Whole,
         }
     }
 
-    /// Until [`Disk::leave_annex`], items are read and written in a second set of tables. That lets attested
-    /// storage use the code of quorum storage, and keeps its items off the ring.
-    pub fn enter_annex(&mut self) {
-        self.is_in_annex = true;
+    /// Runs `work` with only `scope` of the disk in reach. `owner` is whatever `disk` finds the disk in.
+    ///
+    /// # Panics
+    ///
+    /// If `work` reaches past its scope, or asks for another.
+    pub fn scoped<O, T>(
+        owner: &mut O,
+        disk: fn(&mut O) -> &mut Disk,
+        scope: DiskScope,
+        work: impl FnOnce(&mut O) -> T,
+    ) -> T {
+        let outer = std::mem::replace(&mut disk(owner).scope, scope);
+        assert_eq!(outer, DiskScope::Whole, "a scope cannot be changed from within");
+        let result = work(owner);
+        disk(owner).scope = outer;
+        result
     }
 
-    pub fn leave_annex(&mut self) {
-        self.is_in_annex = false;
-    }
-
-    fn actual(&self, table: Table) -> Table {
-        match (self.is_in_annex, table) {
-            (true, Table::Meta) => Table::AnnexMeta,
-            (true, Table::Index) => Table::AnnexIndex,
-            (true, Table::Values) => Table::AnnexValues,
-            _ => table,
+    /// The table that `table` stands for in the current scope.
+    fn actual(&self, table: Table, key: &[u8]) -> Table {
+        match (self.scope, table) {
+            (DiskScope::Whole, _) => table,
+            (DiskScope::Annex, Table::Meta) => Table::AnnexMeta,
+            (DiskScope::Annex, Table::Index) => Table::AnnexIndex,
+            (DiskScope::Annex, Table::Values) => Table::AnnexValues,
+            (DiskScope::Record(own), Table::Meta) if key == own => table,
+            (scope, _) => panic!("{table:?} is out of reach in the scope {scope:?}"),
         }
     }
 
     pub fn get<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Option<T> {
-        let table = self.actual(table);
+        let table = self.actual(table, key);
         self.decode(table, key, &self.get_bytes(table, key)?)
     }
 
     pub fn get_versioned<T: Versioned>(&self, table: Table, key: &[u8]) -> Option<T> {
-        let table = self.actual(table);
+        let table = self.actual(table, key);
         self.checked(record::open_versioned(table, key, &self.get_bytes(table, key)?).map(Some))
     }
 
@@ -81,7 +104,7 @@ impl Disk {
 
     /// See [`Store::prefetch`].
     pub fn prefetch(&self, table: Table, keys: &mut dyn Iterator<Item = &[u8]>) {
-        self.store.prefetch(self.actual(table), keys);
+        self.store.prefetch(self.actual(table, &[]), keys);
     }
 
     /// A record whose absence would be damage.
@@ -99,7 +122,7 @@ impl Disk {
         keys: RangeInclusive<&[u8]>,
         limit: usize,
     ) -> Vec<(Vec<u8>, T)> {
-        let table = self.actual(table);
+        let table = self.actual(table, &[]);
         let entries = self.scan_bytes(table, keys, limit).into_iter();
         entries
             .filter_map(|(key, bytes)| self.decode(table, &key, &bytes).map(|v| (key, v)))
@@ -109,7 +132,7 @@ impl Disk {
     /// Every key that starts with `prefix` and is at most 64 bytes longer.
     pub fn keys(&self, table: Table, prefix: &[u8]) -> Vec<Vec<u8>> {
         let last = [prefix, &[u8::MAX; 64]].concat();
-        self.scan_bytes(self.actual(table), prefix..=&last, usize::MAX)
+        self.scan_bytes(self.actual(table, &[]), prefix..=&last, usize::MAX)
             .into_iter()
             .map(|(key, _)| key)
             .collect()
@@ -136,24 +159,24 @@ impl Disk {
 
     pub fn put<T: Serialize>(&mut self, table: Table, key: &[u8], value: &T) {
         self.writes += 1;
-        let table = self.actual(table);
+        let table = self.actual(table, key);
         self.open.write(table, key, Some(record::seal(table, key, value)));
     }
 
     pub fn put_versioned(&mut self, table: Table, key: &[u8], value: &impl Versioned) {
         self.writes += 1;
-        let table = self.actual(table);
+        let table = self.actual(table, key);
         self.open.write(table, key, Some(record::seal_versioned(table, key, value)));
     }
 
     pub fn delete(&mut self, table: Table, key: &[u8]) {
         self.writes += 1;
-        self.open.write(self.actual(table), key, None);
+        self.open.write(self.actual(table, key), key, None);
     }
 
     /// As [`Disk::delete`], for garbage that may be large. See [`Disk::has_freed_enough`].
     pub fn free(&mut self, table: Table, key: &[u8]) {
-        self.freed_bytes += self.store.size(self.actual(table), key);
+        self.freed_bytes += self.store.size(self.actual(table, key), key);
         self.delete(table, key);
     }
 
@@ -169,8 +192,9 @@ impl Disk {
 
     /// Deletes the records of `table` that fail their checksums.
     pub fn drop_damaged(&mut self, table: Table) {
-        for (key, bytes) in self.scan_bytes(table, &[][..]..=&[u8::MAX; 64], usize::MAX) {
-            if record::check(table, &key, &bytes).is_err() {
+        let actual = self.actual(table, &[]);
+        for (key, bytes) in self.scan_bytes(actual, &[][..]..=&[u8::MAX; 64], usize::MAX) {
+            if record::check(actual, &key, &bytes).is_err() {
                 self.delete(table, &key);
             }
         }

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use bytes::Bytes;
-pub use disk::Disk;
+pub use disk::{Disk, DiskScope};
 pub use memory::MemoryStore;
 pub use record::Versioned;
 pub use scrub::Scrub;
@@ -33,7 +33,7 @@ pub enum Table {
     Groups = 6,
     /// The nodes of those trees.
     Nodes = 7,
-    /// These three stand in for `Meta`, `Index` and `Values` in [the annex](Disk::enter_annex).
+    /// These three stand in for `Meta`, `Index` and `Values` in [the annex](DiskScope::Annex).
     AnnexMeta = 8,
     AnnexIndex = 9,
     AnnexValues = 10,

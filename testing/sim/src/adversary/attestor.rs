@@ -6,10 +6,10 @@ use std::collections::BTreeMap;
 use rand::RngExt;
 use rota_core::{Digest, Verified};
 use rota_dbqs::Record;
-use rota_dbqs::attested::{
+use rota_node::Message;
+use rota_node::modes::attested::{
     self, Answer, Attestation, Body, Finding, SignRequest, State, Switch, Token, Vote,
 };
-use rota_node::Message;
 
 use super::{Act, Adversary};
 use crate::Host;

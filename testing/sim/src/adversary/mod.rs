@@ -19,6 +19,7 @@
 //! - `downgrader`: mixes cluster versions up.
 //! - `former`: a member whose time is long past.
 
+#[cfg(feature = "attested")]
 mod attestor;
 mod claims;
 mod dealer;
@@ -46,6 +47,7 @@ use rota_core::{Config, Epoch, MemberId, PublicKey, SecretKey, Store, Time};
 use rota_ms::{EpochMessage, Operation, Request};
 use rota_node::Message;
 
+#[cfg(feature = "attested")]
 pub use self::attestor::FalseAttestor;
 pub use self::downgrader::Downgrader;
 pub use self::former::FormerMember;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::SliceRandom;
 use rota_core::{Grant, Role, Settings, Statement, fixtures};
-use rota_dbqs::attested::{Body, Call as Order, State, Switch};
+use rota_node::modes::attested::{Body, Call as Order, State, Switch};
 use rota_node::{Answer, Call, Message};
 
 use super::Report;

@@ -1,5 +1,6 @@
 //! The stories that the simulator tells. A seed decides everything in them.
 
+#[cfg(feature = "attested")]
 mod attested;
 mod crowd;
 mod former_group;
@@ -31,8 +32,10 @@ pub enum Scenario {
     /// A storm under volumes, transactions, leases, backups and restores
     Services,
     /// Attested storage with liars, through a switch and a handover
+    #[cfg(feature = "attested")]
     Attested,
     /// Registers whose servers are visited by agents, in each model and at each timing
+    #[cfg(feature = "registers")]
     Mobile,
     /// A whole former group and committee lie to a client that has been away
     FormerGroup,
@@ -60,7 +63,9 @@ impl Scenario {
             Self::Operators => storm::run(seed, Theme::Operators),
             Self::Services => storm::run(seed, Theme::Services),
             Self::FormerGroup => former_group::run(seed),
+            #[cfg(feature = "attested")]
             Self::Attested => attested::run(seed),
+            #[cfg(feature = "registers")]
             Self::Mobile => crate::agents::run(seed),
             Self::Crowd => crowd::run(seed),
         })

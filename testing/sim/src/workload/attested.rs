@@ -6,7 +6,7 @@ use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use rota_core::Role;
 use rota_dbqs::ObjectName;
-use rota_dbqs::attested::Call as Order;
+use rota_node::modes::attested::Call as Order;
 use rota_node::{Answer, Call, Failure};
 
 use super::history::History;

@@ -5,6 +5,7 @@
 //! and `backdater` are faulty clients.
 
 mod aging;
+#[cfg(feature = "attested")]
 pub mod attested;
 mod backdater;
 mod backups;
@@ -12,6 +13,7 @@ mod copies;
 mod crowd;
 pub mod history;
 pub mod keys;
+pub mod modes;
 pub mod objects;
 pub mod rows;
 pub(crate) mod services;

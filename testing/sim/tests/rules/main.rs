@@ -3,6 +3,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+#[cfg(feature = "attested")]
 mod attested;
 mod backups;
 mod clocks;
@@ -14,6 +15,7 @@ mod liars;
 mod limits;
 mod machines;
 mod membership;
+#[cfg(feature = "registers")]
 mod mobile;
 mod planning;
 mod proxies;

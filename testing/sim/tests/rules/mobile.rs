@@ -1,9 +1,17 @@
 //! The registers' bounds, against agents that move.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use rota_core::MobileModel::{Cam, Cum};
-use rota_core::MobileTerms;
+use rota_core::{Config, MobileModel, MobileTerms, Settings};
+use rota_node::modes::registers::{self, Register};
+use rota_node::{Answer, Call, Message, Order};
 use rota_sim::Scenario;
 use rota_sim::agents::{TIMINGS, terms, withstand};
+use rota_sim::workload::bytes;
+
+use crate::stage::{Stage, steady};
 
 /// With whatever threshold for replies.
 fn fails_with(replicas: usize, terms: MobileTerms) -> bool {
@@ -47,4 +55,40 @@ fn the_papers_lower_sizes_fail() {
     for (model, timing, replicas) in [(Cam, 25, 4), (Cam, 15, 5), (Cum, 25, 3), (Cum, 15, 5)] {
         assert!(fails_with(replicas, terms(model, 1, timing)), "{model:?} at {timing}");
     }
+}
+
+#[test]
+fn a_round_waits_for_each_keeper_of_the_registers_to_mend() {
+    for (founders, mobile_model) in
+        [(5, MobileModel::Cum), (6, MobileModel::Cum), (4, MobileModel::Cam)]
+    {
+        let mut stage = Stage::with(
+            founders,
+            Settings { mobile_model, mobile_period: Duration::from_secs(6), ..steady() },
+        );
+        let register = Register::new(stage.world.member(stage.admin).key, "r");
+        stage.call(Call::Registers(registers::Call::Write(register, bytes(1)))).unwrap();
+        stage.recover();
+        let read = stage.call(Call::Registers(registers::Call::Read(register)));
+        assert!(
+            matches!(&read, Ok(Answer::Value(Some(value))) if *value == bytes(1)),
+            "{founders}: {read:?}"
+        );
+    }
+}
+
+#[test]
+fn a_keeper_that_never_says_that_it_has_mended_holds_a_round_up_only_for_a_while() {
+    let second = Duration::from_secs(1);
+    let mut stage = Stage::with(
+        4,
+        Settings { mobile_model: MobileModel::Cam, epoch: second, min_epoch: second, ..steady() },
+    );
+    stage.lose(|_, to, message| to == 0 && matches!(message, Message::Registers(_)));
+    stage.call(Call::Order(Order::Recover(1))).unwrap();
+    stage.until(|world| world.latest().unwrap().body().carry_over.recovery.clean == 1);
+    let keeper = |config: &&Arc<Config>| {
+        config.body().carry_over.new_keeper.is_some_and(|(id, _)| id == stage.world.member(0))
+    };
+    assert_eq!(stage.world.configs().filter(keeper).count(), 11);
 }

@@ -1,14 +1,11 @@
 //! Proactive recovery.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use rota_core::{Config, Grant, MobileModel, Setting, Settings};
-use rota_dbqs::attested::State;
-use rota_dbqs::mobile::{self, Register};
-use rota_node::{Answer, Call, Message, Order};
+use rota_core::Settings;
+use rota_node::{Call, Order};
 use rota_sim::adversary::Liar;
-use rota_sim::workload::{Workload, bytes};
+use rota_sim::workload::Workload;
 
 use crate::stage::{A_WHILE, Stage, is_anti_entropy, steady};
 
@@ -19,7 +16,7 @@ impl Stage {
         self.calm_down();
     }
 
-    fn recoveries(&self) -> usize {
+    pub fn recoveries(&self) -> usize {
         self.world.counted("proactive recoveries")
     }
 }
@@ -125,54 +122,4 @@ fn a_node_keeps_its_store_if_another_dies_as_its_turn_begins() {
         assert_eq!(stage.recoveries(), 0, "{founders}");
         stage.put(1).unwrap();
     }
-}
-
-#[test]
-fn a_node_that_dies_in_its_turn_is_passed_over_and_attested_storage_then_switches() {
-    let mut stage = Stage::with(8, Settings { f_attested: 2, ..steady() });
-    stage.call(Call::Order(Order::Recover(1))).unwrap();
-    stage.until(|world| world.latest().unwrap().body().carry_over.recovery.turn().is_some());
-    let member = stage.config().body().carry_over.recovery.turn().unwrap().member;
-    stage.world.crash(stage.world.host_of(member.key).unwrap());
-    stage.submit(Grant::Set { serial: 1, settings: vec![Setting::Epoch(Duration::from_secs(1))] });
-    stage.until(|world| world.latest().unwrap().body().carry_over.recovery.round.is_none());
-    stage.wait();
-    assert_eq!((stage.recoveries(), stage.config().body().carry_over.recovery.clean), (7, 0));
-    assert_eq!(stage.state(), State::Dissemination);
-}
-
-#[test]
-fn a_round_waits_for_each_keeper_of_the_registers_to_mend() {
-    for (founders, mobile_model) in
-        [(5, MobileModel::Cum), (6, MobileModel::Cum), (4, MobileModel::Cam)]
-    {
-        let mut stage = Stage::with(
-            founders,
-            Settings { mobile_model, mobile_period: Duration::from_secs(6), ..steady() },
-        );
-        let register = Register::new(stage.world.member(stage.admin).key, "r");
-        stage.call(Call::Mobile(mobile::Call::Write(register, bytes(1)))).unwrap();
-        stage.recover();
-        let read = stage.call(Call::Mobile(mobile::Call::Read(register)));
-        assert!(
-            matches!(&read, Ok(Answer::Value(Some(value))) if *value == bytes(1)),
-            "{founders}: {read:?}"
-        );
-    }
-}
-
-#[test]
-fn a_keeper_that_never_says_that_it_has_mended_holds_a_round_up_only_for_a_while() {
-    let second = Duration::from_secs(1);
-    let mut stage = Stage::with(
-        4,
-        Settings { mobile_model: MobileModel::Cam, epoch: second, min_epoch: second, ..steady() },
-    );
-    stage.lose(|_, to, message| to == 0 && matches!(message, Message::Mobile(_)));
-    stage.call(Call::Order(Order::Recover(1))).unwrap();
-    stage.until(|world| world.latest().unwrap().body().carry_over.recovery.clean == 1);
-    let keeper = |config: &&Arc<Config>| {
-        config.body().carry_over.new_keeper.is_some_and(|(id, _)| id == stage.world.member(0))
-    };
-    assert_eq!(stage.world.configs().filter(keeper).count(), 11);
 }

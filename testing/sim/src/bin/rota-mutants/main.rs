@@ -15,7 +15,8 @@ use std::{fs, io};
 use clap::Parser;
 use rota_sim::Verdict;
 
-const PACKAGES: [&str; 7] = ["core", "threshold", "hotstuff", "ms", "dbqs", "dbft", "sim"];
+const PACKAGES: &[&str] =
+    &["attested", "core", "threshold", "hotstuff", "ms", "dbqs", "dbft", "sim"];
 
 /// Takes each safety rule out of a copy of the source, and sees that its test fails
 #[derive(Parser)]
@@ -82,7 +83,7 @@ fn test(copy: &Path, without: &str, names: &BTreeSet<&str>) -> Verdict<String> {
 fn cargo_test(copy: &Path, without: &str, options: &[&str]) -> Verdict<String> {
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(copy).args(["test", "--target-dir", "target"]);
-    cargo.args(PACKAGES.map(|package| format!("--package=rota-{package}")));
+    cargo.args(PACKAGES.iter().map(|package| format!("--package=rota-{package}")));
     let output = cargo.args(options).env(table::SWITCH, without).output();
     let output = output.map_err(|error| format!("cannot run cargo: {error}"))?;
     Ok(String::from_utf8_lossy(&[output.stderr, output.stdout].concat()).into())

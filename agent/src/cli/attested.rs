@@ -1,10 +1,8 @@
-//! The commands of the ways to store that are off by default.
+//! The commands of attested storage.
 
-use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::Subcommand;
-use rota_client::PublicKey;
 
 use super::Connection;
 
@@ -47,30 +45,6 @@ pub enum AttestedCommand {
         /// Why, for the log
         #[arg(long, value_name = "TEXT")]
         reason: String,
-        #[command(flatten)]
-        connection: Connection,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum RegisterCommand {
-    /// Set one of this profile's registers
-    Write {
-        /// Of up to 256 bytes
-        name: String,
-        /// Of up to 1 KiB, or - for standard input
-        #[arg(allow_negative_numbers = true)]
-        value: OsString,
-        #[command(flatten)]
-        connection: Connection,
-    },
-    /// Print a register's value
-    Read {
-        /// The register's name
-        name: String,
-        /// Its writer [default: this profile]
-        #[arg(long, value_name = "PUBLIC_KEY")]
-        owner: Option<PublicKey>,
         #[command(flatten)]
         connection: Connection,
     },

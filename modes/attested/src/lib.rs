@@ -8,7 +8,7 @@
 //! - `evidence`: the states' quorums, and what a member must be shown before it signs.
 //! - `message`: what passes between them.
 //! - `operation`: a delegate's way to an answer.
-//! - `member`: one node, as a delegate and as a signer.
+//! - `member`: one node, as a delegate and as a signer. `host` opens it, and `group` says whose records it keeps.
 //! - `client`, `receipt`: a client, and what it keeps.
 //!
 //! # Departures from the paper
@@ -22,21 +22,46 @@
 
 mod client;
 mod evidence;
+mod group;
+mod host;
 mod member;
 mod message;
 mod operation;
 mod receipt;
 
-pub use client::{Call, Client, Verdict};
+pub use client::Call;
 pub use evidence::{Attestation, Finding, State, Vote};
-pub use member::{Done, Member};
 pub use message::{
     Alarm, Answer, Body, MAX_REASON_BYTES, Message, Order, SignRequest, Switch, Token,
 };
 pub use receipt::Receipt;
+use rota_core::{DiskScope, Epoch, Settings};
+use rota_mode::Mode;
 
 type Io<'a> = rota_core::Io<'a, Message>;
+type BoxedIo<'a> = rota_core::Io<'a, Box<Message>>;
 
-/// \[S1\] Pairings, for the driver to run away from other traffic. The result goes back to whoever
-/// handed it out.
-pub type Job<T> = Box<dyn FnOnce() -> T + Send>;
+/// Attested storage, as a node and a client drive it.
+pub struct Attested;
+
+impl Mode for Attested {
+    /// Boxed, since it would otherwise be by far the largest of a node's messages.
+    type Message = Box<Message>;
+    type Call = Call;
+    type Answer = Box<Receipt>;
+    type Failure = rota_dbqs::Failure;
+    type Replica = host::Host;
+    type Client = client::Client;
+
+    const DISK: DiskScope = DiskScope::Annex;
+    const IS_URGENT: bool = false;
+    const RESTS_ON_THE_DISK: bool = true;
+
+    fn is_on(settings: &Settings) -> bool {
+        settings.attested().is_some()
+    }
+
+    fn epoch_needed(message: &Box<Message>) -> Epoch {
+        message.epoch()
+    }
+}

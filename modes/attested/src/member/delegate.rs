@@ -8,11 +8,11 @@ use rota_core::{
 };
 
 use super::{Done, Member, Outcome, signer};
-use crate::Record;
-use crate::attested::Io;
-use crate::attested::evidence::{Finding, State};
-use crate::attested::message::{self, Body, Order, SignRequest, Token};
-use crate::attested::operation::{Context, Operation, Progress, RESEND};
+use crate::Io;
+use crate::evidence::{Finding, State};
+use crate::message::{self, Body, Order, SignRequest, Token};
+use crate::operation::{Context, Operation, Progress, RESEND};
+use rota_dbqs::Record;
 
 /// An operation is dropped so long after its client last asked.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -46,7 +46,7 @@ impl Member {
             Operation { client, order, expires, weight, progress: Progress::default() };
         match &operation.order {
             Order::Read(key) => {
-                let own = self.look(*key, io).flatten();
+                let own = self.look(*key, io).ok().flatten();
                 operation.weight += own.as_ref().map_or(0, Record::size);
                 operation.progress.known = own.as_ref().and_then(Record::version);
                 operation.progress.copies.extend(operation.progress.known.zip(own));
@@ -54,7 +54,7 @@ impl Member {
             }
             Order::Write(record)
                 if !matches!(record, Record::Object(..))
-                    || self.replica.checker().check(record.clone(), config).is_none() =>
+                    || self.replica.check(record.clone(), config).is_none() =>
             {
                 return self.send(peer, Body::Refused { nonce, reason: Refusal::Unknown }, io);
             }
@@ -87,16 +87,15 @@ impl Member {
                 else {
                     return;
                 };
-                let is_group_replica = matches!(vote.body.0.finding, Finding::Holds(..));
-                let record = record.filter(|_| is_group_replica);
-                if is_group_replica && progress.has_asked(seat)
+                let is_of_a_read = matches!(vote.body.0.finding, Finding::Holds(..));
+                let record = record.filter(|_| is_of_a_read);
+                if is_of_a_read && progress.has_asked(seat)
                     || record.as_ref().is_some_and(|record| record.is_ahead_of(config, io.date))
                     || !vote.is_genuine(config.cluster())
                 {
                     return;
                 }
-                if let Some(copy) =
-                    record.and_then(|record| self.replica.checker().check(record, config))
+                if let Some(copy) = record.and_then(|record| self.replica.check(record, config))
                     && let Some(Operation {
                         order: Order::Read(key),
                         client: Some((client, _)),
@@ -106,7 +105,6 @@ impl Member {
                     }) = self.operations.get_mut(&vote.body.0.nonce)
                     && copy.key() == *key
                 {
-                    let copy = copy.into_record();
                     if let Some(version) =
                         copy.version().filter(|version| !progress.copies.contains_key(version))
                     {

@@ -2,11 +2,13 @@
 //! its threshold by then.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::convert::Infallible;
 
 use bytes::Bytes;
-use rota_core::{MobileTerms, PublicKey, Refusal, Stamp, Time};
+use rota_core::{Author, Config, MobileTerms, PublicKey, Refusal, SignedHeader, Stamp, Time};
+use rota_mode::Ended;
 
-use super::{Io, KEPT, MAX_VALUE_BYTES, Message, Register, Value, calendar};
+use super::{Io, KEPT, MAX_VALUE_BYTES, Message, Register, Registers, Value, calendar, servers};
 
 #[derive(Clone, Debug)]
 pub enum Call {
@@ -46,22 +48,48 @@ pub struct Client {
     last_stamp: Stamp,
 }
 
-impl Client {
-    pub fn start(&mut self, id: u64, call: Call) {
+impl rota_mode::Client<Registers> for Client {
+    type Done = Infallible;
+
+    /// Nothing is signed here, so it needs no key.
+    fn new(_: Author) -> Self {
+        Self::default()
+    }
+
+    fn start(&mut self, id: u64, call: Call) {
         self.calls.insert(id, (call, None));
     }
 
-    pub fn calls(&self) -> impl Iterator<Item = u64> + '_ {
+    fn calls(&self) -> impl Iterator<Item = u64> {
         self.calls.keys().copied()
     }
 
-    /// Whether the call may have changed something.
-    pub fn cancel(&mut self, id: u64) -> bool {
+    fn cancel(&mut self, id: u64) -> bool {
         matches!(self.calls.remove(&id), Some((Call::Write(..), Some(_))))
     }
 
+    /// A call ends only when its time is up, however many servers have answered by then.
+    fn handle(
+        &mut self,
+        header: SignedHeader,
+        from: PublicKey,
+        message: Message,
+    ) -> Option<Ended<Registers>> {
+        if servers(&header.header).contains(&from) {
+            self.handle_reply(from, message);
+        }
+        None
+    }
+
+    fn advance(&mut self, config: &Config, io: &mut Io) -> Vec<Ended<Registers>> {
+        MobileTerms::of(config.settings())
+            .map_or_else(Vec::new, |terms| self.advance_calls(terms, &servers(config.header()), io))
+    }
+}
+
+impl Client {
     /// `from` is one of the servers.
-    pub fn handle(&mut self, from: PublicKey, message: Message) {
+    pub fn handle_reply(&mut self, from: PublicKey, message: Message) {
         let (Message::Values { id, .. } | Message::Written { id, .. }) = message else { return };
         let mut flights = self.calls.values_mut().filter_map(|(_, flight)| flight.as_mut());
         let Some(flight) = flights.find(|flight| flight.id == id) else { return };
@@ -81,7 +109,7 @@ impl Client {
     }
 
     /// Returns the calls that have ended.
-    pub fn advance(
+    pub fn advance_calls(
         &mut self,
         terms: MobileTerms,
         servers: &[PublicKey],

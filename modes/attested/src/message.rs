@@ -8,7 +8,7 @@ use rota_core::{
 use serde::{Deserialize, Serialize};
 
 use super::evidence::{Attestation, Certified, Vote};
-use crate::{Head, Record, Version};
+use rota_dbqs::{Head, Record, Version};
 
 pub const MAX_REASON_BYTES: usize = 1024;
 /// Two from each member of the largest group.
@@ -61,7 +61,7 @@ pub enum Body {
     /// Says nothing but the token.
     Switched,
     /// The handover and anti-entropy.
-    Storage(Box<crate::Message>),
+    Storage(Box<rota_dbqs::Message>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -90,7 +90,7 @@ impl Message {
 }
 
 /// Covers the client's key, so that no other can take its place at a delegate.
-pub(super) fn nonce(client: PublicKey, salt: [u8; 16]) -> Digest {
+pub(crate) fn nonce(client: PublicKey, salt: [u8; 16]) -> Digest {
     Digest::of("rota errand", &(client, salt))
 }
 

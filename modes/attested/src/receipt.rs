@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::evidence::Finding;
 use super::message::Answer;
-use crate::ObjectName;
-use crate::record::value_digest;
+use rota_dbqs::ObjectName;
+use rota_dbqs::value_digest;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Receipt {

@@ -10,8 +10,9 @@ use rota_core::{
 
 use super::evidence::Finding;
 use super::message::{self, Alarm, Body, Message, Order};
-use super::{Io, Job, Receipt};
-use crate::{Count, Failure, ObjectName, Record};
+use super::{Attested, BoxedIo, Receipt};
+use rota_dbqs::{Count, Failure, ObjectName, Record};
+use rota_mode::{Ended, Job};
 
 #[derive(Clone, Debug)]
 pub enum Call {
@@ -23,9 +24,7 @@ pub enum Call {
     Degrade(String),
 }
 
-type Outcome = Result<Box<Receipt>, Failure>;
-
-/// A job's result.
+/// The result of checking one delegate's answer: its receipt, if the group's signature on it is genuine.
 pub struct Verdict {
     call: u64,
     from: PublicKey,
@@ -94,28 +93,38 @@ impl Operation {
 }
 
 impl Client {
-    pub fn new(author: Author) -> Self {
+    fn attempt(&mut self, nonce: Digest) -> Option<(u64, &mut Attempt)> {
+        let me = self.author.key.public();
+        let mut attempts =
+            self.operations.iter_mut().filter_map(|(&id, it)| Some((id, it.attempt.as_mut()?)));
+        attempts.find(|(_, attempt)| message::nonce(me, attempt.salt) == nonce)
+    }
+}
+
+impl rota_mode::Client<Attested> for Client {
+    type Done = Verdict;
+
+    fn new(author: Author) -> Self {
         let (operations, delegate, latency, jobs) = Default::default();
         Self { author, operations, delegate, latency, jobs }
     }
 
-    pub fn start(&mut self, id: u64, call: Call) {
+    fn start(&mut self, id: u64, call: Call) {
         self.operations.insert(id, Operation { call, write: None, attempt: None });
     }
 
-    pub fn calls(&self) -> impl Iterator<Item = u64> + '_ {
+    fn calls(&self) -> impl Iterator<Item = u64> {
         self.operations.keys().copied()
     }
 
-    /// Whether the call may have changed something.
-    pub fn cancel(&mut self, id: u64) -> bool {
+    fn cancel(&mut self, id: u64) -> bool {
         self.operations.remove(&id).is_some_and(|it| {
             it.write.is_some() || matches!(it.call, Call::Degrade(_)) && it.attempt.is_some()
         })
     }
 
-    pub fn advance(&mut self, config: &Config, io: &mut Io) {
-        let Some(attestors) = config.header().attestors.as_deref() else { return };
+    fn advance(&mut self, config: &Config, io: &mut BoxedIo) -> Vec<Ended<Attested>> {
+        let Some(attestors) = config.header().attestors.as_deref() else { return Vec::new() };
         for operation in self.operations.values_mut() {
             let old = operation.attempt.take().filter(|attempt| attempt.birth == attestors.birth);
             let mut attempt = old.unwrap_or_else(|| {
@@ -141,27 +150,20 @@ impl Client {
                     salt: attempt.salt,
                     order: operation.order(&self.author, attestors),
                 };
-                io.send(delegate, Message { birth: attestors.birth, token: None, body });
+                io.send(delegate, Box::new(Message { birth: attestors.birth, token: None, body }));
                 attempt.sends += 1;
             }
             operation.attempt = Some(attempt);
         }
+        Vec::new()
     }
 
-    fn attempt(&mut self, nonce: Digest) -> Option<(u64, &mut Attempt)> {
-        let me = self.author.key.public();
-        let mut attempts =
-            self.operations.iter_mut().filter_map(|(&id, it)| Some((id, it.attempt.as_mut()?)));
-        attempts.find(|(_, attempt)| message::nonce(me, attempt.salt) == nonce)
-    }
-
-    /// `header` is that of the leased Config. Returns a call that has been refused.
-    pub fn handle(
+    fn handle(
         &mut self,
         header: SignedHeader,
         from: PublicKey,
-        message: Message,
-    ) -> Option<(u64, Failure)> {
+        message: Box<Message>,
+    ) -> Option<Ended<Attested>> {
         let attestors = header.header.attestors.as_ref().filter(|it| it.seat(from).is_some())?;
         match message.body {
             // [S16] The lease vouches for no group that has ended.
@@ -182,23 +184,23 @@ impl Client {
                     attempt.next_send = Time::ZERO;
                 }
                 let agreeing = attempt.refusals.values().filter(|&&other| other == reason).count();
-                (agreeing >= attestors.quorums().witnesses())
-                    .then(|| self.operations.remove(&id).map(|_| (id, Failure::Refused(reason))))?
+                (agreeing >= attestors.quorums().witnesses()).then(|| {
+                    self.operations.remove(&id).map(|_| (id, Err(Failure::Refused(reason))))
+                })?
             }
             _ => None,
         }
     }
 
-    pub fn poll_job(&mut self) -> Option<Job<Verdict>> {
+    fn poll_job(&mut self) -> Option<Job<Verdict>> {
         self.jobs.pop()
     }
 
-    /// Returns the call that it completes.
-    pub fn handle_verdict(
+    fn handle_done(
         &mut self,
         Verdict { call, from, receipt }: Verdict,
         env: &Env,
-    ) -> Option<(u64, Outcome)> {
+    ) -> Option<Ended<Attested>> {
         let operation = self.operations.get_mut(&call)?;
         let receipt = receipt.filter(|receipt| operation.is_answered_by(receipt))?;
         self.latency.observe(env.now - operation.attempt.take()?.began);

@@ -3,10 +3,10 @@
 
 use std::sync::Arc;
 
-use rota_core::{Config, Io, MobileTerms};
+use rota_core::{Config, Io};
 
 use super::Client;
-use crate::{Answer, Failure, Message};
+use crate::{Answer, Failure};
 
 impl Client {
     pub(super) fn consult(&mut self, config: &Arc<Config>) {
@@ -19,9 +19,8 @@ impl Client {
         let failures = self.dbqs.open(config, &mut was_latest).into_iter();
         let mut results: Vec<_> = failures.map(|(id, failure)| (id, Err(failure.into()))).collect();
 
-        let (settings, mut gap) = (config.settings(), None);
-        let off = self.attested.calls().filter(|_| settings.attested().is_none());
-        let off = off.chain(self.mobile.calls().filter(|_| MobileTerms::of(settings).is_none()));
+        let mut gap = None;
+        let off = self.modes.calls_while_off(config.settings()).into_iter();
         let policies = self
             .policies
             .iter()
@@ -43,19 +42,11 @@ impl Client {
 
     pub(super) fn advance_modes(&mut self, config: &Config) {
         let mut io = Io::new(&mut self.env);
-        io.nest(
-            |message| Message::Attested(Box::new(message)),
-            |io| self.attested.advance(config, io),
-        );
-        let ended = MobileTerms::of(config.settings()).map_or_else(Vec::new, |terms| {
-            let servers: Vec<_> =
-                config.header().keepers.iter().map(|keeper| keeper.id.key).collect();
-            io.nest(Message::Mobile, |io| self.mobile.advance(terms, &servers, io))
-        });
+        let ended = self.modes.advance(config, &mut io);
         let sent = io.into_outbox();
         self.transmit(sent, |message| message);
-        for (id, outcome) in ended {
-            self.finish(id, outcome.map(Answer::Value).map_err(Failure::from));
+        for (id, result) in ended {
+            self.finish(id, result);
         }
     }
 }

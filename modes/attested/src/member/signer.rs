@@ -6,12 +6,12 @@ use rota_core::{
     Config, Digest, Disk, PublicKey, Role, ServiceSignature, Statement, Table, Verified,
 };
 
-use super::{Member, Outcome, in_annex};
-use crate::attested::Io;
-use crate::attested::evidence::{Attestation, Certified, Finding, State, Vote};
-use crate::attested::message::{Body, MAX_REASON_BYTES, SignRequest};
-use crate::message::Reply;
-use crate::{Record, Version};
+use super::{Member, Outcome};
+use crate::Io;
+use crate::evidence::{Attestation, Certified, Finding, State, Vote};
+use crate::message::{Body, MAX_REASON_BYTES, SignRequest};
+use rota_dbqs::Reply;
+use rota_dbqs::{NotYet, Record, Version};
 
 fn certificate_key(key: Digest) -> Vec<u8> {
     [b"certificates/", &key.0[..]].concat()
@@ -19,14 +19,13 @@ fn certificate_key(key: Digest) -> Vec<u8> {
 
 /// Of the last certified copy that this node has stored under the key.
 pub(super) fn certificate(key: Digest, disk: &Disk) -> Option<(Version, ServiceSignature)> {
-    disk.get(Table::AnnexMeta, &certificate_key(key))
+    disk.get(Table::Meta, &certificate_key(key))
 }
 
 impl Member {
-    /// `None` if it may not say yet.
-    pub(super) fn look(&mut self, key: Digest, io: &mut Io) -> Option<Option<Record>> {
-        let group = self.group()?;
-        in_annex(io, |env| self.replica.look(group, key, env))
+    /// This node's copy under `key`.
+    pub(super) fn look(&mut self, key: Digest, io: &mut Io) -> Result<Option<Record>, NotYet> {
+        self.replica.look(self.group().ok_or(NotYet)?, key, io)
     }
 
     fn say(
@@ -52,7 +51,7 @@ impl Member {
         known: Option<Version>,
         io: &mut Io,
     ) {
-        if let Some(record) = self.look(key, io) {
+        if let Ok(record) = self.look(key, io) {
             let version = record.as_ref().and_then(Record::version);
             self.say(
                 from,
@@ -102,12 +101,12 @@ impl Member {
             return;
         };
         let sender = if is_write_back { from } else { version.writer };
-        match in_annex(io, |env| self.replica.store(group, record, sender, env)) {
+        match self.replica.store(group, record, sender, io) {
             Some(Reply::Stored) => {
                 let is_latest =
                     self::certificate(key, &io.disk).is_none_or(|(kept, _)| kept < version);
                 if let Some(certificate) = certificate.filter(|_| is_latest) {
-                    io.disk.put(Table::AnnexMeta, &certificate_key(key), &(version, certificate));
+                    io.disk.put(Table::Meta, &certificate_key(key), &(version, certificate));
                 }
                 self.say(
                     from,
@@ -128,8 +127,7 @@ impl Member {
     fn may_sign(&mut self, sign_request: &SignRequest, config: &Config, io: &mut Io) -> bool {
         match sign_request {
             SignRequest::Certify(head) => {
-                self.state() == State::Dissemination
-                    && self.replica.checker().is_head_of(head.name().key(), head, config)
+                self.state() == State::Dissemination && self.replica.is_genuine_head(head, config)
             }
             // [S30] So it takes an honest member's clock, or an admin.
             SignRequest::Switch(switch, alarm) => {
@@ -146,7 +144,7 @@ impl Member {
                 let holds = |this: &mut Self, io: &mut Io| match attestation.finding {
                     Finding::Holds(key, chosen) => this
                         .look(key, io)
-                        .is_some_and(|own| own.and_then(|own| own.version()) >= chosen),
+                        .is_ok_and(|own| own.and_then(|own| own.version()) >= chosen),
                     _ => true,
                 };
                 self.attestors().is_some_and(|it| it.birth == attestation.birth)

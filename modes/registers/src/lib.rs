@@ -3,9 +3,9 @@
 //!
 //! Unlike the rest of Rota, this rests on time: a message takes at most δ, and the f agents move only when the
 //! date passes a multiple of Δ. Nothing is signed. A value is believed when more servers give it than the agents can
-//! have touched, and [`MobileTerms`](rota_core::MobileTerms) counts those.
+//! have touched, and [`MobileTerms`] counts those.
 //!
-//! - `replica`: the maintenance, which mends the servers that agents have left.
+//! - `replica`: the maintenance, which mends the servers that agents have left. `host` opens it on a node that the Config makes a server.
 //! - `client`: reads and writes.
 //!
 //! # Departures from the paper
@@ -18,6 +18,7 @@
 //!   where the paper's keep two with consecutive numbers.
 
 mod client;
+mod host;
 mod replica;
 
 use std::time::Duration;
@@ -25,7 +26,10 @@ use std::time::Duration;
 use bytes::Bytes;
 pub use client::{Call, Client, Failure};
 pub use replica::Replica;
-use rota_core::{Digest, PublicKey, Refusal, Stamp, codec};
+use rota_core::{
+    Digest, DiskScope, Header, MobileTerms, PublicKey, Refusal, Settings, Stamp, codec,
+};
+use rota_mode::Mode;
 use serde::{Deserialize, Serialize};
 
 pub const MAX_VALUE_BYTES: usize = 1 << 10;
@@ -38,6 +42,33 @@ const KEPT: usize = 4;
 const MAX_ECHOED: usize = KEPT * MAX_REGISTERS;
 
 type Io<'a> = rota_core::Io<'a, Message>;
+
+/// The registers, as a node and a client drive them.
+pub struct Registers;
+
+impl Mode for Registers {
+    type Message = Message;
+    type Call = Call;
+    /// What a read has found. A write finds nothing.
+    type Answer = Option<Bytes>;
+    type Failure = Failure;
+    type Replica = host::Host;
+    type Client = Client;
+
+    const DISK: DiskScope = DiskScope::Record(replica::KEY);
+    const IS_URGENT: bool = true;
+    /// The protocol expects its servers to forget.
+    const RESTS_ON_THE_DISK: bool = false;
+
+    fn is_on(settings: &Settings) -> bool {
+        MobileTerms::of(settings).is_some()
+    }
+}
+
+/// The keys of the members that keep the registers.
+fn servers(header: &Header) -> Vec<PublicKey> {
+    header.keepers.iter().map(|keeper| keeper.id.key).collect()
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Register {

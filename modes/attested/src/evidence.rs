@@ -16,7 +16,7 @@ use std::collections::BTreeSet;
 use rota_core::{Digest, Epoch, PublicKey, Quorums, Signed, Statement};
 use serde::{Deserialize, Serialize};
 
-use crate::Version;
+use rota_dbqs::Version;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum State {
@@ -138,7 +138,7 @@ mod tests {
 
     use super::State::{Dissemination, Masking};
     use super::*;
-    use crate::Count;
+    use rota_dbqs::Count;
 
     /// Seven members hold these counters, of which 0 is no answer.
     fn may_read(state: State, chosen: u64, is_certified: bool, held: [u64; 7]) -> bool {

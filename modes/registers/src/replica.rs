@@ -12,10 +12,10 @@ use super::{
     Io, KEPT, MAX_PER_WRITER, MAX_REGISTERS, MAX_VALUE_BYTES, Message, Register, Value, calendar,
 };
 
-const KEY: &[u8] = b"registers";
+pub(crate) const KEY: &[u8] = b"registers";
 const MAX_WAITING: usize = 8192;
 
-type Registers = BTreeMap<Register, BTreeSet<Value>>;
+type Contents = BTreeMap<Register, BTreeSet<Value>>;
 
 #[derive(Default)]
 struct Mending {
@@ -30,9 +30,9 @@ struct Mending {
 pub struct Replica {
     terms: MobileTerms,
     servers: Vec<PublicKey>,
-    registers: Registers,
+    registers: Contents,
     /// As they are on the disk.
-    stored: Registers,
+    stored: Contents,
     /// Whether it knows that its registers may be an agent's.
     is_cured: bool,
     has_mended: bool,
@@ -40,7 +40,7 @@ pub struct Replica {
     mending: Option<Mending>,
 }
 
-fn keep(registers: &mut Registers, register: Register, value: Value) {
+fn keep(registers: &mut Contents, register: Register, value: Value) {
     let values = registers.entry(register).or_default();
     values.insert(value);
     if values.len() > KEPT {
@@ -51,7 +51,7 @@ fn keep(registers: &mut Registers, register: Register, value: Value) {
 impl Replica {
     /// A server that starts has been cleaned, or has missed writes. In the cured-aware model it knows that.
     pub fn open(terms: MobileTerms, servers: Vec<PublicKey>, disk: &Disk) -> Self {
-        let registers: Registers = disk.get(Table::Meta, KEY).unwrap_or_default();
+        let registers: Contents = disk.get(Table::Meta, KEY).unwrap_or_default();
         Self {
             terms,
             servers,
@@ -66,14 +66,14 @@ impl Replica {
 
     /// For a node that is no server.
     pub fn erase(disk: &mut Disk) {
-        if disk.get::<Registers>(Table::Meta, KEY).is_some() {
+        if disk.get::<Contents>(Table::Meta, KEY).is_some() {
             disk.delete(Table::Meta, KEY);
         }
     }
 
     /// Puts these values on a server's disk, as an agent may.
     pub fn plant(values: impl IntoIterator<Item = (Register, Value)>, disk: &mut Disk) {
-        let mut registers = Registers::new();
+        let mut registers = Contents::new();
         values.into_iter().for_each(|(register, value)| keep(&mut registers, register, value));
         disk.put(Table::Meta, KEY, &registers);
     }

@@ -16,7 +16,7 @@ use rota_threshold::Gathering;
 
 use super::evidence::{Attestation, Finding, State, Vote};
 use super::message::{Answer, Body, Order, SignRequest, Switch};
-use crate::{Record, Version};
+use rota_dbqs::{Record, Version};
 
 pub(super) const RESEND: Duration = Duration::from_millis(300);
 
@@ -61,7 +61,10 @@ pub(super) struct Context<'a> {
     pub state: State,
 }
 
-fn held(vote: &Signed<Vote>) -> Option<Version> {
+/// The version that a member holds of a name; `None` if the name has never been written.
+type Held = Option<Version>;
+
+fn held(vote: &Signed<Vote>) -> Held {
     let Finding::Holds(_, version) = vote.body.0.finding else { return None };
     version
 }
@@ -83,8 +86,8 @@ impl Progress {
     }
 
     /// The lowest that a read quorum is not above, so that a liar's unfinished write is passed over once
-    /// enough others have answered. `Some(None)` is no value.
-    fn choice(&self, context: Context) -> Option<Option<Version>> {
+    /// enough others have answered. `None` until there is such a version whose copy the delegate has.
+    fn choice(&self, context: Context) -> Option<Held> {
         let mut versions: Vec<_> = self.holds.values().map(held).collect();
         versions.sort();
         let mut high_enough =

@@ -13,12 +13,13 @@ use rota_core::{
     Table,
 };
 
+use super::Io;
 use super::evidence::State;
+use super::group::AttestorGroup;
 use super::message::{Body, Message, Token};
 use super::operation::Operation;
-use super::{Io, Job};
-use crate::replica::GroupSource;
-use crate::{Record, Replica};
+use rota_dbqs::{Record, Replica};
+use rota_mode::Job;
 
 const TOKEN: &[u8] = b"token";
 const PERIOD: &[u8] = b"period";
@@ -54,7 +55,8 @@ enum Outcome {
     },
 }
 
-pub struct Member {
+/// A node's state while attested storage is on, whether or not the node is in the group now.
+pub(crate) struct Member {
     me: MemberId,
     key: SecretKey,
     config: Option<Arc<Config>>,
@@ -70,19 +72,11 @@ pub struct Member {
     job_room: FairQuota<PublicKey, MAX_JOB_BYTES>,
 }
 
-fn in_annex<T>(env: &mut Env, work: impl FnOnce(&mut Env) -> T) -> T {
-    env.disk.enter_annex();
-    let result = work(env);
-    env.disk.leave_annex();
-    result
-}
-
 impl Member {
     pub fn open(me: MemberId, key: SecretKey, env: &mut Env) -> Self {
         let (config, share, operations, operation_room, jobs, job_room) = Default::default();
-        let replica = in_annex(env, |env| Replica::of(GroupSource::Attested, me, &env.disk));
-        let (token, period) =
-            (env.disk.get(Table::AnnexMeta, TOKEN), env.disk.get(Table::AnnexMeta, PERIOD));
+        let replica = Replica::following(&AttestorGroup, me, &env.disk);
+        let (token, period) = (env.disk.get(Table::Meta, TOKEN), env.disk.get(Table::Meta, PERIOD));
         Self {
             me,
             key,
@@ -156,7 +150,7 @@ impl Member {
             tracing::warn!(
                 "attested storage is in the dissemination state until the next recovery"
             );
-            disk.put(Table::AnnexMeta, TOKEN, &token);
+            disk.put(Table::Meta, TOKEN, &token);
             self.token = Some(token);
             self.restart_operations();
         }
@@ -190,11 +184,13 @@ impl Member {
         self.jobs.pop()
     }
 
-    fn with_store(&mut self, io: &mut Io, work: impl FnOnce(&mut Replica, &mut crate::Io)) {
+    fn with_store(
+        &mut self,
+        io: &mut Io,
+        work: impl FnOnce(&mut Replica, &mut rota_core::Io<rota_dbqs::Message>),
+    ) {
         let wrap = self.wrap();
-        io.disk.enter_annex();
         io.nest(|message| wrap(Body::Storage(Box::new(message))), |io| work(&mut self.replica, io));
-        io.disk.leave_annex();
     }
 
     pub fn handle(&mut self, caller: Caller, message: Message, lease: Option<Leased>, io: &mut Io) {
@@ -216,7 +212,7 @@ impl Member {
         }
         let is_of_this_group = message.birth == attestors.birth && self.group().is_some();
         match (message.body, attestors.seat(peer.key)) {
-            (Body::Storage(message), _) if !matches!(*message, crate::Message::Requests(_)) => {
+            (Body::Storage(message), _) if !matches!(*message, rota_dbqs::Message::Requests(_)) => {
                 self.with_store(io, |replica, io| replica.handle(caller, *message, lease, io));
             }
             _ if !is_of_this_group => {}
@@ -266,7 +262,7 @@ impl Member {
         let Some(period) = self.attestors().map(|attestors| attestors.period) else { return };
         if self.period.is_none_or(|(known, _)| known != period) {
             let began = self.period.insert((period, io.date));
-            io.disk.put(Table::AnnexMeta, PERIOD, began);
+            io.disk.put(Table::Meta, PERIOD, began);
         }
         self.advance_operations(io);
     }
