@@ -18,7 +18,7 @@ FROM base AS prebuilt
 COPY LICENSE-MIT* rot[a] /usr/local/bin/
 
 FROM ${BUILD_IMAGE} AS build
-ARG PROFILE=release
+ARG PROFILE=dist
 COPY . /source
 WORKDIR /source
 RUN cargo install --locked --profile "${PROFILE}" --path agent --root /installed \

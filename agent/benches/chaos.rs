@@ -1,6 +1,6 @@
 //! Ten minutes of the chaos that `tests/hosts` has a short run of, and whether memory stays level.
 //!
-//! `cargo bench --bench chaos`
+//! `cargo bench --profile dist --bench chaos`
 
 #![allow(clippy::unwrap_used)]
 

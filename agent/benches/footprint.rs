@@ -1,7 +1,7 @@
 //! What nodes and clients cost at default settings: CPU when idle, and memory while a 1 GiB blob is
 //! stored, read and scrubbed. It needs 6 GiB of temporary disk space.
 //!
-//! `cargo bench --bench footprint`
+//! `cargo bench --profile dist --bench footprint`
 
 #![allow(clippy::unwrap_used)]
 

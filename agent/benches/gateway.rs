@@ -1,7 +1,7 @@
 //! The gateway's memory while curl stores a 1 GiB blob and reads it back. It needs curl, and 6 GiB
 //! of temporary disk space.
 //!
-//! `cargo bench --bench gateway`
+//! `cargo bench --profile dist --bench gateway`
 
 #![allow(clippy::unwrap_used)]
 

@@ -1,7 +1,7 @@
 //! The pause that a client sees when one member of a keyspace's group is replaced, for a small
 //! keyspace and a large one, and the newcomer's memory while it catches up under that client's writes.
 //!
-//! `cargo bench --bench handover`
+//! `cargo bench --profile dist --bench handover`
 
 #![allow(clippy::unwrap_used)]
 

@@ -1,7 +1,7 @@
 //! Whether a node levels off under a million overwrites of 1,000 keys. After each tenth it stops one
 //! node and looks at its store.
 //!
-//! `cargo bench --bench overwrites`
+//! `cargo bench --profile dist --bench overwrites`
 
 #![allow(clippy::unwrap_used)]
 

@@ -1,6 +1,6 @@
 //! What a flood, a long suspension and endless large overwrites cost.
 //!
-//! `cargo bench --bench strain [-- flood|suspension|disk]`
+//! `cargo bench --profile dist --bench strain [-- flood|suspension|disk]`
 
 #![allow(clippy::unwrap_used)]
 

@@ -1,6 +1,6 @@
 //! What grows with the cluster.
 //!
-//! `cargo bench --bench scale [-- config|probes|leases|epochs|committee|churn]`
+//! `cargo bench --profile dist --bench scale [-- config|probes|leases|epochs|committee|churn]`
 
 #![allow(clippy::unwrap_used)]
 

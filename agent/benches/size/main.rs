@@ -1,6 +1,6 @@
 //! Large jobs, each at a tenth of its size and then whole, on four nodes with default settings.
 //!
-//! `cargo bench --bench size [-- pages|million|leases|values|restore]`
+//! `cargo bench --profile dist --bench size [-- pages|million|leases|values|restore]`
 //!
 //! The first three also run on etcd: the programs that `ETCD` lists, with colons between, or else `etcd`.
 

@@ -1,6 +1,6 @@
 //! Rota against itself and against the machine. `testing/e2e/versus` compares it with etcd.
 //!
-//! `cargo bench --bench speed [-- faults|epochs|growth|bulk|distance|tables|attested|andrew]`
+//! `cargo bench --profile dist --bench speed [-- faults|epochs|growth|bulk|distance|tables|attested|andrew]`
 
 #![allow(clippy::unwrap_used)]
 

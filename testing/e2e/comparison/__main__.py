@@ -22,7 +22,7 @@ def seconds(text: str) -> int:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser("e2e/versus", description=__doc__)
+    parser = argparse.ArgumentParser("testing/e2e/versus", description=__doc__)
     parser.add_argument("--runs", type=int, default=3, choices=range(1, 21), metavar="N", help="of each (3)")
     parser.add_argument("--duration", type=seconds, default="10s", help="of each measurement (10s)")
     parser.set_defaults(cases=CORE)
