@@ -32,7 +32,7 @@ pub use self::data::{
 };
 pub use self::gateway::{Gateway, Guard};
 pub use self::node::{
-    LogFormat, Logging, NodeCommand, NodeInit, NodeRun, NodeStart, Running, Salvage, Steward,
+    Logging, NodeCommand, NodeInit, NodeRun, NodeStart, Running, Salvage, Steward,
 };
 pub use self::plan::Plan;
 #[cfg(feature = "registers")]

@@ -103,6 +103,16 @@ pub struct Logging {
     pub log_format: LogFormat,
 }
 
+impl Logging {
+    /// Starts the log as these flags ask, and warns there of misspelt `ROTA_` variables.
+    pub fn start(&self) {
+        crate::logging::start(self.log, self.log_format == LogFormat::Json);
+        for name in super::environment::unknown_variables() {
+            tracing::warn!("the variable {name:?} stands for no flag, and is ignored");
+        }
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum LogFormat {
     Text,

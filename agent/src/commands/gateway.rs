@@ -14,12 +14,12 @@ use tokio::net::TcpListener;
 use super::{cannot_start, print_line, stop_signal};
 use crate::cli::{self, Guard};
 use crate::failure::{Failure, Result};
-use crate::{files, logging};
+use crate::files;
 
 const DEFAULT_PORTS: [u16; 2] = [2379, 8379];
 
 pub async fn run(args: cli::Gateway) -> Result {
-    logging::start(&args.logging);
+    args.logging.start();
     let (stop, access, profile) =
         (stop_signal()?, access(&args.guard)?, args.connection.profile()?);
     let [etcd, http] = match [args.etcd, args.http] {

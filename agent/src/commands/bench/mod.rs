@@ -1,6 +1,6 @@
 //! `rota bench`: callers that each make one request after another.
 //!
-//! `mix` draws the requests, `target` sends them, with `rows` to a table, and `noise` fills the values.
+//! `mix` draws the requests, `target` sends them, with `rows` to a table, and `noise` makes up the records.
 
 mod mix;
 mod noise;

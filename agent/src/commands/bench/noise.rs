@@ -1,4 +1,4 @@
-//! Values that do not compress, and blobs that share no chunk.
+//! The records that a benchmark writes: their names, values that do not compress, and blobs that share no chunk.
 
 use std::io;
 use std::pin::Pin;
@@ -8,6 +8,11 @@ use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use rota_client::Bytes;
 use tokio::io::{AsyncRead, ReadBuf};
+
+/// The name of the record with this number. Padding makes names sort as their numbers do.
+pub fn name(key: u64) -> String {
+    format!("rota-bench/{key:010}")
+}
 
 pub fn value(size: usize, random: &mut SmallRng) -> Bytes {
     let mut value = vec![0; size];

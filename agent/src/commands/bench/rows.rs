@@ -5,8 +5,7 @@ use rand::rngs::SmallRng;
 use rota_client::table::Table;
 use rota_client::{Bytes, Client};
 
-use super::noise;
-use super::target::name;
+use super::noise::{self, name};
 use crate::cli::Consistency;
 use crate::failure::{Failure, Result};
 

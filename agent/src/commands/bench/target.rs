@@ -10,7 +10,7 @@ use rota_client::{BlobId, Bytes, Client, MAX_OBJECT_BYTES};
 use rota_gateway::Remote;
 
 use super::mix::Request;
-use super::noise;
+use super::noise::{self, name};
 use super::rows::Rows;
 use crate::cli::{Bench, Workload};
 use crate::failure::{Failure, Result};
@@ -32,10 +32,6 @@ enum Store {
 pub struct Target {
     store: Store,
     value_size: usize,
-}
-
-pub fn name(key: u64) -> String {
-    format!("rota-bench/{key:010}")
 }
 
 fn of_etcd(cause: String) -> Failure {

@@ -20,8 +20,8 @@ use crate::cli::{NodeCommand, NodeInit, NodeRun, Running};
 use crate::failure::{Failure, Result};
 use crate::monitor::Monitor;
 use crate::node_dir::NodeDir;
+use crate::open_files;
 use crate::runtime::{self, End};
-use crate::{logging, open_files};
 
 pub async fn run(command: NodeCommand, services: Services) -> Result {
     match command {
@@ -44,7 +44,7 @@ pub async fn run(command: NodeCommand, services: Services) -> Result {
 }
 
 async fn run_node(NodeRun { dir, cluster, cert, running }: NodeRun, services: Services) -> Result {
-    logging::start(&running.logging);
+    running.logging.start();
     // All that can be wrong with the input is found before the store is opened.
     let dir = NodeDir::open(&dir)?;
     let mut enrolment = Enrolment::read(&cluster, dir.key.public())?;

@@ -10,7 +10,6 @@ use super::enrolment::Enrolment;
 use super::stop::Stop;
 use crate::cli::{NodeInit, NodeStart};
 use crate::failure::{Failure, Result};
-use crate::logging;
 use crate::monitor::{Monitor, State};
 use crate::node_dir::NodeDir;
 
@@ -18,7 +17,7 @@ const POLL: Duration = Duration::from_millis(500);
 const MAX_FILES: usize = 20_000;
 
 pub async fn run(NodeStart { node, enrolment, running }: NodeStart, services: Services) -> Result {
-    logging::start(&running.logging);
+    running.logging.start();
     let stop = Stop::listen(&running)?;
     let dir = open(node)?;
     let (socket, monitor) = super::listen(&dir, &running)?;

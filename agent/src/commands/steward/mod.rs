@@ -18,12 +18,11 @@ use self::survey::Survey;
 use super::stop_signal;
 use crate::cli::Steward;
 use crate::failure::{Failure, Result};
-use crate::logging;
 
 const PAUSE: Duration = Duration::from_secs(2);
 
 pub async fn run(args: Steward) -> Result {
-    logging::start(&args.logging);
+    args.logging.start();
     Genesis::check_size(
         &Settings::default().with(&args.settings),
         args.nodes.iter().collect::<BTreeSet<_>>().len(),
