@@ -9,6 +9,7 @@ use std::time::Duration;
 
 const MAX_QUEUED_BYTES: usize = 4 << 20;
 
+/// A bounded queue of log lines, which any thread may fill and one thread empties.
 pub struct Queue {
     state: Mutex<State>,
     has_changed: Condvar,
@@ -18,6 +19,7 @@ struct State {
     lines: VecDeque<Vec<u8>>,
     /// The size of `lines`, and of the line that is being written.
     bytes: usize,
+    /// How many lines found the queue full, or could not be written.
     lost: u64,
     /// How many of the lost lines the log itself has told of.
     reported: u64,
@@ -33,6 +35,7 @@ impl Queue {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Queues `line`, or counts it as lost if the queue is full.
     pub fn push(&self, line: &[u8]) {
         let mut state = self.state();
         if state.bytes + line.len() > MAX_QUEUED_BYTES {
@@ -50,12 +53,14 @@ impl Queue {
         let waited = self.has_changed.wait_while(self.state(), |state| state.lines.is_empty());
         let line = waited.unwrap_or_else(PoisonError::into_inner).lines.pop_front();
         let line = line.expect("it has waited for one");
+        // The lock is not held here, so a write that blocks holds up no caller of `push`.
         let is_written = destination.write_all(&line).is_ok();
 
         let mut state = self.state();
         state.bytes -= line.len();
         state.lost += u64::from(!is_written);
         self.has_changed.notify_all();
+        // A loss is reported in a new line, which a stalled or failing destination would lose too.
         if !is_written || !state.lines.is_empty() {
             return 0;
         }

@@ -1,4 +1,5 @@
-//! The metrics that are read off the node when somebody asks.
+//! The gauges. They are computed anew for each scrape, so a series vanishes with the member or the
+//! Config that it describes.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,5 @@
-//! The read-only HTTP server. It asks nobody who they are.
+//! A node's HTTP server: the status page, the metrics, the health checks and the request for
+//! admission. The server is read-only, and authenticates nobody.
 
 use std::collections::VecDeque;
 use std::fmt::Display;
@@ -20,15 +21,17 @@ use super::Monitor;
 use crate::node_dir::NodeDir;
 use crate::open_files;
 
-/// Past this the oldest is closed, so that a crowd can neither fail a liveness probe nor take the
-/// store's file descriptors.
+/// The most open connections. One more closes the oldest, so that a crowd can neither fail a
+/// liveness probe nor take the store's file descriptors.
 const MAX_CONNECTIONS: u64 = 128;
 const MAX_REQUEST_BYTES: usize = 32 << 10;
-/// A header of the request, which keeps a steward from founding a cluster over another.
+/// A header of the reply to `/request.toml`, which says whether the node has run in a cluster. It
+/// keeps a steward from founding a new cluster over an old one.
 pub const HAS_DATA: &str = "rota-has-data";
 const POLICY: &str = "default-src 'self'; img-src data:; frame-ancestors 'none'";
 
 impl Monitor {
+    /// Serves HTTP on `listener`, in a task of its own.
     pub fn serve(&self, listener: std::net::TcpListener) -> io::Result<()> {
         listener.set_nonblocking(true)?;
         let routes = Router::new()
@@ -74,12 +77,14 @@ fn reply(kind: &'static str, body: impl IntoResponse) -> impl IntoResponse {
     (headers, body)
 }
 
-/// Liveness never depends on peers. A node whose disk has failed exits.
+/// `/healthz`, which fails only if a step or a commit is stuck. It never depends on peers, or an
+/// outage would have the healthy nodes restarted too. A node whose disk has failed exits by itself.
 async fn healthy(State(monitor): State<Monitor>) -> (StatusCode, String) {
     let stall = monitor.stall();
     answer(stall.is_none(), stall.map_or("ok".into(), |stall| stall.to_string()))
 }
 
+/// `/readyz`, which succeeds while the node is healthy and its state is `ready`.
 async fn ready(State(monitor): State<Monitor>) -> (StatusCode, String) {
     if let Some(stall) = monitor.stall() {
         return answer(false, stall);

@@ -11,7 +11,7 @@ use super::PHASES;
 
 pub(super) const WELL_FORMED: &str = "the names and buckets here are well-formed";
 
-/// What adds up over time. What holds at one moment is read when it is asked for.
+/// The counters and histograms, which add up over time. What holds at one moment is in `gauges`.
 pub(super) struct Metrics {
     pub registry: Registry,
     pub redraws: IntCounter,
@@ -30,6 +30,7 @@ pub(super) struct Metrics {
     misbehaviour: IntCounterVec,
 }
 
+/// Makes metrics, and registers each as it is made.
 pub(super) struct Maker(pub Registry);
 
 impl Maker {
@@ -75,7 +76,7 @@ impl Maker {
     }
 }
 
-/// From a quarter of a millisecond to a minute.
+/// The options of a histogram whose buckets run from a quarter of a millisecond to a minute.
 fn durations(name: &str, help: &str) -> HistogramOpts {
     HistogramOpts::new(name, help)
         .buckets(exponential_buckets(0.00025, 2.0, 19).expect(WELL_FORMED))

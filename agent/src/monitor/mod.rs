@@ -1,5 +1,8 @@
-//! What a node shows of itself. `http` serves it, as `metrics` with `gauges`, and as a `page` with a `timeline`.
-//! Both have the members' `releases`. The `watchdog` decides whether it is healthy.
+//! What a node shows of itself to operators. The event loop reports to the [`Monitor`], and `http`
+//! answers from that copy, so no request waits for the protocols' thread.
+//!
+//! `metrics` and `gauges` make `/metrics`. `page` and `timeline` make the status page. `releases`
+//! tells both which release each member runs, and `watchdog` decides `/healthz`.
 
 mod gauges;
 mod http;
@@ -26,6 +29,7 @@ use self::timeline::Timeline;
 use self::watchdog::{Stall, Watchdog, Work};
 use crate::node_dir::NodeDir;
 
+/// How far the process has come, which decides `/readyz`.
 #[derive(Clone, Copy, PartialEq)]
 pub enum State {
     Enrolling,
@@ -63,7 +67,8 @@ impl fmt::Display for State {
     }
 }
 
-/// The phases of an epoch, as a seat of its committee goes through them.
+/// The phases of an epoch, in the order in which a member of its committee goes through them. These
+/// are the values of a metric's label.
 const PHASES: [&str; 5] = ["open", "surveying", "drawing", "resharing", "signing"];
 
 fn phase(stage: Stage) -> &'static str {
@@ -76,26 +81,29 @@ fn phase(stage: Stage) -> &'static str {
     }]
 }
 
-/// The node as of its last step.
+/// A copy of the node's state as of its last step, for the page and the gauges.
 #[derive(Clone)]
 struct Sight {
     state: State,
     config: Option<Arc<Config>>,
     is_leased: bool,
     is_disk_full: bool,
-    /// With when it began.
+    /// The committee's stage, and when that began. `None` unless this node has a seat.
     stage: Option<(Stage, Instant)>,
-    /// When this seat saw the epoch stop.
+    /// When this seat saw the epoch leave its open stage, from which the reconfiguration is timed.
     stopped: Option<Instant>,
+    /// For how long each member has left probes unanswered.
     silence: BTreeMap<PublicKey, Duration>,
-    /// What has been logged in this epoch.
+    /// The misbehaviour that has been logged in this epoch. Each pair is logged once, so that a
+    /// liar cannot fill the log.
     accused: BTreeSet<(Misbehaviour, PublicKey)>,
     timeline: Timeline,
     releases: Releases,
 }
 
 impl Sight {
-    /// One lost probe is not silence.
+    /// The members that have been silent for longer than `probe_interval`, so that one lost probe
+    /// does not count.
     fn silent(&self, me: PublicKey) -> BTreeSet<PublicKey> {
         let least = self.config.as_ref().map(|config| config.settings().probe_interval);
         let silent =
@@ -104,6 +112,8 @@ impl Sight {
     }
 }
 
+/// A handle on what is known of the running node. The event loop writes through it, and the HTTP
+/// server reads.
 #[derive(Clone)]
 pub struct Monitor(Arc<Shared>);
 
@@ -163,6 +173,7 @@ impl Monitor {
         self.sight().is_disk_full = is_full;
     }
 
+    /// Runs `sync`, a commit of `bytes` bytes, under the watchdog, and records how long it took.
     pub fn time_sync<T>(&self, bytes: usize, sync: impl FnOnce() -> T) -> T {
         self.0.metrics.written_bytes.inc_by(bytes as u64);
         self.0.watchdog.begin(Work::Commit, Instant::now());
@@ -172,12 +183,12 @@ impl Monitor {
         result
     }
 
-    /// A step is all that the protocols' thread does between two waits.
+    /// Starts timing a step, which is all that the protocols' thread does between two waits.
     pub fn begin_step(&self) {
         self.0.watchdog.begin(Work::Step, Instant::now());
     }
 
-    /// Returns how long the step took.
+    /// Records the step that [`Monitor::begin_step`] began, and returns how long it took.
     pub fn end_step(&self) -> Duration {
         let now = Instant::now();
         let took = self.0.watchdog.end(Work::Step, now);
@@ -189,20 +200,23 @@ impl Monitor {
         took
     }
 
+    /// The step or commit that is stuck, if one is.
     pub fn stall(&self) -> Option<Stall> {
         self.0.watchdog.stall(Instant::now())
     }
 
-    /// Of clients, since the start.
+    /// How many requests clients have made since the process began. The scrub paces itself by this.
     pub fn requests(&self) -> u64 {
         self.0.metrics.requests()
     }
 
+    /// Records that a pass of the scrub has just found no damage.
     pub fn note_scrub(&self) {
         self.0.metrics.last_scrub.set(unix_seconds());
     }
 
-    /// Called after each of the node's steps.
+    /// Copies the node's state after a step, logs what has changed, and counts the node's
+    /// observations.
     pub fn follow(&self, node: &mut Node) {
         let (mut sight, metrics) = (self.sight(), &self.0.metrics);
         if std::mem::replace(&mut sight.state, State::Running(node.health())) != sight.state {
@@ -244,6 +258,7 @@ impl Monitor {
         }
     }
 
+    /// Times the phase that has ended and, at a new epoch, the whole reconfiguration.
     fn change_stage(&self, sight: &mut Sight, stage: Option<Stage>, is_new_epoch: bool) {
         let (now, metrics) = (Instant::now(), &self.0.metrics);
         if let Some((old, began)) = sight.stage.filter(|&(old, _)| old != Stage::Open) {

@@ -5,10 +5,10 @@ use serde_json::{Value, json};
 
 use super::{Monitor, Sight, phase, unix_seconds};
 
-/// Of the members, and of the handovers.
+/// The most nodes, and the most handovers, that the page lists.
 const MAX_SHOWN: usize = 512;
 
-/// From 0 to 1.
+/// A position on the ring as a fraction of a full turn, from 0 to 1.
 fn turn(position: RingId) -> f64 {
     position.0 as f64 / 2f64.powi(64)
 }
@@ -30,6 +30,7 @@ impl Monitor {
     }
 }
 
+/// The part of the page that describes the cluster, as the node `me` sees it.
 fn cluster(config: &Config, sight: &Sight, me: PublicKey) -> Value {
     let (silent, releases) = (sight.silent(me), sight.releases.of(config, me));
     let body = config.body();

@@ -10,9 +10,9 @@ use rota_node::{Envelope, Message, Transmit};
 
 use super::Monitor;
 
-/// A member that has been quiet for so long is asked, and no sooner again.
+/// How long a member must have been quiet to be probed, and the least time between two roll calls.
 const ASK_AFTER: Duration = Duration::from_secs(5);
-/// Each takes a connection.
+/// The most members that a roll call probes, since each probe takes a connection.
 const MAX_ASKED: usize = 64;
 const MAX_REMEMBERED: usize = 512;
 
@@ -26,7 +26,8 @@ pub(super) struct Releases {
 }
 
 impl Releases {
-    /// `me` is this node, which has no connection to itself.
+    /// The known releases of the nodes that `config` lists. `me` is added, since a node has no
+    /// connection to itself.
     pub fn of(&self, config: &Config, me: PublicKey) -> BTreeMap<PublicKey, Support> {
         let others = self.heard.iter().map(|(&key, (support, _))| (key, support.clone()));
         let all = others.chain([(me, Support::of_this_binary())]);
@@ -40,7 +41,8 @@ impl Releases {
 }
 
 impl Monitor {
-    /// A frame has come from `peer`.
+    /// Notes the release of a peer that has sent a frame, and warns once in an epoch if it is
+    /// outdated.
     pub fn hear(&self, peer: &Peer) {
         let mut sight = self.sight();
         let Some(config) = sight.config.clone() else { return };
@@ -58,7 +60,7 @@ impl Monitor {
         }
     }
 
-    /// Somebody is reading the page or the metrics.
+    /// Asks for a roll call, since somebody is reading the page or the metrics.
     pub(super) fn refresh_releases(&self) {
         let last = &mut self.sight().releases.last_roll_call;
         if last.is_none_or(|last| last.elapsed() >= ASK_AFTER) {
@@ -67,7 +69,7 @@ impl Monitor {
         }
     }
 
-    /// Waits until members should be asked, and returns the probe for them.
+    /// Waits until a roll call is wanted, and returns a probe for the members that have been quiet.
     pub async fn next_roll_call(&self) -> Transmit {
         self.0.roll_call.notified().await;
         let sight = self.sight();

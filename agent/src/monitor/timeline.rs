@@ -6,25 +6,28 @@ use std::sync::Arc;
 use rota_core::{Config, Member, Stamp};
 use serde::Serialize;
 
-/// Of all epochs, and again of those before them that changed something.
+/// How many of the latest epochs are kept. As many older ones are kept if they changed something,
+/// so that quiet epochs do not push a failure off the page.
 const KEPT: usize = 48;
+/// The most changes that are listed for one epoch.
 const MAX_EVENTS: usize = 12;
 
 #[derive(Serialize)]
 pub(super) struct Entry {
     epoch: u64,
-    /// In seconds since 1970.
+    /// When the node first saw the epoch, in seconds since 1970.
     began: f64,
     handovers: usize,
     events: Vec<String>,
 }
 
-/// Oldest first.
+/// The epochs that the status page lists, oldest first.
 #[derive(Clone, Default)]
 pub(super) struct Timeline(VecDeque<Arc<Entry>>);
 
 impl Timeline {
-    /// `began` is when the node first saw the epoch, if it has noted that yet.
+    /// Adds the epoch of `new`. `began` is when the node first saw that epoch, if the node has
+    /// noted it yet.
     pub fn push(&mut self, old: Option<&Config>, new: &Config, began: Option<Stamp>) {
         let mut events = old.map(|old| events(old, new)).unwrap_or_default();
         if events.len() > MAX_EVENTS {
@@ -46,6 +49,7 @@ impl Timeline {
         self.0.drain(..self.0.len().saturating_sub(2 * KEPT));
     }
 
+    /// When the latest epoch began, in seconds since 1970.
     pub fn began(&self) -> Option<f64> {
         self.0.back().map(|entry| entry.began)
     }
@@ -55,6 +59,7 @@ impl Timeline {
     }
 }
 
+/// Describes in words what has changed between two Configs.
 fn events(old: &Config, new: &Config) -> Vec<String> {
     let event = |key| {
         let (was, is) = (old.member(key), new.member(key));

@@ -1,7 +1,7 @@
-//! Times the node's steps and commits, and tells when one of them has stuck.
+//! Times the node's steps and commits, and tells when one of them is stuck.
 //!
-//! One thread runs all protocols, and every write waits for the commit before it. So either stops the node
-//! while the process, and its HTTP server, live on.
+//! One thread runs all protocols, and every write waits for the commit before it. So a stuck step
+//! or commit stops the node, while the process and its HTTP server live on and would seem healthy.
 
 use std::fmt;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 const LONG_STEP: Duration = Duration::from_millis(500);
 const WARNING_PAUSE: Duration = Duration::from_secs(10);
 
+/// The two kinds of work that can stop a node. At most one of each is under way.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Work {
     Step,
@@ -18,7 +19,8 @@ pub enum Work {
 }
 
 impl Work {
-    /// A restart is the usual answer to a failed health check, so these are far above what a slow machine takes.
+    /// How long the work may last before `/healthz` fails. A restart is the usual answer to that,
+    /// so the limits are far above what a slow machine takes.
     fn stuck_after(self) -> Duration {
         Duration::from_secs(match self {
             Self::Step => 30,
@@ -63,7 +65,7 @@ impl Watchdog {
         self.state().began[work as usize] = Some(now);
     }
 
-    /// Returns how long the work took.
+    /// Marks the work as ended, and returns how long it took.
     pub fn end(&self, work: Work, now: Instant) -> Duration {
         self.state().began[work as usize].take().map_or(Duration::ZERO, |began| now - began)
     }
@@ -78,7 +80,8 @@ impl Watchdog {
         last.is_none().then(|| *last = Some(now)).is_some()
     }
 
-    /// A stuck engine can hold up the step that reads from it, so the engine is named first.
+    /// The work that has passed its limit, if any. A stuck commit is named first, since it can also
+    /// hold up a step that reads from the store.
     pub fn stall(&self, now: Instant) -> Option<Stall> {
         let began = self.state().began;
         [Work::Commit, Work::Step].into_iter().find_map(|work| {

@@ -9,15 +9,16 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-/// It belongs to the file system, and often to root.
+/// A directory that is never moved, since it belongs to the file system, and often to root.
 const LOST_AND_FOUND: &str = "lost+found";
 
 /// Why a store is given up, which decides where it goes.
 #[derive(Clone, Copy)]
 pub enum Aside {
-    /// It stays until an operator removes it.
+    /// The store has failed a check. Its files stay until an operator removes them.
     Damaged,
-    /// It is removed at the next start, when nothing has it open.
+    /// The node no longer needs the store. Its files are removed at the next start, when nothing
+    /// has them open.
     Retired,
 }
 
@@ -31,6 +32,7 @@ impl Aside {
         }
     }
 
+    /// The directory inside `dir` that holds a store which was set aside for this reason.
     pub fn within(self, dir: &Path) -> PathBuf {
         dir.join(self.name())
     }
@@ -39,7 +41,8 @@ impl Aside {
         self.within(data).with_extension("unfinished")
     }
 
-    /// Replaces whatever was set aside for the same reason before.
+    /// Sets the store in `data` aside, in place of any that was set aside for the same reason
+    /// before.
     pub fn take(self, data: &Path) -> io::Result<()> {
         self.remove(data)?;
         self.finish(data)
@@ -54,6 +57,8 @@ impl Aside {
 
     fn move_entries(self, from: &Path, into: &Path) -> io::Result<()> {
         fs::create_dir_all(into)?;
+        // The `.unfinished` name has to be durable before any entry moves. Otherwise a crash could
+        // leave half a store with nothing to say so.
         sync(from)?;
         for name in parts_of_store(from)? {
             let part = from.join(&name);
@@ -68,6 +73,7 @@ impl Aside {
         sync(into).and_then(|()| sync(from))
     }
 
+    /// Deletes what was set aside for this reason, also inside parts that are mount points.
     pub fn remove(self, data: &Path) -> io::Result<()> {
         let parts = parts_of_store(data)?.into_iter().map(|name| data.join(name));
         let places = parts.chain([data.into()]).map(|dir| self.within(&dir));
@@ -81,6 +87,7 @@ pub fn resume(data: &Path) -> io::Result<()> {
     interrupted.try_for_each(|aside| aside.finish(data))
 }
 
+/// The entries of `dir` that belong to the present store.
 fn parts_of_store(dir: &Path) -> io::Result<Vec<PathBuf>> {
     let entries = match fs::read_dir(dir) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),

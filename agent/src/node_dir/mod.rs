@@ -10,7 +10,8 @@
 //! data.damaged/  a store that it has given up; `data/damaged/` if `data/` is another disk
 //! ```
 //!
-//! `aside` is how it gives a store up.
+//! A node gives its store up after damage, for a proactive recovery, and when it retires. `aside` moves the
+//! files in a way that survives a crash.
 
 mod aside;
 
@@ -41,6 +42,7 @@ const RETIRED: &str = "data.retired";
 /// Marks a store that is known to be damaged and could not be set aside.
 const CONDEMNED: &str = "data/condemned";
 
+/// The contents of `node.toml`.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Setup {
@@ -52,6 +54,7 @@ impl Document for Setup {
     const KIND: &'static str = "node";
 }
 
+/// The contents of `peers.toml`.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Peers {
@@ -62,7 +65,8 @@ impl Document for Peers {
     const KIND: &'static str = "peers";
 }
 
-/// Whose the data is. It can be checked without opening the store, which would write to it.
+/// The contents of `data/owner.toml`: which cluster and which node the store belongs to. This is a
+/// file of its own, since opening a foreign store to find out would write to that store.
 #[derive(PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Owner {
@@ -74,7 +78,8 @@ impl Document for Owner {
     const KIND: &'static str = "owner";
 }
 
-/// Locked for as long as it lives.
+/// An open node directory. It is locked while this value lives, since two processes with one key
+/// and one store would vote twice.
 pub struct NodeDir {
     path: PathBuf,
     pub key: SecretKey,
@@ -102,13 +107,14 @@ impl NodeDir {
         places.into_iter().find(|place| place.exists())
     }
 
-    /// Also finishes giving up a store, if a crash has interrupted that.
+    /// Locks the directory, and finishes giving up a store if a crash has interrupted that.
     fn lock(path: &Path) -> Result<File> {
         let (lock, data) = (files::lock(path)?, path.join(DATA));
         aside::resume(&data).map_err(Failure::cannot("clear", &data))?;
         Ok(lock)
     }
 
+    /// Makes a new node, with a key and an empty store, and returns its request for admission.
     pub fn init(path: &Path, address: Address, engine: Engine) -> Result<RequestFile> {
         if Self::exists(path) || path.join(OWNER).exists() {
             let path = path.display();
@@ -132,6 +138,7 @@ impl NodeDir {
         Ok(request)
     }
 
+    /// Writes the two files that hold the node's address: its setup, and its request for admission.
     fn write_address(&self, incarnation: Incarnation) -> Result<RequestFile> {
         let node = Founder { key: self.key.public(), incarnation, address: self.address.clone() };
         let request = RequestFile::new(&self.key, node);
@@ -141,13 +148,14 @@ impl NodeDir {
         Ok(request)
     }
 
+    /// Records a new address for the node.
     pub fn move_to(&mut self, address: Address) -> Result {
         self.address = address;
         self.write_address(self.open_store()?.1).map(drop)
     }
 
-    /// Gives up the key of a node that has left its cluster and holds nothing. Its store is still
-    /// open, so that goes with the next [`NodeDir::remove_retired`].
+    /// Deletes the key of a node that has left its cluster and holds nothing. The store is still
+    /// open, so it is only set aside, and the next [`NodeDir::remove_retired`] deletes it.
     pub fn retire(&self) -> Result {
         let retire = || {
             std::fs::remove_file(self.path.join(OWNER))?;
@@ -157,27 +165,30 @@ impl NodeDir {
         retire().map_err(Failure::cannot("clear", &self.path))
     }
 
-    /// The founders may all be gone, so it keeps where its peers are. The store goes with the next
-    /// [`NodeDir::remove_retired`].
+    /// Erases the secrets and sets the store aside, for a proactive recovery. `addresses` are kept
+    /// as seeds, since the founders may all be gone. The next [`NodeDir::remove_retired`] deletes
+    /// the store.
     pub fn discard_data(&self, cluster: ClusterId, addresses: Vec<Address>) -> Result {
         let (data, peers) = (self.path.join(DATA), self.path.join(PEERS));
         // A damaged file would not be replaced.
         let _ = std::fs::remove_file(&peers);
         files::write(&peers, &Peers { addresses }, Access::Public)?;
-        // An intruder may have left some there for later epochs.
+        // All secrets go, since an intruder may have planted some for later epochs.
         let secrets = self.path.join("secrets");
         rota_store::erase_secrets(secrets.clone()).map_err(Failure::cannot("erase", &secrets))?;
         Aside::Retired.take(&data).map_err(Failure::cannot("clear", &data))?;
         self.claim_for(cluster)
     }
 
-    /// They are only hints, so a damaged file has none.
+    /// The addresses that [`NodeDir::discard_data`] has kept. They are only hints, so a damaged
+    /// file counts as empty.
     pub fn peers(&self) -> Vec<Address> {
         files::read::<Peers>(&self.path.join(PEERS))
             .map(|peers| peers.addresses)
             .unwrap_or_default()
     }
 
+    /// Deletes the store that a retirement or a proactive recovery has set aside, if there is one.
     pub fn remove_retired(&self) -> Result {
         let (data, beside) = (self.path.join(DATA), self.path.join(RETIRED));
         if beside.exists() {
@@ -192,16 +203,17 @@ impl NodeDir {
         &self.path
     }
 
-    /// Whether it has ever run as part of a cluster with the data that it has now.
+    /// Whether the node has ever run as part of a cluster with the data that it has now.
     pub fn is_claimed(path: &Path) -> bool {
         path.join(OWNER).exists()
     }
 
-    /// Of a directory that is claimed.
+    /// The cluster that the store belongs to. This fails unless the directory is claimed.
     pub fn cluster(&self) -> Result<ClusterId> {
         Ok(files::read::<Owner>(&self.path.join(OWNER))?.cluster)
     }
 
+    /// Opens and locks a directory that [`NodeDir::init`] has made. The store stays closed.
     pub fn open(path: &Path) -> Result<Self> {
         if !Self::exists(path) {
             let path = path.display();
@@ -217,7 +229,8 @@ impl NodeDir {
         Ok(Self { path: path.into(), key, address, engine, _lock })
     }
 
-    /// Changes nothing.
+    /// Refuses data that another engine has written, or that belongs to another cluster or node.
+    /// The check writes nothing, so a node that was started by mistake does no harm.
     pub fn check_data(&self, cluster: ClusterId) -> Result {
         let (path, data) = (self.path.join(OWNER), self.path.join(DATA));
         let is_other =
@@ -243,6 +256,8 @@ impl NodeDir {
         Owner { cluster, node: self.key.public() }
     }
 
+    /// Records that the store belongs to `cluster` and to this node, unless an owner is recorded
+    /// already.
     pub fn claim_for(&self, cluster: ClusterId) -> Result {
         let path = self.path.join(OWNER);
         if path.exists() {
@@ -252,7 +267,9 @@ impl NodeDir {
         }
     }
 
-    /// Only once, until somebody has looked: a disk that keeps failing is not to be papered over.
+    /// Moves a damaged store out of the way, and returns where it went. While an earlier damaged
+    /// store is still there this fails instead, so that an operator learns of a disk that keeps
+    /// failing.
     pub fn set_data_aside(&self, damage: &str) -> Result<PathBuf> {
         if let Some(aside) = Self::damaged_store(&self.path) {
             // The error is worth more than the mark, which a failing disk may not take.
@@ -270,7 +287,8 @@ impl NodeDir {
         Ok(if std::fs::rename(&inside, &beside).is_ok() { beside } else { inside })
     }
 
-    /// A store that is missing is made anew, under a new incarnation.
+    /// Opens the store. A missing store is made anew under a new incarnation, by which peers know
+    /// that the node has forgotten its votes and its data.
     pub fn open_store(&self) -> Result<(Arc<dyn Store>, Incarnation)> {
         if let Ok(damage) = std::fs::read_to_string(self.path.join(CONDEMNED)) {
             return Err(Failure::Damaged(damage));

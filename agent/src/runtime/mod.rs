@@ -1,7 +1,8 @@
-//! Runs a [`Node`] against the network, the disk and the clock.
+//! The driver of a [`Node`]: the event loop that does the I/O for protocols that do none.
 //!
 //! The protocols have the calling thread to themselves. \[S1\] Syncs and pairings run on blocking
-//! threads, and whatever is written during one sync goes into the next.
+//! threads, and whatever is written during one sync goes into the next (group commit). Beside the
+//! loop, `reserve` watches the free space and `scrub` reads the store back.
 
 mod reserve;
 mod scrub;
@@ -21,26 +22,34 @@ use self::reserve::Reserve;
 use crate::failure::{Failure, Result};
 use crate::monitor::Monitor;
 
-/// How many waiting frames of one lane are taken before the node advances, and for how long.
+/// The most frames that one step takes from one lane, so that a flood cannot keep the node from its
+/// timers and its output.
 const MAX_RUN: usize = 256;
+/// The time after which a step takes no further frame from a lane, for frames that are few but
+/// costly.
 const LONGEST_RUN: Duration = Duration::from_millis(10);
-/// A step or a sync that takes longer is the node's own work, for which no leader is blamed.
+/// A step or a sync that takes longer than this is discounted from the leaders' timeouts. Otherwise
+/// a node would take its own slowness for its leaders', and vote for view changes.
 const LONG_WORK: Duration = Duration::from_millis(25);
-/// The disk is looked at before every commit, and at least this often.
+/// The longest time between two checks of the free space. There is also a check before every
+/// commit.
 const DISK_CHECK_PAUSE: Duration = Duration::from_secs(1);
+/// How many members' addresses a node keeps across a proactive recovery.
 const MAX_PEERS: usize = 64;
+/// How long a node that stops waits for its connections to close.
 const CLOSE_GRACE: Duration = Duration::from_millis(100);
 
-/// What a node has of its machine.
+/// The resources of the machine on which [`run`] drives a node.
 pub struct Host {
     pub store: Arc<dyn Store>,
-    /// Where that is.
+    /// The store's directory, on whose file system the reserve is kept.
     pub data: PathBuf,
     pub scrub_every: Duration,
     pub socket: UdpSocket,
     pub monitor: Monitor,
 }
 
+/// Opens a node as it runs outside the simulator: with the real clock and real randomness.
 pub fn open_node(identity: Identity, services: Services, store: Arc<dyn Store>) -> Node {
     Node::open(identity, services, Geometry::STANDARD, store, Box::new(OsEntropy), now())
 }
@@ -48,21 +57,27 @@ pub fn open_node(identity: Identity, services: Services, store: Arc<dyn Store>) 
 /// Why a node has ended without a failure.
 pub enum End {
     Stopped,
-    /// Proactive recovery has come to it. It will find the cluster again at these addresses.
+    /// The node's turn in proactive recovery has come. Since the recovery discards its Config, the
+    /// node will find the cluster again at these addresses.
     Recovering(Vec<Address>),
 }
 
 /// What ends the wait between two steps.
 enum Event {
+    /// The batch that was being committed is durable.
     Synced,
+    /// A job, such as a pairing, has been computed.
     Done(Done),
+    /// Pings have been answered.
     Echoes(Vec<Token>),
+    /// The monitor wants this probe sent, to learn which releases the members run.
     RollCall(Transmit),
     /// A frame has arrived, or a timer is due.
     Wake,
 }
 
-/// `claim` is called before the node first writes to its store.
+/// Runs the node until `stop` resolves, its proactive recovery is due, or it fails. `claim` marks
+/// the store as this cluster's, and is called before the node's first commit.
 pub async fn run(
     identity: Identity,
     services: Services,
@@ -83,6 +98,8 @@ pub async fn run(
     monitor.begin_step();
     let end = loop {
         node.set_date(date());
+        // First the output: the node acts on its input and timers, and is drained of frames, pings,
+        // jobs and writes.
         let wake = node.advance(now());
         if let Some(failure) = node.failure() {
             return Err(failure.clone().into());
@@ -134,6 +151,8 @@ pub async fn run(
 
         note_if_long(&mut node, monitor.end_step());
         let wake = wake.map_or(next_disk_check, |wake| wake.min(next_disk_check));
+        // Then the input. A lane wakes the loop only while the node has room for its frames. So a
+        // slow disk leaves them in the network's bounded queues, and the loop does not spin.
         let event = tokio::select! {
             () = &mut stop => break End::Stopped,
             Some(synced) = syncs.join_next() => joined(synced).map(|()| Event::Synced)?,
@@ -160,6 +179,7 @@ pub async fn run(
             Event::Wake => {}
         }
         node.set_date(date());
+        // The urgent lane goes first, so that a flood of data cannot hold up leases and epochs.
         take_frames(&mut node, &inbox.urgent, true, &monitor);
         take_frames(&mut node, &inbox.bulk, false, &monitor);
     };
@@ -170,7 +190,8 @@ pub async fn run(
     Ok(end)
 }
 
-/// For work that has gone on for so long, up to now.
+/// Tells the node of a step or a sync that has lasted `work` up to now, if that exceeds
+/// [`LONG_WORK`].
 fn note_if_long(node: &mut Node, work: Duration) {
     if work > LONG_WORK {
         let end = now();
@@ -178,7 +199,8 @@ fn note_if_long(node: &mut Node, work: Duration) {
     }
 }
 
-/// One at a time, since a small request can have a large reply.
+/// Hands the node the frames that wait in one lane, and charges each sender for the time spent.
+/// Room is checked before every frame, since a small request can have a large reply.
 fn take_frames(node: &mut Node, lane: &Receiver, is_urgent: bool, monitor: &Monitor) {
     let (mut time, end) = (now(), now() + LONGEST_RUN);
     for _ in 0..MAX_RUN {
@@ -194,6 +216,8 @@ fn take_frames(node: &mut Node, lane: &Receiver, is_urgent: bool, monitor: &Moni
     }
 }
 
+/// The result of a blocking task. The task's panic goes on in this thread, so that the node does
+/// not run on without the result.
 fn joined<T>(result: std::result::Result<T, JoinError>) -> T {
     result.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
 }

@@ -7,14 +7,18 @@
 use std::fs::File;
 use std::path::PathBuf;
 
-/// A large delete writes up to half of this before a checkpoint frees what it has deleted.
+/// The reserve on a large disk. A large delete writes up to half of this before a checkpoint frees
+/// what it has deleted.
 const MAX_RESERVE_BYTES: u64 = 256 << 20;
-/// A small disk gives this part of itself. A delete first copies its values into the history, and on such a
-/// disk they may be all that it holds.
+/// On a small disk the reserve is the disk's size divided by this. The share is so large because a
+/// delete first copies its values into the history, and those values may be all that the disk
+/// holds.
 const DISK_PART: u64 = 2;
 
+/// Decides whether the store's disk counts as full, and holds the ballast while it does not.
 pub struct Reserve {
     dir: PathBuf,
+    /// The nameless file, and how many bytes are allocated to it.
     ballast: Option<(File, u64)>,
     is_full: bool,
 }
@@ -40,6 +44,8 @@ impl Reserve {
         let Ok(disk) = rustix::fs::statvfs(&self.dir) else { return self.is_full };
         let [size, available] =
             [disk.f_blocks, disk.f_bavail].map(|blocks| blocks.saturating_mul(disk.f_frsize));
+        // The ballast counts as room. Otherwise giving it up would make the disk seem to have
+        // recovered, and taking it again would make the disk seem full.
         let room = available.saturating_add(self.ballast.as_ref().map_or(0, |&(_, bytes)| bytes));
         let was_full = self.is_full;
         self.is_full = is_full(size, room, was_full);
@@ -61,7 +67,7 @@ impl Reserve {
         self.is_full
     }
 
-    /// It holds nothing on a file system that cannot set space aside.
+    /// Allocates the ballast. On a file system without `fallocate` the file stays empty.
     fn take_ballast(&self, bytes: u64) -> Option<(File, u64)> {
         let file = tempfile::tempfile_in(&self.dir).ok()?;
         let held = rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, bytes);

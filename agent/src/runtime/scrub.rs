@@ -1,4 +1,5 @@
-//! Runs the scrub on a blocking thread, slowly enough to leave the disk to the node.
+//! Paces the scrub, which reads the whole store back to find damage before a request does. The
+//! scrub runs on a blocking thread, in short stints with rests that leave the disk to the node.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,18 +10,20 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::monitor::Monitor;
 
-/// So that a node that has just started catches up first.
+/// The delay before the first pass, so that a node that has just started catches up first.
 const FIRST_PAUSE: Duration = Duration::from_mins(1);
+/// The least rest between two passes, for a pass that has outlasted its period.
 const MIN_PAUSE: Duration = Duration::from_millis(100);
-/// It works for so long, and then rests.
+/// How long the scrub works before it rests.
 const STINT: Duration = Duration::from_millis(10);
-/// It has one part of the time in so many, and in so many while it gives way to clients.
+/// The scrub works for one part of the time in this many.
 const PARTS: u32 = 10;
+/// What replaces [`PARTS`] while the scrub gives way to clients.
 const PARTS_UNDER_LOAD: u32 = 100;
-/// A second's worth. Fewer do not notice it.
+/// The rate, in requests a second, above which the scrub gives way to clients.
 const BUSY_REQUESTS: f64 = 1000.0;
 
-/// Returns only when it has found something wrong.
+/// Scrubs the store once in `every`. Returns only when a pass fails, with what it has found.
 pub async fn run(store: Arc<dyn Store>, every: Duration, monitor: &Monitor) -> StoreError {
     sleep(every.min(FIRST_PAUSE)).await;
     loop {
@@ -36,11 +39,14 @@ pub async fn run(store: Arc<dyn Store>, every: Duration, monitor: &Monitor) -> S
     }
 }
 
+/// Reads the whole store once, and returns how many bytes that was.
 async fn pass(
     store: &Arc<dyn Store>,
     every: Duration,
     monitor: &Monitor,
 ) -> Result<usize, StoreError> {
+    // A pass starts at a random place, so that a node that restarts often does not always check the
+    // same part.
     let ([first], pass_began) = (OsEntropy::array(), Instant::now());
     let (mut scrub, mut bytes) = (Scrub::starting_at(first), 0);
     while !scrub.is_done() {
@@ -60,7 +66,8 @@ async fn pass(
     Ok(bytes)
 }
 
-/// `leeway` is what is left of the first half of the period, so load delays no pass by more than that half.
+/// The extra rest after a stint, which is zero unless the node is busy. `leeway` is what is left of
+/// the first half of the period, so load delays no pass by more than that half.
 fn longer_rest(worked: Duration, requests_a_second: f64, leeway: Duration) -> Duration {
     let parts = if requests_a_second > BUSY_REQUESTS { PARTS_UNDER_LOAD } else { PARTS };
     leeway.min((parts - PARTS) * worked)
