@@ -1,4 +1,13 @@
-//! Who waits for which reply. All of this may be forgotten: a client that hears nothing asks again.
+//! The clients that wait for replies. All of this is soft state: a client that hears nothing asks
+//! again.
+//!
+//! **Ordered commands.** A client sends its command to every replica, and needs replies from a
+//! quorum. The leader's block can reach a replica before the client's own copy does, so the latest
+//! commands that committed with no known client are remembered for a while, with their replies.
+//!
+//! **Read-only requests** skip consensus, as in PBFT, and are answered from the current state. They
+//! wait in a fair queue with a quota for each caller. A caller whose read was expensive is
+//! throttled, and a query that answers "not yet", such as a watch, sleeps until its item changes.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -10,22 +19,26 @@ use super::GroupIo;
 use crate::message::GroupMessage;
 use crate::request::{Outcome, Reply, Request, RequestId};
 
-/// More than fit in the blocks of one turn of execution.
+/// The most committed commands whose clients are remembered until execution. It is more than fit in
+/// the blocks of one turn of execution.
 const MAX_AWAITED: usize = 1 << 16;
+/// The most commands that are remembered in case their client's copy is still to come.
 const MAX_UNCLAIMED: usize = 1024;
+/// Longer replies to an unclaimed command are not kept. Its client's copy is then ordered again.
 const MAX_KEPT_REPLY_BYTES: usize = 16 << 10;
-/// For the reads that wait for the replica, and again for those that wait for their item.
+/// The room for queued reads, and the same again for sleeping ones.
 const MAX_READS_BYTES: usize = 16 << 20;
-/// A caller whose read cost more than a turn rests for about twice as long as that took, and its reads
-/// are held meanwhile. So no caller can have most of a node's time.
-const REST_PER_BYTE: Duration = Duration::from_nanos(60);
-/// Of one turn of reading, after which other work gets a turn.
+/// A caller whose read cost more than a turn is throttled for about twice as long as the read took,
+/// so that no caller can have most of a node's time.
+const THROTTLE_PER_BYTE: Duration = Duration::from_nanos(60);
+/// The most reads in one turn, after which other work gets a turn.
 const READS_AT_ONCE: usize = 1024;
 /// A query that waits for its item is dropped unless its client repeats it within this time.
 const LONGEST_WAIT: Duration = Duration::from_secs(15);
-/// Replies are let out this much at a time, and put into messages of this size.
+/// The most that one turn of reads may cost, and the size of one message of replies.
 const REPLY_BYTES: usize = 1 << 20;
 
+/// A read-only request that has yet to be answered.
 struct Read {
     link: LinkId,
     caller: PublicKey,
@@ -33,53 +46,71 @@ struct Read {
     expires: Time,
 }
 
-struct Rest {
+/// The pause of a caller that has made an expensive read.
+struct Throttle {
     since: Time,
     until: Time,
-    /// They keep their room among the `reads`. A repeat is dropped.
+    /// The caller's reads that came up during the pause. They keep their share of `reads_room`, and
+    /// a retransmission of one is dropped.
     held: BTreeMap<(LinkId, RequestId), Read>,
 }
 
+/// A command that has committed before its client's own copy of it arrived.
+enum Unclaimed {
+    Committed,
+    Executed(Vec<Reply>),
+}
+
+/// The clients that wait for one instance's replies.
 #[derive(Default)]
 pub(super) struct Callers {
     /// The commands that have committed and whose clients wait for them to be executed.
     awaited: BTreeMap<Digest, LinkId>,
-    /// The latest that the leader's copy brought before the client's, with their replies if any.
-    unclaimed: BTreeMap<Digest, Option<Vec<Reply>>>,
+    /// The latest commands that committed before their client's own copy arrived.
+    unclaimed: BTreeMap<Digest, Unclaimed>,
+    /// The keys of `unclaimed`, oldest first, for eviction.
     order: VecDeque<Digest>,
     reads: FairQueue<PublicKey, Read>,
     reads_room: FairQuota<PublicKey, MAX_READS_BYTES>,
     /// The queries that answered "not yet", by item.
     sleeping: BTreeMap<Digest, BTreeMap<(LinkId, RequestId), Read>>,
     sleeping_room: FairQuota<PublicKey, MAX_READS_BYTES>,
+    /// When to look for sleeping queries that their clients have stopped repeating.
     next_expiry: Time,
-    resting: BTreeMap<PublicKey, Rest>,
+    throttled: BTreeMap<PublicKey, Throttle>,
 }
 
 impl Callers {
-    /// Of all who wait.
+    /// The connections of the clients that wait for anything here.
     pub fn links(&self) -> impl Iterator<Item = LinkId> + '_ {
         let reads = self.reads.iter().chain(self.sleeping.values().flat_map(BTreeMap::values));
         let held = self.held().map(|(link, _)| link);
         self.awaited.values().copied().chain(reads.map(|read| read.link)).chain(held)
     }
 
-    /// The reads of callers that rest.
+    /// The reads of throttled callers.
     pub fn held(&self) -> impl Iterator<Item = (LinkId, RequestId)> + '_ {
-        self.resting.values().flat_map(|rest| rest.held.keys().copied())
+        self.throttled.values().flat_map(|throttle| throttle.held.keys().copied())
     }
 
+    /// When the oldest pause that is holding a read back began.
     pub fn oldest_held(&self) -> Option<Time> {
-        self.resting.values().filter(|rest| !rest.held.is_empty()).map(|rest| rest.since).min()
+        self.throttled
+            .values()
+            .filter(|throttle| !throttle.held.is_empty())
+            .map(|throttle| throttle.since)
+            .min()
     }
 
+    /// Notes that `command` has committed. `link` is its client's connection, if the pool knew of
+    /// one.
     pub fn committed(&mut self, command: Digest, link: Option<LinkId>) {
         if let Some(link) = link {
             return self.wait(command, link);
         }
         self.unclaimed.entry(command).or_insert_with(|| {
             self.order.push_back(command);
-            None
+            Unclaimed::Committed
         });
         if self.order.len() > MAX_UNCLAIMED {
             self.order.pop_front().and_then(|oldest| self.unclaimed.remove(&oldest));
@@ -94,16 +125,18 @@ impl Callers {
         self.awaited.insert(command, link);
     }
 
-    /// Whether a client's command has committed already. If so, the client gets its replies.
+    /// Whether a command committed before this copy of it came from its client. If so, the client
+    /// gets the replies, now or after execution, and the command need not be ordered again.
     pub fn has_overtaken(&mut self, command: Digest, link: LinkId, io: &mut GroupIo) -> bool {
         match self.unclaimed.get(&command) {
-            Some(Some(replies)) => send(link, replies.clone(), io),
-            Some(None) => self.wait(command, link),
+            Some(Unclaimed::Executed(replies)) => send(link, replies.clone(), io),
+            Some(Unclaimed::Committed) => self.wait(command, link),
             None => return self.awaited.contains_key(&command),
         }
         true
     }
 
+    /// Sends the replies to an executed command, or keeps them if its client has yet to show up.
     pub fn answer(&mut self, command: Digest, replies: Vec<Reply>, io: &mut GroupIo) {
         let is_short = replies.iter().map(|reply| reply.outcome.bytes()).sum::<usize>()
             <= MAX_KEPT_REPLY_BYTES;
@@ -111,12 +144,13 @@ impl Callers {
         match self.awaited.remove(&command) {
             Some(link) => send(link, replies, io),
             None if was_unclaimed && is_short => {
-                drop(self.unclaimed.insert(command, Some(replies)))
+                drop(self.unclaimed.insert(command, Unclaimed::Executed(replies)))
             }
             None => {}
         }
     }
 
+    /// Queues the requests that are within limits and for items in this group's arc.
     pub fn handle_reads(&mut self, peer: &Peer, requests: Vec<Request>, group: &Group, now: Time) {
         let mut ours = None;
         // A run of reads of one item has its name hashed once.
@@ -136,6 +170,7 @@ impl Callers {
         }
     }
 
+    /// Drops the read if its caller's quota is used up.
     fn enqueue(&mut self, read: Read) {
         if self.reads_room.take(read.caller, read.request.bytes()) {
             self.reads.push(read.caller, read.request.bytes(), read);
@@ -148,10 +183,10 @@ impl Callers {
             .inspect(|read| self.reads_room.give_back(read.caller, read.request.bytes()))
     }
 
-    /// Has the queries that wait for these items asked again.
-    pub fn stir(&mut self, items: BTreeSet<Digest>, now: Time) {
-        let stirred: Vec<_> = items.iter().filter_map(|item| self.sleeping.remove(item)).collect();
-        for read in stirred.into_iter().flat_map(BTreeMap::into_values) {
+    /// Queues again the sleeping queries of `items`, but for those that have expired.
+    pub fn wake_queries(&mut self, items: BTreeSet<Digest>, now: Time) {
+        let woken: Vec<_> = items.iter().filter_map(|item| self.sleeping.remove(item)).collect();
+        for read in woken.into_iter().flat_map(BTreeMap::into_values) {
             self.sleeping_room.give_back(read.caller, read.request.bytes());
             if now < read.expires {
                 self.enqueue(read);
@@ -159,6 +194,8 @@ impl Callers {
         }
     }
 
+    /// Runs one turn of reads. `answer` returns a read's reply and its cost in bytes, the reply
+    /// included.
     pub fn serve(
         &mut self,
         answer: impl Fn(PublicKey, &Request, &GroupIo) -> (Reply, usize),
@@ -169,30 +206,39 @@ impl Callers {
                 |reads: &BTreeMap<_, Read>| reads.values().any(|read| io.now >= read.expires);
             let stale =
                 self.sleeping.iter().filter(|(_, reads)| is_stale(reads)).map(|(&item, _)| item);
-            self.stir(stale.collect(), io.now);
+            self.wake_queries(stale.collect(), io.now);
         }
         let (mut replies, mut bytes) = (BTreeMap::<LinkId, Vec<Reply>>::new(), 0);
-        for (caller, rest) in self.resting.extract_if(.., |_, rest| io.is_due(rest.until)) {
-            rest.held.into_values().for_each(|it| self.reads.push(caller, it.request.bytes(), it));
+        for (caller, throttle) in
+            self.throttled.extract_if(.., |_, throttle| io.is_due(throttle.until))
+        {
+            throttle
+                .held
+                .into_values()
+                .for_each(|it| self.reads.push(caller, it.request.bytes(), it));
         }
+        // Back-pressure: while replies pile up unsent, no more are made.
         for _ in 0..if io.is_congested { 0 } else { READS_AT_ONCE } {
             let Some(read) = (bytes < REPLY_BYTES).then(|| self.dequeue()).flatten() else { break };
-            if let Some(rest) = self.resting.get_mut(&read.caller) {
+            if let Some(throttle) = self.throttled.get_mut(&read.caller) {
                 let (caller, bytes) = (read.caller, read.request.bytes());
-                if let Entry::Vacant(place) = rest.held.entry((read.link, read.request.id))
+                if let Entry::Vacant(place) = throttle.held.entry((read.link, read.request.id))
                     && self.reads_room.take(caller, bytes)
                 {
                     place.insert(read);
-                    io.wake_at(rest.until);
+                    io.wake_at(throttle.until);
                 }
                 continue;
             }
             let (reply, cost) = answer(read.caller, &read.request, io);
             bytes += cost;
             self.reads.charge(read.caller, cost);
+            // Only the work beyond the reply counts, such as a long scan that found little. The
+            // network charges for the reply.
             if let work @ REPLY_BYTES.. = cost - reply.outcome.bytes() {
-                let (since, until) = (io.now, io.now + REST_PER_BYTE * work as u32);
-                self.resting.insert(read.caller, Rest { since, until, held: BTreeMap::new() });
+                let (since, until) = (io.now, io.now + THROTTLE_PER_BYTE * work as u32);
+                self.throttled
+                    .insert(read.caller, Throttle { since, until, held: BTreeMap::new() });
             }
             if reply.outcome == Outcome::NotYet {
                 self.put_to_sleep(read);
@@ -207,6 +253,7 @@ impl Callers {
         }
     }
 
+    /// Keeps a query until its item changes. A retransmission replaces it, which renews its expiry.
     fn put_to_sleep(&mut self, read: Read) {
         if self.sleeping_room.take(read.caller, read.request.bytes()) {
             let reads = self.sleeping.entry(read.request.key()).or_default();

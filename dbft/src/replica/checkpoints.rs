@@ -1,9 +1,18 @@
-//! What this replica has signed, and what that is worth beside the others' signatures.
+//! The checkpoint protocol, after PBFT's.
 //!
-//! \[S24\] It keeps its *stable* checkpoint, and the blocks after it, until a newer is certified. The
-//! first is the state that the group started with. So a laggard can always catch up from its group.
+//! Every replica takes a checkpoint after the same blocks, signs its state's root, and sends the
+//! signature to its group. A checkpoint is *certified* once f+1 members have signed it. That is
+//! enough, where PBFT needs 2f+1: the log's own QCs carry agreement, so a checkpoint only has to
+//! show that one honest member reached that state. A replica's *stable checkpoint* is the newest
+//! certified one whose state it holds. The first is the state that the group started with.
+//!
+//! \[S24\] A replica keeps its stable checkpoint, and the blocks after it, until a newer one is
+//! stable. So a laggard can always catch up from its group.
+//!
+//! Comparing its own checkpoints with the certified one tells a replica when it can truncate its
+//! log, and when it needs state transfer because it lags or has diverged. See [`Verdict`].
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rota_core::{ClusterId, Config, Digest, Disk, Env, Group, PublicKey, SecretKey, Table, Time};
@@ -15,39 +24,48 @@ use crate::RESEND;
 use crate::checkpoint::{Attestation, Checkpoint, MAX_CHECKPOINTS_PER_MEMBER, Tally};
 use crate::message::GroupMessage;
 
+/// The most uncertified checkpoints that a replica keeps. Each holds a tree on disk.
 const MAX_PENDING: usize = 4;
 /// How long the log gets to reach a certified checkpoint before the state is fetched in its place.
 const CATCH_UP: Duration = Duration::from_secs(1);
 
+/// The stored record of the checkpoints whose states this replica holds.
 #[derive(Serialize, Deserialize)]
 struct Own {
     stable: Attestation,
-    /// Newer, and not certified yet. Oldest first.
+    /// The checkpoints after `stable`, which are not certified yet. Oldest first.
     pending: Vec<Checkpoint>,
 }
 
+/// How a replica stands against its group's certified checkpoint.
 pub(super) enum Verdict {
+    /// There is nothing to do.
     Sound,
-    /// A checkpoint has been certified, and the blocks up to `truncate` can go.
-    Stable {
-        truncate: Height,
-    },
+    /// A newer checkpoint has become stable, and the blocks up to `truncate` can go.
+    Stable { truncate: Height },
+    /// The log has not reached this certified checkpoint in time, so state transfer takes over.
     Behind(Checkpoint),
-    Departed,
+    /// This replica's state differs from the certified one. Its own checkpoints have been dropped.
+    Diverged,
 }
 
+/// One replica's own checkpoints, and the signatures that it has gathered from its group.
 pub(super) struct Checkpoints {
     instance: Digest,
     group: Group,
     cluster: ClusterId,
     key: SecretKey,
+    /// `None` until the first state transfer ends, and again after a divergence.
     own: Option<Own>,
     tally: Tally,
-    /// Whether there is a signature that `judge` has not looked at, or that the group has not had.
+    /// Whether a signature has come in since [`Checkpoints::judge`] last looked.
     is_unjudged: bool,
+    /// Whether this replica has signed a checkpoint that it has yet to broadcast.
     is_unsent: bool,
+    /// The certified height that the log has yet to reach, and since when.
     behind: Option<(Height, Time)>,
-    /// How far the others' logs had come when each was first heard.
+    /// Each peer's committed height when it was first heard. Later ones are ignored, or the goal
+    /// would keep moving.
     heights: BTreeMap<PublicKey, Height>,
     next_send: Time,
 }
@@ -84,7 +102,7 @@ impl Checkpoints {
         disk.delete(Table::Groups, &instance.0);
     }
 
-    /// Oldest first. This replica holds the state of each.
+    /// The checkpoints whose states this replica holds: the stable one, and then the pending ones.
     pub fn own(&self) -> impl DoubleEndedIterator<Item = Checkpoint> + '_ {
         self.own
             .iter()
@@ -95,11 +113,15 @@ impl Checkpoints {
         self.own().next_back()
     }
 
+    /// The group's newest certified checkpoint with its signatures, whether or not its state is
+    /// here.
     pub fn certified(&self) -> Option<Attestation> {
         self.tally.certified().map(|checkpoint| self.tally.attestation(checkpoint))
     }
 
-    /// A height that an honest member had reached when this replica started, once enough have told.
+    /// The height to catch up to after a start: the (f+1)-th highest that peers have reported, so
+    /// that an honest member had reached it. `None` until a quorum, this replica included, has
+    /// reported.
     pub fn goal(&self) -> Option<Height> {
         let quorums = self.group.quorums();
         let mut heights: Vec<_> = self.heights.values().copied().collect();
@@ -123,7 +145,7 @@ impl Checkpoints {
         }
     }
 
-    /// Execution has reached a checkpoint.
+    /// Signs and stores a checkpoint that execution has completed.
     pub fn take(&mut self, checkpoint: Checkpoint, disk: &mut Disk) {
         tracing::debug!(group = ?checkpoint.group, checkpoint.is_sealed, "took a checkpoint");
         let Some(own) = &mut self.own else { return };
@@ -133,7 +155,7 @@ impl Checkpoints {
         self.persist(disk);
     }
 
-    /// State transfer has completed a state.
+    /// Makes the checkpoint that state transfer has completed the stable one, and signs it too.
     pub fn adopt(&mut self, mut stable: Attestation, disk: &mut Disk) {
         self.sign(stable.checkpoint);
         stable.signatures.append(&mut self.tally.attestation(stable.checkpoint).signatures);
@@ -141,6 +163,7 @@ impl Checkpoints {
         self.persist(disk);
     }
 
+    /// Counts the signatures that a peer has sent, and notes its committed `height`.
     pub fn hear(&mut self, from: PublicKey, attestations: &[Attestation], height: Height) {
         for attestation in attestations.iter().take(MAX_CHECKPOINTS_PER_MEMBER) {
             self.tally.add(attestation, &self.group, self.cluster);
@@ -151,11 +174,13 @@ impl Checkpoints {
         }
     }
 
-    /// `executed` is `None` while the replica has no state to judge.
+    /// Compares this replica with the newest certified checkpoint. `executed` is the height up to
+    /// which it has completed every checkpoint, or `None` while it has no state.
     pub fn judge(&mut self, executed: Option<Height>, committed: Height, env: &mut Env) -> Verdict {
         let is_news = std::mem::take(&mut self.is_unjudged);
         let Some(certified) = self.tally.certified() else { return Verdict::Sound };
         self.behind.take_if(|(height, _)| *height <= committed);
+        // Block sync is cheaper than state transfer, so the log gets some time first.
         if certified.height > committed {
             let &mut (_, since) = self.behind.get_or_insert((certified.height, env.now));
             if env.is_due(since + CATCH_UP) {
@@ -163,20 +188,24 @@ impl Checkpoints {
             }
         }
         match executed {
-            Some(executed) if self.has_departed_from(certified, executed) => {
+            Some(executed) if self.has_diverged_from(certified, executed) => {
                 self.own = None;
                 self.persist(&mut env.disk);
-                Verdict::Departed
+                Verdict::Diverged
             }
             Some(_) if is_news => self.stabilise(&mut env.disk),
             _ => Verdict::Sound,
         }
     }
 
-    fn has_departed_from(&self, certified: Checkpoint, executed: Height) -> bool {
+    /// Whether this replica has executed past `certified` without coming to the same checkpoint, as
+    /// happens with a nondeterministic service or a faulty machine.
+    fn has_diverged_from(&self, certified: Checkpoint, executed: Height) -> bool {
         let Some(Own { stable, pending }) = &self.own else { return false };
+        // A checkpoint that was dropped for want of room is no evidence of divergence.
         let may_have_dropped_it =
             pending.len() == MAX_PENDING && certified.height < pending[0].height;
+        // If two rival checkpoints each have f+1 signers, a replica stays with its own.
         let is_backed =
             |own: Checkpoint| own.height == certified.height && self.tally.has_enough(own);
         (stable.checkpoint.height..=executed).contains(&certified.height)
@@ -184,6 +213,8 @@ impl Checkpoints {
             && !self.own().any(|own| own == certified || is_backed(own))
     }
 
+    /// Makes the newest own checkpoint that is certified the stable one. It also stores further
+    /// signatures on the same checkpoint, since a sealed one needs a quorum's.
     fn stabilise(&mut self, disk: &mut Disk) -> Verdict {
         let is_certified = |own: &Checkpoint| self.tally.has_enough(*own);
         let Some(newest) = self.own().rfind(is_certified).map(|own| self.tally.attestation(own))
@@ -199,20 +230,28 @@ impl Checkpoints {
         let is_newer = newest.checkpoint != previous;
         own.stable = newest;
         self.persist(disk);
-        // One interval more than is needed spares a replica that is slightly behind a download.
+        // The log is cut at the previous stable checkpoint. Keeping one interval more than is
+        // needed spares a replica that is slightly behind a state transfer.
         if is_newer { Verdict::Stable { truncate: previous.height } } else { Verdict::Sound }
     }
 
-    pub fn message(&self, height: Height, asks: bool) -> GroupMessage {
+    /// This replica's checkpoints, each with all the signatures that it knows.
+    fn attestations(&self) -> Vec<Attestation> {
         let own = self.own.iter().flat_map(|Own { stable, pending }| {
             [stable.clone()]
                 .into_iter()
                 .chain(pending.iter().map(|&pending| self.tally.attestation(pending)))
         });
-        GroupMessage::Attest { attestations: own.collect(), height, asks }
+        own.collect()
     }
 
-    /// Sends each new signature, and asks for the others' until it has all that it needs.
+    /// The answer to a peer that has asked, or that lags. `height` is this replica's committed height.
+    pub fn answer(&self, height: Height) -> GroupMessage {
+        GroupMessage::Attest { attestations: self.attestations(), height, asks: false }
+    }
+
+    /// Broadcasts each new signature, and keeps asking for the others' until its latest checkpoint
+    /// is stable and it knows its [goal](Self::goal).
     pub fn advance(&mut self, config: &Config, height: Height, io: &mut GroupIo) {
         if self.is_unjudged {
             // Its own signature may be the one that certifies a checkpoint.
@@ -220,7 +259,9 @@ impl Checkpoints {
         }
         let (quorums, me) = (self.group.quorums(), self.key.public());
         let others = self.group.keys().filter(|&key| key != me);
-        let is_content = self.goal().is_some()
+        // [S23] A sealed checkpoint needs a quorum's signatures, since successors start from no
+        // fewer.
+        let has_all_it_needs = self.goal().is_some()
             && self.own.as_ref().is_some_and(|Own { stable, pending }| {
                 let needed = if stable.checkpoint.is_sealed {
                     quorums.quorum()
@@ -232,7 +273,8 @@ impl Checkpoints {
                     && self.tally.certified() <= Some(stable.checkpoint)
             });
         if std::mem::take(&mut self.is_unsent) {
-            let mut to: std::collections::BTreeSet<_> = others.collect();
+            let mut to: BTreeSet<_> = others.collect();
+            // The successors' members are waiting for this signature too.
             if self.latest().is_some_and(|latest| latest.is_sealed) {
                 let handovers = config.body().handovers.iter();
                 let ours = handovers.filter(|handover| {
@@ -244,11 +286,13 @@ impl Checkpoints {
                         .map(|m| m.key),
                 );
             }
-            io.broadcast(to, self.message(height, self.goal().is_none()));
+            let (attestations, asks) = (self.attestations(), self.goal().is_none());
+            io.broadcast(to, GroupMessage::Attest { attestations, height, asks });
             self.next_send = io.now + RESEND;
             io.wake_at(self.next_send);
-        } else if !is_content && io.every(RESEND, &mut self.next_send) {
-            io.broadcast(others, self.message(height, true));
+        } else if !has_all_it_needs && io.every(RESEND, &mut self.next_send) {
+            let attestations = self.attestations();
+            io.broadcast(others, GroupMessage::Attest { attestations, height, asks: true });
         }
     }
 }

@@ -1,4 +1,8 @@
-//! Asks peers for nodes by digest, spreading the work and shunning those who do not deliver.
+//! The downloading side of state transfer: asks peers for tree nodes by digest.
+//!
+//! Each source has one request in flight, so the work spreads over all sources by their speed. A
+//! request that times out goes back to the others, and its source backs off exponentially. Every
+//! node is checked against its digest, so a Byzantine source can only waste time.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -11,32 +15,36 @@ use crate::message::{GroupMessage, MAX_FETCHED_NODES};
 use crate::state::Node;
 
 const TIMEOUT: Duration = Duration::from_secs(1);
-const MIN_REST: Duration = Duration::from_millis(50);
+/// The base of a failed source's backoff.
+const MIN_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_DOUBLINGS: u32 = 6;
 
-struct Question {
+/// A request for `nodes` that a source has yet to answer.
+struct InFlight {
     id: u64,
     nodes: Vec<Digest>,
     deadline: Time,
 }
 
+/// What is known of one peer as a source.
 #[derive(Default)]
 struct Source {
-    /// One at a time paces a download, since the next leaves only once the answer is on disk.
-    question: Option<Question>,
-    /// In a row. Each lengthens its rest.
+    /// The request in flight. Having only one paces the download to the disk, since the next
+    /// request leaves only once the last answer is durable.
+    in_flight: Option<InFlight>,
+    /// Failures in a row: the exponent of the backoff.
     failures: u32,
-    /// A source that fails may be merely slow, so it gets longer to answer a question of half the size,
-    /// until an answer comes with time to spare.
+    /// How often the size of a request has been halved. A source that fails may merely have a slow
+    /// link, so it gets longer to answer for fewer nodes, until an answer comes with time to spare.
     halvings: u32,
-    rests_until: Time,
+    backs_off_until: Time,
 }
 
 impl Source {
     fn fail(&mut self, now: Time) {
         self.failures = MAX_DOUBLINGS.min(self.failures + 1);
         self.halvings = MAX_DOUBLINGS.min(self.halvings + 1);
-        self.rests_until = now + MIN_REST * (1 << self.failures);
+        self.backs_off_until = now + MIN_BACKOFF * (1 << self.failures);
     }
 
     fn timeout(&self) -> Duration {
@@ -51,16 +59,19 @@ impl Source {
 
 #[derive(Default)]
 pub(super) struct Fetcher {
-    /// A stack of the nodes that nobody has been asked for.
+    /// The nodes that nobody has been asked for. As a stack it makes the download depth-first, so
+    /// that few nodes wait in memory for their children.
     pub wanted: Vec<Digest>,
     sources: BTreeMap<PublicKey, Source>,
+    /// The sources that have delivered since the last [`Fetcher::take_deliverers`].
     deliverers: BTreeSet<PublicKey>,
     next_pin: Time,
 }
 
 impl Fetcher {
+    /// Whether no node is wanted or on its way.
     pub fn is_idle(&self) -> bool {
-        self.wanted.is_empty() && self.sources.values().all(|source| source.question.is_none())
+        self.wanted.is_empty() && self.sources.values().all(|source| source.in_flight.is_none())
     }
 
     /// How many sources have delivered something since the last call.
@@ -68,13 +79,15 @@ impl Fetcher {
         std::mem::take(&mut self.deliverers).len()
     }
 
-    /// `root` is the tree that the sources should keep meanwhile.
+    /// Takes back the requests that have timed out, and gives each free source a new one. `root` is
+    /// the tree that the sources should pin meanwhile.
     pub fn advance(
         &mut self,
         sources: &BTreeSet<PublicKey>,
         root: Option<Digest>,
         io: &mut GroupIo,
     ) {
+        // Renew the pin at every source, also at those that are not being asked for nodes just now.
         if root.is_some() && io.every(PIN / 4, &mut self.next_pin) {
             io.broadcast(
                 sources.iter().copied(),
@@ -82,30 +95,35 @@ impl Fetcher {
             );
         }
         for source in self.sources.values_mut() {
-            if let Some(late) = source.question.take_if(|question| io.is_due(question.deadline)) {
+            if let Some(late) = source.in_flight.take_if(|in_flight| io.is_due(in_flight.deadline))
+            {
                 self.wanted.extend(late.nodes);
                 source.fail(io.now);
             }
         }
+        // When few nodes are wanted, the most reliable sources get them.
         let mut sources: Vec<_> = sources.iter().copied().collect();
         sources.sort_by_key(|key| self.sources.get(key).map_or(0, |source| source.failures));
         for key in sources {
             let source = self.sources.entry(key).or_default();
-            if !self.wanted.is_empty() && source.question.is_none() && io.is_due(source.rests_until)
+            if !self.wanted.is_empty()
+                && source.in_flight.is_none()
+                && io.is_due(source.backs_off_until)
             {
                 let most = MAX_FETCHED_NODES.div_ceil(1 << source.halvings);
                 let mut nodes = self.wanted.split_off(self.wanted.len().saturating_sub(most));
                 nodes.reverse();
                 let (id, deadline) =
                     (u64::from_le_bytes(io.entropy.array()), io.now + source.timeout());
-                source.question = Some(Question { id, nodes: nodes.clone(), deadline });
+                source.in_flight = Some(InFlight { id, nodes: nodes.clone(), deadline });
                 io.wake_at(deadline);
                 io.send(key, GroupMessage::Fetch { id, root, nodes });
             }
         }
     }
 
-    /// \[S24\] Returns only the nodes that hash to what was asked for.
+    /// \[S24\] Takes a source's answer to request `id`, and returns only the nodes that hash to
+    /// what was asked for. Those that it left out are wanted again.
     pub fn receive(
         &mut self,
         from: PublicKey,
@@ -114,8 +132,8 @@ impl Fetcher {
         env: &mut Env,
     ) -> Vec<(Digest, Node)> {
         let Some(source) = self.sources.get_mut(&from) else { return Vec::new() };
-        let Some(Question { nodes: mut asked, deadline, .. }) =
-            source.question.take_if(|question| question.id == id)
+        let Some(InFlight { nodes: mut asked, deadline, .. }) =
+            source.in_flight.take_if(|in_flight| in_flight.id == id)
         else {
             return Vec::new();
         };

@@ -1,4 +1,8 @@
-//! \[S20\] Which commands a replica will vote for.
+//! \[S20\] External validity: which commands a replica admits to its pool and will vote for.
+//!
+//! Signatures and rights are checked here, before the vote, and never during execution. Replicas
+//! may hold different Configs at one moment, so a check during execution could make their states
+//! diverge. A committed command was voted for by f+1 honest members, and runs on every replica.
 
 use rota_core::{
     CertificateCache, Config, Group, GroupId, Refusal, Role, Signed, Statement, codec,
@@ -7,22 +11,26 @@ use rota_hotstuff::MAX_PAYLOAD_BYTES;
 
 use crate::request::{Bundle, Command, Reply, Request, by_item};
 
-/// Leaves room for the list around it.
+/// The largest command. It leaves room in a block for the encoding of the list around it.
 pub(super) const MAX_COMMAND_BYTES: usize = MAX_PAYLOAD_BYTES - 64;
 
+/// What a command is checked against.
 pub(super) struct Gate<'a> {
     pub group: &'a Group,
+    /// Whether this node's own Config has ended the group.
     pub has_ended: bool,
     pub config: &'a Config,
     pub credentials: &'a mut CertificateCache,
 }
 
 impl Gate<'_> {
+    /// Whether an encoded command in a proposal is valid.
     pub fn allows(&mut self, encoded: &[u8]) -> bool {
         Self::decode(encoded).is_some_and(|command| self.check(&command).is_ok())
     }
 
-    /// Whether a command that has passed would pass under this Config too. It checks no signature.
+    /// Whether a command that has passed before is still valid under this Config, which may have
+    /// revoked its author. The command's signature is not verified again.
     pub fn still_allows(&mut self, encoded: &[u8]) -> bool {
         match Self::decode(encoded) {
             Some(Command::Bundle(bundle)) => self.check_rights(&bundle).is_ok(),
@@ -30,24 +38,27 @@ impl Gate<'_> {
         }
     }
 
+    /// `None` for a command that is too large or malformed.
     pub fn decode(encoded: &[u8]) -> Option<Command> {
         (encoded.len() <= MAX_COMMAND_BYTES).then(|| codec::unpack(encoded).ok())?
     }
 
-    /// The error holds what there is to tell the command's author.
+    /// Checks a command. The error holds the refusals to send to its author, and is empty unless
+    /// the command is a genuine bundle whose author lacks the rights.
     pub fn check(&mut self, command: &Command) -> Result<(), Vec<Reply>> {
         let is_allowed = match command {
             // [S34] Nothing of a version is voted for until this replica's own Config has that version.
             _ if command.version() > self.config.version() => false,
+            // These need no signature, since they do nothing unless the state calls for them.
             Command::Raise(_) | Command::Chore(_) => true,
             Command::Bundle(bundle) if self.is_well_formed(bundle) => {
                 return self.check_rights(bundle).map_err(|reason| {
                     bundle.body.requests.iter().map(|request| request.refused(reason)).collect()
                 });
             }
-            Command::Ticks(ticks) => self.is_a_members(ticks.body.group, ticks),
-            Command::Idle(idle) => self.is_a_members(idle.body.group, idle),
-            Command::Readings(readings) => self.is_a_members(readings.body.group, readings),
+            Command::Ticks(ticks) => self.is_from_member(ticks.body.group, ticks),
+            Command::Idle(idle) => self.is_from_member(idle.body.group, idle),
+            Command::Readings(readings) => self.is_from_member(readings.body.group, readings),
             // [S23] A leader cannot stop a group that is meant to live.
             Command::Seal => self.has_ended,
             Command::Bundle(_) => false,
@@ -55,12 +66,15 @@ impl Gate<'_> {
         is_allowed.then_some(()).ok_or_else(Vec::new)
     }
 
-    fn is_a_members(&self, group: GroupId, word: &Signed<impl Statement>) -> bool {
+    /// Whether a member of this group has signed `statement`, which names `group`, for this group.
+    fn is_from_member(&self, group: GroupId, statement: &Signed<impl Statement>) -> bool {
         group == self.group.id
-            && self.group.has_key(word.signer)
-            && word.is_genuine(self.config.cluster())
+            && self.group.has_key(statement.signer)
+            && statement.is_genuine(self.config.cluster())
     }
 
+    /// Whether a bundle is for this group and its arc, is within limits, and has a genuine
+    /// signature.
     fn is_well_formed(&self, bundle: &Signed<Bundle>) -> bool {
         let Bundle { group, requests, .. } = &bundle.body;
         *group == self.group.id
@@ -69,6 +83,8 @@ impl Gate<'_> {
             && bundle.is_genuine(self.config.cluster())
     }
 
+    /// Whether the signer's credential is valid in this Config, with a role that covers every
+    /// request.
     fn check_rights(&mut self, bundle: &Signed<Bundle>) -> Result<(), Refusal> {
         let needed = bundle.body.requests.iter().map(Request::role).max().unwrap_or(Role::Reader);
         let credential = self

@@ -1,16 +1,31 @@
-//! One node's state machines: an `instance` for each group that its Config lists it in, live or
-//! ended, over one forest that they share.
+//! State machine replication on one node: an `instance` for each group that the node's Config lists
+//! it in, live or ended. All instances keep their states in one shared forest of Merkle trees.
 //!
-//! An instance has these parts:
+//! The path of a write through an instance:
 //!
-//! - `pool`, `gate`: the commands that wait to be ordered, and which may be.
-//! - `callers`: who waits for which reply.
-//! - `checkpoints`: what this replica has signed, and what the others have.
-//! - `state_transfer`, `fetcher`: getting a state, at the group's birth or after falling behind.
-//! - `ordering`, `running`: the two halves of its work, consensus and execution.
-//! - `upkeep`, `timers`: what it has ordered of its own accord.
+//! ```text
+//! client -> gate -> pool -> consensus -> committed log -> executor -> reply
+//! |
+//! log truncation <- stable checkpoint <- checkpoint
+//! ```
 //!
-//! `snapshots` and `salvage` serve backups and recoveries.
+//! | module | job |
+//! | --- | --- |
+//! | `gate` | external validity: which commands may be ordered |
+//! | `pool` | the mempool: fair batching, back-pressure, and censorship resistance |
+//! | `ordering` | the instance as the app of HotStuff |
+//! | `running` | execution of committed blocks |
+//! | `callers` | the clients that wait for replies, and read-only requests |
+//! | `checkpoints` | stable checkpoints, and detection of a state that lags or has diverged |
+//! | `state_transfer`, `fetcher` | getting a state, at the group's birth or after falling behind |
+//! | `upkeep`, `timers` | the commands that a replica submits by itself: clock readings and chores |
+//! | `snapshots`, `salvage` | states for backups, and for disaster recovery |
+//!
+//! Reconfiguration never changes a group's members. A Config ends the group, which then orders a
+//! *seal* as its last command, and its successors start from the sealed state.
+//!
+//! This file routes messages to instances, serves state transfer to peers, and tells garbage
+//! collection which trees are still needed.
 
 mod callers;
 mod checkpoints;
@@ -43,8 +58,10 @@ use crate::message::{GroupMessage, MAX_FETCHED_NODES, Message};
 use crate::state::Forest;
 use crate::{Geometry, Io, Services};
 
+/// The key of the stored list of instances, by which the records of a dropped one are found.
 const INSTANCES: &[u8] = b"instances";
 
+/// The most bytes of tree nodes in one answer, unless the first node alone is larger.
 const MAX_FETCHED_BYTES: usize = 1 << 20;
 /// How long a tree is kept for a peer that has stopped fetching it.
 const PIN: Duration = Duration::from_secs(10);
@@ -59,7 +76,7 @@ struct Shared {
     forest: Forest,
     credentials: CertificateCache,
     snapshots: Snapshots,
-    handover: upkeep::Handover,
+    inherited_timers: upkeep::InheritedTimers,
 }
 
 impl Shared {
@@ -77,16 +94,28 @@ impl Shared {
     }
 }
 
+/// A tree that garbage collection spares because a peer is fetching it.
+struct Pin {
+    root: Digest,
+    until: Time,
+}
+
+/// All of one node's replicas of state machines. Call [`Replica::apply`] with each Config,
+/// [`Replica::handle`] with each message, and [`Replica::advance`] after either and at each
+/// wake-up.
 pub struct Replica {
     me: MemberId,
     shared: Shared,
     config: Option<Arc<Config>>,
-    /// `None` until it has been given a Config, or told that none lists it.
+    /// `None` until the first call of [`Replica::apply`]. An instance advances only when its alarm
+    /// rings, so idle groups cost a step nothing.
     instances: Option<BTreeMap<GroupId, (Instance, Alarm)>>,
+    /// Whether the node held a lease at the last [`Replica::advance`].
     was_leased: bool,
-    /// The trees that peers are fetching, and until when each is kept. Without this a download
-    /// would chase a state that never holds still.
-    pins: BTreeMap<(PublicKey, GroupId), (Digest, Time)>,
+    /// The trees that peers are fetching, one for each peer and group. Without pins, garbage
+    /// collection would delete a tree as newer checkpoints replaced it, and a slow download would
+    /// never end.
+    pins: BTreeMap<(PublicKey, GroupId), Pin>,
 }
 
 impl Replica {
@@ -104,16 +133,20 @@ impl Replica {
             forest: Forest::open(disk),
             credentials: CertificateCache::default(),
             snapshots: Snapshots::default(),
-            handover: Default::default(),
+            inherited_timers: Default::default(),
         };
         Self { me, shared, config: None, instances: None, was_leased: false, pins: BTreeMap::new() }
     }
 
-    /// `None` is a Config of which it is only known that it does not list this node.
+    /// Follows a new Config: opens an instance for each new group of this node, tells the others of
+    /// the Config, and erases those that it no longer lists. `None` stands for a Config that is
+    /// only known not to list this node.
     pub fn apply(&mut self, config: Option<Arc<Config>>, env: &mut Env) {
         let mut old = self.instances.take().unwrap_or_default();
         let mut instances = BTreeMap::new();
         for config in config.iter() {
+            // An ended group stays until its successors have settled, to seal and to serve them its
+            // state.
             let ended = config.ended_groups().filter(|group| group.members.contains(&self.me));
             for group in config.groups_of(self.me).chain(ended.cloned()) {
                 let id = group.id;
@@ -127,7 +160,9 @@ impl Replica {
                 }
             }
         }
-        // [S7] What no listed group needs goes, also if the Config changed while the node was down.
+        // [S7] Erase the instances of groups that are no longer listed. The stored list is
+        // compared, and not the one in memory, since the Config may have changed while the node was
+        // down.
         let stored: BTreeSet<Digest> = env.disk.get(Table::Groups, INSTANCES).unwrap_or_default();
         let listed: BTreeSet<_> = instances.values().map(|(instance, _)| instance.id()).collect();
         if stored != listed {
@@ -144,7 +179,7 @@ impl Replica {
         self.instances.iter().flat_map(BTreeMap::values).map(|(instance, _)| instance)
     }
 
-    /// Whether it holds a state of the group that it has signed.
+    /// Whether this node has a state of `group`, and has signed a checkpoint of it.
     pub fn holds(&self, group: GroupId) -> bool {
         self.instances().any(|instance| instance.group().id == group && instance.is_running())
     }
@@ -154,11 +189,13 @@ impl Replica {
         self.instances().all(|instance| instance.has_ended() || instance.has_caught_up())
     }
 
-    /// Whether it has deleted all that it no longer needs.
+    /// Whether garbage collection has deleted every tree node that is no longer needed.
     pub fn is_swept(&self) -> bool {
         !self.shared.forest.has_garbage()
     }
 
+    /// Handles one message. Fetches of tree nodes are served from the shared forest, and all else
+    /// goes to the instance of the message's group.
     pub fn handle(&mut self, caller: Caller, message: Message, lease: Option<Leased>, io: &mut Io) {
         let Caller { peer, standing } = caller;
         let (Some(config), Some(instances)) = (&self.config, &mut self.instances) else { return };
@@ -169,6 +206,7 @@ impl Replica {
         let Message { group, body } = message;
         let shared = &mut self.shared;
         match body {
+            // An admin reads a snapshot for a backup.
             GroupMessage::Fetch { id, root, nodes } if standing.require(Role::Admin).is_ok() => {
                 root.inspect(|&root| shared.snapshots.renew(root, io.now));
                 return send_nodes(peer, group, id, &nodes, io);
@@ -178,6 +216,7 @@ impl Replica {
             }
             // [S16] Without a lease, the source may be a group that has long since been taken over.
             GroupMessage::Nodes { .. } | GroupMessage::Attest { .. } if lease.is_none() => return,
+            // The checkpoints may be a predecessor's, of which this node need not be a member.
             GroupMessage::Attest { ref attestations, .. } => {
                 for (successor, alarm) in
                     instances.values_mut().filter(|(instance, _)| !instance.is_running())
@@ -197,7 +236,8 @@ impl Replica {
         }
     }
 
-    /// A member of a listed group may fetch from that group and from its predecessors.
+    /// The source's side of state transfer. A member of `group` may fetch from the members of that
+    /// group and of its predecessors, and the tree at `root` is pinned for it meanwhile.
     fn serve_nodes(
         &mut self,
         peer: &Peer,
@@ -216,11 +256,13 @@ impl Replica {
             return;
         }
         if let Some(root) = root.filter(|&root| self.shared.forest.holds(root)) {
-            self.pins.insert((peer.key, group), (root, io.now + PIN));
+            self.pins.insert((peer.key, group), Pin { root, until: io.now + PIN });
         }
         send_nodes(peer, group, id, wanted, io);
     }
 
+    /// Advances each instance that has had a message or whose timer is due, and then collects
+    /// garbage.
     pub fn advance(&mut self, lease: Option<Leased>, io: &mut Io) {
         let Some(instances) = &mut self.instances else { return };
         let has_lease_changed =
@@ -235,6 +277,8 @@ impl Replica {
                     |body| Message { group, body },
                     |io| instance.advance(config, lease, &mut self.shared, io),
                 );
+                // An empty `Attest` that `asks` has the predecessor's members send their
+                // checkpoints.
                 for predecessor in instance.unsealed_predecessors(config, io) {
                     let body = GroupMessage::Attest {
                         attestations: Vec::new(),
@@ -245,14 +289,16 @@ impl Replica {
                 }
             });
         }
-        self.tend_forest(io);
+        self.collect_garbage(io);
     }
 
-    fn tend_forest(&mut self, env: &mut Env) {
+    /// Lets go of each tree that no checkpoint, pin or snapshot holds, and runs one bounded step of
+    /// garbage collection.
+    fn collect_garbage(&mut self, env: &mut Env) {
         let is_listed = self.instances().next().is_some();
-        self.pins.retain(|_, (_, until)| is_listed && !env.is_due(*until));
+        self.pins.retain(|_, pin| is_listed && !env.is_due(pin.until));
         self.shared.snapshots.expire(is_listed, env);
-        let pinned = self.pins.values().map(|&(root, _)| root).chain(self.shared.snapshots.roots());
+        let pinned = self.pins.values().map(|pin| pin.root).chain(self.shared.snapshots.roots());
         let roots: Vec<_> = self.instances().flat_map(Instance::roots).chain(pinned).collect();
         // What a state transfer has fetched, or could reuse, looks like garbage until it is done.
         let is_spared = self
@@ -267,6 +313,8 @@ impl Replica {
     }
 }
 
+/// Answers a fetch with as many of the `wanted` nodes as are here and fit. A fetch of no nodes only
+/// renews a pin, and gets no answer.
 fn send_nodes(peer: &Peer, group: GroupId, id: u64, wanted: &[Digest], io: &mut Io) {
     let mut bytes = 0;
     let found =

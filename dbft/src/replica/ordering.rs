@@ -1,4 +1,8 @@
-//! An instance as consensus sees it. Committing only notes who waits; `Running` executes.
+//! An instance as the [`App`] of its consensus.
+//!
+//! Ordering is decoupled from execution. A commit only takes commands out of the pool and notes
+//! which clients wait for them. `Running` reads the committed log later, so a replica can vote and
+//! lead while it has no state.
 
 use bytes::Bytes;
 use rota_core::{Env, Observation, Time};
@@ -9,6 +13,7 @@ use super::gate::Gate;
 use super::pool::Pool;
 use crate::request::Command;
 
+/// The parts of an instance that one step of consensus borrows.
 pub(super) struct Ordering<'a> {
     pub pool: &'a mut Pool,
     pub callers: &'a mut Callers,
@@ -22,6 +27,7 @@ impl App for Ordering<'_> {
     }
 
     fn validate(&mut self, payload: &[u8]) -> bool {
+        // A command in the pool has passed the gate, so its signature is not verified twice.
         let is_allowed =
             |command: &Bytes| self.pool.contains(Command::id(command)) || self.gate.allows(command);
         // No checkpoint follows the seal, so nothing would ever truncate what came after it.

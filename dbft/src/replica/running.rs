@@ -1,4 +1,9 @@
-//! A replica that has a state: it executes what commits, answers reads and sees to its items' upkeep.
+//! Execution: a replica that has a state executes the committed log, answers read-only requests,
+//! and submits its clock readings and chores.
+//!
+//! One thread runs all of a node's groups, so the work is cut into bounded *turns*: one for each
+//! call of [`Running::execute`]. Execution stops while the disk is backed up, and consensus goes
+//! on.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -8,6 +13,7 @@ use rota_hotstuff::Height;
 
 use super::callers::Callers;
 use super::checkpoints::Checkpoints;
+use super::timers::Seen;
 use super::upkeep::Upkeep;
 use super::{GroupIo, Shared};
 use crate::backup::Snapshot;
@@ -15,27 +21,44 @@ use crate::checkpoint::Checkpoint;
 use crate::executor::{Chore, Effects, Executor};
 use crate::request::Command;
 
-/// A long log is replayed in turns, and only as fast as the disk follows.
+/// The work after which a turn ends, so that replaying a long log stalls no other group.
 const BYTES_PER_TURN: usize = 1 << 20;
+/// What a block counts for besides its payload and its calls.
 const BLOCK_OVERHEAD_BYTES: usize = 4 << 10;
 
-/// Without a block for this long, there may be no next.
+/// After this long without a block, an unfinished checkpoint stops waiting for blocks to drive it.
 const IDLE: Duration = Duration::from_secs(1);
 
+/// The commands that a replica submits by itself. `upkeep` describes the two kinds.
+#[derive(Default)]
+pub(super) struct OwnCommands {
+    /// Signed by this replica, and to be sent to every member.
+    pub reports: Vec<Command>,
+    /// For this replica's own pool alone, since the others make the same.
+    pub chores: Vec<Chore>,
+}
+
+/// The execution state of an instance.
 pub(super) struct Running {
     executor: Executor,
-    /// Of the last block, for as long as the executor is held.
+    /// The effects of the last block, while a checkpoint holds the executor up. Its replies wait
+    /// too, since the reply to a snapshot request names that checkpoint's root.
     held: Option<Effects>,
-    /// What had committed by this turn, and by the one before, or else when it started.
+    /// The committed height as of the latest turn. `None` before the first.
     noticed: Option<Height>,
+    /// The height to execute up to: the committed height as of the turn before. A block is executed
+    /// one turn after it commits, so that the next round of votes is on the wire while it runs. On
+    /// the first turn the whole log is due.
     due: Height,
+    /// When the group counts as idle, unless another block comes.
     idle_at: Time,
-    /// What had committed when it started.
+    /// The committed height at the first turn. Blocks up to it are a replay.
     replay_end: Option<Height>,
     upkeep: Upkeep,
 }
 
 impl Running {
+    /// Starts from a checkpoint whose state is on disk.
     pub fn at(checkpoint: Checkpoint, group: Group, shared: &mut Shared, env: &Env) -> Self {
         let executor = Executor::at(checkpoint, group);
         Self {
@@ -49,11 +72,13 @@ impl Running {
         }
     }
 
+    /// The height of the last block executed.
     pub fn height(&self) -> Height {
         self.executor.height()
     }
 
-    /// Up to here it has completed every checkpoint.
+    /// The height up to which every checkpoint is complete. One that is still being written must
+    /// not be taken for missing, which would look like divergence.
     pub fn checkpointed_height(&self) -> Height {
         self.executor.unwritten_height().map_or(self.height(), |height| Height(height.0 - 1))
     }
@@ -66,6 +91,8 @@ impl Running {
         self.executor.root()
     }
 
+    /// One turn: executes the blocks that are due, writes their share of any checkpoint in
+    /// progress, replies to clients, and wakes the queries of the items that changed.
     pub fn execute(
         &mut self,
         consensus: &rota_hotstuff::Replica,
@@ -80,7 +107,7 @@ impl Running {
         {
             checkpoints.take(checkpoint, &mut io.disk);
         }
-        // A block waits one turn. The next proposal then leaves first, and the vote on it syncs meanwhile.
+        // A block waits one turn; see `due`.
         let committed = consensus.committed_height();
         self.replay_end.get_or_insert(committed);
         self.due = self.noticed.replace(committed).unwrap_or(committed);
@@ -93,6 +120,8 @@ impl Running {
                 io.wake_at(soon);
                 break;
             }
+            // Each pass either works off the checkpoint that holds the executor, or runs the next
+            // block.
             let complete = if self.held.is_some() {
                 bytes += BYTES_PER_TURN;
                 self.executor.hurry_checkpoints(&mut shared.checkpoint_context(&mut io.disk))
@@ -115,11 +144,12 @@ impl Running {
         if self.executor.owes_writing() {
             io.wake_at(Time::ZERO);
         }
-        callers.stir(changed, io.now);
+        callers.wake_queries(changed, io.now);
         self.write_when_idle(bytes > 0, checkpoints, shared, io);
     }
 
-    /// Any checkpoint that the block has asked for is complete.
+    /// Releases a block's replies and updates the timers, once any checkpoint that the block asked
+    /// for is complete.
     fn conclude_block(
         &mut self,
         mut effects: Effects,
@@ -131,14 +161,16 @@ impl Running {
         if effects.answer_with(|| Snapshot { group: self.executor.group().clone(), root }) {
             root.inspect(|&root| shared.snapshots.keep(root, io.now));
         }
-        let is_replay = Some(self.height()) <= self.replay_end;
-        self.upkeep.follow_block(&mut effects, is_replay, &self.executor, shared, io);
+        let seen =
+            if Some(self.height()) <= self.replay_end { Seen::AfterRestart } else { Seen::Live };
+        self.upkeep.follow_block(&mut effects, seen, &self.executor, shared, io);
         for (command, replies) in effects.replies {
             callers.answer(command, replies, io);
         }
     }
 
-    /// Blocks bring a checkpoint along. Without them, it goes on at the disk's pace.
+    /// Under load, each block writes a share of the checkpoint in progress. When blocks stop
+    /// coming, this writes the rest at the disk's pace, or the checkpoint would never be signed.
     fn write_when_idle(
         &mut self,
         is_busy: bool,
@@ -162,8 +194,8 @@ impl Running {
         env.wake_at(self.idle_at.max(env.now + Duration::from_millis(1)));
     }
 
-    /// \[S21\] A read must see every write that this replica has ever acknowledged, so after a
-    /// restart none is answered until the log has been replayed.
+    /// \[S21\] Answers read-only requests. A read must see every write that this replica has ever
+    /// acknowledged, so after a restart none is answered until the log has been replayed.
     pub fn serve(&self, callers: &mut Callers, shared: &Shared, io: &mut GroupIo) {
         if !self.executor.is_sealed() && self.height() >= self.due {
             callers.serve(
@@ -175,26 +207,19 @@ impl Running {
         }
     }
 
-    /// This replica's word on the time, and the chores that it sees. The blocks that it has yet to execute
-    /// would make most chores void, and a replay every reading too.
-    pub fn upkeep(
-        &mut self,
-        cluster: ClusterId,
-        shared: &Shared,
-        env: &mut Env,
-    ) -> (Vec<Command>, Vec<Chore>) {
+    /// The commands that this replica should submit now. It makes none during a replay, whose
+    /// remaining blocks would void them, and no chores while any block is due.
+    pub fn upkeep(&mut self, cluster: ClusterId, shared: &Shared, env: &mut Env) -> OwnCommands {
         if Some(self.height()) < self.replay_end {
-            return Default::default();
+            return OwnCommands::default();
         }
-        let time = self.upkeep.witness(&self.executor, cluster, shared, env);
+        let reports = self.upkeep.reports(&self.executor, cluster, shared, env);
         let is_behind = self.held.is_some() || self.height() < self.due;
-        (
-            time,
-            if is_behind {
-                Vec::new()
-            } else {
-                self.upkeep.chores(&self.executor, shared.exec_context(&env.disk))
-            },
-        )
+        let chores = if is_behind {
+            Vec::new()
+        } else {
+            self.upkeep.chores(&self.executor, shared.exec_context(&env.disk))
+        };
+        OwnCommands { reports, chores }
     }
 }

@@ -1,4 +1,5 @@
-//! Reads the items off the disk of a node that is not running, for a state transfer.
+//! Disaster recovery: reads the items off the disk of a node that is not running, in the form of a
+//! backup. No peer is asked, so the result is only as recent and as honest as that one node.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,24 +7,35 @@ use rota_core::{Digest, Disk, GroupId, Span, Table};
 
 use super::Replica;
 use crate::backup::{Piece, Sorter};
-use crate::executor::Meta;
-use crate::executor::{ExecContext, Executor};
+use crate::executor::{ExecContext, Executor, Meta};
 use crate::state::layout::{self, ITEMS};
 use crate::state::{View, after_prefix};
 
+/// The key of the stored names of all services that this node has run with.
 const SERVICES: &[u8] = b"services";
 
+/// The items on one node's disk, each in its latest state.
 pub struct Salvage<'a> {
-    shop: ExecContext<'a>,
-    /// Of each group that has one, after the last block that this node knew to be committed.
+    context: ExecContext<'a>,
+    /// The state of each group that has one, after the last block that this node knew to be
+    /// committed.
     states: Vec<Executor>,
-    /// During a handover two groups have an item, and the later copy counts: its sequence number,
-    /// its place in `states`, and whether it is half restored.
-    items: BTreeMap<Digest, (u64, usize, bool)>,
+    /// The latest copy of each item. During a handover two groups have one.
+    items: BTreeMap<Digest, ItemCopy>,
+}
+
+/// One group's copy of an item. The greatest by this order is the latest.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct ItemCopy {
+    sequence: u64,
+    /// The index of its state in `Salvage::states`.
+    place: usize,
+    is_half_restored: bool,
 }
 
 impl Replica {
-    /// The log can be replayed only by a program that has the services that it was executed with.
+    /// Records the names of this program's services, since the log can be replayed only by a
+    /// program that has the services that it was executed with.
     pub(super) fn note_services(&self, disk: &mut Disk) {
         let stored: BTreeSet<String> = disk.get(Table::Groups, SERVICES).unwrap_or_default();
         let all: BTreeSet<_> =
@@ -33,40 +45,48 @@ impl Replica {
         }
     }
 
+    /// A service that the node has run with and that this program lacks, if there is one.
     pub fn missing_service(&self, disk: &Disk) -> Option<String> {
         let services: BTreeSet<String> = disk.get(Table::Groups, SERVICES)?;
         services.into_iter().find(|name| self.shared.services.get(name).is_err())
     }
 
+    /// Replays each group's log in memory, from its latest checkpoint. Nothing is written.
     pub fn salvage<'a>(&'a self, disk: &'a Disk) -> Salvage<'a> {
-        let shop = self.shared.exec_context(disk);
+        let context = self.shared.exec_context(disk);
         let states: Vec<_> =
-            self.instances().filter_map(|instance| instance.replay(shop)).collect();
+            self.instances().filter_map(|instance| instance.replay(context)).collect();
         let mut latest = BTreeMap::new();
-        for (place, view) in states.iter().map(|state| state.view(shop)).enumerate() {
+        for (place, view) in states.iter().map(|state| state.view(context)).enumerate() {
             for (item, meta) in items(view).map(|item| (item, Meta::read(item, view))) {
-                let copy = (meta.sequence, place, meta.is_half_restored());
+                let copy = ItemCopy {
+                    sequence: meta.sequence,
+                    place,
+                    is_half_restored: meta.is_half_restored(),
+                };
                 latest.entry(item).and_modify(|other| *other = copy.max(*other)).or_insert(copy);
             }
         }
-        Salvage { shop, states, items: latest }
+        Salvage { context, states, items: latest }
     }
 }
 
 impl Salvage<'_> {
+    /// The groups whose states were found.
     pub fn groups(&self) -> impl Iterator<Item = GroupId> + '_ {
         self.states.iter().map(|state| state.group().id)
     }
 
+    /// How many items were in the middle of a restore.
     pub fn half_restored(&self) -> u64 {
-        self.items.values().filter(|(.., is_half_restored)| *is_half_restored).count() as u64
+        self.items.values().filter(|copy| copy.is_half_restored).count() as u64
     }
 
-    /// In the order of the items' keys.
+    /// Hands `take` the pieces of the backup, in the order of the items' keys.
     pub fn try_for_each<E>(&self, mut take: impl FnMut(Piece) -> Result<(), E>) -> Result<(), E> {
         let mut sorter = Sorter::default();
-        for (&item, &(_, place, _)) in &self.items {
-            let view = self.states[place].view(self.shop);
+        for (&item, &ItemCopy { place, .. }) in &self.items {
+            let view = self.states[place].view(self.context);
             let prefix = layout::of_item(ITEMS, item);
             for entry in view.range(&prefix, after_prefix(&prefix).as_deref()) {
                 sorter.push(entry);
@@ -77,6 +97,7 @@ impl Salvage<'_> {
     }
 }
 
+/// The keys of the items in a state. It seeks from each to the next, without scanning their data.
 fn items(view: View<'_>) -> impl Iterator<Item = Digest> + '_ {
     let (start, end) = layout::range(ITEMS, Span::RING);
     let first_from =

@@ -1,32 +1,60 @@
-//! Gets a replica a state to execute from: a checkpoint that its own group has certified or, at the
-//! group's birth, what its predecessors have sealed.
+//! State transfer: gets a replica a state to execute from. There are two cases.
+//!
+//! - **Catching up.** The target is a checkpoint that f+1 members of the replica's own group have
+//!   signed (rule S24).
+//! - **Reconfiguration.** At a group's birth, the replica waits until a quorum of each predecessor
+//!   has signed its sealed checkpoint (rule S23). It cuts its arc out of those trees and joins the
+//!   parts. Every member computes the same root, which becomes the checkpoint at height 0.
+//!
+//! Either way the tree is fetched from the root down. Each node is verified against its parent, and
+//! subtrees that are on disk already are skipped, so the cost follows the difference. A member that
+//! stays through a reconfiguration usually fetches nothing.
+//!
+//! The target stays fixed while the group goes on, since sources pin its tree. It changes to a
+//! newer checkpoint only if the download stalls.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{ClusterVersion, Config, Digest, Disk, Epoch, Group, GroupId, PublicKey, Time};
+use rota_core::{
+    ClusterVersion, Config, Digest, Disk, Env, Epoch, Group, GroupId, PublicKey, Time,
+};
 
 use super::fetcher::Fetcher;
 use super::{GroupIo, Shared};
 use crate::checkpoint::{Attestation, Checkpoint, MAX_CHECKPOINTS_PER_MEMBER, Tally};
 use crate::state::layout;
-use crate::state::{Download, Editor, Fresh, Missing};
+use crate::state::{Cut, Download, Editor, Fresh, Missing};
 
-/// A download turns to a newer checkpoint if, for this long, it has had nothing from a source that
-/// must be honest. Each such turn doubles the time, in case the sources are merely slow.
+/// A download turns to a newer checkpoint if fewer than f+1 sources have delivered in this time.
+/// The honest ones may no longer have the tree, and a liar could keep it going with a trickle. Each
+/// such change doubles the time, in case the sources are merely slow.
 const STALL: Duration = Duration::from_secs(2);
-/// One that has had nothing for this long no longer holds up the deletion of garbage.
+/// A transfer that has received nothing for this long no longer holds up garbage collection.
 const SPARE_GARBAGE: Duration = Duration::from_secs(30);
 
+/// The checkpoint that is being fetched.
 struct Target {
     attestation: Attestation,
     /// `None` for the empty state.
     download: Option<Download>,
 }
 
+/// How far the work on a newborn group's first state has come.
+enum StartingRoot {
+    /// Some predecessor's sealed checkpoint lacks a quorum's signatures.
+    AwaitsSeals,
+    /// This node along an edge of the arc has to be fetched first.
+    Lacks(Digest),
+    /// The root, or `None` for the empty state.
+    Known(Option<Digest>),
+}
+
+/// One state transfer in progress.
 pub(super) struct StateTransfer {
+    /// For each predecessor, the signatures on its sealed checkpoint.
     seals: BTreeMap<GroupId, Tally>,
     /// The nodes along the edges of the arc, and those made by cutting there.
     edges: Fresh,
@@ -34,8 +62,11 @@ pub(super) struct StateTransfer {
     fetcher: Fetcher,
     began: Time,
     last_progress: Time,
+    /// The current length of a stall, from [`STALL`] up.
     timeout: Duration,
+    /// When to check next whether the download has stalled.
     next_review: Time,
+    /// When to ask the predecessors for their sealed checkpoints again.
     next_question: Time,
 }
 
@@ -63,6 +94,8 @@ impl StateTransfer {
         self.last_progress + SPARE_GARBAGE
     }
 
+    /// Counts the signatures on sealed checkpoints of the group `from`, if it is a predecessor of
+    /// `group`.
     pub fn hear(
         &mut self,
         group: GroupId,
@@ -84,28 +117,38 @@ impl StateTransfer {
         }
     }
 
-    /// The predecessors whose seals are missing, when it is time to ask for those again.
+    /// The predecessors whose sealed checkpoints are missing, when it is time to ask for those
+    /// again.
     pub fn unsealed<'a>(
         &mut self,
         group: GroupId,
         config: &'a Config,
-        env: &mut rota_core::Env,
+        env: &mut Env,
     ) -> Vec<&'a Group> {
-        let unsealed: Vec<_> =
-            config.predecessors(group).iter().filter(|ended| self.seal(ended).is_none()).collect();
+        let unsealed: Vec<_> = config
+            .predecessors(group)
+            .iter()
+            .filter(|ended| self.sealed_checkpoint(ended).is_none())
+            .collect();
         let should_ask = self.target.is_none()
             && !unsealed.is_empty()
             && env.every(crate::RESEND, &mut self.next_question);
         if should_ask { unsealed } else { Vec::new() }
     }
 
-    /// \[S23\] Only a quorum that has executed the SEAL counts, so no read quorum is left behind.
-    fn seal(&self, predecessor: &Group) -> Option<Checkpoint> {
+    /// \[S23\] A predecessor's final checkpoint, once a quorum has signed it. With fewer, the
+    /// members that have yet to execute the seal could join the liars in a read quorum, and serve
+    /// stale reads after the successor had taken writes.
+    fn sealed_checkpoint(&self, predecessor: &Group) -> Option<Checkpoint> {
         self.seals.get(&predecessor.id)?.certified()
     }
 
-    /// `start` is the group's first checkpoint but for what it inherits, if the log still begins there.
-    /// Returns the checkpoint once its state is on disk.
+    /// Chooses or changes the target, and fetches towards it. Returns the target once its state is
+    /// on disk.
+    ///
+    /// `certified` is the group's own newest certified checkpoint, and is preferred. `start` is the
+    /// checkpoint at height 0, without the root and version that it inherits, or `None` if the log
+    /// no longer begins there.
     pub fn advance(
         &mut self,
         group: &Group,
@@ -125,10 +168,11 @@ impl StateTransfer {
                 && !self.awaits_own_seal(group, config, shared, io)
         }) {
             // [S34] Any part of the arc may have been written by the rules of its seal's version.
-            let seals = config.predecessors(group.id).iter().filter_map(|it| self.seal(it));
+            let seals =
+                config.predecessors(group.id).iter().filter_map(|it| self.sealed_checkpoint(it));
             let version = seals.map(|seal| seal.version).max().unwrap_or(start.version);
             match self.starting_root(group, version, config, shared, &io.disk) {
-                Some(Ok(root)) => {
+                StartingRoot::Known(root) => {
                     let checkpoint = Checkpoint { root, version, ..start };
                     self.aim_at(
                         Attestation { checkpoint, signatures: BTreeMap::new() },
@@ -136,8 +180,8 @@ impl StateTransfer {
                         io,
                     );
                 }
-                Some(Err(Missing(edge))) => self.fetcher.wanted.push(edge),
-                None => {}
+                StartingRoot::Lacks(edge) => self.fetcher.wanted.push(edge),
+                StartingRoot::AwaitsSeals => {}
             }
         }
         if let Some(target) =
@@ -151,8 +195,9 @@ impl StateTransfer {
         None
     }
 
-    /// The others may seal first. A member that stays then does better to wait for its own seal
-    /// than to fetch what it is about to compute.
+    /// Whether to wait, briefly, for this node's own replica of a predecessor to execute the seal.
+    /// The others may have sealed first, and a member that stays would otherwise fetch a tree that
+    /// it is about to compute.
     fn awaits_own_seal(
         &self,
         group: &Group,
@@ -162,10 +207,12 @@ impl StateTransfer {
     ) -> bool {
         let ours =
             config.predecessors(group.id).iter().filter(|ended| ended.has_key(shared.key.public()));
-        let mut roots = ours.filter_map(|ended| self.seal(ended)?.root);
+        let mut roots = ours.filter_map(|ended| self.sealed_checkpoint(ended)?.root);
         roots.any(|root| !shared.forest.holds(root)) && !io.is_due(self.began + STALL / 2)
     }
 
+    /// Whether to make `certified` the target: there is none yet, or it is newer and the download
+    /// has stalled. See [`STALL`].
     fn should_turn_to(&mut self, certified: Checkpoint, group: &Group, io: &mut GroupIo) -> bool {
         let Some(target) = self.target() else { return true };
         let is_stalled = certified > target
@@ -177,7 +224,8 @@ impl StateTransfer {
         is_stalled
     }
 
-    /// Cuts the arc out of the sealed trees. `None` until all are sealed.
+    /// Cuts the group's arc out of its predecessors' sealed trees, and joins the parts into one
+    /// tree.
     fn starting_root(
         &mut self,
         group: &Group,
@@ -185,25 +233,33 @@ impl StateTransfer {
         config: &Config,
         shared: &Shared,
         disk: &Disk,
-    ) -> Option<Result<Option<Digest>, Missing>> {
+    ) -> StartingRoot {
         if group.id.birth == Epoch::GENESIS {
-            return Some(Ok(None));
+            return StartingRoot::Known(None);
         }
+        let Some(handover) = config.handover(group.id) else { return StartingRoot::AwaitsSeals };
         let mut parts = Vec::new();
-        for predecessor in &config.handover(group.id)?.predecessors {
-            let Some(root) = self.seal(predecessor)?.root else { continue };
+        for predecessor in &handover.predecessors {
+            let Some(sealed) = self.sealed_checkpoint(predecessor) else {
+                return StartingRoot::AwaitsSeals;
+            };
+            let Some(root) = sealed.root else { continue };
             for span in predecessor.arc.overlap(&group.arc) {
                 let ranges = layout::SECTIONS.map(|section| layout::range(section, span));
-                parts.extend(ranges.map(|(start, end)| (root, start, end)));
+                parts.extend(ranges.map(|(start, end)| Cut { root, start, end }));
             }
         }
-        parts.sort_by(|(_, a, _), (_, b, _)| a.cmp(b));
-        Some(
-            Editor::new(shared.geometry, version, &shared.forest, disk, &mut self.edges)
-                .join(&parts),
-        )
+        parts.sort_by(|a, b| a.start.cmp(&b.start));
+        let mut editor =
+            Editor::new(shared.geometry, version, &shared.forest, disk, &mut self.edges);
+        match editor.join(&parts) {
+            Ok(root) => StartingRoot::Known(root),
+            Err(Missing(edge)) => StartingRoot::Lacks(edge),
+        }
     }
 
+    /// Starts a download of the attested checkpoint, in place of any other. The subtrees that the
+    /// last one has stored are reused.
     fn aim_at(&mut self, attestation: Attestation, shared: &mut Shared, io: &mut GroupIo) {
         (self.fetcher, self.last_progress) = (Fetcher::default(), io.now);
         self.next_review = io.now + self.timeout;
@@ -220,6 +276,8 @@ impl StateTransfer {
             Some(Target { download: attestation.checkpoint.root.map(start), attestation });
     }
 
+    /// Takes in a source's answer. Before there is a target, the nodes are those along the arc's
+    /// edges.
     pub fn handle_nodes(
         &mut self,
         from: PublicKey,

@@ -1,8 +1,12 @@
-//! This replica's readings of its items' clocks, and when it has them ordered. `executor::clock` says what
-//! they are for.
+//! This replica's readings of its items' clocks, and when it submits them for ordering.
 //!
-//! A reading runs on through the steps of its clock, so the time that a step takes to commit is not lost.
-//! It stops at a *ceiling*, a little past the step that is due. So an outage costs a lease at most one step.
+//! Execution must be deterministic, so it cannot read a local clock. An item's clock is replicated
+//! state instead, and *steps* to the (f+1)-th highest reading that members have had ordered.
+//! `executor::clock` has that protocol, and says what *brisk*, *lagging* and *roused* mean.
+//!
+//! A reading runs on through the steps of its clock, so the time that a step takes to commit is not
+//! lost. It stops at a *ceiling*, a little past the step that is due. So an outage costs a lease at
+//! most one step.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -19,20 +23,32 @@ const LONGEST_STEP: Duration = Duration::from_mins(5);
 /// A lagging clock steps by this part of the time to its wake. That is what an outage can take from a lease,
 /// and what a restart of the whole group can add.
 const STEP_PART: u32 = 8;
-/// A replica that is this far ahead of a step sends its reading at once. That step came from restarted peers,
-/// and this one may be next.
+/// A replica that is this far ahead of a step sends its reading at once. That step came from
+/// restarted peers, and this replica may be the next to restart and lose its reading.
 const FAR_AHEAD: Duration = Duration::from_secs(1);
 /// Readings that are due this close together are sent together.
 const GATHER: Duration = Duration::from_millis(10);
 
+/// How a replica has come to a clock's state.
+#[derive(Clone, Copy)]
+pub(super) enum Seen {
+    /// By executing a block that has just committed.
+    Live,
+    /// From a checkpoint or a replayed block, so the time that has passed since is unknown.
+    AfterRestart,
+}
+
+/// This replica's local measure of one item's clock.
 #[derive(Clone, Copy)]
 pub(super) struct Timer {
     round: Round,
     /// A moment on this node's clock, and the reading at that moment.
     anchor: (Time, Duration),
+    /// The reading at which the timer stops until the clock steps.
     ceiling: Duration,
-    /// What the clock shows, and where its next step should take it.
+    /// The time that the replicated clock shows.
     shown: Duration,
+    /// Where the clock's next step should take it.
     target: Duration,
     /// The last reading that was sent in this round.
     sent: Option<Duration>,
@@ -40,6 +56,7 @@ pub(super) struct Timer {
     /// The longest step for now. It doubles from a restart on, since otherwise restarts that come more often
     /// than a step would stop the clock.
     longest_step: Duration,
+    /// When to send the next reading: the timer's key in `Timers::queue`.
     due: Option<Time>,
 }
 
@@ -58,6 +75,7 @@ impl Timer {
     }
 }
 
+/// The timers of all of a group's running clocks, with a queue by when each is due.
 #[derive(Default)]
 pub(super) struct Timers {
     timers: BTreeMap<Digest, Timer>,
@@ -65,16 +83,12 @@ pub(super) struct Timers {
 }
 
 impl Timers {
-    /// Takes in the state of an item's clock. `is_restart` says that this replica has not just seen it begin.
-    pub fn follow(
-        &mut self,
-        item: Digest,
-        state: Option<(Clock, Meta)>,
-        is_restart: bool,
-        now: Time,
-    ) {
+    /// Sets an item's timer from its clock's replicated `state`, or removes the timer if the clock
+    /// has stopped.
+    pub fn follow(&mut self, item: Digest, state: Option<(Clock, Meta)>, seen: Seen, now: Time) {
         let old = self.remove(item);
         let Some((clock, meta)) = state else { return };
+        // A clock that has stopped and started again has nothing to do with the old timer.
         let old = old.filter(|old| old.round.start == clock.round.start);
         let (shown, is_brisk) = (meta.now, clock.is_brisk(meta.now));
 
@@ -82,7 +96,8 @@ impl Timers {
         let longest = if is_brisk { SHORTEST_STEP } else { LONGEST_STEP };
         let step = (left / STEP_PART).clamp(SHORTEST_STEP, longest);
         let ceiling = if is_brisk {
-            // [S42]
+            // [S42] A lease is granted at what a brisk clock shows, plus a tick. If a reading could
+            // run further ahead, that lease would end early.
             shown + Item::TICK
         } else {
             // A wake that has moved closer must not take back time that has passed.
@@ -93,12 +108,16 @@ impl Timers {
         let sent = old.filter(|old| old.round == clock.round).and_then(|old| old.sent);
 
         let mut target = shown + if left.is_zero() { step } else { step.min(left) };
+        // See `FAR_AHEAD`.
         if old.is_some_and(|old| old.shown < shown || old.target <= reading)
             && reading > shown.max(sent.unwrap_or_default()) + FAR_AHEAD
         {
             target = target.min(reading);
         }
-        let first_step = if is_restart { SHORTEST_STEP } else { LONGEST_STEP };
+        let first_step = match seen {
+            Seen::Live => LONGEST_STEP,
+            Seen::AfterRestart => SHORTEST_STEP,
+        };
         let timer = Timer {
             round: clock.round,
             anchor: (now, reading),
@@ -113,8 +132,9 @@ impl Timers {
         self.insert(item, timer, now);
     }
 
-    /// Goes on with a timer that this node ran in the group before. \[S42\] In another round, the clock may have
-    /// been read by calls that this node has not executed.
+    /// Goes on with a timer that this node ran in the predecessor group. \[S42\] It does so only in
+    /// the same round: in another, the clock may have been read by calls that this node has not
+    /// executed.
     pub fn inherit(&mut self, item: Digest, timer: Timer, round: Round, now: Time) {
         if timer.round == round {
             self.insert(item, Timer { sent: None, longest_step: SHORTEST_STEP, ..timer }, now);
@@ -138,9 +158,11 @@ impl Timers {
         std::mem::take(self).timers
     }
 
+    /// The readings to submit now.
     pub fn take_due(&mut self, env: &mut Env) -> Vec<Reading> {
         let Some(&(first, item)) = self.queue.first() else { return Vec::new() };
-        // Calls wait for a clock that has been roused.
+        // Calls wait for a clock that has been roused, so its reading does not wait for others to
+        // gather.
         let is_urgent = self.timers.get(&item).is_some_and(|timer| timer.is_roused);
         if !env.is_due(first + if is_urgent { Duration::ZERO } else { GATHER }) {
             return Vec::new();

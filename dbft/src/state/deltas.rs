@@ -3,12 +3,14 @@
 
 use super::Key;
 
+/// A longer run is split in two.
 const MAX_RUN: usize = 256;
 
+/// A delta for each key, in runs that are in the order of their keys.
 #[derive(Default)]
 pub(super) struct Deltas(Vec<Run>);
 
-/// Sorted, and never empty.
+/// Neighbouring keys' deltas with their sum. A run is sorted, and never empty.
 struct Run {
     deltas: Vec<(Key, i64)>,
     sum: i64,
@@ -29,6 +31,7 @@ impl Run {
 }
 
 impl Deltas {
+    /// The index of the run in which `key` belongs.
     fn run_for(&self, key: &[u8]) -> usize {
         self.0.partition_point(|run| run.deltas[0].0[..] <= *key).saturating_sub(1)
     }

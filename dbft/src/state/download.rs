@@ -1,5 +1,9 @@
-//! Completes one tree on disk. Nodes are asked for from the top, so that each is checked against its
-//! parent, and stored from the bottom, so that what has been stored is whole.
+//! The tree walk of state transfer: completes one tree on disk from nodes that peers supply.
+//!
+//! Nodes are asked for from the top, so that each is verified against a digest in its parent. They
+//! are stored from the bottom, which keeps the forest's invariant that a stored node's subtree is
+//! whole. So any node that is on disk already ends the walk there, and an interrupted download
+//! resumes at little cost.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,17 +12,19 @@ use rota_core::{Digest, Disk};
 
 use super::{Forest, Fresh, Node};
 
+/// A download in progress.
 pub(crate) struct Download {
     root: Digest,
     /// The nodes that wait for children, and for how many.
     unfinished: BTreeMap<Digest, (Arc<Node>, usize)>,
-    /// For each node that is not on disk yet.
+    /// The parent of each node that is not on disk yet.
     parents: BTreeMap<Digest, Digest>,
     is_done: bool,
 }
 
 impl Download {
-    /// `known` are nodes that need not be asked for. Those that do go onto `wanted`, a stack.
+    /// Starts on the tree at `root`. `known` are nodes in memory, which need not be asked for. The
+    /// digests of those that must be are pushed onto the stack `wanted`.
     pub fn start(
         root: Digest,
         known: &Fresh,
@@ -46,7 +52,9 @@ impl Download {
         self.is_done
     }
 
-    /// `node` was wanted, and has `digest`.
+    /// Takes in a wanted `node`, which the caller has verified against `digest`. If children are
+    /// missing they become wanted. Otherwise the node is stored, with each ancestor that it
+    /// completes.
     pub fn take(
         &mut self,
         mut digest: Digest,
@@ -56,7 +64,8 @@ impl Download {
         disk: &mut Disk,
     ) {
         loop {
-            // Also when the last child has just arrived: an earlier one may have been collected.
+            // Children are looked up again when the last of them has arrived, since garbage
+            // collection may have deleted an earlier one meanwhile.
             let absent: Vec<_> = node
                 .children()
                 .rev()
@@ -67,7 +76,7 @@ impl Download {
                 self.unfinished.insert(digest, (node, absent.len()));
                 return wanted.extend(absent);
             }
-            forest.graft(digest, &node, disk);
+            forest.store_node(digest, &node, disk);
             if digest == self.root {
                 return self.finish(forest, disk);
             }
@@ -82,7 +91,7 @@ impl Download {
     }
 
     fn finish(&mut self, forest: &mut Forest, disk: &mut Disk) {
-        forest.plant(self.root, &Fresh::new(), disk);
+        forest.store_tree(self.root, &Fresh::new(), disk);
         self.is_done = true;
     }
 }

@@ -1,33 +1,29 @@
-//! Makes new trees from old ones, touching only the nodes that differ. The result depends on nothing
-//! but the inputs, so replicas that do the same get the same digest.
+//! Copy-on-write edits: makes new trees from old ones, touching only the nodes that differ.
+//!
+//! The result depends on nothing but the inputs, so replicas that make the same edits get the same
+//! root. That makes every rule here, such as where a node splits, part of the protocol: a change
+//! would make replicas of different releases diverge.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use rota_core::{ClusterVersion, Digest, Disk};
 
 use super::layout::log_of;
-use super::{Entry, Forest, Key, Node, is_before, merge};
+use super::{Entry, Forest, Fresh, Key, Missing, Node, is_before, merge};
 use crate::Geometry;
 
-/// So that each level is narrower than the one below, however long the keys.
+/// An inner node is filled with at least this many entries, where there are so many, so that each
+/// level is narrower than the one below however long the keys.
 const MIN_CHILDREN: usize = 4;
 /// A log's leaves are so many times larger, since each is written about once.
 const LOG_LEAF_FACTOR: usize = 4;
 
-/// Nodes that are only in memory.
-pub(crate) type Fresh = BTreeMap<Digest, Arc<Node>>;
-
-/// A node that is needed and is not here.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Missing(pub Digest);
-
-impl Missing {
-    /// For a tree that should be whole.
-    pub fn report(self, disk: &Disk) {
-        disk.report_damage(format!("state node {} is missing", self.0));
-    }
+/// The part of the tree at `root` with the keys from `start` up to, and without, `end`.
+pub(crate) struct Cut {
+    pub root: Digest,
+    pub start: Vec<u8>,
+    pub end: Vec<u8>,
 }
 
 /// The entries of one level that have yet to be put into nodes.
@@ -36,9 +32,11 @@ struct Level {
     entries: Vec<Entry>,
 }
 
+/// Makes one edit. It writes nothing to the disk: the caller stores the new nodes under the new
+/// root.
 pub(crate) struct Editor<'a> {
     node_bytes: usize,
-    /// Whether the entries that it makes for nodes have counts.
+    /// Whether the entries that it makes for child nodes have counts, as from version 2 on.
     counts: bool,
     forest: &'a Forest,
     disk: &'a Disk,
@@ -54,7 +52,8 @@ fn size(level: u8, (key, value): &Entry) -> usize {
 }
 
 impl<'a> Editor<'a> {
-    /// It reads from `fresh` as well as from the disk, and puts what it makes there.
+    /// The editor reads from `fresh` as well as from the disk, and puts the nodes that it makes
+    /// there.
     pub fn new(
         geometry: Geometry,
         version: ClusterVersion,
@@ -70,18 +69,22 @@ impl<'a> Editor<'a> {
         self.fresh.get(&digest).cloned().map_or_else(|| self.forest.load(digest, self.disk), Ok)
     }
 
-    /// `changes` are sorted.
+    /// Applies sorted `changes` to the tree at `root`, and returns the new root. `None` is the
+    /// empty tree.
     pub fn apply(
         &mut self,
         root: Option<Digest>,
         changes: &[(Key, Option<Bytes>)],
     ) -> Result<Option<Digest>, Missing> {
+        assert!(changes.is_sorted_by(|(a, _), (b, _)| a < b), "changes are in the order of keys");
         let node = root.map_or_else(|| Ok(Arc::new(Node::new(0, &[]))), |root| self.load(root))?;
         self.last_leaf = root.filter(|_| node.level() == 0).map(|root| (root, node.clone()));
         let entries = self.rewrite(&node, changes)?;
         self.finish(Level { level: node.level(), entries })
     }
 
+    /// The entries that `node` has after `changes`, with changed children rebuilt. They may be too
+    /// many or too few for one node, so the caller splits or merges them.
     fn rewrite(
         &mut self,
         node: &Node,
@@ -102,7 +105,8 @@ impl<'a> Editor<'a> {
                 entries.push(node.entry(index));
                 continue;
             }
-            // What is left of a child that has shrunk too far joins the next.
+            // `orphans` carries the entries of a child that has shrunk too far, to merge with the
+            // next.
             let child = self.load(node.child(index))?;
             orphans.extend(self.rewrite(&child, own)?);
             if node.level() == 1 {
@@ -117,18 +121,16 @@ impl<'a> Editor<'a> {
         Ok(entries)
     }
 
-    /// One tree of the given parts of others: for each, a root and the keys from a start up to, and
-    /// without, an end. The parts are in order and do not overlap.
-    pub fn join(
-        &mut self,
-        parts: &[(Digest, Vec<u8>, Vec<u8>)],
-    ) -> Result<Option<Digest>, Missing> {
+    /// Builds one tree from ranges of others, as a successor group does from its predecessors'
+    /// states. The `parts` are in order and do not overlap.
+    pub fn join(&mut self, parts: &[Cut]) -> Result<Option<Digest>, Missing> {
         let mut pieces = Vec::new();
-        for (root, start, end) in parts {
+        for Cut { root, start, end } in parts {
             let root = self.load(*root)?;
             pieces
                 .push(Level { level: root.level(), entries: self.clip(&root, start, Some(end))? });
         }
+        // The source trees may differ in height, and all leaves must end up at one depth.
         let level = pieces.iter().map(|piece| piece.level).max().unwrap_or(0);
         let raise = |piece: Level| {
             (piece.level..level).fold(piece.entries, |entries, at| self.build(at, &entries))
@@ -137,7 +139,8 @@ impl<'a> Editor<'a> {
         self.finish(Level { level, entries })
     }
 
-    /// Loads only the nodes that an edge passes through.
+    /// The entries of `node` that lie from `start` up to, and without, `end`. Whole subtrees are
+    /// kept by their digests, so only the nodes that an edge passes through are loaded.
     fn clip(
         &mut self,
         node: &Node,
@@ -147,6 +150,7 @@ impl<'a> Editor<'a> {
         let mut entries = Vec::new();
         for index in (0..node.len()).take_while(|&index| is_before(node.key(index), end)) {
             let next = (index + 1 < node.len()).then(|| node.key(index + 1));
+            // A child that ends within the range needs no upper bound.
             let end = end.filter(|&end| next.is_none_or(|next| next > end));
             if node.key(index) >= start && (end.is_none() || node.level() == 0) {
                 entries.push(node.entry(index));
@@ -158,6 +162,7 @@ impl<'a> Editor<'a> {
         Ok(entries)
     }
 
+    /// Builds levels on top of `entries` until one node is left, and returns its digest.
     fn finish(
         &mut self,
         Level { mut level, mut entries }: Level,
@@ -177,7 +182,8 @@ impl<'a> Editor<'a> {
         }
     }
 
-    /// Puts `entries` into nodes of about equal size, and returns the entries for those.
+    /// Puts `entries` into nodes of about equal size, and returns the entries for those in their
+    /// parent.
     fn build(&mut self, level: u8, mut entries: &[Entry]) -> Vec<Entry> {
         let size = |entry: &Entry| size(level, entry);
         let total: usize = entries.iter().map(size).sum();
@@ -209,7 +215,7 @@ impl<'a> Editor<'a> {
         (leaf.len() == 1 && entries == [leaf.entry(0)]).then(|| self.entry_for(*digest, leaf))
     }
 
-    /// Returns the entry for the node in its parent.
+    /// Keeps a new node in `fresh`, and returns the entry for it in its parent.
     fn add(&mut self, node: Node) -> Entry {
         let digest = Node::digest_of(node.bytes());
         let entry = self.entry_for(digest, &node);
@@ -217,13 +223,15 @@ impl<'a> Editor<'a> {
         entry
     }
 
+    /// A parent's entry for `node`: its first key, with its digest and any count.
     fn entry_for(&self, digest: Digest, node: &Node) -> Entry {
         let count = self.counts.then(|| node.count()).flatten().map(u64::to_le_bytes);
         let value = [&digest.0[..], count.as_ref().map_or(&[], |count| count)].concat();
         (Bytes::copy_from_slice(node.key(0)), value.into())
     }
 
-    /// The same tree, in which the first `most` leaves that lacked a count have one.
+    /// Returns the root of the same tree with counts for the first `most` leaves that lacked one.
+    /// This migrates a tree of version 1 in bounded steps.
     pub fn count_leaves(&mut self, root: Digest, mut most: usize) -> Result<Digest, Missing> {
         Ok(Node::new(1, &[self.recount(root, &mut most)?]).child(0))
     }

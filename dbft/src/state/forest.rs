@@ -1,9 +1,18 @@
-//! The nodes on disk, by digest. Trees that share a node store it once.
+//! The content-addressed store of tree nodes. Trees that share a node store it once, whether they
+//! are checkpoints of one group or the states of a predecessor and its successor.
 //!
 //! One invariant: *a node is on disk only if all below it are.*
+//!
+//! # Garbage collection
+//!
+//! A tree is kept while its root is *held*. There are no reference counts, and no marking of live
+//! nodes. A root that is let go becomes a candidate for deletion. A candidate's level and first key
+//! say where in a tree it would have to be, so one descent from each held root shows whether it is
+//! still in use. If it is, so is its whole subtree. If not, it is deleted and its children become
+//! candidates. The cost therefore follows the garbage, and not the size of the state.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
@@ -11,32 +20,51 @@ use bytes::Bytes;
 use rota_core::{Cache, Digest, Disk, Table, codec};
 use serde::Deserialize;
 
-use super::garbage::{Garbage, Suspect};
-use super::{Fresh, Missing, Node, Wanted, is_before};
+use super::garbage::{Candidate, Garbage};
+use super::{Node, Wanted, is_before};
 
+/// The key of the stored set of held roots.
 const ROOTS: &[u8] = b"roots";
 
-/// How many nodes one turn of collecting looks at, and how many more for each that has been planted
-/// since the last. A checkpoint lets go of much at once, and its callers should not notice.
+/// How many nodes one step of garbage collection looks at. A checkpoint lets go of much at once,
+/// and clients should not notice.
 const COLLECTED_AT_ONCE: usize = 128;
-const COLLECTED_PER_PLANTED: usize = 2;
+/// How many more it looks at for each node written since the last step, so that it keeps up.
+const COLLECTED_PER_STORED: usize = 2;
 const MAX_COLLECTED_AT_ONCE: usize = 2048;
 
 const CACHE_BYTES: usize = 80 << 20;
 const CACHED_NODES: usize = 20_000;
 const NODE_OVERHEAD_BYTES: usize = 192;
 
+/// Nodes that are only in memory, by digest.
+pub(crate) type Fresh = BTreeMap<Digest, Arc<Node>>;
+
+/// The digest of a node that is needed and is not on disk.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Missing(pub Digest);
+
+impl Missing {
+    /// Reports damage to the store, for a tree that should have been whole.
+    pub fn report(self, disk: &Disk) {
+        disk.report_damage(format!("state node {} is missing", self.0));
+    }
+}
+
+/// All of one node's state trees, with a cache of their nodes.
 pub(crate) struct Forest {
-    /// What is under these is kept, and all else is on its way out.
+    /// The held roots. What is under them is kept, and all else is garbage.
     roots: BTreeSet<Digest>,
     garbage: Garbage,
-    planted: usize,
+    /// How many nodes have been written since the last step of garbage collection.
+    newly_stored: usize,
     cache: RefCell<Cache<Arc<Node>>>,
     /// The leaf of the last lookup, and its tree's root. A write looks its key up again, and long work goes
     /// from each key to the next.
     last_leaf: RefCell<Option<(Digest, Arc<Node>)>>,
 }
 
+/// A stored node's bytes, decoded without a copy.
 #[derive(Deserialize)]
 struct Stored(#[serde(deserialize_with = "codec::shared")] Bytes);
 
@@ -52,14 +80,23 @@ impl Place {
     }
 }
 
+/// What one step of a scan has found.
+pub(super) struct ScanStep {
+    /// `None` if the way down has led to no leaf with a wanted entry. There may be one further on.
+    pub leaf: Option<Arc<Node>>,
+    /// The key to go on from, or `None` at the end of the tree.
+    pub following: Option<Bytes>,
+}
+
 impl Forest {
     pub fn open(disk: &Disk) -> Self {
         let roots = disk.get(Table::Groups, ROOTS).unwrap_or_default();
         let weigh = |node: &Arc<Node>| node.bytes().len() + 8 * node.len() + NODE_OVERHEAD_BYTES;
         let cache = Cache::weighing(weigh, CACHE_BYTES, CACHED_NODES).into();
-        Self { roots, garbage: Garbage::open(disk), planted: 0, cache, last_leaf: None.into() }
+        Self { roots, garbage: Garbage::open(disk), newly_stored: 0, cache, last_leaf: None.into() }
     }
 
+    /// Reads a node through the cache.
     pub fn load(&self, digest: Digest, disk: &Disk) -> Result<Arc<Node>, Missing> {
         if let Some(node) = self.cache.borrow().get(digest) {
             return Ok(node.clone());
@@ -67,19 +104,21 @@ impl Forest {
         self.fetch(digest, disk)
     }
 
-    /// For one that is not in the cache.
+    /// Reads a node that is not in the cache, and caches it.
     fn fetch(&self, digest: Digest, disk: &Disk) -> Result<Arc<Node>, Missing> {
         let node = Arc::new(Self::read(digest, disk).ok_or(Missing(digest))?);
         self.cache.borrow_mut().insert(digest, node.clone());
         Ok(node)
     }
 
-    /// For a leaf that has been rewritten. Only older trees have it, and it would crowd out the new.
+    /// Evicts a leaf that has been rewritten. Only older trees have it, and it would crowd out the
+    /// new.
     pub fn forget(&self, digest: Digest) {
         self.cache.borrow_mut().remove(digest);
     }
 
-    /// Goes down from `root` for as long as `step` names a child. `None` has been reported as damage.
+    /// Goes down from `root` for as long as `step` names a child. Returns `None` if a node is
+    /// missing, which it has reported as damage.
     fn walk<T>(
         &self,
         root: Digest,
@@ -97,7 +136,7 @@ impl Forest {
         }
     }
 
-    /// The value of `key`.
+    /// The value of `key` in the tree at `root`.
     pub(super) fn find(&self, root: Digest, key: &[u8], disk: &Disk) -> Option<Bytes> {
         let mut last = self.last_leaf.borrow_mut();
         if let Some((_, leaf)) = last.as_ref().filter(|(of, _)| *of == root) {
@@ -115,24 +154,24 @@ impl Forest {
         leaf.search(key).ok().map(|index| leaf.value(index))
     }
 
-    /// The first leaf that may have a `wanted` entry at or after `key`, and the key to go on from after it.
-    /// There is no leaf if the way down has led to none, though there may be one further on.
+    /// One step of a scan: finds the first leaf that may have a `wanted` entry at or after `key`.
+    /// `None` has been reported as damage.
     pub(super) fn leaf_from(
         &self,
         root: Digest,
         key: &[u8],
         wanted: Wanted,
         disk: &Disk,
-    ) -> Option<(Option<Arc<Node>>, Option<Bytes>)> {
+    ) -> Option<ScanStep> {
         let mut following = None;
         self.walk(root, disk, |node| {
             if node.level() == 0 {
-                return Break((Some(node.clone()), following.take()));
+                return Break(ScanStep { leaf: Some(node.clone()), following: following.take() });
             }
             let may_have_one =
                 |&at: &usize| wanted == Wanted::All || node.count_under(at) != Some(0);
             let Some(index) = (node.child_for(key)..node.len()).find(may_have_one) else {
-                return Break((None, following.take()));
+                return Break(ScanStep { leaf: None, following: following.take() });
             };
             if index + 1 < node.len() {
                 following = Some(node.bytes().slice_ref(node.key(index + 1)));
@@ -165,7 +204,7 @@ impl Forest {
         counts.sum()
     }
 
-    /// Where `key` belongs on `level`, or the root if that is lower.
+    /// The node on `level` under which `key` belongs, or the root if the tree is lower than that.
     fn descend(&self, root: Digest, key: &[u8], level: u8, disk: &Disk) -> Option<Place> {
         let mut following = None;
         self.walk(root, disk, |node| {
@@ -180,7 +219,8 @@ impl Forest {
         })
     }
 
-    /// Leaves the cache alone.
+    /// Reads a node from the disk and verifies its hash. It leaves the cache alone, so that serving
+    /// a state transfer does not evict what execution needs.
     pub fn read(digest: Digest, disk: &Disk) -> Option<Node> {
         let Stored(bytes) = disk.get(Table::Nodes, &digest.0)?;
         if Node::digest_of(&bytes) != digest {
@@ -194,38 +234,40 @@ impl Forest {
         node
     }
 
+    /// Whether `root` is held, and its tree therefore whole.
     pub fn holds(&self, root: Digest) -> bool {
         self.roots.contains(&root)
     }
 
     /// Stores the `fresh` nodes under `root`, whose other nodes are on disk, and holds it until the
     /// next [`Forest::retain`] that leaves it out.
-    pub fn plant(&mut self, root: Digest, fresh: &Fresh, disk: &mut Disk) {
+    pub fn store_tree(&mut self, root: Digest, fresh: &Fresh, disk: &mut Disk) {
         let mut unwritten = vec![root];
         while let Some(digest) = unwritten.pop() {
             if let Some(node) = fresh.get(&digest) {
                 disk.put(Table::Nodes, &digest.0, node.bytes());
                 self.cache.get_mut().insert(digest, node.clone());
                 unwritten.extend(node.children());
-                self.planted += 1;
+                self.newly_stored += 1;
             }
         }
         self.roots.insert(root);
         disk.put(Table::Groups, ROOTS, &self.roots);
     }
 
-    /// Stores a node whose children are on disk. It stays only if a root comes to hold it.
-    pub fn graft(&mut self, digest: Digest, node: &Node, disk: &mut Disk) {
+    /// Stores a downloaded node whose children are on disk. It starts as a candidate for deletion,
+    /// so an abandoned download leaks nothing, and stays only if a held root comes to reach it.
+    pub fn store_node(&mut self, digest: Digest, node: &Node, disk: &mut Disk) {
         disk.put(Table::Nodes, &digest.0, node.bytes());
-        self.garbage.push(vec![Suspect::of(digest, node)], disk);
+        self.garbage.push(vec![Candidate::of(digest, node)], disk);
     }
 
-    /// Lets go of every root but these.
+    /// Lets go of every held root that is not `wanted`.
     pub fn retain(&mut self, wanted: &[Digest], disk: &mut Disk) {
         let dropped: Vec<_> = self.roots.extract_if(.., |root| !wanted.contains(root)).collect();
         for &root in &dropped {
             if let Ok(node) = self.load(root, disk) {
-                self.garbage.push(vec![Suspect::of(root, &node)], disk);
+                self.garbage.push(vec![Candidate::of(root, &node)], disk);
             }
         }
         if !dropped.is_empty() {
@@ -237,40 +279,45 @@ impl Forest {
         !self.garbage.is_empty()
     }
 
-    /// Deletes some of what no root holds. It takes higher levels first, which keeps the invariant.
+    /// One bounded step of garbage collection. Higher levels go first, so a parent is deleted
+    /// before its children, which keeps the invariant.
     pub fn collect(&mut self, disk: &mut Disk) {
-        let earned = COLLECTED_PER_PLANTED * std::mem::take(&mut self.planted);
+        let earned = COLLECTED_PER_STORED * std::mem::take(&mut self.newly_stored);
         let mut seen = 0;
         while seen < MAX_COLLECTED_AT_ONCE.min(COLLECTED_AT_ONCE + earned)
             && !disk.has_freed_enough()
-            && let Some(suspects) = self.garbage.pop(disk)
+            && let Some(candidates) = self.garbage.pop(disk)
         {
-            seen += suspects.len();
-            let mut unheld = self.unheld(suspects, disk).into_iter();
+            seen += candidates.len();
+            let mut unheld = self.unheld(candidates, disk).into_iter();
             while !disk.has_freed_enough()
-                && let Some(suspect) = unheld.next()
+                && let Some(candidate) = unheld.next()
             {
-                if let Some(Ok(node)) = (suspect.level > 0).then(|| self.load(suspect.digest, disk))
+                if let Some(Ok(node)) =
+                    (candidate.level > 0).then(|| self.load(candidate.digest, disk))
                 {
                     seen += node.len();
-                    let children = (0..node.len()).map(|index| Suspect::child_of(&node, index));
+                    let children = (0..node.len()).map(|index| Candidate::child_of(&node, index));
                     self.garbage.push(self.unheld(children.collect(), disk), disk);
                 }
-                disk.free(Table::Nodes, &suspect.digest.0);
-                self.cache.get_mut().remove(suspect.digest);
+                disk.free(Table::Nodes, &candidate.digest.0);
+                self.cache.get_mut().remove(candidate.digest);
             }
+            // What this batch had no room to delete goes back into the queue.
             self.garbage.push(unheld.collect(), disk);
         }
     }
 
-    /// A node can stand in only one place of a tree, the one that its level and first key lead to.
-    /// So nothing has to count references. Siblings mostly share the way there.
-    fn unheld(&self, mut suspects: Vec<Suspect>, disk: &Disk) -> Vec<Suspect> {
+    /// The candidates that no held root reaches. A node can stand in only one place of a tree, the
+    /// one that its level and first key lead to. Siblings mostly share a parent there, which is
+    /// reused.
+    fn unheld(&self, mut candidates: Vec<Candidate>, disk: &Disk) -> Vec<Candidate> {
         for &root in &self.roots {
             let mut parent: Option<Place> = None;
-            suspects.retain(|Suspect { digest, level, first_key }| {
+            candidates.retain(|Candidate { digest, level, first_key }| {
                 let known = parent.take().filter(|parent| parent.covers(first_key));
                 parent = known.or_else(|| self.descend(root, first_key, level + 1, disk));
+                // If the descent has met damage, the candidate is taken to be in use.
                 parent.as_ref().is_some_and(|Place { node, .. }| {
                     let holds =
                         node.level() > *level && node.child(node.child_for(first_key)) == *digest;
@@ -278,6 +325,6 @@ impl Forest {
                 })
             });
         }
-        suspects
+        candidates
     }
 }

@@ -8,7 +8,7 @@ use std::ops::Bound::{Included, Unbounded};
 
 use super::{Key, key_of};
 
-/// Past this all are forgotten.
+/// When there are this many gaps, all are forgotten.
 const MAX_GAPS: usize = 4096;
 
 /// From each gap's first key to the key after its last. No two touch.
@@ -25,7 +25,8 @@ impl Gaps {
         self.last_starting_by(key).map(|(_, end)| end).filter(|end| key < &end[..]).cloned()
     }
 
-    /// There is nothing from `first` to `last`, both included.
+    /// Records that there is nothing from `first` to `last`, both included, and merges the gaps
+    /// that this touches.
     pub fn insert(&mut self, first: &[u8], last: &[u8]) {
         let (mut start, mut end) = (Key::from_slice(first), key_of(&[last, &[0]]));
         while let Some((other, other_end)) = self.last_starting_by(&end)
@@ -42,7 +43,7 @@ impl Gaps {
         self.0.insert(start, end);
     }
 
-    /// `key` has been written, which cuts any gap around it in two.
+    /// Records that `key` has been written, which cuts any gap around it in two.
     pub fn fill(&mut self, key: &[u8]) {
         let around = self.last_starting_by(key).filter(|(_, end)| key < &end[..]);
         let Some((start, end)) = around.map(|(start, end)| (start.clone(), end.clone())) else {

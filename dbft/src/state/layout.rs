@@ -73,6 +73,20 @@ pub(crate) fn is_live(key: &[u8], value: &[u8]) -> bool {
     may_be_live(key) && !(value.last() == Some(&0) && is_deletion())
 }
 
+/// Which entries a scan yields.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Wanted {
+    All,
+    /// Those that the tree counts. See [`is_live`].
+    Live,
+}
+
+impl Wanted {
+    pub fn includes(self, key: &[u8], value: &[u8]) -> bool {
+        self == Self::All || is_live(key, value)
+    }
+}
+
 /// The item, the part and the rest of a key of the items' section.
 pub(crate) fn split(key: &[u8]) -> Option<(Digest, u8, &[u8])> {
     let (item, rest) = key.strip_prefix(&[ITEMS])?.split_first_chunk()?;

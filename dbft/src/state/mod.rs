@@ -1,21 +1,30 @@
-//! A group's state: one copy-on-write B+-tree whose nodes are named by their hashes, and the writes
-//! since it was last rewritten.
+//! A group's replicated state: an authenticated key-value map. It is one copy-on-write Merkle
+//! B+-tree, whose nodes are named by their hashes, under the writes made since the last checkpoint.
 //!
-//! That one choice gives \[S24\] all it asks for. A checkpoint is a root's digest, and costs the
-//! nodes that changed. An old state stays whole for as long as its root is held, while its successor
-//! writes on. Any part of the arc can be cut out by its two edges. And a peer's copy is checked node
-//! by node as it arrives, skipping every subtree that is here already.
+//! That structure gives \[S24\] all that it asks for:
 //!
-//! From version 2 on a node also says how many live keys lie under each child. So a count costs the depth,
-//! and a scan passes over subtrees of deleted keys.
+//! - A checkpoint is a root's digest, and costs only the nodes that changed.
+//! - An old state stays whole for as long as its root is held, while execution goes on.
+//! - Any part of the arc can be cut out by rewriting the nodes along its two edges.
+//! - State transfer verifies a peer's copy node by node, and skips every subtree that is here
+//!   already.
 //!
-//! - `layout`: where an item's things are in it.
-//! - `pending`: the writes. `deltas` is how they change the tree's counts.
-//! - `view`: reading through the writes and the tree. `gaps` spares it the deletions that it has passed before.
-//! - `node`: the format.
-//! - `forest`: the nodes on disk, shared by all of a node's groups; `garbage` deletes them.
-//! - `edit`: writing, cutting and joining trees.
-//! - `download`: completing a tree from peers.
+//! A write goes through three layers, much as in an LSM tree. It is *recent* until a checkpoint
+//! freezes it, and *frozen* until it has been flushed into the *tree*, a bounded slice at a time.
+//! The tree's shape depends on its history, so all replicas must freeze after the same blocks.
+//!
+//! From version 2 on a node also says how many live keys lie under each child. So a count costs the
+//! tree's depth, and a scan passes over subtrees of deleted keys.
+//!
+//! | module | job |
+//! | --- | --- |
+//! | `layout` | the keys under which items are stored |
+//! | `node` | the format of a tree node |
+//! | `forest`, `garbage` | the nodes on disk, shared by a node's groups, and garbage collection |
+//! | `view`, `gaps` | reads through all three layers, and a cache of runs of deletions |
+//! | `pending`, `deltas` | the writes in memory, and how they change the tree's counts |
+//! | `edit` | writing, cutting and joining trees |
+//! | `download` | completing a tree from peers |
 
 mod deltas;
 mod download;
@@ -33,40 +42,46 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 pub(crate) use download::Download;
-pub(crate) use edit::{Editor, Fresh, Missing};
-pub(crate) use forest::Forest;
+pub(crate) use edit::{Cut, Editor};
+pub(crate) use forest::{Forest, Fresh, Missing};
 use gaps::Gaps;
+pub(crate) use layout::Wanted;
 pub(crate) use node::Node;
 use pending::Pending;
 use rota_core::{ClusterVersion, Digest, Disk};
 use smallvec::SmallVec;
-pub(crate) use view::{View, Wanted, changes_within, merge};
+pub(crate) use view::{View, changes_within, merge};
 
 use crate::Geometry;
 
-/// Most lie in their map's own nodes, so a search follows no pointers to them.
+/// A key of the tree. Most fit inline, so a search of [`Changes`] follows no pointers to them.
 pub(crate) type Key = SmallVec<[u8; 64]>;
-/// `None` deletes.
+/// Writes by key. `None` deletes.
 pub(crate) type Changes = BTreeMap<Key, Option<Bytes>>;
+/// A key and its value.
 pub(crate) type Entry = (Bytes, Bytes);
 
-/// Each costs the rewriting of a leaf or two at its ends, however little is written to it.
+/// Logs are flushed ahead of a checkpoint only if at most this many have been written to. Each
+/// costs the rewriting of a leaf or two at its ends, however little was written to it.
 const MAX_EARLY_LOGS: usize = 128;
 /// One checkpoint counts at most so many slices of old leaves, so that the next one does not wait for it.
 const MAX_COUNTING_SLICES: usize = 256;
 
-/// The writes live only in memory. After a restart they come back by executing the log again.
+/// One group's state. Only the tree is on disk: after a restart, replaying the log brings the other
+/// two layers back.
 #[derive(Default)]
 pub(crate) struct State {
+    /// The tree's root, or `None` if it is empty. During a flush it lies between two checkpoints.
     root: Option<Digest>,
     /// Older writes, which are on their way into the tree.
     frozen: Pending,
-    /// The version by whose rules those are written.
+    /// The version by whose rules the frozen writes are flushed.
     version: ClusterVersion,
-    /// How many slices then go to counting the nodes that version 1 has left.
+    /// How many slices, after the frozen writes, go to giving counts to nodes of version 1.
     counting_slices: usize,
+    /// The writes since the last freeze.
     recent: Pending,
-    /// For each kind of [`Wanted`].
+    /// The known runs of deletions, for each kind of [`Wanted`].
     gaps: [RefCell<Gaps>; 2],
     /// How many entries and deletions all scans have come to. Tests measure work by it.
     pub walked: Cell<usize>,
@@ -85,7 +100,8 @@ impl State {
         View { state: self, forest, disk }
     }
 
-    /// For the framework's own records, which are never live keys.
+    /// Writes or deletes one of the framework's own records. Those are never live keys, so no count
+    /// changes.
     pub fn write(&mut self, key: Key, value: Option<Bytes>) {
         for wanted in [Wanted::All, Wanted::Live] {
             if value.as_ref().is_some_and(|value| wanted.includes(&key, value)) {
@@ -95,7 +111,7 @@ impl State {
         self.recent.insert(key, value);
     }
 
-    /// For a service's writes.
+    /// Applies a service's writes, and keeps the counts of live keys up to date.
     pub fn apply(&mut self, changes: Changes, forest: &Forest, disk: &Disk) {
         for (key, value) in changes {
             let delta = self.view(forest, disk).delta(&key, value.as_ref());
@@ -106,29 +122,30 @@ impl State {
         }
     }
 
-    /// How many of the writes that are not frozen are outside logs.
+    /// How many keys outside logs the recent writes have.
     pub fn changed_keys(&self) -> usize {
         self.recent.others.len()
     }
 
-    /// Of the writes that are not frozen.
+    /// The size of the recent writes.
     pub fn changed_bytes(&self) -> usize {
         self.logged_bytes() + self.recent.others.bytes()
     }
 
-    /// Of those of them that are to logs.
+    /// The size of the recent writes to [logs](layout::log_of).
     pub fn logged_bytes(&self) -> usize {
         self.recent.logged.bytes()
     }
 
-    /// Whether so few have been written to that [`State::freeze_logs`] is worth it.
+    /// Whether so few logs have been written to that [`State::freeze_logs`] is worth it.
     pub fn has_few_logs(&self) -> bool {
         self.recent.logged.logs().nth(MAX_EARLY_LOGS).is_none()
     }
 
-    /// Sets the writes so far apart for [`State::flush`], which has finished with the last.
+    /// Begins a checkpoint: sets the recent writes apart for [`State::flush`], which must have
+    /// finished with the last ones.
     pub fn freeze(&mut self, version: ClusterVersion) {
-        assert!(self.is_flushed());
+        assert!(self.is_flushed(), "the last frozen writes are in the tree");
         (self.frozen, self.version) = (std::mem::take(&mut self.recent), version);
     }
 
@@ -138,18 +155,19 @@ impl State {
         root.is_none_or(|root| root.count().is_some())
     }
 
-    /// Has [`State::flush`] go on, after the frozen writes, with counting nodes.
+    /// Has [`State::flush`] go on, after the frozen writes, to give counts to nodes that lack them.
     pub fn count_too(&mut self) {
         self.counting_slices = MAX_COUNTING_SLICES;
     }
 
     /// As [`State::freeze`], for the writes to logs alone.
     pub fn freeze_logs(&mut self, version: ClusterVersion) {
-        assert!(self.is_flushed());
+        assert!(self.is_flushed(), "the last frozen writes are in the tree");
         self.version = version;
         self.frozen.logged = std::mem::take(&mut self.recent.logged);
     }
 
+    /// Whether [`State::flush`] has nothing left to do.
     pub fn is_flushed(&self) -> bool {
         self.frozen.is_empty() && self.counting_slices == 0
     }
@@ -159,8 +177,9 @@ impl State {
         self.frozen.slices(geometry) + self.counting_slices
     }
 
-    /// Writes so many slices of the frozen writes into the tree. The slices follow from those writes
-    /// alone, so the last root does too.
+    /// Writes up to `slices` slices of the frozen writes into the tree. Where slices are cut
+    /// depends on those writes alone, so replicas reach the same root however they spread the calls
+    /// over time.
     pub fn flush(
         &mut self,
         slices: usize,
@@ -185,15 +204,17 @@ impl State {
                 Ok(edited) => self.root = edited,
                 Err(missing) => missing.report(disk),
             }
-            self.root.inspect(|&root| forest.plant(root, &fresh, disk));
+            self.root.inspect(|&root| forest.store_tree(root, &fresh, disk));
         }
     }
 }
 
+/// Whether `key` is below the exclusive bound `end`. `None` is no bound.
 fn is_before(key: &[u8], end: Option<&[u8]>) -> bool {
     end.is_none_or(|end| key < end)
 }
 
+/// Concatenates `parts`.
 pub(crate) fn key_of(parts: &[&[u8]]) -> Key {
     let mut key = Key::new();
     parts.iter().for_each(|part| key.extend_from_slice(part));

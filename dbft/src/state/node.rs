@@ -15,28 +15,32 @@ use rota_core::Digest;
 use super::{Entry, layout};
 
 const HEADER_BYTES: usize = 5;
+/// See [`Node::value`].
 const MAX_COPIED_BYTES: usize = 512;
 /// Far more than a tree that fills a disk needs.
 pub(super) const MAX_LEVEL: u8 = 32;
 
+/// An immutable tree node: its encoded bytes, and an index for searching them. Keys and values are
+/// its *parts*, numbered in turn, so entry `i` has parts `2i` and `2i + 1`.
 #[derive(Debug)]
 pub(crate) struct Node {
     bytes: Bytes,
     len: usize,
-    /// How many bytes all its keys begin with.
+    /// The length of the prefix that all its keys share.
     shared: usize,
-    /// The next few of each key. A search of these misses the processor's caches once or twice, and
-    /// one of the keys themselves at every step.
+    /// The eight bytes of each key after that prefix. A binary search of these misses the
+    /// processor's caches once or twice, where one of the keys themselves would at every step.
     heads: Box<[u64]>,
 }
 
-/// Orders keys as their bytes do, except that it ties some.
+/// The first eight bytes of `rest`, padded with zeros. Heads order as their keys do, but may tie.
 fn head(rest: &[u8]) -> u64 {
     let padded = || std::array::from_fn(|at| rest.get(at).copied().unwrap_or(0));
     u64::from_be_bytes(rest.first_chunk().copied().unwrap_or_else(padded))
 }
 
 impl Node {
+    /// Encodes sorted `entries` as a node.
     pub(crate) fn new(level: u8, entries: &[Entry]) -> Self {
         let parts = || entries.iter().flat_map(|(key, value)| [key, value]);
         let mut end = HEADER_BYTES + 8 * entries.len();
@@ -62,7 +66,8 @@ impl Node {
         Self { shared, heads: heads.collect(), ..self }
     }
 
-    /// Checks all that the other methods rely on.
+    /// Reads a node from the disk or a peer. It checks every offset and length that the other
+    /// methods index by, so that none of them can panic.
     pub fn parse(bytes: Bytes) -> Option<Self> {
         let len = u32::from_le_bytes(bytes.get(1..HEADER_BYTES)?.try_into().ok()?) as usize;
         let has_room = len > 0 && len <= (bytes.len() - HEADER_BYTES) / 8;
@@ -91,6 +96,7 @@ impl Node {
         self.len
     }
 
+    /// The offset at which a part begins.
     fn start(&self, part: usize) -> usize {
         let Some(previous) = part.checked_sub(1) else { return HEADER_BYTES + 8 * self.len };
         let (ends, _) = self.bytes[HEADER_BYTES..].as_chunks();
@@ -110,7 +116,8 @@ impl Node {
         (self.bytes.slice(key..value), self.bytes.slice(value..end))
     }
 
-    /// A short one is copied, which costs less than counting a reference to the node.
+    /// The value at `index`. A short one is copied, which costs less than counting a reference to
+    /// the node.
     pub(super) fn value(&self, index: usize) -> Bytes {
         match self.part(2 * index + 1) {
             short if short.len() <= MAX_COPIED_BYTES => Bytes::copy_from_slice(short),
@@ -122,6 +129,7 @@ impl Node {
         (0..self.len).map(|index| self.entry(index))
     }
 
+    /// The digest of an inner node's child.
     pub(crate) fn child(&self, index: usize) -> Digest {
         Digest(self.part(2 * index + 1).as_chunks().0[0])
     }
@@ -150,17 +158,18 @@ impl Node {
         place(start)..end.map_or(self.len, place)
     }
 
-    /// None for a leaf.
+    /// The digests of the node's children. A leaf has none.
     pub(crate) fn children(&self) -> impl DoubleEndedIterator<Item = Digest> + '_ {
         (0..if self.level() > 0 { self.len } else { 0 }).map(|index| self.child(index))
     }
 
-    /// As a slice's `binary_search`.
+    /// The index of `key`, or where it would be inserted, as from a slice's `binary_search`.
     pub(super) fn search(&self, key: &[u8]) -> Result<usize, usize> {
         let shared = if self.len == 0 { &[] } else { &self.key(0)[..self.shared] };
         let Some(head) = key.strip_prefix(shared).map(head) else {
             return Err(if key < shared { 0 } else { self.len });
         };
+        // The heads narrow the search to the keys that tie, and only those are compared in full.
         let mut low = self.heads.partition_point(|&other| other < head);
         let mut high = low + self.heads[low..].partition_point(|&other| other == head);
         while low < high {

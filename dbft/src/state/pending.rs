@@ -1,4 +1,4 @@
-//! Writes that have yet to go into the tree.
+//! The writes that have yet to go into the tree: the state's memtable.
 
 use std::ops::Bound::{Included, Unbounded};
 
@@ -13,12 +13,13 @@ use crate::Geometry;
 /// A slice ends with the value that takes it past this.
 const SLICE_BYTES: usize = 1 << 20;
 
-/// Those to [logs](log_of) are apart, since they gain nothing by waiting for more.
+/// One layer of writes. Those to [logs](log_of) are kept separately, so that they can be flushed
+/// early: a log only grows at its end, so waiting for more writes saves no rewriting of leaves.
 #[derive(Default)]
 pub(super) struct Pending {
     pub logged: Writes,
     pub others: Writes,
-    /// Only keys outside logs have any.
+    /// How `others` change the counts. Keys in logs are never counted.
     pub deltas: Deltas,
 }
 
@@ -28,13 +29,13 @@ impl Pending {
         writes.insert(key, value);
     }
 
-    /// `Some(None)` if it is deleted.
+    /// This layer's write to `key`, as in [`Changes`], or `None` if a lower layer has to be asked.
     pub fn get(&self, key: &[u8]) -> Option<&Option<Bytes>> {
         let writes = if log_of(key).is_some() { &self.logged } else { &self.others };
         writes.changes.get(key)
     }
 
-    /// `base`, which holds only keys from `start` to `end`, under these writes.
+    /// Lays these writes over `base`, which is sorted and holds only keys from `start` to `end`.
     pub fn over<'a, B: Iterator<Item = Write>>(
         &'a self,
         base: B,
@@ -53,7 +54,7 @@ impl Pending {
         first.map_or(0, |(first, _)| self.deltas.between(start.max(first), end))
     }
 
-    /// How many [`Pending::take_slice`] gives, at most.
+    /// An upper bound on how many slices [`Pending::take_slice`] has left to give.
     pub fn slices(&self, geometry: Geometry) -> usize {
         let slices = |Writes { changes, bytes }: &Writes| {
             changes.len().div_ceil(geometry.slice_keys) + bytes / SLICE_BYTES
@@ -65,7 +66,7 @@ impl Pending {
         self.logged.changes.is_empty() && self.others.changes.is_empty()
     }
 
-    /// It is sorted.
+    /// Removes and returns the next slice to flush, sorted by key. Writes to logs go first.
     pub fn take_slice(&mut self, geometry: Geometry) -> Option<Vec<(Key, Option<Bytes>)>> {
         let writes = if self.logged.bytes > 0 { &mut self.logged } else { &mut self.others };
         let mut slice = Vec::with_capacity(geometry.slice_keys.min(writes.changes.len()));
@@ -85,6 +86,7 @@ impl Pending {
     }
 }
 
+/// Writes by key, with the total size of their keys and values.
 #[derive(Default)]
 pub(super) struct Writes {
     changes: Changes,
@@ -110,7 +112,7 @@ impl Writes {
         self.bytes
     }
 
-    /// What the keys of each log among them begin with.
+    /// The key prefix of each log that has been written to.
     pub fn logs(&self) -> impl Iterator<Item = &[u8]> {
         let first_from = |start: &[u8]| {
             log_of(self.changes.range::<[u8], _>((Included(start), Unbounded)).next()?.0)

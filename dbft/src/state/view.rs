@@ -7,7 +7,8 @@ use bytes::Bytes;
 use rota_core::{Disk, codec};
 use serde::de::DeserializeOwned;
 
-use super::{Changes, Entry, Forest, Key, State, is_before, layout};
+use super::forest::ScanStep;
+use super::{Changes, Entry, Forest, Key, State, Wanted, is_before, layout};
 
 /// After so many deletions in a row a scan looks for a known gap, and it remembers a run of this length.
 const MIN_GAP: usize = 32;
@@ -15,20 +16,7 @@ const MIN_GAP: usize = 32;
 /// An entry, or with `None` its deletion.
 pub(super) type Write = (Bytes, Option<Bytes>);
 
-/// Which entries a scan yields.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Wanted {
-    All,
-    /// Those that the tree counts. See [`layout::is_live`].
-    Live,
-}
-
-impl Wanted {
-    pub fn includes(self, key: &[u8], value: &[u8]) -> bool {
-        self == Self::All || layout::is_live(key, value)
-    }
-}
-
+/// A read-only view of a state, with all that it takes to load tree nodes.
 #[derive(Clone, Copy)]
 pub(crate) struct View<'a> {
     pub(super) state: &'a State,
@@ -43,7 +31,7 @@ impl<'a> View<'a> {
         written.cloned().unwrap_or_else(|| self.forest.find((*root)?, key, self.disk))
     }
 
-    /// A record that the framework wrote itself.
+    /// Reads and decodes a record that the framework wrote itself.
     pub fn read<T: DeserializeOwned>(self, key: &[u8]) -> Option<T> {
         self.decode(&self.get(key)?)
     }
@@ -73,7 +61,7 @@ impl<'a> View<'a> {
         stored as i64 + frozen.delta(start, end) + recent.delta(start, end)
     }
 
-    /// From `start` up to, and without, `end`.
+    /// The entries from `start` up to, and without, `end`, in order.
     pub fn range(self, start: &[u8], end: Option<&[u8]>) -> impl Iterator<Item = Entry> + use<'a> {
         self.select(start, end, Wanted::All)
     }
@@ -95,6 +83,8 @@ impl<'a> View<'a> {
         one.into_iter().chain(many.into_iter().flatten())
     }
 
+    /// Filters [`View::walk`] down to the `wanted` entries, jumping over known gaps and recording
+    /// new ones.
     fn scan(
         self,
         start: &[u8],
@@ -104,6 +94,7 @@ impl<'a> View<'a> {
         let gaps = &self.state.gaps[wanted as usize];
         let (mut walk, end) = (self.walk(start, end, wanted), end.map(Key::from_slice));
         std::iter::from_fn(move || {
+            // The run of keys that this call passes over: its length and its two ends.
             let (mut passed, mut first, mut last) = (0, Bytes::new(), Bytes::new());
             let found = loop {
                 match walk.next() {
@@ -140,7 +131,8 @@ impl<'a> View<'a> {
         let (mut next, limit) = (Some(Bytes::copy_from_slice(start)), end.map(Key::from_slice));
         let leaves = std::iter::from_fn(move || {
             let from = next.take()?;
-            let (leaf, following) = self.forest.leaf_from((*root)?, &from, wanted, self.disk)?;
+            let ScanStep { leaf, following } =
+                self.forest.leaf_from((*root)?, &from, wanted, self.disk)?;
             next = following.filter(|following| is_before(following, limit.as_deref()));
             Some(leaf.map(|leaf| {
                 leaf.within(&from, limit.as_deref()).map(move |index| leaf.entry(index))

@@ -1,5 +1,5 @@
-//! Takes commands into an instance's pool, refuses those that may not be ordered, and tells clients that theirs
-//! are still waiting.
+//! Admission to the mempool: takes commands into an instance's pool, refuses those that may not be
+//! ordered, and tells clients that theirs are still waiting, so that they do not retransmit.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,10 +14,12 @@ use crate::replica::pool::Arrival;
 use crate::replica::{GroupIo, Shared};
 use crate::request::{Command, Reply, Request, in_batches};
 
-/// A request that has waited this long is acknowledged, and again each time. A client waits over twice as long.
+/// A request that has waited this long is acknowledged, and again at this interval. A client waits
+/// over twice as long before it retransmits.
 const SLOW: Duration = Duration::from_millis(150);
 
-/// A bundle is signed as a whole, so its other requests have to come again in another.
+/// On a full disk, refuses the requests that may add data. A bundle is signed as a whole, so its
+/// other requests have to come again in another.
 fn refuse_growth(requests: &[Request], client: &Peer) -> Result<(), Vec<Reply>> {
     let growing = requests.iter().filter(|request| request.may_add_data());
     let refusals: Vec<_> = growing.map(|it| it.refused(client.refusal_for_a_full_disk())).collect();
@@ -25,21 +27,23 @@ fn refuse_growth(requests: &[Request], client: &Peer) -> Result<(), Vec<Reply>> 
 }
 
 impl Instance {
+    /// Takes in a command from its client, or from a member that forwards it or has made it.
     pub(super) fn handle_order(
         &mut self,
         peer: &Peer,
-        is_member: bool,
         command: Bytes,
         config: &Config,
         shared: &mut Shared,
         io: &mut GroupIo,
     ) {
+        let is_member = self.group.has_key(peer.key);
         let (id, link) = (Command::id(&command), (!is_member).then_some(peer.link));
         let Some(decoded) = Gate::decode(&command) else { return };
         // Only its author may claim a bundle's replies.
         if !is_member && decoded.author() != Some(peer.key) {
             return;
         }
+        // A command that has committed or is in the pool was verified before.
         if link.is_some_and(|link| self.callers.has_overtaken(id, link, io))
             || self.pool.repeat(id, peer.key, link)
         {
@@ -55,7 +59,8 @@ impl Instance {
         if !is_member {
             io.observe(Observation::Requests(Layer::Dbft, weight));
         }
-        // Only clients are refused. What a member passes on, it holds the leader to.
+        // A full disk refuses only clients. A member that forwards a command will time out if the
+        // leader does not commit it.
         let checked = gate.check(&decoded).and_then(|()| match io.is_disk_full && !is_member {
             true => refuse_growth(decoded.requests(), peer),
             false => Ok(()),
@@ -72,7 +77,8 @@ impl Instance {
         }
     }
 
-    /// Tells clients which of their requests are slow, and not lost.
+    /// Tells clients which of their requests are slow and not lost. Retransmissions would only add
+    /// to the load that made them slow.
     pub(super) fn acknowledge(&mut self, io: &mut GroupIo) {
         let oldest = self.pool.oldest().into_iter().chain(self.callers.oldest_held()).min();
         if oldest.is_none_or(|oldest| !io.is_due(oldest + SLOW))

@@ -1,14 +1,24 @@
-//! This node's replica of one group.
+//! This node's replica of one group: its consensus, its mempool, its checkpoints and its state.
 //!
-//! Ordering and execution are apart. A member votes, and even leads, from the group's birth, and
-//! keeps the blocks; it executes them once it has a state to start from. So the members that stay
-//! serve as soon as the predecessor is sealed, and a newcomer's download has a fixed target.
+//! Ordering and execution are decoupled. A member votes, and even leads, from the group's birth,
+//! and keeps the blocks; it executes them once it has a state to start from. So the members that
+//! stay serve as soon as the predecessor is sealed, and a newcomer's download has a fixed target.
 //!
-//! - `intake`: the commands that it is sent, until they are ordered.
-//! - `standing`: keeping its state and its log in line with the group's checkpoints.
+//! ```text
+//! has a checkpoint's state               executes the seal
+//! birth -> Transferring ---------------------> Running -------------------------> sealed
+//! ^------------------------------'
+//! lags behind, or has diverged
+//! ```
+//!
+//! A sealed instance executes and reads nothing more. It serves its state to its successors until a
+//! Config no longer lists it.
+//!
+//! - `intake`: admission of commands to the pool.
+//! - `checkpointing`: log truncation, and the start and end of state transfer.
 
+mod checkpointing;
 mod intake;
-mod standing;
 
 use std::collections::BTreeSet;
 
@@ -18,13 +28,13 @@ use rota_core::{
 };
 use rota_hotstuff::{App, Height};
 
-use self::standing::LOG_LINGER;
+use self::checkpointing::LOG_LINGER;
 use super::callers::Callers;
 use super::checkpoints::Checkpoints;
 use super::gate::Gate;
 use super::ordering::Ordering;
 use super::pool::Pool;
-use super::running::Running;
+use super::running::{OwnCommands, Running};
 use super::state_transfer::StateTransfer;
 use super::{GroupIo, Shared};
 use crate::checkpoint::Attestation;
@@ -32,22 +42,23 @@ use crate::executor::{ExecContext, Executor};
 use crate::message::GroupMessage;
 use crate::request::Command;
 
-/// Of a group's consensus instance.
+/// The id of a group's consensus instance, which its votes cover and its stored keys begin with.
 pub fn instance_id(cluster: ClusterId, group: GroupId) -> Digest {
     Digest::of("rota group", &(cluster, group))
 }
 
+/// Whether the replica has a state to execute on. Consensus runs in both phases.
 enum Phase {
-    Recovering(Box<StateTransfer>),
+    Transferring(Box<StateTransfer>),
     Running(Box<Running>),
 }
 
 pub(super) struct Instance {
     group: Group,
     id: Digest,
-    /// By this node's own Config.
+    /// Whether this node's own Config has ended the group. The seal may be yet to commit.
     has_ended: bool,
-    /// The highest version that it has asked the group to go to, since it was opened.
+    /// The highest version that this replica has submitted a raise to, since it was opened.
     raise_asked: ClusterVersion,
     consensus: rota_hotstuff::Replica,
     pool: Pool,
@@ -56,14 +67,15 @@ pub(super) struct Instance {
     /// The clients that were waiting when the group ended.
     to_redirect: BTreeSet<LinkId>,
     checkpoints: Checkpoints,
-    /// The blocks up to here can go.
+    /// The height up to which the log is being truncated.
     unneeded: Height,
-    /// When the rest of those before the stable checkpoint can.
+    /// When truncation may go on from `unneeded` up to the stable checkpoint.
     log_lingers_until: Time,
     phase: Phase,
 }
 
 impl Instance {
+    /// Resumes from the disk, or starts afresh. `None` if this node is not a member of `group`.
     pub fn open(group: Group, config: &Config, shared: &mut Shared, env: &mut Env) -> Option<Self> {
         let (cluster, members) = (config.cluster(), group.keys().collect());
         let id = instance_id(cluster, group.id);
@@ -72,11 +84,13 @@ impl Instance {
         let consensus = rota_hotstuff::Replica::open(instance, shared.key.clone(), env)?;
         let checkpoints =
             Checkpoints::open(id, group.clone(), cluster, shared.key.clone(), &env.disk);
+        // A checkpoint below the log's floor lacks the blocks that follow it. That happens if the
+        // node stopped during a state transfer, after the log had skipped ahead.
         let phase = match checkpoints.latest().filter(|latest| latest.height >= consensus.floor()) {
             Some(latest) => {
                 Phase::Running(Box::new(Running::at(latest, group.clone(), shared, env)))
             }
-            None => Phase::Recovering(Box::new(StateTransfer::new(env.now))),
+            None => Phase::Transferring(Box::new(StateTransfer::new(env.now))),
         };
         Some(Self {
             group,
@@ -95,6 +109,7 @@ impl Instance {
         })
     }
 
+    /// Deletes an instance's log and checkpoints. Its trees are left to garbage collection.
     pub fn erase(id: Digest, disk: &mut Disk) {
         rota_hotstuff::Replica::erase(id, disk);
         Checkpoints::erase(id, disk);
@@ -115,7 +130,7 @@ impl Instance {
     fn running(&self) -> Option<&Running> {
         match &self.phase {
             Phase::Running(running) => Some(running),
-            Phase::Recovering(_) => None,
+            Phase::Transferring(_) => None,
         }
     }
 
@@ -127,15 +142,17 @@ impl Instance {
         self.checkpoints.latest().is_some_and(|latest| latest.is_sealed)
     }
 
+    /// Whether it has executed as far as its group had committed when this replica started.
     pub fn has_caught_up(&self) -> bool {
         self.running()
             .zip(self.checkpoints.goal())
             .is_some_and(|(running, goal)| running.height() >= goal)
     }
 
+    /// The trees that garbage collection must keep: those of its checkpoints, and the current one.
     pub fn roots(&self) -> impl Iterator<Item = Digest> + '_ {
         let current = match &self.phase {
-            Phase::Recovering(state_transfer) => {
+            Phase::Transferring(state_transfer) => {
                 state_transfer.target().and_then(|target| target.root)
             }
             Phase::Running(running) => running.root(),
@@ -143,21 +160,23 @@ impl Instance {
         self.checkpoints.own().filter_map(|checkpoint| checkpoint.root).chain(current)
     }
 
+    /// Until when garbage collection should wait for this instance's state transfer, if one runs.
     pub fn spares_garbage_until(&self) -> Option<Time> {
         match &self.phase {
-            Phase::Recovering(state_transfer) => Some(state_transfer.spares_garbage_until()),
+            Phase::Transferring(state_transfer) => Some(state_transfer.spares_garbage_until()),
             Phase::Running(_) => None,
         }
     }
 
-    /// Its state after all that has committed, apart from the one that it runs.
-    pub fn replay(&self, shop: ExecContext) -> Option<Executor> {
+    /// Executes the committed log from the latest checkpoint on a separate executor, and returns
+    /// that.
+    pub fn replay(&self, context: ExecContext) -> Option<Executor> {
         let latest = self.running().and(self.checkpoints.latest())?;
         let mut executor = Executor::at(latest, self.group.clone());
         while let Some((block, payload)) =
-            self.consensus.committed(executor.height().next(), shop.disk)
+            self.consensus.committed(executor.height().next(), context.disk)
         {
-            executor.execute(block, &payload, shop);
+            executor.execute(block, &payload, context);
         }
         Some(executor)
     }
@@ -174,6 +193,8 @@ impl Instance {
             self.pool = Pool::default();
             self.pool.insert_own(&Command::Seal, shared.key.public(), now);
         }
+        // Followers would not vote for a revoked client's commands. Left in the pool, those would
+        // spoil the leader's blocks and set off view changes.
         let mut gate = Gate {
             group: &self.group,
             has_ended: self.has_ended,
@@ -183,30 +204,34 @@ impl Instance {
         self.pool.retain(|command| gate.still_allows(command));
     }
 
+    /// Passes another group's checkpoints to state transfer, in case they are a predecessor's seal.
     pub fn hear_of_predecessor(
         &mut self,
         predecessor: GroupId,
         attestations: &[Attestation],
         config: &Config,
     ) {
-        if let Phase::Recovering(state_transfer) = &mut self.phase {
+        if let Phase::Transferring(state_transfer) = &mut self.phase {
             state_transfer.hear(self.group.id, predecessor, attestations, config);
         }
     }
 
+    /// The predecessors to ask for their sealed checkpoints now.
     pub fn unsealed_predecessors<'a>(
         &mut self,
         config: &'a Config,
         env: &mut Env,
     ) -> Vec<&'a Group> {
         match &mut self.phase {
-            Phase::Recovering(state_transfer) => {
+            Phase::Transferring(state_transfer) => {
                 state_transfer.unsealed(self.group.id, config, env)
             }
             Phase::Running(_) => Vec::new(),
         }
     }
 
+    /// Handles a message for this group, if its sender may send that kind. An ended group serves no
+    /// client.
     pub fn handle(
         &mut self,
         Caller { peer, standing }: Caller,
@@ -218,7 +243,7 @@ impl Instance {
         let is_member = self.group.has_key(peer.key);
         match message {
             GroupMessage::Order(command) if is_member || !self.has_ended => {
-                self.handle_order(peer, is_member, command, config, shared, io);
+                self.handle_order(peer, command, config, shared, io);
             }
             GroupMessage::Read(requests)
                 if !self.has_ended && standing.require(Role::Reader).is_ok() =>
@@ -227,11 +252,9 @@ impl Instance {
                 self.callers.handle_reads(peer, requests, &self.group, io.now);
             }
             GroupMessage::Consensus { message, .. } if is_member => {
+                // The blocks that the peer lacks are gone, so it is shown a checkpoint to fetch.
                 if self.consensus.needs_state_transfer(&message) {
-                    io.send(
-                        peer,
-                        self.checkpoints.message(self.consensus.committed_height(), false),
-                    );
+                    io.send(peer, self.checkpoints.answer(self.consensus.committed_height()));
                 }
                 self.order(config, shared, io, |consensus, app, io| {
                     consensus.handle(peer.key, *message, app, io)
@@ -240,14 +263,11 @@ impl Instance {
             GroupMessage::Attest { attestations, height, asks } if standing == Standing::Listed => {
                 self.checkpoints.hear(peer.key, &attestations, height);
                 if asks {
-                    io.send(
-                        peer,
-                        self.checkpoints.message(self.consensus.committed_height(), false),
-                    );
+                    io.send(peer, self.checkpoints.answer(self.consensus.committed_height()));
                 }
             }
             GroupMessage::Nodes { id, nodes } => {
-                if let Phase::Recovering(state_transfer) = &mut self.phase {
+                if let Phase::Transferring(state_transfer) = &mut self.phase {
                     state_transfer.handle_nodes(peer.key, id, nodes, shared, io);
                 }
             }
@@ -255,7 +275,7 @@ impl Instance {
         }
     }
 
-    /// Runs one step of consensus.
+    /// Runs one `step` of consensus, with this instance as its app.
     fn order(
         &mut self,
         config: &Config,
@@ -280,6 +300,8 @@ impl Instance {
         }
     }
 
+    /// One turn of all the instance's work: checkpoints, state transfer, execution, reads, its own
+    /// commands, and lastly consensus, which can then propose what this turn has added to the pool.
     pub fn advance(
         &mut self,
         config: &Config,
@@ -287,15 +309,17 @@ impl Instance {
         shared: &mut Shared,
         io: &mut GroupIo,
     ) {
-        // The epoch on any message is enough.
+        // Redirect the clients of an ended group. The epoch on any frame makes them fetch the
+        // Config.
         io.broadcast(
             std::mem::take(&mut self.to_redirect).into_iter().map(Recipient::Link),
             GroupMessage::Replies(Vec::new()),
         );
-        self.check_standing(shared.key.public(), io);
+        self.compare_with_group(shared.key.public(), io);
         self.truncate_log(io);
+        // [S16] A node needs a lease to take data from others.
         if lease.is_some() {
-            self.recover(config, shared, io);
+            self.transfer_state(config, shared, io);
         }
         if let Phase::Running(running) = &mut self.phase {
             running.execute(&self.consensus, &mut self.checkpoints, &mut self.callers, shared, io);
@@ -306,18 +330,19 @@ impl Instance {
                     self.pool.insert_own(&raise, shared.key.public(), io.now);
                 }
                 running.serve(&mut self.callers, shared, io);
-                let (me, (time, chores)) =
-                    (shared.key.public(), running.upkeep(config.cluster(), shared, io));
-                for word in time {
+                let me = shared.key.public();
+                let OwnCommands { reports, chores } = running.upkeep(config.cluster(), shared, io);
+                for report in reports {
                     let others = self.group.keys().filter(|&key| key != me);
-                    io.broadcast(others, GroupMessage::Order(codec::pack(&word)));
-                    self.pool.insert_own(&word, me, io.now);
+                    io.broadcast(others, GroupMessage::Order(codec::pack(&report)));
+                    self.pool.insert_own(&report, me, io.now);
                 }
                 for chore in chores {
                     self.pool.insert_own(&Command::Chore(chore), me, io.now);
                 }
             }
         }
+        // Nothing commits after the seal, so a follower that kept commands would time out for ever.
         if self.is_sealed() && self.consensus.leader() != shared.key.public() {
             self.pool = Pool::default();
         }
@@ -327,6 +352,7 @@ impl Instance {
         }
         self.acknowledge(io);
         self.pool.forward(self.consensus.leader(), shared.key.public(), io);
+        // An idle group sends nothing, so a restarted replica has to ask for what it missed.
         let is_behind =
             !self.is_sealed() && self.checkpoints.goal().is_some_and(|goal| height < goal);
         self.order(config, shared, io, |consensus, app, io| {

@@ -1,33 +1,42 @@
-//! When a follower sends the leader a command that has waited, and when it blames the leader for that command.
+//! Censorship resistance: when a follower forwards a waiting command to the leader, and from when
+//! that command runs the view timer.
 //!
-//! A small command nearly always fits into the next block. A large one waits its turn among the others, whose
-//! order at the leader may differ, so it is allowed a *round*: the time that all of them may take. The two sizes
-//! are followed apart, so that a small command never waits behind a large one to be forwarded.
+//! Forwarding comes first because a faulty client may have sent its command to the followers alone,
+//! which must not depose an honest leader. A follower forwards one quantum at a time, which the
+//! leader has room for, and the timer restarts only when all of that has committed. So a leader
+//! that works through a backlog is not blamed for it, and one that skips a command is.
+//!
+//! A small command nearly always fits into the next block. A large one waits its turn among the
+//! others, whose order at the leader may differ, so it is allowed a *round*: the time that all of
+//! them may take. The two sizes are tracked separately, so that a small command never waits behind
+//! a large one to be forwarded.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rota_core::{Digest, PublicKey, Time};
 
-use super::{Arrival, MAX_BYTES, Pool, one_share};
+use super::{Arrival, MAX_BYTES, Pool, one_quantum};
 use crate::message::GroupMessage;
 use crate::replica::GroupIo;
 
-/// How long a command is overdue before the leader is sent it, in case that never had it.
+/// How long a command is overdue before it is forwarded, and the interval of retransmission.
 const FORWARD: Duration = Duration::from_millis(200);
 const MIN_LARGE_BYTES: usize = 64 << 10;
-/// A round for a full pool takes 4 s.
+/// The length of a round for each byte in the pool. That of a full pool takes 4 s.
 const TIME_PER_BYTE: Duration = Duration::from_nanos(120);
-/// A leader that commits nothing at all gets only this part of a round.
+/// A leader that commits nothing at all gets only this part of a round, so that large commands do
+/// not delay the replacement of a dead one by much.
 const IDLE_PART: u32 = 4;
 
-/// The commands of one size.
+/// The commands of one size class.
 #[derive(Default)]
 struct Class {
     places: BTreeSet<u64>,
     /// What the leader was last sent and has yet to commit.
     forwarded: BTreeSet<Digest>,
-    /// When it last committed all of that. It cannot be blamed for what it had not been sent before.
+    /// When the leader last finished committing a forwarded quantum. The view timer starts no
+    /// earlier, since the leader cannot be blamed for commands that it had yet to be sent.
     excused: Time,
     next_forward: Time,
 }
@@ -36,13 +45,16 @@ struct Class {
 pub(super) struct Overdue {
     /// The small commands, and the large ones.
     classes: [Class; 2],
-    /// The most bytes that a large command has found in the pool, since there was last no such command.
+    /// The most bytes that a large command has found in the pool on arrival, since the pool last
+    /// had no large command. It sets the length of a round.
     peak_bytes: usize,
     last_commit: Time,
     leader: Option<PublicKey>,
+    /// When the leader last changed.
     leader_since: Time,
 }
 
+/// The index of the large commands in `Overdue::classes`.
 const LARGE: usize = 1;
 
 fn class_of(command: &Arrival) -> usize {
@@ -50,7 +62,7 @@ fn class_of(command: &Arrival) -> usize {
 }
 
 impl Overdue {
-    /// The pool holds `pool_bytes` without the command.
+    /// Tracks a new command. `pool_bytes` is the size of the pool without it.
     pub fn add(&mut self, place: u64, command: &Arrival, pool_bytes: usize) {
         if class_of(command) == LARGE {
             let earlier = if self.classes[LARGE].places.is_empty() { 0 } else { self.peak_bytes };
@@ -78,22 +90,24 @@ impl Overdue {
         }
     }
 
+    /// How long `command` may fairly wait for its turn: zero if it is small.
     fn round(&self, command: &Arrival) -> Duration {
         TIME_PER_BYTE * if class_of(command) == LARGE { self.peak_bytes as u32 } else { 0 }
     }
 
-    /// When so many rounds have passed `since`, or the leader has been idle for too long.
+    /// The time so many `rounds` after `since`, or sooner if the leader stops committing.
     fn after_rounds(&self, rounds: u32, since: Time, command: &Arrival) -> Time {
         let round = self.round(command);
         (since + round * rounds).min(since.max(self.last_commit) + round / IDLE_PART)
     }
 
-    /// The command has had its round.
+    /// When `command` becomes overdue, having had its round.
     fn since(&self, command: &Arrival) -> Time {
         self.after_rounds(1, command.since, command)
     }
 
-    /// A forwarded command gets a second round, and a new leader gets both afresh.
+    /// When the view timer starts for `command`. It gets a second round after being forwarded, and
+    /// a new leader gets both afresh.
     fn blamed_since(&self, command: &Arrival) -> Time {
         self.after_rounds(2, command.since.max(self.leader_since), command)
     }
@@ -106,12 +120,13 @@ impl Pool {
         Some((self.queue.get(class.places.first()?)?, class.excused))
     }
 
-    /// From when the leader answers for what is here. That may still lie ahead.
+    /// When the view timer starts for the commands in the pool. That may still lie ahead.
     pub fn waiting_since(&self) -> Option<Time> {
         let oldest = (0..=LARGE).filter_map(|class| self.oldest_of(class));
         oldest.map(|(command, excused)| self.overdue.blamed_since(command).max(excused)).min()
     }
 
+    /// Sends the leader the overdue commands that are due for forwarding.
     pub fn forward(&mut self, leader: PublicKey, me: PublicKey, io: &mut GroupIo) {
         self.overdue.note_leader(leader, io.now);
         for class in 0..=LARGE {
@@ -121,7 +136,8 @@ impl Pool {
         }
     }
 
-    /// One share of what is overdue, again and again until it has committed.
+    /// The commands of `class` to forward now: one quantum of those overdue, and the same again at
+    /// each interval until all of it has left the pool.
     fn due_for_forwarding(
         &mut self,
         class: usize,
@@ -137,8 +153,8 @@ impl Pool {
                 let is_overdue = |it: &Arrival| {
                     class_of(it) == class && io.now >= self.overdue.since(it) + FORWARD
                 };
-                let share = one_share(self.one_block(is_overdue)).map(|it| it.id).collect();
-                self.overdue.classes[class].forwarded = share;
+                let quantum = one_quantum(self.one_block(is_overdue)).map(|it| it.id).collect();
+                self.overdue.classes[class].forwarded = quantum;
             }
         }
         let forwarded = self.overdue.classes[class].forwarded.iter().filter(move |_| is_due);

@@ -76,14 +76,14 @@ impl Grove {
     fn join(&mut self, parts: &[(Digest, u16, u16)]) -> Option<Digest> {
         let parts: Vec<_> = parts
             .iter()
-            .map(|&(root, start, end)| (root, key(start).into(), key(end).into()))
+            .map(|&(root, start, end)| Cut { root, start: key(start).into(), end: key(end).into() })
             .collect();
         let mut fresh = Fresh::new();
         let root =
             Editor::new(GEOMETRY, ClusterVersion::V2, &self.forest, &self.env.disk, &mut fresh)
                 .join(&parts)
                 .unwrap();
-        root.inspect(|&root| self.forest.plant(root, &fresh, &mut self.env.disk))
+        root.inspect(|&root| self.forest.store_tree(root, &fresh, &mut self.env.disk))
     }
 
     /// Fetches at most `most` nodes, and returns how many it did.
