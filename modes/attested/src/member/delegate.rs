@@ -104,17 +104,15 @@ impl Member {
                         ..
                     }) = self.operations.get_mut(&vote.body.0.nonce)
                     && copy.key() == *key
-                {
-                    if let Some(version) =
+                    && let Some(version) =
                         copy.version().filter(|version| !progress.copies.contains_key(version))
-                    {
-                        if !self.operation_room.take(*client, copy.size()) {
-                            // Its client asks again. Operations that kept their room might all wait for each other.
-                            return self.finish(vote.body.0.nonce, None, io);
-                        }
-                        *weight += copy.size();
-                        progress.copies.insert(version, copy);
+                {
+                    if !self.operation_room.take(*client, copy.size()) {
+                        // Its client asks again. Operations that kept their room might all wait for each other.
+                        return self.finish(vote.body.0.nonce, None, io);
                     }
+                    *weight += copy.size();
+                    progress.copies.insert(version, copy);
                 }
                 self.operations
                     .entry(vote.body.0.nonce)
