@@ -1,7 +1,11 @@
-//! What the other ends of connections may make this process hold.
+//! Quotas against denial of service: how much memory and how many connections each peer may take.
 //!
-//! A connection has very little of its own. The rest is in an account, which all the connections of
-//! one key share. Keys cost nothing, so all that the Config does not know share one.
+//! A connection has very little room of its own. The rest is in an *account*, which all the
+//! connections of one key share, so opening more of them gains nothing. Keys cost nothing to make,
+//! so against a Sybil attack all keys that the Config does not know share one account.
+//!
+//! Connections that are shaking hands, or are strangers', also stand in the *lobby*. That has a
+//! fixed size and evicts its oldest, so idle connections cannot keep a real caller out.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -10,44 +14,54 @@ use rota_core::codec::MAX_FRAME_BYTES;
 use rota_core::{Config, Epoch, Peer, PublicKey, Standing};
 use tokio::sync::{Notify, Semaphore};
 
-use crate::inbox::Lanes;
-use crate::pace::Pace;
+use crate::lanes::Lanes;
+use crate::rate_limit::RateLimiter;
 
-/// What a frame costs besides its bytes, so that empty ones are not free.
+/// The memory that a frame is charged besides its bytes, so that empty ones are not free.
 const FRAME_OVERHEAD_BYTES: usize = 256;
-/// The same, for a turn in the inbox and against a rate.
+/// What a frame is charged besides its bytes in the inbox's fair queue, and against a rate limit.
 pub(crate) const FRAME_WORK_BYTES: usize = 1024;
-const MEMBER_PARTS: usize = 8;
-/// For each lane: what may wait to be sent, and what may have been received and not yet handled.
+/// A member's weight in the inbox's fair queue, where a client's is 1.
+const MEMBER_WEIGHT: usize = 8;
+/// The bytes that may wait to be sent, for each account and lane.
 const SEND_BYTES: usize = 32 << 20;
+/// The bytes that may be received and not yet handled, for each account and lane: one largest
+/// frame.
 const RECEIVE_BYTES: usize = MAX_FRAME_BYTES + FRAME_OVERHEAD_BYTES;
+/// A connection's own room in each lane and direction, so that small frames pass when the account
+/// is full.
 pub(crate) const OWN_BYTES: usize = 8 << 10;
 const MAX_LINKS_PER_KEY: usize = 1024;
+/// How many of a key's connections get wide QUIC windows, whose buffers are outside its room.
 const MAX_WIDE_LINKS_PER_KEY: usize = 16;
 const MAX_IN_LOBBY: usize = 512;
-/// The urgent lane keeps to a client's rate by itself, but is never held to less than this.
+/// A client's rate limit applies to each lane separately, and the urgent lane's is at least this.
 const MIN_URGENT_BYTES_PER_SECOND: u64 = 256 << 10;
 
+/// Who is charged for a connection's traffic.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Party {
     Member(PublicKey),
-    /// Or a joiner.
+    /// A client, or a node that has been admitted and has yet to join.
     Client(PublicKey),
+    /// All keys that the Config does not know, together.
     Strangers,
 }
 
 impl Party {
+    /// What a frame counts for in the inbox's fair queue.
     pub fn cost(self, frame_bytes: usize) -> usize {
-        let parts = if let Self::Member(_) = self { MEMBER_PARTS } else { 1 };
+        let parts = if let Self::Member(_) = self { MEMBER_WEIGHT } else { 1 };
         (frame_bytes + FRAME_WORK_BYTES) / parts
     }
 }
 
-/// In permits of a [`Room`].
+/// The permits of a [`Room`] that a frame takes.
 pub(crate) fn room_for(frame_bytes: usize) -> u32 {
     (frame_bytes + FRAME_OVERHEAD_BYTES) as u32
 }
 
+/// Memory for frames, as semaphores with one permit for each byte.
 pub(crate) struct Room {
     pub send: Lanes<Arc<Semaphore>>,
     pub receive: Lanes<Arc<Semaphore>>,
@@ -60,14 +74,16 @@ impl Room {
     }
 }
 
+/// The limits that all of one party's connections share.
 pub(crate) struct Account {
     pub party: Party,
     pub room: Room,
+    /// One permit for each connection.
     pub links: Arc<Semaphore>,
-    /// Those whose QUIC windows are wide enough for bulk.
+    /// One permit for each connection whose QUIC windows are wide enough for bulk.
     pub wide_links: Arc<Semaphore>,
-    pub sending: Lanes<Pace>,
-    pub receiving: Lanes<Pace>,
+    pub sending: Lanes<RateLimiter>,
+    pub receiving: Lanes<RateLimiter>,
 }
 
 impl Account {
@@ -76,31 +92,36 @@ impl Account {
             Party::Strangers => (Semaphore::MAX_PERMITS, 0),
             _ => (MAX_LINKS_PER_KEY, MAX_WIDE_LINKS_PER_KEY),
         };
-        let paces = || Lanes {
-            urgent: Pace::new(bytes_per_second.map(|rate| rate.max(MIN_URGENT_BYTES_PER_SECOND))),
-            bulk: Pace::new(bytes_per_second),
+        let limiters = || Lanes {
+            urgent: RateLimiter::new(
+                bytes_per_second.map(|rate| rate.max(MIN_URGENT_BYTES_PER_SECOND)),
+            ),
+            bulk: RateLimiter::new(bytes_per_second),
         };
         Arc::new(Self {
             party,
             room: Room::new(SEND_BYTES, RECEIVE_BYTES),
             links: Arc::new(Semaphore::new(links)),
             wide_links: Arc::new(Semaphore::new(wide_links)),
-            sending: paces(),
-            receiving: paces(),
+            sending: limiters(),
+            receiving: limiters(),
         })
     }
 
+    /// Whether the party has used more than its rate limit has allowed so far.
     fn is_in_debt(&self) -> bool {
         self.sending.bulk.is_in_debt() || self.receiving.bulk.is_in_debt()
     }
 }
 
+/// The accounts of all who have connected to this process.
 pub(crate) struct Accounts {
     config: Option<Arc<Config>>,
-    /// And by rate, since a key may have been given a new credential.
+    /// Keyed by the rate limit too, since a key may have been given a new credential.
     by_party: HashMap<(Party, Option<u64>), Arc<Account>>,
     /// The connections that are shaking hands or are strangers', oldest first, and how to end each.
     lobby: BTreeMap<u64, Arc<Notify>>,
+    /// The last ticket given out for the lobby.
     arrivals: u64,
 }
 
@@ -113,7 +134,8 @@ impl Accounts {
         self.config.as_ref().map(|config| config.epoch())
     }
 
-    /// An account outlives its links until its traffic is paid for, so reconnecting gains nothing.
+    /// Takes a new Config, and drops unused accounts. An account outlives its connections until its
+    /// traffic is paid for, so reconnecting does not reset a rate limit.
     pub fn follow(&mut self, config: Option<Arc<Config>>) {
         self.config = config;
         self.by_party.retain(|_, account| Arc::strong_count(account) > 1 || account.is_in_debt());
@@ -123,6 +145,7 @@ impl Accounts {
         self.open(Party::Strangers, None)
     }
 
+    /// The account for `peer`, by its standing in the current Config.
     pub fn of(&mut self, peer: &Peer) -> Arc<Account> {
         match self.config.as_ref().map(|config| peer.standing(config)) {
             Some(Standing::Listed) => self.open(Party::Member(peer.key), None),
@@ -137,7 +160,8 @@ impl Accounts {
         self.by_party.entry((party, rate)).or_insert_with(|| Account::new(party, rate)).clone()
     }
 
-    /// The oldest makes room, so a crowd of strangers keeps nobody out. Returns the ticket.
+    /// Adds a connection to the lobby and returns its ticket. If the lobby is full its oldest is
+    /// evicted, so a crowd of strangers keeps nobody out.
     pub fn enter_lobby(&mut self, eviction: Arc<Notify>) -> u64 {
         if self.lobby.len() >= MAX_IN_LOBBY {
             self.lobby.pop_first().inspect(|(_, oldest)| oldest.notify_one());
@@ -151,6 +175,7 @@ impl Accounts {
         self.lobby.remove(&ticket);
     }
 
+    /// Whether new callers should first have to prove their addresses.
     pub fn is_lobby_crowded(&self) -> bool {
         self.lobby.len() >= MAX_IN_LOBBY / 2
     }

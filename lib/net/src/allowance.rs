@@ -1,4 +1,6 @@
-//! One connection's claim on memory: its own little room, and its account's.
+//! One connection's claim on memory: its own little room, its account's, and its QUIC flow-control
+//! windows. An accepted connection starts as a stranger's, with narrow windows, and moves to
+//! another account whenever the Config changes its peer's standing.
 
 use std::io;
 use std::sync::{Arc, Mutex};
@@ -8,23 +10,29 @@ use rota_core::{Epoch, Peer, PublicKey};
 use tokio::sync::{Notify, OwnedSemaphorePermit};
 
 use crate::accounts::{Account, Accounts, OWN_BYTES, Party, Room, room_for};
+use crate::lanes::Lane;
 use crate::lock;
 
-/// For one stream. A wide connection has twice that, so a stalled lane leaves room for the other.
+/// The flow-control window of one stream. A wide connection has twice that, so a stalled lane
+/// leaves room for the other.
 pub(crate) const WIDE_WINDOW_BYTES: u32 = 4 << 20;
-/// For a whole connection.
+/// The flow-control window of a whole connection that has no permit for a wide one.
 pub(crate) const NARROW_WINDOW_BYTES: u32 = 64 << 10;
 
+/// The part of an allowance that follows the Config.
 struct Terms {
     account: Arc<Account>,
-    /// Of the Config that chose the account.
+    /// The epoch of the Config that chose the account.
     epoch: Option<Epoch>,
-    /// In the lobby.
+    /// The connection's place in the lobby, while it is there.
     ticket: Option<u64>,
+    /// Its permit from the account's `links`.
     link: Option<OwnedSemaphorePermit>,
+    /// Its permit from the account's `wide_links`, if it got one.
     wide: Option<OwnedSemaphorePermit>,
 }
 
+/// What one connection may hold in memory.
 pub(crate) struct Allowance {
     own: Room,
     /// `None` for a connection that we dialled, which has an account to itself.
@@ -34,13 +42,13 @@ pub(crate) struct Allowance {
 }
 
 impl Allowance {
-    /// The key of a seed is not known yet.
+    /// For a connection that we open. `key` is `None` for a seed, whose key is not known yet.
     pub fn dialled(key: Option<PublicKey>) -> Arc<Self> {
         let account = Account::new(Party::Member(key.unwrap_or(PublicKey([0; 32]))), None);
         Self::new(None, account, None, Arc::default())
     }
 
-    /// It is a stranger's until [`Allowance::review`] finds otherwise.
+    /// For an incoming connection. It is a stranger's until [`Allowance::review`] finds otherwise.
     pub fn accepted(accounts: &Arc<Mutex<Accounts>>) -> Arc<Self> {
         let (mut books, eviction) = (lock(accounts), Arc::<Notify>::default());
         let ticket = books.enter_lobby(eviction.clone());
@@ -61,12 +69,13 @@ impl Allowance {
         lock(&self.terms).account.clone()
     }
 
-    /// Returns when the connection has to make room for another.
+    /// Returns when the lobby evicts the connection to make room for another.
     pub async fn evicted(&self) {
         self.eviction.notified().await;
     }
 
-    /// Moves the connection to the account that the current Config calls for.
+    /// Moves the connection to the account that the current Config calls for, and sizes its
+    /// windows. It runs for every frame, and fails if the key has too many connections.
     pub fn review(&self, peer: &Peer, connection: &Connection) -> io::Result<()> {
         let Some(accounts) = &self.accounts else { return Ok(()) };
         let (mut terms, mut accounts) = (lock(&self.terms), lock(accounts));
@@ -87,8 +96,9 @@ impl Allowance {
             terms.wide = terms.account.wide_links.clone().try_acquire_owned().ok();
         }
         if terms.wide.is_some() != was_wide {
-            // A client repeats what has waited, unless that is still in its own queue. So the window
-            // holds only a moment of its rate.
+            // A client retransmits a request that has waited, unless that is still in its own
+            // queue. A window with seconds of a rate-limited client's traffic would fill with such
+            // repeats, so it holds only an eighth of a second's.
             let moment =
                 terms.account.receiving.bulk.bytes_per_second().map_or(u64::MAX, |rate| rate / 8);
             let wide =
@@ -100,24 +110,20 @@ impl Allowance {
         Ok(())
     }
 
-    /// `None` if the frame has to be dropped.
-    pub fn room_to_send(&self, is_urgent: bool, bytes: usize) -> Option<OwnedSemaphorePermit> {
-        let take = |room: &Room| {
-            room.send.get(is_urgent).clone().try_acquire_many_owned(room_for(bytes)).ok()
-        };
+    /// Reserves memory for an outgoing frame, without waiting. `None` if the frame has to be
+    /// dropped.
+    pub fn room_to_send(&self, lane: Lane, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        let take =
+            |room: &Room| room.send.get(lane).clone().try_acquire_many_owned(room_for(bytes)).ok();
         take(&self.own).or_else(|| take(&self.account().room))
     }
 
-    /// `None` if the frame has to be skipped. Strangers never wait for each other, since one of them
-    /// could hold their room for ever.
-    pub async fn room_to_receive(
-        &self,
-        is_urgent: bool,
-        bytes: usize,
-    ) -> Option<OwnedSemaphorePermit> {
+    /// Reserves memory for an incoming frame. Waiting here is the back-pressure on its sender.
+    /// `None` if the frame has to be skipped: strangers never wait for their shared room, since one
+    /// of them could hold it for ever.
+    pub async fn room_to_receive(&self, lane: Lane, bytes: usize) -> Option<OwnedSemaphorePermit> {
         let (account, wanted) = (self.account(), room_for(bytes));
-        let [own, shared] =
-            [&self.own, &account.room].map(|room| room.receive.get(is_urgent).clone());
+        let [own, shared] = [&self.own, &account.room].map(|room| room.receive.get(lane).clone());
         let (is_small, may_wait) =
             (wanted as usize <= OWN_BYTES, account.party != Party::Strangers);
         tokio::select! {

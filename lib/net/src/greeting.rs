@@ -9,6 +9,7 @@ use quinn::crypto::rustls::HandshakeData;
 use rota_core::codec::{self, DecodeError};
 use rota_core::{ClusterVersion, Extensions, Hello, Support};
 
+/// A version of the wire protocol, which TLS negotiates by ALPN.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Protocol {
     V1,
@@ -16,7 +17,7 @@ pub(crate) enum Protocol {
 }
 
 impl Protocol {
-    /// In order of preference.
+    /// The protocols that this binary speaks, in order of preference.
     pub const OFFERED: [Self; 2] = [Self::V2, Self::V1];
 
     pub fn alpn(self) -> &'static [u8] {
@@ -26,12 +27,13 @@ impl Protocol {
         }
     }
 
+    /// The protocol that the connection's handshake agreed on.
     pub fn of(connection: &Connection) -> Option<Self> {
         let agreed = connection.handshake_data()?.downcast::<HandshakeData>().ok()?.protocol?;
         Self::OFFERED.into_iter().find(|protocol| protocol.alpn() == agreed)
     }
 
-    /// Whoever speaks it supports this cluster version, at least.
+    /// The cluster version that any speaker of this protocol supports, at least.
     pub fn version(self) -> ClusterVersion {
         match self {
             Self::V1 => ClusterVersion::V1,
@@ -39,6 +41,7 @@ impl Protocol {
         }
     }
 
+    /// Encodes the first frame of a connection.
     pub fn greet(self, hello: &Hello) -> Bytes {
         match self {
             Self::V1 => codec::pack(hello),
@@ -46,6 +49,7 @@ impl Protocol {
         }
     }
 
+    /// Decodes the peer's first frame: who it says it is, and which versions its binary supports.
     pub fn read_greeting(self, frame: &[u8]) -> Result<(Hello, Support), DecodeError> {
         match self {
             Self::V1 => Ok((codec::unpack(frame)?, Support::of_release_1())),

@@ -14,11 +14,13 @@ pub fn now() -> Time {
     Time(Duration::try_from(reading).unwrap_or_default())
 }
 
+/// The wall clock, which may jump. Timeouts and leases use [`now`].
 pub fn date() -> Stamp {
     Stamp::default() + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
-/// Keeps no state from which an intruder could work out earlier or later secrets.
+/// Randomness straight from the operating system. It keeps no state from which an intruder could
+/// work out earlier or later secrets.
 pub struct OsEntropy;
 
 impl OsEntropy {
@@ -33,10 +35,10 @@ impl Entropy for OsEntropy {
     }
 }
 
-/// Waits until [`now`] reads `time`, or for ever.
+/// Waits until [`now`] reads `time`, or for ever if that is `None`.
 pub async fn sleep_until(time: Option<Time>) {
     match time {
-        // A timer would wait for its next tick.
+        // A tokio timer would wait for its next tick even though the time has come.
         Some(time) if time <= now() => tokio::task::coop::consume_budget().await,
         Some(time) => tokio::time::sleep(time - now()).await,
         None => std::future::pending().await,

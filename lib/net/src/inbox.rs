@@ -1,5 +1,8 @@
-//! Frames that have arrived. Each party gets an equal part of the receiver's attention, and a member
-//! eight parts, however much another has sent.
+//! Weighted fair queueing of the frames that have arrived. Each party gets an equal part of the
+//! receiver's attention, and a member eight parts, however much another has sent.
+//!
+//! A party is charged for its frames, for the replies to them and for the time that they take to
+//! handle, so a flood of cheap requests with expensive answers delays only its sender.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -9,37 +12,27 @@ use rota_core::{FairQueue, Peer};
 use tokio::sync::{Notify, OwnedSemaphorePermit};
 
 use crate::accounts::Party;
+use crate::lanes::Lanes;
 use crate::lock;
 
+/// Handling that takes less than this is not charged for.
 const NOTABLE_TIME: Duration = Duration::from_micros(20);
+/// The exchange rate of handling time in the fair queue.
 const BYTES_PER_MICROSECOND: usize = 100;
 
+/// A received frame, with its authenticated sender.
 pub struct Frame {
     pub peer: Arc<Peer>,
     pub bytes: Bytes,
     pub(crate) party: Party,
-    /// The peer can send more once the frame is dropped.
+    /// The frame's memory in its sender's quota. The peer can send more once the frame is dropped.
     pub(crate) _room: OwnedSemaphorePermit,
 }
 
-/// A pair of things, one for each lane.
-pub struct Lanes<T> {
-    pub urgent: T,
-    pub bulk: T,
-}
-
-impl<T> Lanes<T> {
-    pub(crate) fn each(mut make: impl FnMut() -> T) -> Self {
-        Self { urgent: make(), bulk: make() }
-    }
-
-    pub(crate) fn get(&self, is_urgent: bool) -> &T {
-        if is_urgent { &self.urgent } else { &self.bulk }
-    }
-}
-
+/// The receiving end of a [`Network`](crate::Network): one queue for each lane.
 pub type Inbox = Lanes<Receiver>;
 
+/// One lane's fair queue, which all connections push into.
 pub(crate) struct Queue {
     /// `None` once nobody listens.
     frames: Mutex<Option<FairQueue<Party, Frame>>>,
@@ -51,18 +44,20 @@ impl Queue {
         Arc::new(Self { frames: Mutex::new(Some(FairQueue::default())), has_frames: Notify::new() })
     }
 
-    pub fn push(&self, frame: Frame) -> Bell<'_> {
+    /// Queues a frame. The receiver is woken when the returned value is dropped.
+    pub fn push(&self, frame: Frame) -> WakeOnDrop<'_> {
         if let Some(frames) = &mut *lock(&self.frames) {
             frames.push(frame.party, frame.party.cost(frame.bytes.len()), frame);
         }
-        Bell(self)
+        WakeOnDrop(self)
     }
 
     fn is_empty(&self) -> bool {
         lock(&self.frames).as_ref().is_none_or(FairQueue::is_empty)
     }
 
-    /// A reply counts against its receiver, since a small request can have a large one.
+    /// Charges `party` for `bytes` that it did not send, such as those of a reply: a small request
+    /// can have a large one.
     pub fn charge(&self, party: Party, bytes: usize) {
         if let Some(frames) = &mut *lock(&self.frames) {
             frames.charge(party, party.cost(bytes));
@@ -70,10 +65,11 @@ impl Queue {
     }
 }
 
-/// Wakes the receiver when it is dropped, unless that has taken all the frames by then.
-pub(crate) struct Bell<'a>(&'a Queue);
+/// Wakes the receiver when dropped, unless the queue is empty by then. Putting the wake-up off lets
+/// frames that arrive together share one.
+pub(crate) struct WakeOnDrop<'a>(&'a Queue);
 
-impl Drop for Bell<'_> {
+impl Drop for WakeOnDrop<'_> {
     fn drop(&mut self) {
         if !self.0.is_empty() {
             self.0.has_frames.notify_one();
@@ -81,6 +77,7 @@ impl Drop for Bell<'_> {
     }
 }
 
+/// Takes frames from one lane, in fair order.
 pub struct Receiver(pub(crate) Arc<Queue>);
 
 impl Receiver {
@@ -88,7 +85,7 @@ impl Receiver {
         lock(&self.0.frames).as_mut()?.pop()
     }
 
-    /// A frame that took long to handle counts against its sender.
+    /// Charges the frame's sender for the time that it `took` to handle.
     pub fn charge(&self, frame: &Frame, took: Duration) {
         if took >= NOTABLE_TIME {
             self.0.charge(frame.party, took.as_micros() as usize * BYTES_PER_MICROSECOND);

@@ -1,5 +1,5 @@
-//! One connection. Each direction has two long-lived streams, or lanes, so that the membership
-//! service never waits behind stored data. A frame is a 32-bit length and that many bytes.
+//! One connection. Each direction has two long-lived streams, one for each lane. A frame is a
+//! 32-bit length and that many bytes, and the first on the urgent lane is the greeting.
 
 use std::collections::VecDeque;
 use std::io;
@@ -18,39 +18,58 @@ use tokio::task::JoinSet;
 use crate::accounts::FRAME_WORK_BYTES;
 use crate::allowance::Allowance;
 use crate::greeting::Protocol;
-use crate::inbox::{Frame, Lanes, Queue};
+use crate::inbox::{Frame, Queue};
+use crate::lanes::{Lane, Lanes};
 use crate::lock;
 
 const MAX_HELLO_BYTES: usize = 4096;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 /// Smaller frames are copied together and written at once.
 const COALESCE_BYTES: usize = 32 << 10;
-/// What is read at a time from a client that has a rate.
+/// How much is read at a time from a client that has a rate limit.
 const PACED_BYTES: usize = 16 << 10;
 /// A connection that carries no frame for this long is closed.
 const UNUSED_TIMEOUT: Duration = Duration::from_mins(5);
 
-/// With the cluster version that the peer has to support, which is not known while the link is being dialled.
-type Queued = (Bytes, ClusterVersion, OwnedSemaphorePermit);
-/// The large frames that wait in one lane. On a slow link their senders repeat them, and the repeats
-/// would only make it slower.
-type Backlog = Arc<Mutex<VecDeque<Bytes>>>;
+/// A frame that waits to be sent.
+struct Queued {
+    frame: Bytes,
+    /// The cluster version that the peer has to support. It is checked as the frame leaves the queue,
+    /// since the peer's is not known while the link is being dialled.
+    version: ClusterVersion,
+    /// The frame's memory in the link's allowance.
+    _room: OwnedSemaphorePermit,
+}
+
+/// One end of a lane's send queue.
+struct QueueEnd<T> {
+    channel: T,
+    /// The large frames in the queue, so that a second copy of one is dropped. On a slow link their
+    /// senders retransmit them, which would only make it slower.
+    backlog: Arc<Mutex<VecDeque<Bytes>>>,
+}
 
 /// The sending side of a link. Dropping it closes the link once what is queued has arrived.
 pub(crate) struct Sender {
-    lanes: Lanes<(mpsc::UnboundedSender<Queued>, Backlog)>,
+    lanes: Lanes<QueueEnd<mpsc::UnboundedSender<Queued>>>,
     pub allowance: Arc<Allowance>,
 }
 
+/// The other end of a [`Sender`], which [`Link::run`] drains.
 pub(crate) struct Queues {
-    lanes: Lanes<(mpsc::UnboundedReceiver<Queued>, Backlog)>,
+    lanes: Lanes<QueueEnd<mpsc::UnboundedReceiver<Queued>>>,
     allowance: Arc<Allowance>,
 }
 
+/// Makes a link's send queues. The channels are unbounded because `allowance` bounds them, in
+/// bytes.
 pub(crate) fn queues(allowance: Arc<Allowance>) -> (Sender, Queues) {
     let lane = || {
-        let ((sender, receiver), backlog) = (mpsc::unbounded_channel(), Backlog::default());
-        ((sender, backlog.clone()), (receiver, backlog))
+        let ((sender, receiver), backlog) = (mpsc::unbounded_channel(), Arc::default());
+        (
+            QueueEnd { channel: sender, backlog: Arc::clone(&backlog) },
+            QueueEnd { channel: receiver, backlog },
+        )
     };
     let (urgent, bulk) = (lane(), lane());
     (
@@ -60,29 +79,32 @@ pub(crate) fn queues(allowance: Arc<Allowance>) -> (Sender, Queues) {
 }
 
 impl Sender {
-    pub fn send(&self, version: ClusterVersion, is_urgent: bool, frame: &Bytes) {
-        let ((queue, backlog), is_large) =
-            (self.lanes.get(is_urgent), frame.len() >= COALESCE_BYTES);
+    /// Queues a frame, or drops it if there is no room or the same large frame is still waiting.
+    pub fn send(&self, version: ClusterVersion, lane: Lane, frame: &Bytes) {
+        let QueueEnd { channel, backlog } = self.lanes.get(lane);
+        let is_large = frame.len() >= COALESCE_BYTES;
         if frame.len() > MAX_FRAME_BYTES {
             tracing::error!(bytes = frame.len(), "a message is too large to send");
         } else if !(is_large && lock(backlog).contains(frame))
-            && let Some(room) = self.allowance.room_to_send(is_urgent, frame.len())
+            && let Some(room) = self.allowance.room_to_send(lane, frame.len())
         {
             if is_large {
                 lock(backlog).push_back(frame.clone());
             }
             // It fails only if the link has just ended.
-            let _ = queue.send((frame.clone(), version, room));
+            let _ = channel.send(Queued { frame: frame.clone(), version, _room: room });
         }
     }
 }
 
+/// An established connection whose peer has proved `key`.
 pub(crate) struct Link {
     pub id: LinkId,
     pub connection: Connection,
     pub protocol: Protocol,
     pub key: PublicKey,
     pub cluster: ClusterId,
+    /// Our own encoded greeting.
     pub hello: Bytes,
     pub inbox: Arc<Lanes<Arc<Queue>>>,
 }
@@ -119,12 +141,13 @@ impl Link {
             .write_all(&[&(self.hello.len() as u32).to_be_bytes(), &self.hello[..]].concat())
             .await?;
         both(
-            write_lane(urgent, self.protocol, true, lanes.urgent, allowance.clone()),
-            write_lane(bulk, self.protocol, false, lanes.bulk, allowance),
+            write_lane(urgent, self.protocol, Lane::Urgent, lanes.urgent, allowance.clone()),
+            write_lane(bulk, self.protocol, Lane::Bulk, lanes.bulk, allowance),
         )
         .await
     }
 
+    /// Reads the peer's greeting, and then both of its lanes into the inbox.
     async fn receive(
         &self,
         allowance: &Arc<Allowance>,
@@ -150,16 +173,17 @@ impl Link {
             allowance: allowance.clone(),
             is_used: is_used.clone(),
         };
-        let urgent = reader.clone().read_lane(urgent, true);
+        let urgent = reader.clone().read_lane(urgent, Lane::Urgent);
         let bulk = async move {
             let bulk = BufReader::new(reader.connection.accept_uni().await?);
-            reader.read_lane(bulk, false).await
+            reader.read_lane(bulk, Lane::Bulk).await
         };
         both(urgent, bulk).await
     }
 }
 
-/// Each lane is a task, so that a frame wakes nothing else. Dropping this ends them.
+/// Runs each lane as a task of its own, so that a frame wakes nothing else. Returns when both have
+/// ended or one fails. Dropping the future ends them.
 async fn both(
     urgent: impl Future<Output = io::Result<()>> + Send + 'static,
     bulk: impl Future<Output = io::Result<()>> + Send + 'static,
@@ -173,6 +197,7 @@ async fn both(
     Ok(())
 }
 
+/// What the two receiving tasks of a link share.
 #[derive(Clone)]
 struct Reader {
     connection: Connection,
@@ -183,25 +208,30 @@ struct Reader {
 }
 
 impl Reader {
-    async fn read_lane(self, mut stream: BufReader<RecvStream>, is_urgent: bool) -> io::Result<()> {
+    /// Reads frames into the inbox until the stream ends.
+    async fn read_lane(self, mut stream: BufReader<RecvStream>, lane: Lane) -> io::Result<()> {
         let Self { connection, peer, inbox, allowance, is_used } = self;
         while let Some(length) = read_length(&mut stream, MAX_FRAME_BYTES).await? {
             allowance.review(&peer, &connection)?;
             let account = allowance.account();
-            let pace = account.receiving.get(is_urgent);
-            pace.take(FRAME_WORK_BYTES).await;
-            if let Some(_room) = allowance.room_to_receive(is_urgent, length).await {
+            let limiter = account.receiving.get(lane);
+            limiter.take(FRAME_WORK_BYTES).await;
+            // Room is reserved before the buffer is made, so a claimed length takes no unmetered
+            // memory.
+            if let Some(_room) = allowance.room_to_receive(lane, length).await {
                 let mut bytes = Vec::with_capacity(length);
-                // A steady trickle leaves the other lane a part of a narrow window.
-                let most = pace.bytes_per_second().map_or(usize::MAX, |_| PACED_BYTES);
+                // Reading a rate-limited frame in small pieces keeps the connection's window
+                // opening, so the other lane gets a part of it too.
+                let most = limiter.bytes_per_second().map_or(usize::MAX, |_| PACED_BYTES);
                 while let slice @ 1.. = most.min(length - bytes.len()) {
-                    pace.take(slice).await;
+                    limiter.take(slice).await;
                     read_more(&mut stream, &mut bytes, slice).await?;
                 }
                 let frame =
                     Frame { peer: peer.clone(), bytes: bytes.into(), party: account.party, _room };
-                let _bell = inbox.get(is_urgent).push(frame);
-                // Other links' frames that have come with it then wake the receiver once.
+                let _wake = inbox.get(lane).push(frame);
+                // Yield before the wake-up, so that frames which came with this one on other links
+                // share it.
                 if stream.buffer().is_empty() {
                     tokio::task::yield_now().await;
                 }
@@ -215,18 +245,20 @@ impl Reader {
     }
 }
 
+/// Writes one lane's queued frames to its stream, but for those that the peer's protocol is too old
+/// for. Small frames are coalesced into one write.
 async fn write_lane(
     mut stream: SendStream,
     protocol: Protocol,
-    is_urgent: bool,
-    (mut queue, backlog): (mpsc::UnboundedReceiver<Queued>, Backlog),
+    lane: Lane,
+    QueueEnd { channel: mut queue, backlog }: QueueEnd<mpsc::UnboundedReceiver<Queued>>,
     allowance: Arc<Allowance>,
 ) -> io::Result<()> {
     let mut small = BytesMut::new();
-    while let Some((frame, version, _room)) = queue.recv().await {
+    while let Some(Queued { frame, version, _room }) = queue.recv().await {
         let is_large = frame.len() >= COALESCE_BYTES;
         if version <= protocol.version() {
-            allowance.account().sending.get(is_urgent).take(FRAME_WORK_BYTES + frame.len()).await;
+            allowance.account().sending.get(lane).take(FRAME_WORK_BYTES + frame.len()).await;
             small.put_u32(frame.len() as u32);
             if is_large {
                 stream.write_all_chunks(&mut [small.split().freeze(), frame]).await?;
@@ -261,7 +293,7 @@ async fn read_more(
     Ok(())
 }
 
-/// `None` at the end of the lane.
+/// Reads a frame's length, and refuses one past `limit`. `None` at the end of the lane.
 async fn read_length(
     stream: &mut BufReader<RecvStream>,
     limit: usize,

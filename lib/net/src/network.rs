@@ -1,4 +1,5 @@
-//! Accepts and dials connections, and finds the one that leads to a recipient.
+//! Connection management: accepts connections, dials them on demand, and routes each frame to the
+//! one that leads to its recipient.
 
 use std::collections::HashMap;
 use std::io;
@@ -12,14 +13,14 @@ use rota_core::{
     Address, ClusterVersion, Config, Hello, LinkId, Ping, PublicKey, Recipient, SecretKey, Token,
 };
 use socket2::{Domain, Socket, Type};
-
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use crate::accounts::Accounts;
 use crate::allowance::Allowance;
 use crate::greeting::Protocol;
-use crate::inbox::{Inbox, Lanes, Queue, Receiver};
+use crate::inbox::{Inbox, Queue, Receiver};
+use crate::lanes::{Lane, Lanes};
 use crate::link::{self, Link, Queues, Sender};
 use crate::pings::Echoes;
 use crate::port::Port;
@@ -28,13 +29,16 @@ use crate::{lock, tls};
 
 const MAX_CONNECTIONS: usize = 16_384;
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a failed dial keeps its route, so that frames to a dead peer do not each start another.
 const REDIAL_PAUSE: Duration = Duration::from_millis(250);
 /// The head start of a name's addresses in the node's own family, as in Happy Eyeballs (RFC 8305).
 const OTHER_FAMILY_DELAY: Duration = Duration::from_millis(250);
 
-/// Needs a tokio runtime. Dropping it closes every connection.
+/// A process's connections, and the handle for sending on them. It needs a tokio runtime, and
+/// dropping it closes every connection.
 pub struct Network(Arc<Shared>);
 
+/// What a [`Network`] shares with its tasks.
 struct Shared {
     port: Port,
     /// A socket that is bound to one address cannot reach the other family. This one is opened when a
@@ -49,12 +53,14 @@ struct Shared {
     routes: Mutex<Routes>,
 }
 
+/// The routing table: every link, connected or being dialled.
 #[derive(Default)]
 struct Routes {
     next_link: u64,
     links: HashMap<LinkId, Route>,
-    /// The newest link, since a peer that connects again has usually restarted.
+    /// Each key's newest link, since a peer that connects again has usually restarted.
     by_key: HashMap<PublicKey, LinkId>,
+    /// The links that were dialled by address alone.
     by_seed: HashMap<Address, LinkId>,
 }
 
@@ -75,7 +81,7 @@ impl Network {
         Ok((network, inbox))
     }
 
-    /// Only dials.
+    /// A network that only dials, for a client.
     pub fn outbound(key: &SecretKey, hello: &Hello) -> io::Result<(Self, Inbox)> {
         Self::new(Self::bind_any(0)?, key, hello, false)
     }
@@ -124,7 +130,8 @@ impl Network {
         Ok((Self(Arc::new(shared)), inbox))
     }
 
-    /// Whoever calls and is not known to this Config is a stranger, and gets next to no memory.
+    /// Sets the Config by which incoming connections get their quotas. A caller that it does not
+    /// know is a stranger, and gets next to no memory.
     pub fn follow(&self, config: Option<&Arc<Config>>) {
         let mut accounts = lock(&self.0.accounts);
         if accounts.epoch() != config.map(|config| config.epoch()) {
@@ -132,11 +139,15 @@ impl Network {
         }
     }
 
+    /// Queues `frame` for each recipient, in the urgent lane or the bulk one, and dials if the
+    /// recipient comes with an address. It never waits: a frame that finds no route or no room is
+    /// lost.
     pub fn send(&self, recipients: &[Recipient], is_urgent: bool, frame: &Bytes) {
         self.send_if_supported(ClusterVersion::V1, recipients, is_urgent, frame);
     }
 
-    /// The frame is lost for any recipient whose binary does not support `version`.
+    /// As [`Network::send`], but the frame is lost for any recipient whose binary does not support
+    /// `version`.
     pub fn send_if_supported(
         &self,
         version: ClusterVersion,
@@ -144,6 +155,7 @@ impl Network {
         is_urgent: bool,
         frame: &Bytes,
     ) {
+        let lane = if is_urgent { Lane::Urgent } else { Lane::Bulk };
         let mut routes = self.0.routes();
         for recipient in recipients {
             let link = match recipient {
@@ -155,16 +167,18 @@ impl Network {
                     .or_else(|| self.dial(&mut routes, None, address)),
             };
             if let Some(route) = link.and_then(|link| routes.links.get(&link)) {
-                route.sender.send(version, is_urgent, frame);
+                route.sender.send(version, lane, frame);
+                // A frame to a link is a reply, which counts against whoever asked for it.
                 if let Recipient::Link(_) = recipient {
                     let party = route.sender.allowance.account().party;
-                    self.0.inbox.get(is_urgent).charge(party, frame.len());
+                    self.0.inbox.get(lane).charge(party, frame.len());
                 }
             }
         }
     }
 
-    /// No name is resolved for them: a ping goes where a connection to its key leads, or is lost.
+    /// Sends pings. No host name is resolved for them: a ping to a name goes where a connection to
+    /// its key leads, or is lost.
     pub fn ping(&self, pings: impl IntoIterator<Item = Ping>) {
         let connected = |key| {
             let routes = self.0.routes();
@@ -182,12 +196,12 @@ impl Network {
         }
     }
 
-    /// Waits until there are any.
+    /// Waits until any pings have been echoed, and returns their tokens.
     pub async fn echoes(&self) -> Vec<Token> {
         self.0.echoes.take().await
     }
 
-    /// Frames queue on the link while it connects.
+    /// Starts to connect in the background. Frames queue on the returned link meanwhile.
     fn dial(
         &self,
         routes: &mut Routes,
@@ -254,13 +268,15 @@ impl Shared {
         }
     }
 
+    /// Accepts connections until the endpoint closes.
     async fn accept(self: Arc<Self>) {
         while let Some(incoming) = self.port.endpoint.accept().await {
             if self.port.endpoint.open_connections() >= MAX_CONNECTIONS {
                 incoming.refuse();
                 continue;
             }
-            // Packets from forged addresses must not push real callers out of the lobby.
+            // Packets from forged addresses must not push real callers out of the lobby, so a QUIC
+            // Retry has the caller prove its address first.
             if lock(&self.accounts).is_lobby_crowded() && incoming.may_retry() {
                 let _ = incoming.retry();
                 continue;
@@ -316,6 +332,7 @@ impl Shared {
         Err(failure)
     }
 
+    /// Runs an established connection to its end, and then removes its route.
     async fn serve(&self, id: LinkId, connection: Connection, key: PublicKey, queues: Queues) {
         self.routes().connected(id, key, connection.remote_address());
         if let Some(protocol) = Protocol::of(&connection) {

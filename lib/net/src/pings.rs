@@ -24,7 +24,7 @@ use crate::settings::{JUMBO_BYTES, MAX_SENT_AT_ONCE};
 const FORMAT: u8 = 1;
 const PING: u8 = 1;
 const ECHO: u8 = 2;
-/// Of those that the node has yet to take.
+/// The most echoes that wait for the node to take them. Further ones are dropped.
 const MAX_ECHOES: usize = 16_384;
 
 /// The echoes that have come in on any of a node's sockets.
@@ -35,7 +35,7 @@ pub(crate) struct Echoes {
 }
 
 impl Echoes {
-    /// Waits until there are any.
+    /// Waits until there are any echoes, and takes them all.
     pub async fn take(&self) -> Vec<Token> {
         tokio::task::coop::consume_budget().await;
         while lock(&self.tokens).is_empty() {
@@ -53,6 +53,8 @@ impl Echoes {
     }
 }
 
+/// The UDP socket as quinn sees it. It takes pings and echoes out of what arrives, and passes on
+/// the rest.
 #[derive(Debug)]
 pub(crate) struct Socket {
     udp: Arc<dyn AsyncUdpSocket>,
@@ -103,7 +105,7 @@ impl Socket {
         Ok(Arc::new(Self { udp: runtime.wrap_udp_socket(socket)?, pinger, is_ipv6 }))
     }
 
-    /// One that cannot be sent is lost.
+    /// Sends pings. One that cannot be sent is lost.
     pub fn ping(&self, pings: impl Iterator<Item = (SocketAddr, Token)>) {
         let reachable = |to| match to {
             SocketAddr::V4(to) if self.is_ipv6 => (to.ip().to_ipv6_mapped(), to.port()).into(),
@@ -115,7 +117,7 @@ impl Socket {
         }
     }
 
-    /// Back along `path`. One that cannot be sent is lost.
+    /// Answers a ping along the `path` that it came by. An echo that cannot be sent is lost.
     fn echo(&self, token: &Token, path: &RecvMeta) {
         let _ = self.udp.try_send(&Transmit {
             destination: path.addr,
@@ -126,7 +128,7 @@ impl Socket {
         });
     }
 
-    /// Whether it was one of ours.
+    /// Handles `datagram` if it is a ping or an echo, and returns whether it was.
     fn take(&self, datagram: &[u8], path: &RecvMeta) -> bool {
         let Some(([kind @ (PING | ECHO), FORMAT], token)) = datagram.split_last_chunk() else {
             return false;
@@ -149,7 +151,8 @@ impl AsyncUdpSocket for Socket {
     ) -> Poll<io::Result<usize>> {
         let count = ready!(self.udp.poll_recv(cx, buffers, paths))?;
         for (buffer, path) in buffers.iter().zip(paths).take(count) {
-            // The system may have joined ours to QUIC's, which then drops them as malformed.
+            // Receive offload may have joined pings and QUIC packets in one buffer. Such a buffer
+            // goes to quinn whole, which drops the pings as malformed.
             let datagrams = buffer[..path.len].chunks(path.stride.max(1));
             if datagrams.filter(|datagram| !self.take(datagram, path)).count() == 0 {
                 path.len = 0;

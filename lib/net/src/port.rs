@@ -9,7 +9,7 @@ use socket2::SockRef;
 
 use crate::pings::{self, Echoes};
 
-/// The system may grant less.
+/// The size asked for the socket's buffers. The system may grant less.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 
 pub(crate) struct Port {
@@ -20,7 +20,8 @@ pub(crate) struct Port {
 }
 
 impl Port {
-    /// It accepts connections if it has a `server`, and sends and answers pings if it has `echoes`.
+    /// The port accepts connections if it has a `server`, and sends and answers pings if it has
+    /// `echoes`.
     pub fn new(
         socket: UdpSocket,
         config: EndpointConfig,

@@ -19,14 +19,14 @@ use crate::tls;
 const KEEP_ALIVE: Duration = Duration::from_secs(4);
 const IDLE_TIMEOUT_MS: u32 = 10_000;
 const INITIAL_RTT: Duration = Duration::from_millis(50);
-/// Of the first packets of connections that have yet to be accepted.
+/// With `MAX_INCOMING_BYTES`, bounds the first packets of connections that have yet to be accepted.
 const MAX_INCOMING: usize = 1024;
 const MAX_INCOMING_BYTES: u64 = 4 << 20;
-/// The system is handed so many packets as one datagram, which has under 64 KiB.
+/// The most packets in one send with segmentation offload, which must total under 64 KiB.
 pub(crate) const MAX_SENT_AT_ONCE: usize = 10;
 pub(crate) const JUMBO_BYTES: u16 = 6500;
 
-/// One for routes of each kind.
+/// Two variants of a setting: for ordinary routes, and for those that allow jumbo packets.
 pub(crate) struct ByRoute<T> {
     pub plain: T,
     jumbo: T,
@@ -40,6 +40,7 @@ impl<T: Clone> ByRoute<T> {
         Self { plain: make(MtuDiscoveryConfig::default()), jumbo: make(at_once) }
     }
 
+    /// The variant for the route to `peer`.
     pub fn to(&self, peer: SocketAddr) -> T {
         const HEADER_BYTES: u32 = 48;
         let fits = route_mtu(peer).is_ok_and(|mtu| mtu >= u32::from(JUMBO_BYTES) + HEADER_BYTES);
@@ -47,7 +48,7 @@ impl<T: Clone> ByRoute<T> {
     }
 }
 
-/// It sends nothing.
+/// Asks the kernel for the MTU of its route to `peer`. No packet is sent.
 #[cfg(target_os = "linux")]
 fn route_mtu(peer: SocketAddr) -> io::Result<u32> {
     use rustix::net::sockopt::{ip_mtu, ipv6_mtu};
@@ -64,6 +65,7 @@ fn route_mtu(_: SocketAddr) -> io::Result<u32> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
+/// QUIC's configuration for incoming and outgoing connections.
 pub(crate) struct Settings {
     pub accepting: ByRoute<Arc<ServerConfig>>,
     pub dialling: ByRoute<ClientConfig>,
@@ -115,7 +117,7 @@ pub(crate) fn endpoint(key: &SecretKey) -> io::Result<EndpointConfig> {
     let reset = Digest::of_bytes("rota quic reset", key.seed());
     let ids = Digest::of_bytes("rota quic ids", key.seed()).prefix();
     let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &reset.0)));
-    // Its peers then keep the bit that tells their packets from pings.
+    // Without greasing, peers always set the bit that tells their QUIC packets from pings.
     config.grease_quic_bit(false);
     config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(ids)));
     config.max_udp_payload_size(JUMBO_BYTES).map_err(io::Error::other)?;

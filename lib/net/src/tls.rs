@@ -21,6 +21,7 @@ const PUBLIC_KEY_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\
 const SECRET_KEY_PREFIX: &[u8] =
     b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 
+/// The TLS configurations for accepting and for dialling as `key`.
 pub fn configs(key: &SecretKey) -> Result<(QuicServerConfig, QuicClientConfig), Error> {
     let provider = Arc::new(aws_lc_rs::default_provider());
     let secret = PrivatePkcs8KeyDer::from([SECRET_KEY_PREFIX, key.seed()].concat());
@@ -60,6 +61,8 @@ fn parse(der: &CertificateDer) -> Result<PublicKey, Error> {
     key.map(PublicKey).ok_or(CertificateError::BadEncoding.into())
 }
 
+/// A verifier that accepts any Ed25519 key whose holder has signed the handshake. The dialler
+/// compares the key with the one that it expects afterwards.
 #[derive(Debug)]
 struct AnyKey(WebPkiSupportedAlgorithms);
 

@@ -1,8 +1,9 @@
-//! Counts commits twice: in the tree, and in a file beside it.
+//! Detects lost commits, by counting them twice: in the tree, and in a file beside it.
 //!
 //! An engine takes damage in its journal for the torn end that a power cut leaves, and silently
-//! drops all that follows. The file shows that. It is written after each commit and never synced,
-//! so it may be behind the tree, and is never ahead of an intact one.
+//! drops all that follows. A replica with such amnesia could vote twice. The file shows the loss.
+//! It is written after each commit and never synced, so it may be behind the tree, and is never
+//! ahead of an intact one.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -14,7 +15,7 @@ use rota_core::{StoreError, codec};
 use crate::files;
 use crate::tree::{Tree, Write};
 
-/// No table has the number 0.
+/// The tree's key for the count. No table has the number 0, so keys that begin with it are free.
 const COUNT: &[u8] = &[0, 1];
 
 pub struct Commits {
@@ -22,12 +23,14 @@ pub struct Commits {
     count: AtomicU64,
 }
 
-/// With its complement, so that damage to the file is not taken for damage to the tree.
+/// The file's contents: the count with its complement, so that damage to the file is not taken for
+/// damage to the tree.
 fn line(count: u64) -> u128 {
     u128::from(count) << 64 | u128::from(!count)
 }
 
 impl Commits {
+    /// Fails with [`StoreError::Damaged`] if the file shows commits that the tree lacks.
     pub fn open(path: &Path, tree: &dyn Tree) -> Result<Self, StoreError> {
         let count = tree.get(COUNT)?.map_or(Ok(0), |bytes| codec::unpack(&bytes));
         let count = count.map_err(crate::newer("its count of commits"))?;
@@ -41,6 +44,8 @@ impl Commits {
         Ok(Self { file, count: count.into() })
     }
 
+    /// Commits `writes` to the tree together with the raised count, and then notes that count in
+    /// the file.
     pub fn commit(&self, mut writes: Vec<Write>, tree: &dyn Tree) -> Result<(), StoreError> {
         let count = self.count.fetch_add(1, Ordering::Relaxed) + 1;
         writes.push((COUNT.to_vec(), Some(codec::pack(&count))));

@@ -1,5 +1,6 @@
-//! Files that pass the system's cache by. A fresh page of it costs more than the copy into it, and
-//! blobs would push the tree and the packs out. Such a file has whole blocks:
+//! Direct I/O: files that bypass the page cache. A fresh page of the cache costs more than the copy
+//! into it, and blobs would push the tree and the packs out. Direct I/O moves only whole blocks, so
+//! such a file is padded:
 //!
 //! ```text
 //! the value | zeros | the value's length: u64
@@ -15,17 +16,18 @@ use crate::files;
 
 const BLOCK_BYTES: usize = 4096;
 const LENGTH_BYTES: usize = size_of::<u64>();
-/// A damaged file takes no more memory than this.
+/// The most that is read of a file, so that a damaged one cannot exhaust memory.
 const MAX_FILE_BYTES: u64 = 64 << 20;
 
-/// So many bytes of `buffer` that begin at the start of a block.
+/// Grows `buffer`, and returns a range of so many `bytes` in it whose address is aligned to a
+/// block.
 fn aligned(buffer: &mut Vec<u8>, bytes: usize) -> std::ops::Range<usize> {
     buffer.resize(buffer.len().max(bytes + BLOCK_BYTES), 0);
     let start = buffer.as_ptr().addr().wrapping_neg() % BLOCK_BYTES;
     start..start + bytes
 }
 
-/// Through the cache after all, if the file system cannot do otherwise.
+/// Runs `act` with direct I/O, and again through the page cache if the file system refuses that.
 fn directly<T>(
     options: &OpenOptions,
     mut act: impl FnMut(&OpenOptions) -> io::Result<T>,
@@ -42,7 +44,8 @@ fn directly<T>(
     }
 }
 
-/// The file has yet to be synced. `buffer` is for the next call.
+/// Writes `value` as a new file, which the caller has yet to sync. `buffer` is scratch space that
+/// is reused between calls.
 pub fn write(path: &Path, value: &[u8], buffer: &mut Vec<u8>) -> io::Result<File> {
     let blocks = aligned(buffer, (value.len() + LENGTH_BYTES).next_multiple_of(BLOCK_BYTES));
     let contents = &mut buffer[blocks];

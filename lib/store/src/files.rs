@@ -1,4 +1,4 @@
-//! Files that survive a power cut.
+//! Helpers for files that only their owner can read, and that survive a power cut.
 
 use std::fs::{DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
@@ -14,6 +14,7 @@ pub fn share_of_open_files() -> usize {
     limit.unwrap_or(usize::MAX) / 4
 }
 
+/// Creates a directory if it is missing, and makes its name durable.
 pub fn create_private_dir(path: &Path) -> io::Result<()> {
     if !path.is_dir() {
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
@@ -22,14 +23,15 @@ pub fn create_private_dir(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// The file's name is durable only once its directory has been synced too.
+/// Writes a file, which the caller has yet to sync. Its name is durable only once its directory has
+/// been synced too.
 pub fn write_private(path: &Path, bytes: &[u8]) -> io::Result<File> {
     let mut file = private().truncate(true).open(path)?;
     file.write_all(bytes)?;
     Ok(file)
 }
 
-/// For writing from its start, over whatever it holds.
+/// Opens or creates a file for writing from its start, over whatever it holds.
 pub fn open_private(path: &Path) -> io::Result<File> {
     private().open(path)
 }
@@ -48,6 +50,7 @@ pub fn damaged(path: &Path) -> StoreError {
     StoreError::Damaged(format!("{} is not as it was written", path.display()))
 }
 
+/// Turns "not found" into `None`.
 pub fn if_found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),

@@ -19,20 +19,27 @@ use crate::files::{self, if_found};
 use crate::tree::{Tree, Write};
 
 const FILES_PER_DIR: u64 = 4096;
+/// The most new files that a commit keeps open before it syncs them.
 const MAX_OPEN_FILES: usize = 32;
-/// A file goes into the system's cache if it is read again this soon, and within about so many reads.
+/// A file is read through the page cache if it is read again this soon, and within about
+/// `REMEMBERED_READS` reads. Other reads are direct.
 const SOON: Duration = Duration::from_mins(1);
 const REMEMBERED_READS: usize = 4096;
 
-/// No table has the number 0.
-const BOOKS: &[u8] = &[0];
+/// The tree's key for the [`FileList`]. No table has the number 0.
+const FILE_LIST: &[u8] = &[0];
 
+/// The record by which opening the store finds the files that a crash has left over.
 #[derive(Default, Serialize, Deserialize)]
-struct Books {
+struct FileList {
+    /// The first unused number. A file from here up belongs to a commit that never happened.
     next: u64,
+    /// The files that the commit of this record let go. The crash may have come before their
+    /// removal.
     garbage: Vec<u64>,
 }
 
+/// The directory of large values.
 pub struct LargeValues {
     root: PathBuf,
     writer: Mutex<Writer>,
@@ -46,15 +53,16 @@ struct Writer {
 }
 
 impl LargeValues {
+    /// Opens the directory, and removes what a crash has left over.
     pub fn open(root: PathBuf, tree: &dyn Tree) -> Result<Self, StoreError> {
         files::create_private_dir(&root)?;
-        let books = tree.get(BOOKS)?.map(|bytes| codec::unpack::<Books>(&bytes)).transpose();
-        let books = books.map_err(crate::newer("its list of large values"))?.unwrap_or_default();
-        let writer = Mutex::new(Writer { next: books.next, buffer: Vec::new() });
+        let list = tree.get(FILE_LIST)?.map(|bytes| codec::unpack::<FileList>(&bytes)).transpose();
+        let list = list.map_err(crate::newer("its list of large values"))?.unwrap_or_default();
+        let writer = Mutex::new(Writer { next: list.next, buffer: Vec::new() });
         let read = Mutex::new(vec![None; REMEMBERED_READS]);
         let values = Self { root, writer, read };
-        let uncommitted = (books.next..).take_while(|&number| values.path(number).exists());
-        values.remove(&uncommitted.chain(books.garbage).collect::<Vec<_>>())?;
+        let uncommitted = (list.next..).take_while(|&number| values.path(number).exists());
+        values.remove(&uncommitted.chain(list.garbage).collect::<Vec<_>>())?;
         Ok(values)
     }
 
@@ -66,7 +74,7 @@ impl LargeValues {
         self.dir(number).join(format!("{number:x}"))
     }
 
-    /// `None` if the file is gone.
+    /// The value in file `number`, or `None` if the file is gone.
     pub fn read(&self, number: u64) -> Result<Option<Bytes>, StoreError> {
         let path = self.path(number);
         if_found(direct::read(&path, self.is_read_again(number)))?
@@ -74,15 +82,17 @@ impl LargeValues {
             .transpose()
     }
 
+    /// Notes a read of a file, and returns whether it was also read recently.
     fn is_read_again(&self, number: u64) -> bool {
         let mut read = self.read.lock().unwrap_or_else(PoisonError::into_inner);
         let last = read[number as usize % REMEMBERED_READS].replace((number, Instant::now()));
         last.is_some_and(|(last, time)| last == number && time.elapsed() < SOON)
     }
 
-    pub fn begin(&self) -> Spill<'_> {
+    /// Starts one commit's changes, and holds off any other until they are dropped.
+    pub fn begin(&self) -> FileBatch<'_> {
         let writer = self.writer.lock().unwrap_or_else(PoisonError::into_inner);
-        Spill {
+        FileBatch {
             values: self,
             first: writer.next,
             writer,
@@ -106,18 +116,19 @@ impl LargeValues {
     }
 }
 
-/// One commit's files.
-pub struct Spill<'a> {
+/// One commit's files. Call `add` and `release`, then `sync`, and after the tree's commit `finish`.
+pub struct FileBatch<'a> {
     values: &'a LargeValues,
+    /// The number of this commit's first new file.
     first: u64,
     writer: MutexGuard<'a, Writer>,
-    /// They are synced together, since the first sync empties the device's cache for all.
+    /// New files are synced together, since the first sync empties the device's cache for all.
     unsynced: Vec<fs::File>,
     garbage: Vec<u64>,
 }
 
-impl Spill<'_> {
-    /// Returns the file's number.
+impl FileBatch<'_> {
+    /// Writes `value` to a new file, and returns the file's number.
     pub fn add(&mut self, value: &[u8]) -> Result<u64, StoreError> {
         let number = self.writer.next;
         self.writer.next += 1;
@@ -130,6 +141,7 @@ impl Spill<'_> {
         Ok(number)
     }
 
+    /// Marks a file for removal once the tree no longer points to it.
     pub fn release(&mut self, number: u64) {
         self.garbage.push(number);
     }
@@ -145,11 +157,11 @@ impl Spill<'_> {
         }
         self.sync_files()?;
         self.values.sync_dirs(self.first..self.writer.next)?;
-        let books = Books { next: self.writer.next, garbage: self.garbage.clone() };
-        Ok(Some((BOOKS.to_vec(), Some(codec::pack(&books)))))
+        let list = FileList { next: self.writer.next, garbage: self.garbage.clone() };
+        Ok(Some((FILE_LIST.to_vec(), Some(codec::pack(&list)))))
     }
 
-    /// The tree has committed.
+    /// Removes the released files. The tree must have committed.
     pub fn finish(self) -> Result<(), StoreError> {
         self.values.remove(&self.garbage)
     }

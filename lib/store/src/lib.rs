@@ -1,7 +1,25 @@
-//! A node's disk: an ordered `tree` (fjall or sled) for small records, and `secrets` in files of
-//! their own. `value_log` keeps other values out of the tree, in `packs` or in `large` files, which are
-//! written `direct`. The tree has their `place`, which `slots` remembers. `commits` notices when the
-//! tree has lost its latest writes. `files` has what they share.
+//! A node's durable storage: the [`Store`] trait on a real disk, with atomic, synced commits.
+//!
+//! Small records live in an ordered map, the `tree`, which an embedded engine provides. Larger
+//! values are kept out of it to avoid write amplification, as in WiscKey: they go to a value log,
+//! and the tree holds pointers.
+//!
+//! # Crash consistency
+//!
+//! A commit has one atomic step, the tree's. New values and secrets are synced before it, and old
+//! ones are deleted after it. So the tree never points to what a power cut can lose, and a crash
+//! leaves at worst unused files of values, which opening the store removes.
+//!
+//! | module | job |
+//! | --- | --- |
+//! | `tree` | the engines, fjall and sled |
+//! | `value_log` | which values go where |
+//! | `packs` | medium values, appended to shared files, and their garbage collection |
+//! | `large`, `direct` | large values, in a file each, with direct I/O |
+//! | `place`, `slots` | the tree's pointers to values, and a cache of them |
+//! | `secrets` | key shares, in files that can be erased securely |
+//! | `commits` | detection of commits that the engine has lost |
+//! | `files` | helpers for durable, private files |
 
 mod commits;
 mod direct;
@@ -29,6 +47,7 @@ pub use self::tree::Engine;
 use self::tree::Tree;
 use self::value_log::ValueLog;
 
+/// The store in one data directory. Reads may run on other threads while a commit does.
 pub struct DiskStore {
     tree: Box<dyn Tree>,
     commits: Commits,
@@ -41,14 +60,16 @@ impl DiskStore {
     pub fn open(engine: Engine, data: &Path, secrets: &Path) -> Result<Self, StoreError> {
         files::create_private_dir(data)?;
         let tree = engine.open(&data.join(engine.name()))?;
-        // Before the files that a lost commit wrote are taken for leftovers.
+        // This check goes first. Opening the value log would take a lost commit's files for
+        // leftovers, and delete them.
         let commits = Commits::open(&data.join("commits"), &*tree)?;
         let value_log = ValueLog::open(data, &*tree)?;
         Ok(Self { tree, commits, value_log, secrets: Secrets::open(secrets.into())? })
     }
 }
 
-/// \[S35\] For `map_err`, on one of the store's own records. The engine has checked their bytes.
+/// \[S35\] For `map_err`, when one of the store's own records does not decode. The engine has
+/// checked its bytes, so it is taken for the work of a newer release, and not for damage.
 fn newer(record: &str) -> impl FnOnce(DecodeError) -> StoreError {
     move |_| StoreError::Newer(format!("{record} has an unknown shape"))
 }
@@ -107,7 +128,8 @@ impl Store for DiskStore {
                 }
                 _ => Some(value),
             };
-            // A commit has just deleted it, and a short page would be taken for the last.
+            // A concurrent commit has just deleted this value. Start again, since the caller would
+            // take a short page for the last.
             let Some(value) = value else { return self.scan(table, keys, limit) };
             entries.push((key[1..].to_vec(), value));
         }
@@ -125,6 +147,8 @@ impl Store for DiskStore {
                 _ => writes.push((tree_key(table, key), value.cloned())),
             }
         }
+        // [S14] A new secret is durable before any record that rests on it, and an old one is
+        // erased only after the commit that makes it needless.
         self.secrets.keep(&kept)?;
         self.value_log.write(values, &*self.tree, |mut places| {
             places.append(&mut writes);

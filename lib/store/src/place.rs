@@ -12,6 +12,7 @@ use rota_core::StoreError;
 use crate::packs::Slot;
 use crate::tree::Tree;
 
+/// Where a value is: in the tree itself, in a numbered file of its own, or in a pack.
 #[derive(PartialEq, Eq)]
 pub enum Place {
     Inline(Bytes),
@@ -20,6 +21,7 @@ pub enum Place {
 }
 
 impl Place {
+    /// Looks up the place of `key` in the tree, without the cache.
     pub fn find(key: &[u8], tree: &dyn Tree) -> Result<Option<Self>, StoreError> {
         tree.get(key)?.map(Self::decode).transpose()
     }

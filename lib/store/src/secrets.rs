@@ -1,4 +1,6 @@
-//! \[S14\] Each secret is a file that only its owner can read, and is overwritten when it is erased.
+//! \[S14\] Secure erasure of key shares. Each secret is a file that only its owner can read, and is
+//! overwritten when it is erased. Secrets never enter the engine, whose old pages linger: an
+//! intruder could gather past epochs' shares from those, which would defeat proactive resharing.
 
 use std::fs::{self, OpenOptions};
 use std::io::{self, Read};
@@ -13,6 +15,7 @@ use crate::files::{self, if_found};
 /// Where a secret is written before it gets its name, and overwritten once it has lost it.
 const UNFINISHED: &str = ".unfinished";
 
+/// The directory of secrets. A secret's key is its file's name.
 pub struct Secrets(PathBuf);
 
 /// Overwrites and removes whatever is in the directory of a store's secrets. The store must be closed.
@@ -62,6 +65,8 @@ impl Secrets {
         Ok(found)
     }
 
+    /// Stores secrets durably. Each is written under another name first, so a crash leaves none
+    /// torn.
     pub fn keep(&self, secrets: &[(&[u8], &Bytes)]) -> Result<(), StoreError> {
         let unfinished = self.0.join(UNFINISHED);
         for (key, secret) in secrets {
@@ -71,6 +76,7 @@ impl Secrets {
         self.sync_if(!secrets.is_empty())
     }
 
+    /// Overwrites and removes the secrets with these keys.
     pub fn erase(&self, keys: &[&[u8]]) -> Result<(), StoreError> {
         for key in keys {
             // A crash while it is being overwritten must not leave zeros under its name: they would
@@ -83,6 +89,7 @@ impl Secrets {
         self.sync_if(!keys.is_empty())
     }
 
+    /// Overwrites a file with zeros, syncs that, and removes the file.
     fn shred(&self, name: &str) -> io::Result<()> {
         let path = self.0.join(name);
         let Some(mut file) = if_found(OpenOptions::new().write(true).open(&path))? else {
@@ -101,6 +108,7 @@ impl Secrets {
     }
 }
 
+/// The file name for `key`. Only plain names pass, so no key leads out of the directory.
 fn name(key: &[u8]) -> Result<&str, StoreError> {
     let is_plain = key.first().is_some_and(u8::is_ascii_alphanumeric)
         && key.iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'.');

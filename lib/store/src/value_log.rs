@@ -1,4 +1,8 @@
-//! The tables whose values may lie outside the tree, and where each value goes.
+//! Key-value separation: the tables whose values may lie outside the tree, and where each value
+//! goes.
+//!
+//! A large item gets a file of its own. A medium value goes into a pack, if its commit has enough
+//! of them. The rest stay inline in the tree.
 
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,23 +14,25 @@ use rota_core::{StoreError, Table};
 use crate::large::LargeValues;
 use crate::packs::{PACK_BYTES, Packs, Reader};
 use crate::place::Place;
-use crate::slots::Slots;
+use crate::slots::SlotCache;
 use crate::tree::{Tree, Write};
 
-/// Of an item that gets a file of its own.
+/// A value in `Table::Values` that is larger than this gets a file of its own.
 const MIN_FILE_BYTES: usize = 32 << 10;
 const MIN_PACKED_BYTES: usize = 512;
 /// A pack costs its commit a second sync, which fewer bytes are not worth.
 const MIN_PACKED_AT_ONCE_BYTES: usize = 16 << 10;
-/// Of one hint. It is about what one message can answer with.
-const MAX_EXPECTED_BYTES: u32 = 512 << 10;
+/// The most that one call prefetches. It is about what one message can answer with.
+const MAX_PREFETCH_BYTES: u32 = 512 << 10;
 
+/// The values outside the tree. Keys here are the tree's, with the table's number in front.
 pub struct ValueLog {
     large: LargeValues,
     reader: Arc<Reader>,
     packs: Mutex<Packs>,
-    slots: Slots,
-    /// It is not in `packs`, which a commit keeps locked.
+    slots: SlotCache,
+    /// Copied to `packs` by each commit. Setting it there would wait for the commit that holds the
+    /// lock.
     is_short_of_room: AtomicBool,
 }
 
@@ -35,6 +41,7 @@ fn needs_a_file((key, value): &Write) -> bool {
         && value.as_ref().is_some_and(|value| value.len() > MIN_FILE_BYTES)
 }
 
+/// The size of a write's value if it suits a pack, and otherwise 0.
 fn packable_bytes(write: &Write) -> usize {
     let bytes = write.1.as_ref().map_or(0, Bytes::len);
     if bytes < MIN_PACKED_BYTES || needs_a_file(write) { 0 } else { bytes }
@@ -45,13 +52,14 @@ impl ValueLog {
         let large = LargeValues::open(data.join("values"), tree)?;
         let packs = Packs::open(data.join("packs"), tree)?;
         let (reader, is_short_of_room) = (packs.reader(), AtomicBool::new(false));
-        Ok(Self { large, reader, packs: packs.into(), slots: Slots::new(), is_short_of_room })
+        Ok(Self { large, reader, packs: packs.into(), slots: SlotCache::new(), is_short_of_room })
     }
 
     pub fn set_short_of_room(&self, is_short: bool) {
         self.is_short_of_room.store(is_short, Ordering::Relaxed);
     }
 
+    /// Whether the tree holds a [`Place`] for each of the table's values, and not the bare value.
     pub fn covers(table: Table) -> bool {
         matches!(table, Table::Values | Table::Nodes | Table::Blocks)
     }
@@ -60,7 +68,8 @@ impl ValueLog {
         self.slots.place(key, tree)?.map_or(Ok(None), |place| self.resolve(key, place, tree))
     }
 
-    /// Of a packed value, without reading it. Freeing any other costs little, or the same whatever its size.
+    /// The size of a packed value, without reading it, and 0 for any other. Callers pace their
+    /// deletions by it, and freeing another value costs little, or the same whatever its size.
     pub fn size(&self, key: &[u8], tree: &dyn Tree) -> usize {
         match self.slots.place(key, tree) {
             Ok(Some(Place::Packed(slot))) => slot.length as usize,
@@ -68,12 +77,13 @@ impl ValueLog {
         }
     }
 
-    /// It costs nothing while the system has the packs' pages. Whatever fails is left to the read.
+    /// Starts reading these keys' packed values all at once. It does nothing while reads hit the
+    /// page cache, and leaves any error for the read itself to find.
     pub fn prefetch(&self, keys: impl Iterator<Item = Vec<u8>>, tree: &dyn Tree) {
         if !self.reader.is_cold() {
             return;
         }
-        let mut room = MAX_EXPECTED_BYTES;
+        let mut room = MAX_PREFETCH_BYTES;
         for key in keys {
             if let Ok(Some(Place::Packed(slot))) = self.slots.place(&key, tree) {
                 let Some(left) = room.checked_sub(slot.length) else { return };
@@ -83,7 +93,8 @@ impl ValueLog {
         }
     }
 
-    /// The value that the tree had at `place`, or a later one.
+    /// Reads the value that the tree had at `place`, or a later one if a commit has replaced it
+    /// since.
     pub fn resolve(
         &self,
         key: &[u8],
@@ -113,22 +124,22 @@ impl ValueLog {
         }
     }
 
-    /// Puts `values` in their places, and has `commit` make the tree point there. To move values
-    /// out of wasteful packs, it may call that again.
+    /// Puts `values` in their places, and has `commit` make the tree point there. It may call
+    /// `commit` again, for the values that compaction moves.
     pub fn write(
         &self,
         values: Vec<Write>,
         tree: &dyn Tree,
         mut commit: impl FnMut(Vec<Write>) -> Result<(), StoreError>,
     ) -> Result<(), StoreError> {
-        let (mut spill, mut packs) =
+        let (mut files, mut packs) =
             (self.large.begin(), self.packs.lock().unwrap_or_else(PoisonError::into_inner));
         packs.is_short_of_room = self.is_short_of_room.load(Ordering::Relaxed);
         let may_pack = values.iter().map(packable_bytes).sum::<usize>() >= MIN_PACKED_AT_ONCE_BYTES;
         let (mut places, mut released_bytes) = (Vec::new(), 0);
         for write in values {
             match self.slots.place(&write.0, tree)? {
-                Some(Place::File(number)) => spill.release(number),
+                Some(Place::File(number)) => files.release(number),
                 Some(Place::Packed(slot)) => {
                     packs.release(slot)?;
                     released_bytes += slot.length as usize;
@@ -137,7 +148,7 @@ impl ValueLog {
             }
             let place = match &write.1 {
                 None => None,
-                Some(value) if needs_a_file(&write) => Some(Place::File(spill.add(value)?)),
+                Some(value) if needs_a_file(&write) => Some(Place::File(files.add(value)?)),
                 Some(value) if may_pack && packable_bytes(&write) > 0 => {
                     Some(Place::Packed(packs.add(&write.0, value)?))
                 }
@@ -145,17 +156,18 @@ impl ValueLog {
             };
             places.push((write.0, place));
         }
-        self.slots.commit(places, packs.sync()?.into_iter().chain(spill.sync()?), &mut commit)?;
-        spill.finish()?;
+        self.slots.commit(places, packs.sync()?.into_iter().chain(files.sync()?), &mut commit)?;
+        files.finish()?;
         packs.finish()?;
 
-        // Emptying a pack wins at least half of it, and a release raises the excess by twice its bytes. When room is
-        // short it may win less, and the waste then goes over several commits.
+        // Compaction keeps pace with deletion. Compacting a pack wins at least half of it, and a
+        // release raises the excess by twice its bytes, hence the factor of 4. When room is short
+        // it may win less, and the waste then goes over several commits.
         for _ in 0..=4 * released_bytes / PACK_BYTES {
             let Some(pack) = packs.emptiest() else { break };
             let is_used =
                 |key: &[u8], slot| Ok(self.slots.place(key, tree)? == Some(Place::Packed(slot)));
-            let moved = packs.empty(pack, is_used)?.into_iter();
+            let moved = packs.compact(pack, is_used)?.into_iter();
             let moved = moved.map(|(key, slot)| (key, Some(Place::Packed(slot)))).collect();
             self.slots.commit(moved, packs.sync()?, &mut commit)?;
             packs.finish()?;

@@ -1,16 +1,19 @@
-//! Values that come many at a time are appended to numbered packs, which the tree points into. An
-//! engine would write each to its journal, again to its files, and again in every compaction.
+//! Values that come many at a time are appended to numbered *packs*, which the tree points into. An
+//! engine would write each to its journal, again to its files, and again in every compaction. An
+//! entry has its key, so that compaction can ask the tree whether the value is still in use:
 //!
 //! ```text
 //! key's length: u16 | value's length: u32 | key | value
 //! ```
 //!
 //! A pack is durable before the tree names a part of it. The same commit records how much of the
-//! pack is in use, and a pack without such a record is left over from a crash. A pack goes once
-//! nothing in it is used; if packs are mostly waste, what is used in the emptiest is moved.
+//! pack is in use, and a pack without such a record is left over from a crash.
 //!
-//! Some unused packs are kept as *spares*, and written over under a new number. Their blocks and pages
-//! are there already, which halves the cost of a write.
+//! Garbage collection: a pack goes once nothing in it is used. If packs are mostly waste, the
+//! emptiest is compacted, by moving its live values to the current pack.
+//!
+//! Some unused packs are kept as *spares*, and written over under a new number. Their blocks and
+//! pages are there already, which halves the cost of a write.
 
 mod pages;
 mod reader;
@@ -29,16 +32,18 @@ pub use self::reader::Reader;
 use crate::files::{self, if_found};
 use crate::tree::{Tree, Write};
 
-/// A pack ends with the value that takes it past this. Emptying one holds up a commit.
+/// A pack ends with the value that takes it past this. It is small because compacting one holds up
+/// a commit.
 pub const PACK_BYTES: usize = 4 << 20;
 /// Packs and spares may take twice the bytes that are in use, and this.
 const SLACK_BYTES: u64 = 32 << 20;
 /// On a disk that is short of room they may take only this part more than is in use, and one pack.
 const SCANT_WASTE_PART: u64 = 8;
 const MAX_SPARES: usize = 32;
-/// No table has the number 0.
+/// The prefix of the tree's keys for packs' [`Usage`]. No table has the number 0.
 const USAGE: [u8; 2] = [0, 2];
 
+/// Where a value's bytes lie in a pack.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Slot {
     pub pack: u64,
@@ -46,7 +51,7 @@ pub struct Slot {
     pub length: u32,
 }
 
-/// In bytes of values.
+/// How many bytes of values have been written to a pack, and how many of those are still in use.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Usage {
     written: u64,
@@ -78,30 +83,40 @@ impl Current {
     }
 }
 
-/// A spare may have been longer. Its old end only takes room, should this fail or a crash come first.
+/// Cuts the file to its length, since a reused spare may have been longer. Should this fail or a
+/// crash come first, the old end only takes room.
 impl Drop for Current {
     fn drop(&mut self) {
         let _ = self.file.as_ref().map(|file| file.set_len(self.length as u64));
     }
 }
 
-/// A commit calls `add` and `release`, then `sync`, and at its end `finish`.
+/// An unused pack whose file is kept to be written over.
+struct Spare {
+    pack: u64,
+    /// The bytes of values that were written to it.
+    written: u64,
+}
+
+/// The writing side of the packs. A commit calls `add` and `release`, then `sync`, and after the
+/// tree's commit `finish`.
 pub struct Packs {
     pub is_short_of_room: bool,
     dir: PathBuf,
     reader: Arc<Reader>,
-    /// Each with the bytes that were written to it. They have no record, so opening the store removes them.
-    spares: Vec<(u64, u64)>,
+    /// Spares have no record in the tree, so opening the store removes them.
+    spares: Vec<Spare>,
     usage: BTreeMap<u64, Usage>,
     total: Usage,
     current: Current,
     /// The end of the current pack. The buffer is kept, since fresh pages cost more than the copy.
     unwritten: Vec<u8>,
-    /// By this commit.
+    /// The packs whose usage this commit has changed.
     changed: BTreeSet<u64>,
 }
 
 impl Packs {
+    /// Loads the packs' usage from the tree, and removes the files that have no record there.
     pub fn open(dir: PathBuf, tree: &dyn Tree) -> Result<Self, StoreError> {
         files::create_private_dir(&dir)?;
         let (mut usage, mut total) = (BTreeMap::new(), Usage::default());
@@ -139,6 +154,7 @@ impl Packs {
         self.reader.clone()
     }
 
+    /// Appends a value to the current pack. It is durable after [`Packs::sync`].
     pub fn add(&mut self, key: &[u8], value: &[u8]) -> Result<Slot, StoreError> {
         if self.current.length >= PACK_BYTES {
             self.write_out()?;
@@ -159,6 +175,7 @@ impl Packs {
         Ok(Slot { pack: *pack, offset: (*length - value.len()) as u32, length: value.len() as u32 })
     }
 
+    /// Notes that the value in `slot` is no longer used.
     pub fn release(&mut self, slot: Slot) -> Result<(), StoreError> {
         let usage = self.usage.get_mut(&slot.pack).filter(|usage| usage.used >= slot.length.into());
         usage.ok_or_else(|| damaged(&self.dir, slot.pack))?.used -= u64::from(slot.length);
@@ -171,6 +188,8 @@ impl Packs {
         self.current = Current::new(self.current.pack + 1);
     }
 
+    /// Writes and syncs the buffered end of the current pack. The first write creates its file,
+    /// from a spare if there is one.
     fn write_out(&mut self) -> Result<(), StoreError> {
         let Self { current: Current { pack, file, .. }, unwritten, .. } = self;
         if unwritten.is_empty() {
@@ -179,7 +198,7 @@ impl Packs {
         match file {
             Some(file) => file.write_all(unwritten).and_then(|()| file.sync_data())?,
             None => {
-                if let Some((spare, _)) = self.spares.pop() {
+                if let Some(Spare { pack: spare, .. }) = self.spares.pop() {
                     self.reader.rename(spare, *pack)?;
                 }
                 let file = file.insert(files::open_private(&path(&self.dir, *pack))?);
@@ -201,30 +220,32 @@ impl Packs {
         Ok(self.changed.iter().map(record).collect())
     }
 
-    /// The tree has committed.
+    /// Turns the packs that are now unused into spares, and removes the spares that there is no
+    /// room for. The tree must have committed, or a crash could leave it pointing into a pack that
+    /// is gone.
     pub fn finish(&mut self) -> Result<(), StoreError> {
         for pack in std::mem::take(&mut self.changed) {
             if let Some(&Usage { written, used: 0 }) = self.usage.get(&pack) {
                 self.usage.remove(&pack);
                 self.total.written -= written;
-                self.spares.push((pack, written));
+                self.spares.push(Spare { pack, written });
                 if pack == self.current.pack {
                     self.begin_another();
                 }
             }
         }
         let room = self.allowed_bytes().saturating_sub(self.total.written).min(self.total.used);
-        let fitting = self
-            .spares
-            .iter()
-            .scan(room, |room, &(_, bytes)| room.checked_sub(bytes).inspect(|&left| *room = left));
+        let fitting = self.spares.iter().scan(room, |room, spare| {
+            room.checked_sub(spare.written).inspect(|&left| *room = left)
+        });
         let kept = fitting.take(MAX_SPARES).count();
-        for (spare, _) in self.spares.drain(kept..) {
-            self.reader.remove(spare)?;
+        for spare in self.spares.drain(kept..) {
+            self.reader.remove(spare.pack)?;
         }
         Ok(())
     }
 
+    /// The bound on space amplification: how much packs and spares may take.
     fn allowed_bytes(&self) -> u64 {
         let used = self.total.used;
         match self.is_short_of_room {
@@ -233,7 +254,8 @@ impl Packs {
         }
     }
 
-    /// The pack to empty, if there is too much waste.
+    /// The pack to compact, if there is too much waste: the finished one with the least part in
+    /// use.
     pub fn emptiest(&self) -> Option<u64> {
         if self.total.written <= self.allowed_bytes() {
             return None;
@@ -243,8 +265,9 @@ impl Packs {
             .map(|(&pack, _)| pack)
     }
 
-    /// Adds anew what `is_used` in `pack`, and returns the keys with their new slots.
-    pub fn empty(
+    /// Compacts `pack`: appends each value that `is_used` anew, and returns the keys with their new
+    /// slots for the caller to commit.
+    pub fn compact(
         &mut self,
         pack: u64,
         is_used: impl Fn(&[u8], Slot) -> Result<bool, StoreError>,
@@ -264,6 +287,7 @@ impl Packs {
     }
 }
 
+/// Splits the next entry's key and value off a pack's contents.
 fn take_entry<'a>(rest: &mut &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
     let (key, value) = (rest.try_get_u16().ok()?, rest.try_get_u32().ok()?);
     Some((

@@ -1,4 +1,4 @@
-//! What the system has of a file in memory. Only Linux tells.
+//! Reads that tell whether they missed the page cache, and read-ahead. Both work only on Linux.
 
 use std::fs::File;
 use std::io;

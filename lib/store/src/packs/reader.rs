@@ -13,20 +13,21 @@ use super::{PACK_BYTES, Slot, damaged, pages, path};
 use crate::files::{if_found, share_of_open_files};
 
 const MAX_OPEN_PACKS: usize = 1024;
-/// A damaged slot takes no more memory than this.
+/// The most that is read for one slot, so that a damaged one cannot exhaust memory.
 const MAX_VALUE_BYTES: u32 = 64 << 20;
 
-/// So many reads in a row have to find their pages before none is fetched ahead. Those that were
-/// fetched ahead find them too, so it is many messages' worth.
+/// Prefetching stops after this many reads in a row have hit the page cache. Prefetched values hit
+/// it too, so the number is many messages' worth.
 const WARM_READS: u32 = 4096;
 
-/// So many reads wait roughly as long as one of a whole pack does, so that is then fetched. If it does
-/// not stay in memory, each further fetch takes twice as many.
+/// This many cache misses take about as long as reading a whole pack, which is then read ahead. If
+/// the pack does not stay in memory, each further read-ahead takes twice as many misses.
 const WAITS_FOR_A_PACK: u32 = 32;
 
 struct OpenPack {
     number: u64,
     file: File,
+    /// How many reads of this pack have had to wait for the device.
     waits: AtomicU32,
 }
 
@@ -39,10 +40,13 @@ impl OpenPack {
     }
 }
 
+/// The reading side of the packs, which all threads share.
 pub struct Reader {
     dir: PathBuf,
+    /// A direct-mapped cache of open files, by the pack's number.
     open: Box<[Mutex<Option<Arc<OpenPack>>>]>,
-    /// Held for each read, so that none goes on in a file that has become another pack.
+    /// Held for each read, and exclusively to rename a spare. Otherwise a read with an old slot
+    /// could go on in a file that is being written over as another pack.
     names: RwLock<()>,
     /// What is left of `WARM_READS`.
     coldness: AtomicU32,
@@ -55,7 +59,7 @@ impl Reader {
         Self { dir, open, names: RwLock::default(), coldness: AtomicU32::new(0) }
     }
 
-    /// `None` if the pack is gone.
+    /// The value in `slot`, or `None` if its pack is gone.
     pub fn read(&self, slot: Slot) -> Result<Option<Bytes>, StoreError> {
         let _unchanged = self.names.read();
         let Some(pack) = self.open(slot.pack)? else { return Ok(None) };
@@ -82,6 +86,7 @@ impl Reader {
         self.coldness.load(Ordering::Relaxed) > 0
     }
 
+    /// Has the device start on the value in `slot`, without waiting for it.
     pub fn prefetch(&self, slot: Slot) {
         let _unchanged = self.names.read();
         if let Ok(Some(pack)) = self.open(slot.pack) {
@@ -106,13 +111,14 @@ impl Reader {
         Ok(kept.clone())
     }
 
+    /// Gives a spare the number of a new pack.
     pub(super) fn rename(&self, old: u64, new: u64) -> Result<(), StoreError> {
         let _alone = self.names.write();
         self.close(old);
         Ok(if_found(fs::rename(path(&self.dir, old), path(&self.dir, new))).map(drop)?)
     }
 
-    /// It would take room for as long as it is open.
+    /// Deletes a pack, and closes it, since it would take room for as long as it stayed open.
     pub(super) fn remove(&self, pack: u64) -> Result<(), StoreError> {
         if_found(fs::remove_file(path(&self.dir, pack)))?;
         self.close(pack);

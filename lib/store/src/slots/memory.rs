@@ -16,6 +16,7 @@ const WAYS: usize = 4;
 type Line = [u64; 3];
 const EMPTY: Line = [0; 3];
 
+/// A set-associative cache of slots.
 pub struct Memory {
     /// In each, the latest comes first.
     sets: Vec<[Line; WAYS]>,

@@ -1,4 +1,8 @@
-//! Remembers where packed values lie, which spares the tree a search.
+//! A cache of where packed values lie, which spares the tree a search.
+//!
+//! It must never hold a stale slot, since packs are compacted and written over. So a commit drops
+//! its keys before it starts and adds them when it ends, and a reader that has raced with a commit
+//! adds nothing.
 
 mod memory;
 
@@ -10,16 +14,16 @@ use self::memory::Memory;
 use crate::place::Place;
 use crate::tree::{Tree, Write};
 
-/// They take 24 MiB.
+/// The capacity in slots, which take 24 MiB.
 const REMEMBERED: usize = 1 << 20;
 
-pub struct Slots(Mutex<Known>);
+pub struct SlotCache(Mutex<Known>);
 
 struct Known {
     slots: Memory,
-    /// Rises as a commit begins and as it ends. What a reader has found in the tree is remembered only
-    /// if no commit has run meanwhile.
-    turn: u64,
+    /// Odd while a commit runs, as in a seqlock. What a reader has found in the tree is cached only
+    /// if this was even and has not changed.
+    generation: u64,
 }
 
 impl Known {
@@ -30,25 +34,25 @@ impl Known {
     }
 }
 
-impl Slots {
+impl SlotCache {
     pub fn new() -> Self {
-        Self(Mutex::new(Known { slots: Memory::new(REMEMBERED), turn: 0 }))
+        Self(Mutex::new(Known { slots: Memory::new(REMEMBERED), generation: 0 }))
     }
 
     fn known(&self) -> MutexGuard<'_, Known> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// `None` if there is no such value.
+    /// The place of `key`, from the cache or else the tree. `None` if there is no such value.
     pub fn place(&self, key: &[u8], tree: &dyn Tree) -> Result<Option<Place>, StoreError> {
         let known = self.known();
-        let (slot, turn) = (known.slots.get(key), known.turn);
+        let (slot, generation) = (known.slots.get(key), known.generation);
         drop(known);
         if let Some(slot) = slot {
             return Ok(Some(Place::Packed(slot)));
         }
         let (place, mut known) = (Place::find(key, tree)?, self.known());
-        if known.turn == turn && turn.is_multiple_of(2) {
+        if known.generation == generation && generation.is_multiple_of(2) {
             known.note(key, place.as_ref());
         }
         Ok(place)
@@ -62,14 +66,14 @@ impl Slots {
         commit: impl FnOnce(Vec<Write>) -> Result<(), StoreError>,
     ) -> Result<(), StoreError> {
         let mut known = self.known();
-        known.turn |= 1;
+        known.generation |= 1;
         places.iter().for_each(|(key, _)| known.slots.remove(key));
         drop(known);
         let writes =
             places.iter().map(|(key, place)| (key.clone(), place.as_ref().map(Place::encode)));
         commit(writes.chain(others).collect())?;
         let mut known = self.known();
-        known.turn += 1;
+        known.generation += 1;
         places.iter().for_each(|(key, place)| known.note(key, place.as_ref()));
         Ok(())
     }

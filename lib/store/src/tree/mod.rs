@@ -11,19 +11,21 @@ use std::str::FromStr;
 use bytes::Bytes;
 use rota_core::{Entry, StoreError};
 
-/// `None` deletes.
+/// A key and its new value. `None` deletes.
 pub type Write = (Vec<u8>, Option<Bytes>);
 
+/// An ordered map on disk: all that the store needs of an engine.
 pub trait Tree: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
 
     fn scan(&self, keys: RangeInclusive<Vec<u8>>, limit: usize) -> Result<Vec<Entry>, StoreError>;
 
-    /// All or none, and on the device when it returns.
+    /// Applies all of `writes` or none, and has them on the device when it returns.
     fn commit(&self, writes: Vec<Write>) -> Result<(), StoreError>;
 }
 
-/// An engine that misses a file of its own or the end of one, or finds one where it expects none, has been misled by damage.
+/// Tells damage from other I/O errors. An engine that misses a file of its own or the end of one,
+/// or finds one where it expects none, has been misled by damage.
 fn io_failure(error: io::Error) -> StoreError {
     use io::ErrorKind::{AlreadyExists, InvalidData, NotFound, UnexpectedEof};
     match error.kind() {
@@ -35,13 +37,14 @@ fn io_failure(error: io::Error) -> StoreError {
     }
 }
 
-/// Both engines assert on what they read.
+/// The error for a panic in an engine. Both assert on what they read, so a panic means damage.
 fn panicked() -> StoreError {
     StoreError::Damaged("its engine cannot make sense of it".into())
 }
 
 const CACHE_BYTES: u64 = 32 << 20;
 
+/// The embedded database that holds a store's tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Engine {
     Fjall,
@@ -51,7 +54,7 @@ pub enum Engine {
 impl Engine {
     pub const ALL: [Self; 2] = [Self::Fjall, Self::Sled];
 
-    /// Also the name of its directory.
+    /// The engine's name, which is also that of its directory.
     pub fn name(self) -> &'static str {
         match self {
             Self::Fjall => "fjall",

@@ -1,4 +1,4 @@
-//! sled, on request.
+//! The tree on sled, the optional engine.
 
 use std::fs::File;
 use std::ops::RangeInclusive;

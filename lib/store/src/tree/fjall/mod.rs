@@ -1,4 +1,4 @@
-//! The default engine.
+//! The tree on fjall, an LSM tree, which is the default engine.
 
 mod manifests;
 
@@ -20,9 +20,10 @@ use rota_core::{Entry, StoreError};
 use super::{CACHE_BYTES, Tree, Write};
 use crate::files;
 
-/// Syncs wait behind the flush of a memtable, so it is small.
+/// The memtable is small, because syncs wait behind its flush.
 const MEMTABLE_BYTES: u64 = 8 << 20;
-/// Each costs a read one more filter. fjall slows writes down at 20.
+/// How many flushes gather in level 0 before they are compacted. Each costs a read one more filter,
+/// and fjall slows writes down at 20.
 const MERGED_FLUSHES: u8 = 8;
 /// The least that fjall allows. A restart replays the journal into memory.
 const JOURNAL_BYTES: u64 = 64 << 20;
@@ -74,7 +75,7 @@ impl Fjall {
         let options = || {
             KeyspaceCreateOptions::default()
                 .max_memtable_size(MEMTABLE_BYTES)
-                // Most of it is hashes.
+                // Most of the data is hashes, which do not compress.
                 .data_block_compression_policy(CompressionPolicy::disabled())
                 .compaction_strategy(Arc::new(levels()))
                 .with_kv_separation(Some(separation()))

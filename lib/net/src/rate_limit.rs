@@ -1,4 +1,5 @@
-//! Holds one direction of one lane to a client's rate.
+//! Rate limiting: holds one direction of one lane to the rate in a client's credential. It is a
+//! token bucket that may go into debt, so a frame of any size passes and those after it wait.
 
 use std::sync::Mutex;
 use std::time::Duration;
@@ -10,13 +11,14 @@ use crate::{lock, now, sleep_until};
 /// How much of its rate a client that has been quiet may use at once.
 const BURST: Duration = Duration::from_secs(1);
 
-pub(crate) struct Pace {
+/// One rate limiter. With no rate it never waits.
+pub(crate) struct RateLimiter {
     bytes_per_second: Option<u64>,
     /// When the traffic so far would have ended, had it gone at exactly that rate.
     paid_at: Mutex<Time>,
 }
 
-impl Pace {
+impl RateLimiter {
     pub fn new(bytes_per_second: Option<u64>) -> Self {
         Self { bytes_per_second, paid_at: Mutex::new(Time::ZERO) }
     }
@@ -29,7 +31,7 @@ impl Pace {
         *lock(&self.paid_at) > now()
     }
 
-    /// Waits until all earlier bytes are paid for, and adds these.
+    /// Waits until all earlier bytes are paid for, and then charges these `bytes`.
     pub async fn take(&self, bytes: usize) {
         let Some(rate) = self.bytes_per_second else { return };
         let turn = {
