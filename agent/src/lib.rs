@@ -3,7 +3,7 @@
 //! In reading order:
 //!
 //! - `cli`: the commands and their flags. `commands` has a file for each.
-//! - `runtime`: runs a node against the network, the disk and the clock.
+//! - `runtime`: runs a node against the network, the disk and the clock. `program` is what a [`Builder`] adds to one.
 //! - `monitor`, `logging`: what it shows of itself.
 //! - `authority`, `node_dir`: the two directories that hold keys. `place` is where a steward keeps its files.
 //! - `stranger`: asks a cluster what anyone may ask.
@@ -21,26 +21,32 @@ mod monitor;
 mod node_dir;
 mod open_files;
 mod place;
+mod program;
 mod runtime;
 mod stranger;
 
 use std::process::ExitCode;
 
 pub use rota_client::Bytes;
-use rota_dbft::Services;
+use rota_client::PublicKey;
+use rota_client::membership::Config;
 pub use rota_dbft::{Item, Rejection, Service};
+
+use self::program::Program;
+use self::runtime::ConfigCalls;
 
 /// Builds a program that has all of the `rota` command, and whose nodes run your services too.
 ///
 /// `examples/ledger.rs` is a whole program.
 #[derive(Debug)]
 pub struct Builder {
-    services: Services,
+    program: Program,
 }
 
 impl Default for Builder {
     fn default() -> Self {
-        Self { services: rota_node::bundled_services() }
+        let services = rota_node::bundled_services();
+        Self { program: Program { services, config_calls: ConfigCalls::default() } }
     }
 }
 
@@ -62,14 +68,32 @@ impl Builder {
             (1..=rota_dbft::MAX_NAME_BYTES).contains(&name.len()),
             "a service's name is empty or too long"
         );
-        assert!(self.services.add(name, service), "there is a service named {name:?} already");
+        assert!(
+            self.program.services.add(name, service),
+            "there is a service named {name:?} already"
+        );
+        self
+    }
+
+    /// Has each node call `call` on each new Config, with the node's own key. `examples/cache.rs` moves
+    /// its entries in this way.
+    ///
+    /// A Config is passed only once it is on the node's disk. The call has a thread of its own, and may
+    /// block; if several epochs pass meanwhile, the next call has the latest. A panic is logged, and the
+    /// node and the calls go on.
+    ///
+    /// After a restart the first call may repeat the stored Config, however old. The Config need not list
+    /// a node that is joining or leaving. Each use of this method adds a call.
+    #[must_use]
+    pub fn on_config(mut self, call: impl FnMut(PublicKey, Config) + Send + 'static) -> Self {
+        self.program.config_calls.add(call);
         self
     }
 
     /// Runs the command that the process's arguments name, and returns its exit code.
     pub fn main(self) -> ExitCode {
         open_files::raise_limit();
-        let code = match commands::run(cli::environment::parse(), self.services) {
+        let code = match commands::run(cli::environment::parse(), self.program) {
             Ok(()) => ExitCode::SUCCESS,
             Err(failure) => failure.report().into(),
         };
@@ -82,3 +106,8 @@ impl Builder {
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/services.md")]
 struct Guide;
+
+/// Compiles the code in the guide to the membership service.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/membership.md")]
+struct MembershipGuide;

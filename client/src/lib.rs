@@ -41,6 +41,7 @@ mod driver;
 mod error;
 mod ids;
 pub mod kv;
+pub mod membership;
 mod object;
 mod profile;
 #[cfg(feature = "registers")]

@@ -20,7 +20,7 @@ use std::time::Duration;
 
 pub use access::{Access, BadToken, Token};
 pub use etcd::{Remote, RemotePage};
-pub use http::status_json;
+pub use http::{location_json, members_json, status_json};
 use rota_client::Client;
 pub use tls::{BadTls, Tls};
 use tokio::net::TcpListener;
@@ -52,7 +52,7 @@ impl Gateway {
     }
 
     pub fn serve_http(&mut self, listener: TcpListener, client: Client) {
-        self.serve(listener, http::Http::new(client));
+        self.serve(listener, http::Http::new(client, self.stop.clone()));
     }
 
     /// NFS has no means to check a caller, so [`Access`] does not apply to it.

@@ -103,7 +103,7 @@ pub(crate) async fn run<F: Front>(
         }
     }
     drop(listener);
-    // A watch never finishes.
+    // An etcd client's watch never finishes.
     let _ = timeout(STOP_GRACE, farewell.shutdown()).await;
 }
 

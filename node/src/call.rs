@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rota_core::{Certificate, Config, Digest, PublicKey, Refusal};
+use rota_core::{Certificate, Config, Digest, PublicKey, Refusal, Time};
 use rota_dbft::backup::Snapshot;
 
-use crate::Roll;
+use crate::{MembershipCall, Roll};
 
 #[derive(Clone, Debug)]
 pub enum Call {
@@ -22,6 +22,7 @@ pub enum Call {
     TablePolicy(String),
     Status,
     RollCall,
+    Membership(MembershipCall),
     /// Some of a snapshot's nodes, for a [`Walk`](rota_dbft::backup::Walk).
     Download(Snapshot, Vec<Digest>),
 }
@@ -38,6 +39,11 @@ pub enum Answer {
     #[cfg(feature = "attested")]
     Receipt(Box<rota_attested::Receipt>),
     Roll(Roll),
+    /// The client's Config, and when its lease runs out or ran out.
+    Membership {
+        config: Arc<Config>,
+        lease_end: Time,
+    },
     /// A Config that was the latest during the call, and whether its successor will differ.
     Status {
         config: Arc<Config>,

@@ -34,7 +34,7 @@ mod services;
 mod wire;
 
 pub use call::{Answer, Call, Failure};
-pub use client::Client;
+pub use client::{Client, MembershipCall, key_of_name};
 pub use concerns::{Concern, concerns, held_back, outdated, waiting};
 pub use fence::FenceMessage;
 pub use health::Health;

@@ -132,7 +132,9 @@ def test_the_description_is_valid_and_true(curl):
         path = template.format(id=blob, name="described")
         for method in sorted(calls.keys() - {"parameters"}, reverse=True):
             response = curl(path, "-X", method.upper())
-            for kind, content in calls[method]["responses"][str(response.status)].get("content", {}).items():
+            if contents := calls[method]["responses"][str(response.status)].get("content"):
+                # Any further kind has to be asked for by a parameter.
+                kind, content = next(iter(contents.items()))
                 assert response.headers["content-type"] == kind
                 if kind == "application/json":
                     schema = content["schema"] | {"components": api["components"]}

@@ -169,6 +169,14 @@ pub enum LocateCommand {
         #[command(flatten)]
         connection: Connection,
     },
+    /// The group for any name, its leading member first, for a program that keeps its own data
+    Name {
+        /// Any name
+        #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        name: String,
+        #[command(flatten)]
+        connection: Connection,
+    },
     /// The replicas of an object
     Object(ObjectName),
     /// The replicas of a row

@@ -52,6 +52,14 @@ pub enum Command {
     Dev(Dev),
     /// Show the epoch and the members, and what the cluster is waiting for
     Status(Connection),
+    /// List the members, as the committee has signed them
+    Members {
+        /// Go on to list them for each new epoch
+        #[arg(long)]
+        watch: bool,
+        #[command(flatten)]
+        connection: Connection,
+    },
     /// Read, write and watch keys
     #[command(subcommand)]
     Kv(KvCommand),

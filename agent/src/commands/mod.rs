@@ -14,6 +14,7 @@ mod dev;
 mod gateway;
 mod kv;
 mod locate;
+mod members;
 mod node;
 mod object;
 mod output;
@@ -27,15 +28,15 @@ mod table;
 use std::io;
 
 use clap::CommandFactory;
-use rota_dbft::Services;
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::output::{note, one_line, print_bytes, print_line};
 use crate::cli::{Command, NodeCommand};
 use crate::failure::{Failure, Result};
+use crate::program::Program;
 
-pub fn run(command: Command, services: Services) -> Result {
+pub fn run(command: Command, program: Program) -> Result {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let mut builder = match (&command, cores) {
         // These keep this thread busy or blocked, and their network takes the others. A flooded node
@@ -60,6 +61,7 @@ pub fn run(command: Command, services: Services) -> Result {
         match command {
             Command::Dev(dev) => dev::run(dev).await,
             Command::Status(connection) => status::run(&connection).await,
+            Command::Members { watch, connection } => members::run(watch, &connection).await,
             Command::Blob(command) => blob::run(command).await,
             Command::Object(command) => object::run(command).await,
             Command::Kv(command) => kv::run(command).await,
@@ -70,7 +72,7 @@ pub fn run(command: Command, services: Services) -> Result {
             Command::Register(command) => register::run(command).await,
             Command::Locate(command) => locate::run(command).await,
             Command::Gateway(args) => gateway::run(args).await,
-            Command::Node(command) => node::run(command, services).await,
+            Command::Node(command) => node::run(command, program).await,
             Command::Authority(command) => authority::run(command).await,
             Command::Cluster(command) => cluster::run(command).await,
             Command::Client(command) => client::run(command),

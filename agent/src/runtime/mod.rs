@@ -4,6 +4,7 @@
 //! threads, and whatever is written during one sync goes into the next (group commit). Beside the
 //! loop, `reserve` watches the free space and `scrub` reads the store back.
 
+mod config_calls;
 mod reserve;
 mod scrub;
 
@@ -18,6 +19,8 @@ use rota_net::{Network, OsEntropy, Receiver, date, now};
 use rota_node::{Done, Health, Identity, Node, Transmit};
 use tokio::task::{JoinError, JoinSet};
 
+use self::config_calls::Announcer;
+pub use self::config_calls::ConfigCalls;
 use self::reserve::Reserve;
 use crate::failure::{Failure, Result};
 use crate::monitor::Monitor;
@@ -47,6 +50,7 @@ pub struct Host {
     pub scrub_every: Duration,
     pub socket: UdpSocket,
     pub monitor: Monitor,
+    pub announcer: Announcer,
 }
 
 /// Opens a node as it runs outside the simulator: with the real clock and real randomness.
@@ -81,7 +85,7 @@ enum Event {
 pub async fn run(
     identity: Identity,
     services: Services,
-    Host { store, data, scrub_every, socket, monitor }: Host,
+    Host { store, data, scrub_every, socket, monitor, mut announcer }: Host,
     claim: impl FnOnce() -> Result,
     stop: impl Future<Output = ()>,
 ) -> Result<End> {
@@ -122,6 +126,7 @@ pub async fn run(
         }
         monitor.follow(&mut node);
         network.follow(node.config());
+        announcer.follow(node.durable_config());
         while let Some(transmit) = node.poll_transmit() {
             network.send_if_supported(
                 transmit.version,

@@ -6,6 +6,7 @@
 mod attested;
 mod backups;
 mod bad_input;
+mod cache;
 mod certificates;
 mod crashes;
 mod dev;
@@ -14,6 +15,7 @@ mod formats;
 mod hosting;
 mod kv;
 mod load;
+mod members;
 mod membership;
 mod nfs;
 mod overload;

@@ -1,6 +1,7 @@
-//! Blobs, objects and the cluster's status over plain HTTP. `openapi.json` describes it.
+//! Blobs, objects, the membership and the cluster's status over plain HTTP. `openapi.json` describes it.
 
 mod blobs;
+mod members;
 mod objects;
 mod problem;
 mod status;
@@ -23,7 +24,10 @@ use tokio::io::AsyncRead;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 use tokio_util::io::StreamReader;
+use tokio_util::sync::CancellationToken;
 
+use self::members::Readers;
+pub use self::members::{location_json, members_json};
 use self::problem::Problem;
 pub use self::status::status_json;
 use crate::Access;
@@ -44,13 +48,15 @@ const OCTETS: [(header::HeaderName, &str); 1] =
 pub(crate) struct Http {
     client: Client,
     room: Arc<Semaphore>,
+    readers: Arc<Readers>,
 }
 
 type Reply = Result<Response, Problem>;
 
 impl Http {
-    pub fn new(client: Client) -> Self {
-        Self { client, room: Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT)) }
+    pub fn new(client: Client, stop: CancellationToken) -> Self {
+        let room = Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT));
+        Self { client, room, readers: Arc::new(Readers::new(stop)) }
     }
 
     async fn take_room(&self, bytes: u64) -> Result<OwnedSemaphorePermit, Problem> {
@@ -78,6 +84,8 @@ impl Front for Http {
                 "/v1/objects/{*name}",
                 get(objects::get).put(objects::put).delete(objects::delete),
             )
+            .route("/v1/members", get(members::get))
+            .route("/v1/locate/{*name}", get(members::locate))
             .route("/v1/status", get(status::get))
             .route("/v1/openapi.json", get(async || (JSON, include_str!("openapi.json"))))
             .method_not_allowed_fallback(async move || {

@@ -20,12 +20,17 @@ impl Problem {
     pub fn bad_request(message: impl ToString) -> Self {
         Self::new(StatusCode::BAD_REQUEST, message)
     }
+
+    /// The body of the response, or the last line of a stream that has begun.
+    pub fn line(&self) -> String {
+        let body = json!({ "error": self.message, "may_have_happened": self.may_have_happened });
+        format!("{body}\n")
+    }
 }
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let body = json!({ "error": self.message, "may_have_happened": self.may_have_happened });
-        (self.status, super::JSON, format!("{body}\n")).into_response()
+        (self.status, super::JSON, self.line()).into_response()
     }
 }
 

@@ -1,6 +1,7 @@
 //! One client: a subscriber to the membership service, and the calls that it has under way.
 
 mod consulting;
+mod membership;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -16,6 +17,8 @@ use rota_dbft::GroupMessage;
 use rota_dbft::backup::Downloads;
 use rota_ms::{AdminRequest, Question, Questions, Subscriber};
 
+use self::membership::MembershipCalls;
+pub use self::membership::{MembershipCall, key_of_name};
 use crate::job::{Done, Job, Outcome};
 use crate::relay::{RelayMessage, Route};
 use crate::roll_call::RollCall;
@@ -30,6 +33,7 @@ pub struct Client {
     route: Option<Route>,
     subscriber: Subscriber,
     questions: Questions,
+    membership: MembershipCalls,
     dbqs: rota_dbqs::Client,
     dbft: rota_dbft::Client,
     modes: modes::Clients,
@@ -64,6 +68,7 @@ impl Client {
             env,
             subscriber: Subscriber::new(cluster.id, me, Some(cluster.service_key), cluster.seeds),
             questions: Questions::default(),
+            membership: MembershipCalls::new(me),
             dbqs: rota_dbqs::Client::new(author.clone()),
             modes: modes::Clients::new(&author),
             author,
@@ -101,6 +106,10 @@ impl Client {
             Call::TablePolicy(table) => drop(self.policies.insert(id, table)),
             Call::Status => self.questions.ask(id, Question::HasChanges),
             Call::RollCall => drop(self.roll_calls.insert(id, RollCall::default())),
+            Call::Membership(call) => {
+                self.membership.start(id, call, deadline, &mut self.subscriber, now);
+                return id;
+            }
             Call::Download(snapshot, nodes) => self.downloads.start(id, snapshot, nodes),
             call => self.modes.start(id, call),
         }
@@ -199,6 +208,7 @@ impl Client {
         self.env.now = now;
         if let Some(route) = &mut self.route {
             let oldest = self.calls.values().next().map(|&(began, _)| began);
+            let oldest = oldest.into_iter().chain(self.membership.stalled_from()).min();
             route.advance(oldest, self.subscriber.config().map(Arc::as_ref), &mut self.env);
         }
         self.run_ms(|subscriber, _, io| subscriber.advance(io));
@@ -219,6 +229,7 @@ impl Client {
                 self.run_ms(|subscriber, _, io| subscriber.want(gap, io));
             }
         }
+        self.advance_membership();
         self.advance_roll_calls();
         if let Some(&(began, _)) = self.calls.values().next()
             && self.env.is_due(began + STALLED)
@@ -241,6 +252,13 @@ impl Client {
             self.env.wake_at(now);
         }
         self.env.take_wake()
+    }
+
+    fn advance_membership(&mut self) {
+        let mut io = Io::new(&mut self.env);
+        self.results.extend(self.membership.advance(&mut self.subscriber, &mut io));
+        let sent = io.into_outbox();
+        self.transmit(sent, Message::Ms);
     }
 
     fn advance_roll_calls(&mut self) {

@@ -1,9 +1,10 @@
 //! What a node says about itself.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use rota_core::{Epoch, Observation, PublicKey, Stamp};
+use rota_core::{Config, Epoch, Observation, PublicKey, Stamp};
 use rota_ms::Stage;
 
 use super::Node;
@@ -13,6 +14,12 @@ impl Node {
     /// All since the last call.
     pub fn take_observations(&mut self) -> impl Iterator<Item = Observation> + '_ {
         self.env.take_observations()
+    }
+
+    /// The node's Config, once that is on its disk. Whoever is told of it then cannot see the node go
+    /// back to an earlier one after a crash.
+    pub fn durable_config(&self) -> Option<&Arc<Config>> {
+        self.ms.config().filter(|_| self.outbox.synced() >= self.followed_after)
     }
 
     pub fn is_leased(&self) -> bool {

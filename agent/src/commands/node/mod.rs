@@ -10,7 +10,6 @@ mod stop;
 use std::net::UdpSocket;
 
 use rota_core::Support;
-use rota_dbft::Services;
 use rota_node::Identity;
 
 use self::enrolment::Enrolment;
@@ -21,16 +20,17 @@ use crate::failure::{Failure, Result};
 use crate::monitor::Monitor;
 use crate::node_dir::NodeDir;
 use crate::open_files;
+use crate::program::Program;
 use crate::runtime::{self, End};
 
-pub async fn run(command: NodeCommand, services: Services) -> Result {
+pub async fn run(command: NodeCommand, program: Program) -> Result {
     match command {
         NodeCommand::Init(NodeInit { dir, address, engine }) => {
             print_line(NodeDir::init(&dir, address, engine)?.node.key)
         }
-        NodeCommand::Run(args) => run_node(args, services).await,
-        NodeCommand::Start(args) => start::run(args, services).await,
-        NodeCommand::Salvage(args) => salvage::run(&args, services),
+        NodeCommand::Run(args) => run_node(args, program).await,
+        NodeCommand::Start(args) => start::run(args, program).await,
+        NodeCommand::Salvage(args) => salvage::run(&args, program.services),
         NodeCommand::Move { dir, address } => {
             NodeDir::open(&dir)?.move_to(address)?;
             let request = NodeDir::request_path(&dir);
@@ -43,7 +43,7 @@ pub async fn run(command: NodeCommand, services: Services) -> Result {
     }
 }
 
-async fn run_node(NodeRun { dir, cluster, cert, running }: NodeRun, services: Services) -> Result {
+async fn run_node(NodeRun { dir, cluster, cert, running }: NodeRun, program: Program) -> Result {
     running.logging.start();
     // All that can be wrong with the input is found before the store is opened.
     let dir = NodeDir::open(&dir)?;
@@ -53,7 +53,7 @@ async fn run_node(NodeRun { dir, cluster, cert, running }: NodeRun, services: Se
     dir.check_data(enrolment.cluster)?;
     let (socket, monitor) = listen(&dir, &running)?;
     let stop = Stop::listen(&running)?;
-    serve(&dir, enrolment, &running, services, (socket, monitor), &stop, stop.requested()).await
+    serve(&dir, enrolment, &running, program, (socket, monitor), &stop, stop.requested()).await
 }
 
 fn listen(dir: &NodeDir, running: &Running) -> Result<(UdpSocket, Monitor)> {
@@ -68,7 +68,7 @@ async fn serve(
     dir: &NodeDir,
     enrolment: Enrolment,
     running: &Running,
-    services: Services,
+    program: Program,
     (socket, monitor): (UdpSocket, Monitor),
     stop: &Stop,
     until: impl Future<Output = ()>,
@@ -98,8 +98,9 @@ async fn serve(
             support: Support::of_this_binary(),
         };
         let (data, scrub_every) = (NodeDir::data_path(dir.path()), running.scrub_every);
-        let host = runtime::Host { store, data, scrub_every, socket, monitor };
-        runtime::run(identity, services, host, || dir.claim_for(cluster), until).await
+        let announcer = program.config_calls.start(dir.key.public()).map_err(cannot_start)?;
+        let host = runtime::Host { store, data, scrub_every, socket, monitor, announcer };
+        runtime::run(identity, program.services, host, || dir.claim_for(cluster), until).await
     };
     match run.await {
         // [S8] A damaged store takes the path of a lost one.

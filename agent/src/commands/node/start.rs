@@ -3,7 +3,6 @@
 use std::path::Path;
 use std::time::Duration;
 
-use rota_dbft::Services;
 use rota_node::Health;
 
 use super::enrolment::Enrolment;
@@ -12,11 +11,12 @@ use crate::cli::{NodeInit, NodeStart};
 use crate::failure::{Failure, Result};
 use crate::monitor::{Monitor, State};
 use crate::node_dir::NodeDir;
+use crate::program::Program;
 
 const POLL: Duration = Duration::from_millis(500);
 const MAX_FILES: usize = 20_000;
 
-pub async fn run(NodeStart { node, enrolment, running }: NodeStart, services: Services) -> Result {
+pub async fn run(NodeStart { node, enrolment, running }: NodeStart, program: Program) -> Result {
     running.logging.start();
     let stop = Stop::listen(&running)?;
     let dir = open(node)?;
@@ -34,7 +34,7 @@ pub async fn run(NodeStart { node, enrolment, running }: NodeStart, services: Se
             () = wait_until_it_has_left(&monitor) => has_left = true,
         }
     };
-    super::serve(&dir, enrolment, &running, services, (socket, monitor.clone()), &stop, until)
+    super::serve(&dir, enrolment, &running, program, (socket, monitor.clone()), &stop, until)
         .await?;
     if !has_left {
         return Ok(());
