@@ -1,5 +1,7 @@
-//! A node's Config on its disk. Each entry of the body's tries is a record, so that an epoch writes
-//! only what it changes.
+//! \[S7\] The stored copy of a node's Config, from which a restart carries on.
+//!
+//! Each entry of the body's tries is a record of its own, so an epoch writes only what it changes.
+//! One more record holds the header and the rest of the body.
 
 use rota_core::trie::{Key, Trie, Value};
 use rota_core::{Affairs, Body, Config, Disk, Epoch, ServiceSignature, SignedHeader, Table, codec};
@@ -12,18 +14,22 @@ const REVOKED: &[u8] = b"config/revoked/";
 const REMOVED: &[u8] = b"config/removed/";
 const TABLES: &[u8] = b"config/tables/";
 
+/// The record under `CURRENT`.
 #[derive(Serialize, Deserialize)]
 enum Current {
     Config(Box<(SignedHeader, Affairs)>),
     Absent(Epoch),
 }
 
+/// What a node knew of the latest epoch when it stopped.
 pub(crate) enum Known {
     Config(Box<Config>, ServiceSignature),
-    /// All that is known of this epoch is that its Config does not list the node.
+    /// The node has been removed: all it knows is that this epoch's Config does not list it.
     Absent(Epoch),
 }
 
+/// Reads the stored Config back. `None` if there is none, or if the records do not hash to the
+/// header, which is reported as damage.
 pub(crate) fn load(disk: &Disk) -> Option<Known> {
     let (SignedHeader { header, signature }, affairs) = match disk.get(Table::Meta, CURRENT)? {
         Current::Config(current) => *current,
@@ -43,7 +49,8 @@ pub(crate) fn load(disk: &Disk) -> Option<Known> {
     Some(Known::Config(Box::new(config?), signature))
 }
 
-/// `old` is what was stored last. Without a `new` Config, the node is absent from `epoch`'s.
+/// Writes the difference between `old`, the body that was stored last, and `new`. Without a `new`
+/// Config, it records that the node is absent from `epoch`'s.
 pub(crate) fn store(
     old: Option<&Body>,
     epoch: Epoch,

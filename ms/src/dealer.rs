@@ -1,4 +1,16 @@
-//! Deals one share to those who are to hold the key next, and writes the log of that.
+//! Proactive resharing, the dealer's side: verifiable secret sharing (Feldman) of this seat's share
+//! among the next holders of the key. At the genesis the secret is random, which makes it
+//! distributed key generation.
+//!
+//! 1. The dealer draws a polynomial whose constant term is its share, and makes it durable.
+//! 2. It sends each receiver the commitment and that receiver's point, until the receiver
+//!    acknowledges.
+//! 3. With a quorum of acknowledgements, and after a short wait for the rest, it writes its *log*:
+//!    the commitment, the acknowledgements, and the points of the silent receivers in the clear.
+//!
+//! The committee orders the logs, and the first quorum of valid ones defines the new shares. There
+//! is no round of complaints, since a log shows that every receiver has its point or can read it.
+//! `vault` is the receiver's side, and `rota-threshold` checks the logs.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,22 +25,27 @@ use crate::vault::Secret;
 
 type Io<'a> = rota_core::Io<'a, EpochMessage>;
 
-/// How long active members get to acknowledge after a quorum has, before their points are revealed.
+/// How long active receivers get to acknowledge after a quorum has. Revealing a slow but honest
+/// receiver's point is allowed, but tells an adversary more than it need know.
 const GRACE: Duration = Duration::from_millis(200);
 
+/// One seat's dealing in one attempt.
 pub(crate) struct Dealer {
     seat: Seat,
     polynomial: Polynomial,
     commitment: Commitment,
     acknowledgements: BTreeMap<Seat, Signature>,
+    /// When the acknowledgements first made a quorum.
     quorum_since: Option<Time>,
     next_send: Time,
+    /// The log, once it is written. It never changes after that.
     log: Option<DealerLog>,
 }
 
 impl Dealer {
-    /// \[S12\] Takes up the polynomial and the log that are on disk: a second log for one attempt
-    /// could reveal twice as many points. `None` if this seat has no share to deal.
+    /// \[S12\] Takes up the polynomial and the log that are on disk, or draws a polynomial. A
+    /// dealer that restarted and wrote a second log for one attempt could reveal twice as many
+    /// points. `None` if this seat has lost the share that it should deal.
     pub fn open(
         seat: Seat,
         share: Option<&Point>,
@@ -56,6 +73,8 @@ impl Dealer {
         })
     }
 
+    /// Keeps a receiver's acknowledgement, if it is signed for this very commitment. The signature
+    /// is checked here so that a liar cannot have an honest dealer write an invalid log.
     pub fn handle_acknowledgement(
         &mut self,
         resharing: &Resharing,
@@ -71,7 +90,8 @@ impl Dealer {
         }
     }
 
-    /// Returns the log once it is written.
+    /// Repeats the deals that have not been acknowledged, and returns the log once it is written.
+    /// `ring` tells which receivers are inactive, and so not worth waiting for.
     pub fn advance(
         &mut self,
         resharing: &Resharing,
@@ -105,6 +125,8 @@ impl Dealer {
         self.log.clone()
     }
 
+    /// Whether the points of the `silent` receivers may be revealed now. With a quorum of
+    /// acknowledgements there are at most f of them.
     fn has_waited_enough(
         &mut self,
         resharing: &Resharing,

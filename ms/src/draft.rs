@@ -1,5 +1,8 @@
-//! A signed Config of which only parts are here. The others are fetched one at a time, from whoever
-//! gave the last for as long as it keeps up.
+//! The download of a large Config, one excerpt at a time.
+//!
+//! Each excerpt proves itself against the signed header, so any peer can supply any part. The next
+//! part is asked of the peer that gave the last. After a timeout it is asked of a random member, so
+//! a slow or faulty source cannot hold the download up.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,19 +13,25 @@ use rota_core::{Config, Focus, LinkId, Recipient, ServiceSignature, Time, Width}
 use crate::Io;
 use crate::message::ConfigMessage;
 
-/// How long the first peer gets for a narrow part and for a wide one. It doubles with each further one.
-const TIMEOUT: [Duration; 2] = [Duration::from_millis(300), Duration::from_secs(1)];
-/// After so many questions in a row without an answer, a later Config may take its place.
+/// How long the first peer gets to send a part. The time doubles with each unanswered question, up
+/// to `STALLED_AFTER` times.
+const NARROW_TIMEOUT: Duration = Duration::from_millis(300);
+const WIDE_TIMEOUT: Duration = Duration::from_secs(1);
+/// After this many unanswered questions in a row, a later Config may take the draft's place.
 const STALLED_AFTER: u32 = 3;
-/// Less than this part of what was asked for is taken, but does not count as an answer.
+/// A part that adds less than one in this many of the entries asked for is kept, but does not count
+/// as an answer. Otherwise a liar could remain the source by sending a trickle.
 const LEAST_PART: usize = 8;
 
+/// A signed Config of which only some parts have arrived.
 pub(crate) struct Draft {
     pub config: Arc<Config>,
     pub signature: ServiceSignature,
-    /// How many have been added to the first.
+    /// How many parts have been added to the first.
     pub parts: usize,
+    /// The gap that a client's call is waiting for.
     wanted: Option<Gap>,
+    /// The link to ask next; `None` picks a random member.
     source: Option<LinkId>,
     expected_entries: usize,
     unanswered: u32,
@@ -47,11 +56,13 @@ impl Draft {
         self.unanswered >= STALLED_AFTER
     }
 
-    /// It is forgotten with the next part that comes.
+    /// Asks for the part around `gap` next. The wish is forgotten when any part arrives, so the
+    /// caller repeats it.
     pub fn want(&mut self, gap: Gap) {
         self.wanted = Some(gap);
     }
 
+    /// Merges a verified part into the draft.
     pub fn add(&mut self, part: &Config, source: LinkId) {
         let Some(config) = self.config.with(part) else { return };
         let gain = config.body().held() - self.config.body().held();
@@ -65,14 +76,16 @@ impl Draft {
         }
     }
 
+    /// Asks for the next part: a wide one if the whole Config is wanted, or else a narrow one
+    /// around the wanted gap.
     pub fn advance(&mut self, wants_all: bool, io: &mut Io) {
         let focus = match (self.config.body().missing().filter(|_| wants_all), self.wanted) {
             (Some(wide), wanted) => Focus { path: wanted.map_or(wide.path, |gap| gap.0), ..wide },
             (None, Some(Gap(path))) => Focus::new(path, Width::Narrow),
             (None, None) => return,
         };
-        let timeout = TIMEOUT[usize::from(focus.width == Width::Wide)]
-            * (1 << self.unanswered.min(STALLED_AFTER));
+        let first = if focus.width == Width::Wide { WIDE_TIMEOUT } else { NARROW_TIMEOUT };
+        let timeout = first * (1 << self.unanswered.min(STALLED_AFTER));
         if io.every(timeout, &mut self.next_question) {
             let anyone = || self.config.anyone(&mut *io.entropy).map(Into::into);
             let source = self.source.take().map(Recipient::Link).or_else(anyone);

@@ -1,10 +1,13 @@
-//! Keeps the latest signed Config, and hands it to those who are behind.
+//! The dissemination of Configs: keeps the latest signed Config, and serves it to peers that are
+//! behind.
 //!
-//! Every frame carries its sender's epoch. Whoever sees a later one asks that peer for the Config;
-//! whoever sees an earlier one sends a hint, so that the peer asks.
+//! Every frame carries its sender's epoch. Whoever sees a later epoch asks that peer for the
+//! Config; whoever sees an earlier one sends a hint, so that the peer asks. The answer is a delta
+//! if the asker's Config is recent, and otherwise an excerpt, which starts a `Draft`. The service
+//! key never changes, so one signature proves a Config however many epochs were missed.
 //!
-//! A node acts only on a whole Config. A client makes do with the parts that its calls need, anew in
-//! each epoch, until it needs so many that deltas to a whole one are cheaper.
+//! A node acts only on a whole Config. A client makes do with the parts that its calls need, anew
+//! in each epoch, until it needs so many that deltas to a whole one are cheaper.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -22,36 +25,46 @@ use crate::draft::Draft;
 use crate::job::{Job, News, Outcome};
 use crate::message::{ConfigMessage, Content, Update};
 
-/// They share most of their memory. A peer that is further behind gets no delta.
+/// How many earlier Configs are kept to make deltas from. They share most of their memory.
 const KEPT_CONFIGS: usize = 16;
 /// A client that has needed so many parts of one Config wants it all from then on.
 const MAX_PARTS: usize = 16;
+/// How many links may have an offered Config under verification at once. Each check costs a
+/// pairing.
 const MAX_VERIFYING: usize = 16;
-/// Strangers get a turn only while most are free.
+/// A stranger's offer is checked only while fewer than this many are, so strangers cannot crowd out
+/// members.
 const MAX_VERIFYING_FOR_STRANGERS: usize = 4;
 /// The least time between two fetches or hints on one link, within one epoch.
 const NUDGE: Duration = Duration::from_millis(250);
 
+/// One node's or client's knowledge of the latest Config.
 pub(crate) struct Follower {
     cluster: ClusterId,
     pub me: PublicKey,
+    /// The key that signs every Config; `None` until an [`Origin`] has proved it.
     service_key: Option<ServiceKey>,
     origin: Option<Origin>,
+    /// The latest Config; `None` before the first, and once a Config is known not to list us.
     config: Option<Arc<Config>>,
-    /// `None` for the genesis.
+    /// The service signature on `config`. The genesis has none.
     signature: Option<ServiceSignature>,
-    /// \[S7\] It never goes back. It is ahead of `config` only if that is `None`.
+    /// \[S7\] The latest epoch known. It never goes back, and is ahead of `config` only if that is
+    /// `None`.
     epoch: Epoch,
-    /// Whole ones, oldest first.
+    /// The whole Configs that came before `config`, oldest first.
     earlier: VecDeque<(Arc<Config>, ServiceSignature)>,
-    /// Of `epoch` or a later one.
+    /// The Config being downloaded, which is of `epoch` or a later one.
     draft: Option<Draft>,
+    /// Whether only whole Configs are adopted, as on every node.
     pub wants_all: bool,
     /// The highest version that a node can follow. A client follows any, as far as its extensions allow.
     pub max_version: Option<ClusterVersion>,
-    /// Whether it has seen a later Config than its own, and could not act on it.
+    /// Whether a later Config has been seen that needs a newer release than this one.
     pub is_outdated: bool,
+    /// When each link was last sent a fetch or a hint.
     nudged: BTreeMap<LinkId, Time>,
+    /// The digest of the offer that each link is having checked.
     verifying: BTreeMap<LinkId, Digest>,
     jobs: Vec<Job>,
 }
@@ -101,7 +114,8 @@ impl Follower {
         Some(SignedHeader { header: self.config()?.header().clone(), signature: self.signature? })
     }
 
-    /// Whether `origin` is the first to prove the service key.
+    /// \[S3\] Learns the service key from `origin`, unless it is known already. Returns whether it
+    /// did.
     pub fn believe(&mut self, origin: Origin) -> bool {
         if self.service_key.is_some() {
             return false;
@@ -111,7 +125,7 @@ impl Follower {
         self.origin.is_some()
     }
 
-    /// Takes a Config that is known to be genuine, unless that would be going back.
+    /// Makes a verified Config the current one, unless it is no newer, or needs a newer release.
     pub fn adopt(&mut self, config: Arc<Config>, signature: Option<ServiceSignature>) {
         if !self.would_adopt(config.epoch()) || !self.can_follow(&config) {
             return;
@@ -134,7 +148,8 @@ impl Follower {
         is_understood
     }
 
-    /// Takes a genuine Config, or a part of one, that came over `link`.
+    /// Takes a verified Config, or a part of one, that came over `link`. A part goes into the
+    /// draft.
     pub fn take(&mut self, config: Arc<Config>, signature: ServiceSignature, link: LinkId) {
         if !self.can_follow(&config) {
             return;
@@ -150,6 +165,8 @@ impl Follower {
         let (config, signature) = (draft.config.clone(), draft.signature);
         self.wants_all |= draft.parts >= MAX_PARTS;
         self.draft.take_if(|_| config.is_whole());
+        // A client acts on the parts that it has. Whoever wants it all stays with the old Config
+        // until the draft is whole.
         if self.config().is_some_and(|held| held.epoch() == config.epoch()) {
             self.config = Some(config);
         } else if config.is_whole() || !self.wants_all {
@@ -157,8 +174,11 @@ impl Follower {
         }
     }
 
-    /// A download that goes on is finished first, or short epochs would let none end. But one of a
-    /// Config that honest nodes no longer keep can be kept going only by a liar.
+    /// Whether a download of `epoch`'s Config may begin, in place of any other.
+    ///
+    /// A download that makes progress is finished first, or with short epochs none would ever end.
+    /// But honest nodes keep only `KEPT_CONFIGS`, so a download that is further behind is being
+    /// kept alive by a liar, and gives way.
     fn may_draft(&self, epoch: Epoch) -> bool {
         let gives_way = |draft: &Draft| {
             let is_going_on = self.wants_all && !draft.is_stalled();
@@ -179,7 +199,8 @@ impl Follower {
         epoch > self.epoch || epoch == self.epoch && self.config.is_none()
     }
 
-    /// The Config of `epoch` is known not to list us.
+    /// Records that the Config of `epoch` does not list us. The old Config is dropped, so that
+    /// nothing acts on it.
     pub fn depart(&mut self, epoch: Epoch) {
         if epoch > self.epoch {
             (self.epoch, self.config, self.signature) = (epoch, None, None);
@@ -193,7 +214,8 @@ impl Follower {
         peer.dialled || self.config().is_some_and(|config| config.lists(peer.key))
     }
 
-    /// What to ask a peer that may know more.
+    /// The request for a peer that may know a later Config. The proof of the service key comes
+    /// first.
     pub fn question(&self) -> ConfigMessage {
         let is_partial = self.config().is_some_and(|config| !config.is_whole());
         match self.service_key {
@@ -204,7 +226,8 @@ impl Follower {
         }
     }
 
-    /// A frame from `peer` bore `epoch`.
+    /// Reacts to the `epoch` that a frame from `peer` bore: fetches from a peer that is ahead, and,
+    /// if `may_hint`, tells one that is behind.
     pub fn notice(&mut self, peer: &Peer, epoch: Epoch, may_hint: bool, io: &mut Io) {
         let message = match epoch.cmp(&self.epoch) {
             _ if peer.foreign => return,
@@ -234,6 +257,8 @@ impl Follower {
         }
     }
 
+    /// Whether `peer` may read the Config, which names every member. A stranger is sent a refusal
+    /// in its place.
     fn may_serve(&self, peer: &Peer, have: Option<Epoch>, io: &mut Io) -> bool {
         let Some(config) = self.config().filter(|config| config.is_whole()) else { return false };
         let Standing::Stranger(reason) = peer.standing(config) else { return true };
@@ -244,6 +269,8 @@ impl Follower {
         false
     }
 
+    /// Tells a stranger why it is refused, with a proof that the Config does not list it. A node
+    /// that was removed while it was away learns so from that proof.
     pub fn refuse(&self, peer: &Peer, reason: Refusal, io: &mut Io) {
         let config = self.config.as_ref().filter(|_| !peer.foreign);
         let absence = self.signed_header().zip(config.and_then(|c| Absence::prove(c, peer.key)));
@@ -255,7 +282,7 @@ impl Follower {
         earlier.find(|(config, _)| config.epoch() == epoch)
     }
 
-    /// Of the latest Config, unless that of `epoch` is kept.
+    /// An excerpt of `epoch`'s Config if that is still kept, or else of the latest.
     fn excerpt(&self, epoch: Epoch, focus: Focus) -> Option<Update> {
         let (config, signature) = self.kept(epoch).or(self.config().zip(self.signature))?;
         let signed = SignedHeader { header: config.header().clone(), signature };
@@ -271,6 +298,8 @@ impl Follower {
         delta().or_else(|| self.excerpt(self.epoch, Focus::new(key.path(), Width::Glimpse)))
     }
 
+    /// Starts to verify a delta or an excerpt, unless it is of no use. The outcome goes to
+    /// [`Follower::take`].
     pub fn handle_update(&mut self, peer: &Peer, update: Update) {
         let (epoch, base) = (update.signed.header.epoch, self.config.clone());
         let is_wanted = match &update.content {
@@ -298,6 +327,8 @@ impl Follower {
         });
     }
 
+    /// Starts to verify a proof that a later Config does not list us. The outcome goes to
+    /// [`Follower::depart`].
     pub fn handle_absence(&mut self, peer: &Peer, signed: SignedHeader, absence: &Absence) {
         if signed.header.epoch > self.epoch && absence.holds(&signed.header, self.me) {
             let id = Digest::of("rota offer", &signed);
@@ -305,8 +336,11 @@ impl Follower {
         }
     }
 
-    /// Checks the header's signature, and only then runs `rest`. One offer is checked once, however
-    /// many peers make it, and a link has one turn at a time.
+    /// Queues a job that checks the header's signature, and only then runs `rest`, so a forged
+    /// offer costs no work on its body.
+    ///
+    /// An offer is checked once however many peers make it, since each multicast tree brings the
+    /// same one. A link has one offer checked at a time, so a flooder delays only itself.
     fn verify(
         &mut self,
         peer: &Peer,
@@ -335,6 +369,7 @@ impl Follower {
         self.jobs.pop()
     }
 
+    /// Frees the place of `link`, and of every link that made the same offer.
     pub fn finish_verifying(&mut self, link: LinkId) {
         let id = self.verifying.remove(&link);
         self.verifying.retain(|_, other| Some(*other) != id);

@@ -1,21 +1,32 @@
-//! The membership service: a committee that signs each epoch's Config, then draws its successor
-//! and hands it the service key.
+//! The membership service: Byzantine fault tolerant reconfiguration, after Rodrigues's thesis.
 //!
-//! In reading order:
+//! Time is cut into *epochs*. In each, a *committee* of 3·f_ms+1 members replicates a state machine
+//! that decides the next `Config`, the statement of who the members are. The committee signs that
+//! Config with a threshold key, the *service key*. A common coin draws the next committee, and
+//! proactive resharing hands it new shares of the same key. So the public key never changes, and
+//! anyone can check any Config without knowing those before it.
 //!
-//! - `epoch_state`: the state machine that the committee replicates. It decides the next Config.
-//! - `committee`: one member's duties around it: the coin, dealing and signing.
-//! - `dealer`: deals one share, for the committee or for the `attestor`, which has attested storage's key.
-//! - `probes`: how the committee and its helpers find out who is silent.
-//! - `vault`: the threshold secrets on disk. `epoch_clock` says how long they have been there.
-//! - `follower`, `multicast`: how a Config reaches everyone. `draft` puts a large one together from
-//!   parts, and `archive` keeps it on disk.
-//! - `lease`: how anyone knows that its Config is recent.
-//! - `subscriber`: a follower with a lease, which is all that a client is to the service.
-//!   `refusals` says when to believe that the cluster refuses it.
-//! - `membership`: all of that on one node. `applicant` is what the node asks of the committee.
-//! - `questions`: what a client asks of the committee.
-//! - `message`, `job`: what goes to peers, and the pairings that go to another thread.
+//! A *seat* is one place on the committee, and the member that fills it. A *group* is the 3f+1
+//! members that store one arc of the ring. The marks S1, S2… name the safety rules of
+//! `docs/protocols.md`.
+//!
+//! | to find | read |
+//! | --- | --- |
+//! | reconfiguration: joins, removals, the end of an epoch | `epoch_state`, and its `plan` |
+//! | consensus among the seats, and its view changes | `committee`, over `rota-hotstuff` |
+//! | the common coin, and the election of a committee | `committee::coins`, `epoch_state::draw` |
+//! | key generation and proactive resharing | `dealer`, `vault`, `epoch_clock`; `attestor` for attested storage's key |
+//! | proactive recovery (refresh) | `epoch_state::refresh` |
+//! | the failure detector | `probes` |
+//! | leases, or the freshness of a Config | `lease`, `lease_terms`, `committee::lease_signer` |
+//! | the dissemination of Configs | `follower`, `multicast`; `draft` for a large one, `archive` on disk |
+//! | rolling upgrades | `committee::support` |
+//! | all of that on one node | `membership`, with `identity` and `applicant` |
+//! | a client's part | `subscriber`, with `refusals` and `questions` |
+//! | what goes to peers, and to the pairing threads | `message`, `job` |
+//!
+//! Nothing here does I/O. Each part has `handle_*` methods for its inputs and an `advance` method
+//! for its timers, as [`rota_core::Env`] describes.
 
 mod applicant;
 mod archive;
@@ -26,8 +37,10 @@ mod draft;
 mod epoch_clock;
 mod epoch_state;
 mod follower;
+mod identity;
 mod job;
 mod lease;
+mod lease_terms;
 mod membership;
 mod message;
 mod multicast;
@@ -41,9 +54,10 @@ use std::time::Duration;
 
 pub use committee::instance_id;
 pub use epoch_state::{AdminRequest, Claim, Operation, Order, Request, Stage, Step};
+pub use identity::Identity;
 pub use job::{Done, Job};
-pub use lease::Nonce;
-pub use membership::{Identity, Membership};
+pub use lease_terms::Nonce;
+pub use membership::Membership;
 pub use message::{
     Answer, Concluded, ConfigMessage, Content, Deal, EpochMessage, Message, Question, Update,
 };
@@ -53,5 +67,6 @@ pub use subscriber::Subscriber;
 
 type Io<'a> = rota_core::Io<'a, Message>;
 
-/// How long the service waits for an answer before it says something again.
+/// The retransmission interval. Any frame may be lost, so a message is repeated until its effect
+/// shows.
 const RESEND: Duration = Duration::from_millis(400);

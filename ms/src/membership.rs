@@ -1,14 +1,19 @@
-//! The membership service on one node.
+//! The membership service on one node: routes messages to the roles that the current Config gives
+//! it.
+//!
+//! Every node follows the Config, holds a lease, aggregates others' leases and answers probes. A
+//! Config may also make it a seat of the committee, a helper of the failure detector, or an
+//! attestor. Those three roles last one epoch: each new Config is stored first, and the roles are
+//! then built afresh from it and the disk, just as after a restart.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{
-    Address, Caller, CertificateBody, ClusterId, ClusterVersion, Config, Env, Epoch, Genesis,
-    GroupId, Incarnation, Leased, MemberId, Misbehaviour, Observation, Origin, Peer, Point,
-    PublicKey, Refusal, Seat, SecretKey, SignedHeader, Stamp, Standing, Support, Table, Time,
-    Token, Verified,
+    Caller, ClusterVersion, Config, Env, Epoch, GroupId, Leased, MemberId, Misbehaviour,
+    Observation, Origin, Peer, Point, PublicKey, Refusal, Seat, SignedHeader, Stamp, Standing,
+    Table, Time, Token,
 };
 use rota_hotstuff::Replica;
 
@@ -18,6 +23,7 @@ use crate::attestor::Attestor;
 use crate::committee::{self, Committee};
 use crate::epoch_clock::EpochClock;
 use crate::epoch_state::{self, ATTESTORS_ATTEMPT};
+use crate::identity::Identity;
 use crate::job::{Done, Job, Outcome, Subject};
 use crate::lease::Aggregator;
 use crate::message::{EpochMessage, Message};
@@ -25,35 +31,19 @@ use crate::multicast::{self, Multicast};
 use crate::probes::{Helper, Prober};
 use crate::{Io, Stage, Subscriber, vault};
 
+/// The record with the proof of the service key.
 const ORIGIN: &[u8] = b"origin";
+/// The record that tells a node that was removed from one that has yet to join.
 const HAS_BEEN_LISTED: &[u8] = b"listed";
 
-/// Who a node is, and how it finds its cluster.
-#[derive(Clone)]
-pub struct Identity {
-    pub cluster: ClusterId,
-    pub key: SecretKey,
-    pub incarnation: Incarnation,
-    /// A founder needs it until the cluster has its first Config.
-    pub genesis: Option<Genesis>,
-    /// A joiner needs it until it is a member.
-    pub admission: Option<Verified<CertificateBody>>,
-    pub seeds: Vec<Address>,
-    /// Of its binary.
-    pub support: Support,
-}
-
-impl Identity {
-    pub fn member(&self) -> MemberId {
-        MemberId { key: self.key.public(), incarnation: self.incarnation }
-    }
-}
-
+/// One node's part in the membership service. The node calls a `handle*` method for each input,
+/// then [`Membership::advance`], and then runs the jobs from [`Membership::poll_job`].
 pub struct Membership {
     me: Identity,
     subscriber: Subscriber,
     /// The Config that this node has written to disk and acts on.
     applied: Option<Arc<Config>>,
+    /// The epoch of `applied`, or of the Config that is known not to list this node.
     applied_epoch: Epoch,
     epoch_clock: EpochClock,
     has_stored_origin: bool,
@@ -64,11 +54,13 @@ pub struct Membership {
     multicast: Multicast,
     applicant: Applicant,
     attestor: Attestor,
-    /// Of the attestor's log.
-    submitter: Applicant,
+    /// Submits the attestor's log, beside whatever `applicant` is repeating.
+    log_applicant: Applicant,
 }
 
 impl Membership {
+    /// Carries on from the stored Config, or else from the genesis. A joiner has neither, and asks
+    /// its seeds.
     pub fn open(me: Identity, env: &mut Env) -> Self {
         let mut subscriber = Subscriber::new(me.cluster, me.key.public(), None, me.seeds.clone());
         subscriber.want_all();
@@ -98,9 +90,9 @@ impl Membership {
             multicast: Multicast::default(),
             applicant: Applicant::default(),
             attestor: Attestor::default(),
-            submitter: Applicant::default(),
+            log_applicant: Applicant::default(),
         };
-        membership.take_context(env);
+        membership.take_roles(env);
         membership
     }
 
@@ -144,6 +136,7 @@ impl Membership {
         self.is_leased(now).then(Leased::vouched_by_membership)
     }
 
+    /// Whether this node has a seat but no share of the service key, and so can vote but not sign.
     pub fn lacks_share(&self) -> bool {
         self.committee.as_ref().is_some_and(Committee::lacks_share)
     }
@@ -152,12 +145,13 @@ impl Membership {
         self.attestor.share.as_ref()
     }
 
-    /// `None` unless it sits on the committee.
+    /// How far the epoch has come; `None` unless this node sits on the committee.
     pub fn stage(&self) -> Option<Stage> {
         self.committee.as_ref().map(Committee::stage)
     }
 
-    /// How long each silent member has been so: by its own probes, or else as the epoch began.
+    /// How long each silent member has been silent: by this node's own probes if it has a seat, or
+    /// else as the Config records.
     pub fn silence(&self) -> Option<&BTreeMap<PublicKey, Duration>> {
         let own = self.committee.as_ref().map(Committee::silence);
         own.or_else(|| Some(&self.config()?.body().carry_over.silence))
@@ -180,7 +174,7 @@ impl Membership {
         reason.filter(|&reason| reason != Refusal::NotYetValid)
     }
 
-    /// A frame from `peer` bore `epoch`.
+    /// Reacts to the `epoch` that a frame from `peer` bore. See [`Subscriber::notice`].
     pub fn notice(&mut self, peer: &Peer, epoch: Epoch, may_hint: bool, io: &mut Io) {
         self.subscriber.notice(peer, epoch, may_hint, io);
     }
@@ -190,7 +184,8 @@ impl Membership {
         self.subscriber.follower.refuse(peer, reason, io);
     }
 
-    /// Takes a message about Configs, which anyone may send.
+    /// Takes a message that is open to anyone, strangers included: one about Configs, which prove
+    /// themselves.
     pub fn handle_open(&mut self, peer: &Peer, message: Message, io: &mut Io) {
         if let Message::Announce { tree, update } = message {
             self.multicast.handle_announce(update.signed.header.epoch, tree, self.epoch());
@@ -224,11 +219,13 @@ impl Membership {
         }
     }
 
-    /// A node whose binary is too old for the cluster has been heard from.
+    /// Notes a frame from a node whose binary is too old for the cluster. The failure detector
+    /// counts it as silent, but does not evict it.
     pub fn handle_outdated(&mut self, key: PublicKey) {
         self.tell_probers(|prober, config| prober.handle_outdated(config, key));
     }
 
+    /// Takes the echo of a ping.
     pub fn handle_echo(&mut self, token: Token) {
         self.tell_probers(|prober, _| prober.handle_echo(token));
     }
@@ -240,6 +237,8 @@ impl Membership {
             .for_each(|prober| tell(prober, config));
     }
 
+    /// Routes a message of the current epoch. Deals and partial signatures of leases come to nodes
+    /// without a seat too; the rest is the committee's.
     fn handle_in_epoch(
         &mut self,
         caller: Caller,
@@ -248,6 +247,7 @@ impl Membership {
     ) {
         let Caller { peer, .. } = caller;
         let Some(config) = &self.applied else { return };
+        // A dealer of the attestors' key is numbered among the attestors, and not in the committee.
         let seat = match &message {
             EpochMessage::Deal(deal) if deal.attempt == ATTESTORS_ATTEMPT => {
                 epoch_state::dealer_seat(config, peer.key)
@@ -275,9 +275,12 @@ impl Membership {
         }
     }
 
-    /// `held` are the unsettled groups whose arcs this node holds in full.
+    /// Does what the state and the time call for. `held` are the unsettled groups whose arcs this
+    /// node holds in full, which it reports to the committee.
     pub fn advance(&mut self, held: &[GroupId], io: &mut Io) {
-        self.adopt_successor(io);
+        self.adopt_next_config(io);
+        // A removed node stops looking for the cluster, unless it has an admission that may still
+        // bring it back.
         let may_return = self.me.admission.as_ref().is_some_and(|admission| {
             let key = self.me.key.public();
             self.config().is_none_or(|config| config.standing_of(key, admission).is_ok())
@@ -294,12 +297,17 @@ impl Membership {
         if let Some(config) = self.applied.as_ref().filter(|c| c.epoch() > Epoch::GENESIS) {
             self.aggregator.advance(config, io);
             self.helper.iter_mut().for_each(|helper| helper.advance(config, io));
-            self.applicant.advance(&self.me, config, applicant::wish(&self.me, config, held), io);
+            self.applicant.advance(
+                &self.me,
+                config,
+                applicant::due_operation(&self.me, config, held),
+                io,
+            );
             let log = io.nest(
                 |message| Message::InEpoch(config.epoch(), message),
                 |io| self.attestor.advance(config, io),
             );
-            self.submitter.advance(&self.me, config, log, io);
+            self.log_applicant.advance(&self.me, config, log, io);
         }
     }
 
@@ -309,6 +317,8 @@ impl Membership {
             .or_else(|| self.aggregator.poll_job(self.applied.as_ref()?))
     }
 
+    /// Takes a job's outcome. A job may outlast its epoch, and a coin or a combined signature is
+    /// then dropped.
     pub fn handle_done(&mut self, done: Done, io: &mut Io) {
         if let Done(Outcome::Combined { epoch, result: Err(liars), .. }) = &done
             && let Some(config) = self.applied.as_ref().filter(|c| c.epoch() == *epoch)
@@ -341,9 +351,10 @@ impl Membership {
         self.apply(io);
     }
 
-    /// Takes the Config that this node's own committee has signed.
-    fn adopt_successor(&mut self, io: &mut Io) {
-        let Some(next) = self.committee.as_ref().and_then(Committee::successor) else { return };
+    /// Takes the Config that this node's own committee has signed. At the genesis it waits until
+    /// the endorsements make a quorum, and so prove the service key.
+    fn adopt_next_config(&mut self, io: &mut Io) {
+        let Some(next) = self.committee.as_ref().and_then(Committee::signed_config) else { return };
         let follower = &mut self.subscriber.follower;
         if let Some(genesis) = self.me.genesis.as_ref().filter(|_| follower.origin().is_none()) {
             let first =
@@ -360,7 +371,8 @@ impl Membership {
         }
     }
 
-    /// \[S7\] Writes down whatever the follower has learned, before anything acts on it.
+    /// \[S7\] Stores whatever the follower has learned, before anything acts on it, and then moves
+    /// to the new epoch's roles.
     fn apply(&mut self, io: &mut Io) {
         let follower = &self.subscriber.follower;
         // [S3] The follower takes no Config before it has the origin.
@@ -376,6 +388,10 @@ impl Membership {
         let old = self.applied.as_ref().filter(|old| old.epoch() > Epoch::GENESIS);
         let new = follower.signed_header().zip(config.as_ref().map(|config| config.body()));
         archive::store(old.map(|old| old.body()), follower.epoch(), new, &mut io.disk);
+        assert!(
+            follower.epoch() >= self.applied_epoch,
+            "a node never goes back to an earlier epoch"
+        );
         self.applied_epoch = follower.epoch();
         if config.as_ref().map(|new| new.version()) != self.config().map(|old| old.version()) {
             // [S33] A nonce may be an outdated node's. Every other holder sends its own again.
@@ -384,16 +400,19 @@ impl Membership {
         if let Some(old) = std::mem::replace(&mut self.applied, config)
             && let Some(seat) = old.header().seat(self.me.key.public())
         {
+            // The old epoch's consensus has served its purpose. A seat that lags fetches the
+            // Config, and needs no log.
             Replica::erase(committee::instance_id(&old), &mut io.disk);
             if follower.epoch() == old.epoch().next() {
                 multicast::originate(seat, &old, follower, io);
             }
         }
-        self.take_context(io);
+        self.take_roles(io);
     }
 
-    /// Takes up the seat, if any, that the applied Config gives this node, and leaves any other.
-    fn take_context(&mut self, env: &mut Env) {
+    /// Drops the roles of the old epoch, and takes up those that the applied Config gives this
+    /// node. \[S14\] This is also where old secrets are erased.
+    fn take_roles(&mut self, env: &mut Env) {
         (self.committee, self.helper, self.attestor) = Default::default();
         let Some(config) = &self.applied else {
             vault::erase_attested(None, &mut env.disk);

@@ -1,4 +1,4 @@
-//! What the membership service sends.
+//! The membership service's messages. The order of variants and fields is the wire format.
 
 use rota_core::{
     Absence, Certificate, ClusterVersion, Commitment, Delta, Digest, Endorsement, Epoch, Excerpt,
@@ -8,8 +8,9 @@ use rota_core::{
 use serde::{Deserialize, Serialize};
 
 use crate::epoch_state::{AdminRequest, Request};
-use crate::lease::{Grant, Nonce};
+use crate::lease_terms::{LeaseGrant, Nonce};
 
+/// Any message of the membership service.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
     Config(ConfigMessage),
@@ -18,38 +19,45 @@ pub enum Message {
         tree: Seat,
         update: Box<Update>,
     },
+    /// The failure detector's authenticated probe.
     Probe,
+    /// The answer to a probe, with the incarnation that gives it.
     Alive(Incarnation),
+    /// From a holder to any node: get me a lease on this nonce.
     AskLease(Nonce),
-    Lease(Box<Grant>),
-    /// Means something only to a peer whose Config is of this epoch.
+    Lease(Box<LeaseGrant>),
+    /// A message that means something only to a peer whose Config is of this epoch.
     InEpoch(Epoch, EpochMessage),
 }
 
-/// All that a stranger may send or be sent.
+/// The messages that spread Configs. They are all that a stranger may send or be sent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ConfigMessage {
     /// Says nothing but the sender's epoch, which every frame carries.
     Hint,
+    /// Asks for the proof of the service key.
     FetchOrigin,
     Origin(Box<Origin>),
+    /// Asks for a Config later than that of the epoch `have`.
     Fetch {
         have: Option<Epoch>,
         /// Whether the asker holds only a part of that Config, and so can use no delta.
         is_partial: bool,
     },
-    /// A peer that no longer has this epoch's Config answers from its latest.
+    /// Asks for an excerpt. A peer that no longer has this epoch's Config answers from its latest.
     FetchPart {
         epoch: Epoch,
         focus: Focus,
     },
     Update(Box<Update>),
+    /// The answer to a stranger, with a proof that the Config does not list it.
     Refused {
         reason: Refusal,
         absence: Option<Box<(SignedHeader, Absence)>>,
     },
 }
 
+/// A signed header, with the means to build its body or a part of that.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Update {
     pub signed: SignedHeader,
@@ -58,15 +66,18 @@ pub struct Update {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Content {
-    /// From the body of this epoch.
+    /// The difference from the body of this epoch.
     Delta(Epoch, Delta),
     Excerpt(Excerpt),
 }
 
+/// The messages to and from one epoch's committee.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum EpochMessage {
     Consensus(Box<rota_hotstuff::Message>),
+    /// A request for the committee to order.
     Submit(Box<Signed<Request>>),
+    /// A client's question to each seat. `Tell` answers it.
     Ask {
         id: u64,
         question: Question,
@@ -75,17 +86,21 @@ pub enum EpochMessage {
         id: u64,
         answer: Answer,
     },
+    /// A seat's share of the common coin.
     CoinShare {
         attempt: u8,
         partial: ServiceSignature,
     },
     Deal(Deal),
+    /// A receiver's acknowledgement of a `Deal`.
     Dealt {
         attempt: u8,
         receiver: Seat,
         signature: Signature,
     },
     Concluded(Box<Concluded>),
+    /// From an aggregator to each seat: sign a lease on this root of nonces. `LeaseShare` answers
+    /// it.
     SignLease {
         root: Digest,
     },
@@ -93,7 +108,8 @@ pub enum EpochMessage {
         root: Digest,
         partial: ServiceSignature,
     },
-    /// Has the epoch's last log been executed? Only those who can say no answer, with `Open`.
+    /// \[S15\] From seat to seat: is the epoch still open to leases? A seat that has not executed
+    /// the epoch's last log answers with `Open`, and any other stays silent.
     IsOpen {
         round: Nonce,
     },
@@ -107,6 +123,8 @@ pub enum EpochMessage {
     },
 }
 
+/// One receiver's point of a dealer's polynomial. The point is secret, and rests on the
+/// connection's encryption.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Deal {
     pub attempt: u8,
@@ -115,23 +133,28 @@ pub struct Deal {
     pub point: Point,
 }
 
-/// The sender has executed the epoch's last log.
+/// A seat's statement that it has executed the epoch's last log, and so will vouch for no more
+/// leases.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Concluded {
-    /// On the next Config, once a quorum has said the same.
+    /// The seat's partial signature on the next Config, once a quorum has concluded.
     pub partial: Option<ServiceSignature>,
-    /// At the genesis.
+    /// At the genesis, the seat's own signature on the first header, since nobody trusts the
+    /// service key yet.
     pub endorsement: Option<Signed<Endorsement>>,
 }
 
+/// What a client can ask of the committee.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Question {
     /// A revocation, or a change of settings, of an address or of the authority.
     Submit(Box<Certificate>),
     AdminRequest(Box<AdminRequest>),
+    /// Whether the next Config will differ from this one.
     HasChanges,
 }
 
+/// One seat's answer to a [`Question`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Answer {
     Accepted,
@@ -161,7 +184,8 @@ impl Message {
         }
     }
 
-    /// Whether it is a seat's promise, which only its disk keeps it to.
+    /// Whether the message commits a seat to something that only its disk makes it remember. A node
+    /// that may have been rolled back must not send one.
     pub fn is_promise(&self) -> bool {
         use EpochMessage::{Concluded, Consensus, Deal, Open};
         matches!(self, Self::InEpoch(_, Consensus(_) | Deal(_) | Open { .. } | Concluded(_)))

@@ -1,7 +1,9 @@
-//! Sends a new Config down one tree for each seat of the committee that signed it.
+//! The multicast of a new Config: it goes down one tree for each seat of the committee that signed
+//! it.
 //!
-//! A tree is the members in ring order from a pseudo-random start, so a faulty member that is high
-//! in one tree is a leaf in most others. Whoever is missed anyway learns from its next message.
+//! A tree is the active members in ring order from a pseudo-random start, so a faulty member that
+//! is high in one tree is a leaf in most others. The trees only make things quick: whoever is
+//! missed learns of the new epoch from the next frame that it gets.
 
 use std::collections::BTreeSet;
 
@@ -17,10 +19,13 @@ const FANOUT: usize = 8;
 pub(crate) struct Multicast {
     /// The trees that have reached this node, for the current epoch and the next.
     heard: BTreeSet<(Epoch, Seat)>,
+    /// The trees in which this node has forwarded the Config already.
     served: BTreeSet<(Epoch, Seat)>,
 }
 
 impl Multicast {
+    /// Notes that `tree` has reached this node. Nothing is forwarded until the follower has
+    /// verified the Config, and the bounds keep a liar from filling the set.
     pub fn handle_announce(&mut self, epoch: Epoch, tree: Seat, current: Epoch) {
         let is_seat = usize::from(tree) < Quorums::tolerating(MAX_FAULTS).size();
         if is_seat && (current..=current.next()).contains(&epoch) {
@@ -45,7 +50,8 @@ impl Multicast {
     }
 }
 
-/// Starts the tree of `seat`. Nodes that are no members of the new Config are told directly.
+/// Starts the tree of `seat`. Nodes that the new Config has removed are in no tree, and are told
+/// directly.
 pub(crate) fn originate(seat: Seat, old: &Config, follower: &Follower, io: &mut Io) {
     let Some(new) = follower.config() else { return };
     let changed = new.body().ring.changed_since(&old.body().ring).into_iter();
@@ -56,6 +62,7 @@ pub(crate) fn originate(seat: Seat, old: &Config, follower: &Follower, io: &mut 
     announce(seat, top.chain(outside.map(Recipient::from)).collect(), follower, io);
 }
 
+/// The members of `tree`, breadth first.
 fn order(config: &Config, tree: Seat) -> impl Iterator<Item = PublicKey> + '_ {
     let start = Digest::of("rota tree", &(config.digest(), tree)).prefix();
     let start = (start % config.size().max(1) as u64) as usize;

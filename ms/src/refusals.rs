@@ -1,35 +1,43 @@
-//! Decides when to believe that the cluster refuses us. Any one node may be lying, or behind.
+//! Decides when to believe that the cluster refuses this client or joiner.
+//!
+//! Any one node may be lying, or behind. So a refusal is believed if f+1 nodes give the same
+//! reason, or if one node keeps refusing for `GRACE` while nobody grants us a lease. The second
+//! case serves a client that knows only one seed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use rota_core::{Config, PublicKey, Quorums, Refusal, Time};
+use rota_core::{Config, Leased, PublicKey, Quorums, Refusal, Time};
 
-/// How long a refusal counts after it was last heard, and how long one that too few share must go
-/// uncontradicted.
+/// How long a refusal counts after it was last heard, and how long one that too few nodes share
+/// must go uncontradicted.
 const GRACE: Duration = Duration::from_secs(2);
 const MAX_REFUSERS: usize = 64;
 
 struct Heard {
     reason: Refusal,
-    /// Since when it has been repeated while we had no lease.
+    /// Since when the node has kept refusing while we had no lease.
     since: Time,
     last: Time,
 }
 
+/// The latest refusal from each node.
 #[derive(Default)]
 pub(crate) struct Refusals(BTreeMap<PublicKey, Heard>);
 
 impl Refusals {
-    pub fn hear(&mut self, from: PublicKey, reason: Refusal, is_leased: bool, now: Time) {
+    /// Notes a refusal. A `lease` shows that some node does serve us, so it restarts the refuser's
+    /// count.
+    pub fn hear(&mut self, from: PublicKey, reason: Refusal, lease: Option<Leased>, now: Time) {
         self.0.retain(|_, heard| now < heard.last + GRACE);
-        let earlier = self.0.remove(&from).filter(|_| !is_leased);
+        let earlier = self.0.remove(&from).filter(|_| lease.is_none());
         if self.0.len() < MAX_REFUSERS {
             let since = earlier.map_or(now, |heard| heard.since);
             self.0.insert(from, Heard { reason, since, last: now });
         }
     }
 
+    /// The reason to report to the user, if any refusal is to be believed.
     pub fn verdict(&self, config: Option<&Config>, now: Time) -> Option<Refusal> {
         let quorums = config.map_or(Quorums::tolerating(1), |config| config.settings().group());
         let recent = || self.0.values().filter(|heard| now < heard.last + GRACE);
@@ -59,7 +67,12 @@ mod tests {
             (10, 2, true, false),
             (11, 3, true, true),
         ] {
-            refusals.hear(PublicKey([from; 32]), Refusal::Revoked, is_leased, at(second));
+            refusals.hear(
+                PublicKey([from; 32]),
+                Refusal::Revoked,
+                is_leased.then(Leased::vouched_by_membership),
+                at(second),
+            );
             assert_eq!(refusals.verdict(None, at(second)).is_some(), is_believed, "at {second}");
         }
     }

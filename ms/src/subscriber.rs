@@ -1,11 +1,15 @@
-//! A follower with a lease. When the lease cannot be renewed, it goes looking for the cluster.
+//! A subscriber: a `Follower` of the Config together with a lease on it. That is all that a client
+//! is to the membership service, and every node has one too.
+//!
+//! Without a lease the subscriber may be cut off, or its Config so old that the members in it are
+//! gone. It then searches: it asks its seeds and random members for a later Config.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::trie::Gap;
 use rota_core::{
-    Address, ClusterId, Config, Epoch, Peer, PublicKey, Recipient, Refusal, ServiceKey,
+    Address, ClusterId, Config, Epoch, Leased, Peer, PublicKey, Recipient, Refusal, ServiceKey,
     SignedHeader, Time,
 };
 
@@ -16,10 +20,12 @@ use crate::lease::Holder;
 use crate::message::{ConfigMessage, Message};
 use crate::refusals::Refusals;
 
+/// The time between two rounds of searching.
 const SEARCH: Duration = Duration::from_millis(500);
 /// How many seeds, and how many members, one round of searching asks.
 const SEARCH_WIDTH: usize = 8;
 
+/// Keeps a verified Config, and knows whether that is fresh enough to act on.
 pub struct Subscriber {
     pub(crate) follower: Follower,
     holder: Holder,
@@ -30,7 +36,8 @@ pub struct Subscriber {
 }
 
 impl Subscriber {
-    /// Without a `service_key` it first fetches the proof of one.
+    /// Makes a subscriber with no Config. Without a `service_key` it first fetches the proof of
+    /// one.
     pub fn new(
         cluster: ClusterId,
         me: PublicKey,
@@ -79,23 +86,27 @@ impl Subscriber {
         self.holder.vouches_for(time)
     }
 
-    /// From now on it takes only whole Configs, and completes the one that it has.
+    /// Makes the subscriber complete the Config that it has, and adopt only whole ones from now on.
     pub fn want_all(&mut self) {
         self.follower.wants_all = true;
     }
 
-    /// Fetches a part of the Config that a call needs. It is asked for again until it is there.
+    /// Fetches a part of the Config that a call needs. The caller repeats this until the part is
+    /// there.
     pub fn want(&mut self, gap: Gap, io: &mut Io) {
         self.follower.advance(Some(gap), io);
     }
 
-    /// Why the cluster will have nothing to do with us.
+    /// Why the cluster refuses us, once that is to be believed, or why this release cannot follow
+    /// it.
     pub fn refusal(&self, now: Time) -> Option<Refusal> {
         let outdated = self.follower.is_outdated.then_some(Refusal::NeedsNewerRota);
         outdated.or_else(|| self.refusals.verdict(self.config().map(Arc::as_ref), now))
     }
 
-    /// A frame from `peer` bore `epoch`. A peer that is fetching needs no hint.
+    /// Reacts to the `epoch` that a frame from `peer` bore: fetches from a peer that is ahead, and
+    /// hints to one that is behind. `may_hint` is false where the peer needs no hint, as when it is
+    /// fetching already.
     pub fn notice(&mut self, peer: &Peer, epoch: Epoch, may_hint: bool, io: &mut Io) {
         self.follower.notice(peer, epoch, may_hint, io);
     }
@@ -117,7 +128,8 @@ impl Subscriber {
         match message {
             ConfigMessage::Refused { reason, absence } => {
                 if self.follower.knows(peer) {
-                    self.refusals.hear(peer.key, reason, self.leased(io.now).is_some(), io.now);
+                    let lease = self.leased(io.now).map(|_| Leased::vouched_by_membership());
+                    self.refusals.hear(peer.key, reason, lease, io.now);
                 }
                 if let Some(absence) = absence.filter(|_| self.follower.origin().is_some()) {
                     self.follower.handle_absence(peer, absence.0, &absence.1);
@@ -157,7 +169,8 @@ impl Subscriber {
         }
     }
 
-    /// Asks seeds and members for a later Config. A group that has been switched off sends no hint.
+    /// Asks seeds and members for a later Config. Hints are not enough, since a group that has been
+    /// switched off sends none.
     pub fn search(&mut self, io: &mut Io) {
         let seeds = self.seeds.iter().cycle().skip(self.next_seed);
         let seeds = seeds.take(SEARCH_WIDTH.min(self.seeds.len())).cloned();

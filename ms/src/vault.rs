@@ -1,41 +1,39 @@
-//! The threshold secrets on disk: which there are, how a point is received, and when they go.
+//! The threshold secrets on disk: the receiver's side of proactive resharing, and the erasure of
+//! old shares.
+//!
+//! A receiver checks each dealer's point against its commitment, stores it, and acknowledges it.
+//! When the next Config says which dealers count, the receiver interpolates their points into its
+//! new share, and erases all older secrets. The erasure gives proactive security: an adversary that
+//! breaks into a node later finds nothing of earlier epochs.
 
 use rota_core::{
     Commitment, Config, Disk, Epoch, Incarnation, MAX_FAULTS, MemberId, Point, Quorums, Seat,
     SecretKey, Sharing, Signature, Table,
 };
 use rota_threshold::{Acknowledgement, PublicPolynomial, derive_share};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use crate::epoch_state::{ATTESTORS_ATTEMPT, LAST_ATTEMPT};
 use crate::message::Deal;
 
+/// Starts the file names of the attestors' shares. All other names start with an epoch, by which
+/// they are erased.
 const ATTESTED: &str = "attested.";
 
-/// `epoch` is that of the committee that holds the share, or that deals.
+/// The name of one secret. `epoch` is that of the committee that holds the share, or that deals.
 #[derive(Clone, Copy)]
 pub(crate) enum Secret {
-    Share {
-        epoch: Epoch,
-    },
-    /// Of the attestors that were born then. It outlasts epochs.
-    Attested {
-        birth: Epoch,
-    },
-    Polynomial {
-        epoch: Epoch,
-        attempt: u8,
-    },
-    Log {
-        epoch: Epoch,
-        attempt: u8,
-    },
-    Point {
-        epoch: Epoch,
-        attempt: u8,
-        dealer: Seat,
-    },
+    /// This node's share of the service key.
+    Share { epoch: Epoch },
+    /// This node's share of the key of the attestors that were born in `birth`. It outlasts epochs.
+    Attested { birth: Epoch },
+    /// The polynomial that this node deals from.
+    Polynomial { epoch: Epoch, attempt: u8 },
+    /// The log that this node has written as a dealer.
+    Log { epoch: Epoch, attempt: u8 },
+    /// The point that `dealer` has dealt to this node.
+    Point { epoch: Epoch, attempt: u8, dealer: Seat },
 }
 
 impl Secret {
@@ -58,8 +56,19 @@ impl Secret {
     }
 }
 
-/// \[S12\] Checks a point, keeps it, and acknowledges it: at most one commitment for each dealer
-/// and attempt, and a point once kept is never overwritten.
+/// A point that this node has been dealt and has acknowledged, as it is stored.
+#[derive(PartialEq, Serialize, Deserialize)]
+struct KeptPoint {
+    commitment: Commitment,
+    receiver: Seat,
+    point: Point,
+}
+
+/// \[S12\] Checks a dealt point, stores it, and returns the acknowledgement.
+///
+/// A receiver acknowledges one commitment for each dealer and attempt, and never overwrites a
+/// point. Otherwise a dealer could log the first commitment and then replace the point, which would
+/// leave the receiver without a share.
 pub(crate) fn receive(
     config: &Config,
     dealer: Seat,
@@ -71,8 +80,8 @@ pub(crate) fn receive(
     let &Deal { attempt, receiver, ref commitment, ref point } = deal;
     let epoch = config.epoch();
     let secret = Secret::Point { epoch, attempt, dealer };
-    let offered = (commitment.clone(), receiver, point.clone());
-    match secret.read::<(Commitment, Seat, Point)>(disk) {
+    let offered = KeptPoint { commitment: commitment.clone(), receiver, point: point.clone() };
+    match secret.read::<KeptPoint>(disk) {
         Some(kept) if kept == offered => {}
         None if is_well_dealt(deal) => secret.write(disk, &offered),
         _ => return None,
@@ -81,6 +90,8 @@ pub(crate) fn receive(
     Some(key.sign(config.cluster(), &receipt))
 }
 
+/// Whether the point lies on the committed polynomial. The bounds on the attempt and the degree
+/// limit the files and the work that a faulty dealer can cause.
 fn is_well_dealt(deal: &Deal) -> bool {
     (deal.attempt <= LAST_ATTEMPT || deal.attempt == ATTESTORS_ATTEMPT)
         && deal.commitment.0.len() <= Quorums::tolerating(MAX_FAULTS).quorum()
@@ -88,7 +99,8 @@ fn is_well_dealt(deal: &Deal) -> bool {
             .is_some_and(|public| public.opens_to(deal.receiver, &deal.point))
 }
 
-/// The share of `seat` in `config`'s committee, from what the committee before it dealt.
+/// Computes the share of `seat` in `config`'s committee, from the points that the committee before
+/// it dealt.
 pub(crate) fn derive(config: &Config, seat: Seat, disk: &Disk) -> Option<Point> {
     derive_from(&config.header().sharing, config.epoch(), seat, disk)
 }
@@ -96,13 +108,14 @@ pub(crate) fn derive(config: &Config, seat: Seat, disk: &Disk) -> Option<Point> 
 fn derive_from(sharing: &Sharing, since: Epoch, seat: Seat, disk: &Disk) -> Option<Point> {
     let (epoch, attempt) = (Epoch(since.0.checked_sub(1)?), sharing.attempt);
     derive_share(sharing, seat, |dealer| {
-        let kept = Secret::Point { epoch, attempt, dealer }.read::<(Commitment, Seat, Point)>(disk);
-        kept.map(|(_, _, point)| point)
+        let kept = Secret::Point { epoch, attempt, dealer }.read::<KeptPoint>(disk);
+        kept.map(|kept| kept.point)
     })
 }
 
-/// \[S14\] Keeps this node's share of `config`, if it has one, and erases all that is older. What
-/// was dealt for later committees stays. Runs for each new Config, and at start-up.
+/// \[S14\] Returns this node's share of the service key in `config`, if it has one, and erases all
+/// older secrets. What was dealt for later committees stays. Runs for each new Config, and at
+/// start-up.
 pub(crate) fn rotate(config: &Config, me: MemberId, disk: &mut Disk) -> Option<Point> {
     let secret = Secret::Share { epoch: config.epoch() };
     let seat = config.header().committee.iter().position(|member| member.id == me);
@@ -111,11 +124,14 @@ pub(crate) fn rotate(config: &Config, me: MemberId, disk: &mut Disk) -> Option<P
             derive(config, seat as Seat, disk).inspect(|share| secret.write(disk, share))
         })
     });
+    // The store syncs new secrets before it erases any, so a crash cannot lose both the points and
+    // the share.
     erase_before(config.epoch(), disk);
     share
 }
 
-/// \[S14\] The same for a share of the attestors' key, which goes as soon as the key has been reshared.
+/// \[S14\] As [`rotate`], for a share of the attestors' key, which is erased as soon as the key has
+/// been reshared.
 pub(crate) fn rotate_attested(config: &Config, me: MemberId, disk: &mut Disk) -> Option<Point> {
     let attestors = config.header().attestors.as_ref()?;
     let secret = Secret::Attested { birth: attestors.birth };
@@ -129,6 +145,7 @@ pub(crate) fn rotate_attested(config: &Config, me: MemberId, disk: &mut Disk) ->
     share
 }
 
+/// Erases every share of the attestors' key but `except`.
 pub(crate) fn erase_attested(except: Option<Secret>, disk: &mut Disk) {
     for name in disk.keys(Table::Secrets, ATTESTED.as_bytes()) {
         if except.is_none_or(|kept| kept.file_name().as_bytes() != name) {
@@ -137,6 +154,7 @@ pub(crate) fn erase_attested(except: Option<Secret>, disk: &mut Disk) {
     }
 }
 
+/// Erases the shares, polynomials, logs and points of all epochs before `epoch`.
 pub(crate) fn erase_before(epoch: Epoch, disk: &mut Disk) {
     for name in disk.keys(Table::Secrets, b"") {
         let made_in =

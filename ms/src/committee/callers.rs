@@ -1,4 +1,8 @@
-//! Answers clients' questions.
+//! A seat's answers to clients' questions.
+//!
+//! An admin's submission waits here, and the seat keeps asking for it to be ordered, until the
+//! epoch state has a verdict on it. Each seat answers for itself, and the client counts the answers
+//! (see `questions`).
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -10,6 +14,7 @@ use super::machine::Machine;
 use crate::epoch_state::Operation;
 use crate::message::{Answer, EpochMessage, Question};
 
+/// How many submissions may wait, and how many refusals of a raise are remembered.
 const MAX_WAITING: usize = 256;
 
 /// An admin's connection, and the number of its question.
@@ -17,9 +22,11 @@ type Asker = (LinkId, u64);
 
 #[derive(Default)]
 pub(super) struct Callers {
-    /// What admins have submitted and wait for a verdict on, and since when.
+    /// The submissions that have no verdict yet, and when each arrived.
     waiting: BTreeMap<Asker, (Operation, Time)>,
-    /// The latest whose raise this seat has refused. A repeat that has crossed the refusal must not ask anew.
+    /// \[S32\] The latest askers whose raise of the version this seat has refused. A retransmission
+    /// that crosses the refusal must not start a new poll, since the admin may already take the
+    /// refusal for final.
     refused: VecDeque<Asker>,
 }
 
@@ -28,6 +35,7 @@ impl Callers {
         self.refused.contains(&asker)
     }
 
+    /// Answers a question at once, or puts a submission among those that wait.
     pub fn handle_ask(
         &mut self,
         Caller { peer, standing }: Caller,
@@ -63,8 +71,9 @@ impl Callers {
         self.waiting.values().map(|(operation, _)| operation.clone())
     }
 
-    /// A raise is refused once the members have had `timeout` to report their support for it. Returns whether
-    /// it has just refused the last raise that was waiting.
+    /// Answers each submission that now has a verdict. A raise is refused if the members have not
+    /// all reported their support within `timeout`. Returns whether the last waiting raise has just
+    /// been refused, which ends the poll.
     pub fn advance(&mut self, machine: &Machine, timeout: Duration, io: &mut Io) -> bool {
         let known = self.refused.len();
         self.waiting.retain(|&(link, id), (operation, since)| {

@@ -1,5 +1,10 @@
-//! The coins of one epoch, one for each attempt: this seat's part in tossing them, and its check of the
-//! coin that the epoch state has taken on its witnesses' word.
+//! The common coin, which draws the next committee. There is one for each attempt at resharing.
+//!
+//! The coin is the threshold signature on the epoch and the attempt. BLS signatures are unique, so
+//! nobody can bias it, and it takes a quorum of shares, so nobody can predict it before honest
+//! seats release theirs. Each seat combines the shares itself and *witnesses* the result. The epoch
+//! state takes the coin on f_ms+1 witnesses, which keeps pairings out of consensus, and each seat
+//! verifies it before dealing.
 
 use std::collections::BTreeMap;
 
@@ -12,21 +17,32 @@ use crate::epoch_state::{Dealing, Toss};
 use crate::job::{Job, Outcome, Subject};
 use crate::message::EpochMessage;
 
+/// How far this seat has come in verifying a coin that it did not combine itself.
+#[derive(Clone, Copy, PartialEq)]
+enum Check {
+    Running,
+    Genuine,
+    Forged,
+}
+
+/// This seat's part in one epoch's coins, by attempt.
 #[derive(Default)]
 pub(crate) struct Coins {
     partials: BTreeMap<u8, Gathering>,
-    /// Whether the epoch state's coin is genuine; `None` while a job finds out.
-    checks: BTreeMap<u8, Option<bool>>,
+    /// The checks of coins that the epoch state has taken on others' word.
+    checks: BTreeMap<u8, Check>,
     next_share: Time,
 }
 
 impl Coins {
-    /// The epoch has come to another stage, which may call for a share at once.
+    /// Lets the next share go out at once, since the epoch has come to another stage.
     pub(super) fn hurry(&mut self) {
         self.next_share = Time::ZERO;
     }
 
-    /// \[S10\] Called only once STOP, or the attempt's opening, has committed.
+    /// \[S10\] Sends this seat's share of the coin to all. Call it only once the stop, or the
+    /// attempt's opening, has committed. An adversary that knew the coin sooner could shape the
+    /// membership to suit the draw.
     pub(super) fn release_share(&mut self, attempt: u8, context: &Context, io: &mut Io) {
         let Context { config, share: Some(share), .. } = context else { return };
         if io.every(RESEND, &mut self.next_share) {
@@ -55,7 +71,7 @@ impl Coins {
                 "the committee has taken a false coin: more than f_ms seats lie"
             );
         }
-        self.checks.insert(attempt, Some(is_genuine));
+        self.checks.insert(attempt, if is_genuine { Check::Genuine } else { Check::Forged });
     }
 
     /// The coin that this seat has combined itself.
@@ -70,9 +86,10 @@ impl Coins {
         // The genesis has no coin.
         dealing.coin.is_none()
             || dealing.coin == self.tossed(attempt)
-            || self.checks.get(&attempt) == Some(&Some(true))
+            || self.checks.get(&attempt) == Some(&Check::Genuine)
     }
 
+    /// The next job: to combine a coin, or else to verify the one in `dealing`.
     pub(super) fn poll_job(&mut self, config: &Config, dealing: Option<&Dealing>) -> Option<Job> {
         let (cluster, epoch) = (config.cluster(), config.epoch());
         let combining = self.partials.iter_mut().find_map(|(&attempt, partials)| {
@@ -84,7 +101,7 @@ impl Coins {
             let (attempt, coin) = (dealing.resharing.attempt, dealing.coin?);
             let key =
                 config.header().service_key().filter(|_| !self.checks.contains_key(&attempt))?;
-            self.checks.insert(attempt, None);
+            self.checks.insert(attempt, Check::Running);
             Some(Job::new(move || {
                 let toss = Toss::message(cluster, epoch, attempt);
                 Outcome::Coin {

@@ -1,4 +1,10 @@
-//! Signs the next Config, once the epoch state has settled what it is.
+//! The end of an epoch: the threshold signature on the next Config.
+//!
+//! \[S15\] It takes two rounds. Each seat first announces that it has *concluded*, which means that
+//! it has executed the last log and no longer says that the epoch is open. It releases its partial
+//! signature only once a quorum has announced that. Any quorum that a lease needs then includes an
+//! honest seat that has concluded, so no lease on this epoch can be asked for and granted once the
+//! next Config exists.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,16 +17,17 @@ use crate::message::{Concluded, EpochMessage};
 use crate::{RESEND, vault};
 use rota_threshold::Gathering;
 
-pub(crate) struct Successor {
+/// The next Config, with the service signature on it.
+pub(crate) struct SignedConfig {
     pub config: Arc<Config>,
     pub signature: ServiceSignature,
-    /// At the genesis. Nobody has checked them yet.
+    /// At the genesis, the seats' endorsements of the first header. Their signatures are unchecked.
     pub endorsements: Vec<Signed<Endorsement>>,
 }
 
 #[derive(Default)]
 pub(super) struct Conclusion {
-    /// The seats that have executed the last log.
+    /// The seats that have executed the last log, each with its endorsement at the genesis.
     concluded: BTreeMap<Seat, Option<Signed<Endorsement>>>,
     partials: Gathering,
     own_partial: Option<ServiceSignature>,
@@ -35,11 +42,14 @@ impl Conclusion {
         }
     }
 
-    /// Whether any seat says that it has concluded.
+    /// Whether any seat says that it has concluded, which tells a seat that is still open that it
+    /// may lag.
     pub fn has_begun(&self) -> bool {
         !self.concluded.is_empty()
     }
 
+    /// Repeats this seat's announcement, with its partial signature on `next` once it may give
+    /// that.
     pub fn advance(&mut self, context: &Context, next: &Config, io: &mut Io) {
         let is_genesis = context.config.epoch() == Epoch::GENESIS;
         // [S15] Once a quorum has concluded, no quorum is left that could vouch for a lease.
@@ -76,11 +86,15 @@ impl Conclusion {
         self.partials.handle_combined(result);
     }
 
-    pub fn successor(&self, next: &Arc<Config>) -> Option<Successor> {
+    pub fn signed_config(&self, next: &Arc<Config>) -> Option<SignedConfig> {
         let signature = self.partials.signature()?;
         let signed_by_seat = self.concluded.iter().filter_map(|(&seat, endorsement)| {
             endorsement.clone().filter(|e| next.header().seat(e.signer) == Some(seat))
         });
-        Some(Successor { config: next.clone(), signature, endorsements: signed_by_seat.collect() })
+        Some(SignedConfig {
+            config: next.clone(),
+            signature,
+            endorsements: signed_by_seat.collect(),
+        })
     }
 }

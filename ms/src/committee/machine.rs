@@ -1,4 +1,9 @@
-//! The epoch state as consensus sees it, with the requests that wait to be ordered.
+//! The epoch state as a HotStuff application, with its mempool.
+//!
+//! A request waits in the pool until it has been executed or can no longer change anything. The age
+//! of the oldest request that could be ordered drives the view change, so a leader can neither
+//! stall nor censor. The pool therefore takes care not to count what an honest leader could not
+//! have proposed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -14,34 +19,38 @@ use super::{Context, Io};
 use crate::RESEND;
 use crate::epoch_state::{EpochState, Operation, Request, Use};
 
-/// Room for the largest probe database.
+/// The limit on one request, with room for the largest probe database.
 const MAX_REQUEST_BYTES: usize = 512 << 10;
-/// For each signer: a committee member may have to claim that many members fell silent.
+/// One signer's room in the pool. A seat has more than other nodes, since it may have to claim that
+/// many members fell silent.
 const MAX_WAITING_BYTES_PER_SEAT: usize = 4 << 20;
 const MAX_WAITING_BYTES_PER_NODE: usize = 16 << 10;
 
-/// Of ordered requests that changed nothing. An honest leader orders a few, which others had made
-/// needless while they were in flight. Past this a leader can no longer pad the log with them.
+/// The limit on ordered requests that changed nothing. An honest leader orders a few, which others
+/// made needless while they were in flight. Past the limit, seats vote only for useful requests, so
+/// a leader cannot pad the log.
 const MAX_WASTED_BYTES: usize = 1 << 20;
 
+/// A request's place in the pool: its signer, and its [`Operation::slot`].
 type Slot = (PublicKey, Digest);
 
 struct Waiting {
     request: Verified<Request>,
     bytes: usize,
-    /// Since when it could have been ordered; `None` if it belongs to a later stage.
+    /// Since when the request could have been ordered; `None` while it belongs to a later stage.
     since: Option<Time>,
 }
 
 pub(super) struct Machine {
     epoch_state: EpochState,
     pool: BTreeMap<Slot, Waiting>,
+    /// Caches [`EpochState::has_changes`], which plans a whole Config, until the next block.
     has_changes: Option<bool>,
     wasted_bytes: usize,
     next_resend: Time,
     /// The highest version that this seat may propose or vote for a raise to.
     supported: ClusterVersion,
-    /// The highest version of a block that it has proposed, or was willing to vote for.
+    /// The highest version of any block that this seat has proposed, or was willing to vote for.
     backed: ClusterVersion,
 }
 
@@ -78,7 +87,8 @@ impl Machine {
         self.supported
     }
 
-    /// A raise that has lost its support no longer waits, so no leader is blamed for leaving it out.
+    /// Sets the highest version that this seat may vote for. A raise that has lost its support
+    /// leaves the pool, so that no leader is blamed for leaving it out.
     pub fn set_supported(&mut self, version: ClusterVersion) {
         if std::mem::replace(&mut self.supported, version) > version {
             self.pool.retain(|_, waiting| waiting.request.body.operation.version() <= version);
@@ -90,8 +100,11 @@ impl Machine {
         self.backed.max(self.epoch_state.accepted().version())
     }
 
-    /// \[S31\] A binary of the Config's version would skip a whole block for one request that it cannot
-    /// decode. So the only such request is a genuine raise, \[S32\] and that takes the members' support.
+    /// Whether a block may hold `request`, as far as versions go.
+    ///
+    /// \[S31\] A binary of the Config's version would skip a whole block for one request that it
+    /// cannot decode. So the only such request that is allowed is a genuine raise, and \[S32\] only
+    /// while this seat's own poll shows that the members support it.
     fn is_within_version(&self, request: &Signed<Request>) -> bool {
         let operation = &request.body.operation;
         if operation.version() <= self.epoch_state.accepted().version() {
@@ -102,19 +115,22 @@ impl Machine {
         is_raise && operation.version() <= self.supported
     }
 
+    /// Notes the versions of requests that this seat proposes or accepts, for [`Machine::backed`].
     fn back<'a>(&mut self, requests: impl IntoIterator<Item = &'a Signed<Request>>) {
         let versions = requests.into_iter().map(|request| request.body.operation.version());
         self.backed = versions.fold(self.backed, Ord::max);
     }
 
+    /// Whether the operation is new to the pool, and could still change something.
     pub fn wants(&self, signer: PublicKey, operation: &Operation) -> bool {
         !self.pool.contains_key(&(signer, operation.slot()))
             && operation.version() <= self.supported
             && self.epoch_state.use_of(signer, operation) != Use::Never
     }
 
-    /// Takes a request from the network. A raise comes only from an admin, straight to each seat: one that a
-    /// liar could keep in the pools would have them time out for as long as it liked.
+    /// Takes a request from the network. A raise is not taken this way, but only straight from an
+    /// admin: a liar that could keep one in the pools would cause view changes for as long as it
+    /// liked.
     pub fn offer(&mut self, request: Signed<Request>, now: Time) {
         let config = self.epoch_state.config();
         if request.body.epoch == config.epoch()
@@ -126,6 +142,7 @@ impl Machine {
         }
     }
 
+    /// Puts a verified request into the pool, if its signer has room.
     pub fn insert(&mut self, request: Verified<Request>, now: Time) {
         let (signer, bytes) = (request.signer, codec::size(&*request));
         let signers = self.pool.range((signer, Digest([0; 32]))..=(signer, Digest([u8::MAX; 32])));
@@ -144,8 +161,9 @@ impl Machine {
         }
     }
 
-    /// Repeats this seat's own requests to all, and passes others' to the leader, which may not
-    /// have had them and must not be blamed for that.
+    /// Repeats this seat's own waiting requests to all, and forwards others' to the leader. A
+    /// faulty node may have sent its request to everyone but the leader, to have an honest leader
+    /// deposed.
     pub fn resend(&mut self, context: &Context, leader: PublicKey, io: &mut Io) {
         let Some(oldest) = self.waiting_since() else { return };
         if !io.is_due(oldest + RESEND / 2) || !io.every(RESEND / 2, &mut self.next_resend) {
@@ -169,6 +187,7 @@ impl App for Machine {
         let fresh =
             self.pool.iter().filter(|(slot, w)| w.since.is_some() && !proposed.contains(slot));
         let mut fresh: Vec<_> = fresh.map(|(_, waiting)| waiting).collect();
+        // Oldest first, since the oldest request is the one that times the leader out.
         fresh.sort_by_key(|waiting| waiting.since);
         let mut room = MAX_PAYLOAD_BYTES / 2;
         let fitting = fresh.into_iter().map_while(|waiting| {
@@ -184,6 +203,7 @@ impl App for Machine {
         let Some(requests) = requests(payload).filter(|it| !it.is_empty()) else { return false };
         let config = self.epoch_state.config();
         let is_genuine = |request: &Signed<Request>| {
+            // A request in the pool had its signature checked when it came in.
             let is_known = self.pool.get(&slot(request)).is_some_and(|w| *w.request == *request);
             is_known
                 || request.body.epoch == config.epoch()
@@ -216,6 +236,8 @@ impl App for Machine {
             env.observe(Observation::Misbehaviour(Misbehaviour::InvalidDealing, dealer));
         }
         self.has_changes = None;
+        // The block may have opened a stage. Its requests start to count against the leader only
+        // now.
         self.pool.retain(|&(signer, _), waiting| {
             let usefulness = self.epoch_state.use_of(signer, &waiting.request.body.operation);
             if usefulness == Use::Now {

@@ -1,7 +1,21 @@
-//! One seat on one epoch's committee.
+//! One seat on one epoch's committee: a replica of the `epoch_state`, and the duties that go with
+//! it.
 //!
-//! The epoch state says which stage the epoch is in, and the seat does what that stage calls for. So a
-//! restart needs no plan of its own: it replays the log and carries on.
+//! The seats run one HotStuff instance for each epoch, so consensus itself never reconfigures. A
+//! view change replaces a leader that leaves a request waiting, and the `machine` says which
+//! requests wait. Whatever is not deterministic, such as a clock, a probe or a secret, stays out
+//! here and enters the log as a signed request.
+//!
+//! | stage | the seat's duty |
+//! | --- | --- |
+//! | open | run the failure detector, submit admins' requests (`callers`), claim that it is time to stop |
+//! | surveying | submit its probe database, and release its share of the common coin (`coins`) |
+//! | tossing | combine the coin, and witness it |
+//! | dealing | reshare its share to the drawn committee, or claim a redraw after a timeout |
+//! | concluded | sign the next Config (`conclusion`) |
+//!
+//! Until it has concluded, a seat also signs leases (`lease_signer`). The duties follow from the
+//! stage alone, so a restart needs no plan of its own: the seat replays the log and carries on.
 
 mod callers;
 mod coins;
@@ -23,7 +37,7 @@ use rota_hotstuff::{Instance, Replica, View};
 use self::callers::Callers;
 use self::coins::Coins;
 use self::conclusion::Conclusion;
-pub(crate) use self::conclusion::Successor;
+pub(crate) use self::conclusion::SignedConfig;
 use self::lease_signer::LeaseSigner;
 use self::machine::Machine;
 use self::support::SupportPoll;
@@ -32,19 +46,21 @@ use crate::dealer::Dealer;
 use crate::epoch_state::{Claim, LAST_ATTEMPT, Operation, Request, Stage, Step};
 use crate::job::{Job, Subject};
 use crate::message::{EpochMessage, Message, Question};
-use crate::probes::{Prober, Watch};
+use crate::probes::{FailureDetector, Prober};
 
 type Io<'a> = rota_core::Io<'a, EpochMessage>;
 
-/// For each seat of the drawn committee, how long its first attempt gets. Each redraw doubles it.
+/// How long the first attempt at resharing gets, for each seat of the drawn committee. Each redraw
+/// doubles the time.
 const TIMEOUT_PER_SEAT: Duration = Duration::from_millis(500);
 
-/// What all of a seat's duties know.
+/// The seat's identity in this epoch, which all of its duties need.
 struct Context {
     config: Arc<Config>,
     key: SecretKey,
     seat: Seat,
-    /// `None` at the genesis, or if the secrets have been lost.
+    /// The seat's share of the service key; `None` at the genesis, or if the secrets have been
+    /// lost.
     share: Option<Point>,
 }
 
@@ -53,7 +69,8 @@ impl Context {
         io.broadcast(self.config.header().committee_keys(), message);
     }
 
-    /// A raise is not passed on, since a seat may run a binary that cannot decode it.
+    /// Forwards a request to other seats. A raise of the version is not forwarded, since a seat may
+    /// run a binary that cannot decode it.
     fn pass_on(
         &self,
         request: &Verified<Request>,
@@ -66,31 +83,36 @@ impl Context {
     }
 }
 
+/// This node's seat on the current committee. It lives for one epoch.
 pub(crate) struct Committee {
     context: Context,
     replica: Replica,
     machine: Machine,
-    watch: Watch,
+    detector: FailureDetector,
     callers: Callers,
     support: SupportPoll,
     lease_signer: LeaseSigner,
     coins: Coins,
     dealer: Option<Dealer>,
     conclusion: Conclusion,
-    /// The epoch state's stage, and when this seat saw it begin.
-    stage: (Stage, Time),
+    /// The epoch state's stage, as of the last [`Committee::advance`].
+    stage: Stage,
+    /// When this process saw that stage begin. The stage's timeouts run from then.
+    stage_began: Time,
     /// How old the epoch was when this process took the seat.
     age_at_start: Duration,
-    /// As last observed.
+    /// The consensus view as last observed, to count view changes.
     view: View,
 }
 
-/// Of the consensus instance that `config`'s committee runs.
+/// The id of the consensus instance that `config`'s committee runs. It covers the epoch, so no vote
+/// counts in another.
 pub fn instance_id(config: &Config) -> Digest {
     Digest::of("rota committee", &(config.cluster(), config.epoch()))
 }
 
 impl Committee {
+    /// Takes the seat, and replays the blocks that have committed. `None` if `key` has no seat.
     pub fn open(
         config: Arc<Config>,
         key: SecretKey,
@@ -104,8 +126,9 @@ impl Committee {
         let mut machine = Machine::new(config.clone());
         replica.replay(&mut machine, env);
         Some(Self {
-            stage: (machine.epoch_state().stage(), env.now),
-            watch: Watch::new(&config),
+            stage: machine.epoch_state().stage(),
+            stage_began: env.now,
+            detector: FailureDetector::new(&config),
             view: replica.view(),
             context: Context { seat: config.header().seat(key.public())?, config, key, share },
             replica,
@@ -125,14 +148,14 @@ impl Committee {
     }
 
     pub fn stage(&self) -> Stage {
-        self.stage.0
+        self.stage
     }
 
     pub fn silence(&self) -> &BTreeMap<PublicKey, Duration> {
-        self.watch.silence()
+        self.detector.silence()
     }
 
-    /// Of the next Config, as far as this seat has executed.
+    /// The version of the next Config, as far as this seat has executed.
     pub fn accepted_version(&self) -> ClusterVersion {
         self.machine.epoch_state().accepted().version()
     }
@@ -142,12 +165,12 @@ impl Committee {
         self.machine.backed()
     }
 
-    /// `node` is listed or joining.
+    /// Notes which versions the binary of `node` supports. The node is listed or joining.
     pub fn hear_support(&mut self, node: &Peer, now: Time) {
         self.support.hear(node, now);
     }
 
-    /// The node has known the epoch for so long.
+    /// Says for how long the node had known the epoch when this process took the seat.
     pub fn set_age(&mut self, age: Duration) {
         self.age_at_start = age;
     }
@@ -157,9 +180,11 @@ impl Committee {
     }
 
     pub fn prober(&mut self) -> &mut Prober {
-        &mut self.watch.prober
+        &mut self.detector.prober
     }
 
+    /// Takes a message from anyone who may talk to the committee. Each kind is dropped unless its
+    /// sender has the standing for it.
     pub fn handle(&mut self, caller: Caller, message: EpochMessage, io: &mut Io) {
         let Caller { peer, standing } = caller;
         let is_node = matches!(standing, Standing::Listed | Standing::Joiner);
@@ -186,24 +211,28 @@ impl Committee {
                 }
             }
             (EpochMessage::Suspects { share, members }, _) => {
-                self.watch.handle_suspects(&self.context.config, peer.key, share, members);
+                self.detector.handle_suspects(&self.context.config, peer.key, share, members);
             }
             (message, Some(seat)) => self.handle_colleague(peer, seat, message, io),
             (_, None) => {}
         }
     }
 
+    /// Takes a message from another seat, or from this one.
     fn handle_colleague(&mut self, peer: &Peer, seat: Seat, message: EpochMessage, io: &mut Io) {
         match message {
             EpochMessage::Consensus(message) => io.nest(consensus, |io| {
                 self.machine.set_supported(self.support.supported(&self.context.config, io.now));
+                // The message may be a proposal of a raise, which is judged by the poll as it
+                // stands now.
                 self.replica.handle(peer.key, *message, &mut self.machine, io);
             }),
             EpochMessage::CoinShare { attempt, partial } if attempt <= LAST_ATTEMPT => {
                 self.coins.handle_share(attempt, seat, partial);
             }
             EpochMessage::Concluded(concluded) => self.conclusion.handle(seat, *concluded),
-            // [S15] Only a member that has not executed the last log says so.
+            // [S15] A seat that has executed the last log stays silent, since the next Config may
+            // exist by now.
             EpochMessage::IsOpen { round }
                 if self.machine.epoch_state().stage() < Stage::Concluded =>
             {
@@ -219,16 +248,16 @@ impl Committee {
     pub fn advance(&mut self, io: &mut crate::Io) {
         let epoch = self.context.config.epoch();
         let stage = self.machine.epoch_state().stage();
-        if stage != self.stage.0 {
+        if stage != self.stage {
             tracing::debug!(%epoch, ?stage, "the epoch moves on");
-            (self.stage, self.dealer) = ((stage, io.now), None);
+            (self.stage, self.stage_began, self.dealer) = (stage, io.now, None);
             self.coins.hurry();
         }
         if std::mem::replace(&mut self.view, self.replica.view()) < self.view {
             io.observe(Observation::ViewChange(Layer::Ms));
         }
         if stage == Stage::Open {
-            self.watch.advance(&self.context.config, io);
+            self.detector.advance(&self.context.config, io);
         }
         self.support.advance(&self.context.config, io);
         self.machine.set_supported(self.support.supported(&self.context.config, io.now));
@@ -255,27 +284,29 @@ impl Committee {
         );
     }
 
-    /// A seat with nothing of its own to order would not notice that the others have gone on.
+    /// Whether to ask the other seats for blocks. An idle instance is silent, so a seat with
+    /// nothing of its own to order would not notice that it has missed some.
     fn may_lag(&self, io: &mut Io) -> bool {
         match self.stage {
-            (Stage::Open, _) => self.conclusion.has_begun(),
-            (Stage::Concluded, _) => false,
-            (_, since) => io.is_due(since + RESEND),
+            Stage::Open => self.conclusion.has_begun(),
+            Stage::Concluded => false,
+            _ => io.is_due(self.stage_began + RESEND),
         }
     }
 
-    /// Does what the stage calls for, and returns what this seat has to say to the epoch state.
+    /// Does what the stage calls for, and returns the operations that this seat wants ordered. It
+    /// returns them on every call, and [`Committee::submit`] drops the repeats.
     fn duties(&mut self, io: &mut Io) -> Vec<Operation> {
-        let (stage, since) = self.stage;
-        match stage {
+        let since = self.stage_began;
+        match self.stage {
             Stage::Open => {
                 let stop = self.is_time_to_stop(since, io).then_some(Claim::Stop);
-                let claims = self.watch.claims().chain(stop).chain(self.refresh_due(io));
+                let claims = self.detector.claims().chain(stop).chain(self.refresh_due(io));
                 self.callers.submissions().chain(claims.map(Operation::Witness)).collect()
             }
             Stage::Surveying => {
                 self.coins.release_share(0, &self.context, io);
-                vec![Operation::Silence(self.watch.database(&self.context.config, io.now))]
+                vec![Operation::Silence(self.detector.database(&self.context.config, io.now))]
             }
             Stage::Attempt(attempt, Step::Tossing) => {
                 self.coins.release_share(attempt, &self.context, io);
@@ -294,7 +325,9 @@ impl Committee {
         }
     }
 
-    /// Dates count in whole periods, so that the seats agree on them.
+    /// The claim that the schedule of proactive recovery has come to a date; `None` if there is no
+    /// schedule. The date is rounded down to a whole period, so that seats whose clocks differ make
+    /// the same claim.
     fn refresh_due(&self, env: &mut Env) -> Option<Claim> {
         let every = self.context.config.settings().recover_every;
         let past = Duration::from_micros(env.date.0.checked_rem(every.as_micros() as u64)?);
@@ -302,7 +335,8 @@ impl Committee {
         Some(Claim::RefreshDue(env.date - past))
     }
 
-    /// An epoch stops when its time is up, or sooner when the next Config has something to show.
+    /// Whether this seat wants the epoch to end: its time is up, or `min_epoch` has passed and the
+    /// next Config would differ.
     fn is_time_to_stop(&mut self, since: Time, io: &mut Io) -> bool {
         let settings = self.context.config.settings();
         let [latest, earliest] = [settings.epoch, settings.min_epoch]
@@ -310,6 +344,8 @@ impl Committee {
         io.is_due(latest) || self.machine.has_changes() && io.is_due(earliest)
     }
 
+    /// Reshares this seat's share to the drawn committee. Returns its log once that is written, and
+    /// the claim for a redraw once the attempt has timed out.
     fn deal(&mut self, attempt: u8, since: Time, io: &mut Io) -> Vec<Operation> {
         let Some(dealing) = self.machine.epoch_state().dealing() else { return Vec::new() };
         if self.dealer.is_none() && self.coins.is_verified(dealing) {
@@ -324,12 +360,15 @@ impl Committee {
             .dealer
             .as_mut()
             .and_then(|dealer| dealer.advance(&dealing.resharing, &dealing.plan.body.ring, io));
+        // The timeout runs even if this seat does not deal, so a forged coin leads to a redraw.
         let timeout = TIMEOUT_PER_SEAT * ((dealing.resharing.receivers.len() as u32) << attempt);
         let redraw = io.is_due(since + timeout).then_some(Claim::Redraw { attempt });
         let log = log.map(|log| Operation::Log { attempt, log });
         log.into_iter().chain(redraw.map(Operation::Witness)).collect()
     }
 
+    /// Signs `operation` and sends it to every seat, unless it is waiting already or would change
+    /// nothing.
     fn submit(&mut self, operation: Operation, io: &mut Io) {
         let Context { config, key, .. } = &self.context;
         if self.machine.wants(key.public(), &operation) {
@@ -361,9 +400,9 @@ impl Committee {
         }
     }
 
-    /// The next Config, once it is signed.
-    pub fn successor(&self) -> Option<Successor> {
-        self.conclusion.successor(self.machine.epoch_state().next_config()?)
+    /// The next Config, once a quorum's partial signatures on it have been combined.
+    pub fn signed_config(&self) -> Option<SignedConfig> {
+        self.conclusion.signed_config(self.machine.epoch_state().next_config()?)
     }
 }
 

@@ -1,8 +1,9 @@
-//! Finds out whether the members' binaries can follow a raise of the cluster's version.
+//! Rolling upgrades: the poll by which a seat finds out whether the members' binaries can follow a
+//! raise of the cluster's version.
 //!
-//! What a binary supports stays out of the log, since a node can go back to an older one at any moment
-//! before the raise. Each seat asks for itself, and only while an admin is asking it for a raise. So no
-//! leader can bring back one that was refused.
+//! What a binary supports stays out of the log, since a node can go back to an older one at any
+//! moment before the raise. Each seat polls for itself, and only while an admin is asking it for a
+//! raise. So no leader can bring back a raise that was refused.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,12 +15,14 @@ use crate::{Io, RESEND};
 
 /// How long a poll goes on after the raise was last asked for. An admin's client repeats itself sooner.
 const LINGER: Duration = Duration::from_secs(2);
-/// No verdict comes sooner, so that a joiner or an inactive member that does run has been heard.
+/// The shortest poll. A joiner or an inactive member is not waited for, so one that does run gets
+/// this long to be heard.
 const LEAST_LISTENING: Duration = Duration::from_millis(500);
 /// How long a report counts, and how long a member gets to make one. A large cluster takes longer to ask.
 const REPORT_LIFE: Duration = Duration::from_secs(2);
 const REPORT_LIFE_PER_MEMBER: Duration = Duration::from_millis(1);
-/// So each member's turn comes at least twice in the life of its report.
+/// How many nodes are probed in each `RESEND`: enough that each is probed at least twice in the
+/// life of its report.
 const PROBED_AT_ONCE: usize = 1024;
 
 struct Poll {
@@ -32,6 +35,7 @@ struct Poll {
     reports: BTreeMap<PublicKey, (ClusterVersion, Time)>,
 }
 
+/// The poll, while one is going on.
 #[derive(Default)]
 pub(super) struct SupportPoll(Option<Poll>);
 
@@ -47,13 +51,15 @@ impl SupportPoll {
         self.0.get_or_insert_with(begin).ends = now + LINGER;
     }
 
-    /// \[S32\] The seat has refused the raise. Its admin takes f+1 refusals for final, while the leader may have been
-    /// asked later and still be waiting for the last member. So this seat must not vote once that member is back.
+    /// \[S32\] Ends the poll, because this seat has refused the raise. The admin takes f+1 refusals
+    /// for final, while the leader may have been asked later and still be waiting for the last
+    /// member. So this seat must not vote for the raise once that member is back.
     pub fn end(&mut self) {
         self.0 = None;
     }
 
-    /// A frame has come from `node`, which is listed or joining.
+    /// Takes any frame from `node`, which is listed or joining, as its report. The connection's
+    /// greeting has the version.
     pub fn hear(&mut self, node: &Peer, now: Time) {
         if let (Some(poll), Some(support)) = (&mut self.0, &node.support) {
             poll.reports.insert(node.key, (support.max_version, now));
@@ -63,6 +69,7 @@ impl SupportPoll {
     pub fn advance(&mut self, config: &Config, io: &mut Io) {
         self.0.take_if(|poll| io.is_due(poll.ends));
         let Some(poll) = &mut self.0 else { return };
+        // This only sets a timer, so that the seat looks at the poll as soon as it can be complete.
         io.is_due(poll.began + LEAST_LISTENING);
         if io.every(RESEND, &mut poll.next_probe) {
             let nodes = config.body().contacts().skip(poll.probed).take(PROBED_AT_ONCE);

@@ -1,4 +1,5 @@
-//! What an admin can have the committee do, without the authority.
+//! The orders that an admin can give the committee without the offline authority: to amend a
+//! table's policy, and to begin proactive recovery.
 
 use rota_core::{
     Amendment, Author, Certificate, Config, MAX_TABLES, Refusal, Role, Signed, Statement,
@@ -6,7 +7,8 @@ use rota_core::{
 };
 use serde::{Deserialize, Serialize};
 
-/// \[S4\] Each names the count that it raises, so none can be replayed.
+/// An admin's order. \[S4\] Each names the revision or the round that it brings about, so none can
+/// be replayed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Order {
     Amend(Amendment),
@@ -18,7 +20,7 @@ impl Statement for Order {
     const PURPOSE: &'static str = "rota admin's order";
 }
 
-/// An order, with what shows that an admin has signed it.
+/// A signed order, with the credential that shows its signer to be an admin.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AdminRequest {
     pub(super) order: Signed<Order>,
@@ -38,8 +40,9 @@ impl AdminRequest {
     }
 }
 
-/// The policy that it makes of `old`; `None` if the table has that revision already, by this
-/// amendment or by another. Its admin finds out which from the next Config.
+/// The policy that `amendment` makes of `old`, given how many `tables` there are. `None` if the
+/// table has that revision already, by this amendment or by another; the admin finds out which from
+/// the next Config.
 pub(super) fn amended(
     amendment: &Amendment,
     old: Option<&TablePolicy>,

@@ -1,7 +1,9 @@
-//! Who keeps attested storage and the registers, and the log of the attestors' resharing.
+//! The reconfiguration of the optional modes: who keeps attested storage and the registers, and the
+//! resharing of the attestors' key.
 //!
-//! A Config that wants other attestors names them as *successors*. The sitting ones deal to those
-//! during that epoch, as a committee does to the next, and the epoch state settles which logs count.
+//! A Config that wants other attestors names them as *successors*. The sitting attestors deal to
+//! those during that epoch, as a committee does to the next, and the epoch state settles which logs
+//! count.
 
 use std::collections::BTreeSet;
 
@@ -11,10 +13,11 @@ use rota_core::{
 };
 use rota_threshold::{DealerLog, PublicPolynomial, Resharing, ValidLog};
 
-/// Tells this dealing from the committee's own.
+/// The attempt number that tells the attestors' dealing from the committee's own.
 pub const ATTESTORS_ATTEMPT: u8 = u8::MAX;
 
-/// The successors themselves make the key at first.
+/// The seat from which `key` deals the attestors' key in this epoch, if it does. The sitting
+/// attestors deal; where there are none yet, the successors generate the key themselves.
 pub fn dealer_seat(config: &Config, key: PublicKey) -> Option<Seat> {
     let successors = &config.body().carry_over.successors;
     let dealers = config.header().attestors.as_ref().map_or(successors, |sitting| &sitting.members);
@@ -22,7 +25,7 @@ pub fn dealer_seat(config: &Config, key: PublicKey) -> Option<Seat> {
     seat.filter(|_| !successors.is_empty()).map(|seat| seat as Seat)
 }
 
-/// `None` unless the Config names successors.
+/// This epoch's resharing of the attestors' key; `None` unless the Config names successors.
 pub fn resharing(config: &Config) -> Option<Resharing> {
     let receivers =
         Some(config.body().carry_over.successors.clone()).filter(|all| !all.is_empty())?;
@@ -40,11 +43,13 @@ pub fn resharing(config: &Config) -> Option<Resharing> {
     })
 }
 
+/// The progress of this epoch's resharing of the attestors' key.
 #[derive(Default)]
 pub(super) struct Succession {
-    /// Those whose log has been executed, valid or not.
+    /// The dealers whose log has been executed, valid or not.
     dealers: BTreeSet<Seat>,
     logs: Vec<ValidLog>,
+    /// The successors' sharing, once a quorum of valid logs is in.
     sharing: Option<Sharing>,
 }
 
@@ -74,12 +79,14 @@ impl Succession {
         }
     }
 
-    /// Those of the next Config, whose `body` this gives its successors.
+    /// The attestors of the next Config: the successors if the key has reached them, or else the
+    /// sitting ones. If other attestors are wanted, it also names those as successors in `body`.
     pub fn attestors(
         &self,
         old: &Config,
         has_settled: bool,
-        (epoch, settings): (Epoch, &Settings),
+        epoch: Epoch,
+        settings: &Settings,
         body: &mut Body,
     ) -> Option<Box<Attestors>> {
         let mut attestors = old.header().attestors.clone();
@@ -114,11 +121,15 @@ impl Succession {
     }
 }
 
-/// A new one has nothing, so none is replaced until the last has mended.
-/// If that is faulty it may never say so, and is waited for only until it has had the time.
+/// The registers' replicas in the next Config.
+///
+/// A new keeper starts with nothing, so one is replaced at a time, and the next only when the last
+/// has reported that it has mended. A faulty keeper may never report, so the wait ends once it has
+/// had the time.
 pub(super) fn keepers(
     sitting: &[Contact],
-    (epoch, settings): (Epoch, &Settings),
+    epoch: Epoch,
+    settings: &Settings,
     body: &mut Body,
 ) -> Vec<Contact> {
     let shortest = settings.min_epoch.min(settings.epoch);
@@ -146,6 +157,7 @@ pub(super) fn keepers(
     keepers
 }
 
+/// Gives `contact` its member's new address, if it has moved.
 fn follow_move(contact: &mut Contact, body: &Body) {
     if let Some(member) =
         body.ring.member(contact.id.key).filter(|member| member.contact.id == contact.id)
@@ -154,7 +166,8 @@ fn follow_move(contact: &mut Contact, body: &Body) {
     }
 }
 
-/// In the order of their keys. Those that sit stay, unless they are inactive or revoked and another is not.
+/// Picks `size` members for a mode, in the order of their keys. Sitting members stay, unless they
+/// are inactive or revoked and another member is not.
 fn choose(sitting: &[Contact], size: usize, purpose: &'static str, body: &Body) -> Vec<Contact> {
     let mut members: Vec<&Member> = body.ring.members().collect();
     members.sort_by_cached_key(|member| {

@@ -1,10 +1,14 @@
-//! The coin draws the next committee.
+//! Committee election: the common coin picks the next committee from the next membership.
+//!
+//! Members are ordered by a hash of the coin and their key, so the choice is random and every
+//! replica makes the same one. An adversary cannot know whom to attack before the epoch has
+//! stopped.
 
 use rota_core::{Config, Contact, Digest, Member, ServiceSignature};
 
 use super::Plan;
 
-/// Later ranks fill only the seats that earlier ones leave.
+/// How fit a member is for a seat. Later ranks fill only the seats that earlier ones leave.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Rank {
     /// Eligible, and active in both the old Config and the new.
@@ -15,6 +19,7 @@ enum Rank {
     Inactive,
 }
 
+/// The next committee, in the order of its seats.
 pub(super) fn committee(old: &Config, plan: &Plan, coin: ServiceSignature) -> Vec<Contact> {
     let rank = |member: &Member| match old.member(member.key()) {
         _ if !member.active => Rank::Inactive,
@@ -26,7 +31,8 @@ pub(super) fn committee(old: &Config, plan: &Plan, coin: ServiceSignature) -> Ve
     let mut members: Vec<_> = plan.body.ring.members().collect();
     members.sort_by_cached_key(|&m| (rank(m), Digest::of("rota draw", &(coin, m.key()))));
 
-    // In a small cluster the coin often draws the sitting committee. It moves whenever it can.
+    // In a small cluster the coin often draws the sitting committee again. A spare then takes the
+    // last seat, so that the key moves whenever it can.
     let size = plan.settings.committee().size();
     let sitting = &old.header().committee;
     let is_same =

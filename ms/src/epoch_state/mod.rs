@@ -1,18 +1,27 @@
-//! The state machine that a committee replicates for one epoch.
+//! Reconfiguration: the deterministic state machine that a committee replicates for one epoch. It
+//! starts from the epoch's Config, and ends with the next.
 //!
 //! ```text
-//! Open ──STOP──▶ Surveying ──2f+1 probe databases──▶ Tossing ──coin──▶ Dealing ──2f+1 logs──▶ Concluded
+//! Open ──stop──▶ Surveying ──2f+1 probe databases──▶ Tossing ──coin──▶ Dealing ──2f+1 logs──▶ Concluded
 //!                                                       ▲─────── redraw ──┘
 //! ```
 //!
-//! The genesis starts at `Dealing`. `accepted` holds what the open epoch took in, each an
-//! `operation` such as a `admin_request`; `plan` turns that into the next membership, with `refresh` and
-//! `attestors`; and `draw` picks the next committee from it.
+//! 1. **Open.** Joins, certificates and reports are taken into `accepted`. Each is an `operation`;
+//!    an `admin_request` is one kind.
+//! 2. **Surveying.** The medians of a quorum's probe databases become the failure detector's state
+//!    for the next epoch.
+//! 3. **Tossing.** The seats witness the common coin. `plan` then fixes the next membership, with
+//!    `refresh`, `attestors` and `handover_limit`, and `draw` elects the next committee from it.
+//! 4. **Dealing.** The first quorum of valid dealers' logs defines the new shares, which completes
+//!    the next Config. If the drawn committee does not answer, a redraw opens another *attempt*.
+//!
+//! The genesis starts at `Dealing`, with the founders dealing to themselves.
 
 mod accepted;
 mod admin_request;
 mod attestors;
 mod draw;
+mod handover_limit;
 mod operation;
 mod plan;
 mod refresh;
@@ -22,20 +31,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use accepted::Accepted;
+use accepted::Activity;
 pub use admin_request::{AdminRequest, Order};
 pub use attestors::{ATTESTORS_ATTEMPT, dealer_seat, resharing};
 pub use operation::{Claim, Operation, Request, Stage, Step, Toss};
-use plan::Plan;
+use plan::{NextCommittee, Plan};
 use rota_core::{Config, Epoch, Header, PublicKey, Seat, ServiceSignature};
 use rota_threshold::{DealerLog, PublicPolynomial, Resharing, ValidLog};
 
-/// In this attempt the committee reshares to itself, which bounds the redraws that an adversary can
-/// force.
+/// The attempt in which the committee reshares to itself. That bounds the redraws that an adversary
+/// can force in search of a committee that it likes.
 pub const LAST_ATTEMPT: u8 = 3;
 const LAST_STEP: Stage = Stage::Attempt(LAST_ATTEMPT, Step::Dealing);
 
+/// How long each silent member has been silent.
 type ProbeDatabase = BTreeMap<PublicKey, Duration>;
 
+/// A [`Stage`], with the data that is gathered during it.
 enum Phase {
     Open,
     Surveying { databases: BTreeMap<Seat, ProbeDatabase> },
@@ -44,12 +56,14 @@ enum Phase {
     Concluded(Arc<Config>),
 }
 
+/// One attempt to reshare the service key to the next committee.
 pub struct Dealing {
     pub resharing: Resharing,
     pub plan: Plan,
-    /// As its witnesses have given it. The epoch state does no pairings, so each seat checks it before it deals.
+    /// The coin as its witnesses gave it; `None` at the genesis. The epoch state does no pairings,
+    /// so each seat verifies the coin before it deals.
     pub coin: Option<ServiceSignature>,
-    /// Those whose log has been executed, valid or not.
+    /// The seats whose log has been executed, valid or not. Each gets one try.
     dealers: BTreeSet<Seat>,
     logs: Vec<ValidLog>,
 }
@@ -63,12 +77,15 @@ pub enum Use {
     Later,
 }
 
+/// The replicated state. It reads nothing but the Config and the ordered requests, so all seats
+/// conclude the same next Config.
 pub struct EpochState {
     config: Arc<Config>,
     accepted: Accepted,
+    /// The seats that have made each claim.
     witnesses: BTreeMap<Claim, BTreeSet<Seat>>,
     phase: Phase,
-    /// Whose logs were invalid, until someone takes note.
+    /// The dealers whose logs were invalid, until the seat drains them into its metrics.
     pub bad_dealers: Vec<PublicKey>,
 }
 
@@ -117,9 +134,12 @@ impl EpochState {
 
     /// Whether the next Config would differ in more than its committee.
     pub fn has_changes(&self) -> bool {
-        Plan::new(&self.config, &self.accepted, false).differs_from(&self.config)
+        Plan::new(&self.config, &self.accepted, NextCommittee::Drawn).differs_from(&self.config)
     }
 
+    /// Whether `operation` would change anything if it were executed now. The mempool, the vote on
+    /// a block and execution all go by this. Only seats may be ahead of the stage, since only they
+    /// have anything to say after the stop.
     pub fn use_of(&self, signer: PublicKey, operation: &Operation) -> Use {
         let seat = self.config.header().seat(signer);
         match operation.stage().cmp(&self.stage()) {
@@ -131,6 +151,8 @@ impl EpochState {
         }
     }
 
+    /// Whether an operation of the current stage is allowed to `signer`, and has not had its effect
+    /// yet.
     fn is_news(&self, signer: PublicKey, seat: Option<Seat>, operation: &Operation) -> bool {
         match (operation, &self.phase, seat) {
             (Operation::Witness(claim), _, Some(seat)) => {
@@ -149,8 +171,8 @@ impl EpochState {
 
     fn is_possible(&self, claim: Claim) -> bool {
         match claim {
-            Claim::Inactive(key) => self.accepted.may_turn(key, false),
-            Claim::Reconnect(key) => self.accepted.may_turn(key, true),
+            Claim::Inactive(key) => self.accepted.may_become(key, Activity::Inactive),
+            Claim::Reconnect(key) => self.accepted.may_become(key, Activity::Active),
             Claim::Redraw { attempt } => {
                 attempt < LAST_ATTEMPT && self.config.epoch() != Epoch::GENESIS
             }
@@ -159,20 +181,23 @@ impl EpochState {
         }
     }
 
-    /// Whether it changed anything.
+    /// Executes an ordered operation, and returns whether it changed anything.
     pub fn execute(&mut self, signer: PublicKey, operation: Operation) -> bool {
         if self.use_of(signer, &operation) != Use::Now {
             return false;
         }
+        let stage = self.stage();
         match (operation, self.config.header().seat(signer)) {
             (Operation::Witness(claim), Some(seat)) => self.witness(seat, claim),
             (Operation::Silence(database), Some(seat)) => self.survey(seat, database),
             (Operation::Log { log, .. }, Some(seat)) => self.take_log(seat, &log),
             (operation, _) => self.accepted.execute(signer, operation),
         }
+        assert!(self.stage() >= stage, "an epoch never goes back to an earlier stage");
         true
     }
 
+    /// Counts a seat's claim. The claim takes effect at f_ms+1 seats, of which one is honest.
     fn witness(&mut self, seat: Seat, claim: Claim) {
         let witnesses = self.witnesses.entry(claim).or_default();
         witnesses.insert(seat);
@@ -180,8 +205,8 @@ impl EpochState {
             return;
         }
         match claim {
-            Claim::Inactive(key) => self.accepted.turn(key, false),
-            Claim::Reconnect(key) => self.accepted.turn(key, true),
+            Claim::Inactive(key) => self.accepted.set_activity(key, Activity::Inactive),
+            Claim::Reconnect(key) => self.accepted.set_activity(key, Activity::Active),
             Claim::RefreshDue(due) => self.accepted.follow_schedule(due),
             Claim::Stop => self.phase = Phase::Surveying { databases: BTreeMap::new() },
             Claim::Coin { attempt, coin } => self.start_dealing(attempt, Some(coin)),
@@ -192,6 +217,7 @@ impl EpochState {
         }
     }
 
+    /// Takes a seat's probe database. A quorum of them ends the survey.
     fn survey(&mut self, seat: Seat, database: ProbeDatabase) {
         let Phase::Surveying { databases } = &mut self.phase else { return };
         databases.insert(seat, database);
@@ -201,10 +227,13 @@ impl EpochState {
         }
     }
 
+    /// Fixes the next membership and the receivers of the key. With no coin, or in the last
+    /// attempt, those are the sitting committee.
     fn start_dealing(&mut self, attempt: u8, coin: Option<ServiceSignature>) {
         let header = self.config.header();
         let drawing = coin.filter(|_| attempt < LAST_ATTEMPT);
-        let plan = Plan::new(&self.config, &self.accepted, drawing.is_none());
+        let committee = drawing.map_or(NextCommittee::Sitting, |_| NextCommittee::Drawn);
+        let plan = Plan::new(&self.config, &self.accepted, committee);
         let receivers = match drawing {
             Some(coin) => draw::committee(&self.config, &plan, coin),
             None => header.committee.iter().map(|seat| plan.contact_of(seat)).collect(),
@@ -220,7 +249,8 @@ impl EpochState {
         self.phase = Phase::Dealing(Box::new(Dealing { resharing, plan, coin, dealers, logs }));
     }
 
-    /// The first quorum of valid logs defines the new shares.
+    /// Checks a dealer's log. The first quorum of valid logs defines the new shares, and so
+    /// concludes the epoch.
     fn take_log(&mut self, dealer: Seat, log: &DealerLog) {
         let Phase::Dealing(dealing) = &mut self.phase else { return };
         dealing.dealers.insert(dealer);
@@ -245,7 +275,8 @@ impl EpochState {
     }
 }
 
-/// The median of a quorum lies between two honest values. A member left out counts as answering.
+/// Each member's median silence. At most f of a quorum's 2f+1 values are lies, so the median lies
+/// between two honest ones. A member that a database leaves out counts as answering.
 fn medians(config: &Config, databases: &BTreeMap<Seat, ProbeDatabase>) -> ProbeDatabase {
     let median = |key: PublicKey| {
         let silence = |database: &ProbeDatabase| database.get(&key).copied().unwrap_or_default();

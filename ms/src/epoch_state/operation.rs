@@ -1,4 +1,4 @@
-//! What can be asked of the epoch state.
+//! The commands of the replicated `EpochState`, and the stages in which each can take effect.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,6 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use super::AdminRequest;
 
+/// An operation as it is signed and ordered. It names its epoch, so it cannot be replayed in
+/// another.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
     pub epoch: Epoch,
@@ -23,65 +25,58 @@ impl Statement for Request {
 }
 
 impl Request {
-    /// For the committee of `config`.
+    /// Signs `operation` for the committee of `config`.
     pub fn sign(operation: Operation, key: &SecretKey, config: &Config) -> Verified<Self> {
         Verified::sign(key, Self::scope(config), Self { epoch: config.epoch(), operation })
     }
 
-    /// \[S33\] What its signature covers: a report or a claim counts only at the version that it was made for.
+    /// \[S33\] The cluster id that a request's signature covers. It depends on the version, so
+    /// nothing that an outdated binary signs counts.
     pub(crate) fn scope(config: &Config) -> ClusterId {
         config.cluster().at(config.version())
     }
 }
 
-/// "Its" is the signer's.
+/// One command of the epoch state, on behalf of the request's signer.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Operation {
-    Join {
-        admission: Certificate,
-        incarnation: Incarnation,
-    },
+    /// The signer asks to become a member.
+    Join { admission: Certificate, incarnation: Incarnation },
     /// A certificate that an admin has submitted.
     Certificate(Certificate),
+    /// An order that an admin has signed.
     AdminRequest(Box<AdminRequest>),
-    /// Its dealing of the attestors' key.
+    /// The signer's log as a dealer of the attestors' key.
     AttestorsLog(DealerLog),
-    /// It has lost its disk.
-    Replace {
-        old: Incarnation,
-        new: Incarnation,
-    },
-    /// It holds all of these groups' arcs.
-    Holds {
-        incarnation: Incarnation,
-        groups: Vec<GroupId>,
-    },
+    /// The signer has lost its disk, and asks to be a member under its new incarnation.
+    Replace { old: Incarnation, new: Incarnation },
+    /// The signer has finished the state transfer of these groups' arcs.
+    Holds { incarnation: Incarnation, groups: Vec<GroupId> },
+    /// The signer, a seat, vouches for a claim.
     Witness(Claim),
-    /// Its probe database: how long each silent member has been so.
+    /// The signer's probe database: how long each silent member has been silent.
     Silence(BTreeMap<PublicKey, Duration>),
-    Log {
-        attempt: u8,
-        log: DealerLog,
-    },
+    /// The signer's log as a dealer of the service key.
+    Log { attempt: u8, log: DealerLog },
 }
 
-/// Takes effect once enough committee members have each submitted it to include an honest one. This
-/// is how clocks, probes and pairings enter a deterministic machine.
+/// A fact that a deterministic machine cannot check, since it rests on a clock, a probe or a
+/// pairing. A claim takes effect once f_ms+1 seats have each submitted it, which includes an honest
+/// one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Claim {
+    /// This member has been silent for too long.
     Inactive(PublicKey),
+    /// This member answers again.
     Reconnect(PublicKey),
     /// The schedule of proactive recovery has come to this date.
     RefreshDue(Stamp),
+    /// The epoch should end.
     Stop,
-    Coin {
-        attempt: u8,
-        coin: ServiceSignature,
-    },
+    /// This is the attempt's common coin.
+    Coin { attempt: u8, coin: ServiceSignature },
     /// The committee that this attempt drew does not answer.
-    Redraw {
-        attempt: u8,
-    },
+    Redraw { attempt: u8 },
 }
 
 /// How far an epoch has come. It only rises.
@@ -93,6 +88,7 @@ pub enum Stage {
     Concluded,
 }
 
+/// The two halves of an attempt: drawing a committee, and resharing the key to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Step {
     Tossing,
@@ -100,8 +96,8 @@ pub enum Step {
 }
 
 impl Operation {
-    /// The one stage in which it can take effect. \[S13\] That is how opening an attempt voids the
-    /// earlier ones, and why none opens once the last log has been executed.
+    /// The one stage in which the operation can take effect. \[S13\] That is how opening an attempt
+    /// voids the earlier ones, and why none opens once the last log has been executed.
     pub fn stage(&self) -> Stage {
         match *self {
             Self::Silence(_) => Stage::Surveying,
@@ -129,7 +125,9 @@ impl Operation {
         }
     }
 
-    /// Two operations of one signer with the same slot are as good as each other.
+    /// The operation's key in the mempool. Two operations of one signer with the same slot are as
+    /// good as each other, so a signer cannot fill the pool with variants of its log, its database
+    /// or a coin.
     pub fn slot(&self) -> Digest {
         match self {
             Self::Silence(_) => Digest::of("rota slot: silence", &()),
@@ -141,7 +139,8 @@ impl Operation {
     }
 }
 
-/// The service signature on this is the coin. There is exactly one, so nobody can bias it.
+/// The statement whose service signature is the common coin. There is exactly one such signature,
+/// so nobody can bias it.
 #[derive(Serialize)]
 pub struct Toss {
     pub epoch: Epoch,

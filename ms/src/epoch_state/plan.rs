@@ -1,4 +1,10 @@
-//! Turns accepted changes into the next membership. What cannot be done yet stays in the carry-over.
+//! Reconfiguration's planner: turns the accepted changes into the next membership.
+//!
+//! Each change is tried on a copy of the ring. It is kept if the cluster still has enough members,
+//! the list of handovers has room, and \[S5\] no group ends before it has settled, that is, before
+//! its own state transfer is done. A change that fails stays in the carry-over for the next
+//! committee, and changes elsewhere on the ring go ahead. Every group whose arc or members have
+//! changed is then born anew, with a handover from its predecessors.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,25 +13,19 @@ use rota_core::{
     Member, PublicKey, Quorums, Removal, Ring, RingId, Settings,
 };
 
+use super::handover_limit::{may_end_all_groups, room_for_changes};
 use super::{Accepted, attestors, refresh};
 
-/// The members of all the predecessors that a Config lists, which have to fit a frame.
-const MAX_HANDED_OVER: usize = 1 << 16;
-
-/// As a change of `f` does.
-pub(super) fn may_end_all_groups(config: &Config) -> bool {
-    config.size() * config.settings().group().size() <= MAX_HANDED_OVER
+/// Who will hold the service key in the next epoch.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum NextCommittee {
+    /// A committee that the coin draws.
+    Drawn,
+    /// The sitting committee, which reshares to itself. Its size, and so `f_ms`, cannot change.
+    Sitting,
 }
 
-/// How many changes there is room for. Each starts a few more groups than one has members.
-fn room_for_changes(config: &Config, unsettled: &BTreeMap<GroupId, Group>) -> usize {
-    let size = config.settings().group().size();
-    let staying = config.body().handovers.iter().filter(|h| unsettled.contains_key(&h.group));
-    let listed: usize = staying.flat_map(|h| &h.predecessors).map(|g| g.members.len()).sum();
-    MAX_HANDED_OVER.saturating_sub(listed) / (2 * size * (size + 1))
-}
-
-/// The next Config, but for its committee and those who are leaving.
+/// The next Config, but for its committee and its list of leavers, which depend on the coin.
 pub struct Plan {
     pub settings: Settings,
     pub body: Body,
@@ -34,13 +34,16 @@ pub struct Plan {
     attestors: Option<Box<Attestors>>,
     keepers: Vec<Contact>,
     epoch: Epoch,
+    /// The groups that must not end.
     unsettled: BTreeMap<GroupId, Group>,
+    /// How many more changes may be made.
     room: usize,
 }
 
 impl Plan {
-    /// If the committee is to reshare to itself, `f_ms` cannot change.
-    pub(super) fn new(config: &Config, accepted: &Accepted, keeps_committee: bool) -> Self {
+    /// Plans the Config after `config`. It changes nothing, so it also serves to ask whether the
+    /// epoch has anything to show.
+    pub(super) fn new(config: &Config, accepted: &Accepted, committee: NextCommittee) -> Self {
         let (old, wanted) = (config.settings(), accepted.carry_over.settings);
         let unsettled = accepted.unsettled().map(|group| (group.id, group.clone())).collect();
         let mut plan = Self {
@@ -70,6 +73,8 @@ impl Plan {
         let mut waiting = std::mem::take(&mut plan.body.carry_over.changes);
         waiting.extend(plan.overdue(accepted).map(|key| (key, Change::Evict)));
         let is_active = |key: &PublicKey| config.member(*key).is_some_and(|member| member.active);
+        // [S28] Proactive recovery takes a member out on purpose, so it waits while any other is
+        // changing or silent.
         let is_undisturbed =
             waiting.is_empty() && !accepted.carry_over.silence.keys().any(is_active);
         waiting.extend(refresh::advance(
@@ -77,7 +82,7 @@ impl Plan {
             config,
             is_undisturbed,
         ));
-        let f_ms = if keeps_committee { old.f_ms } else { wanted.f_ms };
+        let f_ms = if committee == NextCommittee::Sitting { old.f_ms } else { wanted.f_ms };
         let f = if may_end_all_groups(config) { wanted.f } else { old.f };
         // One change can make room for another, as a joiner does for a leaver.
         loop {
@@ -91,11 +96,16 @@ impl Plan {
         // An eviction is decided afresh in each epoch, so a reconnection cancels one that waits.
         waiting.retain(|(_, change)| *change != Change::Evict);
         plan.body.carry_over.changes = waiting;
+        assert!(
+            plan.settings.f == old.f || plan.unsettled.is_empty(),
+            "a change of f would end an unsettled group"
+        );
         plan.start_handovers(config);
         plan.staff_modes(config, accepted);
         plan
     }
 
+    /// Chooses the attestors and the registers' keepers from the planned membership.
     fn staff_modes(&mut self, old: &Config, accepted: &Accepted) {
         let has_settled = old
             .header()
@@ -105,13 +115,16 @@ impl Plan {
         self.attestors = accepted.succession.attestors(
             old,
             has_settled,
-            (self.epoch, &self.settings),
+            self.epoch,
+            &self.settings,
             &mut self.body,
         );
         self.keepers =
-            attestors::keepers(&old.header().keepers, (self.epoch, &self.settings), &mut self.body);
+            attestors::keepers(&old.header().keepers, self.epoch, &self.settings, &mut self.body);
     }
 
+    /// Whether the plan is worth ending the epoch early for. The lengths of silence do not count,
+    /// since they change all the time.
     pub(super) fn differs_from(&self, config: &Config) -> bool {
         let (new, old) = (&self.body, config.body());
         self.settings != *config.settings()
@@ -128,7 +141,8 @@ impl Plan {
             || new.carry_over.serial != old.carry_over.serial
     }
 
-    /// The members that have been inactive for `remove_after`.
+    /// The members to evict: those that have been inactive for `remove_after`, and are not waiting
+    /// to return.
     fn overdue(&self, accepted: &Accepted) -> impl Iterator<Item = PublicKey> {
         let limit = self.settings.silence_until_inactive() + self.settings.remove_after;
         let silent =
@@ -139,6 +153,7 @@ impl Plan {
         })
     }
 
+    /// Puts the wanted `f` and `f_ms` in force, each if there are enough members for it.
     fn try_faults(&mut self, f: u8, f_ms: u8) {
         let ring = &self.body.ring;
         let can_staff = |f| {
@@ -154,7 +169,8 @@ impl Plan {
         }
     }
 
-    /// Whether the change is done with, by taking effect or by no longer applying.
+    /// Applies one change if it may be made now. Returns whether the change is done with, by taking
+    /// effect or by no longer applying; otherwise it waits.
     fn try_change(&mut self, key: PublicKey, change: &Change) -> bool {
         let mut ring = self.body.ring.clone();
         let mut removed = None;
@@ -167,6 +183,8 @@ impl Plan {
                 ring.edit([(position, None)]);
                 position
             }
+            // Each return ends the member's groups. Unmetered, one member that flaps would keep
+            // them in state transfer for ever.
             (_, Some(member)) if change.is_return() && self.epoch < member.next_return() => {
                 return false;
             }
@@ -189,11 +207,12 @@ impl Plan {
         true
     }
 
-    /// `None` if the change no longer applies.
+    /// The member as `change` leaves it; `None` if the change no longer applies.
     fn changed(&self, mut member: Member, change: &Change) -> Option<Member> {
         match change {
             Change::Replace { old, new } if member.contact.id.incarnation == *old => {
-                // While it waited, its answers to probes did not count.
+                // The new incarnation's answers to probes did not count while it waited, so it may
+                // have been marked inactive.
                 (member.contact.id.incarnation, member.active) = (*new, true);
             }
             Change::Inactive => member.active = false,
@@ -207,15 +226,18 @@ impl Plan {
         Some(member)
     }
 
-    /// Group size and f never shrink by themselves. Nor may a removal leave groups that cannot
-    /// settle for want of active members, since those would block every later change.
+    /// Whether `ring` has enough members. Groups and f never shrink by themselves. Nor may a
+    /// removal leave groups that cannot settle for want of active members, since those would block
+    /// every later change.
     fn is_staffed(&self, ring: &Ring, is_removal: bool) -> bool {
         let largest = self.settings.largest();
         let active_needed = if is_removal { largest.quorum() } else { 1 };
         ring.size() >= self.settings.members_needed() && ring.active() >= active_needed
     }
 
-    /// \[S5\] A Config ends only settled groups.
+    /// \[S5\] Whether `ring`, which differs at `changed`, leaves every unsettled group as it is. A
+    /// group that ended before it held its arc would leave its successor nobody to fetch the arc
+    /// from.
     fn spares_unsettled_groups(&self, ring: &Ring, changed: RingId) -> bool {
         let near = self.body.ring.groups_near(changed, self.settings.group());
         near.iter().filter_map(|group| self.unsettled.get(&group.id)).all(|group| {
@@ -224,7 +246,8 @@ impl Plan {
         })
     }
 
-    /// \[S4\] A removed key is remembered until its admissions have run out.
+    /// \[S4\] Remembers a removed key until its admissions have run out, so that none can be
+    /// replayed to bring it back.
     fn remember_removal(&mut self, key: PublicKey, admitted_until: Epoch) {
         self.body.carry_over.silence.remove(&key);
         let earlier = self.body.removed.get(&key).map(|removal| removal.remember_until);
@@ -275,13 +298,14 @@ impl Plan {
         header
     }
 
-    /// Where a seat of the sitting committee will be found.
+    /// The contact of a seat of the sitting committee, with its new address if it is moving.
     pub(super) fn contact_of(&self, seat: &Contact) -> Contact {
         let contact = self.body.ring.member(seat.id.key).map(|member| &member.contact);
         contact.filter(|contact| contact.id == seat.id).unwrap_or(seat).clone()
     }
 
-    /// \[S6\] A former member is leaving while a handover or the header names it.
+    /// The next body. \[S6\] A former member stays listed as *leaving* while a handover or the
+    /// header names it, since others still need its data or its vote.
     pub(super) fn body_with_leavers(&self, old: &Config, header: &Header) -> Body {
         let (ring, was) = (&self.body.ring, &old.body().ring);
         let predecessors = self.body.handovers.iter().flat_map(|h| &h.predecessors);

@@ -8,7 +8,7 @@ use super::*;
 const HOUR: Duration = Duration::from_hours(1);
 const COIN: ServiceSignature = ServiceSignature([7; 48]);
 
-/// Runs ledgers one after another. It skips the dealing, and the founders keep their seats.
+/// Runs epoch states one after another. It skips the dealing, and the founders keep their seats.
 struct Story {
     genesis: Genesis,
     epoch_state: EpochState,
@@ -42,7 +42,7 @@ impl Story {
         Verified::sign(&self.authority, self.genesis.cluster(), certificate_body).into_signed()
     }
 
-    fn certificate_body(&mut self, grant: Grant) -> Option<Result<(), Refusal>> {
+    fn submit(&mut self, grant: Grant) -> Option<Result<(), Refusal>> {
         let certificate = self.certificate(grant);
         self.epoch_state.execute(key(0), Operation::Certificate(certificate.clone()));
         self.epoch_state.accepted().verdict(&certificate)
@@ -119,7 +119,7 @@ fn a_join_ends_only_the_groups_that_it_touches() {
 #[test]
 fn a_change_that_would_end_an_unsettled_group_waits_while_others_go_ahead() {
     let mut story = Story::new(30);
-    story.certificate_body(Grant::Revoke { key: key(15) });
+    story.submit(Grant::Revoke { key: key(15) });
     let config = story.next_epoch(&[]);
     let unsettled: Vec<_> =
         config.body().handovers.iter().map(|h| config.group(h.group).unwrap()).collect();
@@ -130,8 +130,8 @@ fn a_change_that_would_end_an_unsettled_group_waits_while_others_go_ahead() {
     .key();
 
     story.report(2);
-    story.certificate_body(Grant::Revoke { key: near });
-    story.certificate_body(Grant::Revoke { key: far });
+    story.submit(Grant::Revoke { key: near });
+    story.submit(Grant::Revoke { key: far });
     let config = story.next_epoch(&[]);
     assert!(
         unsettled
@@ -145,7 +145,7 @@ fn a_change_that_would_end_an_unsettled_group_waits_while_others_go_ahead() {
 #[test]
 fn a_leaver_stays_listed_until_its_successors_settle() {
     let mut story = Story::new(6);
-    story.certificate_body(Grant::Revoke { key: key(5) });
+    story.submit(Grant::Revoke { key: key(5) });
     for _ in 0..2 {
         let config = story.next_epoch(&[]);
         assert!(config.member(key(5)).is_none() && config.lists(key(5)));
@@ -156,11 +156,8 @@ fn a_leaver_stays_listed_until_its_successors_settle() {
 #[test]
 fn a_change_that_needs_more_members_waits_without_shortening_epochs() {
     let mut story = Story::new(4);
-    story.certificate_body(Grant::Revoke { key: key(3) });
-    story.certificate_body(Grant::Set {
-        serial: 1,
-        settings: vec![Setting::F(2), Setting::Lease(HOUR)],
-    });
+    story.submit(Grant::Revoke { key: key(3) });
+    story.submit(Grant::Set { serial: 1, settings: vec![Setting::F(2), Setting::Lease(HOUR)] });
     let config = story.next_epoch(&[]);
     assert_eq!((config.size(), config.settings().f, config.settings().lease), (4, 1, HOUR));
     assert!(!story.epoch_state.has_changes());
@@ -204,10 +201,10 @@ fn an_admission_cannot_be_replayed_or_borrowed() {
 fn a_certificate_holds_only_from_its_authority_in_its_epochs_and_in_order() {
     let mut story = Story::new(4);
     let set = |serial, lease| Grant::Set { serial, settings: vec![Setting::Lease(lease)] };
-    assert_eq!(story.certificate_body(set(5, HOUR)), Some(Ok(())));
-    assert_eq!(story.certificate_body(set(6, 2 * HOUR)), Some(Ok(())));
-    assert_eq!(story.certificate_body(set(5, HOUR)), Some(Err(Refusal::Superseded)));
-    assert_eq!(story.certificate_body(set(7, Duration::ZERO)), Some(Err(Refusal::PastLimit)));
+    assert_eq!(story.submit(set(5, HOUR)), Some(Ok(())));
+    assert_eq!(story.submit(set(6, 2 * HOUR)), Some(Ok(())));
+    assert_eq!(story.submit(set(5, HOUR)), Some(Err(Refusal::Superseded)));
+    assert_eq!(story.submit(set(7, Duration::ZERO)), Some(Err(Refusal::PastLimit)));
     for (signer, first, last, refusal) in [
         (fixtures::key(0), 0, 9, Refusal::Unknown),
         (fixtures::authority(), 0, 0, Refusal::Expired),
@@ -264,7 +261,7 @@ fn one_liar_cannot_move_the_median_of_the_probe_databases() {
 fn the_coin_draws_from_members_that_are_active_in_both_configs() {
     let mut story = Story::new(6);
     story.witness(Claim::Inactive(key(0)));
-    story.certificate_body(Grant::Revoke { key: key(1) });
+    story.submit(Grant::Revoke { key: key(1) });
     story.join(6);
     story.stop(&[]);
     let drawn: BTreeSet<_> =
@@ -275,7 +272,7 @@ fn the_coin_draws_from_members_that_are_active_in_both_configs() {
 #[test]
 fn a_redraw_voids_earlier_logs_and_the_last_attempt_keeps_the_committee() {
     let mut story = Story::new(7);
-    story.certificate_body(Grant::Set { serial: 1, settings: vec![Setting::FMs(2)] });
+    story.submit(Grant::Set { serial: 1, settings: vec![Setting::FMs(2)] });
     story.stop(&[]);
     let log = DealerLog {
         commitment: Commitment::default(),
@@ -305,7 +302,7 @@ fn a_removal_waits_while_it_would_leave_less_than_a_quorum_active() {
     let mut story = Story::new(6);
     (4..6).for_each(|n| story.witness(Claim::Inactive(key(n))));
     story.next_epoch(&[]);
-    (2..4).for_each(|n| _ = story.certificate_body(Grant::Revoke { key: key(n) }));
+    (2..4).for_each(|n| _ = story.submit(Grant::Revoke { key: key(n) }));
     assert_eq!(story.settle(&[]).body().ring.active(), 3);
     story.join(6);
     let config = story.settle(&[]);
@@ -357,10 +354,10 @@ fn a_move_ends_no_group_and_cannot_be_replayed() {
     let mut story = Story::new(5);
     let to =
         |serial, n, host| Grant::Move { serial, key: key(n), address: fixtures::address(host) };
-    assert_eq!(story.certificate_body(to(1, 0, 70)), Some(Ok(())));
-    assert_eq!(story.certificate_body(to(2, 0, 71)), Some(Ok(())));
-    assert_eq!(story.certificate_body(to(1, 0, 70)), Some(Err(Refusal::Superseded)));
-    assert_eq!(story.certificate_body(to(3, 9, 72)), Some(Err(Refusal::NoMember)));
+    assert_eq!(story.submit(to(1, 0, 70)), Some(Ok(())));
+    assert_eq!(story.submit(to(2, 0, 71)), Some(Ok(())));
+    assert_eq!(story.submit(to(1, 0, 70)), Some(Err(Refusal::Superseded)));
+    assert_eq!(story.submit(to(3, 9, 72)), Some(Err(Refusal::NoMember)));
 
     story.stop(&[]);
     for attempt in 0..LAST_ATTEMPT {
@@ -377,21 +374,15 @@ fn a_former_authority_is_obeyed_in_nothing_and_its_credentials_last_until_it_is_
     let mut story = Story::new(4);
     let (old, new) = (fixtures::authority().public(), fixtures::key(50));
     let set = |serial| Grant::Set { serial, settings: vec![Setting::Lease(HOUR)] };
-    assert_eq!(story.certificate_body(set(u64::MAX)), Some(Ok(())));
-    assert_eq!(story.certificate_body(Grant::Authority { key: new.public() }), Some(Ok(())));
-    assert_eq!(
-        story.certificate_body(Grant::Authority { key: key(51) }),
-        Some(Err(Refusal::Superseded))
-    );
-    assert_eq!(
-        story.certificate_body(Grant::Revoke { key: new.public() }),
-        Some(Err(Refusal::Unknown))
-    );
+    assert_eq!(story.submit(set(u64::MAX)), Some(Ok(())));
+    assert_eq!(story.submit(Grant::Authority { key: new.public() }), Some(Ok(())));
+    assert_eq!(story.submit(Grant::Authority { key: key(51) }), Some(Err(Refusal::Superseded)));
+    assert_eq!(story.submit(Grant::Revoke { key: new.public() }), Some(Err(Refusal::Unknown)));
     assert_eq!(story.next_epoch(&[]).header().authority, new.public());
 
-    assert_eq!(story.certificate_body(Grant::Authority { key: new.public() }), Some(Ok(())));
+    assert_eq!(story.submit(Grant::Authority { key: new.public() }), Some(Ok(())));
     for grant in [set(7), Grant::Revoke { key: key(0) }, Grant::Authority { key: key(51) }] {
-        assert_eq!(story.certificate_body(grant), Some(Err(Refusal::FormerAuthority)));
+        assert_eq!(story.submit(grant), Some(Err(Refusal::FormerAuthority)));
     }
     story.join(4);
     assert!(!story.epoch_state.has_changes());
@@ -399,11 +390,8 @@ fn a_former_authority_is_obeyed_in_nothing_and_its_credentials_last_until_it_is_
     assert_eq!(story.config().honours(&credential), Ok(()));
 
     story.authority = new;
-    assert_eq!(story.certificate_body(set(1)), Some(Ok(())));
-    assert_eq!(
-        story.certificate_body(Grant::Authority { key: old }),
-        Some(Err(Refusal::Superseded))
-    );
-    assert_eq!(story.certificate_body(Grant::Revoke { key: old }), Some(Ok(())));
+    assert_eq!(story.submit(set(1)), Some(Ok(())));
+    assert_eq!(story.submit(Grant::Authority { key: old }), Some(Err(Refusal::Superseded)));
+    assert_eq!(story.submit(Grant::Revoke { key: old }), Some(Ok(())));
     assert_eq!(story.next_epoch(&[]).honours(&credential), Err(Refusal::FormerAuthority));
 }

@@ -1,4 +1,5 @@
-//! Turns many nonces into one signature.
+//! Lease aggregation: batches many holders' nonces into a Merkle tree, so that one threshold
+//! signature serves them all and the committee's load does not grow with the number of clients.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -7,23 +8,29 @@ use rota_core::{
     Config, Digest, Epoch, LinkId, Observation, Recipient, Seat, ServiceSignature, Time, merkle,
 };
 
-use super::{Grant, MAX_ROOTS_PER_NODE, Nonce, Terms};
+use super::MAX_ROOTS_PER_NODE;
 use crate::job::{Job, Subject};
+use crate::lease_terms::{LeaseGrant, Nonce, Terms};
 use crate::message::{EpochMessage, Message};
 use crate::{Io, RESEND};
 use rota_threshold::Gathering;
 
+/// How long nonces are gathered for one root.
 const GATHER: Duration = Duration::from_millis(2);
-/// While another root is being signed. Each costs the committee milliseconds, however few it serves.
+/// The same while another root is being signed. Each root costs the committee milliseconds, however
+/// few holders it serves.
 const GATHER_WHILE_BUSY: Duration = Duration::from_millis(50);
+/// When an unsigned batch is dropped. Its holders repeat their nonces anyway.
 const GIVE_UP: Duration = Duration::from_secs(5);
 const MAX_GATHERED: usize = 8192;
 
+/// The nonces under one root, while the committee signs it.
 struct Batch {
+    /// The holders, in the order of the tree's leaves.
     links: Vec<LinkId>,
     tree: merkle::Tree,
     expires: Time,
-    /// Whose committee is being asked.
+    /// The epoch whose committee is being asked.
     epoch: Option<Epoch>,
     partials: Gathering,
     next_send: Time,
@@ -31,7 +38,7 @@ struct Batch {
 
 #[derive(Default)]
 pub(crate) struct Aggregator {
-    /// A link waits for one lease at a time, so it can crowd out no other.
+    /// The nonces for the next batch. A link has one place, so it can crowd out no other.
     gathered: BTreeMap<LinkId, Nonce>,
     gathering_since: Time,
     batches: BTreeMap<Digest, Batch>,
@@ -60,6 +67,8 @@ impl Aggregator {
             self.batches.insert(batch.tree.root(), batch);
         }
         for (&root, batch) in &mut self.batches {
+            // Partial signatures of two committees do not combine, so a new epoch starts the batch
+            // again.
             if batch.epoch.replace(config.epoch()) != Some(config.epoch()) {
                 (batch.partials, batch.next_send) = (Gathering::default(), Time::ZERO);
             }
@@ -100,7 +109,8 @@ impl Aggregator {
         })
     }
 
-    /// `config` is the one that the signature is for.
+    /// Sends each holder in the batch its grant, if the partial signatures did combine. `config` is
+    /// the one that the signature is for.
     pub fn handle_combined(
         &mut self,
         config: &Config,
@@ -113,7 +123,8 @@ impl Aggregator {
         let Some(signature) = batch.partials.signature() else { return };
         for (index, &link) in batch.links.iter().enumerate() {
             let proof = batch.tree.prove(index);
-            let grant = Grant { epoch: config.epoch(), config: config.digest(), proof, signature };
+            let grant =
+                LeaseGrant { epoch: config.epoch(), config: config.digest(), proof, signature };
             io.send(Recipient::Link(link), Message::Lease(Box::new(grant)));
         }
         let granted = batch.links.len();

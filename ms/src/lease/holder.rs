@@ -1,26 +1,25 @@
-//! \[S16\] Holds a lease, timed from when its nonce was first sent, and renews it early.
+//! \[S16\] The holder's side of a lease: asks for one, verifies it, and renews it at half time.
+//!
+//! A lease is timed on the holder's own clock, from when its nonce was first sent. The committee
+//! signed later than that, so no delay in the network can make a stale Config look fresh.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use rota_core::{ClusterId, Config, Epoch, LinkId, Recipient, ServiceKey, Statement, Time};
+use rota_core::{ClusterId, Config, LinkId, Recipient, ServiceKey, Statement, Time};
 
-use super::{Grant, Nonce, Terms};
 use crate::Io;
 use crate::job::{Job, Outcome};
+use crate::lease_terms::{Lease, LeaseGrant, Nonce, Terms};
 use crate::message::Message;
 
 /// How long one node gets before the nonce goes to another as well.
 const HEDGE: Duration = Duration::from_millis(300);
+/// How many grants are checked at once, one for each link.
 const MAX_VERIFYING: usize = 8;
 
-#[derive(Clone, Copy)]
-pub(crate) struct Lease {
-    epoch: Epoch,
-    asked: Time,
-}
-
-struct Request {
+/// The nonce that is out, and when it was first sent.
+struct PendingNonce {
     nonce: Nonce,
     asked: Time,
     next_send: Time,
@@ -28,13 +27,14 @@ struct Request {
 
 #[derive(Default)]
 pub(crate) struct Holder {
+    /// The lease in force, or the last that was.
     held: Option<Lease>,
-    /// Granted, for a Config that may have yet to arrive.
+    /// A verified lease that is not in force yet, since its Config may have yet to arrive.
     granted: Option<Lease>,
-    request: Option<Request>,
+    request: Option<PendingNonce>,
     /// A lease that was asked for before this is renewed at once.
     wanted_since: Time,
-    /// Who to ask first.
+    /// The node to ask first: the last that gave a genuine lease or Config.
     source: Option<Recipient>,
     verifying: BTreeSet<LinkId>,
     jobs: Vec<Job>,
@@ -50,7 +50,8 @@ impl Holder {
         self.held.map(|held| held.asked + config.settings().lease)
     }
 
-    /// Whether the lease shows that no later Config had been signed by `time`. If not, it gets one that does.
+    /// Whether the lease shows that no later Config had been signed by `time`. If not, the next
+    /// [`Holder::advance`] asks for one that does.
     pub fn vouches_for(&mut self, time: Time) -> bool {
         self.wanted_since = self.wanted_since.max(time);
         self.held.is_some_and(|lease| lease.asked >= time)
@@ -61,7 +62,8 @@ impl Holder {
     }
 
     pub fn advance(&mut self, config: &Config, io: &mut Io) {
-        // No Config older than the lease's is ever used under it.
+        // A lease for epoch 9 says that epoch 8 is over. It must not keep epoch 8's Config in use,
+        // so it waits for its own.
         if let Some(lease) = self.granted.take_if(|lease| lease.epoch <= config.epoch()) {
             self.held = Some(lease);
         }
@@ -73,10 +75,12 @@ impl Holder {
             self.request = None;
             return;
         }
+        // A nonce is replaced once it has been answered, or is so old that its lease would be due
+        // for renewal on arrival.
         let answered = self.held.map(|lease| lease.asked);
         self.request
             .take_if(|request| io.now >= request.asked + half || Some(request.asked) <= answered);
-        let request = self.request.get_or_insert_with(|| Request {
+        let request = self.request.get_or_insert_with(|| PendingNonce {
             nonce: Nonce(io.entropy.array()),
             asked: io.now,
             next_send: Time::ZERO,
@@ -88,17 +92,19 @@ impl Holder {
         }
     }
 
+    /// Queues the check that `grant` covers the nonce that is out, and is signed by the service
+    /// `key`.
     pub fn handle_grant(
         &mut self,
         link: LinkId,
-        grant: Grant,
+        grant: LeaseGrant,
         cluster: ClusterId,
         key: ServiceKey,
     ) {
-        let Some(Request { nonce, asked, .. }) = self.request else { return };
+        let Some(PendingNonce { nonce, asked, .. }) = self.request else { return };
         if self.verifying.len() < MAX_VERIFYING && self.verifying.insert(link) {
             self.jobs.push(Job::new(move || {
-                let Grant { epoch, config, proof, signature } = grant;
+                let LeaseGrant { epoch, config, proof, signature } = grant;
                 let terms = proof.root(&nonce).map(|root| Terms { epoch, config, root });
                 let is_signed =
                     |terms: &Terms| rota_threshold::verify(&key, terms.digest(cluster), &signature);
@@ -114,7 +120,7 @@ impl Holder {
         self.jobs.pop()
     }
 
-    /// Whether the grant was genuine.
+    /// Takes the outcome of that check, and returns whether the grant was genuine.
     pub fn handle_verified(&mut self, link: LinkId, lease: Option<Lease>) -> bool {
         self.verifying.remove(&link);
         let Some(lease) = lease else { return false };

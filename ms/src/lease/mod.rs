@@ -1,45 +1,26 @@
-//! Leases: the committee's word that an epoch was still the latest after a nonce was chosen.
+//! Leases: proof that a Config is fresh.
 //!
-//! A `holder` sends a nonce to any node. That node's `aggregator` gathers nonces for a few
-//! milliseconds and has the committee sign their Merkle root.
+//! A signature shows that a Config was once the latest. But its groups are assumed to have at most
+//! f faulty members only for a while, so a client that slept could be fooled by a group that ended
+//! long ago. A lease is the committee's threshold signature that the epoch was still the latest
+//! after the client chose a nonce.
+//!
+//! 1. The `holder`, a client or a node, sends a nonce to any node.
+//! 2. That node's `aggregator` gathers nonces for a few milliseconds, and asks the committee to
+//!    sign their Merkle root.
+//! 3. Each seat's `lease_signer` confirms with a quorum that the epoch is still open, and returns a
+//!    partial signature.
+//! 4. The aggregator combines those, and sends each holder the signature with the path from its
+//!    nonce.
+//!
+//! The aggregator need not be trusted: it can only withhold a lease, and the holder then asks
+//! another node.
 
 mod aggregator;
 mod holder;
 
 pub(crate) use aggregator::Aggregator;
-pub(crate) use holder::{Holder, Lease};
-use rota_core::{Config, Digest, Epoch, ServiceSignature, Statement, merkle};
-use serde::{Deserialize, Serialize};
+pub(crate) use holder::Holder;
 
 /// How many roots an aggregator may have the committee working on.
 pub(crate) const MAX_ROOTS_PER_NODE: usize = 16;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Nonce(pub [u8; 16]);
-
-/// What the service key signs.
-#[derive(Serialize)]
-pub(crate) struct Terms {
-    epoch: Epoch,
-    config: Digest,
-    root: Digest,
-}
-
-impl Statement for Terms {
-    const PURPOSE: &'static str = "rota lease";
-}
-
-impl Terms {
-    pub fn message(config: &Config, root: Digest) -> Digest {
-        Self { epoch: config.epoch(), config: config.digest(), root }.digest(config.cluster())
-    }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Grant {
-    pub epoch: Epoch,
-    config: Digest,
-    /// Leads from the holder's nonce to the signed root.
-    proof: merkle::Proof,
-    signature: ServiceSignature,
-}

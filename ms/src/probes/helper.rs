@@ -1,5 +1,6 @@
-//! A cluster of more than `probe_share` members is cut into equal shares, and the coin draws a
-//! committee of helpers for each.
+//! Scales the failure detector: a cluster of more than `probe_share` members is cut into equal
+//! *probe shares*, and the coin draws 3·f_ms+1 helpers to probe each. Helpers report suspects to
+//! the committee, and decide nothing.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -10,7 +11,8 @@ use super::{MAX_WATCHED, Prober};
 use crate::Io;
 use crate::message::{EpochMessage, Message};
 
-/// For each place. The committee's own members take any that are left.
+/// How many members are drawn for each helper's place, in search of a fit one. The committee's own
+/// members take any places that are left.
 const DRAWS: usize = 16;
 
 fn shares(config: &Config) -> usize {
@@ -21,14 +23,15 @@ pub(super) fn has_helpers(config: &Config) -> bool {
     shares(config) > 1 && config.epoch() > Epoch::GENESIS
 }
 
-pub(super) struct Share<'a> {
+/// One stretch of the ring's members, which one set of helpers probes.
+pub(super) struct ProbeShare<'a> {
     config: &'a Config,
     index: u32,
-    /// Counted along the ring.
+    /// The members' indices in ring order.
     places: Range<usize>,
 }
 
-impl<'a> Share<'a> {
+impl<'a> ProbeShare<'a> {
     pub fn of(config: &'a Config, index: u32) -> Option<Self> {
         let (share, start) = (index as usize, |share| share * config.size() / shares(config));
         (has_helpers(config) && share < shares(config)).then(|| Self {
@@ -48,6 +51,8 @@ impl<'a> Share<'a> {
         self.places.clone().flat_map(|place| ring.nth(place))
     }
 
+    /// Whether the coin has drawn `key` as a helper for this share. Everyone computes that from the
+    /// Config alone.
     pub fn has_helper(&self, key: PublicKey) -> bool {
         let (header, body) = (self.config.header(), self.config.body());
         let size = header.committee.len();
@@ -75,14 +80,15 @@ pub(crate) struct Helper {
 }
 
 impl Helper {
+    /// `None` unless the coin has drawn `me` for some share.
     pub fn new(config: &Config, me: MemberId) -> Option<Self> {
-        let all = (0..).map_while(|index| Share::of(config, index));
+        let all = (0..).map_while(|index| ProbeShare::of(config, index));
         let own: Vec<_> =
             all.filter(|share| config.has_member(me) && share.has_helper(me.key)).collect();
         // The committee probes these already.
         let is_watched =
             |member: &Member| config.body().carry_over.silence.contains_key(&member.key());
-        let members = own.iter().flat_map(Share::members).filter(|member| !is_watched(member));
+        let members = own.iter().flat_map(ProbeShare::members).filter(|member| !is_watched(member));
         let shares = own.iter().map(|share| share.index).collect();
         (!own.is_empty()).then(|| Self { shares, prober: Prober::new(members, config) })
     }
@@ -91,7 +97,9 @@ impl Helper {
         &mut self.prober
     }
 
-    /// A large cluster always has changes waiting, so a round has to end within the shortest epoch.
+    /// Probes, and after each round reports the members whose state differs from the Config's. A
+    /// large cluster always has changes waiting, so its epochs are short, and a round has to end
+    /// within the shortest.
     pub fn advance(&mut self, config: &Config, io: &mut Io) {
         let settings = config.settings();
         let spacing = settings.probe_interval.min(settings.epoch.min(settings.min_epoch) / 2);
@@ -104,7 +112,7 @@ impl Helper {
         let silent = self.prober.silence.keys().filter_map(member).filter(|m| m.active || has_room);
         let suspects: Vec<_> =
             silent.chain(self.prober.returned.iter().filter_map(member)).collect();
-        for share in self.shares.iter().filter_map(|&index| Share::of(config, index)) {
+        for share in self.shares.iter().filter_map(|&index| ProbeShare::of(config, index)) {
             let own = suspects.iter().filter_map(|suspect| share.member(suspect.position));
             let members: Vec<_> = own.map(|member| member.position).collect();
             if !members.is_empty() {

@@ -1,20 +1,26 @@
-//! Who is silent.
+//! The failure detector: finds the members that have stopped answering, and those that are back.
 //!
-//! - `prober`: rounds of probes, most of them bare datagrams.
-//! - `watch`: whom a seat of the committee probes, and what it concludes.
-//! - `helper`: in a large cluster, those who tell the committee where to look.
+//! Each seat probes for itself, and submits a claim that a member is inactive or has reconnected. A
+//! claim takes effect once f_ms+1 seats have made it, so faulty seats alone can neither remove an
+//! honest member nor keep a dead one. An inactive member loses its places in groups, and after
+//! `remove_after` it is evicted. The lengths of silence pass from committee to committee in the
+//! Config.
+//!
+//! - `prober`: rounds of probes (heartbeats), most of them bare datagrams.
+//! - `detector`: whom a seat probes, and what it claims.
+//! - `helper`: in a large cluster, the members who tell the committee where to look.
 //!
 //! In the thesis, helper committees decide for their shares. One of a hundred is far likelier to be
 //! taken over than the one that holds the key, and could then empty a stretch of the ring of honest
 //! members. So here they only name suspects, and every claim rests on a seat's own probes.
 
+mod detector;
 mod helper;
 mod prober;
-mod watch;
 
+pub(crate) use detector::FailureDetector;
 pub(crate) use helper::Helper;
 pub use prober::Prober;
-pub(crate) use watch::Watch;
 
 /// How many members a seat probes at most. Its database has to fit one request.
 const MAX_WATCHED: usize = 10_000;

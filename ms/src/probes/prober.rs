@@ -1,11 +1,13 @@
-//! One node's probes of some members.
+//! Rounds of probes, and the count of how long each member has left them unanswered.
 //!
-//! Most are pings, which need no connection and prove nothing. So an echo only puts the next
-//! authenticated probe off until the member's turn, and an active member is held silent only for
-//! authenticated probes that it has left unanswered.
+//! There are two kinds. A *ping* is a datagram that is echoed; it needs no connection and proves
+//! nothing. An *authenticated probe* goes over the member's connection. Each round authenticates
+//! some members in turn and pings the rest, and an unanswered ping is followed by an authenticated
+//! probe. An active member is held silent only for unanswered authenticated probes. So lost pings
+//! make nobody inactive, and a forged echo only puts the verdict off until the member's turn.
 //!
-//! It records time, where the thesis counts failed probes, so that silence adds up across epochs
-//! of any length and across a change of `probe_interval`.
+//! The prober records time, where the thesis counts failed probes, so that silence adds up across
+//! epochs of any length and across a change of `probe_interval`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -17,19 +19,22 @@ use rota_core::{
 use crate::Io;
 use crate::message::Message;
 
-/// A member's turn comes every so many rounds at the latest. Sooner among few members, since so
-/// many authenticated probes a round cost next to nothing.
+/// A member gets an authenticated probe at least once in this many rounds. In a small cluster it
+/// gets them more often, since about this many in a round cost next to nothing.
 const TURN: usize = 16;
-/// A ping gets this part of a round before an authenticated probe follows it.
+/// A ping gets a round divided by this before an authenticated probe follows it.
 const ECHO_PART: u32 = 4;
-/// So that the answers do not overflow the socket.
+/// How many probes are sent at once, so that the answers do not overflow the socket.
 const BURST: usize = 128;
 const BURST_PAUSE: Duration = Duration::from_millis(1);
 
+/// The answer that a target owes in this round.
 #[derive(Clone, Copy, PartialEq)]
 enum Awaited {
     Nothing,
+    /// The echo of the ping with this nonce.
     Echo(u64),
+    /// The answer to an authenticated probe.
     Alive,
 }
 
@@ -40,24 +45,28 @@ struct Target {
     awaited: Awaited,
 }
 
+/// One node's probes of some members, for one epoch.
 #[derive(Default)]
 pub struct Prober {
     targets: BTreeMap<RingId, Target>,
-    /// How long each has left probes unanswered, this epoch's and earlier ones'.
+    /// How long each member has left probes unanswered, in this epoch and earlier ones.
     pub(super) silence: BTreeMap<PublicKey, Duration>,
-    /// Those that have been silent for too long, a probe of our own included.
+    /// The members that have been silent for long enough to be inactive. Each has missed a probe of
+    /// this prober's own, so no claim rests on inherited silence alone.
     pub(super) lost: BTreeSet<PublicKey>,
-    /// Those that answer although they are, or wait to become, inactive.
+    /// The members that answer although they were silent, are inactive, or have a change waiting.
     pub(super) returned: BTreeSet<PublicKey>,
     /// The probes of this round that have yet to be sent.
     unsent: Vec<(RingId, Awaited)>,
-    /// It starts where the Config says. So short epochs give every member its turn, and in the same
-    /// round with all who probe it, enough of whom have to agree.
+    /// The round's number, which decides whose turn it is. It starts from the Config's digest. So
+    /// even epochs of one round give every member its turn, and all seats authenticate a member in
+    /// the same round, which f_ms+1 must for a claim to count.
     round: u64,
     answered: usize,
     last_round: Option<Time>,
     next_round: Time,
     next_burst: Time,
+    /// When the pings that are still unanswered are followed by authenticated probes.
     echoes_due: Option<Time>,
 }
 
@@ -81,7 +90,8 @@ impl Prober {
         self.targets.len()
     }
 
-    /// Returns whether a round has ended.
+    /// Sends the probes that are due, with `spacing` between rounds. Returns whether a round has
+    /// ended.
     pub fn advance(&mut self, config: &Config, spacing: Duration, io: &mut Io) -> bool {
         let is_over = self.unsent.is_empty() && io.every(spacing, &mut self.next_round);
         if is_over {
@@ -89,6 +99,8 @@ impl Prober {
             self.begin_round(io);
         }
         if self.unsent.is_empty() && self.echoes_due.take_if(|due| io.is_due(*due)).is_some() {
+            // A ping may simply have been lost, so its member is asked properly. An inactive member
+            // that is known to be silent is spared that: dialling the dead is costly.
             let doubted = self.targets.iter().filter(|(_, target)| {
                 let is_known_gone = !target.is_active && self.silence.contains_key(&target.key);
                 matches!(target.awaited, Awaited::Echo(_)) && !is_known_gone
@@ -102,6 +114,7 @@ impl Prober {
         is_over
     }
 
+    /// Adds the round's length to the silence of each member that has not answered.
     fn end_round(&mut self, config: &Config, spacing: Duration, io: &mut Io) {
         let Some(waited) = self.waited(spacing, io.now) else { return };
         let missed: Vec<_> = self.unanswered().collect();
@@ -123,6 +136,8 @@ impl Prober {
         io.entropy.fill(nonces.as_flattened_mut());
         self.round += 1;
         for ((&position, target), nonce) in self.targets.iter_mut().zip(nonces) {
+            // An active member that has been silent must prove itself. An echo, which anyone can
+            // forge, would leave its silence standing still.
             let is_failing = target.is_active && self.silence.contains_key(&target.key);
             let is_authenticated = position.0 % turn == self.round % turn || is_failing;
             let probe = if is_authenticated {
@@ -153,6 +168,8 @@ impl Prober {
         io.broadcast(called, Message::Probe);
     }
 
+    /// The members that count as having missed this round. A missing echo counts only against a
+    /// member that is inactive already.
     fn unanswered(&self) -> impl Iterator<Item = PublicKey> {
         let is_missed = |target: &&Target| match target.awaited {
             Awaited::Nothing => false,
@@ -162,11 +179,14 @@ impl Prober {
         self.targets.values().filter(is_missed).map(|target| target.key)
     }
 
-    /// Time during which this node was itself paused is held against nobody.
+    /// The length of the current round. It is capped at `spacing`, so time during which this node
+    /// was itself paused is held against nobody.
     fn waited(&self, spacing: Duration, now: Time) -> Option<Duration> {
         Some((now - self.last_round?).min(spacing))
     }
 
+    /// Takes the echo of a ping. An inactive member's echo only earns it an authenticated probe,
+    /// since whatever now listens at its address would echo too.
     pub fn handle_echo(&mut self, token: Token) {
         let token = u128::from_le_bytes(token);
         let (position, echo) = (RingId((token >> 64) as u64), Awaited::Echo(token as u64));
@@ -182,7 +202,8 @@ impl Prober {
         }
     }
 
-    /// \[S8\] An answer from another incarnation is no answer.
+    /// Takes the answer to an authenticated probe. \[S8\] An answer from another incarnation is no
+    /// answer: the member's data is gone.
     pub fn handle_alive(&mut self, config: &Config, from: MemberId) {
         let member = config.member(from.key).filter(|member| member.contact.id == from);
         let Some(target) = member.and_then(|member| self.targets.get_mut(&member.position)) else {
@@ -214,7 +235,8 @@ impl Prober {
         }
     }
 
-    /// Counts the round that the end of the epoch cut short, unless it has only just begun.
+    /// The lengths of silence, with the round that the end of the epoch cut short. That round makes
+    /// no new suspect in its first half, when the answer may still be on its way.
     pub(super) fn database(&self, spacing: Duration, now: Time) -> BTreeMap<PublicKey, Duration> {
         let (mut database, waited) =
             (self.silence.clone(), self.waited(spacing, now).unwrap_or_default());

@@ -1,19 +1,19 @@
-//! The authority's certificates: which are taken, and what they do.
+//! The offline authority's certificates, as the committee executes them: revocations, settings,
+//! moves, and the rotation of the authority's own key.
 
 use rota_core::{
     Certificate, Change, Extension, Extensions, Grant, MAX_FORMER_AUTHORITIES, MAX_REVOKED,
     MobileTerms, PublicKey, Refusal, Setting, Settings,
 };
 
-use super::{Accepted, MAX_WAITING};
-use crate::epoch_state::plan::may_end_all_groups;
+use super::{Accepted, MAX_WAITING, Verdict};
+use crate::epoch_state::handover_limit::may_end_all_groups;
 
 impl Accepted {
-    /// A certificate that is already in force counts as accepted, so that a retry succeeds.
-    pub(in crate::epoch_state) fn verdict(
-        &self,
-        certificate: &Certificate,
-    ) -> Option<Result<(), Refusal>> {
+    /// The answer to a submitted certificate; `None` if it is acceptable and has yet to be
+    /// executed. A certificate that is already in force counts as accepted, so that a retry
+    /// succeeds.
+    pub(in crate::epoch_state) fn verdict(&self, certificate: &Certificate) -> Option<Verdict> {
         let verified = certificate.clone().verify(self.config.cluster());
         let honoured = verified.map_or(Err(Refusal::Unknown), |c| self.config.honours(&c));
         let grant = &certificate.body.grant;
@@ -34,10 +34,12 @@ impl Accepted {
         }
     }
 
+    /// Why `grant`, which the authority did sign, cannot be executed; `None` if it can.
     fn objection(&self, grant: &Grant) -> Option<Refusal> {
         let header = self.config.header();
         let revoked = self.config.body().revoked.len() + self.revoked.len();
         Some(match grant {
+            // These are shown to nodes, and are not for the committee to execute.
             Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} => Refusal::Unknown,
             Grant::Extension(_) => Refusal::NeedsNewerRota,
             Grant::Revoke { key } if [header.authority, self.authority].contains(key) => {
@@ -81,6 +83,8 @@ impl Accepted {
         })
     }
 
+    /// Whether the `wanted` settings are within their limits, and any change of `f` could be
+    /// carried out.
     fn allows(&self, wanted: Settings) -> bool {
         let keeps_groups =
             [self.config.settings().f, self.carry_over.settings.f].contains(&wanted.f);
@@ -127,6 +131,7 @@ impl Accepted {
         self.config.body().revoked.contains_key(&key) || self.revoked.contains(&key)
     }
 
+    /// Executes a grant to which there is no objection.
     pub(super) fn obey(&mut self, grant: Grant) {
         match grant {
             Grant::Revoke { key } => {

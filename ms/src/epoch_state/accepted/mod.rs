@@ -1,4 +1,8 @@
-//! What the committee takes in while its epoch is open.
+//! What the committee has accepted while its epoch is open: joins, replacements, the failure
+//! detector's verdicts, reports of finished state transfers, certificates and admins' orders.
+//!
+//! Nothing here changes the membership yet. A change to a node is queued in the carry-over, and
+//! `plan` decides which of those the next Config can make.
 
 mod certificates;
 
@@ -16,23 +20,43 @@ use super::admin_request::{self, AdminRequest, Order};
 use super::attestors::Succession;
 use super::{Operation, refresh};
 
-/// With so many changes waiting, nodes have to ask again later. The authority has as many more.
+/// With this many changes queued, nodes have to ask again later. The authority may queue as many
+/// more, so that nodes cannot crowd out a revocation.
 const MAX_WAITING: usize = 4096;
 
+/// The committee's answer to something that an admin has submitted.
+pub type Verdict = Result<(), Refusal>;
+
+/// The state into which the failure detector puts a member.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Activity {
+    Active,
+    Inactive,
+}
+
+/// A group whose state transfer is under way.
+struct Unsettled {
+    group: Group,
+    /// The members that have reported that they hold all of the group's arc.
+    holders: BTreeSet<PublicKey>,
+}
+
+/// The effects of the operations that have been executed in the open stage.
 pub struct Accepted {
     config: Arc<Config>,
     pub(in crate::epoch_state) carry_over: CarryOver,
-    /// In this epoch.
+    /// The keys that were revoked in this epoch.
     pub(in crate::epoch_state) revoked: BTreeSet<PublicKey>,
-    /// Of the next Config.
+    /// The authority of the next Config.
     pub(in crate::epoch_state) authority: PublicKey,
     pub(in crate::epoch_state) extensions: Extensions,
     pub(in crate::epoch_state) tables: Trie<Digest, TablePolicy>,
     pub(in crate::epoch_state) succession: Succession,
-    /// The groups that have not settled, and the members of each that hold its arc.
-    unsettled: BTreeMap<GroupId, (Group, BTreeSet<PublicKey>)>,
-    /// A node changes state at most once an epoch, so an old claim cannot undo a newer one.
-    turned: BTreeSet<PublicKey>,
+    /// The groups that have not settled.
+    unsettled: BTreeMap<GroupId, Unsettled>,
+    /// The members that have become active or inactive in this epoch. Each does so at most once, so
+    /// an old claim cannot undo a newer one.
+    changed_activity: BTreeSet<PublicKey>,
 }
 
 impl Accepted {
@@ -47,21 +71,24 @@ impl Accepted {
             extensions: config.header().extensions.clone(),
             tables: config.body().tables.clone(),
             succession: Succession::default(),
-            unsettled: groups.map(|group| (group.id, (group, BTreeSet::new()))).collect(),
-            turned: BTreeSet::new(),
+            unsettled: groups
+                .map(|group| (group.id, Unsettled { group, holders: BTreeSet::new() }))
+                .collect(),
+            changed_activity: BTreeSet::new(),
             config,
         }
     }
 
-    /// Of the next Config.
+    /// The cluster version of the next Config.
     pub fn version(&self) -> ClusterVersion {
         self.extensions.version_at(self.config.epoch().next())
     }
 
     pub(in crate::epoch_state) fn unsettled(&self) -> impl Iterator<Item = &Group> {
-        self.unsettled.values().map(|(group, _)| group)
+        self.unsettled.values().map(|unsettled| &unsettled.group)
     }
 
+    /// Whether `operation` is allowed to `signer`, and would change something.
     pub(in crate::epoch_state) fn is_news(&self, signer: PublicKey, operation: &Operation) -> bool {
         match operation {
             Operation::Join { admission, incarnation } => {
@@ -73,6 +100,7 @@ impl Accepted {
             }
             // [S8] It applies only while the Config holds the old value.
             Operation::Replace { old, new } => {
+                // A replacement that was signed for an earlier disk must not undo a later one.
                 old != new
                     && self.has_room()
                     && self.config.has_member(MemberId { key: signer, incarnation: *old })
@@ -86,7 +114,7 @@ impl Accepted {
         }
     }
 
-    /// `operation` is news.
+    /// Executes an operation for which [`Accepted::is_news`] holds.
     pub(in crate::epoch_state) fn execute(&mut self, signer: PublicKey, operation: Operation) {
         match operation {
             Operation::Join { admission, incarnation } => {
@@ -108,6 +136,8 @@ impl Accepted {
         }
     }
 
+    /// The change that admits `joiner`; `None` if it is not wanted now, or `certificate` does not
+    /// admit it.
     fn addition(
         &self,
         joiner: PublicKey,
@@ -130,8 +160,9 @@ impl Accepted {
         }
     }
 
-    /// What has become of something that an admin has submitted; `None` if it has yet to be executed.
-    pub fn verdict_on(&self, operation: &Operation) -> Option<Result<(), Refusal>> {
+    /// The answer to an admin's submission; `None` while it is acceptable and has yet to be
+    /// executed.
+    pub fn verdict_on(&self, operation: &Operation) -> Option<Verdict> {
         match operation {
             Operation::Certificate(certificate) => self.verdict(certificate),
             Operation::AdminRequest(admin_request) => match self.is_outstanding(admin_request) {
@@ -142,6 +173,7 @@ impl Accepted {
         }
     }
 
+    /// Whether the order is valid and has yet to take effect.
     fn is_outstanding(&self, admin_request: &AdminRequest) -> Result<bool, Refusal> {
         let refresh = self.carry_over.recovery;
         Ok(match admin_request.check(&self.config)? {
@@ -169,7 +201,8 @@ impl Accepted {
         }
     }
 
-    /// The first date only starts the schedule.
+    /// Begins a round of proactive recovery, since its schedule has come to `due`. The first date
+    /// only starts the schedule, or turning it on would begin a round at once.
     pub(in crate::epoch_state) fn follow_schedule(&mut self, due: Stamp) {
         if std::mem::replace(&mut self.carry_over.recovery.due, due) > Stamp::default() {
             refresh::begin(&mut self.carry_over.recovery);
@@ -180,20 +213,22 @@ impl Accepted {
         self.carry_over.changes.len() < MAX_WAITING
     }
 
+    /// Whether a report that `member` holds the arc of `group` would count.
     fn awaits_report(&self, group: GroupId, member: MemberId) -> bool {
         if group == KEEPERS {
             return self.carry_over.new_keeper.is_some_and(|(keeper, _)| keeper == member);
         }
-        self.unsettled.get(&group).is_some_and(|(group, holders)| {
+        self.unsettled.get(&group).is_some_and(|Unsettled { group, holders }| {
             group.members.contains(&member) && !holders.contains(&member.key)
         })
     }
 
-    /// A group is settled once a quorum of its members hold all of its arc.
+    /// Counts a member's report. A group is settled once a quorum of its members hold all of its
+    /// arc.
     fn report(&mut self, id: GroupId, member: MemberId) {
         self.carry_over.new_keeper.take_if(|(keeper, _)| id == KEEPERS && *keeper == member);
         if self.awaits_report(id, member)
-            && let Some((group, holders)) = self.unsettled.get_mut(&id)
+            && let Some(Unsettled { group, holders }) = self.unsettled.get_mut(&id)
         {
             holders.insert(member.key);
             if holders.len() >= group.quorums().quorum() {
@@ -202,30 +237,40 @@ impl Accepted {
         }
     }
 
-    /// Whether the member is, or waits to become, the opposite of `active`, and may still change.
-    pub(in crate::epoch_state) fn may_turn(&self, key: PublicKey, active: bool) -> bool {
-        let is_turning = self.waiting(key).any(is_turn);
-        let will_be_active = self.config.member(key).map(|member| member.active != is_turning);
+    /// Whether the failure detector may put the member into `activity`: it is, or waits to be, in
+    /// the other state, and has not changed in this epoch.
+    ///
+    /// A member that has stepped out for proactive recovery still answers probes, and must not be
+    /// reconnected for that.
+    pub(in crate::epoch_state) fn may_become(&self, key: PublicKey, activity: Activity) -> bool {
+        let active = activity == Activity::Active;
+        let is_changing = self.waiting(key).any(is_activity_change);
+        let will_be_active = self.config.member(key).map(|member| member.active != is_changing);
         will_be_active == Some(!active)
             && self
                 .carry_over
                 .recovery
                 .turn()
                 .is_none_or(|turn| turn.member.key != key || !turn.steps_out)
-            && !self.turned.contains(&key)
-            && (is_turning || self.has_room())
+            && !self.changed_activity.contains(&key)
+            && (is_changing || self.has_room())
     }
 
-    /// A change of state that was still waiting is cancelled by its opposite.
-    pub(in crate::epoch_state) fn turn(&mut self, key: PublicKey, active: bool) {
-        self.turned.insert(key);
-        self.carry_over.changes.retain(|(node, change)| *node != key || !is_turn(change));
+    /// Queues the member's change of state. If the opposite change was still waiting, the two
+    /// cancel out.
+    pub(in crate::epoch_state) fn set_activity(&mut self, key: PublicKey, activity: Activity) {
+        let active = activity == Activity::Active;
+        self.changed_activity.insert(key);
+        self.carry_over
+            .changes
+            .retain(|(node, change)| *node != key || !is_activity_change(change));
         if self.config.member(key).is_some_and(|member| member.active != active) {
             let change = if active { Change::Reconnect } else { Change::Inactive };
             self.carry_over.changes.push((key, change));
         }
     }
 
+    /// The queued changes to one node.
     pub(in crate::epoch_state) fn waiting(&self, key: PublicKey) -> impl Iterator<Item = &Change> {
         self.carry_over
             .changes
@@ -235,6 +280,6 @@ impl Accepted {
     }
 }
 
-fn is_turn(change: &Change) -> bool {
+fn is_activity_change(change: &Change) -> bool {
     matches!(change, Change::Inactive | Change::Reconnect)
 }

@@ -1,5 +1,5 @@
-//! One seat's probe database. In a small cluster it probes every member. In a large one it probes
-//! those that were silent as the epoch began, and those that enough helpers name.
+//! One seat's failure detector. In a small cluster the seat probes every member. In a large one it
+//! probes those that were silent as the epoch began, and those that f_ms+1 helpers name.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -7,31 +7,35 @@ use std::time::Duration;
 
 use rota_core::{Config, PublicKey, RingId, Time};
 
-use super::helper::{Share, has_helpers};
+use super::helper::{ProbeShare, has_helpers};
 use super::{MAX_WATCHED, Prober};
 use crate::Io;
 use crate::epoch_state::Claim;
 
-/// What a suspect starts with. It gets it into the next epoch's watch, however soon this one ends.
+/// The silence that a suspect starts with. Any silence puts a member into the seat's probe
+/// database, so the next committee goes on probing it however soon this epoch ends.
 const SUSPICION: Duration = Duration::from_millis(1);
 
-pub(crate) struct Watch {
+pub(crate) struct FailureDetector {
     pub prober: Prober,
-    /// Who has named each member.
+    /// The helpers that have named each member as a suspect.
     named: BTreeMap<RingId, BTreeSet<PublicKey>>,
 }
 
-/// A short epoch still has time for a probe to fail.
+/// The time between two rounds. It shrinks with a short epoch, so that a probe still has time to
+/// fail.
 fn spacing(config: &Config) -> Duration {
     config.settings().probe_interval.min(config.settings().epoch / 2)
 }
 
-impl Watch {
+impl FailureDetector {
+    /// Starts from the lengths of silence that the last committee left in `config`.
     pub fn new(config: &Config) -> Self {
         let silence = config.body().carry_over.silence.iter();
         let mut silent: Vec<_> =
             silence.filter_map(|(&key, &time)| Some((config.member(key)?, time))).collect();
-        // The other half is for those that fall silent in this epoch.
+        // Half of the room is kept for members that fall silent in this epoch. Active members come
+        // first, since groups still count on them.
         silent.sort_by_key(|&(member, time)| (!member.active, Reverse(time)));
         silent.truncate(MAX_WATCHED / 2);
         let mut prober = if has_helpers(config) {
@@ -43,6 +47,8 @@ impl Watch {
         Self { prober, named: BTreeMap::new() }
     }
 
+    /// Takes a helper's report. A member is probed once f_ms+1 helpers of its share have named it,
+    /// so a few faulty helpers cannot fill the seat's room.
     pub fn handle_suspects(
         &mut self,
         config: &Config,
@@ -50,7 +56,8 @@ impl Watch {
         share: u32,
         suspects: Vec<RingId>,
     ) {
-        let Some(share) = Share::of(config, share).filter(|share| share.has_helper(from)) else {
+        let Some(share) = ProbeShare::of(config, share).filter(|share| share.has_helper(from))
+        else {
             return;
         };
         let witnesses = config.header().quorums().witnesses();
@@ -73,10 +80,16 @@ impl Watch {
 
     /// What the probes show. The epoch state takes only those claims that would change something.
     pub fn claims(&self) -> impl Iterator<Item = Claim> + '_ {
+        assert!(
+            self.prober.lost.is_disjoint(&self.prober.returned),
+            "a member is both lost and back"
+        );
         let lost = self.prober.lost.iter().copied().map(Claim::Inactive);
         lost.chain(self.prober.returned.iter().copied().map(Claim::Reconnect))
     }
 
+    /// This seat's probe database: how long each silent member has been silent. It is submitted
+    /// when the epoch stops.
     pub fn database(&self, config: &Config, now: Time) -> BTreeMap<PublicKey, Duration> {
         self.prober.database(spacing(config), now)
     }
