@@ -1,27 +1,35 @@
 //! The types that every other Rota crate shares. Nothing here does I/O.
 //!
-//! In reading order:
+//! Each module uses only those before it:
 //!
-//! - `encoding`, `crypto`, [`trie`]: bytes, names, signatures and authenticated maps.
-//! - `placement`: where a key lives, and which group holds it.
-//! - `authority`: the genesis, certificates and settings, which the offline authority signs.
+//! - `encoding`, `crypto`, `time`: bytes, hashes, signatures and clock readings.
+//! - `placement`: consistent hashing, replica groups and the sizes of quorums.
+//! - [`trie`]: the authenticated map (a Merkle trie) that a large Config is made of.
+//! - `version`: cluster versions and extensions, for rolling upgrades.
+//! - `authority`: the certificates and settings that the offline authority signs.
 //! - `config`: an epoch's membership, as the committee signs it.
-//! - `version`: cluster versions, extensions, and the encodings that release 1 has fixed.
-//! - `access`: what a Config allows the other end of a connection to do.
-//! - `store`, `runtime`: how a protocol reaches the disk, the network and the clock.
+//! - `genesis`: how a cluster begins, and the root of trust in its service key.
+//! - [`files`]: the files that operators pass around.
+//! - `access`: access control, or what a Config allows the other end of a connection to do.
+//! - `store`, `runtime`: how a protocol reaches the disk, the network and its timers.
 //! - `load`: fair queues, caches, and a client's choice of replicas and timeouts.
 //! - [`fixtures`]: for tests and the simulator.
+//!
+//! The marks S1, S2… name the safety rules of `docs/protocols.md`.
 
 mod access;
 mod authority;
 mod config;
 mod crypto;
 mod encoding;
+pub mod files;
 pub mod fixtures;
+mod genesis;
 mod load;
 mod placement;
 mod runtime;
 mod store;
+mod time;
 pub mod trie;
 mod version;
 
@@ -31,7 +39,6 @@ pub use access::refusal::Refusal;
 pub use authority::certificate::{
     Admission, Author, Certificate, CertificateBody, CertificateCache, Grant, Limits, Role,
 };
-pub use authority::genesis::{Endorsement, Founder, Genesis, InvalidGenesis, Origin};
 pub use authority::settings::{
     InvalidSetting, MAX_FAULTS, MobileModel, MobileTerms, Setting, Settings, parse_duration,
 };
@@ -42,13 +49,15 @@ pub use config::{
     Refresh, Removal, Ring, Round, ServiceKey, ServiceSignature, Sharing, SignedHeader,
     TablePolicy, Turn, Width, table_key,
 };
+pub use crypto::entropy::Entropy;
 pub use crypto::ids::{ClusterId, Digest, Epoch, Incarnation};
 pub use crypto::keys::{PublicKey, SecretKey, Signature, Signed, Statement, Verified, all_signed};
 pub use crypto::mac::{PairKey, Tag};
 pub use crypto::{memo, merkle};
 pub use encoding::hex_array::InvalidHex;
 pub use encoding::runs::in_runs;
-pub use encoding::{codec, document, files};
+pub use encoding::{codec, document};
+pub use genesis::{Endorsement, Founder, Genesis, InvalidGenesis, Origin};
 pub use load::cache::Cache;
 pub use load::fairness::{FairQueue, FairQuota};
 pub use load::latency::Latency;
@@ -56,11 +65,11 @@ pub use load::read_quorum::{ReadQuorum, ReadQuorums};
 pub use placement::address::{Address, InvalidAddress};
 pub use placement::group::{Contact, Group, GroupId, MemberId, Quorums, Seat};
 pub use placement::ring::{RingArc, RingId, Span};
-pub use runtime::io::{Alarm, Entropy, Env, Io, Outgoing, Ping, Recipient, Token};
+pub use runtime::io::{Alarm, Env, Io, Outgoing, Ping, Recipient, Token};
 pub use runtime::observation::{Layer, Misbehaviour, Observation};
 pub use runtime::own_work::OwnWork;
-pub use runtime::time::{Stamp, Time};
 pub use store::{
     Batch, Disk, DiskScope, Entry, MemoryStore, Scrub, Store, StoreError, Table, Versioned,
 };
+pub use time::{Stamp, Time};
 pub use version::{ClusterVersion, Extension, Extensions, Support};

@@ -1,11 +1,15 @@
-//! Resharing without complaints.
+//! Proactive resharing and distributed key generation, without a round of complaints.
 //!
-//! Each member of the old committee deals its share to the new one, and publishes a log: its
+//! Each member of the old committee deals its share to the new one, and publishes a *log*: its
 //! commitment, an acknowledgement from each receiver that answered, and the point of each that did
-//! not. Any quorum of valid logs then gives *every* new member a share. At the genesis the dealers
-//! deal random secrets, and the key is the interpolation of those, which none of them knows.
+//! not. Any quorum of valid logs then gives *every* new member a share, by Lagrange interpolation
+//! over the dealers. The key stays the same, while the new shares lie on a fresh polynomial, so old
+//! and new ones do not combine.
+//!
+//! At the genesis the dealers deal random secrets. The key is the interpolation of those, which
+//! none of them knows.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rota_core::{
     ChosenDealer, ClusterId, Commitment, Contact, Epoch, Incarnation, Point, Quorums, Seat,
@@ -16,7 +20,8 @@ use serde::{Deserialize, Serialize};
 use crate::PublicPolynomial;
 use crate::polynomial::interpolate;
 
-/// A receiver's word that it has checked its point and will not lose it.
+/// A receiver's statement that it has checked its point and stored it. It names the incarnation,
+/// since a node that loses its disk loses the point.
 #[derive(Debug, Serialize)]
 pub struct Acknowledgement<'a> {
     pub epoch: Epoch,
@@ -31,13 +36,17 @@ impl Statement for Acknowledgement<'_> {
     const PURPOSE: &'static str = "rota dealing acknowledgement";
 }
 
+/// The transcript of one dealer's sharing, which anyone can check.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DealerLog {
     pub commitment: Commitment,
+    /// The signatures on an [`Acknowledgement`], by receiver.
     pub acknowledgements: BTreeMap<Seat, Signature>,
+    /// The points of the other receivers, in the clear.
     pub reveals: BTreeMap<Seat, Point>,
 }
 
+/// Why a log does not count. No honest dealer writes such a log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvalidLog {
     #[error("its commitment has the wrong degree")]
@@ -54,6 +63,7 @@ pub enum InvalidLog {
     Unacknowledged(Seat),
 }
 
+/// A log that has passed [`Resharing::check`].
 #[derive(Clone, Debug)]
 pub struct ValidLog {
     commitment: Commitment,
@@ -74,6 +84,7 @@ pub struct Resharing {
 }
 
 impl Resharing {
+    /// The quorums of the receivers.
     pub fn quorums(&self) -> Quorums {
         Quorums::among(self.receivers.len())
     }
@@ -99,7 +110,8 @@ impl Resharing {
         })
     }
 
-    /// \[S11\]
+    /// \[S11\] Checks that `log` shares the dealer's own share, and that every receiver has its
+    /// point or can read it.
     pub fn check(&self, dealer: Seat, log: &DealerLog) -> Result<ValidLog, InvalidLog> {
         let public = self.check_commitment(dealer, &log.commitment)?;
         self.check_reveals(log, &public)?;
@@ -111,7 +123,8 @@ impl Resharing {
         })
     }
 
-    /// Another degree would change who can sign, and another secret would change the key.
+    /// Checks the degree and the constant term. Another degree would change how many can sign, and
+    /// another secret would change the key.
     fn check_commitment(
         &self,
         dealer: Seat,
@@ -127,7 +140,8 @@ impl Resharing {
         Ok(public)
     }
 
-    /// A dealer that revealed more than `f` points has given its share away.
+    /// Checks the revealed points. With more than `f` of them, the faulty receivers could
+    /// interpolate the dealer's share.
     fn check_reveals(&self, log: &DealerLog, public: &PublicPolynomial) -> Result<(), InvalidLog> {
         if log.reveals.len() > self.quorums().faults() {
             return Err(InvalidLog::TooManyReveals);
@@ -138,7 +152,8 @@ impl Resharing {
         }
     }
 
-    /// Whoever cannot read its point from the log has said that it holds it.
+    /// Checks that each receiver whose point is not revealed has acknowledged this commitment.
+    /// Otherwise a dealer could leave an honest receiver without a share.
     fn check_acknowledgements(&self, dealer: Seat, log: &DealerLog) -> Result<(), InvalidLog> {
         let has_point = |seat: &Seat| {
             let acknowledges = |sig| self.is_acknowledged(dealer, &log.commitment, *seat, sig);
@@ -151,8 +166,14 @@ impl Resharing {
         }
     }
 
-    /// The new sharing. `logs` come from a quorum of the old committee, one from each.
+    /// The new sharing. `logs` come from a quorum of the old committee.
+    ///
+    /// # Panics
+    ///
+    /// If two logs are of one dealer.
     pub fn conclude(&self, logs: &[ValidLog]) -> Sharing {
+        let dealers: BTreeSet<_> = logs.iter().map(|log| log.dealer.seat).collect();
+        assert_eq!(dealers.len(), logs.len(), "two logs of one dealer would change the key");
         let dealt: Vec<_> = logs.iter().map(|log| (log.dealer.seat, &log.public)).collect();
         let inputs: Vec<_> = logs.iter().map(|log| (log.dealer.seat, &log.commitment)).collect();
         Sharing {

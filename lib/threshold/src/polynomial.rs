@@ -1,4 +1,5 @@
-//! Polynomials over the scalar field, and their public images in G2.
+//! Shamir's secret sharing with Feldman commitments: polynomials over the scalar field, and their
+//! public images in G2, against which anyone can check a share.
 
 use blstrs::{G2Affine, G2Projective, Scalar};
 use ff::Field;
@@ -21,11 +22,13 @@ impl Polynomial {
         Self(secret.cloned().into_iter().chain(random).take(receivers.quorum()).collect())
     }
 
+    /// The point to deal to the receiver in `seat`.
     pub fn point(&self, seat: Seat) -> Point {
         let x = Scalar::from(abscissa(seat));
         point(self.0.iter().rev().fold(Scalar::ZERO, |sum, next| sum * x + scalar(next)))
     }
 
+    /// The Feldman commitment to this polynomial.
     pub fn commit(&self) -> Commitment {
         PublicPolynomial(self.0.iter().map(public).collect()).to_commitment()
     }
@@ -36,6 +39,7 @@ impl Polynomial {
 pub struct PublicPolynomial(Vec<G2Projective>);
 
 impl PublicPolynomial {
+    /// `None` unless every coefficient is a point of the prime-order subgroup.
     pub fn parse(commitment: &Commitment) -> Option<Self> {
         let coefficient = |key: &ServiceKey| {
             Option::<G2Affine>::from(G2Affine::from_compressed(&key.0)).map(G2Projective::from)
@@ -58,6 +62,7 @@ impl PublicPolynomial {
         self.0.first().copied().unwrap_or_else(G2Projective::identity)
     }
 
+    /// The public key of the share of `seat`, by Horner's rule.
     pub(crate) fn public_share(&self, seat: Seat) -> G2Projective {
         let x = abscissa(seat);
         self.0.iter().rev().fold(G2Projective::identity(), |sum, next| times(sum, x) + next)
@@ -81,6 +86,7 @@ pub(crate) fn interpolate(points: &[(Seat, Point)]) -> Point {
     point(points.iter().zip(weights).map(|((_, value), weight)| scalar(value) * weight).sum())
 }
 
+/// The Lagrange coefficients at zero for these seats, which must be distinct.
 pub(crate) fn lagrange_weights(seats: impl Iterator<Item = Seat>) -> Vec<Scalar> {
     let xs: Vec<_> = seats.map(|seat| Scalar::from(abscissa(seat))).collect();
     let weight = |own: &Scalar| {

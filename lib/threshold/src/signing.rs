@@ -1,5 +1,6 @@
-//! BLS signatures in G1. A share signs as any key does, and a quorum's signatures interpolate to
-//! the one signature that the whole key would have made.
+//! Threshold BLS signatures in G1. A share signs as any key does, and a quorum's partial signatures
+//! interpolate to the one signature that the whole key would have made. Every quorum gives the same
+//! bytes, which is what makes the signature a common coin.
 
 use std::collections::BTreeMap;
 
@@ -13,6 +14,7 @@ use crate::polynomial::{compress, lagrange_weights, scalar};
 /// The IETF's basic scheme with signatures in G1.
 const CIPHERSUITE: &[u8] = b"BLS_SIG_BLS12381G1_XMD:SHA-256_SSWU_RO_NUL_";
 
+/// The partial signature of `share` on `message`.
 pub fn sign(share: &Point, message: Digest) -> ServiceSignature {
     let hashed = memo::pure("bls hash", &message, || {
         G1Projective::hash_to_curve(&message.0, CIPHERSUITE, &[])
@@ -20,7 +22,8 @@ pub fn sign(share: &Point, message: Digest) -> ServiceSignature {
     ServiceSignature((hashed * scalar(share)).to_compressed())
 }
 
-/// Costs a pairing.
+/// Whether `signature` is that of `key`, a service key or a share's public key, on `message`. It
+/// costs a pairing.
 pub fn verify(key: &ServiceKey, message: Digest, signature: &ServiceSignature) -> bool {
     memo::pure("bls verify", &(key, message, signature), || {
         let key = min_sig::PublicKey::uncompress(&key.0);

@@ -1,10 +1,15 @@
-//! The other end of a connection, and what a Config allows it.
+//! Authentication and authorisation of a connection's other end.
+//!
+//! The connection proves a key, and the greeting may bring a certificate. Together they make a
+//! [`Peer`], which lasts as long as the connection. Its [`Standing`] is worked out against the
+//! current Config each time, so a revocation or an expiry takes effect on connections that are
+//! already open.
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Certificate, CertificateBody, ClusterId, ClusterVersion, Config, Grant, Limits, PublicKey,
-    Refusal, Role, Signed, Statement, Support, Verified,
+    Certificate, CertificateBody, ClusterId, ClusterVersion, Config, Epoch, Grant, Limits,
+    PublicKey, Refusal, Role, Signed, Statement, Support, Verified,
 };
 
 /// One connection. Replies go to a link and not to a key, because processes may share a key.
@@ -19,26 +24,31 @@ pub struct Hello {
     pub certificate: Option<Certificate>,
 }
 
+/// The other end of a connection: what it has proved, and what it has said of itself.
 #[derive(Clone, Debug)]
 pub struct Peer {
     pub link: LinkId,
     pub key: PublicKey,
-    /// Whether it greeted us as part of another cluster.
+    /// Whether the peer greeted us as part of another cluster.
     pub foreign: bool,
-    /// Whether we called it, and not it us.
+    /// Whether this end opened the connection.
     pub dialled: bool,
-    /// `None` behind a proxy, which does not pass that on.
+    /// The peer's release and highest version; `None` behind a proxy, which does not pass that on.
     pub support: Option<Support>,
+    /// The certificate from the greeting. Its signature is good, but its signer may be anybody.
     certificate: Option<Verified<CertificateBody>>,
 }
 
+/// What a Config makes of a peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
     /// A member, or a node that is leaving.
     Listed,
-    /// Holds an admission that it can still use.
+    /// A node with an admission that it can still use.
     Joiner,
+    /// A client with a valid credential.
     Client(Role),
+    /// Anyone else, with the reason to give it.
     Stranger(Refusal),
 }
 
@@ -57,13 +67,15 @@ impl Peer {
         Self { link, key, foreign, dialled: false, support: None, certificate }
     }
 
-    /// \[S33\] Whether it is a node whose binary cannot take part at `version`. A client of any release can.
+    /// \[S33\] Whether the peer is a node whose binary cannot take part at `version`. A client of
+    /// any release can.
     pub fn is_outdated_node(&self, version: ClusterVersion, config: &Config) -> bool {
         self.support.as_ref().is_some_and(|support| support.max_version < version)
             && matches!(self.standing(config), Standing::Listed | Standing::Joiner)
     }
 
-    /// How to tell it that this node's disk is full. Release 1 has only a quota's word for that.
+    /// The refusal that tells the peer that this node's disk is full. Release 1 cannot decode
+    /// `DiskFull`, and is told that it is over its quota.
     pub fn refusal_for_a_full_disk(&self) -> Refusal {
         let is_newer = self.support.as_ref().is_some_and(|it| it.max_version > ClusterVersion::V1);
         if is_newer { Refusal::DiskFull } else { Refusal::OverQuota }
@@ -73,14 +85,18 @@ impl Peer {
         self.certificate.as_deref()
     }
 
-    /// What its certificate says, whoever signed that.
+    /// The limits that the peer's certificate states. Check the peer's standing first, since
+    /// anybody may have signed that.
     pub fn limits(&self) -> Limits {
         self.certificate.as_ref().map(|certificate| certificate.body.limits()).unwrap_or_default()
     }
 
+    /// What `config` allows the peer.
     pub fn standing(&self, config: &Config) -> Standing {
         match &self.certificate {
             _ if self.foreign => Standing::Stranger(Refusal::Foreign),
+            // A revoked member is listed until it has handed its data over, and must be served
+            // until then.
             _ if config.lists(self.key) => Standing::Listed,
             _ if config.body().revoked.contains_key(&self.key) => {
                 Standing::Stranger(Refusal::Revoked)
@@ -94,6 +110,7 @@ impl Peer {
 }
 
 impl Standing {
+    /// Succeeds for a client that has at least the role `needed`. A node has no role.
     pub fn require(self, needed: Role) -> Result<(), Refusal> {
         match self {
             Self::Client(role) if role >= needed => Ok(()),
@@ -103,8 +120,21 @@ impl Standing {
     }
 }
 
+impl CertificateBody {
+    /// Whether the certificate holds in `epoch`.
+    pub fn check_epoch(&self, epoch: Epoch) -> Result<(), Refusal> {
+        if epoch < self.first_epoch {
+            return Err(Refusal::NotYetValid);
+        }
+        if self.last_epoch.is_some_and(|last| epoch > last) {
+            return Err(Refusal::Expired);
+        }
+        Ok(())
+    }
+}
+
 impl Config {
-    /// Whether the authority signed `certificate`, and for this epoch.
+    /// \[S4\] Whether the authority signed `certificate`, and for this epoch.
     pub fn honours(&self, certificate: &Verified<CertificateBody>) -> Result<(), Refusal> {
         let (header, signer) = (self.header(), certificate.signer);
         if !header.is_or_was_authority(signer) {
@@ -119,7 +149,7 @@ impl Config {
         certificate.body.check_epoch(self.epoch())
     }
 
-    /// Whether a client that has the role has signed it.
+    /// Succeeds if `signed` is genuine, and `credential` gives its signer at least `role`.
     pub fn require_of_signer(
         &self,
         signed: &Signed<impl Statement>,
@@ -131,7 +161,7 @@ impl Config {
         self.standing_of(signed.signer, &credential.ok_or(Refusal::Unknown)?)?.require(role)
     }
 
-    /// What `certificate` makes of the holder of `key`.
+    /// The standing that `certificate` gives the holder of `key`.
     pub fn standing_of(
         &self,
         key: PublicKey,

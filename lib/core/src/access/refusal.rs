@@ -1,9 +1,11 @@
-//! Why a node or the committee says no.
+//! The reasons for which a node or the committee refuses a peer, a request or a certificate.
 
 use serde::{Deserialize, Serialize};
 
 use crate::Role;
 
+/// A reason for refusing. Each text completes a sentence about what was refused. The order of the
+/// variants is the wire format.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, thiserror::Error,
 )]

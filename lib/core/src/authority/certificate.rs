@@ -1,4 +1,8 @@
-//! What the authority signs once a cluster exists.
+//! Certificates: the authority's admissions, credentials, revocations and changes of settings.
+//!
+//! The authority is offline and has no clock in common with the cluster, so a certificate holds for
+//! a range of epochs. A node or a client shows its own when it connects. An admin submits the
+//! others to the committee.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -7,10 +11,12 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Address, ClusterId, ClusterVersion, Digest, Epoch, Extension, PublicKey, Refusal, SecretKey,
-    Setting, Signature, Signed, Statement, Verified,
+    Address, ClusterId, ClusterVersion, Digest, Epoch, Extension, PublicKey, SecretKey, Setting,
+    Signature, Signed, Statement, Verified,
 };
 
+/// A certificate whose signature has yet to be checked. [`Config::honours`](crate::Config::honours)
+/// says whether it counts.
 pub type Certificate = Signed<CertificateBody>;
 
 /// A grant, and the epochs in which it holds.
@@ -18,7 +24,7 @@ pub type Certificate = Signed<CertificateBody>;
 #[serde(deny_unknown_fields)]
 pub struct CertificateBody {
     pub first_epoch: Epoch,
-    /// `None` holds for ever.
+    /// The last epoch in which the grant holds; `None` for no end.
     pub last_epoch: Option<Epoch>,
     pub grant: Grant,
 }
@@ -28,63 +34,45 @@ impl Statement for CertificateBody {
 }
 
 impl CertificateBody {
-    /// Those of a client's credential. Any other certificate has none.
+    /// The limits of a client's credential. Any other certificate has none.
     pub fn limits(&self) -> Limits {
         match self.grant {
             Grant::Client { limits, .. } => limits,
             _ => Limits::default(),
         }
     }
-
-    pub fn check_epoch(&self, epoch: Epoch) -> Result<(), Refusal> {
-        if epoch < self.first_epoch {
-            return Err(Refusal::NotYetValid);
-        }
-        if self.last_epoch.is_some_and(|last| epoch > last) {
-            return Err(Refusal::Expired);
-        }
-        Ok(())
-    }
 }
 
+/// What a certificate allows or orders.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Grant {
+    /// An admission: lets a node join.
     Admit(Admission),
-    Client {
-        key: PublicKey,
-        name: String,
-        role: Role,
-        limits: Limits,
-    },
-    /// Of a node or a client, for good.
-    Revoke {
-        key: PublicKey,
-    },
-    /// Applies only if `serial` is higher than that of the last one applied.
+    /// A credential: gives a client's key a role.
+    Client { key: PublicKey, name: String, role: Role, limits: Limits },
+    /// Revokes the key of a node or a client, for good.
+    Revoke { key: PublicKey },
+    /// Changes settings, but only if `serial` is higher than that of the last change, so it cannot
+    /// be replayed.
     Set {
         serial: u64,
         #[serde(deserialize_with = "crate::codec::at_most::<256, _, _>")]
         settings: Vec<Setting>,
     },
     /// Gives a member another address. It shares its serials with `Set`.
-    Move {
-        serial: u64,
-        key: PublicKey,
-        address: Address,
-    },
+    Move { serial: u64, key: PublicKey, address: Address },
     /// Hands the authority to another key.
-    Authority {
-        key: PublicKey,
-    },
-    /// Ends the cluster for good, so that one made from its disks can take its place.
+    Authority { key: PublicKey },
+    /// The fence, the authority's last resort: ends the cluster for good, so that one made from its
+    /// disks can take its place.
     Fence {},
     /// A kind of certificate that came after version 2.
     Extension(Extension),
 }
 
 impl Grant {
-    /// The lowest cluster version whose binaries can read it and do what it says.
+    /// The lowest cluster version whose binaries can read the grant and do what it says.
     pub fn version(&self) -> ClusterVersion {
         match self {
             Self::Set { settings, .. } => {
@@ -100,13 +88,14 @@ impl Grant {
         }
     }
 
-    /// The cluster version that it asks for, if it does.
+    /// The cluster version that the grant asks for, if any.
     pub fn raise(&self) -> Option<ClusterVersion> {
         let Self::Set { settings, .. } = self else { return None };
         Setting::version_among(settings)
     }
 }
 
+/// The terms on which one node may join.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Admission {
@@ -122,9 +111,10 @@ pub struct Admission {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Limits {
-    /// Of its blobs, objects and rows on each node, and of its additions to the items of each group.
+    /// The limit on the client's blobs, objects and rows on each node, and on its additions to the
+    /// items of each group.
     pub quota_bytes: Option<u64>,
-    /// Of its data traffic with each node, in each direction.
+    /// The limit on the client's data traffic with each node, in each direction.
     pub bytes_per_second: Option<u64>,
 }
 
@@ -143,12 +133,15 @@ pub struct CertificateCache(BTreeMap<Signature, Verified<CertificateBody>>);
 impl CertificateCache {
     const CAPACITY: usize = 4096;
 
-    /// `cluster` is the same in every call.
+    /// The certificate, if its signature is good. `cluster` must be the same in every call, since
+    /// the cache does not record it.
     pub fn verify(
         &mut self,
         certificate: &Certificate,
         cluster: ClusterId,
     ) -> Option<&Verified<CertificateBody>> {
+        // The whole certificate is compared, or a known signature could be attached to another
+        // body.
         if self.0.get(&certificate.signature).is_none_or(|known| **known != *certificate) {
             let verified = certificate.clone().verify(cluster)?;
             if self.0.len() >= Self::CAPACITY {
@@ -160,7 +153,7 @@ impl CertificateCache {
     }
 }
 
-/// Each role may do all that those before it may.
+/// What a client may do. Each role may do all that those before it may.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub enum Role {

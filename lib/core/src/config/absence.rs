@@ -1,11 +1,12 @@
-//! Shows a stranger that a Config does not list it, without showing it the Config.
+//! Proofs of non-membership: show a stranger that a Config does not list it, without showing it the
+//! Config. A node that was removed while it was away learns so from one.
 
 use serde::{Deserialize, Serialize};
 
 use crate::trie::{Key, Trie};
 use crate::{Body, Config, Digest, Header, PublicKey, RingId};
 
-/// The keys of all members and leavers.
+/// The keys of all members and leavers, in tries whose digest is in the header.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Roster {
     members: Trie<PublicKey, RingId>,
@@ -30,7 +31,7 @@ impl Roster {
     }
 }
 
-/// The leaves of the roster in which the absent key would stand.
+/// A proof that a key is not listed: the leaves of the roster in which that key would stand.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Absence(Roster);
 
@@ -45,6 +46,7 @@ impl Absence {
         })
     }
 
+    /// Whether this proves that the Config of `header` does not list `key`.
     pub fn holds(&self, header: &Header, key: PublicKey) -> bool {
         self.0.digest() == header.roster && self.0.lacks(key)
     }

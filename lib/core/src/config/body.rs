@@ -1,11 +1,11 @@
-//! The part of a Config that grows with the cluster.
+//! The body: the part of a Config that grows with the cluster. What can be large is in Merkle
+//! tries, so an epoch costs only what it changes, and a client can hold a part.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Excerpt;
 use crate::trie::Trie;
 use crate::{
     Address, Admission, Contact, Digest, Epoch, Group, GroupId, Incarnation, MemberId, PublicKey,
@@ -14,9 +14,8 @@ use crate::{
 
 pub const MAX_REVOKED: usize = 100_000;
 
-/// A node's is always whole. A client may hold only [excerpts](Excerpt).
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(from = "Excerpt", into = "Excerpt")]
+/// A Config's body. A node's is always whole; a client may hold only [excerpts](crate::Excerpt).
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Body {
     pub ring: Ring,
     /// Keys of nodes and clients, each with the first epoch that revoked it. They stay for good,
@@ -24,18 +23,26 @@ pub struct Body {
     pub revoked: Trie<PublicKey, Epoch>,
     /// \[S4\] Keys that were removed while their admission still holds.
     pub removed: Trie<PublicKey, Removal>,
-    /// By [`table_key`](crate::table_key).
+    /// The tables' policies, by [`table_key`](crate::table_key).
     pub tables: Trie<Digest, TablePolicy>,
     /// \[S6\] Former members that a handover or the committee still names.
     pub leaving: Vec<Contact>,
     pub handovers: Vec<Handover>,
+    /// The state that one committee leaves to the next.
     pub carry_over: CarryOver,
-    /// The digest of the [`Affairs`], if they are left out and so look empty.
+    /// The digest of the [`Affairs`], if an excerpt has left them out. Their three fields then look
+    /// empty.
     pub omitted: Option<Digest>,
 }
 
-/// What is under way: the part of a body that travels in one piece. The epoch state keeps it to a frame.
-pub type Affairs = (Vec<Contact>, Vec<Handover>, CarryOver);
+/// The reconfiguration that is under way: the fields of a body that are in no trie, and so travel
+/// in one piece. The committee keeps them small enough for a frame.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Affairs {
+    leaving: Vec<Contact>,
+    handovers: Vec<Handover>,
+    carry_over: CarryOver,
+}
 
 impl Body {
     pub fn digest(&self) -> Digest {
@@ -49,15 +56,20 @@ impl Body {
     }
 
     pub(super) fn affairs_digest(&self) -> Digest {
+        // This tuple encodes as `Affairs` does, and needs no copy.
         let affairs = (&self.leaving, &self.handovers, &self.carry_over);
         self.omitted.unwrap_or_else(|| Digest::of("rota affairs", &affairs))
     }
 
     pub fn affairs(&self) -> Affairs {
-        (self.leaving.clone(), self.handovers.clone(), self.carry_over.clone())
+        Affairs {
+            leaving: self.leaving.clone(),
+            handovers: self.handovers.clone(),
+            carry_over: self.carry_over.clone(),
+        }
     }
 
-    pub fn with_affairs(self, (leaving, handovers, carry_over): Affairs) -> Self {
+    pub fn with_affairs(self, Affairs { leaving, handovers, carry_over }: Affairs) -> Self {
         Self { leaving, handovers, carry_over, omitted: None, ..self }
     }
 
@@ -67,60 +79,75 @@ impl Body {
     }
 }
 
+/// \[S4\] The record of a removed key, which keeps its old admissions from being replayed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Removal {
     /// Admissions that start before this epoch are spent.
     pub epoch: Epoch,
+    /// The last epoch in which an admission that the node has used still holds.
     pub remember_until: Epoch,
 }
 
-/// A group that has not settled, and the ended groups that held parts of its arc.
+/// A state transfer: a group that has not settled, and the ended groups that held parts of its arc.
+/// The group is *settled* once a quorum of its members has reported holding all of the arc.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Handover {
     pub group: GroupId,
     pub predecessors: Vec<Group>,
 }
 
-/// What one committee leaves to the next.
+/// The state that one committee leaves to the next. A new committee has no log but its own, so all
+/// that must outlast an epoch is here.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CarryOver {
-    /// Accepted, and waiting for a handover or for more members. Oldest first.
+    /// The changes that were accepted but could not be made yet, oldest first.
     pub changes: Vec<(PublicKey, Change)>,
-    /// What the authority has asked for. `f` and `f_ms` may not be in force yet.
+    /// The settings that the authority has asked for. `f` and `f_ms` may not be in force yet.
     pub settings: Settings,
-    /// Of the last settings or move certificate accepted from the current authority.
+    /// The serial of the last settings or move certificate that was accepted from the current
+    /// authority.
     pub serial: u64,
-    /// The medians of the probe databases: how long each silent member has been so.
+    /// The failure detector's state: how long each silent member has been silent, by the median of
+    /// a quorum of seats.
     pub silence: BTreeMap<PublicKey, Duration>,
-    /// Those to whom the key of attested storage is dealt in this epoch.
+    /// The next attestors, to whom the key of attested storage is dealt in this epoch.
     pub successors: Vec<Contact>,
+    /// The progress of proactive recovery.
     pub recovery: Refresh,
-    /// Of the registers, until it has mended; and since when.
+    /// The registers' newest replica until it has reported that it has mended, and the epoch in
+    /// which it came.
     pub new_keeper: Option<(MemberId, Epoch)>,
 }
 
-/// What is to happen to one node.
+/// A change of membership that concerns one node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
+    /// The node joins. Its admission holds `until` that epoch.
     Add {
         admission: Admission,
         incarnation: Incarnation,
         until: Epoch,
     },
+    /// The authority has revoked the member's key.
     Revoke,
+    /// The member has lost its disk, and returns as a new incarnation.
     Replace {
         old: Incarnation,
         new: Incarnation,
     },
+    /// The member is silent, or steps out for proactive recovery. It keeps its position, but active
+    /// members take its places in groups.
     Inactive,
+    /// An inactive member answers again.
     Reconnect,
-    /// It has been inactive for `remove_after`.
+    /// The member has been inactive for `remove_after`.
     Evict,
     Move(Address),
 }
 
 impl Change {
-    /// Whether it is one of those that a member can bring about again and again.
+    /// Whether a member can bring this change about again and again, so that it has to be metered.
+    /// See [`Member::next_return`](crate::Member::next_return).
     pub fn is_return(&self) -> bool {
         matches!(self, Self::Replace { .. } | Self::Reconnect)
     }

@@ -1,15 +1,17 @@
-//! The difference between two whole bodies.
+//! The difference between two whole bodies, which is how a Config travels to whoever has a recent
+//! one.
 
 use serde::{Deserialize, Serialize};
 
 use crate::trie::Edit;
 use crate::{Affairs, Body, Digest, Epoch, Member, PublicKey, Removal, RingId, TablePolicy, codec};
 
-/// Of each trie. That leaves room in a frame for the affairs.
+/// The limit on the edits to each trie. It leaves room in a frame for the affairs.
 const MAX_EDITS: usize = 8192;
 const MAX_POLICIES: usize = 64;
 
-/// Needs no signature of its own: the header's covers the result.
+/// The edits that turn one body into another. They need no signature of their own, since the
+/// header's covers the result.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Delta {
     #[serde(deserialize_with = "codec::at_most::<MAX_EDITS, _, _>")]
@@ -24,7 +26,7 @@ pub struct Delta {
 }
 
 impl Delta {
-    /// `None` if they differ too much.
+    /// The delta from `old` to `new`; `None` if they differ too much for one frame.
     pub fn between(old: &Body, new: &Body) -> Option<Self> {
         let ring = new.ring.by_position().edits_since(old.ring.by_position());
         let (revoked, removed) =
@@ -35,6 +37,8 @@ impl Delta {
         fits.then(|| Self { ring, revoked, removed, tables, affairs: new.affairs() })
     }
 
+    /// The body that results. It is unchecked until [`Config::new`](crate::Config::new) has
+    /// compared it with its header.
     pub fn apply(self, old: &Body) -> Body {
         let mut body = old.clone().with_affairs(self.affairs);
         body.ring.edit(self.ring);

@@ -1,6 +1,8 @@
-//! A part of a body, which has the digest of the whole and so proves itself.
+//! Excerpts: parts of a body, with Merkle proofs built in. The subtrees that are left out are
+//! replaced by their digests, so an excerpt has the digest of the whole, and proves itself against
+//! the signed header.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::trie::{Gap, Key, Trie, Value};
 use crate::{Affairs, Body, Digest, Epoch, Member, PublicKey, Removal, Ring, RingId, TablePolicy};
@@ -8,10 +10,10 @@ use crate::{Affairs, Body, Digest, Epoch, Member, PublicKey, Removal, Ring, Ring
 /// Which excerpt is wanted.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Focus {
-    /// In each of the tries.
+    /// The place in each of the tries that the excerpt is cut around.
     pub path: u64,
     pub width: Width,
-    /// Those of a small cluster come anyway.
+    /// Whether the [`Affairs`] are wanted. Those of a small cluster come anyway.
     pub with_affairs: bool,
 }
 
@@ -21,13 +23,14 @@ impl Focus {
     }
 }
 
+/// How large an excerpt is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Width {
     /// All of a small trie and one leaf of a large one, since a new client asks several nodes at once.
     Glimpse,
     /// Up to 6 KiB of the ring.
     Narrow,
-    /// Up to 200 KiB of it.
+    /// Up to 200 KiB of the ring.
     Wide,
 }
 
@@ -42,12 +45,14 @@ impl Width {
     }
 }
 
+/// A body or a part of one, as it travels.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Excerpt {
     ring: Trie<RingId, Member>,
     revoked: Trie<PublicKey, Epoch>,
     removed: Trie<PublicKey, Removal>,
     tables: Trie<Digest, TablePolicy>,
+    /// The affairs, or their digest if they are left out.
     affairs: Result<Affairs, Digest>,
 }
 
@@ -68,7 +73,7 @@ impl Body {
         }
     }
 
-    /// What either holds. Both have the same digest.
+    /// The union of two parts of one body.
     pub(super) fn with(&self, other: &Self) -> Self {
         Self {
             ring: self.ring.with(&other.ring),
@@ -79,7 +84,7 @@ impl Body {
         }
     }
 
-    /// What to ask for next so as to have it all; `None` if it is whole.
+    /// The excerpt to ask for next so as to have the whole body; `None` if it is whole.
     pub fn missing(&self) -> Option<Focus> {
         let gaps = [
             self.ring.by_position().gap(),
@@ -91,7 +96,8 @@ impl Body {
         Some(Focus { path, width: Width::Wide, with_affairs: self.omitted.is_some() })
     }
 
-    /// About as many as the entries that are held. It rises with each excerpt that adds anything.
+    /// A measure of progress, close to the number of entries held. It rises with each excerpt that
+    /// adds anything.
     pub fn held(&self) -> usize {
         let tries = self.ring.by_position().weight()
             + self.revoked.weight()
@@ -116,5 +122,18 @@ impl From<Body> for Excerpt {
         let affairs = body.omitted.map_or_else(|| Ok(body.affairs()), Err);
         let ring = body.ring.by_position().clone();
         Self { ring, revoked: body.revoked, removed: body.removed, tables: body.tables, affairs }
+    }
+}
+
+/// A body is encoded as the excerpt of all that it holds.
+impl Serialize for Body {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        Excerpt::from(self.clone()).serialize(to)
+    }
+}
+
+impl<'de> Deserialize<'de> for Body {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        Excerpt::deserialize(from).map(Self::from)
     }
 }

@@ -1,87 +1,41 @@
-//! The signed part of a Config. Curve points stay bytes here; `rota-threshold` reads them.
-
-use std::collections::BTreeMap;
-use std::fmt;
+//! The header: the small part of a Config that the service key signs, and that every client fetches
+//! in every epoch.
 
 use serde::{Deserialize, Serialize};
-use zeroize::Zeroize;
 
-use crate::encoding::hex_array::hex_array;
 use crate::{
     Attestors, ClusterId, ClusterVersion, Contact, Digest, Epoch, Extensions, PublicKey, Quorums,
-    Seat, Settings, Statement,
+    Seat, ServiceKey, ServiceSignature, Settings, Sharing, Statement,
 };
 
 pub const MAX_FORMER_AUTHORITIES: usize = 256;
 
-hex_array!(
-    /// A compressed point of BLS12-381's G2.
-    ServiceKey,
-    96
-);
-
-hex_array!(
-    /// A compressed point of BLS12-381's G1: a signature by the service key or by a share of it.
-    ServiceSignature,
-    48
-);
-
-/// A Feldman commitment: the public halves of a polynomial's coefficients, lowest first.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Commitment(pub Vec<ServiceKey>);
-
-/// A big-endian scalar: a share, or a value of a dealer's polynomial. Secret unless revealed.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Point(#[serde(with = "crate::encoding::hex_array")] pub [u8; 32]);
-
-impl fmt::Debug for Point {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("Point(..)")
-    }
-}
-
-impl Drop for Point {
-    fn drop(&mut self) {
-        self.0.zeroize();
-    }
-}
-
-/// All that a committee member needs, besides the points it was dealt, to derive its share.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Sharing {
-    pub attempt: u8,
-    pub public: Commitment,
-    pub dealers: Vec<ChosenDealer>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ChosenDealer {
-    /// In the previous committee.
-    pub seat: Seat,
-    /// The points of the members that did not acknowledge theirs.
-    pub reveals: BTreeMap<Seat, Point>,
-}
-
-/// Its encoding is in `version::frozen`.
+/// An epoch's settings and committee, and the digests of the rest of its Config. The encoding is in
+/// `frozen`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Header {
     pub cluster: ClusterId,
     pub epoch: Epoch,
     pub authority: PublicKey,
-    /// Oldest first. Their credentials hold until their keys are revoked, and nothing else of theirs does.
+    /// The authority's earlier keys, oldest first. Their credentials hold until they are revoked,
+    /// and nothing else of theirs does.
     pub former_authorities: Vec<PublicKey>,
     pub settings: Settings,
+    /// This epoch's committee, by seat.
     pub committee: Vec<Contact>,
+    /// How the service key is shared among that committee.
     pub sharing: Sharing,
-    /// What drew this committee. The genesis names the first one.
+    /// The common coin that drew this committee; `None` for the first, which the genesis names.
     pub coin: Option<ServiceSignature>,
     pub attestors: Option<Box<Attestors>>,
     /// The replicas of the mobile registers.
     pub keepers: Vec<Contact>,
     /// The digest of the keys of all members and leavers.
     pub roster: Digest,
+    /// The digest of the body.
     pub body: Digest,
-    /// Empty at version 1. Each committee passes on those that it does not know.
+    /// What later versions have added; empty at version 1. Each committee passes on those that it
+    /// does not know.
     pub extensions: Extensions,
 }
 
@@ -101,7 +55,8 @@ impl Header {
         self.extensions.version_at(self.epoch)
     }
 
-    /// `None` in epoch 0.
+    /// The service key, which is the same in every epoch; `None` in epoch 0, while it is being
+    /// generated.
     pub fn service_key(&self) -> Option<ServiceKey> {
         self.sharing.public.0.first().copied()
     }
@@ -110,11 +65,12 @@ impl Header {
         key == self.authority || self.former_authorities.contains(&key)
     }
 
+    /// The quorums of the committee.
     pub fn quorums(&self) -> Quorums {
         Quorums::among(self.committee.len())
     }
 
-    /// All that it gives a role.
+    /// Every node to which the header gives a role: the committee, the attestors and the keepers.
     pub fn contacts(&self) -> impl Iterator<Item = &Contact> {
         let attestors = self.attestors.iter().flat_map(|attestors| &attestors.members);
         self.committee.iter().chain(attestors).chain(&self.keepers)
@@ -129,6 +85,7 @@ impl Header {
     }
 }
 
+/// A header with a service signature, which may not have been checked yet.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SignedHeader {
     pub header: Header,

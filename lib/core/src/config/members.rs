@@ -1,4 +1,8 @@
-//! The members in ring order, and the groups that follow from them.
+//! Consistent hashing: the members in ring order, and the replica groups that follow from them.
+//!
+//! Each active member leads the group for the arc that ends at its position, together with its next
+//! 3f active successors. Groups are computed and never stored, so whoever has the same Config finds
+//! the same group for a key.
 
 use std::collections::BTreeSet;
 
@@ -14,22 +18,27 @@ pub const MAX_MEMBERS: usize = 120_000;
 
 /// How many salted positions a joiner's place is chosen from.
 const CANDIDATES: u32 = 16;
-/// A member may come back, as a new incarnation or from being inactive, once in so many epochs, and
-/// so many times in a row. Each return ends its groups, which would otherwise never come to rest.
+/// The rate limit on returns: a member may come back, as a new incarnation or from being inactive,
+/// once in this many epochs, with bursts of `RETURNS_IN_A_ROW`. Each return ends the member's
+/// groups, which would otherwise never come to rest.
 const EPOCHS_PER_RETURN: u64 = 16;
 const RETURNS_IN_A_ROW: u64 = 8;
 
+/// A node's entry in the ring.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
     pub position: RingId,
     pub contact: Contact,
+    /// False while the member is held to be silent, or has stepped out for proactive recovery.
     pub active: bool,
+    /// Whether the coin may draw the member into a committee.
     pub eligible: bool,
-    /// When the group that it leads, or last led, was born.
+    /// The epoch in which the group that the member leads, or last led, was born.
     pub group_birth: Epoch,
-    /// The last epoch in which its admission holds.
+    /// The last epoch in which the member's admission holds.
     pub admitted_until: Epoch,
-    /// When its returns so far would have ended, had they come at the steady rate.
+    /// The state of the rate limit, a leaky bucket: the epoch by which the returns so far have
+    /// drained.
     returns_paid: Epoch,
 }
 
@@ -38,7 +47,7 @@ impl Member {
         self.contact.id.key
     }
 
-    /// The first epoch in which it may come back.
+    /// The first epoch in which the rate limit lets the member come back.
     pub fn next_return(&self) -> Epoch {
         Epoch(self.returns_paid.0.saturating_sub(EPOCHS_PER_RETURN * (RETURNS_IN_A_ROW - 1)))
     }
@@ -52,7 +61,7 @@ impl Member {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Ring {
     members: Trie<RingId, Member>,
-    /// These two are of the members that are held.
+    /// An index by key. Like `active`, it covers only the members that are held.
     positions: Trie<PublicKey, RingId>,
     active: usize,
 }
@@ -105,8 +114,9 @@ impl Ring {
         self.edit([(member.position, Some(member))]);
     }
 
-    /// The index follows the outcome and not the edits: a liar's may end in the right members by
-    /// way of wrong ones.
+    /// Applies `edits`, and brings the index and the count up to date. Those follow the outcome and
+    /// not the edits: a liar's delta may reach the right members by way of wrong ones, and the
+    /// digest does not cover the index.
     pub fn edit(&mut self, edits: impl IntoIterator<Item = Edit<RingId, Member>>) {
         let old = self.members.clone();
         self.members.edit(edits);
@@ -123,7 +133,7 @@ impl Ring {
         self.positions.edit(gone.into_iter().chain(come));
     }
 
-    /// What either holds of the same ring.
+    /// The union of two parts of one ring.
     pub(super) fn with(&self, other: &Self) -> Self {
         let new = || other.members().filter(|member| self.at(member.position).is_none());
         let mut positions = self.positions.clone();
@@ -132,7 +142,9 @@ impl Ring {
         Self { members: self.members.with(&other.members), positions, active }
     }
 
-    /// Places a joiner on the candidate position that is farthest from its nearest neighbour.
+    /// Places a joiner on the candidate position that is farthest from its nearest neighbour, which
+    /// keeps the arcs even. The candidates follow from the authority's randomness, so a node cannot
+    /// choose the groups that it joins.
     pub fn admit(
         &mut self,
         admission: &Admission,
@@ -159,6 +171,7 @@ impl Ring {
         member
     }
 
+    /// The distance from `position` to the nearest member.
     fn room_at(&self, position: RingId) -> Option<u64> {
         let mut round = self.clockwise(position);
         let after = round.clone().next()?.ok()?.position.0.wrapping_sub(position.0);
@@ -175,7 +188,8 @@ impl Ring {
         (0..self.size()).map(move |step| self.members.nth((first? + step) % self.size()))
     }
 
-    /// The same of those that are active, or of those that are not.
+    /// As [`Ring::clockwise`], with only the active members or only the inactive ones. A gap is
+    /// passed on, since it might hide either.
     fn those(
         &self,
         active: bool,
@@ -185,8 +199,11 @@ impl Ring {
             .filter(move |member| member.ok().is_none_or(|m| m.active == active))
     }
 
-    /// The first active member at or after `position` leads its group, and that member's active
-    /// successors replicate it. Inactive members fill any places left.
+    /// The group that holds `position`; `None` if no member is active, and `Err` if a part of the
+    /// ring that it depends on is not held.
+    ///
+    /// The first active member at or after `position` leads the group, and its active successors
+    /// replicate it. Inactive members fill any places left, so a group never shrinks.
     pub fn find_group(&self, position: RingId, quorums: Quorums) -> Result<Option<Group>, Gap> {
         let active = self.those(true, position);
         let Some((leader, last)) = active.clone().next().zip(active.clone().next_back()) else {
@@ -197,6 +214,7 @@ impl Ring {
         let chosen = active.chain(fillers).take(quorums.size());
         let mut members =
             chosen.map(|member| Ok(member?.contact.id)).collect::<Result<Vec<_>, _>>()?;
+        // Sorted, so that a group's shape does not depend on which of its members are fillers.
         members[1..].sort();
         Ok(Some(Group {
             id: GroupId { leader: leader.key(), birth: leader.group_birth },
@@ -205,7 +223,7 @@ impl Ring {
         }))
     }
 
-    /// `None` also if a part that it needs is not held.
+    /// As [`Ring::find_group`], with `None` also if a part of the ring is missing.
     pub fn group_for(&self, position: RingId, quorums: Quorums) -> Option<Group> {
         self.find_group(position, quorums).ok()?
     }

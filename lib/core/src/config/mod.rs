@@ -1,13 +1,26 @@
-//! An epoch's membership: a small signed header, and a body that the header's roots pin down.
+//! The Config: one epoch's membership, or *configuration*, as the committee signs it.
+//!
+//! A Config is a small `header`, which the service key signs, and a `body`, which the header's
+//! digest of it pins down. Everything else follows from those two: which group holds a key
+//! (`members`), who may connect, and which state transfers are under way.
+//!
+//! - `delta`, `excerpt`, `absence`: a body as a difference, in part, and as a proof that a key is
+//!   not in it.
+//! - `sharing`, `refresh`, `modes`, `policy`: what a Config records of the threshold key, proactive
+//!   recovery, the optional modes and tables.
+//! - `frozen`: the header's encoding.
 
 mod absence;
 mod body;
 mod delta;
 mod excerpt;
+mod frozen;
 mod header;
 mod members;
 mod modes;
 mod policy;
+mod refresh;
+mod sharing;
 
 use std::sync::OnceLock;
 
@@ -16,16 +29,15 @@ use absence::Roster;
 pub use body::{Affairs, Body, CarryOver, Change, Handover, MAX_REVOKED, Removal};
 pub use delta::Delta;
 pub use excerpt::{Excerpt, Focus, Width};
-pub use header::{
-    ChosenDealer, Commitment, Header, MAX_FORMER_AUTHORITIES, Point, ServiceKey, ServiceSignature,
-    Sharing, SignedHeader,
-};
+pub use header::{Header, MAX_FORMER_AUTHORITIES, SignedHeader};
 pub use members::{MAX_MEMBERS, Member, Ring};
-pub use modes::{Attestors, KEEPERS, Refresh, Round, Turn};
+pub use modes::{Attestors, KEEPERS};
 pub use policy::{
     Amendment, Consistency, MAX_TABLE_NAME_BYTES, MAX_TABLE_WRITERS, MAX_TABLES, TablePolicy,
     table_key,
 };
+pub use refresh::{Refresh, Round, Turn};
+pub use sharing::{ChosenDealer, Commitment, Point, ServiceKey, ServiceSignature, Sharing};
 
 use crate::trie::Gap;
 use crate::{
@@ -36,6 +48,8 @@ use crate::{
 /// How many members are drawn in search of an active one.
 const DRAWS: usize = 16;
 
+/// A header, with a body that is known to match it. Whoever makes a Config checks the signature;
+/// this type does not hold one.
 #[derive(Debug)]
 pub struct Config {
     header: Header,
@@ -43,7 +57,7 @@ pub struct Config {
     digest: Digest,
     version: ClusterVersion,
     is_whole: bool,
-    /// Built when a stranger first asks.
+    /// The keys of all listed nodes, built when a stranger first needs a proof of its absence.
     roster: OnceLock<Roster>,
 }
 
@@ -53,7 +67,7 @@ impl Config {
         (header.body == body.digest()).then(|| Self::from_parts(header, body))
     }
 
-    /// Completes `header` with the roots of `body`.
+    /// Makes a new Config, by completing `header` with the digests of `body`.
     pub fn assemble(header: Header, body: Body) -> Self {
         let roster = Roster::of(&body).digest();
         Self::from_parts(Header { roster, body: body.digest(), ..header }, body)
@@ -64,18 +78,19 @@ impl Config {
         Self { digest, version: header.version(), header, body, is_whole, roster: OnceLock::new() }
     }
 
-    /// What either holds; `None` if they are parts of different Configs.
+    /// The union of two parts of one Config; `None` if they are parts of different Configs.
     pub fn with(&self, other: &Self) -> Option<Self> {
         (self.digest == other.digest)
             .then(|| Self::from_parts(self.header.clone(), self.body.with(&other.body)))
     }
 
-    /// If not, the other methods answer from the part that is held.
+    /// Whether all of the body is held. If not, the other methods answer from the part that is, so
+    /// a member may look absent.
     pub fn is_whole(&self) -> bool {
         self.is_whole
     }
 
-    /// What is missing to know the group for `position`.
+    /// The part that has to be fetched to know the group for `position`; `None` if that is known.
     pub fn gap_at(&self, position: impl Into<RingId>) -> Option<Gap> {
         let find = || self.body.ring.find_group(position.into(), self.settings().group()).err();
         (!self.is_whole).then(find)?
@@ -89,7 +104,7 @@ impl Config {
         &self.body
     }
 
-    /// What the service key signs.
+    /// The digest of the header, which the service key signs.
     pub fn digest(&self) -> Digest {
         self.digest
     }
@@ -106,7 +121,7 @@ impl Config {
         self.version
     }
 
-    /// The version that the cluster had in this epoch or an earlier one.
+    /// The version that the cluster had in `epoch`, which is this Config's or an earlier one.
     pub fn version_at(&self, epoch: Epoch) -> ClusterVersion {
         self.header.extensions.version_at(epoch)
     }
@@ -120,7 +135,7 @@ impl Config {
         self.settings().pairs().into_iter().chain([("version", self.version.to_string())])
     }
 
-    /// In ring order, without those that are only leaving.
+    /// The members in ring order, without the nodes that are only leaving.
     pub fn members(&self) -> impl Iterator<Item = &Member> + Clone {
         self.body.ring.members()
     }
@@ -134,12 +149,13 @@ impl Config {
         self.body.ring.member(key)
     }
 
+    /// A random member among those that are held.
     pub fn any_member(&self, entropy: &mut dyn Entropy) -> Option<&Member> {
         let members = self.body.ring.by_position();
         members.nth_held(entropy.below(members.held())?)
     }
 
-    /// No data is on its way to a group, the attestors or a keeper.
+    /// Whether no state transfer is under way: to a group, to the attestors or to a keeper.
     pub fn is_at_rest(&self) -> bool {
         let Body { handovers, carry_over, .. } = self.body();
         handovers.is_empty()
@@ -148,23 +164,26 @@ impl Config {
             && self.header.attestors.as_ref().is_none_or(|it| it.predecessor.is_none())
     }
 
-    /// An active member, or else a seat of the committee.
+    /// A random node to ask: an active member, or else a seat of the committee.
     pub fn anyone(&self, entropy: &mut dyn Entropy) -> Option<&crate::Contact> {
         let member = self.any_active_member(entropy).map(|member| &member.contact);
         member.or_else(|| entropy.pick(&self.header.committee))
     }
 
-    /// It may find none where nearly all are inactive.
+    /// A random active member. The draws may find none where nearly all are inactive.
     fn any_active_member(&self, entropy: &mut dyn Entropy) -> Option<&Member> {
         (0..DRAWS).find_map(|_| self.any_member(entropy).filter(|member| member.active))
     }
 
+    /// Whether `id` is a member with this very incarnation.
     pub fn has_member(&self, id: MemberId) -> bool {
         self.member(id.key).is_some_and(|member| member.contact.id == id)
     }
 
-    /// Of a member, or of a node that is leaving.
+    /// The address of a member, or of a node that is leaving.
     pub fn address(&self, key: PublicKey) -> Option<&Address> {
+        // A client with only a part of the ring must still be able to reach the nodes that the
+        // header names.
         let seats = self.header.contacts().filter(|_| !self.is_whole);
         let other = || self.body.leaving.iter().chain(seats).find(|contact| contact.id.key == key);
         Some(&self.member(key).map(|member| &member.contact).or_else(other)?.address)
@@ -175,10 +194,13 @@ impl Config {
         self.address(key).is_some()
     }
 
+    /// The policy of `table`; `Ok(None)` if there is no such table, and `Err` if that part is not
+    /// held.
     pub fn policy(&self, table: &str) -> Result<Option<&TablePolicy>, Gap> {
         Ok(self.body.tables.search(&table_key(table))?.1)
     }
 
+    /// The live group that holds `position`.
     pub fn group_for(&self, position: impl Into<RingId>) -> Option<Group> {
         self.body.ring.group_for(position.into(), self.settings().group())
     }
@@ -205,12 +227,12 @@ impl Config {
         self.body.handovers.iter().flat_map(|handover| &handover.predecessors)
     }
 
-    /// None once the group has settled.
+    /// The ended groups from which `group` takes its data. There are none once it has settled.
     pub fn predecessors(&self, group: GroupId) -> &[Group] {
         self.handover(group).map_or(&[], |handover| &handover.predecessors)
     }
 
-    /// `None` once the group has settled.
+    /// The state transfer to `group`; `None` once the group has settled.
     pub fn handover(&self, group: GroupId) -> Option<&Handover> {
         self.body.handovers.iter().find(|handover| handover.group == group)
     }

@@ -1,13 +1,15 @@
-//! What a Config says of the modes that are off by default: attested storage, registers and proactive recovery.
+//! What a Config records of the modes that are off by default: attested storage and registers. It
+//! is here because version 1's encoding of a Config includes it.
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Contact, Epoch, Group, GroupId, Handover, MemberId, PublicKey, Quorums, RingArc, RingId, Seat,
-    ServiceKey, Sharing, Stamp,
+    Contact, Epoch, Group, GroupId, Handover, PublicKey, Quorums, RingArc, RingId, Seat,
+    ServiceKey, Sharing,
 };
 
-/// What a new keeper of the registers reports that it holds, once it has mended.
+/// The id under which a new replica of the registers reports that it has mended, as a member
+/// reports holding a group's arc.
 pub const KEEPERS: GroupId = GroupId { leader: PublicKey([1; 32]), birth: Epoch::GENESIS };
 
 /// The group that keeps attested storage. Its key stays the same while its members change.
@@ -16,9 +18,10 @@ pub struct Attestors {
     pub birth: Epoch,
     pub members: Vec<Contact>,
     pub sharing: Sharing,
-    /// How many times all its members have been recovered. Each period begins in the masking state.
+    /// How many clean rounds of proactive recovery came before these attestors. Each period begins
+    /// in the masking state.
     pub period: u64,
-    /// Until it has settled.
+    /// The attestors before these, until these have settled.
     pub predecessor: Option<Group>,
 }
 
@@ -35,7 +38,8 @@ impl Attestors {
         self.members.iter().position(|member| member.id.key == key).map(|seat| seat as Seat)
     }
 
-    /// It holds a whole ring of its own, and has no leading member.
+    /// The attestors as a group, for state transfer. It holds a whole ring of its own, and has no
+    /// leading member.
     pub fn group(&self) -> Group {
         Group {
             id: GroupId { leader: PublicKey([0; 32]), birth: self.birth },
@@ -46,41 +50,5 @@ impl Attestors {
 
     pub fn handover(&self) -> Option<Handover> {
         Some(Handover { predecessors: vec![self.predecessor.clone()?], group: self.group().id })
-    }
-}
-
-/// Proactive recovery: in each round the members take new incarnations, one at a time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Refresh {
-    pub begun: u64,
-    /// Of those, the rounds that every active member took part in.
-    pub clean: u64,
-    /// Whether the last one has passed a member over.
-    pub has_skipped: bool,
-    /// The last date that the schedule has come to.
-    pub due: Stamp,
-    pub round: Option<Round>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Round {
-    /// Members up to this position have had their turns.
-    pub reached: Option<RingId>,
-    pub is_clean: bool,
-    pub turn: Option<Turn>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Turn {
-    pub member: MemberId,
-    /// Whether there is a spare, so that it can hand its data over first.
-    pub steps_out: bool,
-    /// Since when it may give up its store.
-    pub released: Option<Epoch>,
-}
-
-impl Refresh {
-    pub fn turn(&self) -> Option<Turn> {
-        self.round?.turn
     }
 }

@@ -9,7 +9,8 @@ use crate::{Digest, Epoch, PublicKey, Stamp};
 
 pub const MAX_TABLES: usize = 1024;
 pub const MAX_TABLE_NAME_BYTES: usize = 128;
-/// Present and former ones together, since what those wrote has to stay believable.
+/// The limit on a table's present and former writers together. Former ones stay listed, since what
+/// they wrote has to stay verifiable.
 pub const MAX_TABLE_WRITERS: usize = 256;
 
 pub fn table_key(table: &str) -> Digest {
@@ -22,23 +23,32 @@ pub enum Consistency {
     Eventual,
 }
 
+/// A table's consistency and access control list.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TablePolicy {
     pub table: String,
-    /// How many amendments have made it.
+    /// How many amendments have been applied.
     pub revision: u64,
     pub consistency: Consistency,
-    tenures: BTreeMap<PublicKey, (Epoch, Tenure)>,
+    tenures: BTreeMap<PublicKey, Writer>,
 }
 
-/// A removal takes two amendments, because the last stamp that a writer may have used is known only
-/// once the first is in force.
+/// A present or former writer of a table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Writer {
+    /// The epoch in which the key first became a writer.
+    since: Epoch,
+    tenure: Tenure,
+}
+
+/// How far a writer's right goes. A removal takes two amendments, because the last stamp that the
+/// writer may have used is known only once the first is in force.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Tenure {
     Writing,
-    /// Honest replicas refuse its writes.
+    /// Honest replicas refuse the writer's new writes.
     Removed,
-    /// And nobody believes a later stamp of its, whoever brings that.
+    /// Nobody accepts a column of the writer's with a later stamp, even from a replica or a reader.
     Closed(Stamp),
 }
 
@@ -46,7 +56,8 @@ enum Tenure {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Amendment {
     pub table: String,
-    /// \[S4\] It applies only to the revision before this one.
+    /// \[S4\] The revision that results. The amendment applies only to the one before, so it cannot
+    /// be replayed.
     pub revision: u64,
     pub consistency: Consistency,
     pub writers: BTreeSet<PublicKey>,
@@ -55,10 +66,13 @@ pub struct Amendment {
 }
 
 impl Amendment {
-    /// The policy from `epoch` on. `None` if it is past a limit, or has another consistency.
+    /// The policy from `epoch` on; `None` if it would pass a limit, or change the table's
+    /// consistency.
     pub fn apply(&self, old: Option<&TablePolicy>, epoch: Epoch) -> Option<TablePolicy> {
         let mut tenures = old.map(|old| old.tenures.clone()).unwrap_or_default();
-        for (_, tenure) in tenures.values_mut() {
+        // Every writer is first taken to be removed. Those that the amendment lists are then put
+        // back.
+        for Writer { tenure, .. } in tenures.values_mut() {
             *tenure = match (*tenure, self.last_stamp) {
                 (Tenure::Writing, _) => Tenure::Removed,
                 (Tenure::Removed, Some(last)) => Tenure::Closed(last),
@@ -66,7 +80,8 @@ impl Amendment {
             };
         }
         for &writer in &self.writers {
-            tenures.entry(writer).or_insert((epoch, Tenure::Writing)).1 = Tenure::Writing;
+            let new = Writer { since: epoch, tenure: Tenure::Writing };
+            tenures.entry(writer).or_insert(new).tenure = Tenure::Writing;
         }
         let Self { revision, consistency, .. } = *self;
         let is_sound = (1..=MAX_TABLE_NAME_BYTES).contains(&self.table.len())
@@ -82,17 +97,17 @@ impl TablePolicy {
     }
 
     pub fn has_writer(&self, key: PublicKey) -> bool {
-        matches!(self.tenures.get(&key), Some((_, Tenure::Writing)))
+        matches!(self.tenures.get(&key), Some(Writer { tenure: Tenure::Writing, .. }))
     }
 
     /// Whether a removal lacks its second amendment.
     pub fn has_open_removal(&self) -> bool {
-        self.tenures.values().any(|&(_, tenure)| tenure == Tenure::Removed)
+        self.tenures.values().any(|writer| writer.tenure == Tenure::Removed)
     }
 
     /// Whether `writer` can have signed a column with this stamp, in this epoch.
     pub fn allows(&self, writer: PublicKey, epoch: Epoch, stamp: Stamp) -> bool {
-        self.tenures.get(&writer).is_some_and(|&(since, tenure)| {
+        self.tenures.get(&writer).is_some_and(|&Writer { since, tenure }| {
             since <= epoch && !matches!(tenure, Tenure::Closed(last) if stamp > last)
         })
     }

@@ -1,4 +1,4 @@
-//! Names of things.
+//! Hashes with domain separation, and the identifiers of clusters, disks and epochs.
 
 use std::cell::Cell;
 use std::fmt;
@@ -14,7 +14,8 @@ hex_array!(
     32
 );
 
-/// Hashing a purpose costs as much as hashing most values, so the latest are remembered.
+/// The BLAKE3 key of a purpose. Deriving it costs as much as hashing most values, so each thread
+/// caches recent keys by the address of the purpose's text.
 fn key_for(purpose: &'static str) -> [u8; 32] {
     type Slot = Cell<Option<(&'static str, [u8; 32])>>;
     const SLOTS: usize = 61;

@@ -1,4 +1,9 @@
 //! Ed25519 keys, and statements signed with them.
+//!
+//! A [`Signed`] statement is what a peer sent, and a [`Verified`] one has had its signature
+//! checked, so the types show where that check has been made. Verification follows ZIP 215, under
+//! which single and batch checks agree on every signature. Replicas could otherwise disagree about
+//! a crafted one.
 
 use std::fmt;
 use std::ops::Deref;
@@ -35,6 +40,7 @@ hex_array!(
 hex_array!(Signature, 64);
 
 impl PublicKey {
+    /// Whether `signature` is this key's on `statement`, in `cluster`.
     pub fn signed(
         &self,
         cluster: ClusterId,
@@ -51,7 +57,8 @@ impl PublicKey {
     }
 }
 
-/// Whether each has signed the statement. It agrees with [`PublicKey::signed`], and costs less.
+/// Batch verification: whether every key has signed the statement. It agrees with
+/// [`PublicKey::signed`], and costs less.
 pub fn all_signed(
     cluster: ClusterId,
     statement: &impl Statement,
@@ -93,6 +100,7 @@ impl SecretKey {
     pub fn sign(&self, cluster: ClusterId, statement: &impl Statement) -> Signature {
         let digest = statement.digest(cluster);
         let signature = Signature(self.0.sign(&digest.0).to_bytes());
+        // In a simulation, nobody then has to verify a signature that was really made.
         memo::pure(VERIFY, &(self.public(), digest, signature), || true);
         signature
     }

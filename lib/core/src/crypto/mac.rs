@@ -10,9 +10,10 @@ use zeroize::Zeroizing;
 
 use crate::{ClusterId, Digest, PublicKey, SecretKey, Statement, memo};
 
-/// What only the holders of two keys know.
+/// A secret that only the holders of two keys know.
 pub struct PairKey(Zeroizing<[u8; 32]>);
 
+/// A message authentication code.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Tag(pub Digest);
 
@@ -30,12 +31,13 @@ impl PairKey {
         memo::pure("x25519", &(mine.public(), theirs), agree).map(|key| Self(key.into()))
     }
 
-    /// \[S2\] Both ends have the key, so the statement has to say which of them makes it.
+    /// Authenticates `statement`. \[S2\] Both ends have the key, so the statement has to say which
+    /// of them makes it, or it could be reflected.
     pub fn tag(&self, cluster: ClusterId, statement: &impl Statement) -> Tag {
         Tag(Digest(blake3::keyed_hash(&self.0, &statement.digest(cluster).0).into()))
     }
 
-    /// It takes the same time wherever the tag is wrong.
+    /// Whether `tag` authenticates `statement`. The comparison takes constant time.
     pub fn tagged(&self, cluster: ClusterId, statement: &impl Statement, tag: Tag) -> bool {
         blake3::Hash::from(self.tag(cluster, statement).0.0) == tag.0.0
     }

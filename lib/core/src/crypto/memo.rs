@@ -13,11 +13,12 @@ thread_local! {
     static RESULTS: RefCell<Option<BTreeMap<Digest, Box<dyn Any>>>> = const { RefCell::new(None) };
 }
 
-/// Until the thread ends, or a [`scope`] does.
+/// Turns memoisation on for this thread, until the thread ends or a [`scope`] does.
 pub fn begin() {
     RESULTS.set(Some(BTreeMap::new()));
 }
 
+/// Runs `run` with memoisation on.
 pub fn scope<T>(run: impl FnOnce() -> T) -> T {
     begin();
     let result = run();

@@ -5,12 +5,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::Digest;
 
+/// A Merkle tree over a list, so that one signature on its root covers every element.
 #[derive(Debug)]
 pub struct Tree {
     /// The leaves first; the last level holds at most one node.
     levels: Vec<Vec<Digest>>,
 }
 
+/// An inclusion proof: the path from one leaf to the root.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Proof {
     pub index: u32,
@@ -47,7 +49,8 @@ impl Tree {
 }
 
 impl Proof {
-    /// The root of the tree that holds `value` at this place.
+    /// The root of the tree that holds `value` at this place; `None` if the proof is malformed. The
+    /// caller compares it with a root that it trusts.
     pub fn root<T: Serialize>(&self, value: &T) -> Option<Digest> {
         let (mut index, mut width) = (self.index, self.leaves);
         let mut siblings = self.siblings.iter().copied();
@@ -69,7 +72,7 @@ fn leaf<T: Serialize>(value: &T) -> Digest {
 }
 
 fn join(left: Digest, right: Digest) -> Digest {
-    // Bare, the two make one block of the hash.
+    // Without length prefixes, the two digests fill exactly one block of the hash.
     Digest::of_bytes("rota merkle node", [left.0, right.0].as_flattened())
 }
 

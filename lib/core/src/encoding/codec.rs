@@ -18,7 +18,8 @@ pub const FORMAT: u8 = 1;
 /// The largest frame that is sent or received.
 pub const MAX_FRAME_BYTES: usize = 8 << 20;
 
-/// Counts decoded sizes, in which a one-byte integer weighs eight.
+/// The limit on what one decoding may read, so that a forged length cannot exhaust memory. bincode
+/// counts decoded sizes, in which a one-byte integer weighs eight.
 const MAX_DECODED_BYTES: usize = 4 * MAX_FRAME_BYTES;
 
 /// Below this a copy costs less than sharing does.
@@ -29,7 +30,8 @@ thread_local! {
     static SOURCE: Cell<Option<Bytes>> = const { Cell::new(None) };
 }
 
-/// \[S31\] Services reply with these texts, and replies are part of a group's state, so they are frozen.
+/// Why bytes could not be decoded. \[S31\] Services reply with these texts, and replies are part of
+/// a group's state, so the texts are frozen.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DecodeError {
     #[error("format {0} is unknown to this version of Rota")]
@@ -43,7 +45,7 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
     append(Vec::with_capacity(size(value)), value)
 }
 
-/// As [`encode`], and a short one takes no allocation.
+/// Calls `read` with what [`encode`] would return. A short encoding takes no allocation.
 pub(crate) fn with_encoding<T: Serialize + ?Sized, R>(value: &T, read: impl Fn(&[u8]) -> R) -> R {
     let mut short = [0; 256];
     match bincode::serde::encode_into_slice(value, &mut short, config::standard()) {
@@ -57,14 +59,15 @@ pub fn pack<T: Serialize + ?Sized>(value: &T) -> Bytes {
     pack_with_room(value, 0).into()
 }
 
-/// Leaves room for so many more bytes, so that adding them does not double a large buffer.
+/// As [`pack`], with capacity for `room` more bytes, so that adding them does not double a large
+/// buffer.
 pub(crate) fn pack_with_room<T: Serialize + ?Sized>(value: &T, room: usize) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(1 + size(value) + room);
     bytes.push(FORMAT);
     append(bytes, value)
 }
 
-/// Of the bare encoding. Counting first costs less than a buffer that grows.
+/// The length of the bare encoding. Counting first costs less than a buffer that grows.
 pub fn size<T: Serialize + ?Sized>(value: &T) -> usize {
     let mut counter = SizeWriter::default();
     bincode::serde::encode_into_writer(value, &mut counter, config::standard())
@@ -72,6 +75,7 @@ pub fn size<T: Serialize + ?Sized>(value: &T) -> usize {
     counter.bytes_written
 }
 
+/// The inverse of [`pack`]. Trailing bytes are an error.
 pub fn unpack<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, DecodeError> {
     let (&format, body) = bytes.split_first().ok_or(DecodeError::Malformed)?;
     if format != FORMAT {
@@ -89,7 +93,8 @@ pub fn decode<'a, T: Deserialize<'a>>(body: &'a [u8]) -> Result<T, DecodeError> 
     }
 }
 
-/// As [`unpack`] of `packed`, which lies in `source`. A [`shared`] field may keep that and copy nothing.
+/// As [`unpack`], without copying: `packed` lies in `source`, and a [`shared`] field may keep a
+/// slice of that.
 pub fn unpack_shared<'a, T: Deserialize<'a>>(
     packed: &'a [u8],
     source: &Bytes,
@@ -103,8 +108,9 @@ pub fn unpack_shared<'a, T: Deserialize<'a>>(
     value
 }
 
-/// For `deserialize_with`, on bytes that may be most of what is decoded. Fewer are copied, so that they
-/// keep no more than twice their size in memory.
+/// For `deserialize_with`, on a field that may be most of its frame or record. The field shares
+/// that buffer if it is over half of it. A smaller one is copied, so that it does not keep a large
+/// buffer alive.
 pub fn shared<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
     let (part, source) = (<&[u8]>::deserialize(deserializer)?, SOURCE.take());
     let is_most = |source: &&Bytes| {
@@ -115,7 +121,8 @@ pub fn shared<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Er
     Ok(bytes.unwrap_or_else(|| Bytes::copy_from_slice(part)))
 }
 
-/// For `deserialize_with`, on a list whose elements take far more room in memory than on the wire.
+/// For `deserialize_with`: a list of at most `LIMIT` elements. Use it where elements take far more
+/// room in memory than on the wire, so that a small frame cannot cause a large allocation.
 pub fn at_most<'de, const LIMIT: usize, D: Deserializer<'de>, T: Deserialize<'de>>(
     deserializer: D,
 ) -> Result<Vec<T>, D::Error> {

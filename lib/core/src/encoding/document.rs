@@ -1,4 +1,6 @@
-//! TOML files that say what they are, read as people save them.
+//! TOML files that state their `kind` and `format`, so that a file given in the wrong place gets a
+//! clear error. They are read as people save them: in UTF-8 or UTF-16, with any line ending, and
+//! with keys in any case.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -7,10 +9,11 @@ use toml::{Table, Value};
 /// Room for a genesis with the most founders and the longest addresses.
 pub const MAX_DOCUMENT_BYTES: usize = 8 << 20;
 
-/// Of the characters that can begin a line, a value or a table, each of which may take a kilobyte to parse.
-/// A founder has about twenty.
+/// The limit on characters that can begin a line, a value or a table, each of which may take a
+/// kilobyte to parse. A founder has about twenty.
 const MAX_PARTS: usize = 250_000;
 
+/// A value that is kept in a file of its own.
 pub trait Document: Serialize + DeserializeOwned {
     /// The value of the file's `kind`.
     const KIND: &'static str;
@@ -18,12 +21,13 @@ pub trait Document: Serialize + DeserializeOwned {
     /// The highest `format` of this kind that is read.
     const NEWEST_FORMAT: i64 = 1;
 
-    /// The lowest that can hold this one, so that earlier releases read every file that they could act on.
+    /// The lowest format that can hold this value, so that earlier releases read every file that
+    /// they could act on.
     fn format(&self) -> i64 {
         1
     }
 
-    /// Whether it holds nothing that only a newer release can act on.
+    /// Whether this release can act on all that the file holds.
     fn is_understood(&self) -> bool {
         true
     }
@@ -34,7 +38,8 @@ pub trait Document: Serialize + DeserializeOwned {
     }
 }
 
-/// Completes the sentence "FILE …". It never quotes a line, which may hold a secret.
+/// Why a file cannot be read. Each text completes the sentence "FILE …", and never quotes a line,
+/// which may hold a secret.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DocumentError {
     #[error("is larger than the limit of {} MiB", MAX_DOCUMENT_BYTES >> 20)]
@@ -102,7 +107,8 @@ fn table(bytes: &[u8]) -> Result<Table, DocumentError> {
     Ok(lower_case_keys(table))
 }
 
-/// Without the code fences and no-break spaces that come with a copy from a chat or a web page.
+/// The text without the code fences and no-break spaces that come with a copy from a chat or a web
+/// page.
 fn unpasted(text: &str) -> String {
     let lines = text.lines().filter(|line| !line.trim_start().starts_with("```"));
     lines.collect::<Vec<_>>().join("\n").replace('\u{a0}', " ")
@@ -122,6 +128,7 @@ pub fn plain_text(bytes: &[u8]) -> Option<String> {
 }
 
 fn decode(bytes: &[u8]) -> Option<String> {
+    // UTF-16 shows by its byte order mark, or by the zero half of a first character in ASCII.
     let unit = match bytes {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => u16::from_le_bytes,
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => u16::from_be_bytes,

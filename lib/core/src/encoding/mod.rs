@@ -1,7 +1,7 @@
-//! Bytes and text: how values are written to frames, disks and the files that people handle.
+//! Serialisation: how values are written to frames and disks (`codec`), and to the TOML files that
+//! people handle (`document`).
 
 pub mod codec;
 pub mod document;
-pub mod files;
 pub(crate) mod hex_array;
 pub(crate) mod runs;

@@ -1,6 +1,7 @@
-//! Cutting a list into messages.
+//! Batching: cuts a list into runs that each fit a message.
 
-/// Splits `things` into runs of at most `most`, and of at most `limit` bytes or one thing.
+/// Splits `things`, in order, into runs of at most `most` things and `limit` bytes. A thing that is
+/// larger than `limit` gets a run of its own.
 pub fn in_runs<T>(
     things: impl IntoIterator<Item = T>,
     most: usize,

@@ -1,4 +1,5 @@
-//! Values in memory, by digest. Those that are read again and again outlast a scan.
+//! A bounded cache of values by digest. It is scan-resistant: values that are read again and again
+//! outlast a run of single reads.
 
 use std::hash::{BuildHasherDefault, Hash, Hasher};
 
@@ -12,7 +13,8 @@ pub struct Cache<V>(unsync::Cache<Key, V, Weight<V>, BuildHasherDefault<Unchange
 #[derive(PartialEq, Eq)]
 struct Key(Digest);
 
-/// A digest is a hash already. Its start is a place on the ring, and so is alike in one node's keys.
+/// A digest is a hash already, so its last bytes serve. Its first bytes would not: they are a place
+/// on the ring, and so are alike in one node's keys.
 impl Hash for Key {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         hasher.write(&self.0.0[24..]);
@@ -47,7 +49,8 @@ impl<V> Cache<V> {
         Self::weighing(|_| 1, entries, entries)
     }
 
-    /// It holds about `entries`, whose weights add up to `total` at most.
+    /// A cache whose values' weights add up to `total` at most. `entries` is an estimate of how
+    /// many that is.
     pub fn weighing(weigh: fn(&V) -> usize, total: usize, entries: usize) -> Self {
         let (hasher, lifecycle) = (Default::default(), DefaultLifecycle::default());
         Self(unsync::Cache::with(entries, total as u64, Weight(weigh), hasher, lifecycle))

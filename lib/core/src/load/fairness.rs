@@ -1,19 +1,23 @@
-//! How those who compete for one queue share it, so that a flooder delays only itself.
+//! Fair queueing and fair quotas: how those who compete for one queue share it, so that a flooder
+//! delays only itself.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-/// A line for each owner. The lines advance at equal rates of cost, however long they are.
+/// A fair queue with a line for each owner, scheduled by virtual finishing time. The lines advance
+/// at equal rates of cost, however long they are.
 pub struct FairQueue<K, T> {
     lines: BTreeMap<K, Line<T>>,
-    /// Each line's `turn`.
+    /// Each line's `turn`, in the order of service.
     turns: BTreeSet<(u64, K)>,
-    /// The turn that was served last.
+    /// The virtual time: the turn that was served last. A new line starts from here, so an idle
+    /// owner saves up no credit.
     served: u64,
 }
 
 struct Line<T> {
+    /// The virtual time at which the line's first thing is finished.
     turn: u64,
-    /// With their costs. It is never empty.
+    /// The things that wait, with their costs. A line is removed when it is empty.
     waiting: VecDeque<(usize, T)>,
 }
 
@@ -44,8 +48,8 @@ impl<K: Copy + Ord, T> FairQueue<K, T> {
     pub fn pop(&mut self) -> Option<T> {
         let owner;
         (self.served, owner) = self.turns.pop_first()?;
-        let line = self.lines.get_mut(&owner)?;
-        let (_, thing) = line.waiting.pop_front()?;
+        let line = self.lines.get_mut(&owner).expect("each turn has a line");
+        let (_, thing) = line.waiting.pop_front().expect("a line is never empty");
         match line.waiting.front() {
             Some(&(cost, _)) => {
                 line.turn += cost as u64;
@@ -56,7 +60,7 @@ impl<K: Copy + Ord, T> FairQueue<K, T> {
         Some(thing)
     }
 
-    /// Puts the owner's line back, for a cost that showed only in serving it.
+    /// Delays the owner's line by a cost that showed only in serving it.
     pub fn charge(&mut self, owner: K, cost: usize) {
         if let Some(line) = self.lines.get_mut(&owner) {
             self.turns.remove(&(line.turn, owner));
@@ -66,7 +70,8 @@ impl<K: Copy + Ord, T> FairQueue<K, T> {
     }
 }
 
-/// Room of which nobody gets more than it leaves free: one flooder half, two a third each.
+/// A dynamic threshold on a buffer of size `ROOM`: no owner gets more than it leaves free. One
+/// flooder gets half and two get a third each, so a newcomer always finds room.
 pub struct FairQuota<K, const ROOM: usize> {
     taken: BTreeMap<K, usize>,
     total: usize,
@@ -83,7 +88,7 @@ impl<K: Copy + Ord, const ROOM: usize> FairQuota<K, ROOM> {
         self.taken.get(&owner).copied().unwrap_or(0)
     }
 
-    /// Whether there was room.
+    /// Takes `amount` for `owner` if it may have that, and returns whether it did.
     pub fn take(&mut self, owner: K, amount: usize) -> bool {
         let has_room = self.total + amount + self.of(owner) <= ROOM;
         if has_room {
@@ -93,7 +98,7 @@ impl<K: Copy + Ord, const ROOM: usize> FairQuota<K, ROOM> {
         has_room
     }
 
-    /// `owner` has taken at least `amount`.
+    /// Returns `amount`, which `owner` must have taken.
     pub fn give_back(&mut self, owner: K, amount: usize) {
         match self.taken.get_mut(&owner) {
             Some(taken) if *taken > amount => *taken -= amount,

@@ -1,4 +1,4 @@
-//! How long a client waits before it asks again.
+//! A client's adaptive timeouts: when to hedge a request, and when to retransmit it.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ const MIN_HEDGE: Duration = Duration::from_millis(50);
 const MIN_RESEND: Duration = Duration::from_millis(400);
 const MAX_RESEND: Duration = Duration::from_secs(10);
 
-/// An estimate of one round's time, which rises quickly and falls slowly.
+/// A moving average of a round trip's time, which rises quickly and falls slowly.
 pub struct Latency(Duration);
 
 impl Default for Latency {
@@ -28,12 +28,12 @@ impl Latency {
         self.0
     }
 
-    /// Before another member is asked as well.
+    /// How long to wait before another member is asked as well.
     pub fn hedge(&self) -> Duration {
         (3 * self.0).clamp(MIN_HEDGE, MAX_RESEND)
     }
 
-    /// Before all are asked again, after they have been asked so many times.
+    /// How long to wait before all members are asked again, after `sends` tries.
     pub fn resend(&self, sends: u32) -> Duration {
         MIN_RESEND.max(4 * self.0).saturating_mul(sends).min(MAX_RESEND)
     }

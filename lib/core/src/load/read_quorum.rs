@@ -1,10 +1,11 @@
-//! Whom a client asks.
+//! Preferred quorums: which members of a group a client asks first. The choice affects speed only,
+//! since a read that its quorum lets down goes to the whole group.
 //!
 //! A read that goes alone goes to the whole group, and takes the quickest quorum. Reads that start
-//! together go to a bare quorum first, which spares the other members. A member that lets such a
-//! read down is left out for a while. Load makes honest members late too, so if too few are left, those
-//! that were suspected longest ago fill up. Of the rest, those that have kept it waiting longest come
-//! last, so no liar gains by answering just in time.
+//! together go to a bare quorum first, which spares the other members. A member that is silent or
+//! outvoted in such a read is a *suspect*, and is left out for a while. Load makes honest members
+//! late too, so if too few are left, the oldest suspects fill up. Of the rest, those that have kept
+//! a read waiting longest come last, so no liar gains by answering just in time.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,31 +13,37 @@ use std::time::Duration;
 
 use crate::{Config, Consistency, Digest, Group, PublicKey, Time};
 
-/// A member that is still dead afterwards holds up one more run of reads.
+/// How long a suspect is left out. A member that is still dead afterwards holds up one more run of
+/// reads.
 const SUSPICION: Duration = Duration::from_secs(5);
 const MAX_SUSPECTS: usize = 1024;
 /// So much lateness is not worth noting.
 const JITTER: Duration = Duration::from_millis(2);
+/// How many groups' quorums are cached in one turn.
 const MAX_REMEMBERED: usize = 16;
-/// What a dissent about a row weighs against an agreement, and how much of that makes a suspect.
+/// What a dissent about a row adds to a member's strikes. An agreement takes one off, and
+/// `MAX_STRIKES` make a suspect.
 const STRIKE: u32 = 3;
 const MAX_STRIKES: u32 = 16 * STRIKE;
 
-/// A group, as it is asked in one turn.
+/// A group, and the members of it that are asked first.
 pub struct ReadQuorum {
     pub group: Group,
-    /// Sorted, so that groups with the same members have equal lists.
+    /// All who may be asked. They are sorted, so that groups with the same members have equal
+    /// lists.
     pub everyone: Vec<PublicKey>,
+    /// The members to ask first.
     pub quorum: Vec<PublicKey>,
     /// Whether the quorum has a suspect, for want of others.
     pub is_doubtful: bool,
 }
 
+/// What a client has learned of the members' conduct, from which it chooses each [`ReadQuorum`].
 #[derive(Default)]
 pub struct ReadQuorums {
-    /// Until when.
+    /// The suspects, and until when each is one.
     suspects: BTreeMap<PublicKey, Time>,
-    /// The most that each has been late by, and until when that counts.
+    /// The most that each member has been late by, and until when that counts.
     lateness: BTreeMap<PublicKey, (Duration, Time)>,
     strikes: BTreeMap<PublicKey, u32>,
     turn: usize,
@@ -44,7 +51,8 @@ pub struct ReadQuorums {
 }
 
 impl ReadQuorums {
-    /// Each turn leaves out other members, and may have another Config.
+    /// Begins a run of reads. Each turn leaves out other members, which spreads the load, and may
+    /// have another Config.
     pub fn begin_turn(&mut self, now: Time) {
         self.turn = self.turn.wrapping_add(1);
         self.of_this_turn.clear();
@@ -52,11 +60,10 @@ impl ReadQuorums {
         self.lateness.retain(|_, (_, until)| now < *until);
     }
 
+    /// This turn's read quorum for `key`; `None` if `config` lacks that part of the ring.
     pub fn of(&mut self, key: Digest, config: &Config) -> Option<Arc<ReadQuorum>> {
-        if let Some(read_quorum) =
-            self.of_this_turn.iter().find(|read_quorum| read_quorum.group.arc.contains(key))
-        {
-            return Some(read_quorum.clone());
+        if let Some(known) = self.of_this_turn.iter().find(|known| known.group.arc.contains(key)) {
+            return Some(known.clone());
         }
         let group = config.group_for(key)?;
         let mut everyone: Vec<_> = group.keys().collect();
@@ -74,7 +81,9 @@ impl ReadQuorums {
         Some(read_quorum)
     }
 
-    /// Those of the group that a row is first written to and read from.
+    /// The members that a row is first written to and read from. For a strong table that is
+    /// `read_quorum`. An eventual row has a fixed 2f+1 *homes*, of which f+1 are asked first, so
+    /// any two such sets meet.
     pub fn for_row(
         &self,
         read_quorum: Arc<ReadQuorum>,
@@ -96,7 +105,7 @@ impl ReadQuorums {
         ))
     }
 
-    /// The read quorum whose quorum is the first `size` of `trusted`, and then of the suspects.
+    /// Chooses the first `size` of `trusted`, and then the oldest suspects if those are too few.
     fn fill_up(
         &self,
         mut trusted: Vec<PublicKey>,
@@ -122,8 +131,9 @@ impl ReadQuorums {
         self.suspects.extend(members.into_iter().take(room).map(|key| (key, now + SUSPICION)));
     }
 
-    /// A read that was sent at `sent` had enough answers to include an honest one at `witnessed`,
-    /// and now has its last, from `member`.
+    /// Notes how late `member` was with a read's last answer. The read was sent at `sent`, and had
+    /// f+1 answers at `witnessed`. Lateness counts from then, since one of those answers was honest
+    /// and so shows the network's real pace.
     pub fn note_last(&mut self, member: PublicKey, sent: Time, witnessed: Time, now: Time) {
         let late = now - witnessed;
         let is_worst = self
@@ -141,7 +151,8 @@ impl ReadQuorums {
         self.suspect(dissenters(answers), now);
     }
 
-    /// The same, of those that dissent again and again. Honest members differ about a busy row.
+    /// As [`ReadQuorums::suspect_dissenters`], but only for members that dissent again and again,
+    /// since honest members differ about a busy row.
     pub fn strike_dissenters<T: PartialEq>(&mut self, answers: &[(PublicKey, T)], now: Time) {
         for member in dissenters(answers) {
             *self.strikes.entry(member).or_default() += STRIKE + 1;

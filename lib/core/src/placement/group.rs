@@ -7,20 +7,22 @@ use crate::{Address, Epoch, Incarnation, PublicKey, RingArc};
 /// A place in a committee or a consensus instance, counted from 0.
 pub type Seat = u16;
 
-/// \[S8\] A member is a key together with the disk that it made its promises on.
+/// \[S8\] A member: a key together with the disk that it made its promises on. A node that has lost
+/// its disk has forgotten its votes, so it must not count as the member that cast them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct MemberId {
     pub key: PublicKey,
     pub incarnation: Incarnation,
 }
 
+/// A member, and where to reach it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Contact {
     pub id: MemberId,
     pub address: Address,
 }
 
-/// The counts that follow from tolerating `f` faults.
+/// The sizes in a Byzantine quorum system of 3f+1 members.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Quorums {
     f: usize,
@@ -31,6 +33,7 @@ impl Quorums {
         Self { f: f as usize }
     }
 
+    /// The quorums of a set of `members`, which tolerates as many faults as it can.
     pub fn among(members: usize) -> Self {
         Self { f: members.saturating_sub(1) / 3 }
     }
@@ -39,12 +42,13 @@ impl Quorums {
         self.f
     }
 
-    /// So many include an honest member.
+    /// f+1: any set of this size includes an honest member.
     pub fn witnesses(self) -> usize {
         self.f + 1
     }
 
-    /// Any two sets of this size share an honest member.
+    /// 2f+1: any two sets of this size share an honest member, and the honest members alone make
+    /// one.
     pub const fn quorum(self) -> usize {
         2 * self.f + 1
     }
@@ -54,6 +58,8 @@ impl Quorums {
     }
 }
 
+/// A group's name: the member at the end of its arc, and the epoch in which the group was born.
+/// That member need not be the leader of the group's current consensus view.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct GroupId {
     pub leader: PublicKey,

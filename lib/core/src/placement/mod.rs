@@ -1,4 +1,5 @@
-//! Where a key lives on the ring, which group holds it, and how its members are reached.
+//! Data placement by consistent hashing: where a key lives on the ring, which group holds it, and
+//! how its members are reached.
 
 pub(crate) mod address;
 pub(crate) mod group;

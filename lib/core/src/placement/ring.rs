@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Digest;
 
+/// A position on the ring. A key's position is the first 64 bits of its digest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct RingId(pub u64);
 
@@ -22,7 +23,8 @@ impl RingId {
     }
 }
 
-/// The positions after `after`, clockwise, up to and with `end`. Equal ends make the whole ring.
+/// An *arc*, the stretch of the ring that one group holds: the positions after `after`, clockwise,
+/// up to and with `end`. Equal ends make the whole ring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RingArc {
     pub after: RingId,
@@ -55,7 +57,7 @@ impl RingArc {
         common.find(|common| common.first == span.first)
     }
 
-    /// Of the ring, from 0 to 1.
+    /// The fraction of the ring that the arc covers, from 0 to 1.
     pub fn share(&self) -> f64 {
         (self.end.0.wrapping_sub(self.first().0) as f64 + 1.0) / 2f64.powi(64)
     }

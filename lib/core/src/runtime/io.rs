@@ -1,44 +1,17 @@
-//! All that a protocol knows of the world.
-//!
-//! A protocol has `handle_*` methods, which take one input, and an `advance` method, which does
-//! whatever its state and the time now call for. Its driver calls `advance` after every run of
-//! inputs, and again by the time that `advance` asked for through [`Env::is_due`].
-//!
-//! \[S1\] The driver holds each message back until every write made before it is durable. Protocols
-//! therefore write, then send, and never wait for the disk themselves. Only a group's leader gets ahead
-//! of its disk, with proposals and certificates, which promise nothing.
+//! All that a protocol knows of the world: an [`Env`], and an outbox in an [`Io`]. The agent fills
+//! them from real clocks, disks and sockets, and the simulator from a seed.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::{
-    Address, Contact, Disk, LinkId, Observation, OwnWork, Peer, PublicKey, Stamp, Store, Time,
+    Address, Contact, Disk, Entropy, LinkId, Observation, OwnWork, Peer, PublicKey, Stamp, Store,
+    Time,
 };
 
-/// Of those that the driver has yet to take.
+/// The limit on observations that the driver has yet to take. Further ones are dropped.
 const MAX_OBSERVATIONS: usize = 1 << 16;
-
-/// Unpredictable bytes; in the simulator, seeded ones.
-pub trait Entropy: Send {
-    fn fill(&mut self, bytes: &mut [u8]);
-}
-
-impl dyn Entropy + '_ {
-    pub fn array<const N: usize>(&mut self) -> [u8; N] {
-        let mut bytes = [0; N];
-        self.fill(&mut bytes);
-        bytes
-    }
-
-    pub fn pick<'a, T>(&mut self, choices: &'a [T]) -> Option<&'a T> {
-        choices.get(self.below(choices.len())?)
-    }
-
-    pub fn below(&mut self, end: usize) -> Option<usize> {
-        u64::from_le_bytes(self.array()).checked_rem(end as u64).map(|number| number as usize)
-    }
-}
 
 /// What a ping carries, and its echo brings back.
 pub type Token = [u8; 16];
@@ -52,9 +25,20 @@ pub struct Ping {
     pub token: Token,
 }
 
+/// A protocol's clocks, disk, randomness and timers.
+///
+/// A protocol has `handle_*` methods, which take one input, and an `advance` method, which does
+/// whatever its state and the time now call for. Its driver calls `advance` after every run of
+/// inputs, and again by the time that `advance` asked for through [`Env::is_due`].
+///
+/// \[S1\] The driver holds each message back until every write made before it is durable. Protocols
+/// therefore write, then send, and never wait for the disk themselves. Only a group's leader gets
+/// ahead of its disk, with proposals and certificates, which promise nothing.
 pub struct Env {
+    /// The monotonic clock, which every timeout goes by.
     pub now: Time,
-    /// Stamps, the collection of tombstones, schedules and the registers' periods rest on it.
+    /// The wall clock. Stamps, the collection of tombstones, schedules and the registers' periods
+    /// rest on it.
     pub date: Stamp,
     pub disk: Disk,
     pub entropy: Box<dyn Entropy>,
@@ -62,9 +46,9 @@ pub struct Env {
     pub is_congested: bool,
     /// Whether only the reserve of the disk is left. The driver sets it.
     pub is_disk_full: bool,
-    /// The driver notes it.
+    /// When this node was too busy to follow its peers. The driver notes it.
     pub own_work: OwnWork,
-    /// For the driver to take. They vouch for nothing, and wait for no sync.
+    /// The pings for the driver to send. They vouch for nothing, and so wait for no sync.
     pub pings: Vec<Ping>,
     wake: Option<Time>,
     observations: Vec<Observation>,
@@ -106,7 +90,8 @@ impl Env {
         self.now >= deadline
     }
 
-    /// Whether `timer` has run out, in which case it starts again.
+    /// A periodic timer: whether `timer` has run out, in which case it starts again. A timer at
+    /// [`Time::ZERO`] fires at once.
     pub fn every(&mut self, period: Duration, timer: &mut Time) -> bool {
         let is_due = self.now >= *timer;
         if is_due {
@@ -116,6 +101,7 @@ impl Env {
         is_due
     }
 
+    /// Asks the driver to call `advance` again by `time`.
     pub fn wake_at(&mut self, time: Time) {
         self.wake = Some(self.wake.map_or(time, |wake| wake.min(time)));
     }
@@ -126,7 +112,8 @@ impl Env {
     }
 }
 
-/// Spares a part that has had no input its `advance`, until the time that it last asked for.
+/// Skips the `advance` of an idle part of a node. The part runs only after an input, or at the time
+/// that it last asked for.
 pub struct Alarm(Option<Time>);
 
 impl Default for Alarm {
@@ -136,13 +123,15 @@ impl Default for Alarm {
 }
 
 impl Alarm {
-    /// The part has had an input.
+    /// Notes that the part has had an input, so that its next `advance` runs.
     pub fn ring(&mut self) {
         *self = Self::default();
     }
 
     pub fn advance<M>(&mut self, io: &mut Io<M>, advance: impl FnOnce(&mut Io<M>)) {
         if self.0.is_some_and(|time| io.is_due(time)) {
+            // The wake-up that others have asked for is put aside, to see what this part asks for
+            // by itself.
             let others = io.wake.take();
             advance(io);
             self.0 = io.wake;
@@ -151,13 +140,16 @@ impl Alarm {
     }
 }
 
+/// Where a message goes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Recipient {
-    /// At the address in the current Config.
+    /// A listed node, at its address in the current Config.
     Member(PublicKey),
+    /// A node at a given address, which the current Config may not list.
     Node(PublicKey, Address),
     /// Whoever answers at this address.
     Seed(Address),
+    /// The other end of an open connection, as for a reply.
     Link(LinkId),
 }
 

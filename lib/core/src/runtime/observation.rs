@@ -6,7 +6,7 @@ use crate::PublicKey;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Observation {
-    /// One round, as it ends.
+    /// A round of the failure detector has ended.
     Probes {
         answered: usize,
         missed: usize,
@@ -15,11 +15,11 @@ pub enum Observation {
     ViewChange(Layer),
     /// A client's requests have arrived.
     Requests(Layer, usize),
-    /// A client's command has committed, so long after it arrived.
+    /// A client's command has committed, this long after it arrived.
     Ordered(Duration),
-    /// So many bytes of stored data have come from a peer.
+    /// This many bytes of stored data have come from a peer.
     Fetched(Layer, usize),
-    /// No honest node of this version gives cause for it.
+    /// This key has done something that no honest node of this version does.
     Misbehaviour(Misbehaviour, PublicKey),
 }
 

@@ -1,21 +1,25 @@
-//! When a node was too busy with its own work to follow its peers. That time is not held against a leader.
+//! The time that a node has lost to its own long steps and syncs. It is not held against a leader,
+//! or a slow disk at a follower would cause view changes.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::Time;
 
-/// A node that is always busy must still replace a leader that does nothing.
+/// The most that a timeout is put off. A node that is always busy must still replace a leader that
+/// does nothing.
 const MAX_EXCUSE: Duration = Duration::from_secs(3);
-/// Of the shortest spells that a driver reports, these add up to more than that.
+/// How many spells are remembered. This many of the shortest that a driver reports add up to more
+/// than `MAX_EXCUSE`.
 const MAX_SPELLS: usize = 256;
 
-/// The latest spells, in order. No two overlap.
+/// The start and the end of the latest busy spells, in order. No two overlap.
 #[derive(Default)]
 pub struct OwnWork(VecDeque<(Time, Time)>);
 
 impl OwnWork {
-    /// No spell that was noted before has a later `end`.
+    /// Adds a spell, and merges it with those that it overlaps. Spells must be noted in the order
+    /// of their ends.
     pub fn note(&mut self, mut start: Time, end: Time) {
         while let Some((earlier, _)) = self.0.pop_back_if(|(_, end)| *end >= start) {
             start = start.min(earlier);

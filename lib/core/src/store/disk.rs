@@ -17,13 +17,16 @@ const MAX_UNSYNCED_BYTES: usize = 32 << 20;
 /// writing it, and every message waits for the commit.
 const FREED_AT_ONCE_BYTES: usize = 4 << 20;
 
-/// Reads see every earlier write. Writes gather in one batch while the batch before it syncs.
+/// A store with group commit. Reads see every earlier write. Writes gather in one batch while the
+/// batch before it syncs.
 ///
 /// A read that fails finds nothing and sets [`Disk::failure`] for good. Whoever drives a protocol
 /// checks that before letting any message or write out, so protocols need no error paths for it.
 pub struct Disk {
     store: Arc<dyn Store>,
+    /// The batch that the driver is committing.
     syncing: Option<Arc<Batch>>,
+    /// The writes since that batch was taken.
     open: Batch,
     /// The garbage that the open batch deletes.
     freed_bytes: usize,
@@ -94,7 +97,7 @@ impl Disk {
 
     pub fn get_versioned<T: Versioned>(&self, table: Table, key: &[u8]) -> Option<T> {
         let table = self.actual(table, key);
-        self.checked(record::open_versioned(table, key, &self.get_bytes(table, key)?).map(Some))
+        self.checked(record::decode_versioned(table, key, &self.get_bytes(table, key)?).map(Some))
     }
 
     fn get_bytes(&self, table: Table, key: &[u8]) -> Option<Bytes> {
@@ -107,7 +110,7 @@ impl Disk {
         self.store.prefetch(self.actual(table, &[]), keys);
     }
 
-    /// A record whose absence would be damage.
+    /// Reads a record that must exist. Its absence is reported as damage.
     pub fn require<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Option<T> {
         self.get(table, key).or_else(|| {
             self.report_damage(format!("a record of {table:?} is missing"));
@@ -141,6 +144,8 @@ impl Disk {
     fn scan_bytes(&self, table: Table, keys: RangeInclusive<&[u8]>, limit: usize) -> Vec<Entry> {
         let (mut first, last) = (keys.start().to_vec(), *keys.end());
         let mut found = Vec::new();
+        // Unsynced deletes may empty a page of the store, so it can take several pages to fill the
+        // limit.
         while found.len() < limit && first.as_slice() <= last {
             let page = self.checked(self.store.scan(table, &first[..]..=last, limit));
             let page_end = page.get(limit - 1).map_or(last, |(key, _)| key).to_vec();
@@ -160,13 +165,13 @@ impl Disk {
     pub fn put<T: Serialize>(&mut self, table: Table, key: &[u8], value: &T) {
         self.writes += 1;
         let table = self.actual(table, key);
-        self.open.write(table, key, Some(record::seal(table, key, value)));
+        self.open.write(table, key, Some(record::encode(table, key, value)));
     }
 
     pub fn put_versioned(&mut self, table: Table, key: &[u8], value: &impl Versioned) {
         self.writes += 1;
         let table = self.actual(table, key);
-        self.open.write(table, key, Some(record::seal_versioned(table, key, value)));
+        self.open.write(table, key, Some(record::encode_versioned(table, key, value)));
     }
 
     pub fn delete(&mut self, table: Table, key: &[u8]) {
@@ -185,7 +190,7 @@ impl Disk {
         self.freed_bytes >= FREED_AT_ONCE_BYTES + 2 * self.open.bytes
     }
 
-    /// How many there have been since it was opened.
+    /// How many writes there have been since the disk was opened.
     pub fn writes(&self) -> u64 {
         self.writes
     }
@@ -229,6 +234,7 @@ impl Disk {
         self.syncing.clone()
     }
 
+    /// Notes that the batch from [`Disk::start_sync`] is durable.
     pub fn finish_sync(&mut self) {
         self.syncing = None;
     }
@@ -253,7 +259,7 @@ impl Disk {
         self.open.bytes + self.syncing.as_ref().map_or(0, |batch| batch.bytes)
     }
 
-    /// Older first.
+    /// The writes to `table` that are not durable yet, the older batch first.
     fn unsynced(
         &self,
         table: Table,
@@ -262,6 +268,7 @@ impl Disk {
         batches.filter_map(move |batch| batch.tables.get(&table))
     }
 
+    /// The result of a read, or nothing if it failed, which is then recorded for good.
     fn checked<T: Default>(&self, read: Result<T, StoreError>) -> T {
         read.unwrap_or_else(|error| {
             self.failure.get_or_init(|| error);
@@ -270,6 +277,6 @@ impl Disk {
     }
 
     fn decode<T: DeserializeOwned>(&self, table: Table, key: &[u8], bytes: &Bytes) -> Option<T> {
-        self.checked(record::open(table, key, bytes).map(Some))
+        self.checked(record::decode(table, key, bytes).map(Some))
     }
 }

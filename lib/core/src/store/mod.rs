@@ -1,4 +1,8 @@
-//! The disk as protocols see it.
+//! Durable storage as protocols see it.
+//!
+//! A [`Store`] is an engine: ordered maps of bytes, with atomic commits. Protocols use it through a
+//! [`Disk`], which encodes and checksums each `record`, and gathers writes for a group commit. A
+//! [`Scrub`] looks for damage in the background.
 
 mod disk;
 mod memory;
@@ -14,11 +18,13 @@ pub use memory::MemoryStore;
 pub use record::Versioned;
 pub use scrub::Scrub;
 
-/// An ordered map of its own. The numbers are stored.
+/// One of a store's ordered maps, which has nothing to do with the tables that clients make. The
+/// numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u8)]
 pub enum Table {
-    /// Small records of all parts, such as the node's incarnation, its Configs and its marks.
+    /// Small records of all parts, such as the node's incarnation, its Config and its guard against
+    /// rollback.
     Meta = 1,
     /// Consensus votes, and where each block stands.
     Log = 2,
@@ -77,7 +83,7 @@ impl From<std::io::Error> for StoreError {
     }
 }
 
-/// Reads may run during a commit; commits run one at a time.
+/// A storage engine. Reads may run during a commit; commits run one at a time.
 pub trait Store: Send + Sync {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
 

@@ -1,5 +1,9 @@
-//! A stored record: its encoding, and then a checksum of that and of the place where it belongs. The
-//! checksum is checked first, so that a flipped bit is never taken for a later format.
+//! A stored record: its encoding, and then a checksum of that, its table and its key. So a record
+//! in the wrong place is damage too.
+//!
+//! \[S35\] The checksum is checked before the format. Damage makes a node give its store up, while
+//! a record from a newer release must stop the node and leave the store alone, so neither may be
+//! taken for the other.
 
 use bytes::Bytes;
 use serde::Serialize;
@@ -25,11 +29,11 @@ fn checksum(table: Table, key: &[u8], body: &[u8]) -> [u8; CHECKSUM_BYTES] {
     xxh3_64_with_seed(body, xxh3_64_with_seed(key, table as u64)).to_le_bytes()
 }
 
-pub(super) fn seal<T: Serialize>(table: Table, key: &[u8], value: &T) -> Bytes {
+pub(super) fn encode<T: Serialize>(table: Table, key: &[u8], value: &T) -> Bytes {
     with_checksum(table, key, codec::pack_with_room(value, CHECKSUM_BYTES))
 }
 
-pub(super) fn seal_versioned(table: Table, key: &[u8], value: &impl Versioned) -> Bytes {
+pub(super) fn encode_versioned(table: Table, key: &[u8], value: &impl Versioned) -> Bytes {
     let (format, body) = value.encode();
     with_checksum(table, key, [&[format], &body[..]].concat())
 }
@@ -39,7 +43,7 @@ fn with_checksum(table: Table, key: &[u8], mut record: Vec<u8>) -> Bytes {
     record.into()
 }
 
-/// The encoding, if it is what was written there.
+/// The record's encoding, if the checksum shows that it was written under this table and key.
 pub(super) fn check<'a>(
     table: Table,
     key: &[u8],
@@ -51,7 +55,7 @@ pub(super) fn check<'a>(
     intact.map(|(body, _)| body).ok_or_else(damage)
 }
 
-pub(super) fn open<T: DeserializeOwned>(
+pub(super) fn decode<T: DeserializeOwned>(
     table: Table,
     key: &[u8],
     record: &Bytes,
@@ -59,7 +63,7 @@ pub(super) fn open<T: DeserializeOwned>(
     codec::unpack_shared(check(table, key, record)?, record).map_err(|error| newer(table, error))
 }
 
-pub(super) fn open_versioned<T: Versioned>(
+pub(super) fn decode_versioned<T: Versioned>(
     table: Table,
     key: &[u8],
     record: &[u8],
@@ -68,7 +72,8 @@ pub(super) fn open_versioned<T: Versioned>(
     parts.and_then(|(&format, body)| T::decode(format, body)).map_err(|error| newer(table, error))
 }
 
-/// \[S35\] The checksum is good, so these are the bytes that a node encoded.
+/// \[S35\] The error for a record that is intact and does not decode: a newer release must have
+/// written it.
 fn newer(table: Table, error: DecodeError) -> StoreError {
     StoreError::Newer(match error {
         DecodeError::UnknownFormat(format) => {

@@ -1,8 +1,9 @@
-//! Reads a whole store back, a little at a time, to find damage before the data is needed.
+//! Scrubbing: reads a whole store back, a little at a time, to find damage before the data is
+//! needed.
 
 use super::{Store, StoreError, Table, record};
 
-/// After every key that is stored.
+/// A bound that sorts after every stored key.
 const LAST_KEY: [u8; 128] = [u8::MAX; 128];
 
 /// How many records are read at once. Each page costs a search, and most tables have records of megabytes.
@@ -10,20 +11,28 @@ fn page_of(table: Table) -> usize {
     if matches!(table, Table::Index | Table::AnnexIndex | Table::Log) { 256 } else { 8 }
 }
 
+/// The keys of one table from `first` to `last`, both included.
+struct Stretch {
+    table: Table,
+    first: Vec<u8>,
+    last: Vec<u8>,
+}
+
 /// One pass over a store, which may be written to meanwhile.
 pub struct Scrub {
     /// The stretches of keys that are left, the next one last.
-    remaining: Vec<(Table, Vec<u8>, Vec<u8>)>,
+    remaining: Vec<Stretch>,
 }
 
 impl Scrub {
-    /// It begins at the keys that begin with `first`. If that is random, a node that never runs
-    /// for a whole pass still comes to check everything.
+    /// A pass that begins at the keys whose first byte is `first`, and wraps around. If `first` is
+    /// random, a node that never runs for a whole pass still comes to check everything.
     pub fn starting_at(first: u8) -> Self {
         // Secrets last one epoch, and may be read while they are being overwritten.
         let tables = || Table::ALL.into_iter().filter(|&table| table != Table::Secrets);
-        let before = tables().map(|table| (table, Vec::new(), vec![first]));
-        let after = tables().map(|table| (table, vec![first], LAST_KEY.to_vec()));
+        let before = tables().map(|table| Stretch { table, first: Vec::new(), last: vec![first] });
+        let after =
+            tables().map(|table| Stretch { table, first: vec![first], last: LAST_KEY.to_vec() });
         Self { remaining: before.chain(after).collect() }
     }
 
@@ -33,10 +42,10 @@ impl Scrub {
 
     /// Checks the next few records, and returns how many bytes they had.
     pub fn step(&mut self, store: &dyn Store) -> Result<usize, StoreError> {
-        let Some((table, first, last)) = self.remaining.pop() else { return Ok(0) };
+        let Some(Stretch { table, first, last }) = self.remaining.pop() else { return Ok(0) };
         let page = store.scan(table, &first[..]..=&last[..], page_of(table))?;
         if let Some((key, _)) = page.get(page_of(table) - 1).filter(|(key, _)| *key < last) {
-            self.remaining.push((table, [key, &[0][..]].concat(), last));
+            self.remaining.push(Stretch { table, first: [key, &[0][..]].concat(), last });
         }
         page.iter().map(|(key, bytes)| record::check(table, key, bytes).map(<[u8]>::len)).sum()
     }

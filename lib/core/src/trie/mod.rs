@@ -1,9 +1,10 @@
-//! A sorted map with a digest, of which one may hold only a part.
+//! An authenticated sorted map, or Merkle trie, of which one may hold only a part.
 //!
-//! It is a binary trie over its keys' first 64 bits, so its shape follows from its entries alone.
-//! Copies share whatever neither has changed: an edit, the next digest and the difference between
-//! two copies cost what changed, times the depth. A subtree that is not held is a stub with the
-//! same digest and count, so a part proves itself; `parts` cuts, joins and encodes those.
+//! It is a binary trie over its keys' first 64 bits, so its shape and its digest follow from its
+//! entries alone. It is persistent: copies share whatever neither has changed, so an edit, the next
+//! digest and the difference between two copies cost what changed, times the depth. A subtree that
+//! is not held is a *stub* with the same digest and count, so a part proves itself; `parts` cuts,
+//! joins and encodes those.
 
 mod parts;
 
@@ -18,8 +19,9 @@ use crate::{Digest, PublicKey, RingId};
 const LEAF_ENTRIES: usize = 16;
 const MAX_DEPTH: u32 = u64::BITS;
 
+/// A key of a [`Trie`]. Keys should be spread evenly, as hashes are.
 pub trait Key: Copy + Ord + Serialize {
-    /// It never falls as the key rises.
+    /// The 64 bits that place the key in the trie. A higher key never has a lower path.
     fn path(&self) -> u64;
 }
 
@@ -49,14 +51,16 @@ impl<V: Clone + PartialEq + Serialize> Value for V {}
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Gap(pub u64);
 
-/// `None` deletes.
+/// A key with its new value, or with `None` to delete it.
 pub type Edit<K, V> = (K, Option<V>);
 
+/// A Merkle trie, or a part of one. A clone costs one reference count.
 #[derive(Clone)]
 pub struct Trie<K, V>(Arc<Node<K, V>>);
 
 #[derive(Clone)]
 struct Node<K, V> {
+    /// How many entries the subtree has, and `held` how many of them are here.
     len: usize,
     held: usize,
     digest: OnceLock<Digest>,
@@ -67,10 +71,11 @@ struct Node<K, V> {
 enum Shape<K, V> {
     Leaf(Vec<(K, V)>),
     Fork([Trie<K, V>; 2]),
-    /// Never of an empty subtree.
+    /// The count and the digest of a subtree that is not held. An empty subtree is never a stub.
     Stub(u32, Digest),
 }
 
+/// Which half of a fork at `depth` the `path` leads into.
 fn side(path: u64, depth: u32) -> usize {
     (path << depth >> (MAX_DEPTH - 1)) as usize
 }
@@ -95,7 +100,7 @@ impl<K: Key, V: Value> Trie<K, V> {
         Self::new(Shape::Fork([entries, high].map(|half| Self::of_sorted(half, depth + 1))))
     }
 
-    /// Held or not.
+    /// How many entries there are, held or not.
     pub fn len(&self) -> usize {
         self.0.len
     }
@@ -108,7 +113,8 @@ impl<K: Key, V: Value> Trie<K, V> {
         self.0.held
     }
 
-    /// What stands for all its entries.
+    /// The count and the digest that stand for all entries. A fork's digest covers its halves'
+    /// counts, so a stub cannot lie about its size.
     pub fn summary(&self) -> (usize, Digest) {
         let digest = self.0.digest.get_or_init(|| match &self.0.shape {
             Shape::Leaf(entries) => Digest::of("rota trie leaf", entries),
@@ -120,7 +126,8 @@ impl<K: Key, V: Value> Trie<K, V> {
         (self.len(), *digest)
     }
 
-    /// How many keys are lower, and the value.
+    /// The rank of `key`, which is how many keys are lower, and its value if it has one. `Err` if
+    /// that part is not held.
     pub fn search(&self, key: &K) -> Result<(usize, Option<&V>), Gap> {
         let (mut node, mut depth, mut lower) = (self, 0, 0);
         loop {
@@ -140,7 +147,8 @@ impl<K: Key, V: Value> Trie<K, V> {
         }
     }
 
-    /// Among the entries that are held.
+    /// The value of `key`; `None` also if that part is not held. Use [`Trie::search`] where absence
+    /// has to be proved.
     pub fn get(&self, key: &K) -> Option<&V> {
         self.search(key).ok()?.1
     }
@@ -149,7 +157,7 @@ impl<K: Key, V: Value> Trie<K, V> {
         self.get(key).is_some()
     }
 
-    /// `index` is below `len`.
+    /// The value of rank `index`, which must be below [`Trie::len`].
     pub fn nth(&self, index: usize) -> Result<&V, Gap> {
         self.count_to(index, Self::len)
     }
@@ -174,7 +182,7 @@ impl<K: Key, V: Value> Trie<K, V> {
         if let Shape::Leaf(entries) = &self.0.shape { entries } else { &[] }
     }
 
-    /// Each node before its halves.
+    /// All nodes in pre-order.
     fn nodes(&self) -> impl Iterator<Item = &Self> + Clone {
         let mut stack = vec![self];
         std::iter::from_fn(move || {
@@ -186,12 +194,12 @@ impl<K: Key, V: Value> Trie<K, V> {
         })
     }
 
-    /// Those that are held, in order.
+    /// The entries that are held, in order.
     pub fn iter(&self) -> impl Iterator<Item = &(K, V)> + Clone {
         self.nodes().flat_map(Self::own_entries)
     }
 
-    /// Only what is held can be edited.
+    /// Applies `edits` in order. An edit to a part that is not held is ignored.
     pub fn edit(&mut self, edits: impl IntoIterator<Item = Edit<K, V>>) {
         for edit in edits {
             *self = self.edited(edit, 0);
@@ -209,6 +217,8 @@ impl<K: Key, V: Value> Trie<K, V> {
             Shape::Fork(halves) => {
                 let (mut halves, side) = (halves.clone(), side(key.path(), depth));
                 halves[side] = halves[side].edited((key, value), depth + 1);
+                // A fork that has shrunk becomes a leaf again, or the digest would depend on the
+                // order of edits.
                 match Self::new(Shape::Fork(halves)) {
                     fork if fork.len() > LEAF_ENTRIES => fork,
                     fork => Self::of_sorted(fork.iter().cloned().collect(), depth),
@@ -218,7 +228,7 @@ impl<K: Key, V: Value> Trie<K, V> {
         }
     }
 
-    /// What turns `old` into this, in order. Both are whole.
+    /// The edits that turn `old` into this trie, in key order. Both must be whole.
     pub fn edits_since(&self, old: &Self) -> Vec<Edit<K, V>> {
         let mut edits = Vec::new();
         self.compare(old, &mut edits);

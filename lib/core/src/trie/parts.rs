@@ -1,5 +1,5 @@
-//! Parts of a trie. One that a peer sent is worth nothing until its summary has been compared with
-//! a signed one.
+//! Parts of a trie, which serve as Merkle proofs: how they are cut, joined and encoded. A part that
+//! a peer sent is worth nothing until its summary has been compared with a signed one.
 
 use std::borrow::Cow;
 
@@ -8,11 +8,12 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use super::{Gap, Key, MAX_DEPTH, Shape, Trie, Value, side};
 use crate::{Digest, codec};
 
-/// Twice what the largest ring has.
+/// The limit on the nodes of one encoded trie: twice what the largest ring has.
 const MAX_PIECES: usize = 1 << 16;
 
 impl<K: Key, V: Value> Trie<K, V> {
-    /// The largest subtree on `path` that is a leaf or has at most so many entries, among stubs.
+    /// The part that holds one subtree on `path`, with stubs for all else. That subtree is the
+    /// largest with at most `entries` entries, or else a leaf.
     pub fn around(&self, path: u64, entries: usize) -> Self {
         match &self.0.shape {
             Shape::Fork(halves) if self.len() > entries => {
@@ -31,7 +32,7 @@ impl<K: Key, V: Value> Trie<K, V> {
         }
     }
 
-    /// What either holds. Both are of the same trie.
+    /// The union of two parts of one trie.
     pub fn with(&self, other: &Self) -> Self {
         match (&self.0.shape, &other.0.shape) {
             (Shape::Stub(..), _) => other.clone(),
@@ -42,12 +43,13 @@ impl<K: Key, V: Value> Trie<K, V> {
         }
     }
 
-    /// Nodes count too, since a part may show no more than that a leaf is empty.
+    /// A measure of how much is held. Nodes count as well as entries, since a part may show no more
+    /// than that a leaf is empty.
     pub fn weight(&self) -> usize {
         self.held() + self.nodes().count()
     }
 
-    /// The first, or `None` if it is whole.
+    /// The first part that is not held; `None` if the trie is whole.
     pub fn gap(&self) -> Option<Gap> {
         match &self.0.shape {
             _ if self.held() == self.len() => None,
@@ -60,7 +62,8 @@ impl<K: Key, V: Value> Trie<K, V> {
     }
 }
 
-/// One node. They travel as a flat list, so that no input makes the decoder recurse.
+/// One encoded node. Nodes travel as a flat list in pre-order, so no input can make the decoder
+/// recurse deeper than `MAX_DEPTH`.
 #[derive(Serialize, Deserialize)]
 enum Piece<'a, K: Clone, V: Clone> {
     Leaf(Cow<'a, [(K, V)]>),

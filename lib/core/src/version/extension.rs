@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::{ClusterVersion, Epoch, codec};
 
 const MAX_EXTENSIONS: usize = 64;
-/// Of one header's extensions. Every client fetches them in every epoch.
+/// The limit on one header's extensions, which every client fetches in every epoch.
 const MAX_EXTENSIONS_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,10 +25,10 @@ pub struct Extension {
 }
 
 impl Extension {
-    /// In a header: the first epoch of each cluster version from 2 on.
+    /// The tag of a header's list of raises: the first epoch of each cluster version from 2 on.
     pub const RAISES: u16 = 1;
 
-    /// Whether this binary knows it, or may ignore it.
+    /// Whether this binary knows the extension, or may ignore it.
     pub fn is_understood(&self) -> bool {
         self.tag == Self::RAISES || !self.is_required
     }
@@ -55,7 +55,7 @@ impl Extensions {
         self.0.iter().find(|extension| extension.tag == tag)
     }
 
-    /// Takes the place of any other with its tag.
+    /// Adds `extension`, in place of any other with its tag.
     pub fn set(&mut self, extension: Extension) {
         self.0.retain(|other| other.tag != extension.tag);
         self.0.push(extension);
@@ -73,7 +73,7 @@ impl Extensions {
         self.0.len() <= MAX_EXTENSIONS && codec::size(self) <= MAX_EXTENSIONS_BYTES
     }
 
-    /// Of a header: the cluster's version in `epoch`.
+    /// The cluster's version in `epoch`, going by a header's extensions.
     pub fn version_at(&self, epoch: Epoch) -> ClusterVersion {
         // A signed list that does not decode is of a version that this binary has never heard of.
         let Some(raises) = self.raises() else { return ClusterVersion(u16::MAX) };
@@ -81,7 +81,8 @@ impl Extensions {
         ClusterVersion(u16::try_from(1 + count).unwrap_or(u16::MAX))
     }
 
-    /// Of a header: puts the cluster at `version` from `epoch` on, unless it is there or further already.
+    /// Records in a header's extensions that the cluster is at `version` from `epoch` on, unless it
+    /// is there or further already.
     pub fn raise(&mut self, version: ClusterVersion, epoch: Epoch) {
         let wanted = usize::from(version.0.saturating_sub(1));
         // [S34] The list only grows, so a version never falls.

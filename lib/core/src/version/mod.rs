@@ -1,11 +1,11 @@
-//! Cluster versions, and how a later one adds to what version 1 has fixed.
+//! Rolling upgrades: cluster versions, and how a later one adds to what version 1 has fixed.
 //!
-//! A cluster has one version, in its signed Config, and a binary supports every version up to its own
-//! newest. What is new travels in an `extension`. `frozen` has the shapes that release 1 reads, and
-//! converts to and from them.
+//! A cluster has one version, in its signed Config, and a binary supports every version up to its
+//! own newest. So binaries can be replaced one at a time, and behave as the old ones do until the
+//! authority *raises* the version. What is new travels in an `extension`. `config::frozen` and
+//! `genesis::frozen` have the encodings that release 1 reads.
 
 mod extension;
-mod frozen;
 
 use std::fmt;
 
@@ -22,7 +22,7 @@ const MAX_RELEASE_BYTES: usize = 64;
 pub struct ClusterVersion(pub u16);
 
 impl ClusterVersion {
-    /// Release 1's.
+    /// The version of release 1.
     pub const V1: Self = Self(1);
     pub const V2: Self = Self(2);
     /// The highest that this binary supports.
@@ -78,7 +78,8 @@ impl Support {
         Self { release: "0.1.0".into(), max_version: ClusterVersion::V1 }
     }
 
-    /// Such as `0.1.0`. A peer chooses it, so anything but a plain version number reads as `unknown`.
+    /// The release, such as `0.1.0`. A peer chooses the text, so anything but a plain version
+    /// number reads as `unknown`.
     pub fn release(&self) -> &str {
         let is_plain = |c: char| c.is_ascii_alphanumeric() || ".+-".contains(c);
         let fits = (1..=MAX_RELEASE_BYTES).contains(&self.release.len());

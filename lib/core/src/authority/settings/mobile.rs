@@ -1,5 +1,5 @@
-//! How many replicas a register needs, when `f` agents move to other servers once in each period Δ, and
-//! a message takes at most δ.
+//! The mobile Byzantine fault model: how many replicas a register needs, when `f` agents move to
+//! other servers once in each period Δ, and a message takes at most δ.
 
 use std::str::FromStr;
 use std::time::Duration;
@@ -30,16 +30,18 @@ impl FromStr for MobileModel {
     }
 }
 
+/// The sizes and times of the registers' protocol, as they follow from the settings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MobileTerms {
+    /// Whether a server knows that an agent has just left it.
     pub is_aware: bool,
     pub agents: usize,
     pub delay: Duration,
     pub period: Duration,
     pub replicas: usize,
-    /// So many echoes of a value include a true one.
+    /// This many echoes of a value include a true one.
     pub echoes: usize,
-    /// And so many replies.
+    /// This many replies with a value include a true one.
     pub replies: usize,
     /// How many times a reader asks, δ apart.
     pub asks: u32,

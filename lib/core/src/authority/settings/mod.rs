@@ -1,5 +1,7 @@
 //! The settings that the authority chooses, and their limits.
 
+mod duration;
+mod invalid;
 mod mobile;
 mod setting;
 
@@ -8,8 +10,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::duration::parse_duration;
+pub use self::invalid::InvalidSetting;
 pub use self::mobile::{MobileModel, MobileTerms};
-pub use self::setting::{InvalidSetting, Setting, parse_duration};
+pub use self::setting::Setting;
 use crate::Quorums;
 
 /// The largest `f` and `f_ms`.
@@ -17,20 +21,32 @@ pub const MAX_FAULTS: u8 = 16;
 
 const YEAR: Duration = Duration::from_hours(365 * 24 + 6);
 
+/// The cluster's settings, which every Config carries. Release 1 has fixed the encoding, so a new
+/// setting goes into an extension.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
+    /// How many faulty members a group tolerates. A group has 3f+1.
     pub f: u8,
+    /// How many faulty seats the committee tolerates.
     pub f_ms: u8,
+    /// How long an epoch stays open if nothing changes, which bounds the life of a share of the
+    /// service key.
     #[serde(with = "duration")]
     pub epoch: Duration,
+    /// How long an epoch stays open if changes are waiting.
     #[serde(with = "duration")]
     pub min_epoch: Duration,
+    /// How long a lease lets its holder act on a Config.
     #[serde(with = "duration")]
     pub lease: Duration,
+    /// The time between two rounds of the failure detector.
     #[serde(with = "duration")]
     pub probe_interval: Duration,
+    /// After this many probe intervals of silence, a member is inactive and its data is copied
+    /// elsewhere.
     pub inactive_after: u32,
+    /// How long a member is inactive before it is evicted.
     #[serde(with = "duration")]
     pub remove_after: Duration,
     /// How many members one committee probes. A larger cluster draws helpers.
@@ -38,14 +54,15 @@ pub struct Settings {
     /// How long the record of a deletion is kept.
     #[serde(with = "duration")]
     pub tombstone_grace: Duration,
-    /// Zero is never.
+    /// The period of proactive recovery (refresh); zero for never.
     #[serde(with = "duration")]
     pub recover_every: Duration,
-    /// Zero is off.
+    /// How many faulty members attested storage tolerates; zero turns it off.
     pub f_attested: u8,
     /// How long attested storage stays in its masking state after a recovery.
     #[serde(with = "duration")]
     pub attested_masking: Duration,
+    /// The registers' fault model. [`MobileTerms`] explains it and the three settings after it.
     pub mobile_model: MobileModel,
     pub mobile_f: u8,
     #[serde(with = "duration")]
@@ -101,16 +118,17 @@ impl Settings {
         Quorums::tolerating(self.f_ms)
     }
 
-    /// Of a group or the committee.
+    /// The quorums of a group or of the committee, whichever is larger.
     pub fn largest(&self) -> Quorums {
         self.group().max(self.committee())
     }
 
+    /// The fewest members that these settings can run on.
     pub fn members_needed(&self) -> usize {
         self.largest().size().max(self.members_for_modes())
     }
 
-    /// Of attested storage and the registers, if they are on.
+    /// The members that attested storage and the registers need, if they are on.
     pub fn members_for_modes(&self) -> usize {
         let attestors = self.attested().map_or(0, Quorums::size);
         attestors.max(MobileTerms::of(self).map_or(0, |terms| terms.replicas))
@@ -125,6 +143,7 @@ impl Settings {
         self.probe_interval.saturating_mul(self.inactive_after)
     }
 
+    /// These settings with `changes` applied in order. The result is not checked.
     pub fn with(mut self, changes: &[Setting]) -> Self {
         for change in changes {
             match *change {
@@ -228,27 +247,4 @@ fn within<T: PartialOrd>(
         return Ok(());
     }
     Err(InvalidSetting::OutOfRange { name, least: text(range.start()), most: text(range.end()) })
-}
-
-/// `10s` in files that people read.
-mod duration {
-    use std::time::Duration;
-
-    use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
-
-    pub fn serialize<S: Serializer>(value: &Duration, to: S) -> Result<S::Ok, S::Error> {
-        if to.is_human_readable() {
-            to.collect_str(&humantime::format_duration(*value))
-        } else {
-            value.serialize(to)
-        }
-    }
-
-    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
-        if from.is_human_readable() {
-            super::parse_duration(&String::deserialize(from)?).map_err(de::Error::custom)
-        } else {
-            Duration::deserialize(from)
-        }
-    }
 }

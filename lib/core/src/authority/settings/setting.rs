@@ -5,11 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{MobileModel, Settings, duration};
+use super::{InvalidSetting, MobileModel, Settings, duration, parse_duration};
 use crate::{ClusterVersion, Extension};
-
-const NAMES: &str = "f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after, remove_after, probe_share, tombstone_grace, \
-    recover_every, f_attested, attested_masking, mobile_model, mobile_f, mobile_delay, mobile_period, version";
 
 /// One `KEY=VALUE`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,7 +37,7 @@ pub enum Setting {
 }
 
 impl Setting {
-    /// The lowest cluster version whose binaries can read it and do what it says.
+    /// The lowest cluster version whose binaries can read the setting and do what it says.
     pub fn version(&self) -> ClusterVersion {
         match *self {
             Self::Version(version) => version.max(ClusterVersion::V2),
@@ -56,26 +53,6 @@ impl Setting {
             _ => None,
         })
     }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum InvalidSetting {
-    #[error("write a setting as KEY=VALUE, with one of the keys {NAMES}")]
-    NoValue,
-    #[error("unknown setting {0:?}; the settings are {NAMES}")]
-    Unknown(String),
-    #[error("{0:?} is not a whole number")]
-    NotANumber(String),
-    #[error("{0:?} is not a duration; write it with a unit, such as 500ms, 10s, 1h or 7d")]
-    NotADuration(String),
-    #[error("{name} must be from {least} to {most}")]
-    OutOfRange { name: &'static str, least: String, most: String },
-    #[error("mobile_model is cam, cum or off")]
-    NotAModel,
-    #[error("mobile_period must be longer than mobile_delay")]
-    PeriodWithinDelay,
-    #[error("this release of Rota supports the versions 1 to {}", ClusterVersion::NEWEST)]
-    UnknownVersion,
 }
 
 impl FromStr for Setting {
@@ -114,10 +91,4 @@ impl FromStr for Setting {
         Settings::default().with(std::slice::from_ref(&setting)).check()?;
         Ok(setting)
     }
-}
-
-/// Ignores letter case, so `10M` is ten minutes and not ten months.
-pub fn parse_duration(text: &str) -> Result<Duration, InvalidSetting> {
-    humantime::parse_duration(&text.trim().to_ascii_lowercase())
-        .map_err(|_| InvalidSetting::NotADuration(text.into()))
 }

@@ -1,20 +1,20 @@
-//! The encodings of a header and of a genesis, as release 1 has fixed them.
+//! The encoding of a header, as release 1 has fixed it.
 //!
-//! \[S31\] At version 1 both are byte for byte release 1's, since its signatures and every cluster's id
-//! rest on them. Nothing here may change: whatever is new goes into an extension.
+//! \[S31\] At version 1 it is byte for byte release 1's, since the service signatures rest on it.
+//! Nothing here may change: whatever is new goes into an extension.
 //!
 //! Release 1's clients have to read the headers of later versions too, and check the service key's
-//! signature over their own encoding of what they have read. So a header's extensions lie where release 1
-//! keeps every byte and its clients look at none: in one more dealer of the committee's sharing, with a seat
-//! that no committee has. One signature and one lease then serve both kinds of client, and nobody can
-//! strip the extensions to pass a header off as an earlier version's.
+//! signature over their own encoding of what they have read. So a header's extensions lie where
+//! release 1 keeps every byte and its clients look at none: in the *carrier*, one more dealer of
+//! the committee's sharing, with a seat that no committee has. One signature and one lease then
+//! serve both kinds of client, and nobody can strip the extensions to pass a header off as an
+//! earlier version's.
 
-use serde::de::{self, SeqAccess};
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::{
-    Attestors, ChosenDealer, ClusterId, ClusterVersion, Contact, Digest, Epoch, Extensions,
-    Founder, Genesis, Header, Point, PublicKey, Seat, ServiceSignature, Settings, Sharing, codec,
+    Attestors, ChosenDealer, ClusterId, Contact, Digest, Epoch, Extensions, Header, Point,
+    PublicKey, Seat, ServiceSignature, Settings, Sharing, codec,
 };
 
 const CARRIER_SEAT: Seat = Seat::MAX;
@@ -45,6 +45,7 @@ fn carrier(extensions: &Extensions) -> ChosenDealer {
     ChosenDealer { seat: CARRIER_SEAT, reveals }
 }
 
+/// The inverse of [`carrier`].
 fn carried(dealer: &ChosenDealer) -> Option<Extensions> {
     let bytes: Vec<u8> = dealer.reveals.values().flat_map(|point| point.0).collect();
     let (&length, packed) = bytes.split_first_chunk()?;
@@ -100,52 +101,5 @@ impl<'de> Deserialize<'de> for Header {
             extensions: (extensions.filter(|_| is_plain))
                 .ok_or_else(|| de::Error::custom("malformed extensions"))?,
         })
-    }
-}
-
-/// No genesis has an empty list of founders, so that announces a later version's fields.
-impl Serialize for Genesis {
-    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-        let Self { authority, randomness, settings, founders, version, extensions } = self;
-        if to.is_human_readable() {
-            Self::serialize(self, to)
-        } else if *version == ClusterVersion::V1 && !founders.is_empty() {
-            (authority, randomness, settings, founders).serialize(to)
-        } else {
-            let none: &[Founder] = &[];
-            (authority, randomness, settings, none, (founders, version, extensions)).serialize(to)
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Genesis {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        if from.is_human_readable() {
-            Self::deserialize(from)
-        } else {
-            from.deserialize_tuple(2, GenesisVisitor)
-        }
-    }
-}
-
-struct GenesisVisitor;
-
-impl<'de> de::Visitor<'de> for GenesisVisitor {
-    type Value = Genesis;
-
-    fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        f.write_str("a genesis")
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut parts: A) -> Result<Genesis, A::Error> {
-        let cut_short = || de::Error::custom("a genesis is cut short");
-        let (authority, randomness, settings, founders): (_, _, _, Vec<Founder>) =
-            parts.next_element()?.ok_or_else(cut_short)?;
-        let (founders, version, extensions) = if founders.is_empty() {
-            parts.next_element()?.ok_or_else(cut_short)?
-        } else {
-            (founders, ClusterVersion::V1, Extensions::default())
-        };
-        Ok(Genesis { authority, randomness, settings, founders, version, extensions })
     }
 }

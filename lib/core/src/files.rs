@@ -14,12 +14,13 @@ fn ensure(holds: bool, otherwise: &str) -> Result<(), String> {
     holds.then_some(()).ok_or_else(|| otherwise.into())
 }
 
-/// Of a file that needs this cluster version. Format 2 has extensions, so later versions need no other.
+/// The format of a file that needs this cluster version. Format 2 has extensions, so later versions
+/// need no other.
 fn format_for(version: ClusterVersion) -> i64 {
     if version == ClusterVersion::V1 { 1 } else { 2 }
 }
 
-/// A node's wish to found or join a cluster.
+/// A node's request to found or join a cluster, signed with its own key.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RequestFile {
@@ -48,6 +49,7 @@ impl Document for RequestFile {
     }
 }
 
+/// A genesis, signed by its authority.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct GenesisFile {
@@ -87,7 +89,8 @@ pub struct ClusterFile {
     pub id: ClusterId,
     pub authority: PublicKey,
     pub service_key: ServiceKey,
-    /// Of the three fields above. The seeds may be edited.
+    /// The digest of the three fields above, which catches a slip in copying. The seeds may be
+    /// edited.
     checksum: Digest,
     pub seeds: Vec<Address>,
 }
@@ -113,6 +116,7 @@ impl Document for ClusterFile {
     }
 }
 
+/// A certificate, with the cluster that it is signed for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct CertificateFile {
@@ -137,7 +141,7 @@ impl Document for CertificateFile {
     }
 }
 
-/// All that a client needs.
+/// A profile: all that a client needs to connect, its secret key included.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ProfileFile {

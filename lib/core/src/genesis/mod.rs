@@ -1,4 +1,11 @@
-//! How a cluster begins, and how its service key comes to be believed.
+//! Bootstrapping: how a cluster begins, and how its service key comes to be trusted.
+//!
+//! The authority signs a [`Genesis`], whose hash is the cluster's id. In epoch 0 the first founders
+//! generate the service key among themselves, and each endorses the first header, which announces
+//! that key. An [`Origin`] holds this chain, so the cluster's id is all that anyone needs in order
+//! to verify every later Config.
+
+mod frozen;
 
 use std::collections::BTreeSet;
 
@@ -13,6 +20,7 @@ use crate::{
 /// A genesis travels in one frame.
 const MAX_FOUNDERS: usize = 10_000;
 
+/// A node that is a member from the start.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Founder {
@@ -21,7 +29,8 @@ pub struct Founder {
     pub address: Address,
 }
 
-/// The derived encoding is that of its file. The binary one is in `version::frozen`.
+/// A cluster's founding document. The derived encoding is that of its file; the binary one is in
+/// `frozen`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(remote = "Self", deny_unknown_fields)]
 pub struct Genesis {
@@ -33,7 +42,7 @@ pub struct Genesis {
     pub founders: Vec<Founder>,
     #[serde(default, skip_serializing_if = "is_first")]
     pub version: ClusterVersion,
-    /// The first header starts with them. There are none at version 1.
+    /// The extensions that the first header starts with. There are none at version 1.
     #[serde(default, skip_serializing_if = "Extensions::is_empty")]
     pub extensions: Extensions,
 }
@@ -143,7 +152,7 @@ impl Genesis {
     }
 }
 
-/// A genesis committee member's word that this is the digest of the first header.
+/// A genesis committee member's statement that this is the digest of the first header.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Endorsement(pub Digest);
 
@@ -160,8 +169,11 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// \[S3\] The first header is believed only with endorsements from a quorum of the genesis
-    /// committee.
+    /// The service key, if this origin proves it for `cluster`.
+    ///
+    /// \[S3\] The first header needs endorsements from a quorum of the genesis committee. Its
+    /// service signature proves nothing, since anyone can make up a key and sign a header that
+    /// announces it.
     pub fn service_key(&self, cluster: ClusterId) -> Option<ServiceKey> {
         let first = &self.first.header;
         if self.genesis.cluster() != cluster || first.epoch != Epoch::FIRST {
