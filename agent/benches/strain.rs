@@ -41,10 +41,11 @@ async fn median_ms<T>(call: impl AsyncFn() -> Result<T, rota_client::Error>) -> 
 /// A modest client alone, beside a flooder that has a rate, and beside one that has none.
 async fn flooded(cluster: &Cluster) -> Figures {
     let measure = async |client: Client| {
-        let (keyspace, object) = (client.keyspace(flood::KEYSPACE), client.object("name").unwrap());
+        let (keyspace, object) =
+            (client.keyspace(flood::KEYSPACE), client.objects().own("name").unwrap());
         [
             median_ms(async || keyspace.put("key", "value").await).await,
-            median_ms(async || client.put_object(&object, "value").await).await,
+            median_ms(async || client.objects().put(&object, "value").await).await,
         ]
     };
     let modest = || cluster.client().with_timeout(TIMEOUT);
@@ -106,13 +107,13 @@ async fn overwritten(cluster: &Cluster) -> Figures {
     for round in 0..1200u32 {
         let (name, mut value) = ((round % 8).to_string(), vec![0; 512 << 10]);
         blake3::Hasher::new().update(&round.to_le_bytes()).finalize_xof().fill(&mut value);
-        let object = client.object(&name).unwrap();
+        let object = client.objects().own(&name).unwrap();
         if round % 5 == 4 {
             keyspace.delete(Keys::one(&name)).await.unwrap();
-            client.delete_object(&object).await.unwrap();
+            client.objects().delete(&object).await.unwrap();
         } else {
             keyspace.put(&name, value.clone()).await.unwrap();
-            client.put_object(&object, value).await.unwrap();
+            client.objects().put(&object, value).await.unwrap();
         }
         sizes.extend((round % 20 == 0).then(disk_mib));
     }

@@ -76,7 +76,7 @@ impl Service for Ledger {
 async fn call(words: &[&str]) -> Result<String, Box<dyn std::error::Error>> {
     let profile = std::env::var("ROTA_PROFILE").unwrap_or_else(|_| ".rota/client.toml".into());
     // Each item is a separate ledger, and a transfer is atomic within one.
-    let books = Client::new(Profile::load(profile)?)?.item("ledger", "books");
+    let books = Client::new(Profile::load(profile)?)?.service("ledger", "books");
     let execute =
         async |operation| books.execute(serde_json::to_vec(&operation).unwrap_or_default()).await;
     let reply = match *words {

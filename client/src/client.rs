@@ -1,23 +1,34 @@
-//! The handle that applications hold.
+//! The connection that every handle shares, and the one path by which calls reach the driver.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Address, ClusterId, Grant, Hello, Role};
+use rota_core::{Address, Grant, Hello, Limits, Role};
+use rota_dbqs::blob::LEAF_BYTES;
 use rota_net::Network;
 use rota_node::{Answer, Call, Failure};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use crate::driver::{self, Command};
-use crate::{Error, Profile, PublicKey};
+use crate::{ClusterId, Error, Profile, PublicKey};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// Calls past this wait their turn. Each counts for what it carries, and for no less than
-/// `MIN_CALL_BYTES`.
+/// The bound on the calls in flight, which gives callers backpressure. A call counts for the bytes
+/// that it carries, and for no less than `MIN_CALL_BYTES`.
 const MAX_BYTES_IN_FLIGHT: usize = 16 << 20;
 const MIN_CALL_BYTES: usize = 4 << 10;
+
+/// The most chunks of one blob that are in flight at once, which bounds a transfer's memory.
+const MAX_BLOB_WINDOW: usize = 8;
+
+/// How many chunks of one blob to keep in flight. A profile with a rate limit gets about two
+/// seconds' worth, since a chunk that queued behind more might time out.
+fn blob_window(limits: Limits) -> usize {
+    let chunks = |rate: u64| (rate / (LEAF_BYTES as u64 / 2)).clamp(1, MAX_BLOB_WINDOW as u64);
+    limits.bytes_per_second.map_or(MAX_BLOB_WINDOW, |rate| chunks(rate) as usize)
+}
 
 /// A connection to a cluster. Clones share it, and any number of calls may run at once.
 ///
@@ -25,12 +36,13 @@ const MIN_CALL_BYTES: usize = 4 << 10;
 #[derive(Clone, Debug)]
 pub struct Client {
     commands: mpsc::UnboundedSender<Command>,
+    /// One permit for each of `MAX_BYTES_IN_FLIGHT`.
     room: Arc<Semaphore>,
     pub(crate) timeout: Duration,
     key: PublicKey,
     pub(crate) is_admin: bool,
     is_reader: bool,
-    pub(crate) cluster: ClusterId,
+    pub(crate) cluster: rota_core::ClusterId,
     pub(crate) blob_window: usize,
 }
 
@@ -66,7 +78,7 @@ impl Client {
     fn start(profile: Profile, proxies: Vec<Address>) -> Result<Self, Error> {
         let (key, Profile(profile)) = (profile.public_key(), profile);
         let cluster = profile.cluster.id;
-        let blob_window = crate::blob::window(profile.credential.body.limits());
+        let blob_window = blob_window(profile.credential.body.limits());
         let is_admin =
             matches!(profile.credential.body.grant, Grant::Client { role: Role::Admin, .. });
         let is_reader =
@@ -104,29 +116,33 @@ impl Client {
         self.key
     }
 
-    /// The hash of the cluster's genesis.
-    pub fn cluster_id(&self) -> [u8; 32] {
-        self.cluster.0
+    /// The id of the cluster that this client's profile is for.
+    pub fn cluster(&self) -> ClusterId {
+        ClusterId(self.cluster)
     }
 
     /// Ends this client and its clones, after a moment for the slowest replicas to get their
-    /// copies. Nothing that was acknowledged depends on it, but it spares them a repair.
+    /// copies. No acknowledged write depends on closing, but it spares those replicas a repair.
     pub async fn close(self) {
         let (done, closed) = oneshot::channel();
-        // Either fails only if the client is closed already.
+        // Sending and waiting fail only if the client is closed already.
         let _ = self.commands.send(Command::Close(done));
         let _ = closed.await;
     }
 
+    /// Runs a call that carries about `bytes`, in either direction.
     pub(crate) async fn call(&self, call: Call, bytes: usize) -> Result<Answer, Error> {
         self.call_weighing(call, bytes.max(MIN_CALL_BYTES)).await
     }
 
-    /// A call that mostly waits weighs next to nothing, so that it keeps no other out.
+    /// Runs a call that counts for exactly `bytes`. A long poll needs this: at `MIN_CALL_BYTES`
+    /// each, a few thousand idle watches would keep every other call out.
     pub(crate) async fn call_weighing(&self, call: Call, bytes: usize) -> Result<Answer, Error> {
         self.try_call(call, bytes).await?.map_err(Error::from_failure)
     }
 
+    /// Runs a call and leaves the cluster's [`Failure`] as it is, for a caller that can explain it
+    /// better. The outer error means that the call found no room in time, or the client is closed.
     pub(crate) async fn try_call(
         &self,
         call: Call,
@@ -140,6 +156,8 @@ impl Client {
                 return Err(Error::Unavailable { may_have_happened: false, reached_cluster: true });
             }
         };
+        // The permit goes with the call. A caller that drops this future does not withdraw the call,
+        // so its bytes have to count until the driver has finished with it.
         let (reply, result) = oneshot::channel();
         self.commands
             .send(Command::Call { call, deadline, reply, room })
@@ -147,6 +165,7 @@ impl Client {
         result.await.map_err(|_| Error::Closed)
     }
 
+    /// Runs a read or a write of one chunk or object in quorum storage.
     pub(crate) async fn storage(
         &self,
         call: rota_dbqs::Call,

@@ -1,35 +1,34 @@
-//! The cluster itself: its membership, where things are, and changes to it.
+//! The cluster itself: its membership, its health and where things are. Any role may ask.
 
 use std::sync::Arc;
 
-use rota_core::files::CertificateFile;
-use rota_core::{
-    Certificate, ClusterVersion, Config, Digest, Grant, Refusal, Role, Support, document,
-};
-use rota_node::{Answer, Call, Failure, Order, Roll};
+use rota_core::{Config, Digest, Support};
+use rota_node::{Answer, Call, Roll};
 
-use crate::{BlobId, Client, Epoch, Error, Object, PublicKey};
+use crate::{Client, Epoch, Error, PublicKey, ServiceKey};
 
 /// The membership as it was at some moment during the call.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Status {
-    /// Rises with each new committee.
+    /// The number of [`Status::epoch()`].
+    #[deprecated(note = "use the method `epoch()`")]
     pub epoch: u64,
     /// The cluster's version, which the authority raises once every node has been upgraded.
     pub version: u16,
-    /// In hexadecimal. It never changes.
+    /// [`Status::service_key()`] in hexadecimal, or empty.
+    #[deprecated(note = "use the method `service_key()`")]
     pub service_key: String,
     /// The key whose certificates the cluster obeys.
     pub authority: PublicKey,
-    /// Earlier ones that have not been revoked, and whose credentials therefore still hold.
+    /// Earlier authorities that have not been revoked, and whose credentials therefore still hold.
     pub former_authorities: Vec<PublicKey>,
-    /// No handover and no accepted change is outstanding, apart from those that wait for more
+    /// Whether no handover and no accepted change is outstanding, apart from those that wait for more
     /// members.
     pub settled: bool,
     /// How many groups are still taking their data over.
     pub handovers: usize,
-    /// In ring order, without the nodes that are only leaving.
+    /// The members in ring order, without the nodes that are only leaving.
     pub members: Vec<Member>,
     /// Former members that must stay up until their data has been handed over.
     pub leaving: Vec<Member>,
@@ -39,15 +38,17 @@ pub struct Status {
     pub settings: Vec<(String, String)>,
     /// How many rounds of proactive recovery have ended.
     pub recoveries: u64,
+    typed_epoch: Epoch,
+    typed_service_key: Option<ServiceKey>,
 }
 
 /// One node.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Member {
-    /// What a revocation names.
+    /// The node's key, by which a revocation names it.
     pub key: PublicKey,
-    /// `host:port`.
+    /// The node's `host:port`.
     pub address: String,
     /// Whether it answers the committee's probes.
     pub active: bool,
@@ -59,11 +60,12 @@ pub struct Member {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct CheckUp {
-    /// The committee did sign it, but may have signed a later one since. It is never `settled`.
+    /// The latest membership that this client has seen. The committee signed it, but may have signed
+    /// a later one since, so it is never `settled`.
     pub last_known: Status,
     /// The nodes that did not answer, of up to 512 that were asked.
     pub silent: Vec<PublicKey>,
-    /// The worst first.
+    /// What is wrong or is being waited for, the worst first.
     pub concerns: Vec<Concern>,
     /// What the nodes that did answer run. A proxy does not pass that on.
     pub releases: Vec<Release>,
@@ -73,9 +75,9 @@ pub struct CheckUp {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Release {
-    /// The node's.
+    /// The node's key.
     pub key: PublicKey,
-    /// Such as `0.1.0`.
+    /// The name of its release, such as `0.1.0`.
     pub name: String,
     /// The highest cluster version that it supports.
     pub max_version: u16,
@@ -85,14 +87,14 @@ pub struct Release {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Concern {
-    /// What it is.
+    /// What is wrong.
     pub what: String,
     /// What to do about it.
     pub remedy: String,
 }
 
 impl Client {
-    /// Asks the committee.
+    /// Asks the committee for the current membership.
     pub async fn status(&self) -> Result<Status, Error> {
         let (config, has_changes) = self.latest().await?;
         Ok(Status::of(&config, has_changes))
@@ -118,91 +120,43 @@ impl Client {
         })
     }
 
-    async fn roll_call(&self) -> Result<Roll, Error> {
+    /// Asks nodes directly whether they are up, and what they run.
+    pub(crate) async fn roll_call(&self) -> Result<Roll, Error> {
         match self.call(Call::RollCall, 0).await? {
             Answer::Roll(roll) => Ok(roll),
             _ => unreachable!("a roll call has its result"),
         }
     }
 
-    /// Begins a round of proactive recovery, unless one is under way: each member in turn gives up its store,
-    /// and rebuilds it from its groups. It takes the admin role. Returns what [`Status::recoveries`]
-    /// will be once the round has ended.
-    pub async fn recover(&self) -> Result<u64, Error> {
-        let round = self.status().await?.recoveries + 1;
-        self.call(Call::Order(Order::Recover(round)), 0).await.map(|_| round)
-    }
-
-    /// The addresses of the replicas of a blob's root. Its other chunks spread over the ring.
-    pub async fn locate_blob(&self, id: BlobId) -> Result<Vec<String>, Error> {
-        self.locate(id.0).await
-    }
-
-    /// The addresses of an object's replicas.
-    pub async fn locate_object(&self, object: &Object) -> Result<Vec<String>, Error> {
-        self.locate(object.0.key()).await
-    }
-
+    /// The addresses of the group that holds `key`, in the group's order.
     pub(crate) async fn locate(&self, key: Digest) -> Result<Vec<String>, Error> {
         let (config, _) = self.latest().await?;
         let members = config.group_for(key).map(|group| group.members).unwrap_or_default();
         Ok(members.iter().filter_map(|m| config.address(m.key)).map(ToString::to_string).collect())
     }
 
+    /// The current Config, and whether the committee has accepted changes that it does not show yet.
     pub(crate) async fn latest(&self) -> Result<(Arc<Config>, bool), Error> {
         match self.call(Call::Status, 0).await? {
             Answer::Status { config, has_changes } => Ok((config, has_changes)),
             _ => unreachable!("a status call has a status"),
         }
     }
-
-    /// Submits the contents of a file made by `rota authority revoke`, `set`, `move` or `rotate`, which
-    /// takes the admin role. It returns once the committee has accepted the change for good; the
-    /// next epoch shows it. Submitting one that is in force already succeeds and changes nothing.
-    ///
-    /// A raise of the cluster's version ends with [`Error::Unsupported`], which names the nodes, unless every
-    /// active member reports that it supports the version.
-    pub async fn submit(&self, certificate: &[u8]) -> Result<(), Error> {
-        let CertificateFile { cluster, certificate } = document::parse(certificate)
-            .map_err(|error| Error::invalid(format!("the certificate {error}")))?;
-        if cluster != self.cluster {
-            return Err(Error::from_failure(Failure::BadCertificate(Refusal::Foreign)));
-        }
-        let place = match certificate.body.grant {
-            Grant::Admit(_) => Some("an admission goes to `rota node run --cert`"),
-            Grant::Client { .. } => Some("a credential goes to `rota client profile --cert`"),
-            Grant::Fence {} => Some("a recovery certificate goes to `rota node salvage --cert`"),
-            _ => None,
-        };
-        if let Some(place) = place {
-            return Err(Error::invalid(format!("that certificate is not one to submit; {place}")));
-        }
-        match certificate.body.grant.raise() {
-            Some(version) => self.raise(version, certificate).await,
-            None => self.call(Call::Submit(Box::new(certificate)), 0).await.map(drop),
-        }
-    }
-
-    /// The committee decides, by what the members tell its seats. The roll call is for the names, and for
-    /// seats that are too old to answer at all.
-    async fn raise(&self, version: ClusterVersion, certificate: Certificate) -> Result<(), Error> {
-        if !self.is_admin {
-            return Err(Error::from_failure(Failure::Refused(Refusal::LacksRole(Role::Admin))));
-        }
-        let roll = self.roll_call().await?;
-        let is_held_up = version > roll.config.version()
-            && rota_node::outdated(&roll.config, &roll.support, version).next().is_some();
-        if !is_held_up {
-            match self.try_call(Call::Submit(Box::new(certificate)), 0).await? {
-                Err(Failure::BadCertificate(Refusal::Unsupported)) => {}
-                other => return other.map(drop).map_err(Error::from_failure),
-            }
-        }
-        Err(Error::Unsupported(roll.why_not(version)))
-    }
 }
 
 impl Status {
+    /// The epoch of this membership. It rises with each new Config.
+    pub fn epoch(&self) -> Epoch {
+        self.typed_epoch
+    }
+
+    /// The key under which Configs are signed, which never changes. It is `None` only before the
+    /// founders have generated it.
+    pub fn service_key(&self) -> Option<ServiceKey> {
+        self.typed_service_key
+    }
+
+    #[allow(deprecated, reason = "release 1's fields are still filled in")]
     fn of(config: &Config, has_changes: bool) -> Self {
         let (header, body) = (config.header(), config.body());
         let describe = |contact: &rota_core::Contact, active| Member {
@@ -215,7 +169,9 @@ impl Status {
             && body.carry_over.recovery.round.is_none()
             && rota_node::held_back(config).next().is_none();
         Self {
-            epoch: Epoch::of(header.epoch).get(),
+            typed_epoch: Epoch::of(header.epoch),
+            typed_service_key: header.service_key().map(ServiceKey),
+            epoch: header.epoch.0,
             version: config.version().0,
             service_key: header.service_key().map(|key| key.to_string()).unwrap_or_default(),
             authority: PublicKey(header.authority),

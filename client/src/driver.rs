@@ -10,15 +10,18 @@ use rota_node::{Answer, Call, Failure};
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::task::JoinSet;
 
+/// How long closing waits for queued frames to reach the replicas that no quorum needed.
 const CLOSE_GRACE: Duration = Duration::from_millis(250);
 /// How many waiting inputs of one kind are taken before the state machine advances. The nodes work on
 /// one run of calls while the next is made.
 const MAX_RUN: usize = 128;
-/// A run of plain puts is longer, since much of what they cost the nodes is by the block.
+/// The length of a run of plain puts. It is longer because much of their cost to the nodes is per
+/// block, so larger batches are cheaper.
 const MAX_RUN_OF_PUTS: usize = 512;
 
 type Reply = oneshot::Sender<Result<Answer, Failure>>;
 
+/// What a `Client` asks of its driver. The channel is unbounded, but each call holds `room`.
 pub(crate) enum Command {
     Call { call: Call, deadline: Time, reply: Reply, room: OwnedSemaphorePermit },
     Close(oneshot::Sender<()>),
@@ -30,6 +33,8 @@ impl Command {
     }
 }
 
+/// Drives the state machine until the client is closed or its last clone is dropped. Each turn
+/// carries out what the machine wants, waits for one input, and feeds it all that have arrived.
 pub(crate) async fn run(
     profile: ProfileFile,
     proxies: Vec<Address>,
@@ -61,6 +66,8 @@ pub(crate) async fn run(
             }
         }
 
+        // With more calls waiting, the `select!` below would return at once. Yielding lets the
+        // network's tasks send this run before the next one is made.
         if is_busy {
             tokio::task::yield_now().await;
         }
@@ -92,6 +99,7 @@ pub(crate) async fn run(
             }
         }
     };
+    // Dropping their reply channels ends the unfinished calls with `Error::Closed`.
     drop((callers, inbox));
     network.close(CLOSE_GRACE).await;
     drop(closer);

@@ -2,12 +2,9 @@
 //! as the `rota` command prints it.
 
 use std::fmt;
-use std::str::FromStr;
-
-use crate::Error;
 
 macro_rules! id {
-    ($(#[$doc:meta])* $name:ident($inner:ty), $what:literal) => {
+    ($(#[$doc:meta])* $name:ident($inner:ty)) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub struct $name(pub(crate) $inner);
@@ -17,48 +14,34 @@ macro_rules! id {
                 self.0.fmt(f)
             }
         }
-
-        impl FromStr for $name {
-            type Err = Error;
-
-            fn from_str(text: &str) -> Result<Self, Error> {
-                let invalid = |error| Error::invalid(format!("not {}: {error}", $what));
-                text.parse().map(Self).map_err(invalid)
-            }
-        }
     };
 }
 
 id!(
     /// The hash of a blob's content. Equal bytes have the same id in every cluster.
-    BlobId(rota_core::Digest),
-    "a blob id"
+    BlobId(rota_core::Digest)
 );
 
 id!(
     /// The Ed25519 key of a client or a node.
-    PublicKey(rota_core::PublicKey),
-    "a public key"
+    PublicKey(rota_core::PublicKey)
 );
 
 id!(
     /// The hash of a cluster's genesis. Every certificate names it, so none is valid in another
     /// cluster.
-    ClusterId(rota_core::ClusterId),
-    "a cluster id"
+    ClusterId(rota_core::ClusterId)
 );
 
 id!(
     /// The BLS12-381 public key under which the committee signs Configs and leases. The key stays
     /// the same while its shares pass from committee to committee.
-    ServiceKey(rota_core::ServiceKey),
-    "a service key"
+    ServiceKey(rota_core::ServiceKey)
 );
 
 id!(
     /// The number of a Config, which fixes the membership until the next one. The first is 1.
-    Epoch(u64),
-    "an epoch"
+    Epoch(u64)
 );
 
 impl PublicKey {

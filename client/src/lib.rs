@@ -13,49 +13,72 @@
 //! keyspace.put("colour", "blue").await?;
 //! assert_eq!(keyspace.get("colour").await?.unwrap().value, "blue");
 //!
-//! let settings = client.object("settings")?;
-//! client.put_object(&settings, "colour = blue").await?;
-//! assert_eq!(client.get_object(&settings).await?.unwrap(), "colour = blue");
+//! let objects = client.objects();
+//! objects.put("settings", "colour = blue").await?;
+//! assert_eq!(objects.get("settings").await?.unwrap(), "colour = blue");
 //!
-//! let id = client.put_blob(&b"a stream of any length"[..]).await?;
-//! let mut blob = client.get_blob(id).await?.unwrap();
-//! while let Some(bytes) = blob.next().await? {
-//!     println!("{} of {} bytes", bytes.len(), blob.size());
-//! }
+//! let id = client.blobs().put(&b"a stream of any length"[..]).await?;
+//! let mut blob = client.blobs().get(id).await?.unwrap();
+//! tokio::io::copy(&mut blob, &mut tokio::io::stdout()).await?;
 //! # Ok(())
 //! # }
 //! ```
 //!
-//! In reading order: `profile`, `client` (with the `driver` behind it), `object`, `blob`,
-//! `service`, [`kv`], [`table`], [`attested`], `register`, `cluster`, `backup`, `ids`, `error`.
+//! Each kind of store has a handle, which is cheap to make and to clone:
+//!
+//! | handle | from | holds |
+//! | --- | --- | --- |
+//! | [`kv::Keyspace`] | [`Client::keyspace`] | ordered keys, with transactions, leases and watches |
+//! | [`Objects`] | [`Client::objects`] | small mutable values, signed by their writers |
+//! | [`Blobs`] | [`Client::blobs`] | immutable streams of any length |
+//! | [`table::Table`] | [`Client::table`] | wide rows |
+//! | [`volume::Volume`] | [`Client::volume`] | files and directories |
+//! | [`ServiceHandle`] | [`Client::service`] | the state of a replicated service of your own |
+//!
+//! [`Client::admin`] has what an operator does, and [`Error::reason`] says why a call was refused.
+//!
+//! To read the source, start with `client`, through which every call goes, and the `driver` behind
+//! it. Each handle is in the module of its name, and `deprecated` has release 1's names.
 
 #![warn(missing_docs)]
 
 #[cfg(feature = "attested")]
+mod admin;
 pub mod attested;
 mod backup;
 mod blob;
 mod client;
 mod cluster;
+mod deprecated;
 mod driver;
 mod error;
 mod ids;
 pub mod kv;
 pub mod membership;
 mod object;
+mod parse;
 mod profile;
 #[cfg(feature = "registers")]
 mod register;
 mod service;
 pub mod table;
+pub mod volume;
 
+pub use admin::Admin;
 pub use backup::{Backup, Contents, Losses};
-pub use blob::Blob;
+pub use blob::{Blob, Blobs};
 pub use bytes::Bytes;
 pub use client::Client;
 pub use cluster::{CheckUp, Concern, Member, Release, Status};
-pub use error::Error;
+#[allow(deprecated)]
+pub use deprecated::Item;
+pub use error::{Cause, Error, Reason, Role};
 pub use ids::{BlobId, ClusterId, Epoch, PublicKey, ServiceKey};
-pub use object::{MAX_OBJECT_BYTES, Object};
+pub use object::{MAX_OBJECT_BYTES, Object, ObjectRef, Objects};
 pub use profile::Profile;
-pub use service::Item;
+pub use service::ServiceHandle;
+
+/// Compiles the code in the guide to the client.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/client.md")]
+struct Guide;

@@ -7,7 +7,7 @@ use std::path::Path;
 use rota_core::document::{self, MAX_DOCUMENT_BYTES};
 use rota_core::files::ProfileFile;
 
-use crate::{Error, PublicKey};
+use crate::{ClusterId, Error, PublicKey, ServiceKey};
 
 /// The contents of a file made by `rota authority client`. It holds a secret key, which `Debug`
 /// leaves out.
@@ -42,9 +42,14 @@ impl Profile {
         Ok(self)
     }
 
-    /// The cluster's, in hexadecimal.
-    pub fn service_key(&self) -> String {
-        self.0.cluster.service_key.to_string()
+    /// The id of the cluster that the profile is for.
+    pub fn cluster(&self) -> ClusterId {
+        ClusterId(self.0.cluster.id)
+    }
+
+    /// The cluster's service key, against which the client checks every Config and lease.
+    pub fn cluster_key(&self) -> ServiceKey {
+        ServiceKey(self.0.cluster.service_key)
     }
 
     /// The key that signs this client's objects.

@@ -7,35 +7,37 @@ use rota_node::Answer;
 
 use crate::{Client, Error};
 
-/// One item of one service. An item that nothing has been done to is empty; there is no creating it.
+/// A handle on one item of a replicated service: one state machine, held by one group. An item
+/// needs no creating, and is empty until an operation changes it.
 ///
-/// Every result rests on a quorum of its replicas, and calls are linearizable.
+/// Every result rests on a quorum of the item's replicas, and calls are linearizable.
 #[derive(Clone, Debug)]
-pub struct Item {
+pub struct ServiceHandle {
     client: Client,
     service: String,
     name: String,
 }
 
 impl Client {
-    /// Names have from 1 to 256 bytes. Items spread over the ring by their names.
-    pub fn item(&self, service: &str, name: &str) -> Item {
-        Item { client: self.clone(), service: service.into(), name: name.into() }
+    /// The handle on the item `name` of `service`. Both names have from 1 to 256 bytes, and together
+    /// they decide the item's place on the ring.
+    pub fn service(&self, service: &str, name: &str) -> ServiceHandle {
+        ServiceHandle { client: self.clone(), service: service.into(), name: name.into() }
     }
 }
 
-impl Item {
+impl ServiceHandle {
     /// Runs an operation of up to 1.5 MiB, at most once, and returns the service's reply.
     pub async fn execute(&self, operation: impl Into<Bytes>) -> Result<Bytes, Error> {
         self.run(Call::new(&self.service, &self.name, Kind::Execute, operation.into())).await
     }
 
-    /// Asks the service something, which changes nothing.
+    /// Runs a read-only query, and returns the service's reply.
     pub async fn query(&self, query: impl Into<Bytes>) -> Result<Bytes, Error> {
         self.run(Call::new(&self.service, &self.name, Kind::Query, query.into())).await
     }
 
-    /// For an item that is a keyspace.
+    /// Runs an operation on an item that is a keyspace.
     pub(crate) async fn execute_on_keys(&self, operation: &kv::Operation) -> Result<Bytes, Error> {
         self.run(Call::on_keyspace(&self.name, operation)).await
     }
@@ -46,7 +48,7 @@ impl Item {
         Ok(response(self.client.call(rota_node::Call::Dbft(call), bytes).await?).reply)
     }
 
-    /// A query that is expected to wait for its item.
+    /// Runs a long poll: a query that the replicas hold until the item changes.
     pub(crate) async fn poll(&self, query: Bytes) -> Result<Response, Error> {
         let bytes = query.len();
         self.client.call_weighing(self.question(query)?, bytes).await.map(response)
@@ -54,6 +56,7 @@ impl Item {
 
     /// The addresses of the item's replicas. The first leads them, unless it has been replaced.
     pub async fn locate(&self) -> Result<Vec<String>, Error> {
+        // Only to check the names.
         self.question(Bytes::new())?;
         self.client.locate(item_key(&self.service, &self.name)).await
     }

@@ -20,10 +20,12 @@ const KEYS: usize = 100_000;
 fn fill(stage: &Stage, cluster: &Cluster) {
     let client = stage.block_on(async { cluster.client() });
     let (table, value) = (client.table("rows"), |number| noise(number, VALUE_BYTES));
-    stage.block_on(table.create(Consistency::Strong, [client.public_key()])).unwrap();
+    stage
+        .block_on(client.admin().create_table("rows", Consistency::Strong, [client.public_key()]))
+        .unwrap();
     stage.drive(OBJECTS, 512, async |number| {
-        let object = client.object(&number.to_string()).unwrap();
-        client.put_object(&object, value(number)).await.unwrap();
+        let object = client.objects().own(&number.to_string()).unwrap();
+        client.objects().put(&object, value(number)).await.unwrap();
     });
     stage.drive(ROWS, 512, async |number| {
         table.put(&number.to_string(), [("column", value(number))]).await.unwrap();

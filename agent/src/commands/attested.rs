@@ -71,7 +71,7 @@ fn save(receipt: &Receipt, path: &Path) -> Result {
 fn verify(path: &Path, service_key: Option<String>, connection: &Connection) -> Result {
     let service_key = match service_key {
         Some(key) => key,
-        None if connection.profile.exists() => connection.profile()?.service_key(),
+        None if connection.profile.exists() => connection.profile()?.cluster_key().to_string(),
         None => return Err(Failure::bad_input("give the cluster's --service-key, or a --profile")),
     };
     let receipt = Receipt::verify(&files::read_bytes(path)?, &service_key)?;

@@ -18,7 +18,7 @@ pub async fn back_up(path: &Path, connection: &Connection) -> Result {
     let stop = stop_signal()?;
     let back_up = async |client: &Client| {
         let mut destination = Destination::open(path, |old| {
-            old.survivor.is_none() && old.cluster.0 == client.cluster_id()
+            old.survivor.is_none() && old.cluster.0 == client.cluster().to_bytes()
         })?;
         for (name, value) in client.status().await?.settings {
             match (name.as_str(), value.as_str()) {
@@ -28,7 +28,7 @@ pub async fn back_up(path: &Path, connection: &Connection) -> Result {
                 _ => {}
             }
         }
-        match client.back_up(progress(None).wrap_async_write(&mut destination)).await {
+        match client.admin().back_up(progress(None).wrap_async_write(&mut destination)).await {
             Ok(contents) => destination.finish().map(|()| contents),
             Err(Error::Io(error)) => Err(cannot_write(error)),
             Err(error) => Err(error.into()),
@@ -92,7 +92,7 @@ pub async fn restore(Restore { files: paths, check, accept_loss, connection }: &
         client.status().await?;
         let stop = stop_signal()?;
         let result = tokio::select! {
-            contents = client.restore(backup) => contents.map_err(Failure::from),
+            contents = async { client.admin().restore(backup).await } => contents.map_err(Failure::from),
             () = stop => Err(Failure::Unavailable("interrupted".into())),
         };
         result.inspect_err(|_| {

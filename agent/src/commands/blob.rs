@@ -49,7 +49,7 @@ async fn put(client: &Client, path: &Path) -> Result<BlobId> {
         let metadata = file.metadata().await.map_err(&cannot_read)?;
         (Box::new(file), metadata.is_file().then_some(metadata.len()))
     };
-    client.put_blob(progress(size).wrap_async_read(source)).await.map_err(|error| match error {
+    client.blobs().put(progress(size).wrap_async_read(source)).await.map_err(|error| match error {
         Error::Io(error) => cannot_read(error),
         other => other.into(),
     })
@@ -57,7 +57,7 @@ async fn put(client: &Client, path: &Path) -> Result<BlobId> {
 
 async fn get(client: &Client, id: BlobId, sink: &mut impl Write) -> Result<u64> {
     let missing = || Failure::NotFound(format!("there is no blob with the id {id}"));
-    let mut blob = client.get_blob(id).await?.ok_or_else(missing)?;
+    let mut blob = client.blobs().get(id).await?.ok_or_else(missing)?;
     let progress = progress(Some(blob.size()));
     while let Some(piece) = blob.next().await? {
         sink.write_all(&piece).map_err(Failure::writing_output)?;

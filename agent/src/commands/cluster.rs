@@ -34,7 +34,7 @@ pub async fn run(command: ClusterCommand) -> Result {
         }
         ClusterCommand::Refresh { no_wait, connection } => {
             let refresh = async |client: &Client| {
-                let round = client.recover().await?;
+                let round = client.admin().refresh().await?;
                 if !no_wait {
                     wait_for_round(client, round).await?;
                 }
@@ -56,7 +56,7 @@ pub async fn run(command: ClusterCommand) -> Result {
                 {
                     super::note(warning);
                 }
-                client.submit(&certificate).await?;
+                client.admin().submit(&certificate).await?;
                 // The change is safe by now, so the command has succeeded whatever follows.
                 Ok(timeout(connection.timeout, waiting_changes(client))
                     .await
@@ -80,8 +80,8 @@ pub async fn run(command: ClusterCommand) -> Result {
 /// Waits for a Config that shows what has been accepted, and returns what still waits in it.
 async fn waiting_changes(client: &Client) -> std::result::Result<Vec<String>, Error> {
     let mut status = client.status().await?;
-    let accepted_by = status.epoch;
-    while !status.settled && status.epoch == accepted_by {
+    let accepted_by = status.epoch();
+    while !status.settled && status.epoch() == accepted_by {
         sleep(POLL).await;
         status = client.status().await?;
     }

@@ -10,7 +10,7 @@ use crate::failure::Result;
 pub async fn run(command: LocateCommand) -> Result {
     let (addresses, connection) = match &command {
         LocateCommand::Blob { id, connection } => (
-            connection.with_client(async |client| Ok(client.locate_blob(*id).await?)).await?,
+            connection.with_client(async |client| Ok(client.blobs().locate(*id).await?)).await?,
             connection,
         ),
         LocateCommand::Kv { keyspace, connection } => {
@@ -18,8 +18,7 @@ pub async fn run(command: LocateCommand) -> Result {
             (connection.with_client(locate).await?, connection)
         }
         LocateCommand::Volume { volume, connection } => {
-            let locate =
-                async |client: &Client| Ok(client.item(rota_fs::SERVICE, volume).locate().await?);
+            let locate = async |client: &Client| Ok(client.volume(volume).locate().await?);
             (connection.with_client(locate).await?, connection)
         }
         LocateCommand::Name { name, connection } => return locate_name(name, connection).await,
@@ -28,7 +27,7 @@ pub async fn run(command: LocateCommand) -> Result {
         }
         LocateCommand::Object(name) => {
             let locate =
-                async |client: &Client| Ok(client.locate_object(&name.resolve(client)?).await?);
+                async |client: &Client| Ok(client.objects().locate(&name.resolve(client)?).await?);
             (name.connection.with_client(locate).await?, &name.connection)
         }
     };

@@ -13,21 +13,22 @@ pub async fn run(command: ObjectCommand) -> Result {
             let value = files::read_up_to(&file, MAX_OBJECT_BYTES)?;
             let done = json!({ "name": object.name, "bytes": value.len() });
             let put = async |client: &Client| {
-                Ok(client.put_object(&object.resolve(client)?, value).await?)
+                Ok(client.objects().put(&object.resolve(client)?, value).await?)
             };
             object.connection.with_client(put).await?;
             object.connection.print("", done)
         }
         ObjectCommand::Get(object) => {
             let get =
-                async |client: &Client| Ok(client.get_object(&object.resolve(client)?).await?);
+                async |client: &Client| Ok(client.objects().get(&object.resolve(client)?).await?);
             let value =
                 object.connection.with_client(get).await?.ok_or_else(|| object.not_found())?;
             object.connection.print_value(&object.name, &value)
         }
         ObjectCommand::Delete(object) => {
-            let delete =
-                async |client: &Client| Ok(client.delete_object(&object.resolve(client)?).await?);
+            let delete = async |client: &Client| {
+                Ok(client.objects().delete(&object.resolve(client)?).await?)
+            };
             object.connection.with_client(delete).await?;
             object.connection.print("", json!({ "name": object.name, "deleted": true }))
         }
@@ -37,7 +38,7 @@ pub async fn run(command: ObjectCommand) -> Result {
 impl ObjectName {
     pub(super) fn resolve(&self, client: &Client) -> Result<Object> {
         Ok(match self.owners[..] {
-            [] => client.object(&self.name)?,
+            [] => client.objects().own(&self.name)?,
             _ => Object::new(&self.name, self.owners.iter().copied())?,
         })
     }

@@ -35,7 +35,7 @@ fn stuck(check_up: &CheckUp) -> Failure {
     let CheckUp { last_known, concerns, .. } = check_up;
     let start = format!(
         "the committee does not answer. The last epoch that a node knows of is {}:",
-        last_known.epoch
+        last_known.epoch()
     );
     let parts =
         [start, table(last_known, Some(check_up))].into_iter().chain(concerns.iter().map(advice));
@@ -70,9 +70,12 @@ fn summary(status: &Status, check_up: Option<&CheckUp>, client_key: PublicKey) -
     let settings: Vec<_> =
         status.settings.iter().map(|(name, value)| format!("{name}={value}")).collect();
     let mut lines = vec![
-        format!("epoch        {} ({state})", status.epoch),
+        format!("epoch        {} ({state})", status.epoch().get()),
         format!("version      {}", version(status, check_up)),
-        format!("service key  {:.32}…", status.service_key),
+        format!(
+            "service key  {:.32}…",
+            status.service_key().map(|key| key.to_string()).unwrap_or_default()
+        ),
         format!("authority    {}", status.authority),
         format!("client key   {client_key}"),
         format!("settings     {}", settings.join(" ")),

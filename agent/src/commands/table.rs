@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
-use rota_client::table::{self, Charter, MAX_ROW_BYTES, Table};
+use rota_client::table::{self, MAX_ROW_BYTES, Table, TablePolicy};
 use rota_client::{Bytes, Client, Error, PublicKey};
 use serde_json::{Value, json};
 
@@ -17,7 +17,7 @@ pub async fn run(command: TableCommand) -> Result {
     match command {
         TableCommand::Create { table, consistency, writers, connection } => {
             let create = async |client: &Client| {
-                Ok(client.table(&table).create(consistency.into(), writers).await?)
+                Ok(client.admin().create_table(&table, consistency.into(), writers).await?)
             };
             connection.with_client(create).await?;
             connection.print("", json!({ "table": table, "exists": true }))
@@ -74,20 +74,20 @@ async fn writers(
         )));
     }
     let change = async |client: &Client| {
-        let table = client.table(table);
+        let policy = async || client.table(table).policy().await?.ok_or(Error::NoTable);
         if !add.is_empty() {
-            table.add_writers(add).await?;
+            client.admin().add_writers(table, add).await?;
         }
         if !remove.is_empty() {
-            let listed = table.charter().await?.ok_or(Error::NoTable)?.writers;
+            let listed = policy().await?.writers;
             for key in remove.iter().filter(|key| !listed.contains(key)) {
                 super::note(format!("{key} was not one of the writers"));
             }
-            table.remove_writers(remove).await?;
+            client.admin().remove_writers(table, remove).await?;
         }
-        Ok(table.charter().await?.ok_or(Error::NoTable)?)
+        Ok(policy().await?)
     };
-    let Charter { consistency, writers, .. } = connection.with_client(change).await?;
+    let TablePolicy { consistency, writers, .. } = connection.with_client(change).await?;
     let writers: Vec<_> = writers.iter().map(PublicKey::to_string).collect();
     let consistency = format!("{consistency:?}").to_lowercase();
     connection.print(

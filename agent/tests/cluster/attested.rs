@@ -30,19 +30,16 @@ fn attested_storage_serves_through_a_switch_a_recovery_and_a_replacement() {
             while !is_over.load(Ordering::Relaxed) {
                 let round = rounds.load(Ordering::Relaxed) + 1;
                 let (value, object) =
-                    (round.to_string(), client.object(&round.to_string()).unwrap());
+                    (round.to_string(), client.objects().own(&round.to_string()).unwrap());
                 client.attested().put("busy", value.clone()).await.unwrap();
                 assert_eq!(client.attested().get("busy").await.unwrap().value().unwrap(), &value);
-                client.put_object(&object, value).await.unwrap();
+                client.objects().put(&object, value).await.unwrap();
                 assert_eq!(keys.increment("rounds", 1).await.unwrap() as u64, round);
                 rounds.store(round, Ordering::Relaxed);
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
             for round in (1..=rounds.load(Ordering::Relaxed)).map(|round| round.to_string()) {
-                assert_eq!(
-                    client.get_object(&client.object(&round).unwrap()).await.unwrap().unwrap(),
-                    round
-                );
+                assert_eq!(client.objects().get(&round).await.unwrap().unwrap(), round);
             }
         }
     });

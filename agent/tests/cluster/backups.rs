@@ -47,7 +47,7 @@ impl Stock {
             let (client, mut puts) = (patient(cluster), JoinSet::new());
             for n in 0..BLOBS {
                 let client = client.clone();
-                puts.spawn(async move { client.put_blob(&n.to_be_bytes()[..]).await.unwrap() });
+                puts.spawn(async move { client.blobs().put(&n.to_be_bytes()[..]).await.unwrap() });
             }
             for n in 0..KEYSPACES {
                 let txn = (0..100u8)
@@ -146,7 +146,7 @@ fn a_backup_has_every_key_of_an_arc_that_is_too_crowded_for_one_list() {
             let client = client.clone();
             puts.spawn(async move {
                 for n in (first..CHUNKS).step_by(200) {
-                    client.put_blob(&n.to_be_bytes()[..]).await.unwrap();
+                    client.blobs().put(&n.to_be_bytes()[..]).await.unwrap();
                 }
             });
         }

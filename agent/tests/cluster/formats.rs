@@ -48,8 +48,9 @@ fn put_together(cluster: &Cluster) {
     Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
         let (client, mut puts) = (cluster.client(), JoinSet::new());
         for n in 0..TOGETHER {
-            let (client, object) = (client.clone(), client.object(&format!("o{n}")).unwrap());
-            puts.spawn(async move { client.put_object(&object, vec![n; 8000]).await.unwrap() });
+            let (client, object) =
+                (client.clone(), client.objects().own(&format!("o{n}")).unwrap());
+            puts.spawn(async move { client.objects().put(&object, vec![n; 8000]).await.unwrap() });
         }
         puts.join_all().await;
     });

@@ -220,7 +220,7 @@ fn the_ledger_example_runs_as_a_cluster_and_moves_money() {
         let client =
             Client::new(rota_client::Profile::load(dir.path().join(".rota/client.toml")).unwrap())
                 .unwrap();
-        let bank = client.item("bank", "books");
+        let bank = client.service("bank", "books");
         for result in [bank.execute("").await, bank.query("").await] {
             assert!(
                 matches!(&result, Err(Error::Rejected(message)) if message.contains("no service")),

@@ -64,8 +64,12 @@ impl Load {
                 assert!(ledger.acknowledged > 0);
                 check_counter(&client, n, &ledger).await.unwrap();
                 for (id, text) in &ledger.blobs {
-                    let mut blob =
-                        client.get_blob(*id).await.unwrap().expect("an acknowledged blob is lost");
+                    let mut blob = client
+                        .blobs()
+                        .get(*id)
+                        .await
+                        .unwrap()
+                        .expect("an acknowledged blob is lost");
                     assert_eq!(blob.next().await.unwrap().unwrap(), text);
                 }
                 timeouts += ledger.timeouts;
@@ -91,22 +95,19 @@ async fn write(client: Client, n: usize, shared: Arc<Shared>) -> Ledger {
 async fn round(client: &Client, n: usize, ledger: &mut Ledger) -> Result<(), Error> {
     ledger.attempted += 1;
     let text = format!("writer {n} says {}", ledger.attempted);
-    let counter = client.object(&format!("counter {n}"))?;
-    let put = client.put_object(&counter, ledger.attempted.to_string()).await;
+    let counter = client.objects().own(&format!("counter {n}"))?;
+    let put = client.objects().put(&counter, ledger.attempted.to_string()).await;
     if let Err(Error::Unavailable { may_have_happened: true, .. }) = put {
         ledger.unknown.push(ledger.attempted);
     }
     put?;
     ledger.acknowledged = ledger.attempted;
-    ledger.blobs.push((client.put_blob(text.as_bytes()).await?, text));
+    ledger.blobs.push((client.blobs().put(text.as_bytes()).await?, text));
     check_counter(client, n, ledger).await
 }
 
 async fn check_counter(client: &Client, n: usize, ledger: &Ledger) -> Result<(), Error> {
-    let value = client
-        .get_object(&client.object(&format!("counter {n}"))?)
-        .await?
-        .expect("a counter is lost");
+    let value = client.objects().get(&format!("counter {n}")).await?.expect("a counter is lost");
     let value: u64 = str::from_utf8(&value).unwrap().parse().unwrap();
     let is_explained = value == ledger.acknowledged || ledger.unknown.contains(&value);
     assert!(

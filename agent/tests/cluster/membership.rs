@@ -25,7 +25,7 @@ fn every_founder_is_replaced_under_load_and_every_byte_reads_back() {
         let (client, mut ids) = (cluster.client(), Vec::new());
         for source in &sources {
             let bytes = fs::read(source).unwrap();
-            ids.push((client.put_blob(&bytes[..]).await.unwrap(), bytes));
+            ids.push((client.blobs().put(&bytes[..]).await.unwrap(), bytes));
         }
         ids
     });

@@ -192,8 +192,8 @@ fn leases_are_renewed_past_500_watches_and_many_abandoned_calls() {
             let mut watch = keyspace.watch(Keys::one("signal")).await.unwrap();
             watches.spawn(async move { watch.next().await.unwrap() });
         }
-        let epoch = client.status().await.unwrap().epoch;
-        while client.status().await.unwrap().epoch < epoch + 3 {
+        let epoch = client.status().await.unwrap().epoch().get();
+        while client.status().await.unwrap().epoch().get() < epoch + 3 {
             for _ in 0..200 {
                 let _ = tokio::time::timeout(Duration::ZERO, keyspace.get("other")).await;
             }

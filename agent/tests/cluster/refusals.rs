@@ -40,14 +40,14 @@ fn a_revoked_or_expired_client_is_refused_and_its_objects_live_on() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let profile = rota_client::Profile::load(cluster.path("writer.toml")).unwrap();
     let connected = runtime.block_on(async { rota_client::Client::new(profile).unwrap() });
-    let object = connected.object("name").unwrap();
-    assert!(runtime.block_on(connected.get_object(&object)).unwrap().is_some());
+    let object = connected.objects().own("name").unwrap();
+    assert!(runtime.block_on(connected.objects().get(&object)).unwrap().is_some());
 
     cluster.submit("revoke", &format!("--key {key}"));
     for command in ["status", "object get name", "blob put value"] {
         writer.fails(command, 4, "revoked");
     }
-    let result = runtime.block_on(connected.get_object(&object));
+    let result = runtime.block_on(connected.objects().get(&object));
     assert!(matches!(result, Err(rota_client::Error::Refused(_))), "{result:?}");
 
     // A node that has to be refilled takes the revoked writer's object too.

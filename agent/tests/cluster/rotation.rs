@@ -37,11 +37,11 @@ fn rotates(f_ms: usize, epochs: usize) {
     let (mut committees, mut shares) = (BTreeMap::new(), BTreeMap::new());
     wait_until("the epochs to pass", || {
         let status = runtime.block_on(client.status()).unwrap();
-        assert_eq!(status.service_key, first["service_key"]);
+        assert_eq!(status.service_key().unwrap().to_string(), first["service_key"]);
         let committee: BTreeSet<_> =
             status.members.iter().filter(|m| m.committee).map(|m| m.key).collect();
         assert_eq!(committee.len(), seats);
-        committees.insert(status.epoch, committee);
+        committees.insert(status.epoch().get(), committee);
         // A share that is being erased reads as zeros.
         for (epoch, name, bytes) in secrets(&cluster) {
             if name.ends_with("share") && bytes.iter().any(|&byte| byte != 0) {

@@ -54,7 +54,7 @@ impl Writer {
         self.rng.fill_bytes(&mut bytes);
         let bytes = Bytes::from(bytes);
         if self.kind == Kind::Blob {
-            let id = client.put_blob(&bytes[..]).await?;
+            let id = client.blobs().put(&bytes[..]).await?;
             self.names.entry(id.to_string()).or_default().acknowledged = Some(bytes.clone());
             return Ok(bytes.len());
         }
@@ -93,8 +93,8 @@ async fn put(client: &Client, kind: Kind, name: &str, value: Value) -> Result<()
     match (kind, value) {
         (Kind::Key, Some(value)) => client.keyspace(KEYSPACE).put(name, value).await.map(drop),
         (Kind::Key, None) => client.keyspace(KEYSPACE).delete(Keys::one(name)).await.map(drop),
-        (Kind::Object, Some(value)) => client.put_object(&client.object(name)?, value).await,
-        (Kind::Object, None) => client.delete_object(&client.object(name)?).await,
+        (Kind::Object, Some(value)) => client.objects().put(name, value).await,
+        (Kind::Object, None) => client.objects().delete(name).await,
         (Kind::Row, Some(value)) => client.table(TABLE).put(name, [(COLUMN, value)]).await,
         (Kind::Row, None) => client.table(TABLE).delete(name).await,
         (Kind::Blob, _) => unreachable!("a blob is named by its contents"),
@@ -104,10 +104,10 @@ async fn put(client: &Client, kind: Kind, name: &str, value: Value) -> Result<()
 async fn get(client: &Client, kind: Kind, name: &str) -> Result<Value, Error> {
     Ok(match kind {
         Kind::Key => client.keyspace(KEYSPACE).get(name).await?.map(|entry| entry.value),
-        Kind::Object => client.get_object(&client.object(name)?).await?,
+        Kind::Object => client.objects().get(name).await?,
         Kind::Row => client.table(TABLE).get(name).await?.remove(COLUMN),
         Kind::Blob => {
-            let Some(mut blob) = client.get_blob(name.parse().unwrap()).await? else {
+            let Some(mut blob) = client.blobs().get(name.parse().unwrap()).await? else {
                 return Ok(None);
             };
             let mut bytes = Vec::new();

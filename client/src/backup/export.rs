@@ -15,13 +15,15 @@ use rota_node::{Answer, Call};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::Contents;
-use crate::{Client, Error};
+use crate::error::fixed;
+use crate::{Admin, Client, Error};
 
 /// How many objects or rows are read at once. Their sizes are not known before, so this bounds the memory.
 const WINDOW: usize = 16;
 /// After a list that is shorter than this, the next span is twice as wide.
 const FEW_KEYS: usize = 256;
 
+/// The kind of record that one walk round the ring copies from quorum storage.
 #[derive(Clone, Copy)]
 enum Pass {
     Objects,
@@ -29,20 +31,24 @@ enum Pass {
     Chunks,
 }
 
-impl Client {
-    /// Streams a backup of the whole cluster, which goes on serving. It takes the admin role.
+impl Admin {
+    /// Streams a backup of the whole cluster, which goes on serving.
     ///
     /// Each keyspace or item is as it was at one moment during the call, and so is each object and row. Every
     /// write that was acknowledged before the call is in it. No node is trusted.
     pub async fn back_up(&self, mut sink: impl AsyncWrite + Unpin) -> Result<Contents, Error> {
-        let (config, _) = self.latest().await?;
+        let (config, _) = self.0.latest().await?;
         let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        let heading =
-            Heading { cluster: self.cluster, epoch: config.epoch(), unix_seconds, survivor: None };
+        let heading = Heading {
+            cluster: self.0.cluster,
+            epoch: config.epoch(),
+            unix_seconds,
+            survivor: None,
+        };
 
         sink.write_all(MAGIC).await?;
         let mut export = Export {
-            client: self,
+            client: &self.0,
             config,
             sink,
             chain: Chain::default(),
@@ -57,8 +63,10 @@ impl Client {
         export.sink.flush().await?;
         Ok(Contents { digests: vec![export.chain.digest().to_string()], ..export.contents })
     }
+}
 
-    /// `None` for a key that a lying member has made up.
+impl Client {
+    /// Reads one listed key from a quorum; `None` for a key that a lying member has made up.
     async fn copy(&self, pass: Pass, key: Digest) -> Result<Option<BackupEntry>, Error> {
         let call = match pass {
             Pass::Objects => Storage::CopyObject(key),
@@ -77,9 +85,10 @@ impl Client {
     }
 }
 
+/// A backup that is being written.
 struct Export<'a, W> {
     client: &'a Client,
-    /// As the backup began.
+    /// The Config as the backup began.
     config: Arc<Config>,
     sink: W,
     chain: Chain,
@@ -92,7 +101,7 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
         Ok(self.sink.write_all(&self.chain.seal(&record)).await?)
     }
 
-    /// One group after another, round the ring.
+    /// Copies every service's items, from a snapshot of one group after another round the ring.
     async fn items(&mut self) -> Result<(), Error> {
         let mut next = Some(0);
         while let Some(first) = next {
@@ -106,7 +115,7 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
         Ok(())
     }
 
-    /// Of the group for `position`.
+    /// Has the group that holds `position` agree on a snapshot of its state.
     async fn take_snapshot(&self, position: RingId) -> Result<Snapshot, Error> {
         let ask = |config: &Config| {
             let kind = Kind::Snapshot(config.version().min(ClusterVersion::NEWEST));
@@ -120,6 +129,7 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
         codec::unpack(&reply).map_err(Error::invalid)
     }
 
+    /// Downloads the part of a snapshot's Merkle tree that lies in `span`, and writes its items.
     async fn snapshot(&mut self, snapshot: &Snapshot, span: Span) -> Result<(), Error> {
         let mut walk = Walk::new(snapshot, span);
         while let Some(wanted) = walk.wanted() {
@@ -134,9 +144,7 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
                     Piece::Entries(entries) => self.write(BackupEntry::Entries(entries)).await?,
                     Piece::HalfRestored => return Err(Error::Restoring),
                     Piece::Undecodable => {
-                        return Err(Error::Unsupported(
-                            "the cluster holds data that a newer Rota wrote; back it up with that release".into(),
-                        ));
+                        return Err(Error::Unsupported(fixed::NEWER_DATA.into()));
                     }
                 }
             }
@@ -145,19 +153,22 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
     }
 
     async fn tables(&mut self) -> Result<(), Error> {
-        let charters = self.config.body().tables.clone();
-        for (_, charter) in charters.iter() {
-            self.write(BackupEntry::Table(charter.clone())).await?;
+        let policies = self.config.body().tables.clone();
+        for (_, policy) in policies.iter() {
+            self.write(BackupEntry::Table(policy.clone())).await?;
         }
-        if charters.is_empty() { Ok(()) } else { self.storage(Pass::Rows).await }
+        if policies.is_empty() { Ok(()) } else { self.storage(Pass::Rows).await }
     }
 
-    /// A table that was created meanwhile is left out.
+    /// Whether the backup has the table of a row. A table that was created meanwhile is left out, so
+    /// its rows could not be restored.
     fn has_table_of(&self, record: &BackupEntry) -> bool {
         let BackupEntry::Row(name, _) = record else { return true };
         matches!(self.config.policy(name.table()), Ok(Some(_)))
     }
 
+    /// Lists the ring span by span, and copies the keys of one kind. A span whose list is too long for
+    /// a reply is narrowed, and spans widen again as the walk goes on.
     async fn storage(&mut self, pass: Pass) -> Result<(), Error> {
         let (mut next, mut width) = (Some(0u64), u64::MAX);
         while let Some(first) = next {

@@ -12,10 +12,10 @@ use tokio::io::AsyncRead;
 
 use super::window::{Window, Written};
 use super::{Backup, Contents, bytes_of};
-use crate::{Client, Error};
+use crate::{Admin, Client, Error};
 
-impl Client {
-    /// Restores a backup of this cluster or of another. It takes the admin role.
+impl Admin {
+    /// Restores a backup of this cluster or of another.
     ///
     /// Each keyspace or item of the backup replaces the one in the cluster, and serves nobody
     /// meanwhile; after a failure it stays so until a restore succeeds. Blobs are added. An object is
@@ -28,20 +28,21 @@ impl Client {
         &self,
         mut backup: Backup<impl AsyncRead + Unpin>,
     ) -> Result<Contents, Error> {
-        let mut window = Window::new(self.blob_window * LEAF_BYTES);
+        let mut window = Window::new(self.0.blob_window * LEAF_BYTES);
         let mut next = backup.next().await?;
         while let Some(BackupEntry::Item(head)) = next {
-            next = self.restore_item(head, &mut backup, &mut window).await?;
+            next = self.0.restore_item(head, &mut backup, &mut window).await?;
         }
         window.drain().await?;
 
         let cluster = backup.cluster();
         while let Some(record) = next {
-            if let BackupEntry::Table(charter) = &record {
+            if let BackupEntry::Table(policy) = &record {
+                // The table's rows follow, and are refused until this client is one of its writers.
                 window.drain().await?;
-                self.restore_table(charter).await?;
+                self.restore_table(policy).await?;
             } else {
-                window.add(bytes_of(&record), self.restore_stored(cluster, record)).await?;
+                window.add(bytes_of(&record), self.0.restore_stored(cluster, record)).await?;
             }
             next = window.during(backup.next()).await?;
         }
@@ -49,8 +50,12 @@ impl Client {
         let Window { kept_objects, kept_names, .. } = window;
         Ok(Contents { kept_objects, kept_names, ..backup.contents() })
     }
+}
 
-    /// Returns the record after the item's. An item of one record is left to the window, beside others like it.
+impl Client {
+    /// Restores one item, and returns the record that follows it.
+    ///
+    /// An item of one record is left to the window, beside others like it.
     /// A larger one has the window to itself, so that it is out of service for no longer than it has to be.
     async fn restore_item<'a>(
         &'a self,
@@ -84,6 +89,7 @@ impl Client {
         item.finish().await.map(|()| next)
     }
 
+    /// Restores one object, row or chunk. Returns the name of an object that was left as it is.
     async fn restore_stored(&self, cluster: ClusterId, record: BackupEntry) -> Written {
         let bytes = bytes_of(&record);
         let (name, call) = match record {
@@ -100,6 +106,7 @@ impl Client {
         Ok(name.filter(|_| matches!(answer, Answer::Found(Found::Kept))))
     }
 
+    /// Has a group order and execute a call, and returns the reply.
     pub(super) async fn order(&self, call: rota_dbft::Call) -> Result<Bytes, Error> {
         let bytes = call.bytes();
         Ok(crate::service::response(self.call(Call::Dbft(call), bytes).await?).reply)
@@ -128,6 +135,7 @@ impl<'a> ItemWriter<'a> {
         })
     }
 
+    /// Empties the item, in as many steps as that takes. The last step has an empty reply.
     async fn clear(&self) -> Result<(), Error> {
         while !self.order(self.restoration.clear()).await?.is_empty() {}
         Ok(())

@@ -15,7 +15,7 @@ use crate::Error;
 
 const MAX_SOURCES: usize = 1000;
 
-/// A backup that is being read: one made by [`Client::back_up`](crate::Client::back_up), or several
+/// A backup that is being read: one made by [`Admin::back_up`](crate::Admin::back_up), or several
 /// salvaged from the disks of one cluster, or both.
 pub struct Backup<R> {
     sources: Vec<Source<R>>,

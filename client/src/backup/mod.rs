@@ -13,22 +13,23 @@ use rota_node::backup::BackupEntry;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Contents {
-    /// Keyspaces, and the items of other services.
+    /// How many keyspaces, volumes and items of other services.
     pub items: u64,
-    /// With those that have been deleted.
+    /// How many objects, with those that have been deleted.
     pub objects: u64,
-    /// Of all tables.
+    /// How many rows, in all tables.
     pub rows: u64,
-    /// Of blobs.
+    /// How many chunks of blobs.
     pub chunks: u64,
-    /// Of all their keys and values.
+    /// The size of all keys and values.
     pub bytes: u64,
-    /// In hexadecimal, one for each file. It stands for all of the file, so keep it elsewhere.
+    /// Each file's digest, in hexadecimal. A digest covers the whole file, so one that is kept
+    /// elsewhere shows whether the file has been replaced.
     pub digests: Vec<String>,
     /// How many objects a restore has left as they were, since their writers have written them in
     /// the cluster and the restoring profile is not one of those.
     pub kept_objects: u64,
-    /// The names of the first hundred.
+    /// The names of the first hundred of `kept_objects`.
     pub kept_names: Vec<String>,
 }
 
@@ -61,7 +62,7 @@ impl Contents {
     }
 }
 
-/// Of the record's keys and values.
+/// The size of a record's keys and values.
 fn bytes_of(record: &BackupEntry) -> usize {
     match record {
         BackupEntry::Entries(entries) => entries.bytes(),

@@ -38,7 +38,7 @@ pub use rota_kv::{
 use rota_kv::{Operation, Query, Reply, SERVICE};
 
 pub use self::watch::{Batch, Watch};
-use crate::{Client, Item};
+use crate::{Client, ServiceHandle};
 
 type Result<T> = std::result::Result<T, crate::Error>;
 
@@ -47,12 +47,12 @@ pub const MAX_REQUEST_BYTES: usize = rota_dbft::MAX_OPERATION_BYTES;
 
 /// An ordered map of keys to values. Every call is linearizable, and every write runs at most once.
 #[derive(Clone, Debug)]
-pub struct Keyspace(Item);
+pub struct Keyspace(ServiceHandle);
 
 impl Client {
-    /// A name has from 1 to 256 bytes. A keyspace that has never been written is empty.
+    /// The keyspace of this name, which has from 1 to 256 bytes. A keyspace needs no creating.
     pub fn keyspace(&self, name: &str) -> Keyspace {
-        Keyspace(self.item(SERVICE, name))
+        Keyspace(self.service(SERVICE, name))
     }
 }
 
@@ -89,12 +89,12 @@ impl Keyspace {
         self.0.query(codec::pack(&query)).await
     }
 
-    /// `None` if there is no such key.
+    /// The key's value and revisions; `None` if there is no such key.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<KeyValue>> {
         expect_reply!(self.query(Query::Get(bytes(key))).await?, Reply::Value(value) => value)
     }
 
-    /// One page. [`Range::after`] gives the read for the next.
+    /// Reads one page of a range. [`Range::after`] gives the read for the next.
     pub async fn range(&self, range: Range) -> Result<Page> {
         expect_reply!(self.query(Query::Range(range)).await?, Reply::Page(page) => page)
     }
@@ -104,12 +104,12 @@ impl Keyspace {
         expect_reply!(self.query(Query::Revision).await?, Reply::Number(revision) => revision as u64)
     }
 
-    /// Returns the new revision.
+    /// Sets a key, and returns the keyspace's new revision.
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl Into<Bytes>) -> Result<u64> {
         Ok(self.txn(Txn::new().then(Put::new(key, value))).await?.revision)
     }
 
-    /// Returns how many keys there were.
+    /// Deletes the keys, and returns how many there were.
     pub async fn delete(&self, keys: Keys) -> Result<u64> {
         match self.txn(Txn::new().then(Delete::new(keys))).await?.results[..] {
             [OpResult::Delete(deleted, _)] => Ok(deleted),
@@ -123,7 +123,7 @@ impl Keyspace {
         expect_reply!(reply, Reply::Number(sum) => sum)
     }
 
-    /// Needs the writer role, whichever branch runs.
+    /// Runs a transaction atomically. It needs the writer role, whichever branch runs.
     pub async fn txn(&self, txn: Txn) -> Result<TxnResult> {
         expect_reply!(self.execute(Operation::Txn(txn)).await?, Reply::Txn(result) => result)
     }
@@ -133,7 +133,7 @@ impl Keyspace {
         expect_reply!(self.query(Query::Txn(txn)).await?, Reply::Txn(result) => result)
     }
 
-    /// Gives up the revisions before this one.
+    /// Discards the history before `revision`, which can then be neither read nor watched.
     pub async fn compact(&self, revision: u64) -> Result<()> {
         expect_reply!(self.execute(Operation::Compact { revision }).await?, Reply::Done => ())
     }
@@ -164,6 +164,8 @@ impl Keyspace {
         if decode(&self.execute(Operation::Revoke(id)).await?)? == Reply::Done {
             return Ok(());
         }
+        // The lease has ended, and its keys are still being deleted. A timeout from here on must not
+        // say that nothing was changed.
         match self.query(Query::Cleared(id)).await {
             Err(crate::Error::Unavailable { reached_cluster, .. }) => {
                 Err(crate::Error::Unavailable { may_have_happened: true, reached_cluster })
@@ -182,12 +184,12 @@ impl Keyspace {
         expect_reply!(self.query(Query::Leases).await?, Reply::Leases(ids) => ids)
     }
 
-    /// The changes to `keys` from now on.
+    /// Watches the changes to `keys` from now on.
     pub async fn watch(&self, keys: Keys) -> Result<Watch> {
         Ok(self.watch_from(keys, self.revision().await? + 1))
     }
 
-    /// The changes to `keys`, starting with those of `revision`.
+    /// Watches the changes to `keys`, starting with those of `revision`.
     pub fn watch_from(&self, keys: Keys, revision: u64) -> Watch {
         Watch::new(self.0.clone(), keys, revision)
     }

@@ -1,4 +1,5 @@
-//! A watch is one query after another, each of which waits for the next events.
+//! Watches. A watch is a series of long polls, each of which waits for the next events. Its cursor
+//! lives in the client, so it outlasts any replica and any handover.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -13,20 +14,25 @@ use rota_dbft::Response;
 use rota_kv::{Changes, Cursor, Query, Reply};
 
 use super::{Event, Keys, Result, decode, unexpected};
-use crate::{Error, Item};
+use crate::{Error, ServiceHandle};
 
+/// The pause between polls while the keyspace is being restored, since those fail at once.
 const RESTORE_PAUSE: Duration = Duration::from_millis(250);
 
-/// A stream of changes, in order, with none missed or repeated. Each rests on a quorum.
+/// A [`Stream`] of changes, in order, with none missed or repeated. Each change rests on a quorum.
 ///
-/// It waits out any outage. It fails if it falls behind compaction, as all do at a restore, or if the
-/// client is refused; it never ends, and after an error it tries the same events again.
+/// A watch waits out any outage. It yields an error if it falls behind compaction, as every watch
+/// does at a restore, or if the client is refused. The stream never ends: after an error it asks for
+/// the same events again, so stop at the first error.
 pub struct Watch {
-    item: Item,
+    item: ServiceHandle,
+    /// The next poll, which holds the cursor.
     query: Changes,
+    /// Events that have arrived and have not been handed out.
     events: VecDeque<Event>,
     /// The revision that the last batch went through.
     batched: u64,
+    /// The poll in flight. Keeping it here is what makes `next` safe to cancel.
     call: Option<BoxFuture<'static, Result<Response>>>,
 }
 
@@ -41,7 +47,7 @@ pub struct Batch {
 }
 
 impl Watch {
-    pub(super) fn new(item: Item, keys: Keys, revision: u64) -> Self {
+    pub(super) fn new(item: ServiceHandle, keys: Keys, revision: u64) -> Self {
         let query =
             Changes { keys, from: Cursor { revision, index: 0 }, through: 0, is_resumed: false };
         Self {
@@ -60,6 +66,7 @@ impl Watch {
 
     /// The changes of the next revisions, none of which is split. Dropping the future loses nothing.
     pub async fn next_batch(&mut self) -> Result<Batch> {
+        // A reply may end within a revision. Only the revisions before the cursor's are whole.
         while self.query.from.revision.saturating_sub(1) <= self.batched {
             std::future::poll_fn(|context| self.poll_query(context)).await?;
         }

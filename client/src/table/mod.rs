@@ -4,8 +4,8 @@
 //! # async fn example(client: rota_client::Client) -> Result<(), rota_client::Error> {
 //! use rota_client::table::Consistency;
 //!
+//! client.admin().create_table("people", Consistency::Strong, []).await?;
 //! let people = client.table("people");
-//! people.create(Consistency::Strong, []).await?;
 //! people.put("ada", [("born", "1815"), ("city", "London")]).await?;
 //! people.delete_columns("ada", ["city"]).await?;
 //! assert_eq!(people.get("ada").await?["born"], "1815");
@@ -13,16 +13,18 @@
 //! # }
 //! ```
 
-mod charter;
+mod policy;
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-pub use charter::{Charter, Consistency};
+pub use policy::{Consistency, TablePolicy};
 use rota_dbqs::table::{self, Columns, RowName};
 use rota_dbqs::{Call as Storage, Found};
 use rota_node::{Answer, Call};
 
+#[allow(deprecated)]
+pub use crate::deprecated::Charter;
 use crate::{Client, Error};
 
 /// The most columns that a row has: 1,024.
@@ -35,8 +37,8 @@ pub const MAX_ROW_BYTES: usize = table::MAX_ROW_BYTES;
 /// A row's name has up to 1,024 bytes, and a column's up to 256.
 #[derive(Clone, Debug)]
 pub struct Table {
-    client: Client,
-    name: String,
+    pub(crate) client: Client,
+    pub(crate) name: String,
 }
 
 impl Client {
@@ -45,6 +47,7 @@ impl Client {
         Table { client: self.clone(), name: name.into() }
     }
 
+    /// Writes a backup's row anew, under this client's key.
     pub(crate) async fn restore_row(&self, name: RowName, columns: Columns) -> Result<(), Error> {
         let (table, values) = (self.table(name.table()), columns.values().collect::<Vec<_>>());
         // Writes that raced may have taken the row past what one write may have.
@@ -60,7 +63,14 @@ impl Client {
 }
 
 impl Table {
-    /// The row's columns, of which a row that is not there has none.
+    /// The table's consistency and writers; `None` if there is no such table. [`Admin`](crate::Admin)
+    /// creates tables and changes their writers.
+    pub async fn policy(&self) -> Result<Option<TablePolicy>, Error> {
+        let (policy, _) = self.client.latest_policy(&self.name).await?;
+        Ok(policy.as_ref().map(TablePolicy::of))
+    }
+
+    /// The row's columns. A row that is not there has none.
     pub async fn get(&self, row: &str) -> Result<BTreeMap<String, Bytes>, Error> {
         match self.call(table::Call::get(self.row(row)?)).await? {
             Answer::Found(Found::Columns(columns)) => Ok(columns.values().collect()),
@@ -81,7 +91,7 @@ impl Table {
         self.change(self.row(row)?, changes).await
     }
 
-    /// Succeeds whether or not they were there.
+    /// Deletes these columns, and succeeds whether or not they were there.
     pub async fn delete_columns(
         &self,
         row: &str,
@@ -91,7 +101,7 @@ impl Table {
         self.change(self.row(row)?, changes).await
     }
 
-    /// Deletes all its columns, and succeeds whether or not there were any.
+    /// Deletes all the row's columns, and succeeds whether or not there were any.
     pub async fn delete(&self, row: &str) -> Result<(), Error> {
         self.call(table::Call::delete_row(self.row(row)?)).await.map(drop)
     }

@@ -76,7 +76,7 @@ impl Etcd {
     pub fn new(client: &Client, name: &str, progress_every: Duration, access: Arc<Access>) -> Self {
         Self {
             keyspace: client.keyspace(name),
-            identity: Identity::of(client.cluster_id(), name),
+            identity: Identity::of(client.cluster().to_bytes(), name),
             access,
             feed: Arc::new(Feed::new(client.keyspace(name))),
             progress_every,

@@ -19,7 +19,7 @@ const FOR_EVER: [(header::HeaderName, &str); 1] =
 
 pub async fn put(State(http): State<Http>, request: HeaderMap, body: Body) -> Reply {
     let _room = http.take_room(body.size_hint().upper().unwrap_or(u64::MAX)).await?;
-    let id = http.client.put_blob(upload(&request, body)?).await?;
+    let id = http.client.blobs().put(upload(&request, body)?).await?;
     let mut headers = HeaderMap::new();
     headers.typed_insert(etag(id));
     let location = [(header::LOCATION, format!("/v1/blobs/{id}"))];
@@ -37,7 +37,7 @@ pub async fn get(
         || Problem::new(StatusCode::NOT_FOUND, format!("there is no blob with the id {id}"));
     // Its root may be a whole chunk.
     let root_room = http.take_room(rota_client::MAX_OBJECT_BYTES as u64).await?;
-    let mut blob = http.client.get_blob(id).await?.ok_or_else(missing)?;
+    let mut blob = http.client.blobs().get(id).await?.ok_or_else(missing)?;
     drop(root_room);
     let (size, etag, mut headers) = (blob.size(), etag(id), HeaderMap::new());
     headers.typed_insert(etag.clone());

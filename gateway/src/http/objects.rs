@@ -64,7 +64,7 @@ fn check_unconditional(request: &HeaderMap) -> Result<(), Problem> {
 pub async fn get(State(http): State<Http>, Named(object): Named, request: HeaderMap) -> Reply {
     let room = http.take_room(MAX_OBJECT_BYTES as u64).await?;
     let missing = "there is no such object; for another writer's, add ?owner=KEY";
-    let value = http.client.get_object(&object).await?;
+    let value = http.client.objects().get(&object).await?;
     let value = value.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, missing))?;
     let (headers, etag) = tagged(&value);
     Ok(match unless_wanted(&request, &etag) {
@@ -94,12 +94,12 @@ pub async fn put(
         (upload(&request, body)?.take(MAX_OBJECT_BYTES as u64 + 1), Vec::new());
     check_size(source.read_to_end(&mut value).await.map_err(Error::from)? as u64)?;
     let (headers, _) = tagged(&value);
-    http.client.put_object(&object, value).await?;
+    http.client.objects().put(&object, value).await?;
     Ok((StatusCode::NO_CONTENT, headers).into_response())
 }
 
 pub async fn delete(State(http): State<Http>, Named(object): Named, request: HeaderMap) -> Reply {
     check_unconditional(&request)?;
-    http.client.delete_object(&object).await?;
+    http.client.objects().delete(&object).await?;
     Ok(StatusCode::NO_CONTENT.into_response())
 }

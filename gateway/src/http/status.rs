@@ -33,9 +33,9 @@ pub fn status_json(status: &Status, check_up: Option<&CheckUp>, client_key: Publ
     };
     let settings = status.settings.iter().map(|(name, value)| (name.clone(), json!(value)));
     json!({
-        "epoch": status.epoch,
+        "epoch": status.epoch().get(),
         "version": status.version,
-        "service_key": status.service_key,
+        "service_key": status.service_key().map(|key| key.to_string()).unwrap_or_default(),
         "client_key": client_key.to_string(),
         "authority": status.authority.to_string(),
         "former_authorities": status.former_authorities.iter().map(ToString::to_string).collect::<Vec<_>>(),

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use nfs3_types::nfs3::{fattr3, nfs_fh3, nfsstat3, post_op_attr};
-use rota_client::{Bytes, Client, Error, Item};
+use rota_client::{Bytes, Client, Error, ServiceHandle};
 use rota_core::{Digest, codec};
 use rota_fs::{self as fs, Attributes, Done, Fault, Id, Operation, Place, Query};
 use serde::de::DeserializeOwned;
@@ -18,8 +18,8 @@ const TIMEOUT: Duration = Duration::from_hours(1);
 static FAILED: Warning = Warning::new();
 
 pub struct Volume {
-    queries: Item,
-    operations: Item,
+    queries: ServiceHandle,
+    operations: ServiceHandle,
     /// Of the cluster and the volume's name, so it is the same in every gateway.
     id: u64,
     pub is_read_only: bool,
@@ -27,10 +27,10 @@ pub struct Volume {
 
 impl Volume {
     pub fn new(client: &Client, name: &str) -> Self {
-        let digest = Digest::of("rota volume", &(client.cluster_id(), name));
+        let digest = Digest::of("rota volume", &(client.cluster().to_bytes(), name));
         Self {
-            queries: client.item(fs::SERVICE, name),
-            operations: client.with_timeout(TIMEOUT).item(fs::SERVICE, name),
+            queries: client.service(fs::SERVICE, name),
+            operations: client.with_timeout(TIMEOUT).service(fs::SERVICE, name),
             id: digest.prefix(),
             is_read_only: client.is_read_only(),
         }

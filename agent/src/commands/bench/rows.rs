@@ -30,12 +30,12 @@ impl Rows {
             Consistency::Eventual => "rota-bench-eventual",
         };
         let (table, own) = (client.table(name), client.public_key());
-        if table.charter().await?.is_some_and(|charter| !charter.writers.contains(&own)) {
+        if table.policy().await?.is_some_and(|policy| !policy.writers.contains(&own)) {
             return Err(Failure::Refused(format!(
                 "this profile may not write {name}; have an admin run `rota table writers {name} --add {own}`"
             )));
         }
-        table.create(consistency.into(), []).await?;
+        client.admin().create_table(name, consistency.into(), []).await?;
         Ok(Self { table, first_inserted: u64::MAX, mark: super::random().random() })
     }
 

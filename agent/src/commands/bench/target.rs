@@ -94,7 +94,7 @@ impl Target {
         let sizes: Vec<_> = match &self.store {
             Store::Blobs(client, ids) => {
                 let id = ids.read().unwrap_or_else(PoisonError::into_inner)[&keys.start];
-                let (mut blob, mut size) = (client.get_blob(id).await?, 0);
+                let (mut blob, mut size) = (client.blobs().get(id).await?, 0);
                 while let Some(blob) = &mut blob
                     && let Some(piece) = blob.next().await?
                 {
@@ -133,7 +133,9 @@ impl Target {
             return rows.update(key, self.value_size, random).await.map(|()| None);
         }
         if let Store::Blobs(client, _) = &self.store {
-            return Ok(Some(client.put_blob(noise::Stream::new(self.value_size, random)).await?));
+            return Ok(Some(
+                client.blobs().put(noise::Stream::new(self.value_size, random)).await?,
+            ));
         }
         self.put(caller, name(key), noise::value(self.value_size, random)).await.map(|()| None)
     }
@@ -145,7 +147,7 @@ impl Target {
             Store::Etcd(remotes) => {
                 pick(remotes, caller).read(name.into(), Bytes::new()).await.map_err(of_etcd)?.pop()
             }
-            Store::Objects(client) => client.get_object(&client.object(&name)?).await?,
+            Store::Objects(client) => client.objects().get(&name).await?,
             Store::Rows(rows) => rows.get(&name).await?,
             Store::Blobs(..) => None,
         })
@@ -157,7 +159,7 @@ impl Target {
             Store::Etcd(remotes) => {
                 pick(remotes, caller).put(name.into(), value).await.map_err(of_etcd)
             }
-            Store::Objects(client) => Ok(client.put_object(&client.object(&name)?, value).await?),
+            Store::Objects(client) => Ok(client.objects().put(&name, value).await?),
             Store::Rows(rows) => rows.put(&name, value).await,
             Store::Blobs(..) => Ok(()),
         }

@@ -84,8 +84,9 @@ async fn connect(layout: &Layout, changes: &[Setting]) -> Result<Client> {
         super::note(warning);
     }
     if let Some(grant) = authority.standing_settings(changes, status.version)? {
-        let certificate = authority.sign(&cluster, Validity::from_epoch(status.epoch), grant);
-        patient.submit(document::render(&certificate).as_bytes()).await?;
+        let certificate =
+            authority.sign(&cluster, Validity::from_epoch(status.epoch().get()), grant);
+        patient.admin().submit(document::render(&certificate).as_bytes()).await?;
     }
     Ok(client)
 }

@@ -19,7 +19,7 @@ pub async fn epochs(client: &Client) -> Result {
     let mut last: Option<Status> = None;
     loop {
         match client.status().await {
-            Ok(status) if last.as_ref().is_none_or(|last| last.epoch < status.epoch) => {
+            Ok(status) if last.as_ref().is_none_or(|last| last.epoch() < status.epoch()) => {
                 report(summary(&status));
                 last.iter().flat_map(|last| changes(last, &status)).for_each(report);
                 last = Some(status);
@@ -44,7 +44,7 @@ fn summary(status: &Status) -> String {
         0 => String::new(),
         handovers => format!(", handovers: {handovers}"),
     };
-    let (epoch, members) = (status.epoch, status.members.len());
+    let (epoch, members) = (status.epoch().get(), status.members.len());
     format!(
         "epoch {epoch}: {active} of {members} active{handovers}, committee {}",
         committee.join(" ")

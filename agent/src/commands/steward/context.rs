@@ -62,7 +62,7 @@ impl Context {
         };
         let members: BTreeMap<_, _> = status.members.iter().map(parse).collect::<Result<_>>()?;
         let leavers: BTreeMap<_, _> = status.leaving.iter().map(parse).collect::<Result<_>>()?;
-        self.epoch = status.epoch;
+        self.epoch = status.epoch().get();
         self.revoked.retain(|key| members.contains_key(key));
 
         for (&key, address) in &members {
@@ -137,6 +137,6 @@ impl Context {
     }
 
     async fn submit(&self, grant: Grant) -> Result {
-        Ok(self.client.submit(document::render(&self.sign(grant)).as_bytes()).await?)
+        Ok(self.client.admin().submit(document::render(&self.sign(grant)).as_bytes()).await?)
     }
 }

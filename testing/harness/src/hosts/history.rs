@@ -129,13 +129,16 @@ impl Record {
 
     /// Reads, if there is nothing to write. Returns whether the call succeeded.
     async fn on_object(&self, client: &Client, thing: usize, write: Option<u64>) -> bool {
-        let (object, began) = (client.object(&thing.to_string()).unwrap(), self.tick());
+        let (object, began) = (client.objects().own(&thing.to_string()).unwrap(), self.tick());
         let result = match write {
-            Some(value) => {
-                client.put_object(&object, value.to_string()).await.map(|()| Access::Write(write))
-            }
+            Some(value) => client
+                .objects()
+                .put(&object, value.to_string())
+                .await
+                .map(|()| Access::Write(write)),
             None => client
-                .get_object(&object)
+                .objects()
+                .get(&object)
                 .await
                 .map(|value| Access::Read(value.map(|value| parse(&value)))),
         };

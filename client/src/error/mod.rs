@@ -1,9 +1,19 @@
-//! What can go wrong.
+//! Why a call fails. [`Error`] says what kind of failure it was, and [`Error::reason`] says which
+//! rule the call broke.
+
+mod file;
+pub(crate) mod fixed;
+mod reason;
 
 use rota_core::Refusal;
 use rota_node::Failure;
 
-/// Why a call failed. Something that does not exist is `None`, not an error.
+pub use self::file::FileError;
+pub use self::reason::{Cause, Reason, Role};
+
+/// Why a call failed. Something that does not exist is `None`, not an error, except in a volume.
+///
+/// The text in a variant is for people. Programs match on the variant, and on [`Error::reason`].
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -45,10 +55,10 @@ pub enum Error {
     )]
     #[non_exhaustive]
     Unconfirmed {
-        /// Whether it was a write.
+        /// Whether the call was a write, which may then have taken effect.
         may_have_happened: bool,
     },
-    /// A text is no receipt of the cluster's.
+    /// The text that was to be verified is not a receipt of this cluster.
     #[error("the receipt is not genuine: it {0}")]
     NotGenuine(String),
     /// No admin has created the table.
@@ -60,7 +70,7 @@ pub enum Error {
 
     /// The key-value service would not run the call, and changed nothing.
     #[error(transparent)]
-    Kv(#[from] crate::kv::Error),
+    Kv(#[from] rota_kv::Error),
 
     /// The keyspace or item is being restored from a backup. Nothing was changed.
     #[error(
@@ -94,6 +104,10 @@ pub enum Error {
          reads and deletes go on. Delete objects, or delete keys and compact their keyspace, or grow the disks"
     )]
     DiskFull,
+
+    /// A volume would not do what was asked, as a local file system would not.
+    #[error(transparent)]
+    File(FileError),
 }
 
 fn unavailable(may_have_happened: bool, reached_cluster: bool) -> String {
@@ -115,10 +129,43 @@ fn outcome(may_have_happened: bool) -> &'static str {
 }
 
 impl Error {
+    /// The rule that the call broke, if this error is a refusal; `None` for a timeout, for malformed
+    /// input, and where the variant says it all, as [`Error::Kv`] and [`Error::File`] do.
+    ///
+    /// ```no_run
+    /// # async fn example(client: rota_client::Client) {
+    /// use rota_client::{Cause, Reason};
+    ///
+    /// if let Err(error) = client.objects().put("name", "value").await
+    ///     && error.reason() == Some(Reason::Profile(Cause::Expired))
+    /// {
+    ///     // Load a renewed profile.
+    /// }
+    /// # }
+    /// ```
+    pub fn reason(&self) -> Option<Reason> {
+        // Release 1's variants hold a `String` and have no room for more, so the reason is found again
+        // from the text. Only texts that this crate words are looked at: a service chooses the text of
+        // `Rejected`, and could otherwise pose as the cluster.
+        let text = match self {
+            Self::OverQuota => return Some(Reason::OverQuota),
+            Self::DiskFull => return Some(Reason::DiskFull),
+            Self::InvalidInput(text) | Self::Refused(text) | Self::Unsupported(text) => text,
+            _ => return None,
+        };
+        fixed::reason(text).or_else(|| {
+            reason::candidates(text).find_map(|(failure, reason)| {
+                (Self::from_failure(failure).to_string() == *text).then_some(reason)
+            })
+        })
+    }
+
     pub(crate) fn invalid(cause: impl ToString) -> Self {
         Self::InvalidInput(cause.to_string())
     }
 
+    /// Words a failure of the client's state machine, with its remedy. [`Error::reason`] inverts this,
+    /// so two refusals must not share a text.
     pub(crate) fn from_failure(failure: Failure) -> Self {
         match failure {
             Failure::TimedOut { may_have_happened, had_lease } => {
