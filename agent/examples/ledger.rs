@@ -9,7 +9,7 @@
 
 use std::process::ExitCode;
 
-use rota_agent::{Builder, Item, Rejection, Service};
+use rota_agent::{Builder, Rejection, Service, State};
 use rota_client::{Client, Profile};
 use serde::{Deserialize, Serialize};
 
@@ -26,49 +26,49 @@ struct Account {
     balance: u64,
 }
 
-fn load(item: &Item, name: &str) -> Result<Account, Rejection> {
+fn load(state: &State, name: &str) -> Result<Account, Rejection> {
     let stored =
-        item.get(name).ok_or_else(|| Rejection::new(format!("there is no account {name:?}")))?;
+        state.get(name).ok_or_else(|| Rejection::new(format!("there is no account {name:?}")))?;
     Ok(serde_json::from_slice(&stored)?)
 }
 
-fn save(item: &mut Item, name: &str, account: &Account) -> Result<(), Rejection> {
-    item.put(name, serde_json::to_vec(account)?)
+fn save(state: &mut State, name: &str, account: &Account) -> Result<(), Rejection> {
+    state.put(name, serde_json::to_vec(account)?)
 }
 
 struct Ledger;
 
 impl Service for Ledger {
-    fn execute(&self, item: &mut Item, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
+    fn execute(&self, state: &mut State, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
         match serde_json::from_slice(operation)? {
-            Operation::Open { account, .. } if item.get(&account).is_some() => {
+            Operation::Open { account, .. } if state.get(&account).is_some() => {
                 return Err(Rejection::new("the account exists already"));
             }
             Operation::Open { account, deposit } => {
-                save(item, &account, &Account { owner: item.caller(), balance: deposit })?;
+                save(state, &account, &Account { owner: state.caller(), balance: deposit })?;
             }
             Operation::Transfer { from, to, amount } => {
-                let mut payer = load(item, &from)?;
-                if payer.owner != item.caller() {
+                let mut payer = load(state, &from)?;
+                if payer.owner != state.caller() {
                     return Err(Rejection::new("the account is somebody else's"));
                 }
                 payer.balance = payer
                     .balance
                     .checked_sub(amount)
                     .ok_or(Rejection::new("insufficient funds"))?;
-                save(item, &from, &payer)?;
+                save(state, &from, &payer)?;
                 // If anything fails from here on, the debit is undone with it.
-                let mut payee = load(item, &to)?;
+                let mut payee = load(state, &to)?;
                 payee.balance =
                     payee.balance.checked_add(amount).ok_or(Rejection::new("too much money"))?;
-                save(item, &to, &payee)?;
+                save(state, &to, &payee)?;
             }
         }
         Ok(b"done".to_vec())
     }
 
-    fn query(&self, item: &Item, account: &[u8]) -> Result<Vec<u8>, Rejection> {
-        Ok(load(item, str::from_utf8(account)?)?.balance.to_string().into())
+    fn query(&self, state: &State, account: &[u8]) -> Result<Vec<u8>, Rejection> {
+        Ok(load(state, str::from_utf8(account)?)?.balance.to_string().into())
     }
 }
 

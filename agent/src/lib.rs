@@ -30,10 +30,14 @@ use std::process::ExitCode;
 pub use rota_client::Bytes;
 use rota_client::PublicKey;
 use rota_client::membership::Config;
-pub use rota_dbft::{Item, Rejection, Service};
+pub use rota_dbft::{BackupFilter, Rejection, Service, Services, Slice, State};
 
 use self::program::Program;
 use self::runtime::ConfigCalls;
+
+/// The former name of [`State`].
+#[deprecated(note = "use `State`")]
+pub type Item<'a> = State<'a>;
 
 /// Builds a program that has all of the `rota` command, and whose nodes run your services too.
 ///

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::{Address, Grant, Hello, Limits, Role};
+use rota_dbft::Services;
 use rota_dbqs::blob::LEAF_BYTES;
 use rota_net::Network;
 use rota_node::{Answer, Call, Failure};
@@ -44,6 +45,7 @@ pub struct Client {
     is_reader: bool,
     pub(crate) cluster: rota_core::ClusterId,
     pub(crate) blob_window: usize,
+    pub(crate) services: Services,
 }
 
 impl Client {
@@ -97,6 +99,7 @@ impl Client {
             is_reader,
             cluster,
             blob_window,
+            services: rota_node::bundled_services(),
         })
     }
 
@@ -109,6 +112,14 @@ impl Client {
     /// for each of its chunks.
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { timeout, ..self.clone() }
+    }
+
+    /// A clone that also knows `services`, and so joins their operations into series and filters their items'
+    /// backups, where they provide for that. Calling a service does not need this.
+    pub fn with_services(&self, services: &Services) -> Self {
+        let mut client = self.clone();
+        client.services.add_all(services);
+        client
     }
 
     /// The key that signs this client's objects.

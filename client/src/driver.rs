@@ -28,8 +28,8 @@ pub(crate) enum Command {
 }
 
 impl Command {
-    fn is_plain_put(&self) -> bool {
-        matches!(self, Self::Call { call: Call::Dbft(call), .. } if call.is_plain_put())
+    fn is_joinable(&self) -> bool {
+        matches!(self, Self::Call { call: Call::Dbft(call), .. } if call.is_joinable())
     }
 }
 
@@ -85,7 +85,7 @@ pub(crate) async fn run(
             }
         }
         is_busy = commands.len() == MAX_RUN;
-        if is_busy && commands.iter().all(Command::is_plain_put) {
+        if is_busy && commands.iter().all(Command::is_joinable) {
             commands.extend(
                 std::iter::from_fn(|| received.try_recv().ok()).take(MAX_RUN_OF_PUTS - MAX_RUN),
             );

@@ -29,7 +29,8 @@ impl Client {
 impl ServiceHandle {
     /// Runs an operation of up to 1.5 MiB, at most once, and returns the service's reply.
     pub async fn execute(&self, operation: impl Into<Bytes>) -> Result<Bytes, Error> {
-        self.run(Call::new(&self.service, &self.name, Kind::Execute, operation.into())).await
+        let call = Call::new(&self.service, &self.name, Kind::Execute, operation.into());
+        self.run(call.map(|call| call.joinable_by(&self.client.services))).await
     }
 
     /// Runs a read-only query, and returns the service's reply.
@@ -39,7 +40,7 @@ impl ServiceHandle {
 
     /// Runs an operation on an item that is a keyspace.
     pub(crate) async fn execute_on_keys(&self, operation: &kv::Operation) -> Result<Bytes, Error> {
-        self.run(Call::on_keyspace(&self.name, operation)).await
+        self.execute(rota_core::codec::pack(operation)).await
     }
 
     async fn run(&self, call: Result<Call, InvalidCall>) -> Result<Bytes, Error> {

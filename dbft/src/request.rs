@@ -5,15 +5,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use compact_str::CompactString;
 use rota_core::{
-    Certificate, ClusterVersion, Digest, GroupId, PublicKey, Refusal, Role, Signed, Statement,
-    codec,
+    Certificate, ClusterVersion, Digest, Group, GroupId, PublicKey, Refusal, Role, Signed,
+    Statement, codec,
 };
 use rota_hotstuff::Height;
 use serde::{Deserialize, Serialize};
-
-use crate::executor::{Chore, Round};
-use crate::fs;
-use crate::kv::{self, series};
 
 pub const MAX_OPERATION_BYTES: usize = 3 << 19;
 /// Of a service or an item.
@@ -136,11 +132,6 @@ impl Request {
         }
     }
 
-    /// A series counts as its puts.
-    fn weight(&self) -> usize {
-        series::length(self.body()).filter(|_| self.name.service == kv::SERVICE).unwrap_or(1)
-    }
-
     /// What it takes to have it ordered.
     pub(crate) fn role(&self) -> Role {
         match self.action {
@@ -148,17 +139,6 @@ impl Request {
             _ if self.name.service == ADMINISTRATION => Role::Admin,
             Action::Execute { .. } => Role::Writer,
             Action::Sequence | Action::Query(_) => Role::Reader,
-        }
-    }
-
-    /// Whether a full disk has to refuse it. Nothing is known of what another service's operations do.
-    pub(crate) fn may_add_data(&self) -> bool {
-        let Action::Execute { operation, .. } = &self.action else { return false };
-        match &*self.name.service {
-            kv::SERVICE => codec::unpack(operation).is_ok_and(|it| kv::may_add_data(&it)),
-            fs::SERVICE => codec::unpack(operation).is_ok_and(|it| fs::may_add_data(&it)),
-            // A restore that could only clear would leave its item empty.
-            _ => true,
         }
     }
 
@@ -212,6 +192,14 @@ impl Outcome {
     }
 }
 
+/// A group's state after one block. Its members keep it for as long as it is being read.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub group: Group,
+    /// `None` if there are no items.
+    pub root: Option<Digest>,
+}
+
 /// One client's requests to one group, under one signature.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Bundle {
@@ -237,6 +225,14 @@ pub struct Ticks {
 
 impl Statement for Ticks {
     const PURPOSE: &'static str = "rota ticks";
+}
+
+/// A period of an item's clock. A reading counts only in the round that it names. No item has the same round twice.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Round {
+    /// The item's sequence number when the clock was started.
+    pub(crate) start: u64,
+    pub(crate) number: u64,
 }
 
 /// What an item's clock should show, by one replica's timer.
@@ -267,6 +263,16 @@ pub struct Idle {
 
 impl Statement for Idle {
     const PURPOSE: &'static str = "rota idle";
+}
+
+/// A command for work that no client waits for. A chore needs no signature, since it does nothing unless the state
+/// calls for it. Every replica makes the same bytes, so it is ordered once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Chore {
+    /// Wakes an item for its next slice. `sequence` is the item's when it asked for that slice.
+    Slice { item: Digest, sequence: u64 },
+    /// A query waits for an item's clock, which is lagging in this round.
+    Rouse { item: Digest, round: Round },
 }
 
 /// A block's payload is a list of these, each encoded apart so that its bytes name it.
@@ -317,12 +323,10 @@ impl Command {
         }
     }
 
-    /// About how much work it is to execute, in requests.
-    pub(crate) fn weight(&self) -> usize {
+    /// About how much work the command is to execute, in requests. Only its service can `weigh` a request.
+    pub(crate) fn weight_by(&self, weigh: impl Fn(&Request) -> usize) -> usize {
         match self {
-            Self::Bundle(bundle) => {
-                bundle.body.requests.iter().map(Request::weight).sum::<usize>().max(1)
-            }
+            Self::Bundle(bundle) => bundle.body.requests.iter().map(weigh).sum::<usize>().max(1),
             Self::Ticks(ticks) => ticks.body.items.len().max(1),
             Self::Readings(signed) => signed.body.readings.len().max(1),
             Self::Chore(Chore::Slice { .. }) => MAX_REQUESTS,

@@ -9,12 +9,15 @@ use rota_core::{
 
 use crate::backup::{Piece, Sorter};
 use crate::checkpoint::Checkpoint;
-use crate::executor::{CheckpointContext, Effects, ExecContext, Executor, Meta};
+use crate::executor::{CheckpointContext, Effects, ExecContext, Executor, Meta, RestoreStep};
+use crate::geometry::Geometry;
 use crate::request::{
-    Action, Bundle, Command, ItemName, Outcome, Reading, Readings, Reply, Request, RequestId, Ticks,
+    ADMINISTRATION, Action, Bundle, Command, ItemName, Outcome, Reading, Readings, Reply, Request,
+    RequestId, Ticks, item_key,
 };
+use crate::service::{Service, Services, State};
+use crate::state::layout::{self, Part};
 use crate::state::{Forest, Node};
-use crate::{Geometry, Item, Services};
 
 const GEOMETRY: Geometry = Geometry {
     node_bytes: 512,
@@ -50,10 +53,17 @@ impl Workbench {
         Self::at(ClusterVersion::V1, service, services)
     }
 
+    /// With no other service than this one.
+    pub fn of(version: ClusterVersion, name: &'static str, service: impl Service) -> Self {
+        let mut services = Services::default();
+        assert!(services.add(name, service));
+        Self::at(version, name, services)
+    }
+
     pub fn at(version: ClusterVersion, service: &'static str, services: Services) -> Self {
         let genesis = Genesis { version, ..fixtures::genesis(4, Settings::default(), 0) };
         let env = fixtures::env(0);
-        let group = genesis.config().group_for(crate::item_key(service, "item"));
+        let group = genesis.config().group_for(item_key(service, "item"));
         let group = group.expect("every position has a group");
         let start = Checkpoint {
             group: group.id,
@@ -102,26 +112,55 @@ impl Workbench {
         ))
     }
 
+    /// Executes one block of `commands`.
+    pub fn commit(&mut self, commands: &[Command]) {
+        self.block(commands);
+    }
+
+    /// Replaces one of the item's values behind its service's back, as another program might have.
+    pub fn overwrite(&mut self, key: &[u8], value: Bytes) {
+        self.executor
+            .overwrite(layout::key(item_key(self.service, "item"), Part::Data, key), value);
+    }
+
+    /// Restores the item, which one step must suffice to clear, to `entries`. Returns the last step's outcome.
+    pub fn restore(&mut self, entries: &[(&'static str, Bytes)]) -> Outcome {
+        let name = ItemName::new(ADMINISTRATION, &item_key(self.service, "item").to_string());
+        let entries =
+            entries.iter().map(|(key, value)| (Bytes::from(*key), value.clone())).collect();
+        let [.., last] = [
+            RestoreStep::Clear { service: self.service.into() },
+            RestoreStep::Append(entries),
+            RestoreStep::Finish { sequence: 0, now: Duration::ZERO, wake: None },
+        ]
+        .map(|step| {
+            let request =
+                Request { name: name.clone(), ..self.operation(codec::pack(&(7u64, step))) };
+            self.order(9, &request)
+        });
+        last
+    }
+
     pub(crate) fn block(&mut self, commands: &[Command]) -> Effects {
         self.execute_payload(&codec::pack(&commands.iter().map(codec::pack).collect::<Vec<_>>()))
     }
 
     pub(crate) fn execute_payload(&mut self, payload: &[u8]) -> Effects {
-        let shop = ExecContext {
+        let context = ExecContext {
             services: &self.services,
             geometry: GEOMETRY,
             forest: &self.forest,
             disk: &self.env.disk,
         };
-        let effects = self.executor.execute(Digest([0; 32]), payload, shop);
-        let checkpoint_context = &mut CheckpointContext {
+        let effects = self.executor.execute(Digest([0; 32]), payload, context);
+        let checkpointing = &mut CheckpointContext {
             geometry: GEOMETRY,
             forest: &mut self.forest,
             disk: &mut self.env.disk,
         };
-        self.checkpoints.extend(self.executor.tend_checkpoints(checkpoint_context));
+        self.checkpoints.extend(self.executor.tend_checkpoints(checkpointing));
         while self.executor.is_held() {
-            self.checkpoints.extend(self.executor.hurry_checkpoints(checkpoint_context));
+            self.checkpoints.extend(self.executor.hurry_checkpoints(checkpointing));
             self.held_turns += 1;
         }
         effects
@@ -143,7 +182,7 @@ impl Workbench {
         self.order(9, &request)
     }
 
-    pub(crate) fn shop(&self) -> ExecContext<'_> {
+    pub(crate) fn context(&self) -> ExecContext<'_> {
         ExecContext {
             services: &self.services,
             geometry: GEOMETRY,
@@ -158,7 +197,7 @@ impl Workbench {
     }
 
     pub fn read(&self, request: &Request) -> Reply {
-        self.executor.read(fixtures::member(9).key, request, self.shop()).0
+        self.executor.read(fixtures::member(9).key, request, self.context()).0
     }
 
     /// From the checkpoint that the last block has begun.
@@ -175,8 +214,8 @@ impl Workbench {
     /// Each of `witnesses` says that a tick has passed, and then all slices run. Returns whether a clock was
     /// running.
     pub fn tick(&mut self, witnesses: &[usize]) -> bool {
-        let is_running = !self.executor.timed_items(self.shop()).is_empty();
-        let words: Vec<_> = witnesses.iter().map(|&n| self.witness(n, Item::TICK)).collect();
+        let is_running = !self.executor.timed_items(self.context()).is_empty();
+        let words: Vec<_> = witnesses.iter().map(|&n| self.witness(n, State::TICK)).collect();
         self.block(&words);
         self.run_slices();
         is_running
@@ -186,12 +225,12 @@ impl Workbench {
     pub fn witness(&self, member: usize, passed: Duration) -> Command {
         let (key, cluster, group) = (fixtures::key(member), self.genesis.cluster(), self.group.id);
         if self.executor.version() == ClusterVersion::V1 {
-            let ticks = Ticks { group, items: self.executor.ticking_items(self.shop()) };
+            let ticks = Ticks { group, items: self.executor.ticking_items(self.context()) };
             return Command::Ticks(Verified::sign(&key, cluster, ticks).into_signed());
         }
-        let readings = self.executor.timed_items(self.shop()).into_iter().filter_map(|item| {
-            let time = Meta::read(item, self.executor.view(self.shop())).now + passed;
-            Some(Reading { item, round: self.executor.clock(item, self.shop())?.round, time })
+        let readings = self.executor.timed_items(self.context()).into_iter().filter_map(|item| {
+            let time = Meta::read(item, self.executor.view(self.context())).now + passed;
+            Some(Reading { item, round: self.executor.clock(item, self.context())?.round, time })
         });
         let readings = Readings { group, readings: readings.collect() };
         Command::Readings(Verified::sign(&key, cluster, readings).into_signed())
@@ -199,8 +238,8 @@ impl Workbench {
 
     /// Runs the next slice of each item that waits for one. Returns whether there was any.
     pub fn run_slice(&mut self) -> bool {
-        let items = self.executor.timed_items(self.shop()).into_iter();
-        let slices = items.filter_map(|item| self.executor.next_slice(item, self.shop()));
+        let items = self.executor.timed_items(self.context()).into_iter();
+        let slices = items.filter_map(|item| self.executor.next_slice(item, self.context()));
         let slices: Vec<_> = slices.map(Command::Chore).collect();
         !slices.is_empty() && self.block(&slices).replies.is_empty()
     }
@@ -221,14 +260,14 @@ impl Workbench {
 
     /// What a backup would hold.
     pub fn backup(&self) -> Vec<Piece> {
-        let mut sorter = Sorter::default();
-        self.executor.view(self.shop()).range(&[], None).for_each(|entry| sorter.push(entry));
+        let mut sorter = Sorter::new(&self.services);
+        self.executor.view(self.context()).range(&[], None).for_each(|entry| sorter.push(entry));
         sorter.take_all()
     }
 
     /// How many entries the whole tree has.
     pub fn entries(&self) -> usize {
-        self.executor.view(self.shop()).range(&[], None).count()
+        self.executor.view(self.context()).range(&[], None).count()
     }
 }
 

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
 use rota_client::{Backup, Client, Contents, Error, Losses};
+use rota_dbft::Services;
 use serde_json::{Value, json};
 use tokio::io::{AsyncRead, BufReader};
 
@@ -14,7 +15,7 @@ use crate::cli::{Connection, Restore};
 use crate::failure::{Failure, Result};
 use crate::files;
 
-pub async fn back_up(path: &Path, connection: &Connection) -> Result {
+pub async fn back_up(path: &Path, connection: &Connection, services: &Services) -> Result {
     let stop = stop_signal()?;
     let back_up = async |client: &Client| {
         let mut destination = Destination::open(path, |old| {
@@ -28,6 +29,7 @@ pub async fn back_up(path: &Path, connection: &Connection) -> Result {
                 _ => {}
             }
         }
+        let client = client.with_services(services);
         match client.admin().back_up(progress(None).wrap_async_write(&mut destination)).await {
             Ok(contents) => destination.finish().map(|()| contents),
             Err(Error::Io(error)) => Err(cannot_write(error)),

@@ -76,7 +76,9 @@ pub fn run(command: Command, program: Program) -> Result {
             Command::Authority(command) => authority::run(command).await,
             Command::Cluster(command) => cluster::run(command).await,
             Command::Client(command) => client::run(command),
-            Command::Backup { file, connection } => backup::back_up(&file, &connection).await,
+            Command::Backup { file, connection } => {
+                backup::back_up(&file, &connection, &program.services).await
+            }
             Command::Restore(restore) => backup::restore(&restore).await,
             Command::Steward(args) => steward::run(args).await,
             Command::Bench(args) => bench::run(args).await,

@@ -131,7 +131,7 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
 
     /// Downloads the part of a snapshot's Merkle tree that lies in `span`, and writes its items.
     async fn snapshot(&mut self, snapshot: &Snapshot, span: Span) -> Result<(), Error> {
-        let mut walk = Walk::new(snapshot, span);
+        let mut walk = Walk::new(snapshot, span, &self.client.services);
         while let Some(wanted) = walk.wanted() {
             let Answer::Nodes(nodes) =
                 self.client.call(Call::Download(snapshot.clone(), wanted), 0).await?

@@ -7,9 +7,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use rota_core::{Digest, PublicKey, Time};
 
-use super::Snapshot;
 use crate::Io;
 use crate::message::{GroupMessage, Message};
+use crate::request::Snapshot;
 use crate::state::Node;
 
 const TIMEOUT: Duration = Duration::from_secs(1);

@@ -3,10 +3,9 @@
 
 use rota_core::codec;
 
-use super::{Entries, ItemHead, MAX_ENTRIES};
-use crate::executor::RestoreStep;
-
-use crate::{Call, Kind};
+use super::pieces::{Entries, ItemHead};
+use crate::client::{Call, Kind};
+use crate::executor::{MAX_ENTRIES, RestoreStep};
 
 /// With its key, a part fits in an operation, and so does a run of them.
 const PART_BYTES: usize = 1 << 20;

@@ -3,8 +3,10 @@
 use bytes::Bytes;
 use rota_core::{Digest, Span};
 
-use super::{Piece, Snapshot, Sorter};
+use super::pieces::{Piece, Sorter};
 use crate::message::MAX_FETCHED_NODES;
+use crate::request::Snapshot;
+use crate::service::Services;
 use crate::state::Node;
 use crate::state::layout::{self, ITEMS};
 
@@ -17,10 +19,11 @@ pub struct Walk {
 }
 
 impl Walk {
-    pub fn new(snapshot: &Snapshot, span: Span) -> Self {
+    /// Each of `services` decides which entries of its own items the backup holds.
+    pub fn new(snapshot: &Snapshot, span: Span, services: &Services) -> Self {
         let (start, end) = layout::range(ITEMS, span);
         let unread = snapshot.root.map(|root| (root, false)).into_iter().collect();
-        Self { start, end, unread, sorter: Sorter::default() }
+        Self { start, end, unread, sorter: Sorter::new(services) }
     }
 
     /// The next leaves, or the one node above them. `None` at the end.

@@ -1,10 +1,16 @@
 //! What a client is asked, and what comes of it.
 
-use bytes::Bytes;
-use rota_core::{ClusterVersion, Digest, Refusal, codec};
+use std::fmt;
+use std::sync::Arc;
 
-use crate::kv::{self, PlainPut};
+use bytes::Bytes;
+use rota_core::{ClusterVersion, Digest, Refusal};
+
 use crate::request::{self, InvalidCall, ItemName};
+use crate::service::{Service, Services};
+
+/// A bundle, and so a series, has at most so many bytes of requests, unless it has only one.
+pub(super) const BUNDLE_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
@@ -15,37 +21,49 @@ pub enum Kind {
     Snapshot(ClusterVersion),
 }
 
-#[derive(Clone, Debug)]
+/// An operation, a query or a request for a snapshot, checked against the limits.
+#[derive(Clone)]
 pub struct Call {
     pub(super) name: ItemName,
-    /// Of that name.
+    /// The item's key, which follows from `name`.
     pub(super) key: Digest,
     pub(super) kind: Kind,
     pub(super) body: Bytes,
-    /// If the body is no more than this.
-    pub(super) put: Option<Box<PlainPut>>,
+    /// The call's service, if that may join it with others into a series.
+    pub(super) joiner: Option<Arc<dyn Service>>,
+}
+
+impl fmt::Debug for Call {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { name, kind, body, .. } = self;
+        let mut call = f.debug_struct("Call");
+        call.field("name", name).field("kind", kind).field("body", body).finish_non_exhaustive()
+    }
 }
 
 impl Call {
     pub fn new(service: &str, item: &str, kind: Kind, body: Bytes) -> Result<Self, InvalidCall> {
         request::check(service, item, &body)?;
         let name = ItemName::new(service, item);
-        Ok(Self { key: name.key(), name, kind, body, put: None })
+        Ok(Self { key: name.key(), name, kind, body, joiner: None })
     }
 
-    pub fn on_keyspace(keyspace: &str, operation: &kv::Operation) -> Result<Self, InvalidCall> {
-        let call = Self::new(kv::SERVICE, keyspace, Kind::Execute, codec::pack(operation))?;
-        Ok(Self { put: PlainPut::of(operation).map(Box::new), ..call })
+    /// Lets the call go in a series, if its service is among `services` and [allows that](Service::may_join).
+    #[must_use]
+    pub fn joinable_by(self, services: &Services) -> Self {
+        let service = services.find(&self.name.service).filter(|_| self.kind == Kind::Execute);
+        Self { joiner: service.filter(|service| service.may_join(&self.body)).cloned(), ..self }
     }
 
     /// An admin's call on whatever item has this key.
     pub fn by_key(key: Digest, kind: Kind, body: Bytes) -> Self {
         let name = ItemName::new(request::ADMINISTRATION, &key.to_string());
-        Self { name, key, kind, body, put: None }
+        Self { name, key, kind, body, joiner: None }
     }
 
-    pub fn is_plain_put(&self) -> bool {
-        self.put.is_some()
+    /// Whether the call may go in a series.
+    pub fn is_joinable(&self) -> bool {
+        self.joiner.is_some()
     }
 
     pub fn bytes(&self) -> usize {

@@ -3,7 +3,7 @@
 //! \[S21\] Every result rests on a quorum of matching replies, a write's too: with fewer, a read that
 //! is not ordered could miss it. A query is first tried in one round, and ordered if the replies
 //! differ. What starts together for one group travels together: operations under one signature, and
-//! queries to a bare quorum at first. Plain puts also run together, as one `series`.
+//! queries to a bare quorum at first. Operations that their service can join also run together, as one `series`.
 
 mod call;
 mod operation;
@@ -19,6 +19,7 @@ use rota_core::{
     ReadQuorums, Refusal, Time, Verified, codec,
 };
 
+use self::call::BUNDLE_BYTES;
 pub use self::call::{Call, Failure, Kind, Response};
 use self::operation::{Operation, Route, Step};
 use self::series::Joiner;
@@ -26,7 +27,6 @@ use crate::Io;
 use crate::message::{GroupMessage, Message};
 use crate::request::{Bundle, Command, Outcome, Reply, Request, RequestId, in_batches};
 
-const BUNDLE_BYTES: usize = 256 << 10;
 /// An operation needs a recent sequence number of its item. One older than this is asked for anew.
 const SEQUENCE_LIFE: Duration = Duration::from_millis(500);
 /// A bundle costs every replica a signature's check. So until something is answered, the next waits
@@ -94,8 +94,8 @@ impl Client {
     }
 
     pub fn start(&mut self, id: u64, call: Call, now: Time) {
-        // A quota might refuse a series, and not each of its puts.
-        if call.is_plain_put() && self.author.credential.body.limits().quota_bytes.is_none() {
+        // A quota might refuse a series, and not each of its operations.
+        if call.is_joinable() && self.author.credential.body.limits().quota_bytes.is_none() {
             self.joiner.add(id, call);
         } else {
             self.begin(id, call, now);
@@ -119,7 +119,7 @@ impl Client {
     pub fn cancel(&mut self, id: u64) -> bool {
         let (id, is_wanted) = self.joiner.cancel(id).unwrap_or((id, false));
         let may_have_run = self.operations.get(&id).is_some_and(|operation| operation.writes > 0);
-        // A series that has not been sent must not be, with a put whose caller hears that it has not run.
+        // A series that has not been sent must not be, with an operation whose caller hears that it has not run.
         if !is_wanted || !may_have_run {
             self.operations.remove(&id);
             self.joiner.dissolve(id);

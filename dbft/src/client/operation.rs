@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rota_core::{ClusterVersion, Latency, PublicKey, Quorums, ReadQuorum, ReadQuorums, Time};
 
-use super::{Call, Kind};
+use super::call::{Call, Kind};
 use crate::request::{Action, Outcome, Reply, Request, RequestId};
 
 /// A replica keeps a waiting query for longer than this.

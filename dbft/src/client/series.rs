@@ -1,12 +1,14 @@
-//! Joins the plain puts that wait for one keyspace into [series](crate::kv::series).
+//! Joins the operations that wait for one item into a *series*: one operation, which its service makes with
+//! [`Service::join`](crate::Service::join). They then share what a request costs every replica besides its writes.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use rota_core::{Digest, codec, in_runs};
+use rota_core::{Digest, in_runs};
 
-use super::{BUNDLE_BYTES, Call, Failure, Response};
-use crate::kv::Operation;
-use crate::kv::series::{self, MAX_PUTS};
+use super::call::{BUNDLE_BYTES, Call, Failure, Response};
+use crate::request::MAX_OPERATION_BYTES;
+use crate::service::{MAX_SERIES_LENGTH, Service};
 
 /// Series are numbered from here, where no caller's ids reach.
 const FIRST_ID: u64 = 1 << 62;
@@ -15,17 +17,24 @@ type Outcome = Result<Response, Failure>;
 /// A caller's id, and its call unless that has been cancelled.
 type Member = (u64, Option<Call>);
 
+/// A series that is under way.
+struct Series {
+    service: Arc<dyn Service>,
+    /// In the order of their ids.
+    members: Vec<Member>,
+}
+
+/// Holds joinable calls until the next bundle is due, and then keeps track of whose they are.
 #[derive(Default)]
 pub(super) struct Joiner {
     waiting: BTreeMap<u64, Call>,
-    /// The members of each, in the order of their ids.
-    joined: BTreeMap<u64, Vec<Member>>,
+    joined: BTreeMap<u64, Series>,
     count: u64,
 }
 
 impl Joiner {
-    /// The call has a plain put.
     pub fn add(&mut self, id: u64, call: Call) {
+        assert!(call.is_joinable(), "only its service can join a call");
         self.waiting.insert(id, call);
     }
 
@@ -33,35 +42,35 @@ impl Joiner {
         !self.waiting.is_empty()
     }
 
-    /// The calls to make for all that wait. A put that is alone goes as it is, under its own id.
+    /// The calls to make for all that wait. A call that is alone goes as it is, under its own id.
     pub fn join(&mut self) -> Vec<(u64, Call)> {
-        let mut by_keyspace = BTreeMap::<Digest, Vec<_>>::new();
+        let mut by_item = BTreeMap::<Digest, Vec<_>>::new();
         for (id, call) in std::mem::take(&mut self.waiting) {
-            by_keyspace.entry(call.key).or_default().push((id, call));
+            by_item.entry(call.key).or_default().push((id, call));
         }
-        let runs =
-            |calls| in_runs(calls, MAX_PUTS, BUNDLE_BYTES, |(_, call): &(_, Call)| call.bytes());
-        by_keyspace.into_values().flat_map(runs).map(|run| self.call_for(run)).collect()
+        let runs = |calls| {
+            in_runs(calls, MAX_SERIES_LENGTH, BUNDLE_BYTES, |(_, call): &(_, Call)| call.bytes())
+        };
+        by_item.into_values().flat_map(runs).flat_map(|run| self.calls_for(run)).collect()
     }
 
-    fn call_for(&mut self, mut run: Vec<(u64, Call)>) -> (u64, Call) {
-        if run.len() == 1 {
-            let (id, call) = run.remove(0);
-            return (id, Call { put: None, ..call });
-        }
-        let puts = run.iter().filter_map(|(_, call)| call.put.as_deref().cloned()).collect();
-        let body = codec::pack(&Operation::Series(puts));
-        let call = Call { body, put: None, ..run[0].1.clone() };
+    /// The series for `run`, or else its calls as they are.
+    fn calls_for(&mut self, run: Vec<(u64, Call)>) -> Vec<(u64, Call)> {
+        let [(_, first @ Call { joiner: Some(service), .. }), _, ..] = &run[..] else { return run };
+        let operations: Vec<_> = run.iter().map(|(_, call)| call.body.clone()).collect();
+        let body = service.join(&operations).filter(|body| body.len() <= MAX_OPERATION_BYTES);
+        let Some(body) = body else { return run };
+        let (service, call) = (service.clone(), Call { body: body.into(), ..first.clone() });
         self.count += 1;
-        let members = run.into_iter().map(|(id, call)| (id, Some(call)));
-        self.joined.insert(FIRST_ID + self.count, members.collect());
-        (FIRST_ID + self.count, call)
+        let members = run.into_iter().map(|(id, call)| (id, Some(call))).collect();
+        self.joined.insert(FIRST_ID + self.count, Series { service, members });
+        vec![(FIRST_ID + self.count, call)]
     }
 
     /// Returns the series that has the call, if any, and whether another caller waits for that.
     pub fn cancel(&mut self, id: u64) -> Option<(u64, bool)> {
         self.waiting.remove(&id);
-        self.joined.iter_mut().find_map(|(&series, members)| {
+        self.joined.iter_mut().find_map(|(&series, Series { members, .. })| {
             let at = members.binary_search_by_key(&id, |&(id, _)| id).ok()?;
             members[at].1 = None;
             Some((series, members.iter().any(|(_, call)| call.is_some())))
@@ -70,7 +79,7 @@ impl Joiner {
 
     /// For a series that will never be sent again, and has not run for any caller that is left.
     pub fn dissolve(&mut self, series: u64) {
-        let members = self.joined.remove(&series).unwrap_or_default();
+        let members = self.joined.remove(&series).map(|series| series.members).unwrap_or_default();
         self.wait_again(members);
     }
 
@@ -80,20 +89,120 @@ impl Joiner {
 
     /// Adds the callers' results that follow from that of any call.
     pub fn share(&mut self, id: u64, result: Outcome, results: &mut Vec<(u64, Outcome)>) {
-        let Some(members) = self.joined.remove(&id) else { return results.push((id, result)) };
+        let Some(Series { service, members }) = self.joined.remove(&id) else {
+            return results.push((id, result));
+        };
         let mut members = members.into_iter();
         let shares = result.as_ref().ok().and_then(|response| {
             let sequence = response.sequence;
-            Some(
-                series::replies(&response.reply)?
-                    .map(move |reply| Ok(Response { reply, sequence })),
-            )
+            let replies = service.split_reply(&response.reply)?;
+            Some(replies.into_iter().map(move |reply| Ok(Response { reply, sequence })))
         });
         let own = |(result, (id, call)): (_, Member)| call.map(|_| (id, result));
         match shares {
             Some(shares) => results.extend(shares.zip(&mut members).filter_map(own)),
             None => results.extend(std::iter::repeat(result).zip(&mut members).filter_map(own)),
         }
+        // The series has stopped short of these, so they have not run.
         self.wait_again(members);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytes::Bytes;
+
+    use super::*;
+    use crate::client::call::Kind;
+    use crate::service::{Rejection, Services, State};
+
+    /// Echoes bytes. Operations of one byte can be joined, unless one is `!`, and `+` makes a series too large.
+    struct Echo;
+
+    impl Service for Echo {
+        fn execute(&self, state: &mut State, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
+            self.query(state, operation)
+        }
+
+        fn query(&self, _: &State, query: &[u8]) -> Result<Vec<u8>, Rejection> {
+            Ok(query.into())
+        }
+
+        fn may_join(&self, operation: &Bytes) -> bool {
+            operation.len() == 1
+        }
+
+        fn join(&self, operations: &[Bytes]) -> Option<Vec<u8>> {
+            match operations.concat() {
+                series if series.contains(&b'!') => None,
+                series if series.contains(&b'+') => Some(vec![0; MAX_OPERATION_BYTES + 1]),
+                series => Some(series),
+            }
+        }
+
+        fn split_reply(&self, reply: &[u8]) -> Option<Vec<Bytes>> {
+            (reply != b"whole").then(|| reply.chunks(1).map(Bytes::copy_from_slice).collect())
+        }
+    }
+
+    fn call(service: &str, item: &str, kind: Kind, body: &[u8]) -> Call {
+        let mut services = Services::default();
+        services.add("echo", Echo);
+        Call::new(service, item, kind, Bytes::copy_from_slice(body)).unwrap().joinable_by(&services)
+    }
+
+    /// With an operation for each byte, numbered from 0.
+    fn waiting(operations: &[u8]) -> Joiner {
+        let mut joiner = Joiner::default();
+        for (operation, id) in operations.chunks(1).zip(0..) {
+            joiner.add(id, call("echo", "item", Kind::Execute, operation));
+        }
+        joiner
+    }
+
+    fn bodies(joiner: &mut Joiner) -> Vec<Bytes> {
+        let mut bodies: Vec<_> = joiner.join().into_iter().map(|(_, call)| call.body).collect();
+        bodies.sort();
+        bodies
+    }
+
+    fn done(reply: &'static str) -> Outcome {
+        Ok(Response { reply: reply.into(), sequence: 1 })
+    }
+
+    #[test]
+    fn only_operations_that_a_known_service_allows_are_joinable() {
+        assert!(call("echo", "item", Kind::Execute, b"a").is_joinable());
+        assert!(!call("echo", "item", Kind::Execute, b"ab").is_joinable());
+        assert!(!call("echo", "item", Kind::Query, b"a").is_joinable());
+        assert!(!call("other", "item", Kind::Execute, b"a").is_joinable());
+    }
+
+    #[test]
+    fn a_series_is_of_one_item_and_bounded_and_its_service_can_decline_it() {
+        let mut joiner = waiting(b"abc");
+        joiner.add(3, call("echo", "another", Kind::Execute, b"d"));
+        assert_eq!(bodies(&mut joiner), ["abc", "d"]);
+        let lengths: Vec<_> = bodies(&mut waiting(&[0; 130])).iter().map(Bytes::len).collect();
+        assert_eq!(lengths, [2, MAX_SERIES_LENGTH]);
+        assert_eq!(bodies(&mut waiting(b"!a")), ["!", "a"]);
+        assert_eq!(bodies(&mut waiting(b"+a")), ["+", "a"]);
+    }
+
+    #[test]
+    fn each_caller_gets_its_share_of_the_reply_and_those_without_one_go_again() {
+        let rejected = Err(Failure::Rejected("no".into()));
+        for (result, shares, again) in [
+            (done("abc"), vec![done("a"), done("b"), done("c")], vec![]),
+            (done("a"), vec![done("a")], vec!["bc"]),
+            (done("whole"), vec![done("whole"); 3], vec![]),
+            (rejected.clone(), vec![rejected; 3], vec![]),
+        ] {
+            let (mut joiner, mut results) = (waiting(b"abc"), Vec::new());
+            let (series, _) = joiner.join().remove(0);
+            joiner.share(series, result, &mut results);
+            assert_eq!(results, (0..).zip(shares).collect::<Vec<_>>());
+            assert_eq!(bodies(&mut joiner), again);
+        }
     }
 }

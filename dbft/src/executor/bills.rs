@@ -1,12 +1,11 @@
 //! Storage quotas. A client that has one is billed for what it adds to each item, and may add no more
 //! once its bills in the group reach the quota. The bills move with their items.
 
-use std::collections::BTreeMap;
-
 use rota_core::{Digest, PublicKey, Span, codec};
 
-use super::meta::Meta;
-use super::{ExecContext, Executor};
+use super::context::ExecContext;
+use super::machine::Executor;
+use super::meta::{Bills, Meta};
 use crate::state::layout::{self, BILLS};
 use crate::state::{Changes, View};
 
@@ -15,11 +14,9 @@ const ITEM_BYTES: i64 = 64 << 10;
 /// What an entry costs besides its bytes.
 const ENTRY_BYTES: usize = 16;
 
-/// Who has added how much.
-pub(super) type Bills = BTreeMap<PublicKey, u64>;
-
+/// The client that an operation runs for, with the quota in its credential.
 #[derive(Clone, Copy)]
-pub(super) struct Caller {
+pub(super) struct Payer {
     pub key: PublicKey,
     pub quota_bytes: Option<u64>,
 }
@@ -41,19 +38,19 @@ impl Executor {
         &mut self,
         item: Digest,
         meta: &mut Meta,
-        caller: Option<Caller>,
+        caller: Option<Payer>,
         (writes, makes_room): (&Changes, bool),
-        shop: ExecContext,
+        context: ExecContext,
     ) -> Result<(), OverQuota> {
         let limited = caller.and_then(|caller| Some((caller.key, caller.quota_bytes?)));
         if limited.is_none() && !meta.is_billed {
             return Ok(());
         }
         let is_new = meta.sequence == 1;
-        let growth = growth(writes, self.view(shop)) + i64::from(is_new) * ITEM_BYTES;
+        let growth = growth(writes, self.view(context)) + i64::from(is_new) * ITEM_BYTES;
         let mut bills: Bills =
-            self.view(shop).read(&layout::of_item(BILLS, item)).unwrap_or_default();
-        let totals = self.totals(shop);
+            self.view(context).read(&layout::of_item(BILLS, item)).unwrap_or_default();
+        let totals = self.totals(context);
         match limited {
             Some((payer, quota)) if growth > 0 => {
                 let total = totals.get(&payer).unwrap_or(&0) + growth.unsigned_abs();
@@ -69,13 +66,13 @@ impl Executor {
             _ => return Ok(()),
         }
         meta.is_billed = !bills.is_empty();
-        self.state.write(layout::of_item(BILLS, item), meta.is_billed.then(|| codec::pack(&bills)));
+        self.tree.write(layout::of_item(BILLS, item), meta.is_billed.then(|| codec::pack(&bills)));
         Ok(())
     }
 
     /// Over all of the group's items. They follow from the state, and are added up when first needed.
-    fn totals(&mut self, shop: ExecContext) -> &mut Bills {
-        let view = self.state.view(shop.forest, shop.disk);
+    fn totals(&mut self, context: ExecContext) -> &mut Bills {
+        let view = self.tree.view(context.forest, context.disk);
         self.totals.get_or_insert_with(|| {
             let (mut totals, (start, end)) = (Bills::new(), layout::range(BILLS, Span::RING));
             let items = view.range(&start, Some(&end));

@@ -6,14 +6,14 @@
 //! "outcome unknown". There is no counter for each caller that one of them could run up, and a
 //! number that the item has not reached is not believed.
 
-use rota_core::{Digest, PublicKey, codec};
+use rota_core::{Digest, codec};
 use serde::{Deserialize, Serialize};
 
-use super::ExecContext;
-use super::meta::Meta;
-use crate::request::{Outcome, RequestId};
+use super::context::ExecContext;
+use super::meta::{CallId, Meta};
+use crate::request::Outcome;
 use crate::state::layout::{self, Part};
-use crate::state::{Key, State, View, key_of};
+use crate::state::{Key, Tree, View};
 
 /// Longer replies are forgotten on a budget of their own, so that they push out no call.
 const MAX_SHORT_REPLY_BYTES: usize = 192;
@@ -21,43 +21,11 @@ const MAX_LONG_REPLIES_BYTES: u64 = 16 << 20;
 /// So large a part of the calls is forgotten at a time, with one search.
 const FORGOTTEN_PART: u64 = 512;
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct CallId {
-    seen: u64,
-    /// Covers the caller's key, so nobody can take another's place.
-    hash: [u8; 16],
-}
-
-impl CallId {
-    pub fn new(seen: u64, caller: PublicKey, id: RequestId) -> Self {
-        let digest = Digest::of("rota call", &(caller, id));
-        Self { seen, hash: std::array::from_fn(|byte| digest.0[byte]) }
-    }
-
-    fn key(self, item: Digest) -> Key {
-        layout::key(item, Part::Calls, &key_of(&[&self.seen.to_be_bytes(), &self.hash]))
-    }
-
-    fn from_key(key: &[u8]) -> Option<Self> {
-        let (rest, &hash) = key.split_last_chunk()?;
-        Some(Self { seen: u64::from_be_bytes(*rest.last_chunk()?), hash })
-    }
-}
-
 #[derive(Serialize, Deserialize)]
 pub(super) enum Remembered {
     Short(Outcome),
     /// Under the sequence number that it ran at.
     Long(u64),
-}
-
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct Memory {
-    calls: u64,
-    last_forgotten: Option<CallId>,
-    long_bytes: u64,
-    /// No long reply has a lower sequence number.
-    oldest_long: u64,
 }
 
 fn reply_key(item: Digest, sequence: u64) -> Key {
@@ -85,8 +53,8 @@ pub(super) fn remember(
     call: CallId,
     outcome: &Outcome,
     meta: &mut Meta,
-    state: &mut State,
-    shop: ExecContext,
+    tree: &mut Tree,
+    context: ExecContext,
 ) {
     let memory = &mut meta.memory;
     let remembered = if outcome.bytes() <= MAX_SHORT_REPLY_BYTES {
@@ -94,31 +62,31 @@ pub(super) fn remember(
     } else {
         let reply = codec::pack(outcome);
         memory.long_bytes += reply.len() as u64;
-        state.write(reply_key(item, meta.sequence), Some(reply));
+        tree.write(reply_key(item, meta.sequence), Some(reply));
         Remembered::Long(meta.sequence)
     };
-    state.write(call.key(item), Some(codec::pack(&remembered)));
+    tree.write(call.key(item), Some(codec::pack(&remembered)));
     memory.calls += 1;
 
     // Each search starts where the last ended, and so does not wade through what that deleted.
-    let oldest = |state: &State, from: Key, before: Part, most| -> Vec<_> {
+    let oldest = |tree: &Tree, from: Key, before: Part, most| -> Vec<_> {
         let end = layout::key(item, before, &[]);
-        state.view(shop.forest, shop.disk).range(&from, Some(&end)).take(most).collect()
+        tree.view(context.forest, context.disk).range(&from, Some(&end)).take(most).collect()
     };
-    let excess = memory.calls.saturating_sub(shop.geometry.remembered_calls);
-    if excess > shop.geometry.remembered_calls / FORGOTTEN_PART {
+    let excess = memory.calls.saturating_sub(context.geometry.remembered_calls);
+    if excess > context.geometry.remembered_calls / FORGOTTEN_PART {
         let from = memory.last_forgotten.unwrap_or(CallId { seen: 0, hash: [0; 16] }).key(item);
-        for (key, _) in oldest(state, from, Part::Replies, excess as usize) {
+        for (key, _) in oldest(tree, from, Part::Replies, excess as usize) {
             (memory.calls, memory.last_forgotten) = (memory.calls - 1, CallId::from_key(&key));
-            state.write(Key::from_slice(&key), None);
+            tree.write(Key::from_slice(&key), None);
         }
     }
     while memory.long_bytes > MAX_LONG_REPLIES_BYTES
         && let Some((key, reply)) =
-            oldest(state, reply_key(item, memory.oldest_long), Part::Data, 1).pop()
+            oldest(tree, reply_key(item, memory.oldest_long), Part::Data, 1).pop()
     {
         memory.long_bytes -= reply.len() as u64;
         memory.oldest_long = key.last_chunk().copied().map_or(0, u64::from_be_bytes);
-        state.write(Key::from_slice(&key), None);
+        tree.write(Key::from_slice(&key), None);
     }
 }

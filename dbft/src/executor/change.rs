@@ -2,23 +2,25 @@
 
 use rota_core::{ClusterVersion, Digest, Refusal};
 
-use super::bills::{Caller, OverQuota};
+use super::bills::{OverQuota, Payer};
 use super::budget::BudgetClass;
-use super::{Effects, ExecContext, Executor, Meta};
-use crate::item::{Context, Results};
+use super::context::ExecContext;
+use super::effects::Effects;
+use super::machine::Executor;
+use super::meta::Meta;
 use crate::request::Outcome;
-use crate::{Item, Rejection, Service};
+use crate::service::{CallContext, Rejection, Results, Service, State};
 
 impl Executor {
     pub(super) fn wake(
         &mut self,
         key: Digest,
         meta: &mut Meta,
-        shop: ExecContext,
+        context: ExecContext,
         effects: &mut Effects,
     ) {
-        self.change(key, meta, None, shop, effects, |service, item| {
-            service.wake(item).map(|()| Vec::new())
+        self.change(key, meta, None, context, effects, |service, state| {
+            service.wake(state).map(|()| Vec::new())
         });
     }
 
@@ -27,50 +29,51 @@ impl Executor {
         &mut self,
         key: Digest,
         meta: &mut Meta,
-        caller: Option<Caller>,
-        shop: ExecContext,
+        caller: Option<Payer>,
+        context: ExecContext,
         effects: &mut Effects,
-        call: impl FnOnce(&dyn Service, &mut Item) -> Result<Vec<u8>, Rejection>,
+        call: impl FnOnce(&dyn Service, &mut State) -> Result<Vec<u8>, Rejection>,
     ) -> Option<Outcome> {
         meta.sequence += 1;
         let (old_wake, caller_key) = (meta.wake, caller.map(|caller| caller.key));
         // A wake is used up by being called, unless it fails.
-        let context = Context { wake: caller.and(meta.wake), ..meta.context(caller_key) };
-        let mut item = self.item(key, context, shop);
-        let outcome = self.guarded(&meta.service, meta, &mut item, shop, call);
+        let call_context =
+            CallContext { wake: caller.and(meta.wake), ..meta.call_context(caller_key) };
+        let mut state = self.open_state(key, call_context, context);
+        let outcome = self.guarded(&meta.service, meta, &mut state, context, call);
         match caller_key {
-            Some(caller) => effects.budget.spend(caller, BudgetClass::NewOperations, item.cost()),
-            None if item.has_slices() => effects.budget.spend_on_upkeep(item.cost()),
+            Some(caller) => effects.budget.spend(caller, BudgetClass::NewOperations, state.cost()),
+            None if state.has_slices() => effects.budget.spend_on_upkeep(state.cost()),
             None => {}
         }
         let (is_stale, has_read_time) =
-            (self.is_stale(key, meta, &item, shop), item.has_read_time());
-        if is_stale || item.must_wait() {
+            (self.is_stale(key, meta, &state, context), state.has_read_time());
+        if is_stale || state.must_wait() {
             meta.sequence -= 1;
             if is_stale {
-                self.rouse_clock(key, shop, effects);
+                self.rouse_clock(key, context, effects);
             }
             return None;
         }
         effects.changed.insert(key);
         let is_done = matches!(outcome, Outcome::Done(_));
         if !is_done {
-            item.undo();
+            state.undo();
         }
-        let Results { writes, wake, makes_room, has_more_work } = item.into_results();
-        if let Err(OverQuota) = self.bill(key, meta, caller, (&writes, makes_room), shop) {
+        let Results { writes, wake, makes_room, has_more_work } = state.into_results();
+        if let Err(OverQuota) = self.bill(key, meta, caller, (&writes, makes_room), context) {
             return Some(Outcome::Refused(Refusal::OverQuota));
         }
 
-        self.state.apply(writes, shop.forest, shop.disk);
+        self.tree.apply(writes, context.forest, context.disk);
         if is_done {
             meta.wake = wake;
         }
         if has_more_work {
-            self.ask_for_slice(key, meta, shop, effects);
+            self.ask_for_slice(key, meta, context, effects);
         }
         if self.version > ClusterVersion::V1 {
-            self.tend_clock(key, meta, (old_wake, has_read_time), shop, effects);
+            self.tend_clock(key, meta, (old_wake, has_read_time), context, effects);
         } else if meta.wake.is_some() != old_wake.is_some() {
             self.restart_ticks(key, meta, effects);
         }
@@ -82,9 +85,9 @@ impl Executor {
         &self,
         key: Digest,
         meta: &Meta,
-        item: &Item,
-        shop: ExecContext,
+        state: &State,
+        context: ExecContext,
     ) -> bool {
-        self.version > ClusterVersion::V1 && item.has_read_time() && self.lags(key, meta, shop)
+        self.version > ClusterVersion::V1 && state.has_read_time() && self.lags(key, meta, context)
     }
 }

@@ -12,7 +12,7 @@
 //!    └──────────────────────── no call has read it for 2 s ────────────────────┘
 //! ```
 //!
-//! \[S42\] While it is brisk no honest reading is more than [`Item::TICK`](crate::Item::TICK) ahead of it,
+//! \[S42\] While it is brisk no honest reading is more than [`State::TICK`](crate::State::TICK) ahead of it,
 //! and readings from before that are void. So f+1 replicas have each measured a lease's whole time to live
 //! since they executed its latest grant or renewal, by the time that it ends.
 
@@ -22,8 +22,11 @@ use std::time::Duration;
 use rota_core::{Digest, GroupId, PublicKey, Span, codec};
 use serde::{Deserialize, Serialize};
 
-use super::{Effects, ExecContext, Executor, Meta};
-use crate::request::Reading;
+use super::context::ExecContext;
+use super::effects::Effects;
+use super::machine::Executor;
+use super::meta::Meta;
+use crate::request::{Reading, Round};
 use crate::state::layout::{self, CLOCKS};
 
 /// A call that had to wait for the clock must find it brisk when it is sent again, also over a slow link.
@@ -33,14 +36,6 @@ const BRISK_FOR: Duration = Duration::from_secs(2);
 const LONG_BRISK_FOR: Duration = Duration::from_secs(10);
 /// Once a block has cost this much, further wakes get commands of their own.
 const MAX_COST_BEFORE_A_WAKE: usize = 64 << 10;
-
-/// A reading counts only in the round that it names. No item has the same round twice.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Round {
-    /// The item's sequence number when the clock was started.
-    pub(crate) start: u64,
-    number: u64,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 enum Pace {
@@ -79,31 +74,36 @@ impl Clock {
 
 impl Executor {
     /// The items that have a running clock or wait for a slice.
-    pub fn timed_items(&self, shop: ExecContext) -> Vec<Digest> {
+    pub fn timed_items(&self, context: ExecContext) -> Vec<Digest> {
         let (start, end) = layout::range(CLOCKS, Span::RING);
-        let keys = self.view(shop).range(&start, Some(&end));
+        let keys = self.view(context).range(&start, Some(&end));
         keys.filter_map(|(key, _)| Some(Digest(*key.get(1..)?.first_chunk()?))).collect()
     }
 
-    pub fn clock(&self, item: Digest, shop: ExecContext) -> Option<Clock> {
-        let record = self.view(shop).get(&layout::of_item(CLOCKS, item))?;
+    pub fn clock(&self, item: Digest, context: ExecContext) -> Option<Clock> {
+        let record = self.view(context).get(&layout::of_item(CLOCKS, item))?;
         // Version 1 has only the time there, and its leases count on a clock that is brisk.
         let from_ticks = codec::unpack(&record).map(|now| Clock::brisk(Round::default(), now));
-        from_ticks.ok().or_else(|| self.view(shop).decode(&record))
+        from_ticks.ok().or_else(|| self.view(context).decode(&record))
     }
 
     fn set_clock(&mut self, item: Digest, clock: Option<&Clock>, effects: &mut Effects) {
-        self.state.write(layout::of_item(CLOCKS, item), clock.map(codec::pack));
+        self.tree.write(layout::of_item(CLOCKS, item), clock.map(codec::pack));
         effects.clocks.insert(item);
     }
 
     /// Whether a call that has read the time has to wait, and run again.
-    pub(super) fn lags(&self, item: Digest, meta: &Meta, shop: ExecContext) -> bool {
-        self.clock(item, shop).is_some_and(|clock| !clock.is_brisk(meta.now))
+    pub(super) fn lags(&self, item: Digest, meta: &Meta, context: ExecContext) -> bool {
+        self.clock(item, context).is_some_and(|clock| !clock.is_brisk(meta.now))
     }
 
-    pub(super) fn rouse_clock(&mut self, item: Digest, shop: ExecContext, effects: &mut Effects) {
-        if let Some(clock @ Clock { pace: Pace::BriskUntil(end), .. }) = self.clock(item, shop) {
+    pub(super) fn rouse_clock(
+        &mut self,
+        item: Digest,
+        context: ExecContext,
+        effects: &mut Effects,
+    ) {
+        if let Some(clock @ Clock { pace: Pace::BriskUntil(end), .. }) = self.clock(item, context) {
             let roused =
                 Clock { round: clock.next_round(), pace: Pace::Roused(end), readings: None };
             self.set_clock(item, Some(&roused), effects);
@@ -116,7 +116,7 @@ impl Executor {
         item: Digest,
         meta: &Meta,
         (old_wake, has_read_time): (Option<Duration>, bool),
-        shop: ExecContext,
+        context: ExecContext,
         effects: &mut Effects,
     ) {
         if meta.wake != old_wake {
@@ -131,7 +131,7 @@ impl Executor {
             (Some(_), Some(_)) if has_read_time => {
                 let end = meta.now + BRISK_FOR;
                 if let Some(clock @ Clock { pace: Pace::BriskUntil(old), .. }) =
-                    self.clock(item, shop)
+                    self.clock(item, context)
                     && old < end
                 {
                     let pace = Pace::BriskUntil(end);
@@ -146,13 +146,13 @@ impl Executor {
         &mut self,
         witness: PublicKey,
         Reading { item, round, time }: Reading,
-        shop: ExecContext,
+        context: ExecContext,
         effects: &mut Effects,
     ) {
-        let Some(mut clock) = self.clock(item, shop).filter(|clock| clock.round == round) else {
+        let Some(mut clock) = self.clock(item, context).filter(|clock| clock.round == round) else {
             return;
         };
-        let (mut meta, quorums) = (Meta::read(item, self.view(shop)), self.group.quorums());
+        let (mut meta, quorums) = (Meta::read(item, self.view(context)), self.group.quorums());
         clock.readings.take_if(|(group, _)| *group != self.group.id);
         let (_, readings) = clock.readings.get_or_insert_with(|| (self.group.id, BTreeMap::new()));
         readings.entry(witness).and_modify(|old| *old = time.max(*old)).or_insert(time);
@@ -177,11 +177,11 @@ impl Executor {
         }
         if meta.is_wake_due() {
             if effects.budget.total() < MAX_COST_BEFORE_A_WAKE {
-                self.wake(item, &mut meta, shop, effects);
+                self.wake(item, &mut meta, context, effects);
             } else {
-                self.ask_for_slice(item, &meta, shop, effects);
+                self.ask_for_slice(item, &meta, context, effects);
             }
         }
-        meta.write(item, &mut self.state);
+        meta.write(item, &mut self.tree);
     }
 }

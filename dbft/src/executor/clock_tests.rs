@@ -4,17 +4,53 @@ use std::time::Duration;
 
 use rota_core::{ClusterVersion, Role, Verified, codec, fixtures};
 
-use super::Chore;
-use crate::kv::{self, LeaseId, Operation, Query, Reply};
-use crate::request::{Command, Idle, Outcome};
+use crate::request::{Chore, Command, Idle, Outcome, item_key};
+use crate::service::{Rejection, Service, State};
 use crate::workbench::Workbench;
-use crate::{Item, Rejection, Service, Services, item_key};
 
 const DAY: Duration = Duration::from_hours(24);
 const MINUTE: Duration = Duration::from_mins(1);
 
-fn grant(bench: &mut Workbench, id: u64, ttl: Duration) -> Outcome {
-    bench.execute(codec::pack(&Operation::Grant { id: Some(LeaseId(id)), ttl }))
+/// Grants leases, and says how long each has left.
+struct Leases;
+
+impl Service for Leases {
+    fn execute(&self, state: &mut State, grant: &[u8]) -> Result<Vec<u8>, Rejection> {
+        let (id, ttl): (u8, Duration) = codec::unpack(grant)?;
+        state.put([id], codec::pack(&(state.now() + State::TICK + ttl, ttl)))?;
+        self.wake(state).map(|()| Vec::new())
+    }
+
+    fn query(&self, state: &State, id: &[u8]) -> Result<Vec<u8>, Rejection> {
+        let term = state.get(id).ok_or(Rejection::new("ended"))?;
+        let (deadline, ttl): (Duration, Duration) = codec::unpack(&term)?;
+        Ok(codec::pack(&ttl.min(deadline - state.now())).into())
+    }
+
+    fn wake(&self, state: &mut State) -> Result<(), Rejection> {
+        let mut deadlines = Vec::new();
+        for (id, term) in state.prefix(b"").collect::<Vec<_>>() {
+            match codec::unpack::<(Duration, Duration)>(&term)? {
+                (deadline, _) if deadline > state.last_step() => deadlines.push(deadline),
+                _ => state.delete(id)?,
+            }
+        }
+        state.wake_at(deadlines.into_iter().min());
+        Ok(())
+    }
+}
+
+fn grant(bench: &mut Workbench, id: u8, ttl: Duration) -> Outcome {
+    bench.execute(codec::pack(&(id, ttl)))
+}
+
+/// `None` while the query waits.
+fn remaining(bench: &mut Workbench, id: u8) -> Option<Result<Duration, String>> {
+    match bench.query(vec![id]) {
+        Outcome::Done(reply) => Some(Ok(codec::unpack(&reply).unwrap())),
+        Outcome::Rejected(reason) => Some(Err(reason)),
+        _ => None,
+    }
 }
 
 fn witness(bench: &mut Workbench, readings: &[(usize, Duration)]) {
@@ -22,20 +58,9 @@ fn witness(bench: &mut Workbench, readings: &[(usize, Duration)]) {
     bench.block(&words);
 }
 
-/// `None` while the query waits.
-fn remaining(bench: &mut Workbench, id: u64) -> Option<Result<Duration, kv::Error>> {
-    let Outcome::Done(reply) = bench.query(codec::pack(&Query::Lease(LeaseId(id)))) else {
-        return None;
-    };
-    Some(codec::unpack::<Result<_, _>>(&reply).unwrap().map(|reply| match reply {
-        Reply::LeaseKeys(lease, _) => lease.remaining,
-        other => panic!("{other:?}"),
-    }))
-}
-
 /// It has a lease of a day, and its clock has taken one step of a minute.
 fn lagging() -> Workbench {
-    let mut bench = Workbench::at(ClusterVersion::V2, kv::SERVICE, Services::default());
+    let mut bench = Workbench::of(ClusterVersion::V2, "leases", Leases);
     grant(&mut bench, 1, DAY);
     witness(&mut bench, &[(0, MINUTE), (1, MINUTE)]);
     bench
@@ -52,7 +77,7 @@ fn a_grant_waits_until_a_lagging_clock_has_caught_up() {
     witness(&mut bench, &[(2, 2 * MINUTE)]);
     assert!(matches!(grant(&mut bench, 2, MINUTE), Outcome::Done(_)));
     assert_eq!(bench.sequence, sequence + 1);
-    assert_eq!(remaining(&mut bench, 1), Some(Ok(DAY + Item::TICK - 3 * MINUTE)));
+    assert_eq!(remaining(&mut bench, 1), Some(Ok(DAY + State::TICK - 3 * MINUTE)));
 }
 
 #[test]
@@ -68,42 +93,42 @@ fn a_reading_from_before_a_grant_does_not_count_against_it() {
 
 #[test]
 fn one_members_readings_do_not_move_the_clock() {
-    let mut bench = Workbench::at(ClusterVersion::V2, kv::SERVICE, Services::default());
+    let mut bench = Workbench::of(ClusterVersion::V2, "leases", Leases);
     grant(&mut bench, 1, MINUTE);
-    witness(&mut bench, &[(3, DAY), (3, 2 * DAY), (0, 2 * Item::TICK)]);
-    assert_eq!(remaining(&mut bench, 1), Some(Ok(MINUTE - Item::TICK)));
+    witness(&mut bench, &[(3, DAY), (3, 2 * DAY), (0, 2 * State::TICK)]);
+    assert_eq!(remaining(&mut bench, 1), Some(Ok(MINUTE - State::TICK)));
 }
 
 #[test]
 fn a_query_for_the_time_left_has_the_clock_roused() {
     let mut bench = lagging();
     assert_eq!(remaining(&mut bench, 1), None);
-    let chores = bench.executor.take_awaited_clocks(bench.shop());
+    let chores = bench.executor.take_awaited_clocks(bench.context());
     bench.block(&chores.into_iter().map(Command::Chore).collect::<Vec<_>>());
     witness(&mut bench, &[0, 1, 2].map(|member| (member, MINUTE)));
-    assert_eq!(remaining(&mut bench, 1), Some(Ok(DAY + Item::TICK - 2 * MINUTE)));
+    assert_eq!(remaining(&mut bench, 1), Some(Ok(DAY + State::TICK - 2 * MINUTE)));
 }
 
 #[test]
 fn a_lease_of_version_1_ends_on_time_after_the_raise() {
-    let mut bench = Workbench::new(kv::SERVICE, Services::default());
-    grant(&mut bench, 1, 3 * Item::TICK);
+    let mut bench = Workbench::of(ClusterVersion::V1, "leases", Leases);
+    grant(&mut bench, 1, 3 * State::TICK);
     bench.tick(&[0, 1]);
-    let late_ticks = [0, 1].map(|member| bench.witness(member, Item::TICK));
+    let late_ticks = [0, 1].map(|member| bench.witness(member, State::TICK));
     bench.block(&[Command::Raise(ClusterVersion::V2)]);
     bench.block(&late_ticks);
     (0..2).for_each(|_| _ = bench.tick(&[0, 1]));
-    assert_eq!(remaining(&mut bench, 1), Some(Ok(Item::TICK)));
+    assert_eq!(remaining(&mut bench, 1), Some(Ok(State::TICK)));
     bench.tick(&[0, 1]);
-    assert_eq!(remaining(&mut bench, 1), Some(Err(kv::Error::NoLease)));
+    assert_eq!(remaining(&mut bench, 1), Some(Err("ended".into())));
 }
 
 #[test]
 fn nobody_can_rouse_a_clock_that_is_brisk() {
-    let mut bench = Workbench::at(ClusterVersion::V2, kv::SERVICE, Services::default());
+    let mut bench = Workbench::of(ClusterVersion::V2, "leases", Leases);
     grant(&mut bench, 1, DAY);
-    let item = item_key(kv::SERVICE, "item");
-    let round = bench.executor.clock(item, bench.shop()).unwrap().round;
+    let item = item_key("leases", "item");
+    let round = bench.executor.clock(item, bench.context()).unwrap().round;
     bench.block(&[Command::Chore(Chore::Rouse { item, round })]);
     assert!(matches!(grant(&mut bench, 2, MINUTE), Outcome::Done(_)));
 }
@@ -124,26 +149,24 @@ fn a_leader_that_holds_a_call_back_can_make_it_miss_the_clock_only_once() {
 struct Alarm;
 
 impl Service for Alarm {
-    fn execute(&self, item: &mut Item, seconds: &[u8]) -> Result<Vec<u8>, Rejection> {
-        item.wake_at(Some(Duration::from_secs(seconds[0].into())));
+    fn execute(&self, state: &mut State, seconds: &[u8]) -> Result<Vec<u8>, Rejection> {
+        state.wake_at(Some(Duration::from_secs(seconds[0].into())));
         Ok(vec![0; 100 << 10])
     }
 
-    fn query(&self, item: &Item, _: &[u8]) -> Result<Vec<u8>, Rejection> {
-        Ok(item.get("rang").unwrap_or_default().into())
+    fn query(&self, state: &State, _: &[u8]) -> Result<Vec<u8>, Rejection> {
+        Ok(state.get("rang").unwrap_or_default().into())
     }
 
-    fn wake(&self, item: &mut Item) -> Result<(), Rejection> {
-        item.put("rang", "yes")
+    fn wake(&self, state: &mut State) -> Result<(), Rejection> {
+        state.put("rang", "yes")
     }
 }
 
 #[test]
 fn a_wake_that_had_to_wait_for_a_later_block_does_not_come_if_it_has_been_put_off() {
     for (seconds, rang) in [(1, "yes"), (99, "")] {
-        let mut services = Services::default();
-        services.add("alarm", Alarm);
-        let mut bench = Workbench::at(ClusterVersion::V2, "alarm", services);
+        let mut bench = Workbench::of(ClusterVersion::V2, "alarm", Alarm);
         bench.execute(vec![1]);
         let costly = bench.operation(vec![1]);
         let [first, second] = [0, 1].map(|member| bench.witness(member, Duration::from_secs(1)));
@@ -156,7 +179,7 @@ fn a_wake_that_had_to_wait_for_a_later_block_does_not_come_if_it_has_been_put_of
 
 #[test]
 fn an_idle_group_takes_one_checkpoint_on_the_word_of_enough_members() {
-    let mut bench = Workbench::at(ClusterVersion::V2, kv::SERVICE, Services::default());
+    let mut bench = Workbench::of(ClusterVersion::V2, "leases", Leases);
     let [first, second] = [0, 1].map(|member| {
         let idle = Idle { group: bench.group.id, checkpoint: Default::default() };
         let signed = Verified::sign(&fixtures::key(member), bench.genesis.cluster(), idle);

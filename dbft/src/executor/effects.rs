@@ -6,8 +6,7 @@ use std::time::Duration;
 use rota_core::{Digest, codec};
 
 use super::budget::Budget;
-use crate::backup::Snapshot;
-use crate::request::{Outcome, Reply, RequestId};
+use crate::request::{Outcome, Reply, RequestId, Snapshot};
 
 #[derive(Default)]
 pub(crate) struct Effects {

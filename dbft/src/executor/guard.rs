@@ -4,9 +4,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use rota_core::ClusterVersion;
 
-use super::{ExecContext, Executor, Meta};
+use super::context::ExecContext;
+use super::machine::Executor;
+use super::meta::Meta;
 use crate::request::{MAX_REPLY_BYTES, Outcome};
-use crate::{Item, Rejection, Service};
+use crate::service::{Rejection, Service, State};
 
 impl Executor {
     /// A service that fails takes no node down. It fails alike on all of them.
@@ -14,12 +16,12 @@ impl Executor {
         &self,
         service: &str,
         meta: &Meta,
-        item: &mut Item,
-        shop: ExecContext,
-        call: impl FnOnce(&dyn Service, &mut Item) -> Result<Vec<u8>, Rejection>,
+        state: &mut State,
+        context: ExecContext,
+        call: impl FnOnce(&dyn Service, &mut State) -> Result<Vec<u8>, Rejection>,
     ) -> Outcome {
-        let result = shop.services.get(service).and_then(|found| {
-            catch_unwind(AssertUnwindSafe(|| call(found, item))).unwrap_or_else(|_| {
+        let result = context.services.get(service).and_then(|found| {
+            catch_unwind(AssertUnwindSafe(|| call(found, state))).unwrap_or_else(|_| {
                 tracing::error!(
                     service,
                     "a service panicked; the call is rejected and changes nothing"
@@ -30,8 +32,8 @@ impl Executor {
         let fitting = |reply: Vec<u8>| {
             (reply.len() <= MAX_REPLY_BYTES).then_some(reply).ok_or_else(Rejection::reply_too_large)
         };
-        match self.judge_undecodable(meta, item, shop).and(result).and_then(fitting) {
-            _ if item.has_read_too_much() => Outcome::Rejected(
+        match self.judge_undecodable(meta, state, context).and(result).and_then(fitting) {
+            _ if state.has_read_too_much() => Outcome::Rejected(
                 "one call reads at most 512 MiB, or two million entries; do it in parts".into(),
             ),
             Ok(reply) => Outcome::Done(reply.into()),
@@ -40,19 +42,19 @@ impl Executor {
         }
     }
 
-    /// \[S35\] A record that a bundled service could not decode stops the node, unless a backup may have
+    /// \[S35\] A record that a service could not decode stops the node, unless a backup may have
     /// supplied it. Then every replica has the same bytes, and one bad backup would stop them all.
     fn judge_undecodable(
         &self,
         meta: &Meta,
-        item: &Item,
-        shop: ExecContext,
+        state: &State,
+        context: ExecContext,
     ) -> Result<(), Rejection> {
-        if !item.has_met_undecodable() {
+        if !state.has_met_undecodable() {
             return Ok(());
         }
         if !meta.may_hold_a_backups_bytes() {
-            shop.disk.report_undecodable("a record of a keyspace or a volume");
+            context.disk.report_undecodable("a record of a service");
         } else if self.version > ClusterVersion::V1 {
             // [S31] Release 1 goes on without the record, and so does every replica at version 1.
             return Err(Rejection::new(

@@ -1,16 +1,15 @@
 //! What the framework keeps about an item.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rota_core::{Digest, GroupId, PublicKey, codec};
 use serde::{Deserialize, Serialize};
 
-use super::calls::Memory;
-use super::restore::Restoring;
-use crate::item::Context;
+use crate::request::RequestId;
+use crate::service::CallContext;
 use crate::state::layout::{Part, key};
-use crate::state::{State, View};
+use crate::state::{Key, Tree, View, key_of};
 
 /// It moves with the item.
 #[derive(Default, Serialize, Deserialize)]
@@ -45,11 +44,57 @@ impl Meta {
         self.restores > 0 || self.is_half_restored()
     }
 
-    pub fn context(&self, caller: Option<PublicKey>) -> Context {
-        Context { caller, sequence: self.sequence, now: self.now, wake: self.wake }
+    pub fn call_context(&self, caller: Option<PublicKey>) -> CallContext {
+        CallContext { caller, sequence: self.sequence, now: self.now, wake: self.wake }
     }
 
-    pub fn write(&self, item: Digest, state: &mut State) {
-        state.write(key(item, Part::Meta, &[]), Some(codec::pack(self)));
+    pub fn write(&self, item: Digest, tree: &mut Tree) {
+        tree.write(key(item, Part::Meta, &[]), Some(codec::pack(self)));
     }
 }
+
+/// Names a call in its item's memory. Calls sort by `seen`, which is the order in which they are forgotten.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct CallId {
+    pub seen: u64,
+    /// Covers the caller's key, so nobody can take another's place.
+    pub hash: [u8; 16],
+}
+
+impl CallId {
+    pub fn new(seen: u64, caller: PublicKey, id: RequestId) -> Self {
+        let digest = Digest::of("rota call", &(caller, id));
+        Self { seen, hash: std::array::from_fn(|byte| digest.0[byte]) }
+    }
+
+    pub fn key(self, item: Digest) -> Key {
+        key(item, Part::Calls, &key_of(&[&self.seen.to_be_bytes(), &self.hash]))
+    }
+
+    pub fn from_key(key: &[u8]) -> Option<Self> {
+        let (rest, &hash) = key.split_last_chunk()?;
+        Some(Self { seen: u64::from_be_bytes(*rest.last_chunk()?), hash })
+    }
+}
+
+/// The bounds of an item's memory of calls, which `calls` keeps.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Memory {
+    pub calls: u64,
+    pub last_forgotten: Option<CallId>,
+    pub long_bytes: u64,
+    /// No long reply has a lower sequence number.
+    pub oldest_long: u64,
+}
+
+/// A restore that has begun and not finished.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Restoring {
+    /// Tells one restore's steps from another's.
+    pub run: u64,
+    /// The highest number that the service has read from the item before it was cleared.
+    pub carried: u64,
+}
+
+/// How many bytes each client with a quota has added.
+pub(super) type Bills = BTreeMap<PublicKey, u64>;

@@ -7,13 +7,16 @@ use bytes::Bytes;
 use rota_core::{ClusterVersion, Digest, codec};
 use serde::{Deserialize, Serialize};
 
-use super::bills::Caller;
-use super::meta::Meta;
-use super::{Effects, ExecContext, Executor};
-use crate::backup::MAX_ENTRIES;
+use super::bills::Payer;
+use super::context::ExecContext;
+use super::effects::Effects;
+use super::machine::Executor;
+use super::meta::{Meta, Restoring};
 use crate::request::Outcome;
-use crate::{Item, Rejection, Service, kv};
+use crate::service::{Rejection, State, unless_it_panics};
 
+/// The most entries in one step of a restore, and so in one piece of a backup.
+pub(crate) const MAX_ENTRIES: usize = 4096;
 const CLEARED_AT_ONCE_BYTES: usize = 16 << 20;
 /// Leaves room for the restores in a stamp.
 const MAX_SEQUENCE: u64 = 1 << 47;
@@ -34,43 +37,22 @@ pub(crate) enum RestoreStep {
     },
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Restoring {
-    /// Tells one restore's steps from another's.
-    run: u64,
-    /// Of a keyspace, before it was cleared.
-    revision: u64,
-}
-
-/// Holds the name. Its operations need the item's `Meta`, so the executor runs them itself.
-pub(crate) struct Administration;
-
-impl Service for Administration {
-    fn execute(&self, item: &mut Item, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
-        self.query(item, operation)
-    }
-
-    fn query(&self, _: &Item, _: &[u8]) -> Result<Vec<u8>, Rejection> {
-        Err(Rejection::new("this service is only for backups and restores"))
-    }
-}
-
 impl Executor {
     pub(super) fn restore(
         &mut self,
         key: Digest,
         meta: &mut Meta,
-        caller: Caller,
+        caller: Payer,
         operation: &[u8],
-        shop: ExecContext,
+        context: ExecContext,
         effects: &mut Effects,
     ) -> Option<Outcome> {
         let Ok((run, step)) = codec::unpack::<(u64, RestoreStep)>(operation) else {
             return Some(Outcome::Rejected("that is no step of a restore".into()));
         };
-        let mut revision = meta.restoring.map_or(0, |restoring| restoring.revision);
+        let mut carried = meta.restoring.map_or(0, |restoring| restoring.carried);
         match &step {
-            RestoreStep::Clear { service } => match shop.services.get(service) {
+            RestoreStep::Clear { service } => match context.services.get(service) {
                 Ok(_) => meta.service.clone_from(service),
                 Err(_) => {
                     return Some(Outcome::Rejected("the cluster does not run its service".into()));
@@ -89,54 +71,53 @@ impl Executor {
             RestoreStep::Append(_) => {}
         }
 
-        let is_keyspace = meta.service == kv::SERVICE;
-        let outcome = self.change(key, meta, Some(caller), shop, effects, |_, item| {
-            match &step {
-                RestoreStep::Clear { .. } => {
-                    revision = revision.max(if is_keyspace { kv::revision(item) } else { 0 });
-                    // [S35] The backup has named the service, so the item may be no keyspace at all.
-                    item.forget_undecodable();
-                    return clear(item);
-                }
-                RestoreStep::Append(entries) => append(item, entries)?,
-                RestoreStep::Finish { wake, .. } => {
-                    item.wake_at(*wake);
-                    if is_keyspace {
-                        kv::begin_history_after(item, revision)?;
+        let outcome =
+            self.change(key, meta, Some(caller), context, effects, |service, state| {
+                match &step {
+                    RestoreStep::Clear { .. } => {
+                        let read = unless_it_panics(|| service.before_restore(state));
+                        carried = carried.max(read.unwrap_or(0));
+                        // [S35] The backup has named the service, so the item may hold another's records.
+                        state.forget_undecodable();
+                        return clear(state);
+                    }
+                    RestoreStep::Append(entries) => append(state, entries)?,
+                    RestoreStep::Finish { wake, .. } => {
+                        state.wake_at(*wake);
+                        service.after_restore(state, carried)?;
                     }
                 }
-            }
-            Ok(Vec::new())
-        })?;
+                Ok(Vec::new())
+            })?;
         match (&outcome, step) {
             (Outcome::Done(_), RestoreStep::Finish { .. }) => {
                 // From version 2 on the count wraps to 1, since 0 says that no backup has been here.
                 let least = u16::from(self.version > ClusterVersion::V1);
                 (meta.restoring, meta.restores) = (None, meta.restores.wrapping_add(1).max(least));
             }
-            (Outcome::Done(_), _) => meta.restoring = Some(Restoring { run, revision }),
+            (Outcome::Done(_), _) => meta.restoring = Some(Restoring { run, carried }),
             _ => {}
         }
         Some(outcome)
     }
 }
 
-fn clear(item: &mut Item) -> Result<Vec<u8>, Rejection> {
-    item.wake_at(None);
-    item.declare_room_made();
+fn clear(state: &mut State) -> Result<Vec<u8>, Rejection> {
+    state.wake_at(None);
+    state.declare_room_made();
     let mut bytes = 0;
-    let some = item.prefix(b"").take(MAX_ENTRIES).take_while(|(key, value)| {
+    let some = state.prefix(b"").take(MAX_ENTRIES).take_while(|(key, value)| {
         bytes += key.len() + value.len();
         bytes < CLEARED_AT_ONCE_BYTES
     });
     let keys: Vec<_> = some.map(|(key, _)| key).collect();
-    keys.into_iter().try_for_each(|key| item.delete(key))?;
-    Ok(item.prefix(b"").next().map_or(Vec::new(), |_| b"more".into()))
+    keys.into_iter().try_for_each(|key| state.delete(key))?;
+    Ok(state.prefix(b"").next().map_or(Vec::new(), |_| b"more".into()))
 }
 
-fn append(item: &mut Item, entries: &[(Bytes, Bytes)]) -> Result<(), Rejection> {
-    entries.iter().try_for_each(|(key, part)| match item.get(key) {
-        Some(start) => item.put(key, [start, part.clone()].concat()),
-        None => item.put(key, part.clone()),
+fn append(state: &mut State, entries: &[(Bytes, Bytes)]) -> Result<(), Rejection> {
+    entries.iter().try_for_each(|(key, part)| match state.get(key) {
+        Some(start) => state.put(key, [start, part.clone()].concat()),
+        None => state.put(key, part.clone()),
     })
 }

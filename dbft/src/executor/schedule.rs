@@ -1,50 +1,20 @@
-//! Every replica takes its checkpoints after the same blocks.
-//!
-//! Under load they are far apart, since the writes to one leaf then share its rewriting. So that
-//! such a checkpoint stalls nobody, it is written in slices while later blocks run. Writes to logs share
-//! nothing, so they go into the tree earlier, again after the same blocks, and leave the memory to the others.
+//! The counts that decide when the next checkpoint is due, and how fast the last one has to be written.
 
 use std::collections::BTreeSet;
-use std::mem::replace;
 
-use rota_core::{ClusterVersion, Digest, Disk, PublicKey};
+use rota_core::PublicKey;
 use rota_hotstuff::Height;
 
-use super::Executor;
-use crate::Geometry;
 use crate::checkpoint::Checkpoint;
-use crate::item::BYTES_PER_COST;
-use crate::state::Forest;
+use crate::geometry::Geometry;
 
-/// A block that writes less than this part of a checkpoint's bytes is quiet.
-const QUIET_PART: usize = 2048;
 /// The first writes to logs after a checkpoint wait so many times longer, since that has to be written
 /// before them.
 const FIRST_LOGGED_FACTOR: usize = 4;
-/// From version 2 on, each later wait is shorter than the last by this part, until it is the usual one. What has been
-/// frozen has to be written during the next wait, and a sudden drop would put most of it into one commit.
-const WAIT_SHORTENED_PART: usize = 4;
-/// Writes that have gone into the tree early count for this part of their bytes, which bounds a replay.
-const EARLY_PART: usize = 4;
-
-/// From version 2 on, so many changed keys make a checkpoint due, however small they are. That bounds their memory.
-const MAX_CHANGED_KEYS: usize = 1 << 17;
-/// An idle group takes a checkpoint if its work since the last is at least this part of a checkpoint's bytes.
-const WORTHWHILE_PART: usize = 8;
-
-/// So many slices are written in one turn while blocks wait for them.
-const HURRIED_SLICES: usize = 4;
-
-/// Where checkpoints are written.
-pub(crate) struct CheckpointContext<'a> {
-    pub geometry: Geometry,
-    pub forest: &'a mut Forest,
-    pub disk: &'a mut Disk,
-}
 
 /// What is frozen once the last writes to be frozen are in the tree.
 #[derive(Clone, Copy, PartialEq)]
-enum Due {
+pub(super) enum Due {
     Checkpoint,
     Logs,
 }
@@ -54,28 +24,28 @@ enum Due {
 pub(super) struct Schedule {
     /// A backup or a raise of the version waits for it.
     pub is_asked_for: bool,
-    last_checkpoint: Height,
+    pub last_checkpoint: Height,
     /// The members that have found the group idle, with a checkpoint worth taking.
-    idle_witnesses: BTreeSet<PublicKey>,
+    pub idle_witnesses: BTreeSet<PublicKey>,
     pub payload_bytes: usize,
     /// The sum of the blocks' budgets.
     pub cost: usize,
-    blocks: usize,
+    pub blocks: usize,
     /// These two are as of the last block.
-    bytes: usize,
-    logged_bytes: usize,
-    early_bytes: usize,
+    pub bytes: usize,
+    pub logged_bytes: usize,
+    pub early_bytes: usize,
     /// How many bytes of writes to logs the next early freeze waits for, if that is more than usual.
-    longer_wait: usize,
+    pub longer_wait: usize,
     /// In a row.
-    quiet_blocks: usize,
+    pub quiet_blocks: usize,
     /// It has no root yet.
-    unwritten: Option<Checkpoint>,
+    pub unwritten: Option<Checkpoint>,
     /// Whether a seal or a backup waits for that.
-    is_urgent: bool,
-    due: Option<Due>,
+    pub is_urgent: bool,
+    pub due: Option<Due>,
     /// The last block's share of the frozen writes.
-    owed_slices: usize,
+    pub owed_slices: usize,
 }
 
 impl Schedule {
@@ -83,7 +53,7 @@ impl Schedule {
         Self { last_checkpoint, ..Self::default() }
     }
 
-    fn most_logged(&self, geometry: Geometry) -> usize {
+    pub fn most_logged(&self, geometry: Geometry) -> usize {
         match self.early_bytes {
             0 => geometry.logged_bytes * FIRST_LOGGED_FACTOR,
             _ => geometry.logged_bytes.max(self.longer_wait),
@@ -91,7 +61,7 @@ impl Schedule {
     }
 
     /// Until more writes are frozen, if there are `bytes_now`, and each block adds so many, and so many of them to logs.
-    fn blocks_left(
+    pub fn blocks_left(
         &self,
         bytes_now: usize,
         (bytes, logged): (usize, usize),
@@ -104,184 +74,5 @@ impl Schedule {
         ];
         let until_old = geometry.checkpoint_blocks.saturating_sub(self.blocks);
         limits.into_iter().flatten().fold(until_old, usize::min)
-    }
-}
-
-impl Executor {
-    /// Follows each block. Returns the checkpoints that are complete.
-    pub fn tend_checkpoints(
-        &mut self,
-        checkpoint_context: &mut CheckpointContext,
-    ) -> Vec<Checkpoint> {
-        let geometry = checkpoint_context.geometry;
-        let (bytes, logged) = (self.bytes_towards_checkpoint(geometry), self.state.logged_bytes());
-        let (schedule, most) = (&mut self.schedule, geometry.checkpoint_bytes);
-        let new_bytes = bytes.saturating_sub(replace(&mut schedule.bytes, bytes));
-        let newly_logged = logged.saturating_sub(replace(&mut schedule.logged_bytes, logged));
-        let is_quiet = new_bytes.max(newly_logged) < most / QUIET_PART;
-        schedule.quiet_blocks = if is_quiet { schedule.quiet_blocks + 1 } else { 0 };
-        schedule.blocks += 1;
-
-        // The product writes a burst out soon after it has ended, so that a seal finds little to do.
-        let is_old = schedule.blocks >= geometry.checkpoint_blocks
-            || bytes * schedule.quiet_blocks >= 2 * most;
-        let is_idle = schedule.idle_witnesses.len() >= self.group.quorums().witnesses();
-        if schedule.is_asked_for || self.is_sealed || is_idle || is_old || bytes >= most {
-            schedule.due = Some(Due::Checkpoint);
-        } else if logged >= schedule.most_logged(geometry) && self.state.has_few_logs() {
-            schedule.due = Some(Due::Logs);
-        }
-        let mut complete = Vec::from_iter(self.write_what_is_owed(checkpoint_context));
-        complete.extend(self.hurry_checkpoints(checkpoint_context));
-        if !self.is_held() {
-            // A freeze just now has put the next checkpoint further off.
-            let bytes = self.bytes_towards_checkpoint(geometry);
-            let blocks_left = self.schedule.blocks_left(bytes, (new_bytes, newly_logged), geometry);
-            self.schedule.owed_slices = self.state.slices(geometry).div_ceil(blocks_left.max(1));
-        }
-        complete
-    }
-
-    /// A checkpoint is due when this reaches [`Geometry::checkpoint_bytes`].
-    fn bytes_towards_checkpoint(&self, geometry: Geometry) -> usize {
-        let Schedule { early_bytes, payload_bytes, .. } = self.schedule;
-        let bytes = self.state.changed_bytes().max(early_bytes / EARLY_PART).max(payload_bytes);
-        let for_keys = self.state.changed_keys() * (geometry.checkpoint_bytes / MAX_CHANGED_KEYS);
-        if self.version > ClusterVersion::V1 { bytes.max(for_keys) } else { bytes }
-    }
-
-    /// The last block's share of the writing. In a turn of its own it holds up none of that
-    /// block's replies.
-    pub fn write_what_is_owed(
-        &mut self,
-        checkpoint_context: &mut CheckpointContext,
-    ) -> Option<Checkpoint> {
-        // The count of slices is an upper bound, which one slice of large values lowers by several.
-        let owed = std::mem::take(&mut self.schedule.owed_slices);
-        let goal = self.state.slices(checkpoint_context.geometry).saturating_sub(owed);
-        for _ in 0..owed {
-            if self.state.slices(checkpoint_context.geometry) > goal {
-                self.state.flush(
-                    1,
-                    checkpoint_context.geometry,
-                    checkpoint_context.forest,
-                    checkpoint_context.disk,
-                );
-            }
-        }
-        self.write_frozen(0, checkpoint_context)
-    }
-
-    pub fn owes_writing(&self) -> bool {
-        self.schedule.owed_slices > 0
-    }
-
-    /// Whether the next block has to wait for [`Executor::hurry_checkpoints`].
-    pub fn is_held(&self) -> bool {
-        let Schedule { due, is_urgent, unwritten, .. } = self.schedule;
-        due.is_some() || is_urgent && unwritten.is_some()
-    }
-
-    /// One turn of the writing that holds it. Returns the checkpoints that are complete.
-    pub fn hurry_checkpoints(
-        &mut self,
-        checkpoint_context: &mut CheckpointContext,
-    ) -> Vec<Checkpoint> {
-        let mut complete = Vec::new();
-        for _ in 0..HURRIED_SLICES {
-            if self.state.is_flushed() && self.schedule.unwritten.is_none() {
-                self.freeze_what_is_due(checkpoint_context);
-            }
-            if self.is_held() {
-                complete.extend(self.write_frozen(1, checkpoint_context));
-            }
-        }
-        complete
-    }
-
-    pub fn last_checkpoint(&self) -> Height {
-        self.schedule.last_checkpoint
-    }
-
-    /// A member's word counts for one checkpoint, so a faulty leader gains nothing by ordering it again.
-    pub(super) fn witness_idleness(&mut self, witness: PublicKey, checkpoint: Height) {
-        if checkpoint == self.schedule.last_checkpoint {
-            self.schedule.idle_witnesses.insert(witness);
-        }
-    }
-
-    /// Roughly the bytes that have been ordered, read and written since the last checkpoint.
-    pub fn work(&self) -> usize {
-        self.schedule.payload_bytes + BYTES_PER_COST * self.schedule.cost
-    }
-
-    /// Only a checkpoint lets go of the log and of what has been deleted, and only checkpoints count old nodes.
-    pub fn has_use_for_checkpoint(&self, geometry: Geometry, forest: &Forest, disk: &Disk) -> bool {
-        self.work() >= geometry.checkpoint_bytes / WORTHWHILE_PART
-            || !self.state.is_counted(forest, disk)
-    }
-
-    fn freeze_what_is_due(
-        &mut self,
-        CheckpointContext { geometry, forest, disk }: &CheckpointContext,
-    ) {
-        match self.schedule.due.take() {
-            Some(Due::Checkpoint) => {
-                self.state.freeze(self.version);
-                let Self { height, block, is_sealed, version, .. } = *self;
-                let unwritten = Some(Checkpoint {
-                    group: self.group.id,
-                    height,
-                    block,
-                    root: None,
-                    is_sealed,
-                    version,
-                });
-                let is_urgent = is_sealed || self.schedule.is_asked_for;
-                if self.version > ClusterVersion::V1
-                    && !is_urgent
-                    && !self.state.is_counted(forest, disk)
-                {
-                    self.state.count_too();
-                }
-                self.schedule = Schedule { unwritten, is_urgent, ..Schedule::after(height) };
-            }
-            Some(Due::Logs) => {
-                self.state.freeze_logs(self.version);
-                if self.version > ClusterVersion::V1 {
-                    let waited = self.schedule.most_logged(*geometry);
-                    self.schedule.longer_wait = waited - waited / WAIT_SHORTENED_PART;
-                }
-                self.schedule.early_bytes += std::mem::take(&mut self.schedule.logged_bytes);
-            }
-            None => {}
-        }
-    }
-
-    /// Writes so many slices of a checkpoint or of early logs. Returns a checkpoint that they complete.
-    pub fn write_frozen(
-        &mut self,
-        slices: usize,
-        checkpoint_context: &mut CheckpointContext,
-    ) -> Option<Checkpoint> {
-        self.state.flush(
-            slices,
-            checkpoint_context.geometry,
-            checkpoint_context.forest,
-            checkpoint_context.disk,
-        );
-        let written = self.schedule.unwritten.take_if(|_| self.state.is_flushed())?;
-        Some(Checkpoint { root: self.state.root(), ..written })
-    }
-
-    /// Of the first checkpoint that is being written, or is due.
-    pub fn unwritten_height(&self) -> Option<Height> {
-        let due = (self.schedule.due == Some(Due::Checkpoint)).then_some(self.height);
-        self.schedule.unwritten.map(|checkpoint| checkpoint.height).or(due)
-    }
-
-    /// The tree that it reads, which may lie between two checkpoints.
-    pub fn root(&self) -> Option<Digest> {
-        self.state.root()
     }
 }

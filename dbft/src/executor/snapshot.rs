@@ -2,7 +2,9 @@
 
 use rota_core::{ClusterVersion, codec};
 
-use super::{Effects, ExecContext, Executor};
+use super::context::ExecContext;
+use super::effects::Effects;
+use super::machine::Executor;
 use crate::request::{Action, Outcome, Reply, Request};
 use crate::state::layout;
 
@@ -13,7 +15,7 @@ impl Executor {
         &mut self,
         request: &Request,
         readable: ClusterVersion,
-        shop: ExecContext,
+        context: ExecContext,
         effects: &mut Effects,
     ) -> Option<Reply> {
         let reply = |sequence, outcome| Some(Reply { id: request.id, sequence, stamp: 0, outcome });
@@ -28,11 +30,11 @@ impl Executor {
         // [S22] Any member can have a request ordered again, and could stall its group with every block. A
         // bundle is signed for one group, so the count need not move in a handover.
         if let Action::SnapshotUpTo { taken, .. } = request.action {
-            let count: u64 = self.view(shop).read(&layout::snapshot_count()).unwrap_or(0);
+            let count: u64 = self.view(context).read(&layout::snapshot_count()).unwrap_or(0);
             if taken != count {
                 return reply(count, Outcome::NotYet);
             }
-            self.state.write(layout::snapshot_count(), Some(codec::pack(&(count + 1))));
+            self.tree.write(layout::snapshot_count(), Some(codec::pack(&(count + 1))));
         }
         self.schedule.is_asked_for = true;
         effects.snapshots.push((effects.replies.len(), request.id));

@@ -1,33 +1,35 @@
 use rota_core::{Refusal, Role};
 
-use super::*;
+use crate::request::{Action, Command, ItemName, Outcome};
+use crate::service::{Rejection, Service, Services, State};
+use crate::state::layout;
 use crate::workbench::Workbench;
 
 /// Counts its operations, and then does what the operation says.
 struct Counter;
 
 impl Service for Counter {
-    fn execute(&self, item: &mut Item, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
-        let count = self.query(item, b"")?[0] + 1;
-        item.put("count", vec![count])?;
+    fn execute(&self, state: &mut State, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
+        let count = self.query(state, b"")?[0] + 1;
+        state.put("count", vec![count])?;
         match operation {
             b"reject" => Err(Rejection::new("no")),
             b"panic" => panic!("a bug"),
             b"long" => Ok(vec![count; 5 << 20]),
             b"too long" => Ok(vec![count; 7 << 20]),
             b"too much" => (0..=64u8)
-                .try_for_each(|key| item.put([key], vec![0; 1 << 20]))
+                .try_for_each(|key| state.put([key], vec![0; 1 << 20]))
                 .map(|()| Vec::new()),
-            b"many" => (0..=u8::MAX).try_for_each(|key| item.put([key], "")).map(|()| Vec::new()),
+            b"many" => (0..=u8::MAX).try_for_each(|key| state.put([key], "")).map(|()| Vec::new()),
             b"log" => (0..40)
-                .try_for_each(|n| item.put([layout::LOG, n], vec![count; 99]))
+                .try_for_each(|n| state.put([layout::LOG, n], vec![count; 99]))
                 .map(|()| Vec::new()),
             _ => Ok(vec![count]),
         }
     }
 
-    fn query(&self, item: &Item, _: &[u8]) -> Result<Vec<u8>, Rejection> {
-        Ok(item.get("count").map_or(vec![0], Vec::from))
+    fn query(&self, state: &State, _: &[u8]) -> Result<Vec<u8>, Rejection> {
+        Ok(state.get("count").map_or(vec![0], Vec::from))
     }
 }
 

@@ -3,51 +3,60 @@
 use bytes::Bytes;
 use rota_core::{ClusterVersion, Role, StoreError, codec};
 
-use super::RestoreStep;
-use crate::kv::{self, Operation, Put, Query, Txn};
-use crate::request::{ADMINISTRATION, Action, Command, ItemName, Outcome, Request};
+use crate::request::{Action, Command, Outcome, item_key};
+use crate::service::{Rejection, Service, State};
 use crate::state::layout::{self, CLOCKS, Part};
 use crate::workbench::Workbench;
-use crate::{Services, item_key};
 
 const UNKNOWN: Bytes = Bytes::from_static(b"\x02 a later shape");
 
-fn keyspace() -> Workbench {
-    let mut bench = Workbench::new(kv::SERVICE, Services::default());
-    assert!(matches!(put(&mut bench), Outcome::Done(_)));
+/// Adds up numbers, and counts its operations in a second record that a restore reads.
+struct Sum;
+
+fn load(state: &State, key: &str) -> u64 {
+    let decode =
+        |record: Bytes| codec::unpack(&record).map_err(|_| state.report_undecodable()).ok();
+    state.get(key).and_then(decode).unwrap_or(0)
+}
+
+impl Service for Sum {
+    fn execute(&self, state: &mut State, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
+        let number: u64 = codec::unpack(operation)?;
+        state.put("sum", codec::pack(&(load(state, "sum") + number)))?;
+        state.put("count", codec::pack(&(load(state, "count") + 1)))?;
+        Ok(Vec::new())
+    }
+
+    fn query(&self, state: &State, _: &[u8]) -> Result<Vec<u8>, Rejection> {
+        Ok(load(state, "sum").to_string().into())
+    }
+
+    fn before_restore(&self, state: &State) -> u64 {
+        load(state, "count")
+    }
+
+    fn after_restore(&self, state: &mut State, count: u64) -> Result<(), Rejection> {
+        state.put("count", codec::pack(&load(state, "count").max(count)))
+    }
+}
+
+fn started() -> Workbench {
+    let mut bench = Workbench::of(ClusterVersion::V1, "sum", Sum);
+    assert!(matches!(add(&mut bench), Outcome::Done(_)));
     bench
 }
 
-fn put(bench: &mut Workbench) -> Outcome {
-    bench.execute(codec::pack(&Operation::Txn(Txn::new().then(Put::new("key", "value")))))
-}
-
-fn get(bench: &mut Workbench) -> Outcome {
-    bench.query(codec::pack(&Query::Get("key".into())))
+fn add(bench: &mut Workbench) -> Outcome {
+    bench.execute(codec::pack(&1u64))
 }
 
 fn has_stopped(bench: &Workbench) -> bool {
     matches!(bench.failure(), Some(StoreError::Newer(_)))
 }
 
-fn restore(bench: &mut Workbench, entries: &[(&'static str, Bytes)]) -> Outcome {
-    let name = ItemName::new(ADMINISTRATION, &item_key(kv::SERVICE, "item").to_string());
-    let entries = entries.iter().map(|(key, value)| (Bytes::from(*key), value.clone())).collect();
-    let [.., last] = [
-        RestoreStep::Clear { service: kv::SERVICE.into() },
-        RestoreStep::Append(entries),
-        RestoreStep::Finish { sequence: 0, now: Default::default(), wake: None },
-    ]
-    .map(|step| {
-        let request = Request { name: name.clone(), ..bench.operation(codec::pack(&(7u64, step))) };
-        bench.order(9, &request)
-    });
-    last
-}
-
 #[test]
 fn a_raise_takes_effect_after_its_block_with_a_checkpoint_and_never_goes_back() {
-    let mut bench = keyspace();
+    let mut bench = started();
     let snapshot = |bench: &mut Workbench, action| {
         let request = bench.request(action);
         bench.bundle(9, 9, Role::Admin, &request)
@@ -72,7 +81,7 @@ fn a_raise_takes_effect_after_its_block_with_a_checkpoint_and_never_goes_back() 
 
 #[test]
 fn a_request_for_a_snapshot_that_is_ordered_again_forces_no_checkpoint() {
-    let mut bench = keyspace();
+    let mut bench = started();
     bench.block(&[Command::Raise(ClusterVersion::V2)]);
     let [first, second] = [0, 1].map(|taken| {
         let request = bench.request(Action::SnapshotUpTo { readable: ClusterVersion::V2, taken });
@@ -91,19 +100,19 @@ fn a_request_for_a_snapshot_that_is_ordered_again_forces_no_checkpoint() {
 }
 
 #[test]
-fn a_record_of_the_framework_or_a_keyspace_that_does_not_decode_stops_the_node() {
-    let item = item_key(kv::SERVICE, "item");
+fn a_record_of_the_framework_or_a_service_that_does_not_decode_stops_the_node() {
+    let item = item_key("sum", "item");
     for key in [
         layout::key(item, Part::Meta, &[]),
-        layout::key(item, Part::Data, b"m"),
-        layout::key(item, Part::Data, b"kkey"),
+        layout::key(item, Part::Data, b"count"),
+        layout::key(item, Part::Data, b"sum"),
         layout::of_item(CLOCKS, item),
     ] {
-        let mut bench = keyspace();
-        bench.executor.state.write(key.clone(), Some(UNKNOWN));
+        let mut bench = started();
+        bench.executor.overwrite(key.clone(), UNKNOWN);
         assert!(!has_stopped(&bench));
         bench.tick(&[0]);
-        put(&mut bench);
+        add(&mut bench);
         assert!(has_stopped(&bench), "{key:?}");
     }
 }
@@ -113,7 +122,7 @@ fn a_committed_command_that_does_not_decode_stops_the_node() {
     for (payload, stops) in
         [(Bytes::new(), false), (UNKNOWN, true), (codec::pack(&vec![UNKNOWN]), true)]
     {
-        let mut bench = keyspace();
+        let mut bench = started();
         bench.execute_payload(&payload);
         assert_eq!(has_stopped(&bench), stops);
     }
@@ -121,25 +130,23 @@ fn a_committed_command_that_does_not_decode_stops_the_node() {
 
 #[test]
 fn bytes_from_a_client_or_a_backup_stop_no_node() {
-    let mut bench = keyspace();
+    let mut bench = started();
     for (operation, as_release_1_answers) in [
         (UNKNOWN, "format 2 is unknown to this version of Rota"),
         (Bytes::from_static(b"\x01\xff"), "the bytes are malformed"),
     ] {
         assert_eq!(bench.execute(operation), Outcome::Rejected(as_release_1_answers.into()));
     }
-    // Another service's item may have anything under the key of a keyspace's revision.
-    let revision = layout::key(item_key(kv::SERVICE, "item"), Part::Data, b"m");
-    bench.executor.state.write(revision, Some(UNKNOWN));
-    assert!(matches!(restore(&mut bench, &[("kkey", UNKNOWN)]), Outcome::Done(_)));
-    let absent = codec::pack(&Ok::<_, kv::Error>(kv::Reply::Value(None)));
-    assert_eq!(get(&mut bench), Outcome::Done(absent), "as release 1 answers");
+    // Another service's item may have anything under the key that a restore reads.
+    bench.overwrite(b"count", UNKNOWN);
+    assert!(matches!(bench.restore(&[("sum", UNKNOWN)]), Outcome::Done(_)));
+    assert_eq!(bench.query(""), Outcome::Done("0".into()), "as release 1 answers");
 
     bench.block(&[Command::Raise(ClusterVersion::V2)]);
-    for outcome in [get(&mut bench), put(&mut bench), restore(&mut bench, &[("m", UNKNOWN)])] {
+    for outcome in [bench.query(""), add(&mut bench), bench.restore(&[("count", UNKNOWN)])] {
         assert!(matches!(outcome, Outcome::Rejected(why) if why.contains("cannot be decoded")));
     }
-    assert!(matches!(restore(&mut bench, &[]), Outcome::Done(_)));
-    assert!(matches!(put(&mut bench), Outcome::Done(_)));
+    assert!(matches!(bench.restore(&[]), Outcome::Done(_)));
+    assert!(matches!(add(&mut bench), Outcome::Done(_)));
     assert_eq!(bench.failure(), None);
 }

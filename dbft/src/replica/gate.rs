@@ -106,7 +106,7 @@ mod tests {
 
     #[test]
     fn a_replica_votes_only_for_what_has_a_rightful_origin() {
-        let mut bench = Workbench::new("kv", Services::default());
+        let mut bench = Workbench::new("any", Services::default());
         let (write, read) = (bench.operation("x"), bench.request(Action::Sequence));
         let config = bench.genesis.config();
         let body = Body {
@@ -115,7 +115,7 @@ mod tests {
         };
         let config = Config::assemble(config.header().clone(), body);
         let elsewhere =
-            (0..).map(|n| Request { name: ItemName::new("kv", &format!("{n}")), ..write.clone() });
+            (0..).map(|n| Request { name: ItemName::new("any", &format!("{n}")), ..write.clone() });
         let elsewhere =
             elsewhere.into_iter().find(|request| !bench.group.arc.contains(request.key())).unwrap();
         let snapshot = Request { action: Action::Snapshot, ..write.clone() };

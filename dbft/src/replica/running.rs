@@ -18,8 +18,8 @@ use super::upkeep::Upkeep;
 use super::{GroupIo, Shared};
 use crate::backup::Snapshot;
 use crate::checkpoint::Checkpoint;
-use crate::executor::{Chore, Effects, Executor};
-use crate::request::Command;
+use crate::executor::{Effects, Executor};
+use crate::request::{Chore, Command};
 
 /// The work after which a turn ends, so that replaying a long log stalls no other group.
 const BYTES_PER_TURN: usize = 1 << 20;

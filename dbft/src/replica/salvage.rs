@@ -84,7 +84,7 @@ impl Salvage<'_> {
 
     /// Hands `take` the pieces of the backup, in the order of the items' keys.
     pub fn try_for_each<E>(&self, mut take: impl FnMut(Piece) -> Result<(), E>) -> Result<(), E> {
-        let mut sorter = Sorter::default();
+        let mut sorter = Sorter::new(self.context.services);
         for (&item, &ItemCopy { place, .. }) in &self.items {
             let view = self.states[place].view(self.context);
             let prefix = layout::of_item(ITEMS, item);

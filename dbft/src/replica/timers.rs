@@ -13,9 +13,9 @@ use std::time::Duration;
 
 use rota_core::{Digest, Env, Time};
 
-use crate::Item;
-use crate::executor::{Clock, Meta, Round};
-use crate::request::Reading;
+use crate::State;
+use crate::executor::{Clock, Meta};
+use crate::request::{Reading, Round};
 
 /// The step of a brisk clock. The rest of a tick is for its commit.
 const SHORTEST_STEP: Duration = Duration::from_millis(250);
@@ -98,7 +98,7 @@ impl Timers {
         let ceiling = if is_brisk {
             // [S42] A lease is granted at what a brisk clock shows, plus a tick. If a reading could
             // run further ahead, that lease would end early.
-            shown + Item::TICK
+            shown + State::TICK
         } else {
             // A wake that has moved closer must not take back time that has passed.
             let own = shown + step + SHORTEST_STEP.max(step / 2);

@@ -13,9 +13,9 @@ use rota_core::{ClusterId, ClusterVersion, Digest, Env, Time, Verified};
 
 use super::Shared;
 use super::timers::{Seen, Timer, Timers};
-use crate::Item;
-use crate::executor::{Chore, Effects, ExecContext, Executor, Meta};
-use crate::request::{Command, Idle, Readings, Ticks, in_batches};
+use crate::State;
+use crate::executor::{Effects, ExecContext, Executor, Meta};
+use crate::request::{Chore, Command, Idle, Readings, Ticks, in_batches};
 
 /// Clocks whose steps end this close together are reported together, at the last one's time.
 const TICK_SLACK: Duration = Duration::from_millis(10);
@@ -87,7 +87,7 @@ impl Upkeep {
         let context = shared.exec_context(&env.disk);
         if version == ClusterVersion::V1 {
             let steps = executor.ticking_items(context).into_iter().map(|(item, time)| {
-                let end = inherited.steps.remove(&(item, time)).unwrap_or(env.now + Item::TICK);
+                let end = inherited.steps.remove(&(item, time)).unwrap_or(env.now + State::TICK);
                 Step { end, item, time }
             });
             upkeep.steps = steps.collect::<BTreeSet<_>>().into_iter().collect();
@@ -127,7 +127,7 @@ impl Upkeep {
             *self = Self::open(executor, shared, env);
             return;
         }
-        let step = |(item, time)| Step { end: env.now + Item::TICK, item, time };
+        let step = |(item, time)| Step { end: env.now + State::TICK, item, time };
         self.steps.extend(effects.ticking.drain(..).map(step));
         self.slices.append(&mut effects.slices);
         let state = (executor, shared.exec_context(&env.disk));

@@ -70,7 +70,7 @@ const MAX_COUNTING_SLICES: usize = 256;
 /// One group's state. Only the tree is on disk: after a restart, replaying the log brings the other
 /// two layers back.
 #[derive(Default)]
-pub(crate) struct State {
+pub(crate) struct Tree {
     /// The tree's root, or `None` if it is empty. During a flush it lies between two checkpoints.
     root: Option<Digest>,
     /// Older writes, which are on their way into the tree.
@@ -87,7 +87,7 @@ pub(crate) struct State {
     pub walked: Cell<usize>,
 }
 
-impl State {
+impl Tree {
     pub fn at(root: Option<Digest>) -> Self {
         Self { root, ..Self::default() }
     }
@@ -137,12 +137,12 @@ impl State {
         self.recent.logged.bytes()
     }
 
-    /// Whether so few logs have been written to that [`State::freeze_logs`] is worth it.
+    /// Whether so few logs have been written to that [`Tree::freeze_logs`] is worth it.
     pub fn has_few_logs(&self) -> bool {
         self.recent.logged.logs().nth(MAX_EARLY_LOGS).is_none()
     }
 
-    /// Begins a checkpoint: sets the recent writes apart for [`State::flush`], which must have
+    /// Begins a checkpoint: sets the recent writes apart for [`Tree::flush`], which must have
     /// finished with the last ones.
     pub fn freeze(&mut self, version: ClusterVersion) {
         assert!(self.is_flushed(), "the last frozen writes are in the tree");
@@ -155,19 +155,19 @@ impl State {
         root.is_none_or(|root| root.count().is_some())
     }
 
-    /// Has [`State::flush`] go on, after the frozen writes, to give counts to nodes that lack them.
+    /// Has [`Tree::flush`] go on, after the frozen writes, to give counts to nodes that lack them.
     pub fn count_too(&mut self) {
         self.counting_slices = MAX_COUNTING_SLICES;
     }
 
-    /// As [`State::freeze`], for the writes to logs alone.
+    /// As [`Tree::freeze`], for the writes to logs alone.
     pub fn freeze_logs(&mut self, version: ClusterVersion) {
         assert!(self.is_flushed(), "the last frozen writes are in the tree");
         self.version = version;
         self.frozen.logged = std::mem::take(&mut self.recent.logged);
     }
 
-    /// Whether [`State::flush`] has nothing left to do.
+    /// Whether [`Tree::flush`] has nothing left to do.
     pub fn is_flushed(&self) -> bool {
         self.frozen.is_empty() && self.counting_slices == 0
     }

@@ -8,7 +8,7 @@ use rota_core::{Disk, codec};
 use serde::de::DeserializeOwned;
 
 use super::forest::ScanStep;
-use super::{Changes, Entry, Forest, Key, State, Wanted, is_before, layout};
+use super::{Changes, Entry, Forest, Key, Tree, Wanted, is_before, layout};
 
 /// After so many deletions in a row a scan looks for a known gap, and it remembers a run of this length.
 const MIN_GAP: usize = 32;
@@ -19,14 +19,14 @@ pub(super) type Write = (Bytes, Option<Bytes>);
 /// A read-only view of a state, with all that it takes to load tree nodes.
 #[derive(Clone, Copy)]
 pub(crate) struct View<'a> {
-    pub(super) state: &'a State,
+    pub(super) state: &'a Tree,
     pub(super) forest: &'a Forest,
     pub(super) disk: &'a Disk,
 }
 
 impl<'a> View<'a> {
     pub fn get(self, key: &[u8]) -> Option<Bytes> {
-        let State { root, frozen, recent, .. } = self.state;
+        let Tree { root, frozen, recent, .. } = self.state;
         let written = recent.get(key).or_else(|| frozen.get(key));
         written.cloned().unwrap_or_else(|| self.forest.find((*root)?, key, self.disk))
     }
@@ -54,7 +54,7 @@ impl<'a> View<'a> {
 
     /// How many live entries there are from `start` up to, and without, `end`.
     pub fn count(self, start: &[u8], end: &[u8]) -> i64 {
-        let State { root, frozen, recent, .. } = self.state;
+        let Tree { root, frozen, recent, .. } = self.state;
         let stored =
             root.map_or(Ok(0), |root| self.forest.count(root, start, Some(end), self.disk));
         let stored = stored.map_err(|missing| missing.report(self.disk)).unwrap_or(0);
@@ -127,7 +127,7 @@ impl<'a> View<'a> {
         end: Option<&[u8]>,
         wanted: Wanted,
     ) -> impl Iterator<Item = Write> + use<'a> {
-        let State { root, frozen, recent, .. } = self.state;
+        let Tree { root, frozen, recent, .. } = self.state;
         let (mut next, limit) = (Some(Bytes::copy_from_slice(start)), end.map(Key::from_slice));
         let leaves = std::iter::from_fn(move || {
             let from = next.take()?;

@@ -1,3 +1,38 @@
-//! Rota's key-value service, with etcd's model.
+//! The bundled key-value service. A keyspace is one item, and its model is etcd's: a revision that
+//! rises with each change, three counters on each key, transactions, history, and key leases.
+//!
+//! - `types`: what programs build and get back.
+//! - `protocol`: what travels.
+//! - `service`: all that the framework sees of it. `fault` is how a call ends early.
+//! - `records`, `store`, `meta`, `trim`: keys and their history in the item, and how much of that is kept.
+//! - `txn`, `series`, `leases`, `attachments`, `changes`: the operations.
+//! - `past`, `sweeps`, `deletes`: how reads of the past and large deletes stay short.
+//! - `backup`: what of all that a backup holds.
 
-pub use rota_dbft::kv::*;
+mod attachments;
+mod backup;
+mod changes;
+mod deletes;
+mod fault;
+mod leases;
+mod meta;
+mod past;
+mod protocol;
+mod records;
+mod series;
+mod service;
+mod store;
+mod sweeps;
+mod trim;
+mod txn;
+mod types;
+
+pub use protocol::{Changes, Cursor, Operation, PlainPut, Query, Reply};
+pub use service::{KeyValueService, SERVICE};
+pub use types::{
+    Compare, Delete, Error, Event, KeyValue, Keys, Lease, LeaseId, MAX_KEY_BYTES, MAX_TXN_OPS, Op,
+    OpResult, Page, Put, Range, Relation, Retention, Txn, TxnResult,
+};
+
+#[cfg(test)]
+mod tests;

@@ -13,6 +13,7 @@ use crate::replica::gate::Gate;
 use crate::replica::pool::Arrival;
 use crate::replica::{GroupIo, Shared};
 use crate::request::{Command, Reply, Request, in_batches};
+use crate::service::Services;
 
 /// A request that has waited this long is acknowledged, and again at this interval. A client waits
 /// over twice as long before it retransmits.
@@ -20,8 +21,12 @@ const SLOW: Duration = Duration::from_millis(150);
 
 /// On a full disk, refuses the requests that may add data. A bundle is signed as a whole, so its
 /// other requests have to come again in another.
-fn refuse_growth(requests: &[Request], client: &Peer) -> Result<(), Vec<Reply>> {
-    let growing = requests.iter().filter(|request| request.may_add_data());
+fn refuse_growth(
+    requests: &[Request],
+    client: &Peer,
+    services: &Services,
+) -> Result<(), Vec<Reply>> {
+    let growing = requests.iter().filter(|request| services.may_add_data(request));
     let refusals: Vec<_> = growing.map(|it| it.refused(client.refusal_for_a_full_disk())).collect();
     if refusals.is_empty() { Ok(()) } else { Err(refusals) }
 }
@@ -55,14 +60,14 @@ impl Instance {
             config,
             credentials: &mut shared.credentials,
         };
-        let (weight, sender, since) = (decoded.weight(), peer.key, io.now);
+        let (weight, sender, since) = (shared.services.weight(&decoded), peer.key, io.now);
         if !is_member {
             io.observe(Observation::Requests(Layer::Dbft, weight));
         }
         // A full disk refuses only clients. A member that forwards a command will time out if the
         // leader does not commit it.
         let checked = gate.check(&decoded).and_then(|()| match io.is_disk_full && !is_member {
-            true => refuse_growth(decoded.requests(), peer),
+            true => refuse_growth(decoded.requests(), peer, &shared.services),
             false => Ok(()),
         });
         match checked {

@@ -49,7 +49,7 @@ pub(super) struct Arrival {
 
 impl Arrival {
     fn own(command: &Command, me: PublicKey, now: Time) -> Self {
-        let (weight, command) = (command.weight(), codec::pack(command));
+        let (weight, command) = (command.weight_by(|_| 1), codec::pack(command));
         Self {
             id: Command::id(&command),
             command,

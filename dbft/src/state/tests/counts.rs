@@ -17,19 +17,19 @@ fn deleted() -> Option<Bytes> {
 }
 
 impl Grove {
-    fn set(&self, state: &mut State, keys: impl Iterator<Item = u16>, value: Option<Bytes>) {
+    fn set(&self, state: &mut Tree, keys: impl Iterator<Item = u16>, value: Option<Bytes>) {
         let changes = keys.map(|key| (slot(key), value.clone())).collect();
         state.apply(changes, &self.forest, &self.env.disk);
     }
 
-    fn is_counted(&self, state: &State) -> bool {
+    fn is_counted(&self, state: &Tree) -> bool {
         state.is_counted(&self.forest, &self.env.disk)
     }
 }
 
 #[test]
 fn counts_and_scans_agree_with_a_map_at_every_slice_and_through_a_raise() {
-    let (mut grove, mut state) = (Grove::new(), State::at(None));
+    let (mut grove, mut state) = (Grove::new(), Tree::at(None));
     let mut model = BTreeMap::new();
     for round in 0..600 {
         let entropy = &mut *grove.env.entropy;
@@ -67,7 +67,7 @@ fn counts_and_scans_agree_with_a_map_at_every_slice_and_through_a_raise() {
 
 #[test]
 fn a_count_reads_two_paths_of_the_tree_and_an_old_tree_gains_its_counts_in_slices() {
-    let (mut grove, mut state) = (Grove::new(), State::at(None));
+    let (mut grove, mut state) = (Grove::new(), Tree::at(None));
     grove.set(&mut state, 0..20_000, live());
     state.freeze(ClusterVersion::V1);
     grove.write_slices(&mut state, usize::MAX);
@@ -97,7 +97,7 @@ fn a_count_reads_two_paths_of_the_tree_and_an_old_tree_gains_its_counts_in_slice
 #[test]
 fn a_queue_that_is_read_from_its_front_passes_each_deletion_about_once() {
     for (wanted, gone) in [(Wanted::All, None), (Wanted::Live, deleted())] {
-        let (mut grove, mut state) = (Grove::new(), State::at(None));
+        let (mut grove, mut state) = (Grove::new(), Tree::at(None));
         grove.set(&mut state, 0..5000, live());
         grove.flush(&mut state);
         for taken in 0..5000 {
@@ -112,7 +112,7 @@ fn a_queue_that_is_read_from_its_front_passes_each_deletion_about_once() {
 
 #[test]
 fn a_scan_for_live_keys_passes_over_subtrees_of_deleted_ones() {
-    let (mut grove, mut state) = (Grove::new(), State::at(None));
+    let (mut grove, mut state) = (Grove::new(), Tree::at(None));
     grove.set(&mut state, 0..20_000, deleted());
     grove.set(&mut state, 20_000..20_001, live());
     grove.flush(&mut state);

@@ -32,27 +32,26 @@ impl Grove {
         Self { forest: Forest::open(&env.disk), env }
     }
 
-    fn flush(&mut self, state: &mut State) -> Option<Digest> {
+    fn flush(&mut self, state: &mut Tree) -> Option<Digest> {
         state.freeze(ClusterVersion::V2);
         assert!(self.write_slices(state, usize::MAX));
         state.root()
     }
 
     /// Whether that was all.
-    fn write_slices(&mut self, state: &mut State, slices: usize) -> bool {
+    fn write_slices(&mut self, state: &mut Tree, slices: usize) -> bool {
         state.flush(slices, GEOMETRY, &mut self.forest, &mut self.env.disk);
         state.is_flushed()
     }
 
     fn grow(&mut self, root: Option<Digest>, keys: std::ops::Range<u16>, value: u8) -> Digest {
-        let mut state = State::at(root);
+        let mut state = Tree::at(root);
         keys.for_each(|n| state.write(key_of(&[&key(n)]), Some(vec![value; 8].into())));
         self.flush(&mut state).unwrap()
     }
 
     fn contents(&self, root: Option<Digest>) -> Model {
-        let contents =
-            State::at(root).view(&self.forest, &self.env.disk).range(&[], None).collect();
+        let contents = Tree::at(root).view(&self.forest, &self.env.disk).range(&[], None).collect();
         assert_eq!(self.env.disk.failure(), None);
         contents
     }
@@ -103,7 +102,7 @@ impl Grove {
 
 #[test]
 fn a_state_behaves_as_a_map_while_old_roots_stay_whole_and_garbage_goes() {
-    let (mut grove, mut state, mut model) = (Grove::new(), State::at(None), Model::new());
+    let (mut grove, mut state, mut model) = (Grove::new(), Tree::at(None), Model::new());
     let mut snapshots = Vec::new();
     for round in 0..120 {
         let entropy = &mut *grove.env.entropy;
@@ -158,7 +157,7 @@ fn a_flush_and_a_cut_cost_what_changed_and_not_the_size_of_the_state() {
 fn large_values_are_written_once_and_freed_a_few_in_each_commit() {
     const LARGE: usize = 1 << 20;
     let store = Arc::new(rota_core::MemoryStore::default());
-    let (mut grove, mut state) = (Grove::new(), State::default());
+    let (mut grove, mut state) = (Grove::new(), Tree::default());
     grove.env.disk = Disk::new(store.clone());
     let commit = |disk: &mut Disk| {
         let batch = disk.start_sync().unwrap();
@@ -255,8 +254,8 @@ fn a_flush_in_slices_hides_no_write_and_ends_at_the_same_root_whatever_comes_bet
     let roots = [false, true].map(|is_interrupted| {
         let mut grove = Grove::new();
         let base = grove.grow(None, 0..1000, 1);
-        let (mut state, mut model) = (State::at(Some(base)), grove.contents(Some(base)));
-        let mut write = |state: &mut State, number: u16, value: Option<&'static str>| {
+        let (mut state, mut model) = (Tree::at(Some(base)), grove.contents(Some(base)));
+        let mut write = |state: &mut Tree, number: u16, value: Option<&'static str>| {
             state.write(key_of(&[&key(number)]), value.map(Bytes::from));
             model.remove(&key(number));
             model.extend(value.map(|value| (key(number), Bytes::from(value))));
@@ -303,11 +302,11 @@ fn data_key(item: u8, first: u8, number: u16) -> Key {
 
 #[test]
 fn a_log_goes_into_the_tree_ahead_of_other_writes_and_in_larger_leaves() {
-    let (mut grove, mut state) = (Grove::new(), State::at(None));
+    let (mut grove, mut state) = (Grove::new(), Tree::at(None));
     for (first, number) in (0..500).flat_map(|number| [(0, number), (LOG, number)]) {
         state.write(data_key(1, first, number), Some(key(number)));
     }
-    let all = |state: &State, grove: &Grove| -> Model {
+    let all = |state: &Tree, grove: &Grove| -> Model {
         state.view(&grove.forest, &grove.env.disk).range(&[], None).collect()
     };
     let written = all(&state, &grove);
@@ -328,7 +327,7 @@ fn a_log_goes_into_the_tree_ahead_of_other_writes_and_in_larger_leaves() {
 
 #[test]
 fn writes_to_many_logs_wait_for_the_checkpoint() {
-    let mut state = State::at(None);
+    let mut state = Tree::at(None);
     for item in 0..=MAX_EARLY_LOGS as u8 {
         assert!(state.has_few_logs());
         (0..3).for_each(|number| state.write(data_key(item, LOG, number), None));

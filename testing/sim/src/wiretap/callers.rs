@@ -60,7 +60,7 @@ impl Callers {
             Call::Dbqs(rota_dbqs::Call::GetObject(key)) => Need::Answers(*key),
             Call::Dbqs(rota_dbqs::Call::PutObject(name, _)) => Need::Acknowledgements(name.key()),
             Call::Dbqs(rota_dbqs::Call::PutChunk(chunk)) => Need::Acknowledgements(chunk.key()),
-            Call::Dbft(call) => Need::MatchingReplies { is_in_series: call.is_plain_put() },
+            Call::Dbft(call) => Need::MatchingReplies { is_in_series: call.is_joinable() },
             _ => return,
         };
         self.0.entry(client).or_default().calls.insert(id, (now, need));

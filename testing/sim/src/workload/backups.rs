@@ -67,7 +67,8 @@ impl Traffic for Backups {
                 })?;
                 let snapshot: Snapshot =
                     codec::unpack(&response.reply).map_err(|error| error.to_string())?;
-                let walk = Walk::new(&snapshot, Span::at(keyspace()));
+                let walk =
+                    Walk::new(&snapshot, Span::at(keyspace()), &rota_node::bundled_services());
                 self.reading = Some((snapshot, walk));
             }
             (Ok(Answer::Nodes(nodes)), Some((_, walk))) => {

@@ -31,7 +31,9 @@ fn call(call: Result<rota_dbft::Call, InvalidCall>) -> Call {
 }
 
 pub fn execute(keyspace: usize, operation: &Operation) -> Call {
-    call(rota_dbft::Call::on_keyspace(&name(keyspace), operation))
+    let made =
+        rota_dbft::Call::new(kv::SERVICE, &name(keyspace), Kind::Execute, codec::pack(operation));
+    call(made.map(|call| call.joinable_by(&rota_node::bundled_services())))
 }
 
 pub fn query(keyspace: usize, query: &Query) -> Call {

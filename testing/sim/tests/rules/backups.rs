@@ -34,7 +34,8 @@ impl Stage {
     }
 
     fn read(&mut self, snapshot: &Snapshot) -> Vec<Piece> {
-        let (mut walk, mut pieces) = (Walk::new(snapshot, Span::RING), Vec::new());
+        let (mut walk, mut pieces) =
+            (Walk::new(snapshot, Span::RING, &rota_node::bundled_services()), Vec::new());
         while let Some(wanted) = walk.wanted() {
             let Ok(Answer::Nodes(nodes)) = self.call(Call::Download(snapshot.clone(), wanted))
             else {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rota_core::{Disk, Grant, Settings, Table};
-use rota_dbft::{Geometry, GroupMessage, Item, Kind, Rejection, Service};
+use rota_dbft::{Geometry, GroupMessage, Kind, Rejection, Service, State};
 use rota_kv::{Delete, Keys, LeaseId, Op, Operation, Put, Query, Reply, Txn};
 use rota_node::{Answer, Call, Failure, Health, Message};
 use rota_sim::workload::keys;
@@ -221,13 +221,13 @@ fn a_node_that_a_source_has_tampered_with_is_not_taken() {
 struct Adder(u8);
 
 impl Service for Adder {
-    fn execute(&self, item: &mut Item, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
+    fn execute(&self, item: &mut State, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
         assert!(operation != b"panic", "a bug");
         let sum = self.query(item, b"")?[0] + if operation == b"own" { self.0 } else { 1 };
         item.put("sum", vec![sum]).map(|()| vec![sum])
     }
 
-    fn query(&self, item: &Item, _: &[u8]) -> Result<Vec<u8>, Rejection> {
+    fn query(&self, item: &State, _: &[u8]) -> Result<Vec<u8>, Rejection> {
         Ok(item.get("sum").map_or(vec![0], Vec::from))
     }
 }

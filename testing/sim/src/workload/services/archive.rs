@@ -102,7 +102,11 @@ impl Archive {
         let is_whole = match (&intent, answer) {
             (Intent::Snapshot, Answer::Response(response)) => {
                 let snapshot = codec::unpack(&response.reply).map_err(|it| it.to_string())?;
-                let walk = Walk::new(&snapshot, Span::at(key_of(ORIGINAL)));
+                let walk = Walk::new(
+                    &snapshot,
+                    Span::at(key_of(ORIGINAL)),
+                    &rota_node::bundled_services(),
+                );
                 return self.go_on_reading(snapshot, walk, Vec::new());
             }
             (Intent::Download(snapshot, _), Answer::Nodes(nodes)) => {

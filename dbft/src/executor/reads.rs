@@ -1,0 +1,62 @@
+//! Answers queries, whether they have been ordered or not.
+
+use rota_core::PublicKey;
+
+use super::context::ExecContext;
+use super::machine::{Executor, Opened};
+use crate::request::{Action, Chore, Outcome, Reply, Request};
+use crate::service::{Rejection, Service, State};
+
+impl Executor {
+    /// Answers without changing anything, and says what that cost. An operation is not a read.
+    pub fn read(
+        &self,
+        caller: PublicKey,
+        request: &Request,
+        context: ExecContext,
+    ) -> (Reply, usize) {
+        let mut last = self.last_read.borrow_mut();
+        last.take_if(|last| last.name != request.name);
+        let opened = last.get_or_insert_with(|| Opened::new(&request.name, self.view(context)));
+        self.answer(caller, request, opened, context)
+    }
+
+    pub(super) fn answer(
+        &self,
+        caller: PublicKey,
+        request: &Request,
+        &Opened { key, ref meta, .. }: &Opened,
+        context: ExecContext,
+    ) -> (Reply, usize) {
+        let mut state = self.open_state(key, meta.call_context(Some(caller)), context);
+        let answer = |service: &dyn Service, state: &mut State| match &request.action {
+            Action::Query(query) => service.query(state, query),
+            Action::Sequence => Ok(Vec::new()).inspect(|_| state.stamp(0)),
+            Action::Execute { .. } | Action::Snapshot | Action::SnapshotUpTo { .. } => {
+                Err(Rejection::new("an operation has to be ordered"))
+            }
+        };
+        let outcome = match request.action {
+            Action::Query(_) if meta.is_half_restored() => Outcome::Restoring,
+            _ => self.guarded(&request.name.service, meta, &mut state, context, answer),
+        };
+        let is_stale = self.is_stale(key, meta, &state, context);
+        if is_stale {
+            self.awaited_clocks.borrow_mut().insert(key);
+        }
+        let outcome = if is_stale { Outcome::NotYet } else { outcome };
+        let cost = state.cost() + outcome.bytes();
+        // A restore brings old answers back, which must not have their old stamps.
+        let stamp = state.stamped() ^ u64::from(meta.restores) << 48;
+        (Reply { id: request.id, sequence: meta.sequence, stamp, outcome }, cost)
+    }
+
+    /// The chores that would let the waiting queries run.
+    pub fn take_awaited_clocks(&self, context: ExecContext) -> Vec<Chore> {
+        let rouse = |item| {
+            let clock = self.clock(item, context).filter(|clock| !clock.is_roused())?;
+            Some(Chore::Rouse { item, round: clock.round })
+        };
+        self.awaited_clocks.take().into_iter().filter_map(rouse).collect()
+    }
+}

@@ -1,0 +1,79 @@
+//! Deletes a range in slices: it begins `sweeps`, cuts keys out of them, and works them off.
+
+use bytes::Bytes;
+
+use crate::fault::Fault;
+use crate::store::{Wanted, Writer};
+use crate::sweeps::Sweep;
+use crate::types::Keys;
+
+impl Writer<'_, '_> {
+    /// Deletes what fits in this operation's slice, and dooms the rest. Returns how many keys there were.
+    pub fn delete_range(&mut self, keys: &Keys) -> Result<u64, Fault> {
+        let (some, next) = self.take_slice_of(keys, self.revision());
+        some.iter().try_for_each(|key| self.write(key, None).map(drop))?;
+        let mut deleted = some.len() as u64;
+        let Some(start) = next else { return Ok(deleted) };
+
+        self.wait_if_crowded()?;
+        for keys in self.sweeps.spared(&Keys { start, end: keys.end.clone() }, u64::MAX) {
+            let length = self.count_slots(&keys) as u32;
+            if length > 0 {
+                let (event, sequence) = (self.reserve_events(length), self.state.sequence());
+                self.sweeps.0.push(Sweep { keys, event, length, sequence });
+                deleted += u64::from(length);
+            }
+        }
+        Ok(deleted)
+    }
+
+    /// The first keys of the range, as far as the slice lasts, and the key after those.
+    fn take_slice_of(&mut self, keys: &Keys, revision: u64) -> (Vec<Bytes>, Option<Bytes>) {
+        let (mut slice, mut taken) = (self.slice, Vec::new());
+        let next = self.slots(keys, revision, Wanted::Live).find_map(|(key, slot)| {
+            if slice.is_spent() {
+                return Some(key);
+            }
+            slice.spend(key.len() + slot.len());
+            taken.push(key);
+            None
+        });
+        self.slice = slice;
+        (taken, next)
+    }
+
+    /// Comes before a write to `key`. If that is in a doomed range, it cuts the range in two there, and
+    /// writes the key's deletion ahead of its turn.
+    pub fn cut_out_of_sweep(&mut self, key: &Bytes) -> Result<(), Fault> {
+        let Some(at) = self.sweeps.0.iter().position(|it| it.keys.contains(key)) else {
+            return Ok(());
+        };
+        self.wait_if_crowded()?;
+        let sweep = self.sweeps.0[at].clone();
+        let keys = Keys::between(&sweep.keys.start, key);
+        let length = self.count_slots(&keys) as u32;
+        let is_doomed = self.slots(&Keys::one(key), 0, Wanted::Live).next().is_some();
+        if is_doomed {
+            self.record(key, None, sweep.event.plus(length), sweep.sequence)?;
+        }
+        let after = sweep.after(key, length + u32::from(is_doomed));
+        let before = (length > 0).then_some(Sweep { keys, length, ..sweep });
+        self.sweeps.0.splice(at..=at, before.into_iter().chain(after));
+        Ok(())
+    }
+
+    /// Writes deletions for as long as the slice lasts.
+    pub fn sweep(&mut self) -> Result<(), Fault> {
+        while !self.slice.is_spent() && !self.sweeps.is_empty() {
+            let sweep = self.sweeps.0[0].clone();
+            // As of revision 0 nothing is doomed.
+            let (keys, _) = self.take_slice_of(&sweep.keys, 0);
+            for (key, passed) in keys.iter().zip(0..) {
+                self.record(key, None, sweep.event.plus(passed), sweep.sequence)?;
+            }
+            let rest = keys.last().and_then(|last| sweep.after(last, keys.len() as u32));
+            self.sweeps.0.splice(..1, rest);
+        }
+        Ok(())
+    }
+}

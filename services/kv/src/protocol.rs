@@ -1,0 +1,80 @@
+//! What travels between the client and the service. A reply is a `Result<Reply, Error>`.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::types::{Event, KeyValue, Keys, Lease, LeaseId, Page, Range, Retention, Txn, TxnResult};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Operation {
+    Txn(Txn),
+    Increment { key: Bytes, by: i64 },
+    Compact { revision: u64 },
+    Retain(Retention),
+    Grant { id: Option<LeaseId>, ttl: Duration },
+    Renew(LeaseId),
+    Revoke(LeaseId),
+    Series(Vec<PlainPut>),
+}
+
+/// A put that sets a value and asks nothing, so it cannot fail, and can go in a series.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PlainPut {
+    pub key: Bytes,
+    pub value: Bytes,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Query {
+    /// Its reply has no revision, so replicas agree on it while other keys change.
+    Get(Bytes),
+    Range(Range),
+    Revision,
+    Changes(Changes),
+    Lease(LeaseId),
+    Leases,
+    Txn(Txn),
+    /// Waits until the keys of a lease that has ended are gone.
+    Cleared(LeaseId),
+}
+
+/// An event's place in the history.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Cursor {
+    pub revision: u64,
+    pub index: u32,
+}
+
+/// Waits for events. Replicas that are at different points give the same answer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Changes {
+    pub keys: Keys,
+    pub from: Cursor,
+    /// A sequence number that the item is known to have reached. The answer goes that far.
+    pub through: u64,
+    /// A watch's first query only checks that its revision is kept. Later ones may read a little
+    /// behind a compaction.
+    pub is_resumed: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    Number(i64),
+    Value(Option<KeyValue>),
+    Page(Page),
+    Txn(TxnResult),
+    Changes {
+        events: Vec<Event>,
+        next: Cursor,
+    },
+    Lease(Lease),
+    LeaseKeys(Lease, Vec<Bytes>),
+    Leases(Vec<LeaseId>),
+    /// The lease has ended, and some of its keys are left.
+    Clearing,
+    /// Of a series' first puts. The others have not run.
+    Revisions(std::ops::Range<u64>),
+}

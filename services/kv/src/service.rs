@@ -1,0 +1,135 @@
+//! The key-value service as the framework sees it: it decodes each call, and hands it to the module for its kind.
+
+use std::cell::LazyCell;
+
+use bytes::Bytes;
+use rota_core::codec;
+use rota_dbft::{BackupFilter, Rejection, Service, State};
+
+use crate::fault::Fault;
+use crate::protocol::{Operation, Query, Reply};
+use crate::records::StateExt;
+use crate::store::{Store, Writer, begin_history_after};
+use crate::{backup, changes, leases, series, txn};
+
+/// The name that the service is registered and called by.
+pub const SERVICE: &str = "kv";
+
+/// The state machine of a keyspace.
+#[derive(Debug)]
+pub struct KeyValueService;
+
+fn encode(result: Result<Reply, Fault>) -> Result<Vec<u8>, Rejection> {
+    let result = match result {
+        Ok(reply) => Ok(reply),
+        Err(Fault::Reply(error)) => Err(error),
+        Err(Fault::Rejection(rejection)) => return Err(rejection),
+    };
+    Ok(codec::pack(&result).into())
+}
+
+/// One slice. Leases come first, since they have a time to keep.
+fn do_chores(store: &mut Writer) -> Result<(), Fault> {
+    leases::expire(store)?;
+    store.sweep()?;
+    if store.state.has_slices() { store.trim(usize::MAX) } else { Ok(()) }
+}
+
+impl Service for KeyValueService {
+    fn execute(&self, state: &mut State, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
+        let operation = codec::unpack(operation)?;
+        let result = Store::change(state, |store| match operation {
+            Operation::Txn(txn) => txn::run(store, txn).map(Reply::Txn),
+            Operation::Series(puts) => series::run(store, puts),
+            Operation::Increment { key, by } => txn::increment(store, key, by).map(Reply::Number),
+            Operation::Compact { revision } => store.compact(revision).map(|()| Reply::Done),
+            Operation::Retain(retention) => {
+                store.retain(retention);
+                Ok(Reply::Done)
+            }
+            Operation::Grant { id, ttl } => leases::grant(store, id, ttl).map(Reply::Lease),
+            Operation::Renew(id) => leases::renew(store, id).map(Reply::Lease),
+            Operation::Revoke(id) => leases::revoke(store, id).map(|()| {
+                if leases::is_clearing(store.state, id) { Reply::Clearing } else { Reply::Done }
+            }),
+        });
+        encode(result)
+    }
+
+    fn query(&self, state: &State, query: &[u8]) -> Result<Vec<u8>, Rejection> {
+        let store = LazyCell::new(|| Store::open(state));
+        let query = codec::unpack(query)?;
+        if matches!(query, Query::Range(_) | Query::Revision) {
+            // So replicas agree though leases are being renewed. A compaction is not undone either.
+            state.stamp(store.revision());
+        }
+        encode(match query {
+            Query::Get(key) => txn::get(state, &key).map(Reply::Value),
+            Query::Range(range) => txn::range(&store, &range).map(Reply::Page),
+            Query::Revision => Ok(Reply::Number(store.revision() as i64)),
+            Query::Changes(query) => changes::after(&store, &query),
+            Query::Lease(id) => {
+                leases::describe(&store, id).map(|(lease, keys)| Reply::LeaseKeys(lease, keys))
+            }
+            Query::Leases => Ok(Reply::Leases(leases::list(&store))),
+            Query::Cleared(id) if leases::is_clearing(state, id) => {
+                Err(Rejection::not_yet().into())
+            }
+            Query::Cleared(_) => Ok(Reply::Done),
+            Query::Txn(txn) => txn::read(&store, txn).map(Reply::Txn),
+        })
+    }
+
+    fn wake(&self, state: &mut State) -> Result<(), Rejection> {
+        match Store::change(state, do_chores) {
+            Ok(()) => Ok(()),
+            Err(Fault::Reply(error)) => Err(error.into()),
+            Err(Fault::Rejection(rejection)) => Err(rejection),
+        }
+    }
+
+    fn works_in_slices(&self) -> bool {
+        true
+    }
+
+    fn may_add_data(&self, operation: &[u8]) -> bool {
+        codec::unpack(operation).is_ok_and(|operation| match operation {
+            Operation::Txn(txn) => txn::may_put(&txn),
+            Operation::Series(_) | Operation::Increment { .. } | Operation::Grant { .. } => true,
+            Operation::Compact { .. }
+            | Operation::Retain(_)
+            | Operation::Renew(_)
+            | Operation::Revoke(_) => false,
+        })
+    }
+
+    fn weight(&self, operation: &[u8]) -> usize {
+        series::length(operation).unwrap_or(1)
+    }
+
+    fn may_join(&self, operation: &Bytes) -> bool {
+        series::plain_put(operation).is_some()
+    }
+
+    fn join(&self, operations: &[Bytes]) -> Option<Vec<u8>> {
+        let puts = operations.iter().map(series::plain_put).collect::<Option<_>>()?;
+        Some(codec::pack(&Operation::Series(puts)).into())
+    }
+
+    fn split_reply(&self, reply: &[u8]) -> Option<Vec<Bytes>> {
+        series::replies(reply).map(Iterator::collect)
+    }
+
+    fn backup_filter(&self) -> Option<BackupFilter> {
+        let mut filter = backup::Filter::default();
+        Some(Box::new(move |key, value| filter.keeps(key, value)))
+    }
+
+    fn before_restore(&self, state: &State) -> u64 {
+        Store::open(state).revision()
+    }
+
+    fn after_restore(&self, state: &mut State, revision: u64) -> Result<(), Rejection> {
+        begin_history_after(state, revision)
+    }
+}

@@ -1,0 +1,388 @@
+//! A keyspace within its item.
+//!
+//! ```text
+//! D                        the large deletes that are under way
+//! m                        the revision, and the state of compaction
+//! k | key                  the key's Slot: what it is now, and the event that made it so
+//! LOG | revision | index   a Change: what a key became, and its Slot before that revision
+//! ```
+//!
+//! So the past of a key is a chain from its slot back through the history, a watch reads the history
+//! in order, and compaction drops its oldest end. A deleted key keeps its slot until then.
+
+use std::ops::Deref;
+
+use bytes::Bytes;
+use rota_core::codec;
+use rota_dbft::{Rejection, Slice, State};
+use serde::{Deserialize, Serialize};
+
+use crate::attachments::reattach;
+use crate::fault::Fault;
+use crate::meta::Meta;
+use crate::protocol::Cursor;
+use crate::records::{Key, LOG, SLOTS, StateExt, key_of, load};
+use crate::sweeps::{SWEEPS, Sweeps};
+use crate::types::{Error, Event, KeyValue, Keys, LeaseId};
+
+const META: &[u8] = b"m";
+
+/// A restore skips so many revisions, since the keyspace may have gone on after the backup. It is
+/// eleven days' worth at 10,000 a second.
+const SKIPPED_REVISIONS: u64 = 10_000_000_000;
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Record<B = Bytes> {
+    value: B,
+    create_revision: u64,
+    version: u64,
+    lease: Option<LeaseId>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Slot<B = Bytes> {
+    pub event: Cursor,
+    record: Option<Record<B>>,
+}
+
+impl<B> Slot<B> {
+    pub fn is_live(&self) -> bool {
+        self.record.is_some()
+    }
+
+    /// Whether it has a value, which it had at `revision` already.
+    pub fn is_live_since(&self, revision: u64) -> bool {
+        self.is_live() && self.event.revision <= revision
+    }
+}
+
+impl Slot {
+    pub fn key_value(self, key: &Bytes) -> Option<KeyValue> {
+        let Record { value, create_revision, version, lease } = self.record?;
+        Some(KeyValue {
+            key: key.clone(),
+            value,
+            create_revision,
+            mod_revision: self.event.revision,
+            version,
+            lease,
+        })
+    }
+}
+
+/// With `&[u8]` for `B` it is read in place.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Change<B = Bytes> {
+    pub key: B,
+    /// The item's, when it was made.
+    pub sequence: u64,
+    after: Slot<B>,
+    before: Option<Slot<B>>,
+}
+
+impl<B> Change<B> {
+    pub fn had_value(&self) -> bool {
+        self.before.as_ref().is_some_and(Slot::is_live)
+    }
+
+    pub fn has_value(&self) -> bool {
+        self.after.is_live()
+    }
+}
+
+impl Change {
+    pub fn cursor(&self) -> Cursor {
+        self.after.event
+    }
+
+    pub fn into_event(self) -> Event {
+        let previous = self.before.and_then(|slot| slot.key_value(&self.key));
+        Event {
+            revision: self.after.event.revision,
+            current: self.after.key_value(&self.key),
+            previous,
+            key: self.key,
+        }
+    }
+}
+
+/// Which slots a scan yields.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Wanted {
+    All,
+    /// Those that have a value. The encoding of a deletion's [`Slot`] is the framework's tombstone.
+    Live,
+}
+
+/// A keyspace during one call. `I` is a shared or a mutable reference to its [`State`].
+pub(super) struct Store<I> {
+    pub state: I,
+    pub meta: Meta,
+    /// How many events the revision under way has.
+    added: u32,
+    /// Whether the operation has put a key or granted a lease.
+    pub has_grown: bool,
+    pub sweeps: Sweeps,
+    /// Whether there was no room for another sweep when the operation began.
+    is_crowded: bool,
+    /// What the operation may still do of deleting, expiring and sweeping.
+    pub slice: Slice,
+}
+
+pub(super) type Reader<'a, 'b> = Store<&'a State<'b>>;
+pub(super) type Writer<'a, 'b> = Store<&'a mut State<'b>>;
+
+pub(super) fn slot_key(key: &[u8]) -> Key {
+    key_of(&[&[SLOTS], key])
+}
+
+/// The first of the range's slots, and the key after the last.
+fn slot_bounds(keys: &Keys) -> (Key, Key) {
+    (slot_key(&keys.start), keys.end.as_deref().map_or(key_of(&[&[SLOTS + 1]]), slot_key))
+}
+
+pub(super) fn history_key(cursor: Cursor) -> Key {
+    key_of(&[&[LOG], &cursor.revision.to_be_bytes(), &cursor.index.to_be_bytes()])
+}
+
+pub(super) fn slot(state: &State, key: &[u8]) -> Option<Slot> {
+    load(state, &slot_key(key))
+}
+
+/// The number differs after any change to `key`, also once its deletion has been compacted.
+pub(super) fn get_stamped(state: &State, key: &Bytes) -> (Option<KeyValue>, u64) {
+    let slot = slot(state, key);
+    let is_live = slot.as_ref().is_some_and(Slot::is_live);
+    if let Some(deleted) = is_live.then(|| Sweeps::load(state).doom_of(key)).flatten() {
+        return (None, deleted);
+    }
+    let stamp = slot.as_ref().map_or_else(|| Store::open(state).meta.oldest, |slot| slot.event);
+    (slot.and_then(|slot| slot.key_value(key)), stamp.revision)
+}
+
+impl<'b, I: Deref<Target = State<'b>>> Store<I> {
+    pub fn open(state: I) -> Self {
+        let (meta, sweeps) = (load(&state, META).unwrap_or_default(), Sweeps::load(&state));
+        let (is_crowded, slice) = (sweeps.is_full(), state.slice());
+        Self { state, meta, added: 0, has_grown: false, sweeps, is_crowded, slice }
+    }
+
+    /// With the changes made so far.
+    pub fn revision(&self) -> u64 {
+        self.meta.changes + 1 + u64::from(self.added > 0)
+    }
+
+    pub fn history_bytes(&self) -> u64 {
+        self.meta.bytes
+    }
+
+    pub fn check_revision(&self, revision: u64, may_use_tail: bool) -> Result<(), Error> {
+        if revision > self.revision() {
+            return Err(Error::FutureRevision(self.revision()));
+        }
+        self.check_kept(Cursor { revision, index: 0 }, may_use_tail)
+    }
+
+    pub fn check_kept(&self, from: Cursor, may_use_tail: bool) -> Result<(), Error> {
+        let is_kept =
+            from.revision >= self.meta.compacted || may_use_tail && from >= self.meta.oldest;
+        is_kept.then_some(()).ok_or(Error::Compacted(self.meta.compacted))
+    }
+
+    /// As [`Store::check_kept`], for a watch. A revision that can be read may have lost its first events.
+    pub fn check_events_kept(&self, from: Cursor, may_use_tail: bool) -> Result<(), Error> {
+        let oldest = self.meta.oldest;
+        let is_cut = self.state.has_slices() && from.revision == oldest.revision && from < oldest;
+        if is_cut && from.revision >= self.meta.compacted {
+            return Err(Error::Compacted(from.revision + 1));
+        }
+        self.check_kept(from, may_use_tail)
+    }
+
+    pub fn get(&self, key: &Bytes) -> Option<KeyValue> {
+        slot(&self.state, key).filter(|_| self.sweeps.doom_of(key).is_none())?.key_value(key)
+    }
+
+    /// The keys with their encoded slots, but for those that are doomed as of `revision`.
+    pub fn slots<'s>(
+        &'s self,
+        keys: &Keys,
+        revision: u64,
+        wanted: Wanted,
+    ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'s, 'b, I>
+    where
+        'b: 's,
+    {
+        self.sweeps.spared(keys, revision).into_iter().flat_map(move |keys| {
+            let (start, end) = slot_bounds(&keys);
+            let all = (wanted == Wanted::All).then(|| self.state.range(&start, Some(&end)));
+            let live = all.is_none().then(|| self.state.counted_range(&start, Some(&end)));
+            let slots = all.into_iter().flatten().chain(live.into_iter().flatten());
+            slots.map(|(key, slot)| (key.slice(1..), slot))
+        })
+    }
+
+    /// How many slots of the range have a value, doomed or not.
+    pub fn count_slots(&self, keys: &Keys) -> u64 {
+        let (start, end) = slot_bounds(keys);
+        self.state.count(&start, &end)
+    }
+
+    /// How many of those are not doomed as of `revision`.
+    pub fn count(&self, keys: &Keys, revision: u64) -> u64 {
+        self.sweeps.spared(keys, revision).iter().map(|keys| self.count_slots(keys)).sum()
+    }
+
+    /// As they were at `revision`, which has been checked.
+    pub fn range<'s>(
+        &'s self,
+        keys: &Keys,
+        revision: u64,
+    ) -> impl Iterator<Item = KeyValue> + use<'s, 'b, I>
+    where
+        'b: 's,
+    {
+        // [S31] Version 1 charges for the deleted keys that a read passes.
+        let skips_deleted = self.state.has_slices() && revision == self.revision();
+        let wanted = if skips_deleted { Wanted::Live } else { Wanted::All };
+        self.slots(keys, revision, wanted).filter_map(move |(key, slot)| {
+            let mut slot: Slot = self.state.decode(&slot).ok()?;
+            while slot.event.revision > revision {
+                slot = load::<Change>(&self.state, &history_key(slot.event))?.before?;
+            }
+            slot.key_value(&key)
+        })
+    }
+
+    pub fn encoded_history<'s>(
+        &'s self,
+        from: Cursor,
+        end: Option<Cursor>,
+    ) -> impl Iterator<Item = Bytes> + use<'s, 'b, I>
+    where
+        'b: 's,
+    {
+        let end = end.map(history_key);
+        self.state.range(&history_key(from), end.as_deref()).map(|(_, change)| change)
+    }
+
+    /// Each change from `from` on, with its size, up to the first that a sweep has yet to write.
+    pub fn history<'s>(
+        &'s self,
+        from: Cursor,
+    ) -> impl Iterator<Item = (Change, usize)> + use<'s, 'b, I>
+    where
+        'b: 's,
+    {
+        let changes = self.encoded_history(from, self.sweeps.first_hole(from));
+        changes.filter_map(|change| Some((self.state.decode(&change).ok()?, change.len())))
+    }
+}
+
+impl<'a, 'b> Writer<'a, 'b> {
+    /// Runs one operation, whose changes are all kept or all undone.
+    pub fn change<T>(
+        state: &'a mut State<'b>,
+        operation: impl FnOnce(&mut Self) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let mut store = Self::open(state);
+        let (events, had_sweeps) = (store.meta.events, !store.sweeps.is_empty());
+        let result = operation(&mut store).and_then(|result| {
+            let added = store.meta.events.saturating_sub(events) as usize;
+            if !store.has_grown {
+                store.state.declare_room_made();
+            }
+            store.end_revision();
+            store.trim_after(added)?;
+            store.state.put(META, codec::pack(&store.meta))?;
+            if !store.sweeps.is_empty() {
+                store.state.put(SWEEPS, codec::pack(&store.sweeps))?;
+                store.state.ask_for_slice();
+            } else if had_sweeps {
+                store.state.delete(SWEEPS)?;
+            }
+            Ok(result)
+        });
+        result.inspect_err(|_| store.state.undo())
+    }
+
+    pub fn end_revision(&mut self) {
+        self.meta.changes += u64::from(std::mem::take(&mut self.added) > 0);
+    }
+
+    /// The operation is about to add a sweep.
+    pub fn wait_if_crowded(&mut self) -> Result<(), Rejection> {
+        if self.is_crowded { Err(self.state.defer()) } else { Ok(()) }
+    }
+
+    /// Takes so many events of the revision under way, and returns the first.
+    pub fn reserve_events(&mut self, events: u32) -> Cursor {
+        let first = Cursor { revision: self.meta.changes + 2, index: self.added };
+        self.added += events;
+        first
+    }
+
+    /// `None` deletes. Returns what was there.
+    pub fn write(
+        &mut self,
+        key: &Bytes,
+        new: Option<(Bytes, Option<LeaseId>)>,
+    ) -> Result<Option<KeyValue>, Fault> {
+        self.cut_out_of_sweep(key)?;
+        let event = self.reserve_events(1);
+        self.record(key, new, event, self.state.sequence())
+    }
+
+    /// Writes the slot and the event of a change by the operation with this `sequence` number.
+    pub fn record(
+        &mut self,
+        key: &Bytes,
+        new: Option<(Bytes, Option<LeaseId>)>,
+        event: Cursor,
+        sequence: u64,
+    ) -> Result<Option<KeyValue>, Fault> {
+        self.has_grown |= new.is_some();
+        let before = slot(self.state, key);
+        let old = before.as_ref().and_then(|slot| slot.record.as_ref());
+        let record = new.map(|(value, lease)| {
+            let (create_revision, version) =
+                old.map_or((event.revision, 0), |old| (old.create_revision, old.version));
+            Record { value, create_revision, version: version + 1, lease }
+        });
+        let lease = record.as_ref().and_then(|record| record.lease);
+        reattach(self.state, key, old.and_then(|old| old.lease), lease)?;
+        // As in etcd, an event's previous value is that of the revision before, however often its own
+        // has written the key.
+        let (before, replaced) = match before {
+            Some(slot) if slot.event.revision == event.revision => {
+                let change = load::<Change>(self.state, &history_key(slot.event));
+                (change.and_then(|change| change.before), Some(slot))
+            }
+            before => (before, None),
+        };
+        let after = Slot { event, record };
+        self.state.put(slot_key(key), codec::pack(&after))?;
+        let change = Change { key: key.clone(), sequence, after, before };
+        let (change, previous) = (codec::pack(&change), replaced.or(change.before));
+        (self.meta.events, self.meta.bytes) =
+            (self.meta.events + 1, self.meta.bytes + change.len() as u64);
+        self.state.put(history_key(event), change)?;
+        Ok(previous.and_then(|slot| slot.key_value(key)))
+    }
+}
+
+/// Ends a restore. No revision is used twice, and every watch finds its place compacted.
+pub(crate) fn begin_history_after(state: &mut State, replaced: u64) -> Result<(), Rejection> {
+    let restored = Store::open(&*state);
+    let revision = restored.revision().max(replaced) + SKIPPED_REVISIONS;
+    let oldest = Cursor { revision, index: 0 };
+    let meta = Meta {
+        changes: revision - 1,
+        compacted: revision,
+        oldest,
+        events: 0,
+        bytes: 0,
+        ..restored.meta
+    };
+    state.put(META, codec::pack(&meta))
+}

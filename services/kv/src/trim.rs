@@ -1,0 +1,84 @@
+//! Drops the old end of a keyspace's history, and the slots of the keys whose deletions go with it.
+
+use bytes::Bytes;
+
+use crate::fault::Fault;
+use crate::meta::Meta;
+use crate::protocol::Cursor;
+use crate::records::StateExt;
+use crate::store::{Change, Writer, history_key, slot, slot_key};
+use crate::types::{Error, Retention};
+
+/// Each operation drops this many old events at most, and twice as many as it adds on top.
+const TRIMMED_AT_ONCE: usize = 64;
+/// And no more than so many bytes of them, which keeps it well within what a call may read.
+const MAX_TRIMMED_BYTES: u64 = 128 << 20;
+/// An event that is dropped is only read, so it takes this part of its bytes from a slice.
+const TRIMMED_PART: usize = 2;
+
+fn history_cursor(key: &[u8]) -> Option<Cursor> {
+    let (&revision, index) = key.get(1..)?.split_first_chunk()?;
+    let index = u32::from_be_bytes(index.try_into().ok()?);
+    Some(Cursor { revision: u64::from_be_bytes(revision), index })
+}
+
+impl Writer<'_, '_> {
+    pub fn compact(&mut self, revision: u64) -> Result<(), Fault> {
+        self.check_revision(revision, false)?;
+        if revision <= self.meta.compacted {
+            return Err(Error::Compacted(self.meta.compacted).into());
+        }
+        self.meta.compacted = revision;
+        self.trim(64 * TRIMMED_AT_ONCE)
+    }
+
+    pub fn retain(&mut self, retention: Retention) {
+        self.meta.retention = retention;
+    }
+
+    /// Follows an operation that has added so many events.
+    pub fn trim_after(&mut self, added: usize) -> Result<(), Fault> {
+        self.trim(TRIMMED_AT_ONCE + 2 * added)
+    }
+
+    /// Drops the oldest events that are compacted, or that retention does not cover.
+    /// It takes a slice of its own, and stops short of a revision that is still being swept.
+    pub fn trim(&mut self, most: usize) -> Result<(), Fault> {
+        let (current, mut slice) = (self.revision(), self.state.slice());
+        let unswept = self.sweeps.first_hole(Cursor::default());
+        let end = unswept.map(|hole| history_key(Cursor { index: 0, ..hole }));
+        let Self { state, meta, .. } = self;
+        meta.compact_to_retention(current);
+        let (mut dropped, least_bytes) = (Vec::new(), meta.bytes.saturating_sub(MAX_TRIMMED_BYTES));
+        let has_slices = state.has_slices();
+        let is_heavy = |meta: &Meta| has_slices && meta.outweighs_tail(current);
+        if meta.is_worth_trimming(current) || is_heavy(meta) {
+            for (key, change) in state.range(&history_key(meta.oldest), end.as_deref()).take(most) {
+                let Some(event) = history_cursor(&key) else { break };
+                let may_drop = meta.may_drop(event.revision, current) || is_heavy(meta);
+                if !may_drop || meta.bytes < least_bytes || slice.is_spent() {
+                    meta.oldest = event;
+                    break;
+                }
+                slice.spend(change.len() / TRIMMED_PART);
+                meta.drop_oldest(event, change.len() as u64, current);
+                let decoded = state.decode::<Change<&[u8]>>(&change).ok();
+                let deletion = decoded.filter(|it| !it.has_value());
+                dropped
+                    .push((event, deletion.map(|deletion| Bytes::copy_from_slice(deletion.key))));
+            }
+        }
+        if !dropped.is_empty() && (meta.is_worth_trimming(current) || is_heavy(meta)) {
+            state.ask_for_slice();
+        }
+        for (event, deleted) in dropped {
+            self.state.delete(history_key(event))?;
+            let is_last =
+                |key: &Bytes| slot(self.state, key).is_some_and(|slot| slot.event == event);
+            if let Some(key) = deleted.filter(is_last) {
+                self.state.delete(slot_key(&key))?;
+            }
+        }
+        Ok(())
+    }
+}
