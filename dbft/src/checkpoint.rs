@@ -14,6 +14,8 @@ use serde::{Deserialize, Serialize};
 /// More than an honest member vouches for at once.
 pub(crate) const MAX_CHECKPOINTS_PER_MEMBER: usize = 8;
 
+/// The digest of a group's state after one block, as in PBFT. It lets the log before that block go, and state
+/// transfer be checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "Encoded", into = "Encoded")]
 pub struct Checkpoint {
@@ -54,7 +56,7 @@ impl Statement for Checkpoint {
     }
 }
 
-/// Each signer holds the state, or did when it signed.
+/// A checkpoint with members' signatures. Each signer holds the state, or did when it signed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attestation {
     pub checkpoint: Checkpoint,
@@ -87,6 +89,7 @@ impl Tally {
                 known.signatures.insert(signer, signature);
                 let signed = self.by_signer.entry(signer).or_default();
                 signed.insert(checkpoint, signature);
+                // A faulty member can sign any number of checkpoints, and so pushes out only its own.
                 if signed.len() > MAX_CHECKPOINTS_PER_MEMBER {
                     signed.pop_first();
                 }
@@ -97,7 +100,7 @@ impl Tally {
         }
     }
 
-    /// With all the signatures that are known for it.
+    /// `checkpoint` with all the signatures that are known for it.
     pub fn attestation(&self, checkpoint: Checkpoint) -> Attestation {
         let certified =
             self.certified.iter().filter(|certified| certified.checkpoint == checkpoint);
@@ -115,7 +118,7 @@ impl Tally {
         self.attestation(checkpoint).signatures.len() >= self.needed
     }
 
-    /// It only rises.
+    /// The latest checkpoint with enough signers. It never goes back.
     pub fn certified(&self) -> Option<Checkpoint> {
         self.certified.as_ref().map(|certified| certified.checkpoint)
     }

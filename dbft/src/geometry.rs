@@ -13,7 +13,7 @@ pub struct Geometry {
     pub logged_bytes: usize,
     /// A checkpoint is written so many keys at a time, between other work.
     pub slice_keys: usize,
-    /// For each item.
+    /// How many calls each item remembers, for at-most-once execution.
     pub remembered_calls: u64,
 }
 

@@ -11,17 +11,19 @@ use crate::request::{MAX_REQUESTS, Reply, Request, RequestId};
 
 pub(crate) const MAX_FETCHED_NODES: usize = 128;
 
+/// A message to or from the replicas of one group.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Message {
     pub group: GroupId,
     pub body: GroupMessage,
 }
 
+/// Requests and replies, consensus, checkpoints, and state transfer.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum GroupMessage {
     /// A client's bundle, or a member's command, to be ordered.
     Order(Bytes),
-    /// To be answered at once, from the state as it is.
+    /// Read-only requests, as in PBFT's optimisation: answered without being ordered, from the state as it is.
     Read(#[serde(deserialize_with = "at_most::<MAX_REQUESTS, _, _>")] Vec<Request>),
     Replies(#[serde(deserialize_with = "at_most::<MAX_REQUESTS, _, _>")] Vec<Reply>),
     /// `has_ended` is the sender's view of the group.
@@ -36,12 +38,13 @@ pub enum GroupMessage {
         height: Height,
         asks: bool,
     },
-    /// Also asks the source to keep the tree at `root` for a while.
+    /// Asks for nodes of a state tree by their digests, and for the source to keep the tree at `root` for a while.
     Fetch {
         id: u64,
         root: Option<Digest>,
         nodes: Vec<Digest>,
     },
+    /// Answers the `Fetch` with this `id`.
     Nodes {
         id: u64,
         #[serde(deserialize_with = "at_most::<MAX_FETCHED_NODES, _, _>")]
@@ -64,7 +67,7 @@ impl Message {
         }
     }
 
-    /// Whether it need not wait for its sender's disk.
+    /// Whether the message may leave before its sender's writes are durable.
     pub fn promises_nothing(&self) -> bool {
         match &self.body {
             GroupMessage::Consensus { message, .. } => message.promises_nothing(),
@@ -72,7 +75,7 @@ impl Message {
         }
     }
 
-    /// Whether it rests on a Config that has ended the group.
+    /// Whether the message rests on a Config that has ended the group.
     pub fn follows_the_end(&self) -> bool {
         match &self.body {
             GroupMessage::Consensus { has_ended, .. } => *has_ended,

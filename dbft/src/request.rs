@@ -11,23 +11,25 @@ use rota_core::{
 use rota_hotstuff::Height;
 use serde::{Deserialize, Serialize};
 
+/// The size of the largest operation or query.
 pub const MAX_OPERATION_BYTES: usize = 3 << 19;
-/// Of a service or an item.
+/// The length of the longest name of a service or an item.
 pub const MAX_NAME_BYTES: usize = 256;
 pub(crate) const MAX_REPLY_BYTES: usize = 6 << 20;
-/// In one bundle or one message of reads.
+/// The most requests in one bundle, or in one message of reads.
 pub(crate) const MAX_REQUESTS: usize = 1024;
 
 /// The service that backs items up and restores them. No group knows its items' names, so this one
 /// calls any item by its key, in hexadecimal.
 pub(crate) const ADMINISTRATION: &str = "rota.admin";
 
-/// Decides where on the ring the item lives.
+/// An item's key, which decides where on the ring the item lives.
 pub fn item_key(service: &str, item: &str) -> Digest {
     let named = (service == ADMINISTRATION).then(|| item.parse().ok()).flatten();
     named.unwrap_or_else(|| Digest::of("rota item", &(service, item)))
 }
 
+/// Names an item: one instance of a service, with a state of its own.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ItemName {
     pub service: CompactString,
@@ -44,13 +46,15 @@ impl ItemName {
     }
 }
 
-/// Chosen by the client. It is random, so processes that share a credential need not coordinate.
+/// Tells a request from all others of its client, for at-most-once execution. The session is random, so processes
+/// that share a credential need not coordinate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct RequestId {
     pub session: [u8; 12],
     pub number: u64,
 }
 
+/// One call on one item, as PBFT's request. Its [`Bundle`] is signed for it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Request {
     pub id: RequestId,
@@ -58,6 +62,7 @@ pub struct Request {
     pub action: Action,
 }
 
+/// What a request asks for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Action {
     /// Asks only for what every reply carries: the item's sequence number.
@@ -80,7 +85,7 @@ pub enum Action {
 }
 
 impl Action {
-    /// If it asks for a snapshot: the highest version whose trees its client can read.
+    /// If the action asks for a snapshot, the highest version whose trees its client can read.
     pub(crate) fn snapshot(&self) -> Option<ClusterVersion> {
         match *self {
             Self::Snapshot => Some(ClusterVersion::V1),
@@ -100,6 +105,7 @@ impl Action {
     }
 }
 
+/// Why a call is not even sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvalidCall {
     #[error(
@@ -132,7 +138,7 @@ impl Request {
         }
     }
 
-    /// What it takes to have it ordered.
+    /// The role that a client needs to have the request ordered.
     pub(crate) fn role(&self) -> Role {
         match self.action {
             Action::Snapshot | Action::SnapshotUpTo { .. } => Role::Admin,
@@ -156,17 +162,19 @@ impl Request {
     }
 }
 
+/// One replica's answer to a request. A client waits for a quorum whose stamps and outcomes match.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Reply {
     pub id: RequestId,
+    /// The item's sequence number at this replica, which need not match.
     pub sequence: u64,
-    /// Must match too. Otherwise replicas from before a value and from after it could agree that it
-    /// is absent, and a later read still find it.
+    /// The version of what a query has read. Without it, replicas from before a value and from after it could agree
+    /// that the value is absent, and a later read still find it.
     pub stamp: u64,
     pub outcome: Outcome,
 }
 
-/// What replicas must agree on.
+/// The result of a request, on which replicas must agree.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
     Done(Bytes),
@@ -215,7 +223,7 @@ impl Statement for Bundle {
     const PURPOSE: &'static str = "rota bundle";
 }
 
-/// At version 1, a replica's word that a tick has passed on its own clock since each item's showed this time.
+/// At version 1, a replica's statement that a tick has passed on its own clock since each item's showed this time.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Ticks {
     pub group: GroupId,
@@ -243,6 +251,7 @@ pub struct Reading {
     pub time: Duration,
 }
 
+/// One replica's readings of any number of clocks, under one signature.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Readings {
     pub group: GroupId,
@@ -254,7 +263,7 @@ impl Statement for Readings {
     const PURPOSE: &'static str = "rota readings";
 }
 
-/// A replica's word that its group has gone idle, and that a checkpoint after this one would be of use.
+/// A replica's statement that its group has gone idle, and that a checkpoint after this one would be of use.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Idle {
     pub group: GroupId,
@@ -307,7 +316,7 @@ impl Command {
         }
     }
 
-    /// Of a bundle.
+    /// The client that has signed the command, if it is a bundle.
     pub fn author(&self) -> Option<PublicKey> {
         match self {
             Self::Bundle(bundle) => Some(bundle.signer),
@@ -315,7 +324,7 @@ impl Command {
         }
     }
 
-    /// Of a bundle.
+    /// The command's requests, if it is a bundle.
     pub(crate) fn requests(&self) -> &[Request] {
         match self {
             Self::Bundle(bundle) => &bundle.body.requests,
@@ -334,6 +343,7 @@ impl Command {
         }
     }
 
+    /// Splits a block's payload into its encoded commands. `None` if the payload is malformed.
     pub fn list(payload: &[u8]) -> Option<Vec<Bytes>> {
         /// More signed commands than fit in a block.
         #[derive(Deserialize)]

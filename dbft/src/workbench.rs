@@ -28,16 +28,17 @@ const GEOMETRY: Geometry = Geometry {
     ..Geometry::STANDARD
 };
 
+/// Runs blocks on one item of one service, with a tiny [`Geometry`].
 pub struct Workbench {
     pub genesis: Genesis,
     pub group: Group,
-    /// As of the last reply.
+    /// The item's sequence number as of the last reply.
     pub sequence: u64,
     /// Of every credential from now on.
     pub limits: Limits,
     /// Those that are complete.
     pub checkpoints: Vec<Checkpoint>,
-    /// How often a block has waited for one to be written.
+    /// How often a block has waited for a checkpoint to be written.
     pub held_turns: usize,
     service: &'static str,
     services: Services,
@@ -200,7 +201,7 @@ impl Workbench {
         self.executor.read(fixtures::member(9).key, request, self.context()).0
     }
 
-    /// From the checkpoint that the last block has begun.
+    /// Starts a new executor from the checkpoint that the last block has begun.
     pub fn restart(&mut self) {
         let Self { executor, forest, env, checkpoints, .. } = self;
         checkpoints.extend(executor.write_frozen(

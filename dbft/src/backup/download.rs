@@ -27,6 +27,7 @@ struct Download {
     next_send: Time,
 }
 
+/// The fetches that a client has under way, by the ids of their calls.
 #[derive(Default)]
 pub struct Downloads {
     open: BTreeMap<u64, Download>,
@@ -76,6 +77,8 @@ impl Downloads {
         now: Time,
     ) -> Option<Vec<Bytes>> {
         let download = self.open.get_mut(&id)?;
+        // The snapshot's root came from a quorum, and each digest from a checked parent. So any one member's nodes
+        // will do, up to the first that does not match.
         let pairs = nodes.iter().zip(&download.wanted);
         nodes
             .truncate(pairs.take_while(|&(node, &wanted)| Node::digest_of(node) == wanted).count());

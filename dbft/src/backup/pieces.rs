@@ -13,16 +13,18 @@ use crate::state::layout::{self, Part};
 
 const PIECE_BYTES: usize = 1 << 20;
 
+/// What a backup holds of an item besides its entries.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ItemHead {
     pub key: Digest,
     pub service: String,
-    /// Of two copies from one cluster, the later has the higher.
+    /// Of two copies from one cluster, the later has the higher sequence number.
     pub sequence: u64,
     pub(super) now: Duration,
     pub(super) wake: Option<Duration>,
 }
 
+/// A run of one item's keys and values, in order.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Entries(
     #[serde(deserialize_with = "codec::at_most::<MAX_ENTRIES, _, _>")] pub Vec<(Bytes, Bytes)>,
@@ -34,10 +36,11 @@ impl Entries {
     }
 }
 
+/// What reading a snapshot yields: each item's head, and then its entries.
 #[derive(Debug)]
 pub enum Piece {
     Item(ItemHead),
-    /// Of the last item.
+    /// Entries of the last item.
     Entries(Entries),
     /// An item that is left out, since its restore has not been finished.
     HalfRestored,
@@ -100,7 +103,7 @@ impl Sorter {
         self.pieces.push(Piece::Undecodable);
     }
 
-    /// All but the last, which may still grow.
+    /// Takes all pieces but the last, which may still grow.
     pub fn take_full(&mut self) -> Vec<Piece> {
         self.pieces.drain(..self.pieces.len().saturating_sub(1)).collect()
     }

@@ -11,6 +11,7 @@ use crate::executor::{MAX_ENTRIES, RestoreStep};
 const PART_BYTES: usize = 1 << 20;
 const RUN_BYTES: usize = 5 << 18;
 
+/// Makes the calls of one restore of one item.
 #[derive(Clone)]
 pub struct Restoration {
     head: ItemHead,
@@ -18,7 +19,7 @@ pub struct Restoration {
 }
 
 impl Restoration {
-    /// `run` is random.
+    /// `run` is a random number, by which the item tells this restore's steps from another's.
     pub fn new(head: ItemHead, run: u64) -> Self {
         Self { head, run }
     }
@@ -31,7 +32,7 @@ impl Restoration {
         Call::by_key(self.head.key, Kind::Execute, codec::pack(&(self.run, step)))
     }
 
-    /// To be repeated until its reply is empty.
+    /// The call that deletes a part of the item. It is to be repeated until its reply is empty.
     pub fn clear(&self) -> Call {
         self.call(RestoreStep::Clear { service: self.head.service.clone() })
     }

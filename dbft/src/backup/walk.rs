@@ -10,6 +10,7 @@ use crate::service::Services;
 use crate::state::Node;
 use crate::state::layout::{self, ITEMS};
 
+/// A depth-first walk over a snapshot's tree. Its caller fetches the nodes.
 pub struct Walk {
     start: Vec<u8>,
     end: Vec<u8>,

@@ -12,6 +12,7 @@ use crate::service::{Service, Services};
 /// A bundle, and so a series, has at most so many bytes of requests, unless it has only one.
 pub(super) const BUNDLE_BYTES: usize = 256 << 10;
 
+/// Whether a call writes, reads, or asks for a snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
     Execute,
@@ -71,18 +72,21 @@ impl Call {
     }
 }
 
+/// The reply that a quorum has agreed on.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Response {
     pub reply: Bytes,
-    /// One that the item has reached.
+    /// A sequence number that the item has reached.
     pub sequence: u64,
 }
 
+/// Why a call has no reply.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Failure {
     Refused(Refusal),
-    /// By the service, which changed nothing.
+    /// The service has rejected the call, which changed nothing.
     Rejected(String),
+    /// The operation may have run, and never will again.
     OutcomeUnknown,
     /// The item is half restored, and nothing was changed.
     Restoring,

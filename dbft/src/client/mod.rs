@@ -39,6 +39,7 @@ const WINDOW_BYTES: usize = 6 << 20;
 const MIN_LARGE_BYTES: usize = 32 << 10;
 const MAX_SEQUENCES: usize = 4096;
 
+/// The client's state machine for all its calls on items: it batches, retransmits, and matches replies.
 pub struct Client {
     author: Author,
     session: [u8; 12],
@@ -50,6 +51,7 @@ pub struct Client {
     joiner: Joiner,
     /// No other call is due before this time, or under this epoch.
     quiet: Option<(Time, Epoch)>,
+    /// The latest sequence number heard of each item, and when.
     sequences: BTreeMap<Digest, (u64, Time)>,
     latency: Latency,
     read_quorums: ReadQuorums,
@@ -93,6 +95,7 @@ impl Client {
         }
     }
 
+    /// Takes a call under an id that the caller chooses. [`Client::advance`] sends it.
     pub fn start(&mut self, id: u64, call: Call, now: Time) {
         // A quota might refuse a series, and not each of its operations.
         if call.is_joinable() && self.author.credential.body.limits().quota_bytes.is_none() {
@@ -104,7 +107,7 @@ impl Client {
 
     fn begin(&mut self, id: u64, call: Call, now: Time) {
         let step = match (call.kind, self.sequences.get(&call.key)) {
-            (Kind::Query, _) => Step::Glancing,
+            (Kind::Query, _) => Step::ReadingQuorum,
             (Kind::Snapshot(_), _) => Step::Snapshotting { taken: 0 },
             (Kind::Execute, Some(&(seen, heard))) if now < heard + SEQUENCE_LIFE => {
                 Step::Executing { seen }
@@ -115,7 +118,7 @@ impl Client {
         self.urgent.push(id);
     }
 
-    /// Whether the call may have changed something.
+    /// Gives a call up. Returns whether it may have changed something.
     pub fn cancel(&mut self, id: u64) -> bool {
         let (id, is_wanted) = self.joiner.cancel(id).unwrap_or((id, false));
         let may_have_run = self.operations.get(&id).is_some_and(|operation| operation.writes > 0);
@@ -127,7 +130,7 @@ impl Client {
         may_have_run
     }
 
-    /// Returns a part of the Config that a call waits for.
+    /// Sends what is due. Returns a part of the Config that a call waits for.
     pub fn advance(&mut self, config: &Config, io: &mut Io) -> Option<Gap> {
         if self.joiner.is_waiting() && io.is_due(self.next_bundle) {
             self.joiner.join().into_iter().for_each(|(id, call)| self.begin(id, call, io.now));
@@ -249,6 +252,7 @@ impl Client {
         results
     }
 
+    /// Counts one member's reply. Returns the call's result if a quorum now agrees on a final one.
     fn take(
         &mut self,
         group: &Group,
@@ -266,7 +270,7 @@ impl Client {
             }
             return None;
         };
-        if !matches!(operation.step, Step::Reading | Step::Glancing) {
+        if !matches!(operation.step, Step::Reading | Step::ReadingQuorum) {
             self.latency.observe(now - operation.sent);
             self.next_bundle = Time::ZERO;
         }

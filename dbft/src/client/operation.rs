@@ -21,21 +21,22 @@ const OWN_BYTES_FACTOR: usize = 8;
 const PROMPT_REPEATS: u32 = 3;
 const MAX_REPEAT_PAUSE: Duration = Duration::from_millis(100);
 
+/// Where a call stands. A query goes from `ReadingQuorum` to `Reading` to `OrderingRead` for as long as replies
+/// differ. An operation goes from `AskingSequence` to `Executing`.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Step {
+    /// Learning a recent sequence number of the item, which at-most-once execution needs.
     AskingSequence,
-    /// Reading from a bare quorum.
-    Glancing,
+    /// Reading from a bare quorum, without ordering.
+    ReadingQuorum,
+    /// Reading from the whole group, without ordering.
     Reading,
+    /// Having the read ordered, as PBFT does when read-only replies do not match.
     OrderingRead,
     /// `taken` is how many snapshots the group is thought to have taken.
-    Snapshotting {
-        taken: u64,
-    },
+    Snapshotting { taken: u64 },
     /// `seen` never changes, or a repeat could run again.
-    Executing {
-        seen: u64,
-    },
+    Executing { seen: u64 },
 }
 
 /// What travels together. Reads and writes go apart, since a bundle is refused as a whole.
@@ -52,17 +53,18 @@ impl Route {
     }
 }
 
+/// A call that is under way.
 pub(super) struct Operation {
     pub call: Call,
     pub step: Step,
-    /// Replies count within one group.
+    /// The group that was asked. Replies count within one group.
     pub read_quorum: Option<Arc<ReadQuorum>>,
-    /// Each member's latest, and any snapshot that it has sent before that.
+    /// Each member's latest reply, and any snapshot that it has sent before that.
     pub replies: Vec<(PublicKey, Reply)>,
     /// The members that have said that they are working on it, since that last put off a resend.
     working: Vec<PublicKey>,
     pub sent: Time,
-    /// When a glance had enough replies to include an honest one.
+    /// When a read from a bare quorum had enough replies to include an honest one.
     witnessed: Time,
     sends: u32,
     pub next_send: Time,
@@ -109,7 +111,7 @@ impl Operation {
         self.replies
             .retain(|(member, earlier)| *member != from || keeps_snapshot && is_done(earlier));
         self.replies.push((from, reply));
-        if self.step == Step::Glancing && self.replies.len() > before {
+        if self.step == Step::ReadingQuorum && self.replies.len() > before {
             match self.replies.len() {
                 replies if replies == quorums.witnesses() => self.witnessed = now,
                 replies if replies == quorums.quorum() => {
@@ -133,7 +135,7 @@ impl Operation {
         }
     }
 
-    /// A quorum has said that it has not run.
+    /// Backs off, after a quorum has said that the request has not run.
     pub fn defer(&mut self, now: Time) {
         self.deferrals += 1;
         let doublings = self.deferrals.checked_sub(PROMPT_REPEATS + 1);
@@ -158,7 +160,7 @@ impl Operation {
     ) -> bool {
         match self.step {
             Step::Reading => self.hurry_ordering(quorums, latency, now),
-            Step::Glancing if self.replies.len() >= quorums.quorum() => {
+            Step::ReadingQuorum if self.replies.len() >= quorums.quorum() => {
                 let answers = self
                     .replies
                     .iter()
@@ -173,7 +175,7 @@ impl Operation {
 
     pub fn route(&self) -> Route {
         match self.step {
-            Step::Glancing => Route::ToAQuorum,
+            Step::ReadingQuorum => Route::ToAQuorum,
             Step::AskingSequence | Step::Reading => Route::ToAll,
             _ => Route::Ordered(self.call.kind),
         }
@@ -194,13 +196,13 @@ impl Operation {
                 }
                 _ => Action::Snapshot,
             },
-            Step::Glancing | Step::Reading | Step::OrderingRead => Action::Query(body),
+            Step::ReadingQuorum | Step::Reading | Step::OrderingRead => Action::Query(body),
             Step::Executing { seen } => Action::Execute { seen, operation: body },
         };
         Request { id: self.request_id(session, call), name, action }
     }
 
-    /// Whether it is time to send it.
+    /// Whether it is time to send the request. A timeout also moves a read on to its next step.
     pub fn take_turn(
         &mut self,
         read_quorum: &Arc<ReadQuorum>,
@@ -214,13 +216,13 @@ impl Operation {
         match (asked, self.step) {
             (None, step) => {
                 // Honest replicas differ about a busy key, and then the whole group has the better chance.
-                if step == Step::Glancing && (!is_busy || read_quorum.is_doubtful) {
+                if step == Step::ReadingQuorum && (!is_busy || read_quorum.is_doubtful) {
                     self.step = Step::Reading;
                 }
                 (self.replies, self.sent, self.sends) = (Vec::new(), now, 0);
             }
             _ if now < self.next_send => return false,
-            (Some(asked), Step::Glancing) => {
+            (Some(asked), Step::ReadingQuorum) => {
                 // If none has answered, the query may be waiting for its item.
                 let is_silent = |key: &&PublicKey| {
                     !self.replies.is_empty()
@@ -235,8 +237,11 @@ impl Operation {
             _ => {}
         }
         self.sends += 1;
-        let wait =
-            if self.step == Step::Glancing { latency.hedge() } else { latency.resend(self.sends) };
+        let wait = if self.step == Step::ReadingQuorum {
+            latency.hedge()
+        } else {
+            latency.resend(self.sends)
+        };
         self.next_send = now + wait.min(MAX_RESEND);
         self.writes += u32::from(matches!(self.step, Step::Executing { .. }));
         self.read_quorum = Some(read_quorum.clone());
@@ -265,6 +270,7 @@ impl Operation {
     /// The latest reply, if enough match it, and a sequence number that lies between two honest ones.
     pub fn agreed(&self, quorums: Quorums) -> Option<(Reply, u64)> {
         let (_, reply) = self.replies.last()?;
+        // A refusal is not ordered, and one honest member's is enough to show that it is genuine.
         let needed = if matches!(reply.outcome, Outcome::Refused(_)) {
             quorums.witnesses()
         } else {

@@ -9,7 +9,7 @@ use super::meta::{Bills, Meta};
 use crate::state::layout::{self, BILLS};
 use crate::state::{Changes, View};
 
-/// For starting an item, whose memory of calls is not billed.
+/// The charge for starting an item, whose memory of calls is not billed.
 const ITEM_BYTES: i64 = 64 << 10;
 /// What an entry costs besides its bytes.
 const ENTRY_BYTES: usize = 16;
@@ -23,6 +23,7 @@ pub(super) struct Payer {
 
 pub(super) struct OverQuota;
 
+/// How many bytes `writes` add to the tree; negative if they free some.
 fn growth(writes: &Changes, view: View) -> i64 {
     let grown = writes.iter().map(|(key, new)| {
         let size = |value: &bytes::Bytes| (key.len() + value.len() + ENTRY_BYTES) as i64;
@@ -43,6 +44,7 @@ impl Executor {
         context: ExecContext,
     ) -> Result<(), OverQuota> {
         let limited = caller.and_then(|caller| Some((caller.key, caller.quota_bytes?)));
+        // With no quota and no bill to refund, the old values need not be read.
         if limited.is_none() && !meta.is_billed {
             return Ok(());
         }
@@ -70,7 +72,8 @@ impl Executor {
         Ok(())
     }
 
-    /// Over all of the group's items. They follow from the state, and are added up when first needed.
+    /// Each client's bills over all of the group's items. They follow from the state, and are added up when first
+    /// needed.
     fn totals(&mut self, context: ExecContext) -> &mut Bills {
         let view = self.tree.view(context.forest, context.disk);
         self.totals.get_or_insert_with(|| {
@@ -86,7 +89,7 @@ impl Executor {
     }
 }
 
-/// To the caller first, and then to whoever else has paid for the item.
+/// Credits freed bytes to the caller first, and then to whoever else has paid for the item.
 fn refund(mut bytes: u64, caller: Option<PublicKey>, bills: &mut Bills, totals: &mut Bills) {
     for payer in caller.into_iter().chain(bills.keys().copied().collect::<Vec<_>>()) {
         if let (Some(bill), Some(total)) = (bills.get_mut(&payer), totals.get_mut(&payer)) {

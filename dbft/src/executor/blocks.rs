@@ -13,7 +13,7 @@ use crate::request::{ADMINISTRATION, Action, Bundle, Command, Outcome, Reply, Re
 use crate::service::{Service, State};
 
 impl Executor {
-    /// Runs the block after the last.
+    /// Runs the next committed block. The voters have checked each command's signature and its sender's role.
     pub fn execute(&mut self, block: Digest, payload: &[u8], context: ExecContext) -> Effects {
         let mut effects = Effects::default();
         (self.height, self.block) = (self.height.next(), block);
@@ -60,6 +60,7 @@ impl Executor {
         effects
     }
 
+    /// Runs a bundle's requests in order. An item's `Meta` is read and written once for each run of requests to it.
     fn run_bundle(
         &mut self,
         bundle: &Signed<Bundle>,
@@ -77,6 +78,8 @@ impl Executor {
                     Reply { id: request.id, sequence: 0, stamp: 0, outcome: Outcome::NotYet };
                 self.run(caller, request, &mut opened, context, effects).unwrap_or(later)
             }));
+            // Only an operation that has taken a number changes the item. So a query starts none.
+            assert!(opened.meta.sequence >= before, "an item's sequence number never falls");
             if opened.meta.sequence > before {
                 opened.meta.write(opened.key, &mut self.tree);
             }
@@ -84,7 +87,8 @@ impl Executor {
         replies
     }
 
-    /// `None` if the caller's budget is spent, the operation has to wait, or the reply comes at the block's end.
+    /// Runs one request, or answers it from the item's memory of calls. `None` if the caller's budget is spent, the
+    /// operation has to wait, or the reply comes at the block's end.
     fn run(
         &mut self,
         caller: Payer,
@@ -97,6 +101,8 @@ impl Executor {
         if let Some(readable) = request.action.snapshot() {
             return self.take_snapshot(request, readable, context, effects);
         }
+        // An operation for an unknown service is answered like a query, with a rejection that is not remembered.
+        // Otherwise any name would start an item.
         let is_known = context.services.get(&request.name.service).is_ok();
         let (Action::Execute { seen, operation }, true) = (&request.action, is_known) else {
             let (reply, cost) =
@@ -126,6 +132,8 @@ impl Executor {
                         service.execute(state, operation)
                     };
                     match self.change(key, meta, Some(caller), context, effects, execute)? {
+                        // Only `State::defer` has an operation sent again. This one has taken its number, and a
+                        // remembered `NotYet` would have its client repeat it for ever.
                         Outcome::NotYet => {
                             Outcome::Rejected("the service cannot do that yet".into())
                         }

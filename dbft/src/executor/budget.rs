@@ -5,18 +5,21 @@ use std::collections::BTreeMap;
 
 use rota_core::PublicKey;
 
-/// A client gets the lesser once all together have had the last.
+/// A client's budget in each class. It drops to `MIN_CLIENT_BYTES` once the block has cost `MAX_BLOCK_BYTES`, so
+/// that many greedy clients cannot shut out a modest one.
 const MAX_CLIENT_BYTES: usize = 4 << 20;
 const MIN_CLIENT_BYTES: usize = 64 << 10;
 const MAX_BLOCK_BYTES: usize = 16 << 20;
 
-/// A leader can order a client's old bundles again. What those use up must not stop its new writes.
+/// A client has a budget for each class. A faulty leader can order its old bundles again, and what those use up
+/// must not stop its new writes.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum BudgetClass {
     NewOperations,
     ReadsAndRepeats,
 }
 
+/// What one block has cost so far, in bytes of reply or their equivalent in work.
 #[derive(Default)]
 pub(crate) struct Budget {
     spent: BTreeMap<(PublicKey, BudgetClass), usize>,
@@ -33,7 +36,7 @@ impl Budget {
         self.spent.get(&(client, class)).is_none_or(|&spent| spent < limit)
     }
 
-    /// For work that no client has asked for.
+    /// Counts work that no client has asked for.
     pub(super) fn spend_on_upkeep(&mut self, bytes: usize) {
         self.total += bytes;
     }

@@ -18,13 +18,14 @@ use crate::state::{Key, Tree, View};
 /// Longer replies are forgotten on a budget of their own, so that they push out no call.
 const MAX_SHORT_REPLY_BYTES: usize = 192;
 const MAX_LONG_REPLIES_BYTES: u64 = 16 << 20;
-/// So large a part of the calls is forgotten at a time, with one search.
+/// Calls are forgotten once they exceed their limit by one part in so many, all with one search.
 const FORGOTTEN_PART: u64 = 512;
 
+/// The cached reply to a call, which a retransmission gets in place of a second run.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Remembered {
     Short(Outcome),
-    /// Under the sequence number that it ran at.
+    /// The reply is stored apart, under the sequence number that the call ran at.
     Long(u64),
 }
 
@@ -48,6 +49,7 @@ impl Remembered {
     }
 }
 
+/// Caches the outcome of a call that has just run, and forgets the oldest calls and long replies past their limits.
 pub(super) fn remember(
     item: Digest,
     call: CallId,

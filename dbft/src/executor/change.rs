@@ -12,6 +12,7 @@ use crate::request::Outcome;
 use crate::service::{CallContext, Rejection, Results, Service, State};
 
 impl Executor {
+    /// Calls the service's `wake`, which has no caller to pay or to answer.
     pub(super) fn wake(
         &mut self,
         key: Digest,
@@ -24,7 +25,8 @@ impl Executor {
         });
     }
 
-    /// Keeps what `call` did only if it succeeds. `None` if it has to wait, and so counts as not having run.
+    /// Runs `call`, and keeps its writes only if it succeeds and is within the caller's quota. `None` if the call
+    /// has to wait, and so counts as not having run.
     pub(super) fn change(
         &mut self,
         key: Digest,
@@ -41,6 +43,7 @@ impl Executor {
             CallContext { wake: caller.and(meta.wake), ..meta.call_context(caller_key) };
         let mut state = self.open_state(key, call_context, context);
         let outcome = self.guarded(&meta.service, meta, &mut state, context, call);
+        // The work is charged before the outcome is known, or calls that fail or wait would be free.
         match caller_key {
             Some(caller) => effects.budget.spend(caller, BudgetClass::NewOperations, state.cost()),
             None if state.has_slices() => effects.budget.spend_on_upkeep(state.cost()),
@@ -48,6 +51,7 @@ impl Executor {
         }
         let (is_stale, has_read_time) =
             (self.is_stale(key, meta, &state, context), state.has_read_time());
+        // The call gives its number back and leaves no write, so the same request can run when it comes again.
         if is_stale || state.must_wait() {
             meta.sequence -= 1;
             if is_stale {
@@ -61,6 +65,7 @@ impl Executor {
             state.undo();
         }
         let Results { writes, wake, makes_room, has_more_work } = state.into_results();
+        assert!(is_done || writes.is_empty(), "a call that fails changes nothing");
         if let Err(OverQuota) = self.bill(key, meta, caller, (&writes, makes_room), context) {
             return Some(Outcome::Refused(Refusal::OverQuota));
         }

@@ -34,7 +34,8 @@ const WORTHWHILE_PART: usize = 8;
 const HURRIED_SLICES: usize = 4;
 
 impl Executor {
-    /// Follows each block. Returns the checkpoints that are complete.
+    /// Decides after each block whether a checkpoint is due, and paces the writing of the last. Returns the
+    /// checkpoints that are complete.
     pub fn tend_checkpoints(&mut self, context: &mut CheckpointContext) -> Vec<Checkpoint> {
         let geometry = context.geometry;
         let (bytes, logged) = (self.bytes_towards_checkpoint(geometry), self.tree.logged_bytes());
@@ -97,7 +98,7 @@ impl Executor {
         due.is_some() || is_urgent && unwritten.is_some()
     }
 
-    /// One turn of the writing that holds it. Returns the checkpoints that are complete.
+    /// Does one turn of the writing that the next block waits for. Returns the checkpoints that are complete.
     pub fn hurry_checkpoints(&mut self, context: &mut CheckpointContext) -> Vec<Checkpoint> {
         let mut complete = Vec::new();
         for _ in 0..HURRIED_SLICES {
@@ -115,7 +116,8 @@ impl Executor {
         self.schedule.last_checkpoint
     }
 
-    /// A member's word counts for one checkpoint, so a faulty leader gains nothing by ordering it again.
+    /// Counts a member's statement that the group is idle. It holds for one checkpoint, so a faulty leader gains
+    /// nothing by ordering it again.
     pub(super) fn witness_idleness(&mut self, witness: PublicKey, checkpoint: Height) {
         if checkpoint == self.schedule.last_checkpoint {
             self.schedule.idle_witnesses.insert(witness);
@@ -137,6 +139,7 @@ impl Executor {
         &mut self,
         CheckpointContext { geometry, forest, disk }: &CheckpointContext,
     ) {
+        assert!(self.schedule.unwritten.is_none(), "checkpoints are written one at a time");
         match self.schedule.due.take() {
             Some(Due::Checkpoint) => {
                 self.tree.freeze(self.version);
@@ -181,13 +184,13 @@ impl Executor {
         Some(Checkpoint { root: self.tree.root(), ..written })
     }
 
-    /// Of the first checkpoint that is being written, or is due.
+    /// The height of the first checkpoint that is being written, or is due.
     pub fn unwritten_height(&self) -> Option<Height> {
         let due = (self.schedule.due == Some(Due::Checkpoint)).then_some(self.height);
         self.schedule.unwritten.map(|checkpoint| checkpoint.height).or(due)
     }
 
-    /// The tree that it reads, which may lie between two checkpoints.
+    /// The root of the stored tree that the executor reads, which may lie between two checkpoints.
     pub fn root(&self) -> Option<Digest> {
         self.tree.root()
     }

@@ -13,6 +13,7 @@ use crate::request::Chore;
 use crate::state::layout;
 
 impl Executor {
+    /// Does a chore if the state still calls for it. Any member can have any chore ordered, any number of times.
     pub(super) fn do_chore(&mut self, chore: Chore, context: ExecContext, effects: &mut Effects) {
         match chore {
             Chore::Slice { item, sequence } => {
@@ -55,6 +56,7 @@ impl Executor {
         }
     }
 
+    /// The chore that the item waits for, if it has asked for a slice.
     pub fn next_slice(&self, item: Digest, context: ExecContext) -> Option<Chore> {
         Some(Chore::Slice { item, sequence: self.view(context).read(&layout::next_slice(item))? })
     }

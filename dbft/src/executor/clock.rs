@@ -37,11 +37,12 @@ const LONG_BRISK_FOR: Duration = Duration::from_secs(10);
 /// Once a block has cost this much, further wakes get commands of their own.
 const MAX_COST_BEFORE_A_WAKE: usize = 64 << 10;
 
+/// Whether calls may read the clock. The module's documentation has the transitions.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 enum Pace {
     /// Brisk until the clock shows this time, and lagging from then on.
     BriskUntil(Duration),
-    /// With the time since which it had lagged.
+    /// Waiting for a quorum's readings. It holds the time since which the clock had lagged.
     Roused(Duration),
 }
 
@@ -50,7 +51,7 @@ enum Pace {
 pub(crate) struct Clock {
     pub round: Round,
     pace: Pace,
-    /// Each member's highest in this round. Only one group's members add up.
+    /// Each member's highest reading in this round. Only one group's members add up.
     readings: Option<(GroupId, BTreeMap<PublicKey, Duration>)>,
 }
 
@@ -97,6 +98,7 @@ impl Executor {
         self.clock(item, context).is_some_and(|clock| !clock.is_brisk(meta.now))
     }
 
+    /// Begins a new round, which voids all earlier readings, unless the clock is roused already.
     pub(super) fn rouse_clock(
         &mut self,
         item: Digest,
@@ -110,7 +112,8 @@ impl Executor {
         }
     }
 
-    /// Follows a call that has run. `old_wake` is what the item waited for before it.
+    /// Starts, stops or keeps brisk the clock of an item on which a call has run. `old_wake` is what the item
+    /// waited for before the call.
     pub(super) fn tend_clock(
         &mut self,
         item: Digest,
@@ -142,6 +145,7 @@ impl Executor {
         }
     }
 
+    /// Counts one member's reading, steps the clock if enough members are ahead of it, and runs a wake that is due.
     pub(super) fn witness_reading(
         &mut self,
         witness: PublicKey,
@@ -160,6 +164,8 @@ impl Executor {
         times.sort();
 
         let before = meta.now;
+        // The (f+1)-th highest reading is no higher than some honest member's, so f liars cannot end a lease
+        // early.
         let witnessed = times.iter().copied().nth_back(quorums.witnesses() - 1);
         meta.now = before.max(witnessed.unwrap_or_default());
         // With fewer, a liar's low reading would decide, and all the time since the last step would be lost.

@@ -8,11 +8,13 @@ use rota_core::{Digest, codec};
 use super::budget::Budget;
 use crate::request::{Outcome, Reply, RequestId, Snapshot};
 
+/// The replies of one block, and the items that the replica has to look at again.
 #[derive(Default)]
 pub(crate) struct Effects {
-    /// By the id of the command that held the requests.
+    /// The replies to each bundle, by the id of its command.
     pub replies: Vec<(Digest, Vec<Reply>)>,
     pub budget: Budget,
+    /// The items whose waiting queries are to be asked again.
     pub changed: BTreeSet<Digest>,
     /// At version 1, the items whose clocks have started a step, with the time that they show.
     pub ticking: Vec<(Digest, Duration)>,
@@ -25,7 +27,7 @@ pub(crate) struct Effects {
 }
 
 impl Effects {
-    /// Whether anyone had asked for it.
+    /// Fills in the replies that have waited for the block's checkpoint. Returns whether there were any.
     pub fn answer_with(&mut self, snapshot: impl Fn() -> Snapshot) -> bool {
         for &(command, id) in &self.snapshots {
             for reply in self.replies[command].1.iter_mut().filter(|reply| reply.id == id) {

@@ -11,7 +11,8 @@ use crate::request::{MAX_REPLY_BYTES, Outcome};
 use crate::service::{Rejection, Service, State};
 
 impl Executor {
-    /// A service that fails takes no node down. It fails alike on all of them.
+    /// Calls the service of this name. A panic or a passed limit becomes a rejection, alike on all replicas, so
+    /// that one bad operation cannot take the whole group down.
     pub(super) fn guarded(
         &self,
         service: &str,

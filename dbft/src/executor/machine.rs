@@ -32,10 +32,12 @@ impl Opened {
 pub(crate) struct Executor {
     pub(super) group: Group,
     pub(super) tree: Tree,
+    /// The height of the last block executed. `block` is its digest.
     pub(super) height: Height,
     pub(super) block: Digest,
     pub(super) is_sealed: bool,
-    /// Decides every digest and reply. It follows from the log alone, never from the Config.
+    /// The version whose rules decide every digest and reply. It follows from the log alone, never from the Config,
+    /// which replicas learn at different blocks.
     pub(super) version: ClusterVersion,
     pub(super) totals: Option<Bills>,
     pub(super) schedule: Schedule,
@@ -46,6 +48,7 @@ pub(crate) struct Executor {
 }
 
 impl Executor {
+    /// Resumes execution after `checkpoint`, whose tree is on the disk.
     pub fn at(checkpoint: Checkpoint, group: Group) -> Self {
         let Checkpoint { height, block, root, is_sealed, version, .. } = checkpoint;
         Self {
@@ -74,7 +77,7 @@ impl Executor {
         self.version
     }
 
-    /// \[S23\] From then on it executes and reads nothing.
+    /// \[S23\] Whether the group has executed its seal. From then on it executes and reads nothing.
     pub fn is_sealed(&self) -> bool {
         self.is_sealed
     }

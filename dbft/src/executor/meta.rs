@@ -11,14 +11,18 @@ use crate::service::CallContext;
 use crate::state::layout::{Part, key};
 use crate::state::{Key, Tree, View, key_of};
 
-/// It moves with the item.
+/// The framework's record of one item. It is in the tree, and so moves with the item in a handover.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Meta {
     pub service: String,
+    /// How many operations and wakes have run.
     pub sequence: u64,
     pub(super) memory: Memory,
+    /// Whether the item has a record of bills.
     pub is_billed: bool,
+    /// What the item's clock shows.
     pub now: Duration,
+    /// When the service wants to be woken.
     pub wake: Option<Duration>,
     /// At version 1, who has said that the current step is over. Only one group's members add up.
     pub witnesses: Option<(GroupId, BTreeSet<PublicKey>)>,
@@ -28,6 +32,7 @@ pub(crate) struct Meta {
 }
 
 impl Meta {
+    /// An item that does not exist has the default.
     pub fn read(item: Digest, view: View) -> Self {
         view.read(&key(item, Part::Meta, &[])).unwrap_or_default()
     }
@@ -81,6 +86,7 @@ impl CallId {
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Memory {
     pub calls: u64,
+    /// A call that has seen no more than this one may have run, though it is not remembered.
     pub last_forgotten: Option<CallId>,
     pub long_bytes: u64,
     /// No long reply has a lower sequence number.

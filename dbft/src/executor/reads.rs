@@ -8,7 +8,7 @@ use crate::request::{Action, Chore, Outcome, Reply, Request};
 use crate::service::{Rejection, Service, State};
 
 impl Executor {
-    /// Answers without changing anything, and says what that cost. An operation is not a read.
+    /// Answers a read-only request without ordering it, and says what that cost. An operation is rejected.
     pub fn read(
         &self,
         caller: PublicKey,
@@ -21,6 +21,7 @@ impl Executor {
         self.answer(caller, request, opened, context)
     }
 
+    /// Runs a query on an opened item. Returns the reply, and its cost for the caller's budget.
     pub(super) fn answer(
         &self,
         caller: PublicKey,
@@ -40,6 +41,8 @@ impl Executor {
             Action::Query(_) if meta.is_half_restored() => Outcome::Restoring,
             _ => self.guarded(&request.name.service, meta, &mut state, context, answer),
         };
+        // An answer from a lagging clock would overstate what is left of a lease. A query cannot write, so the
+        // replica has a chore ordered to rouse the clock, and the query waits.
         let is_stale = self.is_stale(key, meta, &state, context);
         if is_stale {
             self.awaited_clocks.borrow_mut().insert(key);

@@ -18,26 +18,23 @@ use crate::service::{Rejection, State, unless_it_panics};
 /// The most entries in one step of a restore, and so in one piece of a backup.
 pub(crate) const MAX_ENTRIES: usize = 4096;
 const CLEARED_AT_ONCE_BYTES: usize = 16 << 20;
-/// Leaves room for the restores in a stamp.
+/// The highest sequence number that a backup can set. It leaves room in a stamp for the count of restores.
 const MAX_SEQUENCE: u64 = 1 << 47;
 
+/// One operation of a restore. It travels with a number that tells its restore from any other.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum RestoreStep {
     /// Takes over from any other restore, and deletes a part of the item. The reply is empty once
     /// the item is.
-    Clear {
-        service: String,
-    },
+    Clear { service: String },
     /// Each value is added to the end of what its key has, since one may outgrow an operation.
     Append(#[serde(deserialize_with = "codec::at_most::<MAX_ENTRIES, _, _>")] Vec<(Bytes, Bytes)>),
-    Finish {
-        sequence: u64,
-        now: Duration,
-        wake: Option<Duration>,
-    },
+    /// Sets the item's counters and its wake from the backup, and lets the item serve again.
+    Finish { sequence: u64, now: Duration, wake: Option<Duration> },
 }
 
 impl Executor {
+    /// Runs one step of a restore. `None` if the step has to wait.
     pub(super) fn restore(
         &mut self,
         key: Digest,
@@ -102,6 +99,7 @@ impl Executor {
     }
 }
 
+/// Deletes as much of the item as one step may. The reply is empty if nothing is left.
 fn clear(state: &mut State) -> Result<Vec<u8>, Rejection> {
     state.wake_at(None);
     state.declare_room_made();

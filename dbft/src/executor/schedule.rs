@@ -19,10 +19,10 @@ pub(super) enum Due {
     Logs,
 }
 
-/// Its counts are from the last checkpoint, and the same on a replica that started there.
+/// The counts since the last checkpoint. They are the same on a replica that has started from that checkpoint.
 #[derive(Default)]
 pub(super) struct Schedule {
-    /// A backup or a raise of the version waits for it.
+    /// Whether a backup or a raise of the version waits for a checkpoint.
     pub is_asked_for: bool,
     pub last_checkpoint: Height,
     /// The members that have found the group idle, with a checkpoint worth taking.
@@ -31,17 +31,18 @@ pub(super) struct Schedule {
     /// The sum of the blocks' budgets.
     pub cost: usize,
     pub blocks: usize,
-    /// These two are as of the last block.
+    /// `bytes` and `logged_bytes` are as of the last block.
     pub bytes: usize,
     pub logged_bytes: usize,
+    /// The bytes of writes to logs that have gone into the tree ahead of the checkpoint.
     pub early_bytes: usize,
     /// How many bytes of writes to logs the next early freeze waits for, if that is more than usual.
     pub longer_wait: usize,
-    /// In a row.
+    /// How many blocks in a row have written little.
     pub quiet_blocks: usize,
-    /// It has no root yet.
+    /// The checkpoint that is being written, and so has no root yet.
     pub unwritten: Option<Checkpoint>,
-    /// Whether a seal or a backup waits for that.
+    /// Whether a seal or a backup waits for `unwritten`.
     pub is_urgent: bool,
     pub due: Option<Due>,
     /// The last block's share of the frozen writes.
@@ -53,6 +54,7 @@ impl Schedule {
         Self { last_checkpoint, ..Self::default() }
     }
 
+    /// How many bytes of writes to logs make an early freeze due.
     pub fn most_logged(&self, geometry: Geometry) -> usize {
         match self.early_bytes {
             0 => geometry.logged_bytes * FIRST_LOGGED_FACTOR,
@@ -60,7 +62,8 @@ impl Schedule {
         }
     }
 
-    /// Until more writes are frozen, if there are `bytes_now`, and each block adds so many, and so many of them to logs.
+    /// How many blocks there will be until the next freeze, if there are `bytes_now`, and each block adds `bytes`,
+    /// with `logged` of them to logs.
     pub fn blocks_left(
         &self,
         bytes_now: usize,

@@ -39,6 +39,8 @@ impl Executor {
         }
     }
 
+    /// Counts a member's statement that a tick has passed since the clock showed `time`. One for an earlier step
+    /// counts for nothing, so a leader cannot speed the clock up by ordering it again.
     pub(super) fn witness_tick(
         &mut self,
         witness: PublicKey,

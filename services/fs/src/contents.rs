@@ -68,7 +68,7 @@ fn end_of_data(state: &State, file: Id, size: u64) -> u64 {
     size.min(low * BLOCK_BYTES)
 }
 
-/// One step for a large file that has been removed or emptied.
+/// Deletes some blocks of a large file that has been removed or emptied, and asks to be woken for more.
 pub fn sweep(state: &mut State) -> Outcome {
     let Some((key, _)) = state.prefix(records::ORPHANS).next() else { return Ok(()) };
     let most = swept_at_once(state);
@@ -118,10 +118,13 @@ impl Volume<'_, '_> {
         self.require_writable(&inode)?;
         let ((store, blocks), old) = (inode.blocks()?, inode.attributes.size);
         require(wanted <= MAX_FILE_BYTES, Fault::TooLarge)?;
+        // A large file is emptied in one step, by giving it a new store and leaving the old one to the sweep.
         if wanted == 0 && blocks > swept_at_once(self.state) {
             self.discard_contents(&inode)?;
             return self.set_extent(id, 0, (Id(self.number()), 0));
         }
+        // Any other shrinking deletes its blocks itself, or growing again would bring old bytes back. So it goes
+        // only part of the way if they are many, and the reply tells the caller to repeat it.
         let least = match blocks {
             ..=STEP_BLOCKS => 0,
             _ if wanted >= old => 0,
@@ -149,6 +152,7 @@ impl Volume<'_, '_> {
         })
     }
 
+    /// Deletes a file's blocks, and leaves to the sweep those that one call cannot.
     pub fn discard_contents(&mut self, inode: &Inode) -> Outcome {
         let (id, blocks) = inode.blocks().unwrap_or((Id::ROOT, 0));
         if blocks > 0 && delete_blocks(self.state, id, 0, swept_at_once(self.state))? < blocks {

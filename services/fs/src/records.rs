@@ -60,9 +60,10 @@ pub fn load<T: DeserializeOwned>(state: &State, key: &[u8]) -> Outcome<Option<T>
     state.get(key).map(|bytes| decode(state, &bytes)).transpose()
 }
 
+/// A volume's totals, which every operation rewrites.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Summary {
-    /// Of the latest operation. The item's sequence may be lower, once it has been restored elsewhere.
+    /// The number of the latest operation. The item's sequence may be lower, once it has been restored elsewhere.
     pub version: u64,
     pub usage: Usage,
 }
@@ -73,10 +74,11 @@ impl Summary {
     }
 }
 
+/// A file, a directory or a symbolic link, without its blocks or its entries.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Inode {
     pub attributes: Attributes,
-    /// The volume's, at its last change.
+    /// The volume's version at the inode's last change.
     pub version: u64,
     pub body: Body,
 }
@@ -134,13 +136,13 @@ impl Inode {
         self.attributes.kind == Kind::Directory
     }
 
-    /// Fails unless it is a directory.
+    /// The directory above this one. Fails unless the inode is a directory.
     pub fn parent(&self) -> Outcome<Id> {
         let Body::Directory { parent } = self.body else { return Err(Fault::NotADirectory.into()) };
         Ok(parent)
     }
 
-    /// Where they are, and how many. Fails unless it is a file.
+    /// The number that a file's blocks are stored under, and how many there are. Fails unless the inode is a file.
     pub fn blocks(&self) -> Outcome<(Id, u64)> {
         require(!self.is_directory(), Fault::IsADirectory)?;
         let Body::File { store, blocks, .. } = self.body else { return Err(Fault::Invalid.into()) };

@@ -30,6 +30,7 @@ impl Service for FileSystem {
                 volume.change(file, changes, if_changed_at)
             }
         });
+        // A `Fault` is a successful reply to the framework, which would keep the writes.
         if outcome.is_err() {
             state.undo();
         }

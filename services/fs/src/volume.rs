@@ -13,6 +13,7 @@ const FIRST_NUMBER: u64 = 3;
 /// taken, or one bad clock would spoil the inode for good.
 const SKEW_NANOSECONDS: u64 = 60_000_000_000;
 
+/// A volume during one operation. `done` gathers the reply.
 pub struct Volume<'a, 'b> {
     pub state: &'a mut State<'b>,
     pub done: Done,
@@ -35,7 +36,7 @@ impl<'a, 'b> Volume<'a, 'b> {
         Ok(volume.done)
     }
 
-    /// This operation's own, for the one inode and the one entry that it may make.
+    /// This operation's number, which names the one inode and the one entry that it may make.
     pub fn number(&self) -> u64 {
         self.summary.version
     }
@@ -57,7 +58,7 @@ impl<'a, 'b> Volume<'a, 'b> {
         Ok(self.state.put(records::inode_key(inode.attributes.id), codec::pack(&inode))?)
     }
 
-    /// `edit` finds the inode's new time in `changed`.
+    /// Edits an inode, and keeps its time, the totals and the reply right. `edit` finds the new time in `changed`.
     pub fn update(&mut self, id: Id, edit: impl FnOnce(&mut Inode)) -> Outcome {
         let mut inode = self.inode(id)?;
         let before = inode.attributes;
@@ -92,7 +93,7 @@ impl<'a, 'b> Volume<'a, 'b> {
         })
     }
 
-    /// Its last name is gone.
+    /// Deletes an inode whose last name is gone.
     pub fn discard(&mut self, inode: &Inode) -> Outcome {
         self.summary.usage.files -= 1;
         self.summary.usage.bytes -= inode.attributes.used;

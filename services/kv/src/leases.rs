@@ -30,6 +30,7 @@ const DELETED_AT_ONCE_BYTES: usize = 16 << 20;
 const DELETE_OVERHEAD_BYTES: usize = 256;
 const ENDS_READ_AT_ONCE: usize = 64;
 
+/// A lease's record. A revoked lease has the deadline zero until its keys are gone.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Term {
     ttl: Duration,
@@ -61,7 +62,7 @@ fn term(state: &State, id: LeaseId) -> Option<Term> {
     load(state, &term_key(id))
 }
 
-/// Returns its time to live. A lease that has ended is gone at once, though its keys may take a while.
+/// The time to live of a lease that has not ended. One that has is gone at once, though its keys may take a while.
 pub(super) fn live(state: &State, id: LeaseId) -> Result<Duration, Error> {
     live_term(state, id).map(|term| term.ttl)
 }
@@ -70,17 +71,19 @@ fn live_term(state: &State, id: LeaseId) -> Result<Term, Error> {
     term(state, id).filter(|term| term.deadline > state.last_step()).ok_or(Error::NoLease)
 }
 
-/// With the time that it has left, for which the clock has to be brisk.
+/// A lease with the time that it has left, for which the clock has to be brisk.
 fn timed(state: &State, id: LeaseId) -> Result<Lease, Error> {
     let Term { ttl, deadline } = live_term(state, id)?;
     Ok(Lease { id, ttl, remaining: ttl.min(deadline - state.now()) })
 }
 
+/// Whether the lease has ended, and its record waits for its keys to be deleted.
 pub(super) fn is_clearing(state: &State, id: LeaseId) -> bool {
     term(state, id).is_some_and(|term| term.deadline <= state.last_step())
 }
 
-/// `None` forgets the lease. No lease ends before `from`.
+/// Replaces a lease's term, or with `None` forgets the lease, and sets the wake for the first to end. No deadline's
+/// key is below `from`.
 fn set_term(
     state: &mut State,
     id: LeaseId,

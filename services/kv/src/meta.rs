@@ -12,6 +12,7 @@ const TAIL_BYTES: u64 = 8 << 20;
 const SLACK_PART: u64 = 2048;
 const MAX_SLACK_REVISIONS: u64 = 32;
 
+/// A keyspace's counters. `events` and `bytes` measure the history that is kept.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Meta {
     /// One less than the revision, which starts at 1.
@@ -26,7 +27,8 @@ pub(super) struct Meta {
 }
 
 impl Meta {
-    /// In steps, so that one search finds several events to drop.
+    /// Compacts what retention no longer covers. It does so in steps, so that one search finds several events to
+    /// drop.
     pub fn compact_to_retention(&mut self, current: u64) {
         let step = (self.retention.revisions / SLACK_PART).clamp(1, MAX_SLACK_REVISIONS);
         let oldest = current.saturating_sub(self.retention.revisions);

@@ -43,6 +43,8 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
         let mut lead = -ENTRY_BYTES * live as i64;
         let (mut entries, mut bytes) = (0, 0);
         loop {
+            // Whichever way has read less takes the next step, so finding out costs at most about twice the
+            // cheaper one.
             if lead <= 0 {
                 let Some(event) = events.next() else { return Some(changed) };
                 lead += ENTRY_BYTES + event.len() as i64;

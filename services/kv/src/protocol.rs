@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::types::{Event, KeyValue, Keys, Lease, LeaseId, Page, Range, Retention, Txn, TxnResult};
 
+/// What a keyspace executes. The order of the variants is part of the format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Operation {
     Txn(Txn),
@@ -26,6 +27,7 @@ pub struct PlainPut {
     pub value: Bytes,
 }
 
+/// What a keyspace answers without changing.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Query {
     /// Its reply has no revision, so replicas agree on it while other keys change.
@@ -59,6 +61,7 @@ pub struct Changes {
     pub is_resumed: bool,
 }
 
+/// The answer to an operation or a query.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reply {
     Done,
@@ -75,6 +78,6 @@ pub enum Reply {
     Leases(Vec<LeaseId>),
     /// The lease has ended, and some of its keys are left.
     Clearing,
-    /// Of a series' first puts. The others have not run.
+    /// The revisions of a series' first puts. The others have not run.
     Revisions(std::ops::Range<u64>),
 }

@@ -28,7 +28,7 @@ fn encode(result: Result<Reply, Fault>) -> Result<Vec<u8>, Rejection> {
     Ok(codec::pack(&result).into())
 }
 
-/// One slice. Leases come first, since they have a time to keep.
+/// Does one slice of the long work. Leases come first, since they have a time to keep.
 fn do_chores(store: &mut Writer) -> Result<(), Fault> {
     leases::expire(store)?;
     store.sweep()?;

@@ -31,6 +31,7 @@ const META: &[u8] = b"m";
 /// eleven days' worth at 10,000 a second.
 const SKIPPED_REVISIONS: u64 = 10_000_000_000;
 
+/// A live key's value and counters.
 #[derive(Clone, Serialize, Deserialize)]
 struct Record<B = Bytes> {
     value: B,
@@ -39,6 +40,7 @@ struct Record<B = Bytes> {
     lease: Option<LeaseId>,
 }
 
+/// What a key is now, and the event that made it so. Without a record the key is deleted.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Slot<B = Bytes> {
     pub event: Cursor,
@@ -70,11 +72,11 @@ impl Slot {
     }
 }
 
-/// With `&[u8]` for `B` it is read in place.
+/// An event of the history. With `&[u8]` for `B` it is read in place.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Change<B = Bytes> {
     pub key: B,
-    /// The item's, when it was made.
+    /// The item's sequence number when the change was made.
     pub sequence: u64,
     after: Slot<B>,
     before: Option<Slot<B>>,
@@ -149,7 +151,8 @@ pub(super) fn slot(state: &State, key: &[u8]) -> Option<Slot> {
     load(state, &slot_key(key))
 }
 
-/// The number differs after any change to `key`, also once its deletion has been compacted.
+/// A key's entry and the stamp for it, which differs after any change to `key`, also once its deletion has been
+/// compacted.
 pub(super) fn get_stamped(state: &State, key: &Bytes) -> (Option<KeyValue>, u64) {
     let slot = slot(state, key);
     let is_live = slot.as_ref().is_some_and(Slot::is_live);
@@ -167,7 +170,7 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
         Self { state, meta, added: 0, has_grown: false, sweeps, is_crowded, slice }
     }
 
-    /// With the changes made so far.
+    /// The current revision, counting the changes that this call has made so far.
     pub fn revision(&self) -> u64 {
         self.meta.changes + 1 + u64::from(self.added > 0)
     }
@@ -233,7 +236,7 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
         self.sweeps.spared(keys, revision).iter().map(|keys| self.count_slots(keys)).sum()
     }
 
-    /// As they were at `revision`, which has been checked.
+    /// The range's entries as they were at `revision`, which has been checked.
     pub fn range<'s>(
         &'s self,
         keys: &Keys,
@@ -289,6 +292,7 @@ impl<'a, 'b> Writer<'a, 'b> {
         let (events, had_sweeps) = (store.meta.events, !store.sweeps.is_empty());
         let result = operation(&mut store).and_then(|result| {
             let added = store.meta.events.saturating_sub(events) as usize;
+            // A delete adds to the history, and would otherwise be refused to a client that is over its quota.
             if !store.has_grown {
                 store.state.declare_room_made();
             }
@@ -303,6 +307,7 @@ impl<'a, 'b> Writer<'a, 'b> {
             }
             Ok(result)
         });
+        // An `Error` is a successful reply to the framework, which would keep the writes.
         result.inspect_err(|_| store.state.undo())
     }
 
@@ -310,7 +315,7 @@ impl<'a, 'b> Writer<'a, 'b> {
         self.meta.changes += u64::from(std::mem::take(&mut self.added) > 0);
     }
 
-    /// The operation is about to add a sweep.
+    /// Defers an operation that is about to add a sweep, if there is no room for one.
     pub fn wait_if_crowded(&mut self) -> Result<(), Rejection> {
         if self.is_crowded { Err(self.state.defer()) } else { Ok(()) }
     }
@@ -322,7 +327,8 @@ impl<'a, 'b> Writer<'a, 'b> {
         first
     }
 
-    /// `None` deletes. Returns what was there.
+    /// Puts a value with its lease, or with `None` deletes, as the next event of this revision. Returns what was
+    /// there.
     pub fn write(
         &mut self,
         key: &Bytes,

@@ -14,7 +14,8 @@ use crate::protocol::Cursor;
 use crate::records::{StateExt, load};
 use crate::types::Keys;
 
-/// It sorts before all other keys of a keyspace, so that a backup knows what to leave out.
+/// The key of the [`Sweeps`]. It sorts before all other keys of a keyspace, so that a backup knows what to leave
+/// out.
 pub(super) const SWEEPS: &[u8] = b"D";
 /// With so many, an operation that would add one waits.
 const MAX_SWEEPS: usize = 128;
@@ -26,7 +27,7 @@ pub(super) struct Sweep {
     /// The event of its first key, and how many keys it has.
     pub event: Cursor,
     pub length: u32,
-    /// The item's, at the delete.
+    /// The item's sequence number at the delete.
     pub sequence: u64,
 }
 
@@ -48,7 +49,7 @@ impl Cursor {
     }
 }
 
-/// In the order of their events. Their ranges do not overlap.
+/// The sweeps that are under way, in the order of their events. Their ranges do not overlap.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Sweeps(pub Vec<Sweep>);
 

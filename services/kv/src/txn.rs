@@ -98,7 +98,7 @@ pub(super) fn increment(store: &mut Writer, key: Bytes, by: i64) -> Result<i64, 
     Ok(number)
 }
 
-/// In either branch. One that has too many steps to tell counts as putting.
+/// Whether either branch has a put. A transaction that has too many steps to tell counts as putting.
 pub(super) fn may_put(txn: &Txn) -> bool {
     let mut steps: Vec<_> = txn.then.iter().chain(&txn.otherwise).cloned().collect();
     for _ in 0..4 * MAX_TXN_OPS {
@@ -186,6 +186,8 @@ fn kept<'b>(
     Ok((value, if put.keeps_lease { old()?.lease } else { put.lease }))
 }
 
+/// Makes the comparisons of a transaction and of those nested in its chosen branch, all against the state from
+/// before.
 fn choose<'b>(
     store: &Store<impl Deref<Target = State<'b>>>,
     txn: Txn,
@@ -212,6 +214,7 @@ fn choose<'b>(
     Ok(Path { succeeded, steps: chosen.collect::<Result<_, Fault>>()? })
 }
 
+/// Whether the comparison holds for every key of its range. An empty range is compared as one absent key.
 fn holds<'b>(
     store: &Store<impl Deref<Target = State<'b>>>,
     Compare { keys, relation, target }: &Compare,
@@ -238,6 +241,7 @@ fn holds<'b>(
     holds_for(entries.next()) && entries.all(|entry| holds_for(Some(entry)))
 }
 
+/// Runs the chosen steps. `gathered` counts the bytes of their results.
 fn follow(store: &mut Writer, path: Path, gathered: &mut usize) -> Result<TxnResult, Fault> {
     let mut results = Vec::new();
     for step in path.steps {
