@@ -1,6 +1,7 @@
-//! A blob is a tree of chunks, and its id is the key of the root.
+//! Blobs: immutable files of any size, stored as Merkle trees of content-addressed chunks.
 //!
-//! Leaves hold [`LEAF_BYTES`] of data each, but for the last. An index lists up to [`FANOUT`]
+//! A blob's id is the key of its root, so a reader can check every chunk against the id alone.
+//! Leaves hold [`LEAF_BYTES`] of data each, except the last. An index lists up to [`FANOUT`]
 //! children with their sizes. The shape follows from the length alone, so equal bytes have one id.
 
 use bytes::Bytes;
@@ -9,9 +10,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Chunk, MAX_VALUE_BYTES};
 
+/// How much of a blob one leaf holds.
 pub const LEAF_BYTES: usize = MAX_VALUE_BYTES;
+/// The most children that an index lists.
 pub const FANOUT: usize = 4096;
-/// Levels of indexes, enough for any length that fits in 64 bits.
+/// The most levels of indexes, which is enough for any length that fits in 64 bits.
 pub const MAX_DEPTH: usize = 4;
 
 /// A leaf's first byte. An index starts with the encoding's format, which is never zero.
@@ -24,6 +27,7 @@ pub struct Child {
     pub bytes: u64,
 }
 
+/// A decoded chunk of a blob.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Node {
     Leaf(Bytes),
@@ -31,6 +35,7 @@ pub enum Node {
 }
 
 impl Node {
+    /// Decodes a chunk; `None` if it is neither a leaf nor a well-formed index.
     pub fn parse(chunk: &Bytes) -> Option<Self> {
         if *chunk.first()? == LEAF {
             return Some(Self::Leaf(chunk.slice(1..)));
@@ -42,7 +47,7 @@ impl Node {
         is_sound.then_some(Self::Index(children))
     }
 
-    /// `None` if the sizes overflow.
+    /// How many bytes of the blob lie under this node; `None` if the children's sizes overflow.
     pub fn bytes(&self) -> Option<u64> {
         match self {
             Self::Leaf(data) => Some(data.len() as u64),
@@ -53,7 +58,7 @@ impl Node {
     }
 }
 
-/// A buffer to read up to [`LEAF_BYTES`] of data onto the end of.
+/// A leaf with no data yet. Append up to [`LEAF_BYTES`] to it, and give it to [`Builder::push`].
 pub fn empty_leaf() -> Vec<u8> {
     vec![LEAF]
 }
@@ -65,7 +70,7 @@ pub struct Builder {
 }
 
 impl Builder {
-    /// Returns the chunks to store: the leaf, and any index that it completes.
+    /// Adds the next leaf. Returns the chunks to store: the leaf, and any index that it completes.
     pub fn push(&mut self, leaf: Vec<u8>) -> Vec<Chunk> {
         let bytes = leaf.len().saturating_sub(1) as u64;
         let mut chunks = Vec::new();
@@ -89,6 +94,7 @@ impl Builder {
 
     fn add(&mut self, level: usize, chunk: Bytes, bytes: u64, chunks: &mut Vec<Chunk>) {
         self.levels.resize_with(self.levels.len().max(level + 1), Vec::new);
+        assert!(self.levels[level].len() < FANOUT, "a full index is closed at once");
         let chunk = Chunk::new(chunk);
         self.levels[level].push(Child { key: chunk.key(), bytes });
         chunks.push(chunk);
@@ -97,6 +103,7 @@ impl Builder {
         }
     }
 
+    /// Turns the children gathered at `level` into an index one level up.
     fn close(&mut self, level: usize, chunks: &mut Vec<Chunk>) {
         let children = std::mem::take(&mut self.levels[level]);
         let bytes = children.iter().map(|child| child.bytes).sum();

@@ -1,50 +1,61 @@
-//! Lets tombstones go, and keeps what they deleted from coming back (hardened Cassandra, §5.5).
+//! Garbage collection of tombstones, without letting a deleted value come back (after §5.5 of
+//! Friedman and Licher's *Hardening Cassandra Against Byzantine Failures*).
 //!
-//! A value that a replica lacks may be one that it missed, or one whose tombstone it has collected.
-//! Its *horizon* tells the two apart: it has reconciled every completed write with an earlier stamp.
-//! So a replica *denies* a write from before its horizon that it does not reflect.
+//! A delete is a signed tombstone, which replicas drop once it is `tombstone_grace` old. The
+//! deleted value's signature stays good for ever, so a liar, or a replica that slept through the
+//! delete, can offer that value again. A replica that lacks it must then know whether it missed the
+//! write or collected its tombstone.
 //!
-//! \[S25\] A write that f+1 members deny is dead, since an honest one would have it otherwise. Any other
-//! is live, unless it is so old that a tombstone for it may have been collected. Then it takes a quorum
-//! that does not deny it, one of which would have met that tombstone.
+//! The replica's *horizon* tells the two apart: it has reconciled every completed write with an
+//! earlier stamp. So a replica *denies* a write from before its horizon that it does not reflect.
 //!
-//! | age, in parts of `tombstone_grace` | |
-//! | --- | --- |
-//! | 1/4 | a write is no longer young, and a replica takes it on no single party's word |
-//! | 1/2 | it falls behind the horizon, once a replica has reconciled its arc |
-//! | 3/4 | one denial is enough to doubt it. By now, what any honest member took has reached the others |
-//! | 1 | a tombstone is collected, once a replica has reconciled its arc |
+//! \[S25\] A write that f+1 members deny is *dead*, since an honest one would have it otherwise.
+//! Any other is *live*, unless it is so old that a tombstone for it may have been collected. Then
+//! it takes a quorum that does not deny it, one of which would have met that tombstone. [`judge`]
+//! applies this rule, for a client's read and for a replica's poll alike.
 //!
-//! The gaps are also what clocks may differ by.
+//! | age, in parts of `tombstone_grace` | line | what changes |
+//! | --- | --- | --- |
+//! | 1/4 | [`floor`] | a replica no longer takes the write on any single party's word |
+//! | 1/2 | [`horizon`] | the write falls behind the horizon, once a replica has reconciled its arc |
+//! | 3/4 | [`doubt_line`] | one denial is enough to doubt it. By now, what any honest member took has reached the others |
+//! | 1 | [`expiry`] | a tombstone is collected, once a replica has reconciled its arc |
+//!
+//! The gaps between the lines are also what clocks may differ by.
 
 use rota_core::{Config, Quorums, Stamp};
 
 use crate::{Record, table};
 
-/// An earlier stamp is not young.
+/// The oldest stamp that a replica takes from one client or peer alone. An older write may have
+/// been deleted or backdated, so the replica polls its group for it.
 pub(crate) fn floor(date: Stamp, config: &Config) -> Stamp {
     date - config.settings().tombstone_grace / 4
 }
 
-/// Of a replica that began to reconcile with its own group on `date`, and has finished.
+/// The horizon of a replica that began a sync round with its own group on `date`, and has finished
+/// it.
 pub(crate) fn horizon(date: Stamp, config: &Config) -> Stamp {
     date - config.settings().tombstone_grace / 2
 }
 
-/// No tombstone with a later stamp has been collected.
-fn cover(date: Stamp, config: &Config) -> Stamp {
+/// The stamp before which one denial casts doubt on a write. No tombstone with a later stamp has
+/// been collected, so the delete of a younger write would still show as a tombstone.
+fn doubt_line(date: Stamp, config: &Config) -> Stamp {
     date - config.settings().tombstone_grace / 4 * 3
 }
 
-/// Tombstones with earlier stamps go.
+/// The stamp before which a replica with this `horizon` collects tombstones. It follows the horizon
+/// and not the clock, so a replica that cannot reconcile collects nothing more.
 pub(crate) fn expiry(horizon: Stamp, config: &Config) -> Stamp {
     horizon - config.settings().tombstone_grace / 2
 }
 
-/// A value or a tombstone in one place of a record. A row has a place for each column, and an object
-/// has one.
+/// The stamp of one value or tombstone in a record: the unit that is judged live or dead. A row has
+/// one for each column, an object has one, and a chunk has none.
 #[derive(Clone, Copy)]
 pub(crate) struct Trace<'a> {
+    /// The column's name; empty for an object.
     pub place: &'a str,
     pub stamp: Stamp,
     pub is_tombstone: bool,
@@ -69,17 +80,18 @@ impl Record {
             .min()
     }
 
-    /// `None` if nothing is left.
-    pub(crate) fn without(mut self, goes: impl Fn(Trace) -> bool) -> Option<Self> {
+    /// The record less the values and tombstones that `is_removed` picks; `None` if nothing is
+    /// left.
+    pub(crate) fn without(mut self, is_removed: impl Fn(Trace) -> bool) -> Option<Self> {
         let is_left = match &mut self {
             Self::Chunk(..) => true,
-            Self::Object(..) => !self.traces().any(goes),
-            Self::Row(row) => row.remove(goes),
+            Self::Object(..) => !self.traces().any(is_removed),
+            Self::Row(row) => row.remove(is_removed),
         };
         is_left.then_some(self)
     }
 
-    /// Whether it has what `other` has in that place, or something that replaces it.
+    /// Whether this record has what `other` has at `trace`, or something that replaces it.
     fn covers(&self, other: &Self, trace: Trace) -> bool {
         match (self, other) {
             (Self::Row(row), Self::Row(other)) => row.covers_column(other, trace.place),
@@ -87,6 +99,7 @@ impl Record {
         }
     }
 
+    /// Whether this record has a value that `tombstone` would delete.
     fn has_value_under(&self, tombstone: Trace) -> bool {
         let is_whole = tombstone.place == table::WHOLE_ROW;
         self.traces().any(|own| {
@@ -96,7 +109,7 @@ impl Record {
     }
 }
 
-/// What one member has said of a record.
+/// One member's answer about a key: its copy of the record, and its horizon there.
 #[derive(Clone)]
 pub(crate) struct Testimony {
     pub held: Option<Record>,
@@ -104,7 +117,11 @@ pub(crate) struct Testimony {
 }
 
 impl Testimony {
-    /// A member that has collected a tombstone has nothing that it would delete.
+    /// Whether this member denies the write at `trace` of `record`.
+    ///
+    /// Merely lacking a tombstone does not deny it, since the member may have collected it. The
+    /// member denies a tombstone only by still holding a value that the tombstone would have
+    /// deleted.
     fn denies(&self, record: &Record, trace: Trace) -> bool {
         let held = self.held.as_ref();
         trace.stamp < self.horizon
@@ -113,53 +130,73 @@ impl Testimony {
     }
 }
 
+/// What the members' answers say of a whole record.
 pub(crate) enum Verdict {
     /// More members have to be heard.
     Open,
-    /// All that is not dead, merged.
+    /// The merge of every live write; `None` if there is none.
     Live(Option<Record>),
 }
 
-/// What the members of one group have said of a record.
+/// The testimonies of one group's members about one key, at most one from each.
 pub(crate) struct Answers<'a> {
     pub heard: Vec<&'a Testimony>,
     pub quorums: Quorums,
 }
 
+/// Whether one value or tombstone stands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Finding {
+    Live,
+    Dead,
+    /// It is old and has been denied, and neither side has enough members yet.
+    Open,
+}
+
 impl Answers<'_> {
-    /// `None` while it is open.
-    fn is_live(&self, record: &Record, trace: Trace, cover: Stamp) -> Option<bool> {
+    /// Judges one value or tombstone of `record` by this group's answers.
+    fn find(&self, record: &Record, trace: Trace, doubt_line: Stamp) -> Finding {
         let Self { heard, quorums } = self;
         let denials = heard.iter().filter(|it| it.denies(record, trace)).count();
         if denials >= quorums.witnesses() {
-            return Some(false);
+            return Finding::Dead;
         }
-        let is_undoubted = denials == 0 || trace.stamp >= cover;
-        (is_undoubted || heard.len() - denials >= quorums.quorum()).then_some(true)
+        let is_undoubted = denials == 0 || trace.stamp >= doubt_line;
+        if is_undoubted || heard.len() - denials >= quorums.quorum() {
+            Finding::Live
+        } else {
+            Finding::Open
+        }
     }
 }
 
-/// Each of the `copies` has proved itself. A write is dead if any of the `groups` finds it so, and live
-/// if all do.
+/// Merges the `copies` of one record, leaving out the writes that are dead. The caller has checked
+/// that the copies are genuine.
+///
+/// During a handover there are two `groups`, the new one and its predecessor. A write is dead if
+/// any of them finds it so, and live if all do.
 pub(crate) fn judge<'a>(
     copies: impl Iterator<Item = &'a Record> + Clone,
     groups: &[Answers],
-    (config, date): (&Config, Stamp),
+    config: &Config,
+    date: Stamp,
 ) -> Verdict {
-    let cover = cover(date, config);
-    let is_live = |record: &Record, trace: Trace| {
-        let mut findings = groups.iter().map(|group| group.is_live(record, trace, cover));
-        if findings.clone().any(|finding| finding == Some(false)) {
-            return Some(false);
+    let doubt_line = doubt_line(date, config);
+    let find = |record: &Record, trace: Trace| {
+        let mut findings = groups.iter().map(|group| group.find(record, trace, doubt_line));
+        if findings.clone().any(|finding| finding == Finding::Dead) {
+            return Finding::Dead;
         }
-        findings.all(|finding| finding.is_some()).then_some(true)
+        if findings.all(|finding| finding == Finding::Live) { Finding::Live } else { Finding::Open }
     };
     let live = copies
         .clone()
-        .filter_map(|record| record.clone().without(|trace| is_live(record, trace) != Some(true)));
+        .filter_map(|record| record.clone().without(|trace| find(record, trace) != Finding::Live));
     let live = live.reduce(Record::merged);
+    // An undecided write holds the verdict up only if it could change the result. One that a live
+    // write replaces cannot.
     let matters = |record: &Record, trace| {
-        is_live(record, trace).is_none()
+        find(record, trace) == Finding::Open
             && !live.as_ref().is_some_and(|live| live.covers(record, trace))
     };
     if copies.into_iter().any(|record| record.traces().any(|trace| matters(record, trace))) {
@@ -205,7 +242,7 @@ mod tests {
         ] {
             let copies = heard.iter().flat_map(|testimony| &testimony.held);
             let answers = Answers { heard: heard.to_vec(), quorums: Quorums::tolerating(1) };
-            let live = match judge(copies, &[answers], (&config, date)) {
+            let live = match judge(copies, &[answers], &config, date) {
                 Verdict::Open => None,
                 Verdict::Live(live) => {
                     Some(live.and_then(|record| record.version()).map(|it| it.count.counter))

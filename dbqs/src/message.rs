@@ -1,7 +1,10 @@
-//! What quorum storage sends.
+//! The messages of quorum storage: a client's requests and their replies, and the pulls by which
+//! replicas do state transfer and anti-entropy.
 //!
-//! There is no redirect: a replica whose Config has ended the group says nothing, and the epoch on
+//! There is no redirect. A replica whose Config has ended the group says nothing, and the epoch on
 //! the hint that its node sends makes the client fetch the Config.
+//!
+//! These types are wire formats: the order of their variants and fields must not change.
 
 use rota_core::trie::Gap;
 use rota_core::{Config, Digest, Epoch, GroupId, Refusal, Span, Stamp, codec};
@@ -10,73 +13,90 @@ use serde::{Deserialize, Serialize};
 use crate::table::{Columns, Row};
 use crate::{Head, Record, VersionTag};
 
-/// Of the requests in one message, and of their values or their replies'. One alone may be larger.
+/// The most requests or replies in one message.
 pub(crate) const MAX_TOGETHER: usize = 256;
+/// The size of the values at which a batch of requests or replies is full. A single value may be
+/// larger.
 pub(crate) const TOGETHER_BYTES: usize = 256 << 10;
 
+/// One frame of quorum storage.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
+    /// A batch of a client's requests.
     Requests(#[serde(deserialize_with = "codec::at_most::<MAX_TOGETHER, _, _>")] Vec<Request>),
-    /// Each with its request's id.
+    /// A batch of a replica's replies, each with its request's id.
     Replies(#[serde(deserialize_with = "codec::at_most::<MAX_TOGETHER, _, _>")] Vec<(u64, Reply)>),
-    /// A member of `group` asks a member of `source`, which is a predecessor or `group` itself.
-    Pull {
-        id: u64,
-        group: GroupId,
-        source: GroupId,
-        want: Want,
-    },
+    /// A member of `group` asks a member of `source`: a predecessor for state transfer, or `group`
+    /// itself for anti-entropy.
+    Pull { id: u64, group: GroupId, source: GroupId, want: Want },
+    /// The answer to the `Pull` with this `id`.
     Pulled {
         id: u64,
         group: GroupId,
         source: GroupId,
-        /// For all that the question covers.
+        /// The sender's tombstone horizon: the lowest in the span that was asked about.
         horizon: Stamp,
         part: Part,
     },
 }
 
+/// One request from a client to one member.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Request {
+    /// The id of the client's round, which the reply repeats.
     pub id: u64,
+    /// The group that the client is gathering a quorum of. Only a member of that very group
+    /// answers.
     pub group: GroupId,
     pub action: Action,
 }
 
+/// What a client asks a replica to do.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Action {
+    /// Asks for the whole record, with its signatures.
     Read(Digest),
+    /// Asks for an object's signed version, without its value.
     ReadHead(Digest),
+    /// Asks for the version tag alone, in a digest read.
     ReadVersionTag(Digest),
+    /// Asks for a row's columns without their signatures, in a digest read.
     ReadColumns(Digest),
+    /// Stores a write, or the write-back of an object.
     Write(Record),
-    /// Columns that a read has found on too few members.
+    /// Read repair: stores columns that a read has found on too few members.
     Repair(Box<Row>),
     /// An admin asks for the keys in as much of the span as the group has.
     List(Span),
 }
 
+/// A replica's answer to an [`Action`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Reply {
     /// A chunk or an object.
     Record(Record),
-    /// With the replica's horizon, as `Absent` is.
+    /// A row with its signatures, and the replica's tombstone horizon.
     Row(Box<Row>, Stamp),
     Head(Box<Head>),
-    /// It has no proof, so it counts only if all who were asked agree. Nor have `Columns`.
+    /// Unsigned, so it counts only if all who were asked agree.
     VersionTag(VersionTag),
+    /// Unsigned, so they count only if the tags of all others who were asked agree.
     Columns(Columns),
+    /// The replica has no such record, and this is its tombstone horizon.
     Absent(Stamp),
+    /// The replica durably holds this write, or one that replaces it.
     Stored,
     Refused(Refusal),
-    /// `None` if there are more than `MAX_LISTED_KEYS`.
+    /// The keys in a span; `None` if there are more than `MAX_LISTED_KEYS`.
     Keys(Option<Keys>),
     /// The replies before it have filled the message, so the request has to be sent alone.
     Crowded,
 }
 
+/// The most keys in one reply to [`Action::List`].
 pub(crate) const MAX_LISTED_KEYS: usize = 2048;
 
+/// The keys in a span of the ring, by kind of record.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Keys {
     #[serde(deserialize_with = "codec::at_most::<MAX_LISTED_KEYS, _, _>")]
@@ -87,29 +107,36 @@ pub struct Keys {
     pub chunks: Vec<Digest>,
 }
 
+/// What one replica pulls from another.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Want {
+    /// One node of the peer's Merkle tree: the span's listings, or the digests of its parts.
     Survey(Span),
     Record(Digest),
-    /// The record, unless it is of the version tag with this digest.
+    /// The record with the first digest as its key, unless the second is the digest of its version
+    /// tag. It spares a poll the transfer of a copy that the asker has.
     Unless(Digest, Digest),
 }
 
+/// The answer to a [`Want`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Part {
-    /// All that a span holds, if that is little.
+    /// Every record in the surveyed span, if there are few.
     Listings(Vec<Listing>),
-    /// Otherwise the digests of its parts. `None` is one that was too much work for now.
+    /// The digests of a fuller span's parts. `None` stands for one that was too much work for now.
     Digests(#[serde(deserialize_with = "codec::at_most::<16, _, _>")] Vec<Option<Digest>>),
     Record(Option<Record>),
+    /// The record has the version tag that [`Want::Unless`] named.
     Same,
 }
 
+/// One record in a leaf of the Merkle tree: enough to tell whether to fetch it.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Listing {
     pub key: Digest,
     /// `None` for a chunk.
     pub version_tag: Option<VersionTag>,
+    /// The record's size, by which the fetcher fills its window.
     pub bytes: u32,
 }
 
@@ -120,6 +147,7 @@ impl Keys {
 }
 
 impl Want {
+    /// The part of the ring that the question is about.
     pub(crate) fn span(self) -> Span {
         match self {
             Self::Survey(span) => span,
@@ -129,7 +157,7 @@ impl Want {
 }
 
 impl Request {
-    /// What counts against `TOGETHER_BYTES`.
+    /// The size that counts against `TOGETHER_BYTES`.
     pub(crate) fn bytes(&self) -> usize {
         match &self.action {
             Action::Write(record) => record.size(),
@@ -148,7 +176,7 @@ impl Request {
 }
 
 impl Reply {
-    /// What counts against `TOGETHER_BYTES`.
+    /// The size that counts against `TOGETHER_BYTES`.
     pub(crate) fn bytes(&self) -> usize {
         match self {
             Self::Record(record) => record.size(),
@@ -159,7 +187,7 @@ impl Reply {
         }
     }
 
-    /// What is missing of the Config to judge it.
+    /// A part of the Config that a client must fetch before it can judge this reply.
     pub(crate) fn gap_in(&self, config: &Config) -> Option<Gap> {
         match self {
             Self::Record(Record::Object(head, _)) | Self::Head(head) => {
@@ -170,6 +198,7 @@ impl Reply {
         }
     }
 
+    /// Whether only a later Config, or a later date, can tell if this reply is genuine.
     pub(crate) fn is_ahead_of(&self, config: &Config, date: Stamp) -> bool {
         match self {
             Self::Record(Record::Object(head, _)) | Self::Head(head) => head.is_ahead_of(config),
@@ -181,20 +210,21 @@ impl Reply {
 }
 
 impl Message {
-    /// Whether a proxy should keep it for a member that is down.
+    /// Whether the message writes a row, which a proxy keeps for a member that is down (hinted
+    /// handoff).
     pub fn writes_a_row(&self) -> bool {
         let is_one = |request: &Request| matches!(request.action, Action::Write(Record::Row(_)));
         matches!(self, Self::Requests(requests) if requests.iter().any(is_one))
     }
 
-    /// Whether it has anything that a replica takes only under a lease.
+    /// Whether the message has a write, which a replica takes only under a lease.
     pub fn writes(&self) -> bool {
         let is_one =
             |request: &Request| matches!(request.action, Action::Write(_) | Action::Repair(_));
         matches!(self, Self::Requests(requests) if requests.iter().any(is_one))
     }
 
-    /// The epoch that the receiver must have reached to make sense of it.
+    /// The epoch that the receiver must have reached to make sense of the message.
     pub fn epoch(&self) -> Epoch {
         match self {
             Self::Requests(requests) => {

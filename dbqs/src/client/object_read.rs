@@ -56,7 +56,7 @@ impl ObjectRead {
             let object = object.into_record();
             let heard = self.0.iter().map(|(_, testimony)| testimony).collect();
             let answers = Answers { heard, quorums: group.quorums() };
-            match grace::judge([&object].into_iter(), &[answers], (config, date)) {
+            match grace::judge([&object].into_iter(), &[answers], config, date) {
                 Verdict::Open => return Conclusion::Open,
                 // [S25] This version is dead, which says nothing of lower ones. A faulty writer can
                 // sign an old stamp for a new epoch, and so make a dead version that outranks a

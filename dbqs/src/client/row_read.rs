@@ -54,7 +54,7 @@ impl RowRead {
         // Signatures are checked only on the cells in which the copies differ. At least f+1 have
         // answered, so a cell that all have is one that an honest member checked when it stored it.
         let is_honest = |answer| {
-            let cells = copy(answer).and_then(|row| row.apart_from(self.0.iter().map(copy)));
+            let cells = copy(answer).and_then(|row| row.not_common_to(self.0.iter().map(copy)));
             cells.is_none_or(|cells| checker.is_genuine(&cells, config))
         };
         let mut verdicts = self.0.iter().map(is_honest).collect::<Vec<_>>().into_iter();
@@ -65,13 +65,13 @@ impl RowRead {
         let heard = self.0.iter().map(|(_, testimony)| testimony);
         let copies = heard.clone().flat_map(|testimony| &testimony.held);
         let answers = Answers { heard: heard.collect(), quorums: group.quorums() };
-        let Verdict::Live(live) = grace::judge(copies, &[answers], (config, date)) else {
+        let Verdict::Live(live) = grace::judge(copies, &[answers], config, date) else {
             return None;
         };
         let row = live.and_then(Record::into_row);
-        let missing = row.as_ref().and_then(|row| row.news_to(self.0.iter().map(copy)));
+        let missing = row.as_ref().and_then(|row| row.missing_from(self.0.iter().map(copy)));
         let lacking =
-            |answer: &_| Some(missing.as_ref()?.news_to([copy(answer)].into_iter())?.size());
+            |answer: &_| Some(missing.as_ref()?.missing_from([copy(answer)].into_iter())?.size());
         let supplier = self.0.iter().min_by_key(|answer| lacking(answer)).map(|&(from, _)| from);
         let repair = missing.zip(supplier).map(|(missing, supplier)| Repair { missing, supplier });
         Some(Resolved { row, repair })

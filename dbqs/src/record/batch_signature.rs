@@ -1,11 +1,15 @@
-//! A writer signs the writes that it starts together as one Merkle tree. Each keeps its own way to
-//! the root, so it proves itself alone, and whoever has checked the root once need not again.
+//! Batch signatures: one signature on the root of a Merkle tree of writes.
+//!
+//! Signing and verifying are much of a small write's cost, so a writer signs the writes that it
+//! starts together as one tree. Each write keeps its own Merkle path, and so can be verified alone.
+//! Whoever has verified a root once remembers it, and checks only the paths of the other writes.
 
 use rota_core::{Author, Cache, ClusterId, Digest, PublicKey, Signature, Statement, merkle};
 use serde::{Deserialize, Serialize};
 
-/// Each doubling adds 32 bytes to every object or column.
-pub(crate) const MAX_SEALED: usize = 32;
+/// The most writes under one signature. Each doubling adds 32 bytes to every object or column.
+pub(crate) const MAX_BATCH: usize = 32;
+/// How many verified signatures are cached.
 const REMEMBERED: usize = 1 << 16;
 
 /// The root of a tree of writes, each hashed under the purpose of its kind.
@@ -16,13 +20,14 @@ impl Statement for Writes {
     const PURPOSE: &'static str = "rota writes";
 }
 
+/// One write's Merkle path, and the writer's signature on the root that it leads to.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct BatchSignature {
     proof: merkle::Proof,
     signature: Signature,
 }
 
-/// The signatures that were last made, or found genuine.
+/// Makes and verifies batch signatures, with a cache of those last made or found genuine.
 pub(crate) struct BatchSignatures(Cache<()>);
 
 impl Default for BatchSignatures {
@@ -31,14 +36,16 @@ impl Default for BatchSignatures {
     }
 }
 
+/// A signature's key in the cache. It covers all that verification does, so a hit is as good as a
+/// check.
 fn id(cluster: ClusterId, writer: PublicKey, root: Digest, signature: &Signature) -> Digest {
     Digest::of("rota seal", &(cluster, writer, root, signature))
 }
 
 impl BatchSignatures {
-    /// One for each of `writes`.
+    /// Signs the digests of `writes` in batches, and returns a batch signature for each, in order.
     pub fn make(&mut self, author: &Author, writes: &[Digest]) -> Vec<BatchSignature> {
-        writes.chunks(MAX_SEALED).flat_map(|writes| self.sign(author, writes)).collect()
+        writes.chunks(MAX_BATCH).flat_map(|writes| self.sign(author, writes)).collect()
     }
 
     fn sign(&mut self, author: &Author, writes: &[Digest]) -> Vec<BatchSignature> {
@@ -50,15 +57,16 @@ impl BatchSignatures {
             .collect()
     }
 
+    /// Whether `signed` is `writer`'s signature on `write`, for this cluster.
     pub fn holds(
         &mut self,
-        batch_signature: &BatchSignature,
+        signed: &BatchSignature,
         cluster: ClusterId,
         writer: PublicKey,
         write: Digest,
     ) -> bool {
-        let BatchSignature { proof, signature } = batch_signature;
-        let root = proof.root(&write).filter(|_| proof.leaves as usize <= MAX_SEALED);
+        let BatchSignature { proof, signature } = signed;
+        let root = proof.root(&write).filter(|_| proof.leaves as usize <= MAX_BATCH);
         root.is_some_and(|root| {
             let id = id(cluster, writer, root, signature);
             self.0.get(id).is_some()
@@ -80,22 +88,22 @@ mod tests {
     fn a_batch_signature_holds_for_its_own_write_only_though_its_root_is_remembered() {
         let author =
             fixtures::author(&fixtures::genesis(4, Settings::default(), 0), 9, Role::Writer);
-        let writes: Vec<_> = (0..=MAX_SEALED as u8).map(|n| Digest([n; 32])).collect();
+        let writes: Vec<_> = (0..=MAX_BATCH as u8).map(|n| Digest([n; 32])).collect();
         let (cluster, writer, mut own) =
             (author.cluster, author.key.public(), BatchSignatures::default());
-        let (batch_signature, crowded) =
+        let (signed, crowded) =
             (own.sign(&author, &writes[..3]).remove(1), own.sign(&author, &writes).remove(1));
-        let unsigned = BatchSignature { signature: Signature([1; 64]), ..batch_signature.clone() };
-        for mut batch_signatures in [own, BatchSignatures::default()] {
-            assert!(batch_signatures.holds(&batch_signature, cluster, writer, writes[1]));
-            for (batch_signature, cluster, writer, write) in [
-                (&batch_signature, cluster, writer, writes[2]),
-                (&batch_signature, cluster, fixtures::member(0).key, writes[1]),
-                (&batch_signature, ClusterId([0; 32]), writer, writes[1]),
+        let unsigned = BatchSignature { signature: Signature([1; 64]), ..signed.clone() };
+        for mut signatures in [own, BatchSignatures::default()] {
+            assert!(signatures.holds(&signed, cluster, writer, writes[1]));
+            for (signed, cluster, writer, write) in [
+                (&signed, cluster, writer, writes[2]),
+                (&signed, cluster, fixtures::member(0).key, writes[1]),
+                (&signed, ClusterId([0; 32]), writer, writes[1]),
                 (&unsigned, cluster, writer, writes[1]),
                 (&crowded, cluster, writer, writes[1]),
             ] {
-                assert!(!batch_signatures.holds(batch_signature, cluster, writer, write));
+                assert!(!signatures.holds(signed, cluster, writer, write));
             }
         }
     }

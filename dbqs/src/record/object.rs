@@ -1,4 +1,8 @@
-//! Objects: their names, versions and signatures.
+//! Objects: signed, mutable values, each an atomic register with a fixed set of writers.
+//!
+//! An object's key is the hash of its writers and its name, so the key itself says who may sign it.
+//! Its [`Head`] has the signed [`Version`], which names the value by its hash. Of two versions the
+//! higher wins everywhere.
 
 use std::collections::BTreeSet;
 
@@ -8,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{BatchSignature, BatchSignatures, Payer, Record};
 
+/// The longest name that an object may have.
 pub const MAX_NAME_BYTES: usize = 1024;
 const MAX_WRITERS: usize = 64;
 
@@ -15,12 +20,15 @@ pub fn value_digest(value: &[u8]) -> Digest {
     Digest::of_bytes("rota value", value)
 }
 
+/// An object's identity. The same name with other writers is another object.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ObjectName {
+    /// Empty for an open name, which any writer may write.
     writers: BTreeSet<PublicKey>,
     name: String,
 }
 
+/// Why an [`ObjectName`] is not allowed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvalidName {
     #[error("an object's name must have from 1 to {MAX_NAME_BYTES} bytes")]
@@ -30,6 +38,7 @@ pub enum InvalidName {
 }
 
 impl ObjectName {
+    /// The name of an object that only `writers` may write.
     pub fn new(name: String, writers: BTreeSet<PublicKey>) -> Result<Self, InvalidName> {
         if writers.is_empty() {
             return Err(InvalidName::Writers);
@@ -38,7 +47,7 @@ impl ObjectName {
         object.check().map(|()| object)
     }
 
-    /// Of attested storage, where every writer may write every name.
+    /// A name that every writer may write, as in attested storage.
     pub fn open(name: String) -> Result<Self, InvalidName> {
         let object = Self { writers: BTreeSet::new(), name };
         object.check().map(|()| object)
@@ -51,6 +60,7 @@ impl ObjectName {
         (self.writers.len() <= MAX_WRITERS).then_some(()).ok_or(InvalidName::Writers)
     }
 
+    /// Where the object lies on the ring.
     pub fn key(&self) -> Digest {
         Digest::of("rota object", self)
     }
@@ -64,23 +74,30 @@ impl ObjectName {
     }
 }
 
-/// How far an object has been written. No epoch counts before it has come, so a writer that runs the
-/// counter up holds the others off only until the next, and for the last time when it is revoked.
+/// An object's logical timestamp: an epoch, and then a counter.
+///
+/// With a counter alone, a faulty co-writer could sign the highest value and freeze the object for
+/// good (timestamp exhaustion). No epoch counts before it has come, so such a writer holds the
+/// others off only until the next epoch, and for the last time when it is revoked.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Count {
     pub epoch: Epoch,
-    /// It is never less than the date of the write, so it also says how old that is.
+    /// Never less than the date of the write, so it also says how old the write is.
     pub counter: u64,
 }
 
 impl Count {
-    /// Epoch 0 is kept for what comes from a backup, which therefore yields to every write.
+    /// Whether this is in epoch 0, which is kept for what comes from a backup, so that a restored
+    /// value yields to every write.
     pub(crate) fn is_restored(self) -> bool {
         self.epoch == Epoch::GENESIS
     }
 
-    /// A shared object moves to the current epoch, where no former writer can follow. Any other keeps
-    /// to the old one while it can, which spares its readers the wait for a Config.
+    /// The count for the write after this one; `None` if the counter is exhausted in epoch `now`.
+    ///
+    /// A shared object moves to the current epoch, where no former writer can follow. An object
+    /// with one writer keeps to its old epoch while it can, which spares its readers the wait for a
+    /// Config.
     pub fn next(self, name: &ObjectName, now: Epoch) -> Option<Self> {
         // The counter goes on across epochs, unless it has been run up.
         let counter = if self.counter < u64::MAX / 2 { self.counter + 1 } else { 0 };
@@ -93,20 +110,24 @@ impl Count {
     }
 }
 
-/// Ordered by its fields, so a writer that signs two values under one count splits nothing.
+/// One write of an object. Versions are totally ordered, by their fields in turn. So a writer that
+/// equivocates, signing two values under one count, has merely made two writes, and all agree on
+/// which is later.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Version {
     pub count: Count,
     pub writer: PublicKey,
-    /// `None` is a tombstone.
+    /// The hash of the value; `None` for a tombstone.
     pub value: Option<Digest>,
 }
 
 impl Version {
+    /// What the writer signs, as a leaf of its batch.
     fn digest(&self, key: Digest) -> Digest {
         Digest::of("rota object write", &(key, self))
     }
 
+    /// When the version was written, for the garbage collection of tombstones.
     pub(crate) fn stamp(&self) -> Stamp {
         Stamp(self.count.counter)
     }
@@ -119,11 +140,11 @@ pub(crate) struct Unsigned {
     pub count: Count,
     /// `None` makes a tombstone.
     pub value: Option<Bytes>,
-    /// If an admin restores it.
+    /// The original writer's signature, if an admin is restoring the value from a backup.
     pub provenance: Option<Box<Provenance>>,
 }
 
-/// All of an object but its value.
+/// All of an object but its value: enough to prove that a version exists.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Head {
     name: ObjectName,
@@ -132,11 +153,12 @@ pub struct Head {
     /// Shows that the signer was allowed to write. Readers may write back what they have read, and
     /// without this a reader could write back its own inventions.
     pub(crate) credential: Certificate,
-    /// If an admin has restored it, and not one of its writers written it.
+    /// The original writer's signature, if an admin has restored this version from a backup.
     pub(super) provenance: Option<Box<Provenance>>,
 }
 
-/// A writer's signature on a value, made for the cluster that it was first written in.
+/// A writer's signature on a value, made for the cluster that the value was first written in. It
+/// lets an admin restore an object without being able to invent one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Provenance {
     cluster: ClusterId,
@@ -155,7 +177,8 @@ impl Head {
         &self.name
     }
 
-    /// `cluster` is the one that this head is from.
+    /// The proof that one of the object's writers wrote this value. `cluster` is the one that this
+    /// head is from. A value that was restored before keeps its first proof.
     pub(crate) fn provenance(&self, cluster: ClusterId) -> Box<Provenance> {
         let own = || {
             Box::new(Provenance {
@@ -172,10 +195,10 @@ impl Head {
         &self,
         key: Digest,
         cluster: ClusterId,
-        batch_signatures: &mut BatchSignatures,
+        signatures: &mut BatchSignatures,
     ) -> bool {
-        let mut is_genuine = |cluster, version: Version, batch_signature| {
-            batch_signatures.holds(batch_signature, cluster, version.writer, version.digest(key))
+        let mut is_genuine = |cluster, version: Version, signed| {
+            signatures.holds(signed, cluster, version.writer, version.digest(key))
         };
         let is_by_a_writer = match self.provenance.as_deref() {
             None => self.name.has_writer(self.version.writer),
@@ -189,13 +212,15 @@ impl Head {
         is_by_a_writer && is_genuine(cluster, self.version, &self.batch_signature)
     }
 
-    /// Its writer, and the authority that gave it its role.
+    /// The keys whose revocation matters to this version: its writer, and the authority that gave
+    /// the writer its role.
     pub(crate) fn signers(&self) -> [PublicKey; 2] {
         [self.version.writer, self.credential.signer]
     }
 
-    /// Whether only a later Config can tell if it is genuine. Whatever brings it is ignored, as if
-    /// it had been lost; the epoch on its frame makes the receiver fetch that Config.
+    /// Whether only a later Config can tell if this head is genuine. A message that brings such a
+    /// head is ignored, as if it had been lost; the epoch on its frame makes the receiver fetch
+    /// that Config.
     pub(crate) fn is_ahead_of(&self, config: &Config) -> bool {
         self.version.count.epoch > config.epoch()
             || !config.header().is_or_was_authority(self.credential.signer)
@@ -207,11 +232,11 @@ impl Head {
 }
 
 impl Unsigned {
-    /// Under as few signatures as will do.
+    /// Signs `writes` under as few batch signatures as will do, and returns the objects in order.
     pub fn sign(
         author: &Author,
         writes: Vec<Self>,
-        batch_signatures: &mut BatchSignatures,
+        signatures: &mut BatchSignatures,
     ) -> Vec<Record> {
         let writer = author.key.public();
         let version = |Self { count, value, .. }: &Self| Version {
@@ -222,12 +247,12 @@ impl Unsigned {
         let leaves: Vec<_> =
             writes.iter().map(|write| (write.name.key(), version(write))).collect();
         let digests: Vec<_> = leaves.iter().map(|(key, version)| version.digest(*key)).collect();
-        let sealed = batch_signatures.make(author, &digests).into_iter().zip(leaves).zip(writes);
+        let signed = signatures.make(author, &digests).into_iter().zip(leaves).zip(writes);
         let object = |((batch_signature, (_, version)), Self { name, value, provenance, .. })| {
             let credential = author.credential.clone();
             let head = Head { name, version, batch_signature, credential, provenance };
             Record::Object(Box::new(head), value.unwrap_or_default())
         };
-        sealed.map(object).collect()
+        signed.map(object).collect()
     }
 }

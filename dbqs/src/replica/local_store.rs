@@ -96,13 +96,13 @@ impl LocalStore {
         };
         let cached = self.rows.get(key).map(|row| Row::clone(row));
         let old = cached.or_else(|| entry.and_then(|_| record(key, disk)?.into_row()));
-        let news = offered.news_to([old.as_ref()].into_iter())?;
+        let news = offered.missing_from([old.as_ref()].into_iter())?;
         let oldest_news = news.traces().map(|trace| trace.stamp).min();
         let is_by_present_writers = news.is_by_present_writers(config);
-        let before = old.as_ref().map(|old| old.bulk()).unwrap_or_default();
+        let before = old.as_ref().map(|old| old.usage()).unwrap_or_default();
         let mut row = old.unwrap_or_else(|| news.emptied());
         row.merge(news);
-        let is_too_large = row.bulk().has_outgrown(before);
+        let is_too_large = row.usage().has_outgrown(before);
         Some(Merger {
             key,
             record: Record::Row(Box::new(row)),

@@ -181,7 +181,7 @@ impl Polls {
         });
         let copies =
             own.held.iter().chain(&poll.known).chain(poll.heard.values().flat_map(|it| &it.held));
-        let Verdict::Live(live) = grace::judge(copies, &Vec::from_iter(groups), (config, env.date))
+        let Verdict::Live(live) = grace::judge(copies, &Vec::from_iter(groups), config, env.date)
         else {
             poll.is_open = true;
             return None;

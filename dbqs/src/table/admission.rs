@@ -1,10 +1,13 @@
-//! What a replica asks of a writer's own write. A repair brings what was written before, perhaps by
-//! a writer that has since been removed.
+//! Access control for a writer's own write to a row.
+//!
+//! A read repair is exempt, since any reader may send one, with columns that others have signed.
 
 use rota_core::{Config, PublicKey, Refusal, Stamp};
 
-use super::{MAX_COLUMNS, MAX_ROW_BYTES, Row};
+use super::row::Row;
 
+/// Checks that `sender` is one of the table's writers, has signed all of `write` itself, and has
+/// not stamped it in the future. The signatures are verified elsewhere.
 pub(crate) fn admit(
     write: &Row,
     sender: PublicKey,
@@ -22,22 +25,4 @@ pub(crate) fn admit(
         return Err(Refusal::Clock);
     }
     Ok(())
-}
-
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Bulk {
-    pub(super) values: usize,
-    /// Of those, with their names.
-    pub(super) bytes: usize,
-    /// Tombstones too.
-    pub(super) cells: usize,
-}
-
-impl Bulk {
-    /// A row that racing writes have taken past a limit can still shrink.
-    pub fn has_outgrown(self, before: Self) -> bool {
-        self.values > MAX_COLUMNS.max(before.values)
-            || self.bytes > MAX_ROW_BYTES.max(before.bytes)
-            || self.cells > (2 * MAX_COLUMNS).max(before.cells)
-    }
 }
