@@ -1,49 +1,45 @@
-//! Collects the tombstones whose grace is over, a batch at a time. A queue on the disk has each record
-//! that holds any, under the stamp of its oldest.
+//! Garbage collection of tombstones: drops those whose grace is over, a batch at a time.
+//!
+//! The index keeps a queue on the disk of the records that hold tombstones, ordered by the stamp of
+//! each one's oldest. Whenever a horizon has risen, the collector walks the start of that queue.
+//! [`grace`] says when a tombstone may go, and why what it deleted stays deleted.
 
-use rota_core::{Config, Digest, Disk, Env, Stamp, Table};
+use rota_core::{Config, Digest, Env, Table};
 
 use super::index;
 use super::local_store::LocalStore;
 use crate::grace;
 
-const QUEUE: &[u8] = b"tombstones/";
+/// How many records one step collects from, so that no step stalls the node.
 const BATCH: usize = 256;
 
-fn place(stamp: Stamp, key: Digest) -> Vec<u8> {
-    [QUEUE, &stamp.0.to_be_bytes(), &key.0].concat()
-}
-
-pub(super) fn enqueue(stamp: Stamp, key: Digest, disk: &mut Disk) {
-    disk.put(Table::Meta, &place(stamp, key), &key);
-}
-
-pub(super) fn dequeue(stamp: Stamp, key: Digest, disk: &mut Disk) {
-    disk.delete(Table::Meta, &place(stamp, key));
-}
-
+/// A walk of the tombstone queue, which goes on from step to step.
 #[derive(Default)]
 pub(super) struct Collector {
-    /// Where it goes on in the queue; `None` while it rests.
+    /// The queue key at which the walk goes on; `None` between walks.
     next: Option<Vec<u8>>,
 }
 
 impl Collector {
-    /// A horizon has moved.
+    /// Starts a walk unless one is under way. Called when a horizon has risen.
     pub fn wake(&mut self) {
-        self.next.get_or_insert_with(|| QUEUE.into());
+        self.next.get_or_insert_with(|| index::TOMBSTONE_QUEUE.into());
     }
 
     pub fn is_resting(&self) -> bool {
         self.next.is_none()
     }
 
-    pub fn advance(&mut self, local_store: &mut LocalStore, config: &Config, env: &mut Env) {
+    /// Collects from one batch of records, if the disk has time for chores.
+    pub fn advance(&mut self, store: &mut LocalStore, config: &Config, env: &mut Env) {
         let Some(first) = self.next.take_if(|_| env.disk.may_do_chores()) else { return };
-        let last = place(grace::expiry(local_store.horizons.highest(), config), Digest([0; 32]));
+        let last =
+            index::queue_key(grace::expiry(store.horizons.highest(), config), Digest([0; 32]));
         let due = env.disk.scan::<Digest>(Table::Meta, &first[..]..=&last[..], BATCH);
+        // Storing a record again drops its expired tombstones. That goes by the horizon at the
+        // record's own key, which may be lower than the highest, so some stay in the queue.
         for &(_, key) in &due {
-            local_store.store(key, index::record(key, &env.disk), config, &mut env.disk);
+            store.put(key, index::record(key, &env.disk), config, &mut env.disk);
         }
         if !due.is_empty() {
             tracing::info!(records = due.len(), "collected tombstones");

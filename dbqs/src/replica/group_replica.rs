@@ -1,4 +1,17 @@
-//! This node's place in one live group: when it may answer, and what it answers.
+//! This node's place in one live group: when it may answer clients during a handover, and what it
+//! answers.
+//!
+//! A *handover* is the state transfer to a new group from its *predecessors*, the groups that held
+//! its arc before a reconfiguration. The group serves clients meanwhile. A member that was in a
+//! key's predecessor *stays*, and any other is a *newcomer* for that key.
+//!
+//! | | reads | acknowledges writes |
+//! | --- | --- | --- |
+//! | a member that stays | at once, unless f has fallen \[S18\] | likewise |
+//! | a newcomer | once it has polled that key, or finished its handover, or the group has settled \[S18\] | once a quorum of the predecessor has answered it \[S37\] |
+//!
+//! An empty newcomer that answered "absent" would count towards a quorum like a faulty member, and
+//! with f real ones could hide a completed write.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -16,11 +29,15 @@ use super::sync_round::{Polled, Pulled, SyncRound};
 use crate::message::{Message, Reply};
 use crate::{Io, Record, grace};
 
+/// How many reads a newcomer holds back, shared fairly among clients. Further ones are dropped, and
+/// their clients retransmit.
 const MAX_WAITING_READS: usize = 8192;
 /// Replies may be large, so those that have waited are let out a few at a time.
 const RELEASED_AT_ONCE: usize = 16;
+/// How many polled keys a newcomer remembers. Forgetting one only has it polled again.
 const MAX_POLLED: usize = 1 << 16;
 
+/// How much of a record a read asks for.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Detail {
     Record,
@@ -29,6 +46,7 @@ pub(super) enum Detail {
     Columns,
 }
 
+/// A client's read, with all that is needed to answer it later.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Read {
     pub caller: PublicKey,
@@ -38,12 +56,15 @@ pub(super) struct Read {
     pub detail: Detail,
 }
 
+/// This node's state as a member of one group. The records are in the [`LocalStore`], which all of
+/// the node's groups share.
 pub(super) struct GroupReplica {
     schedule: Schedule,
     /// The keys that a newcomer has polled ahead of its handover, each with the horizon that this earned it.
     polled: BTreeMap<Digest, Stamp>,
-    /// For keys that have yet to be reconciled.
+    /// The reads of keys that have yet to be reconciled.
     waiting: BTreeSet<Read>,
+    /// Each client's share of `waiting`.
     room: FairQuota<PublicKey, MAX_WAITING_READS>,
 }
 
@@ -63,6 +84,7 @@ impl GroupReplica {
         &self.schedule.electorate().group
     }
 
+    /// Ends the handover, because the Config says that a quorum of the group holds the arc.
     pub fn settle(&mut self) {
         self.schedule.settle();
         self.polled.clear();
@@ -72,11 +94,14 @@ impl GroupReplica {
         self.schedule.is_settled()
     }
 
+    /// Whether this node has reconciled the whole arc since it started or the group was born.
     pub fn is_complete(&self) -> bool {
         self.schedule.is_complete()
     }
 
-    /// \[S19\] Members that stay reconcile too: one may be the replica that missed a write.
+    /// Whether to tell the committee that this node holds the arc, so that the group can settle.
+    ///
+    /// \[S19\] Members that stay reconcile first too: one may be the replica that missed a write.
     pub fn is_reportable(&self) -> bool {
         self.is_complete() && !self.is_settled()
     }
@@ -101,43 +126,45 @@ impl GroupReplica {
     /// that group. Otherwise the write could complete while the rest of the predecessor, a liar among
     /// them, still answers the reads of a client whose Config is as old as theirs.
     pub fn may_acknowledge(&self, key: Digest) -> bool {
-        let sync_round = self.schedule.inheriting().iter().find(|it| it.source().arc.contains(key));
-        sync_round.is_none_or(|sync_round| {
-            self.stays_from(sync_round.source()) || sync_round.has_reached_quorum()
-        })
+        let round = self.schedule.transfers().iter().find(|it| it.source().arc.contains(key));
+        round.is_none_or(|round| self.stays_from(round.source()) || round.has_reached_quorum())
     }
 
-    /// \[S18\] The start of `span` that lies in the arc, if it may answer for every key there is.
+    /// The start of `span` that lies in the arc. \[S18\] `None` while this node is a newcomer to
+    /// any part of the arc that it has yet to fetch, since its list could then miss keys.
     pub fn listable(&self, span: Span) -> Option<Span> {
-        let is_open =
-            |sync_round: &SyncRound| self.stays_from(sync_round.source()) || sync_round.is_done();
-        self.group().arc.clip(span).filter(|_| self.schedule.inheriting().iter().all(is_open))
+        let is_open = |round: &SyncRound| self.stays_from(round.source()) || round.is_done();
+        self.group().arc.clip(span).filter(|_| self.schedule.transfers().iter().all(is_open))
     }
 
-    /// If not, the key jumps the queue.
+    /// Whether this node may answer a read of `key`. If not, the key is polled ahead of the rest of
+    /// the handover, so that a client waits for one key and not for the whole arc.
     pub fn may_answer(&mut self, key: Digest, env: &mut Env) -> bool {
         // A chunk has only one version, so whoever has it may hand it out.
         let must_wait = self.is_blocked(key) && !index::has_chunk(key, &env.disk);
         if must_wait {
-            self.hurry(key, env);
+            self.poll_now(key, env);
         }
         !must_wait
     }
 
+    /// Passes a peer's answer to the sync round that asked. If that ends a poll, a newcomer may
+    /// answer for the polled key from now on.
     pub fn handle(
         &mut self,
         pulled: Pulled,
-        local_store: &mut LocalStore,
+        store: &mut LocalStore,
         config: &Config,
         env: &mut Env,
     ) {
-        let sync_round = self.schedule.sync_round_for_answer(&pulled);
+        let round = self.schedule.round_for_answer(&pulled);
         let Some(Polled { key, began }) =
-            sync_round.and_then(|it| it.handle(pulled, local_store, config, env))
+            round.and_then(|it| it.handle(pulled, store, config, env))
         else {
             return;
         };
-        // [S40] During a longer poll, a member may have collected a tombstone that is past this horizon.
+        // [S40] A poll that took over a quarter of the grace unblocks nothing. Meanwhile a member
+        // may have collected a tombstone that is past the horizon which the poll would earn.
         if self.is_blocked(key) && began >= grace::floor(env.date, config) {
             if self.polled.len() >= MAX_POLLED {
                 self.polled.clear();
@@ -146,13 +173,9 @@ impl GroupReplica {
         }
     }
 
-    /// `None` if it has to wait, or is not for this group.
-    pub fn read(
-        &mut self,
-        read: Read,
-        local_store: &mut LocalStore,
-        env: &mut Env,
-    ) -> Option<Reply> {
+    /// Answers a read. Returns `None` if the key is outside the arc, or if the read has to wait; a
+    /// read that waits is answered by a later [`advance`](Self::advance).
+    pub fn read(&mut self, read: Read, store: &mut LocalStore, env: &mut Env) -> Option<Reply> {
         let Read { caller, key, detail, .. } = read;
         if !self.group().arc.contains(key) {
             return None;
@@ -167,32 +190,31 @@ impl GroupReplica {
         let disk = &env.disk;
         let found = match detail {
             Detail::Record => index::record(key, disk).map(|record| match record {
-                Record::Row(row) => Reply::Row(row, self.horizon(key, local_store)),
+                Record::Row(row) => Reply::Row(row, self.horizon(key, store)),
                 record => Reply::Record(record),
             }),
             Detail::Head => index::head(key, disk).map(Reply::Head),
-            Detail::VersionTag => local_store.version_tag(key, disk).map(Reply::VersionTag),
-            Detail::Columns => local_store.row(key, disk).map(|row| Reply::Columns(row.columns())),
+            Detail::VersionTag => store.version_tag(key, disk).map(Reply::VersionTag),
+            Detail::Columns => store.row(key, disk).map(|row| Reply::Columns(row.columns())),
         };
-        Some(found.unwrap_or_else(|| Reply::Absent(self.horizon(key, local_store))))
+        Some(found.unwrap_or_else(|| Reply::Absent(self.horizon(key, store))))
     }
 
-    /// \[S25\] A newcomer that has found a value dead denies it from then on.
-    fn horizon(&self, key: Digest, local_store: &LocalStore) -> Stamp {
-        local_store
-            .horizons
-            .of(Span::at(key))
-            .max(self.polled.get(&key).copied().unwrap_or_default())
+    /// The horizon to give with an answer about `key`. \[S25\] It includes that of the key's poll,
+    /// so a newcomer that has found a value dead denies it from then on.
+    fn horizon(&self, key: Digest, store: &LocalStore) -> Stamp {
+        store.horizons.of(Span::at(key)).max(self.polled.get(&key).copied().unwrap_or_default())
     }
 
-    /// Has the members say what is live under this key.
-    pub fn hurry(&mut self, key: Digest, env: &mut Env) {
-        if let Some(sync_round) = self.schedule.sync_round_for_key(key) {
-            sync_round.hurry(key, env);
+    /// Asks the members what is live under `key`, ahead of any walk of the arc.
+    pub fn poll_now(&mut self, key: Digest, env: &mut Env) {
+        if let Some(round) = self.schedule.round_for_key(key) {
+            round.poll_now(key, env);
         }
     }
 
-    fn release_reads(&mut self, local_store: &mut LocalStore, io: &mut Io) {
+    /// Tries the waiting reads again. Those that are still blocked go back to waiting.
+    fn release_reads(&mut self, store: &mut LocalStore, io: &mut Io) {
         let mut reads = std::mem::take(&mut self.waiting).into_iter();
         let mut answered = 0;
         while answered < RELEASED_AT_ONCE
@@ -201,7 +223,7 @@ impl GroupReplica {
         {
             let Read { caller, link, id, .. } = read;
             self.room.give_back(caller, 1);
-            if let Some(reply) = self.read(read, local_store, io) {
+            if let Some(reply) = self.read(read, store, io) {
                 io.send(Recipient::Link(link), Message::Replies(vec![(id, reply)]));
                 answered += 1;
             }
@@ -213,18 +235,19 @@ impl GroupReplica {
         }
     }
 
-    /// Whether it has raised its horizon.
+    /// Answers the reads that no longer have to wait, and drives state transfer and anti-entropy.
+    /// Returns whether a sync round has ended and recorded a horizon.
     pub fn advance(
         &mut self,
         busy_until: Time,
         config: &Config,
-        local_store: &mut LocalStore,
+        store: &mut LocalStore,
         io: &mut Io,
     ) -> bool {
-        self.release_reads(local_store, io);
+        self.release_reads(store, io);
         let horizon = self.schedule.advance(busy_until, config, io);
         if let Some(horizon) = horizon {
-            local_store.horizons.raise(self.group().arc.spans(), horizon, &mut io.disk);
+            store.horizons.raise(self.group().arc.spans(), horizon, &mut io.disk);
             // The end of a handover lets every read be answered.
             if !self.waiting.is_empty() {
                 io.wake_at(Time::ZERO);

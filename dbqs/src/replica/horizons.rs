@@ -1,11 +1,15 @@
-//! This node's [horizon](crate::grace) for each stretch of the ring. It outlasts groups and restarts,
-//! because the tombstones that it has let go are gone for good.
+//! This node's tombstone [horizon](crate::grace) for each stretch of the ring.
+//!
+//! Horizons are durable and outlast groups, because the tombstones that were garbage collected by
+//! them are gone for good. A replica that forgot its horizon would stop denying the values that
+//! those had deleted.
 
 use rota_core::{Disk, Span, Stamp, Table};
 
 const KEY: &[u8] = b"horizons";
 
-/// The spans do not overlap.
+/// Spans that do not overlap, each with its horizon. Elsewhere the horizon is zero, which denies
+/// nothing.
 pub(super) struct Horizons(Vec<(Span, Stamp)>);
 
 impl Horizons {
@@ -13,7 +17,7 @@ impl Horizons {
         Self(disk.get(Table::Meta, KEY).unwrap_or_default())
     }
 
-    /// The least in `span`.
+    /// The horizon that holds for all of `span`: the lowest in it.
     pub fn of(&self, span: Span) -> Stamp {
         let parts = self.0.iter().filter_map(|&(own, stamp)| Some((own.overlap(span)?, stamp)));
         let positions = |span: Span| u128::from(span.last - span.first) + 1;
@@ -26,7 +30,7 @@ impl Horizons {
         self.0.iter().map(|&(_, stamp)| stamp).max().unwrap_or_default()
     }
 
-    /// No part of `spans` goes back.
+    /// Raises the horizon in `spans`. A part that is already higher keeps its own.
     pub fn raise(&mut self, spans: Vec<Span>, to: Stamp, disk: &mut Disk) {
         let higher = self.0.iter().filter(|&&(_, stamp)| stamp > to).map(|&(span, _)| span);
         let lower = Span::gaps(higher.collect());
@@ -39,7 +43,8 @@ impl Horizons {
         }
     }
 
-    /// Before anything in them is deleted.
+    /// Drops the horizons in `spans`. This must come before their records are deleted, or the node
+    /// would deny every old value there if the spans came back to it.
     pub fn forget(&mut self, spans: &[Span], disk: &mut Disk) {
         if self.0.iter().any(|(own, _)| spans.iter().any(|&span| own.overlap(span).is_some())) {
             self.cut(spans);
@@ -47,6 +52,7 @@ impl Horizons {
         }
     }
 
+    /// Removes `spans` from the list, in memory only.
     fn cut(&mut self, spans: &[Span]) {
         let rest = Span::gaps(spans.to_vec());
         let left = |&(own, stamp): &(Span, Stamp)| {

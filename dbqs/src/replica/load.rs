@@ -1,13 +1,14 @@
-//! Whether clients keep this replica busy.
+//! Whether clients keep this replica busy, in which case anti-entropy slows down for them.
 
 use std::time::Duration;
 
 use rota_core::Time;
 
-/// In one second.
+/// A replica is busy if it gets more requests than this in one second.
 const BUSY_REQUESTS: usize = 1000;
 const SECOND: Duration = Duration::from_secs(1);
 
+/// Counts requests in windows of one second.
 #[derive(Default)]
 pub(super) struct Load {
     counted_until: Time,
@@ -26,7 +27,7 @@ impl Load {
         }
     }
 
-    /// Unless the load goes on.
+    /// When the replica stops counting as busy, unless the load goes on.
     pub fn busy_until(&self) -> Time {
         self.busy_until
     }

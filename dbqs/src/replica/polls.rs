@@ -1,7 +1,13 @@
-//! Asks a whole group about one key: for a client that waits, or to tell an old value from a deleted one.
+//! A *poll* is a replica's own quorum read: it asks the whole group what each member holds under
+//! one key, and with which horizon, and then stores what is live.
 //!
-//! \[S40\] Until a group has settled, a poll asks its predecessor too. Only the predecessor is sure to
-//! know what was deleted before the group was born, and only the group knows what has been written since.
+//! A newcomer polls a key that a client waits for. Any replica polls a key when it has to tell an
+//! old value from a deleted one whose tombstone has been garbage collected; [`grace`] has that
+//! rule.
+//!
+//! \[S40\] Until a group has settled, a poll asks its predecessor too. Only the predecessor is sure
+//! to know what was deleted before the group was born, and only the group knows what has been
+//! written since.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -14,26 +20,28 @@ use crate::grace::{self, Answers, Testimony, Verdict};
 use crate::message::{Message, Want};
 use crate::{Io, Record, VersionTag};
 
-/// Each may hold a copy from every member.
+/// How many polls run at once. Each may hold a copy of its record from every member.
 const MAX_RUNNING: usize = 64;
 const ASK_AGAIN: Duration = Duration::from_millis(500);
 
+/// The digest by which [`Want::Unless`] names a version tag.
 pub(super) fn digest_of(version_tag: Option<VersionTag>) -> Digest {
     Digest::of("rota edition", &version_tag)
 }
 
-/// What a member has answered.
+/// A member's answer to a poll.
 pub(super) enum Vote {
+    /// The member has the very version that the question named.
     Same,
     Has(Option<Record>),
 }
 
-/// The groups that a poll asks.
+/// This node, its group, and the groups that it takes its state from: all whom a poll may ask.
 #[derive(Clone)]
 pub(super) struct Electorate {
     pub me: MemberId,
     pub group: Group,
-    /// None once the group has settled.
+    /// Empty once the group has settled.
     pub predecessors: Vec<Group>,
 }
 
@@ -42,11 +50,13 @@ impl Electorate {
         self.predecessors.iter().find(|predecessor| predecessor.arc.contains(key))
     }
 
+    /// The groups that each have to give a quorum of answers about `key`.
     fn groups_for(&self, key: Digest) -> impl Iterator<Item = &Group> {
         [&self.group].into_iter().chain(self.predecessor_for(key))
     }
 
-    /// Each with the group that it is asked as a member of. One that is in both is asked once.
+    /// The peers to ask about `key`, each with the group that it is asked as a member of. A peer
+    /// that is in both groups is asked once, and its answer counts in both.
     fn peers_for(&self, key: Digest) -> impl Iterator<Item = (GroupId, MemberId)> {
         let members = self.groups_for(key).flat_map(move |group| {
             let is_new = move |member: &&MemberId| {
@@ -59,18 +69,21 @@ impl Electorate {
     }
 }
 
+/// The poll of one key.
 struct Poll {
     id: u64,
     want: Want,
-    /// What the question names.
+    /// The copy that the question names, and so the one that [`Vote::Same`] stands for.
     known: Option<Record>,
     began: Stamp,
     heard: BTreeMap<MemberId, Testimony>,
-    /// Whether those that have been heard leave it open, and so are to be asked again.
+    /// Whether a quorum's answers have left the verdict open. Then even the members that have
+    /// answered are asked again, since their copies and horizons move on.
     is_open: bool,
     next_send: Time,
 }
 
+/// The polls of one sync round.
 pub(super) struct Polls {
     electorate: Electorate,
     running: BTreeMap<Digest, Poll>,
@@ -82,6 +95,7 @@ impl Polls {
         Self { electorate, running: BTreeMap::new(), waiting: VecDeque::new() }
     }
 
+    /// How many polls are running or waiting.
     pub fn len(&self) -> usize {
         self.running.len() + self.waiting.len()
     }
@@ -90,7 +104,8 @@ impl Polls {
         self.running.contains_key(&key) || self.waiting.contains(&key)
     }
 
-    /// `found` has proved itself. If the poll has to wait, that is fetched again.
+    /// Polls `key`, unless that is under way. `found` is a verified copy that gave rise to the
+    /// poll. If the poll has to wait, the copy is dropped to bound memory, and fetched again later.
     pub fn open(&mut self, key: Digest, found: Option<Record>, env: &mut Env) {
         match self.has(key) {
             true => {}
@@ -100,6 +115,8 @@ impl Polls {
     }
 
     fn start(&mut self, key: Digest, found: Option<Record>, env: &mut Env) {
+        assert!(self.running.len() < MAX_RUNNING, "further polls wait their turn");
+        assert!(!self.running.contains_key(&key), "a key has one poll at a time");
         let found = found.or_else(|| index::record(key, &env.disk));
         let poll = Poll {
             id: u64::from_le_bytes(env.entropy.array()),
@@ -115,7 +132,7 @@ impl Polls {
         self.running.insert(key, poll);
     }
 
-    /// Sends the questions that are due.
+    /// Starts the waiting polls that there is room for, and sends the questions that are due.
     pub fn advance(&mut self, io: &mut Io) {
         while self.running.len() < MAX_RUNNING
             && let Some(key) = self.waiting.pop_front()
@@ -137,14 +154,16 @@ impl Polls {
         }
     }
 
-    /// What the question with this id is about, and who answers it, if `from` was asked as a member of `source`.
+    /// The key that the poll with this id is about, and the member that answers. `None` unless
+    /// `from` was asked as a member of `source`.
     pub fn recall(&self, id: u64, from: PublicKey, source: GroupId) -> Option<(Digest, MemberId)> {
         let (&key, _) = self.running.iter().find(|(_, poll)| poll.id == id)?;
         let mut asked = self.electorate.peers_for(key);
         asked.find(|(of, peer)| (*of, peer.key) == (source, from)).map(|(_, peer)| (key, peer))
     }
 
-    /// A record in `vote` has proved itself.
+    /// Notes a member's answer, in place of any earlier one. The caller has verified the record in
+    /// it.
     pub fn hear(&mut self, key: Digest, from: MemberId, horizon: Stamp, vote: Vote) {
         let Some(poll) = self.running.get_mut(&key) else { return };
         let held = match vote {
@@ -154,11 +173,12 @@ impl Polls {
         poll.heard.insert(from, Testimony { held, horizon });
     }
 
-    /// Stores what is live, if enough have been heard to tell, and returns when the poll began.
+    /// Ends the poll if enough have been heard: stores what is live, drops what is dead, and
+    /// returns when the poll began.
     pub fn conclude(
         &mut self,
         key: Digest,
-        local_store: &mut LocalStore,
+        store: &mut LocalStore,
         config: &Config,
         env: &mut Env,
     ) -> Option<Stamp> {
@@ -170,9 +190,11 @@ impl Polls {
         if !self.electorate.groups_for(key).all(is_quorate) {
             return None;
         }
+        // This node's own copy is read now, and not when the poll began. The verdict replaces that
+        // copy, so a write that was acknowledged meanwhile would otherwise be lost.
         let own = Testimony {
             held: index::record(key, &env.disk),
-            horizon: local_store.horizons.of(Span::at(key)),
+            horizon: store.horizons.of(Span::at(key)),
         };
         let testimony = |member| if member == &me { Some(&own) } else { poll.heard.get(member) };
         let groups = self.electorate.groups_for(key).map(|group| Answers {
@@ -186,7 +208,7 @@ impl Polls {
             poll.is_open = true;
             return None;
         };
-        local_store.store(key, live, config, &mut env.disk);
+        store.put(key, live, config, &mut env.disk);
         self.running.remove(&key).map(|poll| poll.began)
     }
 }

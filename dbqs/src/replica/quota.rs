@@ -1,7 +1,8 @@
-//! How many bytes this node stores for each writer that has a quota.
+//! Storage quotas: how many bytes this node stores for each writer that has one.
 //!
-//! Replicas count alone, so near the limit some may take a write that others refuse. A handover takes
-//! whatever it is given, since that may have been acknowledged.
+//! Each replica counts by itself, so near the limit some may take a write that others refuse. State
+//! transfer and anti-entropy take whatever they find, quota or not, since it may have been
+//! acknowledged.
 
 use rota_core::{Disk, PublicKey, Table};
 use serde::{Deserialize, Serialize};
@@ -12,7 +13,8 @@ use crate::record::Payer;
 /// What a record costs besides its value, so that empty ones are not free.
 const OVERHEAD_BYTES: u64 = 1024;
 
-/// One record on one writer's account.
+/// What one record costs one writer. It is stored in the record's index entry, so that exactly this
+/// much is refunded.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Charge {
     payer: PublicKey,
@@ -21,7 +23,7 @@ pub(super) struct Charge {
 }
 
 impl Charge {
-    /// For those of its writers that have a quota.
+    /// A charge for each of the record's writers that has a quota.
     pub fn all_for(record: &Record) -> Box<[Self]> {
         record.shares().into_iter().filter_map(|(payer, bytes)| Self::new(payer, bytes)).collect()
     }
@@ -39,8 +41,12 @@ impl Charge {
         disk.get(Table::Meta, &self.key()).unwrap_or(0)
     }
 
-    /// Another's write-back gets twice the room: enough for what slipped past some replicas, and
-    /// no way round the quota.
+    /// Whether the payer has room for this charge once the `replaced` ones are refunded. A write
+    /// that takes no more room than before always fits.
+    ///
+    /// A write-back, whose `sender` is not the payer, gets twice the quota. That is enough for what
+    /// only some replicas took near the limit, and still bounds a writer that sends its writes
+    /// through a reader.
     pub fn fits(self, replaced: &[Self], sender: PublicKey, disk: &Disk) -> bool {
         let freed =
             replaced.iter().filter(|old| old.payer == self.payer).map(|old| old.bytes).sum();
@@ -48,6 +54,7 @@ impl Charge {
         self.bytes <= freed || self.used(disk) + self.bytes - freed <= room
     }
 
+    /// Adds the charge to its payer's usage.
     pub fn book(self, disk: &mut Disk) {
         disk.put(Table::Meta, &self.key(), &(self.used(disk) + self.bytes));
     }

@@ -1,14 +1,19 @@
-//! The passes that one group's replica makes, in order, and the horizon that they earn it.
+//! When a replica runs state transfer and anti-entropy for one group, and the tombstone horizon
+//! that they earn it.
 //!
 //! ```text
-//! born ──▶ Inheriting ──▶ Repairing ──▶ Resting
-//!                             ▲────────────┘ once the group has settled
+//! born ──▶ StateTransfer ──▶ AntiEntropy ──▶ Resting
+//!                                 ▲─────────────┘ once the group has settled
 //! ```
 //!
-//! \[S40\] A horizon is fixed when a pass over the replica's own group begins, and recorded when that pass
-//! has reconciled with a quorum. Every write behind it had completed before the first question was asked,
-//! so the pass cannot miss one, however long a liar draws it out. A handover ends with such a pass too:
-//! the horizons that the predecessor's members claim may all be low but one, and one may be a lie.
+//! State transfer is a sync round with each predecessor, and anti-entropy is one with the replica's
+//! own group. A replica whose group has already settled begins with anti-entropy.
+//!
+//! \[S40\] A horizon is fixed when an anti-entropy round begins, and recorded when that round has
+//! reconciled with a quorum. Every write behind it had completed before the first question was
+//! asked, so the round cannot miss one, however long a liar draws it out. A handover ends with such
+//! a round too: the horizons that the predecessor's members claim may all be low but one, and one
+//! may be a lie.
 
 use std::time::Duration;
 
@@ -18,57 +23,63 @@ use super::polls::Electorate;
 use super::sync_round::{Pulled, SyncRound};
 use crate::{Io, grace};
 
-/// Anti-entropy runs once an epoch, within these bounds. It rests longer after a pass that found much
-/// to ask about, as one under load does, and so takes a small part of the time.
+/// Anti-entropy runs once an epoch, between [`MIN_REST`] and [`MAX_REST`] apart. After a round that
+/// had much to ask, as one under load does, it rests this long for each question, and so takes a
+/// small part of the node's time.
 const REST_PER_QUESTION: Duration = Duration::from_millis(50);
 const MIN_REST: Duration = Duration::from_secs(2);
 const MAX_REST: Duration = Duration::from_mins(5);
-/// A pass gives way to clients for this part of `tombstone_grace` at most. Two passes and a rest then
-/// end well before a write is old enough to be doubted.
+/// A round gives way to clients for `tombstone_grace` divided by this, at most. Two rounds and a
+/// rest then end well before a write is old enough to be doubted.
 const LEEWAY_PART: u32 = 16;
-/// The quickest quorum is one that has nothing to give, and an eventual write may be on one member only.
+/// How long anti-entropy goes on with the other members once it has a quorum. The quickest quorum
+/// is one that has nothing to give, and a write to an eventual table may be on one member only.
 const LINGER: Duration = Duration::from_secs(2);
 
 enum Phase {
-    /// One pass for each predecessor.
-    Inheriting(Vec<SyncRound>),
-    /// A pass over the replica's own group.
-    Repairing {
-        sync_round: Box<SyncRound>,
+    /// One sync round for each predecessor.
+    StateTransfer(Vec<SyncRound>),
+    /// A sync round with the replica's own group.
+    AntiEntropy {
+        round: Box<SyncRound>,
+        /// The horizon that the round earns when it ends.
         horizon: Stamp,
-        /// Until when it may give way to clients.
+        /// Until when the round may slow down for clients.
         leeway: Time,
-        /// Set once a quorum has been heard.
+        /// When the round stops lingering; set once it has reconciled with a quorum.
         ends: Option<Time>,
     },
-    /// The pass covers nothing, and is there for keys that cannot wait.
-    Resting { until: Time, sync_round: Box<SyncRound> },
+    /// Between rounds. This `round` walks nothing, and only carries the polls that cannot wait.
+    Resting { until: Time, round: Box<SyncRound> },
 }
 
 impl Phase {
     fn resting(until: Time, electorate: &Electorate) -> Self {
-        let sync_round = Box::new(SyncRound::over(Vec::new(), electorate, &electorate.group));
-        Self::Resting { until, sync_round }
+        let round = Box::new(SyncRound::over(Vec::new(), electorate, &electorate.group));
+        Self::Resting { until, round }
     }
 }
 
+/// The sync rounds of one group's replica, one phase after another.
 pub(super) struct Schedule {
     electorate: Electorate,
     phase: Phase,
-    /// The highest horizon that an honest peer is known to have claimed in an earlier pass. It is ahead of
-    /// this replica's own if the grace has been raised, and the peer may have collected tombstones by it.
+    /// The highest horizon that f+1 peers, and so an honest one, have claimed in an earlier round.
+    /// It is ahead of this replica's own if the grace has been raised, and that peer may have
+    /// collected tombstones by it.
     witnessed: Stamp,
-    /// Whether a pass over its own group has reconciled with a quorum, since the start or the group's birth.
+    /// Whether an anti-entropy round has reconciled with a quorum, since the node started or the
+    /// group was born.
     is_complete: bool,
 }
 
 impl Schedule {
     pub fn new(electorate: Electorate) -> Self {
-        let passes =
+        let rounds =
             electorate.predecessors.iter().map(|source| SyncRound::new(&electorate, source));
-        let phase = match Vec::from_iter(passes) {
-            passes if passes.is_empty() => Phase::resting(Time::ZERO, &electorate),
-            passes => Phase::Inheriting(passes),
+        let phase = match Vec::from_iter(rounds) {
+            rounds if rounds.is_empty() => Phase::resting(Time::ZERO, &electorate),
+            rounds => Phase::StateTransfer(rounds),
         };
         Self { electorate, phase, witnessed: Stamp::default(), is_complete: false }
     }
@@ -77,7 +88,8 @@ impl Schedule {
         &self.electorate
     }
 
-    /// If the group settled without this node, the group itself now fills it.
+    /// Forgets the predecessors, which may now delete their data. If the group has settled before
+    /// this node finished its state transfer, anti-entropy fetches the rest from the group itself.
     pub fn settle(&mut self) {
         if !self.is_settled() {
             self.electorate.predecessors.clear();
@@ -93,76 +105,87 @@ impl Schedule {
         self.is_complete
     }
 
-    /// The passes over the predecessors, until all of them are done.
-    pub fn inheriting(&self) -> &[SyncRound] {
-        if let Phase::Inheriting(passes) = &self.phase { passes } else { &[] }
+    /// The sync rounds with the predecessors; empty once all of them are done.
+    pub fn transfers(&self) -> &[SyncRound] {
+        if let Phase::StateTransfer(rounds) = &self.phase { rounds } else { &[] }
     }
 
-    fn passes(&mut self) -> &mut [SyncRound] {
+    fn rounds(&mut self) -> &mut [SyncRound] {
         match &mut self.phase {
-            Phase::Inheriting(passes) => passes,
-            Phase::Repairing { sync_round, .. } | Phase::Resting { sync_round, .. } => {
-                std::slice::from_mut(sync_round)
+            Phase::StateTransfer(rounds) => rounds,
+            Phase::AntiEntropy { round, .. } | Phase::Resting { round, .. } => {
+                std::slice::from_mut(round)
             }
         }
     }
 
-    pub fn sync_round_for_key(&mut self, key: Digest) -> Option<&mut SyncRound> {
-        self.passes().iter_mut().find(|sync_round| sync_round.source().arc.contains(key))
+    /// The running round whose source holds `key`.
+    pub fn round_for_key(&mut self, key: Digest) -> Option<&mut SyncRound> {
+        self.rounds().iter_mut().find(|round| round.source().arc.contains(key))
     }
 
-    pub fn sync_round_for_answer(&mut self, pulled: &Pulled) -> Option<&mut SyncRound> {
-        let passes = self.passes();
-        let polling = passes.iter().position(|sync_round| sync_round.is_polling(pulled));
-        let at = polling.or_else(|| passes.iter().position(|it| it.source().id == pulled.source));
-        passes.get_mut(at?)
+    /// The round that `pulled` answers. Polls are matched first, by id, because a poll also asks a
+    /// group that is not its round's source.
+    pub fn round_for_answer(&mut self, pulled: &Pulled) -> Option<&mut SyncRound> {
+        let rounds = self.rounds();
+        let polling = rounds.iter().position(|round| round.is_polling(pulled));
+        let at = polling.or_else(|| rounds.iter().position(|it| it.source().id == pulled.source));
+        rounds.get_mut(at?)
     }
 
-    /// Returns the horizon that a pass has just earned for the group's arc.
+    /// Drives the running rounds, and moves from phase to phase. Returns the horizon that a round
+    /// has just earned for the group's arc. Clients keep the node busy until `busy_until`.
     pub fn advance(&mut self, busy_until: Time, config: &Config, io: &mut Io) -> Option<Stamp> {
         if let Phase::Resting { until, .. } = self.phase
             && self.is_settled()
             && io.is_due(until)
         {
-            // The first pass, and one after an absence, may have much to fetch.
+            // The first round, and one that begins late, may have much to fetch, and never slow
+            // down.
             let is_routine = self.is_complete && io.now < until + MIN_REST;
             let leeway = io.now + config.settings().tombstone_grace / LEEWAY_PART;
-            self.begin_repair(if is_routine { leeway } else { Time::ZERO }, config, io.date);
+            self.begin_anti_entropy(if is_routine { leeway } else { Time::ZERO }, config, io.date);
         }
-        // A handover, and a pass that has its quorum, run at full speed.
+        // A handover, and a round that has its quorum, run at full speed.
         let slow_until = match self.phase {
-            Phase::Repairing { leeway, ends: None, .. } => busy_until.min(leeway),
+            Phase::AntiEntropy { leeway, ends: None, .. } => busy_until.min(leeway),
             _ => Time::ZERO,
         };
-        self.passes().iter_mut().for_each(|sync_round| sync_round.advance(slow_until, io));
-        if matches!(&self.phase, Phase::Inheriting(passes) if passes.iter().all(SyncRound::is_done))
+        self.rounds().iter_mut().for_each(|round| round.advance(slow_until, io));
+        if matches!(&self.phase, Phase::StateTransfer(rounds) if rounds.iter().all(SyncRound::is_done))
         {
-            self.begin_repair(Time::ZERO, config, io.date);
+            self.begin_anti_entropy(Time::ZERO, config, io.date);
             io.wake_at(Time::ZERO);
         }
-        self.end_repair(config, io)
+        self.end_anti_entropy(config, io)
     }
 
-    fn begin_repair(&mut self, leeway: Time, config: &Config, date: Stamp) {
-        let claims = self.inheriting().iter().map(SyncRound::witnessed_horizon);
+    /// Starts a round with the replica's own group, and fixes the horizon that it will earn.
+    fn begin_anti_entropy(&mut self, leeway: Time, config: &Config, date: Stamp) {
+        assert!(
+            !matches!(self.phase, Phase::AntiEntropy { .. }),
+            "anti-entropy rounds never overlap"
+        );
+        let claims = self.transfers().iter().map(SyncRound::witnessed_horizon);
         self.witnessed = claims.fold(self.witnessed, Stamp::max);
         let horizon = grace::horizon(date, config).max(self.witnessed);
-        let sync_round = Box::new(SyncRound::new(&self.electorate, &self.electorate.group));
-        self.phase = Phase::Repairing { sync_round, horizon, leeway, ends: None };
+        let round = Box::new(SyncRound::new(&self.electorate, &self.electorate.group));
+        self.phase = Phase::AntiEntropy { round, horizon, leeway, ends: None };
     }
 
-    fn end_repair(&mut self, config: &Config, io: &mut Io) -> Option<Stamp> {
+    /// Ends the round if it has its quorum and has lingered, and returns its horizon.
+    fn end_anti_entropy(&mut self, config: &Config, io: &mut Io) -> Option<Stamp> {
         let is_settled = self.is_settled();
-        let Phase::Repairing { sync_round, horizon, ends, .. } = &mut self.phase else {
+        let Phase::AntiEntropy { round, horizon, ends, .. } = &mut self.phase else {
             return None;
         };
-        if !sync_round.is_done() {
+        if !round.is_done() {
             return None;
         }
         self.is_complete = true;
-        if is_settled && !sync_round.has_heard_all() {
+        if is_settled && !round.has_heard_all() {
             let ends = *ends.get_or_insert_with(|| {
-                // The rest now go at full speed.
+                // The remaining sessions now go at full speed.
                 io.wake_at(Time::ZERO);
                 io.now + LINGER
             });
@@ -171,8 +194,8 @@ impl Schedule {
             }
         }
         let horizon = *horizon;
-        self.witnessed = self.witnessed.max(sync_round.witnessed_horizon());
-        let earned = REST_PER_QUESTION.saturating_mul(sync_round.questions());
+        self.witnessed = self.witnessed.max(round.witnessed_horizon());
+        let earned = REST_PER_QUESTION.saturating_mul(round.questions());
         let period = config.settings().epoch.min(config.settings().tombstone_grace / 8);
         let until = io.now + period.max(earned).clamp(MIN_REST, MAX_REST);
         io.wake_at(until);

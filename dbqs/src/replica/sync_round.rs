@@ -1,5 +1,12 @@
-//! Reconciles part of an arc with a quorum of one source group. Handover and anti-entropy are both
-//! this. Nothing about a pass is stored: begun again, it costs only what still differs.
+//! A *sync round* reconciles part of an arc with a quorum of one source group. With a predecessor
+//! as the source that is state transfer, and with the replica's own group it is anti-entropy.
+//!
+//! The round runs a `Session` with each member of the source, and is done when a quorum's sessions
+//! are. That quorum shares an honest member with the quorum of every completed write, so the
+//! replica then has them all, and f members that stall cannot hold it up.
+//!
+//! Nothing about a round is stored. After a crash it begins again, and costs only what still
+//! differs.
 
 use std::collections::BTreeMap;
 
@@ -15,7 +22,9 @@ use crate::message::{Message, Part, Want};
 use crate::record::Checked;
 use crate::{Io, grace};
 
-const MAX_HURRIED: usize = 1024;
+/// A client's request starts no poll while so many are running or waiting.
+const MAX_CLIENT_POLLS: usize = 1024;
+/// The bound on `fetching`. Forgetting it only risks fetching a record twice.
 const MAX_REMEMBERED: usize = 1 << 16;
 
 /// The answer of a member of `source` to the question with this id.
@@ -33,31 +42,34 @@ pub(super) struct Polled {
     pub began: Stamp,
 }
 
+/// One reconciliation with one source group.
 pub(super) struct SyncRound {
     group: GroupId,
     source: Group,
-    /// Whether this node is a member of the source.
-    is_witness: bool,
+    /// Whether this node is a member of the source, and so counts towards its quorum.
+    is_in_source: bool,
     sessions: BTreeMap<PublicKey, Session>,
     fetching: Fetching,
-    /// They end with the pass, so no answer that it rests on is from before it began.
+    /// The polls end with the round, so no answer that the round rests on is from before it began.
     polls: Polls,
     questions: u32,
 }
 
 impl SyncRound {
+    /// A round over all that the source's arc shares with that of this node's group.
     pub fn new(electorate: &Electorate, source: &Group) -> Self {
         Self::over(electorate.group.arc.overlap(&source.arc), electorate, source)
     }
 
-    /// With no spans, it only answers for the keys that it is hurried about.
+    /// A round over `spans`. With none it walks nothing, and only runs the polls that it is asked
+    /// for.
     pub fn over(spans: Vec<Span>, electorate: &Electorate, source: &Group) -> Self {
         // An earlier incarnation of this node is neither itself nor a peer.
         let peers = source.keys().filter(|&key| key != electorate.me.key);
         Self {
             group: electorate.group.id,
             source: source.clone(),
-            is_witness: source.members.contains(&electorate.me),
+            is_in_source: source.members.contains(&electorate.me),
             sessions: peers.map(|key| (key, Session::new(spans.clone()))).collect(),
             fetching: Fetching::new(),
             polls: Polls::new(electorate.clone()),
@@ -69,46 +81,54 @@ impl SyncRound {
         &self.source
     }
 
-    /// How many have been answered.
+    /// How many of the sessions' questions have been answered, as a measure of the round's cost.
     pub fn questions(&self) -> u32 {
         self.questions
     }
 
+    /// Whether the peers whose sessions `counts` picks make a quorum of the source, with this node
+    /// if it is a member.
     fn is_quorum(&self, counts: impl Fn(&Session) -> bool) -> bool {
         let peers = self.sessions.values().filter(|session| counts(session)).count();
-        peers + usize::from(self.is_witness) >= self.source.quorums().quorum()
+        peers + usize::from(self.is_in_source) >= self.source.quorums().quorum()
     }
 
+    /// Whether this node has reconciled with a quorum of the source.
     pub fn is_done(&self) -> bool {
         self.is_quorum(Session::is_done)
     }
 
-    /// Whether a quorum of the source has answered anything.
+    /// Whether a quorum of the source has answered anything. A predecessor's member answers only
+    /// once its Config has ended that group, so the predecessor can then serve no more clients.
     pub fn has_reached_quorum(&self) -> bool {
         self.is_quorum(|session| session.horizon.is_some())
     }
 
-    /// Whether it is done with every member, and not just with a quorum.
+    /// Whether the round is done with every member, and not just with a quorum.
     pub fn has_heard_all(&self) -> bool {
         self.sessions.values().all(Session::is_done)
     }
 
-    /// A horizon that an honest source has claimed, or an earlier one.
+    /// The (f+1)-th highest horizon that the peers have claimed. At least one honest member has
+    /// reached it, whatever the liars say.
     pub fn witnessed_horizon(&self) -> Stamp {
         let mut claims: Vec<_> = self.sessions.values().filter_map(|it| it.horizon).collect();
         claims.sort();
         claims.into_iter().nth_back(self.source.quorums().faults()).unwrap_or_default()
     }
 
-    /// A client waits for this key, so it is polled at once.
-    pub fn hurry(&mut self, key: Digest, env: &mut Env) {
-        if self.polls.len() < MAX_HURRIED {
+    /// Polls a key that a client waits for, ahead of the walk.
+    pub fn poll_now(&mut self, key: Digest, env: &mut Env) {
+        if self.polls.len() < MAX_CLIENT_POLLS {
             self.polls.open(key, None, env);
         }
     }
 
+    /// Sends the questions that are due.
     pub fn advance(&mut self, slow_until: Time, io: &mut Io) {
         let (group, source) = (self.group, self.source.id);
+        // State transfer stops at its quorum. Anti-entropy goes on with the other members until the
+        // schedule ends it.
         if source == group || !self.is_done() {
             for (&peer, session) in &mut self.sessions {
                 for (id, want) in
@@ -121,32 +141,30 @@ impl SyncRound {
         self.polls.advance(io);
     }
 
-    /// Whether one of its polls waits for this answer.
+    /// Whether one of the round's polls waits for this answer.
     pub fn is_polling(&self, pulled: &Pulled) -> bool {
         self.polls.recall(pulled.id, pulled.from, pulled.source).is_some()
     }
 
-    /// Returns the poll that the answer has ended, if any.
+    /// Takes a peer's answer. Returns the poll that the answer has ended, if any.
     pub fn handle(
         &mut self,
         pulled: Pulled,
-        local_store: &mut LocalStore,
+        store: &mut LocalStore,
         config: &Config,
         env: &mut Env,
     ) -> Option<Polled> {
         let Some((key, member)) = self.polls.recall(pulled.id, pulled.from, pulled.source) else {
-            self.handle_in_session(pulled, local_store, config, env);
+            self.handle_in_session(pulled, store, config, env);
             return None;
         };
         let Pulled { from, horizon, part, .. } = pulled;
         let vote = match part {
             Part::Same => Vote::Same,
-            _ => Vote::Has(
-                checked(key, from, part, local_store, config, env).map(Checked::into_record),
-            ),
+            _ => Vote::Has(checked(key, from, part, store, config, env).map(Checked::into_record)),
         };
         self.polls.hear(key, member, horizon, vote);
-        let began = self.polls.conclude(key, local_store, config, env)?;
+        let began = self.polls.conclude(key, store, config, env)?;
         self.sessions.values_mut().for_each(|session| session.finish_poll(key));
         self.fetching.remove(&key);
         Some(Polled { key, began })
@@ -155,7 +173,7 @@ impl SyncRound {
     fn handle_in_session(
         &mut self,
         Pulled { from, id, horizon, part, .. }: Pulled,
-        local_store: &mut LocalStore,
+        store: &mut LocalStore,
         config: &Config,
         env: &mut Env,
     ) {
@@ -164,17 +182,14 @@ impl SyncRound {
         self.questions = self.questions.saturating_add(question.is_some().into());
         session.horizon = session.horizon.max(Some(horizon));
         match question {
-            Some(Want::Survey(span)) => session.compare(span, part, horizon, local_store, env),
+            Some(Want::Survey(span)) => session.compare(span, part, horizon, store, env),
             Some(Want::Record(key)) => {
-                let record = checked(key, from, part, local_store, config, env);
+                let record = checked(key, from, part, store, config, env);
                 let theirs = record.as_ref().and_then(|record| record.version_tag());
-                record
-                    .into_iter()
-                    .for_each(|record| self.take(record, from, local_store, config, env));
-                // [S40] It may have listed a tombstone for our value, and collected that since.
-                if local_store
-                    .entry(key, &env.disk)
-                    .is_some_and(|ours| ours.is_doubted(theirs, horizon))
+                record.into_iter().for_each(|record| self.take(record, from, store, config, env));
+                // [S40] The peer may have listed a tombstone for our value, and collected it before
+                // this fetch. Then nothing arrives to delete the value, and only a poll can.
+                if store.entry(key, &env.disk).is_some_and(|ours| ours.is_doubted(theirs, horizon))
                     && let Some(session) = self.sessions.get_mut(&from)
                 {
                     session.doubt(key);
@@ -187,45 +202,50 @@ impl SyncRound {
         }
     }
 
-    /// \[S25\] One member's word is enough only for writes that no member can deny.
+    /// Stores a fetched record if it is young, and otherwise polls the group about it.
+    ///
+    /// \[S25\] One member's word is enough only for writes that no member can deny. An older one
+    /// may be a deleted value that a liar has kept, or that a sleeper has woken up with.
     fn take(
         &mut self,
         record: Checked,
         from: PublicKey,
-        local_store: &mut LocalStore,
+        store: &mut LocalStore,
         config: &Config,
         env: &mut Env,
     ) {
         let key = record.key();
+        // The highest claim is used though it may be a lie, since that only costs a poll.
         let claimed =
             self.sessions.values().filter_map(|session| session.horizon).max().unwrap_or_default();
         let floor =
-            grace::floor(env.date, config).max(claimed).max(local_store.horizons.of(Span::at(key)));
-        match local_store.merge(record, config, &env.disk) {
-            Some(merger) if merger.oldest_news.is_some_and(|oldest| oldest < floor) => {
-                self.polls.open(key, Some(merger.record), env);
+            grace::floor(env.date, config).max(claimed).max(store.horizons.of(Span::at(key)));
+        match store.merge(record, config, &env.disk) {
+            Some(merged) if merged.oldest_new_stamp.is_some_and(|oldest| oldest < floor) => {
+                self.polls.open(key, Some(merged.record), env);
                 self.sessions.entry(from).and_modify(|session| session.wait_for(key));
                 return;
             }
-            Some(merger) => local_store.store(key, Some(merger.record), config, &mut env.disk),
+            Some(merged) => store.put(key, Some(merged.record), config, &mut env.disk),
             None => {}
         }
         self.fetching.remove(&key);
     }
 }
 
-/// A wrong answer counts as "none". Only a liar gives one, and it could have said that.
+/// The record in `part`, if it is genuine and has this key. A forgery is reported and counts as
+/// "none": only a liar sends one, and it could as well have said that it has none.
 fn checked(
     key: Digest,
     from: PublicKey,
     part: Part,
-    local_store: &mut LocalStore,
+    store: &mut LocalStore,
     config: &Config,
     env: &mut Env,
 ) -> Option<Checked> {
     let Part::Record(Some(record)) = part else { return None };
     env.observe(Observation::Fetched(Layer::Dbqs, record.size()));
-    let record = local_store.check(record, config).filter(|record| record.key() == key);
+    let record = store.check(record, config).filter(|record| record.key() == key);
     if record.is_none() {
         env.observe(Observation::Misbehaviour(Misbehaviour::ForgedItem, from));
     }
