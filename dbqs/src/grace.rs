@@ -25,6 +25,7 @@
 
 use rota_core::{Config, Quorums, Stamp};
 
+use crate::trace::Trace;
 use crate::{Record, table};
 
 /// The oldest stamp that a replica takes from one client or peer alone. An older write may have
@@ -51,16 +52,6 @@ pub(crate) fn expiry(horizon: Stamp, config: &Config) -> Stamp {
     horizon - config.settings().tombstone_grace / 2
 }
 
-/// The stamp of one value or tombstone in a record: the unit that is judged live or dead. A row has
-/// one for each column, an object has one, and a chunk has none.
-#[derive(Clone, Copy)]
-pub(crate) struct Trace<'a> {
-    /// The column's name; empty for an object.
-    pub place: &'a str,
-    pub stamp: Stamp,
-    pub is_tombstone: bool,
-}
-
 impl Record {
     fn traces(&self) -> impl Iterator<Item = Trace<'_>> {
         let object = self.version().map(|version| Trace {
@@ -72,12 +63,14 @@ impl Record {
         object.into_iter().chain(row.into_iter().flatten())
     }
 
-    /// Of its tombstones, or else of its values.
-    pub(crate) fn oldest(&self, is_tombstone: bool) -> Option<Stamp> {
-        self.traces()
-            .filter(|trace| trace.is_tombstone == is_tombstone)
-            .map(|trace| trace.stamp)
-            .min()
+    /// The stamp of the record's oldest value.
+    pub(crate) fn oldest_value(&self) -> Option<Stamp> {
+        self.traces().filter(|trace| !trace.is_tombstone).map(|trace| trace.stamp).min()
+    }
+
+    /// The stamp of the record's oldest tombstone.
+    pub(crate) fn oldest_tombstone(&self) -> Option<Stamp> {
+        self.traces().filter(|trace| trace.is_tombstone).map(|trace| trace.stamp).min()
     }
 
     /// The record less the values and tombstones that `is_removed` picks; `None` if nothing is

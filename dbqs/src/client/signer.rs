@@ -6,7 +6,8 @@ use rota_core::{Author, Epoch, Stamp};
 
 use super::phase::Phase;
 use super::row_phase::RowPhase;
-use crate::record::{BatchSignatures, Unsigned};
+use crate::batch_signature::BatchSignatures;
+use crate::record::Unsigned;
 use crate::table::{self, Row};
 
 /// The writes that wait for the next turn's signing, by the ids of their calls.

@@ -1,11 +1,21 @@
-//! Whether a Config allows a record to be believed.
+//! Verifies records against a Config: their hashes, their signatures, and their writers'
+//! credentials.
+//!
+//! There are two questions, and revocation is what separates them.
+//!
+//! - Is a record *genuine*: could its writers write it in the epoch that it names? That stays true
+//!   under every later Config, so state transfer keeps what a writer wrote before it was revoked.
+//! - Is it *by present writers*: could they still write it today? A replica asks this too of what a
+//!   client brings \[S39\].
 
 use rota_core::{Certificate, CertificateCache, Config, Digest, Epoch, Grant, PublicKey, Role};
 
-use super::{BatchSignatures, Deposit, Deposited, Head, Record, VersionTag};
+use super::{Deposit, Deposited, Head, Record, VersionTag};
+use crate::batch_signature::BatchSignatures;
 use crate::table::Row;
 
-/// A record that has proved itself.
+/// A record that has been verified. Only [`Checker::check`] makes one, so a function that takes it
+/// cannot be given a forgery.
 pub(crate) struct Checked {
     key: Digest,
     record: Record,
@@ -25,7 +35,7 @@ impl Checked {
     }
 }
 
-/// Checks records, and remembers the credentials and signatures that it has seen.
+/// Verifies records, with caches of the credentials and signatures that it has found good.
 #[derive(Default)]
 pub(crate) struct Checker {
     credentials: CertificateCache,
@@ -33,12 +43,14 @@ pub(crate) struct Checker {
 }
 
 impl Checker {
+    /// Returns the record if it is genuine. A record that is ahead of `config` fails too, so
+    /// callers that must not take that for a forgery ask [`Record::is_ahead_of`] first.
     pub fn check(&mut self, record: Record, config: &Config) -> Option<Checked> {
         let key = record.key();
         let is_genuine = record.matches_head()
             && match &record {
                 Record::Chunk(deposit, _) => self.is_deposit_of(key, deposit, config),
-                Record::Object(head, _) => self.is_proved(key, head, config),
+                Record::Object(head, _) => self.is_genuine_head(key, head, config),
                 Record::Row(row) => self.is_genuine(row, config),
             };
         is_genuine.then_some(Checked { key, record })
@@ -49,12 +61,14 @@ impl Checker {
             && deposit.writer.signed(config.cluster(), &Deposited(key), &deposit.signature)
     }
 
+    /// Whether `head` is a genuine version of the object under `key`.
     pub fn is_head_of(&mut self, key: Digest, head: &Head, config: &Config) -> bool {
-        head.name().key() == key && self.is_proved(key, head, config)
+        head.name().key() == key && self.is_genuine_head(key, head, config)
     }
 
-    /// `key` is the head's own.
-    fn is_proved(&mut self, key: Digest, head: &Head, config: &Config) -> bool {
+    /// Whether `head` is genuine. The caller has checked that `key` is the head's own.
+    fn is_genuine_head(&mut self, key: Digest, head: &Head, config: &Config) -> bool {
+        // A restored version is signed by an admin, who need not be one of the object's writers.
         let role = if head.provenance.is_some() { Role::Admin } else { Role::Writer };
         head.name().check().is_ok()
             && !head.is_ahead_of(config)
@@ -63,7 +77,8 @@ impl Checker {
             && head.is_signed(key, config.cluster(), &mut self.batch_signatures)
     }
 
-    /// Whether each column is signed by one who could write the table then.
+    /// \[S26\] Whether each column is signed by a writer that the table's policy allowed at that
+    /// epoch and stamp.
     pub fn is_genuine(&mut self, row: &Row, config: &Config) -> bool {
         let Ok(Some(policy)) = config.policy(row.name().table()) else { return false };
         row.is_well_formed()
@@ -82,7 +97,8 @@ impl Checker {
             })
     }
 
-    /// Revocation and expiry do not count: what a writer wrote must outlive its credential.
+    /// Whether an authority, present or past, gave `holder` the role. Revocation and expiry do not
+    /// count here: what a writer wrote must outlive its credential.
     fn had_role(
         &mut self,
         holder: PublicKey,
@@ -96,7 +112,8 @@ impl Checker {
     }
 }
 
-/// Once this holds it does under every later Config, so no handover loses what a replica has taken.
+/// Whether the credential was neither revoked nor expired in `epoch`. Once this holds it does under
+/// every later Config, so no handover loses what a replica has taken.
 fn was_in_force(
     writer: PublicKey,
     credential: &Certificate,
@@ -122,7 +139,7 @@ fn is_in_force(writer: PublicKey, credential: &Certificate, config: &Config) -> 
 }
 
 impl Record {
-    /// Whether all who have signed it could still write it under `config`.
+    /// Whether all who have signed the record could still write it under `config`.
     pub(crate) fn is_by_present_writers(&self, config: &Config) -> bool {
         match self {
             Self::Chunk(deposit, _) => is_in_force(deposit.writer, &deposit.credential, config),
@@ -133,7 +150,8 @@ impl Record {
 }
 
 impl Row {
-    /// As for a record. Its writers also have to be in its table's policy still.
+    /// Whether all who have signed the row's cells could still write them under `config`. That
+    /// includes being among the table's writers.
     pub(crate) fn is_by_present_writers(&self, config: &Config) -> bool {
         let Ok(Some(policy)) = config.policy(self.name().table()) else { return false };
         self.signers().all(|(writer, credential)| {

@@ -1,6 +1,10 @@
-//! What is stored, and what makes it believable.
+//! Records: the self-verifying data that replicas store.
+//!
+//! A record carries all that is needed to verify it against a Config: its writer's signature and
+//! credential. So it can be taken from anybody, which is what lets a reader write it back and a
+//! replica fetch it from a single peer. `object` has the versions of objects, and `checker` the
+//! verification.
 
-mod batch_signature;
 mod checker;
 mod object;
 
@@ -12,18 +16,20 @@ use rota_core::{
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::checker::{Checked, Checker};
-
-pub(crate) use self::batch_signature::{BatchSignature, BatchSignatures};
 pub use self::object::value_digest;
 pub use self::object::{Count, Head, InvalidName, MAX_NAME_BYTES, ObjectName, Version};
 pub(crate) use self::object::{Provenance, Unsigned};
+use crate::batch_signature::BatchSignatures;
+use crate::payer::Payer;
 use crate::table::Row;
 
+/// The largest value of an object, and the most data in a chunk.
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
 
 /// A chunk of a blob starts with a byte that says what it holds.
 const MAX_CHUNK_BYTES: usize = MAX_VALUE_BYTES + 1;
 
+/// The key of the chunk with these bytes.
 pub fn chunk_key(chunk: &[u8]) -> Digest {
     Digest::of_bytes("rota chunk", chunk)
 }
@@ -49,6 +55,7 @@ impl Chunk {
     }
 }
 
+/// What a writer signs to store the chunk with this key.
 #[derive(Serialize)]
 struct Deposited(Digest);
 
@@ -56,7 +63,8 @@ impl Statement for Deposited {
     const PURPOSE: &'static str = "rota chunk deposit";
 }
 
-/// Shows that a writer stored a chunk. Without it, a lying member could fill its peers' disks.
+/// A writer's signature on a chunk. Any bytes match their own hash, so without this a faulty member
+/// could fill its peers' disks with chunks of its own making.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Deposit {
     writer: PublicKey,
@@ -64,29 +72,18 @@ pub struct Deposit {
     credential: Certificate,
 }
 
-/// Who answers for a record's bytes.
-#[derive(Clone, Copy)]
-pub(crate) struct Payer {
-    pub key: PublicKey,
-    pub quota_bytes: Option<u64>,
-}
-
-impl Payer {
-    pub fn of(key: PublicKey, credential: &Certificate) -> Self {
-        Self { key, quota_bytes: credential.body.limits().quota_bytes }
-    }
-}
-
-/// Which state of an object or a row a replica has.
+/// Which state of an object or a row a replica has, in few bytes. Digest reads and anti-entropy
+/// compare these in place of records.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum VersionTag {
     Object(Version),
-    /// Of its columns, without their proofs.
+    /// The digest of the row's columns, without their signatures.
     Row(Digest),
 }
 
 impl VersionTag {
-    /// Whether a record of this version tag may add something to one of `other`.
+    /// Whether a copy with this tag may have something that one with `other` lacks. The digests of
+    /// rows have no order, so there any difference counts.
     pub(crate) fn may_add_to(self, other: Self) -> bool {
         match (self, other) {
             (Self::Object(new), Self::Object(old)) => new > old,
@@ -95,34 +92,37 @@ impl VersionTag {
     }
 }
 
+/// What a replica stores under one key. This is both a stored and a wire format.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Record {
     Chunk(Box<Deposit>, #[serde(deserialize_with = "codec::shared")] Bytes),
-    /// A tombstone's value is empty.
+    /// An object's signed version, and its value, which is empty for a tombstone.
     Object(Box<Head>, #[serde(deserialize_with = "codec::shared")] Bytes),
     Row(Box<Row>),
 }
 
 impl Record {
+    /// Signs a chunk for storing.
     pub fn chunk(author: &Author, Chunk { key, bytes }: Chunk) -> Self {
         let signature = author.key.sign(author.cluster, &Deposited(key));
         let (writer, credential) = (author.key.public(), author.credential.clone());
         Self::Chunk(Box::new(Deposit { writer, signature, credential }), bytes)
     }
 
-    /// `None` makes a tombstone.
+    /// Signs one version of an object by itself. A `value` of `None` makes a tombstone.
     pub fn object(author: &Author, name: ObjectName, count: Count, value: Option<Bytes>) -> Self {
         let write = Unsigned { name, count, value, provenance: None };
         Unsigned::sign(author, vec![write], &mut BatchSignatures::default()).remove(0)
     }
 
-    /// Whether it is an object with a value that one of its writers has signed. That takes no Config.
+    /// Whether this is an object whose version one of its writers has signed. Credentials are not
+    /// checked, so it takes no Config.
     pub fn is_signed_object(&self, cluster: ClusterId) -> bool {
         let Self::Object(head, _) = self else { return false };
         self.matches_head() && head.is_signed(self.key(), cluster, &mut BatchSignatures::default())
     }
 
-    /// Of a chunk, or of an object that is no tombstone.
+    /// The bytes of a chunk, or of an object that is not a tombstone.
     pub fn value(&self) -> Option<Bytes> {
         match self {
             Self::Chunk(_, chunk) => Some(chunk.clone()),
@@ -131,6 +131,7 @@ impl Record {
         }
     }
 
+    /// Where the record lies on the ring. For a chunk, this hashes its bytes.
     pub fn key(&self) -> Digest {
         match self {
             Self::Chunk(_, chunk) => chunk_key(chunk),
@@ -144,13 +145,13 @@ impl Record {
         Some(*row)
     }
 
-    /// Of an object.
+    /// The version of an object; `None` for a chunk or a row.
     pub fn version(&self) -> Option<Version> {
         let Self::Object(head, _) = self else { return None };
         Some(head.version)
     }
 
-    /// `None` for a chunk.
+    /// The tag of an object or a row. A chunk has only one state, and so no tag.
     pub fn version_tag(&self) -> Option<VersionTag> {
         match self {
             Self::Row(row) => Some(VersionTag::Row(row.digest())),
@@ -158,6 +159,7 @@ impl Record {
         }
     }
 
+    /// The latest epoch in which any of the record says that it was signed; epoch 0 for a chunk.
     pub fn epoch(&self) -> Epoch {
         match self {
             Self::Row(row) => row.epoch(),
@@ -165,7 +167,8 @@ impl Record {
         }
     }
 
-    /// Whether only a later Config, or a later date, can tell if it is genuine.
+    /// Whether only a later Config, or a later date, can tell if the record is genuine. Such a
+    /// record is ignored for now, and is not held against its sender.
     pub fn is_ahead_of(&self, config: &Config, date: Stamp) -> bool {
         match self {
             Self::Chunk(deposit, _) => {
@@ -176,23 +179,25 @@ impl Record {
         }
     }
 
-    /// Who answers for how many of its bytes.
-    pub(crate) fn shares(&self) -> Vec<(Payer, usize)> {
+    /// How many of the record's bytes count against each writer's quota.
+    pub(crate) fn bytes_by_payer(&self) -> Vec<(Payer, usize)> {
         match self {
             Self::Chunk(deposit, chunk) => {
                 vec![(Payer::of(deposit.writer, &deposit.credential), chunk.len())]
             }
             Self::Object(head, value) => vec![(head.payer(), value.len())],
-            Self::Row(row) => row.shares(),
+            Self::Row(row) => row.bytes_by_payer(),
         }
     }
 
-    /// Whether it has anything but tombstones, and `writer` has signed some of it.
+    /// Whether the record has anything but tombstones, and `writer` has signed some of it. A full
+    /// disk refuses such a write.
     pub(crate) fn adds_data_of(&self, writer: PublicKey) -> bool {
-        (matches!(self, Self::Chunk(..)) || self.oldest(false).is_some())
-            && self.shares().iter().any(|(payer, _)| payer.key == writer)
+        (matches!(self, Self::Chunk(..)) || self.oldest_value().is_some())
+            && self.bytes_by_payer().iter().any(|(payer, _)| payer.key == writer)
     }
 
+    /// About how many bytes the record has, for sizing batches and windows.
     pub fn size(&self) -> usize {
         match self {
             Self::Chunk(_, bytes) | Self::Object(_, bytes) => bytes.len(),
@@ -217,11 +222,14 @@ impl Record {
         }
     }
 
-    /// Whether the bytes are those that the key or the head stands for.
+    /// Whether the record has this key, and its bytes match their hash. This finds damage on a
+    /// disk, without the cost of verifying signatures.
     pub(crate) fn is_intact(&self, key: Digest) -> bool {
         self.key() == key && self.matches_head()
     }
 
+    /// Whether the bytes are within their limit and, for an object, are those that its version
+    /// names.
     fn matches_head(&self) -> bool {
         match self {
             Self::Chunk(_, chunk) => chunk.len() <= MAX_CHUNK_BYTES,

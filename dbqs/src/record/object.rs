@@ -10,7 +10,9 @@ use bytes::Bytes;
 use rota_core::{Author, Certificate, ClusterId, Config, Digest, Epoch, PublicKey, Stamp};
 use serde::{Deserialize, Serialize};
 
-use super::{BatchSignature, BatchSignatures, Payer, Record};
+use super::Record;
+use crate::batch_signature::{BatchSignature, BatchSignatures};
+use crate::payer::Payer;
 
 /// The longest name that an object may have.
 pub const MAX_NAME_BYTES: usize = 1024;

@@ -56,8 +56,8 @@ impl Entry {
         Self {
             version_tag: record.version_tag(),
             bytes: record.size() as u32,
-            oldest_value: record.oldest(false),
-            oldest_tombstone: record.oldest(true),
+            oldest_value: record.oldest_value(),
+            oldest_tombstone: record.oldest_tombstone(),
             charges: Charge::all_for(record),
         }
     }

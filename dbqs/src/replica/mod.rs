@@ -1,11 +1,16 @@
-//! One node's part in quorum storage.
+//! One node's part in quorum storage: it serves clients, and keeps its records up to date by state
+//! transfer and anti-entropy.
 //!
-//! Handover keeps one invariant: *of the honest replicas that answer for a key, at most f lack its
-//! last completed write.* `group_replica` says when this replica may answer, and `writes` what it takes
-//! from clients. `sync_round`, `session` and `polls` fetch what it lacks, on a `schedule` and more slowly under `load`.
-//! `local_store`, `index`, `digests` and `horizons` are its disk, and `quota` says whose bytes those are.
-//! `sweep` deletes what it no longer holds, and `collector` old tombstones. `group_source` says which groups
-//! it follows.
+//! A handover keeps one invariant: *of the honest replicas that answer for a key, at most f lack
+//! its last completed write.*
+//!
+//! | job | modules |
+//! | --- | --- |
+//! | which groups the node is in | `group_source` |
+//! | when it may answer a client, and which writes it takes | `group_replica`, `writes` |
+//! | state transfer and anti-entropy | `schedule` starts each `sync_round`, which has a `session` for each peer and `polls` for single keys. They slow down under `load` |
+//! | the disk | `local_store`, over `index`, the Merkle tree in `digests`, `horizons` and `quota` |
+//! | garbage collection | `collector` for tombstones, `sweep` for arcs that have moved away |
 
 mod collector;
 mod digests;
@@ -40,7 +45,7 @@ use self::load::Load;
 use self::local_store::LocalStore;
 use self::sweep::Sweep;
 use self::sync_round::Pulled;
-use self::writes::Write;
+use self::writes::{Origin, Write};
 use crate::message::{Action, Message, Part, Reply, Request, TOGETHER_BYTES, Want};
 use crate::record::Checked;
 use crate::{Head, Io, Record};
@@ -49,55 +54,68 @@ use crate::{Head, Io, Record};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NotYet;
 
+/// One node's replica, for all the groups that it is in.
+///
+/// The node calls [`apply`](Self::apply) with each Config and [`handle`](Self::handle) with each
+/// message, and [`advance`](Self::advance) after those and when a timer is due. The replica writes
+/// to the disk and replies in the same step; the node holds the reply until the write is durable.
 pub struct Replica {
     me: MemberId,
     group_source: &'static dyn GroupSource,
     config: Option<Arc<Config>>,
     /// The live groups that this node is a member of.
-    group_replicas: BTreeMap<GroupId, GroupReplica>,
-    local_store: LocalStore,
+    replicas: BTreeMap<GroupId, GroupReplica>,
+    store: LocalStore,
     sweep: Sweep,
     collector: Collector,
     load: Load,
 }
 
 impl Replica {
-    /// Serves nothing and deletes nothing until it is given a Config.
+    /// Opens the replica for the ring's groups. It serves nothing and deletes nothing until it is
+    /// given a Config.
     pub fn open(me: MemberId, disk: &Disk) -> Self {
         Self::following(&RingGroups, me, disk)
     }
 
     /// As [`Replica::open`], for groups other than the ring's.
     pub fn following(group_source: &'static dyn GroupSource, me: MemberId, disk: &Disk) -> Self {
-        let (group_replicas, sweep, collector, load) = Default::default();
+        let (replicas, sweep, collector, load) = Default::default();
         Self {
             me,
             group_source,
             config: None,
-            group_replicas,
-            local_store: LocalStore::open(disk),
+            replicas,
+            store: LocalStore::open(disk),
             sweep,
             collector,
             load,
         }
     }
 
-    /// `None` is a Config of which it is only known that it does not list this node.
+    /// Reconfigures: stops serving the groups that have ended, begins the handover into new ones,
+    /// and schedules the deletion of what the node no longer holds. Groups that live on keep their
+    /// state.
+    ///
+    /// `None` is a Config of which it is only known that it does not list this node, so everything
+    /// goes.
     pub fn apply(&mut self, config: Option<Arc<Config>>) {
-        let mut old = std::mem::take(&mut self.group_replicas);
+        let mut old = std::mem::take(&mut self.replicas);
         let mut covered = Vec::new();
         if let Some(config) = &config {
             for group in self.group_source.groups_of(self.me, config) {
                 covered.extend(group.arc.spans());
                 let handover = self.group_source.handover(group.id, config);
-                let mut group_replica = old
+                let mut replica = old
                     .remove(&group.id)
                     .unwrap_or_else(|| GroupReplica::new(self.me, group, handover.as_ref()));
                 if handover.is_none() {
-                    group_replica.settle();
+                    replica.settle();
                 }
-                self.group_replicas.insert(group_replica.group().id, group_replica);
+                self.replicas.insert(replica.group().id, replica);
             }
+            // [S7] An ended group's data stays until its successors have settled, since they are
+            // still fetching it.
             let ours = self
                 .group_source
                 .ended_groups(config)
@@ -109,33 +127,36 @@ impl Replica {
         self.config = config;
     }
 
-    /// The unsettled groups whose arcs this node has reconciled in full.
+    /// The unsettled groups whose arcs this node has reconciled in full. The node reports these to
+    /// the committee, which settles a group once a quorum has.
     pub fn held(&self) -> impl Iterator<Item = GroupId> + '_ {
-        self.group_replicas
+        self.replicas
             .values()
-            .filter(|h| h.is_reportable())
-            .map(|group_replica| group_replica.group().id)
+            .filter(|replica| replica.is_reportable())
+            .map(|replica| replica.group().id)
     }
 
+    /// Whether none of this node's groups is in a handover.
     pub fn has_settled(&self) -> bool {
-        self.group_replicas.values().all(GroupReplica::is_settled)
+        self.replicas.values().all(GroupReplica::is_settled)
     }
 
-    /// Whether it has reconciled each of its arcs since it started or the group was born.
+    /// Whether this node has reconciled each of its arcs since it started or the group was born.
     pub fn holds_its_arcs(&self) -> bool {
-        self.group_replicas.values().all(GroupReplica::is_complete)
+        self.replicas.values().all(GroupReplica::is_complete)
     }
 
-    /// Whether it has deleted all that it no longer covers.
+    /// Whether this node has deleted all that its groups no longer cover.
     pub fn is_swept(&self) -> bool {
         self.sweep.is_done()
     }
 
-    /// Whether it has work that goes on with each sync.
+    /// Whether garbage collection is under way, which goes on with each sync of the disk.
     pub fn has_chores(&self) -> bool {
         !self.is_swept() || !self.collector.is_resting()
     }
 
+    /// Handles a client's requests, a peer's pull, or the answer to one of this node's own pulls.
     pub fn handle(&mut self, caller: Caller, message: Message, lease: Option<Leased>, io: &mut Io) {
         let Caller { peer, .. } = caller;
         let Some(config) = self.config.clone() else { return };
@@ -146,7 +167,7 @@ impl Replica {
             Message::Pull { id, group, source, want } => {
                 if self.may_pull(peer.key, group, source, want, &config) {
                     let part = match want {
-                        Want::Survey(span) => self.local_store.survey(span, &io.disk),
+                        Want::Survey(span) => self.store.survey(span, &io.disk),
                         Want::Unless(key, known)
                             if index::entry(key, &io.disk).is_some_and(|entry| {
                                 polls::digest_of(entry.version_tag) == known
@@ -158,24 +179,26 @@ impl Replica {
                             Part::Record(index::record(key, &io.disk))
                         }
                     };
-                    let horizon = self.local_store.horizons.of(want.span());
+                    let horizon = self.store.horizons.of(want.span());
                     io.send(peer, Message::Pulled { id, group, source, horizon, part });
                 }
             }
+            // This cannot be judged yet. It is treated as lost, and will be asked for again.
             Message::Pulled { part: Part::Record(Some(record)), .. }
                 if record.is_ahead_of(&config, io.date) => {}
             // [S16] Without a lease, the source may be a group that has long since been taken over.
             Message::Pulled { id, group, source, horizon, part } if lease.is_some() => {
-                if let Some(group_replica) = self.group_replicas.get_mut(&group) {
+                if let Some(replica) = self.replicas.get_mut(&group) {
                     let pulled = Pulled { from: peer.key, source, id, horizon, part };
-                    group_replica.handle(pulled, &mut self.local_store, &config, io);
+                    replica.handle(pulled, &mut self.store, &config, io);
                 }
             }
             Message::Pulled { .. } | Message::Replies(_) => {}
         }
     }
 
-    /// However many come together, they cost about what the largest of them would alone.
+    /// Answers a batch of requests in one message. Once that is full, further large replies become
+    /// [`Reply::Crowded`], so a batch of small requests cannot ask for hundreds of megabytes.
     fn handle_requests(
         &mut self,
         caller: Caller,
@@ -186,12 +209,11 @@ impl Replica {
     ) {
         io.observe(Observation::Requests(Layer::Dbqs, requests.len()));
         let may_read = caller.standing.require(Role::Reader).is_ok();
+        // A stranger's requests do not count, or anybody could slow anti-entropy down.
         self.load.count(if may_read { requests.len() } else { 0 }, io.now);
         if requests.len() > 1 && may_read {
             let mut read = requests.iter().filter_map(|request| match &request.action {
-                Action::Read(key) if self.group_replicas.contains_key(&request.group) => {
-                    Some(&key.0[..])
-                }
+                Action::Read(key) if self.replicas.contains_key(&request.group) => Some(&key.0[..]),
                 _ => None,
             });
             io.disk.prefetch(Table::Values, &mut read);
@@ -216,7 +238,10 @@ impl Replica {
         }
     }
 
-    /// \[S17\] Only a live group answers, so no client is served once handover reads are.
+    /// Answers one request; `None` is silence, for now or for good.
+    ///
+    /// \[S17\] Only a live group answers. A member that has ended a group may be serving its state
+    /// transfer, and a write that it took after that could be missed by the successor.
     fn answer(
         &mut self,
         Caller { peer, standing }: Caller,
@@ -226,43 +251,38 @@ impl Replica {
         env: &mut Env,
     ) -> Option<Reply> {
         let Request { id, group, action } = request;
-        let group_replica = self.group_replicas.get_mut(&group)?;
+        let replica = self.replicas.get_mut(&group)?;
         let needed = if matches!(action, Action::List(_)) { Role::Admin } else { Role::Reader };
         if let Err(refusal) = standing.require(needed) {
             return Some(Reply::Refused(refusal));
         }
         let (sender, if_full) = (peer.key, peer.refusal_for_a_full_disk());
-        let write = |record, is_repair| Write { record, sender, standing, is_repair, if_full };
+        let write = |record, origin| Write { record, sender, standing, origin, if_full };
         let (key, detail) = match action {
             Action::Read(key) => (key, Detail::Record),
             Action::ReadHead(key) => (key, Detail::Head),
             Action::ReadVersionTag(key) => (key, Detail::VersionTag),
             Action::ReadColumns(key) => (key, Detail::Columns),
             Action::List(span) => {
-                return Some(Reply::Keys(index::keys(group_replica.listable(span)?, &env.disk)));
+                return Some(Reply::Keys(index::keys(replica.listable(span)?, &env.disk)));
             }
             // [S26] [S39] Without a lease, the Config may be one from before a writer was removed or revoked.
             Action::Write(_) | Action::Repair(_) if lease.is_none() => return None,
             Action::Write(record) => {
-                return write(record, false).apply(
-                    group_replica,
-                    &mut self.local_store,
-                    config,
-                    env,
-                );
+                return write(record, Origin::Write).apply(replica, &mut self.store, config, env);
             }
             Action::Repair(row) => {
-                return write(Record::Row(row), true).apply(
-                    group_replica,
-                    &mut self.local_store,
+                return write(Record::Row(row), Origin::ReadRepair).apply(
+                    replica,
+                    &mut self.store,
                     config,
                     env,
                 );
             }
         };
-        group_replica.read(
+        replica.read(
             Read { caller: peer.key, link: peer.link, id, key, detail },
-            &mut self.local_store,
+            &mut self.store,
             env,
         )
     }
@@ -274,11 +294,13 @@ impl Replica {
         key: Digest,
         env: &mut Env,
     ) -> Result<Option<Record>, NotYet> {
-        let replica = self.group_replicas.get_mut(&group).ok_or(NotYet)?;
+        let replica = self.replicas.get_mut(&group).ok_or(NotYet)?;
         replica.may_answer(key, env).then(|| index::record(key, &env.disk)).ok_or(NotYet)
     }
 
-    /// As from a writer with this key.
+    /// Stores `record` as if a writer with the key `sender` had sent it, and returns the reply;
+    /// `None` if this node cannot judge or acknowledge it yet. Unlike a client's write, it is not
+    /// checked for a lease here.
     pub fn store(
         &mut self,
         group: GroupId,
@@ -290,28 +312,26 @@ impl Replica {
             record,
             sender,
             standing: Standing::Client(Role::Writer),
-            is_repair: false,
+            origin: Origin::Write,
             // A delegate passes it on to a client of any release.
             if_full: Refusal::OverQuota,
         };
-        write.apply(
-            self.group_replicas.get_mut(&group)?,
-            &mut self.local_store,
-            self.config.as_ref()?,
-            env,
-        )
+        write.apply(self.replicas.get_mut(&group)?, &mut self.store, self.config.as_ref()?, env)
     }
 
     /// Returns `record` if it proves itself: its hash or its signatures are right, and its writers were entitled.
     pub fn check(&mut self, record: Record, config: &Config) -> Option<Record> {
-        self.local_store.checker.check(record, config).map(Checked::into_record)
+        self.store.checker.check(record, config).map(Checked::into_record)
     }
 
     /// Whether `head` proves itself, as [`Replica::check`] asks of a whole record.
     pub fn is_genuine_head(&mut self, head: &Head, config: &Config) -> bool {
-        self.local_store.checker.is_head_of(head.name().key(), head, config)
+        self.store.checker.is_head_of(head.name().key(), head, config)
     }
 
+    /// Whether to answer a pull: `asker` is a member of the live `group`, this node is a member of
+    /// `source`, and both groups cover what is wanted.
+    ///
     /// \[S17\] A predecessor is a source only in a Config that has ended it and still lists it,
     /// which is also what keeps its data from being deleted.
     fn may_pull(
@@ -344,14 +364,16 @@ impl Replica {
             .is_some_and(serves)
     }
 
+    /// Does the work that is due: garbage collection and, under a lease, state transfer and
+    /// anti-entropy.
     pub fn advance(&mut self, lease: Option<Leased>, io: &mut Io) {
-        self.sweep.advance(&mut self.local_store, io);
+        self.sweep.advance(&mut self.store, io);
         if let Some(config) = &self.config {
-            self.collector.advance(&mut self.local_store, config, io);
+            self.collector.advance(&mut self.store, config, io);
         }
         let Some(config) = self.config.as_ref().filter(|_| lease.is_some()) else { return };
-        for group_replica in self.group_replicas.values_mut() {
-            if group_replica.advance(self.load.busy_until(), config, &mut self.local_store, io) {
+        for replica in self.replicas.values_mut() {
+            if replica.advance(self.load.busy_until(), config, &mut self.store, io) {
                 self.collector.wake();
             }
         }

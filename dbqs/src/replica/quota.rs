@@ -8,7 +8,7 @@ use rota_core::{Disk, PublicKey, Table};
 use serde::{Deserialize, Serialize};
 
 use crate::Record;
-use crate::record::Payer;
+use crate::payer::Payer;
 
 /// What a record costs besides its value, so that empty ones are not free.
 const OVERHEAD_BYTES: u64 = 1024;
@@ -25,7 +25,11 @@ pub(super) struct Charge {
 impl Charge {
     /// A charge for each of the record's writers that has a quota.
     pub fn all_for(record: &Record) -> Box<[Self]> {
-        record.shares().into_iter().filter_map(|(payer, bytes)| Self::new(payer, bytes)).collect()
+        record
+            .bytes_by_payer()
+            .into_iter()
+            .filter_map(|(payer, bytes)| Self::new(payer, bytes))
+            .collect()
     }
 
     fn new(payer: Payer, value_bytes: usize) -> Option<Self> {

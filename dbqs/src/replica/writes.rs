@@ -16,13 +16,21 @@ use super::local_store::LocalStore;
 use crate::message::Reply;
 use crate::{Record, grace, table};
 
+/// Which request has brought a record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Origin {
+    /// A writer's own write, or the write-back of an object.
+    Write,
+    /// A reader brings a row's columns from other replicas.
+    ReadRepair,
+}
+
 /// One record that a client asks this replica to store.
 pub(super) struct Write {
     pub record: Record,
     pub sender: PublicKey,
     pub standing: Standing,
-    /// Whether this is a read repair, which brings a row's columns from other replicas.
-    pub is_repair: bool,
+    pub origin: Origin,
     /// What to answer if the disk has no room for it.
     pub if_full: Refusal,
 }
@@ -49,7 +57,8 @@ impl Write {
         config: &Config,
         env: &mut Env,
     ) -> Result<Option<Reply>, Refusal> {
-        let Self { record, sender, standing, is_repair, if_full } = self;
+        let Self { record, sender, standing, origin, if_full } = self;
+        let is_repair = origin == Origin::ReadRepair;
         // A full disk refuses only the sender's own new data. Deletes must go on, since they make
         // room, and so must reads, which may have to write another's value back.
         let is_past_reserve = env.is_disk_full && !is_repair && record.adds_data_of(sender);

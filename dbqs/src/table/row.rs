@@ -16,8 +16,9 @@ use super::columns::{
     MAX_ROW_BYTES, RowName, WHOLE_ROW, keep_latest,
 };
 use super::signed_cell::{self, PROOF_BYTES, SignedCell};
-use crate::grace::Trace;
-use crate::record::{BatchSignature, BatchSignatures, Payer};
+use crate::batch_signature::{BatchSignature, BatchSignatures};
+use crate::payer::Payer;
+use crate::trace::Trace;
 
 /// How far a stamp may be ahead of the clock of whoever judges it. A stamp from the future would
 /// outrank every other write until then.
@@ -233,16 +234,16 @@ impl Row {
     }
 
     /// How many of the row's bytes count against each writer's quota.
-    pub(crate) fn shares(&self) -> Vec<(Payer, usize)> {
+    pub(crate) fn bytes_by_payer(&self) -> Vec<(Payer, usize)> {
         let mut bytes = BTreeMap::new();
         for SignedCell { column, cell, credential, .. } in &self.cells {
             *bytes.entry(*credential).or_insert(0) += cell.bytes(column) + PROOF_BYTES;
         }
-        let share = |(at, bytes): (usize, usize)| {
+        let charged = |(at, bytes): (usize, usize)| {
             let credential = self.credentials.get(at)?;
             Some((Payer::of(holder(credential)?, credential), bytes))
         };
-        bytes.into_iter().filter_map(share).collect()
+        bytes.into_iter().filter_map(charged).collect()
     }
 
     pub(crate) fn traces(&self) -> impl Iterator<Item = Trace<'_>> {

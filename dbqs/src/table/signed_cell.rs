@@ -9,7 +9,7 @@ use rota_core::{Epoch, Signature, Stamp, codec};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use super::columns::{Cell, MAX_MERGED_CELLS};
-use crate::grace::Trace;
+use crate::trace::Trace;
 
 /// The most that an encoded batch signature takes. Most take about as much, so sizes and quotas
 /// count this for each cell.
