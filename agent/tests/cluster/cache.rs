@@ -52,9 +52,12 @@ impl Shell {
 
 #[test]
 fn entries_move_when_a_member_dies_and_a_client_is_told_that_its_lease_has_run_out() {
-    let mut cluster = Cluster::found_by(5, BRISK, |rota, index, flags| {
+    // A node that is merely slow must not change the groups.
+    let settings = format!("{BRISK} epoch=1s inactive_after=12");
+    let mut cluster = Cluster::found_by(5, &settings, |rota, index, flags| {
         Node::init_at(&cache(rota), index, format!("127.0.0.1:{}", free_port()), "fjall", flags)
     });
+    (0..5).for_each(|node| cluster.wait_for_member(node, Some(true)));
     let mut shell = Shell::open(&cluster);
     assert!(shell.ask("put lonely").starts_with("error: usage"));
     shell.wait_for("get absent", "(miss)");

@@ -34,6 +34,12 @@ async fn wait_for_lease(client: &Client, epoch: Epoch, is_wanted: impl Fn(Lease)
     timeout(LONG, wait).await.unwrap();
 }
 
+#[test]
+fn a_name_keeps_its_place_on_the_ring_from_release_to_release() {
+    let pinned = blake3::keyed_hash(blake3::hash(b"rota name").as_bytes(), b"session/17");
+    assert_eq!(rota_node::key_of_name(b"session/17").0, *pinned.as_bytes());
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reader_follows_epochs_and_is_told_when_its_lease_ends_and_when_it_is_revoked() {
     let mut cluster = steady_cluster(5);

@@ -20,6 +20,8 @@ const FEWEST_MARKS: usize = 2;
 #[derive(Default)]
 struct Run {
     epoch: Epoch,
+    /// Of the Config that the node found on its disk.
+    first_epoch: Option<Epoch>,
     has_been_leased: bool,
     marks_from: BTreeSet<PublicKey>,
 }
@@ -32,9 +34,16 @@ impl Standings {
         self.0.remove(&host);
     }
 
-    /// Follows each of a node's steps.
-    pub fn watch(&mut self, host: Host, node: &Node) -> Verdict {
+    /// Follows each of a node's steps. `synced` is the epoch of its latest finished sync.
+    pub fn watch(&mut self, host: Host, node: &Node, synced: Option<Epoch>) -> Verdict {
         let run = self.0.entry(host).or_default();
+        let first =
+            *run.first_epoch.get_or_insert(node.config().map_or(Epoch::GENESIS, |it| it.epoch()));
+        // [S1]
+        ensure(
+            node.durable_config().is_none_or(|it| Some(it.epoch()) <= synced.max(Some(first))),
+            || format!("node {host} tells its program of a Config that is not on its disk"),
+        )?;
         run.has_been_leased |= node.is_leased();
         let Some(epoch) = node.config().map(|config| config.epoch()) else { return Ok(()) };
         let before = std::mem::replace(&mut run.epoch, epoch);

@@ -253,7 +253,7 @@ impl World {
 
     fn drive_node(&mut self, host: Host, node: &mut Node) -> Option<Time> {
         let wake = node.advance(self.now);
-        let verdict = self.wiretap.standings.watch(host, node);
+        let verdict = self.wiretap.standings.watch(host, node, self.machines[host].synced_epoch);
         self.violate(verdict);
         if let Some(config) = node.config() {
             if self.latest().is_none_or(|latest| latest.epoch() < config.epoch()) {
