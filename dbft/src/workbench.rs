@@ -34,9 +34,9 @@ pub struct Workbench {
     pub group: Group,
     /// The item's sequence number as of the last reply.
     pub sequence: u64,
-    /// Of every credential from now on.
+    /// The limits in every credential from now on.
     pub limits: Limits,
-    /// Those that are complete.
+    /// The checkpoints that are complete.
     pub checkpoints: Vec<Checkpoint>,
     /// How often a block has waited for a checkpoint to be written.
     pub held_turns: usize,

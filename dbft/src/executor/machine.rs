@@ -31,6 +31,7 @@ impl Opened {
 /// One group's replicated state machine, as of the last block that it has executed.
 pub(crate) struct Executor {
     pub(super) group: Group,
+    /// The state of all the group's items.
     pub(super) tree: Tree,
     /// The height of the last block executed. `block` is its digest.
     pub(super) height: Height,
@@ -39,9 +40,10 @@ pub(crate) struct Executor {
     /// The version whose rules decide every digest and reply. It follows from the log alone, never from the Config,
     /// which replicas learn at different blocks.
     pub(super) version: ClusterVersion,
+    /// Each client's bills over all items; `None` until they are first needed.
     pub(super) totals: Option<Bills>,
     pub(super) schedule: Schedule,
-    /// Since the last block. Most reads in a row are of one item.
+    /// The item that was read last, since the last block. Most reads in a row are of one item.
     pub(super) last_read: RefCell<Option<Opened>>,
     /// The items with a query that waits for their lagging clocks.
     pub(super) awaited_clocks: RefCell<BTreeSet<Digest>>,
