@@ -1,4 +1,5 @@
 //! Deletes a range in slices: it begins `sweeps`, cuts keys out of them, and works them off.
+//! `txn` says why some of this is never inlined.
 
 use bytes::Bytes;
 
@@ -9,6 +10,7 @@ use crate::types::Keys;
 
 impl Writer<'_, '_> {
     /// Deletes what fits in this operation's slice, and dooms the rest. Returns how many keys there were.
+    #[inline(never)]
     pub fn delete_range(&mut self, keys: &Keys) -> Result<u64, Fault> {
         let (some, next) = self.take_slice_of(keys, self.revision());
         some.iter().try_for_each(|key| self.write(key, None).map(drop))?;
@@ -44,6 +46,7 @@ impl Writer<'_, '_> {
 
     /// Comes before a write to `key`. If that is in a doomed range, it cuts the range in two there, and
     /// writes the key's deletion ahead of its turn.
+    #[inline(never)]
     pub fn cut_out_of_sweep(&mut self, key: &Bytes) -> Result<(), Fault> {
         let Some(at) = self.sweeps.0.iter().position(|it| it.keys.contains(key)) else {
             return Ok(());

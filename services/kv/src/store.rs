@@ -116,6 +116,23 @@ pub(super) enum Wanted {
     Live,
 }
 
+/// Either kind of scan, in the room of one. A scan is large, and is moved for each range.
+enum Scan<A, L> {
+    All(A),
+    Live(L),
+}
+
+impl<A: Iterator, L: Iterator<Item = A::Item>> Iterator for Scan<A, L> {
+    type Item = A::Item;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        match self {
+            Self::All(scan) => scan.next(),
+            Self::Live(scan) => scan.next(),
+        }
+    }
+}
+
 /// A keyspace during one call. `I` is a shared or a mutable reference to its [`State`].
 pub(super) struct Store<I> {
     pub state: I,
@@ -218,9 +235,10 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
     {
         self.sweeps.spared(keys, revision).into_iter().flat_map(move |keys| {
             let (start, end) = slot_bounds(&keys);
-            let all = (wanted == Wanted::All).then(|| self.state.range(&start, Some(&end)));
-            let live = all.is_none().then(|| self.state.counted_range(&start, Some(&end)));
-            let slots = all.into_iter().flatten().chain(live.into_iter().flatten());
+            let slots = match wanted {
+                Wanted::All => Scan::All(self.state.range(&start, Some(&end))),
+                Wanted::Live => Scan::Live(self.state.counted_range(&start, Some(&end))),
+            };
             slots.map(|(key, slot)| (key.slice(1..), slot))
         })
     }

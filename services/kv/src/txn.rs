@@ -1,4 +1,7 @@
 //! Reads, writes and transactions.
+//!
+//! A client can nest transactions 128 deep, and a scan takes kilobytes of stack. So the functions that scan are
+//! never inlined into those that recurse, where they could overflow the stack of every replica.
 
 use std::cmp::Ordering;
 use std::ops::Deref;
@@ -43,6 +46,7 @@ pub(super) fn get(state: &State, key: &Bytes) -> Result<Option<KeyValue>, Fault>
     Ok(entry)
 }
 
+#[inline(never)]
 pub(super) fn range<'b>(
     store: &Store<impl Deref<Target = State<'b>>>,
     range: &Range,
@@ -215,6 +219,7 @@ fn choose<'b>(
 }
 
 /// Whether the comparison holds for every key of its range. An empty range is compared as one absent key.
+#[inline(never)]
 fn holds<'b>(
     store: &Store<impl Deref<Target = State<'b>>>,
     Compare { keys, relation, target }: &Compare,
@@ -282,6 +287,7 @@ fn follow_reads(store: &Reader, path: Path, gathered: &mut usize) -> Result<TxnR
 }
 
 /// The keys that a delete is about to take.
+#[inline(never)]
 fn gather_doomed(
     store: &Writer,
     keys: &Keys,

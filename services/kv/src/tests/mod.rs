@@ -190,6 +190,16 @@ fn past_a_limit_nothing_is_applied() {
 }
 
 #[test]
+fn the_deepest_transaction_fits_on_a_threads_stack() {
+    let mut kv = Kv::new();
+    let innermost = Txn::new().then(Put::new("a", "")).then(all());
+    let deepest = (2..MAX_TXN_OPS).fold(innermost, |inner, _| Txn::new().then(inner));
+    assert_eq!(kv.txn(Txn::new().then(deepest.clone())), Err(Error::TooManyOps));
+    kv.0.execute(codec::pack(&Operation::Txn(deepest)));
+    assert_eq!(kv.page(all()).map(|page| page.entries.len()), Ok(1));
+}
+
+#[test]
 fn history_and_deleted_keys_are_compacted_without_being_asked() {
     let mut kv = Kv::new();
     kv.execute(Operation::Retain(Retention::new(20, u64::MAX))).unwrap();
