@@ -31,7 +31,7 @@ impl Terms {
 
 /// A lease as it travels from the aggregator to one holder.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct LeaseGrant {
+pub struct Grant {
     pub epoch: Epoch,
     pub(crate) config: Digest,
     /// The Merkle path from the holder's nonce to the signed root.

@@ -8,7 +8,7 @@ use rota_core::{
 use serde::{Deserialize, Serialize};
 
 use crate::epoch_state::{AdminRequest, Request};
-use crate::lease_terms::{LeaseGrant, Nonce};
+use crate::lease_terms::{Grant, Nonce};
 
 /// Any message of the membership service.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -25,7 +25,7 @@ pub enum Message {
     Alive(Incarnation),
     /// From a holder to any node: get me a lease on this nonce.
     AskLease(Nonce),
-    Lease(Box<LeaseGrant>),
+    Lease(Box<Grant>),
     /// A message that means something only to a peer whose Config is of this epoch.
     InEpoch(Epoch, EpochMessage),
 }

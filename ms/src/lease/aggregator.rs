@@ -10,7 +10,7 @@ use rota_core::{
 
 use super::MAX_ROOTS_PER_NODE;
 use crate::job::{Job, Subject};
-use crate::lease_terms::{LeaseGrant, Nonce, Terms};
+use crate::lease_terms::{Grant, Nonce, Terms};
 use crate::message::{EpochMessage, Message};
 use crate::{Io, RESEND};
 use rota_threshold::Gathering;
@@ -123,8 +123,7 @@ impl Aggregator {
         let Some(signature) = batch.partials.signature() else { return };
         for (index, &link) in batch.links.iter().enumerate() {
             let proof = batch.tree.prove(index);
-            let grant =
-                LeaseGrant { epoch: config.epoch(), config: config.digest(), proof, signature };
+            let grant = Grant { epoch: config.epoch(), config: config.digest(), proof, signature };
             io.send(Recipient::Link(link), Message::Lease(Box::new(grant)));
         }
         let granted = batch.links.len();

@@ -10,7 +10,7 @@ use rota_core::{ClusterId, Config, LinkId, Recipient, ServiceKey, Statement, Tim
 
 use crate::Io;
 use crate::job::{Job, Outcome};
-use crate::lease_terms::{Lease, LeaseGrant, Nonce, Terms};
+use crate::lease_terms::{Grant, Lease, Nonce, Terms};
 use crate::message::Message;
 
 /// How long one node gets before the nonce goes to another as well.
@@ -97,14 +97,14 @@ impl Holder {
     pub fn handle_grant(
         &mut self,
         link: LinkId,
-        grant: LeaseGrant,
+        grant: Grant,
         cluster: ClusterId,
         key: ServiceKey,
     ) {
         let Some(PendingNonce { nonce, asked, .. }) = self.request else { return };
         if self.verifying.len() < MAX_VERIFYING && self.verifying.insert(link) {
             self.jobs.push(Job::new(move || {
-                let LeaseGrant { epoch, config, proof, signature } = grant;
+                let Grant { epoch, config, proof, signature } = grant;
                 let terms = proof.root(&nonce).map(|root| Terms { epoch, config, root });
                 let is_signed =
                     |terms: &Terms| rota_threshold::verify(&key, terms.digest(cluster), &signature);
