@@ -166,7 +166,7 @@ impl Status {
             committee: header.committee.contains(contact),
         };
         let is_at_rest = config.is_at_rest()
-            && body.carry_over.recovery.round.is_none()
+            && body.carry_over.refresh.round.is_none()
             && rota_node::held_back(config).next().is_none();
         Self {
             typed_epoch: Epoch::of(header.epoch),
@@ -187,8 +187,8 @@ impl Status {
             members: config.members().map(|m| describe(&m.contact, m.active)).collect(),
             leaving: body.leaving.iter().map(|contact| describe(contact, false)).collect(),
             waiting: rota_node::waiting(config),
-            recoveries: body.carry_over.recovery.begun
-                - u64::from(body.carry_over.recovery.round.is_some()),
+            recoveries: body.carry_over.refresh.begun
+                - u64::from(body.carry_over.refresh.round.is_some()),
             settings: config.setting_pairs().map(|(name, value)| (name.into(), value)).collect(),
         }
     }

@@ -63,7 +63,7 @@ pub fn waiting(config: &Config) -> Vec<String> {
     let settings = carry_over.settings.pairs().into_iter().zip(config.settings().pairs());
     let unmet = settings.filter(|(wanted, in_force)| wanted != in_force);
     let unmet = unmet.map(|((name, value), _)| format!("setting {name}={value}"));
-    let recovery = carry_over.recovery.round.map(|round| match round.turn {
+    let recovery = carry_over.refresh.round.map(|round| match round.turn {
         Some(turn) => format!("proactive recovery of {}", name(config, turn.member.key)),
         None => "proactive recovery, until no member is missing and no data is on its way".into(),
     });

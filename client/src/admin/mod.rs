@@ -27,7 +27,7 @@ impl Admin {
     /// [`Status::recoveries`](crate::Status::recoveries) will be once the round has ended.
     pub async fn refresh(&self) -> Result<u64, Error> {
         let round = self.0.status().await?.recoveries + 1;
-        self.0.call(Call::Order(Order::Recover(round)), 0).await.map(|_| round)
+        self.0.call(Call::Order(Order::Refresh(round)), 0).await.map(|_| round)
     }
 
     /// Submits the contents of a file made by `rota authority revoke`, `set`, `move` or `rotate`.

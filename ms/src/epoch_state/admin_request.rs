@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 pub enum Order {
     Amend(Amendment),
     /// Begins this round of proactive recovery, unless one is under way.
-    Recover(u64),
+    Refresh(u64),
 }
 
 impl Statement for Order {

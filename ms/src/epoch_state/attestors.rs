@@ -93,7 +93,7 @@ impl Succession {
         if let Some(sharing) = self.sharing.clone() {
             let (carry_over, predecessor) =
                 (&old.body().carry_over, attestors.map(|sitting| sitting.group()));
-            let (members, period) = (carry_over.successors.clone(), carry_over.recovery.clean);
+            let (members, period) = (carry_over.successors.clone(), carry_over.refresh.clean);
             attestors =
                 Some(Box::new(Attestors { birth: epoch, members, sharing, period, predecessor }));
         } else if let Some(sitting) = attestors.as_mut().filter(|_| has_settled) {
@@ -113,7 +113,7 @@ impl Succession {
             attestors.as_ref().is_none_or(|sitting| {
                 sitting.predecessor.is_none()
                     && (sitting.members != *wanted
-                        || sitting.period != body.carry_over.recovery.clean)
+                        || sitting.period != body.carry_over.refresh.clean)
             })
         };
         body.carry_over.successors = wanted.filter(is_due).unwrap_or_default();

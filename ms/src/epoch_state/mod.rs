@@ -176,7 +176,7 @@ impl EpochState {
             Claim::Redraw { attempt } => {
                 attempt < LAST_ATTEMPT && self.config.epoch() != Epoch::GENESIS
             }
-            Claim::RefreshDue(due) => due > self.accepted.carry_over.recovery.due,
+            Claim::RefreshDue(due) => due > self.accepted.carry_over.refresh.due,
             Claim::Stop | Claim::Coin { .. } => true,
         }
     }

@@ -77,11 +77,7 @@ impl Plan {
         // changing or silent.
         let is_undisturbed =
             waiting.is_empty() && !accepted.carry_over.silence.keys().any(is_active);
-        waiting.extend(refresh::advance(
-            &mut plan.body.carry_over.recovery,
-            config,
-            is_undisturbed,
-        ));
+        waiting.extend(refresh::advance(&mut plan.body.carry_over.refresh, config, is_undisturbed));
         let f_ms = if committee == NextCommittee::Sitting { old.f_ms } else { wanted.f_ms };
         let f = if may_end_all_groups(config) { wanted.f } else { old.f };
         // One change can make room for another, as a joiner does for a leaver.
@@ -134,7 +130,7 @@ impl Plan {
             || self.attestors != config.header().attestors
             || self.keepers != config.header().keepers
             || new.carry_over.successors != old.carry_over.successors
-            || new.carry_over.recovery != old.carry_over.recovery
+            || new.carry_over.refresh != old.carry_over.refresh
             || new.carry_over.new_keeper != old.carry_over.new_keeper
             || new.handovers != old.handovers
             || new.revoked.len() != old.revoked.len()

@@ -43,7 +43,7 @@ impl Node {
 
     /// Whether proactive recovery has come to it. Its driver then starts it anew, with an empty store.
     pub fn is_due_for_recovery(&self) -> bool {
-        let turn = self.ms.config().and_then(|config| config.body().carry_over.recovery.turn());
+        let turn = self.ms.config().and_then(|config| config.body().carry_over.refresh.turn());
         turn.is_some_and(|turn| turn.member == self.me && turn.released.is_some())
             && self.is_leased()
             && !self.fence.is_raised()

@@ -28,7 +28,7 @@ pub fn has_converged(world: &World) -> bool {
     config.body().handovers.is_empty()
         && config.body().leaving.is_empty()
         && carry_over.successors.is_empty()
-        && (carry_over.recovery.round.is_none() || awaits_a_spare)
+        && (carry_over.refresh.round.is_none() || awaits_a_spare)
         && honest(world).all(|host| is_done(host) && !world.is_paused(host))
 }
 

@@ -70,7 +70,7 @@ fn certificates(old: &Config, new: &Config) -> Verdict {
 /// \[S28\] A turn begins, and its member is told to give up its store, only while all others are there.
 fn recovery(old: &Config, new: &Config) -> Verdict {
     fn turn(config: &Config) -> Option<&Turn> {
-        config.body().carry_over.recovery.round.as_ref()?.turn.as_ref()
+        config.body().carry_over.refresh.round.as_ref()?.turn.as_ref()
     }
     let Some(step) = turn(new).filter(|&step| turn(old) != Some(step)) else { return Ok(()) };
     ensure(old.body().handovers.is_empty(), || "goes on with a recovery in mid-handover".into())?;

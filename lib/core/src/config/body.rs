@@ -113,7 +113,7 @@ pub struct CarryOver {
     /// The next attestors, to whom the key of attested storage is dealt in this epoch.
     pub successors: Vec<Contact>,
     /// The progress of proactive recovery.
-    pub recovery: Refresh,
+    pub refresh: Refresh,
     /// The registers' newest replica until it has reported that it has mended, and the epoch in
     /// which it came.
     pub new_keeper: Option<(MemberId, Epoch)>,

@@ -134,8 +134,7 @@ impl Member {
     /// Whether the schedule has ended the masking state.
     fn is_overdue(&self, date: Stamp) -> bool {
         // A round that passes a member over begins no period, and makes the others forget its date.
-        if self.config.as_ref().is_some_and(|config| config.body().carry_over.recovery.has_skipped)
-        {
+        if self.config.as_ref().is_some_and(|config| config.body().carry_over.refresh.has_skipped) {
             return true;
         }
         let masking = self.config.as_ref().map(|config| config.settings().attested_masking);

@@ -175,10 +175,10 @@ impl Accepted {
 
     /// Whether the order is valid and has yet to take effect.
     fn is_outstanding(&self, admin_request: &AdminRequest) -> Result<bool, Refusal> {
-        let refresh = self.carry_over.recovery;
+        let refresh = self.carry_over.refresh;
         Ok(match admin_request.check(&self.config)? {
             Order::Amend(amendment) => self.amended(amendment)?.is_some(),
-            Order::Recover(round) => refresh.round.is_none() && *round == refresh.begun + 1,
+            Order::Refresh(round) => refresh.round.is_none() && *round == refresh.begun + 1,
         })
     }
 
@@ -197,15 +197,15 @@ impl Accepted {
                 let policy = self.amended(&amendment).ok().flatten();
                 self.tables.edit(policy.map(|policy| (table_key(&policy.table), Some(policy))));
             }
-            Order::Recover(_) => refresh::begin(&mut self.carry_over.recovery),
+            Order::Refresh(_) => refresh::begin(&mut self.carry_over.refresh),
         }
     }
 
     /// Begins a round of proactive recovery, since its schedule has come to `due`. The first date
     /// only starts the schedule, or turning it on would begin a round at once.
     pub(in crate::epoch_state) fn follow_schedule(&mut self, due: Stamp) {
-        if std::mem::replace(&mut self.carry_over.recovery.due, due) > Stamp::default() {
-            refresh::begin(&mut self.carry_over.recovery);
+        if std::mem::replace(&mut self.carry_over.refresh.due, due) > Stamp::default() {
+            refresh::begin(&mut self.carry_over.refresh);
         }
     }
 
@@ -249,7 +249,7 @@ impl Accepted {
         will_be_active == Some(!active)
             && self
                 .carry_over
-                .recovery
+                .refresh
                 .turn()
                 .is_none_or(|turn| turn.member.key != key || !turn.steps_out)
             && !self.changed_activity.contains(&key)

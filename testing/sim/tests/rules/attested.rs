@@ -184,13 +184,13 @@ fn a_delegate_passes_on_no_write_that_is_not_a_signed_object() {
 #[test]
 fn a_node_that_dies_in_its_turn_is_passed_over_and_attested_storage_then_switches() {
     let mut stage = Stage::with(8, Settings { f_attested: 2, ..steady() });
-    stage.call(Call::Order(rota_node::Order::Recover(1))).unwrap();
-    stage.until(|world| world.latest().unwrap().body().carry_over.recovery.turn().is_some());
-    let member = stage.config().body().carry_over.recovery.turn().unwrap().member;
+    stage.call(Call::Order(rota_node::Order::Refresh(1))).unwrap();
+    stage.until(|world| world.latest().unwrap().body().carry_over.refresh.turn().is_some());
+    let member = stage.config().body().carry_over.refresh.turn().unwrap().member;
     stage.world.crash(stage.world.host_of(member.key).unwrap());
     stage.submit(Grant::Set { serial: 1, settings: vec![Setting::Epoch(Duration::from_secs(1))] });
-    stage.until(|world| world.latest().unwrap().body().carry_over.recovery.round.is_none());
+    stage.until(|world| world.latest().unwrap().body().carry_over.refresh.round.is_none());
     stage.wait();
-    assert_eq!((stage.recoveries(), stage.config().body().carry_over.recovery.clean), (7, 0));
+    assert_eq!((stage.recoveries(), stage.config().body().carry_over.refresh.clean), (7, 0));
     assert_eq!(stage.state(), State::Dissemination);
 }

@@ -85,8 +85,8 @@ fn a_keeper_that_never_says_that_it_has_mended_holds_a_round_up_only_for_a_while
         Settings { mobile_model: MobileModel::Cam, epoch: second, min_epoch: second, ..steady() },
     );
     stage.lose(|_, to, message| to == 0 && matches!(message, Message::Registers(_)));
-    stage.call(Call::Order(Order::Recover(1))).unwrap();
-    stage.until(|world| world.latest().unwrap().body().carry_over.recovery.clean == 1);
+    stage.call(Call::Order(Order::Refresh(1))).unwrap();
+    stage.until(|world| world.latest().unwrap().body().carry_over.refresh.clean == 1);
     let keeper = |config: &&Arc<Config>| {
         config.body().carry_over.new_keeper.is_some_and(|(id, _)| id == stage.world.member(0))
     };

@@ -11,8 +11,8 @@ use crate::stage::{A_WHILE, Stage, is_anti_entropy, steady};
 
 impl Stage {
     pub fn recover(&mut self) {
-        self.call(Call::Order(Order::Recover(1))).unwrap();
-        self.until(|world| world.latest().unwrap().body().carry_over.recovery.clean == 1);
+        self.call(Call::Order(Order::Refresh(1))).unwrap();
+        self.until(|world| world.latest().unwrap().body().carry_over.refresh.clean == 1);
         self.calm_down();
     }
 
@@ -24,8 +24,8 @@ impl Stage {
 /// No Config may have two members out at once.
 fn round_under_load(stage: &mut Stage) {
     let (first, mut workload) = (stage.config(), Workload::new(&mut stage.world, false).unwrap());
-    stage.call(Call::Order(Order::Recover(1))).unwrap();
-    while stage.config().body().carry_over.recovery.clean == 0 {
+    stage.call(Call::Order(Order::Refresh(1))).unwrap();
+    while stage.config().body().carry_over.refresh.clean == 0 {
         workload.run_for(&mut stage.world, Duration::from_millis(5)).unwrap();
         let (config, world) = (stage.config(), &stage.world);
         let is_out = |&node: &usize| {
@@ -55,7 +55,7 @@ fn with_a_spare_a_round_does_not_need_a_liars_help() {
     let configs: Vec<_> = stage.world.configs().cloned().collect();
     for config in configs {
         let released =
-            config.body().carry_over.recovery.turn().filter(|turn| turn.released.is_some());
+            config.body().carry_over.refresh.turn().filter(|turn| turn.released.is_some());
         let mut groups = config.groups().chain(config.ended_groups().cloned());
         assert!(
             released.is_none_or(|turn| !groups.any(|group| group.members.contains(&turn.member)))
@@ -67,10 +67,10 @@ fn with_a_spare_a_round_does_not_need_a_liars_help() {
 fn a_member_that_has_stepped_out_keeps_its_store_until_its_handovers_settle() {
     let mut stage = Stage::with(5, Settings { epoch: Duration::from_secs(2), ..steady() });
     stage.lose(|_, _, message| is_anti_entropy(message));
-    stage.call(Call::Order(Order::Recover(1))).unwrap();
+    stage.call(Call::Order(Order::Refresh(1))).unwrap();
     stage.world.run_for(2 * A_WHILE).unwrap();
     let config = stage.config();
-    let turn = config.body().carry_over.recovery.turn().unwrap();
+    let turn = config.body().carry_over.refresh.turn().unwrap();
     assert!(turn.steps_out && config.header().seat(turn.member.key).is_none());
     assert_eq!((turn.released, stage.recoveries()), (None, 0));
     stage.world.heal();
@@ -82,7 +82,7 @@ fn no_node_gives_up_its_store_while_another_is_missing() {
     let mut stage = Stage::with(4, Settings { epoch: Duration::from_secs(2), ..steady() });
     stage.world.crash(3);
     stage.wait();
-    stage.call(Call::Order(Order::Recover(1))).unwrap();
+    stage.call(Call::Order(Order::Refresh(1))).unwrap();
     stage.world.run_for(2 * A_WHILE).unwrap();
     assert_eq!(stage.recoveries(), 0);
     stage.world.start(3);
@@ -95,7 +95,7 @@ fn the_schedule_begins_a_round_and_a_repeated_order_does_not() {
     stage.world.run_for(Duration::from_secs(35)).unwrap();
     assert_eq!(stage.recoveries(), 0);
     stage.world.run_for(Duration::from_secs(30)).unwrap();
-    stage.call(Call::Order(Order::Recover(1))).unwrap();
+    stage.call(Call::Order(Order::Refresh(1))).unwrap();
     stage.wait();
     assert_eq!(stage.recoveries(), 4);
 }
@@ -107,17 +107,16 @@ fn a_node_keeps_its_store_if_another_dies_as_its_turn_begins() {
             founders,
             Settings { min_epoch: Duration::from_secs(2), ..Settings::brisk() },
         );
-        stage.call(Call::Order(Order::Recover(1))).unwrap();
-        stage.until(|world| world.latest().unwrap().body().carry_over.recovery.turn().is_some());
-        let turn = stage.config().body().carry_over.recovery.turn().unwrap();
+        stage.call(Call::Order(Order::Refresh(1))).unwrap();
+        stage.until(|world| world.latest().unwrap().body().carry_over.refresh.turn().is_some());
+        let turn = stage.config().body().carry_over.refresh.turn().unwrap();
         let other =
             stage.world.nodes().find(|&node| stage.world.member(node) != turn.member).unwrap();
         stage.world.crash(other);
         stage.until(|world| {
             !world.latest().unwrap().member(world.member(other).key).unwrap().active
         });
-        stage
-            .until(|world| world.latest().unwrap().body().carry_over.recovery.turn() != Some(turn));
+        stage.until(|world| world.latest().unwrap().body().carry_over.refresh.turn() != Some(turn));
         stage.wait();
         assert_eq!(stage.recoveries(), 0, "{founders}");
         stage.put(1).unwrap();

@@ -61,8 +61,8 @@ impl Storm {
     }
 
     pub(super) fn begin_recovery(&mut self, world: &mut World) {
-        let begun = world.latest().map_or(0, |config| config.body().carry_over.recovery.begun);
-        world.begin(self.admin, Call::Order(Order::Recover(begun + 1)), ms(2000));
+        let begun = world.latest().map_or(0, |config| config.body().carry_over.refresh.begun);
+        world.begin(self.admin, Call::Order(Order::Refresh(begun + 1)), ms(2000));
     }
 }
 
