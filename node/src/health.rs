@@ -1,23 +1,31 @@
-//! Where a node stands.
+//! A node's readiness: whether it serves, and otherwise what it is waiting for.
 
 use std::fmt;
 
 use rota_core::Refusal;
 
+/// Where a node stands. Its `Display` tells an operator what each state means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Health {
-    /// Its leased Config names its incarnation, its groups have settled, and it holds its arcs and
-    /// any share.
+    /// The node has a lease, its Config names its incarnation, its groups have settled, and it
+    /// holds its arcs and any share of the service key.
     Ready,
+    /// It has the genesis, and no Config after that.
     Founding,
+    /// It has no Config.
     Searching,
+    /// Its Config does not list it yet.
     Joining,
     Refused(Refusal),
+    /// Its Config lists its key with another incarnation.
     Replacing,
     Unleased,
     LacksShare,
+    /// One of its groups is in a handover.
     Settling,
+    /// It has yet to reconcile with its groups since it started.
     CatchingUp,
+    /// It is no longer a member, and is still needed or still has data.
     Leaving,
     Left,
     Fenced,
@@ -41,6 +49,7 @@ impl Health {
         "fenced",
     ];
 
+    /// The state's name for programs, as in metrics.
     pub fn name(self) -> &'static str {
         match self {
             Self::Ready => "ready",

@@ -1,7 +1,10 @@
-//! The record that says what a store is: its incarnation, and which binaries may open it. Every release
-//! reads it before anything else.
+//! The store's label: its incarnation, and which binaries may open it. Every release reads this
+//! before anything else.
 //!
-//! \[S8\] The incarnation lives in the store, and so dies with the data that it vouches for.
+//! \[S8\] An *incarnation* is a random value that is made with a data directory, and a member is a
+//! key together with an incarnation. The value lives in the store, and so dies with the data that
+//! it vouches for. A node that has lost its disk (amnesia) therefore cannot vote again as its
+//! former self, and rejoins as a newcomer.
 
 use std::sync::Arc;
 
@@ -10,6 +13,8 @@ use rota_core::{ClusterVersion, Disk, Epoch, Incarnation, Store, StoreError, Tab
 
 const INCARNATION: &[u8] = b"incarnation";
 
+/// What a store says about itself.
+///
 /// | format | fields |
 /// | --- | --- |
 /// | 1 | `incarnation` |
@@ -21,7 +26,7 @@ pub(crate) struct StoreLabel {
     incarnation: Incarnation,
     /// What a binary has to support to open the store.
     version: ClusterVersion,
-    /// The node's epoch when it wrote that.
+    /// The node's epoch when it wrote `version`.
     since: Epoch,
 }
 
@@ -55,7 +60,8 @@ impl StoreLabel {
         Self { incarnation, version: ClusterVersion::V1, since: Epoch::GENESIS }
     }
 
-    /// Fails the disk if the store needs more than `max_version`.
+    /// Reads the label. If the store needs a later version than `max_version`, the disk is failed,
+    /// which stops the node before it can downgrade anything.
     pub fn open(incarnation: Incarnation, max_version: ClusterVersion, disk: &Disk) -> Self {
         let label = disk.get_versioned(Table::Meta, INCARNATION).unwrap_or(Self::new(incarnation));
         if label.version > max_version {
@@ -76,7 +82,7 @@ impl StoreLabel {
     }
 }
 
-/// The store's incarnation. A new store is given `fresh`.
+/// Returns the store's incarnation. A new store is first given `fresh`, durably.
 pub fn incarnate(store: &Arc<dyn Store>, fresh: Incarnation) -> Result<Incarnation, StoreError> {
     let mut disk = Disk::new(store.clone());
     let label = disk.get_versioned(Table::Meta, INCARNATION).unwrap_or_else(|| {

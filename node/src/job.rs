@@ -1,10 +1,15 @@
-//! \[S1\] Pairings take a millisecond each, so the driver runs them away from other traffic.
+//! Work that the driver runs off the protocols' thread. Pairings take a millisecond each, and would
+//! hold up all other traffic.
+//!
+//! \[S1\] A job is a pure computation. It sends and writes nothing; its result comes back as an
+//! input.
 
 use crate::modes::ModeDone;
 
-/// A pure computation. Its result goes back to whoever handed it out.
+/// A computation to run on any thread.
 pub struct Job(Box<dyn FnOnce() -> Outcome + Send>);
 
+/// A job's result, to be passed back to the node or client that handed the job out.
 pub struct Done(pub(crate) Outcome);
 
 pub(crate) enum Outcome {

@@ -6,14 +6,16 @@
 //! write batch or a client's results. It calls `advance` again by the time that `advance` returned.
 //!
 //! - `wire`, `job`: the frame that every message travels in, and the work that is done elsewhere.
-//! - `node`, `outbox`, `early`: a node, what it holds until the disk has synced, and what it holds
-//!   until a Config has arrived.
-//! - `incarnation`, `rollback_guard`: how it knows that its disk is new, too new for it, or has gone back in time.
+//! - `node`: one node, which routes frames to the protocols.
+//! - `outbox`, `early`: what it holds until the disk has synced (group commit), and until a Config
+//!   has arrived.
+//! - `incarnation`, `rollback_guard`: how it knows that its disk is new or too new for it, and
+//!   rollback detection.
 //! - `health`, `concerns`: what a node says about itself, and about the cluster.
-//! - [`backup`], `fence`: what is left when a cluster has lost too much.
+//! - [`backup`], `fence`: backups, and disaster recovery when a cluster has lost too much.
 //! - `call`, `client`, `roll_call`: a client.
-//! - [`modes`]: the optional ways of storing.
-//! - `relay`: a client's way through a proxy.
+//! - [`modes`], `services`: the optional ways of storing, and the bundled state machines.
+//! - `relay`, `relay_message`: a client's way through a proxy, with hinted handoff.
 
 pub mod backup;
 mod call;
@@ -28,6 +30,7 @@ pub mod modes;
 mod node;
 mod outbox;
 mod relay;
+mod relay_message;
 mod roll_call;
 mod rollback_guard;
 mod services;
@@ -41,7 +44,7 @@ pub use health::Health;
 pub use incarnation::incarnate;
 pub use job::{Done, Job};
 pub use node::Node;
-pub use relay::{Forward, RelayMessage};
+pub use relay_message::{Forward, RelayMessage};
 pub use roll_call::Roll;
 pub use rollback_guard::{Mark, MarkMessage};
 pub use rota_ms::{Identity, Order, Stage, Step};

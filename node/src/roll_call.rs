@@ -1,4 +1,8 @@
-//! A client finds out which nodes answer it. That needs no lease, so it works when nothing else does.
+//! A roll call: a client probes the nodes to find out which of them answer, and which release they
+//! run.
+//!
+//! It needs no lease and no quorum, so it can tell an operator what is wrong when nothing else
+//! works.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -10,8 +14,10 @@ use crate::concerns::{names_up_to, outdated};
 
 type Io<'a> = rota_core::Io<'a, rota_ms::Message>;
 
-/// In a larger cluster, the committee, the leavers and the members that are known to be silent come first.
+/// The most nodes that are probed. In a larger cluster the committee, the leavers and the members
+/// that are known to be silent come first.
 const MAX_CALLED: usize = 512;
+/// The most nodes that one part of an explanation names.
 const MAX_NAMED: usize = 64;
 const TIMEOUT: Duration = Duration::from_secs(1);
 const ASK_AGAIN: Duration = Duration::from_millis(300);
@@ -19,10 +25,11 @@ const ASK_AGAIN: Duration = Duration::from_millis(300);
 /// What a roll call has found.
 #[derive(Clone, Debug)]
 pub struct Roll {
-    /// The latest that anyone showed, which no lease need vouch for.
+    /// The latest Config that any node showed. No lease need vouch for it.
     pub config: Arc<Config>,
+    /// The nodes that did not answer in time, or answered as another incarnation.
     pub silent: BTreeSet<PublicKey>,
-    /// Of the nodes that answered, unless that was through a proxy.
+    /// What each node that answered supports, unless it answered through a proxy.
     pub support: BTreeMap<PublicKey, Support>,
 }
 
@@ -47,6 +54,7 @@ impl Roll {
     }
 }
 
+/// A roll call in progress.
 #[derive(Default)]
 pub(crate) struct RollCall {
     answered: BTreeMap<PublicKey, Incarnation>,
@@ -56,12 +64,14 @@ pub(crate) struct RollCall {
 }
 
 impl RollCall {
+    /// Notes a node's answer to a probe.
     pub fn hear(&mut self, from: &Peer, incarnation: Incarnation) {
         self.answered.insert(from.key, incarnation);
         self.support.extend(from.support.clone().map(|support| (from.key, support)));
     }
 
-    /// Returns the result, once it is over.
+    /// Probes the nodes that have not answered. Returns the result once all have, or the time is
+    /// up.
     pub fn advance(&mut self, config: &Arc<Config>, io: &mut Io) -> Option<Roll> {
         let body = config.body();
         let leavers = body.leaving.iter().map(|leaver| leaver.id.key);

@@ -1,4 +1,7 @@
-//! Frames.
+//! The wire format: the envelope that every message travels in, and how each kind of message is to
+//! be sent.
+//!
+//! The order of the variants of [`Message`] is part of the format.
 
 use bytes::Bytes;
 use rota_core::codec::{self, DecodeError};
@@ -7,18 +10,22 @@ use serde::{Deserialize, Serialize};
 
 use crate::{FenceMessage, MarkMessage, RelayMessage, modes};
 
+/// The content of one frame.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Envelope {
-    /// Of the sender's Config; 0 if it has none.
+    /// The epoch of the sender's Config; 0 if it has none. Whoever is behind fetches the Config
+    /// from the other, so reconfigurations spread with ordinary traffic.
     pub epoch: Epoch,
     pub message: Message,
 }
 
+/// A message of any protocol.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
     Ms(rota_ms::Message),
     Dbqs(rota_dbqs::Message),
     Dbft(rota_dbft::Message),
+    /// Rollback detection.
     Mark(MarkMessage),
     Fence(FenceMessage),
     Relay(RelayMessage),
@@ -29,7 +36,7 @@ pub enum Message {
 }
 
 impl Message {
-    /// The lowest cluster version whose binaries can make sense of it.
+    /// The lowest cluster version whose binaries can make sense of the message.
     pub fn version(&self) -> ClusterVersion {
         match self {
             Self::Ms(message) => message.version(),
@@ -39,20 +46,21 @@ impl Message {
         }
     }
 
-    /// Whether a node gets it even though its binary is too old for the cluster: a probe shows which binary
-    /// that is, and the fence ends the cluster for everyone.
+    /// Whether the message goes even to a node whose binary is too old for the cluster. A probe
+    /// shows which binary that is, and the fence ends the cluster for everyone.
     fn reaches_outdated_nodes(&self) -> bool {
         matches!(self, Self::Ms(rota_ms::Message::Probe) | Self::Fence(_))
     }
 
-    /// Whether it must not wait behind stored data.
+    /// Whether the message travels in the urgent lane, where it never waits behind stored data.
     pub fn is_urgent(&self) -> bool {
         matches!(self, Self::Ms(_) | Self::Mark(_) | Self::Fence(_))
             || modes::handling(self).is_some_and(|it| it.is_urgent)
     }
 
-    /// \[S1\] Whether it has to wait for the writes that were made before it. A committee's proposals
-    /// do, since they may hold a dealer's log.
+    /// \[S1\] Whether the message has to wait until the writes that were made before it are
+    /// durable. A group's proposals and certificates need not, since they promise nothing. A
+    /// committee's proposals do, since they may hold a dealer's log.
     pub(crate) fn waits_for_the_disk(&self) -> bool {
         match self {
             Self::Dbft(message) => !message.promises_nothing(),
@@ -61,7 +69,8 @@ impl Message {
         }
     }
 
-    /// Whether it is true only if its sender's disk has lost nothing.
+    /// Whether the message is true only if its sender's disk has lost nothing. After a start, such
+    /// a message waits for rollback detection.
     pub(crate) fn rests_on_the_disk(&self) -> bool {
         match self {
             Self::Ms(message) => message.is_promise(),
@@ -98,6 +107,7 @@ pub struct Transmit {
 }
 
 impl Transmit {
+    /// Encodes `envelope` once for all its recipients, and looks up their addresses in `config`.
     pub fn new(to: Vec<Recipient>, envelope: &Envelope, config: Option<&Config>) -> Self {
         let addressed = |recipient| match recipient {
             Recipient::Member(key) => match config.and_then(|config| config.address(key)) {
@@ -114,8 +124,9 @@ impl Transmit {
         }
     }
 
-    /// \[S33\] Keeps it from nodes that do not support `in_force`. What goes back along a link is an answer,
-    /// which a client of any release may have. An outdated node has none coming, since nobody hears it.
+    /// \[S33\] Keeps the frame from nodes that do not support the version `in_force`. A frame that
+    /// goes back along a link is exempt: it is an answer, which a client of any release may have.
+    /// An outdated node has no answer coming, since nobody hears it.
     pub(crate) fn keep_from_outdated(
         mut self,
         message: &Message,

@@ -1,5 +1,7 @@
-//! What the surviving disks may lack. A write is acknowledged by 2f+1 members of its group, so any
-//! f+1 of that group's disks have it between them.
+//! Estimates what disaster recovery has lost, from the disks that survive.
+//!
+//! A write is acknowledged by 2f+1 members of its group, so any f+1 of that group's disks have it
+//! between them. With fewer, the group's latest writes may be missing.
 
 use std::collections::BTreeSet;
 
@@ -10,16 +12,17 @@ use super::Survivor;
 /// What salvaged disks may lack, if they are honest and current. Shares are of all data, from 0 to 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Losses {
-    /// Of groups with too few disks left to be sure of their latest writes.
+    /// The share held by groups with too few disks left to be sure of their latest writes.
     pub doubtful: f64,
-    /// Of groups with none.
+    /// The share held by groups with no disk left.
     pub gone: f64,
     /// At least so many items are left out, since their restore had not been finished.
     pub half_restored: u64,
 }
 
 impl Losses {
-    /// By the latest Config that any of them knew. `None` if there is none.
+    /// Judges by the latest Config that any of the `survivors` knew. Returns `None` if there are no
+    /// survivors.
     pub fn of(survivors: &[&Survivor]) -> Option<Self> {
         let latest = survivors.iter().max_by_key(|survivor| survivor.header.epoch)?;
         let half_restored = survivors.iter().map(|survivor| survivor.half_restored).max()?;

@@ -25,24 +25,31 @@ pub const MAGIC: &[u8; 12] = b"rota backup\n";
 const MAX_RECORD_BYTES: usize = 16 << 20;
 const HASH_BYTES: usize = size_of::<Digest>();
 
+/// One record of a backup. The order of the variants is part of the format, and is not their order
+/// in a file.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum BackupEntry {
     Heading(Box<Heading>),
+    /// The start of one state machine's state, such as a keyspace or a volume.
     Item(ItemHead),
+    /// Some entries of the item before.
     Entries(Entries),
     Object(Box<Head>, Bytes),
     Chunk(Bytes),
+    /// The last record, by which a reader knows that the file is whole.
     End,
     Table(TablePolicy),
     Row(RowName, Columns),
 }
 
+/// The first record of a backup, which says where it is from.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Heading {
     pub cluster: ClusterId,
-    /// When it was begun.
+    /// The epoch in which the backup was begun.
     pub epoch: Epoch,
     pub unix_seconds: u64,
+    /// `None` unless the backup was salvaged from a node's disk.
     pub survivor: Option<Survivor>,
 }
 
@@ -50,7 +57,7 @@ pub struct Heading {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Survivor {
     pub member: MemberId,
-    /// Those whose state it had.
+    /// The groups whose state the node had.
     pub groups: Vec<GroupId>,
     /// How many items are left out, since their restore had not been finished.
     pub half_restored: u64,
@@ -58,7 +65,7 @@ pub struct Survivor {
     pub body: Body,
 }
 
-/// Completes the sentence "FILE …".
+/// Why a backup cannot be read. Each message completes the sentence "FILE …".
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Damage {
     #[error("is not a backup; if it has been compressed or encrypted, undo that first")]
@@ -71,7 +78,8 @@ pub enum Damage {
     Newer,
 }
 
-/// Follows one backup's records, as they are written or read.
+/// The hash chain over one backup's records, as they are written or read. It shows a record that is
+/// damaged, missing or out of place.
 pub struct Chain(Digest);
 
 impl Default for Chain {
@@ -81,7 +89,7 @@ impl Default for Chain {
 }
 
 impl Chain {
-    /// Stands for all the records so far.
+    /// A digest of all the records so far.
     pub fn digest(&self) -> Digest {
         self.0
     }
@@ -92,24 +100,28 @@ impl Chain {
         self.0
     }
 
+    /// Adds `record` to the chain, and returns the bytes to write for it: its length, itself and
+    /// its hash.
     pub fn seal(&mut self, record: &BackupEntry) -> Vec<u8> {
         let record = codec::pack(record);
         [&(record.len() as u32).to_be_bytes(), &record[..], &self.link(&record).0].concat()
     }
 
-    /// How many bytes to read for [`Chain::open`].
+    /// How many bytes to read for [`Chain::open`], after a record's `length`.
     pub fn bytes_after(length: u32) -> Result<usize, Damage> {
         (length as usize <= MAX_RECORD_BYTES)
             .then_some(length as usize + HASH_BYTES)
             .ok_or(Damage::Altered)
     }
 
+    /// Checks the next record against the chain, and decodes it.
     pub fn open(&mut self, bytes: &[u8]) -> Result<BackupEntry, Damage> {
         let (record, hash) = bytes.split_last_chunk().ok_or(Damage::CutShort)?;
         if self.link(record).0 != *hash {
             return Err(Damage::Altered);
         }
-        // The hash matches, so this is the record that was written.
+        // The hash matches, so this is the record that was written, and only a newer release can
+        // have written one that does not decode.
         codec::unpack(record).map_err(|_| Damage::Newer)
     }
 }

@@ -1,4 +1,16 @@
 //! From a frame to the protocol that it is for.
+//!
+//! A frame passes these checks in order, before any protocol sees it:
+//!
+//! 1. It decodes, and came by a lane that it may use.
+//! 2. The cluster is not fenced, and the sender is not an outdated node.
+//! 3. This node has the Config that the message needs, and for a write a lease. If not, the message
+//!    is kept until it has.
+//! 4. The sender is a listed node or has a valid credential. A stranger gets only the messages
+//!    about Configs that are open to all.
+//!
+//! Every frame also carries its sender's epoch, by which whoever is behind learns to fetch the
+//! Config.
 
 use std::sync::Arc;
 
@@ -10,11 +22,12 @@ use super::{LOOPBACK, Node};
 use crate::{Envelope, Message, modes};
 
 impl Node {
-    /// `is_urgent` is the lane that it came by.
+    /// Takes one frame from an authenticated peer. `is_urgent` is the lane that it came by.
     pub fn handle_frame(&mut self, peer: &Peer, frame: &Bytes, is_urgent: bool, now: Time) {
         self.env.now = now;
         match Envelope::decode(frame) {
-            // It would pass the limits on data traffic.
+            // Data in the urgent lane would get round the backpressure on data, and could starve
+            // membership and leases.
             Ok(envelope) if is_urgent && !envelope.message.is_urgent() => {}
             Ok(envelope) => self.receive(peer, envelope, frame.len()),
             Err(error) => {
@@ -32,6 +45,7 @@ impl Node {
         }
     }
 
+    /// Routes one decoded message. `bytes` is what it counts for if it has to wait.
     pub(super) fn receive(&mut self, peer: &Peer, envelope: Envelope, bytes: usize) {
         if self.fence.is_raised() || matches!(envelope.message, Message::Fence(_)) {
             return self.receive_at_the_fence(peer, envelope.message);
@@ -61,6 +75,8 @@ impl Node {
         }
     }
 
+    /// Handles a message about the fence, or any message once the fence is up. Nodes are then sent
+    /// the fence, and everybody else a refusal.
     pub(super) fn receive_at_the_fence(&mut self, peer: &Peer, message: Message) {
         let Some(config) = self.ms.config().cloned().filter(|_| peer.link != LOOPBACK) else {
             return;

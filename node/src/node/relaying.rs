@@ -3,10 +3,13 @@
 use rota_core::{Caller, Outgoing, Peer, Recipient, Standing};
 
 use super::Node;
-use crate::relay::{Forward, Proxy, RelayMessage};
+use crate::relay::{Outbound, Proxy};
+use crate::relay_message::{Forward, RelayMessage};
 use crate::{Envelope, Message};
 
 impl Node {
+    /// Handles a relay message. Only a client may ask for a proxy, and only a listed node may be
+    /// one or answer through one.
     pub(super) fn receive_relayed(
         &mut self,
         Caller { peer, standing }: Caller,
@@ -16,7 +19,12 @@ impl Node {
         match (message, standing) {
             (RelayMessage::Out { session, tags, frame, is_kept }, Standing::Client(_)) => {
                 self.run(Message::Relay, |node, io| {
-                    node.proxy.handle_out(peer, (session, frame, is_kept), tags, &config, io)
+                    node.proxy.handle_out(
+                        peer,
+                        Outbound { session, tags, frame, is_kept },
+                        &config,
+                        io,
+                    )
                 });
             }
             (RelayMessage::Forward(forward), Standing::Listed) => {
@@ -34,7 +42,10 @@ impl Node {
         }
     }
 
+    /// At the member: checks a forwarded frame's MAC, and handles the frame as if its client had
+    /// connected.
     fn receive_forward(&mut self, proxy: &Peer, forward: &Forward) {
+        // Only clients come this way. Nodes speak to each other over their own connections.
         let client = self.visitors.admit(proxy.key, forward).filter(|client| {
             self.config().is_some_and(|config| client.standing(config) != Standing::Listed)
         });
@@ -44,7 +55,7 @@ impl Node {
         {
             self.receive(&client, envelope, forward.frame.len());
         }
-        // Without a lease it has stored no row.
+        // Without a lease this node has stored no row, so the proxy should keep its hint.
         if let Some(hint) = forward.hint.filter(|_| self.is_leased()) {
             self.run(Message::Relay, |_, io| io.send(proxy, RelayMessage::Taken(hint)));
         }

@@ -1,4 +1,5 @@
-//! Reads all that a node holds, for a recovery. The node is opened and never run.
+//! Disaster recovery: reads all that a node holds into a backup, when its cluster has lost too many
+//! members to go on. The node is opened and never run.
 
 use rota_core::{Certificate, Refusal};
 use rota_dbft::backup::Piece;
@@ -8,8 +9,9 @@ use super::Node;
 use crate::backup::{BackupEntry, Heading, Survivor};
 
 impl Node {
-    /// Its driver makes the next batch durable before it goes on, so that the node acknowledges
-    /// nothing that the salvage lacks.
+    /// Fences this node off with the authority's certificate. The driver makes the next batch
+    /// durable before it goes on, so that the node never again acknowledges a write, which the
+    /// salvage would lack.
     pub fn raise_fence(&mut self, certificate: Certificate) -> Result<(), Refusal> {
         let config = self.ms.config().ok_or(Refusal::NoMember)?;
         self.fence.raise(certificate, config, &mut self.env.disk)
@@ -20,7 +22,7 @@ impl Node {
         self.dbft.missing_service(&self.env.disk)
     }
 
-    /// Gives `take` the records of a backup but for its end. They are worthless if
+    /// Gives `take` every entry of a backup except the closing one. The entries are worthless if
     /// [`Node::failure`] shows a failed read afterwards.
     pub fn salvage<E>(
         &self,
@@ -53,6 +55,7 @@ impl Node {
             Record::Object(head, value) => BackupEntry::Object(head, value),
             Record::Row(row) => BackupEntry::Row(row.name().clone(), row.into_columns()),
         };
+        // A backup has the tables' policies between the objects and the rows.
         let mut stored = rota_dbqs::stored_records(disk).map(record).peekable();
         while let Some(object) = stored.next_if(|record| matches!(record, BackupEntry::Object(..)))
         {

@@ -1,5 +1,8 @@
-//! Passes frames on, and hands writes off later to members that did not take them. The hints are in
-//! memory only: what they lose, anti-entropy repairs.
+//! The proxy's part in a relay: it passes frames on, and does hinted handoff.
+//!
+//! A *hint* is a write to a row, which the proxy keeps and resends until its member has taken it.
+//! Hints are in memory only and count towards no quorum. If one is lost, read repair or
+//! anti-entropy brings the write.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -7,28 +10,42 @@ use std::time::Duration;
 use bytes::Bytes;
 use rota_core::{Config, FairQuota, Io, LinkId, Peer, PublicKey, Recipient, Tag, Time};
 
-use super::{FIRST_LINK, Forward, RelayMessage, Session};
+use super::FIRST_LINK;
+use crate::relay_message::{Forward, RelayMessage, Session};
 
+/// The memory for hints, which clients share fairly.
 const MAX_HINT_BYTES: usize = 32 << 20;
-/// What a hint counts for at least.
+/// The least that a hint counts for.
 const MIN_HINT_BYTES: usize = 1 << 10;
 const KEPT_FOR: Duration = Duration::from_mins(10);
 const RETRY: Duration = Duration::from_secs(1);
-/// Of one retry, to a member that has taken something since the last. Any other gets one hint.
+/// How much one retry sends to a member that has taken a hint since the last. Any other member is
+/// probably down, and gets a single hint.
 const RETRY_BYTES: usize = 2 << 20;
+
+/// The fields of a [`RelayMessage::Out`].
+pub(crate) struct Outbound {
+    pub session: Session,
+    pub tags: Vec<(PublicKey, Tag)>,
+    pub frame: Bytes,
+    pub is_kept: bool,
+}
 
 struct Hint {
     forward: Box<Forward>,
     since: Time,
 }
 
+/// The hints that one member has yet to take.
 #[derive(Default)]
 struct Owed {
-    /// Oldest first.
+    /// By their ids, and so oldest first.
     hints: BTreeMap<u64, Hint>,
+    /// Whether the member has taken a hint since the last retry.
     is_up: bool,
 }
 
+/// The hints of one proxy. Passing frames on takes no state.
 #[derive(Default)]
 pub(crate) struct Proxy {
     owed: BTreeMap<PublicKey, Owed>,
@@ -42,18 +59,19 @@ fn weight(forward: &Forward) -> usize {
 }
 
 impl Proxy {
+    /// Forwards a client's frame to each member that it has a tag for.
     pub fn handle_out(
         &mut self,
         client: &Peer,
-        (session, frame, is_kept): (Session, Bytes, bool),
-        tags: Vec<(PublicKey, Tag)>,
+        Outbound { session, tags, frame, is_kept }: Outbound,
         config: &Config,
         io: &mut Io<RelayMessage>,
     ) {
         let Some(credential) = client.certificate() else { return };
         let mut tags = BTreeMap::from_iter(tags);
         tags.retain(|&member, _| config.lists(member));
-        // A client gets no more out of one frame than a group's copies of it.
+        // This bounds the amplification: a client gets no more out of one frame than a group's
+        // copies of it.
         let most = config.settings().largest().size();
         for (member, tag) in tags.into_iter().take(most) {
             let (link, credential, frame) = (client.link.0, credential.clone(), frame.clone());
@@ -76,6 +94,7 @@ impl Proxy {
         }
     }
 
+    /// Passes a member's frame back to the client, which checks its tag.
     pub fn handle_return(
         member: PublicKey,
         link: u64,
@@ -88,6 +107,7 @@ impl Proxy {
         }
     }
 
+    /// Drops a hint that its member has taken.
     pub fn handle_taken(&mut self, member: PublicKey, id: u64) {
         let Some(owed) = self.owed.get_mut(&member) else { return };
         if let Some(Hint { forward, .. }) = owed.hints.remove(&id) {
@@ -96,6 +116,7 @@ impl Proxy {
         }
     }
 
+    /// Drops the hints that have expired, and resends others.
     pub fn advance(&mut self, io: &mut Io<RelayMessage>) {
         if self.owed.is_empty() || !io.every(RETRY, &mut self.next_retry) {
             return;

@@ -1,4 +1,9 @@
-//! Sends all of a client's frames through one proxy at a time.
+//! The client's end of a relay: sends all its frames through one proxy at a time, and fails over to
+//! another when a call stalls.
+//!
+//! The client cannot tell a proxy that drops frames from members that are slow, so it goes by time
+//! alone. It rotates through the proxies that the user has named, and if none serves it, tries
+//! other nodes of the cluster between their turns.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -8,26 +13,32 @@ use rota_core::{
     Address, Author, Config, Env, Hello, LinkId, PairKey, Peer, PublicKey, Recipient, Tag, Time,
 };
 
-use super::{FIRST_LINK, RelayMessage, Relayed, Session};
+use super::FIRST_LINK;
+use crate::relay_message::{RelayMessage, Relayed, Session};
 use crate::{Envelope, Message, Transmit};
 
-/// How long a call may wait for one proxy. It doubles while no call ends.
+/// How long a call may wait before the client tries another proxy. The timeout doubles while no
+/// call ends.
 const MIN_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_TIMEOUT: Duration = Duration::from_secs(8);
+/// The most members whose shared keys are kept. Past this the earliest is forgotten.
 const MAX_MEMBERS: usize = 16_384;
 
+/// A client's choice of proxy, and its keys with the members beyond.
 pub(crate) struct Route {
     author: Author,
     session: Session,
-    /// The first is in use, unless there is a `stand_in`.
+    /// The proxies that the user has named. The first is in use, unless there is a `stand_in`.
     named: Vec<Address>,
-    /// Tried between the named ones, once those have done nothing.
+    /// Another node, which is tried as the proxy for one turn.
     stand_in: Option<Address>,
     seeds: Vec<Address>,
+    /// When the client last changed its proxy.
     since: Time,
     timeout: Duration,
+    /// Whether a call has succeeded since then.
     has_served: bool,
-    /// Those that have been sent to, each with a link of its own.
+    /// The members that have been sent to, each with its virtual link and the key shared with it.
     members: BTreeMap<PublicKey, (Peer, PairKey)>,
     links: BTreeMap<LinkId, PublicKey>,
     next_link: u64,
@@ -60,17 +71,20 @@ impl Route {
         Recipient::Seed(self.stand_in.as_ref().unwrap_or(&self.named[0]).clone())
     }
 
-    /// A call has ended with an answer.
+    /// Notes that a call has ended with an answer, which resets the timeout.
     pub fn note_success(&mut self) {
         (self.has_served, self.timeout) = (true, MIN_TIMEOUT);
     }
 
-    /// `oldest` is when the longest call began.
+    /// Changes the proxy if a call has waited too long for it. `oldest` is when the longest running
+    /// call began.
     pub fn advance(&mut self, oldest: Option<Time>, config: Option<&Config>, env: &mut Env) {
         if !oldest.is_some_and(|began| env.is_due(began.max(self.since) + self.timeout)) {
             return;
         }
         let has_served = std::mem::take(&mut self.has_served);
+        // The timeout has doubled with each change, so it shows whether every named proxy, or four
+        // of them, has had a turn.
         let is_round = self.timeout >= MIN_TIMEOUT * (1 << (self.named.len() - 1).min(3));
         if self.stand_in.take().is_none() {
             self.named.rotate_left(1);
@@ -92,8 +106,9 @@ impl Route {
         peer.link.0 >= FIRST_LINK
     }
 
-    /// What is for members goes through the proxy. What is for seeds goes to it, since any node gives
-    /// Configs and leases, and those prove themselves.
+    /// The frames that take `envelope` to `to`. What is for members goes through the proxy. What is
+    /// for seeds goes to the proxy itself, since any node gives Configs and leases, and those are
+    /// signed.
     pub fn carry(
         &mut self,
         mut to: Vec<Recipient>,
@@ -108,7 +123,8 @@ impl Route {
         far.into_iter().chain((!to.is_empty()).then(|| Transmit::new(to, envelope, None)))
     }
 
-    /// Takes the members out of `to`.
+    /// Takes the members out of `to`, and returns the message that asks the proxy to forward
+    /// `frame` to them. The recipients that are reached directly stay in `to`.
     fn wrap(
         &mut self,
         to: &mut Vec<Recipient>,
@@ -142,6 +158,7 @@ impl Route {
         (!tags.is_empty()).then_some(RelayMessage::Out { session, tags, frame, is_kept })
     }
 
+    /// The key shared with `member`, which is derived on first use and takes no handshake.
     fn key_for(&mut self, member: PublicKey) -> Option<&PairKey> {
         if !self.members.contains_key(&member) {
             if self.members.len() >= MAX_MEMBERS {
@@ -162,7 +179,8 @@ impl Route {
         self.members.get(&member).map(|(_, key)| key)
     }
 
-    /// Who has sent the frame; `None` if `member` has not.
+    /// Checks the tag on a frame that the proxy says is from `member`, and returns that member as a
+    /// peer if it is right.
     pub fn admit(&self, member: PublicKey, tag: Tag, frame: &[u8]) -> Option<Peer> {
         let (peer, key) = self.members.get(&member)?;
         key.tagged(self.author.cluster, &Relayed::new(member, self.session, frame), tag)

@@ -1,20 +1,31 @@
-//! Clients that reach this member through a proxy. Each gets a link of its own, so the protocols treat
-//! it as they do one that has connected.
+//! The member's end of a relay. A *visitor* is a client that reaches this member through a proxy.
+//!
+//! Each visitor gets a virtual link of its own, so the protocols treat it as they do a client that
+//! has connected.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use rota_core::{ClusterId, Hello, LinkId, PairKey, Peer, PublicKey, SecretKey, codec};
 
-use super::{FIRST_LINK, Forward, RelayMessage, Relayed, Session};
+use super::FIRST_LINK;
+use crate::relay_message::{Forward, RelayMessage, Relayed, Session};
 
-/// Past this the earliest is forgotten, which costs it a key agreement.
+/// The most visitors that are remembered. Past this the earliest is forgotten, and its next frame
+/// costs a new key agreement.
 const MAX_VISITORS: usize = 16_384;
-/// Twice the largest that an authority signs.
+/// The largest credential that is kept for a visitor: twice the largest that an authority signs.
 const MAX_CREDENTIAL_BYTES: usize = 1 << 10;
 
-/// The proxy, the client's link there, the client, and its process.
-type Way = (PublicKey, u64, PublicKey, Session);
+/// One client process's way to this member.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Way {
+    proxy: PublicKey,
+    /// The client's link at the proxy.
+    link: u64,
+    client: PublicKey,
+    session: Session,
+}
 
 struct Visitor {
     way: Way,
@@ -22,6 +33,7 @@ struct Visitor {
     key: PairKey,
 }
 
+/// The visitors of one member, by their ways and by their virtual links.
 pub(crate) struct Visitors {
     cluster: ClusterId,
     me: SecretKey,
@@ -35,10 +47,11 @@ impl Visitors {
         Self { cluster, me, links: BTreeMap::new(), visitors: BTreeMap::new(), arrivals: 0 }
     }
 
-    /// Who has sent the frame; `None` if the client that it names has not.
+    /// Checks the tag on a forwarded frame, and returns its client as a peer if it is right.
+    /// Nothing is remembered of a frame with a wrong tag.
     pub fn admit(&mut self, proxy: PublicKey, forward: &Forward) -> Option<Peer> {
         let Forward { link, client, session, tag, .. } = *forward;
-        let (way, cluster) = ((proxy, link, client, session), self.cluster);
+        let (way, cluster) = (Way { proxy, link, client, session }, self.cluster);
         if codec::size(&forward.credential) > MAX_CREDENTIAL_BYTES {
             return None;
         }
@@ -63,9 +76,10 @@ impl Visitors {
         self.visitors.contains_key(&link)
     }
 
-    /// The proxy, and what takes `frame` through it.
+    /// The proxy of the visitor on `link`, and the message that takes `frame` back through it.
     pub fn wrap(&self, link: LinkId, frame: Bytes) -> Option<(PublicKey, RelayMessage)> {
-        let Visitor { way: (proxy, link, _, session), key, .. } = self.visitors.get(&link)?;
+        let Visitor { way: Way { proxy, link, session, .. }, key, .. } =
+            self.visitors.get(&link)?;
         let tag = RelayMessage::tag(key, self.cluster, self.me.public(), *session, &frame);
         Some((*proxy, RelayMessage::Return { link: *link, tag, frame }))
     }
