@@ -16,10 +16,9 @@ mod tls;
 mod warning;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 pub use access::{Access, BadToken, Token};
-pub use etcd::{Remote, RemotePage};
+pub use etcd::{EtcdOptions, Remote, RemotePage};
 pub use http::{location_json, members_json, status_json};
 use rota_client::Client;
 pub use tls::{BadTls, Tls};
@@ -39,15 +38,8 @@ impl Gateway {
         Self { access: Arc::new(access), listeners: JoinSet::new(), stop: CancellationToken::new() }
     }
 
-    /// A watch that asks for it hears every `progress_every` that nothing has happened.
-    pub fn serve_etcd(
-        &mut self,
-        listener: TcpListener,
-        client: &Client,
-        keyspace: &str,
-        progress_every: Duration,
-    ) {
-        let front = etcd::Etcd::new(client, keyspace, progress_every, self.access.clone());
+    pub fn serve_etcd(&mut self, listener: TcpListener, client: &Client, options: EtcdOptions) {
+        let front = etcd::Etcd::new(client, options, self.access.clone());
         self.serve(listener, front);
     }
 

@@ -56,7 +56,7 @@ pub(crate) trait Front: Send + Sync + 'static {
     /// Whether the request has shown its caller's right. One that asks for it need not.
     fn admit(access: &Access, request: &Request<Incoming>) -> Result<bool, Refusal>;
 
-    fn refuse(refusal: Refusal) -> Response;
+    fn refuse(refusal: Refusal, request: &Request<Incoming>) -> Response;
 }
 
 #[derive(Clone)]
@@ -184,11 +184,14 @@ impl Door {
             if let Err(refusal) = verdict {
                 REFUSED.give(format_args!("refused a request from {}: {refusal}", caller.peer));
             }
-            let response = verdict.map(|_| routes.call(request));
+            let response = match verdict {
+                Ok(_) => Ok(routes.call(request)),
+                Err(refusal) => Err(F::refuse(refusal, &request)),
+            };
             async move {
                 match response {
                     Ok(response) => response.await,
-                    Err(refusal) => Ok::<_, Infallible>(F::refuse(refusal)),
+                    Err(refusal) => Ok::<_, Infallible>(refusal),
                 }
             }
         });

@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from support.clients import Client
-from support.gateway import Gateway, start_etcd
+from support.gateway import ETCDS, Gateway, start_etcd
 from support.loopback import Cluster
 from support.mixed import MixedCluster
 from support.releases import release_1, this_tree
@@ -64,6 +64,11 @@ def gateway(calm_cluster, closing):
 @pytest.fixture
 def etcd(tmp_path, closing):
     return closing(start_etcd(tmp_path, 1)[0])
+
+
+@pytest.fixture(params=ETCDS)
+def each_etcd(request, tmp_path, closing):
+    return closing(start_etcd(tmp_path, 1, ETCDS[request.param])[0])
 
 
 @pytest.fixture

@@ -84,11 +84,21 @@ class Pair:
         assert ours.seen == {watcher: seen for watcher, seen in theirs.seen.items() if seen}
 
 
+def sorted_by_key(value):
+    """The request without a target for any of its sorts."""
+    if isinstance(value, dict):
+        return {name: sorted_by_key(inner) for name, inner in value.items() if name != "sort_target"}
+    return [sorted_by_key(inner) for inner in value] if isinstance(value, list) else value
+
+
 @pytest.mark.parametrize("seed", range(FIRST_SEED, END_SEED))
-def test_random_requests_get_the_same_answers(seed, etcd, gateway):
-    pair, requests, outcomes = Pair(etcd, gateway), Requests(seed), collections.Counter()
+def test_random_requests_get_the_same_answers(seed, each_etcd, gateway):
+    # The order of ties is left to Go's sort, which shuffles them in the Go that built this etcd 3.5.
+    shuffles_ties = each_etcd.call("Status")["version"].startswith("3.5")
+    pair, requests, outcomes = Pair(each_etcd, gateway), Requests(seed), collections.Counter()
     for _ in range(REQUESTS):
         name, fields = requests.next()
+        fields = sorted_by_key(fields) if shuffles_ties else fields
         # What a watcher has seen by then would be a matter of timing.
         if name == "Compact" or "cancel_request" in fields:
             pair.level_watches()

@@ -146,7 +146,9 @@ def test_without_a_quorum_callers_get_etcds_errors_and_a_watch_waits(own_cluster
         "etcdserver: request timed out",
         "etcdserver: no leader",
     ]
-    wait_for("the lease to run out", lambda: gateway.call("Status")["error"] == "etcdserver: no leader")
+    wait_for(
+        "the lease to run out", lambda: gateway.call("Range", key=b"key")["error"] == "etcdserver: no leader"
+    )
     for node in [0, 1]:
         own_cluster.running[node].send_signal(signal.SIGCONT)
     patient.call("Put", key=b"key", value=b"back")

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::values::{parse_host, parse_name, parse_period, parse_socket};
+use super::values::{parse_host, parse_name, parse_period, parse_socket, parse_url};
 use super::{Connection, Logging};
 
 #[derive(Args)]
@@ -27,6 +27,9 @@ pub struct Gateway {
     /// The keyspace that etcd's clients see
     #[arg(long, value_name = "NAME", default_value = "default")]
     pub keyspace: String,
+    /// A URL to list as a member of etcd; give every gateway of the keyspace all of theirs [default: the one called]
+    #[arg(long = "advertise", value_name = "URL", value_delimiter = ',', value_parser = parse_url)]
+    pub advertised: Vec<String>,
     /// How often a quiet watch that asks for it is told the revision
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = parse_period)]
     pub progress_every: Duration,

@@ -67,6 +67,22 @@ pub fn parse_host(text: &str) -> Result<String, &'static str> {
     is_bare.then(|| name.into()).ok_or("write a host name, with no scheme and no port")
 }
 
+/// An endpoint as etcd's clients dial it: a scheme, a host and a port.
+pub fn parse_url(text: &str) -> Result<String, &'static str> {
+    let url = text.trim().trim_end_matches('/').to_ascii_lowercase();
+    let address = url.strip_prefix("http://").or(url.strip_prefix("https://"));
+    let (host, port) = address.and_then(|address| address.rsplit_once(':')).unwrap_or_default();
+    let ip = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
+    match (ip.parse::<std::net::IpAddr>(), port.parse::<u16>()) {
+        (Ok(ip), _) if ip.is_unspecified() => {
+            Err("no client can dial that address; write one of the machine's own")
+        }
+        (Ok(ip), Ok(1..)) if ip.is_ipv6() == host.starts_with('[') => Ok(url),
+        (Err(_), Ok(1..)) if parse_host(host).is_ok_and(|name| name == host) => Ok(url),
+        _ => Err("write http://HOST:PORT or https://HOST:PORT"),
+    }
+}
+
 pub fn parse_value_size(text: &str) -> Result<usize, &'static str> {
     let size = text.trim().parse::<bytesize::ByteSize>().ok().filter(|size| size.0 <= 1 << 40);
     size.map(|size| size.0 as usize).ok_or("write bytes, or a size such as 64MiB, up to 1TiB")

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rota_client::kv::Keyspace;
 use rota_client::{Client, Error};
 use rota_core::document;
-use rota_gateway::{Access, BadTls, Gateway, Tls, Token};
+use rota_gateway::{Access, BadTls, EtcdOptions, Gateway, Tls, Token};
 use serde_json::json;
 use tokio::net::TcpListener;
 
@@ -28,6 +28,9 @@ pub async fn run(args: cli::Gateway) -> Result {
         }
         given => given,
     };
+    if !args.advertised.is_empty() && etcd.is_none() {
+        return Err(Failure::bad_input("--advertise is for etcd's list of members; add --etcd"));
+    }
     let lacks = access.lacks().filter(|_| !args.guard.insecure);
     let scheme = access.scheme();
     let is_guarded = args.guard.token_file.is_some() || args.guard.tls_cert.is_some();
@@ -46,7 +49,12 @@ pub async fn run(args: cli::Gateway) -> Result {
     if let Some(at) = etcd {
         let listener = listen(at, "--etcd", lacks).await?;
         etcd_url = Some(url(&listener)?);
-        gateway.serve_etcd(listener, &client, &args.keyspace, args.progress_every);
+        let options = EtcdOptions {
+            keyspace: args.keyspace.clone(),
+            progress_every: args.progress_every,
+            advertised: args.advertised.clone(),
+        };
+        gateway.serve_etcd(listener, &client, options);
     }
     if let Some(at) = http {
         let listener = listen(at, "--http", lacks).await?;

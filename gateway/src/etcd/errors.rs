@@ -21,6 +21,7 @@ pub enum Fault {
     WrongToken,
     WrongPassword,
     NoAuthentication,
+    NoLeader,
     Client(Error),
 }
 
@@ -68,6 +69,7 @@ impl From<Fault> for Status {
             Fault::NoAuthentication => {
                 etcd(Code::FailedPrecondition, "authentication is not enabled")
             }
+            Fault::NoLeader => etcd(Code::Unavailable, "no leader"),
             Fault::Client(Error::Kv(error)) => of_service(&error),
             Fault::Client(error) => of_client(&error),
         }
@@ -106,7 +108,7 @@ fn of_client(error: &Error) -> Status {
         }
         Error::Rejected(cause) => Status::resource_exhausted(cause),
         Error::Unavailable { may_have_happened: false, reached_cluster: false, .. } => {
-            etcd(Code::Unavailable, "no leader")
+            Fault::NoLeader.into()
         }
         Error::Unavailable { .. } => etcd(Code::Unavailable, "request timed out"),
         _ => Status::unavailable(error.to_string()),

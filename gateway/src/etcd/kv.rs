@@ -58,7 +58,7 @@ fn failure<T>(outcome: Result<T, Fault>) -> Status {
 }
 
 impl Etcd {
-    async fn run(&self, request: &pb::TxnRequest) -> Result<pb::TxnResponse, Fault> {
+    pub(super) async fn run(&self, request: &pb::TxnRequest) -> Result<pb::TxnResponse, Fault> {
         check::txn(request)?;
         let txn = txn::translate(request)?;
         let result = if check::only_reads(request) {
@@ -79,7 +79,10 @@ impl Etcd {
         Ok((response.header, response.results.pop().and_then(|result| result.response)))
     }
 
-    async fn read(&self, request: &pb::RangeRequest) -> Result<pb::RangeResponse, Fault> {
+    pub(super) async fn read(
+        &self,
+        request: &pb::RangeRequest,
+    ) -> Result<pb::RangeResponse, Fault> {
         check::range(request)?;
         for _ in 0..READ_ATTEMPTS {
             match self.read_pages(request).await {

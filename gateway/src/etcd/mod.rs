@@ -1,17 +1,29 @@
 //! etcd's v3 protocol, over one keyspace. Where etcd has a quirk that a client can see, so has this.
 //!
+//! - `grpc`, `json`, `probes`: the three things that etcd's port speaks.
 //! - `wire`, `errors`: the messages, and etcd's words for what goes wrong. `room` bounds memory.
+//! - `contact`: whether the cluster answers.
 //! - `kv`: calls on keys. `check` refuses what etcd would, and `txn` and `range` translate.
 //! - `watch`: a stream of `watchers`, fed by the `feed`.
-//! - `lease`, `admin`: the rest.
+//! - `lock`, `election`: two services over one kind of `queue`.
+//! - `lease`, `maintenance`, `members`, `auth`: the other services.
 //! - `remote`: the other end, for benchmarks.
 
-mod admin;
+mod auth;
 mod check;
+mod contact;
+mod election;
 mod errors;
 mod feed;
+mod grpc;
+mod json;
 mod kv;
 mod lease;
+mod lock;
+mod maintenance;
+mod members;
+mod probes;
+mod queue;
 mod range;
 mod remote;
 mod room;
@@ -25,18 +37,17 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use axum::Router;
-use axum::extract::{Request, State};
-use axum::http::{self, StatusCode, Version};
-use axum::middleware::{Next, from_fn_with_state};
+use axum::extract::Request;
+use axum::http::{self, StatusCode, Version, header};
 use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
 use rota_client::Client;
 use rota_client::kv::Keyspace;
 use tokio::sync::Semaphore;
-use tokio::time::timeout;
-use tonic::service::Routes;
-use tonic::{Code, Status};
+use tonic::Status;
+use tonic::codegen::Service;
 
+use self::contact::Contact;
 use self::errors::Fault;
 use self::feed::Feed;
 pub use self::remote::{Remote, RemotePage};
@@ -46,129 +57,116 @@ use crate::Access;
 use crate::access::Refusal;
 use crate::server::Front;
 
-/// As etcd's: the largest request, and room for what gRPC adds.
-const MAX_MESSAGE_BYTES: usize = 2 << 20;
 const MAX_BYTES_IN_FLIGHT: usize = 512 << 20;
+const MAX_LOGIN_BYTES_IN_FLIGHT: usize = 64 << 20;
 const MAX_WATCHERS: usize = 100_000;
-/// Anyone may try it, so it has little room of its own, and little time.
-const LOGIN_PATH: &str = "/etcdserverpb.Auth/Authenticate";
-const MAX_LOGIN_BYTES: usize = 64 << 20;
-const LOGIN_TIMEOUT: Duration = Duration::from_secs(5);
-/// They take no room, so that a crowd of other calls cannot end a lease.
-const STREAM_PATHS: [&str; 2] = ["/etcdserverpb.Watch/Watch", "/etcdserverpb.Lease/LeaseKeepAlive"];
+
+/// What etcd's clients see of a gateway.
+pub struct EtcdOptions {
+    pub keyspace: String,
+    /// How often a quiet watch that asks for it hears that nothing has happened.
+    pub progress_every: Duration,
+    /// The URLs of all the gateways that serve the keyspace, for the list of members.
+    pub advertised: Vec<String>,
+}
 
 #[derive(Clone)]
 pub(crate) struct Etcd {
     keyspace: Keyspace,
     identity: Identity,
+    /// Sorted, so that gateways that were given them in different orders agree on the members' ids.
+    advertised: Arc<[String]>,
     access: Arc<Access>,
+    contact: Arc<Contact>,
     feed: Arc<Feed>,
     progress_every: Duration,
     /// The highest revision that a response has had.
     latest: Arc<AtomicU64>,
     room: Arc<Room>,
+    login_room: Arc<Room>,
     watcher_room: Arc<Semaphore>,
 }
 
 type Reply<T> = Result<tonic::Response<T>, Status>;
 
 impl Etcd {
-    pub fn new(client: &Client, name: &str, progress_every: Duration, access: Arc<Access>) -> Self {
+    pub fn new(client: &Client, options: EtcdOptions, access: Arc<Access>) -> Self {
+        let EtcdOptions { keyspace: name, progress_every, mut advertised } = options;
+        advertised.sort();
+        advertised.dedup();
         Self {
-            keyspace: client.keyspace(name),
-            identity: Identity::of(client.cluster().to_bytes(), name),
+            keyspace: client.keyspace(&name),
+            identity: Identity::of(client.cluster().to_bytes(), &name),
+            advertised: advertised.into(),
             access,
-            feed: Arc::new(Feed::new(client.keyspace(name))),
+            contact: Arc::new(Contact::new(client.keyspace(&name))),
+            feed: Arc::new(Feed::new(client.keyspace(&name))),
             progress_every,
             latest: Arc::default(),
             room: Room::new(MAX_BYTES_IN_FLIGHT),
+            login_room: Room::new(MAX_LOGIN_BYTES_IN_FLIGHT),
             watcher_room: Arc::new(Semaphore::new(MAX_WATCHERS)),
         }
     }
 
+    /// The header of a response whose revision a quorum has just given.
     fn header(&self, revision: u64) -> Option<pb::Header> {
+        self.contact.hear();
         self.latest.fetch_max(revision, Ordering::Relaxed);
         self.identity.header(revision)
     }
 
     /// For a call whose result has no revision. That it has succeeded matters more than a fresh one.
     async fn current_header(&self) -> Option<pb::Header> {
-        let revision = self.keyspace.revision().await;
-        self.header(revision.unwrap_or_else(|_| self.latest.load(Ordering::Relaxed)))
+        match self.keyspace.revision().await {
+            Ok(revision) => self.header(revision),
+            Err(_) => self.identity.header(self.latest.load(Ordering::Relaxed)),
+        }
     }
+}
+
+fn is_grpc<B>(request: &http::Request<B>) -> bool {
+    let kind = request.headers().get(header::CONTENT_TYPE);
+    request.version() == Version::HTTP_2
+        && kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
 }
 
 impl Front for Etcd {
     const PROTOCOLS: &[&str] = &["h2", "http/1.1"];
 
     fn routes(&self) -> Router {
-        let kv = pb::kv_server::KvServer::new(self.clone());
-        let login = pb::auth_server::AuthServer::new(self.clone());
-        let routes = Routes::new(kv.max_decoding_message_size(MAX_MESSAGE_BYTES))
-            .add_service(pb::watch_server::WatchServer::new(self.clone()))
-            .add_service(pb::lease_server::LeaseServer::new(self.clone()))
-            .add_service(pb::maintenance_server::MaintenanceServer::new(self.clone()))
-            .add_service(pb::cluster_server::ClusterServer::new(self.clone()))
-            .add_service(login.max_decoding_message_size(4 << 10));
-        let rooms = [self.room.clone(), Room::new(MAX_LOGIN_BYTES)];
-        routes.into_axum_router().layer(from_fn_with_state(rooms, serve)).with_state(())
+        let (etcd, mut grpc) = (self.clone(), grpc::routes(self));
+        probes::routes(self.clone()).fallback(async move |request: Request| {
+            if is_grpc(&request) {
+                let Ok(response) = grpc.call(request).await;
+                return response;
+            }
+            json::serve(&etcd, grpc, request).await
+        })
     }
 
     fn admit(access: &Access, request: &http::Request<Incoming>) -> Result<bool, Refusal> {
-        if request.uri().path() == LOGIN_PATH {
+        let path = request.uri().path();
+        // A probe tells a web page nothing of the data, and orchestrators send it under any name.
+        if probes::is_probe(path) {
+            return Ok(false);
+        }
+        // No browser speaks gRPC, but any can post JSON.
+        if !is_grpc(request) {
+            access.check_host(request.headers())?;
+        }
+        if path == grpc::LOGIN_PATH || json::is_login(path) {
             return Ok(false);
         }
         access.check_token(request.headers()).map(|()| true)
     }
 
-    fn refuse(refusal: Refusal) -> Response {
-        match refusal {
-            Refusal::NoToken => Status::from(Fault::NoUser).into_http(),
-            Refusal::WrongToken => Status::from(Fault::WrongToken).into_http(),
-            _ => (StatusCode::FORBIDDEN, refusal.to_string()).into_response(),
-        }
-    }
-}
-
-async fn serve(
-    State([calls, logins]): State<[Arc<Room>; 2]>,
-    mut request: Request,
-    next: Next,
-) -> Response {
-    if request.version() != Version::HTTP_2 || request.method() != http::Method::POST {
-        let hint = "this port speaks only etcd's gRPC protocol; blobs and objects are at --http\n";
-        return (StatusCode::NOT_FOUND, hint).into_response();
-    }
-    // MemberList answers with it.
-    let uri = request.uri().clone();
-    request.extensions_mut().insert(uri.clone());
-    let path = uri.path();
-    if STREAM_PATHS.contains(&path) {
-        return next.run(request).await;
-    }
-    let Some(claim) = if path == LOGIN_PATH { logins } else { calls }.enter() else {
-        return Status::from(Fault::TooManyRequests).into_http();
-    };
-    let response = next.run(request.map(|body| claim.clone().meter(body)));
-    let response = match path {
-        LOGIN_PATH => timeout(LOGIN_TIMEOUT, response).await.unwrap_or_else(|_| {
-            Status::deadline_exceeded("the login did not arrive in time").into_http()
-        }),
-        _ => response.await,
-    };
-    explain(response, path).map(|body| claim.meter(body))
-}
-
-/// Puts words to what tonic refuses by itself.
-fn explain(response: Response, path: &str) -> Response {
-    match Status::from_header_map(response.headers()) {
-        Some(status) if status.code() == Code::Unimplemented && status.message().is_empty() => {
-            let hint = if path.ends_with("/Snapshot") { "; use `rota backup`" } else { "" };
-            Status::unimplemented(format!("Rota's gateway does not serve {path}{hint}")).into_http()
-        }
-        Some(status) if status.message().contains("message length too large") => {
-            Status::resource_exhausted("grpc: received message larger than max").into_http()
-        }
-        _ => response,
+    fn refuse(refusal: Refusal, request: &http::Request<Incoming>) -> Response {
+        let status = Status::from(match refusal {
+            Refusal::NoToken => Fault::NoUser,
+            Refusal::WrongToken => Fault::WrongToken,
+            _ => return (StatusCode::FORBIDDEN, refusal.to_string()).into_response(),
+        });
+        if is_grpc(request) { status.into_http() } else { json::failure(&status) }
     }
 }

@@ -8,6 +8,21 @@ pub mod pb {
     tonic::include_proto!("etcdserverpb");
 }
 
+// The name by which the two packages below refer to it.
+use pb as etcdserverpb;
+
+pub mod lock_pb {
+    tonic::include_proto!("v3lockpb");
+}
+
+pub mod election_pb {
+    tonic::include_proto!("v3electionpb");
+}
+
+/// The release of etcd that the gateway behaves as. Clients go by it: Kubernetes trusts a watch's progress
+/// from 3.5.13 on, and kubeadm 1.34 refuses any before this one.
+pub const VERSION: &str = "3.5.24";
+
 /// To its clients a keyspace is a cluster of one member, which is never re-elected.
 pub const TERM: u64 = 1;
 

@@ -101,7 +101,7 @@ impl Front for Http {
         access.check_token(request.headers()).map(|()| true)
     }
 
-    fn refuse(refusal: Refusal) -> Response {
+    fn refuse(refusal: Refusal, _: &Request<Incoming>) -> Response {
         defuse(match refusal {
             Refusal::NoToken | Refusal::WrongToken => {
                 let challenge = [(header::WWW_AUTHENTICATE, "Bearer")];

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use rota_client::{Client, Profile};
-use rota_gateway::{Access, Gateway};
+use rota_gateway::{Access, EtcdOptions, Gateway};
 use tokio::net::TcpListener;
 
 use crate::commands::cannot_start;
@@ -19,7 +19,12 @@ const PROGRESS_EVERY: Duration = Duration::from_mins(10);
 pub async fn start(profile: &Profile) -> Result<(Gateway, String)> {
     let ((etcd, etcd_at), (http, http_at)) = (listen(ETCD_PORT).await?, listen(HTTP_PORT).await?);
     let mut gateway = Gateway::new(Access::default());
-    gateway.serve_etcd(etcd, &Client::new(profile.clone())?, "default", PROGRESS_EVERY);
+    let options = EtcdOptions {
+        keyspace: "default".into(),
+        progress_every: PROGRESS_EVERY,
+        advertised: Vec::new(),
+    };
+    gateway.serve_etcd(etcd, &Client::new(profile.clone())?, options);
     gateway.serve_http(http, Client::new(profile.clone())?);
     let lines = format!(
         "  etcdctl --endpoints {etcd_at} get greeting\n  curl -T FILE http://{http_at}/v1/blobs"

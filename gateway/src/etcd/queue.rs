@@ -1,0 +1,185 @@
+//! The queue behind a lock or an election, laid out as etcd's own recipes lay it out, so that callers of the
+//! services and of those libraries can share one.
+//!
+//! Each contender has the key `NAME/LEASE`, attached to its lease. The key that was created first holds the
+//! lock. Each waiter watches only the key just before its own, so a release wakes one of them.
+
+use bytes::Bytes;
+use rota_client::Error;
+use rota_client::kv::{self, Keys};
+use tonic::Status;
+
+use super::Etcd;
+use super::errors::Fault;
+use super::wire::pb::{self, SortOrder, step::Request, step_result::Response};
+
+/// Of the lease that a caller gets if it names none.
+const DEFAULT_TTL: std::time::Duration = std::time::Duration::from_secs(60);
+
+pub struct Queue<'a> {
+    etcd: &'a Etcd,
+    prefix: Bytes,
+}
+
+/// A contender's key, as it was created.
+#[derive(Clone)]
+pub struct Place {
+    pub key: Bytes,
+    pub create_revision: i64,
+    pub lease: i64,
+}
+
+fn steps(request: Request) -> Vec<pb::Step> {
+    vec![pb::Step { request: Some(request) }]
+}
+
+impl Place {
+    /// A transaction that does `then` only if this very key still exists, and not a later one of its name.
+    fn if_held(&self, then: Request) -> pb::TxnRequest {
+        let condition = pb::Compare {
+            field: pb::Field::Create.into(),
+            key: self.key.clone(),
+            given: Some(pb::compare::Given::CreateRevision(self.create_revision)),
+            ..Default::default()
+        };
+        pb::TxnRequest { conditions: vec![condition], then: steps(then), otherwise: Vec::new() }
+    }
+
+    pub fn putting(&self, value: Bytes) -> pb::TxnRequest {
+        let put = pb::PutRequest {
+            key: self.key.clone(),
+            value,
+            lease: self.lease,
+            ..Default::default()
+        };
+        self.if_held(Request::Put(put))
+    }
+
+    pub fn deleting(&self) -> pb::TxnRequest {
+        self.if_held(Request::Delete(pb::DeleteRequest {
+            key: self.key.clone(),
+            ..Default::default()
+        }))
+    }
+
+    fn reading(&self) -> pb::RangeRequest {
+        pb::RangeRequest { key: self.key.clone(), ..Default::default() }
+    }
+}
+
+/// Gives a place up if its call is dropped or fails, as when the caller's deadline passes. Otherwise the
+/// lock would later go to somebody who no longer waits for it, and stay there until the lease ends.
+struct Withdrawal(Option<(Etcd, Place)>);
+
+impl Drop for Withdrawal {
+    fn drop(&mut self) {
+        // At the gateway's exit there is no runtime left, and the lease's end frees the place.
+        if let Some(((etcd, place), runtime)) =
+            self.0.take().zip(tokio::runtime::Handle::try_current().ok())
+        {
+            runtime.spawn(async move { drop(etcd.run(&place.deleting()).await) });
+        }
+    }
+}
+
+impl<'a> Queue<'a> {
+    pub fn new(etcd: &'a Etcd, name: &[u8]) -> Self {
+        Self { etcd, prefix: [name, b"/"].concat().into() }
+    }
+
+    /// Joins the queue, and returns once nobody is ahead. A lease that is in the queue keeps its place.
+    pub async fn acquire(
+        &self,
+        lease: i64,
+        value: Bytes,
+    ) -> Result<(Place, Option<pb::Header>), Status> {
+        let lease = match lease {
+            0 => self.etcd.keyspace.grant(DEFAULT_TTL).await.map_err(Fault::from)?.id.0 as i64,
+            lease => lease,
+        };
+        let id = format!("{}{:x}", if lease < 0 { "-" } else { "" }, lease.unsigned_abs());
+        let key = [&self.prefix[..], id.as_bytes()].concat().into();
+        // A task of its own, since a write goes on when its call is dropped, and must then be undone.
+        let joining =
+            tokio::spawn(join(self.etcd.clone(), Place { key, create_revision: 0, lease }, value));
+        let (place, mut withdrawal) =
+            joining.await.map_err(|error| Status::internal(error.to_string()))??;
+
+        while let Some((ahead, revision)) = self.just_before(&place).await? {
+            self.wait_for_change(Keys::one(ahead.key), revision).await?;
+        }
+        // The lease may have run out during the wait, and then somebody behind holds the lock.
+        let own = self.etcd.read(&place.reading()).await?;
+        if own.entries.first().is_none_or(|entry| entry.create_revision != place.create_revision) {
+            return Err(Status::unknown("mutex: session is expired"));
+        }
+        withdrawal.0 = None;
+        Ok((place, own.header))
+    }
+
+    /// The holder, if there is one, as the only entry.
+    pub async fn first(&self) -> Result<pb::RangeResponse, Fault> {
+        self.etcd.read(&self.by_age(SortOrder::Ascend)).await
+    }
+
+    /// The contender just ahead of `place`, and the revision as of which it was.
+    async fn just_before(&self, place: &Place) -> Result<Option<(pb::Entry, i64)>, Fault> {
+        let earlier = pb::RangeRequest {
+            max_create_revision: place.create_revision - 1,
+            ..self.by_age(SortOrder::Descend)
+        };
+        let mut found = self.etcd.read(&earlier).await?;
+        Ok(found.entries.pop().zip(found.header.map(|header| header.revision)))
+    }
+
+    fn by_age(&self, order: SortOrder) -> pb::RangeRequest {
+        // The prefix ends with a slash, and '0' is the next character.
+        let range_end = [&self.prefix[..self.prefix.len() - 1], b"0"].concat().into();
+        pb::RangeRequest {
+            key: self.prefix.clone(),
+            range_end,
+            limit: 1,
+            sort_order: order.into(),
+            sort_target: pb::SortTarget::Create.into(),
+            ..Default::default()
+        }
+    }
+
+    pub fn keys(&self) -> Keys {
+        Keys::prefix(&self.prefix)
+    }
+
+    /// Returns the first change to `keys` after `revision`, or `None` if a compaction has hidden whether
+    /// there was one.
+    pub async fn wait_for_change(
+        &self,
+        keys: Keys,
+        revision: i64,
+    ) -> Result<Option<kv::Event>, Fault> {
+        match self.etcd.keyspace.watch_from(keys, revision as u64 + 1).next().await {
+            Err(Error::Kv(kv::Error::Compacted(_))) => Ok(None),
+            event => Ok(Some(event?)),
+        }
+    }
+}
+
+/// Creates the key of `place`, or finds it there. Either way it then has `value`.
+async fn join(etcd: Etcd, mut place: Place, value: Bytes) -> Result<(Place, Withdrawal), Fault> {
+    // A key that does not exist has the create revision 0.
+    let create = pb::TxnRequest {
+        otherwise: steps(Request::Range(place.reading())),
+        ..place.putting(value.clone())
+    };
+    let mut response = etcd.run(&create).await?;
+    let found = match response.results.pop().and_then(|result| result.response) {
+        Some(Response::Range(mut range)) => range.entries.pop(),
+        _ => None,
+    };
+    let revision = response.header.map_or(0, |header| header.revision);
+    place.create_revision = found.as_ref().map_or(revision, |entry| entry.create_revision);
+    let withdrawal = Withdrawal(Some((etcd.clone(), place.clone())));
+    if found.is_some_and(|entry| entry.value != value) {
+        etcd.run(&place.putting(value)).await?;
+    }
+    Ok((place, withdrawal))
+}
