@@ -3,10 +3,23 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rota_core::{Certificate, Config, Digest, PublicKey, Refusal, Time};
+use rota_core::{Certificate, Config, Digest, Epoch, PublicKey, Refusal, Time};
 use rota_dbft::backup::Snapshot;
 
-use crate::{MembershipCall, Roll};
+use crate::Roll;
+
+/// A call about the membership itself. Each is answered with [`Answer::Membership`].
+#[derive(Clone, Copy, Debug)]
+pub enum MembershipCall {
+    /// The whole Config, under a lease.
+    Whole,
+    /// The same, once it is of a later epoch than this, or else after a second.
+    After(Epoch),
+    /// A Config that has the group for this key, under a lease.
+    Locate(Digest),
+    /// What is needed to judge this epoch. The lease in the answer may have run out.
+    CheckLease(Epoch),
+}
 
 #[derive(Clone, Debug)]
 pub enum Call {

@@ -36,8 +36,8 @@ mod rollback_guard;
 mod services;
 mod wire;
 
-pub use call::{Answer, Call, Failure};
-pub use client::{Client, MembershipCall, key_of_name};
+pub use call::{Answer, Call, Failure, MembershipCall};
+pub use client::{Client, key_of_name};
 pub use concerns::{Concern, concerns, held_back, outdated, waiting};
 pub use fence::FenceMessage;
 pub use health::Health;

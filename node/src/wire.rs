@@ -3,12 +3,14 @@
 //!
 //! The order of the variants of [`Message`] is part of the format.
 
+pub(crate) mod modes;
+
 use bytes::Bytes;
 use rota_core::codec::{self, DecodeError};
 use rota_core::{ClusterVersion, Config, Epoch, Extension, Recipient};
 use serde::{Deserialize, Serialize};
 
-use crate::{FenceMessage, MarkMessage, RelayMessage, modes};
+use crate::{FenceMessage, MarkMessage, RelayMessage};
 
 /// The content of one frame.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -11,7 +11,7 @@ use rota_core::trie::Gap;
 use rota_core::{Config, Digest, Epoch, Io, PublicKey, Time};
 use rota_ms::{Message, Subscriber};
 
-use crate::{Answer, Failure};
+use crate::{Answer, Failure, MembershipCall};
 
 /// How long [`MembershipCall::After`] waits for a new epoch. A call cannot be withdrawn, so this is
 /// also how long a watch that has been dropped leaves one behind.
@@ -19,19 +19,6 @@ const LONGEST_WAIT: Duration = Duration::from_secs(1);
 const POLLS_PER_EPOCH: u32 = 4;
 const MIN_POLL_PAUSE: Duration = Duration::from_millis(50);
 const MAX_POLL_PAUSE: Duration = Duration::from_secs(1);
-
-/// Each is answered with [`Answer::Membership`].
-#[derive(Clone, Copy, Debug)]
-pub enum MembershipCall {
-    /// The whole Config, under a lease.
-    Whole,
-    /// The same, once it is of a later epoch than this, or else after a second.
-    After(Epoch),
-    /// A Config that has the group for this key, under a lease.
-    Locate(Digest),
-    /// What is needed to judge this epoch. The lease in the answer may have run out.
-    CheckLease(Epoch),
-}
 
 /// The key by which a program's own name is placed on the ring. Programs of different releases have
 /// to agree on a name's group, so this never changes.

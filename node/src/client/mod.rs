@@ -18,11 +18,11 @@ use rota_dbft::backup::Downloads;
 use rota_ms::{AdminRequest, Question, Questions, Subscriber};
 
 use self::membership::MembershipCalls;
-pub use self::membership::{MembershipCall, key_of_name};
+pub use self::membership::key_of_name;
 use crate::job::{Done, Job, Outcome};
 use crate::relay::{RelayMessage, Route};
 use crate::roll_call::RollCall;
-use crate::{Answer, Call, Envelope, Failure, Message, Transmit, modes};
+use crate::{Answer, Call, Envelope, Failure, Message, Transmit, modes, wire};
 
 /// A call that takes longer may be waiting for a group that no longer exists.
 const STALLED: Duration = Duration::from_secs(1);
@@ -167,7 +167,7 @@ impl Client {
                     self.handle_frame(&member, &frame, now);
                 }
             }
-            (message, Some(_)) if modes::handling(&message).is_some() => {
+            (message, Some(_)) if wire::modes::handling(&message).is_some() => {
                 if let Some(header) = self.subscriber.signed_header()
                     && let Some((id, result)) = self.modes.handle(&header, peer.key, message)
                 {

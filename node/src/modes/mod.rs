@@ -19,8 +19,7 @@ pub use rota_registers as registers;
 pub(crate) use self::clients::Clients;
 pub(crate) use self::replicas::Replicas;
 use self::wiring::Wired;
-pub(crate) use self::wiring::handling;
-pub use self::wiring::{AttestedMessage, RegistersMessage};
+pub use crate::wire::modes::{AttestedMessage, RegistersMessage};
 
 /// The result of a mode's job, on its way back to the mode.
 pub(crate) struct ModeDone {

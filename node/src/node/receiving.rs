@@ -19,7 +19,8 @@ use rota_core::{Caller, Config, Epoch, Misbehaviour, Observation, Peer, Refusal,
 use rota_ms::ConfigMessage;
 
 use super::{LOOPBACK, Node};
-use crate::{Envelope, Message, modes};
+use crate::wire::modes;
+use crate::{Envelope, Message};
 
 impl Node {
     /// Takes one frame from an authenticated peer. `is_urgent` is the lane that it came by.
