@@ -9,11 +9,13 @@ const NAMED_AT_ONCE: usize = 5;
 const RESTART_OR_RECOVER: &str = "Start them again. If they or their disks are gone for good, recover the \
      cluster from the other nodes' disks: see `rota authority fence --help`";
 
+/// One thing that is wrong with a cluster, or that it is waiting for.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Concern {
     /// Whether calls fail because of it.
     pub is_outage: bool,
     pub what: String,
+    /// What the operator can do about it.
     pub remedy: String,
 }
 
@@ -48,7 +50,7 @@ pub(crate) fn names_up_to(
     }
 }
 
-/// The accepted changes that have not taken effect.
+/// The changes that the committee has accepted and that have yet to take effect, in words.
 pub fn waiting(config: &Config) -> Vec<String> {
     let carry_over = &config.body().carry_over;
     let changes =
@@ -72,7 +74,7 @@ pub fn waiting(config: &Config) -> Vec<String> {
     changes.chain(unmet).chain(recovery).chain(attestors).collect()
 }
 
-/// The members that wait to come back, because they have done so too often.
+/// The members whose return is delayed because they have come back too often (flap damping).
 pub fn held_back(config: &Config) -> impl Iterator<Item = &Member> {
     let changes = config.body().carry_over.changes.iter();
     let returning = changes.filter(|(_, change)| change.is_return());
@@ -91,7 +93,8 @@ pub fn outdated<'a>(
     lacking.map(|(&key, _)| key).filter(|&key| config.lists(key))
 }
 
-/// The worst first. `silent` are the nodes that do not answer, and `support` is what the others run.
+/// All that is of concern in a cluster, the worst first. `silent` are the nodes that do not answer,
+/// and `support` is what the others run.
 pub fn concerns(
     config: &Config,
     silent: &BTreeSet<PublicKey>,
@@ -144,7 +147,8 @@ pub fn concerns(
     concerns
 }
 
-/// Names the nodes that hold a raise up, once another node has been upgraded.
+/// Names the nodes that keep the cluster version from being raised, once another node has been
+/// upgraded.
 fn raise(config: &Config, support: &BTreeMap<PublicKey, Support>) -> Option<Concern> {
     let listed = support.iter().filter(|(key, _)| config.lists(**key));
     let newest = listed.map(|(_, support)| support.max_version).max()?;
@@ -161,6 +165,8 @@ fn raise(config: &Config, support: &BTreeMap<PublicKey, Support>) -> Option<Conc
     })
 }
 
+/// The quorums that are lost for want of the `silent` nodes: the committee's, or else those of
+/// groups and their predecessors.
 fn outages(config: &Config, silent: &BTreeSet<PublicKey>) -> impl Iterator<Item = Concern> {
     let header = config.header();
     let seats: Vec<_> = header.committee_keys().filter(|key| silent.contains(key)).collect();
@@ -193,6 +199,7 @@ fn outages(config: &Config, silent: &BTreeSet<PublicKey>) -> impl Iterator<Item 
     committee.into_iter().chain(groups)
 }
 
+/// The concern that changes are waiting because too few members would be left.
 fn short_of_members(config: &Config) -> Option<Concern> {
     let body = config.body();
     let is_revoked = |member: &&Member| body.revoked.contains_key(&member.key());

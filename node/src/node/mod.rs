@@ -102,8 +102,10 @@ pub struct Node {
     outbox: Outbox,
     /// What the node says of itself, which may lag behind what it has assessed.
     health: Health,
-    /// Where it stands in memory, and the count of syncs after which its disk does too.
-    assessed: (Health, u64),
+    /// Where the node stands in memory.
+    assessed: Health,
+    /// The count of syncs after which its disk stands there too.
+    assessed_after: u64,
 }
 
 impl Node {
@@ -147,7 +149,8 @@ impl Node {
             unleased: Early::default(),
             outbox: Outbox::default(),
             health: Health::Searching,
-            assessed: (Health::Searching, 0),
+            assessed: Health::Searching,
+            assessed_after: 0,
         };
         node.label_store();
         node.follow_config();

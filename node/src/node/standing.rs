@@ -1,4 +1,4 @@
-//! What a node says about itself.
+//! What a node says about itself, for its driver's readiness checks, metrics and status page.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use super::Node;
 use crate::Health;
 
 impl Node {
-    /// All since the last call.
+    /// The events for metrics that have come up since the last call.
     pub fn take_observations(&mut self) -> impl Iterator<Item = Observation> + '_ {
         self.env.take_observations()
     }
@@ -22,6 +22,7 @@ impl Node {
         self.ms.config().filter(|_| self.outbox.synced() >= self.followed_after)
     }
 
+    /// Whether the node holds a lease, and so knows that its Config was recently the latest.
     pub fn is_leased(&self) -> bool {
         self.ms.is_leased(self.env.now)
     }
@@ -36,12 +37,13 @@ impl Node {
         self.ms.stage().filter(|_| !self.fence.is_raised())
     }
 
-    /// How long each silent member has been so, as far as this node knows.
+    /// For how long each silent member has been silent, as far as this node knows.
     pub fn silence(&self) -> Option<&BTreeMap<PublicKey, Duration>> {
         self.ms.silence()
     }
 
-    /// Whether proactive recovery has come to it. Its driver then starts it anew, with an empty store.
+    /// Whether it is this node's turn in proactive recovery, and it has been released. Its driver
+    /// then starts it anew, with an empty store.
     pub fn is_due_for_recovery(&self) -> bool {
         let turn = self.ms.config().and_then(|config| config.body().carry_over.refresh.turn());
         turn.is_some_and(|turn| turn.member == self.me && turn.released.is_some())
@@ -49,7 +51,7 @@ impl Node {
             && !self.fence.is_raised()
     }
 
-    /// As of the last call to [`Node::advance`].
+    /// The node's readiness as of the last call to [`Node::advance`].
     pub fn health(&self) -> Health {
         self.health
     }
@@ -57,15 +59,17 @@ impl Node {
     /// \[S1\] An operator acts on "ready" and "left", so those wait for the disk as messages do.
     pub(super) fn update_health(&mut self) {
         let health = self.assess();
-        if health != self.assessed.0 {
-            self.assessed = (health, self.outbox.synced() + self.env.disk.syncs_owed());
+        if health != self.assessed {
+            self.assessed = health;
+            self.assessed_after = self.outbox.synced() + self.env.disk.syncs_owed();
         }
         let vouches = matches!(health, Health::Ready | Health::Left);
-        if !vouches || self.outbox.synced() >= self.assessed.1 {
+        if !vouches || self.outbox.synced() >= self.assessed_after {
             self.health = health;
         }
     }
 
+    /// Where the node stands in memory: the first reason, if any, why it is not ready.
     fn assess(&self) -> Health {
         let (now, modes) = (self.env.now, self.modes.progress());
         if self.fence.is_raised() {
