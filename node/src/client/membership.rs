@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::trie::Gap;
-use rota_core::{Config, Digest, Epoch, Io, PublicKey, Time};
+use rota_core::{Config, Digest, Io, PublicKey, Time};
 use rota_ms::{Message, Subscriber};
 
 use crate::{Answer, Failure, MembershipCall};
