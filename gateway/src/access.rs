@@ -10,15 +10,18 @@ use crate::Tls;
 
 const TOKEN_BYTES: std::ops::RangeInclusive<usize> = 16..=1024;
 
+/// What the gateway asks of its callers. With neither TLS nor a token, it only keeps web pages out.
 #[derive(Default)]
 pub struct Access {
     pub tls: Option<Tls>,
     pub token: Option<Token>,
-    /// The names that it answers to when it has neither, besides `localhost` and IP addresses.
+    /// The host names that a gateway without TLS or a token answers to, besides `localhost` and IP
+    /// addresses.
     pub hosts: Vec<String>,
 }
 
-/// Only its hash is kept, so a comparison's time tells nothing.
+/// The bearer token that callers must present. Only its hash is kept, so the time that a comparison
+/// takes reveals nothing about the token.
 #[derive(PartialEq)]
 pub struct Token(Digest);
 
@@ -29,6 +32,7 @@ pub struct Token(Digest);
 )]
 pub struct BadToken;
 
+/// Why a request is turned away before it reaches a front.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum Refusal {
     #[error("the gateway does not serve web pages")]
@@ -58,7 +62,8 @@ impl Token {
 }
 
 impl Access {
-    /// The flags that would make it fit for a network that others share.
+    /// The flags still needed before the gateway is safe on a shared network; `None` once it both
+    /// encrypts and authenticates.
     pub fn lacks(&self) -> Option<&'static str> {
         let checks_callers =
             self.token.is_some() || self.tls.as_ref().is_some_and(Tls::checks_clients);
@@ -74,15 +79,18 @@ impl Access {
         if self.tls.is_some() { "https" } else { "http" }
     }
 
-    /// A browser says so whenever a page is behind a write, or behind a read that it could see.
+    /// Refuses requests that web pages make, which prevents cross-site request forgery against a
+    /// gateway on `localhost`. A browser sets one of these headers on any write by a page, and on
+    /// any read whose result the page could see.
     pub(crate) fn check_origin(headers: &HeaderMap) -> Result<(), Refusal> {
         let is_from_page = headers.contains_key(header::ORIGIN)
             || headers.get("sec-fetch-site").is_some_and(|site| site != "none");
         if is_from_page { Err(Refusal::WebPage) } else { Ok(()) }
     }
 
-    /// A page can point its own name at this address, and then reads as the same origin. It has no
-    /// token, and TLS does not vouch for its name.
+    /// Refuses unknown host names, which prevents DNS rebinding: a page that points its own name at
+    /// this address reads as the same origin, and passes `check_origin`. A token or TLS makes the
+    /// check needless, since the page has no token and the certificate is not for its name.
     pub(crate) fn check_host(&self, headers: &HeaderMap) -> Result<(), Refusal> {
         let Some(host) = headers.get(header::HOST) else { return Ok(()) };
         let is_ours = |host: Authority| {
@@ -98,7 +106,7 @@ impl Access {
         is_safe.then_some(()).ok_or(Refusal::UnknownHost)
     }
 
-    /// etcd's clients send it bare, under either name.
+    /// Checks the bearer token. etcd's clients send it without `Bearer`, in either of two headers.
     pub(crate) fn check_token(&self, headers: &HeaderMap) -> Result<(), Refusal> {
         let Some(token) = &self.token else { return Ok(()) };
         let given = headers.get("token").or(headers.get(header::AUTHORIZATION));

@@ -1,4 +1,5 @@
-//! TLS with ordinary certificates, which is what the gateway's callers have.
+//! TLS with X.509 certificates, which is what the gateway's callers have. Nodes use raw public
+//! keys.
 
 use std::sync::Arc;
 
@@ -12,12 +13,14 @@ use tokio_rustls::TlsAcceptor;
 const NOT_V3: &str =
     "is malformed or not X.509 version 3; issue it again with an extension, such as subjectAltName";
 
+/// The gateway's certificate, and optionally the authorities of its callers' certificates.
 pub struct Tls {
     config: ServerConfig,
     checks_clients: bool,
 }
 
-/// Completes the sentence "FILE …". It quotes nothing from the file.
+/// What is wrong with a PEM file, worded to follow the file's name. It quotes nothing from the
+/// file, which may hold a private key.
 #[derive(Debug, thiserror::Error)]
 pub enum BadTls {
     #[error("does not hold a certificate in PEM, which begins with -----BEGIN CERTIFICATE-----")]
@@ -33,7 +36,8 @@ pub enum BadTls {
 }
 
 impl Tls {
-    /// With `client_ca`, a caller needs a certificate that one of those in it has signed.
+    /// Takes the texts of PEM files. With `client_ca`, every caller needs a certificate from one of
+    /// the authorities in that file.
     pub fn new(chain: &str, key: &str, client_ca: Option<&str>) -> Result<Self, BadTls> {
         let provider = Arc::new(aws_lc_rs::default_provider());
         let verifier = match client_ca {

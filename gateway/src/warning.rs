@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 const PAUSE: Duration = Duration::from_secs(10);
 
-/// One kind of them.
+/// One kind of warning, which is logged at most once in each `PAUSE`.
 pub struct Warning(Mutex<Option<Instant>>);
 
 impl Warning {

@@ -24,15 +24,16 @@ pub struct Backup<R> {
     contents: Contents,
 }
 
+/// One file of the merge, with one record read ahead.
 struct Source<R> {
     file: File<R>,
     heading: Box<Heading>,
     next: BackupEntry,
-    /// Of `next`, unless that is entries or the end.
+    /// The place of `next` in the merge; `None` for an item's entries and for the end.
     place: Option<Place>,
 }
 
-/// The least comes first, and of its copies the least is the latest.
+/// The order of the merge: by thing, and among the copies of one thing the latest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Place {
     thing: (u8, Digest),
@@ -75,7 +76,7 @@ impl<R: AsyncRead + Unpin> Backup<R> {
         (epoch, SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(u32::MAX.into())))
     }
 
-    /// `None` unless some of it was salvaged from disks.
+    /// What the backup may lack; `None` unless some of its files were salvaged from disks.
     pub fn losses(&self) -> Option<Losses> {
         let survivors: Vec<_> =
             self.sources.iter().flat_map(|source| &source.heading.survivor).collect();
@@ -84,7 +85,7 @@ impl<R: AsyncRead + Unpin> Backup<R> {
         Some(Losses { doubtful, gone, half_restored })
     }
 
-    /// Reads all of it, and fails if any is damaged or missing.
+    /// Reads the whole backup, and fails if any record is damaged or missing.
     pub async fn verify(mut self) -> Result<Contents, Error> {
         while self.next().await?.is_some() {}
         Ok(self.contents())

@@ -17,7 +17,7 @@ pub(super) type Written = Result<Option<String>, Error>;
 
 #[derive(Default)]
 pub(super) struct Window<'a> {
-    /// Each with the bytes that it counts for.
+    /// The writes in flight, each with the bytes that it counts for.
     writes: FuturesUnordered<BoxFuture<'a, (usize, Written)>>,
     bytes: usize,
     max_bytes: usize,

@@ -34,7 +34,8 @@ pub fn txn(txn: &pb::TxnRequest) -> Result<(), Fault> {
     [&txn.then, &txn.otherwise].into_iter().try_for_each(|branch| writes(branch).map(drop))
 }
 
-/// The decoder has bounded the depth.
+/// Checks the number of steps, and each step by itself. As in etcd, a nested transaction has only
+/// the `room` that its parents leave. The protobuf decoder has bounded the depth of the recursion.
 fn shape(txn: &pb::TxnRequest, room: usize) -> Result<(), Fault> {
     let longest = txn.conditions.len().max(txn.then.len()).max(txn.otherwise.len());
     let room = room.checked_sub(longest).ok_or(Fault::TooManyOps)?;
@@ -48,6 +49,7 @@ fn shape(txn: &pb::TxnRequest, room: usize) -> Result<(), Fault> {
     })
 }
 
+/// What a branch of a transaction may write, over all outcomes of its nested transactions.
 #[derive(Default)]
 struct Writes<'a> {
     puts: BTreeSet<&'a Bytes>,
@@ -88,6 +90,7 @@ fn writes(branch: &[pb::Step]) -> Result<Writes<'_>, Fault> {
     Ok(all)
 }
 
+/// Whether neither branch can write, so that the transaction can run as a query, for any role.
 pub fn only_reads(txn: &pb::TxnRequest) -> bool {
     txn.then.iter().chain(&txn.otherwise).all(|step| match &step.request {
         Some(Request::Range(_)) => true,

@@ -13,14 +13,16 @@ use tonic::Status;
 use super::errors::Fault;
 use super::wire::Span;
 
-/// A stream that is further behind reads the history by itself.
+/// How many stretches the feed keeps for slow subscribers. A stream that falls further behind
+/// catches up with a `Reader` of its own.
 const KEPT_STRETCHES: usize = 64;
 
-/// All events of the revisions from `from` up to, and without, `to`.
+/// All events of the revisions `from..to`.
 pub struct Stretch {
     pub from: u64,
     pub to: u64,
     events: Vec<Event>,
+    /// The indexes of `events`, sorted by key, so that each watcher finds its range by bisection.
     by_key: Vec<usize>,
 }
 
@@ -31,7 +33,7 @@ impl Stretch {
         Self { from, to, events, by_key }
     }
 
-    /// In the order in which they happened.
+    /// The events on the keys of `span`, in the order in which they happened.
     pub fn within(&self, span: Span) -> impl Iterator<Item = &Event> + use<'_> {
         let key = |index: usize| -> &Bytes { &self.events[index].key };
         let rest = &self.by_key[self.by_key.partition_point(|&index| key(index) < span.0)..];
@@ -52,7 +54,7 @@ impl Reader {
         Self { watch: keyspace.watch_from(Keys::prefix(""), next), next }
     }
 
-    /// Dropping the future loses nothing.
+    /// Waits for the next stretch. Dropping the future loses nothing, so it is safe in a `select!`.
     pub async fn read(&mut self) -> Result<Stretch, Error> {
         let batch = self.watch.next_batch().await?;
         let from = std::mem::replace(&mut self.next, batch.revision + 1);
@@ -62,6 +64,7 @@ impl Reader {
 
 type News = Result<Arc<Stretch>, Status>;
 
+/// The shared watch. Its task starts with the first subscription, and ends with the last.
 pub struct Feed {
     keyspace: Keyspace,
     running: Mutex<Weak<Running>>,
@@ -70,7 +73,8 @@ pub struct Feed {
 struct Running {
     task: AbortOnDropHandle<()>,
     news: broadcast::WeakSender<News>,
-    /// Moves on before the stretch that it has passed is sent.
+    /// The first revision that the task has not read. It is raised before the stretch is sent, so a
+    /// new subscriber is never promised a stretch that it has missed.
     next: Arc<AtomicU64>,
 }
 
@@ -84,7 +88,8 @@ impl Feed {
         Self { keyspace, running: Mutex::default() }
     }
 
-    /// Also returns the first revision that is sure to come. `current` has been reached.
+    /// Joins the feed, or starts it after `current`, a revision that the keyspace has reached. Also
+    /// returns the first revision that the subscription is sure to bring.
     pub fn subscribe(&self, current: u64) -> (Subscription, u64) {
         let mut slot = self.running.lock().unwrap_or_else(PoisonError::into_inner);
         let joined = slot.upgrade().filter(|running| !running.task.is_finished());
@@ -107,7 +112,8 @@ async fn run(keyspace: Keyspace, news: broadcast::Sender<News>, next: Arc<Atomic
     loop {
         let stretch = match reader.read().await {
             Ok(stretch) => stretch,
-            // Whoever needs what is skipped finds out by looking for it.
+            // The feed skips to the oldest revision left. A watcher that needs an earlier one is
+            // then behind, reads the history, and meets the compaction itself.
             Err(Error::Kv(kv::Error::Compacted(oldest))) => {
                 reader = Reader::new(&keyspace, oldest);
                 Stretch::new(oldest, oldest, Vec::new())
@@ -120,7 +126,8 @@ async fn run(keyspace: Keyspace, news: broadcast::Sender<News>, next: Arc<Atomic
 }
 
 impl Subscription {
-    /// A subscriber that is slow misses some.
+    /// The next stretch. A slow subscriber misses some, and its watchers then catch up from the
+    /// history.
     pub async fn next(&mut self) -> News {
         loop {
             match self.news.recv().await {

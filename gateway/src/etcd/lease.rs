@@ -14,7 +14,7 @@ use super::{Etcd, Reply};
 
 /// etcd raises a shorter time to live to this, at its default election time-out.
 const MIN_TTL_SECONDS: i64 = 2;
-/// Of one stream, which carries all of a client's leases.
+/// The most renewals in flight for one stream, which carries all of a client's leases.
 const RENEWALS_AT_ONCE: usize = 1024;
 
 /// `None` if the lease has ended, which two of the calls do not count as an error.

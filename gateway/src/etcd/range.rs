@@ -8,13 +8,14 @@ use rota_client::kv::{Page, Range};
 use super::wire::pb::{SortOrder, SortTarget};
 use super::wire::{Span, pb, positive};
 
-/// What one request has made of the pages so far.
+/// The result of one range request so far, built up page by page.
 pub struct Selection<'a> {
     request: &'a pb::RangeRequest,
-    /// One more than the limit, which shows that there are more.
+    /// The entries that pass the filters: up to one more than the limit, which shows that there are
+    /// more.
     entries: Vec<pb::Entry>,
     seen: u64,
-    /// Of all keys in the range, whatever the filters say.
+    /// The number of keys in the range, whatever the filters say, once a page has reported it.
     count: Option<u64>,
 }
 
@@ -53,7 +54,7 @@ impl<'a> Selection<'a> {
             || order != SortOrder::Descend && target == SortTarget::Key
     }
 
-    /// Of every key in the range.
+    /// The read of every key in the range, without values if none are needed.
     pub fn all(&self) -> Range {
         let request = self.request;
         let mut range = Range::new(Span(&request.key, &request.range_end).keys());
@@ -64,7 +65,8 @@ impl<'a> Selection<'a> {
         if needs_values && !self.is_full() { range } else { range.keys_only() }
     }
 
-    /// One that may spare reading the rest.
+    /// The first read. It asks for the count and applies the limit, where that can spare reading
+    /// the rest.
     pub fn first(&self) -> Range {
         match self.wanted().filter(|_| self.takes_first_keys()) {
             Some(_) if self.is_filtered() => self.all().count(),
@@ -103,7 +105,8 @@ impl<'a> Selection<'a> {
         }
     }
 
-    /// Equal entries stay in the order of their keys.
+    /// Sorts as the request asks. The sort is stable, so equal entries stay in the order of their
+    /// keys.
     fn sort(&mut self) {
         let (order, target) = (self.request.sort_order(), self.request.sort_target());
         let ascending = |a: &pb::Entry, b: &pb::Entry| -> Ordering {

@@ -19,7 +19,7 @@ pub struct Remote {
 pub struct RemotePage {
     pub keys: Vec<Bytes>,
     pub has_more: bool,
-    /// The store's, when the page was read.
+    /// The store's revision when the page was read.
     pub revision: i64,
 }
 
@@ -32,7 +32,7 @@ fn put((key, value): (Bytes, Bytes)) -> pb::PutRequest {
 }
 
 impl Remote {
-    /// It connects when it is first used.
+    /// A client of the endpoint at `host_and_port`, which connects at its first call.
     pub fn new(host_and_port: &str, timeout: Duration) -> Result<Self, String> {
         let endpoint = Endpoint::from_shared(format!("http://{host_and_port}"));
         let channel = endpoint.map_err(|error| error.to_string())?.timeout(timeout).connect_lazy();
@@ -79,7 +79,7 @@ impl Remote {
         self.kv.clone().put(put((key, value))).await.map(drop).map_err(cause)
     }
 
-    /// From `key` up to `end`.
+    /// Deletes the keys from `key` up to `end`.
     pub async fn delete(&self, key: Bytes, end: Bytes) -> Result<(), String> {
         let request = pb::DeleteRequest { key, range_end: end, ..Default::default() };
         self.kv.clone().delete_range(request).await.map(drop).map_err(cause)

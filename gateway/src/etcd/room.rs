@@ -9,11 +9,13 @@ use http_body_util::BodyExt;
 /// What a call costs besides its messages.
 const CALL_BYTES: usize = 16 << 10;
 
+/// A memory budget that calls share. When it is used up, new calls are refused.
 pub struct Room {
     limit: usize,
     taken: AtomicUsize,
 }
 
+/// The part of a `Room` that one call has taken, which is given back when the claim is dropped.
 pub struct Claim {
     room: Arc<Room>,
     bytes: AtomicUsize,
@@ -24,7 +26,7 @@ impl Room {
         Arc::new(Self { limit, taken: AtomicUsize::new(0) })
     }
 
-    /// `None` if the room is full.
+    /// Admits a call; `None` if the budget is used up.
     pub fn enter(self: &Arc<Self>) -> Option<Arc<Claim>> {
         let claim = Claim { room: self.clone(), bytes: AtomicUsize::new(0) };
         claim.grow(CALL_BYTES).then(|| Arc::new(claim))
@@ -32,14 +34,15 @@ impl Room {
 }
 
 impl Claim {
-    /// It is counted even if it does not fit, since a write that has happened has to be answered.
+    /// Adds to the claim, and says whether the budget still holds. The bytes are counted even if it
+    /// does not, since a write that has happened has to be answered.
     pub fn grow(&self, bytes: usize) -> bool {
         self.bytes.fetch_add(bytes, Ordering::Relaxed);
         self.room.taken.fetch_add(bytes, Ordering::Relaxed) + bytes <= self.room.limit
     }
 
-    /// Counts what passes. It lasts as long as the body or any of its bytes, which the server goes
-    /// on holding for a peer that does not read.
+    /// Adds a body's bytes to the claim as they pass. The claim lasts as long as the body or any of
+    /// its bytes, since the server goes on holding those for a peer that does not read.
     pub fn meter(self: Arc<Self>, body: Body) -> Body {
         Body::new(body.map_frame(move |frame| {
             frame.map_data(|data| {

@@ -1,4 +1,4 @@
-//! A transaction that has been checked, into a keyspace's terms, and its result back.
+//! Translates a checked etcd transaction into a keyspace's, and its result back.
 
 use rota_client::Bytes;
 use rota_client::kv::{Compare, Delete, LeaseId, Op, OpResult, Put, Relation, Txn, TxnResult};
@@ -53,7 +53,8 @@ fn op(request: &Request) -> Result<Op, Fault> {
     })
 }
 
-/// What is given for another field than the one compared counts as nothing.
+/// Translates a comparison. As in etcd, an operand for another field than the compared one counts
+/// as zero or empty.
 fn compare(condition: &pb::Compare) -> Result<Compare, Fault> {
     let keys = Span(&condition.key, &condition.range_end).keys();
     let relation = match condition.relation.try_into().map_err(|_| Fault::InvalidCompare)? {
@@ -85,7 +86,7 @@ fn compare(condition: &pb::Compare) -> Result<Compare, Fault> {
     })
 }
 
-/// It has no header yet.
+/// Translates a transaction's result. The caller fills in the outer header.
 pub fn respond(request: &pb::TxnRequest, result: TxnResult) -> pb::TxnResponse {
     let after = result.revision as i64;
     let before = after - i64::from(result.results.iter().any(has_changed));
@@ -101,7 +102,8 @@ fn has_changed(result: &OpResult) -> bool {
     }
 }
 
-/// A step's header has nothing but the revision, which rises at the first change.
+/// The revision to report in each step's header. As in etcd, it rises at the first step that
+/// changes a key.
 struct Progress {
     revision: i64,
     after: i64,

@@ -15,9 +15,10 @@ use super::watchers::Watchers;
 use super::wire::pb;
 use super::{Etcd, Reply};
 
-/// So many requests share one look at the keyspace's revision.
+/// How many requests of a stream share one read of the keyspace's revision.
 const REQUESTS_AT_ONCE: usize = 256;
-/// Past these the stream's task waits for its client, and later catches up from the history.
+/// The most responses that wait for a slow client. The stream's task then stops, and later catches
+/// up from the history.
 const QUEUED_RESPONSES: usize = 16;
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
@@ -51,15 +52,17 @@ impl pb::watch_server::Watch for Etcd {
     }
 }
 
+/// One gRPC stream, which carries any number of watchers.
 struct Session {
     etcd: Etcd,
     out: mpsc::Sender<Outgoing>,
     watchers: Watchers,
     feed: Option<Subscription>,
-    /// For the watchers that are behind the feed.
+    /// A reader of past revisions, while some watchers are behind the feed.
     history: Option<Reader>,
 }
 
+/// Awaits the future, or waits for ever if there is none, for an optional branch of a `select!`.
 async fn or_never<T>(future: Option<impl Future<Output = T>>) -> T {
     match future {
         Some(future) => future.await,
@@ -98,6 +101,9 @@ impl Session {
             }
             send(&self.out, self.watchers.asked_progress()).await?;
             self.feed.take_if(|_| self.watchers.is_empty());
+            // One reader serves all watchers that are behind, from the oldest revision that any
+            // needs. It starts again when that changes, as when a new watcher asks for older
+            // history.
             let behind = self.watchers.behind();
             if behind != self.history.as_ref().map(|reader| reader.next) {
                 self.history = behind.map(|next| Reader::new(&self.etcd.keyspace, next));

@@ -15,7 +15,7 @@ use super::feed::Stretch;
 use super::wire::pb::{EventKind, WatchResponse};
 use super::wire::{Identity, Span, pb, positive};
 
-/// Of a response that is for no watcher, or for all.
+/// The watch id of a response that is for no watcher, or for all.
 const NO_ID: i64 = -1;
 const MAX_ENDED: usize = 1024;
 
@@ -30,7 +30,8 @@ pub struct Watchers {
     identity: Identity,
     room: Arc<Semaphore>,
     by_id: BTreeMap<i64, Watcher>,
-    /// A compaction has ended them. As in etcd, their ids are taken until they are cancelled.
+    /// The ids of watchers that a compaction has ended. As in etcd, they stay taken until they are
+    /// cancelled.
     ended: BTreeSet<i64>,
     next_id: i64,
     /// The first revision that the feed has yet to bring. No watcher has been told of it.
@@ -62,7 +63,8 @@ impl Watchers {
         self.by_id.is_empty()
     }
 
-    /// `current` was the keyspace's revision after the request had come.
+    /// Handles one request of the stream. `current` is a revision that was read after the request
+    /// had arrived, so a watcher "from now" gets no event that came before its request.
     pub fn handle(&mut self, request: pb::WatchRequest, current: u64) -> Option<WatchResponse> {
         match request.request? {
             pb::watch_request::Request::Create(request) => {
@@ -93,7 +95,7 @@ impl Watchers {
         if request.key.len().max(request.range_end.len()) > MAX_KEY_BYTES + 1 {
             return Err("a key has at most 4096 bytes");
         }
-        // They would keep the connection's whole buffer alive.
+        // The keys are copied, since slices would keep the connection's whole buffer alive.
         request.key =
             Bytes::copy_from_slice(if request.key.is_empty() { &[0] } else { &request.key });
         request.range_end = Bytes::copy_from_slice(&request.range_end);
@@ -131,12 +133,13 @@ impl Watchers {
         self.next_id - 1
     }
 
-    /// The oldest revision that one of them needs and that the feed has passed.
+    /// The oldest revision that some watcher needs and that the feed has passed.
     pub fn behind(&self) -> Option<u64> {
         self.by_id.values().map(|watcher| watcher.next).min().filter(|&next| next < self.live)
     }
 
-    /// Has to be run to its end.
+    /// The responses that a stretch causes. The iterator has to be run to its end, since each
+    /// watcher advances only as the iterator reaches it.
     pub fn deliver<'a>(
         &'a mut self,
         stretch: &'a Stretch,
@@ -153,7 +156,7 @@ impl Watchers {
         })
     }
 
-    /// Ends those that need a revision before `oldest`.
+    /// Ends the watchers that need a revision before `oldest`, and returns their notices.
     pub fn compacted(&mut self, oldest: u64) -> Vec<WatchResponse> {
         let ended = self.by_id.extract_if(.., |_, watcher| watcher.next < oldest);
         let notice = |(id, _)| {
@@ -167,7 +170,9 @@ impl Watchers {
         ended.map(notice).collect()
     }
 
-    /// The client resumes every watcher from this response, so it waits until all are level.
+    /// The answers to requests for progress. A client resumes every watcher from such an answer's
+    /// revision, so it is held back until all have caught up. Otherwise one that was behind would
+    /// skip events.
     pub fn asked_progress(&mut self) -> impl Iterator<Item = WatchResponse> + use<> {
         let is_level = || self.by_id.values().all(|watcher| watcher.next == self.live);
         let is_due = self.progress_owed > 0
@@ -177,7 +182,8 @@ impl Watchers {
         std::iter::repeat_n(response(self.identity, NO_ID, revision), count)
     }
 
-    /// For those that want it, and have had no event since the last time.
+    /// Progress notifications, for the watchers that asked for them and have had no event since the
+    /// last tick.
     pub fn periodic_progress(&mut self) -> Vec<WatchResponse> {
         let due = self.by_id.iter_mut().filter_map(|(&id, watcher)| {
             let was_quiet = std::mem::replace(&mut watcher.is_quiet, true);
@@ -189,7 +195,8 @@ impl Watchers {
 }
 
 impl Watcher {
-    /// Its events before the revision `to`, for one response or for each of its fragments.
+    /// Advances the watcher to the revision `to`, and returns its events as the fragments of one
+    /// response.
     fn take(&mut self, stretch: &Stretch, to: u64) -> Vec<Vec<pb::Event>> {
         if !(stretch.from..to).contains(&self.next) {
             return Vec::new();

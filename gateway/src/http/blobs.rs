@@ -35,7 +35,7 @@ pub async fn get(
     let id: BlobId = id?.parse()?;
     let missing =
         || Problem::new(StatusCode::NOT_FOUND, format!("there is no blob with the id {id}"));
-    // Its root may be a whole chunk.
+    // Room is taken before the size is known, since the blob's root may be a whole chunk.
     let root_room = http.take_room(rota_client::MAX_OBJECT_BYTES as u64).await?;
     let mut blob = http.client.blobs().get(id).await?.ok_or_else(missing)?;
     drop(root_room);
@@ -72,7 +72,8 @@ pub async fn get(
     Ok((status, headers, OCTETS, FOR_EVER, Body::from_stream(pieces)).into_response())
 }
 
-/// `None` is all of it, which also answers a request for several ranges or a malformed one.
+/// The byte range that a request asks for. `None` means the whole blob, which also answers a
+/// request for several ranges or a malformed one.
 fn asked_part(request: &HeaderMap, etag: &ETag, size: u64) -> Option<Range<u64>> {
     if request.typed_get().is_some_and(|known: IfRange| known.is_modified(Some(etag), None)) {
         return None;

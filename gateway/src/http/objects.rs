@@ -33,7 +33,7 @@ impl FromRequestParts<Http> for Named {
     }
 }
 
-/// It keeps its room until the last byte has been sent.
+/// A value that keeps its share of the memory budget until its last byte has been sent.
 struct Unsent {
     value: Bytes,
     _room: OwnedSemaphorePermit,
@@ -51,7 +51,8 @@ fn tagged(value: &[u8]) -> (HeaderMap, ETag) {
     (headers, etag)
 }
 
-/// To ignore the condition would be to lose an update in silence.
+/// Refuses a conditional write. Objects have no compare-and-swap, and ignoring the condition would
+/// lose an update silently.
 fn check_unconditional(request: &HeaderMap) -> Result<(), Problem> {
     let conditions = [header::IF_MATCH, header::IF_NONE_MATCH, header::IF_UNMODIFIED_SINCE];
     if conditions.iter().any(|condition| request.contains_key(condition)) {

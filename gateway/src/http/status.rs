@@ -14,7 +14,7 @@ pub(super) async fn get(State(Http { client, .. }): State<Http>) -> Reply {
     Ok((JSON, [(header::CACHE_CONTROL, "no-store")], format!("{body}\n")).into_response())
 }
 
-/// Also what `rota status --json` prints.
+/// The cluster's status as JSON, which `rota status --json` prints too.
 pub fn status_json(status: &Status, check_up: Option<&CheckUp>, client_key: PublicKey) -> Value {
     let (silent, concerns, releases) =
         check_up.map(|it| (&it.silent[..], &it.concerns[..], &it.releases[..])).unwrap_or_default();

@@ -24,7 +24,7 @@ const MAX_CONNECTIONS: usize = 1024;
 const MAX_CALLS: usize = 256;
 const MAX_CALLS_OF_ONE: usize = 32;
 const MAX_RECORD_BYTES: usize = MAX_TRANSFER_BYTES as usize + 4096;
-/// For the rest of a record, and for a reply to be taken.
+/// The time allowed for the rest of a record to arrive, and for a reply to be taken.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 static CLOSED: Warning = Warning::new();
@@ -72,7 +72,8 @@ async fn serve(
             let call = Call::parse(record)
                 .map_err(|_| invalid("it sent something that is no RPC call"))?;
             let (nfs, finished) = (nfs.clone(), finished.clone());
-            // It outlives the connection, so that the reply is there for a repeat.
+            // The task outlives the connection, so that a client that reconnects and retransmits
+            // finds the reply.
             tokio::spawn(async move { _ = finished.send((nfs.serve(peer, call).await, place)) });
         }
     };
@@ -92,6 +93,8 @@ fn invalid(cause: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause)
 }
 
+/// Joins the fragments of one record (RFC 5531, §11). The limit is checked before any memory is
+/// taken.
 async fn read_record(mut header: u32, reader: &mut (impl AsyncRead + Unpin)) -> io::Result<Bytes> {
     let mut record = Vec::new();
     loop {

@@ -82,6 +82,9 @@ impl Nfs {
             Procedure::NFSPROC3_PATHCONF => queries::limits(volume, call),
             Procedure::NFSPROC3_COMMIT => operations::commit(volume, call),
             _ => {
+                // Every other procedure changes the volume, and is not idempotent: a REMOVE that
+                // ran twice would report that its name is gone. So a retransmission waits for the
+                // first one's reply. JUKEBOX means that nothing ran, and is not remembered.
                 let identity = (call.xid, call.procedure, call.user.clone(), call.arguments.rest());
                 let action = operations::parse(volume, &procedure, &mut call)?;
                 let slot = self
@@ -103,7 +106,8 @@ fn failure(status: nfsstat3, absent_words: usize) -> Bytes {
     [packed(&status), vec![0; 4 * absent_words]].concat().into()
 }
 
-/// The reply to a call that has failed has room for attributes. So many words of zeros leave them out.
+/// How many optional attributes the failure reply of a procedure has. Each is left out by one word
+/// of zeros.
 fn absent_words(procedure: &Procedure) -> usize {
     use Procedure::*;
     match procedure {

@@ -7,9 +7,11 @@ use super::convert::{self, optional, parse_changes, parse_time};
 use super::rpc::{Answer, Call, ok};
 use super::volume::Volume;
 
-/// No write is ever lost, so no client has to be told to send one again.
+/// The write verifier, whose change tells clients to send uncommitted writes again. Every write is
+/// durable when it is answered, so it never changes.
 const VERIFIER: writeverf3 = writeverf3([0; 8]);
-/// Enough for the largest file, unless another client keeps it growing.
+/// The most steps of one truncation: enough for the largest file, unless another client keeps it
+/// growing.
 const MAX_STEPS: usize = 2048;
 
 pub fn parse(
@@ -117,7 +119,7 @@ pub async fn run(volume: &Volume, operation: Operation) -> Answer {
     }
 }
 
-/// Takes all the steps in which a large file shrinks.
+/// Runs an operation, and then the further steps in which a large file shrinks.
 async fn finish(volume: &Volume, operation: &Operation) -> Answer<Done> {
     let mut done = volume.run(operation).await?;
     let changes = match operation.action {

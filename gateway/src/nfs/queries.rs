@@ -7,10 +7,10 @@ use rota_fs::{self as fs, Attributes, Contents, Entry, Kind, Listing, Query, Usa
 use super::rpc::{Answer, Call, ok};
 use super::volume::Volume;
 
-/// A volume has no size of its own, and `df` has to say something.
+/// The free space to report. A volume has no size of its own, and `df` has to say something.
 const FREE_BYTES: u64 = 1 << 40;
 const FREE_FILES: u64 = 1 << 30;
-/// Of a listing's reply, without its entries.
+/// The size of a listing's reply, without its entries.
 const LISTING_BYTES: u32 = 104;
 const WRITE_ACCESS: u32 = ACCESS3_MODIFY | ACCESS3_EXTEND | ACCESS3_DELETE;
 
@@ -28,8 +28,8 @@ pub async fn look_up(volume: &Volume, mut call: Call) -> Answer {
     })
 }
 
-/// Clients go by this when they open a file. They cache a write that it allows, and report a refusal of that
-/// only at the close, where most programs do not look.
+/// ACCESS, by which clients decide whether to open a file. It must not allow too much: a client
+/// caches the writes, and reports their refusal only at the close, where most programs do not look.
 pub async fn access(volume: &Volume, mut call: Call) -> Answer {
     let (id, wanted) = (volume.file(&mut call.arguments)?, call.arguments.fixed::<u32>()?);
     let file = volume.ask(Query::Attributes(id)).await?;

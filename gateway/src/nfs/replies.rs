@@ -1,4 +1,5 @@
-//! A client that has waited long, or has lost its connection, sends its call again. It gets the same reply.
+//! The duplicate request cache. A client that has waited long, or has lost its connection, sends
+//! its call again, and gets the first one's reply.
 //!
 //! A client reconnects from the port that it had. A call from another port is another client's, whatever its xid.
 
@@ -12,9 +13,10 @@ use rota_core::Digest;
 use tokio::sync::OnceCell;
 
 const MOST: usize = 16_384;
-/// Longer than an operation can wait.
+/// How long a reply is kept, which is longer than an operation can wait for a quorum.
 const OLDEST: Duration = Duration::from_mins(70);
 
+/// The caller's address, and a hash of the call's xid, procedure, user and arguments.
 type Key = (SocketAddr, Digest);
 
 #[derive(Default)]
@@ -27,6 +29,8 @@ struct Latest {
 }
 
 impl Replies {
+    /// The cell for a call's reply, which its retransmissions share even while the first is
+    /// running.
     pub fn slot(&self, key: Key, now: Instant) -> Arc<OnceCell<Bytes>> {
         let Latest { replies, order } = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
         while let Some((_, old)) =

@@ -12,6 +12,7 @@ use rota_fs::User;
 const NOBODY: u32 = 65_534;
 const MAX_GROUPS: u32 = 16;
 
+/// Why a call fails: at the level of RPC, or with a status of NFS.
 #[derive(Debug)]
 pub enum Failure {
     Rpc(Accepted),
@@ -28,7 +29,8 @@ const GARBAGE: Failure = Failure::Rpc(Accepted::GARBAGE_ARGS);
 
 pub type Answer<T = Bytes> = Result<T, Failure>;
 
-/// The library allocates whatever a length says, so it is given only what has a fixed size.
+/// The unread part of a call. The XDR library allocates whatever a length field says, so it decodes
+/// only types of a fixed size, and `bytes` reads the others.
 pub struct Arguments(Bytes);
 
 impl Arguments {
@@ -47,7 +49,7 @@ impl Arguments {
     }
 }
 
-/// Whoever the caller says that it is.
+/// The user that a call names. AUTH_UNIX proves nothing, and any other flavour is `nobody`.
 fn parse_user(flavor: u32, mut body: Arguments) -> Answer<User> {
     if flavor != auth_flavor::AUTH_UNIX as u32 {
         return Ok(User { uid: NOBODY, gid: NOBODY, groups: Vec::new() });
@@ -94,7 +96,7 @@ pub fn ok(result: &impl Pack) -> Answer {
     Ok([packed(&nfsstat3::NFS3_OK), packed(result)].concat().into())
 }
 
-/// A whole record.
+/// Encodes the reply to call `xid` as one record, with its record mark.
 pub fn reply(xid: u32, answer: Answer) -> Bytes {
     let (accepted, result) = match answer {
         Ok(result) => (Accepted::SUCCESS, result),

@@ -12,15 +12,18 @@ use super::convert;
 use super::rpc::{Answer, Arguments};
 use crate::warning::Warning;
 
-/// An operation that is given up may still take effect, after later ones. So it waits, as a hard mount does.
+/// How long a change waits for a quorum. One that was given up could still take effect, after later
+/// ones, so changes wait as they do on a hard mount.
 const TIMEOUT: Duration = Duration::from_hours(1);
 
 static FAILED: Warning = Warning::new();
 
+/// One volume by inode numbers, as NFS addresses it. The client's own `Volume` goes by paths.
 pub struct Volume {
     queries: ServiceHandle,
     operations: ServiceHandle,
-    /// Of the cluster and the volume's name, so it is the same in every gateway.
+    /// The file system id: a hash of the cluster and the volume's name, so a handle holds in every
+    /// gateway.
     id: u64,
     pub is_read_only: bool,
 }
@@ -40,6 +43,7 @@ impl Volume {
         nfs_fh3 { data: Vec::from(codec::pack(&(self.id, id))).into() }
     }
 
+    /// Reads a file handle. One of another volume is stale.
     pub fn file(&self, arguments: &mut Arguments) -> Answer<Id> {
         let (volume, id): (u64, Id) =
             codec::unpack(&arguments.bytes()?).map_err(|_| nfsstat3::NFS3ERR_BADHANDLE)?;
