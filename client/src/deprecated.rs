@@ -6,6 +6,8 @@
 
 #![allow(deprecated)]
 
+use std::time::SystemTime;
+
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite};
 
@@ -97,6 +99,15 @@ impl Client {
     #[deprecated(note = "use `admin().restore(..)`")]
     pub async fn restore(&self, backup: Backup<impl AsyncRead + Unpin>) -> Result<Contents, Error> {
         self.admin().restore(backup).await
+    }
+}
+
+impl<R: AsyncRead + Unpin> Backup<R> {
+    /// [`Backup::begun`], with the epoch as a number.
+    #[deprecated(note = "use `begun()`")]
+    pub fn taken(&self) -> (u64, SystemTime) {
+        let (epoch, time) = self.begun();
+        (epoch.get(), time)
     }
 }
 

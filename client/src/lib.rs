@@ -35,7 +35,8 @@
 //! | [`volume::Volume`] | [`Client::volume`] | files and directories |
 //! | [`ServiceHandle`] | [`Client::service`] | the state of a replicated service of your own |
 //!
-//! [`Client::admin`] has what an operator does, and [`Error::reason`] says why a call was refused.
+//! [`Client::membership`] follows who the members are, [`Client::admin`] has what an operator does,
+//! and [`Error::reason`] says why a call was refused.
 //!
 //! To read the source, start with `client`, through which every call goes, and the `driver` behind
 //! it. Each handle is in the module of its name, and `deprecated` has release 1's names.

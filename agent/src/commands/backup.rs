@@ -66,7 +66,7 @@ async fn open(paths: &[PathBuf]) -> Result<Backup<impl AsyncRead + Unpin + use<>
 
 pub async fn restore(Restore { files: paths, check, accept_loss, connection }: &Restore) -> Result {
     let mut backup = open(paths).await?;
-    let ((epoch, time), losses) = (backup.taken(), backup.losses());
+    let ((epoch, time), losses) = (backup.begun(), backup.losses());
     note(format!("taken at {}, in epoch {epoch}", humantime::format_rfc3339_seconds(time)));
     let verdict = losses.map(describe_losses);
     let is_refused = losses.is_some_and(|losses| losses != Losses::default()) && !accept_loss;

@@ -14,7 +14,7 @@ use tokio::runtime::Runtime;
 
 pub const QUICK: &str = "min_epoch=100ms inactive_after=1000";
 
-/// Bytes in which no two offsets that are less than 251 or a whole MiB apart look alike.
+/// Bytes with a prime period, so that a piece from the wrong offset or the wrong chunk differs.
 pub fn pattern(length: usize) -> Vec<u8> {
     (0..length).map(|at| (at % 251) as u8).collect()
 }
@@ -89,12 +89,7 @@ fn a_refusal_has_a_typed_reason_and_release_1s_variant() {
     cluster.add_client("writer", "writer");
     cluster.add_client("reader", "reader");
     cluster.submit("revoke", &format!("--key {revoked}"));
-    let certificate = |flags: &str| {
-        cluster.sign("set", &format!("--out set.cert {flags}"));
-        let bytes = fs::read(cluster.path("set.cert")).unwrap();
-        fs::remove_file(cluster.path("set.cert")).unwrap();
-        bytes
-    };
+    cluster.sign("set", "--out early.cert --epoch 1000000 lease=6s");
     Runtime::new().unwrap().block_on(async {
         let [client, writer, reader, revoked] =
             ["admin", "writer", "reader", "revoked"].map(|name| cluster.client_as(name));
@@ -120,10 +115,8 @@ fn a_refusal_has_a_typed_reason_and_release_1s_variant() {
             Some(Reason::NotAWriter)
         );
 
-        let early = admin.submit(&certificate("--epoch 1000000 lease=6s")).await;
+        let early = admin.submit(&fs::read(cluster.path("early.cert")).unwrap()).await;
         assert_eq!(refused(early), Some(Reason::Certificate(Cause::NotYetValid)));
-        let wide = admin.submit(&certificate("f=2")).await;
-        assert_eq!(invalid(wide), Some(Reason::Certificate(Cause::TooFewMembers(7))));
 
         // A service chooses the text of its rejections, and cannot pose as the cluster with it.
         let text = revoked.status().await.unwrap_err().to_string();

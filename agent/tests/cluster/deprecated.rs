@@ -43,10 +43,9 @@ fn release_1s_names_still_work() {
         assert_eq!(client.back_up(&mut backup).await.unwrap().objects, 1);
         client.delete_object(&object).await.unwrap();
         assert_eq!(client.get_object(&object).await.unwrap(), None);
-        client
-            .restore(Backup::open([("backup".into(), &backup[..])]).await.unwrap())
-            .await
-            .unwrap();
+        let backup = Backup::open([("backup".into(), &backup[..])]).await.unwrap();
+        assert_eq!(backup.taken(), (backup.begun().0.get(), backup.begun().1));
+        client.restore(backup).await.unwrap();
         assert_eq!(client.get_object(&object).await.unwrap().unwrap(), "value");
 
         let item: Item = client.item("fs", "volume");

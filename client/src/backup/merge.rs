@@ -11,7 +11,7 @@ use rota_node::backup::{BackupEntry, Chain, Damage, Heading, MAGIC};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::{Contents, Losses};
-use crate::Error;
+use crate::{Epoch, Error};
 
 const MAX_SOURCES: usize = 1000;
 
@@ -68,12 +68,15 @@ impl<R: AsyncRead + Unpin> Backup<R> {
         Ok(Self { sources, current: None, contents: Contents::default() })
     }
 
-    /// The epoch and the time at which the latest of them was begun.
-    pub fn taken(&self) -> (u64, SystemTime) {
+    /// The epoch and the time at which the latest of the backup's files was begun.
+    pub fn begun(&self) -> (Epoch, SystemTime) {
         let times =
             self.sources.iter().map(|source| (source.heading.epoch.0, source.heading.unix_seconds));
         let (epoch, seconds) = times.max().unwrap_or_default();
-        (epoch, SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(u32::MAX.into())))
+        (
+            Epoch::new(epoch),
+            SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(u32::MAX.into())),
+        )
     }
 
     /// What the backup may lack; `None` unless some of its files were salvaged from disks.

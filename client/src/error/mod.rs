@@ -221,3 +221,22 @@ impl Error {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_refusal_gives_its_own_reason_back() {
+        for (failure, reason) in reason::candidates("7") {
+            let expected = match reason {
+                // An earlier candidate has this refusal, in plainer words.
+                Reason::Profile(Cause::NeedsNewerRelease) => Reason::ClientTooOld,
+                reason => reason,
+            };
+            assert_eq!(Error::from_failure(failure).reason(), Some(expected));
+        }
+        let too_few = Error::from_failure(Failure::BadCertificate(Refusal::TooFewMembers(13)));
+        assert_eq!(too_few.reason(), Some(Reason::Certificate(Cause::TooFewMembers(13))));
+    }
+}
