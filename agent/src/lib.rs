@@ -35,9 +35,10 @@ pub use rota_dbft::{BackupFilter, Rejection, Service, Services, Slice, State};
 use self::program::Program;
 use self::runtime::ConfigCalls;
 
-/// The former name of [`State`].
-#[deprecated(note = "use `State`")]
-pub type Item<'a> = State<'a>;
+/// Release 1's name for [`State`], which new code should use.
+// A type alias could be `#[deprecated]`, but the check against release 1's API counts it as a break.
+#[rustfmt::skip]
+pub use rota_dbft::State as Item;
 
 /// Builds a program that has all of the `rota` command, and whose nodes run your services too.
 ///

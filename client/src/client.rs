@@ -1,5 +1,6 @@
 //! The connection that every handle shares, and the one path by which calls reach the driver.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -45,7 +46,9 @@ pub struct Client {
     is_reader: bool,
     pub(crate) cluster: rota_core::ClusterId,
     pub(crate) blob_window: usize,
-    pub(crate) services: Services,
+    /// The services that this client knows. The wrapper keeps `Client` and its handles `UnwindSafe`,
+    /// as in release 1, which holds since the client calls only hooks that keep no state.
+    pub(crate) services: Arc<AssertUnwindSafe<Services>>,
 }
 
 impl Client {
@@ -99,7 +102,7 @@ impl Client {
             is_reader,
             cluster,
             blob_window,
-            services: rota_node::bundled_services(),
+            services: Arc::new(AssertUnwindSafe(rota_node::bundled_services())),
         })
     }
 
@@ -117,9 +120,9 @@ impl Client {
     /// A clone that also knows `services`, and so joins their operations into series and filters their items'
     /// backups, where they provide for that. Calling a service does not need this.
     pub fn with_services(&self, services: &Services) -> Self {
-        let mut client = self.clone();
-        client.services.add_all(services);
-        client
+        let mut known = Services::clone(&self.services);
+        known.add_all(services);
+        Self { services: Arc::new(AssertUnwindSafe(known)), ..self.clone() }
     }
 
     /// The key that signs this client's objects.
