@@ -1,6 +1,7 @@
 //! Who may use the gateway, and with it the rights of its profile.
 
 use std::net::IpAddr;
+use std::sync::{PoisonError, RwLock};
 
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, header};
@@ -22,8 +23,19 @@ pub struct Access {
 
 /// The bearer token that callers must present. Only its hash is kept, so the time that a comparison
 /// takes reveals nothing about the token.
-#[derive(PartialEq)]
-pub struct Token(Digest);
+pub struct Token(RwLock<Digest>);
+
+/// A part of [`Access`] that a running gateway can replace.
+pub enum Credential {
+    Tls(Tls),
+    Token(Token),
+}
+
+#[derive(Clone, Copy)]
+pub enum CredentialKind {
+    Tls,
+    Token,
+}
 
 #[derive(Debug, thiserror::Error)]
 #[error(
@@ -53,15 +65,42 @@ impl Token {
         let word = text.trim();
         let is_token =
             TOKEN_BYTES.contains(&word.len()) && word.bytes().all(|byte| byte.is_ascii_graphic());
-        is_token.then(|| Self::of(word.as_bytes())).ok_or(BadToken)
+        is_token.then(|| Self(Self::hash(word.as_bytes()).into())).ok_or(BadToken)
     }
 
-    pub(crate) fn of(word: &[u8]) -> Self {
-        Self(Digest::of_bytes("rota gateway token", word))
+    pub(crate) fn matches(&self, word: &[u8]) -> bool {
+        Self::hash(word) == self.digest()
+    }
+
+    fn hash(word: &[u8]) -> Digest {
+        Digest::of_bytes("rota gateway token", word)
+    }
+
+    fn digest(&self) -> Digest {
+        *self.0.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn replace(&self, new: &Self) {
+        let new = new.digest();
+        *self.0.write().unwrap_or_else(PoisonError::into_inner) = new;
     }
 }
 
 impl Access {
+    /// A kind of credential that the gateway started without stays unused.
+    pub(crate) fn replace(&self, new: &Credential) -> CredentialKind {
+        match new {
+            Credential::Tls(new) => {
+                self.tls.iter().for_each(|tls| tls.replace(new));
+                CredentialKind::Tls
+            }
+            Credential::Token(new) => {
+                self.token.iter().for_each(|token| token.replace(new));
+                CredentialKind::Token
+            }
+        }
+    }
+
     /// The flags still needed before the gateway is safe on a shared network; `None` once it both
     /// encrypts and authenticates.
     pub fn lacks(&self) -> Option<&'static str> {
@@ -115,7 +154,7 @@ impl Access {
             Some((scheme, word)) if scheme.eq_ignore_ascii_case(b"Bearer ") => word,
             _ => given,
         };
-        (Token::of(word.trim_ascii()) == *token).then_some(()).ok_or(Refusal::WrongToken)
+        token.matches(word.trim_ascii()).then_some(()).ok_or(Refusal::WrongToken)
     }
 }
 

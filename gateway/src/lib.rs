@@ -4,12 +4,16 @@
 //! one keyspace or volume.
 //!
 //! - `access`, `tls`: who may use it.
-//! - `server`: connections. `warning`: what they make it log.
+//! - `server`: connections. `authority` mends a fault of one etcd client. `warning`: what they make it log.
 //! - `etcd`, `http`, `nfs`: the fronts.
+//! - `metrics`: what they count. `monitor`: the port that shows it.
 
 mod access;
+mod authority;
 mod etcd;
 mod http;
+mod metrics;
+mod monitor;
 mod nfs;
 mod server;
 mod tls;
@@ -17,29 +21,43 @@ mod warning;
 
 use std::sync::Arc;
 
-pub use access::{Access, BadToken, Token};
+pub use access::{Access, BadToken, Credential, CredentialKind, Token};
 pub use etcd::{EtcdOptions, Remote, RemotePage};
 pub use http::{location_json, members_json, status_json};
 use rota_client::Client;
+use rota_client::kv::Keyspace;
 pub use tls::{BadTls, Tls};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use self::etcd::Contact;
+use self::metrics::Metrics;
+
 /// The listeners of one process. Dropping it closes every connection.
 pub struct Gateway {
     access: Arc<Access>,
+    metrics: Arc<Metrics>,
+    /// That of the etcd front, which the metrics share, so that the two ports agree.
+    contact: Option<Arc<Contact>>,
     listeners: JoinSet<()>,
     stop: CancellationToken,
 }
 
 impl Gateway {
     pub fn new(access: Access) -> Self {
-        Self { access: Arc::new(access), listeners: JoinSet::new(), stop: CancellationToken::new() }
+        Self {
+            access: Arc::new(access),
+            metrics: Arc::new(Metrics::new()),
+            contact: None,
+            listeners: JoinSet::new(),
+            stop: CancellationToken::new(),
+        }
     }
 
     pub fn serve_etcd(&mut self, listener: TcpListener, client: &Client, options: EtcdOptions) {
         let front = etcd::Etcd::new(client, options, self.access.clone());
+        self.contact = Some(front.contact());
         self.serve(listener, front);
     }
 
@@ -49,11 +67,37 @@ impl Gateway {
 
     /// NFS has no means to check a caller, so [`Access`] does not apply to it.
     pub fn serve_nfs(&mut self, listener: TcpListener, client: &Client, volume: &str) {
-        self.listeners.spawn(nfs::run(listener, nfs::Nfs::new(client, volume), self.stop.clone()));
+        let front = nfs::Nfs::new(client, volume, self.metrics.clone());
+        self.listeners.spawn(nfs::run(listener, front, self.stop.clone()));
+    }
+
+    /// Serves metrics and probes to anyone. Call it after [`Self::serve_etcd`]; without that front,
+    /// it reads `keyspace` once a second to learn whether the cluster answers.
+    pub fn serve_metrics(&mut self, listener: TcpListener, keyspace: Keyspace) {
+        let front = monitor::Monitor {
+            metrics: self.metrics.clone(),
+            access: self.access.clone(),
+            contact: self.contact.clone().unwrap_or_else(|| Arc::new(Contact::new(keyspace))),
+        };
+        let (open, metrics) = (Arc::default(), self.metrics.clone());
+        self.listeners.spawn(server::run(listener, front, open, metrics, self.stop.clone()));
+    }
+
+    /// A new certificate or authority holds from the next handshake on, and a new token from the
+    /// next request.
+    pub fn reload(&self, credential: &Credential) {
+        self.metrics.count_reload(self.access.replace(credential), true);
+    }
+
+    /// Shows in the metrics, until the next [`Self::reload`] of that kind, that its files cannot be
+    /// used.
+    pub fn count_failed_reload(&self, kind: CredentialKind) {
+        self.metrics.count_reload(kind, false);
     }
 
     fn serve(&mut self, listener: TcpListener, front: impl server::Front) {
-        self.listeners.spawn(server::run(listener, front, self.access.clone(), self.stop.clone()));
+        let (access, metrics) = (self.access.clone(), self.metrics.clone());
+        self.listeners.spawn(server::run(listener, front, access, metrics, self.stop.clone()));
     }
 
     /// Takes no more requests, and gives those under way a moment to finish.

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
-use axum::http::Request;
+use axum::http::{Request, header};
 use axum::response::Response;
 use hyper::body::Incoming;
 use hyper::service::{Service, service_fn};
@@ -22,11 +22,12 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::access::Refusal;
+use crate::authority::Mended;
+use crate::metrics::{CallName, Load, Metrics, OpenConnection};
 use crate::warning::Warning;
 use crate::{Access, tls};
 
@@ -48,10 +49,17 @@ static NO_HANDSHAKE: Warning = Warning::new();
 static REFUSED: Warning = Warning::new();
 
 pub(crate) trait Front: Send + Sync + 'static {
+    /// Its label in the metrics.
+    const NAME: &str;
     /// As TLS names them, the best first.
     const PROTOCOLS: &[&str];
 
     fn routes(&self) -> Router;
+
+    fn load(&self) -> Option<Load>;
+
+    /// The request's labels in the metrics; `None` for a probe, which is not counted.
+    fn name_call(request: &Request<Incoming>) -> Option<CallName<'static>>;
 
     /// Whether the request has shown its caller's right. One that asks for it need not.
     fn admit(access: &Access, request: &Request<Incoming>) -> Result<bool, Refusal>;
@@ -62,7 +70,7 @@ pub(crate) trait Front: Send + Sync + 'static {
 #[derive(Clone)]
 struct Door {
     access: Arc<Access>,
-    tls: Option<TlsAcceptor>,
+    metrics: Arc<Metrics>,
     routes: TowerToHyperService<Router>,
     builder: Builder<TokioExecutor>,
 }
@@ -81,11 +89,19 @@ pub(crate) async fn run<F: Front>(
     listener: TcpListener,
     front: F,
     access: Arc<Access>,
+    metrics: Arc<Metrics>,
     stop: CancellationToken,
 ) {
+    let (front, gauge) = (Arc::new(front), metrics.connections(F::NAME));
+    if front.load().is_some() {
+        // Weak, so that the metrics do not keep a front's tasks running once it has stopped.
+        let front = Arc::downgrade(&front);
+        let read = move || front.upgrade().and_then(|front| front.load()).unwrap_or_default();
+        metrics.follow_load(F::NAME, read);
+    }
     let door = Door {
-        tls: access.tls.as_ref().map(|tls| tls.acceptor(F::PROTOCOLS)),
         access,
+        metrics,
         routes: TowerToHyperService::new(front.routes()),
         builder: builder(F::PROTOCOLS),
     };
@@ -98,7 +114,11 @@ pub(crate) async fn run<F: Front>(
         if make_room(&mut connections, MAX_CONNECTIONS) {
             let caller = Arc::new(Caller { peer, is_admitted: AtomicBool::new(false) });
             let serve = door.clone().open::<F>(stream, caller.clone(), farewell.watcher());
-            let task = AbortOnDropHandle::new(tokio::spawn(serve));
+            let counted = OpenConnection::new(&gauge);
+            let task = AbortOnDropHandle::new(tokio::spawn(async move {
+                serve.await;
+                drop(counted);
+            }));
             connections.push_back(Connection { task, caller });
         }
     }
@@ -155,12 +175,15 @@ fn builder(protocols: &[&str]) -> Builder<TokioExecutor> {
 
 impl Door {
     async fn open<F: Front>(self, stream: TcpStream, caller: Arc<Caller>, stop: Watcher) {
-        if let Err(error) = tune(&stream) {
-            return tracing::debug!("a connection failed: {error}");
-        }
-        let Some(acceptor) = &self.tls else { return self.serve::<F>(stream, caller, stop).await };
-        match timeout(TIMEOUT, acceptor.accept(stream)).await {
-            Ok(Ok(stream)) => self.serve::<F>(stream, caller, stop).await,
+        let local = match tune(&stream).and_then(|()| stream.local_addr()) {
+            Ok(local) => local,
+            Err(error) => return tracing::debug!("a connection failed: {error}"),
+        };
+        let Some(tls) = &self.access.tls else {
+            return self.serve::<F>(stream, local, caller, stop).await;
+        };
+        match timeout(TIMEOUT, tls.acceptor(F::PROTOCOLS).accept(stream)).await {
+            Ok(Ok(stream)) => self.serve::<F>(stream, local, caller, stop).await,
             Ok(Err(error)) => {
                 if let Some(cause) = tls::explain(&error) {
                     NO_HANDSHAKE.give(format_args!("no TLS with {}: {cause}", caller.peer));
@@ -173,10 +196,13 @@ impl Door {
     async fn serve<F: Front>(
         &self,
         stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        local: SocketAddr,
         caller: Arc<Caller>,
         stop: Watcher,
     ) {
-        let (access, routes) = (self.access.clone(), self.routes.clone());
+        let stream = Mended::new(stream, local, caller.peer);
+        let Self { access, metrics, routes, .. } = self;
+        let (access, metrics, routes) = (access.clone(), metrics.clone(), routes.clone());
         let service = service_fn(move |request: Request<Incoming>| {
             let verdict =
                 Access::check_origin(request.headers()).and_then(|()| F::admit(&access, &request));
@@ -184,21 +210,40 @@ impl Door {
             if let Err(refusal) = verdict {
                 REFUSED.give(format_args!("refused a request from {}: {refusal}", caller.peer));
             }
+            let (name, metrics) = (F::name_call(&request), metrics.clone());
             let response = match verdict {
                 Ok(_) => Ok(routes.call(request)),
                 Err(refusal) => Err(F::refuse(refusal, &request)),
             };
             async move {
-                match response {
-                    Ok(response) => response.await,
-                    Err(refusal) => Ok::<_, Infallible>(refusal),
+                let call = name.map(|name| metrics.time(name));
+                let response = match response {
+                    Ok(response) => response.await?,
+                    Err(refusal) => refusal,
+                };
+                if let Some(call) = call {
+                    call.answer(code(&response));
                 }
+                Ok::<_, Infallible>(response)
             }
         });
         let connection = self.builder.serve_connection(TokioIo::new(stream), service);
         if let Err(error) = stop.watch(connection).await {
             tracing::debug!("a connection failed: {error}");
         }
+    }
+}
+
+/// The name of a gRPC response's code, or else the HTTP status. A gRPC call that fails before its
+/// first message has its code among the headers.
+fn code(response: &Response) -> String {
+    let headers = response.headers();
+    if headers.get(header::CONTENT_TYPE).is_none_or(|kind| kind != "application/grpc") {
+        return response.status().as_str().into();
+    }
+    match headers.get("grpc-status").map(|code| tonic::Code::from_bytes(code.as_bytes())) {
+        None | Some(tonic::Code::Ok) => "OK".into(),
+        Some(code) => format!("{code:?}"),
     }
 }
 

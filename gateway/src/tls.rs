@@ -1,8 +1,12 @@
 //! TLS with X.509 certificates, which is what the gateway's callers have. Nodes use raw public
 //! keys.
 
-use std::sync::Arc;
+use std::ops::Range;
+use std::sync::{Arc, PoisonError, RwLock};
+use std::time::Duration;
 
+use der::asn1::{AnyRef, GeneralizedTime, UtcTime};
+use der::{Decode, SliceReader, Tag, Tagged};
 use rustls::crypto::aws_lc_rs;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -13,10 +17,14 @@ use tokio_rustls::TlsAcceptor;
 const NOT_V3: &str =
     "is malformed or not X.509 version 3; issue it again with an extension, such as subjectAltName";
 
-/// The gateway's certificate, and optionally the authorities of its callers' certificates.
-pub struct Tls {
+/// The gateway's certificate and key, and the authorities of its callers. A running gateway can
+/// replace them.
+pub struct Tls(RwLock<Arc<Loaded>>);
+
+struct Loaded {
     config: ServerConfig,
     checks_clients: bool,
+    validity: Option<Range<Duration>>,
 }
 
 /// What is wrong with a PEM file, worded to follow the file's name. It quotes nothing from the
@@ -49,6 +57,7 @@ impl Tls {
             None => WebPkiClientVerifier::no_client_auth(),
         };
         let chain = certificates(chain).ok_or(BadTls::Chain)?;
+        let validity = validity(&chain[0]);
         let key = PrivateKeyDer::from_pem_slice(&unindented(key)).map_err(|_| BadTls::Key)?;
         let config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
@@ -60,15 +69,33 @@ impl Tls {
             rustls::Error::InvalidCertificate(_) => BadTls::Unusable,
             _ => BadTls::Key,
         })?;
-        Ok(Self { config, checks_clients: client_ca.is_some() })
+        let loaded = Loaded { config, checks_clients: client_ca.is_some(), validity };
+        Ok(Self(RwLock::new(Arc::new(loaded))))
+    }
+
+    fn loaded(&self) -> Arc<Loaded> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// The cache of sessions goes with the old config, so a caller whose authority has been taken
+    /// out cannot come back by resuming one.
+    pub(crate) fn replace(&self, new: &Self) {
+        let new = new.loaded();
+        *self.0.write().unwrap_or_else(PoisonError::into_inner) = new;
     }
 
     pub(crate) fn checks_clients(&self) -> bool {
-        self.checks_clients
+        self.loaded().checks_clients
     }
 
+    /// When the served certificate is valid, since 1970.
+    pub(crate) fn validity(&self) -> Option<Range<Duration>> {
+        self.loaded().validity.clone()
+    }
+
+    /// For one handshake, since the next may need a newer certificate.
     pub(crate) fn acceptor(&self, protocols: &[&str]) -> TlsAcceptor {
-        let mut config = self.config.clone();
+        let mut config = self.loaded().config.clone();
         config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().into()).collect();
         Arc::new(config).into()
     }
@@ -105,4 +132,23 @@ fn roots(pem: &str) -> Option<Arc<RootCertStore>> {
     let mut roots = RootCertStore::empty();
     certificates(pem)?.into_iter().try_for_each(|certificate| roots.add(certificate)).ok()?;
     Some(Arc::new(roots))
+}
+
+/// The `notBefore` and `notAfter` of RFC 5280, which rustls does not tell.
+fn validity(certificate: &[u8]) -> Option<Range<Duration>> {
+    fn element(sequence: AnyRef<'_>, index: usize) -> Option<AnyRef<'_>> {
+        let mut reader = SliceReader::new(sequence.value()).ok()?;
+        std::iter::from_fn(|| AnyRef::decode(&mut reader).ok()).nth(index)
+    }
+    let signed = element(AnyRef::from_der(certificate).ok()?, 0)?;
+    // In version 3 it follows the version, the serial number, the algorithm and the issuer.
+    let validity = element(signed, 4)?;
+    let time = |index| {
+        let time = element(validity, index)?;
+        match time.tag() {
+            Tag::UtcTime => time.decode_as().ok().map(|it: UtcTime| it.to_unix_duration()),
+            _ => time.decode_as().ok().map(|it: GeneralizedTime| it.to_unix_duration()),
+        }
+    };
+    Some(time(0).unwrap_or_default()..time(1)?)
 }

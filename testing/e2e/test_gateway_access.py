@@ -8,6 +8,7 @@ import threading
 import pytest
 
 from support.browser import Browser
+from support.certificates import issue
 from support.gateway import Gateway
 from support.shell import Failed, run, wait_for
 
@@ -17,10 +18,8 @@ TOKEN = secrets.token_hex(16)
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tls")
-    request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1"
-    leaf = "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE -CA ca.crt -CAkey ca.key"
-    for name, flags in [("ca", ""), ("server", leaf), ("client", leaf), ("stranger", "")]:
-        run(*f"{request} -subj /CN={name} -keyout {name}.key -out {name}.crt {flags}".split(), cwd=folder)
+    for name, authority in [("ca", None), ("server", "ca"), ("client", "ca"), ("stranger", None)]:
+        issue(folder, name, authority)
     run(*"openssl req -new -subj /CN=old -key client.key -out old.csr".split(), cwd=folder)
     run(*"openssl x509 -req -in old.csr -CA ca.crt -CAkey ca.key -out old.crt".split(), cwd=folder)
     run(*"openssl x509 -in server.crt -outform DER -out server.der".split(), cwd=folder)

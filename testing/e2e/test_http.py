@@ -75,6 +75,37 @@ def test_a_blob_comes_back_whole_and_in_ranges(size, curl, calm_cluster, tmp_pat
     assert [curl(path, "-H", header).status for header in conditions] == [304, 200, 412]
 
 
+def test_conditions_and_ranges_are_as_rfc_9110_says(curl):
+    blob = curl("/v1/blobs", body=b"conditional").headers["location"]
+    curl("/v1/objects/conditional", body=b"conditional")
+    for path in [blob, "/v1/objects/conditional"]:
+        whole = curl(path).headers
+        for method in ["--get", "--head"]:
+            known = curl(path, method, "-H", f"If-None-Match: {whole['etag']}")
+            assert known.status == 304 and known.headers.keys().isdisjoint(
+                {"content-length", "transfer-encoding"}
+            )
+            assert all(known.headers[name] == whole[name] for name in ["etag", "cache-control"])
+        other = curl(path, "-H", 'If-Match: "other"', "-H", f"If-None-Match: {whole['etag']}")
+        assert (other.status, other.headers["etag"]) == (412, whole["etag"])
+        assert "If-Match" in json.loads(other.body)["error"] and "cache-control" not in other.headers
+        for part in ["1-2", "99-"]:
+            head = curl(path, "--head", "-r", part)
+            assert (head.status, head.headers["content-length"]) == (200, "11")
+            assert "content-range" not in head.headers
+
+
+def test_an_encoded_upload_is_refused_and_told_what_is_accepted(curl):
+    for path in ["/v1/blobs", "/v1/objects/encoded"]:
+        for coding in ["gzip", "identity, br"]:
+            refused = curl(path, "-H", f"Content-Encoding: {coding}", body=b"x")
+            assert (refused.status, refused.headers["accept-encoding"]) == (415, "identity")
+            assert "Content-Encoding" in json.loads(refused.body)["error"]
+    assert curl("/v1/objects/encoded").status == 404
+    assert curl("/v1/blobs", "-H", "Content-Encoding: Identity", body=b"x").status == 201
+    assert "accept-encoding" not in curl("/v1/blobs", "-F", "field=value").headers
+
+
 def test_objects_are_those_of_the_command(curl, calm_cluster):
     path, value = "/v1/objects/a/gr%C3%B6%C3%9Fe%3F", bytes(range(256)) * 4096
     assert curl(path).status == 404
@@ -121,7 +152,7 @@ def test_bad_requests_are_told_why_and_change_nothing(curl, gateway):
             cut_short.shutdown(socket.SHUT_WR)
             assert not cut_short.recv(4096).startswith(b"HTTP/1.1 2")
     assert curl("/v1/objects/kept").body == b"as it was"
-    assert "only etcd's gRPC" in run("curl", "-s", "--noproxy", "*", f"http://{gateway.address}/health")
+    assert "are at --http" in run("curl", "-s", "--noproxy", "*", f"http://{gateway.address}/v1/blobs")
 
 
 def test_the_description_is_valid_and_true(curl):

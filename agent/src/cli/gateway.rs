@@ -21,6 +21,9 @@ pub struct Gateway {
     /// Serve a volume here, as NFS version 3 and its mount protocol, to whoever reaches the port
     #[arg(long, value_name = "ADDR", value_parser = parse_socket)]
     pub nfs: Option<SocketAddr>,
+    /// Serve /metrics, /livez and /readyz here, in plain HTTP, to whoever reaches the port
+    #[arg(long, value_name = "ADDR", value_parser = parse_socket)]
+    pub metrics: Option<SocketAddr>,
     /// The volume that NFS clients see
     #[arg(long, value_name = "NAME", default_value = "default", value_parser = parse_name)]
     pub volume: String,
@@ -44,7 +47,7 @@ pub struct Gateway {
 #[derive(Args)]
 #[command(next_help_heading = "Who may use it")]
 pub struct Guard {
-    /// Serve TLS with this certificate chain, in PEM
+    /// Serve TLS with this certificate chain, in PEM; all four files are read again when they change, and on SIGHUP
     #[arg(long, value_name = "FILE", alias = "cert-file", requires = "tls_key")]
     pub tls_cert: Option<PathBuf>,
     /// The certificate's private key, in PEM

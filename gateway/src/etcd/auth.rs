@@ -5,7 +5,6 @@ use tonic::{Request, Response};
 use super::errors::Fault;
 use super::wire::pb;
 use super::{Etcd, Reply};
-use crate::Token;
 
 #[tonic::async_trait]
 impl pb::auth_server::Auth for Etcd {
@@ -13,7 +12,7 @@ impl pb::auth_server::Auth for Etcd {
     async fn authenticate(&self, request: Request<pb::Login>) -> Reply<pb::Ticket> {
         let expected = self.access.token.as_ref().ok_or(Fault::NoAuthentication)?;
         let token = request.into_inner().password;
-        if Token::of(token.as_bytes()) != *expected {
+        if !expected.matches(token.as_bytes()) {
             return Err(Fault::WrongPassword.into());
         }
         Ok(Response::new(pb::Ticket { header: self.identity.header(0), token }))

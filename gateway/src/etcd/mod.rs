@@ -47,7 +47,7 @@ use tokio::sync::Semaphore;
 use tonic::Status;
 use tonic::codegen::Service;
 
-use self::contact::Contact;
+pub(crate) use self::contact::{Contact, Reach};
 use self::errors::Fault;
 use self::feed::Feed;
 pub use self::remote::{Remote, RemotePage};
@@ -55,6 +55,7 @@ use self::room::Room;
 use self::wire::{Identity, pb};
 use crate::Access;
 use crate::access::Refusal;
+use crate::metrics::{CallName, Load};
 use crate::server::Front;
 
 const MAX_BYTES_IN_FLIGHT: usize = 512 << 20;
@@ -109,6 +110,10 @@ impl Etcd {
         }
     }
 
+    pub fn contact(&self) -> Arc<Contact> {
+        self.contact.clone()
+    }
+
     /// The header of a response whose revision a quorum has just given.
     fn header(&self, revision: u64) -> Option<pb::Header> {
         self.contact.hear();
@@ -132,6 +137,7 @@ fn is_grpc<B>(request: &http::Request<B>) -> bool {
 }
 
 impl Front for Etcd {
+    const NAME: &str = "etcd";
     const PROTOCOLS: &[&str] = &["h2", "http/1.1"];
 
     fn routes(&self) -> Router {
@@ -143,6 +149,21 @@ impl Front for Etcd {
             }
             json::serve(&etcd, grpc, request).await
         })
+    }
+
+    fn load(&self) -> Option<Load> {
+        let watchers = MAX_WATCHERS - self.watcher_room.available_permits();
+        Some(Load { watchers, bytes_in_flight: self.room.taken() + self.login_room.taken() })
+    }
+
+    fn name_call(request: &http::Request<Incoming>) -> Option<CallName<'static>> {
+        let path = request.uri().path();
+        let (front, method) = if is_grpc(request) {
+            (Self::NAME, json::name_in_grpc(path))
+        } else {
+            ("etcd-json", json::name_at(path))
+        };
+        (!probes::is_probe(path)).then(|| CallName { front, method: method.unwrap_or("other") })
     }
 
     fn admit(access: &Access, request: &http::Request<Incoming>) -> Result<bool, Refusal> {

@@ -26,6 +26,10 @@ impl Room {
         Arc::new(Self { limit, taken: AtomicUsize::new(0) })
     }
 
+    pub fn taken(&self) -> usize {
+        self.taken.load(Ordering::Relaxed)
+    }
+
     /// Admits a call; `None` if the budget is used up.
     pub fn enter(self: &Arc<Self>) -> Option<Arc<Claim>> {
         let claim = Claim { room: self.clone(), bytes: AtomicUsize::new(0) };

@@ -5,17 +5,16 @@ use std::ops::{Bound, Range};
 use axum::body::{Body, HttpBody};
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
-use axum::http::{HeaderMap, StatusCode, header};
+use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::response::IntoResponse;
 use futures_util::stream;
 use headers::{AcceptRanges, ContentLength, ContentRange, ETag, HeaderMapExt, IfRange};
 use rota_client::{BlobId, Error};
 use serde_json::json;
 
-use super::{Http, JSON, OCTETS, Problem, Reply, etag, unless_wanted, upload};
+use super::{Caching, Http, JSON, OCTETS, Problem, Reply, etag, unless_wanted, upload};
 
-const FOR_EVER: [(header::HeaderName, &str); 1] =
-    [(header::CACHE_CONTROL, "private, max-age=31536000, immutable")];
+const FOR_EVER: Caching = [(header::CACHE_CONTROL, "private, max-age=31536000, immutable")];
 
 pub async fn put(State(http): State<Http>, request: HeaderMap, body: Body) -> Reply {
     let _room = http.take_room(body.size_hint().upper().unwrap_or(u64::MAX)).await?;
@@ -30,6 +29,7 @@ pub async fn put(State(http): State<Http>, request: HeaderMap, body: Body) -> Re
 pub async fn get(
     State(http): State<Http>,
     id: Result<Path<String>, PathRejection>,
+    method: Method,
     request: HeaderMap,
 ) -> Reply {
     let id: BlobId = id?.parse()?;
@@ -42,10 +42,12 @@ pub async fn get(
     let (size, etag, mut headers) = (blob.size(), etag(id), HeaderMap::new());
     headers.typed_insert(etag.clone());
     headers.typed_insert(AcceptRanges::bytes());
-    if let Some(status) = unless_wanted(&request, &etag) {
-        return Ok((status, headers).into_response());
+    if let Some(response) = unless_wanted(&request, &etag, FOR_EVER) {
+        return Ok((headers, response).into_response());
     }
-    let (status, part) = match asked_part(&request, &etag, size) {
+    // Range is defined for GET alone (RFC 9110, section 14.2).
+    let asked = asked_part(&request, &etag, size).filter(|_| method == Method::GET);
+    let (status, part) = match asked {
         None => (StatusCode::OK, 0..size),
         Some(part) => {
             let Some(range) =

@@ -37,6 +37,10 @@ impl Readers {
         Self { watchers: Arc::new(Semaphore::new(MAX_WATCHERS)), line: Mutex::default(), stop }
     }
 
+    pub fn watchers(&self) -> usize {
+        MAX_WATCHERS - self.watchers.available_permits()
+    }
+
     fn line(&self, config: &Config) -> Bytes {
         let mut kept = self.line.lock().unwrap_or_else(PoisonError::into_inner);
         kept.take_if(|(epoch, _)| *epoch != config.epoch());

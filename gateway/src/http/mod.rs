@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::body::Body;
-use axum::http::{HeaderMap, HeaderValue, Request, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, Method, Request, StatusCode, header};
 use axum::middleware::map_response;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, put};
@@ -32,6 +32,7 @@ use self::problem::Problem;
 pub use self::status::status_json;
 use crate::Access;
 use crate::access::Refusal;
+use crate::metrics::{CallName, Load};
 use crate::server::Front;
 
 /// Of the transfers under way. Each counts for its size, within `TRANSFER_BYTES`.
@@ -52,6 +53,7 @@ pub(crate) struct Http {
 }
 
 type Reply = Result<Response, Problem>;
+type Caching = [(header::HeaderName, &'static str); 1];
 
 impl Http {
     pub fn new(client: Client, stop: CancellationToken) -> Self {
@@ -70,6 +72,7 @@ impl Http {
 }
 
 impl Front for Http {
+    const NAME: &str = "http";
     const PROTOCOLS: &[&str] = &["http/1.1"];
 
     fn routes(&self) -> Router {
@@ -94,6 +97,33 @@ impl Front for Http {
             .fallback(async move || Problem::new(StatusCode::NOT_FOUND, unknown))
             .layer(map_response(async |response| defuse(response)))
             .with_state(self.clone())
+    }
+
+    fn load(&self) -> Option<Load> {
+        let bytes_in_flight = MAX_BYTES_IN_FLIGHT - self.room.available_permits();
+        Some(Load { watchers: self.readers.watchers(), bytes_in_flight })
+    }
+
+    /// By the `operationId` of `openapi.json`.
+    fn name_call(request: &Request<Incoming>) -> Option<CallName<'static>> {
+        let path = request.uri().path().strip_prefix("/v1/").unwrap_or_default();
+        let method = match (request.method(), path.split_once('/').map_or(path, |(kind, _)| kind)) {
+            (&Method::PUT, "blobs") => "putBlob",
+            (&Method::POST, "blobs") => "postBlob",
+            (&Method::PUT, "objects") => "putObject",
+            (&Method::DELETE, "objects") => "deleteObject",
+            (&Method::GET | &Method::HEAD, kind) => match kind {
+                "blobs" => "getBlob",
+                "objects" => "getObject",
+                "members" => "getMembers",
+                "locate" => "locateName",
+                "status" => "getStatus",
+                "openapi.json" => "getDescription",
+                _ => "other",
+            },
+            _ => "other",
+        };
+        Some(CallName { front: Self::NAME, method })
     }
 
     fn admit(access: &Access, request: &Request<Incoming>) -> Result<bool, Refusal> {
@@ -129,6 +159,13 @@ fn upload(headers: &HeaderMap, body: Body) -> Result<impl AsyncRead + Unpin + us
     if headers.contains_key(header::CONTENT_RANGE) {
         return Err(Problem::bad_request("an upload cannot be resumed; send all of it"));
     }
+    // Only the bytes are stored, so a reader would get them compressed, with nothing to say so.
+    let mut codings = (headers.get_all(header::CONTENT_ENCODING).iter())
+        .flat_map(|list| list.as_bytes().split(|&byte| byte == b','))
+        .map(<[u8]>::trim_ascii);
+    if codings.any(|coding| !coding.is_empty() && !coding.eq_ignore_ascii_case(b"identity")) {
+        return Err(Problem::encoded());
+    }
     let kind = headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
     if kind.is_some_and(|kind| kind.to_ascii_lowercase().starts_with("multipart/form-data")) {
         let cause =
@@ -149,12 +186,23 @@ fn etag(hex: impl std::fmt::Display) -> ETag {
     format!("\"{hex}\"").parse().expect("hexadecimal digits make a tag")
 }
 
-/// The answer to a read whose conditions spare it the body.
-fn unless_wanted(request: &HeaderMap, etag: &ETag) -> Option<StatusCode> {
-    if request.typed_get().is_some_and(|tags: IfMatch| !tags.precondition_passes(etag)) {
-        return Some(StatusCode::PRECONDITION_FAILED);
-    }
+/// The answer to a read whose conditions spare it the body. `caching` is the `Cache-Control` of the
+/// full response, which a 304 has to repeat (RFC 9110, section 15.4.5).
+fn unless_wanted(request: &HeaderMap, etag: &ETag, caching: Caching) -> Option<Response> {
+    let is_other = request.typed_get().is_some_and(|tags: IfMatch| !tags.precondition_passes(etag));
     let is_known =
         request.typed_get().is_some_and(|tags: IfNoneMatch| !tags.precondition_passes(etag));
-    is_known.then_some(StatusCode::NOT_MODIFIED)
+    let mut response = if is_other {
+        let cause = "If-Match does not name the current ETag, which this response has";
+        Problem::new(StatusCode::PRECONDITION_FAILED, cause).into_response()
+    } else if is_known {
+        // Of no known length, or axum would answer HEAD with `Content-Length: 0`, which a 304 must
+        // not have.
+        let nothing = Body::from_stream(stream::empty::<io::Result<Vec<u8>>>());
+        (StatusCode::NOT_MODIFIED, caching, nothing).into_response()
+    } else {
+        return None;
+    };
+    response.headers_mut().typed_insert(etag.clone());
+    Some(response)
 }

@@ -11,7 +11,9 @@ use rota_core::Digest;
 use tokio::io::AsyncReadExt;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Http, OCTETS, Problem, Reply, etag, unless_wanted, upload};
+use super::{Caching, Http, OCTETS, Problem, Reply, etag, unless_wanted, upload};
+
+const REVALIDATE: Caching = [(header::CACHE_CONTROL, "no-cache")];
 
 pub struct Named(Object);
 
@@ -68,13 +70,10 @@ pub async fn get(State(http): State<Http>, Named(object): Named, request: Header
     let value = http.client.objects().get(&object).await?;
     let value = value.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, missing))?;
     let (headers, etag) = tagged(&value);
-    Ok(match unless_wanted(&request, &etag) {
-        Some(status) => (status, headers).into_response(),
-        None => {
-            let body = Bytes::from_owner(Unsent { value, _room: room });
-            (headers, OCTETS, [(header::CACHE_CONTROL, "no-cache")], body).into_response()
-        }
-    })
+    Ok(unless_wanted(&request, &etag, REVALIDATE).unwrap_or_else(|| {
+        let body = Bytes::from_owner(Unsent { value, _room: room });
+        (headers, OCTETS, REVALIDATE, body).into_response()
+    }))
 }
 
 pub async fn put(

@@ -1,7 +1,7 @@
 //! An error, as JSON.
 
 use axum::extract::rejection::{PathRejection, QueryRejection};
-use axum::http::StatusCode;
+use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use rota_client::Error;
 use serde_json::json;
@@ -10,15 +10,30 @@ pub struct Problem {
     status: StatusCode,
     message: String,
     may_have_happened: bool,
+    /// `Accept-Encoding` is how a client tells this 415 from one for a media type (RFC 9110,
+    /// section 12.5.3).
+    is_about_encoding: bool,
 }
 
 impl Problem {
     pub fn new(status: StatusCode, message: impl ToString) -> Self {
-        Self { status, message: message.to_string(), may_have_happened: false }
+        Self {
+            status,
+            message: message.to_string(),
+            may_have_happened: false,
+            is_about_encoding: false,
+        }
     }
 
     pub fn bad_request(message: impl ToString) -> Self {
         Self::new(StatusCode::BAD_REQUEST, message)
+    }
+
+    /// For an upload with a `Content-Encoding`.
+    pub fn encoded() -> Self {
+        let cause = "the gateway neither decodes nor stores a Content-Encoding; send the bytes as they \
+            should be read, without that header";
+        Self { is_about_encoding: true, ..Self::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, cause) }
     }
 
     /// The body of the response, or the last line of a stream that has begun.
@@ -30,7 +45,8 @@ impl Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        (self.status, super::JSON, self.line()).into_response()
+        let accepted = self.is_about_encoding.then_some([(header::ACCEPT_ENCODING, "identity")]);
+        (self.status, accepted, super::JSON, self.line()).into_response()
     }
 }
 

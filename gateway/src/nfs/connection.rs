@@ -15,8 +15,9 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::Nfs;
 use super::rpc::Call;
+use super::{FRONT, Nfs};
+use crate::metrics::OpenConnection;
 use crate::server;
 use crate::warning::Warning;
 
@@ -32,6 +33,7 @@ static CLOSED: Warning = Warning::new();
 pub(crate) async fn run(listener: TcpListener, nfs: Nfs, stop: CancellationToken) {
     let (nfs, places, mut connections) =
         (Arc::new(nfs), Arc::new(Semaphore::new(MAX_CALLS)), JoinSet::new());
+    let gauge = nfs.metrics.connections(FRONT);
     while let Some(accepted) = stop.run_until_cancelled(server::accept(&listener)).await {
         while connections.try_join_next().is_some() {}
         let Some((stream, peer)) = accepted else { continue };
@@ -42,7 +44,9 @@ pub(crate) async fn run(listener: TcpListener, nfs: Nfs, stop: CancellationToken
             continue;
         }
         let served = serve(stream, peer, nfs.clone(), places.clone());
+        let counted = OpenConnection::new(&gauge);
         connections.spawn(async move {
+            let _counted = counted;
             if let Some(error) =
                 served.await.err().filter(|it| it.kind() == io::ErrorKind::InvalidData)
             {

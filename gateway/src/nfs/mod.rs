@@ -19,10 +19,12 @@ mod rpc;
 mod volume;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Instant;
 
 use nfs3_types::nfs3::{self, NFS_PROGRAM as Procedure, nfsstat3};
 use nfs3_types::rpc::accept_stat_data as Accepted;
+use nfs3_types::xdr_codec::Unpack;
 use rota_client::{Bytes, Client};
 use rota_core::Digest;
 
@@ -30,15 +32,20 @@ pub(crate) use self::connection::run;
 use self::replies::Replies;
 use self::rpc::{Answer, Call, Failure, packed};
 use self::volume::Volume;
+use crate::metrics::{CallName, Metrics};
+
+/// Its label in the metrics.
+const FRONT: &str = "nfs";
 
 pub(crate) struct Nfs {
     volume: Volume,
     replies: Replies,
+    metrics: Arc<Metrics>,
 }
 
 impl Nfs {
-    pub fn new(client: &Client, volume: &str) -> Self {
-        Self { volume: Volume::new(client, volume), replies: Replies::default() }
+    pub fn new(client: &Client, volume: &str, metrics: Arc<Metrics>) -> Self {
+        Self { volume: Volume::new(client, volume), replies: Replies::default(), metrics }
     }
 
     async fn serve(&self, peer: SocketAddr, call: Call) -> Bytes {
@@ -46,10 +53,15 @@ impl Nfs {
         let answer = match (call.program, call.version, Procedure::try_from(call.procedure)) {
             (nfs3::PROGRAM, nfs3::VERSION, Ok(procedure)) => {
                 let absent = absent_words(&procedure);
-                match self.serve_nfs(peer, procedure, call).await {
+                let name = format!("{procedure:?}");
+                let method = name.trim_start_matches("NFSPROC3_");
+                let timed = self.metrics.time(CallName { front: FRONT, method });
+                let answer = match self.serve_nfs(peer, procedure, call).await {
                     Err(Failure::Status(failed)) => Ok(failure(failed, absent)),
                     other => other,
-                }
+                };
+                timed.answer(code(&answer));
+                answer
             }
             (nfs3::PROGRAM, nfs3::VERSION, Err(_)) => Err(Failure::Rpc(Accepted::PROC_UNAVAIL)),
             (nfs3_types::mount::PROGRAM, nfs3::VERSION, _) => {
@@ -100,6 +112,13 @@ impl Nfs {
             }
         }
     }
+}
+
+/// For the metrics. Every result begins with its status, but for that of NULL, which is empty.
+fn code(answer: &Answer) -> String {
+    let Ok(result) = answer else { return "RPC_ERROR".into() };
+    let status = nfsstat3::unpack(&mut &result[..]).map_or(nfsstat3::NFS3_OK, |(status, _)| status);
+    format!("{status:?}")
 }
 
 fn failure(status: nfsstat3, absent_words: usize) -> Bytes {

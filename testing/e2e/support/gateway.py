@@ -1,5 +1,6 @@
 """A gateway or a real etcd, and a client that sends either exactly what it is told to."""
 
+import contextlib
 import json
 import queue
 import subprocess
@@ -109,18 +110,27 @@ def failure(error: Any) -> Message:
 
 
 class Gateway(Server):
-    def __init__(self, folder: Path, flags: str = "", program: Path = ROTA) -> None:
+    def __init__(self, folder: Path, flags: str = "", program: Path = ROTA, log: Path | None = None) -> None:
         line = f"gateway --etcd 127.0.0.1:0 --http 127.0.0.1:0 --json {flags}"
-        process = subprocess.Popen(
-            ["env", "ROTA_PROFILE=admin.toml", "ROTA_TIMEOUT=60s", program, *line.split()],
-            cwd=folder,
-            stdout=subprocess.PIPE,
-        )
+        with log.open("wb") if log else contextlib.nullcontext() as errors:
+            process = subprocess.Popen(
+                ["env", "ROTA_PROFILE=admin.toml", "ROTA_TIMEOUT=60s", program, *line.split()],
+                cwd=folder,
+                stdout=subprocess.PIPE,
+                stderr=errors,
+            )
         assert process.stdout
         urls = json.loads(process.stdout.readline())
         self.url: str = urls["http"]
         self.nfs_url: str | None = urls.get("nfs")
+        self.metrics_url: str | None = urls.get("metrics")
         super().__init__(process, urls["etcd"].removeprefix("http://"))
+
+    def metric(self, series: str) -> float | None:
+        """Needs --metrics. `series` is as the gateway prints it, less the prefix."""
+        lines = get(f"{self.metrics_url}/metrics")[1].splitlines()
+        value = dict(line.rsplit(" ", 1) for line in lines).get(f"rota_gateway_{series}")
+        return None if value is None else float(value)
 
 
 class Etcd(Server):

@@ -41,11 +41,22 @@ static DESCRIPTORS: LazyLock<DescriptorPool> = LazyLock::new(|| {
     DescriptorPool::decode(&encoded[..]).expect("the build has compiled them")
 });
 
+/// The name of the method at the URL's `path`.
+pub fn name_at(path: &str) -> Option<&'static str> {
+    let rest = PREFIXES.iter().find_map(|prefix| path.strip_prefix(prefix))?;
+    METHODS.iter().find(|(url, _)| *url == rest).map(|&(_, name)| name)
+}
+
+/// The name that a gRPC `path` ends with, if it is a method's.
+pub fn name_in_grpc(path: &str) -> Option<&'static str> {
+    let (_, last) = path.rsplit_once('/')?;
+    METHODS.iter().map(|&(_, name)| name).find(|name| *name == last)
+}
+
 /// The method at the URL's `path`.
 pub fn at(path: &str) -> Option<MethodDescriptor> {
-    let rest = PREFIXES.iter().find_map(|prefix| path.strip_prefix(prefix))?;
-    let (_, name) = METHODS.iter().find(|(url, _)| *url == rest)?;
-    DESCRIPTORS.services().find_map(|service| service.methods().find(|it| it.name() == *name))
+    let name = name_at(path)?;
+    DESCRIPTORS.services().find_map(|service| service.methods().find(|it| it.name() == name))
 }
 
 /// The path of the same method in gRPC.

@@ -24,6 +24,7 @@ use tokio::time::timeout;
 use tonic::codegen::Service;
 use tonic::{Code, Status};
 
+pub use self::methods::{name_at, name_in_grpc};
 use super::Etcd;
 use super::grpc::{LOGIN_PATH, LOGIN_TIMEOUT, MAX_LOGIN_BYTES, MAX_MESSAGE_BYTES};
 

@@ -1,27 +1,26 @@
-//! `rota gateway`.
+//! `rota gateway`. `credentials` reads its certificate and its token, and follows their files.
+
+mod credentials;
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::Path;
 use std::time::Duration;
 
 use rota_client::kv::Keyspace;
 use rota_client::{Client, Error};
-use rota_core::document;
-use rota_gateway::{Access, BadTls, EtcdOptions, Gateway, Tls, Token};
+use rota_gateway::{EtcdOptions, Gateway};
 use serde_json::json;
 use tokio::net::TcpListener;
 
 use super::{cannot_start, print_line, stop_signal};
-use crate::cli::{self, Guard};
+use crate::cli;
 use crate::failure::{Failure, Result};
-use crate::files;
 
 const DEFAULT_PORTS: [u16; 2] = [2379, 8379];
 
 pub async fn run(args: cli::Gateway) -> Result {
     args.logging.start();
-    let (stop, access, profile) =
-        (stop_signal()?, access(&args.guard)?, args.connection.profile()?);
+    let (stop, (access, reloader)) = (stop_signal()?, credentials::read(&args.guard)?);
+    let profile = args.connection.profile()?;
     let [etcd, http] = match [args.etcd, args.http] {
         [None, None] if args.nfs.is_none() => {
             DEFAULT_PORTS.map(|port| Some((Ipv4Addr::LOCALHOST, port).into()))
@@ -71,6 +70,13 @@ pub async fn run(args: cli::Gateway) -> Result {
         gateway.serve_nfs(listener, &args.connection.client(&profile)?, &args.volume);
     }
 
+    let mut metrics_url = None;
+    if let Some(at) = args.metrics {
+        let listener = listen(at, "--metrics", None).await?;
+        metrics_url = Some(format!("http://{}", listener.local_addr().map_err(cannot_start)?));
+        gateway.serve_metrics(listener, client.keyspace(&args.keyspace));
+    }
+
     let announce = async {
         reach(client.keyspace(&args.keyspace)).await?;
         let fronts = [
@@ -79,9 +85,11 @@ pub async fn run(args: cli::Gateway) -> Result {
                 .map(|url| format!("etcd at {url} for the keyspace {:?}", args.keyspace)),
             http_url.as_ref().map(|url| format!("HTTP at {url}")),
             nfs_url.as_ref().map(|url| format!("the volume {:?} at {url}", args.volume)),
+            metrics_url.as_ref().map(|url| format!("metrics at {url}/metrics")),
         ];
         let fronts: Vec<_> = fronts.into_iter().flatten().collect();
-        let json = json!({ "etcd": etcd_url, "http": http_url, "nfs": nfs_url });
+        let json =
+            json!({ "etcd": etcd_url, "http": http_url, "nfs": nfs_url, "metrics": metrics_url });
         // Nobody need be reading, and standard output may share a full pipe with the log.
         let text = format!("ready: {}", fronts.join(", and "));
         let line = if args.connection.json { json.to_string() } else { text };
@@ -91,6 +99,7 @@ pub async fn run(args: cli::Gateway) -> Result {
     let result = tokio::select! {
         () = stop => Ok(()),
         result = announce => result,
+        never = reloader.run(&gateway) => match never {},
     };
     gateway.stop().await;
     Client::close(client).await;
@@ -123,35 +132,4 @@ async fn listen(at: SocketAddr, flag: &str, lacks: Option<&str>) -> Result<TcpLi
         )));
     }
     TcpListener::bind(at).await.map_err(Failure::cannot_listen(at, flag))
-}
-
-fn read_pem(path: &Path) -> Result<String> {
-    document::text(&files::read_bytes(path)?).map_err(|_| {
-        let path = path.display();
-        Failure::bad_input(format!(
-            "{path} is not PEM; convert DER with `openssl x509` or `openssl pkey`"
-        ))
-    })
-}
-
-fn access(guard: &Guard) -> Result<Access> {
-    let token = |path: &Path| Token::parse(&files::read_text(path)?).map_err(files::invalid(path));
-    let tls = |(cert, key): (&Path, &Path)| {
-        let client_ca = guard.client_ca.as_deref();
-        let authorities = client_ca.map(read_pem).transpose()?;
-        let tls = Tls::new(&read_pem(cert)?, &read_pem(key)?, authorities.as_deref());
-        tls.map_err(|error| {
-            let path = match error {
-                BadTls::Chain | BadTls::Unusable => cert,
-                BadTls::Key | BadTls::OtherKey => key,
-                BadTls::ClientCa => client_ca.unwrap_or(cert),
-            };
-            files::invalid(path)(error)
-        })
-    };
-    Ok(Access {
-        tls: guard.tls_cert.as_deref().zip(guard.tls_key.as_deref()).map(tls).transpose()?,
-        token: guard.token_file.as_deref().map(token).transpose()?,
-        hosts: guard.hosts.clone(),
-    })
 }

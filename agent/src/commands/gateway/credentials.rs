@@ -1,0 +1,200 @@
+//! The gateway's certificate, key, client CA and token: read at the start, and again when their
+//! files change.
+//!
+//! The files are polled by path, and compared by content. That sees a rename, a write in place and
+//! the swap of a symbolic link above them, which is how Kubernetes updates a Secret, on any file
+//! system.
+
+use std::convert::Infallible;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rota_core::{Digest, document};
+use rota_gateway::{Access, BadTls, Credential, CredentialKind, Gateway, Tls, Token};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::time::timeout;
+
+use crate::cli::Guard;
+use crate::commands::cannot_start;
+use crate::failure::{Failure, Result};
+use crate::files;
+
+const POLL_EVERY: Duration = Duration::from_secs(1);
+
+/// A file's content at one moment.
+struct Reading {
+    path: PathBuf,
+    bytes: Vec<u8>,
+}
+
+/// Tells one state of a source from another without keeping its secrets: their hash, or why they
+/// cannot be read.
+type Fingerprint = std::result::Result<Digest, String>;
+
+/// The files of one credential, which are put to use together or not at all.
+struct Source {
+    kind: CredentialKind,
+    paths: Vec<PathBuf>,
+    /// The state that was last put to use or refused, so that each failure is logged once.
+    tried: Fingerprint,
+    /// The state at the latest poll.
+    seen: Fingerprint,
+}
+
+pub struct Reloader {
+    sources: Vec<Source>,
+    hangup: Signal,
+}
+
+/// From here on, SIGHUP does not end the process.
+pub fn read(guard: &Guard) -> Result<(Access, Reloader)> {
+    let hangup = signal(SignalKind::hangup()).map_err(cannot_start)?;
+    let mut access = Access { hosts: guard.hosts.clone(), ..Access::default() };
+    let mut sources = Vec::new();
+    for (kind, given) in [
+        (CredentialKind::Tls, &[&guard.tls_cert, &guard.tls_key, &guard.client_ca][..]),
+        (CredentialKind::Token, &[&guard.token_file]),
+    ] {
+        let paths: Vec<_> = given.iter().copied().flatten().cloned().collect();
+        if paths.is_empty() {
+            continue;
+        }
+        let readings = read_all(&paths);
+        let state = fingerprint(&readings);
+        match parse(kind, &readings?)? {
+            Credential::Tls(tls) => access.tls = Some(tls),
+            Credential::Token(token) => access.token = Some(token),
+        }
+        if !paths.iter().any(|path| is_stream(path)) {
+            sources.push(Source { kind, paths, tried: state.clone(), seen: state });
+        }
+    }
+    Ok((access, Reloader { sources, hangup }))
+}
+
+impl Reloader {
+    pub async fn run(mut self, gateway: &Gateway) -> Infallible {
+        loop {
+            let is_asked = matches!(timeout(POLL_EVERY, self.hangup.recv()).await, Ok(Some(())));
+            if is_asked && self.sources.is_empty() {
+                tracing::info!("SIGHUP: there is no certificate or token in a file to read again");
+            }
+            for source in &mut self.sources {
+                source.poll(gateway, is_asked).await;
+            }
+        }
+    }
+}
+
+impl Source {
+    async fn poll(&mut self, gateway: &Gateway, is_asked: bool) {
+        let paths = self.paths.clone();
+        let read = move || match paths.iter().find(|path| is_stream(path)) {
+            Some(path) => Err(Failure::bad_input(format!("{} is not a file", path.display()))),
+            None => read_all(&paths),
+        };
+        let Ok(readings) = tokio::task::spawn_blocking(read).await else { return };
+        if !self.is_due(fingerprint(&readings), is_asked) {
+            return;
+        }
+        let what = match self.kind {
+            CredentialKind::Tls => "TLS files",
+            CredentialKind::Token => "token",
+        };
+        match readings.and_then(|readings| parse(self.kind, &readings)) {
+            Ok(credential) => {
+                gateway.reload(&credential);
+                tracing::info!("reloaded the {what}");
+            }
+            Err(failure) => {
+                gateway.count_failed_reload(self.kind);
+                tracing::warn!("still using the old {what}: {failure}");
+            }
+        }
+    }
+
+    /// Whether to try `state` now. A change has to last for two polls: half a token, or half a
+    /// bundle of authorities, is well-formed, and would lock callers out while its file is being
+    /// written.
+    fn is_due(&mut self, state: Fingerprint, is_asked: bool) -> bool {
+        let is_due = is_asked || (state == self.seen && state != self.tried);
+        if is_due {
+            self.tried = state.clone();
+        }
+        self.seen = state;
+        is_due
+    }
+}
+
+/// A pipe, as in `--token-file <(command)`, can be read only once, and a second try may wait for
+/// ever.
+fn is_stream(path: &Path) -> bool {
+    files::is_standard_stream(path) || fs::metadata(path).is_ok_and(|file| !file.is_file())
+}
+
+fn read_all(paths: &[PathBuf]) -> Result<Vec<Reading>> {
+    let read = |path: &PathBuf| Ok(Reading { path: path.clone(), bytes: files::read_bytes(path)? });
+    paths.iter().map(read).collect()
+}
+
+fn fingerprint(readings: &Result<Vec<Reading>>) -> Fingerprint {
+    let readings = readings.as_ref().map_err(Failure::to_string)?;
+    let contents: Vec<_> = readings.iter().map(|reading| &reading.bytes).collect();
+    Ok(Digest::of("rota gateway files", &contents))
+}
+
+fn parse(kind: CredentialKind, readings: &[Reading]) -> Result<Credential> {
+    match (kind, readings) {
+        (CredentialKind::Tls, [cert, key, client_ca @ ..]) => {
+            parse_tls(cert, key, client_ca.first()).map(Credential::Tls)
+        }
+        (CredentialKind::Token, [Reading { path, bytes }]) => {
+            let text = document::text(bytes).map_err(files::invalid(path))?;
+            Token::parse(&text).map(Credential::Token).map_err(files::invalid(path))
+        }
+        _ => unreachable!("the flags of TLS require each other"),
+    }
+}
+
+fn parse_tls(cert: &Reading, key: &Reading, client_ca: Option<&Reading>) -> Result<Tls> {
+    let authorities = client_ca.map(pem).transpose()?;
+    Tls::new(&pem(cert)?, &pem(key)?, authorities.as_deref()).map_err(|error| {
+        let culprit = match error {
+            BadTls::Chain | BadTls::Unusable => cert,
+            BadTls::Key | BadTls::OtherKey => key,
+            BadTls::ClientCa => client_ca.unwrap_or(cert),
+        };
+        files::invalid(&culprit.path)(error)
+    })
+}
+
+fn pem(reading: &Reading) -> Result<String> {
+    document::text(&reading.bytes).map_err(|_| {
+        let path = reading.path.display();
+        Failure::bad_input(format!(
+            "{path} is not PEM; convert DER with `openssl x509` or `openssl pkey`"
+        ))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_is_tried_once_when_it_has_settled_and_again_when_asked() {
+        let state = |name: &str| Err(name.into());
+        let mut source = Source {
+            kind: CredentialKind::Token,
+            paths: Vec::new(),
+            tried: state("old"),
+            seen: state("old"),
+        };
+        let polls = ["old", "half", "new", "new", "new", "old", "old"];
+        let tried = polls.map(|name| source.is_due(state(name), false));
+        assert_eq!(tried, [false, false, false, true, false, false, true]);
+        assert!(source.is_due(state("old"), true) && source.is_due(state("newest"), true));
+        assert!(!source.is_due(state("newest"), false));
+    }
+}
