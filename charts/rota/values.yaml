@@ -69,6 +69,8 @@ gateway:
   tokenSecret: ""
   # Do without those, and rely on the network policy.
   insecure: false
+  # Metrics and probes on port 9379. Turn it off for an image of release 1 whose tag is not 0.1.x.
+  metrics: true
   resources:
     requests: { cpu: 100m, memory: 64Mi }
     limits: { memory: 2Gi }

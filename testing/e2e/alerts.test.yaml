@@ -241,3 +241,71 @@ tests:
             exp_annotations:
               summary: "a takes over half a second for some syncs."
               runbook: docs/runbook.md#rotadiskslow
+
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="rota-gateway", instance="a"}', values: '1 0 0 0 1 0x10' }
+    alert_rule_test:
+      - { eval_time: 3m, alertname: RotaGatewayDown }
+      - eval_time: 12m
+        alertname: RotaGatewayDown
+        exp_alerts:
+          - exp_labels: { severity: warning, job: rota-gateway, instance: a }
+            exp_annotations:
+              summary: "a does not answer its scrapes."
+              runbook: docs/runbook.md#rotagatewaydown
+
+  - interval: 1m
+    input_series:
+      - { series: 'rota_gateway_has_cluster{job="rota-gateway", instance="a"}', values: '1 0 1 1 0x10' }
+    alert_rule_test:
+      - { eval_time: 2m, alertname: RotaGatewayCutOff }
+      - eval_time: 8m
+        alertname: RotaGatewayCutOff
+        exp_alerts:
+          - exp_labels: { severity: critical, job: rota-gateway, instance: a }
+            exp_annotations:
+              summary: "a gets no answer from the cluster."
+              runbook: docs/runbook.md#rotagatewaycutoff
+
+  - interval: 1m
+    input_series:
+      - { series: 'rota_gateway_calls_total{job="rota-gateway", instance="a", code="OK"}', values: '0+100x45' }
+      - { series: 'rota_gateway_calls_total{job="rota-gateway", instance="a", code="404"}', values: '0+50x45' }
+      - { series: 'rota_gateway_calls_total{job="rota-gateway", instance="a", code="Unavailable"}', values: '0+1x20 40+20x24' }
+    alert_rule_test:
+      - { eval_time: 20m, alertname: RotaGatewayCallsFailing }
+      - eval_time: 40m
+        alertname: RotaGatewayCallsFailing
+        exp_alerts:
+          - exp_labels: { severity: warning, job: rota-gateway, instance: a }
+            exp_annotations:
+              summary: "a fails more than one call in twenty."
+              runbook: docs/runbook.md#rotagatewaycallsfailing
+
+  - interval: 1m
+    input_series:
+      - { series: 'rota_gateway_certificate_start_timestamp_seconds{job="rota-gateway", instance="a"}', values: '0x100' }
+      - { series: 'rota_gateway_certificate_expiry_timestamp_seconds{job="rota-gateway", instance="a"}', values: '6000x100' }
+    alert_rule_test:
+      - { eval_time: 75m, alertname: RotaGatewayCertificateExpiring }
+      - eval_time: 90m
+        alertname: RotaGatewayCertificateExpiring
+        exp_alerts:
+          - exp_labels: { severity: warning, job: rota-gateway, instance: a }
+            exp_annotations:
+              summary: "a serves a certificate that is near its end, or past it."
+              runbook: docs/runbook.md#rotagatewaycertificateexpiring
+
+  - interval: 1m
+    input_series:
+      - { series: 'rota_gateway_reload_failing{job="rota-gateway", instance="a", credential="tls"}', values: '0 1 1 0 0 1x10' }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: RotaGatewayReloadFailing }
+      - eval_time: 12m
+        alertname: RotaGatewayReloadFailing
+        exp_alerts:
+          - exp_labels: { severity: warning, job: rota-gateway, instance: a, credential: tls }
+            exp_annotations:
+              summary: "a cannot use its new tls files."
+              runbook: docs/runbook.md#rotagatewayreloadfailing

@@ -97,6 +97,35 @@ def test_the_gateways_objects_select_it_and_mount_what_its_flags_name():
     assert "--keyspace=a: $$(B)" in container["args"] and "--insecure" not in container["args"]
 
 
+def test_the_gateway_is_probed_and_scraped_on_a_port_that_only_observers_reach():
+    peers = {name: [{"podSelector": {"matchLabels": {"is": name}}}] for name in ["clients", "observers"]}
+    manifests = render(EVERYTHING | {"networkPolicy": peers})
+    pod, service, policy, monitor = (
+        one(manifests, kind, ["rota-gateway"])
+        for kind in ["Deployment", "Service", "NetworkPolicy", "ServiceMonitor"]
+    )
+    [container] = pod["spec"]["template"]["spec"]["containers"]
+    [port] = [port["containerPort"] for port in container["ports"] if port["name"] == "metrics"]
+    assert f"--metrics=:{port}" in container["args"]
+    assert [container[probe]["httpGet"] for probe in ["livenessProbe", "readinessProbe"]] == [
+        {"path": path, "port": "metrics"} for path in ["/livez", "/readyz"]
+    ]
+    assert monitor["spec"]["selector"]["matchLabels"].items() <= service["metadata"]["labels"].items()
+    assert monitor["spec"]["endpoints"][0]["port"] in [port["name"] for port in service["spec"]["ports"]]
+    reached = [(rule["from"], [port["port"] for port in rule["ports"]]) for rule in policy["spec"]["ingress"]]
+    assert reached == [(peers["clients"], ["etcd", "http"]), (peers["observers"], ["metrics"])]
+
+
+@pytest.mark.parametrize(
+    ("tag", "metrics", "has_port"), [("0.1.0", True, False), ("mine", False, False), ("0.10.0", None, True)]
+)
+def test_the_gateway_of_release_1_gets_no_flag_that_it_lacks(tag, metrics, has_port):
+    # None takes the value out, as `--reuse-values` from release 1's chart does.
+    gateway = {"enabled": True, "insecure": True, "metrics": metrics}
+    manifests = render({"image": {"tag": tag}, "gateway": gateway, "monitoring": {"serviceMonitor": True}})
+    assert ("metrics" in json.dumps(manifests)) == has_port
+
+
 def test_values_arrive_as_they_were_given(tmp_path):
     manifests = render(EVERYTHING)
     arguments = one(manifests, "Deployment")["spec"]["template"]["spec"]["containers"][0]["args"]

@@ -9,6 +9,8 @@ import urllib.parse
 
 import yaml
 
+from support.certificates import issue
+from support.gateway import Gateway
 from support.loopback import Cluster
 from support.shell import CHART, ROOT, free_port, get, run, wait_for
 
@@ -29,9 +31,12 @@ def test_each_alert_passes_its_test_and_has_an_entry_in_the_runbook():
 
 
 @contextlib.contextmanager
-def prometheus(folder, targets):
-    scrape = {"job_name": "rota", "scrape_interval": "1s", "static_configs": [{"targets": targets}]}
-    (folder / "prometheus.yml").write_text(yaml.safe_dump({"scrape_configs": [scrape]}))
+def prometheus(folder, jobs):
+    scrapes = [
+        {"job_name": job, "scrape_interval": "1s", "static_configs": [{"targets": targets}]}
+        for job, targets in jobs.items()
+    ]
+    (folder / "prometheus.yml").write_text(yaml.safe_dump({"scrape_configs": scrapes}))
     address = f"127.0.0.1:{free_port()}"
 
     def query(expression):
@@ -60,12 +65,20 @@ def prometheus(folder, targets):
         process.wait()
 
 
-def test_every_query_has_data_after_a_reconfiguration(tmp_path):
+def test_every_query_has_data_after_a_reconfiguration(tmp_path, closing):
     with contextlib.closing(Cluster(tmp_path, 4)) as cluster:
         request = cluster.init()
         joiner = cluster.addresses.pop()
-        with prometheus(tmp_path, [*cluster.addresses, joiner]) as query:
+        observed = f"127.0.0.1:{free_port()}"
+        jobs = {"rota": [*cluster.addresses, joiner], "rota-gateway": [observed]}
+        with prometheus(tmp_path, jobs) as query:
             cluster.found()
+            issue(tmp_path, "tls")
+            gateway = closing(Gateway(tmp_path, f"--metrics {observed} --tls-cert tls.crt --tls-key tls.key"))
+            # One of the codes that count as the gateway's failure.
+            (tmp_path / "large").write_bytes(bytes(5 << 20))
+            curl = ["curl", "-s", "--noproxy", "*", "--cacert", "tls.crt", "--http1.1"]
+            subprocess.run([*curl, "--data-binary", "@large", f"{gateway.address}/v3/kv/put"], cwd=tmp_path)
             wait_for("the first scrapes", lambda: len(query("rota_epoch")) == 4)
             for n in range(8):
                 cluster.rota(f"kv put key value --keyspace space{n}")
@@ -87,8 +100,15 @@ def test_every_query_has_data_after_a_reconfiguration(tmp_path):
                 "count(sum by (phase) (rota_reconfiguration_phase_duration_seconds_count) > 0) == 4",
                 "sum(rota_leases_granted_total) > 0",
                 "sum(rota_misbehaviour_total) == 0",
+                'count_over_time(rota_gateway_calls_total{code="429"}[5m]) > 1',
             ]:
                 wait_for(fact, lambda fact=fact: query(fact))
+
+            # A quantile needs calls between two scrapes.
+            timed = "sum(rate(rota_gateway_call_duration_seconds_count[5m])) > 0"
+            wait_for(
+                timed, lambda: run(*curl, f"{gateway.url}/v1/openapi.json", cwd=tmp_path) and query(timed)
+            )
 
             panels = json.loads((CHART / "files" / "dashboard.json").read_text())["panels"]
             for expression in [target["expr"] for panel in panels for target in panel["targets"]]:
@@ -96,7 +116,7 @@ def test_every_query_has_data_after_a_reconfiguration(tmp_path):
             for selector in {found for rule in RULES for found in re.findall(r"\w+\{[^}]*\}", rule["expr"])}:
                 assert query(selector), f"an alert reads {selector}, which does not exist"
 
-            metrics = get(f"http://{joiner}/metrics")[1]
+            metrics = "".join(get(f"http://{address}/metrics")[1] for address in [joiner, observed])
             run("promtool", "check", "metrics", stdin=metrics)
             documented = set(re.findall(r"`(rota_\w+)", (ROOT / "docs" / "monitoring.md").read_text()))
             assert documented == set(re.findall(r"^# TYPE (\w+)", metrics, re.MULTILINE))

@@ -1,4 +1,5 @@
-# Prometheus rules for a scrape job named "rota". docs/runbook.md has an entry for each.
+# Prometheus rules for the scrape jobs "rota", of the nodes, and "rota-gateway".
+# docs/runbook.md has an entry for each.
 groups:
   - name: rota
     rules:
@@ -130,3 +131,44 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} takes over half a second for some syncs."
           runbook: docs/runbook.md#rotadiskslow
+      - alert: RotaGatewayDown
+        expr: up{job="rota-gateway"} == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer its scrapes."
+          runbook: docs/runbook.md#rotagatewaydown
+      - alert: RotaGatewayCutOff
+        expr: rota_gateway_has_cluster{job="rota-gateway"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} gets no answer from the cluster."
+          runbook: docs/runbook.md#rotagatewaycutoff
+      - alert: RotaGatewayCallsFailing
+        expr: >-
+          sum by (namespace, job, instance) (rate(rota_gateway_calls_total{job="rota-gateway",
+          code=~"Unavailable|Internal|ResourceExhausted|429|500|503|NFS3ERR_JUKEBOX"}[5m]))
+          > 0.05 * sum by (namespace, job, instance) (rate(rota_gateway_calls_total{job="rota-gateway"}[5m]))
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} fails more than one call in twenty."
+          runbook: docs/runbook.md#rotagatewaycallsfailing
+      - alert: RotaGatewayCertificateExpiring
+        expr: >-
+          rota_gateway_certificate_expiry_timestamp_seconds{job="rota-gateway"} - time()
+          < clamp_max((rota_gateway_certificate_expiry_timestamp_seconds{job="rota-gateway"}
+          - rota_gateway_certificate_start_timestamp_seconds{job="rota-gateway"}) / 5, 14 * 86400)
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} serves a certificate that is near its end, or past it."
+          runbook: docs/runbook.md#rotagatewaycertificateexpiring
+      - alert: RotaGatewayReloadFailing
+        expr: rota_gateway_reload_failing{job="rota-gateway"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its new {{ $labels.credential }} files."
+          runbook: docs/runbook.md#rotagatewayreloadfailing

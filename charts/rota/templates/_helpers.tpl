@@ -78,3 +78,12 @@ securityContext:
 - name: ROTA_LOG_FORMAT
   value: {{ .Values.log.format | quote }}
 {{- end -}}
+
+{{/*
+Not empty if the gateway has its port for metrics and probes. Release 1's gateway would refuse the flag, and
+`helm upgrade --reuse-values` from its chart brings no gateway.metrics.
+*/}}
+{{- define "rota.gatewayMetrics" -}}
+{{- $old := regexMatch "^v?0\\.1($|[.-])" (toString .Values.image.tag) -}}
+{{- if and .Values.gateway.enabled (dig "metrics" true .Values.gateway) (not $old) }}true{{ end -}}
+{{- end -}}

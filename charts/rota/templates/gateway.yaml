@@ -10,6 +10,7 @@
 {{- if and (eq $.Values.authority "offline") (not .profileSecret) }}
 {{- fail "with an offline authority, gateway.profileSecret must name a Secret that has a client.toml" }}
 {{- end }}
+{{- $metrics := include "rota.gatewayMetrics" $ }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -33,6 +34,9 @@ spec:
             - gateway
             - --etcd=:2379
             - --http=:8379
+            {{- if $metrics }}
+            - --metrics=:9379
+            {{- end }}
             - --profile=/etc/rota/profile/client.toml
             # Kubernetes would expand $(NAME).
             - {{ printf "--keyspace=%s" .keyspace | replace "$" "$$" | quote }}
@@ -56,9 +60,23 @@ spec:
           ports:
             - { name: etcd, containerPort: 2379 }
             - { name: http, containerPort: 8379 }
-          # No gateway is better off than another when the cluster is down.
+          {{- if $metrics }}
+            - { name: metrics, containerPort: 9379 }
+          # On the port without TLS, since kubelet can show no certificate.
+          livenessProbe:
+            httpGet: { path: /livez, port: metrics }
+            periodSeconds: 10
+            timeoutSeconds: 5
+            failureThreshold: 6
+          # A gateway that is cut off from the nodes gets no new connections.
+          readinessProbe:
+            httpGet: { path: /readyz, port: metrics }
+            periodSeconds: 2
+            timeoutSeconds: 2
+          {{- else }}
           readinessProbe:
             tcpSocket: { port: etcd }
+          {{- end }}
           resources: {{ toJson .resources }}
           {{- $secrets := dict "profile" (.profileSecret | default (printf "%s-admin" (include "rota.name" $))) "tls" .tlsSecret "token" .tokenSecret }}
           volumeMounts:
@@ -90,6 +108,9 @@ spec:
   ports:
     - { name: etcd, port: 2379, targetPort: etcd }
     - { name: http, port: 8379, targetPort: http }
+    {{- if $metrics }}
+    - { name: metrics, port: 9379, targetPort: metrics }
+    {{- end }}
 {{- if $.Values.networkPolicy.enabled }}
 ---
 apiVersion: networking.k8s.io/v1
@@ -101,9 +122,20 @@ spec:
     matchLabels:
       {{- include "rota.selector" (list $ "gateway") | nindent 6 }}
   policyTypes: [Ingress]
-  {{- with $.Values.networkPolicy.clients }}
+  {{- $observers := and $metrics $.Values.networkPolicy.observers }}
+  {{- if or $.Values.networkPolicy.clients $observers }}
   ingress:
+    {{- with $.Values.networkPolicy.clients }}
     - from: {{ toJson . }}
+      ports:
+        - { port: etcd, protocol: TCP }
+        - { port: http, protocol: TCP }
+    {{- end }}
+    {{- with $observers }}
+    - from: {{ toJson . }}
+      ports:
+        - { port: metrics, protocol: TCP }
+    {{- end }}
   {{- end }}
 {{- end }}
 {{- end }}

@@ -20,6 +20,22 @@ spec:
       # A pod keeps its name, and not its IP address.
       relabelings:
         - { action: replace, sourceLabels: [__meta_kubernetes_pod_name], targetLabel: instance }
+{{- if include "rota.gatewayMetrics" . }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: ServiceMonitor
+metadata:
+  {{- include "rota.monitoring" (list . "-gateway") | nindent 2 }}
+spec:
+  selector:
+    matchLabels:
+      {{- include "rota.selector" (list . "gateway") | nindent 6 }}
+  endpoints:
+    - port: metrics
+      interval: {{ .Values.monitoring.interval }}
+      relabelings:
+        - { action: replace, sourceLabels: [__meta_kubernetes_pod_name], targetLabel: instance }
+{{- end }}
 {{- end }}
 {{- if .Values.monitoring.alerts }}
 ---
@@ -29,7 +45,8 @@ metadata:
   {{- include "rota.monitoring" (list . "") | nindent 2 }}
 spec:
   {{- $ours := printf "job=%q, namespace=%q" (include "rota.name" .) .Release.Namespace }}
-  {{- .Files.Get "files/alerts.yaml" | replace "job=\"rota\"" $ours | trim | nindent 2 }}
+  {{- $gateways := printf "job=\"%s-gateway\", namespace=%q" (include "rota.name" .) .Release.Namespace }}
+  {{- .Files.Get "files/alerts.yaml" | replace "job=\"rota-gateway\"" $gateways | replace "job=\"rota\"" $ours | trim | nindent 2 }}
 {{- end }}
 {{- if .Values.monitoring.dashboard }}
 ---
