@@ -7,6 +7,7 @@ pub mod dealing;
 pub mod document;
 pub mod frame;
 pub mod service;
+pub mod snapshot;
 pub mod stored;
 
 use rota_core::codec;
@@ -20,12 +21,13 @@ pub struct Target {
     pub samples: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 5] = [
+pub const TARGETS: [Target; 6] = [
     Target { name: "frame", feed: frame::feed, samples: frame::samples },
     Target { name: "service", feed: service::feed, samples: service::samples },
     Target { name: "stored", feed: stored::feed, samples: stored::samples },
     Target { name: "document", feed: document::feed, samples: document::samples },
     Target { name: "dealing", feed: dealing::feed, samples: dealing::samples },
+    Target { name: "snapshot", feed: snapshot::feed, samples: snapshot::samples },
 ];
 
 /// Hashes and signatures are taken over our own encoding of what was decoded, so that must be stable.

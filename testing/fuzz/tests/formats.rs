@@ -25,7 +25,8 @@ fn meaning(target: &str, sample: &[u8]) -> String {
 #[test]
 fn every_recorded_frame_request_record_and_file_is_understood_as_it_was() {
     let mut recorded = Vec::new();
-    for Target { name, feed, samples } in TARGETS {
+    // A snapshot's format is etcd's, and its samples are files that never change.
+    for Target { name, feed, samples } in TARGETS.into_iter().filter(|it| it.name != "snapshot") {
         let path = |format| {
             Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../fixtures/{format}/{name}.txt"))
         };
