@@ -9,6 +9,7 @@ use rota_core::{
 
 use crate::backup::{Piece, Sorter};
 use crate::checkpoint::Checkpoint;
+use crate::client::Call;
 use crate::executor::{CheckpointContext, Effects, ExecContext, Executor, Meta, RestoreStep};
 use crate::geometry::Geometry;
 use crate::request::{
@@ -140,6 +141,12 @@ impl Workbench {
             self.order(9, &request)
         });
         last
+    }
+
+    /// Orders an admin's call, such as a step of an import.
+    pub fn administer(&mut self, call: Call) -> Outcome {
+        let request = Request { name: call.name, ..self.operation(call.body) };
+        self.order(9, &request)
     }
 
     pub(crate) fn block(&mut self, commands: &[Command]) -> Effects {

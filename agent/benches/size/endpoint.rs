@@ -13,6 +13,8 @@ const TIMEOUT: Duration = Duration::from_secs(120);
 
 pub struct Endpoint {
     pub name: String,
+    /// Of the first server.
+    pub address: String,
     /// One for each server.
     pub remotes: Vec<Remote>,
     _servers: Vec<Process>,
@@ -35,7 +37,7 @@ impl Endpoint {
         let line = format!("gateway --etcd {address} --keyspace {keyspace}");
         let gateway = stage.cluster.rota.spawn(&line, "gateway.log");
         let remotes = vec![connect(stage, &address)];
-        Self { name: "Rota".into(), remotes, _servers: vec![gateway], _dir: None }
+        Self { name: "Rota".into(), address, remotes, _servers: vec![gateway], _dir: None }
     }
 
     pub fn first(&self) -> &Remote {
@@ -72,6 +74,6 @@ impl Endpoint {
         };
         let servers = members.iter().map(start).collect();
         let remotes = members.iter().map(|(_, client, _)| connect(stage, client)).collect();
-        Self { name, remotes, _servers: servers, _dir: Some(dir) }
+        Self { name, address: members[0].1.clone(), remotes, _servers: servers, _dir: Some(dir) }
     }
 }

@@ -9,7 +9,7 @@ use rota_harness::measure::{at_most, median};
 use crate::endpoint::Endpoint;
 use crate::stage::{Stage, judge, noise};
 
-const VALUE_BYTES: usize = 256;
+pub const VALUE_BYTES: usize = 256;
 const KEYS_IN_A_TXN: usize = 125;
 const PAGE: i64 = 500;
 /// Rota's reads are repeated so often, to take enough processor time to measure.
@@ -28,7 +28,7 @@ pub fn prefix() -> (Bytes, Bytes) {
     ("/registry/pods/".into(), "/registry/pods0".into())
 }
 
-fn load(stage: &Stage, endpoint: &Endpoint, keys: usize) {
+pub fn load(stage: &Stage, endpoint: &Endpoint, keys: usize) {
     stage.drive(keys / KEYS_IN_A_TXN, 8, async |txn| {
         let numbers = txn * KEYS_IN_A_TXN..(txn + 1) * KEYS_IN_A_TXN;
         let pairs = numbers.map(|number| (key(number), noise(number, VALUE_BYTES))).collect();

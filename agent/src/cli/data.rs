@@ -97,6 +97,22 @@ pub enum KvCommand {
         #[command(flatten)]
         at: KeyspaceArgs,
     },
+    /// Fill the keyspace from a snapshot of etcd 3.4 or 3.5, with its revisions and leases; takes an admin
+    Import(KvImport),
+}
+
+#[derive(Args)]
+pub struct KvImport {
+    /// What `etcdctl snapshot save` has made; it is checked in full before anything is changed
+    pub file: PathBuf,
+    /// Delete the keys that the keyspace holds; without this, such a keyspace is left alone
+    #[arg(long)]
+    pub replace: bool,
+    /// Also accept a file without a checksum, such as a stopped member's member/snap/db
+    #[arg(long)]
+    pub allow_no_checksum: bool,
+    #[command(flatten)]
+    pub at: KeyspaceArgs,
 }
 
 #[derive(Subcommand)]

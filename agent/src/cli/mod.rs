@@ -27,8 +27,8 @@ pub use self::authority::{
 };
 pub use self::bench::{Bench, Workload};
 pub use self::data::{
-    BlobCommand, Key, KeyspaceArgs, KvCommand, LocateCommand, ObjectCommand, ObjectName, Prefix,
-    Restore,
+    BlobCommand, Key, KeyspaceArgs, KvCommand, KvImport, LocateCommand, ObjectCommand, ObjectName,
+    Prefix, Restore,
 };
 pub use self::gateway::{Gateway, Guard};
 pub use self::node::{

@@ -39,6 +39,7 @@ pub async fn run(command: KvCommand) -> Result {
             watch(&at, &prefix, revision).await
         }
         KvCommand::Compact { revision, at } => compact(&at, revision).await,
+        KvCommand::Import(args) => super::import::run(&args).await,
     }
 }
 

@@ -12,6 +12,7 @@ mod connection;
 mod destination;
 mod dev;
 mod gateway;
+mod import;
 mod kv;
 mod locate;
 mod members;
@@ -32,7 +33,7 @@ use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::output::{note, one_line, print_bytes, print_line};
-use crate::cli::{Command, NodeCommand};
+use crate::cli::{Command, KvCommand, NodeCommand};
 use crate::failure::{Failure, Result};
 use crate::program::Program;
 
@@ -46,6 +47,7 @@ pub fn run(command: Command, program: Program) -> Result {
             | Command::Blob(_)
             | Command::Backup { .. }
             | Command::Restore(_)
+            | Command::Kv(KvCommand::Import(_))
             | Command::Steward(_),
             _,
         ) => Builder::new_multi_thread(),

@@ -107,7 +107,7 @@ impl Client {
     }
 
     /// Has a group order and execute a call, and returns the reply.
-    pub(super) async fn order(&self, call: rota_dbft::Call) -> Result<Bytes, Error> {
+    pub(crate) async fn order(&self, call: rota_dbft::Call) -> Result<Bytes, Error> {
         let bytes = call.bytes();
         Ok(crate::service::response(self.call(Call::Dbft(call), bytes).await?).reply)
     }

@@ -8,6 +8,7 @@ mod window;
 
 pub use merge::Backup;
 use rota_node::backup::BackupEntry;
+pub(crate) use window::Window;
 
 /// What a backup holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -1,4 +1,4 @@
-//! The writes of a restore that are under way together. One at a time, each would wait for its own syncs.
+//! The writes of a restore or an import that are under way together. One at a time, each would wait for its own syncs.
 
 use std::pin::pin;
 
@@ -13,10 +13,10 @@ const MIN_WRITE_BYTES: usize = 16 << 10;
 const MAX_KEPT_NAMES: usize = 100;
 
 /// What a write ends with: the name of its object, if that has been left as it was.
-pub(super) type Written = Result<Option<String>, Error>;
+pub(crate) type Written = Result<Option<String>, Error>;
 
 #[derive(Default)]
-pub(super) struct Window<'a> {
+pub(crate) struct Window<'a> {
     /// The writes in flight, each with the bytes that it counts for.
     writes: FuturesUnordered<BoxFuture<'a, (usize, Written)>>,
     bytes: usize,

@@ -72,10 +72,10 @@ pub enum Error {
     #[error(transparent)]
     Kv(#[from] rota_kv::Error),
 
-    /// The keyspace or item is being restored from a backup. Nothing was changed.
+    /// The keyspace or item is being restored from a backup, or imported. Nothing was changed.
     #[error(
         "the keyspace or item is being restored from a backup, and nothing was changed; \
-         if that `rota restore` was interrupted, run it again"
+         if that `rota restore` was interrupted, run it again, and likewise a `rota kv import`"
     )]
     Restoring,
     /// Too few nodes answered in time.

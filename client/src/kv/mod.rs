@@ -25,6 +25,7 @@
 //!
 //! The types' serde encodings are Rota's own, and no part of this API.
 
+mod import;
 mod watch;
 
 use std::time::Duration;
@@ -37,6 +38,7 @@ pub use rota_kv::{
 };
 use rota_kv::{Operation, Query, Reply, SERVICE};
 
+pub use self::import::{IfNotEmpty, Import};
 pub use self::watch::{Batch, Watch};
 use crate::{Client, ServiceHandle};
 

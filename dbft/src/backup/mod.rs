@@ -3,14 +3,16 @@
 //!
 //! A quorum names a [`Snapshot`] of its group, and a [`Walk`] reads that, with each node checked
 //! against its parent, into `pieces`. `download` gets the nodes from the members. A [`Restoration`] makes the calls
-//! that put an item back.
+//! that put an item back, and [`ImportCalls`] those that fill one with data from elsewhere.
 
 mod download;
+mod import;
 mod pieces;
 mod restoration;
 mod walk;
 
 pub use download::Downloads;
+pub use import::ImportCalls;
 pub(crate) use pieces::Sorter;
 pub use pieces::{Entries, ItemHead, Piece};
 pub use restoration::Restoration;

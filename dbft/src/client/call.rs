@@ -25,11 +25,11 @@ pub enum Kind {
 /// An operation, a query or a request for a snapshot, checked against the limits.
 #[derive(Clone)]
 pub struct Call {
-    pub(super) name: ItemName,
+    pub(crate) name: ItemName,
     /// The item's key, which follows from `name`.
     pub(super) key: Digest,
     pub(super) kind: Kind,
-    pub(super) body: Bytes,
+    pub(crate) body: Bytes,
     /// The call's service, if that may join it with others into a series.
     pub(super) joiner: Option<Arc<dyn Service>>,
 }

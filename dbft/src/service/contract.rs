@@ -96,4 +96,19 @@ pub trait Service: Send + Sync + 'static {
         let _ = (state, carried);
         Ok(())
     }
+
+    /// Runs one part of an import, which an admin sends while the item serves nobody, and returns its reply. The first
+    /// parts have to empty the item. `replaced` is `None` while the item is still in service, so that the import can
+    /// be refused with no harm done, and from then on what [`after_restore`](Self::after_restore) would be given.
+    // Hidden while the client can send an import only to a keyspace.
+    #[doc(hidden)]
+    fn import(
+        &self,
+        state: &mut State<'_>,
+        part: &[u8],
+        replaced: Option<u64>,
+    ) -> Result<Vec<u8>, Rejection> {
+        let _ = (state, part, replaced);
+        Err(Rejection::new("the service takes no imports"))
+    }
 }

@@ -133,6 +133,24 @@ pub(super) fn grant(
     start_term(store.state, id, ttl)
 }
 
+/// Records a lease while an import keeps the clock stopped, so that its time begins when the import ends.
+pub(super) fn import(state: &mut State, id: LeaseId, ttl: Duration) -> Result<(), Rejection> {
+    if !(MIN_TTL..=MAX_TTL).contains(&ttl) {
+        return Err(Error::LeaseLength.into());
+    }
+    if term(state, id).is_some() {
+        return Err(Error::LeaseExists.into());
+    }
+    let deadline = state.now() + State::TICK + ttl;
+    state.put(deadline_key(id, deadline), Bytes::new())?;
+    state.put(term_key(id), codec::pack(&Term { ttl, deadline }))
+}
+
+/// Starts the clock after an import, if that has brought a lease.
+pub(super) fn wake_for_first(state: &mut State) {
+    state.wake_at(first_to_end(state, DEADLINES).map(|(_, term)| term.deadline));
+}
+
 pub(super) fn renew(store: &mut Writer, id: LeaseId) -> Result<Lease, Fault> {
     let ttl = live(store.state, id)?;
     start_term(store.state, id, ttl)

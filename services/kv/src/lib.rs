@@ -8,12 +8,14 @@
 //! - `txn`, `series`, `leases`, `attachments`, `changes`: the operations.
 //! - `past`, `sweeps`, `deletes`: how reads of the past and large deletes stay short.
 //! - `backup`: what of all that a backup holds.
+//! - `import`: keys and leases from elsewhere, under their own revisions.
 
 mod attachments;
 mod backup;
 mod changes;
 mod deletes;
 mod fault;
+mod import;
 mod leases;
 mod meta;
 mod past;
@@ -27,6 +29,7 @@ mod trim;
 mod txn;
 mod types;
 
+pub use import::{ImportPart, MAX_IMPORTED_REVISION, MAX_PART_ENTRIES};
 pub use protocol::{Changes, Cursor, Operation, PlainPut, Query, Reply};
 pub use service::{KeyValueService, SERVICE};
 pub use types::{

@@ -10,7 +10,7 @@ use crate::fault::Fault;
 use crate::protocol::{Operation, Query, Reply};
 use crate::records::StateExt;
 use crate::store::{Store, Writer, begin_history_after};
-use crate::{backup, changes, leases, series, txn};
+use crate::{backup, changes, import, leases, series, txn};
 
 /// The name that the service is registered and called by.
 pub const SERVICE: &str = "kv";
@@ -131,5 +131,14 @@ impl Service for KeyValueService {
 
     fn after_restore(&self, state: &mut State, revision: u64) -> Result<(), Rejection> {
         begin_history_after(state, revision)
+    }
+
+    fn import(
+        &self,
+        state: &mut State,
+        part: &[u8],
+        replaced: Option<u64>,
+    ) -> Result<Vec<u8>, Rejection> {
+        import::run(state, codec::unpack(part)?, replaced)
     }
 }

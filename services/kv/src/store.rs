@@ -25,7 +25,7 @@ use crate::records::{Key, LOG, SLOTS, StateExt, key_of, load};
 use crate::sweeps::{SWEEPS, Sweeps};
 use crate::types::{Error, Event, KeyValue, Keys, LeaseId};
 
-const META: &[u8] = b"m";
+pub(super) const META: &[u8] = b"m";
 
 /// A restore skips so many revisions, since the keyspace may have gone on after the backup. It is
 /// eleven days' worth at 10,000 a second.
@@ -59,6 +59,14 @@ impl<B> Slot<B> {
 }
 
 impl Slot {
+    /// The slot of a key whose latest change was made elsewhere. Its event is not in the history, and no read asks
+    /// for it, since all revisions before an import's are compacted.
+    pub fn imported(entry: KeyValue) -> Self {
+        let KeyValue { value, create_revision, mod_revision, version, lease, .. } = entry;
+        let record = Some(Record { value, create_revision, version, lease });
+        Self { event: Cursor { revision: mod_revision, index: 0 }, record }
+    }
+
     pub fn key_value(self, key: &Bytes) -> Option<KeyValue> {
         let Record { value, create_revision, version, lease } = self.record?;
         Some(KeyValue {

@@ -44,6 +44,9 @@ pub enum Error {
     /// A put was to keep the value or the lease of a key that does not exist.
     #[error("there is no such key, and so no value or lease to keep")]
     NoKey,
+    /// An import was to replace no keys, and the keyspace has some.
+    #[error("the keyspace holds keys, and nothing was changed")]
+    NotEmpty,
 }
 
 /// Names a lease within its keyspace.
@@ -78,6 +81,21 @@ pub struct KeyValue {
     pub version: u64,
     /// The lease that it goes with.
     pub lease: Option<LeaseId>,
+}
+
+impl KeyValue {
+    /// A key that was put once, at `revision`, and has no lease. An import sets the other fields as it needs them.
+    pub fn new(key: impl Into<Bytes>, value: impl Into<Bytes>, revision: u64) -> Self {
+        let (key, value) = (key.into(), value.into());
+        Self {
+            key,
+            value,
+            create_revision: revision,
+            mod_revision: revision,
+            version: 1,
+            lease: None,
+        }
+    }
 }
 
 /// One change to one key.

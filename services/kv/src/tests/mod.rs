@@ -1,4 +1,5 @@
 mod framework;
+mod import;
 mod slices;
 
 use std::time::Duration;
