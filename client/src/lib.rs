@@ -43,8 +43,8 @@
 
 #![warn(missing_docs)]
 
-#[cfg(feature = "attested")]
 mod admin;
+#[cfg(feature = "attested")]
 pub mod attested;
 mod backup;
 mod blob;
