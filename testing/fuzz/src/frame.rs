@@ -92,13 +92,24 @@ fn record() -> Verdict<Scene> {
     Ok(Scene { genesis, store, profile, peers, traffic })
 }
 
-/// The first few types and variants that a message is made of.
+/// The first few types and variants that a message is made of, under the names that format 1's fixtures have.
 pub fn kind(envelope: &Envelope) -> String {
     let text = format!("{:?}", envelope.message).replace("\\\\", "").replace("\\\"", "");
-    let votes =
+    let words =
         text.split('"').step_by(2).flat_map(|part| part.split(|c: char| !c.is_alphanumeric()));
     let mut names = Vec::new();
-    for name in votes.filter(|vote| vote.starts_with(char::is_uppercase)) {
+    for word in words.filter(|word| word.starts_with(char::is_uppercase)) {
+        let name = match word {
+            "AdminRequest" => "Motion",
+            "BatchSignature" => "Seal",
+            "Certificate" | "CertificateBody" => "Decree",
+            "ReadVersionTag" => "ReadEdition",
+            "Record" => "Item",
+            "Registers" => "Mobile",
+            "VersionTag" => "Edition",
+            "Vote" if names.first() == Some(&"Attested") => "Word",
+            unchanged => unchanged,
+        };
         if names.len() < 10 && !names.contains(&name) {
             names.push(name);
         }
