@@ -1,7 +1,7 @@
 //! Release 1's names, which keep working. Each only calls its successor. The two deprecated fields of
 //! `Status` have to stay with that struct.
 //!
-//! `Item` and `Charter` are structs of their own because Rust ignores `#[deprecated]` on a re-export,
+//! `Item` and `table::Charter` are structs of their own because Rust ignores `#[deprecated]` on a re-export,
 //! and a type alias would hide their methods and fields from the check against release 1's API.
 
 #![allow(deprecated)]
@@ -11,7 +11,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use crate::table::{Consistency, Table, TablePolicy};
+use crate::table::{Charter, Consistency, Table, TablePolicy};
 use crate::{
     Backup, Blob, BlobId, Client, Contents, Error, Object, Profile, PublicKey, ServiceHandle,
 };
@@ -154,17 +154,6 @@ impl Table {
     ) -> Result<(), Error> {
         self.client.admin().remove_writers(&self.name, writers).await
     }
-}
-
-/// Release 1's name for [`TablePolicy`].
-#[deprecated(note = "use `TablePolicy`, from `Table::policy`")]
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Charter {
-    /// See [`TablePolicy::consistency`].
-    pub consistency: Consistency,
-    /// See [`TablePolicy::writers`].
-    pub writers: Vec<PublicKey>,
 }
 
 /// Release 1's name for [`ServiceHandle`].

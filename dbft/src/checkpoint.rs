@@ -58,7 +58,7 @@ impl Statement for Checkpoint {
 
 /// A checkpoint with members' signatures. Each signer holds the state, or did when it signed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Attestation {
+pub struct SignedCheckpoint {
     pub checkpoint: Checkpoint,
     pub signatures: BTreeMap<PublicKey, Signature>,
 }
@@ -69,7 +69,7 @@ pub(crate) struct Tally {
     by_signer: BTreeMap<PublicKey, BTreeMap<Checkpoint, Signature>>,
     /// The latest with enough signers. It is kept whole, so that a liar cannot take its signature
     /// back by signing more.
-    certified: Option<Attestation>,
+    certified: Option<SignedCheckpoint>,
 }
 
 impl Tally {
@@ -78,7 +78,7 @@ impl Tally {
     }
 
     /// Takes the signatures that are genuine and of `group`'s members.
-    pub fn add(&mut self, attestation: &Attestation, group: &Group, cluster: ClusterId) {
+    pub fn add(&mut self, attestation: &SignedCheckpoint, group: &Group, cluster: ClusterId) {
         let checkpoint = attestation.checkpoint;
         let mut known = self.attestation(checkpoint);
         for signer in group.keys().filter(|_| checkpoint.group == group.id) {
@@ -101,14 +101,14 @@ impl Tally {
     }
 
     /// `checkpoint` with all the signatures that are known for it.
-    pub fn attestation(&self, checkpoint: Checkpoint) -> Attestation {
+    pub fn attestation(&self, checkpoint: Checkpoint) -> SignedCheckpoint {
         let certified =
             self.certified.iter().filter(|certified| certified.checkpoint == checkpoint);
         let recent = self
             .by_signer
             .iter()
             .filter_map(|(&signer, signed)| Some((signer, *signed.get(&checkpoint)?)));
-        Attestation {
+        SignedCheckpoint {
             checkpoint,
             signatures: certified.flat_map(|c| c.signatures.clone()).chain(recent).collect(),
         }
@@ -147,7 +147,7 @@ mod tests {
                 (fixtures::member(n).key, fixtures::key(n).sign(config.cluster(), &checkpoint))
             };
             tally.add(
-                &Attestation { checkpoint, signatures: signers.iter().map(sign).collect() },
+                &SignedCheckpoint { checkpoint, signatures: signers.iter().map(sign).collect() },
                 &group,
                 config.cluster(),
             );

@@ -31,7 +31,7 @@ pub mod workbench;
 
 use std::time::Duration;
 
-pub use checkpoint::{Attestation, Checkpoint};
+pub use checkpoint::{Checkpoint, SignedCheckpoint};
 pub use client::{Call, Client, Failure, Kind, Response};
 pub use geometry::Geometry;
 pub use message::{GroupMessage, Message};

@@ -6,7 +6,7 @@ use rota_core::{ClusterVersion, Digest, GroupId};
 use rota_hotstuff::Height;
 use serde::{Deserialize, Serialize};
 
-use crate::checkpoint::Attestation;
+use crate::checkpoint::SignedCheckpoint;
 use crate::request::{MAX_REQUESTS, Reply, Request, RequestId};
 
 pub(crate) const MAX_FETCHED_NODES: usize = 128;
@@ -34,7 +34,7 @@ pub enum GroupMessage {
     /// The sender's checkpoints, and how far its log has come. If it `asks`, the receiver answers
     /// with its own.
     Attest {
-        attestations: Vec<Attestation>,
+        attestations: Vec<SignedCheckpoint>,
         height: Height,
         asks: bool,
     },

@@ -182,7 +182,8 @@ pub enum Outcome {
     /// A query waits for its item. An ordered request has not run, and is to be sent again: its block's
     /// budget was spent, or its item was not ready for it.
     NotYet,
-    /// The request is older than the item's memory of calls. It may have run, and never will again.
+    /// The item's memory of calls cannot say whether, or with what reply, the request has run: the request is
+    /// older than that memory, its reply was too long to keep, or it names a sequence number still to come.
     Unknown,
     Refused(Refusal),
     /// The item is half restored, and nothing was changed.

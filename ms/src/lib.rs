@@ -15,7 +15,7 @@
 //! | reconfiguration: joins, removals, the end of an epoch | `epoch_state`, and its `plan` |
 //! | consensus among the seats, and its view changes | `committee`, over `rota-hotstuff` |
 //! | the common coin, and the election of a committee | `committee::coins`, `epoch_state::draw` |
-//! | key generation and proactive resharing | `dealer`, `vault`, `epoch_clock`; `attestor` for attested storage's key |
+//! | key generation and proactive resharing | `dealer`, `vault`; `epoch_state` rejects a bad dealing, and `epoch_clock` times each round; `attestor` for attested storage's key |
 //! | proactive recovery (refresh) | `epoch_state::refresh` |
 //! | the failure detector | `probes` |
 //! | leases, or the freshness of a Config | `lease`, `lease_terms`, `committee::lease_signer` |

@@ -13,6 +13,7 @@
 //! # }
 //! ```
 
+mod charter;
 mod policy;
 
 use std::collections::BTreeMap;
@@ -24,7 +25,7 @@ use rota_dbqs::{Call as Storage, Found};
 use rota_node::{Answer, Call};
 
 #[allow(deprecated)]
-pub use crate::deprecated::Charter;
+pub use self::charter::Charter;
 use crate::{Client, Error};
 
 /// The most columns that a row has: 1,024.

@@ -1,7 +1,7 @@
 //! The client's side. Whoever drives this calls it only while holding a lease.
 //!
 //! \[S21\] Every result rests on a quorum of matching replies, a write's too: with fewer, a read that
-//! is not ordered could miss it. A query is first tried in one round, and ordered if the replies
+//! is not ordered could miss it. Only a refusal, which changes nothing, is believed from f+1. A query is first tried in one round, and ordered if the replies
 //! differ. What starts together for one group travels together: operations under one signature, and
 //! queries to a bare quorum at first. Operations that their service can join also run together, as one `series`.
 

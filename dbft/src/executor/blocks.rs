@@ -97,7 +97,7 @@ impl Executor {
         context: ExecContext,
         effects: &mut Effects,
     ) -> Option<Reply> {
-        let may_repeat = effects.budget.has_left(caller.key, BudgetClass::ReadsAndRepeats);
+        let has_read_budget = effects.budget.has_left(caller.key, BudgetClass::ReadsAndRepeats);
         if let Some(readable) = request.action.snapshot() {
             return self.take_snapshot(request, readable, context, effects);
         }
@@ -106,7 +106,7 @@ impl Executor {
         let is_known = context.services.get(&request.name.service).is_ok();
         let (Action::Execute { seen, operation }, true) = (&request.action, is_known) else {
             let (reply, cost) =
-                may_repeat.then(|| self.answer(caller.key, request, opened, context))?;
+                has_read_budget.then(|| self.answer(caller.key, request, opened, context))?;
             effects.budget.spend(caller.key, BudgetClass::ReadsAndRepeats, cost);
             return Some(reply);
         };
@@ -114,7 +114,7 @@ impl Executor {
         let call = CallId::new(*seen, caller.key, request.id);
         let (outcome, class) = match calls::recall(key, call, meta, self.view(context)) {
             Some(past) => (
-                may_repeat.then(|| past.outcome(key, self.view(context)))?,
+                has_read_budget.then(|| past.outcome(key, self.view(context)))?,
                 BudgetClass::ReadsAndRepeats,
             ),
             None if !effects.budget.has_left(caller.key, BudgetClass::NewOperations) => {

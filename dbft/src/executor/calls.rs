@@ -1,4 +1,5 @@
-//! \[S22\] A request runs at most once.
+//! \[S22\] A request runs at most once. This is PBFT's reply cache: it deduplicates retransmissions, so a
+//! client that repeats a request until it is answered gets exactly-once execution.
 //!
 //! An item remembers its latest calls with their replies. A request says which sequence number the
 //! item had when the request was made, and calls are forgotten in the order of that. So a request

@@ -5,6 +5,7 @@
 //! enough, where PBFT needs 2f+1: the log's own QCs carry agreement, so a checkpoint only has to
 //! show that one honest member reached that state. A replica's *stable checkpoint* is the newest
 //! certified one whose state it holds. The first is the state that the group started with.
+//! It serves as PBFT's low water mark.
 //!
 //! \[S24\] A replica keeps its stable checkpoint, and the blocks after it, until a newer one is
 //! stable. So a laggard can always catch up from its group.
@@ -21,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 use super::GroupIo;
 use crate::RESEND;
-use crate::checkpoint::{Attestation, Checkpoint, MAX_CHECKPOINTS_PER_MEMBER, Tally};
+use crate::checkpoint::{Checkpoint, MAX_CHECKPOINTS_PER_MEMBER, SignedCheckpoint, Tally};
 use crate::message::GroupMessage;
 
 /// The most uncertified checkpoints that a replica keeps. Each holds a tree on disk.
@@ -32,7 +33,7 @@ const CATCH_UP: Duration = Duration::from_secs(1);
 /// The stored record of the checkpoints whose states this replica holds.
 #[derive(Serialize, Deserialize)]
 struct Own {
-    stable: Attestation,
+    stable: SignedCheckpoint,
     /// The checkpoints after `stable`, which are not certified yet. Oldest first.
     pending: Vec<Checkpoint>,
 }
@@ -115,7 +116,7 @@ impl Checkpoints {
 
     /// The group's newest certified checkpoint with its signatures, whether or not its state is
     /// here.
-    pub fn certified(&self) -> Option<Attestation> {
+    pub fn certified(&self) -> Option<SignedCheckpoint> {
         self.tally.certified().map(|checkpoint| self.tally.attestation(checkpoint))
     }
 
@@ -134,7 +135,7 @@ impl Checkpoints {
 
     fn sign(&mut self, checkpoint: Checkpoint) {
         let signatures = [(self.key.public(), self.key.sign(self.cluster, &checkpoint))].into();
-        self.tally.add(&Attestation { checkpoint, signatures }, &self.group, self.cluster);
+        self.tally.add(&SignedCheckpoint { checkpoint, signatures }, &self.group, self.cluster);
         (self.is_unjudged, self.is_unsent) = (true, true);
     }
 
@@ -156,7 +157,7 @@ impl Checkpoints {
     }
 
     /// Makes the checkpoint that state transfer has completed the stable one, and signs it too.
-    pub fn adopt(&mut self, mut stable: Attestation, disk: &mut Disk) {
+    pub fn adopt(&mut self, mut stable: SignedCheckpoint, disk: &mut Disk) {
         self.sign(stable.checkpoint);
         stable.signatures.append(&mut self.tally.attestation(stable.checkpoint).signatures);
         self.own = Some(Own { stable, pending: Vec::new() });
@@ -164,7 +165,7 @@ impl Checkpoints {
     }
 
     /// Counts the signatures that a peer has sent, and notes its committed `height`.
-    pub fn hear(&mut self, from: PublicKey, attestations: &[Attestation], height: Height) {
+    pub fn hear(&mut self, from: PublicKey, attestations: &[SignedCheckpoint], height: Height) {
         for attestation in attestations.iter().take(MAX_CHECKPOINTS_PER_MEMBER) {
             self.tally.add(attestation, &self.group, self.cluster);
             self.is_unjudged = true;
@@ -231,12 +232,12 @@ impl Checkpoints {
         own.stable = newest;
         self.persist(disk);
         // The log is cut at the previous stable checkpoint. Keeping one interval more than is
-        // needed spares a replica that is slightly behind a state transfer.
+        // needed, for `LOG_LINGER`, spares a replica that is slightly behind a state transfer.
         if is_newer { Verdict::Stable { truncate: previous.height } } else { Verdict::Sound }
     }
 
     /// This replica's checkpoints, each with all the signatures that it knows.
-    fn attestations(&self) -> Vec<Attestation> {
+    fn attestations(&self) -> Vec<SignedCheckpoint> {
         let own = self.own.iter().flat_map(|Own { stable, pending }| {
             [stable.clone()]
                 .into_iter()

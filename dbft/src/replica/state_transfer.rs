@@ -24,7 +24,7 @@ use rota_core::{
 
 use super::fetcher::Fetcher;
 use super::{GroupIo, Shared};
-use crate::checkpoint::{Attestation, Checkpoint, MAX_CHECKPOINTS_PER_MEMBER, Tally};
+use crate::checkpoint::{Checkpoint, MAX_CHECKPOINTS_PER_MEMBER, SignedCheckpoint, Tally};
 use crate::state::layout;
 use crate::state::{Cut, Download, Editor, Fresh, Missing};
 
@@ -37,7 +37,7 @@ const SPARE_GARBAGE: Duration = Duration::from_secs(30);
 
 /// The checkpoint that is being fetched.
 struct Target {
-    attestation: Attestation,
+    attestation: SignedCheckpoint,
     /// `None` for the empty state.
     download: Option<Download>,
 }
@@ -100,7 +100,7 @@ impl StateTransfer {
         &mut self,
         group: GroupId,
         from: GroupId,
-        attestations: &[Attestation],
+        attestations: &[SignedCheckpoint],
         config: &Config,
     ) {
         let Some(predecessor) = config.predecessors(group).iter().find(|ended| ended.id == from)
@@ -153,11 +153,11 @@ impl StateTransfer {
         &mut self,
         group: &Group,
         start: Option<Checkpoint>,
-        certified: Option<Attestation>,
+        certified: Option<SignedCheckpoint>,
         config: &Config,
         shared: &mut Shared,
         io: &mut GroupIo,
-    ) -> Option<Attestation> {
+    ) -> Option<SignedCheckpoint> {
         if let Some(certified) =
             certified.filter(|certified| self.should_turn_to(certified.checkpoint, group, io))
         {
@@ -175,7 +175,7 @@ impl StateTransfer {
                 StartingRoot::Known(root) => {
                     let checkpoint = Checkpoint { root, version, ..start };
                     self.aim_at(
-                        Attestation { checkpoint, signatures: BTreeMap::new() },
+                        SignedCheckpoint { checkpoint, signatures: BTreeMap::new() },
                         shared,
                         io,
                     );
@@ -260,7 +260,7 @@ impl StateTransfer {
 
     /// Starts a download of the attested checkpoint, in place of any other. The subtrees that the
     /// last one has stored are reused.
-    fn aim_at(&mut self, attestation: Attestation, shared: &mut Shared, io: &mut GroupIo) {
+    fn aim_at(&mut self, attestation: SignedCheckpoint, shared: &mut Shared, io: &mut GroupIo) {
         (self.fetcher, self.last_progress) = (Fetcher::default(), io.now);
         self.next_review = io.now + self.timeout;
         let start = |root| {

@@ -28,8 +28,9 @@ enum Reach {
     Group,
 }
 
-/// Whether other calls start in the same turn as this one. A lone read asks the whole group and takes
-/// the quickest quorum, for latency; reads in company use digest reads, for throughput.
+/// Whether other calls start in the same turn as this one. A lone read of an object asks the whole group
+/// and takes the quickest quorum, for latency; reads in company use digest reads, for throughput. A row's
+/// read always begins with a digest read.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Company {
     Alone,

@@ -3,7 +3,7 @@
 //! | call | first phase | second phase |
 //! | --- | --- | --- |
 //! | put or delete | stamp and sign each column, and write them | |
-//! | get | a digest read, and if the digests differ, a read of every member's copy | read repair: write back the columns that some members lack |
+//! | get | a digest read, and if the digests differ, a read of whole copies | read repair: write back the columns that some members lack |
 //!
 //! Each phase needs 2f+1 members for a strong table, and f+1 for an eventual one. A write needs no
 //! read first, since columns are ordered by the stamps of their writers' clocks.

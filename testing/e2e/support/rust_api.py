@@ -95,10 +95,6 @@ class Crate:
                 if use["is_glob"]:
                     yield from self.walk(self.item(id), path)
                     continue
-            elif (target := renamed_type(item)) and self.is_ours(target["id"]):
-                if not self.item(target["id"]):
-                    target["id"] = self.adopt(target["id"])
-                id = target["id"]
             yield f"{path}::{name}", id
             if self.item(id) and "module" in self.item(id)["inner"]:
                 yield from self.walk(self.item(id), f"{path}::{name}")
@@ -135,13 +131,6 @@ class Crate:
                 # The internal types that implement it are not copied.
                 trait["implementations"] = []
         return found + offset
-
-
-def renamed_type(item: Json) -> Json:
-    """The path of the type that an alias only renames, which is how a re-export is deprecated."""
-    path = item["inner"].get("type_alias", {}).get("type", {}).get("resolved_path")
-    arguments = path["args"]["angle_bracketed"]["args"] if path and path["args"] else []
-    return path if all("lifetime" in argument for argument in arguments) else None
 
 
 def is_hidden(item: Json) -> bool:

@@ -106,6 +106,8 @@ pub fn kind(envelope: &Envelope) -> String {
             "ReadVersionTag" => "ReadEdition",
             "Record" => "Item",
             "Registers" => "Mobile",
+            "SignedCell" => "Proved",
+            "SignedCheckpoint" => "Attestation",
             "VersionTag" => "Edition",
             "Vote" if names.first() == Some(&"Attested") => "Word",
             unchanged => unchanged,

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use rota_core::{
     Batch, ClusterVersion, Config, Digest, Disk, Epoch, Group, GroupId, PublicKey, Store, Table,
 };
-use rota_dbft::{Attestation, Checkpoint};
+use rota_dbft::{Checkpoint, SignedCheckpoint};
 use rota_hotstuff::{Height, Qc, View};
 
 use crate::checks::ensure;
@@ -94,7 +94,7 @@ impl Auditor {
                 }
                 // A replica keeps its own checkpoints under the id of its instance.
                 (Table::Groups, _) if key.len() == size_of::<Digest>() => {
-                    let (stable, pending): (Attestation, Vec<Checkpoint>) =
+                    let (stable, pending): (SignedCheckpoint, Vec<Checkpoint>) =
                         disk.get(table, key).ok_or("a checkpoint is unreadable")?;
                     self.check_witnesses(&stable)?;
                     let mut own = pending.into_iter().chain([stable.checkpoint]);
@@ -123,7 +123,10 @@ impl Auditor {
     }
 
     /// \[S24\] Only the state that a group begins with rests on something else, its predecessors' seals.
-    fn check_witnesses(&self, Attestation { checkpoint, signatures }: &Attestation) -> Verdict {
+    fn check_witnesses(
+        &self,
+        SignedCheckpoint { checkpoint, signatures }: &SignedCheckpoint,
+    ) -> Verdict {
         let Checkpoint { group: id, height, .. } = *checkpoint;
         let needed = self.group(id).map_or(0, |group| group.quorums().witnesses());
         ensure(height == Height(0) || signatures.len() >= needed, || {

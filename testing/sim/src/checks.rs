@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rota_core::{Batch, Change, ClusterVersion, Config, Digest, Disk, Epoch, Table};
-use rota_dbft::{Attestation, Checkpoint};
+use rota_dbft::{Checkpoint, SignedCheckpoint};
 use rota_dbqs::Record;
 use rota_node::Health;
 
@@ -87,8 +87,8 @@ pub(crate) fn keeps_its_chunks(
 pub(crate) fn is_of_version_1(world: &World, host: Host) -> Verdict {
     let disk = Disk::new(world.store(host));
     let instances = disk.keys(Table::Groups, b"").into_iter().filter(|key| key.len() == 32);
-    let own =
-        instances.filter_map(|key| disk.get::<(Attestation, Vec<Checkpoint>)>(Table::Groups, &key));
+    let own = instances
+        .filter_map(|key| disk.get::<(SignedCheckpoint, Vec<Checkpoint>)>(Table::Groups, &key));
     let mut checkpoints =
         own.flat_map(|(stable, pending)| pending.into_iter().chain([stable.checkpoint]));
     ensure(checkpoints.all(|checkpoint| checkpoint.version == ClusterVersion::V1), || {

@@ -35,7 +35,7 @@ impl Instance {
                 self.consensus.skip_to(height, block, &mut io.disk);
             }
             Verdict::Diverged => {
-                io.observe(Observation::Misbehaviour(Misbehaviour::DepartedState, me));
+                io.observe(Observation::Misbehaviour(Misbehaviour::DivergedState, me));
                 tracing::error!(
                 group = ?self.group.id,
                 "this replica's state departs from its group's certified digest, so a service is not \

@@ -37,7 +37,7 @@ use super::pool::Pool;
 use super::running::{OwnCommands, Running};
 use super::state_transfer::StateTransfer;
 use super::{GroupIo, Shared};
-use crate::checkpoint::Attestation;
+use crate::checkpoint::SignedCheckpoint;
 use crate::executor::{ExecContext, Executor};
 use crate::message::GroupMessage;
 use crate::request::Command;
@@ -208,7 +208,7 @@ impl Instance {
     pub fn hear_of_predecessor(
         &mut self,
         predecessor: GroupId,
-        attestations: &[Attestation],
+        attestations: &[SignedCheckpoint],
         config: &Config,
     ) {
         if let Phase::Transferring(state_transfer) = &mut self.phase {

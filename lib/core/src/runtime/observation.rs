@@ -38,7 +38,7 @@ pub enum Misbehaviour {
     ForgedItem,
     ForgedState,
     /// The observer's own state is not the one that its group has signed.
-    DepartedState,
+    DivergedState,
 }
 
 impl Layer {
@@ -58,7 +58,7 @@ impl Misbehaviour {
         Self::InvalidDealing,
         Self::ForgedItem,
         Self::ForgedState,
-        Self::DepartedState,
+        Self::DivergedState,
     ];
 
     pub fn name(self) -> &'static str {
@@ -68,7 +68,7 @@ impl Misbehaviour {
             Self::InvalidDealing => "invalid_dealing",
             Self::ForgedItem => "forged_item",
             Self::ForgedState => "forged_state",
-            Self::DepartedState => "departed_state",
+            Self::DivergedState => "departed_state",
         }
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 use rota_core::{Digest, Epoch, Incarnation, Member, ServiceSignature};
-use rota_dbft::{Attestation, Checkpoint, GroupMessage};
+use rota_dbft::{Checkpoint, GroupMessage, SignedCheckpoint};
 use rota_hotstuff::Height;
 use rota_ms::{Claim, EpochMessage, Operation};
 use rota_node::Message;
@@ -80,7 +80,7 @@ impl Adversary for FalseReporter {
                 let checkpoint =
                     Checkpoint { group, height, block, root: None, is_sealed, version };
                 let signatures = [(act.me.key, act.key.sign(config.cluster(), &checkpoint))].into();
-                let attestations = vec![Attestation { checkpoint, signatures }];
+                let attestations = vec![SignedCheckpoint { checkpoint, signatures }];
                 let body =
                     GroupMessage::Attest { attestations, height: Height(u64::MAX), asks: false };
                 let message = Message::Dbft(rota_dbft::Message { group, body });

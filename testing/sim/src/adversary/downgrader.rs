@@ -7,7 +7,7 @@ use rand::RngExt;
 use rota_core::{
     CertificateBody, ClusterVersion, Epoch, Extension, Extensions, Grant, Member, Setting, Verified,
 };
-use rota_dbft::{Attestation, Command, GroupMessage};
+use rota_dbft::{Command, GroupMessage, SignedCheckpoint};
 use rota_hotstuff::{Claim, Message as Consensus, Position, ScopedClaim, View};
 use rota_ms::{ConfigMessage, EpochMessage, Operation, Update};
 use rota_node::Message;
@@ -114,7 +114,7 @@ impl Adversary for Downgrader {
             request.signature = act.key.sign(cluster, &request.body);
         }
         if let Some(GroupMessage::Attest { attestations, .. }) = in_group(&mut message) {
-            for Attestation { checkpoint, signatures } in attestations {
+            for SignedCheckpoint { checkpoint, signatures } in attestations {
                 let is_first = checkpoint.version == ClusterVersion::V1;
                 checkpoint.version = if is_first { ClusterVersion::V2 } else { ClusterVersion::V1 };
                 *signatures = [(act.me.key, act.key.sign(cluster, checkpoint))].into();

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rota_core::{Config, Digest, Group, GroupId, PublicKey, Recipient};
-use rota_dbft::{Attestation, GroupMessage};
+use rota_dbft::{GroupMessage, SignedCheckpoint};
 use rota_dbqs::{Action, Message as Dbqs, Record, Reply};
 use rota_hotstuff::Height;
 use rota_ms::{EpochMessage, Operation};
@@ -47,7 +47,7 @@ impl Handovers {
                 body: GroupMessage::Attest { attestations, .. },
                 ..
             }) => {
-                for Attestation { checkpoint, signatures } in attestations {
+                for SignedCheckpoint { checkpoint, signatures } in attestations {
                     hear(Evidence::State(checkpoint.group), &mut signatures.keys().copied());
                     if checkpoint.is_sealed {
                         hear(Evidence::Seal(checkpoint.group), &mut signatures.keys().copied());

@@ -416,7 +416,7 @@ fn one_members_signature_makes_no_checkpoint() {
         rota_dbft::Checkpoint { group, height, block, root: None, is_sealed: false, version };
     let key = rota_core::fixtures::key(liar);
     let signatures = [(key.public(), key.sign(stage.config().cluster(), &checkpoint))].into();
-    let attestations = vec![rota_dbft::Attestation { checkpoint, signatures }];
+    let attestations = vec![rota_dbft::SignedCheckpoint { checkpoint, signatures }];
     let body = GroupMessage::Attest { attestations, height, asks: false };
     for replica in stage.replicas() {
         let message = rota_dbft::Message { group, body: body.clone() };
