@@ -9,6 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
+use rota_client::kv::Retention;
 use rota_core::Table;
 use rota_harness::measure::{judge, largest};
 use rota_harness::{Cluster, files_under};
@@ -23,6 +24,8 @@ fn main() -> ExitCode {
     let (mut cluster, runtime) = (Cluster::found(4, ""), tokio::runtime::Runtime::new().unwrap());
     let _context = runtime.enter();
     let keyspace = cluster.client().with_timeout(Duration::from_mins(2)).keyspace("bench");
+    // The default history would last the whole run.
+    runtime.block_on(keyspace.retain(Retention::new(WRITES_PER_STAGE, 64 << 20))).unwrap();
     let mut samples = Vec::new();
     println!("   writes  per second  log records  state nodes  disk MiB");
     for stage in 0..STAGES {

@@ -1,6 +1,6 @@
 //! Many callers that put values of 1 MB.
 
-use rota_client::kv::Keyspace;
+use rota_client::kv::{Keyspace, Retention};
 use rota_harness::measure::at_least;
 
 use crate::endpoint::Endpoint;
@@ -54,6 +54,9 @@ fn prepare(stage: &Stage, route: Route, callers: usize, puts: usize) -> impl FnO
 pub fn run(stage: &Stage) -> bool {
     (0..CALLERS).for_each(|n| drop(stage.cluster.add_client(&format!("caller-{n}"), "writer")));
     // The history reaches its full length, so that every put also has an old one to drop.
+    let shorten =
+        async { stage.cluster.client().keyspace(KEYSPACE).retain(Retention::OF_VERSION_1).await };
+    stage.block_on(shorten).unwrap();
     stage.alone(prepare(stage, Route::OneGateway, FEW_CALLERS, PUTS / 10));
     let verdicts = [Route::OneGateway, Route::OwnClients].map(|route| {
         let (few, _) = stage.alone(prepare(stage, route, FEW_CALLERS, PUTS / 2));

@@ -36,6 +36,7 @@ fn judge(what: &str, runs: &[([f64; 4], [f64; 4])], least: f64) -> bool {
 
 /// Until the history is as long as it gets, and the first scrub is over.
 pub fn warm_up(cluster: &Cluster) {
+    cluster.rota.ok("kv retain --revisions 100000 --size 64MiB --keyspace rota-bench");
     rates(cluster, 100_000, 1);
     measure(cluster, "--workload kv-put --concurrency 512 --duration 20s", "ops_per_second");
     cluster.nodes.iter().for_each(|node| node.wait_until_it_logs("the scrub found no damage"));

@@ -9,6 +9,7 @@ use rota_client::BlobId;
 use rota_core::parse_duration;
 
 use super::Connection;
+use super::values::parse_size;
 
 #[derive(Args)]
 pub struct KeyspaceArgs {
@@ -88,6 +89,17 @@ pub enum KvCommand {
         /// Start with the changes of this revision
         #[arg(long, value_name = "N")]
         revision: Option<u64>,
+    },
+    /// Set how much history is kept, whichever limit is less; with no limit, show them
+    Retain {
+        /// The most revisions
+        #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+        revisions: Option<u64>,
+        /// The most bytes, such as 512MiB; a change counts with its old value and its new
+        #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+        size: Option<u64>,
+        #[command(flatten)]
+        at: KeyspaceArgs,
     },
     /// Drop the history; all but its last 1,024 changes, up to 8 MiB, give their room back
     Compact {
@@ -204,6 +216,9 @@ pub struct Restore {
     /// Made by `rota backup` or `rota node salvage`, all of one cluster; - is standard input
     #[arg(value_name = "FILE", required = true)]
     pub files: Vec<PathBuf>,
+    /// Only this keyspace, and nothing else; repeat it for several
+    #[arg(long = "keyspace", value_name = "NAME")]
+    pub keyspaces: Vec<String>,
     /// Only read the files, and say what they hold and may lack; needs no cluster
     #[arg(long)]
     pub check: bool,

@@ -89,6 +89,9 @@ pub enum Command {
     Backup {
         /// The file, or - for standard output
         file: PathBuf,
+        /// Only this keyspace; repeat it for several
+        #[arg(long = "keyspace", value_name = "NAME")]
+        keyspaces: Vec<String>,
         #[command(flatten)]
         connection: Connection,
     },

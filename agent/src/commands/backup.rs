@@ -15,22 +15,25 @@ use crate::cli::{Connection, Restore};
 use crate::failure::{Failure, Result};
 use crate::files;
 
-pub async fn back_up(path: &Path, connection: &Connection, services: &Services) -> Result {
+pub async fn back_up(
+    path: &Path,
+    keyspaces: &[String],
+    connection: &Connection,
+    services: &Services,
+) -> Result {
     let stop = stop_signal()?;
     let back_up = async |client: &Client| {
-        let mut destination = Destination::open(path, |old| {
+        let mut destination = Destination::open(path, keyspaces, |old| {
             old.survivor.is_none() && old.cluster.0 == client.cluster().to_bytes()
         })?;
-        for (name, value) in client.status().await?.settings {
-            match (name.as_str(), value.as_str()) {
-                (_, "0" | "off") => {}
-                ("f_attested", _) => note("a backup leaves attested storage out"),
-                ("mobile_model", _) => note("a backup leaves registers out"),
-                _ => {}
-            }
-        }
+        note_gaps(client, keyspaces).await?;
         let client = client.with_services(services);
-        match client.admin().back_up(progress(None).wrap_async_write(&mut destination)).await {
+        let (admin, sink) = (client.admin(), progress(None).wrap_async_write(&mut destination));
+        let result = match keyspaces {
+            [] => admin.back_up(sink).await,
+            names => admin.back_up_keyspaces(names, sink).await,
+        };
+        match result {
             Ok(contents) => destination.finish().map(|()| contents),
             Err(Error::Io(error)) => Err(cannot_write(error)),
             Err(error) => Err(error.into()),
@@ -46,10 +49,33 @@ pub async fn back_up(path: &Path, connection: &Connection, services: &Services) 
         note(text);
         return Ok(());
     }
-    connection.print(text, json(&contents, None))
+    connection.print(text, json(&contents, (!keyspaces.is_empty()).then_some(keyspaces), None))
 }
 
-async fn open(paths: &[PathBuf]) -> Result<Backup<impl AsyncRead + Unpin + use<>>> {
+/// Says what the backup will lack though its user may expect it.
+async fn note_gaps(client: &Client, keyspaces: &[String]) -> Result {
+    for (name, value) in client.status().await?.settings {
+        match (name.as_str(), value.as_str()) {
+            _ if !keyspaces.is_empty() => {}
+            (_, "0" | "off") => {}
+            ("f_attested", _) => note("a backup leaves attested storage out"),
+            ("mobile_model", _) => note("a backup leaves registers out"),
+            _ => {}
+        }
+    }
+    for name in keyspaces {
+        if client.keyspace(name).revision().await? == 1 {
+            note(format!("the keyspace {name:?} has never held a key; check its name"));
+        }
+    }
+    Ok(())
+}
+
+/// With no `keyspaces`, all of the backup is wanted.
+async fn open(
+    paths: &[PathBuf],
+    keyspaces: &[String],
+) -> Result<Backup<impl AsyncRead + Unpin + use<>>> {
     let (mut readers, progress) = (Vec::new(), progress(None));
     for path in paths {
         let (name, reader): (_, Box<dyn AsyncRead + Unpin>) = if files::is_standard_stream(path) {
@@ -61,13 +87,19 @@ async fn open(paths: &[PathBuf]) -> Result<Backup<impl AsyncRead + Unpin + use<>
         readers
             .push((name, BufReader::with_capacity(BUFFER_BYTES, progress.wrap_async_read(reader))));
     }
-    Ok(Backup::open(readers).await?)
+    let backup = Backup::open(readers).await?;
+    Ok(if keyspaces.is_empty() { backup } else { backup.only_keyspaces(keyspaces)? })
 }
 
-pub async fn restore(Restore { files: paths, check, accept_loss, connection }: &Restore) -> Result {
-    let mut backup = open(paths).await?;
+pub async fn restore(
+    Restore { files: paths, keyspaces, check, accept_loss, connection }: &Restore,
+) -> Result {
+    let mut backup = open(paths, keyspaces).await?;
     let ((epoch, time), losses) = (backup.begun(), backup.losses());
     note(format!("taken at {}, in epoch {epoch}", humantime::format_rfc3339_seconds(time)));
+    let held = backup.keyspaces();
+    held.as_ref().inspect(|names| note(format!("it holds only the keyspaces {names:?}")));
+    let names = if keyspaces.is_empty() { held.as_deref() } else { Some(&keyspaces[..]) };
     let verdict = losses.map(describe_losses);
     let is_refused = losses.is_some_and(|losses| losses != Losses::default()) && !accept_loss;
     let refusal = Failure::bad_input(
@@ -77,7 +109,7 @@ pub async fn restore(Restore { files: paths, check, accept_loss, connection }: &
     if *check {
         let contents = backup.verify().await?;
         let lines = [format!("intact: {}", describe(&contents, paths))].into_iter().chain(verdict);
-        connection.print(lines.collect::<Vec<_>>().join("\n"), json(&contents, losses))?;
+        connection.print(lines.collect::<Vec<_>>().join("\n"), json(&contents, names, losses))?;
         return if is_refused { Err(refusal) } else { Ok(()) };
     }
     verdict.inspect(|verdict| note(verdict));
@@ -88,7 +120,7 @@ pub async fn restore(Restore { files: paths, check, accept_loss, connection }: &
     // What can be read twice is checked in full before the cluster is touched.
     if paths.iter().all(|path| path.is_file() && !files::is_standard_stream(path)) {
         backup.verify().await?;
-        backup = open(paths).await?;
+        backup = open(paths, keyspaces).await?;
     }
     let restore = async |client: &Client| {
         client.status().await?;
@@ -112,7 +144,8 @@ pub async fn restore(Restore { files: paths, check, accept_loss, connection }: &
             contents.kept_objects, contents.kept_names
         ));
     }
-    connection.print(format!("restored {}", describe(&contents, paths)), json(&contents, losses))
+    connection
+        .print(format!("restored {}", describe(&contents, paths)), json(&contents, names, losses))
 }
 
 fn describe_losses(Losses { doubtful, gone, half_restored, .. }: Losses) -> String {
@@ -166,8 +199,8 @@ fn describe(
     [size].into_iter().chain(digests).collect::<Vec<_>>().join("\n")
 }
 
-fn json(contents: &Contents, losses: Option<Losses>) -> Value {
+fn json(contents: &Contents, keyspaces: Option<&[String]>, losses: Option<Losses>) -> Value {
     let Contents { items, objects, rows, chunks, bytes, digests, kept_objects, .. } = contents;
     let losses = losses.map(|Losses { doubtful, gone, half_restored, .. }| json!({ "doubtful": doubtful, "gone": gone, "half_restored": half_restored }));
-    json!({ "items": items, "objects": objects, "rows": rows, "chunks": chunks, "bytes": bytes, "digests": digests, "kept_objects": kept_objects, "losses": losses })
+    json!({ "items": items, "objects": objects, "rows": rows, "chunks": chunks, "bytes": bytes, "digests": digests, "kept_objects": kept_objects, "losses": losses, "keyspaces": keyspaces })
 }

@@ -22,18 +22,28 @@ pub enum Destination {
 
 impl Destination {
     /// A file that is there already may be the only copy of what it holds, so it is replaced only if it
-    /// has a heading that `supersedes` accepts.
-    pub fn open(path: &Path, supersedes: impl FnOnce(&Heading) -> bool) -> Result<Self> {
+    /// has a heading that `supersedes` accepts, and holds no more than the new one will. That is `keyspaces`, or
+    /// everything if there are none.
+    pub fn open(
+        path: &Path,
+        keyspaces: &[String],
+        supersedes: impl FnOnce(&Heading) -> bool,
+    ) -> Result<Self> {
         if files::is_standard_stream(path) {
             return Ok(Self::Output(BufWriter::with_capacity(BUFFER_BYTES, io::stdout())));
         }
         let is_taken = path.metadata().is_ok_and(|file| file.is_file() && file.len() > 0);
         let obstacle = match is_taken.then(|| heading(path)) {
             Some(None) => Some("is no backup"),
-            Some(Some(heading)) if !supersedes(&heading) => Some(match heading.survivor {
+            Some(Some((heading, _))) if !supersedes(&heading) => Some(match heading.survivor {
                 Some(_) => "is a salvage",
                 None => "is a backup, which only a newer backup of the same cluster replaces",
             }),
+            Some(Some((_, held))) if !keyspaces.is_empty() => {
+                let is_covered =
+                    held.is_some_and(|held| held.iter().all(|name| keyspaces.contains(name)));
+                (!is_covered).then_some("is a backup that holds more than these keyspaces")
+            }
             _ => None,
         };
         if let Some(obstacle) = obstacle {
@@ -84,13 +94,23 @@ impl AsyncWrite for Destination {
     }
 }
 
-fn heading(path: &Path) -> Option<Box<Heading>> {
-    let (mut file, mut magic, mut length) = (File::open(path).ok()?, [0; MAGIC.len()], [0; 4]);
-    file.read_exact(&mut magic).and_then(|()| file.read_exact(&mut length)).ok()?;
-    let mut record = vec![0; Chain::bytes_after(u32::from_be_bytes(length)).ok()?];
-    file.read_exact(&mut record).ok()?;
-    match Chain::default().open(&record) {
-        Ok(BackupEntry::Heading(heading)) if magic == *MAGIC => Some(heading),
+/// A backup's heading, and its keyspaces if it holds nothing else.
+fn heading(path: &Path) -> Option<(Box<Heading>, Option<Vec<String>>)> {
+    let (mut file, mut magic, mut chain) =
+        (File::open(path).ok()?, [0; MAGIC.len()], Chain::default());
+    file.read_exact(&mut magic).ok().filter(|()| magic == *MAGIC)?;
+    let mut next = || {
+        let mut length = [0; 4];
+        file.read_exact(&mut length).ok()?;
+        let mut record = vec![0; Chain::bytes_after(u32::from_be_bytes(length)).ok()?];
+        file.read_exact(&mut record).ok()?;
+        chain.open(&record).ok()
+    };
+    match (next()?, next()) {
+        (BackupEntry::Heading(heading), Some(BackupEntry::Keyspaces(names))) => {
+            Some((heading, Some(names)))
+        }
+        (BackupEntry::Heading(heading), _) => Some((heading, None)),
         _ => None,
     }
 }

@@ -5,14 +5,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use rota_client::Error;
 use rota_client::kv::{
-    self, Compare, Event, KeyValue, Keys, Keyspace, MAX_REQUEST_BYTES, Put, Range, Relation, Txn,
-    TxnResult,
+    self, Compare, Event, History, KeyValue, Keys, Keyspace, MAX_REQUEST_BYTES, Put, Range,
+    Relation, Retention, Txn, TxnResult,
 };
 use serde_json::{Value, json};
 
-use super::{print_bytes, print_line};
+use super::{note, print_bytes, print_line};
 use crate::cli::{Key, KeyspaceArgs, KvCommand, Prefix};
 use crate::failure::{Failure, Result};
 use crate::files;
@@ -38,6 +39,8 @@ pub async fn run(command: KvCommand) -> Result {
         KvCommand::Watch { under: Prefix { prefix, at }, revision } => {
             watch(&at, &prefix, revision).await
         }
+        KvCommand::Retain { revisions: None, size: None, at } => show_history(&at).await,
+        KvCommand::Retain { revisions, size, at } => retain(&at, revisions, size).await,
         KvCommand::Compact { revision, at } => compact(&at, revision).await,
         KvCommand::Import(args) => super::import::run(&args).await,
     }
@@ -100,6 +103,57 @@ async fn put(key: &Key, value: Vec<u8>, ttl: Option<Duration>, if_absent: bool) 
         Ok(keyspace.txn(txn).await?)
     };
     key.report(key.at.with(put).await?, "exists already")
+}
+
+/// A limit that is not given stays as it is.
+async fn retain(at: &KeyspaceArgs, revisions: Option<u64>, size: Option<u64>) -> Result {
+    let retain = async |keyspace: Keyspace| {
+        let present = match keyspace.history().await {
+            Ok(history) => history.retention,
+            Err(Error::Unsupported(_)) => {
+                if revisions.is_none() || size.is_none() {
+                    note(
+                        "a cluster at version 1 cannot show the other limit, so that is set to its default",
+                    );
+                }
+                Retention::OF_VERSION_1
+            }
+            Err(error) => return Err(error.into()),
+        };
+        let limits = Retention::new(
+            revisions.unwrap_or(present.revisions()),
+            size.unwrap_or(present.bytes()),
+        );
+        keyspace.retain(limits).await?;
+        Ok(limits)
+    };
+    let limits = at.with(retain).await?;
+    at.connection.print(
+        describe_limits(limits),
+        json!({ "revisions": limits.revisions(), "bytes": limits.bytes() }),
+    )
+}
+
+async fn show_history(at: &KeyspaceArgs) -> Result {
+    let History { revision, compacted, bytes, retention, .. } =
+        at.with(async |keyspace| Ok(keyspace.history().await?)).await?;
+    let (limits, oldest) = (describe_limits(retention), compacted.max(1));
+    at.connection.print(
+        format!("{limits}\nhas revisions {oldest} to {revision}, in {}", ByteSize(bytes)),
+        json!({
+            "revisions": retention.revisions(),
+            "bytes": retention.bytes(),
+            "history": { "oldest_revision": oldest, "revision": revision, "bytes": bytes },
+        }),
+    )
+}
+
+fn describe_limits(limits: Retention) -> String {
+    format!(
+        "keeps up to {} revisions or {} of history",
+        limits.revisions(),
+        ByteSize(limits.bytes())
+    )
 }
 
 async fn compact(at: &KeyspaceArgs, revision: Option<u64>) -> Result {

@@ -15,6 +15,7 @@ mod dev;
 mod disks;
 mod formats;
 mod hosting;
+mod keyspaces;
 mod kv;
 mod load;
 mod members;

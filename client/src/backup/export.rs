@@ -6,15 +6,16 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use rota_core::{ClusterVersion, Config, Digest, RingId, Span, codec};
+use rota_core::{ClusterVersion, Config, Digest, Refusal, RingId, Role, Span, codec};
 use rota_dbft::Kind;
-use rota_dbft::backup::{Piece, Snapshot, Walk};
+use rota_dbft::backup::{ItemHead, Piece, Snapshot, Walk};
 use rota_dbqs::{Call as Storage, Found, Record};
 use rota_node::backup::{BackupEntry, Chain, Heading, MAGIC};
-use rota_node::{Answer, Call};
+use rota_node::{Answer, Call, Failure};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
-use super::Contents;
+use super::trailer::Trailer;
+use super::{Contents, selection};
 use crate::error::fixed;
 use crate::{Admin, Client, Error};
 
@@ -36,32 +37,36 @@ impl Admin {
     ///
     /// Each keyspace or item is as it was at one moment during the call, and so is each object and row. Every
     /// write that was acknowledged before the call is in it. No node is trusted.
-    pub async fn back_up(&self, mut sink: impl AsyncWrite + Unpin) -> Result<Contents, Error> {
-        let (config, _) = self.0.latest().await?;
-        let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        let heading = Heading {
-            cluster: self.0.cluster,
-            epoch: config.epoch(),
-            unix_seconds,
-            survivor: None,
-        };
-
-        sink.write_all(MAGIC).await?;
-        let mut export = Export {
-            client: &self.0,
-            config,
-            sink,
-            chain: Chain::default(),
-            contents: Contents::default(),
-        };
-        export.write(BackupEntry::Heading(Box::new(heading))).await?;
+    pub async fn back_up(&self, sink: impl AsyncWrite + Unpin) -> Result<Contents, Error> {
+        let mut export = Export::begin(&self.0, sink, None).await?;
         export.items().await?;
         export.storage(Pass::Objects).await?;
         export.tables().await?;
         export.storage(Pass::Chunks).await?;
-        export.write(BackupEntry::End).await?;
-        export.sink.flush().await?;
-        Ok(Contents { digests: vec![export.chain.digest().to_string()], ..export.contents })
+        export.finish().await
+    }
+
+    /// As [`Admin::back_up`], for from 1 to 1,000 keyspaces and nothing else. The backup records their names.
+    ///
+    /// A keyspace that has never been written is in it too, so a restore empties that.
+    pub async fn back_up_keyspaces(
+        &self,
+        names: &[impl AsRef<str>],
+        sink: impl AsyncWrite + Unpin,
+    ) -> Result<Contents, Error> {
+        let keyspaces = selection::by_key(names)?;
+        // The group would refuse too, but only once the sink had been given a heading.
+        if !self.0.is_admin {
+            return Err(Error::from_failure(Failure::Refused(Refusal::LacksRole(Role::Admin))));
+        }
+        let mut export = Export::begin(&self.0, sink, Some(Trailer::default())).await?;
+        let mut names: Vec<_> = keyspaces.values().cloned().collect();
+        names.sort();
+        export.write(BackupEntry::Keyspaces(names)).await?;
+        for key in keyspaces.into_keys() {
+            export.keyspace(key).await?;
+        }
+        export.finish().await
     }
 }
 
@@ -92,13 +97,60 @@ struct Export<'a, W> {
     config: Arc<Config>,
     sink: W,
     chain: Chain,
+    /// Only a backup of keyspaces has one.
+    trailer: Option<Trailer>,
     contents: Contents,
 }
 
-impl<W: AsyncWrite + Unpin> Export<'_, W> {
+impl<'a, W: AsyncWrite + Unpin> Export<'a, W> {
+    async fn begin(client: &'a Client, sink: W, trailer: Option<Trailer>) -> Result<Self, Error> {
+        let (config, _) = client.latest().await?;
+        let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let heading = Heading {
+            cluster: client.cluster,
+            epoch: config.epoch(),
+            unix_seconds,
+            survivor: None,
+        };
+        let (chain, contents) = (Chain::default(), Contents::default());
+        let mut export = Self { client, config, sink, chain, trailer, contents };
+        export.write_bytes(MAGIC).await?;
+        export.write(BackupEntry::Heading(Box::new(heading))).await?;
+        Ok(export)
+    }
+
+    async fn finish(mut self) -> Result<Contents, Error> {
+        self.write(BackupEntry::End).await?;
+        if let Some(trailer) = self.trailer {
+            self.sink.write_all(&trailer.finish()).await?;
+        }
+        self.sink.flush().await?;
+        Ok(Contents { digests: vec![self.chain.digest().to_string()], ..self.contents })
+    }
+
+    async fn write_bytes(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        if let Some(trailer) = &mut self.trailer {
+            trailer.cover(bytes);
+        }
+        Ok(self.sink.write_all(bytes).await?)
+    }
+
     async fn write(&mut self, record: BackupEntry) -> Result<(), Error> {
         self.contents.count(&record);
-        Ok(self.sink.write_all(&self.chain.seal(&record)).await?)
+        let bytes = self.chain.seal(&record);
+        self.write_bytes(&bytes).await
+    }
+
+    /// Copies the keyspace whose item has this key.
+    async fn keyspace(&mut self, key: Digest) -> Result<(), Error> {
+        let (snapshot, items) =
+            (self.take_snapshot(RingId(key.prefix())).await?, self.contents.items);
+        let span = Span { first: key.prefix(), last: key.prefix() };
+        self.snapshot(&snapshot, span, Some(key)).await?;
+        if self.contents.items == items {
+            self.write(BackupEntry::Item(ItemHead::unwritten(key, rota_kv::SERVICE))).await?;
+        }
+        Ok(())
     }
 
     /// Copies every service's items, from a snapshot of one group after another round the ring.
@@ -109,7 +161,7 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
             let span = snapshot.group.arc.clip(Span { first, last: u64::MAX });
             let span =
                 span.ok_or_else(|| Error::invalid("a group has answered for another's arc"))?;
-            self.snapshot(&snapshot, span).await?;
+            self.snapshot(&snapshot, span, None).await?;
             next = span.last.checked_add(1);
         }
         Ok(())
@@ -129,9 +181,16 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
         codec::unpack(&reply).map_err(Error::invalid)
     }
 
-    /// Downloads the part of a snapshot's Merkle tree that lies in `span`, and writes its items.
-    async fn snapshot(&mut self, snapshot: &Snapshot, span: Span) -> Result<(), Error> {
-        let mut walk = Walk::new(snapshot, span, &self.client.services);
+    /// Downloads the part of a snapshot's Merkle tree that lies in `span`, and writes its items, or the `only` one.
+    async fn snapshot(
+        &mut self,
+        snapshot: &Snapshot,
+        span: Span,
+        only: Option<Digest>,
+    ) -> Result<(), Error> {
+        let mut walk =
+            Walk::new(snapshot, span, &self.client.services).skipping_logs_of(rota_kv::SERVICE);
+        let mut is_wanted = true;
         while let Some(wanted) = walk.wanted() {
             let Answer::Nodes(nodes) =
                 self.client.call(Call::Download(snapshot.clone(), wanted), 0).await?
@@ -139,7 +198,12 @@ impl<W: AsyncWrite + Unpin> Export<'_, W> {
                 unreachable!("a download has nodes")
             };
             for piece in walk.take(nodes) {
+                // A position on the ring is only the start of a key, so two items can share one.
+                if let Piece::Item(head) = &piece {
+                    is_wanted = only.is_none_or(|key| key == head.key);
+                }
                 match piece {
+                    Piece::Item(_) | Piece::Entries(_) if !is_wanted => {}
                     Piece::Item(head) => self.write(BackupEntry::Item(head)).await?,
                     Piece::Entries(entries) => self.write(BackupEntry::Entries(entries)).await?,
                     Piece::HalfRestored => return Err(Error::Restoring),

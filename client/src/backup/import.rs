@@ -21,7 +21,8 @@ impl Admin {
     /// meanwhile; after a failure it stays so until a restore succeeds. Blobs are added. An object is
     /// restored unless its writers have written it in this cluster and this client is not one of
     /// them. A table is created if need be, this client becomes one of its writers, and each column of
-    /// the backup is written anew. What the backup does not have is left alone.
+    /// the backup is written anew. What the backup does not have is left alone, and so is all that
+    /// [`Backup::only_keyspaces`] leaves out.
     ///
     /// Damage is found only as it is reached, so [`Backup::verify`] first where that is possible.
     pub async fn restore(
@@ -30,8 +31,14 @@ impl Admin {
     ) -> Result<Contents, Error> {
         let mut window = Window::new(self.0.blob_window * LEAF_BYTES);
         let mut next = backup.next().await?;
-        while let Some(BackupEntry::Item(head)) = next {
-            next = self.0.restore_item(head, &mut backup, &mut window).await?;
+        loop {
+            next = match next {
+                Some(_) if !backup.is_wanted() => window.during(backup.next()).await?,
+                Some(BackupEntry::Item(head)) => {
+                    self.0.restore_item(head, &mut backup, &mut window).await?
+                }
+                _ => break,
+            };
         }
         window.drain().await?;
 
@@ -48,7 +55,7 @@ impl Admin {
         }
         window.drain().await?;
         let Window { kept_objects, kept_names, .. } = window;
-        Ok(Contents { kept_objects, kept_names, ..backup.contents() })
+        Ok(Contents { kept_objects, kept_names, ..backup.verify().await? })
     }
 }
 

@@ -10,6 +10,8 @@ use rota_dbqs::{Record, Version, chunk_key};
 use rota_node::backup::{BackupEntry, Chain, Damage, Heading, MAGIC};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
+use super::selection::Selection;
+use super::trailer::Trailer;
 use super::{Contents, Losses};
 use crate::{Epoch, Error};
 
@@ -21,6 +23,8 @@ pub struct Backup<R> {
     sources: Vec<Source<R>>,
     /// The source whose item is being read.
     current: Option<usize>,
+    /// `None` if all of the backup is wanted.
+    selection: Option<Selection>,
     contents: Contents,
 }
 
@@ -28,6 +32,8 @@ pub struct Backup<R> {
 struct Source<R> {
     file: File<R>,
     heading: Box<Heading>,
+    /// The file's keyspaces, if it holds nothing else.
+    keyspaces: Option<Vec<String>>,
     next: BackupEntry,
     /// The place of `next` in the merge; `None` for an item's entries and for the end.
     place: Option<Place>,
@@ -44,6 +50,8 @@ struct File<R> {
     name: String,
     reader: R,
     chain: Chain,
+    /// `None` once the file is known to have none.
+    trailer: Option<Trailer>,
 }
 
 impl<R: AsyncRead + Unpin> Backup<R> {
@@ -51,7 +59,8 @@ impl<R: AsyncRead + Unpin> Backup<R> {
     pub async fn open(readers: impl IntoIterator<Item = (String, R)>) -> Result<Self, Error> {
         let mut sources: Vec<Source<R>> = Vec::new();
         for (name, reader) in readers {
-            let source = Source::open(File { name, reader, chain: Chain::default() }).await?;
+            let (chain, trailer) = (Chain::default(), Some(Trailer::default()));
+            let source = Source::open(File { name, reader, chain, trailer }).await?;
             if let Some(other) =
                 sources.first().filter(|other| other.heading.cluster != source.heading.cluster)
             {
@@ -65,7 +74,27 @@ impl<R: AsyncRead + Unpin> Backup<R> {
         if !(1..=MAX_SOURCES).contains(&sources.len()) {
             return Err(Error::invalid(format!("a restore takes from 1 to {MAX_SOURCES} files")));
         }
-        Ok(Self { sources, current: None, contents: Contents::default() })
+        Ok(Self { sources, current: None, selection: None, contents: Contents::default() })
+    }
+
+    /// The names of the backup's keyspaces, if [`Admin::back_up_keyspaces`](crate::Admin::back_up_keyspaces) has
+    /// made all of its files. A backup of a whole cluster has only hashes of the names.
+    pub fn keyspaces(&self) -> Option<Vec<String>> {
+        let lists = self.sources.iter().map(|source| source.keyspaces.clone());
+        let mut names = lists.collect::<Option<Vec<_>>>()?.concat();
+        names.sort();
+        names.dedup();
+        Some(names)
+    }
+
+    /// Limits the backup to from 1 to 1,000 of its keyspaces, so that a restore touches nothing else.
+    ///
+    /// A name that the backup lacks is an error: at once if [`Backup::keyspaces`] knows the names, and otherwise
+    /// when the backup has been read to its end.
+    pub fn only_keyspaces(self, names: &[impl AsRef<str>]) -> Result<Self, Error> {
+        let selection = Selection::of(names)?;
+        self.keyspaces().map_or(Ok(()), |held| selection.check_among(&held))?;
+        Ok(Self { selection: Some(selection), ..self })
     }
 
     /// The epoch and the time at which the latest of the backup's files was begun.
@@ -91,14 +120,20 @@ impl<R: AsyncRead + Unpin> Backup<R> {
     /// Reads the whole backup, and fails if any record is damaged or missing.
     pub async fn verify(mut self) -> Result<Contents, Error> {
         while self.next().await?.is_some() {}
+        self.selection.as_ref().map_or(Ok(()), Selection::check_complete)?;
         Ok(self.contents())
+    }
+
+    /// Whether the record that was read last is to be restored.
+    pub(super) fn is_wanted(&self) -> bool {
+        self.selection.as_ref().is_none_or(|selection| selection.is_inside)
     }
 
     pub(super) fn cluster(&self) -> ClusterId {
         self.sources[0].heading.cluster
     }
 
-    pub(super) fn contents(self) -> Contents {
+    fn contents(self) -> Contents {
         let digests = self.sources.iter().map(|source| source.file.chain.digest().to_string());
         Contents { digests: digests.collect(), ..self.contents }
     }
@@ -113,7 +148,9 @@ impl<R: AsyncRead + Unpin> Backup<R> {
         self.current = chosen;
         let Some(index) = chosen else { return Ok(None) };
         let record = self.sources[index].take().await?;
-        self.contents.count(&record);
+        if self.selection.as_mut().is_none_or(|selection| selection.admits(&record)) {
+            self.contents.count(&record);
+        }
         Ok(Some(record))
     }
 
@@ -157,13 +194,26 @@ impl<R: AsyncRead + Unpin> Source<R> {
         let BackupEntry::Heading(heading) = file.record().await? else {
             return Err(file.damaged(Damage::Altered));
         };
-        let mut source = Self { file, heading, next: BackupEntry::End, place: None };
-        source.take().await?;
+        let mut source =
+            Self { file, heading, keyspaces: None, next: BackupEntry::End, place: None };
+        let mut first = source.file.record().await?;
+        if let BackupEntry::Keyspaces(names) = first {
+            source.keyspaces = Some(names);
+            first = source.file.record().await?;
+        } else {
+            source.file.trailer = None;
+        }
+        source.advance(first).await?;
         Ok(source)
     }
 
     async fn take(&mut self) -> Result<BackupEntry, Error> {
         let next = self.file.record().await?;
+        self.advance(next).await
+    }
+
+    /// Makes `next` the record that is read ahead, and returns the one before it.
+    async fn advance(&mut self, next: BackupEntry) -> Result<BackupEntry, Error> {
         let place = |section, key, sequence, version| {
             Some(Place { thing: (section, key), age: Reverse((sequence, version)) })
         };
@@ -184,7 +234,8 @@ impl<R: AsyncRead + Unpin> Source<R> {
             }
             BackupEntry::Row(name, _) => place(3, name.key(), 0, None),
             BackupEntry::Chunk(chunk) => place(4, chunk_key(chunk), 0, None),
-            BackupEntry::Heading(_) | BackupEntry::Entries(_) | BackupEntry::End => None,
+            BackupEntry::Heading(_) | BackupEntry::Keyspaces(_) | BackupEntry::Entries(_) => None,
+            BackupEntry::End => self.file.check_end().await.map(|()| None)?,
         };
         Ok(std::mem::replace(&mut self.next, next))
     }
@@ -198,7 +249,12 @@ impl<R: AsyncRead + Unpin> File<R> {
     async fn bytes(&mut self, length: usize, if_short: Damage) -> Result<Vec<u8>, Error> {
         let mut bytes = vec![0; length];
         match self.reader.read_exact(&mut bytes).await {
-            Ok(_) => Ok(bytes),
+            Ok(_) => {
+                if let Some(trailer) = &mut self.trailer {
+                    trailer.cover(&bytes);
+                }
+                Ok(bytes)
+            }
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => Err(self.damaged(if_short)),
             Err(error) => Err(Error::invalid(format!("cannot read {}: {error}", self.name))),
         }
@@ -209,12 +265,19 @@ impl<R: AsyncRead + Unpin> File<R> {
         let length = u32::from_be_bytes(std::array::from_fn(|at| length[at]));
         let length = Chain::bytes_after(length).map_err(|damage| self.damaged(damage))?;
         let bytes = self.bytes(length, Damage::CutShort).await?;
-        let record = self.chain.open(&bytes).map_err(|damage| self.damaged(damage))?;
+        self.chain.open(&bytes).map_err(|damage| self.damaged(damage))
+    }
+
+    /// Reads what follows the last record.
+    async fn check_end(&mut self) -> Result<(), Error> {
+        let trailer = self.trailer.take().map(Trailer::finish).unwrap_or_default();
         // Two backups in one file would pass for the first.
-        if matches!(record, BackupEntry::End) && self.reader.read(&mut [0]).await? > 0 {
+        if self.bytes(trailer.len(), Damage::CutShort).await? != trailer
+            || self.reader.read(&mut [0]).await? > 0
+        {
             return Err(self.damaged(Damage::Altered));
         }
-        Ok(record)
+        Ok(())
     }
 }
 

@@ -1,9 +1,12 @@
 //! Backups: `export` makes one, `merge` reads one or several as one, and `import` restores that,
-//! a `window` of writes at a time.
+//! a `window` of writes at a time. A backup or a restore can be of a `selection` of keyspaces, and such a backup
+//! ends with a `trailer`.
 
 mod export;
 mod import;
 mod merge;
+mod selection;
+mod trailer;
 mod window;
 
 pub use merge::Backup;
@@ -58,6 +61,7 @@ impl Contents {
             BackupEntry::Heading(_)
             | BackupEntry::Entries(_)
             | BackupEntry::Table(_)
+            | BackupEntry::Keyspaces(_)
             | BackupEntry::End => {}
         }
     }
@@ -72,6 +76,7 @@ fn bytes_of(record: &BackupEntry) -> usize {
         BackupEntry::Heading(_)
         | BackupEntry::Item(_)
         | BackupEntry::Table(_)
+        | BackupEntry::Keyspaces(_)
         | BackupEntry::End => 0,
     }
 }

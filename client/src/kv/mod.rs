@@ -33,8 +33,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use rota_core::codec;
 pub use rota_kv::{
-    Compare, Delete, Error, Event, KeyValue, Keys, Lease, LeaseId, MAX_KEY_BYTES, MAX_TXN_OPS, Op,
-    OpResult, Page, Put, Range, Relation, Retention, Txn, TxnResult,
+    Compare, Delete, Error, Event, History, KeyValue, Keys, Lease, LeaseId, MAX_KEY_BYTES,
+    MAX_TXN_OPS, Op, OpResult, Page, Put, Range, Relation, Retention, Txn, TxnResult,
 };
 use rota_kv::{Operation, Query, Reply, SERVICE};
 
@@ -143,6 +143,23 @@ impl Keyspace {
     /// Sets how much history is kept before it is compacted automatically.
     pub async fn retain(&self, retention: Retention) -> Result<()> {
         expect_reply!(self.execute(Operation::Retain(retention)).await?, Reply::Done => ())
+    }
+
+    /// How much history there is, and its limits. A cluster at version 1 cannot say:
+    /// [`Error::Unsupported`](crate::Error::Unsupported).
+    pub async fn history(&self) -> Result<History> {
+        match self.query(Query::History).await {
+            Err(crate::Error::Rejected(why))
+                if why == codec::DecodeError::Malformed.to_string() =>
+            {
+                Err(crate::Error::Unsupported(
+                    "a cluster at version 1 cannot show a keyspace's history; raise it with \
+                     `rota authority set version=2` and `rota cluster submit`"
+                        .into(),
+                ))
+            }
+            reply => expect_reply!(reply?, Reply::History(history) => history),
+        }
     }
 
     /// Starts a lease of at least a second. It never ends early, and time in which the keyspace is

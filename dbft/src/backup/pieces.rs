@@ -24,6 +24,13 @@ pub struct ItemHead {
     pub(super) wake: Option<Duration>,
 }
 
+impl ItemHead {
+    /// The head of an item that has never been written. A restore of it empties the item.
+    pub fn unwritten(key: Digest, service: &str) -> Self {
+        Self { key, service: service.into(), sequence: 0, now: Duration::ZERO, wake: None }
+    }
+}
+
 /// A run of one item's keys and values, in order.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Entries(
@@ -51,6 +58,8 @@ pub enum Piece {
 /// Turns a tree's entries, in order, into pieces.
 pub(crate) struct Sorter {
     services: Services,
+    /// The current item's key and service.
+    item: Option<(Digest, String)>,
     /// Whether the current item goes into the backup at all.
     is_item_kept: bool,
     /// The current item's filter. An item whose service is unknown here has none, and is kept whole.
@@ -63,7 +72,19 @@ pub(crate) struct Sorter {
 impl Sorter {
     pub fn new(services: &Services) -> Self {
         let services = services.clone();
-        Self { services, is_item_kept: false, filter: None, pieces: Vec::new(), bytes: 0 }
+        Self {
+            services,
+            item: None,
+            is_item_kept: false,
+            filter: None,
+            pieces: Vec::new(),
+            bytes: 0,
+        }
+    }
+
+    /// Whether the entries so far have ended within `item`, and that is an item of `service`.
+    pub fn is_within(&self, item: Digest, service: &str) -> bool {
+        self.item.as_ref().is_some_and(|current| current.0 == item && current.1 == service)
     }
 
     pub fn push(&mut self, (key, value): Entry) {
@@ -72,6 +93,7 @@ impl Sorter {
             let Ok(meta) = codec::unpack::<Meta>(&value) else { return self.push_undecodable() };
             self.is_item_kept = !meta.is_half_restored();
             self.filter = self.services.backup_filter(&meta.service);
+            self.item = Some((item, meta.service.clone()));
             let Meta { service, sequence, now, wake, .. } = meta;
             let head = Piece::Item(ItemHead { key: item, service, sequence, now, wake });
             return self.pieces.push(if self.is_item_kept { head } else { Piece::HalfRestored });

@@ -8,6 +8,8 @@
 //! The records are a heading; the items, each followed by its entries; the objects; the tables; their
 //! rows; the chunks; and an end. Each kind is in the order of its keys, so
 //! several backups can be merged as they stream.
+//! A backup of some keyspaces names them right after its heading, holds only their items, and has a trailer after
+//! its end, which the client writes and checks.
 //! `losses` says what salvaged ones may lack.
 
 mod losses;
@@ -40,6 +42,8 @@ pub enum BackupEntry {
     End,
     Table(TablePolicy),
     Row(RowName, Columns),
+    /// The names of the keyspaces, in a backup that holds nothing else.
+    Keyspaces(Vec<String>),
 }
 
 /// The first record of a backup, which says where it is from.

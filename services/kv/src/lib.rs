@@ -33,8 +33,8 @@ pub use import::{ImportPart, MAX_IMPORTED_REVISION, MAX_PART_ENTRIES};
 pub use protocol::{Changes, Cursor, Operation, PlainPut, Query, Reply};
 pub use service::{KeyValueService, SERVICE};
 pub use types::{
-    Compare, Delete, Error, Event, KeyValue, Keys, Lease, LeaseId, MAX_KEY_BYTES, MAX_TXN_OPS, Op,
-    OpResult, Page, Put, Range, Relation, Retention, Txn, TxnResult,
+    Compare, Delete, Error, Event, History, KeyValue, Keys, Lease, LeaseId, MAX_KEY_BYTES,
+    MAX_TXN_OPS, Op, OpResult, Page, Put, Range, Relation, Retention, Txn, TxnResult,
 };
 
 #[cfg(test)]

@@ -1,9 +1,10 @@
 //! A keyspace's revision, and which of its history is to go.
 
+use rota_core::ClusterVersion;
 use serde::{Deserialize, Serialize};
 
 use crate::protocol::Cursor;
-use crate::types::Retention;
+use crate::types::{History, Retention};
 
 /// So much stays behind any compaction, for the watches and the paged reads that are under way.
 const TAIL_EVENTS: u64 = 1024;
@@ -12,8 +13,13 @@ const TAIL_BYTES: u64 = 8 << 20;
 const SLACK_PART: u64 = 2048;
 const MAX_SLACK_REVISIONS: u64 = 32;
 
+/// What a keyspace stores until its retention is set. Release 1 stored its own default, so that stands for "not set".
+const UNSET: Retention = Retention::OF_VERSION_1;
+/// What version 2 stores for a keyspace that asks for those very limits. One byte more is well within the slack.
+const SET_AS_VERSION_1: Retention = Retention { bytes: UNSET.bytes + 1, ..UNSET };
+
 /// A keyspace's counters. `events` and `bytes` measure the history that is kept.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub(super) struct Meta {
     /// One less than the revision, which starts at 1.
     pub changes: u64,
@@ -23,30 +29,57 @@ pub(super) struct Meta {
     pub oldest: Cursor,
     pub events: u64,
     pub bytes: u64,
+    /// As it is stored; [`Meta::limits`] says what holds.
     pub retention: Retention,
 }
 
+impl Default for Meta {
+    fn default() -> Self {
+        let oldest = Cursor::default();
+        Self { changes: 0, compacted: 0, oldest, events: 0, bytes: 0, retention: UNSET }
+    }
+}
+
 impl Meta {
+    /// The retention that is in force. \[S31\] At version 1 that is the stored one, as in release 1.
+    pub fn limits(&self, version: ClusterVersion) -> Retention {
+        match self.retention {
+            stored if version == ClusterVersion::V1 => stored,
+            UNSET => Retention::default(),
+            SET_AS_VERSION_1 => Retention::OF_VERSION_1,
+            stored => stored,
+        }
+    }
+
+    pub fn set_limits(&mut self, limits: Retention, version: ClusterVersion) {
+        let looks_unset = limits == UNSET && version > ClusterVersion::V1;
+        self.retention = if looks_unset { SET_AS_VERSION_1 } else { limits };
+    }
+
+    pub fn history(&self, revision: u64, version: ClusterVersion) -> History {
+        let Self { compacted, bytes, .. } = *self;
+        History { revision, compacted, bytes, retention: self.limits(version) }
+    }
+
     /// Compacts what retention no longer covers. It does so in steps, so that one search finds several events to
     /// drop.
-    pub fn compact_to_retention(&mut self, current: u64) {
-        let step = (self.retention.revisions / SLACK_PART).clamp(1, MAX_SLACK_REVISIONS);
-        let oldest = current.saturating_sub(self.retention.revisions);
+    pub fn compact_to_retention(&mut self, current: u64, limits: Retention) {
+        let step = (limits.revisions / SLACK_PART).clamp(1, MAX_SLACK_REVISIONS);
+        let oldest = current.saturating_sub(limits.revisions);
         self.compacted = self.compacted.max(oldest - oldest % step);
     }
 
-    pub fn is_worth_trimming(&self, current: u64) -> bool {
-        let (excess, slack) =
-            (self.bytes.saturating_sub(self.retention.bytes), self.retention.bytes / SLACK_PART);
+    pub fn is_worth_trimming(&self, current: u64, limits: Retention) -> bool {
+        let (excess, slack) = (self.bytes.saturating_sub(limits.bytes), limits.bytes / SLACK_PART);
         (self.oldest.revision < self.compacted || excess > slack)
-            && self.may_drop(self.oldest.revision, current)
+            && self.may_drop(self.oldest.revision, current, limits)
     }
 
     /// Whether the oldest event is to go, if it is of this revision.
-    pub fn may_drop(&self, revision: u64, current: u64) -> bool {
+    pub fn may_drop(&self, revision: u64, current: u64, limits: Retention) -> bool {
         (self.events > TAIL_EVENTS || self.bytes > TAIL_BYTES)
             && revision < current
-            && (revision < self.compacted || self.bytes > self.retention.bytes)
+            && (revision < self.compacted || self.bytes > limits.bytes)
     }
 
     /// Whether the keyspace has been compacted at its current revision, and that alone has more than a tail

@@ -5,7 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::types::{Event, KeyValue, Keys, Lease, LeaseId, Page, Range, Retention, Txn, TxnResult};
+use crate::types::{
+    Event, History, KeyValue, Keys, Lease, LeaseId, Page, Range, Retention, Txn, TxnResult,
+};
 
 /// What a keyspace executes. The order of the variants is part of the format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -40,6 +42,8 @@ pub enum Query {
     Txn(Txn),
     /// Waits until the keys of a lease that has ended are gone.
     Cleared(LeaseId),
+    /// From version 2 on.
+    History,
 }
 
 /// An event's place in the history.
@@ -80,4 +84,5 @@ pub enum Reply {
     Clearing,
     /// The revisions of a series' first puts. The others have not run.
     Revisions(std::ops::Range<u64>),
+    History(History),
 }

@@ -24,6 +24,8 @@ pub(crate) fn key_of(parts: &[&[u8]]) -> Key {
 
 /// What every module here asks of the state.
 pub(crate) trait StateExt {
+    fn cluster_version(&self) -> ClusterVersion;
+
     /// Whether the call's version has counts, and does long work in slices.
     fn has_slices(&self) -> bool;
 
@@ -32,8 +34,12 @@ pub(crate) trait StateExt {
 }
 
 impl StateExt for State<'_> {
+    fn cluster_version(&self) -> ClusterVersion {
+        ClusterVersion(self.version())
+    }
+
     fn has_slices(&self) -> bool {
-        ClusterVersion(self.version()) > ClusterVersion::V1
+        self.cluster_version() > ClusterVersion::V1
     }
 
     fn decode<'a, T: Deserialize<'a>>(&self, record: &'a [u8]) -> Result<T, DecodeError> {

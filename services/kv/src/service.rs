@@ -3,7 +3,7 @@
 use std::cell::LazyCell;
 
 use bytes::Bytes;
-use rota_core::codec;
+use rota_core::codec::{self, DecodeError};
 use rota_dbft::{BackupFilter, Rejection, Service, State};
 
 use crate::fault::Fault;
@@ -77,6 +77,11 @@ impl Service for KeyValueService {
             }
             Query::Cleared(_) => Ok(Reply::Done),
             Query::Txn(txn) => txn::read(&store, txn).map(Reply::Txn),
+            // [S31] Release 1 cannot decode this query, and says so.
+            Query::History if !state.has_slices() => return Err(DecodeError::Malformed.into()),
+            Query::History => {
+                Ok(Reply::History(store.meta.history(store.revision(), state.cluster_version())))
+            }
         })
     }
 

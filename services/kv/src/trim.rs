@@ -33,7 +33,7 @@ impl Writer<'_, '_> {
     }
 
     pub fn retain(&mut self, retention: Retention) {
-        self.meta.retention = retention;
+        self.meta.set_limits(retention, self.state.cluster_version());
     }
 
     /// Follows an operation that has added so many events.
@@ -48,14 +48,15 @@ impl Writer<'_, '_> {
         let unswept = self.sweeps.first_hole(Cursor::default());
         let end = unswept.map(|hole| history_key(Cursor { index: 0, ..hole }));
         let Self { state, meta, .. } = self;
-        meta.compact_to_retention(current);
+        let limits = meta.limits(state.cluster_version());
+        meta.compact_to_retention(current, limits);
         let (mut dropped, least_bytes) = (Vec::new(), meta.bytes.saturating_sub(MAX_TRIMMED_BYTES));
         let has_slices = state.has_slices();
         let is_heavy = |meta: &Meta| has_slices && meta.outweighs_tail(current);
-        if meta.is_worth_trimming(current) || is_heavy(meta) {
+        if meta.is_worth_trimming(current, limits) || is_heavy(meta) {
             for (key, change) in state.range(&history_key(meta.oldest), end.as_deref()).take(most) {
                 let Some(event) = history_cursor(&key) else { break };
-                let may_drop = meta.may_drop(event.revision, current) || is_heavy(meta);
+                let may_drop = meta.may_drop(event.revision, current, limits) || is_heavy(meta);
                 if !may_drop || meta.bytes < least_bytes || slice.is_spent() {
                     meta.oldest = event;
                     break;
@@ -68,7 +69,7 @@ impl Writer<'_, '_> {
                     .push((event, deletion.map(|deletion| Bytes::copy_from_slice(deletion.key))));
             }
         }
-        if !dropped.is_empty() && (meta.is_worth_trimming(current) || is_heavy(meta)) {
+        if !dropped.is_empty() && (meta.is_worth_trimming(current, limits) || is_heavy(meta)) {
             state.ask_for_slice();
         }
         for (event, deleted) in dropped {

@@ -455,15 +455,43 @@ pub struct Retention {
 }
 
 impl Retention {
+    /// The default of a cluster at version 1: 100,000 revisions or 64 MiB.
+    pub const OF_VERSION_1: Self = Self { revisions: 100_000, bytes: 64 << 20 };
+
     /// `u64::MAX` for both leaves compaction to you.
     pub fn new(revisions: u64, bytes: u64) -> Self {
         Self { revisions, bytes }
     }
+
+    /// The most revisions that are kept.
+    pub fn revisions(self) -> u64 {
+        self.revisions
+    }
+
+    /// The most bytes that are kept. A change counts with its key, its value and the value that it replaced.
+    pub fn bytes(self) -> u64 {
+        self.bytes
+    }
 }
 
 impl Default for Retention {
-    /// 100,000 revisions or 64 MiB.
+    /// A million revisions or 5 GiB, which holds from cluster version 2 on. Kubernetes compacts every five minutes,
+    /// to the revision of five minutes before, and this lasts those ten minutes at 700 overwrites of 5 KB a second.
     fn default() -> Self {
-        Self::new(100_000, 64 << 20)
+        Self::new(1_000_000, 5 << 30)
     }
+}
+
+/// How much history a keyspace has, and may have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct History {
+    /// The current revision.
+    pub revision: u64,
+    /// The oldest revision that can be read; 0 if none has been compacted.
+    pub compacted: u64,
+    /// The size of the changes that are kept, with those that are compacted and not yet dropped.
+    pub bytes: u64,
+    /// The limits that are in force.
+    pub retention: Retention,
 }

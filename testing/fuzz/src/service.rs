@@ -115,6 +115,7 @@ fn key_requests() -> Vec<Bytes> {
         Query::Changes(changes),
         Query::Lease(lease),
         Query::Leases,
+        Query::History,
         Query::Txn(inner),
     ];
     operations.iter().map(codec::pack).chain(queries.iter().map(codec::pack)).collect()

@@ -30,7 +30,7 @@ pub fn run(Salvage { dir: path, cert, out }: &Salvage, services: Services) -> Re
         return Err(nothing());
     }
     dir.check_data(cluster)?;
-    let mut destination = Destination::open(out, |_| false)?;
+    let mut destination = Destination::open(out, &[], |_| false)?;
 
     let (store, incarnation) = dir.open_store()?;
     let identity = Identity {

@@ -1,5 +1,6 @@
 mod framework;
 mod import;
+mod retention;
 mod slices;
 
 use std::time::Duration;

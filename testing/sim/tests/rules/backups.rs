@@ -34,16 +34,22 @@ impl Stage {
     }
 
     fn read(&mut self, snapshot: &Snapshot) -> Vec<Piece> {
-        let (mut walk, mut pieces) =
-            (Walk::new(snapshot, Span::RING, &rota_node::bundled_services()), Vec::new());
+        let walk = Walk::new(snapshot, Span::RING, &rota_node::bundled_services());
+        self.walk(snapshot, walk.skipping_logs_of(kv::SERVICE)).0
+    }
+
+    /// Also returns how many nodes were fetched.
+    fn walk(&mut self, snapshot: &Snapshot, mut walk: Walk) -> (Vec<Piece>, usize) {
+        let (mut pieces, mut fetched) = (Vec::new(), 0);
         while let Some(wanted) = walk.wanted() {
             let Ok(Answer::Nodes(nodes)) = self.call(Call::Download(snapshot.clone(), wanted))
             else {
                 panic!()
             };
+            fetched += nodes.len();
             pieces.extend(walk.take(nodes));
         }
-        pieces
+        (pieces, fetched)
     }
 
     /// All but the last step.
@@ -88,6 +94,20 @@ fn a_snapshot_outlasts_writes_and_a_handover_and_no_liar_can_spoil_it() {
     let restoration = stage.begin_restore(pieces);
     stage.order(restoration.finish());
     assert_eq!(stage.count_keys(), Ok(40));
+}
+
+#[test]
+fn a_backup_does_not_fetch_the_history_that_it_leaves_out() {
+    let mut stage = Stage::with(4, steady());
+    (0..40).for_each(|_| stage.fill(0..20));
+    let snapshot = stage.snapshot();
+    let [(all, whole), (some, skipping)] = ["another service", kv::SERVICE].map(|service| {
+        let walk = Walk::new(&snapshot, Span::RING, &rota_node::bundled_services());
+        let (pieces, nodes) = stage.walk(&snapshot, walk.skipping_logs_of(service));
+        (nodes, format!("{pieces:?}"))
+    });
+    assert_eq!(whole, skipping);
+    assert!(2 * some < all, "{some} of {all} nodes");
 }
 
 #[test]
