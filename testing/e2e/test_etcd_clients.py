@@ -31,13 +31,13 @@ def test_etcdctl_reads_writes_watches_and_compacts(gateway, background):
             ctl(line)
 
 
-def test_etcdctl_sees_a_healthy_member_and_is_told_what_is_not_served(gateway, tmp_path):
+def test_etcdctl_sees_a_healthy_member_and_is_told_what_is_not_served(gateway):
     [health] = json.loads(gateway.etcdctl("endpoint health --cluster -w json"))
     assert health["health"] and health["endpoint"] == f"http://{gateway.address}"
     [status] = json.loads(gateway.etcdctl("endpoint status -w json"))
     [member] = json.loads(gateway.etcdctl("member list -w json"))["members"]
     assert status["Status"]["leader"] == status["Status"]["header"]["member_id"] == member["ID"]
-    for line in ["defrag", "user list", "member remove 1", f"snapshot save {tmp_path}/x", "move-leader 1"]:
+    for line in ["user list", "member remove 1", "move-leader 1"]:
         with pytest.raises(Failed, match="Unimplemented desc = Rota's gateway does not serve /etcdserverpb"):
             gateway.etcdctl(line)
 

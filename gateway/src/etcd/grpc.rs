@@ -29,8 +29,10 @@ pub const MAX_MESSAGE_BYTES: usize = 2 << 20;
 pub const LOGIN_PATH: &str = "/etcdserverpb.Auth/Authenticate";
 pub const MAX_LOGIN_BYTES: usize = 4 << 10;
 pub const LOGIN_TIMEOUT: Duration = Duration::from_secs(5);
-/// They take no room, so that a crowd of other calls cannot end a lease.
-const STREAM_PATHS: [&str; 3] = [
+/// They take no room, so that a crowd of other calls cannot end a lease, and a snapshot that is larger than
+/// the room does not keep other calls out.
+const STREAM_PATHS: [&str; 4] = [
+    "/etcdserverpb.Maintenance/Snapshot",
     "/etcdserverpb.Watch/Watch",
     "/etcdserverpb.Lease/LeaseKeepAlive",
     "/v3electionpb.Election/Observe",
@@ -127,8 +129,7 @@ fn ending_without_leader(body: Body, lost: impl Future<Output = ()> + Send + 'st
 fn explain(response: Response, path: &str) -> Response {
     match Status::from_header_map(response.headers()) {
         Some(status) if status.code() == Code::Unimplemented && status.message().is_empty() => {
-            let hint = if path.ends_with("/Snapshot") { "; use `rota backup`" } else { "" };
-            Status::unimplemented(format!("Rota's gateway does not serve {path}{hint}")).into_http()
+            Status::unimplemented(format!("Rota's gateway does not serve {path}")).into_http()
         }
         Some(status) if status.message().contains("message length too large") => {
             Status::resource_exhausted("grpc: received message larger than max").into_http()

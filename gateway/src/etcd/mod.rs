@@ -50,6 +50,7 @@ use tonic::codegen::Service;
 pub(crate) use self::contact::{Contact, Reach};
 use self::errors::Fault;
 use self::feed::Feed;
+use self::maintenance::{Hashes, Size, Snapshots};
 pub use self::remote::{Remote, RemotePage};
 use self::room::Room;
 use self::wire::{Identity, pb};
@@ -80,6 +81,9 @@ pub(crate) struct Etcd {
     access: Arc<Access>,
     contact: Arc<Contact>,
     feed: Arc<Feed>,
+    size: Arc<Size>,
+    hashes: Arc<Hashes>,
+    snapshots: Arc<Snapshots>,
     progress_every: Duration,
     /// The highest revision that a response has had.
     latest: Arc<AtomicU64>,
@@ -102,6 +106,9 @@ impl Etcd {
             access,
             contact: Arc::new(Contact::new(client.keyspace(&name))),
             feed: Arc::new(Feed::new(client.keyspace(&name))),
+            size: Arc::new(Size::new(client.keyspace(&name))),
+            hashes: Arc::new(Hashes::new(client.keyspace(&name))),
+            snapshots: Arc::new(Snapshots::new(client.admin(), name)),
             progress_every,
             latest: Arc::default(),
             room: Room::new(MAX_BYTES_IN_FLIGHT),
