@@ -40,6 +40,9 @@ pub struct Client {
     commands: mpsc::UnboundedSender<Command>,
     /// One permit for each of `MAX_BYTES_IN_FLIGHT`.
     room: Arc<Semaphore>,
+    /// As much again, for calls about the membership. A client that is cut off has its room full of calls
+    /// that wait, which is just when its program must learn that the lease has run out.
+    membership_room: Arc<Semaphore>,
     pub(crate) timeout: Duration,
     key: PublicKey,
     pub(crate) is_admin: bool,
@@ -96,6 +99,7 @@ impl Client {
         Ok(Self {
             commands,
             room,
+            membership_room: Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT)),
             timeout: DEFAULT_TIMEOUT,
             key,
             is_admin,
@@ -163,7 +167,9 @@ impl Client {
         bytes: usize,
     ) -> Result<Result<Answer, Failure>, Error> {
         let deadline = rota_net::now() + self.timeout;
-        let room = self.room.clone().acquire_many_owned(bytes as u32);
+        let room =
+            if matches!(call, Call::Membership(_)) { &self.membership_room } else { &self.room };
+        let room = room.clone().acquire_many_owned(bytes as u32);
         let room = match tokio::time::timeout(self.timeout, room).await {
             Ok(room) => room.map_err(|_| Error::Closed)?,
             Err(_) => {

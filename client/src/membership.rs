@@ -67,14 +67,15 @@ pub struct Location {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
 pub enum Lease {
-    /// The epoch is the latest that the client knows of, and its lease is running.
+    /// The epoch's Config is the latest that the client holds, and the lease is running. A later Config
+    /// may be on its way.
     Held {
         /// Until the lease runs out, unless it is renewed. A later epoch may begin sooner.
         left: Duration,
     },
-    /// The lease is running, but the client knows of a later epoch. Look the group up again.
+    /// The lease is running, but the client holds a later Config. Look the group up again.
     Superseded {
-        /// The latest epoch that the client knows of.
+        /// The epoch of that Config.
         by: Epoch,
     },
     /// The lease has run out, so no Config is safe to act on. The client goes on trying to renew it.
@@ -89,7 +90,7 @@ impl Client {
 }
 
 impl Membership {
-    /// The latest Config that the client knows of. The call waits for a lease.
+    /// The latest Config that the client holds. The call waits for a lease.
     ///
     /// The client holds the whole of each Config from now on, which [`Membership::locate`] does not need.
     pub async fn config(&self) -> Result<Config, Error> {

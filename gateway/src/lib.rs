@@ -61,11 +61,13 @@ impl Gateway {
         self.serve(listener, front);
     }
 
+    /// Serves blobs, objects, the membership and the cluster's status over HTTP.
     pub fn serve_http(&mut self, listener: TcpListener, client: Client) {
         self.serve(listener, http::Http::new(client, self.stop.clone()));
     }
 
-    /// NFS has no means to check a caller, so [`Access`] does not apply to it.
+    /// Serves one volume as NFS version 3. NFS cannot authenticate a caller, so [`Access`] does not
+    /// apply to it.
     pub fn serve_nfs(&mut self, listener: TcpListener, client: &Client, volume: &str) {
         let front = nfs::Nfs::new(client, volume, self.metrics.clone());
         self.listeners.spawn(nfs::run(listener, front, self.stop.clone()));

@@ -31,14 +31,17 @@ use crate::metrics::{CallName, Load, Metrics, OpenConnection};
 use crate::warning::Warning;
 use crate::{Access, tls};
 
-/// Past this the oldest that has shown no right to be here is closed, or else the newest.
+/// The most connections of one listener. At the limit the oldest unauthenticated connection is
+/// closed, or else the new one, so that strangers cannot lock callers out.
 const MAX_CONNECTIONS: usize = 4096;
-/// Callers leave so many of the files that the process may open, for looking up and reaching the nodes.
+/// File descriptors that callers may not use up, since the client needs some to resolve and reach
+/// the nodes.
 const SPARE_FILES: u64 = 16;
-/// Of one connection. etcd's clients put all their calls on one.
+/// The most HTTP/2 streams of one connection. It is high because an etcd client puts all its calls
+/// on one.
 const MAX_STREAMS: u32 = 16_384;
 const MAX_HEAD_BYTES: usize = 64 << 10;
-/// For a handshake, and for the next request's head.
+/// The time allowed for a TLS handshake, and for the next request's head.
 const TIMEOUT: Duration = Duration::from_secs(60);
 /// A peer that takes nothing for this long has gone, or holds memory for no reason.
 const STALLED: Duration = Duration::from_mins(5);
@@ -48,10 +51,11 @@ static CANNOT_ACCEPT: Warning = Warning::new();
 static NO_HANDSHAKE: Warning = Warning::new();
 static REFUSED: Warning = Warning::new();
 
+/// A protocol that the gateway serves over HTTP: its routes, and how it admits and refuses callers.
 pub(crate) trait Front: Send + Sync + 'static {
     /// Its label in the metrics.
     const NAME: &str;
-    /// As TLS names them, the best first.
+    /// The front's ALPN names, the preferred first.
     const PROTOCOLS: &[&str];
 
     fn routes(&self) -> Router;
@@ -61,12 +65,14 @@ pub(crate) trait Front: Send + Sync + 'static {
     /// The request's labels in the metrics; `None` for a probe, which is not counted.
     fn name_call(request: &Request<Incoming>) -> Option<CallName<'static>>;
 
-    /// Whether the request has shown its caller's right. One that asks for it need not.
+    /// Decides whether a request may go on. `Ok(false)` lets it through without counting its
+    /// connection as authenticated, which a login needs.
     fn admit(access: &Access, request: &Request<Incoming>) -> Result<bool, Refusal>;
 
     fn refuse(refusal: Refusal, request: &Request<Incoming>) -> Response;
 }
 
+/// What each connection of one listener needs, to be served.
 #[derive(Clone)]
 struct Door {
     access: Arc<Access>,
@@ -127,7 +133,7 @@ pub(crate) async fn run<F: Front>(
     let _ = timeout(STOP_GRACE, farewell.shutdown()).await;
 }
 
-/// `None` if the process or the system has no room for another.
+/// Accepts a connection; `None` if the process or the system has no file descriptor to spare.
 pub(crate) async fn accept(listener: &TcpListener) -> Option<(TcpStream, SocketAddr)> {
     let (stream, peer) = match listener.accept().await {
         Ok(accepted) => accepted,
@@ -149,6 +155,8 @@ pub(crate) async fn accept(listener: &TcpListener) -> Option<(TcpStream, SocketA
     Some((stream, peer))
 }
 
+/// Whether another connection fits under `most`, if need be after closing the oldest
+/// unauthenticated one.
 fn make_room(connections: &mut VecDeque<Connection>, most: usize) -> bool {
     connections.retain(|connection| !connection.task.is_finished());
     let is_stranger =

@@ -74,6 +74,13 @@ async fn a_reader_follows_epochs_and_is_told_when_its_lease_ends_and_when_it_is_
     let mut configs = hasty.watch();
     cluster.nodes[..3].iter_mut().for_each(Node::kill);
     wait_for_lease(&client, later, |lease| lease == Lease::Expired).await;
+    // Each read of a blob's chunk counts for a MiB, so these fill the client's room for calls.
+    let (stuck, nothing) = (client.blobs(), "0".repeat(64).parse().unwrap());
+    let mut reads = Box::pin(futures_util::future::join_all((0..30).map(|_| stuck.get(nothing))));
+    assert!(futures_util::FutureExt::now_or_never(&mut reads).is_none());
+    let brisk = client.with_timeout(LONG / 4).membership();
+    assert_eq!(brisk.check_lease(later).await.unwrap(), Lease::Expired);
+    drop(reads);
     let lacks_lease = |error| matches!(error, Error::Unavailable { reached_cluster: false, .. });
     assert!(lacks_lease(hasty.locate("name").await.unwrap_err()));
     assert!(lacks_lease(hasty.config().await.unwrap_err()));

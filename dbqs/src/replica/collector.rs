@@ -42,7 +42,7 @@ impl Collector {
             store.put(key, index::record(key, &env.disk), config, &mut env.disk);
         }
         if !due.is_empty() {
-            tracing::info!(records = due.len(), "collected tombstones");
+            tracing::info!(items = due.len(), "collected tombstones");
         }
         if let Some((reached, _)) = due.get(BATCH - 1) {
             self.next = Some([reached, &[0][..]].concat());

@@ -5,6 +5,7 @@ use tonic::{Code, Status};
 
 use crate::warning::Warning;
 
+/// Why a call fails, before it is put into etcd's words.
 #[derive(Debug)]
 pub enum Fault {
     EmptyKey,
@@ -94,7 +95,7 @@ fn of_service(error: &kv::Error) -> Status {
 }
 
 fn of_client(error: &Error) -> Status {
-    // etcd's words for these hide the cause and the remedy.
+    // These are logged, since etcd's words for them hide the cause and the remedy.
     static REFUSED: Warning = Warning::new();
     if matches!(error, Error::Refused(_) | Error::OverQuota | Error::DiskFull) {
         REFUSED.give(format_args!("a call has failed: {error}"));

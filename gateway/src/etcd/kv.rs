@@ -9,7 +9,7 @@ use super::wire::pb::{step, step_result};
 use super::wire::{pb, positive};
 use super::{Etcd, Reply, check, txn};
 
-/// A compaction can overtake a read of many pages.
+/// How often a range is read, since a compaction can discard its revision between two pages.
 const READ_ATTEMPTS: usize = 3;
 
 #[tonic::async_trait]
@@ -94,7 +94,8 @@ impl Etcd {
         Err(Fault::RangeOvertaken)
     }
 
-    /// All pages are of one revision.
+    /// Reads a range page by page, all at the first page's revision, so that the result is one
+    /// snapshot.
     async fn read_pages(&self, request: &pb::RangeRequest) -> Result<pb::RangeResponse, Fault> {
         let (mut claim, mut claimed) = (None, 0);
         let mut selection = Selection::new(request);

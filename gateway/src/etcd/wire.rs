@@ -26,7 +26,8 @@ pub const VERSION: &str = "3.5.24";
 /// To its clients a keyspace is a cluster of one member, which is never re-elected.
 pub const TERM: u64 = 1;
 
-/// The same for every gateway of one keyspace.
+/// etcd's cluster id and member id. Both are hashes, so all gateways of one keyspace report the
+/// same.
 #[derive(Clone, Copy)]
 pub struct Identity {
     cluster: u64,

@@ -35,9 +35,10 @@ use crate::access::Refusal;
 use crate::metrics::{CallName, Load};
 use crate::server::Front;
 
-/// Of the transfers under way. Each counts for its size, within `TRANSFER_BYTES`.
+/// The memory budget of the transfers under way. Each counts for its size, within `TRANSFER_BYTES`.
 const MAX_BYTES_IN_FLIGHT: usize = 512 << 20;
-/// At most a blob's window of chunks, and the two on either side of it.
+/// The least and the most that a transfer counts for. A blob holds only its window of chunks, and
+/// one on either side.
 const TRANSFER_BYTES: (u64, u64) = (64 << 10, 10 << 20);
 const ROOM_TIMEOUT: Duration = Duration::from_secs(15);
 const BODY_TIMEOUT: Duration = Duration::from_mins(5);
@@ -142,7 +143,8 @@ impl Front for Http {
     }
 }
 
-/// What is stored is anybody's bytes. No page may embed them, and no browser run them.
+/// Adds the headers that keep pages from embedding a response, and browsers from running it, since
+/// stored bytes may be anybody's.
 fn defuse(mut response: Response) -> Response {
     for (name, value) in [
         ("x-content-type-options", "nosniff"),
@@ -154,7 +156,7 @@ fn defuse(mut response: Response) -> Response {
     response
 }
 
-/// It fails if the body is cut short or stalls.
+/// A request's body as a reader, which fails if the body is cut short or stalls.
 fn upload(headers: &HeaderMap, body: Body) -> Result<impl AsyncRead + Unpin + use<>, Problem> {
     if headers.contains_key(header::CONTENT_RANGE) {
         return Err(Problem::bad_request("an upload cannot be resumed; send all of it"));

@@ -219,6 +219,9 @@ impl Member {
             (Body::Ask { nonce, key, known }, Some(_)) => {
                 self.handle_ask(peer.key, nonce, key, known, io)
             }
+            // [S39] Without a lease, the Config may be one from before the writer was revoked. The
+            // delegate asks again.
+            (Body::Store { .. }, _) if lease.is_none() => {}
             (Body::Store { nonce, record, certificate, is_write_back }, Some(_)) => {
                 self.handle_store(peer.key, nonce, (record, certificate), is_write_back, io);
             }

@@ -194,3 +194,19 @@ fn a_node_that_dies_in_its_turn_is_passed_over_and_attested_storage_then_switche
     assert_eq!((stage.recoveries(), stage.config().body().carry_over.refresh.clean), (7, 0));
     assert_eq!(stage.state(), State::Dissemination);
 }
+
+#[test]
+fn a_member_whose_lease_has_run_out_stores_nothing() {
+    let lease = Duration::from_secs(2);
+    let mut stage = attesting(7, Settings { lease, ..steady() });
+    stage.attest(Order::Put(name(0), bytes(1)));
+    stage.lose(|_, to, message| to == 3 && matches!(message, Message::Ms(_)));
+    stage.world.run_for(2 * lease).unwrap();
+    assert!(!stage.world.node(3).unwrap().is_leased());
+
+    // The other six are a quorum, and their delegate asks all seven.
+    stage.attest(Order::Put(name(1), bytes(2)));
+    stage.wait();
+    let names = |node| Disk::new(stage.world.store(node)).keys(Table::AnnexValues, &[]).len();
+    assert_eq!([2, 3].map(names), [2, 1]);
+}
