@@ -1,5 +1,6 @@
-//! Garbage collection of tombstones, without letting a deleted value come back (after §5.5 of
-//! Friedman and Licher's *Hardening Cassandra Against Byzantine Failures*).
+//! Garbage collection of tombstones, without resurrecting a deleted value (after §5.5 of
+//! Friedman and Licher's *Hardening Cassandra Against Byzantine Failures*). An abandoned write, a restore
+//! and a raised grace are exceptions, which `docs/guarantees.md` describes.
 //!
 //! A delete is a signed tombstone, which replicas drop once it is `tombstone_grace` old. The
 //! deleted value's signature stays good for ever, so a liar, or a replica that slept through the

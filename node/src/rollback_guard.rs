@@ -1,5 +1,5 @@
 //! Rollback detection: finds out that this node's disk has gone back in time, as one does when a
-//! snapshot is restored.
+//! snapshot or an old disk image is restored.
 //!
 //! \[S8\] Such a node has forgotten votes and writes that it acknowledged, and would equivocate in
 //! good faith. Nothing on the disk can show that, so the node keeps a monotonic counter with its
@@ -14,8 +14,9 @@
 //!    and so rejoins as a new incarnation.
 //!
 //! Only the node itself can make a mark, so no liar can talk it out of its data. A rollback goes
-//! unnoticed if it is of about a second or less, or if no peer that answers has a later mark; the
-//! node then counts as one of the f.
+//! unnoticed if it is of about a second or less, or if no peer in the first quorum to answer has a
+//! later mark; the node then counts as one of the f. A later answer still exposes it, but votes may
+//! have left by then.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;

@@ -23,6 +23,7 @@ pub enum Fault {
     WrongPassword,
     NoAuthentication,
     NoLeader,
+    TimedOut,
     Client(Error),
 }
 
@@ -70,6 +71,7 @@ impl From<Fault> for Status {
             Fault::NoAuthentication => {
                 etcd(Code::FailedPrecondition, "authentication is not enabled")
             }
+            Fault::TimedOut => etcd(Code::Unavailable, "request timed out"),
             Fault::NoLeader => etcd(Code::Unavailable, "no leader"),
             Fault::Client(Error::Kv(error)) => of_service(&error),
             Fault::Client(error) => of_client(&error),
@@ -111,7 +113,7 @@ fn of_client(error: &Error) -> Status {
         Error::Unavailable { may_have_happened: false, reached_cluster: false, .. } => {
             Fault::NoLeader.into()
         }
-        Error::Unavailable { .. } => etcd(Code::Unavailable, "request timed out"),
+        Error::Unavailable { .. } => Fault::TimedOut.into(),
         _ => Status::unavailable(error.to_string()),
     }
 }

@@ -5,6 +5,9 @@
 //! seats release theirs. Each seat combines the shares itself and *witnesses* the result. The epoch
 //! state takes the coin on f_ms+1 witnesses, which keeps pairings out of consensus, and each seat
 //! verifies it before dealing.
+//!
+//! Liars that spoil an attempt force a redraw, so they get a choice among a few random committees.
+//! `LAST_ATTEMPT` in `epoch_state` bounds that.
 
 use std::collections::BTreeMap;
 

@@ -2,9 +2,11 @@
 //! starts from the epoch's Config, and ends with the next.
 //!
 //! ```text
-//! Open ──stop──▶ Surveying ──2f+1 probe databases──▶ Tossing ──coin──▶ Dealing ──2f+1 logs──▶ Concluded
-//!                                                       ▲─────── redraw ──┘
+//! Open ──stop──▶ Surveying ──probe databases──▶ Tossing ──coin──▶ Dealing ──logs──▶ Concluded
+//!                                                  ▲─────── redraw ──┘
 //! ```
+//!
+//! It takes the probe databases, and later the logs, of 2·f_ms+1 seats.
 //!
 //! 1. **Open.** Joins, certificates and reports are taken into `accepted`. Each is an `operation`;
 //!    an `admin_request` is one kind.

@@ -1,4 +1,5 @@
-//! Leases: proof that a Config is fresh.
+//! Config leases: proof that a Config was the latest within the last `lease`. The leases that make keys
+//! expire are the key-value service's, and unrelated.
 //!
 //! A signature shows that a Config was once the latest. But its groups are assumed to have at most
 //! f faulty members only for a while, so a client that slept could be fooled by a group that ended

@@ -3,8 +3,8 @@
 //! Each seat probes for itself, and submits a claim that a member is inactive or has reconnected. A
 //! claim takes effect once f_ms+1 seats have made it, so faulty seats alone can neither remove an
 //! honest member nor keep a dead one. An inactive member loses its places in groups, and after
-//! `remove_after` it is evicted. The lengths of silence pass from committee to committee in the
-//! Config.
+//! `remove_after`, `epoch_state::plan` evicts it, if enough members remain and its groups have
+//! settled. The lengths of silence pass from committee to committee in the Config.
 //!
 //! - `prober`: rounds of probes (heartbeats), most of them bare datagrams.
 //! - `detector`: whom a seat probes, and what it claims.
