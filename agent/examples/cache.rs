@@ -141,6 +141,12 @@ async fn shell() -> Result<()> {
 
 fn main() -> ExitCode {
     if std::env::args_os().nth(1).is_some_and(|word| word == "shell") {
+        if std::env::args_os().len() > 2 {
+            eprintln!(
+                "usage: cache shell; it reads lines: put NAME VALUE | get NAME | copies NAME"
+            );
+            return ExitCode::from(2);
+        }
         let ended = shell().inspect_err(|error| eprintln!("error: {error}"));
         return ended.map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
     }

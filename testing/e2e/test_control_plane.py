@@ -33,7 +33,9 @@ DEFINITION = {
         "group": "test.example",
         "scope": "Namespaced",
         "names": {"plural": "widgets", "kind": "Widget"},
-        "versions": [{"name": "v1", "served": True, "storage": True, "schema": {"openAPIV3Schema": {"type": "object"}}}],
+        "versions": [
+            {"name": "v1", "served": True, "storage": True, "schema": {"openAPIV3Schema": {"type": "object"}}}
+        ],
     },
 }
 
@@ -130,7 +132,9 @@ def test_every_watcher_sees_every_write_through_faults(kind, plane, closing, tmp
     assert all(process.poll() is None for process in plane.running.values())
 
     [server, *_] = [it for it in store.servers if it.process.poll() is None]
-    wait_for("a compaction", lambda: "compacted" in server.call("Range", key=b"/", revision=2).get("error", ""))
+    wait_for(
+        "a compaction", lambda: "compacted" in server.call("Range", key=b"/", revision=2).get("error", "")
+    )
     # Kubernetes gives Events a time to live by etcd's leases.
     events = server.call("Range", key=b"/registry/events/", range_end=b"/registry/events0", limit=1)
     assert server.call("LeaseTimeToLive", ID=events["kvs"][0]["lease"])["TTL"] > 3000

@@ -39,8 +39,11 @@ impl Executor {
         meta.sequence += 1;
         let (old_wake, caller_key) = (meta.wake, caller.map(|caller| caller.key));
         // A wake is used up by being called, unless it fails.
-        let call_context =
-            CallContext { wake: caller.and(meta.wake), ..meta.call_context(caller_key) };
+        let call_context = CallContext {
+            wake: caller.and(meta.wake),
+            has_quota: caller.is_some_and(|caller| caller.quota_bytes.is_some()),
+            ..meta.call_context(caller_key)
+        };
         let mut state = self.open_state(key, call_context, context);
         let outcome = self.guarded(&meta.service, meta, &mut state, context, call);
         // The work is charged before the outcome is known, or calls that fail or wait would be free.

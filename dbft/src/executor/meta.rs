@@ -50,7 +50,13 @@ impl Meta {
     }
 
     pub fn call_context(&self, caller: Option<PublicKey>) -> CallContext {
-        CallContext { caller, sequence: self.sequence, now: self.now, wake: self.wake }
+        CallContext {
+            caller,
+            has_quota: false,
+            sequence: self.sequence,
+            now: self.now,
+            wake: self.wake,
+        }
     }
 
     pub fn write(&self, item: Digest, tree: &mut Tree) {

@@ -58,6 +58,7 @@ pub struct State<'a> {
 #[derive(Clone, Copy)]
 pub(crate) struct CallContext {
     pub caller: Option<PublicKey>,
+    pub has_quota: bool,
     pub sequence: u64,
     pub now: Duration,
     pub wake: Option<Duration>,
@@ -145,6 +146,11 @@ impl<'a> State<'a> {
 
     pub(crate) fn must_wait(&self) -> bool {
         self.must_wait
+    }
+
+    /// Whether the operation's client has a quota, and so pays for all that the call keeps.
+    pub fn has_quota(&self) -> bool {
+        self.context.has_quota
     }
 
     /// Lets the call pass its client's quota, unless it starts the item. It is for a call that deletes, though the

@@ -98,6 +98,11 @@ async fn serve(State(etcd): State<Etcd>, mut request: Request, next: Next) -> Re
         LOGIN_PATH => timeout(LOGIN_TIMEOUT, response).await.unwrap_or_else(|_| {
             Status::deadline_exceeded("the login did not arrive in time").into_http()
         }),
+        _ if has_alternatives => tokio::select! {
+            response = response => response,
+            // It was sent before the loss was known, so a write may have happened.
+            () = etcd.contact.lost() => Status::from(Fault::TimedOut).into_http(),
+        },
         _ => response.await,
     };
     explain(response, path).map(|body| claim.meter(body))

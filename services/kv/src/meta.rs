@@ -51,6 +51,16 @@ impl Meta {
         }
     }
 
+    /// The retention that a write trims to. History counts against its writer's quota, so the larger default would
+    /// stop a client that only overwrites, and that release 1 never stopped.
+    pub fn limits_for_a_writer(&self, version: ClusterVersion, has_quota: bool) -> Retention {
+        if has_quota && self.retention == UNSET {
+            Retention::OF_VERSION_1
+        } else {
+            self.limits(version)
+        }
+    }
+
     pub fn set_limits(&mut self, limits: Retention, version: ClusterVersion) {
         let looks_unset = limits == UNSET && version > ClusterVersion::V1;
         self.retention = if looks_unset { SET_AS_VERSION_1 } else { limits };

@@ -48,7 +48,7 @@ impl Writer<'_, '_> {
         let unswept = self.sweeps.first_hole(Cursor::default());
         let end = unswept.map(|hole| history_key(Cursor { index: 0, ..hole }));
         let Self { state, meta, .. } = self;
-        let limits = meta.limits(state.cluster_version());
+        let limits = meta.limits_for_a_writer(state.cluster_version(), state.has_quota());
         meta.compact_to_retention(current, limits);
         let (mut dropped, least_bytes) = (Vec::new(), meta.bytes.saturating_sub(MAX_TRIMMED_BYTES));
         let has_slices = state.has_slices();

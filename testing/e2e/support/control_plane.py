@@ -73,11 +73,19 @@ class ControlPlane:
             --kube-api-qps=100 {flags}""",
         )
         # No pod can be made before this exists.
-        wait_for("the controllers", lambda: self.call("GET", "/api/v1/namespaces/default/serviceaccounts/default"))
+        wait_for(
+            "the controllers", lambda: self.call("GET", "/api/v1/namespaces/default/serviceaccounts/default")
+        )
 
     def open(self, method: str, path: str, body: Json = None) -> http.client.HTTPResponse:
-        connection = http.client.HTTPSConnection("127.0.0.1", self.port, timeout=PATIENCE_SECONDS, context=self.tls)
-        headers = {"Authorization": f"Bearer {self.token}", "Content-Type": "application/json", "Connection": "close"}
+        connection = http.client.HTTPSConnection(
+            "127.0.0.1", self.port, timeout=PATIENCE_SECONDS, context=self.tls
+        )
+        headers = {
+            "Authorization": f"Bearer {self.token}",
+            "Content-Type": "application/json",
+            "Connection": "close",
+        }
         connection.request(method, path, None if body is None else json.dumps(body), headers)
         response = connection.getresponse()
         if response.status >= 300:
@@ -113,7 +121,9 @@ class ControlPlane:
         labels = {"app": name}
         pod = {"metadata": {"labels": labels}, "spec": {"containers": [{"name": "app", "image": "none"}]}}
         spec = {"replicas": replicas, "selector": {"matchLabels": labels}, "template": pod}
-        self.create("/apis/apps/v1/namespaces/default/deployments", {"metadata": {"name": name}, "spec": spec})
+        self.create(
+            "/apis/apps/v1/namespaces/default/deployments", {"metadata": {"name": name}, "spec": spec}
+        )
 
     def pods(self, name: str) -> int:
         return len(self.call("GET", f"/api/v1/namespaces/default/pods?labelSelector=app%3D{name}")["items"])

@@ -110,7 +110,14 @@ def failure(error: Any) -> Message:
 
 
 class Gateway(Server):
-    def __init__(self, folder: Path, flags: str = "", program: Path = ROTA, log: Path | None = None, etcd: str = "127.0.0.1:0") -> None:
+    def __init__(
+        self,
+        folder: Path,
+        flags: str = "",
+        program: Path = ROTA,
+        log: Path | None = None,
+        etcd: str = "127.0.0.1:0",
+    ) -> None:
         line = f"gateway --etcd {etcd} --http 127.0.0.1:0 --json {flags}"
         with log.open("wb") if log else contextlib.nullcontext() as errors:
             process = subprocess.Popen(

@@ -41,7 +41,9 @@ class Traffic:
                 for item in listing["items"]:
                     self.seen.setdefault(item["metadata"]["name"], time.monotonic())
                 since = listing["metadata"]["resourceVersion"]
-                for event in map(json.loads, self.plane.open("GET", f"{self.path}?watch=1&resourceVersion={since}")):
+                for event in map(
+                    json.loads, self.plane.open("GET", f"{self.path}?watch=1&resourceVersion={since}")
+                ):
                     if event["type"] != "ERROR":
                         self.seen.setdefault(event["object"]["metadata"]["name"], time.monotonic())
 

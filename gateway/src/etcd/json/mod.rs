@@ -39,7 +39,7 @@ pub fn is_login(path: &str) -> bool {
 /// `grpc` is the router of the gRPC services.
 pub async fn serve(etcd: &Etcd, grpc: Router, request: Request) -> Response {
     let Some(method) = methods::at(request.uri().path()) else {
-        let hint = "this port has etcd's v3 API, as gRPC and under /v3/; blobs and objects are at --http\n";
+        let hint = "no such call; this port has etcd's v3 API, as gRPC and under /v3/; blobs and objects are at --http\n";
         return (StatusCode::NOT_FOUND, hint).into_response();
     };
     if request.method() != Method::POST {

@@ -64,3 +64,15 @@ fn a_keyspace_keeps_its_own_limits_even_if_they_are_the_old_default() {
     assert_eq!(kv.history().retention, Retention::OF_VERSION_1);
     assert!(!kv.outlasts_a_burst());
 }
+
+#[test]
+fn the_larger_default_uses_up_no_writers_quota_unless_it_is_asked_for() {
+    let mut kv = Kv::new();
+    kv.0.limits.quota_bytes = Some(100 << 20);
+    // Together the two add 150 MB, and `run` takes no refusal.
+    assert!(!kv.outlasts_a_burst() && !kv.outlasts_a_burst());
+
+    kv.0.limits.quota_bytes = Some(1 << 30);
+    kv.execute(Operation::Retain(Retention::default())).unwrap();
+    assert!(kv.outlasts_a_burst());
+}
