@@ -1,12 +1,15 @@
 """An unmodified Kubernetes control plane on Rota, at Rota's default settings.
 
 testing/e2e/run leaves these out, since they bound delays and so need the machine to themselves. Run them with
-`testing/e2e/run --alone`. With `CONTROL=1` the first also runs on three members of etcd.
+`testing/e2e/run --alone`. With `MORE=1` the first also runs on three members of etcd, and on Rota with
+a liar, which needs `cargo build --workspace --bin rota-liar`.
 """
 
 import contextlib
 import os
+import subprocess
 import time
+import tomllib
 
 import pytest
 
@@ -15,7 +18,7 @@ from support.gateway import ETCDS, Gateway, start_etcd
 from support.informer import Traffic
 from support.linux_guest import own_network
 from support.loopback import Cluster
-from support.shell import free_port, get, run, wait_for
+from support.shell import ROTA, free_port, get, run, wait_for
 
 pytestmark = pytest.mark.alone
 
@@ -55,12 +58,12 @@ def plane(network, closing, tmp_path):
 
 
 @contextlib.contextmanager
-def cut_off(server, protocol, keeping):
-    """Drops the packets of the server's sockets of that protocol, but for those on the port `keeping`."""
-    sockets = [line.split() for line in run("ss", f"--{protocol}", "-Hanp").splitlines()]
+def cut_off(server):
+    """Drops the packets of the server's UDP sockets, which are its only way to the nodes."""
+    sockets = [line.split() for line in run("ss", "--udp", "-Hanp").splitlines()]
     own = [socket for socket in sockets if f"pid={server.process.pid}," in socket[-1]]
-    ports = {socket[3].rpartition(":")[2] for socket in own} - {keeping}
-    rules = "".join(f"{protocol} {end} {{ {', '.join(ports)} }} drop; " for end in ["sport", "dport"])
+    ports = {socket[3].rpartition(":")[2] for socket in own}
+    rules = "".join(f"udp {end} {{ {', '.join(ports)} }} drop; " for end in ["sport", "dport"])
     run("nft", f"table inet cut {{ chain input {{ type filter hook input priority 0; {rules} }}; }}")
     yield
     run("nft", "delete table inet cut")
@@ -85,12 +88,33 @@ class OnRota:
         self.cluster.wait_until_ready(leader)
         self.cluster.replace(leader)
         yield "a member is replaced"
+        yield from self.cuts()
+
+    def cuts(self):
         # Each in turn, since nothing says which of them has a given watch.
         for gateway in self.servers:
-            with cut_off(gateway, "udp", keeping=None):
+            with cut_off(gateway):
                 wait_for("the loss", lambda at=gateway.address: get(f"http://{at}/health")[0] == 503)
                 yield "a gateway is cut off"
             wait_for("its return", lambda at=gateway.address: get(f"http://{at}/health")[0] == 200)
+
+
+class OnRotaWithALiar(OnRota):
+    """The liar is the one fault that a group tolerates, so no other node is harmed beside it."""
+
+    def faults(self):
+        cluster, leader = self.cluster, self.cluster.leader("default")
+        cluster.running[leader].kill()
+        cluster.running[leader].wait()
+        cluster_id = tomllib.loads((cluster.folder / "cluster.toml").read_text())["id"]
+        words = [ROTA.with_name("rota-liar"), f"n{leader}", cluster.addresses[leader], cluster_id]
+        liar = subprocess.Popen(words, cwd=cluster.folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        cluster.processes.append(liar)
+        yield "a member lies"
+        yield from self.cuts()
+        lies = int(liar.communicate()[0])
+        print(f"the liar spoiled {lies} replies")
+        assert lies > 100
 
 
 class OnEtcd:
@@ -104,7 +128,7 @@ class OnEtcd:
         yield "the leader is killed"
 
 
-@pytest.mark.parametrize("kind", [OnRota, OnEtcd] if os.environ.get("CONTROL") else [OnRota])
+@pytest.mark.parametrize("kind", [OnRota, OnRotaWithALiar, OnEtcd] if os.environ.get("MORE") else [OnRota])
 def test_every_watcher_sees_every_write_through_faults(kind, plane, closing, tmp_path):
     store = kind(tmp_path, closing)
     plane.start_apiserver([it.address for it in store.servers], "--etcd-compaction-interval=10s")

@@ -7,8 +7,8 @@ use rota_harness::measure::{
     at_least, at_most, largest, median, peak_mib, wait_until_quiet, wait_until_quiet_but_for_scrubs,
 };
 
-use crate::liar::Liar;
 use crate::{higher, measure};
+use rota_harness::Liar;
 
 /// Key puts come last, or the next would be charged with their checkpoint and its garbage.
 pub const WORKLOADS: [&str; 4] = ["kv-get", "object-get", "object-put", "kv-put"];

@@ -10,7 +10,6 @@ mod attested;
 mod bulk;
 mod distance;
 mod epochs;
-mod liar;
 mod load;
 mod tables;
 

@@ -4,8 +4,8 @@ use rota_core::files::GenesisFile;
 use rota_harness::Cluster;
 use rota_harness::measure::{at_least, wait_until_quiet};
 
-use crate::liar::Liar;
 use crate::{higher, measure};
+use rota_harness::Liar;
 
 const MIXES: [char; 5] = ['c', 'b', 'd', 'a', 'f'];
 /// The least that the paper kept.

@@ -125,3 +125,44 @@ impl Shared {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+    use tokio::time::sleep;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn silence_loses_the_cluster_and_any_answer_finds_it() {
+        static IS_UP: AtomicBool = AtomicBool::new(true);
+        static PROBES: AtomicUsize = AtomicUsize::new(0);
+        let contact = Contact::probing(|| async {
+            PROBES.fetch_add(1, Relaxed);
+            while !IS_UP.load(Relaxed) {
+                sleep(Duration::from_millis(100)).await;
+            }
+            true
+        });
+        assert_eq!(contact.reach(), Reach::Unknown);
+        sleep(Duration::from_millis(10_500)).await;
+        assert_eq!((contact.reach(), PROBES.load(Relaxed)), (Reach::Reached, 11));
+
+        IS_UP.store(false, Relaxed);
+        let cut = Instant::now();
+        contact.lost().await;
+        assert_eq!(cut.elapsed(), Duration::from_millis(3500));
+        IS_UP.store(true, Relaxed);
+        sleep(Duration::from_millis(200)).await;
+        assert_eq!(contact.reach(), Reach::Reached);
+
+        // While callers get answers, there is no probe.
+        let probes = PROBES.load(Relaxed);
+        for _ in 0..20 {
+            contact.hear();
+            sleep(Duration::from_millis(500)).await;
+        }
+        assert_eq!((contact.reach(), PROBES.load(Relaxed)), (Reach::Reached, probes));
+    }
+}

@@ -158,8 +158,14 @@ fn to_node(peer: &Peer, frame: &[u8]) {
         support: Support::of_this_binary(),
     };
     let (store, entropy) = (Arc::new(SCENE.store.clone()), SeededEntropy::boxed(0));
-    let mut node =
-        Node::open(identity, Default::default(), Geometry::STANDARD, store, entropy, Time::ZERO);
+    let mut node = Node::open(
+        identity,
+        rota_node::bundled_services(),
+        Geometry::STANDARD,
+        store,
+        entropy,
+        Time::ZERO,
+    );
     node.handle_frame(peer, &frame.to_vec().into(), false, Time::ZERO);
     for now in [0, 1].map(|second| Time(Duration::from_secs(second))) {
         node.advance(now);

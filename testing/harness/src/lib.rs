@@ -2,7 +2,7 @@
 //!
 //! - `command`, `node`, `cluster`: the `rota` command, one node, and a cluster of them.
 //! - `waiting`, `files`: what most tests need besides.
-//! - [`flood`], [`nfs`]: clients that the command does not have.
+//! - [`flood`], [`nfs`]: clients that the command does not have. `liar` is a node that it does not have.
 //! - [`hosts`]: nodes in network namespaces, and faults between them.
 //! - [`measure`]: memory, processor time and targets, for benchmarks.
 
@@ -13,6 +13,7 @@ mod command;
 mod files;
 pub mod flood;
 pub mod hosts;
+mod liar;
 pub mod measure;
 pub mod nfs;
 mod node;
@@ -21,5 +22,6 @@ mod waiting;
 pub use cluster::{BRISK, Cluster};
 pub use command::{Process, Rota};
 pub use files::{files_under, hash_of, write_noise};
+pub use liar::Liar;
 pub use node::{Node, free_port};
 pub use waiting::{wait_for, wait_until, whole_machine};

@@ -258,8 +258,14 @@ fn a_frame_that_does_not_decode_is_held_against_no_newer_binary() {
         support: Support::of_this_binary(),
     };
     let (store, entropy) = (Arc::new(MemoryStore::default()), SeededEntropy::boxed(0));
-    let mut node =
-        Node::open(identity, Default::default(), Geometry::STANDARD, store, entropy, Time::ZERO);
+    let mut node = Node::open(
+        identity,
+        rota_node::bundled_services(),
+        Geometry::STANDARD,
+        store,
+        entropy,
+        Time::ZERO,
+    );
     let accusations = [1, 2, 3].map(|max_version| {
         let hello = Hello { cluster: genesis.cluster(), certificate: None };
         let mut peer = Peer::new(LinkId(1), fixtures::member(1).key, hello, genesis.cluster());

@@ -1,6 +1,7 @@
 //! A node that does all its work on a stopped node's directory, and gives every client a wrong answer.
 
 use std::net::UdpSocket;
+use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -17,12 +18,17 @@ use tokio::task::JoinSet;
 pub struct Liar(oneshot::Sender<()>, JoinHandle<usize>);
 
 impl Liar {
-    pub fn start(node: &rota_harness::Node, cluster: ClusterId) -> Self {
-        let file = std::fs::read_to_string(node.path("node.key")).unwrap();
+    pub fn start(node: &crate::Node, cluster: ClusterId) -> Self {
+        Self::on(&node.path(""), &node.address, cluster)
+    }
+
+    /// For a node that the harness has not made.
+    pub fn on(dir: &Path, address: &str, cluster: ClusterId) -> Self {
+        let file = std::fs::read_to_string(dir.join("node.key")).unwrap();
         let seed = file.lines().find_map(|line| line.strip_prefix("secret_key = ")).unwrap();
         let key: SecretKey = serde_json::from_str(seed).unwrap();
         let store =
-            DiskStore::open("fjall".parse().unwrap(), &node.path("data"), &node.path("secrets"));
+            DiskStore::open("fjall".parse().unwrap(), &dir.join("data"), &dir.join("secrets"));
         let store: Arc<dyn Store> = Arc::new(store.unwrap());
         let incarnation = rota_node::incarnate(&store, Incarnation([0; 16])).unwrap();
         let me = Identity {
@@ -34,8 +40,7 @@ impl Liar {
             seeds: Vec::new(),
             support: rota_core::Support::of_this_binary(),
         };
-        let (socket, (stop, stopped)) =
-            (UdpSocket::bind(&node.address).unwrap(), oneshot::channel());
+        let (socket, (stop, stopped)) = (UdpSocket::bind(address).unwrap(), oneshot::channel());
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         Self(stop, std::thread::spawn(move || runtime.block_on(run(me, store, socket, stopped))))
     }
@@ -87,7 +92,7 @@ async fn run(
     let (network, inbox) = Network::listen(socket, &me.key, &hello).unwrap();
     let mut node = Node::open(
         me,
-        Default::default(),
+        rota_node::bundled_services(),
         Geometry::STANDARD,
         store.clone(),
         Box::new(OsEntropy),
