@@ -5,6 +5,7 @@
 //!
 //! - `access`, `tls`: who may use it.
 //! - `server`: connections. `authority` mends a fault of one etcd client. `warning`: what they make it log.
+//! - `room`: the memory of calls.
 //! - `etcd`, `http`, `nfs`: the fronts.
 //! - `metrics`: what they count. `monitor`: the port that shows it.
 
@@ -15,6 +16,7 @@ mod http;
 mod metrics;
 mod monitor;
 mod nfs;
+mod room;
 mod server;
 mod tls;
 mod warning;

@@ -1,7 +1,6 @@
 //! Accepts connections, and lets through the requests that [`Access`] allows.
 
 use std::collections::VecDeque;
-use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
@@ -9,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
-use axum::http::{Request, header};
+use axum::http::{Request, Version, header};
 use axum::response::Response;
 use hyper::body::Incoming;
 use hyper::service::{Service, service_fn};
@@ -28,6 +27,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::access::Refusal;
 use crate::authority::Mended;
 use crate::metrics::{CallName, Load, Metrics, OpenConnection};
+use crate::room::{self, Room};
 use crate::warning::Warning;
 use crate::{Access, tls};
 
@@ -40,6 +40,8 @@ const SPARE_FILES: u64 = 16;
 /// The most HTTP/2 streams of one connection. It is high because an etcd client puts all its calls
 /// on one.
 const MAX_STREAMS: u32 = 16_384;
+/// Of one connection, until it has made a request that is allowed.
+const MAX_UNREAD_ANSWERS: usize = 64;
 const MAX_HEAD_BYTES: usize = 64 << 10;
 /// The time allowed for a TLS handshake, and for the next request's head.
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -211,6 +213,7 @@ impl Door {
         let stream = Mended::new(stream, local, caller.peer);
         let Self { access, metrics, routes, .. } = self;
         let (access, metrics, routes) = (access.clone(), metrics.clone(), routes.clone());
+        let unread = Room::new(MAX_UNREAD_ANSWERS * room::CALL_BYTES);
         let service = service_fn(move |request: Request<Incoming>| {
             let verdict =
                 Access::check_origin(request.headers()).and_then(|()| F::admit(&access, &request));
@@ -219,6 +222,11 @@ impl Door {
                 REFUSED.give(format_args!("refused a request from {}: {refusal}", caller.peer));
             }
             let (name, metrics) = (F::name_call(&request), metrics.clone());
+            // An HTTP/2 peer can open thousands of streams and read none. One that has shown no right
+            // to be here must not hold memory that way.
+            let is_stranger = !caller.is_admitted.load(Ordering::Relaxed);
+            let unread =
+                (is_stranger && request.version() == Version::HTTP_2).then(|| unread.clone());
             let response = match verdict {
                 Ok(_) => Ok(routes.call(request)),
                 Err(refusal) => Err(F::refuse(refusal, &request)),
@@ -226,13 +234,16 @@ impl Door {
             async move {
                 let call = name.map(|name| metrics.time(name));
                 let response = match response {
-                    Ok(response) => response.await?,
+                    Ok(response) => response.await.unwrap_or_else(|never| match never {}),
                     Err(refusal) => refusal,
                 };
                 if let Some(call) = call {
                     call.answer(code(&response));
                 }
-                Ok::<_, Infallible>(response)
+                let Some(unread) = unread else { return Ok(response) };
+                // An error resets the stream.
+                let claim = unread.enter().ok_or("a stranger has left too many answers unread")?;
+                Ok::<_, &str>(response.map(|body| claim.meter(body)))
             }
         });
         let connection = self.builder.serve_connection(TokioIo::new(stream), service);

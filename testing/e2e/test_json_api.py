@@ -2,13 +2,14 @@
 
 import collections
 import json
+import socket
 
 import pytest
 
 from support.gateway import Gateway
 from support.json_api import Call, comparable, post
 from support.requests import Requests
-from support.shell import get
+from support.shell import PATIENCE_SECONDS, get
 
 URLS = {
     "Range": "kv/range",
@@ -148,3 +149,22 @@ def test_the_probes_have_etcds_fields(each_etcd, gateway):
     [member] = post(gateway.address, "cluster/member/list")["members"]
     assert member["clientURLs"] == [f"http://{gateway.address}"]
     assert post(gateway.address, "maintenance/status")["leader"] == member["ID"]
+
+
+def test_a_stranger_that_reads_nothing_has_few_answers_kept(gateway):
+    def frame(kind, flags, stream, payload):
+        return len(payload).to_bytes(3) + bytes([kind, flags]) + stream.to_bytes(4) + payload
+
+    headers, reset, settings = 1, 3, 4
+    no_window = frame(settings, 0, 0, bytes([0, 4, 0, 0, 0, 0]))
+    # `GET`, `http` and the path, in HPACK. The flags end the head and the stream.
+    asks = [frame(headers, 5, stream, b"\x82\x86\x04\x08/version") for stream in range(1, 200, 2)]
+    host, port = gateway.address.split(":")
+    with socket.create_connection((host, int(port)), timeout=PATIENCE_SECONDS) as connection:
+        connection.sendall(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + no_window + b"".join(asks))
+        kinds, received = collections.Counter(), connection.makefile("rb")
+        while kinds[headers] + kinds[reset] < len(asks):
+            head = received.read(9)
+            received.read(int.from_bytes(head[:3]))
+            kinds[head[3]] += 1
+    assert 0 < kinds[headers] <= 64

@@ -41,15 +41,15 @@ def test_a_lock_goes_to_its_waiters_in_order_and_not_to_one_that_has_left(both):
             wait_for_queue(at, 1 + len(waiters))
         waiters[0].close()
         wait_for_queue(at, 3)
-        yield post(at, "lock/lock", name=b"door", lease=255)["key"]
         yield post(at, "lock/unlock", key=first["key"])
         yield waiters[1].result()[1]
         post(at, "lease/revoke", ID=1)
         yield waiters[2].result()[1]
+        yield post(at, "lock/lock", name=b"door", lease=-3)["key"]
 
-    first, again, _, second, third = both(story)
-    keys = [base64.b64decode(key) for key in [first["key"], again, second["key"], third["key"]]]
-    assert keys == [b"door/ff", b"door/ff", b"door/1", b"door/-3"]
+    first, _, second, third, again = both(story)
+    keys = [base64.b64decode(key) for key in [first["key"], second["key"], third["key"], again]]
+    assert keys == [b"door/ff", b"door/1", b"door/-3", b"door/-3"]
 
 
 def test_a_waiter_whose_lease_has_ended_does_not_get_the_lock(both):
@@ -95,3 +95,22 @@ def test_the_service_and_etcdctls_own_recipe_share_a_lock(gateway, background):
     wait_for_queue(gateway.address, 2)
     post(gateway.address, "lock/unlock", key=held["key"])
     assert next(lines).startswith("door/")
+
+
+def test_a_call_that_is_given_up_does_not_take_the_place_of_its_retry(gateway):
+    at = gateway.address
+    for lease in [1, 2, 3]:
+        post(at, "lease/grant", ID=lease, TTL=600)
+    held = post(at, "lock/lock", name=b"door", lease=1)
+    abandoned = Call(at, "lock/lock", {"name": b"door", "lease": 2})
+    wait_for_queue(at, 2)
+    retry = Call(at, "lock/lock", {"name": b"door", "lease": 2})
+    wait_for("the retry", lambda: post(at, "kv/range", key=b"door/2")["kvs"][0]["version"] == "2")
+    # This one leaves later, so once its key has gone, the first has had its chance.
+    witness = Call(at, "lock/lock", {"name": b"door", "lease": 3})
+    wait_for_queue(at, 3)
+    abandoned.close()
+    witness.close()
+    wait_for("the withdrawals", lambda: "kvs" not in post(at, "kv/range", key=b"door/3"))
+    post(at, "lock/unlock", key=held["key"])
+    assert base64.b64decode(retry.result()[1]["key"]) == b"door/2"

@@ -42,10 +42,12 @@ def test_sizes_hashes_and_retention_at_each_cluster_version(versioned_cluster, c
     assert (after["hash"], after["compact_revision"]) == (before["hash"], revision)
     assert "Finished defragmenting" in one.etcdctl("defrag")
 
-    assert "7 revisions" in versioned_cluster.rota(f"kv retain --revisions 7 {keyspace}")
+    assert "7 revisions" in versioned_cluster.rota(f"kv retain --revisions 7 --size 1GiB {keyspace}")
     if json.loads(versioned_cluster.rota("status --json"))["version"] == 1:
         with pytest.raises(Failed, match="version=2"):
             versioned_cluster.rota("kv retain")
+        with pytest.raises(Failed, match="give both"):
+            versioned_cluster.rota("kv retain --revisions 7")
 
     path = versioned_cluster.folder / f"{secrets.token_hex(8)}.db"
     other.etcdctl(f"snapshot save {path}")

@@ -110,14 +110,13 @@ async fn retain(at: &KeyspaceArgs, revisions: Option<u64>, size: Option<u64>) ->
     let retain = async |keyspace: Keyspace| {
         let present = match keyspace.history().await {
             Ok(history) => history.retention,
-            Err(Error::Unsupported(_)) => {
-                if revisions.is_none() || size.is_none() {
-                    note(
-                        "a cluster at version 1 cannot show the other limit, so that is set to its default",
-                    );
-                }
-                Retention::OF_VERSION_1
+            // To guess at the other limit could discard history.
+            Err(Error::Unsupported(_)) if revisions.is_none() || size.is_none() => {
+                return Err(Failure::bad_input(
+                    "a cluster at version 1 cannot show a limit, and so cannot keep it; give both --revisions and --size",
+                ));
             }
+            Err(Error::Unsupported(_)) => Retention::OF_VERSION_1,
             Err(error) => return Err(error.into()),
         };
         let limits = Retention::new(
@@ -137,6 +136,11 @@ async fn retain(at: &KeyspaceArgs, revisions: Option<u64>, size: Option<u64>) ->
 async fn show_history(at: &KeyspaceArgs) -> Result {
     let History { revision, compacted, bytes, retention, .. } =
         at.with(async |keyspace| Ok(keyspace.history().await?)).await?;
+    if retention == Retention::default() {
+        note(
+            "unless these limits have been set, a writer that has a quota trims to 100000 revisions or 64 MiB",
+        );
+    }
     let (limits, oldest) = (describe_limits(retention), compacted.max(1));
     at.connection.print(
         format!("{limits}\nhas revisions {oldest} to {revision}, in {}", ByteSize(bytes)),

@@ -6,6 +6,7 @@
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use rota_client::Error;
 use rota_client::kv::Keyspace;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
@@ -39,7 +40,8 @@ impl Contact {
     pub fn new(keyspace: Keyspace) -> Self {
         Self::probing(move || {
             let keyspace = keyspace.clone();
-            async move { keyspace.revision().await.is_ok() }
+            // A keyspace that is being restored has answered, and a gateway has more to serve than that.
+            async move { matches!(keyspace.revision().await, Ok(_) | Err(Error::Restoring)) }
         })
     }
 

@@ -20,8 +20,8 @@ use tonic::{Code, Status};
 use super::Etcd;
 use super::contact::Reach;
 use super::errors::Fault;
-use super::room::Claim;
 use super::wire::{election_pb, lock_pb, pb};
+use crate::room::Claim;
 
 /// As etcd's: the largest request, and room for what gRPC adds.
 pub const MAX_MESSAGE_BYTES: usize = 2 << 20;

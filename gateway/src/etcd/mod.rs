@@ -1,7 +1,7 @@
 //! etcd's v3 protocol, over one keyspace. Where etcd has a quirk that a client can see, so has this.
 //!
 //! - `grpc`, `json`, `probes`: the three things that etcd's port speaks.
-//! - `wire`, `errors`: the messages, and etcd's words for what goes wrong. `room` bounds memory.
+//! - `wire`, `errors`: the messages, and etcd's words for what goes wrong.
 //! - `contact`: whether the cluster answers.
 //! - `kv`: calls on keys. `check` refuses what etcd would, and `txn` and `range` translate.
 //! - `watch`: a stream of `watchers`, fed by the `feed`.
@@ -26,7 +26,6 @@ mod probes;
 mod queue;
 mod range;
 mod remote;
-mod room;
 mod txn;
 mod watch;
 mod watchers;
@@ -52,11 +51,11 @@ use self::errors::Fault;
 use self::feed::Feed;
 use self::maintenance::{Hashes, Size, Snapshots};
 pub use self::remote::{Remote, RemotePage};
-use self::room::Room;
 use self::wire::{Identity, pb};
 use crate::Access;
 use crate::access::Refusal;
 use crate::metrics::{CallName, Load};
+use crate::room::Room;
 use crate::server::Front;
 
 const MAX_BYTES_IN_FLIGHT: usize = 512 << 20;

@@ -69,16 +69,34 @@ impl Place {
 
 /// Gives a place up if its call is dropped or fails, as when the caller's deadline passes. Otherwise the
 /// lock would later go to somebody who no longer waits for it, and stay there until the lease ends.
-struct Withdrawal(Option<(Etcd, Place)>);
+///
+/// The deletion may be long delayed, on a gateway that is cut off, while its caller tries again elsewhere
+/// and gets the lock with the same key. So each call writes the key anew, and a withdrawal deletes only what
+/// its own call has written.
+struct Withdrawal {
+    etcd: Etcd,
+    key: Bytes,
+    written_at: i64,
+    /// False while the key may be that of a holder who has merely asked again.
+    is_due: bool,
+}
 
 impl Drop for Withdrawal {
     fn drop(&mut self) {
         // At the gateway's exit there is no runtime left, and the lease's end frees the place.
-        if let Some(((etcd, place), runtime)) =
-            self.0.take().zip(tokio::runtime::Handle::try_current().ok())
-        {
-            runtime.spawn(async move { drop(etcd.run(&place.deleting()).await) });
-        }
+        let (true, Ok(runtime)) = (self.is_due, tokio::runtime::Handle::try_current()) else {
+            return;
+        };
+        let (etcd, key) = (self.etcd.clone(), self.key.clone());
+        let is_own = pb::Compare {
+            field: pb::Field::Mod.into(),
+            key: key.clone(),
+            given: Some(pb::compare::Given::ModRevision(self.written_at)),
+            ..Default::default()
+        };
+        let then = steps(Request::Delete(pb::DeleteRequest { key, ..Default::default() }));
+        let delete = pb::TxnRequest { conditions: vec![is_own], then, otherwise: Vec::new() };
+        runtime.spawn(async move { drop(etcd.run(&delete).await) });
     }
 }
 
@@ -106,6 +124,7 @@ impl<'a> Queue<'a> {
             joining.await.map_err(|error| Status::internal(error.to_string()))??;
 
         while let Some((ahead, revision)) = self.just_before(&place).await? {
+            withdrawal.is_due = true;
             self.wait_for_change(Keys::one(ahead.key), revision).await?;
         }
         // The lease may have run out during the wait, and then somebody behind holds the lock.
@@ -113,7 +132,7 @@ impl<'a> Queue<'a> {
         if own.entries.first().is_none_or(|entry| entry.create_revision != place.create_revision) {
             return Err(Status::unknown("mutex: session is expired"));
         }
-        withdrawal.0 = None;
+        withdrawal.is_due = false;
         Ok((place, own.header))
     }
 
@@ -163,23 +182,20 @@ impl<'a> Queue<'a> {
     }
 }
 
-/// Creates the key of `place`, or finds it there. Either way it then has `value`.
-async fn join(etcd: Etcd, mut place: Place, value: Bytes) -> Result<(Place, Withdrawal), Fault> {
-    // A key that does not exist has the create revision 0.
-    let create = pb::TxnRequest {
-        otherwise: steps(Request::Range(place.reading())),
-        ..place.putting(value.clone())
-    };
-    let mut response = etcd.run(&create).await?;
-    let found = match response.results.pop().and_then(|result| result.response) {
+/// Writes the key of `place`. If that exists, it keeps its create revision, and so its turn.
+async fn join(etcd: Etcd, mut place: Place, value: Bytes) -> Result<(Place, Withdrawal), Status> {
+    let put =
+        pb::PutRequest { key: place.key.clone(), value, lease: place.lease, ..Default::default() };
+    let then =
+        [Request::Put(put), Request::Range(place.reading())].into_iter().flat_map(steps).collect();
+    let mut response = etcd.run(&pb::TxnRequest { then, ..Default::default() }).await?;
+    let entry = match response.results.pop().and_then(|result| result.response) {
         Some(Response::Range(mut range)) => range.entries.pop(),
         _ => None,
     };
-    let revision = response.header.map_or(0, |header| header.revision);
-    place.create_revision = found.as_ref().map_or(revision, |entry| entry.create_revision);
-    let withdrawal = Withdrawal(Some((etcd.clone(), place.clone())));
-    if found.is_some_and(|entry| entry.value != value) {
-        etcd.run(&place.putting(value)).await?;
-    }
-    Ok((place, withdrawal))
+    let pb::Entry { key, create_revision, mod_revision, .. } =
+        entry.ok_or_else(|| Status::internal("the key that was put is not there"))?;
+    place.create_revision = create_revision;
+    let is_due = mod_revision == create_revision;
+    Ok((place, Withdrawal { etcd, key, written_at: mod_revision, is_due }))
 }

@@ -56,20 +56,21 @@ async fn call(
     request: Request,
 ) -> Result<Response, Status> {
     let (path, (head, body)) = (methods::grpc_path(method), request.into_parts());
-    let body = if method.is_client_streaming() {
-        Body::from_stream(framing::requests(body, method.input()))
-    } else {
+    let claim = (!method.is_client_streaming()).then(|| etcd.enter(&path)).transpose()?;
+    let body = if let Some(claim) = &claim {
         // base64 takes four bytes for three.
         let (limit, time) = match path.as_str() {
             LOGIN_PATH => (2 * MAX_LOGIN_BYTES, LOGIN_TIMEOUT),
             _ => (2 * MAX_MESSAGE_BYTES, BODY_TIMEOUT),
         };
-        let text = timeout(time, axum::body::to_bytes(etcd.enter(&path)?.meter(body), limit)).await;
+        let text = timeout(time, axum::body::to_bytes(claim.clone().meter(body), limit)).await;
         let text =
             text.map_err(|_| Status::deadline_exceeded("the request did not arrive in time"))?;
         let text =
             text.map_err(|_| Status::resource_exhausted("grpc: received message larger than max"))?;
         Body::from(framing::request(&text, &method.input())?)
+    } else {
+        Body::from_stream(framing::requests(body, method.input()))
     };
     let Ok(response) = grpc.call(Request::from_parts(as_grpc(head, &path)?, body)).await;
     let mut responses = Box::pin(framing::responses(response, method.output()));
@@ -77,7 +78,11 @@ async fn call(
     if !method.is_server_streaming() {
         let only =
             responses.next().await.unwrap_or_else(|| Err(Status::internal("no response")))?;
-        return Ok((JSON, only.to_string()).into_response());
+        // The text counts until its caller has read it, as the gRPC response would have.
+        let text = Body::from(only.to_string());
+        return Ok(
+            (JSON, claim.into_iter().fold(text, |text, claim| claim.meter(text))).into_response()
+        );
     }
     // The first message decides the HTTP status. A later failure can only be the stream's last line.
     let first = responses.next().await;

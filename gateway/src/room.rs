@@ -7,7 +7,7 @@ use axum::body::{Body, Bytes};
 use http_body_util::BodyExt;
 
 /// What a call costs besides its messages.
-const CALL_BYTES: usize = 16 << 10;
+pub const CALL_BYTES: usize = 16 << 10;
 
 /// A memory budget that calls share. When it is used up, new calls are refused.
 pub struct Room {
