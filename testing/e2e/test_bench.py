@@ -22,6 +22,24 @@ def test_every_kind_of_request_reaches_rota(calm_cluster):
     assert len(calm_cluster.rota("kv list --keyspace rota-bench").split()) > 200
 
 
+def test_each_swap_that_it_counts_has_made_a_revision_though_callers_contend(calm_cluster, etcd):
+    def of_rota():
+        return json.loads(calm_cluster.rota("kv put --json --keyspace rota-bench mark 1"))["revision"]
+
+    def of_etcd():
+        return etcd.call("Status")["header"]["revision"]
+
+    for flags, revision in [("", of_rota), (f"--etcd {etcd.address}", of_etcd)]:
+        line = f"bench --json --keys 2 --concurrency 4 --duration 2s --workload kv-cas {flags}"
+        before = revision()
+        figures = json.loads(calm_cluster.rota(line))
+        assert figures["errors"] == 0 and 0 < figures["operations"] <= revision() - before
+
+
+def test_callers_pause_between_requests(calm_cluster):
+    assert check(calm_cluster, "--workload kv-get --pause 500ms")["operations"] <= 4 * 4
+
+
 def test_what_it_counts_has_reached_etcd_and_a_missing_key_is_an_error(calm_cluster, etcd):
     flags = f"--etcd http://{etcd.address} --workload"
     check(calm_cluster, f"{flags} ycsb-e")

@@ -79,6 +79,31 @@ impl Remote {
         self.kv.clone().put(put((key, value))).await.map(drop).map_err(cause)
     }
 
+    /// Puts the value if the key last changed at revision `seen`, and otherwise reads the key.
+    /// Returns whether it was put, and the revision at which the key has now last changed.
+    pub async fn swap(&self, key: Bytes, seen: u64, value: Bytes) -> Result<(bool, u64), String> {
+        let condition = pb::Compare {
+            field: pb::Field::Mod.into(),
+            key: key.clone(),
+            given: Some(pb::compare::Given::ModRevision(seen as i64)),
+            ..Default::default()
+        };
+        let read = pb::RangeRequest { key: key.clone(), ..Default::default() };
+        let request = pb::TxnRequest {
+            conditions: vec![condition],
+            then: vec![pb::Step { request: Some(step::Request::Put(put((key, value)))) }],
+            otherwise: vec![pb::Step { request: Some(step::Request::Range(read)) }],
+        };
+        let mut done = self.kv.clone().txn(request).await.map_err(cause)?.into_inner();
+        let revision = match done.results.pop().and_then(|result| result.response) {
+            Some(pb::step_result::Response::Range(found)) => {
+                found.entries.first().map_or(0, |entry| entry.mod_revision)
+            }
+            _ => done.header.map_or(0, |header| header.revision),
+        };
+        Ok((done.succeeded, revision as u64))
+    }
+
     /// Deletes the keys from `key` up to `end`.
     pub async fn delete(&self, key: Bytes, end: Bytes) -> Result<(), String> {
         let request = pb::DeleteRequest { key, range_end: end, ..Default::default() };

@@ -37,36 +37,44 @@ class Result:
 class Row:
     case: Case
     rota: Result
-    etcd: Result
+    baseline: Result
 
     def ratio(self) -> float:
-        if self.case.concurrency == 1:
-            return self.rota.p50_ms / self.etcd.p50_ms
-        return median(self.rota.rates) / median(self.etcd.rates)
+        if self.case.is_of_latency:
+            return self.rota.p50_ms / self.baseline.p50_ms
+        return median(self.rota.rates) / median(self.baseline.rates)
 
     def holds(self) -> bool:
         case = self.case
-        has_errors = self.rota.errors or self.etcd.errors
+        has_errors = self.rota.errors or self.baseline.errors
         if case.target is None or has_errors:
             return not has_errors
-        if case.concurrency == 1:
+        if case.is_of_latency:
             return self.ratio() <= case.target
-        return self.ratio() >= case.target and (
-            case.is_through_gateway or case.table is not None or self.rota.p99_ms <= self.etcd.p99_ms
-        )
+        is_steady = not case.is_p99_bounded or self.rota.p99_ms <= self.baseline.p99_ms
+        return self.ratio() >= case.target and is_steady
 
     def __str__(self) -> str:
         case = self.case
-        of, bound = ("latency", "at most") if case.concurrency == 1 else ("throughput", "at least")
+        of, bound = ("latency", "at most") if case.is_of_latency else ("throughput", "at least")
         target = f"{bound} {case.target}: {'met' if self.holds() else 'missed'}" if case.target else ""
-        cells = [case.title, self.rota, self.etcd.name, self.etcd, f"{self.ratio():.2f}× {of}", target]
+        cells = [
+            case.title,
+            self.rota,
+            self.baseline.name,
+            self.baseline,
+            f"{self.ratio():.2f}× {of}",
+            target,
+        ]
         return f"| {' | '.join(map(str, cells))} |"
 
 
 def rows(cases: list[Case], rota: list[Run], etcds: dict[str, list[Run]]) -> list[Row]:
     def fastest(case: Case) -> Result:
+        if case.watchers:
+            return Result.of("Rota without them", rota, case.baseline)
         results = (Result.of(name, runs, case.baseline) for name, runs in etcds.items())
-        if case.concurrency == 1:
+        if case.is_of_latency:
             return min(results, key=lambda result: result.p50_ms)
         return max(results, key=lambda result: median(result.rates))
 
@@ -82,17 +90,13 @@ def table(rows: list[Row], runs: dict[str, list[Run]]) -> str:
 
 
 def plot(rows: list[Row], path: Path) -> None:
-    rows = [row for row in rows if row.case.concurrency > 1]
+    """Longer is better in every bar, so a ratio of latencies is turned over."""
+    rows = [row for row in rows if not row.case.watchers]
+    speeds = [1 / row.ratio() if row.case.is_of_latency else row.ratio() for row in rows]
     pyplot.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "rota"})
-    figure, axes = pyplot.subplots(figsize=(8, 1 + 0.55 * len(rows)), layout="constrained")
-    for shift, name, colour in [(-0.2, "rota", "#2563eb"), (0.2, "etcd", "#9ca3af")]:
-        rates = [getattr(row, name).rates for row in rows]
-        spread = [[abs(end(own) - median(own)) for own in rates] for end in [min, max]]
-        label = "Rota, 4 nodes" if name == "rota" else "the faster etcd, 3 members"
-        places = [place + shift for place in range(len(rows))]
-        axes.barh(places, list(map(median, rates)), 0.4, xerr=spread, color=colour, label=label)
-    axes.set_yticks(range(len(rows)), [row.case.title for row in rows])
-    axes.set_xlabel("requests a second, 512 at once: the median and the range of the runs")
+    figure, axes = pyplot.subplots(figsize=(9, 1 + 0.3 * len(rows)), layout="constrained")
+    axes.bar_label(axes.barh([row.case.title for row in rows], speeds, color="#2563eb"), fmt=" %.2f")
+    axes.axvline(1, color="#6b7280")
+    axes.set_xlabel("Rota's speed over the faster etcd's")
     axes.invert_yaxis()
-    axes.legend()
     figure.savefig(path, metadata={"Date": None})

@@ -1,25 +1,22 @@
 """Each system is started afresh with its default settings, measured, and stopped."""
 
 import json
-import os
 import re
 import subprocess
-import sys
-import time
-from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from support.gateway import Etcd, Gateway, start_etcd
 from support.loopback import Cluster
-from support.shell import ROTA, get, run, wait_for
+from support.shell import ROTA, get
 
 from .cases import Case
+from .driver import Driver, Figures, Processes
 
-IDLE_SECONDS = 1.2
-
-Figures = dict[str, float]
-Processes = list[subprocess.Popen[bytes]]
+# Large values would fill etcd's default of 2 GiB within one run.
+ETCD_QUOTA = f"--quota-backend-bytes {8 << 30}"
 
 
 @dataclass
@@ -28,28 +25,8 @@ class Run:
     # Of the largest server.
     peak_mib: float
 
-
-def cpu_seconds(servers: Processes) -> float:
-    stats = (Path(f"/proc/{server.pid}/stat").read_text().rsplit(")")[-1].split() for server in servers)
-    return sum(int(fields[11]) + int(fields[12]) for fields in stats) / os.sysconf("SC_CLK_TCK")
-
-
-def is_idle(servers: Processes) -> bool:
-    before = cpu_seconds(servers)
-    time.sleep(IDLE_SECONDS)
-    return cpu_seconds(servers) - before < IDLE_SECONDS / 5
-
-
-def bench(folder: Path, case: Case, flags: str, duration: int, servers: Processes) -> Figures:
-    """A brief run loads the keys. What that and the last case left to tidy is not this case's cost."""
-    sizes = f"--concurrency {case.concurrency} --value-size {case.value_size}"
-    line = f"bench --json {sizes} {flags} --workload".split()
-    run(ROTA, *line, case.loader, "--duration", "500ms", cwd=folder)
-    wait_for("the servers to be idle", lambda: is_idle(servers))
-    seconds = f"{case.length * duration}s"
-    figures: Figures = json.loads(run(ROTA, *line, case.workload, "--duration", seconds, cwd=folder))
-    print(f"  {case.title or case.workload}: {figures}", file=sys.stderr)
-    return figures
+    def __or__(self, other: "Run") -> "Run":
+        return Run(self.figures | other.figures, max(self.peak_mib, other.peak_mib))
 
 
 def peak_mib(processes: Processes) -> float:
@@ -61,38 +38,73 @@ def is_leader(member: Etcd) -> bool:
     return "\netcd_server_is_leader 1" in get(f"http://{member.address}/metrics")[1]
 
 
-def of_etcd(program: str, folder: Path, cases: list[Case], duration: int) -> Run:
+def of_etcd(program: str, folder: Path, cases: list[Case], driver: Driver) -> Run:
     with ExitStack() as stack:
-        members = [stack.enter_context(closing(member)) for member in start_etcd(folder, 3, program)]
+        members = [stack.enter_context(closing(it)) for it in start_etcd(folder, 3, program, ETCD_QUOTA)]
         servers = [member.process for member in members]
 
+        def measure(case: Case, route: list[Etcd]) -> Figures:
+            """One process has three connections, and each of many has one."""
+            addresses = [member.address for member in route]
+            each = [addresses[n % 3] for n in range(case.processes)]
+            endpoints = each if case.processes > 1 else [",".join(addresses)]
+            return driver.measure(folder, case, [f"--etcd {own}" for own in endpoints], servers)
+
         def by_best_route(case: Case) -> Figures:
-            """Over three connections: all to the leader, or one to each member."""
+            """All to the leader, or spread over the members."""
             routes = [[next(filter(is_leader, members))] * 3, members]
-            if case.concurrency == 1:
-                routes.pop()
-            flags = ("--etcd " + ",".join(member.address for member in route) for route in routes)
-            results = (bench(folder, case, own, duration, servers) for own in flags)
+            results = (measure(case, route) for route in routes[: 1 if case.is_of_latency else 2])
             return max(results, key=lambda figures: figures["ops_per_second"])
 
-        baselines = dict.fromkeys(case.baseline for case in cases)
+        baselines = dict.fromkeys(case.baseline for case in cases if not case.watchers)
         return Run({case: by_best_route(case) for case in baselines}, peak_mib(servers))
 
 
-def route(case: Case, cluster: Cluster, gateway: Gateway) -> str:
+def profile(cluster: Cluster, number: int) -> str:
+    if not (cluster.folder / (file := f"client{number}.toml")).exists():
+        authority = "--dir auth --cluster cluster.toml"
+        cluster.rota(f"authority client {authority} --name client{number} --role writer --out {file}")
+    return f"--profile {file}"
+
+
+def routes(case: Case, cluster: Cluster, gateway: Gateway) -> list[str]:
     if case.is_through_gateway:
-        return f"--etcd {gateway.address}"
+        return [f"--etcd {gateway.address}"]
+    if case.processes > 1:
+        return [profile(cluster, number) for number in range(case.processes)]
     table = f"--table {case.table}" if case.table else ""
     proxy = f"--via {cluster.addresses[0]}" if case.is_by_proxy else ""
-    return f"--profile admin.toml {table} {proxy}"
+    return [f"--profile admin.toml {table} {proxy}"]
 
 
-def of_rota(folder: Path, cases: list[Case], duration: int) -> Run:
+@contextmanager
+def idle_watchers(cluster: Cluster, count: int) -> Iterator[None]:
+    """Each has seen one change under its own prefix, and so is known to be watching."""
+    with ExitStack() as stack:
+        for number in range(count):
+            key = f"--keyspace rota-bench --prefix idle/{number}/"
+            put = cluster.rota(f"kv put --json --keyspace rota-bench idle/{number}/ready 1")
+            line = f"kv watch {profile(cluster, number)} {key} --revision {json.loads(put)['revision']}"
+            watcher = subprocess.Popen([ROTA, *line.split()], cwd=cluster.folder, stdout=subprocess.PIPE)
+            stack.enter_context(watcher)
+            stack.callback(watcher.kill)
+            if not (watcher.stdout and watcher.stdout.readline()):
+                raise RuntimeError("a watcher has ended")
+        yield
+
+
+def of_rota(folder: Path, cases: list[Case], driver: Driver) -> Run:
     with closing(Cluster(folder, 4, "")) as cluster:
         cluster.found()
         with closing(Gateway(folder, "--keyspace rota-bench")) as gateway:
-            figures = {
-                case: bench(folder, case, route(case, cluster, gateway), duration, cluster.processes)
-                for case in cases
-            }
+
+            def measure(case: Case) -> Figures:
+                return driver.measure(folder, case, routes(case, cluster, gateway), cluster.processes)
+
+            figures: dict[Case, Figures] = {}
+            for case in cases:
+                if case.watchers:
+                    figures[case.baseline] = measure(replace(case, title="without watchers"))
+                with idle_watchers(cluster, case.watchers):
+                    figures[case] = measure(case)
         return Run(figures, peak_mib(cluster.processes))

@@ -143,17 +143,17 @@ class Gateway(Server):
 class Etcd(Server):
     """`peers` are those of all members."""
 
-    def __init__(self, folder: Path, name: str, peers: dict[str, str], program: str) -> None:
+    def __init__(self, folder: Path, name: str, peers: dict[str, str], program: str, flags: str) -> None:
         address, members = f"127.0.0.1:{free_port()}", ",".join(map("=".join, peers.items()))
-        line = f"""--name {name} --initial-cluster {members}
+        line = f"""{flags} --name {name} --initial-cluster {members}
             --listen-client-urls http://{address} --advertise-client-urls http://{address}
             --listen-peer-urls {peers[name]} --initial-advertise-peer-urls {peers[name]}"""
         process = subprocess.Popen([program, *line.split()], cwd=folder, stderr=subprocess.DEVNULL)
         super().__init__(process, address)
 
 
-def start_etcd(folder: Path, size: int, program: str = "etcd") -> list[Etcd]:
+def start_etcd(folder: Path, size: int, program: str = "etcd", flags: str = "") -> list[Etcd]:
     peers = {f"member{n}": f"http://127.0.0.1:{free_port()}" for n in range(size)}
-    members = [Etcd(folder, name, peers, program) for name in peers]
+    members = [Etcd(folder, name, peers, program, flags) for name in peers]
     wait_for("etcd", lambda: all(get(f"http://{member.address}/health")[0] == 200 for member in members))
     return members

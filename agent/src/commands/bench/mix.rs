@@ -24,6 +24,7 @@ pub enum Request {
     /// Up to, and without, the second.
     Scan(u64, u64),
     ReadModifyWrite(u64),
+    CompareAndSwap(u64),
 }
 
 pub struct Mix {
@@ -45,7 +46,7 @@ impl Mix {
         Self { workload, loaded, ranks, next_insert, present, early: Mutex::default() }
     }
 
-    pub fn draw(&self, random: &mut impl Rng) -> Request {
+    pub fn draw(&self, caller: u32, random: &mut impl Rng) -> Request {
         use Workload::*;
         let present = self.present.load(Ordering::Relaxed);
         match (self.workload, random.random_range(0..100)) {
@@ -53,6 +54,7 @@ impl Mix {
                 Request::Update(random.random_range(0..self.loaded))
             }
             (KvGet | ObjectGet | BlobGet, _) => Request::Read(random.random_range(0..self.loaded)),
+            (KvCas, _) => Request::CompareAndSwap(u64::from(caller) % self.loaded),
             (YcsbA, ..50) | (YcsbB, ..5) => Request::Update(self.popular(random)),
             (YcsbF, ..50) => Request::ReadModifyWrite(self.popular(random)),
             (YcsbA | YcsbB | YcsbC | YcsbF, _) => Request::Read(self.popular(random)),
@@ -98,7 +100,7 @@ mod tests {
 
     fn percent(mix: &Mix, is_counted: impl Fn(Request) -> bool) -> usize {
         let mut random = SmallRng::seed_from_u64(1);
-        ((0..100_000).filter(|_| is_counted(mix.draw(&mut random))).count() + 500) / 1000
+        ((0..100_000).filter(|_| is_counted(mix.draw(0, &mut random))).count() + 500) / 1000
     }
 
     #[test]

@@ -9,7 +9,7 @@ mod target;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use clap::ValueEnum;
 use hdrhistogram::Histogram;
@@ -20,7 +20,7 @@ use serde_json::json;
 use tokio::task::JoinSet;
 
 use self::mix::{Mix, Request};
-use self::target::Target;
+use self::target::{Caller, Target};
 use super::note;
 use crate::cli::{Bench, Workload};
 use crate::failure::{Failure, Result};
@@ -31,6 +31,7 @@ const ERROR_PAUSE: Duration = Duration::from_millis(10);
 struct Run {
     target: Target,
     mix: Mix,
+    pause: Option<Duration>,
     /// What ends between these two makes the rate. What ends later, as a stalled request does, still
     /// counts for the latencies.
     start: Instant,
@@ -58,10 +59,14 @@ pub async fn run(args: Bench) -> Result {
     if matches!(args.workload, Workload::YcsbD | Workload::YcsbE) {
         target.make_way_from(keys).await?;
     }
+    if let Some(milliseconds) = args.begin_at {
+        wait_until(SystemTime::UNIX_EPOCH + Duration::from_millis(milliseconds)).await?;
+    }
     let start = Instant::now() + args.duration / 10;
     let run = Arc::new(Run {
         target,
         mix: Mix::new(args.workload, keys),
+        pause: args.pause,
         start,
         end: start + args.duration,
     });
@@ -69,6 +74,13 @@ pub async fn run(args: Bench) -> Result {
         (0..args.concurrency).map(|caller| call(run.clone(), caller)).collect();
     let tally = callers.join_all().await.into_iter().fold(Tally::new(), Tally::add);
     report(&args, keys, tally)
+}
+
+/// A process that began late would measure seconds that it has to itself.
+async fn wait_until(date: SystemTime) -> Result {
+    let left = date.duration_since(SystemTime::now());
+    tokio::time::sleep(left.map_err(|_| Failure::bad_input("--begin-at has passed"))?).await;
+    Ok(())
 }
 
 /// A run with the same sizes finds its keys there already.
@@ -99,11 +111,18 @@ async fn load(target: &Target, keys: u64, value_size: usize) -> Result {
     target.set_mark(mark).await
 }
 
-async fn call(run: Arc<Run>, caller: u32) -> Tally {
-    let (mut tally, mut random, mut began) = (Tally::new(), random(), Instant::now());
-    while began < run.end {
-        let request = run.mix.draw(&mut random);
-        let result = run.target.send(caller, request, &mut random).await;
+async fn call(run: Arc<Run>, number: u32) -> Tally {
+    let (mut tally, mut caller) = (Tally::new(), Caller::new(number, random()));
+    while Instant::now() < run.end {
+        if let Some(pause) = run.pause {
+            tokio::time::sleep(pause.min(run.end - Instant::now())).await;
+            if Instant::now() >= run.end {
+                break;
+            }
+        }
+        let began = Instant::now();
+        let request = run.mix.draw(number, &mut caller.random);
+        let result = run.target.send(&mut caller, request).await;
         if let (Request::Insert(key), Ok(())) = (request, &result) {
             run.mix.acknowledge(key);
         }
@@ -119,7 +138,6 @@ async fn call(run: Arc<Run>, caller: u32) -> Tally {
                 tokio::time::sleep(ERROR_PAUSE).await;
             }
         }
-        began = Instant::now();
     }
     tally
 }

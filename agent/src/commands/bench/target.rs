@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::{Arc, PoisonError, RwLock};
 
 use rand::rngs::SmallRng;
-use rota_client::kv::{self, Keys, Keyspace, MAX_TXN_OPS, Put, Txn};
+use rota_client::kv::{self, Compare, Keys, Keyspace, MAX_TXN_OPS, OpResult, Put, Relation, Txn};
 use rota_client::{BlobId, Bytes, Client, MAX_OBJECT_BYTES};
 use rota_gateway::Remote;
 
@@ -34,6 +34,20 @@ pub struct Target {
     value_size: usize,
 }
 
+/// One of those that each make one request after another.
+pub struct Caller {
+    number: u32,
+    pub random: SmallRng,
+    /// The revision at which it last saw its own key change.
+    seen: u64,
+}
+
+impl Caller {
+    pub fn new(number: u32, random: SmallRng) -> Self {
+        Self { number, random, seen: 0 }
+    }
+}
+
 fn of_etcd(cause: String) -> Failure {
     Failure::Unavailable(format!(
         "an etcd endpoint failed: {cause}; each --etcd has to serve etcd's gRPC, without TLS"
@@ -53,9 +67,11 @@ impl Target {
                     "etcd has no objects or blobs; choose a kv or ycsb workload",
                 ));
             }
-            (ObjectPut | ObjectGet | BlobPut | BlobGet | YcsbE, _) if args.table.is_some() => {
+            (ObjectPut | ObjectGet | BlobPut | BlobGet | KvCas | YcsbE, _)
+                if args.table.is_some() =>
+            {
                 return Err(Failure::bad_input(
-                    "--table takes a kv workload, or a ycsb one without scans",
+                    "--table takes kv-put, kv-get, or a ycsb workload without scans",
                 ));
             }
             (BlobPut | BlobGet, true) => Store::Blobs(client()?, Arc::default()),
@@ -72,7 +88,8 @@ impl Target {
         Ok(Self { store, value_size: args.value_size })
     }
 
-    pub async fn send(&self, caller: u32, request: Request, random: &mut SmallRng) -> Result {
+    pub async fn send(&self, caller: &mut Caller, request: Request) -> Result {
+        let Caller { number: caller, ref mut random, ref mut seen } = *caller;
         match request {
             Request::Read(key) => self.read(caller, key..key + 1).await,
             Request::Scan(first, end) => self.read(caller, first..end).await,
@@ -86,6 +103,44 @@ impl Target {
                 self.read(caller, key..key + 1).await?;
                 self.write(caller, key, random).await.map(drop)
             }
+            Request::CompareAndSwap(key) => loop {
+                let value = noise::value(self.value_size, random);
+                let is_swapped;
+                (is_swapped, *seen) = self.swap(caller, name(key), *seen, value).await?;
+                if is_swapped {
+                    return Ok(());
+                }
+            },
+        }
+    }
+
+    /// Puts the value if the key last changed at revision `seen`, and otherwise reads the key.
+    /// Returns whether it was put, and the revision at which the key has now last changed.
+    async fn swap(
+        &self,
+        caller: u32,
+        name: String,
+        seen: u64,
+        value: Bytes,
+    ) -> Result<(bool, u64)> {
+        match &self.store {
+            Store::Keys(keyspace) => {
+                let txn = Txn::new()
+                    .when(Compare::mod_revision(Keys::one(&name), Relation::Equal, seen))
+                    .then(Put::new(&name, value))
+                    .otherwise(kv::Range::new(Keys::one(&name)));
+                let done = keyspace.txn(txn).await?;
+                Ok(match &done.results[..] {
+                    [OpResult::Range(page)] => {
+                        (false, page.entries.first().map_or(0, |entry| entry.mod_revision))
+                    }
+                    _ => (done.succeeded, done.revision),
+                })
+            }
+            Store::Etcd(remotes) => {
+                pick(remotes, caller).swap(name.into(), seen, value).await.map_err(of_etcd)
+            }
+            _ => Err(Failure::bad_input("only keys can be compared and swapped")),
         }
     }
 
