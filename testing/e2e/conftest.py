@@ -13,6 +13,8 @@ from support.mixed import MixedCluster
 from support.releases import release_1, this_tree
 from support.shell import PATIENCE_SECONDS, ROOT, ROTA, run
 
+pytest_plugins = ["support.kube.fixtures"]
+
 
 @pytest.fixture(scope="session")
 def image(tmp_path_factory):
