@@ -19,6 +19,8 @@ image:
   repository: rota
   # The default is the chart's appVersion.
   tag: ""
+  # Such as sha256:0123..., in place of the tag.
+  digest: ""
   pullPolicy: IfNotPresent
   pullSecrets: []
 
@@ -100,7 +102,32 @@ monitoring:
   labels: {}
   interval: 15s
 
+# These two are part of every node's address, and so cannot change once the cluster is founded.
+nameOverride: ""
+fullnameOverride: ""
+
+# For every object and pod.
+commonLabels: {}
+# For the nodes' pods. steward, gateway, toolbox and backup each take their own.
 podAnnotations: {}
+
+# The rest are for every pod, except affinity, which is the nodes'.
+podLabels: {}
+# As a container's `env`.
+extraEnv: []
+# These two pass Pod Security's `restricted`. Set a field to null to take it out.
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  # Or each start would open the node's secrets to the group.
+  fsGroupChangePolicy: OnRootMismatch
+  seccompProfile: { type: RuntimeDefault }
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: { drop: [ALL] }
 nodeSelector: {}
 tolerations: []
 affinity: {}

@@ -22,8 +22,7 @@ spec:
       {{- include "rota.selector" (list $ "gateway") | nindent 6 }}
   template:
     metadata:
-      labels:
-        {{- include "rota.labels" (list $ "gateway") | nindent 8 }}
+      {{- include "rota.podMetadata" (list $ "gateway") | nindent 6 }}
     spec:
       {{- include "rota.pod" $ | nindent 6 }}
       automountServiceAccountToken: false

@@ -1,8 +1,8 @@
 {{- define "rota.monitoring" -}}
-{{ include "rota.metadata" (list (first .) "monitoring" (last .)) }}
-{{- with (first .).Values.monitoring.labels }}
-  {{- toYaml . | nindent 2 }}
-{{- end }}
+{{- $metadata := include "rota.metadata" (list (first .) "monitoring" (last .)) | fromYaml -}}
+{{- $_ := mergeOverwrite $metadata.labels (first .).Values.monitoring.labels -}}
+{{- if eq (last .) "-dashboard" }}{{ $_ := set $metadata.labels "grafana_dashboard" ($metadata.labels.grafana_dashboard | default "1") }}{{ end -}}
+{{ toYaml $metadata }}
 {{- end }}
 {{- if .Values.monitoring.serviceMonitor }}
 ---
@@ -54,7 +54,6 @@ apiVersion: v1
 kind: ConfigMap
 metadata:
   {{- include "rota.monitoring" (list . "-dashboard") | nindent 2 }}
-    grafana_dashboard: "1"
 data:
   rota.json: {{ .Files.Get "files/dashboard.json" | quote }}
 {{- end }}

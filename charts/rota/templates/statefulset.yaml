@@ -20,11 +20,7 @@ spec:
       {{- include "rota.selector" (list . "node") | nindent 6 }}
   template:
     metadata:
-      labels:
-        {{- include "rota.labels" (list . "node") | nindent 8 }}
-      {{- with .Values.podAnnotations }}
-      annotations: {{ toJson . }}
-      {{- end }}
+      {{- include "rota.podMetadata" (list . "node") | nindent 6 }}
     spec:
       {{- include "rota.pod" . | nindent 6 }}
       automountServiceAccountToken: false

@@ -14,8 +14,7 @@ spec:
       {{- include "rota.selector" (list . "steward") | nindent 6 }}
   template:
     metadata:
-      labels:
-        {{- include "rota.labels" (list . "steward") | nindent 8 }}
+      {{- include "rota.podMetadata" (list . "steward") | nindent 6 }}
     spec:
       {{- include "rota.pod" . | nindent 6 }}
       serviceAccountName: {{ $name }}-steward

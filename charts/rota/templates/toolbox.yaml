@@ -12,8 +12,7 @@ spec:
       {{- include "rota.selector" (list . "toolbox") | nindent 6 }}
   template:
     metadata:
-      labels:
-        {{- include "rota.labels" (list . "toolbox") | nindent 8 }}
+      {{- include "rota.podMetadata" (list . "toolbox") | nindent 6 }}
     spec:
       {{- include "rota.pod" . | nindent 6 }}
       automountServiceAccountToken: false
@@ -25,6 +24,7 @@ spec:
           env:
             - name: ROTA_PROFILE
               value: /var/lib/rota/ops.toml
+            {{- include "rota.logging" . | nindent 12 }}
           resources: {{ toJson .Values.toolbox.resources }}
           volumeMounts:
             - { name: files, mountPath: /var/lib/rota }
