@@ -41,7 +41,9 @@ pub use request::{
     MAX_OPERATION_BYTES, Outcome, Reading, Readings, Reply, Request, RequestId, Round, Ticks,
     item_key,
 };
-pub use service::{BackupFilter, MAX_SERIES_LENGTH, Rejection, Service, Services, Slice, State};
+pub use service::{
+    BackupFilter, Interest, MAX_SERIES_LENGTH, Rejection, Service, Services, Slice, State,
+};
 
 type Io<'a> = rota_core::Io<'a, Message>;
 

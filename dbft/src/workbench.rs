@@ -205,7 +205,27 @@ impl Workbench {
     }
 
     pub fn read(&self, request: &Request) -> Reply {
-        self.executor.read(fixtures::member(9).key, request, self.context()).0
+        self.executor.read(fixtures::member(9).key, request, self.context()).reply
+    }
+
+    /// Has `query` wait, and runs `operations` until one would wake it. Returns how many came before that one.
+    pub fn sleep_through(
+        &mut self,
+        query: Bytes,
+        operations: impl Iterator<Item = Bytes>,
+    ) -> usize {
+        let request = self.request(Action::Query(query));
+        let mut answer = self.executor.read(fixtures::member(9).key, &request, self.context());
+        assert_eq!(answer.reply.outcome, Outcome::NotYet);
+        let sleeps_through = |operation: &Bytes| {
+            let request = self.operation(operation.clone());
+            let mut effects = self.block(&[self.bundle(9, 9, Role::Writer, &request)]);
+            self.sequence = effects.replies[0].1[0].sequence;
+            let mut written = effects.written.remove(&request.key()).unwrap_or_default();
+            written.sort();
+            answer.interest.as_mut().is_some_and(|interest| !interest.note(&written))
+        };
+        operations.take_while(sleeps_through).count()
     }
 
     /// Starts a new executor from the checkpoint that the last block has begun.

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use rota_core::{ClusterVersion, Digest, Refusal};
 
 use crate::request::{self, InvalidCall, ItemName};
-use crate::service::{Service, Services};
+use crate::service::{Service, Services, unless_it_panics};
 
 /// A bundle, and so a series, has at most so many bytes of requests, unless it has only one.
 pub(super) const BUNDLE_BYTES: usize = 256 << 10;
@@ -30,8 +30,8 @@ pub struct Call {
     pub(super) key: Digest,
     pub(super) kind: Kind,
     pub(crate) body: Bytes,
-    /// The call's service, if that may join it with others into a series.
-    pub(super) joiner: Option<Arc<dyn Service>>,
+    /// The call's service and its kind of series, if that service may join it with others.
+    pub(super) joiner: Option<(Arc<dyn Service>, u8)>,
 }
 
 impl fmt::Debug for Call {
@@ -49,11 +49,12 @@ impl Call {
         Ok(Self { key: name.key(), name, kind, body, joiner: None })
     }
 
-    /// Lets the call go in a series, if its service is among `services` and [allows that](Service::may_join).
+    /// Lets the call go in a series, if its service is among `services` and [allows that](Service::series_kind).
     #[must_use]
     pub fn joinable_by(self, services: &Services) -> Self {
         let service = services.find(&self.name.service).filter(|_| self.kind == Kind::Execute);
-        Self { joiner: service.filter(|service| service.may_join(&self.body)).cloned(), ..self }
+        let kind = service.and_then(|it| unless_it_panics(|| it.series_kind(&self.body))?);
+        Self { joiner: service.zip(kind).map(|(service, kind)| (service.clone(), kind)), ..self }
     }
 
     /// An admin's call on whatever item has this key.

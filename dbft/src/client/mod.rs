@@ -133,7 +133,9 @@ impl Client {
     /// Sends what is due. Returns a part of the Config that a call waits for.
     pub fn advance(&mut self, config: &Config, io: &mut Io) -> Option<Gap> {
         if self.joiner.is_waiting() && io.is_due(self.next_bundle) {
-            self.joiner.join().into_iter().for_each(|(id, call)| self.begin(id, call, io.now));
+            for (id, call) in self.joiner.join(config.version()) {
+                self.begin(id, call, io.now);
+            }
         }
         let mut gap = None;
         let mut calls = std::mem::take(&mut self.urgent);

@@ -4,11 +4,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use rota_core::{Digest, in_runs};
+use rota_core::{ClusterVersion, Digest, in_runs};
 
 use super::call::{BUNDLE_BYTES, Call, Failure, Response};
 use crate::request::MAX_OPERATION_BYTES;
-use crate::service::{MAX_SERIES_LENGTH, Service};
+use crate::service::{MAX_SERIES_LENGTH, Service, unless_it_panics};
 
 /// Series are numbered from here, where no caller's ids reach.
 const FIRST_ID: u64 = 1 << 62;
@@ -43,22 +43,26 @@ impl Joiner {
     }
 
     /// The calls to make for all that wait. A call that is alone goes as it is, under its own id.
-    pub fn join(&mut self) -> Vec<(u64, Call)> {
-        let mut by_item = BTreeMap::<Digest, Vec<_>>::new();
+    pub fn join(&mut self, version: ClusterVersion) -> Vec<(u64, Call)> {
+        let mut alike = BTreeMap::<(Digest, Option<u8>), Vec<_>>::new();
         for (id, call) in std::mem::take(&mut self.waiting) {
-            by_item.entry(call.key).or_default().push((id, call));
+            let kind = call.joiner.as_ref().map(|&(_, kind)| kind);
+            alike.entry((call.key, kind)).or_default().push((id, call));
         }
         let runs = |calls| {
             in_runs(calls, MAX_SERIES_LENGTH, BUNDLE_BYTES, |(_, call): &(_, Call)| call.bytes())
         };
-        by_item.into_values().flat_map(runs).flat_map(|run| self.calls_for(run)).collect()
+        alike.into_values().flat_map(runs).flat_map(|run| self.calls_for(run, version)).collect()
     }
 
     /// The series for `run`, or else its calls as they are.
-    fn calls_for(&mut self, run: Vec<(u64, Call)>) -> Vec<(u64, Call)> {
-        let [(_, first @ Call { joiner: Some(service), .. }), _, ..] = &run[..] else { return run };
+    fn calls_for(&mut self, run: Vec<(u64, Call)>, version: ClusterVersion) -> Vec<(u64, Call)> {
+        let [(_, first @ Call { joiner: Some((service, _)), .. }), _, ..] = &run[..] else {
+            return run;
+        };
         let operations: Vec<_> = run.iter().map(|(_, call)| call.body.clone()).collect();
-        let body = service.join(&operations).filter(|body| body.len() <= MAX_OPERATION_BYTES);
+        let body = unless_it_panics(|| service.join(&operations, version.0)).flatten();
+        let body = body.filter(|body| body.len() <= MAX_OPERATION_BYTES);
         let Some(body) = body else { return run };
         let (service, call) = (service.clone(), Call { body: body.into(), ..first.clone() });
         self.count += 1;
@@ -93,16 +97,26 @@ impl Joiner {
             return results.push((id, result));
         };
         let mut members = members.into_iter();
-        let shares = result.as_ref().ok().and_then(|response| {
-            let sequence = response.sequence;
-            let replies = service.split_reply(&response.reply)?;
-            Some(replies.into_iter().map(move |reply| Ok(Response { reply, sequence })))
-        });
+        let shares: Vec<Outcome> = match result {
+            // Nothing has changed, and this series never runs again. Any one operation may be the cause.
+            Err(Failure::Rejected(_)) => {
+                let alone = |call| Call { joiner: None, ..call };
+                return self.wait_again(members.map(|(id, call)| (id, call.map(alone))));
+            }
+            Ok(Response { ref reply, sequence }) => {
+                match unless_it_panics(|| service.split_reply(reply)) {
+                    Some(Some(replies)) => {
+                        replies.into_iter().map(|reply| Ok(Response { reply, sequence })).collect()
+                    }
+                    Some(None) => vec![result; members.len()],
+                    // Nothing tells how far the series has come.
+                    None => vec![Err(Failure::OutcomeUnknown); members.len()],
+                }
+            }
+            Err(_) => vec![result; members.len()],
+        };
         let own = |(result, (id, call)): (_, Member)| call.map(|_| (id, result));
-        match shares {
-            Some(shares) => results.extend(shares.zip(&mut members).filter_map(own)),
-            None => results.extend(std::iter::repeat(result).zip(&mut members).filter_map(own)),
-        }
+        results.extend(shares.into_iter().zip(&mut members).filter_map(own));
         // The series has stopped short of these, so they have not run.
         self.wait_again(members);
     }
@@ -116,7 +130,8 @@ mod tests {
     use crate::client::call::Kind;
     use crate::service::{Rejection, Services, State};
 
-    /// Echoes bytes. Operations of one byte can be joined, unless one is `!`, and `+` makes a series too large.
+    /// Echoes bytes. Operations of one byte can be joined, digits apart from the rest, unless one is `!`. A `+` makes
+    /// a series too large, and each hook has something that it panics on.
     struct Echo;
 
     impl Service for Echo {
@@ -128,12 +143,14 @@ mod tests {
             Ok(query.into())
         }
 
-        fn may_join(&self, operation: &Bytes) -> bool {
-            operation.len() == 1
+        fn series_kind(&self, operation: &[u8]) -> Option<u8> {
+            assert_ne!(operation, b"?");
+            (operation.len() == 1).then(|| operation[0].is_ascii_digit().into())
         }
 
-        fn join(&self, operations: &[Bytes]) -> Option<Vec<u8>> {
+        fn join(&self, operations: &[Bytes], _: u16) -> Option<Vec<u8>> {
             match operations.concat() {
+                series if series.contains(&b'#') => panic!("a fault of the service"),
                 series if series.contains(&b'!') => None,
                 series if series.contains(&b'+') => Some(vec![0; MAX_OPERATION_BYTES + 1]),
                 series => Some(series),
@@ -141,6 +158,7 @@ mod tests {
         }
 
         fn split_reply(&self, reply: &[u8]) -> Option<Vec<Bytes>> {
+            assert_ne!(reply, b"panic");
             (reply != b"whole").then(|| reply.chunks(1).map(Bytes::copy_from_slice).collect())
         }
     }
@@ -161,7 +179,8 @@ mod tests {
     }
 
     fn bodies(joiner: &mut Joiner) -> Vec<Bytes> {
-        let mut bodies: Vec<_> = joiner.join().into_iter().map(|(_, call)| call.body).collect();
+        let mut bodies: Vec<_> =
+            joiner.join(ClusterVersion::NEWEST).into_iter().map(|(_, call)| call.body).collect();
         bodies.sort();
         bodies
     }
@@ -175,6 +194,7 @@ mod tests {
         assert!(call("echo", "item", Kind::Execute, b"a").is_joinable());
         assert!(!call("echo", "item", Kind::Execute, b"ab").is_joinable());
         assert!(!call("echo", "item", Kind::Query, b"a").is_joinable());
+        assert!(!call("echo", "item", Kind::Execute, b"?").is_joinable());
         assert!(!call("other", "item", Kind::Execute, b"a").is_joinable());
     }
 
@@ -187,6 +207,8 @@ mod tests {
         assert_eq!(lengths, [2, MAX_SERIES_LENGTH]);
         assert_eq!(bodies(&mut waiting(b"!a")), ["!", "a"]);
         assert_eq!(bodies(&mut waiting(b"+a")), ["+", "a"]);
+        assert_eq!(bodies(&mut waiting(b"#a")), ["#", "a"]);
+        assert_eq!(bodies(&mut waiting(b"a1b2")), ["12", "ab"]);
     }
 
     #[test]
@@ -196,10 +218,12 @@ mod tests {
             (done("abc"), vec![done("a"), done("b"), done("c")], vec![]),
             (done("a"), vec![done("a")], vec!["bc"]),
             (done("whole"), vec![done("whole"); 3], vec![]),
-            (rejected.clone(), vec![rejected; 3], vec![]),
+            (done("panic"), vec![Err(Failure::OutcomeUnknown); 3], vec![]),
+            (Err(Failure::Restoring), vec![Err(Failure::Restoring); 3], vec![]),
+            (rejected, vec![], vec!["a", "b", "c"]),
         ] {
             let (mut joiner, mut results) = (waiting(b"abc"), Vec::new());
-            let (series, _) = joiner.join().remove(0);
+            let (series, _) = joiner.join(ClusterVersion::NEWEST).remove(0);
             joiner.share(series, result, &mut results);
             assert_eq!(results, (0..).zip(shares).collect::<Vec<_>>());
             assert_eq!(bodies(&mut joiner), again);

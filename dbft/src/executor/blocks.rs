@@ -9,6 +9,7 @@ use super::context::ExecContext;
 use super::effects::Effects;
 use super::machine::{Executor, Opened};
 use super::meta::{CallId, Meta};
+use super::reads::Answer;
 use crate::request::{ADMINISTRATION, Action, Bundle, Command, Outcome, Reply, Request, by_item};
 use crate::service::{Service, State};
 
@@ -105,7 +106,7 @@ impl Executor {
         // Otherwise any name would start an item.
         let is_known = context.services.get(&request.name.service).is_ok();
         let (Action::Execute { seen, operation }, true) = (&request.action, is_known) else {
-            let (reply, cost) =
+            let Answer { reply, cost, .. } =
                 has_read_budget.then(|| self.answer(caller.key, request, opened, context))?;
             effects.budget.spend(caller.key, BudgetClass::ReadsAndRepeats, cost);
             return Some(reply);

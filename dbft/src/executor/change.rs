@@ -62,13 +62,13 @@ impl Executor {
             }
             return None;
         }
-        effects.changed.insert(key);
         let is_done = matches!(outcome, Outcome::Done(_));
         if !is_done {
             state.undo();
         }
         let Results { writes, wake, makes_room, has_more_work } = state.into_results();
         assert!(is_done || writes.is_empty(), "a call that fails changes nothing");
+        effects.written.entry(key).or_default().add(&writes);
         if let Err(OverQuota) = self.bill(key, meta, caller, (&writes, makes_room), context) {
             return Some(Outcome::Refused(Refusal::OverQuota));
         }

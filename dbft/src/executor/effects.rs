@@ -1,12 +1,13 @@
 //! What a block leaves for the replica to do.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rota_core::{Digest, codec};
 
 use super::budget::Budget;
 use crate::request::{Outcome, Reply, RequestId, Snapshot};
+use crate::service::Written;
 
 /// The replies of one block, and the items that the replica has to look at again.
 #[derive(Default)]
@@ -14,8 +15,10 @@ pub(crate) struct Effects {
     /// The replies to each bundle, by the id of its command.
     pub replies: Vec<(Digest, Vec<Reply>)>,
     pub budget: Budget,
-    /// The items whose waiting queries are to be asked again.
+    /// The items whose waiting queries are all to be asked again.
     pub changed: BTreeSet<Digest>,
+    /// What calls have written to each item that they have run on, for the queries that this may concern.
+    pub written: BTreeMap<Digest, Written>,
     /// At version 1, the items whose clocks have started a step, with the time that they show.
     pub ticking: Vec<(Digest, Duration)>,
     /// From version 2 on, the items whose clocks or wakes have changed.

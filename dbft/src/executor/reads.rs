@@ -5,30 +5,34 @@ use rota_core::PublicKey;
 use super::context::ExecContext;
 use super::machine::{Executor, Opened};
 use crate::request::{Action, Chore, Outcome, Reply, Request};
-use crate::service::{Rejection, Service, State};
+use crate::service::{Interest, Rejection, Service, State};
+
+/// What comes of a query.
+pub(crate) struct Answer {
+    pub reply: Reply,
+    /// For the caller's budget, in bytes, the reply's included.
+    pub cost: usize,
+    /// What a query that has to wait is waiting for, if it has said so.
+    pub interest: Option<Box<Interest>>,
+}
 
 impl Executor {
-    /// Answers a read-only request without ordering it, and says what that cost. An operation is rejected.
-    pub fn read(
-        &self,
-        caller: PublicKey,
-        request: &Request,
-        context: ExecContext,
-    ) -> (Reply, usize) {
+    /// Answers a read-only request without ordering it. An operation is rejected.
+    pub fn read(&self, caller: PublicKey, request: &Request, context: ExecContext) -> Answer {
         let mut last = self.last_read.borrow_mut();
         last.take_if(|last| last.name != request.name);
         let opened = last.get_or_insert_with(|| Opened::new(&request.name, self.view(context)));
         self.answer(caller, request, opened, context)
     }
 
-    /// Runs a query on an opened item. Returns the reply, and its cost for the caller's budget.
+    /// Runs a query on an opened item.
     pub(super) fn answer(
         &self,
         caller: PublicKey,
         request: &Request,
         &Opened { key, ref meta, .. }: &Opened,
         context: ExecContext,
-    ) -> (Reply, usize) {
+    ) -> Answer {
         let mut state = self.open_state(key, meta.call_context(Some(caller)), context);
         let answer = |service: &dyn Service, state: &mut State| match &request.action {
             Action::Query(query) => service.query(state, query),
@@ -51,7 +55,8 @@ impl Executor {
         let cost = state.cost() + outcome.bytes();
         // A restore brings old answers back, which must not have their old stamps.
         let stamp = state.stamped() ^ u64::from(meta.restores) << 48;
-        (Reply { id: request.id, sequence: meta.sequence, stamp, outcome }, cost)
+        let reply = Reply { id: request.id, sequence: meta.sequence, stamp, outcome };
+        Answer { reply, cost, interest: state.take_interest() }
     }
 
     /// The chores that would let the waiting queries run.

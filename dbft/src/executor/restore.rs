@@ -98,6 +98,8 @@ impl Executor {
             RestoreStep::Append(_) | RestoreStep::Import(_) | RestoreStep::FinishImport(_) => {}
         }
 
+        // No waiting query sleeps through a restore, whatever keys it waits for.
+        effects.changed.insert(key);
         let outcome =
             self.change(key, meta, Some(caller), context, effects, |service, state| {
                 match &step {

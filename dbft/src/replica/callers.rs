@@ -7,15 +7,17 @@
 //!
 //! **Read-only requests** skip consensus, as in PBFT, and are answered from the current state. They
 //! wait in a fair queue with a quota for each caller. A caller whose read was expensive is
-//! throttled, and a query that answers "not yet", such as a watch, sleeps until its item changes.
+//! throttled, and a query that answers "not yet", such as a watch, joins the `sleepers`.
 
 use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use rota_core::{Digest, FairQueue, FairQuota, Group, LinkId, Peer, PublicKey, Recipient, Time};
 
 use super::GroupIo;
+use super::sleepers::{LONGEST_WAIT, MAX_READS_BYTES, Read, Sleepers};
+use crate::executor::{Answer, Effects};
 use crate::message::GroupMessage;
 use crate::request::{Outcome, Reply, Request, RequestId};
 
@@ -26,25 +28,13 @@ const MAX_AWAITED: usize = 1 << 16;
 const MAX_UNCLAIMED: usize = 1024;
 /// Longer replies to an unclaimed command are not kept. Its client's copy is then ordered again.
 const MAX_KEPT_REPLY_BYTES: usize = 16 << 10;
-/// The room for queued reads, and the same again for sleeping ones.
-const MAX_READS_BYTES: usize = 16 << 20;
 /// A caller whose read cost more than a turn is throttled for about twice as long as the read took,
 /// so that no caller can have most of a node's time.
 const THROTTLE_PER_BYTE: Duration = Duration::from_nanos(60);
 /// The most reads in one turn, after which other work gets a turn.
 const READS_AT_ONCE: usize = 1024;
-/// A query that waits for its item is dropped unless its client repeats it within this time.
-const LONGEST_WAIT: Duration = Duration::from_secs(15);
 /// The most that one turn of reads may cost, and the size of one message of replies.
 const REPLY_BYTES: usize = 1 << 20;
-
-/// A read-only request that has yet to be answered.
-struct Read {
-    link: LinkId,
-    caller: PublicKey,
-    request: Request,
-    expires: Time,
-}
 
 /// The pause of a caller that has made an expensive read.
 struct Throttle {
@@ -72,18 +62,14 @@ pub(super) struct Callers {
     order: VecDeque<Digest>,
     reads: FairQueue<PublicKey, Read>,
     reads_room: FairQuota<PublicKey, MAX_READS_BYTES>,
-    /// The queries that answered "not yet", by item.
-    sleeping: BTreeMap<Digest, BTreeMap<(LinkId, RequestId), Read>>,
-    sleeping_room: FairQuota<PublicKey, MAX_READS_BYTES>,
-    /// When to look for sleeping queries that their clients have stopped repeating.
-    next_expiry: Time,
+    sleepers: Sleepers,
     throttled: BTreeMap<PublicKey, Throttle>,
 }
 
 impl Callers {
     /// The connections of the clients that wait for anything here.
     pub fn links(&self) -> impl Iterator<Item = LinkId> + '_ {
-        let reads = self.reads.iter().chain(self.sleeping.values().flat_map(BTreeMap::values));
+        let reads = self.reads.iter().chain(self.sleepers.reads());
         let held = self.held().map(|(link, _)| link);
         self.awaited.values().copied().chain(reads.map(|read| read.link)).chain(held)
     }
@@ -183,31 +169,25 @@ impl Callers {
             .inspect(|read| self.reads_room.give_back(read.caller, read.request.bytes()))
     }
 
-    /// Queues again the sleeping queries of `items`, but for those that have expired.
-    pub fn wake_queries(&mut self, items: BTreeSet<Digest>, now: Time) {
-        let woken: Vec<_> = items.iter().filter_map(|item| self.sleeping.remove(item)).collect();
-        for read in woken.into_iter().flat_map(BTreeMap::into_values) {
-            self.sleeping_room.give_back(read.caller, read.request.bytes());
-            if now < read.expires {
-                self.enqueue(read);
-            }
+    /// Queues again the sleeping queries that a committed block may concern, but for those that have expired.
+    pub fn wake_queries(&mut self, effects: &mut Effects, now: Time) {
+        let mut woken = Vec::new();
+        for item in std::mem::take(&mut effects.changed) {
+            woken.append(&mut self.sleepers.wake_all(item));
         }
+        for (item, written) in std::mem::take(&mut effects.written) {
+            woken.append(&mut self.sleepers.wake_for(item, written));
+        }
+        woken.into_iter().filter(|read| now < read.expires).for_each(|read| self.enqueue(read));
     }
 
-    /// Runs one turn of reads. `answer` returns a read's reply and its cost in bytes, the reply
-    /// included.
+    /// Runs one turn of reads.
     pub fn serve(
         &mut self,
-        answer: impl Fn(PublicKey, &Request, &GroupIo) -> (Reply, usize),
+        answer: impl Fn(PublicKey, &Request, &GroupIo) -> Answer,
         io: &mut GroupIo,
     ) {
-        if !self.sleeping.is_empty() && io.every(LONGEST_WAIT, &mut self.next_expiry) {
-            let is_stale =
-                |reads: &BTreeMap<_, Read>| reads.values().any(|read| io.now >= read.expires);
-            let stale =
-                self.sleeping.iter().filter(|(_, reads)| is_stale(reads)).map(|(&item, _)| item);
-            self.wake_queries(stale.collect(), io.now);
-        }
+        self.sleepers.expire(io);
         let (mut replies, mut bytes) = (BTreeMap::<LinkId, Vec<Reply>>::new(), 0);
         for (caller, throttle) in
             self.throttled.extract_if(.., |_, throttle| io.is_due(throttle.until))
@@ -230,7 +210,7 @@ impl Callers {
                 }
                 continue;
             }
-            let (reply, cost) = answer(read.caller, &read.request, io);
+            let Answer { reply, cost, interest } = answer(read.caller, &read.request, io);
             bytes += cost;
             self.reads.charge(read.caller, cost);
             // Only the work beyond the reply counts, such as a long scan that found little. The
@@ -241,7 +221,7 @@ impl Callers {
                     .insert(read.caller, Throttle { since, until, held: BTreeMap::new() });
             }
             if reply.outcome == Outcome::NotYet {
-                self.put_to_sleep(read);
+                self.sleepers.add(read, interest);
             } else {
                 replies.entry(read.link).or_default().push(reply);
             }
@@ -250,16 +230,6 @@ impl Callers {
         if !self.reads.is_empty() {
             let soon = io.now + Duration::from_millis(1);
             io.wake_at(soon);
-        }
-    }
-
-    /// Keeps a query until its item changes. A retransmission replaces it, which renews its expiry.
-    fn put_to_sleep(&mut self, read: Read) {
-        if self.sleeping_room.take(read.caller, read.request.bytes()) {
-            let reads = self.sleeping.entry(read.request.key()).or_default();
-            if let Some(repeated) = reads.insert((read.link, read.request.id), read) {
-                self.sleeping_room.give_back(repeated.caller, repeated.request.bytes());
-            }
         }
     }
 }

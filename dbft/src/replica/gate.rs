@@ -14,6 +14,14 @@ use crate::request::{Bundle, Command, Reply, Request, by_item};
 /// The largest command. It leaves room in a block for the encoding of the list around it.
 pub(super) const MAX_COMMAND_BYTES: usize = MAX_PAYLOAD_BYTES - 64;
 
+/// How a bundle's origin is established.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Origin {
+    BySignature,
+    /// \[S51\] It has come over its author's own connection.
+    ByConnection,
+}
+
 /// What a command is checked against.
 pub(super) struct Gate<'a> {
     pub group: &'a Group,
@@ -26,7 +34,8 @@ pub(super) struct Gate<'a> {
 impl Gate<'_> {
     /// Whether an encoded command in a proposal is valid.
     pub fn allows(&mut self, encoded: &[u8]) -> bool {
-        Self::decode(encoded).is_some_and(|command| self.check(&command).is_ok())
+        Self::decode(encoded)
+            .is_some_and(|command| self.check(&command, Origin::BySignature).is_ok())
     }
 
     /// Whether a command that has passed before is still valid under this Config, which may have
@@ -45,13 +54,13 @@ impl Gate<'_> {
 
     /// Checks a command. The error holds the refusals to send to its author, and is empty unless
     /// the command is a genuine bundle whose author lacks the rights.
-    pub fn check(&mut self, command: &Command) -> Result<(), Vec<Reply>> {
+    pub fn check(&mut self, command: &Command, origin: Origin) -> Result<(), Vec<Reply>> {
         let is_allowed = match command {
             // [S34] Nothing of a version is voted for until this replica's own Config has that version.
             _ if command.version() > self.config.version() => false,
             // These need no signature, since they do nothing unless the state calls for them.
             Command::Raise(_) | Command::Chore(_) => true,
-            Command::Bundle(bundle) if self.is_well_formed(bundle) => {
+            Command::Bundle(bundle) if self.is_well_formed(bundle, origin) => {
                 return self.check_rights(bundle).map_err(|reason| {
                     bundle.body.requests.iter().map(|request| request.refused(reason)).collect()
                 });
@@ -74,13 +83,13 @@ impl Gate<'_> {
     }
 
     /// Whether a bundle is for this group and its arc, is within limits, and has a genuine
-    /// signature.
-    fn is_well_formed(&self, bundle: &Signed<Bundle>) -> bool {
+    /// origin.
+    fn is_well_formed(&self, bundle: &Signed<Bundle>, origin: Origin) -> bool {
         let Bundle { group, requests, .. } = &bundle.body;
         *group == self.group.id
             && requests.iter().all(Request::is_within_limits)
             && by_item(requests).all(|run| self.group.arc.contains(run[0].key()))
-            && bundle.is_genuine(self.config.cluster())
+            && (origin == Origin::ByConnection || bundle.is_genuine(self.config.cluster()))
     }
 
     /// Whether the signer's credential is valid in this Config, with a role that covers every

@@ -15,7 +15,7 @@
 //! | `pool` | the mempool: fair batching, back-pressure, and censorship resistance |
 //! | `ordering` | the instance as the app of HotStuff |
 //! | `running` | execution of committed blocks |
-//! | `callers` | the clients that wait for replies, and read-only requests |
+//! | `callers`, `sleepers` | the clients that wait for replies, read-only requests, and those that wait for a change |
 //! | `checkpoints` | stable checkpoints, and detection of a state that lags or has diverged |
 //! | `state_transfer`, `fetcher` | getting a state, at the group's birth or after falling behind |
 //! | `upkeep`, `timers` | the commands that a replica submits by itself: clock readings and chores |
@@ -36,6 +36,7 @@ mod ordering;
 mod pool;
 mod running;
 mod salvage;
+mod sleepers;
 mod snapshots;
 mod state_transfer;
 mod timers;

@@ -23,11 +23,13 @@ pub(super) struct Ordering<'a> {
 
 impl App for Ordering<'_> {
     fn propose(&mut self, in_flight: &[Bytes]) -> Option<Bytes> {
+        // [S51] A follower that got no copy from the client goes by the signature.
+        self.pool.check_signatures(self.gate.config.cluster());
         self.pool.propose(in_flight)
     }
 
     fn validate(&mut self, payload: &[u8]) -> bool {
-        // A command in the pool has passed the gate, so its signature is not verified twice.
+        // A command in the pool has passed the gate, so its origin is known.
         let is_allowed =
             |command: &Bytes| self.pool.contains(Command::id(command)) || self.gate.allows(command);
         // No checkpoint follows the seal, so nothing would ever truncate what came after it.

@@ -5,7 +5,6 @@
 //! call of [`Running::execute`]. Execution stops while the disk is backed up, and consensus goes
 //! on.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rota_core::{ClusterId, ClusterVersion, Digest, Env, Group, Time};
@@ -101,7 +100,7 @@ impl Running {
         shared: &mut Shared,
         io: &mut GroupIo,
     ) {
-        let (mut bytes, mut changed) = (0, BTreeSet::new());
+        let mut bytes = 0;
         if let Some(checkpoint) =
             self.executor.write_what_is_owed(&mut shared.checkpoint_context(&mut io.disk))
         {
@@ -137,14 +136,13 @@ impl Running {
             };
             complete.into_iter().for_each(|checkpoint| checkpoints.take(checkpoint, &mut io.disk));
             if let Some(mut effects) = self.held.take_if(|_| !self.executor.is_held()) {
-                changed.append(&mut effects.changed);
+                callers.wake_queries(&mut effects, io.now);
                 self.conclude_block(effects, callers, shared, io);
             }
         }
         if self.executor.owes_writing() {
             io.wake_at(Time::ZERO);
         }
-        callers.wake_queries(changed, io.now);
         self.write_when_idle(bytes > 0, checkpoints, shared, io);
     }
 

@@ -54,17 +54,18 @@ pub trait Service: Send + Sync + 'static {
     }
 
     /// Whether a client may send `operation` in a *series*: one operation that stands for several of its own
-    /// that wait for the same item. A rejected series is rejected for all of them, so say yes only for
-    /// operations that cannot fail.
-    fn may_join(&self, operation: &Bytes) -> bool {
+    /// that wait for the same item. Only operations of one kind are joined, and the numbers mean nothing else.
+    /// Keep apart those that differ in [`may_add_data`](Self::may_add_data), since a series is refused as a whole.
+    fn series_kind(&self, operation: &[u8]) -> Option<u8> {
         let _ = operation;
-        false
+        None
     }
 
     /// Makes the series that does what `operations` would, one after another. There are from 2 to 128, of up to
-    /// 256 KiB in all, and each has passed [`may_join`](Self::may_join). With `None` they are sent singly.
-    fn join(&self, operations: &[Bytes]) -> Option<Vec<u8>> {
-        let _ = operations;
+    /// 256 KiB in all and of one [kind](Self::series_kind). `version` is the cluster's, which the item may be yet
+    /// to reach. With `None`, or if the series is rejected, they are sent singly.
+    fn join(&self, operations: &[Bytes], version: u16) -> Option<Vec<u8>> {
+        let _ = (operations, version);
         None
     }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use rota_core::{ClusterVersion, PublicKey};
 
+use super::interest::Interest;
 use super::rejection::Rejection;
 use super::slice::Slice;
 use crate::geometry::Geometry;
@@ -52,6 +53,7 @@ pub struct State<'a> {
     has_read_time: Cell<bool>,
     stamp: Cell<u64>,
     has_met_undecodable: Cell<bool>,
+    interest: Cell<Option<Box<Interest>>>,
 }
 
 /// Who makes a call, and where the item's counters stand when it begins.
@@ -107,6 +109,7 @@ impl<'a> State<'a> {
             has_read_time: Cell::new(false),
             stamp: Cell::new(context.sequence),
             has_met_undecodable: Cell::new(false),
+            interest: Cell::new(None),
         }
     }
 
@@ -146,6 +149,18 @@ impl<'a> State<'a> {
 
     pub(crate) fn must_wait(&self) -> bool {
         self.must_wait
+    }
+
+    /// As [`Rejection::not_yet`], for a query that need not be asked again until there is a write of `interest`.
+    // Hidden while only a keyspace's watches use it.
+    #[doc(hidden)]
+    pub fn wait_for(&self, interest: Interest) -> Rejection {
+        self.interest.set(Some(Box::new(interest)));
+        Rejection::not_yet()
+    }
+
+    pub(crate) fn take_interest(&self) -> Option<Box<Interest>> {
+        self.interest.take()
     }
 
     /// Whether the operation's client has a quota, and so pays for all that the call keeps.

@@ -3,12 +3,14 @@
 //!
 //! - `contract`: the trait.
 //! - `handle`, `slice`, `rejection`: what a call is given, and how it fails.
+//! - `interest`: what a waiting query waits for.
 //! - `registry`: a program's services by name.
 
 #![warn(missing_docs)]
 
 mod contract;
 mod handle;
+mod interest;
 mod registry;
 mod rejection;
 mod slice;
@@ -16,6 +18,8 @@ mod slice;
 pub use contract::{BackupFilter, MAX_SERIES_LENGTH, Service};
 pub use handle::State;
 pub(crate) use handle::{BYTES_PER_COST, CallContext, Results};
+pub use interest::Interest;
+pub(crate) use interest::Written;
 pub use registry::Services;
 pub(crate) use registry::unless_it_panics;
 pub use rejection::Rejection;

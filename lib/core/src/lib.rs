@@ -51,7 +51,9 @@ pub use config::{
 };
 pub use crypto::entropy::Entropy;
 pub use crypto::ids::{ClusterId, Digest, Epoch, Incarnation};
-pub use crypto::keys::{PublicKey, SecretKey, Signature, Signed, Statement, Verified, all_signed};
+pub use crypto::keys::{
+    PublicKey, SecretKey, Signature, Signed, Statement, Verified, all_signed, which_are_genuine,
+};
 pub use crypto::mac::{PairKey, Tag};
 pub use crypto::{memo, merkle};
 pub use encoding::hex_array::InvalidHex;

@@ -5,11 +5,11 @@
 //! waits: after the first matching operation that is at or past `through`, or when enough has been
 //! read. The second keeps a watch on a quiet key ahead of compaction.
 
-use rota_dbft::Rejection;
+use rota_dbft::{Interest, Rejection};
 
 use crate::fault::Fault;
 use crate::protocol::{Changes, Cursor, Reply};
-use crate::store::Reader;
+use crate::store::{Reader, slot_bounds};
 use crate::txn::check_keys;
 
 const MAX_READ_EVENTS: usize = 256;
@@ -47,7 +47,18 @@ pub(super) fn after(store: &Reader, query: &Changes) -> Result<Reply, Fault> {
             return Ok(Reply::Changes { events, next });
         }
     }
-    if events.is_empty() || hole.is_some() || store.state.sequence() < through {
+    // Every event writes its key's slot, so other writes need only be counted. Compaction leaves a longer tail
+    // than that count, so it cannot reach a watch that sleeps.
+    if events.is_empty() && hole.is_none() {
+        let (start, end) = slot_bounds(&query.keys);
+        let interest = Interest {
+            keys: (start.to_vec(), end.to_vec()),
+            log_entries: MAX_READ_EVENTS - read,
+            log_bytes: MAX_READ_BYTES - bytes,
+        };
+        return Err(store.state.wait_for(interest).into());
+    }
+    if hole.is_some() || store.state.sequence() < through {
         return Err(Rejection::not_yet().into());
     }
     Ok(Reply::Changes { events, next })

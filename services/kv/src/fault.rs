@@ -10,6 +10,15 @@ pub(crate) enum Fault {
     Rejection(Rejection),
 }
 
+impl Fault {
+    pub fn into_rejection(self) -> Rejection {
+        match self {
+            Self::Reply(error) => error.into(),
+            Self::Rejection(rejection) => rejection,
+        }
+    }
+}
+
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
         Self::Reply(error)

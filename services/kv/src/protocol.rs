@@ -3,23 +3,35 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use rota_core::codec::at_most;
 use serde::{Deserialize, Serialize};
 
 use crate::types::{
-    Event, History, KeyValue, Keys, Lease, LeaseId, Page, Range, Retention, Txn, TxnResult,
+    Event, History, KeyValue, Keys, Lease, LeaseId, MAX_TXN_OPS, Page, Range, Retention, Txn,
+    TxnResult,
 };
 
 /// What a keyspace executes. The order of the variants is part of the format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Operation {
     Txn(Txn),
-    Increment { key: Bytes, by: i64 },
-    Compact { revision: u64 },
+    Increment {
+        key: Bytes,
+        by: i64,
+    },
+    Compact {
+        revision: u64,
+    },
     Retain(Retention),
-    Grant { id: Option<LeaseId>, ttl: Duration },
+    Grant {
+        id: Option<LeaseId>,
+        ttl: Duration,
+    },
     Renew(LeaseId),
     Revoke(LeaseId),
     Series(Vec<PlainPut>),
+    /// A series of short transactions, from version 2 on.
+    Txns(#[serde(deserialize_with = "at_most::<MAX_TXN_OPS, _, _>")] Vec<Txn>),
 }
 
 /// A put that sets a value and asks nothing, so it cannot fail, and can go in a series.
@@ -85,4 +97,6 @@ pub enum Reply {
     /// The revisions of a series' first puts. The others have not run.
     Revisions(std::ops::Range<u64>),
     History(History),
+    /// The encoded replies of a series' first transactions. The others have not run.
+    Replies(Vec<Bytes>),
 }

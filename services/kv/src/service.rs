@@ -3,6 +3,7 @@
 use std::cell::LazyCell;
 
 use bytes::Bytes;
+use rota_core::ClusterVersion;
 use rota_core::codec::{self, DecodeError};
 use rota_dbft::{BackupFilter, Rejection, Service, State};
 
@@ -38,9 +39,14 @@ fn do_chores(store: &mut Writer) -> Result<(), Fault> {
 impl Service for KeyValueService {
     fn execute(&self, state: &mut State, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
         let operation = codec::unpack(operation)?;
+        // [S31] Release 1 cannot decode this operation, and says so.
+        if matches!(operation, Operation::Txns(_)) && !state.has_slices() {
+            return Err(DecodeError::Malformed.into());
+        }
         let result = Store::change(state, |store| match operation {
             Operation::Txn(txn) => txn::run(store, txn).map(Reply::Txn),
-            Operation::Series(puts) => series::run(store, puts),
+            Operation::Series(puts) => series::run_puts(store, puts),
+            Operation::Txns(txns) => series::run_txns(store, txns),
             Operation::Increment { key, by } => txn::increment(store, key, by).map(Reply::Number),
             Operation::Compact { revision } => store.compact(revision).map(|()| Reply::Done),
             Operation::Retain(retention) => {
@@ -86,11 +92,7 @@ impl Service for KeyValueService {
     }
 
     fn wake(&self, state: &mut State) -> Result<(), Rejection> {
-        match Store::change(state, do_chores) {
-            Ok(()) => Ok(()),
-            Err(Fault::Reply(error)) => Err(error.into()),
-            Err(Fault::Rejection(rejection)) => Err(rejection),
-        }
+        Store::change(state, do_chores).map_err(Fault::into_rejection)
     }
 
     fn works_in_slices(&self) -> bool {
@@ -100,6 +102,7 @@ impl Service for KeyValueService {
     fn may_add_data(&self, operation: &[u8]) -> bool {
         codec::unpack(operation).is_ok_and(|operation| match operation {
             Operation::Txn(txn) => txn::may_put(&txn),
+            Operation::Txns(txns) => txns.iter().any(txn::may_put),
             Operation::Series(_) | Operation::Increment { .. } | Operation::Grant { .. } => true,
             Operation::Compact { .. }
             | Operation::Retain(_)
@@ -112,17 +115,16 @@ impl Service for KeyValueService {
         series::length(operation).unwrap_or(1)
     }
 
-    fn may_join(&self, operation: &Bytes) -> bool {
-        series::plain_put(operation).is_some()
+    fn series_kind(&self, operation: &[u8]) -> Option<u8> {
+        series::kind(operation).map(|kind| kind as u8)
     }
 
-    fn join(&self, operations: &[Bytes]) -> Option<Vec<u8>> {
-        let puts = operations.iter().map(series::plain_put).collect::<Option<_>>()?;
-        Some(codec::pack(&Operation::Series(puts)).into())
+    fn join(&self, operations: &[Bytes], version: u16) -> Option<Vec<u8>> {
+        series::join(operations, ClusterVersion(version))
     }
 
     fn split_reply(&self, reply: &[u8]) -> Option<Vec<Bytes>> {
-        series::replies(reply).map(Iterator::collect)
+        series::replies(reply)
     }
 
     fn backup_filter(&self) -> Option<BackupFilter> {

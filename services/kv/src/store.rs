@@ -164,7 +164,7 @@ pub(super) fn slot_key(key: &[u8]) -> Key {
 }
 
 /// The first of the range's slots, and the key after the last.
-fn slot_bounds(keys: &Keys) -> (Key, Key) {
+pub(super) fn slot_bounds(keys: &Keys) -> (Key, Key) {
     (slot_key(&keys.start), keys.end.as_deref().map_or(key_of(&[&[SLOTS + 1]]), slot_key))
 }
 
@@ -229,6 +229,12 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
 
     pub fn get(&self, key: &Bytes) -> Option<KeyValue> {
         slot(&self.state, key).filter(|_| self.sweeps.doom_of(key).is_none())?.key_value(key)
+    }
+
+    /// Whether [`Store::get`] may stand in for a scan of `keys`, which costs several times as much.
+    /// \[S31\] Version 1 always scans, since a call's cost counts against its budget.
+    pub fn can_look_up(&self, keys: &Keys) -> bool {
+        self.state.has_slices() && keys.is_one()
     }
 
     /// The keys with their encoded slots, but for those that are doomed as of `revision`.

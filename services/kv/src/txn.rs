@@ -54,6 +54,9 @@ pub(super) fn range<'b>(
     check_keys(&range.keys)?;
     let revision = range.revision.unwrap_or(store.revision());
     store.check_revision(revision, range.is_resumed)?;
+    if store.can_look_up(&range.keys) && revision == store.revision() {
+        return page(store.get(&range.keys.start).into_iter(), None, range, revision);
+    }
     match store.state.has_slices().then(|| store.changed_since(range, revision)).flatten() {
         Some(changed) => {
             let (found, count) = store.undo(range, revision, changed);
@@ -104,6 +107,9 @@ pub(super) fn increment(store: &mut Writer, key: Bytes, by: i64) -> Result<i64, 
 
 /// Whether either branch has a put. A transaction that has too many steps to tell counts as putting.
 pub(super) fn may_put(txn: &Txn) -> bool {
+    if txn.then.iter().any(|Op(step)| matches!(step, Step::Put(_))) {
+        return true;
+    }
     let mut steps: Vec<_> = txn.then.iter().chain(&txn.otherwise).cloned().collect();
     for _ in 0..4 * MAX_TXN_OPS {
         match steps.pop() {
@@ -120,7 +126,7 @@ pub(super) fn may_put(txn: &Txn) -> bool {
 }
 
 /// A transaction whose comparisons have all been made.
-struct Path {
+pub(super) struct Path {
     succeeded: bool,
     steps: Vec<Chosen>,
 }
@@ -141,6 +147,11 @@ struct Room {
 
 pub(super) fn run(store: &mut Writer, txn: Txn) -> Result<TxnResult, Fault> {
     let path = prepare(store, txn)?;
+    finish(store, path)
+}
+
+/// Runs a transaction that has been [prepared](prepare).
+pub(super) fn finish(store: &mut Writer, path: Path) -> Result<TxnResult, Fault> {
     follow(store, path, &mut 0)
 }
 
@@ -150,7 +161,10 @@ pub(super) fn read(store: &Reader, txn: Txn) -> Result<TxnResult, Fault> {
 
 /// Every step is judged by the state from before. The puts come first, as in etcd, whose clients
 /// tell one error from another.
-fn prepare<'b>(store: &Store<impl Deref<Target = State<'b>>>, txn: Txn) -> Result<Path, Fault> {
+pub(super) fn prepare<'b>(
+    store: &Store<impl Deref<Target = State<'b>>>,
+    txn: Txn,
+) -> Result<Path, Fault> {
     let path = choose(store, txn, &mut Room { conditions: MAX_TXN_OPS, ops: MAX_TXN_OPS })?;
     path.check(&|step| match step {
         Chosen::Put(put) => check_put(store, put),
@@ -242,6 +256,9 @@ fn holds<'b>(
             Relation::Greater => ordering == Ordering::Greater,
         })
     };
+    if store.can_look_up(keys) {
+        return holds_for(store.get(&keys.start));
+    }
     let mut entries = store.range(keys, store.revision());
     holds_for(entries.next()) && entries.all(|entry| holds_for(Some(entry)))
 }

@@ -147,6 +147,11 @@ impl Keys {
         Self { start: bytes(start), end: None }
     }
 
+    /// Whether the range has room for just one key, which is `start`.
+    pub(super) fn is_one(&self) -> bool {
+        self.end.as_ref().and_then(|end| end.strip_suffix(&[0])) == Some(&self.start)
+    }
+
     pub(super) fn contains(&self, key: &[u8]) -> bool {
         key >= self.start && self.end.as_ref().is_none_or(|end| key < end)
     }

@@ -104,6 +104,7 @@ fn key_requests() -> Vec<Bytes> {
         Operation::Increment { key: "a".into(), by: -3 },
         Operation::Renew(lease),
         Operation::Series(vec![PlainPut { key: "a".into(), value: "2".into() }; 2]),
+        Operation::Txns(vec![Txn::new().then(Put::new("a", "3").with_previous()); 2]),
         Operation::Retain(Retention::new(2, 100)),
         Operation::Compact { revision: 2 },
         Operation::Revoke(lease),

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Config, Layer, Observation, Peer, Recipient};
+use rota_core::{ClusterVersion, Config, Layer, Observation, Peer, Recipient};
 
 use super::Instance;
 use crate::message::GroupMessage;
-use crate::replica::gate::Gate;
+use crate::replica::gate::{Gate, Origin};
 use crate::replica::pool::Arrival;
 use crate::replica::{GroupIo, Shared};
 use crate::request::{Command, Reply, Request, in_batches};
@@ -44,11 +44,11 @@ impl Instance {
         let is_member = self.group.has_key(peer.key);
         let (id, link) = (Command::id(&command), (!is_member).then_some(peer.link));
         let Some(decoded) = Gate::decode(&command) else { return };
-        // Only its author may claim a bundle's replies.
+        // [S51] Only its author may vouch for a bundle, or claim its replies.
         if !is_member && decoded.author() != Some(peer.key) {
             return;
         }
-        // A command that has committed or is in the pool was verified before.
+        // A command that has committed or is in the pool has passed the gate before.
         if link.is_some_and(|link| self.callers.has_overtaken(id, link, io))
             || self.pool.repeat(id, peer.key, link)
         {
@@ -64,16 +64,26 @@ impl Instance {
         if !is_member {
             io.observe(Observation::Requests(Layer::Dbft, weight));
         }
+        // [S51] A client has proved its key to the connection, and a member may be passing on anything.
+        let is_vouched_for = !is_member
+            && config.version() > ClusterVersion::V1
+            && self.pool.may_defer_check(peer.key);
+        let origin = if is_vouched_for { Origin::ByConnection } else { Origin::BySignature };
         // A full disk refuses only clients. A member that forwards a command will time out if the
         // leader does not commit it.
-        let checked = gate.check(&decoded).and_then(|()| match io.is_disk_full && !is_member {
-            true => refuse_growth(decoded.requests(), peer, &shared.services),
-            false => Ok(()),
-        });
+        let checked =
+            gate.check(&decoded, origin).and_then(|()| match io.is_disk_full && !is_member {
+                true => refuse_growth(decoded.requests(), peer, &shared.services),
+                false => Ok(()),
+            });
         match checked {
             Ok(()) => {
                 let requests = decoded.requests().iter().map(|request| request.id).collect();
-                self.pool.insert(Arrival { id, command, weight, sender, link, since, requests });
+                let arrival = Arrival { id, command, weight, sender, link, since, requests };
+                match origin {
+                    Origin::BySignature => self.pool.insert(arrival),
+                    Origin::ByConnection => self.pool.insert_unchecked(arrival, config.cluster()),
+                }
             }
             Err(refusals) if !refusals.is_empty() && !is_member => {
                 io.send(peer, GroupMessage::Replies(refusals))

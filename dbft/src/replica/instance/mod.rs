@@ -350,6 +350,8 @@ impl Instance {
         if lease.is_some() {
             self.checkpoints.advance(config, height, io);
         }
+        // [S51] Nothing is forwarded, or held against the leader, before its signature is checked.
+        self.pool.check_signatures_if_slow(config.cluster(), io);
         self.acknowledge(io);
         self.pool.forward(self.consensus.leader(), shared.key.public(), io);
         // An idle group sends nothing, so a restarted replica has to ask for what it missed.

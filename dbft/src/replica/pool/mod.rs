@@ -8,10 +8,12 @@
 //!   retransmits them.
 //! - **Censorship resistance.** A follower forwards what is `overdue` to the leader, and times out
 //!   if the leader does not commit that.
+//! - **Few signature checks.** A bundle from its own author stays `unchecked` until it is passed on.
 //!
 //! Commands stay in the pool until they commit, so a view change loses none.
 
 mod overdue;
+mod unchecked;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -20,6 +22,7 @@ use bytes::Bytes;
 use rota_core::{Digest, LinkId, PublicKey, Time, codec};
 
 use self::overdue::Overdue;
+use self::unchecked::Unchecked;
 use super::gate::MAX_COMMAND_BYTES;
 use crate::request::{Command, RequestId};
 
@@ -84,6 +87,7 @@ pub(super) struct Pool {
     /// The sum over all senders' queues, so a command counts once for each of its senders.
     bytes: usize,
     overdue: Overdue,
+    unchecked: Unchecked,
 }
 
 impl Pool {
@@ -155,6 +159,7 @@ impl Pool {
         let place = self.places.remove(&id)?;
         let arrival = self.queue.remove(&place)?;
         self.overdue.remove(place, &arrival);
+        self.unchecked.remove(place);
         self.events += 1;
         for sender in
             self.later_senders.remove(&place).into_iter().flatten().chain([arrival.sender])

@@ -47,7 +47,10 @@ impl PublicKey {
         statement: &impl Statement,
         signature: &Signature,
     ) -> bool {
-        let digest = statement.digest(cluster);
+        self.signed_digest(statement.digest(cluster), signature)
+    }
+
+    fn signed_digest(&self, digest: Digest, signature: &Signature) -> bool {
         memo::pure(VERIFY, &(self, digest, signature), || {
             let signature = ed25519_zebra::Signature::from_bytes(&signature.0);
             VerificationKey::try_from(self.0)
@@ -68,10 +71,25 @@ pub fn all_signed(
         return signatures.iter().all(|(key, signature)| key.signed(cluster, statement, signature));
     }
     let digest = statement.digest(cluster);
+    let claims: Vec<_> = signatures.iter().map(|&(key, it)| (key, digest, it)).collect();
+    verify_batch(&claims)
+}
+
+/// For each statement, what [`Signed::is_genuine`] says of it. They are checked as one batch, and only if that
+/// fails one by one, so a bad signature costs the others time and nothing else.
+pub fn which_are_genuine<T: Statement>(cluster: ClusterId, signed: &[Signed<T>]) -> Vec<bool> {
+    let claim = |it: &Signed<T>| (it.signer, it.body.digest(cluster), it.signature);
+    let claims: Vec<_> = signed.iter().map(claim).collect();
+    let are_all = claims.len() > 1 && !memo::is_on() && verify_batch(&claims);
+    claims.iter().map(|(key, digest, it)| are_all || key.signed_digest(*digest, it)).collect()
+}
+
+/// Whether each key has signed its digest.
+fn verify_batch(claims: &[(PublicKey, Digest, Signature)]) -> bool {
     // The weights follow from all that is checked, so no signer can choose a signature to suit them.
-    let seed = Digest::of("rota batch weights", &(digest, signatures));
+    let seed = Digest::of("rota batch weights", &claims);
     let mut verifier = batch::Verifier::new();
-    for (key, signature) in signatures {
+    for (key, digest, signature) in claims {
         verifier.queue((
             key.0.into(),
             ed25519_zebra::Signature::from_bytes(&signature.0),
@@ -189,6 +207,19 @@ mod tests {
                 signatures[at].1 = wrong;
                 assert!(!all_signed(cluster, &Word(1), &signatures));
             }
+        }
+    }
+
+    #[test]
+    fn a_bad_signature_among_many_is_found_and_costs_no_other_its_verdict() {
+        let cluster = ClusterId([1; 32]);
+        for bad in [vec![], vec![0], vec![2, 4]] {
+            let signed = (0..5).map(|n| {
+                let signed = Verified::sign(&SecretKey::from_seed([n; 32]), cluster, Word(n));
+                Signed { body: Word(n + u8::from(bad.contains(&n))), ..signed.into_signed() }
+            });
+            let expected: Vec<_> = (0..5).map(|n| !bad.contains(&n)).collect();
+            assert_eq!(which_are_genuine(cluster, &signed.collect::<Vec<_>>()), expected);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What a keyspace makes of the framework's series, its clock, and records that do not decode.
+//! What a keyspace makes of the framework's clock, and of records that do not decode.
 
 use bytes::Bytes;
 use rota_core::StoreError;
@@ -56,21 +56,6 @@ fn bytes_from_a_client_or_a_backup_stop_no_node() {
     assert!(matches!(bench.restore(&[]), Outcome::Done(_)));
     assert!(matches!(put(&mut bench), Outcome::Done(_)));
     assert_eq!(bench.failure(), None);
-}
-
-#[test]
-fn only_plain_puts_are_joined_and_each_gets_the_reply_that_it_would_have_had_alone() {
-    let encode = |put| codec::pack(&Operation::Txn(Txn::new().then(put)));
-    let puts = [Put::new("a", "1"), Put::new("b", vec![2; 100 << 10])].map(encode);
-    assert!(puts.iter().all(|put| KeyValueService.may_join(put)));
-    for other in [encode(Put::new("", "")), encode(Put::new("a", "").lease(LeaseId(1))), UNKNOWN] {
-        assert!(!KeyValueService.may_join(&other));
-    }
-    let series = KeyValueService.join(&puts).unwrap();
-    let Outcome::Done(reply) = Kv::new().0.execute(series) else { panic!() };
-    let replies = KeyValueService.split_reply(&reply).unwrap().into_iter().map(Outcome::Done);
-    let mut alone = Kv::new();
-    assert_eq!(replies.collect::<Vec<_>>(), puts.map(|put| alone.0.execute(put)));
 }
 
 fn grant(bench: &mut Workbench, id: u64, ttl: Duration) -> Outcome {

@@ -1,7 +1,9 @@
 mod framework;
 mod import;
 mod retention;
+mod series;
 mod slices;
+mod watches;
 
 use std::time::Duration;
 
@@ -403,26 +405,6 @@ fn a_series_weighs_as_much_as_its_puts() {
         [(alone, 1), (series(0), 1), (series(2), 2), (series(128), 128), (series(256), 128)]
     {
         assert_eq!(KeyValueService.weight(&codec::pack(&operation)), weight);
-    }
-}
-
-#[test]
-fn only_a_put_that_asks_nothing_is_plain() {
-    let (put, is_plain) =
-        (|| Put::new("a", "1"), |txn| KeyValueService.may_join(&codec::pack(&Operation::Txn(txn))));
-    let one = |put: Put| Txn::new().then(put);
-    assert!(is_plain(one(put())));
-    for txn in [
-        one(Put::new("", "1")),
-        one(put().lease(LeaseId(1))),
-        one(put().keep_lease()),
-        one(put().keep_value()),
-        one(Put { previous: true, ..put() }),
-        one(put()).then(put()),
-        one(put()).otherwise(put()),
-        one(put()).when(Compare::version(Keys::one("a"), Relation::Equal, 0)),
-    ] {
-        assert!(!is_plain(txn));
     }
 }
 

@@ -56,6 +56,16 @@ fn is_rightful(bundle: &Signed<Bundle>, config: &Config) -> bool {
         && credential.is_genuine(config.cluster())
 }
 
+fn passes_on_a_counterfeit(message: &Message, config: &Config) -> bool {
+    match (Venue::read(message), super::command_in(message)) {
+        (Some((venue, Consensus::Proposal(block))), _) => {
+            Contents::of(venue, block, config).has_counterfeit
+        }
+        (_, Some(Command::Bundle(bundle))) => !is_rightful(&bundle, config),
+        _ => false,
+    }
+}
+
 /// Every proposal that has reached a node, by its hash.
 #[derive(Default)]
 pub(crate) struct Blocks(BTreeMap<(Venue, Position), BTreeMap<Digest, Contents>>);
@@ -85,6 +95,11 @@ impl Blocks {
     }
 
     pub(super) fn check(&self, voter: &Party, message: &Message) -> Verdict {
+        // [S51]
+        ensure(
+            voter.config().is_none_or(|config| !passes_on_a_counterfeit(message, config)),
+            || "passes on a request whose signature is bad".into(),
+        )?;
         let (Some((Venue::Group(group), contents)), Some(config)) =
             (self.voted_for(voter, message), voter.config())
         else {

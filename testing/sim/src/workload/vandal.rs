@@ -131,8 +131,10 @@ impl Vandal {
         let Author { cluster, key, credential } = &self.author;
         let bundle =
             Bundle { group: group.id, credential: credential.clone(), serial: u64::MAX, requests };
-        let command =
-            Command::Bundle(Box::new(Verified::sign(key, *cluster, bundle).into_signed()));
+        let mut signed = Verified::sign(key, *cluster, bundle).into_signed();
+        // [S51] Now and then the signature is bad, though the connection is the vandal's own.
+        signed.body.serial -= u64::from(self.tricks.is_multiple_of(4));
+        let command = Command::Bundle(Box::new(signed));
         let body = GroupMessage::Order(codec::pack(&command));
         self.tell_some(&group, &Message::Dbft(rota_dbft::Message { group: group.id, body }), world);
         Some(())

@@ -24,6 +24,7 @@ mod recovery;
 mod revocations;
 mod scale;
 mod series;
+mod signatures;
 mod slices;
 mod stage;
 mod tables;

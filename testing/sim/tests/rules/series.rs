@@ -1,10 +1,10 @@
-//! Plain puts that start together run as one operation, and each has the result that it would alone.
+//! Puts and short transactions that start together run as one operation, and each has the result that it would alone.
 
 use std::time::Duration;
 
-use rota_core::{Limits, Refusal, Role};
+use rota_core::{ClusterVersion, Limits, Refusal, Role};
 
-use rota_kv::{Operation, Put, Query, Reply, Txn};
+use rota_kv::{Compare, Delete, Error, Keys, Operation, Put, Query, Relation, Reply, Txn};
 use rota_node::Failure;
 use rota_sim::Host;
 use rota_sim::workload::keys;
@@ -32,6 +32,21 @@ impl Stage {
         puts.map(|id| {
             self.world.take_result(client, id).unwrap().map(|answer| match keys::reply(answer) {
                 Ok((Ok(Reply::Txn(result)), _)) => result.revision,
+                other => panic!("{other:?}"),
+            })
+        })
+    }
+
+    /// Starts them together. Returns each one's revision, and whether its comparisons held.
+    fn run_together<const N: usize>(&mut self, txns: [Txn; N]) -> [Result<(u64, bool), Error>; N] {
+        let ids = txns.map(|txn| {
+            self.world.begin(self.admin, keys::execute(0, &Operation::Txn(txn)), A_WHILE)
+        });
+        self.wait();
+        ids.map(|id| {
+            let answer = self.world.take_result(self.admin, id).unwrap().unwrap();
+            keys::reply(answer).unwrap().0.map(|reply| match reply {
+                Reply::Txn(result) => (result.revision, result.succeeded),
                 other => panic!("{other:?}"),
             })
         })
@@ -103,4 +118,33 @@ fn a_quota_refuses_only_the_put_that_passes_it() {
         stage.revisions(client, puts),
         [Ok(2), Err(Failure::Refused(Refusal::OverQuota)), Ok(3)]
     );
+}
+
+fn create(key: &str) -> Txn {
+    Txn::new().when(Compare::version(Keys::one(key), Relation::Equal, 0)).then(Put::new(key, ""))
+}
+
+#[test]
+fn conditional_transactions_are_one_operation_from_version_2_on() {
+    for (version, operations) in [(ClusterVersion::V1, 4), (ClusterVersion::V2, 1)] {
+        let mut stage = Stage::at_version(version, 4, steady());
+        let keep = Txn::new().then(Put::new("absent", "").keep_value());
+        assert_eq!(
+            stage.run_together([create("a"), create("a"), keep, create("b")]),
+            [Ok((2, true)), Ok((2, false)), Err(Error::NoKey), Ok((3, true))]
+        );
+        assert_eq!(stage.counts(), (Reply::Number(3), operations));
+    }
+}
+
+#[test]
+fn the_transactions_of_a_rejected_series_run_singly_and_once() {
+    let mut stage = Stage::with(4, steady());
+    let fails_halfway =
+        Txn::new().then(Delete::new(Keys::one("a"))).then(Put::new("a", "").keep_value());
+    assert_eq!(
+        stage.run_together([create("a"), fails_halfway, create("b")]),
+        [Ok((2, true)), Err(Error::NoKey), Ok((3, true))]
+    );
+    assert_eq!(stage.counts(), (Reply::Number(3), 1 + 3));
 }
