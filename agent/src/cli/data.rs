@@ -213,7 +213,8 @@ pub enum LocateCommand {
 
 #[derive(Args)]
 pub struct Restore {
-    /// Made by `rota backup` or `rota node salvage`, all of one cluster; - is standard input
+    /// Made by `rota backup` or `rota node salvage`, all of one cluster; - is standard input,
+    /// and a directory of `rota backup --keep` stands for its newest
     #[arg(value_name = "FILE", required = true)]
     pub files: Vec<PathBuf>,
     /// Only this keyspace, and nothing else; repeat it for several

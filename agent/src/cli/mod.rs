@@ -14,6 +14,7 @@ mod register;
 mod table;
 mod values;
 
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -87,8 +88,12 @@ pub enum Command {
     Gateway(Gateway),
     /// Write all that the cluster holds to a file, while it serves; needs an admin's profile
     Backup {
-        /// The file, or - for standard output
+        /// The file, or - for standard output; with --keep, a directory
         file: PathBuf,
+        /// Add a backup to the directory, read it back, and then delete all but the newest N of
+        /// this cluster's there
+        #[arg(long, value_name = "N", conflicts_with = "keyspaces")]
+        keep: Option<NonZeroUsize>,
         /// Only this keyspace; repeat it for several
         #[arg(long = "keyspace", value_name = "NAME")]
         keyspaces: Vec<String>,

@@ -1,5 +1,6 @@
 //! `rota backup` and `rota restore`.
 
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
@@ -8,6 +9,7 @@ use rota_dbft::Services;
 use serde_json::{Value, json};
 use tokio::io::{AsyncRead, BufReader};
 
+use super::backup_dir::{self, BackupDir};
 use super::destination::{BUFFER_BYTES, Destination, cannot_write};
 use super::output::progress;
 use super::{note, stop_signal};
@@ -15,41 +17,58 @@ use crate::cli::{Connection, Restore};
 use crate::failure::{Failure, Result};
 use crate::files;
 
+/// With `keep`, `path` is a directory of backups.
 pub async fn back_up(
     path: &Path,
+    keep: Option<NonZeroUsize>,
     keyspaces: &[String],
     connection: &Connection,
     services: &Services,
 ) -> Result {
     let stop = stop_signal()?;
     let back_up = async |client: &Client| {
-        let mut destination = Destination::open(path, keyspaces, |old| {
-            old.survivor.is_none() && old.cluster.0 == client.cluster().to_bytes()
-        })?;
-        note_gaps(client, keyspaces).await?;
-        let client = client.with_services(services);
-        let (admin, sink) = (client.admin(), progress(None).wrap_async_write(&mut destination));
-        let result = match keyspaces {
-            [] => admin.back_up(sink).await,
-            names => admin.back_up_keyspaces(names, sink).await,
+        let client = &client.with_services(services);
+        let Some(keep) = keep else {
+            return Ok((write(client, path, keyspaces).await?, path.to_owned()));
         };
-        match result {
-            Ok(contents) => destination.finish().map(|()| contents),
-            Err(Error::Io(error)) => Err(cannot_write(error)),
-            Err(error) => Err(error.into()),
-        }
+        let dir = BackupDir::lock(path)?;
+        let unchecked = [dir.unchecked()];
+        let contents = write(client, &unchecked[0], &[]).await?;
+        open(&unchecked, &[]).await?.verify().await?;
+        Ok((contents, dir.add(keep)?))
     };
-    let contents = tokio::select! {
-        contents = connection.with_client(back_up) => contents?,
+    let (contents, path) = tokio::select! {
+        written = connection.with_client(back_up) => written?,
         // Returning drops the unfinished file.
         () = stop => return Err(Failure::Unavailable("interrupted; there is no backup".into())),
     };
-    let text = format!("backed up {}", describe(&contents, &[path]));
-    if files::is_standard_stream(path) {
+    let text = format!("backed up {}", describe(&contents, &[&path]));
+    if files::is_standard_stream(&path) {
         note(text);
         return Ok(());
     }
-    connection.print(text, json(&contents, (!keyspaces.is_empty()).then_some(keyspaces), None))
+    let mut json = json(&contents, (!keyspaces.is_empty()).then_some(keyspaces), None);
+    if keep.is_some() {
+        json["file"] = path.to_string_lossy().into();
+    }
+    connection.print(text, json)
+}
+
+async fn write(client: &Client, path: &Path, keyspaces: &[String]) -> Result<Contents> {
+    let mut destination = Destination::open(path, keyspaces, |old| {
+        old.survivor.is_none() && old.cluster.0 == client.cluster().to_bytes()
+    })?;
+    note_gaps(client, keyspaces).await?;
+    let (admin, sink) = (client.admin(), progress(None).wrap_async_write(&mut destination));
+    let result = match keyspaces {
+        [] => admin.back_up(sink).await,
+        names => admin.back_up_keyspaces(names, sink).await,
+    };
+    match result {
+        Ok(contents) => destination.finish().map(|()| contents),
+        Err(Error::Io(error)) => Err(cannot_write(error)),
+        Err(error) => Err(error.into()),
+    }
 }
 
 /// Says what the backup will lack though its user may expect it.
@@ -94,6 +113,10 @@ async fn open(
 pub async fn restore(
     Restore { files: paths, keyspaces, check, accept_loss, connection }: &Restore,
 ) -> Result {
+    let is_dir = |path: &Path| path.is_dir() && !files::is_standard_stream(path);
+    let file =
+        |path: &PathBuf| if is_dir(path) { backup_dir::newest(path) } else { Ok(path.clone()) };
+    let paths = &paths.iter().map(file).collect::<Result<Vec<_>>>()?;
     let mut backup = open(paths, keyspaces).await?;
     let ((epoch, time), losses) = (backup.begun(), backup.losses());
     note(format!("taken at {}, in epoch {epoch}", humantime::format_rfc3339_seconds(time)));

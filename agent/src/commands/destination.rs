@@ -95,7 +95,7 @@ impl AsyncWrite for Destination {
 }
 
 /// A backup's heading, and its keyspaces if it holds nothing else.
-fn heading(path: &Path) -> Option<(Box<Heading>, Option<Vec<String>>)> {
+pub fn heading(path: &Path) -> Option<(Box<Heading>, Option<Vec<String>>)> {
     let (mut file, mut magic, mut chain) =
         (File::open(path).ok()?, [0; MAGIC.len()], Chain::default());
     file.read_exact(&mut magic).ok().filter(|()| magic == *MAGIC)?;

@@ -4,6 +4,7 @@
 mod attested;
 mod authority;
 mod backup;
+mod backup_dir;
 mod bench;
 mod blob;
 mod client;
@@ -78,8 +79,8 @@ pub fn run(command: Command, program: Program) -> Result {
             Command::Authority(command) => authority::run(command).await,
             Command::Cluster(command) => cluster::run(command).await,
             Command::Client(command) => client::run(command),
-            Command::Backup { file, keyspaces, connection } => {
-                backup::back_up(&file, &keyspaces, &connection, &program.services).await
+            Command::Backup { file, keep, keyspaces, connection } => {
+                backup::back_up(&file, keep, &keyspaces, &connection, &program.services).await
             }
             Command::Restore(restore) => backup::restore(&restore).await,
             Command::Steward(args) => steward::run(args).await,

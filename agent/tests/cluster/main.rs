@@ -4,6 +4,7 @@
 
 #[cfg(feature = "attested")]
 mod attested;
+mod backup_dir;
 mod backups;
 mod bad_input;
 mod cache;
