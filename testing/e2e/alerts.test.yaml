@@ -3,13 +3,21 @@ rule_files: [../../charts/rota/files/alerts.yaml]
 tests:
   - interval: 1m
     input_series:
-      - { series: 'up{job="rota", instance="a"}', values: '1x5 stale' }
+      - { series: 'up{job="rota", namespace="n", instance="a"}', values: '1x5 stale' }
+      - { series: 'up{job="rota", namespace="n", instance="b"}', values: '0x12 stale' }
     alert_rule_test:
       - { eval_time: 5m, alertname: RotaClusterDown }
       - eval_time: 10m
         alertname: RotaClusterDown
         exp_alerts:
-          - exp_labels: { severity: critical }
+          - exp_labels: { severity: critical, job: rota, namespace: "n" }
+            exp_annotations:
+              summary: "No node answers its scrapes."
+              runbook: docs/runbook.md#rotaclusterdown
+      - eval_time: 20m
+        alertname: RotaClusterDown
+        exp_alerts:
+          - exp_labels: { severity: critical, job: rota }
             exp_annotations:
               summary: "No node answers its scrapes."
               runbook: docs/runbook.md#rotaclusterdown

@@ -4,7 +4,8 @@ groups:
   - name: rota
     rules:
       - alert: RotaClusterDown
-        expr: absent(up{job="rota"} == 1)
+        # absent() takes its labels from a bare selector, and gives none for a comparison.
+        expr: absent(up{job="rota"}) or max by (namespace, job) (up{job="rota"}) == 0
         for: 2m
         labels: { severity: critical }
         annotations:
