@@ -46,13 +46,37 @@ steward:
     requests: { cpu: 10m, memory: 32Mi }
     limits: { memory: 256Mi }
 
-# A pod that is no member, to run `rota` in. An offline authority always has one.
+# A pod that is no member, to run `rota` in. With an online authority it has the admin's profile.
+# An offline authority always has one.
 toolbox:
   enabled: false
-  # For a recovery: the claims of stopped nodes, which appear under /claims.
+  # Claims of backups, or of stopped nodes, which appear under /claims. Any turns the toolbox on.
   claims: []
+  # The most that /scratch holds, on the disk of the pod's machine.
+  scratchSize: 20Gi
   resources:
     requests: { cpu: 10m, memory: 32Mi }
+    limits: { memory: 1Gi }
+
+# A CronJob that backs the cluster up to the claim NAME-backups, which outlives the release.
+backup:
+  enabled: false
+  schedule: "17 3 * * *"
+  # Empty is that of Kubernetes's controller manager.
+  timeZone: ""
+  # How many backups stay. The volume needs room for one more.
+  keep: 7
+  # A backup that takes longer is stopped, so that it does not hold up the next.
+  deadlineSeconds: 21600
+  # A Secret with an admin's client.toml. With an online authority, the default is NAME-admin.
+  profileSecret: ""
+  # A claim of your own, in place of `storage`.
+  existingClaim: ""
+  storage:
+    size: 50Gi
+    className: ""
+  resources:
+    requests: { cpu: 100m, memory: 64Mi }
     limits: { memory: 1Gi }
 
 # etcd's protocol on port 2379 and HTTP on port 8379 of the Service NAME-gateway. Its callers get

@@ -22,6 +22,7 @@ EVERYTHING = {
     "tolerations": [{"operator": "Exists"}],
     "affinity": {"podAntiAffinity": {}},
     "priorityClassName": "high",
+    "backup": {"enabled": True, "timeZone": "Europe/Paris", "storage": {"className": "slow"}},
     "toolbox": {"claims": ["data-rota-0"]},
     "gateway": {
         "enabled": True,
@@ -145,6 +146,14 @@ def test_values_arrive_as_they_were_given(tmp_path):
     (tmp_path / "rules.yaml").write_text(yaml.safe_dump(rules))
     run("promtool", "check", "rules", tmp_path / "rules.yaml")
 
+    # The Operator routes an alert by its namespace, and with every pod gone no series has one.
+    [down] = [rule for rule in rules["groups"][0]["rules"] if rule["alert"] == "RotaClusterDown"]
+    labels = {"severity": "critical", "namespace": "store", "job": "rota"}
+    alert = {"exp_labels": labels, "exp_annotations": down["annotations"]}
+    case = {"alert_rule_test": [{"eval_time": "5m", "alertname": down["alert"], "exp_alerts": [alert]}]}
+    (tmp_path / "test.yaml").write_text(json.dumps({"rule_files": ["rules.yaml"], "tests": [case]}))
+    run("promtool", "test", "rules", tmp_path / "test.yaml")
+
 
 def test_an_offline_authority_leaves_nothing_in_kubernetes_that_could_sign():
     manifests = render({"authority": "offline"})
@@ -165,6 +174,9 @@ def test_the_chart_is_of_this_version():
         ({"settings": {"f_ms": 2}}, "need 7 nodes"),
         ({"settings": {"epoch": "soon"}}, "epoch"),
         ({"authority": "none"}, "authority"),
+        ({"backup": {"enabled": True}, "authority": "offline"}, "backup.profileSecret"),
+        ({"backup": {"enabled": True}, "image": {"tag": "0.1.0"}}, "backup.enabled"),
+        ({"backup": {"keep": 0}}, "keep"),
         ({"replica": 7}, "replica"),
         ({"gateway": {"enabled": True, "tokenSecret": "token"}}, "gateway.insecure"),
         ({"gateway": {"enabled": True, "insecure": True}, "authority": "offline"}, "profileSecret"),

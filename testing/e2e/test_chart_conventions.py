@@ -10,8 +10,12 @@ import yaml
 from support.helm import helm, render
 from support.shell import CHART, ROOT, TOOLS, Failed, run
 
-ALL_PODS = {"toolbox": {"enabled": True}, "gateway": {"enabled": True, "insecure": True}}
-COMPONENTS = {"node", "steward", "toolbox", "gateway"}
+ALL_PODS = {
+    "toolbox": {"enabled": True},
+    "backup": {"enabled": True},
+    "gateway": {"enabled": True, "insecure": True},
+}
+COMPONENTS = {"node", "steward", "toolbox", "gateway", "backup", "test"}
 DIGEST = "sha256:" + "ab" * 32
 
 

@@ -111,6 +111,14 @@ securityContext:
 {{- end }}
 {{- end -}}
 
+{{/* Takes a Secret's name. With the key named, the pod waits until the steward has written it. */}}
+{{- define "rota.profileVolume" -}}
+- name: profile
+  secret:
+    secretName: {{ quote . }}
+    items: [{ key: client.toml, path: client.toml }]
+{{- end -}}
+
 {{/* The end of every container's variables. */}}
 {{- define "rota.logging" -}}
 - name: ROTA_LOG

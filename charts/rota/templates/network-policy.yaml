@@ -10,7 +10,7 @@ spec:
   policyTypes: [Ingress]
   ingress:
     - from:
-        {{- range list "node" "steward" "toolbox" "gateway" }}
+        {{- range list "node" "steward" "toolbox" "gateway" "backup" "test" }}
         - podSelector:
             matchLabels:
               {{- include "rota.selector" (list $ .) | nindent 14 }}
