@@ -142,6 +142,11 @@ class Namespace:
     def block(self, section: str, index: int = 0, language: str = "sh") -> str:
         return recipes.blocks(section, language)[index]
 
+    def add_values(self, section: str) -> None:
+        """Adds the section's first YAML block to values.yaml, as the docs tell their reader to."""
+        with (self.folder / "values.yaml").open("a") as values:
+            values.write(self.block(section, 0, "yaml"))
+
     def follow(self, section: str, index: int = 0, replace: dict[str, str] | None = None) -> str:
         """Runs a block of the docs as it is written, with each of its placeholders replaced."""
         script = self.block(section, index)
