@@ -7,6 +7,7 @@ use rota_client::kv::Keys;
 use tonic::{Request, Response, Status};
 
 use super::queue::{Place, Queue};
+use super::watchers::TOO_MANY_WATCHERS;
 use super::wire::election_pb::{self, LeaderKey, LeaderRequest, LeaderResponse};
 use super::wire::pb;
 use super::{Etcd, Reply};
@@ -49,9 +50,7 @@ impl election_pb::election_server::Election for Etcd {
 
     async fn observe(&self, request: Request<LeaderRequest>) -> Reply<Self::ObserveStream> {
         let room = self.watcher_room.clone().try_acquire_owned();
-        let room = room.map_err(|_| {
-            Status::resource_exhausted("the gateway has its limit of 100,000 watchers")
-        })?;
+        let room = room.map_err(|_| Status::resource_exhausted(TOO_MANY_WATCHERS))?;
         // A copy, since the request's bytes would keep the connection's whole buffer alive.
         let name = Bytes::copy_from_slice(&request.get_ref().name);
         let news = stream::try_unfold(

@@ -51,6 +51,7 @@ use self::errors::Fault;
 use self::feed::Feed;
 use self::maintenance::{Hashes, Size, Snapshots};
 pub use self::remote::{Remote, RemotePage};
+use self::watchers::MAX_WATCHERS;
 use self::wire::{Identity, pb};
 use crate::Access;
 use crate::access::Refusal;
@@ -60,7 +61,6 @@ use crate::server::Front;
 
 const MAX_BYTES_IN_FLIGHT: usize = 512 << 20;
 const MAX_LOGIN_BYTES_IN_FLIGHT: usize = 64 << 20;
-const MAX_WATCHERS: usize = 100_000;
 
 /// What etcd's clients see of a gateway.
 pub struct EtcdOptions {

@@ -11,7 +11,9 @@ use tonic::Status;
 
 use super::Etcd;
 use super::errors::Fault;
-use super::wire::pb::{self, SortOrder, step::Request, step_result::Response};
+use super::wire::pb::{
+    self, Field, SortOrder, compare::Given, step::Request, step_result::Response,
+};
 
 /// Of the lease that a caller gets if it names none.
 const DEFAULT_TTL: std::time::Duration = std::time::Duration::from_secs(60);
@@ -33,16 +35,21 @@ fn steps(request: Request) -> Vec<pb::Step> {
     vec![pb::Step { request: Some(request) }]
 }
 
+/// A transaction that does `then` only if `field` of `key` is as `given`.
+fn guarded(key: &Bytes, field: Field, given: Given, then: Request) -> pb::TxnRequest {
+    let (field, key, given) = (field.into(), key.clone(), Some(given));
+    let condition = pb::Compare { field, key, given, ..Default::default() };
+    pb::TxnRequest { conditions: vec![condition], then: steps(then), otherwise: Vec::new() }
+}
+
+fn deletion(key: &Bytes) -> Request {
+    Request::Delete(pb::DeleteRequest { key: key.clone(), ..Default::default() })
+}
+
 impl Place {
     /// A transaction that does `then` only if this very key still exists, and not a later one of its name.
     fn if_held(&self, then: Request) -> pb::TxnRequest {
-        let condition = pb::Compare {
-            field: pb::Field::Create.into(),
-            key: self.key.clone(),
-            given: Some(pb::compare::Given::CreateRevision(self.create_revision)),
-            ..Default::default()
-        };
-        pb::TxnRequest { conditions: vec![condition], then: steps(then), otherwise: Vec::new() }
+        guarded(&self.key, Field::Create, Given::CreateRevision(self.create_revision), then)
     }
 
     pub fn putting(&self, value: Bytes) -> pb::TxnRequest {
@@ -56,10 +63,7 @@ impl Place {
     }
 
     pub fn deleting(&self) -> pb::TxnRequest {
-        self.if_held(Request::Delete(pb::DeleteRequest {
-            key: self.key.clone(),
-            ..Default::default()
-        }))
+        self.if_held(deletion(&self.key))
     }
 
     fn reading(&self) -> pb::RangeRequest {
@@ -87,15 +91,8 @@ impl Drop for Withdrawal {
         let (true, Ok(runtime)) = (self.is_due, tokio::runtime::Handle::try_current()) else {
             return;
         };
-        let (etcd, key) = (self.etcd.clone(), self.key.clone());
-        let is_own = pb::Compare {
-            field: pb::Field::Mod.into(),
-            key: key.clone(),
-            given: Some(pb::compare::Given::ModRevision(self.written_at)),
-            ..Default::default()
-        };
-        let then = steps(Request::Delete(pb::DeleteRequest { key, ..Default::default() }));
-        let delete = pb::TxnRequest { conditions: vec![is_own], then, otherwise: Vec::new() };
+        let (etcd, key) = (self.etcd.clone(), &self.key);
+        let delete = guarded(key, Field::Mod, Given::ModRevision(self.written_at), deletion(key));
         runtime.spawn(async move { drop(etcd.run(&delete).await) });
     }
 }

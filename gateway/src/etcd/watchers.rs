@@ -18,6 +18,9 @@ use super::wire::{Identity, Span, pb, positive};
 /// The watch id of a response that is for no watcher, or for all.
 const NO_ID: i64 = -1;
 const MAX_ENDED: usize = 1024;
+/// Of one gateway, over all its streams. Observers of elections count too.
+pub const MAX_WATCHERS: usize = 100_000;
+pub const TOO_MANY_WATCHERS: &str = "the gateway has its limit of 100,000 watchers";
 
 struct Watcher {
     request: pb::WatchCreate,
@@ -114,7 +117,7 @@ impl Watchers {
             return Err("mvcc: duplicate watch ID provided on the WatchStream");
         }
         let room = self.room.clone().try_acquire_owned();
-        let room = room.map_err(|_| "the gateway has its limit of 100,000 watchers")?;
+        let room = room.map_err(|_| TOO_MANY_WATCHERS)?;
         let id = if request.watch_id == 0 { self.unused_id() } else { request.watch_id };
         let next = positive(request.start_revision).unwrap_or(current + 1);
         self.by_id.insert(id, Watcher { request, next, is_quiet: true, _room: room });
