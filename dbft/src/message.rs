@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use rota_core::codec::at_most;
 use rota_core::{ClusterVersion, Digest, GroupId};
-use rota_hotstuff::Height;
+use rota_hotstuff::{Height, View};
 use serde::{Deserialize, Serialize};
 
 use crate::checkpoint::SignedCheckpoint;
@@ -52,6 +52,13 @@ pub enum GroupMessage {
     },
     /// These requests have been waiting here for a while, and need not be sent again yet.
     Working(#[serde(deserialize_with = "at_most::<MAX_REQUESTS, _, _>")] Vec<RequestId>),
+    /// Asks for a `DryVote` with this number, so that the sender learns how long a round takes.
+    DryRun(u64),
+    /// `complaint` is the view whose leader the sender finds slow.
+    DryVote {
+        number: u64,
+        complaint: Option<View>,
+    },
 }
 
 impl Message {
@@ -63,6 +70,7 @@ impl Message {
                 attestations.iter().map(|it| it.checkpoint.version).max().unwrap_or_default()
             }
             GroupMessage::Working(_) => ClusterVersion::V2,
+            GroupMessage::DryRun(_) | GroupMessage::DryVote { .. } => ClusterVersion::V2,
             _ => ClusterVersion::V1,
         }
     }
@@ -71,6 +79,7 @@ impl Message {
     pub fn promises_nothing(&self) -> bool {
         match &self.body {
             GroupMessage::Consensus { message, .. } => message.promises_nothing(),
+            GroupMessage::DryRun(_) => true,
             body => matches!(body, GroupMessage::Working(_)),
         }
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use rota_harness::{Cluster, Node, free_port};
 use tokio::net::UdpSocket;
+use tokio::runtime::Runtime;
 
 use crate::measure;
 
@@ -54,9 +55,8 @@ async fn relay(public: String, node: SocketAddr) {
     }
 }
 
-/// It has no target.
-pub fn run() -> bool {
-    let runtime = tokio::runtime::Runtime::new().unwrap();
+/// Four nodes whose relays run on `runtime`.
+pub fn far_apart(runtime: &Runtime) -> Cluster {
     let cluster = Cluster::found_by(4, "", |rota, index, flags| {
         let hidden = SocketAddr::from(([127, 0, 0, 1], free_port()));
         let node = Node::init(rota, index, "fjall", &format!("--listen {hidden} {flags}"));
@@ -64,6 +64,13 @@ pub fn run() -> bool {
         node
     });
     cluster.wait_until_ready();
+    cluster
+}
+
+/// It has no target.
+pub fn run() -> bool {
+    let runtime = Runtime::new().unwrap();
+    let cluster = far_apart(&runtime);
     for (workload, needed) in WORKLOADS {
         let ms = measure(
             &cluster,

@@ -61,19 +61,25 @@ fn rates_beside_faults(cluster: &mut Cluster, faulty: usize, id: ClusterId) -> [
     [lied_to, rates_from_rest(cluster)]
 }
 
+/// The cluster's id, and its nodes in the order in which they lead the benchmark's keyspace.
+pub fn leaders(cluster: &Cluster) -> (ClusterId, Vec<usize>) {
+    let genesis = std::fs::read(cluster.path("genesis.toml")).unwrap();
+    let config = rota_core::document::parse::<GenesisFile>(&genesis).unwrap().genesis.config();
+    let group = config.group_for(rota_dbft::item_key("kv", "rota-bench")).unwrap();
+    let node_of = |key: String| cluster.nodes.iter().position(|node| node.key == key).unwrap();
+    (config.cluster(), group.keys().map(|key| node_of(key.to_string())).collect())
+}
+
 /// The faulty node is each of the first leaders of the keyspace's group in turn.
 pub fn faults() -> bool {
     // A dead node stays a member, so that every run has the same groups.
     let mut cluster = Cluster::found(4, "inactive_after=1000");
-    let genesis = std::fs::read(cluster.path("genesis.toml")).unwrap();
-    let config = rota_core::document::parse::<GenesisFile>(&genesis).unwrap().genesis.config();
-    let group = config.group_for(rota_dbft::item_key("kv", "rota-bench")).unwrap();
+    let (id, leaders) = leaders(&cluster);
     warm_up(&cluster);
     let mut latest = rates_from_rest(&cluster);
     let runs: [_; RUNS] = std::array::from_fn(|run| {
-        let key = group.members[run].key.to_string();
-        let faulty = cluster.nodes.iter().position(|node| node.key == key).unwrap();
-        let rates = rates_beside_faults(&mut cluster, faulty, config.cluster());
+        let faulty = leaders[run];
+        let rates = rates_beside_faults(&mut cluster, faulty, id);
         cluster.nodes[faulty].start();
         let before = std::mem::replace(&mut latest, rates_from_rest(&cluster));
         (rates, higher(before, latest))

@@ -1,6 +1,6 @@
 //! Rota against itself and against the machine. `testing/e2e/versus` compares it with etcd.
 //!
-//! `cargo bench --profile dist --bench speed [-- faults|epochs|growth|bulk|distance|tables|attested|andrew]`
+//! `cargo bench --profile dist --bench speed [-- faults|leaders|epochs|growth|bulk|distance|tables|attested|andrew]`
 
 #![allow(clippy::unwrap_used)]
 
@@ -10,6 +10,7 @@ mod attested;
 mod bulk;
 mod distance;
 mod epochs;
+mod leaders;
 mod load;
 mod tables;
 
@@ -25,6 +26,7 @@ fn higher<const N: usize>(before: [f64; N], after: [f64; N]) -> [f64; N] {
 fn main() -> std::process::ExitCode {
     rota_harness::measure::run_parts(&[
         ("faults", load::faults),
+        ("leaders", leaders::run),
         ("epochs", epochs::run),
         ("growth", load::growth),
         ("bulk", bulk::run),

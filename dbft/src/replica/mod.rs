@@ -14,6 +14,7 @@
 //! | `gate` | external validity: which commands may be ordered |
 //! | `pool` | the mempool: fair batching, back-pressure, and censorship resistance |
 //! | `ordering` | the instance as the app of HotStuff |
+//! | `pace` | timing the leader, so that a slow one is replaced |
 //! | `running` | execution of committed blocks |
 //! | `callers`, `sleepers` | the clients that wait for replies, read-only requests, and those that wait for a change |
 //! | `checkpoints` | stable checkpoints, and detection of a state that lags or has diverged |
@@ -33,6 +34,7 @@ mod fetcher;
 mod gate;
 mod instance;
 mod ordering;
+mod pace;
 mod pool;
 mod running;
 mod salvage;

@@ -1,29 +1,48 @@
-//! A node that does all its work on a stopped node's directory, and gives every client a wrong answer.
+//! A node that does all its work on a stopped node's directory, and has one fault.
 
+use std::collections::VecDeque;
 use std::net::UdpSocket;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::{ClusterId, Hello, Incarnation, SecretKey, Store};
 use rota_dbft::{Geometry, GroupMessage, Outcome};
 use rota_dbqs::{Record, Reply, VersionTag};
 use rota_net::{Network, OsEntropy, date, now};
-use rota_node::{Envelope, Identity, Message, Node, RelayMessage};
+use rota_node::{Envelope, Identity, Message, Node, RelayMessage, Transmit};
 use rota_store::DiskStore;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
 pub struct Liar(oneshot::Sender<()>, JoinHandle<usize>);
 
+#[derive(Clone, Copy)]
+enum Fault {
+    WrongAnswers,
+    /// All that it sends for a group's sake leaves this much later.
+    Slow(Duration),
+}
+
 impl Liar {
+    /// It gives every client a wrong answer.
     pub fn start(node: &crate::Node, cluster: ClusterId) -> Self {
         Self::on(&node.path(""), &node.address, cluster)
     }
 
-    /// For a node that the harness has not made.
+    /// As [`Liar::start`], for a node that the harness has not made.
     pub fn on(dir: &Path, address: &str, cluster: ClusterId) -> Self {
+        Self::with(Fault::WrongAnswers, dir, address, cluster)
+    }
+
+    /// It holds back each message of its state machines for `delay`.
+    pub fn slow(node: &crate::Node, cluster: ClusterId, delay: Duration) -> Self {
+        Self::with(Fault::Slow(delay), &node.path(""), &node.address, cluster)
+    }
+
+    fn with(fault: Fault, dir: &Path, address: &str, cluster: ClusterId) -> Self {
         let file = std::fs::read_to_string(dir.join("node.key")).unwrap();
         let seed = file.lines().find_map(|line| line.strip_prefix("secret_key = ")).unwrap();
         let key: SecretKey = serde_json::from_str(seed).unwrap();
@@ -42,10 +61,13 @@ impl Liar {
         };
         let (socket, (stop, stopped)) = (UdpSocket::bind(address).unwrap(), oneshot::channel());
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        Self(stop, std::thread::spawn(move || runtime.block_on(run(me, store, socket, stopped))))
+        Self(
+            stop,
+            std::thread::spawn(move || runtime.block_on(run(fault, me, store, socket, stopped))),
+        )
     }
 
-    /// Returns how many replies it has spoiled.
+    /// Returns how many replies it has spoiled, or messages it has held back.
     pub fn stop(self) -> usize {
         drop(self.0);
         self.1.join().unwrap()
@@ -82,7 +104,12 @@ fn spoil(frame: &Bytes, lies: &mut usize) -> Option<Bytes> {
     Some(envelope.encode())
 }
 
+fn is_for_a_group(frame: &Bytes) -> bool {
+    Envelope::decode(frame).is_ok_and(|envelope| matches!(envelope.message, Message::Dbft(_)))
+}
+
 async fn run(
+    fault: Fault,
     me: Identity,
     store: Arc<dyn Store>,
     socket: UdpSocket,
@@ -98,7 +125,7 @@ async fn run(
         Box::new(OsEntropy),
         now(),
     );
-    let (mut syncs, mut lies) = (JoinSet::new(), 0);
+    let (mut syncs, mut held, mut lies) = (JoinSet::new(), VecDeque::new(), 0);
     loop {
         while let Some(job) = node.poll_job() {
             node.handle_done(job.run(), now());
@@ -106,15 +133,26 @@ async fn run(
         let wake = node.advance(now());
         node.take_observations().for_each(drop);
         network.follow(node.config());
+        let send = |it: Transmit| {
+            network.send_if_supported(it.version, &it.to, it.is_urgent, &it.frame);
+        };
         while let Some(transmit) = node.poll_transmit() {
-            let lie = spoil(&transmit.frame, &mut lies);
-            network.send_if_supported(
-                transmit.version,
-                &transmit.to,
-                transmit.is_urgent,
-                &lie.unwrap_or(transmit.frame),
-            );
+            match fault {
+                Fault::WrongAnswers => {
+                    let frame = spoil(&transmit.frame, &mut lies).unwrap_or(transmit.frame);
+                    send(Transmit { frame, ..transmit });
+                }
+                Fault::Slow(delay) if is_for_a_group(&transmit.frame) => {
+                    lies += 1;
+                    held.push_back((now() + delay, transmit));
+                }
+                Fault::Slow(_) => send(transmit),
+            }
         }
+        while let Some((_, transmit)) = held.pop_front_if(|(due, _)| *due <= now()) {
+            send(transmit);
+        }
+        let wake = wake.into_iter().chain(held.front().map(|(due, _)| *due)).min();
         if let Some((batch, store)) = node.poll_batch().map(|batch| (batch, store.clone())) {
             syncs.spawn_blocking(move || store.commit(&batch).unwrap());
         }

@@ -15,10 +15,12 @@
 //! Config no longer lists it.
 //!
 //! - `intake`: admission of commands to the pool.
+//! - `pacing`: timing the leader.
 //! - `checkpointing`: log truncation, and the start and end of state transfer.
 
 mod checkpointing;
 mod intake;
+mod pacing;
 
 use std::collections::BTreeSet;
 
@@ -33,6 +35,7 @@ use super::callers::Callers;
 use super::checkpoints::Checkpoints;
 use super::gate::Gate;
 use super::ordering::Ordering;
+use super::pace::Pace;
 use super::pool::Pool;
 use super::running::{OwnCommands, Running};
 use super::state_transfer::StateTransfer;
@@ -62,6 +65,7 @@ pub(super) struct Instance {
     raise_asked: ClusterVersion,
     consensus: rota_hotstuff::Replica,
     pool: Pool,
+    pace: Pace,
     callers: Callers,
     next_acknowledgement: Time,
     /// The clients that were waiting when the group ended.
@@ -99,6 +103,7 @@ impl Instance {
             raise_asked: ClusterVersion::V1,
             consensus,
             pool: Pool::default(),
+            pace: Pace::default(),
             callers: Callers::default(),
             next_acknowledgement: Time::ZERO,
             to_redirect: BTreeSet::new(),
@@ -266,6 +271,10 @@ impl Instance {
                     io.send(peer, self.checkpoints.answer(self.consensus.committed_height()));
                 }
             }
+            GroupMessage::DryRun(number) if is_member => self.answer_dry_run(peer.key, number, io),
+            GroupMessage::DryVote { number, complaint } if is_member => {
+                self.pace.handle_answer(peer.key, (number, complaint), self.quorums(), io.now);
+            }
             GroupMessage::Nodes { id, nodes } => {
                 if let Phase::Transferring(state_transfer) = &mut self.phase {
                     state_transfer.handle_nodes(peer.key, id, nodes, shared, io);
@@ -354,6 +363,7 @@ impl Instance {
         self.pool.check_signatures_if_slow(config.cluster(), io);
         self.acknowledge(io);
         self.pool.forward(self.consensus.leader(), shared.key.public(), io);
+        self.time_leader(config, shared, io);
         // An idle group sends nothing, so a restarted replica has to ask for what it missed.
         let is_behind =
             !self.is_sealed() && self.checkpoints.goal().is_some_and(|goal| height < goal);

@@ -13,6 +13,7 @@
 //! Commands stay in the pool until they commit, so a view change loses none.
 
 mod overdue;
+mod sample;
 mod unchecked;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,6 +23,7 @@ use bytes::Bytes;
 use rota_core::{Digest, LinkId, PublicKey, Time, codec};
 
 use self::overdue::Overdue;
+pub(super) use self::sample::Sample;
 use self::unchecked::Unchecked;
 use super::gate::MAX_COMMAND_BYTES;
 use crate::request::{Command, RequestId};

@@ -24,7 +24,7 @@ use crate::replica::GroupIo;
 const FORWARD: Duration = Duration::from_millis(200);
 const MIN_LARGE_BYTES: usize = 64 << 10;
 /// The length of a round for each byte in the pool. That of a full pool takes 4 s.
-const TIME_PER_BYTE: Duration = Duration::from_nanos(120);
+pub(super) const TIME_PER_BYTE: Duration = Duration::from_nanos(120);
 /// A leader that commits nothing at all gets only this part of a round, so that large commands do
 /// not delay the replacement of a dead one by much.
 const IDLE_PART: u32 = 4;

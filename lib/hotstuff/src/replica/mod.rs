@@ -9,6 +9,7 @@
 
 mod catch_up;
 mod lead;
+mod pace;
 mod view_change;
 mod vote;
 
@@ -240,7 +241,7 @@ impl Replica {
 
     /// Writes the safety state and the highest TC. The driver syncs them before later messages
     /// leave.
-    fn persist(&self, io: &mut Io) {
+    fn persist(&self, io: &mut Env) {
         let key = Record::SafetyState.key(self.instance.id, &[]);
         io.disk.put(Table::Log, &key, &(&self.safety, self.pacemaker.entry()));
     }

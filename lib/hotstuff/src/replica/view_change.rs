@@ -46,7 +46,7 @@ impl Replica {
 
     /// Gives up on `view`: enters it if need be, stops voting in it, and broadcasts a signed
     /// timeout.
-    fn time_out(&mut self, view: View, io: &mut Io) {
+    pub(super) fn time_out(&mut self, view: View, io: &mut Io) {
         self.pacemaker.enter(view, io.now);
         // Peers verify the signature against the view in `progress`, which is the current one.
         assert_eq!(view, self.view(), "a replica never times out of a view that it has left");
@@ -96,7 +96,7 @@ impl Replica {
     }
 
     /// Forms the TC and enters the next view, if a quorum has timed out of the current one.
-    fn change_view_if_agreed(&mut self, io: &mut Io) {
+    pub(super) fn change_view_if_agreed(&mut self, io: &mut Io) {
         if let Some(tc) = self.pacemaker.certificate(self.instance.quorums()) {
             self.accept_tc(&tc, io);
             // The next leader may have missed the timeouts.

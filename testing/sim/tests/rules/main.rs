@@ -17,6 +17,7 @@ mod machines;
 mod membership;
 #[cfg(feature = "registers")]
 mod mobile;
+mod pace;
 mod planning;
 mod proxies;
 mod read_quorums;
