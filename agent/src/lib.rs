@@ -6,7 +6,7 @@
 //! - `runtime`: runs a node against the network, the disk and the clock. `program` is what a [`Builder`] adds to one.
 //! - `monitor`, `logging`: what it shows of itself.
 //! - `authority`, `node_dir`: the two directories that hold keys. `place` is where a steward keeps its files.
-//! - `stranger`: asks a cluster what anyone may ask.
+//! - `stranger`: asks a cluster what anyone may ask. `kubernetes` calls the API server from a pod.
 //! - `files`, `failure`: reading and writing people's files, and saying what went wrong. `open_files` has the limit on those.
 
 #![warn(missing_docs)]
@@ -16,6 +16,7 @@ mod cli;
 mod commands;
 mod failure;
 mod files;
+mod kubernetes;
 mod logging;
 mod monitor;
 mod node_dir;

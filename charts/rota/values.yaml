@@ -4,11 +4,20 @@
 #          the admissions into the ConfigMap NAME-enrolment.
 authority: online
 
-# At least 3f+1. A fifth gives a dead node's data somewhere to go.
+# At least 3f+1. A fifth gives a dead node's data somewhere to go. With an online authority you can
+# raise and lower it, also with `kubectl scale`.
 replicas: 5
-# With an online authority, how many of the last pods to revoke while they still run. Set it, wait
-# until `rota status` no longer lists them, and only then lower `replicas` and set this back to 0.
+# How long a pod that has been scaled away may run on. The steward sets the size back if the pod has
+# not handed its data over in half of this time.
+terminationGracePeriodSeconds: 600
+# With an online authority, how many of the last pods to revoke while they stay, however long their
+# handover takes. When `rota status` no longer lists them, lower `replicas` and set this back to 0.
 retiring: 0
+
+# With an online authority, the profiles to issue. Each is client.toml in the Secret NAME-client-KEY.
+#   app: { role: writer, quota: 10GiB, rate: 5MiB }    # reader, writer or admin; the limits are optional
+#   old: { role: writer, revoked: true }               # for good; taking an entry out revokes nothing
+clients: {}
 
 # Rota's settings, such as f, f_ms, epoch and inactive_after. With an offline authority, sign them
 # yourself; the chart then reads only f and f_ms here.
@@ -21,6 +30,9 @@ image:
   tag: ""
   # Such as sha256:0123..., in place of the tag.
   digest: ""
+  # Set it for an image of release 1 whose tag is not 0.1.x. Its steward issues no `clients`, and
+  # does not follow the StatefulSet.
+  release1: false
   pullPolicy: IfNotPresent
   pullSecrets: []
 
@@ -85,7 +97,8 @@ gateway:
   enabled: false
   replicas: 2
   keyspace: default
-  # A Secret with a client.toml. With an online authority, the default is the admin's.
+  # A Secret with a client.toml. With an online authority, the default is that of the client `gateway`:
+  # a writer, or the admin's key and role in a cluster that release 1 founded.
   profileSecret: ""
   # A Secret with tls.crt and tls.key. It takes one of the next two as well.
   tlsSecret: ""

@@ -39,6 +39,7 @@ pub use self::plan::Plan;
 #[cfg(feature = "registers")]
 pub use self::register::RegisterCommand;
 pub use self::table::{Consistency, Row, TableCommand, Via};
+pub use self::values::{parse_rate, parse_size};
 
 pub const DEV_PROFILE: &str = ".rota/client.toml";
 

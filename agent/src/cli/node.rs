@@ -11,6 +11,7 @@ use tracing::level_filters::LevelFilter;
 
 use super::Seeds;
 use super::values::{parse_level, parse_scrub_interval, parse_socket};
+use crate::kubernetes::parse_name;
 use crate::place::Place;
 
 #[derive(Subcommand)]
@@ -32,6 +33,16 @@ pub enum NodeCommand {
     },
     /// Fence a stopped node off for good, and write all that it holds to a file for `rota restore`
     Salvage(Salvage),
+    /// Wait until this pod's node may be stopped; the preStop hook of the Helm chart
+    #[command(hide = true)]
+    PreStop {
+        /// The node's address, which begins with the names of its pod and its StatefulSet
+        #[arg(long, value_name = "HOST:PORT")]
+        address: Address,
+        /// The port of the node's --http
+        #[arg(long, value_name = "PORT")]
+        http_port: u16,
+    },
 }
 
 #[derive(Args)]
@@ -69,6 +80,9 @@ pub struct NodeStart {
     /// Where genesis.toml, and any admissions as NAME.cert, are or will appear
     #[arg(long, value_name = "DIR")]
     pub enrolment: PathBuf,
+    /// In a Kubernetes pod, the ConfigMap that is mounted there: read it from the API while the mount lags
+    #[arg(long, value_name = "NAME", value_parser = parse_name)]
+    pub enrolment_config_map: Option<String>,
     #[command(flatten)]
     pub running: Running,
 }
@@ -138,11 +152,15 @@ pub struct Salvage {
 )]
 pub struct Steward {
     /// The address of a `rota node start`. Whichever key answers there is admitted, in place of the last
-    #[arg(long = "node", value_name = "HOST:PORT", required = true)]
+    #[arg(long = "node", value_name = "HOST:PORT", required_unless_present = "stateful_set")]
     pub nodes: Vec<Address>,
     /// An address whose member is to be revoked
     #[arg(long = "retire", value_name = "HOST:PORT")]
     pub retiring: Vec<Address>,
+    /// In a Kubernetes pod, follow the Helm chart's StatefulSet, in place of --node, --retire and --set
+    #[arg(long, value_name = "NAME", value_parser = parse_name)]
+    #[arg(conflicts_with_all = ["nodes", "retiring", "settings"])]
+    pub stateful_set: Option<String>,
     /// The port of the nodes' --http [default: that of each address]
     #[arg(long, value_name = "PORT")]
     pub http_port: Option<u16>,
@@ -155,6 +173,12 @@ pub struct Steward {
     /// Where to leave an admin's profile, as client.toml
     #[arg(long, value_name = "PLACE")]
     pub admin: Place,
+    /// Copy the admin's profile to this file too, unless it exists
+    #[arg(long, value_name = "FILE")]
+    pub admin_copy: Option<PathBuf>,
+    /// Serve /readyz here, to anyone; it lists what the steward waits for
+    #[arg(long, value_name = "ADDR", value_parser = parse_socket)]
+    pub probe: Option<SocketAddr>,
     /// Change a setting, at the founding or later
     #[arg(long = "set", value_name = "KEY=VALUE")]
     pub settings: Vec<Setting>,

@@ -33,7 +33,6 @@ const POLICY: &str = "default-src 'self'; img-src data:; frame-ancestors 'none'"
 impl Monitor {
     /// Serves HTTP on `listener`, in a task of its own.
     pub fn serve(&self, listener: std::net::TcpListener) -> io::Result<()> {
-        listener.set_nonblocking(true)?;
         let routes = Router::new()
             .route(
                 "/",
@@ -62,9 +61,15 @@ impl Monitor {
             .route("/request.toml", get(request))
             .route("/healthz", get(healthy))
             .route("/readyz", get(ready));
-        tokio::spawn(accept(TcpListener::from_std(listener)?, routes.with_state(self.clone())));
-        Ok(())
+        serve_routes(listener, routes.with_state(self.clone()))
     }
+}
+
+/// Serves `routes` in a task of its own, within this module's limits.
+pub fn serve_routes(listener: std::net::TcpListener, routes: Router) -> io::Result<()> {
+    listener.set_nonblocking(true)?;
+    tokio::spawn(accept(TcpListener::from_std(listener)?, routes));
+    Ok(())
 }
 
 fn reply(kind: &'static str, body: impl IntoResponse) -> impl IntoResponse {

@@ -22,7 +22,7 @@ use rota_core::{Address, Config, Misbehaviour, Observation, PublicKey};
 use rota_node::{Health, Node, Stage, Step};
 use tokio::sync::Notify;
 
-pub use self::http::HAS_DATA;
+pub use self::http::{HAS_DATA, serve_routes};
 use self::metrics::Metrics;
 use self::releases::Releases;
 use self::timeline::Timeline;

@@ -23,6 +23,7 @@ impl Monitor {
             "version": env!("CARGO_PKG_VERSION"),
             "ready": sight.state.is_ready(),
             "state": sight.state.to_string(),
+            "state_name": sight.state.name(),
             "phase": sight.stage.map(|(stage, _)| phase(stage)),
             "timeline": sight.timeline.entries(),
             "cluster": sight.config.as_ref().map(|config| cluster(config, &sight, me)),

@@ -8,7 +8,7 @@ use std::str::FromStr;
 
 use rota_core::document::{self, Document};
 
-use self::kubernetes::{Kind, Object};
+pub use self::kubernetes::{Kind, Object};
 use crate::failure::{Failure, Result};
 use crate::files::{self, Access};
 
@@ -50,7 +50,7 @@ impl Place {
             Self::Directory(dir) => {
                 dir.join(name).exists().then(|| files::read_bytes(&dir.join(name))).transpose()?
             }
-            Self::Kubernetes(object) => object.read(name)?,
+            Self::Kubernetes(object) => object.files()?.remove(name),
         };
         let invalid = |error| Failure::bad_input(format!("{name} in {self} {error}"));
         bytes.map(|bytes| document::parse(&bytes).map_err(invalid)).transpose()
@@ -64,6 +64,15 @@ impl Place {
             Self::Kubernetes(object) => {
                 object.write(name, &document::render(document), matches!(access, Access::Public))
             }
+        }
+    }
+
+    /// Replaces a secret file, for a caller that has kept its key in the new one.
+    pub fn replace_secret<T: Document>(&self, name: &str, document: &T) -> Result {
+        let text = document::render(document);
+        match self {
+            Self::Directory(dir) => files::replace(&dir.join(name), &text, Access::Secret),
+            Self::Kubernetes(object) => object.write(name, &text, true),
         }
     }
 }

@@ -77,7 +77,7 @@ spec:
             tcpSocket: { port: etcd }
           {{- end }}
           resources: {{ toJson .resources }}
-          {{- $secrets := dict "profile" (.profileSecret | default (printf "%s-admin" (include "rota.name" $))) "tls" .tlsSecret "token" .tokenSecret }}
+          {{- $secrets := dict "profile" (include "rota.gatewayProfile" $) "tls" .tlsSecret "token" .tokenSecret }}
           volumeMounts:
             {{- range $volume, $secret := $secrets }}
             {{- if $secret }}

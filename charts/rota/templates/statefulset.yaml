@@ -3,10 +3,17 @@
 {{- if and .Values.replicas (lt (sub .Values.replicas .Values.retiring) $needed) -}}
 {{- fail (printf "these settings need %d nodes that are not retiring; raise replicas" $needed) -}}
 {{- end -}}
+{{- include "rota.checkShrinking" . -}}
+{{- include "rota.checkRemains" . -}}
+{{- $isFollowed := include "rota.isFollowed" . -}}
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
   {{- include "rota.metadata" (list . "node" "") | nindent 2 }}
+  {{- if $isFollowed }}
+  annotations:
+    rota/steward: {{ include "rota.plan" . | quote }}
+  {{- end }}
 spec:
   serviceName: {{ $name }}
   replicas: {{ .Values.replicas }}
@@ -23,7 +30,12 @@ spec:
       {{- include "rota.podMetadata" (list . "node") | nindent 6 }}
     spec:
       {{- include "rota.pod" . | nindent 6 }}
+      {{- if $isFollowed }}
+      serviceAccountName: {{ $name }}-node
+      terminationGracePeriodSeconds: {{ int (.Values.terminationGracePeriodSeconds | default 600) }}
+      {{- else }}
       automountServiceAccountToken: false
+      {{- end }}
       {{- with .Values.affinity }}
       affinity: {{ toJson . }}
       {{- end }}
@@ -49,7 +61,17 @@ spec:
                   fieldPath: metadata.name
             - name: ROTA_ADDRESS
               value: $(POD_NAME).{{ include "rota.domain" . }}:7001
+            {{- if $isFollowed }}
+            - name: ROTA_ENROLMENT_CONFIG_MAP
+              value: {{ $name }}-enrolment
+            {{- end }}
             {{- include "rota.logging" . | nindent 12 }}
+          {{- if $isFollowed }}
+          # A pod that has been scaled away runs on until it has handed its data over.
+          lifecycle:
+            preStop:
+              exec: { command: [rota, node, pre-stop, --http-port=8080] }
+          {{- end }}
           ports:
             - { name: quic, containerPort: 7001, protocol: UDP }
             - { name: http, containerPort: 8080, protocol: TCP }
@@ -59,10 +81,11 @@ spec:
             periodSeconds: 10
             timeoutSeconds: 5
             failureThreshold: 6
+            terminationGracePeriodSeconds: 30
           # The node has caught up, so it is safe to stop the next.
           readinessProbe:
             httpGet: { path: /readyz, port: http }
-            periodSeconds: 5
+            periodSeconds: 1
             timeoutSeconds: 5
           resources: {{ toJson .Values.resources }}
           volumeMounts:

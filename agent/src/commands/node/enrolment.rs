@@ -20,14 +20,18 @@ pub struct Enrolment {
 impl Enrolment {
     /// From a genesis or a cluster file, with no admission yet.
     pub fn read(path: &Path, me: PublicKey) -> Result<Self> {
-        let bytes = files::read_bytes(path)?;
-        match document::parse(&bytes) {
+        Self::parse(path, &files::read_bytes(path)?, me)
+    }
+
+    /// As [`Self::read`], for the `bytes` of a file that errors call `path`.
+    pub fn parse(path: &Path, bytes: &[u8], me: PublicKey) -> Result<Self> {
+        match document::parse(bytes) {
             Ok(ClusterFile { id, seeds, .. }) => {
                 Ok(Self { cluster: id, genesis: None, admission: None, seeds })
             }
             Err(DocumentError::WrongKind { found, .. }) if found == "genesis" => {
                 let genesis =
-                    document::parse::<GenesisFile>(&bytes).map_err(files::invalid(path))?.genesis;
+                    document::parse::<GenesisFile>(bytes).map_err(files::invalid(path))?.genesis;
                 let seeds =
                     genesis.founders.iter().map(|founder| founder.address.clone()).collect();
                 let is_founder = genesis.founders.iter().any(|founder| founder.key == me);
@@ -43,8 +47,13 @@ impl Enrolment {
     }
 
     /// Who has signed it is for the cluster to judge, since its authority may have changed.
-    pub fn read_admission(&self, path: &Path, me: PublicKey) -> Result<Verified<CertificateBody>> {
-        let file: CertificateFile = files::read(path)?;
+    pub fn parse_admission(
+        &self,
+        path: &Path,
+        bytes: &[u8],
+        me: PublicKey,
+    ) -> Result<Verified<CertificateBody>> {
+        let file: CertificateFile = document::parse(bytes).map_err(files::invalid(path))?;
         let path = path.display();
         let refused = |cause| {
             Failure::Refused(format!(

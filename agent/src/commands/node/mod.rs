@@ -1,7 +1,8 @@
 //! `rota node`. `start` wraps a run for containers, and `salvage` reads a node that will not run again.
-//! A run needs its `enrolment` and its `sockets`, and listens for a `stop`.
+//! A run needs its `enrolment` and its `sockets`, and listens for a `stop`, which `pre_stop` delays in Kubernetes.
 
 mod enrolment;
+mod pre_stop;
 mod salvage;
 mod sockets;
 mod start;
@@ -17,6 +18,7 @@ use self::stop::Stop;
 use super::{cannot_start, note, print_line};
 use crate::cli::{NodeCommand, NodeInit, NodeRun, Running};
 use crate::failure::{Failure, Result};
+use crate::files;
 use crate::monitor::Monitor;
 use crate::node_dir::NodeDir;
 use crate::open_files;
@@ -31,6 +33,7 @@ pub async fn run(command: NodeCommand, program: Program) -> Result {
         NodeCommand::Run(args) => run_node(args, program).await,
         NodeCommand::Start(args) => start::run(args, program).await,
         NodeCommand::Salvage(args) => salvage::run(&args, program.services),
+        NodeCommand::PreStop { address, http_port } => pre_stop::run(&address, http_port),
         NodeCommand::Move { dir, address } => {
             NodeDir::open(&dir)?.move_to(address)?;
             let request = NodeDir::request_path(&dir);
@@ -48,8 +51,10 @@ async fn run_node(NodeRun { dir, cluster, cert, running }: NodeRun, program: Pro
     // All that can be wrong with the input is found before the store is opened.
     let dir = NodeDir::open(&dir)?;
     let mut enrolment = Enrolment::read(&cluster, dir.key.public())?;
-    enrolment.admission =
-        cert.map(|path| enrolment.read_admission(&path, dir.key.public())).transpose()?;
+    if let Some(path) = cert {
+        let bytes = files::read_bytes(&path)?;
+        enrolment.admission = Some(enrolment.parse_admission(&path, &bytes, dir.key.public())?);
+    }
     dir.check_data(enrolment.cluster)?;
     let (socket, monitor) = listen(&dir, &running)?;
     let stop = Stop::listen(&running)?;

@@ -3,12 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use rota_client::{Client, Profile};
+use rota_client::{Client, Profile, Status};
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile, RequestFile};
-use rota_core::{Address, Epoch, Grant, PublicKey, Setting, document};
+use rota_core::{Address, Epoch, Grant, PublicKey, Setting, Settings, document};
+use serde_json::Value;
 
-use super::founding;
+use super::plan::{Plan, StatefulSet};
+use super::report::{Report, Wait};
+use super::scaling::{self, Presence, Shrinking};
 use super::survey::Survey;
+use super::{founding, profiles};
 use crate::authority::{Authority, Validity};
 use crate::cli::Steward;
 use crate::commands::cluster::version_warning;
@@ -17,6 +21,10 @@ use crate::files::Access;
 
 /// Between two admissions for one address.
 const REST: Duration = Duration::from_secs(30);
+/// How often a client's Secret is read again, in case it has been emptied.
+const RECHECK: Duration = Duration::from_mins(1);
+/// For a call to the cluster. It is short, since a round that waits notices no change of size.
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Context {
     authority: Authority,
@@ -28,73 +36,194 @@ pub struct Context {
     /// The members whose revocations wait.
     revoked: BTreeSet<PublicKey>,
     admitted: BTreeMap<Address, Instant>,
-    has_set: bool,
+    /// Each client's entry as it was last carried out, and when that was.
+    issued: BTreeMap<String, (Value, Instant)>,
+    shrinking: Shrinking,
+    /// The settings that the committee has last accepted from this process.
+    submitted: Option<Vec<Setting>>,
     has_warned: bool,
 }
 
+/// A node that the Config lists.
+struct Listed {
+    key: PublicKey,
+    address: Address,
+    is_member: bool,
+    /// Whether a group may count on it, as on any leaver and any member that is not inactive.
+    is_needed: bool,
+}
+
+fn listed(status: &Status) -> Result<Vec<Listed>> {
+    let members = status.members.iter().map(|node| (node, true));
+    let parse = |(node, is_member): (&rota_client::Member, bool)| {
+        Ok(Listed {
+            key: node.key.to_string().parse().map_err(Failure::bad_input)?,
+            address: node.address.parse().map_err(Failure::bad_input)?,
+            is_member,
+            is_needed: node.active || !is_member,
+        })
+    };
+    members.chain(status.leaving.iter().map(|node| (node, false))).map(parse).collect()
+}
+
+fn settings_in_force(status: &Status) -> Settings {
+    let parse = |(name, value): &(String, String)| format!("{name}={value}").parse().ok();
+    Settings::default().with(&status.settings.iter().filter_map(parse).collect::<Vec<_>>())
+}
+
 impl Context {
-    pub async fn open(args: &Steward, survey: &Survey) -> Result<Self> {
-        let (authority, genesis, mut cluster) = founding::complete(args, survey).await?;
-        cluster.seeds.extend(args.nodes.iter().cloned());
-        let profile = document::render(&authority.admin(&cluster, "steward")?);
-        let client = Client::new(Profile::parse(profile.as_bytes())?)?;
-        let (revoked, admitted) = Default::default();
+    pub async fn open(
+        args: &Steward,
+        plan: &Plan,
+        survey: &Survey,
+        report: &Report,
+    ) -> std::result::Result<Self, Wait> {
+        let (authority, genesis, cluster) = founding::complete(args, plan, survey, report).await?;
+        let mut profile = authority.admin(&cluster, "steward")?;
+        profile.cluster.seeds.extend(plan.nodes.iter().cloned());
+        let client = Profile::parse(document::render(&profile).as_bytes()).and_then(Client::new);
+        let (revoked, admitted, issued, shrinking) = Default::default();
         Ok(Self {
             authority,
             genesis,
             cluster,
-            client,
+            client: client.map_err(Failure::from)?.with_timeout(TIMEOUT),
             epoch: 0,
             revoked,
             admitted,
-            has_set: false,
+            issued,
+            shrinking,
+            submitted: None,
             has_warned: false,
         })
     }
 
-    pub async fn reconcile(&mut self, args: &Steward, survey: &Survey) -> Result {
-        let status = self.client.status().await?;
-        let parse = |node: &rota_client::Member| -> Result<(PublicKey, Address)> {
-            Ok((
-                node.key.to_string().parse().map_err(Failure::bad_input)?,
-                node.address.parse().map_err(Failure::bad_input)?,
-            ))
+    /// Takes every step that can be taken now, and returns what is left. A step that fails holds up no other.
+    pub async fn reconcile(
+        &mut self,
+        args: &Steward,
+        plan: &Plan,
+        survey: &Survey,
+        report: &Report,
+    ) -> std::result::Result<Vec<Wait>, Wait> {
+        founding::check_data(&self.genesis, args, plan, survey)?;
+        // Asked after the survey, so a node that has left and stopped by then is no longer listed.
+        let (status, is_fresh) = match self.client.status().await {
+            Ok(status) => (status, true),
+            Err(_) => (self.client.check_up().await.map_err(Failure::from)?.last_known, false),
         };
-        let members: BTreeMap<_, _> = status.members.iter().map(parse).collect::<Result<_>>()?;
-        let leavers: BTreeMap<_, _> = status.leaving.iter().map(parse).collect::<Result<_>>()?;
+        let listed = listed(&status)?;
+        let wanted = settings_in_force(&status).with(plan.settings().unwrap_or_default());
+        let needed = wanted.members_needed();
+        if let Some(set) = &plan.set {
+            self.judge_size(set, &listed, (plan.nodes.len(), needed), survey, is_fresh, report)?;
+        }
+        if !is_fresh {
+            let text = "the committee does not answer; see `rota status`";
+            return Err(Wait::warning("Unavailable", text.into()));
+        }
         self.epoch = status.epoch().get();
-        self.revoked.retain(|key| members.contains_key(key));
+        self.revoked.retain(|key| listed.iter().any(|node| node.key == *key));
 
-        for (&key, address) in &members {
-            if args.retiring.contains(address) || survey.has_replaced(key, address) {
-                self.revoke(key, address).await?;
+        let mut waits = Vec::new();
+        // With flags, the operator may have members that the steward is not told of.
+        let may_retire = plan.set.is_none() || plan.nodes.len() >= needed;
+        if !may_retire {
+            let text = format!("the cluster's settings need {needed} members; raise `replicas`");
+            waits.push(Wait::warning("TooFew", text));
+        }
+        for Listed { key, address, is_member, .. } in &listed {
+            let retires = may_retire && plan.retires(address);
+            if !is_member || retires || survey.has_replaced(*key, address) {
+                if *is_member {
+                    waits.extend(
+                        self.revoke(*key, address, plan, report).await.err().map(Wait::from),
+                    );
+                }
+                let text = format!("waiting for {} to hand its data over", plan.name(address));
+                waits.push(Wait::normal("Retiring", text));
+            }
+            if retires {
+                // The rest is for a node that changes its key by itself.
+                self.admitted.remove(address);
             }
         }
-        for request in survey.requests() {
-            if ![&members, &leavers].iter().any(|nodes| nodes.contains_key(&request.node.key)) {
-                self.admit(request, args).await?;
+        for address in &plan.nodes {
+            let name = plan.name(address);
+            let has_member = listed.iter().any(|node| node.is_member && node.address == *address);
+            match survey.request(address) {
+                Ok(request) if !listed.iter().any(|node| node.key == request.node.key) => {
+                    if !plan.is_stopping(address) {
+                        waits.extend(
+                            self.admit(request, args, plan, report).await.err().map(Wait::from),
+                        );
+                    }
+                    waits.push(Wait::normal("Joining", format!("waiting for {name} to join")));
+                }
+                Err(cause) if !has_member => {
+                    waits.push(Wait::normal(
+                        "Waiting",
+                        format!("waiting for {name}, to admit it: {cause}"),
+                    ));
+                }
+                _ => {}
             }
         }
-        if !self.has_set {
-            if !std::mem::replace(&mut self.has_warned, true)
-                && let Some(wanted) = Setting::version_among(&args.settings)
-                && let Some(warning) = version_warning(wanted, status.version)
-            {
-                tracing::warn!("{}", warning.trim_start_matches("warning: "));
+        for (name, entry) in &plan.clients {
+            if let Err(failure) = self.issue(name, entry, args, report).await {
+                waits.push(Wait::warning("Failed", format!("the client {name}: {failure}")));
             }
-            if let Some(grant) = self.authority.standing_settings(&args.settings, status.version)? {
-                let raise = grant.raise();
-                self.submit(grant).await?;
-                raise.inspect(|version| tracing::info!("raised the cluster to version {version}"));
-            }
-            self.has_set = true;
         }
-        Ok(())
+        match self.apply_settings(plan, &status, report).await {
+            Ok(true) => {}
+            Ok(false) => waits
+                .push(Wait::normal("Waiting", "waiting for the settings to take effect".into())),
+            Err(failure) => waits.push(Wait::warning("Failed", format!("the settings: {failure}"))),
+        }
+        Ok(waits)
+    }
+
+    /// Sets the StatefulSet's size back, and ends the round, if the pods beyond it cannot be retired.
+    fn judge_size(
+        &mut self,
+        set: &StatefulSet,
+        listed: &[Listed],
+        sizes: (usize, usize),
+        survey: &Survey,
+        is_fresh: bool,
+        report: &Report,
+    ) -> std::result::Result<(), Wait> {
+        let surplus = listed.iter().filter(|node| node.is_needed).filter_map(|node| {
+            let ordinal = set.ordinal(&node.address).filter(|&ordinal| ordinal >= set.replicas)?;
+            let presence = match survey.request(&node.address) {
+                Ok(request) if request.node.key == node.key => Presence::Answers,
+                _ if is_fresh && !set.endpoints.contains_key(&ordinal) => Presence::Gone,
+                _ => Presence::Doubtful,
+            };
+            Some((ordinal, presence))
+        });
+        let Some(refusal) = self.shrinking.judge(set, &surplus.collect(), sizes, Instant::now())
+        else {
+            return Ok(());
+        };
+        let (from, to, why) = (set.replicas, refusal.replicas, refusal.cause_and_remedy);
+        scaling::set_back(set, to)?;
+        report.tell(&Wait::warning(
+            "ScaleRefused",
+            format!("set replicas from {from} back to {to}: {why}"),
+        ));
+        Err(Wait::normal("Waiting", format!("waiting for {to} pods again")))
     }
 
     /// Each address has one file, and the key that this admitted is revoked before it is replaced. So
     /// a node cannot gather admissions by showing one key after another.
-    async fn admit(&mut self, request: &RequestFile, args: &Steward) -> Result {
+    async fn admit(
+        &mut self,
+        request: &RequestFile,
+        args: &Steward,
+        plan: &Plan,
+        report: &Report,
+    ) -> Result {
         let (key, address) = (request.node.key, &request.node.address);
         if self.admitted.get(address).is_some_and(|last| last.elapsed() < REST) {
             return Ok(());
@@ -106,7 +235,7 @@ impl Context {
             && let Grant::Admit(admission) = &certificate.body.grant
         {
             if admission.key != key {
-                self.revoke(admission.key, address).await?;
+                self.submit(Grant::Revoke { key: admission.key }).await?;
             } else if certificate.signer == self.authority.public_key()
                 && certificate.body.check_epoch(Epoch(self.epoch)).is_ok()
             {
@@ -119,17 +248,74 @@ impl Context {
             Access::Public,
         )?;
         self.admitted.insert(address.clone(), Instant::now());
-        tracing::info!(%key, %address, "admitted a node");
+        report.did("Admitted", format!("admitted {}, with the key {key}", plan.name(address)));
         Ok(())
     }
 
-    async fn revoke(&mut self, key: PublicKey, address: &Address) -> Result {
+    async fn revoke(
+        &mut self,
+        key: PublicKey,
+        address: &Address,
+        plan: &Plan,
+        report: &Report,
+    ) -> Result {
         if !self.revoked.contains(&key) {
             self.submit(Grant::Revoke { key }).await?;
             self.revoked.insert(key);
-            tracing::info!(%key, %address, "revoked a node");
+            report.did("Revoked", format!("revoked the key {key} of {}", plan.name(address)));
         }
         Ok(())
+    }
+
+    async fn issue(
+        &mut self,
+        name: &str,
+        entry: &Value,
+        args: &Steward,
+        report: &Report,
+    ) -> Result {
+        let last = self.issued.get(name).filter(|(last, _)| last == entry);
+        if last.is_some_and(|(_, when)| when.elapsed() < RECHECK) {
+            return Ok(());
+        }
+        let signer = (&self.authority, &self.cluster);
+        if let Some(key) = profiles::issue((name, entry), signer, args, report)?
+            && last.is_none()
+        {
+            self.submit(Grant::Revoke { key }).await?;
+            report.did("Revoked", format!("revoked the key {key} of the client {name}"));
+        }
+        self.issued.insert(name.into(), (entry.clone(), Instant::now()));
+        Ok(())
+    }
+
+    /// Submits the plan's settings, once each time that they change. Returns whether they are in force.
+    async fn apply_settings(
+        &mut self,
+        plan: &Plan,
+        status: &Status,
+        report: &Report,
+    ) -> Result<bool> {
+        let settings = plan.settings()?;
+        let version = Setting::version_among(settings);
+        if self.submitted.as_deref() != Some(settings) {
+            if let Some(warning) =
+                version.and_then(|wanted| version_warning(wanted, status.version))
+                && !std::mem::replace(&mut self.has_warned, true)
+            {
+                tracing::warn!("{}", warning.trim_start_matches("warning: "));
+            }
+            if let Some(grant) = self.authority.standing_settings(settings, status.version)? {
+                let raise = grant.raise();
+                self.submit(grant).await?;
+                if let Some(version) = raise {
+                    report.did("Raised", format!("raised the cluster to version {version}"));
+                }
+            }
+            self.submitted = Some(settings.to_vec());
+        }
+        let in_force = settings_in_force(status);
+        Ok(in_force.with(settings) == in_force && version.is_none_or(|it| it.0 <= status.version))
     }
 
     fn sign(&self, grant: Grant) -> CertificateFile {

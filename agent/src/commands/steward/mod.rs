@@ -1,11 +1,20 @@
 //! `rota steward`: an authority that is online, for those who trust their own network.
 //!
-//! `founding` makes whatever is missing of a cluster. From then on each round asks the nodes who they
-//! are (`survey`), and the `context` signs the difference. All that it knows is in its
-//! places and in the cluster, so it can be stopped at any moment, and the cluster runs without it.
+//! Each round reads what is wanted (`plan`), from the flags or from a StatefulSet, and asks the nodes
+//! who they are (`survey`). `founding` makes whatever is missing of a cluster, and from then on the
+//! `context` signs the difference. `profiles` are the clients', `scaling` refuses a size that would cost
+//! a quorum, and `report` says what is done and waited for.
+//!
+//! All that a steward knows is in its places and in the cluster, so it can be stopped at any moment, and
+//! the cluster runs without it. Two that follow one StatefulSet have one plan, and write with
+//! compare-and-swap, so an upgrade can start the new one before it stops the old.
 
 mod context;
 mod founding;
+mod plan;
+mod profiles;
+mod report;
+mod scaling;
 mod survey;
 
 use std::collections::BTreeSet;
@@ -14,20 +23,26 @@ use std::time::Duration;
 use rota_core::{Genesis, Settings};
 
 use self::context::Context;
+use self::plan::Plan;
+use self::report::{Report, Wait};
 use self::survey::Survey;
 use super::stop_signal;
 use crate::cli::Steward;
 use crate::failure::{Failure, Result};
 
-const PAUSE: Duration = Duration::from_secs(2);
+/// Between two rounds, while something is waited for and while nothing is.
+const BUSY_PAUSE: Duration = Duration::from_secs(1);
+const IDLE_PAUSE: Duration = Duration::from_secs(2);
 
 pub async fn run(args: Steward) -> Result {
     args.logging.start();
-    Genesis::check_size(
-        &Settings::default().with(&args.settings),
-        args.nodes.iter().collect::<BTreeSet<_>>().len(),
-    )
-    .map_err(Failure::bad_input)?;
+    if args.stateful_set.is_none() {
+        Genesis::check_size(
+            &Settings::default().with(&args.settings),
+            args.nodes.iter().collect::<BTreeSet<_>>().len(),
+        )
+        .map_err(Failure::bad_input)?;
+    }
     if !args.authority.can_keep_secrets() || !args.admin.can_keep_secrets() {
         return Err(Failure::bad_input(
             "--authority and --admin hold secret keys; give a directory or secret:NAME",
@@ -38,32 +53,42 @@ pub async fn run(args: Steward) -> Result {
             "{address} is given to both --node and --retire; choose one"
         )));
     }
-    tracing::info!(nodes = args.nodes.len(), retiring = args.retiring.len(), "starting");
+    let report = Report::new(args.probe)?;
+    tracing::info!("starting");
     tokio::select! {
         () = stop_signal()? => Ok(()),
-        () = serve(&args) => Ok(()),
+        () = serve(&args, report) => Ok(()),
     }
 }
 
-async fn serve(args: &Steward) {
-    let (mut context, mut last_failure) = (None, None);
+async fn serve(args: &Steward, mut report: Report) {
+    let mut context = None;
     loop {
-        let round = async {
-            let survey = Survey::take(args).await;
-            match &mut context {
-                Some(context) => context,
-                None => context.insert(Context::open(args, &survey).await?),
-            }
-            .reconcile(args, &survey)
-            .await
-        };
-        let failure = round.await.err().map(|failure| failure.to_string());
-        if std::mem::replace(&mut last_failure, failure) != last_failure {
-            match &last_failure {
-                Some(failure) => tracing::warn!("{failure}"),
-                None => tracing::info!("nothing stands in the way any more"),
-            }
-        }
-        tokio::time::sleep(PAUSE).await;
+        let waits = round(args, &mut context, &mut report).await;
+        let waits = waits.unwrap_or_else(|wait| vec![wait]);
+        let pause = if waits.is_empty() { IDLE_PAUSE } else { BUSY_PAUSE };
+        report.wait_for(waits);
+        tokio::time::sleep(pause).await;
     }
+}
+
+/// Returns what still stands between the cluster and the plan.
+async fn round(
+    args: &Steward,
+    context: &mut Option<Context>,
+    report: &mut Report,
+) -> std::result::Result<Vec<Wait>, Wait> {
+    // First, since an operator needs `rota status` most when the rest fails.
+    founding::copy_admin(args)?;
+    let plan = Plan::read(args)?;
+    report.follow(&plan);
+    if plan.nodes.is_empty() {
+        return Err(Wait::normal("Stopped", "the StatefulSet has no replicas".into()));
+    }
+    let survey = Survey::take(&plan, args.http_port).await;
+    let context = match context {
+        Some(context) => context,
+        None => context.insert(Context::open(args, &plan, &survey, report).await?),
+    };
+    context.reconcile(args, &plan, &survey, report).await
 }
