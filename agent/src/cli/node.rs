@@ -10,7 +10,7 @@ use rota_store::Engine;
 use tracing::level_filters::LevelFilter;
 
 use super::Seeds;
-use super::values::{parse_level, parse_scrub_interval, parse_socket};
+use super::values::{parse_level, parse_period, parse_scrub_interval, parse_socket};
 use crate::kubernetes::parse_name;
 use crate::place::Place;
 
@@ -100,6 +100,9 @@ pub struct Running {
     /// Read the whole store back this often, to find silent damage
     #[arg(long, value_name = "DURATION", default_value = "1d", value_parser = parse_scrub_interval)]
     pub scrub_every: Duration,
+    /// How long DNS may go on giving this node's old address after it has moved
+    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = parse_period)]
+    pub dns_ttl: Duration,
     #[command(flatten)]
     pub logging: Logging,
     /// Stop when standard input ends, as it does when `rota dev` dies

@@ -19,6 +19,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
 use rota_core::{Address, Config, Misbehaviour, Observation, PublicKey};
+use rota_net::Spread;
 use rota_node::{Health, Node, Stage, Step};
 use tokio::sync::Notify;
 
@@ -34,18 +35,22 @@ use crate::node_dir::NodeDir;
 pub enum State {
     Enrolling,
     Opening,
+    /// The node would be ready, but has a new address at which some cannot reach it yet.
+    Announcing(Spread),
     Running(Health),
 }
 
 impl State {
     fn names() -> impl Iterator<Item = &'static str> {
-        [Self::Enrolling.name(), Self::Opening.name()].into_iter().chain(Health::NAMES)
+        let own = [Self::Enrolling, Self::Opening, Self::Announcing(Spread::Partial)];
+        own.map(Self::name).into_iter().chain(Health::NAMES)
     }
 
     fn name(self) -> &'static str {
         match self {
             Self::Enrolling => "enrolling",
             Self::Opening => "opening",
+            Self::Announcing(_) => "announcing",
             Self::Running(health) => health.name(),
         }
     }
@@ -62,6 +67,10 @@ impl fmt::Display for State {
                 f.write_str("waiting for a genesis that names this node, or for its admission")
             }
             Self::Opening => f.write_str("opening its store"),
+            Self::Announcing(Spread::NeedsDns) => f.write_str(
+                "waiting for DNS to show its new address, since nodes or clients of release 1 are connected",
+            ),
+            Self::Announcing(_) => f.write_str("waiting for its neighbours to learn its new address"),
             Self::Running(health) => health.fmt(f),
         }
     }
@@ -216,10 +225,14 @@ impl Monitor {
     }
 
     /// Copies the node's state after a step, logs what has changed, and counts the node's
-    /// observations.
-    pub fn follow(&self, node: &mut Node) {
+    /// observations. `unreached` is how far the node's new address has spread, while that is not far enough.
+    pub fn follow(&self, node: &mut Node, unreached: Option<Spread>) {
         let (mut sight, metrics) = (self.sight(), &self.0.metrics);
-        if std::mem::replace(&mut sight.state, State::Running(node.health())) != sight.state {
+        let state = match (node.health(), unreached) {
+            (Health::Ready, Some(spread)) => State::Announcing(spread),
+            (health, _) => State::Running(health),
+        };
+        if std::mem::replace(&mut sight.state, state) != state {
             tracing::info!("{}", sight.state);
         }
         sight.is_leased = node.is_leased();

@@ -5,6 +5,7 @@
 //! node.toml      its address and storage engine
 //! request.toml   what the authority needs to admit it; public
 //! peers.toml     where the cluster was at its last proactive recovery
+//! addresses      the IP addresses that it and its neighbours last had, if the Config gives them names
 //! secrets/       threshold shares, and the points that they come from
 //! data/          all that it stores, and the name of the cluster that this belongs to
 //! data.damaged/  a store that it has given up; `data/damaged/` if `data/` is another disk
@@ -34,6 +35,7 @@ const KEY: &str = "node.key";
 const SETUP: &str = "node.toml";
 const REQUEST: &str = "request.toml";
 const PEERS: &str = "peers.toml";
+const ADDRESSES: &str = "addresses";
 const DATA: &str = "data";
 const OWNER: &str = "data/owner.toml";
 const DAMAGED: &str = "data.damaged";
@@ -99,6 +101,10 @@ impl NodeDir {
 
     pub fn data_path(path: &Path) -> PathBuf {
         path.join(DATA)
+    }
+
+    pub fn addresses_path(&self) -> PathBuf {
+        self.path.join(ADDRESSES)
     }
 
     /// Where a damaged store has been set aside, if one has.

@@ -2,8 +2,10 @@
 //!
 //! The protocols have the calling thread to themselves. \[S1\] Syncs and pairings run on blocking
 //! threads, and whatever is written during one sync goes into the next (group commit). Beside the
-//! loop, `reserve` watches the free space and `scrub` reads the store back.
+//! loop, `reserve` watches the free space, `scrub` reads the store back, and `addresses` tells the
+//! neighbours where the node is.
 
+mod addresses;
 mod config_calls;
 mod reserve;
 mod scrub;
@@ -19,6 +21,7 @@ use rota_net::{Network, OsEntropy, Receiver, date, now};
 use rota_node::{Done, Health, Identity, Node, Transmit};
 use tokio::task::{JoinError, JoinSet};
 
+pub use self::addresses::Addresses;
 use self::config_calls::Announcer;
 pub use self::config_calls::ConfigCalls;
 use self::reserve::Reserve;
@@ -51,6 +54,7 @@ pub struct Host {
     pub socket: UdpSocket,
     pub monitor: Monitor,
     pub announcer: Announcer,
+    pub addresses: Addresses,
 }
 
 /// Opens a node as it runs outside the simulator: with the real clock and real randomness.
@@ -76,6 +80,8 @@ enum Event {
     Echoes(Vec<Token>),
     /// The monitor wants this probe sent, to learn which releases the members run.
     RollCall(Transmit),
+    /// A peer has said goodbye, or has come back.
+    Departures,
     /// A frame has arrived, or a timer is due.
     Wake,
 }
@@ -85,7 +91,7 @@ enum Event {
 pub async fn run(
     identity: Identity,
     services: Services,
-    Host { store, data, scrub_every, socket, monitor, mut announcer }: Host,
+    Host { store, data, scrub_every, socket, monitor, mut announcer, mut addresses }: Host,
     claim: impl FnOnce() -> Result,
     stop: impl Future<Output = ()>,
 ) -> Result<End> {
@@ -93,6 +99,8 @@ pub async fn run(
     let hello =
         Hello { cluster: identity.cluster, certificate: identity.admission.as_deref().cloned() };
     let (network, inbox) = Network::listen(socket, &identity.key, &hello).map_err(unusable)?;
+    addresses.load(&network);
+    let mut departed = network.departed();
     let mut node = open_node(identity, services, store.clone());
     let (mut jobs, mut syncs) = (JoinSet::new(), JoinSet::new());
     let mut scrub = std::pin::pin!(scrub::run(store.clone(), scrub_every, &monitor));
@@ -124,8 +132,9 @@ pub async fn run(
                 config.members().take(MAX_PEERS).map(|it| it.contact.address.clone()).collect(),
             );
         }
-        monitor.follow(&mut node);
         network.follow(node.config());
+        let next_announcement = addresses.advance(&network, node.config().map(Arc::as_ref));
+        monitor.follow(&mut node, addresses.wait());
         announcer.follow(node.durable_config());
         while let Some(transmit) = node.poll_transmit() {
             network.send_if_supported(
@@ -155,7 +164,8 @@ pub async fn run(
         }
 
         note_if_long(&mut node, monitor.end_step());
-        let wake = wake.map_or(next_disk_check, |wake| wake.min(next_disk_check));
+        let chores = next_disk_check.min(next_announcement);
+        let wake = wake.map_or(chores, |wake| wake.min(chores));
         // Then the input. A lane wakes the loop only while the node has room for its frames. So a
         // slow disk leaves them in the network's bounded queues, and the loop does not spin.
         let event = tokio::select! {
@@ -164,6 +174,7 @@ pub async fn run(
             Some(done) = jobs.join_next() => Event::Done(joined(done)),
             tokens = network.echoes() => Event::Echoes(tokens),
             probe = monitor.next_roll_call() => Event::RollCall(probe),
+            Ok(()) = departed.changed() => Event::Departures,
             damage = &mut scrub => return Err(damage.into()),
             () = inbox.urgent.ready(), if node.has_room(true) => Event::Wake,
             () = inbox.bulk.ready(), if node.has_room(false) => Event::Wake,
@@ -181,6 +192,7 @@ pub async fn run(
             Event::Done(done) => node.handle_done(done, now()),
             Event::Echoes(tokens) => tokens.into_iter().for_each(|token| node.handle_echo(token)),
             Event::RollCall(probe) => network.send(&probe.to, probe.is_urgent, &probe.frame),
+            Event::Departures => node.set_departed(departed.borrow_and_update().clone()),
             Event::Wake => {}
         }
         node.set_date(date());
@@ -190,7 +202,9 @@ pub async fn run(
     };
     tracing::info!("stopping");
     drop(inbox);
+    let records = addresses.latest(&network);
     network.close(CLOSE_GRACE).await;
+    addresses.finish(records).await;
     syncs.join_next().await.map_or(Ok(()), joined)?;
     Ok(end)
 }

@@ -21,6 +21,8 @@ mod kv;
 mod load;
 mod members;
 mod membership;
+#[cfg(target_os = "linux")]
+mod moves;
 mod nfs;
 mod overload;
 mod plan;

@@ -210,6 +210,19 @@ fn a_dead_leader_is_replaced() {
 }
 
 #[test]
+fn a_leader_that_has_said_goodbye_is_replaced_without_a_timeout_once_there_is_work() {
+    let mut net = Net::new(0);
+    net.isolate(0);
+    net.members[1..].iter_mut().for_each(|it| it.env.departed = [replica_key(0)].into());
+    net.run_for(1000);
+    assert_eq!(net.view(1), View::FIRST);
+    let began = net.now;
+    net.submit(1, &ALL);
+    net.commit(1, &[1, 2, 3]);
+    assert!(net.view(1) == View(2) && net.now - began < Duration::from_millis(200));
+}
+
+#[test]
 fn a_leader_that_passes_one_request_over_is_replaced_though_it_commits_others() {
     let mut net = Net::new(0);
     net.members[0].log.censored = Some(0);

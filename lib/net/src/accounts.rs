@@ -134,6 +134,10 @@ impl Accounts {
         self.config.as_ref().map(|config| config.epoch())
     }
 
+    pub fn lists(&self, key: PublicKey) -> bool {
+        self.config.as_ref().is_some_and(|config| config.lists(key))
+    }
+
     /// Takes a new Config, and drops unused accounts. An account outlives its connections until its
     /// traffic is paid for, so reconnecting does not reset a rate limit.
     pub fn follow(&mut self, config: Option<Arc<Config>>) {

@@ -10,7 +10,8 @@
 //!
 //! | module | job |
 //! | --- | --- |
-//! | `network`, `port` | dialling, accepting and routing, and the UDP sockets |
+//! | `network`, `routes`, `port` | dialling, accepting and routing, and the UDP sockets |
+//! | `records` | what members say of their own addresses, for when DNS is stale |
 //! | `link`, `greeting` | one connection, and its negotiation of the protocol version |
 //! | `lanes` | the two priorities of traffic |
 //! | `accounts`, `allowance` | memory quotas for each peer and each connection |
@@ -30,12 +31,15 @@ mod network;
 mod pings;
 mod port;
 mod rate_limit;
+mod records;
+mod routes;
 mod settings;
 mod tls;
 
 pub use host::{OsEntropy, date, now, sleep_until};
 pub use inbox::{Frame, Inbox, Receiver};
-pub use network::Network;
+pub use network::{Network, Spread};
+pub use records::{AddressRecord, Location};
 
 /// Locks `mutex` even if it is poisoned. No critical section here leaves its data half changed.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes, BytesMut};
-use quinn::{Connection, RecvStream, SendStream};
+use quinn::{Connection, ConnectionError, RecvStream, SendStream, VarInt};
 use rota_core::codec::MAX_FRAME_BYTES;
 use rota_core::{ClusterId, ClusterVersion, LinkId, Peer, PublicKey};
 use tokio::io::{AsyncReadExt, BufReader};
@@ -30,6 +30,19 @@ const COALESCE_BYTES: usize = 32 << 10;
 const PACED_BYTES: usize = 16 << 10;
 /// A connection that carries no frame for this long is closed.
 const UNUSED_TIMEOUT: Duration = Duration::from_mins(5);
+/// The code with which a process that stops closes its connections. Any other close has 0.
+pub(crate) const GOODBYE: VarInt = VarInt::from_u32(1);
+
+/// Why a link has ended.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Ending {
+    /// The peer is stopping.
+    Goodbye,
+    /// The peer has fallen silent, or has restarted and forgotten the connection.
+    Lost,
+    /// One end had no more use for the link.
+    Closed,
+}
 
 /// A frame that waits to be sent.
 struct Queued {
@@ -58,7 +71,7 @@ pub(crate) struct Sender {
 /// The other end of a [`Sender`], which [`Link::run`] drains.
 pub(crate) struct Queues {
     lanes: Lanes<QueueEnd<mpsc::UnboundedReceiver<Queued>>>,
-    allowance: Arc<Allowance>,
+    pub allowance: Arc<Allowance>,
 }
 
 /// Makes a link's send queues. The channels are unbounded because `allowance` bounds them, in
@@ -110,8 +123,8 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    /// Runs until the connection fails or is no longer wanted.
-    pub async fn run(self, queues: Queues) {
+    /// Runs until the connection fails or is no longer wanted, or `abuse` returns.
+    pub async fn run(self, queues: Queues, abuse: impl Future<Output = io::Error>) -> Ending {
         let (is_used, allowance) = (Arc::new(AtomicBool::new(false)), queues.allowance.clone());
         let unused = async {
             loop {
@@ -121,16 +134,28 @@ impl Link {
                 }
             }
         };
+        // Only a process that stops finishes its streams.
+        let (mut is_stopping, mut is_peer_stopping) = (false, false);
         let ended = tokio::select! {
-            ended = self.send(queues) => ended,
-            ended = self.receive(&allowance, &is_used) => ended,
+            ended = self.send(queues) => ended.inspect(|()| is_stopping = true),
+            ended = self.receive(&allowance, &is_used) => ended.inspect(|()| is_peer_stopping = true),
+            error = abuse => Err(error),
             ended = unused => ended,
             () = allowance.evicted() => Err(io::Error::other("there are too many strangers")),
         };
         if let Err(error) = ended {
             tracing::debug!(peer = ?self.key, "a connection ended: {error}");
         }
-        self.connection.close(0u32.into(), b"");
+        let ending = match self.connection.close_reason() {
+            _ if is_peer_stopping => Ending::Goodbye,
+            Some(ConnectionError::ApplicationClosed(close)) if close.error_code == GOODBYE => {
+                Ending::Goodbye
+            }
+            Some(ConnectionError::TimedOut | ConnectionError::Reset) => Ending::Lost,
+            _ => Ending::Closed,
+        };
+        self.connection.close(if is_stopping { GOODBYE } else { 0u32.into() }, b"");
+        ending
     }
 
     async fn send(&self, Queues { lanes, allowance }: Queues) -> io::Result<()> {

@@ -43,6 +43,22 @@ impl Port {
         self.is_dual_stack || peer.ip().to_canonical().is_ipv4() == self.local.is_ipv4()
     }
 
+    /// The address from which this host's packets leave for `peer`. No packet is sent.
+    pub fn source_for(&self, peer: SocketAddr) -> io::Result<IpAddr> {
+        if !self.local.is_unspecified() {
+            return Ok(self.local);
+        }
+        let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
+        let any: IpAddr = if peer.is_ipv4() {
+            Ipv4Addr::UNSPECIFIED.into()
+        } else {
+            Ipv6Addr::UNSPECIFIED.into()
+        };
+        let socket = UdpSocket::bind((any, 0))?;
+        socket.connect(peer)?;
+        Ok(socket.local_addr()?.ip())
+    }
+
     /// Binds any free port in the family that this one lacks. A node on loopback stays on loopback.
     pub fn bind_other_family(&self) -> io::Result<UdpSocket> {
         let ip: IpAddr = match (self.local.is_ipv4(), self.local.is_loopback()) {

@@ -45,3 +45,22 @@ impl RateLimiter {
         }
     }
 }
+
+/// Counts events in windows of a second, for traffic that is refused past a limit and never waits.
+#[derive(Default)]
+pub(crate) struct PerSecond {
+    window_end: Time,
+    count: u32,
+}
+
+impl PerSecond {
+    /// Counts one event, and returns how many its window has had.
+    pub fn count(&mut self) -> u32 {
+        let now = now();
+        if now >= self.window_end {
+            *self = Self { window_end: now + Duration::from_secs(1), count: 0 };
+        }
+        self.count = self.count.saturating_add(1);
+        self.count
+    }
+}

@@ -22,6 +22,8 @@ const INITIAL_RTT: Duration = Duration::from_millis(50);
 /// With `MAX_INCOMING_BYTES`, bounds the first packets of connections that have yet to be accepted.
 const MAX_INCOMING: usize = 1024;
 const MAX_INCOMING_BYTES: u64 = 4 << 20;
+/// One connection's room, each way, for the datagrams that carry address records.
+const DATAGRAM_BUFFER_BYTES: usize = 4 << 10;
 /// The most packets in one send with segmentation offload, which must total under 64 KiB.
 pub(crate) const MAX_SENT_AT_ONCE: usize = 10;
 pub(crate) const JUMBO_BYTES: u16 = 6500;
@@ -100,7 +102,8 @@ fn transport(
     transport
         .max_concurrent_uni_streams(2u32.into())
         .max_concurrent_bidi_streams(0u32.into())
-        .datagram_receive_buffer_size(None)
+        .datagram_receive_buffer_size(Some(DATAGRAM_BUFFER_BYTES))
+        .datagram_send_buffer_size(DATAGRAM_BUFFER_BYTES)
         .stream_receive_window(WIDE_WINDOW_BYTES.into())
         .receive_window(window_bytes.into())
         .send_window(window_bytes.into())

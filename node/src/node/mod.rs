@@ -11,11 +11,12 @@ mod relaying;
 mod salvage;
 mod standing;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use rota_core::{
     Alarm, Batch, ClusterVersion, Config, Entropy, Env, Epoch, GroupId, Hello, Io, Leased, LinkId,
-    MemberId, Outgoing, Peer, Ping, Recipient, Stamp, Store, StoreError, Time, Token,
+    MemberId, Outgoing, Peer, Ping, PublicKey, Recipient, Stamp, Store, StoreError, Time, Token,
 };
 use rota_dbft::{Geometry, Services};
 use rota_ms::{Identity, Membership};
@@ -176,6 +177,13 @@ impl Node {
     /// peers. Otherwise it would count that time against a healthy leader, and start a view change.
     pub fn note_own_work(&mut self, start: Time, end: Time) {
         self.env.own_work.note(start, end);
+    }
+
+    /// Says which nodes have stopped in good order. A group that one of them leads changes its view as soon as
+    /// it has work, and not a timeout later.
+    pub fn set_departed(&mut self, departed: BTreeSet<PublicKey>) {
+        self.ms_alarm.ring();
+        self.env.departed = departed;
     }
 
     /// Takes the answer to a ping from [`Node::poll_ping`].

@@ -23,7 +23,7 @@ use crate::monitor::Monitor;
 use crate::node_dir::NodeDir;
 use crate::open_files;
 use crate::program::Program;
-use crate::runtime::{self, End};
+use crate::runtime::{self, Addresses, End};
 
 pub async fn run(command: NodeCommand, program: Program) -> Result {
     match command {
@@ -104,7 +104,9 @@ async fn serve(
         };
         let (data, scrub_every) = (NodeDir::data_path(dir.path()), running.scrub_every);
         let announcer = program.config_calls.start(dir.key.public()).map_err(cannot_start)?;
-        let host = runtime::Host { store, data, scrub_every, socket, monitor, announcer };
+        let addresses = Addresses::new(dir.key.public(), dir.addresses_path(), running.dns_ttl);
+        let host =
+            runtime::Host { store, data, scrub_every, socket, monitor, announcer, addresses };
         runtime::run(identity, program.services, host, || dir.claim_for(cluster), until).await
     };
     match run.await {

@@ -23,6 +23,11 @@ impl Address {
         &self.0
     }
 
+    /// Whether the host is a DNS name, behind which the IP address may change.
+    pub fn is_name(&self) -> bool {
+        self.0.parse::<SocketAddr>().is_err()
+    }
+
     pub fn port(&self) -> u16 {
         self.0.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or_default()
     }

@@ -1,6 +1,7 @@
 //! All that a protocol knows of the world: an [`Env`], and an outbox in an [`Io`]. The agent fills
 //! them from real clocks, disks and sockets, and the simulator from a seed.
 
+use std::collections::BTreeSet;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
@@ -48,6 +49,8 @@ pub struct Env {
     pub is_disk_full: bool,
     /// When this node was too busy to follow its peers. The driver notes it.
     pub own_work: OwnWork,
+    /// The nodes that have said that they are stopping, and have not been back since. The driver sets it.
+    pub departed: BTreeSet<PublicKey>,
     /// The pings for the driver to send. They vouch for nothing, and so wait for no sync.
     pub pings: Vec<Ping>,
     wake: Option<Time>,
@@ -66,6 +69,7 @@ impl Env {
             is_congested: false,
             is_disk_full: false,
             own_work: OwnWork::default(),
+            departed: BTreeSet::new(),
             pings,
             wake: None,
             observations,

@@ -27,6 +27,8 @@ impl Replica {
         let since = self.pacemaker.counted_from(since);
         // Time that this node spent in its own long steps or syncs is not the leader's fault.
         let deadline = since + self.pacemaker.view_timeout() + io.own_work.excuse(since);
+        // A leader that has said goodbye will propose nothing, so nobody waits for it.
+        let deadline = if io.departed.contains(&self.leader()) { since } else { deadline };
         let has_timed_out = self.safety.timed_out() >= self.view();
         if io.is_due(if has_timed_out { self.next_timeout } else { deadline }) {
             self.time_out(self.view(), io);

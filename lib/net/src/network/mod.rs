@@ -1,7 +1,10 @@
 //! Connection management: accepts connections, dials them on demand, and routes each frame to the
-//! one that leads to its recipient.
+//! one that leads to its recipient. `dialling` finds a peer, and `discovery` tells it where a member has moved.
 
-use std::collections::HashMap;
+mod dialling;
+mod discovery;
+
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
@@ -10,29 +13,26 @@ use std::time::Duration;
 use bytes::Bytes;
 use quinn::{Connection, EndpointConfig, ServerConfig};
 use rota_core::{
-    Address, ClusterVersion, Config, Hello, LinkId, Ping, PublicKey, Recipient, SecretKey, Token,
+    ClusterVersion, Config, Hello, LinkId, Ping, PublicKey, Recipient, SecretKey, Token,
 };
 use socket2::{Domain, Socket, Type};
-use tokio::task::JoinSet;
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
+pub use self::discovery::Spread;
 use crate::accounts::Accounts;
 use crate::allowance::Allowance;
 use crate::greeting::Protocol;
 use crate::inbox::{Inbox, Queue, Receiver};
 use crate::lanes::{Lane, Lanes};
-use crate::link::{self, Link, Queues, Sender};
+use crate::link::{Ending, GOODBYE, Link, Queues};
 use crate::pings::Echoes;
 use crate::port::Port;
+use crate::rate_limit::PerSecond;
+use crate::records::AddressBook;
+use crate::routes::{MAX_CONNECTIONS, Routes};
 use crate::settings::{self, Settings};
-use crate::{lock, tls};
-
-const MAX_CONNECTIONS: usize = 16_384;
-const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
-/// How long a failed dial keeps its route, so that frames to a dead peer do not each start another.
-const REDIAL_PAUSE: Duration = Duration::from_millis(250);
-/// The head start of a name's addresses in the node's own family, as in Happy Eyeballs (RFC 8305).
-const OTHER_FAMILY_DELAY: Duration = Duration::from_millis(250);
+use crate::{lock, now, tls};
 
 /// A process's connections, and the handle for sending on them. It needs a tokio runtime, and
 /// dropping it closes every connection.
@@ -51,26 +51,15 @@ struct Shared {
     inbox: Arc<Lanes<Arc<Queue>>>,
     accounts: Arc<Mutex<Accounts>>,
     routes: Mutex<Routes>,
-}
-
-/// The routing table: every link, connected or being dialled.
-#[derive(Default)]
-struct Routes {
-    next_link: u64,
-    links: HashMap<LinkId, Route>,
-    /// Each key's newest link, since a peer that connects again has usually restarted.
-    by_key: HashMap<PublicKey, LinkId>,
-    /// The links that were dialled by address alone.
-    by_seed: HashMap<Address, LinkId>,
-}
-
-struct Route {
-    sender: Sender,
-    /// `None` while a seed is being dialled.
-    key: Option<PublicKey>,
-    seed: Option<Address>,
-    /// Where the peer was when it connected.
-    remote: Option<SocketAddr>,
+    key: SecretKey,
+    /// Whether this is a node's network, and not a client's.
+    listens: bool,
+    book: Mutex<AddressBook>,
+    /// Wakes the dials under way when the book has a new record.
+    book_changes: watch::Sender<()>,
+    /// How often each member has lately announced its address.
+    announcements: Mutex<HashMap<PublicKey, PerSecond>>,
+    departed: watch::Sender<BTreeSet<PublicKey>>,
 }
 
 impl Network {
@@ -126,6 +115,12 @@ impl Network {
             inbox: Arc::new(queues),
             accounts: Arc::new(Mutex::new(Accounts::new())),
             routes: Mutex::default(),
+            key: key.clone(),
+            listens,
+            book: Mutex::new(AddressBook::new(hello.cluster)),
+            book_changes: watch::Sender::default(),
+            announcements: Mutex::default(),
+            departed: watch::Sender::default(),
         };
         Ok((Self(Arc::new(shared)), inbox))
     }
@@ -136,6 +131,11 @@ impl Network {
         let mut accounts = lock(&self.0.accounts);
         if accounts.epoch() != config.map(|config| config.epoch()) {
             accounts.follow(config.cloned());
+            drop(accounts);
+            let Some(config) = config else { return };
+            lock(&self.0.book).retain(|key| config.lists(key));
+            lock(&self.0.announcements).clear();
+            self.0.departed.send_modify(|departed| departed.retain(|&key| config.lists(key)));
         }
     }
 
@@ -156,17 +156,27 @@ impl Network {
         frame: &Bytes,
     ) {
         let lane = if is_urgent { Lane::Urgent } else { Lane::Bulk };
-        let mut routes = self.0.routes();
+        let (mut routes, now) = (self.0.routes(), now());
         for recipient in recipients {
             let link = match recipient {
                 Recipient::Link(link) => Some(*link),
-                Recipient::Member(key) => routes.by_key.get(key).copied(),
-                Recipient::Node(key, address) => (routes.by_key.get(key).copied())
-                    .or_else(|| self.dial(&mut routes, Some(*key), address)),
-                Recipient::Seed(address) => (routes.by_seed.get(address).copied())
-                    .or_else(|| self.dial(&mut routes, None, address)),
+                Recipient::Member(key) => routes.to_key(*key),
+                Recipient::Node(key, address) => {
+                    routes.to_key(*key).or_else(|| self.0.dial(&mut routes, Some(*key), address))
+                }
+                Recipient::Seed(address) => {
+                    routes.to_seed(address).or_else(|| self.0.dial(&mut routes, None, address))
+                }
             };
-            if let Some(route) = link.and_then(|link| routes.links.get(&link)) {
+            if let Some(link) = link
+                && let Some(route) = routes.get(link)
+            {
+                if let (Recipient::Node(key, address), Some(connected)) =
+                    (recipient, &mut route.connected)
+                    && connected.falls_into_doubt(address, now)
+                {
+                    self.0.dial_elsewhere(link, connected.remote, *key, address);
+                }
                 route.sender.send(version, lane, frame);
                 // A frame to a link is a reply, which counts against whoever asked for it.
                 if let Recipient::Link(_) = recipient {
@@ -180,10 +190,7 @@ impl Network {
     /// Sends pings. No host name is resolved for them: a ping to a name goes where a connection to
     /// its key leads, or is lost.
     pub fn ping(&self, pings: impl IntoIterator<Item = Ping>) {
-        let connected = |key| {
-            let routes = self.0.routes();
-            routes.links.get(routes.by_key.get(&key)?)?.remote
-        };
+        let connected = |key| Some(self.0.routes().connected_to(key)?.remote);
         let pings = pings.into_iter().filter_map(|Ping { key, address, token }| {
             Some((address.as_str().parse().ok().or_else(|| connected(key))?, token))
         });
@@ -201,34 +208,15 @@ impl Network {
         self.0.echoes.take().await
     }
 
-    /// Starts to connect in the background. Frames queue on the returned link meanwhile.
-    fn dial(
-        &self,
-        routes: &mut Routes,
-        key: Option<PublicKey>,
-        address: &Address,
-    ) -> Option<LinkId> {
-        let (link, queues) =
-            routes.add(key, key.is_none().then(|| address.clone()), Allowance::dialled(key))?;
-        let (shared, address) = (self.0.clone(), address.clone());
-        tokio::spawn(async move {
-            match timeout(DIAL_TIMEOUT, shared.connect(key, &address)).await {
-                Ok(Ok((connection, key))) => shared.serve(link, connection, key, queues).await,
-                failed => {
-                    let cause = failed.unwrap_or_else(|elapsed| Err(elapsed.into())).err();
-                    tracing::debug!(%address, ?cause, "could not connect");
-                    drop(queues);
-                    sleep(REDIAL_PAUSE).await;
-                    shared.routes().remove(link);
-                }
-            }
-        });
-        Some(link)
+    /// Follows which of the Config's nodes have said goodbye, as they do when they stop, and have not connected
+    /// since.
+    pub fn departed(&self) -> watch::Receiver<BTreeSet<PublicKey>> {
+        self.0.departed.subscribe()
     }
 
     /// Gives queued frames `grace` to arrive, and tells the peers that we are gone.
     pub async fn close(self, grace: Duration) {
-        self.0.routes().links.clear();
+        self.0.routes().close();
         // Each connected link holds the inbox until it has ended.
         let drained = async {
             while Arc::strong_count(&self.0.inbox) > 1 {
@@ -264,14 +252,16 @@ impl Shared {
 
     fn close(&self) {
         for port in [&self.port].into_iter().chain(self.other_port.get()) {
-            port.endpoint.close(0u32.into(), b"");
+            port.endpoint.close(GOODBYE, b"");
         }
+        self.routes().close();
     }
 
     /// Accepts connections until the endpoint closes.
     async fn accept(self: Arc<Self>) {
         while let Some(incoming) = self.port.endpoint.accept().await {
-            if self.port.endpoint.open_connections() >= MAX_CONNECTIONS {
+            let is_full = self.port.endpoint.open_connections() >= MAX_CONNECTIONS;
+            if is_full || self.routes().is_closed() {
                 incoming.refuse();
                 continue;
             }
@@ -296,86 +286,47 @@ impl Shared {
         }
     }
 
-    /// Resolves the name afresh, tries all of its addresses, and takes the first that proves the
-    /// `expected` key.
-    async fn connect(
-        self: &Arc<Self>,
-        expected: Option<PublicKey>,
-        address: &Address,
-    ) -> io::Result<(Connection, PublicKey)> {
-        let mut attempts = JoinSet::new();
-        let peers: Vec<_> = tokio::net::lookup_host(address.as_str()).await?.collect();
-        let has_own_family = peers.iter().any(|&peer| self.port.reaches(peer));
-        for peer in peers {
-            let shared = self.clone();
-            attempts.spawn(async move {
-                let is_own_family = shared.port.reaches(peer);
-                if !is_own_family && has_own_family {
-                    sleep(OTHER_FAMILY_DELAY).await;
-                }
-                let port = if is_own_family { &shared.port } else { shared.other_port()? };
-                let settings = shared.settings.dialling.to(peer);
-                let connecting = port.endpoint.connect_with(settings, peer, "rota");
-                io::Result::Ok(connecting.map_err(io::Error::other)?.await?)
-            });
-        }
-        let mut failure = io::Error::other("the name has no address");
-        while let Some(attempt) = attempts.join_next().await {
-            match attempt?.map(|connection| (tls::peer_key(&connection), connection)) {
-                Ok((Some(key), connection)) if expected.is_none_or(|expected| expected == key) => {
-                    return Ok((connection, key));
-                }
-                Ok(_) => failure = io::Error::other("another key answers at this address"),
-                Err(error) => failure = error,
-            }
-        }
-        Err(failure)
+    /// Whether the Config that this network follows lists `key`.
+    fn lists(&self, key: PublicKey) -> bool {
+        lock(&self.accounts).lists(key)
     }
 
     /// Runs an established connection to its end, and then removes its route.
-    async fn serve(&self, id: LinkId, connection: Connection, key: PublicKey, queues: Queues) {
-        self.routes().connected(id, key, connection.remote_address());
-        if let Some(protocol) = Protocol::of(&connection) {
-            let (cluster, inbox) = (self.hello.cluster, self.inbox.clone());
-            let hello = protocol.greet(&self.hello);
-            Link { id, connection, protocol, key, cluster, hello, inbox }.run(queues).await;
-        }
-        self.routes().remove(id);
-    }
-}
+    async fn serve(
+        self: &Arc<Self>,
+        id: LinkId,
+        connection: Connection,
+        key: PublicKey,
+        queues: Queues,
+    ) {
+        let Some(protocol) = Protocol::of(&connection) else {
+            self.routes().remove(id);
+            return;
+        };
+        let is_a_node = connection.side().is_client() || self.lists(key);
+        self.routes().connect(id, key, connection.clone(), protocol, is_a_node);
+        self.departed.send_if_modified(|departed| departed.remove(&key));
 
-impl Routes {
-    fn add(
-        &mut self,
-        key: Option<PublicKey>,
-        seed: Option<Address>,
-        allowance: Arc<Allowance>,
-    ) -> Option<(LinkId, Queues)> {
-        if self.links.len() >= MAX_CONNECTIONS {
-            return None;
-        }
-        self.next_link += 1;
-        let (link, (sender, queues)) = (LinkId(self.next_link), link::queues(allowance));
-        self.by_key.extend(key.map(|key| (key, link)));
-        self.by_seed.extend(seed.clone().map(|seed| (seed, link)));
-        self.links.insert(link, Route { sender, key, seed, remote: None });
-        Some((link, queues))
-    }
+        let allowance = queues.allowance.clone();
+        let datagrams = self.serve_datagrams(id, &connection, protocol, key, &allowance);
+        let (cluster, inbox) = (self.hello.cluster, self.inbox.clone());
+        let (hello, connection) = (protocol.greet(&self.hello), connection.clone());
+        let link = Link { id, connection, protocol, key, cluster, hello, inbox };
+        let ending = link.run(queues, datagrams).await;
 
-    fn connected(&mut self, link: LinkId, key: PublicKey, remote: SocketAddr) {
-        if let Some(route) = self.links.get_mut(&link) {
-            (route.key, route.remote) = (Some(key), Some(remote));
-            self.by_key.insert(key, link);
+        let is_listed = self.lists(key);
+        let mut routes = self.routes();
+        let name = routes.remove(id).and_then(|link| link.name);
+        if ending == Ending::Closed || routes.connected_to(key).is_some() {
+            return;
         }
-    }
-
-    fn remove(&mut self, link: LinkId) {
-        let Some(route) = self.links.remove(&link) else { return };
-        if let Some(key) = route.key.filter(|key| self.by_key.get(key) == Some(&link)) {
-            self.by_key.remove(&key);
+        // A link that is only lost says nothing of its peer: this node may be the one that was cut off.
+        if ending == Ending::Goodbye && is_listed {
+            self.departed.send_if_modified(|departed| departed.insert(key));
         }
-        if let Some(seed) = route.seed {
-            self.by_seed.remove(&seed);
+        // A node need not do this, since a member that comes back dials its neighbours.
+        if let Some(name) = name.filter(|_| !self.listens) {
+            self.pursue(key, name);
         }
     }
 }
