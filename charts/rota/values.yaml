@@ -96,6 +96,8 @@ backup:
 gateway:
   enabled: false
   replicas: 2
+  # How long a pod goes on serving after it is told to stop, until every node's kube-proxy has turned away.
+  drainSeconds: 5
   keyspace: default
   # A Secret with a client.toml. With an online authority, the default is that of the client `gateway`:
   # a writer, or the admin's key and role in a cluster that release 1 founded.

@@ -5,6 +5,7 @@
 //!
 //! - `access`, `tls`: who may use it.
 //! - `server`: connections. `authority` mends a fault of one etcd client. `warning`: what they make it log.
+//! - `shutdown`: how it stops without failing a call.
 //! - `room`: the memory of calls.
 //! - `etcd`, `http`, `nfs`: the fronts.
 //! - `metrics`: what they count. `monitor`: the port that shows it.
@@ -18,10 +19,12 @@ mod monitor;
 mod nfs;
 mod room;
 mod server;
+mod shutdown;
 mod tls;
 mod warning;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use access::{Access, BadToken, Credential, CredentialKind, Token};
 pub use etcd::{EtcdOptions, Remote, RemotePage};
@@ -31,10 +34,11 @@ use rota_client::kv::Keyspace;
 pub use tls::{BadTls, Tls};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
-use tokio_util::sync::CancellationToken;
 
 use self::etcd::Contact;
 use self::metrics::Metrics;
+use self::monitor::RollCall;
+use self::shutdown::Shutdown;
 
 /// The listeners of one process. Dropping it closes every connection.
 pub struct Gateway {
@@ -42,8 +46,10 @@ pub struct Gateway {
     metrics: Arc<Metrics>,
     /// That of the etcd front, which the metrics share, so that the two ports agree.
     contact: Option<Arc<Contact>>,
+    /// That of the HTTP front, which can serve while the keyspace's group is lost.
+    http_client: Option<Client>,
     listeners: JoinSet<()>,
-    stop: CancellationToken,
+    shutdown: Arc<Shutdown>,
 }
 
 impl Gateway {
@@ -53,7 +59,8 @@ impl Gateway {
             metrics: Arc::new(Metrics::new()),
             contact: None,
             listeners: JoinSet::new(),
-            stop: CancellationToken::new(),
+            http_client: None,
+            shutdown: Arc::default(),
         }
     }
 
@@ -65,26 +72,29 @@ impl Gateway {
 
     /// Serves blobs, objects, the membership and the cluster's status over HTTP.
     pub fn serve_http(&mut self, listener: TcpListener, client: Client) {
-        self.serve(listener, http::Http::new(client, self.stop.clone()));
+        self.http_client = Some(client.clone());
+        self.serve(listener, http::Http::new(client, self.shutdown.stop.clone()));
     }
 
     /// Serves one volume as NFS version 3. NFS cannot authenticate a caller, so [`Access`] does not
     /// apply to it.
     pub fn serve_nfs(&mut self, listener: TcpListener, client: &Client, volume: &str) {
         let front = nfs::Nfs::new(client, volume, self.metrics.clone());
-        self.listeners.spawn(nfs::run(listener, front, self.stop.clone()));
+        self.listeners.spawn(nfs::run(listener, front, self.shutdown.stop.clone()));
     }
 
-    /// Serves metrics and probes to anyone. Call it after [`Self::serve_etcd`]; without that front,
+    /// Serves metrics and probes to anyone. Call it after the other fronts are served. Without etcd's,
     /// it reads `keyspace` once a second to learn whether the cluster answers.
     pub fn serve_metrics(&mut self, listener: TcpListener, keyspace: Keyspace) {
+        let contact = self.contact.clone().unwrap_or_else(|| Arc::new(Contact::new(keyspace)));
         let front = monitor::Monitor {
             metrics: self.metrics.clone(),
             access: self.access.clone(),
-            contact: self.contact.clone().unwrap_or_else(|| Arc::new(Contact::new(keyspace))),
+            roll_call: self.http_client.as_ref().map(|it| Arc::new(RollCall::start(it, &contact))),
+            contact,
         };
         let (open, metrics) = (Arc::default(), self.metrics.clone());
-        self.listeners.spawn(server::run(listener, front, open, metrics, self.stop.clone()));
+        self.listeners.spawn(server::run(listener, front, open, metrics, self.shutdown.clone()));
     }
 
     /// A new certificate or authority holds from the next handshake on, and a new token from the
@@ -101,12 +111,19 @@ impl Gateway {
 
     fn serve(&mut self, listener: TcpListener, front: impl server::Front) {
         let (access, metrics) = (self.access.clone(), self.metrics.clone());
-        self.listeners.spawn(server::run(listener, front, access, metrics, self.stop.clone()));
+        self.listeners.spawn(server::run(listener, front, access, metrics, self.shutdown.clone()));
+    }
+
+    /// Goes on serving for `period` while `/readyz` fails, so that load balancers turn away before the ports
+    /// close. Call [`Self::stop`] after it.
+    pub async fn drain(&self, period: Duration) {
+        self.shutdown.begin_draining(period);
+        tokio::time::sleep(period).await;
     }
 
     /// Takes no more requests, and gives those under way a moment to finish.
     pub async fn stop(self) {
-        self.stop.cancel();
+        self.shutdown.stop.cancel();
         self.listeners.join_all().await;
     }
 }

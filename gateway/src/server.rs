@@ -21,13 +21,13 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
-use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::access::Refusal;
 use crate::authority::Mended;
 use crate::metrics::{CallName, Load, Metrics, OpenConnection};
 use crate::room::{self, Room};
+use crate::shutdown::Shutdown;
 use crate::warning::Warning;
 use crate::{Access, tls};
 
@@ -47,7 +47,6 @@ const MAX_HEAD_BYTES: usize = 64 << 10;
 const TIMEOUT: Duration = Duration::from_secs(60);
 /// A peer that takes nothing for this long has gone, or holds memory for no reason.
 const STALLED: Duration = Duration::from_mins(5);
-const STOP_GRACE: Duration = Duration::from_secs(3);
 
 static CANNOT_ACCEPT: Warning = Warning::new();
 static NO_HANDSHAKE: Warning = Warning::new();
@@ -81,6 +80,7 @@ struct Door {
     metrics: Arc<Metrics>,
     routes: TowerToHyperService<Router>,
     builder: Builder<TokioExecutor>,
+    shutdown: Arc<Shutdown>,
 }
 
 struct Connection {
@@ -98,7 +98,7 @@ pub(crate) async fn run<F: Front>(
     front: F,
     access: Arc<Access>,
     metrics: Arc<Metrics>,
-    stop: CancellationToken,
+    shutdown: Arc<Shutdown>,
 ) {
     let (front, gauge) = (Arc::new(front), metrics.connections(F::NAME));
     if front.load().is_some() {
@@ -112,9 +112,10 @@ pub(crate) async fn run<F: Front>(
         metrics,
         routes: TowerToHyperService::new(front.routes()),
         builder: builder(F::PROTOCOLS),
+        shutdown: shutdown.clone(),
     };
     let (mut connections, farewell) = (VecDeque::new(), GracefulShutdown::new());
-    while let Some(accepted) = stop.run_until_cancelled(accept(&listener)).await {
+    while let Some(accepted) = shutdown.stop.run_until_cancelled(accept(&listener)).await {
         let Some((stream, peer)) = accepted else {
             make_room(&mut connections, 0);
             continue;
@@ -132,7 +133,7 @@ pub(crate) async fn run<F: Front>(
     }
     drop(listener);
     // An etcd client's watch never finishes.
-    let _ = timeout(STOP_GRACE, farewell.shutdown()).await;
+    let _ = timeout(shutdown.grace(), farewell.shutdown()).await;
 }
 
 /// Accepts a connection; `None` if the process or the system has no file descriptor to spare.
@@ -213,6 +214,7 @@ impl Door {
         let stream = Mended::new(stream, local, caller.peer);
         let Self { access, metrics, routes, .. } = self;
         let (access, metrics, routes) = (access.clone(), metrics.clone(), routes.clone());
+        let shutdown = self.shutdown.clone();
         let unread = Room::new(MAX_UNREAD_ANSWERS * room::CALL_BYTES);
         let service = service_fn(move |request: Request<Incoming>| {
             let verdict =
@@ -227,6 +229,8 @@ impl Door {
             let is_stranger = !caller.is_admitted.load(Ordering::Relaxed);
             let unread =
                 (is_stranger && request.version() == Version::HTTP_2).then(|| unread.clone());
+            let (shutdown, version) = (shutdown.clone(), request.version());
+            let is_readiness_probe = request.uri().path() == "/readyz";
             let response = match verdict {
                 Ok(_) => Ok(routes.call(request)),
                 Err(refusal) => Err(F::refuse(refusal, &request)),
@@ -237,6 +241,7 @@ impl Door {
                     Ok(response) => response.await.unwrap_or_else(|never| match never {}),
                     Err(refusal) => refusal,
                 };
+                let response = shutdown.amend(response, version, is_readiness_probe);
                 if let Some(call) = call {
                     call.answer(code(&response));
                 }

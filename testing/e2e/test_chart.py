@@ -98,6 +98,21 @@ def test_the_gateways_objects_select_it_and_mount_what_its_flags_name():
     assert "--keyspace=a: $$(B)" in container["args"] and "--insecure" not in container["args"]
 
 
+def test_the_gateway_has_a_budget_a_spread_time_to_drain_and_a_seed_that_never_moves():
+    manifests = render({"gateway": {"enabled": True, "insecure": True, "drainSeconds": 40}})
+    pods, budget = (
+        one(manifests, kind, ["rota-gateway"])["spec"] for kind in ["Deployment", "PodDisruptionBudget"]
+    )
+    pod, seed = pods["template"]["spec"], one(manifests, "Service", ["rota-seed"])["spec"]
+    assert [spread["labelSelector"] for spread in pod["topologySpreadConstraints"]] == [pods["selector"]] * 2
+    assert (budget["selector"], budget["maxUnavailable"]) == (pods["selector"], 1)
+    [container] = pod["containers"]
+    assert {"name": "ROTA_DRAIN", "value": "40s"} in container["env"]
+    assert pod["terminationGracePeriodSeconds"] > 40 + 43
+    assert "--seed=rota-seed.store.svc.cluster.local:7001" in container["args"]
+    assert seed["selector"] == one(manifests, "Service")["spec"]["selector"] and "clusterIP" not in seed
+
+
 def test_the_gateway_is_probed_and_scraped_on_a_port_that_only_observers_reach():
     peers = {name: [{"podSelector": {"matchLabels": {"is": name}}}] for name in ["clients", "observers"]}
     manifests = render(EVERYTHING | {"networkPolicy": peers})

@@ -36,6 +36,9 @@ pub struct Gateway {
     /// How often a quiet watch that asks for it is told the revision
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = parse_period)]
     pub progress_every: Duration,
+    /// When told to stop, fail /readyz and go on serving this long, until load balancers have turned away
+    #[arg(long, value_name = "DURATION", value_parser = parse_period)]
+    pub drain: Option<Duration>,
     #[command(flatten)]
     pub connection: Connection,
     #[command(flatten)]

@@ -86,7 +86,7 @@ pub enum Command {
     #[command(subcommand)]
     Locate(LocateCommand),
     /// Serve etcd's protocol, HTTP and NFS to programs beside it, with a profile's rights
-    Gateway(Gateway),
+    Gateway(Box<Gateway>),
     /// Write all that the cluster holds to a file, while it serves; needs an admin's profile
     Backup {
         /// The file, or - for standard output; with --keep, a directory

@@ -74,7 +74,7 @@ pub fn run(command: Command, program: Program) -> Result {
             #[cfg(feature = "registers")]
             Command::Register(command) => register::run(command).await,
             Command::Locate(command) => locate::run(command).await,
-            Command::Gateway(args) => gateway::run(args).await,
+            Command::Gateway(args) => gateway::run(*args).await,
             Command::Node(command) => node::run(command, program).await,
             Command::Authority(command) => authority::run(command).await,
             Command::Cluster(command) => cluster::run(command).await,

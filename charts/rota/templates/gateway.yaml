@@ -17,6 +17,10 @@ metadata:
   {{- include "rota.metadata" (list $ "gateway" "-gateway") | nindent 2 }}
 spec:
   replicas: {{ .replicas }}
+  # An old pod goes only once a new one has reached the cluster.
+  strategy:
+    type: RollingUpdate
+    rollingUpdate: { maxUnavailable: 0, maxSurge: 1 }
   selector:
     matchLabels:
       {{- include "rota.selector" (list $ "gateway") | nindent 6 }}
@@ -26,6 +30,22 @@ spec:
     spec:
       {{- include "rota.pod" $ | nindent 6 }}
       automountServiceAccountToken: false
+      {{- with $.Values.spread.topologyKeys }}
+      topologySpreadConstraints:
+        {{- range . }}
+        - topologyKey: {{ quote . }}
+          maxSkew: 1
+          whenUnsatisfiable: {{ $.Values.spread.whenUnsatisfiable }}
+          labelSelector:
+            matchLabels:
+              {{- include "rota.selector" (list $ "gateway") | nindent 14 }}
+          # The pods that a rollout is about to remove do not count.
+          matchLabelKeys: [pod-template-hash]
+        {{- end }}
+      {{- end }}
+      {{- $drain := dig "drainSeconds" 5 . | int }}
+      # It drains, and then calls under way get as long again and three seconds.
+      terminationGracePeriodSeconds: {{ add 10 (mul 2 $drain) }}
       containers:
         - name: gateway
           {{- include "rota.container" $ | nindent 10 }}
@@ -37,6 +57,7 @@ spec:
             - --metrics=:9379
             {{- end }}
             - --profile=/etc/rota/profile/client.toml
+            - --seed={{ include "rota.name" $ }}-seed.{{ $.Release.Namespace }}.svc.{{ $.Values.clusterDomain }}:7001
             # Kubernetes would expand $(NAME).
             - {{ printf "--keyspace=%s" .keyspace | replace "$" "$$" | quote }}
             {{- if .tlsSecret }}
@@ -55,6 +76,10 @@ spec:
             - --host={{ $name }},{{ $host }},{{ $host }}.svc,{{ $host }}.svc.{{ $.Values.clusterDomain }}
             {{- end }}
           env:
+            {{- if $drain }}
+            # Not as a flag, which release 1 would refuse.
+            - { name: ROTA_DRAIN, value: {{ $drain }}s }
+            {{- end }}
             {{- include "rota.logging" $ | nindent 12 }}
           ports:
             - { name: etcd, containerPort: 2379 }
@@ -110,6 +135,18 @@ spec:
     {{- if $metrics }}
     - { name: metrics, port: 9379, targetPort: metrics }
     {{- end }}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  {{- include "rota.metadata" (list $ "gateway" "-gateway") | nindent 2 }}
+spec:
+  maxUnavailable: 1
+  # A gateway holds no data, so one that serves nobody need not hold up a drain.
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      {{- include "rota.selector" (list $ "gateway") | nindent 6 }}
 {{- if $.Values.networkPolicy.enabled }}
 ---
 apiVersion: networking.k8s.io/v1

@@ -101,6 +101,10 @@ pub async fn run(args: cli::Gateway) -> Result {
         result = announce => result,
         never = reloader.run(&gateway) => match never {},
     };
+    if let Some(period) = args.drain.filter(|_| result.is_ok()) {
+        tracing::info!("draining");
+        gateway.drain(period).await;
+    }
     gateway.stop().await;
     Client::close(client).await;
     result
