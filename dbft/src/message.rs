@@ -59,6 +59,24 @@ pub enum GroupMessage {
         number: u64,
         complaint: Option<View>,
     },
+    /// The replies to a bundle that has asked for tentative ones, from its execution in the block with this hash.
+    /// That block need not have committed.
+    BlockReplies {
+        block: Digest,
+        #[serde(deserialize_with = "at_most::<MAX_REQUESTS, _, _>")]
+        replies: Vec<Reply>,
+    },
+}
+
+impl GroupMessage {
+    /// The replies in a message of either kind that carries them, with the block that they name.
+    pub fn replies(&self) -> Option<(Option<Digest>, &[Reply])> {
+        match self {
+            Self::Replies(replies) => Some((None, replies)),
+            Self::BlockReplies { block, replies } => Some((Some(*block), replies)),
+            _ => None,
+        }
+    }
 }
 
 impl Message {
@@ -69,8 +87,8 @@ impl Message {
             GroupMessage::Attest { attestations, .. } => {
                 attestations.iter().map(|it| it.checkpoint.version).max().unwrap_or_default()
             }
-            GroupMessage::Working(_) => ClusterVersion::V2,
             GroupMessage::DryRun(_) | GroupMessage::DryVote { .. } => ClusterVersion::V2,
+            GroupMessage::Working(_) | GroupMessage::BlockReplies { .. } => ClusterVersion::V2,
             _ => ClusterVersion::V1,
         }
     }

@@ -18,6 +18,8 @@ pub const MAX_NAME_BYTES: usize = 256;
 pub(crate) const MAX_REPLY_BYTES: usize = 6 << 20;
 /// The most requests in one bundle, or in one message of reads.
 pub(crate) const MAX_REQUESTS: usize = 1024;
+/// \[S48\] Set in an operation's `seen` if its client has not heard from the item lately.
+pub(crate) const MAY_BE_STALE: u64 = 1 << 63;
 
 /// The service that backs items up and restores them. No group knows its items' names, so this one
 /// calls any item by its key, in hexadecimal.
@@ -68,7 +70,8 @@ pub enum Action {
     /// Asks only for what every reply carries: the item's sequence number.
     Sequence,
     Query(Bytes),
-    /// `seen` is a sequence number that the item had before the request was made.
+    /// `seen` is a sequence number that the item had before the request was made. From version 2 on its top bit
+    /// may be set, to say that the number may be far behind.
     Execute {
         seen: u64,
         operation: Bytes,
@@ -188,6 +191,8 @@ pub enum Outcome {
     Refused(Refusal),
     /// The item is half restored, and nothing was changed.
     Restoring,
+    /// The operation has named a sequence number that is too far behind. It has not run, and never will.
+    Stale,
 }
 
 impl Outcome {
@@ -214,10 +219,20 @@ pub struct Snapshot {
 pub struct Bundle {
     pub group: GroupId,
     pub credential: Certificate,
-    /// Makes a repeat differ, so that it is ordered and answered afresh.
+    /// Makes a repeat differ, so that it is ordered and answered afresh. Its top bit is [`Bundle::TENTATIVE`].
     pub serial: u64,
     #[serde(deserialize_with = "codec::at_most::<MAX_REQUESTS, _, _>")]
     pub requests: Vec<Request>,
+}
+
+impl Bundle {
+    /// Set in `serial` by a client that takes tentative replies. Release 1's clients count up from 1.
+    pub const TENTATIVE: u64 = 1 << 63;
+
+    /// \[S45\] Whether the bundle's client has signed that it compares the blocks that replies come from.
+    pub fn asks_for_tentative_replies(&self) -> bool {
+        self.serial & Self::TENTATIVE != 0
+    }
 }
 
 impl Statement for Bundle {
@@ -283,6 +298,8 @@ pub enum Chore {
     Slice { item: Digest, sequence: u64 },
     /// A query waits for an item's clock, which is lagging in this round.
     Rouse { item: Digest, round: Round },
+    /// Only makes the log longer, for the reads that wait to learn whether a certified block commits.
+    Nothing,
 }
 
 /// A block's payload is a list of these, each encoded apart so that its bytes name it.

@@ -13,10 +13,10 @@ use tokio::runtime::Runtime;
 use crate::measure;
 
 const ROUND_TRIP: Duration = Duration::from_millis(50);
-/// With the round trips that the protocol needs. A put goes to the replicas, through two rounds of
-/// votes, out with the certificate that commits it, and back.
+/// With the round trips that the protocol needs. A key's put goes to the replicas, through a proposal
+/// and a round of votes, and back.
 const WORKLOADS: [(&str, f64); 4] =
-    [("kv-get", 1.0), ("kv-put", 3.5), ("object-get", 1.0), ("object-put", 2.0)];
+    [("kv-get", 1.0), ("kv-put", 2.0), ("object-get", 1.0), ("object-put", 2.0)];
 
 async fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
     let mut buffer = vec![0; 2048];

@@ -26,6 +26,8 @@ pub(super) struct Metrics {
     view_changes: IntCounterVec,
     requests: IntCounterVec,
     order_duration: Histogram,
+    tentative_blocks: IntCounter,
+    rolled_back_blocks: IntCounter,
     fetched_bytes: IntCounterVec,
     misbehaviour: IntCounterVec,
 }
@@ -137,6 +139,12 @@ impl Metrics {
                 "layer",
                 &storage,
             ),
+            tentative_blocks: make.counter(
+                "tentative_blocks_total",
+                "Blocks that were executed before their commit.",
+            ),
+            rolled_back_blocks: make
+                .counter("rolled_back_blocks_total", "Tentative blocks whose rivals committed."),
             order_duration: make.histogram(
                 "order_duration_seconds",
                 "Time from the arrival of a client's operations to their commit.",
@@ -177,6 +185,8 @@ impl Metrics {
             Observation::ViewChange(layer) => add(&self.view_changes, layer.name(), 1),
             Observation::Requests(layer, count) => add(&self.requests, layer.name(), count),
             Observation::Ordered(took) => self.order_duration.observe(took.as_secs_f64()),
+            Observation::ExecutedTentatively => self.tentative_blocks.inc(),
+            Observation::RolledBack => self.rolled_back_blocks.inc(),
             Observation::Fetched(layer, bytes) => add(&self.fetched_bytes, layer.name(), bytes),
             Observation::Misbehaviour(what, _) => add(&self.misbehaviour, what.name(), 1),
         }

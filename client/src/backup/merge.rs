@@ -6,6 +6,7 @@ use std::io::ErrorKind;
 use std::time::{Duration, SystemTime};
 
 use rota_core::{ClusterId, Digest, table_key};
+use rota_dbft::backup::Provenance;
 use rota_dbqs::{Record, Version, chunk_key};
 use rota_node::backup::{BackupEntry, Chain, Damage, Heading, MAGIC};
 use tokio::io::{AsyncRead, AsyncReadExt};
@@ -37,6 +38,8 @@ struct Source<R> {
     next: BackupEntry,
     /// The place of `next` in the merge; `None` for an item's entries and for the end.
     place: Option<Place>,
+    /// That of `next`, if it is the head of a salvaged item.
+    provenance: Option<Provenance>,
 }
 
 /// The order of the merge: by thing, and among the copies of one thing the latest first.
@@ -162,11 +165,12 @@ impl<R: AsyncRead + Unpin> Backup<R> {
             .iter()
             .enumerate()
             .filter_map(|(index, source)| Some((source.place?, index)));
-        let Some((place, chosen)) = places.min() else {
+        let Some((place, first)) = places.min() else {
             let unfinished =
                 self.sources.iter().find(|source| !matches!(source.next, BackupEntry::End));
             return unfinished.map_or(Ok(None), |source| Err(source.file.damaged(Damage::Altered)));
         };
+        let chosen = self.latest_copy(place).unwrap_or(first);
         let mut copies = Vec::new();
         for (_, source) in self.sources.iter_mut().enumerate().filter(|&(index, _)| index != chosen)
         {
@@ -184,6 +188,17 @@ impl<R: AsyncRead + Unpin> Backup<R> {
         }
         Ok(Some(chosen))
     }
+
+    /// \[S47\] The source with the latest copy of the thing at `place`. Salvaged copies that say where they are
+    /// from rank by that among themselves, and only the latest of them is compared with the others.
+    fn latest_copy(&self, place: Place) -> Option<usize> {
+        let copies = self.sources.iter().enumerate();
+        let copies = copies.filter(|(_, it)| it.place.is_some_and(|it| it.thing == place.thing));
+        let salvaged = copies.clone().filter_map(|(index, it)| Some((index, it.provenance?)));
+        let latest = Provenance::latest(salvaged);
+        let rivals = copies.filter(|&(index, it)| it.provenance.is_none() || Some(index) == latest);
+        rivals.min_by_key(|(_, source)| source.place).map(|(index, _)| index)
+    }
 }
 
 impl<R: AsyncRead + Unpin> Source<R> {
@@ -194,8 +209,14 @@ impl<R: AsyncRead + Unpin> Source<R> {
         let BackupEntry::Heading(heading) = file.record().await? else {
             return Err(file.damaged(Damage::Altered));
         };
-        let mut source =
-            Self { file, heading, keyspaces: None, next: BackupEntry::End, place: None };
+        let mut source = Self {
+            file,
+            heading,
+            keyspaces: None,
+            next: BackupEntry::End,
+            place: None,
+            provenance: None,
+        };
         let mut first = source.file.record().await?;
         if let BackupEntry::Keyspaces(names) = first {
             source.keyspaces = Some(names);
@@ -213,7 +234,14 @@ impl<R: AsyncRead + Unpin> Source<R> {
     }
 
     /// Makes `next` the record that is read ahead, and returns the one before it.
-    async fn advance(&mut self, next: BackupEntry) -> Result<BackupEntry, Error> {
+    async fn advance(&mut self, mut next: BackupEntry) -> Result<BackupEntry, Error> {
+        self.provenance = None;
+        if let BackupEntry::Provenance(provenance) = next {
+            (self.provenance, next) = (Some(provenance), self.file.record().await?);
+            if !matches!(next, BackupEntry::Item(_)) {
+                return Err(self.file.damaged(Damage::Altered));
+            }
+        }
         let place = |section, key, sequence, version| {
             Some(Place { thing: (section, key), age: Reverse((sequence, version)) })
         };
@@ -234,7 +262,10 @@ impl<R: AsyncRead + Unpin> Source<R> {
             }
             BackupEntry::Row(name, _) => place(3, name.key(), 0, None),
             BackupEntry::Chunk(chunk) => place(4, chunk_key(chunk), 0, None),
-            BackupEntry::Heading(_) | BackupEntry::Keyspaces(_) | BackupEntry::Entries(_) => None,
+            BackupEntry::Heading(_)
+            | BackupEntry::Keyspaces(_)
+            | BackupEntry::Provenance(_)
+            | BackupEntry::Entries(_) => None,
             BackupEntry::End => self.file.check_end().await.map(|()| None)?,
         };
         Ok(std::mem::replace(&mut self.next, next))

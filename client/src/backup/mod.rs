@@ -62,6 +62,7 @@ impl Contents {
             | BackupEntry::Entries(_)
             | BackupEntry::Table(_)
             | BackupEntry::Keyspaces(_)
+            | BackupEntry::Provenance(_)
             | BackupEntry::End => {}
         }
     }
@@ -77,6 +78,10 @@ fn bytes_of(record: &BackupEntry) -> usize {
         | BackupEntry::Item(_)
         | BackupEntry::Table(_)
         | BackupEntry::Keyspaces(_)
+        | BackupEntry::Provenance(_)
         | BackupEntry::End => 0,
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -7,6 +7,7 @@
 
 mod call;
 mod operation;
+mod sequences;
 mod series;
 
 use std::collections::BTreeMap;
@@ -15,20 +16,19 @@ use std::time::Duration;
 
 use rota_core::trie::Gap;
 use rota_core::{
-    Author, Config, Digest, Entropy, Epoch, Group, GroupId, Latency, PublicKey, ReadQuorum,
+    Author, ClusterVersion, Config, Entropy, Epoch, Group, GroupId, Latency, PublicKey, ReadQuorum,
     ReadQuorums, Refusal, Time, Verified, codec,
 };
 
 use self::call::BUNDLE_BYTES;
 pub use self::call::{Call, Failure, Kind, Response};
-use self::operation::{Operation, Route, Step};
+use self::operation::{Heard, Operation, Route, Step};
+use self::sequences::Sequences;
 use self::series::Joiner;
 use crate::Io;
 use crate::message::{GroupMessage, Message};
-use crate::request::{Bundle, Command, Outcome, Reply, Request, RequestId, in_batches};
+use crate::request::{Bundle, Command, Outcome, Request, RequestId, in_batches};
 
-/// An operation needs a recent sequence number of its item. One older than this is asked for anew.
-const SEQUENCE_LIFE: Duration = Duration::from_millis(500);
 /// A bundle costs every replica a signature's check. So until something is answered, the next waits
 /// for this part of a round, and takes all that has started meanwhile.
 const GATHER_PART: u32 = 8;
@@ -37,7 +37,9 @@ const MAX_GATHER: Duration = Duration::from_millis(10);
 /// ahead of other clients' calls.
 const WINDOW_BYTES: usize = 6 << 20;
 const MIN_LARGE_BYTES: usize = 32 << 10;
-const MAX_SEQUENCES: usize = 4096;
+
+/// What travels in one message: the group, the route, and whether tentative replies are asked for.
+type Parcel = (GroupId, Route, bool);
 
 /// The client's state machine for all its calls on items: it batches, retransmits, and matches replies.
 pub struct Client {
@@ -51,8 +53,7 @@ pub struct Client {
     joiner: Joiner,
     /// No other call is due before this time, or under this epoch.
     quiet: Option<(Time, Epoch)>,
-    /// The latest sequence number heard of each item, and when.
-    sequences: BTreeMap<Digest, (u64, Time)>,
+    sequences: Sequences,
     latency: Latency,
     read_quorums: ReadQuorums,
 }
@@ -106,13 +107,13 @@ impl Client {
     }
 
     fn begin(&mut self, id: u64, call: Call, now: Time) {
-        let step = match (call.kind, self.sequences.get(&call.key)) {
-            (Kind::Query, _) => Step::ReadingQuorum,
-            (Kind::Snapshot(_), _) => Step::Snapshotting { taken: 0 },
-            (Kind::Execute, Some(&(seen, heard))) if now < heard + SEQUENCE_LIFE => {
-                Step::Executing { seen }
+        let step = match call.kind {
+            Kind::Query => Step::ReadingQuorum,
+            Kind::Snapshot(_) => Step::Snapshotting { taken: 0 },
+            Kind::Execute => {
+                let seen = self.sequences.seen(call.key, now);
+                seen.map_or(Step::AskingSequence, |seen| Step::Executing { seen })
             }
-            (Kind::Execute, _) => Step::AskingSequence,
         };
         self.operations.insert(id, Box::new(Operation::new(call, step, now)));
         self.urgent.push(id);
@@ -148,7 +149,7 @@ impl Client {
         if quiet.is_none() {
             calls = self.operations.keys().copied().collect();
         }
-        let mut due: BTreeMap<(GroupId, Route), (Arc<ReadQuorum>, Vec<Request>)> = BTreeMap::new();
+        let mut due: BTreeMap<Parcel, (Arc<ReadQuorum>, Vec<Request>)> = BTreeMap::new();
         let mut under_way = None;
         for id in calls {
             if self.operations.get(&id).is_some_and(|operation| is_large(operation)) {
@@ -176,8 +177,10 @@ impl Client {
                     io.now,
                 )
             {
+                let is_tentative =
+                    config.version() > ClusterVersion::V1 && operation.takes_tentative_replies();
                 let (_, requests) = due
-                    .entry((read_quorum.group.id, operation.route()))
+                    .entry((read_quorum.group.id, operation.route(), is_tentative))
                     .or_insert((read_quorum, Vec::new()));
                 requests.push(operation.request(self.session, id));
                 if let Some(bytes) = window.take() {
@@ -188,7 +191,7 @@ impl Client {
             quiet = Some(quiet.map_or(operation.next_send, |until| until.min(operation.next_send)));
         }
         self.quiet = quiet.inspect(|&until| io.wake_at(until)).map(|until| (until, config.epoch()));
-        for ((group, route), (read_quorum, requests)) in due {
+        for ((group, route, is_tentative), (read_quorum, requests)) in due {
             for requests in in_batches(requests, BUNDLE_BYTES, Request::bytes) {
                 let body = if let Route::Ordered(_) = route {
                     // A resend does not put off the calls that are gathering.
@@ -196,7 +199,7 @@ impl Client {
                         self.next_bundle =
                             io.now + MAX_GATHER.min(self.latency.typical() / GATHER_PART);
                     }
-                    self.bundle(group, requests)
+                    self.bundle(group, requests, is_tentative)
                 } else {
                     GroupMessage::Read(requests)
                 };
@@ -211,11 +214,16 @@ impl Client {
         sent.map(|operation| operation.call.bytes()).sum()
     }
 
-    fn bundle(&mut self, group: GroupId, requests: Vec<Request>) -> GroupMessage {
+    fn bundle(
+        &mut self,
+        group: GroupId,
+        requests: Vec<Request>,
+        is_tentative: bool,
+    ) -> GroupMessage {
         self.bundles += 1;
+        let serial = self.bundles | if is_tentative { Bundle::TENTATIVE } else { 0 };
         let Author { cluster, key, credential } = &self.author;
-        let bundle =
-            Bundle { group, credential: credential.clone(), serial: self.bundles, requests };
+        let bundle = Bundle { group, credential: credential.clone(), serial, requests };
         GroupMessage::Order(codec::pack(&Command::Bundle(Box::new(
             Verified::sign(key, *cluster, bundle).into_signed(),
         ))))
@@ -231,8 +239,9 @@ impl Client {
     ) -> Vec<(u64, Result<Response, Failure>)> {
         // [S16] The lease vouches for no group that its Config has ended.
         let Some(group) = config.group(message.group) else { return Vec::new() };
-        let replies = match message.body {
-            GroupMessage::Replies(replies) => replies,
+        let (block, replies) = match message.body {
+            GroupMessage::Replies(replies) => (None, replies),
+            GroupMessage::BlockReplies { block, replies } => (Some(block), replies),
             GroupMessage::Working(requests) => {
                 for request in requests {
                     if let Some(operation) =
@@ -247,7 +256,7 @@ impl Client {
         };
         let mut results = Vec::new();
         for reply in replies {
-            if let Some((id, result)) = self.take(&group, from, reply, now) {
+            if let Some((id, result)) = self.take(&group, Heard { from, block, reply }, now) {
                 self.joiner.share(id, result, &mut results);
             }
         }
@@ -258,13 +267,13 @@ impl Client {
     fn take(
         &mut self,
         group: &Group,
-        from: PublicKey,
-        reply: Reply,
+        heard: Heard,
         now: Time,
     ) -> Option<(u64, Result<Response, Failure>)> {
-        let id = reply.id.number / 2;
-        let operation = asked(&mut self.operations, self.session, (group, from), reply.id)?;
-        operation.hear(from, reply, group.quorums(), &mut self.read_quorums, now);
+        let (request, names_block) = (heard.reply.id, heard.block.is_some());
+        let id = request.number / 2;
+        let operation = asked(&mut self.operations, self.session, (group, heard.from), request)?;
+        operation.hear(heard, group.quorums(), &mut self.read_quorums, now);
         let Some((reply, sequence)) = operation.agreed(group.quorums()) else {
             if operation.handle_discord(group.quorums(), &mut self.read_quorums, &self.latency, now)
             {
@@ -277,16 +286,18 @@ impl Client {
             self.next_bundle = Time::ZERO;
         }
         // A snapshot is of a whole group, and bears no item's number.
-        if matches!(reply.outcome, Outcome::Done(_) | Outcome::Restoring)
+        if matches!(reply.outcome, Outcome::Done(_) | Outcome::Restoring | Outcome::Stale)
             && !matches!(operation.step, Step::Snapshotting { .. })
         {
-            if self.sequences.len() >= MAX_SEQUENCES {
-                self.sequences.pop_first();
-            }
-            self.sequences.insert(operation.call.key, (sequence, now));
+            self.sequences.note(operation.call.key, sequence, names_block, now);
         }
         let next = match (reply.outcome, operation.step) {
             (Outcome::Done(_), Step::AskingSequence) => Ok(Step::Executing { seen: sequence }),
+            // [S48] The attempt has not run and never will, so the operation is as good as new.
+            (Outcome::Stale, step) if step.may_be_stale() => {
+                operation.writes = 0;
+                Ok(Step::Executing { seen: sequence })
+            }
             (Outcome::NotYet, Step::OrderingRead) => Ok(Step::Reading),
             (Outcome::NotYet, Step::Snapshotting { .. }) => {
                 Ok(Step::Snapshotting { taken: sequence })
@@ -308,7 +319,9 @@ impl Client {
             {
                 Err(Err(Failure::Refused(reason)))
             }
-            (Outcome::Refused(_) | Outcome::Unknown, _) => Err(Err(Failure::OutcomeUnknown)),
+            (Outcome::Refused(_) | Outcome::Unknown | Outcome::Stale, _) => {
+                Err(Err(Failure::OutcomeUnknown))
+            }
         };
         match next {
             Ok(step) => {

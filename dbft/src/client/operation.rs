@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rota_core::{ClusterVersion, Latency, PublicKey, Quorums, ReadQuorum, ReadQuorums, Time};
+use rota_core::{
+    ClusterVersion, Digest, Latency, PublicKey, Quorums, ReadQuorum, ReadQuorums, Time,
+};
 
 use super::call::{Call, Kind};
-use crate::request::{Action, Outcome, Reply, Request, RequestId};
+use crate::request::{Action, MAY_BE_STALE, Outcome, Reply, Request, RequestId};
 
 /// A replica keeps a waiting query for longer than this.
 const MAX_RESEND: Duration = Duration::from_secs(4);
@@ -22,7 +24,8 @@ const PROMPT_REPEATS: u32 = 3;
 const MAX_REPEAT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Where a call stands. A query goes from `ReadingQuorum` to `Reading` to `OrderingRead` for as long as replies
-/// differ. An operation goes from `AskingSequence` to `Executing`.
+/// differ. An operation goes from `AskingSequence` to `Executing`, or from
+/// `Executing` with a stale number to the same with a recent one.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Step {
     /// Learning a recent sequence number of the item, which at-most-once execution needs.
@@ -35,8 +38,23 @@ pub(super) enum Step {
     OrderingRead,
     /// `taken` is how many snapshots the group is thought to have taken.
     Snapshotting { taken: u64 },
-    /// `seen` never changes, or a repeat could run again.
+    /// `seen` changes only once a quorum has found it stale, or a repeat could run again.
     Executing { seen: u64 },
+}
+
+impl Step {
+    /// \[S48\] Whether the operation names a sequence number that may be too far behind.
+    pub fn may_be_stale(self) -> bool {
+        matches!(self, Self::Executing { seen } if seen & MAY_BE_STALE != 0)
+    }
+}
+
+/// One member's reply.
+pub(super) struct Heard {
+    pub from: PublicKey,
+    /// The block that the reply comes from, if it says so. Such a reply may be tentative.
+    pub block: Option<Digest>,
+    pub reply: Reply,
 }
 
 /// What travels together. Reads and writes go apart, since a bundle is refused as a whole.
@@ -60,7 +78,7 @@ pub(super) struct Operation {
     /// The group that was asked. Replies count within one group.
     pub read_quorum: Option<Arc<ReadQuorum>>,
     /// Each member's latest reply, and any snapshot that it has sent before that.
-    pub replies: Vec<(PublicKey, Reply)>,
+    pub replies: Vec<Heard>,
     /// The members that have said that they are working on it, since that last put off a resend.
     working: Vec<PublicKey>,
     pub sent: Time,
@@ -97,8 +115,7 @@ impl Operation {
     /// Keeps a member's latest reply.
     pub fn hear(
         &mut self,
-        from: PublicKey,
-        reply: Reply,
+        heard: Heard,
         quorums: Quorums,
         read_quorums: &mut ReadQuorums,
         now: Time,
@@ -106,11 +123,11 @@ impl Operation {
         // A copy that was sent again finds the count of snapshots raised. Both of a member's replies count: a
         // quorum may yet agree on the snapshot, and if one of those was lost, then on taking another.
         let is_done = |reply: &Reply| matches!(reply.outcome, Outcome::Done(_));
-        let keeps_snapshot = matches!(self.step, Step::Snapshotting { .. }) && !is_done(&reply);
-        let before = self.replies.len();
-        self.replies
-            .retain(|(member, earlier)| *member != from || keeps_snapshot && is_done(earlier));
-        self.replies.push((from, reply));
+        let keeps_snapshot =
+            matches!(self.step, Step::Snapshotting { .. }) && !is_done(&heard.reply);
+        let (from, before) = (heard.from, self.replies.len());
+        self.replies.retain(|it| it.from != from || keeps_snapshot && is_done(&it.reply));
+        self.replies.push(heard);
         if self.step == Step::ReadingQuorum && self.replies.len() > before {
             match self.replies.len() {
                 replies if replies == quorums.witnesses() => self.witnessed = now,
@@ -124,7 +141,7 @@ impl Operation {
 
     /// Puts the resend off if a quorum has the request, and an honest member is among those still at work.
     pub fn hear_working(&mut self, from: PublicKey, quorums: Quorums, now: Time) {
-        let has_replied = |member: &PublicKey| self.replies.iter().any(|(it, _)| it == member);
+        let has_replied = |member: &PublicKey| self.replies.iter().any(|it| it.from == *member);
         self.working.retain(|member| *member != from && !has_replied(member));
         self.working.extend((!has_replied(&from)).then_some(from));
         if self.working.len() >= quorums.witnesses()
@@ -161,10 +178,8 @@ impl Operation {
         match self.step {
             Step::Reading => self.hurry_ordering(quorums, latency, now),
             Step::ReadingQuorum if self.replies.len() >= quorums.quorum() => {
-                let answers = self
-                    .replies
-                    .iter()
-                    .map(|(member, reply)| (*member, (reply.stamp, &reply.outcome)));
+                let answers =
+                    self.replies.iter().map(|it| (it.from, (it.reply.stamp, &it.reply.outcome)));
                 read_quorums.suspect_dissenters(&answers.collect::<Vec<_>>(), now);
                 (self.step, self.read_quorum) = (Step::Reading, None);
             }
@@ -181,9 +196,17 @@ impl Operation {
         }
     }
 
-    /// The question for the sequence number has an id of its own, so its replies count for no other.
+    /// Whether the request that is being sent takes tentative replies. A resend does not, since replies from committed
+    /// state match whichever blocks they come from, and so a member that lags by a resend still counts.
+    pub fn takes_tentative_replies(&self) -> bool {
+        matches!(self.step, Step::Executing { .. }) && self.sends == 1
+    }
+
+    /// The question for the sequence number has an id of its own, so its replies count for no other. So has an
+    /// attempt with a stale number.
     pub fn request_id(&self, session: [u8; 12], call: u64) -> RequestId {
-        RequestId { session, number: 2 * call + u64::from(self.step == Step::AskingSequence) }
+        let is_preliminary = self.step == Step::AskingSequence || self.step.may_be_stale();
+        RequestId { session, number: 2 * call + u64::from(is_preliminary) }
     }
 
     pub fn request(&self, session: [u8; 12], call: u64) -> Request {
@@ -225,8 +248,7 @@ impl Operation {
             (Some(asked), Step::ReadingQuorum) => {
                 // If none has answered, the query may be waiting for its item.
                 let is_silent = |key: &&PublicKey| {
-                    !self.replies.is_empty()
-                        && self.replies.iter().all(|(member, _)| member != *key)
+                    !self.replies.is_empty() && self.replies.iter().all(|it| it.from != **key)
                 };
                 read_quorums.suspect(asked.quorum.iter().filter(is_silent).copied(), now);
                 (self.step, self.sends) = (Step::Reading, 0);
@@ -250,8 +272,7 @@ impl Operation {
 
     /// Some replicas have answered a read. The rest get a moment, or none if they cannot help.
     fn hurry_ordering(&mut self, quorums: Quorums, latency: &Latency, now: Time) {
-        let most =
-            self.replies.iter().map(|(_, reply)| self.matching(reply).count()).max().unwrap_or(0);
+        let most = self.replies.iter().map(|heard| self.matching(heard).count()).max().unwrap_or(0);
         let deadline = match self.replies.len() {
             replies if most + (quorums.size() - replies) < quorums.quorum() => now,
             replies if replies >= quorums.quorum() => now + latency.typical(),
@@ -260,18 +281,20 @@ impl Operation {
         self.next_send = self.next_send.min(deadline);
     }
 
-    fn matching<'a>(&'a self, to: &'a Reply) -> impl Iterator<Item = &'a Reply> {
-        self.replies
-            .iter()
-            .map(|(_, reply)| reply)
-            .filter(move |reply| reply.stamp == to.stamp && reply.outcome == to.outcome)
+    /// \[S43\] A reply that names a block matches only those from the same block. Members that have executed a request
+    /// tentatively in different blocks have locked neither, and the one that loses never reflects the write.
+    fn matching<'a>(&'a self, to: &'a Heard) -> impl Iterator<Item = &'a Reply> {
+        let alike = self.replies.iter().filter(move |it| it.block == to.block).map(|it| &it.reply);
+        alike
+            .filter(move |reply| reply.stamp == to.reply.stamp && reply.outcome == to.reply.outcome)
     }
 
     /// The latest reply, if enough match it, and a sequence number that lies between two honest ones.
     pub fn agreed(&self, quorums: Quorums) -> Option<(Reply, u64)> {
-        let (_, reply) = self.replies.last()?;
-        // A refusal is not ordered, and one honest member's is enough to show that it is genuine.
-        let needed = if matches!(reply.outcome, Outcome::Refused(_)) {
+        let heard @ Heard { block, reply, .. } = self.replies.last()?;
+        // A refusal is not ordered, and one honest member's is enough to show that it is genuine. [S44] That does not
+        // hold for a refusal from a block that may be undone.
+        let needed = if matches!(reply.outcome, Outcome::Refused(_)) && block.is_none() {
             quorums.witnesses()
         } else {
             quorums.quorum()
@@ -279,7 +302,7 @@ impl Operation {
         if self.replies.len() < needed {
             return None;
         }
-        let mut sequences: Vec<_> = self.matching(reply).map(|reply| reply.sequence).collect();
+        let mut sequences: Vec<_> = self.matching(heard).map(|reply| reply.sequence).collect();
         sequences.sort_unstable();
         (sequences.len() >= needed)
             .then(|| (reply.clone(), sequences[sequences.len() - quorums.witnesses()]))

@@ -10,7 +10,10 @@ use super::effects::Effects;
 use super::machine::{Executor, Opened};
 use super::meta::{CallId, Meta};
 use super::reads::Answer;
-use crate::request::{ADMINISTRATION, Action, Bundle, Command, Outcome, Reply, Request, by_item};
+use super::stale::Session;
+use crate::request::{
+    ADMINISTRATION, Action, Bundle, Command, MAY_BE_STALE, Outcome, Reply, Request, by_item,
+};
 use crate::service::{Service, State};
 
 impl Executor {
@@ -30,7 +33,11 @@ impl Executor {
                 _ if self.is_sealed => break,
                 Ok(Command::Bundle(bundle)) => {
                     let replies = self.run_bundle(&bundle, context, &mut effects);
-                    effects.replies.push((Command::id(&encoded), replies));
+                    let id = Command::id(&encoded);
+                    effects.replies.push((id, replies));
+                    if !is_first_version && bundle.body.asks_for_tentative_replies() {
+                        effects.asking.insert(id);
+                    }
                 }
                 // A group that has yet to execute its raise can be sent what belongs to the next version.
                 Ok(Command::Readings(_) | Command::Chore(_) | Command::Idle(_))
@@ -112,8 +119,16 @@ impl Executor {
             return Some(reply);
         };
         let (key, meta) = (opened.key, &mut opened.meta);
-        let call = CallId::new(*seen, caller.key, request.id);
-        let (outcome, class) = match calls::recall(key, call, meta, self.view(context)) {
+        let is_marked = self.version > ClusterVersion::V1 && seen & MAY_BE_STALE != 0;
+        let session =
+            is_marked.then_some(Session { item: key, caller: caller.key, id: request.id.session });
+        let seen = if is_marked { seen & !MAY_BE_STALE } else { *seen };
+        let call = CallId::new(seen, caller.key, request.id);
+        let recalled = match session {
+            Some(session) => session.recall(call, meta, self.view(context), context),
+            None => calls::recall(key, call, meta, self.view(context)),
+        };
+        let (outcome, class) = match recalled {
             Some(past) => (
                 has_read_budget.then(|| past.outcome(key, self.view(context)))?,
                 BudgetClass::ReadsAndRepeats,
@@ -146,6 +161,7 @@ impl Executor {
                     // Calls are forgotten by their numbers, so each that is remembered takes one.
                     meta.sequence = meta.sequence.max(before + 1);
                     calls::remember(key, call, &outcome, meta, &mut self.tree, context);
+                    session.inspect(|session| session.remember(call, &mut self.tree, context));
                 } else {
                     *meta = Meta::default();
                 }

@@ -34,10 +34,14 @@ fn reply_key(item: Digest, sequence: u64) -> Key {
     layout::key(item, Part::Replies, &sequence.to_be_bytes())
 }
 
+/// Whether the call is older than one that has been forgotten.
+pub(super) fn may_be_forgotten(call: CallId, meta: &Meta) -> bool {
+    meta.memory.last_forgotten.is_some_and(|last| call.seen <= last.seen)
+}
+
 /// What to answer in place of running the call; `None` if it is to run.
 pub(super) fn recall(item: Digest, call: CallId, meta: &Meta, view: View) -> Option<Remembered> {
-    let may_be_forgotten = meta.memory.last_forgotten.is_some_and(|last| call.seen <= last.seen);
-    let is_unknown = may_be_forgotten || call.seen > meta.sequence;
+    let is_unknown = may_be_forgotten(call, meta) || call.seen > meta.sequence;
     view.read(&call.key(item)).or(is_unknown.then_some(Remembered::Short(Outcome::Unknown)))
 }
 

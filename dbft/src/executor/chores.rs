@@ -16,6 +16,7 @@ impl Executor {
     /// Does a chore if the state still calls for it. Any member can have any chore ordered, any number of times.
     pub(super) fn do_chore(&mut self, chore: Chore, context: ExecContext, effects: &mut Effects) {
         match chore {
+            Chore::Nothing => {}
             Chore::Slice { item, sequence } => {
                 let key = layout::next_slice(item);
                 if self.view(context).read(&key) != Some(sequence) {

@@ -14,6 +14,8 @@ use crate::service::Written;
 pub(crate) struct Effects {
     /// The replies to each bundle, by the id of its command.
     pub replies: Vec<(Digest, Vec<Reply>)>,
+    /// Those of the commands that take tentative replies, and so are told which block a reply is from.
+    pub asking: BTreeSet<Digest>,
     pub budget: Budget,
     /// The items whose waiting queries are all to be asked again.
     pub changed: BTreeSet<Digest>,

@@ -75,6 +75,11 @@ impl Executor {
         self.height
     }
 
+    /// The hash of the block at [`Executor::height`].
+    pub fn block(&self) -> Digest {
+        self.block
+    }
+
     pub fn version(&self) -> ClusterVersion {
         self.version
     }

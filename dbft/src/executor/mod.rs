@@ -8,7 +8,8 @@
 //! - `meta`: what the framework keeps about an item.
 //! - `guard`: one call of a service, whatever that does.
 //! - `change`: keeping what such a call has done.
-//! - `calls`: at most once.
+//! - `tentative`: running a block that may have to be undone.
+//! - `calls`, `stale`: at most once, also for a client that has been quiet.
 //! - `bills`, `budget`: how much a client may store, and how much of a block it gets.
 //! - `clock`: items' witnessed time. `ticks` is that of version 1.
 //! - `chores`: long work, in slices.
@@ -33,6 +34,8 @@ mod reads;
 mod restore;
 mod schedule;
 mod snapshot;
+mod stale;
+mod tentative;
 mod ticks;
 
 pub(crate) use self::clock::Clock;
@@ -42,6 +45,7 @@ pub(crate) use self::machine::Executor;
 pub(crate) use self::meta::Meta;
 pub(crate) use self::reads::Answer;
 pub(crate) use self::restore::{MAX_ENTRIES, NO_STEP, RestoreStep};
+pub(crate) use self::tentative::{Footprint, Progress};
 
 #[cfg(test)]
 mod clock_tests;

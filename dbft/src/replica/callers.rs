@@ -48,7 +48,8 @@ struct Throttle {
 /// A command that has committed before its client's own copy of it arrived.
 enum Unclaimed {
     Committed,
-    Executed(Vec<Reply>),
+    /// With the block that the replies name, if their bundle has asked for that.
+    Executed(Option<Digest>, Vec<Reply>),
 }
 
 /// The clients that wait for one instance's replies.
@@ -64,13 +65,17 @@ pub(super) struct Callers {
     reads_room: FairQuota<PublicKey, MAX_READS_BYTES>,
     sleepers: Sleepers,
     throttled: BTreeMap<PublicKey, Throttle>,
+    /// The reads that wait for a tentative block to be decided. They keep their share of `reads_room`.
+    blocked: BTreeMap<(LinkId, RequestId), Read>,
+    /// When the first of them came.
+    blocked_since: Option<Time>,
 }
 
 impl Callers {
     /// The connections of the clients that wait for anything here.
     pub fn links(&self) -> impl Iterator<Item = LinkId> + '_ {
         let reads = self.reads.iter().chain(self.sleepers.reads());
-        let held = self.held().map(|(link, _)| link);
+        let held = self.held().chain(self.blocked.keys().copied()).map(|(link, _)| link);
         self.awaited.values().copied().chain(reads.map(|read| read.link)).chain(held)
     }
 
@@ -115,7 +120,7 @@ impl Callers {
     /// gets the replies, now or after execution, and the command need not be ordered again.
     pub fn has_overtaken(&mut self, command: Digest, link: LinkId, io: &mut GroupIo) -> bool {
         match self.unclaimed.get(&command) {
-            Some(Unclaimed::Executed(replies)) => send(link, replies.clone(), io),
+            Some(Unclaimed::Executed(block, replies)) => send(link, *block, replies.clone(), io),
             Some(Unclaimed::Committed) => self.wait(command, link),
             None => return self.awaited.contains_key(&command),
         }
@@ -123,16 +128,59 @@ impl Callers {
     }
 
     /// Sends the replies to an executed command, or keeps them if its client has yet to show up.
-    pub fn answer(&mut self, command: Digest, replies: Vec<Reply>, io: &mut GroupIo) {
+    pub fn answer(
+        &mut self,
+        command: Digest,
+        block: Option<Digest>,
+        replies: Vec<Reply>,
+        io: &mut GroupIo,
+    ) {
         let is_short = replies.iter().map(|reply| reply.outcome.bytes()).sum::<usize>()
             <= MAX_KEPT_REPLY_BYTES;
         let was_unclaimed = self.unclaimed.remove(&command).is_some();
         match self.awaited.remove(&command) {
-            Some(link) => send(link, replies, io),
+            Some(link) => send(link, block, replies, io),
             None if was_unclaimed && is_short => {
-                drop(self.unclaimed.insert(command, Unclaimed::Executed(replies)))
+                drop(self.unclaimed.insert(command, Unclaimed::Executed(block, replies)))
             }
             None => {}
+        }
+    }
+
+    /// Drops a committed command whose replies have been sent tentatively.
+    pub fn forget(&mut self, command: Digest) {
+        self.awaited.remove(&command);
+        self.unclaimed.remove(&command);
+    }
+
+    pub fn has_queued_reads(&self) -> bool {
+        !self.reads.is_empty()
+    }
+
+    /// How many reads wait for a tentative block.
+    pub fn blocked_reads(&self) -> usize {
+        self.blocked.len()
+    }
+
+    pub fn blocked_since(&self) -> Option<Time> {
+        self.blocked_since
+    }
+
+    /// Queues the blocked reads again, after a committed block has been applied.
+    pub fn unblock_reads(&mut self) {
+        self.blocked_since = None;
+        for read in std::mem::take(&mut self.blocked).into_values() {
+            self.reads.push(read.caller, read.request.bytes(), read);
+        }
+    }
+
+    /// A retransmission of a blocked read is dropped.
+    fn block(&mut self, read: Read, now: Time) {
+        if let Entry::Vacant(place) = self.blocked.entry((read.link, read.request.id))
+            && self.reads_room.take(read.caller, read.request.bytes())
+        {
+            place.insert(read);
+            self.blocked_since.get_or_insert(now);
         }
     }
 
@@ -184,6 +232,7 @@ impl Callers {
     /// Runs one turn of reads.
     pub fn serve(
         &mut self,
+        is_blocked: impl Fn(&Request) -> bool,
         answer: impl Fn(PublicKey, &Request, &GroupIo) -> Answer,
         io: &mut GroupIo,
     ) {
@@ -210,6 +259,10 @@ impl Callers {
                 }
                 continue;
             }
+            if is_blocked(&read.request) {
+                self.block(read, io.now);
+                continue;
+            }
             let Answer { reply, cost, interest } = answer(read.caller, &read.request, io);
             bytes += cost;
             self.reads.charge(read.caller, cost);
@@ -226,7 +279,7 @@ impl Callers {
                 replies.entry(read.link).or_default().push(reply);
             }
         }
-        replies.into_iter().for_each(|(link, replies)| send(link, replies, io));
+        replies.into_iter().for_each(|(link, replies)| send(link, None, replies, io));
         if !self.reads.is_empty() {
             let soon = io.now + Duration::from_millis(1);
             io.wake_at(soon);
@@ -234,8 +287,13 @@ impl Callers {
     }
 }
 
-fn send(link: LinkId, replies: Vec<Reply>, io: &mut GroupIo) {
+/// Sends replies, with the `block` that they come from if their client compares blocks.
+pub(super) fn send(link: LinkId, block: Option<Digest>, replies: Vec<Reply>, io: &mut GroupIo) {
     for replies in crate::request::in_batches(replies, REPLY_BYTES, |reply| reply.outcome.bytes()) {
-        io.send(Recipient::Link(link), GroupMessage::Replies(replies));
+        let message = match block {
+            Some(block) => GroupMessage::BlockReplies { block, replies },
+            None => GroupMessage::Replies(replies),
+        };
+        io.send(Recipient::Link(link), message);
     }
 }

@@ -17,6 +17,7 @@
 //! | `pace` | timing the leader, so that a slow one is replaced |
 //! | `running` | execution of committed blocks |
 //! | `callers`, `sleepers` | the clients that wait for replies, read-only requests, and those that wait for a change |
+//! | `tentative` | execution of a certified block, ahead of its commit |
 //! | `checkpoints` | stable checkpoints, and detection of a state that lags or has diverged |
 //! | `state_transfer`, `fetcher` | getting a state, at the group's birth or after falling behind |
 //! | `upkeep`, `timers` | the commands that a replica submits by itself: clock readings and chores |
@@ -41,6 +42,7 @@ mod salvage;
 mod sleepers;
 mod snapshots;
 mod state_transfer;
+mod tentative;
 mod timers;
 mod upkeep;
 

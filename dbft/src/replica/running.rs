@@ -12,6 +12,8 @@ use rota_hotstuff::Height;
 
 use super::callers::Callers;
 use super::checkpoints::Checkpoints;
+use super::pool::Pool;
+use super::tentative::Tentative;
 use super::timers::Seen;
 use super::upkeep::Upkeep;
 use super::{GroupIo, Shared};
@@ -54,6 +56,7 @@ pub(super) struct Running {
     /// The committed height at the first turn. Blocks up to it are a replay.
     replay_end: Option<Height>,
     upkeep: Upkeep,
+    tentative: Tentative,
 }
 
 impl Running {
@@ -66,6 +69,7 @@ impl Running {
             due: executor.height(),
             idle_at: Time::ZERO,
             replay_end: None,
+            tentative: Tentative::default(),
             upkeep: Upkeep::open(&executor, shared, env),
             executor,
         }
@@ -109,6 +113,7 @@ impl Running {
         // A block waits one turn; see `due`.
         let committed = consensus.committed_height();
         self.replay_end.get_or_insert(committed);
+        self.tentative.begin_turn(consensus);
         self.due = self.noticed.replace(committed).unwrap_or(committed);
         if self.due < committed {
             io.wake_at(Time::ZERO);
@@ -127,7 +132,10 @@ impl Running {
             } else if let Some((block, payload)) =
                 consensus.committed(self.height().next(), &io.disk)
             {
-                let effects = self.executor.execute(block, &payload, shared.exec_context(&io.disk));
+                let confirmed = self.tentative.settle(block, &mut self.executor, callers, io);
+                let effects = confirmed.unwrap_or_else(|| {
+                    self.executor.execute(block, &payload, shared.exec_context(&io.disk))
+                });
                 bytes += payload.len() + BLOCK_OVERHEAD_BYTES + effects.budget.total();
                 self.held = Some(effects);
                 self.executor.tend_checkpoints(&mut shared.checkpoint_context(&mut io.disk))
@@ -163,8 +171,34 @@ impl Running {
             if Some(self.height()) <= self.replay_end { Seen::AfterRestart } else { Seen::Live };
         self.upkeep.follow_block(&mut effects, seen, &self.executor, shared, io);
         for (command, replies) in effects.replies {
-            callers.answer(command, replies, io);
+            let block = effects.asking.contains(&command).then(|| self.executor.block());
+            callers.answer(command, block, replies, io);
         }
+        callers.unblock_reads();
+    }
+
+    /// Executes the block that is certified and not yet committed, if that may be done, and replies tentatively.
+    /// It comes last in a turn, so that reads and upkeep have had the committed state. Returns whether the block may
+    /// commit late.
+    pub fn execute_tentatively(
+        &mut self,
+        consensus: &rota_hotstuff::Replica,
+        (pool, callers): (&Pool, &Callers),
+        shared: &Shared,
+        io: &mut GroupIo,
+    ) -> bool {
+        // Queued reads go first, or one tentative block after another would keep them waiting.
+        let is_idle = self.held.is_none()
+            && !self.executor.is_sealed()
+            && !callers.has_queued_reads()
+            && !io.disk.is_backed_up();
+        self.tentative.advance(
+            consensus,
+            (&mut self.executor, is_idle),
+            (pool, callers),
+            shared,
+            io,
+        )
     }
 
     /// Under load, each block writes a share of the checkpoint in progress. When blocks stop
@@ -197,6 +231,7 @@ impl Running {
     pub fn serve(&self, callers: &mut Callers, shared: &Shared, io: &mut GroupIo) {
         if !self.executor.is_sealed() && self.height() >= self.due {
             callers.serve(
+                |request| self.tentative.blocks(request, &self.executor),
                 |caller, request, io| {
                     self.executor.read(caller, request, shared.exec_context(&io.disk))
                 },

@@ -3,10 +3,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rota_core::{Digest, Disk, GroupId, Span, Table};
+use rota_core::{Digest, Disk, Epoch, GroupId, Span, Table};
 
 use super::Replica;
-use crate::backup::{Piece, Sorter};
+use crate::backup::{Piece, Provenance, Sorter};
 use crate::executor::{ExecContext, Executor, Meta};
 use crate::state::layout::{self, ITEMS};
 use crate::state::{View, after_prefix};
@@ -17,9 +17,9 @@ const SERVICES: &[u8] = b"services";
 /// The items on one node's disk, each in its latest state.
 pub struct Salvage<'a> {
     context: ExecContext<'a>,
-    /// The state of each group that has one, after the last block that this node knew to be
-    /// committed.
-    states: Vec<Executor>,
+    /// The state of each group that has one, after the highest certified block that this node
+    /// has. At version 1, after the last that it knew to be committed.
+    states: Vec<(Executor, Option<Provenance>)>,
     /// The latest copy of each item. During a handover two groups have one.
     items: BTreeMap<Digest, ItemCopy>,
 }
@@ -27,6 +27,8 @@ pub struct Salvage<'a> {
 /// One group's copy of an item. The greatest by this order is the latest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct ItemCopy {
+    /// Its group's. An ended group's copy may have gone on with a block that never committed.
+    birth: Epoch,
     sequence: u64,
     /// The index of its state in `Salvage::states`.
     place: usize,
@@ -57,9 +59,11 @@ impl Replica {
         let states: Vec<_> =
             self.instances().filter_map(|instance| instance.replay(context)).collect();
         let mut latest = BTreeMap::new();
-        for (place, view) in states.iter().map(|state| state.view(context)).enumerate() {
+        for (place, (state, _)) in states.iter().enumerate() {
+            let view = state.view(context);
             for (item, meta) in items(view).map(|item| (item, Meta::read(item, view))) {
                 let copy = ItemCopy {
+                    birth: state.group().id.birth,
                     sequence: meta.sequence,
                     place,
                     is_half_restored: meta.is_half_restored(),
@@ -74,7 +78,12 @@ impl Replica {
 impl Salvage<'_> {
     /// The groups whose states were found.
     pub fn groups(&self) -> impl Iterator<Item = GroupId> + '_ {
-        self.states.iter().map(|state| state.group().id)
+        self.states.iter().map(|(state, _)| state.group().id)
+    }
+
+    /// Where the copy of `item` is from. `None` at version 1, whose copies rank by their sequence numbers.
+    pub fn provenance(&self, item: Digest) -> Option<Provenance> {
+        self.states[self.items.get(&item)?.place].1
     }
 
     /// How many items were in the middle of a restore.
@@ -86,7 +95,7 @@ impl Salvage<'_> {
     pub fn try_for_each<E>(&self, mut take: impl FnMut(Piece) -> Result<(), E>) -> Result<(), E> {
         let mut sorter = Sorter::new(self.context.services);
         for (&item, &ItemCopy { place, .. }) in &self.items {
-            let view = self.states[place].view(self.context);
+            let view = self.states[place].0.view(self.context);
             let prefix = layout::of_item(ITEMS, item);
             for entry in view.range(&prefix, after_prefix(&prefix).as_deref()) {
                 sorter.push(entry);

@@ -7,6 +7,7 @@
 //! 1 | item | 1 | call       the calls that it remembers
 //! 1 | item | 2 | sequence   their replies, where those are long
 //! 1 | item | 3 | key        the service's data
+//! 1 | item | 4 | client     how recent that client's operations with stale numbers have been
 //! 2 | item                  what each client with a quota has added to it
 //! 3                         how many snapshots the group has taken; no successor inherits it
 //! ```
@@ -30,6 +31,7 @@ pub(crate) enum Part {
     Calls = 1,
     Replies = 2,
     Data = 3,
+    Sessions = 4,
 }
 
 pub(crate) fn of_item(section: u8, item: Digest) -> Key {

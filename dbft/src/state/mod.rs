@@ -67,6 +67,13 @@ const MAX_EARLY_LOGS: usize = 128;
 /// One checkpoint counts at most so many slices of old leaves, so that the next one does not wait for it.
 const MAX_COUNTING_SLICES: usize = 256;
 
+/// Each write's key with what the recent writes had there before, and each change to the counts.
+#[derive(Default)]
+struct UndoLog {
+    writes: Vec<(Key, Option<Option<Bytes>>)>,
+    deltas: Vec<(Key, i64)>,
+}
+
 /// One group's state. Only the tree is on disk: after a restart, replaying the log brings the other
 /// two layers back.
 #[derive(Default)]
@@ -81,6 +88,8 @@ pub(crate) struct Tree {
     counting_slices: usize,
     /// The writes since the last freeze.
     recent: Pending,
+    /// What it takes to undo the recent writes since [`Tree::set_savepoint`].
+    undo: Option<UndoLog>,
     /// The known runs of deletions, for each kind of [`Wanted`].
     gaps: [RefCell<Gaps>; 2],
     /// How many entries and deletions all scans have come to. Tests measure work by it.
@@ -108,7 +117,34 @@ impl Tree {
                 self.gaps[wanted as usize].get_mut().fill(&key);
             }
         }
-        self.recent.insert(key, value);
+        match &mut self.undo {
+            Some(undo) => undo.writes.push((key.clone(), self.recent.insert(key, value))),
+            None => drop(self.recent.insert(key, value)),
+        }
+    }
+
+    /// Starts an undo log. Nothing may be frozen until it is released or rolled back.
+    pub fn set_savepoint(&mut self) {
+        assert!(self.undo.replace(UndoLog::default()).is_none(), "savepoints do not nest");
+    }
+
+    /// Keeps the writes since the savepoint.
+    pub fn release_savepoint(&mut self) {
+        self.undo = None;
+    }
+
+    /// Undoes the writes since the savepoint, down to the sizes that decide when checkpoints are taken.
+    pub fn roll_back(&mut self) {
+        let UndoLog { writes, deltas } = self.undo.take().unwrap_or_default();
+        for (key, earlier) in writes.into_iter().rev() {
+            match earlier {
+                Some(value) => drop(self.recent.insert(key, value)),
+                None => self.recent.remove(&key),
+            }
+        }
+        deltas.iter().for_each(|(key, delta)| self.recent.deltas.add(key, -delta));
+        // A deleted key may be back, inside a gap.
+        self.gaps = Default::default();
     }
 
     /// Applies a service's writes, and keeps the counts of live keys up to date.
@@ -117,6 +153,7 @@ impl Tree {
             let delta = self.view(forest, disk).delta(&key, value.as_ref());
             if delta != 0 {
                 self.recent.deltas.add(&key, delta);
+                self.undo.iter_mut().for_each(|undo| undo.deltas.push((key.clone(), delta)));
             }
             self.write(key, value);
         }
@@ -146,6 +183,7 @@ impl Tree {
     /// finished with the last ones.
     pub fn freeze(&mut self, version: ClusterVersion) {
         assert!(self.is_flushed(), "the last frozen writes are in the tree");
+        assert!(self.undo.is_none(), "only committed writes are frozen");
         (self.frozen, self.version) = (std::mem::take(&mut self.recent), version);
     }
 
@@ -163,6 +201,7 @@ impl Tree {
     /// As [`Tree::freeze`], for the writes to logs alone.
     pub fn freeze_logs(&mut self, version: ClusterVersion) {
         assert!(self.is_flushed(), "the last frozen writes are in the tree");
+        assert!(self.undo.is_none(), "only committed writes are frozen");
         self.version = version;
         self.frozen.logged = std::mem::take(&mut self.recent.logged);
     }

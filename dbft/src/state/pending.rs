@@ -24,9 +24,19 @@ pub(super) struct Pending {
 }
 
 impl Pending {
-    pub fn insert(&mut self, key: Key, value: Option<Bytes>) {
-        let writes = if log_of(&key).is_some() { &mut self.logged } else { &mut self.others };
-        writes.insert(key, value);
+    /// Returns the write that this one replaces, as [`Pending::get`] would have.
+    pub fn insert(&mut self, key: Key, value: Option<Bytes>) -> Option<Option<Bytes>> {
+        self.writes_for(&key).insert(key, value)
+    }
+
+    /// Takes back this layer's write to `key`.
+    pub fn remove(&mut self, key: &[u8]) {
+        let writes = self.writes_for(key);
+        writes.bytes -= writes.changes.remove(key).map_or(0, |old| size(key.len(), &old));
+    }
+
+    fn writes_for(&mut self, key: &[u8]) -> &mut Writes {
+        if log_of(key).is_some() { &mut self.logged } else { &mut self.others }
     }
 
     /// This layer's write to `key`, as in [`Changes`], or `None` if a lower layer has to be asked.
@@ -98,10 +108,10 @@ fn size(key_bytes: usize, value: &Option<Bytes>) -> usize {
 }
 
 impl Writes {
-    fn insert(&mut self, key: Key, value: Option<Bytes>) {
+    fn insert(&mut self, key: Key, value: Option<Bytes>) -> Option<Option<Bytes>> {
         let key_bytes = key.len();
         self.bytes += size(key_bytes, &value);
-        self.bytes -= self.changes.insert(key, value).map_or(0, |old| size(key_bytes, &old));
+        self.changes.insert(key, value).inspect(|old| self.bytes -= size(key_bytes, old))
     }
 
     pub fn len(&self) -> usize {

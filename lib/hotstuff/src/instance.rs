@@ -109,7 +109,7 @@ impl Qc {
     }
 
     /// Whether this is the root's QC or has a quorum of genuine votes. A vote that is also in
-    /// `known`, which the caller has signed itself, is not verified again.
+    /// `known`, which the caller has signed or verified, is not verified again.
     pub(crate) fn is_valid(&self, instance: &Instance, known: Option<&Qc>) -> bool {
         let known =
             known.filter(|known| (known.position, known.block) == (self.position, self.block));

@@ -17,7 +17,7 @@
 //! | `safety` | the voting rule, the commit rule, and why equivocation cannot break agreement |
 //! | `tree` | the block tree, on disk and in memory |
 //! | `pacemaker` | the current view, and the view timeout with its exponential backoff |
-//! | `replica` | one member: proposing, voting, view change and block sync |
+//! | `replica` | one member: proposing, voting, view change, block sync, and the fast path to tentative replies |
 //!
 //! The crate does no I/O. Its driver must hold back each message until the writes made before that
 //! message are durable (rule S1), unless [`Message::promises_nothing`].
@@ -31,7 +31,7 @@ mod types;
 
 use bytes::Bytes;
 pub use instance::Instance;
-pub use replica::Replica;
+pub use replica::{Replica, Tentative};
 use rota_core::{Env, Time};
 pub use tree::committed_by;
 pub use types::{

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use rota_core::{Digest, Disk, Table};
 use serde::{Deserialize, Serialize};
 
-use crate::types::{Block, Height, Qc};
+use crate::types::{Block, Height, Position, Qc};
 
 /// The kind of a record in `Table::Log`: the byte after the instance's id in its key.
 #[derive(Clone, Copy)]
@@ -119,6 +119,35 @@ impl Tree {
     /// Whether `block` is the child of a block that can still be extended.
     pub fn can_hold(&self, block: &Block) -> bool {
         self.height_of(block.justify.block).map(Height::next) == Some(block.height)
+    }
+
+    /// Whether `block` is a child of the last committed block.
+    pub fn extends_tip(&self, block: &Block) -> bool {
+        block.justify.block == self.chain.tip
+    }
+
+    fn certified(&self) -> impl Iterator<Item = (Digest, &Block)> {
+        let certified = self.branches.iter().filter(|(_, branch)| branch.certificate.is_some());
+        certified.map(|(&hash, branch)| (hash, &branch.block))
+    }
+
+    /// The committed height, or that of the highest certified block with a payload.
+    pub fn certified_height(&self) -> Height {
+        let with_work = self.certified().filter(|(_, block)| !block.payload.is_empty());
+        with_work.map(|(_, block)| block.height).fold(self.chain.height, Height::max)
+    }
+
+    /// The position of the highest certified block that descends from the tip, and the hashes and
+    /// payloads from the tip's child up to that block.
+    pub fn certified_chain(&self) -> Option<(Position, Vec<(Digest, Bytes)>)> {
+        let descends = |hash| self.ancestry(hash).last().is_some_and(|it| self.extends_tip(it));
+        let candidates = self.certified().filter(|&(hash, _)| descends(hash));
+        let (top, block) = candidates.max_by_key(|(_, block)| block.position)?;
+        let hashes = [top].into_iter().chain(self.ancestry(top).map(|it| it.justify.block));
+        let mut chain: Vec<_> =
+            hashes.zip(self.ancestry(top).map(|it| it.payload.clone())).collect();
+        chain.reverse();
+        Some((block.position, chain))
     }
 
     /// Stores an uncommitted block, unless it is here already.

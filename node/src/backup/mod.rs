@@ -18,7 +18,7 @@ use bytes::Bytes;
 pub use losses::Losses;
 use rota_core::codec;
 use rota_core::{Body, ClusterId, Digest, Epoch, GroupId, Header, MemberId, TablePolicy};
-use rota_dbft::backup::{Entries, ItemHead};
+use rota_dbft::backup::{Entries, ItemHead, Provenance};
 use rota_dbqs::Head;
 use rota_dbqs::table::{Columns, RowName};
 use serde::{Deserialize, Serialize};
@@ -44,6 +44,8 @@ pub enum BackupEntry {
     Row(RowName, Columns),
     /// The names of the keyspaces, in a backup that holds nothing else.
     Keyspaces(Vec<String>),
+    /// In a salvage, from version 2 on: where the item that follows is from.
+    Provenance(Provenance),
 }
 
 /// The first record of a backup, which says where it is from.

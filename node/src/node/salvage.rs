@@ -42,7 +42,12 @@ impl Node {
         take(BackupEntry::Heading(Box::new(Heading { cluster, epoch, unix_seconds, survivor })))?;
 
         items.try_for_each(|piece| match piece {
-            Piece::Item(head) => take(BackupEntry::Item(head)),
+            Piece::Item(head) => {
+                items
+                    .provenance(head.key)
+                    .map_or(Ok(()), |it| take(BackupEntry::Provenance(it)))?;
+                take(BackupEntry::Item(head))
+            }
             Piece::Entries(entries) => take(BackupEntry::Entries(entries)),
             Piece::HalfRestored => Ok(()),
             Piece::Undecodable => {

@@ -79,7 +79,10 @@ impl Liar {
 fn spoil(frame: &Bytes, lies: &mut usize) -> Option<Bytes> {
     let mut envelope = Envelope::decode(frame).ok()?;
     match &mut envelope.message {
-        Message::Dbft(rota_dbft::Message { body: GroupMessage::Replies(replies), .. }) => {
+        Message::Dbft(rota_dbft::Message {
+            body: GroupMessage::Replies(replies) | GroupMessage::BlockReplies { replies, .. },
+            ..
+        }) => {
             *lies += replies.len();
             replies.iter_mut().for_each(|reply| reply.outcome = Outcome::Done("a lie".into()));
         }

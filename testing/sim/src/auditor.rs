@@ -19,6 +19,7 @@ pub(crate) struct Auditor {
     configs: BTreeMap<Epoch, Arc<Config>>,
     /// By instance.
     blocks: BTreeMap<(Digest, Height), Digest>,
+    committed: BTreeSet<Digest>,
     /// The later views that have committed something.
     views: BTreeSet<(Digest, View)>,
     checkpoints: BTreeMap<(GroupId, Height), Checkpoint>,
@@ -42,6 +43,11 @@ impl Auditor {
         self.group(id).is_some_and(|group| {
             keys.filter(|&&key| group.has_key(key)).count() >= group.quorums().quorum()
         })
+    }
+
+    /// Whether any honest node has made the commit of this block durable.
+    pub fn has_committed(&self, block: Digest) -> bool {
+        self.committed.contains(&block)
     }
 
     pub fn counts(&self) -> [(&'static str, usize); 3] {
@@ -116,6 +122,7 @@ impl Auditor {
     fn check_block(&mut self, (instance, height): (Digest, Height), certificate: Qc) -> Verdict {
         let view = certificate.position.view;
         self.views.extend((view > View::FIRST).then_some((instance, view)));
+        self.committed.insert(certificate.block);
         let known = self.blocks.entry((instance, height)).or_insert(certificate.block);
         ensure(*known == certificate.block, || {
             format!("instance {instance:?} has two logs at {height:?}")

@@ -39,7 +39,9 @@ use super::pace::Pace;
 use super::pool::Pool;
 use super::running::{OwnCommands, Running};
 use super::state_transfer::StateTransfer;
+use super::tentative::Tentative;
 use super::{GroupIo, Shared};
+use crate::backup::Provenance;
 use crate::checkpoint::SignedCheckpoint;
 use crate::executor::{ExecContext, Executor};
 use crate::message::GroupMessage;
@@ -173,9 +175,9 @@ impl Instance {
         }
     }
 
-    /// Executes the committed log from the latest checkpoint on a separate executor, and returns
-    /// that.
-    pub fn replay(&self, context: ExecContext) -> Option<Executor> {
+    /// Executes the log from the latest checkpoint on a separate executor, and returns that, from
+    /// version 2 on with how far it has come.
+    pub fn replay(&self, context: ExecContext) -> Option<(Executor, Option<Provenance>)> {
         let latest = self.running().and(self.checkpoints.latest())?;
         let mut executor = Executor::at(latest, self.group.clone());
         while let Some((block, payload)) =
@@ -183,12 +185,24 @@ impl Instance {
         {
             executor.execute(block, &payload, context);
         }
-        Some(executor)
+        if executor.version() == ClusterVersion::V1 {
+            return Some((executor, None));
+        }
+        // [S47] A write may have been acknowledged on its block's QC alone.
+        let (birth, committed) = (self.group.id.birth, executor.height());
+        let (certified, chain) = self.consensus.certified_chain().unzip();
+        for (block, payload) in chain.into_iter().flatten() {
+            executor.execute(block, &payload, context);
+        }
+        Some((executor, Some(Provenance { birth, committed, certified })))
     }
 
     /// Takes in a new Config, which may end the group or take rights away.
     pub fn follow(&mut self, config: &Config, shared: &mut Shared, now: Time) {
         self.consensus.raise(config.version());
+        if config.version() > ClusterVersion::V1 {
+            self.consensus.enable_fast_path();
+        }
         let was_live = !self.has_ended;
         self.has_ended = config.group(self.group.id).is_none();
         if was_live && self.has_ended {
@@ -330,6 +344,7 @@ impl Instance {
         if lease.is_some() {
             self.transfer_state(config, shared, io);
         }
+        let mut may_commit_late = false;
         if let Phase::Running(running) = &mut self.phase {
             running.execute(&self.consensus, &mut self.checkpoints, &mut self.callers, shared, io);
             if !self.has_ended {
@@ -346,11 +361,14 @@ impl Instance {
                     io.broadcast(others, GroupMessage::Order(codec::pack(&report)));
                     self.pool.insert_own(&report, me, io.now);
                 }
-                for chore in chores {
+                for chore in chores.into_iter().chain(Tentative::chore(&self.callers, io)) {
                     self.pool.insert_own(&Command::Chore(chore), me, io.now);
                 }
+                let waiting = (&self.pool, &self.callers);
+                may_commit_late = running.execute_tentatively(&self.consensus, waiting, shared, io);
             }
         }
+        self.consensus.allow_late_commit(may_commit_late);
         // Nothing commits after the seal, so a follower that kept commands would time out for ever.
         if self.is_sealed() && self.consensus.leader() != shared.key.public() {
             self.pool = Pool::default();

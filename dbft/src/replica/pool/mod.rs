@@ -97,6 +97,11 @@ impl Pool {
         self.places.contains_key(&id)
     }
 
+    /// The connection of the client that waits for a command, if that is known.
+    pub fn link_of(&self, id: Digest) -> Option<LinkId> {
+        self.queue.get(self.places.get(&id)?)?.link
+    }
+
     /// Returns whether the command is here already. If so it joins `sender`'s queue too, and `link`
     /// is noted as that of its client.
     pub fn repeat(&mut self, id: Digest, sender: PublicKey, link: Option<LinkId>) -> bool {

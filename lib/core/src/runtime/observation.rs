@@ -17,6 +17,10 @@ pub enum Observation {
     Requests(Layer, usize),
     /// A client's command has committed, this long after it arrived.
     Ordered(Duration),
+    /// A block has been executed before its commit.
+    ExecutedTentatively,
+    /// Such a block has been undone, since a rival has committed.
+    RolledBack,
     /// This many bytes of stored data have come from a peer.
     Fetched(Layer, usize),
     /// This key has done something that no honest node of this version does.

@@ -41,7 +41,7 @@ impl Replica {
                 // like any other. Counted at once, it could enter a QC and then be forgotten in a
                 // crash, after which the leader might vote for a rival.
                 let signature = self.sign(Claim::Vote { position, block });
-                io.send(self.key.public(), Message::Vote { position, signature });
+                self.send_vote(block, position, signature, io);
                 PendingQc {
                     position,
                     block,
@@ -83,7 +83,8 @@ impl Replica {
         let in_flight = self.tree.work_up_to(justify.block);
         // Work commits only once a child of its block is certified, so an empty child may be
         // needed.
-        let filler = || (!in_flight.is_empty()).then(Default::default);
+        let commit_at = self.fast_path.commit_at();
+        let filler = || (!in_flight.is_empty() && io.is_due(commit_at)).then(Default::default);
         let payload = app.propose(&in_flight).or_else(filler)?;
         let entry = self.pacemaker.entry().filter(|_| position.n == 0).cloned();
         let block = Block { position, height, justify, entry, payload };

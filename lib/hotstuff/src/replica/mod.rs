@@ -1,6 +1,7 @@
 //! One member of an instance. `lead` proposes, `vote` answers proposals, `view_change` replaces a
-//! leader, and `catch_up` is block sync. This file holds their state, and what they all do on
-//! seeing a certificate: lock on it, enter its view, and commit.
+//! leader, `catch_up` is block sync, and `fast_path` serves tentative replies. This file holds
+//! their state, and what they all do on seeing a certificate: lock on it, enter its view, and
+//! commit.
 //!
 //! ```text
 //! leader:    propose (v,0) -> QC -> propose (v,1) -> QC, commit (v,0) -> Certified
@@ -8,6 +9,7 @@
 //! ```
 
 mod catch_up;
+mod fast_path;
 mod lead;
 mod pace;
 mod view_change;
@@ -18,6 +20,8 @@ use rota_core::{
     ClusterVersion, Digest, Disk, Env, PublicKey, Seat, SecretKey, Signature, Table, Time,
 };
 
+use self::fast_path::FastPath;
+pub use self::fast_path::Tentative;
 use self::lead::PendingQc;
 use crate::pacemaker::Pacemaker;
 use crate::safety::{self, SafetyState};
@@ -40,6 +44,7 @@ pub struct Replica {
     safety: SafetyState,
     tree: Tree,
     pacemaker: Pacemaker,
+    fast_path: FastPath,
     /// As leader: the block that is gathering votes.
     pending_qc: Option<PendingQc>,
     /// As follower: its last vote, as a QC of one signature. That signature comes back in the next
@@ -74,6 +79,7 @@ impl Replica {
             seat: instance.seat(key.public())?,
             tree: Tree::open(instance.id, &env.disk),
             pacemaker: Pacemaker::new(instance.members.len(), view, entry, env.now),
+            fast_path: FastPath::default(),
             pending_qc: None,
             own_vote: None,
             announced: Position::default(),
@@ -163,8 +169,16 @@ impl Replica {
         match message {
             Message::Proposal(block) => self.handle_proposal(from, block, app, io),
             Message::Vote { position, signature } => {
-                self.handle_vote(seat, position, signature, app, io);
+                if seat == self.seat {
+                    self.fast_path.note_durable(position, io.now);
+                }
+                match self.instance.leader(position.view) == self.key.public() {
+                    true => self.handle_vote(seat, position, signature, app, io),
+                    false => self.overhear_vote(seat, position, signature, app, io),
+                }
             }
+            // A follower that has formed the QC itself needs no second one for the block.
+            Message::Certified(qc) if qc.block == self.safety.high().block => {}
             Message::Certified(qc) => {
                 self.accept_qc(&qc, app, io);
             }
@@ -187,8 +201,9 @@ impl Replica {
 
     /// Verifies a QC from a peer and acts on it. Returns whether it was valid.
     fn accept_qc(&mut self, qc: &Qc, app: &mut dyn App, io: &mut Io) -> bool {
-        let is_valid =
-            qc == self.safety.high() || qc.is_valid(&self.instance, self.own_vote.as_ref());
+        let high = self.safety.high();
+        let known = if qc.block == high.block { Some(high) } else { self.own_vote.as_ref() };
+        let is_valid = qc == high || qc.is_valid(&self.instance, known);
         if is_valid {
             self.observe_qc(qc, app, io);
         }
@@ -199,6 +214,7 @@ impl Replica {
     /// and hands the app whatever commits.
     fn observe_qc(&mut self, qc: &Qc, app: &mut dyn App, io: &mut Io) {
         if self.safety.observe(qc) {
+            self.fast_path.note_qc(qc.position, io.now);
             self.persist(io);
         }
         self.pacemaker.enter(qc.position.view, io.now);

@@ -3,7 +3,7 @@
 use rota_core::PublicKey;
 
 use super::{Io, Replica};
-use crate::types::{Block, Claim, MAX_PAYLOAD_BYTES, Message, Qc};
+use crate::types::{Block, Claim, MAX_PAYLOAD_BYTES, Qc};
 use crate::{App, safety};
 
 impl Replica {
@@ -69,7 +69,8 @@ impl Replica {
             let signature = self.sign(Claim::Vote { position, block: hash });
             self.own_vote =
                 Some(Qc { position, block: hash, votes: [(self.seat, signature)].into() });
-            io.send(self.instance.leader(position.view), Message::Vote { position, signature });
+            self.send_vote(hash, position, signature, io);
+            self.tally(app, io);
         }
     }
 }

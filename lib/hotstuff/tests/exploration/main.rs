@@ -1,4 +1,4 @@
-//! An exhaustive search of small executions for a breach of agreement (rule S9), in the manner of
+//! An exhaustive search of small executions for a breach of agreement (rules S9 and S43), in the manner of
 //! Twins: every partition and every leader for a few rounds, with crashes.
 //!
 //! Three of four members are real replicas on real disks. The adversary owns the network, the
@@ -31,24 +31,37 @@ use search::Bounds;
 /// The cases multiply with every bound, so each search goes far in one direction and stays short in
 /// the others.
 const SHORT: &[Bounds] = &[
-    Bounds { views: 1, qcs: 4, qcs_per_view: 4, crashes: 2, strays: 0 },
-    Bounds { views: 1, qcs: 4, qcs_per_view: 4, crashes: 1, strays: 1 },
-    Bounds { views: 2, qcs: 4, qcs_per_view: 4, crashes: 1, strays: 0 },
-    Bounds { views: 4, qcs: 4, qcs_per_view: 1, crashes: 0, strays: 0 },
+    Bounds { views: 1, qcs: 4, qcs_per_view: 4, crashes: 2, strays: 0, answers: 0 },
+    Bounds { views: 1, qcs: 4, qcs_per_view: 4, crashes: 1, strays: 1, answers: 0 },
+    Bounds { views: 2, qcs: 4, qcs_per_view: 4, crashes: 1, strays: 0, answers: 0 },
+    Bounds { views: 4, qcs: 4, qcs_per_view: 1, crashes: 0, strays: 0, answers: 0 },
+];
+
+/// With answers from tentative replies, each of which takes the place of a QC.
+const TENTATIVE: &[Bounds] = &[
+    Bounds { views: 2, qcs: 3, qcs_per_view: 2, crashes: 1, strays: 0, answers: 1 },
+    Bounds { views: 3, qcs: 2, qcs_per_view: 1, crashes: 0, strays: 0, answers: 2 },
 ];
 
 /// Each of the short searches lies within one of these.
 const LONG: &[Bounds] = &[
-    Bounds { views: 1, qcs: 4, qcs_per_view: 4, crashes: 2, strays: 1 },
-    Bounds { views: 2, qcs: 4, qcs_per_view: 4, crashes: 0, strays: 1 },
-    Bounds { views: 2, qcs: 4, qcs_per_view: 4, crashes: 2, strays: 0 },
-    Bounds { views: 2, qcs: 5, qcs_per_view: 5, crashes: 1, strays: 0 },
-    Bounds { views: 4, qcs: 4, qcs_per_view: 4, crashes: 0, strays: 0 },
+    Bounds { views: 1, qcs: 4, qcs_per_view: 4, crashes: 2, strays: 1, answers: 0 },
+    Bounds { views: 2, qcs: 4, qcs_per_view: 4, crashes: 0, strays: 1, answers: 0 },
+    Bounds { views: 2, qcs: 4, qcs_per_view: 4, crashes: 2, strays: 0, answers: 0 },
+    Bounds { views: 2, qcs: 5, qcs_per_view: 5, crashes: 1, strays: 0, answers: 0 },
+    Bounds { views: 4, qcs: 4, qcs_per_view: 4, crashes: 0, strays: 0, answers: 0 },
+    Bounds { views: 3, qcs: 3, qcs_per_view: 3, crashes: 1, strays: 0, answers: 1 },
+    Bounds { views: 3, qcs: 2, qcs_per_view: 2, crashes: 2, strays: 0, answers: 2 },
 ];
 
 #[test]
 fn no_short_schedule_breaks_agreement() {
     explore(SHORT);
+}
+
+#[test]
+fn no_short_schedule_undoes_a_block_that_a_quorum_has_answered_tentatively() {
+    explore(TENTATIVE);
 }
 
 #[test]

@@ -97,6 +97,12 @@ impl Member {
         self.synced.is_some()
     }
 
+    /// The chain up to `block`, if the member would now get a tentative reply for that out to a client.
+    pub fn vouches_for(&self, block: Digest) -> Option<Vec<Digest>> {
+        let is_offered = self.replica.tentative().is_some_and(|it| it.hash == block);
+        (is_offered && !self.is_stalled()).then(|| [&self.committed[..], &[block]].concat())
+    }
+
     /// Whether it has the block with this hash, and so needs no catch-up to extend it.
     pub fn holds(&self, block: Digest) -> bool {
         let key = [INSTANCE.id.0, block.0].concat();

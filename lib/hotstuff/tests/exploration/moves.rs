@@ -5,6 +5,8 @@
 //! view, and the others hear nothing. A certificate that results is not passed on until a later move
 //! needs it, so each is hidden from every member for as long as it can be.
 //!
+//! In an *answer* one side is shown a QC, and replies tentatively to a client.
+//!
 //! The other moves are crashes and *strays*. A stray is any move that makes no certificate: one
 //! message delivered out of turn, or a round of one honest member. So it takes a stray to bring the
 //! third honest member into a round, or to show a member a QC that it has no need of.
@@ -31,6 +33,9 @@ pub fn successors(world: &World, bounds: &Bounds) -> Vec<World> {
         if view.0 < bounds.views {
             moves.timeout_rounds(view);
         }
+    }
+    if world.answered.len() < bounds.answers {
+        moves.answers();
     }
     moves.crashes();
     if moves.may_stray() {
@@ -140,6 +145,25 @@ impl Moves<'_> {
                 }
             }
             self.end_round(next, view, &side);
+        }
+    }
+
+    /// The faulty member replies whatever suits it, so two honest members' replies make a quorum.
+    fn answers(&mut self) {
+        for known in self.world.adversary.certified() {
+            for side in self.sides().into_iter().filter(|side| side.len() == 2) {
+                let mut next = self.world.clone();
+                let mut reply = |seat| {
+                    let turn = next.turn(seat, vec![known.chain.clone()], Event::Nothing);
+                    turn.after.vouches_for(known.qc.block)
+                };
+                if let Some(chain) = reply(side[0]).and(reply(side[1]))
+                    && !next.answered.contains(&chain)
+                {
+                    next.answered.push(chain);
+                    self.found.push(next);
+                }
+            }
         }
     }
 

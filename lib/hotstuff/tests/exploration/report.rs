@@ -44,6 +44,7 @@ impl fmt::Display for Counterexample {
         for Commit { by, chain } in self.commits.iter().map(Rc::as_ref) {
             let who = match *by {
                 Committer::Member(seat) => format!("member {seat}"),
+                Committer::Client => "a client with a quorum of tentative replies".into(),
                 Committer::WhoeverIsShown(block) => {
                     format!("a replica that is shown the QC of {}", self.name(block))
                 }

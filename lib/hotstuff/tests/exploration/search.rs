@@ -26,6 +26,8 @@ pub struct Bounds {
     pub crashes: usize,
     /// Moves that make no certificate.
     pub strays: usize,
+    /// Blocks for which a client gets a quorum of tentative replies.
+    pub answers: usize,
 }
 
 #[derive(Default)]
@@ -37,16 +39,20 @@ pub struct Counts {
     /// This count and the next show that the search gets to where agreement is at stake.
     with_commit: usize,
     with_rivals: usize,
+    with_answer: usize,
 }
 
 impl fmt::Display for Counts {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { checked, expanded, with_commit, with_rivals } = self;
+        let Self { checked, expanded, with_commit, with_rivals, with_answer } = self;
         write!(
             f,
             "checked {checked} states ({with_commit} with a commit, {with_rivals} with rival "
         )?;
-        write!(f, "certified blocks) and went on from {expanded}")
+        write!(
+            f,
+            "certified blocks, {with_answer} with a tentative answer) and went on from {expanded}"
+        )
     }
 }
 
@@ -58,8 +64,9 @@ pub fn search(bounds: &Bounds) -> Result<Counts, Box<Counterexample>> {
     for faulty in SEATS.into_iter().take(bounds.views as usize + 1) {
         search.visit(World::new(faulty))?;
     }
-    let Counts { with_commit, with_rivals, .. } = search.counts;
+    let Counts { with_commit, with_rivals, with_answer, .. } = search.counts;
     assert!(with_commit + with_rivals > 0, "agreement was never at stake");
+    assert_eq!(with_answer > 0, bounds.answers > 0, "tentative replies were never at stake");
     Ok(search.counts)
 }
 
@@ -75,7 +82,7 @@ impl Search<'_> {
             return Err(Box::new(Counterexample::new(world, commits)));
         }
         self.count(&world);
-        if qcs_to_conflict(&world) > self.qcs_left(&world)
+        if self.is_out_of_reach(&world)
             || self.is_mirror_image(&world)
             || !self.seen.insert(world.fingerprint())
         {
@@ -89,6 +96,13 @@ impl Search<'_> {
             self.visit(next).map_err(|found| found.preceded_by(&world))?;
         }
         Ok(())
+    }
+
+    /// Whether no conflict can come about within the bounds. An answer saves the QC on its block's child.
+    fn is_out_of_reach(&self, world: &World) -> bool {
+        let (given, allowed) = (world.answered.len(), self.bounds.answers);
+        let needed = qcs_to_conflict(world).saturating_sub(allowed);
+        needed.max(usize::from(given == allowed)) > self.qcs_left(world)
     }
 
     fn qcs_left(&self, world: &World) -> usize {
@@ -109,6 +123,7 @@ impl Search<'_> {
         let certified = || world.adversary.certified();
         let heights: HashSet<_> = certified().map(|known| known.height.0).collect();
         self.counts.checked += 1;
+        self.counts.with_answer += usize::from(!world.answered.is_empty());
         self.counts.with_commit += usize::from(certified().any(|it| !it.commits.is_empty()));
         self.counts.with_rivals += usize::from(heights.len() < certified().count());
     }

@@ -17,6 +17,8 @@ pub enum Committer {
     /// Any replica that is behind, once the adversary shows it the QC of this block. That counts as
     /// much as a commit, and spares the search the moves in which the QC is shown.
     WhoeverIsShown(Digest),
+    /// A client that has a quorum of tentative replies for the chain's last block.
+    Client,
 }
 
 /// The hashes of committed blocks, from height 1.
@@ -33,6 +35,8 @@ pub struct World {
     pub view: View,
     pub crashes: usize,
     pub strays: usize,
+    /// The chains whose last blocks a client has had a quorum of tentative replies for.
+    pub answered: Vec<Vec<Digest>>,
     /// The longest chain that has ever been committed, even if a crash has undone that since.
     pub longest: Option<Rc<Commit>>,
     /// The turns of the move that led here.
@@ -48,6 +52,7 @@ impl World {
             view: View::FIRST,
             crashes: 0,
             strays: 0,
+            answered: Vec::new(),
             longest: None,
             turns: Vec::new(),
         }
@@ -72,7 +77,8 @@ impl World {
         let members = self.honest.values().map(|it| (Committer::Member(it.seat), &it.committed));
         let shown = (self.adversary.qcs.iter())
             .map(|(&block, known)| (Committer::WhoeverIsShown(block), &known.commits));
-        for (by, chain) in members.chain(shown) {
+        let answered = self.answered.iter().map(|chain| (Committer::Client, chain));
+        for (by, chain) in members.chain(shown).chain(answered) {
             let commit = || Rc::new(Commit { by, chain: chain.clone() });
             match &self.longest {
                 Some(longest) if longest.chain.starts_with(chain) => {}
@@ -89,7 +95,7 @@ impl World {
     pub fn fingerprint(&self) -> Digest {
         let members: Vec<_> = self.honest.values().map(|member| member.fingerprint()).collect();
         let tip = self.longest.as_ref().and_then(|longest| longest.chain.last());
-        let progress = (self.view, self.crashes, self.strays, tip);
+        let progress = (self.view, self.crashes, self.strays, tip, &self.answered);
         Digest::of("world", &(members, self.adversary.fingerprint(), progress))
     }
 }

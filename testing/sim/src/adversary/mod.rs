@@ -7,6 +7,7 @@
 //! - `silence`: mute, slow, censor, withholder and twins, which say nothing false.
 //! - `equivocator`, `usurper`: two blocks for one position, and attacks on the change of view. Both work
 //!   in any consensus instance, a `venue`, and drive their `rivals` to a commit.
+//! - `teaser`: blocks that are answered tentatively, and then lose.
 //! - `hoarder`: keeps what was deleted, and denies what was written.
 //! - `replies`: stale and forged answers.
 //! - `claims`: the false evictor, the grinder, the false reporter and the restless member.
@@ -33,6 +34,7 @@ mod replies;
 mod rivals;
 mod silence;
 mod source;
+mod teaser;
 mod timekeeper;
 mod usurper;
 mod venue;
@@ -89,6 +91,7 @@ pub enum Liar {
     Hoarder,
     Grinder,
     Timekeeper,
+    Teaser,
 }
 
 impl Liar {
@@ -113,6 +116,7 @@ impl Liar {
             Self::Usurper => "attacks on a change of view",
             Self::Hoarder => "hoarded and denied items",
             Self::Grinder => "false coins",
+            Self::Teaser => "attacks on tentative replies",
             Self::Timekeeper => "false readings of a clock",
         }
     }
@@ -144,6 +148,7 @@ impl Liar {
             Self::Restless => Box::<claims::Restless>::default(),
             Self::Usurper => Box::<usurper::Usurper>::default(),
             Self::Hoarder => Box::new(hoarder::Hoarder::new(salt)),
+            Self::Teaser => Box::<teaser::Teaser>::default(),
             Self::Timekeeper => Box::<timekeeper::Timekeeper>::default(),
             Self::Grinder => Box::<claims::Grinder>::default(),
         };

@@ -89,7 +89,8 @@ fn forge_item(reply: &mut Reply, act: &mut Act) {
 }
 
 fn forge_result(reply: &mut rota_dbft::Reply, act: &mut Act) {
-    let outcomes = [Outcome::NotYet, Outcome::Unknown, Outcome::Refused(Refusal::Expired)];
+    let outcomes =
+        [Outcome::NotYet, Outcome::Unknown, Outcome::Stale, Outcome::Refused(Refusal::Expired)];
     match (act.rng.random_range(0..5), &mut reply.outcome) {
         (0, _) => reply.sequence = u64::MAX,
         (1, _) => reply.sequence = 0,
@@ -109,7 +110,10 @@ impl Adversary for Forger {
             Message::Dbqs(Dbqs::Replies(replies)) => {
                 replies.iter_mut().for_each(|(_, reply)| forge_item(reply, act))
             }
-            Message::Dbft(rota_dbft::Message { body: GroupMessage::Replies(replies), .. }) => {
+            Message::Dbft(rota_dbft::Message {
+                body: GroupMessage::Replies(replies) | GroupMessage::BlockReplies { replies, .. },
+                ..
+            }) => {
                 replies.iter_mut().for_each(|reply| forge_result(reply, act));
             }
             Message::Ms(

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::{Digest, Epoch, GroupId, PublicKey, Time};
-use rota_dbft::{GroupMessage, Outcome, RequestId};
+use rota_dbft::{Outcome, RequestId};
 use rota_dbqs::{Message as Dbqs, Reply};
 use rota_ms::{ConfigMessage, Nonce};
 use rota_node::{Answer, Call, Message};
@@ -29,6 +29,9 @@ enum Need {
     },
 }
 
+/// The group that a reply comes from, and the block if it names one.
+type Source = (GroupId, Option<Digest>);
+
 /// One client's side of the wire.
 #[derive(Default)]
 struct Caller {
@@ -45,16 +48,27 @@ struct Caller {
     asked: BTreeMap<u64, BTreeSet<(Digest, GroupId)>>,
     /// By item and by whether they are acknowledgements: when each member last answered for each group.
     answers: BTreeMap<(Digest, bool), BTreeMap<GroupId, BTreeMap<PublicKey, Time>>>,
-    /// By request, group, stamp and result.
-    replies: BTreeMap<(RequestId, GroupId, u64, Bytes), BTreeSet<PublicKey>>,
+    /// By request, source, stamp and result.
+    replies: BTreeMap<(RequestId, Source, u64, Bytes), BTreeSet<PublicKey>>,
     /// When a quorum last agreed on each result.
     agreed: BTreeMap<Bytes, Time>,
+    /// The requests on which a quorum has agreed before any node had committed their block.
+    early: BTreeSet<RequestId>,
+    /// The requests that a member has found stale.
+    stale: BTreeSet<RequestId>,
 }
 
 #[derive(Default)]
 pub(crate) struct Callers(BTreeMap<Host, Caller>);
 
 impl Callers {
+    pub fn counts(&self) -> [(&'static str, usize); 2] {
+        [
+            ("results before their commit", self.0.values().map(|it| it.early.len()).sum()),
+            ("stale sequence numbers", self.0.values().map(|it| it.stale.len()).sum()),
+        ]
+    }
+
     pub fn begin(&mut self, client: Host, id: u64, call: &Call, now: Time) {
         let need = match call {
             Call::Dbqs(rota_dbqs::Call::GetObject(key)) => Need::Answers(*key),
@@ -109,14 +123,18 @@ impl Callers {
                     }
                 }
             }
-            &Message::Dbft(rota_dbft::Message { group, body: GroupMessage::Replies(ref all) }) => {
+            &Message::Dbft(rota_dbft::Message { group, ref body }) => {
+                let (block, all) = body.replies().unwrap_or_default();
                 for reply in all {
+                    caller.stale.extend((reply.outcome == Outcome::Stale).then_some(reply.id));
                     let Outcome::Done(result) = &reply.outcome else { continue };
-                    let alike = (reply.id, group, reply.stamp, result.clone());
+                    let alike = (reply.id, (group, block), reply.stamp, result.clone());
                     let members = caller.replies.entry(alike).or_default();
                     members.insert(from);
                     if auditor.is_quorum(group, members.iter()) {
                         caller.agreed.insert(result.clone(), now);
+                        let is_early = block.is_some_and(|block| !auditor.has_committed(block));
+                        caller.early.extend(is_early.then_some(reply.id));
                     }
                 }
             }

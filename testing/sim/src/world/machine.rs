@@ -266,6 +266,11 @@ impl World {
             self.violate(verdict);
         }
         for observation in node.take_observations() {
+            match observation {
+                Observation::ExecutedTentatively => self.count("tentative blocks", 1),
+                Observation::RolledBack => self.count("tentative blocks undone", 1),
+                _ => {}
+            }
             if let Observation::Misbehaviour(what, key) = observation {
                 self.count("lies observed", 1);
                 if !self.host_of(key).is_some_and(|accused| self.is_faulty(accused)) {

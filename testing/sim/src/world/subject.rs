@@ -40,7 +40,7 @@ impl Subject {
             Message::Dbqs(Dbqs::Pulled { .. }) => Self::Items,
             Message::Dbqs(Dbqs::Replies(_)) => Self::Replies,
             Message::Dbft(message) => match message.body {
-                GroupMessage::Replies(_) => Self::Replies,
+                GroupMessage::Replies(_) | GroupMessage::BlockReplies { .. } => Self::Replies,
                 GroupMessage::Attest { .. } => Self::Checkpoints,
                 _ => return None,
             },

@@ -103,6 +103,7 @@ fn a_read_takes_one_round_and_is_ordered_only_if_the_replies_differ() {
     let [.., dead, laggard] = stage.replicas()[..] else { panic!() };
     stage.lose(move |_, to, message| to == laggard && body(message).is_some());
     stage.fill(0..1);
+    stage.let_commit();
     for (is_dead, is_ordered) in [(false, false), (true, true)] {
         let tap = stage.lose(move |from, _, _| is_dead && from == dead);
         assert_eq!(stage.count_keys(), Ok(1));
@@ -173,7 +174,10 @@ fn the_log_is_truncated_and_a_replica_that_is_behind_it_fetches_the_state() {
     let [_, other, _, laggard] = stage.replicas()[..] else { panic!() };
     stage.world.crash(laggard);
     let sizes = [0..60, 60..240].map(|keys| {
-        stage.fill(keys);
+        for key in keys {
+            stage.fill(key..key + 1);
+            stage.let_commit();
+        }
         stage.wait();
         [Table::Log, Table::Blocks]
             .map(|table| Disk::new(stage.world.store(other)).keys(table, b"").len())
@@ -313,6 +317,7 @@ fn equal_answers_from_before_a_value_and_from_after_it_do_not_add_up() {
     for op in [Put::new("key", "value").into(), Op::from(Delete::new(Keys::one("key")))] {
         stage.kv(keys::execute(0, &Operation::Txn(Txn::new().then(op)))).unwrap();
     }
+    stage.let_commit();
     let tap = stage.lose(move |from, _, _| from == absent);
     assert_eq!(stage.kv(keys::query(0, &Query::Get("key".into()))), Ok(Reply::Value(None)));
     assert!(tap.count(|_, _, message| matches!(body(message), Some(GroupMessage::Order(_)))) > 0);

@@ -29,6 +29,7 @@ mod signatures;
 mod slices;
 mod stage;
 mod tables;
+mod tentative;
 mod tombstones;
 mod versions;
 

@@ -170,6 +170,11 @@ impl Stage {
         }
     }
 
+    /// A write is answered before it commits. This waits for the block that commits it.
+    pub fn let_commit(&mut self) {
+        self.world.run_for(Duration::from_millis(40)).unwrap();
+    }
+
     pub fn count_keys(&mut self) -> Result<usize, Failure> {
         match self.kv(keys::query(0, &Query::Range(Range::new(Keys::prefix("")))))? {
             Reply::Page(page) => Ok(page.entries.len()),
@@ -276,5 +281,11 @@ pub fn is_anti_entropy(message: &Message) -> bool {
 }
 
 pub fn is_replies(message: &Message) -> bool {
-    matches!(message, Message::Dbft(rota_dbft::Message { body: GroupMessage::Replies(_), .. }))
+    matches!(
+        message,
+        Message::Dbft(rota_dbft::Message {
+            body: GroupMessage::Replies(_) | GroupMessage::BlockReplies { .. },
+            ..
+        })
+    )
 }

@@ -157,10 +157,11 @@ fn a_vote_that_is_signed_as_release_1_signs_counts_only_at_version_1() {
         let replicas = stage.replicas();
         stage.world.corrupt(replicas[1], Downgrader::DEEDS, Box::<Downgrader>::default());
         stage.world.crash(replicas[2]);
-        // As a leader it would count its own vote before any tampering.
-        stage.lose(|_, _, message| {
+        // As a leader, or with the others' votes, it would count its own before any tampering.
+        stage.lose(move |_, to, message| {
             matches!(message, Message::Dbft(rota_dbft::Message { body: GroupMessage::Consensus { message, .. }, .. })
-                if matches!(**message, Consensus::Timeout { .. }))
+                if matches!(**message, Consensus::Timeout { .. })
+                    || to == replicas[1] && matches!(**message, Consensus::Vote { .. }))
         });
         assert_eq!(stage.increment().is_ok(), founded == V1 && !is_raised);
     }

@@ -30,7 +30,7 @@ use crate::adversary::{Downgrader, FalseProxy, Liar};
 use crate::workload::services;
 use crate::{Verdict, Weather, World, checks};
 
-const EVENTS: [&str; 9] = [
+const EVENTS: [&str; 10] = [
     "sieves",
     "ambushes",
     "failed syncs",
@@ -40,6 +40,7 @@ const EVENTS: [&str; 9] = [
     "lies observed",
     "takeovers in mid-run",
     "one-way cuts",
+    "tentative blocks",
 ];
 
 fn ms(milliseconds: u64) -> Duration {
@@ -112,6 +113,7 @@ pub fn run(seed: u64, theme: Theme) -> Verdict<Report> {
         .chain(paperwork::EVENTS.into_iter().filter(|_| theme == Theme::Operators))
         .chain(of_upgrades.filter(|_| theme == Theme::Upgrade))
         .map(|what| (what, world.counted(what)));
+    let events = events.chain(world.wiretap().callers.counts());
     Ok(Report::new(&world, events.chain([shares]).chain(workload.counts()).collect()))
 }
 
