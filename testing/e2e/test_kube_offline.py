@@ -2,7 +2,7 @@
 
 import pytest
 
-from support.kube.release import Release
+from support.kube.release import Release, begin_values
 from support.shell import wait_for
 
 FOUND = "kubernetes.md#found-with-an-offline-authority"
@@ -26,7 +26,7 @@ def test_pods_join_and_leave_only_by_certificate(ns):
             ns.run("curl", "-s", "-m5", "-w%{http_code}", f"http://{address}:8080{path}") if address else ""
         )
 
-    ns.add_values("kubernetes.md#install")
+    begin_values(ns)
     ns.add_values(FOUND)
     ns.follow(FOUND)
     assert "Succeeded" in ns.helm("test", "rota")
@@ -43,6 +43,7 @@ def test_pods_join_and_leave_only_by_certificate(ns):
 
     ns.follow(CHANGE, 1, replace=epoch() | {"KEY": rota.key_of("rota-4")})
     rota.wait_for_members(4)
+    ns.kubectl("wait", "pod", "rota-4", "--for", "condition=Ready=false", "--timeout", "3m")
     ns.helm("upgrade", "rota", "charts/rota", "--values", "values.yaml", "--set", "replicas=4")
 
     # Members need nothing but their volumes, even when all come back at new addresses at once.

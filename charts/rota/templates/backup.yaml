@@ -32,7 +32,7 @@ template:
 {{- if and (eq $.Values.authority "offline") (not .profileSecret) }}
 {{- fail "with an offline authority, backup.profileSecret must name a Secret that has an admin's client.toml" }}
 {{- end }}
-{{- if regexMatch "^v?0\\.1($|[.-])" (toString $.Values.image.tag) }}
+{{- if include "rota.isRelease1" $ }}
 {{- fail "backup.enabled needs a newer image than release 1's" }}
 {{- end }}
 {{- $job := include "rota.backupJob" $ }}

@@ -12,6 +12,9 @@ from .cluster import SHARED, Cluster
 from .containment import has_cgroup_v1
 from .namespace import OPEN, Namespace
 
+# Each of three workers gets one of the first three, and then one of the next: the longest with the shortest.
+DEALING_ORDER = ["scaling", "backups", "lifecycle", "rig", "install", "offline"]
+
 
 @pytest.fixture(scope="session")
 def kube() -> Iterator[Cluster]:
@@ -46,6 +49,17 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     for item in items:
         if "kube" in getattr(item, "fixturenames", []):
             item.add_marker("kubernetes")
+
+    # xdist deals tests out in turn, ahead of time. One that is skipped must not take a turn.
+    def rank(item: pytest.Item) -> int:
+        if not item.get_closest_marker("kubernetes"):
+            return 0
+        if any(marker.args[0] for marker in item.iter_markers("skipif")):
+            return len(DEALING_ORDER) + 2
+        name = item.path.stem.removeprefix("test_kube_")
+        return 1 + (DEALING_ORDER.index(name) if name in DEALING_ORDER else len(DEALING_ORDER))
+
+    items.sort(key=rank)
 
 
 @pytest.hookimpl(wrapper=True)

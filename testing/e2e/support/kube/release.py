@@ -7,6 +7,12 @@ from ..shell import wait_for
 from .namespace import Namespace
 
 
+def begin_values(namespace: Namespace) -> None:
+    """Those of the docs' install. Their commands get more time, since other tests share the processors."""
+    (namespace.folder / "values.yaml").write_text("extraEnv: [{ name: ROTA_TIMEOUT, value: 2m }]\n")
+    namespace.add_values("kubernetes.md#install")
+
+
 class Release:
     def __init__(self, namespace: Namespace, pod: str, name: str = "rota") -> None:
         self.namespace, self.pod, self.name = namespace, pod, name
