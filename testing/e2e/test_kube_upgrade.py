@@ -22,6 +22,9 @@ pytestmark = pytest.mark.alone
 
 RUNS_ALL = bool(os.environ.get("KUBE_LONG"))
 LONGEST_GAP_SECONDS = 2
+# A newcomer's gap also has a second's pause, the start of a process, its handshakes and its first lease.
+# One that had to wait for DNS would take up to 30 s.
+LONGEST_NEWCOMERS_GAP_SECONDS = 6
 GATEWAY = {"gateway": {"enabled": True, "insecure": True}}
 ROLLED = "pods --selector app.kubernetes.io/component,app.kubernetes.io/component!=steward"
 
@@ -31,7 +34,7 @@ n=0
 while [ $n -lt 10000 ]; do
     n=$((n + 1))
     if error=$(rota kv put newcomers/$n "" 2>&1); then echo ok; else echo $error; fi
-    sleep 0.2
+    sleep 1
 done
 """
 
@@ -102,7 +105,7 @@ class Writers:
             faults += [
                 (name, when - began, error) for when, error in writes if when > began and error != "ok"
             ]
-            if gap > LONGEST_GAP_SECONDS:
+            if gap > (LONGEST_NEWCOMERS_GAP_SECONDS if name == "newcomers" else LONGEST_GAP_SECONDS):
                 faults.append((name, at, f"a gap of {gap:.2f} s"))
         assert not faults, f"from {time.strftime('%T', time.gmtime(began))} on"
 

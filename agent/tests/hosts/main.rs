@@ -42,6 +42,26 @@ fn the_cluster_returns_on_new_addresses_behind_the_same_names() {
 
 #[test]
 #[ignore = "needs namespaces"]
+fn every_member_moves_in_turn_while_no_name_resolves() {
+    in_a_lab(|| {
+        let (mut lab, runtime) = (Lab::found(4, ""), tokio::runtime::Runtime::new().unwrap());
+        lab.cluster.wait_until_ready();
+        let client = runtime.block_on(async { lab.cluster.client() });
+        let keyspace = client.with_timeout(Duration::from_secs(60)).keyspace("default");
+        runtime.block_on(keyspace.put("key", "before")).unwrap();
+        for host in 0..4 {
+            lab.cluster.nodes[host].kill();
+            lab.renumber_without_names(host);
+            // It takes all three others.
+            runtime.block_on(keyspace.put("key", host.to_string())).unwrap();
+            lab.cluster.nodes[host].start();
+            lab.cluster.wait_until_ready();
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs namespaces"]
 fn large_values_arrive_with_a_small_mtu_and_no_offloads() {
     in_a_lab(|| {
         let lab = Lab::found(4, BRISK);

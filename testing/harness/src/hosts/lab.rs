@@ -108,6 +108,15 @@ impl Lab {
         publish_names(&self.moves);
     }
 
+    /// Gives a host another address, and has no name resolve any more. The harness then uses addresses.
+    pub fn renumber_without_names(&mut self, host: usize) {
+        self.renumber(host);
+        publish_names(&[]);
+        for (host, node) in self.cluster.nodes.iter_mut().enumerate() {
+            node.address = format!("{}:{PORT}", address(host, self.moves[host]));
+        }
+    }
+
     /// Drops the datagrams for `host` that match.
     fn drop_where(&self, host: usize, condition: &str) {
         let chain =
