@@ -35,6 +35,8 @@ pub struct Addresses {
     /// How far the node's record has spread, until the node is reached. That is then never doubted again.
     wait: Option<Spread>,
     next_round: Time,
+    /// Whose records belong in the file: the node's own, and its neighbours' as of the last round.
+    kept: Vec<PublicKey>,
     /// What the file holds, or is about to.
     saved: Vec<AddressRecord>,
     saving: Option<JoinHandle<()>>,
@@ -49,6 +51,7 @@ impl Addresses {
             member_since: None,
             wait: Some(Spread::Partial),
             next_round: Time::ZERO,
+            kept: Vec::new(),
             saved: Vec::new(),
             saving: None,
         }
@@ -59,6 +62,7 @@ impl Addresses {
     pub(super) fn load(&mut self, network: &Network) {
         let bytes = files::read_up_to(&self.path, MAX_FILE_BYTES).unwrap_or_default();
         self.saved = codec::unpack(&bytes).unwrap_or_default();
+        self.kept = self.saved.iter().map(|record| record.signer).collect();
         network.remember(self.saved.iter().cloned());
     }
 
@@ -90,8 +94,8 @@ impl Addresses {
         } else {
             self.wait = None;
         }
-        let keys = neighbours.into_iter().chain([self.me]);
-        self.save(keys.filter_map(|key| network.record(key)).collect());
+        self.kept = neighbours.into_iter().chain([self.me]).collect();
+        self.save(self.latest(network));
         self.next_round = now + if self.wait.is_some() { EAGER_PAUSE } else { IDLE_PAUSE };
         self.next_round
     }
@@ -116,9 +120,9 @@ impl Addresses {
         self.finish_saving().await;
     }
 
-    /// The latest records of the members that the file has.
+    /// What the file should hold now.
     pub(super) fn latest(&self, network: &Network) -> Vec<AddressRecord> {
-        self.saved.iter().filter_map(|record| network.record(record.signer)).collect()
+        self.kept.iter().filter_map(|&key| network.record(key)).collect()
     }
 
     async fn finish_saving(&mut self) {

@@ -50,7 +50,7 @@ fn every_member_moves_in_turn_while_no_name_resolves() {
         let keyspace = client.with_timeout(Duration::from_secs(60)).keyspace("default");
         runtime.block_on(keyspace.put("key", "before")).unwrap();
         for host in 0..4 {
-            lab.cluster.nodes[host].kill();
+            lab.cluster.nodes[host].stop();
             lab.renumber_without_names(host);
             // It takes all three others.
             runtime.block_on(keyspace.put("key", host.to_string())).unwrap();
