@@ -87,9 +87,17 @@ pub async fn pin(
     extra_seeds: &[Address],
     limit: Duration,
 ) -> Result<ClusterFile> {
-    let id = genesis.cluster();
     let founders = genesis.founders.iter().map(|founder| &founder.address);
-    let seeds: Vec<_> = extra_seeds.iter().chain(founders).cloned().collect();
+    pin_through(genesis, extra_seeds.iter().chain(founders).cloned().collect(), limit).await
+}
+
+/// As [`pin`], but asks only the `seeds`, of which there must be one.
+pub async fn pin_through(
+    genesis: &Genesis,
+    seeds: Vec<Address>,
+    limit: Duration,
+) -> Result<ClusterFile> {
+    let id = genesis.cluster();
     let mut stranger = Stranger::new(id, &seeds)?;
     let pinning = async {
         let proved = |answer| match answer {

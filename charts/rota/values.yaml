@@ -13,6 +13,9 @@ terminationGracePeriodSeconds: 600
 # With an online authority, how many of the last pods to revoke while they stay, however long their
 # handover takes. When `rota status` no longer lists them, lower `replicas` and set this back to 0.
 retiring: 0
+# Refuse `kubectl scale` to a smaller size, which no steward makes safe with an offline authority. It is
+# a ValidatingAdmissionPolicy, and so needs Kubernetes 1.30 and rights over the whole cluster.
+scaleGuard: false
 
 # With an online authority, the profiles to issue. Each is client.toml in the Secret NAME-client-KEY.
 #   app: { role: writer, quota: 10GiB, rate: 5MiB }    # reader, writer or admin; the limits are optional

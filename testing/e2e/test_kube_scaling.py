@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -48,16 +49,18 @@ class Release:
         names = sorted(member["address"].partition(".")[0] for member in now["members"])
         return names if now["settled"] and not now["leaving"] else None
 
-    def settles_at(self, count):
-        def ready_pods():
-            found = self.ns.get("pods --selector app.kubernetes.io/component=node")["items"]
-            return [
-                "deletionTimestamp" not in pod["metadata"] and container["ready"]
-                for pod in found
-                for container in pod["status"].get("containerStatuses", [{"ready": False}])
-            ]
+    def ready_pods(self):
+        found = self.ns.get("pods --selector app.kubernetes.io/component=node")["items"]
+        return [
+            "deletionTimestamp" not in pod["metadata"] and container["ready"]
+            for pod in found
+            for container in pod["status"].get("containerStatuses", [{"ready": False}])
+        ]
 
-        wait_for(f"{count} members", lambda: ready_pods() == [True] * count and self.members() == pods(count))
+    def settles_at(self, count):
+        wait_for(
+            f"{count} members", lambda: self.ready_pods() == [True] * count and self.members() == pods(count)
+        )
         assert self.watcher.poll() is None and max(map(len, self.outages())) <= 1, self.outages()
 
     def evict(self, pod):
@@ -70,6 +73,11 @@ class Release:
             assert "disruption budget" in str(error)
             return False
         return True
+
+    def drain(self):
+        """Evicts two pods, each as soon as the budget allows it."""
+        for pod in ["rota-1", "rota-2"]:
+            wait_for(f"the eviction of {pod}", partial(self.evict, pod))
 
     def has_its_data(self):
         return self.in_each_keyspace("rota kv get key --keyspace $name") == "".join(KEYSPACES)
@@ -91,10 +99,10 @@ def test_no_change_of_size_takes_a_quorum(ns):
     # Up again on the old claims, and down by Helm while a drain takes what it can.
     release.scale(7)
     release.settles_at(7)
+    revoked = len(events(ns, "Revoked"))
     upgrade(ns, "--force-conflicts")
-    wait_for("the handover", lambda: len(events(ns, "Revoked")) >= 4)
-    wait_for("an eviction", lambda: release.evict("rota-1"))
-    assert not release.evict("rota-2")
+    wait_for("the handover", lambda: len(events(ns, "Revoked")) > revoked)
+    release.drain()
     release.settles_at(5)
 
     with pytest.raises(Failed, match="need 4 nodes"):
@@ -141,11 +149,8 @@ def test_with_six_of_seven_a_drain_never_takes_the_quorum(ns):
     # With no steward the seventh pod stays a member, and runs on although it has been deleted.
     set_stewards(0)
     release.scale(6)
-    wait_for("an eviction", lambda: release.evict("rota-1"))
-    assert not release.evict("rota-2")
-    wait_for("the eviction to show", lambda: ["rota-1"] in release.outages())
-    ns.wait_until_ready(*pods(6))
-    assert "deletionTimestamp" in ns.get("pod/rota-6")["metadata"]
+    release.drain()
+    wait_for("six pods and the held one", lambda: release.ready_pods() == [True] * 6 + [False])
 
     # If it dies, the budget has to count it again.
     ns.kubectl("delete", "pod", "rota-6", "--grace-period", "1")
@@ -165,3 +170,25 @@ def test_a_handover_that_outlasts_the_grace_period_is_called_off(ns):
     assert "from 5 back to 7" in refusal and "half of its grace period" in refusal
     wait_for("both restarts", lambda: ["rota-5"] in release.outages() and release.outages()[-1] == [])
     assert max(map(len, release.outages())) == 1 and release.has_its_data()
+
+
+def test_the_guard_refuses_kubectl_a_smaller_size_with_the_remedy(ns):
+    def scale(size):
+        return ns.kubectl("scale", "statefulset", "rota", "--replicas", str(size), "--dry-run=server")
+
+    def refusal(size):
+        try:
+            scale(size)
+        except Failed as error:
+            return str(error)
+
+    # No pod is needed, so none is scheduled.
+    ns.install({"authority": "offline", "replicas": 7, "scaleGuard": True, "nodeSelector": {"no": "node"}})
+    try:
+        assert "Revoke the last pods" in wait_for("the policy to take effect", partial(refusal, 6))
+        assert (refusal(8), refusal(0)) == (None, None)
+        ns.kubectl("scale", "statefulset", "rota", "--replicas", "0")
+        assert refusal(5) and not refusal(7)
+    finally:
+        # The policy is in no namespace.
+        ns.helm("uninstall", "rota")

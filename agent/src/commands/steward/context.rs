@@ -80,7 +80,7 @@ impl Context {
     ) -> std::result::Result<Self, Wait> {
         let (authority, genesis, cluster) = founding::complete(args, plan, survey, report).await?;
         let mut profile = authority.admin(&cluster, "steward")?;
-        profile.cluster.seeds.extend(plan.nodes.iter().cloned());
+        profile.cluster.seeds.extend(plan.resolvable());
         let client = Profile::parse(document::render(&profile).as_bytes()).and_then(Client::new);
         let (revoked, admitted, issued, shrinking) = Default::default();
         Ok(Self {
@@ -132,7 +132,33 @@ impl Context {
             let text = format!("the cluster's settings need {needed} members; raise `replicas`");
             waits.push(Wait::warning("TooFew", text));
         }
-        for Listed { key, address, is_member, .. } in &listed {
+        waits.extend(self.retire_members(&listed, may_retire, plan, survey, report).await);
+        waits.extend(self.admit_nodes(&listed, args, plan, survey, report).await);
+        for (name, entry) in &plan.clients {
+            if let Err(failure) = self.issue(name, entry, args, report).await {
+                waits.push(Wait::warning("Failed", format!("the client {name}: {failure}")));
+            }
+        }
+        match self.apply_settings(plan, &status, report).await {
+            Ok(true) => {}
+            Ok(false) => waits
+                .push(Wait::normal("Waiting", "waiting for the settings to take effect".into())),
+            Err(failure) => waits.push(Wait::warning("Failed", format!("the settings: {failure}"))),
+        }
+        Ok(waits)
+    }
+
+    /// Revokes the members that the plan retires, and those whose address has gone to another key.
+    async fn retire_members(
+        &mut self,
+        listed: &[Listed],
+        may_retire: bool,
+        plan: &Plan,
+        survey: &Survey,
+        report: &Report,
+    ) -> Vec<Wait> {
+        let mut waits = Vec::new();
+        for Listed { key, address, is_member, .. } in listed {
             let retires = may_retire && plan.retires(address);
             if !is_member || retires || survey.has_replaced(*key, address) {
                 if *is_member {
@@ -148,6 +174,19 @@ impl Context {
                 self.admitted.remove(address);
             }
         }
+        waits
+    }
+
+    /// Admits each of the plan's nodes that the Config does not list.
+    async fn admit_nodes(
+        &mut self,
+        listed: &[Listed],
+        args: &Steward,
+        plan: &Plan,
+        survey: &Survey,
+        report: &Report,
+    ) -> Vec<Wait> {
+        let mut waits = Vec::new();
         for address in &plan.nodes {
             let name = plan.name(address);
             let has_member = listed.iter().any(|node| node.is_member && node.address == *address);
@@ -169,18 +208,7 @@ impl Context {
                 _ => {}
             }
         }
-        for (name, entry) in &plan.clients {
-            if let Err(failure) = self.issue(name, entry, args, report).await {
-                waits.push(Wait::warning("Failed", format!("the client {name}: {failure}")));
-            }
-        }
-        match self.apply_settings(plan, &status, report).await {
-            Ok(true) => {}
-            Ok(false) => waits
-                .push(Wait::normal("Waiting", "waiting for the settings to take effect".into())),
-            Err(failure) => waits.push(Wait::warning("Failed", format!("the settings: {failure}"))),
-        }
-        Ok(waits)
+        waits
     }
 
     /// Sets the StatefulSet's size back, and ends the round, if the pods beyond it cannot be retired.

@@ -86,9 +86,16 @@ pub async fn complete(
             format!("waiting for the cluster of the genesis in {vault} to answer"),
         )
     };
-    survey.require_a_node(plan)?;
-    let mut cluster =
-        stranger::pin(&genesis.genesis, &plan.nodes, TIMEOUT).await.map_err(silence)?;
+    let seeds = plan.resolvable();
+    if seeds.is_empty() {
+        return Err(Wait::normal("Waiting", "waiting for the pods to start".into()));
+    }
+    // A founder's pod may have been scaled away, and then its name is not to be looked up either.
+    let pinned = match plan.set {
+        Some(_) => stranger::pin_through(&genesis.genesis, seeds, TIMEOUT).await,
+        None => stranger::pin(&genesis.genesis, &seeds, TIMEOUT).await,
+    };
+    let mut cluster = pinned.map_err(silence)?;
     if cluster.authority != authority.public_key() {
         return Err(Wait::from(Failure::Refused(format!(
             "the cluster obeys another authority than the one in {vault}; put its key there"

@@ -128,6 +128,14 @@ impl Plan {
         self.settings.as_deref().map_err(Failure::bad_input)
     }
 
+    /// The nodes whose names may be looked up. A lookup before a pod has its address would have DNS tell every
+    /// client for the next 30 seconds that there is no such node.
+    pub fn resolvable(&self) -> Vec<Address> {
+        let exists =
+            |node: &&Address| self.set.as_ref().is_none_or(|set| set.endpoint(node).is_some());
+        self.nodes.iter().filter(exists).cloned().collect()
+    }
+
     /// Whether the member at `address` is to be revoked, and no other admitted there.
     pub fn retires(&self, address: &Address) -> bool {
         match &self.set {

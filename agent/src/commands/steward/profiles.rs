@@ -4,7 +4,7 @@
 //! limits are a new credential for the same key.
 
 use rota_core::files::{ClusterFile, ProfileFile};
-use rota_core::{Grant, Limits, PublicKey, Role};
+use rota_core::{Limits, PublicKey, Role};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -22,7 +22,7 @@ use crate::place::Place;
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct Entry {
     secret: String,
-    /// `None` keeps the role that the profile has, and makes a new one a writer.
+    /// `None` is a writer, except for a gateway that has the admin's key.
     role: Option<Role>,
     quota: Option<String>,
     rate: Option<String>,
@@ -52,10 +52,11 @@ pub fn issue(
     let entry = Entry::deserialize(entry).map_err(Failure::bad_input)?;
     let place: Place = format!("secret:{}", entry.secret).parse().map_err(Failure::bad_input)?;
     let issued = place.read::<ProfileFile>(PROFILE)?;
+    let admins_key = args.admin.read::<ProfileFile>(PROFILE)?.map(|admin| admin.secret_key);
+    let is_admins = |key| admins_key.as_ref().is_some_and(|admins| admins.public() == key);
     if entry.revoked {
         let key = issued.map(|profile| profile.secret_key.public());
-        let admin = args.admin.read::<ProfileFile>(PROFILE)?;
-        if key.is_some() && key == admin.map(|profile| profile.secret_key.public()) {
+        if key.is_some_and(is_admins) {
             return Err(Failure::bad_input(format!(
                 "it has the key of {}, which the steward does not revoke",
                 args.admin
@@ -64,21 +65,15 @@ pub fn issue(
         return Ok(key);
     }
 
-    let is_first = issued.is_none();
-    let old = match issued {
-        None if entry.is_gateway && founding::gateway_was_admin(args)? => {
-            args.admin.read(PROFILE)?
+    let secret_key = match (&issued, &admins_key) {
+        (Some(issued), _) => issued.secret_key.clone(),
+        (None, Some(admins)) if entry.is_gateway && founding::gateway_was_admin(args)? => {
+            admins.clone()
         }
-        issued => issued,
+        (None, _) => KeyFile::generate().secret_key,
     };
-    let old_role = old.as_ref().and_then(|profile| match profile.credential.body.grant {
-        Grant::Client { role, .. } => Some(role),
-        _ => None,
-    });
-    let role = entry.role.or(old_role).unwrap_or(Role::Writer);
-    let secret_key =
-        old.as_ref().map_or_else(|| KeyFile::generate().secret_key, |old| old.secret_key.clone());
     let key = secret_key.public();
+    let role = entry.role.unwrap_or(if is_admins(key) { Role::Admin } else { Role::Writer });
     let grant =
         Authority::credential(key, name, role, entry.limits().map_err(Failure::bad_input)?)?;
     let is_current = |old: &ProfileFile| {
@@ -86,13 +81,13 @@ pub fn issue(
             && old.credential.signer == authority.public_key()
             && old.credential.body.grant == grant
     };
-    if !is_first && old.as_ref().is_some_and(is_current) {
+    if issued.as_ref().is_some_and(is_current) {
         return Ok(None);
     }
     let credential = authority.sign(cluster, Validity::FOR_EVER, grant).certificate;
     let profile = ProfileFile { secret_key, cluster: cluster.clone(), credential };
     // The first write replaces nothing, or two stewards could hand out two keys.
-    if is_first {
+    if issued.is_none() {
         place.write(PROFILE, &profile, Access::Secret)?;
     } else {
         place.replace_secret(PROFILE, &profile)?;

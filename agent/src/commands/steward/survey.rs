@@ -73,14 +73,6 @@ impl Survey {
         plan.nodes.iter().collect::<BTreeSet<_>>().into_iter().map(founder).collect()
     }
 
-    /// Fails while no pod answers. Looking the pods' names up then would have DNS remember them as unknown.
-    pub fn require_a_node(&self, plan: &Plan) -> Result<(), Wait> {
-        if plan.set.is_some() && self.0.values().all(Result::is_err) {
-            return Err(Wait::normal("Waiting", "waiting for the pods to start".into()));
-        }
-        Ok(())
-    }
-
     /// Whether every node answers, and none has data or could still found the cluster of `genesis`.
     pub fn has_lost(&self, genesis: &Genesis) -> bool {
         let is_founder = |key| genesis.founders.iter().any(|founder| founder.key == key);
