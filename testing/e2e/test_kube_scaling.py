@@ -118,7 +118,7 @@ def test_no_change_of_size_takes_a_quorum(ns):
     assert release.has_its_data()
 
     # The watcher does see a lost quorum.
-    ns.kubectl("delete", "statefulset", "rota", "--cascade", "orphan")
+    ns.kubectl("delete", "statefulset", "rota", "--cascade=orphan")
     ns.kubectl("delete", "pod", "rota-2", "rota-3", "--grace-period", "1", "--wait=false")
     wait_for("the outage", lambda: ["rota-2", "rota-3"] in release.outages())
 
@@ -164,11 +164,13 @@ def test_with_six_of_seven_a_drain_never_takes_the_quorum(ns):
 @long_form
 def test_a_handover_that_outlasts_the_grace_period_is_called_off(ns):
     release = Release(ns, "replicas: 7\nterminationGracePeriodSeconds: 120\n")
-    upgrade(ns, "--set", "settings.min_epoch=9m", "--wait")
+    # The revocations take effect after 45 s, and the handover ends no sooner than 45 s later.
+    upgrade(ns, "--set", "settings.min_epoch=45s", "--wait")
     release.scale(5)
     [refusal] = wait_for("the refusal", lambda: events(ns, "ScaleRefused"))
     assert "from 5 back to 7" in refusal and "half of its grace period" in refusal
     wait_for("both restarts", lambda: ["rota-5"] in release.outages() and release.outages()[-1] == [])
+    assert status(ns)["leaving"], "the restarts waited for the handover"
     assert max(map(len, release.outages())) == 1 and release.has_its_data()
 
 

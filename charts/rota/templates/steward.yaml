@@ -7,6 +7,8 @@ metadata:
   {{- include "rota.metadata" (list . "steward" "-steward") | nindent 2 }}
 spec:
   replicas: 1
+  # A new one is ready only after the handovers, which may take any time.
+  progressDeadlineSeconds: 2147483647
   strategy:
     {{- if $follows }}
     # The old one works on until the new one is ready, so a bad image takes nothing down.

@@ -5,6 +5,7 @@
 //! steward has revoked it and it has left. If the size is raised again first, the held pods must still
 //! restart, and they do that one at a time, from the last.
 
+use std::net::Ipv4Addr;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -19,6 +20,8 @@ const POLL: Duration = Duration::from_millis(500);
 const COURTESY: Duration = Duration::from_mins(1);
 /// The same, while the API server does not answer.
 const UNANSWERED: Duration = Duration::from_secs(10);
+/// How long a node that may be stopped is given to get its signal handler.
+const STARTING: Duration = Duration::from_secs(5);
 
 pub fn run(address: &Address, http_port: u16) -> Result {
     let mut labels = address.as_str().split('.');
@@ -27,8 +30,9 @@ pub fn run(address: &Address, http_port: u16) -> Result {
         Failure::bad_input(format!("{address} is not that of a StatefulSet's pod"))
     })?;
     let (mut hold, began) = (Hold { ordinal, least_replicas: usize::MAX }, Instant::now());
-    while takes_part(http_port) {
-        let look = || Ok((Resource::scale(set).get()?, kubernetes::endpoints(set)?));
+    let own_state = || state(Ipv4Addr::LOCALHOST, http_port);
+    while takes_part(own_state().as_deref()) {
+        let look = || Ok((Resource::scale(set).get()?, pods(set, http_port)?));
         let limit = match look() {
             Ok((scale, pods)) if hold.may_stop(kubernetes::replicas(&scale), &pods) => break,
             Ok(_) => COURTESY,
@@ -41,18 +45,44 @@ pub fn run(address: &Address, http_port: u16) -> Result {
         }
         sleep(POLL);
     }
+    let began = Instant::now();
+    while may_miss_a_signal(own_state().as_deref()) && began.elapsed() < STARTING {
+        sleep(POLL);
+    }
     Ok(())
 }
 
-/// Whether the node is listed, or holds an admission by which it may be listed at any moment. One that does
-/// not answer is taken to be.
-fn takes_part(http_port: u16) -> bool {
+/// Whether the node may be listed, or holds an admission by which it may be listed at any moment. One that
+/// has left is waited for until it has its new key, since it [may miss a signal](may_miss_a_signal) before.
+fn takes_part(state: Option<&str>) -> bool {
+    !matches!(state, Some("enrolling" | "refused" | "fenced"))
+}
+
+/// Whether the node is starting, or is about to start again with a new key. A container's first process gets
+/// no signal until it has a handler, and kubelet sends only one: the pod would stay for its whole grace period.
+fn may_miss_a_signal(state: Option<&str>) -> bool {
+    matches!(state, None | Some("leaving" | "left"))
+}
+
+/// The StatefulSet's pods. One that is not ready only because of a handover counts as serving: it does its part in
+/// its groups, and waiting for a slow handover would have the held pods reach the end of their grace period together.
+fn pods(set: &str, http_port: u16) -> Result<Endpoints> {
+    let mut pods = kubernetes::endpoints(set)?;
+    for pod in pods.values_mut().filter(|pod| !pod.is_serving && !pod.is_terminating) {
+        let state = state(pod.ip, http_port);
+        pod.is_serving = matches!(state.as_deref(), Some("joining" | "settling" | "leaving"));
+    }
+    Ok(pods)
+}
+
+/// The name of a node's state, or `None` if it does not answer.
+fn state(ip: Ipv4Addr, http_port: u16) -> Option<String> {
     let config = ureq::Agent::config_builder().timeout_global(Some(4 * POLL)).proxy(None);
     let request =
-        ureq::Agent::from(config.build()).get(format!("http://127.0.0.1:{http_port}/status.json"));
+        ureq::Agent::from(config.build()).get(format!("http://{ip}:{http_port}/status.json"));
     let body = request.call().and_then(|mut response| response.body_mut().read_to_vec());
     let page: Value = serde_json::from_slice(&body.unwrap_or_default()).unwrap_or_default();
-    !matches!(page["state_name"].as_str(), Some("enrolling" | "refused" | "left" | "fenced"))
+    page["state_name"].as_str().map(Into::into)
 }
 
 /// What one pod has seen of its StatefulSet since it was deleted.
@@ -90,8 +120,6 @@ impl Hold {
 
 #[cfg(test)]
 mod tests {
-    use std::net::Ipv4Addr;
-
     use super::*;
     use crate::kubernetes::Endpoint;
 
@@ -131,5 +159,12 @@ mod tests {
     fn an_upgrade_an_eviction_and_the_end_of_a_namespace_are_not_held() {
         assert!(may_stop(2, &[5], "UUTUU") && may_stop(0, &[5], "TUUUS"));
         assert!(may_stop(2, &[5], "TTTTT") && may_stop(2, &[5], "--T--"));
+    }
+
+    #[test]
+    fn a_node_that_has_left_is_not_signalled_while_it_changes_its_key() {
+        let is_held = [Some("leaving"), Some("left"), None, Some("enrolling")]
+            .map(|state| (takes_part(state), may_miss_a_signal(state)));
+        assert_eq!(is_held, [(true, true), (true, true), (true, true), (false, false)]);
     }
 }
