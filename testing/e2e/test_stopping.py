@@ -2,6 +2,7 @@
 
 import http.client
 import signal
+import time
 
 from support.gateway import Gateway
 from support.loopback import Cluster
@@ -90,5 +91,9 @@ def test_a_node_that_has_moved_waits_for_dns_while_a_client_of_release_1_is_conn
 
     restart("127.0.0.2", "1h")
     wait_for("its reason", lambda: readiness()[0] == 503 and "waiting for DNS" in readiness()[1])
-    restart("127.0.0.3", "100ms")
-    cluster.wait_until_ready(0)
+    # Before the second of these, it has stayed at one address for the whole of a wait.
+    for host in ["127.0.0.3", "127.0.0.4"]:
+        began = time.monotonic()
+        restart(host, "100ms")
+        cluster.wait_until_ready(0)
+        assert time.monotonic() - began > 5

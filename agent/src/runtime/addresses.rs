@@ -86,9 +86,7 @@ impl Addresses {
             let spread = network.announce(neighbours.iter().copied());
             // The record's date covers a node that restarts where it was, and this run's clock one that is wrong.
             let has_waited = now >= *self.member_since.get_or_insert(now) + self.dns_delay
-                || network
-                    .record(self.me)
-                    .is_some_and(|it| date() >= it.body.since + self.dns_delay);
+                || network.here_since().is_some_and(|since| date() >= since + self.dns_delay);
             self.wait =
                 self.wait.and(Some(spread)).filter(|&it| it != Spread::Complete && !has_waited);
         } else {

@@ -61,15 +61,21 @@ impl Source {
 pub(crate) struct AddressBook {
     cluster: ClusterId,
     records: HashMap<PublicKey, AddressRecord>,
+    /// The date of this node's own record, once this run has checked that against its address.
+    here_since: Option<Stamp>,
 }
 
 impl AddressBook {
     pub fn new(cluster: ClusterId) -> Self {
-        Self { cluster, records: HashMap::new() }
+        Self { cluster, records: HashMap::new(), here_since: None }
     }
 
     pub fn get(&self, key: PublicKey) -> Option<&AddressRecord> {
         self.records.get(&key)
+    }
+
+    pub fn here_since(&self) -> Option<Stamp> {
+        self.here_since
     }
 
     /// Keeps `record` if it is genuine and news, and returns whether it was. The signer's own word is always
@@ -89,12 +95,14 @@ impl AddressBook {
     /// This node's own record for `ip`. It is the one that it had, unless the node has moved.
     pub fn own(&mut self, key: &SecretKey, ip: IpAddr, date: Stamp) -> AddressRecord {
         let last = self.get(key.public());
-        if let Some(record) = last.filter(|record| record.body.ip == ip) {
-            return record.clone();
+        if let Some(record) = last.filter(|record| record.body.ip == ip).cloned() {
+            self.here_since = Some(record.body.since);
+            return record;
         }
         let since = last.map_or(date, |last| date.max(Stamp(last.body.since.0.saturating_add(1))));
         let record = Verified::sign(key, self.cluster, Location { ip, since }).into_signed();
         self.insert(record.clone());
+        self.here_since = Some(since);
         record
     }
 

@@ -11,7 +11,7 @@
 use std::io;
 
 use quinn::Connection;
-use rota_core::{LinkId, PublicKey, codec};
+use rota_core::{LinkId, PublicKey, Stamp, codec};
 use serde::{Deserialize, Serialize};
 
 use super::{Network, Shared};
@@ -89,6 +89,12 @@ impl Network {
             (_, true) => Spread::Partial,
             _ => Spread::Complete,
         }
+    }
+
+    /// Since when this node has had its IP address. `None` until [`Network::announce`] has had a link by which to
+    /// tell that address: the record that an earlier run has saved may be of another.
+    pub fn here_since(&self) -> Option<Stamp> {
+        lock(&self.0.book).here_since()
     }
 
     /// The latest address record of `key`, which may be this node's own.
