@@ -7,7 +7,7 @@
 //! In reading order:
 //!
 //! - `service`: what a service's author sees.
-//! - `request`, `message`: what is ordered, and what is sent.
+//! - `request`, `message`: what is ordered, and what is sent. `command_ids` spares hashing it again.
 //! - `state`: all of a group's items as one copy-on-write Merkle tree, shaped by `geometry`.
 //! - `executor`: runs committed blocks, each request at most once.
 //! - `checkpoint`: signed digests of that tree.
@@ -19,6 +19,7 @@
 pub mod backup;
 mod checkpoint;
 mod client;
+mod command_ids;
 mod executor;
 mod geometry;
 mod message;
@@ -34,7 +35,7 @@ use std::time::Duration;
 pub use checkpoint::{Checkpoint, SignedCheckpoint};
 pub use client::{Call, Client, Failure, Kind, Response};
 pub use geometry::Geometry;
-pub use message::{GroupMessage, Message};
+pub use message::{GroupMessage, Message, Outline, Part, ReplyDigest};
 pub use replica::{Replica, instance_id};
 pub use request::{
     Action, Bundle, Chore, Command, Idle, InvalidCall, ItemName, MAX_NAME_BYTES,

@@ -1,13 +1,13 @@
 //! What state machines send.
 
 use bytes::Bytes;
-use rota_core::codec::at_most;
+use rota_core::codec::{self, at_most};
 use rota_core::{ClusterVersion, Digest, GroupId};
-use rota_hotstuff::{Height, View};
+use rota_hotstuff::{Height, Position, Qc, View};
 use serde::{Deserialize, Serialize};
 
 use crate::checkpoint::SignedCheckpoint;
-use crate::request::{MAX_REQUESTS, Reply, Request, RequestId};
+use crate::request::{MAX_COMMANDS, MAX_REQUESTS, Outcome, Reply, Request, RequestId};
 
 pub(crate) const MAX_FETCHED_NODES: usize = 128;
 
@@ -22,7 +22,7 @@ pub struct Message {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum GroupMessage {
     /// A client's bundle, or a member's command, to be ordered.
-    Order(Bytes),
+    Order(#[serde(deserialize_with = "codec::shared")] Bytes),
     /// Read-only requests, as in PBFT's optimisation: answered without being ordered, from the state as it is.
     Read(#[serde(deserialize_with = "at_most::<MAX_REQUESTS, _, _>")] Vec<Request>),
     Replies(#[serde(deserialize_with = "at_most::<MAX_REQUESTS, _, _>")] Vec<Reply>),
@@ -66,6 +66,71 @@ pub enum GroupMessage {
         #[serde(deserialize_with = "at_most::<MAX_REQUESTS, _, _>")]
         replies: Vec<Reply>,
     },
+    /// From the leader, in place of a proposal with large commands.
+    Outline(Box<Outline>),
+    /// To the leader: the sender lacks these parts of the outline at `position`. The indices rise.
+    Lacks {
+        position: Position,
+        #[serde(deserialize_with = "at_most::<MAX_COMMANDS, _, _>")]
+        indices: Vec<u16>,
+    },
+    /// Answers `Lacks`.
+    Commands {
+        position: Position,
+        #[serde(deserialize_with = "at_most::<MAX_COMMANDS, _, _>")]
+        commands: Vec<Bytes>,
+    },
+    /// As `Read`, but a large reply is to come as its digest, since another member is asked for the bytes.
+    DigestRead(#[serde(deserialize_with = "at_most::<MAX_REQUESTS, _, _>")] Vec<Request>),
+    Digests(#[serde(deserialize_with = "at_most::<MAX_REQUESTS, _, _>")] Vec<ReplyDigest>),
+}
+
+/// A [`Reply`] whose outcome is `Done`, with the hash of its bytes in their place.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct ReplyDigest {
+    pub id: RequestId,
+    pub sequence: u64,
+    pub stamp: u64,
+    pub digest: Digest,
+}
+
+impl ReplyDigest {
+    /// A shorter reply costs less to send than to hash at both ends.
+    const MIN_BYTES: usize = 4 << 10;
+
+    pub fn hash(reply: &[u8]) -> Digest {
+        Digest::of_bytes("rota reply", reply)
+    }
+
+    /// `None` for a reply that goes whole to every caller.
+    pub(crate) fn of(&Reply { id, sequence, stamp, ref outcome }: &Reply) -> Option<Self> {
+        let Outcome::Done(bytes) = outcome else { return None };
+        (bytes.len() >= Self::MIN_BYTES).then(|| Self {
+            id,
+            sequence,
+            stamp,
+            digest: Self::hash(bytes),
+        })
+    }
+}
+
+/// A proposed block whose large commands are left out, since its receivers have them from their clients.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Outline {
+    pub position: Position,
+    pub height: Height,
+    pub justify: Qc,
+    /// The block's commands, in order.
+    #[serde(deserialize_with = "at_most::<MAX_COMMANDS, _, _>")]
+    pub parts: Vec<Part>,
+}
+
+/// One command of an [`Outline`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Part {
+    Whole(Bytes),
+    /// By its [id](crate::Command::id).
+    Named(Digest),
 }
 
 impl GroupMessage {
@@ -88,7 +153,13 @@ impl Message {
                 attestations.iter().map(|it| it.checkpoint.version).max().unwrap_or_default()
             }
             GroupMessage::DryRun(_) | GroupMessage::DryVote { .. } => ClusterVersion::V2,
-            GroupMessage::Working(_) | GroupMessage::BlockReplies { .. } => ClusterVersion::V2,
+            GroupMessage::Outline(it) => it.position.view.version().max(ClusterVersion::V2),
+            GroupMessage::Working(_)
+            | GroupMessage::Lacks { .. }
+            | GroupMessage::Commands { .. }
+            | GroupMessage::DigestRead(_)
+            | GroupMessage::Digests(_)
+            | GroupMessage::BlockReplies { .. } => ClusterVersion::V2,
             _ => ClusterVersion::V1,
         }
     }
@@ -97,8 +168,12 @@ impl Message {
     pub fn promises_nothing(&self) -> bool {
         match &self.body {
             GroupMessage::Consensus { message, .. } => message.promises_nothing(),
-            GroupMessage::DryRun(_) => true,
-            body => matches!(body, GroupMessage::Working(_)),
+            GroupMessage::Working(_)
+            | GroupMessage::DryRun(_)
+            | GroupMessage::Outline(_)
+            | GroupMessage::Lacks { .. }
+            | GroupMessage::Commands { .. } => true,
+            _ => false,
         }
     }
 

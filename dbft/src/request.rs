@@ -21,6 +21,9 @@ pub(crate) const MAX_REQUESTS: usize = 1024;
 /// \[S48\] Set in an operation's `seen` if its client has not heard from the item lately.
 pub(crate) const MAY_BE_STALE: u64 = 1 << 63;
 
+/// More signed commands than fit in a block.
+pub(crate) const MAX_COMMANDS: usize = 32768;
+
 /// The service that backs items up and restores them. No group knows its items' names, so this one
 /// calls any item by its key, in hexadecimal.
 pub(crate) const ADMINISTRATION: &str = "rota.admin";
@@ -74,6 +77,7 @@ pub enum Action {
     /// may be set, to say that the number may be far behind.
     Execute {
         seen: u64,
+        #[serde(deserialize_with = "codec::shared")]
         operation: Bytes,
     },
     /// Has the whole group take a checkpoint after this block, and keep it for a backup.
@@ -180,7 +184,7 @@ pub struct Reply {
 /// The result of a request, on which replicas must agree.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
-    Done(Bytes),
+    Done(#[serde(deserialize_with = "codec::shared")] Bytes),
     Rejected(String),
     /// A query waits for its item. An ordered request has not run, and is to be sent again: its block's
     /// budget was spent, or its item was not ready for it.
@@ -362,10 +366,12 @@ impl Command {
     }
 
     /// Splits a block's payload into its encoded commands. `None` if the payload is malformed.
-    pub fn list(payload: &[u8]) -> Option<Vec<Bytes>> {
-        /// More signed commands than fit in a block.
+    pub fn list(payload: &[u8]) -> Option<Vec<&[u8]>> {
         #[derive(Deserialize)]
-        struct List(#[serde(deserialize_with = "codec::at_most::<32768, _, _>")] Vec<Bytes>);
+        struct List<'a>(
+            #[serde(borrow, deserialize_with = "codec::at_most::<MAX_COMMANDS, _, _>")]
+            Vec<&'a [u8]>,
+        );
 
         codec::unpack(payload).ok().map(|List(commands)| commands)
     }

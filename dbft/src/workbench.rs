@@ -10,6 +10,7 @@ use rota_core::{
 use crate::backup::{Piece, Sorter};
 use crate::checkpoint::Checkpoint;
 use crate::client::Call;
+use crate::command_ids::CommandIds;
 use crate::executor::{CheckpointContext, Effects, ExecContext, Executor, Meta, RestoreStep};
 use crate::geometry::Geometry;
 use crate::request::{
@@ -45,6 +46,7 @@ pub struct Workbench {
     services: Services,
     env: Env,
     forest: Forest,
+    command_ids: CommandIds,
     pub(crate) executor: Executor,
     requests: u64,
 }
@@ -87,6 +89,7 @@ impl Workbench {
             services,
             env,
             forest,
+            command_ids: CommandIds::default(),
             executor,
             requests: 0,
         }
@@ -159,8 +162,9 @@ impl Workbench {
             geometry: GEOMETRY,
             forest: &self.forest,
             disk: &self.env.disk,
+            command_ids: &self.command_ids,
         };
-        let effects = self.executor.execute(Digest([0; 32]), payload, context);
+        let effects = self.executor.execute(Digest([0; 32]), &payload.to_vec().into(), context);
         let checkpointing = &mut CheckpointContext {
             geometry: GEOMETRY,
             forest: &mut self.forest,
@@ -196,6 +200,7 @@ impl Workbench {
             geometry: GEOMETRY,
             forest: &self.forest,
             disk: &self.env.disk,
+            command_ids: &self.command_ids,
         }
     }
 
@@ -291,6 +296,13 @@ impl Workbench {
         let mut sorter = Sorter::new(&self.services);
         self.executor.view(self.context()).range(&[], None).for_each(|entry| sorter.push(entry));
         sorter.take_all()
+    }
+
+    /// The item's values whose keys start with `prefix`, behind its service's back.
+    pub fn stored(&self, prefix: &[u8]) -> Vec<Bytes> {
+        let start = layout::key(item_key(self.service, "item"), Part::Data, prefix);
+        let entries = self.executor.view(self.context()).range(&start, None);
+        entries.take_while(|(key, _)| key.starts_with(&start)).map(|(_, value)| value).collect()
     }
 
     /// How many entries the whole tree has.

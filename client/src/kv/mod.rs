@@ -68,8 +68,9 @@ macro_rules! expect_reply {
     };
 }
 
-fn decode(reply: &[u8]) -> Result<Reply> {
-    Ok(codec::unpack::<std::result::Result<Reply, Error>>(reply).map_err(|_| unexpected())??)
+fn decode(reply: &Bytes) -> Result<Reply> {
+    Ok(codec::unpack_shared::<std::result::Result<Reply, Error>>(reply, reply)
+        .map_err(|_| unexpected())??)
 }
 
 fn unexpected() -> crate::Error {

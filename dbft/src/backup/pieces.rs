@@ -31,7 +31,7 @@ impl ItemHead {
     }
 }
 
-/// A run of one item's keys and values, in order.
+/// A run of one item's keys and values, in the order in which its tree has them.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Entries(
     #[serde(deserialize_with = "codec::at_most::<MAX_ENTRIES, _, _>")] pub Vec<(Bytes, Bytes)>,
@@ -104,7 +104,9 @@ impl Sorter {
         if !is_kept {
             return;
         }
-        let entry = (key.slice_ref(rest), value);
+        let service = self.item.as_ref().and_then(|(_, service)| self.services.find(service));
+        let moved = service.and_then(|service| service.key_in_backup(rest));
+        let entry = (moved.map_or_else(|| key.slice_ref(rest), Bytes::from), value);
         let bytes = entry.0.len() + entry.1.len();
         self.bytes += bytes;
         match self.pieces.last_mut() {

@@ -6,6 +6,7 @@
 //! queries to a bare quorum at first. Operations that their service can join also run together, as one `series`.
 
 mod call;
+mod digests;
 mod operation;
 mod sequences;
 mod series;
@@ -179,9 +180,10 @@ impl Client {
             {
                 let is_tentative =
                     config.version() > ClusterVersion::V1 && operation.takes_tentative_replies();
-                let (_, requests) = due
+                let (read_quorum, requests) = due
                     .entry((read_quorum.group.id, operation.route(), is_tentative))
                     .or_insert((read_quorum, Vec::new()));
+                operation.digests.sender = operation.route().sender(read_quorum, config.version());
                 requests.push(operation.request(self.session, id));
                 if let Some(bytes) = window.take() {
                     *bytes += if operation.writes == 1 { operation.call.bytes() } else { 0 };
@@ -193,6 +195,13 @@ impl Client {
         self.quiet = quiet.inspect(|&until| io.wake_at(until)).map(|until| (until, config.epoch()));
         for ((group, route, is_tentative), (read_quorum, requests)) in due {
             for requests in in_batches(requests, BUNDLE_BYTES, Request::bytes) {
+                if let Some(sender) = route.sender(&read_quorum, config.version()) {
+                    let others = route.members(&read_quorum).iter().filter(|&&it| it != sender);
+                    io.send(sender, Message { group, body: GroupMessage::Read(requests.clone()) });
+                    let body = GroupMessage::DigestRead(requests);
+                    io.broadcast(others.copied(), Message { group, body });
+                    continue;
+                }
                 let body = if let Route::Ordered(_) = route {
                     // A resend does not put off the calls that are gathering.
                     if io.now >= self.next_bundle {
@@ -252,15 +261,52 @@ impl Client {
                 }
                 return Vec::new();
             }
+            GroupMessage::Digests(digests) => {
+                let mut results = Vec::new();
+                for digest in digests {
+                    let asked =
+                        asked(&mut self.operations, self.session, (&group, from), digest.id);
+                    if let Some(operation) = asked.filter(|it| it.digests.sender.is_some()) {
+                        operation.digests.hear(from, digest, group.quorums(), now);
+                        self.expand_digests(&group, from, digest.id, now, &mut results);
+                    }
+                }
+                return results;
+            }
             _ => return Vec::new(),
         };
         let mut results = Vec::new();
         for reply in replies {
+            let request = reply.id;
             if let Some((id, result)) = self.take(&group, Heard { from, block, reply }, now) {
                 self.joiner.share(id, result, &mut results);
+            } else {
+                self.expand_digests(&group, from, request, now, &mut results);
             }
         }
         results
+    }
+
+    /// Follows a reply or a digest from a member: counts the digests of `request` whose bytes are now here.
+    fn expand_digests(
+        &mut self,
+        group: &Group,
+        from: PublicKey,
+        request: RequestId,
+        now: Time,
+        results: &mut Vec<(u64, Result<Response, Failure>)>,
+    ) {
+        let operation = asked(&mut self.operations, self.session, (group, from), request);
+        let Some(operation) = operation.filter(|it| it.digests.are_waiting()) else { return };
+        let due = operation.next_send;
+        let replies =
+            operation.expand_digests(group.quorums(), &mut self.read_quorums, &self.latency, now);
+        if operation.next_send < due {
+            self.quiet = self.quiet.map(|(until, epoch)| (until.min(operation.next_send), epoch));
+        }
+        for heard in replies {
+            results.extend(self.take(group, heard, now));
+        }
     }
 
     /// Counts one member's reply. Returns the call's result if a quorum now agrees on a final one.

@@ -8,6 +8,7 @@ use rota_core::{
 };
 
 use super::call::{Call, Kind};
+use super::digests::Digests;
 use crate::request::{Action, MAY_BE_STALE, Outcome, Reply, Request, RequestId};
 
 /// A replica keeps a waiting query for longer than this.
@@ -62,10 +63,19 @@ pub(super) struct Heard {
 pub(super) enum Route {
     ToAQuorum,
     ToAll,
+    /// To all, and each is asked for the whole reply.
+    ToAllWithoutDigests,
     Ordered(Kind),
 }
 
 impl Route {
+    /// The one member that is asked for whole replies, if the others are asked for digests.
+    pub fn sender(self, read_quorum: &ReadQuorum, version: ClusterVersion) -> Option<PublicKey> {
+        // [S31] At version 1 a member may run release 1, which knows no digests.
+        let has_one = matches!(self, Self::ToAQuorum | Self::ToAll) && version > ClusterVersion::V1;
+        read_quorum.quorum.first().copied().filter(|_| has_one)
+    }
+
     pub fn members(self, read_quorum: &ReadQuorum) -> &[PublicKey] {
         if self == Self::ToAQuorum { &read_quorum.quorum } else { &read_quorum.everyone }
     }
@@ -79,6 +89,7 @@ pub(super) struct Operation {
     pub read_quorum: Option<Arc<ReadQuorum>>,
     /// Each member's latest reply, and any snapshot that it has sent before that.
     pub replies: Vec<Heard>,
+    pub digests: Digests,
     /// The members that have said that they are working on it, since that last put off a resend.
     working: Vec<PublicKey>,
     pub sent: Time,
@@ -101,6 +112,7 @@ impl Operation {
             step,
             read_quorum,
             replies,
+            digests: Digests::default(),
             working: Vec::new(),
             sent: now,
             witnessed: now,
@@ -188,9 +200,51 @@ impl Operation {
         true
     }
 
+    fn has_heard_sender(&self) -> bool {
+        self.replies.iter().any(|it| Some(it.from) == self.digests.sender)
+    }
+
+    /// Whether asking everyone for the whole reply may help a read that is overdue. If the whole group differs,
+    /// only ordering will.
+    fn lacks_whole_reply(&self, quorums: Quorums) -> bool {
+        self.digests.are_waiting()
+            && (self.step == Step::ReadingQuorum
+                || !self.has_heard_sender()
+                || self.digests.unmatched() >= quorums.quorum())
+    }
+
+    /// Turns the digests whose bytes have come into replies. For any others, it limits the wait.
+    pub fn expand_digests(
+        &mut self,
+        quorums: Quorums,
+        read_quorums: &mut ReadQuorums,
+        latency: &Latency,
+        now: Time,
+    ) -> Vec<Heard> {
+        let expanded = self.digests.expand(self.replies.iter().map(|it| &it.reply));
+        let expanded: Vec<_> =
+            expanded.into_iter().map(|(from, reply)| Heard { from, block: None, reply }).collect();
+        let (unmatched, has_heard_sender) = (self.digests.unmatched(), self.has_heard_sender());
+        if let Some(sender) = self.digests.sender.filter(|_| has_heard_sender)
+            && let Some(witnessed) = self.digests.witnessed.take()
+        {
+            read_quorums.note_last(sender, self.sent, witnessed, now);
+        }
+        let heard = self.replies.len() + expanded.len() + unmatched;
+        let wait = match self.step {
+            _ if unmatched == 0 => return expanded,
+            _ if !has_heard_sender || heard < quorums.quorum() => latency.hedge(),
+            Step::Reading if heard < quorums.size() => latency.typical(),
+            _ => Duration::ZERO,
+        };
+        self.next_send = self.next_send.min(now + wait);
+        expanded
+    }
+
     pub fn route(&self) -> Route {
         match self.step {
             Step::ReadingQuorum => Route::ToAQuorum,
+            Step::Reading if self.digests.have_failed => Route::ToAllWithoutDigests,
             Step::AskingSequence | Step::Reading => Route::ToAll,
             _ => Route::Ordered(self.call.kind),
         }
@@ -243,8 +297,17 @@ impl Operation {
                     self.step = Step::Reading;
                 }
                 (self.replies, self.sent, self.sends) = (Vec::new(), now, 0);
+                self.digests.clear();
             }
             _ if now < self.next_send => return false,
+            (Some(asked), _) if self.lacks_whole_reply(asked.group.quorums()) => {
+                // With fewer digests against it, the sender may be the honest one.
+                let is_outvoted = self.digests.unmatched() >= asked.group.quorums().witnesses();
+                read_quorums.suspect(self.digests.sender.filter(|_| is_outvoted), now);
+                (self.step, self.sends, self.digests.have_failed) = (Step::Reading, 0, true);
+                self.replies.clear();
+                self.digests.clear();
+            }
             (Some(asked), Step::ReadingQuorum) => {
                 // If none has answered, the query may be waiting for its item.
                 let is_silent = |key: &&PublicKey| {

@@ -1,5 +1,6 @@
 //! Runs a committed block, command by command, and each of its requests at most once.
 
+use bytes::Bytes;
 use rota_core::{ClusterVersion, Digest, Signed, codec};
 
 use super::bills::Payer;
@@ -18,22 +19,26 @@ use crate::service::{Service, State};
 
 impl Executor {
     /// Runs the next committed block. The voters have checked each command's signature and its sender's role.
-    pub fn execute(&mut self, block: Digest, payload: &[u8], context: ExecContext) -> Effects {
+    pub fn execute(&mut self, block: Digest, payload: &Bytes, context: ExecContext) -> Effects {
+        codec::sharing(payload, || self.run_block(block, payload, context))
+    }
+
+    fn run_block(&mut self, block: Digest, payload: &[u8], context: ExecContext) -> Effects {
         let mut effects = Effects::default();
         (self.height, self.block) = (self.height.next(), block);
         self.schedule.payload_bytes += payload.len();
         self.last_read.take();
         // [S35] Honest replicas have decoded all of it, or it would not have committed.
         let report = || context.disk.report_undecodable("a block that a group has committed");
-        let commands = if payload.is_empty() { Some(Vec::new()) } else { Command::list(payload) };
+        let commands =
+            if payload.is_empty() { Some(Vec::new()) } else { context.command_ids.list(payload) };
         let (mut next_version, is_first_version) =
             (self.version, self.version == ClusterVersion::V1);
-        for encoded in commands.ok_or_else(report).unwrap_or_default() {
-            match codec::unpack(&encoded) {
+        for (id, encoded) in commands.ok_or_else(report).unwrap_or_default() {
+            match codec::unpack(encoded) {
                 _ if self.is_sealed => break,
                 Ok(Command::Bundle(bundle)) => {
                     let replies = self.run_bundle(&bundle, context, &mut effects);
-                    let id = Command::id(&encoded);
                     effects.replies.push((id, replies));
                     if !is_first_version && bundle.body.asks_for_tentative_replies() {
                         effects.asking.insert(id);

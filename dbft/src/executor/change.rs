@@ -66,9 +66,10 @@ impl Executor {
         if !is_done {
             state.undo();
         }
-        let Results { writes, wake, makes_room, has_more_work } = state.into_results();
+        let Results { writes, wake, makes_room, more_log_bytes, has_more_work } =
+            state.into_results();
         assert!(is_done || writes.is_empty(), "a call that fails changes nothing");
-        effects.written.entry(key).or_default().add(&writes);
+        effects.written.entry(key).or_default().add(&writes, more_log_bytes);
         if let Err(OverQuota) = self.bill(key, meta, caller, (&writes, makes_room), context) {
             return Some(Outcome::Refused(Refusal::OverQuota));
         }

@@ -2,6 +2,7 @@
 
 use rota_core::Disk;
 
+use crate::command_ids::CommandIds;
 use crate::geometry::Geometry;
 use crate::service::Services;
 use crate::state::Forest;
@@ -13,6 +14,7 @@ pub(crate) struct ExecContext<'a> {
     pub geometry: Geometry,
     pub forest: &'a Forest,
     pub disk: &'a Disk,
+    pub command_ids: &'a CommandIds,
 }
 
 /// Where checkpoints are written.

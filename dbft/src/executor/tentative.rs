@@ -31,7 +31,8 @@ impl Footprint {
         let (mut items, mut asking) = (BTreeSet::new(), 0);
         let commands = Command::list(payload)?;
         for command in &commands {
-            let Ok(Command::Bundle(bundle)) = codec::unpack_shared(command, command) else {
+            let Ok(Command::Bundle(bundle)) = codec::sharing(payload, || codec::unpack(command))
+            else {
                 return None;
             };
             let requests = &bundle.body.requests;

@@ -18,7 +18,7 @@ use rota_core::{Digest, FairQueue, FairQuota, Group, LinkId, Peer, PublicKey, Re
 use super::GroupIo;
 use super::sleepers::{LONGEST_WAIT, MAX_READS_BYTES, Read, Sleepers};
 use crate::executor::{Answer, Effects};
-use crate::message::GroupMessage;
+use crate::message::{GroupMessage, ReplyDigest};
 use crate::request::{Outcome, Reply, Request, RequestId};
 
 /// The most committed commands whose clients are remembered until execution. It is more than fit in
@@ -185,7 +185,14 @@ impl Callers {
     }
 
     /// Queues the requests that are within limits and for items in this group's arc.
-    pub fn handle_reads(&mut self, peer: &Peer, requests: Vec<Request>, group: &Group, now: Time) {
+    pub fn handle_reads(
+        &mut self,
+        peer: &Peer,
+        requests: Vec<Request>,
+        wants_digest: bool,
+        group: &Group,
+        now: Time,
+    ) {
         let mut ours = None;
         // A run of reads of one item has its name hashed once.
         let is_ours = |request: &Request| {
@@ -199,6 +206,7 @@ impl Callers {
                 link: peer.link,
                 caller: peer.key,
                 request,
+                wants_digest,
                 expires: now + LONGEST_WAIT,
             });
         }
@@ -238,6 +246,7 @@ impl Callers {
     ) {
         self.sleepers.expire(io);
         let (mut replies, mut bytes) = (BTreeMap::<LinkId, Vec<Reply>>::new(), 0);
+        let mut digests = BTreeMap::<LinkId, Vec<ReplyDigest>>::new();
         for (caller, throttle) in
             self.throttled.extract_if(.., |_, throttle| io.is_due(throttle.until))
         {
@@ -275,9 +284,16 @@ impl Callers {
             }
             if reply.outcome == Outcome::NotYet {
                 self.sleepers.add(read, interest);
+            } else if let Some(digest) =
+                read.wants_digest.then(|| ReplyDigest::of(&reply)).flatten()
+            {
+                digests.entry(read.link).or_default().push(digest);
             } else {
                 replies.entry(read.link).or_default().push(reply);
             }
+        }
+        for (link, digests) in digests {
+            io.send(Recipient::Link(link), GroupMessage::Digests(digests));
         }
         replies.into_iter().for_each(|(link, replies)| send(link, None, replies, io));
         if !self.reads.is_empty() {

@@ -15,6 +15,7 @@
 //! | `pool` | the mempool: fair batching, back-pressure, and censorship resistance |
 //! | `ordering` | the instance as the app of HotStuff |
 //! | `pace` | timing the leader, so that a slow one is replaced |
+//! | `outlines` | proposals that leave out the large commands which followers have |
 //! | `running` | execution of committed blocks |
 //! | `callers`, `sleepers` | the clients that wait for replies, read-only requests, and those that wait for a change |
 //! | `tentative` | execution of a certified block, ahead of its commit |
@@ -35,6 +36,7 @@ mod fetcher;
 mod gate;
 mod instance;
 mod ordering;
+mod outlines;
 mod pace;
 mod pool;
 mod running;
@@ -58,6 +60,7 @@ use rota_core::{
 use self::instance::Instance;
 pub use self::instance::instance_id;
 use self::snapshots::Snapshots;
+use crate::command_ids::CommandIds;
 use crate::executor::{CheckpointContext, ExecContext};
 use crate::message::{GroupMessage, MAX_FETCHED_NODES, Message};
 use crate::state::Forest;
@@ -80,6 +83,7 @@ struct Shared {
     geometry: Geometry,
     forest: Forest,
     credentials: CertificateCache,
+    command_ids: CommandIds,
     snapshots: Snapshots,
     inherited_timers: upkeep::InheritedTimers,
 }
@@ -94,6 +98,7 @@ impl Shared {
             services: &self.services,
             geometry: self.geometry,
             forest: &self.forest,
+            command_ids: &self.command_ids,
             disk,
         }
     }
@@ -137,6 +142,7 @@ impl Replica {
             geometry,
             forest: Forest::open(disk),
             credentials: CertificateCache::default(),
+            command_ids: CommandIds::default(),
             snapshots: Snapshots::default(),
             inherited_timers: Default::default(),
         };

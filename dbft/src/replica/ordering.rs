@@ -11,12 +11,13 @@ use rota_hotstuff::App;
 use super::callers::Callers;
 use super::gate::Gate;
 use super::pool::Pool;
-use crate::request::Command;
+use crate::command_ids::CommandIds;
 
 /// The parts of an instance that one step of consensus borrows.
 pub(super) struct Ordering<'a> {
     pub pool: &'a mut Pool,
     pub callers: &'a mut Callers,
+    pub command_ids: &'a mut CommandIds,
     pub gate: Gate<'a>,
     pub is_sealed: bool,
 }
@@ -25,22 +26,20 @@ impl App for Ordering<'_> {
     fn propose(&mut self, in_flight: &[Bytes]) -> Option<Bytes> {
         // [S51] A follower that got no copy from the client goes by the signature.
         self.pool.check_signatures(self.gate.config.cluster());
-        self.pool.propose(in_flight)
+        self.pool.propose(in_flight, self.command_ids)
     }
 
     fn validate(&mut self, payload: &[u8]) -> bool {
         // A command in the pool has passed the gate, so its origin is known.
         let is_allowed =
-            |command: &Bytes| self.pool.contains(Command::id(command)) || self.gate.allows(command);
+            |&(id, command): &(_, &[u8])| self.pool.contains(id) || self.gate.allows(command);
         // No checkpoint follows the seal, so nothing would ever truncate what came after it.
-        let commands = Command::list(payload).filter(|_| !self.is_sealed);
+        let commands = self.command_ids.list(payload).filter(|_| !self.is_sealed);
         commands.is_some_and(|commands| !commands.is_empty() && commands.iter().all(is_allowed))
     }
 
     fn execute(&mut self, payload: &[u8], env: &mut Env) {
-        for id in
-            Command::list(payload).unwrap_or_default().iter().map(|command| Command::id(command))
-        {
+        for (id, _) in self.command_ids.list(payload).unwrap_or_default() {
             let waiting = self.pool.committed(id, env.now);
             if let Some((_, since)) = waiting {
                 env.observe(Observation::Ordered(env.now - since));

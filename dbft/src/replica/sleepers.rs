@@ -21,6 +21,8 @@ pub(super) struct Read {
     pub link: LinkId,
     pub caller: PublicKey,
     pub request: Request,
+    /// Whether a large reply is to go as its digest.
+    pub wants_digest: bool,
     pub expires: Time,
 }
 

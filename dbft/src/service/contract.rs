@@ -83,6 +83,14 @@ pub trait Service: Send + Sync + 'static {
         None
     }
 
+    /// The key under which a backup holds an entry that the filter has kept, if that is not the entry's own.
+    // Hidden while only keyspaces need it.
+    #[doc(hidden)]
+    fn key_in_backup(&self, key: &[u8]) -> Option<Vec<u8>> {
+        let _ = key;
+        None
+    }
+
     /// Reads a number that must survive a restore, such as a revision that may never be used twice. It runs before
     /// each step that clears the item, so the state may be partly cleared, or hold a faulty backup's entries.
     fn before_restore(&self, state: &State<'_>) -> u64 {

@@ -48,6 +48,7 @@ pub struct State<'a> {
     read_bytes: Cell<usize>,
     wake: Option<Duration>,
     makes_room: bool,
+    more_log_bytes: usize,
     has_more_work: bool,
     must_wait: bool,
     has_read_time: Cell<bool>,
@@ -71,6 +72,7 @@ pub(crate) struct Results {
     pub writes: Changes,
     pub wake: Option<Duration>,
     pub makes_room: bool,
+    pub more_log_bytes: usize,
     pub has_more_work: bool,
 }
 
@@ -104,6 +106,7 @@ impl<'a> State<'a> {
             read_bytes: Cell::new(0),
             wake: context.wake,
             makes_room: false,
+            more_log_bytes: 0,
             has_more_work: false,
             must_wait: false,
             has_read_time: Cell::new(false),
@@ -114,8 +117,8 @@ impl<'a> State<'a> {
     }
 
     pub(crate) fn into_results(self) -> Results {
-        let Self { writes, wake, makes_room, has_more_work, .. } = self;
-        Results { writes, wake, makes_room, has_more_work }
+        let Self { writes, wake, makes_room, more_log_bytes, has_more_work, .. } = self;
+        Results { writes, wake, makes_room, more_log_bytes, has_more_work }
     }
 
     /// The cluster version by whose rules the call runs. All replicas switch after the same block, so a service can
@@ -172,6 +175,13 @@ impl<'a> State<'a> {
     /// record of that takes room for now: a client that is over its quota could otherwise never get back under it.
     pub fn declare_room_made(&mut self) {
         self.makes_room = true;
+    }
+
+    /// Makes the call's log entries count for so many more bytes against a waiting query's interest, for entries that
+    /// refer to data elsewhere.
+    #[doc(hidden)]
+    pub fn count_as_logged(&mut self, bytes: usize) {
+        self.more_log_bytes += bytes;
     }
 
     fn full(&self, key: &[u8]) -> Key {

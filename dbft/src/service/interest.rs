@@ -45,7 +45,8 @@ pub(crate) struct Written {
 
 impl Written {
     /// Adds the writes of one call.
-    pub fn add(&mut self, writes: &Changes) {
+    pub fn add(&mut self, writes: &Changes, more_log_bytes: usize) {
+        self.log_bytes += more_log_bytes;
         for (key, value) in writes {
             let Some((_, _, key)) = layout::split(key) else { continue };
             match (key, value) {

@@ -80,6 +80,7 @@ pub struct Block {
     /// The TC of the view before, on block 0 of every view but the first.
     pub entry: Option<Tc>,
     /// The app's commands. It is empty in a block that only serves to commit its ancestors.
+    #[serde(deserialize_with = "rota_core::codec::shared")]
     pub payload: Bytes,
 }
 

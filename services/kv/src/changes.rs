@@ -40,7 +40,7 @@ pub(super) fn after(store: &Reader, query: &Changes) -> Result<Reply, Fault> {
         next = following.or(hole).unwrap_or(start_of(change.cursor().revision + 1));
         if query.keys.contains(&change.key) {
             through = through.max(change.sequence);
-            events.push(change.into_event());
+            events.push(change.into_event(store.state));
         }
         (read, bytes) = (read + 1, bytes + size);
         if read >= MAX_READ_EVENTS || bytes >= MAX_READ_BYTES {

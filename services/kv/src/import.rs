@@ -14,7 +14,8 @@ use crate::attachments::reattach;
 use crate::leases;
 use crate::meta::Meta;
 use crate::protocol::Cursor;
-use crate::store::{META, Slot, Store, Wanted, slot, slot_key};
+use crate::slot::Slot;
+use crate::store::{META, Store, Wanted, slot, slot_key};
 use crate::txn::check_key;
 use crate::types::{Error, KeyValue, Keys, LeaseId};
 
@@ -62,8 +63,9 @@ pub(crate) fn run(
         }
         ImportPart::Keys(entries) => entries.into_iter().try_for_each(|entry| put(state, entry))?,
         ImportPart::Tail { key, bytes } => {
-            let mut entry =
-                slot(state, &key).and_then(|slot| slot.key_value(&key)).ok_or(Error::NoKey)?;
+            let mut entry = slot(state, &key)
+                .and_then(|slot| slot.key_value(state, &key))
+                .ok_or(Error::NoKey)?;
             entry.value = [entry.value, bytes].concat().into();
             put(state, entry)?;
         }
@@ -100,7 +102,7 @@ fn put(state: &mut State, entry: KeyValue) -> Result<(), Rejection> {
     let key = entry.key.clone();
     check_key(&key)?;
     entry.lease.map(|id| leases::live(state, id)).transpose()?;
-    let old = slot(state, &key).and_then(|slot| slot.key_value(&key)?.lease);
+    let old = slot(state, &key).and_then(|slot| slot.record()?.lease);
     reattach(state, &key, old, entry.lease)?;
     state.put(slot_key(&key), codec::pack(&Slot::imported(entry)))
 }

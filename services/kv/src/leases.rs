@@ -237,7 +237,7 @@ fn delete(store: &mut Writer, key: &Bytes, id: LeaseId) -> Result<usize, Fault> 
     if store.sweeps.doom_of(key).is_some() {
         return Ok(reattach(store.state, key, Some(id), None).map(|()| 0)?);
     }
-    Ok(store.write(key, None)?.map_or(0, |old| old.value.len()))
+    Ok(store.write(key, None)?.map_or(0, |old| old.value_bytes()))
 }
 
 pub(super) fn describe(store: &Reader, id: LeaseId) -> Result<(Lease, Vec<Bytes>), Fault> {

@@ -4,7 +4,7 @@
 //! - `types`: what programs build and get back.
 //! - `protocol`: what travels.
 //! - `service`: all that the framework sees of it. `fault` is how a call ends early.
-//! - `records`, `store`, `meta`, `trim`: keys and their history in the item, and how much of that is kept.
+//! - `records`, `slot`, `store`, `meta`, `trim`: keys and their history in the item, and how much of that is kept.
 //! - `txn`, `series`, `leases`, `attachments`, `changes`: the operations.
 //! - `past`, `sweeps`, `deletes`: how reads of the past and large deletes stay short.
 //! - `backup`: what of all that a backup holds.
@@ -23,6 +23,7 @@ mod protocol;
 mod records;
 mod series;
 mod service;
+mod slot;
 mod store;
 mod sweeps;
 mod trim;

@@ -11,10 +11,10 @@ use bytes::Bytes;
 use rota_dbft::State;
 
 use crate::protocol::Cursor;
-use crate::records::StateExt;
-use crate::store::{Change, Slot, Store, Wanted};
+use crate::slot::{Change, Slot};
+use crate::store::{Store, Wanted};
 use crate::txn::PAGE_BYTES;
-use crate::types::{KeyValue, Range};
+use crate::types::Range;
 
 /// What reading an entry costs besides its bytes.
 const ENTRY_BYTES: i64 = 1024;
@@ -48,7 +48,7 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
             if lead <= 0 {
                 let Some(event) = events.next() else { return Some(changed) };
                 lead += ENTRY_BYTES + event.len() as i64;
-                let change: Change<&[u8]> = self.state.decode(&event).ok()?;
+                let change = Change::<&[u8]>::decode(&self.state, &event)?;
                 if range.keys.contains(change.key) {
                     let first = change.had_value().then(|| event.clone());
                     let known = changed.0.entry(event.slice_ref(change.key));
@@ -58,8 +58,9 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
             } else {
                 let (_, encoded) = slots.next()?;
                 lead -= ENTRY_BYTES + encoded.len() as i64;
-                if self.state.decode::<Slot<&[u8]>>(&encoded).ok()?.is_live_since(revision) {
-                    (entries, bytes) = (entries + 1, bytes + encoded.len());
+                let slot = Slot::<&[u8]>::decode(&self.state, &encoded)?;
+                if slot.is_live_since(revision) {
+                    (entries, bytes) = (entries + 1, bytes + encoded.len() + slot.apart_bytes());
                 }
                 let fills_a_page = range.limit.is_some_and(|limit| entries > limit)
                     || bytes > PAGE_BYTES && !range.is_whole;
@@ -70,13 +71,13 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
         }
     }
 
-    /// The range's keys at `revision`, and their number if that is asked for.
+    /// The range's live keys with their slots at `revision`, and their number if that is asked for.
     pub fn undo<'s>(
         &'s self,
         range: &Range,
         revision: u64,
         Changed(changed): Changed,
-    ) -> (impl Iterator<Item = KeyValue> + use<'s, 'b, I>, Option<u64>)
+    ) -> (impl Iterator<Item = (Bytes, Slot)> + use<'s, 'b, I>, Option<u64>)
     where
         'b: 's,
     {
@@ -87,16 +88,17 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
         });
         let unchanged =
             self.slots(&range.keys, revision, Wanted::Live).filter_map(move |(key, slot)| {
-                let slot: Slot = self.state.decode(&slot).ok()?;
-                slot.is_live_since(revision).then(|| slot.key_value(&key))?
+                let slot: Slot = Slot::decode(&self.state, &slot)?;
+                slot.is_live_since(revision).then_some((key, slot))
             });
         let undone = changed.into_values().filter_map(|Difference { first, .. }| {
-            self.state.decode::<Change>(&first?).ok()?.into_event().previous
+            let change: Change = Change::decode(&self.state, &first?)?;
+            Some((change.key, change.before?))
         });
         let (mut unchanged, mut undone) = (unchanged.peekable(), undone.peekable());
         let entries = std::iter::from_fn(move || {
-            let bound = undone.peek().map(|entry| &entry.key);
-            let is_next = |entry: &KeyValue| bound.is_none_or(|bound| entry.key < *bound);
+            let bound = undone.peek().map(|(key, _)| key);
+            let is_next = |(key, _): &(Bytes, Slot)| bound.is_none_or(|bound| key < bound);
             unchanged.next_if(is_next).or_else(|| undone.next())
         });
         (entries, count)

@@ -38,6 +38,7 @@ pub enum Operation {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PlainPut {
     pub key: Bytes,
+    #[serde(deserialize_with = "rota_core::codec::shared")]
     pub value: Bytes,
 }
 

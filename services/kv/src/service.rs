@@ -132,6 +132,10 @@ impl Service for KeyValueService {
         Some(Box::new(move |key, value| filter.keeps(key, value)))
     }
 
+    fn key_in_backup(&self, key: &[u8]) -> Option<Vec<u8>> {
+        backup::key_in_backup(key)
+    }
+
     fn before_restore(&self, state: &State) -> u64 {
         Store::open(state).revision()
     }

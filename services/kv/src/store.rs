@@ -1,10 +1,11 @@
 //! A keyspace within its item.
 //!
 //! ```text
-//! D                        the large deletes that are under way
-//! m                        the revision, and the state of compaction
-//! k | key                  the key's Slot: what it is now, and the event that made it so
-//! LOG | revision | index   a Change: what a key became, and its Slot before that revision
+//! D                            the large deletes that are under way
+//! m                            the revision, and the state of compaction
+//! k | key                      the key's Slot: what it is now, and the event that made it so
+//! v | revision | index | key   a large value, which that event has given to the key
+//! LOG | revision | index       a Change: what a key became, and its Slot before that revision
 //! ```
 //!
 //! So the past of a key is a chain from its slot back through the history, a watch reads the history
@@ -15,106 +16,21 @@ use std::ops::Deref;
 use bytes::Bytes;
 use rota_core::codec;
 use rota_dbft::{Rejection, Slice, State};
-use serde::{Deserialize, Serialize};
 
 use crate::attachments::reattach;
 use crate::fault::Fault;
 use crate::meta::Meta;
 use crate::protocol::Cursor;
 use crate::records::{Key, LOG, SLOTS, StateExt, key_of, load};
+use crate::slot::{Change, Record, Slot, value_key};
 use crate::sweeps::{SWEEPS, Sweeps};
-use crate::types::{Error, Event, KeyValue, Keys, LeaseId};
+use crate::types::{Error, KeyValue, Keys, LeaseId};
 
 pub(super) const META: &[u8] = b"m";
 
 /// A restore skips so many revisions, since the keyspace may have gone on after the backup. It is
 /// eleven days' worth at 10,000 a second.
 const SKIPPED_REVISIONS: u64 = 10_000_000_000;
-
-/// A live key's value and counters.
-#[derive(Clone, Serialize, Deserialize)]
-struct Record<B = Bytes> {
-    value: B,
-    create_revision: u64,
-    version: u64,
-    lease: Option<LeaseId>,
-}
-
-/// What a key is now, and the event that made it so. Without a record the key is deleted.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Slot<B = Bytes> {
-    pub event: Cursor,
-    record: Option<Record<B>>,
-}
-
-impl<B> Slot<B> {
-    pub fn is_live(&self) -> bool {
-        self.record.is_some()
-    }
-
-    /// Whether it has a value, which it had at `revision` already.
-    pub fn is_live_since(&self, revision: u64) -> bool {
-        self.is_live() && self.event.revision <= revision
-    }
-}
-
-impl Slot {
-    /// The slot of a key whose latest change was made elsewhere. Its event is not in the history, and no read asks
-    /// for it, since all revisions before an import's are compacted.
-    pub fn imported(entry: KeyValue) -> Self {
-        let KeyValue { value, create_revision, mod_revision, version, lease, .. } = entry;
-        let record = Some(Record { value, create_revision, version, lease });
-        Self { event: Cursor { revision: mod_revision, index: 0 }, record }
-    }
-
-    pub fn key_value(self, key: &Bytes) -> Option<KeyValue> {
-        let Record { value, create_revision, version, lease } = self.record?;
-        Some(KeyValue {
-            key: key.clone(),
-            value,
-            create_revision,
-            mod_revision: self.event.revision,
-            version,
-            lease,
-        })
-    }
-}
-
-/// An event of the history. With `&[u8]` for `B` it is read in place.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Change<B = Bytes> {
-    pub key: B,
-    /// The item's sequence number when the change was made.
-    pub sequence: u64,
-    after: Slot<B>,
-    before: Option<Slot<B>>,
-}
-
-impl<B> Change<B> {
-    pub fn had_value(&self) -> bool {
-        self.before.as_ref().is_some_and(Slot::is_live)
-    }
-
-    pub fn has_value(&self) -> bool {
-        self.after.is_live()
-    }
-}
-
-impl Change {
-    pub fn cursor(&self) -> Cursor {
-        self.after.event
-    }
-
-    pub fn into_event(self) -> Event {
-        let previous = self.before.and_then(|slot| slot.key_value(&self.key));
-        Event {
-            revision: self.after.event.revision,
-            current: self.after.key_value(&self.key),
-            previous,
-            key: self.key,
-        }
-    }
-}
 
 /// Which slots a scan yields.
 #[derive(Clone, Copy, PartialEq)]
@@ -173,7 +89,11 @@ pub(super) fn history_key(cursor: Cursor) -> Key {
 }
 
 pub(super) fn slot(state: &State, key: &[u8]) -> Option<Slot> {
-    load(state, &slot_key(key))
+    Slot::decode(state, &state.get(slot_key(key))?)
+}
+
+fn change_at(state: &State, event: Cursor) -> Option<Change> {
+    Change::decode(state, &state.get(history_key(event))?)
 }
 
 /// A key's entry and the stamp for it, which differs after any change to `key`, also once its deletion has been
@@ -185,7 +105,7 @@ pub(super) fn get_stamped(state: &State, key: &Bytes) -> (Option<KeyValue>, u64)
         return (None, deleted);
     }
     let stamp = slot.as_ref().map_or_else(|| Store::open(state).meta.oldest, |slot| slot.event);
-    (slot.and_then(|slot| slot.key_value(key)), stamp.revision)
+    (slot.and_then(|slot| slot.key_value(state, key)), stamp.revision)
 }
 
 impl<'b, I: Deref<Target = State<'b>>> Store<I> {
@@ -227,11 +147,17 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
         self.check_kept(from, may_use_tail)
     }
 
-    pub fn get(&self, key: &Bytes) -> Option<KeyValue> {
-        slot(&self.state, key).filter(|_| self.sweeps.doom_of(key).is_none())?.key_value(key)
+    /// The key with its slot, if it is live.
+    pub fn look_up(&self, key: &Bytes) -> Option<(Bytes, Slot)> {
+        let slot = slot(&self.state, key).filter(|_| self.sweeps.doom_of(key).is_none());
+        slot.filter(Slot::is_live).map(|slot| (key.clone(), slot))
     }
 
-    /// Whether [`Store::get`] may stand in for a scan of `keys`, which costs several times as much.
+    pub fn get(&self, key: &Bytes) -> Option<KeyValue> {
+        self.look_up(key)?.1.key_value(&self.state, key)
+    }
+
+    /// Whether [`Store::look_up`] may stand in for a scan of `keys`, which costs several times as much.
     /// \[S31\] Version 1 always scans, since a call's cost counts against its budget.
     pub fn can_look_up(&self, keys: &Keys) -> bool {
         self.state.has_slices() && keys.is_one()
@@ -268,12 +194,12 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
         self.sweeps.spared(keys, revision).iter().map(|keys| self.count_slots(keys)).sum()
     }
 
-    /// The range's entries as they were at `revision`, which has been checked.
+    /// The range's live keys with their slots, as they were at `revision`, which has been checked.
     pub fn range<'s>(
         &'s self,
         keys: &Keys,
         revision: u64,
-    ) -> impl Iterator<Item = KeyValue> + use<'s, 'b, I>
+    ) -> impl Iterator<Item = (Bytes, Slot)> + use<'s, 'b, I>
     where
         'b: 's,
     {
@@ -281,11 +207,11 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
         let skips_deleted = self.state.has_slices() && revision == self.revision();
         let wanted = if skips_deleted { Wanted::Live } else { Wanted::All };
         self.slots(keys, revision, wanted).filter_map(move |(key, slot)| {
-            let mut slot: Slot = self.state.decode(&slot).ok()?;
+            let mut slot: Slot = Slot::decode(&self.state, &slot)?;
             while slot.event.revision > revision {
-                slot = load::<Change>(&self.state, &history_key(slot.event))?.before?;
+                slot = change_at(&self.state, slot.event)?.before?;
             }
-            slot.key_value(&key)
+            slot.is_live().then_some((key, slot))
         })
     }
 
@@ -310,7 +236,11 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
         'b: 's,
     {
         let changes = self.encoded_history(from, self.sweeps.first_hole(from));
-        changes.filter_map(|change| Some((self.state.decode(&change).ok()?, change.len())))
+        changes.filter_map(|encoded| {
+            let change: Change = Change::decode(&self.state, &encoded)?;
+            let bytes = encoded.len() + change.apart_bytes();
+            Some((change, bytes))
+        })
     }
 }
 
@@ -359,13 +289,13 @@ impl<'a, 'b> Writer<'a, 'b> {
         first
     }
 
-    /// Puts a value with its lease, or with `None` deletes, as the next event of this revision. Returns what was
-    /// there.
+    /// Puts a value with its lease, or with `None` deletes, as the next event of this revision. Returns the slot
+    /// that was there.
     pub fn write(
         &mut self,
         key: &Bytes,
         new: Option<(Bytes, Option<LeaseId>)>,
-    ) -> Result<Option<KeyValue>, Fault> {
+    ) -> Result<Option<Slot>, Fault> {
         self.cut_out_of_sweep(key)?;
         let event = self.reserve_events(1);
         self.record(key, new, event, self.state.sequence())
@@ -378,10 +308,10 @@ impl<'a, 'b> Writer<'a, 'b> {
         new: Option<(Bytes, Option<LeaseId>)>,
         event: Cursor,
         sequence: u64,
-    ) -> Result<Option<KeyValue>, Fault> {
+    ) -> Result<Option<Slot>, Fault> {
         self.has_grown |= new.is_some();
         let before = slot(self.state, key);
-        let old = before.as_ref().and_then(|slot| slot.record.as_ref());
+        let old = before.as_ref().and_then(Slot::record);
         let record = new.map(|(value, lease)| {
             let (create_revision, version) =
                 old.map_or((event.revision, 0), |old| (old.create_revision, old.version));
@@ -392,20 +322,40 @@ impl<'a, 'b> Writer<'a, 'b> {
         // As in etcd, an event's previous value is that of the revision before, however often its own
         // has written the key.
         let (before, replaced) = match before {
-            Some(slot) if slot.event.revision == event.revision => {
-                let change = load::<Change>(self.state, &history_key(slot.event));
-                (change.and_then(|change| change.before), Some(slot))
-            }
+            Some(slot) if slot.event.revision == event.revision => self.supersede(key, slot)?,
             before => (before, None),
         };
-        let after = Slot { event, record };
+        let after = Slot::new(event, record).set_apart(self.state, key)?;
         self.state.put(slot_key(key), codec::pack(&after))?;
         let change = Change { key: key.clone(), sequence, after, before };
-        let (change, previous) = (codec::pack(&change), replaced.or(change.before));
-        (self.meta.events, self.meta.bytes) =
-            (self.meta.events + 1, self.meta.bytes + change.len() as u64);
-        self.state.put(history_key(event), change)?;
-        Ok(previous.and_then(|slot| slot.key_value(key)))
+        let encoded = codec::pack(&change);
+        self.meta.events += 1;
+        self.meta.bytes += (encoded.len() + change.apart_bytes()) as u64;
+        self.state.count_as_logged(change.apart_bytes());
+        self.state.put(history_key(event), encoded)?;
+        Ok(replaced.or(change.before))
+    }
+
+    /// Prepares for a second write to `key` in the revision that has made `slot`. Returns the key's slot as of the
+    /// revision before, and `slot`, both with their values in them.
+    ///
+    /// A value that is apart has to be the previous value of exactly one event, which deletes it when it is trimmed.
+    /// But the earlier value would be that of two, and the value in `slot` that of none. So the new event gets a copy
+    /// of the one, and the other moves into its own event.
+    fn supersede(
+        &mut self,
+        key: &[u8],
+        slot: Slot,
+    ) -> Result<(Option<Slot>, Option<Slot>), Rejection> {
+        let (event, was_apart) = (slot.event, slot.is_apart());
+        let (change, slot) = (change_at(self.state, event), slot.with_value(self.state, key));
+        let Some(mut change) = change else { return Ok((None, slot)) };
+        if let Some(slot) = slot.as_ref().filter(|_| was_apart) {
+            change.after = slot.clone();
+            self.state.put(history_key(event), codec::pack(&change))?;
+            self.state.delete(value_key(event, key))?;
+        }
+        Ok((change.before.and_then(|before| before.with_value(self.state, key)), slot))
     }
 }
 

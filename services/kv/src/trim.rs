@@ -1,4 +1,5 @@
-//! Drops the old end of a keyspace's history, and the slots of the keys whose deletions go with it.
+//! Drops the old end of a keyspace's history, with the large values that its events have replaced, and the slots of
+//! the keys whose deletions go with it.
 
 use bytes::Bytes;
 
@@ -6,7 +7,8 @@ use crate::fault::Fault;
 use crate::meta::Meta;
 use crate::protocol::Cursor;
 use crate::records::StateExt;
-use crate::store::{Change, Writer, history_key, slot, slot_key};
+use crate::slot::{Change, value_key};
+use crate::store::{Writer, history_key, slot, slot_key};
 use crate::types::{Error, Retention};
 
 /// Each operation drops this many old events at most, and twice as many as it adds on top.
@@ -51,6 +53,7 @@ impl Writer<'_, '_> {
         let limits = meta.limits_for_a_writer(state.cluster_version(), state.has_quota());
         meta.compact_to_retention(current, limits);
         let (mut dropped, least_bytes) = (Vec::new(), meta.bytes.saturating_sub(MAX_TRIMMED_BYTES));
+        let mut replaced = Vec::new();
         let has_slices = state.has_slices();
         let is_heavy = |meta: &Meta| has_slices && meta.outweighs_tail(current);
         if meta.is_worth_trimming(current, limits) || is_heavy(meta) {
@@ -61,9 +64,13 @@ impl Writer<'_, '_> {
                     meta.oldest = event;
                     break;
                 }
-                slice.spend(change.len() / TRIMMED_PART);
-                meta.drop_oldest(event, change.len() as u64, current);
-                let decoded = state.decode::<Change<&[u8]>>(&change).ok();
+                let decoded = Change::<&[u8]>::decode(state, &change);
+                let bytes = change.len() + decoded.as_ref().map_or(0, Change::apart_bytes);
+                slice.spend(bytes / TRIMMED_PART);
+                meta.drop_oldest(event, bytes as u64, current);
+                replaced.extend(decoded.as_ref().and_then(|it| {
+                    Some(value_key(it.before.as_ref().filter(|it| it.is_apart())?.event, it.key))
+                }));
                 let deletion = decoded.filter(|it| !it.has_value());
                 dropped
                     .push((event, deletion.map(|deletion| Bytes::copy_from_slice(deletion.key))));
@@ -72,6 +79,7 @@ impl Writer<'_, '_> {
         if !dropped.is_empty() && (meta.is_worth_trimming(current, limits) || is_heavy(meta)) {
             state.ask_for_slice();
         }
+        replaced.into_iter().try_for_each(|value| self.state.delete(value))?;
         for (event, deleted) in dropped {
             self.state.delete(history_key(event))?;
             let is_last =

@@ -13,6 +13,7 @@ use rota_dbft::{Rejection, State};
 use crate::fault::Fault;
 use crate::leases;
 use crate::records::StateExt;
+use crate::slot::Slot;
 use crate::store::{Reader, Store, Writer, get_stamped};
 use crate::types::{
     Compare, Delete, Error, KeyValue, Keys, LeaseId, MAX_KEY_BYTES, MAX_TXN_OPS, Op, OpResult,
@@ -55,20 +56,29 @@ pub(super) fn range<'b>(
     let revision = range.revision.unwrap_or(store.revision());
     store.check_revision(revision, range.is_resumed)?;
     if store.can_look_up(&range.keys) && revision == store.revision() {
-        return page(store.get(&range.keys.start).into_iter(), None, range, revision);
+        return page(
+            &store.state,
+            store.look_up(&range.keys.start).into_iter(),
+            None,
+            range,
+            revision,
+        );
     }
     match store.state.has_slices().then(|| store.changed_since(range, revision)).flatten() {
         Some(changed) => {
             let (found, count) = store.undo(range, revision, changed);
-            page(found, count, range, store.revision())
+            page(&store.state, found, count, range, store.revision())
         }
-        None => page(store.range(&range.keys, revision), None, range, store.revision()),
+        None => {
+            page(&store.state, store.range(&range.keys, revision), None, range, store.revision())
+        }
     }
 }
 
 /// Without a `count`, a range that asks for one is read to its end.
 fn page(
-    found: impl Iterator<Item = KeyValue>,
+    state: &State,
+    found: impl Iterator<Item = (Bytes, Slot)>,
     count: Option<u64>,
     range: &Range,
     revision: u64,
@@ -77,12 +87,11 @@ fn page(
     let (mut entries, mut bytes, mut scanned) = (Vec::new(), 0, 0);
     while (range.is_whole || bytes < PAGE_BYTES && scanned < PAGE_SCAN_BYTES)
         && range.limit.is_none_or(|limit| (entries.len() as u64) < limit)
-        && let Some(mut entry) = found.next()
+        && let Some((key, slot)) = found.next()
     {
-        scanned += size(&entry);
-        if range.keys_only {
-            entry.value = Bytes::new();
-        }
+        scanned += key.len() + slot.value_bytes() + ENTRY_OVERHEAD_BYTES;
+        let entry = if range.keys_only { slot.key_only(&key) } else { slot.key_value(state, &key) };
+        let Some(entry) = entry else { continue };
         bytes += size(&entry);
         if bytes > State::MAX_REPLY_BYTES {
             return Err(Rejection::reply_too_large().into());
@@ -256,10 +265,14 @@ fn holds<'b>(
             Relation::Greater => ordering == Ordering::Greater,
         })
     };
+    let read = |(key, slot): (Bytes, Slot)| match target {
+        Target::Value(_) => slot.key_value(&store.state, &key),
+        _ => slot.key_only(&key),
+    };
     if store.can_look_up(keys) {
-        return holds_for(store.get(&keys.start));
+        return holds_for(store.look_up(&keys.start).and_then(read));
     }
-    let mut entries = store.range(keys, store.revision());
+    let mut entries = store.range(keys, store.revision()).filter_map(read);
     holds_for(entries.next()) && entries.all(|entry| holds_for(Some(entry)))
 }
 
@@ -271,7 +284,8 @@ fn follow(store: &mut Writer, path: Path, gathered: &mut usize) -> Result<TxnRes
             Chosen::Range(read) => gather_page(range(store, &read)?, gathered)?,
             Chosen::Put(put) => {
                 let replaced = store.write(&put.key, Some(kept(store, &put)?))?;
-                OpResult::Put(replaced.filter(|_| put.previous))
+                let previous = replaced.filter(|_| put.previous);
+                OpResult::Put(previous.and_then(|slot| slot.key_value(store.state, &put.key)))
             }
             Chosen::Delete(Delete { keys, previous }) if store.state.has_slices() => {
                 check_keys(&keys)?;
@@ -311,7 +325,8 @@ fn gather_doomed(
     gathered: &mut usize,
 ) -> Result<Vec<KeyValue>, Rejection> {
     let (mut doomed, mut bytes) = (Vec::new(), 0);
-    for entry in store.range(keys, store.revision()) {
+    for (key, slot) in store.range(keys, store.revision()) {
+        let Some(entry) = slot.key_value(store.state, &key) else { continue };
         gather(&entry, gathered)?;
         bytes += codec::size(&entry);
         // From version 2 on they are read only for the reply, so there is no use in reading more than that holds.

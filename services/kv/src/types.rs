@@ -72,6 +72,7 @@ pub struct KeyValue {
     /// The key.
     pub key: Bytes,
     /// Its value.
+    #[serde(deserialize_with = "codec::shared")]
     pub value: Bytes,
     /// The revision that created it, since it was last deleted.
     pub create_revision: u64,
@@ -238,6 +239,7 @@ pub struct Page {
 pub struct Put {
     pub(super) key: Bytes,
     /// `None` keeps it.
+    #[serde(default, deserialize_with = "codec::shared_option")]
     pub(super) value: Option<Bytes>,
     pub(super) lease: Option<LeaseId>,
     pub(super) keeps_lease: bool,

@@ -138,7 +138,7 @@ pub fn feed(bytes: &[u8]) -> bool {
             .standing(&SCENE.genesis.config());
     }
 
-    Command::list(frame).into_iter().flatten().for_each(|command| _ = decode::<Command>(&command));
+    Command::list(frame).into_iter().flatten().for_each(|command| _ = decode::<Command>(command));
     let is_understood = decode::<Envelope>(frame).is_some();
     if is_understood {
         to_node(peer, frame);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{ClusterVersion, Config, Layer, Observation, Peer, Recipient};
+use rota_core::{ClusterVersion, Config, Layer, Observation, Peer, Recipient, codec};
 
 use super::Instance;
 use crate::message::GroupMessage;
@@ -43,7 +43,7 @@ impl Instance {
     ) {
         let is_member = self.group.has_key(peer.key);
         let (id, link) = (Command::id(&command), (!is_member).then_some(peer.link));
-        let Some(decoded) = Gate::decode(&command) else { return };
+        let Some(decoded) = codec::sharing(&command, || Gate::decode(&command)) else { return };
         // [S51] Only its author may vouch for a bundle, or claim its replies.
         if !is_member && decoded.author() != Some(peer.key) {
             return;

@@ -16,11 +16,13 @@
 //!
 //! - `intake`: admission of commands to the pool.
 //! - `pacing`: timing the leader.
+//! - `proposals`: consensus messages on their way in and out, where outlines stand in for large blocks.
 //! - `checkpointing`: log truncation, and the start and end of state transfer.
 
 mod checkpointing;
 mod intake;
 mod pacing;
+mod proposals;
 
 use std::collections::BTreeSet;
 
@@ -35,6 +37,7 @@ use super::callers::Callers;
 use super::checkpoints::Checkpoints;
 use super::gate::Gate;
 use super::ordering::Ordering;
+use super::outlines::{Assembler, Outliner};
 use super::pace::Pace;
 use super::pool::Pool;
 use super::running::{OwnCommands, Running};
@@ -68,6 +71,8 @@ pub(super) struct Instance {
     consensus: rota_hotstuff::Replica,
     pool: Pool,
     pace: Pace,
+    outliner: Outliner,
+    assembler: Assembler,
     callers: Callers,
     next_acknowledgement: Time,
     /// The clients that were waiting when the group ended.
@@ -106,6 +111,8 @@ impl Instance {
             consensus,
             pool: Pool::default(),
             pace: Pace::default(),
+            outliner: Outliner::default(),
+            assembler: Assembler::default(),
             callers: Callers::default(),
             next_acknowledgement: Time::ZERO,
             to_redirect: BTreeSet::new(),
@@ -260,24 +267,34 @@ impl Instance {
         io: &mut GroupIo,
     ) {
         let is_member = self.group.has_key(peer.key);
+        let wants_digests = matches!(message, GroupMessage::DigestRead(_));
         match message {
             GroupMessage::Order(command) if is_member || !self.has_ended => {
                 self.handle_order(peer, command, config, shared, io);
             }
-            GroupMessage::Read(requests)
+            GroupMessage::Read(requests) | GroupMessage::DigestRead(requests)
                 if !self.has_ended && standing.require(Role::Reader).is_ok() =>
             {
                 io.observe(Observation::Requests(Layer::Dbft, requests.len()));
-                self.callers.handle_reads(peer, requests, &self.group, io.now);
+                self.callers.handle_reads(peer, requests, wants_digests, &self.group, io.now);
             }
             GroupMessage::Consensus { message, .. } if is_member => {
                 // The blocks that the peer lacks are gone, so it is shown a checkpoint to fetch.
                 if self.consensus.needs_state_transfer(&message) {
                     io.send(peer, self.checkpoints.answer(self.consensus.committed_height()));
                 }
-                self.order(config, shared, io, |consensus, app, io| {
-                    consensus.handle(peer.key, *message, app, io)
-                });
+                self.handle_consensus(peer.key, *message, config, shared, io);
+            }
+            GroupMessage::Outline(outline) if is_member => {
+                self.handle_outline(peer.key, *outline, config, shared, io);
+            }
+            GroupMessage::Lacks { position, indices } if is_member => {
+                if let Some(commands) = self.outliner.supply(position, &indices, io.now) {
+                    io.send(peer.key, GroupMessage::Commands { position, commands });
+                }
+            }
+            GroupMessage::Commands { position, commands } => {
+                self.assembler.take_commands(peer.key, position, commands);
             }
             GroupMessage::Attest { attestations, height, asks } if standing == Standing::Listed => {
                 self.checkpoints.hear(peer.key, &attestations, height);
@@ -313,11 +330,16 @@ impl Instance {
         let (has_ended, is_sealed) = (self.has_ended, self.is_sealed());
         let gate =
             Gate { group: &self.group, has_ended, config, credentials: &mut shared.credentials };
-        let mut app =
-            Ordering { pool: &mut self.pool, callers: &mut self.callers, gate, is_sealed };
-        let wrap = |message| GroupMessage::Consensus { has_ended, message: Box::new(message) };
+        let (pool, callers, command_ids) =
+            (&mut self.pool, &mut self.callers, &mut shared.command_ids);
+        let mut app = Ordering { pool, callers, command_ids, gate, is_sealed };
         let view = self.consensus.view();
-        io.nest(wrap, |io| step(&mut self.consensus, &mut app, io));
+        let mut inner = rota_core::Io::new(io);
+        step(&mut self.consensus, &mut app, &mut inner);
+        for sent in inner.into_outbox() {
+            let message = self.wrap(sent.message, config, shared, io.now);
+            io.broadcast(sent.to, message);
+        }
         if self.consensus.view() > view {
             io.observe(Observation::ViewChange(Layer::Dbft));
         }
@@ -338,6 +360,8 @@ impl Instance {
             std::mem::take(&mut self.to_redirect).into_iter().map(Recipient::Link),
             GroupMessage::Replies(Vec::new()),
         );
+        self.outliner.expire(io);
+        self.assemble(config, shared, io);
         self.compare_with_group(shared.key.public(), io);
         self.truncate_log(io);
         // [S16] A node needs a lease to take data from others.

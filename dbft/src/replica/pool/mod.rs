@@ -26,6 +26,7 @@ use self::overdue::Overdue;
 pub(super) use self::sample::Sample;
 use self::unchecked::Unchecked;
 use super::gate::MAX_COMMAND_BYTES;
+use crate::command_ids::CommandIds;
 use crate::request::{Command, RequestId};
 
 /// The room for clients. A client gets no more than it leaves free, but always one command.
@@ -100,6 +101,11 @@ impl Pool {
     /// The connection of the client that waits for a command, if that is known.
     pub fn link_of(&self, id: Digest) -> Option<LinkId> {
         self.queue.get(self.places.get(&id)?)?.link
+    }
+
+    /// The encoded command with this id.
+    pub fn get(&self, id: Digest) -> Option<&Bytes> {
+        Some(&self.queue.get(self.places.get(&id)?)?.command)
     }
 
     /// Returns whether the command is here already. If so it joins `sender`'s queue too, and `link`
@@ -227,13 +233,13 @@ impl Pool {
     }
 
     /// The payload of the next block, without the commands that the `in_flight` payloads have.
-    pub fn propose(&self, in_flight: &[Bytes]) -> Option<Bytes> {
+    pub fn propose(&self, in_flight: &[Bytes], ids: &mut CommandIds) -> Option<Bytes> {
         self.oldest()?;
-        let proposed = in_flight.iter().filter_map(|payload| Command::list(payload)).flatten();
-        let proposed: BTreeSet<_> = proposed.map(|command| Command::id(&command)).collect();
-        let batch = self.one_block(|waiting| !proposed.contains(&waiting.id));
-        let commands: Vec<_> = batch.map(|waiting| &waiting.command).collect();
-        (!commands.is_empty()).then(|| codec::pack(&commands))
+        let proposed = in_flight.iter().filter_map(|payload| ids.list(payload)).flatten();
+        let proposed: BTreeSet<_> = proposed.map(|(id, _)| id).collect();
+        let mut batch = self.one_block(|waiting| !proposed.contains(&waiting.id)).peekable();
+        batch.peek()?;
+        Some(ids.pack(batch.map(|waiting| (waiting.id, &waiting.command))))
     }
 
     /// Picks a quantum of wanted commands from each sender in turn, as far as they fit in one

@@ -23,8 +23,9 @@ fn blocks_until(pool: &mut Pool, wanted: Digest) -> usize {
     assert!(pool.contains(wanted), "it found no room");
     (1..)
         .find(|_| {
-            for command in Command::list(&pool.propose(&[]).unwrap()).unwrap() {
-                pool.committed(Command::id(&command), Time::ZERO);
+            let payload = pool.propose(&[], &mut CommandIds::default()).unwrap();
+            for command in Command::list(&payload).unwrap() {
+                pool.committed(Command::id(command), Time::ZERO);
             }
             !pool.contains(wanted)
         })

@@ -26,8 +26,9 @@ const MAX_DECODED_BYTES: usize = 4 * MAX_FRAME_BYTES;
 const MIN_SHARED_BYTES: usize = 2 << 10;
 
 thread_local! {
-    /// What [`unpack_shared`] is decoding. serde has no other way to hand it to a field.
-    static SOURCE: Cell<Option<Bytes>> = const { Cell::new(None) };
+    /// The buffer that is being decoded, and the size from which a [`shared`] field keeps a slice of
+    /// it. serde has no other way to hand these to a field.
+    static SOURCE: Cell<Option<(Bytes, usize)>> = const { Cell::new(None) };
 }
 
 /// Why bytes could not be decoded. \[S31\] Services reply with these texts, and replies are part of
@@ -93,32 +94,77 @@ pub fn decode<'a, T: Deserialize<'a>>(body: &'a [u8]) -> Result<T, DecodeError> 
     }
 }
 
-/// As [`unpack`], without copying: `packed` lies in `source`, and a [`shared`] field may keep a
-/// slice of that.
+/// As [`unpack`], without copying: `packed` lies in `source`, and a [`shared`] field keeps a slice of
+/// that if it is over half of it. A smaller one is copied, so that it does not keep a large buffer
+/// alive.
 pub fn unpack_shared<'a, T: Deserialize<'a>>(
     packed: &'a [u8],
     source: &Bytes,
 ) -> Result<T, DecodeError> {
-    if source.len() < MIN_SHARED_BYTES {
-        return unpack(packed);
-    }
-    let outer = SOURCE.replace(Some(source.clone()));
-    let value = unpack(packed);
-    SOURCE.set(outer);
-    value
+    with_source(source, source.len() / 2 + 1, || unpack(packed))
 }
 
-/// For `deserialize_with`, on a field that may be most of its frame or record. The field shares
-/// that buffer if it is over half of it. A smaller one is copied, so that it does not keep a large
-/// buffer alive.
+/// Runs `work`, in which every large [`shared`] field that is decoded from within `source` keeps a
+/// slice of that. It is for values that are soon dropped, since each keeps all of `source` alive.
+pub fn sharing<T>(source: &Bytes, work: impl FnOnce() -> T) -> T {
+    with_source(source, MIN_SHARED_BYTES, work)
+}
+
+fn with_source<T>(source: &Bytes, min_bytes: usize, work: impl FnOnce() -> T) -> T {
+    if source.len() < MIN_SHARED_BYTES {
+        return work();
+    }
+    let outer = SOURCE.replace(Some((source.clone(), min_bytes)));
+    let result = work();
+    SOURCE.set(outer);
+    result
+}
+
+/// For `deserialize_with`, on a field that may be large. See [`unpack_shared`] and [`sharing`].
 pub fn shared<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
-    let (part, source) = (<&[u8]>::deserialize(deserializer)?, SOURCE.take());
-    let is_most = |source: &&Bytes| {
-        2 * part.len() > source.len() && source.as_ptr_range().contains(&part.as_ptr())
-    };
-    let bytes = source.as_ref().filter(is_most).map(|source| source.slice_ref(part));
-    SOURCE.set(source);
-    Ok(bytes.unwrap_or_else(|| Bytes::copy_from_slice(part)))
+    deserializer.deserialize_bytes(Shared)
+}
+
+/// As [`shared`], for an optional field.
+pub fn shared_option<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Bytes>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(transparent)]
+    struct Field(#[serde(deserialize_with = "shared")] Bytes);
+
+    Ok(Option::deserialize(input)?.map(|Field(bytes)| bytes))
+}
+
+/// Takes all that `Bytes` itself does, since programs put public types with such fields into other formats.
+struct Shared;
+
+impl<'de> de::Visitor<'de> for Shared {
+    type Value = Bytes;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("a byte array")
+    }
+
+    fn visit_bytes<E: de::Error>(self, part: &[u8]) -> Result<Bytes, E> {
+        let source = SOURCE.take();
+        let bytes = match &source {
+            Some((source, min_bytes))
+                if part.len() >= *min_bytes && source.as_ptr_range().contains(&part.as_ptr()) =>
+            {
+                source.slice_ref(part)
+            }
+            _ => Bytes::copy_from_slice(part),
+        };
+        SOURCE.set(source);
+        Ok(bytes)
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Bytes, E> {
+        self.visit_bytes(text.as_bytes())
+    }
+
+    fn visit_seq<A: de::SeqAccess<'de>>(self, bytes: A) -> Result<Bytes, A::Error> {
+        Vec::<u8>::deserialize(de::value::SeqAccessDeserializer::new(bytes)).map(Bytes::from)
+    }
 }
 
 /// For `deserialize_with`: a list of at most `LIMIT` elements. Use it where elements take far more
@@ -176,6 +222,8 @@ mod tests {
             };
             assert_eq!(sharing(unpack_shared(&source, &source).unwrap()), expected);
             assert_eq!(sharing(unpack(&source).unwrap()), [false; 2]);
+            let transient = super::sharing(&source, || unpack(&source).unwrap());
+            assert_eq!(sharing(transient), sizes.map(|size| size >= MIN_SHARED_BYTES));
         }
     }
 }

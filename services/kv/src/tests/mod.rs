@@ -3,6 +3,7 @@ mod import;
 mod retention;
 mod series;
 mod slices;
+mod values;
 mod watches;
 
 use std::time::Duration;
@@ -240,7 +241,9 @@ fn history_is_trimmed_in_steps_that_keep_its_retention_and_little_more() {
             }
         }
         assert!(lengths.len() > 1 && lengths.iter().all(|it| kept.contains(it)), "{lengths:?}");
-        assert!(kv.0.entries() < 4130);
+        // A large value has an entry of its own beside its event.
+        let values = kv.0.stored(b"v").len();
+        assert!(values < 4130 && kv.0.entries() - values < 4130);
     }
 }
 

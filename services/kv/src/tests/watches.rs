@@ -38,6 +38,11 @@ fn a_quiet_watch_is_woken_when_it_has_to_move_on_to_stay_ahead_of_compaction() {
         let puts = (0..300).map(|n| write(Put::new(format!("a{n}"), vec![0; bytes])));
         assert_eq!(watch(&mut Kv::new(), puts), (slept, true));
     }
+    // A deletion writes little, and its event counts with the value that it has replaced.
+    let mut kv = Kv::new();
+    (0..20).for_each(|n| _ = kv.run(Put::new([n], vec![0; 100_000])));
+    let deletes = (0..20).map(|n| write(Delete::new(Keys::one([n]))));
+    assert_eq!(watch(&mut kv, deletes), (10, true));
 }
 
 #[test]

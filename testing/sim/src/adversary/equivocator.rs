@@ -24,7 +24,7 @@ pub struct Equivocator {
 }
 
 /// A client's bundle with a change that its signature does not cover, or signed by a reader in its place.
-fn counterfeit(command: &Bytes, act: &mut Act) -> Option<Bytes> {
+pub(super) fn counterfeit(command: &Bytes, act: &mut Act) -> Option<Bytes> {
     let Command::Bundle(mut bundle) = codec::unpack(command).ok()? else { return None };
     bundle.body.serial = bundle.body.serial.wrapping_add(1);
     if act.rng.random() {
@@ -55,7 +55,8 @@ fn rival_payload(
             Some(codec::pack(&[&[first][..], &requests].concat()))
         }
         Venue::Group(_) => {
-            let commands = Command::list(payload)?;
+            let commands = Command::list(payload)?.into_iter().map(|it| payload.slice_ref(it));
+            let commands: Vec<_> = commands.collect();
             let last = &commands.last().cloned().unwrap_or_else(|| codec::pack(&Command::Seal));
             let first = match act.rng.random_range(0..20) {
                 0..2 => codec::pack(&Command::Seal),

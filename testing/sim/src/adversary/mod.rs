@@ -8,6 +8,7 @@
 //! - `equivocator`, `usurper`: two blocks for one position, and attacks on the change of view. Both work
 //!   in any consensus instance, a `venue`, and drive their `rivals` to a commit.
 //! - `teaser`: blocks that are answered tentatively, and then lose.
+//! - `outliner`: proposals that name their commands falsely.
 //! - `hoarder`: keeps what was deleted, and denies what was written.
 //! - `replies`: stale and forged answers.
 //! - `claims`: the false evictor, the grinder, the false reporter and the restless member.
@@ -29,6 +30,7 @@ mod echo;
 mod equivocator;
 mod former;
 mod hoarder;
+mod outliner;
 mod proxy;
 mod replies;
 mod rivals;
@@ -92,6 +94,7 @@ pub enum Liar {
     Grinder,
     Timekeeper,
     Teaser,
+    FalseOutliner,
 }
 
 impl Liar {
@@ -118,6 +121,7 @@ impl Liar {
             Self::Grinder => "false coins",
             Self::Teaser => "attacks on tentative replies",
             Self::Timekeeper => "false readings of a clock",
+            Self::FalseOutliner => "false outlines",
         }
     }
 
@@ -150,6 +154,7 @@ impl Liar {
             Self::Hoarder => Box::new(hoarder::Hoarder::new(salt)),
             Self::Teaser => Box::<teaser::Teaser>::default(),
             Self::Timekeeper => Box::<timekeeper::Timekeeper>::default(),
+            Self::FalseOutliner => Box::<outliner::FalseOutliner>::default(),
             Self::Grinder => Box::<claims::Grinder>::default(),
         };
         world.corrupt(host, self.deeds(), adversary);

@@ -22,10 +22,14 @@ pub struct Stale {
 
 impl Adversary for Stale {
     fn receive(&mut self, from: Host, mut message: Message, act: &mut Act) -> Option<Message> {
-        if let Some(GroupMessage::Read(requests)) = in_group(&mut message) {
+        // It answers in full where a digest is asked for, so that the answer can be an old one.
+        if let Some(body) = in_group(&mut message)
+            && let GroupMessage::Read(requests) | GroupMessage::DigestRead(requests) = body
+        {
             let question =
                 |r: &rota_dbft::Request| (r.id, Digest::of("query", &(&r.name.item, &r.action)));
             self.queries.extend(requests.iter().map(question));
+            *body = GroupMessage::Read(std::mem::take(requests));
         }
         match message {
             Message::Dbqs(Dbqs::Requests(mut requests)) => {
@@ -115,6 +119,13 @@ impl Adversary for Forger {
                 ..
             }) => {
                 replies.iter_mut().for_each(|reply| forge_result(reply, act));
+            }
+            Message::Dbft(rota_dbft::Message { body: GroupMessage::Digests(digests), .. }) => {
+                digests.iter_mut().for_each(|it| match act.rng.random_range(0..3) {
+                    0 => it.digest = Digest(act.rng.random()),
+                    1 => it.stamp = act.rng.random(),
+                    _ => it.sequence = u64::MAX,
+                });
             }
             Message::Ms(
                 rota_ms::Message::Config(ConfigMessage::Update(update))

@@ -2,7 +2,7 @@
 
 use rota_core::{Config, Epoch, GroupId};
 use rota_dbft::GroupMessage;
-use rota_hotstuff::Instance;
+use rota_hotstuff::{Instance, Position};
 use rota_ms::EpochMessage;
 use rota_node::Message;
 
@@ -36,6 +36,17 @@ impl Venue {
                 group,
                 body: GroupMessage::Consensus { message, .. },
             }) => Some((Self::Group(*group), message)),
+            _ => None,
+        }
+    }
+
+    /// The position that `message` proposes a block for, whole or in outline.
+    pub fn proposal(message: &Message) -> Option<(Self, Position)> {
+        match (message, Self::read(message)) {
+            (_, Some((venue, rota_hotstuff::Message::Proposal(it)))) => Some((venue, it.position)),
+            (Message::Dbft(rota_dbft::Message { group, body: GroupMessage::Outline(it) }), _) => {
+                Some((Self::Group(*group), it.position))
+            }
             _ => None,
         }
     }

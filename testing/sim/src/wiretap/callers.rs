@@ -3,9 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use bytes::Bytes;
 use rota_core::{Digest, Epoch, GroupId, PublicKey, Time};
-use rota_dbft::{Outcome, RequestId};
+use rota_dbft::{GroupMessage, Outcome, ReplyDigest, RequestId};
 use rota_dbqs::{Message as Dbqs, Reply};
 use rota_ms::{ConfigMessage, Nonce};
 use rota_node::{Answer, Call, Message};
@@ -48,10 +47,10 @@ struct Caller {
     asked: BTreeMap<u64, BTreeSet<(Digest, GroupId)>>,
     /// By item and by whether they are acknowledgements: when each member last answered for each group.
     answers: BTreeMap<(Digest, bool), BTreeMap<GroupId, BTreeMap<PublicKey, Time>>>,
-    /// By request, source, stamp and result.
-    replies: BTreeMap<(RequestId, Source, u64, Bytes), BTreeSet<PublicKey>>,
-    /// When a quorum last agreed on each result.
-    agreed: BTreeMap<Bytes, Time>,
+    /// By request, source, stamp and the result's hash.
+    replies: BTreeMap<(RequestId, Source, u64, Digest), BTreeSet<PublicKey>>,
+    /// When a quorum last agreed on each result, by its hash.
+    agreed: BTreeMap<Digest, Time>,
     /// The requests on which a quorum has agreed before any node had committed their block.
     early: BTreeSet<RequestId>,
     /// The requests that a member has found stale.
@@ -123,19 +122,18 @@ impl Callers {
                     }
                 }
             }
+            &Message::Dbft(rota_dbft::Message { group, body: GroupMessage::Digests(ref all) }) => {
+                for it in all {
+                    caller.count((it.id, (group, None), it.stamp, it.digest), from, auditor, now);
+                }
+            }
             &Message::Dbft(rota_dbft::Message { group, ref body }) => {
                 let (block, all) = body.replies().unwrap_or_default();
                 for reply in all {
                     caller.stale.extend((reply.outcome == Outcome::Stale).then_some(reply.id));
                     let Outcome::Done(result) = &reply.outcome else { continue };
-                    let alike = (reply.id, (group, block), reply.stamp, result.clone());
-                    let members = caller.replies.entry(alike).or_default();
-                    members.insert(from);
-                    if auditor.is_quorum(group, members.iter()) {
-                        caller.agreed.insert(result.clone(), now);
-                        let is_early = block.is_some_and(|block| !auditor.has_committed(block));
-                        caller.early.extend(is_early.then_some(reply.id));
-                    }
+                    let alike = (reply.id, (group, block), reply.stamp, ReplyDigest::hash(result));
+                    caller.count(alike, from, auditor, now);
                 }
             }
             _ => {}
@@ -170,6 +168,23 @@ impl Callers {
 }
 
 impl Caller {
+    fn count(
+        &mut self,
+        alike: (RequestId, Source, u64, Digest),
+        from: PublicKey,
+        auditor: &Auditor,
+        now: Time,
+    ) {
+        let (request, (group, block), _, result) = alike;
+        let members = self.replies.entry(alike).or_default();
+        members.insert(from);
+        if auditor.is_quorum(group, members.iter()) {
+            self.agreed.insert(result, now);
+            let is_early = block.is_some_and(|block| !auditor.has_committed(block));
+            self.early.extend(is_early.then_some(request));
+        }
+    }
+
     fn has_met(&self, need: Need, answer: &Answer, began: Time, auditor: &Auditor) -> bool {
         let has_quorum = |kind| {
             self.answers.get(&kind).into_iter().flatten().any(|(&group, members)| {
@@ -181,7 +196,7 @@ impl Caller {
             (Need::Answers(key), _) => has_quorum((key, false)),
             (Need::Acknowledgements(key), _) => has_quorum((key, true)),
             (Need::MatchingReplies { is_in_series: false }, Answer::Response(response)) => {
-                self.agreed.get(&response.reply) >= Some(&began)
+                self.agreed.get(&ReplyDigest::hash(&response.reply)) >= Some(&began)
             }
             (Need::MatchingReplies { .. }, _) => self.agreed.values().any(|&time| time >= began),
         }

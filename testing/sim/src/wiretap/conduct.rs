@@ -37,11 +37,9 @@ pub(super) struct Conduct {
 
 impl Conduct {
     pub fn note(&mut self, me: MemberId, message: &Message) {
-        if let Some((venue, Consensus::Proposal(block))) = Venue::read(message) {
+        if let Some((venue, position)) = Venue::proposal(message) {
             let ballots = self.ballots.entry((me, venue)).or_default();
-            ballots
-                .offered
-                .extend((ballots.timed_out < block.position.view).then_some(block.position));
+            ballots.offered.extend((ballots.timed_out < position.view).then_some(position));
         }
     }
 

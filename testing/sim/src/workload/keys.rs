@@ -19,6 +19,7 @@ use crate::{Host, Verdict};
 
 const KEYSPACES: usize = 8;
 const KEYS: u8 = 4;
+pub(super) const LARGE_BYTES: usize = 4200;
 
 pub type Contents = BTreeMap<u8, i64>;
 
@@ -48,8 +49,13 @@ pub fn reply(answer: Answer) -> Verdict<(Result<Reply, kv::Error>, u64)> {
     Ok((codec::unpack(&reply).map_err(|error| error.to_string())?, sequence))
 }
 
+/// Every third value is padded, so that it travels and is stored as large ones are.
+fn text(value: i64) -> String {
+    format!("{value:<0$}", if value % 3 == 0 { LARGE_BYTES } else { 0 })
+}
+
 pub(super) fn number(entry: &KeyValue) -> Verdict<i64> {
-    let number = str::from_utf8(&entry.value).ok().and_then(|text| text.parse().ok());
+    let number = str::from_utf8(&entry.value).ok().and_then(|text| text.trim().parse().ok());
     number.ok_or_else(|| format!("nobody wrote {entry:?}"))
 }
 
@@ -166,7 +172,7 @@ impl Traffic for KeyValues {
     }
 
     fn call(&self, &(keyspace, intent): &Self::Intent) -> Call {
-        let put = |key, value: i64| Txn::new().then(Put::new([key], value.to_string()));
+        let put = |key, value: i64| Txn::new().then(Put::new([key], text(value)));
         let txn = match intent {
             Intent::Put(key, value) => put(key, value),
             Intent::Delete(key) => Txn::new().then(Delete::new(Keys::one([key]))),

@@ -6,8 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 use rota_core::codec::MAX_FRAME_BYTES;
-use rota_core::{Address, Epoch, LinkId, Ping, PublicKey, Recipient, Time, fixtures};
+use rota_core::{
+    Address, ClusterVersion, Epoch, LinkId, Ping, PublicKey, Recipient, Time, fixtures,
+};
 
+use rota_dbft::GroupMessage;
 use rota_node::{Envelope, Message, Node, Transmit};
 
 use super::{Event, Host, Subject, World};
@@ -107,11 +110,21 @@ impl Network {
 impl World {
     /// `node` is the sender, unless that is a client.
     pub(super) fn transmit(&mut self, from: Host, node: Option<&Node>, transmit: Transmit) {
-        let (Transmit { to, version, frame, .. }, config) = (transmit, node.and_then(Node::config));
+        let (Transmit { to, mut version, mut frame, .. }, config) =
+            (transmit, node.and_then(Node::config));
         if frame.len() > MAX_FRAME_BYTES {
             self.violate(Err(format!("host {from} sent a frame of {} bytes", frame.len())));
         }
-        let envelope = Envelope::decode(&frame).expect("a process's own frames are well-formed");
+        let mut envelope =
+            Envelope::decode(&frame).expect("a process's own frames are well-formed");
+        // A client of release 1 asks every member for whole replies, and could not be sent a digest.
+        if let Message::Dbft(rota_dbft::Message { body, .. }) = &mut envelope.message
+            && let GroupMessage::DigestRead(requests) = body
+            && self.max_version(from) == ClusterVersion::V1
+        {
+            *body = GroupMessage::Read(std::mem::take(requests));
+            (frame, version) = (envelope.encode(), ClusterVersion::V1);
+        }
         self.listen(from, node, &to, &envelope);
         let is_liar = self.is_liar(from);
         for recipient in &to {
@@ -138,6 +151,16 @@ impl World {
             self.wiretap.note_snapshot_requests(message);
             return self.wiretap.callers.sent(from, message, self.now);
         };
+        if let Message::Dbft(message) = message
+            && !self.is_liar(from)
+        {
+            match message.body {
+                GroupMessage::Outline(_) => self.count("outlines", 1),
+                GroupMessage::Digests(_) => self.count("digest replies", 1),
+                GroupMessage::Commands { .. } => self.count("commands that a follower lacked", 1),
+                _ => {}
+            }
+        }
         let sender = self.party(from, node);
         let verdict = self.wiretap.sent(&sender, to, envelope);
         self.violate(verdict.map_err(|breach| format!("node {from} {breach}")));

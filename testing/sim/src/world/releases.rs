@@ -125,7 +125,9 @@ impl World {
                     | Lease(_)
                     | InEpoch(_, EpochMessage::Consensus(_))
             ),
-            Message::Dbft(message) => matches!(message.body, GroupMessage::Consensus { .. }),
+            Message::Dbft(message) => {
+                matches!(message.body, GroupMessage::Consensus { .. } | GroupMessage::Outline(_))
+            }
             _ => false,
         });
         ensure(!is_gift, || format!("outdated node {to} is given a Config, a block or a lease"))

@@ -40,7 +40,10 @@ impl Subject {
             Message::Dbqs(Dbqs::Pulled { .. }) => Self::Items,
             Message::Dbqs(Dbqs::Replies(_)) => Self::Replies,
             Message::Dbft(message) => match message.body {
-                GroupMessage::Replies(_) | GroupMessage::BlockReplies { .. } => Self::Replies,
+                GroupMessage::Replies(_)
+                | GroupMessage::BlockReplies { .. }
+                | GroupMessage::Digests(_) => Self::Replies,
+                GroupMessage::Outline(_) => Self::Proposals,
                 GroupMessage::Attest { .. } => Self::Checkpoints,
                 _ => return None,
             },

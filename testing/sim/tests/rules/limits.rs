@@ -98,20 +98,22 @@ fn a_quota_on_keys_moves_with_its_items_and_is_given_back_by_deleting_and_compac
     let (mut stage, client) = Stage::with_quota(20 << 20);
     let txn = |op: rota_kv::Op| keys::execute(0, &Operation::Txn(Txn::new().then(op)));
     let put = |key| txn(Put::new([key], vec![key; 1 << 20]).into());
-    // Each counts twice, since the history has it too.
+    // A large value is stored once, and so counts once.
     let fitting = (0..).take_while(|&key| stage.call_as(client, put(key)).is_ok()).count();
-    assert_eq!((fitting, stage.count_keys().is_ok()), (9, true));
+    assert_eq!((fitting, stage.count_keys().is_ok()), (19, true));
 
     stage.replace(0);
     stage.calm_down();
-    assert_eq!(stage.call_as(client, put(9)), OVER_QUOTA);
+    assert_eq!(stage.call_as(client, put(19)), OVER_QUOTA);
     assert_eq!(stage.call_as(client, txn(Delete::new(Keys::prefix("")).into())), Ok(()));
-    assert_eq!(stage.call_as(client, put(9)), OVER_QUOTA);
+    assert_eq!(stage.call_as(client, put(19)), OVER_QUOTA);
     assert_eq!(
-        stage.call_as(client, keys::execute(0, &Operation::Compact { revision: 11 })),
+        stage.call_as(client, keys::execute(0, &Operation::Compact { revision: 21 })),
         Ok(())
     );
-    assert_eq!(stage.call_as(client, put(9)), Ok(()));
+    // The values go with the deletion's events, which the compaction comes to in a later slice.
+    stage.wait();
+    assert_eq!(stage.call_as(client, put(19)), Ok(()));
 }
 
 #[test]

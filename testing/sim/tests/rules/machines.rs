@@ -355,7 +355,9 @@ fn a_restarted_replica_answers_no_read_until_it_has_replayed_its_log() {
     let tap = stage.lose(|_, _, _| false);
     stage.kv(keys::query(0, &Query::Revision)).unwrap();
     let reads = tap.collect(|_, to, message| {
-        (to == 0 && matches!(body(message), Some(GroupMessage::Read(_)))).then(|| message.clone())
+        (to == 0
+            && matches!(body(message), Some(GroupMessage::Read(_) | GroupMessage::DigestRead(_))))
+        .then(|| message.clone())
     });
     stage.wait();
 

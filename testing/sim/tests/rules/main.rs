@@ -11,6 +11,7 @@ mod disks;
 mod epochs;
 mod handover;
 mod horizons;
+mod large_values;
 mod liars;
 mod limits;
 mod machines;

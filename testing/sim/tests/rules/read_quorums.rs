@@ -17,7 +17,13 @@ fn actions(message: &Message) -> Vec<Action> {
 }
 
 fn is_query(message: &Message) -> bool {
-    matches!(message, Message::Dbft(rota_dbft::Message { body: GroupMessage::Read(_), .. }))
+    matches!(
+        message,
+        Message::Dbft(rota_dbft::Message {
+            body: GroupMessage::Read(_) | GroupMessage::DigestRead(_),
+            ..
+        })
+    )
 }
 
 impl Stage {

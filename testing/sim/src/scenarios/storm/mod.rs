@@ -30,7 +30,10 @@ use crate::adversary::{Downgrader, FalseProxy, Liar};
 use crate::workload::services;
 use crate::{Verdict, Weather, World, checks};
 
-const EVENTS: [&str; 10] = [
+const EVENTS: [&str; 13] = [
+    "digest replies",
+    "outlines",
+    "commands that a follower lacked",
     "sieves",
     "ambushes",
     "failed syncs",

@@ -12,6 +12,7 @@ use rota_kv::{
 
 use super::MANY_KEYS;
 use super::mirror::Script;
+use crate::workload::keys::LARGE_BYTES;
 
 const KEYS: u8 = 6;
 
@@ -31,7 +32,7 @@ fn keys(rng: &mut ChaCha8Rng) -> Keys {
 }
 
 fn value(rng: &mut ChaCha8Rng) -> String {
-    rng.random_range(0..4).to_string().repeat(if rng.random_bool(0.9) { 1 } else { 500 })
+    rng.random_range(0..4).to_string().repeat(if rng.random_bool(0.7) { 1 } else { LARGE_BYTES })
 }
 
 impl Transactions {
