@@ -36,6 +36,9 @@ const MAX_COLLECTED_AT_ONCE: usize = 2048;
 const CACHE_BYTES: usize = 80 << 20;
 const CACHED_NODES: usize = 20_000;
 const NODE_OVERHEAD_BYTES: usize = 192;
+/// A node of this size holds one large value. It stays in the cache only if it is read, since a run of such writes
+/// would fill the cache with values that nobody may ask for.
+const MIN_BULKY_BYTES: usize = 64 << 10;
 
 /// Nodes that are only in memory, by digest.
 pub(crate) type Fresh = BTreeMap<Digest, Arc<Node>>;
@@ -59,6 +62,9 @@ pub(crate) struct Forest {
     /// How many nodes have been written since the last step of garbage collection.
     newly_stored: usize,
     cache: RefCell<Cache<Arc<Node>>>,
+    /// The bulky nodes that were stored last. They are cached until the next are, since the next slice of writes
+    /// begins where this one has ended.
+    last_bulky: Vec<Digest>,
     /// The leaf of the last lookup, and its tree's root. A write looks its key up again, and long work goes
     /// from each key to the next.
     last_leaf: RefCell<Option<(Digest, Arc<Node>)>>,
@@ -93,7 +99,14 @@ impl Forest {
         let roots = disk.get(Table::Groups, ROOTS).unwrap_or_default();
         let weigh = |node: &Arc<Node>| node.bytes().len() + 8 * node.len() + NODE_OVERHEAD_BYTES;
         let cache = Cache::weighing(weigh, CACHE_BYTES, CACHED_NODES).into();
-        Self { roots, garbage: Garbage::open(disk), newly_stored: 0, cache, last_leaf: None.into() }
+        Self {
+            roots,
+            garbage: Garbage::open(disk),
+            newly_stored: 0,
+            cache,
+            last_bulky: Vec::new(),
+            last_leaf: None.into(),
+        }
     }
 
     /// Reads a node through the cache.
@@ -242,14 +255,20 @@ impl Forest {
     /// Stores the `fresh` nodes under `root`, whose other nodes are on disk, and holds it until the
     /// next [`Forest::retain`] that leaves it out.
     pub fn store_tree(&mut self, root: Digest, fresh: &Fresh, disk: &mut Disk) {
-        let mut unwritten = vec![root];
+        let (mut unwritten, mut bulky) = (vec![root], Vec::new());
         while let Some(digest) = unwritten.pop() {
             if let Some(node) = fresh.get(&digest) {
                 disk.put(Table::Nodes, &digest.0, node.bytes());
                 self.cache.get_mut().insert(digest, node.clone());
                 unwritten.extend(node.children());
+                bulky.extend((node.bytes().len() >= MIN_BULKY_BYTES).then_some(digest));
                 self.newly_stored += 1;
             }
+        }
+        if !bulky.is_empty() {
+            std::mem::replace(&mut self.last_bulky, bulky)
+                .into_iter()
+                .for_each(|it| self.forget(it));
         }
         self.roots.insert(root);
         disk.put(Table::Groups, ROOTS, &self.roots);

@@ -96,9 +96,13 @@ fn is_short(Txn { conditions, then, otherwise }: &Txn) -> bool {
 
 /// The encoded series for operations of one [`kind`]. `None` if `version` has no such series.
 pub(crate) fn join(operations: &[Bytes], version: ClusterVersion) -> Option<Vec<u8>> {
-    let puts: Option<Vec<_>> = operations.iter().map(|operation| plain_put(operation)).collect();
-    if let Some(puts) = puts {
-        return Some([&HEADS.puts[..], &codec::encode(&puts)].concat());
+    // As `Bytes` a value is copied in one piece. A slice would be encoded byte by byte.
+    let shared = |operation: &Bytes| {
+        let (key, value) = plain_put(operation)?;
+        Some(PlainPut { key: operation.slice_ref(key), value: operation.slice_ref(value) })
+    };
+    if let Some(puts) = operations.iter().map(shared).collect() {
+        return Some(codec::pack(&Operation::Series(puts)).into());
     }
     // A list is its length, and then the encodings of its elements.
     let length = codec::encode(&operations.len());

@@ -17,18 +17,19 @@
 
 mod pages;
 mod reader;
+mod tail;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
-use std::io::Write as _;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use bytes::{Buf, BufMut};
+use bytes::{Buf, Bytes};
 use rota_core::{StoreError, codec};
 use serde::{Deserialize, Serialize};
 
 pub use self::reader::Reader;
+use self::tail::Tail;
 use crate::files::{self, if_found};
 use crate::tree::{Tree, Write};
 
@@ -109,8 +110,7 @@ pub struct Packs {
     usage: BTreeMap<u64, Usage>,
     total: Usage,
     current: Current,
-    /// The end of the current pack. The buffer is kept, since fresh pages cost more than the copy.
-    unwritten: Vec<u8>,
+    unwritten: Tail,
     /// The packs whose usage this commit has changed.
     changed: BTreeSet<u64>,
 }
@@ -145,7 +145,7 @@ impl Packs {
             usage,
             total,
             current: Current::new(pack),
-            unwritten: Vec::new(),
+            unwritten: Tail::default(),
             changed: BTreeSet::new(),
         })
     }
@@ -155,18 +155,13 @@ impl Packs {
     }
 
     /// Appends a value to the current pack. It is durable after [`Packs::sync`].
-    pub fn add(&mut self, key: &[u8], value: &[u8]) -> Result<Slot, StoreError> {
+    pub fn add(&mut self, key: &[u8], value: &Bytes) -> Result<Slot, StoreError> {
         if self.current.length >= PACK_BYTES {
             self.write_out()?;
             self.begin_another();
         }
         let Self { current: Current { pack, length, .. }, unwritten, .. } = self;
-        let before = unwritten.len();
-        unwritten.put_u16(key.len() as u16);
-        unwritten.put_u32(value.len() as u32);
-        unwritten.put_slice(key);
-        unwritten.put_slice(value);
-        *length += unwritten.len() - before;
+        *length += unwritten.add(key, value);
         self.changed.insert(*pack);
         for usage in [self.usage.entry(*pack).or_default(), &mut self.total] {
             usage.written += value.len() as u64;
@@ -196,18 +191,16 @@ impl Packs {
             return Ok(());
         }
         match file {
-            Some(file) => file.write_all(unwritten).and_then(|()| file.sync_data())?,
+            Some(file) => unwritten.write_to(file).and_then(|()| file.sync_data())?,
             None => {
                 if let Some(Spare { pack: spare, .. }) = self.spares.pop() {
                     self.reader.rename(spare, *pack)?;
                 }
                 let file = file.insert(files::open_private(&path(&self.dir, *pack))?);
-                file.write_all(unwritten).and_then(|()| file.sync_data())?;
+                unwritten.write_to(file).and_then(|()| file.sync_data())?;
                 files::sync_dir(&self.dir)?;
             }
         }
-        unwritten.clear();
-        unwritten.shrink_to(PACK_BYTES);
         Ok(())
     }
 
@@ -272,7 +265,7 @@ impl Packs {
         pack: u64,
         is_used: impl Fn(&[u8], Slot) -> Result<bool, StoreError>,
     ) -> Result<Vec<(Vec<u8>, Slot)>, StoreError> {
-        let contents = if_found(fs::read(path(&self.dir, pack)))?.unwrap_or_default();
+        let contents = Bytes::from(if_found(fs::read(path(&self.dir, pack)))?.unwrap_or_default());
         let (mut rest, mut moved) = (&contents[..], Vec::new());
         while self.usage.get(&pack).is_some_and(|usage| usage.used > 0) {
             let (key, value) = take_entry(&mut rest).ok_or_else(|| damaged(&self.dir, pack))?;
@@ -280,7 +273,7 @@ impl Packs {
             let slot = Slot { pack, offset, length: value.len() as u32 };
             if is_used(key, slot)? {
                 self.release(slot)?;
-                moved.push((key.to_vec(), self.add(key, value)?));
+                moved.push((key.to_vec(), self.add(key, &contents.slice_ref(value))?));
             }
         }
         Ok(moved)
