@@ -6,6 +6,7 @@ import pytest
 
 from support.kube import images
 from support.kube.release import Release, begin_values
+from support.kube.steward import profile_text
 from support.shell import Failed, wait_for
 
 BACK_UP = "kubernetes.md#back-up"
@@ -33,11 +34,15 @@ def run_job(ns, name, change):
 def test_the_cronjobs_backup_and_the_remaining_disks_each_restore_into_a_new_release(ns):
     old, new = Release(ns, "deploy/rota-toolbox"), Release(ns, "deploy/rota2-toolbox", "rota2")
     begin_values(ns)
+    ns.add_values("kubernetes.md#give-an-application-a-profile")
+    with (ns.folder / "values.yaml").open("a") as values:
+        values.write("gateway: { enabled: true, insecure: true, replicas: 1 }\n")
     ns.helm("install", "rota", "charts/rota", "--values", "values.yaml", "--wait")
     ns.add_values(BACK_UP)
     ns.follow(BACK_UP, 0)
     [first] = backups(ns)
     blob = old.store()
+    old.rota("object put note /etc/hostname --profile -", stdin=profile_text(ns, "rota-client-app"))
 
     ns.follow(BACK_UP, 1)
     [still_first, second] = backups(ns)
@@ -62,6 +67,7 @@ def test_the_cronjobs_backup_and_the_remaining_disks_each_restore_into_a_new_rel
 
     old.rota("kv put copied yes")
     ns.follow(BACK_UP, 2)
+    ns.follow(BACK_UP, 3)
     old.rota("kv put latest yes")
 
     ns.follow(RESTORE, 0)
@@ -70,6 +76,14 @@ def test_the_cronjobs_backup_and_the_remaining_disks_each_restore_into_a_new_rel
         new.rota("kv get copied")
     ns.follow(RESTORE, 1)
     assert new.rota("kv get copied") == "yes"
+
+    def the_applications_object():
+        return new.rota("object get note --profile -", stdin=profile_text(ns, "rota2-client-app"))
+
+    with pytest.raises(Failed, match="ended with 1"):
+        the_applications_object()
+    ns.follow(RESTORE, 2)
+    assert the_applications_object().startswith("rota-toolbox-")
 
     ns.follow(RECOVER, 0)
     assert "no acknowledged write is missing" in ns.follow(RECOVER, 1)

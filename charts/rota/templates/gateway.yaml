@@ -16,7 +16,8 @@ kind: Deployment
 metadata:
   {{- include "rota.metadata" (list $ "gateway" "-gateway") | nindent 2 }}
 spec:
-  replicas: {{ .replicas }}
+  # Without nodes a gateway is never ready, and `helm --wait` would wait for it.
+  replicas: {{ $.Values.replicas | empty | ternary 0 .replicas }}
   # An old pod goes only once a new one has reached the cluster.
   strategy:
     type: RollingUpdate
