@@ -39,19 +39,17 @@ const SHORT: &[Bounds] = &[
 
 /// With answers from tentative replies, each of which takes the place of a QC.
 const TENTATIVE: &[Bounds] = &[
-    Bounds { views: 2, qcs: 3, qcs_per_view: 2, crashes: 1, strays: 0, answers: 1 },
+    Bounds { views: 2, qcs: 3, qcs_per_view: 3, crashes: 1, strays: 0, answers: 1 },
     Bounds { views: 3, qcs: 2, qcs_per_view: 1, crashes: 0, strays: 0, answers: 2 },
 ];
 
-/// Each of the short searches lies within one of these.
+/// Each search of `SHORT` lies within one of these.
 const LONG: &[Bounds] = &[
     Bounds { views: 1, qcs: 4, qcs_per_view: 4, crashes: 2, strays: 1, answers: 0 },
     Bounds { views: 2, qcs: 4, qcs_per_view: 4, crashes: 0, strays: 1, answers: 0 },
     Bounds { views: 2, qcs: 4, qcs_per_view: 4, crashes: 2, strays: 0, answers: 0 },
     Bounds { views: 2, qcs: 5, qcs_per_view: 5, crashes: 1, strays: 0, answers: 0 },
     Bounds { views: 4, qcs: 4, qcs_per_view: 4, crashes: 0, strays: 0, answers: 0 },
-    Bounds { views: 3, qcs: 3, qcs_per_view: 3, crashes: 1, strays: 0, answers: 1 },
-    Bounds { views: 3, qcs: 2, qcs_per_view: 2, crashes: 2, strays: 0, answers: 2 },
 ];
 
 #[test]

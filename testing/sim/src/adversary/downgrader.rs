@@ -3,6 +3,8 @@
 //! Before a raise it acts as if there had been one. After it, it signs as release 1 would, strips the version
 //! from the headers that it passes on, and hands outdated nodes the Configs that honest nodes keep from them.
 
+use std::collections::BTreeMap;
+
 use rand::RngExt;
 use rota_core::{
     CertificateBody, ClusterVersion, Epoch, Extension, Extensions, Grant, Member, Setting, Verified,
@@ -22,8 +24,8 @@ pub struct Downgrader {
     epoch: Option<Epoch>,
     /// Of the last Config that it has handed on.
     given: Epoch,
-    /// The last block that it was offered, for its vote.
-    offered: Option<(Position, rota_core::Digest)>,
+    /// The blocks that it has been offered, for its votes.
+    offered: BTreeMap<(Venue, Position), rota_core::Digest>,
 }
 
 impl Downgrader {
@@ -54,8 +56,8 @@ impl Downgrader {
         let (venue, message) = Venue::of(message)?;
         let (claim, signature) = match message {
             Consensus::Vote { position, signature } => {
-                let (position, block) = self.offered.filter(|(offered, _)| offered == position)?;
-                (Claim::Vote { position, block }, signature)
+                let block = *self.offered.get(&(venue, *position))?;
+                (Claim::Vote { position: *position, block }, signature)
             }
             Consensus::Timeout { progress, signature } => {
                 if act.config.version() == ClusterVersion::V1 {
@@ -87,8 +89,8 @@ impl Adversary for Downgrader {
             Self::run_ahead(act);
             act.lie(());
         }
-        if let Some((_, Consensus::Proposal(block))) = Venue::of(&mut message) {
-            self.offered = Some((block.position, block.hash()));
+        if let Some((venue, Consensus::Proposal(block))) = Venue::of(&mut message) {
+            self.offered.insert((venue, block.position), block.hash());
         }
         // Once for each epoch, since it may be inactive itself, and would pass its own gift on for ever.
         if let Some(update) =

@@ -154,6 +154,7 @@ fn a_vote_that_is_signed_as_release_1_signs_counts_only_at_version_1() {
             stage.wait();
         }
         stage.increment().unwrap();
+        stage.let_commit();
         let replicas = stage.replicas();
         stage.world.corrupt(replicas[1], Downgrader::DEEDS, Box::<Downgrader>::default());
         stage.world.crash(replicas[2]);

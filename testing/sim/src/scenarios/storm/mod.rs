@@ -112,6 +112,7 @@ pub fn run(seed: u64, theme: Theme) -> Verdict<Report> {
     let events = Liar::value_variants().iter().map(|liar| liar.deeds()).chain(EVENTS);
     let of_upgrades = upgrade::EVENTS.into_iter().chain([Downgrader::DEEDS]);
     let events = events
+        .chain((theme == Theme::Sieve).then_some("tentative blocks undone"))
         .chain((theme == Theme::Tables).then_some(FalseProxy::DEEDS))
         .chain(paperwork::EVENTS.into_iter().filter(|_| theme == Theme::Operators))
         .chain(of_upgrades.filter(|_| theme == Theme::Upgrade))

@@ -44,6 +44,8 @@ pub(super) enum Strike {
     SpoilDisk,
     /// One kind of message to a few hosts is lost or late.
     Sieve,
+    /// Votes reach one node alone, which nobody hears. It executes blocks tentatively that then lose.
+    Funnel,
     /// Nodes are restarted just after they have sent one kind of message.
     Ambush,
     Counterfeit,
@@ -182,6 +184,7 @@ impl Storm {
             }
             Strike::SpoilDisk => self.intruder.spoil_disk(victim, world, &mut self.rng),
             Strike::Sieve => self.sieve(&nodes, world),
+            Strike::Funnel => self.funnel(victim, &nodes, world),
             Strike::Ambush => {
                 let subject = self.some_subject();
                 let victims = nodes.iter().filter(|_| self.rng.random_bool(0.7));
@@ -219,6 +222,17 @@ impl Storm {
                 }
                 _ => world.clog(other, node, longest),
             }
+        }
+    }
+
+    /// The others lack votes until their view has ended, and then have time to commit a rival before they hear from `node`.
+    fn funnel(&mut self, node: Host, nodes: &[Host], world: &mut World) {
+        let unvoted = self.some_time(700..1300);
+        let unheard = unvoted + self.some_time(800..1600);
+        self.held_until = world.now() + unvoted;
+        for &to in nodes.iter().filter(|&&to| to != node) {
+            world.cut(node, to, unheard);
+            nodes.iter().for_each(|&from| world.sieve((from, to), Subject::Votes, unvoted, None));
         }
     }
 

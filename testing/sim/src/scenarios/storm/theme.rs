@@ -128,6 +128,7 @@ impl Theme {
             Expel => [0, 0, 4, 0, 0],
             SpoilDisk => [8, 2, 0, 3, 0],
             Sieve => [3, 0, 0, 14, 0],
+            Funnel => [0, 0, 0, 3, 0],
             Ambush => [1, 0, 0, 8, 0],
             Counterfeit => [0, 0, 0, 0, 5],
             Reapply => [0, 0, 0, 0, 4],
