@@ -13,7 +13,7 @@ from .containment import has_cgroup_v1
 from .namespace import OPEN, Namespace
 
 # Each of three workers gets one of the first three, and then one of the next: the longest with the shortest.
-DEALING_ORDER = ["scaling", "backups", "lifecycle", "rig", "install", "offline"]
+DEALING_ORDER = ["scaling", "backups", "lifecycle", "short", "install", "offline"]
 
 
 @pytest.fixture(scope="session")
@@ -56,7 +56,8 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
             return 0
         if any(marker.args[0] for marker in item.iter_markers("skipif")):
             return len(DEALING_ORDER) + 2
-        name = item.path.stem.removeprefix("test_kube_")
+        # Only those that follow the docs take long.
+        name = item.path.stem.removeprefix("test_kube_") if item.get_closest_marker("follows") else "short"
         return 1 + (DEALING_ORDER.index(name) if name in DEALING_ORDER else len(DEALING_ORDER))
 
     items.sort(key=rank)
