@@ -6,12 +6,13 @@
 //! - `access`, `tls`: who may use it.
 //! - `server`: connections. `authority` mends a fault of one etcd client. `warning`: what they make it log.
 //! - `shutdown`: how it stops without failing a call.
-//! - `room`: the memory of calls.
+//! - `cork`: many responses in one write. `room`: the memory of calls.
 //! - `etcd`, `http`, `nfs`: the fronts.
 //! - `metrics`: what they count. `monitor`: the port that shows it.
 
 mod access;
 mod authority;
+mod cork;
 mod etcd;
 mod http;
 mod metrics;

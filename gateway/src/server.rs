@@ -25,6 +25,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::access::Refusal;
 use crate::authority::Mended;
+use crate::cork::cork;
 use crate::metrics::{CallName, Load, Metrics, OpenConnection};
 use crate::room::{self, Room};
 use crate::shutdown::Shutdown;
@@ -251,8 +252,10 @@ impl Door {
                 Ok::<_, &str>(response.map(|body| claim.meter(body)))
             }
         });
+        let (stream, cork) = cork(stream);
         let connection = self.builder.serve_connection(TokioIo::new(stream), service);
-        if let Err(error) = stop.watch(connection).await {
+        let ended = cork.drive(stop.watch(connection)).await;
+        if let Err(error) = ended.unwrap_or_else(|error| Err(error.into())) {
             tracing::debug!("a connection failed: {error}");
         }
     }

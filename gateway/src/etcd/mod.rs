@@ -31,6 +31,7 @@ mod watch;
 mod watchers;
 mod wire;
 
+use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -71,8 +72,19 @@ pub struct EtcdOptions {
     pub advertised: Vec<String>,
 }
 
+/// The etcd front. The routers clone it several times for each call, so it is one pointer.
 #[derive(Clone)]
-pub(crate) struct Etcd {
+pub(crate) struct Etcd(Arc<Shared>);
+
+impl Deref for Etcd {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
+}
+
+pub(crate) struct Shared {
     keyspace: Keyspace,
     identity: Identity,
     /// Sorted, so that gateways that were given them in different orders agree on the members' ids.
@@ -98,7 +110,7 @@ impl Etcd {
         let EtcdOptions { keyspace: name, progress_every, mut advertised } = options;
         advertised.sort();
         advertised.dedup();
-        Self {
+        Self(Arc::new(Shared {
             keyspace: client.keyspace(&name),
             identity: Identity::of(client.cluster().to_bytes(), &name),
             advertised: advertised.into(),
@@ -113,7 +125,7 @@ impl Etcd {
             room: Room::new(MAX_BYTES_IN_FLIGHT),
             login_room: Room::new(MAX_LOGIN_BYTES_IN_FLIGHT),
             watcher_room: Arc::new(Semaphore::new(MAX_WATCHERS)),
-        }
+        }))
     }
 
     pub fn contact(&self) -> Arc<Contact> {
