@@ -26,7 +26,11 @@ impl App for Ordering<'_> {
     fn propose(&mut self, in_flight: &[Bytes]) -> Option<Bytes> {
         // [S51] A follower that got no copy from the client goes by the signature.
         self.pool.check_signatures(self.gate.config.cluster());
-        self.pool.propose(in_flight, self.command_ids)
+        self.pool.propose(in_flight, self.command_ids).inspect(|_| self.pool.note_proposal())
+    }
+
+    fn expects_more(&self) -> bool {
+        self.pool.expects_more()
     }
 
     fn validate(&mut self, payload: &[u8]) -> bool {

@@ -46,6 +46,12 @@ pub trait App {
     /// ancestors, whose work should not be proposed again.
     fn propose(&mut self, in_flight: &[Bytes]) -> Option<Bytes>;
 
+    /// Whether more work is about to come, so that a block proposed a moment later would be much larger. The
+    /// leader waits only for as long as it [may commit late](Replica::allow_late_commit).
+    fn expects_more(&self) -> bool {
+        false
+    }
+
     /// External validity: whether a follower may vote for a block with this payload.
     fn validate(&mut self, payload: &[u8]) -> bool;
 

@@ -8,10 +8,12 @@
 //!   retransmits them.
 //! - **Censorship resistance.** A follower forwards what is `overdue` to the leader, and times out
 //!   if the leader does not commit that.
+//! - **Large blocks.** While many clients are busy, the leader is `gathering` their commands.
 //! - **Few signature checks.** A bundle from its own author stays `unchecked` until it is passed on.
 //!
 //! Commands stay in the pool until they commit, so a view change loses none.
 
+mod gathering;
 mod overdue;
 mod sample;
 mod unchecked;
@@ -89,6 +91,8 @@ pub(super) struct Pool {
     events: u64,
     /// The sum over all senders' queues, so a command counts once for each of its senders.
     bytes: usize,
+    /// How many commands have come since this replica's latest proposal.
+    arrivals: usize,
     overdue: Overdue,
     unchecked: Unchecked,
 }
@@ -138,6 +142,7 @@ impl Pool {
         let Arrival { id, sender, link, .. } = arrival;
         if !self.contains(id) && self.has_room(sender, link, arrival.command.len()) {
             self.events += 1;
+            self.arrivals = self.arrivals.saturating_add(1);
             self.overdue.add(self.events, &arrival, self.bytes);
             self.enqueue(sender, self.events, arrival.command.len());
             self.places.insert(id, self.events);

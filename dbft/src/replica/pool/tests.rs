@@ -134,3 +134,20 @@ fn a_small_command_is_forwarded_though_a_large_one_has_yet_to_commit() {
     send(&mut pool, 200, 0, 100);
     assert_eq!(forwarded(&mut pool, 1, at(1301)), 1);
 }
+
+#[test]
+fn a_leader_waits_for_many_clients_to_come_back_unless_its_blocks_are_large_anyway() {
+    for (clients, bytes, waits) in
+        [(7, 100, false), (8, 100, true), (8, 20_000, false), (128, 100, false)]
+    {
+        let mut pool = Pool::default();
+        (0..clients).for_each(|client| _ = send(&mut pool, client, 0, bytes));
+        assert!(!pool.expects_more());
+        pool.note_proposal();
+        for client in 0..clients {
+            assert_eq!(pool.expects_more(), waits);
+            send(&mut pool, client, 1, bytes);
+        }
+        assert!(!pool.expects_more());
+    }
+}

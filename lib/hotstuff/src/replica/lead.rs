@@ -78,6 +78,9 @@ impl Replica {
     /// Builds a block on the highest QC, votes for it and stores it. Returns its hash, or `None` if
     /// the parent is missing, there is nothing to commit, or the voting rule forbids the vote.
     fn propose(&mut self, position: Position, app: &mut dyn App, io: &mut Io) -> Option<Digest> {
+        if app.expects_more() && !io.is_due(self.fast_path.commit_at()) {
+            return None;
+        }
         let justify = self.safety.high().clone();
         let height = self.tree.height_of(justify.block)?.next();
         let in_flight = self.tree.work_up_to(justify.block);
