@@ -46,8 +46,11 @@ pub(crate) async fn run(
     let mut callers: HashMap<u64, (Reply, OwnedSemaphorePermit)> = HashMap::new();
     let mut jobs = JoinSet::new();
     let (mut commands, mut is_busy) = (Vec::new(), false);
+    let mut wake = None;
     let closer = 'run: loop {
-        let wake = client.advance(now());
+        if client.needs_advance() || wake.is_some_and(|wake| wake <= now()) {
+            wake = client.advance(now());
+        }
         while let Some(transmit) = client.poll_transmit() {
             network.send_if_supported(
                 transmit.version,

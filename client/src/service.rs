@@ -49,10 +49,11 @@ impl ServiceHandle {
         Ok(response(self.client.call(rota_node::Call::Dbft(call), bytes).await?).reply)
     }
 
-    /// Runs a long poll: a query that the replicas hold until the item changes.
-    pub(crate) async fn poll(&self, query: Bytes) -> Result<Response, Error> {
-        let bytes = query.len();
-        self.client.call_weighing(self.question(query)?, bytes).await.map(response)
+    /// Runs a query of a watch. If it `may_wait`, the replicas hold it until the item changes.
+    pub(crate) async fn poll(&self, query: Bytes, may_wait: bool) -> Result<Response, Error> {
+        let (bytes, call) = (query.len(), self.question(query)?);
+        let call = if may_wait { call.long_poll() } else { call };
+        self.client.call_weighing(rota_node::Call::Dbft(call), bytes).await.map(response)
     }
 
     /// The addresses of the item's replicas. The first leads them, unless it has been replaced.
@@ -62,10 +63,8 @@ impl ServiceHandle {
         self.client.locate(item_key(&self.service, &self.name)).await
     }
 
-    fn question(&self, query: Bytes) -> Result<rota_node::Call, Error> {
-        Call::new(&self.service, &self.name, Kind::Query, query)
-            .map(rota_node::Call::Dbft)
-            .map_err(Error::invalid)
+    fn question(&self, query: Bytes) -> Result<Call, Error> {
+        Call::new(&self.service, &self.name, Kind::Query, query).map_err(Error::invalid)
     }
 }
 

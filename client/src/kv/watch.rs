@@ -88,8 +88,9 @@ impl Watch {
         let call = self.call.get_or_insert_with(|| {
             let (item, query) =
                 (self.item.clone(), codec::pack(&Query::Changes(self.query.clone())));
+            let may_wait = self.query.is_resumed;
             async move {
-                let response = item.poll(query).await;
+                let response = item.poll(query, may_wait).await;
                 if let Err(Error::Restoring) = response {
                     tokio::time::sleep(RESTORE_PAUSE).await;
                 }

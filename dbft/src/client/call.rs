@@ -30,6 +30,8 @@ pub struct Call {
     pub(super) key: Digest,
     pub(super) kind: Kind,
     pub(crate) body: Bytes,
+    /// Whether the call is a query that is meant to wait for its item.
+    pub(super) is_long_poll: bool,
     /// The call's service and its kind of series, if that service may join it with others.
     pub(super) joiner: Option<(Arc<dyn Service>, u8)>,
 }
@@ -46,7 +48,7 @@ impl Call {
     pub fn new(service: &str, item: &str, kind: Kind, body: Bytes) -> Result<Self, InvalidCall> {
         request::check(service, item, &body)?;
         let name = ItemName::new(service, item);
-        Ok(Self { key: name.key(), name, kind, body, joiner: None })
+        Ok(Self { key: name.key(), name, kind, body, is_long_poll: false, joiner: None })
     }
 
     /// Lets the call go in a series, if its service is among `services` and [allows that](Service::series_kind).
@@ -57,10 +59,16 @@ impl Call {
         Self { joiner: service.zip(kind).map(|(service, kind)| (service.clone(), kind)), ..self }
     }
 
+    /// Marks a query that is meant to wait for its item, so that silence is not soon taken for loss.
+    #[must_use]
+    pub fn long_poll(self) -> Self {
+        Self { is_long_poll: true, ..self }
+    }
+
     /// An admin's call on whatever item has this key.
     pub fn by_key(key: Digest, kind: Kind, body: Bytes) -> Self {
         let name = ItemName::new(request::ADMINISTRATION, &key.to_string());
-        Self { name, key, kind, body, joiner: None }
+        Self { name, key, kind, body, is_long_poll: false, joiner: None }
     }
 
     /// Whether the call may go in a series.

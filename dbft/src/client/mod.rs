@@ -30,7 +30,7 @@ use crate::Io;
 use crate::message::{GroupMessage, Message};
 use crate::request::{Bundle, Command, Outcome, Request, RequestId, in_batches};
 
-/// A bundle costs every replica a signature's check. So until something is answered, the next waits
+/// A bundle costs a signature, its check, and packets. So until something is answered, the next waits
 /// for this part of a round, and takes all that has started meanwhile.
 const GATHER_PART: u32 = 8;
 const MAX_GATHER: Duration = Duration::from_millis(10);
@@ -54,6 +54,8 @@ pub struct Client {
     joiner: Joiner,
     /// No other call is due before this time, or under this epoch.
     quiet: Option<(Time, Epoch)>,
+    /// `quiet` when the latest wake-up was asked for. A reply may have brought it forward since.
+    quiet_as_asked: Option<(Time, Epoch)>,
     sequences: Sequences,
     latency: Latency,
     read_quorums: ReadQuorums,
@@ -91,6 +93,7 @@ impl Client {
             urgent,
             joiner: Joiner::default(),
             quiet: None,
+            quiet_as_asked: None,
             sequences,
             latency,
             read_quorums,
@@ -99,6 +102,9 @@ impl Client {
 
     /// Takes a call under an id that the caller chooses. [`Client::advance`] sends it.
     pub fn start(&mut self, id: u64, call: Call, now: Time) {
+        if call.kind == Kind::Query {
+            self.read_quorums.note_read(now);
+        }
         // A quota might refuse a series, and not each of its operations.
         if call.is_joinable() && self.author.credential.body.limits().quota_bytes.is_none() {
             self.joiner.add(id, call);
@@ -118,6 +124,11 @@ impl Client {
         };
         self.operations.insert(id, Box::new(Operation::new(call, step, now)));
         self.urgent.push(id);
+    }
+
+    /// Whether [`Client::advance`] may have anything to do before the time that it has asked for.
+    pub fn has_urgent_calls(&self) -> bool {
+        !self.urgent.is_empty() || self.joiner.is_waiting() || self.quiet != self.quiet_as_asked
     }
 
     /// Gives a call up. Returns whether it may have changed something.
@@ -141,7 +152,7 @@ impl Client {
         }
         let mut gap = None;
         let mut calls = std::mem::take(&mut self.urgent);
-        let is_busy = calls.len() > 1;
+        let is_busy = calls.len() > 1 || self.read_quorums.is_streaming();
         self.read_quorums.begin_turn(io.now);
         let mut quiet = self
             .quiet
@@ -193,6 +204,7 @@ impl Client {
             quiet = Some(quiet.map_or(operation.next_send, |until| until.min(operation.next_send)));
         }
         self.quiet = quiet.inspect(|&until| io.wake_at(until)).map(|until| (until, config.epoch()));
+        self.quiet_as_asked = self.quiet;
         for ((group, route, is_tentative), (read_quorum, requests)) in due {
             for requests in in_batches(requests, BUNDLE_BYTES, Request::bytes) {
                 if let Some(sender) = route.sender(&read_quorum, config.version()) {

@@ -13,6 +13,8 @@ use crate::request::{Action, MAY_BE_STALE, Outcome, Reply, Request, RequestId};
 
 /// A replica keeps a waiting query for longer than this.
 const MAX_RESEND: Duration = Duration::from_secs(4);
+/// A long poll is repeated no sooner than this, unless some member has answered it.
+const MIN_POLL_RESEND: Duration = Duration::from_secs(2);
 /// How long a request is not sent again once replicas have said that they are working on it.
 const ACKNOWLEDGED_WAIT: Duration = Duration::from_secs(1);
 /// A request is taken for lost only once it has had the time to get there, with all that is ahead of it.
@@ -324,6 +326,8 @@ impl Operation {
         self.sends += 1;
         let wait = if self.step == Step::ReadingQuorum {
             latency.hedge()
+        } else if self.call.is_long_poll && self.step == Step::Reading {
+            latency.resend(self.sends).max(MIN_POLL_RESEND)
         } else {
             latency.resend(self.sends)
         };

@@ -45,6 +45,8 @@ pub struct Client {
     /// When each began, and its deadline.
     calls: BTreeMap<u64, (Time, Time)>,
     next_search: Time,
+    /// Whether any input but a state machine's reply has come since the last [`Client::advance`].
+    has_news: bool,
     deadlines: BTreeSet<(Time, u64)>,
     transmits: VecDeque<Transmit>,
     results: VecDeque<(u64, Result<Answer, Failure>)>,
@@ -78,6 +80,7 @@ impl Client {
             next_call: 0,
             calls: BTreeMap::new(),
             next_search: Time::ZERO,
+            has_news: true,
             deadlines: BTreeSet::new(),
             transmits: VecDeque::new(),
             results: VecDeque::new(),
@@ -91,7 +94,7 @@ impl Client {
 
     /// Returns the id under which [`Client::poll_result`] gives the result.
     pub fn start(&mut self, call: Call, deadline: Time, now: Time) -> u64 {
-        self.next_call += 1;
+        (self.next_call, self.has_news) = (self.next_call + 1, true);
         let id = self.next_call;
         if matches!(call, Call::Status | Call::RollCall) {
             self.subscriber.want_all();
@@ -121,6 +124,8 @@ impl Client {
     pub fn handle_frame(&mut self, peer: &Peer, frame: &Bytes, now: Time) {
         self.env.now = now;
         let Ok(Envelope { epoch, message }) = Envelope::decode(frame) else { return };
+        let is_reply = matches!(&message, Message::Dbft(it) if it.body.replies().is_some());
+        self.has_news |= !is_reply || epoch != self.subscriber.epoch();
         // [S16] A reply counts only if it is taken under a lease.
         let leased = self.subscriber.leased(now).cloned();
         let config = self.subscriber.config();
@@ -193,6 +198,7 @@ impl Client {
     }
 
     pub fn handle_done(&mut self, done: Done) {
+        self.has_news = true;
         match done.0 {
             Outcome::Ms(done) => self.subscriber.handle_done(done),
             Outcome::Mode(done) => {
@@ -203,9 +209,15 @@ impl Client {
         }
     }
 
+    /// Whether the inputs since the last [`Client::advance`] call for another. Most replies do not: they are only
+    /// counted, or they end their calls.
+    pub fn needs_advance(&self) -> bool {
+        self.has_news || self.dbft.has_urgent_calls()
+    }
+
     /// Returns when to call it next, unless an input comes first.
     pub fn advance(&mut self, now: Time) -> Option<Time> {
-        self.env.now = now;
+        (self.env.now, self.has_news) = (now, false);
         if let Some(route) = &mut self.route {
             let oldest = self.calls.values().next().map(|&(began, _)| began);
             let oldest = oldest.into_iter().chain(self.membership.stalled_from()).min();

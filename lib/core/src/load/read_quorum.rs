@@ -2,7 +2,7 @@
 //! since a read that its quorum lets down goes to the whole group.
 //!
 //! A read that goes alone goes to the whole group, and takes the quickest quorum. Reads that start
-//! together go to a bare quorum first, which spares the other members. A member that is silent or
+//! together, or in quick succession, go to a bare quorum first, which spares the other members. A member that is silent or
 //! outvoted in such a read is a *suspect*, and is left out for a while. Load makes honest members
 //! late too, so if too few are left, the oldest suspects fill up. Of the rest, those that have kept
 //! a read waiting longest come last, so no liar gains by answering just in time.
@@ -19,6 +19,10 @@ const SUSPICION: Duration = Duration::from_secs(5);
 const MAX_SUSPECTS: usize = 1024;
 /// So much lateness is not worth noting.
 const JITTER: Duration = Duration::from_millis(2);
+/// Reads are in quick succession once so many have each begun within `QUICK_GAP` of the one before. Such a client
+/// is near its members, and the one wait that a dead member costs it is a small part of its reads.
+const QUICK_READS: u32 = 16;
+const QUICK_GAP: Duration = Duration::from_millis(20);
 /// How many groups' quorums are cached in one turn.
 const MAX_REMEMBERED: usize = 16;
 /// What a dissent about a row adds to a member's strikes. An agreement takes one off, and
@@ -46,6 +50,8 @@ pub struct ReadQuorums {
     /// The most that each member has been late by, and until when that counts.
     lateness: BTreeMap<PublicKey, (Duration, Time)>,
     strikes: BTreeMap<PublicKey, u32>,
+    /// When the latest read began, and how many in a row have followed quickly on the one before.
+    succession: (Time, u32),
     turn: usize,
     of_this_turn: Vec<Arc<ReadQuorum>>,
 }
@@ -58,6 +64,18 @@ impl ReadQuorums {
         self.of_this_turn.clear();
         self.suspects.retain(|_, until| now < *until);
         self.lateness.retain(|_, (_, until)| now < *until);
+    }
+
+    /// Notes that a read begins.
+    pub fn note_read(&mut self, now: Time) {
+        let (latest, quick) = self.succession;
+        let quick = if now < latest + QUICK_GAP { quick.saturating_add(1) } else { 0 };
+        self.succession = (now, quick);
+    }
+
+    /// Whether the latest reads have begun in quick succession.
+    pub fn is_streaming(&self) -> bool {
+        self.succession.1 >= QUICK_READS
     }
 
     /// This turn's read quorum for `key`; `None` if `config` lacks that part of the ring.

@@ -143,3 +143,18 @@ fn glances_go_on_after_a_stall_has_made_most_members_suspect() {
     let asked = tap.collect(|_, _, message| Some(actions(message))).concat();
     assert_eq!(asked.iter().filter(|action| matches!(action, Action::Read(_))).count(), 2);
 }
+
+#[test]
+fn a_lone_read_asks_all_members_unless_reads_follow_in_quick_succession() {
+    let mut stage = written();
+    let members_asked = |stage: &mut Stage| {
+        let tap = stage.lose(|_, _, _| false);
+        stage.world.begin(stage.admin, keys::query(0, &Query::Get("n".into())), A_WHILE);
+        stage.world.run_for(Duration::from_millis(15)).unwrap();
+        tap.count(|_, _, message| is_query(message))
+    };
+    let asked: Vec<_> = (0..20).map(|_| members_asked(&mut stage)).collect();
+    assert_eq!(asked, [&[4; 16][..], &[3; 4]].concat());
+    stage.wait();
+    assert_eq!(members_asked(&mut stage), 4);
+}
