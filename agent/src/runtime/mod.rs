@@ -42,8 +42,9 @@ const LONG_WORK: Duration = Duration::from_millis(25);
 const DISK_CHECK_PAUSE: Duration = Duration::from_secs(1);
 /// How many members' addresses a node keeps across a proactive recovery.
 const MAX_PEERS: usize = 64;
-/// How long a node that stops waits for its connections to close.
-const CLOSE_GRACE: Duration = Duration::from_millis(100);
+/// How long a node that stops waits for its connections to close. A peer that misses its goodbye
+/// waits a whole timeout for it as a leader, so this allows for a machine that is short of processor time.
+const CLOSE_GRACE: Duration = Duration::from_millis(500);
 
 /// The resources of the machine on which [`run`] drives a node.
 pub struct Host {

@@ -116,6 +116,11 @@ impl Pacemaker {
         }
     }
 
+    /// Whether `seat` is known to have stopped voting in the current view.
+    pub fn has_left_view(&self, seat: Seat) -> bool {
+        self.timeouts.get(&seat).is_some_and(|timeout| timeout.view >= self.view)
+    }
+
     /// The highest view that f+1 members have timed out of or gone past. One of them is honest, so
     /// f liars cannot drag the others into a view change.
     pub fn abandoned_view(&self, quorums: Quorums) -> Option<View> {

@@ -223,6 +223,20 @@ fn a_leader_that_has_said_goodbye_is_replaced_without_a_timeout_once_there_is_wo
 }
 
 #[test]
+fn a_view_is_left_without_a_timeout_when_a_goodbye_takes_its_last_quorum() {
+    let mut net = Net::new(0);
+    let Member { replica, env, .. } = &mut net.members[2];
+    assert!(replica.give_up_on_leader(&mut Io::new(env)));
+    net.isolate(3);
+    net.members[..3].iter_mut().for_each(|it| it.env.departed = [replica_key(3)].into());
+    net.run_for(1000);
+    let began = net.now;
+    net.submit(1, &ALL);
+    net.commit(1, &[0, 1, 2]);
+    assert!(net.view(1) == View(2) && net.now - began < Duration::from_millis(400));
+}
+
+#[test]
 fn a_leader_that_passes_one_request_over_is_replaced_though_it_commits_others() {
     let mut net = Net::new(0);
     net.members[0].log.censored = Some(0);

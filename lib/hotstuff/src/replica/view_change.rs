@@ -27,14 +27,27 @@ impl Replica {
         let since = self.pacemaker.counted_from(since);
         // Time that this node spent in its own long steps or syncs is not the leader's fault.
         let deadline = since + self.pacemaker.view_timeout() + io.own_work.excuse(since);
-        // A leader that has said goodbye will propose nothing, so nobody waits for it.
-        let deadline = if io.departed.contains(&self.leader()) { since } else { deadline };
+        let deadline = if self.is_view_deserted(io) { since } else { deadline };
         let has_timed_out = self.safety.timed_out() >= self.view();
         if io.is_due(if has_timed_out { self.next_timeout } else { deadline }) {
             self.time_out(self.view(), io);
             self.change_view_if_agreed(io);
             io.wake_at(self.next_timeout);
         }
+    }
+
+    /// Whether goodbyes show that this view can commit nothing, so that nobody need wait for it.
+    /// Either the leader has gone, or the voters that are left make no quorum: a member that has
+    /// timed out alone is not missed until another stops.
+    fn is_view_deserted(&self, io: &Io) -> bool {
+        if io.departed.is_empty() {
+            return false;
+        }
+        let members = (0..).zip(&self.instance.members);
+        let voters = members.filter(|&(seat, key)| {
+            !io.departed.contains(key) && !self.pacemaker.has_left_view(seat)
+        });
+        io.departed.contains(&self.leader()) || voters.count() < self.instance.quorums().quorum()
     }
 
     /// \[S33\] Times out of all views of earlier cluster versions than this replica's Config has.
