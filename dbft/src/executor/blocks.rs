@@ -166,7 +166,10 @@ impl Executor {
                     // Calls are forgotten by their numbers, so each that is remembered takes one.
                     meta.sequence = meta.sequence.max(before + 1);
                     calls::remember(key, call, &outcome, meta, &mut self.tree, context);
-                    session.inspect(|session| session.remember(call, &mut self.tree, context));
+                    if let Some(session) = session {
+                        let bytes = session.remember(call, &mut self.tree, context);
+                        effects.budget.spend(caller.key, BudgetClass::NewOperations, bytes);
+                    }
                 } else {
                     *meta = Meta::default();
                 }

@@ -68,8 +68,8 @@ impl Session {
         })
     }
 
-    /// Records that a marked operation has run.
-    pub fn remember(self, call: CallId, tree: &mut Tree, context: ExecContext) {
+    /// Records that a marked operation has run. Returns the size of the record, which its caller pays for.
+    pub fn remember(self, call: CallId, tree: &mut Tree, context: ExecContext) -> usize {
         let view = tree.view(context.forest, context.disk);
         let mut marks: HighWater = view.read(&self.key()).unwrap_or_default();
         let highest = marks.by_session.entry(self.id).or_default();
@@ -80,6 +80,9 @@ impl Session {
         {
             marks.dropped = marks.dropped.max(marks.by_session.remove(&oldest));
         }
-        tree.write(self.key(), Some(codec::pack(&marks)));
+        let record = codec::pack(&marks);
+        let bytes = record.len();
+        tree.write(self.key(), Some(record));
+        bytes
     }
 }

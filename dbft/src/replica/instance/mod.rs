@@ -385,7 +385,10 @@ impl Instance {
                     io.broadcast(others, GroupMessage::Order(codec::pack(&report)));
                     self.pool.insert_own(&report, me, io.now);
                 }
-                for chore in chores.into_iter().chain(Tentative::chore(&self.callers, io)) {
+                // Reads that wait for this replica's own execution would gain nothing from more blocks.
+                let has_executed_all = running.height() >= self.consensus.committed_height();
+                let for_reads = Tentative::chore(&self.callers, io).filter(|_| has_executed_all);
+                for chore in chores.into_iter().chain(for_reads) {
                     self.pool.insert_own(&Command::Chore(chore), me, io.now);
                 }
                 let waiting = (&self.pool, &self.callers);

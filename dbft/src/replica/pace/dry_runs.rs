@@ -2,7 +2,9 @@
 //!
 //! A *dry run* asks all other members a question that each answers after a sync, through the same
 //! queues as a vote. It ends when enough have answered to make a quorum with the asker. So distance,
-//! slow disks and load lengthen it as they do an honest leader's rounds, and f liars cannot.
+//! slow disks and load lengthen it as they do an honest leader's rounds, and f liars cannot. A near
+//! liar that answers here and withholds its votes can make it shorter than any real round, which the
+//! doubling of the allowance makes up for.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;

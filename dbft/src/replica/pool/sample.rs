@@ -14,7 +14,7 @@ use crate::replica::GroupIo;
 pub(in crate::replica) struct Sample {
     /// The place of its latest command.
     last: u64,
-    /// What a leader may need for the pool's bytes, whose order there may differ.
+    /// What a leader may need for the clients' bytes in the pool, whose order there may differ.
     pub time_for_bytes: Duration,
 }
 
@@ -22,7 +22,10 @@ impl Pool {
     /// `None` if the pool is empty.
     pub fn sample(&self) -> Option<Sample> {
         let last = *self.places.get(&one_quantum(self.queue.values()).last()?.id)?;
-        Some(Sample { last, time_for_bytes: TIME_PER_BYTE * self.bytes.min(MAX_BYTES) as u32 })
+        // Not members' bytes, or the leader could buy itself time by filling its followers' pools.
+        let of_clients = self.queue.values().filter(|waiting| waiting.link.is_some());
+        let bytes: usize = of_clients.map(|waiting| waiting.command.len()).sum();
+        Some(Sample { last, time_for_bytes: TIME_PER_BYTE * bytes.min(MAX_BYTES) as u32 })
     }
 
     pub fn holds_any_of(&self, sample: &Sample) -> bool {

@@ -151,3 +151,15 @@ fn a_leader_waits_for_many_clients_to_come_back_unless_its_blocks_are_large_anyw
         assert!(!pool.expects_more());
     }
 }
+
+#[test]
+fn a_leader_cannot_buy_time_by_filling_a_followers_pool() {
+    let mut pool = Pool::default();
+    send(&mut pool, 7, 0, 1000);
+    let before = pool.sample().unwrap().time_for_bytes;
+    let command = Bytes::from(vec![1; 1_500_000]);
+    let (id, since, requests) = (Command::id(&command), Time::ZERO, Vec::new());
+    pool.insert(Arrival { id, command, weight: 1, sender: MEMBER, link: None, since, requests });
+    assert!(pool.contains(id) && before > Duration::ZERO);
+    assert_eq!(pool.sample().unwrap().time_for_bytes, before);
+}
