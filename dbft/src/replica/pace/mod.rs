@@ -4,7 +4,7 @@
 //! group's throughput a hundredfold. Aardvark and Prime answer that by having followers time the
 //! leader, and so does this module. Only liveness depends on it.
 //!
-//! 1. A follower takes the oldest quantum of its pool as a *sample*, times it until all of it has
+//! 1. A follower takes the oldest quantum of clients' commands as a *sample*, times it until all of it has
 //!    committed, and takes the next.
 //! 2. A sample's *allowance* is four of the follower's own `dry_runs`, and a little more. Then the
 //!    follower forwards what is left of it, since a faulty client may have passed the leader over,

@@ -86,6 +86,8 @@ pub(super) struct Pool {
     /// For each place, the later senders of the same command, in whose queues it stands too.
     later_senders: BTreeMap<u64, Vec<PublicKey>>,
     places: BTreeMap<Digest, u64>,
+    /// The places of the commands that a client waits for.
+    of_clients: BTreeSet<u64>,
     senders: BTreeMap<PublicKey, SenderQueue>,
     /// A logical clock, which numbers places and turns.
     events: u64,
@@ -118,6 +120,7 @@ impl Pool {
         let Some(&place) = self.places.get(&id) else { return false };
         let Some(waiting) = self.queue.get_mut(&place) else { return false };
         waiting.link = link.or(waiting.link);
+        self.of_clients.extend(link.map(|_| place));
         let bytes = waiting.command.len();
         let is_queued =
             self.senders.get(&sender).is_some_and(|queued| queued.places.contains(&place));
@@ -146,6 +149,7 @@ impl Pool {
             self.overdue.add(self.events, &arrival, self.bytes);
             self.enqueue(sender, self.events, arrival.command.len());
             self.places.insert(id, self.events);
+            self.of_clients.extend(link.map(|_| self.events));
             self.queue.insert(self.events, arrival);
         }
     }
@@ -177,6 +181,7 @@ impl Pool {
         let place = self.places.remove(&id)?;
         let arrival = self.queue.remove(&place)?;
         self.overdue.remove(place, &arrival);
+        self.of_clients.remove(&place);
         self.unchecked.remove(place);
         self.events += 1;
         for sender in
