@@ -1,7 +1,7 @@
 {{- $name := include "rota.name" . -}}
 {{- $needed := add1 (mul 3 (max (.Values.settings.f | default 1) (.Values.settings.f_ms | default 1))) -}}
 {{- if and .Values.replicas (lt (sub .Values.replicas .Values.retiring) $needed) -}}
-{{- fail (printf "these settings need %d nodes that are not retiring; raise replicas" $needed) -}}
+{{- fail (printf "the settings f and f_ms need %d nodes, not counting any that are retiring; raise replicas" $needed) -}}
 {{- end -}}
 {{- include "rota.checkShrinking" . -}}
 {{- include "rota.checkRemains" . -}}
