@@ -184,6 +184,13 @@ impl<'a> State<'a> {
         self.more_log_bytes += bytes;
     }
 
+    /// Charges the call as for reading a value of so many bytes that it deletes unread. Only a checkpoint gives that
+    /// space back, and an idle group takes one only after enough work.
+    #[doc(hidden)]
+    pub fn count_as_read(&self, bytes: usize) {
+        self.may_read(bytes);
+    }
+
     fn full(&self, key: &[u8]) -> Key {
         key_of(&[&self.prefix, key])
     }

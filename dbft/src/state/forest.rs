@@ -36,7 +36,7 @@ const MAX_COLLECTED_AT_ONCE: usize = 2048;
 const CACHE_BYTES: usize = 80 << 20;
 const CACHED_NODES: usize = 20_000;
 const NODE_OVERHEAD_BYTES: usize = 192;
-/// A node of this size holds one large value. It stays in the cache only if it is read, since a run of such writes
+/// A node of this size holds one large value. Of those that are written, only the latest is cached, since a run of such writes
 /// would fill the cache with values that nobody may ask for.
 const MIN_BULKY_BYTES: usize = 64 << 10;
 

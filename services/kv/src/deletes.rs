@@ -8,6 +8,10 @@ use crate::store::{Wanted, Writer};
 use crate::sweeps::Sweep;
 use crate::types::Keys;
 
+/// A slice ends once it has added this much history. Its keys' slots do not show that beforehand: the
+/// deletion of a key that was put in the same revision copies the value from before that.
+const MAX_SWEPT_BYTES: u64 = 8 << 20;
+
 impl Writer<'_, '_> {
     /// Deletes what fits in this operation's slice, and dooms the rest. Returns how many keys there were.
     #[inline(never)]
@@ -67,14 +71,21 @@ impl Writer<'_, '_> {
 
     /// Writes deletions for as long as the slice lasts.
     pub fn sweep(&mut self) -> Result<(), Fault> {
+        let most_bytes = self.meta.bytes + MAX_SWEPT_BYTES;
         while !self.slice.is_spent() && !self.sweeps.is_empty() {
             let sweep = self.sweeps.0[0].clone();
             // As of revision 0 nothing is doomed.
             let (keys, _) = self.take_slice_of(&sweep.keys, 0);
+            let mut done = None;
             for (key, passed) in keys.iter().zip(0..) {
                 self.record(key, None, sweep.event.plus(passed), sweep.sequence)?;
+                done = Some((key, passed + 1));
+                if self.meta.bytes > most_bytes {
+                    self.slice.spend(usize::MAX);
+                    break;
+                }
             }
-            let rest = keys.last().and_then(|last| sweep.after(last, keys.len() as u32));
+            let rest = done.and_then(|(last, passed)| sweep.after(last, passed));
             self.sweeps.0.splice(..1, rest);
         }
         Ok(())

@@ -69,7 +69,8 @@ impl Writer<'_, '_> {
                 slice.spend(bytes / TRIMMED_PART);
                 meta.drop_oldest(event, bytes as u64, current);
                 replaced.extend(decoded.as_ref().and_then(|it| {
-                    Some(value_key(it.before.as_ref().filter(|it| it.is_apart())?.event, it.key))
+                    let before = it.before.as_ref().filter(|it| it.is_apart())?;
+                    Some((value_key(before.event, it.key), before.apart_bytes()))
                 }));
                 let deletion = decoded.filter(|it| !it.has_value());
                 dropped
@@ -79,7 +80,10 @@ impl Writer<'_, '_> {
         if !dropped.is_empty() && (meta.is_worth_trimming(current, limits) || is_heavy(meta)) {
             state.ask_for_slice();
         }
-        replaced.into_iter().try_for_each(|value| self.state.delete(value))?;
+        for (value, bytes) in replaced {
+            self.state.count_as_read(bytes);
+            self.state.delete(value)?;
+        }
         for (event, deleted) in dropped {
             self.state.delete(history_key(event))?;
             let is_last =

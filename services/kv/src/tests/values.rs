@@ -116,3 +116,20 @@ fn version_1_takes_a_value_that_is_apart_for_undecodable_as_release_1_does() {
     assert!(matches!(outcome, Outcome::Rejected(why) if why.contains("cannot be decoded")));
     assert_eq!(kv.0.failure(), None);
 }
+
+#[test]
+fn a_sweep_that_copies_large_values_is_cut_by_their_bytes() {
+    let mut kv = Kv::new();
+    kv.run((0..40).fold(Txn::new(), |txn, n| txn.then(Put::new([0, n], ""))));
+    (0..64).for_each(|n| _ = kv.run(Put::new([1, n], vec![n; 400_000])));
+    let overwrites = (0..64).fold(Txn::new(), |txn, n| txn.then(Put::new([1, n], "")));
+    let stored = |kv: &Kv| kv.0.stored(b"").iter().map(Bytes::len).sum::<usize>();
+    let mut sizes = vec![stored(&kv)];
+    kv.run(overwrites.then(Delete::new(Keys::prefix(""))));
+    while kv.0.run_slice() {
+        sizes.push(stored(&kv));
+    }
+    assert!(stored(&kv) > sizes[0] + 25_000_000, "nothing was copied");
+    assert!(sizes.windows(2).all(|pair| pair[1] < pair[0] + 10_000_000), "{sizes:?}");
+    assert_eq!(kv.list(all()), [""; 0]);
+}

@@ -69,6 +69,21 @@ fn the_space_of_what_was_deleted_and_compacted_returns_with_no_further_write() {
 }
 
 #[test]
+fn so_does_the_space_of_a_few_large_values() {
+    let mut stage = Stage::with(4, steady());
+    for key in 0..24 {
+        stage.run(Txn::new().then(Put::new([key], vec![key; 1_000_000]))).unwrap();
+    }
+    stage.run(Txn::new().then(Delete::new(Keys::prefix("")))).unwrap();
+    let revision = stage.run(Txn::new().then(Put::new("last", ""))).unwrap();
+    stage.world.run_for(3 * A_WHILE).unwrap();
+    let full = stage.stored_bytes(0);
+    stage.kv(keys::execute(0, &Operation::Compact { revision })).unwrap();
+    stage.world.run_for(3 * A_WHILE).unwrap();
+    assert!(stage.stored_bytes(0) < full / 2, "{} of {full}", stage.stored_bytes(0));
+}
+
+#[test]
 fn a_slow_request_is_waited_for_and_not_sent_again() {
     let mut stage = Stage::with(4, steady());
     stage.increment().unwrap();
