@@ -223,7 +223,8 @@ fn with_all_disks_full_reads_deletes_and_epochs_go_on_and_writes_return() {
         rota.ok("object put kept value");
         rota.ok("table create rows --timeout 60s");
         // Deleting these has to free over half of the reserve of 256 MiB, since the ballast is the other half.
-        assert!((0..120).all(|key| put_value(cluster, key)));
+        // Each is stored once.
+        assert!((0..240).all(|key| put_value(cluster, key)));
 
         // Once the nodes have given back what they no longer need, another program takes nearly all the rest.
         wait_until("the disks to be at rest", || {
@@ -259,7 +260,7 @@ fn with_all_disks_full_reads_deletes_and_epochs_go_on_and_writes_return() {
             assert!(rota.bytes(line) == fs::read(cluster.path("value")).unwrap());
         }
         rota.ok("object delete kept");
-        (0..120).for_each(|key| drop(rota.ok(&format!("kv delete key{key} --timeout 60s"))));
+        (0..240).for_each(|key| drop(rota.ok(&format!("kv delete key{key} --timeout 60s"))));
         rota.ok("kv compact");
 
         all_say(cluster, 0);
