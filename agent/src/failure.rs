@@ -99,6 +99,8 @@ impl From<Error> for Failure {
             | Error::Off(_)
             | Error::Rejected(_)
             | Error::Kv(_)
+            | Error::Undecryptable { .. }
+            | Error::NeedsPlaintext(_)
             | Error::Io(_) => Self::bad_input(error),
             Error::Refused(message) => Self::Refused(message),
             Error::OverQuota | Error::DiskFull => Self::Refused(error.to_string()),

@@ -31,7 +31,8 @@ pub fn read_up_to(path: &Path, limit: usize) -> Result<Vec<u8>> {
     } else {
         Box::new(File::open(path).map_err(&cannot_read)?)
     };
-    let mut bytes = Vec::new();
+    // Room for any file of keys, since a buffer that grows would leave copies that nobody erases.
+    let mut bytes = Vec::with_capacity(8 << 10);
     source.take(limit as u64 + 1).read_to_end(&mut bytes).map_err(cannot_read)?;
     Ok(bytes)
 }
@@ -55,18 +56,27 @@ pub fn invalid<E: std::error::Error>(path: &Path) -> impl FnOnce(E) -> Failure {
 
 /// An empty file is always replaced.
 pub fn write<T: Document>(path: &Path, document: &T, access: Access) -> Result {
-    let text = document::render(document);
+    let is_replaceable = || matches!(access, Access::Public) && read::<T>(path).is_ok();
+    write_text(path, &document::render(document), access, is_replaceable)
+}
+
+/// As [`write()`], for any text. `is_replaceable` judges a file that is there already.
+pub fn write_text(
+    path: &Path,
+    text: &str,
+    access: Access,
+    is_replaceable: impl Fn() -> bool,
+) -> Result {
     if is_standard_stream(path) {
         return io::stdout().write_all(text.as_bytes()).map_err(Failure::writing_output);
     }
-    let is_replaceable = || matches!(access, Access::Public) && read::<T>(path).is_ok();
     if fs::metadata(path).is_ok_and(|file| file.len() > 0) && !is_replaceable() {
         let path = path.display();
         return Err(Failure::bad_input(format!(
             "{path} already exists, and may be irreplaceable; choose another name"
         )));
     }
-    replace(path, &text, access)
+    replace(path, text, access)
 }
 
 pub fn replace(path: &Path, text: &str, access: Access) -> Result {

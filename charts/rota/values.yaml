@@ -113,6 +113,8 @@ gateway:
   tokenSecret: ""
   # Do without those, and rely on the network policy.
   insecure: false
+  # A Secret with a keys.toml, from `rota client key`. The values of keys are encrypted with it.
+  encryptionKeySecret: ""
   # Metrics and probes on port 9379. Turn it off for an image of release 1 whose tag is not 0.1.x.
   metrics: true
   resources:

@@ -36,7 +36,8 @@
 //! | [`ServiceHandle`] | [`Client::service`] | the state of a replicated service of your own |
 //!
 //! [`Client::membership`] follows who the members are, [`Client::admin`] has what an operator does,
-//! and [`Error::reason`] says why a call was refused.
+//! and [`Error::reason`] says why a call was refused. With a [`Keyring`], a keyspace's values are
+//! encrypted before they leave the client.
 //!
 //! To read the source, start with `client`, through which every call goes, and the `driver` behind
 //! it. Each handle is in the module of its name, and `deprecated` has release 1's names.
@@ -54,6 +55,7 @@ mod deprecated;
 mod driver;
 mod error;
 mod ids;
+mod keyring;
 pub mod kv;
 pub mod membership;
 mod object;
@@ -73,8 +75,9 @@ pub use client::Client;
 pub use cluster::{CheckUp, Concern, Member, Release, Status};
 #[allow(deprecated)]
 pub use deprecated::Item;
-pub use error::{Cause, Error, Reason, Role};
+pub use error::{Cause, Error, Flaw, Reason, Role};
 pub use ids::{BlobId, ClusterId, Epoch, PublicKey, ServiceKey};
+pub use keyring::Keyring;
 pub use object::{MAX_OBJECT_BYTES, Object, ObjectRef, Objects};
 pub use profile::Profile;
 pub use service::ServiceHandle;

@@ -38,6 +38,10 @@ impl ServiceHandle {
         self.run(Call::new(&self.service, &self.name, Kind::Query, query.into())).await
     }
 
+    pub(crate) fn name(&self) -> &str {
+        &self.name
+    }
+
     /// Runs an operation on an item that is a keyspace.
     pub(crate) async fn execute_on_keys(&self, operation: &kv::Operation) -> Result<Bytes, Error> {
         self.execute(rota_core::codec::pack(operation)).await

@@ -35,6 +35,8 @@ pub enum Credential {
 pub enum CredentialKind {
     Tls,
     Token,
+    /// No part of [`Access`], but its file is followed in the same way.
+    EncryptionKeys,
 }
 
 #[derive(Debug, thiserror::Error)]

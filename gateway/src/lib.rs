@@ -30,8 +30,8 @@ use std::time::Duration;
 pub use access::{Access, BadToken, Credential, CredentialKind, Token};
 pub use etcd::{EtcdOptions, Remote, RemotePage};
 pub use http::{location_json, members_json, status_json};
-use rota_client::Client;
 use rota_client::kv::Keyspace;
+use rota_client::{Client, Error, Keyring};
 pub use tls::{BadTls, Tls};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
@@ -49,6 +49,8 @@ pub struct Gateway {
     contact: Option<Arc<Contact>>,
     /// That of the HTTP front, which can serve while the keyspace's group is lost.
     http_client: Option<Client>,
+    /// That of the etcd front.
+    keyring: Option<Keyring>,
     listeners: JoinSet<()>,
     shutdown: Arc<Shutdown>,
 }
@@ -59,6 +61,7 @@ impl Gateway {
             access: Arc::new(access),
             metrics: Arc::new(Metrics::new()),
             contact: None,
+            keyring: None,
             listeners: JoinSet::new(),
             http_client: None,
             shutdown: Arc::default(),
@@ -66,6 +69,8 @@ impl Gateway {
     }
 
     pub fn serve_etcd(&mut self, listener: TcpListener, client: &Client, options: EtcdOptions) {
+        self.keyring.clone_from(&options.keyring);
+        self.keyring.iter().for_each(|keyring| self.metrics.show_keys(keyring));
         let front = etcd::Etcd::new(client, options, self.access.clone());
         self.contact = Some(front.contact());
         self.serve(listener, front);
@@ -102,6 +107,12 @@ impl Gateway {
     /// next request.
     pub fn reload(&self, credential: &Credential) {
         self.metrics.count_reload(self.access.replace(credential), true);
+    }
+
+    /// New encryption keys hold from the next call on, and for the watches that are open.
+    pub fn reload_keys(&self, new: &Keyring) -> Result<(), Error> {
+        let Some(keyring) = &self.keyring else { return Ok(()) };
+        keyring.replace(new).map(|()| self.metrics.show_keys(keyring))
     }
 
     /// Shows in the metrics, until the next [`Self::reload`] of that kind, that its files cannot be

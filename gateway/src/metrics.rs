@@ -9,6 +9,7 @@ use prometheus::{
     HistogramOpts, HistogramVec, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
     exponential_buckets,
 };
+use rota_client::Keyring;
 
 use crate::access::{Access, CredentialKind};
 
@@ -35,6 +36,7 @@ pub struct Metrics {
     certificate_expiry: IntGaugeVec,
     failed_reloads: IntCounterVec,
     reload_failing: IntGaugeVec,
+    encryption_keys: IntGaugeVec,
     loads: Mutex<Vec<(&'static str, LoadReader)>>,
 }
 
@@ -70,6 +72,7 @@ fn label(kind: CredentialKind) -> [&'static str; 1] {
     match kind {
         CredentialKind::Tls => ["tls"],
         CredentialKind::Token => ["token"],
+        CredentialKind::EncryptionKeys => ["encryption"],
     }
 }
 
@@ -119,6 +122,11 @@ impl Metrics {
                 "Whether the files cannot be used as they are now.",
                 &["credential"],
             ),
+            encryption_keys: gauges(
+                "encryption_key",
+                "1 for the key that encrypts, and 0 for each that only decrypts.",
+                &["id"],
+            ),
             loads: Mutex::default(),
             registry,
         };
@@ -144,6 +152,15 @@ impl Metrics {
     pub fn count_reload(&self, kind: CredentialKind, has_worked: bool) {
         self.failed_reloads.with_label_values(&label(kind)).inc_by((!has_worked).into());
         self.reload_failing.with_label_values(&label(kind)).set((!has_worked).into());
+    }
+
+    /// Shows which keys are in use now, so that an operator can tell when every gateway has a new one.
+    pub fn show_keys(&self, keyring: &Keyring) {
+        self.count_reload(CredentialKind::EncryptionKeys, true);
+        self.encryption_keys.reset();
+        for id in keyring.ids() {
+            self.encryption_keys.with_label_values(&[&id]).set((id == keyring.current()).into());
+        }
     }
 
     /// In Prometheus's text format.

@@ -29,6 +29,7 @@ EVERYTHING = {
         "tlsSecret": "tls",
         "clientCertificates": True,
         "tokenSecret": "123",
+        "encryptionKeySecret": "keys",
         "keyspace": "a: $(B)",
     },
 }
@@ -94,7 +95,8 @@ def test_the_gateways_objects_select_it_and_mount_what_its_flags_name():
     [container], volumes = pod["template"]["spec"]["containers"], pod["template"]["spec"]["volumes"]
     folders = {flag.partition("=")[2].rpartition("/")[0] for flag in container["args"]} - {""}
     assert folders == {mount["mountPath"] for mount in container["volumeMounts"]}
-    assert [volume["secret"]["secretName"] for volume in volumes] == ["rota-client-gateway", "tls", "123"]
+    names = [volume["secret"]["secretName"] for volume in volumes]
+    assert names == ["keys", "rota-client-gateway", "tls", "123"]
     assert "--keyspace=a: $$(B)" in container["args"] and "--insecure" not in container["args"]
 
 

@@ -5,8 +5,11 @@ testing/e2e/run leaves these out, since they bound delays and so need the machin
 a liar, which needs `cargo build --workspace --bin rota-liar`.
 """
 
+import base64
 import contextlib
+import json
 import os
+import secrets
 import subprocess
 import time
 import tomllib
@@ -14,6 +17,7 @@ import tomllib
 import pytest
 
 from support.control_plane import ControlPlane
+from support.encryption import KeyFile, found_in
 from support.gateway import ETCDS, Gateway, start_etcd
 from support.informer import Traffic
 from support.linux_guest import own_network
@@ -194,3 +198,67 @@ def test_a_running_control_plane_moves_from_etcd_by_snapshot(plane, closing, tmp
     seconds = time.monotonic() - began
     print(f"the controllers acted on a new Deployment in {seconds:.1f} s")
     assert seconds < 10 and plane.running["kube-controller-manager"].poll() is None
+
+
+def test_no_node_and_no_backup_has_a_secret_through_a_change_of_key(plane, closing, tmp_path):
+    cluster = closing(Cluster(tmp_path, 4, ""))
+    cluster.found()
+    cluster.rota(
+        "authority client --dir auth --cluster cluster.toml --name kubernetes --role writer --out scoped.toml"
+    )
+    keys = KeyFile(tmp_path / "keys.toml")
+    flags = f"--profile scoped.toml --keyspace kubernetes {keys.flags}"
+    gateways = [closing(Gateway(tmp_path, flags)) for _ in range(2)]
+    plane.start_apiserver([it.address for it in gateways])
+    traffic = closing(Traffic(plane, f"{CORE}/configmaps", KINDS[f"{CORE}/configmaps"]))
+    passwords = {}
+
+    def add_secrets():
+        # A store keeps small values and large ones in different places.
+        for padding in [0, 100_000]:
+            name, password = f"secret-{len(passwords)}", secrets.token_hex(24)
+            data = {"password": password, "padding": "x" * padding}
+            plane.create(f"{CORE}/secrets", {"metadata": {"name": name}, "stringData": data})
+            passwords[name] = password.encode()
+
+    def check_secrets():
+        began = time.monotonic()
+        # Unlike a list, a read of one object is never answered from the API server's cache.
+        for name, password in passwords.items():
+            assert (
+                base64.b64decode(plane.call("GET", f"{CORE}/secrets/{name}")["data"]["password"]) == password
+            )
+        wait_for("news", lambda: traffic.has_seen_a_write_after(began))
+
+    add_secrets()
+    for step in ["add", "promote"]:
+        keys.change(step, gateways)
+        add_secrets()
+        check_secrets()
+    done = json.loads(
+        cluster.rota(
+            f"kv reencrypt --profile scoped.toml --keyspace kubernetes --json --encryption-key {keys.path}"
+        )
+    )
+    assert done["rewritten"] > 100
+    cluster.rota(f"kv compact --keyspace kubernetes --revision {done['revision']}")
+    keys.change(f"retire --archive {tmp_path}/old.toml", gateways)
+    add_secrets()
+    check_secrets()
+    traffic.stop_writing.set()
+    wait_for("the last writes", traffic.has_seen_all)
+    assert gateways[0].call("Range", key=b"\0", range_end=b"\0")["count"] >= done["keys"]
+    assert not any("DataLoss" in series for it in gateways for series in it.metrics())
+
+    def search():
+        cluster.rota("backup all.rota")
+        return [
+            found_in(tmp_path / name, passwords.values()) for name in ["n0", "n1", "n2", "n3", "all.rota"]
+        ]
+
+    assert search() == [set()] * 5
+    # The control: the same objects, written through a gateway that has no key.
+    plain = closing(Gateway(tmp_path, "--keyspace control"))
+    for entry in gateways[0].call("Range", key=b"/registry/secrets/", range_end=b"/registry/secrets0")["kvs"]:
+        plain.call("Put", key=entry["key"], value=entry["value"])
+    wait_for("the control", lambda: search() == [set(passwords.values())] * 5)

@@ -1,12 +1,16 @@
 """The same requests to a real etcd and to the gateway. `SEEDS=0..100` runs more than CI does."""
 
 import collections
+import itertools
 import os
+import secrets
 import time
 
 import pytest
 
-from support.requests import KEYS, Requests
+from support.encryption import KeyFile
+from support.gateway import Gateway
+from support.requests import KEYS, VALUES, Requests
 
 FIRST_SEED, END_SEED = map(int, os.environ.get("SEEDS", "0..3").split(".."))
 REQUESTS = 800
@@ -95,10 +99,41 @@ def sorted_by_key(value):
 def test_random_requests_get_the_same_answers(seed, each_etcd, gateway):
     # The order of ties is left to Go's sort, which shuffles them in the Go that built this etcd 3.5.
     shuffles_ties = each_etcd.call("Status")["version"].startswith("3.5")
-    pair, requests, outcomes = Pair(each_etcd, gateway), Requests(seed), collections.Counter()
+    compare(Pair(each_etcd, gateway), Requests(seed), sorted_by_key if shuffles_ties else lambda it: it)
+
+
+class RequestsOnCiphertext(Requests):
+    """Many comparisons are of values, and those are all for equality, and of one key."""
+
+    def compare(self):
+        comparison = super().compare()
+        if comparison["target"] != 3 and self.chance(60):
+            return comparison
+        value, relation = self.random.choice(VALUES[:2]), self.random.choice([0, 3])
+        return {"key": self.key(), "result": relation, "target": 3, "value": value}
+
+
+@pytest.mark.parametrize("seed", range(FIRST_SEED, END_SEED, 3))
+def test_a_gateway_that_encrypts_and_changes_keys_gives_the_same_answers(
+    seed, etcd, calm_cluster, closing, tmp_path
+):
+    keys, numbers = KeyFile(tmp_path / "keys.toml"), itertools.count(1)
+    gateway = closing(Gateway(calm_cluster.folder, f"--keyspace {secrets.token_hex(8)} {keys.flags}"))
+
+    def change_keys_now_and_then(fields):
+        if next(numbers) % 100 == 0:
+            keys.change("add", [])
+            keys.change("promote", [gateway])
+        return fields
+
+    compare(Pair(etcd, gateway), RequestsOnCiphertext(seed), change_keys_now_and_then)
+
+
+def compare(pair, requests, prepare):
+    outcomes = collections.Counter()
     for _ in range(REQUESTS):
         name, fields = requests.next()
-        fields = sorted_by_key(fields) if shuffles_ties else fields
+        fields = prepare(fields)
         # What a watcher has seen by then would be a matter of timing.
         if name == "Compact" or "cancel_request" in fields:
             pair.level_watches()

@@ -74,7 +74,9 @@ def test_every_query_has_data_after_a_reconfiguration(tmp_path, closing):
         with prometheus(tmp_path, jobs) as query:
             cluster.found()
             issue(tmp_path, "tls")
-            gateway = closing(Gateway(tmp_path, f"--metrics {observed} --tls-cert tls.crt --tls-key tls.key"))
+            cluster.rota("client key --out keys.toml")
+            files = "--tls-cert tls.crt --tls-key tls.key --encryption-key keys.toml"
+            gateway = closing(Gateway(tmp_path, f"--metrics {observed} {files}"))
             # One of the codes that count as the gateway's failure.
             (tmp_path / "large").write_bytes(bytes(5 << 20))
             curl = ["curl", "-s", "--noproxy", "*", "--cacert", "tls.crt", "--http1.1"]

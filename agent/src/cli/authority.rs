@@ -218,4 +218,6 @@ pub enum ClientCommand {
         #[arg(long, value_name = "FILE")]
         out: PathBuf,
     },
+    /// Make a file of encryption keys, for --encryption-key, or change the keys in one
+    Key(super::keyring::KeyringArgs),
 }

@@ -1,5 +1,6 @@
 //! The flags of `rota bench`.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum, value_parser};
@@ -40,6 +41,9 @@ pub struct Bench {
     /// Send a kv or ycsb workload to rows of ten columns instead, which share the value's size; needs an admin's profile
     #[arg(long, value_name = "CONSISTENCY", ignore_case = true, conflicts_with = "etcd")]
     pub table: Option<Consistency>,
+    /// Encrypt the values of a kv or ycsb workload with these keys, from `rota client key`
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["etcd", "table"])]
+    pub encryption_key: Option<PathBuf>,
     #[command(flatten)]
     pub via: Via,
     #[command(flatten)]

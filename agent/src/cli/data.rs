@@ -16,6 +16,9 @@ pub struct KeyspaceArgs {
     /// Keyspaces are independent of each other, and spread over the cluster
     #[arg(long, value_name = "NAME", default_value = "default")]
     pub keyspace: String,
+    /// Encrypt and decrypt values with these keys, from `rota client key`
+    #[arg(long, value_name = "FILE")]
+    pub encryption_key: Option<PathBuf>,
     #[command(flatten)]
     pub connection: Connection,
 }
@@ -111,6 +114,15 @@ pub enum KvCommand {
     },
     /// Fill the keyspace from a snapshot of etcd 3.4 or 3.5, with its revisions and leases; takes an admin
     Import(KvImport),
+    /// Write each value again under the current key of --encryption-key, while the keyspace serves
+    #[command(mut_arg("encryption_key", |flag| flag.required(true)))]
+    Reencrypt {
+        /// Also encrypt values that are not encrypted, and so take them as genuine
+        #[arg(long)]
+        from_plain: bool,
+        #[command(flatten)]
+        at: KeyspaceArgs,
+    },
 }
 
 #[derive(Args)]

@@ -30,6 +30,9 @@ pub struct Gateway {
     /// The keyspace that etcd's clients see
     #[arg(long, value_name = "NAME", default_value = "default")]
     pub keyspace: String,
+    /// Encrypt the keyspace's values with these keys, from `rota client key`; the file is read again when it changes
+    #[arg(long, value_name = "FILE")]
+    pub encryption_key: Option<PathBuf>,
     /// A URL to list as a member of etcd; give every gateway of the keyspace all of theirs [default: the one called]
     #[arg(long = "advertise", value_name = "URL", value_delimiter = ',', value_parser = parse_url)]
     pub advertised: Vec<String>,

@@ -7,6 +7,7 @@ mod bench;
 mod data;
 pub mod environment;
 mod gateway;
+mod keyring;
 mod node;
 mod plan;
 #[cfg(feature = "registers")]
@@ -32,6 +33,7 @@ pub use self::data::{
     Prefix, Restore,
 };
 pub use self::gateway::{Gateway, Guard};
+pub use self::keyring::{KeyringArgs, KeyringCommand};
 pub use self::node::{
     Logging, NodeCommand, NodeInit, NodeRun, NodeStart, Running, Salvage, Steward,
 };
@@ -112,7 +114,7 @@ pub enum Command {
     /// Record a cluster's identity, submit a certificate to it, or have its nodes rebuilt
     #[command(subcommand)]
     Cluster(ClusterCommand),
-    /// Make a profile whose key never leaves this machine
+    /// Make a profile whose key never leaves this machine, or an encryption key
     #[command(subcommand)]
     Client(ClientCommand),
     /// Hold the authority online: found a cluster of the given nodes, and keep it to them

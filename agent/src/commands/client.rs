@@ -22,6 +22,7 @@ pub fn run(command: ClientCommand) -> Result {
                 print_line(key.secret_key.public())
             }
         }
+        ClientCommand::Key(args) => super::keyring::run(args),
         ClientCommand::Profile { key_file, cluster, cert, out } => {
             let (secret_key, cluster) =
                 (read_key(&key_file)?, files::read::<ClusterFile>(&cluster)?);

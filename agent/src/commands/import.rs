@@ -5,12 +5,12 @@ use std::path::Path;
 
 use bytesize::ByteSize;
 use rota_client::kv::{self, IfNotEmpty, Import, KeyValue, LeaseId, MAX_KEY_BYTES};
-use rota_client::{Client, Error};
+use rota_client::{Client, Error, Keyring};
 use rota_etcd_snapshot::{self as etcd, Checksum, Limits, Snapshot, Summary};
 use serde_json::json;
 
 use super::output::{note, progress};
-use super::stop_signal;
+use super::{keyring, stop_signal};
 use crate::cli::KvImport;
 use crate::failure::{Failure, Result};
 use crate::files;
@@ -24,11 +24,15 @@ const LIMITS: Limits = Limits {
 };
 
 pub async fn run(args: &KvImport) -> Result {
+    let keyring = keyring::read_if_given(args.at.encryption_key.as_deref())?;
     let snapshot = open(&args.file, args.allow_no_checksum)?;
     let Summary { revision: saved, keys, bytes, orphans, has_authentication } = *snapshot.summary();
     let leases = snapshot.leases().len();
-    let revision =
-        args.at.connection.with_client(async |client| import(client, args, snapshot).await).await?;
+    let revision = args
+        .at
+        .connection
+        .with_client(async |client| import(client, args, snapshot, keyring).await)
+        .await?;
 
     if revision != saved {
         note(format!(
@@ -89,12 +93,20 @@ fn open(path: &Path, allow_no_checksum: bool) -> Result<Snapshot<File>> {
     })
 }
 
-async fn import(client: &Client, args: &KvImport, snapshot: Snapshot<File>) -> Result<u64> {
+async fn import(
+    client: &Client,
+    args: &KvImport,
+    snapshot: Snapshot<File>,
+    keyring: Option<Keyring>,
+) -> Result<u64> {
     let (stop, admin) = (stop_signal()?, client.admin());
     let if_not_empty = if args.replace { IfNotEmpty::Replace } else { IfNotEmpty::Refuse };
     let work = async {
         match admin.import(&args.at.keyspace, snapshot.summary().revision, if_not_empty).await {
-            Ok(import) => send(snapshot, import).await.map_err(unfinished),
+            Ok(import) => {
+                let import = keyring.iter().fold(import, Import::encrypted);
+                send(snapshot, import).await.map_err(unfinished)
+            }
             Err(Error::Unsupported(how_to_raise)) => Err(Failure::bad_input(how_to_raise)),
             Err(error @ Error::Kv(kv::Error::NotEmpty)) => Err(Failure::bad_input(format!(
                 "{error}; choose another --keyspace, or delete them with --replace"

@@ -6,14 +6,14 @@ use std::path::Path;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use rota_client::Error;
 use rota_client::kv::{
     self, Compare, Event, History, KeyValue, Keys, Keyspace, MAX_REQUEST_BYTES, Put, Range,
     Relation, Retention, Txn, TxnResult,
 };
+use rota_client::{Client, Error};
 use serde_json::{Value, json};
 
-use super::{note, print_bytes, print_line};
+use super::{keyring, note, print_bytes, print_line};
 use crate::cli::{Key, KeyspaceArgs, KvCommand, Prefix};
 use crate::failure::{Failure, Result};
 use crate::files;
@@ -43,14 +43,26 @@ pub async fn run(command: KvCommand) -> Result {
         KvCommand::Retain { revisions, size, at } => retain(&at, revisions, size).await,
         KvCommand::Compact { revision, at } => compact(&at, revision).await,
         KvCommand::Import(args) => super::import::run(&args).await,
+        KvCommand::Reencrypt { from_plain, at } => super::reencrypt::run(&at, from_plain).await,
     }
 }
 
 impl KeyspaceArgs {
     async fn with<T>(&self, work: impl AsyncFnOnce(Keyspace) -> Result<T>) -> Result<T> {
-        self.connection
-            .with_client(async |client| work(client.keyspace(&self.keyspace)).await)
-            .await
+        self.with_stored(async |keyspace, _| work(keyspace).await).await
+    }
+
+    /// Also gives a handle that has no encryption keys, and so reads and writes values as they are stored.
+    async fn with_stored<T>(
+        &self,
+        work: impl AsyncFnOnce(Keyspace, Keyspace) -> Result<T>,
+    ) -> Result<T> {
+        let keyring = keyring::read_if_given(self.encryption_key.as_deref())?;
+        let work = async |client: &Client| {
+            let stored = client.keyspace(&self.keyspace);
+            work(keyring::apply(stored.clone(), keyring.as_ref()), stored).await
+        };
+        self.connection.with_client(work).await
     }
 }
 
@@ -213,13 +225,15 @@ async fn list(at: &KeyspaceArgs, prefix: &OsStr) -> Result {
 }
 
 async fn watch(at: &KeyspaceArgs, prefix: &OsStr, revision: Option<u64>) -> Result {
-    let watch = async |keyspace: Keyspace| {
+    // Previous values are not printed, so one that does not decrypt need not end the watch.
+    let watch = async |keyspace: Keyspace, stored: Keyspace| {
         // It also shows at once whether the cluster can be reached.
         let next = keyspace.revision().await? + 1;
         let mut changes =
-            keyspace.watch_from(Keys::prefix(prefix.as_bytes()), revision.unwrap_or(next));
+            stored.watch_from(Keys::prefix(prefix.as_bytes()), revision.unwrap_or(next));
         loop {
             let Event { revision, key, current, .. } = changes.next().await?;
+            let current = current.map(|entry| keyspace.decrypt(entry)).transpose()?;
             let text = match &current {
                 Some(entry) => {
                     format!(
@@ -234,7 +248,7 @@ async fn watch(at: &KeyspaceArgs, prefix: &OsStr, revision: Option<u64>) -> Resu
             at.connection.print(text, json)?;
         }
     };
-    at.with(watch).await
+    at.with_stored(watch).await
 }
 
 fn entry_json(entry: &KeyValue) -> Value {

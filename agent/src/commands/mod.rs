@@ -14,6 +14,7 @@ mod destination;
 mod dev;
 mod gateway;
 mod import;
+mod keyring;
 mod kv;
 mod locate;
 mod members;
@@ -21,6 +22,7 @@ mod node;
 mod object;
 mod output;
 mod plan;
+mod reencrypt;
 #[cfg(feature = "registers")]
 mod register;
 mod status;

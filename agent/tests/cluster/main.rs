@@ -14,6 +14,7 @@ mod crashes;
 mod deprecated;
 mod dev;
 mod disks;
+mod encryption;
 mod formats;
 mod hosting;
 mod keyspaces;

@@ -71,6 +71,10 @@ spec:
             {{- if .tokenSecret }}
             - --token-file=/etc/rota/token/token
             {{- end }}
+            {{- if .encryptionKeySecret }}
+            # Not as a variable, which release 1 would ignore, and then write plain values.
+            - --encryption-key=/etc/rota/encryption/keys.toml
+            {{- end }}
             {{- if .insecure }}
             - --insecure
             {{- $host := printf "%s.%s" $name $.Release.Namespace }}
@@ -103,7 +107,7 @@ spec:
             tcpSocket: { port: etcd }
           {{- end }}
           resources: {{ toJson .resources }}
-          {{- $secrets := dict "profile" (include "rota.gatewayProfile" $) "tls" .tlsSecret "token" .tokenSecret }}
+          {{- $secrets := dict "profile" (include "rota.gatewayProfile" $) "tls" .tlsSecret "token" .tokenSecret "encryption" .encryptionKeySecret }}
           volumeMounts:
             {{- range $volume, $secret := $secrets }}
             {{- if $secret }}

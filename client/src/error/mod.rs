@@ -3,12 +3,14 @@
 
 mod file;
 pub(crate) mod fixed;
+mod flaw;
 mod reason;
 
 use rota_core::Refusal;
 use rota_node::Failure;
 
 pub use self::file::FileError;
+pub use self::flaw::Flaw;
 pub use self::reason::{Cause, Reason, Role};
 
 /// Why a call failed. Something that does not exist is `None`, not an error, except in a volume.
@@ -108,6 +110,31 @@ pub enum Error {
     /// A volume would not do what was asked, as a local file system would not.
     #[error(transparent)]
     File(FileError),
+
+    /// A stored value that the call would have returned or compared does not decrypt.
+    #[error("the value of \"{}\" {flaw}{}", key.escape_ascii(), written(*written_at))]
+    #[non_exhaustive]
+    Undecryptable {
+        /// The key that has the value.
+        key: bytes::Bytes,
+        /// What is wrong with the value.
+        flaw: Flaw,
+        /// If the call has changed the keyspace all the same, the revision that it made. A write meets its previous
+        /// values only in its reply.
+        written_at: Option<u64>,
+    },
+    /// The replicas would have to read encrypted values to run the call. Nothing was changed.
+    #[error(
+        "the values are encrypted, so the replicas cannot {0}; read the key, and write it on the \
+         condition that its mod_revision is still the same"
+    )]
+    NeedsPlaintext(&'static str),
+}
+
+fn written(revision: Option<u64>) -> String {
+    revision.map_or_else(String::new, |revision| {
+        format!(". The call's writes have taken effect all the same, in revision {revision}")
+    })
 }
 
 fn unavailable(may_have_happened: bool, reached_cluster: bool) -> String {

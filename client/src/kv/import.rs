@@ -13,8 +13,9 @@ use rota_kv::{
 };
 use rota_net::OsEntropy;
 
+use super::Keyspace;
 use crate::backup::Window;
-use crate::{Admin, Client, Error};
+use crate::{Admin, Client, Error, Keyring};
 
 /// What a key or a lease counts for besides its bytes. That keeps each part, and each block of them, short to run.
 const ENTRY_BYTES: usize = 1024;
@@ -41,6 +42,8 @@ pub enum IfNotEmpty {
 #[must_use = "the keyspace serves nobody until the import is finished"]
 pub struct Import {
     client: Client,
+    /// It only encrypts the values, if it has keys.
+    keyspace: Keyspace,
     calls: ImportCalls,
     revision: u64,
     /// Those that have yet to be sent, and what they count for.
@@ -81,6 +84,7 @@ impl Admin {
         clear(&client, &calls, if_not_empty == IfNotEmpty::Replace).await?;
         Ok(Import {
             window: Window::new(client.blob_window * LEAF_BYTES),
+            keyspace: client.keyspace(keyspace),
             client,
             calls,
             revision,
@@ -124,6 +128,12 @@ impl Import {
     /// The most bytes of a key and its value together: 1.5 MiB.
     pub const MAX_ENTRY_BYTES: usize = rota_dbft::MAX_OPERATION_BYTES;
 
+    /// Encrypts the values that are added from now on, as [`Keyspace::encrypted`] does. The limit on an entry's size
+    /// is of the value as it is given.
+    pub fn encrypted(self, keyring: &Keyring) -> Self {
+        Self { keyspace: self.keyspace.encrypted(keyring), ..self }
+    }
+
     /// Adds a lease, which must come before its keys. Its time to live starts when the import is finished.
     pub async fn grant(&mut self, id: LeaseId, ttl: Duration) -> Result<(), Error> {
         self.leases.push((id, ttl));
@@ -135,6 +145,7 @@ impl Import {
     /// Adds a key. Give each only once. It is quickest to give them in order.
     pub async fn put(&mut self, mut entry: KeyValue) -> Result<(), Error> {
         self.check(&entry)?;
+        entry.value = self.keyspace.encrypt(&entry.key, entry.value);
         if self.has_new_leases {
             self.drain().await?;
         }

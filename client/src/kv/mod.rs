@@ -25,6 +25,7 @@
 //!
 //! The types' serde encodings are Rota's own, and no part of this API.
 
+pub(crate) mod encryption;
 mod import;
 mod watch;
 
@@ -36,11 +37,12 @@ pub use rota_kv::{
     Compare, Delete, Error, Event, History, KeyValue, Keys, Lease, LeaseId, MAX_KEY_BYTES,
     MAX_TXN_OPS, Op, OpResult, Page, Put, Range, Relation, Retention, Txn, TxnResult,
 };
-use rota_kv::{Operation, Query, Reply, SERVICE};
+use rota_kv::{Operation, Query, Reply, SERVICE, values};
 
+pub use self::encryption::{IfPlain, Reencryption};
 pub use self::import::{IfNotEmpty, Import};
 pub use self::watch::{Batch, Watch};
-use crate::{Client, ServiceHandle};
+use crate::{Client, Keyring, ServiceHandle};
 
 type Result<T> = std::result::Result<T, crate::Error>;
 
@@ -49,12 +51,23 @@ pub const MAX_REQUEST_BYTES: usize = rota_dbft::MAX_OPERATION_BYTES;
 
 /// An ordered map of keys to values. Every call is linearizable, and every write runs at most once.
 #[derive(Clone, Debug)]
-pub struct Keyspace(ServiceHandle);
+pub struct Keyspace {
+    item: ServiceHandle,
+    /// The keys of a handle that encrypts.
+    keyring: Option<Keyring>,
+}
+
+/// How a transaction is run.
+#[derive(Clone, Copy)]
+enum Run {
+    Ordered,
+    AsQuery,
+}
 
 impl Client {
     /// The keyspace of this name, which has from 1 to 256 bytes. A keyspace needs no creating.
     pub fn keyspace(&self, name: &str) -> Keyspace {
-        Keyspace(self.service(SERVICE, name))
+        Keyspace { item: self.service(SERVICE, name), keyring: None }
     }
 }
 
@@ -85,21 +98,45 @@ fn bytes(key: impl AsRef<[u8]>) -> Bytes {
 
 impl Keyspace {
     async fn execute(&self, operation: Operation) -> Result<Bytes> {
-        self.0.execute_on_keys(&operation).await
+        self.item.execute_on_keys(&operation).await
     }
 
     async fn query(&self, query: Query) -> Result<Bytes> {
-        self.0.query(codec::pack(&query)).await
+        self.item.query(codec::pack(&query)).await
+    }
+
+    async fn run(&self, run: Run, txn: Txn) -> Result<TxnResult> {
+        match &self.keyring {
+            Some(keyring) => self.run_encrypted(keyring, run, txn).await,
+            None => self.send(run, txn).await,
+        }
+    }
+
+    /// Runs a transaction on the stored bytes.
+    async fn send(&self, run: Run, txn: Txn) -> Result<TxnResult> {
+        let reply = match run {
+            Run::Ordered => self.execute(Operation::Txn(txn)).await?,
+            Run::AsQuery => self.query(Query::Txn(txn)).await?,
+        };
+        expect_reply!(reply, Reply::Txn(result) => result)
     }
 
     /// The key's value and revisions; `None` if there is no such key.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<KeyValue>> {
-        expect_reply!(self.query(Query::Get(bytes(key))).await?, Reply::Value(value) => value)
+        let mut entry =
+            expect_reply!(self.query(Query::Get(bytes(key))).await?, Reply::Value(value) => value)?;
+        self.decrypt_all(&mut entry).map(|()| entry)
     }
 
     /// Reads one page of a range. [`Range::after`] gives the read for the next.
     pub async fn range(&self, range: Range) -> Result<Page> {
-        expect_reply!(self.query(Query::Range(range)).await?, Reply::Page(page) => page)
+        let has_values = values::are_read_by(&range);
+        let mut page =
+            expect_reply!(self.query(Query::Range(range)).await?, Reply::Page(page) => page)?;
+        if has_values {
+            self.decrypt_all(&mut page.entries)?;
+        }
+        Ok(page)
     }
 
     /// The current revision.
@@ -122,18 +159,21 @@ impl Keyspace {
 
     /// Adds to a value that is a decimal number, or to 0 if there is none, and returns the sum.
     pub async fn increment(&self, key: impl AsRef<[u8]>, by: i64) -> Result<i64> {
+        if self.keyring.is_some() {
+            return Err(crate::Error::NeedsPlaintext("add to one"));
+        }
         let reply = self.execute(Operation::Increment { key: bytes(key), by }).await?;
         expect_reply!(reply, Reply::Number(sum) => sum)
     }
 
     /// Runs a transaction atomically. It needs the writer role, whichever branch runs.
     pub async fn txn(&self, txn: Txn) -> Result<TxnResult> {
-        expect_reply!(self.execute(Operation::Txn(txn)).await?, Reply::Txn(result) => result)
+        self.run(Run::Ordered, txn).await
     }
 
     /// Runs a transaction whose branch only reads, as any role and usually in one round trip.
     pub async fn read(&self, txn: Txn) -> Result<TxnResult> {
-        expect_reply!(self.query(Query::Txn(txn)).await?, Reply::Txn(result) => result)
+        self.run(Run::AsQuery, txn).await
     }
 
     /// Discards the history before `revision`, which can then be neither read nor watched.
@@ -211,11 +251,11 @@ impl Keyspace {
 
     /// Watches the changes to `keys`, starting with those of `revision`.
     pub fn watch_from(&self, keys: Keys, revision: u64) -> Watch {
-        Watch::new(self.0.clone(), keys, revision)
+        Watch::new(self.clone(), keys, revision)
     }
 
     /// The addresses of the keyspace's replicas. The first leads them, unless it has been replaced.
     pub async fn locate(&self) -> Result<Vec<String>> {
-        self.0.locate().await
+        self.item.locate().await
     }
 }

@@ -13,8 +13,8 @@ use rota_core::codec;
 use rota_dbft::Response;
 use rota_kv::{Changes, Cursor, Query, Reply};
 
-use super::{Event, Keys, Result, decode, unexpected};
-use crate::{Error, ServiceHandle};
+use super::{Event, Keys, Keyspace, Result, decode, unexpected};
+use crate::Error;
 
 /// The pause between polls while the keyspace is being restored, since those fail at once.
 const RESTORE_PAUSE: Duration = Duration::from_millis(250);
@@ -24,11 +24,14 @@ const RESTORE_PAUSE: Duration = Duration::from_millis(250);
 /// A watch waits out any outage. It yields an error if it falls behind compaction, as every watch
 /// does at a restore, or if the client is refused. The stream never ends: after an error it asks for
 /// the same events again, so stop at the first error.
+///
+/// The watch of a handle that [encrypts](Keyspace::encrypted) also stops at an event whose value, or previous value,
+/// does not decrypt. It hands out all events before that one.
 pub struct Watch {
-    item: ServiceHandle,
+    keyspace: Keyspace,
     /// The next poll, which holds the cursor.
     query: Changes,
-    /// Events that have arrived and have not been handed out.
+    /// Events that have arrived and have not been handed out, as they are stored.
     events: VecDeque<Event>,
     /// The revision that the last batch went through.
     batched: u64,
@@ -47,11 +50,11 @@ pub struct Batch {
 }
 
 impl Watch {
-    pub(super) fn new(item: ServiceHandle, keys: Keys, revision: u64) -> Self {
+    pub(super) fn new(keyspace: Keyspace, keys: Keys, revision: u64) -> Self {
         let query =
             Changes { keys, from: Cursor { revision, index: 0 }, through: 0, is_resumed: false };
         Self {
-            item,
+            keyspace,
             query,
             events: VecDeque::new(),
             batched: revision.saturating_sub(1),
@@ -70,14 +73,44 @@ impl Watch {
         while self.query.from.revision.saturating_sub(1) <= self.batched {
             std::future::poll_fn(|context| self.poll_query(context)).await?;
         }
-        self.batched = self.query.from.revision - 1;
-        let whole = self.events.partition_point(|event| event.revision <= self.batched);
-        Ok(Batch { events: self.events.drain(..whole).collect(), revision: self.batched })
+        let (mut events, mut through) = (Vec::new(), self.query.from.revision - 1);
+        while let Some(revision) =
+            self.events.front().map(|it| it.revision).filter(|&it| it <= through)
+        {
+            let count = self.events.partition_point(|event| event.revision == revision);
+            match self.hand_out(count, &mut events) {
+                Ok(()) => {}
+                Err(error) if events.is_empty() => return Err(error),
+                Err(_) => through = revision - 1,
+            }
+        }
+        self.batched = through;
+        Ok(Batch { events, revision: through })
+    }
+
+    /// Moves the first `count` events to `out`, decrypted. After an error all of them are still to come.
+    fn hand_out(&mut self, count: usize, out: &mut Vec<Event>) -> Result<()> {
+        if self.keyspace.keyring.is_none() {
+            out.extend(self.events.drain(..count));
+        } else {
+            let events = self.events.range(..count).map(|event| self.decrypted(event));
+            out.extend(events.collect::<Result<Vec<_>>>()?);
+            self.events.drain(..count);
+        }
+        Ok(())
+    }
+
+    fn decrypted(&self, stored: &Event) -> Result<Event> {
+        let mut event = stored.clone();
+        self.keyspace.decrypt_all(event.current.iter_mut().chain(&mut event.previous))?;
+        Ok(event)
     }
 
     fn poll_event(&mut self, context: &mut Context) -> Poll<Result<Event>> {
         loop {
-            if let Some(event) = self.events.pop_front() {
+            if let Some(stored) = self.events.front() {
+                let event = self.decrypted(stored)?;
+                self.events.pop_front();
                 return Poll::Ready(Ok(event));
             }
             ready!(self.poll_query(context))?;
@@ -87,7 +120,7 @@ impl Watch {
     fn poll_query(&mut self, context: &mut Context) -> Poll<Result<()>> {
         let call = self.call.get_or_insert_with(|| {
             let (item, query) =
-                (self.item.clone(), codec::pack(&Query::Changes(self.query.clone())));
+                (self.keyspace.item.clone(), codec::pack(&Query::Changes(self.query.clone())));
             let may_wait = self.query.is_resumed;
             async move {
                 let response = item.poll(query, may_wait).await;

@@ -6,6 +6,7 @@ use futures_util::stream::{self, BoxStream};
 use rota_client::kv::Keys;
 use tonic::{Request, Response, Status};
 
+use super::errors::Fault;
 use super::queue::{Place, Queue};
 use super::watchers::TOO_MANY_WATCHERS;
 use super::wire::election_pb::{self, LeaderKey, LeaderRequest, LeaderResponse};
@@ -86,7 +87,7 @@ impl Etcd {
             {
                 return Ok(LeaderResponse {
                     header: self.identity.header(event.revision),
-                    entry: Some(current.into()),
+                    entry: Some(self.keyspace.decrypt(current).map_err(Fault::from)?.into()),
                 });
             }
             let mut first = queue.first().await?;

@@ -96,6 +96,12 @@ fn of_service(error: &kv::Error) -> Status {
     }
 }
 
+/// The operator has to hear of it, and etcd's Go client does not even pass on why a watcher was cancelled.
+pub fn warn_of_undecryptable(cause: &impl std::fmt::Display) {
+    static UNDECRYPTABLE: Warning = Warning::new();
+    UNDECRYPTABLE.give(format_args!("a call or a watch has failed: {cause}"));
+}
+
 fn of_client(error: &Error) -> Status {
     // These are logged, since etcd's words for them hide the cause and the remedy.
     static REFUSED: Warning = Warning::new();
@@ -108,6 +114,12 @@ fn of_client(error: &Error) -> Status {
         Error::Refused(_) => etcd(Code::PermissionDenied, "permission denied"),
         Error::OverQuota | Error::DiskFull => {
             etcd(Code::ResourceExhausted, "mvcc: database space exceeded")
+        }
+        Error::NeedsPlaintext(_) => Status::invalid_argument(error.to_string()),
+        // No client of etcd's tries a call again after this code, and a write may have taken effect.
+        Error::Undecryptable { .. } => {
+            warn_of_undecryptable(error);
+            Status::data_loss(error.to_string())
         }
         Error::Rejected(cause) => Status::resource_exhausted(cause),
         Error::Unavailable { may_have_happened: false, reached_cluster: false, .. } => {

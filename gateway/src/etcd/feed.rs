@@ -4,7 +4,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
-use rota_client::kv::{self, Event, Keys, Keyspace, Watch};
+use rota_client::kv::{self, Event, KeyValue, Keys, Keyspace, Watch};
 use rota_client::{Bytes, Error};
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio_util::task::AbortOnDropHandle;
@@ -17,24 +17,35 @@ use super::wire::Span;
 /// catches up with a `Reader` of its own.
 const KEPT_STRETCHES: usize = 64;
 
+/// An [`Event`] with its values decrypted.
+pub struct Change {
+    pub revision: u64,
+    pub key: Bytes,
+    pub current: Option<Decrypted>,
+    pub previous: Option<Decrypted>,
+}
+
+/// An entry, or why its value does not decrypt.
+pub type Decrypted = Result<KeyValue, String>;
+
 /// All events of the revisions `from..to`.
 pub struct Stretch {
     pub from: u64,
     pub to: u64,
-    events: Vec<Event>,
+    events: Vec<Change>,
     /// The indexes of `events`, sorted by key, so that each watcher finds its range by bisection.
     by_key: Vec<usize>,
 }
 
 impl Stretch {
-    fn new(from: u64, to: u64, events: Vec<Event>) -> Self {
+    fn new(from: u64, to: u64, events: Vec<Change>) -> Self {
         let mut by_key: Vec<_> = (0..events.len()).collect();
         by_key.sort_unstable_by_key(|&index| &events[index].key);
         Self { from, to, events, by_key }
     }
 
     /// The events on the keys of `span`, in the order in which they happened.
-    pub fn within(&self, span: Span) -> impl Iterator<Item = &Event> + use<'_> {
+    pub fn within(&self, span: Span) -> impl Iterator<Item = &Change> + use<'_> {
         let key = |index: usize| -> &Bytes { &self.events[index].key };
         let rest = &self.by_key[self.by_key.partition_point(|&index| key(index) < span.0)..];
         let mut found = rest[..rest.partition_point(|&index| span.contains(key(index)))].to_vec();
@@ -46,19 +57,28 @@ impl Stretch {
 /// Reads the history, one stretch after another.
 pub struct Reader {
     watch: Watch,
+    keyspace: Keyspace,
     pub next: u64,
 }
 
 impl Reader {
-    pub fn new(keyspace: &Keyspace, next: u64) -> Self {
-        Self { watch: keyspace.watch_from(Keys::prefix(""), next), next }
+    /// It watches `stored`, and decrypts with `keyspace`.
+    pub fn new(stored: &Keyspace, keyspace: &Keyspace, next: u64) -> Self {
+        Self { watch: stored.watch_from(Keys::prefix(""), next), keyspace: keyspace.clone(), next }
     }
 
     /// Waits for the next stretch. Dropping the future loses nothing, so it is safe in a `select!`.
     pub async fn read(&mut self) -> Result<Stretch, Error> {
         let batch = self.watch.next_batch().await?;
         let from = std::mem::replace(&mut self.next, batch.revision + 1);
-        Ok(Stretch::new(from, self.next, batch.events))
+        let decrypt = |entry| self.keyspace.decrypt(entry).map_err(|error| error.to_string());
+        let change = |Event { revision, key, current, previous, .. }| Change {
+            revision,
+            key,
+            current: current.map(decrypt),
+            previous: previous.map(decrypt),
+        };
+        Ok(Stretch::new(from, self.next, batch.events.into_iter().map(change).collect()))
     }
 }
 
@@ -66,6 +86,7 @@ type News = Result<Arc<Stretch>, Status>;
 
 /// The shared watch. Its task starts with the first subscription, and ends with the last.
 pub struct Feed {
+    stored: Keyspace,
     keyspace: Keyspace,
     running: Mutex<Weak<Running>>,
 }
@@ -84,8 +105,8 @@ pub struct Subscription {
 }
 
 impl Feed {
-    pub fn new(keyspace: Keyspace) -> Self {
-        Self { keyspace, running: Mutex::default() }
+    pub fn new(stored: Keyspace, keyspace: Keyspace) -> Self {
+        Self { stored, keyspace, running: Mutex::default() }
     }
 
     /// Joins the feed, or starts it after `current`, a revision that the keyspace has reached. Also
@@ -98,7 +119,8 @@ impl Feed {
         let (news, running) = joined.unwrap_or_else(|| {
             let (sender, news) = broadcast::channel(KEPT_STRETCHES);
             let (weak, next) = (sender.downgrade(), Arc::new(AtomicU64::new(current + 1)));
-            let task = tokio::spawn(run(self.keyspace.clone(), sender, next.clone()));
+            let task =
+                tokio::spawn(run(self.stored.clone(), self.keyspace.clone(), sender, next.clone()));
             (news, Arc::new(Running { task: AbortOnDropHandle::new(task), news: weak, next }))
         });
         *slot = Arc::downgrade(&running);
@@ -107,15 +129,20 @@ impl Feed {
     }
 }
 
-async fn run(keyspace: Keyspace, news: broadcast::Sender<News>, next: Arc<AtomicU64>) {
-    let mut reader = Reader::new(&keyspace, next.load(Ordering::SeqCst));
+async fn run(
+    stored: Keyspace,
+    keyspace: Keyspace,
+    news: broadcast::Sender<News>,
+    next: Arc<AtomicU64>,
+) {
+    let mut reader = Reader::new(&stored, &keyspace, next.load(Ordering::SeqCst));
     loop {
         let stretch = match reader.read().await {
             Ok(stretch) => stretch,
             // The feed skips to the oldest revision left. A watcher that needs an earlier one is
             // then behind, reads the history, and meets the compaction itself.
             Err(Error::Kv(kv::Error::Compacted(oldest))) => {
-                reader = Reader::new(&keyspace, oldest);
+                reader = Reader::new(&stored, &keyspace, oldest);
                 Stretch::new(oldest, oldest, Vec::new())
             }
             Err(error) => return drop(news.send(Err(Fault::from(error).into()))),

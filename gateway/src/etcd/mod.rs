@@ -41,8 +41,8 @@ use axum::extract::Request;
 use axum::http::{self, StatusCode, Version, header};
 use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
-use rota_client::Client;
 use rota_client::kv::Keyspace;
+use rota_client::{Client, Keyring};
 use tokio::sync::Semaphore;
 use tonic::Status;
 use tonic::codegen::Service;
@@ -70,6 +70,8 @@ pub struct EtcdOptions {
     pub progress_every: Duration,
     /// The URLs of all the gateways that serve the keyspace, for the list of members.
     pub advertised: Vec<String>,
+    /// The keys that values are encrypted with, if they are.
+    pub keyring: Option<Keyring>,
 }
 
 /// The etcd front. The routers clone it several times for each call, so it is one pointer.
@@ -85,7 +87,11 @@ impl Deref for Etcd {
 }
 
 pub(crate) struct Shared {
+    /// It encrypts and decrypts, if the gateway has keys.
     keyspace: Keyspace,
+    /// The same keyspace, with its values as they are stored. Watches read this one, since a value that does not
+    /// decrypt must end only the watchers that would get it.
+    stored: Keyspace,
     identity: Identity,
     /// Sorted, so that gateways that were given them in different orders agree on the members' ids.
     advertised: Arc<[String]>,
@@ -107,19 +113,22 @@ type Reply<T> = Result<tonic::Response<T>, Status>;
 
 impl Etcd {
     pub fn new(client: &Client, options: EtcdOptions, access: Arc<Access>) -> Self {
-        let EtcdOptions { keyspace: name, progress_every, mut advertised } = options;
+        let EtcdOptions { keyspace: name, progress_every, mut advertised, keyring } = options;
         advertised.sort();
         advertised.dedup();
+        let stored = client.keyspace(&name);
+        let keyspace = keyring.map_or_else(|| stored.clone(), |keyring| stored.encrypted(&keyring));
         Self(Arc::new(Shared {
-            keyspace: client.keyspace(&name),
             identity: Identity::of(client.cluster().to_bytes(), &name),
             advertised: advertised.into(),
             access,
-            contact: Arc::new(Contact::new(client.keyspace(&name))),
-            feed: Arc::new(Feed::new(client.keyspace(&name))),
-            size: Arc::new(Size::new(client.keyspace(&name))),
-            hashes: Arc::new(Hashes::new(client.keyspace(&name))),
+            contact: Arc::new(Contact::new(stored.clone())),
+            feed: Arc::new(Feed::new(stored.clone(), keyspace.clone())),
+            size: Arc::new(Size::new(stored.clone())),
+            hashes: Arc::new(Hashes::new(stored.clone())),
             snapshots: Arc::new(Snapshots::new(client.admin(), name)),
+            keyspace,
+            stored,
             progress_every,
             latest: Arc::default(),
             room: Room::new(MAX_BYTES_IN_FLIGHT),

@@ -166,13 +166,13 @@ impl<'a> Queue<'a> {
     }
 
     /// Returns the first change to `keys` after `revision`, or `None` if a compaction has hidden whether
-    /// there was one.
+    /// there was one. Its values are as they are stored.
     pub async fn wait_for_change(
         &self,
         keys: Keys,
         revision: i64,
     ) -> Result<Option<kv::Event>, Fault> {
-        match self.etcd.keyspace.watch_from(keys, revision as u64 + 1).next().await {
+        match self.etcd.stored.watch_from(keys, revision as u64 + 1).next().await {
             Err(Error::Kv(kv::Error::Compacted(_))) => Ok(None),
             event => Ok(Some(event?)),
         }

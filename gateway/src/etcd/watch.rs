@@ -99,6 +99,7 @@ impl Session {
                 read = or_never(self.history.as_mut().map(Reader::read)) => self.catch_up(read).await?,
                 _ = progress.tick() => send(&self.out, self.watchers.periodic_progress()).await?,
             }
+            send(&self.out, self.watchers.failed()).await?;
             send(&self.out, self.watchers.asked_progress()).await?;
             self.feed.take_if(|_| self.watchers.is_empty());
             // One reader serves all watchers that are behind, from the oldest revision that any
@@ -106,7 +107,8 @@ impl Session {
             // history.
             let behind = self.watchers.behind();
             if behind != self.history.as_ref().map(|reader| reader.next) {
-                self.history = behind.map(|next| Reader::new(&self.etcd.keyspace, next));
+                self.history =
+                    behind.map(|next| Reader::new(&self.etcd.stored, &self.etcd.keyspace, next));
             }
         }
     }

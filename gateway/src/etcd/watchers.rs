@@ -8,10 +8,11 @@ use std::sync::Arc;
 
 use prost::Message;
 use rota_client::Bytes;
-use rota_client::kv::{Event, MAX_KEY_BYTES, MAX_REQUEST_BYTES};
+use rota_client::kv::{MAX_KEY_BYTES, MAX_REQUEST_BYTES};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::feed::Stretch;
+use super::errors::warn_of_undecryptable;
+use super::feed::{Change, Decrypted, Stretch};
 use super::wire::pb::{EventKind, WatchResponse};
 use super::wire::{Identity, Span, pb, positive};
 
@@ -26,6 +27,8 @@ struct Watcher {
     request: pb::WatchCreate,
     next: u64,
     is_quiet: bool,
+    /// Why it cannot go on: the revision `next` has a value for it that does not decrypt.
+    failure: Option<String>,
     _room: OwnedSemaphorePermit,
 }
 
@@ -33,7 +36,7 @@ pub struct Watchers {
     identity: Identity,
     room: Arc<Semaphore>,
     by_id: BTreeMap<i64, Watcher>,
-    /// The ids of watchers that a compaction has ended. As in etcd, they stay taken until they are
+    /// The ids of watchers that the gateway has ended. As in etcd, they stay taken until they are
     /// cancelled.
     ended: BTreeSet<i64>,
     next_id: i64,
@@ -120,7 +123,8 @@ impl Watchers {
         let room = room.map_err(|_| TOO_MANY_WATCHERS)?;
         let id = if request.watch_id == 0 { self.unused_id() } else { request.watch_id };
         let next = positive(request.start_revision).unwrap_or(current + 1);
-        self.by_id.insert(id, Watcher { request, next, is_quiet: true, _room: room });
+        self.by_id
+            .insert(id, Watcher { request, next, is_quiet: true, failure: None, _room: room });
         Ok(id)
     }
 
@@ -150,25 +154,50 @@ impl Watchers {
         let (identity, to) = (self.identity, stretch.to.min(self.live));
         self.by_id.iter_mut().flat_map(move |(&id, watcher)| {
             let parts = watcher.take(stretch, to);
-            let last = parts.len().saturating_sub(1);
+            let (last, through) = (parts.len().saturating_sub(1), watcher.next - 1);
             parts.into_iter().enumerate().map(move |(index, events)| WatchResponse {
                 events,
                 is_continued: index < last,
-                ..response(identity, id, to - 1)
+                ..response(identity, id, through)
             })
         })
     }
 
     /// Ends the watchers that need a revision before `oldest`, and returns their notices.
     pub fn compacted(&mut self, oldest: u64) -> Vec<WatchResponse> {
-        let ended = self.by_id.extract_if(.., |_, watcher| watcher.next < oldest);
-        let notice = |(id, _)| {
+        let compact_revision = oldest as i64;
+        self.end(
+            |watcher| watcher.next < oldest,
+            |_| WatchResponse { compact_revision, ..WatchResponse::default() },
+        )
+    }
+
+    /// Ends the watchers that have met a value that does not decrypt, and returns their notices. To skip the event
+    /// would leave a watcher with a stale value that it takes for the current one.
+    pub fn failed(&mut self) -> Vec<WatchResponse> {
+        self.end(
+            |watcher| watcher.failure.is_some(),
+            |watcher| {
+                let cancel_reason = watcher.failure.unwrap_or_default();
+                warn_of_undecryptable(&cancel_reason);
+                WatchResponse { cancel_reason, ..WatchResponse::default() }
+            },
+        )
+    }
+
+    fn end(
+        &mut self,
+        is_due: impl Fn(&Watcher) -> bool,
+        cause: impl Fn(Watcher) -> WatchResponse,
+    ) -> Vec<WatchResponse> {
+        let ended = self.by_id.extract_if(.., |_, watcher| is_due(watcher));
+        let notice = |(id, watcher)| {
             if self.ended.len() >= MAX_ENDED {
                 self.ended.pop_first();
             }
             self.ended.insert(id);
-            let compact_revision = oldest as i64;
-            WatchResponse { canceled: true, compact_revision, ..response(self.identity, id, 0) }
+            let header = self.identity.header(0);
+            WatchResponse { header, watch_id: id, canceled: true, ..cause(watcher) }
         };
         ended.map(notice).collect()
     }
@@ -199,7 +228,7 @@ impl Watchers {
 
 impl Watcher {
     /// Advances the watcher to the revision `to`, and returns its events as the fragments of one
-    /// response.
+    /// response. It stops short of a revision that has a value for it that does not decrypt.
     fn take(&mut self, stretch: &Stretch, to: u64) -> Vec<Vec<pb::Event>> {
         if !(stretch.from..to).contains(&self.next) {
             return Vec::new();
@@ -207,8 +236,18 @@ impl Watcher {
         let (request, wanted) = (&self.request, std::mem::replace(&mut self.next, to)..to);
         let events = stretch.within(Span(&request.key, &request.range_end));
         let events = events.filter(|event| wanted.contains(&event.revision));
-        let events = events.map(|event| translate(event, request.with_previous));
-        let events = events.filter(|event| !request.left_out.contains(&event.kind));
+        let events = events.filter(|event| !request.left_out.contains(&kind(event).into()));
+        let mut translated = Vec::new();
+        for event in events {
+            match translate(event, request.with_previous) {
+                Ok(it) => translated.push((event.revision, it)),
+                Err(cause) => {
+                    (self.next, self.failure) = (event.revision, Some(cause));
+                    break;
+                }
+            }
+        }
+        let events = translated.into_iter().filter(|(at, _)| *at < self.next).map(|(_, it)| it);
         let limit = if request.takes_fragments { MAX_REQUEST_BYTES } else { usize::MAX };
         let parts = rota_core::in_runs(events, usize::MAX, limit, pb::Event::encoded_len);
         self.is_quiet &= parts.is_empty();
@@ -216,14 +255,16 @@ impl Watcher {
     }
 }
 
-fn translate(event: &Event, with_previous: bool) -> pb::Event {
-    let (kind, entry) = match event.current.clone() {
-        Some(current) => (EventKind::Put, current.into()),
-        None => {
-            let (key, mod_revision) = (event.key.clone(), event.revision as i64);
-            (EventKind::Delete, pb::Entry { key, mod_revision, ..pb::Entry::default() })
-        }
-    };
-    let previous = event.previous.as_ref().filter(|_| with_previous).cloned().map(Into::into);
-    pb::Event { kind: kind.into(), entry: Some(entry), previous }
+fn kind(change: &Change) -> EventKind {
+    if change.current.is_some() { EventKind::Put } else { EventKind::Delete }
+}
+
+fn translate(change: &Change, with_previous: bool) -> Result<pb::Event, String> {
+    let entry = |entry: &Decrypted| entry.clone().map(pb::Entry::from);
+    let current = change.current.as_ref().map(entry).transpose()?.unwrap_or_else(|| {
+        let (key, mod_revision) = (change.key.clone(), change.revision as i64);
+        pb::Entry { key, mod_revision, ..pb::Entry::default() }
+    });
+    let previous = change.previous.as_ref().filter(|_| with_previous).map(entry).transpose()?;
+    Ok(pb::Event { kind: kind(change).into(), entry: Some(current), previous })
 }

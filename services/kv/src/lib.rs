@@ -9,6 +9,7 @@
 //! - `past`, `sweeps`, `deletes`: how reads of the past and large deletes stay short.
 //! - `backup`: what of all that a backup holds.
 //! - `import`: keys and leases from elsewhere, under their own revisions.
+//! - [`values`]: where a transaction carries values, for the client that encrypts them.
 
 mod attachments;
 mod backup;
@@ -29,6 +30,7 @@ mod sweeps;
 mod trim;
 mod txn;
 mod types;
+pub mod values;
 
 pub use import::{ImportPart, MAX_IMPORTED_REVISION, MAX_PART_ENTRIES};
 pub use protocol::{Changes, Cursor, Operation, PlainPut, Query, Reply};

@@ -133,11 +133,14 @@ class Gateway(Server):
         self.metrics_url: str | None = urls.get("metrics")
         super().__init__(process, urls["etcd"].removeprefix("http://"))
 
-    def metric(self, series: str) -> float | None:
-        """Needs --metrics. `series` is as the gateway prints it, less the prefix."""
+    def metrics(self) -> dict[str, float]:
+        """Needs --metrics. Each series is as the gateway prints it, less the prefix."""
         lines = get(f"{self.metrics_url}/metrics")[1].splitlines()
-        value = dict(line.rsplit(" ", 1) for line in lines).get(f"rota_gateway_{series}")
-        return None if value is None else float(value)
+        pairs = (line.rsplit(" ", 1) for line in lines if line.startswith("rota_gateway_"))
+        return {series.removeprefix("rota_gateway_"): float(value) for series, value in pairs}
+
+    def metric(self, series: str) -> float | None:
+        return self.metrics().get(series)
 
 
 class Etcd(Server):

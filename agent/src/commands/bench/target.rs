@@ -6,13 +6,14 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 use rand::rngs::SmallRng;
 use rota_client::kv::{self, Compare, Keys, Keyspace, MAX_TXN_OPS, OpResult, Put, Relation, Txn};
-use rota_client::{BlobId, Bytes, Client, MAX_OBJECT_BYTES};
+use rota_client::{BlobId, Bytes, Client, Error, MAX_OBJECT_BYTES};
 use rota_gateway::Remote;
 
 use super::mix::Request;
 use super::noise::{self, name};
 use super::rows::Rows;
 use crate::cli::{Bench, Workload};
+use crate::commands::keyring;
 use crate::failure::{Failure, Result};
 
 const MARK: &str = "rota-bench/loaded";
@@ -74,6 +75,11 @@ impl Target {
                     "--table takes kv-put, kv-get, or a ycsb workload without scans",
                 ));
             }
+            (ObjectPut | ObjectGet | BlobPut | BlobGet, _) if args.encryption_key.is_some() => {
+                return Err(Failure::bad_input(
+                    "only the values of keys are encrypted; choose a kv or ycsb workload",
+                ));
+            }
             (BlobPut | BlobGet, true) => Store::Blobs(client()?, Arc::default()),
             _ if args.value_size > MAX_OBJECT_BYTES => {
                 return Err(Failure::bad_input("only a blob's --value-size can be more than 1MiB"));
@@ -81,7 +87,13 @@ impl Target {
             (ObjectPut | ObjectGet, true) => Store::Objects(client()?),
             (_, true) => match args.table {
                 Some(consistency) => Store::Rows(Rows::open(&client()?, consistency).await?),
-                None => Store::Keys(client()?.keyspace(&args.keyspace)),
+                None => {
+                    let keyring = keyring::read_if_given(args.encryption_key.as_deref())?;
+                    Store::Keys(keyring::apply(
+                        client()?.keyspace(&args.keyspace),
+                        keyring.as_ref(),
+                    ))
+                }
             },
             (_, false) => Store::Etcd(args.etcd.iter().map(remote).collect::<Result<_>>()?),
         };
@@ -240,7 +252,14 @@ impl Target {
 
     /// What the last run has loaded.
     pub async fn mark(&self) -> Result<Option<Bytes>> {
-        self.get(0, MARK.into()).await
+        match &self.store {
+            Store::Keys(keyspace) => match keyspace.get(MARK).await {
+                // The last run had other keys, or none.
+                Err(Error::Undecryptable { .. }) => Ok(None),
+                entry => Ok(entry?.map(|entry| entry.value)),
+            },
+            _ => self.get(0, MARK.into()).await,
+        }
     }
 
     pub async fn set_mark(&self, mark: String) -> Result {

@@ -23,6 +23,7 @@ pub async fn start(profile: &Profile) -> Result<(Gateway, String)> {
         keyspace: "default".into(),
         progress_every: PROGRESS_EVERY,
         advertised: Vec::new(),
+        keyring: None,
     };
     gateway.serve_etcd(etcd, &Client::new(profile.clone())?, options);
     gateway.serve_http(http, Client::new(profile.clone())?);

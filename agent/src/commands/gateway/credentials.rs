@@ -1,5 +1,5 @@
-//! The gateway's certificate, key, client CA and token: read at the start, and again when their
-//! files change.
+//! The gateway's certificate, key, client CA, token and encryption keys: read at the start, and again
+//! when their files change.
 //!
 //! The files are polled by path, and compared by content. That sees a rename, a write in place and
 //! the swap of a symbolic link above them, which is how Kubernetes updates a Secret, on any file
@@ -10,13 +10,15 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rota_client::Keyring;
 use rota_core::{Digest, document};
 use rota_gateway::{Access, BadTls, Credential, CredentialKind, Gateway, Tls, Token};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::timeout;
+use zeroize::Zeroizing;
 
 use crate::cli::Guard;
-use crate::commands::cannot_start;
+use crate::commands::{cannot_start, keyring};
 use crate::failure::{Failure, Result};
 use crate::files;
 
@@ -25,7 +27,7 @@ const POLL_EVERY: Duration = Duration::from_secs(1);
 /// A file's content at one moment.
 struct Reading {
     path: PathBuf,
-    bytes: Vec<u8>,
+    bytes: Zeroizing<Vec<u8>>,
 }
 
 /// Tells one state of a source from another without keeping its secrets: their hash, or why they
@@ -66,14 +68,23 @@ pub fn read(guard: &Guard) -> Result<(Access, Reloader)> {
             Credential::Tls(tls) => access.tls = Some(tls),
             Credential::Token(token) => access.token = Some(token),
         }
-        if !paths.iter().any(|path| is_stream(path)) {
-            sources.push(Source { kind, paths, tried: state.clone(), seen: state });
-        }
+        sources.extend(Source::of(kind, paths, state));
     }
     Ok((access, Reloader { sources, hangup }))
 }
 
 impl Reloader {
+    /// Reads the encryption keys, and follows their file from now on.
+    pub fn read_keys(&mut self, path: &Path) -> Result<Keyring> {
+        let paths = vec![path.to_owned()];
+        let readings = read_all(&paths);
+        let state = fingerprint(&readings);
+        let keyring = parse_keys(&readings?)?;
+        tracing::info!("the encryption keys are {}", keyring::describe(&keyring));
+        self.sources.extend(Source::of(CredentialKind::EncryptionKeys, paths, state));
+        Ok(keyring)
+    }
+
     pub async fn run(mut self, gateway: &Gateway) -> Infallible {
         loop {
             let is_asked = matches!(timeout(POLL_EVERY, self.hangup.recv()).await, Ok(Some(())));
@@ -88,6 +99,12 @@ impl Reloader {
 }
 
 impl Source {
+    /// `None` if the files cannot be read again.
+    fn of(kind: CredentialKind, paths: Vec<PathBuf>, state: Fingerprint) -> Option<Self> {
+        let are_files = !paths.iter().any(|path| is_stream(path));
+        are_files.then(|| Self { kind, paths, tried: state.clone(), seen: state })
+    }
+
     async fn poll(&mut self, gateway: &Gateway, is_asked: bool) {
         let paths = self.paths.clone();
         let read = move || match paths.iter().find(|path| is_stream(path)) {
@@ -101,12 +118,10 @@ impl Source {
         let what = match self.kind {
             CredentialKind::Tls => "TLS files",
             CredentialKind::Token => "token",
+            CredentialKind::EncryptionKeys => "encryption keys",
         };
-        match readings.and_then(|readings| parse(self.kind, &readings)) {
-            Ok(credential) => {
-                gateway.reload(&credential);
-                tracing::info!("reloaded the {what}");
-            }
+        match readings.and_then(|readings| put_to_use(self.kind, &readings, gateway)) {
+            Ok(detail) => tracing::info!("reloaded the {what}{detail}"),
             Err(failure) => {
                 gateway.count_failed_reload(self.kind);
                 tracing::warn!("still using the old {what}: {failure}");
@@ -134,14 +149,33 @@ fn is_stream(path: &Path) -> bool {
 }
 
 fn read_all(paths: &[PathBuf]) -> Result<Vec<Reading>> {
-    let read = |path: &PathBuf| Ok(Reading { path: path.clone(), bytes: files::read_bytes(path)? });
+    let read =
+        |path: &PathBuf| Ok(Reading { path: path.clone(), bytes: files::read_bytes(path)?.into() });
     paths.iter().map(read).collect()
 }
 
 fn fingerprint(readings: &Result<Vec<Reading>>) -> Fingerprint {
     let readings = readings.as_ref().map_err(Failure::to_string)?;
-    let contents: Vec<_> = readings.iter().map(|reading| &reading.bytes).collect();
+    let contents: Vec<_> = readings
+        .iter()
+        .map(|reading| Digest::of_bytes("rota gateway file", &reading.bytes))
+        .collect();
     Ok(Digest::of("rota gateway files", &contents))
+}
+
+/// Returns what the log should add about the new state.
+fn put_to_use(kind: CredentialKind, readings: &[Reading], gateway: &Gateway) -> Result<String> {
+    if let CredentialKind::EncryptionKeys = kind {
+        let keyring = parse_keys(readings)?;
+        gateway.reload_keys(&keyring)?;
+        return Ok(format!(": {}", keyring::describe(&keyring)));
+    }
+    gateway.reload(&parse(kind, readings)?);
+    Ok(String::new())
+}
+
+fn parse_keys(readings: &[Reading]) -> Result<Keyring> {
+    Ok(Keyring::parse(&readings[0].bytes, readings[0].path.display())?)
 }
 
 fn parse(kind: CredentialKind, readings: &[Reading]) -> Result<Credential> {

@@ -1,4 +1,4 @@
-//! `rota gateway`. `credentials` reads its certificate and its token, and follows their files.
+//! `rota gateway`. `credentials` reads its certificate, its token and its encryption keys, and follows their files.
 
 mod credentials;
 
@@ -19,7 +19,9 @@ const DEFAULT_PORTS: [u16; 2] = [2379, 8379];
 
 pub async fn run(args: cli::Gateway) -> Result {
     args.logging.start();
-    let (stop, (access, reloader)) = (stop_signal()?, credentials::read(&args.guard)?);
+    let (stop, (access, mut reloader)) = (stop_signal()?, credentials::read(&args.guard)?);
+    let keyring =
+        args.encryption_key.as_deref().map(|path| reloader.read_keys(path)).transpose()?;
     let profile = args.connection.profile()?;
     let [etcd, http] = match [args.etcd, args.http] {
         [None, None] if args.nfs.is_none() => {
@@ -29,6 +31,12 @@ pub async fn run(args: cli::Gateway) -> Result {
     };
     if !args.advertised.is_empty() && etcd.is_none() {
         return Err(Failure::bad_input("--advertise is for etcd's list of members; add --etcd"));
+    }
+    if keyring.is_some() && etcd.is_none() {
+        return Err(Failure::bad_input("--encryption-key is for the values of keys; add --etcd"));
+    }
+    if keyring.is_some() && (http.is_some() || args.nfs.is_some()) {
+        tracing::warn!("only the values of keys are encrypted; blobs, objects and volumes are not");
     }
     let lacks = access.lacks().filter(|_| !args.guard.insecure);
     let scheme = access.scheme();
@@ -52,6 +60,7 @@ pub async fn run(args: cli::Gateway) -> Result {
             keyspace: args.keyspace.clone(),
             progress_every: args.progress_every,
             advertised: args.advertised.clone(),
+            keyring,
         };
         gateway.serve_etcd(listener, &client, options);
     }
