@@ -1,6 +1,6 @@
 //! Rota against itself and against the machine. `testing/e2e/versus` compares it with etcd.
 //!
-//! `cargo bench --profile dist --bench speed [-- faults|leaders|epochs|growth|bulk|distance|tables|attested|andrew]`
+//! `cargo bench --profile dist --bench speed [-- faults|leaders|epochs|growth|bulk|distance|tables|encryption|attested|andrew]`
 
 #![allow(clippy::unwrap_used)]
 
@@ -9,6 +9,7 @@ mod andrew;
 mod attested;
 mod bulk;
 mod distance;
+mod encryption;
 mod epochs;
 mod leaders;
 mod load;
@@ -32,6 +33,7 @@ fn main() -> std::process::ExitCode {
         ("bulk", bulk::run),
         ("distance", distance::run),
         ("tables", tables::run),
+        ("encryption", encryption::run),
         #[cfg(feature = "attested")]
         ("attested", attested::run),
         ("andrew", andrew::run),

@@ -2,8 +2,10 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::pin::pin;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use rota_client::kv::{
     Compare, Delete, IfNotEmpty, IfPlain, Import, KeyValue, Keys, Keyspace, MAX_REQUEST_BYTES,
     OpResult, Put, Range, Relation, Txn,
@@ -41,6 +43,12 @@ fn flaw<T: std::fmt::Debug>(result: Result<T, Error>) -> (Flaw, Option<u64>) {
 
 fn is(key: &str, relation: Relation, value: impl Into<Bytes>) -> Txn {
     Txn::new().when(Compare::value(Keys::one(key), relation, value))
+}
+
+/// Lets a call of several requests send its next ones, and holds it there while `meanwhile` runs.
+async fn step<T>(call: impl Future, meanwhile: impl Future<Output = T>) -> T {
+    assert!(call.now_or_never().is_none(), "the call has ended early");
+    meanwhile.await
 }
 
 /// A keyring with one key, and then with a newer one that is current.
@@ -142,11 +150,12 @@ async fn comparisons_hold_under_any_key(client: &Client) {
             assert_eq!(value(keyspace, "ran").await, if holds { "then" } else { "else" });
         }
     }
-    // The same value goes from key to key, while it is being compared.
-    for round in 0..40 {
-        let differs = keyspace.txn(is("new", Relation::NotEqual, "value"));
-        let (differs, put) = tokio::join!(differs, handles[round % 2].put("new", "value"));
-        assert!(put.is_ok() && !differs.unwrap().succeeded, "round {round}");
+    // The same value goes to another key, or comes into being, between the client's read and its transaction.
+    for (key, writer) in [("new", &handles[0]), ("new", &handles[1]), ("absent", &handles[0])] {
+        let mut differs = pin!(keyspace.txn(is(key, Relation::NotEqual, "value")));
+        assert!(step(&mut differs, keyspace.get(key)).await.is_ok());
+        writer.put(key, "value").await.unwrap();
+        assert!(!differs.await.unwrap().succeeded, "{key}");
     }
 
     let over_a_range = Txn::new().when(Compare::value(Keys::prefix("o"), Relation::Equal, "value"));
@@ -173,23 +182,28 @@ async fn re_encryption_loses_no_write_and_no_lease(client: &Client) {
         let puts = keys.iter().map(|key| Put::new(key, large.clone()).lease(lease));
         before.txn(puts.fold(Txn::new(), Txn::then)).await.unwrap();
     }
-    let overwrite = async {
-        for key in keys.iter().step_by(4) {
-            keyspace.txn(Txn::new().then(Put::new(key, "newer").keep_lease())).await.unwrap();
-        }
-    };
-    let done = tokio::join!(keyspace.reencrypt(IfPlain::Report), overwrite).0.unwrap();
-    assert!(
-        (done.keys, done.left) == (200, 0) && (150..=200).contains(&done.rewritten),
-        "{done:?}"
-    );
+    // These writes come after it has read its first page.
+    let mut work = pin!(keyspace.reencrypt(IfPlain::Report));
+    step(&mut work, stored.range(Range::new(Keys::prefix("")))).await.unwrap();
+    let puts = keys.iter().step_by(4).map(|key| Put::new(key, "newer").keep_lease());
+    keyspace.txn(puts.fold(Txn::new(), Txn::then)).await.unwrap();
+    // A writer that lacks the new key undoes a rewrite.
+    while step(&mut work, before.get("001")).await.is_ok() {}
+    before.txn(Txn::new().then(Put::new("001", large.clone()).keep_lease())).await.unwrap();
+    let done = work.await.unwrap();
+    assert_eq!((done.keys, done.rewritten, done.left), (200, 150, 1), "{done:?}");
+    assert!(done.causes[0].contains("\"001\" has been written meanwhile"), "{done:?}");
+    let again = keyspace.clone();
+    let done =
+        tokio::spawn(async move { again.reencrypt(IfPlain::Report).await }).await.unwrap().unwrap();
+    assert_eq!((done.rewritten, done.left), (1, 0));
+
     let after = stored.encrypted(&new.without_old_keys());
     for (n, key) in keys.iter().enumerate() {
         let entry = after.get(key).await.unwrap().unwrap();
         assert!(entry.value == if n % 4 == 0 { "newer".into() } else { large.clone() }, "{key}");
         assert_eq!(entry.lease, Some(lease));
     }
-    assert_eq!(keyspace.reencrypt(IfPlain::Report).await.unwrap().rewritten, 0);
 
     // A value under a key that is unknown is not taken for a plain one.
     stored.put("plain", "").await.unwrap();
