@@ -7,7 +7,7 @@ use rota_core::document::Document;
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile, ProfileFile, RequestFile};
 use rota_core::{
     Admission, CertificateBody, ClusterVersion, Digest, Epoch, Extensions, Genesis, Grant, Limits,
-    PublicKey, Role, SecretKey, Setting, Settings, Verified,
+    PublicKey, Role, Scope, Scopes, SecretKey, Setting, Settings, Verified,
 };
 use rota_net::OsEntropy;
 use serde::{Deserialize, Serialize};
@@ -122,7 +122,15 @@ impl Authority {
         Ok(cluster)
     }
 
-    pub fn credential(key: PublicKey, name: &str, role: Role, limits: Limits) -> Result<Grant> {
+    /// With no `scopes`, the role holds everywhere. With any, an admin is no more than a writer, and
+    /// its credential says so.
+    pub fn credential(
+        key: PublicKey,
+        name: &str,
+        role: Role,
+        limits: Limits,
+        scopes: &[Scope],
+    ) -> Result<Grant> {
         let name = name.trim();
         if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
             return Err(Failure::bad_input(format!(
@@ -130,13 +138,29 @@ impl Authority {
                  control characters"
             )));
         }
-        Ok(Grant::Client { key, name: name.into(), role, limits })
+        if scopes.is_empty() {
+            return Ok(Grant::Client { key, name: name.into(), role, limits });
+        }
+        if let Some(scope) = scopes.iter().find(|it| Role::needed_for(it.access()) > role) {
+            return Err(Failure::bad_input(format!(
+                "the scope {scope} needs the role writer; give that role, or only scopes that read"
+            )));
+        }
+        let scopes = Scopes::new(scopes.to_vec()).map_err(Failure::bad_input)?;
+        Ok(Grant::ScopedClient {
+            key,
+            name: name.into(),
+            role: role.min(Role::Writer),
+            limits,
+            scopes,
+        })
     }
 
     /// With a new key, and no limits.
     pub fn admin(&self, cluster: &ClusterFile, name: &str) -> Result<ProfileFile> {
         let secret_key = KeyFile::generate().secret_key;
-        let grant = Self::credential(secret_key.public(), name, Role::Admin, Limits::default())?;
+        let grant =
+            Self::credential(secret_key.public(), name, Role::Admin, Limits::default(), &[])?;
         let credential = self.sign(cluster, Validity::FOR_EVER, grant).certificate;
         Ok(ProfileFile { secret_key, cluster: cluster.clone(), credential })
     }

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io;
 use std::path::Path;
 
-use rota_client::{Error, kv};
+use rota_client::{Cause, Error, Reason, kv};
 use rota_core::StoreError;
 
 use crate::{logging, open_files};
@@ -102,6 +102,9 @@ impl From<Error> for Failure {
             | Error::Undecryptable { .. }
             | Error::NeedsPlaintext(_)
             | Error::Io(_) => Self::bad_input(error),
+            Error::Unsupported(_) if error.reason() == Some(Reason::Profile(Cause::NeedsRaise)) => {
+                Self::bad_input(error)
+            }
             Error::Refused(message) => Self::Refused(message),
             Error::OverQuota | Error::DiskFull => Self::Refused(error.to_string()),
             Error::Frozen(_)

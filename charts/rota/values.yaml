@@ -19,6 +19,7 @@ scaleGuard: false
 
 # With an online authority, the profiles to issue. Each is client.toml in the Secret NAME-client-KEY.
 #   app: { role: writer, quota: 10GiB, rate: 5MiB }    # reader, writer or admin; the limits are optional
+#   web: { role: writer, allow: ["write:kv:web"] }     # only these scopes; `gateway` names the gateway's profile
 #   old: { role: writer, revoked: true }               # for good; taking an entry out revokes nothing
 clients: {}
 

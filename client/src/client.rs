@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Address, Grant, Hello, Limits, Role};
+use rota_core::{Address, Hello, Limits, Need, Role, Scopes};
 use rota_dbft::Services;
 use rota_dbqs::blob::LEAF_BYTES;
 use rota_net::Network;
@@ -13,6 +13,7 @@ use rota_node::{Answer, Call, Failure};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use crate::driver::{self, Command};
+use crate::error::fixed;
 use crate::{ClusterId, Error, Profile, PublicKey};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
@@ -47,6 +48,8 @@ pub struct Client {
     key: PublicKey,
     pub(crate) is_admin: bool,
     is_reader: bool,
+    /// `None` if the profile's role holds everywhere.
+    scopes: Option<Arc<Scopes>>,
     pub(crate) cluster: rota_core::ClusterId,
     pub(crate) blob_window: usize,
     /// The services that this client knows. The wrapper keeps `Client` and its handles `UnwindSafe`,
@@ -87,10 +90,8 @@ impl Client {
         let (key, Profile(profile)) = (profile.public_key(), profile);
         let cluster = profile.cluster.id;
         let blob_window = blob_window(profile.credential.body.limits());
-        let is_admin =
-            matches!(profile.credential.body.grant, Grant::Client { role: Role::Admin, .. });
-        let is_reader =
-            matches!(profile.credential.body.grant, Grant::Client { role: Role::Reader, .. });
+        let role = profile.credential.body.grant.credential().map(|it| it.role);
+        let scopes = profile.credential.body.scopes().cloned().map(Arc::new);
         let hello = Hello { cluster, certificate: Some(profile.credential.clone()) };
         let (network, inbox) = Network::outbound(&profile.secret_key, &hello)?;
         let (commands, received) = mpsc::unbounded_channel();
@@ -102,8 +103,9 @@ impl Client {
             membership_room: Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT)),
             timeout: DEFAULT_TIMEOUT,
             key,
-            is_admin,
-            is_reader,
+            is_admin: role == Some(Role::Admin),
+            is_reader: role == Some(Role::Reader),
+            scopes,
             cluster,
             blob_window,
             services: Arc::new(AssertUnwindSafe(rota_node::bundled_services())),
@@ -113,6 +115,19 @@ impl Client {
     /// Whether the profile's role is `reader`, so that the cluster refuses all its writes.
     pub fn is_read_only(&self) -> bool {
         self.is_reader
+    }
+
+    /// The scopes that the profile is confined to, such as `write:kv:default`; `None` if its role holds
+    /// everywhere.
+    pub fn scopes(&self) -> Option<Vec<String>> {
+        Some(self.scopes.as_ref()?.iter().map(ToString::to_string).collect())
+    }
+
+    /// Refuses what the replicas would, and names the scope that is missing. Calls that start together
+    /// share a signature, so one that was sent in spite of this would have the others refused with it.
+    pub(crate) fn check_scope(&self, need: Need) -> Result<(), Error> {
+        let is_covered = self.scopes.as_ref().is_none_or(|scopes| scopes.cover(need));
+        is_covered.then_some(()).ok_or_else(|| Error::Refused(fixed::lacks_scope(need)))
     }
 
     /// A clone whose calls give up after `timeout`, in place of 15 seconds. A blob gets that long
@@ -160,12 +175,14 @@ impl Client {
     }
 
     /// Runs a call and leaves the cluster's [`Failure`] as it is, for a caller that can explain it
-    /// better. The outer error means that the call found no room in time, or the client is closed.
+    /// better. The outer error means that the call is outside the profile's scopes, that it found no room
+    /// in time, or that the client is closed.
     pub(crate) async fn try_call(
         &self,
         call: Call,
         bytes: usize,
     ) -> Result<Result<Answer, Failure>, Error> {
+        call.need().map_or(Ok(()), |need| self.check_scope(need))?;
         let deadline = rota_net::now() + self.timeout;
         let room =
             if matches!(call, Call::Membership(_)) { &self.membership_room } else { &self.room };

@@ -10,7 +10,7 @@ use crate::{Client, Error, PublicKey};
 pub const MAX_OBJECT_BYTES: usize = rota_dbqs::MAX_VALUE_BYTES;
 
 /// Identifies an object: a name, together with the keys that may write it. The same name with other
-/// writers is another object. Every client of the cluster may read it.
+/// writers is another object. Every client may read it, within its scopes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Object(pub(crate) ObjectName);
 
@@ -73,7 +73,7 @@ impl Objects {
 
     /// The object's latest value; `None` if there never was one or it has been deleted.
     pub async fn get<'a>(&self, object: impl Into<ObjectRef<'a>>) -> Result<Option<Bytes>, Error> {
-        self.0.storage(Call::GetObject(self.resolve(object.into())?.key()), 0).await
+        self.0.storage(Call::GetObject(self.resolve(object.into())?), 0).await
     }
 
     /// Replaces the object's value with one of up to [`MAX_OBJECT_BYTES`].

@@ -3,15 +3,15 @@
 use bytes::Bytes;
 use rota_core::Refusal;
 use rota_node::modes::registers::{
-    self, MAX_NAME_BYTES, MAX_PER_WRITER, MAX_REGISTERS, MAX_VALUE_BYTES, Register,
+    self, MAX_NAME_BYTES, MAX_PER_WRITER, MAX_REGISTERS, MAX_VALUE_BYTES,
 };
 use rota_node::{Answer, Call, Failure};
 
 use crate::{Client, Error, PublicKey};
 
-fn register(writer: PublicKey, name: &str) -> Result<Register, Error> {
+fn checked(name: &str) -> Result<String, Error> {
     match name.len() {
-        1..=MAX_NAME_BYTES => Ok(Register::new(writer.0, name)),
+        1..=MAX_NAME_BYTES => Ok(name.into()),
         _ => Err(Error::invalid(format!(
             "a register's name must have from 1 to {MAX_NAME_BYTES} bytes"
         ))),
@@ -30,7 +30,7 @@ impl Client {
                 "the value is too large: a register holds at most {MAX_VALUE_BYTES} bytes"
             )));
         }
-        self.on_register(registers::Call::Write(register(self.public_key(), name)?, value))
+        self.on_register(registers::Call::Write(self.public_key().0, checked(name)?, value))
             .await
             .map(drop)
     }
@@ -42,7 +42,7 @@ impl Client {
         writer: PublicKey,
         name: &str,
     ) -> Result<Option<Bytes>, Error> {
-        self.on_register(registers::Call::Read(register(writer, name)?)).await
+        self.on_register(registers::Call::Read(writer.0, checked(name)?)).await
     }
 
     async fn on_register(&self, call: registers::Call) -> Result<Option<Bytes>, Error> {

@@ -1,6 +1,7 @@
 //! Calls to any service, bundled or your own.
 
 use bytes::Bytes;
+use rota_core::{Access, Need};
 use rota_dbft::{Call, InvalidCall, Kind, Response, item_key};
 use rota_kv as kv;
 use rota_node::Answer;
@@ -40,6 +41,12 @@ impl ServiceHandle {
 
     pub(crate) fn name(&self) -> &str {
         &self.name
+    }
+
+    /// Whether the profile's role and scopes let it run operations on this item.
+    pub fn is_writable(&self) -> bool {
+        let need = Need::item(Access::Write, &self.service, &self.name);
+        !self.client.is_read_only() && self.client.check_scope(need).is_ok()
     }
 
     /// Runs an operation on an item that is a keyspace.

@@ -5,8 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use compact_str::CompactString;
 use rota_core::{
-    Certificate, ClusterVersion, Digest, Group, GroupId, PublicKey, Refusal, Role, Signed,
-    Statement, codec,
+    Access, Certificate, ClusterVersion, Digest, Group, GroupId, Need, PublicKey, Refusal, Role,
+    Scopes, Signed, Standing, Statement, codec,
 };
 use rota_hotstuff::Height;
 use serde::{Deserialize, Serialize};
@@ -153,6 +153,21 @@ impl Request {
             Action::Execute { .. } => Role::Writer,
             Action::Sequence | Action::Query(_) => Role::Reader,
         }
+    }
+
+    /// \[S53\] Succeeds if a client with this standing and these scopes may make the request.
+    pub(crate) fn permit(
+        &self,
+        standing: Standing,
+        scopes: Option<&Scopes>,
+    ) -> Result<(), Refusal> {
+        let access = match self.role() {
+            // A snapshot shows a whole group, and the administration's service reaches any item.
+            Role::Admin => return standing.require(Role::Admin),
+            Role::Writer => Access::Write,
+            Role::Reader => Access::Read,
+        };
+        standing.permit(scopes, Need::item(access, &self.name.service, &self.name.item))
     }
 
     pub(crate) fn refused(&self, reason: Refusal) -> Reply {
@@ -330,7 +345,8 @@ impl Command {
         match self {
             Self::Bundle(bundle) => {
                 let requests = bundle.body.requests.iter();
-                requests.map(|request| request.action.version()).max().unwrap_or_default()
+                let of_credential = bundle.body.credential.body.grant.version();
+                requests.map(|request| request.action.version()).fold(of_credential, Ord::max)
             }
             Self::Ticks(_) | Self::Seal => ClusterVersion::V1,
             Self::Raise(version) => ClusterVersion::V2.max(*version),

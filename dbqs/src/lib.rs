@@ -38,10 +38,10 @@ pub mod table;
 mod trace;
 
 pub use client::{Call, Client, Failure, Found};
-pub use message::{Action, Keys, Listing, Message, Part, Reply, Request, Want};
+pub use message::{Action, Detail, Keys, Listing, Message, Part, Reply, Request, Want};
 pub use record::{
-    Chunk, Count, Head, InvalidName, MAX_NAME_BYTES, MAX_VALUE_BYTES, ObjectName, Record, Version,
-    VersionTag, chunk_key, value_digest,
+    Chunk, Count, Head, InvalidName, MAX_NAME_BYTES, MAX_VALUE_BYTES, ObjectName, Record,
+    RecordName, Version, VersionTag, chunk_key, value_digest,
 };
 pub use replica::{GroupSource, NotYet, Replica, stored_records};
 

@@ -11,7 +11,7 @@ use rota_core::{Config, Digest, Epoch, GroupId, Refusal, Span, Stamp, codec};
 use serde::{Deserialize, Serialize};
 
 use crate::table::{Columns, Row};
-use crate::{Head, Record, VersionTag};
+use crate::{Head, Record, RecordName, VersionTag};
 
 /// The most requests or replies in one message.
 pub(crate) const MAX_TOGETHER: usize = 256;
@@ -68,6 +68,31 @@ pub enum Action {
     Repair(Box<Row>),
     /// An admin asks for the keys in as much of the span as the group has.
     List(Span),
+    /// A scoped client's form of the four reads. Such a client exists only from version 2 on.
+    ReadNamed(Box<RecordName>, Detail),
+}
+
+/// How much of a record a read asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Detail {
+    Record,
+    Head,
+    VersionTag,
+    Columns,
+}
+
+impl Action {
+    /// The key that the action reads, and how much of its record; `None` for a write or a listing.
+    pub fn read(&self) -> Option<(Digest, Detail)> {
+        match *self {
+            Self::Read(key) => Some((key, Detail::Record)),
+            Self::ReadHead(key) => Some((key, Detail::Head)),
+            Self::ReadVersionTag(key) => Some((key, Detail::VersionTag)),
+            Self::ReadColumns(key) => Some((key, Detail::Columns)),
+            Self::ReadNamed(ref name, detail) => Some((name.key(), detail)),
+            Self::Write(_) | Self::Repair(_) | Self::List(_) => None,
+        }
+    }
 }
 
 /// A replica's answer to an [`Action`].
@@ -185,6 +210,25 @@ impl Reply {
             Self::Keys(_) => TOGETHER_BYTES,
             _ => 0,
         }
+    }
+
+    /// \[S36\] The reply as release 1 can decode it. A scoped writer's credential would make it drop the
+    /// whole message. It needs none for a chunk, and for anything else gets an error.
+    pub(crate) fn for_release_1(mut self) -> Self {
+        let is_unreadable = match &mut self {
+            Self::Record(Record::Chunk(deposit, _)) => {
+                deposit.blank_scoped_credential();
+                false
+            }
+            Self::Record(Record::Object(head, _)) | Self::Head(head) => {
+                head.credential.body.scopes().is_some()
+            }
+            Self::Record(Record::Row(row)) | Self::Row(row, _) => {
+                row.credentials().iter().any(|it| it.body.scopes().is_some())
+            }
+            _ => false,
+        };
+        if is_unreadable { Self::Refused(Refusal::Unknown) } else { self }
     }
 
     /// A part of the Config that a client must fetch before it can judge this reply.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rota_core::{Certificate, Config, Digest, Epoch, PublicKey, Refusal, Time};
+use rota_core::{Certificate, Config, Digest, Epoch, Need, PublicKey, Refusal, Time};
 use rota_dbft::backup::Snapshot;
 
 use crate::Roll;
@@ -38,6 +38,27 @@ pub enum Call {
     Membership(MembershipCall),
     /// Some of a snapshot's nodes, for a [`Walk`](rota_dbft::backup::Walk).
     Download(Snapshot, Vec<Digest>),
+}
+
+impl Call {
+    /// The scope that the call takes. `None` if it is open to every client, or to admins alone.
+    pub fn need(&self) -> Option<Need<'_>> {
+        match self {
+            Self::Dbqs(call) => call.need(),
+            Self::Dbft(call) => call.need(),
+            #[cfg(feature = "attested")]
+            Self::Attested(call) => call.need(),
+            #[cfg(feature = "registers")]
+            Self::Registers(call) => Some(call.need()),
+            Self::Submit(_)
+            | Self::Order(_)
+            | Self::TablePolicy(_)
+            | Self::Status
+            | Self::RollCall
+            | Self::Membership(_)
+            | Self::Download(..) => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -23,7 +23,8 @@ def rendered(values, version=4):
 
 @pytest.mark.parametrize("version", [3, 4])
 def test_the_values_reach_the_steward_as_they_were_given(version):
-    clients = {"app": {"role": "reader", "quota": "1GiB"}, "gateway": {"role": "admin"}}
+    gateway = {"role": "writer", "allow": ["write:kv:a: b*", "read:blob"]}
+    clients = {"app": {"role": "reader", "quota": "1GiB"}, "gateway": gateway}
     objects = rendered(VALUES | {"clients": clients}, version)
     assert json.loads(objects["StatefulSet/rota"]["metadata"]["annotations"]["rota/steward"]) == {
         "suffix": f".{DOMAIN}",
@@ -32,7 +33,7 @@ def test_the_values_reach_the_steward_as_they_were_given(version):
         "settings": SETTINGS,
         "clients": {
             "app": {"role": "reader", "quota": "1GiB", "secret": "rota-client-app"},
-            "gateway": {"role": "admin", "isGateway": True, "secret": "rota-client-gateway"},
+            "gateway": gateway | {"isGateway": True, "secret": "rota-client-gateway"},
         },
     }
 
@@ -83,6 +84,8 @@ def test_each_account_has_only_the_rights_that_it_uses():
         ({"clients": {"app": {"role": "owner"}}}, "role"),
         ({"clients": {"app": {"role": "writer", "quota": 5}}}, "quota"),
         ({"clients": {"app": {"role": "writer", "scopes": []}}}, "scopes"),
+        ({"clients": {"app": {"role": "writer", "allow": []}}}, "allow"),
+        ({"clients": {"app": {"role": "writer", "allow": ["write:kv:"]}}}, "allow"),
         ({"clients": {"My App": {"role": "writer"}}}, "My App"),
         ({"clients": {"app": {"role": "writer"}}, "authority": "offline"}, "online authority"),
         ({"clients": {"app": {"role": "writer"}}, "image": {"tag": "0.1.0"}}, "release 1"),

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Subcommand, value_parser};
-use rota_core::{PublicKey, Role, Setting, parse_duration};
+use rota_core::{PublicKey, Role, Scope, Setting, parse_duration};
 
 use super::values::{parse_rate, parse_size};
 use super::{Connection, Seeds};
@@ -119,6 +119,10 @@ pub struct NewClient {
     /// reader, writer or admin
     #[arg(long)]
     pub role: Role,
+    /// Confine it to this scope, such as write:kv:default or read:table:logs-*; repeat for more.
+    /// KIND is kv, volume, table, bucket, item, blob, object, attested or register [default: no limit]
+    #[arg(long = "allow", value_name = "ACCESS:KIND[:NAME]", num_args = 1..)]
+    pub scopes: Vec<Scope>,
     /// What it may store on each node, such as 10GiB [default: no limit]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub quota: Option<u64>,

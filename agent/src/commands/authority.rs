@@ -1,7 +1,7 @@
 //! `rota authority`.
 
 use rota_core::files::{ClusterFile, ProfileFile, RequestFile};
-use rota_core::{ClusterVersion, Epoch, Founder, Grant, Limits, Setting, Settings};
+use rota_core::{ClusterVersion, Epoch, Founder, Grant, Limits, Role, Setting, Settings};
 
 use super::{note, print_line};
 use crate::authority::{Authority, Validity};
@@ -84,7 +84,7 @@ pub async fn run(command: AuthorityCommand) -> Result {
 }
 
 async fn new_client(
-    NewClient { signing, key, name, role, quota, rate, valid_epochs }: NewClient,
+    NewClient { signing, key, name, role, scopes, quota, rate, valid_epochs }: NewClient,
 ) -> Result {
     let (authority, cluster) = signing.open()?;
     let validity = match valid_epochs {
@@ -94,14 +94,26 @@ async fn new_client(
     let (secret_key, limits) =
         (KeyFile::generate().secret_key, Limits { quota_bytes: quota, bytes_per_second: rate });
     let holder = key.unwrap_or(secret_key.public());
-    let credential =
-        authority.sign(&cluster, validity, Authority::credential(holder, &name, role, limits)?);
+    let credential = authority.sign(
+        &cluster,
+        validity,
+        Authority::credential(holder, &name, role, limits, &scopes)?,
+    );
     if key.is_some() {
         files::write(&signing.out, &credential, Access::Public)?;
         note("signed; give it, with the cluster file, to the client's `rota client profile`");
     } else {
         let profile = ProfileFile { secret_key, cluster, credential: credential.certificate };
         files::write(&signing.out, &profile, Access::Secret)?;
+    }
+    if !scopes.is_empty() {
+        note("it can do nothing outside its scopes, and needs a cluster at version 2");
+        if role == Role::Admin {
+            note("an admin's work reaches every store, so with --allow it has the role writer");
+        }
+        if key.is_some() {
+            note("any earlier credential of this key keeps its rights, until the key is revoked");
+        }
     }
     for (what, bytes) in [("quota", quota), ("rate for each second", rate)] {
         bytes.inspect(|&bytes| note(format!("its {what} is {}", bytesize::ByteSize(bytes))));

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
+use rota_core::SecretKey;
 use rota_core::document::{self, DocumentError};
 use rota_core::files::{CertificateFile, ClusterFile, ProfileFile};
-use rota_core::{Grant, SecretKey};
 
 use super::print_line;
 use crate::cli::ClientCommand;
@@ -27,11 +27,11 @@ pub fn run(command: ClientCommand) -> Result {
             let (secret_key, cluster) =
                 (read_key(&key_file)?, files::read::<ClusterFile>(&cluster)?);
             let credential: CertificateFile = files::read(&cert)?;
-            let fault = match credential.certificate.body.grant {
+            let fault = match credential.certificate.body.grant.credential() {
                 _ if credential.cluster != cluster.id => Some("is of another cluster"),
-                Grant::Client { key, .. } if key == secret_key.public() => None,
-                Grant::Client { .. } => Some("is for another key"),
-                _ => Some("is not a client's credential"),
+                Some(it) if it.key == secret_key.public() => None,
+                Some(_) => Some("is for another key"),
+                None => Some("is not a client's credential"),
             };
             if let Some(fault) = fault {
                 let (cert, key) = (cert.display(), secret_key.public());

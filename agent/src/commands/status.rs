@@ -1,6 +1,6 @@
 //! `rota status`.
 
-use rota_client::{CheckUp, Client, Concern, Error, Member, PublicKey, Status};
+use rota_client::{CheckUp, Client, Concern, Error, Member, Status};
 use rota_gateway::status_json;
 
 use super::print_line;
@@ -9,26 +9,21 @@ use crate::failure::{Failure, Result};
 
 pub async fn run(connection: &Connection) -> Result {
     let ask = async |client: &Client| match tokio::join!(client.status(), client.check_up()) {
-        (Ok(status), check_up) => Ok((status, check_up.ok(), client.public_key())),
+        (Ok(status), check_up) => Ok((status, check_up.ok(), client.clone())),
         (Err(Error::Unavailable { .. }), Ok(check_up)) if !check_up.concerns.is_empty() => {
             if connection.json {
-                print_line(status_json(
-                    &check_up.last_known,
-                    Some(&check_up),
-                    client.public_key(),
-                ))?;
+                print_line(status_json(&check_up.last_known, Some(&check_up), client))?;
             }
             Err(stuck(&check_up))
         }
         (Err(error), _) => Err(error.into()),
     };
-    let (status, check_up, client_key) = connection.with_client(ask).await?;
+    let (status, check_up, client) = connection.with_client(ask).await?;
     let check_up = check_up.as_ref();
-    let text = [summary(&status, check_up, client_key), table(&status, check_up)]
+    let text = [summary(&status, check_up, &client), table(&status, check_up)]
         .into_iter()
         .chain(check_up.iter().flat_map(|it| &it.concerns).map(advice));
-    connection
-        .print(text.collect::<Vec<_>>().join("\n\n"), status_json(&status, check_up, client_key))
+    connection.print(text.collect::<Vec<_>>().join("\n\n"), status_json(&status, check_up, &client))
 }
 
 fn stuck(check_up: &CheckUp) -> Failure {
@@ -61,7 +56,7 @@ fn version(status: &Status, check_up: Option<&CheckUp>) -> String {
     }
 }
 
-fn summary(status: &Status, check_up: Option<&CheckUp>, client_key: PublicKey) -> String {
+fn summary(status: &Status, check_up: Option<&CheckUp>, client: &Client) -> String {
     let state = match (status.settled, status.handovers) {
         (true, _) => "settled".into(),
         (false, 0) => "about to change".into(),
@@ -77,9 +72,10 @@ fn summary(status: &Status, check_up: Option<&CheckUp>, client_key: PublicKey) -
             status.service_key().map(|key| key.to_string()).unwrap_or_default()
         ),
         format!("authority    {}", status.authority),
-        format!("client key   {client_key}"),
-        format!("settings     {}", settings.join(" ")),
+        format!("client key   {}", client.public_key()),
     ];
+    lines.extend(client.scopes().iter().flatten().map(|scope| format!("scope        {scope}")));
+    lines.push(format!("settings     {}", settings.join(" ")));
     let former = status.former_authorities.iter();
     lines.extend(
         former.map(|key| format!("former       {key}, whose credentials hold until it is revoked")),

@@ -31,6 +31,7 @@ mod refusals;
 #[cfg(feature = "registers")]
 mod registers;
 mod rotation;
+mod scopes;
 mod storage;
 mod tables;
 mod usage;

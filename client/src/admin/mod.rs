@@ -44,7 +44,9 @@ impl Admin {
         }
         let place = match certificate.body.grant {
             Grant::Admit(_) => Some("an admission goes to `rota node run --cert`"),
-            Grant::Client { .. } => Some("a credential goes to `rota client profile --cert`"),
+            Grant::Client { .. } | Grant::ScopedClient { .. } => {
+                Some("a credential goes to `rota client profile --cert`")
+            }
             Grant::Fence {} => Some("a recovery certificate goes to `rota node salvage --cert`"),
             _ => None,
         };

@@ -1,9 +1,9 @@
 //! The texts of the refusals that the client finds by itself. They are in one place so that each is
 //! both worded and recognised from the same constant.
 
-use rota_core::{MAX_TABLE_WRITERS, MAX_TABLES};
+use rota_core::{MAX_TABLE_WRITERS, MAX_TABLES, Need};
 
-use super::reason::Reason;
+use super::reason::{Cause, Reason};
 
 pub const NOT_AN_OBJECT_WRITER: &str = "this profile's key is not one of the object's writers";
 pub const OBJECT_TOO_LARGE: &str = "the value is too large: an object holds at most 1 MiB \
@@ -17,6 +17,15 @@ pub const TABLE_EXISTS: &str = " already, with another consistency or without so
     writers; choose another name, or change its writers";
 /// The start of the text of `Roll::why_not`, which goes on to name the nodes.
 const NOT_RAISED: &str = "the cluster was not raised to version ";
+
+/// The start of a text that goes on with the scope.
+const LACKS_SCOPE: &str = "this profile lacks the scope ";
+
+pub fn lacks_scope(need: Need) -> String {
+    // The name is the caller's, and the text may go to a terminal or a log.
+    let scope = need.to_string().replace(char::is_control, "\u{fffd}");
+    format!("{LACKS_SCOPE}{scope}; its authority gives that with `rota authority client --allow`")
+}
 
 pub fn too_many_tables() -> String {
     format!(
@@ -33,6 +42,7 @@ pub(super) fn reason(text: &str) -> Option<Reason> {
         INCOMPLETE_BLOB => Reason::IncompleteBlob,
         MALFORMED_BLOB => Reason::MalformedBlob,
         NEWER_DATA => Reason::ClientTooOld,
+        _ if text.starts_with(LACKS_SCOPE) => Reason::Profile(Cause::LacksScope),
         _ if text.ends_with(TABLE_EXISTS) => Reason::TableExists,
         _ if text.starts_with(NOT_RAISED) => Reason::NodesNotReady,
         _ if text == too_many_tables() => Reason::TableLimit,

@@ -25,7 +25,7 @@ pub enum Error {
     InvalidInput(String),
 
     /// The cluster does not accept a credential or a certificate: it is unknown, expired or
-    /// revoked, or lacks the role.
+    /// revoked, or lacks the role or the scope.
     #[error("{0}")]
     Refused(String),
 
@@ -224,6 +224,11 @@ impl Error {
             Failure::Refused(Refusal::NeedsNewerRota) => Self::Unsupported(
                 "the cluster has turned on a feature that this release of Rota does not know; use a \
                  newer one"
+                    .into(),
+            ),
+            Failure::Refused(Refusal::NeedsRaise) => Self::Unsupported(
+                "this profile has scopes, which take cluster version 2; once every node is upgraded, \
+                 raise it with `rota authority set version=2` and `rota cluster submit`"
                     .into(),
             ),
             Failure::Refused(reason @ Refusal::Fenced) => {

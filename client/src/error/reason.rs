@@ -78,6 +78,8 @@ pub enum Cause {
     NeedsRaise,
     /// It needs a newer release of Rota on the nodes.
     NeedsNewerRelease,
+    /// The call is outside the credential's scopes. The error's text names the one that it takes.
+    LacksScope,
 }
 
 /// What a profile may do. Each role may do all that those before it may.
@@ -124,6 +126,7 @@ causes! {
     [Refusal::VersionFalls] => Cause::VersionFalls,
     [Refusal::NeedsRaise] => Cause::NeedsRaise,
     [Refusal::NeedsNewerRota] => Cause::NeedsNewerRelease,
+    [Refusal::OutOfScope] => Cause::LacksScope,
     ;
     // `candidates` adds the first four. The others have variants of `Error`, or `fixed` has their text.
     Refusal::TooFewMembers(_) | Refusal::NotAWriter | Refusal::Clock | Refusal::RowFull

@@ -20,6 +20,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 pub use policy::{Consistency, TablePolicy};
+use rota_core::{Access, Need, StoreKind};
 use rota_dbqs::table::{self, Columns, RowName};
 use rota_dbqs::{Call as Storage, Found};
 use rota_node::{Answer, Call};
@@ -33,7 +34,7 @@ pub const MAX_COLUMNS: usize = table::MAX_COLUMNS;
 /// The most that a row's column names and values take together: 1 MiB.
 pub const MAX_ROW_BYTES: usize = table::MAX_ROW_BYTES;
 
-/// One table, which need not exist yet. Every client of the cluster may read it.
+/// One table, which need not exist yet. Every client may read it, within its scopes.
 ///
 /// A row's name has up to 1,024 bytes, and a column's up to 256.
 #[derive(Clone, Debug)]
@@ -67,6 +68,7 @@ impl Table {
     /// The table's consistency and writers; `None` if there is no such table. [`Admin`](crate::Admin)
     /// creates tables and changes their writers.
     pub async fn policy(&self) -> Result<Option<TablePolicy>, Error> {
+        self.client.check_scope(Need::named(Access::Read, StoreKind::Table, &self.name))?;
         let (policy, _) = self.client.latest_policy(&self.name).await?;
         Ok(policy.as_ref().map(TablePolicy::of))
     }

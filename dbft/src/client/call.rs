@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rota_core::{ClusterVersion, Digest, Refusal};
+use rota_core::{Access, ClusterVersion, Digest, Need, Refusal};
 
 use crate::request::{self, InvalidCall, ItemName};
 use crate::service::{Service, Services, unless_it_panics};
@@ -69,6 +69,17 @@ impl Call {
     pub fn by_key(key: Digest, kind: Kind, body: Bytes) -> Self {
         let name = ItemName::new(request::ADMINISTRATION, &key.to_string());
         Self { name, key, kind, body, is_long_poll: false, joiner: None }
+    }
+
+    /// The scope that the call takes; `None` if it is for admins, whatever their scopes.
+    pub fn need(&self) -> Option<Need<'_>> {
+        let access = match self.kind {
+            Kind::Execute => Access::Write,
+            Kind::Query => Access::Read,
+            Kind::Snapshot(_) => return None,
+        };
+        let ItemName { service, item } = &self.name;
+        (service != request::ADMINISTRATION).then(|| Need::item(access, service, item))
     }
 
     /// Whether the call may go in a series.

@@ -372,7 +372,10 @@ impl Client {
                 if operation.writes <= 1
                     || matches!(
                         reason,
-                        Refusal::LacksRole(_) | Refusal::OverQuota | Refusal::DiskFull
+                        Refusal::LacksRole(_)
+                            | Refusal::OutOfScope
+                            | Refusal::OverQuota
+                            | Refusal::DiskFull
                     ) =>
             {
                 Err(Err(Failure::Refused(reason)))

@@ -92,15 +92,20 @@ impl Gate<'_> {
             && (origin == Origin::ByConnection || bundle.is_genuine(self.config.cluster()))
     }
 
-    /// Whether the signer's credential is valid in this Config, with a role that covers every
-    /// request.
+    /// Whether the signer's credential is valid in this Config, with a role and scopes that cover
+    /// every request.
     fn check_rights(&mut self, bundle: &Signed<Bundle>) -> Result<(), Refusal> {
         let needed = bundle.body.requests.iter().map(Request::role).max().unwrap_or(Role::Reader);
         let credential = self
             .credentials
             .verify(&bundle.body.credential, self.config.cluster())
             .ok_or(Refusal::Unknown)?;
-        self.config.standing_of(bundle.signer, credential)?.require(needed)
+        let standing = self.config.standing_of(bundle.signer, credential)?;
+        match credential.body.scopes() {
+            None => standing.require(needed),
+            // [S53] This holds whoever brings the bundle, a faulty leader too.
+            scopes => bundle.body.requests.iter().try_for_each(|it| it.permit(standing, scopes)),
+        }
     }
 }
 

@@ -1,10 +1,10 @@
 //! What a caller asks of quorum storage, and what it gets back.
 
 use bytes::Bytes;
-use rota_core::{ClusterId, Digest, PublicKey, Refusal, Span};
+use rota_core::{Access, ClusterId, Digest, Need, PublicKey, Refusal, Span, StoreKind};
 
 use crate::table::{self, Columns, RowName};
-use crate::{Chunk, Head, Keys, ObjectName, Record};
+use crate::{Chunk, Head, Keys, ObjectName, Record, RecordName};
 
 /// One operation on quorum storage.
 #[derive(Clone, Debug)]
@@ -13,7 +13,7 @@ pub enum Call {
     GetChunk(Digest),
     /// Writes an object's next version. A value of `None` writes a tombstone.
     PutObject(ObjectName, Option<Bytes>),
-    GetObject(Digest),
+    GetObject(ObjectName),
     /// Reads an object with its signatures, for a backup.
     CopyObject(Digest),
     /// Writes an object from a backup of the cluster with this id.
@@ -23,6 +23,36 @@ pub enum Call {
     Row(table::Call),
     /// Reads a row by its key, for a backup. It asks a quorum, whatever the table's consistency.
     CopyRow(Digest),
+}
+
+impl Call {
+    /// The scope that the call takes; `None` for those of a backup or a restore, which none allows.
+    pub fn need(&self) -> Option<Need<'_>> {
+        match self {
+            Self::PutChunk(_) => Some(Need::any(Access::Write, StoreKind::Blob)),
+            Self::GetChunk(_) => Some(Need::any(Access::Read, StoreKind::Blob)),
+            Self::PutObject(name, _) => Some(name.need(Access::Write)),
+            Self::GetObject(name) => Some(name.need(Access::Read)),
+            Self::Row(call) => {
+                Some(call.name().need(if call.is_write() { Access::Write } else { Access::Read }))
+            }
+            Self::CopyObject(_) | Self::RestoreObject(..) | Self::List(_) | Self::CopyRow(_) => {
+                None
+            }
+        }
+    }
+
+    /// The name of the record that the call reads, if the caller has given one.
+    pub(super) fn record_name(&self) -> Option<RecordName> {
+        match self {
+            Self::GetChunk(key) => Some(RecordName::Chunk(*key)),
+            Self::PutObject(name, _) | Self::GetObject(name) => {
+                Some(RecordName::Object(name.clone()))
+            }
+            Self::Row(call) => Some(RecordName::Row(call.name().clone())),
+            _ => None,
+        }
+    }
 }
 
 /// The result of a call that succeeded.

@@ -42,7 +42,7 @@ use self::round::{Batches, Round};
 use self::row_phase::{Returns, RowPhase};
 use self::signer::Signer;
 use crate::Io;
-use crate::message::{Message, Reply};
+use crate::message::{Action, Message, Reply};
 use crate::record::Checker;
 
 /// Until when `advance` need not look at the running rounds, which spares it a scan of all calls in
@@ -247,12 +247,23 @@ impl Client {
         let round = operation.round.as_mut()?;
         if io.now >= round.next_send {
             operation.has_written |= operation.phase.changes_something();
-            round.send(operation.key, &operation.phase, &self.latency, io.now, |to, request| {
-                match operation.goes_alone {
-                    true => io.broadcast(to.iter().copied(), Message::Requests(vec![request])),
-                    false => batches.add(to, request),
-                }
-            });
+            round.send(
+                operation.key,
+                &operation.phase,
+                &self.latency,
+                io.now,
+                |to, mut request| {
+                    if let Some((name, (_, detail))) =
+                        operation.name.as_ref().zip(request.action.read())
+                    {
+                        request.action = Action::ReadNamed(Box::new(name.clone()), detail);
+                    }
+                    match operation.goes_alone {
+                        true => io.broadcast(to.iter().copied(), Message::Requests(vec![request])),
+                        false => batches.add(to, request),
+                    }
+                },
+            );
         }
         Some(round.next_send)
     }

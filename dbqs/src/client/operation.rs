@@ -14,6 +14,7 @@ use super::context::Context;
 use super::digest_read::DigestRead;
 use super::phase::{Phase, Shortcut, Step};
 use super::round::Round;
+use crate::RecordName;
 use crate::message::Reply;
 
 /// How widely a call's next round asks. A call only ever moves down this list.
@@ -40,6 +41,8 @@ pub(super) enum Company {
 /// The state of one call.
 pub(super) struct Operation {
     pub key: Digest,
+    /// What a scoped client's reads carry in place of `key`.
+    pub name: Option<RecordName>,
     pub phase: Phase,
     pub consistency: Consistency,
     pub round: Option<Round>,
@@ -60,9 +63,11 @@ pub(super) struct Operation {
 impl Operation {
     pub fn new(call: Call, author: &Author) -> Self {
         let wants_signatures = matches!(call, Call::CopyObject(_));
+        let name = author.credential.body.scopes().and_then(|_| call.record_name());
         let (key, phase) = Phase::first(call, author);
         Self {
             key,
+            name,
             consistency: Consistency::Strong,
             round: None,
             reach: Reach::DigestRead,

@@ -99,9 +99,8 @@ impl Phase {
             Call::PutObject(name, value) => {
                 (name.key(), Self::ReadingVersion { name, value, provenance: None, versions })
             }
-            Call::GetObject(key) | Call::CopyObject(key) => {
-                (key, Self::ReadingObject(ObjectRead::default()))
-            }
+            Call::GetObject(name) => (name.key(), Self::ReadingObject(ObjectRead::default())),
+            Call::CopyObject(key) => (key, Self::ReadingObject(ObjectRead::default())),
             Call::RestoreObject(cluster, head, value) => {
                 let (name, provenance) = (head.name().clone(), Some(head.provenance(cluster)));
                 let value = Record::Object(head, value).value();

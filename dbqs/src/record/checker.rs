@@ -8,7 +8,10 @@
 //! - Is it *by present writers*: could they still write it today? A replica asks this too of what a
 //!   client brings \[S39\].
 
-use rota_core::{Certificate, CertificateCache, Config, Digest, Epoch, Grant, PublicKey, Role};
+use rota_core::{
+    Access, Certificate, CertificateCache, Config, Credential, Digest, Epoch, Need, PublicKey,
+    Role, StoreKind,
+};
 
 use super::{Deposit, Deposited, Head, Record, VersionTag};
 use crate::batch_signature::BatchSignatures;
@@ -40,9 +43,15 @@ impl Checked {
 pub(crate) struct Checker {
     credentials: CertificateCache,
     pub batch_signatures: BatchSignatures,
+    /// The kind of store that all records count as, if they are a mode's and not the ring's.
+    store_kind: Option<StoreKind>,
 }
 
 impl Checker {
+    pub fn new(store_kind: Option<StoreKind>) -> Self {
+        Self { store_kind, ..Self::default() }
+    }
+
     /// Returns the record if it is genuine. A record that is ahead of `config` fails too, so
     /// callers that must not take that for a forgery ask [`Record::is_ahead_of`] first.
     pub fn check(&mut self, record: Record, config: &Config) -> Option<Checked> {
@@ -57,7 +66,8 @@ impl Checker {
     }
 
     fn is_deposit_of(&mut self, key: Digest, deposit: &Deposit, config: &Config) -> bool {
-        self.had_role(deposit.writer, Role::Writer, &deposit.credential, config)
+        let need = Need::any(Access::Write, StoreKind::Blob);
+        self.had_right(deposit.writer, Role::Writer, need, &deposit.credential, config)
             && deposit.writer.signed(config.cluster(), &Deposited(key), &deposit.signature)
     }
 
@@ -70,10 +80,11 @@ impl Checker {
     fn is_genuine_head(&mut self, key: Digest, head: &Head, config: &Config) -> bool {
         // A restored version is signed by an admin, who need not be one of the object's writers.
         let role = if head.provenance.is_some() { Role::Admin } else { Role::Writer };
+        let need = head.name().need(Access::Write);
         head.name().check().is_ok()
             && !head.is_ahead_of(config)
             && was_in_force(head.version.writer, &head.credential, head.version.count.epoch, config)
-            && self.had_role(head.version.writer, role, &head.credential, config)
+            && self.had_right(head.version.writer, role, need, &head.credential, config)
             && head.is_signed(key, config.cluster(), &mut self.batch_signatures)
     }
 
@@ -81,13 +92,14 @@ impl Checker {
     /// epoch and stamp.
     pub fn is_genuine(&mut self, row: &Row, config: &Config) -> bool {
         let Ok(Some(policy)) = config.policy(row.name().table()) else { return false };
+        let need = row.name().need(Access::Write);
         row.is_well_formed()
             && !row.is_ahead_of(config)
             && row.signatures().all(|signed| {
                 let Some(signed) = signed else { return false };
                 policy.allows(signed.writer, signed.epoch, signed.stamp)
                     && was_in_force(signed.writer, signed.credential, signed.epoch, config)
-                    && self.had_role(signed.writer, Role::Writer, signed.credential, config)
+                    && self.had_right(signed.writer, Role::Writer, need, signed.credential, config)
                     && self.batch_signatures.holds(
                         &signed.batch_signature,
                         config.cluster(),
@@ -97,17 +109,23 @@ impl Checker {
             })
     }
 
-    /// Whether an authority, present or past, gave `holder` the role. Revocation and expiry do not
-    /// count here: what a writer wrote must outlive its credential.
-    fn had_role(
+    /// Whether an authority, present or past, gave `holder` the role and the scope. Revocation and
+    /// expiry do not count here: what a writer wrote must outlive its credential.
+    ///
+    /// \[S54\] So a record from outside its signer's scopes is a forgery, whoever brings it: the
+    /// signer, a reader that writes it back, or a member in a handover.
+    fn had_right(
         &mut self,
         holder: PublicKey,
-        needed: Role,
+        role: Role,
+        need: Need,
         credential: &Certificate,
         config: &Config,
     ) -> bool {
-        matches!(credential.body.grant, Grant::Client { key, role, .. } if key == holder && role >= needed)
-            && config.header().is_or_was_authority(credential.signer)
+        let need = self.store_kind.map_or(need, |kind| need.in_store(kind));
+        let suffices = |it: Credential| it.key == holder && it.role >= role && it.allows(need);
+        credential.body.grant.credential().is_some_and(suffices)
+            && !config.is_behind(credential)
             && self.credentials.verify(credential, config.cluster()).is_some()
     }
 }

@@ -2,20 +2,22 @@
 //!
 //! A record carries all that is needed to verify it against a Config: its writer's signature and
 //! credential. So it can be taken from anybody, which is what lets a reader write it back and a
-//! replica fetch it from a single peer. `object` has the versions of objects, and `checker` the
-//! verification.
+//! replica fetch it from a single peer. `object` has the versions of objects, `name` what scopes are
+//! matched against, and `checker` the verification.
 
 mod checker;
+mod name;
 mod object;
 
 use bytes::Bytes;
 use rota_core::{
-    Author, Certificate, ClusterId, Config, Digest, Epoch, PublicKey, Signature, Stamp, Statement,
-    codec,
+    Access, Author, Certificate, ClusterId, Config, Digest, Epoch, Grant, Need, PublicKey,
+    Signature, Stamp, Statement, StoreKind, codec,
 };
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::checker::{Checked, Checker};
+pub use self::name::RecordName;
 pub use self::object::value_digest;
 pub use self::object::{Count, Head, InvalidName, MAX_NAME_BYTES, ObjectName, Version};
 pub(crate) use self::object::{Provenance, Unsigned};
@@ -70,6 +72,16 @@ pub struct Deposit {
     writer: PublicKey,
     signature: Signature,
     credential: Certificate,
+}
+
+impl Deposit {
+    /// Puts a grant that release 1 can decode in the place of a scoped one. The deposit then proves
+    /// nothing, and a client does not look at it: it checks a chunk by its hash.
+    pub(crate) fn blank_scoped_credential(&mut self) {
+        if self.credential.body.scopes().is_some() {
+            self.credential.body.grant = Grant::Revoke { key: self.writer };
+        }
+    }
 }
 
 /// Which state of an object or a row a replica has, in few bytes. Digest reads and anti-entropy
@@ -140,6 +152,24 @@ impl Record {
         }
     }
 
+    /// The scope that this access to the record takes.
+    pub fn need(&self, access: Access) -> Need<'_> {
+        match self {
+            Self::Chunk(..) => Need::any(access, StoreKind::Blob),
+            Self::Object(head, _) => head.name().need(access),
+            Self::Row(row) => row.name().need(access),
+        }
+    }
+
+    /// The credentials of those who have signed the record.
+    pub fn credentials(&self) -> &[Certificate] {
+        match self {
+            Self::Chunk(deposit, _) => std::slice::from_ref(&deposit.credential),
+            Self::Object(head, _) => std::slice::from_ref(&head.credential),
+            Self::Row(row) => row.credentials(),
+        }
+    }
+
     pub(crate) fn into_row(self) -> Option<Row> {
         let Self::Row(row) = self else { return None };
         Some(*row)
@@ -171,9 +201,7 @@ impl Record {
     /// record is ignored for now, and is not held against its sender.
     pub fn is_ahead_of(&self, config: &Config, date: Stamp) -> bool {
         match self {
-            Self::Chunk(deposit, _) => {
-                !config.header().is_or_was_authority(deposit.credential.signer)
-            }
+            Self::Chunk(deposit, _) => config.is_behind(&deposit.credential),
             Self::Object(head, _) => head.is_ahead_of(config),
             Self::Row(row) => row.is_ahead_of(config) || row.is_after(date),
         }

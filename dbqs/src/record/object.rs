@@ -7,7 +7,10 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use rota_core::{Author, Certificate, ClusterId, Config, Digest, Epoch, PublicKey, Stamp};
+use rota_core::{
+    Access, Author, Certificate, ClusterId, Config, Digest, Epoch, Need, PublicKey, Stamp,
+    StoreKind,
+};
 use serde::{Deserialize, Serialize};
 
 use super::Record;
@@ -69,6 +72,11 @@ impl ObjectName {
 
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// The scope that this access takes. A scope matches the name, whoever the writers are.
+    pub fn need(&self, access: Access) -> Need<'_> {
+        Need::named(access, StoreKind::Object, &self.name)
     }
 
     pub fn has_writer(&self, key: PublicKey) -> bool {
@@ -224,8 +232,7 @@ impl Head {
     /// head is ignored, as if it had been lost; the epoch on its frame makes the receiver fetch
     /// that Config.
     pub(crate) fn is_ahead_of(&self, config: &Config) -> bool {
-        self.version.count.epoch > config.epoch()
-            || !config.header().is_or_was_authority(self.credential.signer)
+        self.version.count.epoch > config.epoch() || config.is_behind(&self.credential)
     }
 
     pub(crate) fn payer(&self) -> Payer {

@@ -26,7 +26,7 @@ use super::local_store::LocalStore;
 use super::polls::Electorate;
 use super::schedule::Schedule;
 use super::sync_round::{Polled, Pulled, SyncRound};
-use crate::message::{Message, Reply};
+use crate::message::{Detail, Message, Reply};
 use crate::{Io, Record, grace};
 
 /// How many reads a newcomer holds back, shared fairly among clients. Further ones are dropped, and
@@ -37,15 +37,6 @@ const RELEASED_AT_ONCE: usize = 16;
 /// How many polled keys a newcomer remembers. Forgetting one only has it polled again.
 const MAX_POLLED: usize = 1 << 16;
 
-/// How much of a record a read asks for.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Detail {
-    Record,
-    Head,
-    VersionTag,
-    Columns,
-}
-
 /// A client's read, with all that is needed to answer it later.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Read {
@@ -54,6 +45,9 @@ pub(super) struct Read {
     pub id: u64,
     pub key: Digest,
     pub detail: Detail,
+    /// Whether the caller has asked for a chunk, and may be shown no other kind of record.
+    pub is_for_a_chunk: bool,
+    pub is_from_release_1: bool,
 }
 
 /// This node's state as a member of one group. The records are in the [`LocalStore`], which all of
@@ -176,7 +170,7 @@ impl GroupReplica {
     /// Answers a read. Returns `None` if the key is outside the arc, or if the read has to wait; a
     /// read that waits is answered by a later [`advance`](Self::advance).
     pub fn read(&mut self, read: Read, store: &mut LocalStore, env: &mut Env) -> Option<Reply> {
-        let Read { caller, key, detail, .. } = read;
+        let Read { caller, key, detail, is_for_a_chunk, is_from_release_1, .. } = read;
         if !self.group().arc.contains(key) {
             return None;
         }
@@ -189,6 +183,8 @@ impl GroupReplica {
         }
         let disk = &env.disk;
         let found = match detail {
+            // [S55] A chunk's name is its key, so any object's or row's key can be passed off as one.
+            _ if is_for_a_chunk && !index::has_chunk(key, disk) => None,
             Detail::Record => index::record(key, disk).map(|record| match record {
                 Record::Row(row) => Reply::Row(row, self.horizon(key, store)),
                 record => Reply::Record(record),
@@ -197,6 +193,7 @@ impl GroupReplica {
             Detail::VersionTag => store.version_tag(key, disk).map(Reply::VersionTag),
             Detail::Columns => store.row(key, disk).map(|row| Reply::Columns(row.columns())),
         };
+        let found = if is_from_release_1 { found.map(Reply::for_release_1) } else { found };
         Some(found.unwrap_or_else(|| Reply::Absent(self.horizon(key, store))))
     }
 

@@ -1,6 +1,6 @@
 //! Which of a Config's groups a replica follows.
 
-use rota_core::{Config, Group, GroupId, Handover, MemberId};
+use rota_core::{Config, Group, GroupId, Handover, MemberId, StoreKind};
 
 /// Finds a replica's groups in a Config. Quorum storage follows the ring's; a mode that keeps records on a
 /// group of its own names that group, and gets handover and anti-entropy with it.
@@ -16,6 +16,9 @@ pub trait GroupSource: Sync {
 
     /// The groups that have ended, and whose members must keep their data for a successor.
     fn ended_groups<'a>(&self, config: &'a Config) -> Vec<&'a Group>;
+
+    /// The kind of scope that writing to these groups takes; `None` if that follows from the record.
+    fn store_kind(&self) -> Option<StoreKind>;
 }
 
 /// The groups that hold the ring's arcs.
@@ -36,5 +39,9 @@ impl GroupSource for RingGroups {
 
     fn ended_groups<'a>(&self, config: &'a Config) -> Vec<&'a Group> {
         config.ended_groups().collect()
+    }
+
+    fn store_kind(&self) -> Option<StoreKind> {
+        None
     }
 }

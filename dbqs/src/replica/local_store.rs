@@ -50,11 +50,10 @@ pub(super) struct LocalStore {
 }
 
 impl LocalStore {
-    pub fn open(disk: &Disk) -> Self {
-        let (digests, checker) = Default::default();
+    pub fn open(disk: &Disk, checker: Checker) -> Self {
         Self {
             horizons: Horizons::load(disk),
-            digests,
+            digests: Digests::default(),
             entries: Cache::of_entries(CACHED_ENTRIES),
             rows: Cache::weighing(
                 |row| row.size() + ROW_OVERHEAD_BYTES,

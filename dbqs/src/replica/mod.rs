@@ -32,12 +32,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rota_core::{
-    Caller, Config, Digest, Disk, Env, Group, GroupId, Layer, Leased, MemberId, Observation,
-    PublicKey, Refusal, Role, Span, Standing, Table,
+    Access, Caller, Config, Digest, Disk, Env, Group, GroupId, Layer, Leased, MemberId,
+    Observation, PublicKey, Refusal, Role, Span, Standing, Table,
 };
 
 use self::collector::Collector;
-use self::group_replica::{Detail, GroupReplica, Read};
+use self::group_replica::{GroupReplica, Read};
 pub use self::group_source::GroupSource;
 use self::group_source::RingGroups;
 pub use self::index::stored_records;
@@ -46,13 +46,35 @@ use self::local_store::LocalStore;
 use self::sweep::Sweep;
 use self::sync_round::Pulled;
 use self::writes::{Origin, Write};
-use crate::message::{Action, Message, Part, Reply, Request, TOGETHER_BYTES, Want};
-use crate::record::Checked;
-use crate::{Head, Io, Record};
+use crate::message::{Action, Detail, Message, Part, Reply, Request, TOGETHER_BYTES, Want};
+use crate::record::{Checked, Checker};
+use crate::{Head, Io, Record, RecordName};
 
 /// The replica may not answer for a key: it is not in the group, or has yet to fetch that key in a handover.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NotYet;
+
+/// \[S55\] Succeeds if the caller's role and scopes let it send `action`. Whether a write is then stored
+/// is for `writes` to say.
+fn permit(caller: Caller, action: &Action) -> Result<(), Refusal> {
+    match action {
+        Action::List(_) => caller.standing.require(Role::Admin),
+        // A key may be any record's, so only a client without scopes reads by it.
+        Action::Read(_)
+        | Action::ReadHead(_)
+        | Action::ReadVersionTag(_)
+        | Action::ReadColumns(_) => caller.standing.require(Role::Reader),
+        Action::ReadNamed(name, _) => caller.permit(name.need(Access::Read)),
+        // A read may have to write back what another has signed, and the answer shows whether this
+        // replica had that already. So it takes what the read takes.
+        Action::Repair(row) => caller.permit(row.name().need(Access::Read)),
+        Action::Write(record) => {
+            let is_write_back = record.version().is_some_and(|it| it.writer != caller.peer.key);
+            let needs_no_more = is_write_back || !caller.standing.is_scoped();
+            caller.permit(record.need(if needs_no_more { Access::Read } else { Access::Write }))
+        }
+    }
+}
 
 /// One node's replica, for all the groups that it is in.
 ///
@@ -86,7 +108,7 @@ impl Replica {
             group_source,
             config: None,
             replicas,
-            store: LocalStore::open(disk),
+            store: LocalStore::open(disk, Checker::new(group_source.store_kind())),
             sweep,
             collector,
             load,
@@ -208,22 +230,31 @@ impl Replica {
         io: &mut Io,
     ) {
         io.observe(Observation::Requests(Layer::Dbqs, requests.len()));
-        let may_read = caller.standing.require(Role::Reader).is_ok();
+        let may_read = caller.standing.is_client();
         // A stranger's requests do not count, or anybody could slow anti-entropy down.
         self.load.count(if may_read { requests.len() } else { 0 }, io.now);
         if requests.len() > 1 && may_read {
-            let mut read = requests.iter().filter_map(|request| match &request.action {
-                Action::Read(key) if self.replicas.contains_key(&request.group) => Some(&key.0[..]),
+            let ours = requests.iter().filter(|it| self.replicas.contains_key(&it.group));
+            let named = |request: &Request| match &request.action {
+                Action::ReadNamed(name, Detail::Record) => Some(name.key()),
+                _ => None,
+            };
+            let named: Vec<_> = ours.clone().filter_map(named).collect();
+            let by_key = ours.filter_map(|request| match &request.action {
+                Action::Read(key) => Some(key),
                 _ => None,
             });
-            io.disk.prefetch(Table::Values, &mut read);
+            io.disk.prefetch(Table::Values, &mut by_key.chain(&named).map(|key| &key.0[..]));
         }
         let (mut replies, mut bytes) = (Vec::with_capacity(requests.len()), 0);
         for request in requests {
             let id = request.id;
             let is_small = !matches!(
                 request.action,
-                Action::Read(_) | Action::ReadColumns(_) | Action::List(_)
+                Action::Read(_)
+                    | Action::ReadColumns(_)
+                    | Action::List(_)
+                    | Action::ReadNamed(_, Detail::Record | Detail::Columns)
             );
             let reply = if is_small || bytes < TOGETHER_BYTES {
                 self.answer(caller, request, lease, config, io)
@@ -244,7 +275,7 @@ impl Replica {
     /// transfer, and a write that it took after that could be missed by the successor.
     fn answer(
         &mut self,
-        Caller { peer, standing }: Caller,
+        caller @ Caller { peer, standing }: Caller,
         request: Request,
         lease: Option<Leased>,
         config: &Config,
@@ -252,17 +283,17 @@ impl Replica {
     ) -> Option<Reply> {
         let Request { id, group, action } = request;
         let replica = self.replicas.get_mut(&group)?;
-        let needed = if matches!(action, Action::List(_)) { Role::Admin } else { Role::Reader };
-        if let Err(refusal) = standing.require(needed) {
+        if let Err(refusal) = permit(caller, &action) {
             return Some(Reply::Refused(refusal));
         }
         let (sender, if_full) = (peer.key, peer.refusal_for_a_full_disk());
+        // `permit` has found the record to be within the sender's scopes, which leaves its role.
+        let standing =
+            if let Standing::Scoped(role) = standing { Standing::Client(role) } else { standing };
         let write = |record, origin| Write { record, sender, standing, origin, if_full };
+        let is_for_a_chunk =
+            matches!(&action, Action::ReadNamed(name, _) if matches!(**name, RecordName::Chunk(_)));
         let (key, detail) = match action {
-            Action::Read(key) => (key, Detail::Record),
-            Action::ReadHead(key) => (key, Detail::Head),
-            Action::ReadVersionTag(key) => (key, Detail::VersionTag),
-            Action::ReadColumns(key) => (key, Detail::Columns),
             Action::List(span) => {
                 return Some(Reply::Keys(index::keys(replica.listable(span)?, &env.disk)));
             }
@@ -279,12 +310,12 @@ impl Replica {
                     env,
                 );
             }
+            read => read.read()?,
         };
-        replica.read(
-            Read { caller: peer.key, link: peer.link, id, key, detail },
-            &mut self.store,
-            env,
-        )
+        let (link, is_from_release_1) = (peer.link, peer.is_of_release_1());
+        let read =
+            Read { caller: sender, link, id, key, detail, is_for_a_chunk, is_from_release_1 };
+        replica.read(read, &mut self.store, env)
     }
 
     /// The record that this node holds under `key`, as it would tell a client.

@@ -301,13 +301,15 @@ mod tests {
     use rota_core::{MemoryStore, Settings};
 
     use super::*;
+    use crate::record::Checker;
     use crate::replica::polls::Electorate;
 
     #[test]
     fn a_slow_walk_asks_one_survey_at_a_time_and_rests_by_what_it_has_read() {
         let at = |ms| Time(Duration::from_millis(ms));
         let mut env = Env::new(Arc::new(MemoryStore::default()), SeededEntropy::boxed(0), at(0));
-        let (mut store, all) = (LocalStore::open(&env.disk), Span { first: 0, last: u64::MAX });
+        let (mut store, all) =
+            (LocalStore::open(&env.disk, Checker::default()), Span { first: 0, last: u64::MAX });
         let (mut session, slow_until) = (Session::new(vec![all]), at(50_000));
         let config = fixtures::genesis(4, Settings::default(), 0).config();
         let group = config.group_for(Digest([0; 32])).unwrap();

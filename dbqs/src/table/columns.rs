@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 use compact_str::CompactString;
-use rota_core::{Digest, MAX_TABLE_NAME_BYTES, Stamp, codec};
+use rota_core::{Access, Digest, MAX_TABLE_NAME_BYTES, Need, Stamp, StoreKind, codec};
 use serde::{Deserialize, Serialize};
 
 /// The most columns with values that a write may leave in a row.
@@ -63,6 +63,11 @@ impl RowName {
     /// Where the row lies on the ring.
     pub fn key(&self) -> Digest {
         Digest::of("rota row", self)
+    }
+
+    /// The scope that this access takes, which is to the row's whole table.
+    pub fn need(&self, access: Access) -> Need<'_> {
+        Need::named(access, StoreKind::Table, &self.table)
     }
 
     pub fn table(&self) -> &str {

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use rota_core::trie::Gap;
-use rota_core::{Author, Certificate, Config, Digest, Epoch, Grant, PublicKey, Stamp, codec};
+use rota_core::{Author, Certificate, Config, Digest, Epoch, PublicKey, Stamp, codec};
 use serde::{Deserialize, Serialize};
 
 use super::columns::{
@@ -62,8 +62,7 @@ fn cell_digest(key: Digest, column: &str, cell: &Cell, epoch: Epoch) -> Digest {
 
 /// The client that a credential was issued to; `None` for any other kind of certificate.
 fn holder(credential: &Certificate) -> Option<PublicKey> {
-    let Grant::Client { key, .. } = credential.body.grant else { return None };
-    Some(key)
+    Some(credential.body.grant.credential()?.key)
 }
 
 /// A whole row, or the columns that one write changes.
@@ -205,6 +204,10 @@ impl Row {
         self.cells.iter().filter_map(credential).filter_map(|it| Some((holder(it)?, it)))
     }
 
+    pub(crate) fn credentials(&self) -> &[Certificate] {
+        &self.credentials
+    }
+
     pub(crate) fn writers(&self) -> impl Iterator<Item = PublicKey> + '_ {
         self.credentials.iter().filter_map(holder)
     }
@@ -216,8 +219,7 @@ impl Row {
 
     /// Whether only a later Config can tell if the row is genuine.
     pub(crate) fn is_ahead_of(&self, config: &Config) -> bool {
-        self.epoch() > config.epoch()
-            || self.credentials.iter().any(|each| !config.header().is_or_was_authority(each.signer))
+        self.epoch() > config.epoch() || self.credentials.iter().any(|each| config.is_behind(each))
     }
 
     /// Whether a cell's stamp is more than [`MAX_AHEAD`] after `date`.

@@ -6,8 +6,8 @@
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use rota_client::Error;
 use rota_client::kv::Keyspace;
+use rota_client::{Cause, Error, Reason};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
@@ -40,8 +40,17 @@ impl Contact {
     pub fn new(keyspace: Keyspace) -> Self {
         Self::probing(move || {
             let keyspace = keyspace.clone();
-            // A keyspace that is being restored has answered, and a gateway has more to serve than that.
-            async move { matches!(keyspace.revision().await, Ok(_) | Err(Error::Restoring)) }
+            async move {
+                match keyspace.revision().await {
+                    // A keyspace that is being restored has answered, and a gateway has more to serve than that.
+                    Ok(_) | Err(Error::Restoring) => true,
+                    // The gateway is there for other stores. Any profile may ask where a keyspace is.
+                    Err(error) if error.reason() == Some(Reason::Profile(Cause::LacksScope)) => {
+                        keyspace.locate().await.is_ok()
+                    }
+                    Err(_) => false,
+                }
+            }
         })
     }
 

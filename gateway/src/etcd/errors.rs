@@ -1,6 +1,6 @@
 //! etcd's status codes and messages, to the letter, since its clients match on them.
 
-use rota_client::{Error, kv};
+use rota_client::{Cause, Error, Reason, kv};
 use tonic::{Code, Status};
 
 use crate::warning::Warning;
@@ -111,6 +111,9 @@ fn of_client(error: &Error) -> Status {
     match error {
         // The keyspace's name was checked at the start.
         Error::InvalidInput(_) => invalid("request is too large"),
+        Error::Refused(cause) if error.reason() == Some(Reason::Profile(Cause::LacksScope)) => {
+            etcd(Code::PermissionDenied, &format!("permission denied: {cause}"))
+        }
         Error::Refused(_) => etcd(Code::PermissionDenied, "permission denied"),
         Error::OverQuota | Error::DiskFull => {
             etcd(Code::ResourceExhausted, "mvcc: database space exceeded")

@@ -3,19 +3,19 @@
 use axum::extract::State;
 use axum::http::header;
 use axum::response::IntoResponse;
-use rota_client::{CheckUp, Member, PublicKey, Status};
+use rota_client::{CheckUp, Client, Member, Status};
 use serde_json::{Map, Value, json};
 
 use super::{Http, JSON, Reply};
 
 pub(super) async fn get(State(Http { client, .. }): State<Http>) -> Reply {
     let (status, check_up) = tokio::join!(client.status(), client.check_up());
-    let body = status_json(&status?, check_up.ok().as_ref(), client.public_key());
+    let body = status_json(&status?, check_up.ok().as_ref(), &client);
     Ok((JSON, [(header::CACHE_CONTROL, "no-store")], format!("{body}\n")).into_response())
 }
 
 /// The cluster's status as JSON, which `rota status --json` prints too.
-pub fn status_json(status: &Status, check_up: Option<&CheckUp>, client_key: PublicKey) -> Value {
+pub fn status_json(status: &Status, check_up: Option<&CheckUp>, client: &Client) -> Value {
     let (silent, concerns, releases) =
         check_up.map(|it| (&it.silent[..], &it.concerns[..], &it.releases[..])).unwrap_or_default();
     let member = |member: &Member| {
@@ -36,7 +36,8 @@ pub fn status_json(status: &Status, check_up: Option<&CheckUp>, client_key: Publ
         "epoch": status.epoch().get(),
         "version": status.version,
         "service_key": status.service_key().map(|key| key.to_string()).unwrap_or_default(),
-        "client_key": client_key.to_string(),
+        "client_key": client.public_key().to_string(),
+        "scopes": client.scopes(),
         "authority": status.authority.to_string(),
         "former_authorities": status.former_authorities.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "settled": status.settled,

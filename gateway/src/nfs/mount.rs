@@ -53,6 +53,7 @@ async fn walk(volume: &Volume, path: Bytes) -> Result<Id, mountstat3> {
             Ok(_) => return Err(mountstat3::MNT3ERR_NOTDIR),
             Err(nfsstat3::NFS3ERR_NOENT) => return Err(mountstat3::MNT3ERR_NOENT),
             Err(nfsstat3::NFS3ERR_NAMETOOLONG) => return Err(mountstat3::MNT3ERR_NAMETOOLONG),
+            Err(nfsstat3::NFS3ERR_ACCES) => return Err(mountstat3::MNT3ERR_ACCES),
             Err(_) => return Err(mountstat3::MNT3ERR_IO),
         };
     }

@@ -33,7 +33,7 @@ pub async fn look_up(volume: &Volume, mut call: Call) -> Answer {
 pub async fn access(volume: &Volume, mut call: Call) -> Answer {
     let (id, wanted) = (volume.file(&mut call.arguments)?, call.arguments.fixed::<u32>()?);
     let file = volume.ask(Query::Attributes(id)).await?;
-    let denied = if volume.is_read_only { WRITE_ACCESS } else { 0 };
+    let denied = if volume.is_writable() { 0 } else { WRITE_ACCESS };
     ok(&ACCESS3resok {
         obj_attributes: volume.post(&file),
         access: wanted & rights(&call.user, &file) & !denied,

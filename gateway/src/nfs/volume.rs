@@ -25,7 +25,9 @@ pub struct Volume {
     /// The file system id: a hash of the cluster and the volume's name, so a handle holds in every
     /// gateway.
     id: u64,
-    pub is_read_only: bool,
+    /// Whether the profile only ever reads, which NFS calls a read-only file system. One with scopes is
+    /// denied access instead.
+    is_read_only: bool,
 }
 
 impl Volume {
@@ -35,8 +37,12 @@ impl Volume {
             queries: client.service(fs::SERVICE, name),
             operations: client.with_timeout(TIMEOUT).service(fs::SERVICE, name),
             id: digest.prefix(),
-            is_read_only: client.is_read_only(),
+            is_read_only: client.is_read_only() && client.scopes().is_none(),
         }
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.operations.is_writable()
     }
 
     pub fn handle(&self, id: Id) -> nfs_fh3 {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::document::Document;
 use crate::{
-    Address, Certificate, ClusterId, ClusterVersion, Digest, Founder, Genesis, Grant, PublicKey,
+    Address, Certificate, ClusterId, ClusterVersion, Digest, Founder, Genesis, PublicKey,
     SecretKey, ServiceKey, Signature, Statement,
 };
 
@@ -152,13 +152,18 @@ pub struct ProfileFile {
 
 impl Document for ProfileFile {
     const KIND: &'static str = "profile";
+    const NEWEST_FORMAT: i64 = 2;
+
+    fn format(&self) -> i64 {
+        format_for(self.credential.body.grant.version())
+    }
 
     fn check(&self) -> Result<(), String> {
         self.cluster.check()?;
         let credential = &self.credential;
         ensure(credential.is_genuine(self.cluster.id), BAD_SIGNATURE)?;
         let ours = self.secret_key.public();
-        let is_ours = matches!(credential.body.grant, Grant::Client { key, .. } if key == ours);
+        let is_ours = credential.body.grant.credential().is_some_and(|it| it.key == ours);
         ensure(is_ours, "its secret key does not match its credential")
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::{
     Address, Admission, Author, CertificateBody, ClusterVersion, Digest, Entropy, Env, Epoch,
-    Extensions, Founder, Genesis, Grant, Incarnation, Limits, MemberId, MemoryStore, Role,
+    Extensions, Founder, Genesis, Grant, Incarnation, Limits, MemberId, MemoryStore, Role, Scopes,
     SecretKey, Settings, Time, Verified,
 };
 
@@ -78,6 +78,14 @@ pub fn credential(genesis: &Genesis, n: usize, role: Role) -> Verified<Certifica
 
 pub fn client(n: usize, role: Role, limits: Limits) -> Grant {
     Grant::Client { key: key(n).public(), name: format!("client{n}"), role, limits }
+}
+
+/// The credential of client `n`, confined to `scopes`.
+pub fn scoped_client(n: usize, role: Role, scopes: &[&str]) -> Grant {
+    let scopes = scopes.iter().map(|scope| scope.parse().expect("the scope is well-formed"));
+    let scopes = Scopes::new(scopes.collect()).expect("the scopes are few");
+    let (key, name) = (key(n).public(), format!("client{n}").into());
+    Grant::ScopedClient { key, name, role, limits: Limits::default(), scopes }
 }
 
 pub fn author(genesis: &Genesis, n: usize, role: Role) -> Author {

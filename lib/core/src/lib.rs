@@ -6,7 +6,7 @@
 //! - `placement`: consistent hashing, replica groups and the sizes of quorums.
 //! - [`trie`]: the authenticated map (a Merkle trie) that a large Config is made of.
 //! - `version`: cluster versions and extensions, for rolling upgrades.
-//! - `authority`: the certificates and settings that the offline authority signs.
+//! - `authority`: the certificates, scopes and settings that the offline authority signs.
 //! - `config`: an epoch's membership, as the committee signs it.
 //! - `genesis`: how a cluster begins, and the root of trust in its service key.
 //! - [`files`]: the files that operators pass around.
@@ -37,8 +37,10 @@ pub use access::lease::Leased;
 pub use access::peer::{Caller, Hello, LinkId, Peer, Standing};
 pub use access::refusal::Refusal;
 pub use authority::certificate::{
-    Admission, Author, Certificate, CertificateBody, CertificateCache, Grant, Limits, Role,
+    Admission, Author, Certificate, CertificateBody, CertificateCache, Credential, Grant, Limits,
+    Role,
 };
+pub use authority::scope::{Access, InvalidScope, Need, Scope, Scopes, StoreKind};
 pub use authority::settings::{
     InvalidSetting, MAX_FAULTS, MobileModel, MobileTerms, Setting, Settings, parse_duration,
 };

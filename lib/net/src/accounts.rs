@@ -153,7 +153,7 @@ impl Accounts {
     pub fn of(&mut self, peer: &Peer) -> Arc<Account> {
         match self.config.as_ref().map(|config| peer.standing(config)) {
             Some(Standing::Listed) => self.open(Party::Member(peer.key), None),
-            Some(Standing::Client(_) | Standing::Joiner) => {
+            Some(Standing::Client(_) | Standing::Scoped(_) | Standing::Joiner) => {
                 self.open(Party::Client(peer.key), peer.limits().bytes_per_second)
             }
             Some(Standing::Stranger(_)) | None => self.strangers(),

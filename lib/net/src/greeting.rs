@@ -16,6 +16,11 @@ pub(crate) enum Protocol {
     V2,
 }
 
+/// Whether the greeting has a certificate that release 1 cannot decode, such as a scoped credential.
+fn is_too_new_for_release_1(hello: &Hello) -> bool {
+    hello.certificate.as_ref().is_some_and(|it| it.body.grant.version() > ClusterVersion::V1)
+}
+
 impl Protocol {
     /// The protocols that this binary speaks, in order of preference.
     pub const OFFERED: [Self; 2] = [Self::V2, Self::V1];
@@ -44,6 +49,10 @@ impl Protocol {
     /// Encodes the first frame of a connection.
     pub fn greet(self, hello: &Hello) -> Bytes {
         match self {
+            // Release 1 would hang up. As a stranger, the client at least gets a refusal.
+            Self::V1 if is_too_new_for_release_1(hello) => {
+                codec::pack(&Hello { cluster: hello.cluster, certificate: None })
+            }
             Self::V1 => codec::pack(hello),
             Self::V2 => codec::pack(&(hello, Support::of_this_binary(), Extensions::default())),
         }
@@ -52,7 +61,12 @@ impl Protocol {
     /// Decodes the peer's first frame: who it says it is, and which versions its binary supports.
     pub fn read_greeting(self, frame: &[u8]) -> Result<(Hello, Support), DecodeError> {
         match self {
-            Self::V1 => Ok((codec::unpack(frame)?, Support::of_release_1())),
+            Self::V1 => {
+                let hello = codec::unpack(frame)?;
+                (!is_too_new_for_release_1(&hello))
+                    .then(|| (hello, Support::of_release_1()))
+                    .ok_or(DecodeError::Malformed)
+            }
             Self::V2 => {
                 let (hello, support, extensions): (_, _, Extensions) = codec::unpack(frame)?;
                 extensions
@@ -61,5 +75,25 @@ impl Protocol {
                     .ok_or(DecodeError::Malformed)
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rota_core::{Role, Settings, fixtures};
+
+    use super::*;
+
+    #[test]
+    fn a_scoped_credential_is_neither_sent_nor_taken_on_release_1s_protocol() {
+        let genesis = fixtures::genesis(4, Settings::default(), 0);
+        let grant = fixtures::scoped_client(9, Role::Writer, &["write:kv:a"]);
+        let certificate = Some(fixtures::certificate(&genesis, grant).into_signed());
+        let hello = Hello { cluster: genesis.cluster(), certificate };
+        for (protocol, expected) in [(Protocol::V1, &None), (Protocol::V2, &hello.certificate)] {
+            let (heard, _) = protocol.read_greeting(&protocol.greet(&hello)).unwrap();
+            assert_eq!(&heard.certificate, expected);
+        }
+        assert!(Protocol::V1.read_greeting(&codec::pack(&hello)).is_err());
     }
 }

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use rota_core::{
-    Attestors, Author, Config, Digest, Env, Epoch, Latency, PublicKey, Refusal, SignedHeader, Time,
-    Verified,
+    Access, Attestors, Author, Config, Digest, Env, Epoch, Latency, Need, PublicKey, Refusal,
+    SignedHeader, StoreKind, Time, Verified,
 };
 
 use super::evidence::Finding;
@@ -22,6 +22,18 @@ pub enum Call {
     State,
     /// With the reason.
     Degrade(String),
+}
+
+impl Call {
+    /// The scope that the call takes; `None` if it is for admins.
+    pub fn need(&self) -> Option<Need<'_>> {
+        match self {
+            Self::Get(name) => Some(name.need(Access::Read).in_store(StoreKind::Attested)),
+            Self::Put(name, _) => Some(name.need(Access::Write).in_store(StoreKind::Attested)),
+            Self::State => Some(Need::any(Access::Read, StoreKind::Attested)),
+            Self::Degrade(_) => None,
+        }
+    }
 }
 
 /// The result of checking one delegate's answer: its receipt, if the group's signature on it is genuine.
@@ -63,7 +75,10 @@ impl Operation {
     fn order(&self, author: &Author, attestors: &Attestors) -> Order {
         match (&self.call, &self.write) {
             (_, Some(record)) => Order::Write(record.clone()),
-            (Call::Get(name) | Call::Put(name, _), None) => Order::Read(name.key()),
+            (Call::Get(name) | Call::Put(name, _), None) => match author.credential.body.scopes() {
+                Some(_) => Order::ReadNamed(name.clone()),
+                None => Order::Read(name.key()),
+            },
             (Call::State, None) => Order::State,
             (Call::Degrade(reason), None) => {
                 let alarm = Alarm { period: attestors.period, reason: reason.clone() };

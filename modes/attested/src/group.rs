@@ -1,6 +1,6 @@
 //! The one group that keeps attested storage, as quorum storage's handover and anti-entropy see it.
 
-use rota_core::{Config, Group, GroupId, Handover, MemberId};
+use rota_core::{Config, Group, GroupId, Handover, MemberId, StoreKind};
 use rota_dbqs::GroupSource;
 
 pub(crate) struct AttestorGroup;
@@ -24,5 +24,9 @@ impl GroupSource for AttestorGroup {
 
     fn ended_groups<'a>(&self, config: &'a Config) -> Vec<&'a Group> {
         config.header().attestors.iter().flat_map(|it| &it.predecessor).collect()
+    }
+
+    fn store_kind(&self) -> Option<StoreKind> {
+        Some(StoreKind::Attested)
     }
 }

@@ -8,7 +8,7 @@ use rota_core::{
 use serde::{Deserialize, Serialize};
 
 use super::evidence::{Attestation, Certified, Vote};
-use rota_dbqs::{Head, Record, Version};
+use rota_dbqs::{Head, ObjectName, Record, Version};
 
 pub const MAX_REASON_BYTES: usize = 1024;
 /// Two from each member of the largest group.
@@ -71,6 +71,8 @@ pub enum Order {
     State,
     /// Without an alarm, because the schedule says so.
     Degrade(Option<Box<(Signed<Alarm>, Certificate)>>),
+    /// A scoped client's `Read`. Its delegate checks the name, and goes on with the key.
+    ReadNamed(ObjectName),
 }
 
 impl Message {

@@ -158,6 +158,8 @@ impl Operation {
                 )),
             ),
             Order::Degrade(_) | Order::State => (None, attest(Finding::State, None)),
+            // A delegate has made a `Read` of it.
+            Order::ReadNamed(_) => (None, None),
         }
     }
 

@@ -5,15 +5,29 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 
 use bytes::Bytes;
-use rota_core::{Author, Config, MobileTerms, PublicKey, Refusal, SignedHeader, Stamp, Time};
+use rota_core::{
+    Access, Author, Config, MobileTerms, Need, PublicKey, Refusal, SignedHeader, Stamp, StoreKind,
+    Time,
+};
 use rota_mode::Ended;
 
 use super::{Io, KEPT, MAX_VALUE_BYTES, Message, Register, Registers, Value, calendar, servers};
 
+/// A call on the register with this writer and this name.
 #[derive(Clone, Debug)]
 pub enum Call {
-    Write(Register, Bytes),
-    Read(Register),
+    Write(PublicKey, String, Bytes),
+    Read(PublicKey, String),
+}
+
+impl Call {
+    /// The scope that the call takes.
+    pub fn need(&self) -> Need<'_> {
+        match self {
+            Self::Write(_, name, _) => Need::named(Access::Write, StoreKind::Register, name),
+            Self::Read(_, name) => Need::named(Access::Read, StoreKind::Register, name),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,14 +60,16 @@ struct Flight {
 pub struct Client {
     calls: BTreeMap<u64, (Call, Option<Flight>)>,
     last_stamp: Stamp,
+    /// Whether its requests have to carry their registers' names.
+    is_scoped: bool,
 }
 
 impl rota_mode::Client<Registers> for Client {
     type Done = Infallible;
 
     /// Nothing is signed here, so it needs no key.
-    fn new(_: Author) -> Self {
-        Self::default()
+    fn new(author: Author) -> Self {
+        Self { is_scoped: author.credential.body.scopes().is_some(), ..Self::default() }
     }
 
     fn start(&mut self, id: u64, call: Call) {
@@ -119,11 +135,12 @@ impl Client {
         let mut written = BTreeSet::new();
         for (&id, (call, flight)) in &mut self.calls {
             // A register has one writer, which writes one value at a time.
-            if matches!(call, Call::Write(register, _) if !written.insert(*register)) {
+            if matches!(call, Call::Write(writer, name, _) if !written.insert(Register::new(*writer, name)))
+            {
                 continue;
             }
             if flight.is_none() {
-                *flight = Flight::begin(call, terms, &mut self.last_stamp, io);
+                *flight = Flight::begin(call, self.is_scoped, terms, &mut self.last_stamp, io);
             }
             ended.extend(
                 flight
@@ -142,11 +159,20 @@ impl Client {
 }
 
 impl Flight {
-    fn begin(call: &Call, terms: MobileTerms, last_stamp: &mut Stamp, io: &mut Io) -> Option<Self> {
+    fn begin(
+        call: &Call,
+        is_scoped: bool,
+        terms: MobileTerms,
+        last_stamp: &mut Stamp,
+        io: &mut Io,
+    ) -> Option<Self> {
         let id = u64::from_le_bytes(io.entropy.array());
         let request = match call.clone() {
-            Call::Read(register) => Message::Read { id, register },
-            Call::Write(register, bytes) => {
+            Call::Read(writer, name) if is_scoped => Message::ReadNamed { id, writer, name },
+            Call::Read(writer, name) => {
+                Message::Read { id, register: Register::new(writer, &name) }
+            }
+            Call::Write(writer, name, bytes) => {
                 // It has to arrive before the agents move. A timer is always a little late.
                 let (_, past) = calendar(io.date, terms.period);
                 if past + terms.delay >= terms.period && past >= terms.delay / 8 {
@@ -155,7 +181,11 @@ impl Flight {
                     return None;
                 }
                 *last_stamp = io.date.max(Stamp(last_stamp.0 + 1));
-                Message::Write { id, register, value: Value { stamp: *last_stamp, bytes } }
+                let value = Value { stamp: *last_stamp, bytes };
+                match is_scoped {
+                    true => Message::WriteNamed { id, name, value },
+                    false => Message::Write { id, register: Register::new(writer, &name), value },
+                }
             }
         };
         let (acknowledgements, replies) = Default::default();
@@ -168,7 +198,7 @@ impl Flight {
         servers: &[PublicKey],
         io: &mut Io,
     ) -> Option<Outcome> {
-        let is_write = matches!(self.request, Message::Write { .. });
+        let is_write = matches!(self.request, Message::Write { .. } | Message::WriteNamed { .. });
         // A write goes twice, as an echo does.
         let (sends, gap, lasts) = match is_write {
             true => (2, terms.delay / 2, 2 * terms.delay),
@@ -188,10 +218,17 @@ impl Flight {
         if count(None) + 2 * terms.agents >= terms.replicas && count(None) >= terms.echoes {
             return Ok(None);
         }
-        let mut reasons = self.acknowledgements.values().flatten();
-        let believed = reasons.find(|&&reason| count(Some(reason)) >= terms.replies);
-        Err(believed
-            .map_or(Failure::Unconfirmed { is_write: true }, |&reason| Failure::Refused(reason)))
+        Err(self.failure(terms, true))
+    }
+
+    /// A refusal, if more servers have given it than the agents can have touched.
+    fn failure(&self, terms: MobileTerms, is_write: bool) -> Failure {
+        let reasons = || self.acknowledgements.values().flatten();
+        let is_believed =
+            |reason: &&Refusal| reasons().filter(|it| it == reason).count() >= terms.replies;
+        reasons()
+            .find(is_believed)
+            .map_or(Failure::Unconfirmed { is_write }, |&it| Failure::Refused(it))
     }
 
     fn conclude_read(&self, terms: MobileTerms) -> Outcome {
@@ -205,7 +242,7 @@ impl Flight {
             }
         }
         let highest = givers.iter().rev().find(|(_, servers)| servers.len() >= terms.replies);
-        let (value, _) = highest.ok_or(Failure::Unconfirmed { is_write: false })?;
+        let (value, _) = highest.ok_or_else(|| self.failure(terms, false))?;
         Ok(value.map(|value| value.bytes.clone()))
     }
 }

@@ -118,6 +118,19 @@ pub enum Message {
     Cured {
         period: u64,
     },
+    /// A scoped client's `Write` to a register of its own. It has the name, of which a [`Register`] has
+    /// only the hash.
+    WriteNamed {
+        id: u64,
+        name: String,
+        value: Value,
+    },
+    /// A scoped client's `Read`. One outside its scopes is answered with a refusal in `Written`.
+    ReadNamed {
+        id: u64,
+        writer: PublicKey,
+        name: String,
+    },
 }
 
 /// Which period a date is in, and how far.

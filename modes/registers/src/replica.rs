@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rota_core::{
-    Caller, Disk, FairQuota, LinkId, MobileTerms, Peer, PublicKey, Recipient, Refusal, Role, Table,
+    Access, Caller, Disk, FairQuota, LinkId, MobileTerms, Need, Peer, PublicKey, Recipient,
+    Refusal, Role, Standing, StoreKind, Table,
 };
 
 use super::{
@@ -46,6 +47,24 @@ fn keep(registers: &mut Contents, register: Register, value: Value) {
     if values.len() > KEPT {
         values.pop_first();
     }
+}
+
+/// \[S55\] Turns a request by name into the plain one, with the standing that its caller has for that
+/// register alone. Any other message is left as it is.
+fn resolve(caller: Caller, message: Message) -> (Standing, Message) {
+    let (access, name, plain) = match message {
+        Message::ReadNamed { id, writer, name } => {
+            let register = Register::new(writer, &name);
+            (Access::Read, name, Message::Read { id, register })
+        }
+        Message::WriteNamed { id, name, value } => {
+            let register = Register::new(caller.peer.key, &name);
+            (Access::Write, name, Message::Write { id, register, value })
+        }
+        other => return (caller.standing, other),
+    };
+    let is_allowed = caller.permit(Need::named(access, StoreKind::Register, &name)).is_ok();
+    (if is_allowed { Standing::Client(Role::needed_for(access)) } else { caller.standing }, plain)
 }
 
 impl Replica {
@@ -91,14 +110,18 @@ impl Replica {
         self.has_mended
     }
 
-    pub fn handle(&mut self, Caller { peer, standing }: Caller, message: Message, io: &mut Io) {
+    pub fn handle(&mut self, caller: Caller, message: Message, io: &mut Io) {
         self.advance(io);
+        let (peer, (standing, message)) = (caller.peer, resolve(caller, message));
         match message {
             Message::Echo { period, values } => self.hear(peer.key, period, Some(values)),
             Message::Cured { period } if self.terms.is_aware => self.hear(peer.key, period, None),
             Message::Read { .. } if standing.require(Role::Reader).is_ok() => {
                 self.defer(peer, &message);
                 self.serve(peer.link, message, io);
+            }
+            Message::Read { id, .. } if standing.is_scoped() => {
+                io.send(peer, Message::Written { id, refusal: Some(Refusal::OutOfScope) })
             }
             Message::Write { id, register, ref value } => {
                 let is_its_own =

@@ -53,9 +53,12 @@ impl Callers {
             allowed => Some(allowed.and(Err(Refusal::PastLimit))),
         };
         let answer = match question {
-            Question::HasChanges => Some(
-                standing.require(Role::Reader).map(|()| Answer::HasChanges(machine.has_changes())),
-            ),
+            // The status shows no data, so it takes no scope.
+            Question::HasChanges => {
+                let allowed =
+                    if standing.is_scoped() { Ok(()) } else { standing.require(Role::Reader) };
+                Some(allowed.map(|()| Answer::HasChanges(machine.has_changes())))
+            }
             Question::Submit(certificate) => submit(Operation::Certificate(*certificate)),
             Question::AdminRequest(admin_request) => submit(Operation::AdminRequest(admin_request)),
         };

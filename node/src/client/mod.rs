@@ -15,7 +15,7 @@ use rota_core::{
 };
 use rota_dbft::GroupMessage;
 use rota_dbft::backup::Downloads;
-use rota_ms::{AdminRequest, Question, Questions, Subscriber};
+use rota_ms::{AdminRequest, ConfigMessage, Question, Questions, Subscriber};
 
 use self::membership::MembershipCalls;
 pub use self::membership::key_of_name;
@@ -147,7 +147,16 @@ impl Client {
                     self.finish(id, Ok(Answer::Nodes(nodes)));
                 }
             }
-            (Message::Ms(message), leased) => {
+            (Message::Ms(mut message), leased) => {
+                // Release 1 is not shown a scoped credential, and so takes its holder for a stranger.
+                if let rota_ms::Message::Config(ConfigMessage::Refused { reason, .. }) =
+                    &mut message
+                    && *reason == Refusal::Unknown
+                    && peer.is_of_release_1()
+                    && self.author.credential.body.scopes().is_some()
+                {
+                    *reason = Refusal::NeedsRaise;
+                }
                 if let Some(config) = leased {
                     self.take_answer(config, peer, &message);
                 }

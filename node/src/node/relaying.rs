@@ -17,7 +17,7 @@ impl Node {
     ) {
         let Some(config) = self.ms.config().cloned() else { return };
         match (message, standing) {
-            (RelayMessage::Out { session, tags, frame, is_kept }, Standing::Client(_)) => {
+            (RelayMessage::Out { session, tags, frame, is_kept }, _) if standing.is_client() => {
                 self.run(Message::Relay, |node, io| {
                     node.proxy.handle_out(
                         peer,

@@ -23,7 +23,7 @@ const MAX_ROUNDS: u64 = 200_000;
 
 /// Connected to every node of a cluster.
 pub struct Caller {
-    network: Network,
+    pub(crate) network: Network,
     pub inbox: Inbox,
     pub nodes: Vec<Recipient>,
 }
@@ -61,7 +61,7 @@ impl Caller {
     }
 }
 
-fn profile(cluster: &Cluster, name: &str) -> ProfileFile {
+pub(crate) fn profile(cluster: &Cluster, name: &str) -> ProfileFile {
     document::parse(&fs::read(cluster.path(&format!("{name}.toml"))).unwrap()).unwrap()
 }
 

@@ -2,7 +2,7 @@
 //!
 //! - `command`, `node`, `cluster`: the `rota` command, one node, and a cluster of them.
 //! - `waiting`, `files`: what most tests need besides.
-//! - [`flood`], [`nfs`]: clients that the command does not have. `liar` is a node that it does not have.
+//! - [`flood`], [`trespass`], [`nfs`]: clients that the command does not have. `liar` is a node that it does not have.
 //! - [`hosts`]: nodes in network namespaces, and faults between them.
 //! - [`measure`]: memory, processor time and targets, for benchmarks.
 
@@ -17,6 +17,7 @@ mod liar;
 pub mod measure;
 pub mod nfs;
 mod node;
+pub mod trespass;
 mod waiting;
 
 pub use cluster::{BRISK, Cluster};

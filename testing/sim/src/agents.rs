@@ -188,12 +188,12 @@ impl Run {
     }
 
     fn call(&mut self, host: usize) {
-        let (register, number) = (self.register(), host - self.terms.replicas);
+        let (writer, number) = (self.register().writer, host - self.terms.replicas);
         self.begun += u64::from(number == 0);
         let call = if number == 0 {
-            Call::Write(register, bytes(self.begun))
+            Call::Write(writer, "register".into(), bytes(self.begun))
         } else {
-            Call::Read(register)
+            Call::Read(writer, "register".into())
         };
         self.clients[number].0.start(0, call);
         self.clients[number].1 = self.completed;

@@ -6,6 +6,7 @@
 //! - `auditor`, `succession`, `checks`: what must hold of the nodes, always and once they have calmed down.
 //! - `wiretap`: what must hold of all that they send, and what liars can work out from it.
 //! - `adversary`: hosts that lie.
+//! - [`trespass`]: a scoped client that tries every kind of message.
 //! - [`agents`]: a smaller world of its own, in which delays have a bound and attackers move.
 //! - `scenarios`: the stories that are run.
 
@@ -16,6 +17,7 @@ mod auditor;
 pub mod checks;
 mod scenarios;
 mod succession;
+pub mod trespass;
 mod wiretap;
 pub mod workload;
 mod world;

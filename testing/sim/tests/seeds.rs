@@ -102,6 +102,14 @@ fn attested_reads_are_right_in_both_states_through_the_switch_and_through_a_hand
 }
 
 #[test]
+fn no_honest_node_serves_a_scoped_client_outside_its_scopes_though_f_members_collude() {
+    let totals = totals(Scenario::Scopes, 0..4);
+    for what in ["rows served", "rows refused", rota_sim::adversary::Colluder::DEEDS] {
+        assert!(totals[what] > 4 * 100, "there were few {what}: {totals:?}");
+    }
+}
+
+#[test]
 fn a_client_whose_lease_has_run_out_accepts_nothing_from_a_former_group() {
     assert!(totals(Scenario::FormerGroup, 0..4)["removals"] >= 4);
 }

@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use rota_client::kv::Keyspace;
-use rota_client::{Client, Error};
+use rota_client::{Cause, Client, Error, Reason};
 use rota_gateway::{EtcdOptions, Gateway};
 use serde_json::json;
 use tokio::net::TcpListener;
@@ -87,7 +87,7 @@ pub async fn run(args: cli::Gateway) -> Result {
     }
 
     let announce = async {
-        reach(client.keyspace(&args.keyspace)).await?;
+        reach(client.keyspace(&args.keyspace), etcd.is_some()).await?;
         let fronts = [
             etcd_url
                 .as_ref()
@@ -120,15 +120,26 @@ pub async fn run(args: cli::Gateway) -> Result {
 }
 
 /// A cluster that is down may come up, but a profile that it refuses stays refused.
-async fn reach(keyspace: Keyspace) -> Result {
+///
+/// The keyspace may be outside the profile's scopes, since the gateway may be there for other stores.
+async fn reach(keyspace: Keyspace, mut is_served: bool) -> Result {
     tracing::info!("listening, and looking for the cluster");
     loop {
-        match keyspace.revision().await {
+        let answer = match keyspace.revision().await {
+            Err(error) if error.reason() == Some(Reason::Profile(Cause::LacksScope)) => {
+                if std::mem::take(&mut is_served) {
+                    tracing::warn!("etcd's calls will be denied: {error}");
+                }
+                keyspace.locate().await.map(drop)
+            }
+            revision => revision.map(drop),
+        };
+        match answer {
             Err(error @ (Error::Unavailable { .. } | Error::Restoring)) => {
                 tracing::warn!("still waiting for the cluster: {error}");
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
-            revision => return Ok(revision.map(drop)?),
+            answer => return Ok(answer?),
         }
     }
 }

@@ -135,7 +135,7 @@ impl Context {
         waits.extend(self.retire_members(&listed, may_retire, plan, survey, report).await);
         waits.extend(self.admit_nodes(&listed, args, plan, survey, report).await);
         for (name, entry) in &plan.clients {
-            if let Err(failure) = self.issue(name, entry, args, report).await {
+            if let Err(failure) = self.issue((name, entry), status.version, args, report).await {
                 waits.push(Wait::warning("Failed", format!("the client {name}: {failure}")));
             }
         }
@@ -297,8 +297,8 @@ impl Context {
 
     async fn issue(
         &mut self,
-        name: &str,
-        entry: &Value,
+        (name, entry): (&str, &Value),
+        version: u16,
         args: &Steward,
         report: &Report,
     ) -> Result {
@@ -307,7 +307,7 @@ impl Context {
             return Ok(());
         }
         let signer = (&self.authority, &self.cluster);
-        if let Some(key) = profiles::issue((name, entry), signer, args, report)?
+        if let Some(key) = profiles::issue((name, entry), signer, version, args, report)?
             && last.is_none()
         {
             self.submit(Grant::Revoke { key }).await?;

@@ -1,10 +1,10 @@
 //! Issues the profiles that the plan lists, each into a Secret of its own.
 //!
-//! Objects are named under their writer's key, so a profile keeps its key for good: a new role or new
-//! limits are a new credential for the same key.
+//! Objects are named under their writer's key, so a profile keeps its key for good: a new role, new
+//! limits or new scopes are a new credential for the same key.
 
 use rota_core::files::{ClusterFile, ProfileFile};
-use rota_core::{Limits, PublicKey, Role};
+use rota_core::{ClusterVersion, Limits, PublicKey, Role, Scope};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -26,6 +26,8 @@ struct Entry {
     role: Option<Role>,
     quota: Option<String>,
     rate: Option<String>,
+    /// The scopes. `None` leaves the role to hold everywhere.
+    allow: Option<Vec<Scope>>,
     #[serde(default)]
     revoked: bool,
     /// Whether the chart's gateway uses the profile.
@@ -40,12 +42,26 @@ impl Entry {
             bytes_per_second: self.rate.as_deref().map(parse_rate).transpose()?,
         })
     }
+
+    /// The scopes to sign for a cluster at `version`; none if the role holds everywhere.
+    fn scopes(&self, version: u16) -> std::result::Result<&[Scope], &'static str> {
+        match self.allow.as_deref() {
+            None => Ok(&[]),
+            Some([]) => Err("its `allow` is empty; list some scopes, or set `revoked`"),
+            // Such a profile would not work, and may be replacing one that does.
+            Some(_) if ClusterVersion(version) < ClusterVersion::V2 => {
+                Err("`allow` needs cluster version 2; set settings.version=2")
+            }
+            Some(scopes) => Ok(scopes),
+        }
+    }
 }
 
 /// Makes the Secret of the client `name` hold what `entry` asks for. Returns its key, if that is to be revoked.
 pub fn issue(
     (name, entry): (&str, &Value),
     (authority, cluster): (&Authority, &ClusterFile),
+    version: u16,
     args: &Steward,
     report: &Report,
 ) -> Result<Option<PublicKey>> {
@@ -65,17 +81,26 @@ pub fn issue(
         return Ok(key);
     }
 
+    let scopes = entry.scopes(version).map_err(Failure::bad_input)?;
     let secret_key = match (&issued, &admins_key) {
         (Some(issued), _) => issued.secret_key.clone(),
-        (None, Some(admins)) if entry.is_gateway && founding::gateway_was_admin(args)? => {
+        (None, Some(admins))
+            if entry.is_gateway && scopes.is_empty() && founding::gateway_was_admin(args)? =>
+        {
             admins.clone()
         }
         (None, _) => KeyFile::generate().secret_key,
     };
     let key = secret_key.public();
+    if is_admins(key) && !scopes.is_empty() {
+        return Err(Failure::bad_input(format!(
+            "it has the key of {}, which no scope can confine; delete {place}, and it gets a key of its own",
+            args.admin
+        )));
+    }
     let role = entry.role.unwrap_or(if is_admins(key) { Role::Admin } else { Role::Writer });
-    let grant =
-        Authority::credential(key, name, role, entry.limits().map_err(Failure::bad_input)?)?;
+    let limits = entry.limits().map_err(Failure::bad_input)?;
+    let grant = Authority::credential(key, name, role, limits, scopes)?;
     let is_current = |old: &ProfileFile| {
         old.cluster.id == cluster.id
             && old.credential.signer == authority.public_key()
@@ -92,9 +117,42 @@ pub fn issue(
     } else {
         place.replace_secret(PROFILE, &profile)?;
     }
-    report.did(
-        "Issued",
-        format!("{place} has the profile of {name}, with the role {role} and the key {key}"),
-    );
+    let mut text =
+        format!("{place} has the profile of {name}, with the role {role} and the key {key}");
+    if !scopes.is_empty() {
+        let scopes: Vec<_> = scopes.iter().map(Scope::to_string).collect();
+        text += &format!(", within {}", scopes.join(" "));
+        if issued.is_some() {
+            text += "; its earlier credential keeps its rights until that key is revoked";
+        }
+    }
+    report.did("Issued", text);
     Ok(None)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn an_entrys_allow_is_signed_as_it_is_or_refused_and_never_left_out() {
+        for (allow, version, expected) in [
+            (Value::Null, 1, Ok(0)),
+            (json!(["write:kv:app", "read:blob"]), 2, Ok(2)),
+            (json!(["write:kv:app"]), 1, Err("version 2")),
+            (json!([]), 2, Err("is empty")),
+            (json!(["write:keyspace"]), 2, Err("KIND is kv")),
+        ] {
+            let entry = Entry::deserialize(json!({ "secret": "app", "allow": allow }));
+            let count = entry
+                .map_err(|error| error.to_string())
+                .and_then(|it| Ok(it.scopes(version)?.len()));
+            match (count, expected) {
+                (Err(text), Err(cause)) => assert!(text.contains(cause), "{text}"),
+                (count, expected) => assert_eq!(count.ok(), expected.ok(), "{allow}"),
+            }
+        }
+    }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{ClusterVersion, Config, Layer, Observation, Peer, Recipient, codec};
+use rota_core::{Caller, ClusterVersion, Config, Layer, Observation, Peer, Recipient, codec};
 
 use super::Instance;
 use crate::message::GroupMessage;
@@ -31,11 +31,27 @@ fn refuse_growth(
     if refusals.is_empty() { Ok(()) } else { Err(refusals) }
 }
 
+/// Refuses the requests that a scoped caller may not make, and returns whether there are any.
+pub(super) fn refuse_out_of_scope(caller: Caller, requests: &[Request], io: &mut GroupIo) -> bool {
+    if !caller.standing.is_scoped() {
+        return false;
+    }
+    let refusal = |request: &Request| {
+        request.permit(caller.standing, caller.peer.scopes()).err().map(|it| request.refused(it))
+    };
+    let refusals: Vec<_> = requests.iter().filter_map(refusal).collect();
+    let has_refused = !refusals.is_empty();
+    if has_refused {
+        io.send(caller.peer, GroupMessage::Replies(refusals));
+    }
+    has_refused
+}
+
 impl Instance {
     /// Takes in a command from its client, or from a member that forwards it or has made it.
     pub(super) fn handle_order(
         &mut self,
-        peer: &Peer,
+        caller @ Caller { peer, .. }: Caller,
         command: Bytes,
         config: &Config,
         shared: &mut Shared,
@@ -46,6 +62,11 @@ impl Instance {
         let Some(decoded) = codec::sharing(&command, || Gate::decode(&command)) else { return };
         // [S51] Only its author may vouch for a bundle, or claim its replies.
         if !is_member && decoded.author() != Some(peer.key) {
+            return;
+        }
+        // [S53] The gate goes by the credential in the bundle, but the replies go to this connection,
+        // which may have shown a narrower one.
+        if refuse_out_of_scope(caller, decoded.requests(), io) {
             return;
         }
         // A command that has committed or is in the pool has passed the gate before.

@@ -28,7 +28,7 @@ use std::collections::BTreeSet;
 
 use rota_core::{
     Caller, ClusterId, ClusterVersion, Config, Digest, Disk, Env, Group, GroupId, Layer, Leased,
-    LinkId, Observation, Recipient, Role, Standing, Time, codec,
+    LinkId, Observation, Recipient, Standing, Time, codec,
 };
 use rota_hotstuff::{App, Height};
 
@@ -260,7 +260,7 @@ impl Instance {
     /// client.
     pub fn handle(
         &mut self,
-        Caller { peer, standing }: Caller,
+        caller @ Caller { peer, standing }: Caller,
         message: GroupMessage,
         config: &Config,
         shared: &mut Shared,
@@ -270,11 +270,15 @@ impl Instance {
         let wants_digests = matches!(message, GroupMessage::DigestRead(_));
         match message {
             GroupMessage::Order(command) if is_member || !self.has_ended => {
-                self.handle_order(peer, command, config, shared, io);
+                self.handle_order(caller, command, config, shared, io);
             }
-            GroupMessage::Read(requests) | GroupMessage::DigestRead(requests)
-                if !self.has_ended && standing.require(Role::Reader).is_ok() =>
+            GroupMessage::Read(mut requests) | GroupMessage::DigestRead(mut requests)
+                if !self.has_ended && standing.is_client() =>
             {
+                // [S53] A read that has been queued is not checked again.
+                if intake::refuse_out_of_scope(caller, &requests, io) {
+                    requests.retain(|request| request.permit(standing, peer.scopes()).is_ok());
+                }
                 io.observe(Observation::Requests(Layer::Dbft, requests.len()));
                 self.callers.handle_reads(peer, requests, wants_digests, &self.group, io.now);
             }

@@ -90,7 +90,7 @@ async fn deliver(chunks: &Chunks, blob: Bytes, remaining_bytes: u64) -> Result<(
 fn explain(error: Error) -> Status {
     match error {
         Error::Refused(cause) => Status::permission_denied(format!(
-            "a snapshot needs a gateway whose profile has the admin role, or else `rota backup \
+            "a snapshot needs a gateway whose profile has the admin role and no scopes, or else `rota backup \
              --keyspace` with such a profile: {cause}"
         )),
         other => Fault::from(other).into(),

@@ -8,8 +8,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Certificate, CertificateBody, ClusterId, ClusterVersion, Config, Epoch, Grant, Limits,
-    PublicKey, Refusal, Role, Signed, Statement, Support, Verified,
+    Certificate, CertificateBody, ClusterId, ClusterVersion, Config, Epoch, Grant, Limits, Need,
+    PublicKey, Refusal, Role, Scopes, Signed, Statement, Support, Verified,
 };
 
 /// One connection. Replies go to a link and not to a key, because processes may share a key.
@@ -46,8 +46,11 @@ pub enum Standing {
     Listed,
     /// A node with an admission that it can still use.
     Joiner,
-    /// A client with a valid credential.
+    /// A client with a valid credential, whose role holds everywhere.
     Client(Role),
+    /// A client with a valid credential that has scopes. [`Standing::require`] always refuses it, so
+    /// it gets data only where a handler has said which scope that takes.
+    Scoped(Role),
     /// Anyone else, with the reason to give it.
     Stranger(Refusal),
 }
@@ -57,6 +60,13 @@ pub enum Standing {
 pub struct Caller<'a> {
     pub peer: &'a Peer,
     pub standing: Standing,
+}
+
+impl Caller<'_> {
+    /// Succeeds for a client whose role and scopes meet `need`.
+    pub fn permit(&self, need: Need) -> Result<(), Refusal> {
+        self.standing.permit(self.peer.scopes(), need)
+    }
 }
 
 impl Peer {
@@ -81,6 +91,11 @@ impl Peer {
         if is_newer { Refusal::DiskFull } else { Refusal::OverQuota }
     }
 
+    /// Whether the peer is known to run release 1.
+    pub fn is_of_release_1(&self) -> bool {
+        self.support.as_ref().is_some_and(|it| it.max_version == ClusterVersion::V1)
+    }
+
     pub fn certificate(&self) -> Option<&Certificate> {
         self.certificate.as_deref()
     }
@@ -89,6 +104,11 @@ impl Peer {
     /// anybody may have signed that.
     pub fn limits(&self) -> Limits {
         self.certificate.as_ref().map(|certificate| certificate.body.limits()).unwrap_or_default()
+    }
+
+    /// The scopes that the peer's certificate states, with the same caveat as for its limits.
+    pub fn scopes(&self) -> Option<&Scopes> {
+        self.certificate.as_ref()?.body.scopes()
     }
 
     /// What `config` allows the peer.
@@ -110,13 +130,36 @@ impl Peer {
 }
 
 impl Standing {
-    /// Succeeds for a client that has at least the role `needed`. A node has no role.
+    /// Succeeds for a client that has at least the role `needed` everywhere. A node has no role.
     pub fn require(self, needed: Role) -> Result<(), Refusal> {
         match self {
             Self::Client(role) if role >= needed => Ok(()),
+            Self::Scoped(role) if role >= needed => Err(Refusal::OutOfScope),
             Self::Stranger(refusal) => Err(refusal),
             _ => Err(Refusal::LacksRole(needed)),
         }
+    }
+
+    /// Succeeds for a client that may do what `need` says. `scopes` are those of the credential that
+    /// has given this standing.
+    pub fn permit(self, scopes: Option<&Scopes>, need: Need) -> Result<(), Refusal> {
+        let needed = Role::needed_for(need.access);
+        match self {
+            Self::Scoped(role) if scopes.is_some_and(|scopes| scopes.cover(need)) => {
+                Self::Client(role).require(needed)
+            }
+            Self::Scoped(_) => Err(Refusal::OutOfScope),
+            _ => self.require(needed),
+        }
+    }
+
+    /// Whether this is a client with a valid credential, of any role and scopes.
+    pub fn is_client(self) -> bool {
+        matches!(self, Self::Client(_) | Self::Scoped(_))
+    }
+
+    pub fn is_scoped(self) -> bool {
+        matches!(self, Self::Scoped(_))
     }
 }
 
@@ -141,12 +184,19 @@ impl Config {
             return Err(Refusal::Unknown);
         }
         // Clients need time to get new credentials. Revoking the former key ends that time.
-        let is_credential = matches!(certificate.body.grant, Grant::Client { .. });
+        let is_credential = certificate.body.grant.credential().is_some();
         let lives_on = is_credential && !self.body().revoked.contains_key(&signer);
         if signer != header.authority && !lives_on {
             return Err(Refusal::FormerAuthority);
         }
         certificate.body.check_epoch(self.epoch())
+    }
+
+    /// Whether only a later Config could honour `credential`: one that knows its signer, or
+    /// \[S52\] one of the version that it needs.
+    pub fn is_behind(&self, credential: &Certificate) -> bool {
+        !self.header().is_or_was_authority(credential.signer)
+            || credential.body.grant.version() > self.version()
     }
 
     /// Succeeds if `signed` is genuine, and `credential` gives its signer at least `role`.
@@ -172,10 +222,16 @@ impl Config {
         }
         self.honours(certificate)?;
         let certificate_body = &certificate.body;
-        match &certificate_body.grant {
-            Grant::Client { key: holder, role, .. } if *holder == key => {
-                Ok(Standing::Client(*role))
-            }
+        let grant = &certificate_body.grant;
+        if let Some(credential) = grant.credential().filter(|credential| credential.key == key) {
+            return match credential.scopes {
+                None => Ok(Standing::Client(credential.role)),
+                // [S52] Release 1 may still be among the replicas, and could not read what it signs.
+                Some(_) if grant.version() > self.version() => Err(Refusal::NeedsRaise),
+                Some(_) => Ok(Standing::Scoped(credential.role)),
+            };
+        }
+        match grant {
             Grant::Admit(admission) if admission.key == key => {
                 match self.body().removed.get(&key) {
                     // [S4] An admission cannot bring back the node that it once brought in.

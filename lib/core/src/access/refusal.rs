@@ -59,4 +59,6 @@ pub enum Refusal {
     NeedsNewerRota,
     #[error("the nodes' disks are full")]
     DiskFull,
+    #[error("its scopes do not cover the call")]
+    OutOfScope,
 }

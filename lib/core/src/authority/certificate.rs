@@ -8,8 +8,10 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
+use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 
+use super::scope::{Access, Need, Scopes};
 use crate::{
     Address, ClusterId, ClusterVersion, Digest, Epoch, Extension, PublicKey, SecretKey, Setting,
     Signature, Signed, Statement, Verified,
@@ -36,10 +38,29 @@ impl Statement for CertificateBody {
 impl CertificateBody {
     /// The limits of a client's credential. Any other certificate has none.
     pub fn limits(&self) -> Limits {
-        match self.grant {
-            Grant::Client { limits, .. } => limits,
-            _ => Limits::default(),
-        }
+        self.grant.credential().map(|credential| credential.limits).unwrap_or_default()
+    }
+
+    /// The scopes of a client's credential, if it is confined to any.
+    pub fn scopes(&self) -> Option<&Scopes> {
+        self.grant.credential()?.scopes
+    }
+}
+
+/// What a client's credential grants, whichever form it has.
+#[derive(Clone, Copy, Debug)]
+pub struct Credential<'a> {
+    pub key: PublicKey,
+    pub role: Role,
+    pub limits: Limits,
+    /// `None` if the role holds everywhere.
+    pub scopes: Option<&'a Scopes>,
+}
+
+impl Credential<'_> {
+    /// Whether both the role and the scopes meet `need`.
+    pub fn allows(&self, need: Need) -> bool {
+        self.role >= Role::needed_for(need.access) && self.scopes.is_none_or(|it| it.cover(need))
     }
 }
 
@@ -69,16 +90,35 @@ pub enum Grant {
     Fence {},
     /// A kind of certificate that came after version 2.
     Extension(Extension),
+    /// A credential whose role holds only within its scopes.
+    ///
+    /// \[S52\] It is a kind of its own, and no addition to `Client`. So release 1 cannot decode it,
+    /// and the signature fits nothing that is left when the scopes are taken out.
+    ScopedClient { key: PublicKey, name: CompactString, role: Role, limits: Limits, scopes: Scopes },
 }
 
 impl Grant {
+    /// `None` unless this is a client's credential.
+    pub fn credential(&self) -> Option<Credential<'_>> {
+        match *self {
+            Self::Client { key, role, limits, .. } => {
+                Some(Credential { key, role, limits, scopes: None })
+            }
+            // [S52] What an admin does reaches every store, so no scope can hold it.
+            Self::ScopedClient { key, role, limits, ref scopes, .. } => {
+                Some(Credential { key, role: role.min(Role::Writer), limits, scopes: Some(scopes) })
+            }
+            _ => None,
+        }
+    }
+
     /// The lowest cluster version whose binaries can read the grant and do what it says.
     pub fn version(&self) -> ClusterVersion {
         match self {
             Self::Set { settings, .. } => {
                 settings.iter().map(Setting::version).max().unwrap_or_default()
             }
-            Self::Extension(_) => ClusterVersion::V2,
+            Self::Extension(_) | Self::ScopedClient { .. } => ClusterVersion::V2,
             Self::Admit(_)
             | Self::Client { .. }
             | Self::Revoke { .. }
@@ -160,6 +200,16 @@ pub enum Role {
     Reader,
     Writer,
     Admin,
+}
+
+impl Role {
+    /// The least role that has this access to data.
+    pub fn needed_for(access: Access) -> Self {
+        match access {
+            Access::Read => Self::Reader,
+            Access::Write => Self::Writer,
+        }
+    }
 }
 
 impl fmt::Display for Role {

@@ -2,4 +2,5 @@
 //! member or a client and what the settings are, and the committee carries that out.
 
 pub(crate) mod certificate;
+pub(crate) mod scope;
 pub(crate) mod settings;

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use rota_core::{
-    Caller, Config, Digest, Layer, Observation, PublicKey, Recipient, Refusal, Role, Seat,
-    ServiceSignature, codec,
+    Access, Caller, Config, Digest, Layer, Need, Observation, PublicKey, Recipient, Refusal, Role,
+    Seat, ServiceSignature, StoreKind, codec,
 };
 
 use super::{Done, Member, Outcome, signer};
@@ -18,10 +18,23 @@ use rota_dbqs::Record;
 const TIMEOUT: Duration = Duration::from_secs(10);
 const LEAST_WEIGHT: usize = 64 << 10;
 
+/// \[S55\] Succeeds if the caller's role and scopes allow `order`.
+fn permit(caller: Caller, order: &Order) -> Result<(), Refusal> {
+    let attested = |need: Need| caller.permit(need.in_store(StoreKind::Attested));
+    match order {
+        // A key may be that of any name, so only a client without scopes reads by it.
+        Order::Read(_) => caller.standing.require(Role::Reader),
+        Order::ReadNamed(name) => attested(name.need(Access::Read)),
+        Order::Write(record) => attested(record.need(Access::Write)),
+        Order::State => caller.permit(Need::any(Access::Read, StoreKind::Attested)),
+        Order::Degrade(_) => caller.standing.require(Role::Admin),
+    }
+}
+
 impl Member {
     pub(super) fn handle_order(
         &mut self,
-        Caller { peer, standing }: Caller,
+        caller @ Caller { peer, .. }: Caller,
         salt: [u8; 16],
         order: Order,
         config: &Config,
@@ -29,14 +42,11 @@ impl Member {
     ) {
         let (nonce, client, expires) =
             (message::nonce(peer.key, salt), Some((peer.key, peer.link)), io.now + TIMEOUT);
-        let needed = match order {
-            Order::Read(_) | Order::State => Role::Reader,
-            Order::Write(_) => Role::Writer,
-            Order::Degrade(_) => Role::Admin,
-        };
-        if let Err(reason) = standing.require(needed) {
+        if let Err(reason) = permit(caller, &order) {
             return self.send(peer, Body::Refused { nonce, reason }, io);
         }
+        let order =
+            if let Order::ReadNamed(name) = &order { Order::Read(name.key()) } else { order };
         if let Some(operation) = self.operations.get_mut(&nonce) {
             return (operation.client, operation.expires) = (client, expires);
         }

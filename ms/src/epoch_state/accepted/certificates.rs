@@ -30,7 +30,11 @@ impl Accepted {
                 *serial == self.carry_over.serial
             }
             Grant::Authority { key } => *key == self.authority,
-            Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} | Grant::Extension(_) => false,
+            Grant::Admit(_)
+            | Grant::Client { .. }
+            | Grant::ScopedClient { .. }
+            | Grant::Fence {}
+            | Grant::Extension(_) => false,
         }
     }
 
@@ -40,7 +44,10 @@ impl Accepted {
         let revoked = self.config.body().revoked.len() + self.revoked.len();
         Some(match grant {
             // These are shown to nodes, and are not for the committee to execute.
-            Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} => Refusal::Unknown,
+            Grant::Admit(_)
+            | Grant::Client { .. }
+            | Grant::ScopedClient { .. }
+            | Grant::Fence {} => Refusal::Unknown,
             Grant::Extension(_) => Refusal::NeedsNewerRota,
             Grant::Revoke { key } if [header.authority, self.authority].contains(key) => {
                 Refusal::Unknown
@@ -152,7 +159,11 @@ impl Accepted {
                 self.carry_over.serial = serial;
             }
             Grant::Authority { key } => self.authority = key,
-            Grant::Admit(_) | Grant::Client { .. } | Grant::Fence {} | Grant::Extension(_) => {}
+            Grant::Admit(_)
+            | Grant::Client { .. }
+            | Grant::ScopedClient { .. }
+            | Grant::Fence {}
+            | Grant::Extension(_) => {}
         }
     }
 }

@@ -18,12 +18,14 @@
 //! - `echo`: the replayer and the garbler.
 //! - `proxy`: a relay's false middle.
 //! - `attestor`: lies in attested storage.
+//! - `colluder`: helps a client past its scopes or its revocation.
 //! - `downgrader`: mixes cluster versions up.
 //! - `former`: a member whose time is long past.
 
 #[cfg(feature = "attested")]
 mod attestor;
 mod claims;
+mod colluder;
 mod dealer;
 mod downgrader;
 mod echo;
@@ -53,6 +55,7 @@ use rota_node::Message;
 
 #[cfg(feature = "attested")]
 pub use self::attestor::FalseAttestor;
+pub use self::colluder::Colluder;
 pub use self::downgrader::Downgrader;
 pub use self::former::FormerMember;
 pub use self::proxy::FalseProxy;

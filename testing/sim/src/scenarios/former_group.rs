@@ -40,7 +40,7 @@ pub fn run(seed: u64) -> Verdict<Report> {
     let name = ObjectName::new("secret".into(), [world.member(admin).key].into())
         .map_err(|e| e.to_string())?;
     let put = |value| Call::Dbqs(Storage::PutObject(name.clone(), Some(bytes(value))));
-    let get = || Call::Dbqs(Storage::GetObject(name.key()));
+    let get = || Call::Dbqs(Storage::GetObject(name.clone()));
     expect(world.call(admin, put(1), TIMEOUT)?, None, "the first write")?;
     expect(world.call(sleeper, get(), TIMEOUT)?, Some(1), "the first read")?;
     let (epoch, leased_by) = (world.latest().ok_or("there is no Config")?.epoch(), world.now());

@@ -4,6 +4,7 @@
 mod attested;
 mod crowd;
 mod former_group;
+mod scopes;
 mod storm;
 mod upgrade;
 
@@ -37,6 +38,8 @@ pub enum Scenario {
     /// Registers whose servers are visited by agents, in each model and at each timing
     #[cfg(feature = "registers")]
     Mobile,
+    /// Scoped clients try every kind of message, with the help of f members
+    Scopes,
     /// A whole former group and committee lie to a client that has been away
     FormerGroup,
     /// 2,000 nodes with churn; a seed takes minutes and gigabytes
@@ -62,6 +65,7 @@ impl Scenario {
             Self::Sieve => storm::run(seed, Theme::Sieve),
             Self::Operators => storm::run(seed, Theme::Operators),
             Self::Services => storm::run(seed, Theme::Services),
+            Self::Scopes => scopes::run(seed),
             Self::FormerGroup => former_group::run(seed),
             #[cfg(feature = "attested")]
             Self::Attested => attested::run(seed),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use rota_core::{ClusterVersion, Config, Digest, Grant, Role, Seat, Signed, codec};
+use rota_core::{ClusterVersion, Config, Credential, Digest, Role, Seat, Signed, codec};
 use rota_dbft::{Action, Bundle, Command};
 use rota_hotstuff::{Block, Claim, Message as Consensus, Position};
 use rota_ms::Request;
@@ -12,6 +12,7 @@ use super::Party;
 use crate::Verdict;
 use crate::adversary::Venue;
 use crate::checks::ensure;
+use crate::trespass::oracle;
 
 /// What a block holds that not everybody may vote for.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -45,13 +46,16 @@ impl Contents {
     }
 }
 
-/// \[S20\] Signed by the holder of its credential, who is a writer if it writes.
-fn is_rightful(bundle: &Signed<Bundle>, config: &Config) -> bool {
+/// \[S20\] Signed by the holder of its credential, who is a writer if it writes, \[S53\] and within its scopes.
+pub(crate) fn is_rightful(bundle: &Signed<Bundle>, config: &Config) -> bool {
     let Bundle { credential, requests, .. } = &bundle.body;
     let writes = requests.iter().any(|request| matches!(request.action, Action::Execute { .. }));
-    let Grant::Client { key, role, .. } = credential.body.grant else { return false };
+    let Some(Credential { key, role, .. }) = credential.body.grant.credential() else {
+        return false;
+    };
     key == bundle.signer
         && (role != Role::Reader || !writes)
+        && requests.iter().all(|request| oracle::allows_request(credential, request))
         && bundle.is_genuine(config.cluster())
         && credential.is_genuine(config.cluster())
 }

@@ -70,7 +70,7 @@ impl Callers {
 
     pub fn begin(&mut self, client: Host, id: u64, call: &Call, now: Time) {
         let need = match call {
-            Call::Dbqs(rota_dbqs::Call::GetObject(key)) => Need::Answers(*key),
+            Call::Dbqs(rota_dbqs::Call::GetObject(name)) => Need::Answers(name.key()),
             Call::Dbqs(rota_dbqs::Call::PutObject(name, _)) => Need::Acknowledgements(name.key()),
             Call::Dbqs(rota_dbqs::Call::PutChunk(chunk)) => Need::Acknowledgements(chunk.key()),
             Call::Dbft(call) => Need::MatchingReplies { is_in_series: call.is_joinable() },

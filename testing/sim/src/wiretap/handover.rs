@@ -155,12 +155,8 @@ impl Handovers {
 
 pub(super) fn item_of(action: &Action) -> Option<Digest> {
     match action {
-        Action::Read(key)
-        | Action::ReadHead(key)
-        | Action::ReadVersionTag(key)
-        | Action::ReadColumns(key) => Some(*key),
         Action::Write(item) => Some(item.key()),
-        Action::Repair(_) | Action::List(_) => None,
+        other => other.read().map(|(key, _)| key),
     }
 }
 

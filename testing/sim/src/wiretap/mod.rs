@@ -11,6 +11,7 @@
 //! - `blocks`: nobody votes for what has no rightful origin.
 //! - `callers`: a client believes only a quorum, and only under a lease.
 //! - `requests`: the committee does only what it was asked to.
+//! - `scopes`: a scoped client is sent nothing, and changes nothing, outside its scopes.
 //! - `secrecy`, with `span`: the liars cannot compute the service key.
 
 mod blocks;
@@ -19,6 +20,7 @@ mod conclusion;
 mod conduct;
 mod handover;
 mod requests;
+mod scopes;
 mod secrecy;
 mod span;
 mod standing;
@@ -33,11 +35,13 @@ use rota_hotstuff::Height;
 use rota_node::{Envelope, Message, Node};
 
 use self::blocks::Blocks;
+pub(crate) use self::blocks::is_rightful;
 use self::callers::Callers;
 use self::conclusion::Conclusions;
 use self::conduct::Conduct;
 use self::handover::Handovers;
 use self::requests::Requests;
+use self::scopes::ScopedClients;
 use self::secrecy::Secrecy;
 use self::standing::Standings;
 use self::surveys::Surveys;
@@ -69,6 +73,7 @@ pub(crate) struct Wiretap {
     pub blocks: Blocks,
     pub callers: Callers,
     pub requests: Requests,
+    pub scopes: ScopedClients,
     pub secrecy: Secrecy,
     /// The requests for a snapshot that the clients have signed, each with the count that it names.
     snapshot_requests: BTreeMap<GroupId, BTreeSet<(RequestId, u64)>>,
@@ -110,6 +115,7 @@ impl Wiretap {
         self.conclusions.note(receiver, from.1, message);
         self.handovers.note(receiver, from, message);
         self.blocks.note(receiver, message);
+        self.scopes.note(from.0, message);
     }
 
     pub fn restart(&mut self, host: Host, id: MemberId) {

@@ -221,7 +221,7 @@ impl Traffic for Aging {
     fn call(&self, intent: &Intent) -> Call {
         let (Intent::Write(slot, _) | Intent::Read(slot)) = *intent;
         Call::Dbqs(match (self.slots[slot].name.clone(), intent) {
-            (Name::Object(name), Intent::Read(_)) => Storage::GetObject(name.key()),
+            (Name::Object(name), Intent::Read(_)) => Storage::GetObject(name.clone()),
             (Name::Object(name), Intent::Write(_, value)) => {
                 Storage::PutObject(name, value.map(bytes))
             }

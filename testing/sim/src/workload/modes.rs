@@ -21,8 +21,8 @@ pub fn tour(
     #[cfg(feature = "registers")]
     {
         use rota_node::modes::registers::Call::{Read, Write};
-        let register = rota_node::modes::registers::Register::new(admin, "register");
-        calls.extend([Write(register, bytes(1)), Read(register)].map(Call::Registers));
+        let name = || "register".into();
+        calls.extend([Write(admin, name(), bytes(1)), Read(admin, name())].map(Call::Registers));
     }
     calls
 }

@@ -115,7 +115,7 @@ impl Traffic for Objects {
             Intent::Write { object, value } => {
                 Storage::PutObject(self.names[object].clone(), value.map(bytes))
             }
-            Intent::Read { object } => Storage::GetObject(self.names[object].key()),
+            Intent::Read { object } => Storage::GetObject(self.names[object].clone()),
             Intent::PutChunk(value) => Storage::PutChunk(rota_dbqs::Chunk::new(bytes(value))),
             Intent::GetChunk(value) => Storage::GetChunk(chunk_key(&bytes(value))),
         })

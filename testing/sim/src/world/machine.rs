@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 use rota_core::{
-    Batch, CertificateBody, ClusterId, Epoch, Grant, Hello, Incarnation, LinkId, MemoryStore,
+    Batch, CertificateBody, ClusterId, Disk, Epoch, Hello, Incarnation, LinkId, MemoryStore,
     Observation, Peer, SecretKey, Support, Table, Time, Verified, fixtures,
 };
 use rota_dbft::Services;
@@ -103,7 +103,7 @@ impl Machine {
     }
 
     pub fn is_client(&self) -> bool {
-        self.certificate.as_ref().is_some_and(|c| matches!(c.body.grant, Grant::Client { .. }))
+        self.certificate.as_ref().is_some_and(|c| c.body.grant.credential().is_some())
     }
 
     /// Of the three steps of [`rota_core::Store::commit`], a sync under way has taken the first
@@ -237,6 +237,7 @@ impl World {
             self.violate(checks::keeps_its_chunks(&batch, [old, config], self, host));
         }
         disks::write(&store, &batch);
+        self.violate(self.wiretap.scopes.check_stored(&batch, || Disk::new(store.clone())));
         let verdict = self.auditor.check_writes(&batch, store);
         self.violate(verdict);
         if batch.iter().any(|(table, key, _)| table == Table::Meta && key == HORIZONS) {

@@ -172,15 +172,28 @@ impl World {
         limits: Limits,
         proxies: &[Host],
     ) -> Verdict<Host> {
+        self.add_client_with(|host| fixtures::client(host, role, limits), proxies)
+    }
+
+    pub fn add_scoped_client(&mut self, role: Role, scopes: &[&str]) -> Verdict<Host> {
+        self.add_client_with(|host| fixtures::scoped_client(host, role, scopes), &[])
+    }
+
+    fn add_client_with(
+        &mut self,
+        grant: impl FnOnce(Host) -> Grant,
+        proxies: &[Host],
+    ) -> Verdict<Host> {
         let service_key = |world: &Self| world.latest()?.header().service_key();
         self.run_until("the first epoch", |world| service_key(world).is_some())?;
         let service_key = service_key(self).ok_or("there is no service key")?;
         let seeds = self.nodes().take(MAX_SEEDS).map(fixtures::address).collect();
         let cluster =
             ClusterFile::new(self.genesis.cluster(), self.genesis.authority, service_key, seeds);
-        let grant = fixtures::client(self.machines.len(), role, limits);
+        let grant = grant(self.machines.len());
         let credential = fixtures::certificate(&self.genesis, grant.clone()).into_signed();
         let host = self.add_machine(Some(grant));
+        self.wiretap.scopes.add(host, self.member(host).key, &credential);
         let profile = ProfileFile { secret_key: fixtures::key(host), cluster, credential };
         let proxies = proxies.iter().copied().map(fixtures::address).collect();
         let client =

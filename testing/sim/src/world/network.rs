@@ -134,6 +134,9 @@ impl World {
             }
             if !is_liar {
                 self.violate(config.map_or(Ok(()), |config| self.check_gift(config, to, &frame)));
+                if node.is_some() && !self.is_faulty(from) {
+                    self.violate(self.wiretap.scopes.check(to, &envelope.message));
+                }
                 self.carry(from, to, &frame, Duration::ZERO);
                 continue;
             }

@@ -185,7 +185,7 @@ fn an_admin_restores_only_what_a_writer_has_signed_and_only_until_the_writer_wri
         };
         Call::Dbqs(Storage::RestoreObject(former, head, value))
     };
-    let get = |stage: &mut Stage| match stage.call(Call::Dbqs(Storage::GetObject(name.key()))) {
+    let get = |stage: &mut Stage| match stage.call(Call::Dbqs(Storage::GetObject(name.clone()))) {
         Ok(Answer::Value(value)) => value,
         other => panic!("{other:?}"),
     };

@@ -223,7 +223,7 @@ fn a_leased_client_finds_the_successor_of_a_group_that_has_been_switched_off() {
     let joiners: Vec<_> = (0..4).map(|_| stage.world.admit()).collect();
     stage.world.partition(&joiners);
     let sleeper = stage.world.add_client(rota_core::Role::Reader).unwrap();
-    let get = rota_node::Call::Dbqs(rota_dbqs::Call::GetObject(stage.object().key()));
+    let get = rota_node::Call::Dbqs(rota_dbqs::Call::GetObject(stage.object()));
     stage.put(1).unwrap();
     assert!(stage.world.call(sleeper, get.clone(), crate::stage::A_WHILE).unwrap().is_ok());
     stage.world.partition(&[sleeper]);

@@ -24,7 +24,7 @@ fn is_request(message: &Message) -> bool {
 }
 
 fn read(stage: &mut Stage, name: &ObjectName) -> Option<bytes::Bytes> {
-    match stage.call(Call::Dbqs(Storage::GetObject(name.key()))) {
+    match stage.call(Call::Dbqs(Storage::GetObject(name.clone()))) {
         Ok(Answer::Value(value)) => value,
         other => panic!("{other:?}"),
     }

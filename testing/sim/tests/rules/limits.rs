@@ -60,7 +60,7 @@ fn a_co_writer_holds_an_object_for_one_epoch_and_once_it_is_revoked_never_again(
     stage.push(accomplice, &highest(stage.config().epoch()));
     assert_eq!(stage.call_as(admin, put()), Ok(()));
     stage.push(accomplice, &highest(Epoch(stage.config().epoch().0 - 1)));
-    let found = stage.call(Call::Dbqs(Storage::GetObject(name.key())));
+    let found = stage.call(Call::Dbqs(Storage::GetObject(name.clone())));
     assert!(matches!(found, Ok(rota_node::Answer::Value(Some(_)))), "{found:?}");
 }
 
@@ -205,6 +205,6 @@ fn a_liar_that_alone_holds_a_version_past_its_writers_quota_stops_no_read() {
     stage.world.corrupt(0, "hoarding", Box::new(Hoarder(item)));
     // Its reply is always among the first three.
     stage.world.delay(3, stage.admin, std::time::Duration::from_millis(30));
-    let found = stage.call(Call::Dbqs(Storage::GetObject(name.key())));
+    let found = stage.call(Call::Dbqs(Storage::GetObject(name.clone())));
     assert!(matches!(found, Ok(rota_node::Answer::Value(None))), "{found:?}");
 }

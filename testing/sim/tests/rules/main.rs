@@ -25,6 +25,7 @@ mod read_quorums;
 mod recovery;
 mod revocations;
 mod scale;
+mod scopes;
 mod series;
 mod signatures;
 mod slices;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rota_core::MobileModel::{Cam, Cum};
 use rota_core::{Config, MobileModel, MobileTerms, Settings};
-use rota_node::modes::registers::{self, Register};
+use rota_node::modes::registers;
 use rota_node::{Answer, Call, Message, Order};
 use rota_sim::Scenario;
 use rota_sim::agents::{TIMINGS, terms, withstand};
@@ -66,10 +66,10 @@ fn a_round_waits_for_each_keeper_of_the_registers_to_mend() {
             founders,
             Settings { mobile_model, mobile_period: Duration::from_secs(6), ..steady() },
         );
-        let register = Register::new(stage.world.member(stage.admin).key, "r");
-        stage.call(Call::Registers(registers::Call::Write(register, bytes(1)))).unwrap();
+        let writer = stage.world.member(stage.admin).key;
+        stage.call(Call::Registers(registers::Call::Write(writer, "r".into(), bytes(1)))).unwrap();
         stage.recover();
-        let read = stage.call(Call::Registers(registers::Call::Read(register)));
+        let read = stage.call(Call::Registers(registers::Call::Read(writer, "r".into())));
         assert!(
             matches!(&read, Ok(Answer::Value(Some(value))) if *value == bytes(1)),
             "{founders}: {read:?}"

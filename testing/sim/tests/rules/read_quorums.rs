@@ -41,7 +41,7 @@ impl Stage {
 
     #[track_caller]
     fn assert_gets_together(&mut self, times: usize, value: &Bytes) {
-        for answer in self.together(Call::Dbqs(Storage::GetObject(self.object().key())), times) {
+        for answer in self.together(Call::Dbqs(Storage::GetObject(self.object())), times) {
             assert!(matches!(answer, Answer::Value(Some(found)) if found == value));
         }
     }

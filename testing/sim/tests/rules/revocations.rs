@@ -4,13 +4,16 @@ use std::time::Duration;
 
 use rota_core::Consistency::Strong;
 use rota_core::{Author, CertificateBody, Epoch, Grant, Role, Settings, Verified, fixtures};
+use rota_dbft::GroupMessage;
 use rota_dbqs::table::{Cell, Columns, Row};
 use rota_dbqs::{
     Action, Call as Storage, Chunk, Count, Message as Dbqs, ObjectName, Record, Request,
 };
+use rota_kv::{Operation, Put, Txn};
 use rota_node::{Answer, Call, Message};
 use rota_sim::Host;
-use rota_sim::workload::bytes;
+use rota_sim::adversary::Colluder;
+use rota_sim::workload::{bytes, keys};
 
 use crate::stage::{A_WHILE, Stage, is_anti_entropy, row, steady};
 
@@ -97,7 +100,7 @@ fn what_a_key_wrote_before_its_revocation_is_written_back_and_handed_over() {
     stage.world.call(writer, put, A_WHILE).unwrap().unwrap();
     stage.revoke(fixtures::member(writer).key);
     let read = |stage: &mut Stage| {
-        let found = stage.call(Call::Dbqs(Storage::GetObject(object_of(writer).key())));
+        let found = stage.call(Call::Dbqs(Storage::GetObject(object_of(writer))));
         assert!(matches!(&found, Ok(Answer::Value(Some(it))) if *it == bytes(1)), "{found:?}");
     };
 
@@ -114,4 +117,87 @@ fn what_a_key_wrote_before_its_revocation_is_written_back_and_handed_over() {
         stage.calm_down();
     }
     read(&mut stage);
+}
+
+/// A put that the writer starts, and gives up long before anybody could vote for it.
+fn put_of(writer: Host, stage: &mut Stage) {
+    let put = Operation::Txn(Txn::new().then(Put::new("stolen", "value")));
+    stage
+        .world
+        .call(writer, keys::execute(0, &put), Duration::from_millis(100))
+        .unwrap()
+        .unwrap_err();
+}
+
+#[test]
+fn a_keyspace_takes_no_write_of_a_revoked_key_from_its_pools_or_from_a_faulty_leader() {
+    for is_pooled in [true, false] {
+        let mut stage = Stage::with(4, steady());
+        let (writer, leader) = (stage.world.add_client(Role::Writer).unwrap(), stage.replicas()[0]);
+        stage
+            .world
+            .call(writer, keys::execute(0, &Operation::Txn(Txn::new())), A_WHILE)
+            .unwrap()
+            .unwrap();
+        stage.let_commit();
+        let is_order = |it: &Message| {
+            matches!(it, Message::Dbft(rota_dbft::Message { body: GroupMessage::Order(_), .. }))
+        };
+        let tap = stage.lose(move |from, _, message| match is_pooled {
+            true => from != writer && matches!(message, Message::Dbft(_)),
+            false => is_order(message),
+        });
+        put_of(writer, &mut stage);
+        stage.revoke(fixtures::member(writer).key);
+        stage.world.heal();
+
+        let orders =
+            tap.collect(|from, _, it| (from == writer && is_order(it)).then(|| it.clone()));
+        if !is_pooled {
+            stage.world.corrupt(leader, Colluder::DEEDS, Box::<Colluder>::default());
+            stage.world.inject(writer, leader, orders[0].clone());
+        }
+        stage.increment().unwrap();
+        stage.wait();
+        assert!(!orders.is_empty() && (is_pooled || stage.world.counted(Colluder::DEEDS) > 1));
+        assert_eq!(stage.count_keys(), Ok(1), "is_pooled: {is_pooled}");
+    }
+}
+
+#[cfg(all(feature = "attested", feature = "registers"))]
+#[test]
+fn the_modes_take_no_write_of_a_revoked_key_from_it_or_from_another_writer() {
+    use rota_node::modes::{attested, registers};
+
+    let modes = Settings { f_attested: 2, mobile_model: rota_core::MobileModel::Cam, ..steady() };
+    let mut stage = Stage::with(7, modes);
+    let writer = stage.world.add_client(Role::Writer).unwrap();
+    let (author, epoch) =
+        (fixtures::author(&stage.world.genesis, writer, Role::Writer), stage.config().epoch());
+    let key = author.key.public();
+    stage.revoke(key);
+
+    let (name, stamp) = (ObjectName::open("name".into()).unwrap(), stage.world.date());
+    let record =
+        Record::object(&author, name.clone(), Count { epoch, counter: stamp.0 }, Some(bytes(1)));
+    let birth = stage.config().header().attestors.as_ref().unwrap().birth;
+    let body = attested::Body::Order { salt: [1; 16], order: attested::Order::Write(record) };
+    let order = Message::Attested(Box::new(attested::Message { birth, token: None, body }));
+    let (register, value) =
+        (registers::Register::new(key, "name"), registers::Value { stamp, bytes: bytes(1) });
+    let write = Message::Registers(registers::Message::Write { id: 1, register, value });
+    for (from, node) in
+        [writer, stage.admin].into_iter().flat_map(|from| (0..7).map(move |node| (from, node)))
+    {
+        stage.world.forge(from, node, order.clone());
+        stage.world.forge(from, node, write.clone());
+    }
+    stage.wait();
+    let attested = stage.call(Call::Attested(attested::Call::Get(name)));
+    assert!(
+        matches!(&attested, Ok(Answer::Receipt(it)) if it.answer.value.is_none()),
+        "{attested:?}"
+    );
+    let read = stage.call(Call::Registers(registers::Call::Read(key, "name".into())));
+    assert!(matches!(read, Ok(Answer::Value(None))), "{read:?}");
 }

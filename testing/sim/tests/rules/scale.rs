@@ -147,7 +147,7 @@ fn a_client_fetches_only_the_parts_of_a_config_that_its_calls_need() {
     stage.until(|world| world.latest().unwrap().body().revoked.len() == 200);
 
     let (read, client) = (
-        Call::Dbqs(Storage::GetObject(stage.object().key())),
+        Call::Dbqs(Storage::GetObject(stage.object())),
         stage.world.add_client(Role::Writer).unwrap(),
     );
     let sizes = excerpts(&mut stage, client, |stage| {

@@ -121,7 +121,7 @@ impl Stage {
     }
 
     pub fn get(&mut self) -> Result<Option<Bytes>, Failure> {
-        self.call(Call::Dbqs(Storage::GetObject(self.object().key()))).map(|answer| match answer {
+        self.call(Call::Dbqs(Storage::GetObject(self.object()))).map(|answer| match answer {
             Answer::Value(value) => value,
             other => panic!("{other:?}"),
         })
