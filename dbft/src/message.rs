@@ -83,6 +83,8 @@ pub enum GroupMessage {
     /// As `Read`, but a large reply is to come as its digest, since another member is asked for the bytes.
     DigestRead(#[serde(deserialize_with = "at_most::<MAX_REQUESTS, _, _>")] Vec<Request>),
     Digests(#[serde(deserialize_with = "at_most::<MAX_REQUESTS, _, _>")] Vec<ReplyDigest>),
+    /// To the other followers: the leader seems to leave the sender out, so pass certified blocks on to it.
+    FeedMe,
 }
 
 /// A [`Reply`] whose outcome is `Done`, with the hash of its bytes in their place.
@@ -152,7 +154,9 @@ impl Message {
             GroupMessage::Attest { attestations, .. } => {
                 attestations.iter().map(|it| it.checkpoint.version).max().unwrap_or_default()
             }
-            GroupMessage::DryRun(_) | GroupMessage::DryVote { .. } => ClusterVersion::V2,
+            GroupMessage::DryRun(_) | GroupMessage::DryVote { .. } | GroupMessage::FeedMe => {
+                ClusterVersion::V2
+            }
             GroupMessage::Outline(it) => it.position.view.version().max(ClusterVersion::V2),
             GroupMessage::Working(_)
             | GroupMessage::Lacks { .. }
@@ -170,6 +174,7 @@ impl Message {
             GroupMessage::Consensus { message, .. } => message.promises_nothing(),
             GroupMessage::Working(_)
             | GroupMessage::DryRun(_)
+            | GroupMessage::FeedMe
             | GroupMessage::Outline(_)
             | GroupMessage::Lacks { .. }
             | GroupMessage::Commands { .. } => true,

@@ -8,7 +8,7 @@
 //! client could cause that wait for every block, by sending to the leader alone. So once a block has been
 //! held up, the leader sends whole ones for a while.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -36,13 +36,22 @@ const MAX_HELD_BYTES: usize = 4 * MAX_PAYLOAD_BYTES;
 /// The most bytes of outlined blocks that a leader keeps to answer from.
 const MAX_SENT_BYTES: usize = 4 * MAX_PAYLOAD_BYTES;
 
+/// An outlined block that a follower may still ask about.
+struct Sent {
+    position: Position,
+    payload: Bytes,
+    at: Time,
+    /// Each follower is answered once, so that a faulty one draws no more than the block.
+    answered: BTreeSet<PublicKey>,
+}
+
 /// The leader's side.
 #[derive(Default)]
 pub(super) struct Outliner {
     /// The position of the latest proposal. The leader sends the next as soon as that has its QC.
     latest: Position,
-    /// The outlined blocks that a follower may still ask about, oldest first, with when that ends.
-    sent: VecDeque<(Position, Bytes, Time)>,
+    /// Oldest first.
+    sent: VecDeque<Sent>,
     whole_until: Time,
 }
 
@@ -67,19 +76,31 @@ impl Outliner {
         let parts: Vec<_> = ids.list(&block.payload)?.into_iter().map(part).collect();
         parts.iter().find(|part| matches!(part, Part::Named(_)))?;
 
-        self.sent.push_back((block.position, block.payload.clone(), now + LONGEST_WAIT));
-        while self.sent.iter().map(|(_, payload, _)| payload.len()).sum::<usize>() > MAX_SENT_BYTES
-        {
+        let Block { position, height, .. } = *block;
+        let payload = block.payload.clone();
+        self.sent.push_back(Sent { position, payload, at: now, answered: BTreeSet::new() });
+        while self.sent.iter().map(|sent| sent.payload.len()).sum::<usize>() > MAX_SENT_BYTES {
             self.sent.pop_front();
         }
-        let Block { position, height, .. } = *block;
         Some(Outline { position, height, justify: block.justify.clone(), parts })
     }
 
     /// The commands at `indices` of the block at `position`, for a follower that lacks them.
-    pub fn supply(&mut self, position: Position, indices: &[u16], now: Time) -> Option<Vec<Bytes>> {
-        let (_, payload, _) = self.sent.iter().find(|(sent, ..)| *sent == position)?;
-        if position == self.latest {
+    pub fn supply(
+        &mut self,
+        follower: PublicKey,
+        position: Position,
+        indices: &[u16],
+        now: Time,
+    ) -> Option<Vec<Bytes>> {
+        let Sent { payload, at, answered, .. } =
+            self.sent.iter_mut().find(|sent| sent.position == position)?;
+        if !answered.insert(follower) {
+            return None;
+        }
+        // An honest follower asks only after its wait. A faulty one that asks at once has held nothing up, and
+        // would otherwise turn outlines off for good.
+        if position == self.latest && now >= *at + CLIENT_WAIT {
             self.whole_until = now + WHOLE_FOR;
         }
         // Rising indices name each command once, so the answer is no larger than the block.
@@ -90,7 +111,7 @@ impl Outliner {
 
     /// Lets go of the blocks that no follower waits for any more.
     pub fn expire(&mut self, io: &mut GroupIo) {
-        while self.sent.pop_front_if(|(.., until)| io.is_due(*until)).is_some() {}
+        while self.sent.pop_front_if(|sent| io.is_due(sent.at + LONGEST_WAIT)).is_some() {}
     }
 }
 

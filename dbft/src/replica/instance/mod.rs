@@ -38,7 +38,7 @@ use super::checkpoints::Checkpoints;
 use super::gate::Gate;
 use super::ordering::Ordering;
 use super::outlines::{Assembler, Outliner};
-use super::pace::Pace;
+use super::pace::{FED_FOR, Pace};
 use super::pool::Pool;
 use super::running::{OwnCommands, Running};
 use super::state_transfer::StateTransfer;
@@ -293,7 +293,7 @@ impl Instance {
                 self.handle_outline(peer.key, *outline, config, shared, io);
             }
             GroupMessage::Lacks { position, indices } if is_member => {
-                if let Some(commands) = self.outliner.supply(position, &indices, io.now) {
+                if let Some(commands) = self.outliner.supply(peer.key, position, &indices, io.now) {
                     io.send(peer.key, GroupMessage::Commands { position, commands });
                 }
             }
@@ -307,6 +307,7 @@ impl Instance {
                 }
             }
             GroupMessage::DryRun(number) if is_member => self.answer_dry_run(peer.key, number, io),
+            GroupMessage::FeedMe if is_member => self.consensus.feed(peer.key, io.now + FED_FOR),
             GroupMessage::DryVote { number, complaint } if is_member => {
                 self.pace.handle_answer(peer.key, (number, complaint), self.quorums(), io.now);
             }

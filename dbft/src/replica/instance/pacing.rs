@@ -23,8 +23,7 @@ impl Instance {
         if me == leader || self.has_ended || config.version() < ClusterVersion::V2 {
             return;
         }
-        let others = self.group.keys().filter(|&key| key != me);
-        self.pace.advance(&mut self.pool, leader, others, quorums, config.cluster(), io);
+        self.pace.advance(&mut self.pool, leader, &self.group, me, config.cluster(), io);
         if self.pace.is_agreed_slow(quorums) {
             self.order(config, shared, io, |consensus, _, io| {
                 if consensus.give_up_on_leader(io) {

@@ -13,6 +13,8 @@
 //!    and a leader that is slow for most of the time is not.
 //! 4. A follower complains of a large debt in its answers to dry runs. It times out once f others
 //!    complain too: alone it would only stop voting, and leave the group without a spare.
+//! 5. A follower that complains also has the other followers *feed* it their certified blocks. The leader
+//!    may be slow to it alone, and by withholding its own replies make every client wait for it.
 //!
 //! If f+1 leaders in a row are slow, one of them was honest, so the allowance doubles.
 
@@ -21,7 +23,7 @@ mod dry_runs;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use rota_core::{ClusterId, PublicKey, Quorums, Time};
+use rota_core::{ClusterId, Group, PublicKey, Quorums, Time};
 use rota_hotstuff::View;
 
 use self::dry_runs::DryRuns;
@@ -41,6 +43,11 @@ const MAX_DEBT_PER_SAMPLE: Duration = Duration::from_secs(1);
 /// Slow leaders count as being in a row while each is replaced within this time of the last.
 const IN_A_ROW: Duration = Duration::from_mins(10);
 const MAX_DOUBLINGS: usize = 6;
+/// How long a follower wants feeding after a complaint. Feeding pays the debt off, so the leader can then
+/// hold it up again for the few seconds that a complaint takes.
+const HUNGRY_FOR: Duration = Duration::from_mins(1);
+/// How long one request for feeding lasts. It is repeated four times as often while commands wait.
+pub(super) const FED_FOR: Duration = Duration::from_secs(2);
 
 struct Timing {
     sample: Sample,
@@ -61,6 +68,8 @@ pub(super) struct Pace {
     /// How many leaders in a row have ended with a complaint, and when the last did.
     slow_leaders: usize,
     last_slow_leader: Time,
+    hungry_until: Time,
+    next_request_for_feeding: Time,
 }
 
 impl Pace {
@@ -74,6 +83,7 @@ impl Pace {
             self.last_slow_leader = now;
         }
         (self.view, self.timing, self.debt) = (view, None, Duration::ZERO);
+        self.hungry_until = Time::ZERO;
         self.complainers.clear();
     }
 
@@ -114,11 +124,12 @@ impl Pace {
         &mut self,
         pool: &mut Pool,
         leader: PublicKey,
-        others: impl Iterator<Item = PublicKey>,
-        quorums: Quorums,
+        group: &Group,
+        me: PublicKey,
         cluster: ClusterId,
         io: &mut GroupIo,
     ) {
+        let (quorums, others) = (group.quorums(), || group.keys().filter(move |&key| key != me));
         if let Some(done) = self.timing.take_if(|timing| !pool.holds_any_of(&timing.sample)) {
             let taken = (io.now - done.since).saturating_sub(io.own_work.excuse(done.since));
             let excess = (self.allowance(&done.sample, quorums, io.now))
@@ -127,12 +138,18 @@ impl Pace {
                 Some(excess) => MAX_DEBT.min(self.debt + excess.min(MAX_DEBT_PER_SAMPLE)),
                 None => self.debt.saturating_sub(taken / 2),
             };
+            if self.complaint().is_some() {
+                self.hungry_until = io.now + HUNGRY_FOR;
+            }
         }
         let begin = || Some(Timing { sample: pool.sample()?, since: io.now, is_forwarded: false });
         let Some(mut timing) = self.timing.take().or_else(begin) else { return };
+        if io.now < self.hungry_until && io.every(FED_FOR / 4, &mut self.next_request_for_feeding) {
+            io.broadcast(others().filter(|&key| key != leader), GroupMessage::FeedMe);
+        }
         if io.is_due(self.dry_runs.next().max(timing.since + SLACK)) {
             self.complainers.clear();
-            io.broadcast(others, GroupMessage::DryRun(self.dry_runs.begin(io.now)));
+            io.broadcast(others(), GroupMessage::DryRun(self.dry_runs.begin(io.now)));
         }
         let since = timing.since + io.own_work.excuse(timing.since);
         if !timing.is_forwarded

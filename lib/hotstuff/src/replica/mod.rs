@@ -1,7 +1,7 @@
 //! One member of an instance. `lead` proposes, `vote` answers proposals, `view_change` replaces a
-//! leader, `catch_up` is block sync, and `fast_path` serves tentative replies. This file holds
-//! their state, and what they all do on seeing a certificate: lock on it, enter its view, and
-//! commit.
+//! leader, `catch_up` is block sync, `feed` pushes blocks to a follower that the leader leaves out,
+//! and `fast_path` serves tentative replies. This file holds their state, and what they all do on
+//! seeing a certificate: lock on it, enter its view, and commit.
 //!
 //! ```text
 //! leader:    propose (v,0) -> QC -> propose (v,1) -> QC, commit (v,0) -> Certified
@@ -10,10 +10,13 @@
 
 mod catch_up;
 mod fast_path;
+mod feed;
 mod lead;
 mod pace;
 mod view_change;
 mod vote;
+
+use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use rota_core::{
@@ -22,6 +25,7 @@ use rota_core::{
 
 use self::fast_path::FastPath;
 pub use self::fast_path::Tentative;
+use self::feed::Feed;
 use self::lead::PendingQc;
 use crate::pacemaker::Pacemaker;
 use crate::safety::{self, SafetyState};
@@ -64,6 +68,8 @@ pub struct Replica {
     next_timeout: Time,
     /// The earliest time for the next block sync request.
     next_sync_request: Time,
+    /// The followers that get each certified block from this replica.
+    feeds: BTreeMap<PublicKey, Feed>,
 }
 
 impl Replica {
@@ -88,6 +94,7 @@ impl Replica {
             stalled_since: None,
             next_timeout: Time::ZERO,
             next_sync_request: Time::ZERO,
+            feeds: BTreeMap::new(),
             instance,
             key,
             safety,
@@ -190,13 +197,14 @@ impl Replica {
         }
     }
 
-    /// Does all that no message triggers: runs the view timer, proposes, and asks for missing
-    /// blocks.
+    /// Does all that no message triggers: runs the view timer, proposes, asks for missing
+    /// blocks, and passes new ones on.
     pub fn advance(&mut self, app: &mut dyn App, io: &mut Io) {
         self.leave_outdated_views(io);
         self.run_view_timer(app, io);
         self.lead(app, io);
         self.ask_if_behind(app, io);
+        self.run_feeds(io);
     }
 
     /// Verifies a QC from a peer and acts on it. Returns whether it was valid.

@@ -85,6 +85,18 @@ fn a_client_that_reaches_too_few_followers_holds_up_one_block_and_not_each() {
 }
 
 #[test]
+fn a_follower_that_claims_to_lack_commands_does_not_turn_outlines_off() {
+    let mut stage = Stage::with(4, steady());
+    stage.increment().unwrap();
+    let replicas = stage.replicas();
+    Liar::FalseOutliner.take_over(replicas[3], &mut stage.world);
+    let tap = stage.lose(|_, _, _| false);
+    (0..5).for_each(|n| stage.put_large(n));
+    assert!(tap.count(|_, _, it| matches!(body(it), Some(GroupMessage::Lacks { .. }))) > 0);
+    assert_eq!(copies_for(replicas[1], &tap), 5);
+}
+
+#[test]
 fn a_command_that_came_in_an_outline_outlasts_a_crash_of_every_replica() {
     let mut stage = Stage::with(4, steady());
     stage.put_large(1);

@@ -80,7 +80,8 @@ fn a_client_that_passes_the_leader_over_does_not_make_it_look_slow() {
 fn a_follower_that_alone_finds_the_leader_slow_goes_on_voting() {
     let mut stage = Stage::with(4, steady());
     let [leader, follower, ..] = stage.replicas()[..] else { unreachable!() };
-    let tap = stage.lose(|_, _, _| false);
+    // Feeding would end its complaint.
+    let tap = stage.lose(|_, _, it| matches!(in_group(it), Some(GroupMessage::FeedMe)));
     stage.world.delay(leader, follower, ms(250));
     // The others' dry runs make it speak, and only a follower whose commands wait has any.
     stage.world.weather().sync = ms(15);
@@ -90,6 +91,22 @@ fn a_follower_that_alone_finds_the_leader_slow_goes_on_voting() {
     };
     assert!(tap.count(|from, _, message| from == follower && complains(message)) > 0);
     assert_eq!(timeouts(&tap), 0);
+}
+
+#[test]
+fn a_follower_that_the_leader_leaves_out_is_fed_so_that_clients_need_not_wait_for_it() {
+    let mut stage = Stage::with(4, steady());
+    let fault_free = stage.writes_in(1);
+    let (client, replicas) = (stage.admin, stage.replicas());
+    let (leader, follower) = (replicas[0], replicas[1]);
+    let tap = stage.lose(move |from, to, message| {
+        from == leader && [follower, client].contains(&to) && in_group(message).is_some()
+    });
+    assert!(stage.writes_in(2) < fault_free / 2);
+    stage.writes_in(8);
+    let fed = stage.writes_in(1);
+    assert!(fed > fault_free / 2, "{fed} of {fault_free}");
+    assert_eq!(timeouts(&tap), 0, "the leader has been replaced, which shows nothing");
 }
 
 #[test]
