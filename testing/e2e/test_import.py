@@ -164,6 +164,7 @@ def test_a_bad_file_is_refused_with_its_cause_and_changes_nothing(
     calm_cluster.rota(f"{NEW_PROFILE} --name w --role writer --out {tmp_path}/writer.toml")
     line = f"kv import {SAMPLE} --replace {keyspace} --profile {tmp_path}/writer.toml"
     refused(calm_cluster, line, "admin", code=4)
+    refused(calm_cluster, f"restore {SAMPLE}", "rota kv import")
     assert (rota("kv list"), json.loads(rota("kv put mine 2 --json"))) == ("mine\n", {"revision": 3})
 
     assert json.loads(rota(f"kv import {SAMPLE} --replace --json"))["revision"] == 50

@@ -4,10 +4,10 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
-use rota_client::{Backup, Client, Contents, Error, Losses};
+use rota_client::{Backup, Cause, Client, Contents, Error, Losses, Reason};
 use rota_dbft::Services;
 use serde_json::{Value, json};
-use tokio::io::{AsyncRead, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
 
 use super::backup_dir::{self, BackupDir};
 use super::destination::{BUFFER_BYTES, Destination, cannot_write};
@@ -103,8 +103,14 @@ async fn open(
             let file = tokio::fs::File::open(path).await.map_err(Failure::cannot("read", path))?;
             (path.display().to_string(), Box::new(file))
         };
-        readers
-            .push((name, BufReader::with_capacity(BUFFER_BYTES, progress.wrap_async_read(reader))));
+        let mut reader = BufReader::with_capacity(BUFFER_BYTES, progress.wrap_async_read(reader));
+        let head = reader.fill_buf().await.map_err(Failure::cannot("read", path))?;
+        if rota_etcd_snapshot::is_bbolt(head) {
+            return Err(Failure::bad_input(format!(
+                "{name} is not a backup; it looks like an etcd snapshot, which `rota kv import` takes"
+            )));
+        }
+        readers.push((name, reader));
     }
     let backup = Backup::open(readers).await?;
     Ok(if keyspaces.is_empty() { backup } else { backup.only_keyspaces(keyspaces)? })
@@ -149,7 +155,11 @@ pub async fn restore(
         client.status().await?;
         let stop = stop_signal()?;
         let result = tokio::select! {
-            contents = async { client.admin().restore(backup).await } => contents.map_err(Failure::from),
+            contents = async { client.admin().restore(backup).await } => match contents {
+                // Such a profile is refused at its first step, so nothing has been begun.
+                Err(error) if lacks_role(&error) => return Err(error.into()),
+                contents => contents.map_err(Failure::from),
+            },
             () = stop => Err(Failure::Unavailable("interrupted".into())),
         };
         result.inspect_err(|_| {
@@ -169,6 +179,10 @@ pub async fn restore(
     }
     connection
         .print(format!("restored {}", describe(&contents, paths)), json(&contents, names, losses))
+}
+
+fn lacks_role(error: &Error) -> bool {
+    matches!(error.reason(), Some(Reason::Profile(Cause::LacksRole(_))))
 }
 
 fn describe_losses(Losses { doubtful, gone, half_restored, .. }: Losses) -> String {

@@ -50,8 +50,9 @@ pub async fn run(args: &KvImport) -> Result {
     }
     args.at.connection.print(
         format!(
-            "imported {} at revision {revision} (keys: {keys}, leases: {leases})",
-            ByteSize(bytes)
+            "imported {} into the keyspace {:?} at revision {revision} (keys: {keys}, leases: {leases})",
+            ByteSize(bytes),
+            args.at.keyspace
         ),
         json!({
             "revision": revision,
@@ -108,8 +109,10 @@ async fn import(
                 send(snapshot, import).await.map_err(unfinished)
             }
             Err(Error::Unsupported(how_to_raise)) => Err(Failure::bad_input(how_to_raise)),
-            Err(error @ Error::Kv(kv::Error::NotEmpty)) => Err(Failure::bad_input(format!(
-                "{error}; choose another --keyspace, or delete them with --replace"
+            Err(Error::Kv(kv::Error::NotEmpty)) => Err(Failure::bad_input(format!(
+                "the keyspace {:?} holds keys, and nothing was changed; --replace deletes them \
+                 and imports the snapshot",
+                args.at.keyspace
             ))),
             // A large keyspace is cleared in many steps, and any of them can time out.
             Err(error @ Error::Unavailable { reached_cluster: true, .. }) => {

@@ -148,11 +148,6 @@ async fn retain(at: &KeyspaceArgs, revisions: Option<u64>, size: Option<u64>) ->
 async fn show_history(at: &KeyspaceArgs) -> Result {
     let History { revision, compacted, bytes, retention, .. } =
         at.with(async |keyspace| Ok(keyspace.history().await?)).await?;
-    if retention == Retention::default() {
-        note(
-            "unless these limits have been set, a writer that has a quota trims to 100000 revisions or 64 MiB",
-        );
-    }
     let (limits, oldest) = (describe_limits(retention), compacted.max(1));
     at.connection.print(
         format!("{limits}\nhas revisions {oldest} to {revision}, in {}", ByteSize(bytes)),
@@ -161,7 +156,16 @@ async fn show_history(at: &KeyspaceArgs) -> Result {
             "bytes": retention.bytes(),
             "history": { "oldest_revision": oldest, "revision": revision, "bytes": bytes },
         }),
-    )
+    )?;
+    if revision == 1 {
+        note(format!("the keyspace {:?} has never held a key; check its name", at.keyspace));
+    }
+    if retention == Retention::default() {
+        note(
+            "those are the default limits. Until you set any, a writer that has a quota trims to 100000 revisions or 64 MiB",
+        );
+    }
+    Ok(())
 }
 
 fn describe_limits(limits: Retention) -> String {

@@ -102,6 +102,10 @@ fn a_backup_of_a_cluster_that_is_then_destroyed_restores_into_a_new_one() {
     old.rota.fails("backup admin.toml", 2, "is no backup");
     old.rota.fails("backup denied.rota --profile writer.toml", 4, "lacks the role admin");
     assert!(!old.path("denied.rota").exists());
+    fs::write(old.path("own.rota"), &backup).unwrap();
+    let refusal = old.rota.run("restore own.rota --profile writer.toml").stderr;
+    let refusal = String::from_utf8(refusal).unwrap();
+    assert!(refusal.contains("lacks the role") && !refusal.contains("not complete"), "{refusal}");
     let old_cluster = fs::read(old.path("cluster.toml")).unwrap();
     drop(old);
 

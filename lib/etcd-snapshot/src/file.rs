@@ -98,13 +98,21 @@ fn check_sha(reader: &mut (impl Read + Seek), length: u64) -> Result<(), Error> 
     matches.then_some(()).ok_or_else(|| Error::damaged("its SHA-256 does not match its contents"))
 }
 
+/// Whether a file that begins with `head` claims to be a bbolt database, as etcd's snapshots are.
+pub fn is_bbolt(head: &[u8]) -> bool {
+    has_magic(head, 0)
+}
+
+fn has_magic(head: &[u8], page: u64) -> bool {
+    number::<4>(head, page as usize + 16) == Some(MAGIC.into())
+}
+
 /// bbolt writes its two meta pages in turn, and falls back on the other if one is bad. That would silently lose
 /// the latest writes here, so both have to be good.
 fn latest_meta(head: &[u8]) -> Result<Meta, Error> {
-    let has_magic = |page: u64| number::<4>(head, page as usize + 16) == Some(MAGIC.into());
-    if !has_magic(0) {
+    if !is_bbolt(head) {
         // A tar archive may have a snapshot at just the place of a second meta page.
-        let is_damaged = || PAGE_SIZES.into_iter().any(has_magic);
+        let is_damaged = || PAGE_SIZES.into_iter().any(|page| has_magic(head, page));
         return Err(match other_kind(head) {
             _ if head.is_empty() => Error::Empty,
             Some(kind) => Error::OtherKind(kind),

@@ -19,6 +19,6 @@ mod records;
 mod snapshot;
 
 pub use error::Error;
-pub use file::Checksum;
+pub use file::{Checksum, is_bbolt};
 pub use records::KeyValue;
 pub use snapshot::{Limits, Snapshot, Summary};
