@@ -8,19 +8,10 @@ use rota_harness::Cluster;
 use rota_harness::measure::at_least;
 
 use crate::load::{WORKLOADS, rest, warm_up};
-use crate::measure;
+use crate::side_by_side;
 
 /// Several epochs, and enough for a checkpoint.
 const SECONDS: u64 = 20;
-
-fn rates_side_by_side(clusters: [&Cluster; 2], workload: &str) -> [f64; 2] {
-    let flags = &format!("--workload {workload} --concurrency 512 --duration {SECONDS}s");
-    std::thread::scope(|threads| {
-        clusters
-            .map(|cluster| threads.spawn(move || measure(cluster, flags, "ops_per_second")))
-            .map(|thread| thread.join().unwrap())
-    })
-}
 
 /// For each workload, with short epochs and without.
 fn rates([hurried, calm]: [&Cluster; 2]) -> [[f64; 2]; 4] {
@@ -29,7 +20,8 @@ fn rates([hurried, calm]: [&Cluster; 2]) -> [[f64; 2]; 4] {
     [hurried, calm].into_iter().for_each(rest);
     let epoch = || hurried.status()["epoch"].as_u64().unwrap();
     WORKLOADS.map(|workload| {
-        let (first, rates) = (epoch(), rates_side_by_side([hurried, calm], workload));
+        let flags = format!("--workload {workload} --concurrency 512 --duration {SECONDS}s");
+        let (first, rates) = (epoch(), side_by_side([hurried, calm].map(|it| (it, flags.clone()))));
         // An epoch lasts for its 5 s and then for its change.
         assert!(epoch() >= first + SECONDS / 6, "the load has seen too few epochs");
         rates

@@ -1,9 +1,10 @@
 //! Rota against itself and against the machine. `testing/e2e/versus` compares it with etcd.
 //!
-//! `cargo bench --profile dist --bench speed [-- faults|leaders|epochs|growth|bulk|distance|tables|encryption|attested|andrew]`
+//! `cargo bench --profile dist --bench speed [-- faults|leaders|epochs|growth|access|bulk|distance|tables|encryption|attested|andrew]`
 
 #![allow(clippy::unwrap_used)]
 
+mod access;
 mod andrew;
 #[cfg(feature = "attested")]
 mod attested;
@@ -30,6 +31,7 @@ fn main() -> std::process::ExitCode {
         ("leaders", leaders::run),
         ("epochs", epochs::run),
         ("growth", load::growth),
+        ("access", access::run),
         ("bulk", bulk::run),
         ("distance", distance::run),
         ("tables", tables::run),
@@ -46,4 +48,13 @@ fn measure(cluster: &rota_harness::Cluster, flags: &str, figure: &str) -> f64 {
     let report: serde_json::Value = serde_json::from_str(&report).unwrap();
     assert_eq!(report["errors"], 0, "{flags}");
     report[figure].as_f64().unwrap()
+}
+
+/// The rates of two clusters that are loaded at the same time, each with its own flags.
+fn side_by_side(loads: [(&rota_harness::Cluster, String); 2]) -> [f64; 2] {
+    std::thread::scope(|threads| {
+        loads
+            .map(|(it, flags)| threads.spawn(move || measure(it, &flags, "ops_per_second")))
+            .map(|thread| thread.join().unwrap())
+    })
 }
