@@ -127,6 +127,7 @@ impl Trespasser<'_> {
             GroupMessage::Consensus { .. } => ignored(GroupMessage::Consensus { has_ended: false, message: Box::new(behind) }),
             GroupMessage::Lacks { .. } => ignored(GroupMessage::Lacks { position, indices: vec![0] }),
             GroupMessage::DryRun(_) => ignored(GroupMessage::DryRun(1)),
+            GroupMessage::FeedMe => ignored(GroupMessage::FeedMe),
             GroupMessage::Replies(_)
             | GroupMessage::BlockReplies { .. }
             | GroupMessage::Digests(_)
