@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use rota_core::document::{self, Document, MAX_DOCUMENT_BYTES};
@@ -23,6 +23,11 @@ pub fn is_standard_stream(path: &Path) -> bool {
     path == Path::new("-")
 }
 
+/// Whether something other than a regular file is there, such as a pipe or a device.
+pub fn is_stream(path: &Path) -> bool {
+    is_standard_stream(path) || fs::metadata(path).is_ok_and(|file| !file.is_file())
+}
+
 /// Reads one byte past `limit` at most, which is enough to tell that the file is too large.
 pub fn read_up_to(path: &Path, limit: usize) -> Result<Vec<u8>> {
     let cannot_read = Failure::cannot("read", path);
@@ -31,8 +36,7 @@ pub fn read_up_to(path: &Path, limit: usize) -> Result<Vec<u8>> {
     } else {
         Box::new(File::open(path).map_err(&cannot_read)?)
     };
-    // Room for any file of keys, since a buffer that grows would leave copies that nobody erases.
-    let mut bytes = Vec::with_capacity(8 << 10);
+    let mut bytes = Vec::new();
     source.take(limit as u64 + 1).read_to_end(&mut bytes).map_err(cannot_read)?;
     Ok(bytes)
 }
@@ -123,6 +127,14 @@ impl Replacement {
             }
         };
         Ok(Self { path: path.clone(), file: file.map_err(Failure::cannot("write", path))? })
+    }
+
+    /// Gives the new file the owner and the group of the old, with their rights, if this user may. So a secret that
+    /// root changes stays readable to the service that it is for.
+    pub fn keep_owner(&mut self, old: &fs::Metadata) {
+        let (file, mode) = (&*self.file(), Permissions::from_mode(old.mode() & 0o660));
+        _ = fchown(file, Some(old.uid()), Some(old.gid()))
+            .and_then(|()| file.set_permissions(mode));
     }
 
     pub fn finish(self) -> Result {

@@ -14,16 +14,21 @@ use crate::{ClusterId, Error, PublicKey, ServiceKey};
 #[derive(Clone, Debug)]
 pub struct Profile(pub(crate) ProfileFile);
 
+/// Reads one byte past the limit of a document at most, which is enough to tell that the file is too large.
+pub(crate) fn read(path: &Path, kind: &str) -> Result<Vec<u8>, Error> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_DOCUMENT_BYTES as u64 + 1).read_to_end(&mut bytes))
+        .map_err(|error| {
+            Error::invalid(format!("cannot read the {kind} {}: {error}", path.display()))
+        })?;
+    Ok(bytes)
+}
+
 impl Profile {
     /// Reads and checks a profile.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
-        let (path, mut bytes) = (path.as_ref(), Vec::new());
-        File::open(path)
-            .and_then(|file| file.take(MAX_DOCUMENT_BYTES as u64 + 1).read_to_end(&mut bytes))
-            .map_err(|error| {
-                Error::invalid(format!("cannot read the profile {}: {error}", path.display()))
-            })?;
-        Self::named(&bytes, path.display())
+        Self::named(&read(path.as_ref(), "profile")?, path.as_ref().display())
     }
 
     /// Checks a profile that is already in memory.

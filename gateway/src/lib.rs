@@ -36,7 +36,7 @@ pub use tls::{BadTls, Tls};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
-use self::etcd::Contact;
+use self::etcd::{Contact, Etcd};
 use self::metrics::Metrics;
 use self::monitor::RollCall;
 use self::shutdown::Shutdown;
@@ -45,8 +45,8 @@ use self::shutdown::Shutdown;
 pub struct Gateway {
     access: Arc<Access>,
     metrics: Arc<Metrics>,
-    /// That of the etcd front, which the metrics share, so that the two ports agree.
-    contact: Option<Arc<Contact>>,
+    /// The metrics share its [`Contact`], so that the two ports agree.
+    etcd: Option<Etcd>,
     /// That of the HTTP front, which can serve while the keyspace's group is lost.
     http_client: Option<Client>,
     /// That of the etcd front.
@@ -60,7 +60,7 @@ impl Gateway {
         Self {
             access: Arc::new(access),
             metrics: Arc::new(Metrics::new()),
-            contact: None,
+            etcd: None,
             keyring: None,
             listeners: JoinSet::new(),
             http_client: None,
@@ -71,8 +71,8 @@ impl Gateway {
     pub fn serve_etcd(&mut self, listener: TcpListener, client: &Client, options: EtcdOptions) {
         self.keyring.clone_from(&options.keyring);
         self.keyring.iter().for_each(|keyring| self.metrics.show_keys(keyring));
-        let front = etcd::Etcd::new(client, options, self.access.clone());
-        self.contact = Some(front.contact());
+        let front = Etcd::new(client, options, self.access.clone());
+        self.etcd = Some(front.clone());
         self.serve(listener, front);
     }
 
@@ -92,7 +92,8 @@ impl Gateway {
     /// Serves metrics and probes to anyone. Call it after the other fronts are served. Without etcd's,
     /// it reads `keyspace` once a second to learn whether the cluster answers.
     pub fn serve_metrics(&mut self, listener: TcpListener, keyspace: Keyspace) {
-        let contact = self.contact.clone().unwrap_or_else(|| Arc::new(Contact::new(keyspace)));
+        let contact =
+            self.etcd.as_ref().map_or_else(|| Arc::new(Contact::new(keyspace)), Etcd::contact);
         let front = monitor::Monitor {
             metrics: self.metrics.clone(),
             access: self.access.clone(),
@@ -107,6 +108,12 @@ impl Gateway {
     /// next request.
     pub fn reload(&self, credential: &Credential) {
         self.metrics.count_reload(self.access.replace(credential), true);
+    }
+
+    /// Fails if the keyspace has values, and the encryption keys open none of those that are tried.
+    pub async fn check_keys(&self) -> Result<(), Error> {
+        let Some(etcd) = &self.etcd else { return Ok(()) };
+        etcd.check_keys().await
     }
 
     /// New encryption keys hold from the next call on, and for the watches that are open.

@@ -22,7 +22,7 @@ from support.gateway import ETCDS, Gateway, start_etcd
 from support.informer import Traffic
 from support.linux_guest import own_network
 from support.loopback import Cluster
-from support.shell import ROTA, free_port, get, run, wait_for
+from support.shell import ROTA, Failed, free_port, get, run, wait_for
 
 pytestmark = pytest.mark.alone
 
@@ -204,8 +204,11 @@ def test_no_node_and_no_backup_has_a_secret_through_a_change_of_key(plane, closi
     cluster = closing(Cluster(tmp_path, 4, ""))
     cluster.found()
     cluster.rota(
-        "authority client --dir auth --cluster cluster.toml --name kubernetes --role writer --out scoped.toml"
+        "authority client --dir auth --cluster cluster.toml --name kubernetes --role writer "
+        "--allow write:kv:kubernetes --out scoped.toml"
     )
+    with pytest.raises(Failed, match="ended with 4"):
+        cluster.rota("kv list --profile scoped.toml --keyspace control")
     keys = KeyFile(tmp_path / "keys.toml")
     flags = f"--profile scoped.toml --keyspace kubernetes {keys.flags}"
     gateways = [closing(Gateway(tmp_path, flags)) for _ in range(2)]

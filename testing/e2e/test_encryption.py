@@ -93,7 +93,7 @@ def test_a_gateway_keeps_its_keys_while_the_file_is_bad_or_another(encrypting, k
     encrypting.call("Put", key=b"key", value=b"value")
     good, before = keys.path.read_text(), keys_of(encrypting)
     other = KeyFile(tmp_path / "other.toml").path.read_text()
-    for text, cause in [(good[:-9] + '"\n', "64 hexadecimal digits"), (other, "none of the keys")]:
+    for text, cause in [(good[:-9] + '"\n', "64 hexadecimal digits"), (other, "neither the current key")]:
         keys.path.write_text(text)
         wait_for(cause, lambda cause=cause: cause in log.read_text())
         assert (encrypting.metric('reload_failing{credential="encryption"}'), keys_of(encrypting)) == (

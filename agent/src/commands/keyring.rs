@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::fs::{File, TryLockError};
+use std::io::Write;
 use std::path::Path;
 
 use rota_client::Keyring;
@@ -11,7 +12,7 @@ use zeroize::Zeroizing;
 use super::{note, print_line};
 use crate::cli::{KeyringArgs, KeyringCommand};
 use crate::failure::{Failure, Result};
-use crate::files::{self, Access};
+use crate::files::{self, Access, Replacement};
 
 pub fn run(args: KeyringArgs) -> Result {
     match (args.command, args.out) {
@@ -71,7 +72,7 @@ fn add(path: &Path) -> Result {
     // A second new key would let `promote` pick one that some gateway has not read yet.
     change(path, |old| if has(old, "new") { Ok(old.clone()) } else { Ok(old.with_new_key()?) })?;
     note(
-        "give the file to every gateway and program; once all have the new key, run `rota client key promote`",
+        "renew your safe copy of the file, and give it to every gateway and program; once all have the new key, run `rota client key promote`",
     );
     Ok(())
 }
@@ -88,7 +89,7 @@ fn promote(path: &Path) -> Result {
 }
 
 fn retire(path: &Path, archive: &Path) -> Result {
-    if files::is_standard_stream(archive) {
+    if files::is_stream(archive) {
         return Err(Failure::bad_input(
             "--archive takes a file, since the old keys must not be lost",
         ));
@@ -105,7 +106,7 @@ fn retire(path: &Path, archive: &Path) -> Result {
 
 /// Replaces the file whole, and prints its keys.
 fn change(path: &Path, edit: impl FnOnce(&Keyring) -> Result<Keyring>) -> Result {
-    if files::is_standard_stream(path) || path.metadata().is_ok_and(|file| !file.is_file()) {
+    if files::is_stream(path) {
         let path = path.display();
         return Err(Failure::bad_input(format!(
             "{path} is no regular file, and so cannot be changed"
@@ -118,6 +119,9 @@ fn change(path: &Path, edit: impl FnOnce(&Keyring) -> Result<Keyring>) -> Result
         return Err(Failure::bad_input(format!("another process is changing {}", path.display())));
     }
     let new = edit(&read(path)?)?;
-    files::replace(path, new.to_toml().as_ref(), Access::Secret)?;
+    let mut file = Replacement::begin(path, Access::Secret)?;
+    file.keep_owner(&lock.metadata().map_err(Failure::cannot("read", path))?);
+    file.write_all(new.to_toml().as_ref().as_bytes()).map_err(Failure::cannot("write", path))?;
+    file.finish()?;
     list(&new)
 }

@@ -34,13 +34,15 @@ pub async fn run(at: &KeyspaceArgs, from_plain: bool) -> Result {
         ));
     } else if from_plain {
         note(format!(
-            "the history before revision {revision} is still plain, until `rota kv compact --revision {revision}`. \
-             The nodes have seen those values, and their disks and earlier backups may keep them"
+            "the history is still plain: run `rota kv compact --revision {revision}` with the same --keyspace. Any \
+             reader can get the last 1,024 replaced values even then, the nodes have seen all, and disks and \
+             earlier backups may keep them; so change the secrets among them"
         ));
     } else if keyring.ids().first() != Some(&key) {
         note(format!(
             "the history before revision {revision} still needs the old keys. Retire them once it is compacted, as \
-             by `rota kv compact --revision {revision}`, and every other keyspace that uses them is this far too"
+             by `rota kv compact --revision {revision}` with the same --keyspace, and every other keyspace that \
+             uses them is this far too"
         ));
     }
     at.connection.print(

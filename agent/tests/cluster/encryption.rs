@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use rota_client::kv::{
     Compare, Delete, IfNotEmpty, IfPlain, Import, KeyValue, Keys, Keyspace, MAX_REQUEST_BYTES,
-    OpResult, Put, Range, Relation, Txn,
+    MAX_TXN_OPS, OpResult, Put, Range, Relation, Txn,
 };
 use rota_client::{Bytes, Client, Error, Flaw, Keyring};
 use rota_harness::{BRISK, Cluster};
@@ -158,6 +158,16 @@ async fn comparisons_hold_under_any_key(client: &Client) {
         assert!(!differs.await.unwrap().succeeded, "{key}");
     }
 
+    // With a single key too, a plain value that is written just then is no value.
+    let single = stored.encrypted(&old);
+    let mut differs = pin!(single.txn(is("old", Relation::NotEqual, "value")));
+    step(&mut differs, single.get("old")).await.unwrap();
+    stored.put("old", "value").await.unwrap();
+    assert_eq!(flaw(differs.await), (Flaw::NotEncrypted, None));
+    let most =
+        (0..MAX_TXN_OPS).map(|n| Compare::value(Keys::one(n.to_string()), Relation::NotEqual, ""));
+    assert!(!single.txn(most.fold(Txn::new(), Txn::when)).await.unwrap().succeeded);
+
     let over_a_range = Txn::new().when(Compare::value(Keys::prefix("o"), Relation::Equal, "value"));
     for txn in [
         is("old", Relation::Less, "z"),
@@ -247,11 +257,13 @@ fn the_commands_change_a_key(cluster: &Cluster) {
 
     rota.fails("client key promote k", 2, "no new key");
     assert_eq!([stages("add k"), stages("add k")], ["current new"; 2]);
+    rota.fails(&kv("reencrypt"), 2, "not current yet");
     rota.fails("client key retire k --archive old", 2, "no key is older");
     assert_eq!(stages("promote k"), "old current");
     rota.fails(&kv("cas key wrong new"), 1, "expected value");
     rota.ok(&kv("cas key plain new"));
     assert!(rota.ok(&kv("reencrypt")).ends_with("0 were rewritten"));
+    rota.fails("client key retire k --archive /dev/null", 2, "takes a file");
     rota.fails("client key retire k --archive k", 2, "already exists");
     assert_eq!([stages("retire k --archive old"), stages("list old")], ["current", "old current"]);
     assert_eq!(rota.ok(&kv("get key")), "new");
@@ -260,6 +272,12 @@ fn the_commands_change_a_key(cluster: &Cluster) {
     for file in ["k", "old"] {
         assert_eq!(fs::metadata(cluster.path(file)).unwrap().permissions().mode() & 0o777, 0o600);
     }
+
+    fs::set_permissions(cluster.path("k"), fs::Permissions::from_mode(0o644)).unwrap();
+    stages("add k");
+    assert_eq!(fs::metadata(cluster.path("k")).unwrap().permissions().mode() & 0o777, 0o640);
+    rota.ok("client key --out other");
+    rota.fails("gateway --etcd 127.0.0.1:0 --encryption-key other --timeout 60s", 2, "opens none");
 
     // The first value that it prints replaced one that was plain.
     let _watch =

@@ -7,7 +7,7 @@ pub enum Flaw {
     /// Somebody has written it without a key.
     #[error(
         "is not encrypted; put it again or delete it, or if the keyspace was plain until now, run \
-         `rota kv reencrypt --from-plain`"
+         `rota kv reencrypt --from-plain` on it"
     )]
     NotEncrypted,
     /// The keyring lacks the key of this id.

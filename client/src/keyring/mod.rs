@@ -7,13 +7,10 @@ mod file;
 mod tests;
 
 use std::fmt;
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 use std::sync::{Arc, PoisonError, RwLock};
 
 use bytes::Bytes;
-use rota_core::document::MAX_DOCUMENT_BYTES;
 use rota_core::{Digest, Entropy};
 use rota_net::OsEntropy;
 use zeroize::Zeroizing;
@@ -32,7 +29,8 @@ const MAX_KEYS: usize = 16;
 /// [`with_new_key`](Self::with_new_key), [`promoted`](Self::promoted), and, once nothing is stored under the old
 /// key, [`without_old_keys`](Self::without_old_keys).
 ///
-/// Clones share their keys, which are erased from memory with the last. `Debug` shows only their ids.
+/// Clones share their keys, and the last overwrites them; the TOML parser frees its copies without doing so. `Debug`
+/// shows only the keys' ids.
 #[derive(Clone)]
 pub struct Keyring(Arc<RwLock<Arc<Ciphers>>>);
 
@@ -51,14 +49,8 @@ impl Keyring {
 
     /// Reads and checks a key file.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
-        // There is room for any file that Rota writes, since a buffer that grows leaves copies behind.
-        let (path, mut bytes) = (path.as_ref(), Zeroizing::new(Vec::with_capacity(8 << 10)));
-        File::open(path)
-            .and_then(|file| file.take(MAX_DOCUMENT_BYTES as u64 + 1).read_to_end(&mut bytes))
-            .map_err(|error| {
-                Error::invalid(format!("cannot read the key file {}: {error}", path.display()))
-            })?;
-        Self::parse(&bytes, path.display())
+        let bytes = Zeroizing::new(crate::profile::read(path.as_ref(), "key file")?);
+        Self::parse(&bytes, path.as_ref().display())
     }
 
     /// Checks a key file that is already in memory. An error calls it by `name`.
@@ -108,14 +100,14 @@ impl Keyring {
 
     /// Gives this keyring and its clones the keys of `new`. Handles and watches that use it go on with those.
     ///
-    /// It refuses a keyring that has no key in common with this one. That is the wrong file: nothing stored could be
-    /// read, and nobody else could read what was written.
+    /// It refuses a keyring that has neither the current key nor a newer one. That is another file, or an outdated
+    /// copy, and could not read what is being written.
     pub fn replace(&self, new: &Self) -> Result<(), Error> {
         let new = new.ciphers();
         let mut own = self.0.write().unwrap_or_else(PoisonError::into_inner);
-        if !own.all.iter().any(|own| new.all.iter().any(|new| new.id == own.id)) {
+        if !own.all[own.current..].iter().any(|own| new.all.iter().any(|new| new.id == own.id)) {
             return Err(Error::invalid(
-                "the new key file has none of the keys that are in use; change keys with `rota client key add`",
+                "the new key file has neither the current key nor a newer one; change keys with `rota client key add`",
             ));
         }
         *own = new;
@@ -140,6 +132,11 @@ fn new_key() -> Arc<Cipher> {
 impl Ciphers {
     pub fn current(&self) -> &Cipher {
         &self.all[self.current]
+    }
+
+    /// Whether there is a key that has been added and not yet promoted.
+    pub fn has_new(&self) -> bool {
+        self.current + 1 < self.all.len()
     }
 
     pub fn has_several(&self) -> bool {

@@ -74,6 +74,7 @@ fn a_change_of_key_reaches_clones_and_an_unrelated_keyring_does_not() {
         (clone.current(), decrypt(&clone, COLOUR, &stored)),
         (new.clone(), Ok("blue".into()))
     );
+    assert!(keyring.replace(&parse(file()).unwrap()).is_err(), "an outdated copy was taken");
     keyring.replace(&keyring.without_old_keys()).unwrap();
     assert_eq!(clone.ids(), [new]);
 

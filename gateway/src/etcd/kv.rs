@@ -64,6 +64,7 @@ impl Etcd {
         let result = if check::only_reads(request) {
             self.keyspace.read(txn).await?
         } else {
+            self.check_keys().await?;
             self.keyspace.txn(txn).await?
         };
         let header = self.header(result.revision);

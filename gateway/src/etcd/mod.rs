@@ -43,7 +43,7 @@ use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
 use rota_client::kv::Keyspace;
 use rota_client::{Client, Keyring};
-use tokio::sync::Semaphore;
+use tokio::sync::{OnceCell, Semaphore};
 use tonic::Status;
 use tonic::codegen::Service;
 
@@ -92,6 +92,8 @@ pub(crate) struct Shared {
     /// The same keyspace, with its values as they are stored. Watches read this one, since a value that does not
     /// decrypt must end only the watchers that would get it.
     stored: Keyspace,
+    /// Set once the encryption keys have been found to be the keyspace's.
+    keys_checked: OnceCell<()>,
     identity: Identity,
     /// Sorted, so that gateways that were given them in different orders agree on the members' ids.
     advertised: Arc<[String]>,
@@ -129,6 +131,7 @@ impl Etcd {
             snapshots: Arc::new(Snapshots::new(client.admin(), name)),
             keyspace,
             stored,
+            keys_checked: OnceCell::new(),
             progress_every,
             latest: Arc::default(),
             room: Room::new(MAX_BYTES_IN_FLIGHT),
@@ -139,6 +142,14 @@ impl Etcd {
 
     pub fn contact(&self) -> Arc<Contact> {
         self.contact.clone()
+    }
+
+    /// Nothing is written before this has succeeded once, since no other gateway could read a value under a wrong key.
+    pub async fn check_keys(&self) -> Result<(), rota_client::Error> {
+        self.keys_checked
+            .get_or_try_init(|| Box::pin(self.keyspace.check_keyring()))
+            .await
+            .map(drop)
     }
 
     /// The header of a response whose revision a quorum has just given.

@@ -142,6 +142,7 @@ impl<'a> Queue<'a> {
     async fn just_before(&self, place: &Place) -> Result<Option<(pb::Entry, i64)>, Fault> {
         let earlier = pb::RangeRequest {
             max_create_revision: place.create_revision - 1,
+            keys_only: true,
             ..self.by_age(SortOrder::Descend)
         };
         let mut found = self.etcd.read(&earlier).await?;

@@ -6,7 +6,6 @@
 //! system.
 
 use std::convert::Infallible;
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -99,15 +98,16 @@ impl Reloader {
 }
 
 impl Source {
-    /// `None` if the files cannot be read again.
+    /// `None` if the files cannot be read again. A pipe, as in `--token-file <(command)`, can be read only once, and
+    /// a second try may wait for ever.
     fn of(kind: CredentialKind, paths: Vec<PathBuf>, state: Fingerprint) -> Option<Self> {
-        let are_files = !paths.iter().any(|path| is_stream(path));
+        let are_files = !paths.iter().any(|path| files::is_stream(path));
         are_files.then(|| Self { kind, paths, tried: state.clone(), seen: state })
     }
 
     async fn poll(&mut self, gateway: &Gateway, is_asked: bool) {
         let paths = self.paths.clone();
-        let read = move || match paths.iter().find(|path| is_stream(path)) {
+        let read = move || match paths.iter().find(|path| files::is_stream(path)) {
             Some(path) => Err(Failure::bad_input(format!("{} is not a file", path.display()))),
             None => read_all(&paths),
         };
@@ -140,12 +140,6 @@ impl Source {
         self.seen = state;
         is_due
     }
-}
-
-/// A pipe, as in `--token-file <(command)`, can be read only once, and a second try may wait for
-/// ever.
-fn is_stream(path: &Path) -> bool {
-    files::is_standard_stream(path) || fs::metadata(path).is_ok_and(|file| !file.is_file())
 }
 
 fn read_all(paths: &[PathBuf]) -> Result<Vec<Reading>> {

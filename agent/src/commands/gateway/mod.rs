@@ -87,7 +87,7 @@ pub async fn run(args: cli::Gateway) -> Result {
     }
 
     let announce = async {
-        reach(client.keyspace(&args.keyspace), etcd.is_some()).await?;
+        reach(&gateway, client.keyspace(&args.keyspace), etcd.is_some()).await?;
         let fronts = [
             etcd_url
                 .as_ref()
@@ -122,7 +122,7 @@ pub async fn run(args: cli::Gateway) -> Result {
 /// A cluster that is down may come up, but a profile that it refuses stays refused.
 ///
 /// The keyspace may be outside the profile's scopes, since the gateway may be there for other stores.
-async fn reach(keyspace: Keyspace, mut is_served: bool) -> Result {
+async fn reach(gateway: &Gateway, keyspace: Keyspace, mut is_served: bool) -> Result {
     tracing::info!("listening, and looking for the cluster");
     loop {
         let answer = match keyspace.revision().await {
@@ -132,9 +132,15 @@ async fn reach(keyspace: Keyspace, mut is_served: bool) -> Result {
                 }
                 keyspace.locate().await.map(drop)
             }
-            revision => revision.map(drop),
+            Ok(_) => gateway.check_keys().await,
+            Err(error) => Err(error),
         };
         match answer {
+            Err(error @ Error::Undecryptable { .. }) => {
+                return Err(Failure::bad_input(format!(
+                    "--encryption-key opens none of the keyspace's first values: {error}"
+                )));
+            }
             Err(error @ (Error::Unavailable { .. } | Error::Restoring)) => {
                 tracing::warn!("still waiting for the cluster: {error}");
                 tokio::time::sleep(Duration::from_secs(1)).await;

@@ -11,22 +11,37 @@ use bytes::Bytes;
 use rota_core::Digest;
 
 pub use self::reencrypt::{IfPlain, Reencryption};
-use super::{KeyValue, Keyspace, Result};
+use super::{KeyValue, Keys, Keyspace, Range, Result};
 use crate::keyring::{Cipher, Ciphers};
 use crate::{Error, Keyring};
+
+/// How many values [`Keyspace::check_keyring`] tries.
+const SAMPLED_VALUES: u64 = 64;
 
 impl Keyspace {
     /// A handle on the same keyspace that encrypts the values that it writes, and decrypts those that it reads.
     /// Keys, leases and revisions stay as they are.
     ///
     /// - A stored value that does not decrypt fails the call that would return or compare it, with
-    ///   [`Error::Undecryptable`]. It can still be listed by [`Range::keys_only`](super::Range::keys_only), put and
+    ///   [`Error::Undecryptable`]. It can still be listed by [`Range::keys_only`], put and
     ///   deleted.
     /// - Values can be compared only for equality, and one key at a time. Other comparisons of values, and
     ///   [`Keyspace::increment`], fail with [`Error::NeedsPlaintext`].
     /// - Each value takes 24 bytes more.
     pub fn encrypted(&self, keyring: &Keyring) -> Self {
         Self { item: self.item.clone(), keyring: Some(keyring.clone()) }
+    }
+
+    /// Fails with [`Error::Undecryptable`] if the keyspace has values and none of its first 64 decrypts. A put does not
+    /// notice a wrong key file, and would store what no other program can read, so a server calls this as it starts.
+    pub async fn check_keyring(&self) -> Result<()> {
+        if self.keyring.is_none() {
+            return Ok(());
+        }
+        let sample =
+            self.as_stored().range(Range::new(Keys::prefix("")).limit(SAMPLED_VALUES)).await?;
+        let tries = sample.entries.into_iter().map(|entry| self.decrypt(entry).map(drop));
+        tries.reduce(Result::or).unwrap_or(Ok(()))
     }
 
     /// Decrypts an entry that a handle without keys has read. A program that watches through such a handle can thus

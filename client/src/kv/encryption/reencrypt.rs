@@ -67,16 +67,20 @@ impl Keyspace {
     pub async fn reencrypt(&self, if_plain: IfPlain) -> Result<Reencryption> {
         let no_keys = || Error::invalid("only a handle that has encryption keys can re-encrypt");
         let ciphers = self.keyring.as_ref().ok_or_else(no_keys)?.ciphers();
+        // With an outdated copy of the file, it would put values back under a key that others have retired.
+        if ciphers.has_new() {
+            return Err(Error::invalid(
+                "the key file has a new key that is not current yet, and nothing was changed; run `rota client key \
+                 promote` first, or use the newest copy of the file",
+            ));
+        }
         let stored = self.as_stored();
         let pass = Pass { stored: &stored, ciphers: &ciphers, if_plain, attempts: MAX_ATTEMPTS };
-        let mut done = pass.run().await?;
+        let rewritten = pass.run().await?.rewritten;
         let revision = self.revision().await?;
-        if done.rewritten > 0 {
-            // This finds a writer that has gone on with an old key, behind the first pass.
-            let checked = Pass { attempts: 0, ..pass }.run().await?;
-            done = Reencryption { rewritten: done.rewritten, ..checked };
-        }
-        Ok(Reencryption { revision, ..done })
+        // This finds a writer that has gone on with an old key, behind the first pass.
+        let checked = Pass { attempts: 0, ..pass }.run().await?;
+        Ok(Reencryption { rewritten, revision, ..checked })
     }
 }
 
@@ -122,7 +126,7 @@ impl Pass<'_> {
             };
             if 3 * key.len() + value.len() + OVERHEAD_BYTES + FRAMING_BYTES > MAX_REQUEST_BYTES {
                 return left(
-                    &"is too near the limit of a request to be written under a condition; put it again",
+                    &"is too near the limit of a request to be written under a condition; put it again, or shorten it",
                 );
             }
             if attempt == self.attempts {

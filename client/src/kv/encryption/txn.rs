@@ -113,10 +113,16 @@ impl Keyspace {
                 found.insert(&entry.key, cipher);
             }
             let txn = self.with_operands(txn, &ciphers, &found)?;
-            if !ciphers.has_several() {
-                return self.send(run, txn).await;
-            }
-            let mut guarded = self.send(run, guard(compared, &found).then(txn)).await?;
+            let mut guarded = match self.send(run, guard(compared, &found).then(txn.clone())).await
+            {
+                // The guard has taken it past a limit. With one key, no genuine value can change its key meanwhile.
+                Err(Error::Kv(kv::Error::TooManyOps) | Error::InvalidInput(_))
+                    if !ciphers.has_several() =>
+                {
+                    return self.send(run, txn).await;
+                }
+                guarded => guarded?,
+            };
             match guarded.results.pop() {
                 Some(OpResult::Txn(result)) => return Ok(result),
                 None if !guarded.succeeded => {}
