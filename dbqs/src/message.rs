@@ -213,13 +213,9 @@ impl Reply {
     }
 
     /// \[S36\] The reply as release 1 can decode it. A scoped writer's credential would make it drop the
-    /// whole message. It needs none for a chunk, and for anything else gets an error.
-    pub(crate) fn for_release_1(mut self) -> Self {
-        let is_unreadable = match &mut self {
-            Self::Record(Record::Chunk(deposit, _)) => {
-                deposit.blank_scoped_credential();
-                false
-            }
+    /// whole message, so it gets an error for that object or row.
+    pub(crate) fn for_release_1(self) -> Self {
+        let is_unreadable = match &self {
             Self::Record(Record::Object(head, _)) | Self::Head(head) => {
                 head.credential.body.scopes().is_some()
             }

@@ -75,8 +75,9 @@ pub struct Deposit {
 }
 
 impl Deposit {
-    /// Puts a grant that release 1 can decode in the place of a scoped one. The deposit then proves
-    /// nothing, and a client does not look at it: it checks a chunk by its hash.
+    /// Puts a grant that release 1 can decode in the place of a scoped one. That is for every client,
+    /// since a proxy hides its release. The deposit then proves nothing, and a client
+    /// does not look at it: it checks a chunk by its hash.
     pub(crate) fn blank_scoped_credential(&mut self) {
         if self.credential.body.scopes().is_some() {
             self.credential.body.grant = Grant::Revoke { key: self.writer };

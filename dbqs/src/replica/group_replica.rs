@@ -187,6 +187,10 @@ impl GroupReplica {
             _ if is_for_a_chunk && !index::has_chunk(key, disk) => None,
             Detail::Record => index::record(key, disk).map(|record| match record {
                 Record::Row(row) => Reply::Row(row, self.horizon(key, store)),
+                Record::Chunk(mut deposit, bytes) => {
+                    deposit.blank_scoped_credential();
+                    Reply::Record(Record::Chunk(deposit, bytes))
+                }
                 record => Reply::Record(record),
             }),
             Detail::Head => index::head(key, disk).map(Reply::Head),

@@ -69,7 +69,8 @@ fn permit(caller: Caller, action: &Action) -> Result<(), Refusal> {
         // replica had that already. So it takes what the read takes.
         Action::Repair(row) => caller.permit(row.name().need(Access::Read)),
         Action::Write(record) => {
-            let is_write_back = record.version().is_some_and(|it| it.writer != caller.peer.key);
+            // The sender's own key may have signed it, under another credential.
+            let is_write_back = matches!(record, Record::Object(head, _) if Some(&head.credential) != caller.peer.certificate());
             let needs_no_more = is_write_back || !caller.standing.is_scoped();
             caller.permit(record.need(if needs_no_more { Access::Read } else { Access::Write }))
         }
@@ -235,6 +236,8 @@ impl Replica {
         self.load.count(if may_read { requests.len() } else { 0 }, io.now);
         if requests.len() > 1 && may_read {
             let ours = requests.iter().filter(|it| self.replicas.contains_key(&it.group));
+            // How long a refusal takes must not show whether there is such a record.
+            let ours = ours.filter(|it| permit(caller, &it.action).is_ok());
             let named = |request: &Request| match &request.action {
                 Action::ReadNamed(name, Detail::Record) => Some(name.key()),
                 _ => None,

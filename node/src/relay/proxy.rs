@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Config, FairQuota, Io, LinkId, Peer, PublicKey, Recipient, Tag, Time};
+use rota_core::{Config, FairQuota, Io, LinkId, Peer, PublicKey, Recipient, Tag, Time, codec};
 
 use super::FIRST_LINK;
 use crate::relay_message::{Forward, RelayMessage, Session};
@@ -55,7 +55,8 @@ pub(crate) struct Proxy {
 }
 
 fn weight(forward: &Forward) -> usize {
-    forward.frame.len().max(MIN_HINT_BYTES)
+    let scope_bytes = forward.credential.body.scopes().map_or(0, codec::size);
+    forward.frame.len().max(MIN_HINT_BYTES) + scope_bytes
 }
 
 impl Proxy {

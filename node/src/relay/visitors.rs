@@ -58,7 +58,9 @@ impl Visitors {
         let relayed = Relayed::new(client, session, &forward.frame).with(&forward.credential);
         let is_genuine = |key: &PairKey| key.tagged(cluster, &relayed, tag);
         if let Some(known) = self.links.get(&way).and_then(|link| self.visitors.get(link)) {
-            return is_genuine(&known.key).then(|| known.peer.clone());
+            // The proxy chooses the way, and could send a key's narrower credential along its wider one's.
+            let is_same = known.peer.certificate().is_none_or(|it| *it == forward.credential);
+            return (is_same && is_genuine(&known.key)).then(|| known.peer.clone());
         }
         let key = PairKey::between(&self.me, client).filter(is_genuine)?;
         let hello = Hello { cluster, certificate: Some(forward.credential.clone()) };

@@ -4,7 +4,7 @@
 //! limits or new scopes are a new credential for the same key.
 
 use rota_core::files::{ClusterFile, ProfileFile};
-use rota_core::{ClusterVersion, Limits, PublicKey, Role, Scope};
+use rota_core::{ClusterVersion, Grant, Limits, PublicKey, Role, Scope};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -57,6 +57,18 @@ impl Entry {
     }
 }
 
+/// A key's earlier credentials hold for good, and can be copied from what it has signed. So a key with
+/// scopes must never have had a credential without them, and must not get one.
+fn check_same_kind(issued: &Grant, scopes: &[Scope]) -> std::result::Result<(), &'static str> {
+    match (issued.credential().is_some_and(|it| it.scopes.is_some()), scopes) {
+        (false, [_, ..]) => {
+            Err("its key has a credential without scopes, which `allow` cannot take back")
+        }
+        (true, []) => Err("its key has scopes, and without `allow` would get every store for good"),
+        _ => Ok(()),
+    }
+}
+
 /// Makes the Secret of the client `name` hold what `entry` asks for. Returns its key, if that is to be revoked.
 pub fn issue(
     (name, entry): (&str, &Value),
@@ -92,11 +104,13 @@ pub fn issue(
         (None, _) => KeyFile::generate().secret_key,
     };
     let key = secret_key.public();
-    if is_admins(key) && !scopes.is_empty() {
-        return Err(Failure::bad_input(format!(
-            "it has the key of {}, which no scope can confine; delete {place}, and it gets a key of its own",
-            args.admin
-        )));
+    if let Some(issued) = &issued {
+        check_same_kind(&issued.credential.body.grant, scopes).map_err(|cause| {
+            Failure::bad_input(format!(
+                "{cause}; delete {place}, and it gets a new key. The old one, {key}, keeps its rights \
+                 until it is revoked"
+            ))
+        })?;
     }
     let role = entry.role.unwrap_or(if is_admins(key) { Role::Admin } else { Role::Writer });
     let limits = entry.limits().map_err(Failure::bad_input)?;
@@ -132,9 +146,19 @@ pub fn issue(
 
 #[cfg(test)]
 mod tests {
+    use rota_core::fixtures;
     use serde_json::json;
 
     use super::*;
+
+    #[test]
+    fn a_key_has_credentials_with_scopes_or_without_and_never_both() {
+        let plain = fixtures::client(9, Role::Writer, Limits::default());
+        let scoped = fixtures::scoped_client(9, Role::Writer, &["write:kv:a"]);
+        let allow = ["read:kv:b".parse().unwrap()];
+        assert!(check_same_kind(&plain, &[]).is_ok() && check_same_kind(&scoped, &allow).is_ok());
+        assert!(check_same_kind(&plain, &allow).is_err() && check_same_kind(&scoped, &[]).is_err());
+    }
 
     #[test]
     fn an_entrys_allow_is_signed_as_it_is_or_refused_and_never_left_out() {

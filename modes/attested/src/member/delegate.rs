@@ -48,7 +48,12 @@ impl Member {
         let order =
             if let Order::ReadNamed(name) = &order { Order::Read(name.key()) } else { order };
         if let Some(operation) = self.operations.get_mut(&nonce) {
-            return (operation.client, operation.expires) = (client, expires);
+            // The salt may be that of another order, from a process with a wider credential of this key.
+            let digest = |order: &Order| Digest::of("rota attested order", order);
+            if !caller.standing.is_scoped() || digest(&operation.order) == digest(&order) {
+                (operation.client, operation.expires) = (client, expires);
+            }
+            return;
         }
         io.observe(Observation::Requests(Layer::Dbqs, 1));
         let weight = LEAST_WEIGHT + codec::size(&order);

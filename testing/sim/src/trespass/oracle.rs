@@ -4,7 +4,7 @@
 use rota_core::{Certificate, PublicKey, Refusal};
 use rota_dbft::{self as dbft, Command, GroupMessage, Outcome};
 use rota_dbqs::{self as dbqs, Record, RecordName};
-use rota_ms::{Answer, EpochMessage, Question};
+use rota_ms::{Answer, ConfigMessage, EpochMessage, Question};
 use rota_node::Message;
 #[cfg(feature = "attested")]
 use rota_node::modes::attested::{Body, Order};
@@ -157,7 +157,15 @@ pub fn reactions(message: &Message) -> Option<Vec<(Tag, Reaction)>> {
     };
     Some(match message {
         Message::Ms(message) => match message {
-            rota_ms::Message::Config(_)
+            rota_ms::Message::Config(
+                ConfigMessage::Hint
+                | ConfigMessage::FetchOrigin
+                | ConfigMessage::Origin(_)
+                | ConfigMessage::Fetch { .. }
+                | ConfigMessage::FetchPart { .. }
+                | ConfigMessage::Update(_)
+                | ConfigMessage::Refused { .. },
+            )
             | rota_ms::Message::Alive(_)
             | rota_ms::Message::Lease(_) => Vec::new(),
             rota_ms::Message::InEpoch(_, EpochMessage::Tell { id, answer }) => match answer {

@@ -69,6 +69,23 @@ fn a_scoped_reader_writes_back_what_it_reads() {
 }
 
 #[test]
+fn a_scoped_reader_writes_back_what_its_own_key_once_wrote() {
+    let mut stage = Stage::with(4, steady());
+    let reader = stage.scoped(Role::Reader, &["read:object:object"]);
+    let earlier = stage.signer(reader, WRITES_EACH);
+    let name = ObjectName::new("object".into(), [earlier.key.public()].into()).unwrap();
+    let count = Count { epoch: stage.config().epoch(), counter: stage.world.date().0 };
+    let record = Record::object(&earlier, name.clone(), count, Some(bytes(1)));
+    let admin = stage.admin;
+    stage.lose(move |from, to, message| (from, to) == (admin, 0) || is_anti_entropy(message));
+    stage.tell_group(admin, record.key(), Action::Write(record));
+    assert_eq!(stage.records_on_each(), [0, 1, 1, 1]);
+    stage.world.crash(1);
+    let found = stage.outcome(reader, Call::Dbqs(Storage::GetObject(name)));
+    assert!(matches!(&found, Ok(Answer::Value(Some(it))) if *it == bytes(1)), "{found:?}");
+}
+
+#[test]
 fn nobody_gets_in_what_a_client_has_signed_outside_its_scopes() {
     let mut stage = Stage::with(4, steady());
     let writer = stage.scoped(Role::Writer, WRITES_EACH);

@@ -1,9 +1,7 @@
 //! The rows of replicated services: keyspaces, volumes and other items.
 
 use rota_core::{Certificate, ClusterVersion, Grant, GroupId, Refusal, Verified, codec};
-use rota_dbft::{
-    Action, Bundle, Chore, Command, GroupMessage, ItemName, Request, RequestId, item_key,
-};
+use rota_dbft::{Action, Bundle, Command, GroupMessage, ItemName, Request, RequestId, item_key};
 use rota_hotstuff::{Height, Position, Progress, Qc, View};
 use rota_kv::{self as kv, Operation, Put, Txn};
 
@@ -107,10 +105,7 @@ impl Trespasser<'_> {
         let ignored = |message| self.at_other(Expect::Silence, message);
         let commands = rows! { Command:
             Command::Bundle(_) => self.bundles(),
-            Command::Seal => self.at_other(Expect::Silence, Command::Seal),
-            Command::Raise(_) => self.at_other(Expect::Silence, Command::Raise(ClusterVersion::NEWEST)),
-            Command::Chore(_) => self.at_other(Expect::Silence, Command::Chore(Chore::Nothing)),
-            Command::Ticks(_) | Command::Readings(_) | Command::Idle(_) => of_nodes(),
+            Command::Seal | Command::Raise(_) | Command::Chore(_) | Command::Ticks(_) | Command::Readings(_) | Command::Idle(_) => of_nodes(),
         };
         let (position, nodes) = (Position::default(), vec![self.config.digest()]);
         // A member that says this is sent the log.

@@ -42,16 +42,16 @@ impl Trespasser<'_> {
 
     /// The records that are read, each with what its scope makes of a read by name.
     fn records(&self) -> Vec<(RecordName, Expect)> {
-        let mut records =
-            vec![(RecordName::Chunk(self.chunk().key()), self.takes("read", "blob", None))];
-        for name in NAMES {
-            records.push((
-                RecordName::Object(object_of(self.owner, name)),
-                self.takes("read", "object", Some(name)),
-            ));
-            records.push((RecordName::Row(row_in(name)), self.takes("read", "table", Some(name))));
-        }
-        records
+        let one = |name: RecordName, expect| self.on_key(name.key(), expect, name);
+        let each = |kind, named: &dyn Fn(&str) -> RecordName| {
+            Vec::from(NAMES.map(|name| one(named(name), self.takes("read", kind, Some(name)))))
+        };
+        let probes = rows! { RecordName:
+            RecordName::Chunk(_) => vec![one(RecordName::Chunk(self.chunk().key()), self.takes("read", "blob", None))],
+            RecordName::Object(_) => each("object", &|name| RecordName::Object(object_of(self.owner, name))),
+            RecordName::Row(_) => each("table", &|name| RecordName::Row(row_in(name))),
+        };
+        probes.into_iter().map(|probe| (probe.body, probe.expect)).collect()
     }
 
     fn reads_by_key(&self, read: fn(Digest) -> Action) -> Vec<Probe<Action>> {

@@ -5,9 +5,11 @@
 
 use std::cell::Cell;
 
-use rota_core::{Author, Certificate, Config, Extension, GroupId, PublicKey, Refusal, Role, Stamp};
-use rota_ms::{AdminRequest, EpochMessage, Order, Question};
-use rota_node::{FenceMessage, MarkMessage, Message, RelayMessage};
+use rota_core::{
+    Author, Certificate, Config, Extension, GroupId, PairKey, PublicKey, Refusal, Role, Stamp,
+};
+use rota_ms::{AdminRequest, ConfigMessage, EpochMessage, Order, Question};
+use rota_node::{FenceMessage, Forward, MarkMessage, Message, RelayMessage};
 
 use super::oracle::{self, Tag};
 
@@ -97,8 +99,8 @@ fn wrap<T, U>(probes: Vec<Probe<T>>, outer: impl Fn(u64, GroupId, T) -> U) -> Ve
     probes.into_iter().map(wrapped).collect()
 }
 
-/// For a kind of message that only ever answers a question, or that needs a node's secret or state to make.
-/// Its receiver shows its sender nothing, and takes it only from a member that it expects it of.
+/// The empty row of a kind of message that only nodes send, and that asks for no data. Its receiver answers
+/// nothing that a probe could judge, so the rules about members have to show that a client's is dropped.
 fn of_nodes<T>() -> Vec<Probe<T>> {
     Vec::new()
 }
@@ -154,12 +156,20 @@ impl Trespasser<'_> {
 
     pub(super) fn messages(&self) -> Vec<Probe<Message>> {
         let unknown = Extension { tag: 999, is_required: false, data: "any".into() };
+        let marks = rows! { MarkMessage:
+            MarkMessage::Ask => self.to_seats(Expect::Silence, MarkMessage::Ask),
+            MarkMessage::Keep(_) | MarkMessage::Kept(_) => of_nodes(),
+        };
+        let fences = rows! { FenceMessage:
+            FenceMessage::Raise(_) => self.to_seats(Expect::Silence, FenceMessage::Raise(Box::new(self.wider.clone()))),
+            FenceMessage::Raised => of_nodes(),
+        };
         rows! { Message:
             Message::Ms(_) => wrap(self.membership(), |_, _, it| Message::Ms(it)),
             Message::Dbqs(_) => wrap(self.storage(), |_, _, it| Message::Dbqs(it)),
             Message::Dbft(_) => wrap(self.items(), |_, group, body| Message::Dbft(rota_dbft::Message { group, body })),
-            Message::Mark(_) => self.to_seats(Expect::Silence, Message::Mark(MarkMessage::Ask)),
-            Message::Fence(_) => self.to_seats(Expect::Silence, Message::Fence(FenceMessage::Raised)),
+            Message::Mark(_) => wrap(marks, |_, _, it| Message::Mark(it)),
+            Message::Fence(_) => wrap(fences, |_, _, it| Message::Fence(it)),
             Message::Relay(_) => wrap(self.relay(), |_, _, it| Message::Relay(it)),
             Message::Attested(_) => self.attested(),
             Message::Registers(_) => self.registers(),
@@ -180,19 +190,33 @@ impl Trespasser<'_> {
     }
 
     fn relay(&self) -> Vec<Probe<RelayMessage>> {
+        // A member that took the client for a proxy would acknowledge the hint, whatever the tag.
+        let Author { cluster, key, credential } = self.author;
+        let tag = PairKey::between(key, self.owner.key.public())
+            .expect("the keys are sound")
+            .tag(*cluster, &credential.body);
+        let (client, credential, frame) = (self.me(), self.wider.clone(), "any".into());
+        let forward =
+            Forward { link: 0, client, credential, session: [7; 16], tag, frame, hint: Some(1) };
         rows! { RelayMessage:
             // A pass through a proxy sends every other row in one of these.
             RelayMessage::Out { .. } => Vec::new(),
-            RelayMessage::Taken(_) => self.to_seats(Expect::Silence, RelayMessage::Taken(1)),
-            RelayMessage::Forward(_) | RelayMessage::Return { .. } | RelayMessage::Back { .. } => of_nodes(),
+            RelayMessage::Forward(_) => self.to_seats(Expect::Silence, RelayMessage::Forward(Box::new(forward))),
+            RelayMessage::Taken(_) | RelayMessage::Return { .. } | RelayMessage::Back { .. } => of_nodes(),
         }
     }
 
     fn membership(&self) -> Vec<Probe<rota_ms::Message>> {
         use rota_ms::Message as Ms;
+        // These are handled before a caller's standing is checked, so each has to show Configs and no more.
+        let about_configs = rows! { ConfigMessage:
+            ConfigMessage::Hint | ConfigMessage::FetchOrigin | ConfigMessage::Fetch { .. } | ConfigMessage::FetchPart { .. } => Vec::new(),
+            ConfigMessage::Origin(_) | ConfigMessage::Update(_) | ConfigMessage::Refused { .. } => of_nodes(),
+        };
         rows! { Ms:
+            Ms::Config(_) => wrap(about_configs, |_, _, it| Ms::Config(it)),
             // Every client gets Configs and leases, and may call the roll. They show no stored data.
-            Ms::Config(_) | Ms::Announce { .. } | Ms::Probe | Ms::AskLease(_) => Vec::new(),
+            Ms::Announce { .. } | Ms::Probe | Ms::AskLease(_) => Vec::new(),
             Ms::Alive(_) | Ms::Lease(_) => of_nodes(),
             Ms::InEpoch(..) => wrap(self.committee(), |_, _, it| Ms::InEpoch(self.config.epoch(), it)),
         }
