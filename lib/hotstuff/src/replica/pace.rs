@@ -14,9 +14,7 @@ impl Replica {
     pub fn give_up_on_leader(&mut self, io: &mut Io) -> bool {
         let is_first = self.safety.timed_out() < self.view();
         if is_first {
-            self.time_out(self.view(), io);
-            self.change_view_if_agreed(io);
-            io.wake_at(self.next_timeout);
+            self.leave_view(io);
         }
         is_first
     }

@@ -30,10 +30,15 @@ impl Replica {
         let deadline = if self.is_view_deserted(io) { since } else { deadline };
         let has_timed_out = self.safety.timed_out() >= self.view();
         if io.is_due(if has_timed_out { self.next_timeout } else { deadline }) {
-            self.time_out(self.view(), io);
-            self.change_view_if_agreed(io);
-            io.wake_at(self.next_timeout);
+            self.leave_view(io);
         }
+    }
+
+    /// Times out of the current view, which may complete a view change, and sets the timer to say so again.
+    pub(super) fn leave_view(&mut self, io: &mut Io) {
+        self.time_out(self.view(), io);
+        self.change_view_if_agreed(io);
+        io.wake_at(self.next_timeout);
     }
 
     /// Whether goodbyes show that this view can commit nothing, so that nobody need wait for it.
