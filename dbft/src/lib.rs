@@ -36,7 +36,7 @@ pub use checkpoint::{Checkpoint, SignedCheckpoint};
 pub use client::{Call, Client, Failure, Kind, Response};
 pub use geometry::Geometry;
 pub use message::{GroupMessage, Message, Outline, Part, ReplyDigest};
-pub use replica::{Replica, instance_id};
+pub use replica::{Check, Replica, Verdicts, instance_id};
 pub use request::{
     Action, Bundle, Chore, Command, Idle, InvalidCall, ItemName, MAX_NAME_BYTES,
     MAX_OPERATION_BYTES, Outcome, Reading, Readings, Reply, Request, RequestId, Round, Ticks,

@@ -1,6 +1,6 @@
 //! The driver of a [`Node`]: the event loop that does the I/O for protocols that do none.
 //!
-//! The protocols have the calling thread to themselves. \[S1\] Syncs and pairings run on blocking
+//! The protocols have the calling thread to themselves. \[S1\] Syncs and jobs run on blocking
 //! threads, and whatever is written during one sync goes into the next (group commit). Beside the
 //! loop, `reserve` watches the free space, `scrub` reads the store back, and `addresses` tells the
 //! neighbours where the node is.
@@ -75,7 +75,7 @@ pub enum End {
 enum Event {
     /// The batch that was being committed is durable.
     Synced,
-    /// A job, such as a pairing, has been computed.
+    /// A job, such as a pairing or a read from the device, is done.
     Done(Done),
     /// Pings have been answered.
     Echoes(Vec<Token>),

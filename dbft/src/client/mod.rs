@@ -45,6 +45,8 @@ type Parcel = (GroupId, Route, bool);
 /// The client's state machine for all its calls on items: it batches, retransmits, and matches replies.
 pub struct Client {
     author: Author,
+    /// The highest cluster version whose messages it sends.
+    max_version: ClusterVersion,
     session: [u8; 12],
     bundles: u64,
     next_bundle: Time,
@@ -86,6 +88,7 @@ impl Client {
         let (operations, urgent, sequences, latency, read_quorums) = Default::default();
         Self {
             author,
+            max_version: ClusterVersion::NEWEST,
             session: entropy.array(),
             bundles: 0,
             next_bundle: Time::ZERO,
@@ -98,6 +101,11 @@ impl Client {
             latency,
             read_quorums,
         }
+    }
+
+    /// Has it send nothing of a later cluster version, as the client of an older release does.
+    pub fn keep_to(&mut self, version: ClusterVersion) {
+        self.max_version = version;
     }
 
     /// Takes a call under an id that the caller chooses. [`Client::advance`] sends it.
@@ -145,8 +153,9 @@ impl Client {
 
     /// Sends what is due. Returns a part of the Config that a call waits for.
     pub fn advance(&mut self, config: &Config, io: &mut Io) -> Option<Gap> {
+        let version = config.version().min(self.max_version);
         if self.joiner.is_waiting() && io.is_due(self.next_bundle) {
-            for (id, call) in self.joiner.join(config.version()) {
+            for (id, call) in self.joiner.join(version) {
                 self.begin(id, call, io.now);
             }
         }
@@ -190,11 +199,11 @@ impl Client {
                 )
             {
                 let is_tentative =
-                    config.version() > ClusterVersion::V1 && operation.takes_tentative_replies();
+                    version > ClusterVersion::V1 && operation.takes_tentative_replies();
                 let (read_quorum, requests) = due
                     .entry((read_quorum.group.id, operation.route(), is_tentative))
                     .or_insert((read_quorum, Vec::new()));
-                operation.digests.sender = operation.route().sender(read_quorum, config.version());
+                operation.digests.sender = operation.route().sender(read_quorum, version);
                 requests.push(operation.request(self.session, id));
                 if let Some(bytes) = window.take() {
                     *bytes += if operation.writes == 1 { operation.call.bytes() } else { 0 };
@@ -207,7 +216,7 @@ impl Client {
         self.quiet_as_asked = self.quiet;
         for ((group, route, is_tentative), (read_quorum, requests)) in due {
             for requests in in_batches(requests, BUNDLE_BYTES, Request::bytes) {
-                if let Some(sender) = route.sender(&read_quorum, config.version()) {
+                if let Some(sender) = route.sender(&read_quorum, version) {
                     let others = route.members(&read_quorum).iter().filter(|&&it| it != sender);
                     io.send(sender, Message { group, body: GroupMessage::Read(requests.clone()) });
                     let body = GroupMessage::DigestRead(requests);

@@ -22,7 +22,10 @@ impl Executor {
         let mut last = self.last_read.borrow_mut();
         last.take_if(|last| last.name != request.name);
         let opened = last.get_or_insert_with(|| Opened::new(&request.name, self.view(context)));
-        self.answer(caller, request, opened, context)
+        let answer = self.answer(caller, request, opened, context);
+        // [S58] The item may have looked absent.
+        last.take_if(|_| context.disk.has_missed());
+        answer
     }
 
     /// Runs a query on an opened item.
@@ -48,7 +51,7 @@ impl Executor {
         // An answer from a lagging clock would overstate what is left of a lease. A query cannot write, so the
         // replica has a chore ordered to rouse the clock, and the query waits.
         let is_stale = self.is_stale(key, meta, &state, context);
-        if is_stale {
+        if is_stale && !context.disk.has_missed() {
             self.awaited_clocks.borrow_mut().insert(key);
         }
         let outcome = if is_stale { Outcome::NotYet } else { outcome };

@@ -7,15 +7,19 @@
 //!
 //! **Read-only requests** skip consensus, as in PBFT, and are answered from the current state. They
 //! wait in a fair queue with a quota for each caller. A caller whose read was expensive is
-//! throttled, and a query that answers "not yet", such as a watch, joins the `sleepers`.
+//! throttled, and a query that answers "not yet", such as a watch, joins the `sleepers`. A read that would
+//! wait for the device is `parked`, and comes back to the queue when a job has fetched its nodes.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use rota_core::{Digest, FairQueue, FairQuota, Group, LinkId, Peer, PublicKey, Recipient, Time};
+use rota_core::{
+    Digest, FairQueue, FairQuota, Group, LinkId, Misses, Peer, PublicKey, Recipient, Ticket, Time,
+};
 
 use super::GroupIo;
+use super::parked::Parked;
 use super::sleepers::{LONGEST_WAIT, MAX_READS_BYTES, Read, Sleepers};
 use crate::executor::{Answer, Effects};
 use crate::message::{GroupMessage, ReplyDigest};
@@ -69,6 +73,8 @@ pub(super) struct Callers {
     blocked: BTreeMap<(LinkId, RequestId), Read>,
     /// When the first of them came.
     blocked_since: Option<Time>,
+    /// These too keep their share of `reads_room`.
+    parked: Parked,
 }
 
 impl Callers {
@@ -79,17 +85,21 @@ impl Callers {
         self.awaited.values().copied().chain(reads.map(|read| read.link)).chain(held)
     }
 
-    /// The reads of throttled callers.
+    /// The reads of throttled callers, and those that wait for the device.
     pub fn held(&self) -> impl Iterator<Item = (LinkId, RequestId)> + '_ {
-        self.throttled.values().flat_map(|throttle| throttle.held.keys().copied())
+        self.throttled
+            .values()
+            .flat_map(|throttle| throttle.held.keys().copied())
+            .chain(self.parked.ids())
     }
 
-    /// When the oldest pause that is holding a read back began.
+    /// When the oldest wait of those reads began.
     pub fn oldest_held(&self) -> Option<Time> {
         self.throttled
             .values()
             .filter(|throttle| !throttle.held.is_empty())
             .map(|throttle| throttle.since)
+            .chain(self.parked.oldest())
             .min()
     }
 
@@ -174,6 +184,12 @@ impl Callers {
         }
     }
 
+    /// Queues the parked reads again whose nodes have been fetched, and returns whether there are any.
+    pub fn unpark_reads(&mut self, tickets: &[Ticket]) -> bool {
+        let reads = tickets.iter().filter_map(|&ticket| self.parked.take(ticket));
+        reads.map(|read| self.reads.push(read.caller, read.request.bytes(), read)).count() > 0
+    }
+
     /// A retransmission of a blocked read is dropped.
     fn block(&mut self, read: Read, now: Time) {
         if let Entry::Vacant(place) = self.blocked.entry((read.link, read.request.id))
@@ -208,6 +224,7 @@ impl Callers {
                 request,
                 wants_digest,
                 expires: now + LONGEST_WAIT,
+                attempts: 0,
             });
         }
     }
@@ -237,11 +254,11 @@ impl Callers {
         woken.into_iter().filter(|read| now < read.expires).for_each(|read| self.enqueue(read));
     }
 
-    /// Runs one turn of reads.
+    /// Runs one turn of reads. If `answer` has added to the misses, it gives only what it has cost.
     pub fn serve(
         &mut self,
         is_blocked: impl Fn(&Request) -> bool,
-        answer: impl Fn(PublicKey, &Request, &GroupIo) -> Answer,
+        answer: impl Fn(PublicKey, &Request, Option<&mut Misses>, &GroupIo) -> Result<Answer, usize>,
         io: &mut GroupIo,
     ) {
         self.sleepers.expire(io);
@@ -257,7 +274,9 @@ impl Callers {
         }
         // Back-pressure: while replies pile up unsent, no more are made.
         for _ in 0..if io.is_congested { 0 } else { READS_AT_ONCE } {
-            let Some(read) = (bytes < REPLY_BYTES).then(|| self.dequeue()).flatten() else { break };
+            let Some(mut read) = (bytes < REPLY_BYTES).then(|| self.dequeue()).flatten() else {
+                break;
+            };
             if let Some(throttle) = self.throttled.get_mut(&read.caller) {
                 let (caller, bytes) = (read.caller, read.request.bytes());
                 if let Entry::Vacant(place) = throttle.held.entry((read.link, read.request.id))
@@ -272,16 +291,32 @@ impl Callers {
                 self.block(read, io.now);
                 continue;
             }
-            let Answer { reply, cost, interest } = answer(read.caller, &read.request, io);
+            // A retransmission of a parked read is dropped.
+            if self.parked.contains(&read) {
+                continue;
+            }
+            let mut misses = Misses::after(read.attempts);
+            let answer = answer(read.caller, &read.request, misses.as_mut(), io);
+            let (cost, replied) = match &answer {
+                Ok(answer) => (answer.cost, answer.reply.outcome.bytes()),
+                Err(cost) => (*cost, 0),
+            };
             bytes += cost;
             self.reads.charge(read.caller, cost);
             // Only the work beyond the reply counts, such as a long scan that found little. The
             // network charges for the reply.
-            if let work @ REPLY_BYTES.. = cost - reply.outcome.bytes() {
+            if let work @ REPLY_BYTES.. = cost - replied {
                 let (since, until) = (io.now, io.now + THROTTLE_PER_BYTE * work as u32);
                 self.throttled
                     .insert(read.caller, Throttle { since, until, held: BTreeMap::new() });
             }
+            let Ok(Answer { reply, interest, .. }) = answer else {
+                if self.reads_room.take(read.caller, read.request.bytes()) {
+                    self.parked.add(read, misses.unwrap_or_default(), io);
+                }
+                continue;
+            };
+            read.attempts = 0;
             if reply.outcome == Outcome::NotYet {
                 self.sleepers.add(read, interest);
             } else if let Some(digest) =

@@ -17,7 +17,7 @@
 //! | `pace` | timing the leader, so that a slow one is replaced |
 //! | `outlines` | proposals that leave out the large commands which followers have |
 //! | `running` | execution of committed blocks |
-//! | `callers`, `sleepers` | the clients that wait for replies, read-only requests, and those that wait for a change |
+//! | `callers`, `sleepers`, `parked` | the clients that wait for replies, read-only requests, and those that wait for a change or for the device |
 //! | `tentative` | execution of a certified block, ahead of its commit |
 //! | `checkpoints` | stable checkpoints, and detection of a state that lags or has diverged |
 //! | `state_transfer`, `fetcher` | getting a state, at the group's birth or after falling behind |
@@ -38,6 +38,7 @@ mod instance;
 mod ordering;
 mod outlines;
 mod pace;
+mod parked;
 mod pool;
 mod running;
 mod salvage;
@@ -54,11 +55,12 @@ use std::time::Duration;
 
 use rota_core::{
     Alarm, Caller, CertificateCache, Config, Digest, Disk, Env, Group, GroupId, Leased, MemberId,
-    Peer, PublicKey, Role, SecretKey, Table, Time,
+    Peer, PublicKey, Role, SecretKey, Table, Ticket, Time,
 };
 
 use self::instance::Instance;
 pub use self::instance::instance_id;
+pub use self::pool::{Check, Verdicts};
 use self::snapshots::Snapshots;
 use crate::command_ids::CommandIds;
 use crate::executor::{CheckpointContext, ExecContext};
@@ -86,6 +88,8 @@ struct Shared {
     command_ids: CommandIds,
     snapshots: Snapshots,
     inherited_timers: upkeep::InheritedTimers,
+    /// The jobs that the driver has yet to take, at most one for each instance.
+    checks: Vec<Check>,
 }
 
 impl Shared {
@@ -145,6 +149,7 @@ impl Replica {
             command_ids: CommandIds::default(),
             snapshots: Snapshots::default(),
             inherited_timers: Default::default(),
+            checks: Vec::new(),
         };
         Self { me, shared, config: None, instances: None, was_leased: false, pins: BTreeMap::new() }
     }
@@ -244,6 +249,30 @@ impl Replica {
                 |body| Message { group, body },
                 |io| instance.handle(caller, body, config, shared, io),
             );
+        }
+    }
+
+    /// Queues the reads again whose nodes have been fetched. The next [`Replica::advance`] runs them.
+    pub fn handle_fetched(&mut self, tickets: &[Ticket]) {
+        for (instance, alarm) in self.instances.iter_mut().flat_map(BTreeMap::values_mut) {
+            if instance.handle_fetched(tickets) {
+                alarm.ring();
+            }
+        }
+    }
+
+    /// The next batch of signatures to check on another thread.
+    pub fn poll_check(&mut self) -> Option<Check> {
+        self.shared.checks.pop()
+    }
+
+    /// Takes the result of a job from [`Replica::poll_check`].
+    pub fn handle_verdicts(&mut self, verdicts: Verdicts) {
+        if let Some((instance, alarm)) =
+            self.instances.as_mut().and_then(|all| all.get_mut(&verdicts.group))
+        {
+            instance.handle_verdicts(verdicts);
+            alarm.ring();
         }
     }
 

@@ -24,8 +24,7 @@ pub(super) struct Ordering<'a> {
 
 impl App for Ordering<'_> {
     fn propose(&mut self, in_flight: &[Bytes]) -> Option<Bytes> {
-        // [S51] A follower that got no copy from the client goes by the signature.
-        self.pool.check_signatures(self.gate.config.cluster());
+        self.pool.check_signatures_if_few(self.gate.config.cluster());
         self.pool.propose(in_flight, self.command_ids).inspect(|_| self.pool.note_proposal())
     }
 

@@ -232,8 +232,17 @@ impl Running {
         if !self.executor.is_sealed() && self.height() >= self.due {
             callers.serve(
                 |request| self.tentative.blocks(request, &self.executor),
-                |caller, request, io| {
-                    self.executor.read(caller, request, shared.exec_context(&io.disk))
+                |caller, request, misses, io| {
+                    let misses = misses
+                        .filter(|_| shared.services.bears_trial_queries(&request.name.service));
+                    let context = shared.exec_context(&io.disk);
+                    let mut cost = 0;
+                    let answer = io.disk.attempt(misses, || {
+                        let answer = self.executor.read(caller, request, context);
+                        cost = answer.cost;
+                        answer
+                    });
+                    answer.ok_or(cost)
                 },
                 io,
             );

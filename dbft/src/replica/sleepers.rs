@@ -24,6 +24,8 @@ pub(super) struct Read {
     /// Whether a large reply is to go as its digest.
     pub wants_digest: bool,
     pub expires: Time,
+    /// How often it has been parked since it last ran to its end.
+    pub attempts: u8,
 }
 
 struct Sleeper {

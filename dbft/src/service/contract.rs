@@ -39,6 +39,13 @@ pub trait Service: Send + Sync + 'static {
         false
     }
 
+    /// Whether [`query`](Self::query) may be run on a state that lacks some entries, with its result thrown away. A
+    /// replica can then leave the reading of those from its disk to another thread. Say yes only if a query ends and
+    /// does not panic whatever is absent, and remembers nothing.
+    fn bears_trial_queries(&self) -> bool {
+        false
+    }
+
     /// Whether a replica whose disk is full has to refuse `operation`. Say no for one that only deletes, so that
     /// clients can make room. The bytes come straight from a client, and may be malformed.
     fn may_add_data(&self, operation: &[u8]) -> bool {

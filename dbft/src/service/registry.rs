@@ -77,6 +77,10 @@ impl Services {
         self.ask(name, |service| service.works_in_slices()).unwrap_or(false)
     }
 
+    pub(crate) fn bears_trial_queries(&self, name: &str) -> bool {
+        self.ask(name, |service| service.bears_trial_queries()).unwrap_or(false)
+    }
+
     pub(crate) fn backup_filter(&self, name: &str) -> Option<BackupFilter> {
         self.find(name)?.backup_filter()
     }

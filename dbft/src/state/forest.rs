@@ -11,7 +11,7 @@
 //! still in use. If it is, so is its whole subtree. If not, it is deleted and its children become
 //! candidates. The cost therefore follows the garbage, and not the size of the state.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
@@ -39,6 +39,9 @@ const NODE_OVERHEAD_BYTES: usize = 192;
 /// A node of this size holds one large value. Of those that are written, only the latest is cached, since a run of such writes
 /// would fill the cache with values that nobody may ask for.
 const MIN_BULKY_BYTES: usize = 64 << 10;
+/// A full cache takes one in so many of the leaves that clients' reads have had to read. A leaf that is read often
+/// soon gets in. Where none is, each would push out another as good, and leave the next read a cold buffer.
+const READS_PER_CACHED_LEAF: usize = 8;
 
 /// Nodes that are only in memory, by digest.
 pub(crate) type Fresh = BTreeMap<Digest, Arc<Node>>;
@@ -68,6 +71,8 @@ pub(crate) struct Forest {
     /// The leaf of the last lookup, and its tree's root. A write looks its key up again, and long work goes
     /// from each key to the next.
     last_leaf: RefCell<Option<(Digest, Arc<Node>)>>,
+    /// How many leaves have been read for clients while the cache was full.
+    uncached_leaves: Cell<usize>,
 }
 
 /// A stored node's bytes, decoded without a copy.
@@ -106,6 +111,7 @@ impl Forest {
             cache,
             last_bulky: Vec::new(),
             last_leaf: None.into(),
+            uncached_leaves: Cell::new(0),
         }
     }
 
@@ -117,11 +123,28 @@ impl Forest {
         self.fetch(digest, disk)
     }
 
-    /// Reads a node that is not in the cache, and caches it.
+    /// Reads a node that is not in the cache, and as a rule caches it.
+    ///
+    /// It does not hash the node, which would be half of the cost. A node is stored only under the digest that this
+    /// replica has computed from it, and its record's checksum covers both. So the checksum finds any damage.
     fn fetch(&self, digest: Digest, disk: &Disk) -> Result<Arc<Node>, Missing> {
-        let node = Arc::new(Self::read(digest, disk).ok_or(Missing(digest))?);
-        self.cache.borrow_mut().insert(digest, node.clone());
+        let stored = disk.get(Table::Nodes, &digest.0);
+        let node = stored.and_then(|Stored(bytes)| Self::parse(bytes, disk));
+        let node = Arc::new(node.ok_or(Missing(digest))?);
+        if self.is_worth_caching(&node, disk) {
+            self.cache.borrow_mut().insert(digest, node.clone());
+        }
         Ok(node)
+    }
+
+    /// Execution writes the leaves that it reads, and a parked read may need its own for a further attempt.
+    fn is_worth_caching(&self, node: &Node, disk: &Disk) -> bool {
+        let is_passing = node.level() == 0 && disk.is_attempting() && !disk.has_fetched();
+        if !is_passing || !self.cache.borrow().is_full() {
+            return true;
+        }
+        self.uncached_leaves.update(|leaves| leaves.wrapping_add(1));
+        self.uncached_leaves.get().is_multiple_of(READS_PER_CACHED_LEAF)
     }
 
     /// Evicts a leaf that has been rewritten. Only older trees have it, and it would crowd out the
@@ -193,6 +216,32 @@ impl Forest {
         })
     }
 
+    /// For a scan that has missed the leaf of `key`: has up to `leaves` more fetched with it, as far as `end`.
+    pub(super) fn read_ahead(
+        &self,
+        root: Digest,
+        (key, end): (&[u8], Option<&[u8]>),
+        mut leaves: usize,
+        disk: &Disk,
+    ) {
+        let mut next = Some(Bytes::copy_from_slice(key));
+        while let Some(from) = next.take().filter(|from| leaves > 0 && is_before(from, end))
+            && let Some(Place { node, following }) = self.descend(root, &from, 1, disk)
+            && node.level() == 1
+        {
+            let first = node.child_for(&from) + usize::from(from == key);
+            for at in
+                (first..node.len()).take_while(|&at| is_before(node.key(at), end)).take(leaves)
+            {
+                if self.cache.borrow().get(node.child(at)).is_none() {
+                    disk.read_ahead(Table::Nodes, &node.child(at).0);
+                }
+                leaves -= 1;
+            }
+            next = following;
+        }
+    }
+
     /// How many live keys there are from `start` up to, and without, `end`. It loads the nodes along those two
     /// edges, and any between them that lack their counts.
     pub(super) fn count(
@@ -232,7 +281,7 @@ impl Forest {
         })
     }
 
-    /// Reads a node from the disk and verifies its hash. It leaves the cache alone, so that serving
+    /// Reads a node from the disk and verifies its hash, as its receiver will. It leaves the cache alone, so that serving
     /// a state transfer does not evict what execution needs.
     pub fn read(digest: Digest, disk: &Disk) -> Option<Node> {
         let Stored(bytes) = disk.get(Table::Nodes, &digest.0)?;
@@ -240,6 +289,10 @@ impl Forest {
             disk.report_damage(format!("state node {digest} does not match its hash"));
             return None;
         }
+        Self::parse(bytes, disk)
+    }
+
+    fn parse(bytes: Bytes, disk: &Disk) -> Option<Node> {
         let node = Node::parse(bytes);
         if node.is_none() {
             disk.report_undecodable("a node of a group's state tree");

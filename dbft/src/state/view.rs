@@ -112,7 +112,8 @@ impl<'a> View<'a> {
                     walk = self.walk(&beyond, end.as_deref(), wanted);
                 }
             };
-            if passed >= MIN_GAP {
+            // [S58] A scan that has missed a leaf may have passed over its keys.
+            if passed >= MIN_GAP && !self.disk.has_missed() {
                 gaps.borrow_mut().insert(&first, &last);
             }
             self.state.walked.update(|walked| walked + passed + 1);
@@ -129,10 +130,19 @@ impl<'a> View<'a> {
     ) -> impl Iterator<Item = Write> + use<'a> {
         let Tree { root, frozen, recent, .. } = self.state;
         let (mut next, limit) = (Some(Bytes::copy_from_slice(start)), end.map(Key::from_slice));
+        let mut steps = 0;
         let leaves = std::iter::from_fn(move || {
-            let from = next.take()?;
-            let ScanStep { leaf, following } =
-                self.forest.leaf_from((*root)?, &from, wanted, self.disk)?;
+            let (from, root) = next.take().zip(*root)?;
+            let Some(ScanStep { leaf, following }) =
+                self.forest.leaf_from(root, &from, wanted, self.disk)
+            else {
+                // Each attempt gets twice as far as the last, so a long scan needs few.
+                if self.disk.has_missed() {
+                    self.forest.read_ahead(root, (&from, limit.as_deref()), steps, self.disk);
+                }
+                return None;
+            };
+            steps += 1;
             next = following.filter(|following| is_before(following, limit.as_deref()));
             Some(leaf.map(|leaf| {
                 leaf.within(&from, limit.as_deref()).map(move |index| leaf.entry(index))

@@ -17,8 +17,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rota_core::{
-    Config, Digest, Env, FairQuota, Group, Handover, LinkId, MemberId, PublicKey, Recipient, Span,
-    Stamp, Time,
+    Config, Digest, Env, FairQuota, Group, Handover, LinkId, MemberId, Misses, PublicKey,
+    Recipient, Span, Stamp, Time,
 };
 
 use super::index;
@@ -168,8 +168,15 @@ impl GroupReplica {
     }
 
     /// Answers a read. Returns `None` if the key is outside the arc, or if the read has to wait; a
-    /// read that waits is answered by a later [`advance`](Self::advance).
-    pub fn read(&mut self, read: Read, store: &mut LocalStore, env: &mut Env) -> Option<Reply> {
+    /// read that waits is answered by a later [`advance`](Self::advance). With `misses`, a read that would wait
+    /// for the device only adds to them, and is for the caller to repeat.
+    pub fn read(
+        &mut self,
+        read: Read,
+        misses: Option<&mut Misses>,
+        store: &mut LocalStore,
+        env: &mut Env,
+    ) -> Option<Reply> {
         let Read { caller, key, detail, is_for_a_chunk, is_from_release_1, .. } = read;
         if !self.group().arc.contains(key) {
             return None;
@@ -182,7 +189,7 @@ impl GroupReplica {
             return None;
         }
         let disk = &env.disk;
-        let found = match detail {
+        let found = disk.attempt(misses, || match detail {
             // [S55] A chunk's name is its key, so any object's or row's key can be passed off as one.
             _ if is_for_a_chunk && !index::has_chunk(key, disk) => None,
             Detail::Record => index::record(key, disk).map(|record| match record {
@@ -196,7 +203,7 @@ impl GroupReplica {
             Detail::Head => index::head(key, disk).map(Reply::Head),
             Detail::VersionTag => store.version_tag(key, disk).map(Reply::VersionTag),
             Detail::Columns => store.row(key, disk).map(|row| Reply::Columns(row.columns())),
-        };
+        })?;
         let found = if is_from_release_1 { found.map(Reply::for_release_1) } else { found };
         Some(found.unwrap_or_else(|| Reply::Absent(self.horizon(key, store))))
     }
@@ -224,7 +231,7 @@ impl GroupReplica {
         {
             let Read { caller, link, id, .. } = read;
             self.room.give_back(caller, 1);
-            if let Some(reply) = self.read(read, store, io) {
+            if let Some(reply) = self.read(read, None, store, io) {
                 io.send(Recipient::Link(link), Message::Replies(vec![(id, reply)]));
                 answered += 1;
             }

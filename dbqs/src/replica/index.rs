@@ -38,15 +38,15 @@ enum Kind {
 }
 
 /// A summary of one stored record. This is a stored format.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Entry {
     /// `None` for a chunk.
     pub version_tag: Option<VersionTag>,
-    bytes: u32,
+    pub bytes: u32,
     /// The stamp of its oldest value, which a peer with a later horizon may deny.
-    oldest_value: Option<Stamp>,
+    pub oldest_value: Option<Stamp>,
     /// The stamp under which it is in the tombstone queue.
-    oldest_tombstone: Option<Stamp>,
+    pub oldest_tombstone: Option<Stamp>,
     /// What it costs the writers that have quotas.
     pub charges: Box<[Charge]>,
 }
@@ -141,7 +141,8 @@ pub(super) fn has_chunk(key: Digest, disk: &Disk) -> bool {
 /// damage, and then nothing of this step leaves the node.
 pub(super) fn record(key: Digest, disk: &Disk) -> Option<Record> {
     let record: Option<Record> = disk.get(Table::Values, &key.0);
-    if record.as_ref().map_or_else(|| entry(key, disk).is_some(), |record| !record.is_intact(key)) {
+    let is_indexed = || !disk.has_missed() && entry(key, disk).is_some();
+    if record.as_ref().map_or_else(is_indexed, |record| !record.is_intact(key)) {
         disk.report_damage(format!("item {key} is missing, or does not match its hash"));
     }
     record

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use rota_core::{Cache, Config, Digest, Disk, PublicKey, Span, Stamp, Table};
 
 use super::digests::{Digests, MAX_LISTINGS, PartDigests};
+use super::entry_cache::EntryCache;
 use super::horizons::Horizons;
 use super::index::{Entry, entry, listings, record};
 use super::quota::Charge;
@@ -17,8 +18,6 @@ use crate::record::{Checked, Checker};
 use crate::table::Row;
 use crate::{Record, VersionTag, grace};
 
-/// How many index entries are cached. They take about 40 MiB.
-const CACHED_ENTRIES: usize = 200_000;
 /// The size of the row cache, by the rows' sizes on the disk. They take up to half as much again in
 /// memory.
 const CACHED_ROW_BYTES: usize = 16 << 20;
@@ -42,7 +41,7 @@ pub(super) struct Merged {
 pub(super) struct LocalStore {
     pub horizons: Horizons,
     digests: Digests,
-    entries: Cache<Entry>,
+    entries: EntryCache,
     /// The rows that clients have read. A write to one of them merges into the cached copy, and so
     /// reads nothing from the disk.
     rows: Cache<Arc<Row>>,
@@ -54,7 +53,7 @@ impl LocalStore {
         Self {
             horizons: Horizons::load(disk),
             digests: Digests::default(),
-            entries: Cache::of_entries(CACHED_ENTRIES),
+            entries: EntryCache::default(),
             rows: Cache::weighing(
                 |row| row.size() + ROW_OVERHEAD_BYTES,
                 CACHED_ROW_BYTES,
@@ -66,7 +65,7 @@ impl LocalStore {
 
     /// A record's index entry, through the cache.
     pub fn entry(&mut self, key: Digest, disk: &Disk) -> Option<Entry> {
-        let cached = self.entries.get(key).cloned();
+        let cached = self.entries.get(key);
         cached.or_else(|| entry(key, disk).inspect(|entry| self.entries.insert(key, entry.clone())))
     }
 

@@ -9,17 +9,19 @@
 //! | which groups the node is in | `group_source` |
 //! | when it may answer a client, and which writes it takes | `group_replica`, `writes` |
 //! | state transfer and anti-entropy | `schedule` starts each `sync_round`, which has a `session` for each peer and `polls` for single keys. They slow down under `load` |
-//! | the disk | `local_store`, over `index`, the Merkle tree in `digests`, `horizons` and `quota` |
+//! | the disk | `local_store`, over `index` and its `entry_cache`, the Merkle tree in `digests`, `horizons` and `quota`. Reads that would wait for it are `parked` |
 //! | garbage collection | `collector` for tombstones, `sweep` for arcs that have moved away |
 
 mod collector;
 mod digests;
+mod entry_cache;
 mod group_replica;
 mod group_source;
 mod horizons;
 mod index;
 mod load;
 mod local_store;
+mod parked;
 mod polls;
 mod quota;
 mod schedule;
@@ -32,8 +34,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rota_core::{
-    Access, Caller, Config, Digest, Disk, Env, Group, GroupId, Layer, Leased, MemberId,
-    Observation, PublicKey, Refusal, Role, Span, Standing, Table,
+    Access, Caller, Config, Digest, Disk, Env, Group, GroupId, Layer, Leased, MemberId, Misses,
+    Observation, PublicKey, Refusal, Role, Span, Standing, Ticket,
 };
 
 use self::collector::Collector;
@@ -43,6 +45,7 @@ use self::group_source::RingGroups;
 pub use self::index::stored_records;
 use self::load::Load;
 use self::local_store::LocalStore;
+use self::parked::{Parked, Reads};
 use self::sweep::Sweep;
 use self::sync_round::Pulled;
 use self::writes::{Origin, Write};
@@ -92,16 +95,18 @@ pub struct Replica {
     sweep: Sweep,
     collector: Collector,
     load: Load,
+    /// `None` for a replica whose reads wait for the device where they are.
+    parked: Option<Parked>,
 }
 
 impl Replica {
     /// Opens the replica for the ring's groups. It serves nothing and deletes nothing until it is
     /// given a Config.
     pub fn open(me: MemberId, disk: &Disk) -> Self {
-        Self::following(&RingGroups, me, disk)
+        Self { parked: Some(Parked::default()), ..Self::following(&RingGroups, me, disk) }
     }
 
-    /// As [`Replica::open`], for groups other than the ring's.
+    /// As [`Replica::open`], for groups other than the ring's. It parks no read.
     pub fn following(group_source: &'static dyn GroupSource, me: MemberId, disk: &Disk) -> Self {
         let (replicas, sweep, collector, load) = Default::default();
         Self {
@@ -113,6 +118,7 @@ impl Replica {
             sweep,
             collector,
             load,
+            parked: None,
         }
     }
 
@@ -185,7 +191,11 @@ impl Replica {
         let Some(config) = self.config.clone() else { return };
         match message {
             Message::Requests(requests) => {
-                self.handle_requests(caller, requests, lease, &config, io)
+                io.observe(Observation::Requests(Layer::Dbqs, requests.len()));
+                // A stranger's requests do not count, or anybody could slow anti-entropy down.
+                let may_read = caller.standing.is_client();
+                self.load.count(if may_read { requests.len() } else { 0 }, io.now);
+                self.handle_requests(caller, requests, 0, lease, &config, io)
             }
             Message::Pull { id, group, source, want } => {
                 if self.may_pull(peer.key, group, source, want, &config) {
@@ -220,35 +230,34 @@ impl Replica {
         }
     }
 
+    /// Runs the reads again whose records have been fetched. \[S58\] They pass every check anew, as if they had
+    /// only now arrived, since their group may have ended meanwhile.
+    pub fn handle_fetched(&mut self, tickets: &[Ticket], lease: Option<Leased>, io: &mut Io) {
+        for &ticket in tickets {
+            let reads = self.parked.as_mut().and_then(|parked| parked.take(ticket));
+            if let Some((Reads { peer, requests, attempts }, config)) =
+                reads.zip(self.config.clone())
+            {
+                let caller = Caller { peer: &peer, standing: peer.standing(&config) };
+                self.handle_requests(caller, requests, attempts, lease, &config, io);
+            }
+        }
+    }
+
     /// Answers a batch of requests in one message. Once that is full, further large replies become
-    /// [`Reply::Crowded`], so a batch of small requests cannot ask for hundreds of megabytes.
+    /// [`Reply::Crowded`], so a batch of small requests cannot ask for hundreds of megabytes. Reads
+    /// that would wait for the device are parked. `attempts` is how often these have been.
     fn handle_requests(
         &mut self,
         caller: Caller,
         requests: Vec<Request>,
+        attempts: u8,
         lease: Option<Leased>,
         config: &Config,
         io: &mut Io,
     ) {
-        io.observe(Observation::Requests(Layer::Dbqs, requests.len()));
-        let may_read = caller.standing.is_client();
-        // A stranger's requests do not count, or anybody could slow anti-entropy down.
-        self.load.count(if may_read { requests.len() } else { 0 }, io.now);
-        if requests.len() > 1 && may_read {
-            let ours = requests.iter().filter(|it| self.replicas.contains_key(&it.group));
-            // How long a refusal takes must not show whether there is such a record.
-            let ours = ours.filter(|it| permit(caller, &it.action).is_ok());
-            let named = |request: &Request| match &request.action {
-                Action::ReadNamed(name, Detail::Record) => Some(name.key()),
-                _ => None,
-            };
-            let named: Vec<_> = ours.clone().filter_map(named).collect();
-            let by_key = ours.filter_map(|request| match &request.action {
-                Action::Read(key) => Some(key),
-                _ => None,
-            });
-            io.disk.prefetch(Table::Values, &mut by_key.chain(&named).map(|key| &key.0[..]));
-        }
+        let mut misses = self.parked.as_ref().and_then(|_| Misses::after(attempts));
+        let mut to_park = Vec::new();
         let (mut replies, mut bytes) = (Vec::with_capacity(requests.len()), 0);
         for request in requests {
             let id = request.id;
@@ -259,16 +268,27 @@ impl Replica {
                     | Action::List(_)
                     | Action::ReadNamed(_, Detail::Record | Detail::Columns)
             );
+            let is_write = matches!(request.action, Action::Write(_) | Action::Repair(_));
+            let (again, missed) =
+                ((!is_write).then(|| request.clone()), misses.as_ref().map(Misses::count));
             let reply = if is_small || bytes < TOGETHER_BYTES {
-                self.answer(caller, request, lease, config, io)
+                self.answer(caller, request, misses.as_mut(), lease, config, io)
             } else {
                 Some(Reply::Crowded)
             };
+            to_park.extend(again.filter(|_| misses.as_ref().map(Misses::count) > missed));
             bytes += reply.as_ref().map_or(0, Reply::bytes);
             replies.extend(reply.map(|reply| (id, reply)));
         }
         if !replies.is_empty() {
             io.send(caller.peer, Message::Replies(replies));
+        }
+        if let Some((parked, misses)) =
+            self.parked.as_mut().zip(misses).filter(|_| !to_park.is_empty())
+        {
+            let reads =
+                Reads { peer: caller.peer.clone(), requests: to_park, attempts: attempts + 1 };
+            parked.add(reads, misses, &mut io.disk);
         }
     }
 
@@ -280,6 +300,7 @@ impl Replica {
         &mut self,
         caller @ Caller { peer, standing }: Caller,
         request: Request,
+        misses: Option<&mut Misses>,
         lease: Option<Leased>,
         config: &Config,
         env: &mut Env,
@@ -318,7 +339,7 @@ impl Replica {
         let (link, is_from_release_1) = (peer.link, peer.is_of_release_1());
         let read =
             Read { caller: sender, link, id, key, detail, is_for_a_chunk, is_from_release_1 };
-        replica.read(read, &mut self.store, env)
+        replica.read(read, misses, &mut self.store, env)
     }
 
     /// The record that this node holds under `key`, as it would tell a client.

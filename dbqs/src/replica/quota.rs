@@ -15,7 +15,7 @@ const OVERHEAD_BYTES: u64 = 1024;
 
 /// What one record costs one writer. It is stored in the record's index entry, so that exactly this
 /// much is refunded.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) struct Charge {
     payer: PublicKey,
     quota_bytes: u64,

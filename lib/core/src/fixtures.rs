@@ -1,11 +1,15 @@
 //! A cluster on paper, with keys that anyone can derive. Never use one outside a test.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::task::Poll;
+
+use bytes::Bytes;
 
 use crate::{
-    Address, Admission, Author, CertificateBody, ClusterVersion, Digest, Entropy, Env, Epoch,
-    Extensions, Founder, Genesis, Grant, Incarnation, Limits, MemberId, MemoryStore, Role, Scopes,
-    SecretKey, Settings, Time, Verified,
+    Address, Admission, Author, Batch, CertificateBody, ClusterVersion, Digest, Entropy, Entry,
+    Env, Epoch, Extensions, Founder, Genesis, Grant, Incarnation, Limits, MemberId, MemoryStore,
+    Role, Scopes, SecretKey, Settings, Store, StoreError, Table, Time, Verified,
 };
 
 pub struct SeededEntropy(blake3::OutputReader);
@@ -91,4 +95,31 @@ pub fn scoped_client(n: usize, role: Role, scopes: &[&str]) -> Grant {
 pub fn author(genesis: &Genesis, n: usize, role: Role) -> Author {
     let credential = credential(genesis, n, role).into_signed();
     Author { cluster: genesis.cluster(), key: key(n), credential }
+}
+
+/// A store whose every read would wait for the device.
+#[derive(Default)]
+pub struct ColdStore(MemoryStore);
+
+impl Store for ColdStore {
+    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        self.0.get(table, key)
+    }
+
+    fn try_get(&self, _: Table, _: &[u8]) -> Result<Poll<Option<Bytes>>, StoreError> {
+        Ok(Poll::Pending)
+    }
+
+    fn scan(
+        &self,
+        table: Table,
+        keys: RangeInclusive<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Entry>, StoreError> {
+        self.0.scan(table, keys, limit)
+    }
+
+    fn commit(&self, batch: &Batch) -> Result<(), StoreError> {
+        self.0.commit(batch)
+    }
 }

@@ -73,7 +73,8 @@ pub use runtime::io::{Alarm, Env, Io, Outgoing, Ping, Recipient, Token};
 pub use runtime::observation::{Layer, Misbehaviour, Observation};
 pub use runtime::own_work::OwnWork;
 pub use store::{
-    Batch, Disk, DiskScope, Entry, MemoryStore, Scrub, Store, StoreError, Table, Versioned,
+    Batch, Disk, DiskScope, Entry, Fetch, Fetched, MemoryStore, Misses, Scrub, Store, StoreError,
+    Table, Ticket, Versioned,
 };
 pub use time::{Stamp, Time};
 pub use version::{ClusterVersion, Extension, Extensions, Support};

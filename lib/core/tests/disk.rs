@@ -7,8 +7,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use rota_core::codec::{self, DecodeError};
-use rota_core::fixtures::SeededEntropy;
-use rota_core::{Batch, Disk, DiskScope, MemoryStore, Store, StoreError, Table};
+use rota_core::fixtures::{ColdStore, SeededEntropy};
+use rota_core::{
+    Batch, Disk, DiskScope, Fetch, MemoryStore, Misses, PublicKey, Store, StoreError, Table,
+};
 
 #[test]
 fn decoding_refuses_other_formats_trailing_bytes_and_huge_lengths() {
@@ -118,4 +120,88 @@ fn nothing_reaches_past_its_scope() {
     assert!(!is_allowed(DiskScope::Annex, |disk| _ = disk.get::<u8>(Table::Secrets, b"share")));
     assert!(!is_allowed(DiskScope::Annex, |disk| disk.drop_damaged(Table::Log)));
     assert!(!is_allowed(DiskScope::Annex, |disk| in_scope(disk, DiskScope::Whole, |_| ())));
+}
+
+/// Its result is `None` if it has missed.
+fn attempt(disk: &Disk, key: u8, misses: &mut Misses) -> Option<Option<u32>> {
+    disk.attempt(Some(misses), || disk.get(Table::Values, &[key]))
+}
+
+#[test]
+fn an_attempt_misses_or_sees_the_latest_write_however_jobs_and_syncs_interleave() {
+    let store = Arc::new(ColdStore::default());
+    let (mut disk, mut model, mut syncing) = (Disk::new(store.clone()), BTreeMap::new(), None);
+    let (mut entropy, mut done, mut found) = (SeededEntropy::boxed(0), Vec::new(), 0);
+    for step in 0..20_000u32 {
+        let [action, key, other] = entropy.array().map(|byte| byte % 12);
+        let mut misses = Misses::default();
+        match action {
+            0 => disk.put(
+                Table::Values,
+                &[key],
+                model.entry(key).and_modify(|it| *it = step).or_insert(step),
+            ),
+            1 if other < 4 => {
+                model.remove(&key).into_iter().for_each(|_| disk.delete(Table::Values, &[key]))
+            }
+            2 | 3 => match syncing.take() {
+                None => syncing = disk.start_sync(),
+                Some(batch) => store.commit(&batch).map(|()| disk.finish_sync()).unwrap(),
+            },
+            4 => done.extend(disk.start_fetch().map(Fetch::run)),
+            5 if !done.is_empty() => {
+                drop(disk.finish_fetch(done.remove(usize::from(key) % done.len())))
+            }
+            6 => disk.forget_fetched(),
+            _ => match attempt(&disk, key, &mut misses) {
+                Some(value) => {
+                    assert_eq!(value, model.get(&key).copied(), "step {step}");
+                    found += usize::from(disk.has_fetched());
+                }
+                None => {
+                    disk.attempt(Some(&mut misses), || disk.read_ahead(Table::Values, &[other]));
+                    disk.fetch(PublicKey([key; 32]), misses, 1 << 20);
+                }
+            },
+        }
+    }
+    assert!(found > 1000, "{found}");
+}
+
+#[test]
+fn a_record_that_an_attempt_has_missed_is_no_damage_until_it_is_known_to_be_absent() {
+    let mut disk = Disk::new(Arc::new(ColdStore::default()));
+    let mut misses = Misses::default();
+    assert_eq!(disk.attempt(Some(&mut misses), || disk.require::<u32>(Table::Nodes, b"a")), None);
+    assert_eq!(disk.failure(), None);
+    let ticket = disk.fetch(PublicKey([0; 32]), misses, 1);
+    let fetched = disk.start_fetch().unwrap().run();
+    assert_eq!(disk.finish_fetch(fetched), [ticket]);
+    disk.attempt(Some(&mut Misses::default()), || disk.require::<u32>(Table::Nodes, b"a"));
+    assert!(matches!(disk.failure(), Some(StoreError::Damaged(_))));
+}
+
+#[test]
+fn jobs_are_few_and_small_and_a_flooder_delays_only_itself() {
+    let store = Arc::new(ColdStore::default());
+    let mut disk = Disk::new(store.clone());
+    disk.put(Table::Values, &[0], &Bytes::from(vec![0; 600 << 10]));
+    store.commit(&disk.start_sync().unwrap()).unwrap();
+    disk.finish_sync();
+    let mut order = |owner| {
+        let mut misses = Misses::default();
+        attempt(&disk, 0, &mut misses);
+        disk.fetch(PublicKey([owner; 32]), misses, 1)
+    };
+    (0..1000).for_each(|_| _ = order(1));
+    let last = order(2);
+    let mut jobs: Vec<_> = std::iter::from_fn(|| disk.start_fetch()).collect();
+    assert_eq!(jobs.len(), 8);
+    let tickets = disk.finish_fetch(jobs.remove(0).run());
+    assert!(tickets.len() == 2 && tickets.contains(&last), "{tickets:?}");
+    let mut filled = tickets.len();
+    while let Some(job) = jobs.pop().or_else(|| disk.start_fetch()) {
+        filled += disk.finish_fetch(job.run()).len();
+    }
+    assert_eq!(filled, 1001);
 }

@@ -12,7 +12,7 @@
 //!
 //! | module | job |
 //! | --- | --- |
-//! | `tree` | the engines, fjall and sled |
+//! | `tree` | the engines, fjall and sled, and whether their lookups wait for the device |
 //! | `value_log` | which values go where |
 //! | `packs` | medium values, appended to shared files, and their garbage collection |
 //! | `large`, `direct` | large values, in a file each, with direct I/O |
@@ -34,6 +34,7 @@ mod value_log;
 
 use std::ops::RangeInclusive;
 use std::path::Path;
+use std::task::Poll;
 
 use bytes::Bytes;
 use rota_core::codec::DecodeError;
@@ -44,12 +45,12 @@ use self::place::Place;
 use self::secrets::Secrets;
 pub use self::secrets::erase_secrets;
 pub use self::tree::Engine;
-use self::tree::Tree;
+use self::tree::{Timed, Tree};
 use self::value_log::ValueLog;
 
 /// The store in one data directory. Reads may run on other threads while a commit does.
 pub struct DiskStore {
-    tree: Box<dyn Tree>,
+    tree: Timed,
     commits: Commits,
     value_log: ValueLog,
     secrets: Secrets,
@@ -59,11 +60,11 @@ impl DiskStore {
     /// Creates whatever is missing. The caller sees to it that no other process has the store open.
     pub fn open(engine: Engine, data: &Path, secrets: &Path) -> Result<Self, StoreError> {
         files::create_private_dir(data)?;
-        let tree = engine.open(&data.join(engine.name()))?;
+        let tree = Timed::new(engine.open(&data.join(engine.name()))?);
         // This check goes first. Opening the value log would take a lost commit's files for
         // leftovers, and delete them.
-        let commits = Commits::open(&data.join("commits"), &*tree)?;
-        let value_log = ValueLog::open(data, &*tree)?;
+        let commits = Commits::open(&data.join("commits"), &tree)?;
+        let value_log = ValueLog::open(data, &tree)?;
         Ok(Self { tree, commits, value_log, secrets: Secrets::open(secrets.into())? })
     }
 }
@@ -86,21 +87,31 @@ impl Store for DiskStore {
         }
         let key = tree_key(table, key);
         if ValueLog::covers(table) {
-            self.value_log.get(&key, &*self.tree)
+            self.value_log.get(&key, &self.tree)
         } else {
             self.tree.get(&key)
         }
     }
 
+    fn try_get(&self, table: Table, key: &[u8]) -> Result<Poll<Option<Bytes>>, StoreError> {
+        if ValueLog::covers(table) {
+            self.value_log.try_get(&tree_key(table, key), &self.tree)
+        } else if self.tree.is_cold() {
+            Ok(Poll::Pending)
+        } else {
+            self.get(table, key).map(Poll::Ready)
+        }
+    }
+
     fn prefetch(&self, table: Table, keys: &mut dyn Iterator<Item = &[u8]>) {
         if ValueLog::covers(table) {
-            self.value_log.prefetch(keys.map(|key| tree_key(table, key)), &*self.tree);
+            self.value_log.prefetch(keys.map(|key| tree_key(table, key)), &self.tree);
         }
     }
 
     fn size(&self, table: Table, key: &[u8]) -> usize {
         if ValueLog::covers(table) {
-            self.value_log.size(&tree_key(table, key), &*self.tree)
+            self.value_log.size(&tree_key(table, key), &self.tree)
         } else {
             0
         }
@@ -124,7 +135,7 @@ impl Store for DiskStore {
         for (key, value) in self.tree.scan(first..=last, limit)? {
             let value = match table {
                 _ if ValueLog::covers(table) => {
-                    self.value_log.resolve(&key, Place::decode(value)?, &*self.tree)?
+                    self.value_log.resolve(&key, Place::decode(value)?, &self.tree)?
                 }
                 _ => Some(value),
             };
@@ -150,9 +161,9 @@ impl Store for DiskStore {
         // [S14] A new secret is durable before any record that rests on it, and an old one is
         // erased only after the commit that makes it needless.
         self.secrets.keep(&kept)?;
-        self.value_log.write(values, &*self.tree, |mut places| {
+        self.value_log.write(values, &self.tree, |mut places| {
             places.append(&mut writes);
-            if places.is_empty() { Ok(()) } else { self.commits.commit(places, &*self.tree) }
+            if places.is_empty() { Ok(()) } else { self.commits.commit(places, &self.tree) }
         })?;
         self.secrets.erase(&erased)
     }

@@ -7,6 +7,7 @@
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
+use std::task::Poll;
 
 use bytes::Bytes;
 use rota_core::{StoreError, Table};
@@ -15,15 +16,15 @@ use crate::large::LargeValues;
 use crate::packs::{PACK_BYTES, Packs, Reader};
 use crate::place::Place;
 use crate::slots::SlotCache;
-use crate::tree::{Tree, Write};
+use crate::tree::{Timed, Tree, Write};
 
 /// A value in `Table::Values` that is larger than this gets a file of its own.
 const MIN_FILE_BYTES: usize = 32 << 10;
 const MIN_PACKED_BYTES: usize = 512;
 /// A pack costs its commit a second sync, which fewer bytes are not worth.
 const MIN_PACKED_AT_ONCE_BYTES: usize = 16 << 10;
-/// The most that one call prefetches. It is about what one message can answer with.
-const MAX_PREFETCH_BYTES: u32 = 512 << 10;
+/// The most that one call prefetches. It is about what one job reads.
+const MAX_PREFETCH_BYTES: u32 = 1 << 20;
 
 /// The values outside the tree. Keys here are the tree's, with the table's number in front.
 pub struct ValueLog {
@@ -68,6 +69,24 @@ impl ValueLog {
         self.slots.place(key, tree)?.map_or(Ok(None), |place| self.resolve(key, place, tree))
     }
 
+    /// As [`ValueLog::get`], unless that would wait for the device. A value with a file of its own always counts as
+    /// waiting, since most reads of those are direct.
+    pub fn try_get(&self, key: &[u8], tree: &Timed) -> Result<Poll<Option<Bytes>>, StoreError> {
+        let place = match tree.is_cold() {
+            true => match self.slots.known_slot(key) {
+                Some(slot) => Some(Place::Packed(slot)),
+                None => return Ok(Poll::Pending),
+            },
+            false => self.slots.place(key, tree)?,
+        };
+        Ok(match place {
+            None => Poll::Ready(None),
+            Some(Place::Inline(value)) => Poll::Ready(Some(value)),
+            Some(Place::Packed(slot)) => self.reader.try_read(slot).map(Some),
+            Some(Place::File(_)) => Poll::Pending,
+        })
+    }
+
     /// The size of a packed value, without reading it, and 0 for any other. Callers pace their
     /// deletions by it, and freeing another value costs little, or the same whatever its size.
     pub fn size(&self, key: &[u8], tree: &dyn Tree) -> usize {
@@ -77,12 +96,8 @@ impl ValueLog {
         }
     }
 
-    /// Starts reading these keys' packed values all at once. It does nothing while reads hit the
-    /// page cache, and leaves any error for the read itself to find.
+    /// Starts reading these keys' packed values all at once. It leaves any error for the read itself to find.
     pub fn prefetch(&self, keys: impl Iterator<Item = Vec<u8>>, tree: &dyn Tree) {
-        if !self.reader.is_cold() {
-            return;
-        }
         let mut room = MAX_PREFETCH_BYTES;
         for key in keys {
             if let Ok(Some(Place::Packed(slot))) = self.slots.place(&key, tree) {

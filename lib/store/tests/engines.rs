@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::task::Poll;
 
 use bytes::Bytes;
 use rota_core::fixtures::SeededEntropy;
@@ -184,6 +185,29 @@ fn values_whose_pages_are_gone_read_back_whether_or_not_they_are_expected() {
                 );
             }
         }
+    });
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_read_that_must_not_wait_gives_the_value_or_gives_up() {
+    each_engine(|open, dir| {
+        let store = open();
+        write_nodes(&store, 0..100, true);
+        write(&store, Table::Values, b"large", Some(vec![1; LARGE]));
+        assert_eq!(store.try_get(Table::Values, b"large"), Ok(Poll::Pending));
+        let try_get = |number| store.try_get(Table::Nodes, &digest(number)).unwrap();
+        let pack = fs::File::open(dir.join("data/packs/0")).unwrap();
+        let is_cached = || {
+            let (byte, flags) = (&mut [0], rustix::io::ReadWriteFlags::NOWAIT);
+            rustix::io::preadv2(&pack, &mut [std::io::IoSliceMut::new(byte)], 0, flags)
+                != Err(rustix::io::Errno::AGAIN)
+        };
+        assert!((0..100).any(|number| try_get(number) == Poll::Ready(Some(node(number)))));
+        rustix::fs::fadvise(&pack, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+        let found = try_get(99);
+        // A file system in memory drops no pages.
+        assert!(found.is_pending() || found == Poll::Ready(Some(node(99))) && is_cached());
     });
 }
 

@@ -87,6 +87,11 @@ impl Client {
         }
     }
 
+    /// Has calls on items use nothing of a later cluster version, as an older release's do. It is for the simulator.
+    pub fn keep_to(&mut self, version: ClusterVersion) {
+        self.dbft.keep_to(version);
+    }
+
     /// Its driver calls this before each run of inputs.
     pub fn set_date(&mut self, date: Stamp) {
         self.env.date = date;
@@ -215,6 +220,7 @@ impl Client {
                     self.finish(id, result);
                 }
             }
+            Outcome::Verdicts(_) | Outcome::Fetched(_) => unreachable!("only a node has such jobs"),
         }
     }
 

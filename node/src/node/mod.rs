@@ -202,6 +202,13 @@ impl Node {
             Outcome::Mode(done) => {
                 self.run(|message| message, |node, io| node.modes.handle_done(done, lease, io))
             }
+            Outcome::Verdicts(verdicts) => self.dbft.handle_verdicts(verdicts),
+            Outcome::Fetched(fetched) => {
+                let tickets = self.env.disk.finish_fetch(fetched);
+                self.dbft.handle_fetched(&tickets);
+                self.dbqs_alarm.ring();
+                self.run(Message::Dbqs, |node, io| node.dbqs.handle_fetched(&tickets, lease, io));
+            }
         }
     }
 
@@ -234,6 +241,7 @@ impl Node {
                 break;
             }
         }
+        self.env.disk.forget_fetched();
         self.update_health();
         self.env.take_wake()
     }
@@ -292,9 +300,14 @@ impl Node {
         self.env.pings.pop()
     }
 
-    /// The next computation to run off the protocols' thread.
+    /// The next work to run off the protocols' thread.
     pub fn poll_job(&mut self) -> Option<Job> {
-        self.ms.poll_job().map(Job::of_ms).or_else(|| self.modes.poll_job().map(Job::of_a_mode))
+        // What is fetched becomes replies, so it waits while those pile up.
+        let may_fetch = self.backlog_bytes() <= MAX_READ_BACKLOG_BYTES;
+        (self.ms.poll_job().map(Job::of_ms))
+            .or_else(|| self.modes.poll_job().map(Job::of_a_mode))
+            .or_else(|| self.dbft.poll_check().map(Job::of_signatures))
+            .or_else(|| may_fetch.then(|| self.env.disk.start_fetch())?.map(Job::of_the_disk))
     }
 
     /// All writes since the last batch, to be committed atomically. There is no next batch until

@@ -53,6 +53,10 @@ impl Service for FileSystem {
         }
     }
 
+    fn bears_trial_queries(&self) -> bool {
+        true
+    }
+
     fn wake(&self, state: &mut State) -> Result<(), Rejection> {
         contents::sweep(state).map_err(|_| Rejection::new("the volume is damaged"))
     }

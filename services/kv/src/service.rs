@@ -91,6 +91,10 @@ impl Service for KeyValueService {
         })
     }
 
+    fn bears_trial_queries(&self) -> bool {
+        true
+    }
+
     fn wake(&self, state: &mut State) -> Result<(), Rejection> {
         Store::change(state, do_chores).map_err(Fault::into_rejection)
     }

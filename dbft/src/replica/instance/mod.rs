@@ -28,7 +28,7 @@ use std::collections::BTreeSet;
 
 use rota_core::{
     Caller, ClusterId, ClusterVersion, Config, Digest, Disk, Env, Group, GroupId, Layer, Leased,
-    LinkId, Observation, Recipient, Standing, Time, codec,
+    LinkId, Observation, Recipient, Standing, Ticket, Time, codec,
 };
 use rota_hotstuff::{App, Height};
 
@@ -39,7 +39,7 @@ use super::gate::Gate;
 use super::ordering::Ordering;
 use super::outlines::{Assembler, Outliner};
 use super::pace::{FED_FOR, Pace};
-use super::pool::Pool;
+use super::pool::{Pool, Verdicts};
 use super::running::{OwnCommands, Running};
 use super::state_transfer::StateTransfer;
 use super::tentative::Tentative;
@@ -309,7 +309,12 @@ impl Instance {
             GroupMessage::DryRun(number) if is_member => self.answer_dry_run(peer.key, number, io),
             GroupMessage::FeedMe if is_member => self.consensus.feed(peer.key, io.now + FED_FOR),
             GroupMessage::DryVote { number, complaint } if is_member => {
-                self.pace.handle_answer(peer.key, (number, complaint), self.quorums(), io.now);
+                self.pace.handle_answer(
+                    peer.key,
+                    (number, complaint),
+                    self.group.quorums(),
+                    io.now,
+                );
             }
             GroupMessage::Nodes { id, nodes } => {
                 if let Phase::Transferring(state_transfer) = &mut self.phase {
@@ -318,6 +323,15 @@ impl Instance {
             }
             _ => {}
         }
+    }
+
+    /// Returns whether any of this instance's reads has waited for one of `tickets`.
+    pub fn handle_fetched(&mut self, tickets: &[Ticket]) -> bool {
+        self.callers.unpark_reads(tickets)
+    }
+
+    pub fn handle_verdicts(&mut self, verdicts: Verdicts) {
+        self.pool.take_verdicts(verdicts);
     }
 
     /// Runs one `step` of consensus, with this instance as its app.
@@ -423,5 +437,7 @@ impl Instance {
                 consensus.ask_around(io);
             }
         });
+        let is_leader = self.consensus.leader() == shared.key.public();
+        shared.checks.extend(self.pool.start_check(is_leader, self.group.id, config.cluster()));
     }
 }

@@ -27,6 +27,7 @@ use rota_core::{Digest, LinkId, PublicKey, Time, codec};
 use self::overdue::Overdue;
 pub(super) use self::sample::Sample;
 use self::unchecked::Unchecked;
+pub use self::unchecked::{Check, Verdicts};
 use super::gate::MAX_COMMAND_BYTES;
 use crate::command_ids::CommandIds;
 use crate::request::{Command, RequestId};
@@ -243,11 +244,14 @@ impl Pool {
     }
 
     /// The payload of the next block, without the commands that the `in_flight` payloads have.
+    /// \[S51\] It has only checked bundles, since a follower that got no copy from the client goes by the signature.
     pub fn propose(&self, in_flight: &[Bytes], ids: &mut CommandIds) -> Option<Bytes> {
         self.oldest()?;
         let proposed = in_flight.iter().filter_map(|payload| ids.list(payload)).flatten();
         let proposed: BTreeSet<_> = proposed.map(|(id, _)| id).collect();
-        let mut batch = self.one_block(|waiting| !proposed.contains(&waiting.id)).peekable();
+        let is_wanted =
+            |waiting: &Arrival| !proposed.contains(&waiting.id) && self.is_checked(waiting.id);
+        let mut batch = self.one_block(is_wanted).peekable();
         batch.peek()?;
         Some(ids.pack(batch.map(|waiting| (waiting.id, &waiting.command))))
     }

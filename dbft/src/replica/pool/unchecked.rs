@@ -8,20 +8,33 @@
 //!
 //! The signatures of all clients are checked in one batch, at about half the cost. If that fails, each is checked
 //! alone. Whoever has sent a bad one is from then on checked on arrival, and so spoils no second batch.
+//!
+//! A small batch is checked where it is needed, which takes less than a change of threads would. A large one goes to
+//! a job, and its bundles stay unchecked until the verdicts are back. So nothing depends on that job: whatever has
+//! waited too long for it is checked in place.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use rota_core::{ClusterId, Digest, Env, PublicKey, Time, which_are_genuine};
+use bytes::Bytes;
+use rota_core::{ClusterId, Digest, Env, GroupId, PublicKey, Time, which_are_genuine};
 
 use super::{Arrival, Pool};
 use crate::replica::gate::Gate;
 use crate::request::Command;
 
-/// So many signatures are checked at once, which takes a few milliseconds.
-const MAX_UNCHECKED: usize = 256;
-/// So are those of so many bytes, since a check hashes its bundle.
-const MAX_UNCHECKED_BYTES: usize = 16 << 20;
+/// A number of bundles or of their bytes. Either makes for work, since a check hashes its bundle.
+struct Size {
+    bundles: usize,
+    bytes: usize,
+}
+
+/// A leader leaves this much to a job. It takes over a millisecond.
+const LARGE: Size = Size { bundles: 64, bytes: 4 << 20 };
+/// A follower starts a job only for this much, since most of its bundles commit unchecked.
+const LARGE_FOR_A_FOLLOWER: Size = Size { bundles: 256, bytes: 16 << 20 };
+/// This much is checked in place, job or no job.
+const MAX_UNCHECKED: Size = Size { bundles: 1024, bytes: 32 << 20 };
 /// How long a follower waits for a bundle to commit before it checks the signature. It is less than the wait
 /// before forwarding, and than any view timeout.
 const LONGEST_UNCHECKED: Duration = Duration::from_millis(150);
@@ -34,9 +47,52 @@ pub(super) struct Unchecked {
     bytes: usize,
     /// The clients that have sent a bad signature.
     forgers: BTreeSet<PublicKey>,
+    has_job: bool,
+}
+
+/// A job that checks a batch of signatures, on any thread.
+pub struct Check {
+    group: GroupId,
+    cluster: ClusterId,
+    bundles: Vec<(Digest, Bytes)>,
+}
+
+/// The result of a [`Check`].
+pub struct Verdicts {
+    pub(crate) group: GroupId,
+    verdicts: Vec<Verdict>,
+}
+
+/// A verdict holds for good, since a bundle's id is the hash of all its bytes.
+struct Verdict {
+    id: Digest,
+    signer: PublicKey,
+    is_genuine: bool,
+}
+
+impl Check {
+    pub fn run(self) -> Verdicts {
+        Verdicts { group: self.group, verdicts: judge(self.cluster, &self.bundles) }
+    }
+}
+
+fn judge(cluster: ClusterId, encoded: &[(Digest, Bytes)]) -> Vec<Verdict> {
+    let decode = |(_, command): &(_, Bytes)| match Gate::decode(command) {
+        Some(Command::Bundle(bundle)) => *bundle,
+        _ => unreachable!("only a bundle is left unchecked"),
+    };
+    let bundles: Vec<_> = encoded.iter().map(decode).collect();
+    let verdicts = encoded.iter().zip(&bundles).zip(which_are_genuine(cluster, &bundles));
+    verdicts
+        .map(|((&(id, _), bundle), is_genuine)| Verdict { id, signer: bundle.signer, is_genuine })
+        .collect()
 }
 
 impl Unchecked {
+    fn has(&self, size: Size) -> bool {
+        self.places.len() >= size.bundles || self.bytes >= size.bytes
+    }
+
     pub fn remove(&mut self, place: u64) {
         self.bytes -= self.places.remove(&place).map_or(0, |(_, bytes)| bytes);
     }
@@ -58,8 +114,7 @@ impl Pool {
             self.unchecked.places.insert(place, (since, bytes));
             self.unchecked.bytes += bytes;
         }
-        let Unchecked { places, bytes, .. } = &self.unchecked;
-        if places.len() >= MAX_UNCHECKED || *bytes >= MAX_UNCHECKED_BYTES {
+        if self.unchecked.has(MAX_UNCHECKED) {
             self.check_signatures(cluster);
         }
     }
@@ -72,26 +127,56 @@ impl Pool {
         }
     }
 
+    /// Checks all signatures for a leader that is about to propose, unless they are for a job.
+    pub fn check_signatures_if_few(&mut self, cluster: ClusterId) {
+        if !self.unchecked.has_job && !self.unchecked.has(LARGE) {
+            self.check_signatures(cluster);
+        }
+    }
+
     /// Checks all signatures that have yet to be, and drops the bundles whose signatures are bad.
     pub fn check_signatures(&mut self, cluster: ClusterId) {
-        let places = std::mem::take(&mut self.unchecked.places);
-        self.unchecked.bytes = 0;
-        let decoded = places.keys().filter_map(|place| {
-            let waiting = self.queue.get(place)?;
-            let Some(Command::Bundle(bundle)) = Gate::decode(&waiting.command) else {
-                unreachable!("only a bundle is left unchecked")
-            };
-            Some((waiting.id, *bundle))
-        });
-        let (ids, bundles): (Vec<Digest>, Vec<_>) = decoded.unzip();
-        let verdicts = which_are_genuine(cluster, &bundles);
-        for ((id, bundle), is_genuine) in ids.into_iter().zip(bundles).zip(verdicts) {
+        self.apply_verdicts(judge(cluster, &self.unchecked_bundles()));
+    }
+
+    /// A job for all signatures that have yet to be checked, if they are many and no job is running.
+    pub fn start_check(
+        &mut self,
+        is_leader: bool,
+        group: GroupId,
+        cluster: ClusterId,
+    ) -> Option<Check> {
+        let large = if is_leader { LARGE } else { LARGE_FOR_A_FOLLOWER };
+        (!self.unchecked.has_job && self.unchecked.has(large)).then(|| {
+            self.unchecked.has_job = true;
+            Check { group, cluster, bundles: self.unchecked_bundles() }
+        })
+    }
+
+    pub fn take_verdicts(&mut self, Verdicts { verdicts, .. }: Verdicts) {
+        self.unchecked.has_job = false;
+        self.apply_verdicts(verdicts);
+    }
+
+    pub(super) fn is_checked(&self, id: Digest) -> bool {
+        self.places.get(&id).is_some_and(|place| !self.unchecked.places.contains_key(place))
+    }
+
+    fn unchecked_bundles(&self) -> Vec<(Digest, Bytes)> {
+        let waiting = self.unchecked.places.keys().filter_map(|place| self.queue.get(place));
+        waiting.map(|waiting| (waiting.id, waiting.command.clone())).collect()
+    }
+
+    fn apply_verdicts(&mut self, verdicts: Vec<Verdict>) {
+        for Verdict { id, signer, is_genuine } in verdicts {
             if !is_genuine {
                 self.remove(id);
                 if self.unchecked.forgers.len() >= MAX_FORGERS {
                     self.unchecked.forgers.pop_first();
                 }
-                self.unchecked.forgers.insert(bundle.signer);
+                self.unchecked.forgers.insert(signer);
+            } else if let Some(&place) = self.places.get(&id) {
+                self.unchecked.remove(place);
             }
         }
     }

@@ -120,3 +120,21 @@ fn a_scan_for_live_keys_passes_over_subtrees_of_deleted_ones() {
     assert_eq!(view.select(&slot(0), None, Wanted::Live).count(), 1);
     assert!(state.walked.get() < 10, "{}", state.walked.get());
 }
+
+#[test]
+fn a_scan_that_has_missed_a_leaf_records_no_gap_over_it() {
+    let (mut grove, mut state) = (Grove::new(), Tree::at(None));
+    grove.set(&mut state, 0..200, live());
+    grove.flush(&mut state);
+    // Every other key is deleted, so without their leaves they look like one run of deletions.
+    grove.set(&mut state, (0..200).step_by(2), None);
+    let (store, batch) = (fixtures::ColdStore::default(), grove.env.disk.start_sync().unwrap());
+    rota_core::Store::commit(&store, &batch).unwrap();
+    let disk = Disk::new(Arc::new(store));
+    let forest = Forest::open(&disk);
+    let scan = |from| state.view(&forest, &disk).range(&slot(from), None).count();
+    assert_eq!(disk.attempt(Some(&mut Default::default()), || scan(0)), None);
+    // A known gap is used only after a real run of deletions has led into it.
+    state.apply((0..40).map(|key| (slot(key), None)).collect(), &forest, &disk);
+    assert_eq!(state.view(&forest, &disk).range(&slot(0), None).count(), 80);
+}

@@ -60,6 +60,11 @@ impl<V> Cache<V> {
         self.0.get(&Key(digest))
     }
 
+    /// Whether it is so full that new values push others out.
+    pub fn is_full(&self) -> bool {
+        self.0.weight() >= self.0.capacity() - self.0.capacity() / 16
+    }
+
     pub fn insert(&mut self, digest: Digest, value: V) {
         self.0.insert(Key(digest), value);
     }

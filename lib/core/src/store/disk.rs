@@ -1,16 +1,19 @@
 //! A store together with the writes that it has not made durable yet.
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::ops::Bound::Included;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::task::Poll;
 
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::fetch::{Fetch, Fetched, Fetches, Key, MAX_MISSES, Misses, Ticket};
 use super::{Batch, Entry, Store, StoreError, Table, Versioned, record};
+use crate::PublicKey;
 
 const MAX_UNSYNCED_BYTES: usize = 32 << 20;
 /// Garbage that one commit frees, besides twice what it writes. Giving space back costs about as much as
@@ -33,6 +36,9 @@ pub struct Disk {
     writes: u64,
     failure: OnceCell<StoreError>,
     scope: DiskScope,
+    /// What the attempt under way has missed. `None` outside one.
+    missed: RefCell<Option<Vec<Key>>>,
+    fetches: Fetches,
 }
 
 /// The part of a disk that a protocol can reach. A mode gets only its own, so a fault in it cannot
@@ -57,6 +63,8 @@ impl Disk {
             writes: 0,
             failure: OnceCell::new(),
             scope: DiskScope::Whole,
+            missed: RefCell::default(),
+            fetches: Fetches::default(),
         }
     }
 
@@ -102,12 +110,80 @@ impl Disk {
 
     fn get_bytes(&self, table: Table, key: &[u8]) -> Option<Bytes> {
         let written = self.unsynced(table).rev().find_map(|writes| writes.get(key)).cloned();
-        written.unwrap_or_else(|| self.checked(self.store.get(table, key)))
+        written.unwrap_or_else(|| {
+            if !self.is_attempting() {
+                return self.checked(self.store.get(table, key));
+            }
+            let fetched = self.fetches.get(table, key).map(|record| Ok(Poll::Ready(record)));
+            self.checked(fetched.unwrap_or_else(|| self.store.try_get(table, key)).map(|found| {
+                let Poll::Ready(record) = found else {
+                    self.note_miss(table, key);
+                    return None;
+                };
+                record
+            }))
+        })
     }
 
-    /// See [`Store::prefetch`].
-    pub fn prefetch(&self, table: Table, keys: &mut dyn Iterator<Item = &[u8]>) {
-        self.store.prefetch(self.actual(table, &[]), keys);
+    /// Runs `read` without waiting for the device. A record that is not in memory is added to `misses`, and looks
+    /// absent. \[S58\] The result is then `None`, and `read` must remember nothing that it concludes once
+    /// [`Disk::has_missed`] holds. Without `misses`, and in a scan, it waits as usual.
+    pub fn attempt<T>(&self, misses: Option<&mut Misses>, read: impl FnOnce() -> T) -> Option<T> {
+        let Some(Misses(misses)) = misses else { return Some(read()) };
+        assert!(self.missed.replace(Some(Vec::new())).is_none(), "attempts do not nest");
+        let (result, missed) = (read(), self.missed.take().unwrap_or_default());
+        let is_whole = missed.is_empty();
+        misses.extend(missed);
+        is_whole.then_some(result)
+    }
+
+    pub fn is_attempting(&self) -> bool {
+        self.missed.borrow().is_some()
+    }
+
+    /// Whether an attempt is under way that has taken a record for absent, and so will run again.
+    pub fn has_missed(&self) -> bool {
+        self.missed.borrow().as_ref().is_some_and(|missed| !missed.is_empty())
+    }
+
+    /// Has a record fetched along with those that the attempt under way has missed.
+    pub fn read_ahead(&self, table: Table, key: &[u8]) {
+        self.note_miss(self.actual(table, key), key);
+    }
+
+    fn note_miss(&self, table: Table, key: &[u8]) {
+        if let Some(missed) = self.missed.borrow_mut().as_mut().filter(|it| it.len() < MAX_MISSES) {
+            missed.push((table, key.to_vec()));
+        }
+    }
+
+    /// Orders a job to read `misses` for `owner`: the first, and the next ones until it has `enough_bytes`.
+    pub fn fetch(&mut self, owner: PublicKey, misses: Misses, enough_bytes: usize) -> Ticket {
+        let Misses(mut keys) = misses;
+        // [S58] The store still has the old value of a key whose write is on its way.
+        keys.retain(|(table, key)| self.unsynced(*table).all(|writes| !writes.contains_key(key)));
+        self.fetches.order(owner, keys, enough_bytes)
+    }
+
+    /// The next job for the driver, unless enough are running.
+    pub fn start_fetch(&mut self) -> Option<Fetch> {
+        self.fetches.start(&self.store)
+    }
+
+    /// Takes a job's result, and returns the tickets whose reads should run again. They find their records until
+    /// [`Disk::forget_fetched`].
+    pub fn finish_fetch(&mut self, fetched: Fetched) -> Vec<Ticket> {
+        let tickets = self.fetches.finish(fetched);
+        self.checked(tickets)
+    }
+
+    /// Whether parked reads are being run again.
+    pub fn has_fetched(&self) -> bool {
+        self.fetches.has_records()
+    }
+
+    pub fn forget_fetched(&mut self) {
+        self.fetches.forget();
     }
 
     /// Reads a record that must exist. Its absence is reported as damage.
@@ -163,20 +239,23 @@ impl Disk {
     }
 
     pub fn put<T: Serialize>(&mut self, table: Table, key: &[u8], value: &T) {
-        self.writes += 1;
         let table = self.actual(table, key);
-        self.open.write(table, key, Some(record::encode(table, key, value)));
+        self.write(table, key, Some(record::encode(table, key, value)));
     }
 
     pub fn put_versioned(&mut self, table: Table, key: &[u8], value: &impl Versioned) {
-        self.writes += 1;
         let table = self.actual(table, key);
-        self.open.write(table, key, Some(record::encode_versioned(table, key, value)));
+        self.write(table, key, Some(record::encode_versioned(table, key, value)));
     }
 
     pub fn delete(&mut self, table: Table, key: &[u8]) {
+        self.write(self.actual(table, key), key, None);
+    }
+
+    fn write(&mut self, table: Table, key: &[u8], record: Option<Bytes>) {
         self.writes += 1;
-        self.open.write(self.actual(table, key), key, None);
+        self.fetches.note_write(table, key);
+        self.open.write(table, key, record);
     }
 
     /// As [`Disk::delete`], for garbage that may be large. See [`Disk::has_freed_enough`].
@@ -207,7 +286,7 @@ impl Disk {
 
     /// Records that what was read cannot be what was written.
     pub fn report_damage(&self, what: String) {
-        self.failure.get_or_init(|| StoreError::Damaged(what));
+        self.report(StoreError::Damaged(what));
     }
 
     /// \[S35\] Records that `what`, which nodes encoded and which is intact, cannot be decoded. To go on as
@@ -217,7 +296,14 @@ impl Disk {
     }
 
     pub fn report_newer(&self, how_it_shows: String) {
-        self.failure.get_or_init(|| StoreError::Newer(how_it_shows));
+        self.report(StoreError::Newer(how_it_shows));
+    }
+
+    /// An attempt that has missed a record sees faults where there are none. A real one shows when it runs again.
+    fn report(&self, failure: StoreError) {
+        if !self.has_missed() {
+            self.failure.get_or_init(|| failure);
+        }
     }
 
     pub fn failure(&self) -> Option<&StoreError> {

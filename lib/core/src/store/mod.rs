@@ -2,18 +2,21 @@
 //!
 //! A [`Store`] is an engine: ordered maps of bytes, with atomic commits. Protocols use it through a
 //! [`Disk`], which encodes and checksums each `record`, and gathers writes for a group commit. A
-//! [`Scrub`] looks for damage in the background.
+//! [`Scrub`] looks for damage in the background, and a [`Fetch`] makes the reads that would wait for the device.
 
 mod disk;
+mod fetch;
 mod memory;
 mod record;
 mod scrub;
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
+use std::task::Poll;
 
 use bytes::Bytes;
 pub use disk::{Disk, DiskScope};
+pub use fetch::{Fetch, Fetched, Misses, Ticket};
 pub use memory::MemoryStore;
 pub use record::Versioned;
 pub use scrub::Scrub;
@@ -87,7 +90,12 @@ impl From<std::io::Error> for StoreError {
 pub trait Store: Send + Sync {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
 
-    /// A hint that these are about to be read, so that the device can fetch them all at once.
+    /// As [`Store::get`], but `Pending` if that is expected to wait for the device.
+    fn try_get(&self, table: Table, key: &[u8]) -> Result<Poll<Option<Bytes>>, StoreError> {
+        self.get(table, key).map(Poll::Ready)
+    }
+
+    /// A hint that these are not in memory and are about to be read, so that the device can fetch them all at once.
     fn prefetch(&self, _table: Table, _keys: &mut dyn Iterator<Item = &[u8]>) {}
 
     /// Roughly how many bytes a delete of the key would free. It is only a hint, so a failure counts as none.

@@ -1,20 +1,19 @@
-//! Reads that tell whether they missed the page cache, and read-ahead. Both work only on Linux.
+//! Reads that keep to the page cache, and read-ahead. Both work only on Linux.
 
 use std::fs::File;
-use std::io;
-use std::os::unix::fs::FileExt;
 
-/// Fills `value`, and says whether that had to wait for the device.
+/// Fills `value` from the page cache, and says whether it was all there. `None` if the system cannot tell.
 #[cfg(target_os = "linux")]
-pub fn read(file: &File, value: &mut [u8], offset: u64) -> io::Result<bool> {
+pub fn read_cached(file: &File, value: &mut [u8], offset: u64) -> Option<bool> {
     use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
-    let at_once = preadv2(file, &mut [io::IoSliceMut::new(value)], offset, ReadWriteFlags::NOWAIT);
-    if at_once == Ok(value.len()) {
-        return Ok(false);
+    let length = value.len();
+    match preadv2(file, &mut [std::io::IoSliceMut::new(value)], offset, ReadWriteFlags::NOWAIT) {
+        Ok(read) => Some(read == length),
+        Err(Errno::AGAIN) => Some(false),
+        // Some file systems know no such flag.
+        Err(_) => None,
     }
-    // Some file systems know no such flag.
-    file.read_exact_at(value, offset).map(|()| matches!(at_once, Ok(_) | Err(Errno::AGAIN)))
 }
 
 /// Has the device start on these bytes.
@@ -31,8 +30,8 @@ pub fn fetch_ahead(file: &File, offset: u64, length: u64) {
 }
 
 #[cfg(not(target_os = "linux"))]
-pub fn read(file: &File, value: &mut [u8], offset: u64) -> io::Result<bool> {
-    file.read_exact_at(value, offset).map(|()| false)
+pub fn read_cached(_: &File, _value: &mut [u8], _offset: u64) -> Option<bool> {
+    None
 }
 
 #[cfg(not(target_os = "linux"))]

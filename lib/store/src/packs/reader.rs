@@ -2,9 +2,11 @@
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
+use std::task::Poll;
 
 use bytes::Bytes;
 use rota_core::StoreError;
@@ -15,10 +17,6 @@ use crate::files::{if_found, share_of_open_files};
 const MAX_OPEN_PACKS: usize = 1024;
 /// The most that is read for one slot, so that a damaged one cannot exhaust memory.
 const MAX_VALUE_BYTES: u32 = 64 << 20;
-
-/// Prefetching stops after this many reads in a row have hit the page cache. Prefetched values hit
-/// it too, so the number is many messages' worth.
-const WARM_READS: u32 = 4096;
 
 /// This many cache misses take about as long as reading a whole pack, which is then read ahead. If
 /// the pack does not stay in memory, each further read-ahead takes twice as many misses.
@@ -48,15 +46,13 @@ pub struct Reader {
     /// Held for each read, and exclusively to rename a spare. Otherwise a read with an old slot
     /// could go on in a file that is being written over as another pack.
     names: RwLock<()>,
-    /// What is left of `WARM_READS`.
-    coldness: AtomicU32,
 }
 
 impl Reader {
     pub fn new(dir: PathBuf) -> Self {
         let allowed = share_of_open_files();
         let open = (0..allowed.clamp(1, MAX_OPEN_PACKS)).map(|_| Mutex::default()).collect();
-        Self { dir, open, names: RwLock::default(), coldness: AtomicU32::new(0) }
+        Self { dir, open, names: RwLock::default() }
     }
 
     /// The value in `slot`, or `None` if its pack is gone.
@@ -64,12 +60,13 @@ impl Reader {
         let _unchanged = self.names.read();
         let Some(pack) = self.open(slot.pack)? else { return Ok(None) };
         let mut value = vec![0; slot.length.min(MAX_VALUE_BYTES) as usize];
-        match pages::read(&pack.file, &mut value, slot.offset.into()) {
-            Ok(has_waited) => {
-                let cooled = self.coldness.load(Ordering::Relaxed).saturating_sub(1);
-                self.coldness
-                    .store(if has_waited { WARM_READS } else { cooled }, Ordering::Relaxed);
-                if has_waited {
+        let is_cached = pages::read_cached(&pack.file, &mut value, slot.offset.into());
+        if is_cached == Some(true) {
+            return Ok(Some(value.into()));
+        }
+        match pack.file.read_exact_at(&mut value, slot.offset.into()) {
+            Ok(()) => {
+                if is_cached.is_some() {
                     pack.note_wait();
                 }
                 Ok(Some(value.into()))
@@ -81,20 +78,24 @@ impl Reader {
         }
     }
 
-    /// Whether a recent read has waited for the device.
-    pub fn is_cold(&self) -> bool {
-        self.coldness.load(Ordering::Relaxed) > 0
+    /// The value in `slot`, if it is in the page cache. Anything unusual is left for [`Reader::read`] to find.
+    pub fn try_read(&self, slot: Slot) -> Poll<Bytes> {
+        // A rename waits for the reads under way, and those may be waiting for the device.
+        let Ok(_unchanged) = self.names.try_read() else { return Poll::Pending };
+        let Ok(Some(pack)) = self.open(slot.pack) else { return Poll::Pending };
+        let mut value = vec![0; slot.length.min(MAX_VALUE_BYTES) as usize];
+        let is_read = pages::read_cached(&pack.file, &mut value, slot.offset.into())
+            .unwrap_or_else(|| pack.file.read_exact_at(&mut value, slot.offset.into()).is_ok());
+        if is_read { Poll::Ready(value.into()) } else { Poll::Pending }
     }
 
-    /// Has the device start on the value in `slot`, without waiting for it.
+    /// Has the device start on the value in `slot`, which is not in the page cache, without waiting for it.
     pub fn prefetch(&self, slot: Slot) {
         let _unchanged = self.names.read();
         if let Ok(Some(pack)) = self.open(slot.pack) {
-            pages::fetch_ahead(
-                &pack.file,
-                slot.offset.into(),
-                slot.length.min(MAX_VALUE_BYTES).into(),
-            );
+            let length = slot.length.min(MAX_VALUE_BYTES);
+            pages::fetch_ahead(&pack.file, slot.offset.into(), length.into());
+            pack.note_wait();
         }
     }
 

@@ -11,6 +11,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use rota_core::StoreError;
 
 use self::memory::Memory;
+use crate::packs::Slot;
 use crate::place::Place;
 use crate::tree::{Tree, Write};
 
@@ -41,6 +42,11 @@ impl SlotCache {
 
     fn known(&self) -> MutexGuard<'_, Known> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The slot of `key`, if the cache has it.
+    pub fn known_slot(&self, key: &[u8]) -> Option<Slot> {
+        self.known().slots.get(key)
     }
 
     /// The place of `key`, from the cache or else the tree. `None` if there is no such value.

@@ -2,6 +2,7 @@
 
 mod fjall;
 mod sled;
+mod timed;
 
 use std::io;
 use std::ops::RangeInclusive;
@@ -10,6 +11,8 @@ use std::str::FromStr;
 
 use bytes::Bytes;
 use rota_core::{Entry, StoreError};
+
+pub use self::timed::Timed;
 
 /// A key and its new value. `None` deletes.
 pub type Write = (Vec<u8>, Option<Bytes>);

@@ -13,6 +13,7 @@ use rota_core::{
 use rota_dbft::Services;
 use rota_node::{Client, Envelope, Node};
 
+use super::device::Device;
 use super::disks::HORIZONS;
 use super::{Event, Host, World, disks};
 use crate::adversary::Adversary;
@@ -34,6 +35,7 @@ pub(super) struct Machine {
     pub certificate: Option<Verified<CertificateBody>>,
     pub incarnation: Incarnation,
     pub store: Arc<MemoryStore>,
+    pub device: Arc<Device>,
     pub services: Services,
     pub process: Option<Process>,
     /// With what its lies are counted as.
@@ -49,6 +51,8 @@ pub(super) struct Machine {
     /// Of the last Config that this process has made durable.
     synced_epoch: Option<Epoch>,
     wake: Option<Time>,
+    /// What a client's last advance has asked for. `wake` may be earlier.
+    asked_wake: Option<Time>,
 }
 
 impl Machine {
@@ -84,6 +88,7 @@ impl Machine {
             certificate,
             incarnation,
             store: Arc::new(store),
+            device: Arc::default(),
             services: rota_node::bundled_services(),
             process: None,
             liar: None,
@@ -95,6 +100,7 @@ impl Machine {
             syncing: None,
             synced_epoch: None,
             wake: None,
+            asked_wake: None,
         }
     }
 
@@ -127,6 +133,9 @@ impl Machine {
 }
 
 impl World {
+    /// The count of inputs after which a client has said that it needs no advance.
+    pub const NEEDLESS_ADVANCES: &str = "advances that a client could skip";
+
     pub(super) fn deliver(&mut self, host: Host, event: Event) {
         let now = self.now;
         if matches!(event, Event::Synced(_)) && self.machines[host].failing_syncs > 0 {
@@ -157,8 +166,8 @@ impl World {
                 node.handle_synced();
             }
             (Event::Echo(token), Process::Node(node)) => node.handle_echo(token),
-            (Event::Worked(job), Process::Node(node)) => node.handle_done(job.run(), now),
-            (Event::Worked(job), Process::Client(client)) => client.handle_done(job.run()),
+            (Event::Worked(done), Process::Node(node)) => node.handle_done(done, now),
+            (Event::Worked(done), Process::Client(client)) => client.handle_done(done),
             _ => {}
         }
         let wake = match &mut process {
@@ -297,10 +306,20 @@ impl World {
     }
 
     fn drive_client(&mut self, host: Host, client: &mut Client) -> Option<Time> {
+        let mut transmits: Vec<_> = std::iter::from_fn(|| client.poll_transmit()).collect();
+        let (asked, ready) = (self.machines[host].asked_wake, transmits.len());
+        let is_needed = client.needs_advance() || asked.is_some_and(|asked| asked <= self.now);
         let wake = client.advance(self.now);
-        while let Some(transmit) = client.poll_transmit() {
-            self.transmit(host, None, transmit);
+        self.machines[host].asked_wake = wake;
+        transmits.extend(std::iter::from_fn(|| client.poll_transmit()));
+        // A real driver skips this advance, so it must have had nothing to send.
+        if !is_needed {
+            self.count(Self::NEEDLESS_ADVANCES, 1);
+            self.violate(checks::ensure(transmits.len() == ready, || {
+                format!("client {host} needs no advance, and has something to send")
+            }));
         }
+        transmits.into_iter().for_each(|transmit| self.transmit(host, None, transmit));
         while let Some(job) = client.poll_job() {
             self.work(host, job);
         }
@@ -314,8 +333,11 @@ impl World {
         wake
     }
 
+    /// A job runs at once and its result comes late, so what it has read is as stale as it can be.
     fn work(&mut self, host: Host, job: rota_node::Job) {
+        let (done, wait) = self.machines[host].device.time(|| job.run());
+        self.count(Self::FETCHES, usize::from(wait.is_some()));
         let delay = Duration::from_micros(self.rng.random_range(500..4000));
-        self.schedule(host, delay, Event::Worked(job));
+        self.schedule(host, delay + wait.unwrap_or_default(), Event::Worked(done));
     }
 }

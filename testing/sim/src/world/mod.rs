@@ -1,8 +1,9 @@
 //! The scheduler. Everything that happens is an event in one queue, ordered by virtual time.
 //!
-//! `machine` drives one host. `network`, `disks`, `releases` and `liars` are what can go wrong around it,
+//! `machine` drives one host. `network`, `disks`, `device`, `releases` and `liars` are what can go wrong around it,
 //! at times to one `subject` alone.
 
+mod device;
 mod disks;
 mod liars;
 mod machine;
@@ -24,9 +25,10 @@ use rota_core::{
     Support, Time,
 };
 use rota_dbft::{Geometry, Services};
-use rota_node::{Answer, Call, Client, Failure, Health, Identity, Job, Node};
+use rota_node::{Answer, Call, Client, Done, Failure, Health, Identity, Node};
 use xxhash_rust::xxh3::Xxh3Default;
 
+use self::device::OnDevice;
 pub use self::disks::Snapshot;
 use self::machine::{Machine, Process};
 use self::network::Network;
@@ -62,7 +64,7 @@ enum Event {
     },
     /// With the epoch of the node's Config when the sync began.
     Synced(Option<Epoch>),
-    Worked(Job),
+    Worked(Done),
     Echo(rota_core::Token),
     Wake,
     Restart,
@@ -206,7 +208,8 @@ impl World {
     pub fn start(&mut self, host: Host) {
         let machine = &self.machines[host];
         if machine.process.is_none() {
-            let (support, store) = (machine.support().clone(), machine.store.clone());
+            let support = machine.support().clone();
+            let store = Arc::new(OnDevice(machine.store.clone(), machine.device.clone()));
             let seed = self.rng.random();
             let node = self.open_node(host, support, store, seed);
             self.wiretap.restart(host, self.member(host));

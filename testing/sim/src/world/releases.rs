@@ -10,6 +10,7 @@ use rota_dbft::GroupMessage;
 use rota_ms::{ConfigMessage, EpochMessage};
 use rota_node::{Envelope, Message};
 
+use super::machine::Process;
 use super::{Host, World};
 use crate::Verdict;
 use crate::checks::ensure;
@@ -42,8 +43,11 @@ impl World {
         !is_refused
     }
 
-    /// Has the nodes take a client for one of release 1.
+    /// Has a client call as one of release 1 does, and the nodes take it for one.
     pub fn make_old_client(&mut self, host: Host) {
+        if let Some(Process::Client(client)) = &mut self.machines[host].process {
+            client.keep_to(ClusterVersion::V1);
+        }
         self.machines[host].peer.support = Some(Support::of_release_1());
     }
 

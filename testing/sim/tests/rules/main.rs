@@ -7,6 +7,7 @@
 mod attested;
 mod backups;
 mod clocks;
+mod cold_reads;
 mod disks;
 mod epochs;
 mod handover;

@@ -1,9 +1,10 @@
 //! \[S51\] A replica may go by the connection that a bundle has come over, and passes on only what is signed.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Role, Verified, codec, fixtures};
+use rota_core::{Role, Signed, Verified, codec, fixtures};
 use rota_dbft::{Action, Bundle, Command, GroupMessage, ItemName, Request, RequestId};
 use rota_hotstuff::Message as Consensus;
 use rota_kv::{Operation, Put, Reply, Txn};
@@ -27,18 +28,22 @@ fn is_timeout(_: Host, _: Host, message: &Message) -> bool {
 }
 
 impl Stage {
-    /// A put in the name of `author`, whose signature is of another bundle.
-    fn badly_signed(&self, author: Host) -> Bytes {
+    fn put_by(&self, author: Host, number: u64) -> Signed<Bundle> {
         let author = fixtures::author(&self.world.genesis, author, Role::Writer);
-        let put = Operation::Txn(Txn::new().then(Put::new("forged", "")));
+        let put = Operation::Txn(Txn::new().then(Put::new(number.to_be_bytes(), "")));
         let request = Request {
-            id: RequestId { session: [0; 12], number: 0 },
+            id: RequestId { session: [0; 12], number },
             name: ItemName::new(rota_kv::SERVICE, &keys::name(0)),
             action: Action::Execute { seen: 0, operation: codec::pack(&put) },
         };
         let (group, credential) = (self.group().id, author.credential);
         let bundle = Bundle { group, credential, serial: 0, requests: vec![request] };
-        let mut signed = Verified::sign(&author.key, author.cluster, bundle).into_signed();
+        Verified::sign(&author.key, author.cluster, bundle).into_signed()
+    }
+
+    /// A put in the name of `author`, whose signature is of another bundle.
+    fn badly_signed(&self, author: Host) -> Bytes {
+        let mut signed = self.put_by(author, 0);
         signed.body.serial += 1;
         codec::pack(&Command::Bundle(Box::new(signed)))
     }
@@ -97,4 +102,32 @@ fn only_its_authors_own_connection_vouches_for_a_bundle() {
         let is_vote = |it: &Message| matches!(consensus(it), Some(Consensus::Vote { .. }));
         assert_eq!(tap.count(|from, _, it| from != leader && is_vote(it)), 0);
     }
+}
+
+#[test]
+fn a_large_batch_is_checked_by_a_job_and_its_bad_signature_is_not_proposed() {
+    let mut stage = Stage::with(4, steady());
+    let [honest, forger] = [(); 2].map(|()| stage.world.add_client(Role::Writer).unwrap());
+    stage.increment().unwrap();
+    stage.wait();
+    let (tap, leader) = (stage.lose(|_, _, _| false), stage.replicas()[0]);
+    // They all arrive at once, and so gather behind the first one's block.
+    stage.world.pause(leader, Duration::from_millis(50));
+    for number in 1..=100 {
+        let command = codec::pack(&Command::Bundle(Box::new(stage.put_by(honest, number))));
+        stage.send_command(honest, &[leader], &command);
+    }
+    stage.world.run_for(Duration::from_millis(25)).unwrap();
+    let forged = stage.badly_signed(forger);
+    stage.send_command(forger, &[leader], &forged);
+    // Nothing is checked for being slow until 150 ms after it has arrived.
+    stage.world.run_for(Duration::from_millis(140)).unwrap();
+    let proposed = tap.collect(|_, _, message| match consensus(message) {
+        Some(Consensus::Proposal(block)) => codec::unpack::<Vec<Bytes>>(&block.payload).ok(),
+        _ => None,
+    });
+    let proposed: BTreeSet<_> = proposed.into_iter().flatten().collect();
+    assert!(proposed.len() == 100 && !proposed.contains(&forged), "{}", proposed.len());
+    stage.wait();
+    assert_eq!(tap.count(is_timeout), 0);
 }

@@ -30,7 +30,9 @@ use crate::adversary::{Downgrader, FalseProxy, Liar};
 use crate::workload::services;
 use crate::{Verdict, Weather, World, checks};
 
-const EVENTS: [&str; 13] = [
+const EVENTS: [&str; 15] = [
+    World::NEEDLESS_ADVANCES,
+    World::FETCHES,
     "digest replies",
     "outlines",
     "commands that a follower lacked",
@@ -58,6 +60,10 @@ pub fn run(seed: u64, theme: Theme) -> Verdict<Report> {
     let version = if is_old { ClusterVersion::V1 } else { ClusterVersion::NEWEST };
     let mut world = World::at_version(version, seed, founders, settings);
     *world.weather() = weather(&mut rng);
+    for node in 0..founders {
+        let turn = seed.wrapping_add(node as u64);
+        world.set_cold(node, [0, 30, 100][(turn % 3) as usize], ms(turn % 4 * 4));
+    }
     let intruder = Intruder::begin(seed, theme, settings.f_ms, &mut world, &mut rng);
 
     let admin = world.add_client(Role::Admin)?;
