@@ -15,8 +15,9 @@ use crate::packs::Slot;
 use crate::place::Place;
 use crate::tree::{Tree, Write};
 
-/// The capacity in slots, which take 24 MiB.
-const REMEMBERED: usize = 1 << 20;
+/// The capacity in slots, which take 36 MiB. Sets fill unevenly, so it holds nine tenths of a million objects and
+/// the nodes of a million keys.
+const REMEMBERED: usize = 3 << 19;
 
 pub struct SlotCache(Mutex<Known>);
 
