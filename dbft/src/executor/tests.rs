@@ -1,8 +1,11 @@
-use rota_core::{Refusal, Role};
+use std::sync::Arc;
 
+use rota_core::{Disk, Refusal, Role, fixtures};
+
+use super::{ExecContext, Executor};
 use crate::request::{Action, Command, ItemName, Outcome};
 use crate::service::{Rejection, Service, Services, State};
-use crate::state::layout;
+use crate::state::{Forest, layout};
 use crate::workbench::Workbench;
 
 /// Counts its operations, and then does what the operation says.
@@ -218,4 +221,19 @@ fn a_seal_writes_a_few_slices_a_turn_and_completes_the_checkpoint_before_it_firs
     let taken: Vec<_> = bench.checkpoints.iter().map(|it| (it.height.0, it.is_sealed)).collect();
     assert_eq!(taken, [(5, false), (6, true)]);
     assert!(bench.held_turns >= 5, "{}", bench.held_turns);
+}
+
+#[test]
+fn an_item_that_a_read_has_missed_is_not_remembered_as_absent() {
+    let mut bench = bench();
+    while bench.checkpoints.iter().all(|checkpoint| checkpoint.root.is_none()) {
+        bench.execute("");
+    }
+    let request = bench.request(Action::Sequence);
+    let executor = Executor::at(*bench.checkpoints.last().unwrap(), bench.group.clone());
+    let read = |context| executor.read(fixtures::member(9).key, &request, context).reply.sequence;
+    let disk = Disk::new(Arc::new(fixtures::ColdStore::default()));
+    let cold = ExecContext { forest: &Forest::open(&disk), disk: &disk, ..bench.context() };
+    assert_eq!(disk.attempt(Some(&mut Default::default()), || read(cold)), None);
+    assert!(read(bench.context()) > 0);
 }

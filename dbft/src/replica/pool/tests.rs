@@ -1,5 +1,9 @@
+use rota_core::Role;
+
 use super::*;
+use crate::Services;
 use crate::replica::GroupIo;
+use crate::workbench::Workbench;
 
 const MEMBER: PublicKey = PublicKey([9; 32]);
 
@@ -162,4 +166,36 @@ fn a_leader_cannot_buy_time_by_filling_a_followers_pool() {
     pool.insert(Arrival { id, command, weight: 1, sender: MEMBER, link: None, since, requests });
     assert!(pool.contains(id) && before > Duration::ZERO);
     assert_eq!(pool.sample().unwrap().time_for_bytes, before);
+}
+
+#[test]
+fn few_signatures_are_checked_in_place_and_many_are_not_proposed_until_their_job_is_back() {
+    let mut bench = Workbench::new("any", Services::default());
+    let (group, cluster, mut pool) = (bench.group.id, bench.genesis.cluster(), Pool::default());
+    let mut arrive = |pool: &mut Pool, is_forged| {
+        let request = bench.operation("x");
+        let mut bundle = bench.bundle(9, 9, Role::Writer, &request);
+        if let (Command::Bundle(bundle), true) = (&mut bundle, is_forged) {
+            bundle.body.serial += 1;
+        }
+        pool.insert_unchecked(Arrival::own(&bundle, MEMBER, Time::ZERO), cluster);
+    };
+    let proposed = |pool: &mut Pool| {
+        pool.check_signatures_if_few(cluster);
+        let payload = pool.propose(&[], &mut CommandIds::default());
+        payload.map_or(0, |payload| Command::list(&payload).unwrap().len())
+    };
+    arrive(&mut pool, false);
+    assert!(pool.start_check(true, group, cluster).is_none());
+    assert_eq!(proposed(&mut pool), 1);
+
+    (0..64).for_each(|number| arrive(&mut pool, number == 7));
+    assert_eq!(proposed(&mut pool), 1);
+    assert!(pool.start_check(false, group, cluster).is_none(), "a follower waits for more");
+    let check = pool.start_check(true, group, cluster).unwrap();
+    arrive(&mut pool, false);
+    assert!(pool.start_check(true, group, cluster).is_none(), "one job runs at a time");
+    assert_eq!(proposed(&mut pool), 1);
+    pool.take_verdicts(check.run());
+    assert_eq!(proposed(&mut pool), 1 + 63 + 1);
 }
