@@ -43,7 +43,7 @@ pub(crate) use self::context::{CheckpointContext, ExecContext};
 pub(crate) use self::effects::Effects;
 pub(crate) use self::machine::Executor;
 pub(crate) use self::meta::Meta;
-pub(crate) use self::reads::Answer;
+pub(crate) use self::reads::{Answer, Cost};
 pub(crate) use self::restore::{MAX_ENTRIES, NO_STEP, RestoreStep};
 pub(crate) use self::tentative::{Footprint, Progress};
 

@@ -16,6 +16,20 @@ pub(crate) struct Answer {
     pub interest: Option<Box<Interest>>,
 }
 
+/// What a query has cost, whether or not its answer is used.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Cost {
+    pub total: usize,
+    /// The part beyond the reply, such as a long scan that found little.
+    pub work: usize,
+}
+
+impl Answer {
+    pub fn costs(&self) -> Cost {
+        Cost { total: self.cost, work: self.cost - self.reply.outcome.bytes() }
+    }
+}
+
 impl Executor {
     /// Answers a read-only request without ordering it. An operation is rejected.
     pub fn read(&self, caller: PublicKey, request: &Request, context: ExecContext) -> Answer {

@@ -21,7 +21,7 @@ use rota_core::{
 use super::GroupIo;
 use super::parked::Parked;
 use super::sleepers::{LONGEST_WAIT, MAX_READS_BYTES, Read, Sleepers};
-use crate::executor::{Answer, Effects};
+use crate::executor::{Answer, Cost, Effects};
 use crate::message::{GroupMessage, ReplyDigest};
 use crate::request::{Outcome, Reply, Request, RequestId};
 
@@ -258,7 +258,7 @@ impl Callers {
     pub fn serve(
         &mut self,
         is_blocked: impl Fn(&Request) -> bool,
-        answer: impl Fn(PublicKey, &Request, Option<&mut Misses>, &GroupIo) -> Result<Answer, usize>,
+        answer: impl Fn(PublicKey, &Request, Option<&mut Misses>, &GroupIo) -> Result<Answer, Cost>,
         io: &mut GroupIo,
     ) {
         self.sleepers.expire(io);
@@ -297,15 +297,11 @@ impl Callers {
             }
             let mut misses = Misses::after(read.attempts);
             let answer = answer(read.caller, &read.request, misses.as_mut(), io);
-            let (cost, replied) = match &answer {
-                Ok(answer) => (answer.cost, answer.reply.outcome.bytes()),
-                Err(cost) => (*cost, 0),
-            };
-            bytes += cost;
-            self.reads.charge(read.caller, cost);
-            // Only the work beyond the reply counts, such as a long scan that found little. The
-            // network charges for the reply.
-            if let work @ REPLY_BYTES.. = cost - replied {
+            let Cost { total, work } = answer.as_ref().map_or_else(|&cost| cost, Answer::costs);
+            bytes += total;
+            self.reads.charge(read.caller, total);
+            // Only the work beyond the reply counts. The network charges for a reply that is sent.
+            if work >= REPLY_BYTES {
                 let (since, until) = (io.now, io.now + THROTTLE_PER_BYTE * work as u32);
                 self.throttled
                     .insert(read.caller, Throttle { since, until, held: BTreeMap::new() });

@@ -19,7 +19,7 @@ use super::upkeep::Upkeep;
 use super::{GroupIo, Shared};
 use crate::backup::Snapshot;
 use crate::checkpoint::Checkpoint;
-use crate::executor::{Effects, Executor};
+use crate::executor::{Cost, Effects, Executor};
 use crate::request::{Chore, Command};
 
 /// The work after which a turn ends, so that replaying a long log stalls no other group.
@@ -236,10 +236,10 @@ impl Running {
                     let misses = misses
                         .filter(|_| shared.services.bears_trial_queries(&request.name.service));
                     let context = shared.exec_context(&io.disk);
-                    let mut cost = 0;
+                    let mut cost = Cost::default();
                     let answer = io.disk.attempt(misses, || {
                         let answer = self.executor.read(caller, request, context);
-                        cost = answer.cost;
+                        cost = answer.costs();
                         answer
                     });
                     answer.ok_or(cost)

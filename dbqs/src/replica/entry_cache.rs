@@ -4,8 +4,8 @@
 //! they charge no quota, and are not of a row with tombstones. Those are packed into 64 bytes each, a third of what
 //! a general cache takes for one.
 //!
-//! A packed entry is known by 174 bits of its key. Keys are hashes, so finding two that are taken for each other
-//! takes 2^87 tries, and both would be names of the finder's own choosing.
+//! A packed entry is known by 174 bits of a hash of its key. The key's own bits would not do, since a client may ask
+//! for any key, and so for one that differs from a stored one only in the rest.
 
 use std::collections::BTreeMap;
 
@@ -31,7 +31,7 @@ enum Shape {
 /// The rest of a plain entry.
 #[derive(Clone, Copy)]
 struct Line {
-    key_end: [u8; 18],
+    hash_end: [u8; 18],
     /// An index into [`EntryCache::shapes`].
     shape: u16,
     bytes: u32,
@@ -41,29 +41,30 @@ struct Line {
 
 const _: () = assert!(size_of::<Line>() == 64);
 
-/// The packed entries whose keys agree in 14 bits.
+/// The packed entries whose keys' hashes agree in 14 bits.
 #[derive(Clone)]
 struct Set {
-    /// Two more bytes of each line's key. They lie together, so that a search touches few of the processor's lines.
+    /// Two more bytes of each line's hash. They lie together, so that a search touches few of the processor's lines.
     marks: [u16; WAYS],
     lines: Vec<Line>,
 }
 
-/// A key's set, its mark and its end. Its first bytes are a place on the ring, and so are alike in one node's keys.
-fn split(Digest(key): Digest) -> (usize, u16, [u8; 18]) {
-    let number = |at: usize| u16::from_le_bytes([key[at], key[at + 1]]);
-    (usize::from(number(10)) % SETS, number(12), std::array::from_fn(|at| key[14 + at]))
+/// A key's set, its mark, and the end of its hash.
+fn split(key: Digest) -> (usize, u16, [u8; 18]) {
+    let Digest(hash) = Digest::of_bytes("rota cached entry", &key.0);
+    let number = |at: usize| u16::from_le_bytes([hash[at], hash[at + 1]]);
+    (usize::from(number(10)) % SETS, number(12), std::array::from_fn(|at| hash[14 + at]))
 }
 
 impl Set {
-    fn way_of(&self, mark: u16, key_end: [u8; 18]) -> Option<usize> {
+    fn way_of(&self, mark: u16, hash_end: [u8; 18]) -> Option<usize> {
         let mut ways = self.marks.iter().zip(&self.lines);
-        ways.position(|(&own, line)| own == mark && line.key_end == key_end)
+        ways.position(|(&own, line)| own == mark && line.hash_end == hash_end)
     }
 }
 
 /// `None` for an entry that is not plain.
-fn pack(entry: &Entry, key_end: [u8; 18]) -> Option<(Shape, Line)> {
+fn pack(entry: &Entry, hash_end: [u8; 18]) -> Option<(Shape, Line)> {
     let none = Digest([0; 32]);
     let (shape, stamp, digest) = match entry.version_tag {
         Some(VersionTag::Object(version @ Version { count, writer, value })) => {
@@ -73,7 +74,7 @@ fn pack(entry: &Entry, key_end: [u8; 18]) -> Option<(Shape, Line)> {
         Some(VersionTag::Row(digest)) => (Shape::Row, entry.oldest_value?, digest),
         None => (Shape::Chunk, Stamp::default(), none),
     };
-    let line = Line { key_end, shape: 0, bytes: entry.bytes, stamp, digest };
+    let line = Line { hash_end, shape: 0, bytes: entry.bytes, stamp, digest };
     (unpack(shape, &line) == *entry).then_some((shape, line))
 }
 
@@ -114,9 +115,9 @@ impl Default for EntryCache {
 
 impl EntryCache {
     pub fn get(&self, key: Digest) -> Option<Entry> {
-        let (set, mark, key_end) = split(key);
+        let (set, mark, hash_end) = split(key);
         let set = self.sets.get(set).and_then(Option::as_ref);
-        match set.and_then(|set| Some(&set.lines[set.way_of(mark, key_end)?])) {
+        match set.and_then(|set| Some(&set.lines[set.way_of(mark, hash_end)?])) {
             Some(line) => Some(unpack(self.shapes[usize::from(line.shape)], line)),
             None => self.unpacked.get(key).cloned(),
         }
@@ -124,8 +125,8 @@ impl EntryCache {
 
     pub fn insert(&mut self, key: Digest, entry: Entry) {
         self.remove(key);
-        let (set, mark, key_end) = split(key);
-        let packed = pack(&entry, key_end)
+        let (set, mark, hash_end) = split(key);
+        let packed = pack(&entry, hash_end)
             .and_then(|(shape, line)| Some(Line { shape: self.number(shape)?, ..line }));
         let Some(line) = packed else { return self.unpacked.insert(key, entry) };
         self.sets.resize(SETS, None);
@@ -141,9 +142,9 @@ impl EntryCache {
     }
 
     pub fn remove(&mut self, key: Digest) {
-        let (set, mark, key_end) = split(key);
+        let (set, mark, hash_end) = split(key);
         if let Some(Some(set)) = self.sets.get_mut(set)
-            && let Some(way) = set.way_of(mark, key_end)
+            && let Some(way) = set.way_of(mark, hash_end)
         {
             set.lines.swap_remove(way);
             set.marks[way] = set.marks[set.lines.len()];
@@ -199,14 +200,10 @@ mod tests {
 
     #[test]
     fn a_key_has_its_latest_entry_or_none_however_crowded_its_set() {
-        let crowded = |number| {
-            let mut key = key(number);
-            key.0[10..13].fill(0);
-            key
-        };
+        let crowded: Vec<_> = (0..).map(key).filter(|&key| split(key).0 == 0).take(100).collect();
         let (mut cache, mut model, mut hits) = (EntryCache::default(), BTreeMap::new(), 0);
         for step in 0..20_000 {
-            let [written, read] = [step, !step].map(|it| crowded(key(it).prefix() % 150));
+            let [written, read] = [step, !step].map(|it| crowded[key(it).prefix() as usize % 100]);
             if step % 7 == 0 {
                 cache.remove(written);
                 model.remove(&written);
@@ -221,6 +218,17 @@ mod tests {
             }
         }
         assert!(hits > 8000, "{hits}");
+    }
+
+    #[test]
+    fn no_key_that_differs_in_one_byte_finds_the_entry() {
+        let mut cache = EntryCache::default();
+        cache.insert(key(0), entry(0, 1));
+        for at in 0..32 {
+            let mut other = key(0);
+            other.0[at] ^= 0x80;
+            assert!(cache.get(other).is_none(), "{at}");
+        }
     }
 
     #[test]

@@ -261,6 +261,10 @@ impl Replica {
         let (mut replies, mut bytes) = (Vec::with_capacity(requests.len()), 0);
         for request in requests {
             let id = request.id;
+            // A retransmission of a parked read is dropped.
+            if self.parked.as_ref().is_some_and(|parked| parked.contains(caller.peer.link, id)) {
+                continue;
+            }
             let is_small = !matches!(
                 request.action,
                 Action::Read(_)

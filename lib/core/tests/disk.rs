@@ -205,3 +205,25 @@ fn jobs_are_few_and_small_and_a_flooder_delays_only_itself() {
     }
     assert_eq!(filled, 1001);
 }
+
+#[test]
+fn a_reader_of_large_records_gets_fewer_turns_at_the_device() {
+    let store = Arc::new(ColdStore::default());
+    let mut disk = Disk::new(store.clone());
+    disk.put(Table::Values, &[0], &Bytes::from(vec![0; 1 << 20]));
+    store.commit(&disk.start_sync().unwrap()).unwrap();
+    disk.finish_sync();
+    let mut order = |key| {
+        let mut misses = Misses::default();
+        attempt(&disk, key, &mut misses);
+        disk.fetch(PublicKey([key; 32]), misses, 1)
+    };
+    let (large, small): (Vec<_>, Vec<_>) = (0..500).map(|_| (order(0), order(1))).unzip();
+    let mut filled = Vec::new();
+    while let Some(job) = disk.start_fetch() {
+        filled.extend(disk.finish_fetch(job.run()));
+    }
+    let until = filled.iter().rposition(|ticket| small.contains(ticket)).unwrap();
+    let served = filled[..until].iter().filter(|ticket| large.contains(ticket)).count();
+    assert!(served < 10, "{served}");
+}

@@ -302,8 +302,8 @@ impl Node {
 
     /// The next work to run off the protocols' thread.
     pub fn poll_job(&mut self) -> Option<Job> {
-        // What is fetched becomes replies, so it waits while those pile up.
-        let may_fetch = self.backlog_bytes() <= MAX_READ_BACKLOG_BYTES;
+        // What is fetched becomes replies, which must not close the bulk lane to other clients.
+        let may_fetch = self.outbox.bytes() <= MAX_BACKLOG_BYTES / 4;
         (self.ms.poll_job().map(Job::of_ms))
             .or_else(|| self.modes.poll_job().map(Job::of_a_mode))
             .or_else(|| self.dbft.poll_check().map(Job::of_signatures))

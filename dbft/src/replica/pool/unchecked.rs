@@ -33,7 +33,7 @@ struct Size {
 const LARGE: Size = Size { bundles: 64, bytes: 4 << 20 };
 /// A follower starts a job only for this much, since most of its bundles commit unchecked.
 const LARGE_FOR_A_FOLLOWER: Size = Size { bundles: 256, bytes: 16 << 20 };
-/// This much is checked in place, job or no job.
+/// Past this much, each further bundle is checked on arrival.
 const MAX_UNCHECKED: Size = Size { bundles: 1024, bytes: 32 << 20 };
 /// How long a follower waits for a bundle to commit before it checks the signature. It is less than the wait
 /// before forwarding, and than any view timeout.
@@ -114,8 +114,10 @@ impl Pool {
             self.unchecked.places.insert(place, (since, bytes));
             self.unchecked.bytes += bytes;
         }
-        if self.unchecked.has(MAX_UNCHECKED) {
-            self.check_signatures(cluster);
+        if self.unchecked.has(MAX_UNCHECKED)
+            && let Some(command) = self.get(id).filter(|_| !self.is_checked(id)).cloned()
+        {
+            self.apply_verdicts(judge(cluster, &[(id, command)]));
         }
     }
 

@@ -3,7 +3,7 @@
 //! A client's read runs as an [attempt](super::Disk::attempt), which notes the records that are not in
 //! memory and goes on without them. If there are any, its result is worthless. Its protocol then orders a
 //! [`Fetch`] of those [`Misses`], and parks the read under the order's [`Ticket`]. When the records are back, the
-//! read runs again from the start, with all its checks, and finds them here.
+//! read runs again from the start, and finds them here.
 //!
 //! \[S58\] A fetched record stands in for the store's only if its key has not been written since the order. A job
 //! may have read the old value, and the new one may be durable and acknowledged by the time that the job is back.
@@ -22,6 +22,8 @@ const MAX_JOBS: usize = 8;
 const RECORDS_PER_JOB: usize = 64;
 /// A job that has read this much gives its other orders back, which bounds its memory.
 const BYTES_PER_JOB: usize = 1 << 20;
+/// So many bytes that a job has read cost their owner as much as one more record.
+const BYTES_PER_TURN: usize = 4 << 10;
 /// The most records that one attempt notes.
 pub(super) const MAX_MISSES: usize = 1024;
 /// After so many attempts a read waits for the device where it is, so that it ends whatever the caches drop.
@@ -156,7 +158,9 @@ impl Fetches {
         self.jobs -= 1;
         fetched.unfilled.into_iter().for_each(|order| self.enqueue(order));
         let mut tickets = Vec::new();
-        for (Order { ticket, keys, .. }, values) in fetched.filled {
+        for (Order { ticket, owner, keys, .. }, values) in fetched.filled {
+            let bytes: usize = values.iter().flatten().flatten().map(Bytes::len).sum();
+            self.queue.charge(owner, bytes / BYTES_PER_TURN);
             let mut values = values.into_iter();
             for (table, key) in &keys {
                 let watched = self.watched(*table, key).expect("an open order's keys are watched");

@@ -65,7 +65,7 @@ fn writes_go_on_while_reads_of_each_kind_wait_for_the_device() {
     let key = Query::Range(Range::new(Keys::one(100u32.to_be_bytes())));
     let reads: [(Call, &dyn Fn(Answer) -> bool); 4] = [
         (keys::query(0, &key), &|answer| entries(answer) == 1),
-        (Call::Dbqs(Storage::GetObject(stage.object().key())), &is_the_value),
+        (Call::Dbqs(Storage::GetObject(stage.object())), &is_the_value),
         (
             Call::Dbqs(Storage::Row(table::Call::get(row(Consistency::Strong)))),
             &|answer| matches!(answer, Answer::Found(rota_dbqs::Found::Columns(it)) if it.0.len() == 1),
@@ -101,7 +101,7 @@ fn a_parked_read_does_not_bring_back_a_value_that_has_been_overwritten() {
     let mut stage = Stage::restarted_with_data();
     let reader = stage.world.add_client(Role::Reader).unwrap();
     stage.chill(SLOW);
-    let id = stage.park(reader, Call::Dbqs(Storage::GetObject(stage.object().key())));
+    let id = stage.park(reader, Call::Dbqs(Storage::GetObject(stage.object())));
     (0..4).for_each(|node| stage.world.set_cold(node, 0, Duration::ZERO));
     stage.put(2).unwrap();
     assert!(matches!(stage.result_of(reader, id), Answer::Value(it) if it == Some(bytes(2))));
