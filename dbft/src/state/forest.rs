@@ -124,13 +124,8 @@ impl Forest {
     }
 
     /// Reads a node that is not in the cache, and as a rule caches it.
-    ///
-    /// It does not hash the node, which would be half of the cost. A node is stored only under the digest that this
-    /// replica has computed from it, and its record's checksum covers both. So the checksum finds any damage.
     fn fetch(&self, digest: Digest, disk: &Disk) -> Result<Arc<Node>, Missing> {
-        let stored = disk.get(Table::Nodes, &digest.0);
-        let node = stored.and_then(|Stored(bytes)| Self::parse(bytes, disk));
-        let node = Arc::new(node.ok_or(Missing(digest))?);
+        let node = Arc::new(Self::read(digest, disk).ok_or(Missing(digest))?);
         if self.is_worth_caching(&node, disk) {
             self.cache.borrow_mut().insert(digest, node.clone());
         }
@@ -281,7 +276,7 @@ impl Forest {
         })
     }
 
-    /// Reads a node from the disk and verifies its hash, as its receiver will. It leaves the cache alone, so that serving
+    /// Reads a node from the disk and verifies its hash. It leaves the cache alone, so that serving
     /// a state transfer does not evict what execution needs.
     pub fn read(digest: Digest, disk: &Disk) -> Option<Node> {
         let Stored(bytes) = disk.get(Table::Nodes, &digest.0)?;
@@ -289,10 +284,6 @@ impl Forest {
             disk.report_damage(format!("state node {digest} does not match its hash"));
             return None;
         }
-        Self::parse(bytes, disk)
-    }
-
-    fn parse(bytes: Bytes, disk: &Disk) -> Option<Node> {
         let node = Node::parse(bytes);
         if node.is_none() {
             disk.report_undecodable("a node of a group's state tree");

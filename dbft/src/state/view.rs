@@ -36,7 +36,7 @@ impl<'a> View<'a> {
         self.decode(&self.get(key)?)
     }
 
-    /// \[S35\] The framework's own record lies under a verified checksum, so one that does not decode stops the node.
+    /// \[S35\] The framework's own record lies under a verified hash, so one that does not decode stops the node.
     pub fn decode<T: DeserializeOwned>(self, record: &[u8]) -> Option<T> {
         let report = |_| self.disk.report_undecodable("a record of a group's state");
         codec::unpack(record).map_err(report).ok()
