@@ -15,7 +15,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use rota_core::{
-    Digest, FairQueue, FairQuota, Group, LinkId, Misses, Peer, PublicKey, Recipient, Ticket, Time,
+    Config, Digest, FairQueue, FairQuota, Group, LinkId, Misses, Peer, PublicKey, Recipient,
+    Ticket, Time,
 };
 
 use super::GroupIo;
@@ -257,6 +258,7 @@ impl Callers {
     /// Runs one turn of reads. If `answer` has added to the misses, it gives only what it has cost.
     pub fn serve(
         &mut self,
+        config: &Config,
         is_blocked: impl Fn(&Request) -> bool,
         answer: impl Fn(PublicKey, &Request, Option<&mut Misses>, &GroupIo) -> Result<Answer, Cost>,
         io: &mut GroupIo,
@@ -277,6 +279,10 @@ impl Callers {
             let Some(mut read) = (bytes < REPLY_BYTES).then(|| self.dequeue()).flatten() else {
                 break;
             };
+            // [S39] A watch may have slept, or any read have waited, since before its caller's revocation.
+            if config.body().revoked.contains_key(&read.caller) && !config.lists(read.caller) {
+                continue;
+            }
             if let Some(throttle) = self.throttled.get_mut(&read.caller) {
                 let (caller, bytes) = (read.caller, read.request.bytes());
                 if let Entry::Vacant(place) = throttle.held.entry((read.link, read.request.id))

@@ -7,7 +7,7 @@
 
 use std::time::Duration;
 
-use rota_core::{ClusterId, ClusterVersion, Digest, Env, Group, Time};
+use rota_core::{ClusterId, ClusterVersion, Config, Digest, Env, Group, Time};
 use rota_hotstuff::Height;
 
 use super::callers::Callers;
@@ -228,9 +228,10 @@ impl Running {
 
     /// \[S21\] Answers read-only requests. A read must see every write that this replica has ever
     /// acknowledged, so after a restart none is answered until the log has been replayed.
-    pub fn serve(&self, callers: &mut Callers, shared: &Shared, io: &mut GroupIo) {
+    pub fn serve(&self, callers: &mut Callers, config: &Config, shared: &Shared, io: &mut GroupIo) {
         if !self.executor.is_sealed() && self.height() >= self.due {
             callers.serve(
+                config,
                 |request| self.tentative.blocks(request, &self.executor),
                 |caller, request, misses, io| {
                     let misses = misses

@@ -396,7 +396,7 @@ impl Instance {
                     let raise = Command::Raise(config.version());
                     self.pool.insert_own(&raise, shared.key.public(), io.now);
                 }
-                running.serve(&mut self.callers, shared, io);
+                running.serve(&mut self.callers, config, shared, io);
                 let me = shared.key.public();
                 let OwnCommands { reports, chores } = running.upkeep(config.cluster(), shared, io);
                 for report in reports {

@@ -9,7 +9,7 @@ use rota_dbqs::table::{Cell, Columns, Row};
 use rota_dbqs::{
     Action, Call as Storage, Chunk, Count, Message as Dbqs, ObjectName, Record, Request,
 };
-use rota_kv::{Operation, Put, Txn};
+use rota_kv::{Changes, Cursor, Keys, Operation, Put, Query, Txn};
 use rota_node::{Answer, Call, Message};
 use rota_sim::Host;
 use rota_sim::adversary::Colluder;
@@ -161,6 +161,27 @@ fn a_keyspace_takes_no_write_of_a_revoked_key_from_its_pools_or_from_a_faulty_le
         stage.wait();
         assert!(!orders.is_empty() && (is_pooled || stage.world.counted(Colluder::DEEDS) > 1));
         assert_eq!(stage.count_keys(), Ok(1), "is_pooled: {is_pooled}");
+    }
+}
+
+#[test]
+fn a_watch_that_has_waited_since_before_its_revocation_gets_no_answer() {
+    for is_revoked in [true, false] {
+        let mut stage = Stage::with(4, steady());
+        let reader = stage.world.add_client(Role::Reader).unwrap();
+        stage.increment().unwrap();
+        stage.let_commit();
+        let from = Cursor { revision: 3, index: 0 };
+        let watch = Changes { keys: Keys::prefix(""), from, through: 0, is_resumed: true };
+        let call = keys::query(0, &Query::Changes(watch));
+        stage.world.call(reader, call, Duration::from_millis(500)).unwrap().unwrap_err();
+        // The control revokes another key, and so shows that the watch lasts that long.
+        stage.revoke(fixtures::member(reader + usize::from(!is_revoked)).key);
+        let tap = stage.lose(|_, _, _| false);
+        stage.increment().unwrap();
+        stage.let_commit();
+        let answers = tap.count(|_, to, it| to == reader && matches!(it, Message::Dbft(_)));
+        assert_eq!(answers == 0, is_revoked);
     }
 }
 
