@@ -130,9 +130,13 @@ impl Workbench {
 
     /// Restores the item, which one step must suffice to clear, to `entries`. Returns the last step's outcome.
     pub fn restore(&mut self, entries: &[(&'static str, Bytes)]) -> Outcome {
+        let entries = entries.iter().map(|(key, value)| (Bytes::from(*key), value.clone()));
+        self.restore_entries(entries.collect())
+    }
+
+    /// As [`Workbench::restore`], for keys that are not text.
+    pub fn restore_entries(&mut self, entries: Vec<(Bytes, Bytes)>) -> Outcome {
         let name = ItemName::new(ADMINISTRATION, &item_key(self.service, "item").to_string());
-        let entries =
-            entries.iter().map(|(key, value)| (Bytes::from(*key), value.clone())).collect();
         let [.., last] = [
             RestoreStep::Clear { service: self.service.into() },
             RestoreStep::Append(entries),
@@ -179,12 +183,12 @@ impl Workbench {
     }
 
     pub fn order(&mut self, client: usize, request: &Request) -> Outcome {
-        let reply = self
-            .block(&[self.bundle(client, client, Role::Writer, request)])
-            .replies
-            .remove(0)
-            .1
-            .remove(0);
+        self.order_as(client, Role::Writer, request)
+    }
+
+    pub fn order_as(&mut self, client: usize, role: Role, request: &Request) -> Outcome {
+        let reply =
+            self.block(&[self.bundle(client, client, role, request)]).replies.remove(0).1.remove(0);
         self.sequence = reply.sequence;
         reply.outcome
     }

@@ -9,6 +9,7 @@ use rota_client::BlobId;
 use rota_core::parse_duration;
 
 use super::Connection;
+use super::audit::AuditCommand;
 use super::values::parse_size;
 
 #[derive(Args)]
@@ -112,6 +113,8 @@ pub enum KvCommand {
         #[command(flatten)]
         at: KeyspaceArgs,
     },
+    #[command(flatten)]
+    Audit(AuditCommand),
     /// Fill the keyspace from a snapshot of etcd 3.4 or 3.5, with its revisions and leases; takes an admin
     Import(KvImport),
     /// Write each value again under the current key of --encryption-key, while the keyspace serves

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "attested")]
 mod attested;
+mod audit;
 mod authority;
 mod bench;
 mod data;
@@ -24,6 +25,7 @@ use rota_core::{Address, Setting, parse_duration};
 
 #[cfg(feature = "attested")]
 pub use self::attested::AttestedCommand;
+pub use self::audit::{AuditCommand, Audited, Since};
 pub use self::authority::{
     AuthorityCommand, CertificateArgs, ClientCommand, ClusterCommand, NewClient, Signing,
 };

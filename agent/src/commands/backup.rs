@@ -90,8 +90,14 @@ async fn note_gaps(client: &Client, keyspaces: &[String]) -> Result {
     Ok(())
 }
 
+/// The backup that `path` names. A directory stands for its newest.
+pub fn file_of(path: &Path) -> Result<PathBuf> {
+    let is_dir = path.is_dir() && !files::is_standard_stream(path);
+    if is_dir { backup_dir::newest(path) } else { Ok(path.into()) }
+}
+
 /// With no `keyspaces`, all of the backup is wanted.
-async fn open(
+pub async fn open(
     paths: &[PathBuf],
     keyspaces: &[String],
 ) -> Result<Backup<impl AsyncRead + Unpin + use<>>> {
@@ -119,10 +125,7 @@ async fn open(
 pub async fn restore(
     Restore { files: paths, keyspaces, check, accept_loss, connection }: &Restore,
 ) -> Result {
-    let is_dir = |path: &Path| path.is_dir() && !files::is_standard_stream(path);
-    let file =
-        |path: &PathBuf| if is_dir(path) { backup_dir::newest(path) } else { Ok(path.clone()) };
-    let paths = &paths.iter().map(file).collect::<Result<Vec<_>>>()?;
+    let paths = &paths.iter().map(|path| file_of(path)).collect::<Result<Vec<_>>>()?;
     let mut backup = open(paths, keyspaces).await?;
     let ((epoch, time), losses) = (backup.begun(), backup.losses());
     note(format!("taken at {}, in epoch {epoch}", humantime::format_rfc3339_seconds(time)));

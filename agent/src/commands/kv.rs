@@ -10,10 +10,10 @@ use rota_client::kv::{
     self, Compare, Event, History, KeyValue, Keys, Keyspace, MAX_REQUEST_BYTES, Put, Range,
     Relation, Retention, Txn, TxnResult,
 };
-use rota_client::{Client, Error};
+use rota_client::{Client, Error, PublicKey};
 use serde_json::{Value, json};
 
-use super::{keyring, note, print_bytes, print_line};
+use super::{audit, keyring, note, print_bytes, print_line};
 use crate::cli::{Key, KeyspaceArgs, KvCommand, Prefix};
 use crate::failure::{Failure, Result};
 use crate::files;
@@ -42,6 +42,7 @@ pub async fn run(command: KvCommand) -> Result {
         KvCommand::Retain { revisions: None, size: None, at } => show_history(&at).await,
         KvCommand::Retain { revisions, size, at } => retain(&at, revisions, size).await,
         KvCommand::Compact { revision, at } => compact(&at, revision).await,
+        KvCommand::Audit(command) => audit::run(command).await,
         KvCommand::Import(args) => super::import::run(&args).await,
         KvCommand::Reencrypt { from_plain, at } => super::reencrypt::run(&at, from_plain).await,
     }
@@ -146,15 +147,17 @@ async fn retain(at: &KeyspaceArgs, revisions: Option<u64>, size: Option<u64>) ->
 }
 
 async fn show_history(at: &KeyspaceArgs) -> Result {
-    let History { revision, compacted, bytes, retention, .. } =
-        at.with(async |keyspace| Ok(keyspace.history().await?)).await?;
+    let (History { revision, compacted, bytes, retention, .. }, extent) =
+        at.with(async |keyspace| Ok((keyspace.history().await?, keyspace.extent().await?))).await?;
+    let hold = audit::describe_hold(extent).map(|hold| format!("\n{hold}")).unwrap_or_default();
     let (limits, oldest) = (describe_limits(retention), compacted.max(1));
     at.connection.print(
-        format!("{limits}\nhas revisions {oldest} to {revision}, in {}", ByteSize(bytes)),
+        format!("{limits}\nhas revisions {oldest} to {revision}, in {}{hold}", ByteSize(bytes)),
         json!({
             "revisions": retention.revisions(),
             "bytes": retention.bytes(),
             "history": { "oldest_revision": oldest, "revision": revision, "bytes": bytes },
+            "held_from": extent.held_from,
         }),
     )?;
     if revision == 1 {
@@ -191,15 +194,25 @@ async fn compact(at: &KeyspaceArgs, revision: Option<u64>) -> Result {
 }
 
 async fn get(key: &Key, revision: Option<u64>) -> Result {
-    let get = async |keyspace: Keyspace| match revision {
-        Some(revision) => {
-            Ok(keyspace.range(Range::new(key.alone()?).at(revision)).await?.entries.pop())
+    let get = async |keyspace: Keyspace| {
+        let range = revision.into_iter().fold(Range::new(key.alone()?), Range::at);
+        if key.at.connection.json {
+            let (mut page, mut writers) = keyspace.range_with_writers(range).await?;
+            return Ok(page.entries.pop().zip(writers.pop()));
         }
-        None => Ok(keyspace.get(key.bytes()).await?),
+        let entry = match revision {
+            Some(_) => keyspace.range(range).await?.entries.pop(),
+            None => keyspace.get(key.bytes()).await?,
+        };
+        Ok(entry.map(|entry| (entry, None)))
     };
     let missing = || Failure::NotFound(format!("there is no key {}", key.describe()));
-    let entry = key.at.with(get).await?.ok_or_else(missing)?;
-    if key.at.connection.json { print_line(entry_json(&entry)) } else { print_bytes(&entry.value) }
+    let (entry, writer) = key.at.with(get).await?.ok_or_else(missing)?;
+    if key.at.connection.json {
+        print_line(entry_json(&entry, writer))
+    } else {
+        print_bytes(&entry.value)
+    }
 }
 
 async fn swap(key: &Key, old: &OsStr, new: Vec<u8>) -> Result {
@@ -234,9 +247,9 @@ async fn watch(at: &KeyspaceArgs, prefix: &OsStr, revision: Option<u64>) -> Resu
         // It also shows at once whether the cluster can be reached.
         let next = keyspace.revision().await? + 1;
         let mut changes =
-            stored.watch_from(Keys::prefix(prefix.as_bytes()), revision.unwrap_or(next));
+            stored.watch_with_writers(Keys::prefix(prefix.as_bytes()), revision.unwrap_or(next));
         loop {
-            let Event { revision, key, current, .. } = changes.next().await?;
+            let (Event { revision, key, current, .. }, writer) = changes.next().await?;
             let current = current.map(|entry| keyspace.decrypt(entry)).transpose()?;
             let text = match &current {
                 Some(entry) => {
@@ -248,14 +261,14 @@ async fn watch(at: &KeyspaceArgs, prefix: &OsStr, revision: Option<u64>) -> Resu
                 }
                 None => format!("{revision}\tdelete\t{}", super::one_line(&key)),
             };
-            let json = json!({ "revision": revision, "key": str::from_utf8(&key).ok(), "key_hex": hex::encode(&key), "current": current.as_ref().map(entry_json) });
+            let json = json!({ "revision": revision, "key": str::from_utf8(&key).ok(), "key_hex": hex::encode(&key), "current": current.as_ref().map(|entry| entry_json(entry, writer)), "writer": writer.map(|key| key.to_string()) });
             at.connection.print(text, json)?;
         }
     };
     at.with_stored(watch).await
 }
 
-fn entry_json(entry: &KeyValue) -> Value {
+fn entry_json(entry: &KeyValue, writer: Option<PublicKey>) -> Value {
     json!({
         "key": str::from_utf8(&entry.key).ok(),
         "key_hex": hex::encode(&entry.key),
@@ -265,5 +278,6 @@ fn entry_json(entry: &KeyValue) -> Value {
         "mod_revision": entry.mod_revision,
         "version": entry.version,
         "lease": entry.lease.map(|lease| format!("{:x}", lease.0)),
+        "writer": writer.map(|key| key.to_string()),
     })
 }

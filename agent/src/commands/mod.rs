@@ -2,6 +2,7 @@
 
 #[cfg(feature = "attested")]
 mod attested;
+mod audit;
 mod authority;
 mod backup;
 mod backup_dir;

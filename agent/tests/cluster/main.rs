@@ -34,5 +34,6 @@ mod rotation;
 mod scopes;
 mod storage;
 mod tables;
+mod theft;
 mod usage;
 mod volumes;

@@ -1,9 +1,10 @@
 //! Backups: `export` makes one, `merge` reads one or several as one, and `import` restores that,
 //! a `window` of writes at a time. A backup or a restore can be of a `selection` of keyspaces, and such a backup
-//! ends with a `trailer`.
+//! ends with a `trailer`. `keyspaces` reads keys and their writers out of one.
 
 mod export;
 mod import;
+mod keyspaces;
 mod merge;
 mod selection;
 mod trailer;

@@ -27,21 +27,28 @@
 
 pub(crate) mod encryption;
 mod import;
+mod revert;
+mod trail;
 mod watch;
+mod writers;
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::codec;
 pub use rota_kv::{
-    Compare, Delete, Error, Event, History, KeyValue, Keys, Lease, LeaseId, MAX_KEY_BYTES,
-    MAX_TXN_OPS, Op, OpResult, Page, Put, Range, Relation, Retention, Txn, TxnResult,
+    ChangeKind, Compare, Delete, Error, Event, History, KeyValue, Keys, Lease, LeaseId,
+    MAX_KEY_BYTES, MAX_TXN_OPS, Op, OpResult, Page, Put, Range, Relation, Retention, Txn,
+    TxnResult,
 };
 use rota_kv::{Operation, Query, Reply, SERVICE, values};
 
 pub use self::encryption::{IfPlain, Reencryption};
 pub use self::import::{IfNotEmpty, Import};
+pub use self::revert::{Revert, Reverted};
+pub use self::trail::{Change, ChangesBy};
 pub use self::watch::{Batch, Watch};
+pub use self::writers::{Extent, WatchWithWriters};
 use crate::{Client, Keyring, ServiceHandle};
 
 type Result<T> = std::result::Result<T, crate::Error>;

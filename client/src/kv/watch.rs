@@ -17,7 +17,7 @@ use super::{Event, Keys, Keyspace, Result, decode, unexpected};
 use crate::Error;
 
 /// The pause between polls while the keyspace is being restored, since those fail at once.
-const RESTORE_PAUSE: Duration = Duration::from_millis(250);
+pub(super) const RESTORE_PAUSE: Duration = Duration::from_millis(250);
 
 /// A [`Stream`] of changes, in order, with none missed or repeated. Each change rests on a quorum.
 ///

@@ -105,8 +105,8 @@ impl Sorter {
             return;
         }
         let service = self.item.as_ref().and_then(|(_, service)| self.services.find(service));
-        let moved = service.and_then(|service| service.key_in_backup(rest));
-        let entry = (moved.map_or_else(|| key.slice_ref(rest), Bytes::from), value);
+        let changed = service.and_then(|service| service.entry_in_backup(rest, &value));
+        let entry = changed.unwrap_or_else(|| (key.slice_ref(rest), value));
         let bytes = entry.0.len() + entry.1.len();
         self.bytes += bytes;
         match self.pieces.last_mut() {

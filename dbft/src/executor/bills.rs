@@ -14,11 +14,12 @@ const ITEM_BYTES: i64 = 64 << 10;
 /// What an entry costs besides its bytes.
 const ENTRY_BYTES: usize = 16;
 
-/// The client that an operation runs for, with the quota in its credential.
+/// The client that an operation runs for, with what its credential says of it.
 #[derive(Clone, Copy)]
 pub(super) struct Payer {
     pub key: PublicKey,
     pub quota_bytes: Option<u64>,
+    pub is_admin: bool,
 }
 
 pub(super) struct OverQuota;

@@ -1,7 +1,7 @@
 //! Runs a committed block, command by command, and each of its requests at most once.
 
 use bytes::Bytes;
-use rota_core::{ClusterVersion, Digest, Signed, codec};
+use rota_core::{ClusterVersion, Digest, Grant, Role, Signed, codec};
 
 use super::bills::Payer;
 use super::budget::BudgetClass;
@@ -81,7 +81,9 @@ impl Executor {
         effects: &mut Effects,
     ) -> Vec<Reply> {
         let quota_bytes = bundle.body.credential.body.limits().quota_bytes;
-        let caller = Payer { key: bundle.signer, quota_bytes };
+        let is_admin =
+            matches!(bundle.body.credential.body.grant, Grant::Client { role: Role::Admin, .. });
+        let caller = Payer { key: bundle.signer, quota_bytes, is_admin };
         let mut replies = Vec::with_capacity(bundle.body.requests.len());
         for requests in by_item(&bundle.body.requests) {
             let mut opened = Opened::new(&requests[0].name, self.view(context));
@@ -150,6 +152,7 @@ impl Executor {
                 } else {
                     request.name.service.as_str().clone_into(&mut meta.service);
                     let execute = |service: &dyn Service, state: &mut State| {
+                        state.set_origin(request.name.item.clone(), caller.is_admin);
                         service.execute(state, operation)
                     };
                     match self.change(key, meta, Some(caller), context, effects, execute)? {

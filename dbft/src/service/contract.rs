@@ -90,11 +90,11 @@ pub trait Service: Send + Sync + 'static {
         None
     }
 
-    /// The key under which a backup holds an entry that the filter has kept, if that is not the entry's own.
+    /// The key and the value that a backup holds for an entry that the filter has kept, if they are not its own.
     // Hidden while only keyspaces need it.
     #[doc(hidden)]
-    fn key_in_backup(&self, key: &[u8]) -> Option<Vec<u8>> {
-        let _ = key;
+    fn entry_in_backup(&self, key: &[u8], value: &Bytes) -> Option<(Bytes, Bytes)> {
+        let _ = (key, value);
         None
     }
 

@@ -5,6 +5,7 @@ use std::fmt;
 use std::time::Duration;
 
 use bytes::Bytes;
+use compact_str::CompactString;
 use rota_core::{ClusterVersion, PublicKey};
 
 use super::interest::Interest;
@@ -41,6 +42,8 @@ pub struct State<'a> {
     /// What this item's keys begin with in its group's tree.
     prefix: Key,
     context: CallContext,
+    /// The item's name and whether the caller is an admin, during a client's operation.
+    origin: Option<(CompactString, bool)>,
     version: ClusterVersion,
     slice: Slice,
     writes: Changes,
@@ -99,6 +102,7 @@ impl<'a> State<'a> {
             view,
             prefix,
             context,
+            origin: None,
             version,
             slice: if version > ClusterVersion::V1 { Slice::new(geometry) } else { Slice::ENDLESS },
             writes: Changes::new(),
@@ -320,6 +324,23 @@ impl<'a> State<'a> {
     /// The Ed25519 key of the client that asked; `None` in [`Service::wake`](crate::Service::wake).
     pub fn caller(&self) -> Option<[u8; 32]> {
         self.context.caller.map(|key| key.0)
+    }
+
+    pub(crate) fn set_origin(&mut self, item_name: CompactString, is_admin: bool) {
+        self.origin = Some((item_name, is_admin));
+    }
+
+    /// The name that the operation's client has called the item by; `None` outside an operation.
+    // Hidden, like the next, while only keyspaces need it.
+    #[doc(hidden)]
+    pub fn item_name(&self) -> Option<&str> {
+        self.origin.as_ref().map(|(name, _)| name.as_str())
+    }
+
+    /// Whether the operation has come with an admin's credential.
+    #[doc(hidden)]
+    pub fn caller_is_admin(&self) -> bool {
+        matches!(self.origin, Some((_, true)))
     }
 
     /// How many operations and wakes have run on this item, any current one included.

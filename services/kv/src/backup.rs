@@ -1,11 +1,14 @@
 //! Which of a keyspace's entries a backup holds: no history, and so no key that is deleted or doomed.
 //!
-//! A live value that is stored apart takes the place of its slot. So a backup is the same at every version, and
-//! any can restore it.
+//! A live value that is stored apart takes the place of its slot, and a slot has release 1's encoding. So any
+//! version can restore a backup of any other.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
-use rota_core::codec;
+use bytes::Bytes;
+use rota_core::PublicKey;
+use rota_core::codec::{self, DecodeError};
 
 use crate::attachments::attached_key;
 use crate::protocol::Cursor;
@@ -13,6 +16,9 @@ use crate::records::{LOG, SLOTS};
 use crate::slot::{Slot, VALUES, split_value_key};
 use crate::store::slot_key;
 use crate::sweeps::{SWEEPS, Sweeps};
+use crate::terms::{TERMS, Term};
+use crate::types::{KeyValue, LeaseId};
+use crate::writers::{NAME, WRITERS, WriterId};
 
 /// Is shown the entries of one keyspace, in order. The sweeps come first, so it knows which keys are doomed.
 #[derive(Default)]
@@ -22,9 +28,12 @@ pub(crate) struct Filter {
     apart: BTreeSet<Cursor>,
 }
 
-/// The key that a backup has an entry under, if that is not its own.
-pub(crate) fn key_in_backup(key: &[u8]) -> Option<Vec<u8>> {
-    split_value_key(key).map(|(_, key)| slot_key(key).to_vec())
+/// The key and the value that a backup has for an entry, if they are not its own.
+pub(crate) fn entry_in_backup(key: &[u8], value: &Bytes) -> Option<(Bytes, Bytes)> {
+    let key = split_value_key(key).map(|(_, key)| key).or_else(|| key.strip_prefix(&[SLOTS]))?;
+    let slot = codec::unpack::<Slot>(value).ok().and_then(Slot::for_backup);
+    let value = slot.map_or_else(|| value.clone(), |slot| codec::pack(&slot));
+    Some((Bytes::copy_from_slice(&slot_key(key)), value))
 }
 
 impl Filter {
@@ -44,5 +53,51 @@ impl Filter {
             }
             _ => attached_key(key).is_none_or(is_spared),
         }
+    }
+}
+
+/// Is shown the entries that a backup has of one keyspace, in order, and makes sense of them without a cluster.
+#[derive(Default)]
+pub struct BackupReader {
+    /// `None` unless a client has written to the keyspace at version 2.
+    pub name: Option<String>,
+    /// Each lease's time to live.
+    pub ttls: BTreeMap<LeaseId, Duration>,
+    writers: BTreeMap<WriterId, PublicKey>,
+}
+
+impl BackupReader {
+    /// Returns a key with its last writer, if the entry is one.
+    pub fn read(
+        &mut self,
+        key: &Bytes,
+        value: &[u8],
+    ) -> Result<Option<(KeyValue, Option<PublicKey>)>, DecodeError> {
+        match &key[..] {
+            NAME => self.name = String::from_utf8(value.into()).ok(),
+            &[WRITERS, a, b, c, d] => {
+                let id = WriterId(u32::from_be_bytes([a, b, c, d]));
+                self.writers.insert(id, codec::unpack(value)?);
+            }
+            [TERMS, id @ ..] => {
+                let id = id.try_into().map_err(|_| DecodeError::Malformed)?;
+                let Term { ttl, .. } = codec::unpack(value)?;
+                self.ttls.insert(LeaseId(u64::from_be_bytes(id)), ttl);
+            }
+            [SLOTS, name @ ..] => {
+                let slot: Slot = codec::unpack(value)?;
+                let writer = slot.writer().and_then(|id| self.writers.get(&id).copied());
+                // A copy, so that whoever keeps the key does not keep the backup's whole record.
+                let entry = slot.into_entry(&Bytes::copy_from_slice(name));
+                return Ok(entry.map(|entry| (entry, writer)));
+            }
+            _ => {}
+        }
+        Ok(None)
+    }
+
+    /// Whether the client has ever changed the keyspace's keys or its history, at version 2.
+    pub fn has_writer(&self, key: PublicKey) -> bool {
+        self.writers.values().any(|writer| *writer == key)
     }
 }

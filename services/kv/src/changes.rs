@@ -8,14 +8,21 @@
 use rota_dbft::{Interest, Rejection};
 
 use crate::fault::Fault;
-use crate::protocol::{Changes, Cursor, Reply};
+use crate::protocol::{Changes, Cursor};
+use crate::slot::Change;
 use crate::store::{Reader, slot_bounds};
 use crate::txn::check_keys;
+use crate::types::Event;
 
 const MAX_READ_EVENTS: usize = 256;
 const MAX_READ_BYTES: usize = 1 << 20;
 
-pub(super) fn after(store: &Reader, query: &Changes) -> Result<Reply, Fault> {
+/// The next events, and where to go on from. `note` is shown each of them.
+pub(super) fn after(
+    store: &Reader,
+    query: &Changes,
+    mut note: impl FnMut(&Change),
+) -> Result<(Vec<Event>, Cursor), Fault> {
     check_keys(&query.keys)?;
     // Its answer only ever changes into the error that says that it has been compacted.
     store.state.stamp(0);
@@ -26,25 +33,26 @@ pub(super) fn after(store: &Reader, query: &Changes) -> Result<Reply, Fault> {
     if !query.is_resumed {
         // The first revision, and the one that a restore begins with, have no event.
         let first = history.peek().map(|(change, _)| change.cursor()).or(hole);
-        let first = first.unwrap_or(start_of(store.revision() + 1));
-        return Ok(Reply::Changes { events: Vec::new(), next: query.from.max(first) });
+        let first = first.unwrap_or(Cursor::start_of(store.revision() + 1));
+        return Ok((Vec::new(), query.from.max(first)));
     }
     let (mut events, mut next, mut through) = (Vec::new(), query.from, query.through);
     let (mut read, mut bytes) = (0, 0);
     while let Some((change, size)) = history.next() {
         if !events.is_empty() && change.sequence > through {
-            return Ok(Reply::Changes { events, next });
+            return Ok((events, next));
         }
         // An index of 0 tells the reader that the revisions before are whole.
         let following = history.peek().map(|(following, _)| following.cursor());
-        next = following.or(hole).unwrap_or(start_of(change.cursor().revision + 1));
+        next = following.or(hole).unwrap_or(Cursor::start_of(change.cursor().revision + 1));
         if query.keys.contains(&change.key) {
             through = through.max(change.sequence);
+            note(&change);
             events.push(change.into_event(store.state));
         }
         (read, bytes) = (read + 1, bytes + size);
         if read >= MAX_READ_EVENTS || bytes >= MAX_READ_BYTES {
-            return Ok(Reply::Changes { events, next });
+            return Ok((events, next));
         }
     }
     // Every event writes its key's slot, so other writes need only be counted. Compaction leaves a longer tail
@@ -61,9 +69,5 @@ pub(super) fn after(store: &Reader, query: &Changes) -> Result<Reply, Fault> {
     if hole.is_some() || store.state.sequence() < through {
         return Err(Rejection::not_yet().into());
     }
-    Ok(Reply::Changes { events, next })
-}
-
-fn start_of(revision: u64) -> Cursor {
-    Cursor { revision, index: 0 }
+    Ok((events, next))
 }

@@ -4,7 +4,7 @@
 use bytes::Bytes;
 
 use crate::fault::Fault;
-use crate::store::{Wanted, Writer};
+use crate::store::{Author, Wanted, Writer};
 use crate::sweeps::Sweep;
 use crate::types::Keys;
 
@@ -26,7 +26,8 @@ impl Writer<'_, '_> {
             let length = self.count_slots(&keys) as u32;
             if length > 0 {
                 let (event, sequence) = (self.reserve_events(length), self.state.sequence());
-                self.sweeps.0.push(Sweep { keys, event, length, sequence });
+                let writer = self.caller()?;
+                self.sweeps.0.push(Sweep { keys, event, length, sequence, writer });
                 deleted += u64::from(length);
             }
         }
@@ -61,12 +62,19 @@ impl Writer<'_, '_> {
         let length = self.count_slots(&keys) as u32;
         let is_doomed = self.slots(&Keys::one(key), 0, Wanted::Live).next().is_some();
         if is_doomed {
-            self.record(key, None, sweep.event.plus(length), sweep.sequence)?;
+            self.record_swept(key, &sweep, length)?;
         }
         let after = sweep.after(key, length + u32::from(is_doomed));
         let before = (length > 0).then_some(Sweep { keys, length, ..sweep });
         self.sweeps.0.splice(at..=at, before.into_iter().chain(after));
         Ok(())
+    }
+
+    /// Writes the deletion of a doomed key that has `passed` others before it in its sweep.
+    fn record_swept(&mut self, key: &Bytes, sweep: &Sweep, passed: u32) -> Result<(), Fault> {
+        // [S56] Another client's write may be what cuts the key out, and the deletion is not that client's.
+        let author = Author::Client(sweep.writer);
+        self.record(key, None, sweep.event.plus(passed), sweep.sequence, author).map(drop)
     }
 
     /// Writes deletions for as long as the slice lasts.
@@ -78,7 +86,7 @@ impl Writer<'_, '_> {
             let (keys, _) = self.take_slice_of(&sweep.keys, 0);
             let mut done = None;
             for (key, passed) in keys.iter().zip(0..) {
-                self.record(key, None, sweep.event.plus(passed), sweep.sequence)?;
+                self.record_swept(key, &sweep, passed)?;
                 done = Some((key, passed + 1));
                 if self.meta.bytes > most_bytes {
                     self.slice.spend(usize::MAX);

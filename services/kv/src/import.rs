@@ -18,6 +18,7 @@ use crate::slot::Slot;
 use crate::store::{META, Store, Wanted, slot, slot_key};
 use crate::txn::check_key;
 use crate::types::{Error, KeyValue, Keys, LeaseId};
+use crate::writers::{WriterId, register_caller};
 
 /// A reply's stamp has 48 bits for the revision, and this leaves half of those values for later writes.
 pub const MAX_IMPORTED_REVISION: u64 = 1 << 47;
@@ -61,13 +62,17 @@ pub(crate) fn run(
         ImportPart::Leases(leases) => {
             leases.into_iter().try_for_each(|(id, ttl)| leases::import(state, id, ttl))?;
         }
-        ImportPart::Keys(entries) => entries.into_iter().try_for_each(|entry| put(state, entry))?,
+        ImportPart::Keys(entries) => {
+            let importer = register_caller(state, 1)?;
+            entries.into_iter().try_for_each(|entry| put(state, entry, importer))?;
+        }
         ImportPart::Tail { key, bytes } => {
             let mut entry = slot(state, &key)
                 .and_then(|slot| slot.key_value(state, &key))
                 .ok_or(Error::NoKey)?;
             entry.value = [entry.value, bytes].concat().into();
-            put(state, entry)?;
+            let importer = register_caller(state, 1)?;
+            put(state, entry, importer)?;
         }
         ImportPart::End { revision } => return end(state, revision, replaced.unwrap_or(1)),
     }
@@ -98,13 +103,13 @@ fn clear(state: &mut State, may_replace: bool) -> Result<Vec<u8>, Rejection> {
     Ok(if has_more { b"more".into() } else { Vec::new() })
 }
 
-fn put(state: &mut State, entry: KeyValue) -> Result<(), Rejection> {
+fn put(state: &mut State, entry: KeyValue, importer: Option<WriterId>) -> Result<(), Rejection> {
     let key = entry.key.clone();
     check_key(&key)?;
     entry.lease.map(|id| leases::live(state, id)).transpose()?;
     let old = slot(state, &key).and_then(|slot| slot.record()?.lease);
     reattach(state, &key, old, entry.lease)?;
-    state.put(slot_key(&key), codec::pack(&Slot::imported(entry)))
+    state.put(slot_key(&key), codec::pack(&Slot::imported(entry, importer)))
 }
 
 /// `replaced` is the revision that the keyspace had.

@@ -4,6 +4,7 @@
 //! l | lease              its time to live, and its deadline
 //! a | lease | key        the keys that go with it
 //! d | deadline | lease   the leases in the order of their ends
+//! r | lease              the client that has revoked it, until its keys are gone; from version 2 on
 //! ```
 
 use std::collections::VecDeque;
@@ -12,12 +13,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use rota_core::{Digest, codec};
 use rota_dbft::{Rejection, State};
-use serde::{Deserialize, Serialize};
 
 use crate::attachments::{attached, reattach};
 use crate::fault::Fault;
 use crate::records::{StateExt, load};
-use crate::store::{Reader, Writer};
+use crate::store::{Author, Reader, Writer};
+use crate::terms::{TERMS, Term, term, term_key};
 use crate::types::{Error, Lease, LeaseId};
 
 const DEADLINES: &[u8] = b"d";
@@ -30,15 +31,8 @@ const DELETED_AT_ONCE_BYTES: usize = 16 << 20;
 const DELETE_OVERHEAD_BYTES: usize = 256;
 const ENDS_READ_AT_ONCE: usize = 64;
 
-/// A lease's record. A revoked lease has the deadline zero until its keys are gone.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct Term {
-    ttl: Duration,
-    deadline: Duration,
-}
-
-fn term_key(id: LeaseId) -> Vec<u8> {
-    [&b"l"[..], &id.0.to_be_bytes()].concat()
+fn revoker_key(id: LeaseId) -> Vec<u8> {
+    [&b"r"[..], &id.0.to_be_bytes()].concat()
 }
 
 fn deadline_key(id: LeaseId, deadline: Duration) -> Vec<u8> {
@@ -56,10 +50,6 @@ fn split_deadline_key(key: &[u8]) -> Option<(LeaseId, Duration)> {
 
 fn id_ending(key: &[u8]) -> Option<LeaseId> {
     Some(LeaseId(u64::from_be_bytes(*key.last_chunk()?)))
-}
-
-fn term(state: &State, id: LeaseId) -> Option<Term> {
-    load(state, &term_key(id))
 }
 
 /// The time to live of a lease that has not ended. One that has is gone at once, though its keys may take a while.
@@ -159,7 +149,20 @@ pub(super) fn renew(store: &mut Writer, id: LeaseId) -> Result<Lease, Fault> {
 pub(super) fn revoke(store: &mut Writer, id: LeaseId) -> Result<(), Fault> {
     let ttl = live(store.state, id)?;
     set_term(store.state, id, Some(Term { ttl, deadline: Duration::ZERO }), DEADLINES)?;
+    if let Some(revoker) = store.caller()? {
+        store.state.put(revoker_key(id), codec::pack(&revoker))?;
+    }
     expire(store)
+}
+
+/// \[S56\] Whose the deletions of a lease that has ended are. They may come in a later slice, or in the operation of a
+/// client that revokes another lease, so the caller says nothing of that.
+fn author_of_end(state: &State, id: LeaseId, deadline: Duration) -> Author {
+    if deadline.is_zero() && state.has_slices() {
+        Author::Revoker(load(state, &revoker_key(id)))
+    } else {
+        Author::Expiry
+    }
 }
 
 /// The next leases to end, with their deadlines, up to the first that has yet to. One scan finds many, and
@@ -199,11 +202,11 @@ pub(super) fn expire(store: &mut Writer) -> Result<(), Fault> {
         let keys: Vec<_> = attached(store.state, id)
             .take(DELETED_AT_ONCE_BYTES / DELETE_OVERHEAD_BYTES + 1)
             .collect();
-        let mut keys = keys.into_iter();
+        let (mut keys, author) = (keys.into_iter(), author_of_end(store.state, id, deadline));
         while bytes < DELETED_AT_ONCE_BYTES
             && let Some(key) = keys.next()
         {
-            let freed = key.len() + delete(store, &key, id)?;
+            let freed = key.len() + delete(store, &key, id, author)?;
             bytes += DELETE_OVERHEAD_BYTES + freed;
             store.slice.spend(freed);
         }
@@ -212,6 +215,9 @@ pub(super) fn expire(store: &mut Writer) -> Result<(), Fault> {
             bytes += DELETE_OVERHEAD_BYTES;
             store.slice.spend(0);
             forget(store.state, id, &from)?;
+            if let Author::Revoker(Some(_)) = author {
+                store.state.delete(revoker_key(id))?;
+            }
         }
         next.pop_front();
         if next.is_empty() || keys.len() > 0 {
@@ -233,11 +239,11 @@ fn forget(state: &mut State, id: LeaseId, key: &[u8]) -> Result<(), Rejection> {
 }
 
 /// Returns the size of the key's value. A key that a large delete has doomed only loses its lease.
-fn delete(store: &mut Writer, key: &Bytes, id: LeaseId) -> Result<usize, Fault> {
+fn delete(store: &mut Writer, key: &Bytes, id: LeaseId, author: Author) -> Result<usize, Fault> {
     if store.sweeps.doom_of(key).is_some() {
         return Ok(reattach(store.state, key, Some(id), None).map(|()| 0)?);
     }
-    Ok(store.write(key, None)?.map_or(0, |old| old.value_bytes()))
+    Ok(store.write_as(key, None, author)?.map_or(0, |old| old.value_bytes()))
 }
 
 pub(super) fn describe(store: &Reader, id: LeaseId) -> Result<(Lease, Vec<Bytes>), Fault> {
@@ -253,5 +259,5 @@ pub(super) fn list(store: &Reader) -> Vec<LeaseId> {
         let term = if state.has_slices() { state.decode(&record).ok() } else { term(state, id) };
         (term?.deadline > state.last_step()).then_some(id)
     };
-    state.prefix(b"l").filter_map(if_live).collect()
+    state.prefix(&[TERMS]).filter_map(if_live).collect()
 }

@@ -5,13 +5,15 @@
 //! - `protocol`: what travels.
 //! - `service`: all that the framework sees of it. `fault` is how a call ends early.
 //! - `records`, `slot`, `store`, `meta`, `trim`: keys and their history in the item, and how much of that is kept.
-//! - `txn`, `series`, `leases`, `attachments`, `changes`: the operations.
+//! - `txn`, `series`, `leases`, `terms`, `attachments`, `changes`: the operations.
+//! - `writers`, `audit`, `undo`: who has written what, and putting that back.
 //! - `past`, `sweeps`, `deletes`: how reads of the past and large deletes stay short.
-//! - `backup`: what of all that a backup holds.
+//! - `backup`: what of all that a backup holds, and how to read one.
 //! - `import`: keys and leases from elsewhere, under their own revisions.
 //! - [`values`]: where a transaction carries values, for the client that encrypts them.
 
 mod attachments;
+mod audit;
 mod backup;
 mod changes;
 mod deletes;
@@ -27,13 +29,20 @@ mod service;
 mod slot;
 mod store;
 mod sweeps;
+mod terms;
 mod trim;
 mod txn;
 mod types;
+mod undo;
 pub mod values;
+mod writers;
 
+pub use backup::BackupReader;
 pub use import::{ImportPart, MAX_IMPORTED_REVISION, MAX_PART_ENTRIES};
-pub use protocol::{Changes, Cursor, Operation, PlainPut, Query, Reply};
+pub use protocol::{
+    Audit, ChangeKind, Changes, Cursor, Extent, HOLD_NEEDS_ADMIN, MAX_UNDOS, Operation, PlainPut,
+    Previous, Query, Reply, Tenure, Trail, TrailEntry, TrailPage, Undo, UndoSource, Verdict,
+};
 pub use service::{KeyValueService, SERVICE};
 pub use types::{
     Compare, Delete, Error, Event, History, KeyValue, Keys, Lease, LeaseId, MAX_KEY_BYTES,

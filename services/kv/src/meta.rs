@@ -71,6 +71,11 @@ impl Meta {
         History { revision, compacted, bytes, retention: self.limits(version) }
     }
 
+    /// The first revision that has lost none of its events.
+    pub fn oldest_whole_revision(&self) -> u64 {
+        self.oldest.revision.saturating_add(u64::from(self.oldest.index > 0)).max(1)
+    }
+
     /// Compacts what retention no longer covers. It does so in steps, so that one search finds several events to
     /// drop.
     pub fn compact_to_retention(&mut self, current: u64, limits: Retention) {

@@ -8,10 +8,10 @@ use rota_core::codec::{self, DecodeError};
 use rota_dbft::{BackupFilter, Rejection, Service, State};
 
 use crate::fault::Fault;
-use crate::protocol::{Operation, Query, Reply};
+use crate::protocol::{Audit, Operation, Query, Reply};
 use crate::records::StateExt;
 use crate::store::{Store, Writer, begin_history_after};
-use crate::{backup, changes, import, leases, series, txn};
+use crate::{audit, backup, changes, import, leases, series, txn, undo};
 
 /// The name that the service is registered and called by.
 pub const SERVICE: &str = "kv";
@@ -39,8 +39,10 @@ fn do_chores(store: &mut Writer) -> Result<(), Fault> {
 impl Service for KeyValueService {
     fn execute(&self, state: &mut State, operation: &[u8]) -> Result<Vec<u8>, Rejection> {
         let operation = codec::unpack(operation)?;
-        // [S31] Release 1 cannot decode this operation, and says so.
-        if matches!(operation, Operation::Txns(_)) && !state.has_slices() {
+        // [S31] Release 1 cannot decode these operations, and says so.
+        if matches!(operation, Operation::Txns(_) | Operation::Hold(_) | Operation::Undo(_))
+            && !state.has_slices()
+        {
             return Err(DecodeError::Malformed.into());
         }
         let result = Store::change(state, |store| match operation {
@@ -49,10 +51,9 @@ impl Service for KeyValueService {
             Operation::Txns(txns) => series::run_txns(store, txns),
             Operation::Increment { key, by } => txn::increment(store, key, by).map(Reply::Number),
             Operation::Compact { revision } => store.compact(revision).map(|()| Reply::Done),
-            Operation::Retain(retention) => {
-                store.retain(retention);
-                Ok(Reply::Done)
-            }
+            Operation::Retain(retention) => store.retain(retention).map(|()| Reply::Done),
+            Operation::Hold(revision) => store.set_hold(revision).map(|()| Reply::Done),
+            Operation::Undo(undos) => undo::run(store, &undos).map(Reply::Verdicts),
             Operation::Grant { id, ttl } => leases::grant(store, id, ttl).map(Reply::Lease),
             Operation::Renew(id) => leases::renew(store, id).map(Reply::Lease),
             Operation::Revoke(id) => leases::revoke(store, id).map(|()| {
@@ -73,7 +74,8 @@ impl Service for KeyValueService {
             Query::Get(key) => txn::get(state, &key).map(Reply::Value),
             Query::Range(range) => txn::range(&store, &range).map(Reply::Page),
             Query::Revision => Ok(Reply::Number(store.revision() as i64)),
-            Query::Changes(query) => changes::after(&store, &query),
+            Query::Changes(query) => changes::after(&store, &query, |_| {})
+                .map(|(events, next)| Reply::Changes { events, next }),
             Query::Lease(id) => {
                 leases::describe(&store, id).map(|(lease, keys)| Reply::LeaseKeys(lease, keys))
             }
@@ -83,11 +85,19 @@ impl Service for KeyValueService {
             }
             Query::Cleared(_) => Ok(Reply::Done),
             Query::Txn(txn) => txn::read(&store, txn).map(Reply::Txn),
-            // [S31] Release 1 cannot decode this query, and says so.
-            Query::History if !state.has_slices() => return Err(DecodeError::Malformed.into()),
+            // [S31] Release 1 cannot decode these queries, and says so.
+            Query::History | Query::Audit(_) if !state.has_slices() => {
+                return Err(DecodeError::Malformed.into());
+            }
             Query::History => {
                 Ok(Reply::History(store.meta.history(store.revision(), state.cluster_version())))
             }
+            Query::Audit(Audit::Range(range)) => audit::range(&store, &range),
+            Query::Audit(Audit::Changes(query)) => audit::changes(&store, &query),
+            Query::Audit(Audit::Extent) => Ok(Reply::Extent(audit::extent(&store))),
+            Query::Audit(Audit::Tenure(key)) => Ok(Reply::Tenure(audit::tenure(&store, key))),
+            Query::Audit(Audit::Trail(query)) => audit::trail(&store, &query).map(Reply::Trail),
+            Query::Audit(Audit::Undo(undos)) => undo::dry_run(&store, &undos).map(Reply::Verdicts),
         })
     }
 
@@ -107,9 +117,13 @@ impl Service for KeyValueService {
         codec::unpack(operation).is_ok_and(|operation| match operation {
             Operation::Txn(txn) => txn::may_put(&txn),
             Operation::Txns(txns) => txns.iter().any(txn::may_put),
-            Operation::Series(_) | Operation::Increment { .. } | Operation::Grant { .. } => true,
+            Operation::Series(_)
+            | Operation::Increment { .. }
+            | Operation::Grant { .. }
+            | Operation::Undo(_) => true,
             Operation::Compact { .. }
             | Operation::Retain(_)
+            | Operation::Hold(_)
             | Operation::Renew(_)
             | Operation::Revoke(_) => false,
         })
@@ -136,8 +150,8 @@ impl Service for KeyValueService {
         Some(Box::new(move |key, value| filter.keeps(key, value)))
     }
 
-    fn key_in_backup(&self, key: &[u8]) -> Option<Vec<u8>> {
-        backup::key_in_backup(key)
+    fn entry_in_backup(&self, key: &[u8], value: &Bytes) -> Option<(Bytes, Bytes)> {
+        backup::entry_in_backup(key, value)
     }
 
     fn before_restore(&self, state: &State) -> u64 {

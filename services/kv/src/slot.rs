@@ -4,17 +4,23 @@
 //! From version 2 on a large value is stored once, *apart*, and those three have only its length. Its record is
 //! the slot as version 1 would store it, so a backup can take it for that slot. It is deleted with the event that
 //! replaced the value, which is the last of the three to go.
+//!
+//! From version 2 on a live slot also has its writer. A deleted key's slot is the framework's tombstone, whose
+//! encoding is fixed, so a deletion's writer is in a [`Note`] behind its event. Neither counts towards the size of
+//! the history, so a keyspace keeps as many revisions at every version.
 
 use std::marker::PhantomData;
+use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::codec;
 use rota_dbft::{Rejection, State};
-use serde::{Deserialize, Deserializer, Serialize, de};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::protocol::Cursor;
+use crate::protocol::{ChangeKind, Cursor};
 use crate::records::{Key, StateExt, key_of};
 use crate::types::{Event, KeyValue, LeaseId};
+use crate::writers::WriterId;
 
 /// The first byte of the key of a value that is stored apart. It sorts after the slots, so a backup knows by then
 /// which values are live.
@@ -38,48 +44,71 @@ impl<V> Record<V> {
     }
 }
 
-/// The first two variants are encoded as release 1's `Option<Record>`. The third is as long as the second without
-/// the value's bytes, so the size of a history does not depend on where its values are.
-#[derive(Clone, Serialize)]
+#[derive(Clone)]
 enum Contents<B> {
     Deleted,
     Inline(Record<B>),
     Apart(Record<u64>),
 }
 
-/// \[S31\] The tag is one byte, as an `Option`'s. A derived decoder would take longer encodings of it too, in a
-/// faulty backup, which release 1 refuses.
-impl<'de, B: Deserialize<'de>> Deserialize<'de> for Contents<B> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Tagged<B>(PhantomData<B>);
-
-        impl<'de, B: Deserialize<'de>> de::Visitor<'de> for Tagged<B> {
-            type Value = Contents<B>;
-
-            fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-                f.write_str("a slot's contents")
-            }
-
-            fn visit_seq<A: de::SeqAccess<'de>>(self, mut it: A) -> Result<Contents<B>, A::Error> {
-                let contents = match it.next_element::<u8>()? {
-                    Some(0) => Some(Contents::Deleted),
-                    Some(1) => it.next_element()?.map(Contents::Inline),
-                    Some(2) => it.next_element()?.map(Contents::Apart),
-                    _ => None,
-                };
-                contents.ok_or_else(|| de::Error::custom("unknown contents"))
-            }
-        }
-
-        deserializer.deserialize_tuple(2, Tagged(PhantomData))
-    }
-}
-
 /// What a key is now, and the event that made it so. With `&[u8]` for `B` it is read in place.
-#[derive(Clone, Serialize, Deserialize)]
+///
+/// It is encoded as the event, a tag, and what the tag calls for. Tags 0 and 1 are release 1's `Option<Record>`.
+/// Tag 2 is as long as 1 without the value's bytes, so the size of a history does not depend on where its values are.
+/// Tags 3 and 4 are 1 and 2 with a writer.
+#[derive(Clone)]
 pub(super) struct Slot<B = Bytes> {
     pub event: Cursor,
     contents: Contents<B>,
+    writer: Option<WriterId>,
+}
+
+impl<B: Serialize> Serialize for Slot<B> {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        match (&self.contents, self.writer) {
+            (Contents::Deleted, _) => (self.event, 0u8).serialize(to),
+            (Contents::Inline(record), None) => (self.event, 1u8, record).serialize(to),
+            (Contents::Apart(record), None) => (self.event, 2u8, record).serialize(to),
+            (Contents::Inline(record), Some(id)) => (self.event, 3u8, record, id).serialize(to),
+            (Contents::Apart(record), Some(id)) => (self.event, 4u8, record, id).serialize(to),
+        }
+    }
+}
+
+/// \[S31\] The tag is one byte, as an `Option`'s. A derived decoder would take longer encodings of it too, in a
+/// faulty backup, which release 1 refuses.
+impl<'de, B: Deserialize<'de>> Deserialize<'de> for Slot<B> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Tagged<B>(PhantomData<B>);
+
+        fn next<'de, T: Deserialize<'de>, A: de::SeqAccess<'de>>(
+            it: &mut A,
+        ) -> Result<T, A::Error> {
+            it.next_element()?.ok_or_else(|| de::Error::custom("a slot is cut short"))
+        }
+
+        impl<'de, B: Deserialize<'de>> de::Visitor<'de> for Tagged<B> {
+            type Value = Slot<B>;
+
+            fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+                f.write_str("a slot")
+            }
+
+            fn visit_seq<A: de::SeqAccess<'de>>(self, mut it: A) -> Result<Slot<B>, A::Error> {
+                let (event, tag): (Cursor, u8) = (next(&mut it)?, next(&mut it)?);
+                let contents = match tag {
+                    0 => Contents::Deleted,
+                    1 | 3 => Contents::Inline(next(&mut it)?),
+                    2 | 4 => Contents::Apart(next(&mut it)?),
+                    _ => return Err(de::Error::custom("unknown contents")),
+                };
+                let writer = if tag >= 3 { Some(next(&mut it)?) } else { None };
+                Ok(Slot { event, contents, writer })
+            }
+        }
+
+        deserializer.deserialize_tuple(4, Tagged(PhantomData))
+    }
 }
 
 /// The key of the value that `event` has given to `key`, if that is stored apart.
@@ -102,9 +131,10 @@ impl<B: AsRef<[u8]>> Slot<B> {
         state.decode(encoded).ok().filter(|slot: &Self| slot.is_readable(state))
     }
 
-    /// \[S31\] Release 1 cannot decode a slot whose value is apart. Only a faulty backup brings one to version 1.
+    /// \[S31\] Release 1 cannot decode a slot that has a writer, or whose value is apart. Only a faulty backup brings
+    /// one to version 1.
     fn is_readable(&self, state: &State) -> bool {
-        let is_readable = !self.is_apart() || state.has_slices();
+        let is_readable = self.writer.is_none() && !self.is_apart() || state.has_slices();
         if !is_readable {
             state.report_undecodable();
         }
@@ -113,6 +143,12 @@ impl<B: AsRef<[u8]>> Slot<B> {
 
     pub fn is_live(&self) -> bool {
         !matches!(self.contents, Contents::Deleted)
+    }
+
+    /// The client that has put a live key. `None` if that was at version 1.
+    pub fn writer(&self) -> Option<WriterId> {
+        let restored = || self.event.index.checked_sub(WriterId::LIMIT).map(WriterId);
+        self.writer.or_else(restored)
     }
 
     /// Whether it has a value, which it had at `revision` already.
@@ -148,16 +184,25 @@ impl<B: AsRef<[u8]>> Slot<B> {
 
 impl Slot {
     /// A slot with its value in it. Without a record the key is deleted.
-    pub fn new(event: Cursor, record: Option<Record<Bytes>>) -> Self {
-        Self { event, contents: record.map_or(Contents::Deleted, Contents::Inline) }
+    pub fn new(event: Cursor, record: Option<Record<Bytes>>, writer: Option<WriterId>) -> Self {
+        let writer = writer.filter(|_| record.is_some());
+        Self { event, contents: record.map_or(Contents::Deleted, Contents::Inline), writer }
+    }
+
+    /// The slot as a backup holds it, if that differs. Every release and version has to be able to restore it, so it
+    /// has release 1's encoding, and its writer takes the place of its event's index. A restore drops the history,
+    /// so nothing looks that event up, and no revision has so many events that a true index could be taken for one.
+    pub fn for_backup(self) -> Option<Self> {
+        let event = Cursor { index: WriterId::LIMIT | self.writer?.0, ..self.event };
+        Some(Self { event, writer: None, ..self })
     }
 
     /// The slot of a key whose latest change was made elsewhere. Its event is not in the history, and no read asks
     /// for it, since all revisions before an import's are compacted.
-    pub fn imported(entry: KeyValue) -> Self {
+    pub fn imported(entry: KeyValue, importer: Option<WriterId>) -> Self {
         let KeyValue { value, create_revision, mod_revision, version, lease, .. } = entry;
         let record = Record { value, create_revision, version, lease };
-        Self::new(Cursor { revision: mod_revision, index: 0 }, Some(record))
+        Self::new(Cursor { revision: mod_revision, index: 0 }, Some(record), importer)
     }
 
     /// Stores the value of a new slot apart if it is large, and returns the slot that stands for it.
@@ -178,7 +223,8 @@ impl Slot {
         let stored = state.get(value_key(self.event, key)).unwrap_or_default();
         match state.decode::<Slot<&[u8]>>(&stored).ok()?.contents {
             Contents::Inline(Record { value, .. }) if value.len() as u64 == record.value => {
-                Some(Self::new(self.event, Some(record.with(stored.slice_ref(value)))))
+                let contents = Contents::Inline(record.with(stored.slice_ref(value)));
+                Some(Self { contents, ..self })
             }
             _ => {
                 state.report_undecodable();
@@ -189,9 +235,13 @@ impl Slot {
 
     /// The key's entry, if it is live.
     pub fn key_value(self, state: &State, key: &Bytes) -> Option<KeyValue> {
-        let slot = self.with_value(state, key)?;
-        let entry = slot.key_only(key)?;
-        let Contents::Inline(Record { value, .. }) = slot.contents else { return None };
+        self.with_value(state, key)?.into_entry(key)
+    }
+
+    /// The key's entry, if it is live and its value is in the slot.
+    pub fn into_entry(self, key: &Bytes) -> Option<KeyValue> {
+        let entry = self.key_only(key)?;
+        let Contents::Inline(Record { value, .. }) = self.contents else { return None };
         Some(KeyValue { value, ..entry })
     }
 
@@ -212,6 +262,18 @@ pub(super) struct Change<B = Bytes> {
     pub after: Slot<B>,
     /// The key's slot as of the revision before.
     pub before: Option<Slot<B>>,
+    /// It is encoded behind the rest, and takes no byte where there is none.
+    #[serde(skip)]
+    pub note: Option<Note>,
+}
+
+/// What version 2 records of an event that deletes its key, or takes it off a lease.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Note {
+    pub writer: Option<WriterId>,
+    pub kind: ChangeKind,
+    /// With its time to live, so that the lease can be granted again when the key is put back.
+    pub left_lease: Option<(LeaseId, Duration)>,
 }
 
 impl<B: AsRef<[u8]>> Change<B> {
@@ -219,13 +281,30 @@ impl<B: AsRef<[u8]>> Change<B> {
     where
         B: Deserialize<'a>,
     {
-        let change: Self = state.decode(encoded).ok()?;
+        let change: Self = match codec::unpack(encoded) {
+            Ok(change) => change,
+            Err(_) if state.has_slices() => {
+                let (change, note): (Self, Note) = state.decode(encoded).ok()?;
+                Self { note: Some(note), ..change }
+            }
+            Err(_) => state.decode(encoded).ok()?,
+        };
         let is_readable = change.slots().all(|slot| slot.is_readable(state));
         is_readable.then_some(change)
     }
 
     fn slots(&self) -> impl Iterator<Item = &Slot<B>> {
         self.before.iter().chain([&self.after])
+    }
+
+    /// `None` if the event, or the put whose lease has run out, was at version 1.
+    pub fn writer(&self) -> Option<WriterId> {
+        self.note.map_or(self.after.writer, |note| note.writer)
+    }
+
+    pub fn kind(&self) -> ChangeKind {
+        let plain = if self.has_value() { ChangeKind::Put } else { ChangeKind::Delete };
+        self.note.map_or(plain, |note| note.kind)
     }
 
     pub fn had_value(&self) -> bool {
@@ -236,13 +315,24 @@ impl<B: AsRef<[u8]>> Change<B> {
         self.after.is_live()
     }
 
-    /// How much longer the event's encoding would be with its values in it. It counts for that size.
+    /// How much longer the event's encoding would be with its values in it.
     pub fn apart_bytes(&self) -> usize {
         self.slots().map(Slot::apart_bytes).sum()
+    }
+
+    /// What the event counts for in the history, given its `encoded` form: the size that version 1 would store.
+    pub fn counted_bytes(&self, encoded: &[u8]) -> usize {
+        let writers = self.slots().filter_map(|slot| slot.writer).map(|id| codec::size(&id));
+        let of_audit = writers.sum::<usize>() + self.note.as_ref().map_or(0, codec::size);
+        encoded.len() + self.apart_bytes() - of_audit
     }
 }
 
 impl Change {
+    pub fn encode(&self) -> Bytes {
+        self.note.map_or_else(|| codec::pack(self), |note| codec::pack(&(self, note)))
+    }
+
     pub fn cursor(&self) -> Cursor {
         self.after.event
     }

@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! D                            the large deletes that are under way
+//! H                            the revision from which an admin holds the history
 //! m                            the revision, and the state of compaction
 //! k | key                      the key's Slot: what it is now, and the event that made it so
 //! v | revision | index | key   a large value, which that event has given to the key
@@ -20,11 +21,13 @@ use rota_dbft::{Rejection, Slice, State};
 use crate::attachments::reattach;
 use crate::fault::Fault;
 use crate::meta::Meta;
-use crate::protocol::Cursor;
+use crate::protocol::{ChangeKind, Cursor};
 use crate::records::{Key, LOG, SLOTS, StateExt, key_of, load};
-use crate::slot::{Change, Record, Slot, value_key};
+use crate::slot::{Change, Note, Record, Slot, value_key};
 use crate::sweeps::{SWEEPS, Sweeps};
+use crate::terms::term;
 use crate::types::{Error, KeyValue, Keys, LeaseId};
+use crate::writers::{self, WriterId};
 
 pub(super) const META: &[u8] = b"m";
 
@@ -38,6 +41,17 @@ pub(super) enum Wanted {
     All,
     /// Those that have a value. The encoding of a deletion's [`Slot`] is the framework's tombstone.
     Live,
+}
+
+/// Whose change an event is. There is no id at version 1.
+#[derive(Clone, Copy)]
+pub(super) enum Author {
+    /// The client that has asked for the put or the delete.
+    Client(Option<WriterId>),
+    /// The client that has revoked the key's lease.
+    Revoker(Option<WriterId>),
+    /// The key's lease has run out, as the key's last writer had asked.
+    Expiry,
 }
 
 /// Either kind of scan, in the room of one. A scan is large, and is moved for each range.
@@ -70,6 +84,8 @@ pub(super) struct Store<I> {
     is_crowded: bool,
     /// What the operation may still do of deleting, expiring and sweeping.
     pub slice: Slice,
+    /// The id of the operation's client, once a write has needed it.
+    caller: Option<WriterId>,
 }
 
 pub(super) type Reader<'a, 'b> = Store<&'a State<'b>>;
@@ -92,7 +108,7 @@ pub(super) fn slot(state: &State, key: &[u8]) -> Option<Slot> {
     Slot::decode(state, &state.get(slot_key(key))?)
 }
 
-fn change_at(state: &State, event: Cursor) -> Option<Change> {
+pub(super) fn change_at(state: &State, event: Cursor) -> Option<Change> {
     Change::decode(state, &state.get(history_key(event))?)
 }
 
@@ -112,7 +128,7 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
     pub fn open(state: I) -> Self {
         let (meta, sweeps) = (load(&state, META).unwrap_or_default(), Sweeps::load(&state));
         let (is_crowded, slice) = (sweeps.is_full(), state.slice());
-        Self { state, meta, added: 0, has_grown: false, sweeps, is_crowded, slice }
+        Self { state, meta, added: 0, has_grown: false, sweeps, is_crowded, slice, caller: None }
     }
 
     /// The current revision, counting the changes that this call has made so far.
@@ -238,7 +254,7 @@ impl<'b, I: Deref<Target = State<'b>>> Store<I> {
         let changes = self.encoded_history(from, self.sweeps.first_hole(from));
         changes.filter_map(|encoded| {
             let change: Change = Change::decode(&self.state, &encoded)?;
-            let bytes = encoded.len() + change.apart_bytes();
+            let bytes = change.counted_bytes(&encoded);
             Some((change, bytes))
         })
     }
@@ -289,6 +305,14 @@ impl<'a, 'b> Writer<'a, 'b> {
         first
     }
 
+    /// The id of the operation's client. A series looks it up once for all of its writes.
+    pub fn caller(&mut self) -> Result<Option<WriterId>, Rejection> {
+        if self.caller.is_none() {
+            self.caller = writers::register_caller(self.state, self.meta.changes + 2)?;
+        }
+        Ok(self.caller)
+    }
+
     /// Puts a value with its lease, or with `None` deletes, as the next event of this revision. Returns the slot
     /// that was there.
     pub fn write(
@@ -296,9 +320,20 @@ impl<'a, 'b> Writer<'a, 'b> {
         key: &Bytes,
         new: Option<(Bytes, Option<LeaseId>)>,
     ) -> Result<Option<Slot>, Fault> {
+        let author = Author::Client(self.caller()?);
+        self.write_as(key, new, author)
+    }
+
+    /// As [`Store::write`], for a change that may not be the caller's.
+    pub fn write_as(
+        &mut self,
+        key: &Bytes,
+        new: Option<(Bytes, Option<LeaseId>)>,
+        author: Author,
+    ) -> Result<Option<Slot>, Fault> {
         self.cut_out_of_sweep(key)?;
         let event = self.reserve_events(1);
-        self.record(key, new, event, self.state.sequence())
+        self.record(key, new, event, self.state.sequence(), author)
     }
 
     /// Writes the slot and the event of a change by the operation with this `sequence` number.
@@ -308,6 +343,7 @@ impl<'a, 'b> Writer<'a, 'b> {
         new: Option<(Bytes, Option<LeaseId>)>,
         event: Cursor,
         sequence: u64,
+        author: Author,
     ) -> Result<Option<Slot>, Fault> {
         self.has_grown |= new.is_some();
         let before = slot(self.state, key);
@@ -318,19 +354,32 @@ impl<'a, 'b> Writer<'a, 'b> {
             Record { value, create_revision, version: version + 1, lease }
         });
         let lease = record.as_ref().and_then(|record| record.lease);
-        reattach(self.state, key, old.and_then(|old| old.lease), lease)?;
+        let old_lease = old.and_then(|old| old.lease);
+        reattach(self.state, key, old_lease, lease)?;
+        let (writer, kind) = match author {
+            Author::Client(writer) if record.is_some() => (writer, ChangeKind::Put),
+            Author::Client(writer) => (writer, ChangeKind::Delete),
+            Author::Revoker(writer) => (writer, ChangeKind::Revoke),
+            Author::Expiry => (before.as_ref().and_then(Slot::writer), ChangeKind::Expire),
+        };
+        let left = old_lease.filter(|_| old_lease != lease);
+        // [S31] Version 1 stores no note.
+        let note = (self.state.has_slices() && (record.is_none() || left.is_some())).then(|| {
+            let left_lease = left.and_then(|id| Some((id, term(self.state, id)?.ttl)));
+            Note { writer, kind, left_lease }
+        });
         // As in etcd, an event's previous value is that of the revision before, however often its own
         // has written the key.
         let (before, replaced) = match before {
             Some(slot) if slot.event.revision == event.revision => self.supersede(key, slot)?,
             before => (before, None),
         };
-        let after = Slot::new(event, record).set_apart(self.state, key)?;
+        let after = Slot::new(event, record, writer).set_apart(self.state, key)?;
         self.state.put(slot_key(key), codec::pack(&after))?;
-        let change = Change { key: key.clone(), sequence, after, before };
-        let encoded = codec::pack(&change);
+        let change = Change { key: key.clone(), sequence, after, before, note };
+        let encoded = change.encode();
         self.meta.events += 1;
-        self.meta.bytes += (encoded.len() + change.apart_bytes()) as u64;
+        self.meta.bytes += change.counted_bytes(&encoded) as u64;
         self.state.count_as_logged(change.apart_bytes());
         self.state.put(history_key(event), encoded)?;
         Ok(replaced.or(change.before))
@@ -352,7 +401,7 @@ impl<'a, 'b> Writer<'a, 'b> {
         let Some(mut change) = change else { return Ok((None, slot)) };
         if let Some(slot) = slot.as_ref().filter(|_| was_apart) {
             change.after = slot.clone();
-            self.state.put(history_key(event), codec::pack(&change))?;
+            self.state.put(history_key(event), change.encode())?;
             self.state.delete(value_key(event, key))?;
         }
         Ok((change.before.and_then(|before| before.with_value(self.state, key)), slot))

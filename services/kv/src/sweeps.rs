@@ -13,8 +13,9 @@ use serde::{Deserialize, Serialize};
 use crate::protocol::Cursor;
 use crate::records::{StateExt, load};
 use crate::types::Keys;
+use crate::writers::WriterId;
 
-/// The key of the [`Sweeps`]. It sorts before all other keys of a keyspace, so that a backup knows what to leave
+/// The key of the [`Sweeps`]. It sorts before the slots and the leases' keys, so that a backup knows what to leave
 /// out.
 pub(super) const SWEEPS: &[u8] = b"D";
 /// With so many, an operation that would add one waits.
@@ -29,6 +30,8 @@ pub(super) struct Sweep {
     pub length: u32,
     /// The item's sequence number at the delete.
     pub sequence: u64,
+    /// The client that has asked for the delete. The slices that write its events have no caller.
+    pub writer: Option<WriterId>,
 }
 
 impl Sweep {
@@ -39,13 +42,8 @@ impl Sweep {
             event: self.event.plus(passed),
             length: self.length.checked_sub(passed).filter(|&left| left > 0)?,
             sequence: self.sequence,
+            writer: self.writer,
         })
-    }
-}
-
-impl Cursor {
-    pub(crate) fn plus(self, events: u32) -> Self {
-        Self { index: self.index + events, ..self }
     }
 }
 
@@ -66,9 +64,14 @@ impl Sweeps {
         self.0.len() >= MAX_SWEEPS
     }
 
+    /// The sweep whose range has `key`.
+    pub fn over(&self, key: &[u8]) -> Option<&Sweep> {
+        self.0.iter().find(|sweep| sweep.keys.contains(key))
+    }
+
     /// The revision that has deleted `key`, if it is doomed.
     pub fn doom_of(&self, key: &[u8]) -> Option<u64> {
-        self.0.iter().find(|sweep| sweep.keys.contains(key)).map(|sweep| sweep.event.revision)
+        self.over(key).map(|sweep| sweep.event.revision)
     }
 
     /// The first of a run of missing events that ends after `from`.

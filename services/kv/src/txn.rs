@@ -19,6 +19,7 @@ use crate::types::{
     Compare, Delete, Error, KeyValue, Keys, LeaseId, MAX_KEY_BYTES, MAX_TXN_OPS, Op, OpResult,
     Page, Put, Range, Relation, Step, Target, Txn, TxnResult,
 };
+use crate::writers::WriterId;
 
 pub(super) const PAGE_BYTES: usize = 2 << 20;
 const PAGE_SCAN_BYTES: usize = 64 << 20;
@@ -47,10 +48,19 @@ pub(super) fn get(state: &State, key: &Bytes) -> Result<Option<KeyValue>, Fault>
     Ok(entry)
 }
 
-#[inline(never)]
 pub(super) fn range<'b>(
     store: &Store<impl Deref<Target = State<'b>>>,
     range: &Range,
+) -> Result<Page, Fault> {
+    range_noting(store, range, &mut |_| {})
+}
+
+/// Reads a page, and gives `note` the writer of each of its entries.
+#[inline(never)]
+pub(super) fn range_noting<'b>(
+    store: &Store<impl Deref<Target = State<'b>>>,
+    range: &Range,
+    note: &mut dyn FnMut(Option<WriterId>),
 ) -> Result<Page, Fault> {
     check_keys(&range.keys)?;
     let revision = range.revision.unwrap_or(store.revision());
@@ -62,16 +72,22 @@ pub(super) fn range<'b>(
             None,
             range,
             revision,
+            note,
         );
     }
     match store.state.has_slices().then(|| store.changed_since(range, revision)).flatten() {
         Some(changed) => {
             let (found, count) = store.undo(range, revision, changed);
-            page(&store.state, found, count, range, store.revision())
+            page(&store.state, found, count, range, store.revision(), note)
         }
-        None => {
-            page(&store.state, store.range(&range.keys, revision), None, range, store.revision())
-        }
+        None => page(
+            &store.state,
+            store.range(&range.keys, revision),
+            None,
+            range,
+            store.revision(),
+            note,
+        ),
     }
 }
 
@@ -82,6 +98,7 @@ fn page(
     count: Option<u64>,
     range: &Range,
     revision: u64,
+    note: &mut dyn FnMut(Option<WriterId>),
 ) -> Result<Page, Fault> {
     let mut found = found.peekable();
     let (mut entries, mut bytes, mut scanned) = (Vec::new(), 0, 0);
@@ -90,6 +107,7 @@ fn page(
         && let Some((key, slot)) = found.next()
     {
         scanned += key.len() + slot.value_bytes() + ENTRY_OVERHEAD_BYTES;
+        let writer = slot.writer();
         let entry = if range.keys_only { slot.key_only(&key) } else { slot.key_value(state, &key) };
         let Some(entry) = entry else { continue };
         bytes += size(&entry);
@@ -97,6 +115,7 @@ fn page(
             return Err(Rejection::reply_too_large().into());
         }
         entries.push(entry);
+        note(writer);
     }
     let more = found.peek().is_some();
     let count = count.or_else(|| range.count.then(|| (entries.len() + found.count()) as u64));

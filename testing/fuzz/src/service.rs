@@ -9,8 +9,8 @@ use rota_dbft::Outcome;
 use rota_dbft::workbench::Workbench;
 use rota_fs as fs;
 use rota_kv::{
-    self as kv, Changes, Compare, Cursor, Delete, Keys, LeaseId, Operation, PlainPut, Put, Query,
-    Range, Relation, Reply, Retention, Txn,
+    self as kv, Audit, Changes, Compare, Cursor, Delete, Keys, LeaseId, Operation, PlainPut, Put,
+    Query, Range, Relation, Reply, Retention, Trail, Txn, Undo, UndoSource,
 };
 
 use crate::{decode, tagged};
@@ -96,6 +96,9 @@ fn key_requests() -> Vec<Bytes> {
     let (lease, all) = (LeaseId(1), || Keys::prefix(""));
     let inner = Txn::new().when(Compare::version(Keys::one("a"), Relation::Equal, 1));
     let inner = inner.then(Range::new(all()).at(2)).otherwise(Delete::new(all()));
+    let source = UndoSource::Before(Cursor::start_of(3));
+    let undo = Undo { key: "a".into(), changed_at: Some(8), source, ttl: None };
+    let writer = rota_core::fixtures::key(9).public();
     let operations = [
         Operation::Grant { id: Some(lease), ttl: Duration::from_secs(1) },
         Operation::Txn(Txn::new().then(Put::new("a", "1").lease(lease))),
@@ -105,6 +108,8 @@ fn key_requests() -> Vec<Bytes> {
         Operation::Renew(lease),
         Operation::Series(vec![PlainPut { key: "a".into(), value: "2".into() }; 2]),
         Operation::Txns(vec![Txn::new().then(Put::new("a", "3").with_previous()); 2]),
+        Operation::Undo(vec![undo.clone()]),
+        Operation::Hold(Some(2)),
         Operation::Retain(Retention::new(2, 100)),
         Operation::Compact { revision: 2 },
         Operation::Revoke(lease),
@@ -113,7 +118,13 @@ fn key_requests() -> Vec<Bytes> {
     let queries = [
         Query::Get("a".into()),
         Query::Range(Range::new(all())),
-        Query::Changes(changes),
+        Query::Changes(changes.clone()),
+        Query::Audit(Audit::Range(Range::new(all()).at(2))),
+        Query::Audit(Audit::Changes(changes)),
+        Query::Audit(Audit::Extent),
+        Query::Audit(Audit::Tenure(writer)),
+        Query::Audit(Audit::Trail(Trail { writer, from: Cursor::default(), through: 3 })),
+        Query::Audit(Audit::Undo(vec![undo])),
         Query::Lease(lease),
         Query::Leases,
         Query::History,

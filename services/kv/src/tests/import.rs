@@ -61,6 +61,7 @@ impl Kv {
 fn an_import_keeps_its_counters_and_has_no_history() {
     let mut kv = Kv::new();
     assert_eq!(kv.import(false), 20);
+    assert_eq!(kv.writers(all()), [super::audit::key_of(9)]);
     assert_eq!(kv.run(Put::new("a", "w")), 21);
     assert_eq!(kv.list(all()), ["a=w 5/21/4"]);
     assert_eq!(kv.list(all().at(20)), ["a=v 5/9/3"]);

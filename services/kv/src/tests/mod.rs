@@ -1,3 +1,4 @@
+mod audit;
 mod framework;
 mod import;
 mod retention;

@@ -200,7 +200,7 @@ fn a_backup_has_no_key_that_is_waiting_for_its_sweep() {
         _ => Vec::new(),
     });
     let kinds: Vec<_> = entries.map(|(key, _)| char::from(key[0])).collect();
-    assert_eq!(kinds, ['d', 'k', 'l', 'm']);
+    assert_eq!(kinds, ['N', 'W', 'W', 'X', 'd', 'k', 'l', 'm']);
 }
 
 #[test]

@@ -13,7 +13,7 @@ const KEYS: u8 = 80;
 
 impl Kv {
     /// The entries of a backup, by key.
-    fn backed_up(&self) -> Vec<(Bytes, Bytes)> {
+    pub(super) fn backed_up(&self) -> Vec<(Bytes, Bytes)> {
         let entries = self.0.backup().into_iter().flat_map(|piece| match piece {
             Piece::Entries(Entries(entries)) => entries,
             _ => Vec::new(),
@@ -70,9 +70,16 @@ fn every_answer_and_backup_is_that_of_version_1_while_history_is_trimmed() {
                 [&mut old, &mut new].map(|it| it.changes(Keys::prefix(""), past, 0, true));
             assert!(new == old, "seed {seed}, step {step}");
         }
-        // The two trim at different paces, so their counters differ.
-        let slots =
-            |kv: &Kv| Vec::from_iter(kv.backed_up().into_iter().filter(|(key, _)| key != "m"));
+        // The two trim at different paces, so their counters differ. Only version 2 has writers, which a slot has in
+        // place of its event's index. The rest of each slot has to be the same, as release 1 decodes it.
+        type Release1Slot = (u64, u32, Option<(Bytes, u64, u64, Option<LeaseId>)>);
+        let slots = |kv: &Kv| {
+            let entries = kv.backed_up().into_iter().filter(|(key, _)| !b"mNWX".contains(&key[0]));
+            Vec::from_iter(entries.map(|(key, slot)| {
+                let (revision, _, record): Release1Slot = codec::unpack(&slot).unwrap();
+                (key, revision, record)
+            }))
+        };
         assert!(slots(&new) == slots(&old) && !slots(&old).is_empty(), "seed {seed}");
         assert_eq!(new.0.failure(), None);
     }

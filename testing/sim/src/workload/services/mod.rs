@@ -1,7 +1,7 @@
 //! Callers that use every operation of the built-in services, and an admin who backs up and restores.
 //!
 //! - `mirror`: a group must answer as a lone executor does. `volumes` and `transactions` choose what to ask.
-//! - `follower`: a watch misses no event of a large delete.
+//! - `follower`: a watch misses no event of a large delete, and names each event's writer.
 //! - `leases`: a key lasts as long as its lease.
 //! - `archive`: what was stored before the storm can be listed, copied, restored and salvaged.
 
@@ -50,7 +50,9 @@ impl Workload {
         );
         workload.add_caller("calls on leases", Leases::default(), writer);
         workload.add_caller("calls on an archive", archive, admin);
-        let follower = Crowd::new("calls on watched keys", Follower::new(), &[writer; 2]);
+        let clients = [writer, world.add_client(Role::Writer)?];
+        let follower = Follower::new(world, admin, &clients)?;
+        let follower = Crowd::new("calls on watched keys", follower, &clients);
         workload.others.push(Box::new(follower.paced(Duration::from_millis(500), TIMEOUT)));
         Ok(workload)
     }
