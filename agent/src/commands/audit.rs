@@ -178,11 +178,16 @@ async fn keyspaces(file: PathBuf, writer: PublicKey, json: bool) -> Result {
     if json {
         return print_line(json!({ "keyspaces": names }));
     }
-    for name in names {
+    for name in &names {
         match name {
             Some(name) => print_line(one_line(name.as_bytes()))?,
             None => note("it has also imported a keyspace whose name is not on record"),
         }
+    }
+    if names.iter().flatten().any(|name| one_line(name.as_bytes()) != *name) {
+        return Err(Failure::NotFound(
+            "a name has a backslash or a control character, and is printed escaped; --json has it as it is".into(),
+        ));
     }
     Ok(())
 }

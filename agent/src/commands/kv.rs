@@ -194,17 +194,14 @@ async fn compact(at: &KeyspaceArgs, revision: Option<u64>) -> Result {
 }
 
 async fn get(key: &Key, revision: Option<u64>) -> Result {
-    let get = async |keyspace: Keyspace| {
-        let range = revision.into_iter().fold(Range::new(key.alone()?), Range::at);
-        if key.at.connection.json {
+    let get = async |keyspace: Keyspace| match (revision, key.at.connection.json) {
+        (None, true) => Ok(keyspace.get_with_writer(key.bytes()).await?),
+        (None, false) => Ok(keyspace.get(key.bytes()).await?.map(|entry| (entry, None))),
+        (Some(revision), _) => {
+            let range = Range::new(key.alone()?).at(revision);
             let (mut page, mut writers) = keyspace.range_with_writers(range).await?;
-            return Ok(page.entries.pop().zip(writers.pop()));
+            Ok(page.entries.pop().zip(writers.pop()))
         }
-        let entry = match revision {
-            Some(_) => keyspace.range(range).await?.entries.pop(),
-            None => keyspace.get(key.bytes()).await?,
-        };
-        Ok(entry.map(|entry| (entry, None)))
     };
     let missing = || Failure::NotFound(format!("there is no key {}", key.describe()));
     let (entry, writer) = key.at.with(get).await?.ok_or_else(missing)?;

@@ -17,6 +17,8 @@ const MANY: usize = 2200;
 const HELD: &str = "held app";
 /// Nobody holds its history, so the thief can destroy it.
 const FLOODED: &str = "flooded";
+/// The thief deletes its keys and compacts it, which leaves a part of that revision's events.
+const PRUNED: &str = "pruned";
 /// The stolen profile's owner uses it, and another client writes after the thief.
 const SHARED: &str = "shared";
 
@@ -137,12 +139,21 @@ fn the_runbook_puts_back_what_a_stolen_profile_has_changed() {
         assert_eq!(errors, None, "{step}");
         output
     };
-    let all = || [HELD, FLOODED].map(|name| runtime.block_on(contents(&owner.keyspace(name))));
+    let all =
+        || [HELD, FLOODED, PRUNED].map(|name| runtime.block_on(contents(&owner.keyspace(name))));
 
-    let since = runtime.block_on(async {
+    runtime.block_on(async {
+        put_many(&owner.keyspace(PRUNED), "many/", 1200).await;
         fill(&owner.keyspace(HELD), MANY).await;
         fill(&owner.keyspace(FLOODED), 100).await;
-        thief.keyspace(SHARED).put("earlier", "rightly").await.unwrap() + 1
+    });
+    // The lock is no thief's, though it runs out after `since`.
+    let shared = thief.keyspace(SHARED);
+    let since = wait_for("a put within its lease", || {
+        let lease = runtime.block_on(shared.grant(Duration::from_secs(1))).unwrap().id;
+        let txn =
+            Txn::new().then(Put::new("earlier", "rightly")).then(Put::new("lock", "").lease(lease));
+        Some(runtime.block_on(shared.txn(txn)).ok()?.revision + 1)
     });
     cluster.rota.ok("client key --out values.key");
     let encrypting = |command: &str, name: &str| {
@@ -156,9 +167,13 @@ fn the_runbook_puts_back_what_a_stolen_profile_has_changed() {
     // The backup lacks this, so only the history can bring it back.
     runtime.block_on(owner.keyspace(HELD).put("counter", "2")).unwrap();
     let before = all();
+    wait_until("the lock to run out", || runtime.block_on(shared.get("lock")).unwrap().is_none());
     runtime.block_on(async {
         vandalise(&thief.keyspace(HELD)).await;
         vandalise(&thief.keyspace(FLOODED)).await;
+        let pruned = thief.keyspace(PRUNED);
+        pruned.delete(Keys::prefix("")).await.unwrap();
+        pruned.compact(pruned.put("planted", "").await.unwrap()).await.unwrap();
         for (client, key, value) in [
             (&thief, "earlier", "stolen"),
             (&thief, "mended", "stolen"),
@@ -176,7 +191,7 @@ fn the_runbook_puts_back_what_a_stolen_profile_has_changed() {
     cluster.rota.with_profile("stolen.toml").fails("kv put key value --timeout 60s", 4, "revoked");
     ok(find, "", 1);
     let names = fs::read_to_string(cluster.path("keyspaces.txt")).unwrap();
-    assert_eq!(names.lines().collect::<Vec<_>>(), [FLOODED, HELD, SHARED]);
+    assert_eq!(names.lines().collect::<Vec<_>>(), [FLOODED, HELD, PRUNED, SHARED]);
 
     let changes = ok(list, HELD, 1);
     let kinds = ["\tput\t", "\tdelete\tmany/", "\trevoke\tleased"].map(|it| count(&changes, it));
@@ -184,17 +199,22 @@ fn the_runbook_puts_back_what_a_stolen_profile_has_changed() {
     let (changes, errors) = run(list, FLOODED, 1);
     assert!(errors.unwrap().contains("the history reaches back only to revision"));
     assert_eq!([count(&changes, "\tput\t"), count(&changes, "\tdelete\t")], [5 + 1200, 0]);
-    assert_eq!(ok(list, SHARED, since).lines().count(), 4);
+    assert_eq!(ok(list, SHARED, since).lines().count(), 5);
 
     let (foretold, _) = run(&format!("{} --dry-run", revert.trim()), HELD, 1);
     assert!(all() == stolen);
     assert_eq!(ok(revert, HELD, 1), foretold);
     let (outcomes, errors) = run(revert, FLOODED, 1);
     assert!(errors.unwrap().contains("--backup") && outcomes.contains("lost\tlarge\n"));
+    let too_late =
+        format!("kv revert --keyspace flooded --writer {key} --since 1 --backup after.rota");
+    cluster.rota.fails(&format!("{too_late} --timeout 60s"), 2, "give an older backup");
     ok(revert_by_backup, FLOODED, 1);
+    assert_eq!(count(&run(list, PRUNED, 1).0, "\tdelete\t"), 1023);
+    assert_eq!(count(&ok(revert_by_backup, PRUNED, 1), "put\t"), 1200);
     let (outcomes, errors) = run(revert, SHARED, since);
     assert!(errors.unwrap().contains("changed since: 1"));
-    assert!(outcomes.contains(&format!("changed\tmended\t{}\t{owner_key}\n", since + 2)));
+    assert!(outcomes.contains(&format!("changed\tmended\t{}\t{owner_key}\n", since + 3)));
 
     let revisions =
         || [HELD, FLOODED].map(|name| runtime.block_on(owner.keyspace(name).revision()).unwrap());
@@ -203,7 +223,7 @@ fn the_runbook_puts_back_what_a_stolen_profile_has_changed() {
     assert_eq!(count(&again, "same\t"), foretold.lines().count());
     ok(revert_by_backup, FLOODED, 1);
     assert_eq!(revisions(), reverted);
-    for name in [HELD, FLOODED, SHARED] {
+    for name in [HELD, FLOODED, PRUNED, SHARED] {
         ok(finish, name, 1);
     }
 

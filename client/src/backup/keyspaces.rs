@@ -25,16 +25,16 @@ impl<R: AsyncRead + Unpin> Backup<R> {
                 names.push(reader.name.filter(|name| item_key(SERVICE, name) == item));
             }
         };
-        self.read_keyspaces(|_, _| {}, on_end).await?;
+        self.read_keyspaces(|_| {}, on_end).await?;
         names.sort();
         Ok(names)
     }
 
-    /// Shows `on_key` each key of each wanted keyspace with its last writer, and then `on_end` the keyspace's item
+    /// Shows `on_key` each key of each wanted keyspace, and then `on_end` the keyspace's item
     /// and what else is known of it. What they have seen is sound only if this succeeds.
     pub(crate) async fn read_keyspaces(
         mut self,
-        mut on_key: impl FnMut(KeyValue, Option<rota_core::PublicKey>),
+        mut on_key: impl FnMut(KeyValue),
         mut on_end: impl FnMut(Digest, BackupReader),
     ) -> Result<(), Error> {
         let mut current: Option<(Digest, BackupReader)> = None;
@@ -47,7 +47,7 @@ impl<R: AsyncRead + Unpin> Backup<R> {
                                 "the backup has a keyspace that cannot be decoded; it is faulty, or a newer Rota's",
                             )
                         })?;
-                        read.into_iter().for_each(|(entry, writer)| on_key(entry, writer));
+                        read.into_iter().for_each(&mut on_key);
                     }
                 }
                 (record, _) => {

@@ -3,18 +3,22 @@
 //! The client makes a plan, with one [`Undo`] for each key: which revision has to be the key's latest, and where its
 //! old value is. The replicas check that and write, so a plan that has gone stale does no harm.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 use std::time::Duration;
 
 use bytes::Bytes;
 use rota_core::codec;
-use rota_kv::{Audit, MAX_UNDOS, Operation, Reply, TrailEntry, Undo, UndoSource, Verdict};
+use rota_kv::{
+    Audit, BackupReader, MAX_UNDOS, Operation, Reply, TrailEntry, Undo, UndoSource, Verdict,
+};
 use tokio::io::AsyncRead;
 
 use super::writers::decode_from_version_2;
-use super::{ChangesBy, KeyValue, Keyspace, LeaseId, MAX_REQUEST_BYTES, Result, unexpected};
-use crate::{Backup, PublicKey};
+use super::{
+    ChangeKind, ChangesBy, KeyValue, Keyspace, LeaseId, MAX_REQUEST_BYTES, Result, unexpected,
+};
+use crate::{Backup, Error, PublicKey};
 
 /// What an operation takes besides its [`Undo`]s, at most.
 const FRAMING_BYTES: usize = 8;
@@ -96,7 +100,12 @@ impl Revert {
     }
 
     /// Extends its key's run of changes by one, or begins a new run after somebody else's change.
-    fn add(&mut self, TrailEntry { event, key, previous, left_lease, .. }: TrailEntry) {
+    fn add(&mut self, TrailEntry { event, key, kind, previous, left_lease }: TrailEntry) {
+        // A key that was put before `since` has run out as it would have anyway.
+        if kind == ChangeKind::Expire && previous.is_some_and(|it| it.revision < self.changes.since)
+        {
+            return;
+        }
         // The first is the true one, since a thief can grant a lease's id again.
         if let Some((lease, ttl)) = left_lease {
             self.ttls.entry(lease).or_insert(ttl);
@@ -129,7 +138,7 @@ impl Revert {
                 if self.changes.is_hidden(&entry, writer) {
                     let (key, changed_at) = (entry.key.clone(), Some(entry.mod_revision));
                     let undo = Undo { key, changed_at, source: UndoSource::Unknown, ttl: None };
-                    self.planned.insert(entry.key.clone(), undo);
+                    self.planned.entry(entry.key.clone()).or_insert(undo);
                 }
                 self.live.insert(entry.key, entry.create_revision);
             }
@@ -148,35 +157,45 @@ impl Revert {
         self.changes.recorded_from()
     }
 
-    /// Takes the old values that the history has lost from a backup, which should be the last from before the
+    /// Takes the old values that the history has lost from a backup, which has to be from before the
     /// writer's changes. It reads the whole backup, and changes nothing. Call it before the first step.
     ///
     /// If the history has fallen short, a key of the backup that is gone without a trace is put back too, since
     /// nothing says who has deleted it.
     pub async fn fill_from(&mut self, backup: Backup<impl AsyncRead + Unpin>) -> Result<()> {
         let backup = backup.only_keyspaces(&[self.keyspace.item.name()])?;
-        let (mut found, mut tainted) = (BTreeMap::new(), BTreeSet::new());
+        let mut found = BTreeMap::new();
         let (changes, planned, live) = (&self.changes, &self.planned, &self.live);
         let is_wanted = |key: &Bytes| match planned.get(key) {
             Some(undo) => matches!(undo.source, UndoSource::Unknown),
             None => changes.history_from().is_some() && !live.contains_key(key),
         };
-        let mut ttls = BTreeMap::new();
-        let on_key = |KeyValue { key, value, lease, mod_revision, .. }, writer| {
-            if writer == Some(changes.writer.0) && mod_revision >= changes.since {
-                tainted.insert(key);
-            } else if is_wanted(&key) {
+        let (mut ttls, mut revision) = (BTreeMap::new(), 1);
+        let on_key = |KeyValue { key, value, lease, .. }| {
+            if is_wanted(&key) {
                 found.insert(key, (value, lease));
             }
         };
-        backup.read_keyspaces(on_key, |_, reader| ttls = reader.ttls).await?;
+        let on_end = |_, reader: BackupReader| (revision, ttls) = (reader.revision(), reader.ttls);
+        backup.read_keyspaces(on_key, on_end).await?;
+        if changes.history_from().is_none() {
+            return Ok(());
+        }
+        // Such a backup may lack what the writer has deleted, and have its values.
+        if revision >= changes.since {
+            return Err(Error::invalid(format!(
+                "the backup has the keyspace at revision {revision}, and the changes to put back begin at {}, so \
+                 nothing was changed; give an older backup, or begin after revision {revision}",
+                changes.since
+            )));
+        }
 
         // The backup's are from before the theft.
         self.ttls.extend(ttls);
         for (key, undo) in &mut self.planned {
             // A key that is older than the writer's changes and newer than the backup must not be deleted.
             let is_older = self.live.get(key).is_some_and(|&created| created < self.changes.since);
-            if matches!(undo.source, UndoSource::Unknown) && !is_older && !tainted.contains(key) {
+            if matches!(undo.source, UndoSource::Unknown) && !is_older {
                 undo.source = UndoSource::Given(None);
             }
         }

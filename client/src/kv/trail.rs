@@ -1,5 +1,7 @@
 //! Lists what one client has changed in a keyspace.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use rota_kv::{Audit, Cursor, Reply, Trail, TrailEntry};
 
@@ -40,6 +42,8 @@ pub struct ChangesBy {
     /// The next read of the live keys starts here; `None` after the last.
     next_key: Option<Bytes>,
     history_from: Option<u64>,
+    /// The keys that have been listed from a revision of which only a part is left.
+    listed: BTreeSet<Bytes>,
     recorded_from: Option<u64>,
 }
 
@@ -64,6 +68,7 @@ impl Keyspace {
             trail: tenure.first_write.map(|_| Trail { writer: writer.0, from, through }),
             next_key: Some(Bytes::new()),
             history_from: None,
+            listed: BTreeSet::new(),
             recorded_from,
         })
     }
@@ -73,6 +78,11 @@ impl ChangesBy {
     /// The changes in the next stretch of the history or of the keys, which may be none. `None` after the last.
     pub async fn next_page(&mut self) -> Result<Option<Vec<Change>>> {
         if let Some(entries) = self.next_entries().await? {
+            for entry in &entries {
+                if self.is_before_history(entry.event.revision) {
+                    self.listed.insert(entry.key.clone());
+                }
+            }
             let change = |TrailEntry { event, key, kind, .. }| Change {
                 revision: event.revision,
                 key,
@@ -82,7 +92,9 @@ impl ChangesBy {
             return Ok(Some(entries.into_iter().map(change).collect()));
         }
         let Some(entries) = self.next_live_keys().await? else { return Ok(None) };
-        let hidden = entries.into_iter().filter(|(entry, writer)| self.is_hidden(entry, *writer));
+        let hidden = entries.into_iter().filter(|(entry, writer)| {
+            self.is_hidden(entry, *writer) && !self.listed.contains(&entry.key)
+        });
         let change = |(KeyValue { key, mod_revision, .. }, _)| Change {
             revision: mod_revision,
             key,
@@ -103,12 +115,12 @@ impl ChangesBy {
         self.recorded_from
     }
 
-    /// Whether a live key's value is one of the wanted changes, whose event has been dropped.
+    /// Whether a live key's value is one of the wanted changes, whose event may have been dropped.
     pub(super) fn is_hidden(&self, entry: &KeyValue, writer: Option<PublicKey>) -> bool {
         writer == Some(self.writer) && self.is_before_history(entry.mod_revision)
     }
 
-    /// Whether `revision` is wanted, and no longer in the history.
+    /// Whether `revision` is wanted, and no longer in the history as a whole.
     pub(super) fn is_before_history(&self, revision: u64) -> bool {
         self.history_from.is_some_and(|from| (self.since..from).contains(&revision))
     }

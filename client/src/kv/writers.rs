@@ -9,7 +9,7 @@ use rota_kv::{Audit, Changes, Cursor, HOLD_NEEDS_ADMIN, Operation, Query, Reply,
 use rota_node::Failure;
 
 use super::watch::RESTORE_PAUSE;
-use super::{Event, Keys, Keyspace, Page, Range, Result, decode, unexpected};
+use super::{Event, KeyValue, Keys, Keyspace, Page, Range, Result, bytes, decode, unexpected};
 use crate::{Error, PublicKey};
 
 /// How far a keyspace's stored history reaches. That may be further than it can be read or watched.
@@ -74,6 +74,21 @@ impl Keyspace {
             Err(error) if is_unknown_call(&error) => Ok(response),
             response => response,
         }
+    }
+
+    /// As [`Keyspace::get`], with the client that has put the key. That is `None` if it was put at cluster version 1.
+    pub async fn get_with_writer(
+        &self,
+        key: impl AsRef<[u8]>,
+    ) -> Result<Option<(KeyValue, Option<PublicKey>)>> {
+        let (audit, plain) = (Audit::Get(bytes(&key)), Query::Get(bytes(&key)));
+        let response = self.ask_either((audit, false), (plain, false)).await?;
+        let (entry, writer) = match decode(&response.reply)? {
+            Reply::ValueWithWriter(entry, writer) => (entry, writer.map(PublicKey)),
+            Reply::Value(entry) => (entry, None),
+            _ => return Err(unexpected()),
+        };
+        entry.map(|entry| Ok((self.decrypt(entry)?, writer))).transpose()
     }
 
     /// As [`Keyspace::range`], with the client that has put each entry, in the same order. That is `None` for an

@@ -1,7 +1,7 @@
 //! Runs a committed block, command by command, and each of its requests at most once.
 
 use bytes::Bytes;
-use rota_core::{ClusterVersion, Digest, Grant, Role, Signed, codec};
+use rota_core::{ClusterVersion, Digest, Role, Signed, codec};
 
 use super::bills::Payer;
 use super::budget::BudgetClass;
@@ -81,8 +81,8 @@ impl Executor {
         effects: &mut Effects,
     ) -> Vec<Reply> {
         let quota_bytes = bundle.body.credential.body.limits().quota_bytes;
-        let is_admin =
-            matches!(bundle.body.credential.body.grant, Grant::Client { role: Role::Admin, .. });
+        let credential = bundle.body.credential.body.grant.credential();
+        let is_admin = credential.is_some_and(|credential| credential.role == Role::Admin);
         let caller = Payer { key: bundle.signer, quota_bytes, is_admin };
         let mut replies = Vec::with_capacity(bundle.body.requests.len());
         for requests in by_item(&bundle.body.requests) {

@@ -1,17 +1,25 @@
 //! Reads that say who has written what, from version 2 on.
 
+use bytes::Bytes;
 use rota_core::PublicKey;
-use rota_dbft::Rejection;
+use rota_dbft::{Rejection, State};
 
 use crate::fault::Fault;
 use crate::protocol::{
     Changes, Cursor, Extent, Previous, Reply, Tenure, Trail, TrailEntry, TrailPage,
 };
 use crate::slot::Change;
-use crate::store::Reader;
+use crate::store::{Reader, slot};
 use crate::types::Range;
 use crate::writers::{self, WriterId, WriterKeys};
 use crate::{changes, trim, txn};
+
+/// A key with its last writer. As for a plain get, replicas agree on it while other keys change.
+pub(super) fn get(state: &State, key: &Bytes) -> Result<Reply, Fault> {
+    let entry = txn::get(state, key)?;
+    let id = entry.as_ref().and_then(|_| slot(state, key)?.writer());
+    Ok(Reply::ValueWithWriter(entry, WriterKeys::default().get(state, id)))
+}
 
 /// A page, with the last writer of each of its keys.
 pub(super) fn range(store: &Reader, range: &Range) -> Result<Reply, Fault> {
@@ -60,7 +68,9 @@ pub(super) fn trail(store: &Reader, query: &Trail) -> Result<TrailPage, Fault> {
         return Err(Rejection::not_yet().into());
     }
     let skipped_to = (query.from < store.meta.oldest).then(|| store.meta.oldest_whole_revision());
-    let from = skipped_to.map_or(query.from, Cursor::start_of);
+    // What is left of a revision that has lost its first events is listed too. Otherwise those deletions would be
+    // known to nobody, though their keys' slots still tell of them.
+    let from = query.from.max(store.meta.oldest);
     let end = Cursor::start_of(query.through + 1);
     let mut page = TrailPage { entries: Vec::new(), next: None, skipped_to };
     if from >= end {

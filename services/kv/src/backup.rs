@@ -11,14 +11,15 @@ use rota_core::PublicKey;
 use rota_core::codec::{self, DecodeError};
 
 use crate::attachments::attached_key;
+use crate::meta::Meta;
 use crate::protocol::Cursor;
 use crate::records::{LOG, SLOTS};
 use crate::slot::{Slot, VALUES, split_value_key};
-use crate::store::slot_key;
+use crate::store::{META, slot_key};
 use crate::sweeps::{SWEEPS, Sweeps};
 use crate::terms::{TERMS, Term};
 use crate::types::{KeyValue, LeaseId};
-use crate::writers::{NAME, WRITERS, WriterId};
+use crate::writers::{NAME, WRITERS};
 
 /// Is shown the entries of one keyspace, in order. The sweeps come first, so it knows which keys are doomed.
 #[derive(Default)]
@@ -63,22 +64,17 @@ pub struct BackupReader {
     pub name: Option<String>,
     /// Each lease's time to live.
     pub ttls: BTreeMap<LeaseId, Duration>,
-    writers: BTreeMap<WriterId, PublicKey>,
+    writers: BTreeSet<PublicKey>,
+    meta: Meta,
 }
 
 impl BackupReader {
-    /// Returns a key with its last writer, if the entry is one.
-    pub fn read(
-        &mut self,
-        key: &Bytes,
-        value: &[u8],
-    ) -> Result<Option<(KeyValue, Option<PublicKey>)>, DecodeError> {
+    /// Returns a key, if the entry is one.
+    pub fn read(&mut self, key: &Bytes, value: &[u8]) -> Result<Option<KeyValue>, DecodeError> {
         match &key[..] {
             NAME => self.name = String::from_utf8(value.into()).ok(),
-            &[WRITERS, a, b, c, d] => {
-                let id = WriterId(u32::from_be_bytes([a, b, c, d]));
-                self.writers.insert(id, codec::unpack(value)?);
-            }
+            META => self.meta = codec::unpack(value)?,
+            [WRITERS, _, ..] => _ = self.writers.insert(codec::unpack(value)?),
             [TERMS, id @ ..] => {
                 let id = id.try_into().map_err(|_| DecodeError::Malformed)?;
                 let Term { ttl, .. } = codec::unpack(value)?;
@@ -86,10 +82,8 @@ impl BackupReader {
             }
             [SLOTS, name @ ..] => {
                 let slot: Slot = codec::unpack(value)?;
-                let writer = slot.writer().and_then(|id| self.writers.get(&id).copied());
                 // A copy, so that whoever keeps the key does not keep the backup's whole record.
-                let entry = slot.into_entry(&Bytes::copy_from_slice(name));
-                return Ok(entry.map(|entry| (entry, writer)));
+                return Ok(slot.into_entry(&Bytes::copy_from_slice(name)));
             }
             _ => {}
         }
@@ -98,6 +92,11 @@ impl BackupReader {
 
     /// Whether the client has ever changed the keyspace's keys or its history, at version 2.
     pub fn has_writer(&self, key: PublicKey) -> bool {
-        self.writers.values().any(|writer| *writer == key)
+        self.writers.contains(&key)
+    }
+
+    /// The keyspace's revision when the backup was taken.
+    pub fn revision(&self) -> u64 {
+        self.meta.changes.saturating_add(1)
     }
 }

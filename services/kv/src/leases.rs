@@ -146,6 +146,14 @@ pub(super) fn renew(store: &mut Writer, id: LeaseId) -> Result<Lease, Fault> {
     start_term(store.state, id, ttl)
 }
 
+/// Starts a live lease's time again, with another time to live.
+pub(super) fn set_ttl(state: &mut State, id: LeaseId, ttl: Duration) -> Result<(), Fault> {
+    if !(MIN_TTL..=MAX_TTL).contains(&ttl) {
+        return Err(Error::LeaseLength.into());
+    }
+    start_term(state, id, ttl).map(drop)
+}
+
 pub(super) fn revoke(store: &mut Writer, id: LeaseId) -> Result<(), Fault> {
     let ttl = live(store.state, id)?;
     set_term(store.state, id, Some(Term { ttl, deadline: Duration::ZERO }), DEADLINES)?;

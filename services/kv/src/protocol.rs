@@ -74,6 +74,8 @@ pub enum Query {
 /// A query about who has written what.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Audit {
+    /// As [`Query::Get`], with the writer.
+    Get(Bytes),
     /// As [`Query::Range`], with the writers.
     Range(Range),
     /// As [`Query::Changes`], with the writers.
@@ -119,7 +121,7 @@ pub struct TrailPage {
     pub entries: Vec<TrailEntry>,
     /// `None` on the last page.
     pub next: Option<Cursor>,
-    /// The revision that the page begins with, if earlier events that were asked for have been dropped.
+    /// The first revision that is whole, if earlier events that were asked for have been dropped.
     pub skipped_to: Option<u64>,
 }
 
@@ -243,6 +245,7 @@ pub enum Reply {
     History(History),
     /// The encoded replies of a series' first transactions. The others have not run.
     Replies(Vec<Bytes>),
+    ValueWithWriter(Option<KeyValue>, Option<PublicKey>),
     /// There is a writer for each entry.
     PageWithWriters(Page, Vec<Option<PublicKey>>),
     /// There is a writer for each event.

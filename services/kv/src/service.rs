@@ -92,6 +92,7 @@ impl Service for KeyValueService {
             Query::History => {
                 Ok(Reply::History(store.meta.history(store.revision(), state.cluster_version())))
             }
+            Query::Audit(Audit::Get(key)) => audit::get(state, &key),
             Query::Audit(Audit::Range(range)) => audit::range(&store, &range),
             Query::Audit(Audit::Changes(query)) => audit::changes(&store, &query),
             Query::Audit(Audit::Extent) => Ok(Reply::Extent(audit::extent(&store))),

@@ -108,7 +108,7 @@ pub(super) fn slot(state: &State, key: &[u8]) -> Option<Slot> {
     Slot::decode(state, &state.get(slot_key(key))?)
 }
 
-pub(super) fn change_at(state: &State, event: Cursor) -> Option<Change> {
+fn change_at(state: &State, event: Cursor) -> Option<Change> {
     Change::decode(state, &state.get(history_key(event))?)
 }
 

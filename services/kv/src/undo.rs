@@ -11,9 +11,9 @@ use rota_dbft::{Slice, State};
 
 use crate::fault::Fault;
 use crate::leases;
-use crate::protocol::{Undo, UndoSource, Verdict};
-use crate::slot::Slot;
-use crate::store::{Reader, Store, Writer, change_at, slot};
+use crate::protocol::{Cursor, Undo, UndoSource, Verdict};
+use crate::slot::{Change, Slot};
+use crate::store::{Reader, Store, Writer, history_key, slot};
 use crate::txn::check_key;
 use crate::types::{Error, LeaseId};
 use crate::writers::WriterKeys;
@@ -29,14 +29,15 @@ pub(super) fn run(store: &mut Writer, undos: &[Undo]) -> Result<Vec<Verdict>, Fa
     let (mut verdicts, mut slice) = (Vec::new(), store.slice);
     for undo in undos {
         let (verdict, wanted) = judge(store, undo, &mut slice)?;
+        if let (Verdict::PutBack | Verdict::AsBefore, Some((_, Some(lease)))) = (verdict, &wanted) {
+            revive(store, *lease, undo.ttl)?;
+        }
         if let Verdict::PutBack | Verdict::Deleted = verdict {
-            if let Some((_, Some(lease))) = wanted {
-                revive(store, lease, undo.ttl.unwrap_or(FALLBACK_TTL))?;
-            }
             store.write(&undo.key, wanted)?;
         }
         verdicts.push(verdict);
-        if slice.is_spent() {
+        // Each write may split a sweep.
+        if slice.is_spent() || store.sweeps.is_full() {
             break;
         }
     }
@@ -56,15 +57,23 @@ pub(super) fn dry_run(store: &Reader, undos: &[Undo]) -> Result<Vec<Verdict>, Fa
 }
 
 /// Grants a lease again that has ended. Nothing tells whether a thief has ended it, and if its holder is gone it runs
-/// out once more.
-fn revive(store: &mut Writer, lease: LeaseId, ttl: Duration) -> Result<(), Fault> {
+/// out once more. A lease with another time to live than it had has been granted anew, and gets its own back.
+fn revive(store: &mut Writer, lease: LeaseId, ttl: Option<Duration>) -> Result<(), Fault> {
     if leases::is_clearing(store.state, lease) {
         return Err(store.state.defer().into());
     }
-    if leases::live(store.state, lease).is_err() {
-        leases::grant(store, Some(lease), ttl)?;
+    match (leases::live(store.state, lease), ttl) {
+        (Err(_), _) => leases::grant(store, Some(lease), ttl.unwrap_or(FALLBACK_TTL)).map(drop),
+        (Ok(present), Some(ttl)) if present != ttl => leases::set_ttl(store.state, lease, ttl),
+        (Ok(_), _) => Ok(()),
     }
-    Ok(())
+}
+
+/// Reads an event, and charges for it. The caller chooses the event, which may hold megabytes.
+fn read_event(state: &State, event: Cursor, slice: &mut Slice) -> Option<Change> {
+    let encoded = state.get(history_key(event))?;
+    slice.spend(encoded.len());
+    Change::decode(state, &encoded)
 }
 
 /// What is to become of one key, and the contents that it is to have.
@@ -77,7 +86,7 @@ fn judge<'b>(
     let state: &State = &store.state;
     let contents = |slot: Slot| slot.key_value(state, key).map(|entry| (entry.value, entry.lease));
     let wanted: Option<Contents> = match source {
-        UndoSource::Before(event) => change_at(state, *event)
+        UndoSource::Before(event) => read_event(state, *event, slice)
             .filter(|change| change.key == key)
             .map(|change| change.before.and_then(contents)),
         UndoSource::Given(given) => Some(given.clone()),
@@ -90,9 +99,9 @@ fn judge<'b>(
         Some(sweep) => (Some((sweep.event.revision, sweep.writer)), None),
         None => {
             // A deleted key's writer is in its event.
-            let writer = |slot: &Slot| match is_live {
+            let mut writer = |slot: &Slot| match is_live {
                 true => slot.writer(),
-                false => change_at(state, slot.event)?.writer(),
+                false => read_event(state, slot.event, slice)?.writer(),
             };
             (slot.as_ref().map(|it| (it.event.revision, writer(it))), slot.and_then(contents))
         }

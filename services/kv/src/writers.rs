@@ -20,8 +20,7 @@ use serde::{Deserialize, Serialize};
 use crate::records::{Key, StateExt, key_of, load};
 
 pub(crate) const NAME: &[u8] = b"N";
-/// The first byte of the key of a writer's public key. It sorts before the slots, so whoever reads a backup knows
-/// the writers by then.
+/// The first byte of the key of a writer's public key.
 pub(crate) const WRITERS: u8 = b'W';
 const IDS: u8 = b'X';
 

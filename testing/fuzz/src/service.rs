@@ -121,6 +121,7 @@ fn key_requests() -> Vec<Bytes> {
         Query::Changes(changes.clone()),
         Query::Audit(Audit::Range(Range::new(all()).at(2))),
         Query::Audit(Audit::Changes(changes)),
+        Query::Audit(Audit::Get("a".into())),
         Query::Audit(Audit::Extent),
         Query::Audit(Audit::Tenure(writer)),
         Query::Audit(Audit::Trail(Trail { writer, from: Cursor::default(), through: 3 })),

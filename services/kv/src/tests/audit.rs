@@ -118,6 +118,8 @@ fn reads_and_watches_name_the_signer_from_version_2_on() {
     let reply = decode(kv.audit(Audit::Changes(changes)));
     let Ok(Reply::ChangesWithWriters { writers, .. }) = reply else { panic!("{reply:?}") };
     assert_eq!(writers, [None, owner, owner, thief, owner, thief]);
+    let reply = decode(kv.audit(Audit::Get("a".into())));
+    assert!(matches!(reply, Ok(Reply::ValueWithWriter(Some(_), writer)) if writer == thief));
     let tenure = Tenure { revision: 6, recorded_from: 3, first_write: Some(4) };
     assert_eq!(decode(kv.audit(Audit::Tenure(thief.unwrap()))), Ok(Reply::Tenure(tenure)));
 }
@@ -174,7 +176,11 @@ fn writers_outlast_the_history_and_a_backup_at_either_version() {
 
     let (entries, mut reader) = (kv.backed_up(), BackupReader::default());
     let read = entries.iter().filter_map(|(key, value)| reader.read(key, value).unwrap());
-    assert_eq!(read.map(|(_, writer)| writer).collect::<Vec<_>>(), expected);
+    assert!(read.collect::<Vec<_>>().iter().map(|entry| &entry.key).eq(["a", "b"]));
+    assert!(
+        reader.has_writer(key_of(THIEF).unwrap()) && !reader.has_writer(key_of(ADMIN).unwrap())
+    );
+    assert_eq!(reader.revision(), kv.extent().revision);
     assert_eq!(reader.name.as_deref(), Some("item"));
 
     let mut copy = Kv::at(ClusterVersion::V1);
@@ -256,6 +262,26 @@ fn an_undo_writes_only_a_key_that_is_as_its_writer_has_left_it() {
     let renewed = kv.execute(Operation::Renew(lease));
     assert!(matches!(renewed, Ok(Reply::Lease(it)) if it.ttl == Duration::from_secs(77)));
 
+    // The thief grants the lease's id again, for much longer, and puts the same value with it.
+    let since = kv.extent().revision + 1;
+    kv.order(THIEF, Operation::Revoke(lease));
+    kv.order(THIEF, Operation::Grant { id: Some(lease), ttl: Duration::from_secs(1 << 30) });
+    kv.run_as(THIEF, Put::new("leased", "old").lease(lease));
+    let revocation = kv.trail(THIEF, since).remove(0);
+    assert_eq!(kv.undo(&revocation), Verdict::AsBefore);
+    assert_eq!(kv.execute(Operation::Renew(lease)), renewed);
+
     kv.flood();
     assert_eq!(kv.undo(&TrailEntry { key: "never".into(), ..trail[0].clone() }), Verdict::Lost);
+}
+
+#[test]
+fn an_undo_is_charged_for_the_events_that_it_names() {
+    let mut kv = Kv::new();
+    // The first of two puts in one revision has its value in its event.
+    let twice = Txn::new().then(Put::new("a", vec![0; 100_000])).then(Put::new("a", ""));
+    let source = UndoSource::Before(Cursor::start_of(kv.run(twice)));
+    let undo = Undo { key: "another".into(), changed_at: None, source, ttl: None };
+    let reply = decode(kv.audit(Audit::Undo(vec![undo; MAX_UNDOS])));
+    assert_eq!(reply, Ok(Reply::Verdicts(vec![Verdict::Lost])));
 }
