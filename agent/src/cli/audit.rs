@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, Subcommand, value_parser};
+use clap::{Args, Subcommand};
 use rota_client::PublicKey;
 
 use super::Connection;
@@ -25,7 +25,7 @@ pub enum AuditCommand {
         #[arg(long, value_name = "KEY")]
         writer: PublicKey,
         /// Start with the changes of this revision
-        #[arg(long, value_name = "N", default_value = "1", value_parser = value_parser!(u64).range(1..))]
+        #[arg(long, value_name = "N", default_value = "1", value_parser = parse_revision)]
         since: u64,
         #[command(flatten)]
         at: Audited,
@@ -36,7 +36,7 @@ pub enum AuditCommand {
         #[arg(long, value_name = "KEY")]
         writer: PublicKey,
         /// The first revision to undo; 1 for all that the client has ever changed
-        #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+        #[arg(long, value_name = "N", value_parser = parse_revision)]
         since: u64,
         /// A backup from before those changes, for the old values that the history has lost
         #[arg(long, value_name = "FILE")]
@@ -78,9 +78,14 @@ pub enum Since {
     Now,
 }
 
+fn parse_revision(text: &str) -> Result<u64, &'static str> {
+    let revision = text.trim().parse().ok().filter(|&revision| revision > 0);
+    revision.ok_or("give a revision from 1 on, as `rota kv changes` prints them, and not a time")
+}
+
 fn parse_since(text: &str) -> Result<Since, &'static str> {
-    match text.trim().parse() {
-        Ok(revision @ 1..) => Ok(Since::Revision(revision)),
+    match parse_revision(text) {
+        Ok(revision) => Ok(Since::Revision(revision)),
         _ if text.trim().eq_ignore_ascii_case("now") => Ok(Since::Now),
         _ => Err("give a revision from 1 on, or `now`"),
     }

@@ -57,10 +57,21 @@ fn note_unrecorded(recorded_from: Option<u64>) {
     }
 }
 
+/// A mistyped key is as valid as any other, and its empty result would pass for good news.
+fn note_nothing_found(at: &Audited, since: u64) {
+    note(format!(
+        "no change by that key is known in the keyspace {:?} from revision {since} on; check --writer against \
+         `rota kv get KEY --json`",
+        at.keyspace
+    ));
+}
+
 async fn list(keyspace: &Keyspace, at: &Audited, writer: PublicKey, since: u64) -> Result {
     let mut changes = keyspace.changes_by(writer, since).await?;
     note_unrecorded(changes.recorded_from());
+    let mut has_found = false;
     while let Some(page) = changes.next_page().await? {
+        has_found |= !page.is_empty();
         for Change { revision, key, kind, is_in_history, .. } in page {
             let kind = match kind {
                 ChangeKind::Put => "put",
@@ -80,6 +91,9 @@ async fn list(keyspace: &Keyspace, at: &Audited, writer: PublicKey, since: u64) 
             )?;
         }
     }
+    if !has_found {
+        note_nothing_found(at, since);
+    }
     changes.history_from().map_or(Ok(()), |revision| {
         Err(Failure::NotFound(format!(
             "the list is not complete: the history reaches back only to revision {revision}. Of what the writer \
@@ -95,12 +109,15 @@ async fn revert(
     backup: Option<&Path>,
     is_dry_run: bool,
 ) -> Result {
+    if keyspace.revision().await? == 1 {
+        return Err(Failure::NotFound("there is nothing to put back".into()));
+    }
     let mut revert = keyspace.plan_revert(writer, since).await?;
     note_unrecorded(revert.recorded_from());
     if let Some(path) = backup {
         revert.fill_from(backup::open(&[backup::file_of(path)?], &[]).await?).await?;
     }
-    let (mut written, mut changed, mut lost) = (0, 0, 0);
+    let (mut written, mut same, mut changed, mut lost) = (0, 0, 0, 0);
     loop {
         let step = if is_dry_run { revert.preview_next().await } else { revert.apply_next().await };
         let step =
@@ -111,18 +128,18 @@ async fn revert(
             let mut json =
                 json!({ "key": str::from_utf8(&key).ok(), "key_hex": hex::encode(&key) });
             let (word, count) = match outcome {
-                Reverted::PutBack => ("put", Some(&mut written)),
-                Reverted::Deleted => ("delete", Some(&mut written)),
-                Reverted::AsBefore => ("same", None),
+                Reverted::PutBack => ("put", &mut written),
+                Reverted::Deleted => ("delete", &mut written),
+                Reverted::AsBefore => ("same", &mut same),
                 Reverted::ChangedSince { revision, writer, .. } => {
                     let writer = writer.map(|writer| writer.to_string());
                     line += &format!("\t{revision}\t{}", writer.as_deref().unwrap_or("unknown"));
                     (json["revision"], json["writer"]) = (revision.into(), writer.into());
-                    ("changed", Some(&mut changed))
+                    ("changed", &mut changed)
                 }
-                _ => ("lost", Some(&mut lost)),
+                _ => ("lost", &mut lost),
             };
-            count.into_iter().for_each(|count| *count += 1);
+            *count += 1;
             json["outcome"] = word.into();
             match at.connection.print(format!("{word}\t{line}"), json) {
                 // A reader that has had enough, such as `head`, must not leave the revert half done.
@@ -130,6 +147,9 @@ async fn revert(
                 failure => return failure,
             }
         }
+    }
+    if written + same + changed + lost == 0 {
+        note_nothing_found(at, since);
     }
     note(match is_dry_run {
         true => format!("keys that would be put back or deleted: {written}; nothing was changed"),
@@ -175,6 +195,11 @@ async fn keyspaces(file: PathBuf, writer: PublicKey, json: bool) -> Result {
         note(format!("the backup holds only the keyspaces {names:?}"));
     }
     let names = backup.keyspaces_written_by(writer).await?;
+    if names.is_empty() {
+        note(
+            "that key has changed no keyspace in this backup; check --writer, and that the backup is late enough",
+        );
+    }
     if json {
         return print_line(json!({ "keyspaces": names }));
     }

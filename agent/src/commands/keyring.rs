@@ -101,7 +101,12 @@ fn retire(path: &Path, archive: &Path) -> Result {
             ));
         }
         create(archive, old).map(|()| old.without_old_keys())
-    })
+    })?;
+    note(format!(
+        "{} has all the keys. If a value turns out to need an old one, copy that file back, and run `rota kv reencrypt`",
+        archive.display()
+    ));
+    Ok(())
 }
 
 /// Replaces the file whole, and prints its keys.

@@ -165,7 +165,7 @@ async fn show_history(at: &KeyspaceArgs) -> Result {
     }
     if retention == Retention::default() {
         note(
-            "those are the default limits. Until you set any, a writer that has a quota trims to 100000 revisions or 64 MiB",
+            "those equal the defaults. If they have never been set, a writer that has a quota trims to 100000 revisions or 64 MiB",
         );
     }
     Ok(())

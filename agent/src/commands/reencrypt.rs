@@ -27,6 +27,13 @@ pub async fn run(at: &KeyspaceArgs, from_plain: bool) -> Result {
              keys, see to those values, and run this again"
         )));
     }
+    // A script would go on to retire the keys that the keyspace it meant still needs.
+    if revision == 1 {
+        return Err(Failure::NotFound(format!(
+            "the keyspace {:?} has never held a key; check its name",
+            at.keyspace
+        )));
+    }
     if keys == 0 {
         note(format!(
             "the keyspace {:?} has no keys; if you meant another, give --keyspace",

@@ -254,6 +254,7 @@ fn the_commands_change_a_key(cluster: &Cluster) {
     assert_eq!(rota.bytes("kv get key --timeout 60s").len(), "plain".len() + 24);
     rota.fails(&kv("incr key"), 2, "the values are encrypted");
     rota.fails("kv reencrypt", 2, "--encryption-key");
+    rota.fails(&kv("reencrypt --keyspace typo"), 1, "never held a key");
 
     rota.fails("client key promote k", 2, "no new key");
     assert_eq!([stages("add k"), stages("add k")], ["current new"; 2]);

@@ -209,6 +209,12 @@ fn the_runbook_puts_back_what_a_stolen_profile_has_changed() {
     let too_late =
         format!("kv revert --keyspace flooded --writer {key} --since 1 --backup after.rota");
     cluster.rota.fails(&format!("{too_late} --timeout 60s"), 2, "give an older backup");
+    let revert_in = |name| format!("kv revert --keyspace {name} --writer {key} --timeout 60s");
+    cluster.rota.fails(&format!("{} --since 1", revert_in("typo")), 1, "never held a key");
+    cluster.rota.fails(&format!("{} --since 1h", revert_in(FLOODED)), 2, "not a time");
+    let mistyped = format!("kv changes --keyspace {FLOODED} --writer {}", "0".repeat(64));
+    let output = cluster.rota.run(&format!("{mistyped} --timeout 60s"));
+    assert!(String::from_utf8(output.stderr).unwrap().contains("check --writer"));
     ok(revert_by_backup, FLOODED, 1);
     assert_eq!(count(&run(list, PRUNED, 1).0, "\tdelete\t"), 1023);
     assert_eq!(count(&ok(revert_by_backup, PRUNED, 1), "put\t"), 1200);

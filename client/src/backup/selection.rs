@@ -76,7 +76,7 @@ impl Selection {
                 0 if recognised.is_empty() => "none".into(),
                 0 => known,
                 others => format!(
-                    "{known}{}{others} whose names it knows only as hashes; check the spelling",
+                    "{known}{}{others} whose names it knows only as hashes; check the spelling, and that the backup is late enough",
                     if recognised.is_empty() { "" } else { " and " }
                 ),
             }

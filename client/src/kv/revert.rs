@@ -185,7 +185,7 @@ impl Revert {
         if revision >= changes.since {
             return Err(Error::invalid(format!(
                 "the backup has the keyspace at revision {revision}, and the changes to put back begin at {}, so \
-                 nothing was changed; give an older backup, or begin after revision {revision}",
+                 nothing was changed; give an older backup, or leave the changes up to revision {revision} in place, and begin after it",
                 changes.since
             )));
         }
