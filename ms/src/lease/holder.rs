@@ -85,6 +85,7 @@ impl Holder {
             asked: io.now,
             next_send: Time::ZERO,
         });
+        io.wake_at(request.asked + half);
         if io.every(HEDGE, &mut request.next_send) {
             let anyone = || config.anyone(&mut *io.entropy).map(|contact| contact.id.key.into());
             let source = self.source.take().or_else(anyone);

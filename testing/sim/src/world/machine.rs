@@ -316,7 +316,9 @@ impl World {
         if !is_needed {
             self.count(Self::NEEDLESS_ADVANCES, 1);
             self.violate(checks::ensure(transmits.len() == ready, || {
-                format!("client {host} needs no advance, and has something to send")
+                let message =
+                    rota_node::Envelope::decode(&transmits[ready].frame).map(|it| it.message);
+                format!("client {host} needs no advance, and has this to send: {message:?}")
             }));
         }
         transmits.into_iter().for_each(|transmit| self.transmit(host, None, transmit));
