@@ -1,5 +1,6 @@
 """A first install, and the profiles of applications."""
 
+import json
 import os
 import time
 
@@ -7,9 +8,10 @@ import pytest
 
 from support.kube import images
 from support.kube.steward import BRISK, INSTALL, events, grant, profile_text, status, upgrade, write_values
-from support.shell import Failed, wait_for
+from support.shell import ROTA, Failed, wait_for
 
 PROFILE = "kubernetes.md#give-an-application-a-profile"
+ENCRYPTION = "encryption.md#on-kubernetes"
 GATEWAY = "gateway: { enabled: true, insecure: true, replicas: 1 }\n"
 
 
@@ -80,6 +82,25 @@ def test_an_application_gets_its_profile_from_the_values_and_works_through_the_s
             return "revoked" in str(error)
 
     wait_for("the revocation", is_revoked)
+
+
+@pytest.mark.follows(ENCRYPTION)
+def test_a_scoped_gateway_encrypts_with_the_keys_in_a_secret(ns):
+    ns.run(ROTA, "client", "key", "--out", "keys.toml")
+    ns.follow(ENCRYPTION)
+    gateway = GATEWAY.replace("}", ", encryptionKeySecret: rota-keys }")
+    scopes = 'clients: { gateway: { role: writer, allow: ["write:kv:default"] } }'
+    write_values(ns, BRISK + gateway + scopes)
+    upgrade(ns, "--wait")
+    [pod] = ns.get("pods --selector app.kubernetes.io/component=gateway")["items"]
+    etcdctl = ["etcdctl", "--endpoints", f"{pod['status']['podIP']}:2379", "--command-timeout", "60s"]
+    ns.run(*etcdctl, "put", "colour", "ultramarine")
+    assert ns.run(*etcdctl, "get", "colour") == "colour\nultramarine\n"
+    stored = bytes.fromhex(
+        json.loads(ns.exec("deploy/rota-steward", "rota kv get colour --json"))["value_hex"]
+    )
+    assert stored and b"ultramarine" not in stored
+    assert "write:kv:default" in profile_text(ns, "rota-client-gateway")
 
 
 @pytest.mark.skipif(not os.environ.get("KUBE_LONG"), reason="release 1 takes minutes; set KUBE_LONG=1")
