@@ -16,7 +16,7 @@ use clap::Parser;
 use rota_sim::Verdict;
 
 const PACKAGES: &[&str] =
-    &["attested", "core", "threshold", "hotstuff", "ms", "dbqs", "dbft", "kv", "fs", "sim"];
+    &["attested", "core", "net", "threshold", "hotstuff", "ms", "dbqs", "dbft", "kv", "fs", "sim"];
 
 /// Takes each safety rule out of a copy of the source, and sees that its test fails
 #[derive(Parser)]
