@@ -185,16 +185,24 @@ pub async fn run(
         if let Some(began) = sync_began {
             note_if_long(&mut node, now() - began);
         }
-        match event {
-            Event::Synced => {
-                sync_began = None;
-                node.handle_synced();
+        // Under load every kind of input is always ready, and `select!` takes one at random. So all finished
+        // work is taken here, or a lease's pairing would wait for several steps behind each read's job.
+        let synced = syncs.try_join_next().map(joined).transpose()?.map(|()| Event::Synced);
+        let done = std::iter::from_fn(|| jobs.try_join_next()).map(|it| Event::Done(joined(it)));
+        for event in [event].into_iter().chain(synced).chain(done) {
+            match event {
+                Event::Synced => {
+                    sync_began = None;
+                    node.handle_synced();
+                }
+                Event::Done(done) => node.handle_done(done, now()),
+                Event::Echoes(tokens) => {
+                    tokens.into_iter().for_each(|token| node.handle_echo(token))
+                }
+                Event::RollCall(probe) => network.send(&probe.to, probe.is_urgent, &probe.frame),
+                Event::Departures => node.set_departed(departed.borrow_and_update().clone()),
+                Event::Wake => {}
             }
-            Event::Done(done) => node.handle_done(done, now()),
-            Event::Echoes(tokens) => tokens.into_iter().for_each(|token| node.handle_echo(token)),
-            Event::RollCall(probe) => network.send(&probe.to, probe.is_urgent, &probe.frame),
-            Event::Departures => node.set_departed(departed.borrow_and_update().clone()),
-            Event::Wake => {}
         }
         node.set_date(date());
         // The urgent lane goes first, so that a flood of data cannot hold up leases and epochs.
