@@ -18,6 +18,11 @@ use crate::service::Services;
 /// A request that has waited this long is acknowledged, and again at this interval. A client waits
 /// over twice as long before it retransmits.
 const SLOW: Duration = Duration::from_millis(150);
+/// The most requests of one connection that are acknowledged at a time. The Rust client has no more in flight.
+const MAX_ACKNOWLEDGED: usize = 4096;
+/// Many acknowledgements lengthen the interval, by this for each. Otherwise a flood could have so many
+/// requests waiting that acknowledging them took the whole interval, and every step did nothing else.
+const PAUSE_PER_ACKNOWLEDGEMENT: Duration = Duration::from_micros(10);
 
 /// On a full disk, refuses the requests that may add data. A bundle is signed as a whole, so its
 /// other requests have to come again in another.
@@ -124,8 +129,11 @@ impl Instance {
         }
         let mut by_link = BTreeMap::<_, Vec<_>>::new();
         for (link, id) in self.pool.waiting_for(SLOW, io.now).chain(self.callers.held()) {
-            by_link.entry(link).or_default().push(id);
+            let ids = by_link.entry(link).or_default();
+            ids.extend((ids.len() < MAX_ACKNOWLEDGED).then_some(id));
         }
+        let count = by_link.values().map(Vec::len).sum::<usize>() as u32;
+        self.next_acknowledgement = io.now + SLOW.max(PAUSE_PER_ACKNOWLEDGEMENT * count);
         for (link, ids) in by_link {
             for ids in in_batches(ids, usize::MAX, |_| 0) {
                 io.send(Recipient::Link(link), GroupMessage::Working(ids));

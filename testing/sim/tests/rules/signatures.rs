@@ -56,6 +56,30 @@ impl Stage {
 }
 
 #[test]
+fn a_flood_of_waiting_requests_gets_no_more_acknowledgements_than_a_client_can_use() {
+    let mut stage = Stage::with(4, steady());
+    stage.increment().unwrap();
+    let (flooder, follower) = (stage.admin, stage.replicas()[1]);
+    let tap = stage.lose(|_, _, message| consensus(message).is_some());
+    let author = fixtures::author(&stage.world.genesis, flooder, Role::Writer);
+    for serial in 0..6 {
+        let mut bundle = stage.put_by(flooder, serial).body;
+        bundle.requests = vec![bundle.requests[0].clone(); 1000];
+        let signed = Verified::sign(&author.key, author.cluster, bundle).into_signed();
+        stage.send_command(flooder, &[follower], &codec::pack(&Command::Bundle(Box::new(signed))));
+    }
+    stage.world.run_for(Duration::from_millis(450)).unwrap();
+    let batches = tap.collect(|from, _, message| match message {
+        Message::Dbft(rota_dbft::Message { body: GroupMessage::Working(ids), .. }) => {
+            (from == follower).then_some(ids.len())
+        }
+        _ => None,
+    });
+    // The first round may have come before all of them were slow.
+    assert!(batches.ends_with(&[1024; 4]), "{batches:?}");
+}
+
+#[test]
 fn a_bad_signature_deposes_no_leader_and_holds_up_no_other_client() {
     for receivers in [0..1, 1..4, 0..4] {
         let mut stage = Stage::with(4, steady());
