@@ -1,16 +1,13 @@
 //! What scopes and the record of writers cost in throughput.
 //!
-//! Three hundredths are far less than a machine's drift, so two clusters are loaded at the same time, and then
-//! change parts. Nothing turns the record off, so it is measured only if `BASELINE` names a `rota` from before it.
+//! Nothing turns the record off, so it is measured only if `BASELINE` names a `rota` from before it.
 
-use rota_harness::measure::at_least;
 use rota_harness::{Cluster, Node};
 
-use crate::load::rest;
-use crate::side_by_side;
+use crate::paired;
 
 const WORKLOADS: [&str; 2] = ["kv-get", "kv-put"];
-const ROUNDS: usize = 4;
+const PLAIN: &str = "--profile plain.toml";
 const LEAST: f64 = 0.97;
 
 fn prepare(cluster: Cluster) -> Cluster {
@@ -19,23 +16,11 @@ fn prepare(cluster: Cluster) -> Cluster {
     cluster
 }
 
-/// `sides` gives each round's cluster and profile to measure, and those to measure them against.
 fn compare<'a>(what: &str, sides: impl Fn(usize) -> [(&'a Cluster, &'a str); 2]) -> bool {
-    let holds = WORKLOADS.map(|workload| {
-        let pairs: [_; ROUNDS] = std::array::from_fn(|round| {
-            let load =
-                format!("--workload {workload} --concurrency 512 --keys 10000 --duration 5s");
-            let sides = sides(round);
-            sides.iter().for_each(|(cluster, _)| rest(cluster));
-            side_by_side(
-                sides.map(|(it, profile)| (it, format!("{load} --profile {profile}.toml"))),
-            )
-        });
-        println!("  {pairs:.0?}");
-        let [own, base] = [0, 1].map(|side| pairs.iter().map(|pair| pair[side]).sum::<f64>());
-        at_least(&format!("{workload} {what}"), own / base, LEAST)
-    });
-    holds.iter().all(|&holds| holds)
+    WORKLOADS
+        .map(|workload| paired::compare(what, workload, LEAST, &sides))
+        .iter()
+        .all(|&holds| holds)
 }
 
 fn scopes() -> bool {
@@ -45,7 +30,7 @@ fn scopes() -> bool {
         cluster.add_client("scoped", &format!("writer {others} --allow write:kv:rota-*"));
     }
     compare("with four scopes", |round| {
-        [(&clusters[round % 2], "scoped"), (&clusters[1 - round % 2], "plain")]
+        [(&clusters[round % 2], "--profile scoped.toml"), (&clusters[1 - round % 2], PLAIN)]
     })
 }
 
@@ -60,7 +45,7 @@ fn writers() -> bool {
         Node::init(&rota, index, "fjall", flags)
     }));
     let own = prepare(Cluster::found(4, ""));
-    compare("with the record of writers", |_| [(&own, "plain"), (&baseline, "plain")])
+    compare("with the record of writers", |_| [(&own, PLAIN), (&baseline, PLAIN)])
 }
 
 pub fn run() -> bool {

@@ -1,14 +1,12 @@
-//! What encryption costs in throughput: the same load on a plain keyspace and on an encrypted one, in turns.
+//! What encryption costs in throughput: the same load on a plain keyspace and on an encrypted one.
 
 use std::fs;
 
-use rota_harness::measure::{at_least, median};
 use rota_harness::{Cluster, Process, wait_for};
 use serde_json::Value;
 
-use crate::measure;
+use crate::paired;
 
-const RUNS: usize = 5;
 const LEAST: f64 = 0.9;
 
 /// A gateway, and the flag that sends a benchmark to it.
@@ -22,27 +20,8 @@ fn gateway(cluster: &Cluster, keyspace: &str, flags: &str) -> (Process, String) 
     (process, format!("--etcd {}", urls["etcd"].as_str().unwrap().trim_start_matches("http://")))
 }
 
-/// `targets` are the flags for the plain keyspace and for the encrypted one.
-fn compare(cluster: &Cluster, what: &str, load: &str, targets: [&str; 2]) -> bool {
-    let rate = |target| {
-        let flags = format!("{load} {target} --concurrency 512 --keys 10000 --duration 3s");
-        measure(cluster, &flags, "ops_per_second")
-    };
-    // Each goes first in turn, since the second pays for the checkpoint of the first.
-    let pair = |run: usize| {
-        let mut rates = [0.0; 2];
-        for side in [run % 2, 1 - run % 2] {
-            rates[side] = rate(targets[side]);
-        }
-        rates
-    };
-    let pairs: Vec<_> = (0..RUNS).map(pair).collect();
-    println!("  {pairs:.0?}");
-    let ratio = median(pairs.iter().map(|[plain, encrypted]| encrypted / plain).collect());
-    at_least(&format!("{load}, encrypted {what}"), ratio, LEAST)
-}
-
-pub fn run() -> bool {
+/// A cluster with a key file and two gateways, and the flags for a plain and an encrypted keyspace through those.
+fn prepare() -> (Cluster, [(Process, String); 2]) {
     let cluster = Cluster::found(4, "");
     cluster.wait_until_ready();
     cluster.rota.ok("client key --out keys.toml");
@@ -51,14 +30,30 @@ pub fn run() -> bool {
             .rota
             .ok(&format!("kv retain --revisions 100000 --size 64MiB --keyspace {keyspace}"));
     }
-    let direct = ["--keyspace plain", "--keyspace encrypted --encryption-key keys.toml"];
-    let (_plain, plain) = gateway(&cluster, "plain-etcd", "");
-    let (_encrypted, encrypted) = gateway(&cluster, "encrypted-etcd", "--encryption-key keys.toml");
+    let gateways = [("plain-etcd", ""), ("encrypted-etcd", "--encryption-key keys.toml")]
+        .map(|(keyspace, flags)| gateway(&cluster, keyspace, flags));
+    (cluster, gateways)
+}
+
+pub fn run() -> bool {
+    let both = [(); 2].map(|()| prepare());
+    // The clusters change parts in each round.
+    let parts = |round: usize| (&both[round % 2], &both[1 - round % 2]);
     let in_the_client =
-        ["kv-get", "kv-put", "kv-get --value-size 4096", "kv-cas --value-size 4096"]
-            .map(|load| compare(&cluster, "in the client", &format!("--workload {load}"), direct));
+        ["kv-get --value-size 4096", "kv-cas --value-size 4096", "kv-get", "kv-put"].map(|load| {
+            paired::compare("encrypted in the client", load, LEAST, |round| {
+                let ((one, _), (other, _)) = parts(round);
+                [
+                    (one, "--keyspace encrypted --encryption-key keys.toml"),
+                    (other, "--keyspace plain"),
+                ]
+            })
+        });
     let in_a_gateway = ["kv-get", "kv-cas"].map(|load| {
-        compare(&cluster, "in a gateway", &format!("--workload {load}"), [&plain, &encrypted])
+        paired::compare("encrypted in a gateway", load, LEAST, |round| {
+            let ((one, [_, encrypted]), (other, [plain, _])) = parts(round);
+            [(one, &encrypted.1), (other, &plain.1)]
+        })
     });
     in_the_client.into_iter().chain(in_a_gateway).all(|holds| holds)
 }

@@ -14,6 +14,7 @@ mod encryption;
 mod epochs;
 mod leaders;
 mod load;
+mod paired;
 mod tables;
 
 /// As in the `rota` binary.
