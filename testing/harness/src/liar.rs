@@ -86,6 +86,10 @@ fn spoil(frame: &Bytes, lies: &mut usize) -> Option<Bytes> {
             *lies += replies.len();
             replies.iter_mut().for_each(|reply| reply.outcome = Outcome::Done("a lie".into()));
         }
+        Message::Dbft(rota_dbft::Message { body: GroupMessage::Digests(digests), .. }) => {
+            *lies += digests.len();
+            digests.iter_mut().for_each(|reply| reply.digest.0[0] ^= 1);
+        }
         Message::Dbqs(rota_dbqs::Message::Replies(replies)) => {
             *lies += replies.len();
             for (_, reply) in replies {
