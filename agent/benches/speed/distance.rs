@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rota_harness::measure::at_most;
 use rota_harness::{Cluster, Node, free_port};
 use tokio::net::UdpSocket;
 use tokio::runtime::Runtime;
@@ -17,6 +18,8 @@ const ROUND_TRIP: Duration = Duration::from_millis(50);
 /// and a round of votes, and back.
 const WORKLOADS: [(&str, f64); 4] =
     [("kv-get", 1.0), ("kv-put", 2.0), ("object-get", 1.0), ("object-put", 2.0)];
+/// The round trips that a call may take beyond those, for syncs, signatures and the relays' timers.
+const SLACK: f64 = 0.3;
 
 async fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
     let mut buffer = vec![0; 2048];
@@ -67,20 +70,13 @@ pub fn far_apart(runtime: &Runtime) -> Cluster {
     cluster
 }
 
-/// It has no target.
 pub fn run() -> bool {
     let runtime = Runtime::new().unwrap();
     let cluster = far_apart(&runtime);
-    for (workload, needed) in WORKLOADS {
-        let ms = measure(
-            &cluster,
-            &format!("--workload {workload} --concurrency 1 --keys 100 --duration 5s"),
-            "p50_ms",
-        );
-        let trips = ms / ROUND_TRIP.as_millis() as f64;
-        println!(
-            "{workload:12} {ms:6.1} ms, or {trips:.2} round trips; the protocol needs {needed}"
-        );
-    }
-    true
+    let holds = |&(workload, needed): &(&str, f64)| {
+        let flags = format!("--workload {workload} --concurrency 1 --keys 100 --duration 5s");
+        let trips = measure(&cluster, &flags, "p50_ms") / ROUND_TRIP.as_millis() as f64;
+        at_most(&format!("round trips of {workload}"), trips, needed + SLACK)
+    };
+    WORKLOADS.iter().map(holds).fold(true, |all, holds| all & holds)
 }
