@@ -15,6 +15,7 @@
 //! Some unused packs are kept as *spares*, and written over under a new number. Their blocks and
 //! pages are there already, which halves the cost of a write.
 
+mod drop_behind;
 mod pages;
 mod reader;
 mod tail;
@@ -28,6 +29,7 @@ use bytes::{Buf, Bytes};
 use rota_core::{StoreError, codec};
 use serde::{Deserialize, Serialize};
 
+use self::drop_behind::DropBehind;
 pub use self::reader::Reader;
 use self::tail::Tail;
 use crate::files::{self, if_found};
@@ -111,6 +113,7 @@ pub struct Packs {
     total: Usage,
     current: Current,
     unwritten: Tail,
+    drop_behind: DropBehind,
     /// The packs whose usage this commit has changed.
     changed: BTreeSet<u64>,
 }
@@ -146,6 +149,7 @@ impl Packs {
             total,
             current: Current::new(pack),
             unwritten: Tail::default(),
+            drop_behind: DropBehind::default(),
             changed: BTreeSet::new(),
         })
     }
@@ -160,6 +164,7 @@ impl Packs {
             self.write_out()?;
             self.begin_another();
         }
+        self.drop_behind.add(value.len());
         let Self { current: Current { pack, length, .. }, unwritten, .. } = self;
         *length += unwritten.add(key, value);
         self.changed.insert(*pack);
@@ -180,6 +185,12 @@ impl Packs {
     }
 
     fn begin_another(&mut self) {
+        // The pack may be gone already.
+        if let Some(old) = self.drop_behind.finish(self.current.pack)
+            && let Ok(file) = File::open(path(&self.dir, old))
+        {
+            pages::forget(&file);
+        }
         self.current = Current::new(self.current.pack + 1);
     }
 

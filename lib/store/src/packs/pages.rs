@@ -1,4 +1,4 @@
-//! Reads that keep to the page cache, and read-ahead. Both work only on Linux.
+//! Reads that keep to the page cache, read-ahead and drop-behind. They work only on Linux.
 
 use std::fs::File;
 
@@ -28,6 +28,15 @@ pub fn fetch_ahead(file: &File, offset: u64, length: u64) {
         let _ = fadvise(file, offset + done, step, Advice::WillNeed);
     }
 }
+
+/// Frees the file's cached pages, apart from any that have yet to be written.
+#[cfg(target_os = "linux")]
+pub fn forget(file: &File) {
+    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn forget(_: &File) {}
 
 #[cfg(not(target_os = "linux"))]
 pub fn read_cached(_: &File, _value: &mut [u8], _offset: u64) -> Option<bool> {
