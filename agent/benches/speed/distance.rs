@@ -10,10 +10,13 @@ use rota_harness::measure::at_most;
 use rota_harness::{Cluster, Node, free_port};
 use tokio::net::UdpSocket;
 use tokio::runtime::Runtime;
+use tokio::sync::mpsc;
+use tokio::time::Instant;
 
 use crate::measure;
 
 const ROUND_TRIP: Duration = Duration::from_millis(50);
+const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 /// With the round trips that the protocol needs. A key's put goes to the replicas, through a proposal
 /// and a round of votes, and back.
 const WORKLOADS: [(&str, f64); 4] =
@@ -31,30 +34,43 @@ async fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
     }
 }
 
-fn send_later(socket: Arc<UdpSocket>, datagram: Vec<u8>, to: SocketAddr) {
+/// Its buffer is as large as a node's, so that it drops no burst that a node would take.
+fn bind(address: &str) -> Arc<UdpSocket> {
+    let socket = std::net::UdpSocket::bind(address).unwrap();
+    rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES).unwrap();
+    socket.set_nonblocking(true).unwrap();
+    Arc::new(UdpSocket::from_std(socket).unwrap())
+}
+
+/// One direction of a link. It keeps the order, since QUIC takes reordering for loss.
+fn delay_line(socket: Arc<UdpSocket>, to: SocketAddr) -> impl Fn(Vec<u8>) {
+    let (line, mut waiting) = mpsc::unbounded_channel::<(Instant, Vec<u8>)>();
     tokio::spawn(async move {
-        tokio::time::sleep(ROUND_TRIP / 2).await;
-        socket.send_to(&datagram, to).await
+        while let Some((due, datagram)) = waiting.recv().await {
+            if Instant::now() < due {
+                tokio::time::sleep_until(due).await;
+            }
+            let _ = socket.send_to(&datagram, to).await;
+        }
     });
+    move |datagram| drop(line.send((Instant::now() + ROUND_TRIP / 2, datagram)))
 }
 
 async fn relay(public: String, node: SocketAddr) {
-    let (front, mut backs) = (Arc::new(UdpSocket::bind(public).await.unwrap()), HashMap::new());
+    let (front, mut lines) = (bind(&public), HashMap::new());
     loop {
         let (datagram, caller) = receive(&front).await;
-        let back = backs.entry(caller).or_insert_with(|| {
-            let back = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
-            back.set_nonblocking(true).unwrap();
-            let back = Arc::new(UdpSocket::from_std(back).unwrap());
-            let (front, answers) = (front.clone(), back.clone());
+        let to_node = lines.entry(caller).or_insert_with(|| {
+            let (back, to_caller) = (bind("127.0.0.1:0"), delay_line(front.clone(), caller));
+            let to_node = delay_line(back.clone(), node);
             tokio::spawn(async move {
                 loop {
-                    send_later(front.clone(), receive(&answers).await.0, caller);
+                    to_caller(receive(&back).await.0);
                 }
             });
-            back
+            to_node
         });
-        send_later(back.clone(), datagram, node);
+        to_node(datagram);
     }
 }
 
