@@ -2,7 +2,7 @@
 
 testing/e2e/run leaves these out, since they bound delays and so need the machine to themselves. Run them with
 `testing/e2e/run --alone`. With `MORE=1` the first also runs on three members of etcd, and on Rota with
-a liar, which needs `cargo build --workspace --bin rota-liar`.
+a liar.
 """
 
 import base64
