@@ -89,22 +89,34 @@ impl Authority {
         self.key.public()
     }
 
-    /// At the newest version, unless `changes` name another.
+    /// At the newest version, and with domains on if the requests' domains allow that, unless `changes`
+    /// say otherwise. Version 1 has no room for domains.
     pub fn genesis(
         &self,
         defaults: Settings,
         changes: &[Setting],
         requests: Vec<RequestFile>,
     ) -> Result<GenesisFile> {
+        let version = Setting::version_among(changes).unwrap_or(ClusterVersion::NEWEST);
+        let domains = requests.iter().filter_map(|it| Some((it.node.key, it.domain.clone()?)));
         let genesis = Genesis {
             authority: self.public_key(),
             randomness: Digest(OsEntropy::array()),
             settings: defaults.with(changes),
-            version: Setting::version_among(changes).unwrap_or(ClusterVersion::NEWEST),
+            version,
+            domains: domains.filter(|_| version > ClusterVersion::V1).collect(),
             extensions: Extensions::default(),
             founders: requests.into_iter().map(|request| request.node).collect(),
         };
         genesis.check().map_err(Failure::bad_input)?;
+        let genesis = match Setting::domains_among(changes) {
+            Some(true) if version == ClusterVersion::V1 => {
+                return Err(Failure::bad_input("domains=on needs version 2; leave out version=1"));
+            }
+            Some(true) => genesis.with_domains_on().map_err(Failure::bad_input)?,
+            Some(false) => genesis,
+            None => genesis.clone().with_domains_on().unwrap_or(genesis),
+        };
         Ok(GenesisFile::new(&self.key, genesis))
     }
 
@@ -167,7 +179,12 @@ impl Authority {
 
     pub fn admission(request: RequestFile, eligible: bool) -> Grant {
         let (key, address) = (request.node.key, request.node.address);
-        Grant::Admit(Admission { key, address, randomness: Digest(OsEntropy::array()), eligible })
+        let admission =
+            Admission { key, address, randomness: Digest(OsEntropy::array()), eligible };
+        match request.domain {
+            Some(domain) => Grant::AdmitTo { domain, admission: Box::new(admission) },
+            None => Grant::Admit(admission),
+        }
     }
 
     /// The serial is the time, so that copies of the authority agree on which certificate is

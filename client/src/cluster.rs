@@ -54,6 +54,8 @@ pub struct Member {
     pub active: bool,
     /// Whether it sits on this epoch's committee.
     pub committee: bool,
+    /// The organisation or the zone that the authority has put it in. A node that is leaving has none.
+    pub domain: Option<String>,
 }
 
 /// What one client can see of the cluster's health.
@@ -164,6 +166,7 @@ impl Status {
             address: contact.address.to_string(),
             active,
             committee: header.committee.contains(contact),
+            domain: config.domain(contact.id.key).map(ToString::to_string),
         };
         let is_at_rest = config.is_at_rest()
             && body.carry_over.refresh.round.is_none()

@@ -224,5 +224,6 @@ fn describe(config: &rota_core::Config, member: &rota_core::Member) -> Member {
         address: member.contact.address.to_string(),
         active: member.active,
         committee: config.header().committee.contains(&member.contact),
+        domain: config.body().ring.domain_at(member.position).map(ToString::to_string),
     }
 }

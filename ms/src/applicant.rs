@@ -12,6 +12,10 @@ use crate::identity::Identity;
 use crate::message::{EpochMessage, Message};
 use crate::{Io, RESEND};
 
+/// How many groups one report names, so that it fits a node's room in the mempool. A member of a
+/// small domain may be in more handovers, and reports the rest as these settle.
+const MAX_REPORTED: usize = 256;
+
 /// Retransmits one operation to the current committee.
 #[derive(Default)]
 pub(crate) struct Applicant {
@@ -46,7 +50,10 @@ pub(crate) fn due_operation(me: &Identity, config: &Config, held: &[GroupId]) ->
         // [S8] The Config names a disk that this node no longer has.
         Some(old) if old != incarnation => Some(Operation::Replace { old, new: incarnation }),
         Some(_) if held.is_empty() => None,
-        Some(_) => Some(Operation::Holds { incarnation, groups: held.to_vec() }),
+        Some(_) => {
+            let groups = held.iter().take(MAX_REPORTED).copied().collect();
+            Some(Operation::Holds { incarnation, groups })
+        }
         None => {
             let admission = me.admission.as_ref()?;
             config.standing_of(me.key.public(), admission).ok()?;

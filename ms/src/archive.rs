@@ -4,7 +4,9 @@
 //! One more record holds the header and the rest of the body.
 
 use rota_core::trie::{Key, Trie, Value};
-use rota_core::{Affairs, Body, Config, Disk, Epoch, ServiceSignature, SignedHeader, Table, codec};
+use rota_core::{
+    Affairs, Body, Config, Disk, Epoch, Labels, ServiceSignature, SignedHeader, Table, codec,
+};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +15,8 @@ const MEMBERS: &[u8] = b"config/members/";
 const REVOKED: &[u8] = b"config/revoked/";
 const REMOVED: &[u8] = b"config/removed/";
 const TABLES: &[u8] = b"config/tables/";
+const LABELS: &[u8] = b"config/labels/";
+const JOINERS: &[u8] = b"config/joiners/";
 
 /// The record under `CURRENT`.
 #[derive(Serialize, Deserialize)]
@@ -42,7 +46,8 @@ pub(crate) fn load(disk: &Disk) -> Option<Known> {
         tables: read(TABLES, disk),
         ..Body::default()
     };
-    let config = Config::new(header, body.with_affairs(affairs));
+    let labels = Labels { members: read(LABELS, disk), joiners: read(JOINERS, disk) };
+    let config = Config::new(header, body.with_affairs(affairs).with_labels(labels));
     if config.is_none() {
         disk.report_damage("the Config does not match its header".into());
     }
@@ -63,6 +68,8 @@ pub(crate) fn store(
     write(REVOKED, &was.revoked, &is.revoked, disk);
     write(REMOVED, &was.removed, &is.removed, disk);
     write(TABLES, &was.tables, &is.tables, disk);
+    write(LABELS, was.ring.labels(), is.ring.labels(), disk);
+    write(JOINERS, &was.joiner_domains, &is.joiner_domains, disk);
     let current = match new {
         Some((signed, body)) => Current::Config(Box::new((signed, body.affairs()))),
         None => Current::Absent(epoch),

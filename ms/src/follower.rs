@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use rota_core::trie::{Gap, Key};
 use rota_core::{
-    Absence, ClusterId, ClusterVersion, Config, Delta, Digest, Epoch, Focus, LinkId, Origin, Peer,
+    Absence, ClusterId, ClusterVersion, Config, Digest, Epoch, Focus, LinkId, Origin, Peer,
     PublicKey, Refusal, ServiceKey, ServiceSignature, SignedHeader, Standing, Statement, Time,
     Width,
 };
@@ -286,14 +286,14 @@ impl Follower {
     fn excerpt(&self, epoch: Epoch, focus: Focus) -> Option<Update> {
         let (config, signature) = self.kept(epoch).or(self.config().zip(self.signature))?;
         let signed = SignedHeader { header: config.header().clone(), signature };
-        Some(Update { signed, content: Content::Excerpt(config.body().excerpt(focus)) })
+        Some(Update { signed, content: Content::excerpt(config.body(), focus) })
     }
 
     /// A delta from the whole Config of `have`, or else a glimpse of the ring near `key`.
     pub fn update_since(&self, have: Option<Epoch>, key: PublicKey) -> Option<Update> {
         let delta = || {
-            let delta = Delta::between(self.kept(have?)?.0.body(), self.config()?.body())?;
-            Some(Update { signed: self.signed_header()?, content: Content::Delta(have?, delta) })
+            let content = Content::delta(have?, self.kept(have?)?.0.body(), self.config()?.body())?;
+            Some(Update { signed: self.signed_header()?, content })
         };
         delta().or_else(|| self.excerpt(self.epoch, Focus::new(key.path(), Width::Glimpse)))
     }
@@ -302,11 +302,11 @@ impl Follower {
     /// [`Follower::take`].
     pub fn handle_update(&mut self, peer: &Peer, update: Update) {
         let (epoch, base) = (update.signed.header.epoch, self.config.clone());
-        let is_wanted = match &update.content {
-            Content::Delta(from, _) => {
-                self.would_adopt(epoch) && base.as_ref().is_some_and(|base| base.epoch() == *from)
+        let is_wanted = match update.content.base() {
+            Some(from) => {
+                self.would_adopt(epoch) && base.as_ref().is_some_and(|base| base.epoch() == from)
             }
-            Content::Excerpt(_) => {
+            None => {
                 self.draft.as_ref().is_some_and(|draft| draft.config.epoch() == epoch)
                     || self.would_adopt(epoch)
             }
@@ -317,12 +317,8 @@ impl Follower {
         let id = Digest::of("rota offer", &update);
         let Update { signed, content } = update;
         self.verify(peer, id, signed, move |SignedHeader { header, signature }| {
-            let body = match content {
-                Content::Delta(_, delta) => {
-                    delta.apply(base.filter(|base| base.is_whole())?.body())
-                }
-                Content::Excerpt(excerpt) => excerpt.into(),
-            };
+            let base = base.filter(|base| base.is_whole());
+            let body = content.into_body(base.as_deref().map(Config::body))?;
             Some(News::Config(Arc::new(Config::new(header, body)?), signature))
         });
     }
@@ -377,7 +373,10 @@ impl Follower {
 }
 
 fn answer(peer: &Peer, update: Option<Update>, io: &mut Io) {
-    if let Some(update) = update {
+    if let Some(mut update) = update {
+        if peer.is_of_release_1() {
+            update.content = update.content.without_labels();
+        }
         io.send(peer, ConfigMessage::Update(Box::new(update)).into());
     }
 }

@@ -1,9 +1,9 @@
 //! The membership service's messages. The order of variants and fields is the wire format.
 
 use rota_core::{
-    Absence, Certificate, ClusterVersion, Commitment, Delta, Digest, Endorsement, Epoch, Excerpt,
-    Focus, Incarnation, Origin, Point, Refusal, RingId, Seat, ServiceSignature, Signature, Signed,
-    SignedHeader,
+    Absence, Body, Certificate, ClusterVersion, Commitment, Delta, Digest, Endorsement, Epoch,
+    Excerpt, Focus, Incarnation, LabelDelta, Labels, Origin, Point, Refusal, RingId, Seat,
+    ServiceSignature, Signature, Signed, SignedHeader,
 };
 use serde::{Deserialize, Serialize};
 
@@ -69,6 +69,64 @@ pub enum Content {
     /// The difference from the body of this epoch.
     Delta(Epoch, Delta),
     Excerpt(Excerpt),
+    /// As `Delta`, if the labels have changed too. Release 1 can decode neither this nor the next.
+    LabelledDelta(Epoch, Delta, LabelDelta),
+    /// As `Excerpt`, of a body that has labels.
+    LabelledExcerpt(Excerpt, Labels),
+}
+
+impl Content {
+    /// What turns `old`, the body of `epoch`, into `new`; `None` if that is too much for one frame.
+    pub fn delta(epoch: Epoch, old: &Body, new: &Body) -> Option<Self> {
+        let delta = Delta::between(old, new)?;
+        Some(match LabelDelta::between(&old.labels(), &new.labels())? {
+            labels if labels.is_empty() => Self::Delta(epoch, delta),
+            labels => Self::LabelledDelta(epoch, delta, labels),
+        })
+    }
+
+    pub fn excerpt(body: &Body, focus: Focus) -> Self {
+        match body.labels().excerpt(focus) {
+            labels if labels.is_empty() => Self::Excerpt(body.excerpt(focus)),
+            labels => Self::LabelledExcerpt(body.excerpt(focus), labels),
+        }
+    }
+
+    /// The form for a client of release 1, which has no use for labels while it is still served.
+    pub fn without_labels(self) -> Self {
+        match self {
+            Self::LabelledDelta(epoch, delta, _) => Self::Delta(epoch, delta),
+            Self::LabelledExcerpt(excerpt, _) => Self::Excerpt(excerpt),
+            plain => plain,
+        }
+    }
+
+    /// The epoch of the body that a delta applies to; `None` for an excerpt.
+    pub fn base(&self) -> Option<Epoch> {
+        match self {
+            Self::Delta(epoch, _) | Self::LabelledDelta(epoch, ..) => Some(*epoch),
+            Self::Excerpt(_) | Self::LabelledExcerpt(..) => None,
+        }
+    }
+
+    /// The body or the part that results, unchecked; `None` if this is a delta and there is no `base`.
+    pub fn into_body(self, base: Option<&Body>) -> Option<Body> {
+        Some(match self {
+            Self::Delta(_, delta) => delta.apply(base?),
+            Self::LabelledDelta(_, delta, labels) => {
+                delta.apply(base?).with_labels(labels.apply(base?.labels()))
+            }
+            Self::Excerpt(excerpt) => excerpt.into(),
+            Self::LabelledExcerpt(excerpt, labels) => Body::from(excerpt).with_labels(labels),
+        })
+    }
+
+    fn version(&self) -> ClusterVersion {
+        match self {
+            Self::Delta(..) | Self::Excerpt(_) => ClusterVersion::V1,
+            Self::LabelledDelta(..) | Self::LabelledExcerpt(..) => ClusterVersion::V2,
+        }
+    }
 }
 
 /// The messages to and from one epoch's committee.
@@ -176,6 +234,9 @@ impl Message {
     pub fn version(&self) -> ClusterVersion {
         match self {
             Self::Config(ConfigMessage::Origin(origin)) => origin.genesis.version,
+            Self::Config(ConfigMessage::Update(update)) | Self::Announce { update, .. } => {
+                update.content.version()
+            }
             Self::InEpoch(_, EpochMessage::Submit(request)) => request.body.operation.version(),
             Self::InEpoch(_, EpochMessage::Ask { question: Question::Submit(it), .. }) => {
                 it.body.grant.version()

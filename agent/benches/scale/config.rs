@@ -6,9 +6,9 @@ use rota_core::{Body, Config, Delta, Digest, codec};
 use rota_harness::measure::{at_most, median, own_resident_mib};
 use rota_ms::Subscriber;
 
-use crate::paper::Paper;
+use crate::paper::{Paper, Party};
 
-const LARGE: usize = 100_000;
+pub const LARGE: usize = 100_000;
 const CHANGES: usize = 100;
 /// As many as a new client asks at once.
 const SEEDS: usize = 8;
@@ -39,14 +39,15 @@ fn delta_ms(paper: &Paper, mut body: Body) -> f64 {
     median((0..31).map(apply).collect())
 }
 
-pub fn run() -> bool {
-    let (paper, before) = (Paper::default(), own_resident_mib());
-    let large = paper.body(LARGE);
-    paper.sign(1, large.clone());
-    let memory = own_resident_mib() - before;
-
+fn server(paper: &Paper, body: &Body) -> Party {
     let mut server = paper.party(0, 0);
-    server.hear(&server.peer.clone(), paper.whole(1, &large));
+    server.hear(&server.peer.clone(), paper.whole(1, body));
+    server
+}
+
+/// What each of 200 new clients downloads before its first read.
+pub fn downloads_kib(paper: &Paper, body: &Body) -> Vec<f64> {
+    let mut server = server(paper, body);
     let first_read = |n: usize| {
         let (mut client, key) = (paper.party(2 * LARGE + n, SEEDS), Digest::of("key", &n));
         let mut sizes = client.ask(&mut server, Subscriber::advance);
@@ -55,9 +56,19 @@ pub fn run() -> bool {
         }
         sizes.iter().sum::<usize>() as f64 / 1024.0
     };
-    let downloads: Vec<_> = (0..200).map(first_read).collect();
+    (0..200).map(first_read).collect()
+}
+
+pub fn run() -> bool {
+    let (paper, before) = (Paper::default(), own_resident_mib());
+    let large = paper.body(LARGE);
+    paper.sign(1, large.clone());
+    let memory = own_resident_mib() - before;
+
+    let downloads = downloads_kib(&paper, &large);
     println!("a new client's median download: {:.1} KiB", median(downloads.clone()));
 
+    let mut server = server(&paper, &large);
     let (mut node, began, mut parts) = (paper.party(3 * LARGE, 1), Instant::now(), Vec::new());
     node.subscriber.want_all();
     while node.subscriber.config().is_none() {

@@ -1,12 +1,14 @@
 //! What grows with the cluster.
 //!
-//! `cargo bench --profile dist --bench scale [-- config|probes|leases|epochs|committee|churn]`
+//! `cargo bench --profile dist --bench scale [-- config|domains|probes|leases|epochs|committee|churn|organisations]`
 
 #![allow(clippy::unwrap_used)]
 
 mod config;
+mod domains;
 mod epochs;
 mod leases;
+mod organisations;
 #[path = "../../../ms/tests/parts/paper.rs"]
 mod paper;
 mod probes;
@@ -19,10 +21,12 @@ fn main() -> std::process::ExitCode {
     rota_harness::measure::run_parts(&[
         // First, while the allocator has nothing to reuse.
         ("config", config::run),
+        ("domains", domains::run),
         ("probes", probes::run),
         ("leases", leases::run),
         ("epochs", epochs::changes),
         ("committee", epochs::large_committee),
         ("churn", epochs::churn),
+        ("organisations", organisations::run),
     ])
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Subcommand, value_parser};
-use rota_core::{PublicKey, Role, Scope, Setting, parse_duration};
+use rota_core::{Domain, PublicKey, Role, Scope, Setting, parse_duration};
 
 use super::values::{parse_rate, parse_size};
 use super::{Connection, Seeds};
@@ -57,6 +57,9 @@ pub enum AuthorityCommand {
         /// Seat it on a committee only when too few others can be
         #[arg(long)]
         no_committee: bool,
+        /// Put it in this domain [default: the one in its request, if any]
+        #[arg(long, value_name = "NAME")]
+        domain: Option<Domain>,
         /// The node's request.toml
         request: PathBuf,
     },
@@ -82,6 +85,17 @@ pub enum AuthorityCommand {
         certificate: CertificateArgs,
         /// The request.toml that `rota node move` wrote
         request: PathBuf,
+    },
+    /// Sign a member's domain: the organisation or the zone that it belongs to
+    Label {
+        #[command(flatten)]
+        certificate: CertificateArgs,
+        /// The member's, as `rota status` shows it
+        #[arg(long, value_name = "PUBLIC_KEY")]
+        key: PublicKey,
+        /// Such as acme or eu-west-1a
+        #[arg(long, value_name = "NAME")]
+        domain: Domain,
     },
     /// Sign the handing over of the authority to another key
     Rotate {
@@ -192,7 +206,7 @@ pub enum ClusterCommand {
     },
     /// Submit a revocation, or a change of settings, address or authority; needs an admin's profile
     Submit {
-        /// The file made by `rota authority revoke`, `set`, `move` or `rotate`
+        /// The file made by `rota authority revoke`, `set`, `move`, `label` or `rotate`
         certificate: PathBuf,
         #[command(flatten)]
         connection: Connection,

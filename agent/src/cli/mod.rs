@@ -138,6 +138,9 @@ pub struct Dev {
     /// How many nodes to found the cluster with [default: 5, or as many as the settings need]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(..=256))]
     pub nodes: Option<u16>,
+    /// Found it with its nodes in this many domains; four or more turn `domains` on
+    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..))]
+    pub domains: Option<u8>,
     /// Where the cluster lives; one that is there already is resumed
     #[arg(long, default_value = ".rota")]
     pub dir: PathBuf,

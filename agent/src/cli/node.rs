@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Subcommand, ValueEnum};
-use rota_core::{Address, Setting};
+use rota_core::{Address, Domain, Setting};
 use rota_store::Engine;
 use tracing::level_filters::LevelFilter;
 
@@ -56,6 +56,9 @@ pub struct NodeInit {
     /// The storage engine: fjall or sled
     #[arg(long, default_value = "fjall")]
     pub engine: Engine,
+    /// The organisation or the zone that it asks to be admitted to, such as acme or eu-west-1a
+    #[arg(long, value_name = "NAME")]
+    pub domain: Option<Domain>,
 }
 
 #[derive(Args)]

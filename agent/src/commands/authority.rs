@@ -3,7 +3,7 @@
 use rota_core::files::{ClusterFile, ProfileFile, RequestFile};
 use rota_core::{ClusterVersion, Epoch, Founder, Grant, Limits, Role, Setting, Settings};
 
-use super::{note, print_line};
+use super::{domains, note, print_line};
 use crate::authority::{Authority, Validity};
 use crate::cli::{AuthorityCommand, CertificateArgs, NewClient, Signing};
 use crate::failure::{Failure, Result};
@@ -14,10 +14,15 @@ pub async fn run(command: AuthorityCommand) -> Result {
     match command {
         AuthorityCommand::Init { dir } => print_line(Authority::init(&dir)?.public_key()),
         AuthorityCommand::Genesis { dir, settings, out, requests } => {
-            let requests = requests.iter().map(|path| files::read(path)).collect::<Result<_>>()?;
+            let requests: Vec<RequestFile> =
+                requests.iter().map(|path| files::read(path)).collect::<Result<_>>()?;
+            let asks_for_domains = requests.iter().any(|request| request.domain.is_some());
             let genesis =
                 Authority::open(&dir)?.genesis(Settings::default(), &settings, requests)?;
             files::write(&out, &genesis, Access::Unique)?;
+            if asks_for_domains {
+                domains::describe_genesis(&genesis.genesis);
+            }
             note(
                 "signed; give it to each founder's `rota node run --cluster`, and then to \
                  `rota cluster pin`",
@@ -25,8 +30,10 @@ pub async fn run(command: AuthorityCommand) -> Result {
             Ok(())
         }
         AuthorityCommand::Client(client) => new_client(client).await,
-        AuthorityCommand::Admit { certificate, no_committee, request } => {
-            let request = files::read(&request)?;
+        AuthorityCommand::Admit { certificate, no_committee, domain, request } => {
+            let mut request: RequestFile = files::read(&request)?;
+            request.domain = domain.or(request.domain);
+            domains::describe_admission(&request);
             certificate.issue(|_| Ok(Authority::admission(request, !no_committee))).await?;
             note("signed; give it to the node's `rota node run --cert`");
             Ok(())
@@ -48,6 +55,9 @@ pub async fn run(command: AuthorityCommand) -> Result {
                 }
                 None => {}
             }
+            if Setting::domains_among(&settings) == Some(true) {
+                note(domains::WARNING);
+            }
             certificate.issue_change(|authority| authority.settings(settings)).await
         }
         AuthorityCommand::Move { certificate, request } => {
@@ -56,6 +66,14 @@ pub async fn run(command: AuthorityCommand) -> Result {
             certificate
                 .issue_change(|authority| {
                     Ok(Grant::Move { serial: authority.next_serial()?, key, address })
+                })
+                .await
+        }
+        AuthorityCommand::Label { certificate, key, domain } => {
+            note(format!("putting the node {key} in the domain {domain}"));
+            certificate
+                .issue_change(|authority| {
+                    Ok(Grant::Label { serial: authority.next_serial()?, key, domain })
                 })
                 .await
         }

@@ -56,6 +56,7 @@ pub async fn run(command: ClusterCommand) -> Result {
                 {
                     super::note(warning);
                 }
+                super::domains::announce(client, &file.certificate.body.grant).await?;
                 client.admin().submit(&certificate).await?;
                 // The change is safe by now, so the command has succeeded whatever follows.
                 Ok(timeout(connection.timeout, waiting_changes(client))

@@ -13,6 +13,7 @@ mod cluster;
 mod connection;
 mod destination;
 mod dev;
+mod domains;
 mod gateway;
 mod import;
 mod keyring;

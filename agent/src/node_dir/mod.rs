@@ -22,7 +22,7 @@ use std::sync::Arc;
 
 use rota_core::document::Document;
 use rota_core::files::RequestFile;
-use rota_core::{Address, ClusterId, Founder, Incarnation, SecretKey, Store};
+use rota_core::{Address, ClusterId, Domain, Founder, Incarnation, SecretKey, Store};
 use rota_net::OsEntropy;
 use rota_store::{DiskStore, Engine};
 use serde::{Deserialize, Serialize};
@@ -121,7 +121,12 @@ impl NodeDir {
     }
 
     /// Makes a new node, with a key and an empty store, and returns its request for admission.
-    pub fn init(path: &Path, address: Address, engine: Engine) -> Result<RequestFile> {
+    pub fn init(
+        path: &Path,
+        address: Address,
+        engine: Engine,
+        domain: Option<Domain>,
+    ) -> Result<RequestFile> {
         if Self::exists(path) || path.join(OWNER).exists() {
             let path = path.display();
             return Err(Failure::bad_input(format!(
@@ -138,26 +143,44 @@ impl NodeDir {
             _lock: Self::lock(path)?,
         };
         let (_, incarnation) = dir.open_store()?;
-        let request = dir.write_address(incarnation)?;
+        let request = dir.write_address(incarnation, domain)?;
         // The key comes last, so an interrupted `init` can be run again.
         files::write(&path.join(KEY), &key, Access::Secret)?;
         Ok(request)
     }
 
     /// Writes the two files that hold the node's address: its setup, and its request for admission.
-    fn write_address(&self, incarnation: Incarnation) -> Result<RequestFile> {
+    fn write_address(
+        &self,
+        incarnation: Incarnation,
+        domain: Option<Domain>,
+    ) -> Result<RequestFile> {
         let node = Founder { key: self.key.public(), incarnation, address: self.address.clone() };
-        let request = RequestFile::new(&self.key, node);
+        let request = RequestFile::in_domain(&self.key, node, domain);
         let setup = Setup { address: self.address.clone(), engine: self.engine.name().into() };
         files::write(&self.path.join(SETUP), &setup, Access::Public)?;
         files::write(&Self::request_path(&self.path), &request, Access::Public)?;
         Ok(request)
     }
 
+    /// Has the node's request ask for `domain`, for its next admission. A member's domain changes only
+    /// by the authority's label.
+    pub fn ask_for(&self, domain: Domain) -> Result {
+        let path = Self::request_path(&self.path);
+        let earlier = files::read::<RequestFile>(&path)?;
+        if earlier.domain.as_ref() == Some(&domain) {
+            return Ok(());
+        }
+        let request = RequestFile::in_domain(&self.key, earlier.node, Some(domain));
+        files::write(&path, &request, Access::Public)
+    }
+
     /// Records a new address for the node.
     pub fn move_to(&mut self, address: Address) -> Result {
         self.address = address;
-        self.write_address(self.open_store()?.1).map(drop)
+        // Only an admission reads the request's domain, so a lost request is no reason to fail.
+        let earlier = files::read::<RequestFile>(&Self::request_path(&self.path));
+        self.write_address(self.open_store()?.1, earlier.ok().and_then(|it| it.domain)).map(drop)
     }
 
     /// Deletes the key of a node that has left its cluster and holds nothing. The store is still

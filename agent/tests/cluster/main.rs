@@ -19,6 +19,7 @@ mod formats;
 mod hosting;
 mod keyspaces;
 mod kv;
+mod labels;
 mod load;
 mod members;
 mod membership;

@@ -30,7 +30,7 @@ impl Admin {
         self.0.call(Call::Order(Order::Refresh(round)), 0).await.map(|_| round)
     }
 
-    /// Submits the contents of a file made by `rota authority revoke`, `set`, `move` or `rotate`.
+    /// Submits the contents of a file made by `rota authority revoke`, `set`, `move`, `label` or `rotate`.
     /// It returns once the committee has accepted the change for good; the
     /// next epoch shows it. Submitting one that is in force already succeeds and changes nothing.
     ///
@@ -43,7 +43,9 @@ impl Admin {
             return Err(Error::from_failure(Failure::BadCertificate(Refusal::Foreign)));
         }
         let place = match certificate.body.grant {
-            Grant::Admit(_) => Some("an admission goes to `rota node run --cert`"),
+            Grant::Admit(_) | Grant::AdmitTo { .. } => {
+                Some("an admission goes to `rota node run --cert`")
+            }
             Grant::Client { .. } | Grant::ScopedClient { .. } => {
                 Some("a credential goes to `rota client profile --cert`")
             }

@@ -204,7 +204,8 @@ impl Error {
             Failure::Off => Self::Off("the cluster's settings leave that off".into()),
             Failure::Unconfirmed { is_write } => Self::Unconfirmed { may_have_happened: is_write },
             Failure::BadCertificate(
-                reason @ (Refusal::TooFewMembers(_) | Refusal::InUse | Refusal::StaysOn | Refusal::VersionFalls | Refusal::NeedsRaise | Refusal::NeedsNewerRota),
+                reason @ (Refusal::TooFewMembers(_) | Refusal::InUse | Refusal::StaysOn | Refusal::VersionFalls | Refusal::NeedsRaise | Refusal::NeedsNewerRota
+                    | Refusal::LacksDomain | Refusal::TooFewDomains | Refusal::DomainsStayOn),
             ) => Self::invalid(format!("the cluster refused the certificate: {reason}")),
             Failure::Refused(Refusal::NotAWriter) => Self::Refused(
                 "this profile's key is not one of the table's writers; an admin \

@@ -80,6 +80,12 @@ pub enum Cause {
     NeedsNewerRelease,
     /// The call is outside the credential's scopes. The error's text names the one that it takes.
     LacksScope,
+    /// Domains are on, or would be, and a member or a joiner has none.
+    LacksDomain,
+    /// Groups or the committee could not be filled without a domain passing its cap.
+    TooFewDomains,
+    /// It would turn domains off.
+    DomainsStayOn,
 }
 
 /// What a profile may do. Each role may do all that those before it may.
@@ -127,6 +133,9 @@ causes! {
     [Refusal::NeedsRaise] => Cause::NeedsRaise,
     [Refusal::NeedsNewerRota] => Cause::NeedsNewerRelease,
     [Refusal::OutOfScope] => Cause::LacksScope,
+    [Refusal::LacksDomain] => Cause::LacksDomain,
+    [Refusal::TooFewDomains] => Cause::TooFewDomains,
+    [Refusal::DomainsStayOn] => Cause::DomainsStayOn,
     ;
     // `candidates` adds the first four. The others have variants of `Error`, or `fixed` has their text.
     Refusal::TooFewMembers(_) | Refusal::NotAWriter | Refusal::Clock | Refusal::RowFull

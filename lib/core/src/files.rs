@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::document::Document;
 use crate::{
-    Address, Certificate, ClusterId, ClusterVersion, Digest, Founder, Genesis, PublicKey,
+    Address, Certificate, ClusterId, ClusterVersion, Digest, Domain, Founder, Genesis, PublicKey,
     SecretKey, ServiceKey, Signature, Statement,
 };
 
@@ -25,7 +25,18 @@ fn format_for(version: ClusterVersion) -> i64 {
 #[serde(deny_unknown_fields)]
 pub struct RequestFile {
     signature: Signature,
+    /// The domain that the node asks to be in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub domain: Option<Domain>,
     pub node: Founder,
+}
+
+/// What a node signs if it asks for a domain, so that nobody can change or strip that on the way.
+#[derive(Serialize)]
+struct InDomain<'a>(&'a Founder, &'a Domain);
+
+impl Statement for InDomain<'_> {
+    const PURPOSE: &'static str = "rota request in a domain";
 }
 
 impl Statement for Founder {
@@ -37,15 +48,33 @@ impl RequestFile {
     const NO_CLUSTER: ClusterId = ClusterId([0; 32]);
 
     pub fn new(key: &SecretKey, node: Founder) -> Self {
-        Self { signature: key.sign(Self::NO_CLUSTER, &node), node }
+        Self::in_domain(key, node, None)
+    }
+
+    pub fn in_domain(key: &SecretKey, node: Founder, domain: Option<Domain>) -> Self {
+        let signature = match &domain {
+            Some(domain) => key.sign(Self::NO_CLUSTER, &InDomain(&node, domain)),
+            None => key.sign(Self::NO_CLUSTER, &node),
+        };
+        Self { signature, domain, node }
     }
 }
 
 impl Document for RequestFile {
     const KIND: &'static str = "request";
+    const NEWEST_FORMAT: i64 = 2;
+
+    fn format(&self) -> i64 {
+        format_for(self.domain.as_ref().map_or(ClusterVersion::V1, |_| ClusterVersion::V2))
+    }
 
     fn check(&self) -> Result<(), String> {
-        ensure(self.node.key.signed(Self::NO_CLUSTER, &self.node, &self.signature), BAD_SIGNATURE)
+        let Self { signature, domain, node } = self;
+        let is_genuine = match domain {
+            Some(domain) => node.key.signed(Self::NO_CLUSTER, &InDomain(node, domain), signature),
+            None => node.key.signed(Self::NO_CLUSTER, node, signature),
+        };
+        ensure(is_genuine, BAD_SIGNATURE)
     }
 }
 

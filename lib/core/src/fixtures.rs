@@ -1,5 +1,6 @@
 //! A cluster on paper, with keys that anyone can derive. Never use one outside a test.
 
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::task::Poll;
@@ -7,9 +8,9 @@ use std::task::Poll;
 use bytes::Bytes;
 
 use crate::{
-    Address, Admission, Author, Batch, CertificateBody, ClusterVersion, Digest, Entropy, Entry,
-    Env, Epoch, Extensions, Founder, Genesis, Grant, Incarnation, Limits, MemberId, MemoryStore,
-    Role, Scopes, SecretKey, Settings, Store, StoreError, Table, Time, Verified,
+    Address, Admission, Author, Batch, CertificateBody, ClusterVersion, Digest, Domain, Entropy,
+    Entry, Env, Epoch, Extensions, Founder, Genesis, Grant, Incarnation, Limits, MemberId,
+    MemoryStore, Role, Scopes, SecretKey, Settings, Store, StoreError, Table, Time, Verified,
 };
 
 pub struct SeededEntropy(blake3::OutputReader);
@@ -61,7 +62,26 @@ pub fn genesis(founders: usize, settings: Settings, seed: u64) -> Genesis {
         founders: (0..founders).map(founder).collect(),
         version: ClusterVersion::V1,
         extensions: Extensions::default(),
+        domains: BTreeMap::new(),
     }
+}
+
+/// The domain with number `n`.
+pub fn domain(n: usize) -> Domain {
+    format!("org{n}").parse().expect("the name is well-formed")
+}
+
+/// At the newest version, with founder `n` in the domain with number `domains[n]`. Domains are off
+/// until [`Genesis::with_domains_on`].
+pub fn labelled_genesis(domains: &[usize], settings: Settings, seed: u64) -> Genesis {
+    let labels = domains.iter().enumerate().map(|(n, &number)| (member(n).key, domain(number)));
+    let (version, plain) = (ClusterVersion::NEWEST, genesis(domains.len(), settings, seed));
+    Genesis { version, domains: labels.collect(), ..plain }
+}
+
+/// The admission of node `n` to the domain with number `number`.
+pub fn admission_to(genesis: &Genesis, n: usize, number: usize) -> Grant {
+    Grant::AdmitTo { domain: domain(number), admission: Box::new(admission(genesis, n)) }
 }
 
 /// Holds from the genesis to epoch 10,000.

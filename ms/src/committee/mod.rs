@@ -341,6 +341,10 @@ impl Committee {
         let settings = self.context.config.settings();
         let [latest, earliest] = [settings.epoch, settings.min_epoch]
             .map(|length| since + length.saturating_sub(self.age_at_start));
+        // With domains a plan reads the whole ring, so none is made before it can matter.
+        if self.context.config.header().has_domains() && !io.is_due(earliest.min(latest)) {
+            return false;
+        }
         io.is_due(latest) || self.machine.has_changes() && io.is_due(earliest)
     }
 

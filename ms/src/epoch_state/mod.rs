@@ -13,7 +13,8 @@
 //! 2. **Surveying.** The medians of a quorum's probe databases become the failure detector's state
 //!    for the next epoch.
 //! 3. **Tossing.** The seats witness the common coin. `plan` then fixes the next membership, with
-//!    `refresh`, `attestors` and `handover_limit`, and `draw` elects the next committee from it.
+//!    `placement`, `refresh`, `attestors` and `handover_limit`, and `draw` elects the next
+//!    committee from it.
 //! 4. **Dealing.** The first quorum of valid dealers' logs defines the new shares, which completes
 //!    the next Config. If the drawn committee does not answer, a redraw opens another *attempt*.
 //!
@@ -25,6 +26,7 @@ mod attestors;
 mod draw;
 mod handover_limit;
 mod operation;
+mod placement;
 mod plan;
 mod refresh;
 
@@ -136,7 +138,10 @@ impl EpochState {
 
     /// Whether the next Config would differ in more than its committee.
     pub fn has_changes(&self) -> bool {
-        Plan::new(&self.config, &self.accepted, NextCommittee::Drawn).differs_from(&self.config)
+        // Turning domains on lists every group, which is too much work to do after each block.
+        self.accepted.extensions.has_domains() != self.config.header().has_domains()
+            || Plan::new(&self.config, &self.accepted, NextCommittee::Drawn)
+                .differs_from(&self.config)
     }
 
     /// Whether `operation` would change anything if it were executed now. The mempool, the vote on

@@ -14,6 +14,7 @@ use rota_core::{
 };
 
 use super::handover_limit::{may_end_all_groups, room_for_changes};
+use super::placement::{self, Placer, Regrouped};
 use super::{Accepted, attestors, refresh};
 
 /// Who will hold the service key in the next epoch.
@@ -38,6 +39,8 @@ pub struct Plan {
     unsettled: BTreeMap<GroupId, Group>,
     /// How many more changes may be made.
     room: usize,
+    /// `None` while domains are off.
+    placer: Option<Placer>,
 }
 
 impl Plan {
@@ -51,6 +54,7 @@ impl Plan {
             body: Body {
                 carry_over: accepted.carry_over.clone(),
                 tables: accepted.tables.clone(),
+                joiner_domains: accepted.joiner_domains.clone(),
                 ..config.body().clone()
             },
             authority: accepted.authority,
@@ -60,7 +64,12 @@ impl Plan {
             epoch: config.epoch().next(),
             room: room_for_changes(config, &unsettled),
             unsettled,
+            placer: None,
         };
+        placement::apply_labels(accepted, &mut plan.body.ring);
+        if plan.extensions.has_domains() {
+            plan.placer = Some(Placer::new(config, accepted, &mut plan.body.ring));
+        }
         if plan.authority != config.header().authority {
             // A thief of the former key may have run the serial up.
             plan.body.carry_over.serial = 0;
@@ -75,8 +84,9 @@ impl Plan {
         let is_active = |key: &PublicKey| config.member(*key).is_some_and(|member| member.active);
         // [S28] Proactive recovery takes a member out on purpose, so it waits while any other is
         // changing or silent.
-        let is_undisturbed =
-            waiting.is_empty() && !accepted.carry_over.silence.keys().any(is_active);
+        let is_undisturbed = waiting.is_empty()
+            && !accepted.carry_over.silence.keys().any(is_active)
+            && !(plan.placer.is_some() && accepted.has_relabelled());
         waiting.extend(refresh::advance(&mut plan.body.carry_over.refresh, config, is_undisturbed));
         let f_ms = if committee == NextCommittee::Sitting { old.f_ms } else { wanted.f_ms };
         let f = if may_end_all_groups(config) { wanted.f } else { old.f };
@@ -96,9 +106,22 @@ impl Plan {
             plan.settings.f == old.f || plan.unsettled.is_empty(),
             "a change of f would end an unsettled group"
         );
-        plan.start_handovers(config);
+        placement::forget_joiners(&mut plan.body);
+        let regrouped = plan.regroup(config, accepted);
+        plan.start_handovers(config, &regrouped);
         plan.staff_modes(config, accepted);
         plan
+    }
+
+    /// With domains on, moves the listed groups, and returns the leaders of those that may differ.
+    fn regroup(&mut self, old: &Config, accepted: &Accepted) -> Vec<RingId> {
+        let Some(placer) = &self.placer else { return Vec::new() };
+        let Regrouped { leaders, is_capped } =
+            placer.regroup(old, &mut self.body, self.settings.group(), &self.unsettled, self.room);
+        // A new label may put a group past its cap that has ended and is still handing over.
+        let since = self.extensions.capped_since().filter(|_| !accepted.has_relabelled());
+        self.extensions.set_domains(is_capped.then(|| since.unwrap_or(self.epoch)));
+        leaders
     }
 
     /// Chooses the attestors and the registers' keepers from the planned membership.
@@ -152,15 +175,17 @@ impl Plan {
     /// Puts the wanted `f` and `f_ms` in force, each if there are enough members for it.
     fn try_faults(&mut self, f: u8, f_ms: u8) {
         let ring = &self.body.ring;
-        let can_staff = |f| {
+        let can_staff = |f, in_force| {
             let quorums = Quorums::tolerating(f);
-            ring.size() >= quorums.size() && ring.active() >= quorums.quorum()
+            ring.size() >= quorums.size()
+                && ring.active() >= quorums.quorum()
+                && (f <= in_force || self.placer.as_ref().is_none_or(|it| it.can_staff(quorums)))
         };
         // A change of f ends every group.
-        if can_staff(f) && self.unsettled.is_empty() {
+        if can_staff(f, self.settings.f) && self.unsettled.is_empty() {
             self.settings.f = f;
         }
-        if can_staff(f_ms) {
+        if can_staff(f_ms, self.settings.f_ms) {
             self.settings.f_ms = f_ms;
         }
     }
@@ -172,7 +197,11 @@ impl Plan {
         let mut removed = None;
         let position = match (change, ring.member(key).cloned()) {
             (Change::Add { admission, incarnation, until }, None) => {
-                ring.admit(admission, *incarnation, *until).position
+                let position = ring.admit(admission, *incarnation, *until).position;
+                if let Some(domain) = self.body.joiner_domains.get(&key) {
+                    ring.label(position, domain.clone());
+                }
+                position
             }
             (Change::Revoke | Change::Evict, Some(Member { position, admitted_until, .. })) => {
                 removed = Some(admitted_until);
@@ -193,10 +222,17 @@ impl Plan {
             (_, None) => return true,
         };
         let is_staffed = self.is_staffed(&ring, removed.is_some());
-        if self.room == 0 || !is_staffed || !self.spares_unsettled_groups(&ring, position) {
+        let cost =
+            self.placer.as_ref().map_or(1, |it| it.cost(change, position, self.settings.group()));
+        if self.room < cost || !is_staffed || !self.spares_unsettled_groups(&ring, position) {
             return false;
         }
-        (self.body.ring, self.room) = (ring, self.room - 1);
+        if let Some(placer) = &mut self.placer
+            && !placer.try_change(change, position, [&self.body.ring, &ring], &self.settings)
+        {
+            return false;
+        }
+        (self.body.ring, self.room) = (ring, self.room - cost);
         if let Some(admitted_until) = removed {
             self.remember_removal(key, admitted_until);
         }
@@ -254,12 +290,12 @@ impl Plan {
     }
 
     /// Records the birth of each group whose arc or members are new, and where its data is.
-    fn start_handovers(&mut self, old: &Config) {
+    fn start_handovers(&mut self, old: &Config, regrouped: &[RingId]) {
         self.body.handovers.retain(|h| self.unsettled.contains_key(&h.group));
         let is_newborn = |group: &Group| {
             !old.group_for(group.arc.end).is_some_and(|earlier| earlier.has_shape_of(group))
         };
-        let newborn: BTreeMap<_, _> = (self.touched(old).into_iter().filter(is_newborn))
+        let newborn: BTreeMap<_, _> = (self.touched(old, regrouped).into_iter().filter(is_newborn))
             .map(|group| (group.arc.end, group))
             .collect();
         for (position, mut group) in newborn {
@@ -273,15 +309,16 @@ impl Plan {
         }
     }
 
-    /// The groups that may differ from `old`'s.
-    fn touched(&self, old: &Config) -> Vec<Group> {
+    /// The groups that may differ from `old`'s. `regrouped` are the leaders of such listed groups.
+    fn touched(&self, old: &Config, regrouped: &[RingId]) -> Vec<Group> {
         let (ring, quorums) = (&self.body.ring, self.settings.group());
         // An inactive member that fills a place does so in every group.
         if quorums != old.settings().group() || old.body().ring.active() < quorums.size() {
             return ring.groups(quorums).collect();
         }
         let changed = ring.changed_since(&old.body().ring).into_iter();
-        changed.flat_map(|position| ring.groups_near(position, quorums)).collect()
+        let listed = regrouped.iter().filter_map(|&leader| ring.group_for(leader, quorums));
+        changed.flat_map(|position| ring.groups_near(position, quorums)).chain(listed).collect()
     }
 
     /// The next header, with the old one's committee and roots.

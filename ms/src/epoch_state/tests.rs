@@ -5,6 +5,8 @@ use rota_core::{
 
 use super::*;
 
+mod domains;
+
 const HOUR: Duration = Duration::from_hours(1);
 const COIN: ServiceSignature = ServiceSignature([7; 48]);
 

@@ -50,8 +50,8 @@ impl Paper {
     }
 
     pub fn whole(&self, epoch: u64, body: &Body) -> Message {
-        let (signed, content) =
-            (self.sign(epoch, body.clone()), Content::Excerpt(body.clone().into()));
+        let content = Content::LabelledExcerpt(body.clone().into(), body.labels());
+        let signed = self.sign(epoch, body.clone());
         ConfigMessage::Update(Box::new(Update { signed, content })).into()
     }
 

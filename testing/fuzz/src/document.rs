@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rota_core::document::{self, Document};
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile, ProfileFile, RequestFile};
-use rota_core::{Address, Grant, PublicKey, Role, ServiceKey, Setting, Settings, fixtures};
+use rota_core::{Address, Domain, Grant, PublicKey, Role, ServiceKey, Setting, Settings, fixtures};
 
 pub fn feed(bytes: &[u8]) -> bool {
     let text = String::from_utf8_lossy(bytes);
@@ -18,6 +18,7 @@ pub fn feed(bytes: &[u8]) -> bool {
         file::<CertificateFile>(bytes),
         file::<ProfileFile>(bytes),
         word::<Address>(&text),
+        word::<Domain>(&text),
         word::<PublicKey>(&text),
         word::<Role>(&text),
         setting(&text),
@@ -65,6 +66,8 @@ pub fn samples() -> Vec<Vec<u8>> {
         document::render(&CertificateFile { cluster: cluster.id, certificate })
     };
     let credential = fixtures::credential(&genesis, 9, Role::Writer).into_signed();
+    let labelled =
+        fixtures::labelled_genesis(&[0, 1, 2, 3], Settings::default(), 0).with_domains_on();
     let files = [
         certificate(Grant::Admit(fixtures::admission(&genesis, 5))),
         certificate(Grant::Set { serial: 1, settings: vec![Setting::F(2)] }),
@@ -83,6 +86,16 @@ pub fn samples() -> Vec<Vec<u8>> {
         }),
         certificate(Grant::Fence {}),
         genesis.authority.to_string(),
+        certificate(fixtures::admission_to(&genesis, 5, 1)),
+        certificate(Grant::Label {
+            serial: 3,
+            key: fixtures::member(0).key,
+            domain: fixtures::domain(0),
+        }),
+        document::render(&GenesisFile::new(
+            &fixtures::authority(),
+            labelled.expect("there are four domains"),
+        )),
     ];
     let utf16 = files[3].encode_utf16().flat_map(u16::to_le_bytes).collect();
     let words = [
@@ -91,6 +104,7 @@ pub fn samples() -> Vec<Vec<u8>> {
         "admin",
         "lease=1h 30m",
         "f_ms=2",
+        "domains=on",
         "node,up,down\na,0,60\na,900,\n",
         "node;up;down\na;2026-03-01;2026-03-02T10:00Z",
     ]

@@ -47,9 +47,30 @@ impl Node {
         Self::init_at(rota, index, address.clone(), engine, &format!("--http {address} {flags}"))
     }
 
+    /// As [`Node::init`] on the default engine, with a request for `domain`.
+    pub fn init_in(rota: &Rota, index: usize, domain: &str, flags: &str) -> Self {
+        let address = format!("127.0.0.1:{}", free_port());
+        let (init_flags, flags) =
+            (format!("--domain {domain}"), format!("--http {address} {flags}"));
+        Self::init_with(rota, index, address, "fjall", &init_flags, &flags)
+    }
+
     pub fn init_at(rota: &Rota, index: usize, address: String, engine: &str, flags: &str) -> Self {
+        Self::init_with(rota, index, address, engine, "", flags)
+    }
+
+    fn init_with(
+        rota: &Rota,
+        index: usize,
+        address: String,
+        engine: &str,
+        init_flags: &str,
+        flags: &str,
+    ) -> Self {
         let name = format!("n{index}");
-        let key = rota.ok(&format!("node init --dir {name} --address {address} --engine {engine}"));
+        let key = rota.ok(&format!(
+            "node init --dir {name} --address {address} --engine {engine} {init_flags}"
+        ));
         let run_line = format!("node run --dir {name} {flags}");
         Self {
             name,

@@ -1,6 +1,8 @@
 //! What must hold between one Config and the next.
 
-use rota_core::{ClusterVersion, Config, Epoch, Group, Member, Turn};
+use std::collections::BTreeMap;
+
+use rota_core::{ClusterVersion, Config, Epoch, Group, Member, PublicKey, Turn};
 
 use crate::Verdict;
 use crate::checks::ensure;
@@ -14,7 +16,8 @@ pub(crate) fn check(old: &Config, new: &Config) -> Verdict {
     ensure(new.version() > ClusterVersion::V1 || new.header().extensions.is_empty(), || {
         format!("epoch {epoch} has an extension at version 1")
     })?;
-    let verdict = [sharing, groups, certificates, recovery].iter().try_for_each(|it| it(old, new));
+    let verdict =
+        [sharing, groups, domains, certificates, recovery].iter().try_for_each(|it| it(old, new));
     verdict.map_err(|breach| format!("epoch {epoch} {breach}"))
 }
 
@@ -52,6 +55,45 @@ fn groups(old: &Config, new: &Config) -> Verdict {
         .flat_map(|group| group.keys())
         .chain(new.header().contacts().map(|it| it.id.key));
     ensure(named.all(|key| new.lists(key)), || "names a node that it does not list".into())
+}
+
+/// \[S59\] \[S60\] \[S61\] The domains are counted here anew, so as not to trust the committee's census.
+fn domains(old: &Config, new: &Config) -> Verdict {
+    if !new.header().has_domains() {
+        return ensure(!old.header().has_domains(), || "turns domains off".into());
+    }
+    let f = usize::from(new.settings().f);
+    let keys = |config: &Config| config.members().map(Member::key).collect::<Vec<_>>();
+    let by_domain = |config: &Config, keys: Vec<PublicKey>| {
+        let mut counts = BTreeMap::new();
+        keys.into_iter()
+            .for_each(|key| *counts.entry(config.domain(key).cloned()).or_insert(0) += 1);
+        counts
+    };
+    ensure(!by_domain(new, keys(new)).contains_key(&None), || {
+        "has a member without a domain".into()
+    })?;
+    let has_enough = |config: &Config| {
+        by_domain(config, keys(config)).values().map(|&count| f.min(count)).sum::<usize>() > 3 * f
+    };
+    let is_within =
+        |group: Group| by_domain(new, group.keys().collect()).values().all(|&it| it <= f);
+    let mut newborn = new.groups().filter(|group| group.id.birth == new.epoch());
+    // A group that is not at its turn yet keeps its members when its arc or an incarnation changes.
+    let is_moved = |group: &Group| {
+        new.body().ring.replicas_of(group.arc.end) != old.body().ring.replicas_of(group.arc.end)
+            && old.header().has_domains()
+    };
+    ensure(!has_enough(new) || newborn.all(|it| !is_moved(&it) || is_within(it)), || {
+        "moves a group past a domain's cap".into()
+    })?;
+    ensure(!new.groups_are_capped() || new.groups().all(is_within), || {
+        "says that its groups keep within the cap, and one does not".into()
+    })?;
+    let has_revoked = old.members().any(|it| new.body().revoked.contains_key(&it.key()));
+    ensure(has_enough(new) || has_revoked || old.header().has_domains() && !has_enough(old), || {
+        "has too few domains, though no member was revoked".into()
+    })
 }
 
 /// \[S4\]

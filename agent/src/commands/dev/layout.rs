@@ -51,26 +51,28 @@ impl Layout {
         let layout =
             Self { dir: args.dir.clone(), founders, is_resumed, _lock: files::lock(&args.dir)? };
         if !is_resumed {
-            layout.found(&args.settings)?;
+            layout.found(&args.settings, args.domains)?;
         }
         Ok(layout)
     }
 
-    /// Takes up whatever an interrupted founding has left.
-    fn found(&self, changes: &[Setting]) -> Result {
+    /// Takes up whatever an interrupted founding has left. The nodes take turns among the `domains`.
+    fn found(&self, changes: &[Setting], domains: Option<u8>) -> Result {
         let dir = self.authority();
         let authority =
             if Authority::exists(&dir) { Authority::open(&dir)? } else { Authority::init(&dir)? };
         let mut addresses = free_addresses();
-        let request = |dir: PathBuf| -> Result<RequestFile> {
+        let request = |(index, dir): (usize, PathBuf)| -> Result<RequestFile> {
             if NodeDir::exists(&dir) {
                 return files::read(&NodeDir::request_path(&dir));
             }
             let address =
                 addresses.next().ok_or_else(|| Failure::bad_input("no loopback port is free"))?;
-            NodeDir::init(&dir, address, Engine::Fjall)
+            let name = domains.map(|count| format!("domain{}", 1 + index % usize::from(count)));
+            let domain = name.map(|name| name.parse().expect("the name is well-formed"));
+            NodeDir::init(&dir, address, Engine::Fjall, domain)
         };
-        let requests = self.nodes().map(request).collect::<Result<_>>()?;
+        let requests = self.nodes().enumerate().map(request).collect::<Result<_>>()?;
         files::write(
             &self.genesis(),
             &authority.genesis(Settings::brisk(), changes, requests)?,

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use rota_core::document::{self, DocumentError};
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile};
-use rota_core::{Address, CertificateBody, ClusterId, Genesis, Grant, PublicKey, Verified};
+use rota_core::{Address, CertificateBody, ClusterId, Genesis, PublicKey, Verified};
 
 use crate::failure::{Failure, Result};
 use crate::files;
@@ -63,10 +63,10 @@ impl Enrolment {
         let certificate = file.certificate.verify(self.cluster);
         let certificate =
             certificate.ok_or_else(|| refused("is a certificate of another cluster"))?;
-        match &certificate.body.grant {
-            Grant::Admit(admission) if admission.key == me => Ok(certificate),
-            Grant::Admit(_) => Err(refused("admits another node")),
-            _ => Err(Failure::bad_input(format!(
+        match certificate.body.grant.admission() {
+            Some((admission, _)) if admission.key == me => Ok(certificate),
+            Some(_) => Err(refused("admits another node")),
+            None => Err(Failure::bad_input(format!(
                 "{path} is not an admission; have `rota authority admit` sign one"
             ))),
         }

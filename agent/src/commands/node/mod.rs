@@ -27,8 +27,8 @@ use crate::runtime::{self, Addresses, End};
 
 pub async fn run(command: NodeCommand, program: Program) -> Result {
     match command {
-        NodeCommand::Init(NodeInit { dir, address, engine }) => {
-            print_line(NodeDir::init(&dir, address, engine)?.node.key)
+        NodeCommand::Init(NodeInit { dir, address, engine, domain }) => {
+            print_line(NodeDir::init(&dir, address, engine, domain)?.node.key)
         }
         NodeCommand::Run(args) => run_node(args, program).await,
         NodeCommand::Start(args) => start::run(args, program).await,

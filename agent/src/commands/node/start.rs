@@ -54,9 +54,9 @@ pub async fn run(args: NodeStart, program: Program) -> Result {
     stop.or_start_afresh()
 }
 
-fn open(NodeInit { dir: path, address, engine }: NodeInit) -> Result<NodeDir> {
+fn open(NodeInit { dir: path, address, engine, domain }: NodeInit) -> Result<NodeDir> {
     if !NodeDir::exists(&path) {
-        NodeDir::init(&path, address.clone(), engine)?;
+        NodeDir::init(&path, address.clone(), engine, domain.clone())?;
     }
     let dir = NodeDir::open(&path)?;
     dir.remove_retired()?;
@@ -67,6 +67,7 @@ fn open(NodeInit { dir: path, address, engine }: NodeInit) -> Result<NodeDir> {
              change it with `rota node move`"
         )));
     }
+    domain.map(|domain| dir.ask_for(domain)).transpose()?;
     Ok(dir)
 }
 

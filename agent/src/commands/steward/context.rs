@@ -260,7 +260,7 @@ impl Context {
         let name =
             format!("{}.cert", address.as_str().replace(|c: char| !c.is_ascii_alphanumeric(), "-"));
         if let Some(CertificateFile { certificate, .. }) = args.enrolment.read(&name)?
-            && let Grant::Admit(admission) = &certificate.body.grant
+            && let Some((admission, _)) = certificate.body.grant.admission()
         {
             if admission.key != key {
                 self.submit(Grant::Revoke { key: admission.key }).await?;

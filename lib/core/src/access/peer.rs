@@ -8,7 +8,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Certificate, CertificateBody, ClusterId, ClusterVersion, Config, Epoch, Grant, Limits, Need,
+    Certificate, CertificateBody, ClusterId, ClusterVersion, Config, Domain, Epoch, Limits, Need,
     PublicKey, Refusal, Role, Scopes, Signed, Statement, Support, Verified,
 };
 
@@ -118,6 +118,11 @@ impl Peer {
             // A revoked member is listed until it has handed its data over, and must be served
             // until then.
             _ if config.lists(self.key) => Standing::Listed,
+            // [S36] Release 1 could verify no header and no lease, and would wait for its timeout.
+            // Of the reasons that it can decode, this one is true: a newer certificate did it.
+            _ if self.is_of_release_1() && config.header().extensions.has_required() => {
+                Standing::Stranger(Refusal::Superseded)
+            }
             _ if config.body().revoked.contains_key(&self.key) => {
                 Standing::Stranger(Refusal::Revoked)
             }
@@ -231,17 +236,37 @@ impl Config {
                 Some(_) => Ok(Standing::Scoped(credential.role)),
             };
         }
-        match grant {
-            Grant::Admit(admission) if admission.key == key => {
+        match grant.admission() {
+            Some((admission, domain)) if admission.key == key => {
                 match self.body().removed.get(&key) {
                     // [S4] An admission cannot bring back the node that it once brought in.
                     Some(removal) if certificate_body.first_epoch < removal.epoch => {
                         Err(Refusal::Spent)
                     }
-                    _ => Ok(Standing::Joiner),
+                    _ if grant.version() > self.version() => Err(Refusal::NeedsRaise),
+                    // The committee has taken it already.
+                    _ if self.body().joiner_domains.contains_key(&key) => Ok(Standing::Joiner),
+                    _ => self.takes_joiner_of(domain).map(|()| Standing::Joiner),
                 }
             }
             _ => Err(Refusal::Unknown),
         }
+    }
+
+    /// \[S61\] With domains on, a joiner needs one. While the caps cannot be kept, it must also
+    /// fill a place that is empty within them, since any other would only add to its domain's weight.
+    fn takes_joiner_of(&self, domain: Option<&Domain>) -> Result<(), Refusal> {
+        if !self.header().has_domains() || !self.is_whole() {
+            return Ok(());
+        }
+        let domain = domain.ok_or(Refusal::LacksDomain)?;
+        let shortfall = self.census().shortfall(self.settings());
+        if shortfall == 0 {
+            return Ok(());
+        }
+        let mut after = self.census().clone();
+        after.add(Some(domain), true);
+        let helps = after.shortfall(self.settings()) < shortfall;
+        helps.then_some(()).ok_or(Refusal::TooFewDomains)
     }
 }

@@ -61,4 +61,16 @@ pub enum Refusal {
     DiskFull,
     #[error("its scopes do not cover the call")]
     OutOfScope,
+    #[error(
+        "with domains on, every member needs a domain: `rota authority label` gives a member one, \
+         and `rota authority admit --domain` a joiner"
+    )]
+    LacksDomain,
+    #[error(
+        "it needs more domains that are up: 3f+1 places must be filled with at most f members of \
+         each, and likewise for f_ms and any mode, which takes four domains or more"
+    )]
+    TooFewDomains,
+    #[error("domains cannot be turned off")]
+    DomainsStayOn,
 }

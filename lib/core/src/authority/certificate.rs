@@ -13,8 +13,8 @@ use serde::{Deserialize, Serialize};
 
 use super::scope::{Access, Need, Scopes};
 use crate::{
-    Address, ClusterId, ClusterVersion, Digest, Epoch, Extension, PublicKey, SecretKey, Setting,
-    Signature, Signed, Statement, Verified,
+    Address, ClusterId, ClusterVersion, Digest, Domain, Epoch, Extension, PublicKey, SecretKey,
+    Setting, Signature, Signed, Statement, Verified,
 };
 
 /// A certificate whose signature has yet to be checked. [`Config::honours`](crate::Config::honours)
@@ -95,6 +95,10 @@ pub enum Grant {
     /// \[S52\] It is a kind of its own, and no addition to `Client`. So release 1 cannot decode it,
     /// and the signature fits nothing that is left when the scopes are taken out.
     ScopedClient { key: PublicKey, name: CompactString, role: Role, limits: Limits, scopes: Scopes },
+    /// An admission that also gives the node its domain.
+    AdmitTo { domain: Domain, admission: Box<Admission> },
+    /// Gives a member a domain, or another. It shares its serials with `Set`.
+    Label { serial: u64, key: PublicKey, domain: Domain },
 }
 
 impl Grant {
@@ -112,6 +116,16 @@ impl Grant {
         }
     }
 
+    /// The terms of an admission of either form, and the domain that it gives; `None` for any other
+    /// grant.
+    pub fn admission(&self) -> Option<(&Admission, Option<&Domain>)> {
+        match self {
+            Self::Admit(admission) => Some((admission, None)),
+            Self::AdmitTo { domain, admission } => Some((admission, Some(domain))),
+            _ => None,
+        }
+    }
+
     /// The lowest cluster version whose binaries can read the grant and do what it says.
     pub fn version(&self) -> ClusterVersion {
         match self {
@@ -119,6 +133,7 @@ impl Grant {
                 settings.iter().map(Setting::version).max().unwrap_or_default()
             }
             Self::Extension(_) | Self::ScopedClient { .. } => ClusterVersion::V2,
+            Self::AdmitTo { .. } | Self::Label { .. } => ClusterVersion::V2,
             Self::Admit(_)
             | Self::Client { .. }
             | Self::Revoke { .. }

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::trie::Trie;
 use crate::{
-    Address, Admission, Contact, Digest, Epoch, Group, GroupId, Incarnation, MemberId, PublicKey,
-    Refresh, Ring, Settings, TablePolicy,
+    Address, Admission, Contact, Digest, Domain, Epoch, Group, GroupId, Incarnation, MemberId,
+    PublicKey, Refresh, Ring, Settings, TablePolicy,
 };
 
 pub const MAX_REVOKED: usize = 100_000;
@@ -30,6 +30,9 @@ pub struct Body {
     pub handovers: Vec<Handover>,
     /// The state that one committee leaves to the next.
     pub carry_over: CarryOver,
+    /// The domains of the joiners in `carry_over`. They are among the [`Labels`](crate::Labels),
+    /// which the body's digest and its excerpts leave out.
+    pub joiner_domains: Trie<PublicKey, Domain>,
     /// The digest of the [`Affairs`], if an excerpt has left them out. Their three fields then look
     /// empty.
     pub omitted: Option<Digest>,

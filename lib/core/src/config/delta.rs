@@ -7,7 +7,7 @@ use crate::trie::Edit;
 use crate::{Affairs, Body, Digest, Epoch, Member, PublicKey, Removal, RingId, TablePolicy, codec};
 
 /// The limit on the edits to each trie. It leaves room in a frame for the affairs.
-const MAX_EDITS: usize = 8192;
+pub(super) const MAX_EDITS: usize = 8192;
 const MAX_POLICIES: usize = 64;
 
 /// The edits that turn one body into another. They need no signature of their own, since the

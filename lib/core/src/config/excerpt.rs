@@ -2,7 +2,7 @@
 //! replaced by their digests, so an excerpt has the digest of the whole, and proves itself against
 //! the signed header.
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 
 use crate::trie::{Gap, Key, Trie, Value};
 use crate::{Affairs, Body, Digest, Epoch, Member, PublicKey, Removal, Ring, RingId, TablePolicy};
@@ -39,21 +39,21 @@ impl Width {
         if self == Self::Wide { 2048 } else { 64 }
     }
 
-    fn cut<K: Key, V: Value>(self, trie: &Trie<K, V>, path: u64) -> Trie<K, V> {
+    pub(super) fn cut<K: Key, V: Value>(self, trie: &Trie<K, V>, path: u64) -> Trie<K, V> {
         let is_one_leaf = self == Self::Glimpse && trie.len() > self.entries();
         trie.around(path, if is_one_leaf { 0 } else { self.entries() })
     }
 }
 
-/// A body or a part of one, as it travels.
+/// A body or a part of one, as it travels. Its [`Labels`](crate::Labels) travel beside it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Excerpt {
-    ring: Trie<RingId, Member>,
-    revoked: Trie<PublicKey, Epoch>,
-    removed: Trie<PublicKey, Removal>,
-    tables: Trie<Digest, TablePolicy>,
+    pub(super) ring: Trie<RingId, Member>,
+    pub(super) revoked: Trie<PublicKey, Epoch>,
+    pub(super) removed: Trie<PublicKey, Removal>,
+    pub(super) tables: Trie<Digest, TablePolicy>,
     /// The affairs, or their digest if they are left out.
-    affairs: Result<Affairs, Digest>,
+    pub(super) affairs: Result<Affairs, Digest>,
 }
 
 impl Body {
@@ -82,6 +82,7 @@ impl Body {
             tables: self.tables.with(&other.tables),
             ..if self.omitted.is_some() { other.clone() } else { self.clone() }
         }
+        .with_labels(self.labels().with(&other.labels()))
     }
 
     /// The excerpt to ask for next so as to have the whole body; `None` if it is whole.
@@ -91,6 +92,7 @@ impl Body {
             self.revoked.gap(),
             self.removed.gap(),
             self.tables.gap(),
+            self.labels().gap(),
         ];
         let Gap(path) = gaps.into_iter().flatten().next().or(self.omitted.map(|_| Gap(0)))?;
         Some(Focus { path, width: Width::Wide, with_affairs: self.omitted.is_some() })
@@ -102,7 +104,8 @@ impl Body {
         let tries = self.ring.by_position().weight()
             + self.revoked.weight()
             + self.removed.weight()
-            + self.tables.weight();
+            + self.tables.weight()
+            + self.labels().weight();
         tries + usize::from(self.omitted.is_none())
     }
 }
@@ -122,18 +125,5 @@ impl From<Body> for Excerpt {
         let affairs = body.omitted.map_or_else(|| Ok(body.affairs()), Err);
         let ring = body.ring.by_position().clone();
         Self { ring, revoked: body.revoked, removed: body.removed, tables: body.tables, affairs }
-    }
-}
-
-/// A body is encoded as the excerpt of all that it holds.
-impl Serialize for Body {
-    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-        Excerpt::from(self.clone()).serialize(to)
-    }
-}
-
-impl<'de> Deserialize<'de> for Body {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        Excerpt::deserialize(from).map(Self::from)
     }
 }

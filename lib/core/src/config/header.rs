@@ -55,6 +55,11 @@ impl Header {
         self.extensions.version_at(self.epoch)
     }
 
+    /// Whether the setting `domains` is on, so that groups and draws keep within their caps.
+    pub fn has_domains(&self) -> bool {
+        self.extensions.has_domains()
+    }
+
     /// The service key, which is the same in every epoch; `None` in epoch 0, while it is being
     /// generated.
     pub fn service_key(&self) -> Option<ServiceKey> {

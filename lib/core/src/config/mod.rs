@@ -8,29 +8,37 @@
 //!   not in it.
 //! - `sharing`, `refresh`, `modes`, `policy`: what a Config records of the threshold key, proactive
 //!   recovery, the optional modes and tables.
-//! - `frozen`: the header's encoding.
+//! - `labels`, `census`, `spread`: the members' domains, the caps that follow from them, and the
+//!   groups that keep within those.
+//! - `frozen`, `salvaged`: the header's encoding, and that of a body by itself.
 
 mod absence;
 mod body;
+mod census;
 mod delta;
 mod excerpt;
 mod frozen;
 mod header;
+mod labels;
 mod members;
 mod modes;
 mod policy;
 mod refresh;
+mod salvaged;
 mod sharing;
+mod spread;
 
 use std::sync::OnceLock;
 
 pub use absence::Absence;
 use absence::Roster;
 pub use body::{Affairs, Body, CarryOver, Change, Handover, MAX_REVOKED, Removal};
+pub use census::{Census, Headcount};
 pub use delta::Delta;
 pub use excerpt::{Excerpt, Focus, Width};
 pub use header::{Header, MAX_FORMER_AUTHORITIES, SignedHeader};
-pub use members::{MAX_MEMBERS, Member, Ring};
+pub use labels::{LabelDelta, Labels};
+pub use members::{Label, MAX_MEMBERS, Member, Ring};
 pub use modes::{Attestors, KEEPERS};
 pub use policy::{
     Amendment, Consistency, MAX_TABLE_NAME_BYTES, MAX_TABLE_WRITERS, MAX_TABLES, TablePolicy,
@@ -38,11 +46,12 @@ pub use policy::{
 };
 pub use refresh::{Refresh, Round, Turn};
 pub use sharing::{ChosenDealer, Commitment, Point, ServiceKey, ServiceSignature, Sharing};
+pub use spread::Regrouping;
 
 use crate::trie::Gap;
 use crate::{
-    Address, ClusterId, ClusterVersion, Digest, Entropy, Epoch, Group, GroupId, MemberId,
-    PublicKey, RingId, Settings, Statement,
+    Address, ClusterId, ClusterVersion, Digest, Domain, Entropy, Epoch, Extension, Group, GroupId,
+    MemberId, PublicKey, RingId, Settings, Statement,
 };
 
 /// How many members are drawn in search of an active one.
@@ -59,23 +68,32 @@ pub struct Config {
     is_whole: bool,
     /// The keys of all listed nodes, built when a stranger first needs a proof of its absence.
     roster: OnceLock<Roster>,
+    census: OnceLock<Census>,
 }
 
 impl Config {
     /// `None` unless `body` is the one that `header` stands for, or a part of it.
     pub fn new(header: Header, body: Body) -> Option<Self> {
-        (header.body == body.digest()).then(|| Self::from_parts(header, body))
+        // [S61] The body's digest leaves the labels out, so a liar could otherwise list any groups.
+        let has_its_labels =
+            header.extensions.get(Extension::LABELS) == body.labels().extension().as_ref();
+        (header.body == body.digest() && has_its_labels).then(|| Self::from_parts(header, body))
     }
 
     /// Makes a new Config, by completing `header` with the digests of `body`.
-    pub fn assemble(header: Header, body: Body) -> Self {
+    pub fn assemble(mut header: Header, body: Body) -> Self {
+        match body.labels().extension() {
+            Some(labels) => header.extensions.set(labels),
+            None => header.extensions.remove(Extension::LABELS),
+        }
         let roster = Roster::of(&body).digest();
         Self::from_parts(Header { roster, body: body.digest(), ..header }, body)
     }
 
     fn from_parts(header: Header, body: Body) -> Self {
         let (digest, is_whole) = (header.digest(header.cluster), body.missing().is_none());
-        Self { digest, version: header.version(), header, body, is_whole, roster: OnceLock::new() }
+        let (roster, census) = Default::default();
+        Self { digest, version: header.version(), header, body, is_whole, roster, census }
     }
 
     /// The union of two parts of one Config; `None` if they are parts of different Configs.
@@ -132,7 +150,8 @@ impl Config {
 
     /// Each setting's name and value, as they are typed.
     pub fn setting_pairs(&self) -> impl Iterator<Item = (&'static str, String)> {
-        self.settings().pairs().into_iter().chain([("version", self.version.to_string())])
+        let domains = ("domains", if self.header.has_domains() { "on" } else { "off" }.into());
+        self.settings().pairs().into_iter().chain([domains, ("version", self.version.to_string())])
     }
 
     /// The members in ring order, without the nodes that are only leaving.
@@ -147,6 +166,24 @@ impl Config {
 
     pub fn member(&self, key: PublicKey) -> Option<&Member> {
         self.body.ring.member(key)
+    }
+
+    /// The domain of the member with `key`. It has an effect only if [`Header::has_domains`].
+    pub fn domain(&self, key: PublicKey) -> Option<&Domain> {
+        self.body.ring.domain(key)
+    }
+
+    /// The members that are held, counted by domain when this is first asked.
+    pub fn census(&self) -> &Census {
+        self.census.get_or_init(|| Census::of(&self.body.ring))
+    }
+
+    /// Whether no domain has more than f places in any group, nor in an ended one that is still
+    /// handing its data over. The committee records when that began, so this looks at no group.
+    pub fn groups_are_capped(&self) -> bool {
+        self.header.extensions.capped_since().is_some_and(|since| {
+            self.body.omitted.is_none() && self.body.handovers.iter().all(|h| h.group.birth > since)
+        })
     }
 
     /// A random member among those that are held.
@@ -216,8 +253,11 @@ impl Config {
 
     /// The live groups that `id` is in.
     pub fn groups_of(&self, id: MemberId) -> impl Iterator<Item = Group> + use<> {
-        let near =
-            |member: &Member| self.body.ring.groups_near(member.position, self.settings().group());
+        let (ring, quorums) = (&self.body.ring, self.settings().group());
+        let near = |member: &Member| match self.header.has_domains() {
+            true => ring.groups_listing(member.position, quorums),
+            false => ring.groups_near(member.position, quorums),
+        };
         let near = self.member(id.key).map(near).unwrap_or_default();
         near.into_iter().filter(move |group| group.members.contains(&id))
     }

@@ -3,6 +3,8 @@
 //! \[S31\] At version 1 it is byte for byte release 1's, since every cluster's id is its hash.
 //! Nothing here may change: whatever is new goes into an extension.
 
+use std::collections::BTreeMap;
+
 use serde::de::{self, SeqAccess};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -12,14 +14,15 @@ use crate::{ClusterVersion, Extensions, Founder, Genesis};
 /// version's fields follow.
 impl Serialize for Genesis {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-        let Self { authority, randomness, settings, founders, version, extensions } = self;
+        let Self { authority, randomness, settings, founders, version, extensions, domains } = self;
         if to.is_human_readable() {
             Self::serialize(self, to)
         } else if *version == ClusterVersion::V1 && !founders.is_empty() {
             (authority, randomness, settings, founders).serialize(to)
         } else {
             let none: &[Founder] = &[];
-            (authority, randomness, settings, none, (founders, version, extensions)).serialize(to)
+            let later = (founders, version, extensions, domains);
+            (authority, randomness, settings, none, later).serialize(to)
         }
     }
 }
@@ -47,11 +50,11 @@ impl<'de> de::Visitor<'de> for GenesisVisitor {
         let cut_short = || de::Error::custom("a genesis is cut short");
         let (authority, randomness, settings, founders): (_, _, _, Vec<Founder>) =
             parts.next_element()?.ok_or_else(cut_short)?;
-        let (founders, version, extensions) = if founders.is_empty() {
+        let (founders, version, extensions, domains) = if founders.is_empty() {
             parts.next_element()?.ok_or_else(cut_short)?
         } else {
-            (founders, ClusterVersion::V1, Extensions::default())
+            (founders, ClusterVersion::V1, Extensions::default(), BTreeMap::new())
         };
-        Ok(Genesis { authority, randomness, settings, founders, version, extensions })
+        Ok(Genesis { authority, randomness, settings, founders, version, extensions, domains })
     }
 }

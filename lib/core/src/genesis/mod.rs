@@ -7,13 +7,13 @@
 
 mod frozen;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Address, Admission, Body, CarryOver, ClusterId, ClusterVersion, Config, Digest, Epoch,
-    Extension, Extensions, Header, Incarnation, InvalidSetting, PublicKey, Ring, ServiceKey,
+    Address, Admission, Body, CarryOver, Census, ClusterId, ClusterVersion, Config, Digest, Domain,
+    Epoch, Extension, Extensions, Header, Incarnation, InvalidSetting, PublicKey, Ring, ServiceKey,
     Settings, Sharing, Signed, SignedHeader, Statement,
 };
 
@@ -45,6 +45,9 @@ pub struct Genesis {
     /// The extensions that the first header starts with. There are none at version 1.
     #[serde(default, skip_serializing_if = "Extensions::is_empty")]
     pub extensions: Extensions,
+    /// The domains of the founders that have one. There are none at version 1.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub domains: BTreeMap<PublicKey, Domain>,
 }
 
 fn is_first(version: &ClusterVersion) -> bool {
@@ -72,6 +75,17 @@ pub enum InvalidGenesis {
     SameAddress(Address),
     #[error("its extensions are too large, or do not go with its version")]
     Extensions,
+    #[error("it gives a domain to a key that is no founder's, or at version 1")]
+    StrayDomain,
+    #[error("the founder at {0} has no domain; make each node with `rota node init --domain`")]
+    LacksDomain(Address),
+    #[error(
+        "the founders are in too few domains: 3f+1 places must be filled with at most f members \
+         of each, and likewise for f_ms and any mode, which takes four domains or more"
+    )]
+    TooFewDomains,
+    #[error("more than f_ms of its first 3·f_ms+1 founders are in one domain")]
+    CommitteeOverCap,
 }
 
 impl Genesis {
@@ -96,7 +110,44 @@ impl Genesis {
                 return Err(InvalidGenesis::SameAddress(founder.address.clone()));
             }
         }
-        Ok(())
+        let may_label = |key| self.version > ClusterVersion::V1 && keys.contains(key);
+        if !self.domains.keys().all(may_label) {
+            return Err(InvalidGenesis::StrayDomain);
+        }
+        if self.extensions.has_domains() { self.check_domains() } else { Ok(()) }
+    }
+
+    /// \[S61\] Whether the founders are fit for `domains=on`. Their committee generates the service
+    /// key, so a domain with more than its share of those seats could hold that key for good.
+    fn check_domains(&self) -> Result<(), InvalidGenesis> {
+        if let Some(founder) = self.founders.iter().find(|it| !self.domains.contains_key(&it.key)) {
+            return Err(InvalidGenesis::LacksDomain(founder.address.clone()));
+        }
+        if self.census(self.founders.iter()).shortfall(&self.settings) > 0 {
+            return Err(InvalidGenesis::TooFewDomains);
+        }
+        let is_capped = self.census(self.committee()).fills(self.settings.committee());
+        is_capped.then_some(()).ok_or(InvalidGenesis::CommitteeOverCap)
+    }
+
+    fn census<'a>(&self, founders: impl Iterator<Item = &'a Founder>) -> Census {
+        let mut census = Census::default();
+        founders.for_each(|founder| census.add(self.domains.get(&founder.key), true));
+        census
+    }
+
+    /// This genesis with `domains=on`. The founders keep their order, but for those that would be
+    /// past their domain's cap in the committee, which go to the end.
+    pub fn with_domains_on(mut self) -> Result<Self, InvalidGenesis> {
+        let mut seats = BTreeMap::new();
+        let (within, past): (Vec<_>, Vec<_>) = self.founders.drain(..).partition(|founder| {
+            let taken = seats.entry(self.domains.get(&founder.key)).or_insert(0);
+            *taken += 1;
+            *taken <= self.settings.committee().faults()
+        });
+        self.founders = [within, past].concat();
+        self.extensions.set_domains(Some(Epoch::GENESIS));
+        self.check().map(|()| self)
     }
 
     pub fn check_size(settings: &Settings, founders: usize) -> Result<(), InvalidGenesis> {
@@ -126,7 +177,14 @@ impl Genesis {
                 randomness: Digest::of("rota founder", &(self.randomness, founder.key)),
                 eligible: true,
             };
-            committee.push(ring.admit(&admission, founder.incarnation, Epoch::GENESIS).contact);
+            let member = ring.admit(&admission, founder.incarnation, Epoch::GENESIS);
+            if let Some(domain) = self.domains.get(&founder.key) {
+                ring.label(member.position, domain.clone());
+            }
+            committee.push(member.contact);
+        }
+        if self.extensions.has_domains() {
+            ring.spread(self.settings.group());
         }
         committee.truncate(self.settings.committee().size());
         let carry_over = CarryOver { settings: self.settings, ..CarryOver::default() };

@@ -2,5 +2,6 @@
 //! how its members are reached.
 
 pub(crate) mod address;
+pub(crate) mod domain;
 pub(crate) mod group;
 pub(crate) mod ring;

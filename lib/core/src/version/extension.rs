@@ -27,10 +27,14 @@ pub struct Extension {
 impl Extension {
     /// The tag of a header's list of raises: the first epoch of each cluster version from 2 on.
     pub const RAISES: u16 = 1;
+    /// The tag of the digest of a Config's labels.
+    pub const LABELS: u16 = 2;
+    /// The tag that a header has once the setting `domains` is on.
+    pub const DOMAINS: u16 = 3;
 
     /// Whether this binary knows the extension, or may ignore it.
     pub fn is_understood(&self) -> bool {
-        self.tag == Self::RAISES || !self.is_required
+        [Self::RAISES, Self::LABELS, Self::DOMAINS].contains(&self.tag) || !self.is_required
     }
 }
 
@@ -57,8 +61,12 @@ impl Extensions {
 
     /// Adds `extension`, in place of any other with its tag.
     pub fn set(&mut self, extension: Extension) {
-        self.0.retain(|other| other.tag != extension.tag);
+        self.remove(extension.tag);
         self.0.push(extension);
+    }
+
+    pub fn remove(&mut self, tag: u16) {
+        self.0.retain(|other| other.tag != tag);
     }
 
     pub fn are_understood(&self) -> bool {

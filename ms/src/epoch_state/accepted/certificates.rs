@@ -1,9 +1,9 @@
 //! The offline authority's certificates, as the committee executes them: revocations, settings,
-//! moves, and the rotation of the authority's own key.
+//! moves, labels, and the rotation of the authority's own key.
 
 use rota_core::{
-    Certificate, Change, Extension, Extensions, Grant, MAX_FORMER_AUTHORITIES, MAX_REVOKED,
-    MobileTerms, PublicKey, Refusal, Setting, Settings,
+    Certificate, Change, Digest, Extension, Extensions, Grant, Labels, MAX_FORMER_AUTHORITIES,
+    MAX_REVOKED, MobileTerms, PublicKey, Refusal, Setting, Settings,
 };
 
 use super::{Accepted, MAX_WAITING, Verdict};
@@ -29,8 +29,12 @@ impl Accepted {
             Grant::Set { serial, .. } | Grant::Move { serial, .. } => {
                 *serial == self.carry_over.serial
             }
+            Grant::Label { serial, key, domain } => {
+                *serial <= self.carry_over.serial && self.domain(*key) == Some(domain)
+            }
             Grant::Authority { key } => *key == self.authority,
             Grant::Admit(_)
+            | Grant::AdmitTo { .. }
             | Grant::Client { .. }
             | Grant::ScopedClient { .. }
             | Grant::Fence {}
@@ -45,6 +49,7 @@ impl Accepted {
         Some(match grant {
             // These are shown to nodes, and are not for the committee to execute.
             Grant::Admit(_)
+            | Grant::AdmitTo { .. }
             | Grant::Client { .. }
             | Grant::ScopedClient { .. }
             | Grant::Fence {} => Refusal::Unknown,
@@ -71,8 +76,13 @@ impl Accepted {
             }
             Grant::Set { settings, .. } => {
                 let wanted = self.carry_over.settings.with(settings);
-                return self.extended(settings).err().or_else(|| self.objection_to_modes(wanted));
+                return (self.extended(settings).err())
+                    .or_else(|| self.objection_to_modes(wanted))
+                    .or_else(|| self.objection_to_domains(settings));
             }
+            // [S4] An old label must not put a member back into its former domain.
+            Grant::Label { serial, .. } if *serial <= self.carry_over.serial => Refusal::Superseded,
+            Grant::Label { key, domain, .. } => return self.objection_to_label(*key, domain),
             Grant::Move { key, .. } if self.config.member(*key).is_none() => Refusal::NoMember,
             Grant::Authority { key } if self.is_revoked(*key) => Refusal::Revoked,
             // [S4] A key that came back would bring its certificates back with it.
@@ -121,8 +131,17 @@ impl Accepted {
         }
         let mut extensions = self.extensions.clone();
         extensions.raise(version, self.config.epoch().next());
+        if Setting::domains_among(settings) == Some(true) && !extensions.has_domains() {
+            extensions.set_domains(None);
+        }
         for setting in settings {
             match setting {
+                // The committee keeps these itself, and they would get round its checks.
+                Setting::Extension(it)
+                    if [Extension::LABELS, Extension::DOMAINS].contains(&it.tag) =>
+                {
+                    return Err(Refusal::NeedsNewerRota);
+                }
                 // Every seat stores a later release's setting alike, whether it knows the tag or not.
                 Setting::Extension(it) if it.is_understood() && it.tag != Extension::RAISES => {
                     extensions.set(it.clone());
@@ -131,10 +150,13 @@ impl Accepted {
                 _ => {}
             }
         }
-        extensions.are_within_limits().then_some(extensions).ok_or(Refusal::PastLimit)
+        // The first label, which no certificate here may refuse for want of room, adds one more.
+        let mut labelled = extensions.clone();
+        labelled.set(Labels::extension_with(Digest([0; 32])));
+        labelled.are_within_limits().then_some(extensions).ok_or(Refusal::PastLimit)
     }
 
-    fn is_revoked(&self, key: PublicKey) -> bool {
+    pub(super) fn is_revoked(&self, key: PublicKey) -> bool {
         self.config.body().revoked.contains_key(&key) || self.revoked.contains(&key)
     }
 
@@ -158,8 +180,13 @@ impl Accepted {
                 self.carry_over.changes.push((key, Change::Move(address)));
                 self.carry_over.serial = serial;
             }
+            Grant::Label { serial, key, domain } => {
+                self.labels.insert(key, domain);
+                self.carry_over.serial = serial;
+            }
             Grant::Authority { key } => self.authority = key,
             Grant::Admit(_)
+            | Grant::AdmitTo { .. }
             | Grant::Client { .. }
             | Grant::ScopedClient { .. }
             | Grant::Fence {}

@@ -5,13 +5,14 @@
 //! `plan` decides which of those the next Config can make.
 
 mod certificates;
+mod domains;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rota_core::trie::Trie;
 use rota_core::{
-    Amendment, CarryOver, Certificate, Change, ClusterVersion, Config, Digest, Extensions, Grant,
+    Amendment, CarryOver, Certificate, Change, ClusterVersion, Config, Digest, Domain, Extensions,
     Group, GroupId, Incarnation, KEEPERS, MAX_MEMBERS, MemberId, PublicKey, Refusal, Stamp,
     Standing, TablePolicy, table_key,
 };
@@ -51,6 +52,10 @@ pub struct Accepted {
     pub(in crate::epoch_state) authority: PublicKey,
     pub(in crate::epoch_state) extensions: Extensions,
     pub(in crate::epoch_state) tables: Trie<Digest, TablePolicy>,
+    /// The domains that members have been given in this epoch.
+    pub(in crate::epoch_state) labels: BTreeMap<PublicKey, Domain>,
+    /// The domains of the joiners in `carry_over`.
+    pub(in crate::epoch_state) joiner_domains: Trie<PublicKey, Domain>,
     pub(in crate::epoch_state) succession: Succession,
     /// The groups that have not settled.
     unsettled: BTreeMap<GroupId, Unsettled>,
@@ -70,6 +75,8 @@ impl Accepted {
             authority: config.header().authority,
             extensions: config.header().extensions.clone(),
             tables: config.body().tables.clone(),
+            labels: BTreeMap::new(),
+            joiner_domains: config.body().joiner_domains.clone(),
             succession: Succession::default(),
             unsettled: groups
                 .map(|group| (group.id, Unsettled { group, holders: BTreeSet::new() }))
@@ -119,6 +126,9 @@ impl Accepted {
         match operation {
             Operation::Join { admission, incarnation } => {
                 let addition = self.addition(signer, &admission, incarnation);
+                if let Some((_, Some(domain))) = admission.body.grant.admission() {
+                    self.joiner_domains.edit([(signer, Some(domain.clone()))]);
+                }
                 self.carry_over.changes.extend(addition.map(|change| (signer, change)));
             }
             Operation::Certificate(certificate) => self.obey(certificate.body.grant),
@@ -151,8 +161,10 @@ impl Accepted {
             && self.config.size() + self.carry_over.changes.len() < MAX_MEMBERS;
         let certificate =
             is_wanted.then(|| certificate.clone().verify(self.config.cluster()))??;
-        match (self.config.standing_of(joiner, &certificate), &certificate.body.grant) {
-            (Ok(Standing::Joiner), Grant::Admit(admission)) => {
+        match (self.config.standing_of(joiner, &certificate), certificate.body.grant.admission()?) {
+            // [S61] The Config does not show yet that domains have been turned on in this epoch.
+            (_, (_, None)) if self.extensions.has_domains() => None,
+            (Ok(Standing::Joiner), (admission, _)) => {
                 let until = certificate.body.last_epoch?;
                 Some(Change::Add { admission: admission.clone(), incarnation, until })
             }

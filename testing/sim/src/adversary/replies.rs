@@ -132,7 +132,7 @@ impl Adversary for Forger {
                 | rota_ms::Message::Announce { update, .. },
             ) => match act.rng.random_range(0..3) {
                 0 => update.signed.header.settings.lease *= 1000,
-                1 => update.content = Content::Excerpt(Body::default().into()),
+                1 => update.content = forged(update.content.clone()),
                 _ => update.signed.header.epoch = update.signed.header.epoch.next(),
             },
             Message::Ms(rota_ms::Message::Lease(_)) => {
@@ -144,5 +144,14 @@ impl Adversary for Forger {
             _ => return Some(message),
         }
         act.lie(Some(message))
+    }
+}
+
+/// A body that is not the signed one. If there are labels it differs in those alone, which the
+/// body's digest leaves out: the groups are unlisted, or stay as they were.
+fn forged(content: Content) -> Content {
+    match content {
+        Content::LabelledExcerpt(..) | Content::LabelledDelta(..) => content.without_labels(),
+        Content::Excerpt(_) | Content::Delta(..) => Content::Excerpt(Body::default().into()),
     }
 }

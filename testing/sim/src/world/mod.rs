@@ -114,9 +114,21 @@ impl World {
         founders: usize,
         settings: Settings,
     ) -> Self {
+        Self::of_genesis(seed, Genesis { version, ..fixtures::genesis(founders, settings, seed) })
+    }
+
+    /// Starts the founders with domains on. Host `n` is in the domain `fixtures::domain(domains[n])`.
+    pub fn with_domains(seed: u64, domains: &[usize], settings: Settings) -> Self {
+        let genesis = fixtures::labelled_genesis(domains, settings, seed).with_domains_on();
+        Self::of_genesis(seed, genesis.expect("there are enough domains"))
+    }
+
+    /// Starts the founders of a genesis that is made of `rota_core::fixtures`' first nodes.
+    pub fn of_genesis(seed: u64, genesis: Genesis) -> Self {
+        let founders = genesis.founders.len();
         let mut world = Self {
             rng: ChaCha8Rng::seed_from_u64(seed),
-            genesis: Genesis { version, ..fixtures::genesis(founders, settings, seed) },
+            genesis,
             geometry: GEOMETRY,
             now: Time::ZERO,
             epoch_began: Time::ZERO,
@@ -155,6 +167,14 @@ impl World {
     pub fn admit(&mut self) -> Host {
         let admission = fixtures::admission(&self.genesis, self.machines.len());
         let host = self.add_machine(Some(Grant::Admit(admission)));
+        self.start(host);
+        host
+    }
+
+    /// As [`World::admit`], to the domain `fixtures::domain(domain)`.
+    pub fn admit_to(&mut self, domain: usize) -> Host {
+        let admission = fixtures::admission_to(&self.genesis, self.machines.len(), domain);
+        let host = self.add_machine(Some(admission));
         self.start(host);
         host
     }

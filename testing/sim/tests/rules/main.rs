@@ -12,6 +12,7 @@ mod disks;
 mod epochs;
 mod handover;
 mod horizons;
+mod labels;
 mod large_values;
 mod liars;
 mod limits;

@@ -3,7 +3,7 @@
 use crate::ClusterVersion;
 
 const NAMES: &str = "f, f_ms, epoch, min_epoch, lease, probe_interval, inactive_after, remove_after, probe_share, tombstone_grace, \
-    recover_every, f_attested, attested_masking, mobile_model, mobile_f, mobile_delay, mobile_period, version";
+    recover_every, f_attested, attested_masking, mobile_model, mobile_f, mobile_delay, mobile_period, domains, version";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvalidSetting {
@@ -19,6 +19,8 @@ pub enum InvalidSetting {
     OutOfRange { name: &'static str, least: String, most: String },
     #[error("mobile_model is cam, cum or off")]
     NotAModel,
+    #[error("domains is on or off")]
+    NotOnOrOff,
     #[error("mobile_period must be longer than mobile_delay")]
     PeriodWithinDelay,
     #[error("this release of Rota supports the versions 1 to {}", ClusterVersion::NEWEST)]

@@ -164,7 +164,7 @@ impl Settings {
                 Setting::MobileF(value) => self.mobile_f = value,
                 Setting::MobileDelay(value) => self.mobile_delay = value,
                 Setting::MobilePeriod(value) => self.mobile_period = value,
-                Setting::Version(_) | Setting::Extension(_) => {}
+                Setting::Version(_) | Setting::Extension(_) | Setting::Domains(_) => {}
             }
         }
         self

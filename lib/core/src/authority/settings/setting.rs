@@ -34,6 +34,8 @@ pub enum Setting {
     Version(ClusterVersion),
     /// A setting that came after version 2.
     Extension(Extension),
+    /// Whether placement follows the members' domains. It is in the header's extensions too.
+    Domains(bool),
 }
 
 impl Setting {
@@ -41,9 +43,17 @@ impl Setting {
     pub fn version(&self) -> ClusterVersion {
         match *self {
             Self::Version(version) => version.max(ClusterVersion::V2),
-            Self::Extension(_) => ClusterVersion::V2,
+            Self::Extension(_) | Self::Domains(_) => ClusterVersion::V2,
             _ => ClusterVersion::V1,
         }
+    }
+
+    /// Whether `settings` turn domains on or off, if either.
+    pub fn domains_among(settings: &[Self]) -> Option<bool> {
+        settings.iter().rev().find_map(|setting| match setting {
+            Self::Domains(is_on) => Some(*is_on),
+            _ => None,
+        })
     }
 
     /// The cluster version that `settings` ask for. As with any setting, the last one counts.
@@ -80,6 +90,11 @@ impl FromStr for Setting {
             "mobile_f" => Self::MobileF(small(number()?)),
             "mobile_delay" => Self::MobileDelay(parse_duration(value)?),
             "mobile_period" => Self::MobilePeriod(parse_duration(value)?),
+            "domains" => match value.trim().to_ascii_lowercase().as_str() {
+                "on" => Self::Domains(true),
+                "off" => Self::Domains(false),
+                _ => return Err(InvalidSetting::NotOnOrOff),
+            },
             "version" => match u16::try_from(number()?).map(ClusterVersion) {
                 Ok(version) if (ClusterVersion::V1..=ClusterVersion::NEWEST).contains(&version) => {
                     Self::Version(version)
