@@ -6,8 +6,8 @@ use std::time::SystemTime;
 use rota_core::document::Document;
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile, ProfileFile, RequestFile};
 use rota_core::{
-    Admission, CertificateBody, ClusterVersion, Digest, Epoch, Extensions, Genesis, Grant, Limits,
-    PublicKey, Role, Scope, Scopes, SecretKey, Setting, Settings, Verified,
+    Admission, Certificate, CertificateBody, ClusterId, ClusterVersion, Digest, Epoch, Extensions,
+    Genesis, Grant, Limits, PublicKey, Role, Scope, Scopes, SecretKey, Setting, Settings, Signers,
 };
 use rota_net::OsEntropy;
 use serde::{Deserialize, Serialize};
@@ -20,7 +20,7 @@ const SERIAL: &str = "serial.toml";
 
 /// More than a day at one epoch a second, and nearly two years at the default.
 pub const DEFAULT_VALID_EPOCHS: u64 = 100_000;
-const MAX_NAME_BYTES: usize = 128;
+pub const MAX_NAME_BYTES: usize = 128;
 
 /// Of the last settings or move certificate signed here.
 #[derive(Serialize, Deserialize)]
@@ -120,13 +120,25 @@ impl Authority {
         Ok(GenesisFile::new(&self.key, genesis))
     }
 
-    /// Reads a cluster file, which must be of a cluster that obeys this authority.
+    /// The same genesis, for a cluster that obeys `signers` and not this key alone.
+    pub fn share(&self, genesis: Genesis, signers: &Signers) -> Result<GenesisFile> {
+        if genesis.version < ClusterVersion::V2 {
+            return Err(Failure::bad_input(
+                "an authority of several keys takes cluster version 2; leave out version=1",
+            ));
+        }
+        let genesis = genesis.with_signers(signers);
+        genesis.check().map_err(Failure::bad_input)?;
+        Ok(GenesisFile::new(&self.key, genesis))
+    }
+
+    /// Reads a cluster file, which must be of a cluster that obeys this key, alone or with others.
     pub fn cluster(&self, path: &Path) -> Result<ClusterFile> {
         let cluster: ClusterFile = files::read(path)?;
-        if cluster.authority != self.public_key() {
+        if !cluster.has_signer(self.public_key()) {
             return Err(Failure::Refused(format!(
                 "{} names another authority than this one; give the --dir of the current \
-                 one. After `rota authority rotate` that is the new one, and `rota \
+                 one, or of one of its signers. After `rota authority rotate` that is the new one, and `rota \
                  cluster pin` writes the file anew",
                 path.display()
             )));
@@ -211,10 +223,16 @@ impl Authority {
         (!settings.is_empty()).then(|| self.settings(settings)).transpose()
     }
 
+    /// Under an authority of several keys, the certificate has only the first of its signatures.
     pub fn sign(&self, cluster: &ClusterFile, validity: Validity, grant: Grant) -> CertificateFile {
         let last_epoch = validity.epochs.map(|epochs| Epoch(validity.first.0 + epochs));
         let certificate_body = CertificateBody { first_epoch: validity.first, last_epoch, grant };
-        let certificate = Verified::sign(&self.key, cluster.id, certificate_body).into_signed();
-        CertificateFile { cluster: cluster.id, certificate }
+        let signers = cluster.signers.as_ref();
+        let certificate = Certificate::start(&self.key, cluster.id, signers, certificate_body);
+        CertificateFile::new(cluster.id, certificate)
+    }
+
+    pub fn cosign(&self, cluster: ClusterId, certificate: &mut Certificate) {
+        certificate.cosign(&self.key, cluster);
     }
 }

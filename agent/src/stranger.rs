@@ -108,6 +108,7 @@ pub async fn pin_through(
         let first = ClusterFile::new(id, genesis.authority, service_key, Vec::new());
         let header = stranger.header(&first).await;
         let mut cluster = ClusterFile::new(id, header.authority, service_key, Vec::new());
+        cluster.signers = header.extensions.signers();
         let committee = header.committee.into_iter().map(|member| member.address);
         let mut seen = BTreeSet::new();
         cluster.seeds = committee
@@ -127,18 +128,18 @@ pub async fn pin_through(
     })
 }
 
-pub async fn epoch(
+/// The latest header that the cluster's nodes show.
+pub async fn header(
     cluster: &ClusterFile,
     extra_seeds: &[Address],
     limit: Duration,
-) -> Result<Epoch> {
+) -> Result<Header> {
     let mut stranger = Stranger::new(cluster.id, &[extra_seeds, &cluster.seeds].concat())?;
-    let header = timeout(limit, stranger.header(cluster)).await.map_err(|_| {
+    timeout(limit, stranger.header(cluster)).await.map_err(|_| {
         Failure::Unavailable(
             "timed out asking the cluster for its epoch; give a live node's address with --seed, or work \
              offline with --epoch"
                 .into(),
         )
-    })?;
-    Ok(header.epoch)
+    })
 }

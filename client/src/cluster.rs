@@ -19,8 +19,12 @@ pub struct Status {
     /// [`Status::service_key()`] in hexadecimal, or empty.
     #[deprecated(note = "use the method `service_key()`")]
     pub service_key: String,
-    /// The key whose certificates the cluster obeys.
+    /// The key whose certificates the cluster obeys, or the id of an authority of several keys.
     pub authority: PublicKey,
+    /// The keys that sign for the authority. A sole authority is its own one signer.
+    pub signers: Vec<PublicKey>,
+    /// How many of the signers a certificate needs.
+    pub threshold: usize,
     /// Earlier authorities that have not been revoked, and whose credentials therefore still hold.
     pub former_authorities: Vec<PublicKey>,
     /// Whether no handover and no accepted change is outstanding, apart from those that wait for more
@@ -171,6 +175,7 @@ impl Status {
         let is_at_rest = config.is_at_rest()
             && body.carry_over.refresh.round.is_none()
             && rota_node::held_back(config).next().is_none();
+        let (signers, threshold) = header.signing_keys();
         Self {
             typed_epoch: Epoch::of(header.epoch),
             typed_service_key: header.service_key().map(ServiceKey),
@@ -178,6 +183,8 @@ impl Status {
             version: config.version().0,
             service_key: header.service_key().map(|key| key.to_string()).unwrap_or_default(),
             authority: PublicKey(header.authority),
+            signers: signers.into_iter().map(PublicKey).collect(),
+            threshold,
             former_authorities: header
                 .former_authorities
                 .iter()

@@ -37,7 +37,10 @@ impl Profile {
     }
 
     fn named(bytes: &[u8], name: impl std::fmt::Display) -> Result<Self, Error> {
-        document::parse(bytes).map(Self).map_err(|error| Error::invalid(format!("{name} {error}")))
+        let file: ProfileFile =
+            document::parse(bytes).map_err(|error| Error::invalid(format!("{name} {error}")))?;
+        let refused = |shortfall| Error::Refused(format!("{name} {shortfall}"));
+        file.credential.check_complete().map(|()| Self(file)).map_err(refused)
     }
 
     /// Adds a `host:port` to try before those in the profile. One live address is enough to find

@@ -345,7 +345,7 @@ impl Command {
         match self {
             Self::Bundle(bundle) => {
                 let requests = bundle.body.requests.iter();
-                let of_credential = bundle.body.credential.body.grant.version();
+                let of_credential = bundle.body.credential.version();
                 requests.map(|request| request.action.version()).fold(of_credential, Ord::max)
             }
             Self::Ticks(_) | Self::Seal => ClusterVersion::V1,

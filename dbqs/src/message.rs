@@ -231,7 +231,7 @@ impl Reply {
     pub(crate) fn gap_in(&self, config: &Config) -> Option<Gap> {
         match self {
             Self::Record(Record::Object(head, _)) | Self::Head(head) => {
-                head.signers().iter().find_map(|key| config.body().revoked.search(key).err())
+                config.revocations(head.version.writer, &head.credential).err()
             }
             Self::Row(row, _) => row.gap_in(config),
             _ => None,

@@ -1,8 +1,7 @@
 //! A node's identity: what the driver has to supply before the node can find its cluster.
 
 use rota_core::{
-    Address, CertificateBody, ClusterId, Genesis, Incarnation, MemberId, SecretKey, Support,
-    Verified,
+    Address, ClusterId, Genesis, Incarnation, MemberId, SecretKey, Support, VerifiedCertificate,
 };
 
 /// A node's keys and enrolment, and the addresses at which it first looks for its cluster.
@@ -16,7 +15,7 @@ pub struct Identity {
     /// The genesis, which a founder needs until the cluster has its first Config.
     pub genesis: Option<Genesis>,
     /// The authority's admission, which a joiner needs until it is a member.
-    pub admission: Option<Verified<CertificateBody>>,
+    pub admission: Option<VerifiedCertificate>,
     pub seeds: Vec<Address>,
     /// The release of this binary, and the highest cluster version that it supports.
     pub support: Support,

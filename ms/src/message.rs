@@ -239,7 +239,7 @@ impl Message {
             }
             Self::InEpoch(_, EpochMessage::Submit(request)) => request.body.operation.version(),
             Self::InEpoch(_, EpochMessage::Ask { question: Question::Submit(it), .. }) => {
-                it.body.grant.version()
+                it.version()
             }
             _ => ClusterVersion::V1,
         }

@@ -27,7 +27,7 @@ other node of the old cluster that it can reach.";
 
 #[derive(Subcommand)]
 pub enum AuthorityCommand {
-    /// Make the authority's key; keep its directory offline
+    /// Make the authority's key, or one signer's, and print its public half; keep its directory offline
     Init {
         /// The authority's directory
         #[arg(long)]
@@ -41,6 +41,8 @@ pub enum AuthorityCommand {
         /// Change a setting; version=1 founds a cluster that release 1's nodes can be part of
         #[arg(long = "set", value_name = "KEY=VALUE")]
         settings: Vec<Setting>,
+        #[command(flatten)]
+        signers: SignerArgs,
         /// Where to write the genesis
         #[arg(long, value_name = "FILE")]
         out: PathBuf,
@@ -97,13 +99,39 @@ pub enum AuthorityCommand {
         #[arg(long, value_name = "NAME")]
         domain: Domain,
     },
-    /// Sign the handing over of the authority to another key
+    /// Sign the handing over of the authority to another key, or to several
     Rotate {
         #[command(flatten)]
         certificate: CertificateArgs,
         /// The new authority's directory, made by `rota authority init`
-        #[arg(long, value_name = "DIR")]
-        to: PathBuf,
+        #[arg(long, value_name = "DIR", required_unless_present = "signers")]
+        #[arg(conflicts_with_all = ["signers", "threshold", "keep"])]
+        to: Option<PathBuf>,
+        #[command(flatten)]
+        signers: SignerArgs,
+        /// With --signer: a profile or credential that stays valid, or an earlier rotation whose kept
+        /// ones do; repeat for more. Every other credential ends
+        #[arg(long, value_name = "FILE", num_args = 1..)]
+        keep: Vec<PathBuf>,
+    },
+    /// Say what a certificate, a profile or a genesis grants, who has signed, and how many are missing
+    Show {
+        /// The certificate, profile or genesis
+        file: PathBuf,
+    },
+    /// Add this signer's signature to a certificate or a profile, in place
+    Cosign {
+        /// The signer's directory
+        #[arg(long)]
+        dir: PathBuf,
+        /// The file made by `rota cluster pin`
+        #[arg(long, value_name = "FILE")]
+        cluster: PathBuf,
+        /// Sign without asking
+        #[arg(long)]
+        yes: bool,
+        /// The certificate or profile that another signer has started
+        file: PathBuf,
     },
     /// Sign the end of a cluster, so that its data can be recovered from the disks that are left
     #[command(alias = "recover", after_help = RECOVERY)]
@@ -118,6 +146,16 @@ pub enum AuthorityCommand {
         #[arg(long, value_name = "FILE")]
         out: PathBuf,
     },
+}
+
+#[derive(Args)]
+pub struct SignerArgs {
+    /// A key of an authority of several, as `rota authority init` printed it; repeat for each
+    #[arg(long = "signer", value_name = "PUBLIC_KEY", requires = "threshold")]
+    pub signers: Vec<PublicKey>,
+    /// How many of the signers each certificate needs
+    #[arg(long, value_name = "K", requires = "signers")]
+    pub threshold: Option<u8>,
 }
 
 #[derive(Args)]
@@ -233,6 +271,14 @@ pub enum ClientCommand {
         #[arg(long, value_name = "FILE")]
         cert: PathBuf,
         /// Where to write the profile
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
+    /// Copy a profile's credential without its secret key, for cosigners or for `rota authority rotate --keep`
+    Credential {
+        /// The profile
+        profile: PathBuf,
+        /// Where to write the credential
         #[arg(long, value_name = "FILE")]
         out: PathBuf,
     },

@@ -27,7 +27,8 @@ use rota_core::{Address, Setting, parse_duration};
 pub use self::attested::AttestedCommand;
 pub use self::audit::{AuditCommand, Audited, Since};
 pub use self::authority::{
-    AuthorityCommand, CertificateArgs, ClientCommand, ClusterCommand, NewClient, Signing,
+    AuthorityCommand, CertificateArgs, ClientCommand, ClusterCommand, NewClient, SignerArgs,
+    Signing,
 };
 pub use self::bench::{Bench, Workload};
 pub use self::data::{

@@ -1,9 +1,9 @@
 //! `rota authority`.
 
 use rota_core::files::{ClusterFile, ProfileFile, RequestFile};
-use rota_core::{ClusterVersion, Epoch, Founder, Grant, Limits, Role, Setting, Settings};
+use rota_core::{ClusterVersion, Epoch, Founder, Grant, Header, Limits, Role, Setting, Settings};
 
-use super::{domains, note, print_line};
+use super::{ceremony, domains, note, print_line};
 use crate::authority::{Authority, Validity};
 use crate::cli::{AuthorityCommand, CertificateArgs, NewClient, Signing};
 use crate::failure::{Failure, Result};
@@ -13,12 +13,16 @@ use crate::stranger;
 pub async fn run(command: AuthorityCommand) -> Result {
     match command {
         AuthorityCommand::Init { dir } => print_line(Authority::init(&dir)?.public_key()),
-        AuthorityCommand::Genesis { dir, settings, out, requests } => {
+        AuthorityCommand::Genesis { dir, settings, signers, out, requests } => {
             let requests: Vec<RequestFile> =
                 requests.iter().map(|path| files::read(path)).collect::<Result<_>>()?;
             let asks_for_domains = requests.iter().any(|request| request.domain.is_some());
-            let genesis =
-                Authority::open(&dir)?.genesis(Settings::default(), &settings, requests)?;
+            let authority = Authority::open(&dir)?;
+            let mut genesis = authority.genesis(Settings::default(), &settings, requests)?;
+            if let Some(signers) = signers.signers(|| Ok(0))? {
+                genesis = authority.share(genesis.genesis, &signers)?;
+                note("have each signer find its own key in it, with `rota authority show`");
+            }
             files::write(&out, &genesis, Access::Unique)?;
             if asks_for_domains {
                 domains::describe_genesis(&genesis.genesis);
@@ -77,7 +81,14 @@ pub async fn run(command: AuthorityCommand) -> Result {
                 })
                 .await
         }
-        AuthorityCommand::Rotate { certificate, to } => {
+        AuthorityCommand::Show { file } => ceremony::show(&file),
+        AuthorityCommand::Cosign { dir, cluster, yes, file } => {
+            ceremony::cosign(&dir, &cluster, &file, yes)
+        }
+        AuthorityCommand::Rotate { certificate, to: None, signers, keep } => {
+            super::rotation::run(&certificate, signers, &keep).await
+        }
+        AuthorityCommand::Rotate { certificate, to: Some(to), .. } => {
             // Opening it shows that someone has the key, which a mistyped public key would not.
             let key = Authority::open(&to)?.public_key();
             certificate.issue_change(|authority| rotation(authority, key)).await?;
@@ -92,6 +103,7 @@ pub async fn run(command: AuthorityCommand) -> Result {
             let fence =
                 authority.sign(&authority.cluster(&cluster)?, Validity::FOR_EVER, Grant::Fence {});
             files::write(&out, &fence, Access::Secret)?;
+            ceremony::announce(&fence);
             note(
                 "signed; give it to each surviving node's `rota node salvage --cert`, and \
                  to nobody else: it ends the cluster for good",
@@ -119,10 +131,19 @@ async fn new_client(
     );
     if key.is_some() {
         files::write(&signing.out, &credential, Access::Public)?;
+        ceremony::announce(&credential);
         note("signed; give it, with the cluster file, to the client's `rota client profile`");
     } else {
-        let profile = ProfileFile { secret_key, cluster, credential: credential.certificate };
+        let profile =
+            ProfileFile { secret_key, cluster, credential: credential.certificate.clone() };
         files::write(&signing.out, &profile, Access::Secret)?;
+        ceremony::announce(&credential);
+        if profile.credential.check_complete().is_err() {
+            note(
+                "a profile holds a secret key. To keep that from the cosigners, send them what \
+                 `rota client credential` writes, and put that back with `rota client profile`",
+            );
+        }
     }
     if !scopes.is_empty() {
         note("it can do nothing outside its scopes, and needs a cluster at version 2");
@@ -158,18 +179,30 @@ fn revocation(authority: &Authority, key: rota_core::PublicKey) -> Result<Grant>
 }
 
 impl Signing {
-    fn open(&self) -> Result<(Authority, ClusterFile)> {
+    pub(super) fn open(&self) -> Result<(Authority, ClusterFile)> {
         let authority = Authority::open(&self.dir)?;
         let cluster = authority.cluster(&self.cluster)?;
         Ok((authority, cluster))
     }
 
     async fn validity(&self, cluster: &ClusterFile, epochs: u64) -> Result<Validity> {
-        let first = match self.epoch {
-            Some(epoch) => Epoch(epoch),
-            None => stranger::epoch(cluster, &self.seeds.addresses, self.timeout).await?,
-        };
-        Ok(Validity { first, epochs: Some(epochs) })
+        Ok(Validity { first: self.epoch(cluster).await?.0, epochs: Some(epochs) })
+    }
+
+    /// The current epoch, and unless that was given as a flag, the header that the cluster showed.
+    pub(super) async fn epoch(&self, cluster: &ClusterFile) -> Result<(Epoch, Option<Header>)> {
+        if let Some(epoch) = self.epoch {
+            return Ok((Epoch(epoch), None));
+        }
+        let header = stranger::header(cluster, &self.seeds.addresses, self.timeout).await?;
+        if header.former_authorities.contains(&cluster.authority) {
+            note(format!(
+                "warning: {} names a former authority, whose certificates are refused; `rota \
+                 cluster pin` writes it anew",
+                self.cluster.display()
+            ));
+        }
+        Ok((header.epoch, Some(header)))
     }
 }
 
@@ -183,7 +216,15 @@ impl CertificateArgs {
     async fn issue(&self, grant: impl FnOnce(&Authority) -> Result<Grant>) -> Result {
         let (authority, cluster) = self.signing.open()?;
         let validity = self.signing.validity(&cluster, self.valid_epochs).await?;
-        let certificate = authority.sign(&cluster, validity, grant(&authority)?);
-        files::write(&self.signing.out, &certificate, Access::Public)
+        let grant = grant(&authority)?;
+        if matches!(grant, Grant::Revoke { key } if cluster.has_signer(key)) {
+            return Err(Failure::bad_input(
+                "that is a signer's key; replace it with `rota authority rotate --signer`",
+            ));
+        }
+        let certificate = authority.sign(&cluster, validity, grant);
+        files::write(&self.signing.out, &certificate, Access::Public)?;
+        ceremony::announce(&certificate);
+        Ok(())
     }
 }

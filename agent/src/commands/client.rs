@@ -6,6 +6,7 @@ use rota_core::SecretKey;
 use rota_core::document::{self, DocumentError};
 use rota_core::files::{CertificateFile, ClusterFile, ProfileFile};
 
+use super::ceremony;
 use super::print_line;
 use crate::cli::ClientCommand;
 use crate::failure::{Failure, Result};
@@ -21,6 +22,10 @@ pub fn run(command: ClientCommand) -> Result {
             } else {
                 print_line(key.secret_key.public())
             }
+        }
+        ClientCommand::Credential { profile, out } => {
+            let ProfileFile { cluster, credential, .. } = files::read(&profile)?;
+            files::write(&out, &CertificateFile::new(cluster.id, credential), Access::Public)
         }
         ClientCommand::Key(args) => super::keyring::run(args),
         ClientCommand::Profile { key_file, cluster, cert, out } => {
@@ -39,6 +44,7 @@ pub fn run(command: ClientCommand) -> Result {
                     "{cert} {fault}; have `rota authority client --key {key}` sign one"
                 )));
             }
+            ceremony::require_complete(&credential.certificate, &cert)?;
             let profile = ProfileFile { secret_key, cluster, credential: credential.certificate };
             files::write(&out, &profile, Access::Secret)
         }

@@ -47,7 +47,11 @@ pub async fn run(command: ClusterCommand) -> Result {
             let certificate = files::read_bytes(&path)?;
             let file: CertificateFile =
                 document::parse(&certificate).map_err(files::invalid(&path))?;
+            super::ceremony::require_complete(&file.certificate, &path)?;
             let submit = async |client: &Client| {
+                if file.certificate.body.grant.new_signers().is_some() {
+                    describe_rotation(&file, client);
+                }
                 if let Grant::Revoke { key } = file.certificate.body.grant {
                     describe_revocation(&client.status().await?, key.to_string());
                 }
@@ -102,6 +106,15 @@ pub(super) fn version_warning(wanted: ClusterVersion, current: u16) -> Option<St
              (0.1.0), and that release's `rota backup` fails. Its other commands, its gateways and \
              programs built on it go on working, and its backups can still be restored"
         )),
+    }
+}
+
+/// Says what a rotation to several keys is about to end.
+fn describe_rotation(file: &CertificateFile, client: &Client) {
+    super::note(super::wording::OLD_CLIENTS);
+    let mut holders = file.kept.iter().filter_map(|it| it.body.grant.credential());
+    if !holders.any(|it| it.key.to_string() == client.public_key().to_string()) {
+        super::note("warning: it does not keep this profile, which stops working with it");
     }
 }
 

@@ -8,6 +8,7 @@ mod backup;
 mod backup_dir;
 mod bench;
 mod blob;
+mod ceremony;
 mod client;
 mod cluster;
 mod connection;
@@ -27,9 +28,11 @@ mod plan;
 mod reencrypt;
 #[cfg(feature = "registers")]
 mod register;
+mod rotation;
 mod status;
 mod steward;
 mod table;
+mod wording;
 
 use std::io;
 

@@ -76,6 +76,10 @@ fn summary(status: &Status, check_up: Option<&CheckUp>, client: &Client) -> Stri
     ];
     lines.extend(client.scopes().iter().flatten().map(|scope| format!("scope        {scope}")));
     lines.push(format!("settings     {}", settings.join(" ")));
+    if let signers @ [_, _, ..] = &status.signers[..] {
+        let terms = format!("any {} of {}", status.threshold, signers.len());
+        lines.extend(signers.iter().map(|key| format!("signer       {key} ({terms})")));
+    }
     let former = status.former_authorities.iter();
     lines.extend(
         former.map(|key| format!("former       {key}, whose credentials hold until it is revoked")),

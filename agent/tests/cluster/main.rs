@@ -8,6 +8,7 @@ mod backup_dir;
 mod backups;
 mod bad_input;
 mod cache;
+mod ceremony;
 mod certificates;
 mod client;
 mod crashes;
@@ -26,6 +27,7 @@ mod membership;
 #[cfg(target_os = "linux")]
 mod moves;
 mod nfs;
+mod organisations;
 mod overload;
 mod plan;
 mod refusals;

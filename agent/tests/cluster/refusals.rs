@@ -81,9 +81,12 @@ fn strangers_are_refused() {
     // A credential for our cluster that the client has signed itself.
     let mut forged: rota_core::files::ProfileFile =
         rota_core::document::parse(&fs::read(ours.path("admin.toml")).unwrap()).unwrap();
-    forged.credential =
-        rota_core::Verified::sign(&forged.secret_key, forged.cluster.id, forged.credential.body)
-            .into_signed();
+    forged.credential = rota_core::VerifiedCertificate::sign(
+        &forged.secret_key,
+        forged.cluster.id,
+        forged.credential.body,
+    )
+    .into_signed();
     fs::write(ours.path("forged.toml"), rota_core::document::render(&forged)).unwrap();
     ours.rota.fails("object get name --profile forged.toml", 4, "unknown");
 

@@ -1,13 +1,12 @@
 //! A profile is stolen. The runbook's entry for that is run as it is written.
 
 use std::collections::BTreeMap;
-use std::process::Command;
+use std::fs;
 use std::time::Duration;
-use std::{env, fs};
 
 use rota_client::kv::{Keys, Keyspace, LeaseId, Put, Range, Retention, Txn};
 use rota_client::{Bytes, Error};
-use rota_harness::{BRISK, Cluster, wait_for, wait_until};
+use rota_harness::{BRISK, Cluster, blocks, wait_for, wait_until};
 use serde_json::Value;
 use tokio::runtime::Runtime;
 
@@ -65,23 +64,12 @@ async fn vandalise(keyspace: &Keyspace) {
 
 /// The `sh` blocks of the runbook's entry.
 fn steps() -> Vec<&'static str> {
-    let (_, entry) =
-        include_str!("../../../docs/runbook.md").split_once("## A stolen profile").unwrap();
-    let entry = entry.split("\n## ").next().unwrap();
-    entry.split("```sh\n").skip(1).map(|block| block.split_once("```").unwrap().0).collect()
+    blocks(include_str!("../../../docs/runbook.md"), "## A stolen profile")
 }
 
 /// Runs a step with these variables, and returns its output, and then its errors if it has failed with code 1.
 fn follow(cluster: &Cluster, step: &str, variables: &[(&str, &str)]) -> (String, Option<String>) {
-    let programs = cluster.rota.program.parent().unwrap().display();
-    let output = Command::new("sh")
-        .args(["-euc", step])
-        .current_dir(&cluster.rota.dir)
-        .env("PATH", format!("{programs}:{}", env::var("PATH").unwrap()))
-        .envs([("ROTA_PROFILE", "admin.toml"), ("ROTA_TIMEOUT", "60s")])
-        .envs(variables.iter().copied())
-        .output()
-        .unwrap();
+    let output = cluster.rota.shell(step, &[variables, &[("ROTA_TIMEOUT", "60s")]].concat());
     let [out, errors] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
     assert!(matches!(output.status.code(), Some(0 | 1)), "{step}: {errors}");
     (out, (!output.status.success()).then_some(errors))

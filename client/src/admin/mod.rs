@@ -7,6 +7,7 @@ use rota_core::files::CertificateFile;
 use rota_core::{Certificate, ClusterVersion, Grant, Refusal, Role, document};
 use rota_node::{Call, Failure, Order};
 
+use crate::error::fixed;
 use crate::{Client, Error};
 
 /// A handle on what an operator does. The cluster refuses its changes unless the client's profile has
@@ -33,15 +34,19 @@ impl Admin {
     /// Submits the contents of a file made by `rota authority revoke`, `set`, `move`, `label` or `rotate`.
     /// It returns once the committee has accepted the change for good; the
     /// next epoch shows it. Submitting one that is in force already succeeds and changes nothing.
+    /// One that has too few signatures ends with [`Error::Refused`].
     ///
     /// A raise of the cluster's version ends with [`Error::Unsupported`], which names the nodes, unless every
     /// active member reports that it supports the version.
     pub async fn submit(&self, certificate: &[u8]) -> Result<(), Error> {
-        let CertificateFile { cluster, certificate } = document::parse(certificate)
+        let CertificateFile { cluster, certificate, .. } = document::parse(certificate)
             .map_err(|error| Error::invalid(format!("the certificate {error}")))?;
         if cluster != self.0.cluster {
             return Err(Error::from_failure(Failure::BadCertificate(Refusal::Foreign)));
         }
+        certificate
+            .check_complete()
+            .map_err(|it| Error::Refused(format!("{}{it}", fixed::CERTIFICATE)))?;
         let place = match certificate.body.grant {
             Grant::Admit(_) | Grant::AdmitTo { .. } => {
                 Some("an admission goes to `rota node run --cert`")
@@ -54,6 +59,10 @@ impl Admin {
         };
         if let Some(place) = place {
             return Err(Error::invalid(format!("that certificate is not one to submit; {place}")));
+        }
+        // Seats of release 1 could not read it, and would leave it unanswered.
+        if certificate.is_joint() && self.0.latest().await?.0.version() < ClusterVersion::V2 {
+            return Err(Error::from_failure(Failure::BadCertificate(Refusal::NeedsRaise)));
         }
         match certificate.body.grant.raise() {
             Some(version) => self.raise(version, certificate).await,

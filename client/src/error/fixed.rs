@@ -18,6 +18,11 @@ pub const TABLE_EXISTS: &str = " already, with another consistency or without so
 /// The start of the text of `Roll::why_not`, which goes on to name the nodes.
 const NOT_RAISED: &str = "the cluster was not raised to version ";
 
+/// The start of a text about a submitted certificate, where one about a profile has the file's name.
+pub const CERTIFICATE: &str = "the certificate ";
+/// The end of a [`rota_core::Shortfall`]'s text.
+const COSIGN: &str = " more, which signers add with `rota authority cosign`";
+
 /// The start of a text that goes on with the scope.
 const LACKS_SCOPE: &str = "this profile lacks the scope ";
 
@@ -43,6 +48,10 @@ pub(super) fn reason(text: &str) -> Option<Reason> {
         MALFORMED_BLOB => Reason::MalformedBlob,
         NEWER_DATA => Reason::ClientTooOld,
         _ if text.starts_with(LACKS_SCOPE) => Reason::Profile(Cause::LacksScope),
+        _ if text.ends_with(COSIGN) && text.starts_with(CERTIFICATE) => {
+            Reason::Certificate(Cause::TooFewSignatures)
+        }
+        _ if text.ends_with(COSIGN) => Reason::Profile(Cause::TooFewSignatures),
         _ if text.ends_with(TABLE_EXISTS) => Reason::TableExists,
         _ if text.starts_with(NOT_RAISED) => Reason::NodesNotReady,
         _ if text == too_many_tables() => Reason::TableLimit,

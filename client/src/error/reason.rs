@@ -86,6 +86,8 @@ pub enum Cause {
     TooFewDomains,
     /// It would turn domains off.
     DomainsStayOn,
+    /// Too few of the authority's signers have signed it.
+    TooFewSignatures,
 }
 
 /// What a profile may do. Each role may do all that those before it may.

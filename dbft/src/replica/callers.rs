@@ -222,6 +222,7 @@ impl Callers {
             self.enqueue(Read {
                 link: peer.link,
                 caller: peer.key,
+                credential: peer.credential_id(),
                 request,
                 wants_digest,
                 expires: now + LONGEST_WAIT,
@@ -280,7 +281,11 @@ impl Callers {
                 break;
             };
             // [S39] A watch may have slept, or any read have waited, since before its caller's revocation.
-            if config.body().revoked.contains_key(&read.caller) && !config.lists(read.caller) {
+            // [S66] Or since before a rotation that has ended its credential.
+            let has_ended = read.credential.is_some_and(|id| config.has_ended(id));
+            if (config.body().revoked.contains_key(&read.caller) || has_ended)
+                && !config.lists(read.caller)
+            {
                 continue;
             }
             if let Some(throttle) = self.throttled.get_mut(&read.caller) {

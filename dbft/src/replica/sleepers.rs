@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use rota_core::{Digest, Env, FairQuota, LinkId, PublicKey, Time};
+use rota_core::{CredentialId, Digest, Env, FairQuota, LinkId, PublicKey, Time};
 
 use crate::request::{Request, RequestId};
 use crate::service::{Interest, Written};
@@ -20,6 +20,8 @@ pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(15);
 pub(super) struct Read {
     pub link: LinkId,
     pub caller: PublicKey,
+    /// The credential with which the caller asked.
+    pub credential: Option<CredentialId>,
     pub request: Request,
     /// Whether a large reply is to go as its digest.
     pub wants_digest: bool,

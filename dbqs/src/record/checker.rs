@@ -138,12 +138,9 @@ fn was_in_force(
     epoch: Epoch,
     config: &Config,
 ) -> bool {
-    let was_unrevoked = |key| {
-        let found = config.body().revoked.search(key);
-        found.is_ok_and(|(_, revoked)| revoked.is_none_or(|&revoked| epoch < revoked))
-    };
+    let was_before = |ends: [Option<Epoch>; 2]| ends.into_iter().flatten().all(|end| epoch < end);
     credential.body.last_epoch.is_none_or(|last| epoch <= last)
-        && [writer, credential.signer].iter().all(was_unrevoked)
+        && config.revocations(writer, credential).is_ok_and(was_before)
 }
 
 // [S39] A signature bears only the epoch and the stamp that its signer chose. So what a key has signed
@@ -151,9 +148,8 @@ fn was_in_force(
 // takes neither on a client's word.
 
 fn is_in_force(writer: PublicKey, credential: &Certificate, config: &Config) -> bool {
-    let is_revoked = |key| config.body().revoked.contains_key(key);
     credential.body.check_epoch(config.epoch()).is_ok()
-        && ![writer, credential.signer].iter().any(is_revoked)
+        && matches!(config.revocations(writer, credential), Ok([None, None]))
 }
 
 impl Record {

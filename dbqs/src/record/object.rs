@@ -222,12 +222,6 @@ impl Head {
         is_by_a_writer && is_genuine(cluster, self.version, &self.batch_signature)
     }
 
-    /// The keys whose revocation matters to this version: its writer, and the authority that gave
-    /// the writer its role.
-    pub(crate) fn signers(&self) -> [PublicKey; 2] {
-        [self.version.writer, self.credential.signer]
-    }
-
     /// Whether only a later Config can tell if this head is genuine. A message that brings such a
     /// head is ignored, as if it had been lost; the epoch on its frame makes the receiver fetch
     /// that Config.

@@ -112,6 +112,7 @@ impl LocalStore {
         let before = old.as_ref().map(|old| old.usage()).unwrap_or_default();
         let mut row = old.unwrap_or_else(|| new_cells.emptied());
         row.merge(new_cells);
+        row.unify_credentials();
         let is_too_large = row.usage().has_outgrown(before);
         Some(Merged {
             key,

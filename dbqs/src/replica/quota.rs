@@ -33,7 +33,7 @@ impl Charge {
     }
 
     fn new(payer: Payer, value_bytes: usize) -> Option<Self> {
-        let bytes = (value_bytes + payer.scope_bytes) as u64 + OVERHEAD_BYTES;
+        let bytes = (value_bytes + payer.extra_bytes) as u64 + OVERHEAD_BYTES;
         Some(Self { payer: payer.key, quota_bytes: payer.quota_bytes?, bytes })
     }
 

@@ -229,10 +229,8 @@ impl Row {
 
     /// A part of the Config that a client must fetch before it can judge this row.
     pub(crate) fn gap_in(&self, config: &Config) -> Option<Gap> {
-        let signers =
-            self.credentials.iter().flat_map(|each| holder(each).into_iter().chain([each.signer]));
-        let mut gaps = signers.filter_map(|key| config.body().revoked.search(&key).err());
-        gaps.next().or(config.policy(self.name.table()).err())
+        let gap = |it: &Certificate| config.revocations(holder(it)?, it).err();
+        self.credentials.iter().find_map(gap).or(config.policy(self.name.table()).err())
     }
 
     /// How many of the row's bytes count against each writer's quota.
@@ -319,6 +317,20 @@ impl Row {
         keep_latest(&mut self.cells, |signed| (&signed.column, &signed.cell));
         self.drop_excess();
         self.drop_unused_credentials();
+    }
+
+    /// Keeps one copy of a credential that is there with several lists of signatures. The caller has
+    /// verified them all. A writer with one signer's help could otherwise give each cell a copy of
+    /// its own, and make the row too large for any frame.
+    pub(crate) fn unify_credentials(&mut self) {
+        if self.credentials.iter().filter(|it| it.is_joint()).count() > 1 {
+            let mut first = BTreeMap::new();
+            let places = self.credentials.iter().enumerate();
+            let places: Vec<_> =
+                places.map(|(at, it)| *first.entry(it.id()).or_insert(at)).collect();
+            self.cells.iter_mut().for_each(|signed| signed.credential = places[signed.credential]);
+            self.drop_unused_credentials();
+        }
     }
 
     /// Frees what the row does not need, before it is cached. A merged row would otherwise keep

@@ -40,6 +40,8 @@ pub fn status_json(status: &Status, check_up: Option<&CheckUp>, client: &Client)
         "client_key": client.public_key().to_string(),
         "scopes": client.scopes(),
         "authority": status.authority.to_string(),
+        "signers": status.signers.iter().map(ToString::to_string).collect::<Vec<_>>(),
+        "threshold": status.threshold,
         "former_authorities": status.former_authorities.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "settled": status.settled,
         "handovers": status.handovers,

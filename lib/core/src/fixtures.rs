@@ -8,9 +8,10 @@ use std::task::Poll;
 use bytes::Bytes;
 
 use crate::{
-    Address, Admission, Author, Batch, CertificateBody, ClusterVersion, Digest, Domain, Entropy,
-    Entry, Env, Epoch, Extensions, Founder, Genesis, Grant, Incarnation, Limits, MemberId,
-    MemoryStore, Role, Scopes, SecretKey, Settings, Store, StoreError, Table, Time, Verified,
+    Address, Admission, Author, Batch, Certificate, CertificateBody, ClusterVersion, Digest,
+    Domain, Entropy, Entry, Env, Epoch, Extensions, Founder, Genesis, Grant, Incarnation, Limits,
+    MemberId, MemoryStore, Role, Scopes, SecretKey, Settings, Signers, Store, StoreError, Table,
+    Time, VerifiedCertificate,
 };
 
 pub struct SeededEntropy(blake3::OutputReader);
@@ -85,10 +86,35 @@ pub fn admission_to(genesis: &Genesis, n: usize, number: usize) -> Grant {
 }
 
 /// Holds from the genesis to epoch 10,000.
-pub fn certificate(genesis: &Genesis, grant: Grant) -> Verified<CertificateBody> {
+pub fn certificate(genesis: &Genesis, grant: Grant) -> VerifiedCertificate {
     let certificate_body =
         CertificateBody { first_epoch: Epoch::GENESIS, last_epoch: Some(Epoch(10_000)), grant };
-    Verified::sign(&authority(), genesis.cluster(), certificate_body)
+    VerifiedCertificate::sign(&authority(), genesis.cluster(), certificate_body)
+}
+
+/// The key of signer `n` of an authority of several keys.
+pub fn signer(n: usize) -> SecretKey {
+    key(usize::MAX - 1 - n)
+}
+
+/// The authority of any `threshold` of these signers.
+pub fn signers(threshold: u8, numbers: &[usize]) -> Signers {
+    let keys = numbers.iter().map(|&n| signer(n).public()).collect();
+    Signers::new(keys, threshold, 0).expect("the signers are distinct, and enough")
+}
+
+/// As [`certificate`], in the name of `signers` and signed by the signers `by`. With `None`, the sole authority starts a rotation, and they cosign it.
+pub fn cosigned(
+    genesis: &Genesis,
+    signers: Option<&Signers>,
+    by: &[usize],
+    grant: Grant,
+) -> Certificate {
+    let (cluster, body) = (genesis.cluster(), certificate(genesis, grant).into_signed().body);
+    let first = if signers.is_some() { signer(by[0]) } else { authority() };
+    let mut certificate = Certificate::start(&first, cluster, signers, body);
+    by.iter().for_each(|&n| certificate.cosign(&signer(n), cluster));
+    certificate
 }
 
 pub fn admission(genesis: &Genesis, n: usize) -> Admission {
@@ -96,7 +122,7 @@ pub fn admission(genesis: &Genesis, n: usize) -> Admission {
     Admission { key: key(n).public(), address: address(n), randomness, eligible: true }
 }
 
-pub fn credential(genesis: &Genesis, n: usize, role: Role) -> Verified<CertificateBody> {
+pub fn credential(genesis: &Genesis, n: usize, role: Role) -> VerifiedCertificate {
     certificate(genesis, client(n, role, Limits::default()))
 }
 

@@ -37,13 +37,17 @@ pub use access::lease::Leased;
 pub use access::peer::{Caller, Hello, LinkId, Peer, Standing};
 pub use access::refusal::Refusal;
 pub use authority::certificate::{
-    Admission, Author, Certificate, CertificateBody, CertificateCache, Credential, Grant, Limits,
-    Role,
+    Admission, Author, Certificate, CertificateBody, Credential, CredentialId, Grant, Limits,
+    MAX_KEPT, Role,
 };
+pub use authority::proof::{Cosignature, Joint, Proof};
 pub use authority::scope::{Access, InvalidScope, Need, Scope, Scopes, StoreKind};
 pub use authority::settings::{
     InvalidSetting, MAX_FAULTS, MobileModel, MobileTerms, Setting, Settings, parse_duration,
 };
+pub use authority::signers::{InvalidSigners, MAX_SIGNERS, Signers};
+pub use authority::signing::{CertificateCache, Shortfall, VerifiedCertificate};
+pub use config::authority::KEPT;
 pub use config::{
     Absence, Affairs, Amendment, Attestors, Body, CarryOver, Change, ChosenDealer, Commitment,
     Config, Consistency, Delta, Excerpt, Focus, Handover, Header, KEEPERS, MAX_FORMER_AUTHORITIES,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rota_core::document::{self, DocumentError};
 use rota_core::files::{ClusterFile, GenesisFile, ProfileFile};
-use rota_core::{Address, Role, ServiceKey, Setting, Settings, fixtures};
+use rota_core::{Address, Grant, Limits, Role, ServiceKey, Setting, Settings, fixtures};
 
 fn profile() -> ProfileFile {
     let genesis = fixtures::genesis(4, Settings::default(), 0);
@@ -135,4 +135,60 @@ fn an_address_is_a_host_and_a_port_and_nothing_else() {
     ] {
         assert!(bad.parse::<Address>().is_err(), "{bad}");
     }
+}
+
+/// A profile under an authority of several keys, which has every kind of long line.
+fn cosigned_profile(name: &str) -> String {
+    let genesis = fixtures::genesis(4, Settings::default(), 0);
+    let (key, signers) = (fixtures::member(9).key, fixtures::signers(2, &[0, 1, 2]));
+    let grant =
+        Grant::Client { key, name: name.into(), role: Role::Admin, limits: Limits::default() };
+    let seeds = (0..9).map(fixtures::address).collect();
+    let mut cluster = ClusterFile::new(genesis.cluster(), signers.id(), ServiceKey([7; 96]), seeds);
+    let credential = fixtures::cosigned(&genesis, Some(&signers), &[2, 0], grant);
+    cluster.signers = Some(signers);
+    document::render(&ProfileFile { secret_key: fixtures::key(9), cluster, credential })
+}
+
+/// Cuts every line after `width` characters, and puts `mark` there.
+fn cut(text: &str, width: usize, mark: &str) -> String {
+    let cut = |line: &str| {
+        let characters: Vec<_> = line.chars().collect();
+        characters.chunks(width).map(String::from_iter).collect::<Vec<_>>().join(mark) + "\n"
+    };
+    text.lines().map(cut).collect()
+}
+
+#[test]
+fn a_file_reads_the_same_after_it_was_pasted_into_a_mail() {
+    let text = cosigned_profile("Zoë in accounts");
+    let quote = |text: &str| text.lines().map(|line| format!("> {line}\n")).collect::<String>();
+    let in_mail = |text: &str| format!("Hello Ann,\n\nplease sign:\n{text}\nRegards,\n-- \nBob\n");
+    let encode = |text: &str| cut(&text.replace('=', "=3D").replace('ë', "=C3=AB"), 75, "=\n");
+    let curly = text.replace(" \"", " “").replace("[\"", "[“").replace('"', "”");
+    for (how, mailed) in [
+        ("between greetings", in_mail(&text)),
+        ("quoted twice", quote(&quote(&text))),
+        ("cut at 72 columns", cut(&text, 72, "\n")),
+        (
+            "wrapped at spaces",
+            text.replace("= \"", "=\n\"").replace(", ", ",\n").replace("in ", "in\n"),
+        ),
+        ("as quoted-printable", encode(&text).replace('\n', "\r\n")),
+        ("with curly quotes", curly.clone()),
+        ("with invisible characters", text.replace(" = ", "\u{a0}=\u{202f}\u{200b}")),
+        ("with its lines spaced out", in_mail(&text.replace('\n', "\n\n"))),
+        ("with all at once", encode(&in_mail(&quote(&cut(&curly, 72, "\n"))))),
+    ] {
+        let read: ProfileFile =
+            document::parse(mailed.as_bytes()).unwrap_or_else(|error| panic!("{how}: {error}"));
+        assert_eq!(document::render(&read), text, "{how}");
+    }
+
+    // Curly quotes that belong to a name stay, and if they cannot, the error says what to do.
+    let text = cosigned_profile("Bob’s “laptop”");
+    let read: ProfileFile = document::parse(quote(&text).as_bytes()).unwrap();
+    assert_eq!(document::render(&read), text);
+    let error = document::parse::<ProfileFile>(text.replace('"', "”").as_bytes()).unwrap_err();
+    assert!(error.to_string().contains("line 1") && error.to_string().contains("attachment"));
 }

@@ -98,7 +98,7 @@ fn a_file_of_a_newer_rota_says_so() {
     let genesis = genesis(ClusterVersion::V1);
     let grant = Grant::Set { serial: 1, settings: vec![Setting::Version(ClusterVersion(3))] };
     let certificate = fixtures::certificate(&genesis, grant).into_signed();
-    let text = document::render(&CertificateFile { cluster: genesis.cluster(), certificate });
+    let text = document::render(&CertificateFile::new(genesis.cluster(), certificate));
     assert_eq!(
         document::parse::<CertificateFile>(text.as_bytes()).unwrap_err(),
         DocumentError::Newer
@@ -111,4 +111,43 @@ fn an_intact_record_that_does_not_decode_is_a_newer_rotas_and_no_damage() {
     disk.put(Table::Meta, b"record", &(1u8, "a new field"));
     assert_eq!(disk.get::<u8>(Table::Meta, b"record"), None);
     assert!(matches!(disk.failure(), Some(StoreError::Newer(_))), "{:?}", disk.failure());
+}
+
+#[test]
+fn a_sole_signature_is_encoded_as_in_release_1_which_cannot_decode_a_list() {
+    type Release1 = rota_core::Signed<rota_core::CertificateBody>;
+    let genesis = fixtures::genesis(4, Settings::default(), 0);
+    let sole = fixtures::certificate(&genesis, Grant::Fence {}).into_signed();
+    let old: Release1 = codec::unpack(&codec::pack(&sole)).unwrap();
+    assert!(old.is_genuine(genesis.cluster()) && codec::pack(&old) == codec::pack(&sole));
+
+    // The largest credential that `rota authority client` and `cosign` can make.
+    let all: Vec<_> = (0..rota_core::MAX_SIGNERS).collect();
+    let scopes: Vec<_> = (0..32).map(|n| format!("write:kv:{n:055}")).collect();
+    let scopes: Vec<_> = scopes.iter().map(String::as_str).collect();
+    let mut grant = fixtures::scoped_client(9, rota_core::Role::Writer, &scopes);
+    if let Grant::ScopedClient { name, limits, .. } = &mut grant {
+        *name = "n".repeat(128).into();
+        (limits.quota_bytes, limits.bytes_per_second) = (Some(u64::MAX), Some(u64::MAX));
+    }
+    let signers = rota_core::Signers::new(fixtures::signers(7, &all).keys().into(), 7, u64::MAX);
+    let mut joint = fixtures::cosigned(&genesis, Some(&signers.unwrap()), &all, grant);
+    (joint.body.first_epoch, joint.body.last_epoch) = (Epoch(u64::MAX), Some(Epoch(u64::MAX)));
+    let hello = rota_core::Hello { cluster: genesis.cluster(), certificate: Some(joint.clone()) };
+    let greeting =
+        codec::pack(&(hello, rota_core::Support::of_this_binary(), Extensions::default()));
+    assert!(greeting.len() <= 4096, "{} bytes do not fit a greeting", greeting.len());
+    let packed = codec::pack(&joint);
+    assert!(codec::unpack::<Release1>(&packed).is_err());
+    assert_eq!(codec::unpack(&packed), Ok(joint));
+}
+
+#[test]
+fn the_cache_does_not_take_a_list_of_signatures_that_has_been_cut_short() {
+    let genesis = fixtures::genesis(4, Settings::default(), 0);
+    let signers = fixtures::signers(2, &[0, 1]);
+    let signed = |by: &[usize]| fixtures::cosigned(&genesis, Some(&signers), by, Grant::Fence {});
+    let mut cache = rota_core::CertificateCache::default();
+    assert!(cache.verify(&signed(&[0, 1]), genesis.cluster()).is_some());
+    assert!([0, 1].iter().all(|&n| cache.verify(&signed(&[n]), genesis.cluster()).is_none()));
 }

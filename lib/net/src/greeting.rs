@@ -18,7 +18,7 @@ pub(crate) enum Protocol {
 
 /// Whether the greeting has a certificate that release 1 cannot decode, such as a scoped credential.
 fn is_too_new_for_release_1(hello: &Hello) -> bool {
-    hello.certificate.as_ref().is_some_and(|it| it.body.grant.version() > ClusterVersion::V1)
+    hello.certificate.as_ref().is_some_and(|it| it.version() > ClusterVersion::V1)
 }
 
 impl Protocol {

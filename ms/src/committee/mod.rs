@@ -190,7 +190,7 @@ impl Committee {
         let is_node = matches!(standing, Standing::Listed | Standing::Joiner);
         match (message, self.context.config.header().seat(peer.key)) {
             (EpochMessage::Ask { id, question }, _) => {
-                let is_raise = matches!(&question, Question::Submit(it) if it.body.grant.version() > self.accepted_version());
+                let is_raise = matches!(&question, Question::Submit(it) if it.version() > self.accepted_version());
                 if is_raise
                     && standing.require(Role::Admin).is_ok()
                     && !self.callers.has_refused((peer.link, id))

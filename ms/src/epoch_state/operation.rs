@@ -113,9 +113,9 @@ impl Operation {
     pub fn version(&self) -> ClusterVersion {
         match self {
             Self::Join { admission: certificate, .. } | Self::Certificate(certificate) => {
-                certificate.body.grant.version()
+                certificate.version()
             }
-            Self::AdminRequest(admin_request) => admin_request.credential.body.grant.version(),
+            Self::AdminRequest(admin_request) => admin_request.credential.version(),
             Self::AttestorsLog(_)
             | Self::Replace { .. }
             | Self::Holds { .. }

@@ -75,6 +75,7 @@ impl Plan {
             plan.body.carry_over.serial = 0;
         }
         plan.body.revoked.edit(accepted.revoked.iter().map(|&key| (key, Some(plan.epoch))));
+        plan.body.revoked.edit(accepted.kept.iter().map(|(&entry, &end)| (entry, Some(end))));
         let spent =
             config.body().removed.iter().filter(|(_, removal)| removal.remember_until < plan.epoch);
         plan.body.removed.edit(spent.map(|&(key, _)| (key, None)));

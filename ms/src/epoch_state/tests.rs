@@ -1,6 +1,6 @@
 use rota_core::{
     Body, Certificate, CertificateBody, Change, Commitment, Genesis, Grant, Incarnation, Refusal,
-    Setting, Settings, Verified, fixtures,
+    Setting, Settings, VerifiedCertificate, fixtures,
 };
 
 use super::*;
@@ -41,7 +41,8 @@ impl Story {
 
     fn certificate(&self, grant: Grant) -> Certificate {
         let certificate_body = fixtures::certificate(&self.genesis, grant).into_signed().body;
-        Verified::sign(&self.authority, self.genesis.cluster(), certificate_body).into_signed()
+        VerifiedCertificate::sign(&self.authority, self.genesis.cluster(), certificate_body)
+            .into_signed()
     }
 
     fn submit(&mut self, grant: Grant) -> Option<Result<(), Refusal>> {
@@ -218,7 +219,8 @@ fn a_certificate_holds_only_from_its_authority_in_its_epochs_and_in_order() {
             grant: set(8, HOUR),
         };
         let certificate =
-            Verified::sign(&signer, story.genesis.cluster(), certificate_body).into_signed();
+            VerifiedCertificate::sign(&signer, story.genesis.cluster(), certificate_body)
+                .into_signed();
         story.epoch_state.execute(key(0), Operation::Certificate(certificate.clone()));
         assert_eq!(story.epoch_state.accepted().verdict(&certificate), Some(Err(refusal)));
     }

@@ -83,7 +83,12 @@ impl Node {
             return;
         };
         match (message, peer.standing(&config)) {
-            (Message::Fence(message), Standing::Listed) => {
+            // [S65] A node with a new disk starts from the genesis, or from any Config that a liar
+            // feeds it, and would obey an authority that was replaced long ago. It holds nothing
+            // and votes nowhere, so the fence can wait until a Config names it.
+            (Message::Fence(message), Standing::Listed)
+                if self.fence.is_raised() || self.is_named_in(&config) =>
+            {
                 self.run(Message::Fence, |node, io| node.fence.handle(peer, message, &config, io))
             }
             (Message::Fence(_), _) => {}
@@ -97,6 +102,11 @@ impl Node {
                 self.run(Message::Ms, |node, io| node.ms.refuse(peer, reason, io));
             }
         }
+    }
+
+    /// Whether `config` lists this node with its present disk.
+    fn is_named_in(&self, config: &Config) -> bool {
+        config.has_member(self.me) || config.body().leaving.iter().any(|it| it.id == self.me)
     }
 
     /// Whether the sender's later Config may be what gives the message its meaning.

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rota_core::{Config, FairQuota, Io, LinkId, Peer, PublicKey, Recipient, Tag, Time, codec};
+use rota_core::{Config, FairQuota, Io, LinkId, Peer, PublicKey, Recipient, Tag, Time};
 
 use super::FIRST_LINK;
 use crate::relay_message::{Forward, RelayMessage, Session};
@@ -55,8 +55,7 @@ pub(crate) struct Proxy {
 }
 
 fn weight(forward: &Forward) -> usize {
-    let scope_bytes = forward.credential.body.scopes().map_or(0, codec::size);
-    forward.frame.len().max(MIN_HINT_BYTES) + scope_bytes
+    forward.frame.len().max(MIN_HINT_BYTES) + forward.credential.extra_bytes()
 }
 
 impl Proxy {

@@ -14,8 +14,9 @@ use crate::relay_message::{Forward, RelayMessage, Relayed, Session};
 /// The most visitors that are remembered. Past this the earliest is forgotten, and its next frame
 /// costs a new key agreement.
 const MAX_VISITORS: usize = 16_384;
-/// The largest credential that is kept for a visitor: a little over the largest that an authority signs.
-const MAX_CREDENTIAL_BYTES: usize = 3 << 10;
+/// The largest credential that is kept for a visitor: as in a greeting, a little over the largest that an
+/// authority signs.
+const MAX_CREDENTIAL_BYTES: usize = 4 << 10;
 
 /// One client process's way to this member.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -7,7 +7,10 @@ use std::time::Duration;
 
 use rota_core::document::{self, Document};
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile, ProfileFile, RequestFile};
-use rota_core::{Address, Domain, Grant, PublicKey, Role, ServiceKey, Setting, Settings, fixtures};
+use rota_core::{
+    Address, ClusterVersion, Domain, Genesis, Grant, PublicKey, Role, ServiceKey, Setting,
+    Settings, fixtures,
+};
 
 pub fn feed(bytes: &[u8]) -> bool {
     let text = String::from_utf8_lossy(bytes);
@@ -63,11 +66,18 @@ pub fn samples() -> Vec<Vec<u8>> {
         ClusterFile::new(genesis.cluster(), genesis.authority, ServiceKey([1; 96]), seeds);
     let certificate = |grant| {
         let certificate = fixtures::certificate(&genesis, grant).into_signed();
-        document::render(&CertificateFile { cluster: cluster.id, certificate })
+        document::render(&CertificateFile::new(cluster.id, certificate))
     };
     let credential = fixtures::credential(&genesis, 9, Role::Writer).into_signed();
     let labelled =
         fixtures::labelled_genesis(&[0, 1, 2, 3], Settings::default(), 0).with_domains_on();
+    let signers = fixtures::signers(2, &[0, 1, 2]);
+    let rotation =
+        Grant::Rotate { signers: fixtures::signers(2, &[0, 3]), keep: vec![credential.id()] };
+    let rotation = fixtures::cosigned(&genesis, Some(&signers), &[0, 3], rotation);
+    let kept = vec![credential.clone()];
+    let rotation =
+        document::render(&CertificateFile { cluster: cluster.id, certificate: rotation, kept });
     let files = [
         certificate(Grant::Admit(fixtures::admission(&genesis, 5))),
         certificate(Grant::Set { serial: 1, settings: vec![Setting::F(2)] }),
@@ -85,6 +95,15 @@ pub fn samples() -> Vec<Vec<u8>> {
             address: fixtures::address(7),
         }),
         certificate(Grant::Fence {}),
+        document::render(&GenesisFile::new(
+            &fixtures::signer(0),
+            Genesis { version: ClusterVersion::V2, ..genesis.clone() }.with_signers(&signers),
+        )),
+        format!("Please sign.\n\n{rotation}")
+            .replace('=', "=3D")
+            .replace(", ", ",\n")
+            .replace('\n', "\n> "),
+        rotation,
         genesis.authority.to_string(),
         certificate(fixtures::admission_to(&genesis, 5, 1)),
         certificate(Grant::Label {

@@ -52,6 +52,19 @@ impl Rota {
         self.command(line).output().unwrap()
     }
 
+    /// Runs a script, such as a block of the docs, with `rota` on its path and these variables.
+    pub fn shell(&self, script: &str, variables: &[(&str, &str)]) -> Output {
+        let programs = self.program.parent().unwrap().display();
+        Command::new("sh")
+            .args(["-euc", script])
+            .current_dir(&self.dir)
+            .env("PATH", format!("{programs}:{}", std::env::var("PATH").unwrap()))
+            .envs(self.profile.iter().map(|profile| ("ROTA_PROFILE", profile)))
+            .envs(variables.iter().copied())
+            .output()
+            .unwrap()
+    }
+
     /// The output of a command that must succeed.
     #[track_caller]
     pub fn bytes(&self, line: &str) -> Vec<u8> {
@@ -83,6 +96,12 @@ impl Rota {
         let log = File::options().append(true).create(true).open(self.dir.join(log)).unwrap();
         Process(self.command(line).stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap())
     }
+}
+
+/// The `sh` blocks of a page's section, whose heading begins with `## `.
+pub fn blocks<'a>(page: &'a str, heading: &str) -> Vec<&'a str> {
+    let section = page.split_once(heading).unwrap().1.split("\n## ").next().unwrap();
+    section.split("```sh\n").skip(1).map(|block| block.split_once("```").unwrap().0).collect()
 }
 
 /// Dropping it is `kill -9`.

@@ -21,7 +21,7 @@ pub mod trespass;
 mod waiting;
 
 pub use cluster::{BRISK, Cluster};
-pub use command::{Process, Rota};
+pub use command::{Process, Rota, blocks};
 pub use files::{files_under, hash_of, write_noise};
 pub use liar::Liar;
 pub use node::{Node, free_port};

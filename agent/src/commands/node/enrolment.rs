@@ -4,8 +4,9 @@ use std::path::Path;
 
 use rota_core::document::{self, DocumentError};
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile};
-use rota_core::{Address, CertificateBody, ClusterId, Genesis, PublicKey, Verified};
+use rota_core::{Address, ClusterId, Genesis, PublicKey, VerifiedCertificate};
 
+use crate::commands::ceremony;
 use crate::failure::{Failure, Result};
 use crate::files;
 
@@ -13,7 +14,7 @@ pub struct Enrolment {
     pub cluster: ClusterId,
     /// Of a founder.
     pub genesis: Option<Genesis>,
-    pub admission: Option<Verified<CertificateBody>>,
+    pub admission: Option<VerifiedCertificate>,
     pub seeds: Vec<Address>,
 }
 
@@ -52,8 +53,9 @@ impl Enrolment {
         path: &Path,
         bytes: &[u8],
         me: PublicKey,
-    ) -> Result<Verified<CertificateBody>> {
+    ) -> Result<VerifiedCertificate> {
         let file: CertificateFile = document::parse(bytes).map_err(files::invalid(path))?;
+        ceremony::require_complete(&file.certificate, path)?;
         let path = path.display();
         let refused = |cause| {
             Failure::Refused(format!(

@@ -10,14 +10,15 @@ use rota_node::{Identity, Node};
 
 use crate::cli::Salvage;
 use crate::commands::destination::{Destination, cannot_write};
-use crate::commands::note;
+use crate::commands::{ceremony, note};
 use crate::failure::{Failure, Result};
 use crate::files;
 use crate::node_dir::NodeDir;
 use crate::runtime::open_node;
 
 pub fn run(Salvage { dir: path, cert, out }: &Salvage, services: Services) -> Result {
-    let CertificateFile { cluster, certificate } = files::read(cert)?;
+    let CertificateFile { cluster, certificate, .. } = files::read(cert)?;
+    ceremony::require_complete(&certificate, cert)?;
     let (dir, cert, path) = (NodeDir::open(path)?, cert.display(), path.display());
     if certificate.body.grant != (Grant::Fence {}) {
         return Err(Failure::bad_input(format!(

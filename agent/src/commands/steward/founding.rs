@@ -96,6 +96,13 @@ pub async fn complete(
         None => stranger::pin(&genesis.genesis, &seeds, TIMEOUT).await,
     };
     let mut cluster = pinned.map_err(silence)?;
+    if cluster.signers.is_some() {
+        return Err(Wait::from(Failure::Refused(
+            "the cluster's authority has several keys, and a steward cannot sign alone; stop it, \
+             and sign offline"
+                .into(),
+        )));
+    }
     if cluster.authority != authority.public_key() {
         return Err(Wait::from(Failure::Refused(format!(
             "the cluster obeys another authority than the one in {vault}; put its key there"

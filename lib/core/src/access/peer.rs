@@ -8,8 +8,9 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Certificate, CertificateBody, ClusterId, ClusterVersion, Config, Domain, Epoch, Limits, Need,
-    PublicKey, Refusal, Role, Scopes, Signed, Statement, Support, Verified,
+    Certificate, CertificateBody, ClusterId, ClusterVersion, Config, CredentialId, Domain, Epoch,
+    Extension, Limits, Need, PublicKey, Refusal, Role, Scopes, Signed, Statement, Support,
+    VerifiedCertificate,
 };
 
 /// One connection. Replies go to a link and not to a key, because processes may share a key.
@@ -36,7 +37,7 @@ pub struct Peer {
     /// The peer's release and highest version; `None` behind a proxy, which does not pass that on.
     pub support: Option<Support>,
     /// The certificate from the greeting. Its signature is good, but its signer may be anybody.
-    certificate: Option<Verified<CertificateBody>>,
+    certificate: Option<VerifiedCertificate>,
 }
 
 /// What a Config makes of a peer.
@@ -98,6 +99,11 @@ impl Peer {
 
     pub fn certificate(&self) -> Option<&Certificate> {
         self.certificate.as_deref()
+    }
+
+    /// The name of the peer's certificate, by which to tell later whether it has ended.
+    pub fn credential_id(&self) -> Option<CredentialId> {
+        self.certificate.as_ref().map(VerifiedCertificate::id)
     }
 
     /// The limits that the peer's certificate states. Check the peer's standing first, since
@@ -183,15 +189,26 @@ impl CertificateBody {
 
 impl Config {
     /// \[S4\] Whether the authority signed `certificate`, and for this epoch.
-    pub fn honours(&self, certificate: &Verified<CertificateBody>) -> Result<(), Refusal> {
+    pub fn honours(&self, certificate: &VerifiedCertificate) -> Result<(), Refusal> {
         let (header, signer) = (self.header(), certificate.signer);
         if !header.is_or_was_authority(signer) {
             return Err(Refusal::Unknown);
         }
-        // Clients need time to get new credentials. Revoking the former key ends that time.
+        // [S31] Release 1 may still be among the nodes, and could not read it.
+        if certificate.is_joint() && self.version() < ClusterVersion::V2 {
+            return Err(Refusal::NeedsRaise);
+        }
+        // [S67] Signers come by a rotation alone, and not by their id in the place of a sole key.
+        if certificate.authority().0.len() > 1
+            && header.extensions.get(Extension::SIGNERS).is_none()
+        {
+            return Err(Refusal::Unknown);
+        }
+        // Clients need time to get new credentials. Revoking the former key ends that time, and
+        // [S66] so does a rotation to several keys, but for the credentials that it keeps.
         let is_credential = certificate.body.grant.credential().is_some();
-        let lives_on = is_credential && !self.body().revoked.contains_key(&signer);
-        if signer != header.authority && !lives_on {
+        let lives_on = || is_credential && !self.has_ended(certificate.id());
+        if signer != header.authority && !lives_on() {
             return Err(Refusal::FormerAuthority);
         }
         certificate.body.check_epoch(self.epoch())
@@ -201,7 +218,7 @@ impl Config {
     /// \[S52\] one of the version that it needs.
     pub fn is_behind(&self, credential: &Certificate) -> bool {
         !self.header().is_or_was_authority(credential.signer)
-            || credential.body.grant.version() > self.version()
+            || credential.version() > self.version()
     }
 
     /// Succeeds if `signed` is genuine, and `credential` gives its signer at least `role`.
@@ -220,7 +237,7 @@ impl Config {
     pub fn standing_of(
         &self,
         key: PublicKey,
-        certificate: &Verified<CertificateBody>,
+        certificate: &VerifiedCertificate,
     ) -> Result<Standing, Refusal> {
         if self.body().revoked.contains_key(&key) {
             return Err(Refusal::Revoked);

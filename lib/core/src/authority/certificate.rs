@@ -4,22 +4,35 @@
 //! a range of epochs. A node or a client shows its own when it connects. An admin submits the
 //! others to the committee.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
 use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 
+use super::proof::Proof;
 use super::scope::{Access, Need, Scopes};
+use super::signers::Signers;
 use crate::{
     Address, ClusterId, ClusterVersion, Digest, Domain, Epoch, Extension, PublicKey, SecretKey,
-    Setting, Signature, Signed, Statement, Verified,
+    Setting, Signed, Statement,
 };
 
-/// A certificate whose signature has yet to be checked. [`Config::honours`](crate::Config::honours)
-/// says whether it counts.
-pub type Certificate = Signed<CertificateBody>;
+/// How many earlier credentials one rotation can keep.
+pub const MAX_KEPT: usize = 1024;
+
+/// A certificate whose signatures have yet to be checked. Its `signer` is the authority's key, or
+/// the id of its [`Signers`]. [`Config::honours`](crate::Config::honours) says whether it counts.
+pub type Certificate = Signed<CertificateBody, Proof>;
+
+/// Names one credential, whichever of its authority's keys have signed it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CredentialId {
+    pub issuer: PublicKey,
+    /// The digest of its body.
+    pub digest: Digest,
+}
 
 /// A grant, and the epochs in which it holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -99,6 +112,13 @@ pub enum Grant {
     AdmitTo { domain: Domain, admission: Box<Admission> },
     /// Gives a member a domain, or another. It shares its serials with `Set`.
     Label { serial: u64, key: PublicKey, domain: Domain },
+    /// Hands the authority to k of n keys. \[S66\] Of all earlier credentials, only those in `keep`
+    /// stay valid.
+    Rotate {
+        signers: Signers,
+        #[serde(deserialize_with = "crate::codec::at_most::<MAX_KEPT, _, _>")]
+        keep: Vec<CredentialId>,
+    },
 }
 
 impl Grant {
@@ -134,6 +154,7 @@ impl Grant {
             }
             Self::Extension(_) | Self::ScopedClient { .. } => ClusterVersion::V2,
             Self::AdmitTo { .. } | Self::Label { .. } => ClusterVersion::V2,
+            Self::Rotate { .. } => ClusterVersion::V2,
             Self::Admit(_)
             | Self::Client { .. }
             | Self::Revoke { .. }
@@ -179,33 +200,6 @@ pub struct Author {
     pub cluster: ClusterId,
     pub key: SecretKey,
     pub credential: Certificate,
-}
-
-/// Spares checking the same credential's signature with every write.
-#[derive(Default)]
-pub struct CertificateCache(BTreeMap<Signature, Verified<CertificateBody>>);
-
-impl CertificateCache {
-    const CAPACITY: usize = 4096;
-
-    /// The certificate, if its signature is good. `cluster` must be the same in every call, since
-    /// the cache does not record it.
-    pub fn verify(
-        &mut self,
-        certificate: &Certificate,
-        cluster: ClusterId,
-    ) -> Option<&Verified<CertificateBody>> {
-        // The whole certificate is compared, or a known signature could be attached to another
-        // body.
-        if self.0.get(&certificate.signature).is_none_or(|known| **known != *certificate) {
-            let verified = certificate.clone().verify(cluster)?;
-            if self.0.len() >= Self::CAPACITY {
-                self.0.pop_first();
-            }
-            self.0.insert(certificate.signature, verified);
-        }
-        self.0.get(&certificate.signature)
-    }
 }
 
 /// What a client may do. Each role may do all that those before it may.

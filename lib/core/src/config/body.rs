@@ -19,7 +19,8 @@ pub const MAX_REVOKED: usize = 100_000;
 pub struct Body {
     pub ring: Ring,
     /// Keys of nodes and clients, each with the first epoch that revoked it. They stay for good,
-    /// because a credential need not expire.
+    /// because a credential need not expire. A credential that a rotation has kept has an entry too:
+    /// see `config::authority`.
     pub revoked: Trie<PublicKey, Epoch>,
     /// \[S4\] Keys that were removed while their admission still holds.
     pub removed: Trie<PublicKey, Removal>,

@@ -16,6 +16,7 @@ pub const MAX_FORMER_AUTHORITIES: usize = 256;
 pub struct Header {
     pub cluster: ClusterId,
     pub epoch: Epoch,
+    /// The authority's key, or the id of its [`Signers`](crate::Signers).
     pub authority: PublicKey,
     /// The authority's earlier keys, oldest first. Their credentials hold until they are revoked,
     /// and nothing else of theirs does.

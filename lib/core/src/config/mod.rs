@@ -11,8 +11,10 @@
 //! - `labels`, `census`, `spread`: the members' domains, the caps that follow from them, and the
 //!   groups that keep within those.
 //! - `frozen`, `salvaged`: the header's encoding, and that of a body by itself.
+//! - `authority`: the signers of an authority of several keys, and the credentials that it has kept.
 
 mod absence;
+pub(crate) mod authority;
 mod body;
 mod census;
 mod delta;

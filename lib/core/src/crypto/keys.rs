@@ -142,12 +142,13 @@ impl<'de> Deserialize<'de> for SecretKey {
     }
 }
 
-/// A statement with a signature that nobody has checked yet.
+/// A statement with a signature that nobody has checked yet. Only a certificate's is of another type
+/// than [`Signature`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Signed<T> {
+pub struct Signed<T, S = Signature> {
     pub signer: PublicKey,
-    pub signature: Signature,
+    pub signature: S,
     pub body: T,
 }
 

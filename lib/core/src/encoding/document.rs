@@ -1,10 +1,12 @@
 //! TOML files that state their `kind` and `format`, so that a file given in the wrong place gets a
 //! clear error. They are read as people save them: in UTF-8 or UTF-16, with any line ending, and
-//! with keys in any case.
+//! with keys in any case. Those that people send each other are also read out of a mail's text.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use toml::{Table, Value};
+
+use super::mail;
 
 /// Room for a genesis with the most founders and the longest addresses.
 pub const MAX_DOCUMENT_BYTES: usize = 8 << 20;
@@ -20,6 +22,10 @@ pub trait Document: Serialize + DeserializeOwned {
 
     /// The highest `format` of this kind that is read.
     const NEWEST_FORMAT: i64 = 1;
+
+    /// Whether people send such files to each other, so that what mail does to one is undone. A
+    /// signature or a checksum must then cover all that a wrong repair could change unnoticed.
+    const IS_MAILED: bool = false;
 
     /// The lowest format that can hold this value, so that earlier releases read every file that
     /// they could act on.
@@ -48,7 +54,9 @@ pub enum DocumentError {
     TooManyParts,
     #[error("is not UTF-8 or UTF-16 text; save it as UTF-8")]
     NotText,
-    #[error("is not valid TOML at line {line} ({cause}); copy it again")]
+    #[error(
+        "is not valid TOML at line {line} ({cause}); copy it again, or have it sent as an attachment"
+    )]
     NotToml { line: usize, cause: String },
     #[error("is not a {expected} file: it has no `kind` line")]
     NoKind { expected: &'static str },
@@ -72,7 +80,7 @@ pub fn render<T: Document>(document: &T) -> String {
 }
 
 pub fn parse<T: Document>(bytes: &[u8]) -> Result<T, DocumentError> {
-    let mut table = table(bytes)?;
+    let mut table = table(bytes, T::IS_MAILED)?;
     let found = match table.remove("kind") {
         Some(Value::String(kind)) => kind.trim().to_ascii_lowercase(),
         _ => return Err(DocumentError::NoKind { expected: T::KIND }),
@@ -93,18 +101,29 @@ pub fn parse<T: Document>(bytes: &[u8]) -> Result<T, DocumentError> {
     document.is_understood().then_some(document).ok_or(DocumentError::Newer)
 }
 
-fn table(bytes: &[u8]) -> Result<Table, DocumentError> {
+fn has_too_many_parts(text: &str) -> bool {
+    text.matches(['=', ',', '[', '{', '.', '\n']).count() > MAX_PARTS
+}
+
+fn table(bytes: &[u8], is_mailed: bool) -> Result<Table, DocumentError> {
     let text = text(bytes)?;
-    if text.matches(['=', ',', '[', '{', '.', '\n']).count() > MAX_PARTS {
+    if has_too_many_parts(&text) {
         return Err(DocumentError::TooManyParts);
     }
     let table = text.parse::<Table>().or_else(|error| unpasted(&text).parse().map_err(|_| error));
+    let table = table.or_else(|error| is_mailed.then(|| from_mail(&text)).flatten().ok_or(error));
     let table = table.map_err(|error| {
         let before = text.bytes().take(error.span().map_or(0, |span| span.start));
         let line = 1 + before.filter(|&byte| byte == b'\n').count();
         DocumentError::NotToml { line, cause: error.message().replace('\n', " ") }
     })?;
     Ok(lower_case_keys(table))
+}
+
+/// The file within a mail's text, if it can be put together again.
+fn from_mail(text: &str) -> Option<Table> {
+    let repairs = mail::repairs(text).take_while(|text| !has_too_many_parts(text));
+    repairs.filter_map(|text| text.parse().ok()).find(|table: &Table| !table.is_empty())
 }
 
 /// The text without the code fences and no-break spaces that come with a copy from a chat or a web

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Address, Admission, Body, CarryOver, Census, ClusterId, ClusterVersion, Config, Digest, Domain,
     Epoch, Extension, Extensions, Header, Incarnation, InvalidSetting, PublicKey, Ring, ServiceKey,
-    Settings, Sharing, Signed, SignedHeader, Statement,
+    Settings, Sharing, Signed, SignedHeader, Signers, Statement,
 };
 
 /// A genesis travels in one frame.
@@ -93,9 +93,25 @@ impl Genesis {
         ClusterId(Digest::of("rota cluster", self).0)
     }
 
+    /// The same founding, under an authority of k of n keys.
+    #[must_use]
+    pub fn with_signers(mut self, signers: &Signers) -> Self {
+        self.authority = signers.id();
+        self.extensions.set_signers(Some(signers));
+        self
+    }
+
+    /// Whether any signers that it lists are those of its authority.
+    fn has_true_signers(&self) -> bool {
+        self.extensions.get(Extension::SIGNERS).is_none_or(|it| {
+            it.is_required && self.extensions.signers().is_some_and(|it| it.id() == self.authority)
+        })
+    }
+
     pub fn check(&self) -> Result<(), InvalidGenesis> {
         Self::check_size(&self.settings, self.founders.len())?;
         let may_extend = self.version > ClusterVersion::V1
+            && self.has_true_signers()
             && self.extensions.are_within_limits()
             && self.extensions.get(Extension::RAISES).is_none();
         if self.version < ClusterVersion::V1 || !self.extensions.is_empty() && !may_extend {

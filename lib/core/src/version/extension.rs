@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 use crate::{ClusterVersion, Epoch, codec};
 
 const MAX_EXTENSIONS: usize = 64;
+/// The places among those that are kept for [`Extension::OF_COMMITTEE`].
+const RESERVED_EXTENSIONS: usize = 8;
 /// The limit on one header's extensions, which every client fetches in every epoch.
 const MAX_EXTENSIONS_BYTES: usize = 16 << 10;
 
@@ -31,10 +33,16 @@ impl Extension {
     pub const LABELS: u16 = 2;
     /// The tag that a header has once the setting `domains` is on.
     pub const DOMAINS: u16 = 3;
+    /// The tag of a header's [`Signers`](crate::Signers), once the authority has had several keys.
+    pub const SIGNERS: u16 = 5;
+
+    /// The tags that the committee keeps by itself, each within a bound of its own. No setting may
+    /// write one.
+    pub const OF_COMMITTEE: &[u16] = &[Self::RAISES, Self::LABELS, Self::DOMAINS, Self::SIGNERS];
 
     /// Whether this binary knows the extension, or may ignore it.
     pub fn is_understood(&self) -> bool {
-        [Self::RAISES, Self::LABELS, Self::DOMAINS].contains(&self.tag) || !self.is_required
+        Self::OF_COMMITTEE.contains(&self.tag) || !self.is_required
     }
 }
 
@@ -69,6 +77,15 @@ impl Extensions {
         self.0.retain(|other| other.tag != tag);
     }
 
+    /// Whether both have the same extensions, in whatever order.
+    pub fn are_same_as(&self, other: &Self) -> bool {
+        self.0.len() == other.0.len() && self.0.iter().all(|it| other.0.contains(it))
+    }
+
+    pub fn tags(&self) -> impl Iterator<Item = u16> {
+        self.0.iter().map(|extension| extension.tag)
+    }
+
     pub fn are_understood(&self) -> bool {
         self.0.iter().all(Extension::is_understood)
     }
@@ -77,8 +94,13 @@ impl Extensions {
         self.0.iter().any(|extension| extension.is_required)
     }
 
+    /// Whether those that a genesis or a setting supplies leave room for the committee's own. A
+    /// header with one too many would decode nowhere, and no rotation may be refused for want of room.
     pub fn are_within_limits(&self) -> bool {
-        self.0.len() <= MAX_EXTENSIONS && codec::size(self) <= MAX_EXTENSIONS_BYTES
+        let others = self.0.iter().filter(|it| !Extension::OF_COMMITTEE.contains(&it.tag));
+        let others: Vec<_> = others.collect();
+        others.len() + RESERVED_EXTENSIONS <= MAX_EXTENSIONS
+            && codec::size(&others) <= MAX_EXTENSIONS_BYTES
     }
 
     /// The cluster's version in `epoch`, going by a header's extensions.

@@ -2,8 +2,8 @@
 //! moves, labels, and the rotation of the authority's own key.
 
 use rota_core::{
-    Certificate, Change, Digest, Extension, Extensions, Grant, Labels, MAX_FORMER_AUTHORITIES,
-    MAX_REVOKED, MobileTerms, PublicKey, Refusal, Setting, Settings,
+    Certificate, Change, Extension, Extensions, Grant, MAX_FORMER_AUTHORITIES, MAX_REVOKED,
+    MobileTerms, PublicKey, Refusal, Setting, Settings,
 };
 
 use super::{Accepted, MAX_WAITING, Verdict};
@@ -18,7 +18,11 @@ impl Accepted {
         let honoured = verified.map_or(Err(Refusal::Unknown), |c| self.config.honours(&c));
         let grant = &certificate.body.grant;
         if honoured != Err(Refusal::Unknown) && self.is_in_force(grant) {
-            return Some(Ok(()));
+            return Some(if self.only_shares_serial(grant) {
+                Err(Refusal::Superseded)
+            } else {
+                Ok(())
+            });
         }
         honoured.err().or_else(|| self.objection(grant)).map(Err)
     }
@@ -33,6 +37,7 @@ impl Accepted {
                 *serial <= self.carry_over.serial && self.domain(*key) == Some(domain)
             }
             Grant::Authority { key } => *key == self.authority,
+            Grant::Rotate { signers, .. } => signers.id() == self.authority,
             Grant::Admit(_)
             | Grant::AdmitTo { .. }
             | Grant::Client { .. }
@@ -40,6 +45,23 @@ impl Accepted {
             | Grant::Fence {}
             | Grant::Extension(_) => false,
         }
+    }
+
+    /// Whether the last serial came from another certificate than `grant`. One signer can copy an
+    /// urgent certificate's serial into a harmless one, and the urgent one must not then look accepted.
+    fn only_shares_serial(&self, grant: &Grant) -> bool {
+        let is_in_effect = match grant {
+            Grant::Set { settings, .. } => {
+                self.carry_over.settings.with(settings) == self.carry_over.settings
+                    && self.extended(settings).is_ok_and(|it| it.are_same_as(&self.extensions))
+            }
+            Grant::Move { key, address, .. } => {
+                self.config.address(*key) == Some(address)
+                    || self.waiting(*key).any(|it| matches!(it, Change::Move(to) if to == address))
+            }
+            _ => true,
+        };
+        !is_in_effect && self.config.header().extensions.signers().is_some()
     }
 
     /// Why `grant`, which the authority did sign, cannot be executed; `None` if it can.
@@ -57,6 +79,7 @@ impl Accepted {
             Grant::Revoke { key } if [header.authority, self.authority].contains(key) => {
                 Refusal::Unknown
             }
+            Grant::Revoke { key } if self.is_signer(*key) => Refusal::Unknown,
             Grant::Revoke { .. } if revoked >= MAX_REVOKED => Refusal::PastLimit,
             Grant::Revoke { key } | Grant::Move { key, .. }
                 if self.carry_over.changes.len() >= 2 * MAX_WAITING && self.config.lists(*key) =>
@@ -84,6 +107,10 @@ impl Accepted {
             Grant::Label { serial, .. } if *serial <= self.carry_over.serial => Refusal::Superseded,
             Grant::Label { key, domain, .. } => return self.objection_to_label(*key, domain),
             Grant::Move { key, .. } if self.config.member(*key).is_none() => Refusal::NoMember,
+            Grant::Rotate { signers, .. } => {
+                let of_id = self.objection(&Grant::Authority { key: signers.id() });
+                return of_id.or_else(|| self.objection_to_signers(signers));
+            }
             Grant::Authority { key } if self.is_revoked(*key) => Refusal::Revoked,
             // [S4] A key that came back would bring its certificates back with it.
             Grant::Authority { key }
@@ -136,24 +163,19 @@ impl Accepted {
         }
         for setting in settings {
             match setting {
-                // The committee keeps these itself, and they would get round its checks.
-                Setting::Extension(it)
-                    if [Extension::LABELS, Extension::DOMAINS].contains(&it.tag) =>
-                {
+                // These would get round the committee's checks. [S67] Only a rotation changes the signers.
+                Setting::Extension(it) if Extension::OF_COMMITTEE.contains(&it.tag) => {
                     return Err(Refusal::NeedsNewerRota);
                 }
                 // Every seat stores a later release's setting alike, whether it knows the tag or not.
-                Setting::Extension(it) if it.is_understood() && it.tag != Extension::RAISES => {
+                Setting::Extension(it) if it.is_understood() => {
                     extensions.set(it.clone());
                 }
                 Setting::Extension(_) => return Err(Refusal::NeedsNewerRota),
                 _ => {}
             }
         }
-        // The first label, which no certificate here may refuse for want of room, adds one more.
-        let mut labelled = extensions.clone();
-        labelled.set(Labels::extension_with(Digest([0; 32])));
-        labelled.are_within_limits().then_some(extensions).ok_or(Refusal::PastLimit)
+        extensions.are_within_limits().then_some(extensions).ok_or(Refusal::PastLimit)
     }
 
     pub(super) fn is_revoked(&self, key: PublicKey) -> bool {
@@ -184,7 +206,11 @@ impl Accepted {
                 self.labels.insert(key, domain);
                 self.carry_over.serial = serial;
             }
-            Grant::Authority { key } => self.authority = key,
+            Grant::Authority { key } => {
+                self.authority = key;
+                self.extensions.set_signers(None);
+            }
+            Grant::Rotate { signers, keep } => self.rotate(&signers, &keep),
             Grant::Admit(_)
             | Grant::AdmitTo { .. }
             | Grant::Client { .. }

@@ -6,15 +6,16 @@
 
 mod certificates;
 mod domains;
+mod rotation;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rota_core::trie::Trie;
 use rota_core::{
-    Amendment, CarryOver, Certificate, Change, ClusterVersion, Config, Digest, Domain, Extensions,
-    Group, GroupId, Incarnation, KEEPERS, MAX_MEMBERS, MemberId, PublicKey, Refusal, Stamp,
-    Standing, TablePolicy, table_key,
+    Amendment, CarryOver, Certificate, Change, ClusterVersion, Config, Digest, Domain, Epoch,
+    Extensions, Group, GroupId, Incarnation, KEEPERS, MAX_MEMBERS, MemberId, PublicKey, Refusal,
+    Stamp, Standing, TablePolicy, table_key,
 };
 
 use super::admin_request::{self, AdminRequest, Order};
@@ -48,6 +49,8 @@ pub struct Accepted {
     pub(in crate::epoch_state) carry_over: CarryOver,
     /// The keys that were revoked in this epoch.
     pub(in crate::epoch_state) revoked: BTreeSet<PublicKey>,
+    /// The entries of credentials that a rotation in this epoch has kept, or no longer keeps.
+    pub(in crate::epoch_state) kept: BTreeMap<PublicKey, Epoch>,
     /// The authority of the next Config.
     pub(in crate::epoch_state) authority: PublicKey,
     pub(in crate::epoch_state) extensions: Extensions,
@@ -72,6 +75,7 @@ impl Accepted {
         Self {
             carry_over: config.body().carry_over.clone(),
             revoked: BTreeSet::new(),
+            kept: BTreeMap::new(),
             authority: config.header().authority,
             extensions: config.header().extensions.clone(),
             tables: config.body().tables.clone(),

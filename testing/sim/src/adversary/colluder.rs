@@ -147,7 +147,7 @@ impl Adversary for Colluder {
                 (forward.client, rota_core::Role::Admin, rota_core::Limits::default());
             let grant = rota_core::Grant::Client { key, name: "wider".into(), role, limits };
             let body = rota_core::CertificateBody { grant, ..forward.credential.body };
-            forward.credential = rota_core::Verified::sign(
+            forward.credential = rota_core::VerifiedCertificate::sign(
                 &rota_core::fixtures::authority(),
                 act.config.cluster(),
                 body,

@@ -7,7 +7,8 @@ use std::collections::BTreeMap;
 
 use rand::RngExt;
 use rota_core::{
-    CertificateBody, ClusterVersion, Epoch, Extension, Extensions, Grant, Member, Setting, Verified,
+    CertificateBody, ClusterVersion, Epoch, Extension, Extensions, Grant, Member, Setting,
+    VerifiedCertificate,
 };
 use rota_dbft::{Command, GroupMessage, SignedCheckpoint};
 use rota_hotstuff::{Claim, Message as Consensus, Position, ScopedClaim, View};
@@ -37,7 +38,8 @@ impl Downgrader {
         let grant = Grant::Set { serial: u64::MAX, settings };
         let certificate_body =
             CertificateBody { first_epoch: Epoch::GENESIS, last_epoch: None, grant };
-        let raise = Verified::sign(&act.key, config.cluster(), certificate_body).into_signed();
+        let raise =
+            VerifiedCertificate::sign(&act.key, config.cluster(), certificate_body).into_signed();
         act.submit(Operation::Certificate(raise));
         for group in config.groups_of(act.me) {
             let body =

@@ -2,7 +2,10 @@
 
 use bytes::Bytes;
 use rand::RngExt;
-use rota_core::{Certificate, ClusterVersion, Limits, Role, Signed, Verified, codec, fixtures};
+use rota_core::{
+    Certificate, ClusterVersion, Limits, Role, Signed, Verified, VerifiedCertificate, codec,
+    fixtures,
+};
 use rota_dbft::Command;
 use rota_hotstuff::{Block, Message as Consensus};
 use rota_ms::{EpochMessage, Operation, Question, Request};
@@ -31,7 +34,8 @@ pub(super) fn counterfeit(command: &Bytes, act: &mut Act) -> Option<Bytes> {
         let (cluster, mut certificate_body) = (act.config.cluster(), bundle.body.credential.body);
         certificate_body.grant = fixtures::client(STOLEN_READER, Role::Reader, Limits::default());
         bundle.body.credential =
-            Verified::sign(&fixtures::authority(), cluster, certificate_body).into_signed();
+            VerifiedCertificate::sign(&fixtures::authority(), cluster, certificate_body)
+                .into_signed();
         *bundle = Verified::sign(&fixtures::key(STOLEN_READER), cluster, bundle.body).into_signed();
     }
     Some(codec::pack(&Command::Bundle(bundle)))

@@ -19,6 +19,7 @@
 //! - `proxy`: a relay's false middle.
 //! - `attestor`: lies in attested storage.
 //! - `colluder`: helps a client past its scopes or its revocation.
+//! - `thief`: has stolen some of the authority's keys.
 //! - `downgrader`: mixes cluster versions up.
 //! - `former`: a member whose time is long past.
 
@@ -39,6 +40,7 @@ mod rivals;
 mod silence;
 mod source;
 mod teaser;
+mod thief;
 mod timekeeper;
 mod usurper;
 mod venue;
@@ -60,6 +62,7 @@ pub use self::downgrader::Downgrader;
 pub use self::former::FormerMember;
 pub use self::proxy::FalseProxy;
 pub use self::silence::Twin;
+pub use self::thief::Thief;
 pub(crate) use self::venue::Venue;
 use crate::{Host, World};
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rota_core::{
-    Author, CertificateBody, Digest, Disk, Epoch, Limits, Role, Time, Verified, fixtures,
+    Author, CertificateBody, Digest, Disk, Epoch, Limits, Role, Time, VerifiedCertificate, fixtures,
 };
 use rota_dbqs::table::{Cell, Columns, Row};
 use rota_dbqs::{Action, Count, Record, Request};
@@ -23,7 +23,7 @@ pub(super) struct Backdater {
     pub host: Host,
     accomplice: Host,
     /// The second is good for the first epochs only.
-    credentials: [Verified<CertificateBody>; 2],
+    credentials: [VerifiedCertificate; 2],
     copies: Vec<Record>,
     next_trick: Time,
     pub tricks: usize,
@@ -35,7 +35,8 @@ impl Backdater {
         let grant = fixtures::client(host, Role::Writer, Limits::default());
         let lasting = fixtures::certificate(&world.genesis, grant);
         let brief = CertificateBody { last_epoch: Some(Epoch(3)), ..lasting.body.clone() };
-        let brief = Verified::sign(&fixtures::authority(), world.genesis.cluster(), brief);
+        let brief =
+            VerifiedCertificate::sign(&fixtures::authority(), world.genesis.cluster(), brief);
         let (credentials, copies) = ([lasting, brief], Vec::new());
         Ok(Self { host, accomplice, credentials, copies, next_trick: Time::ZERO, tricks: 0 })
     }

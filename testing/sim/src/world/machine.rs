@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 use rota_core::{
-    Batch, CertificateBody, ClusterId, Disk, Epoch, Hello, Incarnation, LinkId, MemoryStore,
-    Observation, Peer, SecretKey, Support, Table, Time, Verified, fixtures,
+    Batch, ClusterId, Disk, Epoch, Hello, Incarnation, LinkId, MemoryStore, Observation, Peer,
+    SecretKey, Support, Table, Time, VerifiedCertificate, fixtures,
 };
 use rota_dbft::Services;
 use rota_node::{Client, Envelope, Node};
@@ -32,7 +32,7 @@ pub(super) struct Machine {
     /// How the others see it.
     pub peer: Peer,
     pub key: OnceCell<SecretKey>,
-    pub certificate: Option<Verified<CertificateBody>>,
+    pub certificate: Option<VerifiedCertificate>,
     pub incarnation: Incarnation,
     pub store: Arc<MemoryStore>,
     pub device: Arc<Device>,
@@ -56,11 +56,7 @@ pub(super) struct Machine {
 }
 
 impl Machine {
-    pub fn new(
-        name: Host,
-        cluster: ClusterId,
-        certificate: Option<Verified<CertificateBody>>,
-    ) -> Self {
+    pub fn new(name: Host, cluster: ClusterId, certificate: Option<VerifiedCertificate>) -> Self {
         let hello = Hello { cluster, certificate: certificate.as_deref().cloned() };
         let member = fixtures::member(name);
         let mut peer = Peer::new(LinkId(name as u64), member.key, hello, cluster);
@@ -76,7 +72,7 @@ impl Machine {
     fn of(
         name: Host,
         peer: Peer,
-        certificate: Option<Verified<CertificateBody>>,
+        certificate: Option<VerifiedCertificate>,
         incarnation: Incarnation,
         store: MemoryStore,
     ) -> Self {

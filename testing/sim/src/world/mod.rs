@@ -21,8 +21,8 @@ use rand_chacha::ChaCha8Rng;
 use rota_core::files::{ClusterFile, ProfileFile};
 use rota_core::fixtures::{self, SeededEntropy};
 use rota_core::{
-    ClusterVersion, Config, Epoch, Genesis, Grant, Limits, MemberId, Role, Settings, Stamp, Store,
-    Support, Time,
+    ClusterVersion, Config, Epoch, Genesis, Grant, Limits, MemberId, Role, Settings, Signers,
+    Stamp, Store, Support, Time, VerifiedCertificate,
 };
 use rota_dbft::{Geometry, Services};
 use rota_node::{Answer, Call, Client, Done, Failure, Health, Identity, Node};
@@ -80,6 +80,8 @@ struct Scheduled {
 pub struct World {
     pub rng: ChaCha8Rng,
     pub genesis: Genesis,
+    /// The authority that signs for joiners and clients from now on, if it is not the genesis's key.
+    pub signers: Option<Signers>,
     /// For nodes that start from now on.
     pub geometry: Geometry,
     now: Time,
@@ -129,6 +131,7 @@ impl World {
         let mut world = Self {
             rng: ChaCha8Rng::seed_from_u64(seed),
             genesis,
+            signers: None,
             geometry: GEOMETRY,
             now: Time::ZERO,
             epoch_began: Time::ZERO,
@@ -155,9 +158,19 @@ impl World {
         world
     }
 
+    fn certify(&self, grant: Grant) -> VerifiedCertificate {
+        let Some(signers) = &self.signers else {
+            return fixtures::certificate(&self.genesis, grant);
+        };
+        let is_signer = |&n: &usize| signers.keys().contains(&fixtures::signer(n).public());
+        let by: Vec<_> = (0..).filter(is_signer).take(signers.threshold()).collect();
+        let certificate = fixtures::cosigned(&self.genesis, Some(signers), &by, grant);
+        certificate.verify(self.genesis.cluster()).expect("enough signers have signed")
+    }
+
     fn add_machine(&mut self, grant: Option<Grant>) -> Host {
         let host = self.machines.len();
-        let certificate = grant.map(|grant| fixtures::certificate(&self.genesis, grant));
+        let certificate = grant.map(|grant| self.certify(grant));
         self.machines.push(Machine::new(host, self.genesis.cluster(), certificate));
         self.network.register(host);
         host
@@ -213,7 +226,7 @@ impl World {
         let cluster =
             ClusterFile::new(self.genesis.cluster(), self.genesis.authority, service_key, seeds);
         let grant = grant(self.machines.len());
-        let credential = fixtures::certificate(&self.genesis, grant.clone()).into_signed();
+        let credential = self.certify(grant.clone()).into_signed();
         let host = self.add_machine(Some(grant));
         self.wiretap.scopes.add(host, self.member(host).key, &credential);
         let profile = ProfileFile { secret_key: fixtures::key(host), cluster, credential };

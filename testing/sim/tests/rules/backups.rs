@@ -4,7 +4,8 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use rota_core::{
-    CertificateBody, ClusterId, Epoch, Grant, Refusal, RingId, Role, Span, Verified, fixtures,
+    CertificateBody, ClusterId, Epoch, Grant, Refusal, RingId, Role, Span, VerifiedCertificate,
+    fixtures,
 };
 use rota_dbft::backup::{Piece, Restoration, Snapshot, Walk};
 use rota_dbft::{GroupMessage, Kind, Outcome, item_key};
@@ -213,7 +214,7 @@ fn only_the_authoritys_fence_stops_a_cluster_and_it_reaches_nodes_that_were_cut_
         let certificate_body =
             CertificateBody { first_epoch: Epoch::GENESIS, last_epoch: None, grant };
         let certificate =
-            Box::new(Verified::sign(&signer, cluster, certificate_body).into_signed());
+            Box::new(VerifiedCertificate::sign(&signer, cluster, certificate_body).into_signed());
         stage.world.inject(1, 0, Message::Fence(FenceMessage::Raise(certificate)));
         stage.wait();
     };

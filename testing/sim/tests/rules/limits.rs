@@ -1,6 +1,8 @@
 //! What a faulty or greedy client can take from the others.
 
-use rota_core::{Author, Digest, Epoch, Grant, Limits, Refusal, Role, Verified, fixtures};
+use rota_core::{
+    Author, Digest, Epoch, Grant, Limits, Refusal, Role, VerifiedCertificate, fixtures,
+};
 use rota_dbqs::{
     Action, Call as Storage, Count, Message as Dbqs, ObjectName, Part, Record, Request,
 };
@@ -131,7 +133,7 @@ fn a_member_cannot_pass_off_chunks_that_no_writer_stored() {
     stage.put_chunks(0..1);
     let (cluster, key) = (stage.config().cluster(), fixtures::key(1));
     let certificate_body = fixtures::credential(&stage.world.genesis, 1, Role::Writer).body.clone();
-    let credential = Verified::sign(&key, cluster, certificate_body).into_signed();
+    let credential = VerifiedCertificate::sign(&key, cluster, certificate_body).into_signed();
     let item = Record::chunk(&Author { cluster, key, credential }, rota_dbqs::Chunk::new(bytes(7)));
     let junk = item.key();
 

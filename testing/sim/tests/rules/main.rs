@@ -30,6 +30,7 @@ mod scale;
 mod scopes;
 mod series;
 mod signatures;
+mod signers;
 mod slices;
 mod stage;
 mod tables;

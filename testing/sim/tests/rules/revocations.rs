@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use rota_core::Consistency::Strong;
-use rota_core::{Author, CertificateBody, Epoch, Grant, Role, Settings, Verified, fixtures};
+use rota_core::{
+    Author, CertificateBody, Epoch, Grant, Role, Settings, VerifiedCertificate, fixtures,
+};
 use rota_dbft::GroupMessage;
 use rota_dbqs::table::{Cell, Columns, Row};
 use rota_dbqs::{
@@ -17,7 +19,7 @@ use rota_sim::workload::{bytes, keys};
 
 use crate::stage::{A_WHILE, Stage, is_anti_entropy, row, steady};
 
-fn object_of(writer: Host) -> ObjectName {
+pub fn object_of(writer: Host) -> ObjectName {
     ObjectName::new("own".into(), [fixtures::member(writer).key].into()).unwrap()
 }
 
@@ -25,6 +27,22 @@ impl Stage {
     fn revoke(&mut self, key: rota_core::PublicKey) {
         self.submit(Grant::Revoke { key });
         self.wait();
+    }
+
+    /// Whether a new reader's watch, which waits while `change` runs, is told of the next write.
+    pub fn is_watch_answered_after(&mut self, change: impl FnOnce(&mut Self, Host)) -> bool {
+        let reader = self.world.add_client(Role::Reader).unwrap();
+        self.increment().unwrap();
+        self.let_commit();
+        let from = Cursor { revision: 3, index: 0 };
+        let watch = Changes { keys: Keys::prefix(""), from, through: 0, is_resumed: true };
+        let call = keys::query(0, &Query::Changes(watch));
+        self.world.call(reader, call, Duration::from_millis(500)).unwrap().unwrap_err();
+        change(self, reader);
+        let tap = self.lose(|_, _, _| false);
+        self.increment().unwrap();
+        self.let_commit();
+        tap.count(|_, to, it| to == reader && matches!(it, Message::Dbft(_))) > 0
     }
 }
 
@@ -38,7 +56,8 @@ fn no_client_gets_in_what_a_revoked_or_expired_key_signs_for_an_earlier_epoch() 
         let mut author = fixtures::author(&stage.world.genesis, writer, Role::Writer);
         if !is_revoked {
             let brief = CertificateBody { last_epoch: Some(epoch), ..author.credential.body };
-            let credential = Verified::sign(&fixtures::authority(), author.cluster, brief);
+            let credential =
+                VerifiedCertificate::sign(&fixtures::authority(), author.cluster, brief);
             author = Author { credential: credential.into_signed(), ..author };
         }
         stage.revoke(fixtures::member(if is_revoked { writer } else { 99 }).key);
@@ -168,20 +187,11 @@ fn a_keyspace_takes_no_write_of_a_revoked_key_from_its_pools_or_from_a_faulty_le
 fn a_watch_that_has_waited_since_before_its_revocation_gets_no_answer() {
     for is_revoked in [true, false] {
         let mut stage = Stage::with(4, steady());
-        let reader = stage.world.add_client(Role::Reader).unwrap();
-        stage.increment().unwrap();
-        stage.let_commit();
-        let from = Cursor { revision: 3, index: 0 };
-        let watch = Changes { keys: Keys::prefix(""), from, through: 0, is_resumed: true };
-        let call = keys::query(0, &Query::Changes(watch));
-        stage.world.call(reader, call, Duration::from_millis(500)).unwrap().unwrap_err();
-        // The control revokes another key, and so shows that the watch lasts that long.
-        stage.revoke(fixtures::member(reader + usize::from(!is_revoked)).key);
-        let tap = stage.lose(|_, _, _| false);
-        stage.increment().unwrap();
-        stage.let_commit();
-        let answers = tap.count(|_, to, it| to == reader && matches!(it, Message::Dbft(_)));
-        assert_eq!(answers == 0, is_revoked);
+        let is_answered = stage.is_watch_answered_after(|stage, reader| {
+            // The control revokes another key, and so shows that the watch lasts that long.
+            stage.revoke(fixtures::member(reader + usize::from(!is_revoked)).key);
+        });
+        assert_eq!(is_answered, !is_revoked);
     }
 }
 

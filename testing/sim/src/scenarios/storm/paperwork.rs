@@ -5,7 +5,8 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 use rota_core::{
-    Amendment, CertificateBody, ClusterId, Consistency, Epoch, Grant, Setting, Verified, fixtures,
+    Amendment, CertificateBody, ClusterId, Consistency, Epoch, Grant, Setting, VerifiedCertificate,
+    fixtures,
 };
 use rota_ms::{EpochMessage, Question};
 use rota_node::{Call, Message, Order};
@@ -34,8 +35,11 @@ impl Storm {
             _ => signer = fixtures::key(self.admin),
         }
         let grant = Grant::Set { serial, settings: vec![Setting::RemoveAfter(TELLTALE)] };
-        let certificate =
-            Verified::sign(&signer, cluster, CertificateBody { first_epoch, last_epoch, grant });
+        let certificate = VerifiedCertificate::sign(
+            &signer,
+            cluster,
+            CertificateBody { first_epoch, last_epoch, grant },
+        );
         let question = Question::Submit(Box::new(certificate.into_signed()));
         let ask = EpochMessage::Ask { id: u64::MAX, question };
         let message = Message::Ms(rota_ms::Message::InEpoch(config.epoch(), ask));
