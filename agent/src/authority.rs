@@ -99,7 +99,7 @@ impl Authority {
     ) -> Result<GenesisFile> {
         let version = Setting::version_among(changes).unwrap_or(ClusterVersion::NEWEST);
         let domains = requests.iter().filter_map(|it| Some((it.node.key, it.domain.clone()?)));
-        let genesis = Genesis {
+        let mut genesis = Genesis {
             authority: self.public_key(),
             randomness: Digest(OsEntropy::array()),
             settings: defaults.with(changes),
@@ -108,6 +108,7 @@ impl Authority {
             extensions: Extensions::default(),
             founders: requests.into_iter().map(|request| request.node).collect(),
         };
+        genesis.size_committee(changes).map_err(Failure::bad_input)?;
         genesis.check().map_err(Failure::bad_input)?;
         let genesis = match Setting::domains_among(changes) {
             Some(true) if version == ClusterVersion::V1 => {

@@ -23,6 +23,10 @@ scaleGuard: false
 #   old: { role: writer, revoked: true }               # for good; taking an entry out revokes nothing
 clients: {}
 
+# With an online authority, make each node's domain the zone of its machine. In four zones or more, a new
+# cluster then survives the loss or the treason of a whole one, and refuses clients of release 1.
+domainsFromZones: false
+
 # Rota's settings, such as f, f_ms, epoch and inactive_after. With an offline authority, sign them
 # yourself; the chart then reads only f and f_ms here.
 settings: {}

@@ -38,12 +38,37 @@ pub struct Status {
     pub leaving: Vec<Member>,
     /// Accepted changes that have not taken effect, in words.
     pub waiting: Vec<String>,
-    /// The settings in force, as `rota authority set` takes them.
+    /// The settings in force, as `rota authority set` takes them. `f_ms` is always a number.
     pub settings: Vec<(String, String)>,
+    /// Whether `f_ms` is `auto`, so that its number follows the size of the cluster.
+    pub is_f_ms_auto: bool,
+    /// How much of the cluster may be hostile.
+    pub tolerates: Tolerance,
     /// How many rounds of proactive recovery have ended.
     pub recoveries: u64,
     typed_epoch: Epoch,
     typed_service_key: Option<ServiceKey>,
+}
+
+/// How many nodes, or else how many whole domains, may be hostile at once, wherever they are placed.
+/// Attested storage and registers have bounds of their own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Tolerance {
+    /// The smaller of `f` and `f_ms`.
+    pub nodes: usize,
+    /// 0 until `domains=on` is set, and every group and the committee keep to the caps.
+    pub domains: usize,
+}
+
+/// How many more nodes the committee can lose, whichever they are, and still have a quorum.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Margin {
+    /// Within one epoch.
+    pub at_once: usize,
+    /// If each has become inactive, and has left its seat to a spare, before the next is lost.
+    pub in_turn: usize,
 }
 
 /// One node.
@@ -75,6 +100,8 @@ pub struct CheckUp {
     pub concerns: Vec<Concern>,
     /// What the nodes that did answer run. A proxy does not pass that on.
     pub releases: Vec<Release>,
+    /// The losses that the committee survives, beyond the nodes that are silent or inactive.
+    pub margin: Margin,
 }
 
 /// What one node says that it runs.
@@ -116,7 +143,9 @@ impl Client {
             name: support.release().into(),
             max_version: support.max_version.0,
         };
+        let rota_node::Margin { at_once, in_turn } = rota_node::Margin::of(&config, &silent);
         Ok(CheckUp {
+            margin: Margin { at_once, in_turn },
             last_known: Status::of(&config, true),
             concerns: concerns
                 .map(|rota_node::Concern { what, remedy, .. }| Concern { what, remedy })
@@ -176,7 +205,10 @@ impl Status {
             && body.carry_over.refresh.round.is_none()
             && rota_node::held_back(config).next().is_none();
         let (signers, threshold) = header.signing_keys();
+        let rota_node::Tolerance { nodes, domains } = rota_node::Tolerance::of(config);
         Self {
+            tolerates: Tolerance { nodes, domains },
+            is_f_ms_auto: header.extensions.has_auto_committee(),
             typed_epoch: Epoch::of(header.epoch),
             typed_service_key: header.service_key().map(ServiceKey),
             epoch: header.epoch.0,

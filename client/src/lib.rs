@@ -72,7 +72,7 @@ pub use backup::{Backup, Contents, Losses};
 pub use blob::{Blob, Blobs};
 pub use bytes::Bytes;
 pub use client::Client;
-pub use cluster::{CheckUp, Concern, Member, Release, Status};
+pub use cluster::{CheckUp, Concern, Margin, Member, Release, Status, Tolerance};
 #[allow(deprecated)]
 pub use deprecated::Item;
 pub use error::{Cause, Error, Flaw, Reason, Role};

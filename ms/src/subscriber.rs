@@ -101,7 +101,9 @@ impl Subscriber {
     /// it.
     pub fn refusal(&self, now: Time) -> Option<Refusal> {
         let outdated = self.follower.is_outdated.then_some(Refusal::NeedsNewerRota);
-        outdated.or_else(|| self.refusals.verdict(self.config().map(Arc::as_ref), now))
+        outdated.or_else(|| {
+            self.refusals.verdict(self.config().map(Arc::as_ref), self.seeds.len(), now)
+        })
     }
 
     /// Reacts to the `epoch` that a frame from `peer` bore: fetches from a peer that is ahead, and

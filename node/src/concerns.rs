@@ -124,6 +124,8 @@ pub fn concerns(
         )
     }));
     concerns.extend(short_of_members(config));
+    let of_domains = crate::domains::troubles(config).into_iter();
+    concerns.extend(of_domains.map(|(what, remedy)| concern(what, &remedy)));
     if let count @ 1.. = config.body().handovers.len() {
         let leavers = config.body().leaving.iter().map(|leaver| leaver.id.key);
         let remedy = match names(config, leavers.filter(|&key| config.member(key).is_none())) {

@@ -11,7 +11,8 @@
 //!   has arrived.
 //! - `incarnation`, `rollback_guard`: how it knows that its disk is new or too new for it, and
 //!   rollback detection.
-//! - `health`, `concerns`: what a node says about itself, and about the cluster.
+//! - `health`, `concerns`, `domains`, `tolerance`: what a node says about itself, and about the
+//!   cluster.
 //! - [`backup`], `fence`: backups, and disaster recovery when a cluster has lost too much.
 //! - `call`, `client`, `roll_call`: a client.
 //! - [`modes`], `services`: the optional ways of storing, and the bundled state machines.
@@ -21,6 +22,7 @@ pub mod backup;
 mod call;
 mod client;
 mod concerns;
+mod domains;
 mod early;
 mod fence;
 mod health;
@@ -34,6 +36,7 @@ mod relay_message;
 mod roll_call;
 mod rollback_guard;
 mod services;
+mod tolerance;
 mod wire;
 
 pub use call::{Answer, Call, Failure, MembershipCall};
@@ -49,4 +52,5 @@ pub use roll_call::Roll;
 pub use rollback_guard::{Mark, MarkMessage};
 pub use rota_ms::{Identity, Order, Stage, Step};
 pub use services::bundled_services;
+pub use tolerance::{Margin, Tolerance};
 pub use wire::{Envelope, Message, Transmit};

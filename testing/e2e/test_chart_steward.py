@@ -38,6 +38,16 @@ def test_the_values_reach_the_steward_as_they_were_given(version):
     }
 
 
+@pytest.mark.parametrize(("version", "domains"), [(3, True), (4, "on")])
+def test_zones_and_the_settings_that_are_words_reach_the_steward(version, domains):
+    values = {"domainsFromZones": True, "settings": {"domains": domains, "f_ms": "auto"}}
+    plan = json.loads(
+        rendered(values, version)["StatefulSet/rota"]["metadata"]["annotations"]["rota/steward"]
+    )
+    assert (plan["zones"], plan["settings"]) == (True, ["domains=on", "f_ms=auto"])
+    assert (plan["retiring"], plan["clients"]) == ([], {})
+
+
 @pytest.mark.parametrize("image", [{"tag": "0.1.0"}, {"tag": "mine", "release1": True}])
 def test_an_image_of_release_1_gets_the_steward_that_it_knows(image):
     objects = rendered(VALUES | {"image": image})

@@ -55,3 +55,27 @@ def test_the_page_follows_a_node_s_death_and_shows_hostile_text_as_text(tmp_path
             0,
         ]
         assert browser.seen("Runtime.exceptionThrown") == browser.seen("Runtime.consoleAPICalled") == []
+
+
+def test_the_page_colours_the_ring_by_domain_and_warns_of_one_that_carries_too_much(tmp_path, closing):
+    cluster = closing(Cluster(tmp_path, 8, "epoch=1h", "acme acme acme beta beta corp corp delta"))
+    browser = closing(Browser(tmp_path / "browser"))
+    cluster.found()
+    page = f"http://{cluster.addresses[0]}/"
+    browser.call("Page.navigate", url=page)
+    wait_for("the tolerance", lambda: "or 1 whole domain" in browser.text("#tolerance"))
+    browser.screenshot(TOOLS / "status-domains.png")
+    assert "The domain delta carries far more than its share" in browser.text("#concerns")
+    assert 'rota_tolerates{kind="domains"} 1' in get(f"{page}metrics")[1]
+    colour = "g => [g.firstChild.textContent.split(' ').pop(), g.style.getPropertyValue('--hue')]"
+    pairs = {
+        tuple(pair) for pair in browser.evaluate(f"[...document.querySelectorAll('#ring g')].map({colour})")
+    }
+    assert len(pairs) == len(dict(pairs)) == len(set(dict(pairs).values())) == 4
+
+    hostile = json.dumps(with_hostile_text(json.loads(get(f"{page}status.json")[1]), ["delta"]))
+    browser.evaluate(f"window.fetch = async () => new Response({json.dumps(hostile)})")
+    for part in ["#domains", "#members", "#ring", "#concerns"]:
+        wait_for(f"hostile text in {part}", lambda part=part: HOSTILE in browser.text(part))
+    assert browser.evaluate("document.body.querySelectorAll('img, script').length") == 0
+    assert browser.seen("Runtime.exceptionThrown") == []

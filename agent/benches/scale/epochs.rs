@@ -58,7 +58,7 @@ pub fn large_committee() -> bool {
 /// a client writes to keyspaces all over the ring.
 pub fn churn() -> bool {
     let settings =
-        "epoch=5s min_epoch=1s lease=30s probe_interval=1s inactive_after=4 probe_share=25";
+        "f_ms=1 epoch=5s min_epoch=1s lease=30s probe_interval=1s inactive_after=4 probe_share=25";
     let (mut cluster, began) = (Cluster::found(NODES, settings), Instant::now());
     cluster.wait_until_ready();
     let runtime = tokio::runtime::Runtime::new().unwrap();

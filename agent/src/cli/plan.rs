@@ -1,18 +1,45 @@
 //! The flags of `rota plan`.
 
 use std::path::PathBuf;
+use std::str::FromStr;
 use std::time::Duration;
 
 use clap::{Args, value_parser};
 
 use super::values::{parse_positive_share, parse_share, parse_size, parse_span};
 
+const MAX_NODES: u64 = 1_000_000_000;
+const MAX_DOMAINS: u64 = 1000;
+
+/// A number of domains, or the size of each.
+#[derive(Clone)]
+pub struct DomainSizes(pub Vec<u64>);
+
+impl FromStr for DomainSizes {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let number = |it: &str| it.trim().parse().ok().filter(|n| (1..=MAX_NODES).contains(n));
+        let numbers: Vec<u64> = (text.split(',').map(number).collect::<Option<_>>()).ok_or(
+            "write how many domains there are, such as 4, or each one's nodes, such as 5,3,3,3",
+        )?;
+        let count = if let [count] = numbers[..] { count } else { numbers.len() as u64 };
+        if count > MAX_DOMAINS {
+            return Err(format!("a plan has at most {MAX_DOMAINS} domains"));
+        }
+        Ok(Self(numbers))
+    }
+}
+
 #[derive(Args)]
 pub struct Plan {
     /// How many members the cluster has [default, with --trace: its average]
     #[arg(long, value_name = "N", required_unless_present = "trace")]
-    #[arg(value_parser = value_parser!(u64).range(4..=1_000_000_000))]
+    #[arg(value_parser = value_parser!(u64).range(4..=MAX_NODES))]
     pub nodes: Option<u64>,
+    /// How many organisations or zones share the nodes evenly, or each one's nodes, such as 5,3,3,3
+    #[arg(long, value_name = "N[,N]...")]
+    pub domains: Option<DomainSizes>,
     /// How much it stores, without the copies
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub data: u64,

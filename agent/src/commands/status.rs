@@ -1,6 +1,6 @@
 //! `rota status`.
 
-use rota_client::{CheckUp, Client, Concern, Error, Member, Status};
+use rota_client::{CheckUp, Client, Concern, Error, Margin, Member, Status, Tolerance};
 use rota_gateway::status_json;
 
 use super::print_line;
@@ -56,17 +56,43 @@ fn version(status: &Status, check_up: Option<&CheckUp>) -> String {
     }
 }
 
+fn tolerance(Tolerance { nodes, domains, .. }: Tolerance) -> String {
+    let plural = |count| if count == 1 { "" } else { "s" };
+    let domains = match domains {
+        0 => "and no whole domain".into(),
+        count => format!("or {count} whole domain{}", plural(count)),
+    };
+    format!("{nodes} hostile node{} at once, {domains}", plural(nodes))
+}
+
+fn committee(status: &Status, check_up: Option<&CheckUp>) -> String {
+    let seats = status.members.iter().chain(&status.leaving).filter(|node| node.committee).count();
+    let margin = check_up.map(|it| match it.margin {
+        Margin { in_turn: 0, .. } => "; survives no more losses".into(),
+        Margin { at_once, in_turn, .. } => {
+            let losses = if at_once == 1 { "loss" } else { "losses" };
+            format!("; survives {at_once} more {losses} at once, or {in_turn} one after another")
+        }
+    });
+    format!("{seats} seats (f_ms is {}){}", seats.saturating_sub(1) / 3, margin.unwrap_or_default())
+}
+
 fn summary(status: &Status, check_up: Option<&CheckUp>, client: &Client) -> String {
     let state = match (status.settled, status.handovers) {
         (true, _) => "settled".into(),
         (false, 0) => "about to change".into(),
         (false, handovers) => format!("handovers under way: {handovers}"),
     };
-    let settings: Vec<_> =
-        status.settings.iter().map(|(name, value)| format!("{name}={value}")).collect();
+    let setting = |(name, value): &(String, String)| match name.as_str() {
+        "f_ms" if status.is_f_ms_auto => "f_ms=auto".into(),
+        _ => format!("{name}={value}"),
+    };
+    let settings: Vec<_> = status.settings.iter().map(setting).collect();
     let mut lines = vec![
         format!("epoch        {} ({state})", status.epoch().get()),
         format!("version      {}", version(status, check_up)),
+        format!("tolerates    {}", tolerance(status.tolerates)),
+        format!("committee    {}", committee(status, check_up)),
         format!(
             "service key  {:.32}…",
             status.service_key().map(|key| key.to_string()).unwrap_or_default()
@@ -95,18 +121,33 @@ fn table(status: &Status, check_up: Option<&CheckUp>) -> String {
     let mut rows: Vec<_> = members.chain(status.leaving.iter().map(|m| (m, "leaving"))).collect();
     rows.sort_by_key(|(member, _)| &member.address);
     let width = rows.iter().map(|(member, _)| member.address.len()).max().unwrap_or(0);
+    // The column of domains is left out where no member has one.
+    let longest = rows.iter().filter_map(|(member, _)| Some(member.domain.as_ref()?.len())).max();
+    let domain = |name: &str| {
+        longest
+            .map(|longest| format!("{name:0$}  ", longest.max("DOMAIN".len())))
+            .unwrap_or_default()
+    };
     let heading = format!(
-        "{:width$}  {:8}  {:6}  {:9}  {:9}  {:11}  KEY",
-        "ADDRESS", "STATE", "SILENT", "COMMITTEE", "RELEASE", "MAX VERSION"
+        "{:width$}  {}{:8}  {:6}  {:9}  {:9}  {:11}  KEY",
+        "ADDRESS",
+        domain("DOMAIN"),
+        "STATE",
+        "SILENT",
+        "COMMITTEE",
+        "RELEASE",
+        "MAX VERSION"
     );
-    let rows = rows.into_iter().map(|(Member { key, address, committee, .. }, state)| {
+    let rows = rows.into_iter().map(|(member, state)| {
+        let Member { key, address, committee, .. } = member;
+        let domain = domain(member.domain.as_deref().unwrap_or_default());
         let [silent, committee] =
             [silent.contains(key), *committee].map(|is| if is { "yes" } else { "" });
         let release = releases.iter().find(|release| release.key == *key);
         let (release, max) =
             release.map(|it| (&it.name[..], it.max_version.to_string())).unwrap_or_default();
         format!(
-            "{address:width$}  {state:8}  {silent:6}  {committee:9}  {release:9}  {max:11}  {key}"
+            "{address:width$}  {domain}{state:8}  {silent:6}  {committee:9}  {release:9}  {max:11}  {key}"
         )
     });
     [heading].into_iter().chain(rows).collect::<Vec<_>>().join("\n")

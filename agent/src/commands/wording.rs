@@ -189,7 +189,12 @@ pub fn genesis(genesis: &Genesis) -> String {
     let settings = config.setting_pairs().map(|(name, value)| format!("{name}={value}"));
     sheet.add("settings", settings.collect::<Vec<_>>().join(" "));
     for tag in genesis.extensions.tags().filter(|tag| !Extension::OF_COMMITTEE.contains(tag)) {
-        sheet.add("extension", tag);
+        match tag {
+            Extension::AUTO_COMMITTEE => {
+                sheet.add("committee", "f_ms=auto: it follows the cluster's size")
+            }
+            _ => sheet.add("extension", tag),
+        }
     }
     for founder in &genesis.founders {
         // The first committee generates the service key, which never changes.

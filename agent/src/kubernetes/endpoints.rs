@@ -6,19 +6,22 @@
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
+use rota_core::Domain;
 use serde_json::Value;
 
 use super::Resource;
 use crate::failure::Result;
 
 /// A pod that has an address, and whose container has not ended for good.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Endpoint {
     pub ip: Ipv4Addr,
     /// Whether its readiness probe passes.
     pub is_serving: bool,
     /// Whether the pod has been deleted, and is in its grace period.
     pub is_terminating: bool,
+    /// Its machine's label `topology.kubernetes.io/zone`. Any label's value is a valid domain.
+    pub zone: Option<Domain>,
 }
 
 /// By the pods' ordinals.
@@ -44,9 +47,10 @@ fn parse(set: &str, slices: &Value) -> Endpoints {
         let is = |condition| endpoint["conditions"][condition] == true;
         let ip = endpoint["addresses"][0].as_str()?.parse().ok()?;
         let ordinal = ordinal(set, endpoint["targetRef"]["name"].as_str()?)?;
+        let zone = endpoint["zone"].as_str().and_then(|zone| zone.parse().ok());
         Some((
             ordinal,
-            Endpoint { ip, is_serving: is("serving"), is_terminating: is("terminating") },
+            Endpoint { ip, is_serving: is("serving"), is_terminating: is("terminating"), zone },
         ))
     };
     list(&slices["items"]).flat_map(|slice| list(&slice["endpoints"])).filter_map(pod).collect()
@@ -62,7 +66,7 @@ mod tests {
     fn only_the_sets_own_pods_count() {
         let pod = |name, ip| {
             let conditions = json!({ "ready": true, "serving": false, "terminating": true });
-            json!({ "targetRef": { "name": name }, "addresses": [ip], "conditions": conditions })
+            json!({ "targetRef": { "name": name }, "addresses": [ip], "conditions": conditions, "zone": "EU-1a" })
         };
         let slices = json!({ "items": [
             { "endpoints": null },
@@ -70,7 +74,8 @@ mod tests {
             { "endpoints": [pod("a-1", "10.0.0.1"), pod("a-b-2", "10.0.0.2"), pod("a-03", "10.0.0.3")] },
         ] });
         let ip = Ipv4Addr::new(10, 0, 0, 1);
-        let expected = Endpoint { ip, is_serving: false, is_terminating: true };
+        let expected =
+            Endpoint { ip, is_serving: false, is_terminating: true, zone: "eu-1a".parse().ok() };
         assert_eq!(parse("a", &slices), [(1, expected)].into());
     }
 }

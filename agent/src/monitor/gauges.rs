@@ -1,10 +1,11 @@
 //! The gauges. They are computed anew for each scrape, so a series vanishes with the member or the
 //! Config that it describes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use prometheus::{GaugeVec, Opts, TextEncoder};
 use rota_core::{Address, ClusterVersion, Config, PublicKey, Support};
+use rota_node::{Margin, Tolerance};
 
 use super::metrics::{Maker, WELL_FORMED};
 use super::{Monitor, PHASES, State, phase};
@@ -80,6 +81,7 @@ impl Monitor {
         }
         if let Some((config, began)) = sight.config.as_ref().zip(sight.timeline.began()) {
             describe(config, began, &make);
+            describe_tolerance(config, &sight.silent(self.0.key), &make);
             describe_releases(config, &sight.releases.of(config, self.0.key), &make);
         }
         let families = [make.0.gather(), self.0.metrics.registry.gather()].concat();
@@ -97,6 +99,23 @@ fn describe_releases(config: &Config, releases: &BTreeMap<PublicKey, Support>, m
         let labels = [address, &key.to_string(), support.release()];
         gauges.with_label_values(&labels).set(support.max_version.0.into());
     }
+}
+
+fn describe_tolerance(config: &Config, silent: &BTreeSet<PublicKey>, make: &Maker) {
+    let (Tolerance { nodes, domains }, margin) =
+        (Tolerance::of(config), Margin::of(config, silent));
+    make.gauges(
+        "tolerates",
+        "How many nodes, or else whole domains, may be hostile at once.",
+        "kind",
+        [("nodes", nodes as f64), ("domains", domains as f64)],
+    );
+    make.gauges(
+        "committee_survivable_losses",
+        "How many more nodes the committee can lose.",
+        "pace",
+        [("at_once", margin.at_once as f64), ("in_turn", margin.in_turn as f64)],
+    );
 }
 
 fn describe(config: &Config, began: f64, make: &Maker) {

@@ -1,6 +1,7 @@
 //! What the status page draws. It is served as `/status.json`, so fields may be added and none removed.
 
 use rota_core::{Config, Contact, Group, Member, PublicKey, RingId, Support};
+use rota_node::{Margin, Tolerance};
 use serde_json::{Value, json};
 
 use super::{Monitor, Sight, phase, unix_seconds};
@@ -43,6 +44,7 @@ fn cluster(config: &Config, sight: &Sight, me: PublicKey) -> Value {
         json!({
             "key": key,
             "address": contact.address,
+            "domain": member.and_then(|_| config.domain(key)),
             "state": state,
             "release": releases.get(&key).map(Support::release),
             "max_version": releases.get(&key).map(|support| support.max_version),
@@ -70,12 +72,20 @@ fn cluster(config: &Config, sight: &Sight, me: PublicKey) -> Value {
     let handovers =
         body.handovers.iter().filter_map(|handover| config.group(handover.group)).map(handover);
     let concerns = rota_node::concerns(config, &silent, &releases).into_iter();
+    let (tolerance, margin) = (Tolerance::of(config), Margin::of(config, &silent));
     json!({
         "id": config.cluster(),
         "epoch": config.epoch(),
         "version": config.version(),
         "members": config.size(),
         "active": body.ring.active(),
+        "tolerates": { "nodes": tolerance.nodes, "domains": tolerance.domains },
+        "committee": {
+            "seats": config.header().committee.len(),
+            "auto": config.header().extensions.has_auto_committee(),
+            "survives": margin.at_once,
+            "survives_in_turn": margin.in_turn,
+        },
         "settings": config.setting_pairs().collect::<Vec<_>>(),
         "nodes": leavers.chain(members).take(MAX_SHOWN).collect::<Vec<_>>(),
         "handovers": handovers.take(MAX_SHOWN).collect::<Vec<_>>(),

@@ -32,6 +32,8 @@ fn a_genesis_turns_domains_on_when_it_can_and_says_what_that_means() {
     rota.fails(&genesis("x", 4, "--set domains=on"), 2, "too few domains");
     rota.fails(&genesis("x", 5, "--set domains=yes"), 2, "on or off");
     rota.fails(&genesis("x", 5, "--set domains=on --set version=1"), 2, "needs version 2");
+    rota.fails(&genesis("x", 5, "--set f_ms=auto --set version=1"), 2, "needs version 2");
+    rota.fails(&genesis("x", 5, "--set f_ms=all"), 2, "nor auto");
     assert!(said(&rota, &genesis("old", 5, "--set version=1")).contains("left out"));
     assert!(!fs::read_to_string(dir.path().join("old.toml")).unwrap().contains("domain"));
 }
@@ -45,6 +47,7 @@ fn a_running_cluster_is_labelled_and_then_keeps_to_its_domains() {
     for (node, domain) in cluster.nodes.iter().zip(["a", "b", "c"]) {
         cluster.submit("label", &label(node, domain));
     }
+    assert!(rota.ok("status").contains("no whole domain is tolerated: domains=off"));
     cluster.sign("set", "--out on.cert domains=on");
     rota.fails("cluster submit on.cert", 2, &format!("{} has no domain", cluster.nodes[3].address));
     cluster.submit("label", &label(&cluster.nodes[3], "D"));
@@ -70,4 +73,11 @@ fn a_running_cluster_is_labelled_and_then_keeps_to_its_domains() {
     group.sort();
     assert_eq!(group, ["a", "b", "c", "d"]);
     assert_eq!(rota.ok("kv get key"), "value");
+
+    assert_eq!(status["tolerates"], serde_json::json!({ "nodes": 1, "domains": 1 }));
+    let text = rota.ok("status");
+    for words in ["1 hostile node at once, or 1 whole domain", "4 seats", "f_ms=auto", "  DOMAIN  "]
+    {
+        assert!(text.contains(words), "{text}");
+    }
 }

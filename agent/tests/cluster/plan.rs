@@ -3,7 +3,7 @@
 use std::fs;
 
 use rota_harness::Rota;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 fn plan(rota: &Rota, flags: &str) -> Value {
     serde_json::from_str(&rota.ok(&format!("plan --json {flags}"))).unwrap()
@@ -63,4 +63,32 @@ fn a_trace_gives_a_row_for_each_delay_and_settings_that_a_cluster_takes() {
         "authority genesis --dir auth --out genesis.toml{sets} n1/request.toml \
          n2/request.toml n3/request.toml n4/request.toml"
     ));
+}
+
+#[test]
+fn a_plan_says_how_soon_one_liar_too_many_takes_over_and_takes_domains() {
+    let dir = tempfile::tempdir().unwrap();
+    let (rota, flags) =
+        (Rota::at(dir.path()), "--nodes 20 --data 1TB --lifetime 1year --availability 99.9%");
+    let text = rota.ok(&format!("plan {flags}"));
+    assert!(text.contains("2 liars take over a committee of 4 after 5.3h"), "{text}");
+    assert!(text.contains("f_ms=auto, which is 4") && text.contains("--set f_ms=auto"), "{text}");
+    assert_eq!(plan(&rota, flags)["tolerates"], json!({ "nodes": 1, "domains": 0 }));
+
+    let across = |domains: &str| plan(&rota, &format!("{flags} --domains {domains}"));
+    assert_eq!(across("6"), across("4,3,3,3,4,3"));
+    assert_eq!(across("4")["tolerates"], json!({ "nodes": 1, "domains": 1 }));
+    assert_eq!(across("4")["settings"][4], "domains=on");
+    for (domains, warning) in [("3", "no whole domain"), ("7,6,6,1", "5.0 times the average")] {
+        assert!(across(domains)["warnings"][0].as_str().unwrap().contains(warning));
+    }
+    for (domains, cause) in [
+        ("5,5,5", "15 nodes"),
+        ("21", "fewer"),
+        ("4,,4", "such as"),
+        ("0", "such as"),
+        ("1001", "at most"),
+    ] {
+        rota.fails(&format!("plan {flags} --domains {domains}"), 2, cause);
+    }
 }

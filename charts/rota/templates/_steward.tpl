@@ -31,9 +31,10 @@
 {{ toJson $clients }}
 {{- end -}}
 
-{{/* A line for each setting, as KEY=VALUE. */}}
+{{/* A line for each setting, as KEY=VALUE. YAML reads a bare on or off as a boolean. */}}
 {{- define "rota.settings" -}}
 {{- range $setting, $value := .Values.settings }}
+{{- if kindIs "bool" $value }}{{ $value = ternary "on" "off" $value }}{{ end }}
 {{ $setting }}={{ kindIs "string" $value | ternary $value (int $value) }}
 {{- end }}
 {{- end -}}
@@ -47,6 +48,7 @@
   "seeds" (list (printf "%s-seed.%s.svc.%s:7001" (include "rota.name" .) .Release.Namespace .Values.clusterDomain))
   "settings" (include "rota.settings" . | splitList "\n" | compact)
   "clients" (include "rota.clients" . | fromJson)
+  | merge (.Values.domainsFromZones | empty | ternary (dict) (dict "zones" true))
   | toJson -}}
 {{- end -}}
 

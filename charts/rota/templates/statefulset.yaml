@@ -6,6 +6,9 @@
 {{- include "rota.checkShrinking" . -}}
 {{- include "rota.checkRemains" . -}}
 {{- $isFollowed := include "rota.isFollowed" . -}}
+{{- if and .Values.domainsFromZones (not $isFollowed) -}}
+{{- fail "domainsFromZones needs an online authority, and a later image than release 1's; without those, give each node its domain with `rota authority label`" -}}
+{{- end -}}
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:

@@ -43,6 +43,12 @@ pub fn status_json(status: &Status, check_up: Option<&CheckUp>, client: &Client)
         "signers": status.signers.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "threshold": status.threshold,
         "former_authorities": status.former_authorities.iter().map(ToString::to_string).collect::<Vec<_>>(),
+        "tolerates": { "nodes": status.tolerates.nodes, "domains": status.tolerates.domains },
+        "committee": {
+            "auto": status.is_f_ms_auto,
+            "survives": check_up.map(|it| it.margin.at_once),
+            "survives_in_turn": check_up.map(|it| it.margin.in_turn),
+        },
         "settled": status.settled,
         "handovers": status.handovers,
         "members": status.members.iter().map(member).collect::<Vec<_>>(),

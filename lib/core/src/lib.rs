@@ -55,7 +55,7 @@ pub use config::{
     Refresh, Removal, Ring, Round, ServiceKey, ServiceSignature, Sharing, SignedHeader,
     TablePolicy, Turn, Width, table_key,
 };
-pub use config::{Census, Headcount, Label, LabelDelta, Labels, Regrouping};
+pub use config::{Candidate, Census, Headcount, Label, LabelDelta, Labels, Regrouping};
 pub use crypto::entropy::Entropy;
 pub use crypto::ids::{ClusterId, Digest, Epoch, Incarnation};
 pub use crypto::keys::{
@@ -72,6 +72,7 @@ pub use load::fairness::{FairQueue, FairQuota};
 pub use load::latency::Latency;
 pub use load::read_quorum::{ReadQuorum, ReadQuorums};
 pub use placement::address::{Address, InvalidAddress};
+pub use placement::caps::{MAX_AUTO_F_MS, Pool, within_cap};
 pub use placement::domain::{Domain, InvalidDomain};
 pub use placement::group::{Contact, Group, GroupId, MemberId, Quorums, Seat};
 pub use placement::ring::{RingArc, RingId, Span};

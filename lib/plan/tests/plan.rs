@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use rota_core::Settings;
+use rota_core::{Pool, Settings};
 use rota_plan::{BadSheet, Churn, Deployment, Threat, Trace};
 
 const HOUR: Duration = Duration::from_hours(1);
@@ -158,4 +158,45 @@ fn what_might_be_misread_is_refused_with_its_line() {
     }
     assert_eq!(figures("a,0,1"), Err(BadSheet::NoHeader));
     assert_eq!(figures("node,up,down"), Err(BadSheet::NeverUp));
+}
+
+/// With no churn, so that an epoch lasts ten minutes.
+fn steady(nodes: u64) -> Deployment {
+    deployment(nodes, 1, 10_000_000, 1.0)
+}
+
+#[test]
+fn two_liars_of_twenty_share_a_committee_of_four_within_hours() {
+    // Both are among the four with the chance 4·3 / (20·19), and 6 of the other 19 places are near one.
+    assert!(is_near(steady(20).committee_takeover(1), 600.0 * 380.0 / 12.0));
+    assert!(is_near(steady(20).group_takeover(1), 6.0 / 19.0));
+    assert_eq!(steady(5).group_takeover(1), 1.0);
+}
+
+#[test]
+fn a_capped_draw_has_the_chances_that_counting_gives() {
+    let across = |sizes: &[usize]| {
+        let domains = Pool::of_sizes(sizes.to_vec());
+        let plan = steady(domains.members() as u64);
+        plan.across(&domains, &plan.advise_across(&domains, Threat { hostile: 0.0, risk: 1.0 })?)
+    };
+    let epochs = |sizes: &[usize]| across(sizes).unwrap().takeover_seconds.unwrap() / 600.0;
+    // Each of four domains always has a seat. Of n equal ones, two have seats with the chance 4·3 / (n·(n−1)).
+    assert!(is_near(epochs(&[3; 4]), 1.0) && is_near(epochs(&[1, 1, 1, 500]), 1.0));
+    assert!(is_near(epochs(&[1; 20]), 380.0 / 12.0) && is_near(epochs(&[1000; 10]), 90.0 / 12.0));
+
+    let uneven = across(&[3, 3, 3, 1]).unwrap();
+    assert!(uneven.tolerated == 1 && is_near(uneven.heaviest, 2.5));
+    // Two or three of its three are among four of ten in 70 of 210 draws.
+    assert!(is_near(uneven.uncapped_takeover_seconds.unwrap(), 1800.0));
+    assert!(across(&[1; 20]).unwrap().uncapped_takeover_seconds.is_none());
+    assert!(across(&[9, 9, 9]).is_none());
+}
+
+#[test]
+fn the_advice_keeps_to_sizes_that_the_domains_can_fill() {
+    let (plan, threat) = (steady(23), Threat { hostile: 0.1, risk: 1e-6 });
+    assert_eq!(plan.advise(threat).unwrap().committee.faults, 3);
+    let capped = plan.advise_across(&Pool::of_sizes(vec![20, 1, 1, 1]), threat).unwrap().committee;
+    assert!(capped.faults == 1 && !capped.is_safe);
 }

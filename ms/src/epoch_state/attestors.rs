@@ -8,8 +8,8 @@
 use std::collections::BTreeSet;
 
 use rota_core::{
-    Attestors, Body, Config, Contact, Digest, Epoch, Member, MobileTerms, PublicKey, Seat,
-    Settings, Sharing,
+    Attestors, Body, Config, Contact, Digest, Epoch, MobileTerms, PublicKey, Seat, Settings,
+    Sharing, within_cap,
 };
 use rota_threshold::{DealerLog, PublicPolynomial, Resharing, ValidLog};
 
@@ -41,6 +41,13 @@ pub fn resharing(config: &Config) -> Option<Resharing> {
         old,
         receivers,
     })
+}
+
+/// What the choice of a mode's replicas needs of the next header.
+pub(super) struct Next {
+    pub epoch: Epoch,
+    pub settings: Settings,
+    pub has_domains: bool,
 }
 
 /// The progress of this epoch's resharing of the attestors' key.
@@ -85,8 +92,7 @@ impl Succession {
         &self,
         old: &Config,
         has_settled: bool,
-        epoch: Epoch,
-        settings: &Settings,
+        &Next { epoch, settings, has_domains }: &Next,
         body: &mut Body,
     ) -> Option<Box<Attestors>> {
         let mut attestors = old.header().attestors.clone();
@@ -105,9 +111,10 @@ impl Succession {
             .for_each(|member| follow_move(member, body));
 
         let sitting = attestors.as_ref().map_or(&[][..], |sitting| &sitting.members);
-        let wanted = settings
-            .attested()
-            .map(|quorums| choose(sitting, quorums.size(), "rota attestors", body));
+        let wanted = settings.attested().map(|quorums| {
+            let cap = has_domains.then_some(quorums.faults());
+            choose(sitting, quorums.size(), cap, "rota attestors", body)
+        });
         // [S5] Only a group that has settled is ended.
         let is_due = |wanted: &Vec<Contact>| {
             attestors.as_ref().is_none_or(|sitting| {
@@ -128,27 +135,35 @@ impl Succession {
 /// had the time.
 pub(super) fn keepers(
     sitting: &[Contact],
-    epoch: Epoch,
-    settings: &Settings,
+    &Next { epoch, settings, has_domains }: &Next,
     body: &mut Body,
 ) -> Vec<Contact> {
     let shortest = settings.min_epoch.min(settings.epoch);
     let timeout = 2 + (4 * settings.mobile_period).div_duration_f64(shortest) as u64;
     let mending =
         body.carry_over.new_keeper.take().filter(|(_, since)| epoch.0 - since.0 <= timeout);
-    let Some(terms) = MobileTerms::of(settings) else { return Vec::new() };
+    let Some(terms) = MobileTerms::of(&settings) else { return Vec::new() };
     let mut keepers = sitting.to_vec();
     keepers.iter_mut().for_each(|keeper| follow_move(keeper, body));
-    let wanted = choose(&keepers, terms.replicas, "rota keepers", body);
+    let cap = has_domains.then_some(terms.agents);
+    let wanted = choose(&keepers, terms.replicas, cap, "rota keepers", body);
     if keepers.len() != wanted.len() {
         return wanted;
     }
     let has_key = |all: &[Contact], one: &Contact| all.iter().any(|it| it.id.key == one.id.key);
     let may_go =
         |old: &Contact| !wanted.contains(old) && mending.is_none_or(|(id, _)| id == old.id);
+    let domain = |keeper: &Contact| body.ring.domain(keeper.id.key).filter(|_| has_domains);
     let swap = keepers.iter().position(may_go).and_then(|place| {
         let returned = wanted.iter().find(|new| new.id.key == keepers[place].id.key);
-        Some((place, returned.or_else(|| wanted.iter().find(|new| !has_key(&keepers, new)))?))
+        // [S64] A newcomer whose domain is to give up another keeper waits for that one's turn.
+        let has_room = |new: &Contact| {
+            let is_peer = |other: &&Contact| domain(other) == domain(new);
+            let staying = keepers.iter().filter(|&keeper| *keeper != keepers[place]);
+            staying.filter(is_peer).count() < wanted.iter().filter(is_peer).count()
+        };
+        let newcomer = || wanted.iter().find(|new| !has_key(&keepers, new) && has_room(new));
+        Some((place, returned.or_else(newcomer)?))
     });
     body.carry_over.new_keeper = swap.map(|(_, newcomer)| (newcomer.id, epoch)).or(mending);
     if let Some((place, newcomer)) = swap {
@@ -168,9 +183,17 @@ fn follow_move(contact: &mut Contact, body: &Body) {
 
 /// Picks `size` members for a mode, in the order of their keys. Sitting members stay, unless they
 /// are inactive or revoked and another member is not.
-fn choose(sitting: &[Contact], size: usize, purpose: &'static str, body: &Body) -> Vec<Contact> {
-    let mut members: Vec<&Member> = body.ring.members().collect();
-    members.sort_by_cached_key(|member| {
+///
+/// \[S64\] No domain gets more than `cap` of them, if there is one.
+fn choose(
+    sitting: &[Contact],
+    size: usize,
+    cap: Option<usize>,
+    purpose: &'static str,
+    body: &Body,
+) -> Vec<Contact> {
+    let mut members: Vec<_> = body.ring.candidates(cap.is_some()).collect();
+    members.sort_by_cached_key(|(member, _)| {
         let is_fit = member.active && !body.revoked.contains_key(&member.key());
         (
             !is_fit,
@@ -179,8 +202,8 @@ fn choose(sitting: &[Contact], size: usize, purpose: &'static str, body: &Body) 
             Digest::of(purpose, &member.position),
         )
     });
-    let mut chosen: Vec<_> =
-        members.into_iter().take(size).map(|member| member.contact.clone()).collect();
+    let chosen = within_cap(members, size, cap.unwrap_or(size));
+    let mut chosen: Vec<_> = chosen.into_iter().map(|(member, _)| member.contact.clone()).collect();
     chosen.sort_by_key(|contact| contact.id);
     chosen
 }

@@ -13,8 +13,8 @@
 //! 2. **Surveying.** The medians of a quorum's probe databases become the failure detector's state
 //!    for the next epoch.
 //! 3. **Tossing.** The seats witness the common coin. `plan` then fixes the next membership, with
-//!    `placement`, `refresh`, `attestors` and `handover_limit`, and `draw` elects the next
-//!    committee from it.
+//!    `placement`, `refresh`, `attestors`, `committee_size` and `handover_limit`, and `draw` elects
+//!    the next committee from it.
 //! 4. **Dealing.** The first quorum of valid dealers' logs defines the new shares, which completes
 //!    the next Config. If the drawn committee does not answer, a redraw opens another *attempt*.
 //!
@@ -23,6 +23,7 @@
 mod accepted;
 mod admin_request;
 mod attestors;
+mod committee_size;
 mod draw;
 mod handover_limit;
 mod operation;
@@ -243,7 +244,7 @@ impl EpochState {
         let plan = Plan::new(&self.config, &self.accepted, committee);
         let receivers = match drawing {
             Some(coin) => draw::committee(&self.config, &plan, coin),
-            None => header.committee.iter().map(|seat| plan.contact_of(seat)).collect(),
+            None => draw::sitting(&self.config, &plan, coin),
         };
         let resharing = Resharing {
             cluster: header.cluster,

@@ -15,14 +15,15 @@ use rota_core::{
 
 use super::handover_limit::{may_end_all_groups, room_for_changes};
 use super::placement::{self, Placer, Regrouped};
-use super::{Accepted, attestors, refresh};
+use super::{Accepted, attestors, committee_size, refresh};
 
 /// Who will hold the service key in the next epoch.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum NextCommittee {
     /// A committee that the coin draws.
     Drawn,
-    /// The sitting committee, which reshares to itself. Its size, and so `f_ms`, cannot change.
+    /// The sitting committee, which reshares to itself. Its size, and so `f_ms`, cannot rise, and can
+    /// fall only with domains on.
     Sitting,
 }
 
@@ -89,7 +90,19 @@ impl Plan {
             && !accepted.carry_over.silence.keys().any(is_active)
             && !(plan.placer.is_some() && accepted.has_relabelled());
         waiting.extend(refresh::advance(&mut plan.body.carry_over.refresh, config, is_undisturbed));
-        let f_ms = if committee == NextCommittee::Sitting { old.f_ms } else { wanted.f_ms };
+        let is_auto = plan.extensions.has_auto_committee();
+        if is_auto {
+            // The carry-over keeps the fall, in case this committee has to reshare to itself.
+            plan.body.carry_over.settings.f_ms =
+                committee_size::lowered(config, accepted, &plan.body);
+        }
+        let is_drawn = committee == NextCommittee::Drawn;
+        let f_ms = match plan.body.carry_over.settings.f_ms {
+            wanted if is_drawn => wanted,
+            // [S63] Revocations may leave too few members to fill the old size within the caps.
+            wanted if plan.has_domains() => wanted.min(old.f_ms),
+            _ => old.f_ms,
+        };
         let f = if may_end_all_groups(config) { wanted.f } else { old.f };
         // One change can make room for another, as a joiner does for a leaver.
         loop {
@@ -99,6 +112,10 @@ impl Plan {
             if before == (waiting.len(), plan.settings) {
                 break;
             }
+        }
+        if is_auto && is_drawn {
+            plan.body.carry_over.settings.f_ms = committee_size::raised(f_ms, accepted, &plan.body);
+            plan.try_faults(plan.settings.f, plan.body.carry_over.settings.f_ms);
         }
         // An eviction is decided afresh in each epoch, so a reconnection cancels one that waits.
         waiting.retain(|(_, change)| *change != Change::Evict);
@@ -125,6 +142,11 @@ impl Plan {
         leaders
     }
 
+    /// Whether the next Config has domains on.
+    pub(super) fn has_domains(&self) -> bool {
+        self.extensions.has_domains()
+    }
+
     /// Chooses the attestors and the registers' keepers from the planned membership.
     fn staff_modes(&mut self, old: &Config, accepted: &Accepted) {
         let has_settled = old
@@ -132,15 +154,10 @@ impl Plan {
             .attestors
             .as_ref()
             .is_none_or(|sitting| !self.unsettled.contains_key(&sitting.group().id));
-        self.attestors = accepted.succession.attestors(
-            old,
-            has_settled,
-            self.epoch,
-            &self.settings,
-            &mut self.body,
-        );
-        self.keepers =
-            attestors::keepers(&old.header().keepers, self.epoch, &self.settings, &mut self.body);
+        let (epoch, settings, has_domains) = (self.epoch, self.settings, self.has_domains());
+        let next = attestors::Next { epoch, settings, has_domains };
+        self.attestors = accepted.succession.attestors(old, has_settled, &next, &mut self.body);
+        self.keepers = attestors::keepers(&old.header().keepers, &next, &mut self.body);
     }
 
     /// Whether the plan is worth ending the epoch early for. The lengths of silence do not count,

@@ -23,6 +23,20 @@ pub(super) fn begin(refresh: &mut Refresh) {
     }
 }
 
+/// Whether active members fill every place and every seat within the caps, if the member with `key`
+/// `is_active` or not. Members of other domains are no spares for one that is alone in its own.
+fn fills_caps(config: &Config, key: PublicKey, is_active: bool) -> bool {
+    let Some(member) = config.member(key).filter(|_| config.header().has_domains()) else {
+        return true;
+    };
+    let (mut census, settings) = (config.census().clone(), config.settings());
+    census.remove(config.domain(key), member.active);
+    census.add(config.domain(key), is_active);
+    [settings.group(), settings.committee()]
+        .into_iter()
+        .all(|it| census.active_places(it) == it.size())
+}
+
 /// Takes the step that the `old` Config allows, and returns the change of membership that goes with
 /// it. `is_undisturbed` says that no change is waiting and no active member is silent.
 pub(super) fn advance(
@@ -46,7 +60,10 @@ pub(super) fn advance(
             (refresh.has_skipped, refresh.round) = (!round.is_clean, None);
             return None;
         };
-        let steps_out = ring.active() > largest;
+        if !fills_caps(old, member.key(), true) {
+            return None;
+        }
+        let steps_out = ring.active() > largest && fills_caps(old, member.key(), false);
         round.reached = Some(member.position);
         round.turn = Some(Turn { member: member.contact.id, steps_out, released: None });
         return steps_out.then(|| (member.key(), Change::Inactive));
@@ -56,8 +73,9 @@ pub(super) fn advance(
     let is_seated = old.header().seat(turn.member.key).is_some();
     let is_active = old.member(turn.member.key).is_some_and(|member| member.active);
     let others = ring.active() - usize::from(is_active);
-    let can_spare =
-        others + 1 >= settings.members_needed() && (others >= largest || !turn.steps_out);
+    let can_spare = others + 1 >= settings.members_needed()
+        && (others >= largest || !turn.steps_out)
+        && fills_caps(old, turn.member.key, !turn.steps_out);
     let is_late = |since: Epoch| old.epoch() >= Epoch(since.0 + TIMEOUT_EPOCHS);
     let is_lost = if turn.steps_out { turn.released.is_some_and(is_late) } else { !is_active };
     match turn.released {

@@ -6,6 +6,7 @@ use rota_core::{
 use super::*;
 
 mod domains;
+mod seats;
 
 const HOUR: Duration = Duration::from_hours(1);
 const COIN: ServiceSignature = ServiceSignature([7; 48]);

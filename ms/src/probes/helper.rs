@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use rota_core::{Config, Digest, Epoch, Member, MemberId, PublicKey, RingId};
+use rota_core::{Config, Digest, Epoch, Member, MemberId, PublicKey, RingId, within_cap};
 
 use super::{MAX_WATCHED, Prober};
 use crate::Io;
@@ -53,6 +53,9 @@ impl<'a> ProbeShare<'a> {
 
     /// Whether the coin has drawn `key` as a helper for this share. Everyone computes that from the
     /// Config alone.
+    ///
+    /// \[S64\] No domain has more than f_ms of the helpers, so none can hide a silent member or name
+    /// suspects by itself. The committee keeps to that cap, and so can fill whatever the draws leave.
     pub fn has_helper(&self, key: PublicKey) -> bool {
         let (header, body) = (self.config.header(), self.config.body());
         let size = header.committee.len();
@@ -69,7 +72,11 @@ impl<'a> ProbeShare<'a> {
         });
         let mut seen = BTreeSet::new();
         let helpers = drawn.chain(header.committee_keys()).filter(|&helper| seen.insert(helper));
-        helpers.take(size).any(|helper| helper == key)
+        let domain = |helper| header.has_domains().then(|| body.ring.domain(helper)).flatten();
+        let helpers = helpers.map(|helper| (helper, domain(helper)));
+        within_cap(helpers, size, header.quorums().faults())
+            .iter()
+            .any(|&(helper, _)| helper == key)
     }
 }
 
@@ -122,6 +129,33 @@ impl Helper {
                     Message::InEpoch(config.epoch(), report),
                 );
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rota_core::{Header, Settings, fixtures};
+
+    use super::*;
+
+    #[test]
+    fn each_share_has_helpers_of_four_domains_though_one_has_most_members_and_one_is_inactive() {
+        let domains: Vec<_> = (0..40).map(|n| if n < 4 { n } else { 0 }).collect();
+        let settings = Settings { probe_share: 4, ..Settings::default() };
+        let genesis = fixtures::labelled_genesis(&domains, settings, 0).with_domains_on();
+        let founded = genesis.unwrap().config();
+        let (mut body, last) = (founded.body().clone(), fixtures::member(3).key);
+        let mut inactive = founded.member(last).unwrap().clone();
+        inactive.active = false;
+        body.ring.put(inactive);
+        let config =
+            Config::assemble(Header { epoch: Epoch::FIRST, ..founded.header().clone() }, body);
+        for share in (0..10).map(|index| ProbeShare::of(&config, index).unwrap()) {
+            let helpers = (0..40).filter(|&n| share.has_helper(fixtures::member(n).key));
+            let mut of_helpers: Vec<_> = helpers.map(|n| domains[n]).collect();
+            of_helpers.sort();
+            assert_eq!(of_helpers, [0, 1, 2, 3]);
         }
     }
 }

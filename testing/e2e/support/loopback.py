@@ -10,8 +10,10 @@ BRISK = "epoch=3s min_epoch=1s lease=5s probe_interval=500ms inactive_after=6"
 
 
 class Cluster:
-    def __init__(self, folder: Path, founders: int, settings: str = BRISK) -> None:
+    def __init__(self, folder: Path, founders: int, settings: str = BRISK, domains: str = "") -> None:
+        """`domains` has the nodes' in turn, if they are to have any."""
         self.folder = folder
+        self.domains = [f"--domain {domain}" for domain in domains.split()]
         self.addresses: list[str] = []
         self.processes: list[subprocess.Popen[bytes]] = []
         self.running: dict[int, subprocess.Popen[bytes]] = {}
@@ -41,7 +43,8 @@ class Cluster:
     def init(self) -> str:
         name = f"n{len(self.addresses)}"
         self.addresses.append(f"127.0.0.1:{free_port()}")
-        self.rota(f"node init --dir {name} --address {self.addresses[-1]}")
+        domain = self.domains.pop(0) if self.domains else ""
+        self.rota(f"node init --dir {name} --address {self.addresses[-1]} {domain}")
         return f"{name}/request.toml"
 
     def start(self, node: int, flags: str) -> None:

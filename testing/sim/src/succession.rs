@@ -16,8 +16,9 @@ pub(crate) fn check(old: &Config, new: &Config) -> Verdict {
     ensure(new.version() > ClusterVersion::V1 || new.header().extensions.is_empty(), || {
         format!("epoch {epoch} has an extension at version 1")
     })?;
-    let verdict =
-        [sharing, groups, domains, certificates, recovery].iter().try_for_each(|it| it(old, new));
+    let verdict = [sharing, committee_size, groups, domains, certificates, recovery]
+        .iter()
+        .try_for_each(|it| it(old, new));
     verdict.map_err(|breach| format!("epoch {epoch} {breach}"))
 }
 
@@ -34,6 +35,18 @@ fn sharing(old: &Config, new: &Config) -> Verdict {
     let mut dealers = after.sharing.dealers.iter();
     ensure(dealers.all(|dealer| dealer.reveals.len() <= after.quorums().faults()), || {
         "reveals too many points of one dealer".into()
+    })
+}
+
+/// \[S62\]
+fn committee_size(old: &Config, new: &Config) -> Verdict {
+    let (was, is) = (old.body(), new.body());
+    let is_by_certificate = was.carry_over.settings.f_ms < old.settings().f_ms
+        || is.carry_over.serial != was.carry_over.serial
+        || old.header().authority != new.header().authority
+        || old.members().any(|it| is.revoked.get(&it.key()) == Some(&new.epoch()));
+    ensure(new.settings().f_ms >= old.settings().f_ms || is_by_certificate, || {
+        "lowers f_ms without a certificate".into()
     })
 }
 

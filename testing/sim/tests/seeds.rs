@@ -110,6 +110,20 @@ fn no_honest_node_serves_a_scoped_client_outside_its_scopes_though_f_members_col
 }
 
 #[test]
+fn a_hostile_domain_never_passes_a_cap_or_learns_the_key() {
+    let totals = totals(Scenario::Domains, 0..16);
+    for what in [
+        "lies of the hostile domain",
+        "committees with an inactive seat",
+        "shares that liars know, too few for the key",
+        "joins",
+        "removals",
+    ] {
+        assert!(totals[what] > 0, "no seed had any {what}");
+    }
+}
+
+#[test]
 fn a_client_whose_lease_has_run_out_accepts_nothing_from_a_former_group() {
     assert!(totals(Scenario::FormerGroup, 0..4)["removals"] >= 4);
 }

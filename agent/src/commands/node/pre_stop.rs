@@ -128,8 +128,10 @@ mod tests {
     fn may_stop(ordinal: usize, sizes: &[usize], pods: &str) -> bool {
         let endpoint = |(n, state)| {
             let (is_serving, is_terminating) = (state != 'S', state == 'T');
-            (state != '-')
-                .then_some((n, Endpoint { ip: Ipv4Addr::LOCALHOST, is_serving, is_terminating }))
+            (state != '-').then_some((
+                n,
+                Endpoint { ip: Ipv4Addr::LOCALHOST, is_serving, is_terminating, zone: None },
+            ))
         };
         let pods = pods.chars().enumerate().filter_map(endpoint).collect();
         let mut hold = Hold { ordinal, least_replicas: usize::MAX };

@@ -5,7 +5,7 @@ use std::time::Duration;
 use plotters::prelude::*;
 
 use super::Case;
-use super::report::roughly;
+use super::units::roughly;
 use crate::failure::{Failure, Result};
 
 const SERIES: [(&str, RGBColor); 3] = [

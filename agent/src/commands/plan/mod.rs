@@ -2,10 +2,13 @@
 
 mod chart;
 mod report;
+mod threats;
+mod units;
 
 use std::path::Path;
 use std::time::Duration;
 
+use rota_core::Pool;
 use rota_plan::{Advice, Churn, Deployment, MAX_SHEET_BYTES, Observed, Threat, Trace};
 
 use super::print_line;
@@ -20,6 +23,7 @@ const DELAYS_IN_MINUTES: [u64; 12] = [1, 5, 15, 60, 180, 360, 720, 1080, 1440, 2
 struct Case {
     deployment: Deployment,
     advice: Advice,
+    domains: Option<Pool>,
 }
 
 impl Case {
@@ -42,23 +46,30 @@ pub fn run(args: &Plan) -> Result {
         Trace::parse(&files::read_up_to(path, MAX_SHEET_BYTES)?).map_err(files::invalid(path))
     };
     let trace = args.trace.as_deref().map(read).transpose()?;
-    trace.iter().for_each(|trace| {
-        super::note(format!("the trace spans {}", report::roughly(trace.span())))
-    });
+    trace
+        .iter()
+        .for_each(|trace| super::note(format!("the trace spans {}", units::roughly(trace.span()))));
     let nodes = args
         .nodes
         .or(trace.as_ref().map(|trace| trace.observe(args.evict_after).members.round() as u64))
         .unwrap_or_default();
+    let domains = args.domains.as_ref().map(|it| domains(&it.0, nodes)).transpose()?;
     let case = |churn| {
         let unavailability = 0.1_f64.powi(args.nines.into());
         let deployment = Deployment { nodes, data_bytes: args.data, churn, unavailability };
-        let advice = deployment.advise(Threat { hostile: args.hostile, risk: args.risk });
+        let threat = Threat { hostile: args.hostile, risk: args.risk };
+        let advice = match &domains {
+            Some(domains) => deployment.advise_across(domains, threat),
+            None => deployment.advise(threat),
+        };
         let too_few = || {
             Failure::bad_input(format!(
                 "a cluster has at least 4 nodes, and the trace has {nodes} at a time; give --nodes"
             ))
         };
-        advice.map(|advice| Case { deployment, advice }).ok_or_else(too_few)
+        advice
+            .map(|advice| Case { deployment, advice, domains: domains.clone() })
+            .ok_or_else(too_few)
     };
     let (evict_after, lifetime) = (args.evict_after, args.lifetime.unwrap_or_default());
     let given =
@@ -87,6 +98,27 @@ pub fn run(args: &Plan) -> Result {
         print_line(report::json(&chosen, &by_delay))
     } else {
         print_line(report::text(&chosen, &by_delay))
+    }
+}
+
+/// `given` is each domain's size, or else how many domains share the nodes evenly.
+fn domains(given: &[u64], nodes: u64) -> Result<Pool> {
+    let sizes = match *given {
+        [count] if count > nodes => {
+            return Err(Failure::bad_input(format!(
+                "{nodes} nodes cannot be in {count} domains; give fewer --domains"
+            )));
+        }
+        [count] => (0..count).map(|n| (nodes + n) / count).collect(),
+        _ => given.to_vec(),
+    };
+    match sizes.iter().sum::<u64>() {
+        sum if sum == nodes => {
+            Ok(Pool::of_sizes(sizes.into_iter().map(|it| it as usize).collect()))
+        }
+        sum => Err(Failure::bad_input(format!(
+            "the --domains have {sum} nodes, and the cluster has {nodes}; give --nodes {sum}, or other sizes"
+        ))),
     }
 }
 

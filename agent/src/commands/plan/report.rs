@@ -1,22 +1,29 @@
 //! A plan, for people and for programs.
 
-use std::time::Duration;
-
 use bytesize::ByteSize;
 use rota_core::{MAX_MEMBERS, Settings};
 use rota_plan::Choice;
 use serde_json::{Value, json};
 
 use super::Case;
+use super::threats::Threats;
+use super::units::roughly;
 
 const SETTINGS: [&str; 4] = ["f", "f_ms", "probe_interval", "inactive_after"];
 
-fn settings(case: &Case) -> impl Iterator<Item = String> {
+fn settings(case: &Case, threats: &Threats) -> impl Iterator<Item = String> + use<> {
     let pairs = Settings::default().with(&case.advice.settings).pairs().into_iter();
-    pairs.filter(|(name, _)| SETTINGS.contains(name)).map(|(name, value)| format!("{name}={value}"))
+    let chosen = pairs.filter(|(name, _)| SETTINGS.contains(name));
+    let domains = threats.has_domains().then(|| "domains=on".into());
+    let is_auto = threats.prefers_auto();
+    let typed = move |(name, value): (&str, String)| match name {
+        "f_ms" if is_auto => "f_ms=auto".into(),
+        _ => format!("{name}={value}"),
+    };
+    chosen.map(typed).chain(domains)
 }
 
-fn warnings(Case { deployment, advice }: &Case) -> Vec<String> {
+fn warnings(Case { deployment, advice, .. }: &Case, threats: &Threats) -> Vec<String> {
     let mut warnings = Vec::new();
     for (name, choice) in [("f", advice.group), ("f_ms", advice.committee)] {
         if !choice.is_safe {
@@ -33,11 +40,13 @@ fn warnings(Case { deployment, advice }: &Case) -> Vec<String> {
     if deployment.nodes > MAX_MEMBERS as u64 {
         warnings.push(format!("a cluster has at most {MAX_MEMBERS} members"));
     }
+    warnings.extend(threats.warning());
     warnings
 }
 
 fn figures(case: &Case) -> Value {
-    let (Case { deployment, advice }, [replicated, coded, rota]) = (case, case.bandwidths_kbps());
+    let (Case { deployment, advice, .. }, [replicated, coded, rota]) =
+        (case, case.bandwidths_kbps());
     json!({
         "evict_after_seconds": deployment.churn.evict_after.as_secs_f64(),
         "lifetime_seconds": deployment.churn.lifetime.as_secs_f64(),
@@ -60,24 +69,14 @@ pub(super) fn json(case: &Case, by_delay: &[(Case, u64)]) -> Value {
         row["leaves"] = json!(leaves);
         row
     };
-    let mut all = figures(case);
+    let (mut all, threats) = (figures(case), Threats::of(case));
     all["nodes"] = json!(case.deployment.nodes);
     (all["group"], all["committee"]) = (chances(case.advice.group), chances(case.advice.committee));
-    (all["settings"], all["warnings"]) = (settings(case).collect(), json!(warnings(case)));
+    (all["settings"], all["warnings"]) =
+        (settings(case, &threats).collect(), json!(warnings(case, &threats)));
+    threats.extend(&mut all);
     all["delays"] = by_delay.iter().map(row).collect();
     all
-}
-
-/// To a tenth of its unit.
-pub(super) fn roughly(duration: Duration) -> String {
-    let (seconds, units) = (duration.as_secs_f64(), [(86_400.0, "d"), (3600.0, "h"), (60.0, "m")]);
-    let (length, unit) =
-        units.into_iter().find(|&(length, _)| seconds >= length * 0.999).unwrap_or((1.0, "s"));
-    format!("{}{unit}", (seconds / length * 10.0).round() / 10.0)
-}
-
-fn chance(chance: f64) -> String {
-    if chance.fract() == 0.0 { chance.to_string() } else { format!("{chance:.1e}") }
 }
 
 fn table(by_delay: &[(Case, u64)]) -> impl Iterator<Item = String> {
@@ -98,7 +97,7 @@ fn table(by_delay: &[(Case, u64)]) -> impl Iterator<Item = String> {
 }
 
 pub(super) fn text(case: &Case, by_delay: &[(Case, u64)]) -> String {
-    let (Case { deployment, advice }, churn) = (case, case.deployment.churn);
+    let (Case { deployment, advice, .. }, churn) = (case, case.deployment.churn);
     let mut lines: Vec<_> = table(by_delay).collect();
     lines.push(format!(
         "{} nodes that stay for {}, are up {:.2}% of the time, and are evicted after {}:\n",
@@ -125,19 +124,16 @@ pub(super) fn text(case: &Case, by_delay: &[(Case, u64)]) -> String {
         "\nA probe every {} keeps false evictions under 0.1%.",
         roughly(churn.probe_interval())
     ));
-    for (name, choice) in [("groups", advice.group), ("committees", advice.committee)] {
-        lines.push(format!(
-            "With {name} of {}, the chance in a year that one is taken over is {}, and \
-             each lacks a quorum for {} of the time.",
-            choice.size(),
-            chance(choice.risk.min(1.0)),
-            chance(choice.unavailability)
-        ));
-    }
-    lines.extend(warnings(case).iter().map(|warning| format!("Warning: {warning}.")));
+    let threats = Threats::of(case);
+    lines.extend([
+        threats.risk("groups", advice.group),
+        threats.risk("committees", advice.committee),
+    ]);
+    lines.extend(threats.lines());
+    lines.extend(warnings(case, &threats).iter().map(|warning| format!("Warning: {warning}.")));
     lines.push(format!(
         "\nSettings: {}",
-        settings(case).map(|it| format!("--set {it}")).collect::<Vec<_>>().join(" ")
+        settings(case, &threats).map(|it| format!("--set {it}")).collect::<Vec<_>>().join(" ")
     ));
     lines.join("\n")
 }

@@ -5,14 +5,14 @@ use std::time::{Duration, Instant};
 
 use rota_client::{Client, Profile, Status};
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile, RequestFile};
-use rota_core::{Address, Epoch, Grant, PublicKey, Setting, Settings, document};
+use rota_core::{Address, Domain, Epoch, Grant, PublicKey, Setting, Settings, document};
 use serde_json::Value;
 
 use super::plan::{Plan, StatefulSet};
 use super::report::{Report, Wait};
 use super::scaling::{self, Presence, Shrinking};
 use super::survey::Survey;
-use super::{founding, profiles};
+use super::{founding, profiles, zones};
 use crate::authority::{Authority, Validity};
 use crate::cli::Steward;
 use crate::commands::cluster::version_warning;
@@ -33,9 +33,14 @@ pub struct Context {
     /// Under a key of its own, which lasts as long as the process.
     client: Client,
     epoch: u64,
+    /// Whether domains are on. A member that has lost its disk is then revoked only once its successor
+    /// has joined, since it may be the last of its domain, and the cap would loosen in between.
+    admits_first: bool,
     /// The members whose revocations wait.
     revoked: BTreeSet<PublicKey>,
     admitted: BTreeMap<Address, Instant>,
+    /// The labels that the committee has accepted from this process, and the epoch in which it did.
+    labelled: BTreeMap<PublicKey, (Domain, u64)>,
     /// Each client's entry as it was last carried out, and when that was.
     issued: BTreeMap<String, (Value, Instant)>,
     shrinking: Shrinking,
@@ -71,6 +76,16 @@ fn settings_in_force(status: &Status) -> Settings {
     Settings::default().with(&status.settings.iter().filter_map(parse).collect::<Vec<_>>())
 }
 
+/// The fewest members that the cluster can be left with, once it has the `wanted` settings.
+fn members_needed(status: &Status, wanted: &[Setting]) -> usize {
+    let mut settings = settings_in_force(status).with(wanted);
+    if Setting::auto_committee_among(wanted).unwrap_or(status.is_f_ms_auto) {
+        // The revocations themselves lower it.
+        settings.f_ms = 1;
+    }
+    settings.members_needed()
+}
+
 impl Context {
     pub async fn open(
         args: &Steward,
@@ -89,8 +104,10 @@ impl Context {
             cluster,
             client: client.map_err(Failure::from)?.with_timeout(TIMEOUT),
             epoch: 0,
+            admits_first: false,
             revoked,
             admitted,
+            labelled: BTreeMap::new(),
             issued,
             shrinking,
             submitted: None,
@@ -113,8 +130,7 @@ impl Context {
             Err(_) => (self.client.check_up().await.map_err(Failure::from)?.last_known, false),
         };
         let listed = listed(&status)?;
-        let wanted = settings_in_force(&status).with(plan.settings().unwrap_or_default());
-        let needed = wanted.members_needed();
+        let needed = members_needed(&status, plan.settings().unwrap_or_default());
         if let Some(set) = &plan.set {
             self.judge_size(set, &listed, (plan.nodes.len(), needed), survey, is_fresh, report)?;
         }
@@ -122,7 +138,7 @@ impl Context {
             let text = "the committee does not answer; see `rota status`";
             return Err(Wait::warning("Unavailable", text.into()));
         }
-        self.epoch = status.epoch().get();
+        (self.epoch, self.admits_first) = (status.epoch().get(), zones::are_in_force(&status));
         self.revoked.retain(|key| listed.iter().any(|node| node.key == *key));
 
         let mut waits = Vec::new();
@@ -133,7 +149,8 @@ impl Context {
             waits.push(Wait::warning("TooFew", text));
         }
         waits.extend(self.retire_members(&listed, may_retire, plan, survey, report).await);
-        waits.extend(self.admit_nodes(&listed, args, plan, survey, report).await);
+        waits.extend(self.admit_nodes(&listed, &status, args, plan, survey, report).await);
+        waits.extend(self.label_members(&status, plan, report).await);
         for (name, entry) in &plan.clients {
             if let Err(failure) = self.issue((name, entry), status.version, args, report).await {
                 waits.push(Wait::warning("Failed", format!("the client {name}: {failure}")));
@@ -160,7 +177,8 @@ impl Context {
         let mut waits = Vec::new();
         for Listed { key, address, is_member, .. } in listed {
             let retires = may_retire && plan.retires(address);
-            if !is_member || retires || survey.has_replaced(*key, address) {
+            let is_replaced = survey.has_replaced(*key, address) && !self.is_spared(*key, listed);
+            if !is_member || retires || is_replaced {
                 if *is_member {
                     waits.extend(
                         self.revoke(*key, address, plan, report).await.err().map(Wait::from),
@@ -177,10 +195,19 @@ impl Context {
         waits
     }
 
+    /// Whether the member with `key` stays until another has joined at its address. Only the last one
+    /// there does, so a node gathers no members by showing one key after another.
+    fn is_spared(&self, key: PublicKey, listed: &[Listed]) -> bool {
+        let staying = || listed.iter().filter(|it| it.is_member && !self.revoked.contains(&it.key));
+        let address = staying().find(|it| it.key == key).map(|it| &it.address);
+        self.admits_first && staying().filter(|it| Some(&it.address) == address).count() == 1
+    }
+
     /// Admits each of the plan's nodes that the Config does not list.
     async fn admit_nodes(
         &mut self,
         listed: &[Listed],
+        status: &Status,
         args: &Steward,
         plan: &Plan,
         survey: &Survey,
@@ -192,10 +219,15 @@ impl Context {
             let has_member = listed.iter().any(|node| node.is_member && node.address == *address);
             match survey.request(address) {
                 Ok(request) if !listed.iter().any(|node| node.key == request.node.key) => {
-                    if !plan.is_stopping(address) {
-                        waits.extend(
-                            self.admit(request, args, plan, report).await.err().map(Wait::from),
-                        );
+                    match zones::placed(plan, Some(status), request) {
+                        Ok(_) if plan.is_stopping(address) => {}
+                        Ok(request) => waits.extend(
+                            self.admit(&request, listed, args, plan, report)
+                                .await
+                                .err()
+                                .map(Wait::from),
+                        ),
+                        Err(wait) => waits.push(wait),
                     }
                     waits.push(Wait::normal("Joining", format!("waiting for {name} to join")));
                 }
@@ -209,6 +241,46 @@ impl Context {
             }
         }
         waits
+    }
+
+    /// Gives each member its pod's zone for a domain, if the plan says so.
+    async fn label_members(&mut self, status: &Status, plan: &Plan, report: &Report) -> Vec<Wait> {
+        // A label shows in the next Config, so one that still does not has been overtaken.
+        self.labelled.retain(|_, (_, epoch)| status.epoch().get() <= *epoch + 1);
+        let mut waits = Vec::new();
+        let mislabelled: Vec<_> = zones::mislabelled(plan, status).collect();
+        for member in mislabelled.into_iter().filter(|_| status.version > 1) {
+            waits.push(match member {
+                Ok((key, address, zone)) => {
+                    let what = format!("{} in the domain {zone}", plan.name(&address));
+                    match self.label(key, zone).await {
+                        Ok(is_new) => {
+                            if is_new {
+                                report.did("Labelled", format!("put {what}"));
+                            }
+                            Wait::normal("Waiting", format!("waiting for an epoch with {what}"))
+                        }
+                        Err(failure) => {
+                            Wait::warning("Failed", format!("putting {what}: {failure}"))
+                        }
+                    }
+                }
+                Err(wait) => wait,
+            });
+        }
+        waits
+    }
+
+    /// Returns whether the label had yet to be submitted.
+    async fn label(&mut self, key: PublicKey, domain: Domain) -> Result<bool> {
+        let is_known = self.labelled.get(&key).is_some_and(|(last, _)| *last == domain);
+        if is_known || self.revoked.contains(&key) {
+            return Ok(false);
+        }
+        let serial = self.authority.next_serial()?;
+        self.submit(Grant::Label { serial, key, domain: domain.clone() }).await?;
+        self.labelled.insert(key, (domain, self.epoch));
+        Ok(true)
     }
 
     /// Sets the StatefulSet's size back, and ends the round, if the pods beyond it cannot be retired.
@@ -248,6 +320,7 @@ impl Context {
     async fn admit(
         &mut self,
         request: &RequestFile,
+        listed: &[Listed],
         args: &Steward,
         plan: &Plan,
         report: &Report,
@@ -260,11 +333,14 @@ impl Context {
         let name =
             format!("{}.cert", address.as_str().replace(|c: char| !c.is_ascii_alphanumeric(), "-"));
         if let Some(CertificateFile { certificate, .. }) = args.enrolment.read(&name)?
-            && let Some((admission, _)) = certificate.body.grant.admission()
+            && let Some((admission, domain)) = certificate.body.grant.admission()
         {
             if admission.key != key {
-                self.submit(Grant::Revoke { key: admission.key }).await?;
+                if !self.is_spared(admission.key, listed) {
+                    self.submit(Grant::Revoke { key: admission.key }).await?;
+                }
             } else if certificate.signer == self.authority.public_key()
+                && domain == request.domain.as_ref()
                 && certificate.body.check_epoch(Epoch(self.epoch)).is_ok()
             {
                 return Ok(());
@@ -343,7 +419,10 @@ impl Context {
             self.submitted = Some(settings.to_vec());
         }
         let in_force = settings_in_force(status);
-        Ok(in_force.with(settings) == in_force && version.is_none_or(|it| it.0 <= status.version))
+        Ok(in_force.with(settings) == in_force
+            && Setting::domains_among(settings)
+                .is_none_or(|is_on| is_on == zones::are_in_force(status))
+            && version.is_none_or(|it| it.0 <= status.version))
     }
 
     fn sign(&self, grant: Grant) -> CertificateFile {

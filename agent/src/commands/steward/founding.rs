@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::plan::Plan;
 use super::report::{Report, Wait};
 use super::survey::Survey;
+use super::zones;
 use crate::authority::{self, Authority};
 use crate::cli::Steward;
 use crate::failure::{Failure, Result};
@@ -67,6 +68,8 @@ pub async fn complete(
         Some(genesis) => genesis,
         None => {
             let founders = survey.founders(plan)?;
+            let founders = founders.iter().map(|request| zones::placed(plan, None, request));
+            let founders = founders.collect::<std::result::Result<Vec<_>, _>>()?;
             let count = founders.len();
             let genesis = authority.genesis(Settings::default(), plan.settings()?, founders)?;
             if plan.set.is_some() {

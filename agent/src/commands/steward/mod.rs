@@ -3,7 +3,7 @@
 //! Each round reads what is wanted (`plan`), from the flags or from a StatefulSet, and asks the nodes
 //! who they are (`survey`). `founding` makes whatever is missing of a cluster, and from then on the
 //! `context` signs the difference. `profiles` are the clients', `scaling` refuses a size that would cost
-//! a quorum, and `report` says what is done and waited for.
+//! a quorum, `zones` gives members their domains, and `report` says what is done and waited for.
 //!
 //! All that a steward knows is in its places and in the cluster, so it can be stopped at any moment, and
 //! the cluster runs without it. Two that follow one StatefulSet have one plan, and write with
@@ -16,6 +16,7 @@ mod profiles;
 mod report;
 mod scaling;
 mod survey;
+mod zones;
 
 use std::collections::BTreeSet;
 use std::time::Duration;

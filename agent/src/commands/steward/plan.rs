@@ -28,6 +28,8 @@ struct Spec {
     /// Each as `KEY=VALUE`.
     settings: Vec<String>,
     clients: BTreeMap<String, Value>,
+    #[serde(default)]
+    zones: bool,
 }
 
 pub struct Plan {
@@ -54,6 +56,8 @@ pub struct StatefulSet {
     pub grace: Duration,
     pub suffix: String,
     pub endpoints: Endpoints,
+    /// Whether each member's domain is its pod's zone.
+    pub has_zones: bool,
 }
 
 impl StatefulSet {
@@ -104,6 +108,7 @@ impl Plan {
             replicas: kubernetes::replicas(&object),
             grace: Duration::from_secs(grace.as_u64().unwrap_or(0)),
             suffix: spec.suffix,
+            has_zones: spec.zones,
             endpoints: kubernetes::endpoints(name)?,
         };
         if set.replicas > MAX_REPLICAS {

@@ -114,6 +114,7 @@ mod tests {
             grace: Duration::from_secs(600),
             suffix: String::new(),
             endpoints: BTreeMap::new(),
+            has_zones: false,
         };
         let (mut shrinking, start) = (Shrinking::default(), Instant::now());
         (0..600).find_map(|second| {

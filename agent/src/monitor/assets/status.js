@@ -5,6 +5,7 @@ const SVG = "http://www.w3.org/2000/svg";
 const ARC_RADIUS = 128;
 const NODE_RADIUS = 170;
 const HUES = ["#3b6fd4", "#1a9484", "#8a5cd0", "#c9791a", "#c24f8c", "#5a8f29", "#2b8cb8", "#7a6a58"];
+const UNLABELLED = "#8a909c";
 const STRIP_EPOCHS = 48;
 const LISTED_EVENTS = 12;
 
@@ -55,7 +56,7 @@ function span(seconds) {
 
 /** @param {Object} node @param {number} count */
 function drawNode(node, count) {
-  const parts = [svg("title", {}, node.address)];
+  const parts = [svg("title", {}, node.domain ? `${node.address} in ${node.domain}` : node.address)];
   if (node.share !== null) {
     const gap = Math.min(0.003, node.share / 4);
     const [from, to] = [node.position - node.share + gap, node.position - gap].map((turn) => point(turn, ARC_RADIUS));
@@ -83,6 +84,9 @@ function drawRing(cluster, phase) {
   ]);
 }
 
+/** Past the palette, the golden angle keeps neighbours apart. @param {number} index */
+const domainHue = (index) => HUES[index] ?? `hsl(${Math.round(index * 137.5) % 360} 55% 42%)`;
+
 /** @param {Object} node */
 function memberRow(node) {
   const silence = node.silent_for === null ? "" : `silent for ${span(node.silent_for)}`;
@@ -92,7 +96,7 @@ function memberRow(node) {
   key.title = node.key;
   const cells = [
     styled(html("span", `badge ${node.down}`, node.number), "--hue", node.hue),
-    html("span", "mono", node.address),
+    html("div", "", html("span", "mono", node.address), html("div", "faint", node.domain ?? "")),
     html("span", `pill ${tone}`, state),
     node.committee ? "seated" : "",
     node.share === null ? "" : percent(node.share),
@@ -100,6 +104,17 @@ function memberRow(node) {
     key,
   ];
   return html("tr", "", ...cells.map((cell) => html("td", "", cell)));
+}
+
+/** @param {Object} cluster */
+function toleranceLines({ tolerates: { nodes, domains }, committee }) {
+  const some = (count, one, many = `${one}s`) => html("b", "", `${count} ${count === 1 ? one : many}`);
+  const whole = domains ? ["or ", some(domains, "whole domain")] : ["and ", html("b", "", "no whole domain")];
+  const seats = `The committee of ${committee.seats}${committee.auto ? " (f_ms=auto)" : ""} survives `;
+  return [
+    html("li", "", "Tolerates ", some(nodes, "hostile node"), " at once, ", ...whole, "."),
+    html("li", "", seats, some(committee.survives, "more loss", "more losses"), ` at once, or ${committee.survives_in_turn} one after another.`),
+  ];
 }
 
 /** @param {Object} handover */
@@ -139,12 +154,16 @@ function draw({ now, address, version, ready, state, phase, timeline, cluster })
   if (!cluster) return;
 
   cluster.nodes.sort((a, b) => a.address.localeCompare(b.address, "en", { numeric: true }));
+  const domains = [...new Set(cluster.nodes.map((node) => node.domain).filter(Boolean))].sort();
+  const hues = new Map(domains.map((domain, index) => [domain, domainHue(index)]));
   cluster.nodes.forEach((node, index) => {
     node.number = String(index + 1);
-    node.hue = HUES[index % HUES.length];
+    node.hue = domains.length ? (hues.get(node.domain) ?? UNLABELLED) : HUES[index % HUES.length];
     node.down = node.state === "inactive" || node.silent_for !== null ? "down" : "";
   });
   drawRing(cluster, phase);
+  fill("tolerance", toleranceLines(cluster));
+  fill("domains", domains.map((domain) => html("span", "", styled(html("i", "key domain"), "--hue", hues.get(domain)), domain)));
   fill("members", cluster.nodes.map(memberRow));
   fill("handovers", cluster.handovers.length ? cluster.handovers.map(handoverLine) : [html("li", "faint", "None: every group holds its arc.")]);
   drawTimeline(timeline, now);

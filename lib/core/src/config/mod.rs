@@ -9,7 +9,7 @@
 //! - `sharing`, `refresh`, `modes`, `policy`: what a Config records of the threshold key, proactive
 //!   recovery, the optional modes and tables.
 //! - `labels`, `census`, `spread`: the members' domains, the caps that follow from them, and the
-//!   groups that keep within those.
+//!   groups that keep within those. `seats` has the members as the draws see them.
 //! - `frozen`, `salvaged`: the header's encoding, and that of a body by itself.
 //! - `authority`: the signers of an authority of several keys, and the credentials that it has kept.
 
@@ -27,6 +27,7 @@ mod modes;
 mod policy;
 mod refresh;
 mod salvaged;
+mod seats;
 mod sharing;
 mod spread;
 
@@ -47,6 +48,7 @@ pub use policy::{
     table_key,
 };
 pub use refresh::{Refresh, Round, Turn};
+pub use seats::Candidate;
 pub use sharing::{ChosenDealer, Commitment, Point, ServiceKey, ServiceSignature, Sharing};
 pub use spread::Regrouping;
 

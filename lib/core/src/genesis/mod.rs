@@ -13,8 +13,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Address, Admission, Body, CarryOver, Census, ClusterId, ClusterVersion, Config, Digest, Domain,
-    Epoch, Extension, Extensions, Header, Incarnation, InvalidSetting, PublicKey, Ring, ServiceKey,
-    Settings, Sharing, Signed, SignedHeader, Signers, Statement,
+    Epoch, Extension, Extensions, Header, Incarnation, InvalidSetting, Pool, PublicKey, Ring,
+    ServiceKey, Setting, Settings, Sharing, Signed, SignedHeader, Signers, Statement,
 };
 
 /// A genesis travels in one frame.
@@ -86,6 +86,8 @@ pub enum InvalidGenesis {
     TooFewDomains,
     #[error("more than f_ms of its first 3·f_ms+1 founders are in one domain")]
     CommitteeOverCap,
+    #[error("f_ms=auto needs version 2; give f_ms a number, or leave version=1 out")]
+    AutoAtVersion1,
 }
 
 impl Genesis {
@@ -106,6 +108,23 @@ impl Genesis {
         self.extensions.get(Extension::SIGNERS).is_none_or(|it| {
             it.is_required && self.extensions.signers().is_some_and(|it| it.id() == self.authority)
         })
+    }
+
+    /// Makes `f_ms` automatic, unless `changes` give it a number or the version is 1. The founders
+    /// then generate the key in a committee of the size that their number and their domains allow.
+    pub fn size_committee(&mut self, changes: &[Setting]) -> Result<(), InvalidGenesis> {
+        match (Setting::auto_committee_among(changes), self.version) {
+            (Some(true), ClusterVersion::V1) => return Err(InvalidGenesis::AutoAtVersion1),
+            (Some(false), _) | (None, ClusterVersion::V1) => {}
+            _ => {
+                self.extensions.set(Extension::auto_committee());
+                let is_capped = Setting::domains_among(changes) != Some(false)
+                    && self.domains.len() == self.founders.len();
+                let domain = |it: &Founder| self.domains.get(&it.key).filter(|_| is_capped);
+                self.settings.f_ms = Pool::of(self.founders.iter().map(domain)).auto_f_ms();
+            }
+        }
+        Ok(())
     }
 
     pub fn check(&self) -> Result<(), InvalidGenesis> {

@@ -2,6 +2,7 @@
 //! how its members are reached.
 
 pub(crate) mod address;
+pub(crate) mod caps;
 pub(crate) mod domain;
 pub(crate) mod group;
 pub(crate) mod ring;

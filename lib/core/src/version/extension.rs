@@ -39,6 +39,12 @@ impl Extension {
     /// The tags that the committee keeps by itself, each within a bound of its own. No setting may
     /// write one.
     pub const OF_COMMITTEE: &[u16] = &[Self::RAISES, Self::LABELS, Self::DOMAINS, Self::SIGNERS];
+    /// The tag that says `f_ms=auto`. It has no data, and only the committee acts on it.
+    pub const AUTO_COMMITTEE: u16 = 4;
+
+    pub fn auto_committee() -> Self {
+        Self { tag: Self::AUTO_COMMITTEE, is_required: false, data: Bytes::new() }
+    }
 
     /// Whether this binary knows the extension, or may ignore it.
     pub fn is_understood(&self) -> bool {
@@ -84,6 +90,11 @@ impl Extensions {
 
     pub fn tags(&self) -> impl Iterator<Item = u16> {
         self.0.iter().map(|extension| extension.tag)
+    }
+
+    /// Whether `f_ms` is `auto`, going by the extensions of a header or a genesis.
+    pub fn has_auto_committee(&self) -> bool {
+        self.get(Extension::AUTO_COMMITTEE).is_some()
     }
 
     pub fn are_understood(&self) -> bool {

@@ -172,6 +172,7 @@ impl Accepted {
                     extensions.set(it.clone());
                 }
                 Setting::Extension(_) => return Err(Refusal::NeedsNewerRota),
+                Setting::FMs(_) => extensions.remove(Extension::AUTO_COMMITTEE),
                 _ => {}
             }
         }

@@ -24,7 +24,7 @@ fn most_places(config: &Config) -> usize {
 }
 
 impl Story {
-    fn of_genesis(genesis: Genesis) -> Self {
+    pub(super) fn of_genesis(genesis: Genesis) -> Self {
         let config = genesis.config();
         let header = Header { epoch: Epoch::FIRST, ..config.header().clone() };
         let config = Arc::new(Config::assemble(header, config.body().clone()));
@@ -39,7 +39,7 @@ impl Story {
         self.epoch_state.accepted().carry_over.serial + 1
     }
 
-    fn set_one(&mut self, setting: Setting) -> Result<(), Refusal> {
+    pub(super) fn set_one(&mut self, setting: Setting) -> Result<(), Refusal> {
         self.submit(Grant::Set { serial: self.next_serial(), settings: vec![setting] }).unwrap()
     }
 
@@ -49,7 +49,7 @@ impl Story {
     }
 
     /// Returns whether the committee has taken the request.
-    fn join_domain(&mut self, n: usize, domain: usize) -> bool {
+    pub(super) fn join_domain(&mut self, n: usize, domain: usize) -> bool {
         let admission = self.certificate(fixtures::admission_to(&self.genesis, n, domain));
         let incarnation = fixtures::member(n).incarnation;
         self.epoch_state.execute(key(n), Operation::Join { admission, incarnation })

@@ -132,7 +132,11 @@ impl Liar {
     }
 
     pub fn take_over(self, host: Host, world: &mut World) {
-        let salt: u64 = world.rng.random();
+        self.join_plot(host, world.rng.random(), world);
+    }
+
+    /// As [`Liar::take_over`]. Liars with one `salt` pick the same victims and the same sides.
+    pub fn join_plot(self, host: Host, salt: u64, world: &mut World) {
         let adversary: Box<dyn Adversary> = match self {
             Self::Mute => Box::new(silence::Mute { salt }),
             Self::Slow => Box::new(silence::Slow),

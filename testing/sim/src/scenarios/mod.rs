@@ -3,6 +3,7 @@
 #[cfg(feature = "attested")]
 mod attested;
 mod crowd;
+mod domains;
 mod former_group;
 mod scopes;
 mod storm;
@@ -40,6 +41,8 @@ pub enum Scenario {
     Mobile,
     /// Scoped clients try every kind of message, with the help of f members
     Scopes,
+    /// Every node of one domain lies, and cuts honest nodes off, through joins and revocations
+    Domains,
     /// A whole former group and committee lie to a client that has been away
     FormerGroup,
     /// 2,000 nodes with churn; a seed takes minutes and gigabytes
@@ -66,6 +69,7 @@ impl Scenario {
             Self::Operators => storm::run(seed, Theme::Operators),
             Self::Services => storm::run(seed, Theme::Services),
             Self::Scopes => scopes::run(seed),
+            Self::Domains => domains::run(seed),
             Self::FormerGroup => former_group::run(seed),
             #[cfg(feature = "attested")]
             Self::Attested => attested::run(seed),

@@ -81,6 +81,17 @@ impl Workload {
         })
     }
 
+    /// A few slow callers on objects and keyspaces, for a story that has to run many seeds.
+    pub fn light(world: &mut World, admin: Host) -> Verdict<Self> {
+        let (clients, pause) =
+            ([world.add_client(Role::Writer)?, admin], Duration::from_millis(600));
+        let objects =
+            Crowd::new("object calls", Objects::new(&keys_of(&clients, world))?, &clients);
+        let keys = Crowd::new("key-value calls", KeyValues::default(), &clients[..1]);
+        let (objects, keys) = (objects.paced(pause, TIMEOUT), keys.paced(pause, TIMEOUT));
+        Ok(Self { objects: Some(objects), keys: Some(keys), ..Self::default() })
+    }
+
     /// Callers that leave objects and rows alone for long enough to grow old, and a faulty writer.
     pub fn aging(world: &mut World, admin: Host, grace: Duration) -> Verdict<Self> {
         let (backdater, clients) = (Backdater::new(world)?, add_writers(world)?);

@@ -28,6 +28,7 @@ mod recovery;
 mod revocations;
 mod scale;
 mod scopes;
+mod seats;
 mod series;
 mod signatures;
 mod signers;

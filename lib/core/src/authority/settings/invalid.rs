@@ -13,6 +13,8 @@ pub enum InvalidSetting {
     Unknown(String),
     #[error("{0:?} is not a whole number")]
     NotANumber(String),
+    #[error("{0:?} is not a whole number, nor auto")]
+    NotASize(String),
     #[error("{0:?} is not a duration; write it with a unit, such as 500ms, 10s, 1h or 7d")]
     NotADuration(String),
     #[error("{name} must be from {least} to {most}")]

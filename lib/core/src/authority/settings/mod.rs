@@ -28,7 +28,7 @@ const YEAR: Duration = Duration::from_hours(365 * 24 + 6);
 pub struct Settings {
     /// How many faulty members a group tolerates. A group has 3f+1.
     pub f: u8,
-    /// How many faulty seats the committee tolerates.
+    /// How many faulty seats the committee tolerates. With `f_ms=auto`, this is the number in force.
     pub f_ms: u8,
     /// How long an epoch stays open if nothing changes, which bounds the life of a share of the
     /// service key.

@@ -39,6 +39,20 @@ pub enum Setting {
 }
 
 impl Setting {
+    /// `f_ms=auto`.
+    pub fn auto_committee() -> Self {
+        Self::Extension(Extension::auto_committee())
+    }
+
+    /// Whether `settings` leave `f_ms` at `auto`; `None` if they do not set it.
+    pub fn auto_committee_among(settings: &[Self]) -> Option<bool> {
+        settings.iter().rev().find_map(|setting| match setting {
+            Self::FMs(_) => Some(false),
+            Self::Extension(it) if it.tag == Extension::AUTO_COMMITTEE => Some(true),
+            _ => None,
+        })
+    }
+
     /// The lowest cluster version whose binaries can read the setting and do what it says.
     pub fn version(&self) -> ClusterVersion {
         match *self {
@@ -74,7 +88,10 @@ impl FromStr for Setting {
         let small = |number: u32| u8::try_from(number).unwrap_or(u8::MAX);
         let setting = match name.trim().to_ascii_lowercase().as_str() {
             "f" => Self::F(small(number()?)),
-            "f_ms" => Self::FMs(small(number()?)),
+            "f_ms" if value.trim().eq_ignore_ascii_case("auto") => Self::auto_committee(),
+            "f_ms" => {
+                Self::FMs(small(number().map_err(|_| InvalidSetting::NotASize(value.into()))?))
+            }
             "epoch" => Self::Epoch(parse_duration(value)?),
             "min_epoch" => Self::MinEpoch(parse_duration(value)?),
             "lease" => Self::Lease(parse_duration(value)?),
