@@ -1,17 +1,27 @@
 //! A Config of 100,000 members in 10 domains, without a network.
 
 use std::collections::BTreeSet;
+use std::fs;
+use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
-use rota_core::{Body, Census, Epoch, Incarnation, Quorums, Ring, RingId, Settings, fixtures};
+use rota_core::{
+    Body, Census, Epoch, Focus, Incarnation, Quorums, Ring, RingId, Settings, Width, codec,
+    fixtures,
+};
 use rota_harness::measure::{at_most, largest, median, own_resident_mib};
+use rota_ms::{ConfigMessage, Content, Update};
 
 use crate::config::{LARGE, downloads_kib};
 use crate::paper::Paper;
 
 const DOMAINS: usize = 10;
 const JOINS: usize = 200;
+/// Evenly spaced excerpts, twice as many as it takes to cover the ring.
+const PARTS: u64 = 128;
+/// The variable that makes this part a node that downloads a Config from the folder that it names.
+const PARTS_IN: &str = "SCALE_PARTS_IN";
 const QUORUMS: Quorums = Quorums::tolerating(1);
 
 fn admit(paper: &Paper, ring: &mut Ring, n: usize) -> RingId {
@@ -58,23 +68,58 @@ fn print_times(what: &str, ring: &Ring) {
     );
 }
 
-pub fn run() -> bool {
-    // Memory that an earlier part has freed would hide some of this one's.
-    if std::env::args().skip(1).filter(|word| word != "--bench").ne(["domains"]) {
-        let alone = Command::new(std::env::current_exe().unwrap()).arg("domains").status();
-        return alone.unwrap().success();
+/// The resident memory that a node gains by downloading `body`. It is a process of its own, in which
+/// neither the garbage of building the body counts, nor is there any to reuse.
+///
+/// The allocator gives freed pages back after `purge_delay_ms`, or never if that is -1. Its default is
+/// about as long as the download takes, which would leave it to chance whether they count.
+fn held_mib(paper: &Paper, body: &Body, purge_delay_ms: i32) -> f64 {
+    let (folder, signed) = (tempfile::tempdir().unwrap(), paper.sign(1, body.clone()));
+    for part in 0..PARTS {
+        let path = u64::MAX / PARTS * part;
+        let content =
+            Content::excerpt(body, Focus { path, width: Width::Wide, with_affairs: true });
+        let update = Update { signed: signed.clone(), content };
+        fs::write(folder.path().join(part.to_string()), codec::pack(&update)).unwrap();
     }
-    let (mut paper, before) = (Paper::default(), own_resident_mib());
+    let mut node = Command::new(std::env::current_exe().unwrap());
+    node.env("MIMALLOC_PURGE_DELAY", purge_delay_ms.to_string());
+    let output = node.arg("domains").env(PARTS_IN, folder.path()).output().unwrap();
+    let mut lines = str::from_utf8(&output.stdout).unwrap().lines();
+    lines.find_map(|line| line.parse().ok()).unwrap_or_else(|| panic!("{output:?}"))
+}
+
+/// The other half of [`held_mib`].
+fn download(paper: &Paper, folder: &Path) {
+    let (mut node, server) = (paper.party(3 * LARGE, 0), paper.party(0, 0));
+    node.subscriber.want_all();
+    let before = own_resident_mib();
+    for part in 0..PARTS {
+        let update = codec::unpack(&fs::read(folder.join(part.to_string())).unwrap()).unwrap();
+        node.hear(&server.peer, ConfigMessage::Update(update).into());
+    }
+    assert!(node.subscriber.config().is_some_and(|it| it.is_whole() && it.size() == LARGE));
+    println!("{}", own_resident_mib() - before);
+}
+
+pub fn run() -> bool {
+    let mut paper = Paper::default();
     let genesis = fixtures::labelled_genesis(&[0, 1, 2, 3], Settings::default(), 0);
     paper.genesis = genesis.with_domains_on().unwrap();
+    if let Some(folder) = std::env::var_os(PARTS_IN) {
+        download(&paper, folder.as_ref());
+        return true;
+    }
     let mut body = paper.body(4);
     for n in 4..LARGE {
         let position = admit(&paper, &mut body.ring, n);
         body.ring.label(position, fixtures::domain(n % DOMAINS));
     }
     body.ring.spread(QUORUMS);
-    paper.sign(1, body.clone());
-    let memory = own_resident_mib() - before;
+    let plain = body.clone().with_labels(Default::default());
+    let memory = held_mib(&paper, &body, 0);
+    println!("before freed pages are given back, it takes {:.1} MiB", held_mib(&paper, &body, -1));
+    println!("without its labels, the Config takes a node {:.1} MiB", held_mib(&paper, &plain, 0));
 
     let downloads = downloads_kib(&paper, &body);
     println!("a new client's median download: {:.1} KiB", median(downloads.clone()));
@@ -84,7 +129,6 @@ pub fn run() -> bool {
     switched.list_successors(QUORUMS);
     println!("listing all groups, as domains=on does once: {:.0?}", began.elapsed());
 
-    let plain = body.clone().with_labels(Default::default());
     let moved = |body: &Body| -> Vec<_> {
         (LARGE..LARGE + JOINS).map(|n| moved_by_join(&paper, &body.ring, n)).collect()
     };
@@ -108,7 +152,7 @@ pub fn run() -> bool {
     println!("{lopsided}: a new client downloads at most {far:.1} KiB");
 
     let mean_ratio = with.iter().sum::<f64>() / without.iter().sum::<f64>();
-    at_most("the Config's memory (MiB)", memory, 48.0)
+    at_most("the Config's memory in a node (MiB)", memory, 48.0)
         & at_most("the largest download of 200 new clients (KiB)", largest(downloads), 64.0)
         & at_most("the mean data that a join moves, over without domains", mean_ratio, 2.0)
 }
