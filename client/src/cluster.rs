@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rota_core::{Config, Digest, Support};
+use rota_core::{Config, Digest, Support, document};
 use rota_node::{Answer, Call, Roll};
 
 use crate::{Client, Epoch, Error, PublicKey, ServiceKey};
@@ -79,12 +79,14 @@ pub struct Member {
     pub key: PublicKey,
     /// The node's `host:port`.
     pub address: String,
-    /// Whether it answers the committee's probes.
+    /// Whether it answers the committee's probes, and has not been taken out of its groups.
     pub active: bool,
     /// Whether it sits on this epoch's committee.
     pub committee: bool,
     /// The organisation or the zone that the authority has put it in. A node that is leaving has none.
     pub domain: Option<String>,
+    /// Whether it has been caught lying. It then stays inactive until it is revoked or pardoned.
+    pub suspended: bool,
 }
 
 /// What one client can see of the cluster's health.
@@ -155,6 +157,15 @@ impl Client {
         })
     }
 
+    /// Why `member` is suspended, as the text of a file that `rota cluster evidence --check` checks
+    /// offline; `None` if it is not suspended.
+    pub async fn evidence(&self, member: PublicKey) -> Result<Option<String>, Error> {
+        match self.call(Call::Evidence(member.0), 0).await? {
+            Answer::Evidence(file) => Ok(file.as_ref().map(document::render)),
+            _ => unreachable!("a call for evidence has its result"),
+        }
+    }
+
     /// Asks nodes directly whether they are up, and what they run.
     pub(crate) async fn roll_call(&self) -> Result<Roll, Error> {
         match self.call(Call::RollCall, 0).await? {
@@ -194,12 +205,14 @@ impl Status {
     #[allow(deprecated, reason = "release 1's fields are still filled in")]
     fn of(config: &Config, has_changes: bool) -> Self {
         let (header, body) = (config.header(), config.body());
+        let suspensions = header.suspensions();
         let describe = |contact: &rota_core::Contact, active| Member {
             key: PublicKey(contact.id.key),
             address: contact.address.to_string(),
             active,
             committee: header.committee.contains(contact),
             domain: config.domain(contact.id.key).map(ToString::to_string),
+            suspended: suspensions.contains(contact.id.key),
         };
         let is_at_rest = config.is_at_rest()
             && body.carry_over.refresh.round.is_none()

@@ -225,5 +225,6 @@ fn describe(config: &rota_core::Config, member: &rota_core::Member) -> Member {
         active: member.active,
         committee: config.header().committee.contains(&member.contact),
         domain: config.body().ring.domain_at(member.position).map(ToString::to_string),
+        suspended: config.header().is_suspended(member.key()),
     }
 }

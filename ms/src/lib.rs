@@ -17,6 +17,7 @@
 //! | the common coin, and the election of a committee | `committee::coins`, `epoch_state::draw` |
 //! | key generation and proactive resharing | `dealer`, `vault`; `epoch_state` rejects a bad dealing, and `epoch_clock` times each round; `attestor` for attested storage's key |
 //! | proactive recovery (refresh) | `epoch_state::refresh` |
+//! | accountability: evidence, suspension and pardon | `accuser`, `evidence`, `epoch_state::suspension`; `proofs`, `inquiry` and `evidence_file` for showing why |
 //! | the failure detector | `probes` |
 //! | leases, or the freshness of a Config | `lease`, `lease_terms`, `committee::lease_signer` |
 //! | the dissemination of Configs | `follower`, `multicast`; `draft` for a large one, `archive` on disk |
@@ -28,6 +29,7 @@
 //! Nothing here does I/O. Each part has `handle_*` methods for its inputs and an `advance` method
 //! for its timers, as [`rota_core::Env`] describes.
 
+mod accuser;
 mod applicant;
 mod archive;
 mod attestor;
@@ -36,8 +38,11 @@ mod dealer;
 mod draft;
 mod epoch_clock;
 mod epoch_state;
+mod evidence;
+mod evidence_file;
 mod follower;
 mod identity;
+mod inquiry;
 mod job;
 mod lease;
 mod lease_terms;
@@ -45,6 +50,7 @@ mod membership;
 mod message;
 mod multicast;
 mod probes;
+mod proofs;
 mod questions;
 mod refusals;
 mod subscriber;
@@ -53,8 +59,11 @@ mod vault;
 use std::time::Duration;
 
 pub use committee::instance_id;
-pub use epoch_state::{AdminRequest, Claim, Operation, Order, Request, Stage, Step};
+pub use epoch_state::{AdminRequest, Claim, Operation, Order, Proof, Request, Stage, Step};
+pub use evidence::Evidence;
+pub use evidence_file::{Dossier, EvidenceFile, Finding};
 pub use identity::Identity;
+pub use inquiry::Inquiry;
 pub use job::{Done, Job};
 pub use lease_terms::Nonce;
 pub use membership::Membership;

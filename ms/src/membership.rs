@@ -11,24 +11,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{
-    Caller, ClusterVersion, Config, Env, Epoch, GroupId, Leased, MemberId, Misbehaviour,
-    Observation, Origin, Peer, Point, PublicKey, Refusal, Seat, SignedHeader, Stamp, Standing,
-    Table, Time, Token,
+    Caller, ClusterVersion, Config, Env, Epoch, GroupId, Leased, MemberId, Misbehaviour, Origin,
+    Peer, Point, PublicKey, Refusal, Seat, SignedHeader, Stamp, Standing, Table, Time, Token,
 };
 use rota_hotstuff::Replica;
 
+use crate::accuser::Accuser;
 use crate::applicant::{self, Applicant};
 use crate::archive::{self, Known};
 use crate::attestor::Attestor;
 use crate::committee::{self, Committee};
 use crate::epoch_clock::EpochClock;
 use crate::epoch_state::{self, ATTESTORS_ATTEMPT};
+use crate::evidence::Evidence;
 use crate::identity::Identity;
 use crate::job::{Done, Job, Outcome, Subject};
 use crate::lease::Aggregator;
 use crate::message::{EpochMessage, Message};
 use crate::multicast::{self, Multicast};
 use crate::probes::{Helper, Prober};
+use crate::proofs::{self, MissingProofs};
 use crate::{Io, Stage, Subscriber, vault};
 
 /// The record with the proof of the service key.
@@ -56,6 +58,8 @@ pub struct Membership {
     attestor: Attestor,
     /// Submits the attestor's log, beside whatever `applicant` is repeating.
     log_applicant: Applicant,
+    accuser: Accuser,
+    missing_proofs: MissingProofs,
 }
 
 impl Membership {
@@ -91,6 +95,8 @@ impl Membership {
             applicant: Applicant::default(),
             attestor: Attestor::default(),
             log_applicant: Applicant::default(),
+            accuser: Accuser::default(),
+            missing_proofs: MissingProofs::default(),
         };
         membership.take_roles(env);
         membership
@@ -215,6 +221,8 @@ impl Membership {
                 |message| Message::InEpoch(epoch, message),
                 |io| self.handle_in_epoch(caller, message, io),
             ),
+            Message::FetchProof(digest) => proofs::serve(digest, peer, io),
+            Message::Proof(proof) => self.missing_proofs.handle(&proof, &mut io.disk),
             other => self.subscriber.handle(peer, other, io),
         }
     }
@@ -223,6 +231,11 @@ impl Membership {
     /// counts it as silent, but does not evict it.
     pub fn handle_outdated(&mut self, key: PublicKey) {
         self.tell_probers(|prober, config| prober.handle_outdated(config, key));
+    }
+
+    /// Takes evidence that one of this node's groups has come upon, to bring it before the committee.
+    pub fn accuse(&mut self, evidence: Evidence, env: &mut Env) {
+        self.accuser.add(evidence, env);
     }
 
     /// Takes the echo of a ping.
@@ -278,7 +291,17 @@ impl Membership {
     /// Does what the state and the time call for. `held` are the unsettled groups whose arcs this
     /// node holds in full, which it reports to the committee.
     pub fn advance(&mut self, held: &[GroupId], io: &mut Io) {
+        for evidence in self.committee.iter_mut().flat_map(Committee::take_evidence) {
+            self.accuser.add(evidence, io);
+        }
         self.adopt_next_config(io);
+        match self.applied.as_ref().filter(|config| config.lists(self.me.key.public())) {
+            Some(config) => {
+                self.accuser.advance(&self.me, config, io);
+                self.missing_proofs.advance(config, io);
+            }
+            None => io.caught.clear(),
+        }
         // A removed node stops looking for the cluster, unless it has an admission that may still
         // bring it back.
         let may_return = self.me.admission.as_ref().is_some_and(|admission| {
@@ -292,6 +315,7 @@ impl Membership {
         let age = self.applied.as_ref().and_then(|it| self.epoch_clock.follow(it.epoch(), io));
         if let Some(committee) = &mut self.committee {
             age.inspect(|&age| committee.set_age(age));
+            committee.witness_lies(self.accuser.liars(io));
             committee.advance(io);
         }
         if let Some(config) = self.applied.as_ref().filter(|c| c.epoch() > Epoch::GENESIS) {
@@ -325,7 +349,7 @@ impl Membership {
         {
             let key_of = |&seat: &Seat| config.header().committee_keys().nth(seat.into());
             for liar in liars.iter().filter_map(key_of) {
-                io.observe(Observation::Misbehaviour(Misbehaviour::WrongSignatureShare, liar));
+                io.catch(Misbehaviour::WrongSignatureShare, liar);
             }
         }
         match done {
@@ -414,6 +438,7 @@ impl Membership {
     /// node. \[S14\] This is also where old secrets are erased.
     fn take_roles(&mut self, env: &mut Env) {
         (self.committee, self.helper, self.attestor) = Default::default();
+        self.missing_proofs = MissingProofs::open(self.applied.as_deref(), &mut env.disk);
         let Some(config) = &self.applied else {
             vault::erase_attested(None, &mut env.disk);
             return vault::erase_before(self.applied_epoch, &mut env.disk);
@@ -431,6 +456,9 @@ impl Membership {
             self.committee = Committee::open(config.clone(), self.me.key.clone(), share, env);
         }
         self.helper = Helper::new(config, me);
+        if let Some(suspension) = config.header().suspensions().get(me.key) {
+            tracing::error!("this node is suspended: it {}", suspension.offence);
+        }
         let (members, handovers) = (config.size(), config.body().handovers.len());
         tracing::info!(members, handovers, committee = is_seated, "epoch {}", config.epoch());
     }

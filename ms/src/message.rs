@@ -1,5 +1,6 @@
 //! The membership service's messages. The order of variants and fields is the wire format.
 
+use bytes::Bytes;
 use rota_core::{
     Absence, Body, Certificate, ClusterVersion, Commitment, Delta, Digest, Endorsement, Epoch,
     Excerpt, Focus, Incarnation, LabelDelta, Labels, Origin, Point, Refusal, RingId, Seat,
@@ -28,6 +29,9 @@ pub enum Message {
     Lease(Box<Grant>),
     /// A message that means something only to a peer whose Config is of this epoch.
     InEpoch(Epoch, EpochMessage),
+    /// Asks for the proof behind a suspension, by its digest. A node that has it answers with `Proof`.
+    FetchProof(Digest),
+    Proof(Bytes),
 }
 
 /// The messages that spread Configs. They are all that a stranger may send or be sent.
@@ -241,6 +245,7 @@ impl Message {
             Self::InEpoch(_, EpochMessage::Ask { question: Question::Submit(it), .. }) => {
                 it.version()
             }
+            Self::FetchProof(_) | Self::Proof(_) => ClusterVersion::V2,
             _ => ClusterVersion::V1,
         }
     }

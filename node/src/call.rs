@@ -38,6 +38,8 @@ pub enum Call {
     Membership(MembershipCall),
     /// Some of a snapshot's nodes, for a [`Walk`](rota_dbft::backup::Walk).
     Download(Snapshot, Vec<Digest>),
+    /// Why this member is suspended.
+    Evidence(PublicKey),
 }
 
 impl Call {
@@ -56,6 +58,7 @@ impl Call {
             | Self::Status
             | Self::RollCall
             | Self::Membership(_)
+            | Self::Evidence(_)
             | Self::Download(..) => None,
         }
     }
@@ -73,6 +76,8 @@ pub enum Answer {
     #[cfg(feature = "attested")]
     Receipt(Box<rota_attested::Receipt>),
     Roll(Roll),
+    /// `None` if the member was not suspended at some moment during the call.
+    Evidence(Option<rota_ms::EvidenceFile>),
     /// The client's Config, and when its lease runs out or ran out.
     Membership {
         config: Arc<Config>,

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rota_core::{Change, ClusterVersion, Config, Group, Member, PublicKey, Support};
+use rota_core::{Change, ClusterVersion, Config, Group, Member, PublicKey, Support, Suspensions};
 
 const NAMED_AT_ONCE: usize = 5;
 const RESTART_OR_RECOVER: &str = "Start them again. If they or their disks are gone for good, recover the \
@@ -114,8 +114,11 @@ pub fn concerns(
     }));
     concerns.extend(raise(config, support));
 
-    let members = config.members();
-    let absent = members.filter(|member| !member.active || silent.contains(&member.key()));
+    let suspensions = config.header().suspensions();
+    concerns.extend(suspended(config, &suspensions));
+    // A suspended member is inactive though it answers.
+    let is_down_for_long = |member: &Member| !member.active && !suspensions.contains(member.key());
+    let absent = config.members().filter(|it| is_down_for_long(it) || silent.contains(&it.key()));
     let absent = absent.filter(|member| !outdated.contains(&member.key()));
     concerns.extend(names(config, absent.map(Member::key)).filter(|_| !is_down).map(|nodes| {
         concern(
@@ -147,6 +150,29 @@ pub fn concerns(
         )
     }));
     concerns
+}
+
+/// Says what each suspended member has done, and whether groups still depend on it.
+fn suspended<'a>(
+    config: &'a Config,
+    suspensions: &'a Suspensions,
+) -> impl Iterator<Item = Concern> + 'a {
+    suspensions.iter().take(NAMED_AT_ONCE).map(move |(key, suspension)| {
+        let (node, since, offence) = (name(config, key), suspension.since, suspension.offence);
+        let has_place =
+            config.member(key).is_some_and(|it| config.groups_of(it.contact.id).next().is_some());
+        let first = match has_place {
+            true => "No other member has taken its place, so keep it running, and admit another if there is no spare. ",
+            false => "",
+        };
+        concern(
+            format!("{node} is suspended since epoch {since}: it {offence}"),
+            &format!(
+                "{first}`rota cluster evidence {key} --out FILE` fetches the proof. Then revoke the node, or \
+                 once its fault is mended, sign `rota authority pardon`"
+            ),
+        )
+    })
 }
 
 /// Names the nodes that keep the cluster version from being raised, once another node has been

@@ -50,7 +50,7 @@ pub use node::Node;
 pub use relay_message::{Forward, RelayMessage};
 pub use roll_call::Roll;
 pub use rollback_guard::{Mark, MarkMessage};
-pub use rota_ms::{Identity, Order, Stage, Step};
+pub use rota_ms::{EvidenceFile, Identity, Order, Stage, Step};
 pub use services::bundled_services;
 pub use tolerance::{Margin, Tolerance};
 pub use wire::{Envelope, Message, Transmit};

@@ -184,6 +184,20 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'rota_members{job="rota", instance="a", state="inactive"}', values: '2 2 2' }
+      - { series: 'rota_members{job="rota", instance="a", state="suspended"}', values: '0 0 1' }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: RotaMemberSuspended }
+      - eval_time: 2m
+        alertname: RotaMemberSuspended
+        exp_alerts:
+          - exp_labels: { severity: critical, job: rota }
+            exp_annotations:
+              summary: "1 members have been caught lying, and are suspended."
+              runbook: docs/runbook.md#rotamembersuspended
+
+  - interval: 1m
+    input_series:
       - { series: 'rota_damaged_store{job="rota", instance="a"}', values: '0 0 1' }
     alert_rule_test:
       - { eval_time: 1m, alertname: RotaStoreDamaged }

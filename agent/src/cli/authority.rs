@@ -73,6 +73,14 @@ pub enum AuthorityCommand {
         #[arg(long, value_name = "PUBLIC_KEY")]
         key: PublicKey,
     },
+    /// Sign the pardon of a suspended member, which forgives all that it has done so far
+    Pardon {
+        #[command(flatten)]
+        certificate: CertificateArgs,
+        /// The member's, as `rota status` shows it
+        #[arg(long, value_name = "PUBLIC_KEY")]
+        key: PublicKey,
+    },
     /// Sign a change of settings
     Set {
         #[command(flatten)]
@@ -242,9 +250,11 @@ pub enum ClusterCommand {
         #[command(flatten)]
         connection: Connection,
     },
-    /// Submit a revocation, or a change of settings, address or authority; needs an admin's profile
+    /// Fetch the proof of what a suspended member has done, or check one offline
+    Evidence(super::EvidenceArgs),
+    /// Submit a revocation, a pardon, or a change of settings, address or authority; needs an admin's profile
     Submit {
-        /// The file made by `rota authority revoke`, `set`, `move`, `label` or `rotate`
+        /// The file made by `rota authority revoke`, `pardon`, `set`, `move`, `label` or `rotate`
         certificate: PathBuf,
         #[command(flatten)]
         connection: Connection,

@@ -7,6 +7,7 @@ mod authority;
 mod bench;
 mod data;
 pub mod environment;
+mod evidence;
 mod gateway;
 mod keyring;
 mod node;
@@ -35,6 +36,7 @@ pub use self::data::{
     BlobCommand, Key, KeyspaceArgs, KvCommand, KvImport, LocateCommand, ObjectCommand, ObjectName,
     Prefix, Restore,
 };
+pub use self::evidence::EvidenceArgs;
 pub use self::gateway::{Gateway, Guard};
 pub use self::keyring::{KeyringArgs, KeyringCommand};
 pub use self::node::{
@@ -114,7 +116,7 @@ pub enum Command {
     /// Sign what only the authority may decide
     #[command(subcommand)]
     Authority(AuthorityCommand),
-    /// Record a cluster's identity, submit a certificate to it, or have its nodes rebuilt
+    /// Record a cluster's identity, submit a certificate to it, have its nodes rebuilt, or show why one is suspended
     #[command(subcommand)]
     Cluster(ClusterCommand),
     /// Make a profile whose key never leaves this machine, or an encryption key

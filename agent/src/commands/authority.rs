@@ -45,6 +45,9 @@ pub async fn run(command: AuthorityCommand) -> Result {
         AuthorityCommand::Revoke { certificate, key } => {
             certificate.issue_change(|authority| revocation(authority, key)).await
         }
+        AuthorityCommand::Pardon { certificate, key } => {
+            certificate.issue_change(|_| Ok(Grant::Pardon { key })).await
+        }
         AuthorityCommand::Set { certificate, settings } => {
             match Setting::version_among(&settings) {
                 Some(ClusterVersion::V1) => {

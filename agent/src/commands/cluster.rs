@@ -32,6 +32,7 @@ pub async fn run(command: ClusterCommand) -> Result {
             let cluster = stranger::pin(&genesis, &seeds.addresses, timeout).await?;
             files::write(&out, &cluster, Access::Public)
         }
+        ClusterCommand::Evidence(args) => super::evidence::run(args).await,
         ClusterCommand::Refresh { no_wait, connection } => {
             let refresh = async |client: &Client| {
                 let round = client.admin().refresh().await?;

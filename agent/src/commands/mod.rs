@@ -15,6 +15,7 @@ mod connection;
 mod destination;
 mod dev;
 mod domains;
+mod evidence;
 mod gateway;
 mod import;
 mod keyring;

@@ -117,7 +117,12 @@ fn summary(status: &Status, check_up: Option<&CheckUp>, client: &Client) -> Stri
 fn table(status: &Status, check_up: Option<&CheckUp>) -> String {
     let (silent, releases) =
         check_up.map(|it| (&it.silent[..], &it.releases[..])).unwrap_or_default();
-    let members = status.members.iter().map(|m| (m, if m.active { "active" } else { "inactive" }));
+    let state = |member: &Member| match (member.suspended, member.active) {
+        (true, _) => "suspended",
+        (false, true) => "active",
+        (false, false) => "inactive",
+    };
+    let members = status.members.iter().map(|member| (member, state(member)));
     let mut rows: Vec<_> = members.chain(status.leaving.iter().map(|m| (m, "leaving"))).collect();
     rows.sort_by_key(|(member, _)| &member.address);
     let width = rows.iter().map(|(member, _)| member.address.len()).max().unwrap_or(0);
@@ -129,7 +134,7 @@ fn table(status: &Status, check_up: Option<&CheckUp>) -> String {
             .unwrap_or_default()
     };
     let heading = format!(
-        "{:width$}  {}{:8}  {:6}  {:9}  {:9}  {:11}  KEY",
+        "{:width$}  {}{:9}  {:6}  {:9}  {:9}  {:11}  KEY",
         "ADDRESS",
         domain("DOMAIN"),
         "STATE",
@@ -147,7 +152,7 @@ fn table(status: &Status, check_up: Option<&CheckUp>) -> String {
         let (release, max) =
             release.map(|it| (&it.name[..], it.max_version.to_string())).unwrap_or_default();
         format!(
-            "{address:width$}  {domain}{state:8}  {silent:6}  {committee:9}  {release:9}  {max:11}  {key}"
+            "{address:width$}  {domain}{state:9}  {silent:6}  {committee:9}  {release:9}  {max:11}  {key}"
         )
     });
     [heading].into_iter().chain(rows).collect::<Vec<_>>().join("\n")

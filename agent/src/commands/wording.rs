@@ -127,6 +127,9 @@ pub fn headline(grant: &Grant) -> String {
             format!("a label, which puts a member in the domain {domain}")
         }
         Grant::Revoke { .. } => "a revocation, which shuts a node or a client out for good".into(),
+        Grant::Pardon { .. } => {
+            "a pardon, which lets a member that was caught lying back in".into()
+        }
         Grant::Set { .. } => "a change of the cluster's settings".into(),
         Grant::Move { .. } => "a move of a member to another address".into(),
         Grant::Authority { .. } => {

@@ -52,10 +52,14 @@ impl Monitor {
             "phase",
             PHASES.map(|name| (name, (Some(name) == current).into())),
         );
+        // A suspended member may have been stopped on purpose, and has an alert of its own.
+        let suspensions = sight.config.as_ref().map(|it| it.header().suspensions());
+        let suspensions = suspensions.unwrap_or_default();
         make.gauge(
             "silent_members",
-            "Members that have left two probes or more unanswered.",
-            sight.silent(self.0.key).len() as f64,
+            "Members that have left two probes or more unanswered, and are not suspended.",
+            sight.silent(self.0.key).iter().filter(|&&key| !suspensions.contains(key)).count()
+                as f64,
         );
         make.gauge(
             "damaged_store",
@@ -121,7 +125,15 @@ fn describe_tolerance(config: &Config, silent: &BTreeSet<PublicKey>, make: &Make
 fn describe(config: &Config, began: f64, make: &Maker) {
     let (body, settings) = (config.body(), config.settings());
     let (all, active) = (config.size(), body.ring.active());
-    let members = [("active", active), ("inactive", all - active), ("leaving", body.leaving.len())];
+    let suspensions = config.header().suspensions();
+    let suspended: Vec<_> = suspensions.iter().filter_map(|(key, _)| config.member(key)).collect();
+    let active = active - suspended.iter().filter(|member| member.active).count();
+    let members = [
+        ("active", active),
+        ("inactive", all - active - suspended.len()),
+        ("suspended", suspended.len()),
+        ("leaving", body.leaving.len()),
+    ];
     make.gauge("cluster_version", "The cluster's version.", config.version().0.into());
     make.gauge("epoch", "The epoch of the node's Config.", config.epoch().0 as f64);
     make.gauge("epoch_start_timestamp_seconds", "When the node learned of this epoch.", began);

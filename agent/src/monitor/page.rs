@@ -36,6 +36,7 @@ impl Monitor {
 fn cluster(config: &Config, sight: &Sight, me: PublicKey) -> Value {
     let (silent, releases) = (sight.silent(me), sight.releases.of(config, me));
     let body = config.body();
+    let suspensions = config.header().suspensions();
     let node = |contact: &Contact, state: &str, member: Option<&Member>| {
         let key = contact.id.key;
         let led = member
@@ -46,6 +47,7 @@ fn cluster(config: &Config, sight: &Sight, me: PublicKey) -> Value {
             "address": contact.address,
             "domain": member.and_then(|_| config.domain(key)),
             "state": state,
+            "suspended": suspensions.contains(key),
             "release": releases.get(&key).map(Support::release),
             "max_version": releases.get(&key).map(|support| support.max_version),
             "committee": config.header().committee.contains(contact),

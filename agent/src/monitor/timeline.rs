@@ -84,6 +84,14 @@ fn events(old: &Config, new: &Config) -> Vec<String> {
     let keys: BTreeSet<_> = members.map(Member::key).collect();
     let mut events: Vec<_> = keys.into_iter().filter_map(event).collect();
 
+    let [before, after] = [old, new].map(|config| config.header().suspensions());
+    for (from, to, event) in [(&before, &after, "was suspended"), (&after, &before, "was pardoned")]
+    {
+        let changed = to.iter().filter(|&(key, _)| !from.contains(key));
+        let members = changed.filter_map(|(key, _)| new.member(key));
+        events.extend(members.map(|member| format!("{} {event}", member.contact.address)));
+    }
+
     let settings = new.settings().pairs().into_iter().zip(old.settings().pairs());
     events.extend(
         settings

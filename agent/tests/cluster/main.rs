@@ -36,6 +36,7 @@ mod registers;
 mod rotation;
 mod scopes;
 mod storage;
+mod suspension;
 mod tables;
 mod theft;
 mod usage;

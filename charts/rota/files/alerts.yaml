@@ -98,6 +98,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has seen a {{ $labels.kind }}; its log names the node."
           runbook: docs/runbook.md#rotamisbehaviour
+      - alert: RotaMemberSuspended
+        expr: max by (namespace, job) (rota_members{job="rota", state="suspended"}) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $value }} members have been caught lying, and are suspended."
+          runbook: docs/runbook.md#rotamembersuspended
       - alert: RotaStoreDamaged
         expr: rota_damaged_store{job="rota"} == 1
         labels: { severity: warning }

@@ -31,7 +31,7 @@ impl Admin {
         self.0.call(Call::Order(Order::Refresh(round)), 0).await.map(|_| round)
     }
 
-    /// Submits the contents of a file made by `rota authority revoke`, `set`, `move`, `label` or `rotate`.
+    /// Submits the contents of a file made by `rota authority revoke`, `pardon`, `set`, `move`, `label` or `rotate`.
     /// It returns once the committee has accepted the change for good; the
     /// next epoch shows it. Submitting one that is in force already succeeds and changes nothing.
     /// One that has too few signatures ends with [`Error::Refused`].

@@ -205,7 +205,7 @@ impl Error {
             Failure::Unconfirmed { is_write } => Self::Unconfirmed { may_have_happened: is_write },
             Failure::BadCertificate(
                 reason @ (Refusal::TooFewMembers(_) | Refusal::InUse | Refusal::StaysOn | Refusal::VersionFalls | Refusal::NeedsRaise | Refusal::NeedsNewerRota
-                    | Refusal::LacksDomain | Refusal::TooFewDomains | Refusal::DomainsStayOn),
+                    | Refusal::LacksDomain | Refusal::TooFewDomains | Refusal::DomainsStayOn | Refusal::NotSuspended),
             ) => Self::invalid(format!("the cluster refused the certificate: {reason}")),
             Failure::Refused(Refusal::NotAWriter) => Self::Refused(
                 "this profile's key is not one of the table's writers; an admin \

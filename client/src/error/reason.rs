@@ -88,6 +88,8 @@ pub enum Cause {
     DomainsStayOn,
     /// Too few of the authority's signers have signed it.
     TooFewSignatures,
+    /// It pardons a member that is not suspended, or it is older than the suspension.
+    NotSuspended,
 }
 
 /// What a profile may do. Each role may do all that those before it may.
@@ -138,6 +140,7 @@ causes! {
     [Refusal::LacksDomain] => Cause::LacksDomain,
     [Refusal::TooFewDomains] => Cause::TooFewDomains,
     [Refusal::DomainsStayOn] => Cause::DomainsStayOn,
+    [Refusal::NotSuspended] => Cause::NotSuspended,
     ;
     // `candidates` adds the first four. The others have variants of `Error`, or `fixed` has their text.
     Refusal::TooFewMembers(_) | Refusal::NotAWriter | Refusal::Clock | Refusal::RowFull

@@ -142,7 +142,7 @@ impl Fetcher {
             env.observe(Observation::Fetched(Layer::Dbft, bytes.len()));
             let digest = Node::digest_of(&bytes);
             let Some(place) = asked.iter().position(|&wanted| wanted == digest) else {
-                env.observe(Observation::Misbehaviour(Misbehaviour::ForgedState, from));
+                env.catch(Misbehaviour::ForgedState, from);
                 continue;
             };
             match Node::parse(bytes) {

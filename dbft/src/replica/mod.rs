@@ -57,6 +57,7 @@ use rota_core::{
     Alarm, Caller, CertificateCache, Config, Digest, Disk, Env, Group, GroupId, Leased, MemberId,
     Peer, PublicKey, Role, SecretKey, Table, Ticket, Time,
 };
+use rota_hotstuff::Contradiction;
 
 use self::instance::Instance;
 pub use self::instance::instance_id;
@@ -90,6 +91,8 @@ struct Shared {
     inherited_timers: upkeep::InheritedTimers,
     /// The jobs that the driver has yet to take, at most one for each instance.
     checks: Vec<Check>,
+    /// The evidence that the node has yet to take, at most one piece for each member of an instance.
+    contradictions: Vec<(GroupId, Contradiction)>,
 }
 
 impl Shared {
@@ -150,6 +153,7 @@ impl Replica {
             snapshots: Snapshots::default(),
             inherited_timers: Default::default(),
             checks: Vec::new(),
+            contradictions: Vec::new(),
         };
         Self { me, shared, config: None, instances: None, was_leased: false, pins: BTreeMap::new() }
     }
@@ -264,6 +268,11 @@ impl Replica {
     /// The next batch of signatures to check on another thread.
     pub fn poll_check(&mut self) -> Option<Check> {
         self.shared.checks.pop()
+    }
+
+    /// The next evidence against a member of one of this node's groups.
+    pub fn poll_contradiction(&mut self) -> Option<(GroupId, Contradiction)> {
+        self.shared.contradictions.pop()
     }
 
     /// Takes the result of a job from [`Replica::poll_check`].

@@ -259,7 +259,7 @@ impl Record {
 
     /// Whether the bytes are within their limit and, for an object, are those that its version
     /// names.
-    fn matches_head(&self) -> bool {
+    pub(crate) fn matches_head(&self) -> bool {
         match self {
             Self::Chunk(_, chunk) => chunk.len() <= MAX_CHUNK_BYTES,
             Self::Object(head, value) => match head.version.value {

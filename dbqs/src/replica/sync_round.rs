@@ -19,7 +19,7 @@ use super::local_store::LocalStore;
 use super::polls::{Electorate, Polls, Vote};
 use super::session::{Fetching, Session};
 use crate::message::{Message, Part, Want};
-use crate::record::Checked;
+use crate::record::{Checked, Record};
 use crate::{Io, grace};
 
 /// A client's request starts no poll while so many are running or waiting.
@@ -245,9 +245,40 @@ fn checked(
 ) -> Option<Checked> {
     let Part::Record(Some(record)) = part else { return None };
     env.observe(Observation::Fetched(Layer::Dbqs, record.size()));
+    // [S68] Only a wrong hash is held against the sender. Whether a writer had the right depends on
+    // the Config, so a client could have an honest member take what a later Config rules out.
+    // A row has no such hash, and any other record shares its bytes with its copy.
+    let copy = (!matches!(record, Record::Row(_))).then(|| record.clone());
     let record = store.check(record, config).filter(|record| record.key() == key);
     if record.is_none() {
-        env.observe(Observation::Misbehaviour(Misbehaviour::ForgedItem, from));
+        match copy.is_some_and(|copy| copy.key() != key || !copy.matches_head()) {
+            true => env.catch(Misbehaviour::ForgedItem, from),
+            false => env.observe(Observation::Misbehaviour(Misbehaviour::ForgedItem, from)),
+        }
     }
     record
+}
+
+#[cfg(test)]
+mod tests {
+    use rota_core::{Role, Settings, fixtures};
+
+    use super::*;
+    use crate::record::{Checker, Chunk};
+
+    #[test]
+    fn only_a_wrong_hash_is_held_against_a_source() {
+        let genesis = fixtures::genesis(4, Settings::default(), 0);
+        let (config, mut env, source) =
+            (genesis.config(), fixtures::env(0), fixtures::member(1).key);
+        let mut store = LocalStore::open(&env.disk, Checker::default());
+        // Its writer lacks the right, as one may by a later Config than the source had.
+        let author = fixtures::author(&genesis, 9, Role::Reader);
+        let record = Record::chunk(&author, Chunk::new("bytes".into()));
+        for (asked, is_caught) in [(record.key(), false), (Digest([0; 32]), true)] {
+            let part = Part::Record(Some(record.clone()));
+            assert!(checked(asked, source, part, &mut store, &config, &mut env).is_none());
+            assert_eq!(env.caught.contains(&source), is_caught);
+        }
+    }
 }

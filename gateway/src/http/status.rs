@@ -27,6 +27,7 @@ pub fn status_json(status: &Status, check_up: Option<&CheckUp>, client: &Client)
             "active": active,
             "committee": committee,
             "domain": member.domain,
+            "suspended": member.suspended,
             "silent": silent.contains(key),
             "release": release.map(|release| &release.name),
             "max_version": release.map(|release| release.max_version),

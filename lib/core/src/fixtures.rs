@@ -117,6 +117,13 @@ pub fn cosigned(
     certificate
 }
 
+/// The pardon of node `n`, as the authority signs it in `epoch`.
+pub fn pardon(genesis: &Genesis, n: usize, epoch: Epoch) -> crate::Certificate {
+    let grant = Grant::Pardon { key: member(n).key };
+    let body = CertificateBody { first_epoch: epoch, last_epoch: None, grant };
+    VerifiedCertificate::sign(&authority(), genesis.cluster(), body).into_signed()
+}
+
 pub fn admission(genesis: &Genesis, n: usize) -> Admission {
     let randomness = Digest::of("rota fixture admission", &(genesis.randomness, n));
     Admission { key: key(n).public(), address: address(n), randomness, eligible: true }

@@ -56,6 +56,7 @@ pub use config::{
     TablePolicy, Turn, Width, table_key,
 };
 pub use config::{Candidate, Census, Headcount, Label, LabelDelta, Labels, Regrouping};
+pub use config::{MAX_SUSPENDED, Offence, Suspension, Suspensions};
 pub use crypto::entropy::Entropy;
 pub use crypto::ids::{ClusterId, Digest, Epoch, Incarnation};
 pub use crypto::keys::{
@@ -75,6 +76,7 @@ pub use placement::address::{Address, InvalidAddress};
 pub use placement::caps::{MAX_AUTO_F_MS, Pool, within_cap};
 pub use placement::domain::{Domain, InvalidDomain};
 pub use placement::group::{Contact, Group, GroupId, MemberId, Quorums, Seat};
+pub use placement::instance::InstanceName;
 pub use placement::ring::{RingArc, RingId, Span};
 pub use runtime::io::{Alarm, Env, Io, Outgoing, Ping, Recipient, Token};
 pub use runtime::observation::{Layer, Misbehaviour, Observation};

@@ -72,6 +72,11 @@ impl Instance {
         view.version().max(self.first_version)
     }
 
+    /// Whether a member answers for what it signs in `view`, which it does from version 2 on.
+    pub(crate) fn is_accountable(&self, view: View) -> bool {
+        self.version_of(view) > ClusterVersion::V1
+    }
+
     /// If `view` is of an earlier version than the cluster's, returns the view to time out of in
     /// order to leave all outdated views at once. Every replica computes the same view, so their
     /// timeouts form one TC, and the first member leads the view after it.

@@ -17,19 +17,23 @@
 //! | `safety` | the voting rule, the commit rule, and why equivocation cannot break agreement |
 //! | `tree` | the block tree, on disk and in memory |
 //! | `pacemaker` | the current view, and the view timeout with its exponential backoff |
+//! | `contradiction`, `watch` | the pairs of signatures that prove a member faulty, and their detection |
 //! | `replica` | one member: proposing, voting, view change, block sync, and the fast path to tentative replies |
 //!
 //! The crate does no I/O. Its driver must hold back each message until the writes made before that
 //! message are durable (rule S1), unless [`Message::promises_nothing`].
 
+mod contradiction;
 mod instance;
 mod pacemaker;
 mod replica;
 mod safety;
 mod tree;
 mod types;
+mod watch;
 
 use bytes::Bytes;
+pub use contradiction::Contradiction;
 pub use instance::Instance;
 pub use replica::{Replica, Tentative};
 use rota_core::{Env, Time};

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 pub const MAX_PAYLOAD_BYTES: usize = 2 << 20;
 
 /// What a member signs: a vote for a block, or a timeout with the position of its highest QC.
-#[derive(Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Claim {
     Vote { position: Position, block: Digest },
     Timeout { view: View, high: Position },

@@ -16,8 +16,8 @@ use rota_core::{
 use rota_hotstuff::{App, MAX_PAYLOAD_BYTES};
 
 use super::{Context, Io};
-use crate::RESEND;
 use crate::epoch_state::{EpochState, Operation, Request, Use};
+use crate::{RESEND, proofs};
 
 /// The limit on one request, with room for the largest probe database.
 const MAX_REQUEST_BYTES: usize = 512 << 10;
@@ -228,12 +228,15 @@ impl App for Machine {
         };
         for request in requests {
             let bytes = codec::size(&request);
-            if !self.epoch_state.execute(request.signer, request.body.operation) {
+            if !self.epoch_state.execute_signed(request) {
                 self.wasted_bytes += bytes;
             }
         }
         for dealer in self.epoch_state.bad_dealers.drain(..) {
             env.observe(Observation::Misbehaviour(Misbehaviour::InvalidDealing, dealer));
+        }
+        for proof in self.epoch_state.take_proofs() {
+            proofs::keep(&proof, &mut env.disk);
         }
         self.has_changes = None;
         // The block may have opened a stage. Its requests start to count against the leader only

@@ -24,13 +24,13 @@ mod lease_signer;
 mod machine;
 mod support;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use rota_core::{
-    Caller, ClusterVersion, Config, Digest, Env, Epoch, Layer, Observation, Peer, Point, PublicKey,
-    Role, Seat, SecretKey, ServiceSignature, Standing, Time, Verified,
+    Caller, ClusterVersion, Config, Digest, Env, Epoch, InstanceName, Layer, Observation, Peer,
+    Point, PublicKey, Role, Seat, SecretKey, ServiceSignature, Standing, Time, Verified,
 };
 use rota_hotstuff::{Instance, Replica, View};
 
@@ -44,6 +44,7 @@ use self::support::SupportPoll;
 use crate::RESEND;
 use crate::dealer::Dealer;
 use crate::epoch_state::{Claim, LAST_ATTEMPT, Operation, Request, Stage, Step};
+use crate::evidence::Evidence;
 use crate::job::{Job, Subject};
 use crate::message::{EpochMessage, Message, Question};
 use crate::probes::{FailureDetector, Prober};
@@ -95,6 +96,8 @@ pub(crate) struct Committee {
     coins: Coins,
     dealer: Option<Dealer>,
     conclusion: Conclusion,
+    /// The members that have lied to this node, which the seat vouches for.
+    liars: BTreeSet<PublicKey>,
     /// The epoch state's stage, as of the last [`Committee::advance`].
     stage: Stage,
     /// When this process saw that stage begin. The stage's timeouts run from then.
@@ -108,7 +111,7 @@ pub(crate) struct Committee {
 /// The id of the consensus instance that `config`'s committee runs. It covers the epoch, so no vote
 /// counts in another.
 pub fn instance_id(config: &Config) -> Digest {
-    Digest::of("rota committee", &(config.cluster(), config.epoch()))
+    InstanceName::Committee(config.epoch()).id(config.cluster())
 }
 
 impl Committee {
@@ -139,6 +142,7 @@ impl Committee {
             coins: Coins::default(),
             dealer: None,
             conclusion: Conclusion::default(),
+            liars: BTreeSet::new(),
             age_at_start: Duration::ZERO,
         })
     }
@@ -173,6 +177,19 @@ impl Committee {
     /// Says for how long the node had known the epoch when this process took the seat.
     pub fn set_age(&mut self, age: Duration) {
         self.age_at_start = age;
+    }
+
+    /// Has this seat claim that each of `liars` has lied to it.
+    pub fn witness_lies(&mut self, liars: impl Iterator<Item = PublicKey>) {
+        self.liars.extend(liars);
+    }
+
+    /// The evidence against other seats that consensus has come upon since the last call.
+    pub fn take_evidence(&mut self) -> impl Iterator<Item = Evidence> + '_ {
+        let instance = InstanceName::Committee(self.context.config.epoch());
+        self.replica
+            .take_contradictions()
+            .map(move |contradiction| Evidence { instance, contradiction })
     }
 
     pub fn coins(&mut self) -> &mut Coins {
@@ -302,6 +319,7 @@ impl Committee {
             Stage::Open => {
                 let stop = self.is_time_to_stop(since, io).then_some(Claim::Stop);
                 let claims = self.detector.claims().chain(stop).chain(self.refresh_due(io));
+                let claims = claims.chain(self.liars.iter().copied().map(Claim::Lied));
                 self.callers.submissions().chain(claims.map(Operation::Witness)).collect()
             }
             Stage::Surveying => {

@@ -18,6 +18,9 @@
 //! 4. **Dealing.** The first quorum of valid dealers' logs defines the new shares, which completes
 //!    the next Config. If the drawn committee does not answer, a redraw opens another *attempt*.
 //!
+//! A member that is caught lying is suspended: on evidence or witnesses while the epoch is open, or
+//! for one of the `seat_offences` after that. `proof` is what is kept of it, and `suspension` what follows.
+//!
 //! The genesis starts at `Dealing`, with the founders dealing to themselves.
 
 mod accepted;
@@ -29,7 +32,10 @@ mod handover_limit;
 mod operation;
 mod placement;
 mod plan;
+mod proof;
 mod refresh;
+mod seat_offences;
+mod suspension;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -41,7 +47,8 @@ pub use admin_request::{AdminRequest, Order};
 pub use attestors::{ATTESTORS_ATTEMPT, dealer_seat, resharing};
 pub use operation::{Claim, Operation, Request, Stage, Step, Toss};
 use plan::{NextCommittee, Plan};
-use rota_core::{Config, Epoch, Header, PublicKey, Seat, ServiceSignature};
+pub use proof::{MAX_PROOF_BYTES, Proof};
+use rota_core::{Config, Epoch, Header, Offence, PublicKey, Seat, ServiceSignature, Signed};
 use rota_threshold::{DealerLog, PublicPolynomial, Resharing, ValidLog};
 
 /// The attempt in which the committee reshares to itself. That bounds the redraws that an adversary
@@ -92,13 +99,16 @@ pub struct EpochState {
     phase: Phase,
     /// The dealers whose logs were invalid, until the seat drains them into its metrics.
     pub bad_dealers: Vec<PublicKey>,
+    /// Each seat's first claim of what this attempt's coin is.
+    coin_claims: BTreeMap<PublicKey, Signed<Request>>,
 }
 
 impl EpochState {
     pub fn new(config: Arc<Config>) -> Self {
         let accepted = Accepted::new(config.clone());
-        let (witnesses, bad_dealers) = Default::default();
-        let mut epoch_state = Self { config, accepted, witnesses, phase: Phase::Open, bad_dealers };
+        let (witnesses, bad_dealers, coin_claims) = Default::default();
+        let mut epoch_state =
+            Self { config, accepted, witnesses, phase: Phase::Open, bad_dealers, coin_claims };
         if epoch_state.config.epoch() == Epoch::GENESIS {
             epoch_state.start_dealing(0, None);
         }
@@ -185,6 +195,7 @@ impl EpochState {
                 attempt < LAST_ATTEMPT && self.config.epoch() != Epoch::GENESIS
             }
             Claim::RefreshDue(due) => due > self.accepted.carry_over.refresh.due,
+            Claim::Lied(key) => self.accepted.may_suspend(key, self.config.epoch()),
             Claim::Stop | Claim::Coin { .. } => true,
         }
     }
@@ -216,6 +227,7 @@ impl EpochState {
             Claim::Inactive(key) => self.accepted.set_activity(key, Activity::Inactive),
             Claim::Reconnect(key) => self.accepted.set_activity(key, Activity::Active),
             Claim::RefreshDue(due) => self.accepted.follow_schedule(due),
+            Claim::Lied(key) => self.accepted.suspend(key, Offence::WitnessedLies, None),
             Claim::Stop => self.phase = Phase::Surveying { databases: BTreeMap::new() },
             Claim::Coin { attempt, coin } => self.start_dealing(attempt, Some(coin)),
             Claim::Redraw { attempt } => {
@@ -271,12 +283,13 @@ impl EpochState {
         }
         if dealing.logs.len() >= self.config.header().quorums().quorum() {
             let Dealing { resharing, plan, coin, logs, .. } = &**dealing;
-            let header = Header {
+            let mut header = Header {
                 committee: resharing.receivers.clone(),
                 sharing: resharing.conclude(logs),
                 coin: *coin,
                 ..plan.header(self.config.header())
             };
+            suspension::record(self.accepted.suspensions(), &plan.body, &mut header.extensions);
             let body = plan.body_with_leavers(&self.config, &header);
             self.phase = Phase::Concluded(Arc::new(Config::assemble(header, body)));
         }

@@ -11,6 +11,7 @@ use rota_threshold::DealerLog;
 use serde::{Deserialize, Serialize};
 
 use super::AdminRequest;
+use crate::evidence::Evidence;
 
 /// An operation as it is signed and ordered. It names its epoch, so it cannot be replayed in
 /// another.
@@ -58,6 +59,8 @@ pub enum Operation {
     Silence(BTreeMap<PublicKey, Duration>),
     /// The signer's log as a dealer of the service key.
     Log { attempt: u8, log: DealerLog },
+    /// Proof that a member has equivocated. Any node may bring it.
+    Evidence(Box<Evidence>),
 }
 
 /// A fact that a deterministic machine cannot check, since it rests on a clock, a probe or a
@@ -77,6 +80,8 @@ pub enum Claim {
     Coin { attempt: u8, coin: ServiceSignature },
     /// The committee that this attempt drew does not answer.
     Redraw { attempt: u8 },
+    /// This member has lied over its own connection to the signer, which cannot prove that.
+    Lied(PublicKey),
 }
 
 /// How far an epoch has come. It only rises.
@@ -116,6 +121,7 @@ impl Operation {
                 certificate.version()
             }
             Self::AdminRequest(admin_request) => admin_request.credential.version(),
+            Self::Evidence(_) | Self::Witness(Claim::Lied(_)) => ClusterVersion::V2,
             Self::AttestorsLog(_)
             | Self::Replace { .. }
             | Self::Holds { .. }
@@ -134,6 +140,7 @@ impl Operation {
             Self::AttestorsLog(_) => Digest::of("rota slot: attestors' log", &()),
             Self::Log { attempt, .. } => Digest::of("rota slot: log", attempt),
             Self::Witness(Claim::Coin { attempt, .. }) => Digest::of("rota slot: coin", attempt),
+            Self::Evidence(evidence) => Digest::of("rota slot: evidence", &evidence.accused()),
             other => Digest::of("rota slot", other),
         }
     }

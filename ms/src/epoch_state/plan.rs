@@ -10,12 +10,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rota_core::{
     Attestors, Body, Change, Config, Contact, Epoch, Extensions, Group, GroupId, Handover, Header,
-    Member, PublicKey, Quorums, Removal, Ring, RingId, Settings,
+    Member, PublicKey, Quorums, Removal, Ring, RingId, Settings, Suspensions,
 };
 
 use super::handover_limit::{may_end_all_groups, room_for_changes};
 use super::placement::{self, Placer, Regrouped};
-use super::{Accepted, attestors, committee_size, refresh};
+use super::{Accepted, attestors, committee_size, refresh, suspension};
 
 /// Who will hold the service key in the next epoch.
 #[derive(Clone, Copy, PartialEq)]
@@ -42,6 +42,7 @@ pub struct Plan {
     room: usize,
     /// `None` while domains are off.
     placer: Option<Placer>,
+    suspensions: Suspensions,
 }
 
 impl Plan {
@@ -64,6 +65,7 @@ impl Plan {
             keepers: Vec::new(),
             epoch: config.epoch().next(),
             room: room_for_changes(config, &unsettled),
+            suspensions: accepted.suspensions().clone(),
             unsettled,
             placer: None,
         };
@@ -82,6 +84,7 @@ impl Plan {
         plan.body.removed.edit(spent.map(|&(key, _)| (key, None)));
 
         let mut waiting = std::mem::take(&mut plan.body.carry_over.changes);
+        suspension::enforce(&plan.suspensions, config, &mut plan.body, &mut waiting);
         waiting.extend(plan.overdue(accepted).map(|key| (key, Change::Evict)));
         let is_active = |key: &PublicKey| config.member(*key).is_some_and(|member| member.active);
         // [S28] Proactive recovery takes a member out on purpose, so it waits while any other is
@@ -128,6 +131,7 @@ impl Plan {
         let regrouped = plan.regroup(config, accepted);
         plan.start_handovers(config, &regrouped);
         plan.staff_modes(config, accepted);
+        suspension::record(&plan.suspensions, &plan.body, &mut plan.extensions);
         plan
     }
 
@@ -167,6 +171,7 @@ impl Plan {
         self.settings != *config.settings()
             || self.authority != config.header().authority
             || new.ring != old.ring
+            || self.suspensions != config.header().suspensions()
             || new.tables != old.tables
             || self.attestors != config.header().attestors
             || self.keepers != config.header().keepers
@@ -179,13 +184,14 @@ impl Plan {
     }
 
     /// The members to evict: those that have been inactive for `remove_after`, and are not waiting
-    /// to return.
+    /// to return. \[S69\] A suspended member stays, or it could come back with a clean record.
     fn overdue(&self, accepted: &Accepted) -> impl Iterator<Item = PublicKey> {
         let limit = self.settings.silence_until_inactive() + self.settings.remove_after;
         let silent =
             accepted.carry_over.silence.iter().filter(move |&(_, &silence)| silence >= limit);
         silent.map(|(&key, _)| key).filter(|&key| {
             self.body.ring.member(key).is_some_and(|member| !member.active)
+                && !self.suspensions.contains(key)
                 && !accepted.waiting(key).any(Change::is_return)
         })
     }
@@ -262,8 +268,10 @@ impl Plan {
         match change {
             Change::Replace { old, new } if member.contact.id.incarnation == *old => {
                 // The new incarnation's answers to probes did not count while it waited, so it may
-                // have been marked inactive.
-                (member.contact.id.incarnation, member.active) = (*new, true);
+                // have been marked inactive. [S69] A suspended member gets its new incarnation too,
+                // since groups that have no spare still count on it, but stays inactive.
+                member.contact.id.incarnation = *new;
+                member.active = !self.suspensions.contains(member.key());
             }
             Change::Inactive => member.active = false,
             Change::Reconnect => member.active = true,

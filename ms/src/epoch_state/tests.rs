@@ -7,6 +7,7 @@ use super::*;
 
 mod domains;
 mod seats;
+mod suspensions;
 
 const HOUR: Duration = Duration::from_hours(1);
 const COIN: ServiceSignature = ServiceSignature([7; 48]);

@@ -1,6 +1,7 @@
 //! One client: a subscriber to the membership service, and the calls that it has under way.
 
 mod consulting;
+mod inquiries;
 mod membership;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -15,7 +16,7 @@ use rota_core::{
 };
 use rota_dbft::GroupMessage;
 use rota_dbft::backup::Downloads;
-use rota_ms::{AdminRequest, ConfigMessage, Question, Questions, Subscriber};
+use rota_ms::{AdminRequest, ConfigMessage, Inquiry, Question, Questions, Subscriber};
 
 use self::membership::MembershipCalls;
 pub use self::membership::key_of_name;
@@ -39,6 +40,7 @@ pub struct Client {
     modes: modes::Clients,
     downloads: Downloads,
     roll_calls: BTreeMap<u64, RollCall>,
+    inquiries: BTreeMap<u64, Inquiry>,
     /// The tables whose policies calls wait for.
     policies: BTreeMap<u64, String>,
     next_call: u64,
@@ -77,6 +79,7 @@ impl Client {
             policies: BTreeMap::new(),
             downloads: Downloads::default(),
             roll_calls: BTreeMap::new(),
+            inquiries: BTreeMap::new(),
             next_call: 0,
             calls: BTreeMap::new(),
             next_search: Time::ZERO,
@@ -119,6 +122,7 @@ impl Client {
                 return id;
             }
             Call::Download(snapshot, nodes) => self.downloads.start(id, snapshot, nodes),
+            Call::Evidence(member) => drop(self.inquiries.insert(id, Inquiry::new(member))),
             call => self.modes.start(id, call),
         }
         self.calls.insert(id, (now, deadline));
@@ -163,6 +167,7 @@ impl Client {
                     *reason = Refusal::NeedsRaise;
                 }
                 if let Some(config) = leased {
+                    self.inquiries.values_mut().for_each(|it| it.handle(&message, &config));
                     self.take_answer(config, peer, &message);
                 }
                 self.run_ms(|subscriber, _, io| subscriber.handle(peer, message, io));
@@ -243,6 +248,7 @@ impl Client {
         if let Some(config) = &leased {
             self.consult(config);
             self.advance_modes(config);
+            self.advance_inquiries(config);
             self.run_ms(|_, questions, io| questions.advance(config, io));
             let mut io = Io::new(&mut self.env);
             let gaps = [
@@ -319,6 +325,7 @@ impl Client {
     fn finish(&mut self, id: u64, result: Result<Answer, Failure>) {
         self.downloads.cancel(id);
         self.roll_calls.remove(&id);
+        self.inquiries.remove(&id);
         self.policies.remove(&id);
         self.modes.cancel(id);
         if let Some(route) = self.route.as_mut().filter(|_| result.is_ok()) {

@@ -15,11 +15,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use rota_core::{
-    Alarm, Batch, ClusterVersion, Config, Entropy, Env, Epoch, GroupId, Hello, Io, Leased, LinkId,
-    MemberId, Outgoing, Peer, Ping, PublicKey, Recipient, Stamp, Store, StoreError, Time, Token,
+    Alarm, Batch, ClusterVersion, Config, Entropy, Env, Epoch, GroupId, Hello, InstanceName, Io,
+    Leased, LinkId, MemberId, Outgoing, Peer, Ping, PublicKey, Recipient, Stamp, Store, StoreError,
+    Time, Token,
 };
 use rota_dbft::{Geometry, Services};
-use rota_ms::{Identity, Membership};
+use rota_ms::{Evidence, Identity, Membership};
 
 use crate::early::{Early, Received};
 use crate::fence::Fence;
@@ -267,6 +268,14 @@ impl Node {
         let held = self.dbqs.held().filter(|&group| self.dbft.holds(group));
         let held: Vec<_> = held.chain(self.modes.held()).collect();
         if held != std::mem::replace(&mut self.reported, held.clone()) {
+            self.ms_alarm.ring();
+        }
+        while let Some((group, contradiction)) = self.dbft.poll_contradiction() {
+            self.ms
+                .accuse(Evidence { instance: InstanceName::Group(group), contradiction }, &mut io);
+            self.ms_alarm.ring();
+        }
+        if !io.caught.is_empty() {
             self.ms_alarm.ring();
         }
         io.nest(Message::Ms, |io| self.ms_alarm.advance(io, |io| self.ms.advance(&held, io)));

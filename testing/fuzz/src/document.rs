@@ -26,6 +26,7 @@ pub fn feed(bytes: &[u8]) -> bool {
         word::<Role>(&text),
         setting(&text),
         trace(bytes),
+        crate::evidence::feed(bytes),
     ]
     .contains(&true)
 }
@@ -128,5 +129,6 @@ pub fn samples() -> Vec<Vec<u8>> {
         "node;up;down\na;2026-03-01;2026-03-02T10:00Z",
     ]
     .map(String::from);
-    files.into_iter().chain(words).map(String::into_bytes).chain([utf16]).collect()
+    let texts = files.into_iter().chain(words).map(String::into_bytes).chain([utf16]);
+    texts.chain(crate::evidence::samples()).collect()
 }

@@ -5,6 +5,7 @@
 
 pub mod dealing;
 pub mod document;
+mod evidence;
 pub mod frame;
 pub mod service;
 pub mod snapshot;

@@ -24,6 +24,7 @@ enum Fault {
     WrongAnswers,
     /// All that it sends for a group's sake leaves this much later.
     Slow(Duration),
+    DoubleVotes,
 }
 
 impl Liar {
@@ -40,6 +41,11 @@ impl Liar {
     /// It holds back each message of its state machines for `delay`.
     pub fn slow(node: &crate::Node, cluster: ClusterId, delay: Duration) -> Self {
         Self::with(Fault::Slow(delay), &node.path(""), &node.address, cluster)
+    }
+
+    /// It votes for two blocks at each position of the groups that it leads.
+    pub fn voting_twice(node: &crate::Node, cluster: ClusterId) -> Self {
+        Self::with(Fault::DoubleVotes, &node.path(""), &node.address, cluster)
     }
 
     fn with(fault: Fault, dir: &Path, address: &str, cluster: ClusterId) -> Self {
@@ -67,7 +73,7 @@ impl Liar {
         )
     }
 
-    /// Returns how many replies it has spoiled, or messages it has held back.
+    /// Returns how many replies it has spoiled, or messages it has held back or made up.
     pub fn stop(self) -> usize {
         drop(self.0);
         self.1.join().unwrap()
@@ -124,6 +130,7 @@ async fn run(
 ) -> usize {
     let hello = Hello { cluster: me.cluster, certificate: None };
     let (network, inbox) = Network::listen(socket, &me.key, &hello).unwrap();
+    let key = me.key.clone();
     let mut node = Node::open(
         me,
         rota_node::bundled_services(),
@@ -154,6 +161,14 @@ async fn run(
                     held.push_back((now() + delay, transmit));
                 }
                 Fault::Slow(_) => send(transmit),
+                Fault::DoubleVotes => {
+                    let extra = node
+                        .config()
+                        .and_then(|it| crate::double_votes::beside(&transmit, &key, it));
+                    send(transmit);
+                    lies += usize::from(extra.is_some());
+                    extra.into_iter().flatten().for_each(send);
+                }
             }
         }
         while let Some((_, transmit)) = held.pop_front_if(|(due, _)| *due <= now()) {

@@ -2,7 +2,7 @@
 //!
 //! - `command`, `node`, `cluster`: the `rota` command, one node, and a cluster of them.
 //! - `waiting`, `files`: what most tests need besides.
-//! - [`flood`], [`trespass`], [`nfs`]: clients that the command does not have. `liar` is a node that it does not have.
+//! - [`flood`], [`trespass`], [`nfs`]: clients that the command does not have. `liar`, with `double_votes`, is a node that it does not have.
 //! - [`hosts`]: nodes in network namespaces, and faults between them.
 //! - [`measure`]: memory, processor time and targets, for benchmarks.
 
@@ -10,6 +10,7 @@
 
 mod cluster;
 mod command;
+mod double_votes;
 mod files;
 pub mod flood;
 pub mod hosts;

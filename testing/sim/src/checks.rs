@@ -17,14 +17,17 @@ pub(crate) fn ensure(holds: bool, otherwise: impl FnOnce() -> String) -> Verdict
 /// Whether every handover has settled, and every honest node is running with nothing left to do.
 pub fn has_converged(world: &World) -> bool {
     let Some(config) = world.latest() else { return false };
+    let suspensions = config.header().suspensions();
     let is_done = |host: Host| match (world.health(host), config.member(world.member(host).key)) {
-        (Some(Health::Ready), Some(member)) => member.active,
+        (Some(Health::Ready), Some(member)) => member.active != suspensions.contains(member.key()),
         (Some(Health::Left | Health::Refused(_)), None) => true,
         _ => false,
     };
-    // A round of recovery rightly waits for as long as a revoked member cannot be replaced.
+    // A round of recovery rightly waits for as long as a revoked or suspended member cannot be replaced.
     let carry_over = &config.body().carry_over;
-    let awaits_a_spare = carry_over.changes.iter().any(|(_, change)| *change == Change::Revoke);
+    let awaits_a_spare = carry_over.changes.iter().any(|(_, change)| *change == Change::Revoke)
+        || suspensions.iter().next().is_some()
+            && config.body().ring.active() < config.settings().members_needed();
     config.body().handovers.is_empty()
         && config.body().leaving.is_empty()
         && carry_over.successors.is_empty()

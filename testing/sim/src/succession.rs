@@ -16,7 +16,7 @@ pub(crate) fn check(old: &Config, new: &Config) -> Verdict {
     ensure(new.version() > ClusterVersion::V1 || new.header().extensions.is_empty(), || {
         format!("epoch {epoch} has an extension at version 1")
     })?;
-    let verdict = [sharing, committee_size, groups, domains, certificates, recovery]
+    let verdict = [sharing, committee_size, groups, domains, certificates, recovery, suspensions]
         .iter()
         .try_for_each(|it| it(old, new));
     verdict.map_err(|breach| format!("epoch {epoch} {breach}"))
@@ -120,6 +120,21 @@ fn certificates(old: &Config, new: &Config) -> Verdict {
         is.tables.get(table).is_some_and(|it| it == before || it.revision > before.revision)
     });
     ensure(is_kept_or_amended, || "obeys an amendment that was spent".into())
+}
+
+/// \[S69\] Only a pardon or a revocation ends a suspension, or any part of it.
+fn suspensions(old: &Config, new: &Config) -> Verdict {
+    let (before, after) = (old.header().suspensions(), new.header().suspensions());
+    before.iter().try_for_each(|(key, suspension)| {
+        let Some(was) = old.member(key) else { return Ok(()) };
+        let is_out = |is: &Member| !is.eligible && (was.active || !is.active);
+        let is_in_order = match new.member(key) {
+            _ if after.pardoned_in(key) == Some(new.epoch()) => true,
+            Some(is) => after.get(key) == Some(suspension) && is_out(is),
+            None => new.body().revoked.contains_key(&key),
+        };
+        ensure(is_in_order, || "lets a member out of its suspension".into())
+    })
 }
 
 /// \[S28\] A turn begins, and its member is told to give up its store, only while all others are there.

@@ -91,13 +91,14 @@ const domainHue = (index) => HUES[index] ?? `hsl(${Math.round(index * 137.5) % 3
 function memberRow(node) {
   const silence = node.silent_for === null ? "" : `silent for ${span(node.silent_for)}`;
   const state = node.state === "active" && silence ? silence : [node.state, silence].filter(Boolean).join(", ");
-  const tone = node.down ? "bad" : node.state === "active" ? "good" : "warn";
+  const words = node.suspended ? ["suspended", silence].filter(Boolean).join(", ") : state;
+  const tone = node.down || node.suspended ? "bad" : node.state === "active" ? "good" : "warn";
   const key = html("span", "mono faint", node.key.slice(0, 8));
   key.title = node.key;
   const cells = [
     styled(html("span", `badge ${node.down}`, node.number), "--hue", node.hue),
     html("div", "", html("span", "mono", node.address), html("div", "faint", node.domain ?? "")),
-    html("span", `pill ${tone}`, state),
+    html("span", `pill ${tone}`, words),
     node.committee ? "seated" : "",
     node.share === null ? "" : percent(node.share),
     node.release === null ? "" : html("span", "", node.release, html("span", "faint", ` · up to version ${node.max_version}`)),

@@ -27,8 +27,8 @@ mod proposals;
 use std::collections::BTreeSet;
 
 use rota_core::{
-    Caller, ClusterId, ClusterVersion, Config, Digest, Disk, Env, Group, GroupId, Layer, Leased,
-    LinkId, Observation, Recipient, Standing, Ticket, Time, codec,
+    Caller, ClusterId, ClusterVersion, Config, Digest, Disk, Env, Group, GroupId, InstanceName,
+    Layer, Leased, LinkId, Observation, Recipient, Standing, Ticket, Time, codec,
 };
 use rota_hotstuff::{App, Height};
 
@@ -52,7 +52,7 @@ use crate::request::Command;
 
 /// The id of a group's consensus instance, which its votes cover and its stored keys begin with.
 pub fn instance_id(cluster: ClusterId, group: GroupId) -> Digest {
-    Digest::of("rota group", &(cluster, group))
+    InstanceName::Group(group).id(cluster)
 }
 
 /// Whether the replica has a state to execute on. Consensus runs in both phases.
@@ -359,6 +359,8 @@ impl Instance {
             let message = self.wrap(sent.message, config, shared, io.now);
             io.broadcast(sent.to, message);
         }
+        let group = self.group.id;
+        shared.contradictions.extend(self.consensus.take_contradictions().map(|it| (group, it)));
         if self.consensus.view() > view {
             io.observe(Observation::ViewChange(Layer::Dbft));
         }

@@ -73,4 +73,6 @@ pub enum Refusal {
     TooFewDomains,
     #[error("domains cannot be turned off")]
     DomainsStayOn,
+    #[error("the member is not suspended, or was not yet in the epoch that this is signed for")]
+    NotSuspended,
 }

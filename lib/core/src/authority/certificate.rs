@@ -119,6 +119,8 @@ pub enum Grant {
         #[serde(deserialize_with = "crate::codec::at_most::<MAX_KEPT, _, _>")]
         keep: Vec<CredentialId>,
     },
+    /// Lifts the member's suspension, if that had begun by the certificate's first epoch.
+    Pardon { key: PublicKey },
 }
 
 impl Grant {
@@ -155,6 +157,7 @@ impl Grant {
             Self::Extension(_) | Self::ScopedClient { .. } => ClusterVersion::V2,
             Self::AdmitTo { .. } | Self::Label { .. } => ClusterVersion::V2,
             Self::Rotate { .. } => ClusterVersion::V2,
+            Self::Pardon { .. } => ClusterVersion::V2,
             Self::Admit(_)
             | Self::Client { .. }
             | Self::Revoke { .. }

@@ -8,6 +8,7 @@
 //!   not in it.
 //! - `sharing`, `refresh`, `modes`, `policy`: what a Config records of the threshold key, proactive
 //!   recovery, the optional modes and tables.
+//! - `suspensions`: the members that have been caught lying.
 //! - `labels`, `census`, `spread`: the members' domains, the caps that follow from them, and the
 //!   groups that keep within those. `seats` has the members as the draws see them.
 //! - `frozen`, `salvaged`: the header's encoding, and that of a body by itself.
@@ -30,6 +31,7 @@ mod salvaged;
 mod seats;
 mod sharing;
 mod spread;
+mod suspensions;
 
 use std::sync::OnceLock;
 
@@ -51,6 +53,7 @@ pub use refresh::{Refresh, Round, Turn};
 pub use seats::Candidate;
 pub use sharing::{ChosenDealer, Commitment, Point, ServiceKey, ServiceSignature, Sharing};
 pub use spread::Regrouping;
+pub use suspensions::{MAX_SUSPENDED, Offence, Suspension, Suspensions};
 
 use crate::trie::Gap;
 use crate::{

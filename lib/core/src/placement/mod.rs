@@ -5,4 +5,5 @@ pub(crate) mod address;
 pub(crate) mod caps;
 pub(crate) mod domain;
 pub(crate) mod group;
+pub(crate) mod instance;
 pub(crate) mod ring;

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::{
-    Address, Contact, Disk, Entropy, LinkId, Observation, OwnWork, Peer, PublicKey, Stamp, Store,
-    Time,
+    Address, Contact, Disk, Entropy, LinkId, Misbehaviour, Observation, OwnWork, Peer, PublicKey,
+    Stamp, Store, Time,
 };
 
 /// The limit on observations that the driver has yet to take. Further ones are dropped.
@@ -53,6 +53,8 @@ pub struct Env {
     pub departed: BTreeSet<PublicKey>,
     /// The pings for the driver to send. They vouch for nothing, and so wait for no sync.
     pub pings: Vec<Ping>,
+    /// The nodes that have been [caught](Env::catch), until the membership service takes them.
+    pub caught: BTreeSet<PublicKey>,
     wake: Option<Time>,
     observations: Vec<Observation>,
 }
@@ -71,6 +73,7 @@ impl Env {
             own_work: OwnWork::default(),
             departed: BTreeSet::new(),
             pings,
+            caught: BTreeSet::new(),
             wake: None,
             observations,
         }
@@ -80,6 +83,14 @@ impl Env {
         if self.observations.len() < MAX_OBSERVATIONS {
             self.observations.push(observation);
         }
+    }
+
+    /// \[S68\] Observes a lie that `liar` has told over its own connection, and has this node vouch for
+    /// that whenever it has a seat. Use it only for what no honest node sends under any Config, on
+    /// any release, whatever clients and other nodes have sent to it.
+    pub fn catch(&mut self, lie: Misbehaviour, liar: PublicKey) {
+        self.observe(Observation::Misbehaviour(lie, liar));
+        self.caught.insert(liar);
     }
 
     pub fn take_observations(&mut self) -> impl Iterator<Item = Observation> + '_ {

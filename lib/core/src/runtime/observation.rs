@@ -43,6 +43,8 @@ pub enum Misbehaviour {
     ForgedState,
     /// The observer's own state is not the one that its group has signed.
     DivergedState,
+    /// Two votes for one position, or a timeout that belies a vote.
+    Equivocation,
 }
 
 impl Layer {
@@ -56,13 +58,14 @@ impl Layer {
 }
 
 impl Misbehaviour {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::MalformedFrame,
         Self::WrongSignatureShare,
         Self::InvalidDealing,
         Self::ForgedItem,
         Self::ForgedState,
         Self::DivergedState,
+        Self::Equivocation,
     ];
 
     pub fn name(self) -> &'static str {
@@ -73,6 +76,7 @@ impl Misbehaviour {
             Self::ForgedItem => "forged_item",
             Self::ForgedState => "forged_state",
             Self::DivergedState => "departed_state",
+            Self::Equivocation => "equivocation",
         }
     }
 }

@@ -38,9 +38,12 @@ impl Extension {
 
     /// The tags that the committee keeps by itself, each within a bound of its own. No setting may
     /// write one.
-    pub const OF_COMMITTEE: &[u16] = &[Self::RAISES, Self::LABELS, Self::DOMAINS, Self::SIGNERS];
+    pub const OF_COMMITTEE: &[u16] =
+        &[Self::RAISES, Self::LABELS, Self::DOMAINS, Self::SIGNERS, Self::SUSPENSIONS];
     /// The tag that says `f_ms=auto`. It has no data, and only the committee acts on it.
     pub const AUTO_COMMITTEE: u16 = 4;
+    /// The tag of a header's [`Suspensions`](crate::Suspensions).
+    pub const SUSPENSIONS: u16 = 7;
 
     pub fn auto_committee() -> Self {
         Self { tag: Self::AUTO_COMMITTEE, is_required: false, data: Bytes::new() }

@@ -92,6 +92,7 @@ impl Replica {
         let entry = self.pacemaker.entry().filter(|_| position.n == 0).cloned();
         let block = Block { position, height, justify, entry, payload };
         let hash = block.hash();
+        self.watch.note_block(position, hash, &self.instance);
         self.safety.vote(&block, hash).then(|| {
             self.persist(io);
             self.tree.insert(hash, block, &mut io.disk);

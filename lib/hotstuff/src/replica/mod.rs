@@ -31,7 +31,8 @@ use crate::pacemaker::Pacemaker;
 use crate::safety::{self, SafetyState};
 use crate::tree::{Record, Tree};
 use crate::types::{Block, Claim, Height, Message, Position, Qc, Tc, View};
-use crate::{App, Instance};
+use crate::watch::Watch;
+use crate::{App, Contradiction, Instance};
 
 type Io<'a> = rota_core::Io<'a, Message>;
 
@@ -70,6 +71,7 @@ pub struct Replica {
     next_sync_request: Time,
     /// The followers that get each certified block from this replica.
     feeds: BTreeMap<PublicKey, Feed>,
+    watch: Watch,
 }
 
 impl Replica {
@@ -81,8 +83,10 @@ impl Replica {
         // The view is not stored. It is the highest that the stored TC, timeout and QC show.
         let entered = entry.as_ref().map_or(View::FIRST, |entry| entry.view.next());
         let view = entered.max(safety.timed_out()).max(safety.high().position.view);
+        let seat = instance.seat(key.public())?;
         Some(Self {
-            seat: instance.seat(key.public())?,
+            seat,
+            watch: Watch::new(seat),
             tree: Tree::open(instance.id, &env.disk),
             pacemaker: Pacemaker::new(instance.members.len(), view, entry, env.now),
             fast_path: FastPath::default(),
@@ -168,6 +172,11 @@ impl Replica {
         self.instance.leader(self.view())
     }
 
+    /// The contradictions that other members have been found in since the last call.
+    pub fn take_contradictions(&mut self) -> impl Iterator<Item = Contradiction> + '_ {
+        self.watch.found.drain(..)
+    }
+
     /// Handles one message. `from` is the key that the connection authenticated, and messages from
     /// outside the instance are ignored.
     pub fn handle(&mut self, from: PublicKey, message: Message, app: &mut dyn App, io: &mut Io) {
@@ -176,6 +185,7 @@ impl Replica {
         match message {
             Message::Proposal(block) => self.handle_proposal(from, block, app, io),
             Message::Vote { position, signature } => {
+                self.watch.note_vote(seat, (position, signature), &self.instance, io);
                 if seat == self.seat {
                     self.fast_path.note_durable(position, io.now);
                 }
@@ -221,6 +231,7 @@ impl Replica {
     /// Acts on a verified QC: raises the highest QC, enters the QC's view, applies the commit rule,
     /// and hands the app whatever commits.
     fn observe_qc(&mut self, qc: &Qc, app: &mut dyn App, io: &mut Io) {
+        self.watch.note_qc(qc, &self.instance);
         if self.safety.observe(qc) {
             self.fast_path.note_qc(qc.position, io.now);
             self.persist(io);
@@ -252,6 +263,9 @@ impl Replica {
     fn accept_tc(&mut self, tc: &Tc, io: &mut Io) -> bool {
         let is_valid = tc.highest_report() <= self.safety.high().position
             && (Some(tc) == self.pacemaker.entry() || tc.is_valid(&self.instance));
+        for (&seat, &(high, signature)) in tc.reports.iter().filter(|_| is_valid) {
+            self.watch.note_timeout(seat, (tc.view, high, signature), &self.instance);
+        }
         if is_valid && self.pacemaker.enter_after(tc, io.now) {
             self.persist(io);
         }

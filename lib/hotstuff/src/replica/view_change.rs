@@ -100,6 +100,7 @@ impl Replica {
         if !is_valid {
             return;
         }
+        self.watch.note_timeout(seat, (view, high, signature), &self.instance);
         // The peer may have timed out only because it missed a commit or a view change.
         self.send_missing(from, &progress, io);
         self.pacemaker.note_timeout(seat, view, high, signature);

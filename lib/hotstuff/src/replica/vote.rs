@@ -39,6 +39,7 @@ impl Replica {
     /// commits.
     pub(super) fn store_and_vote(&mut self, block: Block, app: &mut dyn App, io: &mut Io) {
         let (position, hash) = (block.position, block.hash());
+        self.watch.note_block(position, hash, &self.instance);
         // Of an equivocating leader's blocks for one position, only the first that is accepted
         // passes.
         if position.view == self.view() && position > self.latest_proposal {

@@ -17,6 +17,9 @@ impl Accepted {
         let verified = certificate.clone().verify(self.config.cluster());
         let honoured = verified.map_or(Err(Refusal::Unknown), |c| self.config.honours(&c));
         let grant = &certificate.body.grant;
+        if let (Ok(()), &Grant::Pardon { key }) = (honoured, grant) {
+            return self.verdict_on_pardon(key, certificate.body.first_epoch);
+        }
         if honoured != Err(Refusal::Unknown) && self.is_in_force(grant) {
             return Some(if self.only_shares_serial(grant) {
                 Err(Refusal::Superseded)
@@ -43,6 +46,7 @@ impl Accepted {
             | Grant::Client { .. }
             | Grant::ScopedClient { .. }
             | Grant::Fence {}
+            | Grant::Pardon { .. }
             | Grant::Extension(_) => false,
         }
     }
@@ -212,6 +216,7 @@ impl Accepted {
                 self.extensions.set_signers(None);
             }
             Grant::Rotate { signers, keep } => self.rotate(&signers, &keep),
+            Grant::Pardon { key } => self.suspensions.pardon(key, self.config.epoch().next()),
             Grant::Admit(_)
             | Grant::AdmitTo { .. }
             | Grant::Client { .. }

@@ -7,15 +7,17 @@
 mod certificates;
 mod domains;
 mod rotation;
+mod suspensions;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use rota_core::trie::Trie;
 use rota_core::{
     Amendment, CarryOver, Certificate, Change, ClusterVersion, Config, Digest, Domain, Epoch,
     Extensions, Group, GroupId, Incarnation, KEEPERS, MAX_MEMBERS, MemberId, PublicKey, Refusal,
-    Stamp, Standing, TablePolicy, table_key,
+    Stamp, Standing, Suspensions, TablePolicy, table_key,
 };
 
 use super::admin_request::{self, AdminRequest, Order};
@@ -65,6 +67,9 @@ pub struct Accepted {
     /// The members that have become active or inactive in this epoch. Each does so at most once, so
     /// an old claim cannot undo a newer one.
     changed_activity: BTreeSet<PublicKey>,
+    suspensions: Suspensions,
+    /// The proofs behind this epoch's suspensions, until the seat takes them.
+    proofs: Vec<Bytes>,
 }
 
 impl Accepted {
@@ -86,6 +91,8 @@ impl Accepted {
                 .map(|group| (group.id, Unsettled { group, holders: BTreeSet::new() }))
                 .collect(),
             changed_activity: BTreeSet::new(),
+            suspensions: config.header().suspensions(),
+            proofs: Vec::new(),
             config,
         }
     }
@@ -121,6 +128,7 @@ impl Accepted {
                 let member = MemberId { key: signer, incarnation: *incarnation };
                 groups.iter().any(|&group| self.awaits_report(group, member))
             }
+            Operation::Evidence(evidence) => self.offence_in(evidence).is_some(),
             Operation::Witness(_) | Operation::Silence(_) | Operation::Log { .. } => false,
         }
     }
@@ -146,6 +154,7 @@ impl Accepted {
                     self.report(group, MemberId { key: signer, incarnation });
                 }
             }
+            Operation::Evidence(evidence) => self.take_evidence(evidence),
             Operation::Witness(_) | Operation::Silence(_) | Operation::Log { .. } => {}
         }
     }

@@ -7,6 +7,7 @@
 //! - `silence`: mute, slow, censor, withholder and twins, which say nothing false.
 //! - `equivocator`, `usurper`: two blocks for one position, and attacks on the change of view. Both work
 //!   in any consensus instance, a `venue`, and drive their `rivals` to a commit.
+//! - `double_voter`, `framer`: one that leaves evidence against itself, and one that makes it up against others.
 //! - `teaser`: blocks that are answered tentatively, and then lose.
 //! - `outliner`: proposals that name their commands falsely.
 //! - `hoarder`: keeps what was deleted, and denies what was written.
@@ -28,10 +29,12 @@ mod attestor;
 mod claims;
 mod colluder;
 mod dealer;
+mod double_voter;
 mod downgrader;
 mod echo;
 mod equivocator;
 mod former;
+mod framer;
 mod hoarder;
 mod outliner;
 mod proxy;
@@ -101,6 +104,8 @@ pub enum Liar {
     Timekeeper,
     Teaser,
     FalseOutliner,
+    DoubleVoter,
+    Framer,
 }
 
 impl Liar {
@@ -128,6 +133,8 @@ impl Liar {
             Self::Teaser => "attacks on tentative replies",
             Self::Timekeeper => "false readings of a clock",
             Self::FalseOutliner => "false outlines",
+            Self::DoubleVoter => "double votes",
+            Self::Framer => "false accusations",
         }
     }
 
@@ -166,6 +173,8 @@ impl Liar {
             Self::Timekeeper => Box::<timekeeper::Timekeeper>::default(),
             Self::FalseOutliner => Box::<outliner::FalseOutliner>::default(),
             Self::Grinder => Box::<claims::Grinder>::default(),
+            Self::DoubleVoter => Box::new(double_voter::DoubleVoter),
+            Self::Framer => Box::<framer::Framer>::default(),
         };
         world.corrupt(host, self.deeds(), adversary);
     }

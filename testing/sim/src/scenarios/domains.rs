@@ -16,6 +16,7 @@ use rota_core::{Config, Grant, PublicKey, Role, Settings, fixtures};
 use rota_node::{Call, Tolerance};
 
 use super::Report;
+use super::pardons::pardon_most;
 use crate::adversary::{Adversary, Liar};
 use crate::checks::{self, ensure};
 use crate::workload::Workload;
@@ -98,6 +99,7 @@ pub fn run(seed: u64) -> Verdict<Report> {
     let mut siege = Siege { rng, admin, liar, salt, domains, lost, has_evictions };
     for _ in 0..siege.rng.random_range(3..=4) {
         let lull = siege.strike(&mut world);
+        pardon_most(&mut world, admin, &mut siege.rng);
         workload.run_for(&mut world, lull)?;
         siege.check(&world)?;
     }

@@ -5,6 +5,7 @@ mod attested;
 mod crowd;
 mod domains;
 mod former_group;
+mod pardons;
 mod scopes;
 mod storm;
 mod upgrade;
@@ -136,6 +137,20 @@ impl Report {
             ("changes of f", count(&|old, new| old.settings().f != new.settings().f)),
             ("changes of f_ms", count(&|old, new| old.settings().f_ms != new.settings().f_ms)),
             ("returns held back", count(&|_, new| rota_node::held_back(new).next().is_some())),
+            (
+                "suspensions",
+                count(&|_, new| {
+                    new.header().suspensions().iter().any(|(_, it)| it.since == new.epoch())
+                }),
+            ),
+            (
+                "pardons",
+                count(&|old, new| {
+                    let is_back =
+                        |key| new.member(key).is_some() && !new.header().is_suspended(key);
+                    old.header().suspensions().iter().any(|(key, _)| is_back(key))
+                }),
+            ),
             ("redraws", count(&|_, new| new.header().sharing.attempt > 0)),
             (
                 "reveals",

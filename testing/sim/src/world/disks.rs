@@ -61,7 +61,7 @@ impl World {
         let store: Arc<dyn Store> = machine.store.clone();
         machine.incarnation = rota_node::incarnate(&store, Incarnation(self.rng.random()))
             .expect("a new store has no damage");
-        machine.is_faulty = machine.liar.is_some();
+        (machine.is_faulty, machine.is_old_copy) = (machine.liar.is_some(), false);
     }
 
     /// Flips one bit of one record, beneath the node if that is running.
@@ -108,7 +108,7 @@ impl World {
         self.crash(host);
         let machine = &mut self.machines[host];
         (machine.store, machine.incarnation) = (Arc::new(snapshot.store), snapshot.incarnation);
-        machine.is_faulty = true;
+        (machine.is_faulty, machine.is_old_copy) = (true, true);
     }
 
     /// The node's next `syncs` syncs fail, each after any part of its work, and stop the node.

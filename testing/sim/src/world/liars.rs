@@ -7,13 +7,15 @@ use rota_core::{Config, Disk, fixtures};
 use rota_node::{Envelope, Message};
 
 use super::{Host, World};
+use crate::Verdict;
 use crate::adversary::{Act, Adversary};
+use crate::checks::ensure;
 
 impl World {
     /// Hands a node, with its key and its disk, to an adversary. Its lies are counted as `deeds`.
     pub fn corrupt(&mut self, host: Host, deeds: &'static str, adversary: Box<dyn Adversary>) {
         self.machines[host].liar = Some((deeds, adversary));
-        self.machines[host].is_faulty = true;
+        self.impersonate(host);
         self.wiretap.secrecy.steal(self.member(host).key, &Disk::new(self.store(host)));
     }
 
@@ -25,6 +27,16 @@ impl World {
     /// For a node in whose name a test is going to lie.
     pub fn impersonate(&mut self, host: Host) {
         self.machines[host].is_faulty = true;
+        self.machines[host].may_have_lied = true;
+    }
+
+    /// \[S68\] Checked of every Config. Crashes, lost disks, flipped bits and a diverged state are no excuse.
+    pub(super) fn check_suspensions(&self, config: &Config) -> Verdict {
+        config.header().suspensions().iter().try_for_each(|(key, suspension)| {
+            ensure(self.host_of(key).is_some_and(|host| self.machines[host].may_have_lied), || {
+                format!("epoch {} suspends an honest node: {suspension:?}", config.epoch())
+            })
+        })
     }
 
     /// Whether the node is a liar, or has a disk that lies.

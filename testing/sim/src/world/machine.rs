@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 use rota_core::{
-    Batch, ClusterId, Disk, Epoch, Hello, Incarnation, LinkId, MemoryStore, Observation, Peer,
-    SecretKey, Support, Table, Time, VerifiedCertificate, fixtures,
+    Batch, ClusterId, Disk, Epoch, Hello, Incarnation, LinkId, MemoryStore, Misbehaviour,
+    Observation, Peer, SecretKey, Support, Table, Time, VerifiedCertificate, fixtures,
 };
 use rota_dbft::Services;
 use rota_node::{Client, Envelope, Node};
@@ -16,7 +16,7 @@ use rota_node::{Client, Envelope, Node};
 use super::device::Device;
 use super::disks::HORIZONS;
 use super::{Event, Host, World, disks};
-use crate::adversary::Adversary;
+use crate::adversary::{Adversary, Venue};
 use crate::checks;
 use crate::wiretap::Party;
 
@@ -41,6 +41,10 @@ pub(super) struct Machine {
     /// With what its lies are counted as.
     pub liar: Option<(&'static str, Box<dyn Adversary>)>,
     pub is_faulty: bool,
+    /// Whether it has ever lied, or been heard in consensus while on an old copy of its disk. Its
+    /// signatures outlast a new disk.
+    pub may_have_lied: bool,
+    pub is_old_copy: bool,
     pub failing_syncs: usize,
     pub clock_ahead: Duration,
     /// Since when it has run release 1.
@@ -89,6 +93,8 @@ impl Machine {
             process: None,
             liar: None,
             is_faulty: false,
+            may_have_lied: false,
+            is_old_copy: false,
             failing_syncs: 0,
             clock_ahead: Duration::ZERO,
             old_since: None,
@@ -264,6 +270,7 @@ impl World {
         if let Some(config) = node.config() {
             if self.latest().is_none_or(|latest| latest.epoch() < config.epoch()) {
                 self.violate(self.check_raise(config));
+                self.violate(self.check_suspensions(config));
                 let requests = &self.wiretap.requests;
                 self.violate(self.latest().map_or(Ok(()), |old| requests.check(old, config)));
                 self.epoch_began = self.now;
@@ -279,12 +286,20 @@ impl World {
             }
             if let Observation::Misbehaviour(what, key) = observation {
                 self.count("lies observed", 1);
-                if !self.host_of(key).is_some_and(|accused| self.is_faulty(accused)) {
+                let is_guilty = |it: Host| {
+                    self.machines[it].may_have_lied
+                        || what == Misbehaviour::DivergedState && self.is_faulty(it)
+                };
+                if !self.host_of(key).is_some_and(is_guilty) {
                     self.violate(Err(format!("node {host} accuses an honest node of {what:?}")));
                 }
             }
         }
         while let Some(transmit) = node.poll_transmit() {
+            let is_consensus = |it: Envelope| Venue::read(&it.message).is_some();
+            let machine = &mut self.machines[host];
+            machine.may_have_lied |=
+                machine.is_old_copy && Envelope::decode(&transmit.frame).is_ok_and(is_consensus);
             self.transmit(host, Some(node), transmit);
         }
         while let Some(ping) = node.poll_ping() {

@@ -34,6 +34,7 @@ mod signatures;
 mod signers;
 mod slices;
 mod stage;
+mod suspensions;
 mod tables;
 mod tentative;
 mod tombstones;

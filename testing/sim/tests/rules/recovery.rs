@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use rota_core::Settings;
-use rota_node::{Call, Order};
+use rota_ms::{Claim, EpochMessage, Operation};
+use rota_node::{Call, Message, Order};
 use rota_sim::adversary::Liar;
 use rota_sim::workload::Workload;
 
@@ -51,6 +52,13 @@ fn a_round_under_load_gives_every_node_a_new_incarnation_and_loses_nothing() {
 fn with_a_spare_a_round_does_not_need_a_liars_help() {
     let mut stage = Stage::with(5, steady());
     Liar::PoisonedSource.take_over(0, &mut stage.world);
+    // Like a liar that few seats have met, it is not suspended.
+    stage.lose(|_, _, message| {
+        let Message::Ms(rota_ms::Message::InEpoch(_, EpochMessage::Submit(it))) = message else {
+            return false;
+        };
+        matches!(it.body.operation, Operation::Witness(Claim::Lied(_)))
+    });
     round_under_load(&mut stage);
     let configs: Vec<_> = stage.world.configs().cloned().collect();
     for config in configs {

@@ -115,7 +115,13 @@ impl Intruder {
                 victim = host;
                 world.restore(host, snapshot);
             }
-            (1, _) => world.flip_bit(victim),
+            (1, _) => {
+                world.flip_bit(victim);
+                // A read usually finds the damage before the scrub at the end of the run does.
+                if victim.is_multiple_of(3) {
+                    world.scrub(victim);
+                }
+            }
             _ => world.wipe(victim),
         }
         world.start(victim);

@@ -12,6 +12,7 @@ use rota_node::Call;
 
 use super::intruder::Intruder;
 use super::{Theme, ms, paperwork};
+use crate::scenarios::pardons::pardon_most;
 use crate::workload::Workload;
 use crate::{Host, Subject, Verdict, World};
 
@@ -196,6 +197,7 @@ impl Storm {
             // A member without a spare gives up its store as a bad disk would, but only one at a time.
             Strike::Recover => self.begin_recovery(world),
         }
+        pardon_most(world, self.admin, &mut self.rng);
         self.intruder.step(victim, world, &mut self.rng);
     }
 

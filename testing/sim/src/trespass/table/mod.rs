@@ -218,6 +218,9 @@ impl Trespasser<'_> {
             // Every client gets Configs and leases, and may call the roll. They show no stored data.
             Ms::Announce { .. } | Ms::Probe | Ms::AskLease(_) => Vec::new(),
             Ms::Alive(_) | Ms::Lease(_) => of_nodes(),
+            // Nor does the proof behind a suspension, which holds only signed hashes and public points.
+            Ms::FetchProof(_) => Vec::new(),
+            Ms::Proof(_) => of_nodes(),
             Ms::InEpoch(..) => wrap(self.committee(), |_, _, it| Ms::InEpoch(self.config.epoch(), it)),
         }
     }
