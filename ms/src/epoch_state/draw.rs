@@ -36,8 +36,14 @@ fn rank(member: &Member, old: &Config, plan: &Plan) -> Rank {
 /// domains' seats, so that cutting a domain off wins nobody else a further one.
 fn ranked<'a>(old: &Config, plan: &'a Plan, coin: ServiceSignature) -> Vec<Candidate<'a>> {
     let mut members: Vec<_> = plan.body.ring.candidates(plan.has_domains()).collect();
+    // Of a domain with no active member, the one that was heard last is the likeliest to return. Seating
+    // one that is long dead would leave the committee's quorum to a hostile domain, for good.
+    let silence = |member: &Member| {
+        let silence = plan.body.carry_over.silence.get(&member.key());
+        silence.filter(|_| plan.has_domains() && !member.active).copied()
+    };
     members.sort_by_cached_key(|&(m, _)| {
-        (rank(m, old, plan), Digest::of("rota draw", &(coin, m.key())))
+        (rank(m, old, plan), silence(m), Digest::of("rota draw", &(coin, m.key())))
     });
     members
 }

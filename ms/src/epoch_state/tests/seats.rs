@@ -151,6 +151,15 @@ fn no_draw_gives_a_domain_a_second_seat_whoever_is_cut_off_and_the_key_still_mov
 }
 
 #[test]
+fn a_domain_with_no_active_member_is_seated_by_the_one_that_was_heard_last() {
+    let mut story = Story::founded(&[0, 1, 2, 3, 3, 3], &[]);
+    story.set_active(3..6, false);
+    let silence = [(3, HOUR / 2), (4, HOUR / 60), (5, HOUR / 3)].map(|(n, time)| (key(n), time));
+    story.epoch_state.accepted.carry_over.silence = silence.into();
+    assert!((0..10).all(|_| story.draw_in(0).header().seat(key(4)).is_some()));
+}
+
+#[test]
 fn too_few_domains_share_the_seats_as_evenly_as_they_can() {
     let mut story = Story::founded(&[0, 0, 0, 1, 1, 1, 2, 3], &[]);
     story.revoke_node(7);
