@@ -51,7 +51,7 @@ fn run(Args { rules, storms, seeds }: &Args) -> Verdict {
     };
     mutants.retain(|mutant| rules.is_empty() || rules.iter().any(|name| is_named(mutant, name)));
     if mutants.is_empty() {
-        return Err("there is no such rule; they are S1 to S58".into());
+        return Err("there is no such rule; they are S1 to S70".into());
     }
     if *storms {
         return storms::hunt(&mutants, &copy, *seeds);

@@ -113,7 +113,7 @@ mod tests {
     fn every_safety_rule_has_a_mutant_that_still_fits_the_code() {
         let mutants = load().unwrap();
         mutated_files(&mutants).unwrap();
-        for rule in (1..=58).map(|number| format!("S{number}")) {
+        for rule in (1..=70).map(|number| format!("S{number}")) {
             assert!(mutants.iter().any(|mutant| mutant.number() == rule), "{rule} has none");
         }
     }
