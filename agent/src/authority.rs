@@ -17,6 +17,7 @@ use crate::files::{self, Access, KeyFile};
 
 pub const KEY: &str = "authority.key";
 const SERIAL: &str = "serial.toml";
+const ROTATION: &str = "rotation.toml";
 
 /// More than a day at one epoch a second, and nearly two years at the default.
 pub const DEFAULT_VALID_EPOCHS: u64 = 100_000;
@@ -30,6 +31,17 @@ struct Serial {
 
 impl Document for Serial {
     const KIND: &'static str = "serial";
+}
+
+/// The last rotation to several keys that was signed here.
+#[derive(Serialize, Deserialize)]
+struct Rotation {
+    /// The authority that it replaces.
+    from: PublicKey,
+}
+
+impl Document for Rotation {
+    const KIND: &'static str = "rotation";
 }
 
 /// The epochs in which a certificate holds.
@@ -75,7 +87,7 @@ impl Authority {
         if !Self::exists(dir) {
             let dir = dir.display();
             return Err(Failure::bad_input(format!(
-                "{dir} holds no authority; make one with `rota authority init`"
+                "{dir} holds no authority; check the directory's name, or make a new one with `rota authority init`"
             )));
         }
         Ok(Self { dir: Some(dir.into()), key: files::read::<KeyFile>(&dir.join(KEY))?.secret_key })
@@ -131,6 +143,21 @@ impl Authority {
         let genesis = genesis.with_signers(signers);
         genesis.check().map_err(Failure::bad_input)?;
         Ok(GenesisFile::new(&self.key, genesis))
+    }
+
+    /// Notes that this key has signed `certificate`, if that is a rotation to several keys. It serves
+    /// only for a warning, so a directory that cannot be written is no reason not to sign.
+    pub fn remember_rotation(&self, certificate: &Certificate) {
+        if let (Some(dir), Some(_)) = (&self.dir, certificate.body.grant.new_signers()) {
+            let rotation = Rotation { from: certificate.signer };
+            _ = files::write(&dir.join(ROTATION), &rotation, Access::Public);
+        }
+    }
+
+    /// Whether this key has signed a rotation that replaces the authority in `cluster`.
+    pub fn has_signed_away(&self, cluster: &ClusterFile) -> bool {
+        let last = self.dir.as_ref().and_then(|dir| files::read(&dir.join(ROTATION)).ok());
+        last.is_some_and(|Rotation { from }| from == cluster.authority)
     }
 
     /// Reads a cluster file, which must be of a cluster that obeys this key, alone or with others.

@@ -37,7 +37,8 @@ def test_each_swap_that_it_counts_has_made_a_revision_though_callers_contend(cal
 
 
 def test_callers_pause_between_requests(calm_cluster):
-    assert check(calm_cluster, "--workload kv-get --pause 500ms")["operations"] <= 4 * 4
+    figures = check(calm_cluster, "--workload kv-get --pause 500ms")
+    assert figures["operations"] <= 4 * 4 and figures["pause_ms"] == 500
 
 
 def test_what_it_counts_has_reached_etcd_and_a_missing_key_is_an_error(calm_cluster, etcd):

@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Subcommand, value_parser};
 use rota_core::{Domain, PublicKey, Role, Scope, Setting, parse_duration};
 
-use super::values::{parse_rate, parse_size};
+use super::values::{parse_rate, parse_saved_key, parse_size};
 use super::{Connection, Seeds};
 use crate::authority::DEFAULT_VALID_EPOCHS;
 
@@ -124,7 +125,7 @@ pub enum AuthorityCommand {
     },
     /// Say what a certificate, a profile or a genesis grants, who has signed, and how many are missing
     Show {
-        /// The certificate, profile or genesis
+        /// The certificate, profile or genesis, or a cluster file for its signers
         file: PathBuf,
     },
     /// Add this signer's signature to a certificate or a profile, in place
@@ -160,6 +161,7 @@ pub enum AuthorityCommand {
 pub struct SignerArgs {
     /// A key of an authority of several, as `rota authority init` printed it; repeat for each
     #[arg(long = "signer", value_name = "PUBLIC_KEY", requires = "threshold")]
+    #[arg(value_parser = OsStringValueParser::new().try_map(|text| parse_saved_key(&text)))]
     pub signers: Vec<PublicKey>,
     /// How many of the signers each certificate needs
     #[arg(long, value_name = "K", requires = "signers")]

@@ -20,13 +20,13 @@ pub struct Bench {
     /// How long to measure, after loading and a tenth as long of warming up
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = parse_period)]
     pub duration: Duration,
-    /// How long each caller stays quiet before each request
+    /// How long each caller stays quiet before each request, from 100ms to a day
     #[arg(long, value_name = "DURATION", value_parser = parse_period)]
     pub pause: Option<Duration>,
     /// When to begin, in Unix time, so that several of these processes measure the same seconds
     #[arg(long, value_name = "MILLISECONDS", hide = true)]
     pub begin_at: Option<u64>,
-    /// Of each value, object or blob: bytes, or a size such as 64MiB
+    /// Of each value, object or blob: bytes, or a size such as 64KiB; only a blob can be more than 1MiB
     #[arg(long, value_name = "BYTES", default_value = "256", value_parser = parse_value_size)]
     pub value_size: usize,
     /// How many keys, objects or blobs to load and choose from [default: 100000, or 16 blobs]
@@ -54,7 +54,7 @@ pub struct Bench {
 pub enum Workload {
     KvPut,
     KvGet,
-    /// Each caller updates a key of its own by compare-and-swap, as Kubernetes does
+    /// Each caller updates a key of its own by compare-and-swap, as Kubernetes does; with fewer --keys than callers, they contend
     KvCas,
     ObjectPut,
     ObjectGet,

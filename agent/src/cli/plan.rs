@@ -15,6 +15,13 @@ const MAX_DOMAINS: u64 = 1000;
 #[derive(Clone)]
 pub struct DomainSizes(pub Vec<u64>);
 
+impl DomainSizes {
+    /// How many nodes they have, if each one's are given, and that is a cluster's size.
+    pub fn nodes(&self) -> Option<u64> {
+        Some(self.0.iter().sum()).filter(|sum| self.0.len() > 1 && (4..=MAX_NODES).contains(sum))
+    }
+}
+
 impl FromStr for DomainSizes {
     type Err = String;
 
@@ -33,8 +40,8 @@ impl FromStr for DomainSizes {
 
 #[derive(Args)]
 pub struct Plan {
-    /// How many members the cluster has [default, with --trace: its average]
-    #[arg(long, value_name = "N", required_unless_present = "trace")]
+    /// How many members the cluster has [default: the average of --trace, or the sum of --domains]
+    #[arg(long, value_name = "N", required_unless_present_any = ["trace", "domains"])]
     #[arg(value_parser = value_parser!(u64).range(4..=MAX_NODES))]
     pub nodes: Option<u64>,
     /// How many organisations or zones share the nodes evenly, or each one's nodes, such as 5,3,3,3

@@ -1,10 +1,11 @@
 //! Values as people type them.
 
+use std::ffi::OsStr;
 use std::net::SocketAddr;
 use std::ops::RangeBounds;
 use std::time::Duration;
 
-use rota_core::{Address, parse_duration};
+use rota_core::{Address, PublicKey, parse_duration};
 use tracing::level_filters::LevelFilter;
 
 /// `IP:PORT`, `NAME:PORT`, or `:PORT` for every IPv4 interface.
@@ -95,6 +96,15 @@ pub fn parse_endpoint(text: &str) -> Result<Address, String> {
         return Err("the benchmark does not speak TLS".into());
     }
     text.trim_start_matches("http://").parse::<Address>().map_err(|error| error.to_string())
+}
+
+/// A key as `"$(cat FILE)"` gives it. The shell drops the zero bytes of UTF-16, and leaves the byte
+/// order mark of that or of UTF-8.
+pub fn parse_saved_key(text: &OsStr) -> Result<PublicKey, String> {
+    let (bytes, marks) =
+        (text.as_encoded_bytes(), [&b"\xef\xbb\xbf"[..], b"\xff\xfe", b"\xfe\xff"]);
+    let bytes = marks.into_iter().find_map(|mark| bytes.strip_prefix(mark)).unwrap_or(bytes);
+    String::from_utf8_lossy(bytes).trim().parse::<PublicKey>().map_err(|error| error.to_string())
 }
 
 /// Of an item.

@@ -1,9 +1,11 @@
 //! `rota authority`.
 
 use rota_core::files::{ClusterFile, ProfileFile, RequestFile};
-use rota_core::{ClusterVersion, Epoch, Founder, Grant, Header, Limits, Role, Setting, Settings};
+use rota_core::{
+    Certificate, ClusterVersion, Epoch, Founder, Grant, Header, Limits, Role, Setting, Settings,
+};
 
-use super::{ceremony, domains, note, print_line};
+use super::{ceremony, domains, note, print_line, wording};
 use crate::authority::{Authority, Validity};
 use crate::cli::{AuthorityCommand, CertificateArgs, NewClient, Signing};
 use crate::failure::{Failure, Result};
@@ -20,6 +22,7 @@ pub async fn run(command: AuthorityCommand) -> Result {
             let authority = Authority::open(&dir)?;
             let mut genesis = authority.genesis(Settings::default(), &settings, requests)?;
             if let Some(signers) = signers.signers(|| Ok(0))? {
+                note(wording::OLD_CLIENTS);
                 genesis = authority.share(genesis.genesis, &signers)?;
                 note("have each signer find its own key in it, with `rota authority show`");
             }
@@ -126,6 +129,7 @@ async fn new_client(
     };
     let (secret_key, limits) =
         (KeyFile::generate().secret_key, Limits { quota_bytes: quota, bytes_per_second: rate });
+    let may_be_stale = authority.has_signed_away(&cluster);
     let holder = key.unwrap_or(secret_key.public());
     let credential = authority.sign(
         &cluster,
@@ -147,6 +151,13 @@ async fn new_client(
                  `rota client credential` writes, and put that back with `rota client profile`",
             );
         }
+    }
+    if may_be_stale {
+        note(format!(
+            "warning: this key has signed a rotation that replaces the authority in {}. Once that \
+             is submitted, this credential is refused; run `rota cluster pin`, and issue it anew",
+            signing.cluster.display()
+        ));
     }
     if !scopes.is_empty() {
         note("it can do nothing outside its scopes, and needs a cluster at version 2");
@@ -211,15 +222,27 @@ impl Signing {
 
 impl CertificateArgs {
     async fn issue_change(&self, grant: impl FnOnce(&Authority) -> Result<Grant>) -> Result {
-        self.issue(grant).await?;
-        note("signed; it takes effect once an admin runs `rota cluster submit` on it");
+        note(match self.issue(grant).await?.check_complete() {
+            Ok(()) => "signed; it takes effect once an admin runs `rota cluster submit` on it",
+            Err(_) => {
+                "signed; have other signers run `rota authority cosign` on it, and then an \
+                       admin `rota cluster submit`"
+            }
+        });
         Ok(())
     }
 
-    async fn issue(&self, grant: impl FnOnce(&Authority) -> Result<Grant>) -> Result {
+    async fn issue(&self, grant: impl FnOnce(&Authority) -> Result<Grant>) -> Result<Certificate> {
         let (authority, cluster) = self.signing.open()?;
-        let validity = self.signing.validity(&cluster, self.valid_epochs).await?;
+        let (first, header) = self.signing.epoch(&cluster).await?;
+        let validity = Validity { first, epochs: Some(self.valid_epochs) };
         let grant = grant(&authority)?;
+        if let Grant::Set { settings, .. } = &grant
+            && Setting::domains_among(settings) == Some(false)
+            && header.is_some_and(|header| header.has_domains())
+        {
+            return Err(Failure::bad_input("domains are on, and cannot be turned off again"));
+        }
         if matches!(grant, Grant::Revoke { key } if cluster.has_signer(key)) {
             return Err(Failure::bad_input(
                 "that is a signer's key; replace it with `rota authority rotate --signer`",
@@ -228,6 +251,6 @@ impl CertificateArgs {
         let certificate = authority.sign(&cluster, validity, grant);
         files::write(&self.signing.out, &certificate, Access::Public)?;
         ceremony::announce(&certificate);
-        Ok(())
+        Ok(certificate.certificate)
     }
 }

@@ -9,9 +9,9 @@ use std::time::{Duration, SystemTime};
 
 use rota_core::document::{self, DocumentError};
 use rota_core::files::{CertificateFile, ClusterFile, GenesisFile, ProfileFile};
-use rota_core::{Certificate, Grant, Setting};
+use rota_core::{Certificate, Grant, Setting, Shortfall};
 
-use super::{note, print_line, wording};
+use super::{domains, endings, note, print_line, wording};
 use crate::authority::{Authority, MAX_NAME_BYTES};
 use crate::failure::{Failure, Result};
 use crate::files::{self, Access, Replacement};
@@ -52,8 +52,15 @@ impl Signable {
 
 /// Refuses a certificate that lacks signatures, with exit code 4.
 pub fn require_complete(certificate: &Certificate, path: &Path) -> Result {
-    let refused = |shortfall| Failure::Refused(format!("{} {shortfall}", path.display()));
+    let refused = |it| Failure::Refused(format!("{} {}", path.display(), lack(&it)));
     certificate.check_complete().map_err(refused)
+}
+
+/// Also names the new signers, for whom nobody else can sign.
+fn lack(shortfall: &Shortfall) -> String {
+    let newcomers =
+        shortfall.newcomers.iter().map(|key| format!("; the new signer {key} must sign"));
+    format!("{shortfall}{}", newcomers.collect::<String>())
 }
 
 /// Shows whoever has started a certificate what it has signed, if others are to sign it too.
@@ -67,7 +74,7 @@ pub fn announce(file: &CertificateFile) {
 fn note_progress(certificate: &Certificate) {
     match certificate.check_complete() {
         Ok(()) => note("it has all the signatures that it needs"),
-        Err(shortfall) => note(format!("so far it {shortfall}")),
+        Err(shortfall) => note(format!("so far it {}", lack(&shortfall))),
     }
 }
 
@@ -75,7 +82,13 @@ pub fn show(path: &Path) -> Result {
     let bytes = files::read_bytes(path)?;
     let text = match Signable::parse(&bytes) {
         Err(DocumentError::WrongKind { found, .. }) if found == "genesis" => {
-            document::parse::<GenesisFile>(&bytes).map(|it| wording::genesis(&it.genesis))
+            document::parse::<GenesisFile>(&bytes).map(|GenesisFile { genesis, .. }| {
+                domains::check_spelling(&genesis);
+                wording::genesis(&genesis)
+            })
+        }
+        Err(DocumentError::WrongKind { found, .. }) if found == "cluster" => {
+            document::parse(&bytes).map(|it| wording::cluster(&it))
         }
         signable => signable.map(|it| wording::certificate(&it.file)),
     };
@@ -97,6 +110,7 @@ pub fn cosign(dir: &Path, cluster: &Path, path: &Path, is_confirmed: bool) -> Re
     check_names(&file, path)?;
     let Certificate { body, .. } = &file.certificate;
     note(wording::certificate(&file));
+    endings::warn(&file);
     warning(&body.grant).into_iter().for_each(note);
     if profile.is_some() {
         note(
@@ -111,7 +125,10 @@ pub fn cosign(dir: &Path, cluster: &Path, path: &Path, is_confirmed: bool) -> Re
     if !is_confirmed {
         confirm(&body.grant)?;
     }
-    note_progress(&add_signature(&authority, &file, path)?);
+    let signed = add_signature(&authority, &file, path)?;
+    authority.remember_rotation(&signed);
+    note(format!("signed with {}", authority.public_key()));
+    note_progress(&signed);
     Ok(())
 }
 
@@ -154,9 +171,8 @@ fn warning(grant: &Grant) -> Option<&'static str> {
     let latest = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + CLOCK_TOLERANCE;
     let serial = wording::serial(grant).map(Duration::from_millis);
     match grant {
-        Grant::Rotate { .. } => Some(wording::OLD_CLIENTS),
         Grant::Set { settings, .. } if Setting::domains_among(settings) == Some(true) => {
-            Some(super::domains::WARNING)
+            Some(domains::WARNING)
         }
         _ if serial > Some(latest) => Some(
             "warning: its serial is a time more than a day ahead of this clock. Once it is \

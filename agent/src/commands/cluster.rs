@@ -112,7 +112,7 @@ pub(super) fn version_warning(wanted: ClusterVersion, current: u16) -> Option<St
 
 /// Says what a rotation to several keys is about to end.
 fn describe_rotation(file: &CertificateFile, client: &Client) {
-    super::note(super::wording::OLD_CLIENTS);
+    super::endings::warn(file);
     let mut holders = file.kept.iter().filter_map(|it| it.body.grant.credential());
     if !holders.any(|it| it.key.to_string() == client.public_key().to_string()) {
         super::note("warning: it does not keep this profile, which stops working with it");

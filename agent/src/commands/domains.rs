@@ -1,12 +1,17 @@
 //! What the commands tell an operator about domains, before it is too late to think again.
 
+use std::collections::BTreeSet;
+
 use rota_client::{Client, Error, Status};
 use rota_core::files::RequestFile;
 use rota_core::{Census, ClusterVersion, Domain, Genesis, Grant, Quorums, Setting};
 
-use super::note;
+use super::{misspelling, note};
 
 const NAMED_AT_ONCE: usize = 5;
+const LISTED_AT_ONCE: usize = 20;
+/// With f places each, it takes so many to fill 3f+1.
+const FEWEST: usize = 4;
 
 pub const WARNING: &str = "warning: with domains=on, older clients will be refused: every command, \
     gateway and program of release 1 (0.1.0). Upgrade them first, since domains cannot be turned \
@@ -25,6 +30,7 @@ pub fn describe_genesis(genesis: &Genesis) {
             note(format!("{} is in the domain {domain}", founder.address));
         }
     }
+    check_spelling(genesis);
     match genesis.clone().with_domains_on() {
         _ if genesis.extensions.has_domains() => note(
             "domains=on: no domain gets more than f places in a group, or f_ms seats. Older clients \
@@ -34,6 +40,20 @@ pub fn describe_genesis(genesis: &Genesis) {
         Ok(_) => note("domains=off, so the domains have no effect yet"),
         Err(why) => note(format!("domains=off, so the domains have no effect yet: {why}")),
     }
+}
+
+pub fn check_spelling(genesis: &Genesis) {
+    misspelling::warn(genesis.domains.values().map(Domain::as_str));
+}
+
+/// The domains that have members.
+pub fn names(status: &Status) -> BTreeSet<&str> {
+    status.members.iter().filter_map(|member| member.domain.as_deref()).collect()
+}
+
+pub fn list(names: &BTreeSet<&str>) -> String {
+    let more = (names.len() > LISTED_AT_ONCE).then_some("and more");
+    names.iter().copied().take(LISTED_AT_ONCE).chain(more).collect::<Vec<_>>().join(", ")
 }
 
 /// A node names its own domain, and one that got a domain to itself would win extra places.
@@ -47,12 +67,13 @@ pub fn describe_admission(request: &RequestFile) {
     }
 }
 
-/// Warns before `grant` is submitted, if it turns domains on or gives one up.
+/// Warns before `grant` is submitted, if it turns domains on, begins one or gives one up.
 pub async fn announce(client: &Client, grant: &Grant) -> Result<(), Error> {
     match grant {
         Grant::Set { settings, .. } if Setting::domains_among(settings) == Some(true) => {
             announce_switch(&client.status().await?);
         }
+        Grant::Label { domain, .. } => announce_label(&client.status().await?, domain),
         Grant::Revoke { key } => announce_revocation(&client.status().await?, &key.to_string()),
         _ => {}
     }
@@ -61,6 +82,14 @@ pub async fn announce(client: &Client, grant: &Grant) -> Result<(), Error> {
 
 fn setting<'a>(status: &'a Status, name: &str) -> Option<&'a str> {
     status.settings.iter().find(|it| it.0 == name).map(|(_, value)| value.as_str())
+}
+
+fn announce_label(status: &Status, domain: &Domain) {
+    let known = names(status);
+    if !known.is_empty() && !known.contains(domain.as_str()) {
+        note(format!("{domain} is a new domain; the cluster has {}", list(&known)));
+        misspelling::warn(known.into_iter().chain([domain.as_str()]));
+    }
 }
 
 /// A revocation is the one certificate that may loosen the cap.
@@ -83,6 +112,14 @@ fn announce_revocation(status: &Status, key: &str) {
 fn announce_switch(status: &Status) {
     if setting(status, "domains") != Some("on") {
         note(WARNING);
+    }
+    let known = names(status);
+    misspelling::warn(known.iter().copied());
+    if let count @ 1..FEWEST = known.len() {
+        note(format!(
+            "it takes {FEWEST} domains, and the members are in {count}: {}",
+            list(&known)
+        ));
     }
     let unlabelled: Vec<_> = status.members.iter().filter(|it| it.domain.is_none()).collect();
     for member in unlabelled.iter().take(NAMED_AT_ONCE) {

@@ -7,19 +7,18 @@ use rota_core::files::{CertificateFile, ClusterFile};
 use rota_core::{Certificate, ClusterVersion, Grant, Header, MAX_KEPT, Signers};
 
 use super::ceremony::{self, Signable};
-use super::{note, wording};
+use super::{endings, note, wording};
 use crate::authority::Validity;
 use crate::cli::{CertificateArgs, SignerArgs};
 use crate::failure::{Failure, Result};
 use crate::files::{self, Access};
 
 impl SignerArgs {
-    /// The signers that the flags name, if they name any. It first warns of what that ends.
+    /// The signers that the flags name, if they name any.
     pub(super) fn signers(self, serial: impl FnOnce() -> Result<u64>) -> Result<Option<Signers>> {
         let Some(threshold) = self.threshold else { return Ok(None) };
         let signers =
             Signers::new(self.signers, threshold, serial()?).map_err(Failure::bad_input)?;
-        note(wording::OLD_CLIENTS);
         match signers.threshold() {
             1 => note("warning: with --threshold 1, each signer alone is the whole authority"),
             all if all == signers.keys().len() => note(
@@ -38,6 +37,9 @@ pub async fn run(args: &CertificateArgs, signers: SignerArgs, keep: &[PathBuf]) 
     let signers = signers.signers(|| authority.next_serial())?.ok_or_else(|| {
         Failure::bad_input("give the new authority with --to, or with --signer and --threshold")
     })?;
+    if cluster.signers.is_none() {
+        note(wording::OLD_CLIENTS);
+    }
     let (first, header) = args.signing.epoch(&cluster).await?;
     check(&signers, &cluster, header.as_ref())?;
 
@@ -45,10 +47,9 @@ pub async fn run(args: &CertificateArgs, signers: SignerArgs, keep: &[PathBuf]) 
     let validity = Validity { first, epochs: Some(args.valid_epochs) };
     let file = CertificateFile { kept, ..authority.sign(&cluster, validity, grant) };
     files::write(&args.signing.out, &file, Access::Public)?;
+    authority.remember_rotation(&file.certificate);
     ceremony::announce(&file);
-    if file.kept.is_empty() {
-        note("warning: without --keep, every profile stops working, the admins' too");
-    }
+    endings::warn_of_credentials(&file);
     note("then have an admin run `rota cluster submit` on it, and each signer `rota cluster pin`");
     Ok(())
 }

@@ -3,7 +3,7 @@
 use rota_client::{CheckUp, Client, Concern, Error, Margin, Member, Status, Tolerance};
 use rota_gateway::status_json;
 
-use super::print_line;
+use super::{domains, misspelling, print_line};
 use crate::cli::Connection;
 use crate::failure::{Failure, Result};
 
@@ -20,6 +20,7 @@ pub async fn run(connection: &Connection) -> Result {
     };
     let (status, check_up, client) = connection.with_client(ask).await?;
     let check_up = check_up.as_ref();
+    misspelling::warn(domains::names(&status));
     let text = [summary(&status, check_up, &client), table(&status, check_up)]
         .into_iter()
         .chain(check_up.iter().flat_map(|it| &it.concerns).map(advice));
@@ -65,6 +66,16 @@ fn tolerance(Tolerance { nodes, domains, .. }: Tolerance) -> String {
     format!("{nodes} hostile node{} at once, {domains}", plural(nodes))
 }
 
+/// What is tolerated is counted from a cluster that is whole, so a domain that is down is part of it.
+fn domains_down(status: &Status, check_up: Option<&CheckUp>) -> Option<String> {
+    let (silent, mut down) = (&check_up?.silent, domains::names(status));
+    let up = status.members.iter().filter(|member| member.active && !silent.contains(&member.key));
+    for domain in up.filter_map(|member| member.domain.as_deref()) {
+        down.remove(domain);
+    }
+    (!down.is_empty()).then(|| format!("; down already: all of {}", domains::list(&down)))
+}
+
 fn committee(status: &Status, check_up: Option<&CheckUp>) -> String {
     let seats = status.members.iter().chain(&status.leaving).filter(|node| node.committee).count();
     let margin = check_up.map(|it| match it.margin {
@@ -91,7 +102,11 @@ fn summary(status: &Status, check_up: Option<&CheckUp>, client: &Client) -> Stri
     let mut lines = vec![
         format!("epoch        {} ({state})", status.epoch().get()),
         format!("version      {}", version(status, check_up)),
-        format!("tolerates    {}", tolerance(status.tolerates)),
+        format!(
+            "tolerates    {}{}",
+            tolerance(status.tolerates),
+            domains_down(status, check_up).unwrap_or_default()
+        ),
         format!("committee    {}", committee(status, check_up)),
         format!(
             "service key  {:.32}…",

@@ -1,10 +1,10 @@
-//! What a signer is shown: a certificate or a genesis in words.
+//! What a signer is shown: a certificate, a genesis or a cluster file in words.
 //!
 //! Whoever starts a certificate may be the thief that its cosigners guard against. So every field
 //! of a grant is listed from the grant's own serialisation, where none can be forgotten, and all
 //! text is printed in ASCII, where none can steer the terminal or pass for a line of its own.
 
-use rota_core::files::CertificateFile;
+use rota_core::files::{CertificateFile, ClusterFile};
 use rota_core::{Certificate, CertificateBody, Extension, Genesis, Grant, Setting, Signers};
 use serde::Serialize;
 use serde_json::Value;
@@ -175,6 +175,18 @@ pub fn certificate(CertificateFile { cluster, certificate, kept }: &CertificateF
     sheet.add("valid", epochs(&certificate.body));
     sheet.add("cluster", cluster);
     sheet.add_signatures(certificate);
+    sheet.text()
+}
+
+/// The authority that the file was pinned with.
+pub fn cluster(cluster: &ClusterFile) -> String {
+    let mut sheet = Sheet::default();
+    sheet.add("this is", "a cluster file, which names the authority as it was when pinned");
+    sheet.add("cluster", cluster.id);
+    sheet.add("authority", cluster.authority);
+    if let Some(signers) = &cluster.signers {
+        sheet.add_signers(signers);
+    }
     sheet.text()
 }
 

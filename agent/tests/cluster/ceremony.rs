@@ -11,6 +11,8 @@ use rota_core::{
 use rota_harness::Rota;
 use tempfile::TempDir;
 
+use crate::labels::said;
+
 /// The directories `a`, `b` and `c` of three signers, and a cluster file that needs `threshold`.
 fn signers(threshold: u8) -> (Rota, TempDir) {
     let dir = tempfile::tempdir().unwrap();
@@ -39,12 +41,23 @@ fn cosign(dir: &str, file: &str) -> String {
 fn cosign_asks_first_and_signers_that_work_at_once_lose_no_signature() {
     let (rota, dir) = signers(3);
     let text = || fs::read_to_string(dir.path().join("x.cert")).unwrap();
-    rota.ok(&format!("authority set {START} --out x.cert f=2 lease=6s mobile_model=cam"));
+    let set = format!("authority set {START} --out x.cert f=2 lease=6s mobile_model=cam");
+    assert!(said(&rota, &set).contains("signed; have other signers run `rota authority cosign`"));
+    assert!(rota.ok("authority show cluster.toml").ends_with("any 3 of the 3"));
+    rota.fails(&cosign("typo", "x.cert"), 2, "check the directory's name");
     let (started, shown) = (text(), rota.ok("authority show x.cert"));
     for line in ["f=2\n", "lease=6s\n", "mobile_model=cam\n", "3 of 3", "2 signatures"] {
         assert!(shown.contains(line), "{shown}");
     }
     rota.fails(&cosign("b", "x.cert"), 2, &shown);
+
+    let mail = format!("Hi Bob,\n\n> {}\n-- \nAl = boss\n", started.replace('\n', "\n> "));
+    fs::write(dir.path().join("mail"), &mail).unwrap();
+    assert_eq!(rota.ok("authority show mail"), shown);
+    let line = 1 + mail.lines().position(|line| line.contains("threshold")).unwrap();
+    fs::write(dir.path().join("mail"), mail.replace("threshold =", "threshold")).unwrap();
+    rota.fails("authority show mail", 2, &format!("at line {line} "));
+
     let answer =
         |answer| rota.shell(&format!("echo {answer} | rota {}", cosign("b", "x.cert")), &[]);
     assert_eq!(answer("no").status.code(), Some(2));
@@ -90,7 +103,24 @@ fn a_rotation_shows_what_it_keeps_and_bad_input_is_named() {
     let both = format!("{rotate} --signer {d} --signer {e} --threshold 2");
     rota.fails(&format!("{both} --keep x.toml"), 4, "too few signatures");
     rota.ok(&format!("{} --yes", cosign("b", "x.toml")));
-    rota.ok(&format!("{both} --keep x.toml --keep x.toml"));
+    let late = format!("authority client {START} --name app --role writer --out");
+    assert!(!said(&rota, &format!("{late} app.toml")).contains("warning"));
+    assert!(said(&rota, &format!("{} --yes", cosign("b", "app.toml"))).contains("signed with"));
+    assert!(said(&rota, &format!("{both} --keep app.toml")).contains("keeps no admin"));
+    assert!(said(&rota, &format!("{late} late.toml")).contains("has signed a rotation"));
+    // As Windows saves a key: in UTF-8 with a byte order mark, and in UTF-16.
+    let utf16 = format!("\u{feff}{e}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for (name, bytes) in [("d.pub", format!("\u{feff}{d}\r\n").into_bytes()), ("e.pub", utf16)] {
+        fs::write(dir.path().join(name), bytes).unwrap();
+    }
+    let saved = r#"--signer "$(cat d.pub)" --signer "$(cat e.pub)" --threshold 2"#;
+    let output = rota.shell(&format!("rota {rotate} {saved} --keep x.toml --keep x.toml"), &[]);
+    let warnings = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.success(), "{warnings}");
+    for needless in ["keeps no admin", "former authority", "release 1"] {
+        assert!(!warnings.contains(needless), "{warnings}");
+    }
+    rota.fails("cluster submit x.cert", 4, &format!("the new signer {e} must sign"));
     let shown = rota.ok("authority show x.cert");
     for words in ["but the 1 below", "role admin everywhere", "shop", &client, "3 signatures"] {
         assert!(shown.contains(words), "{shown}");

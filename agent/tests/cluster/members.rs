@@ -189,10 +189,32 @@ impl Gateway {
     }
 }
 
+fn bench_says_why_a_gateway_refuses_it(cluster: &mut Cluster) {
+    cluster.add_client("reader", "reader");
+    let bench = "bench --workload kv-cas --keys 1 --concurrency 2 --duration 1s --timeout 60s";
+    for (flags, cause) in [
+        ("--token-file token", "the benchmark sends none"),
+        ("--profile reader.toml", "needs a profile that may write"),
+    ] {
+        let address = format!("127.0.0.1:{}", free_port());
+        let line = format!("gateway --etcd {address} --timeout 60s {flags}");
+        let (log, bench) = (format!("{address}.log"), format!("{bench} --etcd {address}"));
+        let gateway = cluster.rota.spawn(&line, &log);
+        let is_ready = || std::fs::read_to_string(cluster.path(&log)).unwrap().contains("ready:");
+        wait_until("the gateway", is_ready);
+        cluster.rota.fails(&bench, 3, cause);
+        drop(gateway);
+        cluster.rota.fails(&bench, 3, &format!("endpoint {address} failed"));
+        cluster.rota.fails(&bench, 3, "the callers share keys");
+    }
+    cluster.rota.fails(&format!("{bench} --pause 2s"), 2, "--pause");
+}
+
 #[test]
 fn the_gateway_serves_members_and_names_and_limits_and_ends_its_watches() {
     let mut cluster = steady_cluster(5);
     let gateway = Gateway::start(&cluster, "--timeout 60s");
+    bench_says_why_a_gateway_refuses_it(&mut cluster);
     let printed = |line| parse(&cluster.rota.ok(&format!("{line} --json --timeout 60s")));
     for (path, line) in [
         ("/v1/members", "members"),

@@ -6,6 +6,8 @@ use rota_client::{Cause, Profile, Reason};
 use rota_harness::{BRISK, Cluster, Node, Rota, blocks, wait_until};
 use serde_json::Value;
 
+use crate::labels::said;
+
 const PAGE: &str = include_str!("../../../docs/organisations.md");
 const TOO_FEW: &str = "too few signatures";
 
@@ -95,9 +97,15 @@ fn one_stolen_key_or_the_former_sole_key_can_do_nothing_and_two_signers_can_do_e
     let with_sole =
         format!("authority rotate {signing} --threshold 2 --signer {a} --signer {sole}");
     rota.fails(&with_sole, 2, "never a signer");
-    let said = follow(&rota, "## Convert a running cluster");
-    assert!(said.starts_with("warning") && said.contains("release 1"), "{said}");
+    let text = follow(&rota, "## Convert a running cluster");
+    assert!(text.starts_with("warning") && text.contains("release 1"), "{text}");
     pin(&rota, "c.pub");
+    let again = format!(
+        "authority rotate --dir auth-b --cluster cluster.toml --out x.cert --threshold 2 \
+         --signer {a} --signer {} --keep dropped.toml",
+        read(&rota, "c.pub")
+    );
+    assert!(said(&rota, &again).contains(&format!("{dropped_key} is from a former authority")));
     dropped.fails("kv put key value --timeout 60s", 4, "former authority");
     assert_eq!(
         rota.ok(&format!("object get before --owner {dropped_key} --timeout 60s")),

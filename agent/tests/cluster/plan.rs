@@ -77,6 +77,13 @@ fn a_plan_says_how_soon_one_liar_too_many_takes_over_and_takes_domains() {
 
     let across = |domains: &str| plan(&rota, &format!("{flags} --domains {domains}"));
     assert_eq!(across("6"), across("4,3,3,3,4,3"));
+    let without_nodes = flags.replace("--nodes 20", "--domains");
+    assert_eq!(across("4"), plan(&rota, &without_nodes.replace("--domains", "--domains 5,5,5,5")));
+    rota.fails(
+        &format!("plan {}", without_nodes.replace("--domains", "--domains 4")),
+        2,
+        "give --nodes",
+    );
     assert_eq!(across("4")["tolerates"], json!({ "nodes": 1, "domains": 1 }));
     assert_eq!(across("4")["settings"][4], "domains=on");
     for (domains, warning) in [("3", "no whole domain"), ("7,6,6,1", "5.0 times the average")] {

@@ -190,5 +190,7 @@ fn a_file_reads_the_same_after_it_was_pasted_into_a_mail() {
     let read: ProfileFile = document::parse(quote(&text).as_bytes()).unwrap();
     assert_eq!(document::render(&read), text);
     let error = document::parse::<ProfileFile>(text.replace('"', "”").as_bytes()).unwrap_err();
-    assert!(error.to_string().contains("line 1") && error.to_string().contains("attachment"));
+    let line = 1 + text.lines().position(|line| line.contains("laptop")).unwrap();
+    let error = error.to_string();
+    assert!(error.contains(&format!("line {line} ")) && error.contains("attachment"), "{error}");
 }

@@ -52,6 +52,19 @@ fn random() -> SmallRng {
 pub async fn run(args: Bench) -> Result {
     let is_of_blobs = matches!(args.workload, Workload::BlobPut | Workload::BlobGet);
     let keys = args.keys.unwrap_or(if is_of_blobs { 16 } else { 100_000 });
+    let warm_up = args.duration / 10;
+    if args.pause.is_some_and(|pause| pause >= warm_up + args.duration) {
+        return Err(Failure::bad_input(
+            "the run would end before the first --pause does; lower that, or raise --duration",
+        ));
+    }
+    if args.workload == Workload::KvCas && keys < args.concurrency.into() {
+        note(format!(
+            "warning: the callers share keys, so this measures their conflicts and retries; for a \
+             key each, give --keys {}",
+            args.concurrency
+        ));
+    }
     let mut target = Target::open(&args).await?;
     if args.workload != Workload::BlobPut {
         load(&target, keys, args.value_size).await?;
@@ -62,7 +75,7 @@ pub async fn run(args: Bench) -> Result {
     if let Some(milliseconds) = args.begin_at {
         wait_until(SystemTime::UNIX_EPOCH + Duration::from_millis(milliseconds)).await?;
     }
-    let start = Instant::now() + args.duration / 10;
+    let start = Instant::now() + warm_up;
     let run = Arc::new(Run {
         target,
         mix: Mix::new(args.workload, keys),
@@ -178,6 +191,7 @@ fn report(args: &Bench, keys: u64, tally: Tally) -> Result {
         "concurrency": args.concurrency,
         "value_size": args.value_size,
         "keys": keys,
+        "pause_ms": args.pause.map_or(0, |pause| pause.as_millis() as u64),
         "operations": operations,
         "ops_per_second": rate,
         "p50_ms": p50,

@@ -7,6 +7,7 @@ use std::sync::{Arc, PoisonError, RwLock};
 use rand::rngs::SmallRng;
 use rota_client::kv::{self, Compare, Keys, Keyspace, MAX_TXN_OPS, OpResult, Put, Relation, Txn};
 use rota_client::{BlobId, Bytes, Client, Error, MAX_OBJECT_BYTES};
+use rota_core::Address;
 use rota_gateway::Remote;
 
 use super::mix::Request;
@@ -23,7 +24,7 @@ const LOADED_AT_ONCE_BYTES: usize = 256 << 10;
 enum Store {
     Keys(Keyspace),
     /// Each caller keeps to one endpoint.
-    Etcd(Arc<[Remote]>),
+    Etcd(Arc<[Endpoint]>),
     Objects(Client),
     Rows(Rows),
     Blobs(Client, Arc<RwLock<BTreeMap<u64, BlobId>>>),
@@ -49,18 +50,40 @@ impl Caller {
     }
 }
 
-fn of_etcd(cause: String) -> Failure {
-    Failure::Unavailable(format!(
-        "an etcd endpoint failed: {cause}; each --etcd has to serve etcd's gRPC, without TLS"
-    ))
+/// One of `--etcd`.
+struct Endpoint {
+    address: Address,
+    remote: Remote,
+}
+
+impl Endpoint {
+    /// `cause` is in etcd's words, which a gateway uses too.
+    fn failure(&self, cause: &str) -> Failure {
+        let remedy = if cause.contains("permission denied") {
+            "a gateway needs a profile that may write its keyspace"
+        } else if cause.contains("user name is empty") {
+            "it asks for a token or a password, and the benchmark sends none"
+        } else if cause.starts_with("etcdserver:") {
+            "see its log"
+        } else {
+            "see that it is up, and serves etcd's gRPC without TLS"
+        };
+        Failure::Unavailable(format!(
+            "the etcd endpoint {} failed: {cause}; {remedy}",
+            self.address
+        ))
+    }
 }
 
 impl Target {
     pub async fn open(args: &Bench) -> Result<Self> {
         use Workload::*;
         let client = || args.connection.client_via(&args.connection.profile()?, &args.via.proxies);
-        let remote = |address: &rota_core::Address| {
-            Remote::new(address.as_str(), args.connection.timeout).map_err(Failure::BadInput)
+        let remote = |address: &Address| {
+            let remote = Remote::new(address.as_str(), args.connection.timeout);
+            remote
+                .map(|remote| Endpoint { address: address.clone(), remote })
+                .map_err(Failure::BadInput)
         };
         let store = match (args.workload, args.etcd.is_empty()) {
             (ObjectPut | ObjectGet | BlobPut | BlobGet, false) => {
@@ -150,7 +173,11 @@ impl Target {
                 })
             }
             Store::Etcd(remotes) => {
-                pick(remotes, caller).swap(name.into(), seen, value).await.map_err(of_etcd)
+                let etcd = pick(remotes, caller);
+                etcd.remote
+                    .swap(name.into(), seen, value)
+                    .await
+                    .map_err(|cause| etcd.failure(&cause))
             }
             _ => Err(Failure::bad_input("only keys can be compared and swapped")),
         }
@@ -181,8 +208,9 @@ impl Target {
                 sizes
             }
             Store::Etcd(remotes) if count > 1 => {
-                let values = pick(remotes, caller).read(first.into(), name(keys.end).into()).await;
-                values.map_err(of_etcd)?.iter().map(Bytes::len).collect()
+                let etcd = pick(remotes, caller);
+                let values = etcd.remote.read(first.into(), name(keys.end).into()).await;
+                values.map_err(|cause| etcd.failure(&cause))?.iter().map(Bytes::len).collect()
             }
             _ => self.get(caller, first).await?.iter().map(Bytes::len).collect(),
         };
@@ -212,7 +240,12 @@ impl Target {
         Ok(match &self.store {
             Store::Keys(keyspace) => keyspace.get(name).await?.map(|entry| entry.value),
             Store::Etcd(remotes) => {
-                pick(remotes, caller).read(name.into(), Bytes::new()).await.map_err(of_etcd)?.pop()
+                let etcd = pick(remotes, caller);
+                etcd.remote
+                    .read(name.into(), Bytes::new())
+                    .await
+                    .map_err(|cause| etcd.failure(&cause))?
+                    .pop()
             }
             Store::Objects(client) => client.objects().get(&name).await?,
             Store::Rows(rows) => rows.get(&name).await?,
@@ -224,7 +257,8 @@ impl Target {
         match &self.store {
             Store::Keys(keyspace) => Ok(keyspace.put(name, value).await.map(drop)?),
             Store::Etcd(remotes) => {
-                pick(remotes, caller).put(name.into(), value).await.map_err(of_etcd)
+                let etcd = pick(remotes, caller);
+                etcd.remote.put(name.into(), value).await.map_err(|cause| etcd.failure(&cause))
             }
             Store::Objects(client) => Ok(client.objects().put(&name, value).await?),
             Store::Rows(rows) => rows.put(&name, value).await,
@@ -240,7 +274,11 @@ impl Target {
                 Ok(keyspace.delete(Keys::between(start, end)).await.map(drop)?)
             }
             Store::Etcd(remotes) => {
-                remotes[0].delete(start.into(), end.into()).await.map_err(of_etcd)
+                let etcd = &remotes[0];
+                etcd.remote
+                    .delete(start.into(), end.into())
+                    .await
+                    .map_err(|cause| etcd.failure(&cause))
             }
             Store::Rows(rows) => {
                 rows.rename_from(first);
@@ -288,7 +326,11 @@ impl Target {
                 keyspace.txn(puts.fold(Txn::new(), Txn::then)).await?;
             }
             Store::Etcd(remotes) => {
-                remotes[0].put_all(keys.map(&mut pair).collect()).await.map_err(of_etcd)?
+                let etcd = &remotes[0];
+                etcd.remote
+                    .put_all(keys.map(&mut pair).collect())
+                    .await
+                    .map_err(|cause| etcd.failure(&cause))?
             }
             Store::Rows(rows) => rows.insert(keys.start, self.value_size, random).await?,
             Store::Objects(_) => drop(self.write(0, keys.start, random).await?),
@@ -301,6 +343,6 @@ impl Target {
     }
 }
 
-fn pick(remotes: &[Remote], caller: u32) -> &Remote {
+fn pick(remotes: &[Endpoint], caller: u32) -> &Endpoint {
     &remotes[caller as usize % remotes.len()]
 }

@@ -52,7 +52,10 @@ pub fn run(args: &Plan) -> Result {
     let nodes = args
         .nodes
         .or(trace.as_ref().map(|trace| trace.observe(args.evict_after).members.round() as u64))
-        .unwrap_or_default();
+        .or_else(|| args.domains.as_ref()?.nodes())
+        .ok_or_else(|| {
+            Failure::bad_input("give --nodes, or each domain's nodes, such as --domains 5,3,3,3")
+        })?;
     let domains = args.domains.as_ref().map(|it| domains(&it.0, nodes)).transpose()?;
     let case = |churn| {
         let unavailability = 0.1_f64.powi(args.nines.into());

@@ -111,19 +111,37 @@ fn table(bytes: &[u8], is_mailed: bool) -> Result<Table, DocumentError> {
         return Err(DocumentError::TooManyParts);
     }
     let table = text.parse::<Table>().or_else(|error| unpasted(&text).parse().map_err(|_| error));
-    let table = table.or_else(|error| is_mailed.then(|| from_mail(&text)).flatten().ok_or(error));
-    let table = table.map_err(|error| {
-        let before = text.bytes().take(error.span().map_or(0, |span| span.start));
-        let line = 1 + before.filter(|&byte| byte == b'\n').count();
-        DocumentError::NotToml { line, cause: error.message().replace('\n', " ") }
-    })?;
+    let table = table.map_err(|error| Flaw::of(&text, &error));
+    let table = table.or_else(|flaw| if is_mailed { from_mail(&text, flaw) } else { Err(flaw) });
+    let table = table.map_err(|Flaw { line, cause }| DocumentError::NotToml { line, cause })?;
     Ok(lower_case_keys(table))
 }
 
-/// The file within a mail's text, if it can be put together again.
-fn from_mail(text: &str) -> Option<Table> {
-    let repairs = mail::repairs(text).take_while(|text| !has_too_many_parts(text));
-    repairs.filter_map(|text| text.parse().ok()).find(|table: &Table| !table.is_empty())
+/// Where a text stops being TOML, and why.
+struct Flaw {
+    line: usize,
+    cause: String,
+}
+
+impl Flaw {
+    fn of(text: &str, error: &toml::de::Error) -> Self {
+        let before = text.bytes().take(error.span().map_or(0, |span| span.start));
+        let line = 1 + before.filter(|&byte| byte == b'\n').count();
+        Self { line, cause: error.message().replace('\n', " ") }
+    }
+}
+
+/// The file within a mail's text. If it cannot be put together again, the damage is where the repair
+/// that got furthest stopped.
+fn from_mail(text: &str, mut furthest: Flaw) -> Result<Table, Flaw> {
+    for repair in mail::repairs(text).take_while(|text| !has_too_many_parts(text)) {
+        match repair.parse::<Table>().map_err(|error| Flaw::of(&repair, &error)) {
+            Ok(table) if !table.is_empty() => return Ok(table),
+            Err(flaw) if flaw.line > furthest.line => furthest = flaw,
+            _ => {}
+        }
+    }
+    Err(furthest)
 }
 
 /// The text without the code fences and no-break spaces that come with a copy from a chat or a web

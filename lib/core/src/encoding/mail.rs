@@ -4,7 +4,8 @@
 //! on kinds whose contents a signature or a checksum covers, so a wrong guess is an error too.
 
 /// The text after each further repair, the least intrusive first. A client's name may itself hold
-/// curly quotes, so those are straightened only if nothing less will do.
+/// curly quotes, so those are straightened only if nothing less will do. Each entry stays on
+/// its line, unless quoted-printable has broken an earlier one, so that an error can name it.
 pub(super) fn repairs(text: &str) -> impl Iterator<Item = String> {
     let steps: [fn(&str) -> String; 3] = [unwrapped_from_message, plain_typography, rejoined];
     steps.into_iter().scan(text.to_owned(), |text, step| {
@@ -20,12 +21,14 @@ fn unwrapped_from_message(text: &str) -> String {
         text = without_margin(&decode_quoted_printable(&text));
     }
     let is_first = |line: &str| entry_name(line).is_some_and(|it| it.eq_ignore_ascii_case("kind"));
-    let lines: Vec<_> = text.lines().skip_while(|line| !is_first(line)).collect();
+    let before = text.lines().take_while(|line| !is_first(line)).count();
+    // What follows `--` is the mail's signature, however much it looks like an entry.
+    let lines: Vec<_> = text.lines().skip(before).take_while(|line| line.trim() != "--").collect();
     let last = lines.iter().rposition(|line| entry_name(line).is_some()).unwrap_or(0);
-    // The last entry may go on for some lines, up to a blank one or the mail's signature.
-    let is_end = |line: &&str| matches!(line.trim(), "" | "--") || line.starts_with("```");
+    // The last entry may go on for some lines, up to a blank one.
+    let is_end = |line: &&str| line.trim().is_empty() || line.starts_with("```");
     let length = lines[last..].iter().position(is_end).unwrap_or(lines.len() - last);
-    lines[..last + length].join("\n")
+    "\n".repeat(before) + &lines[..last + length].join("\n")
 }
 
 fn without_margin(text: &str) -> String {
@@ -63,12 +66,13 @@ fn plain_typography(text: &str) -> String {
 /// With each line that continues an entry put back on it. Keys, signatures and addresses may have
 /// been cut anywhere. A client's name is the one value with words, and is cut at a space.
 fn rejoined(text: &str) -> String {
-    let (mut joined, mut glue) = (String::new(), "");
-    for line in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
+    let (mut joined, mut glue, mut reached) = (String::new(), "", 0);
+    for (number, line) in text.lines().map(str::trim).enumerate().filter(|it| !it.1.is_empty()) {
         match entry_name(line) {
             Some(name) => {
                 glue = if name == "name" { " " } else { "" };
-                joined.push('\n');
+                joined.push_str(&"\n".repeat(number - reached));
+                reached = number;
             }
             None => joined.push_str(glue),
         }
