@@ -143,6 +143,8 @@ SAMPLES = {
         (metrics, "} 4", ',zone="a"} 5', None),
         (schema_facts, "get", "put", "$./a.get exists"),
         (schema_facts, "string", "integer", "$./a.get.type has string"),
+        (schema_facts, '"string"', '["integer", "null"]', "$./a.get.type has string"),
+        (schema_facts, '"string"', '["integer", "string"]', None),
         (schema_facts, ', "y"', "", "$./a.get.enum[] has y"),
         (schema_facts, '"y"', '"z", "y"', None),
     ],

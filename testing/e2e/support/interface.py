@@ -187,7 +187,10 @@ def schema(path: str, value: Json, root: Json) -> Iterator[str]:
     elif isinstance(value, dict):
         yield f"{path} exists"
         for key, inner in value.items():
-            if isinstance(inner, dict | list) or key in ("type", "format", "in", "operationId"):
+            if key == "type" and isinstance(inner, list):
+                # One type is the same as a list of one.
+                yield from (f"{path}.type has {choice}" for choice in inner)
+            elif isinstance(inner, dict | list) or key in ("type", "format", "in", "operationId"):
                 yield from schema(f"{path}.{key}", inner, root)
     elif isinstance(value, list):
         for inner in value:
