@@ -107,7 +107,11 @@ fn no_silence_and_no_eviction_shrinks_an_automatic_committee() {
 #[test]
 fn a_revocation_shrinks_an_automatic_committee_at_once_if_too_few_are_admitted() {
     let mut story = Story::founded(&[0; 10], &[]);
-    story.set_active([0, 1], false);
+    for silent in [0, 1] {
+        story.set_active([silent], false);
+        story.draw_in(0);
+    }
+    assert_eq!(story.config().body().ring.active(), 8);
     story.revoke_node(9);
     assert_eq!(story.next_f_ms(), 2, "nine are admitted, though seven answer");
     story.draw_in(0);

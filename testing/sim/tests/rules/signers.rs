@@ -279,6 +279,7 @@ fn a_rotation_ends_the_credentials_that_it_does_not_keep_and_what_they_wrote_sta
     // The second rotation lists the one that has ended, and leaves out the one that was kept.
     let keep = [stage.first_credential(dropped, Role::Writer)];
     stage.rotate(second(), &[0, 1, 3], &keep);
+    assert!(stage.config().has_ended(keep[0]));
     assert_eq!(stage.object_as(dropped, dropped), ended);
     assert_eq!(stage.object_as(kept, kept), ended);
 
